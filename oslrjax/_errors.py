@@ -1,0 +1,45 @@
+"""The errors and the warning that oslrjax raises."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """Data, a file or an argument cannot be used. The message gives the cause and the remedy."""
+
+
+class DeclarationError(InputError):
+    """A declared function is not a cumulative hazard that JAX can differentiate."""
+
+
+class ConvergenceError(InputError):
+    """A result was asked of a fit that did not converge."""
+
+
+class OslrWarning(UserWarning):
+    """A result stands, but needs a caveat."""
+
+
+def warn(message: str) -> None:
+    """Issue an `OslrWarning` that points at the caller's line, not at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OslrWarning, stacklevel=level)
+
+
+def first_rows(affected: ArrayLike, values: ArrayLike | None = None, shown: int = 5) -> str:
+    """Name the first rows where `affected` is true, counted from 1, with their values."""
+    rows = np.flatnonzero(affected)
+    names = [str(row + 1) for row in rows[:shown]]
+    if values is not None:
+        found = np.asarray(values)[rows[:shown]].tolist()
+        names = [f"{name} ({value!r:.40})" for name, value in zip(names, found, strict=True)]
+    more = f" and {len(rows) - shown} more" if len(rows) > shown else ""
+    return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(names)}{more}"
