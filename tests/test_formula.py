@@ -1,0 +1,218 @@
+import dataclasses
+import json
+
+import formulaic
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from oslrjax._errors import InputError
+from oslrjax._formula import Design
+
+random = np.random.default_rng(1)
+CONTROLS = pd.DataFrame(
+    {
+        "age": random.uniform(30, 80, 60),
+        "size": random.lognormal(size=60),
+        "sex": ["m", "f"] * 30,
+        "stage": ["I", "II", "III"] * 20,
+        "grade": random.integers(1, 4, 60),
+    }
+)
+FORMULAS = [
+    "age + sex",
+    "~ sex * stage",
+    "sex:stage",
+    "stage / age",
+    "(age + sex + size)**2",
+    "C(grade) + np.log(size) + I(age**2 / 100)",
+    "center(age):sex + scale(log(size))",
+    "poly(age, 3) * sex",
+    "bs(age, df=5) + exp(-size)",
+    "bs(age, knots=[50, 60], degree=2, lower_bound=0, upper_bound=100)",
+    "cr(age, df=3)",
+    "C(stage, levels=['II', 'I', 'III'])",
+]
+
+
+def reloaded(design):
+    return Design.from_json(json.loads(json.dumps(design.to_json(), allow_nan=False)))
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_equals_formulaic_on_controls_and_after_json_on_new_rows(formula):
+    theirs = formulaic.model_matrix(formula.replace("df=3", "df=3, constraints='center'"), CONTROLS)
+    design = Design.learn(formula, CONTROLS)
+    matrix = design.matrix(CONTROLS)
+    assert matrix.dtype == np.float64
+    assert_allclose(matrix, theirs.to_numpy(float)[:, 1:], rtol=1e-12, atol=1e-14)
+    assert reloaded(design) == design
+    assert_array_equal(reloaded(design).matrix(CONTROLS), matrix)
+    assert_allclose(reloaded(design).matrix(CONTROLS.iloc[[7]]), matrix[[7]], atol=1e-14)
+
+
+def test_polynomials_equal_r():
+    # predict(poly(1:5, 2), 6)
+    design = Design.learn("poly(x, 2)", {"x": [1, 2, 3, 4, 5]})
+    assert_allclose(design.matrix({"x": 6}), [[0.9486833, 1.870829]], rtol=1e-6)
+
+
+def test_names_and_treatment_contrasts():
+    design = Design.learn("stage + C(grade) + I(age >= 60) + I(sex == 'f')", CONTROLS)
+    assert design.names == (
+        *("stage[T.II]", "stage[T.III]", "C(grade)[T.2]", "C(grade)[T.3]"),
+        *("I(age >= 60)", "I(sex == 'f')"),
+    )
+    new = {"stage": ["III", "I"], "grade": [2.0, 1.0], "age": [60, 59], "sex": "f"}
+    assert_array_equal(design.matrix(new), [[0, 1, 1, 0, 1, 1], [0, 0, 0, 0, 0, 1]])
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        design.names = ()
+
+
+def test_unusual_column_names():
+    data = {"a b": [1, 2, 4, 3], "a b c": [1, 5, 2, 2], "ph.ecog": [1, 4, 9, 4], "C": [0, 1, 1, 9]}
+    design = reloaded(Design.learn("I(`a b` * `a b c`) + sqrt(ph.ecog) + C", data))
+    assert design.names == ("I(a b * a b c)", "sqrt(ph.ecog)", "C")
+    assert_array_equal(design.matrix(data)[2], [8, 3, 1])
+
+
+def test_intercept_alone_has_no_columns():
+    assert Design.learn("1", CONTROLS).matrix(CONTROLS).shape == (60, 0)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pd.DataFrame({"x": pd.Categorical(["low", "high"], ["none", "low", "high"])}, index=[5, 5]),
+        pl.DataFrame({"x": pl.Series(["low", "high"], dtype=pl.Enum(["none", "low", "high"]))}),
+    ],
+)
+def test_declared_order_sets_the_reference_level(data):
+    assert Design.learn("x", data).names == ("x[T.high]",)
+    assert Design.learn("C(x)", data).names == ("C(x)[T.high]",)
+
+
+def test_numbers_declared_categorical_stay_a_factor():
+    design = reloaded(Design.learn("x", {"x": pd.Categorical([3, 1, 2])}))
+    assert_array_equal(design.matrix({"x": [3, 1]}), [[0, 1], [0, 0]])
+
+
+@given(st.lists(st.integers(0, 59), min_size=1, max_size=8), st.sampled_from(FORMULAS))
+def test_a_row_depends_on_neither_its_neighbours_nor_its_container(rows, formula):
+    design = Design.learn(formula, CONTROLS)
+    chosen = CONTROLS.iloc[rows]
+    for data in (chosen.convert_dtypes(), pl.from_pandas(chosen), chosen.to_dict("list")):
+        assert_allclose(design.matrix(data), design.matrix(CONTROLS)[rows], atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("0 + age", "intercept"),
+        ("age - 1", "intercept"),
+        ("size ~ age", "no response"),
+        ("age | sex", "no response"),
+        ("age + age^2", r"I\(age\*\*2\)"),
+        ("I(age^2)", r"I\(age\*\*2\)"),
+        ("age +", "cannot be used"),
+        ("log(age", "cannot be used"),
+        (".", "cannot be used"),
+        ("2:age", "not allowed"),
+        ("print(age)", "not allowed"),
+        ("age.mean()", "not allowed"),
+        ("I(age[0])", "not allowed"),
+        ("{[x for x in age]}", "not allowed"),
+        ("I(lambda: 1)", "not allowed"),
+        ("log(poly(age, 2))", "not allowed"),
+        ("log(age, 2)", "no more"),
+        ("bs(age, extrapolation='clip')", "takes one column"),
+        ("poly(age, len(age))", "whole number"),
+        ("bs(age, knots=[60, 50])", "rising"),
+        ("", "is text"),
+        (None, "is text"),
+    ],
+)
+def test_formulas_outside_the_grammar_are_refused_when_learnt_and_loaded(formula, message):
+    with pytest.raises(InputError, match=message):
+        Design.learn(formula, CONTROLS)
+    with pytest.raises(InputError, match=message):
+        Design.from_json(Design.learn("age", CONTROLS).to_json() | {"formula": formula})
+
+
+def test_a_stored_formula_runs_no_code(tmp_path):
+    marker = tmp_path / "marker"
+    stored = Design.learn("age", CONTROLS).to_json() | {"formula": f"I(open('{marker}', 'w'))"}
+    with pytest.raises(InputError, match="not allowed"):
+        Design.from_json(stored)
+    assert not marker.exists()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"transforms": {}},
+        {"transforms": {"scale(age)": {"ddof": 1}}},
+        {"transforms": {"scale(age)": {"ddof": 1, "center": "a", "scale": 1}}},
+        {"levels": {}},
+        {"levels": {"sex": ["f", "f"]}},
+        {"columns": None},
+        {"names": ["age"]},
+    ],
+)
+def test_damaged_json_is_never_relearnt(change):
+    stored = Design.learn("scale(age) + sex", CONTROLS).to_json() | change
+    with pytest.raises(InputError, match="damaged"):
+        Design.from_json(stored).matrix(CONTROLS)
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "message"),
+    [
+        ("age", {"age": [50, None]}, "'age' is missing in row 2"),
+        ("age", pl.DataFrame({"age": [50, None]}), "'age' is missing in row 2"),
+        ("I(age > 60)", {"age": [50, np.inf]}, "'age' is not finite in row 2"),
+        ("I(log(age) > 4)", {"age": [50, -1]}, r"'log\(age\)' is not finite in row 2"),
+        ("sex", {"sex": ["f", " ", None]}, "'sex' is missing in rows 2, 3"),
+        ("age", {"Age": 50}, "needs one column 'age'.*'Age'"),
+        ("sex", {"sex": ["f", "F"]}, r"'sex' has an unknown level in row 2 \('F'\)"),
+        ("I(sex == 'f')", {"sex": "F"}, "unknown level"),
+        ("C(grade)", {"grade": 4}, "unknown level in row 1"),
+        ("age", {"age": "50"}, "'age' held numbers.*text"),
+        ("sex", {"sex": 1}, "'sex' held text.*numbers"),
+        ("age", {"age": [50, "?"]}, r"all numbers or all text: see row 2 \('\?'\)"),
+        ("age", {"age": pd.to_datetime(["2020-01-01"])}, "all numbers or all text"),
+        ("bs(age, df=4)", {"age": [50, 95]}, "excludes row 2.*upper_bound"),
+        ("age", {"age": [1, 2], "sex": ["f"]}, "differ in length"),
+        ("age", {"age": np.ones((2, 2))}, "flat sequence"),
+        ("age", {"age": []}, "no rows"),
+        ("age", np.ones(3), "DataFrame or a dict"),
+    ],
+)
+def test_bad_new_data(formula, data, message):
+    design = Design.learn(formula, CONTROLS)
+    with pytest.raises(InputError, match=message):
+        design.matrix(data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("age + one", "'one' is constant"),
+        ("scale(one)", "constant"),
+        ("age + site", "'site' is constant"),
+        ("size + age + I(12 * age + 3)", r"'I\(12 \* age \+ 3\)' is collinear with 'age' in"),
+        ("poly(grade, 3)", "needs 4 distinct"),
+        ("log(sex)", "'sex', which is text"),
+        ("I(grade == '1')", "compares text with numbers"),
+        ("C(sex, levels=['f', 'm', 'x'])", "No control has level 'x'"),
+        ("cr(age)", "cannot be computed"),
+        ("bs(age, knots=[95])", "within its bounds"),
+    ],
+)
+def test_bad_controls(formula, message):
+    with pytest.raises(InputError, match=message):
+        Design.learn(formula, CONTROLS.assign(one=0.1, site="a"))
