@@ -1,0 +1,15 @@
+"""Special functions for cumulative hazards, differentiable in every argument to any order."""
+
+from oslrjax.special._beta import betaln, log_betainc, log_betaincc
+from oslrjax.special._gamma import log_gammainc, log_gammaincc
+from oslrjax.special._removable import expm1_ratio, log1p_ratio
+
+__all__ = [
+    "betaln",
+    "expm1_ratio",
+    "log1p_ratio",
+    "log_betainc",
+    "log_betaincc",
+    "log_gammainc",
+    "log_gammaincc",
+]
