@@ -1,0 +1,218 @@
+"""Reading a table from any supported file, and its columns as numbers or categories."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._atomic import PathLike
+from .._errors import InputError
+from . import cells, limits
+from .contents import Contents
+from .delimited import read_delimited
+from .layout import find_table
+from .messages import file_error, listed, option, places, quoted
+from .typed import read_parquet, read_statistical
+from .workbooks import read_xls, read_xlsx
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SIGNATURES = {
+    b"PK\x03\x04": "xlsx",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"PAR1\x15": "parquet",
+    b"HEADER RECORD*******LIB": "xport",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+    b"<stata_dta>": "dta",
+    b"$FL2": "sav",
+    b"$FL3": "sav",
+}
+_PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"RDX", b"**COMPRESSED**")
+_DECIMAL_NAMES = {".": ".", ",": ",", "point": ".", "comma": ","}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DataTable(Contents):
+    """A table read from a file. Methods take a column's exact name, as `names` or `find` give."""
+
+    path: Path
+    sha256: str
+    decimal: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.columns)
+
+    def error(self, message: str) -> InputError:
+        return file_error(self.path, message)
+
+    def find(self, name: str, given_as: str) -> str:
+        """The column that a user means by `name`, which they gave for the option `given_as`."""
+        if name in self.columns:
+            return name
+        found = [own for own in self.columns if cells.category(own) == cells.category(name)]
+        if len(found) != 1:
+            raise self.error(
+                f"There is no column {quoted(name)}. Give {option(given_as)} one of "
+                f"{listed(found or self.columns, 40)}."
+            )
+        return found[0]
+
+    def take(self, keep: NDArray[np.bool_]) -> "DataTable":
+        """The rows where `keep` is true, still numbered as in the file."""
+        if keep.all():
+            return self
+        columns = {name: replace(old, cells=old.cells[keep]) for name, old in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[keep])
+
+    def places(self, affected: NDArray[np.bool_], name: str | None = None) -> str:
+        """Name the file's lines where `affected` is true, with their cells in column `name`."""
+        shown = [] if name is None else self.columns[name].cells[affected][:5].tolist()
+        return places(self.line_word, self.lines[affected].tolist(), [*map(cells.as_text, shown)])
+
+    def texts(self, name: str) -> list[str]:
+        values = self.columns[name].cells
+        return values.tolist() if values.dtype == object else [*map(cells.as_text, values.tolist())]
+
+    def categories(self, name: str) -> NDArray[Any]:
+        """A column in the spelling of `cells.category`, so that equal values compare equal."""
+        texts = self.texts(name)
+        spelling = {text: cells.category(text) for text in set(texts)}
+        return np.array([spelling[text] for text in texts], dtype=object)
+
+    def numbers(self, name: str, *, allow_missing: bool = False) -> NDArray[np.float64]:
+        """A column as finite numbers. Empty cells are an error, or NaN if `allow_missing`."""
+        column = self.columns[name].cells
+        if column.dtype == object:
+            values = cells.parse_numbers(column.tolist(), self.decimal_mark(name))
+        else:
+            values = column.copy()
+        bad = ~np.isfinite(values)
+        missing = bad.copy()
+        missing[bad] = [cells.is_missing(cells.as_text(cell)) for cell in column[bad].tolist()]
+        if (bad := bad & ~missing).any():
+            marked = any(map(cells.is_figure, map(str, column[bad][:5])))
+            remedy = f"Correct the file, or check {option('decimal')}" if marked else "Correct it"
+            raise self.error(
+                f"Column {quoted(name)} is not a finite number in {self.places(bad, name)}. "
+                f"{remedy}."
+            )
+        if missing.any() and not allow_missing:
+            raise self.missing_error(name, missing)
+        return values
+
+    def missing_error(self, name: str, missing: NDArray[np.bool_]) -> InputError:
+        return self.error(
+            f"Column {quoted(name)} has no value in {self.places(missing, name)}. Fill in the "
+            "values or remove those rows; no row is dropped for you."
+        )
+
+    def decimal_mark(self, name: str) -> str:
+        """The mark that was given, or that the column shows, or else that the others agree on."""
+        texts = self.texts(name)
+        if mark := self.decimal or cells.decimal_evidence(texts):
+            return mark
+        unclear = np.array([cells.depends_on_decimal(text) for text in texts], dtype=bool)
+        if not unclear.any():
+            return "."
+        others = (other.cells for other in self.columns.values() if other.cells.dtype == object)
+        marks = {mark for other in others if (mark := cells.decimal_evidence(other[:1000]))}
+        if len(marks) == 1:
+            return marks.pop()
+        # Programs that separate with commas never group thousands with points.
+        if self.separator == "," and not marks and "," not in "".join(texts):
+            return "."
+        raise self.error(
+            f"In column {quoted(name)}, {self.places(unclear, name)}, the mark may separate "
+            f"decimals or thousands. Give the decimal mark, '.' or ',', with {option('decimal')}."
+        )
+
+    def frame(self) -> "pd.DataFrame":
+        """Every column: as numbers where all its values are numbers, and otherwise as text."""
+        import pandas as pd
+
+        return pd.DataFrame({name: self._typed(name) for name in self.columns})
+
+    def _typed(self, name: str) -> NDArray[Any]:
+        if labels := self.columns[name].value_labels:
+            codes = self.categories(name)
+            if set(codes) <= {"", *labels}:
+                return np.array([labels.get(code) if code else None for code in codes], object)
+        try:
+            return self.numbers(name, allow_missing=True)
+        except InputError:
+            texts = self.texts(name)
+            tidied = {text: None if cells.is_missing(text) else cells.tidy(text) for text in texts}
+            return np.array([tidied[text] for text in texts], dtype=object)
+
+
+def read_table(
+    path: PathLike,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    expected: Callable[[str], bool] | None = None,
+) -> DataTable:
+    """Read a table with at least one row. The format is told from the content, not the name.
+
+    Without a header, the columns are called "column 1", "column 2" and so on. `expected` says
+    whether a text is a likely column name, which helps to tell the header from titles.
+    """
+    file = Path(path).expanduser()
+    try:
+        if decimal is not None and decimal not in _DECIMAL_NAMES:
+            raise InputError(f"{option('decimal')} must be '.' or ',', not {quoted(decimal)}.")
+        content = _read_bytes(file)
+        kind = _format(file, content)
+        if kind == "text":
+            contents = find_table(read_delimited(content, encoding, separator), expected)
+        elif kind in ("xlsx", "xls"):
+            grid = (read_xlsx if kind == "xlsx" else read_xls)(content, sheet)
+            contents = find_table(grid, expected)
+        elif kind == "parquet":
+            contents = read_parquet(content)
+        else:
+            contents = read_statistical(file, kind, encoding)
+        if not len(contents.lines):
+            raise InputError("The file has column names but no rows. Export the data again.")
+    except InputError as error:
+        raise file_error(file, str(error)) from error.__cause__
+    return DataTable(
+        **vars(contents),
+        path=file,
+        sha256=hashlib.sha256(content).hexdigest(),
+        decimal=_DECIMAL_NAMES.get(decimal or ""),
+    )
+
+
+def _read_bytes(file: Path) -> bytes:
+    try:
+        size = file.stat().st_size
+        if not file.is_file():
+            raise InputError("This is not an ordinary file. Give the name of a data file.")
+        limits.check_file_size(size)
+        return file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{error.strerror}. Check the file's name and permissions.") from error
+
+
+def _format(file: Path, content: bytes) -> str:
+    if content.startswith(_PACKED):
+        raise InputError(
+            "The file is compressed, or in R's or SAS's own packed format. Unpack it, or export "
+            "the table as CSV."
+        )
+    # Before version 13, Stata files begin with just a version number and a byte order.
+    if file.suffix.lower() == ".dta" and content[1:2] in (b"\0", b"\1", b"\2"):
+        return "dta"
+    return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), "text")
