@@ -21,7 +21,7 @@ def quoted(text: object) -> str:
 
 def listed(texts: Iterable[object], shown: int = 12) -> str:
     every = list(texts)
-    return ", ".join(map(quoted, every[:shown])) + _more(len(every) - shown)
+    return ", ".join(map(quoted, every[:shown])) + _more(len(every) - shown) or "(no values)"
 
 
 def counted(count: int, noun: str) -> str:

@@ -80,7 +80,10 @@ class DataTable(Contents):
 
     def texts(self, name: str) -> list[str]:
         values = self.columns[name].cells
-        return values.tolist() if values.dtype == object else [*map(cells.as_text, values.tolist())]
+        if values.dtype != object:
+            distinct, positions = np.unique(values, return_inverse=True)
+            values = np.array([*map(cells.as_text, distinct.tolist())], dtype=object)[positions]
+        return values.tolist()
 
     def categories(self, name: str) -> NDArray[Any]:
         """A column in the spelling of `cells.category`, so that equal values compare equal."""
@@ -182,7 +185,7 @@ def read_table(
         elif kind == "parquet":
             contents = read_parquet(content)
         else:
-            contents = read_statistical(file, kind, encoding)
+            contents = read_statistical(file, content, kind, encoding)
         if not len(contents.lines):
             raise InputError("The file has column names but no rows. Export the data again.")
     except InputError as error:

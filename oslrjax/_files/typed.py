@@ -13,6 +13,7 @@ from .cells import as_text, category, tidy
 from .contents import Column, Contents, distinct_names
 from .messages import option, unreadable_as
 
+_TRANSPORT_RECORD = 80
 _PACKAGE_FORMATS = {
     "xport": "a SAS transport file",
     "sas7bdat": "a SAS data set",
@@ -41,7 +42,7 @@ def read_parquet(content: bytes) -> Contents:
         return _contents(table.column_names, [column(values) for values in table.columns])
 
 
-def read_statistical(path: Path, kind: str, encoding: str | None) -> Contents:
+def read_statistical(path: Path, content: bytes, kind: str, encoding: str | None) -> Contents:
     """Read one of `_PACKAGE_FORMATS`, keeping the labels that may give away an event's coding."""
     import pyreadstat
 
@@ -60,13 +61,13 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Contents:
     with unreadable_as(_PACKAGE_FORMATS[kind]):
         _, details = read(metadataonly=True)
         width = max(details.number_columns, 1)
-        # A transport file does not record its rows, but they all have the same length.
         row_bytes = max(sum(details.variable_storage_width.values()), 1)
-        estimate = path.stat().st_size // row_bytes - 2000 if kind == "xport" else 0
-        limits.check_shape(max(details.number_rows or 0, estimate), width)
+        rows = details.number_rows or 0
+        if kind == "xport":
+            # It does not record its rows, but they have one length, and at most a record pads them.
+            rows = (len(content) - _transport_start(content) - _TRANSPORT_RECORD) // row_bytes
+        limits.check_shape(rows, width)
         values, details = read(row_limit=min(limits.ROWS, limits.CELLS // width) + 1)
-        if kind == "xport" and path.read_bytes().count(b"HEADER RECORD*******MEMB") > 1:
-            raise InputError("The transport file holds several data sets. Export one on its own.")
     columns = [
         Column(
             _cells(list(values[name])),
@@ -78,7 +79,23 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> Contents:
         )
         for name in values
     ]
-    return _contents(list(values), columns)
+    contents = _contents(list(values), columns)
+    if kind == "xport":
+        _check_transport(content, len(contents.lines) * row_bytes)
+    return contents
+
+
+def _transport_start(content: bytes) -> int:
+    return content.find(b"HEADER RECORD*******OBS") + _TRANSPORT_RECORD
+
+
+def _check_transport(content: bytes, bytes_read: int) -> None:
+    """ReadStat reads a file that was cut short, or has a second data set, without complaint."""
+    if content.count(b"HEADER RECORD*******MEMB") > 1:
+        raise InputError("The transport file holds several data sets. Export one on its own.")
+    unread = content[_transport_start(content) + bytes_read :]
+    if len(content) % _TRANSPORT_RECORD or unread.strip(b" \0"):
+        raise InputError("The transport file is damaged or incomplete. Copy or export it again.")
 
 
 def _cells(values: list[object]) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._errors import InputError
 from . import limits
-from .cells import as_text, category
+from .cells import as_text, category, is_figure
 from .contents import Grid
 from .messages import listed, option, quoted, unreadable_as
 
@@ -66,8 +66,16 @@ def read_xls(content: bytes, sheet: str | None) -> Grid:
 def _read_sheet(
     visible: dict[str, bool], rows_of: Callable[[str], Rows], sheet: str | None
 ) -> Grid:
+    notes: tuple[str, ...] = ()
     if sheet is None:
         names = [name for name in visible if visible[name] and any(_filled(rows_of(name)))]
+        tables = [name for name in names if any(map(_is_data, _filled(rows_of(name))))]
+        if len(tables) == 1 and len(names) > 1:
+            others = [name for name in names if name not in tables]
+            names, notes = (
+                tables,
+                (f"Skipped sheets without a table of numbers: {listed(others)}.",),
+            )
         if len(names) > 1:
             raise InputError(
                 f"There are several sheets: {listed(names)}. Name one with {option('sheet')}."
@@ -83,7 +91,14 @@ def _read_sheet(
                 f"{listed(visible)}."
             )
     numbered = list(_filled(rows_of(names[0])))
-    return Grid([row for _, row in numbered], [number for number, _ in numbered], sheet=names[0])
+    return Grid(
+        [row for _, row in numbered], [number for number, _ in numbered], notes, sheet=names[0]
+    )
+
+
+def _is_data(numbered: tuple[int, list[str]]) -> bool:
+    cells = [cell for cell in numbered[1] if cell.strip()]
+    return len(cells) > 1 and any(map(is_figure, cells))
 
 
 def _filled(rows: Rows) -> Iterator[tuple[int, list[str]]]:
