@@ -23,7 +23,7 @@ GAMMA_DEPTH, BETA_DEPTH = 40, 48
 # The upper fraction is the slower one, so the sides meet this far above the mean.
 _PAST_MEAN = 4.0
 # For smaller a the lower tail is so near 1 that only its power series leaves the upper accurate.
-_SERIES_SHAPE = 0.05
+_SERIES_SHAPE = 0.75
 
 
 def gamma_tail(a: Jet, log_z: Jet) -> Tail:
@@ -66,7 +66,7 @@ def _assemble(
     log1p_odds: Jet | float,
 ) -> Tail:
     log_a = jet.log(a)
-    power = a * (log_z - log1p_odds) + log_constant
+    power = a * (log_z - log1p_odds) + jet.settled(log_constant)
     in_series = (a.value < _SERIES_SHAPE) & ~is_upper
     # log(tail / exp(power)), in which no term of order 1 is added only to be taken off again.
     factor = log1p_odds - log_fraction + jet.where(is_upper, log_a - log_z, 0.0)
@@ -78,19 +78,16 @@ def _log_fraction(a: Jet, q: Jet | None, u: Jet, is_upper: Array, depth: int) ->
     """log(1 + c₁u / (1 + c₂u / ...)), or log(1 + c₁u (1 + c₂u (...))) for the power series."""
     lower, upper = _coefficients(a, q, depth)
     in_series = (a.value < _SERIES_SHAPE) & ~is_upper
-    shape_keys, keys = jet.spanned(lower, upper), jet.spanned(lower, upper, u)
-    tables = jnp.stack([jet.stack(side, shape_keys) for side in (lower, upper)])
-    stacked_u = jet.stack(u, keys)
+    keys = jet.spanned(lower, upper)
+    tables = jnp.stack([jet.stack(side, keys) for side in (lower, upper)])
 
-    def step(n: Array, stacked: Array) -> Array:
-        row = lax.dynamic_index_in_dim(tables, depth - 1 - n, axis=2, keepdims=False)
-        below, above = (jet.unstack(side, shape_keys, u.order) for side in row)
-        numerator = jet.where(is_upper, above, below) * jet.unstack(stacked_u, keys, u.order)
-        rest = 1 + jet.unstack(stacked, keys, u.order)
-        return jet.stack(jet.where(in_series, numerator * rest, numerator / rest), keys)
+    def step(n: Array, inner: Jet) -> Jet:
+        row = lax.dynamic_index_in_dim(tables, n, axis=2, keepdims=False)
+        below, above = (jet.unstack(side, keys, u.order) for side in row)
+        numerator = jet.where(is_upper, above, below) * u
+        return jet.where(in_series, numerator * (1 + inner), numerator / (1 + inner))
 
-    result = lax.fori_loop(0, depth, step, jnp.zeros_like(stacked_u))
-    return jet.log1p(jet.unstack(result, keys, u.order))
+    return jet.log1p(jet.iterate(step, depth, jet.zeros(u.value.shape, u, lower, upper)))
 
 
 def _coefficients(a: Jet, q: Jet | None, depth: int) -> tuple[Jet, Jet]:

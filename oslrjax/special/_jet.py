@@ -75,7 +75,7 @@ class Jet:
         if not isinstance(other, Jet):
             return self * (1 / other)
         inverse = 1 / other.value
-        terms = {(): self.value * inverse}
+        terms: dict[Monomial, Any] = {(): self.value * inverse}
         for key in spanned(self, other)[1:]:
             parts = [-product for _, product in _products(key, other.terms, terms)]
             parts += [self.terms[key]] if key in self.terms else []
@@ -105,7 +105,7 @@ def where(condition: Any, first: Any, second: Any) -> Jet:
 
 def exp(x: Jet, value: Array | None = None) -> Jet:
     """The exponential; pass its `value` if that is already known."""
-    terms = {(): jnp.exp(x.value) if value is None else value}
+    terms: dict[Monomial, Any] = {(): jnp.exp(x.value) if value is None else value}
     for key in spanned(x)[1:]:
         if parts := [_times(share, term) for share, term in _products(key, x.terms, terms)]:
             terms[key] = _total(parts)
@@ -159,6 +159,27 @@ def polynomial(coefficients: Sequence[float], x: Jet) -> Jet:
         for k in range(x.order + 1)
     ]
     return compose(taylor, x)
+
+
+def settled(x: Jet) -> Jet:
+    """The same jet, computed once. XLA would otherwise copy its graph into each consumer."""
+    keys = spanned(x)
+    return unstack(lax.optimization_barrier(stack(x, keys)), keys, x.order)
+
+
+def iterate(step: Callable[[Array, Jet], Jet], count: int, start: Jet) -> Jet:
+    """Apply `step` for n = count − 1, ..., 0. The start has every monomial that can arise."""
+
+    def turn(done: Array, terms: dict[Monomial, Array]) -> dict[Monomial, Array]:
+        result = step(count - 1 - done, Jet(terms, start.order))
+        return {key: result.full(key) for key in terms}
+
+    return Jet(lax.fori_loop(0, count, turn, start.terms), start.order)
+
+
+def zeros(shape: tuple[int, ...], *like: Jet) -> Jet:
+    """Zero, with a place for each monomial that a function of `like` can have."""
+    return Jet(dict.fromkeys(spanned(*like), jnp.zeros(shape, like[0].value.dtype)), like[0].order)
 
 
 def stack(x: Jet, keys: Sequence[Monomial]) -> Array:

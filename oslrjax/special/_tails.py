@@ -26,8 +26,8 @@ class Tail(NamedTuple):
 def choose(condition: Array, first: Tail, second: Tail) -> Tail:
     return Tail(
         jnp.where(condition, first.is_upper, second.is_upper),
-        jet.where(condition, first.log_tail, second.log_tail),
-        jet.where(condition, first.log_slope, second.log_slope),
+        jet.settled(jet.where(condition, first.log_tail, second.log_tail)),
+        jet.settled(jet.where(condition, first.log_slope, second.log_slope)),
     )
 
 

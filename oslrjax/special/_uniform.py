@@ -43,23 +43,20 @@ def uniform_tail(w: Jet, Q: Jet, P: Jet | None) -> tuple[Array, Tail]:
 
 def _sum_series(table: Jet, w: Jet, needed: Array) -> Jet:
     """Horner's rule in w, as a loop that is skipped when no shape is large."""
-    shape_keys, keys = jet.spanned(table), jet.spanned(table, w)
-    rows, stacked_w = jet.stack(table, shape_keys), jet.stack(w, keys)
-    length = rows.shape[1]
+    keys = jet.spanned(table)
+    rows = jet.stack(table, keys)
+    start = jet.zeros(jnp.broadcast_shapes(rows.shape[2:], w.value.shape), w, table)
 
-    def step(n: Array, stacked: Array) -> Array:
-        row = lax.dynamic_index_in_dim(rows, length - 1 - n, axis=1, keepdims=False)
-        total = jet.unstack(stacked, keys, w.order) * jet.unstack(stacked_w, keys, w.order)
-        return jet.stack(total + jet.unstack(row, shape_keys, w.order), keys)
+    def step(n: Array, total: Jet) -> Jet:
+        row = lax.dynamic_index_in_dim(rows, n, axis=1, keepdims=False)
+        return total * w + jet.unstack(row, keys, w.order)
 
-    shape = jnp.broadcast_shapes(rows.shape[2:], w.value.shape)
-
-    def run(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.zeros_like(needed), lax.fori_loop(0, length, step, state[1])
+    def run(state: tuple[Array, dict]) -> tuple[Array, dict]:
+        total = jet.iterate(step, rows.shape[1], Jet(state[1], w.order))
+        return jnp.zeros_like(needed), total.terms
 
     # Unlike cond, a loop of at most one turn is still skipped under vmap.
-    start = (needed, jnp.zeros((len(keys), *shape), rows.dtype))
-    return jet.unstack(lax.while_loop(lambda state: state[0], run, start)[1], keys, w.order)
+    return Jet(lax.while_loop(lambda state: state[0], run, (needed, start.terms))[1], w.order)
 
 
 def _series_coefficients(Q: Jet, P: Jet | None) -> Jet:
