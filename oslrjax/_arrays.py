@@ -1,0 +1,77 @@
+"""Float64 without touching the user's global flag, and kernels that serve NumPy and JAX alike."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A NumPy array in a single analysis, a traced JAX array in a compiled batch.
+Array = Any
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a host function with 64-bit JAX, and concretely even if the caller is being traced."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Kernels carry failure as NaN and a status; NumPy need not warn about it as well.
+        with jax.enable_x64(True), jax.core.eval_context(), np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*arrays: Any) -> ModuleType:
+    """`jax.numpy` if any array is JAX's. Otherwise NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def special_functions(*arrays: Any) -> ModuleType:
+    """The `scipy.special` that goes with `namespace`."""
+    if namespace(*arrays) is jnp:
+        from jax.scipy import special
+
+        return special
+    import scipy.special
+
+    return scipy.special
+
+
+def to_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+def frozen(values: Any) -> Any:
+    """A read-only float64 copy; a scalar comes back as a NumPy scalar."""
+    array = np.array(values, dtype=float)
+    array.setflags(write=False)
+    return array[()] if array.ndim == 0 else array
+
+
+def pad_rows(array: np.ndarray, size: int) -> np.ndarray:
+    """Lengthen to `size` rows with copies of the first, which is as safe to evaluate as it is."""
+    padded = np.empty((size, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    padded[len(array) :] = array[0]
+    return padded
+
+
+def in_blocks(kernel: Callable[[Any], Any], rows: Any, block: int = 256) -> Any:
+    """Apply a row-wise kernel to blocks of one size, so that it compiles once for any length."""
+    count = len(jax.tree.leaves(rows)[0])
+    results = []
+    for first in range(0, count, block):
+        part = jax.tree.map(lambda leaf: pad_rows(leaf[first : first + block], block), rows)  # noqa: B023
+        results.append(kernel(part))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *to_numpy(results))

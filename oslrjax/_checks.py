@@ -1,0 +1,96 @@
+"""Checks of the scalars and columns that callers pass in."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError, first_rows
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """A whole number; 1e5 counts as one."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= value <= high:
+        limits = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, inclusive: bool = False
+) -> float:
+    """A finite number between `low` and `high`, which are allowed only if `inclusive`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not math.isfinite(number) or not (
+        low <= number <= high if inclusive else low < number < high
+    ):
+        if high == math.inf:
+            limits = f"of at least {low:g}" if inclusive else f"above {low:g}"
+        else:
+            limits = f"from {low:g} to {high:g}" if inclusive else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be a finite number {limits}, not {value!r}.")
+    return number
+
+
+def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = None) -> None:
+    if affected.any():
+        raise InputError(f"{problem} in {first_rows(affected, values)}. {remedy}")
+
+
+def as_column(name: str, values: Any) -> np.ndarray:
+    """A list, array, or pandas or polars column as float64, with NaN for what is missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    try:
+        column = np.asarray(values)
+    except ValueError:
+        column = np.asarray(values, dtype=object)
+    if column.ndim != 1:
+        raise InputError(
+            f"{name} must be one column with a value for each patient, but has shape "
+            f"{column.shape}. Pass a list, a 1-D array or a single data frame column."
+        )
+    if column.dtype.kind in "mM":
+        raise InputError(
+            f"{name} holds dates or durations. Convert them to numbers in one unit, for example "
+            "(end - start) / np.timedelta64(1, 'D')."
+        )
+    if column.dtype.kind in "biuf":
+        return column.astype(float)
+    numbers = [_as_number(value) for value in column.tolist()]
+    refuse_rows(
+        np.array([number is None for number in numbers], dtype=bool),
+        f"{name} is not a number",
+        "Convert it to numbers, or read the file with oj.read_cohort.",
+        column,
+    )
+    return np.array(numbers, dtype=float)
+
+
+def _as_number(value: Any) -> float | None:
+    if value is None or type(value).__name__ == "NAType":
+        return math.nan
+    return float(value) if hasattr(value, "__float__") else None
+
+
+def as_times(name: str, values: Any) -> np.ndarray:
+    """Times at which to evaluate a curve, of any shape."""
+    times = as_column(name, np.ravel(values))
+    refuse_rows(~(times >= 0), f"{name} is negative or missing", "Use values of 0 or more.", times)
+    return times.reshape(np.shape(values))

@@ -1,0 +1,1 @@
+"""From a declared cumulative hazard to everything that follows from it."""

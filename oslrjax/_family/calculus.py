@@ -1,0 +1,59 @@
+"""Inverting and integrating a cumulative hazard, for any family."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Array
+
+
+def invert(cumulative: Callable[[Array], Array], target: Array) -> Array:
+    """The first log time at which `cumulative`, a function of log time, reaches each target.
+
+    It is −∞ for a target of 0, and +∞ for one that is never reached, as with a cure fraction.
+    """
+    # Within ±ln(largest)/2, even a square of the time is finite.
+    limit = float(np.log(jnp.finfo(target.dtype).max)) / 2
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        value = cumulative(middle)
+        # Overflow gives NaN only far out, on the side where Λ is extreme.
+        reached = jnp.where(jnp.isnan(value), middle > 0, value >= target)
+        return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
+
+    edge = jnp.full_like(target, limit)
+    _, root = jax.lax.fori_loop(0, 62, halve, (-edge, edge))
+    root = jax.lax.stop_gradient(root)
+    found = (root < limit) & (target > 0) & jnp.isfinite(target)
+    root = jnp.where(found, root, 0.0)
+    missed = jnp.isnan(cumulative(root)) & found
+
+    def residual(log_time: Array) -> Array:
+        return cumulative(log_time) - jnp.where(found, target, 0.0)
+
+    def divide(linear: Callable[[Array], Array], values: Array) -> Array:
+        return values / jnp.where(found, linear(jnp.ones_like(values)), 1.0)
+
+    # The implicit function theorem gives the derivatives that bisection lacks.
+    root = jax.lax.custom_root(residual, root, lambda _, solved: solved, divide)
+    beyond = jnp.where(target > 0, jnp.inf, jnp.where(target == 0, -jnp.inf, jnp.nan))
+    never = jnp.isnan(cumulative(edge - 1e-3)) & missed & (root > 0)
+    return jnp.where(found & ~missed, root, jnp.where(missed & ~never, jnp.nan, beyond))
+
+
+@functools.cache
+def unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for ∫₀¹ of a survival curve, whatever the scale on which it falls.
+
+    Gauss-Legendre panels shrink towards 0, where a hazard can be infinite, and are narrow enough
+    elsewhere that a kink costs under 1e-7.
+    """
+    edges = np.concatenate([[0.0], np.geomspace(1e-12, 1 / 32, 128)[:-1], np.arange(8, 257) / 256])
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()

@@ -1,0 +1,162 @@
+"""The likelihood of a family, with its fixed parameters and covariate effects, as pure kernels."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import Array, namespace
+from .declaration import Declaration
+from .parameters import Parameter, split
+
+# Covariate effects on the whole curve rather than on one parameter.
+PROPORTIONAL_HAZARDS, ACCELERATED_TIME = "ph", "aft"
+
+
+class Times(NamedTuple):
+    """Times with their logarithms, which are taken once, outside any loop over parameters."""
+
+    value: Array
+    log: Array
+    positive: Array
+
+    @classmethod
+    def of(cls, time: Array) -> "Times":
+        xp = namespace(time)
+        # Derivatives at t = 0 are NaN even when masked, so another time stands in for it.
+        largest = xp.max(time, initial=0.0)
+        positive = time != 0
+        value = xp.where(positive, time, xp.where(largest > 0, largest, 1.0))
+        return cls(value, xp.log(value), positive)
+
+    @property
+    def actual(self) -> Array:
+        return self.value * self.positive
+
+
+class Rows(NamedTuple):
+    """A cohort. What it does not have is None, and then costs nothing."""
+
+    time: Times
+    event: Array  # an event exactly at `time`
+    weight: Array | None = None
+    entry: Times | None = None
+    upper: Times | None = None  # an event after `time` and by `upper`; 0 in other rows
+    background: Array | None = None
+    covariates: Array | None = None
+
+
+def weighted(values: Array, rows: Rows) -> Array:
+    """Row values, or rows of vectors, times the rows' weights."""
+    if rows.weight is None:
+        return values
+    return values * rows.weight.reshape(-1, *[1] * (values.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is static in a fit. Its kernels take two working vectors.
+
+    `theta` holds the free parameters and then the coefficients, one for each covariate column.
+    `constants` holds the fixed parameters, so that their values do not decide the compiled code.
+    """
+
+    declaration: Declaration
+    fixed: frozenset[str] = frozenset()
+    effects: tuple[tuple[str, int], ...] = ()  # (target, number of columns)
+
+    @functools.cached_property
+    def free(self) -> tuple[Parameter, ...]:
+        return tuple(p for p in self.declaration.parameters if p.name not in self.fixed)
+
+    @functools.cached_property
+    def held(self) -> tuple[Parameter, ...]:
+        return tuple(p for p in self.declaration.parameters if p.name in self.fixed)
+
+    @functools.cached_property
+    def kinds(self) -> tuple[str, ...]:
+        """The domain of each element of `theta`."""
+        own = [p.kind for p in self.free for _ in range(p.size)]
+        return (*own, *["real"] * sum(columns for _, columns in self.effects))
+
+    def _patient(
+        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
+    ) -> tuple[Array, Array]:
+        working = split(self.free, theta) | split(self.held, constants)
+        shifts = dict.fromkeys((PROPORTIONAL_HAZARDS, ACCELERATED_TIME))
+        first, offset = 0, sum(p.size for p in self.free)
+        for target, columns in self.effects:
+            own = slice(first, first + columns)
+            shift = jnp.sum(covariates[own] * theta[offset:][own])
+            first += columns
+            if target in working:
+                working[target] = working[target] + shift
+            else:
+                shifts[target] = shift
+        slowing, raising = shifts[ACCELERATED_TIME], shifts[PROPORTIONAL_HAZARDS]
+        if slowing is not None:
+            time, log_time = time * jnp.exp(-slowing), log_time - slowing
+        cumulative, log_hazard = self.declaration.evaluate(time, log_time, working)
+        if slowing is not None:
+            log_hazard = log_hazard - slowing
+        if raising is not None:
+            cumulative, log_hazard = cumulative * jnp.exp(raising), log_hazard + raising
+        return cumulative, log_hazard
+
+    def hazards(
+        self, theta: Array, constants: Array, times: Times, covariates: Array = None
+    ) -> tuple[Array, Array]:
+        """Λ and log λ for a vector of times, each with its row of covariates."""
+        each = jax.vmap(functools.partial(self._patient, theta, constants))
+        cumulative, log_hazard = each(times.value, times.log, covariates)
+        return jnp.where(times.positive, cumulative, 0.0), log_hazard
+
+    def row_terms(self, theta: Array, constants: Array, rows: Rows) -> tuple[Array, Array]:
+        """Each row's log-likelihood is the first of these (its event) less the second (its Λ)."""
+        cumulative, log_hazard = self.hazards(theta, constants, rows.time, rows.covariates)
+        if rows.background is not None:
+            log_hazard = jnp.log(jnp.exp(log_hazard) + rows.background)
+        event = jnp.where(rows.event, log_hazard, 0.0)
+        if rows.upper is not None:
+            rise = self.hazards(theta, constants, rows.upper, rows.covariates)[0] - cumulative
+            rise = jnp.where(rows.upper.positive, rise, 1.0)
+            event = jnp.where(rows.upper.positive, jnp.log(-jnp.expm1(-rise)), event)
+        # A negative Λ would raise the likelihood without limit; it is no curve at all.
+        cumulative = jnp.where(cumulative < -1e-9, jnp.nan, cumulative)
+        if rows.entry is not None:
+            cumulative -= self.hazards(theta, constants, rows.entry, rows.covariates)[0]
+            cumulative = jnp.where(cumulative < -1e-9, jnp.nan, cumulative)
+        return event, cumulative
+
+    def row_logliks(self, theta: Array, constants: Array, rows: Rows) -> Array:
+        event, cumulative = self.row_terms(theta, constants, rows)
+        return event - cumulative
+
+    def loglik(self, theta: Array, constants: Array, rows: Rows) -> Array:
+        return weighted(self.row_logliks(theta, constants, rows), rows).sum()
+
+    def row_scores(self, theta: Array, constants: Array, rows: Rows) -> Array:
+        return with_gradient(lambda at: self.row_logliks(at, constants, rows), theta)[1]
+
+
+def with_gradient(function: Callable[[Array], Any], theta: Array, axis: int = -1) -> Any:
+    """A function's value and its derivatives along `axis`.
+
+    Forward mode throughout: unlike reverse mode, it ignores NaN in a branch of a user's `where`
+    that was not taken, and it passes through loops.
+    """
+
+    def along(direction: Array) -> Any:
+        return jax.jvp(function, (theta,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, axis))(jnp.eye(theta.size, dtype=theta.dtype))
+
+
+def with_hessian(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array, Array]:
+    (value, gradient), (_, hessian) = with_gradient(
+        lambda at: with_gradient(function, at, 0), theta, 0
+    )
+    return value, gradient, hessian

@@ -1,0 +1,62 @@
+"""Numerical checks that a function is a cumulative hazard."""
+
+import jax
+import numpy as np
+
+from .._arrays import Array, in_float64
+from .._compile import compiled
+from .declaration import Declaration
+from .parameters import split
+
+# Two times that stand for the limit at 0, below any unit of time in use.
+NEAR_ZERO = np.array([1e-150, 1e-75])
+
+NEGATIVE = "is negative. Return Λ(t) = −log S(t), not log S(t) or log Λ(t)."
+DECREASING = "decreases with time. Return Λ(t) = −log S(t), not the survival or the hazard."
+NOT_ZERO = "is not 0 at t = 0. Return the hazard's integral from 0 to t; subtract Λ(0) if need be."
+NOT_FINITE = "is NaN or infinite. Check its logs, roots and divisions, and annotate signs rightly."
+CONSTANT = "never rises above 0. Return Λ(t) = −log S(t)."
+
+
+def defect(cumulative: np.ndarray) -> str | None:
+    """What is wrong with Λ at `NEAR_ZERO` followed by increasing times, if anything."""
+    (nearest, near), values = cumulative[:2], cumulative[2:]
+    # Overflow in the far tail is no fault of the function.
+    values = values[np.isfinite(values)]
+    if len(values) < 3:
+        return NOT_FINITE
+    if (values < -1e-9).any():
+        return NEGATIVE
+    if (np.diff(values) < -1e-9 - 1e-6 * values[1:]).any():
+        return DECREASING
+    at_zero = nearest if np.isfinite(nearest) else near if np.isfinite(near) else 0.0
+    if abs(at_zero) > 1e-9 and not 0 < nearest < 0.999 * near:
+        return NOT_ZERO
+    return None if values[-1] > 0 else CONSTANT
+
+
+@compiled(static=1)
+def _on_grid(declaration: Declaration, vectors: Array, time: Array, log_time: Array) -> Array:
+    def curve(vector: Array) -> Array:
+        working = split(declaration.parameters, vector)
+        return jax.vmap(declaration.cumulative, (0, 0, None))(time, log_time, working)
+
+    return jax.vmap(curve)(vectors)
+
+
+@in_float64
+def check_declaration(declaration: Declaration, given: np.ndarray) -> None:
+    """Refuse a function that is a cumulative hazard at none of many parameter values.
+
+    Splines and their like are valid for some values only, so one is enough; a fit is checked again
+    at its estimate. `given` has the working values that the user offered as starts, or NaN.
+    """
+    vectors = np.random.default_rng(0).normal(size=(64, given.size))
+    vectors[32:] *= np.random.default_rng(1).random((32, given.size)) < 0.5
+    vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
+    vectors[3:8] = np.where(np.isnan(given), vectors[3:8], given)
+    time = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
+    curves = np.asarray(_on_grid(declaration, vectors, time, np.log(time)))
+    defects = [defect(curve) for curve in curves]
+    if None not in defects:
+        raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))

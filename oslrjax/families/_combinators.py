@@ -1,0 +1,121 @@
+"""New families from any others."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import Array
+from .._errors import InputError
+from .._family.declaration import Declaration
+from .._family.family import Family, FromData, check_family
+from .._family.parameters import Parameter
+
+
+def mixture_cure(family: Family) -> Family:
+    """S = cure + (1 − cure) S₀: a share `cure` never has the event."""
+    return _combine("mixture_cure", family)
+
+
+def nonmixture_cure(family: Family) -> Family:
+    """S = cure ^ (1 − S₀): the cumulative hazard levels off at −log(cure)."""
+    return _combine("nonmixture_cure", family)
+
+
+def mixture(first: Family, second: Family) -> Family:
+    """S = weight S₁ + (1 − weight) S₂. The parameters' names end in _1 and _2."""
+    return _combine("mixture", first, second)
+
+
+def sum_of_hazards(first: Family, second: Family) -> Family:
+    """Λ = Λ₁ + Λ₂, as with two independent causes. The parameters' names end in _1 and _2."""
+    return _combine("sum_of_hazards", first, second)
+
+
+@jax.custom_jvp
+def _mix(log_first: Array, log_second: Array, first: Array, second: Array) -> Array:
+    """−log(w₁ exp(−Λ₁) + w₂ exp(−Λ₂)) for weights that sum to 1, accurate at both ends."""
+    dead = -jnp.exp(log_first) * jnp.expm1(-first) - jnp.exp(log_second) * jnp.expm1(-second)
+    late = -jnp.logaddexp(log_first - first, log_second - second)
+    return jnp.where(dead < 0.5, -jnp.log1p(-dead), late)
+
+
+def _mix_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    value = _mix(*primals)
+    terms = [
+        (tangent if index > 1 else -tangent)
+        * jnp.exp(primals[index % 2] - primals[2 + index % 2] + value)
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    ]
+    return value, sum(terms[1:], terms[0])
+
+
+_mix.defjvp(_mix_jvp, symbolic_zeros=True)
+
+
+def _mixed(weight: Array, first: Array, second: Array) -> Array:
+    return _mix(jnp.log(weight), jnp.log1p(-weight), first, second)
+
+
+# Each rule's own parameter, if it has one, and Λ from that and the parts' Λ.
+_RULES: dict[str, tuple[str | None, Callable[..., Array]]] = {
+    "mixture_cure": ("cure", lambda cure, base: _mixed(cure, jnp.zeros_like(base), base)),
+    "nonmixture_cure": ("cure", lambda cure, base: jnp.log(cure) * jnp.expm1(-base)),
+    "mixture": ("weight", _mixed),
+    "sum_of_hazards": (None, lambda first, second: first + second),
+}
+
+
+def _suffixes(count: int) -> tuple[str, ...]:
+    return ("",) if count == 1 else ("_1", "_2")
+
+
+def _merged(parts: list[Mapping[str, Any]]) -> dict[str, Any]:
+    return {
+        name + suffix: value
+        for part, suffix in zip(parts, _suffixes(len(parts)), strict=True)
+        for name, value in part.items()
+    }
+
+
+def _placed(placings: tuple[FromData | None, ...], time: Array, event: Array) -> dict[str, Array]:
+    return _merged([place(time, event) if place else {} for place in placings])
+
+
+@functools.lru_cache(maxsize=256)
+def _declaration(rule: str, parts: tuple[Declaration, ...]) -> Declaration:
+    own, formula = _RULES[rule]
+    suffixed = list(zip(parts, _suffixes(len(parts)), strict=True))
+    parameters = [
+        dataclasses.replace(parameter, name=parameter.name + suffix)
+        for part, suffix in suffixed
+        for parameter in part.parameters
+    ]
+    if any(parameter.name == own for parameter in parameters):
+        raise InputError(f"{parts[0].name} already has a parameter {own!r}; {rule} adds one.")
+
+    def cumulative_hazard(t: Array, /, **values: Array) -> Array:
+        hazards = [
+            part.function(t, **{p.name: values[p.name + suffix] for p in part.parameters})
+            for part, suffix in suffixed
+        ]
+        return formula(values[own], *hazards) if own else formula(*hazards)
+
+    name = f"{rule}({','.join(part.name for part in parts)})"
+    added = [Parameter(own, "unit")] if own else []
+    return Declaration(name, cumulative_hazard, (*added, *parameters))
+
+
+def _combine(rule: str, *families: Family) -> Family:
+    placings = tuple(check_family(family)._from_data for family in families)
+    return Family(
+        _declaration(rule, tuple(family._declaration for family in families)),
+        _fixed=_merged([family._fixed for family in families]),
+        _starts=_merged([family._starts for family in families]),
+        _from_data=functools.partial(_placed, placings) if any(placings) else None,
+        _built_in=all(family._built_in for family in families),
+    )

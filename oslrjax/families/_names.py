@@ -1,0 +1,57 @@
+"""Built-in families by name, as the command line, study files and saved fits give them."""
+
+import ast
+import re
+from collections.abc import Callable
+
+from .._errors import InputError
+from .._family.family import Family
+from . import _classic, _combinators
+from ._flexible import piecewise_exponential, spline
+
+CLASSIC = {name: value for name, value in vars(_classic).items() if isinstance(value, Family)}
+COMBINATORS: dict[str, tuple[Callable[..., Family], int]] = {
+    "mixture_cure": (_combinators.mixture_cure, 1),
+    "nonmixture_cure": (_combinators.nonmixture_cure, 1),
+    "mixture": (_combinators.mixture, 2),
+    "sum_of_hazards": (_combinators.sum_of_hazards, 2),
+}
+PATTERNS = (
+    *CLASSIC,
+    "spline_hazard_K",
+    "spline_odds_K",
+    "spline_normal_K",
+    "piecewise_exponential_K",
+    *(f"{name}({','.join('AB'[:parts])})" for name, (_, parts) in COMBINATORS.items()),
+)
+
+
+def named(name: str) -> Family:
+    """The built-in family whose `name` this is. The text is parsed and never run."""
+    try:
+        family = _built(ast.parse(name.strip().lower()[:300], mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        family = None
+    if family is None:
+        raise InputError(
+            f"There is no built-in family {name!r:.80}. Use one of {', '.join(PATTERNS)}, where K "
+            "is a number of knots or cuts and A and B are families."
+        )
+    return family
+
+
+def _built(node: ast.expr) -> Family | None:
+    if isinstance(node, ast.Name):
+        if match := re.fullmatch(r"spline_(hazard|odds|normal)_(\d+)", node.id):
+            return spline(int(match[2]), match[1])
+        if match := re.fullmatch(r"piecewise_exponential_(\d+)", node.id):
+            return piecewise_exponential(int(match[1]))
+        return CLASSIC.get(node.id)
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
+        combinator, count = COMBINATORS.get(node.func.id, (None, 0))
+        parts = [_built(argument) for argument in node.args]
+        if combinator and len(parts) == count and all(parts):
+            return combinator(*parts)
+    return None
