@@ -1,0 +1,1 @@
+"""Maximum likelihood: starts, optimisers, diagnosis, and the fit that results."""

@@ -1,0 +1,142 @@
+"""A control cohort's columns, checked and arranged for the likelihood."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from .._checks import refuse_rows
+from .._cohorts import (
+    check_event_after_zero,
+    column_like,
+    entry_times,
+    event_flags,
+    follow_up_times,
+    optional_column,
+)
+from .._errors import InputError
+from .._family.curve import design_matrix
+from .._family.family import Family
+from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
+
+if TYPE_CHECKING:
+    from .._formula import Design
+
+
+@dataclass(frozen=True)
+class Controls:
+    rows: Rows
+    designs: Mapping[str, "Design"]
+
+
+def any_event(rows: Rows) -> np.ndarray:
+    """Rows with an event, at a known time or within an interval."""
+    return rows.event if rows.upper is None else rows.event | rows.upper.positive
+
+
+def event_times(rows: Rows) -> np.ndarray:
+    """Each row's time, with the middle of the interval for an interval-censored event."""
+    time = rows.time.actual
+    if rows.upper is None:
+        return time
+    return np.where(rows.upper.positive, (time + rows.upper.value) / 2, time)
+
+
+def row_weights(rows: Rows) -> np.ndarray:
+    return np.ones(len(rows.event)) if rows.weight is None else rows.weight
+
+
+def take(rows: Rows, index: Any) -> Rows:
+    return jax.tree.map(lambda column: column[index], rows)
+
+
+def prepare(
+    time: Any,
+    event: Any = None,
+    *,
+    entry: Any = None,
+    upper: Any = None,
+    weights: Any = None,
+    background_hazard: Any = None,
+    covariates: Mapping[str, str] | None = None,
+    data: Any = None,
+) -> Controls:
+    time = follow_up_times("time", time)
+    if event is None and upper is None:
+        raise InputError("Give event: 1 for each observed event and 0 for each censored time.")
+    event = None if event is None else event_flags("event", event, time)
+    if upper is not None:
+        event, upper = _intervals(time, event, column_like("upper", upper, time))
+    check_event_after_zero("time", time, event)
+    entry = entry_times(entry, time, event)
+    weights = optional_column("weights", weights, time)
+    background = optional_column("background_hazard", background_hazard, time)
+    if background is not None and upper is not None:
+        raise InputError(
+            "background_hazard needs exact event times, as it is the rate at each event. "
+            "Leave out either it or upper."
+        )
+    designs = _learn(covariates, data)
+    matrix = design_matrix(designs, data)
+    if matrix is not None and len(matrix) != len(time):
+        raise InputError(f"data has {len(matrix)} rows for {len(time)} times. They must match.")
+    entry, upper = (None if column is None else Times.of(column) for column in (entry, upper))
+    rows = Rows(Times.of(time), event, weights, entry, upper, background, matrix)
+    if weights is not None and not weights.all():
+        rows = take(rows, weights > 0)
+    if not any_event(rows).any():
+        raise InputError(
+            f"The controls have no event: all {len(time)} rows, from row 1 on, are censored"
+            f"{'' if weights is None else ' or have weight 0'}, so no curve can be fitted. "
+            "Check that 1 marks an event, or use a known curve: family.at(...)."
+        )
+    return Controls(rows, designs)
+
+
+def _intervals(
+    time: np.ndarray, event: np.ndarray | None, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Exact events, and the upper ends of proper intervals (0 in other rows)."""
+    refuse_rows(upper < time, "upper is below time", "The event lies in (time, upper].", upper)
+    if event is None:
+        refuse_rows(np.isnan(upper), "upper is missing", "Use inf where no event was seen.")
+        event = np.isfinite(upper)
+    else:
+        refuse_rows(
+            event & ~np.isfinite(upper),
+            "upper is missing or infinite for an event",
+            "Give the end of its interval, or repeat time if the event time is exact.",
+        )
+        refuse_rows(
+            ~event & np.isfinite(upper) & (upper > time),
+            "upper gives an interval although event is 0",
+            "Use event 1 for an event within (time, upper], or upper = inf for censoring.",
+        )
+    within = event & (upper > time)
+    return event & ~within, np.where(within, upper, 0.0) if within.any() else None
+
+
+def _learn(covariates: Mapping[str, str] | None, data: Any) -> dict[str, "Design"]:
+    if covariates is None and data is None:
+        return {}
+    if not isinstance(covariates, Mapping) or not covariates or data is None:
+        raise InputError(
+            "covariates and data go together. Say what each formula acts on, as in "
+            "covariates={'ph': 'age + sex'}, data=frame; use 'ph', 'aft' or a parameter's name."
+        )
+    from .._formula import Design
+
+    return {target: Design.learn(formula, data) for target, formula in covariates.items()}
+
+
+def check_targets(family: Family, designs: Mapping[str, "Design"]) -> None:
+    scalars = [p.name for p in family._declaration.parameters if not p.shape and not p.setting]
+    whole = (PROPORTIONAL_HAZARDS, ACCELERATED_TIME)
+    for target in designs:
+        if (target in scalars) == (target in whole):
+            raise InputError(
+                f"Covariates cannot act on {target!r} in {family.name}. Use 'ph', 'aft' or one of "
+                f"its scalar parameters ({', '.join(scalars)}), which must not bear those names."
+            )

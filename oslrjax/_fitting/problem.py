@@ -1,0 +1,100 @@
+"""One cohort's likelihood, laid out so that cohorts of many sizes share compiled code."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Array, pad_rows, to_numpy
+from .._compile import compiled
+from .._family.model import Model, Rows, with_hessian
+from .data import any_event, row_weights
+from .newton import MAX_EVALUATIONS, Solution, maximise
+
+
+class Blocks(NamedTuple):
+    """Rows in equal blocks, of which only the first `used` are read."""
+
+    rows: Rows
+    used: Array
+
+
+def padded(rows: Rows, size: int) -> Rows:
+    """`size` rows, the added ones with no weight."""
+    weight = np.zeros(size)
+    weight[: len(rows.event)] = row_weights(rows)
+    return jax.tree.map(lambda column: pad_rows(column, size), rows)._replace(weight=weight)
+
+
+def capacity(count: int, smallest: int) -> int:
+    """Capacities grow fourfold, so only a cohort that crosses one compiles again."""
+    while smallest < count:
+        smallest *= 4
+    return smallest
+
+
+def in_equal_blocks(rows: Rows) -> Blocks:
+    count = len(rows.event)
+    room = capacity(count, 4096)
+    # A block's derivatives stay in the cache, however many rows there are.
+    size = min(room // 32, 2048)
+    used = -(-count // size)
+
+    def arrange(column: np.ndarray) -> np.ndarray:
+        blocks = np.zeros((room // size, size, *column.shape[1:]), column.dtype)
+        blocks[:used] = column.reshape(used, *blocks.shape[1:])
+        return blocks
+
+    return Blocks(jax.tree.map(arrange, padded(rows, used * size)), np.int32(used))
+
+
+def summed_derivatives(
+    model: Model, theta: Array, constants: Array, blocks: Blocks
+) -> tuple[Array, Array, Array]:
+    def add(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows = jax.tree.map(lambda column: column[index], blocks.rows)
+        own = with_hessian(lambda at: model.loglik(at, constants, rows), theta)
+        return jax.tree.map(jnp.add, totals, own)
+
+    zeros = tuple(jnp.zeros((theta.size,) * order) for order in range(3))
+    return jax.lax.fori_loop(0, blocks.used, add, zeros)
+
+
+def real_elements(model: Model) -> np.ndarray:
+    return np.array([kind == "real" for kind in model.kinds], dtype=bool)
+
+
+@compiled(static=1)
+def solve(
+    model: Model, start: Array, constants: Array, blocks: Blocks, events: Array, limit: Array
+) -> Solution:
+    def derivatives(theta: Array) -> tuple[Array, Array, Array]:
+        return summed_derivatives(model, theta, constants, blocks)
+
+    tolerance = 1e-20 * events
+    return maximise(derivatives, start, real_elements(model), events, limit, tolerance)
+
+
+class Problem:
+    def __init__(self, model: Model, constants: np.ndarray, rows: Rows) -> None:
+        self.model = model
+        self.constants = constants
+        self.rows = rows
+        self.real = real_elements(model)
+        self.events = np.sum(row_weights(rows), where=any_event(rows))
+        self.blocks = in_equal_blocks(rows)
+
+    def newton(self, start: np.ndarray, limit: int = MAX_EVALUATIONS) -> Solution:
+        arguments = (self.constants, self.blocks, self.events, np.int32(limit))
+        try:
+            return to_numpy(solve(self.model, start, *arguments))
+        except NotImplementedError as error:
+            raise self.model.declaration.error(
+                f"uses something that JAX cannot differentiate twice ({error}). Call special "
+                "functions outside lax.cond and loops, or use those of oslrjax.special."
+            ) from error
+
+    def loglik(self, theta: np.ndarray) -> float:
+        """−∞ where the log-likelihood or its derivatives are not finite."""
+        return float(self.newton(theta, 1).loglik)

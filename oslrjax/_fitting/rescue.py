@@ -1,0 +1,55 @@
+"""L-BFGS, for when Newton steps stall: it needs no Hessian to be finite or definite."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Array
+from .._compile import compiled
+from .._family.model import Model, with_gradient
+from .newton import Solution, squared_units
+from .problem import Blocks, Problem
+
+_ITERATIONS = 200
+
+
+@compiled(static=1)
+def _lbfgs(model: Model, start: Array, unit: Array, constants: Array, blocks: Blocks) -> Array:
+    import optax
+
+    def value_and_gradient(move: Array) -> tuple[Array, Array]:
+        def add(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = jax.tree.map(lambda column: column[index], blocks.rows)
+            own = with_gradient(lambda at: -model.loglik(start + unit * at, constants, rows), move)
+            return jax.tree.map(jnp.add, totals, own)
+
+        value, gradient = jax.lax.fori_loop(0, blocks.used, add, (0.0, jnp.zeros_like(move)))
+        finite = jnp.isfinite(value + gradient.sum())
+        return jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0.0)
+
+    # optax differentiates in reverse, which a loop of unknown length does not allow.
+    loss = jax.custom_vjp(lambda move: value_and_gradient(move)[0])
+    loss.defvjp(value_and_gradient, lambda gradient, cotangent: (cotangent * gradient,))
+    optimiser = optax.lbfgs()
+
+    def iterate(_: int, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        move, state, best, lowest = carried
+        value, gradient = value_and_gradient(move)
+        update, state = optimiser.update(
+            gradient, state, move, value=value, grad=gradient, value_fn=loss
+        )
+        better = value < lowest
+        return move + update, state, jnp.where(better, move, best), jnp.where(better, value, lowest)
+
+    zeros = jnp.zeros_like(start)
+    initial = (zeros, optimiser.init(zeros), zeros, jnp.inf)
+    return start + unit * jax.lax.fori_loop(0, _ITERATIONS, iterate, initial)[2]
+
+
+def rescue(problem: Problem, stalled: Solution) -> Solution:
+    """L-BFGS from where Newton steps stopped, and then Newton steps again to confirm."""
+    unit = np.ones_like(stalled.theta)
+    if np.isfinite(stalled.loglik):
+        unit = squared_units(stalled.information, problem.real, problem.events) ** -0.5
+    theta = _lbfgs(problem.model, stalled.theta, unit, problem.constants, problem.blocks)
+    return problem.newton(np.asarray(theta))

@@ -1,0 +1,105 @@
+"""Ranking candidate families by an information criterion."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from .._checks import check_choice
+from .._display import Displayed, Table
+from .._errors import ConvergenceError, InputError, warn
+from .._family.family import Family, check_family
+from .._threads import thread_map
+from .data import prepare
+from .fit import fit_controls
+from .result import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = ("family", "parameters", "loglik", "aic", "bic", "delta")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection(Displayed):
+    """Converged `fits` from best to worst, and the reason for each family that `failed`."""
+
+    fits: tuple[Fit, ...]
+    failed: Mapping[str, str]
+    criterion: str
+    _candidates: tuple[Family, ...]
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[0]
+
+    def summary(self) -> "pd.DataFrame":
+        """One row for each converged fit; `delta` is its criterion less the best one's."""
+        import pandas as pd
+
+        return pd.DataFrame(self._ranking(), columns=list(_COLUMNS))
+
+    def _ranking(self) -> list[tuple[Any, ...]]:
+        lowest = getattr(self.best, self.criterion)
+        return [
+            (
+                *(fit.family.name, len(fit.names), fit.loglik, fit.aic, fit.bic),
+                getattr(fit, self.criterion) - lowest,
+            )
+            for fit in self.fits
+        ]
+
+    def _table(self) -> Table:
+        rows = [(*row[:2], *(f"{x:.2f}" for x in row[2:])) for row in self._ranking()]
+        notes = [f"{fit.family.name}: {note}" for fit in self.fits for note in fit.notes]
+        notes += [f"{name} failed: {reason}" for name, reason in self.failed.items()]
+        return Table(f"Families ranked by {self.criterion.upper()}", _COLUMNS, rows, notes)
+
+
+def check_candidates(families: Iterable[Family]) -> tuple[Family, ...]:
+    if not isinstance(families, Iterable) or isinstance(families, str):
+        raise InputError("Give the candidates as a list of families.")
+    candidates = tuple(map(check_family, families))
+    if not candidates:
+        raise InputError("The list of candidate families is empty. Give at least one.")
+    return candidates
+
+
+def select(
+    families: Iterable[Family],
+    time: ArrayLike,
+    event: ArrayLike | None = None,
+    *,
+    criterion: str = "aic",
+    **options: Any,
+) -> Selection:
+    """Fit each family and rank them by "aic" or "bic".
+
+    `oj.families.standard` is a sensible list. `options` describe the data, as for `fit`.
+    """
+    check_choice("criterion", criterion, ("aic", "bic"))
+    candidates = check_candidates(families)
+    controls = prepare(time, event, **options)
+
+    def attempt(family: Family) -> Fit | str:
+        try:
+            result = fit_controls(family, controls)
+        except InputError as error:
+            return str(error)
+        return result if result.converged else " ".join(result.notes)
+
+    fits, failed = [], {}
+    for family, result in zip(candidates, thread_map(attempt, candidates), strict=True):
+        if isinstance(result, Fit):
+            fits.append(result)
+        else:
+            name = family.name
+            failed[f"{name} ({len(failed) + 1})" if name in failed else name] = result
+    if not fits:
+        raise ConvergenceError("No candidate could be fitted. " + " ".join(failed.values()))
+    fits.sort(key=lambda fit: getattr(fit, criterion))
+    for note in fits[0].notes:
+        warn(note)
+    return Selection(tuple(fits), MappingProxyType(failed), criterion, candidates)

@@ -1,0 +1,129 @@
+"""Starting values for a family that we have never seen, in any unit of time.
+
+A parameter is usually a pure number, a time, a rate or the log of one. Combinations of such
+guesses are scored by the likelihood of a small sample of the rows, and the best are bred further.
+"""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from .._arrays import Array, in_blocks
+from .._compile import compiled
+from .._family.model import Model, Rows
+from .data import any_event, event_times, row_weights, take
+from .problem import Problem, padded
+
+_SAMPLE = 64
+_BATCH = 128
+
+
+@compiled(static=1)
+def _logliks(model: Model, constants: Array, rows: Rows, candidates: Array) -> Array:
+    return jax.vmap(model.loglik, (0, None, None))(candidates, constants, rows)
+
+
+def starting_points(problem: Problem, given: np.ndarray) -> Iterator[np.ndarray]:
+    """The best start and then varied ones without end, or none if no guess has a likelihood.
+
+    `given` is NaN wherever the search is free.
+    """
+    sample = _sample(problem.rows)
+    options = _options(problem, given)
+
+    def ranked(candidates: np.ndarray) -> np.ndarray:
+        def score(batch: np.ndarray) -> Array:
+            return _logliks(problem.model, problem.constants, sample, batch)
+
+        logliks = in_blocks(score, candidates, _BATCH)
+        order = np.argsort(-logliks, kind="stable")
+        return candidates[order[np.isfinite(logliks[order])]]
+
+    generator = np.random.default_rng(0)
+    pool = ranked(_combinations(problem.model, options, generator))
+    if len(pool) == 0:
+        return
+    bred = pool[:8]
+    searched = np.isnan(given).sum()
+    for _ in range(searched if searched > 3 else 0):
+        bred = ranked(np.vstack([bred, _mutated(bred, options, generator)]))[:8]
+    yield bred[0]
+    for turn in range(2**31):
+        # Jitter parts the identical components of a mixture, which Newton steps never would.
+        parent = bred[0] if turn % 2 else pool[generator.integers(min(len(pool), 4 + 4 * turn))]
+        for spread in (1.0, 0.3, 0.03):
+            noise = spread * generator.normal(size=(8, given.size))
+            varied = np.where(problem.real, parent * (1 + noise / 3), parent + noise)
+            if len(usable := ranked(varied)):
+                parent = usable[min(len(usable) - 1, 3)]
+                break
+        yield parent
+
+
+def _sample(rows: Rows) -> Rows:
+    """Events and censored rows spread evenly through time, weighted to stand for the rest."""
+    if len(rows.event) <= _SAMPLE:
+        return padded(rows, _SAMPLE)
+    time, event, weight = event_times(rows), any_event(rows), row_weights(rows)
+    chosen, weights = [], []
+    for stratum in (np.flatnonzero(event), np.flatnonzero(~event)):
+        if len(stratum):
+            ends = stratum[[time[stratum].argmin(), time[stratum].argmax()]]
+            few = (
+                stratum if len(stratum) < 20_000 else np.r_[ends, stratum[:: len(stratum) // 9999]]
+            )
+            few = few[np.argsort(time[few])]
+            few = few[np.linspace(0, len(few) - 1, min(len(few), _SAMPLE // 2)).astype(int)]
+            chosen.append(few)
+            weights.append(weight[few] * weight[stratum].sum() / weight[few].sum())
+    sample = take(rows, np.concatenate(chosen))._replace(weight=np.concatenate(weights))
+    return padded(sample, _SAMPLE)
+
+
+def _options(problem: Problem, given: np.ndarray) -> list[np.ndarray]:
+    """Guesses for each element of theta, on the working scale."""
+    rows = problem.rows
+    time, event = event_times(rows), any_event(rows)
+    log_typical = np.log(time[event]).mean()
+    log_mean = np.log(np.sum(row_weights(rows) * time) / problem.events)
+    typical, last = np.exp(log_typical), time.max()
+    logs = [log_mean, -log_mean, log_typical, -log_typical]
+    guesses = {
+        "positive": [0.0, -1.2, 1.1, *logs, -2 * log_mean, 2 * log_mean, -np.log(last)],
+        "real": [0.0, 1.0, 0.5, -0.5, *logs, 1 / last, -1 / last, -1 / typical, typical],
+        "unit": [0.0, -1.5, 1.5],
+    }
+    return [
+        np.array(guesses[kind] if np.isnan(value) else [value])
+        for kind, value in zip(problem.model.kinds, given, strict=True)
+    ]
+
+
+def _combinations(
+    model: Model, options: list[np.ndarray], generator: np.random.Generator
+) -> np.ndarray:
+    """All combinations of guesses, or a random 2,048. A vector's elements share one guess."""
+    owner = [index for index, p in enumerate(model.free) for _ in range(p.size)]
+    owner += [len(model.free)] * (len(options) - len(owner))
+    counts = np.ones(len(model.free) + 1, dtype=int)
+    np.maximum.at(counts, owner, [len(values) for values in options])
+    if math.prod(counts.tolist()) <= 2048:
+        picks = np.indices(tuple(counts)).reshape(len(counts), -1).T
+    else:
+        picks = generator.integers(counts, size=(2048, len(counts)))
+        # Most parameters of a large family are pure numbers, which come first among the guesses.
+        plain = generator.random(picks.shape) < np.linspace(0, 1, len(picks))[:, None]
+        picks = np.where(plain, picks % 3, picks)
+    columns = zip(options, owner, strict=True)
+    return np.column_stack([values[picks[:, index] % len(values)] for values, index in columns])
+
+
+def _mutated(
+    parents: np.ndarray, options: list[np.ndarray], generator: np.random.Generator
+) -> np.ndarray:
+    count = _BATCH - len(parents)
+    children = parents[generator.integers(len(parents), size=count)]
+    fresh = np.column_stack([generator.choice(values, count) for values in options])
+    return np.where(generator.random(children.shape) < 2 / len(options), fresh, children)
