@@ -56,7 +56,7 @@ def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = N
 def as_column(name: str, values: Any) -> np.ndarray:
     """A list, array, or pandas or polars column as float64, with NaN for what is missing."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         column = np.asarray(values)
     except ValueError:

@@ -128,6 +128,9 @@ class Curve(Displayed):
             {**first, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_model"}
+
     @functools.cached_property
     def _model(self) -> Model:
         effects = tuple((target, len(design.names)) for target, design in self._designs.items())

@@ -115,6 +115,13 @@ class Family(Displayed):
         """The observed information: minus the Hessian of `loglik`."""
         return self._of_data(2, params, time, event)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._built_in:
+            from ..families._names import rebuilt
+
+            return rebuilt, (self.name, dict(self._fixed))
+        return Family, (self._declaration, self._fixed, self._starts, self._from_data)
+
     @functools.cached_property
     def _model(self) -> Model:
         settings = {p.name for p in self._declaration.parameters if p.setting}

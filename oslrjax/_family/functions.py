@@ -47,7 +47,7 @@ def inverse_cumulative_hazard(
     model: Model, theta: Array, constants: Array, target: Array, covariates: Array = None
 ) -> Array:
     def cumulative(log_time: Array) -> Array:
-        times = Times(jnp.exp(log_time), log_time, True)
+        times = Times(jnp.exp(log_time), log_time, None)
         return model.hazards(theta, constants, times, covariates)[0]
 
     return jnp.exp(invert(cumulative, target))

@@ -21,7 +21,7 @@ class Times(NamedTuple):
 
     value: Array
     log: Array
-    positive: Array
+    positive: Array  # None if all are
 
     @classmethod
     def of(cls, time: Array) -> "Times":
@@ -34,7 +34,13 @@ class Times(NamedTuple):
 
     @property
     def actual(self) -> Array:
-        return self.value * self.positive
+        return self.masked(self.value)
+
+    def masked(self, values: Array) -> Array:
+        """`values`, with 0 wherever the time is 0."""
+        if self.positive is None:
+            return values
+        return namespace(values, self.positive).where(self.positive, values, 0.0)
 
 
 class Rows(NamedTuple):
@@ -112,7 +118,7 @@ class Model:
         """Λ and log λ for a vector of times, each with its row of covariates."""
         each = jax.vmap(functools.partial(self._patient, theta, constants))
         cumulative, log_hazard = each(times.value, times.log, covariates)
-        return jnp.where(times.positive, cumulative, 0.0), log_hazard
+        return times.masked(cumulative), log_hazard
 
     def row_terms(self, theta: Array, constants: Array, rows: Rows) -> tuple[Array, Array]:
         """Each row's log-likelihood is the first of these (its event) less the second (its Λ)."""

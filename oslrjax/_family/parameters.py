@@ -5,7 +5,7 @@ import math
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
@@ -31,7 +31,9 @@ class Domain:
 
 
 if TYPE_CHECKING:
-    Positive = Real = Unit = Any
+    Positive: TypeAlias = Any
+    Real: TypeAlias = Any
+    Unit: TypeAlias = Any
 else:
     Positive, Real, Unit = Domain("positive"), Domain("real"), Domain("unit")
 

@@ -102,7 +102,7 @@ def _extreme(larger: bool, left: Term, right: Term) -> Term:
     return Term(value, (left, right), positive=any(signs) if larger else all(signs))
 
 
-def _tails(logs: Callable[[], tuple[Array, Array]], args: Sequence[Term]) -> Term:
+def _tails(logs: Callable[[], tuple[Array, ...]], args: Sequence[Term]) -> Term:
     """A distribution function that knows its own logarithm and that of its upper tail."""
     logs = functools.cache(logs)
     lower, upper = terms.from_log(lambda: logs()[0], args), terms.from_log(lambda: logs()[1], args)

@@ -36,7 +36,7 @@ def defect(cumulative: np.ndarray) -> str | None:
 
 
 @compiled(static=1)
-def _on_grid(declaration: Declaration, vectors: Array, time: Array, log_time: Array) -> Array:
+def on_grid(declaration: Declaration, vectors: Array, time: Array, log_time: Array) -> Array:
     def curve(vector: Array) -> Array:
         working = split(declaration.parameters, vector)
         return jax.vmap(declaration.cumulative, (0, 0, None))(time, log_time, working)
@@ -56,7 +56,7 @@ def check_declaration(declaration: Declaration, given: np.ndarray) -> None:
     vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
     vectors[3:8] = np.where(np.isnan(given), vectors[3:8], given)
     time = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
-    curves = np.asarray(_on_grid(declaration, vectors, time, np.log(time)))
+    curves = np.asarray(on_grid(declaration, vectors, time, np.log(time)))
     defects = [defect(curve) for curve in curves]
     if None not in defects:
         raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))

@@ -89,7 +89,8 @@ def fit_controls(
 ) -> Fit:
     rows, designs = controls.rows, controls.designs
     check_targets(family, designs)
-    family, starts = _placed(family, rows)
+    requested = family
+    family, starts = _placed(requested, rows)
     effects = tuple((target, len(design.names)) for target, design in designs.items())
     model = Model(family._declaration, family._model.fixed, effects)
     if not model.kinds:
@@ -140,4 +141,5 @@ def fit_controls(
         _background=rows.background is not None,
         _rows=rows,
         _start=outcome.best.start,
+        _requested=requested,
     )

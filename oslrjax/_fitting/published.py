@@ -45,7 +45,7 @@ def published(
         params: The estimates on the natural scale.
         cov: Their covariance, in the order of `params`, and not multiplied by n.
         cov_scale: "natural", or "log" if it is that of the logs of positive parameters and the
-            logits of unit ones, as flexsurv's `vcov` is. A mix-up is silent, so there is no default.
+            logits of unit ones, as flexsurv's `vcov` is. A mix-up is silent: no default.
         n: The number of controls, for the record.
         max_time: The controls' longest follow-up, which enables the warning on extrapolation.
     """

@@ -13,6 +13,7 @@ from .._compile import compiled
 from .._display import Table, cell
 from .._errors import ConvergenceError
 from .._family.curve import Curve, normal_quantile
+from .._family.family import Family
 from .._family.model import Model, Rows, weighted
 from .._family.parameters import natural_slope, to_natural
 
@@ -57,6 +58,8 @@ class Fit(Curve):
     _rows: Rows | None = None
     _stored_sandwich: np.ndarray | None = None
     _start: np.ndarray | None = None
+    # The family before its knots were placed, which a resample places anew.
+    _requested: Family | None = None
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -90,7 +90,8 @@ def select(
             return str(error)
         return result if result.converged else " ".join(result.notes)
 
-    fits, failed = [], {}
+    fits: list[Fit] = []
+    failed: dict[str, str] = {}
     for family, result in zip(candidates, thread_map(attempt, candidates), strict=True):
         if isinstance(result, Fit):
             fits.append(result)

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Callable
+from typing import Any
 
 from .._errors import InputError
 from .._family.family import Family
@@ -40,6 +41,11 @@ def named(name: str) -> Family:
             "is a number of knots or cuts and A and B are families."
         )
     return family
+
+
+def rebuilt(name: str, fixed: dict[str, Any]) -> Family:
+    """How a built-in family is unpickled, so that it shares the compiled code of the original."""
+    return named(name).fix(**fixed)
 
 
 def _built(node: ast.expr) -> Family | None:

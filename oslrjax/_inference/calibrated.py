@@ -1,0 +1,111 @@
+"""Barndorff-Nielsen's r* for the joint model in which the trial's Λ is e^ψ Λ(t; θ).
+
+The sample-space derivatives are replaced by Severini's empirical covariances.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Array
+from .._compile import compiled
+from .._family.model import Model, Rows, weighted, with_gradient, with_hessian
+from .._fitting.newton import Solution, maximise
+from .._fitting.problem import capacity, padded, real_elements
+from .._fitting.sweep import sweep
+from .counts import Counts, without_events
+from .evidence import Evidence
+
+# log(u / r) / r is 0/0 at r = 0, so within this distance it is taken from the distance's edge.
+_NEAR_ZERO = 0.01
+
+
+def calibrated(evidence: Evidence, counts: Counts, log_ratio: Array = 0.0) -> Array:
+    """r* for the hypothesis ψ = `log_ratio`; NaN if the joint model has no regular maximum."""
+    return calibrated_with_estimate(evidence, counts, log_ratio)[0]
+
+
+def calibrated_with_estimate(
+    evidence: Evidence, counts: Counts, log_ratio: Array
+) -> tuple[Array, Array]:
+    control, trial, kernel = evidence.control, evidence.trial, _r_star.function
+    assert control is not None
+    if evidence.on_host:
+        control, trial = (padded(rows, capacity(len(rows.event), 512)) for rows in (control, trial))
+        kernel = _r_star
+    return kernel(
+        evidence.model, evidence.theta, evidence.constants, control, trial, counts, log_ratio
+    )
+
+
+@compiled(static=1)
+def _r_star(
+    model: Model,
+    theta: Array,
+    constants: Array,
+    control: Rows,
+    trial: Rows,
+    counts: Counts,
+    log_ratio: Array,
+) -> tuple[Array, Array]:
+    cohorts = (control, trial)
+    observed = counts.observed[0]
+    events = observed + weighted(1.0 * control.event, control).sum() + 1
+    real = np.concatenate([[False], real_elements(model)])
+    is_psi = np.arange(real.size) == 0
+
+    def row_logliks(joint: Array) -> list[Array]:
+        event, cumulative = model.row_terms(joint[1:], constants, trial)
+        own = event + joint[0] * trial.event - jnp.exp(joint[0]) * cumulative
+        return [model.row_logliks(joint[1:], constants, control), own]
+
+    def loglik(joint: Array) -> Array:
+        return sum(weighted(*pair).sum() for pair in zip(row_logliks(joint), cohorts, strict=True))
+
+    def fit_joint(start: Array, held: Array) -> tuple[Array, tuple[Solution, list[Array]]]:
+        frozen = is_psi & held
+
+        def derivatives(joint: Array) -> tuple[Array, Array, Array]:
+            value, score, hessian = with_hessian(loglik, joint)
+            crossed = frozen[:, None] | frozen[None, :]
+            hessian = jnp.where(crossed, -jnp.eye(real.size), hessian)
+            return value, jnp.where(frozen, 0.0, score), hessian
+
+        limit = jnp.where(observed > 0, 100, 1)
+        found = maximise(derivatives, start, real, events, limit, 1e-14)
+        # The next start: ψ at the hypothesis, and θ where the quadratic model then puts it.
+        column = sweep(found.information).inverse[0]
+        distance, nearest = found.theta[0] - log_ratio, _NEAR_ZERO * jnp.sqrt(column[0])
+        distance = jnp.where(distance < 0, -1, 1) * jnp.maximum(jnp.abs(distance), nearest)
+        # Where that could leave the family's domain, θ stays as it is.
+        linear = (distance**2 < 16 * column[0]) & (not real.any())
+        move = jnp.where(is_psi | linear, distance * column / column[0], 0.0)
+        return found.theta - move, (found, with_gradient(row_logliks, found.theta, 0))
+
+    guess = jnp.log(jnp.maximum(observed, 0.5) / counts.expected[0])
+    start = jnp.concatenate([guess[None], theta])
+    # One loop runs both fits, so that the solver is compiled once.
+    both: Array = jax.lax.scan(fit_joint, start, jnp.array([False, True]))[1]
+    fits, (logliks, scores) = both
+
+    spread = crossing = jnp.zeros((real.size, real.size))
+    rise = 0.0
+    for rows, (hat, tilde), (score, null_score) in zip(cohorts, logliks, scores, strict=True):
+        counted = weighted(score.T, rows).T
+        spread += counted @ score.T
+        # Putting Q in S's column for ψ gives det S · (S⁻¹Q)_ψ, by Cramer's rule.
+        crossing += counted @ jnp.where(is_psi[:, None], hat - tilde, null_score).T
+        rise += weighted(hat - tilde, rows).sum()
+    free, held, empirical = (sweep(matrix, 1e-11) for matrix in (*fits.information, spread))
+    estimate, tested = fits.theta[:, 0]
+    r = jnp.sign(estimate - tested) * jnp.sqrt(2 * rise)
+    u = jnp.linalg.det(empirical.inverse @ crossing)
+    u *= jnp.exp((free.log_determinant - held.log_determinant) / 2)
+    statistic = r * (estimate - log_ratio) / (estimate - tested) + jnp.log(u / r) / r
+
+    curvatures = jnp.diagonal(fits.information, axis1=1, axis2=2)
+    regular = fits.converged.all() & free.definite & held.definite & empirical.definite
+    regular &= jnp.all(real | (curvatures > 1e-8 * events))
+    statistic = jnp.where(regular, statistic, jnp.nan)
+    none = without_events(counts.scaled(jnp.exp(log_ratio)))
+    return jnp.where(observed > 0, statistic, none), jnp.where(observed > 0, estimate, -jnp.inf)

@@ -1,0 +1,44 @@
+"""The p-value of the most extreme of several correlated normal statistics."""
+
+import functools
+
+import numpy as np
+
+from .._arrays import Array, namespace, special_functions
+
+
+@functools.cache
+def _points(dimension: int, log2_count: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    uniform = qmc.Sobol(dimension + 1, seed=0).random_base2(log2_count).T + 2.0**-32
+    return uniform[0], ndtri(uniform[1:])
+
+
+def max_combo_pvalues(z: Array, covariance: Array, log2_points: int) -> Array:
+    """The p-values for "less", "greater" and "two-sided".
+
+    P(any Z_k > c) = Σ_k P(Z_k > c) E[1 / #{j: Z_j > c} | Z_k > c], and the expectation is taken on
+    fixed quasi-random points. Unlike 1 − Φ_k(c), this keeps its relative accuracy in the tail, and
+    it allows the singular correlation that Fleming-Harrington weights have.
+    """
+    xp, special = namespace(z), special_functions(z)
+    sd = covariance.diagonal() ** 0.5
+    correlation = xp.nan_to_num(covariance / (sd[:, None] * sd[None, :]))
+    values, vectors = xp.linalg.eigh(correlation)
+    uniform, normal = _points(len(z), log2_points)
+    draws = (vectors * xp.sqrt(xp.maximum(values, 0.0))) @ vectors.T @ normal
+
+    def exceeding(threshold: Array, both: bool) -> Array:
+        tail = special.ndtr(-threshold)
+        beyond = -special.ndtri(xp.maximum(tail * uniform, 1e-300))
+        total = 0.0
+        for k in range(len(z)):
+            given = draws + correlation[:, k, None] * (beyond - draws[k])
+            count = ((xp.abs(given) if both else given) > threshold).sum(axis=0)
+            total += xp.mean(1 / xp.maximum(1.0 * count, 1.0))
+        return xp.minimum((1 + both) * tail * total, 1.0)
+
+    sides = [(-z.min(), False), (z.max(), False), (xp.abs(z).max(), True)]
+    return xp.stack([exceeding(*side) for side in sides])

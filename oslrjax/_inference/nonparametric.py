@@ -1,0 +1,81 @@
+"""Comparing a trial with the control rows themselves, with no family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import in_float64
+from .._checks import check_choice
+from .._cohorts import entry_times, right_censored
+from .._display import Displayed, Table
+from .._errors import InputError
+from .._family.model import Rows, Times
+from .._fitting.data import prepare
+from .evidence import cut_at
+from .procedure import ALTERNATIVES, procedure
+from .result import LogrankResult
+from .risk_sets import two_sample
+from .statistic import Tested
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NelsonAalen(Displayed):
+    """The controls' Nelson-Aalen curve as a reference for `oslr_test`."""
+
+    _rows: Rows
+
+    def _table(self) -> Table:
+        rows = [("patients", len(self._rows.event)), ("events", self._rows.event.sum())]
+        return Table("Nelson-Aalen reference", (), rows)
+
+
+def nelson_aalen(
+    time: ArrayLike, event: ArrayLike, *, entry: ArrayLike | None = None
+) -> NelsonAalen:
+    """A non-parametric reference, with the correction of Danzer et al. (2022)."""
+    return NelsonAalen(prepare(time, event, entry=entry).rows)
+
+
+def cohort_rows(name: str, time: Any, event: Any, entry: Any) -> Rows:
+    time, event = right_censored(time, event, name)
+    entry = entry_times(entry, time, event)
+    return Rows(Times.of(time), event, entry=None if entry is None else Times.of(entry))
+
+
+@in_float64
+def logrank_test(
+    control_time: ArrayLike,
+    control_event: ArrayLike,
+    trial_time: ArrayLike,
+    trial_event: ArrayLike,
+    *,
+    alternative: str = "two-sided",
+    t_max: float | None = None,
+    control_entry: ArrayLike | None = None,
+    trial_entry: ArrayLike | None = None,
+) -> LogrankResult:
+    """The two-sample log-rank test, with the hypergeometric variance for ties.
+
+    A negative statistic favours the trial.
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    t_max = procedure(t_max=t_max).t_max
+    control = cut_at(cohort_rows("control", control_time, control_event, control_entry), t_max)
+    trial = cut_at(cohort_rows("trial", trial_time, trial_event, trial_entry), t_max)
+    observed, expected, variance = two_sample(control, trial)
+    if not variance > 0:
+        raise InputError(
+            "The cohorts cannot be compared: no event happened while both had patients at risk. "
+            "Check that 1 marks an event, and that both use one unit of time."
+        )
+    tested = Tested((observed - expected) / np.sqrt(variance))
+    return LogrankResult(
+        observed=np.float64(observed),
+        expected=expected,
+        variance=variance,
+        statistic=tested.statistic,
+        pvalue=tested.tails()[ALTERNATIVES.index(alternative)],
+        alternative=alternative,
+    )

@@ -1,0 +1,222 @@
+"""The one-sample log-rank test and its relatives, for one trial."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import in_float64
+from .._checks import check_choice, check_count
+from .._cohorts import optional_column
+from .._errors import InputError, warn
+from .._family.curve import Curve
+from .._family.model import Rows
+from .._fitting.result import Fit
+from .._fitting.selection import Selection
+from .calibrated import calibrated_with_estimate
+from .counts import Counts, standardised
+from .evidence import Evidence, cut_at
+from .nonparametric import NelsonAalen, cohort_rows
+from .procedure import ALTERNATIVES, BOOTSTRAPS, Procedure, procedure
+from .requirements import check_informative, check_supported, curve_caveats
+from .result import OslrResult
+from .risk_sets import nelson_aalen_counts
+from .statistic import judge, tally
+from .weight import weight_name
+
+
+@in_float64
+def oslr_test(
+    reference: Curve | Selection | NelsonAalen,
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    w: float = 0.5,
+    correct: bool = True,
+    alternative: str = "two-sided",
+    t_max: float | None = None,
+    method: str = "asymptotic",
+    variance: str = "model",
+    weight: Any = None,
+    resamples: int | None = None,
+    seed: int = 0,
+    reselect: bool = False,
+    entry: ArrayLike | None = None,
+    data: Any = None,
+    background_cumulative_hazard: ArrayLike | None = None,
+) -> OslrResult:
+    """Test a trial against a reference curve, allowing for the error in that curve.
+
+    Z = (O − E) / √(n (V1 + V2)), with V1 = (w O + (1 − w) E) / n and V2 from the reference's
+    covariance (Danzer & Schmidt, arXiv:2512.02878).
+
+    Args:
+        reference: A fit, a selection (its best fit), a known curve or `oj.nelson_aalen(...)`.
+        w: 0 gives the classical variance and 0.5 Wu's.
+        correct: Whether to add V2.
+        alternative: "less" (the trial's hazard is lower), "greater" or "two-sided".
+        t_max: Cut the trial's follow-up here.
+        method: "asymptotic" (the paper's), "calibrated", "signed_root", "rmst", "bootstrap" or
+            "parametric_bootstrap".
+        variance: "sandwich" makes V2 robust to a wrong family.
+        weight: One of `oj.weights` or a function `weight(t, survival)`; a list gives a max-combo.
+        resamples: For a bootstrap; 9,999 by default. `seed` seeds it.
+        reselect: For a bootstrap of a selection, choose the family again in every resample.
+        entry: The trial patients' times of delayed entry.
+        data: The trial patients' covariates, if the fit has any.
+        background_cumulative_hazard: If the fit had a background hazard, each trial patient's
+            population hazard summed over their time at risk.
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    seed = check_count("seed", seed, 0)
+    chosen = procedure(
+        method=method,
+        w=w,
+        correct=correct,
+        t_max=t_max,
+        variance=variance,
+        weight=weight,
+        resamples=resamples,
+        reselect=reselect,
+        reference="nelson_aalen" if isinstance(reference, NelsonAalen) else "fit",
+    )
+    if reselect and not isinstance(reference, Selection):
+        raise InputError("reselect=True needs the candidates. Pass the result of oj.select.")
+    whole = cohort_rows("trial", time, event, entry)
+    name = "background_cumulative_hazard"
+    background = optional_column(name, background_cumulative_hazard, whole.time.value)
+    whole = whole._replace(background=background)
+    curve = reference.best if isinstance(reference, Selection) else reference
+
+    if isinstance(curve, NelsonAalen):
+        if data is not None or background is not None:
+            raise InputError("A Nelson-Aalen reference takes no data= or background. Use a fit.")
+        trial, evidence = cut_at(whole, chosen.t_max), None
+        counts = nelson_aalen_counts(curve._rows, trial)
+        check_informative(chosen, counts)
+        caveats, notes = _nelson_aalen_caveats(curve._rows, trial), []
+    else:
+        evidence = host_evidence(chosen, curve, whole, data)
+        counts = tally(chosen, evidence)
+        check_informative(chosen, counts)
+        caveats, notes = curve_caveats(curve, evidence), list(getattr(curve, "notes", ()))
+
+    result = _result(chosen, counts, evidence, alternative, len(whole.event))
+    if method in BOOTSTRAPS:
+        assert isinstance(reference, Fit | Selection)
+        result, failures = _with_bootstrap(result, chosen, reference, whole, seed)
+        caveats += failures
+    for caveat in caveats:
+        warn(caveat)
+    return dataclasses.replace(result, notes=(*result.notes, *notes, *caveats))
+
+
+def host_evidence(chosen: Procedure, curve: Any, trial: Rows, data: Any) -> Evidence:
+    if not isinstance(curve, Curve):
+        raise InputError(
+            f"The reference must be a fit or a curve, not {type(curve).__name__}. "
+            "Use oj.fit(family, time, event), or family.at(...) for a known curve."
+        )
+    curve._check_usable()
+    covariates = curve._covariates(data)
+    if covariates is not None and len(covariates) != len(trial.event):
+        raise InputError(
+            f"data has {len(covariates)} rows for {len(trial.event)} patients. They must match."
+        )
+    trial = trial._replace(covariates=covariates)
+    check_supported(chosen, curve, trial)
+    fit = curve if isinstance(curve, Fit) else None
+    return Evidence(
+        curve._model,
+        curve._theta,
+        curve._constants,
+        fit._sandwich if fit and chosen.variance == "sandwich" else curve._covariance,
+        curve._undetermined,
+        cut_at(trial, chosen.t_max),
+        fit._rows if fit else None,
+        on_host=curve._cumulative,
+    )
+
+
+def _nelson_aalen_caveats(control: Rows, trial: Rows) -> list[str]:
+    last = control.time.actual.max()
+    late = np.sum(trial.event & (trial.time.actual > last))
+    if late == 0:
+        return []
+    return [
+        f"{late} of the trial's events came after the controls' last time, where the Nelson-Aalen "
+        f"curve can only extrapolate a hazard of 0. Set t_max={last:.6g}."
+    ]
+
+
+def _statistic_at(
+    chosen: Procedure, counts: Counts, evidence: Evidence | None, log_ratio: float
+) -> float:
+    return float(judge(chosen, counts, evidence, log_ratio).statistic)
+
+
+def _result(
+    chosen: Procedure, counts: Counts, evidence: Evidence | None, alternative: str, n: int
+) -> OslrResult:
+    tested = judge(chosen, counts, evidence)
+    if np.isnan(tested.statistic):
+        raise InputError(
+            f"The {chosen.title} cannot be computed: the joint model of both cohorts has no "
+            "regular maximum. Use method='signed_root' or a simpler family."
+        )
+    shown, notes, statistic = 0, [], tested.statistic
+    if len(chosen.weights) > 1:
+        z = standardised(counts if chosen.correct else counts.uncorrected(), chosen.w)
+        shown = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(alternative)]))
+        each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(chosen.weights, z, strict=True))
+        notes.append(f"Z by weight: {', '.join(each)}. The table shows the most extreme.")
+        statistic = z[shown]
+    own, reference = (x[shown, shown] for x in (counts.own_variance(chosen.w), counts.reference))
+    reference = np.maximum(reference, 0.0)
+    has_ratio = chosen.method != "rmst" and len(chosen.weights) < 2
+    ratio = counts.observed[0] / counts.expected[0] if has_ratio else np.nan
+    if chosen.method == "calibrated" and evidence:
+        ratio = np.exp(float(calibrated_with_estimate(evidence, counts, 0.0)[1]))
+    # Counts are sums over patients, and a restricted mean is an average.
+    per_patient = n if chosen.method == "rmst" else 1 / n
+    estimated = evidence is None or evidence.covariance.any()
+    status = "corrected " if chosen.correct else "uncorrected "
+    return OslrResult(
+        observed=counts.observed[shown],
+        expected=counts.expected[shown],
+        v1=own * per_patient,
+        v2=reference * per_patient * chosen.correct,
+        statistic=np.float64(statistic),
+        pvalue=tested.tails()[ALTERNATIVES.index(alternative)],
+        reference_share=reference / (own + reference),
+        hazard_ratio=np.float64(ratio),
+        n=n,
+        method=chosen.method,
+        alternative=alternative,
+        notes=tuple(notes),
+        _title=status * bool(estimated and chosen.method != "calibrated") + chosen.title,
+        _statistic_at=functools.partial(_statistic_at, chosen, counts, evidence)
+        if has_ratio
+        else None,
+    )
+
+
+def _with_bootstrap(
+    result: OslrResult, chosen: Procedure, reference: Fit | Selection, trial: Rows, seed: int
+) -> tuple[OslrResult, list[str]]:
+    from .bootstrap import bootstrap_pvalues, resampled_statistics
+
+    drawn = resampled_statistics(chosen, reference, trial, seed)
+    usable = np.sort(drawn[np.isfinite(drawn)])
+    failed = len(drawn) - len(usable)
+    report = f"{failed:,} of {len(drawn):,} resamples failed"
+    if failed > len(drawn) / 2:
+        raise InputError(f"{report}, too many for a p-value. Use a simpler family.")
+    serious = failed > len(drawn) / 100
+    report += " and were left out, which can bias the p-value." if failed else "."
+    pvalue = bootstrap_pvalues(result.statistic, usable)[ALTERNATIVES.index(result.alternative)]
+    notes = result.notes if serious else (*result.notes, report)
+    changes = {"pvalue": pvalue, "failed_resamples": failed, "notes": notes, "_resampled": usable}
+    return dataclasses.replace(result, **changes), [report] if serious else []

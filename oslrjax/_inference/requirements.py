@@ -1,0 +1,113 @@
+"""Whether a reference and a trial can support a procedure, and the caveats if they can."""
+
+import dataclasses
+
+import numpy as np
+
+from .._errors import InputError
+from .._family.curve import Curve, curve_defect
+from .._family.model import Rows
+from .._fitting.result import Fit
+from .counts import Counts, count_events
+from .evidence import Evidence
+from .procedure import BOOTSTRAPS, Procedure
+
+_FAR_BEYOND, _MUCH_BEYOND = 1.5, 0.2
+
+
+def check_supported(procedure: Procedure, curve: Curve, trial: Rows) -> None:
+    method = procedure.method
+    fit = curve if isinstance(curve, Fit) else None
+    rows = fit._rows if fit else None
+    if rows is None and method in ("calibrated", *BOOTSTRAPS):
+        raise InputError(
+            f"method={method!r} needs the control rows, which a saved, published or known curve "
+            "does not have. Use method='signed_root', or fit the controls again."
+        )
+    if procedure.variance == "sandwich" and (fit is None or fit._sandwich is None):
+        raise InputError(
+            "variance='sandwich' needs a fit to data; a published or known curve has no sandwich. "
+            "Leave it out."
+        )
+    if method == "calibrated" and fit and fit._irregular:
+        raise InputError(
+            "method='calibrated' needs a regular maximum, and this fit is on a boundary or a flat "
+            "direction. Use method='signed_root' or a simpler family."
+        )
+    if (fit is not None and fit._background) != (trial.background is not None):
+        raise InputError(
+            "background_cumulative_hazard goes with a fit that had background_hazard, and only "
+            "with one. Give each trial patient's population hazard, summed over their follow-up."
+        )
+    if trial.background is not None and (
+        method not in ("asymptotic", "signed_root") or procedure.weights or procedure.t_max
+    ):
+        raise InputError(
+            "With a background hazard, only its total for each patient is known. Use the default "
+            "method or 'signed_root', with no weight, and cut the trial yourself in place of t_max."
+        )
+    if method == "rmst" and curve._designs:
+        raise InputError("method='rmst' does not adjust for covariates. Use a weighted test.")
+    if method in BOOTSTRAPS and rows and any(x is not None for x in (*rows[2:], *trial[2:])):
+        raise InputError(
+            "The bootstrap needs plain right-censored cohorts: no entry, intervals, weights or "
+            "covariates. Use method='calibrated' or variance='sandwich'."
+        )
+
+
+def check_informative(procedure: Procedure, counts: Counts) -> None:
+    if procedure.method == "rmst" and np.isnan(counts.observed).any():
+        raise InputError(
+            "The trial's Kaplan-Meier curve ends before t_max. Choose a t_max within its follow-up."
+        )
+    if not (np.isfinite(counts.expected).all() and (counts.by_exposure.diagonal() >= 0).all()):
+        raise InputError(
+            "The reference's cumulative hazard is negative or not finite at some trial times. "
+            "Check that both cohorts use one unit of time, or limit the test with t_max."
+        )
+    if np.isnan(counts.reference).any():
+        raise InputError(
+            "The trial's expected events depend on a parameter that the controls do not determine "
+            "(see the fit's notes). Use a simpler family, or t_max within the controls' follow-up."
+        )
+    if procedure.method != "rmst" and not (counts.by_exposure.diagonal() > 0).all():
+        raise InputError(
+            "The reference expects no events in the trial: it has no time at risk where the hazard "
+            "and the weight are above 0. Check the times, t_max and any window."
+        )
+    used = counts if procedure.correct else counts.uncorrected()
+    if not ((used.own_variance(procedure.w) + used.reference).diagonal() > 0).all():
+        raise InputError(
+            "The variance is 0, because it is estimated from the trial's events and there are "
+            "none. Use the log-rank test with w below 1."
+        )
+
+
+def _far_beyond(last_control: float, trial: Rows, share: float) -> list[str]:
+    last = trial.time.actual.max()
+    if not (last > _FAR_BEYOND * last_control or share > _MUCH_BEYOND):
+        return []
+    return [
+        f"Trial follow-up ({last:.4g}) goes far beyond the controls' ({last_control:.4g}), and "
+        f"{share:.0%} of the expected events rest on extrapolation. Check that both use one unit "
+        f"of time, or set t_max={last_control:.4g}."
+    ]
+
+
+def curve_caveats(curve: Curve, evidence: Evidence) -> list[str]:
+    trial, caveats = evidence.trial, []
+    time = trial.time.actual
+    if isinstance(curve, Fit) and time.max() > curve._last_time:
+        plain = dataclasses.replace(evidence, trial=trial._replace(background=None))
+        within, total = (
+            count_events(plain.cut_at(t)).expected[0] for t in (curve._last_time, None)
+        )
+        caveats += _far_beyond(curve._last_time, trial, 1 - within / total)
+    typical = None if trial.covariates is None else trial.covariates.mean(axis=0)
+    first = np.min(time, where=time > 0, initial=np.inf)
+    if first < np.inf and (defect := curve_defect(curve, first, time.max(), typical)):
+        caveats.append(
+            f"Within the trial's follow-up the reference's cumulative hazard {defect}, so the "
+            "expected events are in doubt. Use another family or other parameters."
+        )
+    return caveats

@@ -1,0 +1,98 @@
+"""Statistics built on numbers at risk, in O(n log n): two-sample, Nelson-Aalen, restricted mean."""
+
+import numpy as np
+
+from .._arrays import Array, namespace
+from .._family.calculus import unit_quadrature
+from .._family.model import Rows, Times
+from .counts import Counts, plain_counts
+from .evidence import Evidence
+
+
+def _below(values: Array, times: Array, side: str = "left") -> Array:
+    xp = namespace(values, times)
+    return xp.searchsorted(xp.sort(values), times, side=side).astype(float)
+
+
+def at_risk(rows: Rows, times: Array) -> Array:
+    """How many rows have entry < t ≤ time, for each positive t."""
+    entered = len(rows.event) if rows.entry is None else _below(rows.entry.actual, times)
+    return entered - _below(rows.time.actual, times)
+
+
+def _events_at(time: Array, event: Array) -> Array:
+    """For each row, the number of events at exactly its time."""
+    of_events = namespace(time).where(event, time, -1.0)
+    return _below(of_events, time, "right") - _below(of_events, time)
+
+
+def logrank_sums(event: Array, in_trial: Array, share: Array, ties: Array = 1.0) -> Array:
+    """The trial's O, E and Var(O − E), from its `share` of those at risk at each row's time."""
+    expected = event * share
+    return (event & in_trial).sum(-1), expected.sum(-1), (expected * (1 - share) * ties).sum(-1)
+
+
+def two_sample(control: Rows, trial: Rows) -> tuple[Array, Array, Array]:
+    xp = namespace(trial.time.value)
+    time = xp.concatenate([control.time.actual, trial.time.actual])
+    event = xp.concatenate([control.event, trial.event])
+    of_trial = at_risk(trial, time)
+    everyone = xp.maximum(of_trial + at_risk(control, time), 1.0)
+    ties = (everyone - _events_at(time, event)) / xp.maximum(everyone - 1, 1.0)
+    return logrank_sums(
+        event, np.arange(len(time)) >= len(control.event), of_trial / everyone, ties
+    )
+
+
+def sort_keys(control: Rows, trial: Rows) -> Array:
+    """Each patient as one integer that sorts by time, with two flags in its lowest bits."""
+    xp = namespace(trial.time.value)
+
+    def keys(rows: Rows, in_trial: int) -> Array:
+        return (rows.time.value.view(np.int64) & ~3) | xp.where(rows.event, 0, 2) | in_trial
+
+    return xp.concatenate([keys(control, 0), keys(trial, 1)], axis=-1)
+
+
+def two_sample_of_sorted(keys: Array) -> Array:
+    """Z from sorted `sort_keys`, for continuous times, where no two events tie."""
+    xp = namespace(keys)
+    flags = keys.astype(np.int8)[..., ::-1]
+    in_trial, event = (flags & 1) == 1, (flags & 2) == 0
+    share = xp.cumsum(in_trial, axis=-1, dtype=np.int32) / np.arange(1.0, keys.shape[-1] + 1)
+    observed, expected, variance = logrank_sums(event, in_trial, share)
+    return (observed - expected) / xp.sqrt(variance)
+
+
+def nelson_aalen_counts(control: Rows, trial: Rows) -> Counts:
+    """E = Σ Y_trial dN/Y, and its variance Σᵢ Σⱼ v(min(Xᵢ, Xⱼ)) = Σ Y_trial² dN/Y²."""
+    xp, time = namespace(trial.time.value), control.time.value
+    ratio = at_risk(trial, time) / xp.maximum(at_risk(control, time), 1.0)
+    ratio = xp.where(control.event, ratio, 0.0)
+    return plain_counts(trial.event.sum(), ratio.sum(), (ratio**2).sum())
+
+
+def restricted_means(evidence: Evidence, horizon: float) -> tuple[Array, Array, Array, Array]:
+    """The trial's Kaplan-Meier area and the reference's, and their variances.
+
+    The trial's is NaN if its curve is not known up to the horizon.
+    """
+    trial = evidence.trial
+    xp = namespace(trial.time.value)
+    order = xp.argsort(trial.time.actual)
+    time, event = trial.time.actual[order], trial.event[order]
+    exposed, tied = xp.maximum(at_risk(trial, time), 1.0), _events_at(time, event)
+    # Tied events share their step equally, so that each row can be treated alone.
+    survival = xp.cumprod(xp.where(event, (1 - tied / exposed) ** (1 / xp.maximum(tied, 1)), 1.0))
+    areas = survival * xp.diff(time, append=horizon)
+    remaining = xp.cumsum(areas[::-1])[::-1]
+    greenwood = xp.where(event, remaining**2 / (exposed * xp.maximum(exposed - tied, 1.0)), 0.0)
+    known = (time[-1] >= horizon) | (survival[-1] == 0)
+    observed = xp.where(known, time[0] + areas.sum(), xp.nan)
+
+    nodes, weights = unit_quadrature()
+    cumulative, gradient = evidence.cumulative(Times.of(xp.asarray(horizon * nodes)))
+    mass = weights * xp.exp(-cumulative)
+    slope = xp.where(mass[:, None] > 0, mass[:, None] * gradient, 0.0).sum(axis=0)
+    reference = evidence.variance_of(slope[None, :], mass.sum())[0, 0]
+    return observed, horizon * mass.sum(), greenwood.sum(), horizon**2 * reference
