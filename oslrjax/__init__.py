@@ -1,10 +1,69 @@
-from . import families, special
+"""One-sample log-rank tests against an estimated reference curve, for any survival family."""
+
+from . import families, special, weights
+from ._conformance import Conformance, conformance
 from ._errors import ConvergenceError, DeclarationError, InputError, OslrWarning
 from ._family.curve import Curve
 from ._family.family import Family, family
 from ._family.parameters import Positive, Real, Unit
+from ._files.cohort import Cohort, read_cohort
 from ._fitting.fit import fit
 from ._fitting.published import published
 from ._fitting.result import Fit
 from ._fitting.selection import Selection, select
 from ._fitting.storage import load
+from ._inference.batch import Replicate
+from ._inference.goodness import GoodnessOfFit, goodness_of_fit
+from ._inference.nonparametric import logrank_test, nelson_aalen
+from ._inference.oslr import oslr_test
+from ._inference.result import LogrankResult, OslrResult
+from ._reconstruction import Reconstruction, reconstruct
+from ._simulation.grid import grid
+from ._simulation.result import Simulation
+from ._simulation.scenario import Censoring, Scenario
+from ._simulation.simulate import simulate
+from ._simulation.study_file import run_study
+from ._version import __version__
+
+__all__ = [
+    "Censoring",
+    "Cohort",
+    "Conformance",
+    "ConvergenceError",
+    "Curve",
+    "DeclarationError",
+    "Family",
+    "Fit",
+    "GoodnessOfFit",
+    "InputError",
+    "LogrankResult",
+    "OslrResult",
+    "OslrWarning",
+    "Positive",
+    "Real",
+    "Reconstruction",
+    "Replicate",
+    "Scenario",
+    "Selection",
+    "Simulation",
+    "Unit",
+    "__version__",
+    "conformance",
+    "families",
+    "family",
+    "fit",
+    "goodness_of_fit",
+    "grid",
+    "load",
+    "logrank_test",
+    "nelson_aalen",
+    "oslr_test",
+    "published",
+    "read_cohort",
+    "reconstruct",
+    "run_study",
+    "select",
+    "simulate",
+    "special",
+    "weights",
+]

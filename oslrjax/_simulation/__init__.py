@@ -1,0 +1,1 @@
+"""Simulated studies: scenarios, the compiled engine, and grids with checkpoints."""

@@ -1,0 +1,119 @@
+"""A folder of finished chunks, from which a study resumes."""
+
+import io
+import json
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._atomic import PathLike, write_atomically
+from .._errors import InputError, warn
+from .._version import __version__
+from .fingerprint import curve_probes, description, first_difference, statistic_probes
+from .job import Job
+from .local import Chunk
+from .randomness import key_for
+from .tally import LEVELS, Tally
+
+FORMAT, VERSION = "oslrjax-checkpoint", 1
+_MANIFEST = "study.json"
+_REMEDY = "It was left as it is. Choose another checkpoint folder, or delete that one yourself."
+
+
+class Checkpoint:
+    def __init__(self, folder: PathLike, jobs: Sequence[Job], runs: int, keep: bool) -> None:
+        """Open this study's folder, or start one. Any other content is refused."""
+        self.folder, self.jobs, self.runs, self.keep = Path(folder), jobs, runs, keep
+        study = {"runs": runs, "keep_statistics": keep, "jobs": list(map(description, jobs))}
+        probes = curve_probes(jobs) | statistic_probes(jobs)
+        manifest = self.folder / _MANIFEST
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            foreign = any(not path.name.startswith(".") for path in self.folder.iterdir())
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {folder} as a checkpoint folder: {error.strerror}. Choose another."
+            ) from None
+        if not foreign:
+            header = {"format": FORMAT, "version": VERSION, "written_by": f"oslrjax {__version__}"}
+            write_atomically(manifest, json.dumps(header | {"study": study, "probes": probes}))
+        stored = self._read_manifest(manifest)
+        if changed := _changed(stored["study"], study):
+            raise InputError(f"{folder} is the checkpoint of another study: {changed}. {_REMEDY}")
+        if changed := first_difference(stored["probes"], probes):
+            raise InputError(f"{changed} has been edited since {folder} was written. {_REMEDY}")
+        # Stamped on each chunk, so that one copied in from elsewhere is noticed.
+        self.stamp = key_for(stored["study"], stored["probes"])
+
+    def _read_manifest(self, path: Path) -> dict[str, Any]:
+        try:
+            stored = json.loads(path.read_bytes())
+            version = stored["version"] if stored["format"] == FORMAT else None
+            intact = version != VERSION or all(type(stored[k]) is dict for k in ("study", "probes"))
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
+            version, intact = None, False
+        if version is None or not intact:
+            raise InputError(f"{self.folder} holds other files and is no checkpoint. {_REMEDY}")
+        if version != VERSION:
+            raise InputError(
+                f"{self.folder} has checkpoint version {version!r}, and this release reads version "
+                f"{VERSION}. Upgrade oslrjax."
+            )
+        return stored
+
+    def finished(self) -> Iterator[tuple[Chunk, Tally]]:
+        """The stored chunks in order, none overlapping another."""
+        names = (re.fullmatch(r"(\d+)-(\d+)-(\d+)\.npz", p.name) for p in self.folder.iterdir())
+        reached: dict[int, int] = {}
+        for chunk in sorted(Chunk(*map(int, name.groups())) for name in names if name):
+            # Overlaps come from runs with other chunk sizes; they hold the same replicates.
+            if chunk.first >= reached.get(chunk.job, 0) and (tally := self._read(chunk)):
+                reached[chunk.job] = chunk.last
+                yield chunk, tally
+
+    def _path(self, chunk: Chunk) -> Path:
+        return self.folder / f"{chunk.job}-{chunk.first}-{chunk.last}.npz"
+
+    def _read(self, chunk: Chunk) -> Tally | None:
+        path = self._path(chunk)
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                if stored["stamp"] != self.stamp or tuple(stored["chunk"]) != chunk:
+                    raise InputError(f"{path} belongs to another study or chunk. Move it away.")
+                parts = (stored["counts"], stored["failed"], stored["selected"])
+                tally = Tally(
+                    chunk.last - chunk.first, *parts, stored["kept"] if self.keep else None
+                )
+            if tally.counts.shape == (len(self.jobs[chunk.job].procedures), 3, len(LEVELS)):
+                return tally
+        except InputError:
+            raise
+        except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile, zlib.error):
+            pass
+        warn(f"{path} is damaged, so its runs are simulated again.")
+        return None
+
+    def write(self, chunk: Chunk, tally: Tally) -> None:
+        arrays: dict[str, Any] = {"counts": tally.counts, "failed": tally.failed}
+        arrays |= {"selected": tally.selected} | ({"kept": tally.kept} if self.keep else {})
+        content = io.BytesIO()
+        np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
+        write_atomically(self._path(chunk), content.getvalue())
+
+
+def _changed(stored: dict[str, Any], study: dict[str, Any]) -> str | None:
+    for name in ("runs", "keep_statistics"):
+        if stored.get(name) != study[name]:
+            return f"it has {name} = {stored.get(name)}"
+    if len(stored.get("jobs", ())) != len(study["jobs"]):
+        return f"it has {len(stored.get('jobs', ()))} scenarios"
+    for number, (old, new) in enumerate(zip(stored["jobs"], study["jobs"], strict=True), 1):
+        for name, value in new.items():
+            if not isinstance(old, dict) or old.get(name) != value:
+                return f"scenario {number} differs in its {name}"
+    return None

@@ -1,0 +1,90 @@
+"""Running chunks on a dask.distributed cluster."""
+
+import contextlib
+import itertools
+import pickle
+import secrets
+import threading
+from collections.abc import Generator, Iterable, Sequence
+from typing import Any
+
+from .._errors import InputError
+from .._version import __version__
+from .devices import placement
+from .fingerprint import curve_probes, first_difference
+from .job import Job
+from .local import Chunk, Workshop
+from .tally import Tally
+
+_IN_FLIGHT = 2000
+
+# A worker's latest studies. Unpickled anew for each chunk, a family would compile each time.
+_workshops: dict[str, Workshop] = {}
+_lock = threading.Lock()
+
+
+def _run_on_worker(token: str, payload: bytes, version: str, chunk: Chunk) -> tuple[Chunk, Tally]:
+    if version != __version__:
+        raise InputError(f"A worker has oslrjax {__version__}, not {version}. Install the same.")
+    with _lock:
+        if token not in _workshops:
+            jobs, probes, runs, device, batch, keep = pickle.loads(payload)
+            if changed := first_difference(probes, curve_probes(jobs)):
+                raise InputError(
+                    f"On a worker, {changed} gives other values than here. A variable that it "
+                    "uses has changed since it was declared; declare it again."
+                )
+            if len(_workshops) >= 4:
+                del _workshops[next(iter(_workshops))]
+            _workshops[token] = Workshop(jobs, runs, placement(device, batch), keep)
+        workshop = _workshops[token]
+    return workshop.run(chunk)
+
+
+def run_on_cluster(
+    client: Any,
+    jobs: Sequence[Job],
+    chunks: Iterable[Chunk],
+    *,
+    runs: int,
+    device: str | None,
+    batch: int | None,
+    keep: bool,
+) -> Generator[tuple[Chunk, Tally]]:
+    """Finished chunks in any order. The scheduler repeats those of a worker that is lost."""
+    try:
+        import cloudpickle
+        import distributed
+    except ImportError:
+        raise InputError("A cluster needs dask. Install oslrjax with its dask extra.") from None
+    with contextlib.ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(distributed.Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"Cannot reach a dask scheduler at {client}: {error}. Check the address."
+                ) from None
+        elif not isinstance(client, distributed.Client):
+            raise InputError("client must be a dask.distributed Client or a scheduler's address.")
+        token = secrets.token_hex(8)
+        content = cloudpickle.dumps((jobs, curve_probes(jobs), runs, device, batch, keep))
+        # A task, not scattered data, so that it can be made again if its worker dies.
+        payload = client.submit(bytes, content, key=f"oslrjax-study-{token}")
+        waiting = iter(chunks)
+
+        def submit(count: int) -> list[Any]:
+            return [
+                client.submit(_run_on_worker, token, payload, __version__, chunk, pure=False)
+                for chunk in itertools.islice(waiting, count)
+            ]
+
+        running = set(submit(_IN_FLIGHT))
+        stack.callback(lambda: client.cancel(list(running)))
+        completed = distributed.as_completed(running, loop=client.loop)
+        for future in completed:
+            yield future.result()
+            running.remove(future)
+            for following in submit(1):
+                running.add(following)
+                completed.add(following)

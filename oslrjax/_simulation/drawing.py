@@ -1,0 +1,121 @@
+"""Drawing a scenario's cohorts, a batch of replicates at a time."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import Array
+from .._compile import compiled
+from .._family.curve import Curve
+from .._family.model import Model, Rows, Times
+from .._family.sampler import Sampler, check_drawable, event_times, make_sampler
+from .randomness import key_for, splitmix, uniforms
+from .scenario import Censoring, Scenario, Steps
+
+
+class Polyline(NamedTuple):
+    """A function through the origin whose slope is `slopes[k]` from `corners[k]` on."""
+
+    corners: Array
+    slopes: Array
+
+    def at(self, x: Array) -> Array:
+        value = self.slopes[0] * x
+        for k in range(1, len(self.corners)):
+            value += (self.slopes[k] - self.slopes[k - 1]) * jnp.maximum(x - self.corners[k], 0.0)
+        return value
+
+
+class Arm(NamedTuple):
+    """One cohort as arrays, so that scenarios of one size share compiled code."""
+
+    sampler: Sampler
+    baseline: Polyline  # from the arm's own Λ to that of the sampler's curve
+    entry: Polyline  # from the share recruited to calendar time
+    closing: Array
+    horizon: Array
+    dropout: Array | None
+
+
+class Shape(NamedTuple):
+    """What decides an arm's compiled code. `model` is None if its sampler has a table."""
+
+    size: int
+    stream: int
+    model: Model | None
+
+
+def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
+    def uniform(purpose: int) -> Array:
+        return uniforms(seed, 4 * shape.stream + purpose, shape.size)
+
+    event = event_times(shape.model, arm.sampler, arm.baseline.at(-jnp.log(uniform(0))))
+    censoring = jnp.minimum(arm.closing - arm.entry.at(uniform(1)), arm.horizon)
+    if arm.dropout is not None:
+        censoring = jnp.minimum(censoring, -jnp.log(uniform(2)) / arm.dropout)
+    time = jnp.maximum(jnp.minimum(event, censoring), 1e-150)
+    return Rows(Times(time, jnp.log(time), None), event <= censoring)
+
+
+@compiled(static=1)
+def draw_batch(
+    shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
+) -> list[Rows]:
+    def draw(seed: Array) -> list[Rows]:
+        return [_draw_arm(shape, arm, seed) for shape, arm in zip(shapes, arms, strict=True)]
+
+    return jax.vmap(draw)(splitmix(key, indices))
+
+
+@functools.lru_cache(maxsize=32)
+def _sampler(curve: Curve, horizon: float, lowest_ratio: float) -> Sampler:
+    check_drawable(curve, horizon)
+    return make_sampler(curve, horizon, lowest_ratio)
+
+
+def make_arm(
+    curve: Curve, ratios: Steps, censoring: Censoring, size: int, stream: int
+) -> tuple[Shape, Arm]:
+    starts, levels = np.array(ratios).T
+    horizon = censoring._horizon
+    sampler = _sampler(curve, horizon, min(levels.min(), 0.25))
+    at_changes = curve._cumulative(np.minimum(starts, 2 * horizon))[0]
+    baseline = Polyline(np.append(0.0, np.cumsum(levels[:-1] * np.diff(at_changes))), 1 / levels)
+    times, recruited = censoring._recruitment
+    arm = Arm(
+        sampler,
+        baseline,
+        Polyline(recruited[:-1], np.diff(times) / np.diff(recruited)),
+        np.float64(censoring.accrual + censoring.follow_up),
+        np.float64(horizon),
+        np.float64(censoring.dropout) if censoring.dropout else None,
+    )
+    return Shape(size, stream, curve._model if sampler.table is None else None), arm
+
+
+def control_arm(scenario: Scenario, size: int) -> tuple[Shape, Arm]:
+    return make_arm(scenario.control, ((0.0, 1.0),), scenario._control_censoring, size, 0)
+
+
+def trial_arm(scenario: Scenario) -> tuple[Shape, Arm]:
+    curve = scenario.trial or scenario.control
+    return make_arm(curve, scenario._ratio_steps, scenario._trial_censoring, scenario.n_trial, 1)
+
+
+def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
+    """A key of the scenario's numbers, so that a grid's scenarios are independent.
+
+    Checkpoints rely on it: a change here changes every result for a given seed.
+    """
+    numbers = [scenario.n_control or 0, scenario.n_trial, *np.ravel(scenario._ratio_steps)]
+    for curve in (scenario.control, scenario.trial):
+        for value in curve.params.values() if curve else ():
+            numbers.extend(np.ravel(value))
+    for own in (scenario._control_censoring, scenario._trial_censoring):
+        numbers += [own.accrual, own.follow_up, own.dropout, own.max_follow_up or 0]
+        numbers.extend(np.ravel(own.accrual_pattern or ()))
+    # Rounded, so that the last bits of a fitted curve do not matter.
+    return key_for(seed, [f"{number:.8g}" for number in numbers])

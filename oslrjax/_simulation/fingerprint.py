@@ -1,0 +1,94 @@
+"""Recognising a study by what it describes and by the values that its functions give.
+
+Values, unlike a hash of source or of a jaxpr, survive a reformatted file and a new JAX.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import in_float64
+from .._family.family import Family
+from .._family.validity import on_grid
+from .._inference.batch import batch_size
+from .._inference.procedure import Procedure
+from .._inference.weight import Custom, weight_name
+from .drawing import scenario_key
+from .job import Job, Runner
+
+Probes = dict[str, list[float]]
+
+
+def description(job: Job) -> dict[str, Any]:
+    """Everything about a job that can be written down, as JSON values."""
+
+    def options(chosen: Any) -> Any:
+        if not isinstance(chosen, Procedure):
+            return "custom"
+        own = {field.name: getattr(chosen, field.name) for field in dataclasses.fields(chosen)}
+        return own | {"weights": list(map(weight_name, chosen.weights))}
+
+    def family(own: Family) -> dict[str, Any]:
+        fixed = {name: value.tolist() for name, value in own.fixed.items()}
+        return {"name": own.name, "parameters": list(own.parameters), "fixed": fixed}
+
+    return {
+        "seed and scenario": f"{scenario_key(job.scenario, job.seed):016x}",
+        "families": list(map(family, job.families)),
+        "procedures": [[label, options(chosen)] for label, chosen in job.procedures],
+    }
+
+
+def _listed(values: Any) -> list[float]:
+    return np.clip(np.nan_to_num(np.ravel(values), nan=-1.0), -1e100, 1e100).tolist()
+
+
+@in_float64
+def curve_probes(jobs: Sequence[Job]) -> Probes:
+    probes: Probes = {}
+    for number, job in enumerate(jobs, 1):
+        scenario = job.scenario
+        horizon = max(scenario._control_censoring._horizon, scenario._trial_censoring._horizon)
+        times = horizon * np.linspace(0, 1, 25)[1:] ** 2
+        for role, curve in (("control", scenario.control), ("trial", scenario.trial)):
+            if curve is not None:
+                value, gradient = curve._cumulative(times)
+                variance = np.sum(gradient @ curve._covariance * gradient, axis=1)
+                key = f"the {role} curve of scenario {number} ({curve.family.name})"
+                probes[key] = _listed([value, variance] if scenario.n_control is None else value)
+        for family in job.families:
+            key = f"the family {family.name} (up to time {horizon:g})"
+            if not family._built_in and key not in probes:
+                size = sum(parameter.size for parameter in family._declaration.parameters)
+                vectors = np.sin(np.arange(1.0, 1 + 6 * size) ** 2).reshape(6, size)
+                grid = np.concatenate([times, np.geomspace(0.01, 100, 8)])
+                probes[key] = _listed(on_grid(family._declaration, vectors, grid, np.log(grid)))
+    return probes
+
+
+def statistic_probes(jobs: Sequence[Job]) -> Probes:
+    """A user's own statistics and weights, on the first replicates of each scenario."""
+    probes: Probes = {}
+    for number, job in enumerate(jobs, 1):
+        custom = [
+            (index, label)
+            for index, (label, chosen) in enumerate(job.procedures)
+            if any(isinstance(own, Custom) for own in getattr(chosen, "weights", [chosen]))
+        ]
+        if custom:
+            kept = Runner(job, batch_size(job.patients, job.cost), False).run(0, 8, True).kept
+            assert kept is not None
+            for index, label in custom:
+                probes[f"the procedure {label} in scenario {number}"] = _listed(kept[:, index, 0])
+    return probes
+
+
+def first_difference(expected: Probes, found: Probes) -> str | None:
+    for key in dict.fromkeys([*expected, *found]):
+        old, new = expected.get(key, []), found.get(key, [])
+        slack = 1e-5 if key.startswith("the procedure") else 1e-12
+        if len(old) != len(new) or not np.allclose(new, old, rtol=1e-8, atol=slack):
+            return key
+    return None

@@ -1,0 +1,198 @@
+"""What is simulated or planned: two cohorts, their true curves and how they are observed."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_count, check_number
+from .._display import Displayed, Table, cell
+from .._errors import InputError
+from .._family.curve import Curve
+
+MAX_PATIENTS = 1_000_000
+
+# (from this time on, this value), starting at time 0.
+Steps = tuple[tuple[float, float], ...]
+
+
+def as_steps(name: str, value: Any) -> Steps:
+    """A constant, or pairs of a starting time and a positive value."""
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+        return ((0.0, check_number(name, value)),)
+    try:
+        pairs = [(start, level) for start, level in value]
+    except (TypeError, ValueError):
+        pairs = []
+    steps = tuple(
+        (check_number(f"A time in {name}", start, inclusive=True), check_number(name, level))
+        for start, level in pairs
+    )
+    starts = [start for start, _ in steps]
+    if not 0 < len(steps) <= 100 or starts[0] != 0 or sorted(set(starts)) != starts:
+        raise InputError(
+            f"{name} must be a number, or up to 100 pairs (from time, value) in increasing order "
+            f"of time and starting at 0, such as [(0, 1.0), (0.5, 0.6)]; not {value!r:.80}."
+        )
+    return steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Censoring:
+    """How one cohort is recruited and followed.
+
+    Args:
+        accrual: Length of the recruitment period.
+        follow_up: Time from the end of recruitment to the analysis.
+        accrual_pattern: Pairs (from time, relative rate of recruitment); uniform by default.
+        dropout: Constant hazard of being lost; −log(0.9) loses 10% in each unit of time.
+        max_follow_up: No patient is followed for longer than this.
+    """
+
+    accrual: float
+    follow_up: float
+    accrual_pattern: Any = None
+    dropout: float = 0.0
+    max_follow_up: float | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            name: check_number(name, getattr(self, name), inclusive=True)
+            for name in ("accrual", "follow_up", "dropout")
+        }
+        if self.accrual + self.follow_up == 0:
+            raise InputError("accrual and follow_up are both 0, so nobody is observed. Raise one.")
+        if self.max_follow_up is not None:
+            checked["max_follow_up"] = check_number("max_follow_up", self.max_follow_up)
+        if self.accrual_pattern is not None:
+            checked["accrual_pattern"] = steps = as_steps("accrual_pattern", self.accrual_pattern)
+            if steps[-1][0] >= self.accrual:
+                raise InputError(
+                    f"accrual_pattern changes at {steps[-1][0]:g}, but recruitment ends at "
+                    f"{self.accrual:g}. Remove that step or lengthen accrual."
+                )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _horizon(self) -> float:
+        """The longest time that anyone can be followed."""
+        return min(self.accrual + self.follow_up, self.max_follow_up or np.inf)
+
+    @property
+    def _recruitment(self) -> tuple[np.ndarray, np.ndarray]:
+        """Calendar times and the share recruited by then, which is linear between them."""
+        starts, rates = np.array(self.accrual_pattern or [(0.0, 1.0)]).T
+        times = np.append(starts, self.accrual)
+        recruited = np.cumsum(rates * np.diff(times)) if self.accrual else np.ones(1)
+        return times, np.append(0.0, recruited / recruited[-1])
+
+
+_CENSORING_FIELDS = tuple(field.name for field in dataclasses.fields(Censoring))
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Scenario(Displayed):
+    """A single-arm trial and its historical controls.
+
+    Args:
+        control: The controls' true curve: `family.at(...)` or a fit.
+        n_control: Controls drawn anew in each run. With None, none are drawn, and every trial is
+            compared with `control` itself, including its covariance if it is a fit.
+        n_trial: Patients in the trial.
+        hazard_ratio: Of the trial to `control`. Pairs (from time, ratio) give a delayed effect,
+            [(0, 1), (0.5, 0.6)], or a waning one, [(0, 0.5), (1, 0.8), (2, 1)].
+        trial: The trial's own curve, in place of a hazard ratio.
+        accrual, follow_up, accrual_pattern, dropout, max_follow_up: As in `Censoring`.
+        control_censoring: How the controls were observed, if not as the trial is.
+    """
+
+    control: Curve
+    n_control: int | None = None
+    n_trial: int
+    hazard_ratio: Any = 1.0
+    trial: Curve | None = None
+    accrual: float
+    follow_up: float
+    accrual_pattern: Any = None
+    dropout: float = 0.0
+    max_follow_up: float | None = None
+    control_censoring: Censoring | None = None
+
+    def __post_init__(self) -> None:
+        _check_curve("control", self.control)
+        steps = as_steps("hazard_ratio", self.hazard_ratio)
+        checked = dataclasses.asdict(self._trial_censoring) | {
+            "n_trial": check_count("n_trial", self.n_trial, 1, MAX_PATIENTS),
+            "hazard_ratio": steps[0][1] if len(steps) == 1 else steps,
+        }
+        if self.n_control is not None:
+            checked["n_control"] = check_count("n_control", self.n_control, 1, MAX_PATIENTS)
+        if self.trial is not None:
+            _check_curve("trial", self.trial)
+            if checked["hazard_ratio"] != 1:
+                raise InputError("Give the trial its own curve or a hazard_ratio, not both.")
+        if self.control_censoring is not None and (
+            not isinstance(self.control_censoring, Censoring) or self.n_control is None
+        ):
+            raise InputError("control_censoring must be an oj.Censoring, and needs n_control.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _trial_censoring(self) -> Censoring:
+        return Censoring(**{name: getattr(self, name) for name in _CENSORING_FIELDS})
+
+    @property
+    def _control_censoring(self) -> Censoring:
+        return self.control_censoring or self._trial_censoring
+
+    @property
+    def _ratio_steps(self) -> Steps:
+        return as_steps("hazard_ratio", self.hazard_ratio)
+
+    def _columns(self) -> dict[str, Any]:
+        """The scenario as one row of a tidy table, without the options that it leaves unused."""
+        columns = _curve_columns("control", self.control)
+        columns |= {"n_control": self.n_control, "n_trial": self.n_trial}
+        if self.trial is None:
+            columns["hazard_ratio"] = _plain(self.hazard_ratio)
+        else:
+            columns |= _curve_columns("trial", self.trial)
+        for prefix, censoring in (
+            ("", self._trial_censoring),
+            ("control_", self.control_censoring),
+        ):
+            for name in _CENSORING_FIELDS if censoring else ():
+                if getattr(censoring, name) or name in ("accrual", "follow_up"):
+                    columns[prefix + name] = _plain(getattr(censoring, name))
+        return columns
+
+    def _table(self) -> Table:
+        return Table("Scenario", (), list(self._columns().items()))
+
+
+def _check_curve(name: str, curve: Any) -> None:
+    if not isinstance(curve, Curve):
+        raise InputError(
+            f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit."
+        )
+    curve._check_usable()
+    if curve._designs or getattr(curve, "_background", False):
+        raise InputError(
+            f"{name} has covariates or a background hazard, which a scenario does not describe. "
+            "Use a fit without them, or family.at(...) for a typical patient."
+        )
+
+
+def _plain(value: Any) -> Any:
+    """Steps and vectors as text, so that they fit in one cell."""
+    if isinstance(value, tuple):
+        return ", ".join(f"{level:g} from {start:g}" for start, level in value)
+    return ", ".join(map(cell, np.ravel(value))) if np.ndim(value) else value
+
+
+def _curve_columns(prefix: str, curve: Curve) -> dict[str, Any]:
+    values = curve.params | curve.family.fixed
+    return {prefix: curve.family.name} | {f"{prefix}_{k}": _plain(v) for k, v in values.items()}

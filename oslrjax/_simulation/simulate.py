@@ -1,0 +1,190 @@
+"""Running scenarios: splitting them into chunks, sharing those out, and adding up the results."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._atomic import PathLike
+from .._checks import check_count, check_flag
+from .._errors import InputError, warn
+from .._family.family import Family
+from .checkpoint import Checkpoint
+from .cluster import run_on_cluster
+from .devices import placement
+from .grid import MAX_SCENARIOS
+from .job import Job, labelled_procedures, make_job
+from .local import Chunk, Workshop, run_locally
+from .result import Simulation
+from .scenario import Scenario
+from .tally import Tally
+
+MAX_RUNS = 10**10
+MAX_KEPT_BYTES = 8 * 2**30
+
+
+def simulate(
+    scenario: Scenario | Sequence[Scenario],
+    family: Family | Sequence[Family] | None = None,
+    *,
+    runs: int = 10_000,
+    seed: int = 0,
+    procedures: Any = None,
+    keep_statistics: bool = False,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    device: Any = None,
+    batch_size: int | None = None,
+) -> Simulation:
+    """Draw studies, fit their controls and test their trials, compiled and in batches.
+
+    Args:
+        scenario: One scenario, or a list such as `oj.grid` makes.
+        family: What is fitted; by default the true family. From a list, each run chooses by AIC.
+        procedures: By default the paper's seven. A list of names and of your own functions of an
+            `oj.Replicate`; or a dict from labels to those, or to dicts of `oslr_test`'s options.
+        keep_statistics: Keep every run's Z, at 32 bytes for each run and procedure.
+        checkpoint: A folder for finished chunks. The same call resumes from it.
+        progress: Show a progress bar on standard error.
+        workers: Threads to use; by default one for each core or accelerator.
+        client: A dask.distributed client, or a scheduler's address, to run on.
+        device: "cpu", "gpu", or a list of JAX devices; by default JAX's own choice.
+        batch_size: Replicates in one compiled call; by default fitted to the cache or device.
+
+    The result depends on the seed, the scenario and the number of runs, not on the last six.
+    """
+    is_grid = isinstance(scenario, list | tuple)
+    scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
+    labelled = labelled_procedures(procedures)
+    jobs = [make_job(own, family, labelled, seed) for own in scenarios]
+    result = run_jobs(
+        jobs,
+        runs,
+        keep_statistics=keep_statistics,
+        checkpoint=checkpoint,
+        progress=progress,
+        workers=workers,
+        client=client,
+        device=device,
+        batch_size=batch_size,
+    )
+    return dataclasses.replace(result, _is_grid=is_grid)
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    runs: int,
+    *,
+    keep_statistics: bool = False,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    device: Any = None,
+    batch_size: int | None = None,
+) -> Simulation:
+    check_count("The number of scenarios", len(jobs), 1, MAX_SCENARIOS)
+    runs, keep = (
+        check_count("runs", runs, 1, MAX_RUNS),
+        check_flag("keep_statistics", keep_statistics),
+    )
+    workers = None if workers is None else check_count("workers", workers, 1, 4096)
+    batch = None if batch_size is None else check_count("batch_size", batch_size, 1, 2**20)
+    if keep and 32 * runs * sum(len(job.procedures) for job in jobs) > MAX_KEPT_BYTES:
+        raise InputError("keep_statistics would take over 8 GB. Leave it out, or use fewer runs.")
+    if client is not None and (workers or not (device is None or isinstance(device, str))):
+        raise InputError("A cluster has its own workers. Leave out workers, and name the device.")
+    # The devices of a cluster are not this machine's.
+    where = placement("cpu" if client is not None else device, batch)
+    store = None if checkpoint is None else Checkpoint(checkpoint, jobs, runs, keep)
+
+    totals = _Totals(len(jobs), runs, keep)
+    stored: list[list[Chunk]] = [[] for _ in jobs]
+    for chunk, tally in store.finished() if store else ():
+        totals.add(chunk, tally)
+        stored[chunk.job].append(chunk)
+    unfinished = [index for index in range(len(jobs)) if totals.done(index) < runs]
+    chunks = (
+        chunk
+        for index in unfinished
+        for chunk in _missing(index, stored[index], runs, where.chunk(jobs[index], runs))
+    )
+    if client is None:
+        results = run_locally(Workshop(jobs, runs, where, keep), unfinished, chunks, workers)
+    else:
+        results = run_on_cluster(
+            client, jobs, chunks, runs=runs, device=device, batch=batch, keep=keep
+        )
+    already = sum(map(totals.done, range(len(jobs))))
+    with _progress_bar(progress, already, runs * len(jobs)) as advance, contextlib.closing(results):
+        for chunk, tally in results:
+            if store:
+                store.write(chunk, tally)
+            totals.add(chunk, tally)
+            advance(tally.runs)
+    tallies = totals.result()
+    _warn_of_failures(jobs, tallies)
+    return Simulation(runs, tuple(jobs), tallies, True)
+
+
+def _missing(job: int, stored: list[Chunk], runs: int, size: int) -> Iterator[Chunk]:
+    reached = 0
+    for _, first, last in [*stored, Chunk(job, runs, runs)]:
+        for start in range(reached, first, size):
+            yield Chunk(job, start, min(start + size, first))
+        reached = last
+
+
+class _Totals:
+    def __init__(self, jobs: int, runs: int, keep: bool) -> None:
+        self.jobs, self.runs, self.keep = jobs, runs, keep
+        self.tallies: dict[int, Tally] = {}
+        self.kept: dict[int, np.ndarray] = {}
+
+    def add(self, chunk: Chunk, tally: Tally) -> None:
+        job = chunk.job
+        self.tallies[job] = self.tallies[job] + tally if job in self.tallies else tally
+        if tally.kept is not None:
+            if job not in self.kept:
+                self.kept[job] = np.empty((self.runs, *tally.kept.shape[1:]))
+            self.kept[job][chunk.first : chunk.last] = tally.kept
+
+    def done(self, job: int) -> int:
+        return self.tallies[job].runs if job in self.tallies else 0
+
+    def result(self) -> tuple[Tally, ...]:
+        assert all(self.done(job) == self.runs for job in range(self.jobs))
+        return tuple(
+            dataclasses.replace(self.tallies[job], kept=self.kept.get(job))
+            for job in range(self.jobs)
+        )
+
+
+@contextlib.contextmanager
+def _progress_bar(shown: bool, done: int, total: int) -> Iterator[Callable[[int], None]]:
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as bar:
+        task = bar.add_task("Resuming" if done else "Simulating", total=total, completed=done)
+        yield lambda count: bar.advance(task, count)
+
+
+def _warn_of_failures(jobs: Sequence[Job], tallies: Sequence[Tally]) -> None:
+    worst = max(range(len(jobs)), key=lambda index: tallies[index].failed.max())
+    tally = tallies[worst]
+    if tally.failed.max() > tally.runs / 100:
+        where = f" of scenario {worst + 1}" if len(jobs) > 1 else ""
+        warn(
+            f"{jobs[worst].procedures[tally.failed.argmax()][0]} failed in {tally.failed.max():,} "
+            f"of {tally.runs:,} runs{where}. Rates are over the other runs, so they may be biased; "
+            "see the column 'failed'."
+        )

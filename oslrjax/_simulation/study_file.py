@@ -1,0 +1,132 @@
+"""Studies described in TOML. Such a file names families; it never holds or loads code."""
+
+import dataclasses
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._atomic import PathLike
+from .._checks import check_choice, check_count
+from .._errors import InputError
+from .._family.curve import Curve
+from .._family.family import Family, check_family
+from ..families import standard
+from ..families._names import named
+from .grid import MAX_SCENARIOS, as_axis, combinations, grid
+from .job import Job, labelled_procedures, make_job
+from .result import Simulation
+from .scenario import Censoring
+from .simulate import MAX_RUNS, run_jobs
+
+VERSION = 1
+MAX_BYTES = 1_000_000
+
+
+def run_study(
+    path: PathLike, *, families: Iterable[Family] = (), runs: int | None = None, **options: Any
+) -> Simulation:
+    """Run the study in a TOML file.
+
+    Args:
+        families: Your own families, which the file may then use by name.
+        runs: In place of the file's number of runs.
+        options: `simulate`'s arguments from `keep_statistics` on.
+    """
+    jobs, written = read_study(path, families)
+    return run_jobs(jobs, written if runs is None else runs, **options)
+
+
+def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Job], int]:
+    custom = {check_family(family).name: family for family in families}
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"It is over {MAX_BYTES:,} bytes, too large to be a study.")
+        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return _study(tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig")), custom)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
+
+
+def _study(study: dict[str, Any], custom: Mapping[str, Family]) -> tuple[list[Job], int]:
+    if study.get("version") != VERSION:
+        raise InputError(
+            f"This release reads study files of version {VERSION}. "
+            + ("Upgrade oslrjax." if "version" in study else f"Start it with: version = {VERSION}")
+        )
+    for key in study:
+        check_choice("A study's setting", key, ("version", "runs", "seed", "procedures", "grid"))
+    grids = study.get("grid")
+    grids = [grids] if isinstance(grids, dict) else grids
+    if not isinstance(grids, list) or not grids or not all(isinstance(g, dict) for g in grids):
+        raise InputError("A study needs at least one [[grid]] table of scenarios. Add one.")
+    jobs: list[Job] = []
+    for number, table in enumerate(grids, 1):
+        try:
+            jobs += _jobs({"procedures": study.get("procedures"), **table}, study, custom)
+        except InputError as error:
+            raise InputError(f"grid {number}: {error}") from None
+        check_count("The number of scenarios", len(jobs), 1, MAX_SCENARIOS)
+    return jobs, check_count("runs", study.get("runs", 10_000), 1, MAX_RUNS)
+
+
+def _jobs(table: dict[str, Any], study: dict[str, Any], custom: Mapping[str, Family]) -> list[Job]:
+    procedures = labelled_procedures(table.pop("procedures"))
+    fitted = [_fitted(own, custom) for own in as_axis("fit", table.pop("fit", None))]
+    for role in ("control", "trial"):
+        if role in table:
+            listed = as_axis(role, table[role])
+            table[role] = [curve for own in listed for curve in _curves(role, own, custom)]
+    if "control_censoring" in table:
+        listed = as_axis("control_censoring", table["control_censoring"])
+        table["control_censoring"] = list(map(_censoring, listed))
+    cases = combinations({"family": fitted, "scenario": grid(**table)})
+    return [make_job(c["scenario"], c["family"], procedures, study.get("seed", 0)) for c in cases]
+
+
+def _family(name: Any, custom: Mapping[str, Family]) -> Family:
+    if isinstance(name, str) and name in custom:
+        return custom[name]
+    try:
+        return named(str(name))
+    except InputError as error:
+        raise InputError(
+            f"{error} A family of your own must be passed in: families= or --family FILE.py."
+        ) from None
+
+
+def _fitted(entry: Any, custom: Mapping[str, Family]) -> Any:
+    if entry is None or entry == "auto":
+        return entry and standard
+    if not isinstance(entry, dict):
+        return _family(entry, custom)
+    if list(entry) != ["aic"]:
+        raise InputError("fit must be a family's name, 'auto' or { aic = [names] }.")
+    return [_family(name, custom) for name in as_axis("aic", entry["aic"])]
+
+
+def _curves(role: str, entry: Any, custom: Mapping[str, Family]) -> list[Curve]:
+    if not isinstance(entry, dict) or "family" not in entry:
+        raise InputError(f'Write {role} as {{ family = "weibull", shape = 1, scale = 2 }}.')
+    family, axes = _family(entry["family"], custom), {}
+    for name, value in entry.items():
+        if name != "family":
+            vector = family._parameter(name).shape and np.ndim(np.array(value, dtype=object)) == 1
+            axes[name] = [value] if vector else as_axis(name, value)
+    return [family.at(**params) for params in combinations(axes)]
+
+
+def _censoring(entry: Any) -> Censoring:
+    if not isinstance(entry, dict) or not {"accrual", "follow_up"} <= set(entry):
+        raise InputError("Write control_censoring as { accrual = 2, follow_up = 3 }.")
+    for name in entry:
+        check_choice("A censoring setting", name, [f.name for f in dataclasses.fields(Censoring)])
+    return Censoring(**entry)
