@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import in_float64
+from .._arrays import Array, in_float64
 from .._family.model import Rows, Times
 from .._family.sampler import check_drawable, event_times, make_sampler
 from .._fitting.batch import BatchFitter, fit_or_none
@@ -39,7 +39,7 @@ def _from_kaplan_meier(time: np.ndarray, event: np.ndarray, beyond: float) -> Dr
 def _censoring(rows: Rows) -> Draw:
     time = rows.time.actual
     # An event at t was not at risk of being censored at t.
-    shifted = np.where(rows.event, np.nextafter(time, 0), time)
+    shifted: Array = np.where(rows.event, np.nextafter(time, 0), time)
     # If the last patient had an event, follow-up went on at least as long as anyone's was seen to.
     return _from_kaplan_meier(shifted, ~rows.event, np.inf)
 
