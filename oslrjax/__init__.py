@@ -1,5 +1,7 @@
 """One-sample log-rank tests against an estimated reference curve, for any survival family."""
 
+import typing as _typing
+
 from . import families, special, weights
 from ._conformance import Conformance, conformance
 from ._errors import ConvergenceError, DeclarationError, InputError, OslrWarning
@@ -58,6 +60,7 @@ __all__ = [
     "logrank_test",
     "nelson_aalen",
     "oslr_test",
+    "plot",
     "published",
     "read_cohort",
     "reconstruct",
@@ -67,3 +70,15 @@ __all__ = [
     "special",
     "weights",
 ]
+
+if _typing.TYPE_CHECKING:
+    from . import plot
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """Load `oj.plot` on first use."""
+        if name != "plot":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        import importlib
+
+        return importlib.import_module(".plot", __name__)

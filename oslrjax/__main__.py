@@ -1,0 +1,6 @@
+"""`python -m oslrjax` is the `oslrjax` command."""
+
+from ._cli import main
+
+if __name__ == "__main__":
+    main()

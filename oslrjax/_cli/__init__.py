@@ -1,0 +1,40 @@
+"""The `oslrjax` command. Each subcommand is one module, registered here."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from .._version import __version__
+from .families import families
+from .running import as_command
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    # Plain text throughout: a user's [brackets] are not markup, and rich is slow to import.
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
+)
+app.command()(as_command(families))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"oslrjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """One-sample log-rank tests that allow for the error in an estimated reference curve."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. It always ends by raising `SystemExit`."""
+    app(arguments, prog_name="oslrjax")

@@ -1,0 +1,61 @@
+"""JAX's persistent compilation cache, in a folder that only this user can write to.
+
+Whoever can write to that folder can run code as the user, so a doubtful folder is never used.
+"""
+
+import os
+import stat
+from pathlib import Path
+
+import jax
+
+VARIABLE = "OSLRJAX_CACHE"
+
+
+def use_compilation_cache() -> str | None:
+    """Turn the cache on unless the user has turned it off. Returns a note if it cannot be used."""
+    folder, note = None, None
+    if os.environ.get(VARIABLE, "").lower() not in ("off", "0", "false", "no"):
+        try:
+            folder = _private_folder(_location())
+        except (OSError, RuntimeError) as error:
+            note = (
+                f"Compiled code was not cached: {error}. Set {VARIABLE} to a folder of your own, "
+                "or to 'off'."
+            )
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    # By default only compilations of over a second are kept, and most of ours are shorter.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return note
+
+
+def _location() -> Path:
+    if chosen := os.environ.get(VARIABLE):
+        return Path(chosen).expanduser()
+    base = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "")
+    return (base if base.is_absolute() else Path.home() / ".cache") / "oslrjax"
+
+
+def _private_folder(location: Path) -> Path:
+    folder = location.resolve()
+    for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
+        missing.mkdir(mode=0o700, exist_ok=True)
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise OSError(f"{folder} is not a writable folder")
+    if not hasattr(os, "geteuid"):  # Windows, where a user's profile is private by default
+        return folder
+    own = folder.stat()
+    if own.st_uid != os.geteuid() or own.st_mode & 0o077:
+        raise OSError(f"{folder} is not yours alone, with mode 0700")
+    for parent in folder.parents:
+        if _others_can_replace_entries(parent.stat()):
+            raise OSError(f"others can write to {parent}, and so replace {folder}")
+    return folder
+
+
+def _others_can_replace_entries(status: os.stat_result) -> bool:
+    # Many systems give each user a group of their own, with the same number, and let it write.
+    private_group = status.st_gid == os.getegid() == os.geteuid()
+    writable = status.st_mode & (stat.S_IWOTH if private_group else stat.S_IWOTH | stat.S_IWGRP)
+    foreign = status.st_uid not in (0, os.geteuid())
+    return foreign or bool(writable and not status.st_mode & stat.S_ISVTX)

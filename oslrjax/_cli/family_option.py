@@ -1,0 +1,103 @@
+"""`--family NAME|auto|FILE.py`. Only a Python file that is named here is ever run."""
+
+import contextlib
+import runpy
+import sys
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .._arrays import in_float64
+from .._errors import InputError
+from .._family.family import Family
+from .._fitting.result import Fit
+from .._fitting.storage import load
+from ..families import standard
+from ..families._names import CLASSIC, named
+
+FamilyOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--family",
+        metavar="NAME|auto|FILE.py",
+        help="The family to fit; repeat it to compare several. FILE.py is run, and FILE.py:NAME "
+        "picks one of its families.  [default: auto]",
+    ),
+]
+
+
+def _file_and_name(text: str) -> tuple[Path | None, str | None]:
+    file, _, name = text.rpartition(":")
+    if text.lower().endswith(".py"):
+        return Path(text).expanduser(), None
+    return (Path(file).expanduser(), name) if file.lower().endswith(".py") else (None, None)
+
+
+def family_files(texts: Iterable[str] | None) -> list[Path]:
+    """The files among the values of `--family`, without running them."""
+    return [file for text in texts or () if (file := _file_and_name(text)[0])]
+
+
+def chosen_families(texts: Iterable[str] | None) -> list[Family]:
+    """The families that the values of `--family` stand for, each once. None means auto."""
+    found: dict[tuple[Path | None, str], Family] = {}
+    for text in texts or ["auto"]:
+        file, name = _file_and_name(text)
+        if file:
+            found |= {(file.resolve(), key): own for key, own in _from_file(file, name).items()}
+        else:
+            built_in = standard if text.strip().lower() == "auto" else [named(text)]
+            found |= {(None, own.name): own for own in built_in}
+    return list(found.values())
+
+
+def is_saved_fit(path: Path) -> bool:
+    return path.suffix.lower() == ".json"
+
+
+def saved_fit(path: Path, texts: list[str] | None) -> Fit:
+    """A saved fit, for which `--family` can only supply the code of a custom family."""
+    families = chosen_families(texts) if texts else [None]
+    if len(families) > 1:
+        raise InputError(
+            f"{path} is a saved fit, so there is nothing to choose between. Leave --family out, "
+            "or name the one custom family that was fitted, as FILE.py or FILE.py:NAME."
+        )
+    return load(path.expanduser(), family=families[0])
+
+
+def _from_file(file: Path, wanted: str | None) -> dict[str, Family]:
+    found: dict[str, Family] = {}
+    for name, value in _run(file).items():
+        # Families compare by identity: skip ours, where imported, and second names.
+        if isinstance(value, Family) and value not in (*CLASSIC.values(), *found.values()):
+            found[name] = value
+    picked = {
+        name: own
+        for name, own in found.items()
+        if (wanted in (name, own.name) if wanted else not name.startswith("_"))
+    }
+    if not picked:
+        remedy = f"It has {', '.join(found)}." if found else "Put @oj.family above a function."
+        raise InputError(f"{file} declares no family{f' {wanted!r}' if wanted else ''}. {remedy}")
+    return picked
+
+
+@in_float64  # so that the file's own JAX constants are not rounded to float32
+def _run(file: Path) -> dict[str, object]:
+    if not file.is_file():
+        raise InputError(f"There is no family file {file}. Check the name.")
+    try:
+        # What the file prints must not end up in our JSON.
+        with contextlib.redirect_stdout(sys.stderr):
+            return runpy.run_path(str(file), run_name="family_file")
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
+        place = f"{file}, line {lines[-1]}" if lines else str(file)
+        if isinstance(error, InputError):
+            raise InputError(f"{place}: {error}") from error
+        raise InputError(f"{place}: {type(error).__name__}: {error}. Correct the file.") from error

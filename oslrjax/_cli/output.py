@@ -1,0 +1,87 @@
+"""Printing tables and JSON, and checking the files that a command will write."""
+
+import dataclasses
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+from .._atomic import check_output, write_atomically
+from .._display import Table, printable
+from .._errors import InputError
+from .._version import __version__
+from .wording import in_flags
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+JSON_VERSION = 1
+_PICTURES = (".png", ".svg", ".pdf")
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
+
+
+def tell(message: str) -> None:
+    """One line on standard error."""
+    print(printable(message.replace("\n", " ")), file=sys.stderr)
+
+
+def show(*tables: Table) -> None:
+    worded = (dataclasses.replace(t, notes=list(map(in_flags, t.notes))) for t in tables)
+    print("\n\n".join(table.text() for table in worded))
+
+
+def show_json(kind: str, content: Mapping[str, Any]) -> None:
+    """Strict JSON, in which a number that is missing or infinite is null."""
+    header = {
+        "format": f"oslrjax-{kind}",
+        "version": JSON_VERSION,
+        "written_by": f"oslrjax {__version__}",
+    }
+    print(json.dumps(_plain(header | dict(content)), indent=2, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any long work, outputs that cannot be written or would replace an input."""
+    targets = [path for path in outputs if path is not None]
+    sources = [path.expanduser() for path in inputs if path is not None]
+    for target in targets:
+        check_output(target, sources)
+        if not os.access(target.resolve().parent, os.W_OK):
+            raise InputError(f"The folder of {target} is not writable. Choose another place.")
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise InputError("Two outputs have the same name. Give each its own file.")
+
+
+def check_picture(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in _PICTURES:
+        raise InputError(f"The name of the plot, {path}, must end in {', '.join(_PICTURES)}.")
+
+
+def new_figure() -> "Figure":
+    """A figure that needs no display, and that pyplot does not know of."""
+    from matplotlib.figure import Figure
+
+    return Figure(layout="constrained")
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    from ..plot._style import rendered
+
+    write_atomically(path, rendered(figure, path.suffix.lower()[1:]))

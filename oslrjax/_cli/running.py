@@ -1,0 +1,66 @@
+"""What every subcommand shares: the cache, warnings shown once, and errors as plain messages."""
+
+import functools
+import io
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import typer
+
+from .._errors import InputError, OslrWarning
+from .cache import use_compilation_cache
+from .output import tell
+from .wording import in_flags
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+# Not a context variable: warnings also come from the threads that fit and simulate.
+_warned: dict[str, None] = {}
+
+
+def warnings_so_far() -> tuple[str, ...]:
+    """The running command's distinct warnings. They go to standard error when it ends."""
+    return tuple(_warned)
+
+
+def _record(message: Warning | str, *_: Any, **__: Any) -> None:
+    _warned[str(message)] = None
+
+
+def _stop(status: int, message: str) -> NoReturn:
+    tell(message)
+    raise typer.Exit(status)
+
+
+def as_command(function: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a subcommand, which then only has to raise `InputError` and call `warn`."""
+
+    @functools.wraps(function)
+    def command(**options: Any) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        _warned.clear()
+        cache_note = use_compilation_cache()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", OslrWarning)
+                warnings.showwarning = _record
+                function(**options)
+                sys.stdout.flush()
+        except InputError as error:
+            _stop(BAD_INPUT, f"Error: {in_flags(str(error))}")
+        except BrokenPipeError:
+            raise  # typer ends quietly when a pager or `head` has gone
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            _stop(BAD_INPUT, f"Error: {place}{error.strerror or error}.")
+        except KeyboardInterrupt as interruption:
+            _stop(INTERRUPTED, f"Interrupted. {interruption}".strip())
+        for message in _warned:
+            tell(f"Warning: {in_flags(message)}")
+        if cache_note:
+            tell(f"Note: {cache_note}")
+
+    return command

@@ -1,0 +1,25 @@
+"""The library's messages name Python's arguments; in a shell they should name flags."""
+
+import re
+
+_BOTH_SPELLINGS = re.compile(r"\b\w+= \((--[\w-]+)\)")
+_WITH_VALUE = re.compile(r"(?<![\w'/-])(t_max|method|variance)=(?:'(\w+)'|(?=\d))")
+_PHRASES = {
+    "correct=False": "--no-correct",
+    "family= in Python, --family FILE.py in a shell": "--family FILE.py",
+    "families= or --family FILE.py": "--family FILE.py",
+    "Write one with fit.save()": "Write one with: oslrjax fit CONTROL --output FILE.json",
+    "params={...}": "--at NAME=VALUE",
+    ", or use a known curve: family.at(...)": "",
+    "background_cumulative_hazard goes with a fit that had background_hazard": (
+        "--background-cumulative-hazard goes with a fit that had --background-hazard"
+    ),
+}
+
+
+def in_flags(message: str) -> str:
+    for python, shell in _PHRASES.items():
+        message = message.replace(python, shell)
+    message = _BOTH_SPELLINGS.sub(r"\1", message)
+    message = _WITH_VALUE.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}", message)
+    return re.sub(r"(?<![\w'/-])t_max\b", "--t-max", message)

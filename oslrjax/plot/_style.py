@@ -1,0 +1,46 @@
+"""The colours and small habits that the plots share."""
+
+import io
+import warnings
+from typing import TYPE_CHECKING
+
+from .._display import printable
+from .._reconstruction.result import _BLUE, _ORANGE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, without its yellow, which is too faint for a line.
+BLUE, ORANGE = _BLUE, _ORANGE
+GREEN, VERMILION, PURPLE, SKY, BLACK = "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"
+GREY = "#666666"
+COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
+# Lines also differ in their dashes, for a page printed in grey.
+DASHES = ("-", "--", "-.", ":")
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The caller's axes, or those of a new pyplot figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: object) -> str:
+    """A user's text, which matplotlib must neither typeset nor hide from a legend."""
+    escaped = printable(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def rendered(figure: "Figure", kind: str) -> bytes:
+    """The figure as a "png", "svg" or "pdf" file."""
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes, which is no caveat on the result.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(content, format=kind, dpi=130)
+    return content.getvalue()
