@@ -30,7 +30,8 @@ class Placement:
         memory = statistics.get("bytes_limit", _ASSUMED_MEMORY)
         # A quarter of the memory, for a generous count of live float64 values for each patient.
         fitting = max(1, memory // 4 // (8 * 32 * job.cost * job.patients))
-        return min(2 ** int(math.log2(fitting)), 2 ** math.ceil(math.log2(runs)), 2**16)
+        share = max(1, runs // (2 * len(self.devices)))
+        return 2 ** int(math.log2(min(fitting, share, 2**16)))
 
     def chunk(self, job: Job, runs: int) -> int:
         """Replicates in one unit of work: small enough to share out, and to lose in a kill."""

@@ -1,0 +1,121 @@
+"""Clusters and accelerators."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import jax
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from pandas.testing import assert_frame_equal
+from replicates import SCENARIO
+
+import oslrjax as oj
+from oslrjax._fitting.batch import fit_batch
+from oslrjax._inference.batch import compute_statistics
+from oslrjax._simulation.drawing import draw_batch
+from oslrjax._simulation.job import Runner, labelled_procedures, make_job
+
+NOTEBOOK_CELL = """
+import oslrjax as oj
+
+@oj.family
+def mine(t, rate):
+    return rate * t
+"""
+
+
+def test_a_cluster_gives_the_local_table_although_a_worker_is_killed(tmp_path):
+    # As in a notebook, no worker can import this family.
+    cell = {"__name__": "__main__"}
+    exec(NOTEBOOK_CELL, cell)
+    options = {"family": cell["mine"], "runs": 1_000_000, "seed": 3}
+    stored_at_kill = []
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill_after_the_first_chunk():
+            for _ in range(12_000):
+                if stored := list(tmp_path.glob("*.npz")):
+                    os.kill(victim, signal.SIGTERM if os.name == "nt" else signal.SIGKILL)
+                    return stored_at_kill.extend(stored)
+                time.sleep(0.01)
+
+        killer = threading.Thread(target=kill_after_the_first_chunk, daemon=True)
+        killer.start()
+        remote = oj.simulate(
+            SCENARIO, client=cluster.scheduler_address, checkpoint=tmp_path, **options
+        )
+        killer.join()
+        assert victim not in client.run(os.getpid, on_error="ignore").values()
+        with pytest.raises(oj.InputError, match="no 'gpu' device"):
+            oj.simulate(SCENARIO, client=client, device="gpu", runs=10)
+    assert 0 < len(stored_at_kill) < len(list(tmp_path.glob("*.npz")))
+    assert_frame_equal(remote.rates(), oj.simulate(SCENARIO, **options).rates())
+
+
+SEVERAL_DEVICES = """
+import sys, jax, numpy as np
+import oslrjax as oj
+jax.config.update("jax_num_cpu_devices", 3)
+from oslrjax._simulation.job import Runner
+from replicates import SCENARIO
+
+used, draw = set(), Runner.draw
+def watched(*args):
+    cohorts = draw(*args)
+    used.update(cohorts[1].event.devices())
+    return cohorts
+Runner.draw = watched
+result = oj.simulate(SCENARIO, runs=3000, keep_statistics=True, device=jax.devices())
+assert len(used) == 3, used
+np.save(sys.argv[1], result.statistics().to_numpy())
+"""
+
+
+def test_the_accelerator_path_on_several_devices_gives_the_same_runs(tmp_path):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "z.npy"]
+    subprocess.run(command, env=environment, check=True)
+    local = oj.simulate(SCENARIO, runs=3000, keep_statistics=True).statistics()
+    assert np.load(tmp_path / "z.npy") == pytest.approx(local.to_numpy(), abs=1e-9)
+
+
+def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
+    names = ["true_reference_wu", "corrected_wu", "two_sample", "calibrated", "max_combo"]
+    job = make_job(SCENARIO, None, labelled_procedures(names), 0)
+    runner = Runner(job, 8, sort_on_device=True)
+    analyser = runner.analyse
+    true_model, truth = analyser._known
+
+    def replicates(indices):
+        controls, trials = draw_batch.function(runner.shapes, runner.arms, runner.key, indices)
+        fits = fit_batch.function(*analyser.fitters[0].arguments(), controls)
+        static = (analyser.statistics, job.families[0]._model, true_model, True)
+        tested = compute_statistics.function(*static, fits, truth, controls, trials)
+        return [own.tails() for own in tested]
+
+    with jax.enable_x64(True):
+        exported = jax.export.export(jax.jit(replicates), platforms=["cuda"])(
+            np.arange(8, dtype=np.uint64)
+        )
+    assert [(aval.shape, aval.dtype) for aval in exported.out_avals] == [((8, 3), np.float64)] * 5
+    assert "callback" not in exported.mlir_module()
+
+
+def test_an_absent_device_is_named():
+    with pytest.raises(oj.InputError, match=r"no 'tpu' device.*cuda extra"):
+        oj.simulate(SCENARIO, device="tpu")
