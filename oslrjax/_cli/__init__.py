@@ -6,8 +6,12 @@ from typing import Annotated
 import typer
 
 from .._version import __version__
+from .analyze import analyze
 from .families import families
+from .fit import fit
+from .reconstruct import reconstruct
 from .running import as_command
+from .simulate import simulate
 
 app = typer.Typer(
     add_completion=False,
@@ -17,6 +21,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
+app.command()(as_command(analyze))
+app.command()(as_command(fit))
+app.command()(as_command(simulate))
+app.command()(as_command(reconstruct))
 app.command()(as_command(families))
 
 

@@ -31,7 +31,11 @@ def use_compilation_cache() -> str | None:
 
 def _location() -> Path:
     if chosen := os.environ.get(VARIABLE):
-        return Path(chosen).expanduser()
+        folder = Path(chosen).expanduser()
+        # A relative one would trust whatever came with the current folder.
+        if not folder.is_absolute():
+            raise OSError(f"{chosen} is not an absolute path")
+        return folder
     base = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "")
     return (base if base.is_absolute() else Path.home() / ".cache") / "oslrjax"
 

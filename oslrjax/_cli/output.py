@@ -5,6 +5,7 @@ import json
 import math
 import os
 import sys
+import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +14,7 @@ import numpy as np
 import typer
 
 from .._atomic import check_output, write_atomically
-from .._display import Table, printable
+from .._display import _LINE_WIDTH, Table, printable
 from .._errors import InputError
 from .._version import __version__
 from .wording import in_flags
@@ -27,14 +28,21 @@ _PICTURES = (".png", ".svg", ".pdf")
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 
 
+def default_alpha(alternative: str) -> float:
+    return 0.05 if alternative == "two-sided" else 0.025
+
+
 def tell(message: str) -> None:
     """One line on standard error."""
     print(printable(message.replace("\n", " ")), file=sys.stderr)
 
 
-def show(*tables: Table) -> None:
+def show(*tables: Table, text: str | None = None) -> None:
+    """Tables, and a paragraph after them."""
     worded = (dataclasses.replace(t, notes=list(map(in_flags, t.notes))) for t in tables)
     print("\n\n".join(table.text() for table in worded))
+    if text:
+        print("\n" + textwrap.fill(printable(text), _LINE_WIDTH))
 
 
 def show_json(kind: str, content: Mapping[str, Any]) -> None:
@@ -67,6 +75,11 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
             raise InputError(f"The folder of {target} is not writable. Choose another place.")
     if len({target.resolve() for target in targets}) < len(targets):
         raise InputError("Two outputs have the same name. Give each its own file.")
+
+
+def check_csv(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() != ".csv":
+        raise InputError(f"The table is written as CSV, so its name, {path}, must end in .csv.")
 
 
 def check_picture(path: Path | None) -> None:

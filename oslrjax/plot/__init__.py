@@ -3,4 +3,8 @@
 They use colours that colour-blind readers can tell apart, and change no matplotlib setting.
 """
 
-__all__: list[str] = []
+from ._curves import candidates, survival
+from ._process import observed_minus_expected
+from ._rates import rate_panels, rates
+
+__all__ = ["candidates", "observed_minus_expected", "rate_panels", "rates", "survival"]

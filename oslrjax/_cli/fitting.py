@@ -1,0 +1,62 @@
+"""Fitting the controls as the flags say, for `fit` and `analyze`."""
+
+import re
+from typing import Annotated, Any
+
+import typer
+
+from .._errors import InputError
+from .._family.family import Family
+from .._files.cohort import Cohort
+from .._fitting.fit import fit
+from .._fitting.result import Fit
+from .._fitting.selection import Selection, select
+
+CovariatesOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--covariates",
+        metavar="[TARGET=]FORMULA",
+        help="Such as 'age + sex', acting as proportional hazards; or 'aft=age', or 'shape=sex'.",
+    ),
+]
+CriterionOption = Annotated[
+    str | None,
+    typer.Option("--criterion", metavar="aic|bic", help="Ranks several families.  [default: aic]"),
+]
+
+
+def formulas(texts: list[str] | None) -> dict[str, str]:
+    """The values of --covariates, keyed by what they act on."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        targeted = re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", text, re.DOTALL)
+        target, formula = targeted.groups() if targeted else ("ph", text)
+        if target in found:
+            raise InputError(
+                f"--covariates is given twice for {target}. Join the terms with +, as in "
+                f"'{found[target]} + {formula.strip()}'."
+            )
+        found[target] = formula.strip()
+    return found
+
+
+def fit_cohort(
+    families: list[Family],
+    controls: Cohort,
+    covariates: dict[str, str],
+    criterion: str | None,
+    **columns: Any,
+) -> Fit | Selection:
+    """One family's fit, or the ranking of several. It converged, or this raises."""
+    columns |= {"entry": controls.entry}
+    if covariates:
+        columns |= {"covariates": covariates, "data": controls.data}
+    if len(families) > 1:
+        criterion = (criterion or "aic").lower()
+        return select(families, controls.time, controls.event, criterion=criterion, **columns)
+    if criterion:
+        raise InputError("--criterion ranks several families. Give more, or leave it out.")
+    result = fit(families[0], controls.time, controls.event, **columns)
+    result._check_usable()
+    return result

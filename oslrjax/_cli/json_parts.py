@@ -1,0 +1,85 @@
+"""The JSON of `analyze` and `fit`. Its keys are kept for good."""
+
+from typing import Any
+
+from .._files.cohort import Cohort
+from .._fitting.result import Fit
+from .._fitting.selection import _COLUMNS
+from .._inference.procedure import BOOTSTRAPS
+from .._inference.result import OslrResult
+from .._inference.weight import weight_name
+from .._report.findings import Findings, Reference
+from .._report.prose import conclusion
+
+_SIX = ("observed", "expected", "v1", "v2", "statistic", "pvalue")
+_MORE = ("reference_share", "hazard_ratio", "n", "method", "alternative", "failed_resamples")
+_ESTIMATE = ("parameter", "estimate", "se", "lower", "upper")
+
+
+def _fields(result: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names}
+
+
+def cohort_json(cohort: Cohort) -> dict[str, Any]:
+    counts = {"n": len(cohort.time), "events": cohort.event.sum()}
+    return {"path": str(cohort.path), **counts, **_fields(cohort, "sha256", "description", "notes")}
+
+
+def _fit_json(fit: Fit) -> dict[str, Any]:
+    return {
+        "family": fit.family.name,
+        "params": fit.params,
+        "fixed": fit.family.fixed,
+        "covariates": {target: design.formula for target, design in fit._designs.items()},
+        "estimates": [dict(zip(_ESTIMATE, row, strict=True)) for row in fit._estimates()],
+        **_fields(fit, "cov", "loglik", "aic", "bic", "n", "events", "notes"),
+    }
+
+
+def reference_json(reference: Reference) -> dict[str, Any]:
+    ranked, goodness = reference.selection, reference.goodness
+    return {
+        "selection": ranked
+        and {
+            "criterion": ranked.criterion,
+            "ranking": [dict(zip(_COLUMNS, row, strict=True)) for row in ranked._ranking()],
+            "failed": ranked.failed,
+        },
+        "fit": reference.fit and _fit_json(reference.fit),
+        "goodness_of_fit": goodness and _fields(goodness, "statistic", "pvalue", "time"),
+    }
+
+
+def _comparison_json(result: Any) -> dict[str, Any] | None:
+    if isinstance(result, str):
+        return None
+    if isinstance(result, OslrResult):
+        return _fields(result, *_SIX)
+    return _fields(result, "observed", "expected", "variance", "statistic", "pvalue")
+
+
+def findings_json(findings: Findings) -> dict[str, Any]:
+    result, chosen, interval = findings.result, findings.procedure, findings.interval
+    return {
+        **_fields(result, *_SIX, *_MORE),
+        "interval": interval
+        and {
+            "of": "difference" if chosen.method == "rmst" else "hazard_ratio",
+            "level": 1 - findings.alpha,
+            **interval._asdict(),
+        },
+        "alpha": findings.alpha,
+        "options": {
+            **_fields(chosen, "w", "correct", "t_max", "variance", "resamples", "reselect"),
+            "weight": list(map(weight_name, chosen.weights)),
+            "seed": findings.seed if chosen.method in BOOTSTRAPS else None,
+            "reference": chosen.reference,
+        },
+        "conclusion": conclusion(findings),
+        "notes": result.notes,
+        "tests": {name: _comparison_json(own) for name, own in findings.comparisons.items()},
+        "control": findings.control and cohort_json(findings.control),
+        "trial": cohort_json(findings.trial),
+        **reference_json(findings.reference),
+        "inputs": [source._asdict() | {"path": str(source.path)} for source in findings.sources],
+    }

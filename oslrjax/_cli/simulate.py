@@ -1,0 +1,219 @@
+"""`oslrjax simulate`: run the study in a TOML file."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import numpy as np
+import typer
+
+from .._checks import check_choice
+from .._display import Table
+from .._errors import InputError
+from .._family.family import Family
+from .._files.export import write_table
+from .._inference.procedure import ALTERNATIVES
+from .._simulation.job import Job
+from .._simulation.result import Simulation
+from .._simulation.study_file import read_study, run_study
+from .._simulation.tally import LEVELS
+from .family_option import chosen_families, family_files
+from .output import (
+    JsonFlag,
+    check_csv,
+    check_outputs,
+    check_picture,
+    default_alpha,
+    new_figure,
+    save_figure,
+    show,
+    show_json,
+    tell,
+)
+from .running import warnings_so_far
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# An alternative and its alpha.
+_Level = tuple[str, float]
+_LONGEST_BESIDE_A_FILE = 60
+
+
+def simulate(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's description.")],
+    *,
+    family: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FILE.py", help="Run this file, so that the study can name its families."
+        ),
+    ] = None,
+    runs: Annotated[
+        int | None, typer.Option(metavar="N", help="In place of the study's number of runs.")
+    ] = None,
+    alternative: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SIDE", help="Repeatable.  [default: less and two-sided]"),
+    ] = None,
+    alpha: Annotated[
+        list[float] | None,
+        typer.Option(metavar="LEVEL", help="Repeatable.  [default: 0.05; one-sided 0.025]"),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write the table of rates.")
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the rates at the first level: .png, .svg or .pdf."),
+    ] = None,
+    as_json: JsonFlag = False,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="For finished chunks.  [default: STUDY.checkpoint]"),
+    ] = None,
+    no_checkpoint: Annotated[
+        bool, typer.Option("--no-checkpoint", help="Keep nothing to resume from.")
+    ] = False,
+    device: Annotated[
+        str | None, typer.Option(metavar="cpu|gpu", help="By default JAX's own choice.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Threads; by default one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+    ] = None,
+    progress: Annotated[
+        bool | None,
+        typer.Option("--progress/--no-progress", help="By default, shown in a terminal."),
+    ] = None,
+) -> None:
+    """Simulate rejection rates. After an interruption, the same command resumes."""
+    check_outputs([output, plot], [study, *family_files(family)])
+    check_picture(plot)
+    check_csv(output)
+    levels = _levels(alternative, alpha)
+    families = _own_families(family)
+    jobs, _ = read_study(study, families)
+    _check_used(families, jobs)
+    if plot is not None:
+        from ..plot._panels import check_drawable
+
+        check_drawable(jobs)
+    if no_checkpoint and checkpoint is not None:
+        raise InputError("--checkpoint and --no-checkpoint contradict each other. Give one.")
+    if not no_checkpoint and checkpoint is None:
+        # A short trial run gets a folder of its own, so that it does not block the full one.
+        checkpoint = study.with_name(f"{study.stem}{f'-{runs}' if runs else ''}.checkpoint")
+
+    try:
+        result = run_study(
+            study,
+            families=families,
+            runs=runs,
+            checkpoint=checkpoint,
+            progress=sys.stderr.isatty() if progress is None else progress,
+            workers=workers,
+            client=scheduler,
+            device=device,
+        )
+    except KeyboardInterrupt:
+        if checkpoint is None:
+            raise
+        raise KeyboardInterrupt(
+            f"Finished chunks are in {checkpoint}; the same command resumes."
+        ) from None
+
+    tidy = _tidy(result, levels)
+    if output is not None:
+        write_table(tidy, output)
+    if plot is not None:
+        from ..plot import rate_panels
+
+        side, level = levels[0]
+        save_figure(rate_panels(result, alpha=level, alternative=side, figure=new_figure()), plot)
+    if as_json:
+        rates = tidy.to_dict("records")
+        show_json("rates", {"runs": result.runs, "rates": rates, "warnings": warnings_so_far()})
+    else:
+        table = _table(result, levels)
+        too_long = output is not None and len(table.rows) > _LONGEST_BESIDE_A_FILE
+        show(Table(table.title, (), result._table().rows) if too_long else table)
+    for path in filter(None, (output, plot)):
+        tell(f"Wrote {path}")
+
+
+def _levels(alternatives: list[str] | None, alphas: list[float] | None) -> list[_Level]:
+    for side in alternatives or ():
+        check_choice("--alternative", side, ALTERNATIVES)
+    for alpha in alphas or ():
+        if not np.isclose(LEVELS, alpha, rtol=1e-9, atol=0).any():
+            raise InputError(
+                f"Rejections are not counted at --alpha {alpha:g}. Use a multiple of 0.00001 up "
+                "to 0.001, of 0.0005 up to 0.25, or of 0.01 up to 0.99."
+            )
+    sides = alternatives or ["less", "two-sided"]
+    return list(dict.fromkeys((s, a) for s in sides for a in alphas or [default_alpha(s)]))
+
+
+def _own_families(texts: list[str] | None) -> list[Family]:
+    if len(family_files(texts)) < len(texts or ()):
+        raise InputError(
+            "Here --family takes only FILE.py. Name built-in families in the study file, as in "
+            'fit = "weibull".'
+        )
+    families = chosen_families(texts) if texts else []
+    names = [family.name for family in families]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two families are called {repeated[0]}. Rename one.")
+    return families
+
+
+def _check_used(families: list[Family], jobs: list[Job]) -> None:
+    """Otherwise the rates of the study's own fit would be taken for those of the user's family."""
+    used = {family.name for job in jobs for family in job.families}
+    for job in jobs:
+        used |= {curve.family.name for curve in (job.scenario.control, job.scenario.trial) if curve}
+    if families and not used & {family.name for family in families}:
+        raise InputError(
+            "The study uses no family from --family. Name one in the study file, as in "
+            f'fit = "{families[0].name}".'
+        )
+
+
+def _tidy(result: Simulation, levels: list[_Level]) -> "pd.DataFrame":
+    """One row for each scenario, level and procedure."""
+    import pandas as pd
+
+    parts = []
+    for side, alpha in levels:
+        part = result.rates(alpha, side)
+        for name, value in (("alternative", side), ("alpha", alpha)):
+            part.insert(list(part).index("rate"), name, value)
+        parts.append(part.assign(runs=result.runs))
+    return pd.concat(parts).sort_values("scenario", kind="stable").reset_index(drop=True)
+
+
+def _table(result: Simulation, levels: list[_Level]) -> Table:
+    """The levels side by side, with only the settings that differ between scenarios."""
+    from ..plot._panels import describe, settings_of, varying
+
+    settings = [
+        {name: value for name, value in row.items() if name != "allocation_ratio"}
+        for row in settings_of(result._jobs)
+    ]
+    names, rows = varying(settings), []
+    for index, own in enumerate(settings):
+        rates = [result._rates(index, alpha, side) for side, alpha in levels]
+        for line, label in enumerate(rates[0]["procedure"]):
+            found = (f"{part[key][line]:.4f}" for part in rates for key in ("rate", "mc_se"))
+            rows.append([*(own[name] for name in names), label, *found, rates[0]["failed"][line]])
+    columns = [text for side, alpha in levels for text in (f"{side}, {alpha:g}", "mc_se")]
+    shared = describe({name: value for name, value in settings[0].items() if name not in names})
+    return Table(
+        f"Rejection rates in {result.runs:,} simulated runs for each scenario",
+        [*names, "procedure", *columns, "failed"],
+        rows,
+        [f"In every scenario: {', '.join(shared)}."] * bool(shared),
+    )

@@ -1,0 +1,1 @@
+"""What an analysis found, as tables, sentences and a page."""

@@ -1,0 +1,186 @@
+"""An analysis in words: one sentence on what it means, and the paragraph on its methods."""
+
+from .._inference.procedure import BOOTSTRAPS, Procedure
+from .._inference.result import OslrResult
+from .._inference.weight import weight_name
+from .findings import Findings
+from .tables import shown_p
+
+_PAPER = "Danzer & Schmidt"
+# By the words with which the paragraph cites them. All but the first are as that paper cites them.
+_REFERENCES = {
+    _PAPER: (
+        "Danzer MF, Schmidt R. Correcting for sampling variability in maximum likelihood-based "
+        "one-sample log-rank tests. arXiv:2512.02878."
+    ),
+    "Breslow 1975": "Breslow (1975), for the one-sample log-rank test.",
+    "Wu 2014": "Wu (2014), for the variance with w = 0.5.",
+    "Danzer et al. 2022": "Danzer et al. (2022), for the correction of a non-parametric reference.",
+    "White 1982": "White (1982), for the sandwich covariance.",
+    "Chu 2020": "Chu (2020), for weighted one-sample tests.",
+    "Szurewsky 2025": "Szurewsky (2025), for their combination.",
+}
+_OURS = "oslrjax's own, supported by its simulations only and not published"
+
+
+def _p(pvalue: float) -> str:
+    text = shown_p(pvalue)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def conclusion(findings: Findings) -> str:
+    result, chosen = findings.result, findings.procedure
+    words = {"less": "lower", "greater": "higher", "two-sided": "different"}
+    noun = "hazard"
+    if chosen.method == "rmst":
+        words, noun = words | {"less": "longer", "greater": "shorter"}, "restricted mean survival"
+    if result.pvalue <= findings.alpha:
+        side = "less" if result.statistic < 0 else "greater"
+        side = side if result.alternative == "two-sided" else result.alternative
+        found = f"evidence of a {words[side]} {noun}"
+    else:
+        found = f"no clear evidence of a {words[result.alternative]} {noun}"
+    than = "than" if "different" not in found else "from that"
+    found += f" in the trial {than} in the historical controls"
+    sides = "two-sided" if result.alternative == "two-sided" else "one-sided"
+    share = f"the reference's uncertainty, which is {result.reference_share:.0%} of the variance"
+    return (
+        f"At the {sides} {100 * findings.alpha:g}% level there is {found} ({_p(result.pvalue)}), "
+        + (
+            f"allowing for {share}{_if_ignored(findings)}."
+            if chosen.correct
+            else f"but this ignores {share}."
+        )
+    )
+
+
+def _if_ignored(findings: Findings) -> str:
+    """What the same test would say uncorrected, if it is among those shown and would disagree."""
+    chosen = findings.procedure
+    plain = Procedure(w=chosen.w, t_max=chosen.t_max, reference=chosen.reference)
+    other = findings.comparisons.get(
+        {0.0: "uncorrected_w0", 0.5: "uncorrected_wu"}.get(chosen.w, "")
+    )
+    if chosen != plain or not isinstance(other, OslrResult):
+        return ""
+    disagrees = other.pvalue <= findings.alpha < findings.result.pvalue
+    return f"; ignoring it would overstate the evidence ({_p(other.pvalue)})" if disagrees else ""
+
+
+def methods(findings: Findings) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it cites."""
+    sentences = [*_reference(findings), *_test(findings), *_inference(findings)]
+    paragraph = " ".join(sentences)
+    return paragraph, [entry for cited, entry in _REFERENCES.items() if cited in paragraph]
+
+
+def _reference(findings: Findings) -> list[str]:
+    reference, fit = findings.reference, findings.reference.fit
+    if fit is None:
+        return ["The reference was the controls' Nelson-Aalen estimate of the cumulative hazard."]
+    origin = "fitted to the controls by maximum likelihood"
+    if findings.control is None:
+        origin = "read with its covariance from a saved fit"
+    sentences = [f"The reference was a curve of the {fit.family.name} family, {origin}."]
+    if ranked := reference.selection:
+        counted = (
+            "was repeated in every resample"
+            if findings.procedure.reselect
+            else "is not reflected in the p-value or the interval"
+        )
+        sentences.append(
+            f"The family had the lowest {ranked.criterion.upper()} of {len(ranked._candidates)} "
+            f"candidates; this choice {counted}."
+        )
+    if fit._designs:
+        targets = {"ph": "as proportional hazards", "aft": "as accelerated time"}
+        terms = (f"{d.formula} {targets.get(on, f'on {on}')}" for on, d in fit._designs.items())
+        sentences.append(
+            f"Each trial patient was compared with the curve for their covariates "
+            f"({'; '.join(terms)}). This adjustment is {_OURS}."
+        )
+    if fit._background:
+        sentences.append("The curve describes the excess over a known background hazard.")
+    if reference.goodness:
+        sentences.append(
+            "Its fit was checked by a supremum test on the controls' observed minus expected "
+            "events, in oslrjax's own implementation."
+        )
+    return sentences
+
+
+def _test(findings: Findings) -> list[str]:
+    chosen, fitted = findings.procedure, findings.reference.fit is not None
+    source = _PAPER if fitted else "Danzer et al. 2022"
+    if chosen.method == "calibrated":
+        return [
+            "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r*, "
+            "with Severini's empirical covariances, in a joint model of both cohorts in which the "
+            "trial's hazard is a constant multiple of the controls'. "
+            f"Its use for this comparison is {_OURS}."
+        ]
+    if chosen.method == "signed_root":
+        sentences = [
+            "The trial was tested with the signed likelihood root for its observed events against "
+            f"those expected under the reference. This test is {_OURS}."
+        ]
+    elif chosen.method == "rmst":
+        sentences = [
+            f"The trial's Kaplan-Meier restricted mean survival up to time {chosen.t_max:g} was "
+            "compared with the reference's."
+        ]
+    else:
+        variance = {0.0: "from the expected events", 0.5: "as by Wu 2014"}.get(
+            chosen.w, "from the observed and expected events"
+        )
+        sentences = [
+            "The trial was tested with the one-sample log-rank test (Breslow 1975), with its own "
+            f"variance estimated {variance} (w = {chosen.w:g})."
+        ]
+    names = ", ".join(map(weight_name, chosen.weights))
+    if len(chosen.weights) > 1:
+        sentences.append(
+            f"Weighted tests (Chu 2020) with the weights {names} were combined by their "
+            "most extreme statistic (Szurewsky 2025)."
+        )
+    elif chosen.weights:
+        sentences.append(f"Time was weighted by {names} (Chu 2020).")
+    if not chosen.correct:
+        return [*sentences, "The reference was treated as known, which inflates the type I error."]
+    sentences.append(f"The sampling variability of the reference was allowed for ({source}).")
+    if chosen.weights or chosen.method == "rmst":
+        sentences.append(f"The extension of that correction to this test is {_OURS}.")
+    if chosen.variance == "sandwich":
+        sentences.append(
+            "The reference's covariance was the sandwich estimate (White 1982). "
+            f"{_PAPER} suggest this; its use here is {_OURS}."
+        )
+    return sentences
+
+
+def _inference(findings: Findings) -> list[str]:
+    chosen, result, sentences = findings.procedure, findings.result, []
+    if chosen.method in BOOTSTRAPS:
+        curve = "the pooled Kaplan-Meier curve" if chosen.method == "bootstrap" else "the fit"
+        sentences.append(
+            f"The p-value comes from {chosen.resamples:,} resampled studies (seed {findings.seed}; "
+            f"{result.failed_resamples:,} failed), with event times drawn from {curve} and each "
+            f"cohort's own censoring. This bootstrap is {_OURS}."
+        )
+    if chosen.t_max and chosen.method != "rmst":
+        sentences.append(f"The trial's follow-up was cut at time {chosen.t_max:g}.")
+    cohorts = {"the controls": findings.control, "the trial": findings.trial}
+    if delayed := [name for name, own in cohorts.items() if own and own.entry is not None]:
+        sentences.append(f"Delayed entry was allowed for in {' and '.join(delayed)}.")
+    sides = "two-sided" if result.alternative == "two-sided" else "one-sided"
+    sentences.append(f"The test was {sides} at the {100 * findings.alpha:g}% level.")
+    if findings.interval and chosen.method != "rmst":
+        sentences.append(
+            "The interval holds the constant hazard ratios that the test would not reject; this "
+            "construction is oslrjax's own."
+        )
+    sentences.append(
+        f"The standard tests of {_PAPER} are shown for comparison. None of the tests allows for "
+        "differences between the cohorts that the reference does not describe."
+    )
+    return sentences

@@ -1,0 +1,89 @@
+"""Observed minus expected events as follow-up goes on."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import in_float64
+from .._family.curve import Curve, normal_quantile
+from .._family.model import Rows
+from .._fitting.selection import Selection
+from .._inference.counts import Counts, count_events
+from .._inference.evidence import cut_at
+from .._inference.nonparametric import NelsonAalen, cohort_rows
+from .._inference.procedure import procedure
+from .._inference.risk_sets import nelson_aalen_counts
+from ._curves import check_no_data, plain_evidence, time_grid
+from ._style import BLACK, BLUE, GREY, VERMILION, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# With more event times than this, single steps are too small to see.
+_MOST_STEPS = 150
+
+
+def observed_minus_expected(
+    reference: Curve | Selection | NelsonAalen,
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    w: float = 0.5,
+    t_max: float | None = None,
+    variance: str = "model",
+    entry: ArrayLike | None = None,
+    data: Any = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """O(t) − E(t), within the bounds of the corrected and the uncorrected test.
+
+    The arguments are those of `oslr_test`. The line is outside a pair of bounds at t exactly if
+    that two-sided test with `t_max=t` rejects at 1 − `level`. The bounds hold for one time chosen
+    in advance, not for the whole line.
+    """
+    z = normal_quantile(level)
+    curve = reference.best if isinstance(reference, Selection) else reference
+    kind = "nelson_aalen" if isinstance(curve, NelsonAalen) else "fit"
+    chosen = procedure(w=w, t_max=t_max, variance=variance, reference=kind)
+    trial = cut_at(cohort_rows("trial", time, event, entry), chosen.t_max)
+    times = _times(trial)
+    counts = _counts_until(times[1:], curve, trial, data, variance)
+    difference, own, added = np.transpose(
+        [(0.0, 0.0, 0.0)]
+        + [(*(c.observed - c.expected), *c.own_variance(w)[0], *c.reference[0]) for c in counts]
+    )
+
+    ax = axes(ax)
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.plot(times, difference, color=BLACK, linewidth=1.4, label="Observed − expected")
+    for name, total, colour, dash in (
+        ("Corrected", own + added, BLUE, "-"),
+        ("Uncorrected", own, VERMILION, "--"),
+    ):
+        bound = z * np.sqrt(np.maximum(total, 0.0))
+        ax.plot(times, bound, dash, color=colour, lw=1.2, label=f"{name} {100 * level:g}% bounds")
+        ax.plot(times, -bound, dash, color=colour, lw=1.2)
+    ax.set(xlabel="Time", ylabel="Observed − expected events")
+    ax.legend(frameon=False, fontsize="small", loc="best")
+    return ax
+
+
+def _times(trial: Rows) -> np.ndarray:
+    """From 0 to the end of follow-up, with both sides of each step."""
+    steps = np.unique(trial.time.actual[trial.event])
+    if len(steps) > _MOST_STEPS:
+        steps = steps[:0]
+    return np.unique([*time_grid(trial.time.actual.max()), *steps, *np.nextafter(steps, 0)])
+
+
+@in_float64
+def _counts_until(
+    times: np.ndarray, curve: Any, trial: Rows, data: Any, variance: str
+) -> list[Counts]:
+    if isinstance(curve, NelsonAalen):
+        check_no_data(data)
+        return [nelson_aalen_counts(curve._rows, cut_at(trial, t)) for t in times]
+    evidence = plain_evidence(curve, trial, data, variance=variance)
+    return [count_events(evidence.cut_at(t)) for t in times]
