@@ -4,6 +4,10 @@ import typing as _typing
 
 from . import families, special, weights
 from ._conformance import Conformance, conformance
+from ._design.result import Design
+from ._design.single_stage import power, sample_size
+from ._design.staged import Look, TwoStageDesign
+from ._design.two_stage import two_stage
 from ._errors import ConvergenceError, DeclarationError, InputError, OslrWarning
 from ._family.curve import Curve
 from ._family.family import Family, family
@@ -34,11 +38,13 @@ __all__ = [
     "ConvergenceError",
     "Curve",
     "DeclarationError",
+    "Design",
     "Family",
     "Fit",
     "GoodnessOfFit",
     "InputError",
     "LogrankResult",
+    "Look",
     "OslrResult",
     "OslrWarning",
     "Positive",
@@ -48,6 +54,7 @@ __all__ = [
     "Scenario",
     "Selection",
     "Simulation",
+    "TwoStageDesign",
     "Unit",
     "__version__",
     "conformance",
@@ -61,13 +68,16 @@ __all__ = [
     "nelson_aalen",
     "oslr_test",
     "plot",
+    "power",
     "published",
     "read_cohort",
     "reconstruct",
     "run_study",
+    "sample_size",
     "select",
     "simulate",
     "special",
+    "two_stage",
     "weights",
 ]
 

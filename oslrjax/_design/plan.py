@@ -1,0 +1,129 @@
+"""A scenario with the test that will judge it, and that test's power."""
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._simulation.scenario import MAX_PATIENTS, Scenario
+from .distribution import Cumulants, Sums, rejection_rate, second_order, wu_2015
+from .misjudgement import Misjudgement
+from .quadrature import Grid, NoEvents, at_outcomes, hessians_along, outcomes, tabulate
+from .reference import Reference, reference_of
+
+
+class Analysis(NamedTuple):
+    """What one patient contributes to an analysis at one calendar time."""
+
+    observed: float
+    expected: float
+    gradient: np.ndarray
+    relative_variance: float
+    # V2 changes with the trial's Σ ∇Λ as the square of its product with this.
+    direction: np.ndarray
+    cumulants: Cumulants
+    controls: Misjudgement | None
+
+    def sums(self, n: float, more_controls: float = 1.0) -> Sums:
+        """For `n` patients, and `more_controls` times the controls."""
+        variance, trial = self.relative_variance / more_controls, self.cumulants.over(n)
+        return Sums(n * self.observed, n * self.expected, variance, trial, self.controls)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    scenario: Scenario
+    alpha: float
+    alternative: str
+    w: float
+    conditional: bool = False
+
+    def changed(self, **changes: Any) -> "Plan":
+        return dataclasses.replace(self, scenario=dataclasses.replace(self.scenario, **changes))
+
+    @functools.cached_property
+    def null(self) -> "Plan":
+        """No effect. A level is over historical cohorts, however the power is defined."""
+        return dataclasses.replace(self.changed(hazard_ratio=1.0, trial=None), conditional=False)
+
+    @functools.cached_property
+    def reference(self) -> Reference | None:
+        return reference_of(self.scenario)
+
+    @property
+    def basis(self) -> str:
+        if self.reference is None:
+            return "known"
+        return "conditional" if self.conditional else "averaged"
+
+    @property
+    def follows_wu(self) -> bool:
+        return self.reference is None and self.w == 0
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        own = self.scenario
+        truth = own.trial or own.control
+        return tabulate(own.control, truth, own._ratio_steps, own._trial_censoring)
+
+    @functools.cached_property
+    def final(self) -> Analysis:
+        return self.analysis(None)
+
+    @functools.cached_property
+    def _hessians(self) -> np.ndarray:
+        assert self.reference is not None
+        axes = self.reference.one.axes
+        return at_outcomes(hessians_along(self.scenario.control, self.grid.time, axes))
+
+    def analysis(self, calendar: float | None) -> Analysis:
+        seen, reference = outcomes(self.grid, calendar), self.reference
+        observed, expected, gradient = (seen.probability @ values for values in seen[1:])
+        if not (observed > 0 and expected > 0):
+            raise NoEvents("No events are expected in the trial. Follow it for longer.")
+        variance = reference.covariance_of(gradient[None], expected)[0, 0] if reference else 0.0
+        direction, deciding, controls = 0 * gradient, seen.cumulative, None
+        if reference and variance > 0:
+            direction = reference.covariance @ gradient / variance
+            deciding = seen.gradient @ direction
+            if not self.conditional:
+                one, hessian = reference.one, np.tensordot(seen.probability, self._hessians, 1)
+                controls = one.misjudgement(one.axes @ gradient / expected, hessian / expected)
+        values = np.column_stack([seen.event, seen.cumulative, deciding])
+        cumulants, relative = Cumulants.of(seen.probability, values), variance / expected**2
+        return Analysis(observed, expected, gradient, relative, direction, cumulants, controls)
+
+    def power(self, n: float | None = None, more_controls: float = 1.0) -> float:
+        sums = self.final.sums(n or self.scenario.n_trial, more_controls)
+        z = wu_2015(sums) if self.follows_wu else second_order(sums, self.w)
+        return rejection_rate(z, self.alpha, self.alternative)
+
+    def second_order_power(self, *, correct: bool = True) -> float:
+        sums = self.final.sums(self.scenario.n_trial)
+        z = second_order(sums, self.w, correct)
+        return rejection_rate(z, self.alpha, self.alternative)
+
+    @property
+    def smallest_trial(self) -> int:
+        """With under one event to expect, no approximation says anything."""
+        return min(math.ceil(1 / min(self.final.observed, self.final.expected)), MAX_PATIENTS)
+
+    def ceiling(self) -> float:
+        """The highest power of any trial size. It need not be that of the largest."""
+        sizes = np.geomspace(min(10 * self.smallest_trial, MAX_PATIENTS), MAX_PATIENTS, 40)
+        return max(self.power(), *map(self.power, sizes))
+
+    def simulated(self) -> Scenario:
+        """The scenario whose simulation has this power."""
+        own, reference = self.scenario, self.reference
+        if reference is None or self.conditional or own.n_control is not None:
+            return own
+        # A fit does not say how its controls were censored. These are as informative about E.
+        gradient, expected = self.final.gradient, self.final.expected
+        one = reference.one.covariance
+        n = gradient @ one @ gradient / expected**2 / max(self.final.relative_variance, 1e-300)
+        n_control = int(np.clip(np.round(n), 1, MAX_PATIENTS))
+        return dataclasses.replace(own, n_control=n_control, control_censoring=reference.censoring)

@@ -1,0 +1,104 @@
+"""Checking what is asked for, and tying the accrual time to the patients at a given rate."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_choice, check_flag, check_number
+from .._errors import InputError
+from .._family.curve import Curve
+from .._fitting.selection import Selection
+from .._inference.procedure import ALTERNATIVES
+from .._simulation.scenario import Scenario, Steps, as_steps
+from .plan import Plan
+
+_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "control"]
+
+
+@dataclass(frozen=True)
+class Recruitment:
+    """Patients in each unit of time, in steps; None if the accrual time is fixed instead."""
+
+    rates: Steps | None = None
+
+    def of(self, n: int) -> dict[str, Any]:
+        """The fields of a scenario that change with its number of patients."""
+        if self.rates is None:
+            return {"n_trial": n}
+        starts, rates = np.array(self.rates).T
+        before = np.append(0.0, np.cumsum(rates[:-1] * np.diff(starts)))
+        used = int(np.sum(before < n - 1e-6))
+        accrual = starts[used - 1] + (n - before[used - 1]) / rates[used - 1]
+        pattern = self.rates[:used] if used > 1 else None
+        return {"n_trial": n, "accrual": accrual, "accrual_pattern": pattern}
+
+
+def describe(
+    control: Any, described: dict[str, Any], unknown: dict[str, Any], accrual_rate: Any
+) -> tuple[Scenario, Recruitment]:
+    """The scenario, with the `unknown` fields at these stand-in values."""
+    for name in described:
+        check_choice("A scenario's keyword", name, _FIELDS)
+        if name in unknown:
+            raise InputError(f"{name} is what is solved for. Leave it out, or use oj.power.")
+    if isinstance(control, Scenario):
+        fields = {name: getattr(control, name) for name in ("control", *_FIELDS)}
+    elif isinstance(control, Curve | Selection):
+        fields = {"control": control.best if isinstance(control, Selection) else control}
+    else:
+        raise InputError(
+            f"Expected an oj.Scenario, a fit or a curve, not {type(control).__name__}. "
+            "family.at(...) makes a curve."
+        )
+    fields |= described | unknown
+    recruitment = Recruitment()
+    if accrual_rate is not None:
+        if "accrual" in described or fields.get("accrual_pattern") is not None:
+            raise InputError(
+                "accrual_rate decides the accrual time and pattern, so leave those out. A changing "
+                "rate is given as pairs (from time, rate)."
+            )
+        recruitment = Recruitment(as_steps("accrual_rate", accrual_rate))
+        fields["accrual"] = 1.0
+    if missing := [name for name in ("n_trial", "accrual", "follow_up") if name not in fields]:
+        hint = " (or accrual_rate)" if "accrual" in missing else ""
+        raise InputError(f"The design needs {', '.join(missing)}{hint}.")
+    scenario = Scenario(**fields)
+    return dataclasses.replace(scenario, **recruitment.of(scenario.n_trial)), recruitment
+
+
+def make_plan(scenario: Scenario, alpha: Any, alternative: str, w: Any, conditional: Any) -> Plan:
+    check_choice("alternative", alternative, ALTERNATIVES)
+    if check_flag("conditional", conditional) and scenario.n_control is not None:
+        raise InputError(
+            "conditional=True is for a fit in hand, and n_control describes controls yet to be "
+            "drawn. Leave out one of them."
+        )
+    alpha, w = check_number("alpha", alpha, 0, 0.5), check_number("w", w, 0, 1, inclusive=True)
+    return Plan(scenario, alpha, alternative, w, bool(conditional))
+
+
+def check_target(name: str, power: Any, alpha: float) -> float:
+    return check_number(name, power, alpha, 1)
+
+
+def check_effect(plan: Plan, timing_known: bool = True) -> None:
+    """Refuse to look for power where the test has nothing to find."""
+    own = plan.scenario
+    if own.trial is None and len(own._ratio_steps) == 1:
+        ratio = own.hazard_ratio
+        if ratio == 1:
+            raise InputError("There is no effect to detect. Give a hazard_ratio other than 1.")
+    elif timing_known:
+        ratio = plan.final.observed / plan.final.expected
+    else:
+        return
+    wrong = {"less": ratio > 1 + 1e-4, "greater": ratio < 1 - 1e-4}.get(plan.alternative)
+    if wrong:
+        raise InputError(
+            f"The trial would have {ratio:.3g} times the reference's events, which "
+            f"alternative={plan.alternative!r} cannot detect. The hazard ratio is the trial's "
+            "hazard over the controls'."
+        )

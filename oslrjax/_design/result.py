@@ -1,0 +1,197 @@
+"""A design with one analysis, and its check by simulation."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import in_float64
+from .._display import Displayed, Table, cell
+from .._errors import InputError
+from .._simulation.scenario import Scenario
+from .._simulation.simulate import simulate
+from .plan import Plan
+from .request import Recruitment, check_effect
+from .solving import controls_needed, solve_patients
+from .wording import caveats, scenario_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROUNDS = 6
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Design(Displayed):
+    """A trial with its power, from `oj.power` or `oj.sample_size`. What does not apply is NaN.
+
+    Attributes:
+        basis: What `power` is: for a "known" curve, "averaged" over historical cohorts, or
+            "conditional" on the fit in hand being exactly right.
+        power_mc_se: The Monte Carlo error of `power`, after `refine`.
+        events: The events expected in the trial.
+        ceiling: The highest power of any trial size, at this accrual time and follow-up.
+        controls_needed: The fewest controls like these for which the ceiling reaches `target`.
+        uncorrected_alpha: The true level, over historical cohorts, of the test that leaves out V2.
+        scenario: What `oj.simulate` needs to reproduce `power`.
+    """
+
+    n_trial: int
+    n_control: float
+    accrual: float
+    follow_up: float
+    hazard_ratio: Any
+    alpha: float
+    alternative: str
+    w: float
+    target: float
+    power: float
+    basis: str
+    power_mc_se: float = math.nan
+    averaged_power: float
+    conditional_power: float
+    events: float
+    ceiling: float
+    controls_needed: float
+    uncorrected_alpha: float
+    scenario: Scenario
+    notes: tuple[str, ...]
+    _plan: Plan
+    _recruitment: Recruitment
+
+    @in_float64
+    def simulate(
+        self, *, runs: int = 10_000, seed: int = 0, procedures: Any = None, family: Any = None
+    ) -> "pd.DataFrame":
+        """Simulated `power` and `level`, by default of the test that the design is for.
+
+        The options are those of `oj.simulate`. The level is always over historical cohorts.
+        """
+        options = {"runs": runs, "seed": seed, "procedures": procedures, "family": family}
+        power, level = (_rates(plan, **options) for plan in (self._plan, self._plan.null))
+        return power[["procedure"]].assign(
+            power=power["rate"],
+            power_mc_se=power["mc_se"],
+            level=level["rate"],
+            level_mc_se=level["mc_se"],
+            failed=power["failed"] + level["failed"],
+        )
+
+    @in_float64
+    def refine(
+        self, *, procedure: Any = None, runs: int = 20_000, seed: int = 0, family: Any = None
+    ) -> "Design":
+        """The design with the number of patients at which simulated power meets `target`.
+
+        `procedure` is one entry of `oj.simulate`'s `procedures`. Each round simulates one size and
+        moves the analytic power curve to pass through the result.
+        """
+        check_effect(self._plan)
+        normal, plan, tried = NormalDist(), self._plan, {}
+
+        def score(power: float) -> float:
+            return normal.inv_cdf(min(max(power, 1e-4), 1 - 1e-4))
+
+        chosen = None if procedure is None else {"the procedure": procedure}
+        for _ in range(_ROUNDS):
+            row = _rates(plan, runs=runs, seed=seed, procedures=chosen, family=family).iloc[0]
+            if not row["rate"] >= 0:
+                raise InputError("The procedure failed in every run. Use a simpler family.")
+            tried[plan.scenario.n_trial] = plan, row["rate"], row["mc_se"]
+            if abs(row["rate"] - self.target) <= row["mc_se"]:
+                break
+            # The rounds' shifts are not averaged: the latest was measured nearest to the answer.
+            aim = normal.cdf(score(self.target) + score(plan.power()) - score(row["rate"]))
+            try:
+                plan = solve_patients(plan, aim, self._recruitment)
+            except InputError:
+                break
+            if plan.scenario.n_trial in tried:
+                break
+        enough = [n for n, (_, rate, se) in tried.items() if rate >= self.target - 2 * se]
+        if not enough:
+            found = ", ".join(f"{rate:.3f} at {n:,}" for n, (_, rate, _) in sorted(tried.items()))
+            raise InputError(
+                f"Simulated power did not reach {self.target:g}: it was {found} patients. "
+                "Use more controls or a larger effect, or simulate larger sizes with oj.simulate."
+            )
+        plan, rate, mc_se = tried[min(enough, key=lambda n: abs(tried[n][1] - self.target))]
+        design = summarise(plan, self.target, self._recruitment)
+        name = (
+            "the corrected test" if procedure is None else getattr(procedure, "__name__", procedure)
+        )
+        note = (
+            f"The power is that of {name} in {runs:,.0f} simulated runs. "
+            "The other figures are analytic, for the corrected test."
+        )
+        return dataclasses.replace(
+            design, power=rate, power_mc_se=mc_se, notes=(note, *design.notes)
+        )
+
+    def _table(self) -> Table:
+        error = "" if math.isnan(self.power_mc_se) else f" ± {self.power_mc_se:.4f}"
+        rows = [
+            *scenario_rows(self._plan),
+            ("expected events", f"{self.events:.1f}"),
+            ("power", f"{self.power:.4f}{error} ({self.basis})"),
+        ]
+        if self.basis != "known":
+            other = "conditional" if self.basis == "averaged" else "averaged"
+            if not math.isnan(value := getattr(self, f"{other}_power")):
+                rows.append((f"{other} power", f"{value:.4f}"))
+            needed = cell(self.controls_needed).replace("inf", "none are enough")
+            rows += [
+                ("highest power of any trial size", f"{self.ceiling:.4f}"),
+                (f"controls for that to be {self.target:g}", needed),
+                ("level of the uncorrected test", f"{self.uncorrected_alpha:.4f}"),
+            ]
+        return Table("Single-stage design", (), rows, self.notes)
+
+
+def _rates(plan: Plan, *, procedures: Any, **options: Any) -> "pd.DataFrame":
+    chosen = {"corrected": {"w": plan.w}} if procedures is None else procedures
+    # Kept statistics serve any level; counts serve the usual ones in constant memory.
+    keep = plan.alpha not in (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
+    runs = simulate(plan.simulated(), procedures=chosen, keep_statistics=keep, **options)
+    return runs.rates(plan.alpha, plan.alternative)
+
+
+def summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
+    own, power, notes = plan.scenario, plan.power(), caveats(plan)
+    estimated = plan.reference is not None
+    in_hand = estimated and own.n_control is None
+
+    def power_if(conditional: bool) -> float:
+        return dataclasses.replace(plan, conditional=conditional).power()
+
+    if plan.follows_wu:
+        notes.append(
+            "This is Wu's (2015) formula, which holds the statistic's denominator constant. "
+            f"Without that simplification the power is {plan.second_order_power():.3f}."
+        )
+    return Design(
+        n_trial=own.n_trial,
+        n_control=plan.reference.n if plan.reference else math.nan,
+        accrual=own.accrual,
+        follow_up=own.follow_up,
+        hazard_ratio=own.hazard_ratio if own.trial is None else math.nan,
+        alpha=plan.alpha,
+        alternative=plan.alternative,
+        w=plan.w,
+        target=target,
+        power=np.float64(power),
+        basis=plan.basis,
+        averaged_power=np.float64(power_if(False) if estimated else math.nan),
+        conditional_power=np.float64(power_if(True) if in_hand else math.nan),
+        events=own.n_trial * plan.final.observed,
+        ceiling=np.float64(plan.ceiling()),
+        controls_needed=controls_needed(plan, target),
+        uncorrected_alpha=np.float64(plan.null.second_order_power(correct=False)),
+        scenario=plan.simulated(),
+        notes=tuple(notes),
+        _plan=plan,
+        _recruitment=recruitment,
+    )

@@ -1,0 +1,163 @@
+"""The search over sizes, interim times and futility bounds."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._simulation.scenario import MAX_PATIENTS
+from .boundaries import final_bound, null_correlation, rejection
+from .distribution import Distribution, second_order
+from .plan import Analysis, Plan
+from .quadrature import NoEvents, covariance_between, enrolled_by
+from .request import Recruitment
+
+# Without an effect, these stop from 93% down to 10% of trials.
+_FUTILITY_BOUNDS = np.arange(-150, 130, 2) / 100
+_INTERIM_SHARES = np.arange(3, 20) / 20
+# Bounds on Z rest on its being normal, which takes some events.
+INTERIM_EVENTS = 10
+_LARGEST = 2.0
+
+
+class Rules(NamedTuple):
+    """Stop if Z₁ ≤ `efficacy` or Z₁ ≥ `futility`; else reject if Z₂ ≤ the final bound."""
+
+    alpha: float
+    efficacy: float
+    futility: float
+    binding: bool
+
+    def final(self, correlation: np.ndarray | float) -> np.ndarray:
+        futility = self.futility if self.binding else math.inf
+        return final_bound(self.alpha, self.efficacy, futility, correlation)
+
+
+class Candidate(NamedTuple):
+    expected_n: float
+    plan: Plan
+    interim: float
+    rules: Rules
+    correlation: float
+    power: float
+    stopping: float
+    stopping_with_effect: float
+
+
+def _correlation_without_effect(null: Plan, interim: float) -> tuple[float, Analysis]:
+    n, looks = null.scenario.n_trial, (null.analysis(interim), null.final)
+    shared = np.zeros((2, 2))
+    if null.reference is not None:
+        gradients = n * np.stack([look.gradient for look in looks])
+        shared = null.reference.covariance_of(gradients, n * null.final.expected)
+    own = [n * look.expected for look in looks]
+    return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal())), looks[0]
+
+
+def _looks_with_effect(plan: Plan, interim: float) -> tuple[Distribution, Distribution, float]:
+    n, looks = plan.scenario.n_trial, (plan.analysis(interim), plan.final)
+    first, last = (second_order(look.sums(n), plan.w) for look in looks)
+
+    def linear(look: Analysis, z: Distribution) -> tuple[float, np.ndarray]:
+        # `direction` is scaled so that its product with the mean gradient is 1.
+        on_curve = np.append(z.slopes[1] / look.expected, z.slopes[2] * look.direction)
+        return z.slopes[0] / look.observed, on_curve
+
+    parts = linear(looks[0], first), linear(looks[1], last)
+    covariance = covariance_between(plan.grid, interim, *parts) / n
+    if plan.reference is not None and first.controls_sd > 0:
+        cosine = looks[0].direction @ looks[1].gradient
+        cosine *= math.sqrt(looks[0].relative_variance / looks[1].relative_variance)
+        cosine *= looks[0].expected / looks[1].expected
+        covariance += cosine * first.controls_sd * last.controls_sd
+    return first, last, covariance / first.sd / last.sd
+
+
+@dataclass(frozen=True)
+class Search:
+    """`rules.futility` is what is sought. So is `interim`, unless it is given."""
+
+    plan: Plan
+    target: float
+    recruitment: Recruitment
+    rules: Rules
+    interim: float | None
+
+    def _at(self, plan: Plan, interim: float) -> Candidate | None:
+        """The strictest futility bound that keeps the power."""
+        from scipy.special import ndtr
+
+        own = plan.scenario
+        try:
+            correlation, look = _correlation_without_effect(plan.null, interim)
+        except NoEvents:
+            return None
+        if own.n_trial * look.expected < INTERIM_EVENTS:
+            return None
+        first, last, with_effect = _looks_with_effect(plan, interim)
+        bounds = _FUTILITY_BOUNDS[ndtr(_FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
+        finals = self.rules._replace(futility=bounds).final(correlation)  # type: ignore[arg-type]
+        early = first.score(self.rules.efficacy) if self.rules.efficacy > -math.inf else -math.inf
+        powers = rejection(early, first.score(bounds), last.score(finals), with_effect)
+        if not (powers >= self.target).any():
+            return None
+        best = np.argmax(powers >= self.target)
+        stopping = ndtr(-bounds[best]) + ndtr(self.rules.efficacy)
+        spared = stopping * (1 - enrolled_by(own._trial_censoring, interim))
+        return Candidate(
+            own.n_trial * (1 - spared),
+            plan,
+            interim,
+            self.rules._replace(futility=bounds[best]),
+            correlation,
+            powers[best],
+            stopping,
+            ndtr(-first.score(bounds[best])) + ndtr(early),
+        )
+
+    def of_size(self, n: int) -> Candidate | None:
+        plan = self.plan.changed(**self.recruitment.of(n))
+        accrual = plan.scenario.accrual
+        times = list(_INTERIM_SHARES * accrual) if self.interim is None else [self.interim]
+        found = [self._at(plan, time) for time in times if time < accrual + plan.scenario.follow_up]
+        return min(filter(None, found), key=lambda own: own.expected_n, default=None)
+
+    def run(self, criterion: str) -> Candidate:
+        """`plan` has the size of the single-stage design."""
+        single = self.plan.scenario.n_trial
+        found: dict[int, Candidate | None] = {}
+
+        def cost(n: int) -> float:
+            if n not in found:
+                found[n] = self.of_size(n)
+            return own.expected_n if (own := found[n]) else math.inf
+
+        # A binding futility bound can make up for a few patients.
+        steps = np.geomspace(0.9 * single, _LARGEST * single + 10, 21)
+        sizes = np.unique(steps.clip(1, MAX_PATIENTS).astype(int)).tolist()
+        start = next((k for k, n in enumerate(sizes) if cost(n) < math.inf), None)
+        if start is None:
+            raise InputError(
+                f"No two-stage design of up to {sizes[-1]:,} patients has a power of "
+                f"{self.target:g} and {INTERIM_EVENTS} expected events at an interim look before "
+                "the end. Set interim= to a later time, lower efficacy_alpha, or use one stage."
+            )
+        low, best = sizes[max(start - 1, 0)], sizes[start]
+        while best - low > 1:
+            middle = (low + best) // 2
+            low, best = (low, middle) if cost(middle) < math.inf else (middle, best)
+        if criterion == "optimal":
+            smallest = best
+            for n in sizes[start:]:
+                best = min(best, n, key=cost)
+                if cost(n) > 1.03 * cost(best):
+                    break
+            step = max(round(0.02 * best), 1)
+            while step:
+                best = min(best, max(best - step, smallest), min(best + step, sizes[-1]), key=cost)
+                step = step // 2 if step != 3 else 2
+        chosen = found[best]
+        assert chosen is not None
+        return chosen

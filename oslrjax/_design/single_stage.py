@@ -1,0 +1,90 @@
+"""Power and sample size of a trial with one analysis."""
+
+from typing import Any
+
+from .._arrays import in_float64
+from .._checks import check_choice
+from .._errors import InputError
+from .._family.curve import Curve
+from .._fitting.selection import Selection
+from .._simulation.scenario import Scenario
+from . import solving
+from .request import check_effect, check_target, describe, make_plan
+from .result import Design, summarise
+
+# What can be solved for, with a value that makes a valid scenario meanwhile.
+_UNKNOWNS = {"n_trial": 1, "follow_up": 1.0, "hazard_ratio": 1.0, "n_control": 1}
+
+
+@in_float64
+def power(
+    control: Scenario | Curve | Selection,
+    /,
+    *,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    w: float = 0.5,
+    conditional: bool = False,
+    target: float = 0.8,
+    accrual_rate: Any = None,
+    **described: Any,
+) -> Design:
+    """The power of the corrected test, and what the controls can support.
+
+    Args:
+        control: An `oj.Scenario`; or a fit or curve, with the scenario's other fields as keywords.
+            Keywords given with a scenario replace its fields.
+        alpha, alternative, w: The level and the options of `oslr_test`.
+        conditional: By default, power is averaged over the historical cohorts that the curve could
+            have produced. With True, the fit in hand is held fixed and taken to be exactly right,
+            which is optimistic.
+        target: The power to which `controls_needed` refers.
+        accrual_rate: In place of `accrual`: patients in each unit of time, or pairs (from time,
+            rate).
+    """
+    scenario, recruitment = describe(control, described, {}, accrual_rate)
+    plan = make_plan(scenario, alpha, alternative, w, conditional)
+    return summarise(plan, check_target("target", target, plan.alpha), recruitment)
+
+
+@in_float64
+def sample_size(
+    control: Scenario | Curve | Selection,
+    /,
+    *,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    alternative: str = "two-sided",
+    w: float = 0.5,
+    conditional: bool = False,
+    solve_for: str = "n_trial",
+    accrual_rate: Any = None,
+    **described: Any,
+) -> Design:
+    """The smallest design with the given `power`. The other arguments are those of `oj.power`.
+
+    `solve_for` is "n_trial", "follow_up", "n_control", or "hazard_ratio" for the constant ratio
+    nearest to 1 that is detected. With `accrual_rate`, "n_trial" also gives the accrual time.
+    A known curve with w = 0 gives Wu's (2015) sample size. If the power cannot be reached, an
+    `InputError` says what can, and what would be needed.
+
+        oj.sample_size(fit, hazard_ratio=0.7, accrual=2, follow_up=1, power=0.8).n_trial
+    """
+    check_choice("solve_for", solve_for, _UNKNOWNS)
+    unknown = {solve_for: _UNKNOWNS[solve_for]}
+    scenario, recruitment = describe(control, described, unknown, accrual_rate)
+    plan = make_plan(scenario, alpha, alternative, w, conditional)
+    target = check_target("power", power, plan.alpha)
+    if solve_for == "hazard_ratio":
+        if scenario.trial is not None:
+            raise InputError("A trial with its own curve has no hazard ratio to solve for.")
+        return summarise(solving.solve_hazard_ratio(plan, target), target, recruitment)
+    # Where time is solved for, the direction of a changing effect depends on the answer.
+    check_effect(plan, timing_known=solve_for != "follow_up" and accrual_rate is None)
+    if solve_for == "n_trial":
+        plan = solving.solve_patients(plan, target, recruitment)
+    elif solve_for == "follow_up":
+        plan = solving.solve_follow_up(plan, target)
+    else:
+        plan = solving.solve_controls(plan, target)
+    return summarise(plan, target, recruitment)

@@ -1,0 +1,243 @@
+"""A two-stage design, its analyses of real data and its check by simulation."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import in_float64
+from .._checks import check_count
+from .._display import Displayed, Table
+from .._errors import InputError, warn
+from .._family.curve import Curve
+from .._family.family import check_family
+from .._fitting.selection import Selection
+from .._inference.evidence import Evidence
+from .._inference.nonparametric import cohort_rows
+from .._inference.oslr import host_evidence, oslr_test
+from .._inference.procedure import Procedure
+from .._simulation.scenario import Scenario
+from .boundaries import null_correlation
+from .looks import both_looks, simulate_looks
+from .plan import Plan
+from .search import INTERIM_EVENTS, Rules
+from .wording import scenario_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_RUNS = 10**7
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Look(Displayed):
+    """One analysis of a two-stage trial.
+
+    `decision` is "continue", "futility" or "efficacy" at the interim, and "efficacy" or
+    "no efficacy" at the end. Efficacy is `statistic` ≤ `efficacy_bound`. There is no p-value,
+    because that of a single test does not allow for the other look.
+    """
+
+    stage: str
+    decision: str
+    statistic: float
+    efficacy_bound: float
+    futility_bound: float
+    correlation: float
+    observed: float
+    expected: float
+    n: int
+    notes: tuple[str, ...]
+    _evidence: Evidence
+    _rules: Rules
+
+    def _table(self) -> Table:
+        rows = [
+            ("patients", self.n),
+            ("observed events", self.observed),
+            ("expected events", self.expected),
+            ("Z", self.statistic),
+            ("efficacy if Z is at most", self.efficacy_bound),
+            ("futility if Z is at least", self.futility_bound),
+            ("correlation of the looks", self.correlation),
+        ]
+        shown = [row for row in rows if math.isfinite(row[1])]
+        title = f"{self.stage.capitalize()} analysis"
+        return Table(title, (), [*shown, ("decision", self.decision)], self.notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TwoStageDesign(Displayed):
+    """A one-sided trial with an interim look, from `oj.two_stage`. Negative Z favours the trial.
+
+    Attributes:
+        interim_time: Calendar time from the start of accrual, which goes on until then.
+        n_interim, interim_events: Expected by then; the events are those without an effect.
+        final_bound: As planned. `final` recomputes it from the correlation that the data show.
+        expected_n, early_stop: The mean size and the chance of stopping, without an effect.
+        n_single_stage: The size of the trial with no interim look.
+        basis, scenario: As in `oj.Design`.
+    """
+
+    criterion: str
+    n_trial: int
+    accrual: float
+    follow_up: float
+    interim_time: float
+    n_interim: float
+    interim_events: float
+    futility_bound: float
+    efficacy_bound: float
+    final_bound: float
+    binding: bool
+    correlation: float
+    alpha: float
+    w: float
+    power: float
+    basis: str
+    expected_n: float
+    early_stop: float
+    early_stop_with_effect: float
+    n_single_stage: int
+    scenario: Scenario
+    notes: tuple[str, ...]
+    _plan: Plan
+
+    @property
+    def _rules(self) -> Rules:
+        return Rules(self.alpha, self.efficacy_bound, self.futility_bound, self.binding)
+
+    def _tested(self, reference: Any, time: ArrayLike, event: ArrayLike) -> dict[str, Any]:
+        curve = reference.best if isinstance(reference, Selection) else reference
+        evidence = host_evidence(Procedure(), curve, cohort_rows("trial", time, event, None), None)
+        if self.basis != "known" and not evidence.covariance.any():
+            raise InputError(
+                "This design allows for an estimated reference, but the curve given has no "
+                "covariance. Pass the fit to the controls."
+            )
+        test = oslr_test(curve, time, event, w=self.w, alternative="less")
+        copied = {name: getattr(test, name) for name in ("statistic", "observed", "expected", "n")}
+        return copied | {"notes": test.notes, "_evidence": evidence, "_rules": self._rules}
+
+    @in_float64
+    def interim(self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike) -> Look:
+        """Analyse the patients enrolled so far, with their follow-up at the interim."""
+        tested = self._tested(reference, time, event)
+        if tested["expected"] < INTERIM_EVENTS / 2:
+            caveat = (
+                f"The reference expects only {tested['expected']:.1f} events so far, for "
+                f"{self.interim_events:.1f} planned, so the bounds may not keep the level."
+            )
+            warn(caveat)
+            tested["notes"] += (caveat,)
+        decision = "futility" if tested["statistic"] >= self.futility_bound else "continue"
+        return Look(
+            stage="interim",
+            decision="efficacy" if tested["statistic"] <= self.efficacy_bound else decision,
+            efficacy_bound=self.efficacy_bound,
+            futility_bound=self.futility_bound,
+            correlation=math.nan,
+            **tested,
+        )
+
+    @in_float64
+    def final(
+        self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike, *, interim: Look
+    ) -> Look:
+        """Analyse all patients. `interim` is the result of `interim` on the data as they were."""
+        if not isinstance(interim, Look) or (interim.stage, interim._rules) != (
+            "interim",
+            self._rules,
+        ):
+            raise InputError("interim must be the result of this design's interim(...).")
+        if interim.decision == "efficacy" or (interim.decision == "futility" and self.binding):
+            raise InputError(
+                f"The trial stopped for {interim.decision} at the interim, and that decision "
+                "stands. A final test would not keep the level."
+            )
+        tested = self._tested(reference, time, event)
+        _check_continuation(interim, tested)
+        correlation = null_correlation(
+            *both_looks(interim._evidence, tested["_evidence"], self.w)[2:]
+        )
+        bound = self._rules.final(correlation)
+        return Look(
+            stage="final",
+            decision="efficacy" if tested["statistic"] <= bound else "no efficacy",
+            efficacy_bound=np.float64(bound),
+            futility_bound=math.nan,
+            correlation=correlation,
+            **tested,
+        )
+
+    @in_float64
+    def simulate(self, *, runs: int = 10_000, seed: int = 0, family: Any = None) -> "pd.DataFrame":
+        """Run the design as `interim` and `final` would, without an effect and with it.
+
+        Each run draws and fits new controls, unless the curve is known or, for the row with the
+        effect, the design is conditional. Futility stops are always obeyed.
+        """
+        import pandas as pd
+
+        runs = check_count("runs", runs, 1, _MAX_RUNS)
+        family = None if family is None else check_family(family)
+        plans = {"no effect": self._plan.null, "effect": self._plan}
+        return pd.DataFrame(
+            {"truth": truth} | self._simulated(plan.simulated(), family, runs, seed)
+            for truth, plan in plans.items()
+        )
+
+    def _simulated(self, scenario: Scenario, family: Any, runs: int, seed: int) -> dict[str, Any]:
+        looks = simulate_looks(scenario, family, self.interim_time, self.w, runs, seed)
+        usable = np.isfinite(looks).all(axis=0)
+        first, last, correlation, enrolled = (values[usable] for values in looks)
+        if (failed := runs - len(first)) == runs:
+            raise InputError("Every simulated run failed. Use a simpler family or more controls.")
+        if failed > runs / 100:
+            warn(f"{failed:,} of {runs:,} runs failed. Rates over the others may be biased.")
+        efficacy, futility = first <= self.efficacy_bound, first >= self.futility_bound
+        rate = np.mean(efficacy | (~futility & (last <= self._rules.final(correlation))))
+        return {
+            "rate": rate,
+            "mc_se": np.sqrt(rate * (1 - rate) / len(first)),
+            "early_futility": futility.mean(),
+            "early_efficacy": efficacy.mean(),
+            "mean_n": np.where(efficacy | futility, enrolled, self.n_trial).mean(),
+            "failed": failed,
+        }
+
+    def _table(self) -> Table:
+        kind = "binding" if self.binding else "not binding"
+        early = [("stop for efficacy", f"Z ≤ {self.efficacy_bound:.3f}")]
+        rows = [
+            *scenario_rows(self._plan),
+            ("interim time", self.interim_time),
+            ("by then", f"{self.n_interim:.1f} patients, {self.interim_events:.1f} events"),
+            ("stop for futility", f"Z ≥ {self.futility_bound:.3f} ({kind})"),
+            *early * math.isfinite(self.efficacy_bound),
+            ("efficacy at the end", f"Z ≤ {self.final_bound:.3f}"),
+            ("correlation of the looks", f"{self.correlation:.3f}"),
+            ("power", f"{self.power:.4f} ({self.basis})"),
+            ("early stop, no effect", f"{self.early_stop:.3f}"),
+            ("early stop, with the effect", f"{self.early_stop_with_effect:.3f}"),
+            ("mean patients, no effect", f"{self.expected_n:.1f}"),
+            ("patients in a single stage", self.n_single_stage),
+        ]
+        return Table(f"Two-stage design, {self.criterion}", (), rows, self.notes)
+
+
+def _check_continuation(interim: Look, tested: dict[str, Any]) -> None:
+    early, late = interim._evidence, tested["_evidence"]
+    pairs = [(getattr(early, x), getattr(late, x)) for x in ("theta", "constants", "covariance")]
+    same = early.model.declaration.name == late.model.declaration.name and all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=1e-12) for a, b in pairs
+    )
+    if not same:
+        raise InputError("Both looks need one reference. Pass the fit used at the interim.")
+    if any(tested[name] < getattr(interim, name) for name in ("n", "expected")):
+        raise InputError(
+            "The final data have fewer patients or less follow-up than the interim's. Pass every "
+            "patient, those of the first stage included, with their whole follow-up."
+        )

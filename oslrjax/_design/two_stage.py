@@ -1,0 +1,93 @@
+"""Finding a design with one interim look."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .._arrays import in_float64
+from .._checks import check_choice, check_flag, check_number
+from .._errors import InputError
+from .._family.curve import Curve
+from .._fitting.selection import Selection
+from .._simulation.scenario import Scenario
+from .quadrature import enrolled_by
+from .request import check_effect, check_target, describe, make_plan
+from .search import Rules, Search
+from .solving import solve_patients
+from .staged import TwoStageDesign
+from .wording import caveats
+
+
+@in_float64
+def two_stage(
+    control: Scenario | Curve | Selection,
+    /,
+    *,
+    power: float = 0.8,
+    alpha: float = 0.025,
+    criterion: str = "optimal",
+    efficacy_alpha: float = 0.0,
+    binding: bool = True,
+    interim: float | None = None,
+    w: float = 0.5,
+    conditional: bool = False,
+    accrual_rate: Any = None,
+    **described: Any,
+) -> TwoStageDesign:
+    """A trial that may stop at one interim look. The other arguments are those of `oj.power`.
+
+    Args:
+        alpha: The one-sided level, for a lower hazard in the trial.
+        criterion: "optimal" has the fewest patients on average if there is no effect. "minimax"
+            has the fewest at most, and then the fewest on average.
+        efficacy_alpha: The part of `alpha` spent on stopping early for efficacy.
+        binding: Whether the final bound relies on the futility stop being obeyed.
+        interim: The calendar time of the look. By default the best time during accrual.
+    """
+    check_choice("criterion", criterion, ("optimal", "minimax"))
+    scenario, recruitment = describe(control, described, {"n_trial": 1}, accrual_rate)
+    plan = make_plan(scenario, check_number("alpha", alpha, 0, 0.3), "less", w, conditional)
+    target = check_target("power", power, plan.alpha)
+    spent = check_number("efficacy_alpha", efficacy_alpha, inclusive=True)
+    if spent >= plan.alpha:
+        raise InputError(f"efficacy_alpha is a part of alpha, so it must be under {plan.alpha:g}.")
+    if interim is not None:
+        interim = check_number("interim", interim)
+    if accrual_rate is None and (interim or 0) >= scenario.accrual + scenario.follow_up:
+        raise InputError("interim must come before the final analysis, at accrual + follow_up.")
+    if interim is None and scenario.accrual == 0:
+        raise InputError("With no accrual period, a stop spares no patients. Give interim=.")
+    efficacy = NormalDist().inv_cdf(spent) if spent else -math.inf
+    rules = Rules(plan.alpha, efficacy, math.nan, check_flag("binding", binding))
+
+    check_effect(plan, timing_known=accrual_rate is None)
+    single = solve_patients(plan, target, recruitment)
+    found = Search(single, target, recruitment, rules, interim).run(criterion)
+    own = found.plan.scenario
+    return TwoStageDesign(
+        criterion=criterion,
+        n_trial=own.n_trial,
+        accrual=own.accrual,
+        follow_up=own.follow_up,
+        interim_time=np.float64(found.interim),
+        n_interim=own.n_trial * enrolled_by(own._trial_censoring, found.interim),
+        interim_events=own.n_trial * found.plan.null.analysis(found.interim).expected,
+        futility_bound=found.rules.futility,
+        efficacy_bound=np.float64(efficacy),
+        final_bound=np.float64(found.rules.final(found.correlation)),
+        binding=rules.binding,
+        correlation=found.correlation,
+        alpha=plan.alpha,
+        w=plan.w,
+        power=found.power,
+        basis=plan.basis,
+        expected_n=found.expected_n,
+        early_stop=found.stopping,
+        early_stop_with_effect=found.stopping_with_effect,
+        n_single_stage=single.scenario.n_trial,
+        scenario=found.plan.simulated(),
+        notes=tuple(caveats(found.plan)),
+        _plan=found.plan,
+    )

@@ -1,0 +1,64 @@
+"""What every design says about itself: its setting, the meaning of its power, and its caveats."""
+
+from typing import Any
+
+from .._display import cell
+from .._errors import warn
+from .plan import Plan
+from .quadrature import outcomes
+
+_FEW_EVENTS, _TOO_FEW_EVENTS = 50, 10
+
+_MEANINGS = {
+    "known": "The reference is taken as known. If it is an estimate, pass the fit or n_control.",
+    "averaged": "Power is averaged over the historical cohorts that this curve could produce.",
+    "conditional": (
+        "Power is conditional on the fit in hand, and assumes that its curve is exactly right."
+    ),
+}
+
+
+def scenario_rows(plan: Plan) -> list[tuple[str, Any]]:
+    columns = plan.scenario._columns()
+    if plan.reference is not None:
+        columns["n_control"] = plan.reference.n
+    shown = [
+        (name, value)
+        for name, value in columns.items()
+        if value is not None and not _is_parameter(plan, name)
+    ]
+    return [*shown, ("test", f"w = {plan.w:g}, alpha = {plan.alpha:g} ({plan.alternative})")]
+
+
+def _is_parameter(plan: Plan, column: str) -> bool:
+    curve = plan.scenario.control
+    return column in {f"control_{name}" for name in (*curve.params, *curve.family.fixed)}
+
+
+def caveats(plan: Plan) -> list[str]:
+    """Notes for a result. The serious ones are also issued as warnings."""
+    own, final, reference = plan.scenario, plan.final, plan.reference
+    notes, serious = [_MEANINGS[plan.basis]], []
+    if own.n_control is not None and own.control_censoring is None:
+        notes.append("The controls are taken to be recruited and followed as the trial is.")
+    counts = {"The trial expects": own.n_trial * final.observed}
+    if final.relative_variance > 0:
+        counts["For this trial the controls are worth"] = 1 / final.relative_variance
+    for subject, count in counts.items():
+        if count < _FEW_EVENTS:
+            (serious if count < _TOO_FEW_EVENTS else notes).append(
+                f"{subject} only {count:.1f} events, so the approximation is rough. "
+                "Check the design with its simulate()."
+            )
+    if reference is not None:
+        last, seen = reference.censoring._horizon, outcomes(plan.grid)
+        reached = own.control._cumulative(plan.grid.time[-1:].clip(max=last))[0]
+        beyond = seen.probability @ (seen.cumulative - reached).clip(min=0) / final.expected
+        if beyond > 0.05:
+            (serious if beyond > 0.2 else notes).append(
+                f"{beyond:.0%} of the expected events lie beyond the controls' last time, "
+                f"{cell(last)}, and rest on the family's shape. Consider max_follow_up."
+            )
+    for message in serious:
+        warn(message)
+    return [*notes, *serious, *getattr(own.control, "notes", ())]
