@@ -1,0 +1,5 @@
+"""Covariate formulas."""
+
+from .design import Design
+
+__all__ = ["Design"]

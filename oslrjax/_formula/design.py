@@ -1,0 +1,70 @@
+"""Covariate formulas that can be stored as JSON and loaded without running code.
+
+formulaic parses a formula, codes its contrasts and supplies the transforms. It would pass the
+expressions to `eval`, so they are checked against a small grammar and interpreted here instead.
+"""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import InputError
+from .columns import require_full_rank
+from .evaluation import DAMAGED, Evaluation
+from .grammar import Parsed, are_levels
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula with the levels and transforms that it learnt from the controls.
+
+    There is no intercept column: the family's own parameter is the intercept, so factors get
+    treatment contrasts against their first level.
+    """
+
+    formula: str
+    names: tuple[str, ...]
+    _learnt: str = field(repr=False)  # JSON text: immutable, hashable and exactly what is saved
+
+    @classmethod
+    def learn(cls, formula: str, data: Any) -> "Design":
+        """Learn from a pandas or polars DataFrame, or a dict of columns."""
+        learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
+        names, matrix = Evaluation(formula, data, learnt, learning=True).matrix()
+        require_full_rank(names, matrix)
+        return cls(formula, names, json.dumps(learnt, sort_keys=True))
+
+    def matrix(self, data: Any) -> NDArray[np.float64]:
+        """One row for each row of `data` and one column for each of `names`."""
+        evaluation = Evaluation(self.formula, data, json.loads(self._learnt), learning=False)
+        names, matrix = evaluation.matrix()
+        # A gap in what was stored would have been filled from the new data.
+        if names != self.names or evaluation.learnt != json.loads(self._learnt):
+            raise InputError(DAMAGED)
+        return matrix
+
+    def to_json(self) -> dict[str, Any]:
+        return {"formula": self.formula, "names": list(self.names), **json.loads(self._learnt)}
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Design":
+        try:
+            formula, names = stored["formula"], stored["names"]
+            learnt = {part: stored[part] for part in ("columns", "levels", "transforms")}
+            text = json.dumps(learnt, sort_keys=True, allow_nan=False)
+            sound = (
+                isinstance(names, list)
+                and all(isinstance(name, str) for name in names)
+                and all(kind in ("numbers", "text") for kind in learnt["columns"].values())
+                and all(are_levels(levels) for levels in learnt["levels"].values())
+                and all(isinstance(state, dict) for state in learnt["transforms"].values())
+            )
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(DAMAGED) from error
+        if not sound:
+            raise InputError(DAMAGED)
+        Parsed(formula)
+        return cls(formula, tuple(names), text)

@@ -1,0 +1,150 @@
+"""The expressions that a formula may hold, checked without evaluating any of them."""
+
+import ast
+import re
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+
+OPERATORS: dict[type, Any] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
+    ast.Gt: np.greater, ast.GtE: np.greater_equal,
+}  # fmt: skip
+PLAIN = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")}
+PLAIN |= {"abs": np.abs} | {f"np.{name}": function for name, function in PLAIN.items()}
+PLAIN |= {"np.abs": np.abs, "I": np.asarray}
+# The options of each function that learns from the controls; the first may be positional.
+_OPTIONS = {
+    "center": (),
+    "scale": (),
+    "C": ("levels",),
+    "poly": ("degree",),
+    "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
+    "cr": ("df", "knots", "lower_bound", "upper_bound"),
+}
+WHOLE_FACTORS = ("C", "poly", "bs", "cr")
+_MOST_DEGREES = 50
+_GRAMMAR = (
+    "Use column names (back-quoted if unusual), numbers, + - * / **, single comparisons and the "
+    f"functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; C, poly, bs "
+    "and cr cannot be inside another expression. Compute anything else as a column of the data."
+)
+
+
+class Parsed:
+    """The terms of a formula and the checked syntax tree of each factor. Nothing is evaluated."""
+
+    def __init__(self, formula: str) -> None:
+        from formulaic import Formula, SimpleFormula
+        from formulaic.errors import FormulaicError
+
+        if not isinstance(formula, str) or not formula.strip():
+            raise InputError(f"A formula is text such as 'age + sex', not {formula!r:.60}.")
+        self.formula = formula
+        self.quoted = list(dict.fromkeys(re.findall(r"`([^`]+)`", formula)))
+        text = re.sub(r"`([^`]+)`", lambda name: f"_quoted{self.quoted.index(name[1])}_", formula)
+        try:
+            self._check_powers(text)
+            parsed = Formula(text)
+            if not isinstance(parsed, SimpleFormula):
+                raise self._refusal("give only the covariates, with no response and no '|'.")
+            terms = [[factor.expr for factor in term.factors] for term in parsed]
+            if ["1"] not in terms:
+                raise self._refusal("the family's parameter is the intercept; remove '0' or '- 1'.")
+            self.terms = [term for term in terms if term != ["1"]]
+            self.factors = {
+                factor: ast.parse(factor, mode="eval").body
+                for term in self.terms
+                for factor in term
+            }
+            for node in self.factors.values():
+                self._check(node, outermost=True)
+        except InputError:
+            raise
+        except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
+            cause = self.unquote(str(error).partition("\n")[0].rstrip("."))
+            raise self._refusal(f"{cause}. {_GRAMMAR}") from error
+
+    def unquote(self, text: str) -> str:
+        for index, name in enumerate(self.quoted):
+            text = text.replace(f"_quoted{index}_", name)
+        return text
+
+    def label(self, node: ast.expr) -> str:
+        return self.unquote(ast.unparse(node))
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"The formula {self.formula!r:.200} cannot be used: {reason}")
+
+    def _check_powers(self, text: str) -> None:
+        """Outside I(), `age**2` crosses age with itself and would silently mean `age`."""
+        from formulaic.parser.algos.tokenize import tokenize
+
+        tokens = ["", *(token.token for token in tokenize(text)), ""]
+        for before, token, after in zip(tokens, tokens[1:], tokens[2:], strict=False):
+            if token in ("**", "^") and (before != ")" or after not in ("2", "3", "4")):
+                raise self._refusal("write a power as I(age**2), or interactions as (a + b)**2.")
+
+    def _check(self, node: ast.expr, outermost: bool = False) -> None:
+        match node:
+            case ast.Name() | ast.Attribute() if re.fullmatch(r"[\w.]+", ast.unparse(node)):
+                return  # R's ph.ecog is looked up as a column, never as an attribute
+            case ast.Constant(value=int() | float() | str()) if not outermost:
+                return
+            case ast.BinOp(op=ast.BitXor()):
+                raise self._refusal("write a power with **, as in I(age**2).")
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in OPERATORS
+            ):
+                self._check(left)
+                self._check(right)
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
+                self._check(operand)
+            case ast.Call(function, [argument, *_]) if (
+                name := ast.unparse(function)
+            ) in PLAIN | _OPTIONS and (outermost or name not in WHOLE_FACTORS):
+                self.options(node)
+                self._check(argument)
+            case _:
+                raise self._refusal(f"{self.label(node)!r:.80} is not allowed. {_GRAMMAR}")
+
+    def options(self, call: ast.Call) -> dict[str, Any]:
+        """The arguments after the first, which must be literals."""
+        name = ast.unparse(call.func)
+        allowed = _OPTIONS.get(name, ())
+        given = dict(zip(allowed[:1], call.args[1:], strict=False))
+        given |= {keyword.arg or "**": keyword.value for keyword in call.keywords}
+        if len(given) != len(call.args) + len(call.keywords) - 1 or set(given) - set(allowed):
+            raise self._refusal(f"{name} takes one column and {', '.join(allowed) or 'no more'}.")
+        options = {}
+        for option, node in given.items():
+            try:
+                value = options[option] = ast.literal_eval(node)
+            except ValueError:
+                value = None
+            if option in ("df", "degree"):
+                valid = type(value) is int and 1 <= value <= _MOST_DEGREES
+                expected = f"a whole number from 1 to {_MOST_DEGREES}"
+            elif option == "levels":
+                valid, expected = are_levels(value), "a list of distinct values"
+            elif option == "knots":
+                valid = are_levels(value) and not isinstance(value[0], str)
+                valid, expected = valid and value == sorted(value), "a list of rising numbers"
+            else:
+                valid, expected = type(value) in (int, float), "a number"
+            if not valid:
+                raise self._refusal(f"{option} in {name}() must be {expected}.")
+        return options
+
+
+def are_levels(levels: Any) -> bool:
+    kinds = set(map(type, levels)) if isinstance(levels, list) else set()
+    return (
+        bool(kinds)
+        and kinds <= ({str} if str in kinds else {int, float})
+        and (len(set(levels)) == len(levels))
+    )
