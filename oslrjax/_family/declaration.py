@@ -1,6 +1,7 @@
 """A user's function, traced once and turned into Λ and log λ of working parameters."""
 
 import functools
+import pickle
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +17,8 @@ from .parameters import Parameter
 from .rewrite import interpret, materialise
 from .terms import Term
 
+# A positive parameter's name with this ending keys its natural value, where that is known.
+EXACT = "="
 _MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "gather", "dynamic_slice", "jit"}
 
 
@@ -31,7 +34,10 @@ class Declaration:
         self._traces: dict[Any, ClosedJaxpr] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Declaration, (self.name, self.function, self.parameters)
+        # The decorator rebinds the function's name, so pickle cannot find it by that name.
+        import cloudpickle
+
+        return _unpickled, (self.name, cloudpickle.dumps(self.function), self.parameters)
 
     @functools.cached_property
     def evaluate(self) -> Callable[[Array, Array, dict[str, Array]], tuple[Array, Array]]:
@@ -45,7 +51,7 @@ class Declaration:
 
     def _cumulative(self, time: Array, log_time: Array, working: dict[str, Array]) -> Array:
         inputs = [_time_term(time, log_time)]
-        inputs += [_parameter_term(p, working[p.name]) for p in self.parameters]
+        inputs += [_parameter_term(p, working) for p in self.parameters]
         trace = self._trace()
         (result,) = interpret(trace, inputs)
         if not result.timed:
@@ -115,6 +121,10 @@ class Declaration:
         return DeclarationError(f"The cumulative hazard of {self.name} {problem}")
 
 
+def _unpickled(name: str, function: bytes, parameters: tuple[Parameter, ...]) -> Declaration:
+    return Declaration(name, pickle.loads(function), parameters)
+
+
 def _input(name: str, value: Array) -> Term:
     term = Term(lambda: value)
     term.inputs = frozenset([name])
@@ -125,8 +135,10 @@ def _time_term(time: Array, log_time: Array) -> Term:
     return Term(lambda: time, [_input(terms.TIME, time)], positive=True, log=lambda: log_time)
 
 
-def _parameter_term(parameter: Parameter, working: Array) -> Term:
-    term = _input(parameter.name, working)
+def _parameter_term(parameter: Parameter, working: dict[str, Array]) -> Term:
+    term = _input(parameter.name, working[parameter.name])
+    if (exact := working.get(parameter.name + EXACT)) is not None:
+        return Term(lambda: exact, [term], positive=True, log=term.value)
     if parameter.kind == "real":
         return term
     return terms.logistic(term) if parameter.kind == "unit" else terms.exponential(term)

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from .curve import Curve
 
 Params = Mapping[str, Any]
-FromData = Callable[[Array, Array], dict[str, Array]]
+# Called with time, event and, if there are any, case weights.
+FromData = Callable[..., dict[str, Array]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,5 +1,6 @@
 """The likelihood of a family, with its fixed parameters and covariate effects, as pure kernels."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Array, namespace
-from .declaration import Declaration
-from .parameters import Parameter, split
+from .declaration import EXACT, Declaration
+from .parameters import Parameter, split, to_working
 
 # Covariate effects on the whole curve rather than on one parameter.
 PROPORTIONAL_HAZARDS, ACCELERATED_TIME = "ph", "aft"
@@ -64,10 +65,11 @@ def weighted(values: Array, rows: Rows) -> Array:
 
 @dataclass(frozen=True)
 class Model:
-    """What is static in a fit. Its kernels take two working vectors.
+    """What is static in a fit. Its kernels take two vectors.
 
-    `theta` holds the free parameters and then the coefficients, one for each covariate column.
-    `constants` holds the fixed parameters, so that their values do not decide the compiled code.
+    `theta` holds the free parameters, on the working scale, and then the coefficients, one for
+    each covariate column. `constants` holds the fixed parameters, on the natural scale, so that
+    their values do not decide the compiled code.
     """
 
     declaration: Declaration
@@ -80,7 +82,9 @@ class Model:
 
     @functools.cached_property
     def held(self) -> tuple[Parameter, ...]:
-        return tuple(p for p in self.declaration.parameters if p.name in self.fixed)
+        """The fixed parameters, marked real so that `pack` leaves their values as they are."""
+        held = (p for p in self.declaration.parameters if p.name in self.fixed)
+        return tuple(dataclasses.replace(p, kind="real") for p in held)
 
     @functools.cached_property
     def kinds(self) -> tuple[str, ...]:
@@ -91,7 +95,13 @@ class Model:
     def _patient(
         self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
     ) -> tuple[Array, Array]:
-        working = split(self.free, theta) | split(self.held, constants)
+        working, natural = split(self.free, theta), split(self.held, constants)
+        for p in self.declaration.parameters:
+            if p.name in natural:
+                working[p.name] = to_working(p.kind, natural[p.name])
+                # exp(log 7) is not 7, which would move the events at a cut into the next interval.
+                if p.kind == "positive" and p.name not in dict(self.effects):
+                    working[p.name + EXACT] = natural[p.name]
         shifts = dict.fromkeys((PROPORTIONAL_HAZARDS, ACCELERATED_TIME))
         first, offset = 0, sum(p.size for p in self.free)
         for target, columns in self.effects:

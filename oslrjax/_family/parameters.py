@@ -89,6 +89,8 @@ class Parameter:
         with np.errstate(all="ignore"):
             if not np.isfinite(to_working(self.kind, array)).all():
                 raise InputError(f"{self.name} must be {_DOMAIN_WORDS[self.kind]}, not {value}.")
+        if self.setting and not (np.diff(array) > 0).all():
+            raise InputError(f"{self.name} must be in increasing order, not {value}.")
         return array
 
 

@@ -139,6 +139,8 @@ def _monomial(coefficient: float, factors: dict[Term, int]) -> Term:
 def logarithm(term: Term) -> Term:
     if term.op == "one_plus":
         return log1p(term.args[0])
+    if term.op == "product" and (opposite := negative(term)).op == "expm1":
+        return Term(lambda: _log1mexp(opposite.args[0].value()), (term,), "log")
     return Term(term.log or (lambda: jnp.log(term.value())), (term,), "log")
 
 
@@ -181,12 +183,23 @@ def one_plus(term: Term) -> Term:
 def log1p(term: Term) -> Term:
     if complement := negative(term).complement:
         return logarithm(complement)
+    if (opposite := negative(term)).op == "exp":
+        return Term(lambda: _log1mexp(opposite.args[0].value()), (term,), "log1p")
     log = term.log if term.positive and term.timed else None
     value = (lambda: softplus(log())) if log else (lambda: jnp.log1p(term.value()))
     return Term(value, (term,), "log1p", positive=term.positive)
 
 
 def expm1(term: Term) -> Term:
+    if negative(term).positive:
+        # 1 − exp(−x) is a probability, which keeps its digits near 1 only through its complement.
+        share = Term(
+            lambda: -_expm1(term.value()),
+            (term,),
+            positive=True,
+            log=lambda: _log1mexp(term.value()),
+        )
+        return negative(complementary(share, exponential(term)))
     return Term(lambda: _expm1(term.value()), (term,), "expm1", positive=term.positive)
 
 
@@ -218,3 +231,15 @@ def _expm1(x: Array) -> Array:
 def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX's own rule, expm1(x) + 1, is 0 from x = −37 on.
     return _expm1(*primals), tangents[0] * jnp.exp(primals[0])
+
+
+@jax.custom_jvp
+def _log1mexp(x: Array) -> Array:
+    """log(1 − exp(x)), accurate at both ends."""
+    return jnp.where(x > -0.7, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+
+
+@_log1mexp.defjvp
+def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _log1mexp(*primals)
+    return value, -tangents[0] * jnp.exp(primals[0] - value)

@@ -87,6 +87,8 @@ def diagnose(problem: Problem, at: Solution) -> Diagnosis:
     null |= curvatures < 1e-14 * curvatures.max(initial=0.0)
     directions = np.zeros((size, len(active)))
     directions[active] = vectors * unit[active, None]
+    for weak in np.flatnonzero(~null & (curvatures < 1e-4 * problem.events)):
+        null[weak] = _is_curved_ridge(problem, at, directions[:, weak] / np.sqrt(curvatures[weak]))
     covariance = directions[:, ~null] / curvatures[~null] @ directions[:, ~null].T
     undetermined = np.zeros((size, size))
     moves.extend(directions[:, null].T)
@@ -94,6 +96,15 @@ def diagnose(problem: Problem, at: Solution) -> Diagnosis:
     shares = np.sum(vectors[:, null] ** 2, axis=1)
     ridges = [tuple(active[shares > 1e-6].tolist())] if null.any() else []
     return Diagnosis(covariance, undetermined, inert, ridges, escape)
+
+
+def _is_curved_ridge(problem: Problem, at: Solution, standard_error: np.ndarray) -> bool:
+    """Whether a direction's curvature is no guide, as on a level ridge that bends away from it.
+
+    At a real maximum, 0.003 standard errors cost 4.5e-6; leaving such a ridge costs far more.
+    """
+    sides = (problem.loglik(at.theta + step * standard_error) for step in (-0.003, 0.003))
+    return bool(min(sides) < at.loglik - 1e-3 - _negligible(problem))
 
 
 def _probe(

@@ -72,7 +72,7 @@ def _placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any]]:
     """The family with its knots or cuts placed for these rows, and the starts that it suggests."""
     if family._from_data is None:
         return family, dict(family._starts)
-    values = family._from_data(event_times(rows), any_event(rows))
+    values = family._from_data(event_times(rows), any_event(rows), rows.weight)
     unset = [p.name for p in family._model.held if p.name not in family._fixed]
     for name in unset:
         if not (np.diff(values[name]) > 0).all():

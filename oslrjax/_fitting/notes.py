@@ -53,6 +53,13 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
     start, solution = outcome.best.start, outcome.best.solution
     if not np.isfinite(solution.loglik):
         return "the derivatives of the likelihood were not finite at any start"
+    for name, kind, value in zip(names, problem.model.kinds, solution.theta, strict=True):
+        if kind == "positive" and abs(value) > 650:
+            return (
+                f"{name} reached {np.exp(value):.0e}, the end of floating-point numbers. If it "
+                "depends on the unit of time or on a covariate's origin, give times near 1 and "
+                "centre the covariates"
+            )
     scale = np.where(problem.real, np.maximum(np.abs(start), 1.0), 1.0)
     moved = (solution.theta - start) / scale
     index = int(np.abs(moved).argmax())

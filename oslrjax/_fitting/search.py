@@ -8,12 +8,14 @@ import numpy as np
 
 from .._errors import InputError
 from .diagnosis import Diagnosis, diagnose, is_maximum
-from .newton import Solution
+from .newton import Solution, squared_units
 from .problem import Problem
 from .rescue import rescue
 from .starts import starting_points
 
 _EXTRA_STARTS = 6
+# A variance, on the parameters' common scale, above which the likelihood is far from quadratic.
+_WIDE_VALLEY = 0.1
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,31 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
             "be, give a value that works as start={...}."
         )
     if not any(attempt.diagnosis for attempt in attempts):
+        attempts += _climb_from(problem, points, _EXTRA_STARTS)
+    if not any(attempt.diagnosis for attempt in attempts):
         stalled = max(attempts, key=lambda attempt: float(attempt.solution.loglik))
         attempts.append(_finish(problem, stalled.start, rescue(problem, stalled.solution)))
+    if len(given) > 2:
+        attempts += _climb_from(problem, _along_valley(problem, _best(attempts)), 4)
+    return Outcome(_best(attempts), max(float(attempt.solution.loglik) for attempt in attempts))
+
+
+def _best(attempts: list[Attempt]) -> Attempt:
     maxima = [attempt for attempt in attempts if attempt.diagnosis] or attempts
     top = max(attempt.solution.loglik for attempt in maxima)
     # Among equal maxima the first wins, so that rounding does not choose between mirror images.
-    best = next(attempt for attempt in maxima if attempt.solution.loglik >= top - 1e-7)
-    return Outcome(best, max(float(attempt.solution.loglik) for attempt in attempts))
+    return next(attempt for attempt in maxima if attempt.solution.loglik >= top - 1e-7)
+
+
+def _along_valley(problem: Problem, best: Attempt) -> Iterator[np.ndarray]:
+    """Starts far out on the least determined direction, where a higher point tends to hide."""
+    if best.diagnosis is None or best.diagnosis.involved:
+        return
+    unit = squared_units(best.solution.information, problem.real, problem.events) ** -0.5
+    variances, directions = np.linalg.eigh(best.diagnosis.covariance / np.outer(unit, unit))
+    if variances[-1] > _WIDE_VALLEY:
+        move = unit * directions[:, -1] * min(np.sqrt(variances[-1]), 2.0)
+        yield from (best.solution.theta + steps * move for steps in (3, -3, 7, -7))
 
 
 def _settled(attempts: list[Attempt]) -> bool:

@@ -41,6 +41,12 @@ class Selection(Displayed):
 
         return pd.DataFrame(self._ranking(), columns=list(_COLUMNS))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "failed": dict(self.failed)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, failed=MappingProxyType(state["failed"]))
+
     def _ranking(self) -> list[tuple[Any, ...]]:
         lowest = getattr(self.best, self.criterion)
         return [

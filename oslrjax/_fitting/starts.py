@@ -4,8 +4,9 @@ A parameter is usually a pure number, a time, a rate or the log of one. Combinat
 guesses are scored by the likelihood of a small sample of the rows, and the best are bred further.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from .._compile import compiled
 from .._family.model import Model, Rows
 from .data import any_event, event_times, row_weights, take
 from .problem import Problem, padded
+from .units import find_scaling, rescaled
 
 _SAMPLE = 64
 _BATCH = 128
@@ -30,14 +32,29 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[np.ndarray]
 
     `given` is NaN wherever the search is free.
     """
-    sample = _sample(problem.rows)
-    options = _options(problem, given)
+    model, sample = problem.model, _sample(problem.rows)
 
+    def logliks(rows: Rows, candidates: np.ndarray) -> np.ndarray:
+        score = functools.partial(_logliks, model, problem.constants, rows)
+        return in_blocks(score, candidates, _BATCH)
+
+    own = sum(p.size for p in model.free)
+    # With one or two parameters, any start in any unit leads to the same optimum.
+    if own > 2 and np.isnan(given[:own]).all():
+        unit = np.exp(np.log(event_times(problem.rows)[any_event(problem.rows)]).mean())
+        near_one = rescaled(sample, 1 / unit)
+        if scaling := find_scaling(model, near_one, logliks):
+            options = _unit_free_options(problem, given, unit)
+            points = _bred(problem, options, functools.partial(logliks, near_one))
+            return (scaling(point, unit) for point in points)
+    return _bred(problem, _options(problem, given), functools.partial(logliks, sample))
+
+
+def _bred(
+    problem: Problem, options: list[np.ndarray], score: Callable[[np.ndarray], np.ndarray]
+) -> Iterator[np.ndarray]:
     def ranked(candidates: np.ndarray) -> np.ndarray:
-        def score(batch: np.ndarray) -> Array:
-            return _logliks(problem.model, problem.constants, sample, batch)
-
-        logliks = in_blocks(score, candidates, _BATCH)
+        logliks = score(candidates)
         order = np.argsort(-logliks, kind="stable")
         return candidates[order[np.isfinite(logliks[order])]]
 
@@ -46,15 +63,16 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[np.ndarray]
     if len(pool) == 0:
         return
     bred = pool[:8]
-    searched = np.isnan(given).sum()
+    searched = sum(len(guesses) > 1 for guesses in options)
     for _ in range(searched if searched > 3 else 0):
         bred = ranked(np.vstack([bred, _mutated(bred, options, generator)]))[:8]
     yield bred[0]
     for turn in range(2**31):
         # Jitter parts the identical components of a mixture, which Newton steps never would.
-        parent = bred[0] if turn % 2 else pool[generator.integers(min(len(pool), 4 + 4 * turn))]
+        reach = min(len(pool), 4 + 4 * turn**2)
+        parent = bred[0] if turn % 4 == 1 else pool[generator.integers(reach)]
         for spread in (1.0, 0.3, 0.03):
-            noise = spread * generator.normal(size=(8, given.size))
+            noise = spread * generator.normal(size=(8, len(options)))
             varied = np.where(problem.real, parent * (1 + noise / 3), parent + noise)
             if len(usable := ranked(varied)):
                 parent = usable[min(len(usable) - 1, 3)]
@@ -95,6 +113,25 @@ def _options(problem: Problem, given: np.ndarray) -> list[np.ndarray]:
         "real": [0.0, 1.0, 0.5, -0.5, *logs, 1 / last, -1 / last, -1 / typical, typical],
         "unit": [0.0, -1.5, 1.5],
     }
+    return _unless_given(problem, guesses, given)
+
+
+def _unit_free_options(problem: Problem, given: np.ndarray, unit: float) -> list[np.ndarray]:
+    """Guesses for times divided by `unit`, the geometric mean of the event times."""
+    time = event_times(problem.rows) / unit
+    log_mean = np.log(np.sum(row_weights(problem.rows) * time) / problem.events)
+    logs, last = [log_mean, -log_mean], time.max()
+    guesses = {
+        "positive": [0.0, -1.2, 1.1, 2.3, -2.5, *logs, np.log(last)],
+        "real": [0.0, 1.0, -1.0, 0.3, -0.3, *logs, 1 / last, -1 / last],
+        "unit": [0.0, -1.5, 1.5],
+    }
+    return _unless_given(problem, guesses, given)
+
+
+def _unless_given(
+    problem: Problem, guesses: dict[str, list[float]], given: np.ndarray
+) -> list[np.ndarray]:
     return [
         np.array(guesses[kind] if np.isnan(value) else [value])
         for kind, value in zip(problem.model.kinds, given, strict=True)

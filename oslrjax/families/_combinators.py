@@ -82,8 +82,8 @@ def _merged(parts: list[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _placed(placings: tuple[FromData | None, ...], time: Array, event: Array) -> dict[str, Array]:
-    return _merged([place(time, event) if place else {} for place in placings])
+def _placed(placings: tuple[FromData | None, ...], *columns: Array) -> dict[str, Array]:
+    return _merged([place(*columns) if place else {} for place in placings])
 
 
 @functools.lru_cache(maxsize=256)

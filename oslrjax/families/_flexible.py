@@ -101,19 +101,30 @@ def _piecewise(count: int) -> Declaration:
     return Declaration(f"piecewise_exponential_{count}", cumulative_hazard, (rates, cuts))
 
 
-def _event_quantiles(values: Array, event: Array, intervals: int) -> Array:
-    xp = namespace(values)
-    return xp.nanquantile(xp.where(event, values, xp.nan), np.linspace(0, 1, intervals + 1))
+def _event_quantiles(values: Array, event: Array, weight: Array, intervals: int) -> Array:
+    xp, shares = namespace(values), np.linspace(0, 1, intervals + 1)
+    if weight is None:
+        return xp.nanquantile(xp.where(event, values, xp.nan), shares)
+    # With whole weights, these are the quantiles of the rows repeated that many times.
+    order = np.argsort(values[event])
+    values, weight = values[event][order], weight[event][order]
+    ends = np.cumsum(weight / min(1.0, weight.min()))
+    spans = np.column_stack([np.append(0.0, ends[:-1]), ends - 1]).ravel()
+    return np.interp(shares * spans[-1], spans, np.repeat(values, 2))
+
+
+def _event_rate(time: Array, event: Array, weight: Array) -> Array:
+    return event.sum() / time.sum() if weight is None else (weight @ event) / (weight @ time)
 
 
 def _place_knots(
-    count: int, starts: dict[str, float], time: Array, event: Array
+    count: int, starts: dict[str, float], time: Array, event: Array, weight: Array = None
 ) -> dict[str, Array]:
     xp = namespace(time)
-    knots = xp.exp(_event_quantiles(xp.log(time), event, count + 1))
-    return {**starts, "knots": knots, "gamma0": xp.log(event.sum() / time.sum())}
+    knots = xp.exp(_event_quantiles(xp.log(time), event, weight, count + 1))
+    return {**starts, "knots": knots, "gamma0": xp.log(_event_rate(time, event, weight))}
 
 
-def _place_cuts(count: int, time: Array, event: Array) -> dict[str, Array]:
-    rates = namespace(time).full(count + 1, event.sum() / time.sum())
-    return {"cuts": _event_quantiles(time, event, count + 1)[1:-1], "rates": rates}
+def _place_cuts(count: int, time: Array, event: Array, weight: Array = None) -> dict[str, Array]:
+    rates = namespace(time).full(count + 1, _event_rate(time, event, weight))
+    return {"cuts": _event_quantiles(time, event, weight, count + 1)[1:-1], "rates": rates}
