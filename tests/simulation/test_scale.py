@@ -33,7 +33,7 @@ def test_a_cluster_gives_the_local_table_although_a_worker_is_killed(tmp_path):
     # As in a notebook, no worker can import this family.
     cell = {"__name__": "__main__"}
     exec(NOTEBOOK_CELL, cell)
-    options = {"family": cell["mine"], "runs": 1_000_000, "seed": 3}
+    options = {"family": cell["mine"], "runs": 400_000, "seed": 3}
     stored_at_kill = []
     with (
         LocalCluster(

@@ -143,21 +143,18 @@ def test_another_studys_checkpoint_is_refused_and_left_alone(tmp_path, changes):
 
 
 def test_an_edited_family_or_statistic_is_refused(tmp_path):
-    def run(power, shift):
-        @oj.family
-        def mine(t, rate):
-            return rate * t**power
-
+    def run(family, shift=0):
         def own(replicate):
             return jnp.log(replicate.params["rate"]) + shift
 
-        return oj.simulate(SCENARIO, mine, runs=10, procedures=[own], checkpoint=tmp_path)
+        return oj.simulate(SCENARIO, family, runs=10, procedures=[own], checkpoint=tmp_path)
 
-    run(1, 0)
+    original = oj.family(lambda t, rate: rate * t, name="mine")
+    run(original)
     with pytest.raises(oj.InputError, match=r"the family mine .* has been edited"):
-        run(1.001, 0)
+        run(oj.family(lambda t, rate: rate * t**1.001, name="mine"))
     with pytest.raises(oj.InputError, match=r"the procedure own .* has been edited"):
-        run(1, 0.01)
+        run(original, shift=0.01)
 
 
 def test_a_folder_of_other_files_is_not_taken_over(tmp_path):
