@@ -1,5 +1,7 @@
 """The `oslrjax` command. Each subcommand is one module, registered here."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -43,6 +45,15 @@ def _program(
     """One-sample log-rank tests that allow for the error in an estimated reference curve."""
 
 
+def _collect_garbage_rarely() -> None:
+    """Tracing makes many objects that stay; searching them for cycles slows a short run."""
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`."""
+    if arguments is None:  # the process is ours
+        _collect_garbage_rarely()
     app(arguments, prog_name="oslrjax")

@@ -29,6 +29,13 @@ def use_compilation_cache() -> str | None:
     return note
 
 
+def damaged_note() -> str:
+    return (
+        "Some compiled code could not be read from or written to the cache, which only costs time. "
+        f"If this repeats, delete {_location()}."
+    )
+
+
 def _location() -> Path:
     if chosen := os.environ.get(VARIABLE):
         folder = Path(chosen).expanduser()

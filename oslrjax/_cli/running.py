@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import typer
 
 from .._errors import InputError, OslrWarning
-from .cache import use_compilation_cache
+from .cache import damaged_note, use_compilation_cache
 from .output import tell
 from .wording import in_flags
 
@@ -18,6 +18,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 # Not a context variable: warnings also come from the threads that fit and simulate.
 _warned: dict[str, None] = {}
+_notes: dict[str, None] = {}
 
 
 def warnings_so_far() -> tuple[str, ...]:
@@ -26,7 +27,11 @@ def warnings_so_far() -> tuple[str, ...]:
 
 
 def _record(message: Warning | str, *_: Any, **__: Any) -> None:
-    _warned[str(message)] = None
+    # JAX compiles again if an entry is damaged, so that is no caveat on the result.
+    if "persistent compilation cache" in str(message):
+        _notes[damaged_note()] = None
+    else:
+        _warned[str(message)] = None
 
 
 def _stop(status: int, message: str) -> NoReturn:
@@ -42,7 +47,9 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         _warned.clear()
-        cache_note = use_compilation_cache()
+        _notes.clear()
+        if note := use_compilation_cache():
+            _notes[note] = None
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", OslrWarning)
@@ -60,7 +67,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             _stop(INTERRUPTED, f"Interrupted. {interruption}".strip())
         for message in _warned:
             tell(f"Warning: {in_flags(message)}")
-        if cache_note:
-            tell(f"Note: {cache_note}")
+        for note in _notes:
+            tell(f"Note: {note}")
 
     return command

@@ -64,7 +64,7 @@ def rates(
     kept = matching(rows, where or {})
     x, by, panels = split([rows[index] for index in kept], x)
     if len(panels) > 1:
-        example = {name: rows[kept[0]][name] for name in by}
+        example = {name: np.asarray(rows[kept[0]][name]).item() for name in by}
         raise InputError(
             f"Besides {x}, the scenarios differ in {', '.join(by)}. Choose one value of each, as "
             f"in where={example}, or draw them all with oj.plot.rate_panels."
@@ -97,9 +97,11 @@ def rate_panels(
     check_drawable(simulation._jobs, x)
     x, by, panels = split(rows, x)
     looks = _looks(simulation, procedures)
-    # The last setting goes across, and null scenarios come first.
-    across = list(dict.fromkeys(key[-1:] for key in panels))
-    ordered = sorted(panels, key=lambda key: not _is_null(simulation, panels[key][0]))
+    # The last setting goes across. Null scenarios come first, and like ones next to each other.
+    seen = [list(dict.fromkeys(values)) for values in zip(*panels, strict=True)]
+    ordered = sorted(panels, key=lambda key: list(map(list.index, seen, key)))
+    ordered.sort(key=lambda key: not _is_null(simulation, panels[key][0]))
+    across = list(dict.fromkeys(key[-1:] for key in ordered))
     down = list(dict.fromkeys(key[:-1] for key in ordered))
     if len(across) <= 6 and len(down) * len(across) <= 2 * len(panels):
         width = len(across)
@@ -213,7 +215,7 @@ def _draw(
 def _scale_levels(shared: Sequence["Axes"]) -> None:
     """An uncorrected test's level is several times the nominal one, and would flatten the rest."""
     heights = np.concatenate([line.get_ydata() for ax in shared for line in ax.lines])
-    if min(ax.dataLim.y0 for ax in shared) > 0 and np.nanmax(heights) > 2.5 * np.nanmin(heights):
+    if min(ax.dataLim.y0 for ax in shared) > 0 and np.nanmax(heights) > 4 * np.nanmin(heights):
         _logarithmic(shared[0], "y", _LOG_TICKS)
 
 

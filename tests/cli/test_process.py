@@ -1,0 +1,67 @@
+"""The command as a process: its cache, its imports and its exit."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import oslrjax as oj
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+
+
+def test_version_and_help(run):
+    assert run("--version") == (0, f"oslrjax {oj.__version__}\n", "")
+    for command in ("analyze", "fit", "simulate", "reconstruct", "families"):
+        assert command in run("--help").out and "--json" in run(command, "--help").out
+    unknown = run("analyze", "--colour")
+    assert unknown.status == 2 and "No such option" in unknown.err
+
+
+@posix_only
+def test_a_whole_run_is_cached_and_imports_nothing_heavy(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "OSLRJAX_CACHE"}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
+    command = [sys.executable, "-X", "importtime", "-m", "oslrjax", "analyze", "--example"]
+    command += ["--family", "exponential", "--json"]
+
+    def analyse():
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+        return json.loads(done.stdout), imported, set((tmp_path / "oslrjax").iterdir())
+
+    first, imported, cached = analyse()
+    assert "jax" in imported
+    assert not imported & {"pandas", "matplotlib", "optax", "formulaic", "jinja2", "scipy.stats"}
+    assert (tmp_path / "oslrjax").stat().st_mode & 0o777 == 0o700
+    assert len(cached) >= 4  # the short compilations too
+    second, _, cached_then = analyse()
+    assert (second, cached_then) == (first, cached)
+    next(path for path in cached if "lambda" in path.name).write_bytes(b"cut short")
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout) == first and "Note: Some compiled code" in done.stderr
+
+
+@posix_only
+@pytest.mark.parametrize(("own", "parent"), [(0o777, 0o700), (0o750, 0o700), (0o700, 0o777)])
+def test_a_folder_that_others_can_reach_is_skipped(run, monkeypatch, own, parent):
+    folder = Path("parent/cache").absolute()
+    folder.mkdir(parents=True)
+    folder.chmod(own)
+    folder.parent.chmod(parent)
+    monkeypatch.setenv("OSLRJAX_CACHE", str(folder))
+    outcome = run("families")
+    assert outcome.status == 0 and outcome.err.startswith("Note: Compiled code was not cached")
+    assert jax.config.jax_compilation_cache_dir is None
+    assert folder.stat().st_mode & 0o777 == own
+
+
+@pytest.mark.parametrize(("value", "noted"), [("off", False), ("relative", True)])
+def test_no_cache(run, monkeypatch, value, noted):
+    monkeypatch.setenv("OSLRJAX_CACHE", value)
+    assert bool(run("families").err) == noted
+    assert jax.config.jax_compilation_cache_dir is None and not list(Path().iterdir())

@@ -1,0 +1,99 @@
+import base64
+import hashlib
+import os
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+
+import oslrjax as oj
+from oslrjax import _example
+from oslrjax._cli import main
+from oslrjax._report import page
+
+OURS = "supported by its simulations only"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.parts = [], []
+        self.feed(text)
+        self.text = " ".join(" ".join(self.parts).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.parts.append(data)
+
+
+@pytest.fixture
+def report(tmp_path, monkeypatch):
+    monkeypatch.setenv("OSLRJAX_CACHE", "off")
+
+    def report(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(["analyze", *map(str, arguments), "--report", str(tmp_path / "report.html")])
+        assert stop.value.code == 0
+        return Page((tmp_path / "report.html").read_text("utf-8"))
+
+    return report
+
+
+def test_the_page_is_complete_and_needs_no_other_file(report):
+    found = report("--example", "--family", "weibull", "--family", "exponential")
+    for part in (
+        "Read 120 patients with 100 events",
+        "Families ranked by AIC",
+        "two-sample log-rank",
+        "hazard ratio 0.4786",
+        "arXiv:2512.02878",
+        "lowest AIC of 2 candidates; this choice is not reflected",
+        f"oslrjax {oj.__version__}",
+        hashlib.sha256(_example.CONTROL.read_bytes()).hexdigest(),
+        hashlib.sha256(_example.TRIAL.read_bytes()).hexdigest(),
+    ):
+        assert part in found.text
+    assert OURS not in found.text and str(_example.TRIAL.parent) not in found.text
+    links = [own[key] for _, own in found.tags for key in ("src", "href") if key in own]
+    assert len(links) == 3
+    for link in links:
+        kind, content = link.split(",")
+        assert kind == "data:image/svg+xml;base64"
+        assert ElementTree.fromstring(base64.b64decode(content)).tag.endswith("svg")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs < and > in a file's name")
+def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
+    trial, name = pd.read_csv(_example.TRIAL), "time <script>alert(1)</script> {{ 7 * 7 }}"
+    path = tmp_path / '<img src=x onerror="y">.csv'
+    pd.DataFrame({name: trial["months"] * 3, "event": trial["event"]}).to_csv(path, index=False)
+    found = report(_example.CONTROL, path, "--family", "weibull", "--trial-time", name)
+    assert name in found.text and path.name in found.text
+    assert [tag for tag, _ in found.tags if tag in ("script", "img")] == ["img", "img"]
+    assert found.text.count("goes far beyond") == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "said", "ours"),
+    [
+        ("--w 0", "estimated from the expected events", False),
+        ("--no-correct", "treated as known", False),
+        ("--nelson-aalen --t-max 30", "Danzer et al. (2022)", False),
+        ("--method calibrated", "Barndorff-Nielsen", True),
+        ("--method signed_root", "signed likelihood root for its observed", True),
+        ("--method rmst --t-max 20", "restricted mean survival up to time 20", True),
+        ("--variance sandwich", "White (1982)", True),
+        ("--weight fh(0,1) --weight early(9)", "fleming_harrington(0,1), early(9)", True),
+        ("--method bootstrap --resamples 99 --seed 3", "99 resampled studies (seed 3;", True),
+    ],
+)
+def test_the_methods_follow_the_method(report, monkeypatch, flags, said, ours):
+    monkeypatch.setattr(page, "rendered", lambda figure, kind: b"")  # most of a report's time
+    family = () if "nelson" in flags else ("--family", "weibull")
+    methods = report("--example", *family, *flags.split()).text.partition(" Methods ")[2]
+    assert said in methods
+    assert (OURS in methods) == ours
+    assert ("Wu (2014)" in methods) == ("Wu 2014" in methods)
