@@ -29,16 +29,16 @@ def rejection(efficacy: Array, futility: Array, final: Array, correlation: Array
     return rate + ndtr(efficacy) - both_below(efficacy, final, correlation)
 
 
-def final_bound(alpha: float, efficacy: float, futility: Array, correlation: Array) -> Array:
+def final_bound(alpha: Array, efficacy: float, futility: Array, correlation: Array) -> Array:
     """The bound on Z₂ that makes the level `alpha`. It needs P(Z₁ < futility) > alpha."""
     from scipy.special import ndtr, ndtri
 
-    futility, correlation = np.broadcast_arrays(futility, correlation)
+    alpha, futility, correlation = np.broadcast_arrays(alpha, futility, correlation)
     spread = np.sqrt(np.maximum(1 - correlation**2, 1e-12))
     # Bonferroni's inequalities bracket it; Newton steps that leave the bracket are bisections.
-    low = np.full(correlation.shape, ndtri(alpha - ndtr(efficacy)) - 1e-6)
+    low = ndtri(alpha - ndtr(efficacy)) - 1e-6
     high = ndtri(np.minimum(alpha + ndtr(-futility), 1 - 1e-15)) + 1e-6
-    bound = np.full(correlation.shape, ndtri(alpha))
+    bound = ndtri(alpha)
     for _ in range(60):
         excess = rejection(efficacy, futility, bound, correlation) - alpha
         unsettled = np.abs(excess) > 1e-9 * alpha + 1e-15

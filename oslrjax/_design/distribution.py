@@ -55,6 +55,8 @@ class Distribution(NamedTuple):
 
     def score(self, z: Array) -> Array:
         """Φ⁻¹(P(Z ≤ z)), by a Cornish-Fisher expansion that its cubic term keeps increasing."""
+        if np.all(np.isinf(z)):
+            return z
         u, bend = (z - self.mean) / self.sd, self.skewness / 6
         return u - bend * (u**2 - 1) + bend**2 * u**3 / 3
 

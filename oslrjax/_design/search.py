@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import Array
 from .._errors import InputError
 from .._simulation.scenario import MAX_PATIENTS
 from .boundaries import final_bound, null_correlation, rejection
@@ -25,14 +26,18 @@ _LARGEST = 2.0
 class Rules(NamedTuple):
     """Stop if Z₁ ≤ `efficacy` or Z₁ ≥ `futility`; else reject if Z₂ ≤ the final bound."""
 
-    alpha: float
+    alpha: Array  # what the bounds would spend if Z were normal
     efficacy: float
-    futility: float
+    futility: Array
     binding: bool
 
-    def final(self, correlation: np.ndarray | float) -> np.ndarray:
-        futility = self.futility if self.binding else math.inf
-        return final_bound(self.alpha, self.efficacy, futility, correlation)
+    @property
+    def relied_on(self) -> Array:
+        """The futility bound as far as the level goes."""
+        return self.futility if self.binding else math.inf
+
+    def final(self, correlation: Array) -> Array:
+        return final_bound(self.alpha, self.efficacy, self.relied_on, correlation)
 
 
 class Candidate(NamedTuple):
@@ -56,7 +61,7 @@ def _correlation_without_effect(null: Plan, interim: float) -> tuple[float, Anal
     return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal())), looks[0]
 
 
-def _looks_with_effect(plan: Plan, interim: float) -> tuple[Distribution, Distribution, float]:
+def _looks(plan: Plan, interim: float) -> tuple[Distribution, Distribution, float]:
     n, looks = plan.scenario.n_trial, (plan.analysis(interim), plan.final)
     first, last = (second_order(look.sums(n), plan.w) for look in looks)
 
@@ -96,25 +101,39 @@ class Search:
             return None
         if own.n_trial * look.expected < INTERIM_EVENTS:
             return None
-        first, last, with_effect = _looks_with_effect(plan, interim)
         bounds = _FUTILITY_BOUNDS[ndtr(_FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
-        finals = self.rules._replace(futility=bounds).final(correlation)  # type: ignore[arg-type]
-        early = first.score(self.rules.efficacy) if self.rules.efficacy > -math.inf else -math.inf
-        powers = rejection(early, first.score(bounds), last.score(finals), with_effect)
+        rules, null = self.rules._replace(futility=bounds), _looks(plan.null, interim)[:2]
+
+        def rate(first: Distribution, last: Distribution, rho: float, futility: Array) -> Array:
+            scores = first.score(rules.efficacy), first.score(futility)
+            return rejection(*scores, last.score(rules.final(correlation)), rho)
+
+        # With few events Z is skewed. Where that would raise the level, the bounds spend less.
+        spent = ndtr(rules.efficacy), ndtr(null[0].score(rules.efficacy))
+        if spent[1] >= rules.alpha:
+            return None
+        share = (rules.alpha - spent[1]) / (rate(*null, correlation, rules.relied_on) - spent[1])
+        nominal = np.minimum(spent[0] + share * (rules.alpha - spent[0]), rules.alpha)
+        rules = rules._replace(alpha=np.broadcast_to(nominal, bounds.shape))
+        first, last, with_effect = _looks(plan, interim)
+        powers = rate(first, last, with_effect, bounds)
         if not (powers >= self.target).any():
             return None
         best = np.argmax(powers >= self.target)
-        stopping = ndtr(-bounds[best]) + ndtr(self.rules.efficacy)
+        rules = rules._replace(alpha=rules.alpha[best], futility=bounds[best])
+        stopping, stopping_with_effect = (
+            ndtr(-z.score(rules.futility)) + ndtr(z.score(rules.efficacy)) for z in (null[0], first)
+        )
         spared = stopping * (1 - enrolled_by(own._trial_censoring, interim))
         return Candidate(
             own.n_trial * (1 - spared),
             plan,
             interim,
-            self.rules._replace(futility=bounds[best]),
+            rules,
             correlation,
             powers[best],
             stopping,
-            ndtr(-first.score(bounds[best])) + ndtr(early),
+            stopping_with_effect,
         )
 
     def of_size(self, n: int) -> Candidate | None:

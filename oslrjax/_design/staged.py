@@ -76,6 +76,8 @@ class TwoStageDesign(Displayed):
         interim_time: Calendar time from the start of accrual, which goes on until then.
         n_interim, interim_events: Expected by then; the events are those without an effect.
         final_bound: As planned. `final` recomputes it from the correlation that the data show.
+        nominal_alpha: What the bounds would spend if Z were normal: `alpha`, or less where
+            the skewness of Z would raise the level.
         expected_n, early_stop: The mean size and the chance of stopping, without an effect.
         n_single_stage: The size of the trial with no interim look.
         basis, scenario: As in `oj.Design`.
@@ -94,6 +96,7 @@ class TwoStageDesign(Displayed):
     binding: bool
     correlation: float
     alpha: float
+    nominal_alpha: float
     w: float
     power: float
     basis: str
@@ -107,7 +110,7 @@ class TwoStageDesign(Displayed):
 
     @property
     def _rules(self) -> Rules:
-        return Rules(self.alpha, self.efficacy_bound, self.futility_bound, self.binding)
+        return Rules(self.nominal_alpha, self.efficacy_bound, self.futility_bound, self.binding)
 
     def _tested(self, reference: Any, time: ArrayLike, event: ArrayLike) -> dict[str, Any]:
         curve = reference.best if isinstance(reference, Selection) else reference
@@ -218,6 +221,7 @@ class TwoStageDesign(Displayed):
             ("stop for futility", f"Z ≥ {self.futility_bound:.3f} ({kind})"),
             *early * math.isfinite(self.efficacy_bound),
             ("efficacy at the end", f"Z ≤ {self.final_bound:.3f}"),
+            ("nominal level of the bounds", f"{self.nominal_alpha:.4f}"),
             ("correlation of the looks", f"{self.correlation:.3f}"),
             ("power", f"{self.power:.4f} ({self.basis})"),
             ("early stop, no effect", f"{self.early_stop:.3f}"),

@@ -80,6 +80,7 @@ def two_stage(
         binding=rules.binding,
         correlation=found.correlation,
         alpha=plan.alpha,
+        nominal_alpha=found.rules.alpha,
         w=plan.w,
         power=found.power,
         basis=plan.basis,

@@ -38,7 +38,8 @@ def _is_parameter(plan: Plan, column: str) -> bool:
 def caveats(plan: Plan) -> list[str]:
     """Notes for a result. The serious ones are also issued as warnings."""
     own, final, reference = plan.scenario, plan.final, plan.reference
-    notes, serious = [_MEANINGS[plan.basis]], []
+    notes = [_MEANINGS[plan.basis]]
+    serious: list[str] = []
     if own.n_control is not None and own.control_censoring is None:
         notes.append("The controls are taken to be recruited and followed as the trial is.")
     counts = {"The trial expects": own.n_trial * final.observed}
