@@ -87,6 +87,7 @@ def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
         ("--method rmst --t-max 20", "restricted mean survival up to time 20", True),
         ("--variance sandwich", "White (1982)", True),
         ("--weight fh(0,1) --weight early(9)", "fleming_harrington(0,1), early(9)", True),
+        ("--family exponential --method bootstrap --resamples 99 --reselect", "was repeated", True),
         ("--method bootstrap --resamples 99 --seed 3", "99 resampled studies (seed 3;", True),
     ],
 )

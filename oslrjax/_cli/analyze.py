@@ -12,6 +12,7 @@ from .._atomic import write_atomically
 from .._checks import check_choice, check_count, check_number
 from .._errors import InputError, warn
 from .._files.cohort import Cohort
+from .._files.tables import expanded
 from .._inference.nonparametric import nelson_aalen
 from .._inference.procedure import ALTERNATIVES, BOOTSTRAPS, METHODS, procedure
 from .._report.findings import Source, assess, examine
@@ -210,4 +211,4 @@ def _read(
 
 
 def _source(role: str, path: Path) -> Source:
-    return Source(role, path, hashlib.sha256(path.expanduser().read_bytes()).hexdigest())
+    return Source(role, path, hashlib.sha256(expanded(path).read_bytes()).hexdigest())

@@ -13,6 +13,7 @@ import typer
 from .._arrays import in_float64
 from .._errors import InputError
 from .._family.family import Family
+from .._files.tables import expanded
 from .._fitting.result import Fit
 from .._fitting.storage import load
 from ..families import standard
@@ -32,8 +33,8 @@ FamilyOption = Annotated[
 def _file_and_name(text: str) -> tuple[Path | None, str | None]:
     file, _, name = text.rpartition(":")
     if text.lower().endswith(".py"):
-        return Path(text).expanduser(), None
-    return (Path(file).expanduser(), name) if file.lower().endswith(".py") else (None, None)
+        return expanded(text), None
+    return (expanded(file), name) if file.lower().endswith(".py") else (None, None)
 
 
 def family_files(texts: Iterable[str] | None) -> list[Path]:
@@ -66,7 +67,7 @@ def saved_fit(path: Path, texts: list[str] | None) -> Fit:
             f"{path} is a saved fit, so there is nothing to choose between. Leave --family out, "
             "or name the one custom family that was fitted, as FILE.py or FILE.py:NAME."
         )
-    return load(path.expanduser(), family=families[0])
+    return load(expanded(path), family=families[0])
 
 
 def _from_file(file: Path, wanted: str | None) -> dict[str, Family]:

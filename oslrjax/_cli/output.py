@@ -16,6 +16,7 @@ import typer
 from .._atomic import check_output, write_atomically
 from .._display import _LINE_WIDTH, Table, printable
 from .._errors import InputError
+from .._files.tables import expanded
 from .._version import __version__
 from .wording import in_flags
 
@@ -68,7 +69,7 @@ def _plain(value: Any) -> Any:
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse, before any long work, outputs that cannot be written or would replace an input."""
     targets = [path for path in outputs if path is not None]
-    sources = [path.expanduser() for path in inputs if path is not None]
+    sources = [expanded(path) for path in inputs if path is not None]
     for target in targets:
         check_output(target, sources)
         if not os.access(target.resolve().parent, os.W_OK):

@@ -1,6 +1,7 @@
 """Reading a table from any supported file, and its columns as numbers or categories."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -171,7 +172,7 @@ def read_table(
     Without a header, the columns are called "column 1", "column 2" and so on. `expected` says
     whether a text is a likely column name, which helps to tell the header from titles.
     """
-    file = Path(path).expanduser()
+    file = expanded(path)
     try:
         if decimal is not None and decimal not in _DECIMAL_NAMES:
             raise InputError(f"{option('decimal')} must be '.' or ',', not {quoted(decimal)}.")
@@ -196,6 +197,11 @@ def read_table(
         sha256=hashlib.sha256(content).hexdigest(),
         decimal=_DECIMAL_NAMES.get(decimal or ""),
     )
+
+
+def expanded(path: PathLike) -> Path:
+    """With ~ as the home folder. `Path.expanduser` would raise for a file called ~data.csv."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def _read_bytes(file: Path) -> bytes:

@@ -130,7 +130,7 @@ def _test(findings: Findings) -> list[str]:
             "compared with the reference's."
         ]
     else:
-        variance = {0.0: "from the expected events", 0.5: "as by Wu 2014"}.get(
+        variance = {0.0: "from the expected events", 0.5: "as in Wu 2014"}.get(
             chosen.w, "from the observed and expected events"
         )
         sentences = [

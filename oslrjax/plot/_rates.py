@@ -115,7 +115,7 @@ def rate_panels(
 
         figure = plt.figure()
     figure.set_layout_engine("constrained")
-    figure.set_size_inches(max(3.1 * width + 0.5, 7), 2.6 * height + 1.8)
+    figure.set_size_inches(max(3.1 * width + 0.5, 8), 2.6 * height + 2.2)
     grid = figure.add_gridspec(height, width)
     handles: dict[str, Any] = {}
     sharing: dict[tuple[int, bool], list[Axes]] = {}
@@ -133,8 +133,8 @@ def rate_panels(
     for (_, null), shared in sharing.items():
         if null:
             _scale_levels(shared)
-    figure.supxlabel(_X_LABELS.get(x) or literal(x))
-    figure.supylabel(_y_label(alpha, alternative))
+    figure.supxlabel(_X_LABELS.get(x) or literal(x), fontsize="medium")
+    figure.supylabel(_y_label(alpha, alternative), fontsize="medium")
     figure.legend(
         handles.values(),
         list(handles),

@@ -221,6 +221,7 @@ def test_users_text_stays_text(run):
         ("c.csv --example", "--example alone"),
         ("c.csv", "give two files"),
         ("absent.csv t.csv", "absent.csv: No such file"),
+        ("~absent.csv t.csv", "~absent.csv: No such file"),
         ("c.csv fit.json", "A saved fit comes first"),
         ("absent.json t.csv", "Cannot read absent.json"),
         ("c.csv t.csv --family wiebull", "no built-in family 'wiebull'"),

@@ -3,7 +3,9 @@ from pathlib import Path
 
 import pytest
 
+import oslrjax as oj
 from oslrjax import _example
+from oslrjax._cli.family_option import chosen_families
 
 OWN = """
 import oslrjax as oj
@@ -21,6 +23,19 @@ def constant(t, mean):
 
 def rate(run, *arguments):
     return run("fit", "c.csv", "--family", "exponential", "--json", *arguments).json()["fit"]
+
+
+def test_auto_is_the_default_and_no_family_is_fitted_twice():
+    assert chosen_families(None) == list(oj.families.standard)
+    names = [family.name for family in chosen_families(["Weibull", "auto", "spline_hazard_1"])]
+    assert sorted(names) == sorted(family.name for family in oj.families.standard)
+
+
+def test_ranking_by_bic(run):
+    families = ("--family", "exponential", "--family", "weibull")
+    found = run("fit", _example.CONTROL, *families, "--criterion", "bic", "--json").json()
+    best, other = found["selection"]["ranking"]
+    assert other["delta"] == pytest.approx(other["bic"] - best["bic"])
 
 
 def test_case_weights(run):
