@@ -20,7 +20,7 @@ from .counts import Counts, standardised
 from .evidence import Evidence, cut_at
 from .nonparametric import NelsonAalen, cohort_rows
 from .procedure import ALTERNATIVES, BOOTSTRAPS, Procedure, procedure
-from .requirements import check_informative, check_supported, curve_caveats
+from .requirements import check_informative, check_supported, curve_caveats, variance_caveats
 from .result import OslrResult
 from .risk_sets import nelson_aalen_counts
 from .statistic import judge, tally
@@ -103,6 +103,7 @@ def oslr_test(
         check_informative(chosen, counts)
         caveats, notes = curve_caveats(curve, evidence), list(getattr(curve, "notes", ()))
 
+    caveats += variance_caveats(chosen, counts)
     result = _result(chosen, counts, evidence, alternative, len(whole.event))
     if method in BOOTSTRAPS:
         assert isinstance(reference, Fit | Selection)

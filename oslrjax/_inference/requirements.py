@@ -83,6 +83,16 @@ def check_informative(procedure: Procedure, counts: Counts) -> None:
         )
 
 
+def variance_caveats(procedure: Procedure, counts: Counts) -> list[str]:
+    likelihood_based = procedure.method in ("calibrated", "signed_root")
+    if likelihood_based or (counts.own_variance(procedure.w).diagonal() > 0).all():
+        return []
+    return [
+        "V1 is 0, because it is estimated from the trial's events and there are none, so this "
+        "p-value and interval are far too confident. Use the log-rank test with w below 1."
+    ]
+
+
 def _far_beyond(last_control: float, trial: Rows, share: float) -> list[str]:
     last = trial.time.actual.max()
     if not (last > _FAR_BEYOND * last_control or share > _MUCH_BEYOND):

@@ -205,6 +205,8 @@ def test_censoring_at_zero_and_a_trial_without_events_are_valid():
     assert oj.oslr_test(lung_fit(), [0, 100, 200], [0, 0, 0]).statistic == plain.statistic
     with pytest.raises(oj.InputError, match="w below 1"):
         oj.oslr_test(lung_fit(), [100, 200], [0, 0], w=1, correct=False)
+    with pytest.warns(oj.OslrWarning, match="V1 is 0"):
+        oj.oslr_test(lung_fit(), [100, 200], [0, 0], w=1)
 
 
 def test_a_fit_that_did_not_converge_is_refused():
