@@ -9,6 +9,7 @@ import typer
 
 from .._version import __version__
 from .analyze import analyze
+from .design import design
 from .families import families
 from .fit import fit
 from .reconstruct import reconstruct
@@ -26,6 +27,7 @@ app = typer.Typer(
 app.command()(as_command(analyze))
 app.command()(as_command(fit))
 app.command()(as_command(simulate))
+app.command()(as_command(design))
 app.command()(as_command(reconstruct))
 app.command()(as_command(families))
 

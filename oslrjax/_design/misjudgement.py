@@ -1,11 +1,12 @@
 """How a fit to random controls misjudges the trial's expected events, and its own precision.
 
-With E(θ) the expected events and v = Var(E) / E², the two errors are a = log(Ê / E) and
-b = log(v̂ / v). Parameters are on axes on which one control's information is the identity. With
-the controls' mean score ū, their mean Hessian H̄ − 1 and K = E ∇³ℓ, the estimate's error is
-ū + H̄ ū + K[ū, ū] / 2, and the observed information is 1 − H̄ − K ū.
+With E(θ) the expected events and v(θ) = Var(E) / E² by the expected information, the two errors are
+a = log(E(θ̂) / E) and b = log(v(θ̂) / v) + ε, where ε is due to using the observed information.
+Parameters are on axes on which one control's information is the identity. With the controls' mean
+score ū, their mean Hessian H̄ − 1 and K = E ∇³ℓ, the error of θ̂ is ū + H̄ ū + K[ū, ū] / 2.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -14,75 +15,137 @@ import numpy as np
 from .._family.curve import Curve
 from .._simulation.scenario import Censoring
 from .quadrature import (
+    Grid,
     NoEvents,
     at_outcomes,
     control_grid,
-    hessians_along,
     outcomes,
     per_unit_of_hazard,
 )
 
+# Corrections need few digits, and this many times are one compiled block.
+_COARSE = 256
+# In standard deviations of one control's estimate.
+_STEP = 1e-2
+
 
 class Misjudgement(NamedTuple):
-    """The cumulants of a and b, as multiples of the power of v with which each shrinks."""
+    """The cumulants of (a, b), divided by the power of v with which each shrinks."""
 
-    bias: float  # E a / v
-    third: float  # κ₃(a) / v²
-    slope: float  # Cov(a, b) / v
-    spread: float  # Var(b) / v
+    first: np.ndarray
+    second: np.ndarray
+    third: np.ndarray
 
     def cumulants(self, v: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        along = np.array([1.0, self.slope])
-        # The information 1 / v̂ is taken to be unbiased, as it is for an exponential curve.
-        mean = v * np.array([self.bias, self.spread / 2])
-        second = v * np.array([along, [self.slope, self.spread]])
-        return mean, second, v**2 * self.third * np.einsum("i,j,k", along, along, along)
+        return v * self.first, v * self.second, v**2 * self.third
 
 
 class OneControl(NamedTuple):
-    """A control's outcomes, with the derivatives of the log-likelihood along the `axes`."""
+    """The estimate's error for one control, along the `axes`."""
 
+    curve: Curve
+    grid: Grid
     axes: np.ndarray
     undetermined: np.ndarray
-    probability: np.ndarray
-    scores: np.ndarray
-    hessians: np.ndarray
-    mixed: np.ndarray  # E[∇²ℓ ⊗ ∇ℓ]
-    cubed: np.ndarray  # E[∇ℓ ⊗ ∇ℓ ⊗ ∇ℓ]
+    bias: np.ndarray
+    third: np.ndarray
+    # The part of the Hessian that the score does not predict, times each outcome's √probability.
+    ancillary: np.ndarray
 
     @property
     def covariance(self) -> np.ndarray:
         return self.axes.T @ self.axes
 
-    def misjudgement(self, gradient: np.ndarray, hessian: np.ndarray) -> Misjudgement:
-        """From the derivatives of E along the axes, divided by E."""
-        size = np.linalg.norm(gradient)
-        if size == 0:
-            return Misjudgement(0.0, 0.0, 0.0, 0.0)
-        unit, bend = gradient / size, (hessian - np.outer(gradient, gradient)) / size
-        # Bartlett's identity
-        third = -self.cubed - sum(np.moveaxis(self.mixed, 2, axis) for axis in range(3))
-        bias = unit @ np.einsum("ijj", self.mixed + third / 2) + np.trace(bend) / 2
-        skew = (self.cubed + 6 * self.mixed + 3 * third) @ unit @ unit @ unit
-        on_b = self.scores @ (2 * bend @ unit + third @ unit @ unit) + 1
-        on_b += self.hessians.reshape(len(on_b), -1) @ np.outer(unit, unit).ravel()
-        return Misjudgement(
-            bias / size,
-            (skew + 3 * unit @ bend @ unit) / size,
-            self.probability @ (on_b * (self.scores @ unit)) / size,
-            self.probability @ on_b**2 / size**2,
+    def misjudgement(self, trial: Grid, analysis: float | None) -> Misjudgement:
+        trial = _coarse(trial)
+        probability = outcomes(trial, analysis).probability
+
+        def logs(move: np.ndarray) -> np.ndarray:
+            """log E and log v."""
+            theta = self.curve._theta + move @ self.axes
+            cumulative, gradient = _moved(self.curve, theta, trial.time)
+            expected = probability @ at_outcomes(cumulative)
+            slopes = self.axes @ (probability @ at_outcomes(gradient)) / expected
+            cumulative, gradient = _moved(self.curve, theta, self.grid.time)
+            information = _information(
+                self.grid._replace(
+                    reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
+                )
+            )
+            return np.log(
+                [
+                    expected,
+                    slopes @ np.linalg.lstsq(np.nan_to_num(information), np.nan_to_num(slopes))[0],
+                ]
+            )
+
+        def derivatives(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            step = _STEP / max(np.linalg.norm(direction), np.abs(direction @ self.axes).max(), 1e-6)
+            above, below = logs(step * direction), logs(-step * direction)
+            return (above - below) / (2 * step), (above + below - 2 * centre) / step**2
+
+        centre = logs(np.zeros(len(self.axes)))
+        slopes, bends = map(np.array, zip(*map(derivatives, np.eye(len(self.axes))), strict=True))
+        on_a, on_b = slopes.T
+        v = on_a @ on_a
+        # curvature[x, y, z] is z's second derivative along the gradients of x and of y.
+        along_a, along_b, both = (derivatives(x)[1] for x in (on_a, on_b, on_a + on_b))
+        across = (both - along_a - along_b) / 2
+        curvature = np.array([[along_a, across], [across, along_b]])
+        third = np.einsum("ijk,ix,jy,kz->xyz", self.third, slopes, slopes, slopes, optimize=True)
+        noise = np.array([0.0, np.sum((self.ancillary @ on_a @ on_a / v) ** 2)])
+        found = Misjudgement(
+            (self.bias @ slopes + (bends.sum(axis=0) + noise) / 2) / v,
+            (slopes.T @ slopes + np.diag(noise)) / v,
+            (third + _each_placement(curvature)) / v**2,
         )
+        if all(np.isfinite(part).all() for part in found):
+            return found
+        # The curve is at the edge of its family, where only the first order has a meaning.
+        return Misjudgement(np.zeros(2), np.diag([1.0, 0.0]), np.zeros((2, 2, 2)))
+
+
+def _coarse(grid: Grid) -> Grid:
+    kept = np.unique(np.linspace(0, len(grid.time) - 1, _COARSE).round().astype(int))
+    time, reference, gradient, own = (values[kept] for values in grid[:4])
+    return Grid(time, reference, gradient, own, grid.censoring)
+
+
+def _moved(curve: Curve, theta: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return dataclasses.replace(curve, _theta=theta)._cumulative(time)
+
+
+def _information(grid: Grid) -> np.ndarray:
+    """One control's expected information, E[δ ∇log λ ∇log λᵀ]."""
+    of_log_hazard = per_unit_of_hazard(grid, grid.gradient)
+    return of_log_hazard.T * outcomes(grid).probability[: len(of_log_hazard)] @ of_log_hazard
+
+
+def _each_placement(tensor: np.ndarray) -> np.ndarray:
+    """The sum over the three places of the last index."""
+    return tensor + np.moveaxis(tensor, 2, 1) + np.moveaxis(tensor, 2, 0)
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return rows[:, :, None] * rows[:, None, :]
+
+
+def _hessians(curve: Curve, time: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Λ's second derivatives along the axes, by differences, so that nothing is compiled."""
+    columns = np.zeros((len(time), len(axes), len(axes)))
+    for index, axis in enumerate(axes):
+        step = 1e-4 / max(1.0, np.abs(axis).max())
+        above, below = (_moved(curve, curve._theta + x * axis, time)[1] for x in (step, -step))
+        columns[:, index] = (above - below) @ axes.T / (2 * step)
+    return columns
 
 
 @functools.lru_cache(maxsize=8)
 def one_control(curve: Curve, censoring: Censoring) -> OneControl:
     grid = control_grid(curve, censoring)
-    seen = outcomes(grid)
+    seen, information = outcomes(grid), _information(grid)
     if not seen.probability @ seen.event > 0:
         raise NoEvents("The controls would have no events. Follow them for longer.")
-    of_log_hazard = per_unit_of_hazard(grid, grid.gradient)
-    cells = len(of_log_hazard)
-    information = of_log_hazard.T * seen.probability[:cells] @ of_log_hazard
     # On a common scale, or the cut-off would drop real directions.
     scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
@@ -90,14 +153,16 @@ def one_control(curve: Curve, censoring: Censoring) -> OneControl:
     axes = directions[real] / np.sqrt(values[real, None])
     flat = directions[~real] / np.linalg.norm(directions[~real], axis=1, keepdims=True)
 
-    of_log_hazard, second = of_log_hazard @ axes.T, hessians_along(curve, grid.time, axes)
-    scores, hessians = -seen.gradient @ axes.T, -at_outcomes(second)
+    of_log_hazard = per_unit_of_hazard(grid, grid.gradient) @ axes.T
+    second, cells = _hessians(curve, grid.time, axes), len(of_log_hazard)
+    scores, hessians = -seen.gradient @ axes.T, np.eye(len(axes)) - at_outcomes(second)
     scores[:cells] += of_log_hazard
     hessians[:cells] += per_unit_of_hazard(grid, second) - _squares(of_log_hazard)
     weighted = scores * seen.probability[:, None]
     mixed, cubed = (np.tensordot(x, weighted, (0, 0)) for x in (hessians, _squares(scores)))
-    return OneControl(axes, flat, seen.probability, scores, hessians, mixed, cubed)
-
-
-def _squares(rows: np.ndarray) -> np.ndarray:
-    return rows[:, :, None] * rows[:, None, :]
+    # By Bartlett's identity, K = −cubed − _each_placement(mixed).
+    bias = np.einsum("ijj->i", mixed - (cubed + _each_placement(mixed)) / 2)
+    unpredicted = hessians - np.tensordot(scores, mixed, (1, 2))
+    ancillary = unpredicted * np.sqrt(np.abs(seen.probability))[:, None, None]
+    third = -2 * cubed - _each_placement(mixed)
+    return OneControl(curve, _coarse(grid), axes, flat, bias, third, ancillary)

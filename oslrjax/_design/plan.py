@@ -11,7 +11,7 @@ import numpy as np
 from .._simulation.scenario import MAX_PATIENTS, Scenario
 from .distribution import Cumulants, Sums, rejection_rate, second_order, wu_2015
 from .misjudgement import Misjudgement
-from .quadrature import Grid, NoEvents, at_outcomes, hessians_along, outcomes, tabulate
+from .quadrature import Grid, NoEvents, outcomes, tabulate
 from .reference import Reference, reference_of
 
 
@@ -73,12 +73,6 @@ class Plan:
     def final(self) -> Analysis:
         return self.analysis(None)
 
-    @functools.cached_property
-    def _hessians(self) -> np.ndarray:
-        assert self.reference is not None
-        axes = self.reference.one.axes
-        return at_outcomes(hessians_along(self.scenario.control, self.grid.time, axes))
-
     def analysis(self, calendar: float | None) -> Analysis:
         seen, reference = outcomes(self.grid, calendar), self.reference
         observed, expected, gradient = (seen.probability @ values for values in seen[1:])
@@ -90,8 +84,7 @@ class Plan:
             direction = reference.covariance @ gradient / variance
             deciding = seen.gradient @ direction
             if not self.conditional:
-                one, hessian = reference.one, np.tensordot(seen.probability, self._hessians, 1)
-                controls = one.misjudgement(one.axes @ gradient / expected, hessian / expected)
+                controls = reference.one.misjudgement(self.grid, calendar)
         values = np.column_stack([seen.event, seen.cumulative, deciding])
         cumulants, relative = Cumulants.of(seen.probability, values), variance / expected**2
         return Analysis(observed, expected, gradient, relative, direction, cumulants, controls)

@@ -1,6 +1,5 @@
 """One patient's possible outcomes as a discrete distribution, so that moments are plain sums."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -75,19 +74,6 @@ def tabulate(reference: Curve, truth: Curve, ratios: Steps, censoring: Censoring
 
 def control_grid(curve: Curve, censoring: Censoring) -> Grid:
     return tabulate(curve, curve, ((0.0, 1.0),), censoring)
-
-
-def hessians_along(curve: Curve, time: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Λ's second derivatives along rows of `axes`, by differences, so that nothing is compiled."""
-    columns = np.zeros((len(time), len(axes), len(axes)))
-    for index, axis in enumerate(axes):
-        step = 1e-4 / max(1.0, np.abs(axis).max())
-        above, below = (
-            dataclasses.replace(curve, _theta=curve._theta + move * axis)._cumulative(time)[1]
-            for move in (step, -step)
-        )
-        columns[:, index] = (above - below) @ axes.T / (2 * step)
-    return columns
 
 
 def enrolled_by(censoring: Censoring, calendar: np.ndarray | float) -> np.ndarray:

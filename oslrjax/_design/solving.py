@@ -11,6 +11,9 @@ from .plan import Plan
 from .quadrature import NoEvents
 from .request import Recruitment
 
+# Controls worth under two events are beyond an expansion in their error.
+_VAGUEST = 0.5
+
 
 class _Unreached(Exception):
     """Its argument is the best power found."""
@@ -64,8 +67,8 @@ def _controls_for(plans: list[Plan], target: float, n_trial: int | None) -> floa
         return math.nan
 
     def power(count: int) -> float:
-        # Controls worth under two events are beyond an expansion in their error.
-        usable = (own for own in plans if count >= 2 * reference.n * own.final.relative_variance)
+        limit = _VAGUEST * count / reference.n
+        usable = (own for own in plans if own.final.relative_variance <= limit)
         return max((own.power(n_trial, count / reference.n) for own in usable), default=0.0)
 
     try:
@@ -90,9 +93,11 @@ def _remedy(plan: Plan, needed: float) -> str:
     )
 
 
-def _power_or_zero(plan: Plan) -> float:
+def power_or_zero(plan: Plan) -> float:
+    """Zero where either cohort is too small for the approximation to say anything."""
     try:
-        return plan.power() if plan.scenario.n_trial >= plan.smallest_trial else 0.0
+        enough = plan.scenario.n_trial >= plan.smallest_trial
+        return plan.power() if enough and plan.final.relative_variance <= _VAGUEST else 0.0
     except NoEvents:
         return 0.0
 
@@ -102,7 +107,7 @@ def solve_patients(plan: Plan, target: float, recruitment: Recruitment) -> Plan:
 
     def at_the_rate(n: int) -> float:
         sized = plan.changed(**recruitment.of(n))
-        if power := _power_or_zero(sized):
+        if power := power_or_zero(sized):
             tried.append(sized)
         return power
 
@@ -127,7 +132,7 @@ def solve_follow_up(plan: Plan, target: float) -> Plan:
     scale = own.accrual or own.max_follow_up or _typical_time(plan)
 
     def power(follow_up: float) -> float:
-        return _power_or_zero(plan.changed(follow_up=follow_up))
+        return power_or_zero(plan.changed(follow_up=follow_up))
 
     times = [0.0] * (own.accrual > 0) + list(scale * np.geomspace(2.0**-10, 2.0**14, 49))
     try:
@@ -162,7 +167,7 @@ def solve_hazard_ratio(plan: Plan, target: float) -> Plan:
 
 def solve_controls(plan: Plan, target: float) -> Plan:
     """`plan` has one control."""
-    first = int(np.clip(2 * plan.final.relative_variance, 1, MAX_PATIENTS))
+    first = int(np.clip(plan.final.relative_variance / _VAGUEST, 1, MAX_PATIENTS))
     try:
         return plan.changed(n_control=_fewest(lambda n: plan.power(None, n), target, first))
     except _Unreached as unreached:

@@ -65,7 +65,9 @@ def two_stage(
     check_effect(plan, timing_known=accrual_rate is None)
     single = solve_patients(plan, target, recruitment)
     found = Search(single, target, recruitment, rules, interim).run(criterion)
-    own = found.plan.scenario
+    own, notes = found.plan.scenario, caveats(found.plan)
+    if found.expected_n >= single.scenario.n_trial:
+        notes.append("Even with no effect, a single stage needs fewer patients on average.")
     return TwoStageDesign(
         criterion=criterion,
         n_trial=own.n_trial,
@@ -89,6 +91,6 @@ def two_stage(
         early_stop_with_effect=found.stopping_with_effect,
         n_single_stage=single.scenario.n_trial,
         scenario=found.plan.simulated(),
-        notes=tuple(caveats(found.plan)),
+        notes=tuple(notes),
         _plan=found.plan,
     )

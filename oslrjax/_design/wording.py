@@ -49,7 +49,7 @@ def caveats(plan: Plan) -> list[str]:
         if count < _FEW_EVENTS:
             (serious if count < _TOO_FEW_EVENTS else notes).append(
                 f"{subject} only {count:.1f} events, so the approximation is rough. "
-                "Check the design with its simulate()."
+                "Check the design by simulation."
             )
     if reference is not None:
         last, seen = reference.censoring._horizon, outcomes(plan.grid)
