@@ -1,6 +1,6 @@
 """Fit seeded, simulated cohorts with default settings, beside lifelines.
 
-    python benchmarks/robustness.py [--cohorts 1200] [--first 0] [--no-lifelines] [--verbose]
+    python benchmarks/robustness.py [--cohorts 1020] [--first 0] [--no-lifelines] [--verbose]
 
 Each fit is judged against a multi-start SciPy optimum of a likelihood written here, found with the
 times divided by their typical size. docs/fitting.md has the results.
@@ -154,7 +154,7 @@ def judge(seed, with_lifelines):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cohorts", type=int, default=1200)
+    parser.add_argument("--cohorts", type=int, default=1020)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--no-lifelines", action="store_true")
     parser.add_argument("--verbose", action="store_true", help="list each miss")

@@ -35,6 +35,13 @@ def _with_gradient(
     return with_gradient(lambda at: function(model, at, constants, *rows), theta)
 
 
+@compiled(static=2)
+def _alone(
+    function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
+) -> tuple[Array, None]:
+    return function(model, theta, constants, *rows), None
+
+
 @compiled(static=1)
 def _cumulative(model: Model, theta: Array, constants: Array, rows: Any) -> tuple[Array, Array]:
     return with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta)
@@ -110,7 +117,7 @@ class Curve(Displayed):
         check_choice("quantity", quantity, _QUANTITIES)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
         points = np.ravel(checked_argument(function, at))
-        estimate, gradient = self._evaluate(function, points, data)
+        estimate, gradient = self._evaluate(function, points, data, with_slopes=True)
         se = np.sqrt(np.abs(np.sum(gradient @ self._covariance * gradient, axis=1)))
         open_ended = np.abs(gradient @ self._undetermined.T).sum(axis=1) > 1e-4 * estimate + 1e-9
         se = np.where(open_ended | np.isinf(estimate), np.nan, se)
@@ -165,7 +172,9 @@ class Curve(Displayed):
         return in_blocks(kernel, (Times.of(time), covariates))
 
     @in_float64
-    def _evaluate(self, function: Callable[..., Array], at: ArrayLike, data: Any) -> Any:
+    def _evaluate(
+        self, function: Callable[..., Array], at: ArrayLike, data: Any, with_slopes: bool = False
+    ) -> Any:
         self._check_usable()
         points, covariates = checked_argument(function, at), self._covariates(data)
         if covariates is not None and len(covariates) > 1:
@@ -183,7 +192,7 @@ class Curve(Displayed):
             values, gradient = self._cumulative(np.minimum(points.ravel(), 1e150), covariates)
         else:
             fixed = (function, self._model, self._theta, self._constants)
-            kernel = functools.partial(_with_gradient, *fixed)
+            kernel = functools.partial(_with_gradient if with_slopes else _alone, *fixed)
             block = 4 if function is functions.restricted_mean else 256
             values, gradient = in_blocks(kernel, (points.ravel(), covariates), block)
         if not (values >= -1e-9).all():

@@ -37,9 +37,12 @@ def _scaled(problem: Problem, at: Solution) -> tuple[np.ndarray, np.ndarray, np.
 
 def is_maximum(problem: Problem, at: Solution) -> bool:
     """Whether no direction promises a rise that matters, allowing for flat ones."""
+    _, score, information = _scaled(problem, at)
+    # A curve this close to a spike has a curvature whose rounding error hides any further rise.
+    if information.diagonal().max() > 1e12 * problem.events:
+        return False
     if at.converged:
         return True
-    _, score, information = _scaled(problem, at)
     if not np.isfinite(at.loglik + information.sum()):
         return False
     ridge = 1e-10 * np.maximum(np.abs(information.diagonal()), problem.events)

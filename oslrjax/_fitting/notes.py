@@ -44,7 +44,7 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
     if outcome.highest > solution.loglik + 1e-3:
         notes.append(
             f"This is a local maximum. From another start the log-likelihood rose to "
-            f"{outcome.highest:.3f} without converging, as it does when a family degenerates."
+            f"{outcome.highest:.3f}, towards a limit in which the family degenerates."
         )
     return notes
 

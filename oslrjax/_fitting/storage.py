@@ -113,6 +113,15 @@ def _family(stored: dict[str, Any], family: Family | None) -> Family:
     return family.fix(**stored["fixed"])
 
 
+def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
+    """The probe vouches for the estimates; this does so for the covariance, and hence for V2."""
+    se = np.sqrt(covariance.diagonal())
+    rounding = 1e-12 * np.abs(covariance) @ np.abs(information) @ np.abs(covariance)
+    error = np.abs(covariance @ information @ covariance - covariance)
+    if (error > 1e-4 * np.outer(se, se) + rounding).any():
+        raise ValueError("the covariance is not the inverse of the information")
+
+
 def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
     designs = {}
     if stored["covariates"]:
@@ -149,6 +158,7 @@ def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
         _background=bool(stored["background_hazard"]),
     )
     check_covariance(fit._covariance)
+    _check_inverse(fit._covariance, fit._information)
     expected = np.array(stored["probe"]["values"], dtype=float)
     same = len(fit.names) == size and all(
         np.allclose(np.nan_to_num(value), stored["estimates"][name], rtol=1e-9, atol=0)

@@ -1,0 +1,71 @@
+"""Every built-in and gallery family passes the public check, and broken ones do not."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from fitting.examples import GALLERY, gallery
+
+import oslrjax as oj
+from oslrjax.families._names import CLASSIC, named
+
+BUILT_IN = [
+    *CLASSIC,
+    "spline_hazard_2",
+    "spline_odds_1",
+    "spline_normal_1",
+    "piecewise_exponential_2",
+    "mixture_cure(weibull)",
+    "nonmixture_cure(weibull)",
+    "mixture(weibull,weibull)",
+    "sum_of_hazards(weibull,exponential)",
+]
+# Truths inside the domain, for families whose fit to the default cohort is a limit.
+INTERIOR = {
+    "genf": {"mu": 0, "sigma": 0.6, "Q": 0.3, "P": 1.5},
+    "mixture_cure(weibull)": {"cure": 0.3, "shape": 1.5, "scale": 400},
+    "nonmixture_cure(weibull)": {"cure": 0.3, "shape": 1.5, "scale": 400},
+    "sum_of_hazards(weibull,exponential)": {"shape_1": 4, "scale_1": 2, "rate_2": 0.3},
+    "gompertz_makeham": {"shape": 0.1, "rate": 1e-4, "constant": 5e-3},
+    "lomax": {"shape": 2, "scale": 1e-3},
+}
+
+
+@pytest.mark.parametrize("name", BUILT_IN + GALLERY)
+def test_a_family_conforms(name):
+    family = gallery(name) if name in GALLERY else named(name)
+    assert family.name == name
+    result = oj.conformance(family, INTERIOR.get(name))
+    assert result.passed, result
+    assert len(result.checks) == 5
+
+
+def failures(function, **params):
+    result = oj.conformance(oj.family(function), params)
+    assert not result
+    assert "FAILED" in str(result)
+    return {name for name, passed, _ in result.checks if not passed}
+
+
+def test_a_falling_curve_is_caught():
+    def wavy(t, swing):
+        return t + swing * jnp.sin(5 * t)
+
+    assert failures(wavy, swing=0.5) == {"validity"}
+
+
+def test_wrong_derivatives_are_caught():
+    def frozen_time(t, rate):
+        return rate * t * jax.lax.stop_gradient(t)
+
+    def frozen_rate(t, rate):
+        return rate * jax.lax.stop_gradient(rate) * t
+
+    assert "hazard" in failures(frozen_time, rate=1)
+    assert "derivatives" in failures(frozen_rate, rate=1)
+
+
+def test_a_jump_is_caught():
+    def jumping(t, rate):
+        return rate * t + jnp.where(t > 0.5, 0.5, 0.0)
+
+    assert "quantiles" in failures(jumping, rate=1)
