@@ -63,8 +63,8 @@ def describe(
         recruitment = Recruitment(as_steps("accrual_rate", accrual_rate))
         fields["accrual"] = 1.0
     if missing := [name for name in ("n_trial", "accrual", "follow_up") if name not in fields]:
-        hint = " (or accrual_rate)" if "accrual" in missing else ""
-        raise InputError(f"The design needs {', '.join(missing)}{hint}.")
+        names = ("accrual (or accrual_rate)" if name == "accrual" else name for name in missing)
+        raise InputError(f"The design needs {' and '.join(names)}.")
     scenario = Scenario(**fields)
     return dataclasses.replace(scenario, **recruitment.of(scenario.n_trial)), recruitment
 
