@@ -257,7 +257,7 @@ def family(function: Callable[..., Array] | None = None, /, *, name: str | None 
     except (ValueError, TypeError) as error:
         raise DeclarationError(f"A default of {name} cannot be a start: {error}") from None
     # Ours are checked by the tests instead: an array made at import would start JAX's backend.
-    built_in = getattr(function, "__module__", "").startswith("oslrjax.families.")
+    built_in = str(getattr(function, "__module__", "")).startswith("oslrjax.families.")
     declared = Family(declaration, _starts=checked, _built_in=built_in)
     if not built_in:
         check_declaration(declaration, given_starts(declared, checked))

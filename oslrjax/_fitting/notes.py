@@ -82,7 +82,7 @@ def _better_if_negative(problem: Problem, outcome: Outcome, index: int) -> bool:
     model, solution = problem.model, outcome.best.solution
     owners = [p for p in model.free for _ in range(p.size)]
     parameter = owners[index]
-    ours = getattr(model.declaration.function, "__module__", "").startswith("oslrjax.")
+    ours = str(getattr(model.declaration.function, "__module__", "")).startswith("oslrjax.")
     if ours or parameter.name in dict(model.effects):
         return False
     theta = solution.theta.copy()

@@ -67,6 +67,11 @@ def test_domains_and_vectors_come_from_annotations():
             mixed.at(**good | change)
 
 
+def test_a_function_from_no_module_can_be_declared():
+    function = eval("lambda t, rate: rate * t", {})
+    assert oj.family(function).parameters == ("rate",)
+
+
 def test_import_starts_no_backend_and_a_fit_leaves_the_precision_alone():
     script = """
 import jax, oslrjax as oj
