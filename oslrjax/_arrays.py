@@ -70,6 +70,9 @@ def pad_rows(array: np.ndarray, size: int) -> np.ndarray:
 def in_blocks(kernel: Callable[[Any], Any], rows: Any, block: int = 256) -> Any:
     """Apply a row-wise kernel to blocks of one size, so that it compiles once for any length."""
     count = len(jax.tree.leaves(rows)[0])
+    if count <= block:
+        whole = kernel(jax.tree.map(lambda leaf: pad_rows(leaf, block), rows))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], whole)
     results = []
     for first in range(0, count, block):
         part = jax.tree.map(lambda leaf: pad_rows(leaf[first : first + block], block), rows)  # noqa: B023

@@ -6,15 +6,29 @@ from typing import Any
 
 import jax
 
-# Our arrays fit the cache, where fused loops beat calls into the YNNPACK library twofold.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
+_DISABLED_PASSES = (
+    # A sum is fastest as one loop with the terms that feed it; a tree writes them all to memory.
+    "tree_reduction_rewriter",
+    # Barriers are kept to the end, where they stop XLA from repeating work in several loops.
+    "cse_barrier_expander",
+    # Our loops are too short to share between cores, which are given whole batches instead.
+    "cpu-parallel-task-assigner",
+)
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
+    # For arrays that fit the cache, fused loops beat calls into the YNNPACK library.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.cache
 def _accepted_options() -> dict[str, Any]:
     """The options are XLA's own and may vanish; speed is all that is lost without them."""
+    if jax.default_backend() != "cpu":
+        return {}
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS).lower(0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return {}
     return _CPU_OPTIONS

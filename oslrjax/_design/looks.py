@@ -13,9 +13,9 @@ from .._fitting.batch import Estimates
 from .._inference.batch import as_estimates, batch_size
 from .._inference.counts import count_events, standardised
 from .._inference.evidence import Evidence
-from .._simulation.drawing import Arm, Shape
+from .._simulation.drawing import Arm, Shape, entry_times
 from .._simulation.job import Runner, labelled_procedures, make_job
-from .._simulation.randomness import splitmix, uniforms
+from .._simulation.randomness import splitmix
 from .._simulation.scenario import Scenario
 from .boundaries import null_correlation
 
@@ -35,11 +35,6 @@ def both_looks(early: Evidence, late: Evidence, w: float) -> tuple[Array, ...]:
     totals = [(own.own_variance(w) + own.reference)[0, 0] for own in counts]
     first, last = (standardised(own, w)[0] for own in counts)
     return first, last, counts[0].own_variance(w)[0, 0], shared, *totals
-
-
-def entry_times(shape: Shape, arm: Arm, seed: Array) -> Array:
-    """The calendar times behind the administrative censoring that `drawing` gives this arm."""
-    return arm.entry.at(uniforms(seed, 4 * shape.stream + 1, shape.size))
 
 
 @compiled(static=3)

@@ -141,7 +141,7 @@ class Curve(Displayed):
     @functools.cached_property
     def _model(self) -> Model:
         effects = tuple((target, len(design.names)) for target, design in self._designs.items())
-        return Model(self.family._declaration, self.family._model.fixed, effects)
+        return self.family._model.with_effects(effects)
 
     @functools.cached_property
     def _constants(self) -> np.ndarray:
@@ -239,3 +239,10 @@ def curve_defect(curve: Curve, first: float, last: float, covariates: Array = No
     if problem is NOT_ZERO and cumulative[0] < cumulative[1]:
         return None
     return problem and problem.split(". ")[0]
+
+
+def defect_within(curve: Curve, time: np.ndarray, covariates: Array) -> str | None:
+    """`curve_defect` over a cohort's range of times, for its average patient."""
+    first = np.min(time, where=time > 0, initial=np.inf)
+    typical = None if covariates is None else covariates.mean(axis=0)
+    return curve_defect(curve, first, time.max(), typical) if first < np.inf else None

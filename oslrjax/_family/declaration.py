@@ -32,6 +32,12 @@ class Declaration:
         self.function = function
         self.parameters = parameters
         self._traces: dict[Any, ClosedJaxpr] = {}
+        # What simplifying has shown to be positive at every time and parameter value.
+        self._proven: set[str] = set()
+
+    @property
+    def always_rises(self) -> bool:
+        return self._proven == {"cumulative", "hazard"}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The decorator rebinds the function's name, so pickle cannot find it by that name.
@@ -61,6 +67,8 @@ class Declaration:
                 raise self.error(
                     f"does not depend on {parameter.name}. Use that parameter or remove it."
                 )
+        if result.positive:
+            self._proven.add("cumulative")
         return materialise(result, trace.out_avals[0])
 
     def _evaluate(
@@ -76,6 +84,8 @@ class Declaration:
         inputs += [_input(name, working[name]) for name in sorted(working)]
         cumulative, slope = interpret(trace, inputs)
         hazard = terms.product((slope, 1), (inputs[0], -1))
+        if hazard.positive:
+            self._proven.add("hazard")
         aval = trace.out_avals[0]
         return materialise(cumulative, aval), materialise(terms.logarithm(hazard), aval)
 

@@ -224,6 +224,8 @@ def _likelihood(order: int, model: Model, values: Params, time: Array, event: Ar
 def given_starts(family: Family, starts: Params) -> np.ndarray:
     """Starting values as a working vector, with NaN where there is none."""
     free = family._model.free
+    if not starts:
+        return np.full(len(family._model.kinds), np.nan)
     return pack(free, {p.name: starts.get(p.name, np.full(p.shape, np.nan)) for p in free})
 
 

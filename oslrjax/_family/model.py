@@ -56,6 +56,12 @@ class Rows(NamedTuple):
     covariates: Array | None = None
 
 
+def _unless_negative(cumulative: Array) -> Array:
+    """A negative Λ would raise the likelihood without limit; it is no curve at all."""
+    # Added rather than selected, so that the derivatives pay nothing for it.
+    return cumulative + jnp.where(cumulative < -1e-9, jnp.nan, 0.0)
+
+
 def weighted(values: Array, rows: Rows) -> Array:
     """Row values, or rows of vectors, times the rows' weights."""
     if rows.weight is None:
@@ -91,6 +97,9 @@ class Model:
         """The domain of each element of `theta`."""
         own = [p.kind for p in self.free for _ in range(p.size)]
         return (*own, *["real"] * sum(columns for _, columns in self.effects))
+
+    def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
+        return self if effects == self.effects else dataclasses.replace(self, effects=effects)
 
     def _patient(
         self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
@@ -140,11 +149,10 @@ class Model:
             rise = self.hazards(theta, constants, rows.upper, rows.covariates)[0] - cumulative
             rise = jnp.where(rows.upper.positive, rise, 1.0)
             event = jnp.where(rows.upper.positive, jnp.log(-jnp.expm1(-rise)), event)
-        # A negative Λ would raise the likelihood without limit; it is no curve at all.
-        cumulative = jnp.where(cumulative < -1e-9, jnp.nan, cumulative)
+        cumulative = _unless_negative(cumulative)
         if rows.entry is not None:
             cumulative -= self.hazards(theta, constants, rows.entry, rows.covariates)[0]
-            cumulative = jnp.where(cumulative < -1e-9, jnp.nan, cumulative)
+            cumulative = _unless_negative(cumulative)
         return event, cumulative
 
     def row_logliks(self, theta: Array, constants: Array, rows: Rows) -> Array:

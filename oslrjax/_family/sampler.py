@@ -45,7 +45,7 @@ def event_times(model: Model | None, sampler: Sampler, cumulative: Array) -> Arr
     bits = xp.clip(cumulative, _SMALLEST, np.nextafter(_LARGEST, 0)).view(np.int64)
     cell = ((bits >> _CELL_BITS) - _FIRST_CELL).astype(np.int32)
     within = (bits & (2**_CELL_BITS - 1)).astype(float) * 2.0**-_CELL_BITS
-    c0, c1, c2, c3 = (xp.take(row, cell, mode="clip") for row in sampler.table)
+    c0, c1, c2, c3 = xp.moveaxis(xp.take(sampler.table, cell, axis=0, mode="clip"), -1, 0)
     return c0 + within * (c1 + within * (c2 + within * c3))
 
 
@@ -64,7 +64,7 @@ def make_sampler(curve: Curve, horizon: float, lowest_ratio: float = 1.0) -> Sam
     nodes = np.linspace(0, 1, 4)
     times = np.minimum(event_times(curve._model, exact, inside(nodes)), 4 * horizon)
     table = np.linalg.solve(np.vander(nodes, increasing=True), np.nan_to_num(times))
-    tabled = exact._replace(table=table)
+    tabled = exact._replace(table=table.T.copy())
     targets = inside(np.array([0.15, 0.85])).ravel()
     drawn = np.minimum(event_times(None, tabled, targets), horizon)
     reached = curve._cumulative(np.append(np.abs(drawn), horizon))[0]

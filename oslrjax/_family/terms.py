@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._arrays import Array
+from ..special._logarithm import log1p_of_share
 from ..special._removable import expm1_ratio, log1p_ratio
 
 TIME = "<time>"
@@ -212,7 +213,7 @@ def logistic(term: Term) -> Term:
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + log1p_of_share(jnp.exp(-jnp.abs(x)))
 
 
 @softplus.defjvp

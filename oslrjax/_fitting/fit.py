@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._arrays import in_float64
 from .._errors import InputError, warn
-from .._family.curve import Curve, coefficient_names, curve_defect
+from .._family.curve import Curve, coefficient_names, defect_within
 from .._family.family import Family, check_family, given_starts
-from .._family.model import Model, Rows
+from .._family.model import Rows
 from .._family.parameters import pack
 from .data import Controls, any_event, check_targets, event_times, prepare, row_weights
 from .notes import describe_failure, describe_maximum
@@ -92,7 +92,7 @@ def fit_controls(
     requested = family
     family, starts = _placed(requested, rows)
     effects = tuple((target, len(design.names)) for target, design in designs.items())
-    model = Model(family._declaration, family._model.fixed, effects)
+    model = family._model.with_effects(effects)
     if not model.kinds:
         raise InputError(
             f"Every parameter of {family.name} is fixed, so there is nothing to fit. "
@@ -116,9 +116,8 @@ def fit_controls(
         failure = describe_failure(problem, outcome, names)
     else:
         notes = describe_maximum(problem, outcome, names)
-        typical = None if rows.covariates is None else rows.covariates.mean(axis=0)
-        first = np.min(time, where=time > 0, initial=np.inf)
-        defect = curve_defect(Curve(**curve), first, time.max(), typical)
+        proven = model.declaration.always_rises
+        defect = None if proven else defect_within(Curve(**curve), time, rows.covariates)
         if defect and defect.startswith("decreases"):
             notes.append(
                 "The fitted cumulative hazard decreases somewhere within the data, which is a "

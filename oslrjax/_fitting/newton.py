@@ -62,7 +62,8 @@ def maximise(
     def iterate(state: _State) -> _State:
         old, first = state.at, state.at.evaluations == 0
         theta = old.theta + state.step
-        loglik, score, hessian = derivatives(theta)
+        # Without the barrier, XLA sums over the rows again for each use of a sum.
+        loglik, score, hessian = jax.lax.optimization_barrier(derivatives(theta))
         finite = jnp.isfinite(loglik + score.sum() + hessian.sum())
         noise = _ROUNDING * (jnp.abs(loglik) + events)
         rise = loglik - old.loglik

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, pad_rows, to_numpy
+from .._arrays import Array, pad_rows
 from .._compile import compiled
 from .._family.model import Model, Rows, with_hessian
 from .data import any_event, row_weights
@@ -42,11 +42,13 @@ def in_equal_blocks(rows: Rows) -> Blocks:
     used = -(-count // size)
 
     def arrange(column: np.ndarray) -> np.ndarray:
-        blocks = np.zeros((room // size, size, *column.shape[1:]), column.dtype)
-        blocks[:used] = column.reshape(used, *blocks.shape[1:])
-        return blocks
+        flat = np.zeros((room, *column.shape[1:]), column.dtype)
+        flat[:count], flat[count : used * size] = column, column[0]
+        return flat.reshape(room // size, size, *column.shape[1:])
 
-    return Blocks(jax.tree.map(arrange, padded(rows, used * size)), np.int32(used))
+    blocks = jax.tree.map(arrange, rows._replace(weight=row_weights(rows)))
+    blocks.weight.reshape(-1)[count : used * size] = 0
+    return Blocks(blocks, np.int32(used))
 
 
 def summed_derivatives(
@@ -88,7 +90,7 @@ class Problem:
     def newton(self, start: np.ndarray, limit: int = MAX_EVALUATIONS) -> Solution:
         arguments = (self.constants, self.blocks, self.events, np.int32(limit))
         try:
-            return to_numpy(solve(self.model, start, *arguments))
+            return Solution(*map(np.asarray, solve(self.model, start, *arguments)))
         except NotImplementedError as error:
             raise self.model.declaration.error(
                 f"uses something that JAX cannot differentiate twice ({error}). Call special "

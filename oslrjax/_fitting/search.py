@@ -93,8 +93,8 @@ def _settled(attempts: list[Attempt]) -> bool:
 
 
 def _climb_from(problem: Problem, points: Iterator[np.ndarray], count: int) -> list[Attempt]:
-    starts = itertools.islice(points, count)
-    return [_finish(problem, start, problem.newton(start)) for start in starts]
+    ends = [(problem.newton(start), np.asarray(start)) for start in itertools.islice(points, count)]
+    return [_finish(problem, start, end) for end, start in ends if not np.isnan(start).any()]
 
 
 def _finish(problem: Problem, start: np.ndarray, solution: Solution) -> Attempt:

@@ -9,34 +9,39 @@ import math
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, in_blocks
+from .._arrays import Array, in_blocks, pad_rows
 from .._compile import compiled
 from .._family.model import Model, Rows
 from .data import any_event, event_times, row_weights, take
 from .problem import Problem, padded
 from .units import find_scaling, rescaled
 
-_SAMPLE = 64
+_SAMPLE = 128
 _BATCH = 128
 
 
 @compiled(static=1)
-def _logliks(model: Model, constants: Array, rows: Rows, candidates: Array) -> Array:
-    return jax.vmap(model.loglik, (0, None, None))(candidates, constants, rows)
+def _scored(model: Model, constants: Array, rows: Rows, candidates: Array) -> tuple[Array, Array]:
+    """Each candidate's log-likelihood, and the best candidate; NaN if none has a likelihood."""
+    logliks = jax.vmap(model.loglik, (0, None, None))(candidates, constants, rows)
+    finite = jnp.isfinite(logliks)
+    best = candidates[jnp.where(finite, logliks, -jnp.inf).argmax()]
+    return logliks, jnp.where(finite.any(), best, jnp.nan)
 
 
-def starting_points(problem: Problem, given: np.ndarray) -> Iterator[np.ndarray]:
-    """The best start and then varied ones without end, or none if no guess has a likelihood.
+def starting_points(problem: Problem, given: np.ndarray) -> Iterator[Array]:
+    """The best start and then varied ones without end, or none but NaN if no guess works.
 
     `given` is NaN wherever the search is free.
     """
     model, sample = problem.model, _sample(problem.rows)
 
     def logliks(rows: Rows, candidates: np.ndarray) -> np.ndarray:
-        score = functools.partial(_logliks, model, problem.constants, rows)
-        return in_blocks(score, candidates, _BATCH)
+        score = functools.partial(_scored, model, problem.constants, rows)
+        return in_blocks(lambda batch: score(batch)[0], candidates, _BATCH)
 
     own = sum(p.size for p in model.free)
     # With one or two parameters, any start in any unit leads to the same optimum.
@@ -46,8 +51,19 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[np.ndarray]
         if scaling := find_scaling(model, near_one, logliks):
             options = _unit_free_options(problem, given, unit)
             points = _bred(problem, options, functools.partial(logliks, near_one))
-            return (scaling(point, unit) for point in points)
-    return _bred(problem, _options(problem, given), functools.partial(logliks, sample))
+            yield from (scaling(point, unit) for point in points)
+            return
+    options = _options(problem, given)
+    points = _bred(problem, options, functools.partial(logliks, sample))
+    if own <= 2 and len(guesses := _guesses(model, options)) <= _BATCH:
+        # The best guess goes to the solver as it is: waiting for it is a fifth of a small fit.
+        yield _scored(model, problem.constants, sample, pad_rows(guesses, _BATCH))[1]
+        next(points, None)
+    yield from points
+
+
+def _guesses(model: Model, options: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(options)[_combinations(model, tuple(map(len, options)))]
 
 
 def _bred(
@@ -58,15 +74,16 @@ def _bred(
         order = np.argsort(-logliks, kind="stable")
         return candidates[order[np.isfinite(logliks[order])]]
 
-    generator = np.random.default_rng(0)
-    pool = ranked(_combinations(problem.model, options, generator))
+    pool = ranked(_guesses(problem.model, options))
     if len(pool) == 0:
         return
     bred = pool[:8]
     searched = sum(len(guesses) > 1 for guesses in options)
-    for _ in range(searched if searched > 3 else 0):
-        bred = ranked(np.vstack([bred, _mutated(bred, options, generator)]))[:8]
+    for generation in range(searched if searched > 3 else 0):
+        children = _mutated(bred, options, np.random.default_rng([1, generation]))
+        bred = ranked(np.vstack([bred, children]))[:8]
     yield bred[0]
+    generator = np.random.default_rng(0)
     for turn in range(2**31):
         # Jitter parts the identical components of a mixture, which Newton steps never would.
         reach = min(len(pool), 4 + 4 * turn**2)
@@ -138,14 +155,17 @@ def _unless_given(
     ]
 
 
-def _combinations(
-    model: Model, options: list[np.ndarray], generator: np.random.Generator
-) -> np.ndarray:
-    """All combinations of guesses, or a random 2,048. A vector's elements share one guess."""
+@functools.lru_cache(maxsize=256)
+def _combinations(model: Model, sizes: tuple[int, ...]) -> np.ndarray:
+    """All combinations of guesses, or a random 2,048, as indices into the guesses end to end.
+
+    A vector's elements share one guess.
+    """
+    generator = np.random.default_rng(0)
     owner = [index for index, p in enumerate(model.free) for _ in range(p.size)]
-    owner += [len(model.free)] * (len(options) - len(owner))
+    owner += [len(model.free)] * (len(sizes) - len(owner))
     counts = np.ones(len(model.free) + 1, dtype=int)
-    np.maximum.at(counts, owner, [len(values) for values in options])
+    np.maximum.at(counts, owner, sizes)
     if math.prod(counts.tolist()) <= 2048:
         picks = np.indices(tuple(counts)).reshape(len(counts), -1).T
     else:
@@ -153,8 +173,7 @@ def _combinations(
         # Most parameters of a large family are pure numbers, which come first among the guesses.
         plain = generator.random(picks.shape) < np.linspace(0, 1, len(picks))[:, None]
         picks = np.where(plain, picks % 3, picks)
-    columns = zip(options, owner, strict=True)
-    return np.column_stack([values[picks[:, index] % len(values)] for values, index in columns])
+    return picks[:, owner] % sizes + (np.cumsum(sizes) - sizes)
 
 
 def _mutated(

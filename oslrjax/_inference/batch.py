@@ -24,6 +24,8 @@ from .procedure import Procedure
 from .risk_sets import nelson_aalen_counts, sort_keys, two_sample_of_sorted
 from .statistic import Tested, judge, tally
 
+_two_sample = compiled()(two_sample_of_sorted)
+
 
 class Replicate(NamedTuple):
     """What your own statistic receives: one simulated study and the fit to its controls.
@@ -181,11 +183,9 @@ class Analyser:
         true_model, truth = self._known
         static = (statistics, model, true_model, self.sort_on_device)
         found = to_numpy(compute_statistics(*static, fits, truth, controls, trials))
-        # NumPy sorts integers some twenty times faster than XLA does on a CPU.
-        return [
-            Tested(two_sample_of_sorted(np.sort(z[:count])) if z.ndim == 2 else z[:count], p)
-            for z, p in ((z, None if p is None else p[:count]) for z, p in found)
-        ]
+        # NumPy sorts integers many times faster than XLA does on a CPU.
+        found = [Tested(_two_sample(np.sort(z))) if z.ndim == 2 else Tested(z, p) for z, p in found]
+        return jax.tree.map(lambda values: np.asarray(values)[:count], found)
 
 
 def _where(condition: np.ndarray, new: Tested, old: Tested | None) -> Tested:

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._errors import InputError
-from .._family.curve import Curve, curve_defect
+from .._family.curve import Curve, defect_within
 from .._family.model import Rows
 from .._fitting.result import Fit
 from .counts import Counts, count_events
@@ -113,9 +113,7 @@ def curve_caveats(curve: Curve, evidence: Evidence) -> list[str]:
             count_events(plain.cut_at(t)).expected[0] for t in (curve._last_time, None)
         )
         caveats += _far_beyond(curve._last_time, trial, 1 - within / total)
-    typical = None if trial.covariates is None else trial.covariates.mean(axis=0)
-    first = np.min(time, where=time > 0, initial=np.inf)
-    if first < np.inf and (defect := curve_defect(curve, first, time.max(), typical)):
+    if defect := defect_within(curve, time, trial.covariates):
         caveats.append(
             f"Within the trial's follow-up the reference's cumulative hazard {defect}, so the "
             "expected events are in doubt. Use another family or other parameters."

@@ -12,8 +12,11 @@ from .._compile import compiled
 from .._family.curve import Curve
 from .._family.model import Model, Rows, Times
 from .._family.sampler import Sampler, check_drawable, event_times, make_sampler
+from ..special._logarithm import log_of_normal
 from .randomness import key_for, splitmix, uniforms
 from .scenario import Censoring, Scenario, Steps
+
+_EVENT, _ENTRY, _DROPOUT = range(3)
 
 
 class Polyline(NamedTuple):
@@ -48,16 +51,27 @@ class Shape(NamedTuple):
     model: Model | None
 
 
-def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
-    def uniform(purpose: int) -> Array:
-        return uniforms(seed, 4 * shape.stream + purpose, shape.size)
+def _uniforms(shape: Shape, seed: Array, purpose: int) -> Array:
+    return uniforms(seed, 4 * shape.stream + purpose, shape.size)
 
-    event = event_times(shape.model, arm.sampler, arm.baseline.at(-jnp.log(uniform(0))))
-    censoring = jnp.minimum(arm.closing - arm.entry.at(uniform(1)), arm.horizon)
+
+def entry_times(shape: Shape, arm: Arm, seed: Array) -> Array:
+    """The calendar times at which a replicate's patients are recruited."""
+    return arm.entry.at(_uniforms(shape, seed, _ENTRY))
+
+
+def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
+    def exponential(purpose: int) -> Array:
+        return -log_of_normal(_uniforms(shape, seed, purpose))
+
+    # Without the barriers, XLA repeats all the work before each of them for each use after it.
+    cumulative = jax.lax.optimization_barrier(arm.baseline.at(exponential(_EVENT)))
+    event = jax.lax.optimization_barrier(event_times(shape.model, arm.sampler, cumulative))
+    censoring = jnp.minimum(arm.closing - entry_times(shape, arm, seed), arm.horizon)
     if arm.dropout is not None:
-        censoring = jnp.minimum(censoring, -jnp.log(uniform(2)) / arm.dropout)
+        censoring = jnp.minimum(censoring, exponential(_DROPOUT) / arm.dropout)
     time = jnp.maximum(jnp.minimum(event, censoring), 1e-150)
-    return Rows(Times(time, jnp.log(time), None), event <= censoring)
+    return Rows(Times(time, log_of_normal(time), None), event <= censoring)
 
 
 @compiled(static=1)

@@ -64,7 +64,8 @@ def run_locally(
 ) -> Generator[tuple[Chunk, Tally]]:
     """Finished chunks in any order. `unfinished` lists the jobs that the chunks belong to."""
     where = workshop.where
-    workers = workers or (len(where.devices) if where.accelerated else available_cores())
+    # A spare thread fills the gaps while another waits for the interpreter.
+    workers = workers or (len(where.devices) if where.accelerated else available_cores() + 1)
     pool = ThreadPoolExecutor(workers)
     following = dict(itertools.pairwise(unfinished))
     pending: set[Future[tuple[Chunk, Tally]]] = set()

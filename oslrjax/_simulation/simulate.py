@@ -50,7 +50,7 @@ def simulate(
         keep_statistics: Keep every run's Z, at 32 bytes for each run and procedure.
         checkpoint: A folder for finished chunks. The same call resumes from it.
         progress: Show a progress bar on standard error.
-        workers: Threads to use; by default one for each core or accelerator.
+        workers: Threads to use; by default enough for every core or accelerator.
         client: A dask.distributed client, or a scheduler's address, to run on.
         device: "cpu", "gpu", or a list of JAX devices; by default JAX's own choice.
         batch_size: Replicates in one compiled call; by default fitted to the cache or device.

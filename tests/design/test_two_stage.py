@@ -10,8 +10,9 @@ from scipy.stats import norm
 import oslrjax as oj
 from oslrjax._arrays import in_float64, to_numpy
 from oslrjax._design.boundaries import final_bound
-from oslrjax._design.looks import entry_times, simulate_looks
+from oslrjax._design.looks import simulate_looks
 from oslrjax._design.search import _looks
+from oslrjax._simulation.drawing import entry_times
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 from oslrjax._simulation.randomness import splitmix
 

@@ -1,0 +1,30 @@
+"""Float64 logarithms that vectorise. On a CPU, XLA calls the C library once for each element."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _twice_atanh(s: Array, terms: int) -> Array:
+    """log((1 + s) / (1 − s))"""
+    square, tail = s * s, jnp.zeros_like(s)
+    for k in range(terms, 0, -1):
+        tail = (tail + 2 / (2 * k + 1)) * square
+    return 2 * s + s * tail
+
+
+def log_of_normal(x: Array) -> Array:
+    """log x for a positive, finite, normal float64. It has no derivative: use it on data only."""
+    bits = x.view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = (bits - (exponent << 52)).view(np.float64)
+    return exponent * math.log(2) + _twice_atanh((mantissa - 1) / (mantissa + 1), 10)
+
+
+def log1p_of_share(x: Array) -> Array:
+    """log(1 + x) for x in [0, 1]."""
+    return _twice_atanh(x / (2 + x), 16)
