@@ -1,10 +1,13 @@
 """Compiling with the XLA options that suit small kernels on a CPU."""
 
 import functools
+import secrets
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+
+from ._executables import Executables
 
 _DISABLED_PASSES = (
     # A sum is fastest as one loop with the terms that feed it; a tree writes them all to memory.
@@ -35,20 +38,40 @@ def _accepted_options() -> dict[str, Any]:
 
 
 class Compiled:
-    """`jax.jit` for a kernel that the host calls. Its first `static` arguments are hashed."""
+    """`jax.jit` for a kernel that the host calls. Its first `static` arguments are hashed.
 
-    def __init__(self, function: Callable[..., Any], static: int) -> None:
+    A `storable` kernel has a `Model` as its one static argument, and may be kept in `store`.
+    """
+
+    store: ClassVar[Executables | None] = None
+
+    def __init__(self, function: Callable[..., Any], static: int, storable: bool) -> None:
         self.function = function
+        self._storable = storable
         self._static = tuple(range(static))
+
+    def _jit(self, function: Callable[..., Any]) -> Any:
+        return jax.jit(function, static_argnums=self._static, compiler_options=_accepted_options())
 
     @functools.cached_property
     def jitted(self) -> Any:
-        options = _accepted_options()
-        return jax.jit(self.function, static_argnums=self._static, compiler_options=options)
+        return self._jit(self.function)
+
+    def _compile_afresh(self, *args: Any) -> Any:
+        """An executable from JAX's cache serialises without its code; a new name misses it."""
+
+        def renamed(*args: Any) -> Any:
+            return self.function(*args)
+
+        renamed.__name__ = f"{self.function.__name__}_{secrets.token_hex(8)}"
+        return self._jit(renamed).lower(*args).compile()
 
     def __call__(self, *args: Any) -> Any:
+        if self.store and self._storable and (identity := args[0].identity):
+            compile_ = functools.partial(self._compile_afresh, *args)
+            return self.store.get(self.function.__name__, identity, args[1:], compile_)(*args[1:])
         return self.jitted(*args)
 
 
-def compiled(static: int = 0) -> Callable[[Callable[..., Any]], Compiled]:
-    return functools.partial(Compiled, static=static)
+def compiled(static: int = 0, storable: bool = False) -> Callable[[Callable[..., Any]], Compiled]:
+    return functools.partial(Compiled, static=static, storable=storable)

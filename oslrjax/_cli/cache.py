@@ -5,14 +5,18 @@ Whoever can write to that folder can run code as the user, so a doubtful folder 
 
 import os
 import stat
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 
+from .._compile import Compiled
+from .._executables import Executables
+
 VARIABLE = "OSLRJAX_CACHE"
 
 
-def use_compilation_cache() -> str | None:
+def use_compilation_cache(on_damage: Callable[[], None]) -> str | None:
     """Turn the cache on unless the user has turned it off. Returns a note if it cannot be used."""
     folder, note = None, None
     if os.environ.get(VARIABLE, "").lower() not in ("off", "0", "false", "no"):
@@ -26,6 +30,9 @@ def use_compilation_cache() -> str | None:
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     # By default only compilations of over a second are kept, and most of ours are shorter.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    # A stored executable is tied to one device, so an accelerator or a pool of them goes without.
+    alone = folder is not None and [device.platform for device in jax.devices()] == ["cpu"]
+    Compiled.store = Executables(folder, on_damage) if folder and alone else None
     return note
 
 

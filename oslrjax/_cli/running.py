@@ -26,10 +26,14 @@ def warnings_so_far() -> tuple[str, ...]:
     return tuple(_warned)
 
 
+def _note_damage() -> None:
+    _notes[damaged_note()] = None
+
+
 def _record(message: Warning | str, *_: Any, **__: Any) -> None:
     # JAX compiles again if an entry is damaged, so that is no caveat on the result.
     if "persistent compilation cache" in str(message):
-        _notes[damaged_note()] = None
+        _note_damage()
     else:
         _warned[str(message)] = None
 
@@ -48,7 +52,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
             sys.stdout.reconfigure(errors="backslashreplace")
         _warned.clear()
         _notes.clear()
-        if note := use_compilation_cache():
+        if note := use_compilation_cache(_note_damage):
             _notes[note] = None
         try:
             with warnings.catch_warnings():

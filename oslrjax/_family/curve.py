@@ -42,7 +42,7 @@ def _alone(
     return function(model, theta, constants, *rows), None
 
 
-@compiled(static=1)
+@compiled(static=1, storable=True)
 def _cumulative(model: Model, theta: Array, constants: Array, rows: Any) -> tuple[Array, Array]:
     return with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta)
 

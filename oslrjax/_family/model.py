@@ -98,6 +98,17 @@ class Model:
         own = [p.kind for p in self.free for _ in range(p.size)]
         return (*own, *["real"] * sum(columns for _, columns in self.effects))
 
+    @functools.cached_property
+    def identity(self) -> str | None:
+        """Text that determines the kernels, if the family is one whose source is all ours."""
+        ours = ("oslrjax.families._classic", "oslrjax.families._flexible")
+        if getattr(self.declaration.function, "__module__", None) not in ours:
+            return None
+        own = self.declaration
+        return repr(
+            (own.function.__name__, own.name, own.parameters, sorted(self.fixed), self.effects)
+        )
+
     def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
 

@@ -37,12 +37,12 @@ def _scaled(problem: Problem, at: Solution) -> tuple[np.ndarray, np.ndarray, np.
 
 def is_maximum(problem: Problem, at: Solution) -> bool:
     """Whether no direction promises a rise that matters, allowing for flat ones."""
-    _, score, information = _scaled(problem, at)
     # A curve this close to a spike has a curvature whose rounding error hides any further rise.
-    if information.diagonal().max() > 1e12 * problem.events:
+    if (~problem.real & (at.information.diagonal() > 1e12 * problem.events)).any():
         return False
     if at.converged:
         return True
+    _, score, information = _scaled(problem, at)
     if not np.isfinite(at.loglik + information.sum()):
         return False
     ridge = 1e-10 * np.maximum(np.abs(information.diagonal()), problem.events)
@@ -85,7 +85,7 @@ def diagnose(problem: Problem, at: Solution) -> Diagnosis:
             moves.append(move)
 
     active = np.array([index for index in range(size) if index not in inert], dtype=int)
-    curvatures, vectors = np.linalg.eigh(information[np.ix_(active, active)])
+    curvatures, vectors = np.linalg.eigh(information[active][:, active])
     null = is_flat(curvatures, score[active] @ vectors)
     null |= curvatures < 1e-14 * curvatures.max(initial=0.0)
     directions = np.zeros((size, len(active)))
@@ -94,10 +94,13 @@ def diagnose(problem: Problem, at: Solution) -> Diagnosis:
         null[weak] = _is_curved_ridge(problem, at, directions[:, weak] / np.sqrt(curvatures[weak]))
     covariance = directions[:, ~null] / curvatures[~null] @ directions[:, ~null].T
     undetermined = np.zeros((size, size))
-    moves.extend(directions[:, null].T)
-    undetermined[: len(moves)] = np.reshape(moves, (len(moves), size))
-    shares = np.sum(vectors[:, null] ** 2, axis=1)
-    ridges = [tuple(active[shares > 1e-6].tolist())] if null.any() else []
+    ridges = []
+    if null.any():
+        moves.extend(directions[:, null].T)
+        shares = np.sum(vectors[:, null] ** 2, axis=1)
+        ridges.append(tuple(active[shares > 1e-6].tolist()))
+    for row, move in enumerate(moves):
+        undetermined[row] = move
     return Diagnosis(covariance, undetermined, inert, ridges, escape)
 
 

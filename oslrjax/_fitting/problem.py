@@ -67,7 +67,7 @@ def real_elements(model: Model) -> np.ndarray:
     return np.array([kind == "real" for kind in model.kinds], dtype=bool)
 
 
-@compiled(static=1)
+@compiled(static=1, storable=True)
 def solve(
     model: Model, start: Array, constants: Array, blocks: Blocks, events: Array, limit: Array
 ) -> Solution:
@@ -84,7 +84,7 @@ class Problem:
         self.constants = constants
         self.rows = rows
         self.real = real_elements(model)
-        self.events = np.sum(row_weights(rows), where=any_event(rows))
+        self.events = row_weights(rows)[any_event(rows)].sum()
         self.blocks = in_equal_blocks(rows)
 
     def newton(self, start: np.ndarray, limit: int = MAX_EVALUATIONS) -> Solution:

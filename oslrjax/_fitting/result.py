@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@compiled(static=1)
+@compiled(static=1, storable=True)
 def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
     return model.row_scores(theta, constants, rows)
 

@@ -57,7 +57,7 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
     if not any(attempt.diagnosis for attempt in attempts):
         stalled = max(attempts, key=lambda attempt: float(attempt.solution.loglik))
         attempts.append(_finish(problem, stalled.start, rescue(problem, stalled.solution)))
-    far = _climb_from(problem, _along_valley(problem, _best(attempts)), 4 if len(given) > 2 else 0)
+    far = _climb_from(problem, _along_valley(problem, _best(attempts)), 4) if count > 1 else []
     highest = max(float(attempt.solution.loglik) for attempt in attempts + far)
     # A limit at the valley's end is reported in a note; the regular maximum stays the estimate.
     attempts += [attempt for attempt in far if _settled([attempt])]

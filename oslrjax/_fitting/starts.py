@@ -23,7 +23,7 @@ _SAMPLE = 128
 _BATCH = 128
 
 
-@compiled(static=1)
+@compiled(static=1, storable=True)
 def _scored(model: Model, constants: Array, rows: Rows, candidates: Array) -> tuple[Array, Array]:
     """Each candidate's log-likelihood, and the best candidate; NaN if none has a likelihood."""
     logliks = jax.vmap(model.loglik, (0, None, None))(candidates, constants, rows)
@@ -122,7 +122,7 @@ def _options(problem: Problem, given: np.ndarray) -> list[np.ndarray]:
     rows = problem.rows
     time, event = event_times(rows), any_event(rows)
     log_typical = np.log(time[event]).mean()
-    log_mean = np.log(np.sum(row_weights(rows) * time) / problem.events)
+    log_mean = np.log((row_weights(rows) * time).sum() / problem.events)
     typical, last = np.exp(log_typical), time.max()
     logs = [log_mean, -log_mean, log_typical, -log_typical]
     guesses = {

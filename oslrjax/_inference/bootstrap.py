@@ -20,6 +20,8 @@ from .._threads import thread_map
 from .batch import Analyser, batch_size
 from .procedure import Procedure
 
+_SLOTS = 8192
+
 Draw = Callable[[np.ndarray], np.ndarray]
 
 
@@ -33,7 +35,17 @@ def bootstrap_pvalues(statistic: float, resampled: np.ndarray) -> np.ndarray:
 def _from_kaplan_meier(time: np.ndarray, event: np.ndarray, beyond: float) -> Draw:
     curve = KaplanMeier(time, event)
     times, reached = np.append(curve.time, beyond), 1 - curve.survival
-    return lambda uniform: times[np.searchsorted(reached, uniform, side="right")]
+    # A binary search mispredicts its branches, so it is kept for the slots that contain a step.
+    guide = np.searchsorted(reached, np.arange(_SLOTS + 1) / _SLOTS, side="right")
+    direct = np.where(guide[:-1] == guide[1:], times[guide[:-1]], np.nan)
+
+    def draw(uniform: np.ndarray) -> np.ndarray:
+        drawn = direct[(uniform * _SLOTS).astype(np.intp)]
+        on_step = np.isnan(drawn)
+        drawn[on_step] = times[np.searchsorted(reached, uniform[on_step], side="right")]
+        return drawn
+
+    return draw
 
 
 def _censoring(rows: Rows) -> Draw:

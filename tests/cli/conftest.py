@@ -5,6 +5,7 @@ import jax
 import pytest
 
 from oslrjax._cli import main
+from oslrjax._compile import Compiled
 
 
 class Outcome(NamedTuple):
@@ -36,6 +37,7 @@ def run(capsys, monkeypatch, tmp_path):
             main(list(map(str, arguments)))
         return Outcome(stop.value.code, *capsys.readouterr())
 
+    monkeypatch.setattr(Compiled, "store", None)
     yield run
     for name, value in before.items():
         jax.config.update(name, value)
