@@ -19,8 +19,14 @@ from .._files.cohort import Cohort, read_cohort
 from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
 from .._simulation.scenario import Censoring
-from .families import _values
-from .family_option import FamilyOption, chosen_families, family_files, is_saved_fit, saved_fit
+from .family_option import (
+    FamilyOption,
+    chosen_families,
+    family_files,
+    is_saved_fit,
+    parameter_values,
+    saved_fit,
+)
 from .fitting import CriterionOption, fit_cohort
 from .json_parts import cohort_json, reference_json
 from .output import (
@@ -237,7 +243,7 @@ def _reference(
     if path is not None:
         curve = saved_fit(path, family)
     elif len(families := chosen_families(family)) == 1:
-        curve = families[0].at(**_values(at or []))
+        curve = families[0].at(**parameter_values(at or []))
     else:
         raise InputError("--at gives the parameters of one family. Name it with --family.")
     return None, curve

@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._family.family import Family
 from ..families import standard
 from ..families._names import CLASSIC, PATTERNS
-from .family_option import chosen_families
+from .family_option import chosen_families, parameter_values
 from .output import JsonFlag, show, show_json
 from .running import warnings_so_far
 
@@ -46,7 +46,7 @@ def families(
     if not names:
         _list(as_json)
     elif check:
-        _check(chosen_families(names), _values(at) if at else None, as_json)
+        _check(chosen_families(names), parameter_values(at) if at else None, as_json)
     elif as_json:
         show_json("families", {"families": list(map(_described, chosen_families(names)))})
     else:
@@ -77,20 +77,6 @@ def _table(family: Family) -> Table:
     table = family._table()
     summary = (inspect.getdoc(family._declaration.function) or "").partition("\n\n")[0]
     return Table(table.title, table.header, table.rows, [" ".join(summary.split())] * bool(summary))
-
-
-def _values(pairs: list[str]) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for pair in pairs:
-        name, _, text = pair.partition("=")
-        try:
-            numbers = list(map(float, text.split(",")))
-        except ValueError:
-            raise InputError(
-                f"--at takes NAME=VALUE, with commas in a vector, not {pair!r}."
-            ) from None
-        values[name.strip()] = numbers if len(numbers) > 1 else numbers[0]
-    return values
 
 
 def _check(chosen: list[Family], values: dict[str, Any] | None, as_json: bool) -> None:

@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -102,3 +102,18 @@ def _run(file: Path) -> dict[str, object]:
         if isinstance(error, InputError):
             raise InputError(f"{place}: {error}") from error
         raise InputError(f"{place}: {type(error).__name__}: {error}. Correct the file.") from error
+
+
+def parameter_values(pairs: list[str]) -> dict[str, Any]:
+    """The parameters given as `--at NAME=VALUE`."""
+    values: dict[str, Any] = {}
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        try:
+            numbers = list(map(float, text.split(",")))
+        except ValueError:
+            raise InputError(
+                f"--at takes NAME=VALUE, with commas in a vector, not {pair!r}."
+            ) from None
+        values[name.strip()] = numbers if len(numbers) > 1 else numbers[0]
+    return values

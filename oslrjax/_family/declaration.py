@@ -19,6 +19,7 @@ from .terms import Term
 
 # A positive parameter's name with this ending keys its natural value, where that is known.
 EXACT = "="
+_BRANCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
 _MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "gather", "dynamic_slice", "jit"}
 
 
@@ -88,6 +89,10 @@ class Declaration:
             self._proven.add("hazard")
         aval = trace.out_avals[0]
         return materialise(cumulative, aval), materialise(terms.logarithm(hazard), aval)
+
+    @property
+    def has_branches(self) -> bool:
+        return any(e.primitive.name in _BRANCHES for e in _equations(self._trace().jaxpr))
 
     def _trace(self) -> ClosedJaxpr:
         """Traced once for each precision, so later changes to captured variables do not count."""

@@ -60,3 +60,31 @@ def check_declaration(declaration: Declaration, given: np.ndarray) -> None:
     defects = [defect(curve) for curve in curves]
     if None not in defects:
         raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))
+    if declaration.has_branches:
+        # Only the random vectors: with equal parameters, two pieces meet by accident.
+        valid = [index for index in range(8, 32) if defects[index] is None][:7]
+        found = [_jump(declaration, vectors, index, np.log(time)) for index in valid]
+        jumps = [at for at in found if at is not None]
+        if len(jumps) > len(found) / 2:
+            raise declaration.error(
+                f"jumps at t = {jumps[0]:.6g}, so it is not the integral of a hazard. Start each "
+                "piece where the last one ended: a * jnp.minimum(t, c) + b * jnp.maximum(t - c, 0)."
+            )
+
+
+def _jump(
+    declaration: Declaration, vectors: np.ndarray, index: int, log_time: np.ndarray
+) -> float | None:
+    """A time where Λ jumps, found by zooming in on the step least like its neighbours."""
+    for zoom in range(7):
+        values = np.asarray(on_grid(declaration, vectors, np.exp(log_time), log_time))[index]
+        # Rounding makes steps of its own where Λ, or a survival taken as 1 − F, is near 0.
+        smooth = (values > 1e-4) & (values < 1e12) & ~((values > 32) & (values < 38))
+        steps = np.diff(np.log(np.where(smooth, values, np.nan)))
+        around = (steps[:-2] + steps[2:]) / 2
+        odd = np.nan_to_num(np.abs(steps[1:-1] - around) / (np.abs(around) + 0.1))
+        worst = int(odd.argmax())
+        if odd[worst] < 1e-2 or (zoom > 1 and np.sum(odd > odd[worst] / 100) > 3):
+            return None
+        log_time = np.linspace(log_time[worst], log_time[worst + 3], len(log_time))
+    return float(np.exp(log_time.mean()))

@@ -17,6 +17,7 @@ from .local import Chunk, Workshop
 from .tally import Tally
 
 _IN_FLIGHT = 2000
+_TYPICAL_CHUNK = 8192
 
 # A worker's latest studies. Unpickled anew for each chunk, a family would compile each time.
 _workshops: dict[str, Workshop] = {}
@@ -68,7 +69,9 @@ def run_on_cluster(
         elif not isinstance(client, distributed.Client):
             raise InputError("client must be a dask.distributed Client or a scheduler's address.")
         token = secrets.token_hex(8)
-        content = cloudpickle.dumps((jobs, curve_probes(jobs), runs, device, batch, keep))
+        # An accelerator sizes its batch by the runs, of which a worker sees one chunk at a time.
+        at_once = min(runs, _TYPICAL_CHUNK)
+        content = cloudpickle.dumps((jobs, curve_probes(jobs), at_once, device, batch, keep))
         # A task, not scattered data, so that it can be made again if its worker dies.
         payload = client.submit(bytes, content, key=f"oslrjax-study-{token}")
         waiting = iter(chunks)
