@@ -66,6 +66,7 @@ def test_wrong_derivatives_are_caught():
 
 def test_a_jump_is_caught():
     def jumping(t, rate):
-        return rate * t + jnp.where(t > 0.5, 0.5, 0.0)
+        # Only at rates that the check of a declaration does not try.
+        return rate * t + jnp.where((t > 0.005) & (rate > 50), 0.5, 0.0)
 
-    assert "quantiles" in failures(jumping, rate=1)
+    assert "quantiles" in failures(jumping, rate=100)
