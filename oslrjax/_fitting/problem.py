@@ -1,5 +1,6 @@
 """One cohort's likelihood, laid out so that cohorts of many sizes share compiled code."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -51,15 +52,16 @@ def in_equal_blocks(rows: Rows) -> Blocks:
     return Blocks(blocks, np.int32(used))
 
 
-def summed_derivatives(
-    model: Model, theta: Array, constants: Array, blocks: Blocks
-) -> tuple[Array, Array, Array]:
+def sum_over_blocks(
+    function: Callable[[Rows], tuple[Array, ...]], blocks: Blocks, size: int, order: int
+) -> tuple[Array, ...]:
+    """The total of a value and its derivatives, up to `order`, in `size` parameters."""
+
     def add(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
         rows = jax.tree.map(lambda column: column[index], blocks.rows)
-        own = with_hessian(lambda at: model.loglik(at, constants, rows), theta)
-        return jax.tree.map(jnp.add, totals, own)
+        return jax.tree.map(jnp.add, totals, function(rows))
 
-    zeros = tuple(jnp.zeros((theta.size,) * order) for order in range(3))
+    zeros = tuple(jnp.zeros((size,) * rank) for rank in range(order + 1))
     return jax.lax.fori_loop(0, blocks.used, add, zeros)
 
 
@@ -71,8 +73,11 @@ def real_elements(model: Model) -> np.ndarray:
 def solve(
     model: Model, start: Array, constants: Array, blocks: Blocks, events: Array, limit: Array
 ) -> Solution:
-    def derivatives(theta: Array) -> tuple[Array, Array, Array]:
-        return summed_derivatives(model, theta, constants, blocks)
+    def derivatives(theta: Array) -> Array:
+        def of_block(rows: Rows) -> tuple[Array, ...]:
+            return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
+
+        return sum_over_blocks(of_block, blocks, theta.size, order=2)
 
     tolerance = 1e-20 * events
     return maximise(derivatives, start, real_elements(model), events, limit, tolerance)

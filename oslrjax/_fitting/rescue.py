@@ -6,9 +6,9 @@ import numpy as np
 
 from .._arrays import Array
 from .._compile import compiled
-from .._family.model import Model, with_gradient
+from .._family.model import Model, Rows, with_gradient
 from .newton import Solution, squared_units
-from .problem import Blocks, Problem
+from .problem import Blocks, Problem, sum_over_blocks
 
 _ITERATIONS = 200
 
@@ -18,12 +18,10 @@ def _lbfgs(model: Model, start: Array, unit: Array, constants: Array, blocks: Bl
     import optax
 
     def value_and_gradient(move: Array) -> tuple[Array, Array]:
-        def add(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            rows = jax.tree.map(lambda column: column[index], blocks.rows)
-            own = with_gradient(lambda at: -model.loglik(start + unit * at, constants, rows), move)
-            return jax.tree.map(jnp.add, totals, own)
+        def of_block(rows: Rows) -> tuple[Array, ...]:
+            return with_gradient(lambda at: -model.loglik(start + unit * at, constants, rows), move)
 
-        value, gradient = jax.lax.fori_loop(0, blocks.used, add, (0.0, jnp.zeros_like(move)))
+        value, gradient = sum_over_blocks(of_block, blocks, move.size, order=1)
         finite = jnp.isfinite(value + gradient.sum())
         return jnp.where(finite, value, jnp.inf), jnp.where(finite, gradient, 0.0)
 
