@@ -16,7 +16,6 @@ from oslrjax._reconstruction.risk_table import count, require_consistent, risk_t
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BLUE, _ORANGE = "#0072B2", "#E69F00"  # Okabe-Ito
 _POOR_RMSE, _POOR_MAX_ERROR = 0.02, 0.05
 _COARSE_SHARE = 0.05
 
@@ -50,15 +49,17 @@ class Reconstruction(Displayed):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the reconstructed curve over the points as they were given."""
+        from oslrjax.plot._style import BLUE, ORANGE
+
         if ax is None:
             import matplotlib.pyplot as plt
 
             _, ax = plt.subplots(layout="constrained")
         times = np.unique(np.append(0.0, self.time))
         survival = KaplanMeier(self.time, self.event).survival_at(times)
-        ax.plot(*self._points, "o", color=_ORANGE, markersize=4, label="Digitised points")
+        ax.plot(*self._points, "o", color=ORANGE, markersize=4, label="Digitised points")
         label = f"Reconstruction (RMSE {self.rmse:.2g})"
-        ax.step(times, survival, where="post", color=_BLUE, linewidth=1.3, label=label)
+        ax.step(times, survival, where="post", color=BLUE, linewidth=1.3, label=label)
         ax.set(xlabel="Time", ylabel="Survival", ylim=(-0.02, 1.03))
         ax.legend(frameon=False)
         return ax

@@ -5,14 +5,13 @@ import warnings
 from typing import TYPE_CHECKING
 
 from .._display import printable
-from .._reconstruction.result import _BLUE, _ORANGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, without its yellow, which is too faint for a line.
-BLUE, ORANGE = _BLUE, _ORANGE
+BLUE, ORANGE = "#0072B2", "#E69F00"
 GREEN, VERMILION, PURPLE, SKY, BLACK = "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"
 GREY = "#666666"
 COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
