@@ -118,7 +118,8 @@ def compute_statistics(
 
         return [one(chosen) for chosen in statistics]
 
-    return jax.vmap(analyse, (None if controls is None else 0, 0, 0))(fits, controls, trials)
+    # One reference may serve the whole batch.
+    return jax.vmap(analyse, (0 if jnp.ndim(fits.loglik) else None, 0, 0))(fits, controls, trials)
 
 
 @dataclass(frozen=True)
@@ -147,8 +148,6 @@ class Analyser:
         if not self.fitters:
             assert self.truth is not None
             fixed = as_estimates(self.truth)
-            if controls is not None:
-                fixed = jax.tree.map(lambda x: np.repeat(x[None], len(trials.event), 0), fixed)
             found = self._computed(
                 self.statistics, self.truth._model, fixed, controls, trials, count
             )
@@ -184,7 +183,9 @@ class Analyser:
         static = (statistics, model, true_model, self.sort_on_device)
         found = to_numpy(compute_statistics(*static, fits, truth, controls, trials))
         # NumPy sorts integers many times faster than XLA does on a CPU.
-        found = [Tested(_two_sample(np.sort(z))) if z.ndim == 2 else Tested(z, p) for z, p in found]
+        found = [
+            Tested(_two_sample(np.sort(z))) if z.ndim == 2 else Tested(z, p) for z, p, _ in found
+        ]
         return jax.tree.map(lambda values: np.asarray(values)[:count], found)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, in_float64
+from .._errors import InputError
 from .._family.model import Rows, Times
 from .._family.sampler import check_drawable, event_times, make_sampler
 from .._fitting.batch import BatchFitter, fit_or_none
@@ -32,9 +33,9 @@ def bootstrap_pvalues(statistic: float, resampled: np.ndarray) -> np.ndarray:
     return np.append(tails, min(1.0, 2 * tails.min()))
 
 
-def _from_kaplan_meier(time: np.ndarray, event: np.ndarray, beyond: float) -> Draw:
+def _from_kaplan_meier(time: np.ndarray, event: np.ndarray) -> Draw:
     curve = KaplanMeier(time, event)
-    times, reached = np.append(curve.time, beyond), 1 - curve.survival
+    times, reached = np.append(curve.time, np.inf), 1 - curve.survival
     # A binary search mispredicts its branches, so it is kept for the slots that contain a step.
     guide = np.searchsorted(reached, np.arange(_SLOTS + 1) / _SLOTS, side="right")
     direct = np.where(guide[:-1] == guide[1:], times[guide[:-1]], np.nan)
@@ -53,20 +54,20 @@ def _censoring(rows: Rows) -> Draw:
     # An event at t was not at risk of being censored at t.
     shifted: Array = np.where(rows.event, np.nextafter(time, 0), time)
     # If the last patient had an event, follow-up went on at least as long as anyone's was seen to.
-    return _from_kaplan_meier(shifted, ~rows.event, np.inf)
+    return _from_kaplan_meier(shifted, ~rows.event)
 
 
 def resampled_statistics(
     chosen: Procedure, reference: Fit | Selection, trial: Rows, seed: int, parallel: bool = True
 ) -> np.ndarray:
-    """Z in each resample; NaN where the fit or the test failed."""
+    """The sorted Z of the resamples that did not fail, of which there must be at least half."""
     fit = reference.best if isinstance(reference, Selection) else reference
     control, resamples = fit._rows, chosen.resamples
     assert control is not None and resamples is not None and fit._requested is not None
     time = np.concatenate([control.time.actual, trial.time.actual])
     horizon = time.max()
     if chosen.method == "bootstrap":
-        event_time = _from_kaplan_meier(time, np.concatenate([control.event, trial.event]), np.inf)
+        event_time = _from_kaplan_meier(time, np.concatenate([control.event, trial.event]))
     else:
         check_drawable(fit, horizon)
         sampler = make_sampler(fit, horizon)
@@ -103,4 +104,11 @@ def resampled_statistics(
 
     # The first batch compiles, which two threads would do twice.
     rest = range(1, -(-resamples // size))
-    return np.concatenate([run(0), *(thread_map(run, rest) if parallel else map(run, rest))])
+    drawn = np.concatenate([run(0), *(thread_map(run, rest) if parallel else map(run, rest))])
+    usable = np.sort(drawn[np.isfinite(drawn)])
+    if len(usable) < resamples / 2:
+        raise InputError(
+            f"{resamples - len(usable):,} of {resamples:,} resamples failed, too many for a "
+            "p-value. Use a simpler family."
+        )
+    return usable

@@ -20,14 +20,8 @@ from .evidence import Evidence
 _NEAR_ZERO = 0.01
 
 
-def calibrated(evidence: Evidence, counts: Counts, log_ratio: Array = 0.0) -> Array:
-    """r* for the hypothesis ψ = `log_ratio`; NaN if the joint model has no regular maximum."""
-    return calibrated_with_estimate(evidence, counts, log_ratio)[0]
-
-
-def calibrated_with_estimate(
-    evidence: Evidence, counts: Counts, log_ratio: Array
-) -> tuple[Array, Array]:
+def calibrated(evidence: Evidence, counts: Counts, log_ratio: Array) -> tuple[Array, Array]:
+    """r* for the hypothesis ψ = `log_ratio`, and ψ̂. r* is NaN if there is no regular maximum."""
     control, trial, kernel = evidence.control, evidence.trial, _r_star.function
     assert control is not None
     if evidence.on_host:

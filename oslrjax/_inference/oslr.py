@@ -15,7 +15,6 @@ from .._family.curve import Curve
 from .._family.model import Rows
 from .._fitting.result import Fit
 from .._fitting.selection import Selection
-from .calibrated import calibrated_with_estimate
 from .counts import Counts, standardised
 from .evidence import Evidence, cut_at
 from .nonparametric import NelsonAalen, cohort_rows
@@ -178,8 +177,8 @@ def _result(
     reference = np.maximum(reference, 0.0)
     has_ratio = chosen.method != "rmst" and len(chosen.weights) < 2
     ratio = counts.observed[0] / counts.expected[0] if has_ratio else np.nan
-    if chosen.method == "calibrated" and evidence:
-        ratio = np.exp(float(calibrated_with_estimate(evidence, counts, 0.0)[1]))
+    if tested.log_estimate is not None:
+        ratio = np.exp(tested.log_estimate)
     # Counts are sums over patients, and a restricted mean is an average.
     per_patient = n if chosen.method == "rmst" else 1 / n
     estimated = evidence is None or evidence.covariance.any()
@@ -209,13 +208,11 @@ def _with_bootstrap(
 ) -> tuple[OslrResult, list[str]]:
     from .bootstrap import bootstrap_pvalues, resampled_statistics
 
-    drawn = resampled_statistics(chosen, reference, trial, seed)
-    usable = np.sort(drawn[np.isfinite(drawn)])
-    failed = len(drawn) - len(usable)
-    report = f"{failed:,} of {len(drawn):,} resamples failed"
-    if failed > len(drawn) / 2:
-        raise InputError(f"{report}, too many for a p-value. Use a simpler family.")
-    serious = failed > len(drawn) / 100
+    assert chosen.resamples is not None
+    usable = resampled_statistics(chosen, reference, trial, seed)
+    failed = chosen.resamples - len(usable)
+    report = f"{failed:,} of {chosen.resamples:,} resamples failed"
+    serious = failed > chosen.resamples / 100
     report += " and were left out, which can bias the p-value." if failed else "."
     pvalue = bootstrap_pvalues(result.statistic, usable)[ALTERNATIVES.index(result.alternative)]
     notes = result.notes if serious else (*result.notes, report)

@@ -16,6 +16,8 @@ class Tested(NamedTuple):
     statistic: Array
     # For "less", "greater" and "two-sided" along the last axis; None if the statistic is normal.
     pvalues: Array | None = None
+    # The estimated log hazard ratio, where it is not log(O / E).
+    log_estimate: Array | None = None
 
     def tails(self) -> Array:
         if self.pvalues is not None:
@@ -47,7 +49,8 @@ def judge(
     xp = namespace(counts.expected)
     if procedure.method == "calibrated":
         assert evidence is not None
-        return Tested(xp.asarray(calibrated(evidence, counts, log_ratio)))
+        statistic, estimate = map(xp.asarray, calibrated(evidence, counts, log_ratio))
+        return Tested(statistic, log_estimate=estimate)
     counts = counts if procedure.correct else counts.uncorrected()
     counts = counts.scaled(xp.exp(log_ratio))
     if procedure.method == "signed_root":

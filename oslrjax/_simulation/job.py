@@ -185,9 +185,7 @@ class Runner:
                 drawn = resampled_statistics(procedure, self._select(control), trial, seed, False)
             except InputError:
                 continue
-            usable = drawn[np.isfinite(drawn)]
-            if len(usable) >= len(drawn) / 2:
-                pvalues[index] = bootstrap_pvalues(tested.statistic[index], usable)
+            pvalues[index] = bootstrap_pvalues(tested.statistic[index], drawn)
         return Tested(tested.statistic, pvalues)
 
     def _select(self, control: Rows) -> Selection:
