@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import check_choice, check_flag, check_number
 from .._errors import InputError
 from .._family.curve import Curve
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .._inference.procedure import ALTERNATIVES
 from .._simulation.scenario import Scenario, Steps, as_steps
 from .plan import Plan
@@ -46,7 +46,7 @@ def describe(
     if isinstance(control, Scenario):
         fields = {name: getattr(control, name) for name in ("control", *_FIELDS)}
     elif isinstance(control, Curve | Selection):
-        fields = {"control": control.best if isinstance(control, Selection) else control}
+        fields = {"control": best_of(control)}
     else:
         raise InputError(
             f"Expected an oj.Scenario, a fit or a curve, not {type(control).__name__}. "

@@ -13,7 +13,7 @@ from .._display import Displayed, Table
 from .._errors import InputError, warn
 from .._family.curve import Curve
 from .._family.family import check_family
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .._inference.evidence import Evidence
 from .._inference.nonparametric import cohort_rows
 from .._inference.oslr import host_evidence, oslr_test
@@ -113,7 +113,7 @@ class TwoStageDesign(Displayed):
         return Rules(self.nominal_alpha, self.efficacy_bound, self.futility_bound, self.binding)
 
     def _tested(self, reference: Any, time: ArrayLike, event: ArrayLike) -> dict[str, Any]:
-        curve = reference.best if isinstance(reference, Selection) else reference
+        curve = best_of(reference)
         evidence = host_evidence(Procedure(), curve, cohort_rows("trial", time, event, None), None)
         if self.basis != "known" and not evidence.covariance.any():
             raise InputError(

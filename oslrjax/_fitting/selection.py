@@ -64,6 +64,11 @@ class Selection(Displayed):
         return Table(f"Families ranked by {self.criterion.upper()}", _COLUMNS, rows, notes)
 
 
+def best_of(reference: Any) -> Any:
+    """A selection stands for its best fit; any other reference is itself."""
+    return reference.best if isinstance(reference, Selection) else reference
+
+
 def check_candidates(families: Iterable[Family]) -> tuple[Family, ...]:
     if not isinstance(families, Iterable) or isinstance(families, str):
         raise InputError("Give the candidates as a list of families.")

@@ -15,7 +15,7 @@ from .._family.model import Rows, Times
 from .._family.sampler import check_drawable, event_times, make_sampler
 from .._fitting.batch import BatchFitter, fit_or_none
 from .._fitting.result import Fit
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .._kaplan_meier import KaplanMeier
 from .._threads import thread_map
 from .batch import Analyser, batch_size
@@ -61,7 +61,7 @@ def resampled_statistics(
     chosen: Procedure, reference: Fit | Selection, trial: Rows, seed: int, parallel: bool = True
 ) -> np.ndarray:
     """The sorted Z of the resamples that did not fail, of which there must be at least half."""
-    fit = reference.best if isinstance(reference, Selection) else reference
+    fit = best_of(reference)
     control, resamples = fit._rows, chosen.resamples
     assert control is not None and resamples is not None and fit._requested is not None
     time = np.concatenate([control.time.actual, trial.time.actual])
@@ -91,7 +91,7 @@ def resampled_statistics(
     if chosen.reselect:
         assert isinstance(reference, Selection)
         done = {other._requested: other for other in reference.fits}
-        pilots = [(f, done.get(f) or fit_or_none(f, control)) for f in reference._candidates]  # type: ignore[misc]
+        pilots = [(f, done.get(f) or fit_or_none(f, control)) for f in reference._candidates]
         criterion = reference.criterion
     audit = functools.cache(lambda: draw(0)[0])
     fitters = tuple(BatchFitter.from_pilot(family, pilot, audit) for family, pilot in pilots)

@@ -14,7 +14,7 @@ from .._errors import InputError, warn
 from .._family.curve import Curve
 from .._family.model import Rows
 from .._fitting.result import Fit
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .counts import Counts, standardised
 from .evidence import Evidence, cut_at
 from .nonparametric import NelsonAalen, cohort_rows
@@ -87,7 +87,7 @@ def oslr_test(
     name = "background_cumulative_hazard"
     background = optional_column(name, background_cumulative_hazard, whole.time.value)
     whole = whole._replace(background=background)
-    curve = reference.best if isinstance(reference, Selection) else reference
+    curve = best_of(reference)
 
     if isinstance(curve, NelsonAalen):
         if data is not None or background is not None:

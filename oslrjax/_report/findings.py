@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, warn
 from .._files.cohort import _SUSPICIOUS_RATIO, Cohort
 from .._fitting.result import Fit
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
 from .._inference.nonparametric import NelsonAalen, logrank_test
 from .._inference.oslr import oslr_test
@@ -42,9 +42,8 @@ class Reference:
 
     @property
     def fit(self) -> Fit | None:
-        if isinstance(self.curve, Selection):
-            return self.curve.best
-        return self.curve if isinstance(self.curve, Fit) else None
+        curve = best_of(self.curve)
+        return curve if isinstance(curve, Fit) else None
 
 
 def examine(curve: Fit | Selection | NelsonAalen) -> Reference:

@@ -9,7 +9,7 @@ from .._arrays import in_float64
 from .._errors import InputError
 from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows, Times
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .._inference.evidence import Evidence
 from .._inference.nonparametric import NelsonAalen, cohort_rows
 from .._inference.oslr import host_evidence
@@ -41,7 +41,7 @@ def survival(
     The arguments are those of `oslr_test`. The controls are drawn if the reference has their rows.
     With covariates, the reference is the average of the trial patients' own curves.
     """
-    curve = reference.best if isinstance(reference, Selection) else reference
+    curve = best_of(reference)
     trial, controls = cohort_rows("trial", time, event, entry), _drawable_controls(curve)
     cohorts = [("Controls", controls, BLUE)] if controls else []
     cohorts.append(("Trial", trial, VERMILION))

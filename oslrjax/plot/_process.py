@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._arrays import in_float64
 from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows
-from .._fitting.selection import Selection
+from .._fitting.selection import Selection, best_of
 from .._inference.counts import Counts, count_events
 from .._inference.evidence import cut_at
 from .._inference.nonparametric import NelsonAalen, cohort_rows
@@ -44,7 +44,7 @@ def observed_minus_expected(
     in advance, not for the whole line.
     """
     z = normal_quantile(level)
-    curve = reference.best if isinstance(reference, Selection) else reference
+    curve = best_of(reference)
     kind = "nelson_aalen" if isinstance(curve, NelsonAalen) else "fit"
     chosen = procedure(w=w, t_max=t_max, variance=variance, reference=kind)
     trial = cut_at(cohort_rows("trial", time, event, entry), chosen.t_max)
