@@ -1,5 +1,6 @@
 """Float64 without touching the user's global flag, and kernels that serve NumPy and JAX alike."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from types import ModuleType
@@ -16,16 +17,41 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+# JAX's flags for debugging and strictness, at the values that our code is written for. It computes
+# with NaN and infinity on purpose, and mixes NumPy with JAX arrays.
+_PROMOTION = {"numpy_dtype_promotion": "standard", "numpy_rank_promotion": "allow"}
+_DEBUGGING = {"debug_nans": False, "debug_infs": False}
+
+
+def _with_flags(function: Callable[P, R], flags: dict[str, Any]) -> Callable[P, R]:
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with contextlib.ExitStack() as stack:
+            for name, value in flags.items():
+                if getattr(jax.config, f"jax_{name}") != value:
+                    stack.enter_context(getattr(jax, name)(value))
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def relaxed(function: Callable[P, R]) -> Callable[P, R]:
+    """For a call within the user's own trace: their flags apply to its result, not to its steps."""
+    return _with_flags(function, _PROMOTION | _DEBUGGING)
+
+
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run a host function with 64-bit JAX, and concretely even if the caller is being traced."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         # Kernels carry failure as NaN and a status; NumPy need not warn about it as well.
-        with jax.enable_x64(True), jax.core.eval_context(), np.errstate(all="ignore"):
+        with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
-    return wrapped
+    return _with_flags(
+        wrapped, _PROMOTION | _DEBUGGING | {"enable_x64": True, "disable_jit": False}
+    )
 
 
 def is_traced(*trees: Any) -> bool:

@@ -67,9 +67,7 @@ def right_censored(time: Any, event: Any, cohort: str = "") -> tuple[np.ndarray,
     """Times as float64 and events as booleans. `cohort` prefixes their names in messages."""
     prefix = f"{cohort}_" if cohort else ""
     times = follow_up_times(f"{prefix}time", time)
-    events = event_flags(f"{prefix}event", event, times)
-    check_event_after_zero(f"{prefix}time", times, events)
-    return times, events
+    return times, event_flags(f"{prefix}event", event, times)
 
 
 def entry_times(values: Any, time: np.ndarray, event: np.ndarray) -> np.ndarray | None:
@@ -77,7 +75,7 @@ def entry_times(values: Any, time: np.ndarray, event: np.ndarray) -> np.ndarray 
         return None
     entry = check_non_negative("entry", column_like("entry", values, time))
     refuse_rows(
-        (entry > time) | (event & (entry == time)),
+        (entry > time) | (event & (entry == time) & (time > 0)),
         "entry is not before the time of the event or censoring",
         "Measure both from the same origin; a patient is at risk only after entry.",
         entry,

@@ -1,8 +1,9 @@
 """Compiling with the XLA options that suit small kernels on a CPU."""
 
+import enum
 import functools
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import jax
@@ -21,25 +22,47 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
     # For arrays that fit the cache, fused loops beat calls into the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
 }
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# Wide vectors miscompile arctan in JAX 0.10, so they are used only with what the catalogue uses.
+_RIGHT_WHEN_WIDE = """
+    add sub mul div neg abs sign min max pow integer_pow square sqrt exp expm1 log log1p logistic
+    erf erfc lgamma igamma igammac regularized_incomplete_beta lt le gt ge eq ne and or xor not
+    is_finite select_n clamp polynomial convert_element_type bitcast_convert_type broadcast_in_dim
+    reshape slice squeeze dynamic_slice concatenate iota reduce_sum reduce_or stop_gradient
+    optimization_barrier jit custom_jvp_call scan while
+"""
+
+
+class Tuning(enum.IntEnum):
+    """How many of our options some code may be compiled with."""
+
+    NONE = 0
+    NARROW = 1
+    FULL = 2
+
+
+def tuning_for(primitives: Iterable[str]) -> Tuning:
+    return Tuning.FULL if set(primitives) <= set(_RIGHT_WHEN_WIDE.split()) else Tuning.NARROW
 
 
 @functools.cache
-def _accepted_options() -> dict[str, Any]:
+def _accepted_options(tuning: Tuning) -> dict[str, Any]:
     """The options are XLA's own and may vanish; speed is all that is lost without them."""
-    if jax.default_backend() != "cpu":
+    if tuning is Tuning.NONE or jax.default_backend() != "cpu":
         return {}
+    options = _CPU_OPTIONS | (_WIDE_VECTORS if tuning is Tuning.FULL else {})
     try:
-        jax.jit(jax.lax.optimization_barrier, compiler_options=_CPU_OPTIONS).lower(0).compile()
+        jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return _CPU_OPTIONS
+        return _accepted_options(Tuning(tuning - 1))
+    return options
 
 
 class Compiled:
     """`jax.jit` for a kernel that the host calls. Its first `static` arguments are hashed.
 
+    Those that hold a user's code have a `tuning`, and the lowest decides the options.
     A `storable` kernel has a `Model` as its one static argument, and may be kept in `store`.
     """
 
@@ -49,13 +72,19 @@ class Compiled:
         self.function = function
         self._storable = storable
         self._static = tuple(range(static))
+        self._jitted: dict[Tuning, Any] = {}
 
-    def _jit(self, function: Callable[..., Any]) -> Any:
-        return jax.jit(function, static_argnums=self._static, compiler_options=_accepted_options())
+    def _jit(self, function: Callable[..., Any], tuning: Tuning) -> Any:
+        options = _accepted_options(tuning)
+        return jax.jit(function, static_argnums=self._static, compiler_options=options)
 
-    @functools.cached_property
-    def jitted(self) -> Any:
-        return self._jit(self.function)
+    def jitted(self, *args: Any) -> Any:
+        """The `jax.jit` function for these arguments."""
+        static = jax.tree.leaves(args[: len(self._static)])
+        tuning = min((getattr(own, "tuning", Tuning.FULL) for own in static), default=Tuning.FULL)
+        if tuning not in self._jitted:
+            self._jitted[tuning] = self._jit(self.function, tuning)
+        return self._jitted[tuning]
 
     def _compile_afresh(self, *args: Any) -> Any:
         """An executable from JAX's cache serialises without its code; a new name misses it."""
@@ -64,13 +93,13 @@ class Compiled:
             return self.function(*args)
 
         renamed.__name__ = f"{self.function.__name__}_{secrets.token_hex(8)}"
-        return self._jit(renamed).lower(*args).compile()
+        return self._jit(renamed, Tuning.FULL).lower(*args).compile()
 
     def __call__(self, *args: Any) -> Any:
         if self.store and self._storable and (identity := args[0].identity):
             compile_ = functools.partial(self._compile_afresh, *args)
             return self.store.get(self.function.__name__, identity, args[1:], compile_)(*args[1:])
-        return self.jitted(*args)
+        return self.jitted(*args)(*args)
 
 
 def compiled(static: int = 0, storable: bool = False) -> Callable[[Callable[..., Any]], Compiled]:

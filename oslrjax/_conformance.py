@@ -10,7 +10,7 @@ from ._arrays import in_float64
 from ._checks import check_count
 from ._display import Displayed, Table
 from ._errors import InputError
-from ._family.curve import Curve, curve_defect
+from ._family.curve import Curve
 from ._family.family import Family, check_family
 from ._family.model import Rows, Times
 from ._fitting.batch import fit_or_none
@@ -57,7 +57,7 @@ def conformance(
     try:
         times = truth.quantile(shares)
         valid = np.isfinite(times).all() and times.min() > 0
-        defect = curve_defect(truth, times[0], times[-1]) if valid else "has no finite quantiles"
+        defect = truth._defect(times) if valid else "has no finite quantiles"
     except InputError:
         defect = "is negative or undefined"
     checks = [("validity", not defect, f"Λ {defect or 'starts at 0 and never falls'}")]

@@ -4,6 +4,7 @@ JAX's own cache is keyed by the traced program, and tracing is most of a short r
 these files runs code, so only the command line turns this on, in a folder that it has checked.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -44,10 +45,21 @@ class Executables:
         leaves, structure = jax.tree.flatten(arrays)
         key = (name, identity, structure, tuple(map(jax.typeof, leaves)))
         if key not in self._loaded:
-            digest = hashlib.sha256((repr(key) + _build()).encode()).hexdigest()
-            path = self._folder / f"{name}-{digest}.executable"
+            path = self._path(name, key).with_suffix(".executable")
             self._loaded[key] = self._read(path) or self._write(path, compile_())
         return self._loaded[key]
+
+    def is_vouched(self, identity: str) -> bool:
+        """Whether the guard has passed this build's kernels for a model."""
+        return self._path("guarded", identity).exists()
+
+    def vouch(self, identity: str) -> None:
+        with contextlib.suppress(OSError):
+            self._path("guarded", identity).touch()
+
+    def _path(self, name: str, key: Any) -> Path:
+        digest = hashlib.sha256((repr(key) + _build()).encode()).hexdigest()
+        return self._folder / f"{name}-{digest}"
 
     def _read(self, path: Path) -> Any:
         from jax.experimental.serialize_executable import deserialize_and_load

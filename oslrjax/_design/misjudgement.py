@@ -6,7 +6,6 @@ Parameters are on axes on which one control's information is the identity. With 
 score ū, their mean Hessian H̄ − 1 and K = E ∇³ℓ, the error of θ̂ is ū + H̄ ū + K[ū, ū] / 2.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -63,10 +62,10 @@ class OneControl(NamedTuple):
         def logs(move: np.ndarray) -> np.ndarray:
             """log E and log v."""
             theta = self.curve._theta + move @ self.axes
-            cumulative, gradient = _moved(self.curve, theta, trial.time)
+            cumulative, gradient = self.curve._cumulative(trial.time, theta=theta)
             expected = probability @ at_outcomes(cumulative)
             slopes = self.axes @ (probability @ at_outcomes(gradient)) / expected
-            cumulative, gradient = _moved(self.curve, theta, self.grid.time)
+            cumulative, gradient = self.curve._cumulative(self.grid.time, theta=theta)
             information = _information(
                 self.grid._replace(
                     reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
@@ -111,10 +110,6 @@ def _coarse(grid: Grid) -> Grid:
     return Grid(time, reference, gradient, own, grid.censoring)
 
 
-def _moved(curve: Curve, theta: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return dataclasses.replace(curve, _theta=theta)._cumulative(time)
-
-
 def _information(grid: Grid) -> np.ndarray:
     """One control's expected information, E[δ ∇log λ ∇log λᵀ]."""
     of_log_hazard = per_unit_of_hazard(grid, grid.gradient)
@@ -135,7 +130,8 @@ def _hessians(curve: Curve, time: np.ndarray, axes: np.ndarray) -> np.ndarray:
     columns = np.zeros((len(time), len(axes), len(axes)))
     for index, axis in enumerate(axes):
         step = 1e-4 / max(1.0, np.abs(axis).max())
-        above, below = (_moved(curve, curve._theta + x * axis, time)[1] for x in (step, -step))
+        sides = (curve._theta + x * axis for x in (step, -step))
+        above, below = (curve._cumulative(time, theta=theta)[1] for theta in sides)
         columns[:, index] = (above - below) @ axes.T / (2 * step)
     return columns
 

@@ -60,7 +60,7 @@ def describe(
                 "accrual_rate decides the accrual time and pattern, so leave those out. A changing "
                 "rate is given as pairs (from time, rate)."
             )
-        recruitment = Recruitment(as_steps("accrual_rate", accrual_rate))
+        recruitment = Recruitment(as_steps("accrual_rate", accrual_rate, pauses=True))
         fields["accrual"] = 1.0
     if missing := [name for name in ("n_trial", "accrual", "follow_up") if name not in fields]:
         names = ("accrual (or accrual_rate)" if name == "accrual" else name for name in missing)

@@ -1,10 +1,11 @@
 """One survival curve, known or estimated, with delta-method intervals."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +14,22 @@ from .._arrays import Array, frozen, in_blocks, in_float64
 from .._checks import check_choice, check_count, check_number
 from .._compile import compiled
 from .._display import Displayed, Table
-from .._errors import InputError
+from .._errors import InputError, warn
 from . import functions
 from .family import Family, checked_argument
-from .model import Model, Times, with_gradient
+from .guard import ROWS, fallback_note, moves_for, written_hazards
+from .model import PROPORTIONAL_HAZARDS, Model, Times, with_gradient
 from .parameters import pack, unpack
-from .validity import NEAR_ZERO, NOT_ZERO, defect
+from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, defect
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from .._formula import Design
 
+SOME_PATIENTS = " for some of the covariate values"
+_MOST_PATTERNS = 512
+C = TypeVar("C", bound="Curve")
 _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricted_mean")
 
 
@@ -47,6 +52,31 @@ def _cumulative(model: Model, theta: Array, constants: Array, rows: Any) -> tupl
     return with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta)
 
 
+def cumulative(
+    model: Model, theta: Array, constants: Array, time: np.ndarray, covariates: Array = None
+) -> tuple[Array, Array]:
+    """Λ and its gradient in `theta` for a vector of times, unchecked."""
+    kernel = functools.partial(_cumulative, model, theta, constants)
+    return in_blocks(kernel, (Times.of(time), covariates))
+
+
+class Basis(NamedTuple):
+    """The covariates that the kernels see are the design's columns times `matrix`, plus `offset`."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+
+    def of(self, columns: np.ndarray) -> np.ndarray:
+        return columns @ self.matrix + self.offset
+
+
+class Reported(NamedTuple):
+    """The working parameters for the design's own columns, and their derivatives in `_theta`."""
+
+    theta: np.ndarray
+    jacobian: np.ndarray
+
+
 def normal_quantile(level: float) -> float:
     """The multiple of a standard error for a two-sided interval."""
     return NormalDist().inv_cdf(0.5 + check_number("level", level, 0, 1) / 2)
@@ -66,16 +96,20 @@ class Curve(Displayed):
     # Its rows are the directions in `_theta` that the data leave open.
     _undetermined: np.ndarray
     _designs: Mapping[str, "Design"] = field(default_factory=dict)
+    # Only for badly conditioned covariates.
+    _basis: Basis | None = None
+    _reported: Reported | None = None
 
     @property
     def params(self) -> dict[str, Any]:
         """The parameters on their natural scale, and any coefficients."""
+        theta = self._reported_theta
         with np.errstate(over="ignore"):
-            values = {**self.family._fixed, **unpack(self._model.free, self._theta)}
+            values = {**self.family._fixed, **unpack(self._model.free, theta)}
         declared = self.family._declaration.parameters
         own = {p.name: frozen(values[p.name]) for p in declared if not p.setting}
         names = self._coefficient_names
-        return own | dict(zip(names, self._theta[self._theta.size - len(names) :], strict=True))
+        return own | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
     def cumulative_hazard(self, t: ArrayLike, *, data: Any = None) -> Any:
         return self._evaluate(functions.cumulative_hazard, t, data)[0]
@@ -148,6 +182,10 @@ class Curve(Displayed):
         return pack(self._model.held, self.family._fixed)
 
     @property
+    def _reported_theta(self) -> np.ndarray:
+        return self._theta if self._reported is None else self._reported.theta
+
+    @property
     def _coefficient_names(self) -> list[str]:
         return coefficient_names(self._designs)
 
@@ -163,13 +201,19 @@ class Curve(Displayed):
                 "data= was given, but this curve has no covariates, so nothing would be adjusted. "
                 "Fit with covariates=, or leave data= out."
             )
-        return design_matrix(self._designs, data)
+        columns = design_matrix(self._designs, data)
+        return columns if self._basis is None or columns is None else self._basis.of(columns)
 
     @in_float64
-    def _cumulative(self, time: np.ndarray, covariates: Array = None) -> tuple[Array, Array]:
-        """Λ and its gradient in `_theta` for a vector of times, unchecked."""
-        kernel = functools.partial(_cumulative, self._model, self._theta, self._constants)
-        return in_blocks(kernel, (Times.of(time), covariates))
+    def _cumulative(
+        self, time: np.ndarray, covariates: Array = None, theta: Array = None
+    ) -> tuple[Array, Array]:
+        """Λ and its gradient for a vector of times, unchecked; at `theta`, if that is given."""
+        theta = self._theta if theta is None else theta
+        return cumulative(self._model, theta, self._constants, time, covariates)
+
+    def _defect(self, time: np.ndarray, covariates: Array = None) -> str | None:
+        return defect_within(self._model, self._theta, self._constants, time, covariates)
 
     @in_float64
     def _evaluate(
@@ -201,6 +245,10 @@ class Curve(Displayed):
                 f"{points.ravel()[~(values >= -1e-9)][0]:g} with these parameters, so it is no "
                 "survival curve there. Stay within the range of the data, or use another family."
             )
+        times = (values if function is functions.quantile else points).ravel()
+        # A fit has checked its own patients, and these may be unlike them.
+        if covariates is not None and (problem := self._defect(times[times < np.inf], covariates)):
+            warn(f"Up to these times the cumulative hazard {problem}, so it is no survival curve.")
         return values.reshape(points.shape)[()], gradient
 
     def _table(self) -> Table:
@@ -229,20 +277,69 @@ def known_curve(family: Family, params: Mapping[str, Any]) -> Curve:
     return Curve(family=family, _theta=theta, _covariance=nothing, _undetermined=nothing)
 
 
-def curve_defect(curve: Curve, first: float, last: float, covariates: Array = None) -> str | None:
-    """Why this is no cumulative hazard between two positive times, if it is not."""
-    time = np.concatenate([NEAR_ZERO, np.exp(np.linspace(np.log(first), np.log(last), 254))])
-    if covariates is not None:
-        covariates = np.broadcast_to(covariates, (time.size, covariates.size))
-    cumulative = curve._cumulative(time, covariates)[0]
-    problem = defect(cumulative)
-    if problem is NOT_ZERO and cumulative[0] < cumulative[1]:
-        return None
-    return problem and problem.split(". ")[0]
-
-
-def defect_within(curve: Curve, time: np.ndarray, covariates: Array) -> str | None:
-    """`curve_defect` over a cohort's range of times, for its average patient."""
+@in_float64
+def defect_within(
+    model: Model, theta: Array, constants: Array, time: np.ndarray, covariates: Array = None
+) -> str | None:
+    """Why this is no cumulative hazard from 0 to the last of these times, for any of the rows."""
     first = np.min(time, where=time > 0, initial=np.inf)
-    typical = None if covariates is None else covariates.mean(axis=0)
-    return curve_defect(curve, first, time.max(), typical) if first < np.inf else None
+    if first == np.inf or model.declaration.always_rises:
+        return None
+    first = min(first, time.max() / 10)
+    early = np.geomspace(1e-12 * first, first, 40, endpoint=False)
+    grid = np.concatenate([NEAR_ZERO, early, np.geomspace(first, time.max(), 214)])
+
+    def of(pattern: Array) -> str | None:
+        own = None if pattern is None else np.broadcast_to(pattern, (grid.size, pattern.size))
+        values = cumulative(model, theta, constants, grid, own)[0]
+        problem = defect(values)
+        if problem is DECREASING and values[0] >= values[1] > 1e-9:
+            problem = NOT_ZERO
+        if problem is NOT_ZERO and values[0] < values[1]:
+            return None
+        return problem and problem.split(". ")[0]
+
+    if typical := of(None if covariates is None else covariates.mean(axis=0)):
+        return typical
+    if all(target == PROPORTIONAL_HAZARDS for target, _ in model.effects):
+        return None
+    some = next(filter(None, map(of, _patterns(model, theta, covariates))), None)
+    return some and some + SOME_PATIENTS
+
+
+def _patterns(model: Model, theta: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """Rows with distinct effects on the curve's shape. Of very many, a spread with the extremes."""
+    ends = np.cumsum([0, *(columns for _, columns in model.effects)])[:-1]
+    effects = np.add.reduceat(covariates * theta[-covariates.shape[1] :], ends, axis=1)
+    effects = effects[:, [target != PROPORTIONAL_HAZARDS for target, _ in model.effects]]
+    rows = np.unique(effects, axis=0, return_index=True)[1]
+    if len(rows) > _MOST_PATTERNS:
+        spread = rows[np.linspace(0, len(rows) - 1, _MOST_PATTERNS).astype(int)]
+        directions = np.random.default_rng(0).normal(size=(64, effects.shape[1]))
+        standard = effects / (effects.std(axis=0) + 1e-300)
+        rows = np.append(spread, [np.argmax(standard @ direction) for direction in directions])
+    return covariates[rows]
+
+
+def cumulative_is_right(
+    model: Model, theta: Array, constants: Array, moves: Array, times: Times, covariates: Array
+) -> bool:
+    """The guard for the kernel that gives every test its E and V2."""
+    value, gradient = cumulative(model, theta, constants, times.actual, covariates)
+    written = written_hazards(model, theta, constants, moves, times, covariates)[0]
+    return not written.rejects(value, moves @ gradient.T).any()
+
+
+@in_float64
+def guarded_curve(curve: C, time: np.ndarray, covariates: Array = None) -> tuple[C, list[str]]:
+    """The curve to use at these times, and a note if that is its plain twin."""
+    if curve._model.identity or curve.family._declaration.as_written:
+        return curve, []
+    some = np.argsort(time)[np.linspace(0, len(time) - 1, ROWS).astype(int)]
+    rows = (Times.of(time[some]), None if covariates is None else covariates[some])
+    theta, moves = curve._theta, moves_for(np.minimum(np.abs(curve._theta), 1.0))
+    if not cumulative_is_right(curve._model, theta, curve._constants, moves, *rows):
+        plain = dataclasses.replace(curve, family=curve.family._as_written())
+        if cumulative_is_right(plain._model, theta, curve._constants, moves, *rows):
+            return plain, [fallback_note(curve.family.name, "at these parameters")]
+    return curve, []

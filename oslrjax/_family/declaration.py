@@ -1,26 +1,35 @@
 """A user's function, traced once and turned into Λ and log λ of working parameters."""
 
+import contextlib
+import copy
 import functools
+import inspect
 import pickle
-from collections.abc import Callable, Iterator
+import types
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .._arrays import Array
+from .._arrays import Array, in_float64, is_traced, to_numpy
+from .._compile import Tuning, tuning_for
 from .._errors import DeclarationError
 from . import terms
-from .parameters import Parameter
-from .rewrite import interpret, materialise
+from .cuts import Cuts
+from .parameters import Parameter, to_natural
+from .rewrite import REPLACEMENTS, RULES, interpret, materialise
 from .terms import Term
+from .tracing import advice, equations, flat_trace, unusable
+from .written import Written
 
 # A positive parameter's name with this ending keys its natural value, where that is known.
 EXACT = "="
-_BRANCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign"}
-_MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "gather", "dynamic_slice", "jit"}
+_BRANCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem"}
+
+Working = Mapping[str, Array]
 
 
 class Declaration:
@@ -32,9 +41,51 @@ class Declaration:
         self.name = name
         self.function = function
         self.parameters = parameters
+        # Whether it is evaluated with no simplifying and no compiler options of ours.
+        self.as_written = False
         self._traces: dict[Any, ClosedJaxpr] = {}
+        self._snapshot: bytes | None = None
         # What simplifying has shown to be positive at every time and parameter value.
         self._proven: set[str] = set()
+
+    @property
+    def ours(self) -> bool:
+        """Whether the function is one of the catalogue's, which capture nothing that can change."""
+        return str(getattr(self.function, "__module__", "")).startswith("oslrjax.families.")
+
+    @property
+    def in_catalogue(self) -> bool:
+        """Whether all of its source is ours, which a combinator's need not be."""
+        return self.ours and not self.function.__module__.endswith("_combinators")
+
+    def capture(self) -> None:
+        """Keep what the function uses now, for both precisions and for pickling."""
+        import cloudpickle
+
+        with jax.enable_x64(True):
+            self.trace()
+        # What fails only in float32, or cannot be pickled, says so when that is asked for.
+        with contextlib.suppress(DeclarationError, Warning), jax.enable_x64(False):
+            self.trace()
+        with contextlib.suppress(Exception):
+            self._snapshot = cloudpickle.dumps(_by_value(self.function))
+
+    def variant(self, **changes: Any) -> "Declaration":
+        """The same captured function, with other `parameters` or `as_written`."""
+        other = Declaration(self.name, self.function, self.parameters)
+        own = {"_traces": self._traces, "_snapshot": self._snapshot, "as_written": self.as_written}
+        vars(other).update(own | changes)
+        return other
+
+    @functools.cached_property
+    def plain(self) -> "Declaration":
+        return self if self.as_written else self.variant(as_written=True)
+
+    @functools.cached_property
+    def tuning(self) -> Tuning:
+        if self.as_written or self.in_catalogue:
+            return Tuning.NONE if self.as_written else Tuning.FULL
+        return tuning_for(step.primitive.name for step in equations(self.trace().jaxpr))
 
     @property
     def always_rises(self) -> bool:
@@ -44,23 +95,60 @@ class Declaration:
         # The decorator rebinds the function's name, so pickle cannot find it by that name.
         import cloudpickle
 
-        return _unpickled, (self.name, cloudpickle.dumps(self.function), self.parameters)
+        function = self._snapshot or cloudpickle.dumps(self.function)
+        return _unpickled, (self.name, function, self.parameters, self.as_written, self._probe())
+
+    def __call__(self, t: Array, /, **params: Array) -> Array:
+        """The function as written, with the values that it captured."""
+        if self.ours:
+            return self.function(t, **params)
+        given = inspect.signature(self.function).bind(t, **params)
+        given.apply_defaults()
+        values = (t, *(given.arguments[p.name] for p in self.parameters))
+        cores = (",".join(f"n{size}" for size in p.shape) for p in self.parameters)
+
+        def call() -> Array:
+            function = jaxpr_as_fun(self.trace())
+            signature = f"(),({'),('.join(cores)})->()"
+            each = jnp.vectorize(lambda *one: function(*one)[0], signature=signature)
+            return each(*(jnp.asarray(value, float) for value in values))
+
+        return call() if is_traced(values) else to_numpy(in_float64(call)())[()]
 
     @functools.cached_property
-    def evaluate(self) -> Callable[[Array, Array, dict[str, Array]], tuple[Array, Array]]:
+    def written(self) -> Written:
+        with jax.enable_x64(True):
+            return Written(self.trace())
+
+    @functools.cached_property
+    def evaluate(self) -> Callable[[Array, Array, Working], tuple[Array, Array]]:
         """(t, log t, working parameters) → (Λ, log λ), for one t > 0."""
         return jax.jit(self._evaluate)
 
-    @functools.cached_property
-    def cumulative(self) -> Callable[[Array, Array, dict[str, Array]], Array]:
-        """Λ alone, with the arguments of `evaluate`."""
-        return jax.jit(self._cumulative)
+    def piece(self, time: Array, log_time: Array, working: Working) -> Array:
+        """A number that changes whenever the time passes from one piece of Λ to another."""
+        steps = terms.steps_in_time(self._result(time, log_time, working))
+        values = jnp.concatenate([jnp.ravel(jnp.asarray(s.value(), float)) for s in steps])
+        return values @ np.sqrt(np.arange(2.0, 2 + values.size))
 
-    def _cumulative(self, time: Array, log_time: Array, working: dict[str, Array]) -> Array:
-        inputs = [_time_term(time, log_time)]
-        inputs += [_parameter_term(p, working) for p in self.parameters]
-        trace = self._trace()
-        (result,) = interpret(trace, inputs)
+    @functools.cached_property
+    def cut_inputs(self) -> frozenset[str]:
+        """The parameters that decide where one piece ends; with time, if there are pieces."""
+        # Terms are lazy, so no values are needed.
+        result = self._result(None, None, dict.fromkeys(p.name for p in self.parameters))
+        return frozenset().union(*(step.inputs for step in terms.steps_in_time(result)))
+
+    @property
+    def has_branches(self) -> bool:
+        names = (step.primitive.name for step in equations(self.trace().jaxpr))
+        return bool(self.cut_inputs) or not _BRANCHES.isdisjoint(names)
+
+    def _result(self, time: Array, log_time: Array, working: Working) -> Term:
+        inputs = [_time_term(time, log_time), *(self._term(p, working) for p in self.parameters)]
+        rules, cuts = REPLACEMENTS if self.as_written else RULES, Cuts(log_time)
+        (result,) = interpret(self.trace(), inputs, rules, cuts)
+        if revised := cuts.revised():
+            (result,) = interpret(self.trace(), inputs, rules, revised)
         if not result.timed:
             raise self.error("does not depend on time. Its first argument is t; use it.")
         for parameter in self.parameters:
@@ -70,32 +158,44 @@ class Declaration:
                 )
         if result.positive:
             self._proven.add("cumulative")
-        return materialise(result, trace.out_avals[0])
+        return result
 
-    def _evaluate(
-        self, time: Array, log_time: Array, working: dict[str, Array]
-    ) -> tuple[Array, Array]:
-        def with_slope(time: Array, log_time: Array, working: dict[str, Array]) -> Any:
-            along_time = functools.partial(self._cumulative, working=working)
-            return jax.jvp(along_time, (time, log_time), (time, jnp.ones_like(time)))
+    def _term(self, parameter: Parameter, working: Working) -> Term:
+        term = _input(parameter.name, working[parameter.name])
+        if (exact := working.get(parameter.name + EXACT)) is not None:
+            term = Term(lambda: exact, [term], positive=True, log=term.value)
+        elif parameter.kind != "real" and self.as_written:
+            return Term(lambda: to_natural(parameter.kind, working[parameter.name]), [term])
+        elif parameter.kind != "real":
+            return terms.logistic(term) if parameter.kind == "unit" else terms.exponential(term)
+        term.exact = True
+        return term
+
+    def _evaluate(self, time: Array, log_time: Array, working: Working) -> tuple[Array, Array]:
+        aval = self.trace().out_avals[0]
+
+        def with_slope(time: Array, log_time: Array, working: Working) -> Any:
+            return jax.jvp(
+                lambda *times: materialise(self._result(*times, working), aval),  # type: ignore[call-arg]
+                (time, log_time),
+                (time, jnp.ones_like(time)),
+            )
 
         # The slope is dΛ/d log t. A second pass takes its logarithm factor by factor.
+        if self.as_written:
+            value, rise = with_slope(time, log_time, working)
+            return value, jnp.log(rise) - log_time
         trace = jax.make_jaxpr(with_slope)(time, log_time, working)
         inputs = [_time_term(time, log_time), _input(terms.TIME, log_time)]
         inputs += [_input(name, working[name]) for name in sorted(working)]
-        cumulative, slope = interpret(trace, inputs)
+        cumulative, slope = interpret(trace, inputs, RULES)
         hazard = terms.product((slope, 1), (inputs[0], -1))
         if hazard.positive:
             self._proven.add("hazard")
-        aval = trace.out_avals[0]
         return materialise(cumulative, aval), materialise(terms.logarithm(hazard), aval)
 
-    @property
-    def has_branches(self) -> bool:
-        return any(e.primitive.name in _BRANCHES for e in _equations(self._trace().jaxpr))
-
-    def _trace(self) -> ClosedJaxpr:
-        """Traced once for each precision, so later changes to captured variables do not count."""
+    def trace(self) -> ClosedJaxpr:
+        """The function's jaxpr in the precision that JAX is set to."""
         dtype = jnp.result_type(float)
         if dtype not in self._traces:
             names = [parameter.name for parameter in self.parameters]
@@ -105,39 +205,55 @@ class Declaration:
                 return self.function(time, **dict(zip(names, values, strict=True)))
 
             try:
-                trace = jax.make_jaxpr(positional)(
-                    *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-                )
+                trace = flat_trace(positional, *(jax.ShapeDtypeStruct(s, dtype) for s in shapes))
             except DeclarationError:
                 raise
             except Exception as error:
-                raise self.error(_advice(error)) from error
-            self._check_trace(trace, dtype)
+                raise self.error(advice(error)) from error
+            if problem := unusable(trace):
+                raise self.error(problem)
             self._traces[dtype] = trace
         return self._traces[dtype]
 
-    def _check_trace(self, trace: ClosedJaxpr, dtype: Any) -> None:
-        shapes = [aval.shape for aval in trace.out_avals]
-        if shapes != [()]:
-            raise self.error(
-                f"must return one number for one time, but returns shapes {shapes}. "
-                "Return Λ(t), and sum over any vector with jnp.sum."
-            )
-        equations = list(_equations(trace.jaxpr))
-        if any(e.primitive.name in ("pure_callback", "io_callback") for e in equations):
-            raise self.error("calls back into Python. Write it with jax.numpy alone.")
-        if dtype == np.float64 and _loses_precision(trace, equations):
-            raise self.error(
-                "uses a float32 value, which keeps only 7 digits. A jnp constant made outside "
-                "the function is float32: make it a NumPy array or a Python number instead."
-            )
+    @in_float64
+    def _probe(self) -> np.ndarray:
+        """Values by which another trace of this function can be recognised."""
+        generator, time = np.random.default_rng(0), np.geomspace(1e-4, 1e6, 64)
+        drawn = [to_natural(p.kind, generator.normal(size=(64, *p.shape))) for p in self.parameters]
+        return self.written(time, drawn)
 
     def error(self, problem: str) -> DeclarationError:
         return DeclarationError(f"The cumulative hazard of {self.name} {problem}")
 
 
-def _unpickled(name: str, function: bytes, parameters: tuple[Parameter, ...]) -> Declaration:
-    return Declaration(name, pickle.loads(function), parameters)
+def _by_value(function: Any) -> Any:
+    """A copy that no module holds, which cloudpickle stores with its globals and not by name."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    parts = (function.__name__, function.__defaults__, function.__closure__)
+    twin = types.FunctionType(function.__code__, function.__globals__, *parts)
+    twin.__kwdefaults__ = copy.copy(function.__kwdefaults__)
+    return functools.update_wrapper(twin, function, updated=())
+
+
+@in_float64
+def _unpickled(
+    name: str,
+    function: bytes,
+    parameters: tuple[Parameter, ...],
+    as_written: bool = False,
+    probe: np.ndarray | None = None,
+) -> Declaration:
+    declaration = Declaration(name, pickle.loads(function), parameters)
+    declaration.as_written = as_written
+    declaration.capture()
+    # Most, not all: rounding differs between machines, and some of the values are only rounding.
+    if probe is not None and np.isclose(declaration._probe(), probe, equal_nan=True).mean() < 0.95:
+        raise declaration.error(
+            "gives other values than when it was declared: something that it imports has changed. "
+            "Restore that, or declare the family again."
+        )
+    return declaration
 
 
 def _input(name: str, value: Array) -> Term:
@@ -147,49 +263,6 @@ def _input(name: str, value: Array) -> Term:
 
 
 def _time_term(time: Array, log_time: Array) -> Term:
-    return Term(lambda: time, [_input(terms.TIME, time)], positive=True, log=lambda: log_time)
-
-
-def _parameter_term(parameter: Parameter, working: dict[str, Array]) -> Term:
-    term = _input(parameter.name, working[parameter.name])
-    if (exact := working.get(parameter.name + EXACT)) is not None:
-        return Term(lambda: exact, [term], positive=True, log=term.value)
-    if parameter.kind == "real":
-        return term
-    return terms.logistic(term) if parameter.kind == "unit" else terms.exponential(term)
-
-
-def _advice(error: Exception) -> str:
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return (
-            "uses Python's if, and, or, min or max on a traced value. Use "
-            "jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead."
-        )
-    if isinstance(
-        error, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
-    ):
-        return (
-            "passes a traced value to NumPy, SciPy, math or float(). Use jax.numpy (jnp.log, not "
-            "np.log or math.log), jax.scipy.special or oslrjax.special instead."
-        )
-    return f"failed for a single time t: {type(error).__name__}: {error}"
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from _equations(inner)
-
-
-def _loses_precision(trace: ClosedJaxpr, equations: list[Any]) -> bool:
-    """Whether float32 is computed with, or holds anything but short, exact numbers like 2.5."""
-
-    def narrow(value: Any) -> bool:
-        dtype = getattr(value, "dtype", np.dtype(float))
-        return jnp.issubdtype(dtype, jnp.floating) and dtype != np.float64
-
-    literals = [atom.val for e in equations for atom in e.invars if isinstance(atom, Literal)]
-    values = [np.asarray(value) for value in (*trace.consts, *literals) if narrow(value)]
-    return any(float(f"{x:.5g}") != x for value in values for x in value.ravel().tolist()) or any(
-        e.primitive.name not in _MOVES and narrow(out.aval) for e in equations for out in e.outvars
-    )
+    term = Term(lambda: time, [_input(terms.TIME, time)], positive=True, log=lambda: log_time)
+    term.exact = True
+    return term

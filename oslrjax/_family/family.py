@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, frozen, in_float64, is_traced, to_numpy
+from .._arrays import Array, frozen, in_float64, is_traced, relaxed, to_numpy
 from .._checks import as_times
-from .._cohorts import right_censored
+from .._cohorts import check_event_after_zero, right_censored
 from .._display import Displayed, Table, cell
 from .._errors import DeclarationError, InputError
 from . import functions
 from .declaration import Declaration
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
-from .validity import check_declaration
+from .validity import checked_declaration
 
 if TYPE_CHECKING:
     from .curve import Curve
@@ -72,7 +72,7 @@ class Family(Displayed):
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The declared function itself, for building one family from another."""
-        return self._declaration.function(t, **{**self._fixed, **params})
+        return self._declaration(t, **{**self._fixed, **params})
 
     def cumulative_hazard(self, t: ArrayLike, params: Params) -> Array:
         return self._of_time(functions.cumulative_hazard, t, params)
@@ -117,7 +117,7 @@ class Family(Displayed):
         return self._of_data(2, params, time, event)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._built_in:
+        if self._built_in and not self._declaration.as_written:
             from ..families._names import rebuilt
 
             return rebuilt, (self.name, dict(self._fixed))
@@ -127,6 +127,10 @@ class Family(Displayed):
     def _model(self) -> Model:
         settings = {p.name for p in self._declaration.parameters if p.setting}
         return Model(self._declaration, frozenset({*self._fixed, *settings}))
+
+    def _as_written(self) -> "Family":
+        """This family on the plain path, which the guard falls back to."""
+        return dataclasses.replace(self, _declaration=self._declaration.plain)
 
     def _parameter(self, name: str) -> Parameter:
         for parameter in self._declaration.parameters:
@@ -159,7 +163,7 @@ class Family(Displayed):
     def _of_time(self, function: Callable[..., Array], at: Any, params: Params) -> Array:
         values = self._complete(params)
         if is_traced(at, values):
-            return _apply(function, self._model, values, jnp.asarray(at))
+            return relaxed(_apply)(function, self._model, values, jnp.asarray(at))
         at = checked_argument(function, at)
         return to_numpy(in_float64(_apply)(function, self._model, values, at))[()]
 
@@ -167,8 +171,10 @@ class Family(Displayed):
         values = self._complete(params)
         if not is_traced(time, event):
             time, event = right_censored(time, event)
+            check_event_after_zero("time", time, event)
         if is_traced(time, event, values):
-            return _likelihood(order, self._model, values, jnp.array(time), jnp.array(event))
+            columns = jnp.array(time), jnp.array(event)
+            return relaxed(_likelihood)(order, self._model, values, *columns)
         return to_numpy(in_float64(_likelihood)(order, self._model, values, time, event))[()]
 
     def _table(self) -> Table:
@@ -259,11 +265,12 @@ def family(function: Callable[..., Array] | None = None, /, *, name: str | None 
     except (ValueError, TypeError) as error:
         raise DeclarationError(f"A default of {name} cannot be a start: {error}") from None
     # Ours are checked by the tests instead: an array made at import would start JAX's backend.
-    built_in = str(getattr(function, "__module__", "")).startswith("oslrjax.families.")
-    declared = Family(declaration, _starts=checked, _built_in=built_in)
-    if not built_in:
-        check_declaration(declaration, given_starts(declared, checked))
-    return declared
+    declared = Family(declaration, _starts=checked, _built_in=declaration.ours)
+    if declaration.ours:
+        return declared
+    return Family(
+        checked_declaration(declaration, given_starts(declared, checked)), _starts=checked
+    )
 
 
 def check_family(candidate: Any) -> Family:

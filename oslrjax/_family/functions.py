@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Array
 from .calculus import invert, unit_quadrature
@@ -30,9 +31,32 @@ def survival(
 def hazard(
     model: Model, theta: Array, constants: Array, time: Array, covariates: Array = None
 ) -> Array:
-    """At t = 0 this is the value just after 0."""
-    time = jnp.where(time == 0, jnp.sqrt(jnp.finfo(time.dtype).tiny), time)
-    return jnp.exp(_hazards(model, theta, constants, time, covariates)[1])
+    """At t = 0 this is the limit from the right."""
+    # Evenly spaced in log t, with room for a cube of the smallest or of its inverse.
+    early = float(jnp.finfo(time.dtype).tiny) ** np.array([0.3, 0.2, 0.1])
+    times = jnp.where(time == 0, early[:, None], time).astype(time.dtype)
+    logs = jax.vmap(lambda own: _hazards(model, theta, constants, own, covariates)[1])(times)
+    limit = _limit(*jax.lax.stop_gradient(logs))
+    value = jnp.exp(jnp.where((time == 0) & ~jnp.isfinite(logs[0]), 0.0, logs[0]))
+    # A finite limit takes its derivatives from the nearest time.
+    finite = limit + (value - jax.lax.stop_gradient(value))
+    return jnp.where(time == 0, jnp.where((limit > 0) & (limit < jnp.inf), finite, limit), value)
+
+
+def _limit(nearest: Array, middle: Array, farthest: Array) -> Array:
+    """The hazard at 0 from its logs near 0, where it is about a + b · t^c."""
+    rounding = (
+        8 * jnp.finfo(nearest.dtype).eps * (jnp.abs(nearest) + jnp.finfo(nearest.dtype).maxexp)
+    )
+    last, before = nearest - middle, middle - farthest
+    # A power of t has equal steps in its log; it goes to 0 or to infinity however slowly it does.
+    unbounded = jnp.abs(last) > (1 - 1e-6) * jnp.abs(before) - rounding
+    # Otherwise the steps of the hazard itself are geometric, and Aitken's formula sums them.
+    step, ratio = -jnp.expm1(-last), jnp.expm1(last) / -jnp.expm1(-before)
+    summed = jnp.exp(nearest) * jnp.maximum(1 + step * ratio / (1 - ratio), 0.0)
+    infinite = (last > 0) & (unbounded | (ratio >= 1))
+    limit = jnp.where(infinite, jnp.inf, jnp.where(unbounded | (ratio >= 1), 0.0, summed))
+    return jnp.where(jnp.isinf(nearest) | (jnp.abs(last) <= rounding), jnp.exp(nearest), limit)
 
 
 def density(

@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import Array, namespace
+from .._compile import Tuning
+from . import terms
 from .declaration import EXACT, Declaration
 from .parameters import Parameter, split, to_working
 
@@ -56,10 +59,36 @@ class Rows(NamedTuple):
     covariates: Array | None = None
 
 
-def _unless_negative(cumulative: Array) -> Array:
-    """A negative Λ would raise the likelihood without limit; it is no curve at all."""
+Hazards = Callable[[Times, Array], tuple[Array, Array]]
+
+
+def _undefined_unless(valid: Array, values: Array) -> Array:
     # Added rather than selected, so that the derivatives pay nothing for it.
-    return cumulative + jnp.where(cumulative < -1e-9, jnp.nan, 0.0)
+    return values + namespace(values).where(valid, 0.0, np.nan)
+
+
+def row_terms(hazards: Hazards, rows: Rows) -> tuple[Array, Array]:
+    """Each row's log-likelihood is the first of these (its event) less the second (its Λ)."""
+    cumulative, log_hazard = hazards(rows.time, rows.covariates)
+    xp = namespace(cumulative)
+    if rows.background is not None:
+        log_hazard = xp.log(xp.exp(log_hazard) + rows.background)
+    # A trial's event at time 0 says nothing about the curve's shape.
+    event = rows.time.masked(xp.where(rows.event, log_hazard, 0.0))
+    if rows.upper is not None:
+        rise = hazards(rows.upper, rows.covariates)[0] - cumulative
+        # Nobody outlives a limit this far out, and its Λ or derivatives may have overflowed.
+        matters = rows.upper.positive & ~(rise > 100)
+        within = xp.log(-xp.expm1(-xp.where(matters, rise, 1.0)))
+        event = xp.where(rows.upper.positive, xp.where(matters, within, 0.0), event)
+    # A negative Λ would raise the likelihood without limit; it is no curve at all.
+    cumulative = _undefined_unless(cumulative > -1e-9, cumulative)
+    if rows.entry is not None:
+        before = hazards(rows.entry, rows.covariates)[0]
+        # So would rounding, where it is all that is left of a difference of two huge values.
+        cumulative = cumulative - before
+        cumulative = _undefined_unless((cumulative > -1e-9) & (before < 1e9), cumulative)
+    return event, cumulative
 
 
 def weighted(values: Array, rows: Rows) -> Array:
@@ -101,10 +130,9 @@ class Model:
     @functools.cached_property
     def identity(self) -> str | None:
         """Text that determines the kernels, if the family is one whose source is all ours."""
-        ours = ("oslrjax.families._classic", "oslrjax.families._flexible")
-        if getattr(self.declaration.function, "__module__", None) not in ours:
-            return None
         own = self.declaration
+        if own.as_written or not own.in_catalogue:
+            return None
         return repr(
             (own.function.__name__, own.name, own.parameters, sorted(self.fixed), self.effects)
         )
@@ -112,27 +140,58 @@ class Model:
     def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
 
-    def _patient(
-        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
-    ) -> tuple[Array, Array]:
+    @property
+    def tuning(self) -> Tuning:
+        return self.declaration.tuning
+
+    @functools.cached_property
+    def cut_elements(self) -> tuple[int, ...]:
+        """The elements of `theta` that can move a time from one piece of Λ to another."""
+        if self.identity and ACCELERATED_TIME not in dict(self.effects):
+            # The catalogue's cuts are all fixed, and asking would trace it.
+            return ()
+        owners = [p.name for p in self.free for _ in range(p.size)]
+        for target, columns in self.effects:
+            owners += [terms.TIME if target == ACCELERATED_TIME else target] * columns
+        return tuple(i for i, name in enumerate(owners) if name in self.declaration.cut_inputs)
+
+    def patient(
+        self, theta: Array, constants: Array, covariates: Array
+    ) -> tuple[dict[str, Array], Array | None, Array | None]:
+        """A patient's working parameters, and the logs of any factors on time and on the hazard."""
         working, natural = split(self.free, theta), split(self.held, constants)
         for p in self.declaration.parameters:
             if p.name in natural:
                 working[p.name] = to_working(p.kind, natural[p.name])
-                # exp(log 7) is not 7, which would move the events at a cut into the next interval.
+                # exp(log 7) is not 7, and a fixed cut need not be left to a tolerance.
                 if p.kind == "positive" and p.name not in dict(self.effects):
                     working[p.name + EXACT] = natural[p.name]
         shifts = dict.fromkeys((PROPORTIONAL_HAZARDS, ACCELERATED_TIME))
         first, offset = 0, sum(p.size for p in self.free)
         for target, columns in self.effects:
             own = slice(first, first + columns)
-            shift = jnp.sum(covariates[own] * theta[offset:][own])
+            shift = (covariates[..., own] * theta[..., offset:][..., own]).sum(axis=-1)
             first += columns
             if target in working:
                 working[target] = working[target] + shift
             else:
                 shifts[target] = shift
-        slowing, raising = shifts[ACCELERATED_TIME], shifts[PROPORTIONAL_HAZARDS]
+        return working, shifts[ACCELERATED_TIME], shifts[PROPORTIONAL_HAZARDS]
+
+    def piece(
+        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
+    ) -> Array:
+        """A number for the piece of Λ that one patient's time is in."""
+        working, slowing, _ = self.patient(theta, constants, covariates)
+        if slowing is not None:
+            time, log_time = time * jnp.exp(-slowing), log_time - slowing
+        return self.declaration.piece(time, log_time, working)
+
+    def at(
+        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
+    ) -> tuple[Array, Array]:
+        """Λ and log λ for one patient at one positive time."""
+        working, slowing, raising = self.patient(theta, constants, covariates)
         if slowing is not None:
             time, log_time = time * jnp.exp(-slowing), log_time - slowing
         cumulative, log_hazard = self.declaration.evaluate(time, log_time, working)
@@ -146,25 +205,12 @@ class Model:
         self, theta: Array, constants: Array, times: Times, covariates: Array = None
     ) -> tuple[Array, Array]:
         """Λ and log λ for a vector of times, each with its row of covariates."""
-        each = jax.vmap(functools.partial(self._patient, theta, constants))
+        each = jax.vmap(functools.partial(self.at, theta, constants))
         cumulative, log_hazard = each(times.value, times.log, covariates)
         return times.masked(cumulative), log_hazard
 
     def row_terms(self, theta: Array, constants: Array, rows: Rows) -> tuple[Array, Array]:
-        """Each row's log-likelihood is the first of these (its event) less the second (its Λ)."""
-        cumulative, log_hazard = self.hazards(theta, constants, rows.time, rows.covariates)
-        if rows.background is not None:
-            log_hazard = jnp.log(jnp.exp(log_hazard) + rows.background)
-        event = jnp.where(rows.event, log_hazard, 0.0)
-        if rows.upper is not None:
-            rise = self.hazards(theta, constants, rows.upper, rows.covariates)[0] - cumulative
-            rise = jnp.where(rows.upper.positive, rise, 1.0)
-            event = jnp.where(rows.upper.positive, jnp.log(-jnp.expm1(-rise)), event)
-        cumulative = _unless_negative(cumulative)
-        if rows.entry is not None:
-            cumulative -= self.hazards(theta, constants, rows.entry, rows.covariates)[0]
-            cumulative = _unless_negative(cumulative)
-        return event, cumulative
+        return row_terms(functools.partial(self.hazards, theta, constants), rows)
 
     def row_logliks(self, theta: Array, constants: Array, rows: Rows) -> Array:
         event, cumulative = self.row_terms(theta, constants, rows)

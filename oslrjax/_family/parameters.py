@@ -105,7 +105,8 @@ def split(parameters: Iterable[Parameter], vector: Array) -> dict[str, Array]:
     """The leading part of a vector as named values, still on its scale."""
     values, first = {}, 0
     for parameter in parameters:
-        values[parameter.name] = vector[first : first + parameter.size].reshape(parameter.shape)
+        own = vector[..., first : first + parameter.size]
+        values[parameter.name] = own.reshape((*vector.shape[:-1], *parameter.shape))
         first += parameter.size
     return values
 

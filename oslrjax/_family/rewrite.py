@@ -2,36 +2,65 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.scipy import special
 
 from .._arrays import Array
-from ..special._beta import log_beta_tails
+from ..special import _stable as stable
+from ..special._beta import log_beta_tails, log_beta_tails_of_logit
 from ..special._gamma import log_gamma_tails
 from ..special._normal import log_ndtr
 from . import terms
+from .cuts import Cuts
+from .recognition import recognised
 from .terms import Term
+from .tracing import bind, converts_nothing, is_float, walk
+
+Rules = Mapping[Any, Callable[..., Term]]
 
 _REARRANGEMENTS = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "rev"}
 
 
-def interpret(closed: ClosedJaxpr, inputs: Sequence[Term]) -> list[Term]:
-    jaxpr = closed.jaxpr
-    known: dict[Any, Term] = dict(zip(jaxpr.invars, inputs, strict=True))
-    for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        known[variable] = _captured(value, variable.aval)
+def interpret(
+    closed: ClosedJaxpr, inputs: Sequence[Term], rules: Rules, cuts: Cuts | None = None
+) -> list[Term]:
+    """`rules` are keyed by a primitive's name, or by a function of JAX's that is recognised."""
+    known = {**rules, **(cuts.rules if cuts else {})}
+    if cuts:
+        known[jax.nn.relu] = lambda x: known["max"](x, terms.constant(0.0))
+    composites = recognised(closed, filter(callable, known)) if cuts else {}
+    # What was written twice becomes one term, so that a rule can see that it is the same.
+    applied: dict[Any, list[Term]] = {}
 
-    def read(atom: Any) -> Term:
-        return _captured(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+    def apply(equation: JaxprEqn, args: list[Term], read: Callable[[Any], Term]) -> list[Term]:
+        name, params = equation.primitive.name, equation.params
+        if name == "jit":
+            return walk(params["jaxpr"], args, _captured, apply)
+        if equation.outvars and equation.outvars[0] in composites:
+            function, atom = composites[equation.outvars[0]]
+            return [known[function](read(atom))]
+        if name == "convert_element_type" and converts_nothing(equation):
+            return args
+        if not all(is_float(atom.aval) for atom in equation.invars):
+            return _as_written(equation, args)
+        if name == "convert_element_type" and cuts and params["new_dtype"].kind in "iu":
+            return [cuts.step(jnp.trunc, args[0])]
+        if name not in known:
+            return _as_written(equation, args)
+        exponent = [params["y"]] if name == "integer_pow" else []
+        pairs = zip(equation.invars, args, strict=True)
+        key = (name, *exponent, *(repr(a.val) if isinstance(a, Literal) else x for a, x in pairs))
+        if key not in applied:
+            applied[key] = [known[name](*args, *exponent)]
+        return applied[key]
 
-    for equation in jaxpr.eqns:
-        outputs = _apply(equation, [read(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return walk(closed, inputs, _captured, apply)
 
 
 def materialise(term: Term, aval: Any) -> Array:
@@ -39,67 +68,31 @@ def materialise(term: Term, aval: Any) -> Array:
     return jnp.broadcast_to(jnp.asarray(term.value(), aval.dtype), aval.shape)
 
 
-def _is_float(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.floating)
-
-
-def _captured(value: Any, aval: Any) -> Term:
-    # A copy, because JAX remembers a NumPy array by identity together with one precision.
-    array = np.array(value, aval.dtype)
-    if _is_float(aval) and array.ndim == 0:
+def _captured(array: np.ndarray) -> Term:
+    if is_float(array) and array.ndim == 0:
         return terms.constant(float(array))
-    return Term(lambda: jnp.asarray(array), positive=_is_float(aval) and bool((array > 0).all()))
+    term = Term(lambda: jnp.asarray(array), positive=is_float(array) and bool((array > 0).all()))
+    term.exact = True
+    return term
 
 
-def _apply(equation: JaxprEqn, args: list[Term]) -> list[Term]:
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        return interpret(params["jaxpr"], args)
-    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if name == "convert_element_type" and avals[0].dtype == avals[1].dtype:
-        return args
-    if name in _RULES and all(map(_is_float, avals)):
-        return [_RULES[name](*args)]
-    if name == "integer_pow" and _is_float(avals[0]):
-        return [terms.product((args[0], params["y"]))]
-    if name == "custom_jvp_call" and _is_jax_log_ndtr(params["call_jaxpr"]):
-        return [terms.logarithm(_normal_cdf(args[0]))]
-    if name == "select_n" and (argument := _ndtr_argument(args)):
-        return [terms.product((terms.constant(2.0), 1), (_normal_cdf(argument), 1))]
+def _as_written(equation: JaxprEqn, args: list[Term]) -> list[Term]:
+    name, avals = equation.primitive.name, [atom.aval for atom in equation.invars]
 
-    def bind(operands: Sequence[Term]) -> list[Array]:
-        values = map(materialise, operands, avals)
-        result = equation.primitive.bind(*values, **equation.primitive.get_bind_params(params))
-        return result if equation.primitive.multiple_results else [result]
+    def results(operands: Sequence[Term]) -> list[Array]:
+        return bind(equation, list(map(materialise, operands, avals)))
 
-    results = functools.cache(lambda: bind(args))
-    outputs = [
-        Term(functools.partial(lambda i: results()[i], index), args, name)
-        for index in range(len(equation.outvars))
-    ]
+    own = functools.cache(lambda: results(args))
+    outputs = []
+    for index, variable in enumerate(equation.outvars):
+        outputs.append(term := Term(functools.partial(lambda i: own()[i], index), args, name))
+        term.exact = all(arg.exact for arg in args) and name in {*_REARRANGEMENTS, "select_n"}
+        term.discrete = not jnp.issubdtype(variable.aval.dtype, jnp.inexact)  # type: ignore[attr-defined]
     if name in _REARRANGEMENTS and args[0].positive and args[0].log:
-        outputs[0].log = functools.cache(lambda: bind([terms.logarithm(args[0])])[0])
+        outputs[0].log = functools.cache(lambda: results([terms.logarithm(args[0])])[0])
     if name in _REARRANGEMENTS or name == "reduce_sum":
         outputs[0].positive = args[0].positive
     return outputs
-
-
-def _extreme(larger: bool, left: Term, right: Term) -> Term:
-    """min or max, with a tie given wholly to one side.
-
-    JAX splits a tie's derivative in half, which makes `betaln` wrong at a = b and averages the
-    two hazards at a cut point. Here a tie takes the hazard from the left, as in (a, b] intervals.
-    """
-    if right.timed and not left.timed:
-        left, right = right, left
-
-    def value() -> Array:
-        first, second = left.value(), right.value()
-        chosen = jnp.where((first <= second) != larger, first, second)
-        return jnp.where(jnp.isnan(first) | jnp.isnan(second), jnp.nan, chosen)
-
-    signs = (left.positive, right.positive)
-    return Term(value, (left, right), positive=any(signs) if larger else all(signs))
 
 
 def _tails(logs: Callable[[], tuple[Array, ...]], args: Sequence[Term]) -> Term:
@@ -118,6 +111,9 @@ def _gamma_cdf(shape: Term, x: Term) -> Term:
 
 
 def _beta_cdf(a: Term, b: Term, x: Term) -> Term:
+    if x.positive and x.complement and x.complement.positive:
+        logit = terms.add(terms.logarithm(x), terms.negative(terms.logarithm(x.complement)))
+        return _tails(lambda: log_beta_tails_of_logit(*_arrays(a, b, logit)), (a, b, x))
     return _tails(lambda: log_beta_tails(*_arrays(a, b, x)), (a, b, x))
 
 
@@ -128,32 +124,39 @@ def _normal_cdf(z: Term) -> Term:
     )
 
 
-def _is_jax_log_ndtr(called: ClosedJaxpr) -> bool:
-    source = (called.jaxpr.debug_info.func_src_info or "").replace("\\", "/")
-    return source.startswith("log_ndtr at ") and "jax/_src/scipy" in source
+def _centred(value: Callable[[Array], Array], cdf: Term, x: Term) -> Term:
+    """2 · cdf − 1, as erf and tanh are: exact near 0 as written, and near ±1 through the cdf."""
+    assert cdf.complement is not None
+    term = Term(lambda: value(*_arrays(x)), (x,), positive=x.positive)
+    term.complement, term.successor = terms.scaled(cdf.complement, 2.0), terms.scaled(cdf, 2.0)
+    term.complement.complement = term
+    return term
 
 
-def _ndtr_argument(args: list[Term]) -> Term | None:
-    """z, if this selects between 1 + erf(z/√2) and its two erfc forms, as JAX's `ndtr` does."""
-    if len(args) != 3 or args[1].op != "select_n" or args[2].op != "one_plus":
-        return None
-    erf, erfc = args[2].args[0], args[1].args[1]
-    if erf.op != "erf" or erfc.op != "erfc":
-        return None
-    scaled, absolute = erf.args[0], erfc.args[0]
-    if absolute.op != "abs" or absolute.args[0] is not scaled:
-        return None
-    return terms.product((terms.constant(math.sqrt(2)), 1), (scaled, 1))
+def _erf(x: Term) -> Term:
+    return _centred(jax.lax.erf, _normal_cdf(terms.scaled(x, math.sqrt(2))), x)
 
 
-_RULES: dict[str, Callable[..., Term]] = {
+def _upper(cdf: Term) -> Term:
+    assert cdf.complement is not None
+    return cdf.complement
+
+
+# What JAX cannot differentiate twice. Even a function that is evaluated as written needs these.
+REPLACEMENTS: dict[Any, Callable[..., Term]] = {
+    "igamma": _gamma_cdf,
+    "igammac": lambda shape, x: _upper(_gamma_cdf(shape, x)),
+    "regularized_incomplete_beta": _beta_cdf,
+}
+RULES: dict[Any, Callable[..., Term]] = REPLACEMENTS | {
     "add": terms.add,
     "add_any": terms.add,
     "sub": lambda left, right: terms.add(left, terms.negative(right)),
     "neg": terms.negative,
     "mul": lambda left, right: terms.product((left, 1), (right, 1)),
-    "div": lambda left, right: terms.product((left, 1), (right, -1)),
-    "square": lambda base: terms.product((base, 2)),
+    "div": terms.quotient,
+    "square": lambda base: terms.integer_power(base, 2),
+    "integer_pow": terms.integer_power,
     "sqrt": lambda base: terms.power(base, terms.constant(0.5)),
     "pow": terms.power,
     "exp": terms.exponential,
@@ -161,9 +164,9 @@ _RULES: dict[str, Callable[..., Term]] = {
     "log": terms.logarithm,
     "log1p": terms.log1p,
     "logistic": terms.logistic,
-    "min": functools.partial(_extreme, False),
-    "max": functools.partial(_extreme, True),
-    "igamma": _gamma_cdf,
-    "igammac": lambda shape, x: terms.one_plus(terms.negative(_gamma_cdf(shape, x))),
-    "regularized_incomplete_beta": _beta_cdf,
+    "tanh": lambda x: _centred(stable.tanh, terms.logistic(terms.scaled(x, 2.0)), x),
+    "erf": _erf,
+    "erfc": lambda x: _upper(_erf(x)),
+    special.ndtr: _normal_cdf,
+    special.log_ndtr: lambda z: terms.logarithm(_normal_cdf(z)),
 }

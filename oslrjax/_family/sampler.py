@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array, in_blocks, in_float64, namespace
 from .._compile import compiled
 from .._errors import InputError
-from .curve import Curve, curve_defect
+from .curve import Curve
 from .functions import inverse_cumulative_hazard
 from .model import Model
 
@@ -74,7 +74,7 @@ def make_sampler(curve: Curve, horizon: float, lowest_ratio: float = 1.0) -> Sam
 
 
 def check_drawable(curve: Curve, horizon: float) -> None:
-    if defect := curve_defect(curve, horizon * 1e-6, horizon):
+    if defect := curve._defect(np.array([horizon * 1e-6, horizon])):
         raise InputError(
             f"Times cannot be drawn from this {curve.family.name} curve: up to time {horizon:g}, "
             f"its cumulative hazard {defect}. Use other parameters or another family."

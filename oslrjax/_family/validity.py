@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 
-from .._arrays import Array, in_float64
-from .._compile import compiled
+from .._arrays import in_float64
+from .._errors import DeclarationError, warn
 from .declaration import Declaration
-from .parameters import split
+from .guard import fallback_note, guarded, on_grid
+from .model import Model, with_hessian
 
 # Two times that stand for the limit at 0, below any unit of time in use.
 NEAR_ZERO = np.array([1e-150, 1e-75])
@@ -35,49 +36,59 @@ def defect(cumulative: np.ndarray) -> str | None:
     return None if values[-1] > 0 else CONSTANT
 
 
-@compiled(static=1)
-def on_grid(declaration: Declaration, vectors: Array, time: Array, log_time: Array) -> Array:
-    def curve(vector: Array) -> Array:
-        working = split(declaration.parameters, vector)
-        return jax.vmap(declaration.cumulative, (0, 0, None))(time, log_time, working)
+def _check_differentiable(declaration: Declaration, size: int) -> None:
+    def total(theta: jax.Array) -> jax.Array:
+        return sum(Model(declaration).at(theta, np.zeros(0), theta[0], theta[0], None))  # type: ignore[return-value]
 
-    return jax.vmap(curve)(vectors)
+    try:
+        jax.eval_shape(lambda theta: with_hessian(total, theta), np.zeros(size))
+    except DeclarationError:
+        raise
+    except Exception as error:
+        raise declaration.error(
+            f"uses something that JAX cannot differentiate in time and twice in the parameters "
+            f"({str(error).splitlines()[0]}). Call special functions outside loops, use those of "
+            "oslrjax.special, or write that step with jax.numpy."
+        ) from error
 
 
 @in_float64
-def check_declaration(declaration: Declaration, given: np.ndarray) -> None:
-    """Refuse a function that is a cumulative hazard at none of many parameter values.
+def checked_declaration(declaration: Declaration, given: np.ndarray) -> Declaration:
+    """The declaration to use, unless it is a cumulative hazard at none of many parameter values.
 
     Splines and their like are valid for some values only, so one is enough; a fit is checked again
     at its estimate. `given` has the working values that the user offered as starts, or NaN.
     """
+    declaration.capture()
+    _check_differentiable(declaration, given.size)
     vectors = np.random.default_rng(0).normal(size=(64, given.size))
     vectors[32:] *= np.random.default_rng(1).random((32, given.size)) < 0.5
     vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
     vectors[3:8] = np.where(np.isnan(given), vectors[3:8], given)
     time = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
-    curves = np.asarray(on_grid(declaration, vectors, time, np.log(time)))
-    defects = [defect(curve) for curve in curves]
+    declaration = guarded(declaration, vectors, time[2:])
+    defects = [defect(curve) for curve in on_grid(declaration, vectors, time)]
     if None not in defects:
         raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))
     if declaration.has_branches:
         # Only the random vectors: with equal parameters, two pieces meet by accident.
         valid = [index for index in range(8, 32) if defects[index] is None][:7]
-        found = [_jump(declaration, vectors, index, np.log(time)) for index in valid]
+        found = [_jump(declaration, vectors[index], np.log(time)) for index in valid]
         jumps = [at for at in found if at is not None]
         if len(jumps) > len(found) / 2:
             raise declaration.error(
                 f"jumps at t = {jumps[0]:.6g}, so it is not the integral of a hazard. Start each "
                 "piece where the last one ended: a * jnp.minimum(t, c) + b * jnp.maximum(t - c, 0)."
             )
+    if declaration.as_written:
+        warn(fallback_note(declaration.name, "when it was declared"))
+    return declaration
 
 
-def _jump(
-    declaration: Declaration, vectors: np.ndarray, index: int, log_time: np.ndarray
-) -> float | None:
+def _jump(declaration: Declaration, vector: np.ndarray, log_time: np.ndarray) -> float | None:
     """A time where Λ jumps, found by zooming in on the step least like its neighbours."""
     for zoom in range(7):
-        values = np.asarray(on_grid(declaration, vectors, np.exp(log_time), log_time))[index]
+        values = on_grid(declaration, vector[None], np.exp(log_time))[0]
         # Rounding makes steps of its own where Λ, or a survival taken as 1 − F, is near 0.
         smooth = (values > 1e-4) & (values < 1e12) & ~((values > 32) & (values < 38))
         steps = np.diff(np.log(np.where(smooth, values, np.nan)))

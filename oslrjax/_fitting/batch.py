@@ -1,5 +1,6 @@
 """Fitting one family to many cohorts at once, each to the maximum that `fit` would find."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,14 +11,15 @@ import numpy as np
 
 from .._arrays import Array, to_numpy
 from .._compile import compiled
-from .._errors import InputError
+from .._errors import DeclarationError, InputError
 from .._family.family import Family, FromData
+from .._family.guard import fallback_note
 from .._family.model import Model, Rows, Times, with_hessian
 from .._family.parameters import pack, unpack
 from .data import Controls, take
 from .fit import fit_controls
 from .newton import maximise
-from .problem import real_elements
+from .problem import Problem, real_elements
 from .result import Fit
 from .sweep import sweep
 
@@ -72,13 +74,15 @@ def fit_batch(
     return jax.vmap(fit_one)(cohorts)
 
 
-def fit_or_none(family: Family, rows: Rows) -> Fit | None:
+def fit_or_none(family: Family, rows: Rows, guard: bool = False) -> Fit | None:
     if not rows.event.any():
         return None
     try:
         # With a mask for times of 0, as a user's cohort has, it shares that compiled code.
         rows = rows._replace(time=Times.of(rows.time.actual))
-        return fit_controls(family, Controls(rows, {}))
+        return fit_controls(family, Controls(rows, {}), guard=guard)
+    except DeclarationError:
+        raise
     except InputError:
         return None
 
@@ -89,6 +93,7 @@ class BatchFitter:
     start: np.ndarray
     # Set if one start does not find the highest maximum, so that each cohort needs a full search.
     one_by_one: bool = False
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def from_pilot(
@@ -99,15 +104,45 @@ class BatchFitter:
             return cls(family, np.zeros(len(family._model.kinds)), one_by_one=True)
         # From a boundary, Newton steps would never find their way back inside.
         interior = pilot.converged and not pilot._irregular
-        fitter = cls(family, pilot._theta if interior else np.asarray(pilot._start))
-        if fitter.start.size > 2:
-            cohorts = to_numpy(audit())
+        start = pilot._theta if interior else np.asarray(pilot._start)
+        fitter = cls(family, start, one_by_one=not pilot._smooth)
+        if fitter.one_by_one or (start.size <= 2 and family._model.identity):
+            return fitter._following(pilot)
+        cohorts = to_numpy(audit())
+        fitter = fitter._following(pilot)._guarded(cohorts)
+        if start.size > 2:
             logliks = np.asarray(fitter.compiled_fits(cohorts).loglik)[:AUDITED]
             for index in np.flatnonzero(np.isfinite(logliks)):
-                full = fit_or_none(family, take(cohorts, index))
+                full = fit_or_none(fitter.family, take(cohorts, index))
                 if full and full.converged and full.loglik > logliks[index] + 1e-4:
-                    return cls(family, fitter.start, one_by_one=True)
+                    return dataclasses.replace(fitter, one_by_one=True)
         return fitter
+
+    def _as_written(self) -> "BatchFitter":
+        if self.family._declaration.as_written:
+            return self
+        note = fallback_note(self.family.name, "in a pilot run")
+        return dataclasses.replace(self, family=self.family._as_written(), notes=(note,))
+
+    def _following(self, pilot: Fit) -> "BatchFitter":
+        return self._as_written() if pilot.family._declaration.as_written else self
+
+    def _guarded(self, cohorts: Rows) -> "BatchFitter":
+        """The batch is a program of its own, so it is held to the one that the guard has seen."""
+        estimates = to_numpy(self.compiled_fits(cohorts))
+        for index in np.flatnonzero(np.isfinite(estimates.loglik))[:2]:
+            theta, constants, covariance, _, loglik = take(estimates, index)
+            rows = take(cohorts, index)
+            rows = rows._replace(time=Times.of(rows.time.actual))
+            single = Problem(self.family._model, constants, rows).newton(theta, 1)
+            gaps = (
+                single.loglik - loglik,
+                single.score @ covariance @ single.score,
+                np.sum(single.information * covariance) / theta.size - 1,
+            )
+            if not np.abs(gaps).max() < 1e-2:
+                return self._as_written()
+        return self
 
     def compiled_fits(self, cohorts: Rows) -> Estimates:
         return fit_batch(*self.arguments(), cohorts)

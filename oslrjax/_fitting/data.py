@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
 if TYPE_CHECKING:
     from .._formula import Design
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Controls:
@@ -36,19 +38,27 @@ def any_event(rows: Rows) -> np.ndarray:
     return rows.event if rows.upper is None else rows.event | rows.upper.positive
 
 
+def timed_events(rows: Rows) -> np.ndarray:
+    """Events whose time is roughly known: not those whose upper limit is a code such as 9999."""
+    if rows.upper is None:
+        return rows.event
+    timed = rows.event | (rows.upper.positive & (rows.upper.value <= 4 * rows.time.actual.max()))
+    return timed if timed.any() else any_event(rows)
+
+
 def event_times(rows: Rows) -> np.ndarray:
     """Each row's time, with the middle of the interval for an interval-censored event."""
     time = rows.time.actual
     if rows.upper is None:
         return time
-    return np.where(rows.upper.positive, (time + rows.upper.value) / 2, time)
+    return np.where(rows.upper.positive & timed_events(rows), (time + rows.upper.value) / 2, time)
 
 
 def row_weights(rows: Rows) -> np.ndarray:
     return np.ones(len(rows.event)) if rows.weight is None else rows.weight
 
 
-def take(rows: Rows, index: Any) -> Rows:
+def take(rows: T, index: Any) -> T:
     return jax.tree.map(lambda column: column[index], rows)
 
 
@@ -70,6 +80,10 @@ def prepare(
     if upper is not None:
         event, upper = _intervals(time, event, column_like("upper", upper, time))
     check_event_after_zero("time", time, event)
+    if entry is not None and upper is not None:
+        # A left-censored patient was still free of the event on entering.
+        entry = column_like("entry", entry, time)
+        time = np.where((time == 0) & (entry < upper) & (entry > 0), entry, time)
     entry = entry_times(entry, time, event)
     weights = optional_column("weights", weights, time)
     background = optional_column("background_hazard", background_hazard, time)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .newton import Solution, squared_units
+from .newton import Solution
 from .problem import Problem
 
 # Running off to a limit takes about one evaluation for each factor e.
@@ -23,15 +23,18 @@ class Diagnosis:
     ridges: list[tuple[int, ...]]
     # A higher point, if this one is only a plateau.
     escape: np.ndarray | None
+    # Parameters in which the likelihood jumps or ends, and those in which it only bends.
+    jumps: tuple[int, ...] = ()
+    bends: tuple[int, ...] = ()
 
     @property
     def involved(self) -> list[int]:
-        return sorted({*self.inert, *(index for ridge in self.ridges for index in ridge)})
+        return sorted({*self.inert, *self.jumps, *(i for ridge in self.ridges for i in ridge)})
 
 
 def _scaled(problem: Problem, at: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Units that put the parameters on a common scale, and the score and information in them."""
-    unit = squared_units(at.information, problem.real, problem.events) ** -0.5
+    unit = problem.units(at)
     return unit, at.score * unit, at.information * np.outer(unit, unit)
 
 
@@ -67,7 +70,7 @@ def diagnose(problem: Problem, at: Solution) -> Diagnosis:
         return (curvature < floor) | (np.abs(slope) > 0.05 * curvature)
 
     flat = is_flat(information.diagonal(), score)
-    probed = flat | (problem.real & (at.evaluations > _FEW_EVALUATIONS))
+    probed = flat | (problem.real & ~problem.held & (at.evaluations > _FEW_EVALUATIONS))
     inert, escape, moves = {}, None, []
     for index in np.flatnonzero(probed).tolist():
         move = np.zeros(size)

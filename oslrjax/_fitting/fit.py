@@ -1,5 +1,7 @@
 """Fitting a family to a control cohort."""
 
+import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +10,15 @@ from numpy.typing import ArrayLike
 
 from .._arrays import in_float64
 from .._errors import InputError, warn
-from .._family.curve import Curve, coefficient_names, defect_within
+from .._family.curve import SOME_PATIENTS, Basis, coefficient_names
 from .._family.family import Family, check_family, given_starts
-from .._family.model import Rows
+from .._family.guard import fallback_note, wrong_derivatives
+from .._family.model import Model, Rows
 from .._family.parameters import pack
-from .data import Controls, any_event, check_targets, event_times, prepare, row_weights
-from .notes import describe_failure, describe_maximum
+from .audit import kernels_are_right
+from .basis import choose_basis, offset_targets, reported
+from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
+from .notes import describe_failure, describe_maximum, describe_origin
 from .problem import Problem
 from .result import Fit, element_names
 from .search import search
@@ -68,29 +73,79 @@ def fit(
     return result
 
 
-def _placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any]]:
-    """The family with its knots or cuts placed for these rows, and the starts that it suggests."""
+def _placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[str]]:
+    """The family with its knots or cuts placed, the starts that it suggests, and any note."""
     if family._from_data is None:
-        return family, dict(family._starts)
-    values = family._from_data(event_times(rows), any_event(rows), rows.weight)
-    unset = [p.name for p in family._model.held if p.name not in family._fixed]
-    for name in unset:
+        return family, dict(family._starts), []
+    time, event = event_times(rows), timed_events(rows)
+    values, notes = family._from_data(time, event, rows.weight), []
+    for name in (p.name for p in family._model.held if p.name not in family._fixed):
         if not (np.diff(values[name]) > 0).all():
-            raise InputError(
-                f"The controls have too few distinct event times to place the {name} of "
-                f"{family.name}. Ask for fewer, or give their positions."
+            distinct = np.unique(time[event])
+            if len(distinct) < len(values[name]):
+                raise InputError(
+                    f"The controls have too few distinct event times ({len(distinct)}) to place "
+                    f"the {name} of {family.name}. Ask for fewer, or give their positions."
+                )
+            values[name] = family._from_data(distinct, distinct > 0)[name]
+            notes.append(
+                f"Tied event times would make some {name} coincide, so they are at quantiles of "
+                "the distinct event times."
             )
-    return family.fix(**{name: values[name] for name in unset}), {**family._starts, **values}
+        family = family.fix(**{name: values[name]})
+    return family, {**family._starts, **values}, notes
+
+
+def _weight_notes(rows: Rows) -> list[str]:
+    if rows.weight is None or np.allclose(rows.weight, np.round(rows.weight), rtol=0, atol=1e-9):
+        return []
+    return [
+        "Some weights are not whole numbers, yet weights= counts patients: a row with weight 3 is "
+        "three of them. For propensity or other sampling weights the curve is right, but the "
+        "standard errors and V2 are wrong, with variance='sandwich' too."
+    ]
 
 
 @in_float64
 def fit_controls(
-    family: Family, controls: Controls, start: Mapping[str, ArrayLike] | None = None
+    family: Family,
+    controls: Controls,
+    start: Mapping[str, ArrayLike] | None = None,
+    *,
+    guard: bool = True,
 ) -> Fit:
+    """`guard` may be off for one of many cohorts like one that was checked."""
     rows, designs = controls.rows, controls.designs
     check_targets(family, designs)
-    requested = family
-    family, starts = _placed(requested, rows)
+    if rows.covariates is None:
+        return _fit_in_basis(family, controls, None, start, guard)
+    # Centring leaves the model as it is only if the family absorbs the constant. Most do.
+    far = offset_targets(choose_basis(rows.covariates, designs, designs), designs)
+    for count in range(len(far), -1, -1):
+        for centred in itertools.combinations(far, count):
+            basis = choose_basis(rows.covariates, designs, centred)
+            fit = _fit_in_basis(family, controls, basis, start, guard)
+            assert fit._rows is not None
+            if basis is not None:
+                if (own := reported(fit, event_times(rows), fit._rows.covariates)) is None:
+                    continue
+                fit = dataclasses.replace(fit, _reported=own)
+            notes = describe_origin(fit, list(fit.names), [x for x in far if x not in centred])
+            return dataclasses.replace(fit, notes=(*fit.notes, *notes))
+    raise AssertionError("with nothing centred, there is nothing to absorb")
+
+
+def _fit_in_basis(
+    requested: Family,
+    controls: Controls,
+    basis: Basis | None,
+    start: Mapping[str, ArrayLike] | None,
+    guard: bool,
+) -> Fit:
+    rows, designs = controls.rows, controls.designs
+    if basis is not None and rows.covariates is not None:
+        rows = rows._replace(covariates=basis.of(rows.covariates))
+    family, starts, notes = _placed(requested, rows)
     effects = tuple((target, len(design.names)) for target, design in designs.items())
     model = family._model.with_effects(effects)
     if not model.kinds:
@@ -100,43 +155,43 @@ def fit_controls(
         )
     problem = Problem(model, pack(model.held, family._fixed), rows)
     outcome = search(problem, given_starts(family, starts | family._checked(start or {})))
-    solution, diagnosis = outcome.best.solution, outcome.best.diagnosis
+    solution, diagnosis, defect = outcome.best.solution, outcome.best.diagnosis, outcome.best.defect
+    if guard and not kernels_are_right(problem, solution, model):
+        plain = Model(model.declaration.plain, model.fixed, effects)
+        if plain != model and kernels_are_right(problem, solution, plain):
+            fit = _fit_in_basis(requested._as_written(), controls, basis, start, guard)
+            note = fallback_note(family.name, "at the estimate")
+            return dataclasses.replace(fit, notes=(*fit.notes, note))
+        if diagnosis and not diagnosis.involved:
+            raise wrong_derivatives(model.declaration)
+        notes.append("At this estimate the derivatives have lost their digits, so V2 is in doubt.")
+
     names = element_names(model, coefficient_names(designs))
-    unknown = np.full((len(names), len(names)), np.nan)
-    curve: dict[str, Any] = {
-        "family": family,
-        "_theta": solution.theta,
-        "_covariance": diagnosis.covariance if diagnosis else unknown,
-        "_undetermined": diagnosis.undetermined if diagnosis else unknown,
-        "_designs": designs,
-    }
-    time = event_times(rows)
-    notes, failure = [], None
-    if diagnosis is None:
-        failure = describe_failure(problem, outcome, names)
-    else:
-        notes = describe_maximum(problem, outcome, names)
-        proven = model.declaration.always_rises
-        defect = None if proven else defect_within(Curve(**curve), time, rows.covariates)
-        if defect and defect.startswith("decreases"):
-            notes.append(
-                "The fitted cumulative hazard decreases somewhere within the data, which is a "
-                "negative hazard. Prefer a family with fewer parameters."
-            )
-        elif defect:
-            failure = f"at the maximum, its cumulative hazard {defect}"
+    failure = None if diagnosis else describe_failure(problem, outcome, names)
+    if diagnosis and defect and not (defect.startswith("decreases") or SOME_PATIENTS in defect):
+        failure = f"at every maximum that was found, its cumulative hazard {defect}"
     if failure:
         notes = [f"The {family.name} fit did not converge: {failure}. Try a simpler family."]
+    else:
+        notes += describe_maximum(problem, outcome, names) + _weight_notes(rows)
+    unknown = np.full((len(names), len(names)), np.nan)
     return Fit(
-        **curve,
+        family=family,
         loglik=float(solution.loglik),
         converged=failure is None,
         n=float(row_weights(rows).sum()),
         events=float(problem.events),
         notes=tuple(notes),
+        _theta=solution.theta,
+        _covariance=diagnosis.covariance if diagnosis else unknown,
+        _undetermined=diagnosis.undetermined if diagnosis else unknown,
         _information=solution.information if diagnosis else unknown,
-        _last_time=float(time.max()),
+        _designs=designs,
+        _basis=basis,
+        _last_time=float(event_times(rows).max()),
+        _first_entry=0.0 if rows.entry is None else float(rows.entry.actual.min()),
         _irregular=tuple(diagnosis.involved) if diagnosis else (),
+        _smooth=not (diagnosis and (diagnosis.jumps or diagnosis.bends)),
         _background=rows.background is not None,
         _rows=rows,
         _start=outcome.best.start,

@@ -45,6 +45,14 @@ def squared_units(information: Array, real: np.ndarray, events: Array) -> Array:
     return xp.where(real & (curvature > 0), curvature, 1.0)
 
 
+def holding(
+    held: Array, events: Array, loglik: Array, score: Array, hessian: Array
+) -> tuple[Array, Array, Array]:
+    """Derivatives with which Newton steps leave the `held` elements where they are."""
+    crossed, still = held[:, None] | held[None, :], -events * jnp.eye(len(score))
+    return loglik, jnp.where(held, 0.0, score), jnp.where(crossed, still, hessian)
+
+
 def maximise(
     derivatives: Callable[[Array], tuple[Array, Array, Array]],
     start: Array,

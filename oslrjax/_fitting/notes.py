@@ -6,8 +6,11 @@ import functools
 import numpy as np
 
 from .._errors import DeclarationError
+from .._family.curve import Curve
 from .._family.declaration import Declaration
 from .._family.model import Model
+from .._family.parameters import to_natural
+from .data import event_times, timed_events
 from .problem import Problem
 from .search import Outcome
 
@@ -41,10 +44,33 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
         "parameter and treats a limit as known."
         for ridge in diagnosis.ridges
     )
-    if outcome.highest > solution.loglik + 1e-3:
+    if jumps := ", ".join(names[index] for index in diagnosis.jumps):
+        notes.append(
+            f"The likelihood jumps where {jumps} moves a cut past an event, so each such position "
+            "was tried, except any where it has no bound. There is no standard error for "
+            f"{jumps}. V2 treats it as known, which is right in a large cohort with a clear "
+            "change in the hazard, and too small otherwise."
+        )
+    if bends := ", ".join(names[index] for index in diagnosis.bends):
+        notes.append(
+            f"The likelihood has kinks in {bends}, so the covariance and V2 come from the outer "
+            "product of the scores and not from second derivatives."
+        )
+    if outcome.best.defect:
+        notes.append(
+            f"The fitted cumulative hazard {outcome.best.defect} between time 0 and the end of the "
+            "data, so it is no survival curve there (a decrease is a negative hazard). No maximum "
+            "that is a valid curve was found. Prefer a family with fewer parameters."
+        )
+    elif outcome.highest > solution.loglik + 1e-3:
         notes.append(
             f"This is a local maximum. From another start the log-likelihood rose to "
             f"{outcome.highest:.3f}, towards a limit in which the family degenerates."
+        )
+    elif outcome.top.defect and outcome.top.solution.loglik > solution.loglik + 1e-3:
+        notes.append(
+            "This is the best maximum that is a survival curve. At a higher one, "
+            f"{outcome.top.solution.loglik:.3f}, the cumulative hazard {outcome.top.defect}."
         )
     return notes
 
@@ -57,17 +83,42 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
         if kind == "positive" and abs(value) > 650:
             return (
                 f"{name} reached {np.exp(value):.0e}, the end of floating-point numbers. If it "
-                "depends on the unit of time or on a covariate's origin, give times near 1 and "
-                "centre the covariates"
+                "depends on the unit of time, give times near 1; if not, the likelihood rises "
+                "towards that limit"
             )
     scale = np.where(problem.real, np.maximum(np.abs(start), 1.0), 1.0)
     moved = (solution.theta - start) / scale
     index = int(np.abs(moved).argmax())
-    limit = _LIMITS[problem.model.kinds[index]][int(moved[index] > 0)]
-    return (
-        f"no maximum was found; {names[index]} was still moving towards {limit}. These data may "
-        "have too few distinct event times for this family"
-    )
+    kind = problem.model.kinds[index]
+    value = f"{names[index]} = {to_natural(kind, solution.theta[index]):.3g}"
+    if abs(moved[index]) > 3:
+        limit = _LIMITS[kind][int(moved[index] > 0)]
+        found = f"the likelihood rose as far as {value}, on the way to {limit}"
+    else:
+        found = f"the search stopped at {value}, where the likelihood is not smooth or ends"
+    distinct = len(np.unique(event_times(problem.rows)[timed_events(problem.rows)]))
+    few = f". There {'is' if distinct == 1 else 'are'} only {distinct} distinct event time"
+    few += f"{'s' * (distinct > 1)} for {len(names)} parameters"
+    return f"no maximum was found; {found}{few if distinct <= 2 * len(names) else ''}"
+
+
+def describe_origin(curve: Curve, names: list[str], unabsorbed: list[str]) -> list[str]:
+    """What follows from covariates whose values lie far from 0."""
+    notes = [
+        f"{curve.family.name} cannot absorb a constant effect on {target!r}, so the model depends "
+        f"on the origin of {curve._designs[target].formula!r}, and its values lie far from 0. "
+        "Centre them, as in center(year), unless 0 is meant."
+        for target in unabsorbed
+    ]
+    bounded = np.array([kind != "real" for kind in curve._model.kinds])
+    lost = ~np.isfinite(curve._reported_theta) | (bounded & (np.abs(curve._reported_theta) > 350))
+    if curve._reported is not None and lost.any():
+        notes.append(
+            f"{', '.join(np.array(names)[lost])} describes a patient whose covariates are all 0, "
+            "and there it or its variance is beyond floating-point numbers. The coefficients, "
+            "curves and tests are not affected. Centre the covariates to read it."
+        )
+    return notes
 
 
 @functools.lru_cache(maxsize=64)
@@ -75,15 +126,14 @@ def _with_real(declaration: Declaration, name: str) -> Declaration:
     parameters = tuple(
         dataclasses.replace(p, kind="real") if p.name == name else p for p in declaration.parameters
     )
-    return Declaration(declaration.name, declaration.function, parameters)
+    return declaration.variant(parameters=parameters)
 
 
 def _better_if_negative(problem: Problem, outcome: Outcome, index: int) -> bool:
     model, solution = problem.model, outcome.best.solution
     owners = [p for p in model.free for _ in range(p.size)]
     parameter = owners[index]
-    ours = str(getattr(model.declaration.function, "__module__", "")).startswith("oslrjax.")
-    if ours or parameter.name in dict(model.effects):
+    if model.declaration.ours or parameter.name in dict(model.effects):
         return False
     theta = solution.theta.copy()
     own = [position for position, owner in enumerate(owners) if owner is parameter]

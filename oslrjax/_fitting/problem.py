@@ -1,17 +1,19 @@
 """One cohort's likelihood, laid out so that cohorts of many sizes share compiled code."""
 
-from collections.abc import Callable
+import copy
+import functools
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, pad_rows
+from .._arrays import Array, in_blocks, pad_rows
 from .._compile import compiled
 from .._family.model import Model, Rows, with_hessian
 from .data import any_event, row_weights
-from .newton import MAX_EVALUATIONS, Solution, maximise
+from .newton import MAX_EVALUATIONS, Solution, holding, maximise, squared_units
 
 
 class Blocks(NamedTuple):
@@ -35,9 +37,8 @@ def capacity(count: int, smallest: int) -> int:
     return smallest
 
 
-def in_equal_blocks(rows: Rows) -> Blocks:
+def in_equal_blocks(rows: Rows, room: int) -> Blocks:
     count = len(rows.event)
-    room = capacity(count, 4096)
     # A block's derivatives stay in the cache, however many rows there are.
     size = min(room // 32, 2048)
     used = -(-count // size)
@@ -71,36 +72,62 @@ def real_elements(model: Model) -> np.ndarray:
 
 @compiled(static=1, storable=True)
 def solve(
-    model: Model, start: Array, constants: Array, blocks: Blocks, events: Array, limit: Array
+    model: Model,
+    start: Array,
+    constants: Array,
+    blocks: Blocks,
+    events: Array,
+    held: Array,
+    limit: Array,
 ) -> Solution:
     def derivatives(theta: Array) -> Array:
         def of_block(rows: Rows) -> tuple[Array, ...]:
             return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
 
-        return sum_over_blocks(of_block, blocks, theta.size, order=2)
+        return holding(held, events, *sum_over_blocks(of_block, blocks, theta.size, order=2))
 
     tolerance = 1e-20 * events
     return maximise(derivatives, start, real_elements(model), events, limit, tolerance)
 
 
+@compiled(static=1, storable=True)
+def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+    return model.row_scores(theta, constants, rows)
+
+
+def row_scores(model: Model, theta: np.ndarray, constants: np.ndarray, rows: Rows) -> np.ndarray:
+    return in_blocks(functools.partial(_row_scores, model, theta, constants), rows)
+
+
 class Problem:
-    def __init__(self, model: Model, constants: np.ndarray, rows: Rows) -> None:
+    def __init__(self, model: Model, constants: np.ndarray, rows: Rows, room: int = 0) -> None:
         self.model = model
         self.constants = constants
         self.rows = rows
         self.real = real_elements(model)
-        self.events = row_weights(rows)[any_event(rows)].sum()
-        self.blocks = in_equal_blocks(rows)
+        self.held = np.zeros_like(self.real)
+        self.events = row_weights(rows)[any_event(rows)].sum() or np.float64(1)
+        self.room = room or capacity(len(rows.event), 4096)
+        self.blocks = in_equal_blocks(rows, self.room)
+
+    def holding(self, elements: Iterable[int]) -> "Problem":
+        """The same problem, with these elements of theta left where each search starts."""
+        other = copy.copy(self)
+        other.held = np.isin(np.arange(len(self.held)), list(elements))
+        return other
 
     def newton(self, start: np.ndarray, limit: int = MAX_EVALUATIONS) -> Solution:
-        arguments = (self.constants, self.blocks, self.events, np.int32(limit))
-        try:
-            return Solution(*map(np.asarray, solve(self.model, start, *arguments)))
-        except NotImplementedError as error:
-            raise self.model.declaration.error(
-                f"uses something that JAX cannot differentiate twice ({error}). Call special "
-                "functions outside lax.cond and loops, or use those of oslrjax.special."
-            ) from error
+        arguments = (self.constants, self.blocks, self.events, self.held, np.int32(limit))
+        return Solution(*map(np.asarray, solve(self.model, start, *arguments)))
+
+    def units(self, at: Solution) -> np.ndarray:
+        """Steps in the parameters that change the curve about equally."""
+        return squared_units(at.information, self.real, self.events) ** -0.5
+
+    def row_scores(self, theta: np.ndarray) -> np.ndarray:
+        """Each row's score, times the root of its weight."""
+        scores = row_scores(self.model, theta, self.constants, self.rows)
+        return scores * np.sqrt(row_weights(self.rows))[:, None]
 
     def loglik(self, theta: np.ndarray) -> float:
         """−∞ where the log-likelihood or its derivatives are not finite."""

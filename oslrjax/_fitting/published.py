@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import check_choice, check_count, check_number
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._family.family import Family, check_family
 from .._family.parameters import natural_slope
 from .result import Fit
@@ -30,6 +31,29 @@ def check_covariance(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(correlation, hermitian=True) / scale
 
 
+def _rounding(matrix: np.ndarray) -> np.ndarray:
+    """Half a unit in the last digit that was printed, to fixed decimals or significant digits."""
+    written = [Decimal(repr(x)).normalize() for x in matrix.ravel().tolist() if x]
+    if not written:
+        return np.zeros_like(matrix)
+    # A lone 0.04 is more often exact than it is a single digit.
+    digits = max(2, *(len(x.as_tuple().digits) for x in written))
+    last = min(*(int(x.as_tuple().exponent) for x in written), max(written).adjusted() - 1)
+    size = np.floor(np.log10(np.where(matrix == 0, 1e-300, np.abs(matrix))))
+    return np.where(matrix == 0, 0.0, 0.5 * 10 ** np.maximum(size - digits + 1, last))
+
+
+def _repair_notes(matrix: np.ndarray) -> list[str]:
+    """R's nearPD replaces the smallest eigenvalues by 1e-8 of the largest."""
+    values = np.linalg.eigvalsh(matrix)
+    if not (len(values) and 0.9e-8 * values[-1] < values[0] < 1.1e-8 * values[-1]):
+        return []
+    return [
+        "This covariance looks repaired, as flexsurv's vcov() is when it is nearly singular, and "
+        "V2 can then be far too small. Use solve(fit$opt$hessian) from R, or fit the rows here."
+    ]
+
+
 def published(
     family: Family,
     params: Mapping[str, ArrayLike],
@@ -38,6 +62,7 @@ def published(
     cov_scale: str,
     n: int | None = None,
     max_time: float | None = None,
+    events: int | None = None,
 ) -> Fit:
     """A reference from estimates that someone else made.
 
@@ -45,9 +70,11 @@ def published(
         params: The estimates on the natural scale.
         cov: Their covariance, in the order of `params`, and not multiplied by n.
         cov_scale: "natural", or "log" if it is that of the logs of positive parameters and the
-            logits of unit ones, as flexsurv's `vcov` is. A mix-up is silent: no default.
-        n: The number of controls, for the record.
+            logits of unit ones, as flexsurv's is. A mix-up is silent: no default.
+        n: The number of controls.
         max_time: The controls' longest follow-up, which enables the warning on extrapolation.
+        events: The controls' events. These, or failing that `n`, bound how small V2 can be, so
+            that a test can warn of a damaged covariance.
     """
     check_choice("cov_scale", cov_scale, ("natural", "log"))
     curve = check_family(family).at(**params)
@@ -66,18 +93,26 @@ def published(
     labels = [str(label) for label in getattr(cov, "columns", ())]
     order = [(labels if sorted(labels) == sorted(ours) else theirs).index(x) for x in ours]
     matrix = matrix[np.ix_(order, order)]
+    rounding, slopes = _rounding(matrix), np.ones(size)
     if cov_scale == "natural":
         slopes = np.array(list(map(natural_slope, curve._model.kinds, curve._theta)))
-        matrix = matrix / np.outer(slopes, slopes)
+    covariance = matrix / np.outer(slopes, slopes)
+    information, notes = check_covariance(covariance), _repair_notes(matrix)
+    for note in notes:
+        warn(note)
     return Fit(
         family=curve.family,
         _theta=curve._theta,
-        _covariance=matrix,
+        _covariance=covariance,
+        _rounding=rounding / np.outer(slopes, slopes),
         _undetermined=curve._undetermined,
-        _information=check_covariance(matrix),
+        _information=information,
         loglik=math.nan,
         converged=True,
         n=math.nan if n is None else float(check_count("n", n)),
-        events=math.nan,
+        events=math.nan
+        if events is None
+        else float(check_count("events", events, 1, n or math.inf)),
+        notes=tuple(notes),
         _last_time=math.nan if max_time is None else check_number("max_time", max_time),
     )

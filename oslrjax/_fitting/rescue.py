@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from .._compile import compiled
 from .._family.model import Model, Rows, with_gradient
-from .newton import Solution, squared_units
+from .newton import Solution
 from .problem import Blocks, Problem, sum_over_blocks
 
 _ITERATIONS = 200
@@ -46,8 +46,6 @@ def _lbfgs(model: Model, start: Array, unit: Array, constants: Array, blocks: Bl
 
 def rescue(problem: Problem, stalled: Solution) -> Solution:
     """L-BFGS from where Newton steps stopped, and then Newton steps again to confirm."""
-    unit = np.ones_like(stalled.theta)
-    if np.isfinite(stalled.loglik):
-        unit = squared_units(stalled.information, problem.real, problem.events) ** -0.5
+    unit = problem.units(stalled) if np.isfinite(stalled.loglik) else np.ones_like(stalled.theta)
     theta = _lbfgs(problem.model, stalled.theta, unit, problem.constants, problem.blocks)
     return problem.newton(np.asarray(theta))

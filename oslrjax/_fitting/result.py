@@ -7,23 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Array, frozen, in_blocks, in_float64
+from .._arrays import Array, frozen, in_float64
 from .._atomic import PathLike
-from .._compile import compiled
 from .._display import Table, cell
 from .._errors import ConvergenceError
 from .._family.curve import Curve, normal_quantile
 from .._family.family import Family
 from .._family.model import Model, Rows, weighted
 from .._family.parameters import natural_slope, to_natural
+from .problem import row_scores
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@compiled(static=1, storable=True)
-def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
-    return model.row_scores(theta, constants, rows)
 
 
 def sandwich(covariance: Array, scores: Array, rows: Rows) -> Array:
@@ -51,8 +46,13 @@ class Fit(Curve):
     notes: tuple[str, ...] = ()
     _information: np.ndarray
     _last_time: float
-    # Elements of `_theta` that are on a boundary or a flat direction.
+    _first_entry: float = 0.0
+    # Elements of `_theta` that are on a boundary, a flat direction or a jump of the likelihood.
     _irregular: tuple[int, ...] = ()
+    # False if the likelihood has kinks, so that its second derivatives mislead.
+    _smooth: bool = True
+    # How far each entry of a published `_covariance` may be off by rounding.
+    _rounding: np.ndarray | None = None
     _background: bool = False
     # A fresh fit has the rows; a saved one has only the sandwich that came from them.
     _rows: Rows | None = None
@@ -70,13 +70,18 @@ class Fit(Curve):
     def cov(self) -> np.ndarray:
         """The covariance of the estimates on the natural scale."""
         with np.errstate(all="ignore"):
-            return frozen(self._covariance * np.outer(self._slopes, self._slopes))
+            return frozen(self._reported_covariance * np.outer(self._slopes, self._slopes))
 
     @property
     def information(self) -> np.ndarray:
         """The whole cohort's observed information on the natural scale: the inverse of `cov`."""
         with np.errstate(all="ignore"):
-            return frozen(self._information / np.outer(self._slopes, self._slopes))
+            information = self._information
+            if self._reported is not None:
+                known = np.isfinite(self._reported.jacobian).all()
+                back = np.linalg.inv(self._reported.jacobian) if known else np.nan * information
+                information = back.T @ information @ back
+            return frozen(information / np.outer(self._slopes, self._slopes))
 
     @property
     def se(self) -> dict[str, float]:
@@ -107,28 +112,35 @@ class Fit(Curve):
 
     @property
     def _slopes(self) -> np.ndarray:
-        return np.array(list(map(natural_slope, self._model.kinds, self._theta)))
+        return np.array(list(map(natural_slope, self._model.kinds, self._reported_theta)))
+
+    @property
+    def _reported_covariance(self) -> np.ndarray:
+        if self._reported is None:
+            return self._covariance
+        return self._reported.jacobian @ self._covariance @ self._reported.jacobian.T
 
     @property
     def _working_se(self) -> np.ndarray:
-        se = np.sqrt(np.abs(self._covariance.diagonal()))
-        se[list(self._irregular)] = np.nan
-        return se
+        se = np.sqrt(np.abs(self._reported_covariance.diagonal()))
+        change = np.eye(len(se)) if self._reported is None else self._reported.jacobian
+        moved = np.abs(change[:, list(self._irregular)]).sum(axis=1)
+        return np.where(moved > 1e-6 * np.abs(change.diagonal()), np.nan, se)
 
     @in_float64
     def _estimates(self, level: float = 0.95) -> list[tuple[Any, ...]]:
         spread = normal_quantile(level) * self._working_se
         rows = []
         for index, (name, se) in enumerate(self.se.items()):
-            working = self._theta[index] + np.array([0, -spread[index], spread[index]])
+            working = self._reported_theta[index] + np.array([0, -spread[index], spread[index]])
             estimate, lower, upper = to_natural(self._model.kinds[index], working)
             rows.append((name, estimate, se, lower, upper))
         return rows
 
     @in_float64
     def _scores(self) -> np.ndarray:
-        kernel = functools.partial(_row_scores, self._model, self._theta, self._constants)
-        return in_blocks(kernel, self._rows)
+        assert self._rows is not None
+        return row_scores(self._model, self._theta, self._constants, self._rows)
 
     @functools.cached_property
     def _sandwich(self) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """The search for the maximum: several starts, escapes from plateaus, and a rescue."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError
+from .._family.curve import defect_within
+from .data import event_times
 from .diagnosis import Diagnosis, diagnose, is_maximum
-from .newton import Solution, squared_units
+from .kinks import Kinks, climb_pieces, find_kinks
+from .newton import Solution
 from .problem import Problem
 from .rescue import rescue
 from .starts import starting_points
@@ -23,13 +27,15 @@ class Attempt:
     start: np.ndarray
     solution: Solution
     diagnosis: Diagnosis | None  # None if it is no maximum
+    defect: str | None  # why it is no survival curve, if it is not
 
 
 @dataclass(frozen=True)
 class Outcome:
     best: Attempt
-    # The highest log-likelihood seen anywhere, converged or not.
+    # The highest log-likelihood of any valid curve, converged or not, and the highest point of all.
     highest: float
+    top: Attempt
 
 
 def search(problem: Problem, given: np.ndarray) -> Outcome:
@@ -52,30 +58,92 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
             "parameter value that was tried. Its hazard must be above 0 at every event; if it can "
             "be, give a value that works as start={...}."
         )
-    if not any(attempt.diagnosis for attempt in attempts):
+    if problem.model.cut_elements and (pieces := _across_pieces(problem, attempts)):
+        return _outcome(pieces, [])
+    if not any(attempt.diagnosis and not attempt.defect for attempt in attempts):
         attempts += _climb_from(problem, points, _EXTRA_STARTS)
     if not any(attempt.diagnosis for attempt in attempts):
-        stalled = max(attempts, key=lambda attempt: float(attempt.solution.loglik))
+        stalled = max(attempts, key=_height)
         attempts.append(_finish(problem, stalled.start, rescue(problem, stalled.solution)))
     far = _climb_from(problem, _along_valley(problem, _best(attempts)), 4) if count > 1 else []
-    highest = max(float(attempt.solution.loglik) for attempt in attempts + far)
     # A limit at the valley's end is reported in a note; the regular maximum stays the estimate.
-    attempts += [attempt for attempt in far if _settled([attempt])]
-    return Outcome(_best(attempts), highest)
+    return _outcome(attempts + [attempt for attempt in far if _settled([attempt])], far)
+
+
+def _height(attempt: Attempt) -> float:
+    return float(attempt.solution.loglik)
+
+
+def _outcome(attempts: list[Attempt], others: list[Attempt]) -> Outcome:
+    seen = attempts + others
+    highest = max((_height(attempt) for attempt in seen if not attempt.defect), default=-np.inf)
+    maxima = [attempt for attempt in seen if attempt.diagnosis]
+    return Outcome(_best(attempts), highest, max(maxima or seen, key=_height))
 
 
 def _best(attempts: list[Attempt]) -> Attempt:
-    maxima = [attempt for attempt in attempts if attempt.diagnosis] or attempts
-    top = max(attempt.solution.loglik for attempt in maxima)
+    maxima = [attempt for attempt in attempts if attempt.diagnosis]
+    maxima = [attempt for attempt in maxima if not attempt.defect] or maxima or attempts
+    top = max(map(_height, maxima))
     # Among equal maxima the first wins, so that rounding does not choose between mirror images.
-    return next(attempt for attempt in maxima if attempt.solution.loglik >= top - 1e-7)
+    return next(attempt for attempt in maxima if _height(attempt) >= top - 1e-7)
+
+
+def _across_pieces(problem: Problem, attempts: list[Attempt]) -> list[Attempt]:
+    """The attempts that count if the likelihood has kinks, and none if it has not."""
+    ranked = sorted((a for a in attempts if _height(a) > -np.inf), key=_height, reverse=True)
+    starts = [problem.newton(attempt.start, 1) for attempt in ranked[:2]]
+    kinks = find_kinks(problem, starts + [attempt.solution for attempt in ranked[:2]])
+    if not kinks.elements:
+        return []
+    held, found = problem.holding(kinks.elements), []
+    for start in starts[: len(kinks.elements)]:
+        if (best := climb_pieces(problem, kinks, start.theta)) is not None:
+            found.append(_among_kinks(problem, kinks, _finish(held, start.theta, best)))
+            ranked.append(_finish(problem, start.theta, problem.newton(best.theta)))
+    # A maximum can also lie inside a piece, where it is regular if the likelihood only ends.
+    inside = [attempt for attempt in ranked if attempt.diagnosis]
+    if kinks.jumps or kinks.bends:
+        held = problem.holding(kinks.jumps | kinks.bends)
+        ends = [(a.start, held.newton(a.solution.theta)) for a in inside if _settled([a])]
+        own = kinks._replace(edges=frozenset())
+        inside = [_among_kinks(problem, own, _finish(held, *end)) for end in ends]
+    return [attempt for attempt in inside + found if attempt.diagnosis] or ranked
+
+
+def _among_kinks(problem: Problem, kinks: Kinks, attempt: Attempt) -> Attempt:
+    """The attempt with the covariance that is right where second derivatives are not.
+
+    A cut in the hazard is found at the rate n and not √n, so it counts as known. Across bends the
+    information is the outer product of the scores, as the Hessian misses what happens at each.
+    """
+    if attempt.diagnosis is None:
+        return attempt
+    diagnosis = dataclasses.replace(
+        attempt.diagnosis,
+        jumps=tuple(sorted(kinks.jumps | kinks.edges)),
+        bends=tuple(sorted(kinks.bends)),
+    )
+    covariance, information = diagnosis.covariance, attempt.solution.information
+    free = ~np.isin(np.arange(len(covariance)), [*diagnosis.jumps, *diagnosis.inert])
+    if kinks.bends:
+        scores = np.where(free, problem.row_scores(attempt.solution.theta), 0.0)
+        information = scores.T @ scores
+        scale = np.where(information.diagonal() > 0, information.diagonal(), 1.0) ** -0.5
+        scales = np.outer(scale, scale)
+        covariance = np.linalg.pinv(information * scales, 1e-11, hermitian=True) * scales
+    return dataclasses.replace(
+        attempt,
+        solution=attempt.solution._replace(information=information),
+        diagnosis=dataclasses.replace(diagnosis, covariance=covariance * np.outer(free, free)),
+    )
 
 
 def _along_valley(problem: Problem, best: Attempt) -> Iterator[np.ndarray]:
     """Starts far out on the least determined direction, where a higher point tends to hide."""
     if best.diagnosis is None or best.diagnosis.involved:
         return
-    unit = squared_units(best.solution.information, problem.real, problem.events) ** -0.5
+    unit = problem.units(best.solution)
     variances, directions = np.linalg.eigh(best.diagnosis.covariance / np.outer(unit, unit))
     if variances[-1] > _WIDE_VALLEY:
         move = unit * directions[:, -1] * min(np.sqrt(variances[-1]), 2.0)
@@ -83,10 +151,10 @@ def _along_valley(problem: Problem, best: Attempt) -> Iterator[np.ndarray]:
 
 
 def _settled(attempts: list[Attempt]) -> bool:
-    """Whether the highest point is a maximum at which every parameter matters."""
+    """Whether the highest point is a valid curve and a maximum at which every parameter matters."""
     top = max((attempt.solution.loglik for attempt in attempts), default=0.0)
     return any(
-        attempt.diagnosis and not attempt.diagnosis.involved
+        attempt.diagnosis and not attempt.diagnosis.involved and not attempt.defect
         for attempt in attempts
         if attempt.solution.loglik >= top - 1e-7
     )
@@ -103,6 +171,15 @@ def _finish(problem: Problem, start: np.ndarray, solution: Solution) -> Attempt:
             break
         diagnosis = diagnose(problem, solution)
         if diagnosis.escape is None:
-            return Attempt(start, solution, diagnosis)
+            return Attempt(start, solution, diagnosis, _defect(problem, solution))
         solution = problem.newton(diagnosis.escape)
-    return Attempt(start, solution, None)
+    return Attempt(start, solution, None, _defect(problem, solution))
+
+
+def _defect(problem: Problem, at: Solution) -> str | None:
+    if problem.model.declaration.always_rises or not np.isfinite(at.loglik):
+        return None
+    rows = problem.rows
+    return defect_within(
+        problem.model, at.theta, problem.constants, event_times(rows), rows.covariates
+    )

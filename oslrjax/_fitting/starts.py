@@ -15,7 +15,7 @@ import numpy as np
 from .._arrays import Array, in_blocks, pad_rows
 from .._compile import compiled
 from .._family.model import Model, Rows
-from .data import any_event, event_times, row_weights, take
+from .data import any_event, event_times, row_weights, take, timed_events
 from .problem import Problem, padded
 from .units import find_scaling, rescaled
 
@@ -46,7 +46,7 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[Array]:
     own = sum(p.size for p in model.free)
     # With one or two parameters, any start in any unit leads to the same optimum.
     if own > 2 and np.isnan(given[:own]).all():
-        unit = np.exp(np.log(event_times(problem.rows)[any_event(problem.rows)]).mean())
+        unit = np.exp(np.log(event_times(problem.rows)[timed_events(problem.rows)]).mean())
         near_one = rescaled(sample, 1 / unit)
         if scaling := find_scaling(model, near_one, logliks):
             options = _unit_free_options(problem, given, unit)
@@ -120,7 +120,7 @@ def _sample(rows: Rows) -> Rows:
 def _options(problem: Problem, given: np.ndarray) -> list[np.ndarray]:
     """Guesses for each element of theta, on the working scale."""
     rows = problem.rows
-    time, event = event_times(rows), any_event(rows)
+    time, event = event_times(rows), timed_events(rows)
     log_typical = np.log(time[event]).mean()
     log_mean = np.log((row_weights(rows) * time).sum() / problem.events)
     typical, last = np.exp(log_typical), time.max()

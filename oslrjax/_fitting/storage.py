@@ -1,5 +1,7 @@
 """Saved fits: versioned JSON with no patient rows and no code."""
 
+import dataclasses
+import hashlib
 import json
 import math
 from pathlib import Path
@@ -9,13 +11,15 @@ import numpy as np
 
 from .._atomic import PathLike, write_atomically
 from .._errors import InputError
+from .._family.curve import Basis, Reported
 from .._family.family import Family, check_family
 from .._version import __version__
 from ..families._names import named
 from .published import check_covariance
 from .result import Fit
 
-FORMAT, VERSION = "oslrjax-fit", 1
+# Version 2 adds `basis`. Only fits that need it say 2, so older releases still read the others.
+FORMAT, VERSION = "oslrjax-fit", 2
 MAX_BYTES = 50_000_000
 
 
@@ -30,6 +34,11 @@ def _probe(fit: Fit, times: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.column_stack([value, gradient]), nan=-1.0)
 
 
+def _digest(basis: dict[str, Any]) -> str:
+    numbers = [basis[name] for name in (*Basis._fields, *Reported._fields)]
+    return hashlib.sha256(json.dumps(numbers).encode()).hexdigest()
+
+
 def _signature(family: Family) -> list[list[Any]]:
     return [[p.name, p.kind, list(p.shape)] for p in family._declaration.parameters]
 
@@ -38,9 +47,9 @@ def save(fit: Fit, path: PathLike) -> None:
     fit._check_usable()
     last = _or_null(fit._last_time)
     times = last * np.geomspace(1e-3, 2, 24) if last else np.geomspace(1e-6, 1e9, 46)
-    stored = {
+    stored: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if fit._basis is None else VERSION,
         "written_by": f"oslrjax {__version__}",
         "family": {
             "name": fit.family.name,
@@ -66,6 +75,15 @@ def save(fit: Fit, path: PathLike) -> None:
         "notes": list(fit.notes),
         "probe": {"times": times.tolist(), "values": _probe(fit, times).tolist()},
     }
+    if fit._first_entry:
+        stored["min_entry"] = fit._first_entry
+    if fit._rounding is not None:
+        stored["rounding"] = fit._rounding.tolist()
+    if fit._basis is not None and fit._reported is not None:
+        parts = fit._basis._asdict() | fit._reported._asdict()
+        stored["basis"] = {k: np.where(np.isfinite(v), v, None).tolist() for k, v in parts.items()}
+        # The probe is made in the basis, so it cannot vouch for the basis itself.
+        stored["basis"]["sha256"] = _digest(stored["basis"])
     write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")
 
 
@@ -84,10 +102,10 @@ def load(path: PathLike, *, family: Family | None = None) -> Fit:
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit, or is cut short. Write one with fit.save().")
-    if stored.get("version") != VERSION:
+    if stored.get("version") not in range(1, VERSION + 1):
         raise InputError(
-            f"{path} has format version {stored.get('version')!r}, and this release reads version "
-            f"{VERSION}. Upgrade oslrjax."
+            f"{path} has format version {stored.get('version')!r}, and this release reads up to "
+            f"version {VERSION}. Upgrade oslrjax."
         )
     try:
         return _restore(stored, family)
@@ -140,7 +158,17 @@ def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
     def number(name: str) -> float:
         return math.nan if stored[name] is None else float(stored[name])
 
+    added: dict[str, Any] = {"_first_entry": float(stored.get("min_entry", 0))}
+    if "rounding" in stored:
+        added["_rounding"] = np.array(stored["rounding"], float).reshape(size, size)
+    if stored["version"] > 1:
+        basis = stored["basis"]
+        if basis["sha256"] != _digest(basis):
+            raise ValueError("the basis of the covariates has changed")
+        for name, kind in (("_basis", Basis), ("_reported", Reported)):
+            added[name] = kind(*(np.array(basis[part], float) for part in kind._fields))
     fit = Fit(
+        **added,
         family=_family(stored["family"], family),
         _theta=array("theta", size),
         _covariance=array("covariance", size, size),
@@ -164,13 +192,15 @@ def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
         np.allclose(np.nan_to_num(value), stored["estimates"][name], rtol=1e-9, atol=0)
         for name, value in fit.params.items()
     )
-    if same:
-        found = _probe(fit, np.array(stored["probe"]["times"], dtype=float))
-        slack = 1e-9 * (np.abs(expected[:, :1]) + 1e-3)
-        same = np.allclose(found, expected, rtol=1e-6, atol=slack)
-    if not same:
-        raise InputError(
-            f"{fit.family.name} does not give the saved curve, so the family or the file has been "
-            "edited. Pass the family as it was fitted, or fit again."
-        )
-    return fit
+    times, slack = (
+        np.array(stored["probe"]["times"], float),
+        1e-9 * (np.abs(expected[:, :1]) + 1e-3),
+    )
+    # If the guard put the fit on the plain path, only that path gives the saved curve.
+    for candidate in (fit, dataclasses.replace(fit, family=fit.family._as_written())):
+        if same and np.allclose(_probe(candidate, times), expected, rtol=1e-6, atol=slack):
+            return candidate
+    raise InputError(
+        f"{fit.family.name} does not give the saved curve, so the family or the file has been "
+        "edited. Pass the family as it was fitted, or fit again."
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from .._compile import compiled
 from .._family.model import Model, Rows, weighted, with_gradient, with_hessian
-from .._fitting.newton import Solution, maximise
+from .._fitting.newton import Solution, holding, maximise
 from .._fitting.problem import capacity, padded, real_elements
 from .._fitting.sweep import sweep
 from .counts import Counts, without_events
@@ -57,13 +57,8 @@ def _r_star(
         return sum(weighted(*pair).sum() for pair in zip(row_logliks(joint), cohorts, strict=True))
 
     def fit_joint(start: Array, held: Array) -> tuple[Array, tuple[Solution, list[Array]]]:
-        frozen = is_psi & held
-
         def derivatives(joint: Array) -> tuple[Array, Array, Array]:
-            value, score, hessian = with_hessian(loglik, joint)
-            crossed = frozen[:, None] | frozen[None, :]
-            hessian = jnp.where(crossed, -jnp.eye(real.size), hessian)
-            return value, jnp.where(frozen, 0.0, score), hessian
+            return holding(is_psi & held, 1.0, *with_hessian(loglik, joint))
 
         limit = jnp.where(observed > 0, 100, 1)
         found = maximise(derivatives, start, real, events, limit, 1e-14)

@@ -62,6 +62,6 @@ def cut_at(rows: Rows, t_max: float | None) -> Rows:
 
     return rows._replace(
         time=cut(rows.time),
-        event=rows.event & (rows.time.value <= t_max),
+        event=rows.event & (rows.time.actual <= t_max),
         entry=None if rows.entry is None else cut(rows.entry),
     )

@@ -12,7 +12,6 @@ from .._cohorts import entry_times, right_censored
 from .._display import Displayed, Table
 from .._errors import InputError
 from .._family.model import Rows, Times
-from .._fitting.data import prepare
 from .evidence import cut_at
 from .procedure import ALTERNATIVES, procedure
 from .result import LogrankResult
@@ -35,7 +34,10 @@ def nelson_aalen(
     time: ArrayLike, event: ArrayLike, *, entry: ArrayLike | None = None
 ) -> NelsonAalen:
     """A non-parametric reference, with the correction of Danzer et al. (2022)."""
-    return NelsonAalen(prepare(time, event, entry=entry).rows)
+    rows = cohort_rows("", time, event, entry)
+    if not rows.event.any():
+        raise InputError("The controls have no event, so no curve. Check that 1 marks an event.")
+    return NelsonAalen(rows)
 
 
 def cohort_rows(name: str, time: Any, event: Any, entry: Any) -> Rows:

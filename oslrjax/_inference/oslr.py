@@ -11,7 +11,7 @@ from .._arrays import in_float64
 from .._checks import check_choice, check_count
 from .._cohorts import optional_column
 from .._errors import InputError, warn
-from .._family.curve import Curve
+from .._family.curve import Curve, guarded_curve
 from .._family.model import Rows
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
@@ -98,9 +98,13 @@ def oslr_test(
         caveats, notes = _nelson_aalen_caveats(curve._rows, trial), []
     else:
         evidence = host_evidence(chosen, curve, whole, data)
+        trial = evidence.trial
+        curve, fallback = guarded_curve(curve, trial.time.actual, trial.covariates)
+        evidence = host_evidence(chosen, curve, whole, data) if fallback else evidence
         counts = tally(chosen, evidence)
         check_informative(chosen, counts)
-        caveats, notes = curve_caveats(curve, evidence), list(getattr(curve, "notes", ()))
+        caveats = fallback + curve_caveats(curve, evidence)
+        notes = list(getattr(curve, "notes", ()))
 
     caveats += variance_caveats(chosen, counts)
     result = _result(chosen, counts, evidence, alternative, len(whole.event))
@@ -141,14 +145,22 @@ def host_evidence(chosen: Procedure, curve: Any, trial: Rows, data: Any) -> Evid
 
 
 def _nelson_aalen_caveats(control: Rows, trial: Rows) -> list[str]:
-    last = control.time.actual.max()
-    late = np.sum(trial.event & (trial.time.actual > last))
-    if late == 0:
-        return []
-    return [
-        f"{late} of the trial's events came after the controls' last time, where the Nelson-Aalen "
-        f"curve can only extrapolate a hazard of 0. Set t_max={last:.6g}."
-    ]
+    first, last = (
+        0 if control.entry is None else control.entry.actual.min(),
+        control.time.actual.max(),
+    )
+    times, caveats = trial.time.actual[trial.event], []
+    if late := np.sum(times > last):
+        caveats.append(
+            f"{late} of the trial's events came after the controls' last time, where the "
+            f"Nelson-Aalen curve can only extrapolate a hazard of 0. Set t_max={last:.6g}."
+        )
+    if early := first and np.sum(times <= first):
+        caveats.append(
+            f"{early} of the trial's events came before any control was at risk, where the "
+            f"Nelson-Aalen curve expects none. Give the trial's survivors entry={first:.6g} too."
+        )
+    return caveats
 
 
 def _statistic_at(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._checks import check_choice, check_count, check_flag, check_number
+from .._compile import Tuning
 from .._errors import InputError
 from .weight import Weight, as_weights, weight_name
 
@@ -27,6 +28,10 @@ class Procedure:
     resamples: int | None = None
     reselect: bool = False
     reference: str = "fit"
+
+    @property
+    def tuning(self) -> Tuning:
+        return min([Tuning.FULL, *(getattr(w, "tuning", Tuning.FULL) for w in self.weights)])
 
     @property
     def resampled(self) -> "Procedure":

@@ -5,14 +5,14 @@ import dataclasses
 import numpy as np
 
 from .._errors import InputError
-from .._family.curve import Curve, defect_within
+from .._family.curve import Curve
 from .._family.model import Rows
 from .._fitting.result import Fit
 from .counts import Counts, count_events
 from .evidence import Evidence
 from .procedure import BOOTSTRAPS, Procedure
 
-_FAR_BEYOND, _MUCH_BEYOND = 1.5, 0.2
+_FAR_BEYOND, _MUCH_BEYOND, _MUCH_BEFORE = 1.5, 0.2, 0.1
 
 
 def check_supported(procedure: Procedure, curve: Curve, trial: Rows) -> None:
@@ -29,10 +29,10 @@ def check_supported(procedure: Procedure, curve: Curve, trial: Rows) -> None:
             "variance='sandwich' needs a fit to data; a published or known curve has no sandwich. "
             "Leave it out."
         )
-    if method == "calibrated" and fit and fit._irregular:
+    if method == "calibrated" and fit and (fit._irregular or not fit._smooth):
         raise InputError(
-            "method='calibrated' needs a regular maximum, and this fit is on a boundary or a flat "
-            "direction. Use method='signed_root' or a simpler family."
+            "method='calibrated' needs a regular maximum, and this fit is on a boundary, a kink or a "
+            "flat direction. Use method='signed_root' or a simpler family."
         )
     if (fit is not None and fit._background) != (trial.background is not None):
         raise InputError(
@@ -104,16 +104,57 @@ def _far_beyond(last_control: float, trial: Rows, share: float) -> list[str]:
     ]
 
 
+def _before_entry(first_entry: float, share: float) -> str:
+    return (
+        f"No control was at risk before time {first_entry:.4g}, and {share:.0%} of the trial's "
+        "events are expected there, on the strength of the family alone. Check that both cohorts "
+        "count time from the same origin, or give the trial's survivors that entry= too."
+    )
+
+
+def _published_caveats(fit: Fit, evidence: Evidence) -> list[str]:
+    assert fit._rounding is not None
+    trial, counts = evidence.trial, count_events(evidence)
+    variance, expected = counts.reference[0, 0], counts.expected[0]
+    gradient = fit._cumulative(trial.time.actual)[1].sum(axis=0)
+    if trial.entry is not None:
+        gradient -= fit._cumulative(trial.entry.actual)[1].sum(axis=0)
+    remedy = "Ask for the covariance in full precision and unrepaired, or fit the rows."
+    if (error := np.abs(gradient) @ fit._rounding @ np.abs(gradient)) > 0.2 * variance:
+        return [
+            "The published covariance has too few digits for this test: its rounding alone could "
+            f"change V2 by {error / max(variance, 1e-300):.0%}. {remedy}"
+        ]
+    # If the parameters can scale the hazard, E is known no better than from a count of the events.
+    value, slopes = fit._cumulative(trial.time.actual.max() * np.geomspace(0.01, 1, 64))
+    slopes = np.nan_to_num(slopes / value[:, None])
+    scales = np.allclose(slopes @ np.linalg.lstsq(slopes, np.ones(64))[0], 1, atol=1e-6)
+    most, noun = (fit.n, "controls") if np.isnan(fit.events) else (fit.events, "events")
+    if scales and variance < 0.8 * expected**2 / most:
+        return [
+            f"The published covariance gives a V2 that {most:.0f} {noun} cannot achieve: it is "
+            f"{variance * most / expected**2:.0%} of the least possible, so the p-value is too "
+            f"small. Check cov_scale. {remedy}"
+        ]
+    return []
+
+
 def curve_caveats(curve: Curve, evidence: Evidence) -> list[str]:
     trial, caveats = evidence.trial, []
     time = trial.time.actual
-    if isinstance(curve, Fit) and time.max() > curve._last_time:
+    if isinstance(curve, Fit):
         plain = dataclasses.replace(evidence, trial=trial._replace(background=None))
-        within, total = (
-            count_events(plain.cut_at(t)).expected[0] for t in (curve._last_time, None)
-        )
-        caveats += _far_beyond(curve._last_time, trial, 1 - within / total)
-    if defect := defect_within(curve, time, trial.covariates):
+
+        def share_until(t: float) -> float:
+            return count_events(plain.cut_at(t)).expected[0] / count_events(plain).expected[0]
+
+        if time.max() > curve._last_time:
+            caveats += _far_beyond(curve._last_time, trial, 1 - share_until(curve._last_time))
+        if curve._first_entry and (share := share_until(curve._first_entry)) > _MUCH_BEFORE:
+            caveats.append(_before_entry(curve._first_entry, share))
+        if curve._rounding is not None:
+            caveats += _published_caveats(curve, plain)
+    if defect := curve._defect(time, trial.covariates):
         caveats.append(
             f"Within the trial's follow-up the reference's cumulative hazard {defect}, so the "
             "expected events are in doubt. Use another family or other parameters."

@@ -15,8 +15,11 @@ def _below(values: Array, times: Array, side: str = "left") -> Array:
 
 
 def at_risk(rows: Rows, times: Array) -> Array:
-    """How many rows have entry < t ≤ time, for each positive t."""
-    entered = len(rows.event) if rows.entry is None else _below(rows.entry.actual, times)
+    """How many rows have entry < t ≤ time, where an entry of 0 includes t = 0."""
+    entered = len(rows.event)
+    if rows.entry is not None:
+        xp = namespace(rows.entry.value)
+        entered = _below(xp.where(rows.entry.actual > 0, rows.entry.actual, -1.0), times)
     return entered - _below(rows.time.actual, times)
 
 
@@ -66,7 +69,7 @@ def two_sample_of_sorted(keys: Array) -> Array:
 
 def nelson_aalen_counts(control: Rows, trial: Rows) -> Counts:
     """E = Σ Y_trial dN/Y, and its variance Σᵢ Σⱼ v(min(Xᵢ, Xⱼ)) = Σ Y_trial² dN/Y²."""
-    xp, time = namespace(trial.time.value), control.time.value
+    xp, time = namespace(trial.time.value), control.time.actual
     ratio = at_risk(trial, time) / xp.maximum(at_risk(control, time), 1.0)
     ratio = xp.where(control.event, ratio, 0.0)
     return plain_counts(trial.event.sum(), ratio.sum(), (ratio**2).sum())

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._arrays import Array, namespace
+from .._compile import Tuning
 from .._errors import InputError
 
 Weight = Callable[[Array, Array], Array]
@@ -30,7 +31,7 @@ class Window:
     until: float
 
     def __call__(self, t: Array, survival: Array) -> Array:
-        return 1.0 * ((t > self.after) & (t <= self.until))
+        return 1.0 * (((t > self.after) | (self.after == 0)) & (t <= self.until))
 
     def __repr__(self) -> str:
         if self.until == math.inf:
@@ -45,6 +46,9 @@ class Custom:
 
     It is traced anew for each call of ours, in case a variable that it uses has changed.
     """
+
+    # No guard sees this code, so it gets none of the options that have miscompiled.
+    tuning = Tuning.NARROW
 
     def __init__(self, function: Callable[..., Array]) -> None:
         self.function = function

@@ -70,7 +70,7 @@ def _sums(evidence: Evidence, weights: tuple[Weight, ...], cells: int) -> tuple[
     end = trial.time.actual
     start = xp.zeros_like(end) if trial.entry is None else trial.entry.actual
     at_end = evidence.cumulative(trial.time, trial.covariates)[0]
-    at_events = xp.where(trial.event, _evaluate(weights, trial.time.value, at_end), 0.0)
+    at_events = xp.where(trial.event, _evaluate(weights, end, at_end), 0.0)
 
     # Cells of about equal √Λ: fine near 0, where a hazard or a weight can be singular.
     halfway = evidence.cumulative(Times.of(end / 2), trial.covariates)[0]

@@ -32,8 +32,8 @@ def _run_on_worker(token: str, payload: bytes, version: str, chunk: Chunk) -> tu
             jobs, probes, runs, device, batch, keep = pickle.loads(payload)
             if changed := first_difference(probes, curve_probes(jobs)):
                 raise InputError(
-                    f"On a worker, {changed} gives other values than here. A variable that it "
-                    "uses has changed since it was declared; declare it again."
+                    f"On a worker, {changed} gives other values than here. Give the workers the "
+                    "same versions of the modules that it imports."
                 )
             if len(_workshops) >= 4:
                 del _workshops[next(iter(_workshops))]

@@ -20,15 +20,18 @@ _EVENT, _ENTRY, _DROPOUT = range(3)
 
 
 class Polyline(NamedTuple):
-    """A function through the origin whose slope is `slopes[k]` from `corners[k]` on."""
+    """From the origin, a function that has slope `slopes[k]` after a jump at `corners[k]`."""
 
     corners: Array
     slopes: Array
+    jumps: Array | None = None
 
     def at(self, x: Array) -> Array:
         value = self.slopes[0] * x
         for k in range(1, len(self.corners)):
             value += (self.slopes[k] - self.slopes[k - 1]) * jnp.maximum(x - self.corners[k], 0.0)
+        if self.jumps is not None:
+            value += jnp.sum(jnp.where(x[..., None] >= self.corners, self.jumps, 0.0), axis=-1)
         return value
 
 
@@ -99,10 +102,14 @@ def make_arm(
     at_changes = curve._cumulative(np.minimum(starts, 2 * horizon))[0]
     baseline = Polyline(np.append(0.0, np.cumsum(levels[:-1] * np.diff(at_changes))), 1 / levels)
     times, recruited = censoring._recruitment
+    # A pause in recruitment is a jump in the calendar time of entry.
+    (open_,) = np.nonzero(np.diff(recruited))
+    pauses = times[open_] - np.append(0.0, times[open_[:-1] + 1])
+    slopes = np.diff(times)[open_] / np.diff(recruited)[open_]
     arm = Arm(
         sampler,
         baseline,
-        Polyline(recruited[:-1], np.diff(times) / np.diff(recruited)),
+        Polyline(recruited[open_], slopes, pauses if pauses.any() else None),
         np.float64(censoring.accrual + censoring.follow_up),
         np.float64(horizon),
         np.float64(censoring.dropout) if censoring.dropout else None,

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import in_float64
 from .._family.family import Family
-from .._family.validity import on_grid
+from .._family.guard import on_grid
 from .._inference.batch import batch_size
 from .._inference.procedure import Procedure
 from .._inference.weight import Custom, weight_name
@@ -64,7 +64,7 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
                 size = sum(parameter.size for parameter in family._declaration.parameters)
                 vectors = np.sin(np.arange(1.0, 1 + 6 * size) ** 2).reshape(6, size)
                 grid = np.concatenate([times, np.geomspace(0.01, 100, 8)])
-                probes[key] = _listed(on_grid(family._declaration, vectors, grid, np.log(grid)))
+                probes[key] = _listed(on_grid(family._declaration, vectors, grid))
     return probes
 
 

@@ -1,5 +1,6 @@
 """One scenario with its analysis, and the running of any range of its replicates."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from .._arrays import in_float64, to_numpy
 from .._checks import check_count
 from .._errors import ConvergenceError, InputError
+from .._family.curve import guarded_curve
 from .._family.family import Family
 from .._family.model import Rows
 from .._fitting.batch import AUDITED, BatchFitter, fit_or_none
@@ -127,8 +129,8 @@ class Runner:
 
     @in_float64
     def __init__(self, job: Job, batch: int, sort_on_device: bool) -> None:
-        scenario = job.scenario
-        self.job, self.batch = job, batch
+        scenario, self.notes = _guarded(job.scenario)
+        self.job, self.batch = dataclasses.replace(job, scenario=scenario), batch
         self.key = scenario_key(scenario, job.seed)
         controls = [control_arm(scenario, scenario.n_control)] if scenario.n_control else []
         self.shapes, self.arms = zip(*controls, trial_arm(scenario), strict=True)
@@ -136,6 +138,8 @@ class Runner:
         fitters: tuple[BatchFitter, ...] = ()
         if job.families and any(map(needs_fit, statistics)):
             fitters = self._fitters()
+            self.notes.update(note for fitter in fitters for note in fitter.notes)
+            self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
         self.analyse = Analyser(statistics, fitters, "aic", scenario.control, sort_on_device)
 
     def _fitters(self) -> tuple[BatchFitter, ...]:
@@ -149,7 +153,7 @@ class Runner:
             return self.draw(0, max(self.batch, AUDITED))[0]
 
         return tuple(
-            BatchFitter.from_pilot(family, fit_or_none(family, pilot), audit)
+            BatchFitter.from_pilot(family, fit_or_none(family, pilot, guard=True), audit)
             for family in self.job.families
         )
 
@@ -171,7 +175,8 @@ class Runner:
                     tested[index] = self._resample(procedure, tested[index], cohorts, start)
             batches.append((tested, chosen))
         tested, chosen = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-        return Tally.of(tested, chosen, max(1, len(self.job.families)), keep)
+        tally = Tally.of(tested, chosen, max(1, len(self.job.families)), keep)
+        return dataclasses.replace(tally, notes=frozenset(self.notes))
 
     def _resample(
         self, procedure: Procedure, tested: Tested, cohorts: tuple[Rows, Rows], first: int
@@ -194,6 +199,18 @@ class Runner:
         if not ranked:
             raise ConvergenceError("No candidate could be fitted.")
         return Selection(tuple(ranked), {}, "aic", self.job.families)
+
+
+def _guarded(scenario: Scenario) -> tuple[Scenario, set[str]]:
+    """The scenario with the plain twin of any true curve whose kernels are wrong."""
+    horizon = max(scenario._control_censoring._horizon, scenario._trial_censoring._horizon)
+    notes: set[str] = set()
+    for role in ("control", "trial"):
+        if (curve := getattr(scenario, role)) is not None:
+            curve, found = guarded_curve(curve, horizon * np.linspace(0.02, 1, 45) ** 2)
+            scenario = dataclasses.replace(scenario, **{role: curve}) if found else scenario
+            notes.update(found)
+    return scenario, notes
 
 
 def _before_resampling(chosen: Statistic) -> Statistic:

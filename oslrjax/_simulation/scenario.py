@@ -17,8 +17,8 @@ MAX_PATIENTS = 1_000_000
 Steps = tuple[tuple[float, float], ...]
 
 
-def as_steps(name: str, value: Any) -> Steps:
-    """A constant, or pairs of a starting time and a positive value."""
+def as_steps(name: str, value: Any, pauses: bool = False) -> Steps:
+    """A constant, or pairs of a starting time and a value that is positive, or 0 in `pauses`."""
     if not isinstance(value, list | tuple) and np.ndim(value) == 0:
         return ((0.0, check_number(name, value)),)
     try:
@@ -26,7 +26,10 @@ def as_steps(name: str, value: Any) -> Steps:
     except (TypeError, ValueError):
         pairs = []
     steps = tuple(
-        (check_number(f"A time in {name}", start, inclusive=True), check_number(name, level))
+        (
+            check_number(f"A time in {name}", start, inclusive=True),
+            check_number(name, level, inclusive=pauses),
+        )
         for start, level in pairs
     )
     starts = [start for start, _ in steps]
@@ -35,6 +38,8 @@ def as_steps(name: str, value: Any) -> Steps:
             f"{name} must be a number, or up to 100 pairs (from time, value) in increasing order "
             f"of time and starting at 0, such as [(0, 1.0), (0.5, 0.6)]; not {value!r:.80}."
         )
+    if not any(level for _, level in steps):
+        raise InputError(f"{name} is 0 throughout, so nobody is recruited. Raise one of its rates.")
     return steps
 
 
@@ -46,6 +51,7 @@ class Censoring:
         accrual: Length of the recruitment period.
         follow_up: Time from the end of recruitment to the analysis.
         accrual_pattern: Pairs (from time, relative rate of recruitment); uniform by default.
+            A rate of 0 is a pause.
         dropout: Constant hazard of being lost; −log(0.9) loses 10% in each unit of time.
         max_follow_up: No patient is followed for longer than this.
     """
@@ -66,7 +72,8 @@ class Censoring:
         if self.max_follow_up is not None:
             checked["max_follow_up"] = check_number("max_follow_up", self.max_follow_up)
         if self.accrual_pattern is not None:
-            checked["accrual_pattern"] = steps = as_steps("accrual_pattern", self.accrual_pattern)
+            steps = as_steps("accrual_pattern", self.accrual_pattern, pauses=True)
+            checked["accrual_pattern"] = steps
             if steps[-1][0] >= self.accrual:
                 raise InputError(
                     f"accrual_pattern changes at {steps[-1][0]:g}, but recruitment ends at "
@@ -78,7 +85,8 @@ class Censoring:
     @property
     def _horizon(self) -> float:
         """The longest time that anyone can be followed."""
-        return min(self.accrual + self.follow_up, self.max_follow_up or np.inf)
+        opening = next(start for start, rate in self.accrual_pattern or [(0.0, 1.0)] if rate)
+        return min(self.accrual + self.follow_up - opening, self.max_follow_up or np.inf)
 
     @property
     def _recruitment(self) -> tuple[np.ndarray, np.ndarray]:

@@ -127,6 +127,8 @@ def run_jobs(
             totals.add(chunk, tally)
             advance(tally.runs)
     tallies = totals.result()
+    for note in sorted({note for tally in tallies for note in tally.notes}):
+        warn(note)
     _warn_of_failures(jobs, tallies)
     return Simulation(runs, tuple(jobs), tallies, True)
 

@@ -23,6 +23,8 @@ class Tally:
     selected: np.ndarray
     # By run and procedure: Z and the three p-values. None unless they were asked for.
     kept: np.ndarray | None = None
+    # What the guard said where these runs were made.
+    notes: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, tested: list[Tested], chosen: np.ndarray, families: int, keep: bool) -> "Tally":
@@ -46,6 +48,7 @@ class Tally:
             self.counts + other.counts,
             self.failed + other.failed,
             self.selected + other.selected,
+            notes=self.notes | other.notes,
         )
 
     def rejections(self, alpha: float, side: int) -> np.ndarray:

@@ -100,14 +100,15 @@ def _declaration(rule: str, parts: tuple[Declaration, ...]) -> Declaration:
 
     def cumulative_hazard(t: Array, /, **values: Array) -> Array:
         hazards = [
-            part.function(t, **{p.name: values[p.name + suffix] for p in part.parameters})
+            part(t, **{p.name: values[p.name + suffix] for p in part.parameters})
             for part, suffix in suffixed
         ]
         return formula(values[own], *hazards) if own else formula(*hazards)
 
     name = f"{rule}({','.join(part.name for part in parts)})"
     added = [Parameter(own, "unit")] if own else []
-    return Declaration(name, cumulative_hazard, (*added, *parameters))
+    combined = Declaration(name, cumulative_hazard, (*added, *parameters))
+    return combined.plain if any(part.as_written for part in parts) else combined
 
 
 def _combine(rule: str, *families: Family) -> Family:

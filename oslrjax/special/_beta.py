@@ -38,6 +38,11 @@ def log_beta_tails(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> tuple[Array, ...
     return _tails(*floats(a, b, x))
 
 
+def log_beta_tails_of_logit(a: ArrayLike, b: ArrayLike, logit: ArrayLike) -> tuple[Array, ...]:
+    """The same from log(x / (1 − x)), for an x that may round to 0 or 1."""
+    return _tails_of_logit(*floats(a, b, logit))
+
+
 def _ordered(a: Jet, b: Jet) -> tuple[Array, Jet, Jet]:
     swapped = a.value > b.value
     return swapped, jet.where(swapped, b, a), jet.where(swapped, a, b)
@@ -79,4 +84,9 @@ def _of_x(a: Array, b: Array, x: Array) -> tuple[Array, ...]:
     return lower, upper, *(slope - log_x - log_rest for slope in slopes)
 
 
+def _of_logit(a: Array, b: Array, logit: Array) -> tuple[Array, ...]:
+    return _evaluate(a, b, logit, lax.stop_gradient(logit + jnp.log(b / a)))
+
+
+_tails_of_logit = with_slopes(_of_logit, argument=2, signs=[1, -1])
 _tails = with_slopes(_of_x, argument=2, signs=[1, -1])

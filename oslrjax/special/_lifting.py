@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from oslrjax._arrays import in_float64, relaxed
 from oslrjax._errors import InputError
 from oslrjax.special._jet import Jet, Monomial, monomials
 
@@ -33,8 +34,7 @@ def lift(kernel: Callable[..., Sequence[Jet]], variables: int) -> Callable[..., 
                 Jet({(): arg, (n,): 1.0} if order else {(): arg}, order)
                 for n, arg in enumerate(args[:variables])
             ]
-            with jax.numpy_rank_promotion("allow"):
-                results = kernel(*jets, *args[variables:])
+            results = relaxed(kernel)(*jets, *args[variables:])
             return tuple({key: result.full(key) for key in keys} for result in results)
 
         def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -115,10 +115,9 @@ def public(function: Callable[..., Array]) -> Callable[..., Any]:
         leaves = jax.tree.leaves((args, kwargs))
         # Inside jit even an operation on constants gives a tracer.
         if any(isinstance(x, jax.core.Tracer) for x in [*leaves, lax.neg(np.float32(0))]):
-            return function(*args, **kwargs)
-        with jax.enable_x64(True):
-            named = {name: _float64(value) for name, value in kwargs.items()}
-            return np.array(_compiled(function)(*map(_float64, args), **named))[()]
+            return relaxed(function)(*args, **kwargs)
+        named = {name: _float64(value) for name, value in kwargs.items()}
+        return np.array(in_float64(_compiled(function))(*map(_float64, args), **named))[()]
 
     return wrapper
 

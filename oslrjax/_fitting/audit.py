@@ -1,0 +1,39 @@
+"""The guard at an estimate: the solver's own compiled code against the function as written."""
+
+import numpy as np
+
+from .._compile import Compiled
+from .._family.curve import cumulative_is_right
+from .._family.guard import ROWS, moves_for, written_logliks
+from .._family.model import Model
+from .data import event_times, row_weights, take
+from .newton import Solution
+from .problem import Problem
+
+# The catalogue's formulas are tested, so there the compiler is all that is left to check, once.
+_passed: set[str] = set()
+
+
+def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
+    """Whether `model`, the problem's own or its plain twin, is right on a spread of the rows."""
+    identity, store = model.identity, Compiled.store
+    if identity and (identity in _passed or (store and store.is_vouched(identity))):
+        return True
+    order = np.argsort(event_times(problem.rows))
+    rows = take(problem.rows, order[np.unique(np.linspace(0, len(order) - 1, ROWS).astype(int))])
+    theta, constants, moves = at.theta, problem.constants, moves_for(problem.units(at))
+    written = written_logliks(model, theta, constants, moves, rows)
+    if written.trusted.any():
+        # With the same room for rows, it is the very program that found the estimate.
+        same = Problem(model, constants, take(rows, written.trusted), problem.room)
+        own = same.newton(theta, 1)
+        found = (own.loglik, moves @ own.score, -np.sum(moves @ own.information * moves, axis=1))
+        if written.summed(row_weights(rows)).rejects(*(np.reshape(x, (-1, 1)) for x in found)):
+            return False
+    if not cumulative_is_right(model, theta, constants, moves, rows.time, rows.covariates):
+        return False
+    if identity and written.trusted.mean() > 0.5:
+        _passed.add(identity)
+        if store:
+            store.vouch(identity)
+    return True

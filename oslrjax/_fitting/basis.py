@@ -1,0 +1,116 @@
+"""Fitting badly conditioned covariates, such as calendar years and their squares, in a basis.
+
+The curve, its covariance and V2 stay in that basis, where no digits cancel. Only what is reported
+is taken back to the user's columns and to the patient whose covariates are all 0.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._family.curve import Basis, Curve, Reported
+
+if TYPE_CHECKING:
+    from .._formula import Design
+
+# A column is replaced if the earlier ones, with a constant, leave less than this share of it. The
+# others stay as they are, so that a level with no events still runs off along its own axis.
+_LEFT = 0.05
+_ROWS = 128
+
+
+def choose_basis(
+    matrix: np.ndarray, designs: Mapping[str, "Design"], centred: Collection[str]
+) -> Basis | None:
+    """None if the columns are sound. Only the `centred` targets may have a constant taken out."""
+    size, first = matrix.shape[1], 0
+    # The constant comes first, so each new column is [1, X] times a column of this.
+    change = np.eye(size + 1)
+    columns = np.column_stack([np.ones(len(matrix)), matrix])
+    for target, design in designs.items():
+        earlier = [0] if target in centred else []
+        for index in range(first + 1, first + 1 + len(design.names)):
+            axes, triangle = np.linalg.qr(columns[:, earlier])
+            weights = np.linalg.solve(triangle, axes.T @ columns[:, index])
+            rest = columns[:, index] - columns[:, earlier] @ weights
+            if np.linalg.norm(rest) < _LEFT * np.linalg.norm(columns[:, index]):
+                spread = np.sqrt(np.mean(rest**2))
+                columns[:, index] = rest / spread
+                change[:, index] = (change[:, index] - change[:, earlier] @ weights) / spread
+            earlier.append(index)
+        first += len(design.names)
+    return (
+        None if np.array_equal(change, np.eye(size + 1)) else Basis(change[1:, 1:], change[0, 1:])
+    )
+
+
+def offset_targets(basis: Basis | None, designs: Mapping[str, "Design"]) -> list[str]:
+    owners = [target for target, design in designs.items() for _ in design.names]
+    return (
+        [] if basis is None else list(dict.fromkeys(np.array(owners)[basis.offset != 0].tolist()))
+    )
+
+
+def reported(curve: Curve, time: np.ndarray, covariates: np.ndarray) -> Reported | None:
+    """The same curve for the user's own columns; None if the family cannot absorb the constant.
+
+    No rule is known for that in general. So the origin is moved a little, and the family's own
+    parameters are solved for those that keep every patient's Λ.
+    """
+    basis, theta = curve._basis, curve._theta
+    assert basis is not None
+    own = theta.size - len(basis.offset)
+    time = np.geomspace(time[time > 0].min(), time.max(), _ROWS)
+    covariates = covariates[np.random.default_rng(0).integers(len(covariates), size=_ROWS)]
+    wanted, slopes = curve._cumulative(time, covariates)
+    usable = (wanted > 1e-8) & (wanted < 1e8)
+    wanted, slopes = wanted[usable, None], slopes[usable] / wanted[usable, None]
+
+    def moved(share: float, guess: np.ndarray) -> np.ndarray | None:
+        """θ and its Jacobian side by side, with this share of the offset taken out."""
+        at, shifted = guess[:, 0].copy(), covariates[usable] - share * basis.offset
+        for _ in range(12):
+            value, gradient = curve._cumulative(time[usable], shifted, at)
+            gradient = gradient / value[:, None]
+            gaps = np.column_stack([np.log(wanted / value[:, None]), slopes - gradient])
+            if not np.isfinite(gaps).all():
+                return None
+            scale = np.linalg.norm(gradient[:, :own], axis=0) + 1e-10
+            change = np.zeros_like(guess)
+            change[:own] = (
+                np.linalg.lstsq(gradient[:, :own] / scale, gaps, 1e-11)[0] / scale[:, None]
+            )
+            at += change[:, 0]
+            if np.abs(gaps[:, 0]).max(initial=0.0) < 1e-10:
+                return np.column_stack([at, np.eye(theta.size) + change[:, 1:]])
+        return None
+
+    found = start = np.column_stack([theta, np.eye(theta.size)])
+    if basis.offset.any():
+        step = 0.25 / max(np.abs(basis.offset * theta[own:]).sum(), 1e-3)
+        if (near := moved(step, start)) is None:
+            return None
+        further = moved(2 * step, 2 * near - start)
+        if further is not None and np.allclose(further, 2 * near - start, rtol=1e-8, atol=1e-9):
+            # Usually it only shifts them, which is exact however far away the origin is.
+            found = start + (near - start) / step
+        else:
+            found = _followed(moved, start, step)
+            found[own:] = start[own:]
+    found[own:] = basis.matrix @ found[own:]
+    return Reported(found[:, 0], found[:, 1:])
+
+
+def _followed(moved: Callable[..., Any], start: np.ndarray, step: float) -> np.ndarray:
+    """The end of the path in small steps, or NaN if it leaves the floating-point numbers."""
+    share, at = 0.0, start
+    for _ in range(400):
+        following = moved(min(share + step, 1.0), at)
+        if following is None:
+            step /= 2
+        elif share + step >= 1:
+            return following
+        else:
+            share, at, step = share + step, following, 1.3 * step
+    return start * np.nan
