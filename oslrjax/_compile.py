@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import jax
 
+from ._arrays import to_numpy
 from ._executables import Executables
 
 _DISABLED_PASSES = (
@@ -97,8 +98,10 @@ class Compiled:
 
     def __call__(self, *args: Any) -> Any:
         if self.store and self._storable and (identity := args[0].identity):
-            compile_ = functools.partial(self._compile_afresh, *args)
-            return self.store.get(self.function.__name__, identity, args[1:], compile_)(*args[1:])
+            # What a stored executable returns carries a layout, which tracing would trip over.
+            arrays = to_numpy(args[1:])
+            compile_ = functools.partial(self._compile_afresh, args[0], *arrays)
+            return self.store.get(self.function.__name__, identity, arrays, compile_)(*arrays)
         return self.jitted(*args)(*args)
 
 

@@ -60,7 +60,12 @@ def describe(
                 "accrual_rate decides the accrual time and pattern, so leave those out. A changing "
                 "rate is given as pairs (from time, rate)."
             )
-        recruitment = Recruitment(as_steps("accrual_rate", accrual_rate, pauses=True))
+        recruitment = Recruitment(rates := as_steps("accrual_rate", accrual_rate, pauses=True))
+        if rates[-1][1] == 0:
+            raise InputError(
+                "accrual_rate ends in a pause, so a larger trial would never be recruited. Leave "
+                "that step out: recruitment stops by itself when the trial is full."
+            )
         fields["accrual"] = 1.0
     if missing := [name for name in ("n_trial", "accrual", "follow_up") if name not in fields]:
         names = ("accrual (or accrual_rate)" if name == "accrual" else name for name in missing)

@@ -61,7 +61,7 @@ def cumulative(
 
 
 class Basis(NamedTuple):
-    """The covariates that the kernels see are the design's columns times `matrix`, plus `offset`."""
+    """The kernels see the design's columns times `matrix`, plus `offset`."""
 
     matrix: np.ndarray
     offset: np.ndarray

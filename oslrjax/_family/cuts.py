@@ -58,8 +58,8 @@ class Cuts:
     @property
     def rules(self) -> dict[str, Callable[..., Term]]:
         comparisons = {
-            name: functools.partial(self._compare, getattr(operator, name))
-            for name in ("lt", "le", "gt", "ge")
+            name: functools.partial(self._compare, getattr(operator, name[:2]))
+            for name in ("lt", "le", "gt", "ge", "lt_to", "le_to")
         }
         return comparisons | {
             "min": functools.partial(self._extreme, False),

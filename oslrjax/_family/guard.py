@@ -174,17 +174,19 @@ def guarded(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> 
     # Derivatives overflow before values do, so they are judged only where they can matter.
     matters = (cumulative.terms[0, 0] > 1e-6) & (cumulative.terms[0, 0] < 50)
 
-    def wrong(candidate: Declaration) -> np.ndarray:
+    def wrong(candidate: Declaration) -> tuple[np.ndarray, np.ndarray]:
+        """Where it is wrong, and where it is so without showing it by a NaN."""
         values, gradients = pointwise(Model(candidate), thetas, nothing, time)
         pairs = zip((cumulative, log_hazard), values, gradients, strict=True)
         derived = np.any([own.rejects(x, moves @ slope.T) for own, x, slope in pairs], axis=0)
-        return cumulative.rejects(values[0]) | (matters & derived)
+        errors = cumulative.rejects(values[0]) | (matters & derived)
+        return errors, errors & np.isfinite(sum(values) + sum(gradients).sum(axis=1))  # type: ignore[union-attr]
 
-    errors = wrong(declaration)
-    if errors.any() and (plain := wrong(declaration.plain)).sum() < errors.sum():
-        declaration, errors = declaration.plain, plain
+    errors, silent = wrong(declaration)
+    if errors.any() and (plain := wrong(declaration.plain))[0].sum() < errors.sum():
+        declaration, silent = declaration.plain, plain[1]
     judged = matters & cumulative.trusted
-    if np.sum(errors & judged) > max(judged.sum() / 2, 5):
+    if np.sum(silent & judged) > max(judged.sum() / 2, 5):
         raise wrong_derivatives(declaration)
     return declaration
 

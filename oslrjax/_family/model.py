@@ -73,8 +73,7 @@ def row_terms(hazards: Hazards, rows: Rows) -> tuple[Array, Array]:
     xp = namespace(cumulative)
     if rows.background is not None:
         log_hazard = xp.log(xp.exp(log_hazard) + rows.background)
-    # A trial's event at time 0 says nothing about the curve's shape.
-    event = rows.time.masked(xp.where(rows.event, log_hazard, 0.0))
+    event = xp.where(rows.event, log_hazard, 0.0)
     if rows.upper is not None:
         rise = hazards(rows.upper, rows.covariates)[0] - cumulative
         # Nobody outlives a limit this far out, and its Λ or derivatives may have overflowed.

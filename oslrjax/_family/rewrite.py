@@ -147,6 +147,7 @@ REPLACEMENTS: dict[Any, Callable[..., Term]] = {
     "igamma": _gamma_cdf,
     "igammac": lambda shape, x: _upper(_gamma_cdf(shape, x)),
     "regularized_incomplete_beta": _beta_cdf,
+    special.exp1: lambda x: Term(lambda: stable.exp1(*_arrays(x)), (x,), positive=x.positive),
 }
 RULES: dict[Any, Callable[..., Term]] = REPLACEMENTS | {
     "add": terms.add,

@@ -72,12 +72,27 @@ def flat_trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -
         if name == "cond" and not params.get("branches_platforms"):
             branches = [run(branch, values[1:]) for branch in params["branches"]]
             return [jax.lax.select_n(values[0], *cases) for cases in zip(*branches, strict=True)]
+        if type(params.get("_prim")).__name__ == "SearchSorted":  # one step from JAX 0.12 on
+            return run(jax.make_jaxpr(params["_prim"].expand)(*values), values)
+        if name == "scan" and _is_bisection(equation):
+            for _ in range(params["length"]):
+                values[-len(equation.outvars) :] = run(params["jaxpr"], values)
+            return values[-len(equation.outvars) :]
         if name == "convert_element_type" and converts_nothing(equation):
             return values
         return bind(equation, values)
 
     nested = jax.make_jaxpr(function)(*arguments)
     return jax.make_jaxpr(lambda *values: run(nested, values))(*arguments)
+
+
+def _is_bisection(scan: JaxprEqn) -> bool:
+    """The short loop of `searchsorted` and `interp`, whose comparisons are cuts like any other."""
+    body = scan.params["jaxpr"]
+    shapes = [atom.aval.shape for atom in (*scan.invars, *scan.outvars)]  # type: ignore[attr-defined]
+    only_carries = shapes == [aval.shape for aval in (*body.in_avals, *body.out_avals)]
+    searches = any(step.primitive.name in ("lt_to", "le_to") for step in equations(body.jaxpr))
+    return only_carries and searches and scan.params["length"] <= 16
 
 
 def equations(jaxpr: Any) -> Iterator[JaxprEqn]:

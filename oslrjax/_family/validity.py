@@ -36,12 +36,13 @@ def defect(cumulative: np.ndarray) -> str | None:
     return None if values[-1] > 0 else CONSTANT
 
 
-def _check_differentiable(declaration: Declaration, size: int) -> None:
+def _differentiable(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> Declaration:
     def total(theta: jax.Array) -> jax.Array:
         return sum(Model(declaration).at(theta, np.zeros(0), theta[0], theta[0], None))  # type: ignore[return-value]
 
     try:
-        jax.eval_shape(lambda theta: with_hessian(total, theta), np.zeros(size))
+        jax.eval_shape(lambda theta: with_hessian(total, theta), vectors[0])
+        return guarded(declaration, vectors, time)
     except DeclarationError:
         raise
     except Exception as error:
@@ -60,13 +61,12 @@ def checked_declaration(declaration: Declaration, given: np.ndarray) -> Declarat
     at its estimate. `given` has the working values that the user offered as starts, or NaN.
     """
     declaration.capture()
-    _check_differentiable(declaration, given.size)
     vectors = np.random.default_rng(0).normal(size=(64, given.size))
     vectors[32:] *= np.random.default_rng(1).random((32, given.size)) < 0.5
     vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
     vectors[3:8] = np.where(np.isnan(given), vectors[3:8], given)
     time = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
-    declaration = guarded(declaration, vectors, time[2:])
+    declaration = _differentiable(declaration, vectors, time[2:])
     defects = [defect(curve) for curve in on_grid(declaration, vectors, time)]
     if None not in defects:
         raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))

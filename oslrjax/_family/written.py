@@ -122,4 +122,5 @@ class Written:
 
 @functools.lru_cache(maxsize=8)
 def _factors(count: int) -> np.ndarray:
-    return 1 + _JITTER * np.random.default_rng(0).uniform(-1, 1, count)
+    draws = np.random.default_rng(0).uniform(-0.5, 0.5, count)
+    return 1 + _JITTER * (draws + np.copysign(0.5, draws))

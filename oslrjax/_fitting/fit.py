@@ -78,7 +78,8 @@ def _placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[st
     if family._from_data is None:
         return family, dict(family._starts), []
     time, event = event_times(rows), timed_events(rows)
-    values, notes = family._from_data(time, event, rows.weight), []
+    place, notes = family._from_data, []
+    values = place(time, event, rows.weight)
     for name in (p.name for p in family._model.held if p.name not in family._fixed):
         if not (np.diff(values[name]) > 0).all():
             distinct = np.unique(time[event])
@@ -87,7 +88,7 @@ def _placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[st
                     f"The controls have too few distinct event times ({len(distinct)}) to place "
                     f"the {name} of {family.name}. Ask for fewer, or give their positions."
                 )
-            values[name] = family._from_data(distinct, distinct > 0)[name]
+            values[name] = place(distinct, distinct > 0)[name]
             notes.append(
                 f"Tied event times would make some {name} coincide, so they are at quantiles of "
                 "the distinct event times."
@@ -125,9 +126,8 @@ def fit_controls(
         for centred in itertools.combinations(far, count):
             basis = choose_basis(rows.covariates, designs, centred)
             fit = _fit_in_basis(family, controls, basis, start, guard)
-            assert fit._rows is not None
             if basis is not None:
-                if (own := reported(fit, event_times(rows), fit._rows.covariates)) is None:
+                if (own := reported(fit, event_times(rows), basis.of(rows.covariates))) is None:
                     continue
                 fit = dataclasses.replace(fit, _reported=own)
             notes = describe_origin(fit, list(fit.names), [x for x in far if x not in centred])

@@ -96,6 +96,7 @@ def find_kinks(problem: Problem, points: list[Solution]) -> Kinks:
     found: tuple[set[int], ...] = (set(), set(), set())
     for number, at in enumerate(points):
         unit = problem.units(at)
+        unit[list(problem.model.cut_elements)] = 0
         # With equal parameters, two pieces would meet smoothly by accident.
         theta = at.theta + 0.01 * unit * np.random.default_rng(number).normal(size=len(unit))
         for index in problem.model.cut_elements:
@@ -111,10 +112,11 @@ def find_kinks(problem: Problem, points: list[Solution]) -> Kinks:
                 for x in sides.T
             )
             finite = np.isfinite(before[1]) & np.isfinite(after[1])
-            turn = np.where(exact, *(np.abs(later[k] - slopes[k])[:, index] for k in (1, 0)))
+            first, last = (np.where(exact, x[1][:, index], x[0][:, index]) for x in (slopes, later))
+            typical = np.mean(np.abs(first) + np.abs(last), where=finite) if finite.any() else 0.0
             signs = (
                 exact & finite & (np.abs(after[1] - before[1]) > 1e-6),
-                finite & (turn * unit[index] > 1e-6),
+                finite & (np.abs(last - first) > 1e-5 * typical),
                 np.isfinite(before[1]) != np.isfinite(after[1]),
             )
             for kind, sign in zip(found, signs, strict=True):

@@ -81,7 +81,9 @@ def save(fit: Fit, path: PathLike) -> None:
         stored["rounding"] = fit._rounding.tolist()
     if fit._basis is not None and fit._reported is not None:
         parts = fit._basis._asdict() | fit._reported._asdict()
-        stored["basis"] = {k: np.where(np.isfinite(v), v, None).tolist() for k, v in parts.items()}
+        stored["basis"] = {
+            k: np.where(np.isfinite(v), v, np.array(None)).tolist() for k, v in parts.items()
+        }
         # The probe is made in the basis, so it cannot vouch for the basis itself.
         stored["basis"]["sha256"] = _digest(stored["basis"])
     write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")

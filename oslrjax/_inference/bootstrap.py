@@ -67,9 +67,7 @@ def resampled_statistics(
     time = np.concatenate([control.time.actual, trial.time.actual])
     horizon = time.max()
     if chosen.method == "bootstrap":
-        # Resampled controls are fitted, so a trial's event at 0 is drawn as the earliest of all.
-        event, earliest = np.concatenate([control.event, trial.event]), time[time > 0].min() / 2
-        event_time = _from_kaplan_meier(np.where(event & (time == 0), earliest, time), event)
+        event_time = _from_kaplan_meier(time, np.concatenate([control.event, trial.event]))
     else:
         check_drawable(fit, horizon)
         sampler = make_sampler(fit, horizon)

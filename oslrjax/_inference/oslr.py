@@ -12,7 +12,7 @@ from .._checks import check_choice, check_count
 from .._cohorts import optional_column
 from .._errors import InputError, warn
 from .._family.curve import Curve, guarded_curve
-from .._family.model import Rows
+from .._family.model import Rows, Times
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
 from .counts import Counts, standardised
@@ -88,6 +88,9 @@ def oslr_test(
     background = optional_column(name, background_cumulative_hazard, whole.time.value)
     whole = whole._replace(background=background)
     curve = best_of(reference)
+    moved: list[str] = []
+    if method in ("calibrated", *BOOTSTRAPS) and isinstance(curve, Fit) and curve._rows:
+        whole, moved = _after_zero(whole, curve._rows)
 
     if isinstance(curve, NelsonAalen):
         if data is not None or background is not None:
@@ -106,7 +109,7 @@ def oslr_test(
         caveats = fallback + curve_caveats(curve, evidence)
         notes = list(getattr(curve, "notes", ()))
 
-    caveats += variance_caveats(chosen, counts)
+    caveats += moved + variance_caveats(chosen, counts)
     result = _result(chosen, counts, evidence, alternative, len(whole.event))
     if method in BOOTSTRAPS:
         assert isinstance(reference, Fit | Selection)
@@ -115,6 +118,18 @@ def oslr_test(
     for caveat in caveats:
         warn(caveat)
     return dataclasses.replace(result, notes=(*result.notes, *notes, *caveats))
+
+
+def _after_zero(trial: Rows, control: Rows) -> tuple[Rows, list[str]]:
+    """For a method that fits a curve to the trial's times, which gives time 0 no probability."""
+    at_zero = trial.event & (trial.time.actual == 0)
+    if not at_zero.any():
+        return trial, []
+    earliest = min(control.time.value.min(), trial.time.value.min()) / 2
+    return trial._replace(time=Times.of(np.where(at_zero, earliest, trial.time.actual))), [
+        f"This method needs a density at each event, so the trial's {at_zero.sum()} at time 0 "
+        f"were taken to be at {earliest:.4g}, half the earliest other time."
+    ]
 
 
 def host_evidence(chosen: Procedure, curve: Any, trial: Rows, data: Any) -> Evidence:

@@ -31,8 +31,8 @@ def check_supported(procedure: Procedure, curve: Curve, trial: Rows) -> None:
         )
     if method == "calibrated" and fit and (fit._irregular or not fit._smooth):
         raise InputError(
-            "method='calibrated' needs a regular maximum, and this fit is on a boundary, a kink or a "
-            "flat direction. Use method='signed_root' or a simpler family."
+            "method='calibrated' needs a regular maximum, and this fit is on a boundary, a kink "
+            "or a flat direction. Use method='signed_root' or a simpler family."
         )
     if (fit is not None and fit._background) != (trial.background is not None):
         raise InputError(

@@ -114,7 +114,9 @@ def public(function: Callable[..., Array]) -> Callable[..., Any]:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
         # Inside jit even an operation on constants gives a tracer.
-        if any(isinstance(x, jax.core.Tracer) for x in [*leaves, lax.neg(np.float32(0))]):
+        with jax.transfer_guard("allow"):
+            leaves.append(lax.neg(np.float32(0)))
+        if any(isinstance(x, jax.core.Tracer) for x in leaves):
             return relaxed(function)(*args, **kwargs)
         named = {name: _float64(value) for name, value in kwargs.items()}
         return np.array(in_float64(_compiled(function))(*map(_float64, args), **named))[()]

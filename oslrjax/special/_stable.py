@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import special
 
 from oslrjax.special._logarithm import log1p_of_share
 
@@ -52,3 +53,14 @@ def _tanh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     # JAX's own rule, 1 − tanh², is 0 from x = 19 on.
     (x,) = primals
     return tanh(x), tangents[0] * 4 * jnp.exp(-softplus(2 * x) - softplus(-2 * x))
+
+
+@jax.custom_jvp
+def exp1(x: Array) -> Array:
+    return special.exp1(x)
+
+
+@exp1.defjvp
+def _exp1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX 0.10 cannot compile its own rule's second derivative.
+    return exp1(*primals), -tangents[0] * jnp.exp(-primals[0]) / primals[0]

@@ -75,7 +75,7 @@ def test_a_custom_family_must_be_passed_unedited(path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda stored: stored.update(version=2), "Upgrade"),
+        (lambda stored: stored.update(version=99), "Upgrade"),
         (lambda stored: stored.update(format="other"), "not a saved fit"),
         (lambda stored: stored.pop("working"), "damaged"),
         (lambda stored: stored["working"].update(theta=[0.1, 6.0]), "edited"),

@@ -9,7 +9,7 @@ import mpmath
 import numpy as np
 from mpmath.calculus.quadrature import GaussLegendre
 
-from oslrjax import special
+from oslrjax import families, special
 from oslrjax.special._beta import log_beta_tails
 from oslrjax.special._gamma import log_gamma_tails
 from oslrjax.special._normal import log_ndtr
@@ -227,8 +227,9 @@ def test_removable_ratios():
 
 def test_log_hazard_from_the_closed_form_slope():
     def log_hazard(w, Q):
-        _, slope = jax.jvp(lambda w: gengamma_log_survival(w, Q), (w,), (1.0,))
-        return jnp.log(-slope)
+        # At t = 1 and sigma = 1. A fit takes this log as it is, and never through exp and log.
+        working = {"mu": -w, "sigma": 0 * w, "Q": Q}
+        return families.gengamma._declaration.evaluate(1 + 0 * w, 0 * w, working)[1]
 
     def exact(w, Q):
         a = 1 / Q**2

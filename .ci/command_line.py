@@ -1,0 +1,78 @@
+"""Print the command line's flags and JSON keys, one a line, for the oslrjax that is imported."""
+
+import contextlib
+import io
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import typer.main
+
+from oslrjax._cli import app, main
+
+STUDY = Path(__file__).resolve().parents[1] / "tests" / "samples" / "study-v1.toml"
+KNOWN = "--family exponential --at rate=0.7 --hazard-ratio 0.6 --accrual 2 --follow-up 3"
+COMMANDS = [
+    "fit rows.csv --family weibull --output fit.json",
+    "analyze --example --family weibull",
+    "analyze --example --family weibull --family exponential --method signed_root",
+    "analyze fit.json rows.csv",
+    f"design {KNOWN} --runs 200",
+    f"design {KNOWN} --two-stage optimal",
+    f"simulate {STUDY} --runs 16",
+    "reconstruct points.csv --n 4 --events 3",
+    "families",
+]
+
+
+def flags() -> Iterator[str]:
+    program: Any = typer.main.get_command(app)
+    for name, command in {"": program, **program.commands}.items():
+        for position, option in enumerate(command.params):
+            if option.param_type_name == "argument":
+                yield f"{name} argument {position}"
+                continue
+            for flag in (*option.opts, *option.secondary_opts):
+                yield f"{name} {flag} {'alone' if option.is_flag else 'with a value'}"
+                yield from [f"{name} {flag} repeated"] * option.multiple
+                yield from [f"{name} {flag} optional"] * (not option.required)
+                yield from [f"{name} {flag} default {option.default}"] * (
+                    option.default is not None
+                )
+        # Listed as an absence, so that a newly required flag removes a line.
+        yield f"{name} requires {sorted(option.name for option in command.params if option.required)}"
+
+
+def keys(value: Any, path: str) -> Iterator[str]:
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from keys(inner, f"{path}.{key}")
+    elif isinstance(value, list):
+        for inner in value:
+            yield from keys(inner, f"{path}[]")
+    yield path
+    if value is not None:
+        yield f"{path} is {'a number' if type(value) in (int, float) else type(value).__name__}"
+
+
+def json_keys(command: str) -> Iterator[str]:
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        try:
+            main([*command.split(), "--json"])
+        except SystemExit as stop:
+            if stop.code:
+                sys.exit(f"oslrjax {command} failed")
+    return keys(json.loads(output.getvalue()), f"{command.replace(str(STUDY), 'STUDY')}: ")
+
+
+with tempfile.TemporaryDirectory() as folder:
+    os.chdir(folder)
+    Path("points.csv").write_text("1,75\n2,50\n3,25\n4,25\n")
+    Path("rows.csv").write_text(
+        "time,event\n" + "".join(f"{k},{k % 4 > 0:d}\n" for k in range(1, 40))
+    )
+    print(*sorted({*flags(), *(key for line in COMMANDS for key in json_keys(line))}), sep="\n")
