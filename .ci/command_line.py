@@ -44,7 +44,8 @@ def flags() -> Iterator[str]:
                     option.default is not None
                 )
         # Listed as an absence, so that a newly required flag removes a line.
-        yield f"{name} requires {sorted(option.name for option in command.params if option.required)}"
+        required = sorted(option.name for option in command.params if option.required)
+        yield f"{name} requires {required}"
 
 
 def keys(value: Any, path: str) -> Iterator[str]:

@@ -43,7 +43,8 @@ def described(path: str, value: Any) -> Iterator[str]:
     elif not inspect.isfunction(value):
         return
     arguments = inspect.signature(value).parameters.values()
-    yield f"{path} requires {[a.name for a in arguments if a.default is a.empty and a.kind not in (2, 4)]}"
+    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    yield f"{path} requires {[a.name for a in named if a.default is a.empty]}"
     for position, argument in enumerate(arguments):
         if argument.kind <= argument.POSITIONAL_OR_KEYWORD:
             yield f"{path} takes {argument.name} at position {position}"

@@ -1,9 +1,9 @@
 """Every built-in and gallery family passes the public check, and broken ones do not."""
 
-import jax
 import jax.numpy as jnp
 import pytest
 from fitting.examples import GALLERY, gallery
+from jax.lax import stop_gradient
 
 import oslrjax as oj
 from oslrjax.families._names import CLASSIC, named
@@ -54,14 +54,12 @@ def test_a_falling_curve_is_caught():
 
 
 def test_wrong_derivatives_are_caught():
-    def frozen_time(t, rate):
-        return rate * t * jax.lax.stop_gradient(t)
+    # Only at rates that the guard of a declaration does not try.
+    def frozen(value, rate):
+        return jnp.where(rate > 500, stop_gradient(value), value)
 
-    def frozen_rate(t, rate):
-        return rate * jax.lax.stop_gradient(rate) * t
-
-    assert "hazard" in failures(frozen_time, rate=1)
-    assert "derivatives" in failures(frozen_rate, rate=1)
+    assert "hazard" in failures(lambda t, rate: rate * t * frozen(t, rate), rate=1000)
+    assert "derivatives" in failures(lambda t, rate: rate * frozen(rate, rate) * t, rate=1000)
 
 
 def test_a_jump_is_caught():

@@ -14,8 +14,10 @@ from jax.scipy import special
 
 from oslrjax._arrays import in_float64
 from oslrjax._family import terms
+from oslrjax._family.cuts import Cuts
 from oslrjax._family.declaration import _input, _time_term
-from oslrjax._family.rewrite import interpret, materialise
+from oslrjax._family.rewrite import RULES, interpret, materialise
+from oslrjax._family.tracing import flat_trace
 
 # Each operation in JAX and in mpmath.
 OPERATIONS = {
@@ -81,9 +83,10 @@ def test_value_slope_and_curvature_match_mpmath(expression, real):
     except (ArithmeticError, TypeError):
         assume(False)
     names = ("time", "positive", "unit", "real")
-    trace = jax.make_jaxpr(
-        lambda *values: jnp.asarray(evaluate(expression, dict(zip(names, values, strict=True)), 0))
-    )(*np.ones(4))
+    trace = flat_trace(
+        lambda *values: jnp.asarray(evaluate(expression, dict(zip(names, values, strict=True)), 0)),
+        *[jax.ShapeDtypeStruct((), float)] * 4,
+    )
 
     def simplified(step):
         inputs = [
@@ -92,7 +95,7 @@ def test_value_slope_and_curvature_match_mpmath(expression, real):
             terms.logistic(_input("unit", 0.8 - step)),
             _input("real", real + 0.7 * step),
         ]
-        return materialise(interpret(trace, inputs)[0], trace.out_avals[0])
+        return materialise(interpret(trace, inputs, RULES, Cuts(0.3 + step))[0], trace.out_avals[0])
 
     def with_slope(step):
         return jax.jvp(simplified, (step,), (1.0,))

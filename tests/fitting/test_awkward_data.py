@@ -1,4 +1,4 @@
-"""Calendar years, kinks, far limits, tied visits and invalid curves, against closed forms or SciPy."""
+"""Calendar years, kinks, far limits, tied visits and invalid curves."""
 
 import jax.numpy as jnp
 import literature
