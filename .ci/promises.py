@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
-MODULES = ("", ".families", ".plot", ".special", ".weights")
+MODULES = ("", ".core", ".families", ".plot", ".special", ".weights")
 
 
 def interface() -> Iterator[str]:
     """Each public name, attribute and argument of the imported oslrjax, as a line of text."""
-    import importlib
+    import importlib.util
 
-    for suffix in MODULES:
+    for suffix in filter(lambda own: importlib.util.find_spec(f"oslrjax{own}"), MODULES):
         module = importlib.import_module(f"oslrjax{suffix}")
         for name in module.__all__:
             yield from described(f"oslrjax{suffix}.{name}", getattr(module, name))

@@ -2,22 +2,22 @@
 
 import typing as _typing
 
-from . import families, special, weights
-from ._conformance import Conformance, conformance
+from . import core, families, special, weights
+from ._base.errors import ConvergenceError, DeclarationError, InputError, OslrWarning
 from ._design.result import Design
 from ._design.single_stage import power, sample_size
 from ._design.staged import Look, TwoStageDesign
 from ._design.two_stage import two_stage
-from ._errors import ConvergenceError, DeclarationError, InputError, OslrWarning
 from ._family.curve import Curve
 from ._family.family import Family, family
-from ._family.parameters import Positive, Real, Unit
+from ._family.parameters import Between, Positive, Real, Unit
 from ._files.cohort import Cohort, read_cohort
+from ._fitting.conformance import Conformance, conformance
 from ._fitting.fit import fit
+from ._fitting.loading import load
 from ._fitting.published import published
 from ._fitting.result import Fit
 from ._fitting.selection import Selection, select
-from ._fitting.storage import load
 from ._inference.batch import Replicate
 from ._inference.goodness import GoodnessOfFit, goodness_of_fit
 from ._inference.nonparametric import logrank_test, nelson_aalen
@@ -32,6 +32,7 @@ from ._simulation.study_file import run_study
 from ._version import __version__
 
 __all__ = [
+    "Between",
     "Censoring",
     "Cohort",
     "Conformance",
@@ -58,6 +59,7 @@ __all__ = [
     "Unit",
     "__version__",
     "conformance",
+    "core",
     "families",
     "family",
     "fit",

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import oslrjax as oj
-from oslrjax._inference.procedure import procedure
+from oslrjax._inference.options import procedure
 from oslrjax._simulation.job import Runner, make_job
 
 CURVE = oj.families.weibull.at(shape=1.0, scale=1 / np.log(2))

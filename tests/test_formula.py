@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
 from oslrjax._formula import Design
 
 random = np.random.default_rng(1)

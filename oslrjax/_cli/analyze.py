@@ -8,13 +8,15 @@ from typing import Annotated, Any
 import typer
 
 from .. import _example
-from .._atomic import write_atomically
-from .._checks import check_choice, check_count, check_number
-from .._errors import InputError, warn
+from .._base.atomic import write_atomically
+from .._base.checks import check_choice, check_count, check_number
+from .._base.errors import InputError, warn
 from .._files.cohort import Cohort
 from .._files.tables import expanded
+from .._inference.methods import METHODS
 from .._inference.nonparametric import nelson_aalen
-from .._inference.procedure import ALTERNATIVES, BOOTSTRAPS, METHODS, procedure
+from .._inference.options import DEFAULT_METHOD, procedure
+from .._inference.procedure import ALTERNATIVES
 from .._report.findings import Source, assess, examine
 from .._report.prose import conclusion
 from .._report.tables import all_tables, without_warnings
@@ -58,9 +60,9 @@ def analyze(
     use_nelson_aalen: Annotated[
         bool, typer.Option("--nelson-aalen", help="Use the controls' own curve, with no family.")
     ] = False,
-    method: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")] = METHODS[
-        0
-    ],
+    method: Annotated[
+        str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")
+    ] = DEFAULT_METHOD,
     w: Annotated[
         float, typer.Option("--w", metavar="W", help="0 is the classical variance, 0.5 Wu's.")
     ] = 0.5,
@@ -129,7 +131,7 @@ def analyze(
     chosen = procedure(**options, reference="nelson_aalen" if use_nelson_aalen else "fit")
     check_choice("--alternative", alternative, ALTERNATIVES)
     alpha = default_alpha(alternative) if alpha is None else check_number("--alpha", alpha, 0, 0.5)
-    if check_count("--seed", seed, 0) and chosen.method not in BOOTSTRAPS:
+    if check_count("--seed", seed, 0) and not chosen.resamples:
         raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
 
     saved = is_saved_fit(first)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import jax
 
-from .._compile import Compiled
-from .._executables import Executables
+from .._runtime.compile import Compiled
+from .._runtime.executables import Executables
 
 VARIABLE = "OSLRJAX_CACHE"
 

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 
 import typer
 
-from .._checks import check_choice
+from .._base.checks import check_choice
+from .._base.display import Table
+from .._base.errors import InputError
 from .._design import single_stage
 from .._design.result import Design
 from .._design.staged import TwoStageDesign
 from .._design.two_stage import two_stage as find_two_stage
-from .._display import Table
-from .._errors import InputError
 from .._family.curve import Curve
 from .._files.cohort import Cohort, read_cohort
 from .._report.findings import examine

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from .._conformance import conformance
-from .._display import Table
-from .._errors import InputError
+from .._base.display import Table, printable
+from .._base.errors import InputError
 from .._family.family import Family
+from .._fitting.conformance import conformance
 from ..families import standard
 from ..families._names import CLASSIC, PATTERNS
 from .family_option import chosen_families, parameter_values
@@ -36,15 +36,27 @@ def families(
             metavar="NAME=VALUE", help="A true value to check at; one for each parameter."
         ),
     ] = None,
+    formulas: Annotated[
+        bool,
+        typer.Option(
+            "--formulas", help="Print the cumulative hazard, the hazard and the gradient as LaTeX."
+        ),
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """List the built-in families, show some, or check your own."""
     if at and not check:
         raise InputError("--at gives the values for --check. Add --check.")
-    if check and not names:
-        raise InputError("Name what to check: oslrjax families --check FILE.py")
+    if (check or formulas) and not names:
+        raise InputError(
+            f"Name {'what to check' if check else 'a family'}: oslrjax families --{'check' if check else 'formulas'} FILE.py"
+        )
+    if check and formulas:
+        raise InputError("--formulas does not go with --check. Run them one after the other.")
     if not names:
         _list(as_json)
+    elif formulas:
+        _formulas(chosen_families(names), as_json)
     elif check:
         _check(chosen_families(names), parameter_values(at) if at else None, as_json)
     elif as_json:
@@ -68,7 +80,8 @@ def _list(as_json: bool) -> None:
 
 def _described(family: Family) -> dict[str, Any]:
     parameters = [
-        {"name": own.name, "domain": own.kind, "shape": own.shape} for own in family._model.free
+        {"name": own.name, "domain": own.domain.label, "shape": own.shape}
+        for own in family._model.free
     ]
     return {"name": family.name, "parameters": parameters, "fixed": family.fixed}
 
@@ -77,6 +90,14 @@ def _table(family: Family) -> Table:
     table = family._table()
     summary = (inspect.getdoc(family._declaration.function) or "").partition("\n\n")[0]
     return Table(table.title, table.header, table.rows, [" ".join(summary.split())] * bool(summary))
+
+
+def _formulas(chosen: list[Family], as_json: bool) -> None:
+    derived = [(family.name, family.formulas()) for family in chosen]
+    if as_json:
+        listed = [{"name": name, "latex": repr(own), "notes": own.notes} for name, own in derived]
+        return show_json("formulas", {"families": listed})
+    print(*(f"% {printable(name)}\n{own}" for name, own in derived), sep="\n\n")
 
 
 def _check(chosen: list[Family], values: dict[str, Any] | None, as_json: bool) -> None:

@@ -10,12 +10,12 @@ from typing import Annotated, Any
 
 import typer
 
-from .._arrays import in_float64
-from .._errors import InputError
+from .._base.errors import InputError
 from .._family.family import Family
 from .._files.tables import expanded
+from .._fitting.loading import load
 from .._fitting.result import Fit
-from .._fitting.storage import load
+from .._runtime.arrays import in_float64
 from ..families import standard
 from ..families._names import CLASSIC, named
 

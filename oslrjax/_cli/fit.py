@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._files import cells, names
 from .._files.cohort import Cohort, read_cohort
 from .._files.contents import Column

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._family.family import Family
 from .._files.cohort import Cohort
 from .._fitting.fit import fit

@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from .._family.curve import reference_of
 from .._files.cohort import Cohort
 from .._fitting.result import Fit
 from .._fitting.selection import _COLUMNS
-from .._inference.procedure import BOOTSTRAPS
 from .._inference.result import OslrResult
 from .._inference.weight import weight_name
-from .._report.findings import Findings, Reference
+from .._report.findings import Examined, Findings
 from .._report.prose import conclusion
 
 _SIX = ("observed", "expected", "v1", "v2", "statistic", "pvalue")
@@ -30,13 +30,15 @@ def _fit_json(fit: Fit) -> dict[str, Any]:
         "family": fit.family.name,
         "params": fit.params,
         "fixed": fit.family.fixed,
-        "covariates": {target: design.formula for target, design in fit._designs.items()},
+        "covariates": {
+            target: design.formula for target, design in reference_of(fit).origin.designs.items()
+        },
         "estimates": [dict(zip(_ESTIMATE, row, strict=True)) for row in fit._estimates()],
         **_fields(fit, "cov", "loglik", "aic", "bic", "n", "events", "notes"),
     }
 
 
-def reference_json(reference: Reference) -> dict[str, Any]:
+def reference_json(reference: Examined) -> dict[str, Any]:
     ranked, goodness = reference.selection, reference.goodness
     return {
         "selection": ranked
@@ -64,7 +66,7 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         **_fields(result, *_SIX, *_MORE),
         "interval": interval
         and {
-            "of": "difference" if chosen.method == "rmst" else "hazard_ratio",
+            "of": chosen.method.effect.key,
             "level": 1 - findings.alpha,
             **interval._asdict(),
         },
@@ -72,7 +74,7 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         "options": {
             **_fields(chosen, "w", "correct", "t_max", "variance", "resamples", "reselect"),
             "weight": list(map(weight_name, chosen.weights)),
-            "seed": findings.seed if chosen.method in BOOTSTRAPS else None,
+            "seed": findings.seed if chosen.resamples else None,
             "reference": chosen.reference,
         },
         "conclusion": conclusion(findings),

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
-from .._atomic import check_output, write_atomically
-from .._display import _LINE_WIDTH, Table, printable
-from .._errors import InputError
+from .._base.atomic import check_output, write_atomically
+from .._base.display import _LINE_WIDTH, Table, printable
+from .._base.errors import InputError
 from .._files.tables import expanded
 from .._version import __version__
 from .wording import in_flags

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from .._errors import InputError, warn
+from .._base.errors import InputError, warn
 from .._files.cohort import Cohort, read_arms, read_cohort, unit_warning
 
 # The name in `read_cohort`, what stands for its value, and the help.

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from .._display import Table
-from .._errors import InputError
+from .._base.display import Table
+from .._base.errors import InputError
 from .._files.export import write_table
 from .._files.messages import counted, listed, option, quoted
 from .._files.names import bare, header_test

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from .._errors import InputError, OslrWarning
+from .._base.errors import InputError, OslrWarning
 from .cache import damaged_note, use_compilation_cache
 from .output import tell
 from .wording import in_flags

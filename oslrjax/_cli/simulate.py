@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 import typer
 
-from .._checks import check_choice
-from .._display import Table
-from .._errors import InputError
+from .._base.checks import check_choice
+from .._base.display import Table
+from .._base.errors import InputError
 from .._family.family import Family
 from .._files.export import write_table
 from .._inference.procedure import ALTERNATIVES
 from .._simulation.job import Job
+from .._simulation.rejections import LEVELS
 from .._simulation.result import Simulation
 from .._simulation.study_file import read_study, run_study
-from .._simulation.tally import LEVELS
 from .family_option import chosen_families, family_files
 from .output import (
     JsonFlag,
@@ -174,7 +174,8 @@ def _check_used(families: list[Family], jobs: list[Job]) -> None:
     """Otherwise the rates of the study's own fit would be taken for those of the user's family."""
     used = {family.name for job in jobs for family in job.families}
     for job in jobs:
-        used |= {curve.family.name for curve in (job.scenario.control, job.scenario.trial) if curve}
+        curves = (getattr(job.scenario, role) for role in ("control", "trial"))
+        used |= {curve.family.name for curve in curves if curve}
     if families and not used & {family.name for family in families}:
         raise InputError(
             "The study uses no family from --family. Name one in the study file, as in "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 
 _FAR = 9.0
 

@@ -2,16 +2,16 @@
 
 Z is a smooth function of five errors. Three are the relative errors of the trial's sums: its
 events O, its expected events E, and the part of Σ ∇Λ that decides V2. Two are the controls', as
-described in `misjudgement`.
+described in `estimation_error`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
 from .._inference.counts import Counts
-from .misjudgement import Misjudgement
+from .._runtime.arrays import Array
+from .estimation_error import EstimationError
 
 _STEP = 1e-4
 # Skewness beyond this comes with a handful of events, where an expansion in it means nothing.
@@ -42,7 +42,7 @@ class Sums(NamedTuple):
     expected: float
     relative_variance: float  # Var(E) / E², as the test will estimate it
     trial: Cumulants
-    controls: Misjudgement | None
+    controls: EstimationError | None
 
 
 class Distribution(NamedTuple):

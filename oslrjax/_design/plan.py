@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._family.curve import reference_of
 from .._simulation.scenario import MAX_PATIENTS, Scenario
+from .controls import Controls, controls_of
 from .distribution import Cumulants, Sums, rejection_rate, second_order, wu_2015
-from .misjudgement import Misjudgement
+from .estimation_error import EstimationError
 from .quadrature import Grid, NoEvents, outcomes, tabulate
-from .reference import Reference, reference_of
 
 
 class Analysis(NamedTuple):
@@ -25,7 +26,7 @@ class Analysis(NamedTuple):
     # V2 changes with the trial's Σ ∇Λ as the square of its product with this.
     direction: np.ndarray
     cumulants: Cumulants
-    controls: Misjudgement | None
+    controls: EstimationError | None
 
     def sums(self, n: float, more_controls: float = 1.0) -> Sums:
         """For `n` patients, and `more_controls` times the controls."""
@@ -50,8 +51,8 @@ class Plan:
         return dataclasses.replace(self.changed(hazard_ratio=1.0, trial=None), conditional=False)
 
     @functools.cached_property
-    def reference(self) -> Reference | None:
-        return reference_of(self.scenario)
+    def reference(self) -> Controls | None:
+        return controls_of(self.scenario)
 
     @property
     def basis(self) -> str:
@@ -67,7 +68,9 @@ class Plan:
     def grid(self) -> Grid:
         own = self.scenario
         truth = own.trial or own.control
-        return tabulate(own.control, truth, own._ratio_steps, own._trial_censoring)
+        return tabulate(
+            reference_of(own.control), reference_of(truth), own._ratio_steps, own._trial_censoring
+        )
 
     @functools.cached_property
     def final(self) -> Analysis:
@@ -81,10 +84,10 @@ class Plan:
         variance = reference.covariance_of(gradient[None], expected)[0, 0] if reference else 0.0
         direction, deciding, controls = 0 * gradient, seen.cumulative, None
         if reference and variance > 0:
-            direction = reference.covariance @ gradient / variance
+            direction = reference.curve.covariance @ gradient / variance
             deciding = seen.gradient @ direction
             if not self.conditional:
-                controls = reference.one.misjudgement(self.grid, calendar)
+                controls = reference.one.estimation_error(self.grid, calendar)
         values = np.column_stack([seen.event, seen.cumulative, deciding])
         cumulants, relative = Cumulants.of(seen.probability, values), variance / expected**2
         return Analysis(observed, expected, gradient, relative, direction, cumulants, controls)

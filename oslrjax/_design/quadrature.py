@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from .._family.curve import Curve
+from .._base.errors import InputError
+from .._family.reference import Reference
 from .._simulation.scenario import Censoring, Steps
 
 # The midpoint rule's relative error is then near 1e-6.
@@ -43,14 +43,14 @@ def midpoints(values: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def tabulate(reference: Curve, truth: Curve, ratios: Steps, censoring: Censoring) -> Grid:
+def tabulate(reference: Reference, truth: Reference, ratios: Steps, censoring: Censoring) -> Grid:
     """The grid for a cohort whose hazard is that of `truth` times the `ratios`."""
     starts, levels = np.array(ratios).T
     horizon = censoring._horizon
 
     def on(time: np.ndarray) -> Grid:
-        cumulative, gradient = reference._cumulative(time)
-        base = cumulative if truth is reference else truth._cumulative(time)[0]
+        cumulative, gradient = reference.cumulative(time)
+        base = cumulative if truth is reference else truth.cumulative(time)[0]
         rises = levels[np.searchsorted(starts, time[:-1], "right") - 1] * np.diff(base)
         own = np.append(0.0, np.cumsum(rises))
         spent = np.flatnonzero(own + censoring.dropout * time > _EXHAUSTED)
@@ -66,13 +66,13 @@ def tabulate(reference: Curve, truth: Curve, ratios: Steps, censoring: Censoring
     for curve, values in ((reference, grid.reference), (truth, grid.own)):
         if not (np.isfinite(values).all() and (np.diff(values) >= -1e-9).all()):
             raise InputError(
-                f"The {curve.family.name} curve's cumulative hazard falls or is not finite before "
+                f"The {curve.name} curve's cumulative hazard falls or is not finite before "
                 f"time {horizon:g}. Use another family, or limit max_follow_up."
             )
     return grid
 
 
-def control_grid(curve: Curve, censoring: Censoring) -> Grid:
+def control_grid(curve: Reference, censoring: Censoring) -> Grid:
     return tabulate(curve, curve, ((0.0, 1.0),), censoring)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_flag, check_number
-from .._errors import InputError
+from .._base.checks import check_choice, check_flag, check_number
+from .._base.errors import InputError
 from .._family.curve import Curve
 from .._fitting.selection import Selection, best_of
 from .._inference.procedure import ALTERNATIVES

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import in_float64
-from .._display import Displayed, Table, cell
-from .._errors import InputError
+from .._base.display import Displayed, Table, cell
+from .._base.errors import InputError
+from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
 from .._simulation.simulate import simulate
 from .plan import Plan

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from .._errors import InputError
+from .._base.errors import InputError
+from .._runtime.arrays import Array
 from .._simulation.scenario import MAX_PATIENTS
 from .boundaries import final_bound, null_correlation, rejection
 from .distribution import Distribution, second_order

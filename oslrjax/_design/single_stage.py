@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .._arrays import in_float64
-from .._checks import check_choice
-from .._errors import InputError
+from .._base.checks import check_choice
+from .._base.errors import InputError
 from .._family.curve import Curve
 from .._fitting.selection import Selection
+from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
 from . import solving
 from .request import check_effect, check_target, describe, make_plan

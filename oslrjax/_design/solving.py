@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
+from .._family.curve import reference_of
 from .._simulation.scenario import MAX_PATIENTS
 from .plan import Plan
 from .quadrature import NoEvents
@@ -147,7 +148,9 @@ def solve_follow_up(plan: Plan, target: float) -> Plan:
 def _typical_time(plan: Plan) -> float:
     """The time at which Λ is nearest to 0.1, in whatever unit the curve uses."""
     times = np.geomspace(1e-12, 1e12, 256)
-    return times[np.nanargmin(np.abs(plan.scenario.control._cumulative(times)[0] - 0.1))]
+    return times[
+        np.nanargmin(np.abs(reference_of(plan.scenario.control).cumulative(times)[0] - 0.1))
+    ]
 
 
 def solve_hazard_ratio(plan: Plan, target: float) -> Plan:

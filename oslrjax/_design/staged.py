@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import in_float64
-from .._checks import check_count
-from .._display import Displayed, Table
-from .._errors import InputError, warn
+from .._base.checks import check_count
+from .._base.display import Displayed, Table
+from .._base.errors import InputError, warn
 from .._family.curve import Curve
 from .._family.family import check_family
 from .._fitting.selection import Selection, best_of
-from .._inference.evidence import Evidence
+from .._inference.comparison import Comparison
 from .._inference.nonparametric import cohort_rows
-from .._inference.oslr import host_evidence, oslr_test
-from .._inference.procedure import Procedure
+from .._inference.options import procedure
+from .._inference.oslr import checked_comparison, oslr_test
+from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
 from .boundaries import null_correlation
 from .looks import both_looks, simulate_looks
@@ -50,7 +50,7 @@ class Look(Displayed):
     expected: float
     n: int
     notes: tuple[str, ...]
-    _evidence: Evidence
+    _comparison: Comparison
     _rules: Rules
 
     def _table(self) -> Table:
@@ -114,15 +114,15 @@ class TwoStageDesign(Displayed):
 
     def _tested(self, reference: Any, time: ArrayLike, event: ArrayLike) -> dict[str, Any]:
         curve = best_of(reference)
-        evidence = host_evidence(Procedure(), curve, cohort_rows("trial", time, event, None), None)
-        if self.basis != "known" and not evidence.covariance.any():
+        comparison = checked_comparison(procedure(), curve, cohort_rows("trial", time, event, None))
+        if self.basis != "known" and not comparison.reference.covariance.any():
             raise InputError(
                 "This design allows for an estimated reference, but the curve given has no "
                 "covariance. Pass the fit to the controls."
             )
         test = oslr_test(curve, time, event, w=self.w, alternative="less")
         copied = {name: getattr(test, name) for name in ("statistic", "observed", "expected", "n")}
-        return copied | {"notes": test.notes, "_evidence": evidence, "_rules": self._rules}
+        return copied | {"notes": test.notes, "_comparison": comparison, "_rules": self._rules}
 
     @in_float64
     def interim(self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike) -> Look:
@@ -163,7 +163,7 @@ class TwoStageDesign(Displayed):
         tested = self._tested(reference, time, event)
         _check_continuation(interim, tested)
         correlation = null_correlation(
-            *both_looks(interim._evidence, tested["_evidence"], self.w)[2:]
+            *both_looks(interim._comparison, tested["_comparison"], self.w)[2:]
         )
         bound = self._rules.final(correlation)
         return Look(
@@ -233,7 +233,7 @@ class TwoStageDesign(Displayed):
 
 
 def _check_continuation(interim: Look, tested: dict[str, Any]) -> None:
-    early, late = interim._evidence, tested["_evidence"]
+    early, late = interim._comparison.reference, tested["_comparison"].reference
     pairs = [(getattr(early, x), getattr(late, x)) for x in ("theta", "constants", "covariance")]
     same = early.model.declaration.name == late.model.declaration.name and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=1e-12) for a, b in pairs

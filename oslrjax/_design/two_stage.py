@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import in_float64
-from .._checks import check_choice, check_flag, check_number
-from .._errors import InputError
+from .._base.checks import check_choice, check_flag, check_number
+from .._base.errors import InputError
 from .._family.curve import Curve
 from .._fitting.selection import Selection
+from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
 from .quadrature import enrolled_by
 from .request import check_effect, check_target, describe, make_plan

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._display import cell
-from .._errors import warn
+from .._base.display import cell
+from .._base.errors import warn
 from .plan import Plan
 from .quadrature import outcomes
 
@@ -53,7 +53,7 @@ def caveats(plan: Plan) -> list[str]:
             )
     if reference is not None:
         last, seen = reference.censoring._horizon, outcomes(plan.grid)
-        reached = own.control._cumulative(plan.grid.time[-1:].clip(max=last))[0]
+        reached = reference.curve.cumulative(plan.grid.time[-1:].clip(max=last))[0]
         beyond = seen.probability @ (seen.cumulative - reached).clip(min=0) / final.expected
         if beyond > 0.05:
             (serious if beyond > 0.2 else notes).append(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array
+from .._runtime.arrays import Array, varying_like
 
 
 def invert(cumulative: Callable[[Array], Array], target: Array) -> Array:
@@ -18,32 +18,36 @@ def invert(cumulative: Callable[[Array], Array], target: Array) -> Array:
     # Within ±ln(largest)/2, even a square of the time is finite.
     limit = float(np.log(jnp.finfo(target.dtype).max)) / 2
 
+    wanted = (target > 0) & jnp.isfinite(target)
+    root = root_of(lambda x: cumulative(x) - jnp.where(wanted, target, 0.0), wanted, limit)
+    found, edge = wanted & (root < limit), jnp.full_like(target, limit)
+    missed = jnp.isnan(cumulative(jnp.where(found, root, 0.0))) & found
+    beyond = jnp.where(target > 0, jnp.inf, jnp.where(target == 0, -jnp.inf, jnp.nan))
+    never = jnp.isnan(cumulative(edge - 1e-3)) & missed & (root > 0)
+    return jnp.where(found & ~missed, root, jnp.where(missed & ~never, jnp.nan, beyond))
+
+
+def root_of(rising: Callable[[Array], Array], wanted: Array, limit: float) -> Array:
+    """Where each element of a function first reaches 0, if `wanted` and within ±limit; else limit."""
+
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        value = cumulative(middle)
-        # Overflow gives NaN only far out, on the side where Λ is extreme.
-        reached = jnp.where(jnp.isnan(value), middle > 0, value >= target)
+        value = rising(middle)
+        # Overflow gives NaN only far out, on the side where the function is extreme.
+        reached = jnp.where(jnp.isnan(value), middle > 0, value >= 0)
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
-    edge = jnp.full_like(target, limit)
-    _, root = jax.lax.fori_loop(0, 62, halve, (-edge, edge))
-    root = jax.lax.stop_gradient(root)
-    found = (root < limit) & (target > 0) & jnp.isfinite(target)
-    root = jnp.where(found, root, 0.0)
-    missed = jnp.isnan(cumulative(root)) & found
-
-    def residual(log_time: Array) -> Array:
-        return cumulative(log_time) - jnp.where(found, target, 0.0)
+    edge = varying_like(jnp.full(wanted.shape, limit, float), wanted)
+    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, 62, halve, (-edge, edge))[1])
+    found = wanted & (root < limit)
 
     def divide(linear: Callable[[Array], Array], values: Array) -> Array:
         return values / jnp.where(found, linear(jnp.ones_like(values)), 1.0)
 
     # The implicit function theorem gives the derivatives that bisection lacks.
-    root = jax.lax.custom_root(residual, root, lambda _, solved: solved, divide)
-    beyond = jnp.where(target > 0, jnp.inf, jnp.where(target == 0, -jnp.inf, jnp.nan))
-    never = jnp.isnan(cumulative(edge - 1e-3)) & missed & (root > 0)
-    return jnp.where(found & ~missed, root, jnp.where(missed & ~never, jnp.nan, beyond))
+    root = jax.lax.custom_root(rising, jnp.where(found, root, 0.0), lambda _, own: own, divide)
+    return jnp.where(found, root, limit)
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 from . import terms
 from .terms import Term
 

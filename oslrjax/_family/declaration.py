@@ -6,7 +6,7 @@ import functools
 import inspect
 import pickle
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .._arrays import Array, in_float64, is_traced, to_numpy
-from .._compile import Tuning, tuning_for
-from .._errors import DeclarationError
+from .._base.errors import DeclarationError
+from .._runtime.arrays import Array, in_float64, is_traced, to_numpy
+from .._runtime.compile import Tuning, tuning_for
 from . import terms
 from .cuts import Cuts
-from .parameters import Parameter, to_natural
+from .parameters import POSITIVE, REAL, Parameter
 from .rewrite import REPLACEMENTS, RULES, interpret, materialise
 from .terms import Term
-from .tracing import advice, equations, flat_trace, unusable
+from .tracing import advice, equations, flattened, unusable
 from .written import Written
 
 # A positive parameter's name with this ending keys its natural value, where that is known.
@@ -34,6 +34,11 @@ Working = Mapping[str, Array]
 
 class Declaration:
     """The part of a family that decides the compiled code. Equal only to itself."""
+
+    # What the function returns.
+    given = "cumulative_hazard"
+    # The declarations that a combinator is made of, each with a way to pick out its parameters.
+    parts: Sequence[tuple["Declaration", Callable[..., Working]]] = ()
 
     def __init__(
         self, name: str, function: Callable[..., Array], parameters: tuple[Parameter, ...]
@@ -58,6 +63,18 @@ class Declaration:
         """Whether all of its source is ours, which a combinator's need not be."""
         return self.ours and not self.function.__module__.endswith("_combinators")
 
+    @property
+    def integrated(self) -> bool:
+        """Whether any of Λ is a numerical integral."""
+        return any(part.integrated for part, _ in self.parts)
+
+    def inaccuracy(self, time: np.ndarray, natural: Working) -> float:
+        """The largest relative error of such an integral, for times with rows of parameters."""
+        return max((part.inaccuracy(time, own(natural)) for part, own in self.parts), default=0.0)
+
+    def cumulative_hazard(self, t: Array, **params: Array) -> Array:
+        return self.function(t, **params)
+
     def capture(self) -> None:
         """Keep what the function uses now, for both precisions and for pickling."""
         import cloudpickle
@@ -72,8 +89,14 @@ class Declaration:
 
     def variant(self, **changes: Any) -> "Declaration":
         """The same captured function, with other `parameters` or `as_written`."""
-        other = Declaration(self.name, self.function, self.parameters)
-        own = {"_traces": self._traces, "_snapshot": self._snapshot, "as_written": self.as_written}
+        other = type(self)(self.name, self.function, self.parameters)
+        own = {
+            "_traces": self._traces,
+            "_snapshot": self._snapshot,
+            "as_written": self.as_written,
+            "parts": self.parts,
+            "given": self.given,
+        }
         vars(other).update(own | changes)
         return other
 
@@ -96,7 +119,15 @@ class Declaration:
         import cloudpickle
 
         function = self._snapshot or cloudpickle.dumps(self.function)
-        return _unpickled, (self.name, function, self.parameters, self.as_written, self._probe())
+        return _unpickled, (
+            self.name,
+            function,
+            self.parameters,
+            self.as_written,
+            self._probe(),
+            type(self),
+            cloudpickle.dumps(self.parts),
+        )
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The function as written, with the values that it captured."""
@@ -127,7 +158,7 @@ class Declaration:
 
     def piece(self, time: Array, log_time: Array, working: Working) -> Array:
         """A number that changes whenever the time passes from one piece of Λ to another."""
-        steps = terms.steps_in_time(self._result(time, log_time, working))
+        steps = terms.steps_in_time(self.result(time, log_time, working))
         values = jnp.concatenate([jnp.ravel(jnp.asarray(s.value(), float)) for s in steps])
         return values @ np.sqrt(np.arange(2.0, 2 + values.size))
 
@@ -135,7 +166,7 @@ class Declaration:
     def cut_inputs(self) -> frozenset[str]:
         """The parameters that decide where one piece ends; with time, if there are pieces."""
         # Terms are lazy, so no values are needed.
-        result = self._result(None, None, dict.fromkeys(p.name for p in self.parameters))
+        result = self.result(None, None, dict.fromkeys(p.name for p in self.parameters))
         return frozenset().union(*(step.inputs for step in terms.steps_in_time(result)))
 
     @property
@@ -143,13 +174,13 @@ class Declaration:
         names = (step.primitive.name for step in equations(self.trace().jaxpr))
         return bool(self.cut_inputs) or not _BRANCHES.isdisjoint(names)
 
-    def _result(self, time: Array, log_time: Array, working: Working) -> Term:
+    def result(self, time: Array, log_time: Array, working: Working) -> Term:
         inputs = [_time_term(time, log_time), *(self._term(p, working) for p in self.parameters)]
         rules, cuts = REPLACEMENTS if self.as_written else RULES, Cuts(log_time)
         (result,) = interpret(self.trace(), inputs, rules, cuts)
         if revised := cuts.revised():
             (result,) = interpret(self.trace(), inputs, rules, revised)
-        if not result.timed:
+        if not result.timed and self.given != "hazard":
             raise self.error("does not depend on time. Its first argument is t; use it.")
         for parameter in self.parameters:
             if parameter.name not in result.inputs and not parameter.setting:
@@ -161,13 +192,17 @@ class Declaration:
         return result
 
     def _term(self, parameter: Parameter, working: Working) -> Term:
-        term = _input(parameter.name, working[parameter.name])
+        term, domain = _input(parameter.name, working[parameter.name]), parameter.domain
         if (exact := working.get(parameter.name + EXACT)) is not None:
-            term = Term(lambda: exact, [term], positive=True, log=term.value)
-        elif parameter.kind != "real" and self.as_written:
-            return Term(lambda: to_natural(parameter.kind, working[parameter.name]), [term])
-        elif parameter.kind != "real":
-            return terms.logistic(term) if parameter.kind == "unit" else terms.exponential(term)
+            log = term.value if domain == POSITIVE else None
+            term = Term(lambda: exact, [term], positive=domain.low >= 0, log=log)
+        elif domain != REAL and self.as_written:
+            return Term(lambda: domain.natural(working[parameter.name]), [term])
+        elif domain.kind == "unit":
+            share = terms.scaled(terms.logistic(term), domain.high - domain.low)
+            return terms.add(terms.constant(domain.low), share)
+        elif domain.kind == "positive":
+            return terms.add(terms.constant(domain.low), terms.exponential(term))
         term.exact = True
         return term
 
@@ -176,7 +211,7 @@ class Declaration:
 
         def with_slope(time: Array, log_time: Array, working: Working) -> Any:
             return jax.jvp(
-                lambda *times: materialise(self._result(*times, working), aval),  # type: ignore[call-arg]
+                lambda *times: materialise(self.result(*times, working), aval),  # type: ignore[call-arg]
                 (time, log_time),
                 (time, jnp.ones_like(time)),
             )
@@ -202,27 +237,31 @@ class Declaration:
             shapes = [(), *(parameter.shape for parameter in self.parameters)]
 
             def positional(time: Array, *values: Array) -> Array:
-                return self.function(time, **dict(zip(names, values, strict=True)))
+                return self.cumulative_hazard(time, **dict(zip(names, values, strict=True)))
 
             try:
-                trace = flat_trace(positional, *(jax.ShapeDtypeStruct(s, dtype) for s in shapes))
+                trace = jax.make_jaxpr(positional)(
+                    *(jax.ShapeDtypeStruct(s, dtype) for s in shapes)
+                )
             except DeclarationError:
                 raise
             except Exception as error:
                 raise self.error(advice(error)) from error
             if problem := unusable(trace):
                 raise self.error(problem)
-            self._traces[dtype] = trace
+            self._traces[dtype] = flattened(trace)
         return self._traces[dtype]
 
     @in_float64
     def _probe(self) -> np.ndarray:
         """Values by which another trace of this function can be recognised."""
         generator, time = np.random.default_rng(0), np.geomspace(1e-4, 1e6, 64)
-        drawn = [to_natural(p.kind, generator.normal(size=(64, *p.shape))) for p in self.parameters]
+        drawn = [p.domain.natural(generator.normal(size=(64, *p.shape))) for p in self.parameters]
         return self.written(time, drawn)
 
     def error(self, problem: str) -> DeclarationError:
+        if self.given != Declaration.given and "Λ(t)" in problem:
+            problem = f"{problem.split('. ')[0]}. With given={self.given!r}, return the {self.given} at one time t."
         return DeclarationError(f"The cumulative hazard of {self.name} {problem}")
 
 
@@ -243,9 +282,13 @@ def _unpickled(
     parameters: tuple[Parameter, ...],
     as_written: bool = False,
     probe: np.ndarray | None = None,
+    kind: type[Declaration] = Declaration,
+    parts: bytes = b"",
 ) -> Declaration:
-    declaration = Declaration(name, pickle.loads(function), parameters)
-    declaration.as_written = as_written
+    declaration = kind(name, pickle.loads(function), parameters)
+    declaration = declaration.variant(
+        as_written=as_written, parts=pickle.loads(parts) if parts else ()
+    )
     declaration.capture()
     # Most, not all: rounding differs between machines, and some of the values are only rounding.
     if probe is not None and np.isclose(declaration._probe(), probe, equal_nan=True).mean() < 0.95:

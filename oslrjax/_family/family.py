@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib.util
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, overload
@@ -11,19 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, frozen, in_float64, is_traced, relaxed, to_numpy
-from .._checks import as_times
-from .._cohorts import check_event_after_zero, right_censored
-from .._display import Displayed, Table, cell
-from .._errors import DeclarationError, InputError
+from .._base.checks import check_choice
+from .._base.cohorts import check_event_after_zero, right_censored
+from .._base.display import Displayed, Table, cell
+from .._base.errors import DeclarationError, InputError, warn
+from .._runtime.arrays import Array, frozen, in_float64, is_traced, relaxed, to_numpy
 from . import functions
+from .curve import Curve
 from .declaration import Declaration
+from .integration import GIVEN
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
+from .reference import Reference
+from .soundness import inaccuracy
 from .validity import checked_declaration
 
 if TYPE_CHECKING:
-    from .curve import Curve
+    from .formulas import Formulas
 
 Params = Mapping[str, Any]
 # Called with time, event and, if there are any, case weights.
@@ -64,11 +69,11 @@ class Family(Displayed):
         """This family with some parameters held at the given values."""
         return dataclasses.replace(self, _fixed={**self._fixed, **self._checked(values)})
 
-    def at(self, /, **params: ArrayLike) -> "Curve":
+    def at(self, /, **params: ArrayLike) -> Curve:
         """The known curve with these parameters."""
-        from .curve import known_curve
-
-        return known_curve(self, params)
+        values = self._complete(params)
+        family = self.fix(**{p.name: values[p.name] for p in self._model.held})
+        return Curve(family=family, _reference=family._at(values))
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The declared function itself, for building one family from another."""
@@ -104,6 +109,14 @@ class Family(Displayed):
 
         return draw() if is_traced(key, dict(params)) else in_float64(draw)()
 
+    def formulas(self) -> "Formulas":
+        """Λ, the hazard and the gradient of Λ as SymPy expressions, which print as LaTeX."""
+        if importlib.util.find_spec("sympy") is None:
+            raise InputError("Formulas need SymPy. Install oslrjax with its formulas extra.")
+        from .formulas import formulas
+
+        return formulas(self._declaration, self._fixed)
+
     def loglik(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
         """The log-likelihood of right-censored data."""
         return self._of_data(0, params, time, event)
@@ -116,12 +129,8 @@ class Family(Displayed):
         """The observed information: minus the Hessian of `loglik`."""
         return self._of_data(2, params, time, event)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        if self._built_in and not self._declaration.as_written:
-            from ..families._names import rebuilt
-
-            return rebuilt, (self.name, dict(self._fixed))
-        return Family, (self._declaration, self._fixed, self._starts, self._from_data)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_model"}
 
     @functools.cached_property
     def _model(self) -> Model:
@@ -131,6 +140,11 @@ class Family(Displayed):
     def _as_written(self) -> "Family":
         """This family on the plain path, which the guard falls back to."""
         return dataclasses.replace(self, _declaration=self._declaration.plain)
+
+    def _at(self, values: Params) -> Reference:
+        """The known curve of complete, natural values."""
+        model = self._model
+        return Reference.known(model, pack(model.free, values), pack(model.held, values))
 
     def _parameter(self, name: str) -> Parameter:
         for parameter in self._declaration.parameters:
@@ -143,14 +157,14 @@ class Family(Displayed):
     def _checked(self, values: Params) -> dict[str, Any]:
         return {name: self._parameter(name).checked(value) for name, value in values.items()}
 
-    def _complete(self, params: Params) -> dict[str, Any]:
+    def _complete(self, params: Params, check: bool = True) -> dict[str, Any]:
         """`params` and the fixed values together, checked as far as tracing allows."""
         if not isinstance(params, Mapping):
             raise InputError(f"Give parameters by name, as a dict of {', '.join(self.parameters)}.")
         values = dict(self._fixed)
         for name, value in params.items():
             parameter = self._parameter(name)
-            values[name] = value if is_traced(value) else parameter.checked(value)
+            values[name] = value if is_traced(value) or not check else parameter.checked(value)
         for parameter in self._declaration.parameters:
             if parameter.name not in values:
                 remedy = "Give their positions, or use the family of a fit: fit.family."
@@ -164,8 +178,12 @@ class Family(Displayed):
         values = self._complete(params)
         if is_traced(at, values):
             return relaxed(_apply)(function, self._model, values, jnp.asarray(at))
-        at = checked_argument(function, at)
-        return to_numpy(in_float64(_apply)(function, self._model, values, at))[()]
+        at = functions.checked_argument(function, at)
+        found = to_numpy(in_float64(_apply)(function, self._model, values, at))
+        if self._declaration.integrated:
+            for note in inaccuracy(self._at(values), functions.times_used(function, at, found)):
+                warn(note)
+        return found[()]
 
     def _of_data(self, order: int, params: Params, time: Any, event: Any) -> Array:
         values = self._complete(params)
@@ -179,7 +197,7 @@ class Family(Displayed):
 
     def _table(self) -> Table:
         rows = [
-            (p.name, p.kind + (str(list(p.shape)) if p.shape else ""), self._status(p))
+            (p.name, p.domain.label + (str(list(p.shape)) if p.shape else ""), self._status(p))
             for p in self._declaration.parameters
         ]
         return Table(f"Family {self.name}", ("parameter", "domain", ""), rows)
@@ -188,18 +206,6 @@ class Family(Displayed):
         if parameter.name in self._fixed:
             return "fixed at " + ", ".join(map(cell, np.ravel(self._fixed[parameter.name])))
         return "placed from the data" if parameter.setting else ""
-
-
-def checked_argument(function: Callable[..., Array], at: ArrayLike) -> np.ndarray:
-    if function is functions.quantile:
-        values = as_times("p", at)
-        if (values > 1).any():
-            raise InputError("p must lie in [0, 1]: a share of patients, not a percentage.")
-        return values
-    values = as_times("t", at)
-    if function is functions.restricted_mean and np.isinf(values).any():
-        raise InputError("A restricted mean needs a finite time t.")
-    return values
 
 
 def _as_floats(values: Params) -> dict[str, Array]:
@@ -231,31 +237,44 @@ def given_starts(family: Family, starts: Params) -> np.ndarray:
     """Starting values as a working vector, with NaN where there is none."""
     free = family._model.free
     if not starts:
-        return np.full(len(family._model.kinds), np.nan)
+        return np.full(len(family._model.domains), np.nan)
     return pack(free, {p.name: starts.get(p.name, np.full(p.shape, np.nan)) for p in free})
 
 
 @overload
-def family(function: Callable[..., Array], /, *, name: str | None = None) -> Family: ...
+def family(
+    function: Callable[..., Array], /, *, name: str | None = None, given: str = ...
+) -> Family: ...
 @overload
-def family(*, name: str | None = None) -> Callable[[Callable[..., Array]], Family]: ...
-def family(function: Callable[..., Array] | None = None, /, *, name: str | None = None) -> Any:
+def family(
+    *, name: str | None = None, given: str = ...
+) -> Callable[[Callable[..., Array]], Family]: ...
+def family(
+    function: Callable[..., Array] | None = None,
+    /,
+    *,
+    name: str | None = None,
+    given: str = "cumulative_hazard",
+) -> Any:
     """Declare a family by its cumulative hazard Λ(t), written in JAX for a single time t.
 
-    Parameters are positive unless annotated `oj.Real` or `oj.Unit`; `oj.Real[3]` is a vector.
-    A default value is taken as a starting value, and is never needed.
+    Parameters are positive unless annotated `oj.Real`, `oj.Unit` or `oj.Between(low, high)`;
+    `oj.Real[3]` is a vector. A default value is taken as a starting value, and is never needed.
 
         @oj.family
         def loglogistic(t, shape, scale):
             return jnp.log1p((t / scale) ** shape)
+
+    With `given="hazard"`, `"survival"` or `"cdf"`, the function returns that instead.
     """
+    check_choice("given", given, GIVEN)
     if function is None:
-        return functools.partial(family, name=name)
+        return functools.partial(family, name=name, given=given)
     if not callable(function):
         raise DeclarationError(f"@oj.family goes on a function, not on {function!r}.")
     parameters, starts = read_signature(function)
     name = name or getattr(function, "__name__", "family")
-    declaration = Declaration(str(name), function, parameters)
+    declaration = GIVEN[given](str(name), function, parameters)
     try:
         checked = {
             p.name: p.checked(np.broadcast_to(frozen(starts[p.name]), p.shape))

@@ -1,10 +1,15 @@
 """A family's functions of time and of data, pure and in terms of working parameters."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._arrays import Array
+from .._base.checks import as_times
+from .._base.errors import InputError
+from .._runtime.arrays import Array
 from .calculus import invert, unit_quadrature
 from .model import Model, Rows, Times
 
@@ -101,3 +106,19 @@ def loglik(model: Model, theta: Array, constants: Array, time: Array, event: Arr
     # Traced data cannot raise an error, so what a fit would refuse gives NaN.
     valid = jnp.all((time >= 0) & ((event == 0) | ((event == 1) & (time > 0))))
     return value * jnp.where(valid, 1.0, jnp.nan)
+
+
+def checked_argument(function: Callable[..., Array], at: ArrayLike) -> np.ndarray:
+    if function is quantile:
+        values = as_times("p", at)
+        if (values > 1).any():
+            raise InputError("p must lie in [0, 1]: a share of patients, not a percentage.")
+        return values
+    values = as_times("t", at)
+    if function is restricted_mean and np.isinf(values).any():
+        raise InputError("A restricted mean needs a finite time t.")
+    return values
+
+
+def times_used(function: Callable[..., Array], at: np.ndarray, found: np.ndarray) -> np.ndarray:
+    return np.ravel(found if function in (quantile, inverse_cumulative_hazard) else at)

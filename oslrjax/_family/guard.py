@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._arrays import Array, in_blocks
-from .._compile import compiled
-from .._errors import DeclarationError
+from .._base.errors import DeclarationError
+from .._runtime.arrays import Array, in_blocks
+from .._runtime.compile import compiled
 from .declaration import Declaration
 from .model import Model, Rows, Times, row_terms, with_gradient
-from .parameters import to_natural
+from .reference import Reference
 
 # With both stencils, this many rows fill one block of the plain evaluation.
 ROWS = 45
@@ -57,15 +57,14 @@ def _differences(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _written_hazards(
-    model: Model, theta: Array, constants: Array, jitter: bool, times: Times, covariates: Array
+    reference: Reference, theta: Array, jitter: bool, times: Times, covariates: Array | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Model.hazards` as written, with a row of `theta` for each time. log λ is NaN near a kink."""
-    working, slowing, raising = model.patient(theta, constants, covariates)
+    model = reference.model
+    working, slowing, raising = model.patient(theta, reference.constants, covariates)
     count = len(times.value)
     natural = [
-        np.concatenate(
-            [np.broadcast_to(to_natural(p.kind, working[p.name]), (count, *p.shape))] * 5
-        )
+        np.concatenate([np.broadcast_to(p.domain.natural(working[p.name]), (count, *p.shape))] * 5)
         for p in model.declaration.parameters
     ]
     shifts = _TIME_STEP * _OFFSETS[:, None] - (0.0 if slowing is None else slowing)
@@ -114,26 +113,24 @@ def _nine_times(rows: Array) -> Array:
 
 
 def written_hazards(
-    model: Model, theta: Array, constants: Array, moves: Array, times: Times, covariates: Array
+    reference: Reference, moves: Array, times: Times, covariates: Array | None
 ) -> list[Expansion]:
-    """Λ and log λ as written, for one `theta` or one for each time."""
+    """Λ and log λ as written, for one theta or a row of it for each time."""
     copies = _nine_times((times, covariates))
     return _expansions(
-        lambda points, jitter: _written_hazards(model, points, constants, jitter, *copies),
-        np.broadcast_to(theta, (len(times.value), moves.shape[1])),
+        lambda points, jitter: _written_hazards(reference, points, jitter, *copies),
+        np.broadcast_to(reference.theta, (len(times.value), moves.shape[1])),
         moves,
         (0.0, 1.0),
     )
 
 
-def written_logliks(
-    model: Model, theta: Array, constants: Array, moves: Array, rows: Rows
-) -> Expansion:
+def written_logliks(reference: Reference, moves: Array, rows: Rows) -> Expansion:
     def logliks(points: np.ndarray, jitter: bool) -> tuple[np.ndarray]:
-        hazards = functools.partial(_written_hazards, model, points, constants, jitter)
+        hazards = functools.partial(_written_hazards, reference, points, jitter)
         return (np.subtract(*row_terms(hazards, _nine_times(rows))),)
 
-    each = np.broadcast_to(theta, (len(rows.event), len(theta)))
+    each = np.broadcast_to(reference.theta, (len(rows.event), moves.shape[1]))
     return _expansions(logliks, each, moves, (1.0,))[0]
 
 
@@ -168,9 +165,8 @@ def guarded(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> 
     row, column = np.divmod(np.append(usual[: 5 * ROWS], order[: 5 * ROWS]), len(time))
     thetas, time, nothing = vectors[row], time[column], np.zeros(0)
     moves = moves_for(np.ones(vectors.shape[1]))
-    cumulative, log_hazard = written_hazards(
-        Model(declaration), thetas, nothing, moves, Times.of(time), None
-    )
+    each = Reference.known(Model(declaration), thetas[0], nothing).replace(theta=thetas)
+    cumulative, log_hazard = written_hazards(each, moves, Times.of(time), None)
     # Derivatives overflow before values do, so they are judged only where they can matter.
     matters = (cumulative.terms[0, 0] > 1e-6) & (cumulative.terms[0, 0] < 50)
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, namespace
-from .._compile import Tuning
+from .._runtime.arrays import Array, namespace
+from .._runtime.compile import Tuning
 from . import terms
 from .declaration import EXACT, Declaration
-from .parameters import Parameter, split, to_working
+from .parameters import REAL, UNIT, Domain, Parameter, split
 
 # Covariate effects on the whole curve rather than on one parameter.
 PROPORTIONAL_HAZARDS, ACCELERATED_TIME = "ph", "aft"
@@ -118,13 +118,13 @@ class Model:
     def held(self) -> tuple[Parameter, ...]:
         """The fixed parameters, marked real so that `pack` leaves their values as they are."""
         held = (p for p in self.declaration.parameters if p.name in self.fixed)
-        return tuple(dataclasses.replace(p, kind="real") for p in held)
+        return tuple(dataclasses.replace(p, domain=REAL) for p in held)
 
     @functools.cached_property
-    def kinds(self) -> tuple[str, ...]:
+    def domains(self) -> tuple[Domain, ...]:
         """The domain of each element of `theta`."""
-        own = [p.kind for p in self.free for _ in range(p.size)]
-        return (*own, *["real"] * sum(columns for _, columns in self.effects))
+        own = [p.domain for p in self.free for _ in range(p.size)]
+        return (*own, *[REAL] * sum(columns for _, columns in self.effects))
 
     @functools.cached_property
     def identity(self) -> str | None:
@@ -138,6 +138,10 @@ class Model:
 
     def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
+
+    @property
+    def plain(self) -> "Model":
+        return dataclasses.replace(self, declaration=self.declaration.plain)
 
     @property
     def tuning(self) -> Tuning:
@@ -161,9 +165,9 @@ class Model:
         working, natural = split(self.free, theta), split(self.held, constants)
         for p in self.declaration.parameters:
             if p.name in natural:
-                working[p.name] = to_working(p.kind, natural[p.name])
+                working[p.name] = p.domain.working(natural[p.name])
                 # exp(log 7) is not 7, and a fixed cut need not be left to a tolerance.
-                if p.kind == "positive" and p.name not in dict(self.effects):
+                if p.domain not in (REAL, UNIT) and p.name not in dict(self.effects):
                     working[p.name + EXACT] = natural[p.name]
         shifts = dict.fromkeys((PROPORTIONAL_HAZARDS, ACCELERATED_TIME))
         first, offset = 0, sum(p.size for p in self.free)

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import numbers
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -10,59 +11,89 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import numpy as np
 
-from .._arrays import Array, frozen, namespace
-from .._errors import DeclarationError, InputError
-
-_DOMAIN_WORDS = {"positive": "positive", "real": "finite", "unit": "strictly between 0 and 1"}
+from .._base.errors import DeclarationError, InputError
+from .._runtime.arrays import Array, frozen, namespace
 
 
 @dataclass(frozen=True)
 class Domain:
-    """An annotation: `oj.Positive`, `oj.Real` or `oj.Unit`; `oj.Real[3]` is a vector of three."""
+    """The open interval that a parameter lies in, with its map to the unbounded working scale.
 
-    kind: str
+    As an annotation it can have a shape: `oj.Real[3]` is a vector of three.
+    """
+
+    low: float
+    high: float
     shape: tuple[int, ...] = ()
 
     def __getitem__(self, shape: int | tuple[int, ...]) -> "Domain":
         sizes = shape if isinstance(shape, tuple) else (shape,)
         if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
             raise DeclarationError(f"A vector's length must be a whole number, not {shape!r}.")
-        return Domain(self.kind, tuple(map(int, sizes)))
+        return Domain(self.low, self.high, tuple(map(int, sizes)))
+
+    @property
+    def kind(self) -> str:
+        """Its working scale: itself if "real", a log if "positive" and a logit if "unit"."""
+        return "unit" if self.high < math.inf else "positive" if self.low > -math.inf else "real"
+
+    @property
+    def label(self) -> str:
+        plain = (self.low, self.high) in ((0, 1), (0, math.inf), (-math.inf, math.inf))
+        return self.kind if plain else f"between {self.low:.15g} and {self.high:.15g}"
+
+    def natural(self, working: Array) -> Array:
+        xp = namespace(working)
+        if self.kind == "unit":
+            share = 1 / (1 + np.exp(-working)) if xp is np else jax.nn.sigmoid(working)
+            return self.low + (self.high - self.low) * share
+        return self.low + xp.exp(working) if self.kind == "positive" else working
+
+    def working(self, natural: Array) -> Array:
+        xp = namespace(natural)
+        if self.kind == "unit":
+            share = (natural - self.low) / (self.high - self.low)
+            return xp.log(share) - xp.log1p(-share)
+        return xp.log(natural - self.low) if self.kind == "positive" else natural
 
 
+POSITIVE, REAL, UNIT = Domain(0, math.inf), Domain(-math.inf, math.inf), Domain(0, 1)
 if TYPE_CHECKING:
     Positive: TypeAlias = Any
     Real: TypeAlias = Any
     Unit: TypeAlias = Any
 else:
-    Positive, Real, Unit = Domain("positive"), Domain("real"), Domain("unit")
+    Positive, Real, Unit = POSITIVE, REAL, UNIT
 
 
-def to_natural(kind: str, working: Array) -> Array:
-    xp = namespace(working)
-    if kind == "unit":
-        return 1 / (1 + np.exp(-working)) if xp is np else jax.nn.sigmoid(working)
-    return xp.exp(working) if kind == "positive" else working
+def Between(low: float, high: float) -> Any:
+    """An annotation for a parameter strictly between two numbers: `cut: oj.Between(1, 24)`.
+
+    `high` may be `math.inf`.
+    """
+    if not all(isinstance(x, numbers.Real) for x in (low, high)) or not -math.inf < low < high:
+        raise DeclarationError(
+            f"Between needs a finite low below high, not {low!r} and {high!r}. For an upper limit "
+            "alone, declare the distance from it."
+        )
+    return Domain(float(low), float(high))
 
 
-def to_working(kind: str, natural: Array) -> Array:
-    xp = namespace(natural)
-    if kind == "unit":
-        return xp.log(natural) - xp.log1p(-natural)
-    return xp.log(natural) if kind == "positive" else natural
+def slopes(domains: Iterable[Domain], theta: Array) -> Array:
+    """The derivative of each natural value in its working one."""
 
+    def slope(domain: Domain, x: Array) -> Array:
+        if domain.kind == "unit":
+            return (domain.high - domain.low) * UNIT.natural(x) * UNIT.natural(-x)
+        return POSITIVE.natural(x) if domain.kind == "positive" else namespace(x).ones_like(x)
 
-def natural_slope(kind: str, working: float) -> float:
-    """The derivative of `to_natural`."""
-    if kind == "unit":
-        return to_natural(kind, working) * to_natural(kind, -working)
-    return to_natural(kind, working) if kind == "positive" else 1.0
+    return namespace(theta).array([slope(*pair) for pair in zip(domains, theta, strict=True)])
 
 
 @dataclass(frozen=True)
 class Parameter:
     name: str
-    kind: str
+    domain: Domain
     shape: tuple[int, ...] = ()
     # A setting, such as a spline's knots, is never estimated.
     setting: bool = False
@@ -87,8 +118,13 @@ class Parameter:
             wanted = f"have shape {self.shape}" if self.shape else "be a single number"
             raise InputError(f"{self.name} must {wanted}, but has shape {array.shape}.")
         with np.errstate(all="ignore"):
-            if not np.isfinite(to_working(self.kind, array)).all():
-                raise InputError(f"{self.name} must be {_DOMAIN_WORDS[self.kind]}, not {value}.")
+            if not np.isfinite(self.domain.working(array)).all():
+                words = {"real": "finite", "unit": "between 0 and 1"}.get(
+                    label := self.domain.label, label
+                )
+                raise InputError(
+                    f"{self.name} must be {words.replace('between', 'strictly between')}, not {value}."
+                )
         if self.setting and not (np.diff(array) > 0).all():
             raise InputError(f"{self.name} must be in increasing order, not {value}.")
         return array
@@ -97,7 +133,7 @@ class Parameter:
 def pack(parameters: Iterable[Parameter], natural: Mapping[str, Any]) -> Array:
     """Named natural values as one working vector."""
     xp = namespace(*natural.values())
-    parts = [xp.ravel(to_working(p.kind, xp.asarray(natural[p.name]))) for p in parameters]
+    parts = [xp.ravel(p.domain.working(xp.asarray(natural[p.name]))) for p in parameters]
     return xp.concatenate(parts) if parts else xp.zeros(0)
 
 
@@ -114,7 +150,7 @@ def split(parameters: Iterable[Parameter], vector: Array) -> dict[str, Array]:
 def unpack(parameters: tuple[Parameter, ...], vector: Array) -> dict[str, Array]:
     """The inverse of `pack`."""
     working = split(parameters, vector)
-    return {p.name: to_natural(p.kind, working[p.name]) for p in parameters}
+    return {p.name: p.domain.natural(working[p.name]) for p in parameters}
 
 
 def read_signature(function: Callable[..., Any]) -> tuple[tuple[Parameter, ...], dict[str, Any]]:
@@ -133,7 +169,7 @@ def read_signature(function: Callable[..., Any]) -> tuple[tuple[Parameter, ...],
         if argument.default is not argument.empty:
             shape = shape or np.shape(argument.default)
             starts[argument.name] = argument.default
-        parameters.append(Parameter(argument.name, domain.kind, shape))
+        parameters.append(Parameter(argument.name, Domain(domain.low, domain.high), shape))
     return tuple(parameters), starts
 
 
@@ -152,8 +188,9 @@ def _domain(function: Callable[..., Any], argument: inspect.Parameter) -> Domain
         if isinstance(candidate, Domain):
             return candidate
     if annotation in (argument.empty, float, Any, jax.Array, jax.typing.ArrayLike):
-        return Domain("positive")
+        return POSITIVE
     raise DeclarationError(
-        f"The annotation {annotation!r} of {argument.name} is not a domain. Use oj.Real, oj.Unit "
-        "or oj.Positive, or leave it out for a positive parameter."
+        f"The annotation {annotation!r} of {argument.name} is not a domain. Use oj.Real, oj.Unit, "
+        "oj.Positive or oj.Between(low, high),"
+        " or leave it out for a positive parameter."
     )

@@ -5,7 +5,7 @@ match. So a look-alike is left alone, and a JAX that rewrites the function is fo
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,31 +14,35 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from .tracing import flat_trace, is_float
 
-Function = Callable[[Any], Any]
 
+def recognised(
+    trace: ClosedJaxpr, functions: Mapping[Any, int]
+) -> dict[Any, tuple[Any, list[Any]]]:
+    """For each variable that is one of these functions: the function, and its arguments' atoms.
 
-def recognised(trace: ClosedJaxpr, functions: Iterable[Function]) -> dict[Any, tuple[Any, Any]]:
-    """For each variable that is one of these functions of some atom: the function and the atom."""
-    makers = _makers(trace)
-    found = {}
-    # Each function ends in a call or uses erf, so most traces need no pattern at all.
-    if any(e.primitive.name in ("custom_jvp_call", "erf", "erfc") for e in trace.jaxpr.eqns):
-        for function in functions:
+    `functions` gives their numbers of arguments.
+    """
+    makers, found = _makers(trace), {}
+    # Each ends in a call or uses one of these, so most traces need no pattern at all.
+    if any(
+        e.primitive.name in ("custom_jvp_call", "erf", "erfc", "lgamma") for e in trace.jaxpr.eqns
+    ):
+        for function, count in functions.items():
             for variable in filter(lambda v: is_float(v.aval), makers):
-                pattern, own = _pattern(function, variable.aval.shape, variable.aval.dtype)
+                pattern, own = _pattern(function, count, variable.aval.shape, variable.aval.dtype)
                 seen: dict[Any, Any] = {}
                 if _matches(pattern.outvars[0], variable, own, makers, seen):
-                    found[variable] = function, seen[pattern.invars[0]]
+                    found[variable] = function, [seen[atom] for atom in pattern.invars]
     return found
 
 
 def _makers(trace: ClosedJaxpr) -> dict[Any, Any]:
-    return {e.outvars[0]: e for e in trace.jaxpr.eqns if len(e.outvars) == 1}
+    return {variable: e for e in trace.jaxpr.eqns for variable in e.outvars}
 
 
 @functools.cache
-def _pattern(function: Function, shape: tuple[int, ...], dtype: Any) -> tuple[Any, dict[Any, Any]]:
-    trace = flat_trace(function, jax.ShapeDtypeStruct(shape, dtype))
+def _pattern(function: Any, count: int, shape: tuple[int, ...], dtype: Any) -> tuple[Any, dict]:
+    trace = flat_trace(function, *[jax.ShapeDtypeStruct(shape, dtype)] * count)
     return trace.jaxpr, _makers(trace)
 
 
@@ -54,6 +58,7 @@ def _matches(wanted: Any, atom: Any, own: dict, makers: dict, seen: dict[Any, An
     return (
         second is not None
         and (first.primitive, len(first.invars)) == (second.primitive, len(second.invars))
+        and first.outvars.index(wanted) == second.outvars.index(atom)
         and all(_same_setting(value, second.params[key]) for key, value in first.params.items())
         and all(
             _matches(*pair, own, makers, seen)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.scipy import special
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 from ..special import _stable as stable
 from ..special._beta import log_beta_tails, log_beta_tails_of_logit
 from ..special._gamma import log_gamma_tails
@@ -32,9 +32,7 @@ def interpret(
 ) -> list[Term]:
     """`rules` are keyed by a primitive's name, or by a function of JAX's that is recognised."""
     known = {**rules, **(cuts.rules if cuts else {})}
-    if cuts:
-        known[jax.nn.relu] = lambda x: known["max"](x, terms.constant(0.0))
-    composites = recognised(closed, filter(callable, known)) if cuts else {}
+    composites = recognised(closed, dict.fromkeys(filter(callable, rules), 1)) if cuts else {}
     # What was written twice becomes one term, so that a rule can see that it is the same.
     applied: dict[Any, list[Term]] = {}
 
@@ -43,7 +41,7 @@ def interpret(
         if name == "jit":
             return walk(params["jaxpr"], args, _captured, apply)
         if equation.outvars and equation.outvars[0] in composites:
-            function, atom = composites[equation.outvars[0]]
+            function, (atom,) = composites[equation.outvars[0]]
             return [known[function](read(atom))]
         if name == "convert_element_type" and converts_nothing(equation):
             return args
@@ -72,6 +70,8 @@ def _captured(array: np.ndarray) -> Term:
     if is_float(array) and array.ndim == 0:
         return terms.constant(float(array))
     term = Term(lambda: jnp.asarray(array), positive=is_float(array) and bool((array > 0).all()))
+    if term.positive:
+        term.log = lambda: jnp.asarray(np.log(array))  # type: ignore[assignment]
     term.exact = True
     return term
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, in_blocks, in_float64, namespace
-from .._compile import compiled
-from .._errors import InputError
-from .curve import Curve
+from .._base.errors import InputError
+from .._runtime.arrays import Array, in_blocks, in_float64, namespace
+from .._runtime.compile import compiled
 from .functions import inverse_cumulative_hazard
 from .model import Model
+from .reference import Reference
+from .soundness import defect_within
 
 # A float's exponent and six leading bits name its cell, so finding one needs no logarithm.
 _CELL_BITS = 46
@@ -50,32 +51,32 @@ def event_times(model: Model | None, sampler: Sampler, cumulative: Array) -> Arr
 
 
 @in_float64
-def make_sampler(curve: Curve, horizon: float, lowest_ratio: float = 1.0) -> Sampler:
+def make_sampler(curve: Reference, horizon: float, lowest_ratio: float = 1.0) -> Sampler:
     """A sampler that is right for times up to `horizon`; later times are only known to be later.
 
     `lowest_ratio` is the least hazard ratio that it will serve.
     """
-    exact = Sampler(curve._theta, curve._constants, None)
+    exact = Sampler(curve.theta, curve.constants, None)
     edges = (np.arange(_FIRST_CELL, _END_CELL + 1) << _CELL_BITS).view(float)
 
     def inside(shares: np.ndarray) -> np.ndarray:
         return edges[:-1] + np.diff(edges) * shares[:, None]
 
     nodes = np.linspace(0, 1, 4)
-    times = np.minimum(event_times(curve._model, exact, inside(nodes)), 4 * horizon)
+    times = np.minimum(event_times(curve.model, exact, inside(nodes)), 4 * horizon)
     table = np.linalg.solve(np.vander(nodes, increasing=True), np.nan_to_num(times))
     tabled = exact._replace(table=table.T.copy())
     targets = inside(np.array([0.15, 0.85])).ravel()
     drawn = np.minimum(event_times(None, tabled, targets), horizon)
-    reached = curve._cumulative(np.append(np.abs(drawn), horizon))[0]
+    reached = curve.cumulative(np.append(np.abs(drawn), horizon))[0]
     error = np.abs(np.exp(-reached[:-1]) - np.exp(-np.minimum(targets, reached[-1]))).max()
     covered = min(40 / lowest_ratio, reached[-1]) < _LARGEST
     return tabled if error < _TOLERANCE and covered and drawn.min() > 0 else exact
 
 
-def check_drawable(curve: Curve, horizon: float) -> None:
-    if defect := curve._defect(np.array([horizon * 1e-6, horizon])):
+def check_drawable(curve: Reference, horizon: float) -> None:
+    if defect := defect_within(curve, np.array([horizon * 1e-6, horizon])):
         raise InputError(
-            f"Times cannot be drawn from this {curve.family.name} curve: up to time {horizon:g}, "
+            f"Times cannot be drawn from this {curve.name} curve: up to time {horizon:g}, "
             f"its cumulative hazard {defect}. Use other parameters or another family."
         )

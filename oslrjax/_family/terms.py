@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array
+from .._runtime.arrays import Array
 from ..special import _stable as stable
 from ..special._removable import expm1_ratio, log1p_ratio
 

@@ -60,7 +60,11 @@ def converts_nothing(equation: JaxprEqn) -> bool:
 
 
 def flat_trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> ClosedJaxpr:
-    """The function's jaxpr with calls inlined, and with `cond` as the selection that vmap makes."""
+    return flattened(jax.make_jaxpr(function)(*arguments))
+
+
+def flattened(nested: ClosedJaxpr) -> ClosedJaxpr:
+    """A copy of a jaxpr with calls inlined, and with `cond` as the selection that vmap makes."""
 
     def run(closed: Any, values: Sequence[Any]) -> list[Any]:
         return walk(closed, values, lambda array: array[()], apply)
@@ -74,6 +78,9 @@ def flat_trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -
             return [jax.lax.select_n(values[0], *cases) for cases in zip(*branches, strict=True)]
         if type(params.get("_prim")).__name__ == "SearchSorted":  # one step from JAX 0.12 on
             return run(jax.make_jaxpr(params["_prim"].expand)(*values), values)
+        # Its own rule for a tie would not follow the function's other cuts.
+        if name == "custom_jvp_call" and _is_maximum(params["call_jaxpr"]):
+            return run(params["call_jaxpr"], values)
         if name == "scan" and _is_bisection(equation):
             for _ in range(params["length"]):
                 values[-len(equation.outvars) :] = run(params["jaxpr"], values)
@@ -82,8 +89,14 @@ def flat_trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -
             return values
         return bind(equation, values)
 
-    nested = jax.make_jaxpr(function)(*arguments)
+    arguments = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in nested.in_avals)
     return jax.make_jaxpr(lambda *values: run(nested, values))(*arguments)
+
+
+def _is_maximum(closed: Any) -> bool:
+    """Whether a function is a single max, as `jax.nn.relu` is."""
+    names = (step.primitive.name for step in equations(closed.jaxpr))
+    return [name for name in names if name not in ("jit", "convert_element_type")] == ["max"]
 
 
 def _is_bisection(scan: JaxprEqn) -> bool:

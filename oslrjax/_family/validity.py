@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from .._arrays import in_float64
-from .._errors import DeclarationError, warn
+from .._base.errors import DeclarationError, warn
+from .._runtime.arrays import in_float64
 from .declaration import Declaration
 from .guard import fallback_note, guarded, on_grid
 from .model import Model, with_hessian

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from .._arrays import in_blocks
+from .._runtime.arrays import in_blocks
 from .tracing import CALLS, bind, walk
 
 _BLOCK = 2048
@@ -66,7 +66,7 @@ _EXACT: dict[str, Callable[..., Any]] = {
 }
 
 
-def _rearranged(equation: JaxprEqn, x: np.ndarray) -> np.ndarray | None:
+def rearranged(equation: JaxprEqn, x: np.ndarray) -> np.ndarray | None:
     name, params = equation.primitive.name, equation.params
     shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -75,13 +75,14 @@ def _rearranged(equation: JaxprEqn, x: np.ndarray) -> np.ndarray | None:
         added = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
         return np.broadcast_to(np.expand_dims(x, added), shape)
     if name == "slice" and params["strides"] is None:
-        return x[tuple(map(slice, params["start_indices"], params["limit_indices"]))]
+        return x[(*map(slice, params["start_indices"], params["limit_indices"]), ...)]
     return None
 
 
 class Written:
-    def __init__(self, trace: ClosedJaxpr) -> None:
-        rows = (jax.ShapeDtypeStruct((_BLOCK, *a.shape), a.dtype) for a in trace.in_avals)
+    def __init__(self, trace: ClosedJaxpr, block: int = _BLOCK) -> None:
+        self._block = block
+        rows = (jax.ShapeDtypeStruct((block, *a.shape), a.dtype) for a in trace.in_avals)
         self._trace = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(trace)))(*rows)
 
     def __call__(
@@ -109,7 +110,7 @@ class Written:
                 return [disturbed(np.asarray(_ROUNDING[name](*args)))]
             if name == "integer_pow":
                 return [disturbed(np.asarray(args[0] ** params["y"]))]
-            if len(args) == 1 and (moved := _rearranged(equation, args[0])) is not None:
+            if len(args) == 1 and (moved := rearranged(equation, args[0])) is not None:
                 return [moved]
             # Loops and rarer functions are left to JAX, one at a time and with its own options.
             return [disturbed(np.asarray(result)) for result in bind(equation, args)]
@@ -117,7 +118,7 @@ class Written:
         def block(columns: list[np.ndarray]) -> np.ndarray:
             return walk(self._trace, list(map(disturbed, columns)), np.asarray, apply)[0]
 
-        return in_blocks(block, [time, *natural], _BLOCK)
+        return in_blocks(block, [time, *natural], self._block)
 
 
 @functools.lru_cache(maxsize=8)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import PathLike
+from .._base.atomic import PathLike
 from . import names, selection
 from .messages import option
 from .patients import Cohort, cohort_from_table, which_arm

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from . import limits
 from .cells import is_figure
 from .contents import Grid

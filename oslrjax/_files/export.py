@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._atomic import PathLike, write_atomically
+from .._base.atomic import PathLike, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from . import limits
 from .cells import is_figure, is_missing, tidy
 from .contents import Column, Contents, Grid, distinct_names

@@ -1,6 +1,6 @@
 """Sizes past which a data file is refused before the work of reading it starts."""
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 FILE_BYTES = 250_000_000
 UNPACKED_BYTES = 250_000_000

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._display import printable
-from .._errors import InputError
+from .._base.display import printable
+from .._base.errors import InputError
 
 
 def option(name: str) -> str:

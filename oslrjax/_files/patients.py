@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from .._display import Displayed, Table, printable
-from .._errors import InputError, warn
+from .._base.display import Displayed, Table, printable
+from .._base.errors import InputError, warn
 from . import names, selection
 from .events import find_coding
 from .messages import counted, option, quoted

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._atomic import PathLike
-from .._errors import InputError
+from .._base.atomic import PathLike
+from .._base.errors import InputError
 from . import cells, limits
 from .contents import Contents
 from .delimited import read_delimited

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from .._base.errors import InputError
 from . import limits
 from .cells import as_text, category, tidy
 from .contents import Column, Contents, distinct_names

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from . import limits
 from .cells import as_text, category, is_figure
 from .contents import Grid

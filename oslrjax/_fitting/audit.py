@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._compile import Compiled
-from .._family.curve import cumulative_is_right
 from .._family.guard import ROWS, moves_for, written_logliks
 from .._family.model import Model
+from .._family.soundness import cumulative_is_right
+from .._runtime.compile import Compiled
 from .data import event_times, row_weights, take
 from .newton import Solution
 from .problem import Problem
@@ -22,7 +22,8 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     order = np.argsort(event_times(problem.rows))
     rows = take(problem.rows, order[np.unique(np.linspace(0, len(order) - 1, ROWS).astype(int))])
     theta, constants, moves = at.theta, problem.constants, moves_for(problem.units(at))
-    written = written_logliks(model, theta, constants, moves, rows)
+    curve = problem.curve(theta).replace(model=model)
+    written = written_logliks(curve, moves, rows)
     if written.trusted.any():
         # With the same room for rows, it is the very program that found the estimate.
         same = Problem(model, constants, take(rows, written.trusted), problem.room)
@@ -30,7 +31,7 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
         found = (own.loglik, moves @ own.score, -np.sum(moves @ own.information * moves, axis=1))
         if written.summed(row_weights(rows)).rejects(*(np.reshape(x, (-1, 1)) for x in found)):
             return False
-    if not cumulative_is_right(model, theta, constants, moves, rows.time, rows.covariates):
+    if not cumulative_is_right(curve, moves, rows.time, rows.covariates):
         return False
     if identity and written.trusted.mean() > 0.5:
         _passed.add(identity)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._family.curve import Basis, Curve, Reported
+from .._family.reference import Basis, Reference, Reported
 
 if TYPE_CHECKING:
     from .._formula import Design
@@ -52,18 +52,18 @@ def offset_targets(basis: Basis | None, designs: Mapping[str, "Design"]) -> list
     )
 
 
-def reported(curve: Curve, time: np.ndarray, covariates: np.ndarray) -> Reported | None:
+def reported(curve: Reference, time: np.ndarray, covariates: np.ndarray) -> Reported | None:
     """The same curve for the user's own columns; None if the family cannot absorb the constant.
 
     No rule is known for that in general. So the origin is moved a little, and the family's own
     parameters are solved for those that keep every patient's Λ.
     """
-    basis, theta = curve._basis, curve._theta
+    basis, theta = curve.origin.basis, curve.theta
     assert basis is not None
     own = theta.size - len(basis.offset)
     time = np.geomspace(time[time > 0].min(), time.max(), _ROWS)
     covariates = covariates[np.random.default_rng(0).integers(len(covariates), size=_ROWS)]
-    wanted, slopes = curve._cumulative(time, covariates)
+    wanted, slopes = curve.cumulative(time, covariates)
     usable = (wanted > 1e-8) & (wanted < 1e8)
     wanted, slopes = wanted[usable, None], slopes[usable] / wanted[usable, None]
 
@@ -71,7 +71,7 @@ def reported(curve: Curve, time: np.ndarray, covariates: np.ndarray) -> Reported
         """θ and its Jacobian side by side, with this share of the offset taken out."""
         at, shifted = guess[:, 0].copy(), covariates[usable] - share * basis.offset
         for _ in range(12):
-            value, gradient = curve._cumulative(time[usable], shifted, at)
+            value, gradient = curve.replace(theta=at).cumulative(time[usable], shifted)
             gradient = gradient / value[:, None]
             gaps = np.column_stack([np.log(wanted / value[:, None]), slopes - gradient])
             if not np.isfinite(gaps).all():

@@ -3,41 +3,29 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, to_numpy
-from .._compile import compiled
-from .._errors import DeclarationError, InputError
+from .._base.errors import DeclarationError, InputError
 from .._family.family import Family, FromData
 from .._family.guard import fallback_note
-from .._family.model import Model, Rows, Times, with_hessian
+from .._family.model import Model, Rows, Times
 from .._family.parameters import pack, unpack
+from .._family.reference import Reference
+from .._runtime.arrays import Array, to_numpy
+from .._runtime.compile import compiled
 from .data import Controls, take
 from .fit import fit_controls
-from .newton import maximise
-from .problem import Problem, real_elements
+from .problem import Problem
+from .regular import climb, regular_maximum
 from .result import Fit
-from .sweep import sweep
 
 # A batch runs as long as its slowest member, so one that needs more is finished alone.
 _EVALUATIONS = 20
 # The step after this Newton decrement leaves an error near 1e-9 in theta and 1e-6 in Z.
 _TOLERANCE = 1e-9
 AUDITED = 16
-
-
-class Estimates(NamedTuple):
-    """One row for each cohort. A fit that failed has NaN for its log-likelihood."""
-
-    theta: Array
-    constants: Array
-    covariance: Array
-    undetermined: Array
-    loglik: Array
 
 
 @compiled(static=3)
@@ -48,28 +36,17 @@ def fit_batch(
     start: Array,
     constants: Array,
     cohorts: Rows,
-) -> Estimates:
-    """Regular maxima only: a boundary or a flat direction needs the diagnosis of a single fit."""
-    real = real_elements(model)
+) -> Reference:
+    """A reference for each cohort. What has no regular maximum is left to a single fit."""
 
-    def fit_one(rows: Rows) -> Estimates:
+    def fit_one(rows: Rows) -> Reference:
         theta, held = start, constants
         if from_data:
             values = from_data(rows.time.actual, rows.event)
             theta = pack(model.free, unpack(model.free, start) | values)
             held = pack(model.held, unpack(model.held, held) | {key: values[key] for key in placed})
-        events = rows.event.sum(dtype=float)
-
-        def derivatives(at: Array) -> tuple[Array, Array, Array]:
-            return with_hessian(lambda x: model.loglik(x, held, rows), at)
-
-        found = maximise(derivatives, theta, real, events, _EVALUATIONS, _TOLERANCE)
-        covariance, definite, _ = sweep(found.information, 1e-8)
-        regular = found.converged & definite & (events > 0)
-        # On the way to a limit the likelihood levels off, and the variance grows without bound.
-        regular &= jnp.all(real | (covariance.diagonal() < 1e4))
-        loglik = jnp.where(regular, found.loglik, jnp.nan)
-        return Estimates(found.theta, held, covariance, jnp.zeros_like(covariance), loglik)
+        found = climb(model, theta, held, rows, _EVALUATIONS, _TOLERANCE)
+        return regular_maximum(model, held, found, 1e-8)
 
     return jax.vmap(fit_one)(cohorts)
 
@@ -101,11 +78,12 @@ class BatchFitter:
     ) -> "BatchFitter":
         """Start where a like cohort ended, and check on the `audit` cohorts that this is enough."""
         if pilot is None:
-            return cls(family, np.zeros(len(family._model.kinds)), one_by_one=True)
+            return cls(family, np.zeros(len(family._model.domains)), one_by_one=True)
         # From a boundary, Newton steps would never find their way back inside.
-        interior = pilot.converged and not pilot._irregular
-        start = pilot._theta if interior else np.asarray(pilot._start)
-        fitter = cls(family, start, one_by_one=not pilot._smooth)
+        origin = pilot._reference.origin
+        interior = pilot.converged and not origin.irregular
+        start = pilot._reference.theta if interior else np.asarray(origin.start)
+        fitter = cls(family, start, one_by_one=not origin.smooth)
         if fitter.one_by_one or (start.size <= 2 and family._model.identity):
             return fitter._following(pilot)
         cohorts = to_numpy(audit())
@@ -131,20 +109,19 @@ class BatchFitter:
         """The batch is a program of its own, so it is held to the one that the guard has seen."""
         estimates = to_numpy(self.compiled_fits(cohorts))
         for index in np.flatnonzero(np.isfinite(estimates.loglik))[:2]:
-            theta, constants, covariance, _, loglik = take(estimates, index)
-            rows = take(cohorts, index)
+            own, rows = take((estimates, cohorts), index)
             rows = rows._replace(time=Times.of(rows.time.actual))
-            single = Problem(self.family._model, constants, rows).newton(theta, 1)
+            single = Problem(own.model, own.constants, rows).newton(own.theta, 1)
             gaps = (
-                single.loglik - loglik,
-                single.score @ covariance @ single.score,
-                np.sum(single.information * covariance) / theta.size - 1,
+                single.loglik - own.loglik,
+                single.score @ own.covariance @ single.score,
+                np.sum(single.information * own.covariance) / own.theta.size - 1,
             )
             if not np.abs(gaps).max() < 1e-2:
                 return self._as_written()
         return self
 
-    def compiled_fits(self, cohorts: Rows) -> Estimates:
+    def compiled_fits(self, cohorts: Rows) -> Reference:
         return fit_batch(*self.arguments(), cohorts)
 
     def arguments(self) -> tuple[Array, ...]:
@@ -153,7 +130,7 @@ class BatchFitter:
         constants = pack(model.held, {**placed, **family._fixed})
         return model, family._from_data if placed else None, tuple(placed), self.start, constants
 
-    def __call__(self, cohorts: Rows, count: int) -> Estimates:
+    def __call__(self, cohorts: Rows, count: int) -> Reference:
         """Fit the first `count` cohorts; any others are only padding."""
         estimates = self.compiled_fits(cohorts)
         unfinished = np.isnan(np.asarray(estimates.loglik)[:count]) | self.one_by_one
@@ -164,7 +141,8 @@ class BatchFitter:
             fit = fit_or_none(self.family, take(cohorts, index))
             estimates.loglik[index] = np.nan
             if fit and fit.converged:
-                own = (fit._theta, fit._constants, fit._covariance, fit._undetermined, fit.loglik)
-                for column, value in zip(estimates, own, strict=True):
+                for column, value in zip(
+                    *map(jax.tree.leaves, (estimates, fit._reference)), strict=True
+                ):
                     column[index] = value
         return estimates

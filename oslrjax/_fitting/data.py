@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 import numpy as np
 
-from .._checks import refuse_rows
-from .._cohorts import (
+from .._base.checks import refuse_rows
+from .._base.cohorts import (
     check_event_after_zero,
     column_like,
     entry_times,
@@ -16,10 +16,10 @@ from .._cohorts import (
     follow_up_times,
     optional_column,
 )
-from .._errors import InputError
-from .._family.curve import design_matrix
+from .._base.errors import InputError
 from .._family.family import Family
 from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
+from .._family.reference import design_matrix
 
 if TYPE_CHECKING:
     from .._formula import Design

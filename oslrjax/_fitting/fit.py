@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import in_float64
-from .._errors import InputError, warn
-from .._family.curve import SOME_PATIENTS, Basis, coefficient_names
+from .._base.errors import InputError, warn
 from .._family.family import Family, check_family, given_starts
 from .._family.guard import fallback_note, wrong_derivatives
-from .._family.model import Model, Rows
+from .._family.model import Rows
 from .._family.parameters import pack
+from .._family.reference import Basis, Origin, Reference, coefficient_names, effects_of
+from .._family.soundness import SOME_PATIENTS, inaccuracy
+from .._runtime.arrays import in_float64
 from .audit import kernels_are_right
 from .basis import choose_basis, offset_targets, reported
 from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
@@ -126,12 +127,13 @@ def fit_controls(
         for centred in itertools.combinations(far, count):
             basis = choose_basis(rows.covariates, designs, centred)
             fit = _fit_in_basis(family, controls, basis, start, guard)
+            curve = fit._reference
             if basis is not None:
-                if (own := reported(fit, event_times(rows), basis.of(rows.covariates))) is None:
+                if (own := reported(curve, event_times(rows), basis.of(rows.covariates))) is None:
                     continue
-                fit = dataclasses.replace(fit, _reported=own)
-            notes = describe_origin(fit, list(fit.names), [x for x in far if x not in centred])
-            return dataclasses.replace(fit, notes=(*fit.notes, *notes))
+                curve = curve.replace(origin=dataclasses.replace(curve.origin, reported=own))
+            notes = describe_origin(curve, list(fit.names), [x for x in far if x not in centred])
+            return dataclasses.replace(fit, _reference=curve, notes=(*fit.notes, *notes))
     raise AssertionError("with nothing centred, there is nothing to absorb")
 
 
@@ -146,9 +148,8 @@ def _fit_in_basis(
     if basis is not None and rows.covariates is not None:
         rows = rows._replace(covariates=basis.of(rows.covariates))
     family, starts, notes = _placed(requested, rows)
-    effects = tuple((target, len(design.names)) for target, design in designs.items())
-    model = family._model.with_effects(effects)
-    if not model.kinds:
+    model = family._model.with_effects(effects_of(designs))
+    if not model.domains:
         raise InputError(
             f"Every parameter of {family.name} is fixed, so there is nothing to fit. "
             "For a known curve, use family.at(...)."
@@ -157,8 +158,7 @@ def _fit_in_basis(
     outcome = search(problem, given_starts(family, starts | family._checked(start or {})))
     solution, diagnosis, defect = outcome.best.solution, outcome.best.diagnosis, outcome.best.defect
     if guard and not kernels_are_right(problem, solution, model):
-        plain = Model(model.declaration.plain, model.fixed, effects)
-        if plain != model and kernels_are_right(problem, solution, plain):
+        if model.plain != model and kernels_are_right(problem, solution, model.plain):
             fit = _fit_in_basis(requested._as_written(), controls, basis, start, guard)
             note = fallback_note(family.name, "at the estimate")
             return dataclasses.replace(fit, notes=(*fit.notes, note))
@@ -174,26 +174,25 @@ def _fit_in_basis(
         notes = [f"The {family.name} fit did not converge: {failure}. Try a simpler family."]
     else:
         notes += describe_maximum(problem, outcome, names) + _weight_notes(rows)
+        notes += inaccuracy(problem.curve(solution.theta), event_times(rows), rows.covariates)
     unknown = np.full((len(names), len(names)), np.nan)
-    return Fit(
-        family=family,
-        loglik=float(solution.loglik),
-        converged=failure is None,
+    origin = Origin(
+        rows=rows,
         n=float(row_weights(rows).sum()),
         events=float(problem.events),
-        notes=tuple(notes),
-        _theta=solution.theta,
-        _covariance=diagnosis.covariance if diagnosis else unknown,
-        _undetermined=diagnosis.undetermined if diagnosis else unknown,
-        _information=solution.information if diagnosis else unknown,
-        _designs=designs,
-        _basis=basis,
-        _last_time=float(event_times(rows).max()),
-        _first_entry=0.0 if rows.entry is None else float(rows.entry.actual.min()),
-        _irregular=tuple(diagnosis.involved) if diagnosis else (),
-        _smooth=not (diagnosis and (diagnosis.jumps or diagnosis.bends)),
-        _background=rows.background is not None,
-        _rows=rows,
-        _start=outcome.best.start,
-        _requested=requested,
+        first_entry=0.0 if rows.entry is None else float(rows.entry.actual.min()),
+        last_time=float(event_times(rows).max()),
+        background=rows.background is not None,
+        designs=designs,
+        basis=basis,
+        irregular=tuple(diagnosis.involved) if diagnosis else (),
+        smooth=not (diagnosis and (diagnosis.jumps or diagnosis.bends)),
+        start=outcome.best.start,
+        requested=requested,
     )
+    matrices = (diagnosis.covariance, diagnosis.undetermined) if diagnosis else (unknown, unknown)
+    reference = Reference(
+        model, solution.theta, problem.constants, *matrices, solution.loglik, origin
+    )
+    information = solution.information if diagnosis else unknown
+    return Fit._of(family, reference, information, notes, converged=failure is None)

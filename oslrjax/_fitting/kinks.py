@@ -5,22 +5,23 @@ others are fitted.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, in_blocks
-from .._compile import compiled
 from .._family.guard import pointwise
 from .._family.model import Model
+from .._runtime.arrays import Array, in_blocks, varying_like
+from .._runtime.compile import compiled
 from .newton import Solution
 from .problem import Problem
 
 # Up to this many places are all tried. Of more, a spread is, and then those near its best.
 _EXHAUSTIVE, _SPREAD = 640, 128
-_MARGIN = 1e-11
+MARGIN = 1e-11
 
 
 class Kinks(NamedTuple):
@@ -45,25 +46,41 @@ class _Crossings(NamedTuple):
     covariates: np.ndarray | None
 
 
-@compiled(static=1)
-def _last_in_piece(model: Model, theta: Array, constants: Array, move: Array, rows: Array) -> Array:
-    """For each row, the share of `move` that keeps it in its piece; NaN if all of it does."""
+def crossing_values(
+    model: Model, index: int, theta: Array, constants: Array, last: Array, rows: Any
+) -> Array:
+    """The nearest lower and higher value of one element that moves each row to another piece.
 
-    def search(*row: Array) -> Array:
+    They are NaN where there is none. `last` is the longest time.
+    """
+    # A real parameter may be a time or its log; any other is on a log scale.
+    reach = 4 * (jnp.abs(theta[index]) + last + jnp.abs(jnp.log(last)) + 10)
+    reach = reach if model.domains[index].kind == "real" else jnp.asarray(60.0)
+
+    def search(far: Array, *row: Array) -> Array:
         own = model.piece(theta, constants, *row)
 
         def halve(_: int, ends: Array) -> Array:
             middle = ends.mean()
-            same = jnp.abs(model.piece(theta + middle * move, constants, *row) - own) < 1e-9
+            same = jnp.isclose(model.piece(theta.at[index].set(middle), constants, *row), own, 1e-6)
             return jnp.where(same, ends.at[0].set(middle), ends.at[1].set(middle))
 
-        low, high = jax.lax.fori_loop(0, 64, halve, jnp.array([0.0, 1.0]))
-        return jnp.where(high < 1, low, jnp.nan)
+        near, beyond = jax.lax.fori_loop(
+            0, 72, halve, varying_like(jnp.stack([theta[index], far]), own)
+        )
+        return jnp.where(beyond != far, near, jnp.nan)
 
-    return jax.vmap(search)(*rows)
+    return jnp.stack(
+        [jax.vmap(functools.partial(search, theta[index] + x))(*rows) for x in (-reach, reach)]
+    )
 
 
-def _crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
+@compiled(static=2)
+def _crossing_values(*args: Any) -> Array:
+    return crossing_values(*args).T
+
+
+def crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
     rows = problem.rows
     time, kept = rows.time.value, np.flatnonzero(rows.event)
     if rows.upper is not None:
@@ -73,38 +90,32 @@ def _crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
     else:
         time = time[kept]
     covariates = None if rows.covariates is None else rows.covariates[kept]
-    # A real parameter may be a time or its log; any other is on a log scale.
-    reach = 4 * (abs(theta[index]) + time.max() + np.abs(np.log(time)).max())
-    move = np.eye(len(theta))[index] * (reach if problem.real[index] else 60.0)
-    kernel = functools.partial(_last_in_piece, problem.model, theta, problem.constants)
-    lower, higher = (
-        sign * in_blocks(functools.partial(kernel, sign * move), (time, np.log(time), covariates))
-        for sign in (-1, 1)
-    )
-    values = theta[index] + move[index] * np.concatenate([lower, higher])
+    fixed = (problem.model, index, theta, problem.constants, time.max())
+    values = in_blocks(
+        functools.partial(_crossing_values, *fixed), (time, np.log(time), covariates)
+    ).T.ravel()
     found = np.flatnonzero(np.isfinite(values))
     values, first = np.unique(values[found], return_index=True)
     row = found[first] % len(time)
     scale = np.abs(values).mean() if problem.real[index] and len(values) else 1.0
-    sides = values[:, None] + _MARGIN * (np.abs(values) + scale)[:, None] * [-1, 1]
+    sides = values[:, None] + MARGIN * (np.abs(values) + scale)[:, None] * [-1, 1]
     own = None if covariates is None else covariates[row]
     return _Crossings(sides, time[row], rows.event[kept][row], own)
 
 
-def find_kinks(problem: Problem, points: list[Solution]) -> Kinks:
+def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray) -> Kinks:
     """What the elements that move cuts do, judged near some points with a finite likelihood."""
     found: tuple[set[int], ...] = (set(), set(), set())
-    for number, at in enumerate(points):
-        unit = problem.units(at)
-        unit[list(problem.model.cut_elements)] = 0
+    unit = np.where(np.isin(np.arange(len(unit)), problem.model.cut_elements), 0.0, unit)
+    for number, point in enumerate(points):
         # With equal parameters, two pieces would meet smoothly by accident.
-        theta = at.theta + 0.01 * unit * np.random.default_rng(number).normal(size=len(unit))
+        theta = point + 0.01 * unit * np.random.default_rng(number).normal(size=len(unit))
         for index in problem.model.cut_elements:
-            crossings = _crossings(problem, theta, index)
-            if not len(crossings.time):
+            own = crossings(problem, theta, index)
+            if not len(own.time):
                 continue
-            some = np.linspace(0, len(crossings.time) - 1, 128).astype(int)
-            sides, time, exact, covariates = jax.tree.map(lambda x: x[some], crossings)  # noqa: B023
+            some = np.linspace(0, len(own.time) - 1, 128).astype(int)
+            sides, time, exact, covariates = jax.tree.map(lambda x: x[some], own)  # noqa: B023
             (before, slopes), (after, later) = (
                 pointwise(
                     problem.model, _with(theta, index, x), problem.constants, time, covariates
@@ -131,7 +142,7 @@ def _with(theta: np.ndarray, index: int, values: np.ndarray) -> np.ndarray:
 
 def climb_pieces(problem: Problem, kinks: Kinks, start: np.ndarray) -> Solution | None:
     """The best fit with the kinked elements held, which are moved one at a time."""
-    held, best = problem.holding(kinks.elements), None
+    held, best = problem.holding([*kinks.elements, *np.flatnonzero(problem.held)]), None
     for _ in range(1 if len(kinks.elements) == 1 else 6):
         reached = -np.inf if best is None else best.loglik
         for index in kinks.elements:
@@ -150,7 +161,7 @@ def climb_pieces(problem: Problem, kinks: Kinks, start: np.ndarray) -> Solution 
 
 
 def _scan(held: Problem, origins: list[np.ndarray], index: int, both: bool) -> Solution | None:
-    sides = _crossings(held, origins[0], index).sides
+    sides = crossings(held, origins[0], index).sides
     places = sides.ravel() if both else sides[:, 0]
     # From each place, a thousand margins further from its cut.
     retreats = ((sides - sides[:, ::-1]) * 500).ravel() if both else np.zeros(len(places))

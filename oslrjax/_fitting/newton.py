@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, namespace
-from .sweep import sweep, times
+from .._runtime.arrays import Array, namespace, varying_like
+from .inverse import symmetric_inverse, times
 
 MAX_EVALUATIONS = 500
 _RIDGE = 1e-12  # lets a redundant parameter converge
@@ -73,7 +73,7 @@ def maximise(
         # Without the barrier, XLA sums over the rows again for each use of a sum.
         loglik, score, hessian = jax.lax.optimization_barrier(derivatives(theta))
         finite = jnp.isfinite(loglik + score.sum() + hessian.sum())
-        noise = _ROUNDING * (jnp.abs(loglik) + events)
+        noise = max(_ROUNDING, 4 * jnp.finfo(start.dtype).eps) * (jnp.abs(loglik) + events)
         rise = loglik - old.loglik
         accept = finite & (rise >= 1e-4 * state.promised - noise)
         new = Solution(theta, loglik, score, -hessian, old.converged, old.evaluations)
@@ -99,9 +99,11 @@ def maximise(
 
     zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
     count, false = jnp.zeros((), jnp.int32), jnp.array(False)
-    nowhere = Solution(start, zero - jnp.inf, zeros, jnp.eye(start.size), false, count)
+    nowhere = Solution(
+        start, zero - jnp.inf, zeros, jnp.eye(start.size, dtype=start.dtype), false, count
+    )
     initial = _State(nowhere, zeros, zero, zero + 2, zeros + 1, count, false)
-    final = jax.lax.while_loop(lambda state: ~state.done, iterate, initial)
+    final = jax.lax.while_loop(lambda state: ~state.done, iterate, varying_like(initial, events))
     # The last step is too small to need checking, and squares the error for nothing.
     return final.at._replace(theta=final.at.theta + jnp.where(final.at.converged, final.step, 0.0))
 
@@ -118,7 +120,7 @@ def _restricted_step(
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         tries, damping, _, decrement, _ = state
-        inverse, definite, _ = sweep(curvature + jnp.diag(ridge + damping))
+        inverse, definite, _ = symmetric_inverse(curvature + jnp.diag(ridge + damping))
         step = times(inverse, gradient)
         length = jnp.sqrt(jnp.sum(step**2))
         decrement = jnp.where(definite & (tries == 0), jnp.abs(step @ gradient), decrement)
@@ -132,6 +134,6 @@ def _restricted_step(
     zero = jnp.zeros((), score.dtype)
     initial = (jnp.zeros((), jnp.int32), zero, jnp.zeros_like(score), zero + jnp.inf, False)
     _, _, step, decrement, _ = jax.lax.while_loop(
-        lambda state: ~state[4] & (state[0] < 100), attempt, initial
+        lambda state: ~state[4] & (state[0] < 100), attempt, varying_like(initial, score)
     )
     return step * unit, decrement

@@ -5,16 +5,18 @@ import functools
 
 import numpy as np
 
-from .._errors import DeclarationError
-from .._family.curve import Curve
+from .._base.errors import DeclarationError
 from .._family.declaration import Declaration
 from .._family.model import Model
-from .._family.parameters import to_natural
+from .._family.parameters import POSITIVE, REAL, Domain
+from .._family.reference import Reference
 from .data import event_times, timed_events
-from .problem import Problem
+from .problem import Problem, real_elements
 from .search import Outcome
 
-_LIMITS = {"positive": ("0", "infinity"), "unit": ("0", "1"), "real": ("-infinity", "infinity")}
+
+def _limit(domain: Domain, upper: bool) -> str:
+    return f"{domain.high if upper else domain.low:g}".replace("inf", "infinity")
 
 
 def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> list[str]:
@@ -22,7 +24,7 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
     assert diagnosis is not None
     notes = []
     for index, side in diagnosis.inert.items():
-        name, kind = names[index], problem.model.kinds[index]
+        name, domain = names[index], problem.model.domains[index]
         if side == 0:
             notes.append(
                 f"The likelihood is flat in {name}: these data say nothing about it, and its value "
@@ -30,11 +32,11 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
             )
             continue
         note = (
-            f"{name} ran to its boundary, {_LIMITS[kind][side > 0]}. The fit is that limiting "
+            f"{name} ran to its boundary, {_limit(domain, side > 0)}. The fit is that limiting "
             f"curve, and V2 treats {name} as known there, so it may be too small. Consider the "
             "simpler family."
         )
-        if kind == "positive" and side < 0 and _better_if_negative(problem, outcome, index):
+        if domain == POSITIVE and side < 0 and _better_if_negative(problem, outcome, index):
             note += f" A negative {name} fits better: if it may be negative, annotate it oj.Real."
         notes.append(note)
     notes.extend(
@@ -79,8 +81,8 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
     start, solution = outcome.best.start, outcome.best.solution
     if not np.isfinite(solution.loglik):
         return "the derivatives of the likelihood were not finite at any start"
-    for name, kind, value in zip(names, problem.model.kinds, solution.theta, strict=True):
-        if kind == "positive" and abs(value) > 650:
+    for name, domain, value in zip(names, problem.model.domains, solution.theta, strict=True):
+        if domain.kind == "positive" and abs(value) > 650:
             return (
                 f"{name} reached {np.exp(value):.0e}, the end of floating-point numbers. If it "
                 "depends on the unit of time, give times near 1; if not, the likelihood rises "
@@ -89,10 +91,10 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
     scale = np.where(problem.real, np.maximum(np.abs(start), 1.0), 1.0)
     moved = (solution.theta - start) / scale
     index = int(np.abs(moved).argmax())
-    kind = problem.model.kinds[index]
-    value = f"{names[index]} = {to_natural(kind, solution.theta[index]):.3g}"
+    domain = problem.model.domains[index]
+    value = f"{names[index]} = {domain.natural(solution.theta[index]):.3g}"
     if abs(moved[index]) > 3:
-        limit = _LIMITS[kind][int(moved[index] > 0)]
+        limit = _limit(domain, moved[index] > 0)
         found = f"the likelihood rose as far as {value}, on the way to {limit}"
     else:
         found = f"the search stopped at {value}, where the likelihood is not smooth or ends"
@@ -102,17 +104,17 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
     return f"no maximum was found; {found}{few if distinct <= 2 * len(names) else ''}"
 
 
-def describe_origin(curve: Curve, names: list[str], unabsorbed: list[str]) -> list[str]:
+def describe_origin(curve: Reference, names: list[str], unabsorbed: list[str]) -> list[str]:
     """What follows from covariates whose values lie far from 0."""
     notes = [
-        f"{curve.family.name} cannot absorb a constant effect on {target!r}, so the model depends "
-        f"on the origin of {curve._designs[target].formula!r}, and its values lie far from 0. "
+        f"{curve.name} cannot absorb a constant effect on {target!r}, so the model depends "
+        f"on the origin of {curve.origin.designs[target].formula!r}, and its values lie far from 0. "
         "Centre them, as in center(year), unless 0 is meant."
         for target in unabsorbed
     ]
-    bounded = np.array([kind != "real" for kind in curve._model.kinds])
-    lost = ~np.isfinite(curve._reported_theta) | (bounded & (np.abs(curve._reported_theta) > 350))
-    if curve._reported is not None and lost.any():
+    theta = (curve.origin.reported or curve).theta
+    lost = ~np.isfinite(theta) | (~real_elements(curve.model) & (np.abs(theta) > 350))
+    if curve.origin.reported is not None and lost.any():
         notes.append(
             f"{', '.join(np.array(names)[lost])} describes a patient whose covariates are all 0, "
             "and there it or its variance is beyond floating-point numbers. The coefficients, "
@@ -124,7 +126,7 @@ def describe_origin(curve: Curve, names: list[str], unabsorbed: list[str]) -> li
 @functools.lru_cache(maxsize=64)
 def _with_real(declaration: Declaration, name: str) -> Declaration:
     parameters = tuple(
-        dataclasses.replace(p, kind="real") if p.name == name else p for p in declaration.parameters
+        dataclasses.replace(p, domain=REAL) if p.name == name else p for p in declaration.parameters
     )
     return declaration.variant(parameters=parameters)
 

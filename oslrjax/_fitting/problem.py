@@ -1,7 +1,6 @@
 """One cohort's likelihood, laid out so that cohorts of many sizes share compiled code."""
 
 import copy
-import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -9,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, in_blocks, pad_rows
-from .._compile import compiled
 from .._family.model import Model, Rows, with_hessian
+from .._family.reference import Reference
+from .._runtime.arrays import Array, pad_rows
+from .._runtime.compile import compiled
 from .data import any_event, row_weights
 from .newton import MAX_EVALUATIONS, Solution, holding, maximise, squared_units
 
@@ -67,7 +67,7 @@ def sum_over_blocks(
 
 
 def real_elements(model: Model) -> np.ndarray:
-    return np.array([kind == "real" for kind in model.kinds], dtype=bool)
+    return np.array([domain.kind == "real" for domain in model.domains], dtype=bool)
 
 
 @compiled(static=1, storable=True)
@@ -88,15 +88,6 @@ def solve(
 
     tolerance = 1e-20 * events
     return maximise(derivatives, start, real_elements(model), events, limit, tolerance)
-
-
-@compiled(static=1, storable=True)
-def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
-    return model.row_scores(theta, constants, rows)
-
-
-def row_scores(model: Model, theta: np.ndarray, constants: np.ndarray, rows: Rows) -> np.ndarray:
-    return in_blocks(functools.partial(_row_scores, model, theta, constants), rows)
 
 
 class Problem:
@@ -120,13 +111,16 @@ class Problem:
         arguments = (self.constants, self.blocks, self.events, self.held, np.int32(limit))
         return Solution(*map(np.asarray, solve(self.model, start, *arguments)))
 
+    def curve(self, theta: Array) -> Reference:
+        return Reference.known(self.model, theta, self.constants)
+
     def units(self, at: Solution) -> np.ndarray:
         """Steps in the parameters that change the curve about equally."""
         return squared_units(at.information, self.real, self.events) ** -0.5
 
     def row_scores(self, theta: np.ndarray) -> np.ndarray:
         """Each row's score, times the root of its weight."""
-        scores = row_scores(self.model, theta, self.constants, self.rows)
+        scores = self.curve(theta).scores(self.rows)
         return scores * np.sqrt(row_weights(self.rows))[:, None]
 
     def loglik(self, theta: np.ndarray) -> float:

@@ -7,10 +7,11 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice, check_count, check_number
-from .._errors import InputError, warn
+from .._base.checks import check_choice, check_count, check_number
+from .._base.errors import InputError, warn
 from .._family.family import Family, check_family
-from .._family.parameters import natural_slope
+from .._family.parameters import slopes
+from .._family.reference import Origin
 from .result import Fit
 
 
@@ -33,7 +34,9 @@ def check_covariance(matrix: np.ndarray) -> np.ndarray:
 
 def _rounding(matrix: np.ndarray) -> np.ndarray:
     """Half a unit in the last digit that was printed, to fixed decimals or significant digits."""
-    written = [Decimal(repr(x)).normalize() for x in matrix.ravel().tolist() if x]
+    written = [
+        Decimal(repr(x)).normalize() for x in matrix.ravel().tolist() if 0 < abs(x) < math.inf
+    ]
     if not written:
         return np.zeros_like(matrix)
     # A lone 0.04 is more often exact than it is a single digit.
@@ -78,7 +81,8 @@ def published(
     """
     check_choice("cov_scale", cov_scale, ("natural", "log"))
     curve = check_family(family).at(**params)
-    free, size = curve._model.free, curve._theta.size
+    known = curve._reference
+    free, size = known.model.free, known.theta.size
     try:
         matrix = np.atleast_2d(np.asarray(cov, dtype=float))
     except (TypeError, ValueError):
@@ -93,26 +97,18 @@ def published(
     labels = [str(label) for label in getattr(cov, "columns", ())]
     order = [(labels if sorted(labels) == sorted(ours) else theirs).index(x) for x in ours]
     matrix = matrix[np.ix_(order, order)]
-    rounding, slopes = _rounding(matrix), np.ones(size)
+    rounding, change = _rounding(matrix), np.ones(size)
     if cov_scale == "natural":
-        slopes = np.array(list(map(natural_slope, curve._model.kinds, curve._theta)))
-    covariance = matrix / np.outer(slopes, slopes)
+        change = slopes(known.model.domains, known.theta)
+    covariance = matrix / np.outer(change, change)
     information, notes = check_covariance(covariance), _repair_notes(matrix)
     for note in notes:
         warn(note)
-    return Fit(
-        family=curve.family,
-        _theta=curve._theta,
-        _covariance=covariance,
-        _rounding=rounding / np.outer(slopes, slopes),
-        _undetermined=curve._undetermined,
-        _information=information,
-        loglik=math.nan,
-        converged=True,
+    origin = Origin(
         n=math.nan if n is None else float(check_count("n", n)),
-        events=math.nan
-        if events is None
-        else float(check_count("events", events, 1, n or math.inf)),
-        notes=tuple(notes),
-        _last_time=math.nan if max_time is None else check_number("max_time", max_time),
+        events=math.nan if events is None else float(check_count("events", events, 1, n or np.inf)),
+        last_time=math.nan if max_time is None else check_number("max_time", max_time),
+        rounding=rounding / np.outer(change, change),
     )
+    reference = known.replace(covariance=covariance, loglik=np.float64(np.nan), origin=origin)
+    return Fit._of(curve.family, reference, information, notes)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array
-from .._compile import compiled
 from .._family.model import Model, Rows, with_gradient
+from .._runtime.arrays import Array
+from .._runtime.compile import compiled
 from .newton import Solution
 from .problem import Blocks, Problem, sum_over_blocks
 

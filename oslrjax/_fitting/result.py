@@ -1,30 +1,27 @@
 """A fitted reference curve."""
 
-import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Array, frozen, in_float64
-from .._atomic import PathLike
-from .._display import Table, cell
-from .._errors import ConvergenceError
-from .._family.curve import Curve, normal_quantile
+from .._base.atomic import PathLike
+from .._base.checks import check_choice
+from .._base.display import Table, cell
+from .._base.errors import ConvergenceError
+from .._family.curve import Curve, normal_quantile, reference_of
 from .._family.family import Family
-from .._family.model import Model, Rows, weighted
-from .._family.parameters import natural_slope, to_natural
-from .problem import row_scores
+from .._family.model import Model
+from .._family.parameters import slopes
+from .._family.reference import Reference, coefficient_names
+from .._runtime.arrays import frozen, in_float64
+from .profile import Profile, profile
+from .saving import save
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def sandwich(covariance: Array, scores: Array, rows: Rows) -> Array:
-    """White's covariance, which holds even if the family is wrong."""
-    influence = scores @ covariance
-    return weighted(influence, rows).T @ influence
 
 
 def element_names(model: Model, coefficients: list[str]) -> list[str]:
@@ -45,26 +42,32 @@ class Fit(Curve):
     events: float
     notes: tuple[str, ...] = ()
     _information: np.ndarray
-    _last_time: float
-    _first_entry: float = 0.0
-    # Elements of `_theta` that are on a boundary, a flat direction or a jump of the likelihood.
-    _irregular: tuple[int, ...] = ()
-    # False if the likelihood has kinks, so that its second derivatives mislead.
-    _smooth: bool = True
-    # How far each entry of a published `_covariance` may be off by rounding.
-    _rounding: np.ndarray | None = None
-    _background: bool = False
-    # A fresh fit has the rows; a saved one has only the sandwich that came from them.
-    _rows: Rows | None = None
-    _stored_sandwich: np.ndarray | None = None
-    _start: np.ndarray | None = None
-    # The family before its knots were placed, which a resample places anew.
-    _requested: Family | None = None
+
+    @classmethod
+    def _of(
+        cls,
+        family: Family,
+        reference: Reference,
+        information: np.ndarray,
+        notes: Iterable[str],
+        converged: bool = True,
+    ) -> "Fit":
+        return cls(
+            family=family,
+            loglik=float(reference.loglik),
+            converged=converged,
+            n=reference.origin.n,
+            events=reference.origin.events,
+            notes=tuple(notes),
+            _reference=reference,
+            _information=information,
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
         """The estimated quantities, in the order of `cov` and `information`."""
-        return tuple(element_names(self._model, self._coefficient_names))
+        own = self._reference
+        return tuple(element_names(own.model, coefficient_names(own.origin.designs)))
 
     @property
     def cov(self) -> np.ndarray:
@@ -76,11 +79,9 @@ class Fit(Curve):
     def information(self) -> np.ndarray:
         """The whole cohort's observed information on the natural scale: the inverse of `cov`."""
         with np.errstate(all="ignore"):
-            information = self._information
-            if self._reported is not None:
-                known = np.isfinite(self._reported.jacobian).all()
-                back = np.linalg.inv(self._reported.jacobian) if known else np.nan * information
-                information = back.T @ information @ back
+            known = np.isfinite(self._jacobian).all()
+            back = np.linalg.inv(self._jacobian) if known else np.nan * self._jacobian
+            information = back.T @ self._information @ back
             return frozen(information / np.outer(self._slopes, self._slopes))
 
     @property
@@ -91,11 +92,11 @@ class Fit(Curve):
 
     @property
     def aic(self) -> float:
-        return 2 * self._theta.size - 2 * self.loglik
+        return 2 * len(self.names) - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return math.log(self.n) * self._theta.size - 2 * self.loglik
+        return math.log(self.n) * len(self.names) - 2 * self.loglik
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """Estimates, standard errors and intervals, which respect each parameter's domain."""
@@ -104,27 +105,36 @@ class Fit(Curve):
         columns = ["parameter", "estimate", "se", "lower", "upper"]
         return pd.DataFrame(self._estimates(level), columns=columns).set_index("parameter")
 
+    def profile(self, parameter: str, level: float = 0.95) -> Profile:
+        """The profile likelihood of one of `names`, with its interval; `oj.plot.profile` draws it.
+
+        It is more reliable than `summary`'s interval in a small cohort, near a boundary, and for a
+        change point.
+        """
+        check_choice("parameter", parameter, self.names)
+        return profile(reference_of(self), self.names, parameter, level)
+
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it."""
-        from .storage import save
-
         save(self, path)
 
     @property
     def _slopes(self) -> np.ndarray:
-        return np.array(list(map(natural_slope, self._model.kinds, self._reported_theta)))
+        return slopes(self._reference.model.domains, self._reported_theta)
+
+    @property
+    def _jacobian(self) -> np.ndarray:
+        reported = self._reference.origin.reported
+        return np.eye(len(self.names)) if reported is None else reported.jacobian
 
     @property
     def _reported_covariance(self) -> np.ndarray:
-        if self._reported is None:
-            return self._covariance
-        return self._reported.jacobian @ self._covariance @ self._reported.jacobian.T
+        return self._jacobian @ self._reference.covariance @ self._jacobian.T
 
     @property
     def _working_se(self) -> np.ndarray:
-        se = np.sqrt(np.abs(self._reported_covariance.diagonal()))
-        change = np.eye(len(se)) if self._reported is None else self._reported.jacobian
-        moved = np.abs(change[:, list(self._irregular)]).sum(axis=1)
+        se, change = np.sqrt(np.abs(self._reported_covariance.diagonal())), self._jacobian
+        moved = np.abs(change[:, list(self._reference.origin.irregular)]).sum(axis=1)
         return np.where(moved > 1e-6 * np.abs(change.diagonal()), np.nan, se)
 
     @in_float64
@@ -133,20 +143,9 @@ class Fit(Curve):
         rows = []
         for index, (name, se) in enumerate(self.se.items()):
             working = self._reported_theta[index] + np.array([0, -spread[index], spread[index]])
-            estimate, lower, upper = to_natural(self._model.kinds[index], working)
+            estimate, lower, upper = self._reference.model.domains[index].natural(working)
             rows.append((name, estimate, se, lower, upper))
         return rows
-
-    @in_float64
-    def _scores(self) -> np.ndarray:
-        assert self._rows is not None
-        return row_scores(self._model, self._theta, self._constants, self._rows)
-
-    @functools.cached_property
-    def _sandwich(self) -> np.ndarray | None:
-        if self._rows is None:
-            return self._stored_sandwich
-        return sandwich(self._covariance, self._scores(), self._rows)
 
     def _check_usable(self) -> None:
         if not self.converged:

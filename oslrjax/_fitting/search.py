@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._family.curve import defect_within
+from .._base.errors import InputError
+from .._family.soundness import defect_within
 from .data import event_times
 from .diagnosis import Diagnosis, diagnose, is_maximum
 from .kinks import Kinks, climb_pieces, find_kinks
 from .newton import Solution
 from .problem import Problem
 from .rescue import rescue
-from .starts import starting_points
+from .starts import start_count, starting_points
 
 _EXTRA_STARTS = 6
 # A variance, on the parameters' common scale, above which the likelihood is far from quadratic.
@@ -44,8 +44,7 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
     `given` has starts for the family's own parameters, NaN where there are none.
     """
     coefficients = np.zeros(len(problem.real) - len(given))
-    # One or two parameters rarely have several optima; mixtures, with five and more, often do.
-    count = 1 if len(given) <= 2 else 4 if len(given) <= 4 else 16
+    count = start_count(len(given))
     points = starting_points(problem, np.concatenate([given, coefficients]))
     attempts = _climb_from(problem, points, count)
     if not _settled(attempts):
@@ -93,7 +92,10 @@ def _across_pieces(problem: Problem, attempts: list[Attempt]) -> list[Attempt]:
     """The attempts that count if the likelihood has kinks, and none if it has not."""
     ranked = sorted((a for a in attempts if _height(a) > -np.inf), key=_height, reverse=True)
     starts = [problem.newton(attempt.start, 1) for attempt in ranked[:2]]
-    kinks = find_kinks(problem, starts + [attempt.solution for attempt in ranked[:2]])
+    seen = starts + [attempt.solution for attempt in ranked[:2]]
+    kinks = (
+        find_kinks(problem, [at.theta for at in seen], problem.units(seen[-1])) if seen else Kinks()
+    )
     if not kinks.elements:
         return []
     held, found = problem.holding(kinks.elements), []
@@ -179,7 +181,6 @@ def _finish(problem: Problem, start: np.ndarray, solution: Solution) -> Attempt:
 def _defect(problem: Problem, at: Solution) -> str | None:
     if problem.model.declaration.always_rises or not np.isfinite(at.loglik):
         return None
-    rows = problem.rows
     return defect_within(
-        problem.model, at.theta, problem.constants, event_times(rows), rows.covariates
+        problem.curve(at.theta), event_times(problem.rows), problem.rows.covariates
     )

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice
-from .._display import Displayed, Table
-from .._errors import ConvergenceError, InputError, warn
+from .._base.checks import check_choice
+from .._base.display import Displayed, Table
+from .._base.errors import ConvergenceError, InputError, warn
 from .._family.family import Family, check_family
-from .._threads import thread_map
+from .._runtime.threads import thread_map
 from .data import prepare
 from .fit import fit_controls
 from .result import Fit

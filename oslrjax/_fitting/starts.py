@@ -7,14 +7,16 @@ guesses are scored by the likelihood of a small sample of the rows, and the best
 import functools
 import math
 from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array, in_blocks, pad_rows
-from .._compile import compiled
 from .._family.model import Model, Rows
+from .._runtime.arrays import Array, in_blocks, pad_rows
+from .._runtime.compile import compiled
 from .data import any_event, event_times, row_weights, take, timed_events
 from .problem import Problem, padded
 from .units import find_scaling, rescaled
@@ -63,7 +65,7 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[Array]:
 
 
 def _guesses(model: Model, options: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate(options)[_combinations(model, tuple(map(len, options)))]
+    return np.concatenate(options)[combinations(model, tuple(map(len, options)))]
 
 
 def _bred(
@@ -123,14 +125,22 @@ def _options(problem: Problem, given: np.ndarray) -> list[np.ndarray]:
     time, event = event_times(rows), timed_events(rows)
     log_typical = np.log(time[event]).mean()
     log_mean = np.log((row_weights(rows) * time).sum() / problem.events)
-    typical, last = np.exp(log_typical), time.max()
-    logs = [log_mean, -log_mean, log_typical, -log_typical]
-    guesses = {
-        "positive": [0.0, -1.2, 1.1, *logs, -2 * log_mean, 2 * log_mean, -np.log(last)],
-        "real": [0.0, 1.0, 0.5, -0.5, *logs, 1 / last, -1 / last, -1 / typical, typical],
-        "unit": [0.0, -1.5, 1.5],
+    return _unless_given(problem, guesses_for(np, log_typical, log_mean, time.max()), given)
+
+
+def guesses_for(xp: ModuleType, log_typical: Array, log_mean: Array, last: Array) -> dict[str, Any]:
+    """Working values to try, by the kind of domain, from three summaries of the times."""
+    typical, logs = xp.exp(log_typical), [log_mean, -log_mean, log_typical, -log_typical]
+    return {
+        "positive": xp.array([0.0, -1.2, 1.1, *logs, -2 * log_mean, 2 * log_mean, -xp.log(last)]),
+        "real": xp.array([0.0, 1.0, 0.5, -0.5, *logs, 1 / last, -1 / last, -1 / typical, typical]),
+        "unit": xp.array([0.0, -1.5, 1.5]),
     }
-    return _unless_given(problem, guesses, given)
+
+
+def start_count(parameters: int) -> int:
+    """One or two parameters rarely have several optima; mixtures, with five and more, often do."""
+    return 1 if parameters <= 2 else 4 if parameters <= 4 else 16
 
 
 def _unit_free_options(problem: Problem, given: np.ndarray, unit: float) -> list[np.ndarray]:
@@ -150,13 +160,13 @@ def _unless_given(
     problem: Problem, guesses: dict[str, list[float]], given: np.ndarray
 ) -> list[np.ndarray]:
     return [
-        np.array(guesses[kind] if np.isnan(value) else [value])
-        for kind, value in zip(problem.model.kinds, given, strict=True)
+        np.array(guesses[domain.kind] if np.isnan(value) else [value])
+        for domain, value in zip(problem.model.domains, given, strict=True)
     ]
 
 
 @functools.lru_cache(maxsize=256)
-def _combinations(model: Model, sizes: tuple[int, ...]) -> np.ndarray:
+def combinations(model: Model, sizes: tuple[int, ...]) -> np.ndarray:
     """All combinations of guesses, or a random 2,048, as indices into the guesses end to end.
 
     A vector's elements share one guess.

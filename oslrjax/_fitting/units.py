@@ -50,14 +50,14 @@ def find_scaling(
     model: Model, rows: Rows, logliks: Callable[[Rows, np.ndarray], np.ndarray]
 ) -> Scaling | None:
     """The law that leaves the likelihood of `rows`, whose times are near 1, as it is, if any."""
-    choices = [_LAWS[p.kind] for p in model.free]
+    choices = [_LAWS[p.domain.kind] for p in model.free]
     if np.prod([float(len(laws)) for laws in choices]) > _MOST_LAWS:
         choices = [laws[:3] for laws in choices]
     combined = np.array(list(itertools.islice(itertools.product(*choices), _MOST_LAWS)), float)
     own = np.repeat(combined, [p.size for p in model.free], axis=1)
-    coefficients = len(model.kinds) - own.shape[1]
+    coefficients = len(model.domains) - own.shape[1]
     laws = Scaling(*np.pad(own, ((0, 0), (0, coefficients), (0, 0))).transpose(2, 0, 1))
-    points = -0.5 * np.random.default_rng(0).random((16, len(model.kinds)))
+    points = -0.5 * np.random.default_rng(0).random((16, len(model.domains)))
     points[8:] *= -1
     points[:, own.shape[1] :] = 0.0
     before = logliks(rows, points)

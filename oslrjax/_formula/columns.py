@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError, first_rows
+from .._base.errors import InputError, first_rows
 
 
 def count_rows(data: Any) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .columns import require_full_rank
 from .evaluation import DAMAGED, Evaluation
 from .grammar import Parsed, are_levels

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import frozen, in_float64
-from .._checks import check_count
-from .._display import Displayed, Table
-from .._errors import InputError
+from .._base.checks import check_count
+from .._base.display import Displayed, Table
+from .._base.errors import InputError
+from .._family.curve import reference_of
 from .._family.model import Rows
+from .._family.reference import Reference
 from .._fitting.data import row_weights, take
 from .._fitting.result import Fit
+from .._runtime.arrays import frozen, in_float64
 
 _GRID, _DRAWS, _GROUP = 50, 20_000, 4096
 
@@ -39,24 +41,24 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
 
     That process allows for the parameters having been estimated from the same patients.
     """
-    rows = fit._rows if isinstance(fit, Fit) else None
+    rows = reference_of(fit).origin.rows if isinstance(fit, Fit) else None
     if rows is None or rows.upper is not None or rows.background is not None:
         raise InputError(
             "Goodness of fit needs a fresh fit from oj.fit, with exact event times and no "
             "background hazard. A saved or published fit has no patient rows to check."
         )
-    fit._check_usable()
+    curve = reference_of(fit)
     generator = np.random.default_rng(check_count("seed", seed, 0))
     time, weight = rows.time.actual, row_weights(rows)
     grid = _grid(time[rows.event], weight[rows.event])
-    influence = fit._scores() @ fit._covariance
+    influence = curve.scores(rows) @ curve.covariance
 
     size = influence.shape[1]
     process, slope = np.zeros(len(grid)), np.zeros((len(grid), size))
     products = np.zeros((len(grid) + size,) * 2)
     for first in range(0, len(time), _GROUP):
         group = slice(first, first + _GROUP)
-        residuals, gradients = _residuals(fit, take(rows, group), grid)
+        residuals, gradients = _residuals(curve, take(rows, group), grid)
         process += weight[group] @ residuals
         slope += np.tensordot(weight[group], gradients, 1)
         joined = np.hstack([residuals, influence[group]])
@@ -81,17 +83,17 @@ def _grid(times: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (distinct[chosen] + distinct[chosen + 1]) / 2
 
 
-def _residuals(fit: Fit, rows: Rows, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(curve: Reference, rows: Rows, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """N(t) − Λ(t ∧ X) for each patient and grid time, and the gradient of that Λ."""
 
     def until(limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         times = np.minimum(limit[:, None], grid)
         if rows.covariates is None:
             distinct, position = np.unique(times, return_inverse=True)
-            value, gradient = (part[position.ravel()] for part in fit._cumulative(distinct))
+            value, gradient = (part[position.ravel()] for part in curve.cumulative(distinct))
         else:
             repeated = np.repeat(rows.covariates, len(grid), axis=0)
-            value, gradient = fit._cumulative(times.ravel(), repeated)
+            value, gradient = curve.cumulative(times.ravel(), repeated)
         return value.reshape(times.shape), gradient.reshape(*times.shape, -1)
 
     value, gradient = until(rows.time.actual)

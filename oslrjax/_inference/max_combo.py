@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._arrays import Array, namespace, special_functions
+from .._runtime.arrays import Array, namespace, special_functions
 
 
 @functools.cache

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import in_float64
-from .._checks import check_choice
-from .._cohorts import entry_times, right_censored
-from .._display import Displayed, Table
-from .._errors import InputError
+from .._base.checks import check_choice
+from .._base.cohorts import entry_times, right_censored
+from .._base.display import Displayed, Table
+from .._base.errors import InputError
+from .._family.curve import reference_of
 from .._family.model import Rows, Times
-from .evidence import cut_at
-from .procedure import ALTERNATIVES, procedure
+from .._runtime.arrays import in_float64
+from .comparison import cut_at
+from .method import Statistic
+from .options import procedure
+from .procedure import ALTERNATIVES
 from .result import LogrankResult
 from .risk_sets import two_sample
-from .statistic import Tested
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +40,13 @@ def nelson_aalen(
     if not rows.event.any():
         raise InputError("The controls have no event, so no curve. Check that 1 marks an event.")
     return NelsonAalen(rows)
+
+
+def control_rows(reference: Any) -> Rows | None:
+    """The rows behind any kind of reference, if it has them."""
+    if isinstance(reference, NelsonAalen):
+        return reference._rows
+    return reference_of(reference).origin.rows
 
 
 def cohort_rows(name: str, time: Any, event: Any, entry: Any) -> Rows:
@@ -72,12 +81,12 @@ def logrank_test(
             "The cohorts cannot be compared: no event happened while both had patients at risk. "
             "Check that 1 marks an event, and that both use one unit of time."
         )
-    tested = Tested((observed - expected) / np.sqrt(variance))
+    tested = Statistic((observed - expected) / np.sqrt(variance))
     return LogrankResult(
         observed=np.float64(observed),
         expected=expected,
         variance=variance,
-        statistic=tested.statistic,
+        statistic=tested.z,
         pvalue=tested.tails()[ALTERNATIVES.index(alternative)],
         alternative=alternative,
     )

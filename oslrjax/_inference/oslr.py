@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import in_float64
-from .._checks import check_choice, check_count
-from .._cohorts import optional_column
-from .._errors import InputError, warn
-from .._family.curve import Curve, guarded_curve
+from .._base.checks import check_choice, check_count
+from .._base.cohorts import optional_column
+from .._base.errors import InputError, warn
+from .._family.curve import Curve, reference_of
 from .._family.model import Rows, Times
-from .._fitting.result import Fit
+from .._family.soundness import guarded_at
 from .._fitting.selection import Selection, best_of
+from .._runtime.arrays import in_float64
+from .comparison import Comparison, cut_at
 from .counts import Counts, standardised
-from .evidence import Evidence, cut_at
-from .nonparametric import NelsonAalen, cohort_rows
-from .procedure import ALTERNATIVES, BOOTSTRAPS, Procedure, procedure
+from .method import HAZARD_RATIO, resampled_pvalues
+from .nonparametric import NelsonAalen, cohort_rows, control_rows
+from .options import DEFAULT_METHOD, procedure
+from .procedure import ALTERNATIVES, Procedure
 from .requirements import check_informative, check_supported, curve_caveats, variance_caveats
 from .result import OslrResult
 from .risk_sets import nelson_aalen_counts
-from .statistic import judge, tally
 from .weight import weight_name
 
 
@@ -36,7 +37,7 @@ def oslr_test(
     correct: bool = True,
     alternative: str = "two-sided",
     t_max: float | None = None,
-    method: str = "asymptotic",
+    method: str = DEFAULT_METHOD,
     variance: str = "model",
     weight: Any = None,
     resamples: int | None = None,
@@ -87,33 +88,30 @@ def oslr_test(
     name = "background_cumulative_hazard"
     background = optional_column(name, background_cumulative_hazard, whole.time.value)
     whole = whole._replace(background=background)
-    curve = best_of(reference)
-    moved: list[str] = []
-    if method in ("calibrated", *BOOTSTRAPS) and isinstance(curve, Fit) and curve._rows:
-        whole, moved = _after_zero(whole, curve._rows)
+    control, caveats, notes = control_rows(reference), [], getattr(best_of(reference), "notes", ())
+    if chosen.method.refits and control:
+        whole, caveats = _after_zero(whole, control)
 
-    if isinstance(curve, NelsonAalen):
+    if isinstance(reference, NelsonAalen) and control:
         if data is not None or background is not None:
             raise InputError("A Nelson-Aalen reference takes no data= or background. Use a fit.")
-        trial, evidence = cut_at(whole, chosen.t_max), None
-        counts = nelson_aalen_counts(curve._rows, trial)
+        trial, comparison = cut_at(whole, chosen.t_max), None
+        counts = nelson_aalen_counts(control, trial)
         check_informative(chosen, counts)
-        caveats, notes = _nelson_aalen_caveats(curve._rows, trial), []
+        caveats += _nelson_aalen_caveats(control, trial)
     else:
-        evidence = host_evidence(chosen, curve, whole, data)
-        trial = evidence.trial
-        curve, fallback = guarded_curve(curve, trial.time.actual, trial.covariates)
-        evidence = host_evidence(chosen, curve, whole, data) if fallback else evidence
-        counts = tally(chosen, evidence)
+        curve, trial, _ = checked_comparison(chosen, reference, whole, data)
+        curve, fallback = guarded_at(curve, trial.time.actual, trial.covariates)
+        comparison = Comparison(curve, trial, control)
+        counts = chosen.method.counts(chosen, comparison)
         check_informative(chosen, counts)
-        caveats = fallback + curve_caveats(curve, evidence)
-        notes = list(getattr(curve, "notes", ()))
+        caveats += fallback + curve_caveats(comparison)
 
-    caveats += moved + variance_caveats(chosen, counts)
-    result = _result(chosen, counts, evidence, alternative, len(whole.event))
-    if method in BOOTSTRAPS:
-        assert isinstance(reference, Fit | Selection)
-        result, failures = _with_bootstrap(result, chosen, reference, whole, seed)
+    caveats += variance_caveats(chosen, counts)
+    result = _result(chosen, counts, comparison, alternative, len(whole.event))
+    if chosen.resamples:
+        usable = chosen.method.resample(chosen, reference, whole, seed)
+        result, failures = _with_resamples(result, chosen.resamples, usable)
         caveats += failures
     for caveat in caveats:
         warn(caveat)
@@ -132,31 +130,21 @@ def _after_zero(trial: Rows, control: Rows) -> tuple[Rows, list[str]]:
     ]
 
 
-def host_evidence(chosen: Procedure, curve: Any, trial: Rows, data: Any) -> Evidence:
-    if not isinstance(curve, Curve):
-        raise InputError(
-            f"The reference must be a fit or a curve, not {type(curve).__name__}. "
-            "Use oj.fit(family, time, event), or family.at(...) for a known curve."
-        )
-    curve._check_usable()
-    covariates = curve._covariates(data)
+def checked_comparison(
+    chosen: Procedure, reference: Any, trial: Rows, data: Any = None
+) -> Comparison:
+    """What one trial is tested on, if the procedure can be used for it."""
+    curve = reference_of(reference)
+    covariates = curve.covariates(data)
     if covariates is not None and len(covariates) != len(trial.event):
         raise InputError(
             f"data has {len(covariates)} rows for {len(trial.event)} patients. They must match."
         )
-    trial = trial._replace(covariates=covariates)
-    check_supported(chosen, curve, trial)
-    fit = curve if isinstance(curve, Fit) else None
-    return Evidence(
-        curve._model,
-        curve._theta,
-        curve._constants,
-        fit._sandwich if fit and chosen.variance == "sandwich" else curve._covariance,
-        curve._undetermined,
-        cut_at(trial, chosen.t_max),
-        fit._rows if fit else None,
-        on_host=curve._cumulative,
-    )
+    comparison = Comparison(curve, trial._replace(covariates=covariates), curve.origin.rows)
+    check_supported(chosen, comparison)
+    if chosen.variance == "sandwich":
+        comparison = comparison._replace(reference=curve.replace(covariance=curve.sandwich()))
+    return comparison.cut_at(chosen.t_max)
 
 
 def _nelson_aalen_caveats(control: Rows, trial: Rows) -> list[str]:
@@ -179,36 +167,37 @@ def _nelson_aalen_caveats(control: Rows, trial: Rows) -> list[str]:
 
 
 def _statistic_at(
-    chosen: Procedure, counts: Counts, evidence: Evidence | None, log_ratio: float
+    chosen: Procedure, counts: Counts, comparison: Comparison | None, log_ratio: float
 ) -> float:
-    return float(judge(chosen, counts, evidence, log_ratio).statistic)
+    return float(chosen.method.statistic(chosen, counts, comparison, log_ratio).z)
 
 
 def _result(
-    chosen: Procedure, counts: Counts, evidence: Evidence | None, alternative: str, n: int
+    chosen: Procedure, counts: Counts, comparison: Comparison | None, alternative: str, n: int
 ) -> OslrResult:
-    tested = judge(chosen, counts, evidence)
-    if np.isnan(tested.statistic):
+    tested = chosen.method.statistic(chosen, counts, comparison)
+    if np.isnan(tested.z):
         raise InputError(
             f"The {chosen.title} cannot be computed: the joint model of both cohorts has no "
             "regular maximum. Use method='signed_root' or a simpler family."
         )
-    shown, notes, statistic = 0, [], tested.statistic
+    shown, notes, statistic = 0, [], tested.z
     if len(chosen.weights) > 1:
-        z = standardised(counts if chosen.correct else counts.uncorrected(), chosen.w)
+        z = standardised(chosen.under_null(counts), chosen.w)
         shown = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(alternative)]))
         each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(chosen.weights, z, strict=True))
         notes.append(f"Z by weight: {', '.join(each)}. The table shows the most extreme.")
         statistic = z[shown]
     own, reference = (x[shown, shown] for x in (counts.own_variance(chosen.w), counts.reference))
     reference = np.maximum(reference, 0.0)
-    has_ratio = chosen.method != "rmst" and len(chosen.weights) < 2
+    of_events = chosen.method.effect == HAZARD_RATIO
+    has_ratio = of_events and len(chosen.weights) < 2
     ratio = counts.observed[0] / counts.expected[0] if has_ratio else np.nan
     if tested.log_estimate is not None:
         ratio = np.exp(tested.log_estimate)
     # Counts are sums over patients, and a restricted mean is an average.
-    per_patient = n if chosen.method == "rmst" else 1 / n
-    estimated = evidence is None or evidence.covariance.any()
+    per_patient = 1 / n if of_events else n
+    estimated = comparison is None or comparison.reference.covariance.any()
     status = "corrected " if chosen.correct else "uncorrected "
     return OslrResult(
         observed=counts.observed[shown],
@@ -220,28 +209,24 @@ def _result(
         reference_share=reference / (own + reference),
         hazard_ratio=np.float64(ratio),
         n=n,
-        method=chosen.method,
+        method=chosen.method.name,
+        _effect=chosen.method.effect,
         alternative=alternative,
         notes=tuple(notes),
-        _title=status * bool(estimated and chosen.method != "calibrated") + chosen.title,
-        _statistic_at=functools.partial(_statistic_at, chosen, counts, evidence)
+        _title=status * bool(estimated and "correct" in chosen.method.options) + chosen.title,
+        _statistic_at=functools.partial(_statistic_at, chosen, counts, comparison)
         if has_ratio
         else None,
     )
 
 
-def _with_bootstrap(
-    result: OslrResult, chosen: Procedure, reference: Fit | Selection, trial: Rows, seed: int
+def _with_resamples(
+    result: OslrResult, resamples: int, usable: np.ndarray
 ) -> tuple[OslrResult, list[str]]:
-    from .bootstrap import bootstrap_pvalues, resampled_statistics
-
-    assert chosen.resamples is not None
-    usable = resampled_statistics(chosen, reference, trial, seed)
-    failed = chosen.resamples - len(usable)
-    report = f"{failed:,} of {chosen.resamples:,} resamples failed"
-    serious = failed > chosen.resamples / 100
+    failed = resamples - len(usable)
+    report, serious = f"{failed:,} of {resamples:,} resamples failed", failed > resamples / 100
     report += " and were left out, which can bias the p-value." if failed else "."
-    pvalue = bootstrap_pvalues(result.statistic, usable)[ALTERNATIVES.index(result.alternative)]
+    pvalue = resampled_pvalues(result.statistic, usable)[ALTERNATIVES.index(result.alternative)]
     notes = result.notes if serious else (*result.notes, report)
     changes = {"pvalue": pvalue, "failed_resamples": failed, "notes": notes, "_resampled": usable}
     return dataclasses.replace(result, **changes), [report] if serious else []

@@ -1,65 +1,46 @@
 """Whether a reference and a trial can support a procedure, and the caveats if they can."""
 
-import dataclasses
-
 import numpy as np
 
-from .._errors import InputError
-from .._family.curve import Curve
+from .._base.errors import InputError
 from .._family.model import Rows
-from .._fitting.result import Fit
+from .._family.soundness import defect_within
+from .comparison import Comparison
 from .counts import Counts, count_events
-from .evidence import Evidence
-from .procedure import BOOTSTRAPS, Procedure
+from .procedure import Procedure
 
 _FAR_BEYOND, _MUCH_BEYOND, _MUCH_BEFORE = 1.5, 0.2, 0.1
 
 
-def check_supported(procedure: Procedure, curve: Curve, trial: Rows) -> None:
-    method = procedure.method
-    fit = curve if isinstance(curve, Fit) else None
-    rows = fit._rows if fit else None
-    if rows is None and method in ("calibrated", *BOOTSTRAPS):
+def check_supported(procedure: Procedure, comparison: Comparison) -> None:
+    method, origin, trial = procedure.method, comparison.reference.origin, comparison.trial
+    if origin.rows is None and method.refits:
         raise InputError(
-            f"method={method!r} needs the control rows, which a saved, published or known curve "
-            "does not have. Use method='signed_root', or fit the controls again."
+            f"method={method.name!r} needs the control rows, which a saved, published or known "
+            "curve does not have. Use method='signed_root', or fit the controls again."
         )
-    if procedure.variance == "sandwich" and (fit is None or fit._sandwich is None):
+    if procedure.variance == "sandwich" and origin.rows is None and origin.sandwich is None:
         raise InputError(
             "variance='sandwich' needs a fit to data; a published or known curve has no sandwich. "
             "Leave it out."
         )
-    if method == "calibrated" and fit and (fit._irregular or not fit._smooth):
-        raise InputError(
-            "method='calibrated' needs a regular maximum, and this fit is on a boundary, a kink "
-            "or a flat direction. Use method='signed_root' or a simpler family."
-        )
-    if (fit is not None and fit._background) != (trial.background is not None):
+    if origin.background != (trial.background is not None):
         raise InputError(
             "background_cumulative_hazard goes with a fit that had background_hazard, and only "
             "with one. Give each trial patient's population hazard, summed over their follow-up."
         )
-    if trial.background is not None and (
-        method not in ("asymptotic", "signed_root") or procedure.weights or procedure.t_max
+    if origin.background and (
+        "background" not in method.options or procedure.weights or procedure.t_max
     ):
         raise InputError(
             "With a background hazard, only its total for each patient is known. Use the default "
             "method or 'signed_root', with no weight, and cut the trial yourself in place of t_max."
         )
-    if method == "rmst" and curve._designs:
-        raise InputError("method='rmst' does not adjust for covariates. Use a weighted test.")
-    if method in BOOTSTRAPS and rows and any(x is not None for x in (*rows[2:], *trial[2:])):
-        raise InputError(
-            "The bootstrap needs plain right-censored cohorts: no entry, intervals, weights or "
-            "covariates. Use method='calibrated' or variance='sandwich'."
-        )
+    method.check(comparison)
 
 
 def check_informative(procedure: Procedure, counts: Counts) -> None:
-    if procedure.method == "rmst" and np.isnan(counts.observed).any():
-        raise InputError(
-            "The trial's Kaplan-Meier curve ends before t_max. Choose a t_max within its follow-up."
-        )
+    procedure.method.check_counts(counts)
     if not (np.isfinite(counts.expected).all() and (counts.by_exposure.diagonal() >= 0).all()):
         raise InputError(
             "The reference's cumulative hazard is negative or not finite at some trial times. "
@@ -70,12 +51,7 @@ def check_informative(procedure: Procedure, counts: Counts) -> None:
             "The trial's expected events depend on a parameter that the controls do not determine "
             "(see the fit's notes). Use a simpler family, or t_max within the controls' follow-up."
         )
-    if procedure.method != "rmst" and not (counts.by_exposure.diagonal() > 0).all():
-        raise InputError(
-            "The reference expects no events in the trial: it has no time at risk where the hazard "
-            "and the weight are above 0. Check the times, t_max and any window."
-        )
-    used = counts if procedure.correct else counts.uncorrected()
+    used = procedure.under_null(counts)
     if not ((used.own_variance(procedure.w) + used.reference).diagonal() > 0).all():
         raise InputError(
             "The variance is 0, because it is estimated from the trial's events and there are "
@@ -84,8 +60,10 @@ def check_informative(procedure: Procedure, counts: Counts) -> None:
 
 
 def variance_caveats(procedure: Procedure, counts: Counts) -> list[str]:
-    likelihood_based = procedure.method in ("calibrated", "signed_root")
-    if likelihood_based or (counts.own_variance(procedure.w).diagonal() > 0).all():
+    if (
+        not procedure.method.divides_by_v1
+        or (counts.own_variance(procedure.w).diagonal() > 0).all()
+    ):
         return []
     return [
         "V1 is 0, because it is estimated from the trial's events and there are none, so this "
@@ -112,24 +90,24 @@ def _before_entry(first_entry: float, share: float) -> str:
     )
 
 
-def _published_caveats(fit: Fit, evidence: Evidence) -> list[str]:
-    assert fit._rounding is not None
-    trial, counts = evidence.trial, count_events(evidence)
+def _published_caveats(comparison: Comparison, rounding: np.ndarray) -> list[str]:
+    (curve, trial, _), counts = comparison, count_events(comparison)
     variance, expected = counts.reference[0, 0], counts.expected[0]
-    gradient = fit._cumulative(trial.time.actual)[1].sum(axis=0)
+    gradient = curve.cumulative(trial.time.actual)[1].sum(axis=0)
     if trial.entry is not None:
-        gradient -= fit._cumulative(trial.entry.actual)[1].sum(axis=0)
+        gradient -= curve.cumulative(trial.entry.actual)[1].sum(axis=0)
     remedy = "Ask for the covariance in full precision and unrepaired, or fit the rows."
-    if (error := np.abs(gradient) @ fit._rounding @ np.abs(gradient)) > 0.2 * variance:
+    if (error := np.abs(gradient) @ rounding @ np.abs(gradient)) > 0.2 * variance:
         return [
             "The published covariance has too few digits for this test: its rounding alone could "
             f"change V2 by {error / max(variance, 1e-300):.0%}. {remedy}"
         ]
     # If the parameters can scale the hazard, E is known no better than from a count of the events.
-    value, slopes = fit._cumulative(trial.time.actual.max() * np.geomspace(0.01, 1, 64))
+    value, slopes = curve.cumulative(trial.time.actual.max() * np.geomspace(0.01, 1, 64))
     slopes = np.nan_to_num(slopes / value[:, None])
     scales = np.allclose(slopes @ np.linalg.lstsq(slopes, np.ones(64))[0], 1, atol=1e-6)
-    most, noun = (fit.n, "controls") if np.isnan(fit.events) else (fit.events, "events")
+    n, events = curve.origin.n, curve.origin.events
+    most, noun = (n, "controls") if np.isnan(events) else (events, "events")
     if scales and variance < 0.8 * expected**2 / most:
         return [
             f"The published covariance gives a V2 that {most:.0f} {noun} cannot achieve: it is "
@@ -139,22 +117,21 @@ def _published_caveats(fit: Fit, evidence: Evidence) -> list[str]:
     return []
 
 
-def curve_caveats(curve: Curve, evidence: Evidence) -> list[str]:
-    trial, caveats = evidence.trial, []
-    time = trial.time.actual
-    if isinstance(curve, Fit):
-        plain = dataclasses.replace(evidence, trial=trial._replace(background=None))
+def curve_caveats(comparison: Comparison) -> list[str]:
+    (curve, trial, _), caveats = comparison, []
+    time, origin = trial.time.actual, curve.origin
+    plain = Comparison(curve, trial._replace(background=None))
 
-        def share_until(t: float) -> float:
-            return count_events(plain.cut_at(t)).expected[0] / count_events(plain).expected[0]
+    def share_until(t: float) -> float:
+        return count_events(plain.cut_at(t)).expected[0] / count_events(plain).expected[0]
 
-        if time.max() > curve._last_time:
-            caveats += _far_beyond(curve._last_time, trial, 1 - share_until(curve._last_time))
-        if curve._first_entry and (share := share_until(curve._first_entry)) > _MUCH_BEFORE:
-            caveats.append(_before_entry(curve._first_entry, share))
-        if curve._rounding is not None:
-            caveats += _published_caveats(curve, plain)
-    if defect := curve._defect(time, trial.covariates):
+    if time.max() > origin.last_time:
+        caveats += _far_beyond(origin.last_time, trial, 1 - share_until(origin.last_time))
+    if origin.first_entry and (share := share_until(origin.first_entry)) > _MUCH_BEFORE:
+        caveats.append(_before_entry(origin.first_entry, share))
+    if origin.rounding is not None:
+        caveats += _published_caveats(plain, origin.rounding)
+    if defect := defect_within(curve, time, trial.covariates):
         caveats.append(
             f"Within the trial's follow-up the reference's cumulative hazard {defect}, so the "
             "expected events are in doubt. Use another family or other parameters."

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import in_float64
-from .._checks import check_number
-from .._display import Displayed, Table, cell
-from .._errors import InputError
+from .._base.checks import check_number
+from .._base.display import Displayed, Table, cell
+from .._base.errors import InputError
+from .._runtime.arrays import in_float64
+from .method import HAZARD_RATIO, Effect
 
 _FARTHEST_LOG_RATIO = 32
 
@@ -44,6 +45,7 @@ class OslrResult(Displayed):
     failed_resamples: int = 0
     notes: tuple[str, ...] = ()
     _title: str
+    _effect: Effect
     # The statistic as a function of the log hazard ratio tested, if a ratio describes the effect.
     _statistic_at: Callable[[float], float] | None
     _resampled: np.ndarray | None = None
@@ -60,7 +62,7 @@ class OslrResult(Displayed):
         )
         lowest = -math.inf if self.alternative == "greater" else lowest
         highest = math.inf if self.alternative == "less" else highest
-        if self.method == "rmst":
+        if self._effect != HAZARD_RATIO:
             difference, se = self.observed - self.expected, math.sqrt((self.v1 + self.v2) / self.n)
             return Interval(difference + lowest * se, difference + highest * se)
         if self._statistic_at is None:
@@ -101,20 +103,19 @@ class OslrResult(Displayed):
             near, step = far, 1.5 * step
         return np.float64(math.inf if direction > 0 else 0.0)
 
-    def _effect_row(self) -> list[tuple[str, str]]:
-        means = self.method == "rmst"
-        if self._statistic_at is None and not means:
-            return []
-        try:
-            interval = " to ".join(f"{limit:.4g}" for limit in self.confidence_interval())
-        except InputError:
-            interval = "not available"
-        estimate = self.observed - self.expected if means else self.hazard_ratio
-        label = "difference" if means else "hazard ratio"
-        return [(label, f"{estimate:.4g} (95% interval {interval})")]
-
-    def _table(self) -> Table:
-        noun = "mean" if self.method == "rmst" else "events"
+    def _table(self, level: float | None = None) -> Table:
+        """The interval is at 95% unless a `level` is given, and then says if it is one-sided."""
+        noun, means = self._effect.counted, self._effect != HAZARD_RATIO
+        effect = []
+        if self._statistic_at is not None or means:
+            try:
+                limits = " to ".join(f"{x:.4g}" for x in self.confidence_interval(level or 0.95))
+            except InputError:
+                limits = "not available"
+            estimate = self.observed - self.expected if means else self.hazard_ratio
+            kind = "one-sided " * bool(level and self.alternative != "two-sided")
+            interval = f"{kind}{100 * (level or 0.95):g}% interval {limits}"
+            effect = [(self._effect.label, f"{estimate:.4g} ({interval})")]
         rows = [
             ("patients", self.n),
             (f"observed {noun}", self.observed),
@@ -124,7 +125,7 @@ class OslrResult(Displayed):
             ("reference's share", f"{self.reference_share:.1%} of the full variance"),
             ("Z", self.statistic),
             ("p-value", f"{cell(self.pvalue)} ({self.alternative})"),
-            *self._effect_row(),
+            *effect,
         ]
         return Table(self._title[0].upper() + self._title[1:], (), rows, self.notes)
 

@@ -1,12 +1,10 @@
-"""Statistics built on numbers at risk, in O(n log n): two-sample, Nelson-Aalen, restricted mean."""
+"""Statistics built on numbers at risk, in O(n log n): two-sample and Nelson-Aalen."""
 
 import numpy as np
 
-from .._arrays import Array, namespace
-from .._family.calculus import unit_quadrature
-from .._family.model import Rows, Times
+from .._family.model import Rows
+from .._runtime.arrays import Array, namespace
 from .counts import Counts, plain_counts
-from .evidence import Evidence
 
 
 def _below(values: Array, times: Array, side: str = "left") -> Array:
@@ -23,7 +21,7 @@ def at_risk(rows: Rows, times: Array) -> Array:
     return entered - _below(rows.time.actual, times)
 
 
-def _events_at(time: Array, event: Array) -> Array:
+def events_at(time: Array, event: Array) -> Array:
     """For each row, the number of events at exactly its time."""
     of_events = namespace(time).where(event, time, -1.0)
     return _below(of_events, time, "right") - _below(of_events, time)
@@ -41,7 +39,7 @@ def two_sample(control: Rows, trial: Rows) -> tuple[Array, Array, Array]:
     event = xp.concatenate([control.event, trial.event])
     of_trial = at_risk(trial, time)
     everyone = xp.maximum(of_trial + at_risk(control, time), 1.0)
-    ties = (everyone - _events_at(time, event)) / xp.maximum(everyone - 1, 1.0)
+    ties = (everyone - events_at(time, event)) / xp.maximum(everyone - 1, 1.0)
     return logrank_sums(
         event, np.arange(len(time)) >= len(control.event), of_trial / everyone, ties
     )
@@ -73,29 +71,3 @@ def nelson_aalen_counts(control: Rows, trial: Rows) -> Counts:
     ratio = at_risk(trial, time) / xp.maximum(at_risk(control, time), 1.0)
     ratio = xp.where(control.event, ratio, 0.0)
     return plain_counts(trial.event.sum(), ratio.sum(), (ratio**2).sum())
-
-
-def restricted_means(evidence: Evidence, horizon: float) -> tuple[Array, Array, Array, Array]:
-    """The trial's Kaplan-Meier area and the reference's, and their variances.
-
-    The trial's is NaN if its curve is not known up to the horizon.
-    """
-    trial = evidence.trial
-    xp = namespace(trial.time.value)
-    order = xp.argsort(trial.time.actual)
-    time, event = trial.time.actual[order], trial.event[order]
-    exposed, tied = xp.maximum(at_risk(trial, time), 1.0), _events_at(time, event)
-    # Tied events share their step equally, so that each row can be treated alone.
-    survival = xp.cumprod(xp.where(event, (1 - tied / exposed) ** (1 / xp.maximum(tied, 1)), 1.0))
-    areas = survival * xp.diff(time, append=horizon)
-    remaining = xp.cumsum(areas[::-1])[::-1]
-    greenwood = xp.where(event, remaining**2 / (exposed * xp.maximum(exposed - tied, 1.0)), 0.0)
-    known = (time[-1] >= horizon) | (survival[-1] == 0)
-    observed = xp.where(known, time[0] + areas.sum(), xp.nan)
-
-    nodes, weights = unit_quadrature()
-    cumulative, gradient = evidence.cumulative(Times.of(xp.asarray(horizon * nodes)))
-    mass = weights * xp.exp(-cumulative)
-    slope = xp.where(mass[:, None] > 0, mass[:, None] * gradient, 0.0).sum(axis=0)
-    reference = evidence.variance_of(slope[None, :], mass.sum())[0, 0]
-    return observed, horizon * mass.sum(), greenwood.sum(), horizon**2 * reference

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._arrays import Array, namespace
-from .._compile import Tuning
-from .._errors import InputError
+from .._base.checks import check_number
+from .._base.errors import InputError
+from .._runtime.arrays import Array, namespace
+from .._runtime.compile import Tuning
 
 Weight = Callable[[Array, Array], Array]
 
@@ -39,6 +40,36 @@ class Window:
         if self.after == 0:
             return f"early({self.until:.15g})"
         return f"middle({self.after:.15g},{self.until:.15g})"
+
+
+def fleming_harrington(rho: float, gamma: float) -> Weight:
+    """S(t)^rho (1 − S(t))^gamma, with the reference's S: rho stresses early times, gamma late."""
+    return FlemingHarrington(
+        check_number("rho", rho, inclusive=True), check_number("gamma", gamma, inclusive=True)
+    )
+
+
+def early(until: float) -> Weight:
+    """Count only the time up to `until`."""
+    return Window(0.0, check_number("until", until))
+
+
+def middle(after: float, until: float) -> Weight:
+    """Count only the time in (after, until]."""
+    window = Window(check_number("after", after), check_number("until", until))
+    if after >= until:
+        raise InputError(f"The window ({after}, {until}] is empty. Give the earlier time first.")
+    return window
+
+
+def delayed(after: float) -> Weight:
+    """Count only the time after `after`."""
+    return Window(check_number("after", after), math.inf)
+
+
+_NAMED: dict[str, Callable[..., Weight]] = {
+    own.__name__: own for own in (fleming_harrington, early, middle, delayed)
+} | {"fh": fleming_harrington}
 
 
 class Custom:
@@ -77,13 +108,10 @@ def as_weights(weight: Any) -> tuple[Weight, ...]:
 
 
 def _named(text: str) -> Weight:
-    from .. import weights
-
     match = re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)
-    name = match and {"fh": "fleming_harrington"}.get(match[1], match[1])
     try:
-        if match and name in weights.__all__:
-            return getattr(weights, str(name))(*map(float, match[2].split(",")))
+        if match and match[1] in _NAMED:
+            return _NAMED[match[1]](*map(float, match[2].split(",")))
     except InputError:
         raise
     except (TypeError, ValueError):

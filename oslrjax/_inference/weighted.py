@@ -1,37 +1,40 @@
 """Weighted counts: O = Σ δ w(X) and E = Σ ∫ w dΛ, with the reference's variance."""
 
-import dataclasses
 import itertools
 import math
 
 import jax
 import numpy as np
 
-from .._arrays import Array, namespace
-from .._errors import InputError
+from .._base.errors import InputError
 from .._family.model import Times
 from .._fitting.data import take
+from .._runtime.arrays import Array, namespace
+from .comparison import Comparison
 from .counts import Counts
-from .evidence import Evidence
 from .weight import Weight, Window, weight_name
 
 CELLS = 64
 
 
-def weighted_counts(evidence: Evidence, weights: tuple[Weight, ...]) -> Counts:
-    sums = _refined(evidence, weights) if evidence.on_host else _sums(evidence, weights, CELLS)
+def weighted_counts(comparison: Comparison, weights: tuple[Weight, ...]) -> Counts:
+    sums = (
+        _refined(comparison, weights)
+        if comparison.reference.on_host
+        else _sums(comparison, weights, CELLS)
+    )
     observed, expected, by_events, by_exposure, gradient = sums
-    reference = evidence.variance_of(gradient, by_exposure.diagonal() ** 0.5 + expected)
+    reference = comparison.reference.variance_of(gradient, by_exposure.diagonal() ** 0.5 + expected)
     return Counts(observed, expected, by_events, by_exposure, reference)
 
 
-def _refined(evidence: Evidence, weights: tuple[Weight, ...]) -> tuple[Array, ...]:
+def _refined(comparison: Comparison, weights: tuple[Weight, ...]) -> tuple[Array, ...]:
     """Outside a batch, the cells are halved until the integrals stop changing."""
-    trial, previous, change = evidence.trial, None, math.inf
+    trial, previous, change = comparison.trial, None, math.inf
     for cells in (CELLS, 2 * CELLS, 8 * CELLS, 32 * CELLS):
         size = 2**18 // cells
         groups = (take(trial, slice(i, i + size)) for i in range(0, len(trial.event), size))
-        parts = [_sums(dataclasses.replace(evidence, trial=g), weights, cells) for g in groups]
+        parts = [_sums(comparison._replace(trial=g), weights, cells) for g in groups]
         sums: tuple[Array, ...] = tuple(map(sum, zip(*parts, strict=True)))
         if not all(np.isfinite(part).all() for part in sums):
             raise InputError("A weight is NaN or infinite at some time in the trial. Bound it.")
@@ -64,16 +67,16 @@ def _evaluate(weights: tuple[Weight, ...], time: Array, cumulative: Array) -> Ar
     return xp.stack(values)
 
 
-def _sums(evidence: Evidence, weights: tuple[Weight, ...], cells: int) -> tuple[Array, ...]:
-    trial = evidence.trial
+def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tuple[Array, ...]:
+    trial = comparison.trial
     xp = namespace(trial.time.value)
     end = trial.time.actual
     start = xp.zeros_like(end) if trial.entry is None else trial.entry.actual
-    at_end = evidence.cumulative(trial.time, trial.covariates)[0]
+    at_end = comparison.reference.cumulative(trial.time, trial.covariates)[0]
     at_events = xp.where(trial.event, _evaluate(weights, end, at_end), 0.0)
 
     # Cells of about equal √Λ: fine near 0, where a hazard or a weight can be singular.
-    halfway = evidence.cumulative(Times.of(end / 2), trial.covariates)[0]
+    halfway = comparison.reference.cumulative(Times.of(end / 2), trial.covariates)[0]
     steepness = xp.nan_to_num(xp.log2(at_end / halfway), nan=1.0, posinf=1e3)
     grading = 2 / xp.clip(steepness, 0.4, 1e3)
     windows = [weight for weight in weights if isinstance(weight, Window)]
@@ -83,21 +86,23 @@ def _sums(evidence: Evidence, weights: tuple[Weight, ...], cells: int) -> tuple[
     pieces = []
     for first, last in itertools.pairwise(edges):
         low, high = xp.clip(first, start, end), xp.clip(last, start, end)
-        pieces.append(_integrals(evidence, weights, low[:, None] + (high - low)[:, None] * share))
+        pieces.append(_integrals(comparison, weights, low[:, None] + (high - low)[:, None] * share))
     expected, by_exposure, gradient = map(sum, zip(*pieces, strict=True))
     return at_events.sum(axis=1), expected, at_events @ at_events.T, by_exposure, gradient
 
 
-def _integrals(evidence: Evidence, weights: tuple[Weight, ...], grid: Array) -> tuple[Array, ...]:
+def _integrals(
+    comparison: Comparison, weights: tuple[Weight, ...], grid: Array
+) -> tuple[Array, ...]:
     """Σ ∫ w dΛ, Σ ∫ w wᵀ dΛ and Σ ∫ w d∇Λ over each patient's row of times.
 
     The gradient does not pass through w, even if w depends on the fit: that term multiplies
     dN − Y dΛ, which has mean zero, and vanishes asymptotically.
     """
-    xp, covariates = namespace(grid), evidence.trial.covariates
+    xp, covariates = namespace(grid), comparison.trial.covariates
     if covariates is not None:
         covariates = xp.repeat(covariates, grid.shape[1], axis=0)
-    cumulative, gradient = evidence.cumulative(Times.of(grid.ravel()), covariates)
+    cumulative, gradient = comparison.reference.cumulative(Times.of(grid.ravel()), covariates)
     cumulative, gradient = cumulative.reshape(grid.shape), gradient.reshape(*grid.shape, -1)
 
     def midpoint_rule(stride: int) -> tuple[Array, ...]:

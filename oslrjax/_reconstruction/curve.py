@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oslrjax._errors import InputError, first_rows
+from oslrjax._base.errors import InputError, first_rows
 
 # What a slip of the hand explains, as a share of the axis. More is an error, not cleaned.
 SLIP = 0.02

@@ -13,8 +13,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from oslrjax._errors import InputError
-from oslrjax._kaplan_meier import KaplanMeier
+from oslrjax._base.errors import InputError
+from oslrjax._inference.kaplan_meier import KaplanMeier
 from oslrjax._reconstruction.curve import Curve
 
 Rows = tuple[NDArray[np.float64], NDArray[np.int64]]

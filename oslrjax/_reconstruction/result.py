@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oslrjax._display import Displayed, Table
-from oslrjax._errors import warn
-from oslrjax._kaplan_meier import KaplanMeier
+from oslrjax._base.display import Displayed, Table
+from oslrjax._base.errors import warn
+from oslrjax._inference.kaplan_meier import KaplanMeier
 from oslrjax._reconstruction.curve import as_proportions, clean, numbers
 from oslrjax._reconstruction.inversion import invert
 from oslrjax._reconstruction.risk_table import count, require_consistent, risk_table

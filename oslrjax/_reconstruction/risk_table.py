@@ -5,7 +5,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oslrjax._errors import InputError, first_rows
+from oslrjax._base.errors import InputError, first_rows
 from oslrjax._reconstruction.curve import SLIP, Curve, numbers
 
 _MOST_PATIENTS = 10_000_000

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, warn
+from .._base.errors import InputError, warn
+from .._family.curve import reference_of
 from .._files.cohort import _SUSPICIOUS_RATIO, Cohort
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
 from .._inference.nonparametric import NelsonAalen, logrank_test
+from .._inference.options import PAPER, procedure
 from .._inference.oslr import oslr_test
-from .._inference.procedure import PAPER, Procedure, procedure
+from .._inference.procedure import Procedure
 from .._inference.result import Interval, LogrankResult, OslrResult
 
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
@@ -28,7 +30,7 @@ class Source(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reference:
+class Examined:
     """What the trial is compared with, and how well it describes the controls."""
 
     curve: Fit | Selection | NelsonAalen
@@ -46,33 +48,32 @@ class Reference:
         return curve if isinstance(curve, Fit) else None
 
 
-def examine(curve: Fit | Selection | NelsonAalen) -> Reference:
-    fit = Reference(curve, None, None).fit
+def examine(curve: Fit | Selection | NelsonAalen) -> Examined:
+    fit = Examined(curve, None, None).fit
     if fit is None:
-        return Reference(curve, None, None)
-    if fit._rows is None:
-        return Reference(
-            curve, None, "Goodness of fit needs the control rows, which are not saved."
-        )
-    if fit._rows.upper is not None or fit._background:
+        return Examined(curve, None, None)
+    origin = reference_of(fit).origin
+    if origin.rows is None:
+        return Examined(curve, None, "Goodness of fit needs the control rows, which are not saved.")
+    if origin.rows.upper is not None or origin.background:
         reason = "Goodness of fit needs exact event times and no background hazard."
-        return Reference(curve, None, reason)
+        return Examined(curve, None, reason)
     try:
         goodness = goodness_of_fit(fit)
     except InputError as error:
-        return Reference(curve, None, str(error))
+        return Examined(curve, None, str(error))
     if goodness.pvalue < _POOR_FIT:
         warn(
             f"The {fit.family.name} family describes the controls poorly (goodness of fit, "
             f"p = {goodness.pvalue:.2g}), which can bias the expected events. Try a more flexible "
             "family, such as spline_hazard_2, or the Nelson-Aalen reference."
         )
-    return Reference(curve, goodness, None)
+    return Examined(curve, goodness, None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    reference: Reference
+    reference: Examined
     control: Cohort | None
     trial: Cohort
     # The trial's covariates, if the fit has any.
@@ -88,7 +89,7 @@ class Findings:
 
 
 def assess(
-    reference: Reference,
+    reference: Examined,
     control: Cohort | None,
     trial: Cohort,
     *,
@@ -102,7 +103,7 @@ def assess(
     """Run the test that `options` choose, and the tests that are shown beside it."""
     fit = reference.fit
     chosen = procedure(**options, reference="fit" if fit else "nelson_aalen")
-    data = trial.data if fit and fit._designs else None
+    data = trial.data if fit and reference_of(fit).origin.designs else None
     common: dict[str, Any] = {"alternative": alternative, "t_max": chosen.t_max}
 
     def test(**own: Any) -> OslrResult:
@@ -152,10 +153,11 @@ def _interval(result: OslrResult, alpha: float) -> Interval | None:
 
 def _check_unit(saved: Fit, trial: Cohort, counts: Any) -> None:
     """A saved fit states no unit. The test itself warns only if the trial's times are longer."""
-    shorter = saved._last_time >= _SUSPICIOUS_RATIO * trial.time.max()
+    last = reference_of(saved).origin.last_time
+    shorter = last >= _SUSPICIOUS_RATIO * trial.time.max()
     if shorter and isinstance(counts, OslrResult) and counts.hazard_ratio >= _SUSPICIOUS_RATIO:
         warn(
             f"The saved fit and the trial may use different units of time: the longest times are "
-            f"{saved._last_time:.4g} and {trial.time.max():.4g}, and the trial has "
+            f"{last:.4g} and {trial.time.max():.4g}, and the trial has "
             f"{counts.hazard_ratio:.3g} times the expected events. Nothing was converted."
         )

@@ -12,8 +12,8 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._display import Table, cell, printable
-from .._errors import InputError
+from .._base.display import Table, cell, printable
+from .._base.errors import InputError
 from .._version import __version__
 from ..plot._style import rendered
 from .findings import Findings

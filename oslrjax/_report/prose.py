@@ -1,6 +1,8 @@
 """An analysis in words: one sentence on what it means, and the paragraph on its methods."""
 
-from .._inference.procedure import BOOTSTRAPS, Procedure
+from .._family.curve import reference_of
+from .._inference.method import HAZARD_RATIO, OURS
+from .._inference.options import procedure
 from .._inference.result import OslrResult
 from .._inference.weight import weight_name
 from .findings import Findings
@@ -20,7 +22,6 @@ _REFERENCES = {
     "Chu 2020": "Chu (2020), for weighted one-sample tests.",
     "Szurewsky 2025": "Szurewsky (2025), for their combination.",
 }
-_OURS = "oslrjax's own, supported by its simulations only and not published"
 
 
 def _p(pvalue: float) -> str:
@@ -30,10 +31,8 @@ def _p(pvalue: float) -> str:
 
 def conclusion(findings: Findings) -> str:
     result, chosen = findings.result, findings.procedure
-    words = {"less": "lower", "greater": "higher", "two-sided": "different"}
-    noun = "hazard"
-    if chosen.method == "rmst":
-        words, noun = words | {"less": "longer", "greater": "shorter"}, "restricted mean survival"
+    noun, (less, greater) = chosen.method.effect.subject, chosen.method.effect.directions
+    words = {"less": less, "greater": greater, "two-sided": "different"}
     if result.pvalue <= findings.alpha:
         side = "less" if result.statistic < 0 else "greater"
         side = side if result.alternative == "two-sided" else result.alternative
@@ -57,7 +56,7 @@ def conclusion(findings: Findings) -> str:
 def _if_ignored(findings: Findings) -> str:
     """What the same test would say uncorrected, if it is among those shown and would disagree."""
     chosen = findings.procedure
-    plain = Procedure(w=chosen.w, t_max=chosen.t_max, reference=chosen.reference)
+    plain = procedure(w=chosen.w, t_max=chosen.t_max, reference=chosen.reference)
     other = findings.comparisons.get(
         {0.0: "uncorrected_w0", 0.5: "uncorrected_wu"}.get(chosen.w, "")
     )
@@ -92,14 +91,15 @@ def _reference(findings: Findings) -> list[str]:
             f"The family had the lowest {ranked.criterion.upper()} of {len(ranked._candidates)} "
             f"candidates; this choice {counted}."
         )
-    if fit._designs:
+    behind = reference_of(fit).origin
+    if behind.designs:
         targets = {"ph": "as proportional hazards", "aft": "as accelerated time"}
-        terms = (f"{d.formula} {targets.get(on, f'on {on}')}" for on, d in fit._designs.items())
+        terms = (f"{d.formula} {targets.get(on, f'on {on}')}" for on, d in behind.designs.items())
         sentences.append(
             f"Each trial patient was compared with the curve for their covariates "
-            f"({'; '.join(terms)}). This adjustment is {_OURS}."
+            f"({'; '.join(terms)}). This adjustment is {OURS}."
         )
-    if fit._background:
+    if behind.background:
         sentences.append("The curve describes the excess over a known background hazard.")
     if reference.goodness:
         sentences.append(
@@ -112,31 +112,9 @@ def _reference(findings: Findings) -> list[str]:
 def _test(findings: Findings) -> list[str]:
     chosen, fitted = findings.procedure, findings.reference.fit is not None
     source = _PAPER if fitted else "Danzer et al. 2022"
-    if chosen.method == "calibrated":
-        return [
-            "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r*, "
-            "with Severini's empirical covariances, in a joint model of both cohorts in which the "
-            "trial's hazard is a constant multiple of the controls'. "
-            f"Its use for this comparison is {_OURS}."
-        ]
-    if chosen.method == "signed_root":
-        sentences = [
-            "The trial was tested with the signed likelihood root for its observed events against "
-            f"those expected under the reference. This test is {_OURS}."
-        ]
-    elif chosen.method == "rmst":
-        sentences = [
-            f"The trial's Kaplan-Meier restricted mean survival up to time {chosen.t_max:g} was "
-            "compared with the reference's."
-        ]
-    else:
-        variance = {0.0: "from the expected events", 0.5: "as in Wu 2014"}.get(
-            chosen.w, "from the observed and expected events"
-        )
-        sentences = [
-            "The trial was tested with the one-sample log-rank test (Breslow 1975), with its own "
-            f"variance estimated {variance} (w = {chosen.w:g})."
-        ]
+    sentences = chosen.method.sentences(chosen)
+    if "correct" not in chosen.method.options:
+        return sentences
     names = ", ".join(map(weight_name, chosen.weights))
     if len(chosen.weights) > 1:
         sentences.append(
@@ -148,33 +126,29 @@ def _test(findings: Findings) -> list[str]:
     if not chosen.correct:
         return [*sentences, "The reference was treated as known, which inflates the type I error."]
     sentences.append(f"The sampling variability of the reference was allowed for ({source}).")
-    if chosen.weights or chosen.method == "rmst":
-        sentences.append(f"The extension of that correction to this test is {_OURS}.")
+    if chosen.weights or chosen.method.effect != HAZARD_RATIO:
+        sentences.append(f"The extension of that correction to this test is {OURS}.")
     if chosen.variance == "sandwich":
         sentences.append(
             "The reference's covariance was the sandwich estimate (White 1982). "
-            f"{_PAPER} suggest this; its use here is {_OURS}."
+            f"{_PAPER} suggest this; its use here is {OURS}."
         )
     return sentences
 
 
 def _inference(findings: Findings) -> list[str]:
     chosen, result, sentences = findings.procedure, findings.result, []
-    if chosen.method in BOOTSTRAPS:
-        curve = "the pooled Kaplan-Meier curve" if chosen.method == "bootstrap" else "the fit"
-        sentences.append(
-            f"The p-value comes from {chosen.resamples:,} resampled studies (seed {findings.seed}; "
-            f"{result.failed_resamples:,} failed), with event times drawn from {curve} and each "
-            f"cohort's own censoring. This bootstrap is {_OURS}."
-        )
-    if chosen.t_max and chosen.method != "rmst":
+    if chosen.resamples:
+        counts = (chosen.resamples, findings.seed, result.failed_resamples)
+        sentences.append(chosen.method.resampling_sentence(*counts))
+    if chosen.t_max and not chosen.method.needs_t_max:
         sentences.append(f"The trial's follow-up was cut at time {chosen.t_max:g}.")
     cohorts = {"the controls": findings.control, "the trial": findings.trial}
     if delayed := [name for name, own in cohorts.items() if own and own.entry is not None]:
         sentences.append(f"Delayed entry was allowed for in {' and '.join(delayed)}.")
     sides = "two-sided" if result.alternative == "two-sided" else "one-sided"
     sentences.append(f"The test was {sides} at the {100 * findings.alpha:g}% level.")
-    if findings.interval and chosen.method != "rmst":
+    if findings.interval and chosen.method.effect == HAZARD_RATIO:
         sentences.append(
             "The interval holds the constant hazard ratios that the test would not reject; this "
             "construction is oslrjax's own."

@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
-from .._display import Table
+from .._base.display import Table
 from .._files.cohort import Cohort
 from .._inference.result import OslrResult
-from .findings import Findings, Reference
+from .findings import Examined, Findings
 
 _TEST_NAMES = {
     "uncorrected_w0": "uncorrected, w = 0",
@@ -38,7 +38,7 @@ def data_table(findings: Findings) -> Table:
     return dataclasses.replace(table, notes=[saved, *table.notes])
 
 
-def reference_tables(reference: Reference) -> list[Table]:
+def reference_tables(reference: Examined) -> list[Table]:
     fit, tables = reference.fit, []
     if fit is None:
         return [reference.curve._table()]
@@ -82,18 +82,8 @@ def _sides(findings: Findings) -> str:
 
 
 def chosen_table(findings: Findings) -> Table:
-    result, interval = findings.result, findings.interval
-    # Its own table would search for a 95% interval; ours is at the level of the test.
-    table = dataclasses.replace(result, _statistic_at=None)._table()
-    rows = [row for row in table.rows if row[0] != "difference"]
-    if len(findings.procedure.weights) < 2:
-        means = result.method == "rmst"
-        estimate = result.observed - result.expected if means else result.hazard_ratio
-        limits = f"{interval.low:.4g} to {interval.high:.4g}" if interval else "not available"
-        kind = "" if result.alternative == "two-sided" else "one-sided "
-        effect = f"{estimate:.4g} ({kind}{100 * (1 - findings.alpha):g}% interval {limits})"
-        rows.append(("difference in means" if means else "hazard ratio", effect))
-    return Table(f"Chosen test: {result._title}", (), rows, table.notes)
+    table = findings.result._table(1 - findings.alpha)
+    return dataclasses.replace(table, title=f"Chosen test: {findings.result._title}")
 
 
 def all_tables(findings: Findings) -> list[Table]:

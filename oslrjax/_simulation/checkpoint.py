@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import PathLike, write_atomically
-from .._errors import InputError, warn
+from .._base.atomic import PathLike, write_atomically
+from .._base.errors import InputError, warn
 from .._version import __version__
 from .fingerprint import curve_probes, description, first_difference, statistic_probes
 from .job import Job
 from .local import Chunk
 from .randomness import key_for
-from .tally import LEVELS, Tally
+from .rejections import LEVELS, Rejections
 
 FORMAT, VERSION = "oslrjax-checkpoint", 1
 _MANIFEST = "study.json"
@@ -66,31 +66,31 @@ class Checkpoint:
             )
         return stored
 
-    def finished(self) -> Iterator[tuple[Chunk, Tally]]:
+    def finished(self) -> Iterator[tuple[Chunk, Rejections]]:
         """The stored chunks in order, none overlapping another."""
         names = (re.fullmatch(r"(\d+)-(\d+)-(\d+)\.npz", p.name) for p in self.folder.iterdir())
         reached: dict[int, int] = {}
         for chunk in sorted(Chunk(*map(int, name.groups())) for name in names if name):
             # Overlaps come from runs with other chunk sizes; they hold the same replicates.
-            if chunk.first >= reached.get(chunk.job, 0) and (tally := self._read(chunk)):
+            if chunk.first >= reached.get(chunk.job, 0) and (rejections := self._read(chunk)):
                 reached[chunk.job] = chunk.last
-                yield chunk, tally
+                yield chunk, rejections
 
     def _path(self, chunk: Chunk) -> Path:
         return self.folder / f"{chunk.job}-{chunk.first}-{chunk.last}.npz"
 
-    def _read(self, chunk: Chunk) -> Tally | None:
+    def _read(self, chunk: Chunk) -> Rejections | None:
         path = self._path(chunk)
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 if stored["stamp"] != self.stamp or tuple(stored["chunk"]) != chunk:
                     raise InputError(f"{path} belongs to another study or chunk. Move it away.")
                 parts = (stored["counts"], stored["failed"], stored["selected"])
-                tally = Tally(
+                rejections = Rejections(
                     chunk.last - chunk.first, *parts, stored["kept"] if self.keep else None
                 )
-            if tally.counts.shape == (len(self.jobs[chunk.job].procedures), 3, len(LEVELS)):
-                return tally
+            if rejections.counts.shape == (len(self.jobs[chunk.job].procedures), 3, len(LEVELS)):
+                return rejections
         except InputError:
             raise
         except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile, zlib.error):
@@ -98,9 +98,11 @@ class Checkpoint:
         warn(f"{path} is damaged, so its runs are simulated again.")
         return None
 
-    def write(self, chunk: Chunk, tally: Tally) -> None:
-        arrays: dict[str, Any] = {"counts": tally.counts, "failed": tally.failed}
-        arrays |= {"selected": tally.selected} | ({"kept": tally.kept} if self.keep else {})
+    def write(self, chunk: Chunk, rejections: Rejections) -> None:
+        arrays: dict[str, Any] = {"counts": rejections.counts, "failed": rejections.failed}
+        arrays |= {"selected": rejections.selected} | (
+            {"kept": rejections.kept} if self.keep else {}
+        )
         content = io.BytesIO()
         np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
         write_atomically(self._path(chunk), content.getvalue())

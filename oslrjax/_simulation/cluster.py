@@ -8,13 +8,13 @@ import threading
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._version import __version__
 from .devices import placement
 from .fingerprint import curve_probes, first_difference
 from .job import Job
 from .local import Chunk, Workshop
-from .tally import Tally
+from .rejections import Rejections
 
 _IN_FLIGHT = 2000
 _TYPICAL_CHUNK = 8192
@@ -24,7 +24,9 @@ _workshops: dict[str, Workshop] = {}
 _lock = threading.Lock()
 
 
-def _run_on_worker(token: str, payload: bytes, version: str, chunk: Chunk) -> tuple[Chunk, Tally]:
+def _run_on_worker(
+    token: str, payload: bytes, version: str, chunk: Chunk
+) -> tuple[Chunk, Rejections]:
     if version != __version__:
         raise InputError(f"A worker has oslrjax {__version__}, not {version}. Install the same.")
     with _lock:
@@ -51,7 +53,7 @@ def run_on_cluster(
     device: str | None,
     batch: int | None,
     keep: bool,
-) -> Generator[tuple[Chunk, Tally]]:
+) -> Generator[tuple[Chunk, Rejections]]:
     """Finished chunks in any order. The scheduler repeats those of a worker that is lost."""
     try:
         import cloudpickle

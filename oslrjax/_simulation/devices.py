@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._inference.batch import batch_size
 from .job import Job
 

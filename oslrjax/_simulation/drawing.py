@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Array
-from .._compile import compiled
-from .._family.curve import Curve
+from .._family.curve import reference_of
 from .._family.model import Model, Rows, Times
+from .._family.reference import Reference
 from .._family.sampler import Sampler, check_drawable, event_times, make_sampler
+from .._family.soundness import guarded_at
+from .._runtime.arrays import Array
+from .._runtime.compile import compiled
 from ..special._logarithm import log_of_normal
 from .randomness import key_for, splitmix, uniforms
 from .scenario import Censoring, Scenario, Steps
@@ -88,18 +90,18 @@ def draw_batch(
 
 
 @functools.lru_cache(maxsize=32)
-def _sampler(curve: Curve, horizon: float, lowest_ratio: float) -> Sampler:
+def _sampler(curve: Reference, horizon: float, lowest_ratio: float) -> Sampler:
     check_drawable(curve, horizon)
     return make_sampler(curve, horizon, lowest_ratio)
 
 
 def make_arm(
-    curve: Curve, ratios: Steps, censoring: Censoring, size: int, stream: int
+    curve: Reference, ratios: Steps, censoring: Censoring, size: int, stream: int
 ) -> tuple[Shape, Arm]:
     starts, levels = np.array(ratios).T
     horizon = censoring._horizon
     sampler = _sampler(curve, horizon, min(levels.min(), 0.25))
-    at_changes = curve._cumulative(np.minimum(starts, 2 * horizon))[0]
+    at_changes = curve.cumulative(np.minimum(starts, 2 * horizon))[0]
     baseline = Polyline(np.append(0.0, np.cumsum(levels[:-1] * np.diff(at_changes))), 1 / levels)
     times, recruited = censoring._recruitment
     # A pause in recruitment is a jump in the calendar time of entry.
@@ -114,16 +116,38 @@ def make_arm(
         np.float64(horizon),
         np.float64(censoring.dropout) if censoring.dropout else None,
     )
-    return Shape(size, stream, curve._model if sampler.table is None else None), arm
+    return Shape(size, stream, curve.model if sampler.table is None else None), arm
 
 
-def control_arm(scenario: Scenario, size: int) -> tuple[Shape, Arm]:
-    return make_arm(scenario.control, ((0.0, 1.0),), scenario._control_censoring, size, 0)
+class Draws:
+    """A scenario made ready to draw: its curves guarded, and its samplers built."""
 
+    may_tie = False
 
-def trial_arm(scenario: Scenario) -> tuple[Shape, Arm]:
-    curve = scenario.trial or scenario.control
-    return make_arm(curve, scenario._ratio_steps, scenario._trial_censoring, scenario.n_trial, 1)
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        self.scenario, self.key = scenario, scenario_key(scenario, seed)
+        times = scenario._horizon * np.linspace(0.02, 1, 45) ** 2
+        self.truth, notes = guarded_at(reference_of(scenario.control), times)
+        trial, more = (
+            guarded_at(reference_of(scenario.trial), times) if scenario.trial else (self.truth, [])
+        )
+        self.notes = frozenset(notes + more)
+        controls = [self._controls(scenario.n_control)] if scenario.n_control else []
+        own = make_arm(trial, scenario._ratio_steps, scenario._trial_censoring, scenario.n_trial, 1)
+        self.shapes, self.arms = zip(*controls, own, strict=True)
+
+    def _controls(self, size: int) -> tuple[Shape, Arm]:
+        return make_arm(self.truth, ((0.0, 1.0),), self.scenario._control_censoring, size, 0)
+
+    def __call__(self, indices: np.ndarray) -> tuple[Rows | None, Rows]:
+        *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
+        return (controls[0] if controls else None), trials
+
+    def pilot(self, size: int) -> Rows:
+        """One large cohort of controls, the same for every seed."""
+        shape, arm = self._controls(size)
+        (drawn,) = draw_batch((shape,), (arm,), np.uint64(0), np.zeros(1, np.uint64))
+        return jax.tree.map(lambda column: np.asarray(column)[0], drawn)
 
 
 def scenario_key(scenario: Scenario, seed: int) -> np.uint64:

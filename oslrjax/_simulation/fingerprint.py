@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import in_float64
+from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.guard import on_grid
 from .._inference.batch import batch_size
 from .._inference.procedure import Procedure
 from .._inference.weight import Custom, weight_name
+from .._runtime.arrays import in_float64, to_numpy
 from .drawing import scenario_key
 from .job import Job, Runner
+from .randomness import key_for
+from .scenario import Scenario
 
 Probes = dict[str, list[float]]
 
@@ -28,14 +31,23 @@ def description(job: Job) -> dict[str, Any]:
         if not isinstance(chosen, Procedure):
             return "custom"
         own = {field.name: getattr(chosen, field.name) for field in dataclasses.fields(chosen)}
-        return own | {"weights": list(map(weight_name, chosen.weights))}
+        return own | {
+            "method": chosen.method.name,
+            "weights": list(map(weight_name, chosen.weights)),
+        }
 
     def family(own: Family) -> dict[str, Any]:
         fixed = {name: value.tolist() for name, value in own.fixed.items()}
         return {"name": own.name, "parameters": list(own.parameters), "fixed": fixed}
 
+    own = job.scenario
+    key = (
+        scenario_key(own, job.seed)
+        if isinstance(own, Scenario)
+        else key_for(job.seed, own.n_control, own.n_trial)
+    )
     return {
-        "seed and scenario": f"{scenario_key(job.scenario, job.seed):016x}",
+        "seed and scenario": f"{key:016x}",
         "families": list(map(family, job.families)),
         "procedures": [[label, options(chosen)] for label, chosen in job.procedures],
     }
@@ -50,12 +62,18 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
     probes: Probes = {}
     for number, job in enumerate(jobs, 1):
         scenario = job.scenario
-        horizon = max(scenario._control_censoring._horizon, scenario._trial_censoring._horizon)
-        times = horizon * np.linspace(0, 1, 25)[1:] ** 2
-        for role, curve in (("control", scenario.control), ("trial", scenario.trial)):
+        horizon = scenario._horizon if isinstance(scenario, Scenario) else 1000.0
+        times, curves = horizon * np.linspace(0, 1, 25)[1:] ** 2, {}
+        if isinstance(scenario, Scenario):
+            curves = {"control": scenario.control, "trial": scenario.trial}
+        else:
+            drawn = to_numpy(job.draws()(np.arange(16, dtype=np.uint64)))
+            totals = [x.sum(axis=1) for rows in drawn for x in (rows.time.actual, rows.event)]
+            probes[f"the generator of scenario {number}"] = _listed(totals)
+        for role, curve in curves.items():
             if curve is not None:
-                value, gradient = curve._cumulative(times)
-                variance = np.sum(gradient @ curve._covariance * gradient, axis=1)
+                value, gradient = reference_of(curve).cumulative(times)
+                variance = np.sum(gradient @ reference_of(curve).covariance * gradient, axis=1)
                 key = f"the {role} curve of scenario {number} ({curve.family.name})"
                 probes[key] = _listed([value, variance] if scenario.n_control is None else value)
         for family in job.families:

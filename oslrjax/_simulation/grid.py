@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_number
-from .._errors import InputError
+from .._base.checks import check_choice, check_number
+from .._base.errors import InputError
 from .scenario import Scenario
 
 MAX_SCENARIOS = 10_000

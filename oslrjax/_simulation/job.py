@@ -9,34 +9,35 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import in_float64, to_numpy
-from .._checks import check_count
-from .._errors import ConvergenceError, InputError
-from .._family.curve import guarded_curve
+from .._base.checks import check_count
+from .._base.errors import ConvergenceError, InputError
+from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.model import Rows
 from .._fitting.batch import AUDITED, BatchFitter, fit_or_none
 from .._fitting.data import take
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates
-from .._inference.batch import Analyser, Statistic, needs_fit
-from .._inference.bootstrap import bootstrap_pvalues, resampled_statistics
-from .._inference.procedure import BOOTSTRAPS, PAPER, Procedure, as_procedure
-from .._inference.statistic import Tested
+from .._inference.batch import ON_DEVICE, ON_HOST, WITH_TIES, Analyser, Test, needs_fit
+from .._inference.method import Statistic, resampled_pvalues
+from .._inference.options import PAPER, as_procedure
+from .._inference.procedure import Procedure
 from .._inference.weight import Custom
-from .drawing import control_arm, draw_batch, scenario_key, trial_arm
+from .._runtime.arrays import in_float64, to_numpy
+from .drawing import Draws
+from .generator import Generated, GeneratedDraws, generated
 from .randomness import splitmix
+from .rejections import Rejections
 from .scenario import Scenario
-from .tally import Tally
 
 _PILOT_SIZE = 4096
 
-Labelled = tuple[tuple[str, Statistic], ...]
+Labelled = tuple[tuple[str, Test], ...]
 
 
 @dataclass(frozen=True)
 class Job:
-    scenario: Scenario
+    scenario: Scenario | Generated
     # Several are chosen between by AIC in each run. Empty if no controls are drawn.
     families: tuple[Family, ...]
     procedures: Labelled
@@ -46,10 +47,15 @@ class Job:
     def patients(self) -> int:
         return self.scenario.n_trial + (self.scenario.n_control or 0)
 
+    def draws(self) -> Draws | GeneratedDraws:
+        if isinstance(self.scenario, Generated):
+            return GeneratedDraws(self.scenario, self.seed)
+        return Draws(self.scenario, self.seed)
+
     @property
     def cost(self) -> int:
         """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
-        size = max((len(family._model.kinds) for family in self.families), default=1)
+        size = max((len(family._model.domains) for family in self.families), default=1)
         weighted = any(getattr(chosen, "weights", ()) for _, chosen in self.procedures)
         return max(size**2 // 4, 16 if weighted else 1)
 
@@ -68,7 +74,13 @@ class Job:
 
 def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job:
     if not isinstance(scenario, Scenario):
-        raise InputError(f"Expected an oj.Scenario, not {type(scenario).__name__}.")
+        if not callable(scenario) or isinstance(scenario, Family):
+            raise InputError(
+                f"Expected an oj.Scenario or a generator, not {type(scenario).__name__}."
+            )
+        if family is None:
+            raise InputError("A generator has no true family to fit by default. Give family=.")
+        scenario = generated(scenario)
     drawn = scenario.n_control is not None
     if family is not None and not drawn:
         raise InputError(
@@ -76,7 +88,7 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
             "Give it n_control, or leave family= out."
         )
     if family is None and drawn:
-        family = getattr(scenario.control, "_requested", None) or scenario.control.family
+        family = reference_of(scenario.control).origin.requested or scenario.control.family
     listed = isinstance(family, list | tuple)
     families = check_candidates(family if listed else [family]) if drawn else ()
     for candidate in families:
@@ -84,9 +96,13 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
             raise InputError(
                 f"Every parameter of {candidate.name} is fixed: nothing can be fitted."
             )
-    labelled = procedures or labelled_procedures([x for x in PAPER if drawn or x != "two_sample"])
+    known = isinstance(scenario, Scenario)
+    usual = [x for x in PAPER if (drawn or x != "two_sample") and (known or "true" not in x)]
+    labelled = procedures or labelled_procedures(usual)
     for label, chosen in labelled:
         if isinstance(chosen, Procedure):
+            if chosen.reference == "true" and not known:
+                raise InputError(f"{label} needs the true curve, which a generator does not give.")
             _check_possible(label, chosen, drawn, len(families))
     return Job(scenario, families, labelled, check_count("seed", seed, 0))
 
@@ -115,7 +131,7 @@ def labelled_procedures(procedures: Any) -> Labelled:
 def _check_possible(label: str, chosen: Procedure, drawn: bool, candidates: int) -> None:
     needs_controls = (
         chosen.reference in ("controls", "nelson_aalen")
-        or chosen.method in ("calibrated", *BOOTSTRAPS)
+        or chosen.method.refits
         or chosen.variance == "sandwich"
     )
     if needs_controls and not drawn:
@@ -129,23 +145,19 @@ class Runner:
 
     @in_float64
     def __init__(self, job: Job, batch: int, sort_on_device: bool) -> None:
-        scenario, self.notes = _guarded(job.scenario)
-        self.job, self.batch = dataclasses.replace(job, scenario=scenario), batch
-        self.key = scenario_key(scenario, job.seed)
-        controls = [control_arm(scenario, scenario.n_control)] if scenario.n_control else []
-        self.shapes, self.arms = zip(*controls, trial_arm(scenario), strict=True)
+        self.job, self.batch, self.draws = job, batch, job.draws()
+        self.notes = set(self.draws.notes)
         statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
         fitters: tuple[BatchFitter, ...] = ()
         if job.families and any(map(needs_fit, statistics)):
             fitters = self._fitters()
             self.notes.update(note for fitter in fitters for note in fitter.notes)
             self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
-        self.analyse = Analyser(statistics, fitters, "aic", scenario.control, sort_on_device)
+        ranking = WITH_TIES if self.draws.may_tie else ON_DEVICE if sort_on_device else ON_HOST
+        self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking)
 
     def _fitters(self) -> tuple[BatchFitter, ...]:
-        shape, arm = control_arm(self.job.scenario, _PILOT_SIZE)
-        (drawn,) = draw_batch((shape,), (arm,), np.uint64(0), np.zeros(1, np.uint64))
-        pilot = take(to_numpy(drawn), 0)
+        pilot = self.draws.pilot(_PILOT_SIZE)
 
         @functools.cache
         def audit() -> Rows:
@@ -158,40 +170,40 @@ class Runner:
         )
 
     def draw(self, first: int, count: int) -> tuple[Any, Rows]:
-        indices = np.arange(first, first + count, dtype=np.uint64)
-        *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
-        return (controls[0] if controls else None), trials
+        return self.draws(np.arange(first, first + count, dtype=np.uint64))
 
     @in_float64
-    def run(self, first: int, last: int, keep: bool) -> Tally:
+    def run(self, first: int, last: int, keep: bool) -> Rejections:
         """Replicates `first` up to but not including `last`."""
         batches = []
         for start in range(first, last, self.batch):
             controls, trials = self.draw(start, self.batch)
             tested, chosen = self.analyse(controls, trials, min(self.batch, last - start))
             for index, (_, procedure) in enumerate(self.job.procedures):
-                if isinstance(procedure, Procedure) and procedure.method in BOOTSTRAPS:
+                if isinstance(procedure, Procedure) and procedure.resamples:
                     cohorts = to_numpy((controls, trials))
                     tested[index] = self._resample(procedure, tested[index], cohorts, start)
             batches.append((tested, chosen))
         tested, chosen = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-        tally = Tally.of(tested, chosen, max(1, len(self.job.families)), keep)
-        return dataclasses.replace(tally, notes=frozenset(self.notes))
+        rejections = Rejections.of(tested, chosen, max(1, len(self.job.families)), keep)
+        return dataclasses.replace(rejections, notes=frozenset(self.notes))
 
     def _resample(
-        self, procedure: Procedure, tested: Tested, cohorts: tuple[Rows, Rows], first: int
-    ) -> Tested:
+        self, procedure: Procedure, tested: Statistic, cohorts: tuple[Rows, Rows], first: int
+    ) -> Statistic:
         """Each replicate's own bootstrap, which is a batch of its own."""
-        pvalues = np.full((len(tested.statistic), 3), np.nan)
-        for index in np.flatnonzero(np.isfinite(tested.statistic)):
+        pvalues = np.full((len(tested.z), 3), np.nan)
+        for index in np.flatnonzero(np.isfinite(tested.z)):
             control, trial = (take(rows, index) for rows in cohorts)
-            seed = int(splitmix(~self.key, np.uint64(first + index)))
+            seed = int(splitmix(~self.draws.key, np.uint64(first + index)))
             try:
-                drawn = resampled_statistics(procedure, self._select(control), trial, seed, False)
+                drawn = procedure.method.resample(
+                    procedure, self._select(control), trial, seed, False
+                )
             except InputError:
                 continue
-            pvalues[index] = bootstrap_pvalues(tested.statistic[index], drawn)
-        return Tested(tested.statistic, pvalues)
+            pvalues[index] = resampled_pvalues(tested.z[index], drawn)
+        return Statistic(tested.z, pvalues)
 
     def _select(self, control: Rows) -> Selection:
         fits: list[Fit | None] = [fit_or_none(family, control) for family in self.job.families]
@@ -201,17 +213,5 @@ class Runner:
         return Selection(tuple(ranked), {}, "aic", self.job.families)
 
 
-def _guarded(scenario: Scenario) -> tuple[Scenario, set[str]]:
-    """The scenario with the plain twin of any true curve whose kernels are wrong."""
-    horizon = max(scenario._control_censoring._horizon, scenario._trial_censoring._horizon)
-    notes: set[str] = set()
-    for role in ("control", "trial"):
-        if (curve := getattr(scenario, role)) is not None:
-            curve, found = guarded_curve(curve, horizon * np.linspace(0.02, 1, 45) ** 2)
-            scenario = dataclasses.replace(scenario, **{role: curve}) if found else scenario
-            notes.update(found)
-    return scenario, notes
-
-
-def _before_resampling(chosen: Statistic) -> Statistic:
-    return chosen.resampled if isinstance(chosen, Procedure) else chosen
+def _before_resampling(chosen: Test) -> Test:
+    return chosen.method.before_resampling(chosen) if isinstance(chosen, Procedure) else chosen

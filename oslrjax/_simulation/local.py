@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 
-from .._threads import available_cores
+from .._runtime.threads import available_cores
 from .devices import Placement
 from .job import Job, Runner
-from .tally import Tally
+from .rejections import Rejections
 
 _RUNNERS_KEPT = 16
 
@@ -53,7 +53,7 @@ class Workshop:
                         self._runners.popitem(last=False)
             return runner
 
-    def run(self, chunk: Chunk) -> tuple[Chunk, Tally]:
+    def run(self, chunk: Chunk) -> tuple[Chunk, Rejections]:
         runner = self.prepare(chunk.job)
         with self._on_device():  # type: ignore[attr-defined]
             return chunk, runner.run(chunk.first, chunk.last, self.keep)
@@ -61,14 +61,14 @@ class Workshop:
 
 def run_locally(
     workshop: Workshop, unfinished: list[int], chunks: Iterable[Chunk], workers: int | None
-) -> Generator[tuple[Chunk, Tally]]:
+) -> Generator[tuple[Chunk, Rejections]]:
     """Finished chunks in any order. `unfinished` lists the jobs that the chunks belong to."""
     where = workshop.where
     # A spare thread fills the gaps while another waits for the interpreter.
     workers = workers or (len(where.devices) if where.accelerated else available_cores() + 1)
     pool = ThreadPoolExecutor(workers)
     following = dict(itertools.pairwise(unfinished))
-    pending: set[Future[tuple[Chunk, Tally]]] = set()
+    pending: set[Future[tuple[Chunk, Rejections]]] = set()
     try:
         for chunk in chunks:
             pending.add(pool.submit(workshop.run, chunk))

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import check_choice, check_number
-from .._display import Displayed, Table
-from .._errors import InputError
+from .._base.checks import check_choice, check_number
+from .._base.display import Displayed, Table
+from .._base.errors import InputError
 from .._inference.procedure import ALTERNATIVES
 from .job import Job
-from .tally import Tally
+from .rejections import Rejections
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ class Simulation(Displayed):
 
     runs: int
     _jobs: tuple[Job, ...]
-    _tallies: tuple[Tally, ...]
+    _counted: tuple[Rejections, ...]
     _is_grid: bool
 
     def rates(self, alpha: float = 0.025, alternative: str = "less") -> "pd.DataFrame":
@@ -35,11 +35,11 @@ class Simulation(Displayed):
     def statistics(self) -> "pd.DataFrame":
         """Each run's Z for each procedure, NaN where it failed. Needs `keep_statistics=True`."""
         parts = []
-        for job, tally in zip(self._jobs, self._tallies, strict=True):
-            if tally.kept is None:
+        for job, rejections in zip(self._jobs, self._counted, strict=True):
+            if rejections.kept is None:
                 raise InputError("No statistics were kept. Simulate with keep_statistics=True.")
             labels = [label for label, _ in job.procedures]
-            own = dict(zip(labels, tally.kept[:, :, 0].T, strict=True))
+            own = dict(zip(labels, rejections.kept[:, :, 0].T, strict=True))
             parts.append({"run": np.arange(self.runs), **own})
         return self._frame(parts)
 
@@ -49,9 +49,9 @@ class Simulation(Displayed):
             [
                 {
                     "family": [f.name for f in job.families],
-                    "runs": tally.selected[: len(job.families)],
+                    "runs": rejections.selected[: len(job.families)],
                 }
-                for job, tally in zip(self._jobs, self._tallies, strict=True)
+                for job, rejections in zip(self._jobs, self._counted, strict=True)
             ]
         )
 
@@ -61,15 +61,15 @@ class Simulation(Displayed):
 
     def _rates(self, index: int, alpha: float, alternative: str) -> dict[str, Any]:
         check_choice("alternative", alternative, ALTERNATIVES)
-        tally = self._tallies[index]
-        rejected = tally.rejections(
+        rejections = self._counted[index]
+        rejected = rejections.at(
             check_number("alpha", alpha, 0, 1), ALTERNATIVES.index(alternative)
         )
         with np.errstate(invalid="ignore"):
-            rate = rejected / (self.runs - tally.failed)
-            mc_se = np.sqrt(rate * (1 - rate) / (self.runs - tally.failed))
+            rate = rejected / (self.runs - rejections.failed)
+            mc_se = np.sqrt(rate * (1 - rate) / (self.runs - rejections.failed))
         labels = [label for label, _ in self._jobs[index].procedures]
-        return {"procedure": labels, "rate": rate, "mc_se": mc_se, "failed": tally.failed}
+        return {"procedure": labels, "rate": rate, "mc_se": mc_se, "failed": rejections.failed}
 
     def _frame(self, parts: list[dict[str, Any]]) -> "pd.DataFrame":
         import pandas as pd
@@ -86,7 +86,7 @@ class Simulation(Displayed):
 
     def _table(self) -> Table:
         if self._is_grid:
-            failures = sum(bool(tally.failed.any()) for tally in self._tallies)
+            failures = sum(bool(rejections.failed.any()) for rejections in self._counted)
             rows = [("scenarios", len(self._jobs)), ("scenarios with failed runs", failures)]
             note = "rates(alpha, alternative) gives the table."
             return Table(f"Simulation of {self.runs:,} runs for each scenario", (), rows, [note])

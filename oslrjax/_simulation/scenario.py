@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_count, check_number
-from .._display import Displayed, Table, cell
-from .._errors import InputError
-from .._family.curve import Curve
+from .._base.checks import check_count, check_number
+from .._base.display import Displayed, Table, cell
+from .._base.errors import InputError
+from .._family.curve import Curve, reference_of
 
 MAX_PATIENTS = 1_000_000
 
@@ -157,6 +157,10 @@ class Scenario(Displayed):
         return self.control_censoring or self._trial_censoring
 
     @property
+    def _horizon(self) -> float:
+        return max(self._control_censoring._horizon, self._trial_censoring._horizon)
+
+    @property
     def _ratio_steps(self) -> Steps:
         return as_steps("hazard_ratio", self.hazard_ratio)
 
@@ -186,8 +190,8 @@ def _check_curve(name: str, curve: Any) -> None:
         raise InputError(
             f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit."
         )
-    curve._check_usable()
-    if curve._designs or getattr(curve, "_background", False):
+    origin = reference_of(curve).origin
+    if origin.designs or origin.background:
         raise InputError(
             f"{name} has covariates or a background hazard, which a scenario does not describe. "
             "Use a fit without them, or family.at(...) for a typical patient."

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import PathLike
-from .._checks import check_count, check_flag
-from .._errors import InputError, warn
+from .._base.atomic import PathLike
+from .._base.checks import check_count, check_flag
+from .._base.errors import InputError, warn
 from .._family.family import Family
 from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
@@ -17,16 +17,16 @@ from .devices import placement
 from .grid import MAX_SCENARIOS
 from .job import Job, labelled_procedures, make_job
 from .local import Chunk, Workshop, run_locally
+from .rejections import Rejections
 from .result import Simulation
 from .scenario import Scenario
-from .tally import Tally
 
 MAX_RUNS = 10**10
 MAX_KEPT_BYTES = 8 * 2**30
 
 
 def simulate(
-    scenario: Scenario | Sequence[Scenario],
+    scenario: Scenario | Callable[..., Any] | Sequence[Scenario | Callable[..., Any]],
     family: Family | Sequence[Family] | None = None,
     *,
     runs: int = 10_000,
@@ -43,7 +43,8 @@ def simulate(
     """Draw studies, fit their controls and test their trials, compiled and in batches.
 
     Args:
-        scenario: One scenario, or a list such as `oj.grid` makes.
+        scenario: One scenario, or a list such as `oj.grid` makes. In place of a scenario, a JAX
+            function from a key to ((control_time, control_event), (trial_time, trial_event)).
         family: What is fitted; by default the true family. From a list, each run chooses by AIC.
         procedures: By default the paper's seven. A list of names and of your own functions of an
             `oj.Replicate`; or a dict from labels to those, or to dicts of `oslr_test`'s options.
@@ -104,8 +105,8 @@ def run_jobs(
 
     totals = _Totals(len(jobs), runs, keep)
     stored: list[list[Chunk]] = [[] for _ in jobs]
-    for chunk, tally in store.finished() if store else ():
-        totals.add(chunk, tally)
+    for chunk, rejections in store.finished() if store else ():
+        totals.add(chunk, rejections)
         stored[chunk.job].append(chunk)
     unfinished = [index for index in range(len(jobs)) if totals.done(index) < runs]
     chunks = (
@@ -121,16 +122,16 @@ def run_jobs(
         )
     already = sum(map(totals.done, range(len(jobs))))
     with _progress_bar(progress, already, runs * len(jobs)) as advance, contextlib.closing(results):
-        for chunk, tally in results:
+        for chunk, rejections in results:
             if store:
-                store.write(chunk, tally)
-            totals.add(chunk, tally)
-            advance(tally.runs)
-    tallies = totals.result()
-    for note in sorted({note for tally in tallies for note in tally.notes}):
+                store.write(chunk, rejections)
+            totals.add(chunk, rejections)
+            advance(rejections.runs)
+    counted = totals.result()
+    for note in sorted({note for rejections in counted for note in rejections.notes}):
         warn(note)
-    _warn_of_failures(jobs, tallies)
-    return Simulation(runs, tuple(jobs), tallies, True)
+    _warn_of_failures(jobs, counted)
+    return Simulation(runs, tuple(jobs), counted, True)
 
 
 def _missing(job: int, stored: list[Chunk], runs: int, size: int) -> Iterator[Chunk]:
@@ -144,24 +145,24 @@ def _missing(job: int, stored: list[Chunk], runs: int, size: int) -> Iterator[Ch
 class _Totals:
     def __init__(self, jobs: int, runs: int, keep: bool) -> None:
         self.jobs, self.runs, self.keep = jobs, runs, keep
-        self.tallies: dict[int, Tally] = {}
+        self.counted: dict[int, Rejections] = {}
         self.kept: dict[int, np.ndarray] = {}
 
-    def add(self, chunk: Chunk, tally: Tally) -> None:
+    def add(self, chunk: Chunk, rejections: Rejections) -> None:
         job = chunk.job
-        self.tallies[job] = self.tallies[job] + tally if job in self.tallies else tally
-        if tally.kept is not None:
+        self.counted[job] = self.counted[job] + rejections if job in self.counted else rejections
+        if rejections.kept is not None:
             if job not in self.kept:
-                self.kept[job] = np.empty((self.runs, *tally.kept.shape[1:]))
-            self.kept[job][chunk.first : chunk.last] = tally.kept
+                self.kept[job] = np.empty((self.runs, *rejections.kept.shape[1:]))
+            self.kept[job][chunk.first : chunk.last] = rejections.kept
 
     def done(self, job: int) -> int:
-        return self.tallies[job].runs if job in self.tallies else 0
+        return self.counted[job].runs if job in self.counted else 0
 
-    def result(self) -> tuple[Tally, ...]:
+    def result(self) -> tuple[Rejections, ...]:
         assert all(self.done(job) == self.runs for job in range(self.jobs))
         return tuple(
-            dataclasses.replace(self.tallies[job], kept=self.kept.get(job))
+            dataclasses.replace(self.counted[job], kept=self.kept.get(job))
             for job in range(self.jobs)
         )
 
@@ -180,13 +181,13 @@ def _progress_bar(shown: bool, done: int, total: int) -> Iterator[Callable[[int]
         yield lambda count: bar.advance(task, count)
 
 
-def _warn_of_failures(jobs: Sequence[Job], tallies: Sequence[Tally]) -> None:
-    worst = max(range(len(jobs)), key=lambda index: tallies[index].failed.max())
-    tally = tallies[worst]
-    if tally.failed.max() > tally.runs / 100:
+def _warn_of_failures(jobs: Sequence[Job], counted: Sequence[Rejections]) -> None:
+    worst = max(range(len(jobs)), key=lambda index: counted[index].failed.max())
+    rejections = counted[worst]
+    if rejections.failed.max() > rejections.runs / 100:
         where = f" of scenario {worst + 1}" if len(jobs) > 1 else ""
         warn(
-            f"{jobs[worst].procedures[tally.failed.argmax()][0]} failed in {tally.failed.max():,} "
-            f"of {tally.runs:,} runs{where}. Rates are over the other runs, so they may be biased; "
+            f"{jobs[worst].procedures[rejections.failed.argmax()][0]} failed in {rejections.failed.max():,} "
+            f"of {rejections.runs:,} runs{where}. Rates are over the other runs, so they may be biased; "
             "see the column 'failed'."
         )

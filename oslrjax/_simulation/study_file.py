@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._atomic import PathLike
-from .._checks import check_choice, check_count
-from .._errors import InputError
+from .._base.atomic import PathLike
+from .._base.checks import check_choice, check_count
+from .._base.errors import InputError
 from .._family.curve import Curve
 from .._family.family import Family, check_family
 from ..families import standard

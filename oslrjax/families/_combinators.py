@@ -5,14 +5,14 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from .._arrays import Array
-from .._errors import InputError
+from .._base.errors import InputError
 from .._family.declaration import Declaration
 from .._family.family import Family, FromData, check_family
-from .._family.parameters import Parameter
+from .._family.parameters import UNIT, Parameter
+from .._runtime.arrays import Array
+from ..special._stable import mix
 
 
 def mixture_cure(family: Family) -> Family:
@@ -35,30 +35,8 @@ def sum_of_hazards(first: Family, second: Family) -> Family:
     return _combine("sum_of_hazards", first, second)
 
 
-@jax.custom_jvp
-def _mix(log_first: Array, log_second: Array, first: Array, second: Array) -> Array:
-    """−log(w₁ exp(−Λ₁) + w₂ exp(−Λ₂)) for weights that sum to 1, accurate at both ends."""
-    dead = -jnp.exp(log_first) * jnp.expm1(-first) - jnp.exp(log_second) * jnp.expm1(-second)
-    late = -jnp.logaddexp(log_first - first, log_second - second)
-    return jnp.where(dead < 0.5, -jnp.log1p(-dead), late)
-
-
-def _mix_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    value = _mix(*primals)
-    terms = [
-        (tangent if index > 1 else -tangent)
-        * jnp.exp(primals[index % 2] - primals[2 + index % 2] + value)
-        for index, tangent in enumerate(tangents)
-        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-    ]
-    return value, sum(terms[1:], terms[0])
-
-
-_mix.defjvp(_mix_jvp, symbolic_zeros=True)
-
-
 def _mixed(weight: Array, first: Array, second: Array) -> Array:
-    return _mix(jnp.log(weight), jnp.log1p(-weight), first, second)
+    return mix(jnp.log(weight), jnp.log1p(-weight), first, second)
 
 
 # Each rule's own parameter, if it has one, and Λ from that and the parts' Λ.
@@ -98,16 +76,19 @@ def _declaration(rule: str, parts: tuple[Declaration, ...]) -> Declaration:
     if any(parameter.name == own for parameter in parameters):
         raise InputError(f"{parts[0].name} already has a parameter {own!r}; {rule} adds one.")
 
+    def own_values(values: Mapping[str, Any], part: Declaration, suffix: str) -> dict[str, Any]:
+        return {p.name: values[p.name + suffix] for p in part.parameters}
+
     def cumulative_hazard(t: Array, /, **values: Array) -> Array:
-        hazards = [
-            part(t, **{p.name: values[p.name + suffix] for p in part.parameters})
-            for part, suffix in suffixed
-        ]
+        hazards = [part(t, **own_values(values, part, suffix)) for part, suffix in suffixed]
         return formula(values[own], *hazards) if own else formula(*hazards)
 
     name = f"{rule}({','.join(part.name for part in parts)})"
-    added = [Parameter(own, "unit")] if own else []
+    added = [Parameter(own, UNIT)] if own else []
     combined = Declaration(name, cumulative_hazard, (*added, *parameters))
+    combined.parts = [
+        (part, functools.partial(own_values, part=part, suffix=x)) for part, x in suffixed
+    ]
     return combined.plain if any(part.as_written for part in parts) else combined
 
 

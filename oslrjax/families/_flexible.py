@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
 
-from .._arrays import Array, namespace
-from .._checks import as_column, check_choice, check_count
-from .._errors import InputError
+from .._base.checks import as_column, check_choice, check_count
+from .._base.errors import InputError
 from .._family.declaration import Declaration
 from .._family.family import Family
-from .._family.parameters import Parameter
+from .._family.parameters import POSITIVE, REAL, Parameter
+from .._runtime.arrays import Array, namespace
 
 MAX_KNOTS, MAX_CUTS = 20, 50
 
@@ -82,8 +82,8 @@ def _spline(count: int, scale: str) -> Declaration:
             eta += gamma[f"gamma{k + 1}"] * (cube(k) - share * cube(0) - (1 - share) * cube(last))
         return _LINKS[scale](eta)
 
-    gammas = (Parameter(f"gamma{k}", "real") for k in range(count + 2))
-    knots = Parameter("knots", "positive", (count + 2,), setting=True)
+    gammas = (Parameter(f"gamma{k}", REAL) for k in range(count + 2))
+    knots = Parameter("knots", POSITIVE, (count + 2,), setting=True)
     return Declaration(f"spline_{scale}_{count}", cumulative_hazard, (*gammas, knots))
 
 
@@ -96,8 +96,8 @@ def _piecewise(count: int) -> Declaration:
             total += rates[k] * jnp.maximum(until - cuts[k - 1], 0.0)
         return total
 
-    rates = Parameter("rates", "positive", (count + 1,))
-    cuts = Parameter("cuts", "positive", (count,), setting=True)
+    rates = Parameter("rates", POSITIVE, (count + 1,))
+    cuts = Parameter("cuts", POSITIVE, (count,), setting=True)
     return Declaration(f"piecewise_exponential_{count}", cumulative_hazard, (rates, cuts))
 
 
@@ -106,11 +106,13 @@ def _event_quantiles(values: Array, event: Array, weight: Array, intervals: int)
     if weight is None:
         return xp.nanquantile(xp.where(event, values, xp.nan), shares)
     # With whole weights, these are the quantiles of the rows repeated that many times.
-    order = np.argsort(values[event])
-    values, weight = values[event][order], weight[event][order]
-    ends = np.cumsum(weight / min(1.0, weight.min()))
-    spans = np.column_stack([np.append(0.0, ends[:-1]), ends - 1]).ravel()
-    return np.interp(shares * spans[-1], spans, np.repeat(values, 2))
+    order = xp.argsort(xp.where(event, values, xp.inf))
+    # The censored rows come last, as copies of the last event, so that shapes stay as they are.
+    values = xp.where(event, values, xp.max(xp.where(event, values, -xp.inf)))[order]
+    unit = xp.minimum(1.0, xp.min(xp.where(event, weight, 1.0)))
+    ends = xp.cumsum(xp.where(event, weight / unit, 1.0)[order])
+    spans = xp.column_stack([xp.append(0.0, ends[:-1]), ends - 1]).ravel()
+    return xp.interp(shares * (weight @ event / unit - 1), spans, xp.repeat(values, 2))
 
 
 def _event_rate(time: Array, event: Array, weight: Array) -> Array:

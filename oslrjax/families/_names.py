@@ -1,11 +1,12 @@
 """Built-in families by name, as the command line, study files and saved fits give them."""
 
 import ast
+import copyreg
 import re
 from collections.abc import Callable
 from typing import Any
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._family.family import Family
 from . import _classic, _combinators
 from ._flexible import piecewise_exponential, spline
@@ -46,6 +47,15 @@ def named(name: str) -> Family:
 def rebuilt(name: str, fixed: dict[str, Any]) -> Family:
     """How a built-in family is unpickled, so that it shares the compiled code of the original."""
     return named(name).fix(**fixed)
+
+
+def _pickled(family: Family) -> Any:
+    if family._built_in and not family._declaration.as_written:
+        return rebuilt, (family.name, family.fixed)
+    return object.__new__, (Family,), family.__getstate__()
+
+
+copyreg.pickle(Family, _pickled)
 
 
 def _built(node: ast.expr) -> Family | None:

@@ -6,6 +6,15 @@ They use colours that colour-blind readers can tell apart, and change no matplot
 from ._curves import candidates, survival
 from ._power import power
 from ._process import observed_minus_expected
+from ._profile import profile
 from ._rates import rate_panels, rates
 
-__all__ = ["candidates", "observed_minus_expected", "power", "rate_panels", "rates", "survival"]
+__all__ = [
+    "candidates",
+    "observed_minus_expected",
+    "power",
+    "profile",
+    "rate_panels",
+    "rates",
+    "survival",
+]

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import in_float64
-from .._errors import InputError
-from .._family.curve import Curve, normal_quantile
+from .._base.errors import InputError
+from .._family.curve import Curve, normal_quantile, reference_of
 from .._family.model import Rows, Times
 from .._fitting.selection import Selection, best_of
-from .._inference.evidence import Evidence
-from .._inference.nonparametric import NelsonAalen, cohort_rows
-from .._inference.oslr import host_evidence
-from .._inference.procedure import procedure
+from .._inference.comparison import Comparison
+from .._inference.kaplan_meier import KaplanMeier
+from .._inference.nonparametric import NelsonAalen, cohort_rows, control_rows
+from .._inference.options import procedure
+from .._inference.oslr import checked_comparison
 from .._inference.risk_sets import nelson_aalen_counts
-from .._kaplan_meier import KaplanMeier
+from .._runtime.arrays import in_float64
 from ._style import BLACK, BLUE, COLOURS, DASHES, GREY, VERMILION, axes, literal
 
 if TYPE_CHECKING:
@@ -78,7 +78,9 @@ def candidates(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     ax, times = axes(ax), time_grid(controls.time.actual.max())
     _draw_cohort(ax, controls, "Controls", BLACK, marks=False)
     for rank, (fit, row) in enumerate(zip(selection.fits, selection._ranking(), strict=True)):
-        cumulative, _ = _average(fit._cumulative, times, controls.covariates, controls.weight)
+        cumulative, _ = _average(
+            reference_of(fit).cumulative, times, controls.covariates, controls.weight
+        )
         ax.plot(
             times,
             np.exp(-cumulative),
@@ -99,22 +101,22 @@ def time_grid(last: float) -> np.ndarray:
 
 
 def _drawable_controls(curve: Any) -> Rows | None:
-    rows = getattr(curve, "_rows", None)
+    rows = control_rows(curve)
     return rows if rows is not None and rows.upper is None else None
 
 
 def _check_overall_survival(curve: Any) -> None:
-    if getattr(curve, "_background", False):
+    if reference_of(curve).origin.background:
         raise InputError(
             "This fit describes the excess over a background hazard, so it cannot be drawn beside "
             "the patients' overall survival. Use fit.predict for the net survival."
         )
 
 
-def plain_evidence(curve: Any, trial: Rows, data: Any, **options: Any) -> Evidence:
+def plain_comparison(curve: Any, trial: Rows, data: Any, **options: Any) -> Comparison:
     """What `oslr_test` would work from, for a reference with no background hazard."""
     _check_overall_survival(curve)
-    return host_evidence(procedure(**options), curve, trial, data)
+    return checked_comparison(procedure(**options), curve, trial, data)
 
 
 def check_no_data(data: Any) -> None:
@@ -129,16 +131,17 @@ def _reference_band(
     """Times, survival, and limits that are symmetric in log(−log S), as `predict` has them."""
     if isinstance(curve, NelsonAalen):
         check_no_data(data)
-        times = times[times <= curve._rows.time.actual.max()]
+        control: Any = control_rows(curve)
+        times = times[times <= control.time.actual.max()]
         # For one patient followed to t, E is Λ(t) and its variance that of Λ(t).
         alone = (Rows(Times.of(np.array([t])), np.array([False])) for t in times)
-        counts = [nelson_aalen_counts(curve._rows, patient) for patient in alone]
+        counts = [nelson_aalen_counts(control, patient) for patient in alone]
         cumulative, variance = np.array([(c.expected[0], c.reference[0, 0]) for c in counts]).T
     else:
-        evidence = plain_evidence(curve, trial, data)
-        cumulative, gradient = _average(curve._cumulative, times, evidence.trial.covariates)
+        own, trial, _ = plain_comparison(curve, trial, data)
+        cumulative, gradient = _average(own.cumulative, times, trial.covariates)
         pairs = zip(gradient[:, None], cumulative, strict=True)
-        variance = np.array([evidence.variance_of(*pair)[0, 0] for pair in pairs])
+        variance = np.array([own.variance_of(*pair)[0, 0] for pair in pairs])
     spread = np.where(variance == 0, 0.0, normal_quantile(level) * variance**0.5 / cumulative)
     return times, *(np.exp(-cumulative * np.exp(sign * spread)) for sign in (0, 1, -1))
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from .._checks import check_choice
-from .._display import cell
-from .._errors import InputError
+from .._base.checks import check_choice
+from .._base.display import cell
+from .._base.errors import InputError
 from .._simulation.job import Job
 
 Settings = dict[str, Any]

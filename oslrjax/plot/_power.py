@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import in_float64
-from .._checks import check_choice
+from .._base.checks import check_choice
+from .._base.errors import InputError
 from .._design.plan import Plan
 from .._design.result import Design
 from .._design.solving import power_or_zero
-from .._errors import InputError
+from .._runtime.arrays import in_float64
 from .._simulation.scenario import MAX_PATIENTS
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, axes
 
@@ -72,8 +72,7 @@ def _ratios(design: Design) -> tuple[np.ndarray, list[dict]]:
 @in_float64
 def _curves(plan: Plan, changes: list[dict]) -> dict[str, list[float]]:
     curve = plan.scenario.control
-    nothing = np.zeros_like(curve._covariance)
-    exact = dataclasses.replace(curve, _covariance=nothing, _undetermined=nothing)
+    exact = curve.family.at(**curve.params)
     plans = {}
     if plan.reference is not None:
         plans["averaged"] = dataclasses.replace(plan, conditional=False)

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import in_float64
 from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows
 from .._fitting.selection import Selection, best_of
+from .._inference.comparison import cut_at
 from .._inference.counts import Counts, count_events
-from .._inference.evidence import cut_at
-from .._inference.nonparametric import NelsonAalen, cohort_rows
-from .._inference.procedure import procedure
+from .._inference.nonparametric import NelsonAalen, cohort_rows, control_rows
+from .._inference.options import procedure
 from .._inference.risk_sets import nelson_aalen_counts
-from ._curves import check_no_data, plain_evidence, time_grid
+from .._runtime.arrays import in_float64
+from ._curves import check_no_data, plain_comparison, time_grid
 from ._style import BLACK, BLUE, GREY, VERMILION, axes
 
 if TYPE_CHECKING:
@@ -84,6 +84,7 @@ def _counts_until(
 ) -> list[Counts]:
     if isinstance(curve, NelsonAalen):
         check_no_data(data)
-        return [nelson_aalen_counts(curve._rows, cut_at(trial, t)) for t in times]
-    evidence = plain_evidence(curve, trial, data, variance=variance)
-    return [count_events(evidence.cut_at(t)) for t in times]
+        control: Any = control_rows(curve)
+        return [nelson_aalen_counts(control, cut_at(trial, t)) for t in times]
+    comparison = plain_comparison(curve, trial, data, variance=variance)
+    return [count_events(comparison.cut_at(t)) for t in times]

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import check_choice
-from .._errors import InputError
+from .._base.checks import check_choice
+from .._base.errors import InputError
 from .._family.curve import normal_quantile
 from .._simulation.result import Simulation
+from .._simulation.scenario import Scenario
 from ._panels import Settings, check_drawable, describe, matching, settings_of, split
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, literal
 
@@ -164,6 +165,8 @@ def _looks(simulation: Simulation, procedures: Sequence[str] | None) -> dict[str
 
 def _is_null(simulation: Simulation, index: int) -> bool:
     scenario = simulation._jobs[index].scenario
+    if not isinstance(scenario, Scenario):
+        return False
     return scenario.trial is None and all(ratio == 1 for _, ratio in scenario._ratio_steps)
 
 

@@ -4,7 +4,7 @@ import io
 import warnings
 from typing import TYPE_CHECKING
 
-from .._display import printable
+from .._base.display import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

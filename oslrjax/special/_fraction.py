@@ -87,7 +87,9 @@ def _log_fraction(a: Jet, q: Jet | None, u: Jet, is_upper: Array, depth: int) ->
         numerator = jet.where(is_upper, above, below) * u
         return jet.where(in_series, numerator * (1 + inner), numerator / (1 + inner))
 
-    return jet.log1p(jet.iterate(step, depth, jet.zeros(u.value.shape, u, lower, upper)))
+    return jet.log1p(
+        jet.iterate(step, depth, jet.zeros(u.value.shape, u, lower, upper), u.value, tables)
+    )
 
 
 def _coefficients(a: Jet, q: Jet | None, depth: int) -> tuple[Jet, Jet]:

@@ -12,6 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from oslrjax._runtime.arrays import varying_like
+
 # The variables of a monomial in ascending order: (0, 0, 2) is x0² x2, and () is the constant.
 Monomial = tuple[int, ...]
 
@@ -167,14 +169,14 @@ def settled(x: Jet) -> Jet:
     return unstack(lax.optimization_barrier(stack(x, keys)), keys, x.order)
 
 
-def iterate(step: Callable[[Array, Jet], Jet], count: int, start: Jet) -> Jet:
+def iterate(step: Callable[[Array, Jet], Jet], count: int, start: Jet, *like: Any) -> Jet:
     """Apply `step` for n = count − 1, ..., 0. The start has every monomial that can arise."""
 
     def turn(done: Array, terms: dict[Monomial, Array]) -> dict[Monomial, Array]:
         result = step(count - 1 - done, Jet(terms, start.order))
         return {key: result.full(key) for key in terms}
 
-    return Jet(lax.fori_loop(0, count, turn, start.terms), start.order)
+    return Jet(lax.fori_loop(0, count, turn, varying_like(start.terms, like)), start.order)
 
 
 def zeros(shape: tuple[int, ...], *like: Jet) -> Jet:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from oslrjax._arrays import in_float64, relaxed
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
+from oslrjax._runtime.arrays import in_float64, relaxed
 from oslrjax.special._jet import Jet, Monomial, monomials
 
 Coefficients = tuple[dict[Monomial, Array], ...]

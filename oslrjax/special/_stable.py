@@ -1,5 +1,7 @@
 """Elementary functions whose slopes keep their digits in the tails."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -64,3 +66,25 @@ def exp1(x: Array) -> Array:
 def _exp1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX 0.10 cannot compile its own rule's second derivative.
     return exp1(*primals), -tangents[0] * jnp.exp(-primals[0]) / primals[0]
+
+
+@jax.custom_jvp
+def mix(log_first: Array, log_second: Array, first: Array, second: Array) -> Array:
+    """−log(w₁ exp(−Λ₁) + w₂ exp(−Λ₂)) for weights that sum to 1, accurate at both ends."""
+    dead = -jnp.exp(log_first) * jnp.expm1(-first) - jnp.exp(log_second) * jnp.expm1(-second)
+    late = -jnp.logaddexp(log_first - first, log_second - second)
+    return jnp.where(dead < 0.5, -jnp.log1p(-dead), late)
+
+
+def _mix_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    value = mix(*primals)
+    terms = [
+        (tangent if index > 1 else -tangent)
+        * jnp.exp(primals[index % 2] - primals[2 + index % 2] + value)
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    ]
+    return value, sum(terms[1:], terms[0])
+
+
+mix.defjvp(_mix_jvp, symbolic_zeros=True)

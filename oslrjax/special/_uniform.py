@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from oslrjax._runtime.arrays import varying_like
 from oslrjax.special import _jet as jet
 from oslrjax.special._jet import Jet
 from oslrjax.special._normal import LOG_ROOT_TWO_PI, mills_ratio
@@ -56,7 +57,12 @@ def _sum_series(table: Jet, w: Jet, needed: Array) -> Jet:
         return jnp.zeros_like(needed), total.terms
 
     # Unlike cond, a loop of at most one turn is still skipped under vmap.
-    return Jet(lax.while_loop(lambda state: state[0], run, (needed, start.terms))[1], w.order)
+    return Jet(
+        lax.while_loop(lambda state: state[0], run, varying_like((needed, start.terms), w.value))[
+            1
+        ],
+        w.order,
+    )
 
 
 def _series_coefficients(Q: Jet, P: Jet | None) -> Jet:

@@ -5,7 +5,7 @@ import jax
 import pytest
 
 from oslrjax._cli import main
-from oslrjax._compile import Compiled
+from oslrjax._runtime.compile import Compiled
 
 
 class Outcome(NamedTuple):

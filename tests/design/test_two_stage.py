@@ -8,10 +8,10 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import oslrjax as oj
-from oslrjax._arrays import in_float64, to_numpy
 from oslrjax._design.boundaries import final_bound
 from oslrjax._design.looks import simulate_looks
 from oslrjax._design.search import _looks
+from oslrjax._runtime.arrays import in_float64, to_numpy
 from oslrjax._simulation.drawing import entry_times
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 from oslrjax._simulation.randomness import splitmix
@@ -79,8 +79,8 @@ def simulated_studies(design, count):
     job = make_job(design.scenario, None, labelled_procedures("corrected_wu"), 0)
     runner = Runner(job, 512, False)
     controls, trials = to_numpy(runner.draw(0, 512))
-    for run, seed in enumerate(splitmix(runner.key, np.arange(count, dtype=np.uint64))):
-        entry = np.asarray(entry_times(runner.shapes[-1], runner.arms[-1], seed))
+    for run, seed in enumerate(splitmix(runner.draws.key, np.arange(count, dtype=np.uint64))):
+        entry = np.asarray(entry_times(runner.draws.shapes[-1], runner.draws.arms[-1], seed))
         time, event = trials.time.value[run], trials.event[run]
         # The entry times must be those behind the engine's own censoring.
         closing = design.accrual + design.follow_up

@@ -178,6 +178,7 @@ def test_the_hazard_at_zero_is_its_limit():
     assert_allclose(fit.predict("hazard", 0)[["estimate", "se"]], [[0.4, 0.2]])
 
 
+@pytest.mark.thorough
 def test_debugging_and_strict_flags_do_not_break_a_call():
     time = np.random.default_rng(0).exponential(size=60)
     strict = jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise")

@@ -7,11 +7,11 @@ import scipy.special
 from jax.scipy import special
 from numpy.testing import assert_allclose
 
-from oslrjax._arrays import in_float64
 from oslrjax._family.declaration import Declaration
 from oslrjax._family.guard import guarded, pointwise
 from oslrjax._family.model import Model
-from oslrjax._family.parameters import Parameter
+from oslrjax._family.parameters import POSITIVE, REAL, Parameter
+from oslrjax._runtime.arrays import in_float64
 
 pytestmark = pytest.mark.thorough
 
@@ -44,7 +44,7 @@ CASES = [
     for name in names.split()
     if hasattr(library, name)
 ]
-PARAMETERS = (Parameter("a", "positive"), Parameter("b", "real"))
+PARAMETERS = (Parameter("a", POSITIVE), Parameter("b", REAL))
 
 
 def differences(function, x, step=1e-4):

@@ -26,11 +26,20 @@ INTERIOR = {
     "nonmixture_cure(weibull)": {"cure": 0.3, "shape": 1.5, "scale": 400},
     "sum_of_hazards(weibull,exponential)": {"shape_1": 4, "scale_1": 2, "rate_2": 0.3},
     "gompertz_makeham": {"shape": 0.1, "rate": 1e-4, "constant": 5e-3},
+    "change_point": {"early": 0.2, "late": 0.05, "cut": 5},
+    "log_hazard_spline": {"rate": 0.3, "slope": 0.5, "bend": -0.3, "centre": 2},
+    "logistic_ode": {"initial": 0.05, "ceiling": 0.4, "growth": 1.5},
     "lomax": {"shape": 2, "scale": 1e-3},
 }
 
 
-@pytest.mark.parametrize("name", BUILT_IN + GALLERY)
+QUICK = ("weibull", "gompertz", "spline_hazard_2", "piecewise_exponential_2", "lomax")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[] if x in QUICK else pytest.mark.thorough) for x in BUILT_IN + GALLERY],
+)
 def test_a_family_conforms(name):
     family = gallery(name) if name in GALLERY else named(name)
     assert family.name == name

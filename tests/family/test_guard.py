@@ -9,9 +9,9 @@ import pytest
 from fitting.examples import EVENT, TIME
 
 import oslrjax as oj
-from oslrjax import _compile
 from oslrjax._family import rewrite, terms, validity
 from oslrjax._fitting import audit, batch, problem
+from oslrjax._runtime import compile as _compile
 
 RATE = EVENT.sum() / TIME.sum()
 PLAIN_PATH = "evaluated as written"
@@ -92,7 +92,7 @@ def test_a_wrong_option_is_caught_in_a_pilot(monkeypatch):
     )
     options = {"runs": 16, "procedures": ["corrected_wu"], "keep_statistics": True}
     right = oj.simulate(scenario, **options).statistics()
-    miscompile(monkeypatch, batch.fit_batch, lambda e: e._replace(covariance=e.covariance / 2))
+    miscompile(monkeypatch, batch.fit_batch, lambda e: e.replace(covariance=e.covariance / 2))
     with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{PLAIN_PATH}"):
         found = oj.simulate(scenario, **options).statistics()
     np.testing.assert_allclose(found["corrected_wu"], right["corrected_wu"], atol=1e-6)
@@ -131,6 +131,7 @@ def reverse_only(x):
 reverse_only.defvjp(lambda x: (x, None), lambda _, g: (g,))
 
 
+@pytest.mark.thorough
 def test_reverse_only_rules_and_cond_are_differentiated():
     def through_cond(t, rate):
         share = jax.lax.cond(

@@ -12,12 +12,12 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from jax.scipy import special
 
-from oslrjax._arrays import in_float64
 from oslrjax._family import terms
 from oslrjax._family.cuts import Cuts
 from oslrjax._family.declaration import _input, _time_term
 from oslrjax._family.rewrite import RULES, interpret, materialise
 from oslrjax._family.tracing import flat_trace
+from oslrjax._runtime.arrays import in_float64
 
 # Each operation in JAX and in mpmath.
 OPERATIONS = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import shared_path
 
-from oslrjax._errors import InputError, OslrWarning
+from oslrjax._base.errors import InputError, OslrWarning
 from oslrjax._files.cohort import read_arms, read_cohort, unit_warning
 
 

@@ -14,7 +14,7 @@ import pyreadstat
 import pytest
 from support import shared_cohort, shared_path
 
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
 from oslrjax._files.cohort import read_arms, read_cohort
 
 PAIRS = ["lung", "veteran", "colon", "pbc", "ovarian", "breast", "case_study"]

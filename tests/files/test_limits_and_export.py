@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
 from oslrjax._files import limits
 from oslrjax._files.export import write_table
 from oslrjax._files.tables import read_table

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import shared_path, shared_table
 
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
 from oslrjax._files.cohort import read_cohort
 from oslrjax._files.tables import read_table
 

@@ -109,6 +109,7 @@ def test_a_change_point_is_found_with_the_v2_of_known_pieces(n, late, end):
     assert np.isnan(fit.se["cut"])
 
 
+@pytest.mark.thorough
 def test_a_kink_keeps_its_share_of_the_variance():
     @oj.family
     def log_laplace(t, mu: oj.Real, b):
@@ -203,6 +204,7 @@ def test_a_valid_maximum_is_preferred_to_a_higher_one_that_is_no_curve():
     assert fit.hazard(3) == pytest.approx(0.43)
 
 
+@pytest.mark.thorough
 def test_rounding_at_a_late_entry_is_not_a_higher_likelihood():
     random = np.random.default_rng(0)
     entry = random.normal(60, 5, 100)

@@ -9,9 +9,9 @@ from support import shared_cohort
 
 import oslrjax as oj
 from oslrjax import families
-from oslrjax._arrays import in_float64
 from oslrjax._fitting.problem import Problem
 from oslrjax._fitting.rescue import rescue
+from oslrjax._runtime.arrays import in_float64
 
 TRIAL = TIME[:80] * 0.9, EVENT[:80]
 
@@ -125,7 +125,9 @@ def test_lbfgs_brings_a_stalled_search_to_the_maximum():
         def newton(self, start, limit=1):
             return super().newton(start, 1)
 
-    problem = WithoutNewtonSteps(fit._model, fit._constants, fit._rows)
+    problem = WithoutNewtonSteps(
+        fit._reference.model, fit._reference.constants, fit._reference.origin.rows
+    )
     stalled = in_float64(problem.newton)(np.array([-1.0, 1.0]))
     assert stalled.loglik < -1300
     # survreg(Surv(time, status) ~ 1, lung)
@@ -135,6 +137,7 @@ def test_lbfgs_brings_a_stalled_search_to_the_maximum():
 @pytest.mark.parametrize(
     "family", [families.mixture(families.weibull, families.weibull), gallery("burr_xii")]
 )
+@pytest.mark.thorough
 def test_a_family_with_several_optima_reaches_the_same_one_in_any_unit(family):
     months = np.ceil(TIME / 30)
     for time, event in ((TIME[:140], EVENT[:140]), (months[:25], EVENT[:25])):

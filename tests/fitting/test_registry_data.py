@@ -8,7 +8,7 @@ import lifelines
 import mpmath
 import numpy as np
 import pytest
-from fitting.examples import EVENT, LUNG, TIME, censored
+from fitting.examples import EVENT, LUNG, TIME, censored, quiet_fit
 from jax.scipy.special import betainc, betaln
 from lifelines import datasets
 from numpy.testing import assert_allclose
@@ -56,7 +56,9 @@ def test_proportional_hazards_is_the_same_weibull_model_wherever_a_covariate_sta
     origin, regression
 ):
     data = LUNG.assign(age=LUNG["age"] + origin)
-    fit = oj.fit(weibull, TIME, EVENT, covariates={"ph": "age + sex"}, data=data)
+    fit = quiet_fit(weibull, TIME, EVENT, covariates={"ph": "age + sex"}, data=data)
+    # At an age of 0, 30,000 years before the data, the variance of scale overflows.
+    assert ["beyond floating-point" in note for note in fit.notes] == [True] * (origin > 2000)
     assert fit.loglik == pytest.approx(-1147.0544314, abs=1e-6)
     assert fit.params["ph:sex"] == pytest.approx(-0.382085139659 / 0.754050947641, rel=1e-6)
     expected = oj.oslr_test(regression, TIME[:60], EVENT[:60], data=LUNG[:60]).v2
@@ -148,6 +150,7 @@ def prentice_f(mu, sigma, q, p):
     return stats.f(2 * first, 2 * second), delta / sigma
 
 
+@pytest.mark.thorough
 def test_generalised_f_matches_scipy_and_mpmath():
     draws = np.random.default_rng(3).f(3, 4, 600) ** 0.6
     time, event = censored(draws, 4.0)
@@ -169,6 +172,7 @@ def test_generalised_f_matches_scipy_and_mpmath():
     assert fit.cumulative_hazard(1e9) == pytest.approx(float(-mpmath.log(tail)), rel=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_family_with_betainc_and_betaln_matches_scipy():
     @oj.family
     def beta_prime(t, a, b):

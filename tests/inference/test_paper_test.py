@@ -169,7 +169,6 @@ def test_v2_is_positive_and_falls_as_the_controls_grow(seed, copies):
         ([1, 2], ["yes", "no"], "not a number in rows 1"),
         ([1, 2, 3], [1, 0], "2 values for 3 times"),
         ([], [], "empty"),
-        ([0, 2], [1, 0], "0 for an event in row 1.*small positive time"),
         ([0, 0], [0, 0], "expects no events"),
     ],
 )

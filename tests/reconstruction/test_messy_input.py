@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from oslrjax._errors import InputError, OslrWarning
+from oslrjax._base.errors import InputError, OslrWarning
 from oslrjax._reconstruction import reconstruct
 
 TIME = np.linspace(0, 30, 121)

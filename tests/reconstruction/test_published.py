@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from support import shared_table
 
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
 from oslrjax._reconstruction import reconstruct
 
 

@@ -49,6 +49,7 @@ def test_a_batched_replicate_equals_a_single_analysis():
         assert batched.iloc[run].tolist() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_so_does_every_extension():
     batched = kept(SCENARIO, 40, procedures=EXTENSIONS | {"nonparametric": "nelson_aalen"})
     for run, (control, trial) in enumerate(one_by_one(SCENARIO, 40)):
@@ -59,6 +60,7 @@ def test_so_does_every_extension():
 
 
 @pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+@pytest.mark.thorough
 def test_so_does_selection_among_a_spline_and_a_family_that_often_hits_a_boundary():
     candidates = [oj.families.mixture_cure(oj.families.exponential), oj.families.spline(1)]
     result = oj.simulate(
@@ -196,6 +198,7 @@ def test_bad_requests_are_refused(options, message):
         oj.simulate(SCENARIO, **options)
 
 
+@pytest.mark.thorough
 def test_adjustment_holds_the_level_under_a_shift_in_case_mix():
     generator, rejected = np.random.default_rng(0), []
 

@@ -8,6 +8,7 @@ import threading
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -29,6 +30,7 @@ def mine(t, rate):
 """
 
 
+@pytest.mark.thorough
 def test_a_cluster_gives_the_local_table_although_a_worker_is_killed(tmp_path):
     # As in a notebook, no worker can import this family.
     cell = {"__name__": "__main__"}
@@ -86,6 +88,7 @@ np.save(sys.argv[1], result.statistics().to_numpy())
 """
 
 
+@pytest.mark.thorough
 def test_the_accelerator_path_on_several_devices_gives_the_same_runs(tmp_path):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "z.npy"]
@@ -99,13 +102,16 @@ def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
     job = make_job(SCENARIO, None, labelled_procedures(names), 0)
     runner = Runner(job, 8, sort_on_device=True)
     analyser = runner.analyse
-    true_model, truth = analyser._known
 
     def replicates(indices):
-        controls, trials = draw_batch.function(runner.shapes, runner.arms, runner.key, indices)
+        controls, trials = draw_batch.function(
+            runner.draws.shapes, runner.draws.arms, runner.draws.key, indices
+        )
         fits = fit_batch.function(*analyser.fitters[0].arguments(), controls)
-        static = (analyser.statistics, job.families[0]._model, true_model, True)
-        tested = compute_statistics.function(*static, fits, truth, controls, trials)
+        static = (analyser.tests, analyser.ranking)
+        tested = compute_statistics.function(
+            *static, fits, jax.tree.map(jnp.asarray, analyser.truth), controls, trials
+        )
         return [own.tails() for own in tested]
 
     with jax.enable_x64(True):

@@ -40,6 +40,7 @@ def test_a_grid_is_every_combination():
     assert {s.hazard_ratio for s in scenarios} == {((0, 1), (1, 0.5))}
 
 
+@pytest.mark.thorough
 def test_a_study_file_equals_the_same_call_in_python():
     table = oj.run_study(SAMPLES / "study-v1.toml").rates()
     own = scenario(control=oj.families.weibull.at(shape=1, scale=1.5), hazard_ratio=0.6)
@@ -79,6 +80,7 @@ def test_bad_study_files_are_refused(tmp_path, old, new, message):
         oj.run_study(tmp_path / "study.toml")
 
 
+@pytest.mark.thorough
 def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     study, folder = tmp_path / "study.toml", tmp_path / "checkpoint"
     study.write_text(STUDY[: STUDY.rindex("[[grid]]")].replace("2048", "200_000"))

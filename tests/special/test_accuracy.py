@@ -169,6 +169,7 @@ def test_gamma_tails():
     )
 
 
+@pytest.mark.thorough
 def test_beta_tails():
     shapes = [(1e-8, 1e-8), (1e-8, 3), (1e8, 1e-3), (0.74, 0.8), (0.76, 20), (1, 1), (3, 2)]
     shapes += [(39, 39.5), (41, 41), (19.9, 1e6), (1e6, 21), (1e8, 3e8)]
@@ -191,6 +192,7 @@ def test_gengamma_through_zero():
     assert_agrees(gengamma_log_survival, gengamma, product(w, Q))
 
 
+@pytest.mark.thorough
 def test_genf_keeps_relative_accuracy_as_p_vanishes():
     shapes = [(Q, 1e-14) for Q in [-0.5, 0, 1e-7, 0.2, 6]]
     shapes += [(0, 0.024), (0, 0.026), (-0.1, 0.004), (1, 1), (-6, 1e-6), (0.01, 300)]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from oslrjax import special
-from oslrjax._errors import InputError
+from oslrjax._base.errors import InputError
 from oslrjax.special._gamma import log_gamma_tails
 from oslrjax.special._normal import log_ndtr
 from oslrjax.special._prentice import genf_log_survival, gengamma_log_survival

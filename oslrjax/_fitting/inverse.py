@@ -5,24 +5,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Array
+from .._runtime.arrays import Array, varying_like
 
 
-class Swept(NamedTuple):
+class Inverse(NamedTuple):
     inverse: Array
     definite: Array  # whether every pivot was used
     log_determinant: Array  # of the part that was swept
 
 
-def sweep(matrix: Array, tolerance: float = 0.0) -> Swept:
-    """The sweep operator, which skips pivots not above `tolerance` times their diagonal entry.
+def symmetric_inverse(matrix: Array, tolerance: float = 0.0) -> Inverse:
+    """By the sweep operator, which skips pivots not above `tolerance` times their diagonal entry.
 
     For a singular matrix the result is a generalised inverse, as in R's `survival`.
     """
     size = len(matrix)
     index = jnp.arange(size)
 
-    def step(k: Array, state: Swept) -> Swept:
+    def step(k: Array, state: Inverse) -> Inverse:
         work, definite, log_determinant = state
         column, pivot = work[:, k], work[k, k]
         usable = pivot > tolerance * jnp.abs(matrix[k, k])
@@ -31,11 +31,11 @@ def sweep(matrix: Array, tolerance: float = 0.0) -> Swept:
         work = work - column[:, None] * edge[None, :]
         work = jnp.where(index[:, None] == k, edge[None, :], work)
         work = jnp.where(index[None, :] == k, edge[:, None], work)
-        return Swept(work, definite & usable, log_determinant + jnp.log(pivot))
+        return Inverse(work, definite & usable, log_determinant + jnp.log(pivot))
 
-    state = Swept(matrix, jnp.array(True), jnp.zeros((), matrix.dtype))
+    state = Inverse(matrix, jnp.array(True), jnp.zeros((), matrix.dtype))
     if size > 3:
-        state = jax.lax.fori_loop(0, size, step, state)
+        state = jax.lax.fori_loop(0, size, step, varying_like(state))
     else:
         for k in range(size):
             state = step(k, state)

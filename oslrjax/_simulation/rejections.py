@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._inference.statistic import Tested
+from .._base.errors import InputError
+from .._inference.method import Statistic
 
 # Checkpoints store counts at these levels; changing them needs a new format version.
 LEVELS = np.concatenate(
@@ -14,7 +14,7 @@ LEVELS = np.concatenate(
 
 
 @dataclass(frozen=True)
-class Tally:
+class Rejections:
     runs: int
     # By procedure, alternative and level: the runs whose p-value is in (previous level, level].
     counts: np.ndarray
@@ -27,8 +27,10 @@ class Tally:
     notes: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, tested: list[Tested], chosen: np.ndarray, families: int, keep: bool) -> "Tally":
-        statistics = np.stack([own.statistic for own in tested])
+    def of(
+        cls, tested: list[Statistic], chosen: np.ndarray, families: int, keep: bool
+    ) -> "Rejections":
+        statistics = np.stack([own.z for own in tested])
         pvalues = np.stack([own.tails().T for own in tested])
         failed = np.isnan(statistics) | np.isnan(pvalues).any(axis=1)
         pvalues[np.broadcast_to(failed[:, None], pvalues.shape)] = np.nan
@@ -41,9 +43,9 @@ class Tally:
         selected = np.bincount(chosen[chosen >= 0], minlength=families)
         return cls(len(chosen), counts, failed.sum(axis=1), selected, kept)
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "Rejections") -> "Rejections":
         """The counts of both. Kept statistics are left to the caller, who knows their order."""
-        return Tally(
+        return Rejections(
             self.runs + other.runs,
             self.counts + other.counts,
             self.failed + other.failed,
@@ -51,7 +53,7 @@ class Tally:
             notes=self.notes | other.notes,
         )
 
-    def rejections(self, alpha: float, side: int) -> np.ndarray:
+    def at(self, alpha: float, side: int) -> np.ndarray:
         if self.kept is not None:
             return np.sum(self.kept[:, :, 1 + side] <= alpha * (1 + 1e-12), axis=0)
         (match,) = np.nonzero(np.isclose(LEVELS, alpha, rtol=1e-9, atol=0))

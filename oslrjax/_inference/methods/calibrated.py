@@ -3,33 +3,66 @@
 The sample-space derivatives are replaced by Severini's empirical covariances.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
-from .._arrays import Array
-from .._compile import compiled
-from .._family.model import Model, Rows, weighted, with_gradient, with_hessian
-from .._fitting.newton import Solution, holding, maximise
-from .._fitting.problem import capacity, padded, real_elements
-from .._fitting.sweep import sweep
-from .counts import Counts, without_events
-from .evidence import Evidence
+from ..._base.errors import InputError
+from ..._family.model import Model, Rows, weighted, with_gradient, with_hessian
+from ..._fitting.inverse import symmetric_inverse
+from ..._fitting.newton import Solution, holding, maximise
+from ..._fitting.problem import capacity, padded, real_elements
+from ..._runtime.arrays import Array, namespace
+from ..._runtime.compile import compiled
+from ..comparison import Comparison
+from ..counts import Counts, log1p_over
+from ..method import OURS, Method, Statistic
+from ..procedure import Procedure
 
 # log(u / r) / r is 0/0 at r = 0, so within this distance it is taken from the distance's edge.
 _NEAR_ZERO = 0.01
 
 
-def calibrated(evidence: Evidence, counts: Counts, log_ratio: Array) -> tuple[Array, Array]:
-    """r* for the hypothesis ψ = `log_ratio`, and ψ̂. r* is NaN if there is no regular maximum."""
-    control, trial, kernel = evidence.control, evidence.trial, _r_star.function
-    assert control is not None
-    if evidence.on_host:
-        control, trial = (padded(rows, capacity(len(rows.event), 512)) for rows in (control, trial))
-        kernel = _r_star
-    return kernel(
-        evidence.model, evidence.theta, evidence.constants, control, trial, counts, log_ratio
-    )
+class Calibrated(Method):
+    name, title = "calibrated", "calibrated one-sample test (r*)"
+    options, references, refits = set(), {"fit"}, True
+
+    def statistic(
+        self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
+    ) -> Statistic:
+        """r* for ψ = `log_ratio`, and ψ̂. r* is NaN if there is no regular maximum."""
+        (curve, *cohorts), kernel = comparison, _r_star.function
+        if curve.on_host:
+            cohorts = [padded(rows, capacity(len(rows.event), 512)) for rows in cohorts]
+            kernel = _r_star
+        found = kernel(curve.model, curve.theta, curve.constants, *cohorts, counts, log_ratio)
+        z, estimate = map(namespace(counts.expected).asarray, found)
+        return Statistic(z, log_estimate=estimate)
+
+    def check(self, comparison: Comparison) -> None:
+        if comparison.reference.origin.irregular or not comparison.reference.origin.smooth:
+            raise InputError(
+                "method='calibrated' needs a regular maximum, and this fit is on a boundary, a "
+                "kink or a flat direction. Use method='signed_root' or a simpler family."
+            )
+
+    def sentences(self, procedure: Procedure) -> list[str]:
+        return [
+            "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r*, "
+            "with Severini's empirical covariances, in a joint model of both cohorts in which the "
+            "trial's hazard is a constant multiple of the controls'. "
+            f"Its use for this comparison is {OURS}."
+        ]
+
+
+def _without_events(counts: Counts) -> Array:
+    """The normal score of the mid-p of O = 0, where a likelihood has no maximum to expand about."""
+    expected = counts.expected[0]
+    none = jnp.exp(-expected * log1p_over(counts.relative_variance * expected))
+    return ndtri(jnp.maximum(none / 2, 1e-300))
 
 
 @compiled(static=1)
@@ -37,8 +70,8 @@ def _r_star(
     model: Model,
     theta: Array,
     constants: Array,
-    control: Rows,
     trial: Rows,
+    control: Rows,
     counts: Counts,
     log_ratio: Array,
 ) -> tuple[Array, Array]:
@@ -63,7 +96,7 @@ def _r_star(
         limit = jnp.where(observed > 0, 100, 1)
         found = maximise(derivatives, start, real, events, limit, 1e-14)
         # The next start: ψ at the hypothesis, and θ where the quadratic model then puts it.
-        column = sweep(found.information).inverse[0]
+        column = symmetric_inverse(found.information).inverse[0]
         distance, nearest = found.theta[0] - log_ratio, _NEAR_ZERO * jnp.sqrt(column[0])
         distance = jnp.where(distance < 0, -1, 1) * jnp.maximum(jnp.abs(distance), nearest)
         # Where that could leave the family's domain, θ stays as it is.
@@ -85,7 +118,9 @@ def _r_star(
         # Putting Q in S's column for ψ gives det S · (S⁻¹Q)_ψ, by Cramer's rule.
         crossing += counted @ jnp.where(is_psi[:, None], hat - tilde, null_score).T
         rise += weighted(hat - tilde, rows).sum()
-    free, held, empirical = (sweep(matrix, 1e-11) for matrix in (*fits.information, spread))
+    free, held, empirical = (
+        symmetric_inverse(matrix, 1e-11) for matrix in (*fits.information, spread)
+    )
     estimate, tested = fits.theta[:, 0]
     r = jnp.sign(estimate - tested) * jnp.sqrt(2 * rise)
     u = jnp.linalg.det(empirical.inverse @ crossing)
@@ -96,5 +131,5 @@ def _r_star(
     regular = fits.converged.all() & free.definite & held.definite & empirical.definite
     regular &= jnp.all(real | (curvatures > 1e-8 * events))
     statistic = jnp.where(regular, statistic, jnp.nan)
-    none = without_events(counts.scaled(jnp.exp(log_ratio)))
+    none = _without_events(counts.scaled(jnp.exp(log_ratio)))
     return jnp.where(observed > 0, statistic, none), jnp.where(observed > 0, estimate, -jnp.inf)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import as_column, refuse_rows
-from ._errors import InputError
+from .checks import as_column, refuse_rows
+from .errors import InputError
 
 MAX_ROWS = 50_000_000
 

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import jax
 
-from ._arrays import to_numpy
-from ._executables import Executables
+from .arrays import to_numpy
+from .executables import Executables
 
 _DISABLED_PASSES = (
     # A sum is fastest as one loop with the terms that feed it; a tree writes them all to memory.
@@ -63,7 +63,7 @@ def _accepted_options(tuning: Tuning) -> dict[str, Any]:
 class Compiled:
     """`jax.jit` for a kernel that the host calls. Its first `static` arguments are hashed.
 
-    Those that hold a user's code have a `tuning`, and the lowest decides the options.
+    Arguments that hold a user's code have a `tuning`, and the lowest decides the options.
     A `storable` kernel has a `Model` as its one static argument, and may be kept in `store`.
     """
 
@@ -81,7 +81,7 @@ class Compiled:
 
     def jitted(self, *args: Any) -> Any:
         """The `jax.jit` function for these arguments."""
-        static = jax.tree.leaves(args[: len(self._static)])
+        static = [*jax.tree.leaves(args[: len(self._static)]), *args]
         tuning = min((getattr(own, "tuning", Tuning.FULL) for own in static), default=Tuning.FULL)
         if tuning not in self._jitted:
             self._jitted[tuning] = self._jit(self.function, tuning)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import InputError, first_rows
+from .errors import InputError, first_rows
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -59,6 +59,13 @@ def as_column(name: str, values: Any) -> np.ndarray:
         values = np.ma.filled(values.astype(float), np.nan)
     try:
         column = np.asarray(values)
+    except TypeError as error:
+        if "Tracer" not in type(error).__name__:
+            raise
+        raise InputError(
+            f"{name} is traced by JAX, and this function checks its input and raises errors, so it "
+            "needs real values. Under jit, vmap or grad, use oj.core.fit and oj.core.oslr_test."
+        ) from None
     except ValueError:
         column = np.asarray(values, dtype=object)
     if column.ndim != 1:

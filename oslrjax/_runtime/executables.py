@@ -17,8 +17,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from ._atomic import write_atomically
-from ._errors import InputError
+from .._base.atomic import write_atomically
+from .._base.errors import InputError
 
 
 @functools.cache
@@ -27,7 +27,7 @@ def _build() -> str:
     from jaxlib import xla_client
 
     source = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
     processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))

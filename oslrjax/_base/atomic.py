@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterable
 from pathlib import Path
 
-from ._errors import InputError
+from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import in_float64
-from ._checks import check_count
-from ._display import Displayed, Table
-from ._errors import InputError
-from ._family.curve import Curve
-from ._family.family import Family, check_family
-from ._family.model import Rows, Times
-from ._fitting.batch import fit_or_none
-from ._fitting.problem import Problem
-from ._fitting.result import Fit
+from .._base.checks import check_count
+from .._base.display import Displayed, Table
+from .._base.errors import InputError
+from .._family.curve import Curve
+from .._family.family import Family, check_family
+from .._family.model import Rows, Times
+from .._family.soundness import defect_within
+from .._runtime.arrays import in_float64
+from .batch import fit_or_none
+from .problem import Problem
+from .result import Fit
 
 _PATIENTS = 2000
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -52,12 +53,14 @@ def conformance(
     generator = np.random.default_rng(check_count("seed", seed, 0))
     truth = _typical(check_family(family), generator) if params is None else family.at(**params)
     # Shares of those who ever have the event, which is not everyone if there is a cure fraction.
-    ever = -np.expm1(-np.nan_to_num(truth._cumulative(np.array([1e30]))[0][0], nan=np.inf))
+    ever = -np.expm1(
+        -np.nan_to_num(truth._reference.cumulative(np.array([1e30]))[0][0], nan=np.inf)
+    )
     shares = ever * np.array([1e-6, 1e-3, 0.05, 0.25, 0.5, 0.75, 0.9, 0.99])
     try:
         times = truth.quantile(shares)
         valid = np.isfinite(times).all() and times.min() > 0
-        defect = truth._defect(times) if valid else "has no finite quantiles"
+        defect = defect_within(truth._reference, times) if valid else "has no finite quantiles"
     except InputError:
         defect = "is negative or undefined"
     checks = [("validity", not defect, f"Λ {defect or 'starts at 0 and never falls'}")]
@@ -94,7 +97,9 @@ def _typical(family: Family, generator: np.random.Generator) -> Fit:
 
 def _hazard_error(truth: Curve, times: np.ndarray) -> float:
     def error(step: float) -> np.ndarray:
-        after, before = (truth._cumulative(times * (1 + sign * step))[0] for sign in (1, -1))
+        after, before = (
+            truth._reference.cumulative(times * (1 + sign * step))[0] for sign in (1, -1)
+        )
         return np.abs((after - before) / (2 * step * times) / truth.hazard(times) - 1)
 
     return float(np.min([error(step) for step in _STEPS], axis=0).max())
@@ -102,8 +107,9 @@ def _hazard_error(truth: Curve, times: np.ndarray) -> float:
 
 def _derivative_error(truth: Curve, rows: Rows) -> float:
     """Against central differences, each at its best step, in units of the curvature."""
-    problem = Problem(truth._model, truth._constants, rows)
-    at = problem.newton(truth._theta, 1)
+    own = truth._reference
+    problem = Problem(own.model, own.constants, rows)
+    at = problem.newton(own.theta, 1)
     scale = np.sqrt(np.abs(at.information.diagonal()) + 1e-3)
     if not np.isfinite(at.loglik):
         return np.inf
@@ -111,7 +117,7 @@ def _derivative_error(truth: Curve, rows: Rows) -> float:
     def error(index: int, step: float) -> float:
         move = np.zeros(len(scale))
         move[index] = size = step * min(10 / scale[index], np.inf if problem.real[index] else 1.0)
-        after, before = (problem.newton(truth._theta + sign * move, 1) for sign in (1, -1))
+        after, before = (problem.newton(own.theta + sign * move, 1) for sign in (1, -1))
         score = ((after.loglik - before.loglik) / (2 * size) - at.score[index]) / scale[index]
         row = ((before.score - after.score) / (2 * size) - at.information[index]) / scale
         return np.nan_to_num(np.abs(np.append(row / scale[index], score)), nan=np.inf).max()
@@ -126,7 +132,8 @@ def _recovery(truth: Curve, rows: Rows) -> tuple[str, bool, str]:
     fit = fit_or_none(truth.family, rows)
     if fit is None or not fit.converged:
         return "recovery", False, f"no converged fit to {_PATIENTS} simulated patients"
-    ratio = 2 * (fit.loglik - Problem(truth._model, truth._constants, rows).loglik(truth._theta))
-    limit = chi2.isf(1e-4, truth._theta.size)
+    own = truth._reference
+    ratio = 2 * (fit.loglik - Problem(own.model, own.constants, rows).loglik(own.theta))
+    limit = chi2.isf(1e-4, own.theta.size)
     found = f"likelihood ratio of fit to truth {ratio:.1f}, allowed 0 to {limit:.1f}"
     return "recovery", bool(-1e-6 < ratio < limit), found

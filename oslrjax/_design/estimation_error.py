@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._family.curve import Curve
+from .._family.reference import Reference
 from .._simulation.scenario import Censoring
 from .quadrature import (
     Grid,
@@ -28,7 +28,7 @@ _COARSE = 256
 _STEP = 1e-2
 
 
-class Misjudgement(NamedTuple):
+class EstimationError(NamedTuple):
     """The cumulants of (a, b), divided by the power of v with which each shrinks."""
 
     first: np.ndarray
@@ -42,7 +42,7 @@ class Misjudgement(NamedTuple):
 class OneControl(NamedTuple):
     """The estimate's error for one control, along the `axes`."""
 
-    curve: Curve
+    curve: Reference
     grid: Grid
     axes: np.ndarray
     undetermined: np.ndarray
@@ -55,17 +55,17 @@ class OneControl(NamedTuple):
     def covariance(self) -> np.ndarray:
         return self.axes.T @ self.axes
 
-    def misjudgement(self, trial: Grid, analysis: float | None) -> Misjudgement:
+    def estimation_error(self, trial: Grid, analysis: float | None) -> EstimationError:
         trial = _coarse(trial)
         probability = outcomes(trial, analysis).probability
 
         def logs(move: np.ndarray) -> np.ndarray:
             """log E and log v."""
-            theta = self.curve._theta + move @ self.axes
-            cumulative, gradient = self.curve._cumulative(trial.time, theta=theta)
+            theta = self.curve.theta + move @ self.axes
+            cumulative, gradient = self.curve.replace(theta=theta).cumulative(trial.time)
             expected = probability @ at_outcomes(cumulative)
             slopes = self.axes @ (probability @ at_outcomes(gradient)) / expected
-            cumulative, gradient = self.curve._cumulative(self.grid.time, theta=theta)
+            cumulative, gradient = self.curve.replace(theta=theta).cumulative(self.grid.time)
             information = _information(
                 self.grid._replace(
                     reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
@@ -93,7 +93,7 @@ class OneControl(NamedTuple):
         curvature = np.array([[along_a, across], [across, along_b]])
         third = np.einsum("ijk,ix,jy,kz->xyz", self.third, slopes, slopes, slopes, optimize=True)
         noise = np.array([0.0, np.sum((self.ancillary @ on_a @ on_a / v) ** 2)])
-        found = Misjudgement(
+        found = EstimationError(
             (self.bias @ slopes + (bends.sum(axis=0) + noise) / 2) / v,
             (slopes.T @ slopes + np.diag(noise)) / v,
             (third + _each_placement(curvature)) / v**2,
@@ -101,7 +101,7 @@ class OneControl(NamedTuple):
         if all(np.isfinite(part).all() for part in found):
             return found
         # The curve is at the edge of its family, where only the first order has a meaning.
-        return Misjudgement(np.zeros(2), np.diag([1.0, 0.0]), np.zeros((2, 2, 2)))
+        return EstimationError(np.zeros(2), np.diag([1.0, 0.0]), np.zeros((2, 2, 2)))
 
 
 def _coarse(grid: Grid) -> Grid:
@@ -125,19 +125,19 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return rows[:, :, None] * rows[:, None, :]
 
 
-def _hessians(curve: Curve, time: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _hessians(curve: Reference, time: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Λ's second derivatives along the axes, by differences, so that nothing is compiled."""
     columns = np.zeros((len(time), len(axes), len(axes)))
     for index, axis in enumerate(axes):
         step = 1e-4 / max(1.0, np.abs(axis).max())
-        sides = (curve._theta + x * axis for x in (step, -step))
-        above, below = (curve._cumulative(time, theta=theta)[1] for theta in sides)
+        sides = (curve.theta + x * axis for x in (step, -step))
+        above, below = (curve.replace(theta=theta).cumulative(time)[1] for theta in sides)
         columns[:, index] = (above - below) @ axes.T / (2 * step)
     return columns
 
 
 @functools.lru_cache(maxsize=8)
-def one_control(curve: Curve, censoring: Censoring) -> OneControl:
+def one_control(curve: Reference, censoring: Censoring) -> OneControl:
     grid = control_grid(curve, censoring)
     seen, information = outcomes(grid), _information(grid)
     if not seen.probability @ seen.event > 0:

@@ -15,6 +15,7 @@ Array = Any
 
 P = ParamSpec("P")
 R = TypeVar("R")
+T = TypeVar("T")
 
 
 # JAX's flags for debugging and strictness, at the values that our code is written for. It computes
@@ -104,3 +105,18 @@ def in_blocks(kernel: Callable[[Any], Any], rows: Any, block: int = 256) -> Any:
         part = jax.tree.map(lambda leaf: pad_rows(leaf[first : first + block], block), rows)  # noqa: B023
         results.append(kernel(part))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *to_numpy(results))
+
+
+def varying_like(tree: T, *others: Any) -> T:
+    """Under `shard_map`, a loop's start must be marked as differing between devices as its end does."""
+    axes = frozenset().union(*(_varying(leaf) for leaf in jax.tree.leaves((tree, others))))
+    return (
+        jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying"), tree)
+        if axes
+        else tree
+    )
+
+
+def _varying(leaf: Any) -> frozenset[str]:
+    aval = jax.typeof(leaf)
+    return frozenset(getattr(getattr(aval, "mat", aval), "varying", ()))

@@ -1,0 +1,188 @@
+"""A reference curve as one plain value, which fitting, tests, simulation, design and plots share."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.errors import InputError
+from .._runtime.arrays import Array, in_blocks, in_float64, namespace
+from .._runtime.compile import Tuning, compiled
+from .model import Model, Rows, Times, weighted, with_gradient
+
+if TYPE_CHECKING:
+    from .._formula import Design
+    from .family import Family
+
+
+class Basis(NamedTuple):
+    """The kernels see the design's columns times `matrix`, plus `offset`."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+
+    def of(self, columns: np.ndarray) -> np.ndarray:
+        return columns @ self.matrix + self.offset
+
+
+class Reported(NamedTuple):
+    """The working parameters for the design's own columns, and their derivatives in `theta`."""
+
+    theta: np.ndarray
+    jacobian: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where an estimate came from. A known curve has the defaults."""
+
+    # A fresh fit has the controls' rows; a saved one has only the sandwich that came from them.
+    rows: Rows | None = None
+    sandwich: np.ndarray | None = None
+    n: float = math.nan
+    events: float = math.nan
+    first_entry: float = 0.0
+    last_time: float = math.nan
+    background: bool = False
+    designs: Mapping[str, "Design"] = field(default_factory=dict)
+    # Only for badly conditioned covariates.
+    basis: Basis | None = None
+    reported: Reported | None = None
+    # Elements of theta that are on a boundary, a flat direction or a jump of the likelihood.
+    irregular: tuple[int, ...] = ()
+    # False if the likelihood has kinks, so that its second derivatives mislead.
+    smooth: bool = True
+    # How far each entry of a published covariance may be off by rounding.
+    rounding: np.ndarray | None = None
+    start: np.ndarray | None = None
+    # The family before its knots were placed, which a resample places anew.
+    requested: "Family | None" = None
+
+
+@compiled(static=1, storable=True)
+def _cumulative(model: Model, theta: Array, constants: Array, rows: Any) -> tuple[Array, Array]:
+    value, gradient = with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta, 0)
+    return value, gradient.T
+
+
+@compiled(static=1, storable=True)
+def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+    return model.row_scores(theta, constants, rows)
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["theta", "constants", "covariance", "undetermined", "loglik"],
+    meta_fields=["model"],
+    drop_fields=["origin"],
+)
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """NumPy arrays in a single analysis, and traced ones, with no `origin`, in compiled code."""
+
+    model: Model
+    theta: Array
+    constants: Array
+    # On the working scale; zero for a known curve.
+    covariance: Array
+    # Its rows are the directions in `theta` that the data leave open.
+    undetermined: Array
+    # NaN for a fit that failed.
+    loglik: Array
+    origin: Origin = Origin()
+
+    @classmethod
+    def known(cls, model: Model, theta: Array, constants: Array) -> "Reference":
+        nothing = np.zeros((theta.size, theta.size))
+        return cls(model, theta, constants, nothing, nothing, np.float64(0))
+
+    def replace(self, **changes: Any) -> "Reference":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def name(self) -> str:
+        return self.model.declaration.name
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.model.tuning
+
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.theta, np.ndarray)
+
+    @property
+    def is_known(self) -> bool:
+        return not (self.covariance.any() or self.undetermined.any())
+
+    def _by_row(self, kernel: Any, rows: Any) -> Any:
+        fixed = (self.model, self.theta, self.constants)
+        if self.on_host:
+            return in_float64(in_blocks)(functools.partial(kernel, *fixed), rows)
+        return kernel.function(*fixed, rows)
+
+    def cumulative(
+        self, time: Array | Times, covariates: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Λ and its gradient in `theta` for a vector of times, row by row and unchecked."""
+        if self.on_host and isinstance(time, Times):
+            time = time.actual
+        return self._by_row(
+            _cumulative, (time if isinstance(time, Times) else Times.of(time), covariates)
+        )
+
+    def scores(self, rows: Rows) -> Array:
+        return self._by_row(_row_scores, rows)
+
+    def sandwich(self, rows: Rows | None = None) -> Array | None:
+        """White's covariance, which holds even if the family is wrong."""
+        if (rows := rows or self.origin.rows) is None:
+            return self.origin.sandwich
+        influence = self.scores(rows) @ self.covariance
+        return weighted(influence, rows).T @ influence
+
+    def variance_of(self, gradient: Array, size: Array | float) -> Array:
+        """G C Gᵀ by the delta method, for quantities of about this `size` with gradients G.
+
+        It is NaN if they move in a direction that the controls leave undetermined.
+        """
+        xp = namespace(gradient, self.covariance)
+        drift = xp.abs(_product(gradient, self.undetermined.T)).sum(axis=1)
+        variance = _product(_product(gradient, self.covariance), gradient.T)
+        return xp.where(xp.all(drift <= 1e-4 * xp.abs(size) + 1e-9), variance, xp.nan)
+
+    def covariates(self, data: Any) -> np.ndarray | None:
+        """The rows that the kernels need for these patients."""
+        designs, basis = self.origin.designs, self.origin.basis
+        if data is None and designs:
+            formulas = " and ".join(repr(design.formula) for design in designs.values())
+            raise InputError(f"This fit has covariates ({formulas}). Pass their values as data=.")
+        if data is not None and not designs:
+            raise InputError(
+                "data= was given, but this curve has no covariates, so nothing would be adjusted. "
+                "Fit with covariates=, or leave data= out."
+            )
+        columns = design_matrix(designs, data)
+        return columns if basis is None or columns is None else basis.of(columns)
+
+
+def _product(left: Array, right: Array) -> Array:
+    # For matrices this small, XLA fuses a sum and would call a library for `@`.
+    return (left[:, :, None] * right[None, :, :]).sum(axis=1)
+
+
+def design_matrix(designs: Mapping[str, "Design"], data: Any) -> np.ndarray | None:
+    return np.hstack([design.matrix(data) for design in designs.values()]) if designs else None
+
+
+def effects_of(designs: Mapping[str, "Design"]) -> tuple[tuple[str, int], ...]:
+    return tuple((target, len(design.names)) for target, design in designs.items())
+
+
+def coefficient_names(designs: Mapping[str, "Design"]) -> list[str]:
+    return [f"{target}:{name}" for target, design in designs.items() for name in design.names]

@@ -1,0 +1,144 @@
+"""Reading a saved fit, and making sure that it is whole and has its own family."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.atomic import PathLike
+from .._base.errors import InputError
+from .._family.family import Family, check_family
+from .._family.parameters import pack
+from .._family.reference import Basis, Origin, Reference, Reported, effects_of
+from ..families._names import named
+from .published import check_covariance
+from .result import Fit
+from .saving import FORMAT, VERSION, digest, probe, signature
+
+MAX_BYTES = 50_000_000
+
+
+def load(path: PathLike, *, family: Family | None = None) -> Fit:
+    """Read a saved fit. A file holds no code, so a family of your own is passed as `family`."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{path} is over {MAX_BYTES:,} bytes, too large to be a saved fit.")
+    try:
+        stored = json.loads(content)
+    except (ValueError, RecursionError):
+        stored = None
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved fit, or is cut short. Write one with fit.save().")
+    if stored.get("version") not in range(1, VERSION + 1):
+        raise InputError(
+            f"{path} has format version {stored.get('version')!r}, and this release reads up to "
+            f"version {VERSION}. Upgrade oslrjax."
+        )
+    try:
+        return _restore(stored, family)
+    except InputError as error:
+        raise InputError(f"Cannot load {path}: {error}") from None
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Save the fit again.") from error
+
+
+def _family(stored: dict[str, Any], family: Family | None) -> Family:
+    if family is None:
+        if not stored["built_in"]:
+            raise InputError(
+                f"it is a fit of the custom family {stored['name']!r}, whose code a saved fit "
+                "does not hold. Pass that family: family= in Python, --family FILE.py in a shell."
+            )
+        family = named(stored["name"])
+    if signature(check_family(family)) != stored["parameters"]:
+        raise InputError(
+            f"{family.name} has other parameters than the saved {stored['name']!r}. "
+            "Pass the family that was fitted."
+        )
+    return family.fix(**stored["fixed"])
+
+
+def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
+    """The probe vouches for the estimates; this does so for the covariance, and hence for V2."""
+    se = np.sqrt(covariance.diagonal())
+    rounding = 1e-12 * np.abs(covariance) @ np.abs(information) @ np.abs(covariance)
+    error = np.abs(covariance @ information @ covariance - covariance)
+    if (error > 1e-4 * np.outer(se, se) + rounding).any():
+        raise ValueError("the covariance is not the inverse of the information")
+
+
+def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
+    designs = {}
+    if stored["covariates"]:
+        from .._formula import Design
+
+        designs = {key: Design.from_json(value) for key, value in stored["covariates"].items()}
+    working = stored["working"]
+    size = len(working["theta"])
+
+    def array(name: str, *shape: int) -> np.ndarray:
+        values = np.array(working[name], dtype=float).reshape(shape)
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name} is not finite")
+        return values
+
+    def number(name: str) -> float:
+        return math.nan if stored[name] is None else float(stored[name])
+
+    added: dict[str, Any] = {"first_entry": float(stored.get("min_entry", 0))}
+    if "rounding" in stored:
+        added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
+    if stored["version"] > 1:
+        basis = stored["basis"]
+        if basis["sha256"] != digest(basis):
+            raise ValueError("the basis of the covariates has changed")
+        for name, kind in (("basis", Basis), ("reported", Reported)):
+            added[name] = kind(*(np.array(basis[part], float) for part in kind._fields))
+    origin = Origin(
+        sandwich=None if working["sandwich"] is None else array("sandwich", size, size),
+        n=number("n"),
+        events=number("events"),
+        last_time=number("max_time"),
+        background=bool(stored["background_hazard"]),
+        designs=designs,
+        irregular=tuple(range(size)[index] for index in working["irregular"]),
+        **added,
+    )
+    family = _family(stored["family"], family)
+    model, information = (
+        family._model.with_effects(effects_of(designs)),
+        array("information", size, size),
+    )
+    arrays = (array(name, size, size) for name in ("covariance", "undetermined"))
+    constants, loglik = pack(model.held, family._fixed), np.float64(number("loglik"))
+    curve = Reference(model, array("theta", size), constants, *arrays, loglik, origin)
+    fit = Fit._of(family, curve, information, map(str, stored["notes"]))
+    check_covariance(curve.covariance)
+    _check_inverse(curve.covariance, information)
+    expected = np.array(stored["probe"]["values"], dtype=float)
+    same = len(fit.names) == size and all(
+        np.allclose(np.nan_to_num(value), stored["estimates"][name], rtol=1e-9, atol=0)
+        for name, value in fit.params.items()
+    )
+    times, slack = (
+        np.array(stored["probe"]["times"], float),
+        1e-9 * (np.abs(expected[:, :1]) + 1e-3),
+    )
+    # If the guard put the fit on the plain path, only that path gives the saved curve.
+    for own, candidate in (
+        (family, curve),
+        (family._as_written(), curve.replace(model=model.plain)),
+    ):
+        if same and np.allclose(probe(candidate, times), expected, rtol=1e-6, atol=slack):
+            return dataclasses.replace(fit, family=own, _reference=candidate)
+    raise InputError(
+        f"{fit.family.name} does not give the saved curve, so the family or the file has been "
+        "edited. Pass the family as it was fitted, or fit again."
+    )

@@ -1,0 +1,174 @@
+"""The profile likelihood of one parameter, and the interval within which it stays high."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.display import Displayed, Table
+from .._base.errors import InputError, warn
+from .._family.curve import normal_quantile
+from .._family.reference import Reference
+from .._runtime.arrays import frozen, in_float64
+from .kinks import Kinks, climb_pieces, crossings, find_kinks
+from .problem import Problem
+
+_MOST_STEPS, _MOST_PLACES = 60, 1500
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Profile(Displayed):
+    """The highest `loglik` at each of some `values` of a parameter, and its interval at `level`.
+
+    The interval, from `low` to `high`, spans the values whose `loglik` is above `threshold`.
+    """
+
+    parameter: str
+    estimate: float
+    low: float
+    high: float
+    level: float
+    threshold: float
+    values: np.ndarray
+    loglik: np.ndarray
+    notes: tuple[str, ...]
+
+    def _table(self) -> Table:
+        header = ("parameter", "estimate", *(f"{100 * self.level:g}% {x}" for x in ("low", "high")))
+        row = (self.parameter, self.estimate, self.low, self.high)
+        return Table("Profile likelihood", header, [row], self.notes)
+
+
+class _Point(NamedTuple):
+    loglik: float
+    theta: np.ndarray
+
+
+def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem, np.ndarray, float]:
+    """The problem and estimate with an element that is the reported one, divided by a factor."""
+    rows, basis, reported = curve.origin.rows, curve.origin.basis, curve.origin.reported
+    assert rows is not None
+    theta, factor = curve.theta.copy(), 1.0
+    if basis is not None and reported is not None:
+        own, axis = theta.size - len(basis.offset), np.eye(theta.size)[index]
+        if index >= own:
+            change, factor = (
+                np.eye(len(basis.offset)),
+                np.linalg.norm(basis.matrix[index - own]).item(),
+            )
+            change[index - own] = basis.matrix[index - own] / factor
+            rows = rows._replace(covariates=rows.covariates @ np.linalg.inv(change))
+            theta[own:] = change @ theta[own:]
+        elif not np.allclose(reported.jacobian[index], axis, atol=1e-6):
+            raise InputError(
+                f"{name} describes a patient whose covariates are all 0, far outside the data. "
+                "Centre them, as in center(year), and fit again."
+            )
+    return Problem(curve.model, curve.constants, rows), theta, factor
+
+
+@in_float64
+def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -> Profile:
+    if curve.origin.rows is None:
+        raise InputError("A profile needs the control rows, which a saved or published fit lacks.")
+    index, drop = names.index(name), normal_quantile(level) ** 2 / 2
+    problem, estimate, factor = _on_reported_axis(curve, index, name)
+    kinks = (
+        Kinks()
+        if curve.origin.smooth
+        else find_kinks(problem, [estimate], problem.units(problem.newton(estimate, 1)))
+    )
+    others = Kinks(*(kind - {index} for kind in kinks))
+    held, notes = problem.holding([index]), []
+    points = {float(estimate[index]): _Point(float(curve.loglik), estimate)}
+
+    def height(value: float) -> float:
+        if value not in points:
+            usable = (x for x in points if np.isfinite(points[x].loglik))
+            nearest = points[min(usable, key=lambda x: abs(x - value))].theta
+            starts = [np.where(held.held, value, own) for own in (nearest, estimate)]
+            # A limit that one point ran to must not trap the next, so both starts are tried.
+            ends = (
+                [climb_pieces(held, others, starts[1])]
+                if others.elements
+                else map(held.newton, starts)
+            )
+            found = [_Point(float(end.loglik), end.theta) for end in ends if end is not None]
+            points[value] = max(
+                found, key=lambda point: point.loglik, default=_Point(-np.inf, estimate)
+            )
+        return points[value].loglik
+
+    if index in kinks.jumps:
+        # Twice the drop at a change point is not χ²: its distribution function is (1 − e^(−x/2))².
+        drop = -math.log(1 - math.sqrt(level))
+        places = crossings(problem, estimate, index).sides[1:-1].ravel()
+        for place in places[np.argsort(np.abs(places - estimate[index]))[:_MOST_PLACES]]:
+            height(float(place))
+        notes.append(
+            f"The likelihood jumps in {name}, so the threshold is that of a change point, "
+            f"{drop:.2f} below the maximum. Values inside the interval can lie below it."
+        )
+    threshold = float(curve.loglik) - drop
+    unit = problem.units(problem.newton(estimate, 1))[index] / np.sqrt(problem.events)
+    step = 0.25 * (np.sqrt(curve.covariance[index, index]) or (unit if problem.real[index] else 1))
+    limits = [
+        _walk(height, points, side * min(step, np.inf if problem.real[index] else 0.5), threshold)
+        for side in (-1, 1)
+    ]
+
+    domain = curve.model.domains[index]
+    values = np.array(sorted(x for x in points if np.isfinite(points[x].loglik)))
+    loglik = np.array([points[x].loglik for x in values])
+    if np.isinf(limits).any():
+        notes.append(
+            f"The data do not bound {name} on one side, so the interval ends with its domain."
+        )
+    if loglik.max() > curve.loglik + 1e-3:
+        best = domain.natural(factor * values[loglik.argmax()])
+        notes.append(f"The likelihood is higher at {name} = {best:.5g} than at the fit's maximum.")
+        warn(notes[-1])
+    low, high, own = domain.natural(factor * np.array([*limits, estimate[index]]))
+    return Profile(
+        parameter=name,
+        estimate=own,
+        low=low,
+        high=high,
+        level=level,
+        threshold=threshold,
+        values=frozen(domain.natural(factor * values)),
+        loglik=frozen(loglik),
+        notes=tuple(notes),
+    )
+
+
+def _walk(
+    height: Callable[[float], float], points: dict[float, _Point], step: float, threshold: float
+) -> float:
+    """The outermost value at the threshold in the direction of `step`; infinite if there is none."""
+    from scipy.optimize import brentq
+
+    def outermost() -> float:
+        return max((x for x in points if points[x].loglik >= threshold), key=lambda x: x / step)
+
+    value = outermost()
+    for _ in range(_MOST_STEPS):
+        before, value = height(value), value + step
+        if height(value) < threshold - 1:
+            break
+        step *= 1.6 if abs(height(value) - before) < 0.15 else 1
+        # Level for this long, the profile has reached a limit of the family.
+        if abs(step) > 10 * max(abs(value - step), 1) or (
+            abs(value) > 300 and abs(height(value) - before) < 1e-6
+        ):
+            break
+    inside = outermost()
+    beyond = [x for x in points if (x - inside) / step > 0]
+    if not beyond:
+        return math.copysign(math.inf, step)
+    outside = min(beyond, key=lambda x: abs(x - inside))
+    return brentq(
+        lambda x: max(height(x) - threshold, -1e3), inside, outside, xtol=1e-8 * abs(step)
+    )

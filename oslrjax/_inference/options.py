@@ -1,0 +1,98 @@
+"""From the options of `oslr_test`, or a name that stands for some, to a checked procedure."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from .._base.checks import check_choice, check_count, check_flag, check_number
+from .._base.errors import InputError
+from .methods import METHODS
+from .procedure import Procedure
+from .weight import as_weights
+
+DEFAULT_METHOD = "asymptotic"
+# What a simulated trial is compared with. "controls" is the two-sample test.
+REFERENCES = ("fit", "true", "nelson_aalen", "controls")
+
+
+def procedure(
+    *,
+    method: str = DEFAULT_METHOD,
+    w: float = 0.5,
+    correct: bool = True,
+    t_max: float | None = None,
+    variance: str = "model",
+    weight: Any = None,
+    resamples: int | None = None,
+    reselect: bool = False,
+    reference: str = "fit",
+) -> Procedure:
+    """Check the options, and refuse any that the method would have to ignore."""
+    check_choice("method", method, METHODS)
+    check_choice("variance", variance, ("model", "sandwich"))
+    check_choice("reference", reference, REFERENCES)
+    w, weights = check_number("w", w, 0, 1, inclusive=True), as_weights(weight)
+    correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
+    chosen, fitted = METHODS[method], reference == "fit"
+    takes = chosen.options - ({"w", "correct"} if reference == "controls" else set())
+    unused = {
+        "w": w != 0.5 and "w" not in takes,
+        "correct=False": not correct and "correct" not in takes,
+        "variance='sandwich'": variance != "model"
+        and not ("variance" in takes and correct and fitted),
+        "weight": weights and not ("weight" in takes and reference in ("fit", "true")),
+        "a list of weights": len(weights) > 1 and "weights" not in takes,
+        "resamples": resamples is not None and "resamples" not in takes,
+        "reselect": reselect and "resamples" not in takes,
+        "t_max": t_max is not None and reference == "controls",
+    }
+    for option, given in unused.items():
+        if given:
+            raise InputError(
+                f"{option} does not go with method={method!r} and these other options. "
+                "Leave it out."
+            )
+    allowed = [name for name, own in METHODS.items() if reference in own.references]
+    if method not in allowed:
+        raise InputError(f"method={method!r} needs a fit. Here, use {' or '.join(allowed)}.")
+    if t_max is not None:
+        t_max = None if t_max == float("inf") else check_number("t_max", t_max)
+    if chosen.needs_t_max and t_max is None:
+        raise InputError(
+            f"method={method!r} needs t_max, the time up to which curves are compared."
+        )
+    if "resamples" in takes:
+        resamples = check_count("resamples", 9999 if resamples is None else resamples, 19, 10**7)
+    return Procedure(chosen, w, correct, t_max, variance, weights, resamples, reselect, reference)
+
+
+PAPER: dict[str, dict[str, Any]] = {
+    "true_reference_w0": {"reference": "true", "w": 0},
+    "true_reference_wu": {"reference": "true"},
+    "uncorrected_w0": {"correct": False, "w": 0},
+    "uncorrected_wu": {"correct": False},
+    "corrected_w0": {"w": 0},
+    "corrected_wu": {},
+    "two_sample": {"reference": "controls"},
+}
+NAMED: dict[str, dict[str, Any]] = PAPER | {
+    "sandwich": {"variance": "sandwich"},
+    "nelson_aalen": {"reference": "nelson_aalen"},
+    "max_combo": {"weight": ["fh(0,0)", "fh(1,0)", "fh(0,1)", "fh(1,1)"]},
+}
+# Each method is also a procedure of its own name.
+NAMED |= {
+    name: {"method": name, "resamples": 999 if "resamples" in own.options else None}
+    for name, own in METHODS.items()
+    if name != DEFAULT_METHOD and not own.needs_t_max
+}
+
+
+def as_procedure(description: str | Mapping[str, Any]) -> Procedure:
+    """A procedure from its name, or from a dict of `oslr_test`'s options."""
+    if not isinstance(description, Mapping):
+        check_choice("A procedure's name", description, NAMED)
+        description = NAMED[description]
+    for option in description:
+        check_choice("A procedure's option", option, inspect.signature(procedure).parameters)
+    return procedure(**description)

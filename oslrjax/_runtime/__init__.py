@@ -1,0 +1,1 @@
+"""Running on JAX: precision, compiling, stored executables and threads."""

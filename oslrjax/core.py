@@ -1,0 +1,206 @@
+"""Fitting and testing as pure functions, for your own `jit`, `vmap`, `grad` and sharding.
+
+Nothing here warns or raises on account of the data: a failure is a flag, and NaN in what depends on
+it. Under a JAX transformation the functions compute in the precision that JAX is set to, so turn on
+`jax_enable_x64`. Given plain values, they compute in float64 and return NumPy.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from ._base.errors import InputError
+from ._family.curve import reference_of
+from ._family.family import Family, check_family
+from ._family.model import Model, Rows, Times, weighted
+from ._family.parameters import pack, slopes, unpack
+from ._family.reference import Reference
+from ._fitting.traced import fit_traced
+from ._inference.comparison import Comparison
+from ._inference.counts import count_events, standardised
+from ._runtime.arrays import Array, in_float64, is_traced, relaxed, to_numpy
+
+__all__ = ["Estimate", "TestResult", "fit", "oslr_test"]
+
+
+class Estimate(NamedTuple):
+    """`params` by name on the natural scale, with any fixed values and knots.
+
+    `cov` is in the order of `family.parameters`. Unless `converged`, `cov` and `loglik` are NaN.
+    """
+
+    params: dict[str, Array]
+    cov: Array
+    loglik: Array
+    converged: Array
+
+
+class TestResult(NamedTuple):
+    """O, E, the variances for each trial patient, and Z, which is negative for a benefit."""
+
+    observed: Array
+    expected: Array
+    v1: Array
+    v2: Array
+    statistic: Array
+
+
+def fit(
+    family: Family,
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
+) -> Estimate:
+    """Fit a family to one cohort by maximum likelihood.
+
+    Derivatives in `time`, `weights` and `entry` pass through the estimate by the implicit function
+    theorem, in forward and reverse mode.
+
+    Args:
+        mask: False for a row that is only padding, whatever values it holds.
+        weights: How many patients each row counts as.
+        entry: Times of delayed entry.
+        start: Values to start from, for any parameters. They are never required.
+
+    `converged` is false for invalid data, and wherever the highest point is not a regular maximum
+    that is a survival curve. `oj.fit` says why, and handles boundaries and flat directions.
+    """
+    model = check_family(family)._model
+    if not model.free:
+        raise InputError(f"Every parameter of {family.name} is fixed, so there is nothing to fit.")
+    starts = family._starts | {family._parameter(name).name: x for name, x in (start or {}).items()}
+    columns = _columns(time, event, mask, weights, entry)
+    return _call(functools.partial(_fit, model, family._from_data), family.fixed, starts, columns)
+
+
+def oslr_test(
+    family: Family,
+    estimate: Estimate,
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    w: ArrayLike = 0.5,
+    correct: bool = True,
+    mask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+) -> TestResult:
+    """Test one trial against an estimate: Z = (O − E) / √(n (V1 + V2)).
+
+    The arguments are those of `oj.oslr_test` and of `fit`. `estimate` may also be an `oj.Fit` with
+    no covariates, together with its own `family`. Z is NaN if it did not converge or the trial's
+    data are invalid.
+    """
+    model = check_family(family)._model
+    if not isinstance(estimate, Estimate):
+        origin = reference_of(estimate).origin
+        if origin.designs or origin.background or origin.irregular or not hasattr(estimate, "cov"):
+            raise InputError(
+                "oj.core takes an Estimate, or a regular fit with no covariates or background "
+                "hazard. Use oj.oslr_test for this reference."
+            )
+    reference = (
+        family._complete(dict(estimate.params), check=False),
+        estimate.cov,
+        estimate.converged,
+    )
+    columns = _columns(time, event, mask, weights, entry)
+    return _call(functools.partial(_test, model, bool(correct)), *reference, w, columns)
+
+
+def _call(kernel: Callable[..., Any], *arrays: Any) -> Any:
+    if is_traced(arrays):
+        return relaxed(kernel)(*arrays)
+    return to_numpy(in_float64(kernel)(*arrays))
+
+
+def _columns(*given: Any) -> list[Any]:
+    columns = [x if x is None or is_traced(x) else np.asarray(x) for x in given]
+    shapes = {np.shape(column) for column in columns if column is not None}
+    if len(shapes) > 1 or len(next(iter(shapes))) != 1 or shapes == {(0,)}:
+        raise InputError(
+            f"A cohort's columns need one value for each patient, but have shapes {sorted(shapes)}. "
+            "For many cohorts use jax.vmap, with a mask if their sizes differ."
+        )
+    return columns
+
+
+def _rows(time: Array, event: Array, mask: Any, weights: Any, entry: Any) -> tuple[Rows, Array]:
+    """The rows with their padding made harmless, and whether they are valid."""
+
+    def real(column: Array) -> Array:
+        column = jnp.asarray(column, float)
+        return column if mask is None else jnp.where(mask, column, 0.0)
+
+    time, event = real(time), real(event)
+    weight = real(jnp.ones_like(time) if weights is None else weights)
+    valid = (
+        (time >= 0) & (weight >= 0) & jnp.isfinite(time + weight) & ((event == 0) | (event == 1))
+    )
+    if entry is not None:
+        valid &= (real(entry) >= 0) & (real(entry) <= time)
+        entry = Times.of(real(entry))
+    return Rows(Times.of(time), event == 1, weight, entry), valid.all()
+
+
+def _floats(values: Mapping[str, Any]) -> dict[str, Array]:
+    return {name: jnp.asarray(value, float) for name, value in values.items()}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _fit(model: Model, from_data: Any, fixed: Any, starts: Any, columns: Any) -> Estimate:
+    rows, valid = _rows(*columns)
+    valid &= ~jnp.any(rows.event & (rows.time.actual == 0))
+    counted = rows.event & (rows.weight > 0)  # type: ignore[operator]
+    placed = from_data(rows.time.actual, counted, rows.weight) if from_data else {}
+    values = _floats(placed | starts | fixed)
+    given, first = {}, 0
+    for p in model.free:
+        if p.name in values:
+            own = jnp.broadcast_to(p.domain.working(values[p.name]), p.shape).ravel()
+            given |= dict(enumerate(own, first))
+        first += p.size
+    constants = jnp.asarray(pack(model.held, values), float)
+    found = fit_traced(model, given, constants, rows)
+    converged, change = valid & jnp.isfinite(found.loglik), slopes(model.domains, found.theta)
+    return Estimate(
+        unpack(model.free, found.theta) | unpack(model.held, constants),
+        jnp.where(converged, found.covariance * jnp.outer(change, change), jnp.nan),
+        jnp.where(converged, found.loglik, jnp.nan),
+        converged,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _test(
+    model: Model, correct: bool, params: Any, cov: Array, converged: Array, w: Array, columns: Any
+) -> TestResult:
+    (rows, valid), params = _rows(*columns), _floats(params)
+    theta, constants = (jnp.asarray(pack(own, params), float) for own in (model.free, model.held))
+    change = slopes(model.domains, theta)
+    covariance = jnp.asarray(cov, float) / change[:, None] / change
+    counts = count_events(
+        Comparison(Reference.known(model, theta, constants).replace(covariance=covariance), rows)
+    )
+    counts, n = (
+        counts if correct else counts.uncorrected(),
+        weighted(jnp.ones_like(rows.time.value), rows).sum(),
+    )
+    parts = (
+        counts.own_variance(w)[0, 0] / n,
+        counts.reference[0, 0] / n,
+        standardised(counts, w)[0],
+    )
+    usable = valid & converged & (w >= 0) & (w <= 1)
+    return TestResult(
+        counts.observed[0], *(jnp.where(usable, x, jnp.nan) for x in (counts.expected[0], *parts))
+    )

@@ -1,0 +1,185 @@
+"""`oj.core` under the user's own jit, vmap, grad and sharding."""
+
+import functools
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cohorts import lung
+from fitting.examples import censored, gallery, quiet_fit
+from numpy.testing import assert_allclose
+from support import shared_cohort, shared_table
+
+import oslrjax as oj
+from oslrjax.families import exponential, spline, weibull
+from oslrjax.families._names import named
+
+CONTROL, TRIAL = lung()
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    with jax.enable_x64(True):
+        yield
+
+
+def ragged(cohorts):
+    """Times, events and masks of one length, with NaN as the padding."""
+    size = max(len(time) for time, _ in cohorts)
+    time, event = (
+        np.array([np.r_[own[k], np.full(size - len(own[k]), np.nan)] for own in cohorts])
+        for k in (0, 1)
+    )
+    return time, event, ~np.isnan(time)
+
+
+def analysis(family):
+    def analyse(control, trial):
+        estimate = oj.core.fit(family, *control[:2], mask=control[2])
+        return estimate, oj.core.oslr_test(family, estimate, *trial[:2], mask=trial[2])
+
+    return analyse
+
+
+QUICK = ["weibull", "spline_hazard_1"]
+REST = "exponential lognormal loglogistic gompertz gamma gengamma spline_hazard_2 spline_odds_1"
+
+
+@pytest.mark.parametrize(
+    "name", [*QUICK, *(pytest.param(x, marks=pytest.mark.thorough) for x in REST.split())]
+)
+def test_under_vmap_it_equals_a_single_analysis_of_each_reference_cohort(name):
+    pairs, family = shared_table("expected/two_sample.csv").iloc[:, 0], named(name)
+    controls, trials = (
+        [shared_cohort(f"{x}/{arm}") for x in pairs] for arm in ("control", "trial")
+    )
+    estimates, tests = jax.jit(jax.vmap(analysis(family)))(ragged(controls), ragged(trials))
+    assert len(pairs) == 7 and estimates.converged.all()
+    for index, (control, trial) in enumerate(zip(controls, trials, strict=True)):
+        fit = quiet_fit(family, *control)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("oslrjax._inference.oslr.warn", lambda _: None)
+            single = oj.oslr_test(fit, *trial)
+        assert estimates.loglik[index] == pytest.approx(fit.loglik, abs=1e-7)
+        assert_allclose(estimates.cov[index], fit.cov, rtol=1e-4)
+        for field, values in tests._asdict().items():
+            assert values[index] == pytest.approx(getattr(single, field), rel=1e-6)
+
+
+def test_the_exponential_has_its_closed_form_with_weights_and_entry():
+    time, event = CONTROL
+    weights, entry = np.arange(len(time)) % 3, time / 4
+    events, exposure = weights @ event, weights @ (time - entry)
+    estimate = oj.core.fit(exponential, time, event, weights=weights, entry=entry)
+    assert isinstance(estimate.loglik, np.ndarray)
+    assert (estimate.params["rate"], estimate.cov[0, 0]) == pytest.approx(
+        (events / exposure, events / exposure**2)
+    )
+    test = oj.core.oslr_test(exponential, estimate, *TRIAL, w=0, weights=np.full(90, 2))
+    expected = 2 * TRIAL[0].sum() * events / exposure
+    z = (2 * TRIAL[1].sum() - expected) / np.sqrt(expected + expected**2 / events)
+    assert (test.v2, test.statistic) == pytest.approx((expected**2 / events / 180, z))
+    fit = oj.fit(exponential, time, event, weights=weights, entry=entry)
+    again = oj.core.oslr_test(exponential, fit, *TRIAL, w=0, weights=np.full(90, 2))
+    assert again.statistic == pytest.approx(z)
+
+
+@pytest.mark.parametrize(
+    "family", [weibull, pytest.param(spline([5, 200, 900]), marks=pytest.mark.thorough)]
+)
+def test_gradients_match_differences_in_both_modes(family):
+    def z(data):
+        estimate = oj.core.fit(family, data[0], CONTROL[1], weights=data[1])
+        return oj.core.oslr_test(family, estimate, *TRIAL).statistic
+
+    data = np.stack([CONTROL[0], np.ones(len(CONTROL[0]))])
+    move = data * np.random.default_rng(0).normal(size=data.shape)
+    difference = (z(data + 1e-5 * move) - z(data - 1e-5 * move)) / 2e-5
+    assert jax.jvp(z, (data,), (move,))[1] == pytest.approx(difference, rel=1e-5)
+    assert jnp.sum(jax.grad(z)(data) * move) == pytest.approx(difference, rel=1e-5)
+
+
+def test_failure_is_a_flag_and_spares_the_other_cohorts():
+    time, event = (np.asarray(column[:6], float) for column in CONTROL)
+    cohorts = [
+        (time, event),
+        (time, 0 * event),
+        (0 * time + 5, 0 * event + 1),
+        (-time, event),
+        (time * np.nan, event),
+        (time, event + 1),
+        (np.r_[0, time[1:]], np.r_[1, event[1:]]),
+    ]
+    time, event = map(np.array, zip(*cohorts, strict=True))
+    analyse = jax.vmap(analysis(weibull), (0, None))
+    estimates, tests = analyse((time, event, time != 0.5), (*TRIAL, None))
+    assert estimates.converged.tolist() == [True] + [False] * 6
+    assert np.isnan(tests.statistic).tolist() == [False] + [True] * 6
+
+
+@pytest.mark.thorough
+def test_a_change_point_and_a_boundary_are_not_missed():
+    family = gallery("change_point")
+    time, event = censored(family.at(early=0.2, late=0.03, cut=5).sample(100, seed=1), 40)
+    fit, estimate = quiet_fit(family, time, event), oj.core.fit(family, time, event)
+    assert estimate.params == pytest.approx(fit.params)
+    assert_allclose(estimate.cov, fit.cov, atol=1e-12)
+    cure = oj.families.mixture_cure(exponential)
+    assert not oj.core.fit(cure, time, np.ones(100)).converged
+
+
+def test_single_precision_costs_digits_or_raises_the_flag():
+    right = oj.oslr_test(oj.fit(weibull, *CONTROL), *TRIAL).statistic
+    with jax.enable_x64(False):
+        _, test = jax.jit(analysis(weibull))((*CONTROL, None), (*TRIAL, None))
+    assert test.statistic.dtype == np.float32
+    assert test.statistic == pytest.approx(right, abs=1e-4)
+
+
+def test_it_lowers_for_cuda_with_no_call_to_the_host():
+    cohorts = ragged([CONTROL, TRIAL])
+    analyse = jax.jit(jax.vmap(lambda *both: analysis(weibull)(*both)[1].statistic))
+    exported = jax.export.export(analyse, platforms=["cuda"])(cohorts, cohorts)
+    assert exported.out_avals[0].shape == (2,) and "callback" not in exported.mlir_module()
+
+
+SHARDED = """
+import jax, numpy as np, oslrjax as oj, sys
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+time = np.random.default_rng(0).exponential(size=(8, 30))
+family = getattr(oj.families, sys.argv[1])
+
+@jax.vmap
+def z(time):
+    estimate = oj.core.fit(family, time, time > 0)
+    return oj.core.oslr_test(family, estimate, 2 * time, time > 0).statistic
+
+right = [oj.oslr_test(oj.fit(family, t, t > 0), 2 * t, t > 0).statistic for t in time]
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((4,), ("runs",), axis_types=(kind,))
+    mapped = jax.shard_map(z, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
+    for function in (z, mapped)[: 1 + (kind == AxisType.Auto)]:
+        with jax.set_mesh(mesh):
+            found = jax.jit(function)(jax.device_put(time, NamedSharding(mesh, P("runs"))))
+        np.testing.assert_allclose(found, right, rtol=1e-7)
+        print(len(found.sharding.device_set), found.addressable_shards[0].data.shape)
+"""
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["weibull", "gamma"])
+def test_it_runs_sharded_over_several_devices(name):
+    done = subprocess.run([sys.executable, "-c", SHARDED, name], capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["4 (2,)"] * 3, done.stderr
+
+
+def test_the_friendly_functions_point_here_under_a_trace():
+    with pytest.raises(oj.InputError, match=r"use oj\.core\.fit"):
+        jax.vmap(functools.partial(oj.fit, weibull))(np.ones((2, 3)), np.ones((2, 3)))
+    with pytest.raises(oj.InputError, match=r"use jax\.vmap"):
+        oj.core.fit(weibull, np.ones((2, 3)), np.ones((2, 3)))
