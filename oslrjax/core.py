@@ -77,7 +77,9 @@ def fit(
     model = check_family(family)._model
     if not model.free:
         raise InputError(f"Every parameter of {family.name} is fixed, so there is nothing to fit.")
-    starts = family._starts | {family._parameter(name).name: x for name, x in (start or {}).items()}
+    starts = dict(family._starts) | {
+        family._parameter(name).name: x for name, x in (start or {}).items()
+    }
     columns = _columns(time, event, mask, weights, entry)
     return _call(functools.partial(_fit, model, family._from_data), family.fixed, starts, columns)
 
@@ -119,6 +121,12 @@ def oslr_test(
 
 def _call(kernel: Callable[..., Any], *arrays: Any) -> Any:
     if is_traced(arrays):
+        types = (jax.typeof(leaf) for leaf in jax.tree.leaves(arrays) if is_traced(leaf))
+        for mesh in {own.sharding.mesh for own in types if own.sharding.mesh.explicit_axes}:
+            # On such axes every step would have to name its sharding, so XLA is left to infer it.
+            with jax.sharding.use_abstract_mesh(mesh):
+                inferred = jax.sharding.auto_axes(kernel, out_sharding=jax.P())
+                return relaxed(inferred)(*jax.tree.map(jnp.asarray, arrays))
         return relaxed(kernel)(*arrays)
     return to_numpy(in_float64(kernel)(*arrays))
 
@@ -128,7 +136,7 @@ def _columns(*given: Any) -> list[Any]:
     shapes = {np.shape(column) for column in columns if column is not None}
     if len(shapes) > 1 or len(next(iter(shapes))) != 1 or shapes == {(0,)}:
         raise InputError(
-            f"A cohort's columns need one value for each patient, but have shapes {sorted(shapes)}. "
+            f"A cohort's columns need one value a patient, but have shapes {sorted(shapes)}. "
             "For many cohorts use jax.vmap, with a mask if their sizes differ."
         )
     return columns
@@ -163,7 +171,8 @@ def _fit(model: Model, from_data: Any, fixed: Any, starts: Any, columns: Any) ->
     counted = rows.event & (rows.weight > 0)  # type: ignore[operator]
     placed = from_data(rows.time.actual, counted, rows.weight) if from_data else {}
     values = _floats(placed | starts | fixed)
-    given, first = {}, 0
+    given: dict[int, Array] = {}
+    first = 0
     for p in model.free:
         if p.name in values:
             own = jnp.broadcast_to(p.domain.working(values[p.name]), p.shape).ravel()

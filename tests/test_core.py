@@ -174,8 +174,10 @@ for kind in (AxisType.Auto, AxisType.Explicit):
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ["weibull", "gamma"])
 def test_it_runs_sharded_over_several_devices(name):
-    done = subprocess.run([sys.executable, "-c", SHARDED, name], capture_output=True, text=True)
-    assert done.stdout.splitlines() == ["4 (2,)"] * 3, done.stderr
+    done = subprocess.run(
+        [sys.executable, "-Wignore", "-c", SHARDED, name], capture_output=True, text=True
+    )
+    assert done.stdout.splitlines() == ["4 (2,)"] * 3, done.stderr[-2000:]
 
 
 def test_the_friendly_functions_point_here_under_a_trace():

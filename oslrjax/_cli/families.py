@@ -48,8 +48,9 @@ def families(
     if at and not check:
         raise InputError("--at gives the values for --check. Add --check.")
     if (check or formulas) and not names:
+        flag = "--check" if check else "--formulas"
         raise InputError(
-            f"Name {'what to check' if check else 'a family'}: oslrjax families --{'check' if check else 'formulas'} FILE.py"
+            f"Name what to {'check' if check else 'show'}: oslrjax families {flag} FILE.py"
         )
     if check and formulas:
         raise InputError("--formulas does not go with --check. Run them one after the other.")

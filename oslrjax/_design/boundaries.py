@@ -1,13 +1,15 @@
 """The probabilities of two correlated looks, and the final bound that spends the level exactly."""
 
+from typing import Any
+
 import numpy as np
 
-from .._runtime.arrays import Array
+from .._runtime.arrays import Scalar
 
 _FAR = 9.0
 
 
-def both_below(first: Array, second: Array, correlation: Array) -> Array:
+def both_below(first: Scalar, second: Scalar, correlation: Scalar) -> Any:
     """The standard bivariate normal distribution function, through Owen's T."""
     from scipy.special import ndtr, owens_t
 
@@ -19,7 +21,7 @@ def both_below(first: Array, second: Array, correlation: Array) -> Array:
     return (ndtr(h) + ndtr(k)) / 2 - angles - (h * k < 0) / 2
 
 
-def rejection(efficacy: Array, futility: Array, final: Array, correlation: Array) -> Array:
+def rejection(efficacy: Scalar, futility: Scalar, final: Scalar, correlation: Scalar) -> Any:
     """P(Z₁ ≤ efficacy) + P(efficacy < Z₁ < futility, Z₂ ≤ final), for standard normal looks."""
     from scipy.special import ndtr
 
@@ -29,7 +31,7 @@ def rejection(efficacy: Array, futility: Array, final: Array, correlation: Array
     return rate + ndtr(efficacy) - both_below(efficacy, final, correlation)
 
 
-def final_bound(alpha: Array, efficacy: float, futility: Array, correlation: Array) -> Array:
+def final_bound(alpha: Scalar, efficacy: float, futility: Scalar, correlation: Scalar) -> Any:
     """The bound on Z₂ that makes the level `alpha`. It needs P(Z₁ < futility) > alpha."""
     from scipy.special import ndtr, ndtri
 
@@ -53,7 +55,7 @@ def final_bound(alpha: Array, efficacy: float, futility: Array, correlation: Arr
     return np.where(np.isnan(correlation), np.nan, bound)[()]
 
 
-def null_correlation(own_first: Array, shared: Array, first: Array, second: Array) -> Array:
+def null_correlation(own_first: Scalar, shared: Scalar, first: Scalar, second: Scalar) -> Any:
     """Of the two looks' O − E, whose variances are `first` and `second`.
 
     They have in common the trial's own variance up to the interim, and `shared` = g₁ᵀ C g₂.

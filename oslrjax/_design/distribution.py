@@ -5,7 +5,7 @@ events O, its expected events E, and the part of Σ ∇Λ that decides V2. Two a
 described in `estimation_error`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,14 +46,14 @@ class Sums(NamedTuple):
 
 
 class Distribution(NamedTuple):
-    mean: Array
-    sd: Array
-    skewness: Array
+    mean: float
+    sd: float
+    skewness: float
     # Of Z in the five errors, and the part of its standard deviation that is due to the controls.
-    slopes: Array = None
-    controls_sd: Array = 0.0
+    slopes: Array = np.zeros(5)
+    controls_sd: float = 0.0
 
-    def score(self, z: Array) -> Array:
+    def score(self, z: Any) -> Any:
         """Φ⁻¹(P(Z ≤ z)), by a Cornish-Fisher expansion that its cubic term keeps increasing."""
         if np.all(np.isinf(z)):
             return z

@@ -11,7 +11,7 @@ from .._family.reference import Reference
 from .._inference.batch import batch_size
 from .._inference.comparison import Comparison
 from .._inference.counts import count_events, standardised
-from .._runtime.arrays import Array, namespace, to_numpy
+from .._runtime.arrays import Array, Scalar, namespace, to_numpy
 from .._runtime.compile import compiled
 from .._simulation.drawing import Arm, Draws, Shape, entry_times
 from .._simulation.job import Runner, labelled_procedures, make_job
@@ -27,7 +27,7 @@ class Looks(NamedTuple):
     enrolled: Array  # by the interim
 
 
-def both_looks(early: Comparison, late: Comparison, w: float) -> tuple[Array, ...]:
+def both_looks(early: Comparison, late: Comparison, w: Scalar) -> tuple[Array, ...]:
     """Z₁, Z₂, and the four arguments of `null_correlation`."""
     counts = count_events(early), count_events(late)
     sums = [own.reference.cumulative(own.trial.time)[1].sum(axis=0) for own in (early, late)]

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._runtime.arrays import Array
+from .._runtime.arrays import Scalar
 from .._simulation.scenario import MAX_PATIENTS
 from .boundaries import final_bound, null_correlation, rejection
 from .distribution import Distribution, second_order
@@ -26,17 +26,17 @@ _LARGEST = 2.0
 class Rules(NamedTuple):
     """Stop if Z₁ ≤ `efficacy` or Z₁ ≥ `futility`; else reject if Z₂ ≤ the final bound."""
 
-    alpha: Array  # what the bounds would spend if Z were normal
+    alpha: Any  # what the bounds would spend if Z were normal
     efficacy: float
-    futility: Array
+    futility: Any
     binding: bool
 
     @property
-    def relied_on(self) -> Array:
+    def relied_on(self) -> Any:
         """The futility bound as far as the level goes."""
         return self.futility if self.binding else math.inf
 
-    def final(self, correlation: Array) -> Array:
+    def final(self, correlation: Scalar) -> Any:
         return final_bound(self.alpha, self.efficacy, self.relied_on, correlation)
 
 
@@ -104,7 +104,7 @@ class Search:
         bounds = _FUTILITY_BOUNDS[ndtr(_FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
         rules, null = self.rules._replace(futility=bounds), _looks(plan.null, interim)[:2]
 
-        def rate(first: Distribution, last: Distribution, rho: float, futility: Array) -> Array:
+        def rate(first: Distribution, last: Distribution, rho: float, futility: Any) -> Any:
             scores = first.score(rules.efficacy), first.score(futility)
             return rejection(*scores, last.score(rules.final(correlation)), rho)
 

@@ -28,7 +28,7 @@ def invert(cumulative: Callable[[Array], Array], target: Array) -> Array:
 
 
 def root_of(rising: Callable[[Array], Array], wanted: Array, limit: float) -> Array:
-    """Where each element of a function first reaches 0, if `wanted` and within ±limit; else limit."""
+    """Where each element of a function first reaches 0; `limit` if beyond that or unwanted."""
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

@@ -15,7 +15,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Scalar
 from . import terms
 from .terms import Term
 
@@ -36,7 +36,7 @@ def _tie_in_time(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
     return jnp.where(on, jnp.sign(slope), 0.0), jnp.zeros_like(gap)
 
 
-def _with_value(slope_from: Array, value: Array, where: Array) -> Array:
+def _with_value(slope_from: Array, value: Scalar, where: Array) -> Array:
     return slope_from + jax.lax.stop_gradient(jnp.where(where, value - slope_from, 0.0))
 
 
@@ -73,7 +73,7 @@ class Cuts:
 
     def _direction(self, gap: Callable[[], Array], *operands: Term) -> Callable[[], Array]:
         if not any(operand.timed for operand in operands):
-            return lambda: 0.0
+            return lambda: jnp.zeros(())
         # One tolerance for the whole function, or two spellings of a cut could disagree.
         self._rounded |= not all(operand.exact for operand in operands)
 
@@ -114,11 +114,11 @@ class Cuts:
         side = self._side(x, terms.constant(0.0))
         return terms.discrete(lambda: jnp.where(side() == 0, jnp.sign(x.value()), side()), (x,))
 
-    def _vote(self, direction: Callable[[], Array], near: Callable[[Array], Array]) -> None:
+    def _vote(self, direction: Callable[[], Array], near: Callable[[Scalar], Array]) -> None:
         """`near` is a step function of the distance from its cut."""
         self._votes.append(lambda: (direction() != 0) & (near(direction() / 4) == near(0.0)))
 
-    def _compare(self, test: Callable[[Array, Array], Array], left: Term, right: Term) -> Term:
+    def _compare(self, test: Callable[[Scalar, Scalar], Array], left: Term, right: Term) -> Term:
         direction = self._direction(lambda: left.value() - right.value(), left, right)
         if left.timed or right.timed:
             self._vote(direction, lambda gap: test(gap, 0.0))

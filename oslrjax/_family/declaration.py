@@ -166,7 +166,8 @@ class Declaration:
     def cut_inputs(self) -> frozenset[str]:
         """The parameters that decide where one piece ends; with time, if there are pieces."""
         # Terms are lazy, so no values are needed.
-        result = self.result(None, None, dict.fromkeys(p.name for p in self.parameters))
+        unused = np.zeros(())
+        result = self.result(unused, unused, {p.name: unused for p in self.parameters})
         return frozenset().union(*(step.inputs for step in terms.steps_in_time(result)))
 
     @property
@@ -261,7 +262,8 @@ class Declaration:
 
     def error(self, problem: str) -> DeclarationError:
         if self.given != Declaration.given and "Λ(t)" in problem:
-            problem = f"{problem.split('. ')[0]}. With given={self.given!r}, return the {self.given} at one time t."
+            remedy = f"With given={self.given!r}, return the {self.given} at one time t."
+            problem = f"{problem.split('. ')[0]}. {remedy}"
         return DeclarationError(f"The cumulative hazard of {self.name} {problem}")
 
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 Params = Mapping[str, Any]
 # Called with time, event and, if there are any, case weights.
-FromData = Callable[..., dict[str, Array]]
+FromData = Callable[..., dict[str, Any]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -23,6 +23,8 @@ from .recognition import recognised
 from .tracing import walk
 from .written import rearranged
 
+_TIME = sp.Symbol("t", positive=True)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Formulas:
@@ -40,12 +42,19 @@ class Formulas:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
+        # Upright, or a name of several letters would read as their product.
+        words = {
+            x: rf"\mathrm{{{sp.latex(x)}}}"
+            for x in self.symbols.values()
+            if "\\" not in sp.latex(x) and len(x.name.partition("_")[0]) > 1
+        }
+        latex = functools.partial(sp.latex, symbol_names=words, mul_symbol=r"\,")
         lines = [(r"\Lambda(t)", self.cumulative_hazard), (r"\lambda(t)", self.hazard)]
         for name, slope in self.gradient.items():
             lines.append(
-                (rf"\frac{{\partial \Lambda}}{{\partial {sp.latex(self.symbols[name])}}}", slope)
+                (rf"\frac{{\partial \Lambda}}{{\partial {latex(self.symbols[name])}}}", slope)
             )
-        shown = [f"{left} &= {sp.latex(right)}" for left, right in lines if right is not None]
+        shown = [f"{left} &= {latex(right)}" for left, right in lines if right is not None]
         block = ["\\begin{aligned}", " \\\\\n".join(shown), "\\end{aligned}"] if shown else []
         return "\n".join([*block, *(f"% {note}" for note in self.notes)])
 
@@ -158,7 +167,7 @@ def _expression(declaration: Declaration, inputs: list[np.ndarray]) -> Any:
     def captured(array: np.ndarray) -> Any:
         return lambda: _each(_number, array)
 
-    return walk(trace, [lambda x=x: x for x in inputs], captured, apply)[0]()[()]  # type: ignore[misc]
+    return walk(trace, [lambda x=x: x for x in inputs], captured, apply)[0]()[()]
 
 
 def _step(equation: JaxprEqn, variable: Any, args: list[Any]) -> np.ndarray:
@@ -170,7 +179,7 @@ def _step(equation: JaxprEqn, variable: Any, args: list[Any]) -> np.ndarray:
         return _each(_ELEMENTWISE[name], *values)
     if name == "integer_pow":
         return _each(lambda x: x ** params["y"], *values)
-    if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:  # type: ignore[attr-defined]
+    if name == "convert_element_type" and equation.invars[0].aval.dtype == bool:
         return _each(lambda x: sp.Piecewise((1, x), (0, True)), *values)
     if name == "convert_element_type" and variable.aval.dtype.kind == "f":
         return values[0]
@@ -181,23 +190,33 @@ def _step(equation: JaxprEqn, variable: Any, args: list[Any]) -> np.ndarray:
     if name == "cumsum" and not params["reverse"]:
         return np.cumsum(values[0], params["axis"])
     if name == "dot_general" and not any(params["dimension_numbers"][1]):
-        return np.asarray(np.tensordot(*values, params["dimension_numbers"][0]), object)
+        return np.asarray(
+            np.tensordot(values[0], values[1], params["dimension_numbers"][0]), object
+        )
     if len(values) == 1 and (moved := rearranged(equation, values[0])) is not None:
         return np.asarray(moved, object)
     raise _NoFormula(f"JAX's {name}")
+
+
+def _as_just_before(x: Any, *_: Any) -> Any:
+    """A step that takes, on its cut, the value it had just before."""
+    return sp.Piecewise((1, x >= 0 if x.diff(_TIME).is_negative else x > 0), (0, True))
 
 
 def _tidy(expression: Any) -> Any:
     """The shortest of a few quick forms. SymPy's `simplify` can take minutes."""
     if expression.has(sp.Derivative, sp.meijerg, sp.Subs):
         return None
+    # SymPy writes a step as θ, which a statistician would take for the parameters.
+    expression = expression.replace(sp.Heaviside, _as_just_before)
     gathered = sp.powsimp(sp.factor_terms(expression))
     return min(expression, gathered, key=sp.count_ops)
 
 
 @in_float64
 def formulas(declaration: Declaration, fixed: Mapping[str, Any]) -> Formulas:
-    t, symbols, inputs = sp.Symbol("t", positive=True), {}, []
+    t, inputs = _TIME, []
+    symbols: dict[str, Any] = {}
     for p in declaration.parameters:
         sign = {"positive": True} if p.domain.low >= 0 else {"real": True}
         own = [sp.Symbol(label.replace("[", "_").strip("]"), **sign) for label in p.labels]

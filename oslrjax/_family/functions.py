@@ -15,26 +15,26 @@ from .model import Model, Rows, Times
 
 
 def _hazards(
-    model: Model, theta: Array, constants: Array, time: Array, covariates: Array
+    model: Model, theta: Array, constants: Array, time: Array, covariates: Array | None
 ) -> tuple[Array, Array]:
     limit = jnp.sqrt(jnp.finfo(time.dtype).max)
     return model.hazards(theta, constants, Times.of(jnp.minimum(time, limit)), covariates)
 
 
 def cumulative_hazard(
-    model: Model, theta: Array, constants: Array, time: Array, covariates: Array = None
+    model: Model, theta: Array, constants: Array, time: Array, covariates: Array | None = None
 ) -> Array:
     return _hazards(model, theta, constants, time, covariates)[0]
 
 
 def survival(
-    model: Model, theta: Array, constants: Array, time: Array, covariates: Array = None
+    model: Model, theta: Array, constants: Array, time: Array, covariates: Array | None = None
 ) -> Array:
     return jnp.exp(-cumulative_hazard(model, theta, constants, time, covariates))
 
 
 def hazard(
-    model: Model, theta: Array, constants: Array, time: Array, covariates: Array = None
+    model: Model, theta: Array, constants: Array, time: Array, covariates: Array | None = None
 ) -> Array:
     """At t = 0 this is the limit from the right."""
     # Evenly spaced in log t, with room for a cube of the smallest or of its inverse.
@@ -65,7 +65,7 @@ def _limit(nearest: Array, middle: Array, farthest: Array) -> Array:
 
 
 def density(
-    model: Model, theta: Array, constants: Array, time: Array, covariates: Array = None
+    model: Model, theta: Array, constants: Array, time: Array, covariates: Array | None = None
 ) -> Array:
     surviving = survival(model, theta, constants, time, covariates)
     rate = hazard(model, theta, constants, time, covariates)
@@ -73,7 +73,7 @@ def density(
 
 
 def inverse_cumulative_hazard(
-    model: Model, theta: Array, constants: Array, target: Array, covariates: Array = None
+    model: Model, theta: Array, constants: Array, target: Array, covariates: Array | None = None
 ) -> Array:
     def cumulative(log_time: Array) -> Array:
         times = Times(jnp.exp(log_time), log_time, None)
@@ -83,13 +83,17 @@ def inverse_cumulative_hazard(
 
 
 def quantile(
-    model: Model, theta: Array, constants: Array, probability: Array, covariates: Array = None
+    model: Model,
+    theta: Array,
+    constants: Array,
+    probability: Array,
+    covariates: Array | None = None,
 ) -> Array:
     return inverse_cumulative_hazard(model, theta, constants, -jnp.log1p(-probability), covariates)
 
 
 def restricted_mean(
-    model: Model, theta: Array, constants: Array, horizon: Array, covariates: Array = None
+    model: Model, theta: Array, constants: Array, horizon: Array, covariates: Array | None = None
 ) -> Array:
     nodes, weights = (jnp.asarray(part.astype(horizon.dtype)) for part in unit_quadrature())
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._base.errors import DeclarationError
-from .._runtime.arrays import Array, in_blocks
+from .._runtime.arrays import Array, T, in_blocks
 from .._runtime.compile import compiled
 from .declaration import Declaration
 from .model import Model, Rows, Times, row_terms, with_gradient
@@ -108,7 +108,7 @@ def moves_for(unit: np.ndarray) -> np.ndarray:
     return sizes * unit / np.sqrt(max(len(unit), 1))
 
 
-def _nine_times(rows: Array) -> Array:
+def _nine_times(rows: T) -> T:
     return jax.tree.map(lambda column: np.concatenate([column] * 9), rows)
 
 
@@ -136,14 +136,14 @@ def written_logliks(reference: Reference, moves: Array, rows: Rows) -> Expansion
 
 @compiled(static=1)
 def _pointwise(model: Model, constants: Array, points: Array) -> Array:
-    def one(theta: Array, time: Array, log_time: Array, covariates: Array) -> Array:
+    def one(theta: Array, time: Array, log_time: Array, covariates: Array | None) -> Array:
         return with_gradient(lambda at: model.at(at, constants, time, log_time, covariates), theta)
 
     return jax.vmap(one)(*points)
 
 
 def pointwise(
-    model: Model, thetas: Array, constants: Array, time: Array, covariates: Array = None
+    model: Model, thetas: Array, constants: Array, time: Array, covariates: Array | None = None
 ) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """(Λ, log λ) and their gradients by the kernels, with a row of `thetas` for each time."""
     kernel = functools.partial(_pointwise, model, constants)

@@ -25,7 +25,7 @@ class Times(NamedTuple):
 
     value: Array
     log: Array
-    positive: Array  # None if all are
+    positive: Any  # a boolean array, or None if all are
 
     @classmethod
     def of(cls, time: Array) -> "Times":
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
     covariates: Array | None = None
 
 
-Hazards = Callable[[Times, Array], tuple[Array, Array]]
+Hazards = Callable[[Times, Array | None], tuple[Array, Array]]
 
 
 def _undefined_unless(valid: Array, values: Array) -> Array:
@@ -159,7 +159,7 @@ class Model:
         return tuple(i for i, name in enumerate(owners) if name in self.declaration.cut_inputs)
 
     def patient(
-        self, theta: Array, constants: Array, covariates: Array
+        self, theta: Array, constants: Array, covariates: Array | None
     ) -> tuple[dict[str, Array], Array | None, Array | None]:
         """A patient's working parameters, and the logs of any factors on time and on the hazard."""
         working, natural = split(self.free, theta), split(self.held, constants)
@@ -172,6 +172,7 @@ class Model:
         shifts = dict.fromkeys((PROPORTIONAL_HAZARDS, ACCELERATED_TIME))
         first, offset = 0, sum(p.size for p in self.free)
         for target, columns in self.effects:
+            assert covariates is not None
             own = slice(first, first + columns)
             shift = (covariates[..., own] * theta[..., offset:][..., own]).sum(axis=-1)
             first += columns
@@ -182,7 +183,7 @@ class Model:
         return working, shifts[ACCELERATED_TIME], shifts[PROPORTIONAL_HAZARDS]
 
     def piece(
-        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
+        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array | None
     ) -> Array:
         """A number for the piece of Λ that one patient's time is in."""
         working, slowing, _ = self.patient(theta, constants, covariates)
@@ -191,7 +192,7 @@ class Model:
         return self.declaration.piece(time, log_time, working)
 
     def at(
-        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array
+        self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array | None
     ) -> tuple[Array, Array]:
         """Λ and log λ for one patient at one positive time."""
         working, slowing, raising = self.patient(theta, constants, covariates)
@@ -205,7 +206,7 @@ class Model:
         return cumulative, log_hazard
 
     def hazards(
-        self, theta: Array, constants: Array, times: Times, covariates: Array = None
+        self, theta: Array, constants: Array, times: Times, covariates: Array | None = None
     ) -> tuple[Array, Array]:
         """Λ and log λ for a vector of times, each with its row of covariates."""
         each = jax.vmap(functools.partial(self.at, theta, constants))

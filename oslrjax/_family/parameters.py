@@ -122,9 +122,8 @@ class Parameter:
                 words = {"real": "finite", "unit": "between 0 and 1"}.get(
                     label := self.domain.label, label
                 )
-                raise InputError(
-                    f"{self.name} must be {words.replace('between', 'strictly between')}, not {value}."
-                )
+                words = words.replace("between", "strictly between")
+                raise InputError(f"{self.name} must be {words}, not {value}.")
         if self.setting and not (np.diff(array) > 0).all():
             raise InputError(f"{self.name} must be in increasing order, not {value}.")
         return array

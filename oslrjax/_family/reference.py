@@ -1,4 +1,4 @@
-"""A reference curve as one plain value, which fitting, tests, simulation, design and plots share."""
+"""A reference curve as one plain value, shared by fitting, tests, simulation, design and plots."""
 
 import dataclasses
 import functools
@@ -99,7 +99,7 @@ class Reference:
     @classmethod
     def known(cls, model: Model, theta: Array, constants: Array) -> "Reference":
         nothing = np.zeros((theta.size, theta.size))
-        return cls(model, theta, constants, nothing, nothing, np.float64(0))
+        return cls(model, theta, constants, nothing, nothing, np.zeros(()))
 
     def replace(self, **changes: Any) -> "Reference":
         return dataclasses.replace(self, **changes)

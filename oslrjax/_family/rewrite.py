@@ -87,7 +87,7 @@ def _as_written(equation: JaxprEqn, args: list[Term]) -> list[Term]:
     for index, variable in enumerate(equation.outvars):
         outputs.append(term := Term(functools.partial(lambda i: own()[i], index), args, name))
         term.exact = all(arg.exact for arg in args) and name in {*_REARRANGEMENTS, "select_n"}
-        term.discrete = not jnp.issubdtype(variable.aval.dtype, jnp.inexact)  # type: ignore[attr-defined]
+        term.discrete = not jnp.issubdtype(variable.aval.dtype, jnp.inexact)
     if name in _REARRANGEMENTS and args[0].positive and args[0].log:
         outputs[0].log = functools.cache(lambda: results([terms.logarithm(args[0])])[0])
     if name in _REARRANGEMENTS or name == "reduce_sum":

@@ -22,7 +22,7 @@ def defect_within(reference: Reference, time: Array, covariates: Array | None = 
     early = np.geomspace(1e-12 * first, first, 40, endpoint=False)
     grid = np.concatenate([NEAR_ZERO, early, np.geomspace(first, time.max(), 214)])
 
-    def of(pattern: Array) -> str | None:
+    def of(pattern: Array | None) -> str | None:
         own = None if pattern is None else np.broadcast_to(pattern, (grid.size, pattern.size))
         values = reference.cumulative(grid, own)[0]
         problem = defect(values)
@@ -34,7 +34,7 @@ def defect_within(reference: Reference, time: Array, covariates: Array | None = 
 
     if typical := of(None if covariates is None else covariates.mean(axis=0)):
         return typical
-    if all(target == PROPORTIONAL_HAZARDS for target, _ in model.effects):
+    if covariates is None or all(target == PROPORTIONAL_HAZARDS for target, _ in model.effects):
         return None
     some = next(filter(None, map(of, _patterns(model, reference.theta, covariates))), None)
     return some and some + SOME_PATIENTS
@@ -76,7 +76,7 @@ def inaccuracy(reference: Reference, time: Array, covariates: Array | None = Non
         f"The hazard of {reference.name} is integrated with a relative error of about {error:.0e}, "
         "above the 1e-8 that is aimed for. It may have a narrow peak, very many steps, or too much "
         "mass near time 0. Declare its cumulative hazard if you can."
-    ] * (error > 1e-8)
+    ] * bool(error > 1e-8)
 
 
 def cumulative_is_right(

@@ -9,6 +9,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,8 @@ from ..special import _stable as stable
 from ..special._removable import expm1_ratio, log1p_ratio
 
 TIME = "<time>"
-Thunk = Callable[[], Array]
+# A constant is a Python number, and anything else a traced array.
+Thunk = Callable[[], Any]
 Powers = tuple[tuple["Term", int], ...]
 
 
@@ -121,7 +123,7 @@ def product(*parts: tuple[Term, int]) -> Term:
         parts = ((constant(float(coefficient)), 1), *repeated)
 
     def value() -> Array:
-        result: Array = 1.0
+        result: Any = 1.0
         for term, power in parts:
             result = result * term.value() if power > 0 else jnp.divide(result, term.value())
         return result

@@ -36,7 +36,7 @@ def walk(
 
     def read(atom: Any) -> T:
         if isinstance(atom, Literal):
-            return captured(np.array(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+            return captured(np.array(atom.val, atom.aval.dtype))
         return known[atom]
 
     for equation in jaxpr.eqns:
@@ -56,7 +56,7 @@ def is_float(value: Any) -> bool:
 
 def converts_nothing(equation: JaxprEqn) -> bool:
     before, after = (atoms[0].aval for atoms in (equation.invars, equation.outvars))
-    return before.dtype == after.dtype  # type: ignore[attr-defined]
+    return before.dtype == after.dtype
 
 
 def flat_trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> ClosedJaxpr:
@@ -102,7 +102,7 @@ def _is_maximum(closed: Any) -> bool:
 def _is_bisection(scan: JaxprEqn) -> bool:
     """The short loop of `searchsorted` and `interp`, whose comparisons are cuts like any other."""
     body = scan.params["jaxpr"]
-    shapes = [atom.aval.shape for atom in (*scan.invars, *scan.outvars)]  # type: ignore[attr-defined]
+    shapes = [atom.aval.shape for atom in (*scan.invars, *scan.outvars)]
     only_carries = shapes == [aval.shape for aval in (*body.in_avals, *body.out_avals)]
     searches = any(step.primitive.name in ("lt_to", "le_to") for step in equations(body.jaxpr))
     return only_carries and searches and scan.params["length"] <= 16

@@ -38,7 +38,7 @@ def defect(cumulative: np.ndarray) -> str | None:
 
 def _differentiable(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> Declaration:
     def total(theta: jax.Array) -> jax.Array:
-        return sum(Model(declaration).at(theta, np.zeros(0), theta[0], theta[0], None))  # type: ignore[return-value]
+        return sum(Model(declaration).at(theta, np.zeros(0), theta[0], theta[0], None))
 
     try:
         jax.eval_shape(lambda theta: with_hessian(total, theta), vectors[0])

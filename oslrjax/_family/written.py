@@ -68,14 +68,14 @@ _EXACT: dict[str, Callable[..., Any]] = {
 
 def rearranged(equation: JaxprEqn, x: np.ndarray) -> np.ndarray | None:
     name, params = equation.primitive.name, equation.params
-    shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+    shape = equation.outvars[0].aval.shape
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return x.reshape(shape)
     if name == "broadcast_in_dim":
         added = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
         return np.broadcast_to(np.expand_dims(x, added), shape)
     if name == "slice" and params["strides"] is None:
-        return x[(*map(slice, params["start_indices"], params["limit_indices"]), ...)]
+        return np.asarray(x[tuple(map(slice, params["start_indices"], params["limit_indices"]))])
     return None
 
 

@@ -124,7 +124,7 @@ class BatchFitter:
     def compiled_fits(self, cohorts: Rows) -> Reference:
         return fit_batch(*self.arguments(), cohorts)
 
-    def arguments(self) -> tuple[Array, ...]:
+    def arguments(self) -> tuple[Model, FromData | None, tuple[str, ...], Array, Array]:
         family, model = self.family, self.family._model
         placed = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
         constants = pack(model.held, {**placed, **family._fixed})

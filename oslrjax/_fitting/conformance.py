@@ -19,7 +19,8 @@ from .problem import Problem
 from .result import Fit
 
 _PATIENTS = 2000
-_STEPS = (1e-2, 1e-3, 1e-4, 1e-5)
+# The smallest are for a change point, where a larger one would pass an event.
+_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -22,7 +22,7 @@ def symmetric_inverse(matrix: Array, tolerance: float = 0.0) -> Inverse:
     size = len(matrix)
     index = jnp.arange(size)
 
-    def step(k: Array, state: Inverse) -> Inverse:
+    def step(k: int, state: Inverse) -> Inverse:
         work, definite, log_determinant = state
         column, pivot = work[:, k], work[k, k]
         usable = pivot > tolerance * jnp.abs(matrix[k, k])

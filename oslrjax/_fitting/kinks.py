@@ -22,6 +22,8 @@ from .problem import Problem
 # Up to this many places are all tried. Of more, a spread is, and then those near its best.
 _EXHAUSTIVE, _SPREAD = 640, 128
 MARGIN = 1e-11
+# A smaller step in the hazard or its slope is the seam of a numerical method, not a kink.
+_NOTICEABLE = 1e-3
 
 
 class Kinks(NamedTuple):
@@ -62,8 +64,10 @@ def crossing_values(
 
         def halve(_: int, ends: Array) -> Array:
             middle = ends.mean()
-            same = jnp.isclose(model.piece(theta.at[index].set(middle), constants, *row), own, 1e-6)
-            return jnp.where(same, ends.at[0].set(middle), ends.at[1].set(middle))
+            same = jnp.isclose(
+                model.piece(jnp.asarray(theta).at[index].set(middle), constants, *row), own, 1e-6
+            )
+            return jnp.where(same == np.array([True, False]), middle, ends)
 
         near, beyond = jax.lax.fori_loop(
             0, 72, halve, varying_like(jnp.stack([theta[index], far]), own)
@@ -124,10 +128,13 @@ def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray)
             )
             finite = np.isfinite(before[1]) & np.isfinite(after[1])
             first, last = (np.where(exact, x[1][:, index], x[0][:, index]) for x in (slopes, later))
-            typical = np.mean(np.abs(first) + np.abs(last), where=finite) if finite.any() else 0.0
+            here = pointwise(
+                problem.model, np.tile(theta, (128, 1)), problem.constants, time, covariates
+            )[1]
+            typical = np.nanmean(np.abs(np.where(exact, here[1][:, index], here[0][:, index])))
             signs = (
-                exact & finite & (np.abs(after[1] - before[1]) > 1e-6),
-                finite & (np.abs(last - first) > 1e-5 * typical),
+                exact & finite & (np.abs(after[1] - before[1]) > _NOTICEABLE),
+                finite & (np.abs(last - first) > _NOTICEABLE * typical),
                 np.isfinite(before[1]) != np.isfinite(after[1]),
             )
             for kind, sign in zip(found, signs, strict=True):

@@ -116,9 +116,11 @@ def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
         family._model.with_effects(effects_of(designs)),
         array("information", size, size),
     )
-    arrays = (array(name, size, size) for name in ("covariance", "undetermined"))
-    constants, loglik = pack(model.held, family._fixed), np.float64(number("loglik"))
-    curve = Reference(model, array("theta", size), constants, *arrays, loglik, origin)
+    covariance, undetermined = (array(name, size, size) for name in ("covariance", "undetermined"))
+    constants, loglik = pack(model.held, family._fixed), np.array(number("loglik"))
+    curve = Reference(
+        model, array("theta", size), constants, covariance, undetermined, loglik, origin
+    )
     fit = Fit._of(family, curve, information, map(str, stored["notes"]))
     check_covariance(curve.covariance)
     _check_inverse(curve.covariance, information)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.arrays import Array, namespace, varying_like
+from .._runtime.arrays import Array, Scalar, namespace, varying_like
 from .inverse import symmetric_inverse, times
 
 MAX_EVALUATIONS = 500
@@ -34,7 +34,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def squared_units(information: Array, real: np.ndarray, events: Array) -> Array:
+def squared_units(information: Array, real: np.ndarray, events: Scalar) -> Array:
     """How much a unit step in each parameter changes the curve, squared.
 
     A log or a logit is already on a natural scale. A real parameter may be in any unit, such as
@@ -46,7 +46,7 @@ def squared_units(information: Array, real: np.ndarray, events: Array) -> Array:
 
 
 def holding(
-    held: Array, events: Array, loglik: Array, score: Array, hessian: Array
+    held: Array, events: Scalar, loglik: Array, score: Array, hessian: Array
 ) -> tuple[Array, Array, Array]:
     """Derivatives with which Newton steps leave the `held` elements where they are."""
     crossed, still = held[:, None] | held[None, :], -events * jnp.eye(len(score))
@@ -57,9 +57,9 @@ def maximise(
     derivatives: Callable[[Array], tuple[Array, Array, Array]],
     start: Array,
     real: np.ndarray,
-    events: Array,
-    limit: Array,
-    tolerance: Array,
+    events: Scalar,
+    limit: Scalar,
+    tolerance: Scalar,
 ) -> Solution:
     """Maximise until twice the remaining rise is below `tolerance`, in at most `limit` evaluations.
 
@@ -109,7 +109,7 @@ def maximise(
 
 
 def _restricted_step(
-    score: Array, information: Array, metric: Array, radius: Array, events: Array
+    score: Array, information: Array, metric: Array, radius: Array, events: Scalar
 ) -> tuple[Array, Array]:
     """The Newton step, damped until it is uphill and within `radius`, and the Newton decrement."""
     unit = jax.lax.rsqrt(metric)

@@ -108,8 +108,8 @@ def describe_origin(curve: Reference, names: list[str], unabsorbed: list[str]) -
     """What follows from covariates whose values lie far from 0."""
     notes = [
         f"{curve.name} cannot absorb a constant effect on {target!r}, so the model depends "
-        f"on the origin of {curve.origin.designs[target].formula!r}, and its values lie far from 0. "
-        "Centre them, as in center(year), unless 0 is meant."
+        f"on the origin of {curve.origin.designs[target].formula!r}, and its values lie far from "
+        "0. Centre them, as in center(year), unless 0 is meant."
         for target in unabsorbed
     ]
     theta = (curve.origin.reported or curve).theta

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._family.model import Model, Rows, with_hessian
 from .._family.reference import Reference
-from .._runtime.arrays import Array, pad_rows
+from .._runtime.arrays import Array, Scalar, pad_rows
 from .._runtime.compile import compiled
 from .data import any_event, row_weights
 from .newton import MAX_EVALUATIONS, Solution, holding, maximise, squared_units
@@ -20,7 +20,7 @@ class Blocks(NamedTuple):
     """Rows in equal blocks, of which only the first `used` are read."""
 
     rows: Rows
-    used: Array
+    used: Scalar
 
 
 def padded(rows: Rows, size: int) -> Rows:
@@ -80,7 +80,7 @@ def solve(
     held: Array,
     limit: Array,
 ) -> Solution:
-    def derivatives(theta: Array) -> Array:
+    def derivatives(theta: Array) -> tuple[Array, Array, Array]:
         def of_block(rows: Rows) -> tuple[Array, ...]:
             return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
 

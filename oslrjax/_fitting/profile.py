@@ -51,7 +51,7 @@ def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem,
     rows, basis, reported = curve.origin.rows, curve.origin.basis, curve.origin.reported
     assert rows is not None
     theta, factor = curve.theta.copy(), 1.0
-    if basis is not None and reported is not None:
+    if basis is not None and reported is not None and rows.covariates is not None:
         own, axis = theta.size - len(basis.offset), np.eye(theta.size)[index]
         if index >= own:
             change, factor = (
@@ -120,6 +120,10 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
     ]
 
     domain = curve.model.domains[index]
+    low, high, own = domain.natural(factor * np.array([*limits, estimate[index]]))
+    # Steps that are even on the working scale leave gaps on the natural one.
+    for value in np.linspace(low, high, 14)[1:-1] if np.isfinite(high - low) else ():
+        height(float(domain.working(value) / factor))
     values = np.array(sorted(x for x in points if np.isfinite(points[x].loglik)))
     loglik = np.array([points[x].loglik for x in values])
     if np.isinf(limits).any():
@@ -130,7 +134,6 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
         best = domain.natural(factor * values[loglik.argmax()])
         notes.append(f"The likelihood is higher at {name} = {best:.5g} than at the fit's maximum.")
         warn(notes[-1])
-    low, high, own = domain.natural(factor * np.array([*limits, estimate[index]]))
     return Profile(
         parameter=name,
         estimate=own,
@@ -147,7 +150,7 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
 def _walk(
     height: Callable[[float], float], points: dict[float, _Point], step: float, threshold: float
 ) -> float:
-    """The outermost value at the threshold in the direction of `step`; infinite if there is none."""
+    """The outermost value at the threshold in the direction of `step`, or infinity."""
     from scipy.optimize import brentq
 
     def outermost() -> float:

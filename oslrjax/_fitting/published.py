@@ -110,5 +110,5 @@ def published(
         last_time=math.nan if max_time is None else check_number("max_time", max_time),
         rounding=rounding / np.outer(change, change),
     )
-    reference = known.replace(covariance=covariance, loglik=np.float64(np.nan), origin=origin)
+    reference = known.replace(covariance=covariance, loglik=np.array(np.nan), origin=origin)
     return Fit._of(curve.family, reference, information, notes)

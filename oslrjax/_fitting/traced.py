@@ -1,7 +1,7 @@
 """The search for a maximum as one pure function, with derivatives by the implicit function theorem.
 
-It has the starts, Newton steps and kinks of a single fit. It has no diagnosis, so where a single fit
-would give a note, it fails.
+It has the starts, Newton steps and kinks of a single fit. It has no diagnosis, so it fails on a
+boundary or a flat direction.
 """
 
 import functools
@@ -176,7 +176,7 @@ def _among_kinks(
             value, side = place
             gap = side * margin * (jnp.abs(value) + scale)
             found = solve(jnp.where(held, theta, start).at[index].set(value + gap), held=held)
-            # Next to the last event a piece can shrink to nothing, and its hazard grow without bound.
+            # By the last event a piece can shrink to nothing, and its hazard grow without bound.
             spike = (
                 jnp.abs(
                     model.loglik(found.theta.at[index].add(10 * gap), constants, rows)

@@ -58,7 +58,7 @@ def custom_statistic(function: Callable[[Replicate], Array], comparison: Compari
         return model.hazards(curve.theta, curve.constants, times)[0].reshape(jnp.shape(t))
 
     params = unpack(model.free, curve.theta) | unpack(model.held, curve.constants)
-    controls: tuple[Array, Array] = (
+    controls: tuple[Any, Any] = (
         (None, None) if control is None else (control.time.value, control.event)
     )
     name = getattr(function, "__name__", "your statistic")
@@ -85,7 +85,7 @@ def compute_statistics(
     controls: Rows | None,
     trials: Rows,
 ) -> list[Statistic]:
-    """Each test in each replicate. Where the `ranking` is the host's, the two-sample test's keys."""
+    """Each test in each replicate. If the host ranks, the two-sample test gives its keys."""
 
     def analyse(fit: Any, control: Any, trial: Rows) -> list[Statistic]:
         def one(chosen: Test) -> Statistic:
@@ -102,7 +102,7 @@ def compute_statistics(
             method, cut = chosen.method, cut_at(trial, chosen.t_max)
             if chosen.reference == "nelson_aalen":
                 return method.statistic(chosen, nelson_aalen_counts(control, cut), None)
-            curve = fit if chosen.reference == "fit" else known
+            curve: Any = fit if chosen.reference == "fit" else known
             if chosen.variance == "sandwich":
                 curve = fit.replace(covariance=fit.sandwich(control))
             comparison = Comparison(curve, cut, control)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._family.model import weighted
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, Scalar, namespace
 from .comparison import Comparison
 
 
@@ -16,7 +16,7 @@ class Counts(NamedTuple):
     by_exposure: Array  # the same, estimated from its time at risk
     reference: Array  # n_trial · V2
 
-    def own_variance(self, w: float) -> Array:
+    def own_variance(self, w: Scalar) -> Array:
         """n_trial · V1"""
         return w * self.by_events + (1 - w) * self.by_exposure
 
@@ -29,7 +29,7 @@ class Counts(NamedTuple):
         # An undetermined reference stays NaN: then E itself is arbitrary.
         return self._replace(reference=0 * self.reference)
 
-    def scaled(self, ratio: Array) -> "Counts":
+    def scaled(self, ratio: Scalar) -> "Counts":
         """The counts if the trial's hazard is taken to be `ratio` times the reference's."""
         return self._replace(
             expected=ratio * self.expected,
@@ -58,7 +58,7 @@ def count_events(comparison: Comparison) -> Counts:
     return plain_counts(weighted(trial.event, trial).sum(), expected, reference)
 
 
-def standardised(counts: Counts, w: float) -> Array:
+def standardised(counts: Counts, w: Scalar) -> Array:
     """Z = (O − E) / √(n (V1 + V2)), for each weight."""
     variance = (counts.own_variance(w) + counts.reference).diagonal()
     return (counts.observed - counts.expected) / variance**0.5

@@ -55,7 +55,7 @@ HAZARD_RATIO = Effect("hazard_ratio", "hazard ratio", "events", "hazard", ("lowe
 
 @dataclass(frozen=True)
 class Method:
-    """`counts` and `statistic` are pure: they run on NumPy for one trial, and traced for a batch."""
+    """`counts` and `statistic` are pure: NumPy for one trial, and traced for a batch."""
 
     name: ClassVar[str]
     title: ClassVar[str]

@@ -84,9 +84,9 @@ def logrank_test(
     tested = Statistic((observed - expected) / np.sqrt(variance))
     return LogrankResult(
         observed=np.float64(observed),
-        expected=expected,
-        variance=variance,
-        statistic=tested.z,
+        expected=np.float64(expected),
+        variance=np.float64(variance),
+        statistic=np.float64(tested.z),
         pvalue=tested.tails()[ALTERNATIVES.index(alternative)],
         alternative=alternative,
     )

@@ -88,7 +88,8 @@ def oslr_test(
     name = "background_cumulative_hazard"
     background = optional_column(name, background_cumulative_hazard, whole.time.value)
     whole = whole._replace(background=background)
-    control, caveats, notes = control_rows(reference), [], getattr(best_of(reference), "notes", ())
+    caveats: list[str] = []
+    control, notes = control_rows(reference), getattr(best_of(reference), "notes", ())
     if chosen.method.refits and control:
         whole, caveats = _after_zero(whole, control)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._family.model import Rows
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, Scalar, namespace
 from .counts import Counts, plain_counts
 
 
@@ -14,7 +14,7 @@ def _below(values: Array, times: Array, side: str = "left") -> Array:
 
 def at_risk(rows: Rows, times: Array) -> Array:
     """How many rows have entry < t ≤ time, where an entry of 0 includes t = 0."""
-    entered = len(rows.event)
+    entered: Scalar = len(rows.event)
     if rows.entry is not None:
         xp = namespace(rows.entry.value)
         entered = _below(xp.where(rows.entry.actual > 0, rows.entry.actual, -1.0), times)
@@ -27,7 +27,9 @@ def events_at(time: Array, event: Array) -> Array:
     return _below(of_events, time, "right") - _below(of_events, time)
 
 
-def logrank_sums(event: Array, in_trial: Array, share: Array, ties: Array = 1.0) -> Array:
+def logrank_sums(
+    event: Array, in_trial: Array, share: Array, ties: Scalar = 1.0
+) -> tuple[Array, Array, Array]:
     """The trial's O, E and Var(O − E), from its `share` of those at risk at each row's time."""
     expected = event * share
     return (event & in_trial).sum(-1), expected.sum(-1), (expected * (1 - share) * ties).sum(-1)

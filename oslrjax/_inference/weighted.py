@@ -35,7 +35,7 @@ def _refined(comparison: Comparison, weights: tuple[Weight, ...]) -> tuple[Array
         size = 2**18 // cells
         groups = (take(trial, slice(i, i + size)) for i in range(0, len(trial.event), size))
         parts = [_sums(comparison._replace(trial=g), weights, cells) for g in groups]
-        sums: tuple[Array, ...] = tuple(map(sum, zip(*parts, strict=True)))
+        sums: tuple[Array, ...] = jax.tree.map(lambda *each: sum(each), *parts)
         if not all(np.isfinite(part).all() for part in sums):
             raise InputError("A weight is NaN or infinite at some time in the trial. Bound it.")
         if previous is not None:
@@ -87,7 +87,7 @@ def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tu
     for first, last in itertools.pairwise(edges):
         low, high = xp.clip(first, start, end), xp.clip(last, start, end)
         pieces.append(_integrals(comparison, weights, low[:, None] + (high - low)[:, None] * share))
-    expected, by_exposure, gradient = map(sum, zip(*pieces, strict=True))
+    expected, by_exposure, gradient = jax.tree.map(lambda *each: sum(each), *pieces)
     return at_events.sum(axis=1), expected, at_events @ at_events.T, by_exposure, gradient
 
 

@@ -4,14 +4,16 @@ import contextlib
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A NumPy array in a single analysis, a traced JAX array in a compiled batch.
-Array = Any
+# A NumPy array in a single analysis, and a traced JAX array in compiled code. A kernel uses only
+# what the two have in common, so NumPy's type is what it is checked against.
+Array: TypeAlias = np.ndarray
+Scalar: TypeAlias = Array | np.number | float
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -108,7 +110,7 @@ def in_blocks(kernel: Callable[[Any], Any], rows: Any, block: int = 256) -> Any:
 
 
 def varying_like(tree: T, *others: Any) -> T:
-    """Under `shard_map`, a loop's start must be marked as differing between devices as its end does."""
+    """Under `shard_map`, a loop's start must be marked as differing by device, as its end is."""
     axes = frozenset().union(*(_varying(leaf) for leaf in jax.tree.leaves((tree, others))))
     return (
         jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying"), tree)

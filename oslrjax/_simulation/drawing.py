@@ -12,7 +12,7 @@ from .._family.model import Model, Rows, Times
 from .._family.reference import Reference
 from .._family.sampler import Sampler, check_drawable, event_times, make_sampler
 from .._family.soundness import guarded_at
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Scalar
 from .._runtime.compile import compiled
 from ..special._logarithm import log_of_normal
 from .randomness import key_for, splitmix, uniforms
@@ -43,9 +43,9 @@ class Arm(NamedTuple):
     sampler: Sampler
     baseline: Polyline  # from the arm's own Λ to that of the sampler's curve
     entry: Polyline  # from the share recruited to calendar time
-    closing: Array
-    horizon: Array
-    dropout: Array | None
+    closing: Scalar
+    horizon: Scalar
+    dropout: Scalar | None
 
 
 class Shape(NamedTuple):

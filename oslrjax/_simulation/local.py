@@ -34,13 +34,13 @@ class Workshop:
         self._thread = threading.local()
         self._devices = itertools.cycle(where.devices)
 
-    def _on_device(self) -> jax.default_device:  # type: ignore[valid-type]
+    def _on_device(self) -> jax.default_device:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._devices)
         return jax.default_device(self._thread.device)
 
     def prepare(self, index: int) -> Runner:
-        with self._locks[index], self._on_device():  # type: ignore[attr-defined]
+        with self._locks[index], self._on_device():
             runner = self._runners.get(index)
             if runner is None:
                 job = self.jobs[index]
@@ -55,7 +55,7 @@ class Workshop:
 
     def run(self, chunk: Chunk) -> tuple[Chunk, Rejections]:
         runner = self.prepare(chunk.job)
-        with self._on_device():  # type: ignore[attr-defined]
+        with self._on_device():
             return chunk, runner.run(chunk.first, chunk.last, self.keep)
 
 

@@ -15,9 +15,9 @@ from .._runtime.arrays import Array, namespace
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def splitmix(seed: Array, position: Array) -> Array:
+def splitmix(seed: Array | np.uint64, position: Array | np.uint64) -> Array:
     """Output number `position`, counted from 0, of the generator with this seed."""
-    z = seed + (position + np.uint64(1)) * _GOLDEN
+    z: Any = seed + (position + np.uint64(1)) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))

@@ -183,11 +183,11 @@ def _progress_bar(shown: bool, done: int, total: int) -> Iterator[Callable[[int]
 
 def _warn_of_failures(jobs: Sequence[Job], counted: Sequence[Rejections]) -> None:
     worst = max(range(len(jobs)), key=lambda index: counted[index].failed.max())
-    rejections = counted[worst]
-    if rejections.failed.max() > rejections.runs / 100:
+    failed, runs = counted[worst].failed, counted[worst].runs
+    if failed.max() > runs / 100:
         where = f" of scenario {worst + 1}" if len(jobs) > 1 else ""
         warn(
-            f"{jobs[worst].procedures[rejections.failed.argmax()][0]} failed in {rejections.failed.max():,} "
-            f"of {rejections.runs:,} runs{where}. Rates are over the other runs, so they may be biased; "
-            "see the column 'failed'."
+            f"{jobs[worst].procedures[failed.argmax()][0]} failed in {failed.max():,} of {runs:,} "
+            f"runs{where}. Rates are over the other runs, so they may be biased; see the column "
+            "'failed'."
         )

@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._family.declaration import Declaration
 from .._family.family import Family
 from .._family.parameters import POSITIVE, REAL, Parameter
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, Scalar, namespace
 
 MAX_KNOTS, MAX_CUTS = 20, 50
 
@@ -101,7 +101,7 @@ def _piecewise(count: int) -> Declaration:
     return Declaration(f"piecewise_exponential_{count}", cumulative_hazard, (rates, cuts))
 
 
-def _event_quantiles(values: Array, event: Array, weight: Array, intervals: int) -> Array:
+def _event_quantiles(values: Array, event: Array, weight: Array | None, intervals: int) -> Array:
     xp, shares = namespace(values), np.linspace(0, 1, intervals + 1)
     if weight is None:
         return xp.nanquantile(xp.where(event, values, xp.nan), shares)
@@ -115,18 +115,20 @@ def _event_quantiles(values: Array, event: Array, weight: Array, intervals: int)
     return xp.interp(shares * (weight @ event / unit - 1), spans, xp.repeat(values, 2))
 
 
-def _event_rate(time: Array, event: Array, weight: Array) -> Array:
+def _event_rate(time: Array, event: Array, weight: Array | None) -> Array:
     return event.sum() / time.sum() if weight is None else (weight @ event) / (weight @ time)
 
 
 def _place_knots(
-    count: int, starts: dict[str, float], time: Array, event: Array, weight: Array = None
-) -> dict[str, Array]:
+    count: int, starts: dict[str, float], time: Array, event: Array, weight: Array | None = None
+) -> dict[str, Scalar]:
     xp = namespace(time)
     knots = xp.exp(_event_quantiles(xp.log(time), event, weight, count + 1))
     return {**starts, "knots": knots, "gamma0": xp.log(_event_rate(time, event, weight))}
 
 
-def _place_cuts(count: int, time: Array, event: Array, weight: Array = None) -> dict[str, Array]:
+def _place_cuts(
+    count: int, time: Array, event: Array, weight: Array | None = None
+) -> dict[str, Array]:
     rates = namespace(time).full(count + 1, _event_rate(time, event, weight))
     return {"cuts": _event_quantiles(time, event, weight, count + 1)[1:-1], "rates": rates}

@@ -29,7 +29,7 @@ def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
     ends = np.clip([profile.low, profile.high], values[0], values[-1])
     ax.axvspan(*ends, color=BLUE, alpha=0.15, linewidth=0, label=label)
     ax.plot(profile.estimate, 0, "o", color=BLUE, label=f"Estimate, {profile.estimate:.4g}")
-    if values[0] > 0 and profile.estimate * 30 < values[-1]:
+    if values[0] > 0 and 0 < 100 * profile.low < profile.high:
         ax.set_xscale("log")
     ax.set(xlabel=literal(profile.parameter), ylabel="Log-likelihood below its maximum")
     ax.set_ylim(max(2 * floor, 1.05 * drop[shown].min()), -0.08 * floor)

@@ -120,3 +120,8 @@ def test_check_passes_and_fails(run):
     bad = run("families", "--check", "own.py", "--at", "a=0.9")
     assert bad.status == 1 and "FAILED" in bad.out
     assert "NAME=VALUE" in run("families", "--check", "weibull", "--at", "shape").error()
+
+
+def test_formulas_are_printed_as_latex(run):
+    assert r"\Lambda(t) &= \mathrm{rate}\,t" in run("families", "--formulas", "exponential").out
+    assert "Name what to show" in run("families", "--formulas").error()

@@ -77,8 +77,9 @@ def test_an_integral_that_is_not_accurate_says_so():
         lambda: cured.survival(50),
         lambda: oj.oslr_test(peaked.at(**params), [40, 50], [1, 0]),
     ):
-        with pytest.warns(oj.OslrWarning, match="integrated with a relative error"):
+        with pytest.warns(oj.OslrWarning) as seen:
             use()
+        assert "integrated with a relative error" in str(seen[0].message)
 
 
 @pytest.mark.parametrize(

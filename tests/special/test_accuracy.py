@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 from mpmath.calculus.quadrature import GaussLegendre
 
 from oslrjax import families, special

@@ -87,7 +87,8 @@ def _r_star(
         return [model.row_logliks(joint[1:], constants, control), own]
 
     def loglik(joint: Array) -> Array:
-        return sum(weighted(*pair).sum() for pair in zip(row_logliks(joint), cohorts, strict=True))
+        of_controls, of_trial = row_logliks(joint)
+        return weighted(of_controls, control).sum() + weighted(of_trial, trial).sum()
 
     def fit_joint(start: Array, held: Array) -> tuple[Array, tuple[Solution, list[Array]]]:
         def derivatives(joint: Array) -> tuple[Array, Array, Array]:
