@@ -34,6 +34,7 @@ def test_each_form_of_the_weibull_is_the_weibull(given):
     assert pickle.loads(pickle.dumps(family))(2.0, shape=2, scale=1) == pytest.approx(4)
 
 
+@pytest.mark.thorough
 def test_a_hazard_with_steps_is_integrated_piece_by_piece():
     @oj.family(given="hazard")
     def steps(t, early, late, cut: oj.Between(1, 24)):

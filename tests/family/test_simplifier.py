@@ -55,6 +55,7 @@ def evaluate(expression, values, library):
     return result
 
 
+@pytest.mark.thorough
 @settings(max_examples=300)
 @given(expressions, st.sampled_from([-1.3, -0.4, 0.6, 1.7]))
 @example(("log", ("mul", ("mul", "real", "time"), ("neg", "positive"))), -1.3)

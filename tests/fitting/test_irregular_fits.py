@@ -80,6 +80,7 @@ def test_a_parameter_that_should_be_real_gets_a_hint():
         oj.fit(gompertz, *falling)
 
 
+@pytest.mark.thorough
 def test_a_level_ridge_that_bends_is_reported():
     # As Q grows, the generalised gamma tends to a uniform distribution.
     time = np.arange(1, 31) ** 0.8

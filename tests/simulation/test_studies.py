@@ -144,6 +144,7 @@ def test_another_studys_checkpoint_is_refused_and_left_alone(tmp_path, changes):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.thorough
 def test_an_edited_family_or_statistic_is_refused(tmp_path):
     def run(family, shift=0):
         def own(replicate):
