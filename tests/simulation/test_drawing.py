@@ -43,7 +43,7 @@ def test_streams_and_replicates_are_uniform_and_uncorrelated():
 
 @pytest.mark.parametrize("shape", [0.3, 1, 8])
 def test_the_table_inverts_a_curve_almost_exactly(shape):
-    sampler = make_sampler(oj.families.weibull.at(shape=shape, scale=2), horizon=3)
+    sampler = make_sampler(reference_of(oj.families.weibull.at(shape=shape, scale=2)), horizon=3)
     cumulative = np.geomspace(1e-15, 1.5**shape, 5000)
     assert sampler.table is not None
     assert event_times(None, sampler, cumulative) == pytest.approx(
