@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import contextlib
 import os
 import secrets
 from collections.abc import Iterable
@@ -41,4 +42,6 @@ def write_atomically(path: PathLike, content: str | bytes, inputs: Iterable[Path
             "choose another place, and run this again."
         ) from error
     finally:
-        partial.unlink(missing_ok=True)
+        # In a read-only folder this fails too, although there is nothing to remove.
+        with contextlib.suppress(OSError):
+            partial.unlink()

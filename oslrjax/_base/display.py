@@ -2,6 +2,7 @@
 
 import html
 import math
+import sys
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -17,6 +18,22 @@ def printable(text: object) -> str:
         repr(character)[1:-1] if unicodedata.category(character) in ("Cc", "Cf") else character
         for character in str(text)
     )
+
+
+def for_console(text: str) -> str:
+    """With names for the characters that standard output cannot encode, as on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelt(character: str) -> str:
+        if character.encode(encoding, "ignore"):
+            return character
+        name = unicodedata.name(character, "")
+        if name.startswith("GREEK"):
+            letter = name.split()[-1].replace("LAMDA", "LAMBDA")
+            return letter.capitalize() if character.isupper() else letter.lower()
+        return {"−": "-", "±": "+/-"}.get(character, ascii(character)[1:-1])
+
+    return text if text.isascii() else "".join(map(spelt, text))
 
 
 def cell(value: object) -> str:
@@ -74,7 +91,7 @@ class Displayed:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._table().text()
+        return for_console(self._table().text())
 
     def _repr_html_(self) -> str:
         return self._table().html()

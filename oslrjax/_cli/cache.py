@@ -3,7 +3,9 @@
 Whoever can write to that folder can run code as the user, so a doubtful folder is never used.
 """
 
+import contextlib
 import os
+import re
 import stat
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +16,7 @@ from .._runtime.compile import Compiled
 from .._runtime.executables import Executables
 
 VARIABLE = "OSLRJAX_CACHE"
+MAX_BYTES = 2**29
 
 
 def use_compilation_cache(on_damage: Callable[[], None]) -> str | None:
@@ -22,6 +25,7 @@ def use_compilation_cache(on_damage: Callable[[], None]) -> str | None:
     if os.environ.get(VARIABLE, "").lower() not in ("off", "0", "false", "no"):
         try:
             folder = _private_folder(_location())
+            _prune(folder)
         except (OSError, RuntimeError) as error:
             note = (
                 f"Compiled code was not cached: {error}. Set {VARIABLE} to a folder of your own, "
@@ -34,6 +38,33 @@ def use_compilation_cache(on_damage: Callable[[], None]) -> str | None:
     alone = folder is not None and [device.platform for device in jax.devices()] == ["cpu"]
     Compiled.store = Executables(folder, on_damage) if folder and alone else None
     return note
+
+
+def _entries(folder: Path) -> list[Path]:
+    """Only what we and JAX wrote, as the user may have named a folder that holds more."""
+    ours = re.compile(r".+-[0-9a-f]{64}(-cache|\.executable)?")
+    return [path for path in folder.iterdir() if ours.fullmatch(path.name)]
+
+
+def _prune(folder: Path) -> None:
+    """Remove the entries that were used longest ago, beyond `MAX_BYTES`."""
+    # Another process may be doing the same.
+    with contextlib.suppress(FileNotFoundError):
+        entries, total = [(path, path.stat()) for path in _entries(folder)], 0
+        for path, status in sorted(entries, key=lambda x: -max(x[1].st_atime, x[1].st_mtime)):
+            if (total := total + status.st_size) > MAX_BYTES:
+                path.unlink()
+
+
+def discard_damaged(warning: str) -> None:
+    """JAX names the program whose entry it could not read, but never writes that entry again."""
+    folder, named = (
+        jax.config.jax_compilation_cache_dir,
+        re.search(r"reading .* for '(.+?)'", warning),
+    )
+    for path in _entries(Path(folder)) if folder and named else ():
+        if named and path.name.startswith(f"{named[1]}-"):
+            path.unlink(missing_ok=True)
 
 
 def damaged_note() -> str:

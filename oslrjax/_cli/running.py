@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import typer
 
 from .._base.errors import InputError, OslrWarning
-from .cache import damaged_note, use_compilation_cache
+from .cache import damaged_note, discard_damaged, use_compilation_cache
 from .output import tell
 from .wording import in_flags
 
@@ -33,6 +33,7 @@ def _note_damage() -> None:
 def _record(message: Warning | str, *_: Any, **__: Any) -> None:
     # JAX compiles again if an entry is damaged, so that is no caveat on the result.
     if "persistent compilation cache" in str(message):
+        discard_damaged(str(message))
         _note_damage()
     else:
         _warned[str(message)] = None

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.checks import check_count
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
 from .._runtime.arrays import in_float64
+from .._simulation.job import labelled_procedures, make_job
 from .._simulation.scenario import Scenario
-from .._simulation.simulate import simulate
+from .._simulation.simulate import run_jobs
 from .plan import Plan
 from .request import Recruitment, check_effect
 from .solving import controls_needed, solve_patients
@@ -97,7 +99,9 @@ class Design(Displayed):
 
         chosen = None if procedure is None else {"the procedure": procedure}
         for _ in range(_ROUNDS):
-            row = _rates(plan, runs=runs, seed=seed, procedures=chosen, family=family).iloc[0]
+            row = _rates(
+                plan, runs=runs, seed=seed, procedures=chosen, family=family, one_of_many=True
+            ).iloc[0]
             if not row["rate"] >= 0:
                 raise InputError("The procedure failed in every run. Use a simpler family.")
             tried[plan.scenario.n_trial] = plan, row["rate"], row["mc_se"]
@@ -151,12 +155,23 @@ class Design(Displayed):
         return Table("Single-stage design", (), rows, self.notes)
 
 
-def _rates(plan: Plan, *, procedures: Any, **options: Any) -> "pd.DataFrame":
+def _rates(
+    plan: Plan,
+    *,
+    procedures: Any,
+    runs: int = 10_000,
+    seed: int = 0,
+    family: Any = None,
+    one_of_many: bool = False,
+    **options: Any,
+) -> "pd.DataFrame":
     chosen = {"corrected": {"w": plan.w}} if procedures is None else procedures
     # Kept statistics serve any level; counts serve the usual ones in constant memory.
     keep = plan.alpha not in (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
-    runs = simulate(plan.simulated(), procedures=chosen, keep_statistics=keep, **options)
-    return runs.rates(plan.alpha, plan.alternative)
+    job = make_job(plan.simulated(), family, labelled_procedures(chosen), seed)
+    job = job.sharing_code() if one_of_many and job.is_short(check_count("runs", runs)) else job
+    simulation = run_jobs([job], runs, keep_statistics=keep, **options)
+    return dataclasses.replace(simulation, _is_grid=False).rates(plan.alpha, plan.alternative)
 
 
 def summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:

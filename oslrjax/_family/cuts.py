@@ -108,6 +108,8 @@ class Cuts:
         signs = (left.positive, right.positive)
         term = Term(value, (left, right, above), positive=any(signs) if larger else all(signs))
         term.exact = left.exact and right.exact
+        if larger and right.equals(0):
+            term.on_either_side = lambda: jnp.where(left.value() <= 0, 0.0, left.value())
         return term
 
     def _sign(self, x: Term) -> Term:

@@ -239,7 +239,7 @@ def formulas(declaration: Declaration, fixed: Mapping[str, Any]) -> Formulas:
         if rate:
             hazard = written
             notes.append(
-                "Λ and its gradient have no closed form here: the hazard is integrated numerically."
+                "The hazard is integrated numerically, so its integral has no closed form here."
             )
         else:
             cumulative, hazard = written, _tidy(written.diff(t))

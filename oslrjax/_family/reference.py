@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .._formula import Design
     from .family import Family
 
+_in_blocks = in_float64(in_blocks)
+
 
 class Basis(NamedTuple):
     """The kernels see the design's columns times `matrix`, plus `offset`."""
@@ -123,7 +125,7 @@ class Reference:
     def _by_row(self, kernel: Any, rows: Any) -> Any:
         fixed = (self.model, self.theta, self.constants)
         if self.on_host:
-            return in_float64(in_blocks)(functools.partial(kernel, *fixed), rows)
+            return _in_blocks(functools.partial(kernel, *fixed), rows)
         return kernel.function(*fixed, rows)
 
     def cumulative(

@@ -55,6 +55,8 @@ class Term:
         self.exact = False
         # Whether it only takes steps, as a comparison or an index does.
         self.discrete = False
+        # For max(x, 0): a cheaper form for its square or cube, whose slope at 0 has only one value.
+        self.on_either_side: Thunk | None = None
 
     @property
     def timed(self) -> bool:
@@ -181,7 +183,7 @@ def integer_power(base: Term, exponent: int) -> Term:
 
     def value() -> Array:
         # XLA would take the power of a constant factor by itself, with the same result.
-        own = jnp.asarray(base.value())
+        own = jnp.asarray((base.on_either_side or base.value)())
         risky = abs(exponent * math.log10(abs(base.coefficient) or 1)) > 12
         return (jax.lax.optimization_barrier(own) if risky else own) ** exponent
 

@@ -174,7 +174,8 @@ def _fit_in_basis(
         notes = [f"The {family.name} fit did not converge: {failure}. Try a simpler family."]
     else:
         notes += describe_maximum(problem, outcome, names) + _weight_notes(rows)
-        notes += inaccuracy(problem.curve(solution.theta), event_times(rows), rows.covariates)
+        if model.declaration.integrated:
+            notes += inaccuracy(problem.curve(solution.theta), event_times(rows), rows.covariates)
     unknown = np.full((len(names), len(names)), np.nan)
     origin = Origin(
         rows=rows,

@@ -25,6 +25,9 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
     notes = []
     for index, side in diagnosis.inert.items():
         name, domain = names[index], problem.model.domains[index]
+        # So far out that the likelihood is level on both sides, it has still run to a limit.
+        moved = solution.theta[index] - outcome.best.start[index]
+        side = side or int(np.sign(moved) * (abs(moved) > 25 and domain.kind != "real"))
         if side == 0:
             notes.append(
                 f"The likelihood is flat in {name}: these data say nothing about it, and its value "

@@ -77,14 +77,19 @@ def solve(
     constants: Array,
     blocks: Blocks,
     events: Array,
-    held: Array,
+    held: Array | None,
     limit: Array,
 ) -> Solution:
     def derivatives(theta: Array) -> tuple[Array, Array, Array]:
         def of_block(rows: Rows) -> tuple[Array, ...]:
             return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
 
-        return holding(held, events, *sum_over_blocks(of_block, blocks, theta.size, order=2))
+        value, score, hessian = sum_over_blocks(of_block, blocks, theta.size, order=2)
+        return (
+            (value, score, hessian)
+            if held is None
+            else holding(held, events, value, score, hessian)
+        )
 
     tolerance = 1e-20 * events
     return maximise(derivatives, start, real_elements(model), events, limit, tolerance)
@@ -96,7 +101,7 @@ class Problem:
         self.constants = constants
         self.rows = rows
         self.real = real_elements(model)
-        self.held = np.zeros_like(self.real)
+        self.held, self._holds = np.zeros_like(self.real), False
         self.events = row_weights(rows)[any_event(rows)].sum() or np.float64(1)
         self.room = room or capacity(len(rows.event), 4096)
         self.blocks = in_equal_blocks(rows, self.room)
@@ -105,10 +110,13 @@ class Problem:
         """The same problem, with these elements of theta left where each search starts."""
         other = copy.copy(self)
         other.held = np.isin(np.arange(len(self.held)), list(elements))
+        other._holds = bool(other.held.any())
         return other
 
     def newton(self, start: np.ndarray, limit: int = MAX_EVALUATIONS) -> Solution:
-        arguments = (self.constants, self.blocks, self.events, self.held, np.int32(limit))
+        # Most fits hold nothing, and have a program that does not pay for it.
+        held = self.held if self._holds else None
+        arguments = (self.constants, self.blocks, self.events, held, np.int32(limit))
         return Solution(*map(np.asarray, solve(self.model, start, *arguments)))
 
     def curve(self, theta: Array) -> Reference:

@@ -52,7 +52,7 @@ def sort_keys(control: Rows, trial: Rows) -> Array:
     xp = namespace(trial.time.value)
 
     def keys(rows: Rows, in_trial: int) -> Array:
-        return (rows.time.value.view(np.int64) & ~3) | xp.where(rows.event, 0, 2) | in_trial
+        return (rows.time.actual.view(np.int64) & ~3) | xp.where(rows.event, 0, 2) | in_trial
 
     return xp.concatenate([keys(control, 0), keys(trial, 1)], axis=-1)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -9,6 +10,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from .._base.errors import InputError
 
 # A NumPy array in a single analysis, and a traced JAX array in compiled code. A kernel uses only
 # what the two have in common, so NumPy's type is what it is checked against.
@@ -25,14 +28,19 @@ T = TypeVar("T")
 _PROMOTION = {"numpy_dtype_promotion": "standard", "numpy_rank_promotion": "allow"}
 _DEBUGGING = {"debug_nans": False, "debug_infs": False}
 
+# The first process to compute. A forked child inherits this, and a spawned one does not.
+_processes: dict[str, int] = {}
+
 
 def _with_flags(function: Callable[P, R], flags: dict[str, Any]) -> Callable[P, R]:
+    wanted = [(f"jax_{name}", getattr(jax, name), value) for name, value in flags.items()]
+
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         with contextlib.ExitStack() as stack:
-            for name, value in flags.items():
-                if getattr(jax.config, f"jax_{name}") != value:
-                    stack.enter_context(getattr(jax, name)(value))
+            for name, setting, value in wanted:
+                if getattr(jax.config, name) != value:
+                    stack.enter_context(setting(value))
             return function(*args, **kwargs)
 
     return wrapped
@@ -48,6 +56,11 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        if os.getpid() != _processes.setdefault("first", os.getpid()):
+            raise InputError(
+                "This process is a fork of one that has used JAX, in which JAX would hang. Start "
+                "workers with multiprocessing.get_context('spawn'), or use threads."
+            )
         # Kernels carry failure as NaN and a status; NumPy need not warn about it as well.
         with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"):
             return function(*args, **kwargs)

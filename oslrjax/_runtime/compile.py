@@ -10,7 +10,11 @@ import jax
 
 from .arrays import to_numpy
 from .executables import Executables
+from .threads import stop_if_asked
 
+# JAX keeps all compiled code, and each program takes memory and about 100 of the 65,530 memory
+# mappings that Linux allows a process. What is still in use is compiled again.
+_MOST_PROGRAMS = 150
 _DISABLED_PASSES = (
     # A sum is fastest as one loop with the terms that feed it; a tree writes them all to memory.
     "tree_reduction_rewriter",
@@ -68,6 +72,8 @@ class Compiled:
     """
 
     store: ClassVar[Executables | None] = None
+    # Compiled since JAX's caches were last cleared.
+    programs: ClassVar[int] = 0
 
     def __init__(self, function: Callable[..., Any], static: int, storable: bool) -> None:
         self.function = function
@@ -76,8 +82,13 @@ class Compiled:
         self._jitted: dict[Tuning, Any] = {}
 
     def _jit(self, function: Callable[..., Any], tuning: Tuning) -> Any:
+        @functools.wraps(function)
+        def counted(*args: Any) -> Any:
+            Compiled.programs += 1
+            return function(*args)
+
         options = _accepted_options(tuning)
-        return jax.jit(function, static_argnums=self._static, compiler_options=options)
+        return jax.jit(counted, static_argnums=self._static, compiler_options=options)
 
     def jitted(self, *args: Any) -> Any:
         """The `jax.jit` function for these arguments."""
@@ -97,6 +108,10 @@ class Compiled:
         return self._jit(renamed, Tuning.FULL).lower(*args).compile()
 
     def __call__(self, *args: Any) -> Any:
+        stop_if_asked()
+        if Compiled.programs > _MOST_PROGRAMS:
+            Compiled.programs = 0
+            jax.clear_caches()
         if self.store and self._storable and (identity := args[0].identity):
             # What a stored executable returns carries a layout, which tracing would trip over.
             arrays = to_numpy(args[1:])

@@ -3,8 +3,6 @@
 import io
 import json
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -93,7 +91,7 @@ class Checkpoint:
                 return rejections
         except InputError:
             raise
-        except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile, zlib.error):
+        except Exception:  # zipfile, zlib and NumPy have many ways of saying that bytes are wrong
             pass
         warn(f"{path} is damaged, so its runs are simulated again.")
         return None

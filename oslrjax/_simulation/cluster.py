@@ -4,9 +4,13 @@ import contextlib
 import itertools
 import pickle
 import secrets
+import sys
 import threading
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
+
+import jax
 
 from .._base.errors import InputError
 from .._version import __version__
@@ -24,11 +28,15 @@ _workshops: dict[str, Workshop] = {}
 _lock = threading.Lock()
 
 
+def _versions() -> str:
+    return f"oslrjax {__version__} with JAX {jax.__version__}"
+
+
 def _run_on_worker(
     token: str, payload: bytes, version: str, chunk: Chunk
 ) -> tuple[Chunk, Rejections]:
-    if version != __version__:
-        raise InputError(f"A worker has oslrjax {__version__}, not {version}. Install the same.")
+    if version != _versions():
+        raise InputError(f"A worker has {_versions()}, not {version}. Install the same.")
     with _lock:
         if token not in _workshops:
             jobs, probes, runs, device, batch, keep = pickle.loads(payload)
@@ -42,6 +50,19 @@ def _run_on_worker(
             _workshops[token] = Workshop(jobs, runs, placement(device, batch), keep)
         workshop = _workshops[token]
     return workshop.run(chunk)
+
+
+@contextlib.contextmanager
+def _if_scheduler_is_lost(client: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise InputError(
+            "The dask scheduler was lost, or cancelled the study. Start it again and repeat this "
+            "call; with a checkpoint, it resumes."
+        ) from None
 
 
 def run_on_cluster(
@@ -70,6 +91,9 @@ def run_on_cluster(
                 ) from None
         elif not isinstance(client, distributed.Client):
             raise InputError("client must be a dask.distributed Client or a scheduler's address.")
+        if not client.nthreads():
+            print("The dask cluster has no workers yet. Waiting for one.", file=sys.stderr)
+        stack.enter_context(_if_scheduler_is_lost(client))
         token = secrets.token_hex(8)
         # An accelerator sizes its batch by the runs, of which a worker sees one chunk at a time.
         at_once = min(runs, _TYPICAL_CHUNK)
@@ -80,7 +104,7 @@ def run_on_cluster(
 
         def submit(count: int) -> list[Any]:
             return [
-                client.submit(_run_on_worker, token, payload, __version__, chunk, pure=False)
+                client.submit(_run_on_worker, token, payload, _versions(), chunk, pure=False)
                 for chunk in itertools.islice(waiting, count)
             ]
 

@@ -46,6 +46,8 @@ class Arm(NamedTuple):
     closing: Scalar
     horizon: Scalar
     dropout: Scalar | None
+    # How many of the rows are patients, if not all. The others are censored at time 0.
+    patients: Scalar | None = None
 
 
 class Shape(NamedTuple):
@@ -76,7 +78,11 @@ def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
     if arm.dropout is not None:
         censoring = jnp.minimum(censoring, exponential(_DROPOUT) / arm.dropout)
     time = jnp.maximum(jnp.minimum(event, censoring), 1e-150)
-    return Rows(Times(time, log_of_normal(time), None), event <= censoring)
+    if arm.patients is None:
+        return Rows(Times(time, log_of_normal(time), None), event <= censoring)
+    real = np.arange(shape.size) < arm.patients
+    time = jnp.where(real, time, time[0])
+    return Rows(Times(time, log_of_normal(time), real), real & (event <= censoring))
 
 
 @compiled(static=1)
@@ -119,12 +125,21 @@ def make_arm(
     return Shape(size, stream, curve.model if sampler.table is None else None), arm
 
 
+def room_for(patients: int) -> int:
+    return patients and max(64, 1 << (patients - 1).bit_length())
+
+
+def _padded(shape: Shape, arm: Arm) -> tuple[Shape, Arm]:
+    """A patient's random numbers depend on their position alone, so the cohort stays the same."""
+    return shape._replace(size=room_for(shape.size)), arm._replace(patients=np.int64(shape.size))
+
+
 class Draws:
     """A scenario made ready to draw: its curves guarded, and its samplers built."""
 
     may_tie = False
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Scenario, seed: int, padded: bool) -> None:
         self.scenario, self.key = scenario, scenario_key(scenario, seed)
         times = scenario._horizon * np.linspace(0.02, 1, 45) ** 2
         self.truth, notes = guarded_at(reference_of(scenario.control), times)
@@ -134,7 +149,8 @@ class Draws:
         self.notes = frozenset(notes + more)
         controls = [self._controls(scenario.n_control)] if scenario.n_control else []
         own = make_arm(trial, scenario._ratio_steps, scenario._trial_censoring, scenario.n_trial, 1)
-        self.shapes, self.arms = zip(*controls, own, strict=True)
+        arms = [_padded(*arm) if padded else arm for arm in (*controls, own)]
+        self.shapes, self.arms = zip(*arms, strict=True)
 
     def _controls(self, size: int) -> tuple[Shape, Arm]:
         return make_arm(self.truth, ((0.0, 1.0),), self.scenario._control_censoring, size, 0)
@@ -151,7 +167,7 @@ class Draws:
 
 
 def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
-    """A key of the scenario's numbers, so that a grid's scenarios are independent.
+    """A key of the scenario's numbers, so that scenarios that differ in one are independent.
 
     Checkpoints rely on it: a change here changes every result for a given seed.
     """

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -24,13 +26,15 @@ from .._inference.options import PAPER, as_procedure
 from .._inference.procedure import Procedure
 from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
-from .drawing import Draws
+from .drawing import Draws, room_for
 from .generator import Generated, GeneratedDraws, generated
 from .randomness import splitmix
 from .rejections import Rejections
 from .scenario import Scenario
 
-_PILOT_SIZE = 4096
+# About as many simulated patients take as long as compiling for one more pair of sizes.
+_ROWS_IN_A_COMPILATION = 2e7
+_PILOT_SIZE, _FIRST_PACE = 4096, 16
 
 Labelled = tuple[tuple[str, Test], ...]
 
@@ -42,15 +46,26 @@ class Job:
     families: tuple[Family, ...]
     procedures: Labelled
     seed: int
+    # Whether cohorts are drawn into arrays of a few standard sizes, which share compiled code.
+    padded: bool = False
 
     @property
     def patients(self) -> int:
-        return self.scenario.n_trial + (self.scenario.n_control or 0)
+        sizes = (self.scenario.n_trial, self.scenario.n_control or 0)
+        return sum(map(room_for, sizes)) if self.padded else sum(sizes)
+
+    def is_short(self, runs: int) -> bool:
+        return runs * self.patients * self.cost < _ROWS_IN_A_COMPILATION
+
+    def sharing_code(self) -> "Job":
+        """For one of many sizes. A user's function and a bootstrap need the cohorts as they are."""
+        plain = all(isinstance(x, Procedure) and not x.resamples for _, x in self.procedures)
+        return dataclasses.replace(self, padded=plain and isinstance(self.scenario, Scenario))
 
     def draws(self) -> Draws | GeneratedDraws:
         if isinstance(self.scenario, Generated):
             return GeneratedDraws(self.scenario, self.seed)
-        return Draws(self.scenario, self.seed)
+        return Draws(self.scenario, self.seed, self.padded)
 
     @property
     def cost(self) -> int:
@@ -147,6 +162,9 @@ class Runner:
     def __init__(self, job: Job, batch: int, sort_on_device: bool) -> None:
         self.job, self.batch, self.draws = job, batch, job.draws()
         self.notes = set(self.draws.notes)
+        # Of a batch, as many runs are used as take about a second, which matters where many need
+        # a search of their own. The results are the same.
+        self._pace = min(_FIRST_PACE, batch)
         statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
         fitters: tuple[BatchFitter, ...] = ()
         if job.families and any(map(needs_fit, statistics)):
@@ -173,17 +191,22 @@ class Runner:
         return self.draws(np.arange(first, first + count, dtype=np.uint64))
 
     @in_float64
-    def run(self, first: int, last: int, keep: bool) -> Rejections:
-        """Replicates `first` up to but not including `last`."""
-        batches = []
-        for start in range(first, last, self.batch):
+    def run(self, first: int, last: int, keep: bool, seconds: float = math.inf) -> Rejections:
+        """Replicates `first` up to but not including `last`, or as many as take about this long."""
+        batches, start, began = [], first, time.monotonic()
+        while start < last and (not batches or time.monotonic() < began + seconds):
+            count, before = min(self._pace, last - start), time.monotonic()
             controls, trials = self.draw(start, self.batch)
-            tested, chosen = self.analyse(controls, trials, min(self.batch, last - start))
+            tested, chosen = self.analyse(controls, trials, count)
             for index, (_, procedure) in enumerate(self.job.procedures):
                 if isinstance(procedure, Procedure) and procedure.resamples:
                     cohorts = to_numpy((controls, trials))
                     tested[index] = self._resample(procedure, tested[index], cohorts, start)
             batches.append((tested, chosen))
+            start += count
+            if count > 1:
+                in_a_second = count / max(time.monotonic() - before, 1e-6)
+                self._pace = int(min(max(in_a_second, _FIRST_PACE), 16 * self._pace, self.batch))
         tested, chosen = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
         rejections = Rejections.of(tested, chosen, max(1, len(self.job.families)), keep)
         return dataclasses.replace(rejections, notes=frozenset(self.notes))

@@ -2,19 +2,22 @@
 
 import collections
 import itertools
+import math
 import threading
 from collections.abc import Generator, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
 import jax
 
-from .._runtime.threads import available_cores
+from .._runtime.threads import available_cores, thread_pool
 from .devices import Placement
 from .job import Job, Runner
 from .rejections import Rejections
 
 _RUNNERS_KEPT = 16
+# What a thread has done is handed in this often, so that an interruption loses no more.
+_SECONDS = 3.0
 
 
 class Chunk(NamedTuple):
@@ -53,10 +56,12 @@ class Workshop:
                         self._runners.popitem(last=False)
             return runner
 
-    def run(self, chunk: Chunk) -> tuple[Chunk, Rejections]:
+    def run(self, chunk: Chunk, seconds: float = math.inf) -> tuple[Chunk, Rejections]:
+        """As much of the chunk as takes about this long."""
         runner = self.prepare(chunk.job)
         with self._on_device():
-            return chunk, runner.run(chunk.first, chunk.last, self.keep)
+            done = runner.run(chunk.first, chunk.last, self.keep, seconds)
+        return chunk._replace(last=chunk.first + done.runs), done
 
 
 def run_locally(
@@ -66,20 +71,20 @@ def run_locally(
     where = workshop.where
     # A spare thread fills the gaps while another waits for the interpreter.
     workers = workers or (len(where.devices) if where.accelerated else available_cores() + 1)
-    pool = ThreadPoolExecutor(workers)
-    following = dict(itertools.pairwise(unfinished))
-    pending: set[Future[tuple[Chunk, Rejections]]] = set()
-    try:
-        for chunk in chunks:
-            pending.add(pool.submit(workshop.run, chunk))
-            if chunk.job in following:
-                # The next job compiles while this one runs. If that fails, so will its chunks.
-                pool.submit(workshop.prepare, following.pop(chunk.job))
-            if len(pending) >= 2 * workers:
-                done, pending = wait(pending, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
-        while pending:
-            done, pending = wait(pending, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    following, waiting = dict(itertools.pairwise(unfinished)), iter(chunks)
+    pending: dict[Future[tuple[Chunk, Rejections]], Chunk] = {}
+    with thread_pool(workers) as pool:
+        while True:
+            for chunk in itertools.islice(waiting, 2 * workers - len(pending)):
+                pending[pool.submit(workshop.run, chunk, _SECONDS)] = chunk
+                if chunk.job in following:
+                    # The next job compiles while this one runs. If that fails, so will its chunks.
+                    pool.submit(workshop.prepare, following.pop(chunk.job))
+            if not pending:
+                return
+            # With no timeout, Windows would not see Ctrl-C.
+            for future in wait(pending, 0.5, FIRST_COMPLETED).done:
+                asked, (done, rejections) = pending.pop(future), future.result()
+                if (rest := asked._replace(first=done.last)).first < rest.last:
+                    pending[pool.submit(workshop.run, rest, _SECONDS)] = rest
+                yield done, rejections

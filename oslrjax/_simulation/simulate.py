@@ -99,6 +99,9 @@ def run_jobs(
         raise InputError("keep_statistics would take over 8 GB. Leave it out, or use fewer runs.")
     if client is not None and (workers or not (device is None or isinstance(device, str))):
         raise InputError("A cluster has its own workers. Leave out workers, and name the device.")
+    # Padding at most doubles the work, which for a short job is less than compiling for its size.
+    if len({(job.scenario.n_control, job.scenario.n_trial) for job in jobs}) > 2:
+        jobs = [job.sharing_code() if job.is_short(runs) else job for job in jobs]
     # The devices of a cluster are not this machine's.
     where = placement("cpu" if client is not None else device, batch)
     store = None if checkpoint is None else Checkpoint(checkpoint, jobs, runs, keep)

@@ -10,6 +10,7 @@ import jax
 import pytest
 
 import oslrjax as oj
+from oslrjax._cli import cache
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 
@@ -67,3 +68,17 @@ def test_no_cache(run, monkeypatch, value, noted):
     monkeypatch.setenv("OSLRJAX_CACHE", value)
     assert bool(run("families").err) == noted
     assert jax.config.jax_compilation_cache_dir is None and not list(Path().iterdir())
+
+
+def test_the_cache_is_bounded_and_a_damaged_entry_is_discarded(run, monkeypatch, tmp_path):
+    folder = tmp_path / "cache"
+    folder.mkdir(mode=0o700)
+    names = [f"jit_{name}-{'0' * 64}-cache" for name in "abc"]
+    for age, name in enumerate([*names, "notes.txt"]):
+        (folder / name).write_bytes(bytes(10))
+        os.utime(folder / name, (100 - age, 100 - age))
+    monkeypatch.setenv("OSLRJAX_CACHE", str(folder))
+    monkeypatch.setattr(cache, "MAX_BYTES", 25)
+    assert run("families").status == 0
+    cache.discard_damaged("Error reading persistent compilation cache entry for 'jit_a': bad")
+    assert {path.name for path in folder.iterdir()} == {names[1], "notes.txt"}

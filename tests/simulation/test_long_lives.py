@@ -1,0 +1,122 @@
+"""Many sizes, interruptions, damage and odd processes."""
+
+import io
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import CancelledError
+
+import numpy as np
+import pytest
+from replicates import CURVE, SCENARIO, scenario
+
+import oslrjax as oj
+from oslrjax._runtime import compile as compiling
+from oslrjax._runtime import threads
+from oslrjax._simulation import local
+from oslrjax._simulation.drawing import draw_batch
+
+
+def test_nearby_sizes_share_code_and_keep_their_runs():
+    options = {"runs": 32, "keep_statistics": True}
+    sizes = [scenario(n_control=n, n_trial=25) for n in (48, 49, 50)]
+    together = oj.simulate(sizes, **options).statistics().query("n_control == 50")
+    alone = oj.simulate(SCENARIO, **options).statistics()
+    np.testing.assert_allclose(together[alone.columns], alone, atol=1e-7)
+    compiled = draw_batch.jitted(())._cache_size()
+    oj.simulate([scenario(n_control=n, n_trial=n) for n in (20, 33, 64)], **options)
+    assert draw_batch.jitted(())._cache_size() == compiled
+
+
+@pytest.mark.thorough
+def test_padding_changes_no_method():
+    procedures = {x: x for x in ("calibrated", "sandwich", "nelson_aalen", "max_combo")}
+    procedures["rmst"] = {"method": "rmst", "t_max": 2}
+    options = {"runs": 16, "keep_statistics": True, "procedures": procedures}
+    sizes, family = [scenario(n_control=n) for n in (48, 49, 50)], oj.families.spline(1)
+    together = oj.simulate(sizes, family, **options).statistics().query("n_control == 50")
+    alone = oj.simulate(SCENARIO, family, **options).statistics()
+    np.testing.assert_allclose(together[alone.columns], alone, atol=1e-5)
+
+
+def test_work_handed_in_piece_by_piece_gives_the_same_table(monkeypatch, tmp_path):
+    whole = oj.simulate(SCENARIO, runs=1100).rates()
+    monkeypatch.setattr(local, "_SECONDS", 0)
+    assert oj.simulate(SCENARIO, runs=1100, checkpoint=tmp_path).rates().equals(whole)
+    assert (tmp_path / "0-0-16.npz").exists() or (tmp_path / "0-1024-1040.npz").exists()
+
+
+def test_leaving_a_pool_stops_its_threads_at_their_next_kernel():
+    started = threading.Event()
+
+    def for_ever():
+        while True:
+            CURVE.survival(1)
+            started.set()
+
+    with threads.thread_pool(1) as pool:
+        future = pool.submit(for_ever)
+        started.wait()
+    with pytest.raises(CancelledError):
+        future.result()
+
+
+@pytest.mark.thorough
+def test_compiled_code_is_freed(monkeypatch):
+    oj.simulate(SCENARIO, runs=8)
+    assert draw_batch.jitted(())._cache_size() > 0
+    monkeypatch.setattr(compiling.Compiled, "programs", 10**6)
+    assert CURVE.survival(1) == pytest.approx(0.5)
+    assert draw_batch.jitted(())._cache_size() == 0
+
+
+@pytest.mark.parametrize("offset", [6, 8, 10])
+def test_a_chunk_with_a_damaged_directory_is_simulated_again(tmp_path, offset):
+    whole = oj.simulate(SCENARIO, runs=10, checkpoint=tmp_path).rates()
+    (path,) = tmp_path.glob("*.npz")
+    content = bytearray(path.read_bytes())
+    content[content.index(b"PK\x01\x02") + offset] ^= 0x81
+    path.write_bytes(content)
+    with pytest.warns(oj.OslrWarning, match="damaged"):
+        assert oj.simulate(SCENARIO, runs=10, checkpoint=tmp_path).rates().equals(whole)
+
+
+@pytest.mark.parametrize(
+    ("files", "limited"),
+    [
+        ({"cpu.max": "50000 100000"}, True),
+        ({"cpu.max": "max 100000"}, False),
+        ({"cpu/cpu.cfs_quota_us": "100000", "cpu/cpu.cfs_period_us": "100000"}, True),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, False),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(monkeypatch, tmp_path, files, limited):
+    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert threads.available_cores() == (1 if limited else 64)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_is_told_to_spawn():
+    script = """
+import multiprocessing, oslrjax as oj
+def survival(t):
+    return oj.families.exponential.at(rate=1).survival(t)
+survival(1)
+multiprocessing.get_context("fork").Pool(1).apply(survival, [2])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=90
+    )
+    assert "get_context('spawn')" in done.stderr
+
+
+def test_results_print_on_a_windows_console(monkeypatch):
+    result = oj.conformance(oj.families.weibull, {"shape": 1, "scale": 1})
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(result, flush=True)
+    assert b"Lambda starts at 0" in console.buffer.getvalue()
