@@ -4,6 +4,8 @@ from typing import Any
 
 from .._base.display import cell
 from .._base.errors import warn
+from .._family.curve import reference_of
+from .._family.soundness import inaccuracy
 from .plan import Plan
 from .quadrature import outcomes
 
@@ -39,7 +41,7 @@ def caveats(plan: Plan) -> list[str]:
     """Notes for a result. The serious ones are also issued as warnings."""
     own, final, reference = plan.scenario, plan.final, plan.reference
     notes = [_MEANINGS[plan.basis]]
-    serious: list[str] = []
+    serious = inaccuracy(reference_of(own.control), plan.grid.time)
     if own.n_control is not None and own.control_censoring is None:
         notes.append("The controls are taken to be recruited and followed as the trial is.")
     counts = {"The trial expects": own.n_trial * final.observed}

@@ -5,6 +5,7 @@ boundary or a flat direction.
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -47,19 +48,15 @@ def fit_traced(model: Model, given: dict[int, Array], constants: Array, rows: Ro
         return jnp.where(held, found.theta - theta, with_gradient(loglik, theta)[1])
 
     def divide(linear: Any, values: Array) -> Array:
-        return (
-            -symmetric_inverse(-jax.jacfwd(linear)(values) * ~(held[:, None] ^ held)).inverse
-            @ values
-        )
+        hessian = holding(held, 1.0, values, values, jax.jacfwd(linear)(values))[2]
+        return -symmetric_inverse(-hessian).inverse @ values
 
     theta = jax.lax.custom_root(score, found.theta, lambda _, root: root, divide)
     value, slope, hessian = with_hessian(loglik, theta)
     if kinks.bends:
         scores = model.row_scores(theta, constants, rows)
         hessian = -weighted(scores, rows).T @ scores
-    known = np.isin(np.arange(theta.size), [*kinks.jumps]) | (
-        held & np.isin(np.arange(theta.size), [*kinks.edges])
-    )
+    known = _marked(theta, kinks.jumps) | (held & _marked(theta, kinks.edges))
     information = -holding(known, 1.0, value, slope, hessian)[2]
     settled = Solution(theta, value, slope, information, found.converged, found.evaluations)
     reference = regular_maximum(model, constants, settled, pivot)
@@ -68,6 +65,10 @@ def fit_traced(model: Model, given: dict[int, Array], constants: Array, rows: Ro
         covariance=reference.covariance * jnp.outer(~known, ~known),
         loglik=jnp.where(valid, reference.loglik, jnp.nan),
     )
+
+
+def _marked(theta: Array, elements: Iterable[int]) -> Array:
+    return jnp.asarray(np.isin(np.arange(theta.size), list(elements)))
 
 
 def _starts(model: Model, given: dict[int, Array], constants: Array, rows: Rows) -> Array:
@@ -161,7 +162,7 @@ def _among_kinks(
     model: Model, kinks: Kinks, solve: Any, start: Array, constants: Array, rows: Rows
 ) -> tuple[Solution, Array]:
     """The best fit with the cuts at events, or beside them; and which elements stay held there."""
-    held = jnp.asarray(np.isin(np.arange(start.size), kinks.elements))
+    held = _marked(start, kinks.elements)
     margin = max(MARGIN, 64 * jnp.finfo(start.dtype).eps)
 
     def move(theta: Array, index: int) -> Array:
@@ -199,7 +200,7 @@ def _among_kinks(
         jax.lax.scan(cycle, start, length=1 if len(kinks.elements) == 1 else 4)[0], held=held
     )
     # A maximum can also lie inside a piece.
-    jumps = jnp.asarray(np.isin(np.arange(start.size), [*kinks.jumps]))
+    jumps = _marked(start, kinks.jumps)
     inside = solve(best.theta, held=jumps)
     better = inside.converged & (inside.loglik >= best.loglik - 1e-9)
     return jax.tree.map(lambda a, b: jnp.where(better, a, b), (inside, jumps), (best, held))

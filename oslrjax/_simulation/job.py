@@ -193,7 +193,8 @@ class Runner:
     @in_float64
     def run(self, first: int, last: int, keep: bool, seconds: float = math.inf) -> Rejections:
         """Replicates `first` up to but not including `last`, or as many as take about this long."""
-        batches, start, began = [], first, time.monotonic()
+        batches: list[tuple[list[Statistic], np.ndarray]] = []
+        start, began = first, time.monotonic()
         while start < last and (not batches or time.monotonic() < began + seconds):
             count, before = min(self._pace, last - start), time.monotonic()
             controls, trials = self.draw(start, self.batch)

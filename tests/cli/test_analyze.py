@@ -247,3 +247,12 @@ def test_bad_input_gets_one_message(run, arguments, words):
     assert words in run("analyze", *arguments.split()).error()
     assert Path("t.csv").read_bytes() == FILES[1].read_bytes()
     assert sorted(path.name for path in Path().iterdir()) == ["c.csv", "t.csv"]
+
+
+def test_an_event_at_time_zero_in_the_trial_is_analysed_and_drawn(run):
+    Path("c.csv").write_text("time,event\n" + "".join(f"{k},1\n" for k in range(1, 21)))
+    Path("t.csv").write_text("time,event\n0,1\n4,1\n9,0\n15,1\n")
+    flags = ("--family", "exponential", "--report", "r.html", "--json")
+    found = run("analyze", "c.csv", "t.csv", *flags).json()
+    assert (found["observed"], found["expected"]) == pytest.approx((3, 28 * 20 / 210))
+    assert found["tests"]["two_sample"]["observed"] == 3

@@ -34,6 +34,8 @@ GROUPS = [
     (special, WIDE, [None, 1.7], "gammainc gammaincc owens_t"),
     (special, WIDE, [1.7, None], "gammainc gammaincc zeta"),
     (special, WIDE, [2, None], "polygamma"),
+    (special, UNIT, [1.7, None], "gammaincinv gammainccinv"),
+    (special, WIDE, [2, None], "iv jn kn yn"),
     (special, UNIT, [1.7, 2.4, None], "betainc"),
     (special, UNIT, [0.5, 1.7, None], "hyp1f1"),
     (special, UNIT, [0.5, 1.2, 2.3, None], "hyp2f1"),
