@@ -87,9 +87,8 @@ def test_the_exponential_has_its_closed_form_with_weights_and_entry():
     assert again.statistic == pytest.approx(z)
 
 
-@pytest.mark.parametrize(
-    "family", [weibull, pytest.param(spline([5, 200, 900]), marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("family", [weibull, spline([5, 200, 900])])
+@pytest.mark.thorough
 def test_gradients_match_differences_in_both_modes(family):
     def z(data):
         estimate = oj.core.fit(family, data[0], CONTROL[1], weights=data[1])

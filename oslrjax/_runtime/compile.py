@@ -14,7 +14,7 @@ from .threads import stop_if_asked
 
 # JAX keeps all compiled code, and each program takes memory and about 100 of the 65,530 memory
 # mappings that Linux allows a process. What is still in use is compiled again.
-_MOST_PROGRAMS = 150
+_MOST_PROGRAMS = 200
 _DISABLED_PASSES = (
     # A sum is fastest as one loop with the terms that feed it; a tree writes them all to memory.
     "tree_reduction_rewriter",

@@ -24,6 +24,7 @@ def test_version_and_help(run):
 
 
 @posix_only
+@pytest.mark.thorough
 def test_a_whole_run_is_cached_and_imports_nothing_heavy(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "OSLRJAX_CACHE"}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}

@@ -110,6 +110,7 @@ def test_ceiling_and_controls_needed_match_the_gamma_distribution():
 
 
 @pytest.mark.parametrize("conditional", [False, True])
+@pytest.mark.thorough
 def test_power_from_a_fit_is_that_of_its_simulation(fit, conditional):
     design = oj.power(fit, n_trial=100, hazard_ratio=0.65, conditional=conditional, **TIMING)
     assert design.basis == ("conditional" if conditional else "averaged")
@@ -140,6 +141,7 @@ def test_a_published_fit_of_unknown_size(fit):
         oj.sample_size(curve, hazard_ratio=0.9, **TIMING)
 
 
+@pytest.mark.thorough
 def test_refining_finds_the_size_of_another_test(fit):
     design = oj.sample_size(fit, hazard_ratio=0.65, conditional=True, **TIMING, **LESS)
     refined = design.refine(procedure="uncorrected_wu", runs=4000)

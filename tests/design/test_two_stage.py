@@ -43,6 +43,7 @@ def test_the_final_bound_spends_the_level(alpha, efficacy, futility, rho):
     assert level(efficacy, futility, bound, rho) == pytest.approx(alpha, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_level_and_power_hold_with_new_controls_each_time(design):
     null, effect = design.simulate(runs=20_000).itertuples()
     assert 0.018 < null.rate < 0.025 + 2 * null.mc_se

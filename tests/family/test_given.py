@@ -65,6 +65,7 @@ def test_the_gallerys_spline_and_ode_match_scipy_and_the_closed_form():
     assert_allclose(ode.cumulative_hazard(times), exact, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_an_integral_that_is_not_accurate_says_so():
     @oj.family(given="hazard")
     def peaked(t, base, height):

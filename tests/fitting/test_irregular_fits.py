@@ -109,6 +109,7 @@ def test_a_separated_covariate_is_named():
 
 @pytest.mark.parametrize("name", ["weibull", "lognormal", "loglogistic", "gompertz", "gamma"])
 @pytest.mark.parametrize("cohort", [([5.0] * 6, [1] * 6), ([1, 2, 3, 4e3], [0, 0, 0, 1])])
+@pytest.mark.thorough
 def test_an_unbounded_likelihood_is_never_called_converged(name, cohort, tmp_path):
     with pytest.warns(oj.OslrWarning, match="did not converge"):
         fit = oj.fit(getattr(families, name), *cohort)

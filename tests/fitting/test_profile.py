@@ -48,6 +48,7 @@ def test_a_coefficient_does_not_depend_on_its_origin():
         fits[1].profile("scale")
 
 
+@pytest.mark.thorough
 def test_a_change_point_has_its_own_threshold():
     family = gallery("change_point")
     time, event = censored(family.at(early=0.2, late=0.05, cut=5).sample(120, seed=3), 30)

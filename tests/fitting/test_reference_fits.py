@@ -40,6 +40,7 @@ def test_built_in_families_match_flexsurv(name):
 
 
 @pytest.mark.parametrize("name", PLAIN)
+@pytest.mark.thorough
 def test_plain_declarations_match_flexsurv(name):
     check_rows(PLAIN[name])
 

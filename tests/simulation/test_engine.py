@@ -76,6 +76,7 @@ def test_so_does_selection_among_a_spline_and_a_family_that_often_hits_a_boundar
     assert result.selections()["runs"].tolist() == [40 - splines, splines]
 
 
+@pytest.mark.thorough
 def test_rates_agree_with_the_published_ones():
     published = shared_table("expected/published_type1_rates.csv")
     curves = [WEIBULL.at(shape=k, scale=np.log(2) ** (-1 / k)) for k in (0.5, 1, 2)]
@@ -98,6 +99,7 @@ def test_the_correction_restores_the_level():
     assert rates["corrected_wu"] == pytest.approx(0.02055, abs=0.003)
 
 
+@pytest.mark.thorough
 def test_a_users_weibull_gives_the_same_runs():
     @oj.family
     def mine(t, shape, scale):

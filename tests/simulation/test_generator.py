@@ -23,6 +23,7 @@ def frail(variance):
     return generate
 
 
+@pytest.mark.thorough
 def test_each_run_is_the_single_analysis_of_its_key_and_resumes(tmp_path):
     options = {"runs": 40, "seed": 7, "procedures": PROCEDURES, "keep_statistics": True}
     runs = oj.simulate(frail(1.0), exponential, checkpoint=tmp_path, **options).statistics()

@@ -18,6 +18,7 @@ from oslrjax._simulation import local
 from oslrjax._simulation.drawing import draw_batch
 
 
+@pytest.mark.thorough
 def test_nearby_sizes_share_code_and_keep_their_runs():
     options = {"runs": 32, "keep_statistics": True}
     sizes = [scenario(n_control=n, n_trial=25) for n in (48, 49, 50)]
@@ -101,6 +102,7 @@ def test_a_containers_quota_limits_the_threads(monkeypatch, tmp_path, files, lim
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.thorough
 def test_a_forked_child_is_told_to_spawn():
     script = """
 import multiprocessing, oslrjax as oj
