@@ -65,10 +65,11 @@ def test_value_hazard_and_gradient(library, name, limits, arguments):
 
     # The steep line keeps the hazard above 0.
     model = Model(Declaration(name, lambda t, a, b: b * t + call(library, a * t), PARAMETERS))
-    time, steep = np.geomspace(*limits, 256) * (1 + 1e-3 / 3), 1e4
+    time = np.geomspace(*limits, 256) * (1 + 1e-3 / 3)
+    slope = differences(exact, time)
+    steep = max(1e4, -2 * slope.min())
     thetas = np.tile([0.0, steep], (256, 1))
     (value, log_hazard), (gradient, _) = pointwise(model, thetas, np.zeros(0), time)
-    slope = differences(exact, time)
     smooth = np.isclose(slope, differences(exact, time, 2e-4), rtol=1e-5, atol=1e-8)
     assert smooth.mean() > 0.95
     assert_allclose(value - steep * time, exact(time), rtol=1e-7, atol=1e-9)

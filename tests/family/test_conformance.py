@@ -27,7 +27,7 @@ INTERIOR = {
     "sum_of_hazards(weibull,exponential)": {"shape_1": 4, "scale_1": 2, "rate_2": 0.3},
     "gompertz_makeham": {"shape": 0.1, "rate": 1e-4, "constant": 5e-3},
     "change_point": {"early": 0.2, "late": 0.05, "cut": 5},
-    "log_hazard_spline": {"rate": 0.3, "slope": 0.5, "bend": -0.3, "centre": 2},
+    "log_hazard_spline": {"rate": 0.3, "slope": 0.5, "bend": -0.3},
     "logistic_ode": {"initial": 0.05, "ceiling": 0.4, "growth": 1.5},
     "lomax": {"shape": 2, "scale": 1e-3},
 }
@@ -42,6 +42,7 @@ QUICK = ("weibull", "gompertz", "spline_hazard_2", "piecewise_exponential_2", "l
 )
 def test_a_family_conforms(name):
     family = gallery(name) if name in GALLERY else named(name)
+    family = family.fix(centre=2) if "centre" in family.parameters else family
     assert family.name == name
     result = oj.conformance(family, INTERIOR.get(name))
     assert result.passed, result

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from fitting.examples import EVENT, TIME
+from jax.extend.core import Primitive
 
 import oslrjax as oj
 from oslrjax._family import rewrite, terms, validity
@@ -103,6 +104,8 @@ def square(x):
     return x * x
 
 
+OPAQUE = Primitive("opaque")
+OPAQUE.def_abstract_eval(lambda x: x)
 square.defjvp(lambda x, dx: (x[0] ** 2, x[0] * dx[0]))
 
 
@@ -111,7 +114,7 @@ square.defjvp(lambda x, dx: (x[0] ** 2, x[0] * dx[0]))
     [
         (lambda t, a: square(a * t), "disagree with its own values"),
         (lambda t, a, b: a * t ** jax.lax.stop_gradient(b), "disagree with its own values"),
-        (lambda t, a: jnp.nextafter(a * t, 0.0), "cannot differentiate"),
+        (lambda t, a: OPAQUE.bind(a * t), "cannot differentiate"),
         (
             lambda t, a: jax.lax.fori_loop(0, 2, lambda _, x: jax.lax.igamma(a, x), t),
             "outside loops",
