@@ -50,6 +50,13 @@ def root_of(rising: Callable[[Array], Array], wanted: Array, limit: float) -> Ar
     return jnp.where(found, root, limit)
 
 
+def gauss_legendre(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights, `count` on each panel between these edges."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+
+
 @functools.cache
 def unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for ∫₀¹ of a survival curve, whatever the scale on which it falls.
@@ -58,6 +65,4 @@ def unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
     elsewhere that a kink costs under 1e-7.
     """
     edges = np.concatenate([[0.0], np.geomspace(1e-12, 1 / 32, 128)[:-1], np.arange(8, 257) / 256])
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    return gauss_legendre(edges, 8)

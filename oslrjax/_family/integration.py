@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
 
 from .._runtime.arrays import Array
 from . import terms
-from .calculus import root_of
+from .calculus import gauss_legendre, root_of
 from .declaration import Declaration, Working
 from .parameters import Parameter
 from .rewrite import materialise
@@ -45,9 +45,7 @@ class FromDistribution(Declaration):
 def _rule(edges: Any, splits: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on these panels, each cut into `splits`."""
     edges = np.interp(np.arange(splits * (len(edges) - 1) + 1) / splits, range(len(edges)), edges)
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
+    return gauss_legendre(edges, _NODES)
 
 
 class FromHazard(Declaration):

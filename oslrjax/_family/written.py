@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from .._runtime.arrays import in_blocks
+from .._runtime.arrays import in_blocks, special_functions
 from .tracing import CALLS, bind, walk
 
 _BLOCK = 2048
@@ -21,12 +21,8 @@ _CALLS = CALLS | {"custom_jvp_call": "call_jaxpr"}
 
 
 def _scipy(name: str) -> Callable[..., Any]:
-    def function(*args: Any) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(*args)
-
-    return function
+    """Looked up when called, so that SciPy is not imported at start-up."""
+    return lambda *args: getattr(special_functions(), name)(*args)
 
 
 _SAME_NAME = "add exp expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh"

@@ -84,10 +84,12 @@ class BatchFitter:
         interior = pilot.converged and not origin.irregular
         start = pilot._reference.theta if interior else np.asarray(origin.start)
         fitter = cls(family, start, one_by_one=not origin.smooth)
+        if pilot.family._declaration.as_written:
+            fitter = fitter._as_written()
         if fitter.one_by_one or (start.size <= 2 and family._model.identity):
-            return fitter._following(pilot)
+            return fitter
         cohorts = to_numpy(audit())
-        fitter = fitter._following(pilot)._guarded(cohorts)
+        fitter = fitter._guarded(cohorts)
         if start.size > 2:
             logliks = np.asarray(fitter.compiled_fits(cohorts).loglik)[:AUDITED]
             for index in np.flatnonzero(np.isfinite(logliks)):
@@ -101,9 +103,6 @@ class BatchFitter:
             return self
         note = fallback_note(self.family.name, "in a pilot run")
         return dataclasses.replace(self, family=self.family._as_written(), notes=(note,))
-
-    def _following(self, pilot: Fit) -> "BatchFitter":
-        return self._as_written() if pilot.family._declaration.as_written else self
 
     def _guarded(self, cohorts: Rows) -> "BatchFitter":
         """The batch is a program of its own, so it is held to the one that the guard has seen."""

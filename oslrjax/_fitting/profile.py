@@ -75,11 +75,8 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
         raise InputError("A profile needs the control rows, which a saved or published fit lacks.")
     index, drop = names.index(name), normal_quantile(level) ** 2 / 2
     problem, estimate, factor = _on_reported_axis(curve, index, name)
-    kinks = (
-        Kinks()
-        if curve.origin.smooth
-        else find_kinks(problem, [estimate], problem.units(problem.newton(estimate, 1)))
-    )
+    units = problem.units(problem.newton(estimate, 1))
+    kinks = Kinks() if curve.origin.smooth else find_kinks(problem, [estimate], units)
     others = Kinks(*(kind - {index} for kind in kinks))
     held, notes = problem.holding([index]), []
     points = {float(estimate[index]): _Point(float(curve.loglik), estimate)}
@@ -112,7 +109,7 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
             f"{drop:.2f} below the maximum. Values inside the interval can lie below it."
         )
     threshold = float(curve.loglik) - drop
-    unit = problem.units(problem.newton(estimate, 1))[index] / np.sqrt(problem.events)
+    unit = units[index] / np.sqrt(problem.events)
     step = 0.25 * (np.sqrt(curve.covariance[index, index]) or (unit if problem.real[index] else 1))
     limits = [
         _walk(height, points, side * min(step, np.inf if problem.real[index] else 0.5), threshold)
