@@ -1,5 +1,6 @@
 """What the benchmarks share: tables, timing, and running R."""
 
+import itertools
 import shutil
 import statistics
 import subprocess
@@ -12,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 def print_table(header, rows):
     """As Markdown, ready for the docs."""
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 

@@ -1,96 +1,28 @@
 """One-sample log-rank tests against an estimated reference curve, for any survival family."""
 
+import importlib as _importlib
 import typing as _typing
 
-from . import core, families, special, weights
-from ._base.errors import ConvergenceError, DeclarationError, InputError, OslrWarning
-from ._design.result import Design
-from ._design.single_stage import power, sample_size
-from ._design.staged import Look, TwoStageDesign
-from ._design.two_stage import two_stage
-from ._family.curve import Curve
-from ._family.family import Family, family
-from ._family.parameters import Between, Positive, Real, Unit
-from ._files.cohort import Cohort, read_cohort
-from ._fitting.conformance import Conformance, conformance
-from ._fitting.fit import fit
-from ._fitting.loading import load
-from ._fitting.published import published
-from ._fitting.result import Fit
-from ._fitting.selection import Selection, select
-from ._inference.batch import Replicate
-from ._inference.goodness import GoodnessOfFit, goodness_of_fit
-from ._inference.nonparametric import logrank_test, nelson_aalen
-from ._inference.oslr import oslr_test
-from ._inference.result import LogrankResult, OslrResult
-from ._reconstruction import Reconstruction, reconstruct
-from ._simulation.grid import grid
-from ._simulation.result import Simulation
-from ._simulation.scenario import Censoring, Scenario
-from ._simulation.simulate import simulate
-from ._simulation.study_file import run_study
-from ._version import __version__
+from ._version import __version__ as __version__
 
-__all__ = [
-    "Between",
-    "Censoring",
-    "Cohort",
-    "Conformance",
-    "ConvergenceError",
-    "Curve",
-    "DeclarationError",
-    "Design",
-    "Family",
-    "Fit",
-    "GoodnessOfFit",
-    "InputError",
-    "LogrankResult",
-    "Look",
-    "OslrResult",
-    "OslrWarning",
-    "Positive",
-    "Real",
-    "Reconstruction",
-    "Replicate",
-    "Scenario",
-    "Selection",
-    "Simulation",
-    "TwoStageDesign",
-    "Unit",
-    "__version__",
-    "conformance",
-    "core",
-    "families",
-    "family",
-    "fit",
-    "goodness_of_fit",
-    "grid",
-    "load",
-    "logrank_test",
-    "nelson_aalen",
-    "oslr_test",
-    "plot",
-    "power",
-    "published",
-    "read_cohort",
-    "reconstruct",
-    "run_study",
-    "sample_size",
-    "select",
-    "simulate",
-    "special",
-    "two_stage",
-    "weights",
-]
+_MODULES = ("core", "families", "plot", "special", "weights")
 
 if _typing.TYPE_CHECKING:
-    from . import plot
+    from . import plot as plot
+    from ._public import *  # noqa: F403
 else:
 
     def __getattr__(name: str) -> _typing.Any:
-        """Load `oj.plot` on first use."""
-        if name != "plot":
+        """Names load on first use, so that `oslrjax --help` does not wait for JAX."""
+        if name in _MODULES:
+            return _importlib.import_module(f".{name}", __name__)
+        if name == "__all__" or not name.startswith("_"):
+            public = _importlib.import_module("._public", __name__)
+            globals().update({own: getattr(public, own) for own in public.__all__})
+            globals()["__all__"] = sorted([*public.__all__, "plot"])
+        if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        import importlib
+        return globals()[name]
 
-        return importlib.import_module(".plot", __name__)
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -1,20 +1,22 @@
-"""The `oslrjax` command. Each subcommand is one module, registered here."""
+"""The `oslrjax` command. Each subcommand is a class in `flags` and a module that runs it."""
 
 import atexit
 import gc
+import importlib
+import inspect
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from .._version import __version__
-from .analyze import analyze
-from .design import design
-from .families import families
-from .fit import fit
-from .reconstruct import reconstruct
-from .running import as_command
-from .simulate import simulate
+from .flags.analyze import AnalyzeFlags
+from .flags.design import DesignFlags
+from .flags.families import FamiliesFlags
+from .flags.fit import FitFlags
+from .flags.reading import filled
+from .flags.reconstruct import ReconstructFlags
+from .flags.simulate import SimulateFlags
 
 app = typer.Typer(
     add_completion=False,
@@ -24,12 +26,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
-app.command()(as_command(analyze))
-app.command()(as_command(fit))
-app.command()(as_command(simulate))
-app.command()(as_command(design))
-app.command()(as_command(reconstruct))
-app.command()(as_command(families))
+
+
+def _register(name: str, flags: type) -> None:
+    def command(**options: Any) -> None:
+        from .running import run_command
+
+        function = getattr(importlib.import_module(f"{__name__}.{name}"), name)
+        run_command(function, filled(flags, options))
+
+    command.__signature__ = signature = inspect.signature(flags)  # type: ignore[attr-defined]
+    command.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
+    app.command(name, help=flags.__doc__)(command)
+
+
+_register("analyze", AnalyzeFlags)
+_register("fit", FitFlags)
+_register("simulate", SimulateFlags)
+_register("design", DesignFlags)
+_register("reconstruct", ReconstructFlags)
+_register("families", FamiliesFlags)
 
 
 def _print_version(asked: bool) -> None:
@@ -48,9 +64,8 @@ def _program(
 
 
 def _collect_garbage_rarely() -> None:
-    """Tracing makes many objects that stay; searching them for cycles slows a short run."""
-    gc.freeze()
-    gc.set_threshold(200_000, 20, 20)
+    """Importing and tracing make many objects that stay; searching them slows a short run."""
+    gc.set_threshold(2_000_000, 20, 20)
     atexit.register(gc.freeze)
 
 

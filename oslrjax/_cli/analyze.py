@@ -3,9 +3,7 @@
 import dataclasses
 import hashlib
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from .. import _example
 from .._base.atomic import write_atomically
@@ -13,177 +11,111 @@ from .._base.checks import check_choice, check_count, check_number
 from .._base.errors import InputError, warn
 from .._files.cohort import Cohort
 from .._files.tables import expanded
-from .._inference.methods import METHODS
 from .._inference.nonparametric import nelson_aalen
-from .._inference.options import DEFAULT_METHOD, procedure
+from .._inference.options import procedure
 from .._inference.procedure import ALTERNATIVES
 from .._report.findings import Source, assess, examine
 from .._report.prose import conclusion
 from .._report.tables import all_tables, without_warnings
-from .family_option import FamilyOption, chosen_families, family_files, is_saved_fit, saved_fit
-from .fitting import CovariatesOption, CriterionOption, fit_cohort, formulas
+from .family_option import chosen_families, family_files, is_saved_fit, saved_fit
+from .fitting import fit_cohort, formulas
+from .flags.analyze import AnalyzeFlags
+from .flags.reading import Reading
 from .json_parts import findings_json
-from .output import JsonFlag, check_outputs, default_alpha, show, show_json, tell
-from .reading import (
-    SIDES,
-    Reading,
-    compare_cohorts,
-    numbers,
-    read_one_file,
-    read_side,
-    reading_flags,
-)
+from .output import check_outputs, default_alpha, show, show_json, tell
+from .reading import compare_cohorts, numbers, read_one_file, read_side
 from .running import warnings_so_far
 from .wording import in_flags
 
 _Arms = list[str] | None
 
 
-@reading_flags(sides=SIDES)
-def analyze(
-    first: Annotated[
-        Path | None,
-        typer.Argument(
-            metavar="CONTROL", help="The controls' data, a saved fit (.json), or both arms' data."
-        ),
-    ] = None,
-    second: Annotated[
-        Path | None, typer.Argument(metavar="TRIAL", help="The trial's data.")
-    ] = None,
-    *,
-    example: Annotated[
-        bool, typer.Option("--example", help="Analyse a bundled pair of simulated cohorts.")
-    ] = False,
-    family: FamilyOption = None,
-    criterion: CriterionOption = None,
-    covariates: CovariatesOption = None,
-    use_nelson_aalen: Annotated[
-        bool, typer.Option("--nelson-aalen", help="Use the controls' own curve, with no family.")
-    ] = False,
-    method: Annotated[
-        str, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}.")
-    ] = DEFAULT_METHOD,
-    w: Annotated[
-        float, typer.Option("--w", metavar="W", help="0 is the classical variance, 0.5 Wu's.")
-    ] = 0.5,
-    correct: Annotated[bool, typer.Option(help="Allow for the error in the reference.")] = True,
-    alternative: Annotated[
-        str, typer.Option(metavar="SIDE", help="less (a lower hazard), greater or two-sided.")
-    ] = "two-sided",
-    alpha: Annotated[
-        float | None,
-        typer.Option(
-            metavar="LEVEL", help="For conclusion and interval.  [default: 0.05; one-sided 0.025]"
-        ),
-    ] = None,
-    t_max: Annotated[float | None, typer.Option(metavar="TIME", help="End follow-up here.")] = None,
-    variance: Annotated[
-        str, typer.Option(metavar="model|sandwich", help="The reference's covariance.")
-    ] = "model",
-    weight: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="TEXT",
-            help="'fh(RHO,GAMMA)', 'early(T)', 'middle(T1,T2)' or 'delayed(T)'; several give "
-            "their max-combo test.",
-        ),
-    ] = None,
-    resamples: Annotated[
-        int | None, typer.Option(metavar="N", help="For a bootstrap.  [default: 9999]")
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="For a bootstrap.")] = 0,
-    reselect: Annotated[
-        bool, typer.Option("--reselect", help="Choose the family again in every resample.")
-    ] = False,
-    background_cumulative_hazard: Annotated[
-        str | None,
-        typer.Option(
-            metavar="COLUMN", help="The trial's, for a saved fit with a background hazard."
-        ),
-    ] = None,
-    as_json: JsonFlag = False,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")
-    ] = None,
-    control: Annotated[
-        _Arms, typer.Option(metavar="ARM", help="The control arm; repeatable.")
-    ] = None,
-    trial: Annotated[_Arms, typer.Option(metavar="ARM", help="The trial arm; repeatable.")] = None,
-    reading: Reading,
-) -> None:
-    """Test a trial against historical controls.
-
-    The flags from --time on say how data files are read. Each can be set for one file alone, as
-    in --control-time or --trial-event-value.
-    """
-    if example == (first is not None):
+def analyze(flags: AnalyzeFlags) -> None:
+    alpha, first, second = flags.alpha, flags.first, flags.second
+    if flags.example == (first is not None):
         raise InputError(
             "Give CONTROL and TRIAL, or one file with a column of arms, or --example alone."
         )
     first, second = (_example.CONTROL, _example.TRIAL) if first is None else (first, second)
-    check_outputs([report], [first, second, *family_files(family)])
-    if report is not None and report.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The name of the report, {report}, must end in .html.")
+    check_outputs([flags.report], [first, second, *family_files(flags.family)])
+    if flags.report is not None and flags.report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The name of the report, {flags.report}, must end in .html.")
 
-    options: dict[str, Any] = {"w": w, "correct": correct, "t_max": t_max, "variance": variance}
-    options |= {"method": method.replace("-", "_"), "weight": weight or None}
-    options |= {"resamples": resamples, "reselect": reselect}
-    chosen = procedure(**options, reference="nelson_aalen" if use_nelson_aalen else "fit")
-    check_choice("--alternative", alternative, ALTERNATIVES)
-    alpha = default_alpha(alternative) if alpha is None else check_number("--alpha", alpha, 0, 0.5)
-    if check_count("--seed", seed, 0) and not chosen.resamples:
+    options: dict[str, Any] = {
+        "w": flags.w,
+        "correct": flags.correct,
+        "t_max": flags.t_max,
+        "variance": flags.variance,
+    }
+    options |= {"method": flags.method.replace("-", "_"), "weight": flags.weight or None}
+    options |= {"resamples": flags.resamples, "reselect": flags.reselect}
+    chosen = procedure(**options, reference="nelson_aalen" if flags.use_nelson_aalen else "fit")
+    check_choice("--alternative", flags.alternative, ALTERNATIVES)
+    alpha = (
+        default_alpha(flags.alternative)
+        if alpha is None
+        else check_number("--alpha", alpha, 0, 0.5)
+    )
+    if check_count("--seed", flags.seed, 0) and not chosen.resamples:
         raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
 
     saved = is_saved_fit(first)
-    fitting = {"--covariates": covariates, "--criterion": criterion}
+    fitting = {"--covariates": flags.covariates, "--criterion": flags.criterion}
     if saved:
-        own = {f"--control-{name.replace('_', '-')}": True for name in reading.only_for("control")}
-        unused = fitting | own | {"--nelson-aalen": use_nelson_aalen, "--control": control}
+        own = {
+            f"--control-{name.replace('_', '-')}": True
+            for name in flags.reading.only_for("control")
+        }
+        unused = (
+            fitting | own | {"--nelson-aalen": flags.use_nelson_aalen, "--control": flags.control}
+        )
         _refuse(unused, "a saved fit, which has no patient rows")
-    elif use_nelson_aalen:
-        _refuse(fitting | {"--family": family}, "--nelson-aalen, which fits nothing")
-    controls, patients = _read(first, second, reading, control, trial)
-    if example:
+    elif flags.use_nelson_aalen:
+        _refuse(fitting | {"--family": flags.family}, "--nelson-aalen, which fits nothing")
+    controls, patients = _read(first, second, flags.reading, flags.control, flags.trial)
+    if flags.example:
         patients = dataclasses.replace(patients, notes=(*patients.notes, _example.NOTE))
 
     if controls is None:
-        fitted: Any = saved_fit(first, family)
+        fitted: Any = saved_fit(first, flags.family)
         for note in fitted.notes:
             warn(note)
-    elif use_nelson_aalen:
+    elif flags.use_nelson_aalen:
         fitted = nelson_aalen(controls.time, controls.event, entry=controls.entry)
     else:
-        families = chosen_families(family)
-        if reselect and len(families) == 1:
+        families = chosen_families(flags.family)
+        if flags.reselect and len(families) == 1:
             raise InputError("--reselect needs several families. Give more, or leave it out.")
-        fitted = fit_cohort(families, controls, formulas(covariates), criterion)
+        fitted = fit_cohort(families, controls, formulas(flags.covariates), flags.criterion)
 
     sources = [
         Source("controls", first, controls.sha256) if controls else _source("saved fit", first),
         Source("trial", patients.path, patients.sha256),
-        *(_source("family", file) for file in family_files(family)),
+        *(_source("family", file) for file in family_files(flags.family)),
     ]
     findings = assess(
         examine(fitted),
         controls,
         patients,
         options=options,
-        alternative=alternative,
+        alternative=flags.alternative,
         alpha=alpha,
-        seed=seed,
-        background=numbers(patients, background_cumulative_hazard, "background_cumulative_hazard"),
+        seed=flags.seed,
+        background=numbers(
+            patients, flags.background_cumulative_hazard, "background_cumulative_hazard"
+        ),
         sources=sources,
     )
-    if report is not None:
+    if flags.report is not None:
         from .._report.page import page
 
-        write_atomically(report, page(findings, warnings_so_far(), in_flags))
-    if as_json:
+        write_atomically(flags.report, page(findings, warnings_so_far(), in_flags))
+    if flags.as_json:
         show_json("analysis", findings_json(findings) | {"warnings": warnings_so_far()})
     else:
         show(*without_warnings(all_tables(findings), warnings_so_far()), text=conclusion(findings))
-    if report is not None:
-        tell(f"Wrote the report to {report}")
+    if flags.report is not None:
+        tell(f"Wrote the report to {flags.report}")
 
 
 def _refuse(flags: dict[str, Any], reason: str) -> None:

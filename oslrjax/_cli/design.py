@@ -3,9 +3,7 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from .._base.checks import check_choice
 from .._base.display import Table
@@ -20,17 +18,17 @@ from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
 from .._simulation.scenario import Censoring
 from .family_option import (
-    FamilyOption,
     chosen_families,
     family_files,
     is_saved_fit,
     parameter_values,
     saved_fit,
 )
-from .fitting import CriterionOption, fit_cohort
+from .fitting import fit_cohort
+from .flags.design import STEPS, DesignFlags
+from .flags.reading import Reading
 from .json_parts import cohort_json, reference_json
 from .output import (
-    JsonFlag,
     check_outputs,
     check_picture,
     default_alpha,
@@ -40,145 +38,99 @@ from .output import (
     show_json,
     tell,
 )
-from .reading import Reading, reading_flags
 from .running import warnings_so_far
 
-_STEPS = "steps such as 0:1,6:0.6"
 _KEYWORDS = re.compile(
     r"\b(n_trial|n_control|hazard_ratio|accrual_rate|accrual_pattern|max_follow_up|follow_up|"
     r"efficacy_alpha|solve_for|(?:interim|conditional|alternative)(?==))\b(=True|=)?"
 )
 
 
-def _flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
-
-
-@reading_flags()
-def design(
-    controls: Annotated[
-        Path | None,
-        typer.Argument(metavar="[CONTROL]", help="The controls' data file, or a saved fit."),
-    ] = None,
-    *,
-    family: FamilyOption = None,
-    criterion: CriterionOption = None,
-    at: Annotated[
-        list[str] | None, _flag("NAME=VALUE", "In place of CONTROL: each parameter of a curve.")
-    ] = None,
-    hazard_ratio: Annotated[str | None, _flag("RATIO", f"Or {_STEPS} (from time:ratio).")] = None,
-    n_trial: Annotated[int | None, _flag("N", "Gives the power of this many patients.")] = None,
-    accrual: Annotated[float | None, _flag("TIME", "The length of recruitment.")] = None,
-    accrual_rate: Annotated[
-        str | None, _flag("RATE", "In place of --accrual: patients per unit of time, or steps.")
-    ] = None,
-    accrual_pattern: Annotated[str | None, _flag("STEPS", "Relative rates of recruitment.")] = None,
-    follow_up: Annotated[float | None, _flag("TIME", "From the end of recruitment.")] = None,
-    dropout: Annotated[float | None, _flag("HAZARD", "Of being lost to follow-up.")] = None,
-    max_follow_up: Annotated[float | None, _flag("TIME", "For any one patient.")] = None,
-    n_control: Annotated[int | None, _flag("N", "Controls that are yet to be collected.")] = None,
-    control_accrual: Annotated[float | None, _flag("TIME", "Theirs, if not the trial's.")] = None,
-    control_follow_up: Annotated[float | None, _flag("TIME", "Likewise.")] = None,
-    control_dropout: Annotated[float | None, _flag("HAZARD", "With those two.")] = None,
-    power: Annotated[float, _flag("P", "The target.")] = 0.8,
-    alpha: Annotated[float | None, _flag("LEVEL", "[default: 0.05; one-sided 0.025]")] = None,
-    alternative: Annotated[
-        str | None, _flag("SIDE", "less, greater or two-sided (the default, in one stage).")
-    ] = None,
-    w: Annotated[
-        float, typer.Option("--w", metavar="W", help="0 is the classical variance, 0.5 Wu's.")
-    ] = 0.5,
-    conditional: Annotated[
-        bool, typer.Option("--conditional", help="Take the fit in hand to be exactly right.")
-    ] = False,
-    solve_for: Annotated[
-        str | None, _flag("NAME", "n-trial (the default), follow-up, hazard-ratio or n-control.")
-    ] = None,
-    two_stage: Annotated[str | None, _flag("optimal|minimax", "Add an interim look.")] = None,
-    efficacy_alpha: Annotated[float | None, _flag("LEVEL", "Spent at the interim look.")] = None,
-    interim: Annotated[float | None, _flag("TIME", "Of the look; by default the best.")] = None,
-    non_binding: Annotated[
-        bool, typer.Option("--non-binding", help="The futility stop may be overruled.")
-    ] = False,
-    runs: Annotated[int | None, _flag("N", "Check the design in this many simulated runs.")] = None,
-    procedure: Annotated[str | None, _flag("NAME", "The test to simulate.")] = None,
-    refine: Annotated[
-        bool, typer.Option("--refine", help="Adjust the size until simulated power is on target.")
-    ] = False,
-    seed: Annotated[int | None, _flag("N", "For the simulation.  [default: 0]")] = None,
-    plot: Annotated[Path | None, _flag("FILE", "Draw power curves: .png, .svg or .pdf.")] = None,
-    as_json: JsonFlag = False,
-    reading: Reading,
-) -> None:
-    """Find a trial's size or power, from controls, a saved fit or a known curve."""
-    check_outputs([plot], [controls, *family_files(family)])
-    check_picture(plot)
-    staging = _given(efficacy_alpha=efficacy_alpha, interim=interim)
-    if two_stage is None:
-        _refuse("needs --two-stage", **staging, non_binding=non_binding)
+def design(flags: DesignFlags) -> None:
+    alternative = flags.alternative
+    check_outputs([flags.plot], [flags.controls, *family_files(flags.family)])
+    check_picture(flags.plot)
+    staging = _given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
+    if flags.two_stage is None:
+        _refuse("needs --two-stage", **staging, non_binding=flags.non_binding)
     else:
-        check_choice("--two-stage", two_stage, ("optimal", "minimax"))
-        single = {"solve_for": solve_for, "procedure": procedure, "refine": refine, "plot": plot}
-        _refuse("does not go with --two-stage", **single, n_trial=n_trial)
+        check_choice("--two-stage", flags.two_stage, ("optimal", "minimax"))
+        single = {
+            "solve_for": flags.solve_for,
+            "procedure": flags.procedure,
+            "refine": flags.refine,
+            "plot": flags.plot,
+        }
+        _refuse("does not go with --two-stage", **single, n_trial=flags.n_trial)
         if alternative not in (None, "less"):
             raise InputError("A two-stage design is one-sided, for less. Leave out --alternative.")
-    if runs is None:
-        _refuse("needs --runs", procedure=procedure, refine=refine, seed=seed)
-    alternative = alternative or ("less" if two_stage else "two-sided")
+    if flags.runs is None:
+        _refuse("needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed)
+    alternative = alternative or ("less" if flags.two_stage else "two-sided")
     options = _given(
-        hazard_ratio=_steps("--hazard-ratio", hazard_ratio),
-        n_trial=n_trial,
-        accrual=accrual,
-        accrual_rate=_steps("--accrual-rate", accrual_rate),
-        accrual_pattern=_steps("--accrual-pattern", accrual_pattern),
-        follow_up=follow_up,
-        dropout=dropout,
-        max_follow_up=max_follow_up,
-        n_control=n_control,
-        control_censoring=_censoring(control_accrual, control_follow_up, control_dropout),
-        alpha=default_alpha(alternative) if alpha is None else alpha,
-        w=w,
-        conditional=conditional,
+        hazard_ratio=_steps("--hazard-ratio", flags.hazard_ratio),
+        n_trial=flags.n_trial,
+        accrual=flags.accrual,
+        accrual_rate=_steps("--accrual-rate", flags.accrual_rate),
+        accrual_pattern=_steps("--accrual-pattern", flags.accrual_pattern),
+        follow_up=flags.follow_up,
+        dropout=flags.dropout,
+        max_follow_up=flags.max_follow_up,
+        n_control=flags.n_control,
+        control_censoring=_censoring(
+            flags.control_accrual, flags.control_follow_up, flags.control_dropout
+        ),
+        alpha=default_alpha(alternative) if flags.alpha is None else flags.alpha,
+        w=flags.w,
+        conditional=flags.conditional,
     )
-    unknown = solve_for and solve_for.replace("-", "_")
-    if hazard_ratio is None and unknown != "hazard_ratio":
+    unknown = flags.solve_for and flags.solve_for.replace("-", "_")
+    if flags.hazard_ratio is None and unknown != "hazard_ratio":
         raise InputError("Give the effect as --hazard-ratio, or use --solve-for hazard-ratio.")
-    cohort, fitted = _reference(controls, family, criterion, at, reading)
-    reference = None if at else examine(fitted)
+    cohort, fitted = _reference(
+        flags.controls, flags.family, flags.criterion, flags.at, flags.reading
+    )
+    reference = None if flags.at else examine(fitted)
 
     found: Design | TwoStageDesign
-    simulation = _given(runs=runs, seed=seed)
+    simulation = _given(runs=flags.runs, seed=flags.seed)
     try:
-        if two_stage:
-            options |= staging | {"criterion": two_stage, "binding": not non_binding}
-            found = find_two_stage(fitted, power=power, **options)
-        elif n_trial is not None and unknown is None:
-            found = single_stage.power(fitted, target=power, alternative=alternative, **options)
+        if flags.two_stage:
+            options |= staging | {"criterion": flags.two_stage, "binding": not flags.non_binding}
+            found = find_two_stage(fitted, power=flags.power, **options)
+        elif flags.n_trial is not None and unknown is None:
+            found = single_stage.power(
+                fitted, target=flags.power, alternative=alternative, **options
+            )
         else:
             options |= {"alternative": alternative, "solve_for": unknown or "n_trial"}
-            found = single_stage.sample_size(fitted, power=power, **options)
-        if refine and isinstance(found, Design):
-            found = found.refine(procedure=procedure, **simulation)
+            found = single_stage.sample_size(fitted, power=flags.power, **options)
+        if flags.refine and isinstance(found, Design):
+            found = found.refine(procedure=flags.procedure, **simulation)
             # Other runs than those that chose the size.
-            simulation["seed"] = (seed or 0) + 1
-        simulation |= _given(procedures=procedure)
-        checked = None if runs is None else found.simulate(**simulation).to_dict("records")
+            simulation["seed"] = (flags.seed or 0) + 1
+        simulation |= _given(procedures=flags.procedure)
+        checked = None if flags.runs is None else found.simulate(**simulation).to_dict("records")
     except InputError as error:
         raise InputError(_in_flags(str(error))) from error
 
-    if plot is not None and isinstance(found, Design):
+    if flags.plot is not None and isinstance(found, Design):
         from ..plot import power as draw
 
         figure = new_figure()
         draw(found, ax=figure.subplots())
-        save_figure(figure, plot)
-    if as_json:
+        save_figure(figure, flags.plot)
+    if flags.as_json:
         names = [field.name for field in dataclasses.fields(found) if field.name[0] != "_"]
         content = {name: getattr(found, name) for name in names}
-        content |= {"scenario": found.scenario._columns(), "runs": runs, "simulation": checked}
+        content |= {
+            "scenario": found.scenario._columns(),
+            "runs": flags.runs,
+            "simulation": checked,
+        }
         content |= {"control": cohort and cohort_json(cohort)}
         content |= reference_json(reference) if reference else {}
-        kind = "two-stage-design" if two_stage else "design"
+        kind = "two-stage-design" if flags.two_stage else "design"
         show_json(kind, content | {"warnings": warnings_so_far()})
     else:
         tables = [reading_table({"controls": cohort})] if cohort else []
@@ -186,10 +138,10 @@ def design(
         tables.append(found._table())
         if checked:
             rows = [list(row.values()) for row in checked]
-            tables.append(Table(f"Check in {runs:,} simulated runs", list(checked[0]), rows))
+            tables.append(Table(f"Check in {flags.runs:,} simulated runs", list(checked[0]), rows))
         show(*without_warnings(tables, warnings_so_far()))
-    if plot is not None:
-        tell(f"Wrote {plot}")
+    if flags.plot is not None:
+        tell(f"Wrote {flags.plot}")
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -214,7 +166,7 @@ def _steps(flag: str, text: str | None) -> Any:
         pairs = (part.split(":") for part in text.split(","))
         return [(float(a), float(b)) for a, b in pairs] if ":" in text else float(text)
     except ValueError:
-        raise InputError(f"{flag} takes a number, or {_STEPS}, not {text!r}.") from None
+        raise InputError(f"{flag} takes a number, or {STEPS}, not {text!r}.") from None
 
 
 def _censoring(accrual: Any, follow_up: Any, dropout: Any) -> Censoring | None:

@@ -1,7 +1,7 @@
 """`oslrjax families`: list, show and check families."""
 
 import inspect
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
@@ -12,58 +12,37 @@ from .._fitting.conformance import conformance
 from ..families import standard
 from ..families._names import CLASSIC, PATTERNS
 from .family_option import chosen_families, parameter_values
-from .output import JsonFlag, show, show_json
+from .flags.families import FamiliesFlags
+from .output import show, show_json
 from .running import warnings_so_far
 
 _DOES_NOT_CONFORM = 1
 
 
-def families(
-    names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME|FILE.py]...", help="Families to show.")
-    ] = None,
-    check: Annotated[
-        bool,
-        typer.Option(
-            "--check",
-            help="Check their validity, derivatives, quantiles and recovery of known parameters. "
-            "The exit status is 1 if one fails.",
-        ),
-    ] = False,
-    at: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME=VALUE", help="A true value to check at; one for each parameter."
-        ),
-    ] = None,
-    formulas: Annotated[
-        bool,
-        typer.Option(
-            "--formulas", help="Print the cumulative hazard, the hazard and the gradient as LaTeX."
-        ),
-    ] = False,
-    as_json: JsonFlag = False,
-) -> None:
-    """List the built-in families, show some, or check your own."""
-    if at and not check:
+def families(flags: FamiliesFlags) -> None:
+    if flags.at and not flags.check:
         raise InputError("--at gives the values for --check. Add --check.")
-    if (check or formulas) and not names:
-        flag = "--check" if check else "--formulas"
+    if (flags.check or flags.formulas) and not flags.names:
+        flag = "--check" if flags.check else "--formulas"
         raise InputError(
-            f"Name what to {'check' if check else 'show'}: oslrjax families {flag} FILE.py"
+            f"Name what to {'check' if flags.check else 'show'}: oslrjax families {flag} FILE.py"
         )
-    if check and formulas:
+    if flags.check and flags.formulas:
         raise InputError("--formulas does not go with --check. Run them one after the other.")
-    if not names:
-        _list(as_json)
-    elif formulas:
-        _formulas(chosen_families(names), as_json)
-    elif check:
-        _check(chosen_families(names), parameter_values(at) if at else None, as_json)
-    elif as_json:
-        show_json("families", {"families": list(map(_described, chosen_families(names)))})
+    if not flags.names:
+        _list(flags.as_json)
+    elif flags.formulas:
+        _formulas(chosen_families(flags.names), flags.as_json)
+    elif flags.check:
+        _check(
+            chosen_families(flags.names),
+            parameter_values(flags.at) if flags.at else None,
+            flags.as_json,
+        )
+    elif flags.as_json:
+        show_json("families", {"families": list(map(_described, chosen_families(flags.names)))})
     else:
-        show(*map(_table, chosen_families(names)))
+        show(*map(_table, chosen_families(flags.names)))
 
 
 def _list(as_json: bool) -> None:

@@ -6,9 +6,7 @@ import sys
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from .._base.errors import InputError
 from .._family.family import Family
@@ -18,16 +16,6 @@ from .._fitting.result import Fit
 from .._runtime.arrays import in_float64
 from ..families import standard
 from ..families._names import CLASSIC, named
-
-FamilyOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--family",
-        metavar="NAME|auto|FILE.py",
-        help="The family to fit; repeat it to compare several. FILE.py is run, and FILE.py:NAME "
-        "picks one of its families.  [default: auto]",
-    ),
-]
 
 
 def _file_and_name(text: str) -> tuple[Path | None, str | None]:

@@ -2,10 +2,9 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
 from .._base.errors import InputError
 from .._files import cells, names
@@ -16,70 +15,52 @@ from .._files.patients import cohort_from_table
 from .._files.tables import DataTable, read_table
 from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
-from .family_option import FamilyOption, chosen_families, family_files, is_saved_fit
-from .fitting import CovariatesOption, CriterionOption, fit_cohort, formulas
+from .family_option import chosen_families, family_files, is_saved_fit
+from .fitting import fit_cohort, formulas
+from .flags.fit import FitFlags
+from .flags.reading import TABLE_FLAGS
 from .json_parts import cohort_json, reference_json
-from .output import JsonFlag, check_outputs, show, show_json, tell
-from .reading import TABLE_FLAGS, Reading, numbers, reading_flags
+from .output import check_outputs, show, show_json, tell
+from .reading import numbers
 from .running import warnings_so_far
 
 
-@reading_flags()
-def fit(
-    controls: Annotated[Path, typer.Argument(metavar="CONTROL", help="The controls' data file.")],
-    *,
-    family: FamilyOption = None,
-    criterion: CriterionOption = None,
-    covariates: CovariatesOption = None,
-    upper: Annotated[
-        str | None,
-        typer.Option(
-            metavar="COLUMN",
-            help="Interval censoring: the event lies in (time, upper]. Empty or inf: no event.",
-        ),
-    ] = None,
-    weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Case weights.")] = None,
-    background_hazard: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The population hazard at each time.")
-    ] = None,
-    output: Annotated[
-        Path | None, typer.Option(metavar="FILE.json", help="Save the best fit, for analyze.")
-    ] = None,
-    as_json: JsonFlag = False,
-    reading: Reading,
-) -> None:
-    """Fit a family to the controls, or rank several."""
-    check_outputs([output], [controls, *family_files(family)])
-    if output is not None and not is_saved_fit(output):
-        raise InputError(f"The name of a saved fit, {output}, must end in .json.")
-    if upper is None:
-        cohort, ends = read_cohort(controls, **reading.options()), None
+def fit(flags: FitFlags) -> None:
+    check_outputs([flags.output], [flags.controls, *family_files(flags.family)])
+    if flags.output is not None and not is_saved_fit(flags.output):
+        raise InputError(f"The name of a saved fit, {flags.output}, must end in .json.")
+    if flags.upper is None:
+        cohort, ends = read_cohort(flags.controls, **flags.reading.options()), None
     else:
-        cohort, ends = _read_intervals(controls, upper, reading.options())
-    named = {"upper": upper, "weights": weights, "background_hazard": background_hazard}
+        cohort, ends = _read_intervals(flags.controls, flags.upper, flags.reading.options())
+    named = {
+        "upper": flags.upper,
+        "weights": flags.weights,
+        "background_hazard": flags.background_hazard,
+    }
     used = [f"{k.replace('_', ' ').capitalize()} from {quoted(v)}." for k, v in named.items() if v]
     cohort = dataclasses.replace(cohort, notes=(*used, *cohort.notes))
     fitted = fit_cohort(
-        chosen_families(family),
+        chosen_families(flags.family),
         cohort,
-        formulas(covariates),
-        criterion,
+        formulas(flags.covariates),
+        flags.criterion,
         upper=ends,
-        weights=numbers(cohort, weights, "weights"),
-        background_hazard=numbers(cohort, background_hazard, "background_hazard"),
+        weights=numbers(cohort, flags.weights, "weights"),
+        background_hazard=numbers(cohort, flags.background_hazard, "background_hazard"),
     )
     reference = examine(fitted)
-    if output is not None:
+    if flags.output is not None:
         assert reference.fit is not None
-        reference.fit.save(output)
-    if as_json:
+        reference.fit.save(flags.output)
+    if flags.as_json:
         parts = {"control": cohort_json(cohort), **reference_json(reference)}
         show_json("fit-summary", parts | {"warnings": warnings_so_far()})
     else:
         tables = [reading_table({"controls": cohort}), *reference_tables(reference)]
         show(*without_warnings(tables, warnings_so_far()))
-    if output is not None:
-        tell(f"Saved the fit to {output}")
+    if flags.output is not None:
+        tell(f"Saved the fit to {flags.output}")
 
 
 def _read_intervals(path: Path, upper: str, options: dict[str, Any]) -> tuple[Cohort, np.ndarray]:

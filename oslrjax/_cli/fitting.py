@@ -1,9 +1,7 @@
 """Fitting the controls as the flags say, for `fit` and `analyze`."""
 
 import re
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from .._base.errors import InputError
 from .._family.family import Family
@@ -11,19 +9,6 @@ from .._files.cohort import Cohort
 from .._fitting.fit import fit
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, select
-
-CovariatesOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--covariates",
-        metavar="[TARGET=]FORMULA",
-        help="Such as 'age + sex', acting as proportional hazards; or 'aft=age', or 'shape=sex'.",
-    ),
-]
-CriterionOption = Annotated[
-    str | None,
-    typer.Option("--criterion", metavar="aic|bic", help="Ranks several families.  [default: aic]"),
-]
 
 
 def formulas(texts: list[str] | None) -> dict[str, str]:

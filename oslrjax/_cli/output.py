@@ -8,10 +8,9 @@ import sys
 import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import typer
 
 from .._base.atomic import check_output, write_atomically
 from .._base.display import _LINE_WIDTH, Table, printable
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
 
 JSON_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
-
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 
 
 def default_alpha(alternative: str) -> float:

@@ -2,10 +2,9 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
 
 from .._base.display import Table
 from .._base.errors import InputError
@@ -15,8 +14,8 @@ from .._files.names import bare, header_test
 from .._files.tables import read_table
 from .._reconstruction import reconstruct as reconstruct_rows
 from .._report.tables import without_warnings
+from .flags.reconstruct import ReconstructFlags
 from .output import (
-    JsonFlag,
     check_csv,
     check_outputs,
     check_picture,
@@ -26,7 +25,6 @@ from .output import (
     show_json,
     tell,
 )
-from .reading import TABLE_FLAGS, Reading, reading_flags
 from .running import warnings_so_far
 
 _TIME = re.compile(r"x|t|trisk|(?:risk)?time\w*|(?:day|week|month|year)s?")
@@ -34,72 +32,32 @@ _SURVIVAL = re.compile(r"y|s|surv\w*|prob\w*|percent\w*|proportion")
 _AT_RISK = re.compile(r"n|(?:n|no|number)?(?:at)?risk\w*(?<!time)(?<!times)")
 
 
-@reading_flags(TABLE_FLAGS, sides=("risk",))
-def reconstruct(
-    points: Annotated[
-        Path, typer.Argument(metavar="POINTS", help="A file of digitised times and survival.")
-    ],
-    *,
-    risk_table: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A file of times and numbers at risk.")
-    ] = None,
-    risk_times: Annotated[
-        str | None,
-        typer.Option(metavar="0,10,20|COLUMN", help="Its times; a column with --risk-table."),
-    ] = None,
-    at_risk: Annotated[
-        str | None,
-        typer.Option(metavar="213,122,80|COLUMN", help="Its numbers; a column with --risk-table."),
-    ] = None,
-    n: Annotated[
-        int | None,
-        typer.Option("--n", metavar="N", help="Patients, unless time 0 is in the table."),
-    ] = None,
-    events: Annotated[
-        int | None, typer.Option(metavar="N", help="The total of events, if published.")
-    ] = None,
-    output: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Write the rows, for fit or analyze.")
-    ] = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Draw the rows over the points: .png, .svg or .pdf."),
-    ] = None,
-    as_json: JsonFlag = False,
-    time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The points' times.")] = None,
-    survival: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Their heights, as proportions or percent.")
-    ] = None,
-    reading: Reading,
-) -> None:
-    """Turn a digitised Kaplan-Meier curve into patient rows.
-
-    --sheet and the flags after it apply to both files, and --risk-sheet and so on to the risk
-    table alone.
-    """
-    check_outputs([output, plot], [points, risk_table])
-    check_picture(plot)
-    check_csv(output)
-    wanted = {"time": (time, _TIME), "survival": (survival, _SURVIVAL)}
-    curve, notes = _read_pair(points, wanted, reading.options())
+def reconstruct(flags: ReconstructFlags) -> None:
+    check_outputs([flags.output, flags.plot], [flags.points, flags.risk_table])
+    check_picture(flags.plot)
+    check_csv(flags.output)
+    wanted = {"time": (flags.time, _TIME), "survival": (flags.survival, _SURVIVAL)}
+    curve, notes = _read_pair(flags.points, wanted, flags.reading.options())
     table: list[Any] = [None, None]
-    if risk_table is None:
-        table = [_listed("--risk-times", risk_times), _listed("--at-risk", at_risk)]
+    if flags.risk_table is None:
+        table = [_listed("--risk-times", flags.risk_times), _listed("--at-risk", flags.at_risk)]
     else:
-        wanted = {"risk_times": (risk_times, _TIME), "at_risk": (at_risk, _AT_RISK)}
-        table, more = _read_pair(risk_table, wanted, reading.options("risk"))
+        wanted = {"risk_times": (flags.risk_times, _TIME), "at_risk": (flags.at_risk, _AT_RISK)}
+        table, more = _read_pair(flags.risk_table, wanted, flags.reading.options("risk"))
         notes += more
-    rows = reconstruct_rows(*curve, risk_times=table[0], at_risk=table[1], n=n, events=events)
+    rows = reconstruct_rows(
+        *curve, risk_times=table[0], at_risk=table[1], n=flags.n, events=flags.events
+    )
 
-    if output is not None:
+    if flags.output is not None:
         import pandas as pd
 
-        write_table(pd.DataFrame({"time": rows.time, "event": rows.event}), output)
-    if plot is not None:
+        write_table(pd.DataFrame({"time": rows.time, "event": rows.event}), flags.output)
+    if flags.plot is not None:
         figure = new_figure()
         rows.plot(figure.subplots())
-        save_figure(figure, plot)
-    if as_json:
+        save_figure(figure, flags.plot)
+    if flags.as_json:
         names = (
             "rmse",
             "max_error",
@@ -116,7 +74,7 @@ def reconstruct(
         )
     else:
         show(*without_warnings([Table("Data", (), (), notes), rows._table()], warnings_so_far()))
-    for path in filter(None, (output, plot)):
+    for path in filter(None, (flags.output, flags.plot)):
         tell(f"Wrote {path}")
 
 

@@ -1,6 +1,5 @@
 """What every subcommand shares: the cache, warnings shown once, and errors as plain messages."""
 
-import functools
 import io
 import sys
 import warnings
@@ -44,35 +43,30 @@ def _stop(status: int, message: str) -> NoReturn:
     raise typer.Exit(status)
 
 
-def as_command(function: Callable[..., None]) -> Callable[..., None]:
-    """Wrap a subcommand, which then only has to raise `InputError` and call `warn`."""
-
-    @functools.wraps(function)
-    def command(**options: Any) -> None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
-        _warned.clear()
-        _notes.clear()
-        if note := use_compilation_cache(_note_damage):
-            _notes[note] = None
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("always", OslrWarning)
-                warnings.showwarning = _record
-                function(**options)
-                sys.stdout.flush()
-        except InputError as error:
-            _stop(BAD_INPUT, f"Error: {in_flags(str(error))}")
-        except BrokenPipeError:
-            raise  # typer ends quietly when a pager or `head` has gone
-        except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            _stop(BAD_INPUT, f"Error: {place}{error.strerror or error}.")
-        except KeyboardInterrupt as interruption:
-            _stop(INTERRUPTED, f"Interrupted. {interruption}".strip())
-        for message in _warned:
-            tell(f"Warning: {in_flags(message)}")
-        for note in _notes:
-            tell(f"Note: {note}")
-
-    return command
+def run_command(function: Callable[[Any], None], flags: Any) -> None:
+    """Run a subcommand, which then only has to raise `InputError` and call `warn`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    _warned.clear()
+    _notes.clear()
+    if note := use_compilation_cache(_note_damage):
+        _notes[note] = None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", OslrWarning)
+            warnings.showwarning = _record
+            function(flags)
+            sys.stdout.flush()
+    except InputError as error:
+        _stop(BAD_INPUT, f"Error: {in_flags(str(error))}")
+    except BrokenPipeError:
+        raise  # typer ends quietly when a pager or `head` has gone
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        _stop(BAD_INPUT, f"Error: {place}{error.strerror or error}.")
+    except KeyboardInterrupt as interruption:
+        _stop(INTERRUPTED, f"Interrupted. {interruption}".strip())
+    for message in _warned:
+        tell(f"Warning: {in_flags(message)}")
+    for note in _notes:
+        tell(f"Note: {note}")

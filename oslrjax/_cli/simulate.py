@@ -1,11 +1,9 @@
 """`oslrjax simulate`: run the study in a TOML file."""
 
 import sys
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import numpy as np
-import typer
 
 from .._base.checks import check_choice
 from .._base.display import Table
@@ -18,8 +16,8 @@ from .._simulation.rejections import LEVELS
 from .._simulation.result import Simulation
 from .._simulation.study_file import read_study, run_study
 from .family_option import chosen_families, family_files
+from .flags.simulate import SimulateFlags
 from .output import (
-    JsonFlag,
     check_csv,
     check_outputs,
     check_picture,
@@ -40,83 +38,37 @@ _Level = tuple[str, float]
 _LONGEST_BESIDE_A_FILE = 60
 
 
-def simulate(
-    study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's description.")],
-    *,
-    family: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="FILE.py", help="Run this file, so that the study can name its families."
-        ),
-    ] = None,
-    runs: Annotated[
-        int | None, typer.Option(metavar="N", help="In place of the study's number of runs.")
-    ] = None,
-    alternative: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SIDE", help="Repeatable.  [default: less and two-sided]"),
-    ] = None,
-    alpha: Annotated[
-        list[float] | None,
-        typer.Option(metavar="LEVEL", help="Repeatable.  [default: 0.05; one-sided 0.025]"),
-    ] = None,
-    output: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Write the table of rates.")
-    ] = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Draw the rates at the first level: .png, .svg or .pdf."),
-    ] = None,
-    as_json: JsonFlag = False,
-    checkpoint: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER", help="For finished chunks.  [default: STUDY.checkpoint]"),
-    ] = None,
-    no_checkpoint: Annotated[
-        bool, typer.Option("--no-checkpoint", help="Keep nothing to resume from.")
-    ] = False,
-    device: Annotated[
-        str | None, typer.Option(metavar="cpu|gpu", help="By default JAX's own choice.")
-    ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Threads; by default one for each core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this dask.distributed cluster.")
-    ] = None,
-    progress: Annotated[
-        bool | None,
-        typer.Option("--progress/--no-progress", help="By default, shown in a terminal."),
-    ] = None,
-) -> None:
-    """Simulate rejection rates. After an interruption, the same command resumes."""
-    check_outputs([output, plot], [study, *family_files(family)])
-    check_picture(plot)
-    check_csv(output)
-    levels = _levels(alternative, alpha)
-    families = _own_families(family)
-    jobs, _ = read_study(study, families)
+def simulate(flags: SimulateFlags) -> None:
+    checkpoint = flags.checkpoint
+    check_outputs([flags.output, flags.plot], [flags.study, *family_files(flags.family)])
+    check_picture(flags.plot)
+    check_csv(flags.output)
+    levels = _levels(flags.alternative, flags.alpha)
+    families = _own_families(flags.family)
+    jobs, _ = read_study(flags.study, families)
     _check_used(families, jobs)
-    if plot is not None:
+    if flags.plot is not None:
         from ..plot._panels import check_drawable
 
         check_drawable(jobs)
-    if no_checkpoint and checkpoint is not None:
+    if flags.no_checkpoint and checkpoint is not None:
         raise InputError("--checkpoint and --no-checkpoint contradict each other. Give one.")
-    if not no_checkpoint and checkpoint is None:
+    if not flags.no_checkpoint and checkpoint is None:
         # A short trial run gets a folder of its own, so that it does not block the full one.
-        checkpoint = study.with_name(f"{study.stem}{f'-{runs}' if runs else ''}.checkpoint")
+        checkpoint = flags.study.with_name(
+            f"{flags.study.stem}{f'-{flags.runs}' if flags.runs else ''}.checkpoint"
+        )
 
     try:
         result = run_study(
-            study,
+            flags.study,
             families=families,
-            runs=runs,
+            runs=flags.runs,
             checkpoint=checkpoint,
-            progress=sys.stderr.isatty() if progress is None else progress,
-            workers=workers,
-            client=scheduler,
-            device=device,
+            progress=sys.stderr.isatty() if flags.progress is None else flags.progress,
+            workers=flags.workers,
+            client=flags.scheduler,
+            device=flags.device,
         )
     except KeyboardInterrupt:
         if checkpoint is None:
@@ -126,21 +78,23 @@ def simulate(
         ) from None
 
     tidy = _tidy(result, levels)
-    if output is not None:
-        write_table(tidy, output)
-    if plot is not None:
+    if flags.output is not None:
+        write_table(tidy, flags.output)
+    if flags.plot is not None:
         from ..plot import rate_panels
 
         side, level = levels[0]
-        save_figure(rate_panels(result, alpha=level, alternative=side, figure=new_figure()), plot)
-    if as_json:
+        save_figure(
+            rate_panels(result, alpha=level, alternative=side, figure=new_figure()), flags.plot
+        )
+    if flags.as_json:
         rates = tidy.to_dict("records")
         show_json("rates", {"runs": result.runs, "rates": rates, "warnings": warnings_so_far()})
     else:
         table = _table(result, levels)
-        too_long = output is not None and len(table.rows) > _LONGEST_BESIDE_A_FILE
+        too_long = flags.output is not None and len(table.rows) > _LONGEST_BESIDE_A_FILE
         show(Table(table.title, (), result._table().rows) if too_long else table)
-    for path in filter(None, (output, plot)):
+    for path in filter(None, (flags.output, flags.plot)):
         tell(f"Wrote {path}")
 
 

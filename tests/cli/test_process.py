@@ -11,6 +11,7 @@ import pytest
 
 import oslrjax as oj
 from oslrjax._cli import cache
+from oslrjax._inference.methods import METHODS
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 
@@ -83,3 +84,27 @@ def test_the_cache_is_bounded_and_a_damaged_entry_is_discarded(run, monkeypatch,
     assert run("families").status == 0
     cache.discard_damaged("Error reading persistent compilation cache entry for 'jit_a': bad")
     assert {path.name for path in folder.iterdir()} == {names[1], "notes.txt"}
+
+
+@pytest.mark.parametrize("words", ["--help", "--version", "design --help", "analyze --colour"])
+def test_help_and_usage_errors_do_not_wait_for_jax(words):
+    command = [sys.executable, "-X", "importtime", "-m", "oslrjax", *words.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 2 * ("colour" in words)
+    assert "typer" in imported and not imported & {"jax", "numpy"}
+
+
+def test_the_help_lists_every_method(run):
+    assert f"{', '.join(METHODS)}." in " ".join(run("analyze", "--help").out.split())
+
+
+def test_names_load_on_first_use_in_any_order():
+    script = """
+from oslrjax.families import weibull
+import oslrjax
+assert {"fit", "core", "plot"} <= set(dir(oslrjax)) and not hasattr(oslrjax, "fitt")
+from oslrjax import *
+assert family is oslrjax.family and isinstance(weibull, Family) and callable(plot.power)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,0 +1,142 @@
+"""Simulation speed on and off the Weibull's path, beside R's survreg loop in the same run.
+
+python benchmarks/speed.py [--device gpu] [--agreement RUNS] [ROW ...]
+
+Each row runs in a process of its own, so that its compile time is its own. With --agreement, each
+row's first runs are also analysed one at a time by oj.fit and oj.oslr_test.
+"""
+
+import argparse
+import json
+import math
+import runpy
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import ROOT, print_table
+from jax.scipy.special import gammaincc
+from replicate import survreg
+
+import oslrjax as oj
+from oslrjax._simulation.job import make_job
+
+F = oj.families
+EXPONENTIAL = F.weibull.at(shape=1, scale=1 / math.log(2))
+CURE = F.mixture_cure(F.weibull)
+CURED = CURE.at(cure=0.3, shape=1, scale=1 / math.log(2))
+MAX_COMBO = ["fh(0,0)", "fh(1,0)", "fh(0,1)", "fh(1,1)"]
+
+
+def own_gamma(t, shape, rate):
+    return -jnp.log(gammaincc(shape, rate * t))
+
+
+def own_cure(t, cure: oj.Unit, shape, scale):
+    return -jnp.log(cure + (1 - cure) * jnp.exp(-((t / scale) ** shape)))
+
+
+def burr():
+    return runpy.run_path(str(ROOT / "families" / "burr_xii.py"))["burr_xii"]
+
+
+# The title, a function that gives what is fitted, the truth, the two cohorts' sizes and the target.
+ROWS = {
+    "weibull": ("Weibull", lambda: F.weibull, EXPONENTIAL, 400, 100, 250),
+    "lognormal": (
+        "log-normal (true)",
+        *(lambda: F.lognormal, F.lognormal.at(meanlog=0, sdlog=1), 400, 100, 130),
+    ),
+    "gamma": ("gamma", lambda: F.gamma, EXPONENTIAL, 400, 100, 35),
+    "own-gamma": ("a user's gamma", lambda: oj.family(own_gamma), EXPONENTIAL, 400, 100, 28),
+    "gengamma": ("generalised gamma", lambda: F.gengamma, EXPONENTIAL, 400, 100, 25),
+    "gengamma-small": ("generalised gamma", lambda: F.gengamma, EXPONENTIAL, 50, 25, 8),
+    "cure": ("Weibull cure, 30% cured", lambda: CURE, CURED, 400, 100, 40),
+    "own-cure": ("a user's cure, 30% cured", lambda: oj.family(own_cure), CURED, 400, 100, 32),
+    "no-cure": ("Weibull cure, none cured", lambda: CURE, EXPONENTIAL, 100, 50, 8),
+    "burr": ("Burr XII", burr, EXPONENTIAL, 100, 50, 15),
+    "aic": ("AIC over `standard`", lambda: list(F.standard), EXPONENTIAL, 400, 100, 10),
+    "max-combo": ("Weibull, `max_combo`", lambda: F.weibull, EXPONENTIAL, 400, 100, 25),
+}
+
+
+def study(row):
+    _, family, truth, n_control, n_trial, _ = ROWS[row]
+    sizes = {"n_control": n_control, "n_trial": n_trial}
+    return oj.Scenario(control=truth, accrual=2, follow_up=3, **sizes), family()
+
+
+def one_at_a_time(scenario, family, runs, weight=None):
+    """The Z of `oj.oslr_test` on the cohorts of a simulation's first runs; NaN where it fails."""
+    with jax.enable_x64(True):
+        cohorts = make_job(scenario, family, (), 0).draws()(np.arange(runs, dtype=np.uint64))
+    columns = [np.asarray(x) for rows in cohorts for x in (rows.time.value, rows.event)]
+    fit, found = oj.select if isinstance(family, list) else oj.fit, np.full(runs, np.nan)
+    for run, own in enumerate(zip(*columns, strict=True)):
+        try:
+            found[run] = oj.oslr_test(fit(family, *own[:2]), *own[2:], weight=weight).statistic
+        except (oj.InputError, oj.ConvergenceError):
+            continue
+    return found
+
+
+def measure(row, device, compared, seconds=4):
+    warnings.simplefilter("ignore", oj.OslrWarning)
+    scenario, family = study(row)
+    procedure = "max_combo" if row == "max-combo" else "corrected_wu"
+    options = {"device": device, "procedures": [procedure] if row == "max-combo" else None}
+
+    def timed(runs, **more):
+        start = time.perf_counter()
+        result = oj.simulate(scenario, family, runs=runs, **options, **more)
+        return time.perf_counter() - start, result
+
+    runs, first = 2048, timed(2048)[0]
+    taken, result = timed(runs)
+    compiling = first - taken
+    while taken < seconds / 2:
+        runs = int(runs * seconds / taken)
+        taken, result = timed(runs)
+    found = [taken / runs, compiling, result.rates()["failed"].max() / runs]
+    if compared:
+        z = timed(compared, keep_statistics=True)[1].statistics()[procedure].to_numpy()
+        single = one_at_a_time(
+            scenario, family, compared, MAX_COMBO if row == "max-combo" else None
+        )
+        same = np.isclose(z, single, rtol=0, atol=1e-3, equal_nan=True)
+        found += [int(x.sum()) for x in (same, np.isnan(z), np.isnan(single))]
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--agreement", type=int, default=0, metavar="RUNS")
+    parser.add_argument("--json", action="store_true", help="run one row in this process")
+    options = parser.parse_args()
+    if options.json:
+        print(json.dumps(measure(options.rows[0], options.device, options.agreement)))
+        return
+    peer = np.median([survreg(1, "cpu")[0] for _ in range(3)])
+    print(f"The survreg loop takes {1e6 * peer:,.0f} µs a run.\n")
+
+    def cells(row):
+        flags = ["--device", options.device, "--agreement", str(options.agreement)]
+        output = subprocess.check_output([sys.executable, __file__, row, "--json", *flags])
+        wall, compiling, failed, *agreement = json.loads(output)
+        title, _, _, n_control, n_trial, target = ROWS[row]
+        speeds = [f"{1e6 * wall:,.1f}", f"{peer / wall:.3g}", target, f"{compiling:.1f}"]
+        return [f"{title}, {n_control} + {n_trial}", *speeds, f"{100 * failed:.2f}", *agreement]
+
+    header = ["fitted family, patients", "µs a run", "speed", "target", "compile s", "% failed"]
+    header += ["same Z", "failed", "failed singly"] * bool(options.agreement)
+    print_table(header, map(cells, options.rows or ROWS))
+
+
+if __name__ == "__main__":
+    main()

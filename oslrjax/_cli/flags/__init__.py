@@ -1,0 +1,1 @@
+"""What each command takes. Nothing here imports JAX, so help and usage errors come at once."""

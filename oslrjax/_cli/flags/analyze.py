@@ -1,0 +1,89 @@
+"""The flags of `oslrjax analyze`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .reading import SIDES, Reading, reading_flags
+from .shared import CovariatesOption, CriterionOption, FamilyOption, JsonFlag
+
+_Arms = list[str] | None
+# Listed here, as finding them would import JAX.
+_METHODS = "asymptotic, bootstrap, parametric_bootstrap, calibrated, rmst, signed_root."
+
+
+@reading_flags(sides=SIDES)
+@dataclass(frozen=True, kw_only=True)
+class AnalyzeFlags:
+    """Test a trial against historical controls.
+
+    The flags from --time on say how data files are read. Each can be set for one file alone, as
+    in --control-time or --trial-event-value.
+    """
+
+    first: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="CONTROL", help="The controls' data, a saved fit (.json), or both arms' data."
+        ),
+    ] = None
+    second: Annotated[Path | None, typer.Argument(metavar="TRIAL", help="The trial's data.")] = None
+    example: Annotated[
+        bool, typer.Option("--example", help="Analyse a bundled pair of simulated cohorts.")
+    ] = False
+    family: FamilyOption = None
+    criterion: CriterionOption = None
+    covariates: CovariatesOption = None
+    use_nelson_aalen: Annotated[
+        bool, typer.Option("--nelson-aalen", help="Use the controls' own curve, with no family.")
+    ] = False
+    method: Annotated[str, typer.Option(metavar="NAME", help=_METHODS)] = "asymptotic"
+    w: Annotated[
+        float, typer.Option("--w", metavar="W", help="0 is the classical variance, 0.5 Wu's.")
+    ] = 0.5
+    correct: Annotated[bool, typer.Option(help="Allow for the error in the reference.")] = True
+    alternative: Annotated[
+        str, typer.Option(metavar="SIDE", help="less (a lower hazard), greater or two-sided.")
+    ] = "two-sided"
+    alpha: Annotated[
+        float | None,
+        typer.Option(
+            metavar="LEVEL", help="For conclusion and interval.  [default: 0.05; one-sided 0.025]"
+        ),
+    ] = None
+    t_max: Annotated[float | None, typer.Option(metavar="TIME", help="End follow-up here.")] = None
+    variance: Annotated[
+        str, typer.Option(metavar="model|sandwich", help="The reference's covariance.")
+    ] = "model"
+    weight: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TEXT",
+            help="'fh(RHO,GAMMA)', 'early(T)', 'middle(T1,T2)' or 'delayed(T)'; several give "
+            "their max-combo test.",
+        ),
+    ] = None
+    resamples: Annotated[
+        int | None, typer.Option(metavar="N", help="For a bootstrap.  [default: 9999]")
+    ] = None
+    seed: Annotated[int, typer.Option(metavar="N", help="For a bootstrap.")] = 0
+    reselect: Annotated[
+        bool, typer.Option("--reselect", help="Choose the family again in every resample.")
+    ] = False
+    background_cumulative_hazard: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="The trial's, for a saved fit with a background hazard."
+        ),
+    ] = None
+    as_json: JsonFlag = False
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")
+    ] = None
+    control: Annotated[_Arms, typer.Option(metavar="ARM", help="The control arm; repeatable.")] = (
+        None
+    )
+    trial: Annotated[_Arms, typer.Option(metavar="ARM", help="The trial arm; repeatable.")] = None
+    reading: Reading

@@ -1,0 +1,91 @@
+"""The flags that say how a data file is read, for all files or for one of them."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+T = TypeVar("T")
+
+# The name in `read_cohort`, what stands for its value, and the help.
+READING_FLAGS = {
+    "time": ("COLUMN", "Follow-up times."),
+    "event": ("COLUMN", "The column that tells events from censoring."),
+    "event_value": ("VALUE", "Its value for an event; repeatable."),
+    "censored_value": ("VALUE", "Its value for censoring; repeatable."),
+    "start": ("COLUMN", "Dates at which time starts, in place of --time."),
+    "end": ("COLUMN", "Dates of the event or censoring."),
+    "date_order": ("dmy|mdy|ymd", "For dates such as 01/02/2024."),
+    "entry": ("COLUMN", "Times or dates of delayed entry."),
+    "arm": ("COLUMN", "The column of arms."),
+    "arm_value": ("VALUE", "The arm to read; repeatable."),
+    "paramcd": ("VALUE", "The endpoint of a CDISC ADTTE file."),
+    "where": ("COLUMN=VALUE", "Read only these rows; repeatable."),
+    "sheet": ("NAME", "A workbook's sheet."),
+    "encoding": ("NAME", "The text encoding, such as cp1251."),
+    "separator": ("CHARACTER", "Between the cells of a text file; or tab, or space."),
+    "decimal": ("MARK", "The decimal mark, . or ,"),
+}
+_REPEATABLE = ("event_value", "censored_value", "arm_value", "where")
+TABLE_FLAGS = ("sheet", "encoding", "separator", "decimal")
+SIDES = ("control", "trial")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The reading flags that were given, by their Python names, such as "trial_event_value"."""
+
+    given: dict[str, Any]
+
+    def only_for(self, side: str) -> dict[str, Any]:
+        prefix = f"{side}_"
+        return {k.removeprefix(prefix): v for k, v in self.given.items() if k.startswith(prefix)}
+
+    def options(self, side: str | None = None) -> dict[str, Any]:
+        """Arguments for `read_cohort`. A flag for one side replaces the flag for both."""
+        both = {name: value for name, value in self.given.items() if name in READING_FLAGS}
+        return both | (self.only_for(side) if side else {})
+
+
+def reading_flags(
+    names: tuple[str, ...] = tuple(READING_FLAGS), sides: tuple[str, ...] = ()
+) -> Callable[[T], T]:
+    """Give a command these flags in place of its field `reading`, which receives them.
+
+    For each of `sides` there is also a set such as --trial-time, which the help does not list.
+    """
+    flags = {
+        prefix + name: Annotated[
+            (list[str] if name in _REPEATABLE else str) | None,
+            typer.Option(
+                "--" + (prefix + name).replace("_", "-"),
+                metavar=READING_FLAGS[name][0],
+                help=READING_FLAGS[name][1],
+                hidden=bool(prefix),
+            ),
+        ]
+        for prefix in ("", *(f"{side}_" for side in sides))
+        for name in names
+    }
+
+    def decorate(command: Any) -> Any:
+        own = inspect.signature(command).parameters.values()
+        command.__signature__ = inspect.Signature(
+            [p for p in own if p.name != "reading"]
+            + [
+                inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+                for x, kind in flags.items()
+            ]
+        )
+        return command
+
+    return decorate
+
+
+def filled(command: type[T], options: dict[str, Any]) -> T:
+    """A command's flags from what was parsed. Those that are not its fields are for `reading`."""
+    fields = command.__annotations__
+    reading = Reading({k: v for k, v in options.items() if k not in fields and v is not None})
+    return command(**{k: v for k, v in (options | {"reading": reading}).items() if k in fields})

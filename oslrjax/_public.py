@@ -1,0 +1,81 @@
+"""The public names, which `oslrjax` itself takes from here on first use."""
+
+from . import core, families, special, weights
+from ._base.errors import ConvergenceError, DeclarationError, InputError, OslrWarning
+from ._design.result import Design
+from ._design.single_stage import power, sample_size
+from ._design.staged import Look, TwoStageDesign
+from ._design.two_stage import two_stage
+from ._family.curve import Curve
+from ._family.family import Family, family
+from ._family.parameters import Between, Positive, Real, Unit
+from ._files.cohort import Cohort, read_cohort
+from ._fitting.conformance import Conformance, conformance
+from ._fitting.fit import fit
+from ._fitting.loading import load
+from ._fitting.published import published
+from ._fitting.result import Fit
+from ._fitting.selection import Selection, select
+from ._inference.batch import Replicate
+from ._inference.goodness import GoodnessOfFit, goodness_of_fit
+from ._inference.nonparametric import logrank_test, nelson_aalen
+from ._inference.oslr import oslr_test
+from ._inference.result import LogrankResult, OslrResult
+from ._reconstruction import Reconstruction, reconstruct
+from ._simulation.grid import grid
+from ._simulation.result import Simulation
+from ._simulation.scenario import Censoring, Scenario
+from ._simulation.simulate import simulate
+from ._simulation.study_file import run_study
+from ._version import __version__
+
+__all__ = [
+    "Between",
+    "Censoring",
+    "Cohort",
+    "Conformance",
+    "ConvergenceError",
+    "Curve",
+    "DeclarationError",
+    "Design",
+    "Family",
+    "Fit",
+    "GoodnessOfFit",
+    "InputError",
+    "LogrankResult",
+    "Look",
+    "OslrResult",
+    "OslrWarning",
+    "Positive",
+    "Real",
+    "Reconstruction",
+    "Replicate",
+    "Scenario",
+    "Selection",
+    "Simulation",
+    "TwoStageDesign",
+    "Unit",
+    "__version__",
+    "conformance",
+    "core",
+    "families",
+    "family",
+    "fit",
+    "goodness_of_fit",
+    "grid",
+    "load",
+    "logrank_test",
+    "nelson_aalen",
+    "oslr_test",
+    "power",
+    "published",
+    "read_cohort",
+    "reconstruct",
+    "run_study",
+    "sample_size",
+    "select",
+    "simulate",
+    "special",
+    "two_stage",
+    "weights",
+]
