@@ -95,13 +95,14 @@ def measure(row, device, compared, seconds=4):
         result = oj.simulate(scenario, family, runs=runs, **options, **more)
         return time.perf_counter() - start, result
 
-    runs, first = 2048, timed(2048)[0]
-    taken, result = timed(runs)
-    compiling = first - taken
-    while taken < seconds / 2:
-        runs = int(runs * seconds / taken)
+    # What a call takes whatever its runs, compiling above all, is counted apart from them.
+    few, first = 2048, timed(2048)[0]
+    fixed, runs, taken = timed(few)[0], few, 0.0
+    while taken < fixed + seconds / 2:
+        runs *= int(np.clip(seconds / max(taken - fixed, 1e-3), 2, 8))
         taken, result = timed(runs)
-    found = [taken / runs, compiling, result.rates()["failed"].max() / runs]
+    each = (taken - fixed) / (runs - few)
+    found = [each, first - few * each, result.rates()["failed"].max() / runs]
     if compared:
         z = timed(compared, keep_statistics=True)[1].statistics()[procedure].to_numpy()
         single = one_at_a_time(
@@ -133,7 +134,7 @@ def main():
         speeds = [f"{1e6 * wall:,.1f}", f"{peer / wall:.3g}", target, f"{compiling:.1f}"]
         return [f"{title}, {n_control} + {n_trial}", *speeds, f"{100 * failed:.2f}", *agreement]
 
-    header = ["fitted family, patients", "µs a run", "speed", "target", "compile s", "% failed"]
+    header = ["fitted family, patients", "µs a run", "speed", "target", "start s", "% failed"]
     header += ["same Z", "failed", "failed singly"] * bool(options.agreement)
     print_table(header, map(cells, options.rows or ROWS))
 

@@ -1,6 +1,7 @@
 """Fitting one family to many cohorts at once, each to the maximum that `fit` would find."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,47 +9,42 @@ import jax
 import numpy as np
 
 from .._base.errors import DeclarationError, InputError
-from .._family.family import Family, FromData
+from .._family.family import Family, FromData, given_starts
 from .._family.guard import fallback_note
 from .._family.model import Model, Rows, Times
 from .._family.parameters import pack, unpack
 from .._family.reference import Reference
-from .._runtime.arrays import Array, to_numpy
+from .._runtime.arrays import Array, in_float64, namespace, to_numpy
 from .._runtime.compile import compiled
+from .batch_search import search_quickly, search_thoroughly
+from .cohorts import Cohorts
+from .condensed import NODES, Nodes, condense, has_loops, is_worth_condensing
 from .data import Controls, take
-from .fit import fit_controls
+from .fit import fit_controls, placed
+from .lanes import Batch
 from .problem import Problem
-from .regular import climb, regular_maximum
 from .result import Fit
+from .starts import EXTRA_STARTS, start_count, starting_points
 
-# A batch runs as long as its slowest member, so one that needs more is finished alone.
-_EVALUATIONS = 20
-# The step after this Newton decrement leaves an error near 1e-9 in theta and 1e-6 in Z.
-_TOLERANCE = 1e-9
-AUDITED = 16
 
 
 @compiled(static=3)
-def fit_batch(
+def _placed(
     model: Model,
-    from_data: FromData | None,
-    placed: tuple[str, ...],
+    from_data: FromData,
+    names: tuple[str, ...],
     start: Array,
     constants: Array,
     cohorts: Rows,
-) -> Reference:
-    """A reference for each cohort. What has no regular maximum is left to a single fit."""
+) -> tuple[Array, Array]:
+    """Each cohort's own knots or cuts, and the start that goes with them."""
 
-    def fit_one(rows: Rows) -> Reference:
-        theta, held = start, constants
-        if from_data:
-            values = from_data(rows.time.actual, rows.event)
-            theta = pack(model.free, unpack(model.free, start) | values)
-            held = pack(model.held, unpack(model.held, held) | {key: values[key] for key in placed})
-        found = climb(model, theta, held, rows, _EVALUATIONS, _TOLERANCE)
-        return regular_maximum(model, held, found, 1e-8)
+    def place(rows: Rows) -> tuple[Array, Array]:
+        values = from_data(rows.time.actual, rows.event)
+        held = unpack(model.held, constants) | {key: values[key] for key in names}
+        return pack(model.free, unpack(model.free, start) | values), pack(model.held, held)
 
-    return jax.vmap(fit_one)(cohorts)
+    return jax.vmap(place)(cohorts)
 
 
 def fit_or_none(family: Family, rows: Rows, guard: bool = False) -> Fit | None:
@@ -64,39 +60,63 @@ def fit_or_none(family: Family, rows: Rows, guard: bool = False) -> Fit | None:
         return None
 
 
+def _starts(problem: Problem, given: np.ndarray) -> np.ndarray:
+    """All that a single fit would try; NaN if no guess has a likelihood."""
+    count = start_count(given.size) + EXTRA_STARTS
+    points = list(itertools.islice(starting_points(problem, given), count))
+    return np.array(points or np.full((count, given.size), np.nan))
+
+
+def audit_size(patients: int) -> int:
+    """How many cohorts show whether a quick search is enough."""
+    return int(np.clip(128_000 // patients, 16, 64))
+
+
 @dataclass(frozen=True)
 class BatchFitter:
     family: Family
-    start: np.ndarray
-    # Set if one start does not find the highest maximum, so that each cohort needs a full search.
-    one_by_one: bool = False
+    accelerated: bool
+    # Where a like cohort ended, and the further starts that it gave. None if there was no such fit,
+    # or if its likelihood had kinks.
+    start: np.ndarray | None = None
+    others: np.ndarray | None = None
+    condensed: bool = False
+    # Set if the likelihood tends to have several maxima, so that the starts decide the estimate.
+    thorough: bool = False
     notes: tuple[str, ...] = ()
 
     @classmethod
+    @in_float64
     def from_pilot(
-        cls, family: Family, pilot: Fit | None, audit: Callable[[], Rows]
+        cls, family: Family, pilot: Fit | None, audit: Callable[[], Rows], accelerated: bool
     ) -> "BatchFitter":
         """Start where a like cohort ended, and check on the `audit` cohorts that this is enough."""
-        if pilot is None:
-            return cls(family, np.zeros(len(family._model.domains)), one_by_one=True)
-        # From a boundary, Newton steps would never find their way back inside.
-        origin = pilot._reference.origin
-        interior = pilot.converged and not origin.irregular
-        start = pilot._reference.theta if interior else np.asarray(origin.start)
-        fitter = cls(family, start, one_by_one=not origin.smooth)
-        if pilot.family._declaration.as_written:
+        fitter = cls(family, accelerated)
+        if pilot and pilot.family._declaration.as_written:
             fitter = fitter._as_written()
-        if fitter.one_by_one or (start.size <= 2 and family._model.identity):
+        if pilot is None or not (origin := pilot._reference.origin).smooth:
             return fitter
-        cohorts = to_numpy(audit())
-        fitter = fitter._guarded(cohorts)
-        if start.size > 2:
-            logliks = np.asarray(fitter.compiled_fits(cohorts).loglik)[:AUDITED]
-            for index in np.flatnonzero(np.isfinite(logliks)):
-                full = fit_or_none(fitter.family, take(cohorts, index))
-                if full and full.converged and full.loglik > logliks[index] + 1e-4:
-                    return dataclasses.replace(fitter, one_by_one=True)
-        return fitter
+        curve = pilot._reference
+        assert origin.rows is not None
+        # From a boundary, Newton steps would never find their way back inside.
+        start = curve.theta if pilot.converged and not origin.irregular else np.asarray(origin.start)
+        others = _starts(Problem(curve.model, curve.constants, origin.rows), np.nan * start)
+        condensed = is_worth_condensing(curve.model)
+        fitter = dataclasses.replace(fitter, start=start, others=others, condensed=condensed)
+        if start.size <= 2 and family._model.identity:
+            return fitter
+        cohorts = audit()
+        count = min(audit_size(cohorts.event.shape[1]), len(cohorts.event))
+        quick = fitter._searched(cohorts, count)
+        if not fitter._is_right(*to_numpy((quick, cohorts))):
+            fitter = fitter._as_written()
+            quick = fitter._searched(cohorts, count)
+        if start.size <= 2:
+            return fitter
+        thorough = dataclasses.replace(fitter, thorough=True)
+        gaps = np.abs(thorough._searched(cohorts, count).loglik - quick.loglik)
+        # One in 64 is put down to chance: where maxima are that rare, a single fit misses them too.
+        return thorough if np.sum(gaps > 1e-4) > count // 64 else fitter
 
     def _as_written(self) -> "BatchFitter":
         if self.family._declaration.as_written:
@@ -104,39 +124,75 @@ class BatchFitter:
         note = fallback_note(self.family.name, "in a pilot run")
         return dataclasses.replace(self, family=self.family._as_written(), notes=(note,))
 
-    def _guarded(self, cohorts: Rows) -> "BatchFitter":
+    def _is_right(self, estimates: Reference, cohorts: Rows) -> bool:
         """The batch is a program of its own, so it is held to the one that the guard has seen."""
-        estimates = to_numpy(self.compiled_fits(cohorts))
-        for index in np.flatnonzero(np.isfinite(estimates.loglik))[:2]:
+        found = np.isfinite(estimates.loglik)
+        irregular = estimates.undetermined.any(axis=(1, 2))
+        for index in np.lexsort((irregular, ~found))[: min(2, found.sum())]:
             own, rows = take((estimates, cohorts), index)
             rows = rows._replace(time=Times.of(rows.time.actual))
             single = Problem(own.model, own.constants, rows).newton(own.theta, 1)
+            determined = np.sum(~own.undetermined.any(axis=1))
             gaps = (
                 single.loglik - own.loglik,
                 single.score @ own.covariance @ single.score,
-                np.sum(single.information * own.covariance) / own.theta.size - 1,
+                (np.sum(single.information * own.covariance) - determined) / own.theta.size,
             )
             if not np.abs(gaps).max() < 1e-2:
-                return self._as_written()
-        return self
+                return False
+        return True
 
-    def compiled_fits(self, cohorts: Rows) -> Reference:
-        return fit_batch(*self.arguments(), cohorts)
+    def _own_starts(self, rows: Rows) -> np.ndarray:
+        rows = rows._replace(time=Times.of(rows.time.actual))
+        try:
+            family, suggested, _ = placed(self.family, rows)
+        except InputError:
+            return np.nan * np.asarray(self.others)
+        problem = Problem(family._model, pack(family._model.held, family._fixed), rows)
+        return _starts(problem, given_starts(family, suggested))
 
-    def arguments(self) -> tuple[Model, FromData | None, tuple[str, ...], Array, Array]:
-        family, model = self.family, self.family._model
-        placed = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
-        constants = pack(model.held, {**placed, **family._fixed})
-        return model, family._from_data if placed else None, tuple(placed), self.start, constants
+    def _searched(self, cohorts: Rows, count: int) -> Reference:
+        family, model, (size, patients) = self.family, self.family._model, cohorts.event.shape
+        unplaced = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
+        both = self.start, pack(model.held, {**unplaced, **family._fixed})
+        first, constants = (
+            _placed(model, family._from_data, tuple(unplaced), *both, cohorts)
+            if unplaced
+            else (np.broadcast_to(own, (size, own.size)) for own in both)
+        )
+        condensed = condense(cohorts) if self.condensed and patients > NODES else None
+        flags = cohorts.event if self.accelerated else np.asarray(cohorts.event)
+        events = 1.0 * namespace(flags).count_nonzero(flags, axis=1)
+        # Few lanes waste little on a straggler, and many hide the cost of each call.
+        lanes = min(size, 4096 if self.accelerated else 16 if has_loops(model) else 64)
+        batch = Batch(Nodes.of(cohorts), condensed, constants, events)
+        each = Cohorts(model, batch, np.arange(size), lanes, self.accelerated)
+        wanted = each.placed((events > 0) & (np.arange(size) < count))
+        assert self.others is not None
+        if self.thorough:
+            starts, on_host = np.zeros((size, *self.others.shape)), to_numpy(cohorts)
+            for index in np.flatnonzero(np.asarray(wanted)):
+                starts[index] = self._own_starts(take(on_host, index))
+            found = search_thoroughly(each, each.placed(starts), wanted)
+        else:
+            found = search_quickly(each, each.placed(first), self.others, wanted)
+        return Reference(model, found.theta, constants, *found[1:])
 
     def __call__(self, cohorts: Rows, count: int) -> Reference:
         """Fit the first `count` cohorts; any others are only padding."""
-        estimates = self.compiled_fits(cohorts)
-        unfinished = np.isnan(np.asarray(estimates.loglik)[:count]) | self.one_by_one
-        if not unfinished.any():
-            return estimates
+        model = self.family._model
+        if self.start is None:
+            size, constants = len(model.domains), np.ones(sum(p.size for p in model.held))
+            failed = Reference.known(model, np.zeros(size), constants).replace(loglik=np.nan)
+            estimates = jax.tree.map(lambda own: np.stack([own] * len(cohorts.event)), failed)
+        else:
+            estimates = self._searched(cohorts, count)
+            if not model.cut_elements:
+                return estimates
+        # A likelihood with kinks is searched piece by piece, which only a single fit does.
         estimates, cohorts = jax.tree.map(np.array, estimates), to_numpy(cohorts)
-        for index in np.flatnonzero(unfinished):
+        irregular = np.isnan(estimates.loglik) | estimates.undetermined.any(axis=(1, 2))
+        for index in np.flatnonzero(irregular[:count]):
             fit = fit_or_none(self.family, take(cohorts, index))
             estimates.loglik[index] = np.nan
             if fit and fit.converged:

@@ -74,7 +74,7 @@ def fit(
     return result
 
 
-def _placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[str]]:
+def placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[str]]:
     """The family with its knots or cuts placed, the starts that it suggests, and any note."""
     if family._from_data is None:
         return family, dict(family._starts), []
@@ -147,7 +147,7 @@ def _fit_in_basis(
     rows, designs = controls.rows, controls.designs
     if basis is not None and rows.covariates is not None:
         rows = rows._replace(covariates=basis.of(rows.covariates))
-    family, starts, notes = _placed(requested, rows)
+    family, starts, notes = placed(requested, rows)
     model = family._model.with_effects(effects_of(designs))
     if not model.domains:
         raise InputError(

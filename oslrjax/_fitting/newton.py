@@ -13,6 +13,7 @@ from .inverse import symmetric_inverse, times
 MAX_EVALUATIONS = 500
 _RIDGE = 1e-12  # lets a redundant parameter converge
 _ROUNDING = 1e-13
+_SHORT_STEP = 1e-2
 
 
 class Solution(NamedTuple):
@@ -22,9 +23,11 @@ class Solution(NamedTuple):
     information: Array
     converged: Array
     evaluations: Array
+    # How far the log-likelihood may be off, if `derivatives` says so in a fourth result.
+    error: Scalar = 0.0
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     at: Solution
     step: Array
     promised: Array  # the rise in log-likelihood that the quadratic model expects of `step`
@@ -32,6 +35,10 @@ class _State(NamedTuple):
     metric: Array
     idle: Array  # steps taken within rounding error
     done: Array
+
+    @property
+    def next(self) -> Array:
+        return self.at.theta + self.step
 
 
 def squared_units(information: Array, real: np.ndarray, events: Scalar) -> Array:
@@ -41,7 +48,7 @@ def squared_units(information: Array, real: np.ndarray, events: Scalar) -> Array
     1/seconds, so its curvature per event stands in. That frees the method of the unit of time.
     """
     xp = namespace(information)
-    curvature = xp.abs(xp.diagonal(information)) / events
+    curvature = xp.abs(information.diagonal(0, -2, -1)) / events
     return xp.where(real & (curvature > 0), curvature, 1.0)
 
 
@@ -54,7 +61,7 @@ def holding(
 
 
 def maximise(
-    derivatives: Callable[[Array], tuple[Array, Array, Array]],
+    derivatives: Callable[[Array], tuple[Array, ...]],
     start: Array,
     real: np.ndarray,
     events: Scalar,
@@ -67,45 +74,65 @@ def maximise(
     compiled program. Nothing is raised: a start where it is not finite gives a loglik of −∞.
     """
 
-    def iterate(state: _State) -> _State:
-        old, first = state.at, state.at.evaluations == 0
-        theta = old.theta + state.step
-        # Without the barrier, XLA sums over the rows again for each use of a sum.
-        loglik, score, hessian = jax.lax.optimization_barrier(derivatives(theta))
-        finite = jnp.isfinite(loglik + score.sum() + hessian.sum())
-        noise = max(_ROUNDING, 4 * jnp.finfo(start.dtype).eps) * (jnp.abs(loglik) + events)
-        rise = loglik - old.loglik
-        accept = finite & (rise >= 1e-4 * state.promised - noise)
-        new = Solution(theta, loglik, score, -hessian, old.converged, old.evaluations)
-        at = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+    def iterate(state: State) -> State:
+        return advanced(state, derivatives(state.next), real, events, limit, tolerance)
 
-        length = jnp.sqrt(jnp.sum(state.metric * state.step**2))
-        poor = ~accept | (rise < 0.25 * state.promised - noise)
-        radius = jnp.where(rise > 0.75 * state.promised, 2.5 * length, 0.0)
-        radius = jnp.where(poor & ~first, length / 4, jnp.maximum(state.radius, radius))
-        # The metric falls gradually, as a curvature can pass through zero by chance.
-        metric = squared_units(at.information, real, events)
-        floor = jnp.where(first, 0.0, jnp.where(accept, state.metric / 4, state.metric))
-        metric = jnp.maximum(metric, floor)
+    initial = varying_like(begun(start), events)
+    return ended(jax.lax.while_loop(lambda state: ~state.done, iterate, initial))
 
-        step, decrement = _restricted_step(at.score, at.information, metric, radius, events)
-        promised = jnp.sum(step * (at.score - times(at.information, step) / 2))
-        converged = (decrement < tolerance) & jnp.isfinite(at.loglik)
-        idle = state.idle + (accept & (promised < noise))
-        at = at._replace(converged=converged, evaluations=old.evaluations + 1)
-        stuck = (first & ~finite) | (idle > 3) | ~(radius > 1e-13)
-        done = converged | stuck | (at.evaluations >= limit)
-        return _State(at, step, promised, radius, metric, idle, done)
 
+def begun(start: Array) -> State:
     zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
     count, false = jnp.zeros((), jnp.int32), jnp.array(False)
-    nowhere = Solution(
-        start, zero - jnp.inf, zeros, jnp.eye(start.size, dtype=start.dtype), false, count
-    )
-    initial = _State(nowhere, zeros, zero, zero + 2, zeros + 1, count, false)
-    final = jax.lax.while_loop(lambda state: ~state.done, iterate, varying_like(initial, events))
-    # The last step is too small to need checking, and squares the error for nothing.
-    return final.at._replace(theta=final.at.theta + jnp.where(final.at.converged, final.step, 0.0))
+    eye = jnp.eye(start.size, dtype=start.dtype)
+    nowhere = Solution(start, zero - jnp.inf, zeros, eye, false, count, zero + jnp.inf)
+    return State(nowhere, zeros, zero, zero + 2, zeros + 1, count, false)
+
+
+def advanced(
+    state: State,
+    derivatives: tuple[Array, ...],
+    real: np.ndarray,
+    events: Scalar,
+    limit: Scalar,
+    tolerance: Scalar,
+) -> State:
+    """One iteration, from the `derivatives` at the state's next point."""
+    old, first = state.at, state.at.evaluations == 0
+    theta = state.next
+    # Without the barrier, XLA sums over the rows again for each use of a sum.
+    loglik, score, hessian, *error = jax.lax.optimization_barrier(derivatives)
+    finite = jnp.isfinite(loglik + score.sum() + hessian.sum())
+    noise = max(_ROUNDING, 4 * jnp.finfo(theta.dtype).eps) * (jnp.abs(loglik) + events)
+    rise = loglik - old.loglik
+    accept = finite & (rise >= 1e-4 * state.promised - noise)
+    new = Solution(theta, loglik, score, -hessian, old.converged, old.evaluations, *error)
+    at = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+
+    length = jnp.sqrt(jnp.sum(state.metric * state.step**2))
+    poor = ~accept | (rise < 0.25 * state.promised - noise)
+    radius = jnp.where(rise > 0.75 * state.promised, 2.5 * length, 0.0)
+    radius = jnp.where(poor & ~first, length / 4, jnp.maximum(state.radius, radius))
+    # The metric falls gradually, as a curvature can pass through zero by chance.
+    metric = squared_units(at.information, real, events)
+    floor = jnp.where(first, 0.0, jnp.where(accept, state.metric / 4, state.metric))
+    metric = jnp.maximum(metric, floor)
+
+    step, decrement = _restricted_step(at.score, at.information, metric, radius, events)
+    promised = jnp.sum(step * (at.score - times(at.information, step) / 2))
+    converged = (decrement < tolerance) & jnp.isfinite(at.loglik)
+    idle = state.idle + (accept & (promised < noise))
+    at = at._replace(converged=converged, evaluations=old.evaluations + 1)
+    stuck = (first & ~finite) | (idle > 3) | ~(radius > 1e-13)
+    done = converged | stuck | (at.evaluations >= limit)
+    return State(at, step, promised, radius, metric, idle, done)
+
+
+def ended(state: State) -> Solution:
+    # A last step that needs no checking squares the error for nothing. On the way to a limit it is
+    # long, and would part the estimate from its information.
+    short = state.at.converged & (jnp.sum(state.metric * state.step**2) < _SHORT_STEP**2)
+    return state.at._replace(theta=jnp.where(short, state.next, state.at.theta))
 
 
 def _restricted_step(

@@ -47,7 +47,7 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
         "one is redundant, or they run together to a simpler family. Their separate values mean "
         "nothing. V2 uses the directions that the data determine, which is exact for a redundant "
         "parameter and treats a limit as known."
-        for ridge in diagnosis.ridges
+        for ridge in filter(None, [diagnosis.ridge])
     )
     if jumps := ", ".join(names[index] for index in diagnosis.jumps):
         notes.append(

@@ -13,7 +13,8 @@ from .._family.reference import Reference
 from .._runtime.arrays import Array, Scalar, pad_rows
 from .._runtime.compile import compiled
 from .data import any_event, row_weights
-from .newton import MAX_EVALUATIONS, Solution, holding, maximise, squared_units
+from .diagnosis import units
+from .newton import MAX_EVALUATIONS, Solution, holding, maximise
 
 
 class Blocks(NamedTuple):
@@ -123,8 +124,7 @@ class Problem:
         return Reference.known(self.model, theta, self.constants)
 
     def units(self, at: Solution) -> np.ndarray:
-        """Steps in the parameters that change the curve about equally."""
-        return squared_units(at.information, self.real, self.events) ** -0.5
+        return units(self, at)
 
     def row_scores(self, theta: np.ndarray) -> np.ndarray:
         """Each row's score, times the root of its weight."""
@@ -134,3 +134,8 @@ class Problem:
     def loglik(self, theta: np.ndarray) -> float:
         """−∞ where the log-likelihood or its derivatives are not finite."""
         return float(self.newton(theta, 1).loglik)
+
+    def heights(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        found = np.full(wanted.shape, -np.inf)
+        found[wanted] = [self.loglik(point) for point in points[wanted]]
+        return found

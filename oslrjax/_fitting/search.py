@@ -10,16 +10,13 @@ import numpy as np
 from .._base.errors import InputError
 from .._family.soundness import defect_within
 from .data import event_times
-from .diagnosis import Diagnosis, diagnose, is_maximum
+from .diagnosis import Diagnosis, along_valley, diagnose, is_maximum
 from .kinks import Kinks, climb_pieces, find_kinks
 from .newton import Solution
 from .problem import Problem
 from .rescue import rescue
-from .starts import start_count, starting_points
+from .starts import EXTRA_STARTS, start_count, starting_points
 
-_EXTRA_STARTS = 6
-# A variance, on the parameters' common scale, above which the likelihood is far from quadratic.
-_WIDE_VALLEY = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
     if not _settled(attempts):
         if not np.isnan(given).all():
             points = starting_points(problem, np.concatenate([given * np.nan, coefficients]))
-        attempts += _climb_from(problem, points, _EXTRA_STARTS)
+        attempts += _climb_from(problem, points, EXTRA_STARTS)
     if not attempts:
         raise InputError(
             f"{problem.model.declaration.name} gives these data no finite likelihood at any "
@@ -60,7 +57,7 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
     if problem.model.cut_elements and (pieces := _across_pieces(problem, attempts)):
         return _outcome(pieces, [])
     if not any(attempt.diagnosis and not attempt.defect for attempt in attempts):
-        attempts += _climb_from(problem, points, _EXTRA_STARTS)
+        attempts += _climb_from(problem, points, EXTRA_STARTS)
     if not any(attempt.diagnosis for attempt in attempts):
         stalled = max(attempts, key=_height)
         attempts.append(_finish(problem, stalled.start, rescue(problem, stalled.solution)))
@@ -142,14 +139,10 @@ def _among_kinks(problem: Problem, kinks: Kinks, attempt: Attempt) -> Attempt:
 
 
 def _along_valley(problem: Problem, best: Attempt) -> Iterator[np.ndarray]:
-    """Starts far out on the least determined direction, where a higher point tends to hide."""
     if best.diagnosis is None or best.diagnosis.involved:
         return
-    unit = problem.units(best.solution)
-    variances, directions = np.linalg.eigh(best.diagnosis.covariance / np.outer(unit, unit))
-    if variances[-1] > _WIDE_VALLEY:
-        move = unit * directions[:, -1] * min(np.sqrt(variances[-1]), 2.0)
-        yield from (best.solution.theta + steps * move for steps in (3, -3, 7, -7))
+    starts, wide = along_valley(problem, best.solution, best.diagnosis.covariance)
+    yield from starts if wide else ()
 
 
 def _settled(attempts: list[Attempt]) -> bool:
@@ -171,10 +164,10 @@ def _finish(problem: Problem, start: np.ndarray, solution: Solution) -> Attempt:
     for _ in range(len(start) + 2):
         if not is_maximum(problem, solution):
             break
-        diagnosis = diagnose(problem, solution)
-        if diagnosis.escape is None:
-            return Attempt(start, solution, diagnosis, _defect(problem, solution))
-        solution = problem.newton(diagnosis.escape)
+        shape = diagnose(problem, solution, np.array(True))
+        if np.isnan(shape.escape).any():
+            return Attempt(start, solution, Diagnosis.of(shape), _defect(problem, solution))
+        solution = problem.newton(shape.escape)
     return Attempt(start, solution, None, _defect(problem, solution))
 
 

@@ -22,13 +22,24 @@ from .problem import Problem, padded
 from .units import find_scaling, rescaled
 
 _SAMPLE = 128
-_BATCH = 128
+_BATCH, _GROUP = 128, 16
+# Tried after `start_count` starts have found no regular maximum.
+EXTRA_STARTS = 6
 
 
 @compiled(static=1, storable=True)
-def _scored(model: Model, constants: Array, rows: Rows, candidates: Array) -> tuple[Array, Array]:
-    """Each candidate's log-likelihood, and the best candidate; NaN if none has a likelihood."""
-    logliks = jax.vmap(model.loglik, (0, None, None))(candidates, constants, rows)
+def _scored(
+    model: Model, constants: Array, rows: Rows, candidates: Array, count: Array
+) -> tuple[Array, Array]:
+    """The first `count` candidates' log-likelihoods, and the best; NaN if none has a likelihood."""
+    groups = candidates.reshape(-1, _GROUP, candidates.shape[1])
+
+    def score(index: Array, found: Array) -> Array:
+        own = jax.vmap(model.loglik, (0, None, None))(groups[index], constants, rows)
+        return found.at[index].set(own)
+
+    unscored = jnp.full(groups.shape[:2], jnp.nan)
+    logliks = jax.lax.fori_loop(0, (count + _GROUP - 1) // _GROUP, score, unscored).ravel()
     finite = jnp.isfinite(logliks)
     best = candidates[jnp.where(finite, logliks, -jnp.inf).argmax()]
     return logliks, jnp.where(finite.any(), best, jnp.nan)
@@ -43,7 +54,8 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[Array]:
 
     def logliks(rows: Rows, candidates: np.ndarray) -> np.ndarray:
         score = functools.partial(_scored, model, problem.constants, rows)
-        return in_blocks(lambda batch: score(batch)[0], candidates, _BATCH)
+        count = np.int32(min(len(candidates), _BATCH))
+        return in_blocks(lambda batch: score(batch, count)[0], candidates, _BATCH)
 
     own = sum(p.size for p in model.free)
     # With one or two parameters, any start in any unit leads to the same optimum.
@@ -59,7 +71,8 @@ def starting_points(problem: Problem, given: np.ndarray) -> Iterator[Array]:
     points = _bred(problem, options, functools.partial(logliks, sample))
     if own <= 2 and len(guesses := _guesses(model, options)) <= _BATCH:
         # The best guess goes to the solver as it is: waiting for it is a fifth of a small fit.
-        yield _scored(model, problem.constants, sample, pad_rows(guesses, _BATCH))[1]
+        count = np.int32(len(guesses))
+        yield _scored(model, problem.constants, sample, pad_rows(guesses, _BATCH), count)[1]
         next(points, None)
     yield from points
 

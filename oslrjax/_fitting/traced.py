@@ -21,9 +21,9 @@ from .kinks import MARGIN, Kinks, crossing_values, find_kinks
 from .newton import Solution, holding
 from .problem import Problem, real_elements
 from .regular import climb, regular_maximum
-from .starts import combinations, guesses_for, start_count
+from .starts import EXTRA_STARTS, combinations, guesses_for, start_count
 
-_EVALUATIONS, _SAMPLE, _EXTRA_STARTS = 150, 24, 6
+_EVALUATIONS, _SAMPLE = 150, 24
 
 
 def fit_traced(model: Model, given: dict[int, Array], constants: Array, rows: Rows) -> Reference:
@@ -97,7 +97,7 @@ def _starts(model: Model, given: dict[int, Array], constants: Array, rows: Rows)
         batch_size=min(32, len(candidates)),
     )
     order = jnp.argsort(-jnp.where(jnp.isfinite(logliks), logliks, -jnp.inf))
-    count = start_count(len(options)) + _EXTRA_STARTS
+    count = start_count(len(options)) + EXTRA_STARTS
     starts = candidates[order[np.arange(count) ** 2 % len(order)]]
     # Jitter parts the identical components of a mixture, which Newton steps never would.
     noise = np.random.default_rng(0).normal(0, 0.2, starts.shape) * (np.arange(count) > 0)[:, None]
@@ -133,7 +133,7 @@ def _best_of(
         return turn + 1, *jax.tree.map(lambda a, b: jnp.where(better, a, b), new, (best, sound))
 
     def unfinished(state: tuple[Array, Solution, Array]) -> Array:
-        return (state[0] < len(starts) - _EXTRA_STARTS) | (~state[2] & (state[0] < len(starts)))
+        return (state[0] < len(starts) - EXTRA_STARTS) | (~state[2] & (state[0] < len(starts)))
 
     nowhere = jax.tree.map(
         lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(solve, starts[0])

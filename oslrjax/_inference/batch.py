@@ -142,7 +142,7 @@ class Analyser:
             wanted = [k for k, s in enumerate(self.tests) if index == 0 or needs_fit(s)]
             tests = tuple(self.tests[k] for k in wanted)
             found = self._computed(tests, fits, controls, trials, count)
-            score = penalty * fitter.start.size - 2 * np.asarray(fits.loglik)[:count]
+            score = penalty * fits.theta.shape[1] - 2 * np.asarray(fits.loglik)[:count]
             better = score < lowest
             lowest[better], chosen[better] = score[better], index
             for k, own in zip(wanted, found, strict=True):

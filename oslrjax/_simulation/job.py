@@ -16,7 +16,7 @@ from .._base.errors import ConvergenceError, InputError
 from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.model import Rows
-from .._fitting.batch import AUDITED, BatchFitter, fit_or_none
+from .._fitting.batch import BatchFitter, audit_size, fit_or_none
 from .._fitting.data import take
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates
@@ -26,6 +26,7 @@ from .._inference.options import PAPER, as_procedure
 from .._inference.procedure import Procedure
 from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
+from .._runtime.threads import thread_map
 from .drawing import Draws, room_for
 from .generator import Generated, GeneratedDraws, generated
 from .randomness import splitmix
@@ -159,7 +160,7 @@ class Runner:
     """A job made ready for one batch size: its samplers built and its starts found."""
 
     @in_float64
-    def __init__(self, job: Job, batch: int, sort_on_device: bool) -> None:
+    def __init__(self, job: Job, batch: int, accelerated: bool) -> None:
         self.job, self.batch, self.draws = job, batch, job.draws()
         self.notes = set(self.draws.notes)
         # Of a batch, as many runs are used as take about a second, which matters where many need
@@ -168,24 +169,24 @@ class Runner:
         statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
         fitters: tuple[BatchFitter, ...] = ()
         if job.families and any(map(needs_fit, statistics)):
-            fitters = self._fitters()
+            fitters = self._fitters(accelerated)
             self.notes.update(note for fitter in fitters for note in fitter.notes)
             self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
-        ranking = WITH_TIES if self.draws.may_tie else ON_DEVICE if sort_on_device else ON_HOST
+        ranking = WITH_TIES if self.draws.may_tie else ON_DEVICE if accelerated else ON_HOST
         self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking)
 
-    def _fitters(self) -> tuple[BatchFitter, ...]:
+    def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
         pilot = self.draws.pilot(_PILOT_SIZE)
 
         @functools.cache
         def audit() -> Rows:
             # The same replicates whatever the batch size, which must not change the result.
-            return self.draw(0, max(self.batch, AUDITED))[0]
+            return self.draw(0, max(self.batch, audit_size(self.job.scenario.n_control or 1)))[0]
 
-        return tuple(
-            BatchFitter.from_pilot(family, fit_or_none(family, pilot, guard=True), audit)
-            for family in self.job.families
-        )
+        def prepared(family: Family) -> BatchFitter:
+            return BatchFitter.from_pilot(family, fit_or_none(family, pilot, True), audit, accelerated)
+
+        return tuple(thread_map(prepared, self.job.families))
 
     def draw(self, first: int, count: int) -> tuple[Any, Rows]:
         return self.draws(np.arange(first, first + count, dtype=np.uint64))

@@ -129,7 +129,7 @@ def _resampled(
         pilots = [(f, done.get(f) or fit_or_none(f, control)) for f in reference._candidates]
         criterion = reference.criterion
     audit = functools.cache(lambda: draw(0)[0])
-    fitters = tuple(BatchFitter.from_pilot(family, pilot, audit) for family, pilot in pilots)
+    fitters = tuple(BatchFitter.from_pilot(family, pilot, audit, False) for family, pilot in pilots)
     analyse = Analyser((method.before_resampling(chosen),), fitters, criterion)
 
     @in_float64

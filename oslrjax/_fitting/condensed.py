@@ -1,0 +1,123 @@
+"""A cohort condensed to 32 weighted times, so that its size no longer decides a fit's cost.
+
+For given parameters, Λ and log λ are functions of log t alone, and for most families smooth ones.
+The log-likelihood is their sum over the rows, and so is as accurate as their interpolation at
+Chebyshev's nodes, which their last coefficients show.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._family.model import Model, Rows, Times
+from .._family.tracing import equations
+from .._runtime.arrays import Array
+from .._runtime.compile import compiled
+
+NODES = 32
+# A fit whose last coefficients are larger than this is made again on the rows themselves.
+ROUGH = 1e-6
+
+# On a family of these operations alone, such as the Weibull, a fit takes no longer than condensing.
+_QUICK = {"add", "sub", "mul", "neg", "div", "exp", "broadcast_in_dim", "convert_element_type", "jit"}
+
+_ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
+# From values at the nodes to Chebyshev coefficients.
+_COEFFICIENTS = np.cos(np.arange(NODES)[:, None] * _ANGLES) * 2 / NODES
+_COEFFICIENTS[0] /= 2
+
+
+class Nodes(NamedTuple):
+    """Times, with how often log λ and Λ count at each. `patients` is None if Λ counts once."""
+
+    time: Times
+    events: Array
+    patients: Array | None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Nodes":
+        return cls(rows.time._replace(positive=None), rows.event, rows.time.positive)
+
+    def terms(self, model: Model, theta: Array, constants: Array) -> tuple[Array, Array]:
+        return model.row_terms(theta, constants, Rows(self.time, self.events != 0))
+
+    def total(self, log_hazard: Array, cumulative: Array) -> Array:
+        if self.events.dtype != bool:
+            log_hazard = self.events * log_hazard
+        return (log_hazard - (cumulative if self.patients is None else self.patients * cumulative)).sum()
+
+    def block(self, owners: Array, index: Array) -> "Nodes":
+        """Of these cohorts, as many rows as there are nodes. The last block overlaps, unweighted."""
+        first = jnp.minimum(index * NODES, self.events.shape[1] - NODES)
+
+        def cut(column: Array) -> Array:
+            return jax.vmap(lambda row: jax.lax.dynamic_slice(column, (row, first), (1, NODES))[0])(owners)
+
+        time, events, patients = jax.tree.map(cut, self)
+        fresh = jnp.broadcast_to(1.0 * (first + np.arange(NODES) >= index * NODES), events.shape)
+        return Nodes(time, fresh * events, fresh if patients is None else fresh * patients)
+
+
+def roughness(log_hazard: Array, cumulative: Array) -> Array:
+    """About the error of interpolating these values at the nodes, anywhere between them."""
+    values = jnp.stack([log_hazard, cumulative])[:, None]
+    return jnp.abs((_COEFFICIENTS[-2:] * values).sum(axis=-1)).sum()
+
+
+@functools.cache
+def _from_products() -> np.ndarray:
+    """The nodes' weights from sums of T₄ₐ·T_b, which are half of T₄ₐ₊b + T₄ₐ₋b."""
+    high, low = np.divmod(np.arange(NODES), 4)
+    products = np.cos(4 * high[:, None] * _ANGLES) * np.cos(low[:, None] * _ANGLES)
+    return np.linalg.inv(products).T
+
+
+def _polynomials(x: Array, count: int) -> list[Array]:
+    found = [jnp.ones_like(x), x]
+    while len(found) < count:
+        found.append(2 * x * found[-1] - found[-2])
+    return found
+
+
+@compiled()
+def condense(cohorts: Rows) -> Nodes:
+    def one(rows: Nodes) -> Nodes:
+        patients = jnp.ones_like(rows.events) if rows.patients is None else rows.patients
+        # A row that is no patient may hold any cohort's time.
+        low, high = (
+            sign * jnp.max(jnp.where(patients, sign * rows.time.log, -1e3)) for sign in (-1, 1)
+        )
+        middle, half = (high + low) / 2, jnp.maximum((high - low) / 2, 1e-3)
+        *lower, fourth = _polynomials(jnp.where(patients, (rows.time.log - middle) / half, 0.0), 5)
+        counted = [jnp.where(own, x, 0.0) for own in (rows.events, patients) for x in lower]
+        factors = jnp.stack(counted).reshape(2, 1, 4, -1), jnp.stack(_polynomials(fourth, 8))
+        left, right = jax.lax.optimization_barrier(factors)
+        sums = (left * right[:, None]).sum(axis=-1).reshape(2, NODES)
+        log_time = middle + half * np.cos(_ANGLES)
+        return Nodes(Times(jnp.exp(log_time), log_time, None), *(sums @ _from_products()))
+
+    return jax.lax.map(one, Nodes.of(cohorts), batch_size=min(4, len(cohorts.event)))
+
+
+@functools.lru_cache(maxsize=64)
+def _operations(model: Model) -> frozenset[str]:
+    """What is computed for each time, once the family is simplified."""
+    theta, constants = np.zeros(len(model.domains)), np.ones(sum(p.size for p in model.held))
+    times = Times(np.ones(NODES), np.zeros(NODES), None)
+    trace = jax.make_jaxpr(model.hazards)(theta, constants, times)
+    return frozenset(
+        step.primitive.name
+        for step in equations(trace.jaxpr)
+        if any(NODES in own.aval.shape for own in step.outvars)
+    )
+
+
+def has_loops(model: Model) -> bool:
+    return not _operations(model).isdisjoint({"while", "scan"})
+
+
+def is_worth_condensing(model: Model) -> bool:
+    return not (model.declaration.cut_inputs or _operations(model) <= _QUICK)
