@@ -1,15 +1,12 @@
 """Drawing event times quickly from one fixed curve, by a table of its inverse."""
 
-import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._runtime.arrays import Array, in_blocks, in_float64, namespace
-from .._runtime.compile import compiled
-from .functions import inverse_cumulative_hazard
-from .model import Model
+from .._runtime.arrays import Array, in_float64, namespace
 from .reference import Reference
 from .soundness import defect_within
 
@@ -22,32 +19,33 @@ _FIRST_CELL, _END_CELL = (
 # No feasible number of draws could detect this error in the distribution function.
 _TOLERANCE = 1e-8
 
-_inverse = compiled(static=1)(inverse_cumulative_hazard)
+_NODES = np.linspace(0, 1, 4)
 
 
 class Sampler(NamedTuple):
-    theta: Array
-    constants: Array
-    # Each cell's cubic. None where a cubic is not exact enough: at a kink, or near a plateau.
-    table: Array | None
+    # Each cell's cubic, for the time at a share of the way through the cell's values of Λ.
+    table: Array
+    # Λ where each cell begins, if the cells are fitted to the curve and not named by the bits.
+    edges: Array | None = None
 
 
-def event_times(model: Model | None, sampler: Sampler, cumulative: Array) -> Array:
+def event_times(sampler: Sampler, cumulative: Array) -> Array:
     """The times at which Λ reaches these values, exact up to the sampler's horizon."""
-    xp = namespace(cumulative)
-    if sampler.table is None:
-        assert model is not None
-        fixed, flat = (model, sampler.theta, sampler.constants), cumulative.ravel()
-        if xp is np:
-            return in_blocks(functools.partial(_inverse, *fixed), flat, 2048).reshape(
-                cumulative.shape
-            )
-        return inverse_cumulative_hazard(*fixed, flat).reshape(cumulative.shape)
-    bits = xp.clip(cumulative, _SMALLEST, np.nextafter(_LARGEST, 0)).view(np.int64)
-    cell = ((bits >> _CELL_BITS) - _FIRST_CELL).astype(np.int32)
-    within = (bits & (2**_CELL_BITS - 1)).astype(float) * 2.0**-_CELL_BITS
-    c0, c1, c2, c3 = xp.moveaxis(xp.take(sampler.table, cell, axis=0, mode="clip"), -1, 0)
-    return c0 + within * (c1 + within * (c2 + within * c3))
+    xp, edges = namespace(cumulative), sampler.edges
+    if edges is None:
+        bits = xp.clip(cumulative, _SMALLEST, np.nextafter(_LARGEST, 0)).view(np.int64)
+        cell = ((bits >> _CELL_BITS) - _FIRST_CELL).astype(np.int32)
+        within = (bits & (2**_CELL_BITS - 1)).astype(float) * 2.0**-_CELL_BITS
+    else:
+        cell = xp.maximum(xp.searchsorted(edges, cumulative) - 1, 0)
+        low, high = (xp.take(edges, own, mode="clip") for own in (cell, cell + 1))
+        within = xp.maximum(cumulative - low, 0.0) / (high - low)
+    return _cubic(xp.take(sampler.table, cell, axis=0, mode="clip"), within)
+
+
+def _cubic(coefficients: Array, x: Array) -> Array:
+    c0, c1, c2, c3 = namespace(x).moveaxis(coefficients, -1, 0)
+    return c0 + x * (c1 + x * (c2 + x * c3))
 
 
 @in_float64
@@ -56,22 +54,59 @@ def make_sampler(curve: Reference, horizon: float, lowest_ratio: float = 1.0) ->
 
     `lowest_ratio` is the least hazard ratio that it will serve.
     """
-    exact = Sampler(curve.theta, curve.constants, None)
     edges = (np.arange(_FIRST_CELL, _END_CELL + 1) << _CELL_BITS).view(float)
+    fitted = _fitted(curve, 4 * horizon)
 
     def inside(shares: np.ndarray) -> np.ndarray:
         return edges[:-1] + np.diff(edges) * shares[:, None]
 
-    nodes = np.linspace(0, 1, 4)
-    times = np.minimum(event_times(curve.model, exact, inside(nodes)), 4 * horizon)
-    table = np.linalg.solve(np.vander(nodes, increasing=True), np.nan_to_num(times))
-    tabled = exact._replace(table=table.T.copy())
+    times = np.minimum(event_times(fitted, inside(_NODES)), 4 * horizon)
+    tabled = Sampler(np.linalg.solve(np.vander(_NODES, increasing=True), times).T.copy())
     targets = inside(np.array([0.15, 0.85])).ravel()
-    drawn = np.minimum(event_times(None, tabled, targets), horizon)
+    drawn = np.minimum(event_times(tabled, targets), horizon)
     reached = curve.cumulative(np.append(np.abs(drawn), horizon))[0]
     error = np.abs(np.exp(-reached[:-1]) - np.exp(-np.minimum(targets, reached[-1]))).max()
     covered = min(40 / lowest_ratio, reached[-1]) < _LARGEST
-    return tabled if error < _TOLERANCE and covered and drawn.min() > 0 else exact
+    return tabled if error < _TOLERANCE and covered and drawn.min() > 0 else fitted
+
+
+def _fitted(curve: Reference, last: float) -> Sampler:
+    """Cells that are split until their cubics are exact, as at a kink or near a plateau."""
+
+    def cumulative(time: np.ndarray) -> np.ndarray:
+        return curve.cumulative(time.ravel())[0].reshape(time.shape)
+
+    bounds = last * 2.0 ** np.arange(-500.0, 1)
+    values = cumulative(bounds)
+    first = np.flatnonzero(values[:-4] <= _SMALLEST).max(initial=0)
+    end = np.flatnonzero((values > 1e12) & (bounds > bounds[first])).min(initial=len(bounds) - 1)
+    low, high = bounds[first:end], bounds[first + 1 : end + 1]
+    kept: list[tuple[np.ndarray, ...]] = []
+    while len(low):
+        time = low[:, None] + (high - low)[:, None] * _NODES
+        values = cumulative(time)
+        start, rise = values[:, :1], values[:, -1:] - values[:, :1]
+        shares = (values - start) / rise
+        # Where Λ is level or breaks down, a straight line stands in.
+        shares[~(np.diff(shares) > 1e-3).all(axis=1)] = _NODES
+        table = np.linalg.solve(shares[..., None] ** np.arange(4), time[..., None])[..., 0]
+        checks = np.array([0.13, 0.5, 0.87])
+        found = np.clip(_cubic(table[:, None], checks), low[:, None], high[:, None])
+        errors = np.abs(cumulative(found) - start - rise * checks) / np.maximum(start, _SMALLEST)
+        # Rounding in a curve's own values must not split its cells for ever.
+        allowed = 1e-11 * max(1, (len(low) + sum(len(own[0]) for own in kept)) / 8192) ** 6
+        split = (errors > allowed).any(axis=1) | (np.isnan(rise[:, 0]) & np.isfinite(values).any(axis=1))
+        split &= high - low > 1e-13 * high
+        kept.append((low[~split], start[~split, 0], table[~split], values[~split, -1]))
+        middle = (low[split] + high[split]) / 2
+        low, high = np.append(low[split], middle), np.append(middle, high[split])
+    time, edges, table, ends = map(np.concatenate, zip(*kept, strict=True))
+    order = np.argsort(time)
+    edges = np.fmax.accumulate(np.append(np.nan_to_num(edges[order]), ends[order[-1]]))
+    # Beyond the last cell lies one for all later times. Sizes are few, as each one compiles.
+    room = 4 ** max(7, math.ceil(math.log(len(edges) + 1, 4))) - len(edges)
+    table = np.vstack([table[order], np.tile([2 * last, 0, 0, 0], (room + 1, 1))])
+    return Sampler(table, np.append(edges, np.full(room, np.inf)))
 
 
 def check_drawable(curve: Reference, horizon: float) -> None:

@@ -1,6 +1,7 @@
 """Fitting one family to many cohorts at once, each to the maximum that `fit` would find."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,6 +68,11 @@ def _starts(problem: Problem, given: np.ndarray) -> np.ndarray:
     return np.array(points or np.full((count, given.size), np.nan))
 
 
+def condenser(cohorts: Rows) -> Callable[[], Nodes]:
+    """Condenses on demand, once for all the families that are fitted."""
+    return functools.cache(lambda: condense(cohorts))
+
+
 def audit_size(patients: int) -> int:
     """How many cohorts show whether a quick search is enough."""
     return int(np.clip(128_000 // patients, 16, 64))
@@ -105,16 +111,16 @@ class BatchFitter:
         fitter = dataclasses.replace(fitter, start=start, others=others, condensed=condensed)
         if start.size <= 2 and family._model.identity:
             return fitter
-        cohorts = audit()
+        nodes = condenser(cohorts := audit())
         count = min(audit_size(cohorts.event.shape[1]), len(cohorts.event))
-        quick = fitter._searched(cohorts, count)
+        quick = fitter._searched(cohorts, count, nodes)
         if not fitter._is_right(*to_numpy((quick, cohorts))):
             fitter = fitter._as_written()
-            quick = fitter._searched(cohorts, count)
+            quick = fitter._searched(cohorts, count, nodes)
         if start.size <= 2:
             return fitter
         thorough = dataclasses.replace(fitter, thorough=True)
-        gaps = np.abs(thorough._searched(cohorts, count).loglik - quick.loglik)
+        gaps = np.abs(thorough._searched(cohorts, count, nodes).loglik - quick.loglik)
         # One in 64 is put down to chance: where maxima are that rare, a single fit misses them too.
         return thorough if np.sum(gaps > 1e-4) > count // 64 else fitter
 
@@ -151,7 +157,7 @@ class BatchFitter:
         problem = Problem(family._model, pack(family._model.held, family._fixed), rows)
         return _starts(problem, given_starts(family, suggested))
 
-    def _searched(self, cohorts: Rows, count: int) -> Reference:
+    def _searched(self, cohorts: Rows, count: int, nodes: Callable[[], Nodes]) -> Reference:
         family, model, (size, patients) = self.family, self.family._model, cohorts.event.shape
         unplaced = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
         both = self.start, pack(model.held, {**unplaced, **family._fixed})
@@ -160,7 +166,7 @@ class BatchFitter:
             if unplaced
             else (np.broadcast_to(own, (size, own.size)) for own in both)
         )
-        condensed = condense(cohorts) if self.condensed and patients > NODES else None
+        condensed = nodes() if self.condensed and patients > NODES else None
         flags = cohorts.event if self.accelerated else np.asarray(cohorts.event)
         events = 1.0 * namespace(flags).count_nonzero(flags, axis=1)
         # Few lanes waste little on a straggler, and many hide the cost of each call.
@@ -178,15 +184,15 @@ class BatchFitter:
             found = search_quickly(each, each.placed(first), self.others, wanted)
         return Reference(model, found.theta, constants, *found[1:])
 
-    def __call__(self, cohorts: Rows, count: int) -> Reference:
-        """Fit the first `count` cohorts; any others are only padding."""
+    def __call__(self, cohorts: Rows, count: int, nodes: Callable[[], Nodes]) -> Reference:
+        """Fit the first `count` cohorts; any others are only padding. See `condenser`."""
         model = self.family._model
         if self.start is None:
             size, constants = len(model.domains), np.ones(sum(p.size for p in model.held))
             failed = Reference.known(model, np.zeros(size), constants).replace(loglik=np.nan)
             estimates = jax.tree.map(lambda own: np.stack([own] * len(cohorts.event)), failed)
         else:
-            estimates = self._searched(cohorts, count)
+            estimates = self._searched(cohorts, count, nodes)
             if not model.cut_elements:
                 return estimates
         # A likelihood with kinks is searched piece by piece, which only a single fit does.

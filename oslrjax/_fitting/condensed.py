@@ -24,6 +24,8 @@ ROUGH = 1e-6
 # On a family of these operations alone, such as the Weibull, a fit takes no longer than condensing.
 _QUICK = {"add", "sub", "mul", "neg", "div", "exp", "broadcast_in_dim", "convert_element_type", "jit"}
 
+# Rows are summed in panels first, within which a low degree is as accurate as the nodes.
+_PANELS, _POWERS = 24, 8
 _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
 # From values at the nodes to Chebyshev coefficients.
 _COEFFICIENTS = np.cos(np.arange(NODES)[:, None] * _ANGLES) * 2 / NODES
@@ -68,38 +70,32 @@ def roughness(log_hazard: Array, cumulative: Array) -> Array:
 
 
 @functools.cache
-def _from_products() -> np.ndarray:
-    """The nodes' weights from sums of T₄ₐ·T_b, which are half of T₄ₐ₊b + T₄ₐ₋b."""
-    high, low = np.divmod(np.arange(NODES), 4)
-    products = np.cos(4 * high[:, None] * _ANGLES) * np.cos(low[:, None] * _ANGLES)
-    return np.linalg.inv(products).T
-
-
-def _polynomials(x: Array, count: int) -> list[Array]:
-    found = [jnp.ones_like(x), x]
-    while len(found) < count:
-        found.append(2 * x * found[-1] - found[-2])
-    return found
+def _from_moments() -> np.ndarray:
+    """The nodes' weights, from the sums of the powers of the rows' places within each panel."""
+    local = np.cos(np.pi * (np.arange(_POWERS) + 0.5) / _POWERS)
+    places = (2 * np.arange(_PANELS)[:, None] + 1 + local) / _PANELS - 1
+    shares = np.polynomial.chebyshev.chebvander(places, NODES - 1) @ _COEFFICIENTS
+    return np.linalg.solve(np.vander(local, increasing=True), shares).reshape(-1, NODES)
 
 
 @compiled()
 def condense(cohorts: Rows) -> Nodes:
     def one(rows: Nodes) -> Nodes:
-        patients = jnp.ones_like(rows.events) if rows.patients is None else rows.patients
+        log_time, patients = rows.time.log, True if rows.patients is None else rows.patients
         # A row that is no patient may hold any cohort's time.
-        low, high = (
-            sign * jnp.max(jnp.where(patients, sign * rows.time.log, -1e3)) for sign in (-1, 1)
-        )
-        middle, half = (high + low) / 2, jnp.maximum((high - low) / 2, 1e-3)
-        *lower, fourth = _polynomials(jnp.where(patients, (rows.time.log - middle) / half, 0.0), 5)
-        counted = [jnp.where(own, x, 0.0) for own in (rows.events, patients) for x in lower]
-        factors = jnp.stack(counted).reshape(2, 1, 4, -1), jnp.stack(_polynomials(fourth, 8))
-        left, right = jax.lax.optimization_barrier(factors)
-        sums = (left * right[:, None]).sum(axis=-1).reshape(2, NODES)
-        log_time = middle + half * np.cos(_ANGLES)
-        return Nodes(Times(jnp.exp(log_time), log_time, None), *(sums @ _from_products()))
+        low, high = (sign * jnp.where(patients, sign * log_time, -1e3).max() for sign in (-1, 1))
+        width = jnp.maximum(high - low, 1e-3)
+        place = jnp.where(patients, (log_time - low) * (_PANELS / width), 0.0)
+        panel = jnp.minimum(place.astype(np.int32), _PANELS - 1)
+        within = 2 * (place - panel) - 1
+        powers = jnp.stack([patients * within**power for power in range(_POWERS)], axis=-1)
+        moments = jnp.zeros((2 * _PANELS, _POWERS))
+        moments = moments.at[panel + _PANELS * rows.events].add(powers, mode="promise_in_bounds")
+        censored, events = moments.reshape(2, -1) @ _from_moments()
+        log_time = low + width * (1 + np.cos(_ANGLES)) / 2
+        return Nodes(Times(jnp.exp(log_time), log_time, None), events, events + censored)
 
-    return jax.lax.map(one, Nodes.of(cohorts), batch_size=min(4, len(cohorts.event)))
+    return jax.vmap(one)(Nodes.of(cohorts))
 
 
 @functools.lru_cache(maxsize=64)

@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._family.model import Rows, Times
 from .._family.parameters import unpack
 from .._family.reference import Reference
-from .._fitting.batch import BatchFitter
+from .._fitting.batch import BatchFitter, condenser
 from .._runtime.arrays import Array, to_numpy
 from .._runtime.compile import compiled
 from .comparison import Comparison, cut_at
@@ -137,8 +137,9 @@ class Analyser:
         penalty = 2 if self.criterion == "aic" else math.log(controls.event.shape[1])
         lowest, chosen = np.full(count, np.inf), np.full(count, -1)
         results: dict[int, Statistic] = {}
+        nodes = condenser(controls)
         for index, fitter in enumerate(self.fitters):
-            fits = fitter(controls, count)
+            fits = fitter(controls, count, nodes)
             wanted = [k for k, s in enumerate(self.tests) if index == 0 or needs_fit(s)]
             tests = tuple(self.tests[k] for k in wanted)
             found = self._computed(tests, fits, controls, trials, count)

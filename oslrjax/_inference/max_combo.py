@@ -6,6 +6,8 @@ import numpy as np
 
 from .._runtime.arrays import Array, namespace, special_functions
 
+_SHARING = 8
+
 
 @functools.cache
 def _points(dimension: int, log2_count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -13,7 +15,9 @@ def _points(dimension: int, log2_count: int) -> tuple[np.ndarray, np.ndarray]:
     from scipy.stats import qmc
 
     uniform = qmc.Sobol(dimension + 1, seed=0).random_base2(log2_count).T + 2.0**-32
-    return uniform[0], ndtri(uniform[1:])
+    # The first coordinate is taken at the middles of its strata, as each value costs a quantile.
+    strata = 2**log2_count // _SHARING
+    return (np.arange(strata) + 0.5) / strata, ndtri(uniform[1:, np.argsort(uniform[0])])
 
 
 def max_combo_pvalues(z: Array, covariance: Array, log2_points: int) -> Array:
@@ -32,7 +36,7 @@ def max_combo_pvalues(z: Array, covariance: Array, log2_points: int) -> Array:
 
     def exceeding(threshold: Array, both: bool) -> Array:
         tail = special.ndtr(-threshold)
-        beyond = -special.ndtri(xp.maximum(tail * uniform, 1e-300))
+        beyond = xp.repeat(-special.ndtri(xp.maximum(tail * uniform, 1e-300)), _SHARING)
         total = 0.0
         for k in range(len(z)):
             given = draws + correlation[:, k, None] * (beyond - draws[k])

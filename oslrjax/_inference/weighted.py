@@ -81,20 +81,37 @@ def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tu
     grading = 2 / xp.clip(steepness, 0.4, 1e3)
     windows = [weight for weight in weights if isinstance(weight, Window)]
     cells = 2 if len(windows) == len(weights) else cells
-    share = np.linspace(0, 1, cells + 1) ** grading[:, None]
+    # In a batch, patients on one curve share their cells.
+    shared = not comparison.reference.on_host and trial.covariates is None and trial.entry is None
     edges = sorted({0.0, math.inf, *(edge for w in windows for edge in (w.after, w.until))})
     pieces = []
     for first, last in itertools.pairwise(edges):
         low, high = xp.clip(first, start, end), xp.clip(last, start, end)
-        pieces.append(_integrals(comparison, weights, low[:, None] + (high - low)[:, None] * share))
+        if shared:
+            pieces.append(_integrals(comparison, weights, *_shared_cells(low, high, grading, cells)))
+        else:
+            grid = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, cells + 1) ** grading[:, None]
+            pieces.append(_integrals(comparison, weights, grid, xp.ones_like(low)))
     expected, by_exposure, gradient = jax.tree.map(lambda *each: sum(each), *pieces)
     return at_events.sum(axis=1), expected, at_events @ at_events.T, by_exposure, gradient
 
 
+def _shared_cells(low: Array, high: Array, grading: Array, cells: int) -> tuple[Array, Array]:
+    """The longest follow-up's cells and each patient's last part of one, with how often each counts."""
+    xp, longest = namespace(high), high.argmax()
+    first = low[longest]
+    edges = first + (high[longest] - first) * np.linspace(0, 1, cells + 1) ** grading[longest]
+    passed = high[:, None] >= edges[1:]
+    reached = xp.minimum(xp.where(passed, edges[1:], first).max(axis=1), high)
+    starts, ends = xp.append(edges[:-1], reached), xp.append(edges[1:], high)
+    counts = xp.append(passed.sum(axis=0, dtype=float), xp.ones_like(high))
+    return xp.stack([starts, (starts + ends) / 2, ends], axis=1), counts
+
+
 def _integrals(
-    comparison: Comparison, weights: tuple[Weight, ...], grid: Array
+    comparison: Comparison, weights: tuple[Weight, ...], grid: Array, counts: Array
 ) -> tuple[Array, ...]:
-    """Σ ∫ w dΛ, Σ ∫ w wᵀ dΛ and Σ ∫ w d∇Λ over each patient's row of times.
+    """Σ ∫ w dΛ, Σ ∫ w wᵀ dΛ and Σ ∫ w d∇Λ over each row of times, which counts `counts` times.
 
     The gradient does not pass through w, even if w depends on the fit: that term multiplies
     dN − Y dΛ, which has mean zero, and vanishes asymptotically.
@@ -109,9 +126,10 @@ def _integrals(
         time, value = grid[:, ::stride], cumulative[:, ::stride]
         middles = ((x[:, 1:] + x[:, :-1]).ravel() / 2 for x in (time, value))
         w = xp.where(xp.diff(time).ravel() > 0, _evaluate(weights, *middles), 0.0)
-        mass = w * xp.diff(value).ravel()
+        counted = w * xp.repeat(counts, time.shape[1] - 1)
+        mass = counted * xp.diff(value).ravel()
         moves = xp.diff(gradient[:, ::stride], axis=1).reshape(w.shape[1], -1)
-        return mass.sum(axis=1), mass @ w.T, w @ moves
+        return mass.sum(axis=1), mass @ w.T, counted @ moves
 
     # Richardson's extrapolation cancels the h² error.
     return jax.tree.map(lambda a, b: (4 * a - b) / 3, midpoint_rule(1), midpoint_rule(2))

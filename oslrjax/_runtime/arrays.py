@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.errors import InputError
+from .devices import cpu_unless_asked
 
 # A NumPy array in a single analysis, and a traced JAX array in compiled code. A kernel uses only
 # what the two have in common, so NumPy's type is what it is checked against.
@@ -62,7 +63,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
                 "workers with multiprocessing.get_context('spawn'), or use threads."
             )
         # Kernels carry failure as NaN and a status; NumPy need not warn about it as well.
-        with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"):
+        with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"), cpu_unless_asked():
             return function(*args, **kwargs)
 
     return _with_flags(

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax
 
 from .arrays import to_numpy
+from .devices import on_cpu
 from .executables import Executables
 from .threads import stop_if_asked
 
@@ -54,7 +55,7 @@ def tuning_for(primitives: Iterable[str]) -> Tuning:
 @functools.cache
 def _accepted_options(tuning: Tuning) -> dict[str, Any]:
     """The options are XLA's own and may vanish; speed is all that is lost without them."""
-    if tuning is Tuning.NONE or jax.default_backend() != "cpu":
+    if tuning is Tuning.NONE:
         return {}
     options = _CPU_OPTIONS | (_WIDE_VECTORS if tuning is Tuning.FULL else {})
     try:
@@ -94,6 +95,7 @@ class Compiled:
         """The `jax.jit` function for these arguments."""
         static = [*jax.tree.leaves(args[: len(self._static)]), *args]
         tuning = min((getattr(own, "tuning", Tuning.FULL) for own in static), default=Tuning.FULL)
+        tuning = tuning if on_cpu() else Tuning.NONE
         if tuning not in self._jitted:
             self._jitted[tuning] = self._jit(self.function, tuning)
         return self._jitted[tuning]

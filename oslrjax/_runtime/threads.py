@@ -9,6 +9,10 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
+import jax
+
+from .devices import asked_device
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -47,5 +51,11 @@ def stop_if_asked() -> None:
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    device = asked_device()
+
+    def on_device(item: T) -> R:
+        with jax.default_device(device):
+            return function(item)
+
     with thread_pool(available_cores()) as pool:
-        return list(pool.map(function, items))
+        return list(pool.map(on_device, items))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._family.curve import reference_of
-from .._family.model import Model, Rows, Times
+from .._family.model import Rows, Times
 from .._family.reference import Reference
 from .._family.sampler import Sampler, check_drawable, event_times, make_sampler
 from .._family.soundness import guarded_at
@@ -51,11 +51,10 @@ class Arm(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What decides an arm's compiled code. `model` is None if its sampler has a table."""
+    """What decides an arm's compiled code."""
 
     size: int
     stream: int
-    model: Model | None
 
 
 def _uniforms(shape: Shape, seed: Array, purpose: int) -> Array:
@@ -73,7 +72,7 @@ def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
 
     # Without the barriers, XLA repeats all the work before each of them for each use after it.
     cumulative = jax.lax.optimization_barrier(arm.baseline.at(exponential(_EVENT)))
-    event = jax.lax.optimization_barrier(event_times(shape.model, arm.sampler, cumulative))
+    event = jax.lax.optimization_barrier(event_times(arm.sampler, cumulative))
     censoring = jnp.minimum(arm.closing - entry_times(shape, arm, seed), arm.horizon)
     if arm.dropout is not None:
         censoring = jnp.minimum(censoring, exponential(_DROPOUT) / arm.dropout)
@@ -122,7 +121,7 @@ def make_arm(
         np.float64(horizon),
         np.float64(censoring.dropout) if censoring.dropout else None,
     )
-    return Shape(size, stream, curve.model if sampler.table is None else None), arm
+    return Shape(size, stream), arm
 
 
 def room_for(patients: int) -> int:

@@ -73,7 +73,7 @@ class Job:
         """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
         size = max((len(family._model.domains) for family in self.families), default=1)
         weighted = any(getattr(chosen, "weights", ()) for _, chosen in self.procedures)
-        return max(size**2 // 4, 16 if weighted else 1)
+        return max(size**2 // 4, 4 if weighted else 1)
 
     @property
     def resamples(self) -> bool:
@@ -179,6 +179,7 @@ class Runner:
         pilot = self.draws.pilot(_PILOT_SIZE)
 
         @functools.cache
+        @in_float64
         def audit() -> Rows:
             # The same replicates whatever the batch size, which must not change the result.
             return self.draw(0, max(self.batch, audit_size(self.job.scenario.n_control or 1)))[0]

@@ -28,41 +28,42 @@ def uniform_tail(w: Jet, Q: Jet, P: Jet | None) -> tuple[Array, Tail]:
     """Where the expansion applies, and there the smaller tail with its slope in w."""
     spread = Q.value**2 + (0 if P is None else 2 * P.value)
     large_shapes = spread < LARGEST_SPREAD
-    table = _series_coefficients(Q, P)
-    constant = table.map(lambda term: term[0, 2])
-    sums = _sum_series(table.map(lambda term: term[:, :2]), w, jnp.any(large_shapes))
-    stretch, correction = sums.map(lambda term: term[0]), sums.map(lambda term: term[1])
-
     is_upper = w.value > 0
-    sign = jnp.where(is_upper, 1, -1).astype(w.value.dtype)
-    eta = w * stretch * sign
-    log_ratio = jet.log(mills_ratio(eta) + correction * sign)
-    log_tail = log_ratio - 0.5 * eta * eta - LOG_ROOT_TWO_PI
+    given = (w, Q) if P is None else (w, Q, P)
+    shape = jnp.broadcast_shapes(*(own.value.shape for own in given))
+    zeros = jet.zeros(shape, *given).terms
+
+    def run(state: tuple[Array, list[dict]]) -> tuple[Array, list[dict]]:
+        # Tied to the loop's state, or XLA would move all this out of the loop.
+        _, terms = lax.optimization_barrier((state[0], [own.terms for own in given]))
+        x, q, p = (*(Jet(own, w.order) for own in terms), None)[:3]
+        found = _expansion(x, _series_coefficients(q, p), jnp.where(is_upper, 1, -1))
+        return jnp.array(False), [{key: own.full(key) for key in zeros} for own in found]
+
+    # Unlike cond, a loop of at most one turn is still skipped under vmap.
+    like = [own.value for own in given]
+    start = varying_like((jnp.any(large_shapes), [zeros, zeros]), like)
+    _, logs = lax.while_loop(lambda state: state[0], lambda x: varying_like(run(x), like), start)
     applies = large_shapes & (spread * w.value * w.value < 1)
-    return applies, Tail(is_upper, log_tail, jet.log(constant) - log_ratio)
+    return applies, Tail(is_upper, *(Jet(terms, w.order) for terms in logs))
 
 
-def _sum_series(table: Jet, w: Jet, needed: Array) -> Jet:
-    """Horner's rule in w, as a loop that is skipped when no shape is large."""
-    keys = jet.spanned(table)
-    rows = jet.stack(table, keys)
-    start = jet.zeros(jnp.broadcast_shapes(rows.shape[2:], w.value.shape), w, table)
+def _expansion(w: Jet, table: Jet, sign: Array) -> tuple[Jet, Jet]:
+    """The logs of the tail on this side and of its slope, by Horner's rule in w."""
+    keys, sign = jet.spanned(table), sign.astype(w.value.dtype)
+    rows = jet.stack(table, keys)[:, :, :2]
 
     def step(n: Array, total: Jet) -> Jet:
         row = lax.dynamic_index_in_dim(rows, n, axis=1, keepdims=False)
         return total * w + jet.unstack(row, keys, w.order)
 
-    def run(state: tuple[Array, dict]) -> tuple[Array, dict]:
-        total = jet.iterate(step, rows.shape[1], Jet(state[1], w.order))
-        return jnp.zeros_like(needed), total.terms
-
-    # Unlike cond, a loop of at most one turn is still skipped under vmap.
-    return Jet(
-        lax.while_loop(lambda state: state[0], run, varying_like((needed, start.terms), w.value))[
-            1
-        ],
-        w.order,
-    )
+    start = jet.zeros(jnp.broadcast_shapes(rows.shape[2:], w.value.shape), w, table)
+    sums = jet.iterate(step, rows.shape[1], start, w.value, rows)
+    stretch, correction = sums.map(lambda term: term[0]), sums.map(lambda term: term[1])
+    eta = w * stretch * sign
+    log_ratio = jet.log(mills_ratio(eta) + correction * sign)
+    log_tail = log_ratio - 0.5 * eta * eta - LOG_ROOT_TWO_PI
+    return log_tail, jet.log(table.map(lambda term: term[0, 2])) - log_ratio
 
 
 def _series_coefficients(Q: Jet, P: Jet | None) -> Jet:

@@ -45,8 +45,8 @@ def test_streams_and_replicates_are_uniform_and_uncorrelated():
 def test_the_table_inverts_a_curve_almost_exactly(shape):
     sampler = make_sampler(reference_of(oj.families.weibull.at(shape=shape, scale=2)), horizon=3)
     cumulative = np.geomspace(1e-15, 1.5**shape, 5000)
-    assert sampler.table is not None
-    assert event_times(None, sampler, cumulative) == pytest.approx(
+    assert sampler.edges is None
+    assert event_times(sampler, cumulative) == pytest.approx(
         2 * cumulative ** (1 / shape), rel=1e-7
     )
 

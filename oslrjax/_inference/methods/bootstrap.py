@@ -9,6 +9,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._base.errors import InputError
@@ -19,13 +21,15 @@ from ..._family.sampler import check_drawable, event_times, make_sampler
 from ..._fitting.batch import BatchFitter, fit_or_none
 from ..._fitting.result import Fit
 from ..._fitting.selection import Selection, best_of
-from ..._runtime.arrays import Array, in_float64
+from ..._runtime.arrays import Array, in_float64, namespace
+from ..._runtime.devices import batch_device
 from ..._runtime.threads import thread_map
 from ..batch import Analyser, batch_size
 from ..comparison import Comparison
 from ..kaplan_meier import KaplanMeier
 from ..method import OURS
 from ..procedure import Procedure
+from ..uniforms import uniforms
 from .asymptotic import LogRank
 
 _SLOTS = 8192
@@ -68,7 +72,7 @@ class ParametricBootstrap(Bootstrap):
     def event_times(self, curve: Reference, time: Array, event: Array) -> Draw:
         check_drawable(curve, time.max())
         sampler = make_sampler(curve, time.max())
-        return lambda uniform: event_times(curve.model, sampler, -np.log1p(-uniform))
+        return lambda uniform: event_times(sampler, -namespace(uniform).log1p(-uniform))
 
 
 def _from_kaplan_meier(time: np.ndarray, event: np.ndarray) -> Draw:
@@ -79,6 +83,8 @@ def _from_kaplan_meier(time: np.ndarray, event: np.ndarray) -> Draw:
     direct = np.where(guide[:-1] == guide[1:], times[guide[:-1]], np.nan)
 
     def draw(uniform: np.ndarray) -> np.ndarray:
+        if not isinstance(uniform, np.ndarray):
+            return jnp.take(times, jnp.searchsorted(reached, uniform, side="right"))
         drawn = direct[(uniform * _SLOTS).astype(np.intp)]
         on_step = np.isnan(drawn)
         drawn[on_step] = times[np.searchsorted(reached, uniform[on_step], side="right")]
@@ -113,12 +119,16 @@ def _resampled(
     size = min(batch_size(len(time)), 256)
     cohorts = [(_censoring(rows), len(rows.event)) for rows in (control, trial)]
 
+    device = batch_device()
+    accelerated = device.platform != "cpu"
+    xp, random = (jnp, uniforms) if accelerated else (np, np.random.Generator.random)
+
     def draw(batch: int) -> list[Rows]:
         generator, drawn = np.random.default_rng([seed, batch]), []
         for censoring_time, n in cohorts:
-            event = event_time(generator.random((size, n)))
-            censoring = np.minimum(censoring_time(generator.random((size, n))), horizon)
-            drawn.append(Rows(Times.of(np.minimum(event, censoring)), event <= censoring))
+            event = event_time(random(generator, (size, n)))
+            censoring = xp.minimum(censoring_time(random(generator, (size, n))), horizon)
+            drawn.append(Rows(Times.of(xp.minimum(event, censoring)), event <= censoring))
         return drawn
 
     pilots = [(requested, best_of(reference))]
@@ -129,13 +139,15 @@ def _resampled(
         pilots = [(f, done.get(f) or fit_or_none(f, control)) for f in reference._candidates]
         criterion = reference.criterion
     audit = functools.cache(lambda: draw(0)[0])
-    fitters = tuple(BatchFitter.from_pilot(family, pilot, audit, False) for family, pilot in pilots)
+    with jax.default_device(device):
+        fitters = tuple(BatchFitter.from_pilot(*own, audit, accelerated) for own in pilots)
     analyse = Analyser((method.before_resampling(chosen),), fitters, criterion)
 
     @in_float64
     def run(batch: int) -> np.ndarray:
-        controls, trials = draw(batch)
-        return analyse(controls, trials, min(size, resamples - batch * size))[0][0].z
+        with jax.default_device(device):
+            controls, trials = draw(batch)
+            return analyse(controls, trials, min(size, resamples - batch * size))[0][0].z
 
     # The first batch compiles, which two threads would do twice.
     rest = range(1, -(-resamples // size))
