@@ -84,7 +84,8 @@ def one_at_a_time(scenario, family, runs, weight=None):
     return found
 
 
-def measure(row, device, compared, seconds=4):
+def measure(row, device, runs, compared):
+    """Seconds for each run, seconds to compile, the share that failed, and any agreement."""
     warnings.simplefilter("ignore", oj.OslrWarning)
     scenario, family = study(row)
     procedure = "max_combo" if row == "max-combo" else "corrected_wu"
@@ -95,14 +96,10 @@ def measure(row, device, compared, seconds=4):
         result = oj.simulate(scenario, family, runs=runs, **options, **more)
         return time.perf_counter() - start, result
 
-    # What a call takes whatever its runs, compiling above all, is counted apart from them.
-    few, first = 2048, timed(2048)[0]
-    fixed, runs, taken = timed(few)[0], few, 0.0
-    while taken < fixed + seconds / 2:
-        runs *= int(np.clip(seconds / max(taken - fixed, 1e-3), 2, 8))
-        taken, result = timed(runs)
-    each = (taken - fixed) / (runs - few)
-    found = [each, first - few * each, result.rates()["failed"].max() / runs]
+    cold, (warm, result) = timed(runs)[0], timed(runs)
+    # A call of a second or two is too noisy by itself.
+    warm = np.median([warm, *(timed(runs)[0] for _ in range(4 * (warm < 3)))])
+    found = [warm / runs, cold - warm, result.rates()["failed"].max() / runs]
     if compared:
         z = timed(compared, keep_statistics=True)[1].statistics()[procedure].to_numpy()
         single = one_at_a_time(
@@ -118,23 +115,29 @@ def main():
     parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--agreement", type=int, default=0, metavar="RUNS")
-    parser.add_argument("--json", action="store_true", help="run one row in this process")
+    parser.add_argument("--runs", type=int, help="time one row in this process, and print JSON")
     options = parser.parse_args()
-    if options.json:
-        print(json.dumps(measure(options.rows[0], options.device, options.agreement)))
+    if options.runs:
+        print(json.dumps(measure(options.rows[0], options.device, options.runs, options.agreement)))
         return
-    peer = np.median([survreg(1, "cpu")[0] for _ in range(3)])
-    print(f"The survreg loop takes {1e6 * peer:,.0f} µs a run.\n")
+
+    def apart(row, runs, compared=0):
+        flags = map(str, ["--device", options.device, "--runs", runs, "--agreement", compared])
+        return json.loads(subprocess.check_output([sys.executable, __file__, row, *flags]))
 
     def cells(row):
-        flags = ["--device", options.device, "--agreement", str(options.agreement)]
-        output = subprocess.check_output([sys.executable, __file__, row, "--json", *flags])
-        wall, compiling, failed, *agreement = json.loads(output)
         title, _, _, n_control, n_trial, target = ROWS[row]
-        speeds = [f"{1e6 * wall:,.1f}", f"{peer / wall:.3g}", target, f"{compiling:.1f}"]
-        return [f"{title}, {n_control} + {n_trial}", *speeds, f"{100 * failed:.2f}", *agreement]
+        _, hasty, _, *agreement = apart(row, 1000, options.agreement)
+        # The peer runs on both sides of each row, as a shared machine changes its pace.
+        before = survreg(1, "cpu")[0]
+        wall, compiling, failed = apart(row, 100_000)
+        peer = (before + survreg(1, "cpu")[0]) / 2
+        speeds = [f"{1e6 * wall:,.1f}", f"{1e6 * peer:,.0f}", f"{peer / wall:.3g}", target]
+        rest = [f"{hasty:.1f}", f"{compiling:.1f}", f"{100 * failed:.2f}", *agreement]
+        return [f"{title}, {n_control} + {n_trial}", *speeds, *rest]
 
-    header = ["fitted family, patients", "µs a run", "speed", "target", "start s", "% failed"]
+    header = ["fitted family, patients", "µs a run", "R's µs", "speed", "target"]
+    header += ["compile s, short", "compile s, long", "% failed"]
     header += ["same Z", "failed", "failed singly"] * bool(options.agreement)
     print_table(header, map(cells, options.rows or ROWS))
 

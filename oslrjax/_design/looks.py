@@ -64,7 +64,7 @@ def simulate_looks(
 ) -> Looks:
     """Both looks of every run, whether or not it would have stopped. NaN where a fit failed."""
     job = make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
-    runner = Runner(job, batch_size(job.patients, job.cost), sort_on_device=False)
+    runner = Runner(job, batch_size(job.patients, job.cost), accelerated=False)
     draws = runner.draws
     assert isinstance(draws, Draws)
     fitter = runner.analyse.fitters[0] if job.families else None

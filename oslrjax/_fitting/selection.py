@@ -1,6 +1,6 @@
 """Ranking candidate families by an information criterion."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ from .._base.checks import check_choice
 from .._base.display import Displayed, Table
 from .._base.errors import ConvergenceError, InputError, warn
 from .._family.family import Family, check_family
+from .._runtime.arrays import T
 from .._runtime.threads import thread_map
 from .data import prepare
 from .fit import fit_controls
@@ -78,6 +79,11 @@ def check_candidates(families: Iterable[Family]) -> tuple[Family, ...]:
     return candidates
 
 
+def map_families(function: Callable[[Family], T], families: Sequence[Family]) -> list[T]:
+    """In threads. Lists tend to end with the families that compile longest, so those start first."""
+    return thread_map(function, families[::-1], spare=1)[::-1]
+
+
 def select(
     families: Iterable[Family],
     time: ArrayLike,
@@ -103,7 +109,7 @@ def select(
 
     fits: list[Fit] = []
     failed: dict[str, str] = {}
-    for family, result in zip(candidates, thread_map(attempt, candidates), strict=True):
+    for family, result in zip(candidates, map_families(attempt, candidates), strict=True):
         if isinstance(result, Fit):
             fits.append(result)
         else:

@@ -1,9 +1,11 @@
 """Compiling with the XLA options that suit small kernels on a CPU."""
 
+import contextlib
+import contextvars
 import enum
 import functools
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -29,6 +31,13 @@ _CPU_OPTIONS = {
     # For arrays that fit the cache, fused loops beat calls into the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# These halve the time to compile a family, whose code then runs up to 1.8 times as long. JAX 0.12
+# has lost the last, which does most.
+_HASTE = (
+    {"xla_llvm_disable_expensive_passes": True},
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2},
+)
+_LASTING = contextvars.ContextVar("lasting", default=False)
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # Wide vectors miscompile arctan in JAX 0.10, so they are used only with what the catalogue uses.
 _RIGHT_WHEN_WIDE = """
@@ -52,17 +61,32 @@ def tuning_for(primitives: Iterable[str]) -> Tuning:
     return Tuning.FULL if set(primitives) <= set(_RIGHT_WHEN_WIDE.split()) else Tuning.NARROW
 
 
-@functools.cache
-def _accepted_options(tuning: Tuning) -> dict[str, Any]:
-    """The options are XLA's own and may vanish; speed is all that is lost without them."""
-    if tuning is Tuning.NONE:
-        return {}
-    options = _CPU_OPTIONS | (_WIDE_VECTORS if tuning is Tuning.FULL else {})
+@contextlib.contextmanager
+def lasting(is_long: bool) -> Iterator[None]:
+    """Within this, work that `is_long` is worth compiling for speed."""
+    token = _LASTING.set(is_long)
     try:
-        jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
+        yield
+    finally:
+        _LASTING.reset(token)
+
+
+@functools.cache
+def _is_accepted(*options: tuple[str, Any]) -> bool:
+    """The options are XLA's own and may vanish; speed is all that is lost without them."""
+    try:
+        jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options)).lower(0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
-        return _accepted_options(Tuning(tuning - 1))
-    return options
+        return False
+    return True
+
+
+def _options(tuning: Tuning, hasty: bool) -> dict[str, Any]:
+    groups = [_CPU_OPTIONS, _WIDE_VECTORS][:tuning] + [*_HASTE] * bool(hasty and tuning)
+    wanted = [tuple(group.items()) for group in groups]
+    if not _is_accepted(*sum(wanted, ())):
+        wanted = [group for group in wanted if _is_accepted(*group)]
+    return dict(sum(wanted, ()))
 
 
 class Compiled:
@@ -80,25 +104,27 @@ class Compiled:
         self.function = function
         self._storable = storable
         self._static = tuple(range(static))
-        self._jitted: dict[Tuning, Any] = {}
+        self._jitted: dict[tuple[Tuning, bool], Any] = {}
 
-    def _jit(self, function: Callable[..., Any], tuning: Tuning) -> Any:
+    def _jit(self, function: Callable[..., Any], tuning: Tuning, hasty: bool) -> Any:
         @functools.wraps(function)
         def counted(*args: Any) -> Any:
             Compiled.programs += 1
             return function(*args)
 
-        options = _accepted_options(tuning)
+        options = _options(tuning, hasty)
         return jax.jit(counted, static_argnums=self._static, compiler_options=options)
 
     def jitted(self, *args: Any) -> Any:
         """The `jax.jit` function for these arguments."""
         static = [*jax.tree.leaves(args[: len(self._static)]), *args]
-        tuning = min((getattr(own, "tuning", Tuning.FULL) for own in static), default=Tuning.FULL)
-        tuning = tuning if on_cpu() else Tuning.NONE
-        if tuning not in self._jitted:
-            self._jitted[tuning] = self._jit(self.function, tuning)
-        return self._jitted[tuning]
+        tunings = [own.tuning for own in static if hasattr(own, "tuning")]
+        tuning = min(tunings, default=Tuning.FULL) if on_cpu() else Tuning.NONE
+        # What serves every family is compiled once, and a single fit is never long work.
+        key = tuning, bool(tunings) and (self._storable or not _LASTING.get())
+        if key not in self._jitted:
+            self._jitted[key] = self._jit(self.function, *key)
+        return self._jitted[key]
 
     def _compile_afresh(self, *args: Any) -> Any:
         """An executable from JAX's cache serialises without its code; a new name misses it."""
@@ -107,7 +133,7 @@ class Compiled:
             return self.function(*args)
 
         renamed.__name__ = f"{self.function.__name__}_{secrets.token_hex(8)}"
-        return self._jit(renamed, Tuning.FULL).lower(*args).compile()
+        return self._jit(renamed, Tuning.FULL, True).lower(*args).compile()
 
     def __call__(self, *args: Any) -> Any:
         stop_if_asked()

@@ -1,6 +1,7 @@
 """Using every core from one process: XLA releases the interpreter while it compiles and runs."""
 
 import contextlib
+import contextvars
 import math
 import os
 import threading
@@ -50,12 +51,13 @@ def stop_if_asked() -> None:
         raise CancelledError
 
 
-def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    device = asked_device()
+def thread_map(function: Callable[[T], R], items: Sequence[T], spare: int = 0) -> list[R]:
+    """`spare` threads keep the cores busy while others wait for the interpreter, as in tracing."""
+    device, context = asked_device(), contextvars.copy_context()
 
     def on_device(item: T) -> R:
         with jax.default_device(device):
-            return function(item)
+            return context.copy().run(function, item)
 
-    with thread_pool(available_cores()) as pool:
+    with thread_pool(available_cores() + spare) as pool:
         return list(pool.map(on_device, items))

@@ -19,14 +19,13 @@ from .._family.model import Rows
 from .._fitting.batch import BatchFitter, audit_size, fit_or_none
 from .._fitting.data import take
 from .._fitting.result import Fit
-from .._fitting.selection import Selection, check_candidates
+from .._fitting.selection import Selection, check_candidates, map_families
 from .._inference.batch import ON_DEVICE, ON_HOST, WITH_TIES, Analyser, Test, needs_fit
 from .._inference.method import Statistic, resampled_pvalues
 from .._inference.options import PAPER, as_procedure
 from .._inference.procedure import Procedure
 from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
-from .._runtime.threads import thread_map
 from .drawing import Draws, room_for
 from .generator import Generated, GeneratedDraws, generated
 from .randomness import splitmix
@@ -187,7 +186,7 @@ class Runner:
         def prepared(family: Family) -> BatchFitter:
             return BatchFitter.from_pilot(family, fit_or_none(family, pilot, True), audit, accelerated)
 
-        return tuple(thread_map(prepared, self.job.families))
+        return tuple(map_families(prepared, self.job.families))
 
     def draw(self, first: int, count: int) -> tuple[Any, Rows]:
         return self.draws(np.arange(first, first + count, dtype=np.uint64))

@@ -1,15 +1,17 @@
 """Running chunks on this machine: a thread for each core, or for each accelerator."""
 
 import collections
+import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
 import jax
 
+from .._runtime.compile import lasting
 from .._runtime.threads import available_cores, thread_pool
 from .devices import Placement
 from .job import Job, Runner
@@ -18,6 +20,8 @@ from .rejections import Rejections
 _RUNNERS_KEPT = 16
 # What a thread has done is handed in this often, so that an interruption loses no more.
 _SECONDS = 3.0
+# From about this many runs on, faster code repays the longer time that it takes to compile.
+_LONG_STUDY = 100_000
 
 
 class Chunk(NamedTuple):
@@ -33,14 +37,17 @@ class Workshop:
         self.jobs, self.runs, self.where, self.keep = jobs, runs, where, keep
         self._runners: collections.OrderedDict[int, Runner] = collections.OrderedDict()
         self._locks = [threading.Lock() for _ in jobs]
+        self._is_long = runs * sum(max(1, job.patients / 500) for job in jobs) >= _LONG_STUDY
         self._shelf = threading.Lock()
         self._thread = threading.local()
         self._devices = itertools.cycle(where.devices)
 
-    def _on_device(self) -> jax.default_device:
+    @contextlib.contextmanager
+    def _on_device(self) -> Iterator[None]:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._devices)
-        return jax.default_device(self._thread.device)
+        with jax.default_device(self._thread.device), lasting(self._is_long):
+            yield
 
     def prepare(self, index: int) -> Runner:
         with self._locks[index], self._on_device():
