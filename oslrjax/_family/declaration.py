@@ -112,7 +112,8 @@ class Declaration:
 
     @property
     def always_rises(self) -> bool:
-        return self._proven == {"cumulative", "hazard"}
+        classic = self.ours and self.function.__module__.endswith("_classic")
+        return classic or self._proven == {"cumulative", "hazard"}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The decorator rebinds the function's name, so pickle cannot find it by that name.

@@ -95,7 +95,9 @@ def _fitted(curve: Reference, last: float) -> Sampler:
         errors = np.abs(cumulative(found) - start - rise * checks) / np.maximum(start, _SMALLEST)
         # Rounding in a curve's own values must not split its cells for ever.
         allowed = 1e-11 * max(1, (len(low) + sum(len(own[0]) for own in kept)) / 8192) ** 6
-        split = (errors > allowed).any(axis=1) | (np.isnan(rise[:, 0]) & np.isfinite(values).any(axis=1))
+        split = (errors > allowed).any(axis=1) | (
+            np.isnan(rise[:, 0]) & np.isfinite(values).any(axis=1)
+        )
         split &= high - low > 1e-13 * high
         kept.append((low[~split], start[~split, 0], table[~split], values[~split, -1]))
         middle = (low[split] + high[split]) / 2

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._runtime.arrays import Array, in_float64
+from .._runtime.compile import Compiled
 from .guard import ROWS, fallback_note, moves_for, written_hazards
 from .model import PROPORTIONAL_HAZARDS, Model, Times
 from .reference import Reference
@@ -10,6 +11,20 @@ from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, defect
 
 SOME_PATIENTS = " for some of the covariate values"
 _MOST_PATTERNS = 512
+# The catalogue's formulas are tested, so there the compiler is all that is left to check, once.
+_passed: set[str] = set()
+
+
+def has_passed(model: Model, kernel: str) -> bool:
+    key, store = f"{kernel} {model.identity}", Compiled.store
+    return bool(model.identity and (key in _passed or (store and store.is_vouched(key))))
+
+
+def record_pass(model: Model, kernel: str) -> None:
+    if model.identity:
+        _passed.add(key := f"{kernel} {model.identity}")
+        if Compiled.store:
+            Compiled.store.vouch(key)
 
 
 @in_float64
@@ -85,7 +100,10 @@ def cumulative_is_right(
     """The guard for the kernel that gives every test its E and V2."""
     value, gradient = reference.cumulative(times, covariates)
     written = written_hazards(reference, moves, times, covariates)[0]
-    return not written.rejects(value, moves @ gradient.T).any()
+    right = not written.rejects(value, moves @ gradient.T).any()
+    if right and written.trusted.mean() > 0.5:
+        record_pass(reference.model, "cumulative")
+    return right
 
 
 @in_float64
@@ -94,7 +112,7 @@ def guarded_at(
 ) -> tuple[Reference, list[str]]:
     """The reference to use at these times, which may be its plain twin, and any notes."""
     notes = inaccuracy(reference, time, covariates)
-    if reference.model.identity or reference.model.declaration.as_written:
+    if has_passed(reference.model, "cumulative") or reference.model.declaration.as_written:
         return reference, notes
     some = np.argsort(time)[np.linspace(0, len(time) - 1, ROWS).astype(int)]
     rows = (Times.of(time[some]), None if covariates is None else covariates[some])

@@ -4,20 +4,15 @@ import numpy as np
 
 from .._family.guard import ROWS, moves_for, written_logliks
 from .._family.model import Model
-from .._family.soundness import cumulative_is_right
-from .._runtime.compile import Compiled
+from .._family.soundness import cumulative_is_right, has_passed, record_pass
 from .data import event_times, row_weights, take
 from .newton import Solution
 from .problem import Problem
 
-# The catalogue's formulas are tested, so there the compiler is all that is left to check, once.
-_passed: set[str] = set()
-
 
 def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     """Whether `model`, the problem's own or its plain twin, is right on a spread of the rows."""
-    identity, store = model.identity, Compiled.store
-    if identity and (identity in _passed or (store and store.is_vouched(identity))):
+    if has_passed(model, "solve"):
         return True
     order = np.argsort(event_times(problem.rows))
     rows = take(problem.rows, order[np.unique(np.linspace(0, len(order) - 1, ROWS).astype(int))])
@@ -31,10 +26,7 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
         found = (own.loglik, moves @ own.score, -np.sum(moves @ own.information * moves, axis=1))
         if written.summed(row_weights(rows)).rejects(*(np.reshape(x, (-1, 1)) for x in found)):
             return False
-    if not cumulative_is_right(curve, moves, rows.time, rows.covariates):
-        return False
-    if identity and written.trusted.mean() > 0.5:
-        _passed.add(identity)
-        if store:
-            store.vouch(identity)
-    return True
+    if written.trusted.mean() > 0.5:
+        record_pass(model, "solve")
+    # For the catalogue this waits for a test, as most candidates of a selection never have one.
+    return bool(model.identity) or cumulative_is_right(curve, moves, rows.time, rows.covariates)

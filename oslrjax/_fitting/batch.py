@@ -15,6 +15,7 @@ from .._family.guard import fallback_note
 from .._family.model import Model, Rows, Times
 from .._family.parameters import pack, unpack
 from .._family.reference import Reference
+from .._family.soundness import has_passed, record_pass
 from .._runtime.arrays import Array, in_float64, namespace, to_numpy
 from .._runtime.compile import compiled
 from .batch_search import search_quickly, search_thoroughly
@@ -26,7 +27,6 @@ from .lanes import Batch
 from .problem import Problem
 from .result import Fit
 from .starts import EXTRA_STARTS, start_count, starting_points
-
 
 
 @compiled(static=3)
@@ -105,11 +105,13 @@ class BatchFitter:
         curve = pilot._reference
         assert origin.rows is not None
         # From a boundary, Newton steps would never find their way back inside.
-        start = curve.theta if pilot.converged and not origin.irregular else np.asarray(origin.start)
+        start = (
+            curve.theta if pilot.converged and not origin.irregular else np.asarray(origin.start)
+        )
         others = _starts(Problem(curve.model, curve.constants, origin.rows), np.nan * start)
         condensed = is_worth_condensing(curve.model)
         fitter = dataclasses.replace(fitter, start=start, others=others, condensed=condensed)
-        if start.size <= 2 and family._model.identity:
+        if start.size <= 2 and has_passed(family._model, "batch"):
             return fitter
         nodes = condenser(cohorts := audit())
         count = min(audit_size(cohorts.event.shape[1]), len(cohorts.event))
@@ -117,6 +119,7 @@ class BatchFitter:
         if not fitter._is_right(*to_numpy((quick, cohorts))):
             fitter = fitter._as_written()
             quick = fitter._searched(cohorts, count, nodes)
+        record_pass(fitter.family._model, "batch")
         if start.size <= 2:
             return fitter
         thorough = dataclasses.replace(fitter, thorough=True)
@@ -159,6 +162,7 @@ class BatchFitter:
 
     def _searched(self, cohorts: Rows, count: int, nodes: Callable[[], Nodes]) -> Reference:
         family, model, (size, patients) = self.family, self.family._model, cohorts.event.shape
+        assert self.start is not None and self.others is not None
         unplaced = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
         both = self.start, pack(model.held, {**unplaced, **family._fixed})
         first, constants = (
@@ -174,7 +178,6 @@ class BatchFitter:
         batch = Batch(Nodes.of(cohorts), condensed, constants, events)
         each = Cohorts(model, batch, np.arange(size), lanes, self.accelerated)
         wanted = each.placed((events > 0) & (np.arange(size) < count))
-        assert self.others is not None
         if self.thorough:
             starts, on_host = np.zeros((size, *self.others.shape)), to_numpy(cohorts)
             for index in np.flatnonzero(np.asarray(wanted)):
@@ -184,7 +187,9 @@ class BatchFitter:
             found = search_quickly(each, each.placed(first), self.others, wanted)
         return Reference(model, found.theta, constants, *found[1:])
 
-    def __call__(self, cohorts: Rows, count: int, nodes: Callable[[], Nodes]) -> Reference:
+    def __call__(
+        self, cohorts: Rows, count: int, nodes: Callable[[], Nodes] | None = None
+    ) -> Reference:
         """Fit the first `count` cohorts; any others are only padding. See `condenser`."""
         model = self.family._model
         if self.start is None:
@@ -192,7 +197,7 @@ class BatchFitter:
             failed = Reference.known(model, np.zeros(size), constants).replace(loglik=np.nan)
             estimates = jax.tree.map(lambda own: np.stack([own] * len(cohorts.event)), failed)
         else:
-            estimates = self._searched(cohorts, count, nodes)
+            estimates = self._searched(cohorts, count, nodes or condenser(cohorts))
             if not model.cut_elements:
                 return estimates
         # A likelihood with kinks is searched piece by piece, which only a single fit does.

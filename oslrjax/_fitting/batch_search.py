@@ -1,6 +1,5 @@
 """`search` for a batch of cohorts: each stage is one compiled climb, for those that need it."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from .._runtime.arrays import Array, T, namespace, pad_rows
 from .cohorts import Cohorts
+from .data import take
 from .diagnosis import FEW_EVALUATIONS, WEAK, WIDE_VALLEY, along_valley, diagnose, is_maximum, units
 from .lanes import Climb, select
 from .newton import MAX_EVALUATIONS, Solution
@@ -53,7 +53,9 @@ def search_quickly(cohorts: Cohorts, first: Array, others: np.ndarray, wanted: A
         if (rivals := shared(some)[:, : start_count(first.shape[1]) - 1]).size:
             ends = some.climb(rivals, xp.ones(rivals.shape[:2], bool), *_TRIAL).solution
             top = np.arange(len(rivals)), ends.loglik.argmax(axis=1)
-            best = _improved(some, best, ends.theta[top][:, None], ends.loglik[top] > best.at.loglik + 1e-5)
+            best = _improved(
+                some, best, ends.theta[top][:, None], ends.loglik[top] > best.at.loglik + 1e-5
+            )
         return best.estimates
 
     def afresh(some: Cohorts, _: Climb) -> Estimates:
@@ -84,7 +86,7 @@ def _for_some(
     chosen, source = np.flatnonzero(np.asarray(wanted)), np.arange(len(wanted))
     # On an accelerator each shape compiles, so there are only a few.
     some = pad_rows(chosen, capacity(len(chosen), 16)) if cohorts.accelerated else chosen
-    new = stage(cohorts.among(some), jax.tree.map(lambda column: column[some], found))
+    new = stage(cohorts.among(some), take(found, some))
     source[chosen] = len(source) + np.arange(len(chosen))
     return jax.tree.map(lambda *both: namespace(wanted).concatenate(both)[source], old, new)
 
@@ -105,15 +107,13 @@ def _improved(
         return best
     ends = cohorts.climb(starts, wanted[:, None] & np.ones(starts.shape[1], bool), MAX_EVALUATIONS)
     for turn in range(starts.shape[1]):
-        rival = _finish(cohorts, jax.tree.map(functools.partial(_column, turn), ends), wanted)
-        usable = rival.regular if regular_only else namespace(wanted).isfinite(rival.estimates.loglik)
+        rival = _finish(cohorts, take(ends, np.s_[:, turn]), wanted)
+        usable = (
+            rival.regular if regular_only else namespace(wanted).isfinite(rival.estimates.loglik)
+        )
         # Among equal maxima the first wins, so that rounding does not choose between mirror images.
         best = select(usable & ~(rival.at.loglik <= best.estimates.loglik + 1e-7), rival, best)
     return best
-
-
-def _column(index: int, array: Array) -> Array:
-    return array[:, index]
 
 
 def _finish(cohorts: Cohorts, found: Climb, wanted: Array) -> _Best:

@@ -54,7 +54,9 @@ class Cohorts:
     def heights(self, points: Array, wanted: Array) -> Array:
         return self.climb(points, wanted, 1).solution.loglik
 
-    def climb(self, starts: Array, wanted: Array, limit: int, tolerance: float = TOLERANCE) -> Climb:
+    def climb(
+        self, starts: Array, wanted: Array, limit: int, tolerance: float = TOLERANCE
+    ) -> Climb:
         """The log-likelihood is −∞ from a start that is not `wanted`."""
         if self.batch.condensed is None:
             return self._leg(starts, wanted, limit, tolerance, True)
@@ -65,12 +67,16 @@ class Cohorts:
         if not again.any():
             return found
         # A climb that only lacks digits goes on from where it ended.
-        near = at.error < 1e-2
+        near = namespace(again).less(at.error, 1e-2)
         exact = self._leg(select(near, at.theta, starts), again, limit, tolerance, True)
         evaluations = exact.solution.evaluations + near * (at.evaluations - 1)
-        return select(again, exact._replace(solution=exact.solution._replace(evaluations=evaluations)), found)
+        return select(
+            again, exact._replace(solution=exact.solution._replace(evaluations=evaluations)), found
+        )
 
-    def _leg(self, starts: Array, wanted: Array, limit: int, tolerance: float, exact: bool) -> Climb:
+    def _leg(
+        self, starts: Array, wanted: Array, limit: int, tolerance: float, exact: bool
+    ) -> Climb:
         flags, size, xp = np.asarray(wanted), len(self.batch.events), namespace(starts)
         chosen, starts = np.flatnonzero(flags), starts.reshape(-1, starts.shape[-1])
         settings, parts = (np.int32(limit), np.float64(tolerance), np.bool_(exact)), []

@@ -22,7 +22,17 @@ NODES = 32
 ROUGH = 1e-6
 
 # On a family of these operations alone, such as the Weibull, a fit takes no longer than condensing.
-_QUICK = {"add", "sub", "mul", "neg", "div", "exp", "broadcast_in_dim", "convert_element_type", "jit"}
+_QUICK = {
+    "add",
+    "sub",
+    "mul",
+    "neg",
+    "div",
+    "exp",
+    "broadcast_in_dim",
+    "convert_element_type",
+    "jit",
+}
 
 # Rows are summed in panels first, within which a low degree is as accurate as the nodes.
 _PANELS, _POWERS = 24, 8
@@ -49,14 +59,18 @@ class Nodes(NamedTuple):
     def total(self, log_hazard: Array, cumulative: Array) -> Array:
         if self.events.dtype != bool:
             log_hazard = self.events * log_hazard
-        return (log_hazard - (cumulative if self.patients is None else self.patients * cumulative)).sum()
+        return (
+            log_hazard - (cumulative if self.patients is None else self.patients * cumulative)
+        ).sum()
 
     def block(self, owners: Array, index: Array) -> "Nodes":
-        """Of these cohorts, as many rows as there are nodes. The last block overlaps, unweighted."""
+        """Of these cohorts, as many rows as there are nodes. No row counts in two blocks."""
         first = jnp.minimum(index * NODES, self.events.shape[1] - NODES)
 
         def cut(column: Array) -> Array:
-            return jax.vmap(lambda row: jax.lax.dynamic_slice(column, (row, first), (1, NODES))[0])(owners)
+            return jax.vmap(lambda row: jax.lax.dynamic_slice(column, (row, first), (1, NODES))[0])(
+                owners
+            )
 
         time, events, patients = jax.tree.map(cut, self)
         fresh = jnp.broadcast_to(1.0 * (first + np.arange(NODES) >= index * NODES), events.shape)

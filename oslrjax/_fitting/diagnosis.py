@@ -23,9 +23,12 @@ _SIDES = np.array([-1.0, 1.0])
 
 
 class Likelihood(Protocol):
-    real: np.ndarray
-    held: np.ndarray
-    events: Array
+    @property
+    def real(self) -> np.ndarray: ...
+    @property
+    def held(self) -> np.ndarray: ...
+    @property
+    def events(self) -> Array: ...
 
     def heights(self, points: Array, wanted: Array) -> Array:
         """The log-likelihood at each cohort's `wanted` points; elsewhere −∞."""
@@ -104,7 +107,9 @@ def is_maximum(problem: Likelihood, at: Solution) -> Array:
     curvatures, vectors = xp.linalg.eigh(_or_identity(finite, information))
     slopes = ((at.score * size**-0.5)[..., None] * vectors).sum(axis=-2)
     rise = (slopes**2 / curvatures).sum(axis=-1)
-    return ~spike & (at.converged | (finite & (curvatures[..., 0] > 0) & (rise < _negligible(problem))))
+    return ~spike & (
+        at.converged | (finite & (curvatures[..., 0] > 0) & (rise < _negligible(problem)))
+    )
 
 
 def diagnose(problem: Likelihood, at: Solution, wanted: Array) -> Shape:
@@ -129,7 +134,9 @@ def diagnose(problem: Likelihood, at: Solution, wanted: Array) -> Shape:
         lengths = xp.where(flat | (at.theta == 0), lengths, xp.minimum(lengths, xp.abs(at.theta)))
         # Inert parameters are set apart, with the largest eigenvalues.
         active = xp.where(_outer(~inert), information, 0.0)
-        active += eye * (inert * (events + 2 * xp.abs(active).sum(axis=(-2, -1))[..., None]))[..., None]
+        active += (
+            eye * (inert * (events + 2 * xp.abs(active).sum(axis=(-2, -1))[..., None]))[..., None]
+        )
 
     curvatures, vectors = xp.linalg.eigh(active)
     present = wanted[..., None] & (np.arange(len(eye)) < (~inert).sum(axis=-1, keepdims=True))
@@ -141,7 +148,9 @@ def diagnose(problem: Likelihood, at: Solution, wanted: Array) -> Shape:
     # Beside the floor of a valley that bends, the slope across it passes for curvature along it.
     null |= weak & is_flat(curvatures, xp.linalg.norm(score * ~inert, axis=-1, keepdims=True))
     if (weak := weak & ~null).any():
-        null |= weak & _is_curved_ridge(problem, at, directions * curvatures[..., None] ** -0.5, weak)
+        null |= weak & _is_curved_ridge(
+            problem, at, directions * curvatures[..., None] ** -0.5, weak
+        )
     variances = xp.where(present & ~null, 1 / curvatures, 0.0)
     covariance = directions.mT @ (directions * variances[..., None])
     undetermined, ridge = xp.zeros_like(covariance), null
@@ -206,7 +215,11 @@ def _probe(
         least = xp.where(outward, changes(xp.abs(at.theta), outward), least)
 
     over_all = functools.partial(xp.max, axis=(-2, -1), keepdims=True)
-    rank = xp.where((most > tolerance) & (most == over_all(most)), 1.0 + np.arange(2 * len(eye)).reshape(-1, 2), 0.0)
+    rank = xp.where(
+        (most > tolerance) & (most == over_all(most)),
+        1.0 + np.arange(2 * len(eye)).reshape(-1, 2),
+        0.0,
+    )
     best = (rank > 0) & (rank == over_all(rank))
     move = xp.where(best, _SIDES * reach * lengths[..., None], 0.0).sum(axis=-1)
     escape = xp.where(best.any(axis=(-2, -1))[..., None], at.theta + move, np.nan)

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._family.model import Model, with_gradient
-from .._runtime.arrays import Array, T, namespace
+from .._runtime.arrays import Array, Scalar, T, namespace
 from .._runtime.compile import compiled
 from .condensed import NODES, Nodes, roughness
 from .inverse import symmetric_inverse
 from .newton import Solution, State, advanced, begun, ended
 from .problem import real_elements
+
+
+# The lanes' states and tasks, how many tasks have been handed out, and a row for each one's result.
+Carried = tuple[State, Array, Array, jax.Array]
 
 
 class Batch(NamedTuple):
@@ -25,15 +29,15 @@ class Batch(NamedTuple):
 
 
 class Tasks(NamedTuple):
-    """The first `count` starts are climbed from, each on the cohort that owns it."""
+    """The first `used` starts are climbed from, each on the cohort that owns it."""
 
     owners: Array
     starts: Array
-    count: Array
-    limit: Array
-    tolerance: Array
+    used: Scalar
+    limit: Scalar
+    tolerance: Scalar
     # Whether on the rows, although there are condensed nodes.
-    exact: Array
+    exact: Array | np.bool_
 
 
 class Climb(NamedTuple):
@@ -53,7 +57,7 @@ def select(condition: Array, chosen: T, other: T) -> T:
 
 
 def _derivatives(
-    model: Model, batch: Batch, exact: Array, owners: Array, thetas: Array
+    model: Model, batch: Batch, exact: Array | np.bool_, owners: Array, thetas: Array
 ) -> tuple[Array, ...]:
     """Each lane's log-likelihood, score, Hessian and roughness."""
 
@@ -80,7 +84,9 @@ def _derivatives(
 
     # The rows come in blocks of the nodes' size, so that the family is compiled once for both.
     def add(block: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        nodes = jax.lax.cond(exact, lambda: batch.rows.block(owners, block), lambda: owned(condensed))
+        nodes = jax.lax.cond(
+            exact, lambda: batch.rows.block(owners, block), lambda: owned(condensed)
+        )
         return jax.tree.map(jnp.add, totals, of(nodes))
 
     zeros = tuple(jnp.zeros((len(thetas), *thetas.shape[1:] * rank)) for rank in (0, 1, 2, 0))
@@ -95,7 +101,7 @@ def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks) -> Climb:
     def advance(state: State, derivatives: tuple[Array, ...], events: Array) -> State:
         return advanced(state, derivatives, real, events, tasks.limit, tasks.tolerance)
 
-    def iterate(carried: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+    def iterate(carried: Carried) -> Carried:
         states, task, taken, results = carried
         owners = tasks.owners[task]
         derivatives = _derivatives(model, batch, tasks.exact, owners, states.next)
@@ -108,7 +114,7 @@ def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks) -> Climb:
         return select(free, started(task), states), task, taken + free.sum(), results
 
     def numbered(task: Array) -> Array:
-        return jnp.where(task < tasks.count, task, size)
+        return jnp.where(task < tasks.used, task, size)
 
     def started(task: Array) -> State:
         return jax.vmap(begun)(tasks.starts[task])

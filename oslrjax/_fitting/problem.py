@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ class Problem:
         self.rows = rows
         self.real = real_elements(model)
         self.held, self._holds = np.zeros_like(self.real), False
-        self.events = row_weights(rows)[any_event(rows)].sum() or np.float64(1)
+        self.events: Any = row_weights(rows)[any_event(rows)].sum() or np.float64(1)
         self.room = room or capacity(len(rows.event), 4096)
         self.blocks = in_equal_blocks(rows, self.room)
 

@@ -1,4 +1,4 @@
-"""One cohort's regular maximum as pure functions, for a simulation's batch or a user's vmap."""
+"""One cohort's regular maximum as pure functions, for a user's own jit and vmap."""
 
 import jax.numpy as jnp
 

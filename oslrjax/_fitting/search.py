@@ -18,7 +18,6 @@ from .rescue import rescue
 from .starts import EXTRA_STARTS, start_count, starting_points
 
 
-
 @dataclass(frozen=True)
 class Attempt:
     start: np.ndarray

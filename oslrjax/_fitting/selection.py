@@ -80,8 +80,8 @@ def check_candidates(families: Iterable[Family]) -> tuple[Family, ...]:
 
 
 def map_families(function: Callable[[Family], T], families: Sequence[Family]) -> list[T]:
-    """In threads. Lists tend to end with the families that compile longest, so those start first."""
-    return thread_map(function, families[::-1], spare=1)[::-1]
+    """In threads. Lists tend to end with the families that compile longest, so those go first."""
+    return thread_map(function, families[::-1])[::-1]
 
 
 def select(

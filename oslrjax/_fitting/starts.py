@@ -34,7 +34,7 @@ def _scored(
     """The first `count` candidates' log-likelihoods, and the best; NaN if none has a likelihood."""
     groups = candidates.reshape(-1, _GROUP, candidates.shape[1])
 
-    def score(index: Array, found: Array) -> Array:
+    def score(index: Array, found: jax.Array) -> Array:
         own = jax.vmap(model.loglik, (0, None, None))(groups[index], constants, rows)
         return found.at[index].set(own)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._base.checks import check_count
 from .._base.display import Displayed, Table
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._family.curve import reference_of
 from .._family.model import Rows
 from .._family.reference import Reference
+from .._family.soundness import guarded_at
 from .._fitting.data import row_weights, take
 from .._fitting.result import Fit
 from .._runtime.arrays import frozen, in_float64
@@ -47,7 +48,9 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
             "Goodness of fit needs a fresh fit from oj.fit, with exact event times and no "
             "background hazard. A saved or published fit has no patient rows to check."
         )
-    curve = reference_of(fit)
+    curve, notes = guarded_at(reference_of(fit), rows.time.actual, rows.covariates)
+    for note in set(notes) - set(fit.notes):
+        warn(note)
     generator = np.random.default_rng(check_count("seed", seed, 0))
     time, weight = rows.time.actual, row_weights(rows)
     grid = _grid(time[rows.event], weight[rows.event])

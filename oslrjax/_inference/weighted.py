@@ -88,16 +88,21 @@ def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tu
     for first, last in itertools.pairwise(edges):
         low, high = xp.clip(first, start, end), xp.clip(last, start, end)
         if shared:
-            pieces.append(_integrals(comparison, weights, *_shared_cells(low, high, grading, cells)))
+            pieces.append(
+                _integrals(comparison, weights, *_shared_cells(low, high, grading, cells))
+            )
         else:
-            grid = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, cells + 1) ** grading[:, None]
+            grid = (
+                low[:, None]
+                + (high - low)[:, None] * np.linspace(0, 1, cells + 1) ** grading[:, None]
+            )
             pieces.append(_integrals(comparison, weights, grid, xp.ones_like(low)))
     expected, by_exposure, gradient = jax.tree.map(lambda *each: sum(each), *pieces)
     return at_events.sum(axis=1), expected, at_events @ at_events.T, by_exposure, gradient
 
 
 def _shared_cells(low: Array, high: Array, grading: Array, cells: int) -> tuple[Array, Array]:
-    """The longest follow-up's cells and each patient's last part of one, with how often each counts."""
+    """The longest follow-up's cells and each patient's last part of one, with their counts."""
     xp, longest = namespace(high), high.argmax()
     first = low[longest]
     edges = first + (high[longest] - first) * np.linspace(0, 1, cells + 1) ** grading[longest]

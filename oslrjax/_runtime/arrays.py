@@ -63,7 +63,12 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
                 "workers with multiprocessing.get_context('spawn'), or use threads."
             )
         # Kernels carry failure as NaN and a status; NumPy need not warn about it as well.
-        with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"), cpu_unless_asked():
+        with (
+            jax.core.eval_context(),
+            jax.transfer_guard("allow"),
+            np.errstate(all="ignore"),
+            cpu_unless_asked(),
+        ):
             return function(*args, **kwargs)
 
     return _with_flags(

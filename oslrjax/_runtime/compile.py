@@ -26,19 +26,19 @@ _DISABLED_PASSES = (
     # Our loops are too short to share between cores, which are given whole batches instead.
     "cpu-parallel-task-assigner",
 )
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
     # For arrays that fit the cache, fused loops beat calls into the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# These halve the time to compile a family, whose code then runs up to 1.8 times as long. JAX 0.12
+# These halve the time to compile a family, whose code then runs up to twice as long. JAX 0.12
 # has lost the last, which does most.
-_HASTE = (
-    {"xla_llvm_disable_expensive_passes": True},
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2},
+_HASTE: tuple[dict[str, Any], ...] = (
+    {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1},
+    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1},
 )
 _LASTING = contextvars.ContextVar("lasting", default=False)
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # Wide vectors miscompile arctan in JAX 0.10, so they are used only with what the catalogue uses.
 _RIGHT_WHEN_WIDE = """
     add sub mul div neg abs sign min max pow integer_pow square sqrt exp expm1 log log1p logistic

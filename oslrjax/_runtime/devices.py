@@ -1,4 +1,4 @@
-"""Small work stays on the CPU: a GPU would be slower at it, and would give up most of its memory."""
+"""Small work stays on the CPU: a GPU gains nothing on it, and would lose most of its memory."""
 
 import contextlib
 import threading

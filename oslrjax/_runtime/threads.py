@@ -51,13 +51,12 @@ def stop_if_asked() -> None:
         raise CancelledError
 
 
-def thread_map(function: Callable[[T], R], items: Sequence[T], spare: int = 0) -> list[R]:
-    """`spare` threads keep the cores busy while others wait for the interpreter, as in tracing."""
+def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     device, context = asked_device(), contextvars.copy_context()
 
     def on_device(item: T) -> R:
         with jax.default_device(device):
             return context.copy().run(function, item)
 
-    with thread_pool(available_cores() + spare) as pool:
+    with thread_pool(available_cores()) as pool:
         return list(pool.map(on_device, items))

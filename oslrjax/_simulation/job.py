@@ -184,7 +184,9 @@ class Runner:
             return self.draw(0, max(self.batch, audit_size(self.job.scenario.n_control or 1)))[0]
 
         def prepared(family: Family) -> BatchFitter:
-            return BatchFitter.from_pilot(family, fit_or_none(family, pilot, True), audit, accelerated)
+            return BatchFitter.from_pilot(
+                family, fit_or_none(family, pilot, True), audit, accelerated
+            )
 
         return tuple(map_families(prepared, self.job.families))
 

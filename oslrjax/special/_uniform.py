@@ -36,8 +36,8 @@ def uniform_tail(w: Jet, Q: Jet, P: Jet | None) -> tuple[Array, Tail]:
     def run(state: tuple[Array, list[dict]]) -> tuple[Array, list[dict]]:
         # Tied to the loop's state, or XLA would move all this out of the loop.
         _, terms = lax.optimization_barrier((state[0], [own.terms for own in given]))
-        x, q, p = (*(Jet(own, w.order) for own in terms), None)[:3]
-        found = _expansion(x, _series_coefficients(q, p), jnp.where(is_upper, 1, -1))
+        x, *shapes = (Jet(own, w.order) for own in terms)
+        found = _expansion(x, _series_coefficients(*shapes), jnp.where(is_upper, 1, -1))
         return jnp.array(False), [{key: own.full(key) for key in zeros} for own in found]
 
     # Unlike cond, a loop of at most one turn is still skipped under vmap.
@@ -66,7 +66,7 @@ def _expansion(w: Jet, table: Jet, sign: Array) -> tuple[Jet, Jet]:
     return log_tail, jet.log(table.map(lambda term: term[0, 2])) - log_ratio
 
 
-def _series_coefficients(Q: Jet, P: Jet | None) -> Jet:
+def _series_coefficients(Q: Jet, P: Jet | None = None) -> Jet:
     """The coefficients of η/w, H and c, indexed by the power of w and then by these three."""
     table = _table(GAMMA_DEGREE, 1) if P is None else _table(BETA_DEGREE, BETA_DEGREE // 2 + 1)
     q_powers, p_powers = np.nonzero(np.abs(table).sum((0, 1)))

@@ -10,8 +10,8 @@ from fitting.examples import EVENT, TIME
 from jax.extend.core import Primitive
 
 import oslrjax as oj
-from oslrjax._family import rewrite, terms, validity
-from oslrjax._fitting import audit, batch, problem
+from oslrjax._family import rewrite, soundness, terms, validity
+from oslrjax._fitting import lanes, problem
 from oslrjax._runtime import compile as _compile
 
 RATE = EVENT.sum() / TIME.sum()
@@ -33,9 +33,9 @@ def miscompile(monkeypatch, kernel, damage):
     """As a bad option would: only where this kernel is compiled with options of ours."""
     original = _compile.Compiled._jit
 
-    def jit(self, function, tuning):
-        right = original(self, function, tuning)
-        wrong = self is kernel and _compile._accepted_options(tuning)
+    def jit(self, function, tuning, hasty):
+        right = original(self, function, tuning, hasty)
+        wrong = self is kernel and _compile._options(tuning, hasty)
         return (lambda *args: damage(right(*args))) if wrong else right
 
     monkeypatch.setattr(_compile.Compiled, "_jit", jit)
@@ -80,7 +80,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
 @pytest.mark.parametrize("part", ["loglik", "information"])
 @pytest.mark.parametrize("family", [oj.families.exponential, exponential()], ids=["ours", "own"])
 def test_a_wrong_option_is_caught_at_the_estimate(monkeypatch, family, part):
-    monkeypatch.setattr(audit, "_passed", set())
+    monkeypatch.setattr(soundness, "_passed", set())
     miscompile(monkeypatch, problem.solve, lambda s: s._replace(**{part: 1.05 * getattr(s, part)}))
     with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):
         assert_exponential_fit(oj.fit(family, TIME, EVENT))
@@ -93,7 +93,7 @@ def test_a_wrong_option_is_caught_in_a_pilot(monkeypatch):
     )
     options = {"runs": 16, "procedures": ["corrected_wu"], "keep_statistics": True}
     right = oj.simulate(scenario, **options).statistics()
-    miscompile(monkeypatch, batch.fit_batch, lambda e: e.replace(covariance=e.covariance / 2))
+    miscompile(monkeypatch, lanes.climb_batch, lambda e: e._replace(covariance=e.covariance / 2))
     with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{PLAIN_PATH}"):
         found = oj.simulate(scenario, **options).statistics()
     np.testing.assert_allclose(found["corrected_wu"], right["corrected_wu"], atol=1e-6)

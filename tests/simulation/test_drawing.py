@@ -52,6 +52,24 @@ def test_the_table_inverts_a_curve_almost_exactly(shape):
 
 
 @pytest.mark.parametrize(
+    ("curve", "inverse"),
+    [
+        (oj.families.gompertz.at(shape=-4, rate=3), lambda x: np.log1p(-x / 0.75) / -4),
+        (
+            oj.families.piecewise_exponential([1, 2]).at(rates=[0.1, 0.001, 1]),
+            lambda x: np.interp(x, [0, 0.1, 0.101, 1.101], [0, 1, 2, 3]),
+        ),
+    ],
+    ids=["plateau", "kinks"],
+)
+def test_fitted_cells_invert_what_the_table_cannot(curve, inverse):
+    sampler = make_sampler(reference_of(curve), horizon=3)
+    cumulative = np.append(np.geomspace(1e-15, 0.1, 500), np.linspace(0.1, 0.7499, 5000))
+    assert sampler.edges is not None and event_times(sampler, np.array([50.0])) > 3
+    assert event_times(sampler, cumulative) == pytest.approx(inverse(cumulative), rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize(
     ("changes", "survival"),
     [
         ({"hazard_ratio": 0.6}, lambda t: 0.5 ** (0.6 * t)),

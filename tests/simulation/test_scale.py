@@ -16,7 +16,9 @@ from pandas.testing import assert_frame_equal
 from replicates import SCENARIO
 
 import oslrjax as oj
-from oslrjax._fitting.batch import fit_batch
+from oslrjax._family.reference import Reference
+from oslrjax._fitting.condensed import Nodes, condense
+from oslrjax._fitting.lanes import Batch, Tasks, climb_batch
 from oslrjax._inference.batch import compute_statistics
 from oslrjax._simulation.drawing import draw_batch
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
@@ -100,14 +102,20 @@ def test_the_accelerator_path_on_several_devices_gives_the_same_runs(tmp_path):
 def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
     names = ["true_reference_wu", "corrected_wu", "two_sample", "calibrated", "max_combo"]
     job = make_job(SCENARIO, None, labelled_procedures(names), 0)
-    runner = Runner(job, 8, sort_on_device=True)
+    runner = Runner(job, 8, accelerated=True)
     analyser = runner.analyse
 
     def replicates(indices):
         controls, trials = draw_batch.function(
             runner.draws.shapes, runner.draws.arms, runner.draws.key, indices
         )
-        fits = fit_batch.function(*analyser.fitters[0].arguments(), controls)
+        model, nothing = analyser.truth.model, jnp.zeros((8, 0))
+        batch = Batch(
+            Nodes.of(controls), condense.function(controls), nothing, controls.event.sum(1)
+        )
+        tasks = Tasks(jnp.arange(8), jnp.zeros((8, 2)), 8, 20, 1e-9, False)
+        found, covariance = climb_batch.function(model, 8, batch, tasks)
+        fits = Reference(model, found.theta, nothing, covariance, 0 * covariance, found.loglik)
         static = (analyser.tests, analyser.ranking)
         tested = compute_statistics.function(
             *static, fits, jax.tree.map(jnp.asarray, analyser.truth), controls, trials

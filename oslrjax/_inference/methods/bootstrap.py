@@ -22,7 +22,7 @@ from ..._fitting.batch import BatchFitter, fit_or_none
 from ..._fitting.result import Fit
 from ..._fitting.selection import Selection, best_of
 from ..._runtime.arrays import Array, in_float64, namespace
-from ..._runtime.devices import batch_device
+from ..._runtime.devices import batch_device, on_cpu
 from ..._runtime.threads import thread_map
 from ..batch import Analyser, batch_size
 from ..comparison import Comparison
@@ -120,7 +120,8 @@ def _resampled(
     cohorts = [(_censoring(rows), len(rows.event)) for rows in (control, trial)]
 
     device = batch_device()
-    accelerated = device.platform != "cpu"
+    with jax.default_device(device):
+        accelerated = not on_cpu()
     xp, random = (jnp, uniforms) if accelerated else (np, np.random.Generator.random)
 
     def draw(batch: int) -> list[Rows]:

@@ -1,0 +1,166 @@
+"""A batch's fits against single ones and closed forms, where maxima are not regular."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from replicates import SCENARIO, drawn, scenario
+from scipy import stats
+
+import oslrjax as oj
+from oslrjax._family.model import Rows, Times
+from oslrjax._fitting import batch
+from oslrjax._fitting.condensed import condense
+from oslrjax._inference.methods import bootstrap
+from oslrjax._inference.uniforms import uniforms
+from oslrjax._runtime import devices
+from oslrjax._runtime.arrays import in_float64
+
+F = oj.families
+pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+
+
+def burr():
+    return oj.family(lambda t, shape, scale, power: power * jnp.log1p((t / scale) ** shape))
+
+
+def batched(own, family, runs, **options):
+    options |= {"procedures": ["corrected_wu"], "keep_statistics": True}
+    return oj.simulate(own, family, runs=runs, **options).statistics()["corrected_wu"].to_numpy()
+
+
+def singly(own, family, runs):
+    """Each run's Z, and whether its fit has a note."""
+    found, noted = np.full(runs, np.nan), np.zeros(runs, bool)
+    for run, columns in enumerate(zip(*sum(drawn(own, runs), ()), strict=True)):
+        try:
+            fit = oj.fit(family, *columns[:2])
+            noted[run] = bool(fit.notes)
+            found[run] = oj.oslr_test(fit, *columns[2:]).statistic
+        except (oj.InputError, oj.ConvergenceError):
+            continue
+    return found, noted
+
+
+@pytest.fixture
+def single_fits(monkeypatch):
+    """The cohorts that leave a batch for a fit of their own."""
+    left, fit_or_none = [], batch.fit_or_none
+    monkeypatch.setattr(batch, "fit_or_none", lambda *args: left.append(1) or fit_or_none(*args))
+    return left
+
+
+def test_at_its_limit_a_family_has_the_z_of_the_simpler_one(single_fits):
+    # The Lomax tends to the exponential, whose corrected Z has a closed form.
+    lomax = oj.family(lambda t, shape, scale: shape * jnp.log1p(t / scale))
+    (time, event), (trial_time, trial_event) = drawn(SCENARIO, 100)
+    rate, observed = event.sum(1) / time.sum(1), trial_event.sum(1)
+    expected = rate * trial_time.sum(1)
+    z = (observed - expected) / np.sqrt((observed + expected) / 2 + expected**2 / event.sum(1))
+    # The score for a heavier tail than the exponential's.
+    at_limit = rate * (time**2).sum(1) / 2 < (event * time).sum(1)
+    found = batched(SCENARIO, lomax, 100)
+    assert 30 < at_limit.sum() < 70 and not single_fits
+    np.testing.assert_allclose(found[at_limit], z[at_limit], atol=1e-5)
+    assert np.median(np.abs(found - z)[~at_limit]) > 1e-3
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("family", "changes"),
+    [
+        (lambda: F.mixture_cure(F.weibull), {"n_control": 100}),
+        (burr, {"n_control": 100}),
+        (lambda: F.piecewise_exponential([1, 3, 4]), {"n_control": 30}),
+        (lambda: F.gompertz, {"n_control": 6, "control": F.exponential.at(rate=0.08)}),
+    ],
+    ids=["boundary", "ridge", "empty piece", "few events"],
+)
+def test_irregular_runs_stay_in_the_batch_and_equal_single_fits(single_fits, family, changes):
+    own, family = scenario(**changes), family()
+    found = batched(own, family, 60)
+    assert not single_fits
+    expected, noted = singly(own, family, 60)
+    assert noted.any() or np.isnan(expected).any()
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    np.testing.assert_allclose(batched(own, family, 20, batch_size=8), found[:20], atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_an_accelerator_diagnoses_without_fetching_its_estimates(monkeypatch):
+    family = F.mixture_cure(F.exponential)
+    expected, kinds = batched(SCENARIO, family, 32), []
+    search = batch.search_quickly
+    monkeypatch.setattr(batch, "search_quickly", lambda *x: kinds.append(search(*x)) or kinds[-1])
+    found = batched(SCENARIO, family, 32, device=jax.devices()[:1], batch_size=64)
+    assert all(isinstance(part, jax.Array) for estimates in kinds for part in estimates)
+    assert kinds[-1].undetermined.any()
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_among_several_maxima_a_run_finds_that_of_a_single_fit(single_fits):
+    own, family = scenario(n_control=80), F.mixture(F.exponential, F.exponential)
+    np.testing.assert_allclose(batched(own, family, 40), singly(own, family, 40)[0], atol=1e-3)
+    assert not single_fits
+
+
+@pytest.mark.thorough
+def test_a_hazard_with_a_narrow_peak_is_fitted_on_the_rows_themselves():
+    peaked = oj.family(lambda t, rate, peak: rate * t + peak * jax.nn.sigmoid(60 * jnp.log(t)))
+    own = scenario(control=peaked.at(rate=0.4, peak=0.5), n_control=75)
+    np.testing.assert_allclose(batched(own, peaked, 20), singly(own, peaked, 20)[0], atol=1e-5)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.floats(-20, 20), st.floats(0, 1.5), st.floats(0, 1))
+def test_a_condensed_cohort_has_the_sums_of_its_rows(seed, centre, spread, share):
+    generator = np.random.default_rng(seed)
+    time = np.exp(generator.normal(centre, spread, (4, 50))) * (generator.random((4, 50)) < 0.9)
+    event = (generator.random(time.shape) < share) & (time > 0)
+    nodes = jax.tree.map(np.asarray, in_float64(condense)(Rows(Times.of(time), event)))
+    curve = stats.lognorm(1, scale=np.exp(centre))
+    for counts, rows in ((nodes.events, event), (nodes.patients, time > 0)):
+        total = (counts * curve.logsf(nodes.time.value)).sum(axis=1)
+        np.testing.assert_allclose(total, (rows * curve.logsf(time)).sum(axis=1), atol=1e-7)
+
+
+@pytest.mark.thorough
+def test_a_crawl_towards_a_limit_is_never_taken_for_a_regular_maximum():
+    # In these cohorts the likelihood is highest as Q grows without bound. The first two have a
+    # regular maximum as well.
+    time, event = drawn(SCENARIO, 600)[0]
+    for run, note in ((122, "local maximum"), (241, "local maximum"), (514, "flat along")):
+        with pytest.warns(oj.OslrWarning, match=note):
+            fit = oj.fit(F.gengamma, time[run], event[run])
+        assert (abs(fit.params["Q"]) < 2) == (run != 514)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 4), (37, 101)])
+def test_an_accelerators_uniforms_are_numpys(shape):
+    ours, numpys = np.random.default_rng([1, 2]), np.random.default_rng([1, 2])
+    for _ in range(2):
+        assert (np.asarray(in_float64(uniforms)(ours, shape)) == numpys.random(shape)).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["bootstrap", "parametric_bootstrap"])
+def test_a_bootstrap_drawn_on_the_device_has_the_same_resamples(monkeypatch, method):
+    control, trial = ([column[0] for column in cohort] for cohort in drawn(SCENARIO, 1))
+    fit, options = oj.fit(F.weibull, *control), {"method": method, "resamples": 999, "seed": 5}
+    expected, used = oj.oslr_test(fit, *trial, **options).pvalue, []
+    monkeypatch.setattr(bootstrap, "on_cpu", lambda: False)
+    monkeypatch.setattr(bootstrap, "uniforms", lambda *args: used.append(1) or uniforms(*args))
+    assert oj.oslr_test(fit, *trial, **options).pvalue == expected and used
+
+
+def test_with_a_gpu_build_small_work_stays_on_the_cpu_unless_asked(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    chosen = in_float64(lambda: (jax.config.jax_default_device, devices.asked_device()))
+    assert chosen() == (None, None)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert chosen() == (cpu, None) and not devices.on_cpu()
+    with jax.default_device(cpu):
+        assert chosen() == (cpu, cpu)
