@@ -14,7 +14,6 @@ from .inverse import symmetric_inverse
 from .newton import Solution, State, advanced, begun, ended
 from .problem import real_elements
 
-
 # The lanes' states and tasks, how many tasks have been handed out, and a row for each one's result.
 Carried = tuple[State, Array, Array, jax.Array]
 

@@ -1,6 +1,7 @@
 """Running chunks on a dask.distributed cluster."""
 
 import contextlib
+import dataclasses
 import itertools
 import pickle
 import secrets
@@ -21,6 +22,7 @@ from .local import Chunk, Workshop
 from .rejections import Rejections
 
 _IN_FLIGHT = 2000
+# An accelerator sizes its batch by the runs, of which a worker sees one chunk at a time.
 _TYPICAL_CHUNK = 8192
 
 # A worker's latest studies. Unpickled anew for each chunk, a family would compile each time.
@@ -45,9 +47,10 @@ def _run_on_worker(
                     f"On a worker, {changed} gives other values than here. Give the workers the "
                     "same versions of the modules that it imports."
                 )
+            where = dataclasses.replace(placement(device, batch), most_runs=_TYPICAL_CHUNK)
             if len(_workshops) >= 4:
                 del _workshops[next(iter(_workshops))]
-            _workshops[token] = Workshop(jobs, runs, placement(device, batch), keep)
+            _workshops[token] = Workshop(jobs, runs, where, keep)
         workshop = _workshops[token]
     return workshop.run(chunk)
 
@@ -95,9 +98,7 @@ def run_on_cluster(
             print("The dask cluster has no workers yet. Waiting for one.", file=sys.stderr)
         stack.enter_context(_if_scheduler_is_lost(client))
         token = secrets.token_hex(8)
-        # An accelerator sizes its batch by the runs, of which a worker sees one chunk at a time.
-        at_once = min(runs, _TYPICAL_CHUNK)
-        content = cloudpickle.dumps((jobs, curve_probes(jobs), at_once, device, batch, keep))
+        content = cloudpickle.dumps((jobs, curve_probes(jobs), runs, device, batch, keep))
         # A task, not scattered data, so that it can be made again if its worker dies.
         payload = client.submit(bytes, content, key=f"oslrjax-study-{token}")
         waiting = iter(chunks)

@@ -20,6 +20,8 @@ class Placement:
     # Whether every step stays on the device. On a CPU, NumPy does the sorting instead.
     accelerated: bool
     requested_batch: int | None = None
+    # The most runs that are at hand at once.
+    most_runs: int = 2**62
 
     def batch(self, job: Job, runs: int) -> int:
         if self.requested_batch:
@@ -30,7 +32,7 @@ class Placement:
         memory = statistics.get("bytes_limit", _ASSUMED_MEMORY)
         # A quarter of the memory, for a generous count of live float64 values for each patient.
         fitting = max(1, memory // 4 // (8 * 32 * job.cost * job.patients))
-        share = max(1, runs // (2 * len(self.devices)))
+        share = max(1, min(runs, self.most_runs) // (2 * len(self.devices)))
         return 2 ** int(math.log2(min(fitting, share, 2**16)))
 
     def chunk(self, job: Job, runs: int) -> int:
