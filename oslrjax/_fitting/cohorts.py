@@ -10,7 +10,7 @@ import numpy as np
 
 from .._family.model import Model
 from .._runtime.arrays import Array, T, namespace, pad_rows, to_numpy
-from .condensed import ROUGH
+from .condensed import MISLEADING, ROUGH
 from .lanes import Batch, Climb, Tasks, climb_batch, select
 from .problem import real_elements
 
@@ -67,7 +67,7 @@ class Cohorts:
         if not again.any():
             return found
         # A climb that only lacks digits goes on from where it ended.
-        near = namespace(again).less(at.error, 1e-2)
+        near = namespace(again).less(at.error, MISLEADING)
         exact = self._leg(select(near, at.theta, starts), again, limit, tolerance, True)
         evaluations = exact.solution.evaluations + near * (at.evaluations - 1)
         return select(

@@ -20,6 +20,8 @@ from .._runtime.compile import compiled
 NODES = 32
 # A fit whose last coefficients are larger than this is made again on the rows themselves.
 ROUGH = 1e-6
+# Beyond this the nodes can miss a peak of the hazard, and lead a climb to where there is none.
+MISLEADING = 1e-2
 
 # On a family of these operations alone, such as the Weibull, a fit takes no longer than condensing.
 _QUICK = {

@@ -9,7 +9,7 @@ import numpy as np
 from .._family.model import Model, with_gradient
 from .._runtime.arrays import Array, Scalar, T, namespace
 from .._runtime.compile import compiled
-from .condensed import NODES, Nodes, roughness
+from .condensed import MISLEADING, NODES, Nodes, roughness
 from .inverse import symmetric_inverse
 from .newton import Solution, State, advanced, begun, ended
 from .problem import real_elements
@@ -108,7 +108,7 @@ def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks) -> Climb:
         # One row for each climb, as a scatter costs the same whatever its width.
         rows = [x.reshape(lanes, -1) for x in jax.tree.leaves(jax.vmap(ended)(states))]
         results = results.at[task].set(jnp.hstack(rows, dtype=float), mode="drop")
-        free = states.done | (task == size)
+        free = states.done | (task == size) | ~(tasks.exact | (states.at.error < MISLEADING))
         task = jnp.where(free, numbered(taken + jnp.cumsum(free) - 1), task)
         return select(free, started(task), states), task, taken + free.sum(), results
 
