@@ -10,6 +10,8 @@ from ._family.curve import Curve
 from ._family.family import Family, family
 from ._family.parameters import Between, Positive, Real, Unit
 from ._files.cohort import Cohort, read_cohort
+from ._files.study_file import run_study
+from ._fitting.balance import Balance, balance
 from ._fitting.conformance import Conformance, conformance
 from ._fitting.fit import fit
 from ._fitting.loading import load
@@ -26,10 +28,10 @@ from ._simulation.grid import grid
 from ._simulation.result import Simulation
 from ._simulation.scenario import Censoring, Scenario
 from ._simulation.simulate import simulate
-from ._simulation.study_file import run_study
 from ._version import __version__
 
 __all__ = [
+    "Balance",
     "Between",
     "Censoring",
     "Cohort",
@@ -56,6 +58,7 @@ __all__ = [
     "TwoStageDesign",
     "Unit",
     "__version__",
+    "balance",
     "conformance",
     "core",
     "families",

@@ -13,17 +13,19 @@ from .._files.cohort import Cohort
 from .._files.tables import expanded
 from .._inference.nonparametric import nelson_aalen
 from .._inference.options import procedure
+from .._inference.oslr import oslr_test
 from .._inference.procedure import ALTERNATIVES
 from .._report.findings import Source, assess, examine
 from .._report.prose import conclusion
 from .._report.tables import all_tables, without_warnings
+from .comparability import balance_of, weights_of
 from .family_option import chosen_families, family_files, is_saved_fit, saved_fit
 from .fitting import fit_cohort, formulas
 from .flags.analyze import AnalyzeFlags
 from .flags.reading import Reading
 from .json_parts import findings_json
 from .output import check_outputs, default_alpha, show, show_json, tell
-from .reading import compare_cohorts, numbers, read_one_file, read_side
+from .reading import compare_cohorts, labels, numbers, read_one_file, read_side
 from .running import warnings_so_far
 from .wording import in_flags
 
@@ -49,6 +51,7 @@ def analyze(flags: AnalyzeFlags) -> None:
     }
     options |= {"method": flags.method.replace("-", "_"), "weight": flags.weight or None}
     options |= {"resamples": flags.resamples, "reselect": flags.reselect}
+    options |= {"null_ratio": flags.null_ratio, "between_study_sd": flags.between_study_sd}
     chosen = procedure(**options, reference="nelson_aalen" if flags.use_nelson_aalen else "fit")
     check_choice("--alternative", flags.alternative, ALTERNATIVES)
     alpha = (
@@ -60,8 +63,13 @@ def analyze(flags: AnalyzeFlags) -> None:
         raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
 
     saved = is_saved_fit(first)
-    fitting = {"--covariates": flags.covariates, "--criterion": flags.criterion}
+    fitting = {
+        "--covariates": flags.covariates,
+        "--criterion": flags.criterion,
+        "--study": flags.study,
+    }
     if saved:
+        fitting["--control-sampling-weights"] = flags.control_sampling_weights
         own = {
             f"--control-{name.replace('_', '-')}": True
             for name in flags.reading.only_for("control")
@@ -76,35 +84,57 @@ def analyze(flags: AnalyzeFlags) -> None:
     if flags.example:
         patients = dataclasses.replace(patients, notes=(*patients.notes, _example.NOTE))
 
+    balance = balance_of(flags, controls, patients)
+    weights = controls and weights_of(balance, "controls", controls, flags.control_sampling_weights)
     if controls is None:
         fitted: Any = saved_fit(first, flags.family)
         for note in fitted.notes:
             warn(note)
     elif flags.use_nelson_aalen:
-        fitted = nelson_aalen(controls.time, controls.event, entry=controls.entry)
+        fitted = nelson_aalen(
+            controls.time, controls.event, entry=controls.entry, sampling_weights=weights
+        )
     else:
         families = chosen_families(flags.family)
         if flags.reselect and len(families) == 1:
             raise InputError("--reselect needs several families. Give more, or leave it out.")
-        fitted = fit_cohort(families, controls, formulas(flags.covariates), flags.criterion)
+        fitted = fit_cohort(
+            families,
+            controls,
+            formulas(flags.covariates),
+            flags.criterion,
+            sampling_weights=weights,
+            study=labels(controls, flags.study, "study"),
+        )
 
     sources = [
         Source("controls", first, controls.sha256) if controls else _source("saved fit", first),
         Source("trial", patients.path, patients.sha256),
         *(_source("family", file) for file in family_files(flags.family)),
     ]
+    reference, name = examine(fitted), "background_cumulative_hazard"
+    result = oslr_test(
+        fitted,
+        patients.time,
+        patients.event,
+        alternative=flags.alternative,
+        seed=flags.seed,
+        entry=patients.entry,
+        data=patients.data if reference.fit and reference.fit._reference.origin.designs else None,
+        background_cumulative_hazard=numbers(patients, flags.background_cumulative_hazard, name),
+        sampling_weights=weights_of(balance, "trial", patients, flags.trial_sampling_weights),
+        **options,
+    )
     findings = assess(
-        examine(fitted),
+        result,
+        reference,
         controls,
         patients,
-        options=options,
-        alternative=flags.alternative,
         alpha=alpha,
-        seed=flags.seed,
-        background=numbers(
-            patients, flags.background_cumulative_hazard, "background_cumulative_hazard"
-        ),
         sources=sources,
+        balance=balance,
+        milestones=flags.milestone,
+        in_full=flags.sensitivity or flags.report is not None,
     )
     if flags.report is not None:
         from .._report.page import page

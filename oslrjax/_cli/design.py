@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from pathlib import Path
 from typing import Any
 
 from .._base.checks import check_choice
@@ -12,8 +11,9 @@ from .._design import single_stage
 from .._design.result import Design
 from .._design.staged import TwoStageDesign
 from .._design.two_stage import two_stage as find_two_stage
-from .._family.curve import Curve
+from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort, read_cohort
+from .._files.tables import read_table
 from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
 from .._simulation.scenario import Censoring
@@ -24,9 +24,8 @@ from .family_option import (
     parameter_values,
     saved_fit,
 )
-from .fitting import fit_cohort
+from .fitting import fit_cohort, formulas
 from .flags.design import STEPS, DesignFlags
-from .flags.reading import Reading
 from .json_parts import cohort_json, reference_json
 from .output import (
     check_outputs,
@@ -38,6 +37,7 @@ from .output import (
     show_json,
     tell,
 )
+from .reading import labels
 from .running import warnings_so_far
 
 _KEYWORDS = re.compile(
@@ -48,7 +48,7 @@ _KEYWORDS = re.compile(
 
 def design(flags: DesignFlags) -> None:
     alternative = flags.alternative
-    check_outputs([flags.plot], [flags.controls, *family_files(flags.family)])
+    check_outputs([flags.plot], [flags.controls, flags.data, *family_files(flags.family)])
     check_picture(flags.plot)
     staging = _given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
     if flags.two_stage is None:
@@ -83,13 +83,20 @@ def design(flags: DesignFlags) -> None:
         alpha=default_alpha(alternative) if flags.alpha is None else flags.alpha,
         w=flags.w,
         conditional=flags.conditional,
+        null_ratio=flags.null_ratio,
+        between_study_sd=flags.between_study_sd,
     )
     unknown = flags.solve_for and flags.solve_for.replace("-", "_")
     if flags.hazard_ratio is None and unknown != "hazard_ratio":
         raise InputError("Give the effect as --hazard-ratio, or use --solve-for hazard-ratio.")
-    cohort, fitted = _reference(
-        flags.controls, flags.family, flags.criterion, flags.at, flags.reading
-    )
+    cohort, fitted = _reference(flags)
+    if bool(reference_of(fitted).origin.designs) != (flags.data is not None):
+        raise InputError(
+            "Covariates and --data go together: --data is a table of patients like those whom the "
+            "trial will recruit. For patients like the controls, give the controls' file."
+        )
+    if flags.data is not None:
+        options["data"] = read_table(flags.data).frame()
     reference = None if flags.at else examine(fitted)
 
     found: Design | TwoStageDesign
@@ -176,21 +183,18 @@ def _censoring(accrual: Any, follow_up: Any, dropout: Any) -> Censoring | None:
     return Censoring(**given) if given else None
 
 
-def _reference(
-    path: Path | None,
-    family: list[str] | None,
-    criterion: str | None,
-    at: list[str] | None,
-    reading: Reading,
-) -> tuple[Cohort | None, Any]:
+def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
+    path, family, at, reading = flags.controls, flags.family, flags.at, flags.reading
     if (path is None) == (not at):
         raise InputError(
             "Give CONTROL, or a known curve as in --family weibull --at shape=1.2 --at scale=10."
         )
     if path is not None and not is_saved_fit(path):
         cohort = read_cohort(path, **reading.options())
-        return cohort, fit_cohort(chosen_families(family), cohort, {}, criterion)
-    _refuse("needs a data file", criterion=criterion, **reading.given)
+        given = chosen_families(family), cohort, formulas(flags.covariates), flags.criterion
+        return cohort, fit_cohort(*given, study=labels(cohort, flags.study, "study"))
+    fitting = {"criterion": flags.criterion, "covariates": flags.covariates, "study": flags.study}
+    _refuse("needs a data file", **fitting, **reading.given)
     curve: Curve
     if path is not None:
         curve = saved_fit(path, family)

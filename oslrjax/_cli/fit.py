@@ -21,7 +21,7 @@ from .flags.fit import FitFlags
 from .flags.reading import TABLE_FLAGS
 from .json_parts import cohort_json, reference_json
 from .output import check_outputs, show, show_json, tell
-from .reading import numbers
+from .reading import labels, numbers
 from .running import warnings_so_far
 
 
@@ -36,6 +36,8 @@ def fit(flags: FitFlags) -> None:
     named = {
         "upper": flags.upper,
         "weights": flags.weights,
+        "sampling_weights": flags.sampling_weights,
+        "study": flags.study,
         "background_hazard": flags.background_hazard,
     }
     used = [f"{k.replace('_', ' ').capitalize()} from {quoted(v)}." for k, v in named.items() if v]
@@ -47,6 +49,8 @@ def fit(flags: FitFlags) -> None:
         flags.criterion,
         upper=ends,
         weights=numbers(cohort, flags.weights, "weights"),
+        sampling_weights=numbers(cohort, flags.sampling_weights, "sampling_weights"),
+        study=labels(cohort, flags.study, "study"),
         background_hazard=numbers(cohort, flags.background_hazard, "background_hazard"),
     )
     reference = examine(fitted)
@@ -58,6 +62,9 @@ def fit(flags: FitFlags) -> None:
         show_json("fit-summary", parts | {"warnings": warnings_so_far()})
     else:
         tables = [reading_table({"controls": cohort}), *reference_tables(reference)]
+        tables += (
+            [reference.fit.studies._table()] if reference.fit and reference.fit.studies else []
+        )
         show(*without_warnings(tables, warnings_so_far()))
     if flags.output is not None:
         tell(f"Saved the fit to {flags.output}")

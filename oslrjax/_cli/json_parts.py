@@ -1,12 +1,17 @@
 """The JSON of `analyze` and `fit`. Its keys are kept for good."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from .._base.errors import InputError
 from .._family.curve import reference_of
 from .._files.cohort import Cohort
+from .._fitting import studies
+from .._fitting.balance import Balance
 from .._fitting.result import Fit
 from .._fitting.selection import _COLUMNS
-from .._inference.result import OslrResult
+from .._inference import effects
+from .._inference.result import _BY_FAMILY, OslrResult
 from .._inference.weight import weight_name
 from .._report.findings import Examined, Findings
 from .._report.prose import conclusion
@@ -18,6 +23,26 @@ _ESTIMATE = ("parameter", "estimate", "se", "lower", "upper")
 
 def _fields(result: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
+
+
+def _records(names: Sequence[str], rows: Any) -> list[dict[str, Any]] | None:
+    return [dict(zip(names, row, strict=True)) for row in rows] if isinstance(rows, list) else None
+
+
+def _balance_json(own: Balance) -> dict[str, Any]:
+    rows = list(zip(*own._columns.values(), strict=True))
+    fields = _fields(own, "formula", "weighted", "effective_sample_size", "notes")
+    return fields | {"covariates": _records(list(own._columns), rows)}
+
+
+def _bias_json(result: OslrResult, level: float) -> dict[str, Any]:
+    try:
+        return {
+            "tipping_point": result.tipping_point(level),
+            "e_value": result.e_value(level)._asdict(),
+        }
+    except InputError:
+        return {"tipping_point": None, "e_value": None}
 
 
 def cohort_json(cohort: Cohort) -> dict[str, Any]:
@@ -33,8 +58,14 @@ def _fit_json(fit: Fit) -> dict[str, Any]:
         "covariates": {
             target: design.formula for target, design in reference_of(fit).origin.designs.items()
         },
-        "estimates": [dict(zip(_ESTIMATE, row, strict=True)) for row in fit._estimates()],
+        "estimates": _records(_ESTIMATE, fit._estimates()),
         **_fields(fit, "cov", "loglik", "aic", "bic", "n", "events", "notes"),
+        "studies": fit.studies
+        and {
+            "sd": fit.studies.sd,
+            "interval": fit.studies.confidence_interval(),
+            "each": _records(studies._COLUMNS, fit.studies._rows()),
+        },
     }
 
 
@@ -44,7 +75,7 @@ def reference_json(reference: Examined) -> dict[str, Any]:
         "selection": ranked
         and {
             "criterion": ranked.criterion,
-            "ranking": [dict(zip(_COLUMNS, row, strict=True)) for row in ranked._ranking()],
+            "ranking": _records(_COLUMNS, ranked._ranking()),
             "failed": ranked.failed,
         },
         "fit": reference.fit and _fit_json(reference.fit),
@@ -71,10 +102,15 @@ def findings_json(findings: Findings) -> dict[str, Any]:
             **interval._asdict(),
         },
         "alpha": findings.alpha,
+        **_fields(result, "null_ratio", "between_study_sd", "between_study_share"),
+        **_bias_json(result, 1 - findings.alpha),
+        "balance": findings.balance and _balance_json(findings.balance),
+        "effects": _records(effects.COLUMNS, findings.effects),
+        "by_family": _records(_BY_FAMILY, findings.families),
         "options": {
             **_fields(chosen, "w", "correct", "t_max", "variance", "resamples", "reselect"),
             "weight": list(map(weight_name, chosen.weights)),
-            "seed": findings.seed if chosen.resamples else None,
+            "seed": result._request.seed if chosen.resamples else None,
             "reference": chosen.reference,
         },
         "conclusion": conclusion(findings),

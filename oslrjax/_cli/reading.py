@@ -54,6 +54,16 @@ def compare_cohorts(control: Cohort, trial: Cohort) -> None:
         )
 
 
+def labels(cohort: Cohort, column: str | None, flag: str) -> np.ndarray | None:
+    """A further column of a cohort's rows as text, if one was named."""
+    if column is None:
+        return None
+    rows = cohort._rows
+    if (missing := rows.categories(name := rows.find(column, flag)) == "").any():
+        raise rows.missing_error(name, missing)
+    return cohort.data[name].to_numpy()
+
+
 def numbers(cohort: Cohort, column: str | None, flag: str) -> np.ndarray | None:
     """A further numeric column of a cohort's rows, if one was named."""
     return None if column is None else cohort._rows.numbers(cohort._rows.find(column, flag))

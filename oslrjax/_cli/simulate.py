@@ -10,11 +10,11 @@ from .._base.display import Table
 from .._base.errors import InputError
 from .._family.family import Family
 from .._files.export import write_table
+from .._files.study_file import read_study, run_study
 from .._inference.procedure import ALTERNATIVES
 from .._simulation.job import Job
 from .._simulation.rejections import LEVELS
 from .._simulation.result import Simulation
-from .._simulation.study_file import read_study, run_study
 from .family_option import chosen_families, family_files
 from .flags.simulate import SimulateFlags
 from .output import (

@@ -6,6 +6,14 @@ _BOTH_SPELLINGS = re.compile(r"\b\w+= \((--[\w-]+)\)")
 _WITH_VALUE = re.compile(r"(?<![\w'/-])(t_max|method|variance)=(?:'(\w+)'|(?=\d))")
 _PHRASES = {
     "correct=False": "--no-correct",
+    "between_study_sd=": "--between-study-sd",
+    "between_study_sd,": "--between-study-sd,",
+    "null_ratio,": "--null-ratio,",
+    "Pass those as sampling_weights=": "Pass those as --sampling-weights",
+    "study= needs": "--study needs",
+    "weights='matching'": "--weighting matching",
+    "weights must be one of 'propensity'": "--weighting must be one of 'propensity'",
+    "means needs": "--mean needs",
     "family= in Python, --family FILE.py in a shell": "--family FILE.py",
     "families= or --family FILE.py": "--family FILE.py",
     "Write one with fit.save()": "Write one with: oslrjax fit CONTROL --output FILE.json",

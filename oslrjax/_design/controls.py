@@ -9,6 +9,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._family.curve import reference_of
 from .._family.reference import Reference
+from .._simulation.patients import Patients, require_full_rank_of
 from .._simulation.scenario import Censoring, Scenario
 from .estimation_error import OneControl, one_control
 from .quadrature import control_grid, outcomes
@@ -33,17 +34,21 @@ class Controls(NamedTuple):
 
 def controls_of(scenario: Scenario) -> Controls | None:
     """None for a known curve."""
-    curve = reference_of(scenario.control)
+    curve, patients = reference_of(scenario.control), scenario._control_patients
     if scenario.n_control is not None:
-        return _planned(curve, scenario._control_censoring, scenario.n_control)
+        return _planned(curve, scenario._control_censoring, patients, scenario.n_control)
     if curve.is_known:
         return None
-    censoring = _censoring_like(curve) or scenario._trial_censoring
-    return Controls(curve, curve.origin.n, censoring, one_control(curve, censoring))
+    censoring = _censoring_like(curve, patients) or scenario._trial_censoring
+    return Controls(curve, curve.origin.n, censoring, one_control(curve, censoring, patients))
 
 
-def _planned(curve: Reference, censoring: Censoring, n: float) -> Controls:
-    one = one_control(curve, censoring)
+def _planned(
+    curve: Reference, censoring: Censoring, patients: Patients | None, n: float
+) -> Controls:
+    if patients is not None:
+        require_full_rank_of(patients.designs, patients.columns)
+    one = one_control(curve, censoring, patients)
     return Controls(
         curve.replace(covariance=one.covariance / n, undetermined=one.undetermined),
         n,
@@ -53,7 +58,7 @@ def _planned(curve: Reference, censoring: Censoring, n: float) -> Controls:
 
 
 @functools.lru_cache(maxsize=16)
-def _censoring_like(fit: Reference) -> Censoring | None:
+def _censoring_like(fit: Reference, patients: Patients | None) -> Censoring | None:
     """Censoring that gives a fit's longest time and its share of events, as far as it has them."""
     from scipy.optimize import brentq
 
@@ -66,7 +71,7 @@ def _censoring_like(fit: Reference) -> Censoring | None:
         return Censoring(accrual=0, follow_up=last, dropout=losses / last)
 
     def excess(losses: float) -> float:
-        seen = outcomes(control_grid(fit, censoring(losses)))
+        seen = outcomes(control_grid(fit, censoring(losses), patients))
         return seen.probability @ seen.event - share
 
     return censoring(brentq(excess, 0, 100, xtol=1e-4) if excess(0) > 0 > excess(100) else 0.0)

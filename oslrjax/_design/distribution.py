@@ -1,15 +1,17 @@
 """The distribution of Z from the first three cumulants of the sums that it is made of.
 
-Z is a smooth function of five errors. Three are the relative errors of the trial's sums: its
+Z is a smooth function of six errors. Three are the relative errors of the trial's sums: its
 events O, its expected events E, and the part of Σ ∇Λ that decides V2. Two are the controls', as
-described in `estimation_error`.
+described in `estimation_error`. The last is the log of the factor on the trial's own hazard that
+comes from its being another study.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inference.counts import Counts
+from .._fitting.studies import StudyEffect
+from .._inference.counts import Counts, precision_of
 from .._runtime.arrays import Array
 from .estimation_error import EstimationError
 
@@ -43,52 +45,67 @@ class Sums(NamedTuple):
     relative_variance: float  # Var(E) / E², as the test will estimate it
     trial: Cumulants
     controls: EstimationError | None
+    study: StudyEffect | None
+    # The derivative of log O in the log of a factor on the hazard. That of log E is 1 less.
+    steepness: float
 
 
 class Distribution(NamedTuple):
     mean: float
     sd: float
     skewness: float
-    # Of Z in the five errors, and the part of its standard deviation that is due to the controls.
-    slopes: Array = np.zeros(5)
+    # Of Z in the six errors, and the part of its standard deviation that is due to the controls.
+    slopes: Array = np.zeros(6)
     controls_sd: float = 0.0
+    study: StudyEffect | None = None
 
     def score(self, z: Any) -> Any:
         """Φ⁻¹(P(Z ≤ z)), by a Cornish-Fisher expansion that its cubic term keeps increasing."""
         if np.all(np.isinf(z)):
             return z
+        z = self.study.before_scoring(z) if self.study else z
         u, bend = (z - self.mean) / self.sd, self.skewness / 6
         return u - bend * (u**2 - 1) + bend**2 * u**3 / 3
 
 
 def _statistic(sums: Sums, w: float, correct: bool, errors: np.ndarray) -> np.ndarray:
     events, exposure, gradient = np.moveaxis(1 + errors[..., :3], -1, 0)
-    a, b = errors[..., 3], errors[..., 4]
-    observed, fitted = sums.observed * events, sums.expected * np.exp(a)
+    a, b, study = np.moveaxis(errors[..., 3:], -1, 0)
+    observed = sums.observed * events * np.exp(sums.steepness * study)
+    fitted = sums.expected * np.exp(a + (sums.steepness - 1) * study)
     expected = fitted * (exposure + a * (gradient - exposure))
     reference = sums.relative_variance * np.exp(b) * (fitted * gradient) ** 2
     own = Counts(observed, expected, observed, expected, reference).own_variance(w)
-    return (observed - expected) / np.sqrt(own + correct * reference)
+    z = (observed - expected) / np.sqrt(own + correct * reference)
+    if not (sums.study and correct):
+        return z
+    precision = precision_of(z, observed, expected, own, reference)
+    return StudyEffect(sums.study.variance).applied(z, precision)
 
 
 def second_order(sums: Sums, w: float, correct: bool = True) -> Distribution:
     """Mean, variance and skewness by the delta method, with Z's curvature."""
-    first, second, third = np.zeros(5), np.zeros((5, 5)), np.zeros((5, 5, 5))
+    first, second, third = np.zeros(6), np.zeros((6, 6)), np.zeros((6, 6, 6))
     second[:3, :3], third[:3, :3, :3] = sums.trial
     if sums.controls is not None:
-        first[3:], second[3:, 3:], third[3:, 3:, 3:] = sums.controls.cumulants(
-            sums.relative_variance
-        )
-    steps = _STEP * np.vstack([np.eye(5), -np.eye(5), np.zeros(5)])
+        own = sums.controls.cumulants(sums.relative_variance)
+        first[3:5], second[3:5, 3:5], third[3:5, 3:5, 3:5] = own
+    if sums.study:
+        second[5, 5] = sums.study.variance
+        # The trial's own variances fall as its events rise.
+        linked = -sums.steepness * sums.study.variance * sums.trial.second
+        third[5, :3, :3] = third[:3, 5, :3] = third[:3, :3, 5] = linked
+    steps = _STEP * np.vstack([np.eye(6), -np.eye(6), np.zeros(6)])
     z = _statistic(sums, w, correct, steps[:, None] + steps)
-    differences = (z[:5] - z[5:10]) / (2 * _STEP)
-    slopes, curvature = differences[:, 10], (differences[:, :5] - differences[:, 5:10]) / 2 / _STEP
+    differences = (z[:6] - z[6:12]) / (2 * _STEP)
+    slopes, curvature = differences[:, 12], (differences[:, :6] - differences[:, 6:12]) / 2 / _STEP
     along = second @ slopes
     sd = np.sqrt(slopes @ along)
     skewness = (third @ slopes @ slopes @ slopes + 3 * along @ curvature @ along) / sd**3
-    mean = z[10, 10] + slopes @ first + np.sum(curvature * second) / 2
+    mean = z[12, 12] + slopes @ first + np.sum(curvature * second) / 2
     skewness = np.clip(skewness, -_MOST_SKEWED, _MOST_SKEWED)
-    return Distribution(mean, sd, skewness, slopes, np.sqrt(slopes[3:] @ along[3:]))
+    of_controls = np.sqrt(slopes[3:5] @ along[3:5])
+    return Distribution(mean, sd, skewness, slopes, of_controls, sums.study if correct else None)
 
 
 def wu_2015(sums: Sums) -> Distribution:

@@ -6,12 +6,14 @@ Parameters are on axes on which one control's information is the identity. With 
 score ū, their mean Hessian H̄ − 1 and K = E ∇³ℓ, the error of θ̂ is ū + H̄ ū + K[ū, ū] / 2.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from .._family.reference import Reference
+from .._simulation.patients import Patients
 from .._simulation.scenario import Censoring
 from .quadrature import (
     Grid,
@@ -23,7 +25,7 @@ from .quadrature import (
 )
 
 # Corrections need few digits, and this many times are one compiled block.
-_COARSE = 256
+_COARSE, _COARSE_FOR_A_KIND = 256, 48
 # In standard deviations of one control's estimate.
 _STEP = 1e-2
 
@@ -39,7 +41,8 @@ class EstimationError(NamedTuple):
         return v * self.first, v * self.second, v**2 * self.third
 
 
-class OneControl(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class OneControl:
     """The estimate's error for one control, along the `axes`."""
 
     curve: Reference
@@ -55,20 +58,22 @@ class OneControl(NamedTuple):
     def covariance(self) -> np.ndarray:
         return self.axes.T @ self.axes
 
+    # A search over sizes asks for the same analyses again and again.
+    @functools.lru_cache(maxsize=64)  # noqa: B019
     def estimation_error(self, trial: Grid, analysis: float | None) -> EstimationError:
         trial = _coarse(trial)
         probability = outcomes(trial, analysis).probability
 
         def logs(move: np.ndarray) -> np.ndarray:
             """log E and log v."""
-            theta = self.curve.theta + move @ self.axes
-            cumulative, gradient = self.curve.replace(theta=theta).cumulative(trial.time)
+            moved = self.curve.replace(theta=self.curve.theta + move @ self.axes)
+            cumulative, gradient = moved.for_each_kind(trial.time, trial.kinds)
             expected = probability @ at_outcomes(cumulative)
             slopes = self.axes @ (probability @ at_outcomes(gradient)) / expected
-            cumulative, gradient = self.curve.replace(theta=theta).cumulative(self.grid.time)
+            cumulative, gradient = moved.for_each_kind(self.grid.time, self.grid.kinds)
             information = _information(
-                self.grid._replace(
-                    reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
+                dataclasses.replace(
+                    self.grid, reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
                 )
             )
             return np.log(
@@ -105,9 +110,8 @@ class OneControl(NamedTuple):
 
 
 def _coarse(grid: Grid) -> Grid:
-    kept = np.unique(np.linspace(0, len(grid.time) - 1, _COARSE).round().astype(int))
-    time, reference, gradient, own = (values[kept] for values in grid[:4])
-    return Grid(time, reference, gradient, own, grid.censoring)
+    count = _COARSE if grid.kinds is None else _COARSE_FOR_A_KIND
+    return grid.at(np.unique(np.linspace(0, len(grid.time) - 1, count).round().astype(int)))
 
 
 def _information(grid: Grid) -> np.ndarray:
@@ -125,20 +129,20 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return rows[:, :, None] * rows[:, None, :]
 
 
-def _hessians(curve: Reference, time: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _hessians(curve: Reference, grid: Grid, axes: np.ndarray) -> np.ndarray:
     """Λ's second derivatives along the axes, by differences, so that nothing is compiled."""
-    columns = np.zeros((len(time), len(axes), len(axes)))
+    columns = np.zeros((*grid.own.shape, len(axes), len(axes)))
     for index, axis in enumerate(axes):
         step = 1e-4 / max(1.0, np.abs(axis).max())
-        sides = (curve.theta + x * axis for x in (step, -step))
-        above, below = (curve.replace(theta=theta).cumulative(time)[1] for theta in sides)
-        columns[:, index] = (above - below) @ axes.T / (2 * step)
+        sides = (curve.replace(theta=curve.theta + x * axis) for x in (step, -step))
+        above, below = (own.for_each_kind(grid.time, grid.kinds)[1] for own in sides)
+        columns[:, :, index] = (above - below) @ axes.T / (2 * step)
     return columns
 
 
 @functools.lru_cache(maxsize=8)
-def one_control(curve: Reference, censoring: Censoring) -> OneControl:
-    grid = control_grid(curve, censoring)
+def one_control(curve: Reference, censoring: Censoring, patients: Patients | None) -> OneControl:
+    grid = control_grid(curve, censoring, patients)
     seen, information = outcomes(grid), _information(grid)
     if not seen.probability @ seen.event > 0:
         raise NoEvents("The controls would have no events. Follow them for longer.")
@@ -149,8 +153,10 @@ def one_control(curve: Reference, censoring: Censoring) -> OneControl:
     axes = directions[real] / np.sqrt(values[real, None])
     flat = directions[~real] / np.linalg.norm(directions[~real], axis=1, keepdims=True)
 
+    if patients is not None:
+        seen = outcomes(grid := _coarse(grid))
     of_log_hazard = per_unit_of_hazard(grid, grid.gradient) @ axes.T
-    second, cells = _hessians(curve, grid.time, axes), len(of_log_hazard)
+    second, cells = _hessians(curve, grid, axes), len(of_log_hazard)
     scores, hessians = -seen.gradient @ axes.T, np.eye(len(axes)) - at_outcomes(second)
     scores[:cells] += of_log_hazard
     hessians[:cells] += per_unit_of_hazard(grid, second) - _squares(of_log_hazard)

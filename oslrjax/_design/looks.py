@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._family.model import Rows, Times
-from .._family.reference import Reference
+from .._family.reference import Basis, Reference, in_basis
 from .._inference.batch import batch_size
 from .._inference.comparison import Comparison
-from .._inference.counts import count_events, standardised
-from .._runtime.arrays import Array, Scalar, namespace, to_numpy
+from .._inference.counts import count_events
+from .._inference.procedure import Procedure
+from .._runtime.arrays import Array, namespace, to_numpy
 from .._runtime.compile import compiled
 from .._simulation.drawing import Arm, Draws, Shape, entry_times
 from .._simulation.job import Runner, labelled_procedures, make_job
@@ -27,23 +28,28 @@ class Looks(NamedTuple):
     enrolled: Array  # by the interim
 
 
-def both_looks(early: Comparison, late: Comparison, w: Scalar) -> tuple[Array, ...]:
+def both_looks(early: Comparison, late: Comparison, test: Procedure) -> tuple[Array, ...]:
     """Z₁, Z₂, and the four arguments of `null_correlation`."""
-    counts = count_events(early), count_events(late)
-    sums = [own.reference.cumulative(own.trial.time)[1].sum(axis=0) for own in (early, late)]
-    shared = late.reference.variance_of(namespace(*sums).stack(sums), counts[1].expected[0])[0, 1]
-    totals = [(own.own_variance(w) + own.reference)[0, 0] for own in counts]
-    first, last = (standardised(own, w)[0] for own in counts)
-    return first, last, counts[0].own_variance(w)[0, 0], shared, *totals
+    found = [(count_events(own), own) for own in (early, late)]
+    xp, log_ratio = namespace(late.trial.event), test.log_ratio_at()
+    counts = [test.under_null(own, log_ratio) for own, _ in found]
+    sums = xp.stack([own.reference.exposure(own.trial)[1].sum(axis=0) for own in (early, late)])
+    expected = xp.concatenate([own.expected for own in counts])
+    shared = late.reference.variance_of(xp.exp(log_ratio) * sums, expected[1])
+    shared += (test.study_effect or (0.0,))[0] * xp.outer(expected, expected)
+    own = [each.own_variance(test.w)[0, 0] for each in counts]
+    first, last = (test.tested(*each).z for each in found)
+    return first, last, own[0], shared[0, 1], own[0] + shared[0, 0], own[1] + shared[1, 1]
 
 
-@compiled(static=2)
+@compiled(static=3)
 def _analyse(
     shape: Shape,
     refitted: bool,
+    test: Procedure,
     arm: Arm,
     interim: Array,
-    w: Array,
+    basis: Basis | None,
     fits: Reference,
     trials: Rows,
     seeds: Array,
@@ -51,16 +57,17 @@ def _analyse(
     def analyse(fit: Reference, trial: Rows, seed: Array) -> tuple[Array, ...]:
         followed = jnp.maximum(interim - entry_times(shape, arm, seed), 0.0)
         time = trial.time.value
-        seen = Rows(Times.of(jnp.minimum(time, followed)), trial.event & (time <= followed))
-        early, late = (Comparison(fit, rows) for rows in (seen, trial))
+        cut = Times.of(jnp.minimum(time, followed))
+        seen = trial._replace(time=cut, event=trial.event & (time <= followed))
+        early, late = (Comparison(fit, in_basis(rows, basis)) for rows in (seen, trial))
         failed = 0 * fit.loglik if refitted else 0.0
-        return *(x + failed for x in both_looks(early, late, w)), jnp.sum(followed > 0)
+        return *(x + failed for x in both_looks(early, late, test)), jnp.sum(followed > 0)
 
     return jax.vmap(analyse, (0 if refitted else None, 0, 0))(fits, trials, seeds)
 
 
 def simulate_looks(
-    scenario: Scenario, family: Any, interim: float, w: float, runs: int, seed: int
+    scenario: Scenario, family: Any, interim: float, test: Procedure, runs: int, seed: int
 ) -> Looks:
     """Both looks of every run, whether or not it would have stopped. NaN where a fit failed."""
     job = make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
@@ -68,7 +75,8 @@ def simulate_looks(
     draws = runner.draws
     assert isinstance(draws, Draws)
     fitter = runner.analyse.fitters[0] if job.families else None
-    fixed = (draws.shapes[-1], fitter is not None, draws.arms[-1], interim, w)
+    basis = fitter.basis if fitter else draws.truth.origin.basis
+    fixed = (draws.shapes[-1], fitter is not None, test, draws.arms[-1], interim, basis)
     batches = []
     for start in range(0, runs, runner.batch):
         controls, trials = runner.draw(start, runner.batch)

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._family.curve import reference_of
+from .._fitting.studies import StudyEffect
+from .._inference.options import procedure
+from .._inference.procedure import Procedure
 from .._simulation.scenario import MAX_PATIENTS, Scenario
 from .controls import Controls, controls_of
 from .distribution import Cumulants, Sums, rejection_rate, second_order, wu_2015
 from .estimation_error import EstimationError
-from .quadrature import Grid, NoEvents, outcomes, tabulate
+from .quadrature import Grid, NoEvents, at_outcomes, outcomes, tabulate
 
 
 class Analysis(NamedTuple):
@@ -27,11 +30,21 @@ class Analysis(NamedTuple):
     direction: np.ndarray
     cumulants: Cumulants
     controls: EstimationError | None
+    study: StudyEffect | None
+    steepness: float
 
     def sums(self, n: float, more_controls: float = 1.0) -> Sums:
         """For `n` patients, and `more_controls` times the controls."""
         variance, trial = self.relative_variance / more_controls, self.cumulants.over(n)
-        return Sums(n * self.observed, n * self.expected, variance, trial, self.controls)
+        return Sums(
+            n * self.observed,
+            n * self.expected,
+            variance,
+            trial,
+            self.controls,
+            self.study,
+            self.steepness,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +54,23 @@ class Plan:
     alternative: str
     w: float
     conditional: bool = False
+    null_ratio: float = 1.0
+
+    @functools.cached_property
+    def procedure(self) -> Procedure:
+        own = procedure(w=self.w, null_ratio=self.null_ratio)
+        return dataclasses.replace(
+            own, study_effect=self.scenario._study_effect or StudyEffect(0.0)
+        )
 
     def changed(self, **changes: Any) -> "Plan":
         return dataclasses.replace(self, scenario=dataclasses.replace(self.scenario, **changes))
 
     @functools.cached_property
     def null(self) -> "Plan":
-        """No effect. A level is over historical cohorts, however the power is defined."""
-        return dataclasses.replace(self.changed(hazard_ratio=1.0, trial=None), conditional=False)
+        """The null hypothesis. A level is over historical cohorts, however the power is defined."""
+        null = self.changed(hazard_ratio=self.null_ratio, trial=None)
+        return dataclasses.replace(null, conditional=False)
 
     @functools.cached_property
     def reference(self) -> Controls | None:
@@ -62,15 +84,13 @@ class Plan:
 
     @property
     def follows_wu(self) -> bool:
-        return self.reference is None and self.w == 0
+        return self.reference is None and self.w == 0 and not self.scenario._study_effect
 
     @functools.cached_property
     def grid(self) -> Grid:
         own = self.scenario
-        truth = own.trial or own.control
-        return tabulate(
-            reference_of(own.control), reference_of(truth), own._ratio_steps, own._trial_censoring
-        )
+        curves = reference_of(own.control), reference_of(own.trial or own.control)
+        return tabulate(*curves, own._ratio_steps, own._trial_censoring, own.data, self.null_ratio)
 
     @functools.cached_property
     def final(self) -> Analysis:
@@ -90,7 +110,9 @@ class Plan:
                 controls = reference.one.estimation_error(self.grid, calendar)
         values = np.column_stack([seen.event, seen.cumulative, deciding])
         cumulants, relative = Cumulants.of(seen.probability, values), variance / expected**2
-        return Analysis(observed, expected, gradient, relative, direction, cumulants, controls)
+        steepness = seen.probability @ (seen.event * (1 - at_outcomes(self.grid.own))) / observed
+        errors = cumulants, controls, self.scenario._study_effect, steepness
+        return Analysis(observed, expected, gradient, relative, direction, *errors)
 
     def power(self, n: float | None = None, more_controls: float = 1.0) -> float:
         sums = self.final.sums(n or self.scenario.n_trial, more_controls)

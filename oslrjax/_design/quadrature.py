@@ -1,5 +1,6 @@
 """One patient's possible outcomes as a discrete distribution, so that moments are plain sums."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._family.reference import Reference
+from .._simulation.patients import Patients
 from .._simulation.scenario import Censoring, Steps
 
 # The midpoint rule's relative error is then near 1e-6.
 _CELLS = 1200
+# With covariates, each kind of patient has cells, and the error is near 1e-4.
+_CELLS_OF_A_KIND = 120
 # Beyond this total of event and drop-out hazards, nobody is left.
 _EXHAUSTED = 40.0
 
@@ -19,14 +23,27 @@ class NoEvents(InputError):
     """A cohort is followed too briefly for any event. A search goes on to longer times."""
 
 
-class Grid(NamedTuple):
-    """Curves at the edges of small cells of time since entry."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    """Curves at the edges of small cells of time since entry, by time and kind of patient."""
 
     time: np.ndarray
     reference: np.ndarray  # the reference's Λ
     gradient: np.ndarray  # its gradient in the working parameters
     own: np.ndarray  # the cohort's true Λ
     censoring: Censoring
+    # Each kind's covariates, if there are any, and its share of the patients.
+    kinds: np.ndarray | None
+    shares: np.ndarray
+
+    def at(self, kept: np.ndarray | slice) -> "Grid":
+        names = ("time", "reference", "gradient", "own")
+        return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in names})
+
+    @property
+    def staying(self) -> np.ndarray:
+        """The chance of neither an event nor a drop-out."""
+        return np.exp(-self.own - self.censoring.dropout * self.time[:, None])
 
 
 class Outcomes(NamedTuple):
@@ -43,28 +60,68 @@ def midpoints(values: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def tabulate(reference: Reference, truth: Reference, ratios: Steps, censoring: Censoring) -> Grid:
-    """The grid for a cohort whose hazard is that of `truth` times the `ratios`."""
+def _kinds(
+    curve: Reference, patients: Patients | None, horizon: float
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """A few of the patients, weighted to have the others' moments (Carathéodory's theorem).
+
+    Those are the means and products of the covariates, in all and among those with an event.
+    """
+    from scipy.optimize import nnls
+
+    if patients is None:
+        return None, np.ones(1)
+    kinds = patients.seen_by(curve)
+    x = np.column_stack([np.ones(len(kinds)), kinds - patients.shares @ kinds])
+    x /= np.abs(x).max(axis=0) + 1e-300
+    risks = np.exp(-curve.for_each_kind(horizon * np.array([0, 0.1, 0.4, 1]), kinds)[0])
+    first, second = np.triu_indices(x.shape[1])
+    moments = (np.nan_to_num(risks)[:, None] * (x[:, first] * x[:, second]).T).reshape(-1, len(x))
+    if len(kinds) <= max(len(moments), 32):
+        return kinds, patients.shares
+    shares = nnls(moments, moments @ patients.shares, maxiter=100 * len(moments))[0]
+    return kinds[shares > 0], shares[shares > 0] / shares.sum()
+
+
+@functools.lru_cache(maxsize=16)
+def tabulate(
+    reference: Reference,
+    truth: Reference,
+    ratios: Steps,
+    censoring: Censoring,
+    patients: Patients | None,
+    null_ratio: float = 1.0,
+) -> Grid:
+    """The grid for a cohort whose hazard is that of `truth` times the `ratios`.
+
+    Its reference is `null_ratio` times the curve's, as the test has it.
+    """
     starts, levels = np.array(ratios).T
     horizon = censoring._horizon
+    kinds, shares = _kinds(reference, patients, horizon)
 
     def on(time: np.ndarray) -> Grid:
-        cumulative, gradient = reference.cumulative(time)
-        base = cumulative if truth is reference else truth.cumulative(time)[0]
-        rises = levels[np.searchsorted(starts, time[:-1], "right") - 1] * np.diff(base)
-        own = np.append(0.0, np.cumsum(rises))
-        spent = np.flatnonzero(own + censoring.dropout * time > _EXHAUSTED)
-        kept = slice(spent[0] + 1 if len(spent) else None)
-        return Grid(time[kept], cumulative[kept], gradient[kept], own[kept], censoring)
+        cumulative, gradient = reference.for_each_kind(time, kinds)
+        base = cumulative if truth is reference else truth.for_each_kind(time, kinds)[0]
+        rises = levels[np.searchsorted(starts, time[:-1], "right") - 1, None] * np.diff(
+            base, axis=0
+        )
+        own = np.vstack([np.zeros(len(shares)), np.cumsum(rises, axis=0)])
+        spent = np.flatnonzero(own.min(axis=1) + censoring.dropout * time > _EXHAUSTED)
+        grid = Grid(
+            time, null_ratio * cumulative, null_ratio * gradient, own, censoring, kinds, shares
+        )
+        return grid.at(slice(spent[0] + 1 if len(spent) else None))
 
+    cells, early, even = (_CELLS, 220, 257) if kinds is None else (_CELLS_OF_A_KIND, 30, 33)
     kinks = np.append(starts, censoring.accrual + censoring.follow_up - censoring._recruitment[0])
-    spread = np.append(np.geomspace(1e-14, 1, 220), np.linspace(0, 1, 257))
+    spread = np.append(np.geomspace(1e-14, 1, early), np.linspace(0, 1, even))
     coarse = on(np.unique(np.clip(np.append(horizon * spread, kinks), 0, horizon)))
-    left = np.nan_to_num(np.exp(-(coarse.own + censoring.dropout * coarse.time) / 4))
-    reached = np.append(0, np.cumsum(np.ceil(np.clip(-_CELLS * np.diff(left), 1, _CELLS))))
+    left = np.nan_to_num(coarse.staying**0.25) @ shares
+    reached = np.append(0, np.cumsum(np.ceil(np.clip(-cells * np.diff(left), 1, cells))))
     grid = on(np.interp(np.arange(reached[-1] + 1), reached, coarse.time))
     for curve, values in ((reference, grid.reference), (truth, grid.own)):
-        if not (np.isfinite(values).all() and (np.diff(values) >= -1e-9).all()):
+        if not (np.isfinite(values).all() and (np.diff(values, axis=0) >= -1e-9).all()):
             raise InputError(
                 f"The {curve.name} curve's cumulative hazard falls or is not finite before "
                 f"time {horizon:g}. Use another family, or limit max_follow_up."
@@ -72,8 +129,8 @@ def tabulate(reference: Reference, truth: Reference, ratios: Steps, censoring: C
     return grid
 
 
-def control_grid(curve: Reference, censoring: Censoring) -> Grid:
-    return tabulate(curve, curve, ((0.0, 1.0),), censoring)
+def control_grid(curve: Reference, censoring: Censoring, patients: Patients | None) -> Grid:
+    return tabulate(curve, curve, ((0.0, 1.0),), censoring, patients)
 
 
 def enrolled_by(censoring: Censoring, calendar: np.ndarray | float) -> np.ndarray:
@@ -86,7 +143,11 @@ def enrolled_by(censoring: Censoring, calendar: np.ndarray | float) -> np.ndarra
 def at_outcomes(values: np.ndarray) -> np.ndarray:
     """From a function at the cells' edges to its value at the time of each outcome."""
     middle = midpoints(values)
-    return np.concatenate([middle, middle, values[-1:], 0 * values[:1]])
+    return _by_outcome(np.concatenate([middle, middle, values[-1:], 0 * values[:1]]))
+
+
+def _by_outcome(values: np.ndarray) -> np.ndarray:
+    return values.reshape(len(values) * values.shape[1], *values.shape[2:])
 
 
 def outcomes(grid: Grid, analysis: float | None = None) -> Outcomes:
@@ -94,20 +155,21 @@ def outcomes(grid: Grid, analysis: float | None = None) -> Outcomes:
     censoring, surviving = grid.censoring, np.exp(-grid.own)
     closing = censoring.accrual + censoring.follow_up if analysis is None else analysis
     observed = enrolled_by(censoring, closing - grid.time) * np.exp(-censoring.dropout * grid.time)
-    events = -surviving[:-1] * np.expm1(-np.diff(grid.own)) * midpoints(observed)
-    censored = -np.diff(observed) * midpoints(surviving)
-    ends = [surviving[-1] * observed[-1], 1 - observed[0]]
-    probability = np.concatenate([events, censored, ends])
-    event = 1.0 * (np.arange(len(probability)) < len(events))
+    observed = observed[:, None]
+    events = -surviving[:-1] * np.expm1(-np.diff(grid.own, axis=0)) * midpoints(observed)
+    censored = -np.diff(observed, axis=0) * midpoints(surviving)
+    ends = [surviving[-1] * observed[-1], surviving[0] - observed[0]]
+    probability = _by_outcome(np.concatenate([events, censored, ends]) * grid.shares)
+    event = 1.0 * (np.arange(len(probability)) < events.size)
     return Outcomes(probability, event, at_outcomes(grid.reference), at_outcomes(grid.gradient))
 
 
 def per_unit_of_hazard(grid: Grid, derivatives: np.ndarray) -> np.ndarray:
     """From derivatives of Λ to those of λ, divided by λ, in each cell."""
-    rises = np.diff(grid.reference)
+    rises = np.diff(grid.reference, axis=0)
     # Where Λ has stopped rising to within rounding, a difference quotient is noise.
     rising = rises > 1e-10 * grid.reference[1:]
-    return (np.diff(derivatives, axis=0).T / np.where(rising, rises, np.inf)).T
+    return _by_outcome((np.diff(derivatives, axis=0).T / np.where(rising, rises, np.inf).T).T)
 
 
 def covariance_between(
@@ -125,13 +187,12 @@ def covariance_between(
     at_first = value(early, *first)
     so_far = early.probability @ (at_first * value(early, *last))
     # Patients still in follow-up at the interim go on to add to the final value.
-    curves = np.column_stack([grid.reference, grid.gradient])
-    staying = midpoints(np.exp(-grid.own - censoring.dropout * grid.time))
-    gains = staying * (last[0] * np.diff(grid.own) + np.diff(curves @ last[1]))
-    gained = np.append(0.0, np.cumsum(gains))
+    curves = np.dstack([grid.reference, grid.gradient])
+    gains = midpoints(grid.staying) * np.diff(last[0] * grid.own + curves @ last[1], axis=0)
+    gained = np.vstack([0 * gains[0], np.cumsum(gains, axis=0)])
     gap = censoring.accrual + censoring.follow_up - interim
-    to_come = np.interp(grid.time + gap, grid.time, gained) - gained
+    to_come = np.transpose([np.interp(grid.time + gap, grid.time, x) - x for x in gained.T])
     cut_short = -np.diff(enrolled_by(censoring, interim - grid.time))
-    later = cut_short @ midpoints(curves @ first[1] * to_come)
+    later = cut_short @ midpoints(curves @ first[1] * to_come) @ grid.shares
     means = (early.probability @ at_first) * (late.probability @ value(late, *last))
     return float(so_far + later - means)

@@ -10,6 +10,7 @@ from .._base.checks import check_choice, check_flag, check_number
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._fitting.selection import Selection, best_of
+from .._inference.options import check_null_ratio
 from .._inference.procedure import ALTERNATIVES
 from .._simulation.scenario import Scenario, Steps, as_steps
 from .plan import Plan
@@ -74,7 +75,14 @@ def describe(
     return dataclasses.replace(scenario, **recruitment.of(scenario.n_trial)), recruitment
 
 
-def make_plan(scenario: Scenario, alpha: Any, alternative: str, w: Any, conditional: Any) -> Plan:
+def make_plan(
+    scenario: Scenario, alpha: Any, alternative: str, w: Any, conditional: Any, null_ratio: Any
+) -> Plan:
+    if scenario.n_studies:
+        raise InputError(
+            "A design takes an assumed between_study_sd, or a fit with study=. For the power with "
+            "n_studies yet to be collected, use oj.simulate."
+        )
     check_choice("alternative", alternative, ALTERNATIVES)
     if check_flag("conditional", conditional) and scenario.n_control is not None:
         raise InputError(
@@ -82,7 +90,7 @@ def make_plan(scenario: Scenario, alpha: Any, alternative: str, w: Any, conditio
             "drawn. Leave out one of them."
         )
     alpha, w = check_number("alpha", alpha, 0, 0.5), check_number("w", w, 0, 1, inclusive=True)
-    return Plan(scenario, alpha, alternative, w, bool(conditional))
+    return Plan(scenario, alpha, alternative, w, bool(conditional), check_null_ratio(null_ratio))
 
 
 def check_target(name: str, power: Any, alpha: float) -> float:
@@ -93,9 +101,11 @@ def check_effect(plan: Plan, timing_known: bool = True) -> None:
     """Refuse to look for power where the test has nothing to find."""
     own = plan.scenario
     if own.trial is None and len(own._ratio_steps) == 1:
-        ratio = own.hazard_ratio
+        ratio = own.hazard_ratio / plan.null_ratio
         if ratio == 1:
-            raise InputError("There is no effect to detect. Give a hazard_ratio other than 1.")
+            raise InputError(
+                f"There is no effect to detect. Give a hazard_ratio other than {plan.null_ratio:g}."
+            )
     elif timing_known:
         ratio = plan.final.observed / plan.final.expected
     else:
@@ -103,7 +113,7 @@ def check_effect(plan: Plan, timing_known: bool = True) -> None:
     wrong = {"less": ratio > 1 + 1e-4, "greater": ratio < 1 - 1e-4}.get(plan.alternative)
     if wrong:
         raise InputError(
-            f"The trial would have {ratio:.3g} times the reference's events, which "
+            f"The trial would have {ratio:.3g} times the events of the null hypothesis, which "
             f"alternative={plan.alternative!r} cannot detect. The hazard ratio is the trial's "
             "hazard over the controls'."
         )

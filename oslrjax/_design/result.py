@@ -11,6 +11,7 @@ import numpy as np
 from .._base.checks import check_count
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
+from .._inference.procedure import Procedure
 from .._runtime.arrays import in_float64
 from .._simulation.job import labelled_procedures, make_job
 from .._simulation.scenario import Scenario
@@ -49,6 +50,8 @@ class Design(Displayed):
     alpha: float
     alternative: str
     w: float
+    null_ratio: float = 1.0
+    between_study_sd: float = 0.0
     target: float
     power: float
     basis: str
@@ -142,6 +145,8 @@ class Design(Displayed):
             ("expected events", f"{self.events:.1f}"),
             ("power", f"{self.power:.4f}{error} ({self.basis})"),
         ]
+        if self.basis == "known" and self.between_study_sd:
+            rows.append(("highest power of any trial size", f"{self.ceiling:.4f}"))
         if self.basis != "known":
             other = "conditional" if self.basis == "averaged" else "averaged"
             if not math.isnan(value := getattr(self, f"{other}_power")):
@@ -169,6 +174,20 @@ def _rates(
     # Kept statistics serve any level; counts serve the usual ones in constant memory.
     keep = plan.alpha not in (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
     job = make_job(plan.simulated(), family, labelled_procedures(chosen), seed)
+
+    def assumed(own: Procedure) -> dict[str, Any]:
+        """The design's margin and variation, in every test that does not set its own."""
+        if own.reference == "controls":
+            if plan.null_ratio != 1:
+                raise InputError("The two-sample test takes no null_ratio. Leave it out.")
+            return {}
+        return {
+            "null_ratio": plan.null_ratio if own.null_ratio == 1 else own.null_ratio,
+            "study_effect": own.study_effect
+            or (plan.scenario._study_effect if own.correct else None),
+        }
+
+    job = job.with_options(assumed)
     job = job.sharing_code() if one_of_many and job.is_short(check_count("runs", runs)) else job
     simulation = run_jobs([job], runs, keep_statistics=keep, **options)
     return dataclasses.replace(simulation, _is_grid=False).rates(plan.alpha, plan.alternative)
@@ -196,6 +215,8 @@ def summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
         alpha=plan.alpha,
         alternative=plan.alternative,
         w=plan.w,
+        null_ratio=plan.null_ratio,
+        between_study_sd=(own._study_effect or (0.0,))[0] ** 0.5,
         target=target,
         power=np.float64(power),
         basis=plan.basis,

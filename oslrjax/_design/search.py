@@ -57,7 +57,8 @@ def _correlation_without_effect(null: Plan, interim: float) -> tuple[float, Anal
     if null.reference is not None:
         gradients = n * np.stack([look.gradient for look in looks])
         shared = null.reference.covariance_of(gradients, n * null.final.expected)
-    own = [n * look.expected for look in looks]
+    own = np.array([n * look.expected for look in looks])
+    shared = shared + np.outer(own, own) * (null.scenario._study_effect or (0.0,))[0]
     return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal())), looks[0]
 
 
@@ -77,6 +78,8 @@ def _looks(plan: Plan, interim: float) -> tuple[Distribution, Distribution, floa
         cosine *= math.sqrt(looks[0].relative_variance / looks[1].relative_variance)
         cosine *= looks[0].expected / looks[1].expected
         covariance += cosine * first.controls_sd * last.controls_sd
+    if study := plan.scenario._study_effect:
+        covariance += study.variance * first.slopes[5] * last.slopes[5]
     return first, last, covariance / first.sd / last.sd
 
 

@@ -27,6 +27,7 @@ def power(
     conditional: bool = False,
     target: float = 0.8,
     accrual_rate: Any = None,
+    null_ratio: float = 1.0,
     **described: Any,
 ) -> Design:
     """The power of the corrected test, and what the controls can support.
@@ -34,7 +35,8 @@ def power(
     Args:
         control: An `oj.Scenario`; or a fit or curve, with the scenario's other fields as keywords.
             Keywords given with a scenario replace its fields.
-        alpha, alternative, w: The level and the options of `oslr_test`.
+        alpha, alternative, w, null_ratio: The level and the options of `oslr_test`. The test also
+            allows for the scenario's `between_study_sd`.
         conditional: By default, power is averaged over the historical cohorts that the curve could
             have produced. With True, the fit in hand is held fixed and taken to be exactly right,
             which is optimistic.
@@ -43,7 +45,7 @@ def power(
             rate).
     """
     scenario, recruitment = describe(control, described, {}, accrual_rate)
-    plan = make_plan(scenario, alpha, alternative, w, conditional)
+    plan = make_plan(scenario, alpha, alternative, w, conditional, null_ratio)
     return summarise(plan, check_target("target", target, plan.alpha), recruitment)
 
 
@@ -59,13 +61,14 @@ def sample_size(
     conditional: bool = False,
     solve_for: str = "n_trial",
     accrual_rate: Any = None,
+    null_ratio: float = 1.0,
     **described: Any,
 ) -> Design:
     """The smallest design with the given `power`. The other arguments are those of `oj.power`.
 
     `solve_for` is "n_trial", "follow_up", "n_control", or "hazard_ratio" for the constant ratio
-    nearest to 1 that is detected. With `accrual_rate`, "n_trial" also gives the accrual time.
-    A known curve with w = 0 gives Wu's (2015) sample size. If the power cannot be reached, an
+    nearest to `null_ratio` that is detected. With `accrual_rate`, "n_trial" also gives the accrual
+    time. A known curve with w = 0 gives Wu's (2015) sample size. If the power cannot be reached, an
     `InputError` says what can, and what would be needed.
 
         oj.sample_size(fit, hazard_ratio=0.7, accrual=2, follow_up=1, power=0.8).n_trial
@@ -73,7 +76,7 @@ def sample_size(
     check_choice("solve_for", solve_for, _UNKNOWNS)
     unknown = {solve_for: _UNKNOWNS[solve_for]}
     scenario, recruitment = describe(control, described, unknown, accrual_rate)
-    plan = make_plan(scenario, alpha, alternative, w, conditional)
+    plan = make_plan(scenario, alpha, alternative, w, conditional, null_ratio)
     target = check_target("power", power, plan.alpha)
     if solve_for == "hazard_ratio":
         if scenario.trial is not None:

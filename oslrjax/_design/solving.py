@@ -83,6 +83,11 @@ def controls_needed(plan: Plan, target: float) -> float:
 
 
 def _remedy(plan: Plan, needed: float) -> str:
+    if (study := plan.scenario._study_effect) and (plan.reference is None or math.isinf(needed)):
+        return (
+            f"A between-study SD of {study.variance**0.5:.3g} does not shrink with more patients "
+            "or controls. Plan for a larger effect, or randomise."
+        )
     if plan.reference is None or math.isinf(needed):
         return "The effect is too small. Plan for a larger one, or follow patients for longer."
     controls = "more controls"
@@ -157,7 +162,7 @@ def solve_hazard_ratio(plan: Plan, target: float) -> Plan:
     sign = 1 if plan.alternative == "greater" else -1
 
     def at(effect: float) -> Plan:
-        return plan.changed(hazard_ratio=math.exp(sign * effect))
+        return plan.changed(hazard_ratio=plan.null_ratio * math.exp(sign * effect))
 
     try:
         return at(_root(lambda x: at(x).power(), target, [0, *np.geomspace(0.05, 4.6, 14)]))

@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_count
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
-from .._family.curve import Curve
+from .._family.curve import Curve, reference_of
 from .._family.family import check_family
 from .._fitting.selection import Selection, best_of
-from .._inference.comparison import Comparison
-from .._inference.nonparametric import cohort_rows
-from .._inference.options import procedure
-from .._inference.oslr import checked_comparison, oslr_test
+from .._inference.analysis import Analysis
+from .._inference.oslr import oslr_test
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
 from .boundaries import null_correlation
@@ -50,7 +48,7 @@ class Look(Displayed):
     expected: float
     n: int
     notes: tuple[str, ...]
-    _comparison: Comparison
+    _analysis: Analysis
     _rules: Rules
 
     def _table(self) -> Table:
@@ -98,6 +96,7 @@ class TwoStageDesign(Displayed):
     alpha: float
     nominal_alpha: float
     w: float
+    null_ratio: float = 1.0
     power: float
     basis: str
     expected_n: float
@@ -112,22 +111,33 @@ class TwoStageDesign(Displayed):
     def _rules(self) -> Rules:
         return Rules(self.nominal_alpha, self.efficacy_bound, self.futility_bound, self.binding)
 
-    def _tested(self, reference: Any, time: ArrayLike, event: ArrayLike) -> dict[str, Any]:
-        curve = best_of(reference)
-        comparison = checked_comparison(procedure(), curve, cohort_rows("trial", time, event, None))
-        if self.basis != "known" and not comparison.reference.covariance.any():
+    def _tested(
+        self, reference: Any, time: ArrayLike, event: ArrayLike, data: Any
+    ) -> dict[str, Any]:
+        curve, effect = best_of(reference), self._plan.scenario._study_effect
+        own = reference_of(curve)
+        if effect and self._plan.scenario.between_study_sd is None and not own.origin.studies:
+            raise InputError(
+                "This design allows for the variation between the controls' studies, but the fit "
+                "given has none. Pass the fit with study=."
+            )
+        if self.basis != "known" and not own.covariance.any():
             raise InputError(
                 "This design allows for an estimated reference, but the curve given has no "
                 "covariance. Pass the fit to the controls."
             )
-        test = oslr_test(curve, time, event, w=self.w, alternative="less")
+        options = {"w": self.w, "null_ratio": self.null_ratio, "data": data, "alternative": "less"}
+        sd = self._plan.scenario.between_study_sd
+        test = oslr_test(curve, time, event, between_study_sd=sd, **options)
         copied = {name: getattr(test, name) for name in ("statistic", "observed", "expected", "n")}
-        return copied | {"notes": test.notes, "_comparison": comparison, "_rules": self._rules}
+        return copied | {"notes": test.notes, "_analysis": test._analysis, "_rules": self._rules}
 
     @in_float64
-    def interim(self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike) -> Look:
+    def interim(
+        self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike, *, data: Any = None
+    ) -> Look:
         """Analyse the patients enrolled so far, with their follow-up at the interim."""
-        tested = self._tested(reference, time, event)
+        tested = self._tested(reference, time, event, data)
         if tested["expected"] < INTERIM_EVENTS / 2:
             caveat = (
                 f"The reference expects only {tested['expected']:.1f} events so far, for "
@@ -147,7 +157,13 @@ class TwoStageDesign(Displayed):
 
     @in_float64
     def final(
-        self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike, *, interim: Look
+        self,
+        reference: Curve | Selection,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        interim: Look,
+        data: Any = None,
     ) -> Look:
         """Analyse all patients. `interim` is the result of `interim` on the data as they were."""
         if not isinstance(interim, Look) or (interim.stage, interim._rules) != (
@@ -160,11 +176,11 @@ class TwoStageDesign(Displayed):
                 f"The trial stopped for {interim.decision} at the interim, and that decision "
                 "stands. A final test would not keep the level."
             )
-        tested = self._tested(reference, time, event)
+        tested = self._tested(reference, time, event, data)
         _check_continuation(interim, tested)
-        correlation = null_correlation(
-            *both_looks(interim._comparison, tested["_comparison"], self.w)[2:]
-        )
+        late = tested["_analysis"]
+        early: Any = interim._analysis.comparison
+        correlation = null_correlation(*both_looks(early, late.comparison, late.procedure)[2:])
         bound = self._rules.final(correlation)
         return Look(
             stage="final",
@@ -193,7 +209,9 @@ class TwoStageDesign(Displayed):
         )
 
     def _simulated(self, scenario: Scenario, family: Any, runs: int, seed: int) -> dict[str, Any]:
-        looks = simulate_looks(scenario, family, self.interim_time, self.w, runs, seed)
+        looks = simulate_looks(
+            scenario, family, self.interim_time, self._plan.procedure, runs, seed
+        )
         usable = np.isfinite(looks).all(axis=0)
         first, last, correlation, enrolled = (values[usable] for values in looks)
         if (failed := runs - len(first)) == runs:
@@ -233,7 +251,7 @@ class TwoStageDesign(Displayed):
 
 
 def _check_continuation(interim: Look, tested: dict[str, Any]) -> None:
-    early, late = interim._comparison.reference, tested["_comparison"].reference
+    early, late = (own.comparison.reference for own in (interim._analysis, tested["_analysis"]))  # type: ignore[union-attr]
     pairs = [(getattr(early, x), getattr(late, x)) for x in ("theta", "constants", "covariance")]
     same = early.model.declaration.name == late.model.declaration.name and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=1e-12) for a, b in pairs

@@ -34,6 +34,7 @@ def two_stage(
     w: float = 0.5,
     conditional: bool = False,
     accrual_rate: Any = None,
+    null_ratio: float = 1.0,
     **described: Any,
 ) -> TwoStageDesign:
     """A trial that may stop at one interim look. The other arguments are those of `oj.power`.
@@ -48,7 +49,9 @@ def two_stage(
     """
     check_choice("criterion", criterion, ("optimal", "minimax"))
     scenario, recruitment = describe(control, described, {"n_trial": 1}, accrual_rate)
-    plan = make_plan(scenario, check_number("alpha", alpha, 0, 0.3), "less", w, conditional)
+    plan = make_plan(
+        scenario, check_number("alpha", alpha, 0, 0.3), "less", w, conditional, null_ratio
+    )
     target = check_target("power", power, plan.alpha)
     spent = check_number("efficacy_alpha", efficacy_alpha, inclusive=True)
     if spent >= plan.alpha:
@@ -84,6 +87,7 @@ def two_stage(
         alpha=plan.alpha,
         nominal_alpha=found.rules.alpha,
         w=plan.w,
+        null_ratio=plan.null_ratio,
         power=found.power,
         basis=plan.basis,
         expected_n=found.expected_n,

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._base.display import cell
 from .._base.errors import warn
 from .._family.curve import reference_of
 from .._family.soundness import inaccuracy
+from .._fitting.balance import overlap_with
 from .plan import Plan
 from .quadrature import outcomes
 
@@ -29,6 +32,7 @@ def scenario_rows(plan: Plan) -> list[tuple[str, Any]]:
         for name, value in columns.items()
         if value is not None and not _is_parameter(plan, name)
     ]
+    shown += [("null_ratio", plan.null_ratio)] * (plan.null_ratio != 1)
     return [*shown, ("test", f"w = {plan.w:g}, alpha = {plan.alpha:g} ({plan.alternative})")]
 
 
@@ -41,7 +45,18 @@ def caveats(plan: Plan) -> list[str]:
     """Notes for a result. The serious ones are also issued as warnings."""
     own, final, reference = plan.scenario, plan.final, plan.reference
     notes = [_MEANINGS[plan.basis]]
-    serious = inaccuracy(reference_of(own.control), plan.grid.time)
+    grid, curve = plan.grid, reference_of(own.control)
+    typical = None if grid.kinds is None else np.tile(grid.shares @ grid.kinds, (len(grid.time), 1))
+    serious = inaccuracy(curve, grid.time, typical)
+    if (study := own._study_effect) and study.df < np.inf:
+        notes.append(
+            f"The between-study SD is estimated from {study.df + 1} studies and taken to be right. "
+            "The test allows for its being an estimate, so its level is then below alpha."
+        )
+    if own.data is not None and (controls := own._control_patients) and reference is not None:
+        if controls is own.data:
+            notes.append("The controls' covariates are taken to be like the trial's.")
+        serious += overlap_with(curve.origin, own.data.columns)[0]
     if own.n_control is not None and own.control_censoring is None:
         notes.append("The controls are taken to be recruited and followed as the trial is.")
     counts = {"The trial expects": own.n_trial * final.observed}
@@ -55,8 +70,11 @@ def caveats(plan: Plan) -> list[str]:
             )
     if reference is not None:
         last, seen = reference.censoring._horizon, outcomes(plan.grid)
-        reached = reference.curve.cumulative(plan.grid.time[-1:].clip(max=last))[0]
-        beyond = seen.probability @ (seen.cumulative - reached).clip(min=0) / final.expected
+        reached = (
+            plan.null_ratio * curve.for_each_kind(grid.time[-1:].clip(max=last), grid.kinds)[0]
+        )
+        later = (seen.cumulative.reshape(-1, reached.size) - reached).clip(min=0)
+        beyond = seen.probability @ later.ravel() / final.expected
         if beyond > 0.05:
             (serious if beyond > 0.2 else notes).append(
                 f"{beyond:.0%} of the expected events lie beyond the controls' last time, "

@@ -57,6 +57,8 @@ class Rows(NamedTuple):
     upper: Times | None = None  # an event after `time` and by `upper`; 0 in other rows
     background: Array | None = None
     covariates: Array | None = None
+    # The factor of `weight` that is a sampling weight; the rest of it counts patients.
+    sampling: Array | None = None
 
 
 Hazards = Callable[[Times, Array | None], tuple[Array, Array]]
@@ -95,6 +97,11 @@ def weighted(values: Array, rows: Rows) -> Array:
     if rows.weight is None:
         return values
     return values * rows.weight.reshape(-1, *[1] * (values.ndim - 1))
+
+
+def for_variance(values: Array, rows: Rows) -> Array:
+    """`weighted` for the terms of a variance, in which a sampling weight is squared."""
+    return weighted(weighted(values, rows), rows._replace(weight=rows.sampling))
 
 
 @dataclass(frozen=True)

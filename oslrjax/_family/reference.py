@@ -13,9 +13,10 @@ import numpy as np
 from .._base.errors import InputError
 from .._runtime.arrays import Array, in_blocks, in_float64, namespace
 from .._runtime.compile import Tuning, compiled
-from .model import Model, Rows, Times, weighted, with_gradient
+from .model import Model, Rows, Times, for_variance, with_gradient
 
 if TYPE_CHECKING:
+    from .._fitting.studies import Studies
     from .._formula import Design
     from .family import Family
 
@@ -31,12 +32,33 @@ class Basis(NamedTuple):
     def of(self, columns: np.ndarray) -> np.ndarray:
         return columns @ self.matrix + self.offset
 
+    def undone(self, columns: np.ndarray) -> np.ndarray:
+        return (columns - self.offset) @ np.linalg.inv(self.matrix)
+
+
+def in_basis(rows: Rows, basis: Basis | None) -> Rows:
+    """Rows that have the design's own columns, as the kernels of a fit in this basis need them."""
+    if basis is None or rows.covariates is None:
+        return rows
+    return rows._replace(covariates=basis.of(rows.covariates))
+
 
 class Reported(NamedTuple):
     """The working parameters for the design's own columns, and their derivatives in `theta`."""
 
     theta: np.ndarray
     jacobian: np.ndarray
+
+
+class Weighting(NamedTuple):
+    """Of a fit with sampling weights. A saved one keeps only the number of patients."""
+
+    patients: float
+    inverse_information: np.ndarray | None = None
+    # If the weights were estimated: the covariance that the controls then cause, and each trial
+    # patient's influence on `theta`.
+    of_controls: np.ndarray | None = None
+    of_trial: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +86,17 @@ class Origin:
     start: np.ndarray | None = None
     # The family before its knots were placed, which a resample places anew.
     requested: "Family | None" = None
+    # The lowest and the highest of each of the design's columns among the controls.
+    ranges: np.ndarray | None = None
+    weighting: Weighting | None = None
+    studies: "Studies | None" = None
+
+    @property
+    def plain_rows(self) -> Rows | None:
+        """`rows` with the design's own columns, which any family's fit can take."""
+        if self.rows is None or self.rows.covariates is None or self.basis is None:
+            return self.rows
+        return self.rows._replace(covariates=self.basis.undone(self.rows.covariates))
 
 
 @compiled(static=1, storable=True)
@@ -138,15 +171,32 @@ class Reference:
             _cumulative, (time if isinstance(time, Times) else Times.of(time), covariates)
         )
 
+    def for_each_kind(self, time: Array, kinds: Array | None) -> tuple[Array, Array]:
+        """`cumulative` with an axis for the rows of covariates after that of the times."""
+        count = 1 if kinds is None else len(kinds)
+        tiled = None if kinds is None else np.tile(kinds, (len(time), 1))
+        value, gradient = self.cumulative(np.repeat(time, count), tiled)
+        return value.reshape(-1, count), gradient.reshape(len(time), count, self.theta.size)
+
+    def exposure(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's Λ over its time at risk, and the gradient of that."""
+        value, gradient = self.cumulative(rows.time, rows.covariates)
+        if rows.entry is None:
+            return value, gradient
+        before, gradient_before = self.cumulative(rows.entry, rows.covariates)
+        return value - before, gradient - gradient_before
+
     def scores(self, rows: Rows) -> Array:
-        return self._by_row(_row_scores, rows)
+        return self._by_row(_row_scores, rows._replace(sampling=None))
 
     def sandwich(self, rows: Rows | None = None) -> Array | None:
         """White's covariance, which holds even if the family is wrong."""
+        if self.origin.weighting:
+            return self.covariance
         if (rows := rows or self.origin.rows) is None:
             return self.origin.sandwich
         influence = self.scores(rows) @ self.covariance
-        return weighted(influence, rows).T @ influence
+        return for_variance(influence, rows).T @ influence
 
     def variance_of(self, gradient: Array, size: Array | float) -> Array:
         """G C Gᵀ by the delta method, for quantities of about this `size` with gradients G.
@@ -160,7 +210,12 @@ class Reference:
 
     def covariates(self, data: Any) -> np.ndarray | None:
         """The rows that the kernels need for these patients."""
-        designs, basis = self.origin.designs, self.origin.basis
+        columns, basis = self.columns(data), self.origin.basis
+        return columns if basis is None or columns is None else basis.of(columns)
+
+    def columns(self, data: Any) -> np.ndarray | None:
+        """The design's own columns for these patients."""
+        designs = self.origin.designs
         if data is None and designs:
             formulas = " and ".join(repr(design.formula) for design in designs.values())
             raise InputError(f"This fit has covariates ({formulas}). Pass their values as data=.")
@@ -169,8 +224,7 @@ class Reference:
                 "data= was given, but this curve has no covariates, so nothing would be adjusted. "
                 "Fit with covariates=, or leave data= out."
             )
-        columns = design_matrix(designs, data)
-        return columns if basis is None or columns is None else basis.of(columns)
+        return design_matrix(designs, data)
 
 
 def _product(left: Array, right: Array) -> Array:

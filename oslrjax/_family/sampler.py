@@ -1,12 +1,15 @@
-"""Drawing event times quickly from one fixed curve, by a table of its inverse."""
+"""Drawing event times from one fixed curve: by a table of its inverse, or patient by patient."""
 
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.errors import InputError
-from .._runtime.arrays import Array, in_float64, namespace
+from .._runtime.arrays import Array, Scalar, in_float64, namespace
+from .model import Times
 from .reference import Reference
 from .soundness import defect_within
 
@@ -111,8 +114,34 @@ def _fitted(curve: Reference, last: float) -> Sampler:
     return Sampler(table, np.append(edges, np.full(room, np.inf)))
 
 
-def check_drawable(curve: Reference, horizon: float) -> None:
-    if defect := defect_within(curve, np.array([horizon * 1e-6, horizon])):
+def patient_times(curve: Reference, cumulative: Array, covariates: Array, horizon: Scalar) -> Array:
+    """`event_times` for patients who each have their own curve, in JAX.
+
+    It takes bracketed Newton steps on log Λ against log t, where a curve is nearly straight.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, at, done, turn = state
+        times = Times(jnp.exp(at), at, None)
+        value, log_hazard = curve.model.hazards(curve.theta, curve.constants, times, covariates)
+        gap = jnp.log(jnp.maximum(value, 0.0) / cumulative)
+        early = (gap < 0) | (jnp.isnan(gap) & (at < top - 30))
+        low, high = jnp.where(early, at, low), jnp.where(early, high, at)
+        newton = at - gap * value * jnp.exp(-log_hazard - at)
+        # Steps that circle a kink give way to bisection.
+        inside = (low <= newton) & (newton <= high) & ((turn < 16) | (turn % 2 == 0))
+        moved = jnp.where(
+            done, at, jnp.where(inside, newton, jnp.maximum((low + high) / 2, high - 8))
+        )
+        return low, high, moved, jnp.abs(moved - at) < 1e-10, turn + 1
+
+    top = jnp.full_like(cumulative, jnp.log(2 * horizon))
+    start = top - 300, top, top, jnp.zeros(top.shape, bool), 0
+    return jnp.exp(jax.lax.while_loop(lambda own: ~own[3].all() & (own[4] < 200), step, start)[2])
+
+
+def check_drawable(curve: Reference, horizon: float, covariates: Array | None = None) -> None:
+    if defect := defect_within(curve, np.array([horizon * 1e-6, horizon]), covariates):
         raise InputError(
             f"Times cannot be drawn from this {curve.name} curve: up to time {horizon:g}, "
             f"its cumulative hazard {defect}. Use other parameters or another family."

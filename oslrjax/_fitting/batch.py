@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.errors import DeclarationError, InputError
@@ -14,7 +16,7 @@ from .._family.family import Family, FromData, given_starts
 from .._family.guard import fallback_note
 from .._family.model import Model, Rows, Times
 from .._family.parameters import pack, unpack
-from .._family.reference import Reference
+from .._family.reference import Basis, Reference, effects_of, in_basis
 from .._family.soundness import has_passed, record_pass
 from .._runtime.arrays import Array, in_float64, namespace, to_numpy
 from .._runtime.compile import compiled
@@ -22,7 +24,7 @@ from .batch_search import search_quickly, search_thoroughly
 from .cohorts import Cohorts
 from .condensed import NODES, Nodes, condense, has_loops, is_worth_condensing
 from .data import Controls, take
-from .fit import fit_controls, placed
+from .fit import fit_controls, fit_in_basis, placed
 from .lanes import Batch
 from .problem import Problem
 from .result import Fit
@@ -43,18 +45,29 @@ def _placed(
     def place(rows: Rows) -> tuple[Array, Array]:
         values = from_data(rows.time.actual, rows.event)
         held = unpack(model.held, constants) | {key: values[key] for key in names}
-        return pack(model.free, unpack(model.free, start) | values), pack(model.held, held)
+        own = pack(model.free, unpack(model.free, start) | values)
+        return jnp.append(own, start[own.size :]), pack(model.held, held)
 
     return jax.vmap(place)(cohorts)
 
 
-def fit_or_none(family: Family, rows: Rows, guard: bool = False) -> Fit | None:
+def fit_or_none(
+    family: Family,
+    rows: Rows,
+    guard: bool = False,
+    designs: Mapping[str, Any] | None = None,
+    rebased: bool = False,
+) -> Fit | None:
+    """If the rows' covariates are `rebased` already, no other basis is chosen."""
     if not rows.event.any():
         return None
     try:
         # With a mask for times of 0, as a user's cohort has, it shares that compiled code.
         rows = rows._replace(time=Times.of(rows.time.actual))
-        return fit_controls(family, Controls(rows, {}), guard=guard)
+        controls = Controls(rows, designs or {})
+        if rebased:
+            return fit_in_basis(family, controls, None, None, guard)
+        return fit_controls(family, controls, guard=guard)
     except DeclarationError:
         raise
     except InputError:
@@ -64,6 +77,7 @@ def fit_or_none(family: Family, rows: Rows, guard: bool = False) -> Fit | None:
 def _starts(problem: Problem, given: np.ndarray) -> np.ndarray:
     """All that a single fit would try; NaN if no guess has a likelihood."""
     count = start_count(given.size) + EXTRA_STARTS
+    given = np.append(given, np.zeros(len(problem.real) - given.size))
     points = list(itertools.islice(starting_points(problem, given), count))
     return np.array(points or np.full((count, given.size), np.nan))
 
@@ -82,6 +96,9 @@ def audit_size(patients: int) -> int:
 class BatchFitter:
     family: Family
     accelerated: bool
+    # The covariates, and the basis in which estimates are given. Cohorts come with plain columns.
+    designs: Mapping[str, Any] = field(default_factory=dict)
+    basis: Basis | None = None
     # Where a like cohort ended, and the further starts that it gave. None if there was no such fit,
     # or if its likelihood had kinks.
     start: np.ndarray | None = None
@@ -91,13 +108,22 @@ class BatchFitter:
     thorough: bool = False
     notes: tuple[str, ...] = ()
 
+    @functools.cached_property
+    def model(self) -> Model:
+        return self.family._model.with_effects(effects_of(self.designs))
+
     @classmethod
     @in_float64
     def from_pilot(
-        cls, family: Family, pilot: Fit | None, audit: Callable[[], Rows], accelerated: bool
+        cls,
+        family: Family,
+        pilot: Fit | None,
+        audit: Callable[[], Rows],
+        accelerated: bool,
+        designs: Mapping[str, Any],
     ) -> "BatchFitter":
         """Start where a like cohort ended, and check on the `audit` cohorts that this is enough."""
-        fitter = cls(family, accelerated)
+        fitter = cls(family, accelerated, designs, pilot._reference.origin.basis if pilot else None)
         if pilot and pilot.family._declaration.as_written:
             fitter = fitter._as_written()
         if pilot is None or not (origin := pilot._reference.origin).smooth:
@@ -108,19 +134,20 @@ class BatchFitter:
         start = (
             curve.theta if pilot.converged and not origin.irregular else np.asarray(origin.start)
         )
-        others = _starts(Problem(curve.model, curve.constants, origin.rows), np.nan * start)
+        free = np.full(len(family._model.domains), np.nan)
+        others = _starts(Problem(curve.model, curve.constants, origin.rows), free)
         condensed = is_worth_condensing(curve.model)
         fitter = dataclasses.replace(fitter, start=start, others=others, condensed=condensed)
-        if start.size <= 2 and has_passed(family._model, "batch"):
+        if free.size <= 2 and has_passed(fitter.model, "batch"):
             return fitter
-        nodes = condenser(cohorts := audit())
+        nodes = condenser(cohorts := in_basis(audit(), fitter.basis))
         count = min(audit_size(cohorts.event.shape[1]), len(cohorts.event))
         quick = fitter._searched(cohorts, count, nodes)
         if not fitter._is_right(*to_numpy((quick, cohorts))):
             fitter = fitter._as_written()
             quick = fitter._searched(cohorts, count, nodes)
-        record_pass(fitter.family._model, "batch")
-        if start.size <= 2:
+        record_pass(fitter.model, "batch")
+        if free.size <= 2:
             return fitter
         thorough = dataclasses.replace(fitter, thorough=True)
         gaps = np.abs(thorough._searched(cohorts, count, nodes).loglik - quick.loglik)
@@ -157,11 +184,12 @@ class BatchFitter:
             family, suggested, _ = placed(self.family, rows)
         except InputError:
             return np.nan * np.asarray(self.others)
-        problem = Problem(family._model, pack(family._model.held, family._fixed), rows)
+        model = family._model.with_effects(self.model.effects)
+        problem = Problem(model, pack(model.held, family._fixed), rows)
         return _starts(problem, given_starts(family, suggested))
 
     def _searched(self, cohorts: Rows, count: int, nodes: Callable[[], Nodes]) -> Reference:
-        family, model, (size, patients) = self.family, self.family._model, cohorts.event.shape
+        family, model, (size, patients) = self.family, self.model, cohorts.event.shape
         assert self.start is not None and self.others is not None
         unplaced = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
         both = self.start, pack(model.held, {**unplaced, **family._fixed})
@@ -191,7 +219,7 @@ class BatchFitter:
         self, cohorts: Rows, count: int, nodes: Callable[[], Nodes] | None = None
     ) -> Reference:
         """Fit the first `count` cohorts; any others are only padding. See `condenser`."""
-        model = self.family._model
+        model, cohorts = self.model, in_basis(cohorts, self.basis)
         if self.start is None:
             size, constants = len(model.domains), np.ones(sum(p.size for p in model.held))
             failed = Reference.known(model, np.zeros(size), constants).replace(loglik=np.nan)
@@ -204,7 +232,7 @@ class BatchFitter:
         estimates, cohorts = jax.tree.map(np.array, estimates), to_numpy(cohorts)
         irregular = np.isnan(estimates.loglik) | estimates.undetermined.any(axis=(1, 2))
         for index in np.flatnonzero(irregular[:count]):
-            fit = fit_or_none(self.family, take(cohorts, index))
+            fit = fit_or_none(self.family, take(cohorts, index), False, self.designs, True)
             estimates.loglik[index] = np.nan
             if fit and fit.converged:
                 for column, value in zip(

@@ -13,7 +13,6 @@ from .diagnosis import FEW_EVALUATIONS, WEAK, WIDE_VALLEY, along_valley, diagnos
 from .lanes import Climb, select
 from .newton import MAX_EVALUATIONS, Solution
 from .problem import capacity
-from .starts import start_count
 
 # A rival start is followed for this many evaluations, or to this Newton decrement, before it must
 # be higher than the first.
@@ -39,7 +38,7 @@ def search_quickly(cohorts: Cohorts, first: Array, others: np.ndarray, wanted: A
     """From each cohort's `first` start, and from the `others` only where that leaves doubt."""
     xp = namespace(first)
     at, covariance = found = cohorts.climb(first, wanted, MAX_EVALUATIONS)
-    clear = _spread(cohorts, found) < (WIDE_VALLEY if start_count(first.shape[1]) > 1 else np.inf)
+    clear = _spread(cohorts, found) < (WIDE_VALLEY if cohorts.start_count > 1 else np.inf)
     clear &= (at.evaluations <= FEW_EVALUATIONS) | (not cohorts.real.any())
     loglik = xp.where(clear, at.loglik, np.nan)
     estimates = Estimates(at.theta, covariance, xp.zeros_like(covariance), loglik)
@@ -50,7 +49,7 @@ def search_quickly(cohorts: Cohorts, first: Array, others: np.ndarray, wanted: A
     def with_rivals(some: Cohorts, own: Climb) -> Estimates:
         everyone = xp.ones(len(some.members), bool)
         best = _finish(some, own, everyone)
-        if (rivals := shared(some)[:, : start_count(first.shape[1]) - 1]).size:
+        if (rivals := shared(some)[:, : cohorts.start_count - 1]).size:
             ends = some.climb(rivals, xp.ones(rivals.shape[:2], bool), *_TRIAL).solution
             top = np.arange(len(rivals)), ends.loglik.argmax(axis=1)
             best = _improved(
@@ -69,7 +68,7 @@ def search_quickly(cohorts: Cohorts, first: Array, others: np.ndarray, wanted: A
 
 def search_thoroughly(cohorts: Cohorts, starts: Array, wanted: Array) -> Estimates:
     """From each cohort's own sequence of starts, as a single fit does."""
-    count = start_count(starts.shape[-1])
+    count = cohorts.start_count
     best = _finish(cohorts, cohorts.climb(starts[:, 0], wanted, MAX_EVALUATIONS), wanted)
     best = _improved(cohorts, best, starts[:, 1:count], wanted)
     best = _improved(cohorts, best, starts[:, count:], wanted & ~best.regular)

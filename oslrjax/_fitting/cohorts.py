@@ -13,6 +13,7 @@ from .._runtime.arrays import Array, T, namespace, pad_rows, to_numpy
 from .condensed import MISLEADING, ROUGH
 from .lanes import Batch, Climb, Tasks, climb_batch, select
 from .problem import real_elements
+from .starts import start_count
 
 # The step after this Newton decrement leaves an error near 1e-9 in theta and 1e-6 in Z.
 TOLERANCE = 1e-9
@@ -36,6 +37,10 @@ class Cohorts:
     @functools.cached_property
     def real(self) -> np.ndarray:
         return real_elements(self.model)
+
+    @property
+    def start_count(self) -> int:
+        return start_count(sum(p.size for p in self.model.free))
 
     @functools.cached_property
     def held(self) -> np.ndarray:

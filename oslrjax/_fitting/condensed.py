@@ -50,13 +50,17 @@ class Nodes(NamedTuple):
     time: Times
     events: Array
     patients: Array | None
+    covariates: Array | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "Nodes":
-        return cls(rows.time._replace(positive=None), rows.event, rows.time.positive)
+        return cls(
+            rows.time._replace(positive=None), rows.event, rows.time.positive, rows.covariates
+        )
 
     def terms(self, model: Model, theta: Array, constants: Array) -> tuple[Array, Array]:
-        return model.row_terms(theta, constants, Rows(self.time, self.events != 0))
+        rows = Rows(self.time, self.events != 0, covariates=self.covariates)
+        return model.row_terms(theta, constants, rows)
 
     def total(self, log_hazard: Array, cumulative: Array) -> Array:
         if self.events.dtype != bool:
@@ -74,7 +78,7 @@ class Nodes(NamedTuple):
                 owners
             )
 
-        time, events, patients = jax.tree.map(cut, self)
+        time, events, patients, _ = jax.tree.map(cut, self)
         fresh = jnp.broadcast_to(1.0 * (first + np.arange(NODES) >= index * NODES), events.shape)
         return Nodes(time, fresh * events, fresh if patients is None else fresh * patients)
 
@@ -119,7 +123,8 @@ def _operations(model: Model) -> frozenset[str]:
     """What is computed for each time, once the family is simplified."""
     theta, constants = np.zeros(len(model.domains)), np.ones(sum(p.size for p in model.held))
     times = Times(np.ones(NODES), np.zeros(NODES), None)
-    trace = jax.make_jaxpr(model.hazards)(theta, constants, times)
+    columns = sum(count for _, count in model.effects)
+    trace = jax.make_jaxpr(model.hazards)(theta, constants, times, np.ones((NODES, columns)))
     return frozenset(
         step.primitive.name
         for step in equations(trace.jaxpr)
@@ -132,4 +137,4 @@ def has_loops(model: Model) -> bool:
 
 
 def is_worth_condensing(model: Model) -> bool:
-    return not (model.declaration.cut_inputs or _operations(model) <= _QUICK)
+    return not (model.effects or model.declaration.cut_inputs or _operations(model) <= _QUICK)

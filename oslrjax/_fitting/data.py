@@ -20,6 +20,9 @@ from .._base.errors import InputError
 from .._family.family import Family
 from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
 from .._family.reference import design_matrix
+from .balance import checked_weights
+from .studies import study_members
+from .weighting import Estimation, effective_size
 
 if TYPE_CHECKING:
     from .._formula import Design
@@ -31,6 +34,9 @@ T = TypeVar("T")
 class Controls:
     rows: Rows
     designs: Mapping[str, "Design"]
+    # The studies' labels, and each row's place among them.
+    study: tuple[tuple[str, ...], np.ndarray] | None = None
+    estimation: Estimation | None = None
 
 
 def any_event(rows: Rows) -> np.ndarray:
@@ -72,6 +78,8 @@ def prepare(
     background_hazard: Any = None,
     covariates: Mapping[str, str] | None = None,
     data: Any = None,
+    sampling_weights: Any = None,
+    study: Any = None,
 ) -> Controls:
     time = follow_up_times("time", time)
     if event is None and upper is None:
@@ -97,16 +105,36 @@ def prepare(
     if matrix is not None and len(matrix) != len(time):
         raise InputError(f"data has {len(matrix)} rows for {len(time)} times. They must match.")
     entry, upper = (None if column is None else Times.of(column) for column in (entry, upper))
-    rows = Rows(Times.of(time), event, weights, entry, upper, background, matrix)
-    if weights is not None and not weights.all():
-        rows = take(rows, weights > 0)
+    estimation = getattr(sampling_weights, "_estimation", None)
+    if (sampling := checked_weights(sampling_weights, time, "controls")) is not None:
+        if estimation is not None and weights is not None:
+            raise InputError(
+                "oj.balance takes each row for one patient, so its weights do not go with "
+                "weights=. Repeat the rows in place of counting them."
+            )
+        # Summing to the effective sample size, they give a likelihood that AIC can be used on.
+        counts = np.ones(len(time)) if weights is None else weights
+        sampling = sampling * effective_size(sampling, counts) / (counts @ sampling)
+        weights = counts * sampling
+    members = None if study is None else study_members(study, len(time))
+    rows = Rows(Times.of(time), event, weights, entry, upper, background, matrix, sampling)
+    if weights is not None and not (kept := weights > 0).all():
+        rows, members = take(rows, kept), members and (members[0], members[1][kept])
+        estimation = estimation and estimation._replace(
+            columns=estimation.columns[kept], of_controls=estimation.of_controls[kept]
+        )
+    if members and (len(members[0]) < 2 or upper is not None or background is not None):
+        raise InputError(
+            "study= needs at least two studies, exact event times and no background hazard. "
+            "Leave it out, and give the test an assumed between_study_sd=."
+        )
     if not any_event(rows).any():
         raise InputError(
             f"The controls have no event: all {len(time)} rows, from row 1 on, are censored"
             f"{'' if weights is None else ' or have weight 0'}, so no curve can be fitted. "
             "Check that 1 marks an event, or use a known curve: family.at(...)."
         )
-    return Controls(rows, designs)
+    return Controls(rows, designs, members, estimation)
 
 
 def _intervals(

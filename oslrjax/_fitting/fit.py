@@ -13,7 +13,7 @@ from .._family.family import Family, check_family, given_starts
 from .._family.guard import fallback_note, wrong_derivatives
 from .._family.model import Rows
 from .._family.parameters import pack
-from .._family.reference import Basis, Origin, Reference, coefficient_names, effects_of
+from .._family.reference import Basis, Origin, Reference, coefficient_names, effects_of, in_basis
 from .._family.soundness import SOME_PATIENTS, inaccuracy
 from .._runtime.arrays import in_float64
 from .audit import kernels_are_right
@@ -21,8 +21,11 @@ from .basis import choose_basis, offset_targets, reported
 from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
 from .notes import describe_failure, describe_maximum, describe_origin
 from .problem import Problem
+from .published import check_covariance
 from .result import Fit, element_names
 from .search import search
+from .studies import studies_of
+from .weighting import extreme_weights, with_robust_covariance
 
 
 def fit(
@@ -37,6 +40,8 @@ def fit(
     covariates: Mapping[str, str] | None = None,
     data: Any = None,
     start: Mapping[str, ArrayLike] | None = None,
+    sampling_weights: Any = None,
+    study: ArrayLike | None = None,
 ) -> Fit:
     """Fit a family by maximum likelihood.
 
@@ -54,6 +59,10 @@ def fit(
             proportional hazards or "aft" for accelerated time, as in {"ph": "age + sex"}.
         data: The columns that the formulas name.
         start: Starting values for any parameters. They are never required.
+        sampling_weights: Weights that make the controls like another population, or the result
+            of `oj.balance`. Their scale does not matter, and the covariance is the robust one.
+        study: Each patient's study or centre. The variation between them is estimated, and tests
+            and designs then allow for it.
 
     A fit that did not converge, or lies on a boundary, is returned with a warning.
     """
@@ -67,6 +76,8 @@ def fit(
         background_hazard=background_hazard,
         covariates=covariates,
         data=data,
+        sampling_weights=sampling_weights,
+        study=study,
     )
     result = fit_controls(family, controls, start)
     for note in result.notes:
@@ -99,12 +110,18 @@ def placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[str
 
 
 def _weight_notes(rows: Rows) -> list[str]:
-    if rows.weight is None or np.allclose(rows.weight, np.round(rows.weight), rtol=0, atol=1e-9):
+    if rows.weight is None:
         return []
+    counts = rows.weight if rows.sampling is None else rows.weight / rows.sampling
+    notes = [] if rows.sampling is None else extreme_weights("controls", rows.sampling, counts)
+    if np.allclose(counts, np.round(counts), rtol=0, atol=1e-9):
+        return notes
     return [
+        *notes,
         "Some weights are not whole numbers, yet weights= counts patients: a row with weight 3 is "
         "three of them. For propensity or other sampling weights the curve is right, but the "
-        "standard errors and V2 are wrong, with variance='sandwich' too."
+        "standard errors and V2 are wrong, with variance='sandwich' too. Pass those as "
+        "sampling_weights=.",
     ]
 
 
@@ -120,13 +137,13 @@ def fit_controls(
     rows, designs = controls.rows, controls.designs
     check_targets(family, designs)
     if rows.covariates is None:
-        return _fit_in_basis(family, controls, None, start, guard)
+        return fit_in_basis(family, controls, None, start, guard)
     # Centring leaves the model as it is only if the family absorbs the constant. Most do.
     far = offset_targets(choose_basis(rows.covariates, designs, designs), designs)
     for count in range(len(far), -1, -1):
         for centred in itertools.combinations(far, count):
             basis = choose_basis(rows.covariates, designs, centred)
-            fit = _fit_in_basis(family, controls, basis, start, guard)
+            fit = fit_in_basis(family, controls, basis, start, guard)
             curve = fit._reference
             if basis is not None:
                 if (own := reported(curve, event_times(rows), basis.of(rows.covariates))) is None:
@@ -137,16 +154,18 @@ def fit_controls(
     raise AssertionError("with nothing centred, there is nothing to absorb")
 
 
-def _fit_in_basis(
+def fit_in_basis(
     requested: Family,
     controls: Controls,
     basis: Basis | None,
     start: Mapping[str, ArrayLike] | None,
     guard: bool,
 ) -> Fit:
-    rows, designs = controls.rows, controls.designs
-    if basis is not None and rows.covariates is not None:
-        rows = rows._replace(covariates=basis.of(rows.covariates))
+    rows, designs, columns = (
+        in_basis(controls.rows, basis),
+        controls.designs,
+        controls.rows.covariates,
+    )
     family, starts, notes = placed(requested, rows)
     model = family._model.with_effects(effects_of(designs))
     if not model.domains:
@@ -159,7 +178,7 @@ def _fit_in_basis(
     solution, diagnosis, defect = outcome.best.solution, outcome.best.diagnosis, outcome.best.defect
     if guard and not kernels_are_right(problem, solution, model):
         if model.plain != model and kernels_are_right(problem, solution, model.plain):
-            fit = _fit_in_basis(requested._as_written(), controls, basis, start, guard)
+            fit = fit_in_basis(requested._as_written(), controls, basis, start, guard)
             note = fallback_note(family.name, "at the estimate")
             return dataclasses.replace(fit, notes=(*fit.notes, note))
         if diagnosis and not diagnosis.involved:
@@ -190,10 +209,18 @@ def _fit_in_basis(
         smooth=not (diagnosis and (diagnosis.jumps or diagnosis.bends)),
         start=outcome.best.start,
         requested=requested,
+        ranges=None if columns is None else np.array([columns.min(axis=0), columns.max(axis=0)]),
     )
     matrices = (diagnosis.covariance, diagnosis.undetermined) if diagnosis else (unknown, unknown)
     reference = Reference(
         model, solution.theta, problem.constants, *matrices, solution.loglik, origin
     )
     information = solution.information if diagnosis else unknown
+    if rows.sampling is not None and not failure:
+        reference = with_robust_covariance(reference, controls.estimation)
+        information = check_covariance(reference.covariance)
+    if controls.study is not None and not failure:
+        studies, more = studies_of(reference, rows, *controls.study)
+        reference = reference.replace(origin=dataclasses.replace(reference.origin, studies=studies))
+        notes += more
     return Fit._of(family, reference, information, notes, converged=failure is None)

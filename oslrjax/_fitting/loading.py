@@ -12,11 +12,12 @@ from .._base.atomic import PathLike
 from .._base.errors import InputError
 from .._family.family import Family, check_family
 from .._family.parameters import pack
-from .._family.reference import Basis, Origin, Reference, Reported, effects_of
+from .._family.reference import Basis, Origin, Reference, Reported, Weighting, effects_of
 from ..families._names import named
 from .published import check_covariance
 from .result import Fit
-from .saving import FORMAT, VERSION, digest, probe, signature
+from .saving import FORMAT, VERSION, checksum, digest, probe, signature
+from .studies import Studies, StudyCounts
 
 MAX_BYTES = 50_000_000
 
@@ -74,6 +75,18 @@ def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
         raise ValueError("the covariance is not the inverse of the information")
 
 
+def _comparability(stored: dict[str, Any]) -> dict[str, Any]:
+    if stored.pop("sha256") != checksum(stored):
+        raise ValueError("the studies or the weighting have changed")
+    found: dict[str, Any] = {}
+    if "weighted_patients" in stored:
+        found["weighting"] = Weighting(float(stored["weighted_patients"]))
+    if studies := stored.get("studies"):
+        counts = StudyCounts(*(np.array(studies[name], float) for name in StudyCounts._fields))
+        found["studies"] = Studies(tuple(map(str, studies["labels"])), counts)
+    return found
+
+
 def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
     designs = {}
     if stored["covariates"]:
@@ -95,7 +108,12 @@ def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
     added: dict[str, Any] = {"first_entry": float(stored.get("min_entry", 0))}
     if "rounding" in stored:
         added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
-    if stored["version"] > 1:
+    if "covariate_ranges" in stored:
+        columns = sum(count for _, count in effects_of(designs))
+        added["ranges"] = np.array(stored["covariate_ranges"], float).reshape(2, columns)
+    if stored["version"] > 2 or "comparability" in stored:
+        added |= _comparability(stored["comparability"])
+    if stored["version"] == 2 or "basis" in stored:
         basis = stored["basis"]
         if basis["sha256"] != digest(basis):
             raise ValueError("the basis of the covariates has changed")

@@ -100,7 +100,7 @@ class Problem:
     def __init__(self, model: Model, constants: np.ndarray, rows: Rows, room: int = 0) -> None:
         self.model = model
         self.constants = constants
-        self.rows = rows
+        self.rows = rows = rows._replace(sampling=None)
         self.real = real_elements(model)
         self.held, self._holds = np.zeros_like(self.real), False
         self.events: Any = row_weights(rows)[any_event(rows)].sum() or np.float64(1)

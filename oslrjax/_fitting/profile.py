@@ -73,6 +73,11 @@ def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem,
 def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -> Profile:
     if curve.origin.rows is None:
         raise InputError("A profile needs the control rows, which a saved or published fit lacks.")
+    if curve.origin.weighting:
+        raise InputError(
+            "With sampling weights the likelihood does not measure precision, so it gives no "
+            "interval. Use the robust intervals of fit.summary()."
+        )
     index, drop = names.index(name), normal_quantile(level) ** 2 / 2
     problem, estimate, factor = _on_reported_axis(curve, index, name)
     units = problem.units(problem.newton(estimate, 1))

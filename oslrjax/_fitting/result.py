@@ -19,6 +19,7 @@ from .._family.reference import Reference, coefficient_names
 from .._runtime.arrays import frozen, in_float64
 from .profile import Profile, profile
 from .saving import save
+from .studies import Studies
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,8 +33,9 @@ def element_names(model: Model, coefficients: list[str]) -> list[str]:
 class Fit(Curve):
     """A curve with the uncertainty of its estimate, from `fit`, `load` or `published`.
 
-    `n` and `events` count the controls, by their weights. `notes` says what is unusual about the
-    fit, or why it did not converge. What a publication does not give is NaN.
+    `n` and `events` count the controls, by their weights; with sampling weights, `n` is the
+    effective sample size. `notes` says what is unusual about the fit, or why it did not converge.
+    What a publication does not give is NaN.
     """
 
     loglik: float
@@ -89,6 +91,16 @@ class Fit(Curve):
         """Standard errors on the natural scale; NaN on a boundary or a flat direction."""
         with np.errstate(all="ignore"):
             return dict(zip(self.names, self._working_se * self._slopes, strict=True))
+
+    @property
+    def studies(self) -> Studies | None:
+        """With `study=`, each study against the pooled curve; `oj.plot.studies` draws them."""
+        return self._reference.origin.studies
+
+    @property
+    def between_study_sd(self) -> float:
+        """With `study=`, the estimated SD of a study's log hazard; otherwise NaN."""
+        return self.studies.sd if self.studies else math.nan
 
     @property
     def aic(self) -> float:
@@ -161,9 +173,16 @@ class Fit(Curve):
             title = (
                 f"{self.family.name} fit to {self.n:.10g} patients with {self.events:.10g} events"
             )
+            if weighting := self._reference.origin.weighting:
+                title = f"{self.family.name} fit to {weighting.patients:.10g} weighted patients"
+                lines.append(
+                    f"They are worth {self.n:.1f} patients with {self.events:.1f} events. The "
+                    "standard errors are robust."
+                )
             title += "" if self.converged else ": NOT CONVERGED"
             lines.append(
                 f"Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
             )
+        lines += [self.studies._sentence] if self.studies else []
         header = ("parameter", "estimate", "se", "95% lower", "95% upper")
         return Table(title, header, self._estimates(), [*lines, *self.notes])

@@ -10,14 +10,15 @@ import numpy as np
 from .._base.atomic import PathLike, write_atomically
 from .._family.curve import reference_of
 from .._family.family import Family
-from .._family.reference import Basis, Reference, Reported
+from .._family.reference import Basis, Origin, Reference, Reported
 from .._version import __version__
 
 if TYPE_CHECKING:
     from .result import Fit
 
-# Version 2 adds `basis`. Only fits that need it say 2, so older releases still read the others.
-FORMAT, VERSION = "oslrjax-fit", 2
+# Version 2 adds `basis`, and 3 adds `comparability`. A file has the lowest version that holds its
+# fit, so that older releases read all that they can read whole.
+FORMAT, VERSION = "oslrjax-fit", 3
 
 
 def _or_null(number: float) -> float | None:
@@ -32,8 +33,21 @@ def probe(curve: Reference, times: np.ndarray) -> np.ndarray:
 
 
 def digest(basis: dict[str, Any]) -> str:
-    numbers = [basis[name] for name in (*Basis._fields, *Reported._fields)]
-    return hashlib.sha256(json.dumps(numbers).encode()).hexdigest()
+    return checksum([basis[name] for name in (*Basis._fields, *Reported._fields)])
+
+
+def checksum(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def _comparability(origin: Origin) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if origin.weighting:
+        found["weighted_patients"] = origin.weighting.patients
+    if studies := origin.studies:
+        counts = {name: own.tolist() for name, own in studies._counts._asdict().items()}
+        found["studies"] = {"labels": list(studies.labels), **counts}
+    return found
 
 
 def signature(family: Family) -> list[list[Any]]:
@@ -47,7 +61,7 @@ def save(fit: "Fit", path: PathLike) -> None:
     times = last * np.geomspace(1e-3, 2, 24) if last else np.geomspace(1e-6, 1e9, 46)
     stored: dict[str, Any] = {
         "format": FORMAT,
-        "version": 1 if origin.basis is None else VERSION,
+        "version": 1 if origin.basis is None else 2,
         "written_by": f"oslrjax {__version__}",
         "family": {
             "name": fit.family.name,
@@ -84,4 +98,8 @@ def save(fit: "Fit", path: PathLike) -> None:
         }
         # The probe is made in the basis, so it cannot vouch for the basis itself.
         stored["basis"]["sha256"] = digest(stored["basis"])
+    if origin.ranges is not None:
+        stored["covariate_ranges"] = origin.ranges.tolist()
+    if more := _comparability(origin):
+        stored |= {"version": 3, "comparability": more | {"sha256": checksum(more)}}
     write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")

@@ -69,6 +69,14 @@ class Parsed:
             cause = self.unquote(str(error).partition("\n")[0].rstrip("."))
             raise self._refusal(f"{cause}. {_GRAMMAR}") from error
 
+    @property
+    def columns(self) -> list[str]:
+        """The data's columns that it names."""
+        nodes = [node for factor in self.factors.values() for node in ast.walk(factor)]
+        called = {x for node in nodes if isinstance(node, ast.Call) for x in ast.walk(node.func)}
+        named = (node for node in nodes if isinstance(node, ast.Name) and node not in called)
+        return list(dict.fromkeys(map(self.label, named)))
+
     def unquote(self, text: str) -> str:
         for index, name in enumerate(self.quoted):
             text = text.replace(f"_quoted{index}_", name)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._family.model import weighted
+from .._family.model import for_variance, weighted
 from .._runtime.arrays import Array, Scalar, namespace
 from .comparison import Comparison
 
@@ -38,30 +38,43 @@ class Counts(NamedTuple):
         )
 
 
-def plain_counts(observed: Array, expected: Array, reference: Array) -> Counts:
-    xp = namespace(observed, expected)
-    observed, expected = xp.reshape(1.0 * observed, (1, 1)), xp.reshape(expected, (1, 1))
-    return Counts(observed[0], expected[0], observed, expected, xp.reshape(reference, (1, 1)))
+def plain_counts(*sums: Array) -> Counts:
+    """`Counts` from five numbers, for one weight."""
+    xp = namespace(*sums)
+    return Counts(*(xp.reshape(1.0 * x, (1,) if k < 2 else (1, 1)) for k, x in enumerate(sums)))
 
 
 def count_events(comparison: Comparison) -> Counts:
-    """O = Σ δ, E = Σ Λ(X), and Var(E) = gᵀ C g with g = Σ ∇Λ(X)."""
+    """O = Σ a δ, E = Σ a Λ(X), and Var(E) = gᵀ C g with g = Σ a ∇Λ(X), for weights a."""
     curve, trial, _ = comparison
-    cumulative, gradient = curve.cumulative(trial.time, trial.covariates)
-    if trial.entry is not None:
-        before, gradient_before = curve.cumulative(trial.entry, trial.covariates)
-        cumulative, gradient = cumulative - before, gradient - gradient_before
+    cumulative, gradient = curve.exposure(trial)
     if trial.background is not None:
         cumulative = cumulative + trial.background
-    expected = weighted(cumulative, trial).sum()
-    reference = curve.variance_of(weighted(gradient, trial).sum(axis=0)[None, :], expected)
-    return plain_counts(weighted(trial.event, trial).sum(), expected, reference)
+    sums = [
+        by(x, trial).sum() for by in (weighted, for_variance) for x in (trial.event, cumulative)
+    ]
+    gradient = weighted(gradient, trial).sum(axis=0)
+    reference = curve.variance_of(gradient[None, :], sums[1])
+    if (own := curve.origin.weighting) and own.of_trial is not None and sums[0] > 0:
+        # The weights follow the trial's case mix, and so E follows a part of the chance in O.
+        moved, residuals = own.of_trial @ gradient, trial.event * sums[1] / sums[0] - cumulative
+        stacked = gradient @ own.of_controls @ gradient + moved @ (moved - 2 * residuals)
+        reference = 0 * reference + max(stacked, 0.0)
+    return plain_counts(*sums, reference)
 
 
 def standardised(counts: Counts, w: Scalar) -> Array:
     """Z = (O − E) / √(n (V1 + V2)), for each weight."""
     variance = (counts.own_variance(w) + counts.reference).diagonal()
     return (counts.observed - counts.expected) / variance**0.5
+
+
+def precision_of(z: Array, observed: Array, expected: Array, own: Array, added: Array) -> Array:
+    """One over the variance of log(O / E) that a test's Z implies. `own + added` is Var(O − E)."""
+    xp = namespace(z, expected)
+    # With no events, about half of one stands in.
+    gap = xp.where(observed > 0, xp.log(observed / expected), xp.log1p(2 * expected**2 / own))
+    return xp.where(xp.abs(gap) > 1e-6, (z / gap) ** 2, expected**2 / (own + added))
 
 
 def log1p_over(x: Array) -> Array:

@@ -8,7 +8,7 @@ from .._base.checks import check_count
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._family.curve import reference_of
-from .._family.model import Rows
+from .._family.model import Rows, for_variance
 from .._family.reference import Reference
 from .._family.soundness import guarded_at
 from .._fitting.data import row_weights, take
@@ -54,18 +54,21 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
     generator = np.random.default_rng(check_count("seed", seed, 0))
     time, weight = rows.time.actual, row_weights(rows)
     grid = _grid(time[rows.event], weight[rows.event])
-    influence = curve.scores(rows) @ curve.covariance
+    weighting = curve.origin.weighting
+    influence = curve.scores(rows) @ (
+        weighting.inverse_information if weighting else curve.covariance
+    )
 
     size = influence.shape[1]
     process, slope = np.zeros(len(grid)), np.zeros((len(grid), size))
     products = np.zeros((len(grid) + size,) * 2)
     for first in range(0, len(time), _GROUP):
         group = slice(first, first + _GROUP)
-        residuals, gradients = _residuals(curve, take(rows, group), grid)
+        residuals, gradients = _residuals(curve, some := take(rows, group), grid)
         process += weight[group] @ residuals
         slope += np.tensordot(weight[group], gradients, 1)
         joined = np.hstack([residuals, influence[group]])
-        products += joined.T * weight[group] @ joined
+        products += for_variance(joined, some).T @ joined
     # Each patient's part in the process is their residual, less what they moved the fit by.
     effect = np.hstack([np.eye(len(grid)), -slope])
     variances, axes = np.linalg.eigh(effect @ products @ effect.T)

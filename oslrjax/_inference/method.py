@@ -22,6 +22,8 @@ class Statistic(NamedTuple):
     pvalues: Array | None = None
     # The estimated log hazard ratio, where it is not log(O / E).
     log_estimate: Array | None = None
+    # One over the variance of that estimate, where Z and O / E do not imply it.
+    precision: Array | None = None
 
     def tails(self) -> Array:
         if self.pvalues is not None:
@@ -82,6 +84,12 @@ class Method:
         `comparison` is None for a Nelson-Aalen reference.
         """
         raise NotImplementedError
+
+    def at_ratio(
+        self, procedure: "Procedure", counts: Counts, comparison: Any, log_ratio: float
+    ) -> Counts:
+        """The counts that `statistic` works from at this ratio."""
+        return procedure.under_null(counts, log_ratio)
 
     def sentences(self, procedure: "Procedure") -> list[str]:
         """How the trial was tested, for a report's paragraph on methods."""

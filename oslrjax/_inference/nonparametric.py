@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_choice
 from .._base.cohorts import entry_times, right_censored
 from .._base.display import Displayed, Table
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
 from .._family.curve import reference_of
-from .._family.model import Rows, Times
+from .._family.model import Rows, Times, weighted
+from .._fitting.balance import checked_weights
+from .._fitting.weighting import extreme_weights
 from .._runtime.arrays import in_float64
 from .comparison import cut_at
 from .method import Statistic
@@ -33,12 +35,18 @@ class NelsonAalen(Displayed):
 
 
 def nelson_aalen(
-    time: ArrayLike, event: ArrayLike, *, entry: ArrayLike | None = None
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    entry: ArrayLike | None = None,
+    sampling_weights: Any = None,
 ) -> NelsonAalen:
     """A non-parametric reference, with the correction of Danzer et al. (2022)."""
-    rows = cohort_rows("", time, event, entry)
-    if not rows.event.any():
+    rows = cohort_rows("", time, event, entry, sampling_weights)
+    if not weighted(rows.event, rows).any():
         raise InputError("The controls have no event, so no curve. Check that 1 marks an event.")
+    for note in weight_caveats("controls", rows):
+        warn(note)
     return NelsonAalen(rows)
 
 
@@ -49,10 +57,16 @@ def control_rows(reference: Any) -> Rows | None:
     return reference_of(reference).origin.rows
 
 
-def cohort_rows(name: str, time: Any, event: Any, entry: Any) -> Rows:
+def cohort_rows(name: str, time: Any, event: Any, entry: Any, sampling_weights: Any = None) -> Rows:
     time, event = right_censored(time, event, name)
     entry = entry_times(entry, time, event)
-    return Rows(Times.of(time), event, entry=None if entry is None else Times.of(entry))
+    weights = checked_weights(sampling_weights, time, "trial" if name == "trial" else "controls")
+    entered = None if entry is None else Times.of(entry)
+    return Rows(Times.of(time), event, weights, entered, sampling=weights)
+
+
+def weight_caveats(cohort: str, rows: Rows) -> list[str]:
+    return [] if rows.sampling is None else extreme_weights(cohort, rows.sampling)
 
 
 @in_float64

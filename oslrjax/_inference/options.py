@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base.checks import check_choice, check_count, check_flag, check_number
 from .._base.errors import InputError
+from .._fitting.studies import StudyEffect
 from .methods import METHODS
 from .procedure import Procedure
 from .weight import as_weights
@@ -26,6 +27,8 @@ def procedure(
     resamples: int | None = None,
     reselect: bool = False,
     reference: str = "fit",
+    null_ratio: float = 1.0,
+    between_study_sd: float | None = None,
 ) -> Procedure:
     """Check the options, and refuse any that the method would have to ignore."""
     check_choice("method", method, METHODS)
@@ -35,7 +38,12 @@ def procedure(
     correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
     chosen, fitted = METHODS[method], reference == "fit"
     takes = chosen.options - ({"w", "correct"} if reference == "controls" else set())
+    null_ratio, effect = check_null_ratio(null_ratio), None
+    if between_study_sd is not None:
+        effect = StudyEffect(check_study_sd(between_study_sd) ** 2)
     unused = {
+        "null_ratio": null_ratio != 1 and reference == "controls",
+        "between_study_sd": between_study_sd and reference == "controls",
         "w": w != 0.5 and "w" not in takes,
         "correct=False": not correct and "correct" not in takes,
         "variance='sandwich'": variance != "model"
@@ -63,7 +71,16 @@ def procedure(
         )
     if "resamples" in takes:
         resamples = check_count("resamples", 9999 if resamples is None else resamples, 19, 10**7)
-    return Procedure(chosen, w, correct, t_max, variance, weights, resamples, reselect, reference)
+    options = (w, correct, t_max, variance, weights, resamples, reselect, reference)
+    return Procedure(chosen, *options, null_ratio, effect)
+
+
+def check_null_ratio(ratio: Any) -> float:
+    return check_number("null_ratio, a hazard ratio,", ratio, 1e-3, 1e3, inclusive=True)
+
+
+def check_study_sd(sd: Any) -> float:
+    return check_number("between_study_sd, an SD of log hazards,", sd, 0, 3, inclusive=True)
 
 
 PAPER: dict[str, dict[str, Any]] = {

@@ -1,7 +1,6 @@
 """The one-sample log-rank test and its relatives, for one trial."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,19 @@ from .._base.cohorts import optional_column
 from .._base.errors import InputError, warn
 from .._family.curve import Curve, reference_of
 from .._family.model import Rows, Times
+from .._family.reference import in_basis
 from .._family.soundness import guarded_at
+from .._fitting.balance import overlap_with
 from .._fitting.selection import Selection, best_of
 from .._runtime.arrays import in_float64
+from .analysis import Analysis
 from .comparison import Comparison, cut_at
-from .counts import Counts, standardised
-from .method import HAZARD_RATIO, resampled_pvalues
-from .nonparametric import NelsonAalen, cohort_rows, control_rows
+from .nonparametric import NelsonAalen, cohort_rows, control_rows, weight_caveats
 from .options import DEFAULT_METHOD, procedure
 from .procedure import ALTERNATIVES, Procedure
 from .requirements import check_informative, check_supported, curve_caveats, variance_caveats
 from .result import OslrResult
 from .risk_sets import nelson_aalen_counts
-from .weight import weight_name
 
 
 @in_float64
@@ -46,6 +45,9 @@ def oslr_test(
     entry: ArrayLike | None = None,
     data: Any = None,
     background_cumulative_hazard: ArrayLike | None = None,
+    null_ratio: float = 1.0,
+    between_study_sd: float | None = None,
+    sampling_weights: Any = None,
 ) -> OslrResult:
     """Test a trial against a reference curve, allowing for the error in that curve.
 
@@ -68,6 +70,11 @@ def oslr_test(
         data: The trial patients' covariates, if the fit has any.
         background_cumulative_hazard: If the fit had a background hazard, each trial patient's
             population hazard summed over their time at risk.
+        null_ratio: The hazard ratio under the null hypothesis: a margin of non-inferiority such
+            as 1.2, or an assumed bias such as 0.9.
+        between_study_sd: The SD of the trial's log hazard about the reference that comes from its
+            being another study. By default it is estimated if the fit had `study=`, and else 0.
+        sampling_weights: The trial patients' weights, or the result of `oj.balance`.
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     seed = check_count("seed", seed, 0)
@@ -81,42 +88,102 @@ def oslr_test(
         resamples=resamples,
         reselect=reselect,
         reference="nelson_aalen" if isinstance(reference, NelsonAalen) else "fit",
+        null_ratio=null_ratio,
+        between_study_sd=between_study_sd,
     )
     if reselect and not isinstance(reference, Selection):
         raise InputError("reselect=True needs the candidates. Pass the result of oj.select.")
-    whole = cohort_rows("trial", time, event, entry)
+    whole = trial_rows(reference, time, event, entry, data, sampling_weights)
     name = "background_cumulative_hazard"
     background = optional_column(name, background_cumulative_hazard, whole.time.value)
-    whole = whole._replace(background=background)
-    caveats: list[str] = []
-    control, notes = control_rows(reference), getattr(best_of(reference), "notes", ())
-    if chosen.method.refits and control:
-        whole, caveats = _after_zero(whole, control)
-
-    if isinstance(reference, NelsonAalen) and control:
-        if data is not None or background is not None:
-            raise InputError("A Nelson-Aalen reference takes no data= or background. Use a fit.")
-        trial, comparison = cut_at(whole, chosen.t_max), None
-        counts = nelson_aalen_counts(control, trial)
-        check_informative(chosen, counts)
-        caveats += _nelson_aalen_caveats(control, trial)
-    else:
-        curve, trial, _ = checked_comparison(chosen, reference, whole, data)
-        curve, fallback = guarded_at(curve, trial.time.actual, trial.covariates)
-        comparison = Comparison(curve, trial, control)
-        counts = chosen.method.counts(chosen, comparison)
-        check_informative(chosen, counts)
-        caveats += fallback + curve_caveats(comparison)
-
-    caveats += variance_caveats(chosen, counts)
-    result = _result(chosen, counts, comparison, alternative, len(whole.event))
-    if chosen.resamples:
-        usable = chosen.method.resample(chosen, reference, whole, seed)
-        result, failures = _with_resamples(result, chosen.resamples, usable)
-        caveats += failures
+    if background is not None and isinstance(reference, NelsonAalen):
+        raise InputError("A Nelson-Aalen reference takes no background. Use a fit.")
+    whole, caveats = whole._replace(background=background), weight_caveats("trial", whole)
+    if chosen.method.refits and (control := control_rows(reference)):
+        whole, more = _after_zero(whole, control)
+        caveats += more
+    request = Request(reference, whole, chosen, alternative, seed)
+    analysis, more = request.analysed()
+    caveats, notes = caveats + more, list(getattr(best_of(reference), "notes", ()))
+    if whole.covariates is not None:
+        more, slight = overlap_with(reference_of(reference).origin, whole.covariates)
+        caveats, notes = caveats + more, notes + slight
+    if resamples := chosen.resamples:
+        usable = chosen.method.resample(analysis.procedure, reference, whole, seed)
+        analysis, failed = dataclasses.replace(analysis, resampled=usable), resamples - len(usable)
+        report = f"{failed:,} of {resamples:,} resamples failed"
+        report += " and were left out, which can bias the p-value." if failed else "."
+        (caveats if failed > resamples / 100 else notes).append(report)
+    result = OslrResult._of(analysis, [*notes, *caveats], request)
     for caveat in caveats:
         warn(caveat)
-    return dataclasses.replace(result, notes=(*result.notes, *notes, *caveats))
+    return result
+
+
+def trial_rows(
+    reference: Any, time: Any, event: Any, entry: Any = None, data: Any = None, weights: Any = None
+) -> Rows:
+    """A checked trial, with the design's own columns for any covariates of the reference."""
+    trial = cohort_rows("trial", time, event, entry, weights)
+    if isinstance(reference, NelsonAalen):
+        if data is not None:
+            raise InputError("A Nelson-Aalen reference takes no data=. Use a fit.")
+        return trial
+    columns = reference_of(reference).columns(data)
+    if columns is not None and len(columns) != len(trial.event):
+        raise InputError(
+            f"data has {len(columns)} rows for {len(trial.event)} patients. They must match."
+        )
+    return trial._replace(covariates=columns)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """What a test was asked. A result keeps it, for other families and for the standard tests."""
+
+    reference: Any
+    trial: Rows
+    procedure: Procedure
+    alternative: str
+    seed: int
+
+    def analysed(self) -> tuple[Analysis, list[str]]:
+        """Everything short of resampling, and the caveats."""
+        return _analysed(self.procedure, self.alternative, self.trial, self.reference)
+
+    @in_float64
+    def varied(self, **changes: Any) -> OslrResult | str:
+        """The result with these changes and no resampling, or why there is none."""
+        own = dataclasses.replace(self, **changes)
+        own = dataclasses.replace(
+            own, procedure=own.procedure.method.before_resampling(own.procedure)
+        )
+        try:
+            analysis, caveats = own.analysed()
+            return OslrResult._of(analysis, [*getattr(own.reference, "notes", ()), *caveats], own)
+        except InputError as error:
+            return str(error)
+
+
+def _analysed(
+    chosen: Procedure, alternative: str, whole: Rows, reference: Any
+) -> tuple[Analysis, list[str]]:
+    control, comparison = control_rows(reference), None
+    if isinstance(reference, NelsonAalen) and control:
+        counts = nelson_aalen_counts(control, trial := cut_at(whole, chosen.t_max))
+        check_informative(chosen, counts)
+        caveats = _nelson_aalen_caveats(control, trial)
+    else:
+        curve, trial, _ = checked_comparison(chosen, reference, whole)
+        curve, caveats = guarded_at(curve, trial.time.actual, trial.covariates)
+        comparison, whole = Comparison(curve, trial, control), in_basis(whole, curve.origin.basis)
+        if curve.origin.studies and chosen.takes_estimated_effect:
+            chosen = dataclasses.replace(chosen, study_effect=curve.origin.studies._counts.effect())
+        counts = chosen.method.counts(chosen, comparison)
+        check_informative(chosen, counts)
+        caveats += curve_caveats(comparison)
+    analysis = Analysis(chosen, alternative, counts, comparison, whole, control)
+    return analysis, caveats + variance_caveats(chosen, counts)
 
 
 def _after_zero(trial: Rows, control: Rows) -> tuple[Rows, list[str]]:
@@ -131,17 +198,10 @@ def _after_zero(trial: Rows, control: Rows) -> tuple[Rows, list[str]]:
     ]
 
 
-def checked_comparison(
-    chosen: Procedure, reference: Any, trial: Rows, data: Any = None
-) -> Comparison:
-    """What one trial is tested on, if the procedure can be used for it."""
+def checked_comparison(chosen: Procedure, reference: Any, trial: Rows) -> Comparison:
+    """What the result of `trial_rows` is tested on, if the procedure can be used for it."""
     curve = reference_of(reference)
-    covariates = curve.covariates(data)
-    if covariates is not None and len(covariates) != len(trial.event):
-        raise InputError(
-            f"data has {len(covariates)} rows for {len(trial.event)} patients. They must match."
-        )
-    comparison = Comparison(curve, trial._replace(covariates=covariates), curve.origin.rows)
+    comparison = Comparison(curve, in_basis(trial, curve.origin.basis), curve.origin.rows)
     check_supported(chosen, comparison)
     if chosen.variance == "sandwich":
         comparison = comparison._replace(reference=curve.replace(covariance=curve.sandwich()))
@@ -165,69 +225,3 @@ def _nelson_aalen_caveats(control: Rows, trial: Rows) -> list[str]:
             f"Nelson-Aalen curve expects none. Give the trial's survivors entry={first:.6g} too."
         )
     return caveats
-
-
-def _statistic_at(
-    chosen: Procedure, counts: Counts, comparison: Comparison | None, log_ratio: float
-) -> float:
-    return float(chosen.method.statistic(chosen, counts, comparison, log_ratio).z)
-
-
-def _result(
-    chosen: Procedure, counts: Counts, comparison: Comparison | None, alternative: str, n: int
-) -> OslrResult:
-    tested = chosen.method.statistic(chosen, counts, comparison)
-    if np.isnan(tested.z):
-        raise InputError(
-            f"The {chosen.title} cannot be computed: the joint model of both cohorts has no "
-            "regular maximum. Use method='signed_root' or a simpler family."
-        )
-    shown, notes, statistic = 0, [], tested.z
-    if len(chosen.weights) > 1:
-        z = standardised(chosen.under_null(counts), chosen.w)
-        shown = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(alternative)]))
-        each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(chosen.weights, z, strict=True))
-        notes.append(f"Z by weight: {', '.join(each)}. The table shows the most extreme.")
-        statistic = z[shown]
-    own, reference = (x[shown, shown] for x in (counts.own_variance(chosen.w), counts.reference))
-    reference = np.maximum(reference, 0.0)
-    of_events = chosen.method.effect == HAZARD_RATIO
-    has_ratio = of_events and len(chosen.weights) < 2
-    ratio = counts.observed[0] / counts.expected[0] if has_ratio else np.nan
-    if tested.log_estimate is not None:
-        ratio = np.exp(tested.log_estimate)
-    # Counts are sums over patients, and a restricted mean is an average.
-    per_patient = 1 / n if of_events else n
-    estimated = comparison is None or comparison.reference.covariance.any()
-    status = "corrected " if chosen.correct else "uncorrected "
-    return OslrResult(
-        observed=counts.observed[shown],
-        expected=counts.expected[shown],
-        v1=own * per_patient,
-        v2=reference * per_patient * chosen.correct,
-        statistic=np.float64(statistic),
-        pvalue=tested.tails()[ALTERNATIVES.index(alternative)],
-        reference_share=reference / (own + reference),
-        hazard_ratio=np.float64(ratio),
-        n=n,
-        method=chosen.method.name,
-        _effect=chosen.method.effect,
-        alternative=alternative,
-        notes=tuple(notes),
-        _title=status * bool(estimated and "correct" in chosen.method.options) + chosen.title,
-        _statistic_at=functools.partial(_statistic_at, chosen, counts, comparison)
-        if has_ratio
-        else None,
-    )
-
-
-def _with_resamples(
-    result: OslrResult, resamples: int, usable: np.ndarray
-) -> tuple[OslrResult, list[str]]:
-    failed = resamples - len(usable)
-    report, serious = f"{failed:,} of {resamples:,} resamples failed", failed > resamples / 100
-    report += " and were left out, which can bias the p-value." if failed else "."
-    pvalue = resampled_pvalues(result.statistic, usable)[ALTERNATIVES.index(result.alternative)]
-    notes = result.notes if serious else (*result.notes, report)
-    changes = {"pvalue": pvalue, "failed_resamples": failed, "notes": notes, "_resampled": usable}
-    return dataclasses.replace(result, **changes), [report] if serious else []

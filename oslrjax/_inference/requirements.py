@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.errors import InputError
-from .._family.model import Rows
+from .._family.model import Rows, weighted
 from .._family.soundness import defect_within
 from .comparison import Comparison
 from .counts import Counts, count_events
@@ -18,6 +18,18 @@ def check_supported(procedure: Procedure, comparison: Comparison) -> None:
         raise InputError(
             f"method={method.name!r} needs the control rows, which a saved, published or known "
             "curve does not have. Use method='signed_root', or fit the controls again."
+        )
+    if method.refits and (origin.weighting or trial.sampling is not None):
+        raise InputError(
+            f"method={method.name!r} treats every patient alike, so it takes no sampling weights. "
+            "Use method='signed_root', or adjust by covariates in the fit."
+        )
+    linked = origin.weighting.of_trial if origin.weighting else None
+    if linked is not None and (len(linked) != len(trial.event) or trial.sampling is not None):
+        raise InputError(
+            f"The controls' weights were estimated for a trial of {len(linked):,} unweighted "
+            "patients. Pass those, in the same order. For any other trial, fit with "
+            "sampling_weights=balance.weights, which takes them as fixed."
         )
     if procedure.variance == "sandwich" and origin.rows is None and origin.sandwich is None:
         raise InputError(
@@ -93,9 +105,7 @@ def _before_entry(first_entry: float, share: float) -> str:
 def _published_caveats(comparison: Comparison, rounding: np.ndarray) -> list[str]:
     (curve, trial, _), counts = comparison, count_events(comparison)
     variance, expected = counts.reference[0, 0], counts.expected[0]
-    gradient = curve.cumulative(trial.time.actual)[1].sum(axis=0)
-    if trial.entry is not None:
-        gradient -= curve.cumulative(trial.entry.actual)[1].sum(axis=0)
+    gradient = weighted(curve.exposure(trial)[1], trial).sum(axis=0)
     remedy = "Ask for the covariance in full precision and unrepaired, or fit the rows."
     if (error := np.abs(gradient) @ rounding @ np.abs(gradient)) > 0.2 * variance:
         return [

@@ -2,29 +2,34 @@
 
 import numpy as np
 
-from .._family.model import Rows
+from .._family.model import Rows, for_variance, weighted
 from .._runtime.arrays import Array, Scalar, namespace
 from .counts import Counts, plain_counts
 
 
-def _below(values: Array, times: Array, side: str = "left") -> Array:
+def _from(values: Array, times: Array, weights: Array | None, side: str = "left") -> Array:
+    """The number or weight of the values at or after each time; after it, for "right"."""
     xp = namespace(values, times)
-    return xp.searchsorted(xp.sort(values), times, side=side).astype(float)
+    if weights is None:
+        return len(values) - xp.searchsorted(xp.sort(values), times, side=side).astype(float)
+    order = xp.argsort(values)
+    later = xp.append(xp.cumsum(weights[order][::-1])[::-1], 0.0)
+    return later[xp.searchsorted(values[order], times, side=side)]
 
 
 def at_risk(rows: Rows, times: Array) -> Array:
-    """How many rows have entry < t ≤ time, where an entry of 0 includes t = 0."""
-    entered: Scalar = len(rows.event)
-    if rows.entry is not None:
-        xp = namespace(rows.entry.value)
-        entered = _below(xp.where(rows.entry.actual > 0, rows.entry.actual, -1.0), times)
-    return entered - _below(rows.time.actual, times)
+    """How many rows have entry < t ≤ time, by weight, where an entry of 0 includes t = 0."""
+    remaining = _from(rows.time.actual, times, rows.weight)
+    if rows.entry is None:
+        return remaining
+    entry = namespace(rows.entry.value).where(rows.entry.actual > 0, rows.entry.actual, -1.0)
+    return remaining - _from(entry, times, rows.weight)
 
 
-def events_at(time: Array, event: Array) -> Array:
-    """For each row, the number of events at exactly its time."""
+def events_at(time: Array, event: Array, weights: Array | None = None) -> Array:
+    """For each row, the events at exactly its time."""
     of_events = namespace(time).where(event, time, -1.0)
-    return _below(of_events, time, "right") - _below(of_events, time)
+    return _from(of_events, time, weights) - _from(of_events, time, weights, "right")
 
 
 def logrank_sums(
@@ -70,6 +75,15 @@ def two_sample_of_sorted(keys: Array) -> Array:
 def nelson_aalen_counts(control: Rows, trial: Rows) -> Counts:
     """E = Σ Y_trial dN/Y, and its variance Σᵢ Σⱼ v(min(Xᵢ, Xⱼ)) = Σ Y_trial² dN/Y²."""
     xp, time = namespace(trial.time.value), control.time.actual
-    ratio = at_risk(trial, time) / xp.maximum(at_risk(control, time), 1.0)
-    ratio = xp.where(control.event, ratio, 0.0)
-    return plain_counts(trial.event.sum(), ratio.sum(), (ratio**2).sum())
+    exposed = at_risk(control, time)
+    rises = xp.where(control.event & (exposed > 0), 1 / exposed, 0.0)
+    ratio = at_risk(trial, time) * rises
+    squared = trial._replace(weight=for_variance(xp.ones_like(trial.time.value), trial))
+    by_exposure = ratio if trial.sampling is None else at_risk(squared, time) * rises
+    return plain_counts(
+        weighted(trial.event, trial).sum(),
+        weighted(ratio, control).sum(),
+        for_variance(trial.event, trial).sum(),
+        weighted(by_exposure, control).sum(),
+        for_variance(ratio**2, control).sum(),
+    )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._base.errors import InputError
-from .._family.model import Times
+from .._family.model import Times, for_variance, weighted
 from .._fitting.data import take
 from .._runtime.arrays import Array, namespace
 from .comparison import Comparison
@@ -96,9 +96,10 @@ def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tu
                 low[:, None]
                 + (high - low)[:, None] * np.linspace(0, 1, cells + 1) ** grading[:, None]
             )
-            pieces.append(_integrals(comparison, weights, grid, xp.ones_like(low)))
+            pieces.append(_integrals(comparison, weights, grid, weighted(xp.ones_like(low), trial)))
     expected, by_exposure, gradient = jax.tree.map(lambda *each: sum(each), *pieces)
-    return at_events.sum(axis=1), expected, at_events @ at_events.T, by_exposure, gradient
+    observed, by_events = weighted(at_events.T, trial), at_events @ for_variance(at_events.T, trial)
+    return observed.sum(axis=0), expected, by_events, by_exposure, gradient
 
 
 def _shared_cells(low: Array, high: Array, grading: Array, cells: int) -> tuple[Array, Array]:
@@ -121,7 +122,8 @@ def _integrals(
     The gradient does not pass through w, even if w depends on the fit: that term multiplies
     dN − Y dΛ, which has mean zero, and vanishes asymptotically.
     """
-    xp, covariates = namespace(grid), comparison.trial.covariates
+    xp, trial = namespace(grid), comparison.trial
+    covariates, sampling = trial.covariates, trial.sampling
     if covariates is not None:
         covariates = xp.repeat(covariates, grid.shape[1], axis=0)
     cumulative, gradient = comparison.reference.cumulative(Times.of(grid.ravel()), covariates)
@@ -134,7 +136,8 @@ def _integrals(
         counted = w * xp.repeat(counts, time.shape[1] - 1)
         mass = counted * xp.diff(value).ravel()
         moves = xp.diff(gradient[:, ::stride], axis=1).reshape(w.shape[1], -1)
-        return mass.sum(axis=1), mass @ w.T, counted @ moves
+        again = w if sampling is None else w * xp.repeat(sampling, time.shape[1] - 1)
+        return mass.sum(axis=1), mass @ again.T, counted @ moves
 
     # Richardson's extrapolation cancels the h² error.
     return jax.tree.map(lambda a, b: (4 * a - b) / 3, midpoint_rule(1), midpoint_rule(2))

@@ -1,5 +1,6 @@
 """Everything that an analysis reports, computed once for the terminal, the JSON and the page."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +11,12 @@ import numpy as np
 from .._base.errors import InputError, warn
 from .._family.curve import reference_of
 from .._files.cohort import _SUSPICIOUS_RATIO, Cohort
+from .._fitting.balance import Balance
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
 from .._inference.nonparametric import NelsonAalen, logrank_test
 from .._inference.options import PAPER, procedure
-from .._inference.oslr import oslr_test
 from .._inference.procedure import Procedure
 from .._inference.result import Interval, LogrankResult, OslrResult
 
@@ -76,71 +77,98 @@ class Findings:
     reference: Examined
     control: Cohort | None
     trial: Cohort
-    # The trial's covariates, if the fit has any.
-    data: Any
-    procedure: Procedure
     alpha: float
-    seed: int
     result: OslrResult
     interval: Interval | None
     # The paper's four tests and "two_sample"; text says why one is not available.
     comparisons: Mapping[str, OslrResult | LogrankResult | str]
     sources: Sequence[Source]
+    balance: Balance | None
+    # Rows of `result.effects` and `result.by_family`, where they were asked for.
+    effects: list[tuple[Any, ...]] | str | None
+    families: list[tuple[Any, ...]] | None
+
+    @property
+    def procedure(self) -> Procedure:
+        return self.result._request.procedure
+
+    @property
+    def two_sided_level(self) -> float:
+        """A one-sided test at alpha has the bound of a two-sided test at twice that."""
+        return 1 - self.alpha * (1 if self.result.alternative == "two-sided" else 2)
 
 
 def assess(
+    result: OslrResult,
     reference: Examined,
     control: Cohort | None,
     trial: Cohort,
     *,
-    options: Mapping[str, Any],
-    alternative: str,
     alpha: float,
-    seed: int,
-    background: np.ndarray | None,
     sources: Sequence[Source],
+    balance: Balance | None,
+    milestones: Sequence[float] | None,
+    in_full: bool,
 ) -> Findings:
-    """Run the test that `options` choose, and the tests that are shown beside it."""
-    fit = reference.fit
-    chosen = procedure(**options, reference="fit" if fit else "nelson_aalen")
-    data = trial.data if fit and reference_of(fit).origin.designs else None
-    common: dict[str, Any] = {"alternative": alternative, "t_max": chosen.t_max}
-
-    def test(**own: Any) -> OslrResult:
-        own |= common | {"entry": trial.entry, "data": data}
-        return oslr_test(
-            reference.curve, trial.time, trial.event, background_cumulative_hazard=background, **own
-        )
-
-    def comparison(name: str) -> OslrResult | LogrankResult | str:
-        try:
-            if name in FOUR_TESTS:
-                return test(**PAPER[name])
-            if control is None:
-                return "It needs the control rows, which a saved fit does not have."
-            columns = (control.time, control.event, trial.time, trial.event)
-            entries: dict[str, Any] = {"control_entry": control.entry, "trial_entry": trial.entry}
-            return logrank_test(*columns, **entries | common)
-        except InputError as error:
-            return str(error)
-
-    result = test(**options, seed=seed)
-    comparisons = {name: comparison(name) for name in (*FOUR_TESTS, "two_sample")}
-    if control is None and fit is not None:
-        _check_unit(fit, trial, comparisons["corrected_wu"])
-    return Findings(
+    """What is shown beside a result. Other families compile, so they come only `in_full`."""
+    comparisons = {name: _standard_test(result, name) for name in (*FOUR_TESTS, "two_sample")}
+    if control is None and reference.fit is not None:
+        _check_unit(reference.fit, trial, comparisons["corrected_wu"])
+    findings = Findings(
         reference=reference,
         control=control,
         trial=trial,
-        data=data,
-        procedure=chosen,
         alpha=alpha,
-        seed=seed,
         result=result,
-        interval=None if len(chosen.weights) > 1 else _interval(result, alpha),
+        interval=None if len(result._request.procedure.weights) > 1 else _interval(result, alpha),
         comparisons=comparisons,
         sources=sources,
+        balance=balance,
+        effects=None,
+        families=result._family_rows(1 - alpha) if in_full and reference.selection else None,
     )
+    if not (in_full or milestones):
+        return findings
+    try:
+        at = milestones or _milestones(result)
+        return dataclasses.replace(
+            findings, effects=result._effect_rows(at, findings.two_sided_level)
+        )
+    except InputError as error:
+        if milestones:
+            raise
+        return dataclasses.replace(findings, effects=str(error))
+
+
+def _milestones(result: OslrResult) -> list[float]:
+    """A round time that a fifth of the trial is followed to, within the controls' follow-up."""
+    *_, seen = result._analysis.curves()
+    latest = np.fmin(np.quantile(result._analysis.trial.time.actual, 0.8), seen)
+    if not latest > 0:
+        return []
+    rounds = np.array([1, 2, 3, 5]) * 10 ** np.floor(np.log10(latest))
+    return [float(f"{rounds[rounds <= latest].max():.1g}")]
+
+
+def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult | str:
+    request, control = result._request, result._analysis.control
+    own: dict[str, Any] = {
+        "t_max": request.procedure.t_max,
+        "reference": request.procedure.reference,
+    }
+    if name in FOUR_TESTS:
+        return request.varied(procedure=procedure(**PAPER[name] | own, between_study_sd=0))
+    if control is None:
+        return "It needs the control rows, which a saved fit does not have."
+    if control.upper is not None or (control.weight is not None and control.sampling is None):
+        return "It needs one row for each control, with an exact time."
+    cohorts = {"control": control, "trial": request.trial}
+    columns = (x for rows in cohorts.values() for x in (rows.time.actual, rows.event))
+    options: dict[str, Any] = {f"{k}_entry": x.entry and x.entry.actual for k, x in cohorts.items()}
+    try:
+        return logrank_test(*columns, alternative=result.alternative, t_max=own["t_max"], **options)
+    except InputError as error:
+        return str(error)
 
 
 def _interval(result: OslrResult, alpha: float) -> Interval | None:

@@ -5,8 +5,9 @@ from .._inference.method import HAZARD_RATIO, OURS
 from .._inference.options import procedure
 from .._inference.result import OslrResult
 from .._inference.weight import weight_name
+from . import comparability
 from .findings import Findings
-from .tables import shown_p
+from .numbers import shown_p
 
 _PAPER = "Danzer & Schmidt"
 # By the words with which the paragraph cites them. All but the first are as that paper cites them.
@@ -41,8 +42,13 @@ def conclusion(findings: Findings) -> str:
         found = f"no clear evidence of a {words[result.alternative]} {noun}"
     than = "than" if "different" not in found else "from that"
     found += f" in the trial {than} in the historical controls"
+    if result.null_ratio != 1:
+        found += f", once their hazard is multiplied by {result.null_ratio:g}"
     sides = "two-sided" if result.alternative == "two-sided" else "one-sided"
     share = f"the reference's uncertainty, which is {result.reference_share:.0%} of the variance"
+    if result.between_study_sd:
+        varying = f"variation between studies ({result.between_study_share:.0%} of the variance)"
+        share += f", and for {varying}" if chosen.correct else f", and allows only for {varying}"
     return (
         f"At the {sides} {100 * findings.alpha:g}% level there is {found} ({_p(result.pvalue)}), "
         + (
@@ -60,7 +66,7 @@ def _if_ignored(findings: Findings) -> str:
     other = findings.comparisons.get(
         {0.0: "uncorrected_w0", 0.5: "uncorrected_wu"}.get(chosen.w, "")
     )
-    if chosen != plain or not isinstance(other, OslrResult):
+    if chosen != plain or findings.result.between_study_sd or not isinstance(other, OslrResult):
         return ""
     disagrees = other.pvalue <= findings.alpha < findings.result.pvalue
     return f"; ignoring it would overstate the evidence ({_p(other.pvalue)})" if disagrees else ""
@@ -68,7 +74,8 @@ def _if_ignored(findings: Findings) -> str:
 
 def methods(findings: Findings) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
-    sentences = [*_reference(findings), *_test(findings), *_inference(findings)]
+    sentences = [*_reference(findings), *_test(findings), *comparability.sentences(findings)]
+    sentences += _inference(findings)
     paragraph = " ".join(sentences)
     return paragraph, [entry for cited, entry in _REFERENCES.items() if cited in paragraph]
 
@@ -139,7 +146,7 @@ def _test(findings: Findings) -> list[str]:
 def _inference(findings: Findings) -> list[str]:
     chosen, result, sentences = findings.procedure, findings.result, []
     if chosen.resamples:
-        counts = (chosen.resamples, findings.seed, result.failed_resamples)
+        counts = (chosen.resamples, result._request.seed, result.failed_resamples)
         sentences.append(chosen.method.resampling_sentence(*counts))
     if chosen.t_max and not chosen.method.needs_t_max:
         sentences.append(f"The trial's follow-up was cut at time {chosen.t_max:g}.")

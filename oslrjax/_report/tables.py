@@ -6,7 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from .._base.display import Table
 from .._files.cohort import Cohort
 from .._inference.result import OslrResult
+from .comparability import comparability_tables, effects_table
 from .findings import Examined, Findings
+from .numbers import shown_p
 
 _TEST_NAMES = {
     "uncorrected_w0": "uncorrected, w = 0",
@@ -15,10 +17,6 @@ _TEST_NAMES = {
     "corrected_wu": "corrected, w = 0.5",
     "two_sample": "two-sample log-rank",
 }
-
-
-def shown_p(pvalue: float) -> str:
-    return f"{pvalue:.4f}" if pvalue >= 0.001 else f"{pvalue:.1e}" if pvalue else "<1e-300"
 
 
 def reading_table(cohorts: Mapping[str, Cohort | None]) -> Table:
@@ -66,11 +64,24 @@ def comparison_table(findings: Findings) -> Table:
         variances = (
             (f"{own.v1:.4f}", f"{own.v2:.4f}") if isinstance(own, OslrResult) else (None,) * 2
         )
-        counts = (round(own.observed), f"{own.expected:8.2f}")
+        counts = (
+            round(own.observed, 2) if own.observed % 1 else round(own.observed),
+            f"{own.expected:8.2f}",
+        )
         z = f"{own.statistic:6.3f}"
         rows.append((_TEST_NAMES[name], *counts, *variances, z, shown_p(own.pvalue)))
-    if findings.data is not None and findings.control is not None:
-        notes.append("The two-sample test is not adjusted for covariates.")
+    result, trial, control = (
+        findings.result,
+        findings.result._analysis.trial,
+        findings.result._analysis.control,
+    )
+    if control is not None:
+        if trial.covariates is not None:
+            notes.append("The two-sample test is not adjusted for covariates.")
+        if not (trial.sampling is control.sampling is None):
+            notes.append("The two-sample test is not weighted.")
+    if result.null_ratio != 1 or result.between_study_sd:
+        notes.append("These test a hazard ratio of 1, and allow for no variation between studies.")
     t_max = findings.procedure.t_max
     title = f"Standard tests, {_sides(findings)}" + (f", up to time {t_max:g}" if t_max else "")
     return Table(title, ("test", "observed", "expected", "V1", "V2", "Z", "p-value"), rows, notes)
@@ -88,7 +99,9 @@ def chosen_table(findings: Findings) -> Table:
 
 def all_tables(findings: Findings) -> list[Table]:
     tests = (comparison_table(findings), chosen_table(findings))
-    return [data_table(findings), *reference_tables(findings.reference), *tests]
+    effects = [effects_table(findings)] if findings.effects else []
+    described = [data_table(findings), *reference_tables(findings.reference)]
+    return [*described, *comparability_tables(findings).values(), *effects, *tests]
 
 
 def without_warnings(tables: Iterable[Table], warnings: Sequence[str]) -> list[Table]:

@@ -6,19 +6,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
 from .._family.curve import reference_of
-from .._family.model import Rows, Times
+from .._family.model import Model, Rows, Times
 from .._family.reference import Reference
-from .._family.sampler import Sampler, check_drawable, event_times, make_sampler
+from .._family.sampler import Sampler, check_drawable, event_times, make_sampler, patient_times
 from .._family.soundness import guarded_at
 from .._runtime.arrays import Array, Scalar
 from .._runtime.compile import compiled
 from ..special._logarithm import log_of_normal
+from .patients import Patients
 from .randomness import key_for, splitmix, uniforms
 from .scenario import Censoring, Scenario, Steps
 
-_EVENT, _ENTRY, _DROPOUT = range(3)
+_EVENT, _ENTRY, _DROPOUT, _STUDY, _PATIENT = 0, 1, 2, 3, 8
 
 
 class Polyline(NamedTuple):
@@ -37,17 +39,28 @@ class Polyline(NamedTuple):
         return value
 
 
+class Mix(NamedTuple):
+    """A curve with covariates, and the kinds of patient that are drawn."""
+
+    curve: Reference
+    columns: Array
+    seen: Array  # the columns in the curve's basis
+    shares: Array  # cumulative
+
+
 class Arm(NamedTuple):
     """One cohort as arrays, so that scenarios of one size share compiled code."""
 
-    sampler: Sampler
-    baseline: Polyline  # from the arm's own Λ to that of the sampler's curve
+    sampler: Sampler | Mix
+    # From the arm's own Λ to that of the sampler's curve. For a mix, it has corners for each kind.
+    baseline: Polyline
     entry: Polyline  # from the share recruited to calendar time
     closing: Scalar
     horizon: Scalar
     dropout: Scalar | None
     # How many of the rows are patients, if not all. The others are censored at time 0.
     patients: Scalar | None = None
+    study_sd: Scalar | None = None
 
 
 class Shape(NamedTuple):
@@ -55,6 +68,9 @@ class Shape(NamedTuple):
 
     size: int
     stream: int
+    studies: int = 1
+    # Of a mix, whose code decides how the drawing may be compiled.
+    model: Model | None = None
 
 
 def _uniforms(shape: Shape, seed: Array, purpose: int) -> Array:
@@ -70,18 +86,30 @@ def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
     def exponential(purpose: int) -> Array:
         return -log_of_normal(_uniforms(shape, seed, purpose))
 
-    # Without the barriers, XLA repeats all the work before each of them for each use after it.
-    cumulative = jax.lax.optimization_barrier(arm.baseline.at(exponential(_EVENT)))
-    event = jax.lax.optimization_barrier(event_times(arm.sampler, cumulative))
+    cumulative, columns = exponential(_EVENT), None
+    if arm.study_sd is not None:
+        effects = arm.study_sd * ndtri(_uniforms(shape._replace(size=shape.studies), seed, _STUDY))
+        cumulative *= jnp.exp(-effects)[np.arange(shape.size) % shape.studies]
+    if isinstance(mix := arm.sampler, Mix):
+        kind = jnp.searchsorted(mix.shares[:-1], _uniforms(shape, seed, _PATIENT))
+        cumulative = arm.baseline._replace(corners=arm.baseline.corners[:, kind]).at(cumulative)
+        event = patient_times(mix.curve, cumulative, mix.seen[kind], arm.horizon)
+        columns = mix.columns[kind]
+    else:
+        # Without the barriers, XLA repeats all the work before each of them for each use after it.
+        cumulative = jax.lax.optimization_barrier(arm.baseline.at(cumulative))
+        event = jax.lax.optimization_barrier(event_times(mix, cumulative))
     censoring = jnp.minimum(arm.closing - entry_times(shape, arm, seed), arm.horizon)
     if arm.dropout is not None:
         censoring = jnp.minimum(censoring, exponential(_DROPOUT) / arm.dropout)
     time = jnp.maximum(jnp.minimum(event, censoring), 1e-150)
     if arm.patients is None:
-        return Rows(Times(time, log_of_normal(time), None), event <= censoring)
+        return Rows(Times(time, log_of_normal(time), None), event <= censoring, covariates=columns)
     real = np.arange(shape.size) < arm.patients
     time = jnp.where(real, time, time[0])
-    return Rows(Times(time, log_of_normal(time), real), real & (event <= censoring))
+    return Rows(
+        Times(time, log_of_normal(time), real), real & (event <= censoring), covariates=columns
+    )
 
 
 @compiled(static=1)
@@ -100,14 +128,32 @@ def _sampler(curve: Reference, horizon: float, lowest_ratio: float) -> Sampler:
     return make_sampler(curve, horizon, lowest_ratio)
 
 
+@functools.lru_cache(maxsize=32)
+def _mix(curve: Reference, horizon: float, patients: Patients) -> Mix:
+    check_drawable(curve, horizon, seen := patients.seen_by(curve))
+    return Mix(curve, patients.columns, seen, np.cumsum(patients.shares))
+
+
 def make_arm(
-    curve: Reference, ratios: Steps, censoring: Censoring, size: int, stream: int
+    curve: Reference,
+    ratios: Steps,
+    censoring: Censoring,
+    shape: Shape,
+    patients: Patients | None,
+    study_sd: float,
 ) -> tuple[Shape, Arm]:
     starts, levels = np.array(ratios).T
     horizon = censoring._horizon
-    sampler = _sampler(curve, horizon, min(levels.min(), 0.25))
-    at_changes = curve.cumulative(np.minimum(starts, 2 * horizon))[0]
-    baseline = Polyline(np.append(0.0, np.cumsum(levels[:-1] * np.diff(at_changes))), 1 / levels)
+    starts = np.minimum(starts, 2 * horizon)
+    sampler: Sampler | Mix
+    if patients is None:
+        sampler = _sampler(curve, horizon, min(levels.min() * np.exp(-6 * study_sd), 0.25))
+        at_changes = curve.cumulative(starts)[0]
+    else:
+        sampler, shape = _mix(curve, horizon, patients), shape._replace(model=curve.model)
+        at_changes = curve.for_each_kind(starts, sampler.seen)[0]
+    rises = (levels[:-1] * np.diff(at_changes.T)).T
+    baseline = Polyline(np.concatenate([0 * at_changes[:1], np.cumsum(rises, axis=0)]), 1 / levels)
     times, recruited = censoring._recruitment
     # A pause in recruitment is a jump in the calendar time of entry.
     (open_,) = np.nonzero(np.diff(recruited))
@@ -120,8 +166,9 @@ def make_arm(
         np.float64(censoring.accrual + censoring.follow_up),
         np.float64(horizon),
         np.float64(censoring.dropout) if censoring.dropout else None,
+        study_sd=np.float64(study_sd) if study_sd else None,
     )
-    return Shape(size, stream), arm
+    return shape, arm
 
 
 def room_for(patients: int) -> int:
@@ -141,18 +188,30 @@ class Draws:
     def __init__(self, scenario: Scenario, seed: int, padded: bool) -> None:
         self.scenario, self.key = scenario, scenario_key(scenario, seed)
         times = scenario._horizon * np.linspace(0.02, 1, 45) ** 2
-        self.truth, notes = guarded_at(reference_of(scenario.control), times)
+        curve, patients = reference_of(scenario.control), scenario.data
+        some = (
+            None
+            if patients is None
+            else patients.seen_by(curve)[np.arange(45) % len(patients.shares)]
+        )
+        self.truth, notes = guarded_at(curve, times, some)
+        self._sd = scenario._study_effect.variance**0.5 if scenario._study_effect else 0.0
         trial, more = (
             guarded_at(reference_of(scenario.trial), times) if scenario.trial else (self.truth, [])
         )
         self.notes = frozenset(notes + more)
         controls = [self._controls(scenario.n_control)] if scenario.n_control else []
-        own = make_arm(trial, scenario._ratio_steps, scenario._trial_censoring, scenario.n_trial, 1)
+        observed = scenario._ratio_steps, scenario._trial_censoring
+        own = make_arm(trial, *observed, Shape(scenario.n_trial, 1), patients, self._sd)
         arms = [_padded(*arm) if padded else arm for arm in (*controls, own)]
         self.shapes, self.arms = zip(*arms, strict=True)
 
     def _controls(self, size: int) -> tuple[Shape, Arm]:
-        return make_arm(self.truth, ((0.0, 1.0),), self.scenario._control_censoring, size, 0)
+        own = self.scenario
+        shape, sd = Shape(size, 0, own.n_studies or 1), self._sd if own.n_studies else 0.0
+        return make_arm(
+            self.truth, ((0.0, 1.0),), own._control_censoring, shape, own._control_patients, sd
+        )
 
     def __call__(self, indices: np.ndarray) -> tuple[Rows | None, Rows]:
         *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
@@ -177,5 +236,8 @@ def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
     for own in (scenario._control_censoring, scenario._trial_censoring):
         numbers += [own.accrual, own.follow_up, own.dropout, own.max_follow_up or 0]
         numbers.extend(np.ravel(own.accrual_pattern or ()))
+    if scenario._study_effect or scenario.n_studies:
+        numbers += [(scenario._study_effect or (0,))[0], scenario.n_studies or 0]
+    numbers += [own.digest for own in (scenario.data, scenario._control_patients) if own]
     # Rounded, so that the last bits of a fitted curve do not matter.
     return key_for(seed, [f"{number:.8g}" for number in numbers])

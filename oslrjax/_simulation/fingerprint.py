@@ -31,6 +31,10 @@ def description(job: Job) -> dict[str, Any]:
         if not isinstance(chosen, Procedure):
             return "custom"
         own = {field.name: getattr(chosen, field.name) for field in dataclasses.fields(chosen)}
+        # Options that are newer than the checkpoint format are written only where they are used.
+        for name, unused in (("null_ratio", 1.0), ("study_effect", None), ("n_studies", None)):
+            if (value := own.pop(name)) != unused:
+                own[name] = [f"{number:.8g}" for number in np.ravel(value)]
         return own | {
             "method": chosen.method.name,
             "weights": list(map(weight_name, chosen.weights)),
@@ -72,8 +76,10 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
             probes[f"the generator of scenario {number}"] = _listed(totals)
         for role, curve in curves.items():
             if curve is not None:
-                value, gradient = reference_of(curve).cumulative(times)
-                variance = np.sum(gradient @ reference_of(curve).covariance * gradient, axis=1)
+                own, patients = reference_of(curve), getattr(scenario, "data", None)
+                some = patients and patients.seen_by(own)[np.arange(24) % len(patients.shares)]
+                value, gradient = own.cumulative(times, some)
+                variance = np.sum(gradient @ own.covariance * gradient, axis=1)
                 key = f"the {role} curve of scenario {number} ({curve.family.name})"
                 probes[key] = _listed([value, variance] if scenario.n_control is None else value)
         for family in job.families:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +17,10 @@ from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.model import Rows
 from .._fitting.batch import BatchFitter, audit_size, fit_or_none
-from .._fitting.data import take
+from .._fitting.data import check_targets, take
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates, map_families
-from .._inference.batch import ON_DEVICE, ON_HOST, WITH_TIES, Analyser, Test, needs_fit
+from .._inference.batch import ON_DEVICE, ON_HOST, WITH_TIES, Analyser, Test, memory_cost, needs_fit
 from .._inference.method import Statistic, resampled_pvalues
 from .._inference.options import PAPER, as_procedure
 from .._inference.procedure import Procedure
@@ -28,6 +28,7 @@ from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
 from .drawing import Draws, room_for
 from .generator import Generated, GeneratedDraws, generated
+from .patients import require_full_rank_of
 from .randomness import splitmix
 from .rejections import Rejections
 from .scenario import Scenario
@@ -69,10 +70,22 @@ class Job:
 
     @property
     def cost(self) -> int:
-        """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
         size = max((len(family._model.domains) for family in self.families), default=1)
-        weighted = any(getattr(chosen, "weights", ()) for _, chosen in self.procedures)
-        return max(size**2 // 4, 4 if weighted else 1)
+        size += sum(len(design.names) for design in self.designs.values())
+        return memory_cost(size, (chosen for _, chosen in self.procedures), bool(self.designs))
+
+    @property
+    def designs(self) -> Mapping[str, Any]:
+        """The covariates of the true curve, which each fit has too."""
+        patients = getattr(self.scenario, "data", None)
+        return patients.designs if patients else {}
+
+    def with_options(self, change: Callable[[Procedure], Mapping[str, Any]]) -> "Job":
+        procedures = tuple(
+            (label, dataclasses.replace(x, **change(x)) if isinstance(x, Procedure) else x)
+            for label, x in self.procedures
+        )
+        return dataclasses.replace(self, procedures=procedures)
 
     @property
     def resamples(self) -> bool:
@@ -119,7 +132,21 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
             if chosen.reference == "true" and not known:
                 raise InputError(f"{label} needs the true curve, which a generator does not give.")
             _check_possible(label, chosen, drawn, len(families))
-    return Job(scenario, families, labelled, check_count("seed", seed, 0))
+    job = Job(scenario, families, labelled, check_count("seed", seed, 0))
+    for candidate in families:
+        check_targets(candidate, job.designs)
+    return job.with_options(functools.partial(_estimated_variation, scenario)) if known else job
+
+
+def _estimated_variation(scenario: Scenario, chosen: Procedure) -> dict[str, Any]:
+    """As in `oslr_test`, a test allows for the variation that the reference's studies show."""
+    if not chosen.takes_estimated_effect:
+        return {}
+    if scenario.n_control is None:
+        return {"study_effect": dataclasses.replace(scenario, between_study_sd=None)._study_effect}
+    if scenario.n_studies and chosen.resamples:
+        raise InputError("A simulated bootstrap does not estimate a between_study_sd. Give it one.")
+    return {"n_studies": scenario.n_studies}
 
 
 def labelled_procedures(procedures: Any) -> Labelled:
@@ -175,7 +202,9 @@ class Runner:
         self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking)
 
     def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
-        pilot = self.draws.pilot(_PILOT_SIZE)
+        pilot, designs = self.draws.pilot(_PILOT_SIZE), self.job.designs
+        if pilot.covariates is not None:
+            require_full_rank_of(designs, pilot.covariates)
 
         @functools.cache
         @in_float64
@@ -185,7 +214,7 @@ class Runner:
 
         def prepared(family: Family) -> BatchFitter:
             return BatchFitter.from_pilot(
-                family, fit_or_none(family, pilot, True), audit, accelerated
+                family, fit_or_none(family, pilot, True, designs), audit, accelerated, designs
             )
 
         return tuple(map_families(prepared, self.job.families))
@@ -233,7 +262,9 @@ class Runner:
         return Statistic(tested.z, pvalues)
 
     def _select(self, control: Rows) -> Selection:
-        fits: list[Fit | None] = [fit_or_none(family, control) for family in self.job.families]
+        fits: list[Fit | None] = [
+            fit_or_none(family, control, False, self.job.designs) for family in self.job.families
+        ]
         ranked = sorted((fit for fit in fits if fit and fit.converged), key=lambda fit: fit.aic)
         if not ranked:
             raise ConvergenceError("No candidate could be fitted.")

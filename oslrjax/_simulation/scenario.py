@@ -10,6 +10,9 @@ from .._base.checks import check_count, check_number
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
 from .._family.curve import Curve, reference_of
+from .._fitting.studies import StudyEffect
+from .._inference.options import check_study_sd
+from .patients import Patients, checked_patients, own_controls
 
 MAX_PATIENTS = 1_000_000
 
@@ -114,6 +117,13 @@ class Scenario(Displayed):
         trial: The trial's own curve, in place of a hazard ratio.
         accrual, follow_up, accrual_pattern, dropout, max_follow_up: As in `Censoring`.
         control_censoring: How the controls were observed, if not as the trial is.
+        between_study_sd: Each trial's hazard is multiplied by exp(this · normal). By default it is
+            the estimate of a `control` that was fitted with `study=`, and else 0.
+        n_studies: The controls come in equal parts from this many studies, which vary likewise.
+            The corrected tests then estimate that variation in each run.
+        data: If `control` has covariates, a table from whose rows the trial's patients are drawn.
+        control_data: The same for the controls. By default they are drawn from those of the fit,
+            or for a saved fit from `data`.
     """
 
     control: Curve
@@ -127,6 +137,10 @@ class Scenario(Displayed):
     dropout: float = 0.0
     max_follow_up: float | None = None
     control_censoring: Censoring | None = None
+    between_study_sd: float | None = None
+    n_studies: int | None = None
+    data: Any = None
+    control_data: Any = None
 
     def __post_init__(self) -> None:
         _check_curve("control", self.control)
@@ -137,8 +151,25 @@ class Scenario(Displayed):
         }
         if self.n_control is not None:
             checked["n_control"] = check_count("n_control", self.n_control, 1, MAX_PATIENTS)
+        curve = reference_of(self.control)
+        checked["data"] = checked_patients("data", curve, self.data)
+        if self.control_data is not None:
+            checked["control_data"] = checked_patients("control_data", curve, self.control_data)
+        if self.between_study_sd is not None:
+            checked["between_study_sd"] = check_study_sd(self.between_study_sd)
+        if self.n_control is None and not (self.n_studies is self.control_data is None):
+            raise InputError(
+                "n_studies and control_data describe simulated controls. Give n_control."
+            )
+        if self.n_studies is not None:
+            most = min(self.n_control or 0, 1000)
+            checked["n_studies"] = check_count("n_studies", self.n_studies, 2, most)
         if self.trial is not None:
             _check_curve("trial", self.trial)
+            if curve.origin.designs or reference_of(self.trial).origin.designs:
+                raise InputError(
+                    "With covariates, describe the trial by a hazard_ratio, not a curve."
+                )
             if checked["hazard_ratio"] != 1:
                 raise InputError("Give the trial its own curve or a hazard_ratio, not both.")
         if self.control_censoring is not None and (
@@ -164,6 +195,21 @@ class Scenario(Displayed):
     def _ratio_steps(self) -> Steps:
         return as_steps("hazard_ratio", self.hazard_ratio)
 
+    @property
+    def _study_effect(self) -> StudyEffect | None:
+        """What is drawn for a study, with the degrees of freedom of an estimate."""
+        studies = reference_of(self.control).origin.studies
+        if self.between_study_sd is not None or studies is None:
+            return StudyEffect(self.between_study_sd**2) if self.between_study_sd else None
+        if self.n_studies:
+            return StudyEffect(studies.sd**2)
+        variance, _, df = studies._counts.effect()
+        return StudyEffect(float(variance), 0.0, df)
+
+    @property
+    def _control_patients(self) -> Patients | None:
+        return self.control_data or own_controls(reference_of(self.control)) or self.data
+
     def _columns(self) -> dict[str, Any]:
         """The scenario as one row of a tidy table, without the options that it leaves unused."""
         columns = _curve_columns("control", self.control)
@@ -179,7 +225,10 @@ class Scenario(Displayed):
             for name in _CENSORING_FIELDS if censoring else ():
                 if getattr(censoring, name) or name in ("accrual", "follow_up"):
                     columns[prefix + name] = _plain(getattr(censoring, name))
-        return columns
+        if self._study_effect or self.between_study_sd is not None:
+            columns["between_study_sd"] = (self._study_effect or (0.0,))[0] ** 0.5
+        more = {"n_studies": self.n_studies, "data": self.data, "control_data": self.control_data}
+        return columns | {k: repr(x) if "data" in k else x for k, x in more.items() if x}
 
     def _table(self) -> Table:
         return Table("Scenario", (), list(self._columns().items()))
@@ -190,11 +239,10 @@ def _check_curve(name: str, curve: Any) -> None:
         raise InputError(
             f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit."
         )
-    origin = reference_of(curve).origin
-    if origin.designs or origin.background:
+    if reference_of(curve).origin.background:
         raise InputError(
-            f"{name} has covariates or a background hazard, which a scenario does not describe. "
-            "Use a fit without them, or family.at(...) for a typical patient."
+            f"{name} has a background hazard, which a scenario does not describe. Use a fit "
+            "without one, or family.at(...) for a typical patient."
         )
 
 

@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 from .._base.errors import InputError
 from .._family.curve import Curve, normal_quantile, reference_of
 from .._family.model import Rows, Times
+from .._family.reference import Reference
 from .._fitting.selection import Selection, best_of
 from .._inference.comparison import Comparison
 from .._inference.kaplan_meier import KaplanMeier
-from .._inference.nonparametric import NelsonAalen, cohort_rows, control_rows
+from .._inference.nonparametric import NelsonAalen, control_rows
 from .._inference.options import procedure
-from .._inference.oslr import checked_comparison
+from .._inference.oslr import checked_comparison, trial_rows
 from .._inference.risk_sets import nelson_aalen_counts
+from .._inference.survival_curves import StandardisedCurve, limits
 from .._runtime.arrays import in_float64
 from ._style import BLACK, BLUE, COLOURS, DASHES, GREY, VERMILION, axes, literal
 
@@ -33,6 +35,7 @@ def survival(
     *,
     entry: ArrayLike | None = None,
     data: Any = None,
+    sampling_weights: Any = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -42,15 +45,26 @@ def survival(
     With covariates, the reference is the average of the trial patients' own curves.
     """
     curve = best_of(reference)
-    trial, controls = cohort_rows("trial", time, event, entry), _drawable_controls(curve)
-    cohorts = [("Controls", controls, BLUE)] if controls else []
-    cohorts.append(("Trial", trial, VERMILION))
+    return draw_survival(
+        curve, trial_rows(curve, time, event, entry, data, sampling_weights), level, ax
+    )
+
+
+def draw_survival(curve: Any, trial: Rows, level: float, ax: "Axes | None") -> "Axes":
+    cohorts = [
+        (name + ", weighted" * (rows.sampling is not None), rows, colour)
+        for name, rows, colour in (
+            ("Controls", _drawable_controls(curve), BLUE),
+            ("Trial", trial, VERMILION),
+        )
+        if rows is not None
+    ]
     last = max(rows.time.actual.max() for _, rows, _ in cohorts)
-    times, estimate, lower, upper = _reference_band(curve, trial, data, time_grid(last), level)
+    times, estimate, lower, upper = _reference_band(curve, trial, time_grid(last), level)
 
     ax = axes(ax)
     name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else literal(curve.family.name)
-    averaged = "" if data is None else ", for the trial's patients"
+    averaged = "" if trial.covariates is None else ", for the trial's patients"
     ax.plot(times, estimate, "--", color=BLACK, linewidth=1.2, label=f"Reference: {name}{averaged}")
     if (upper > lower).any():
         label = f"Its {100 * level:g}% pointwise band"
@@ -78,12 +92,11 @@ def candidates(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     ax, times = axes(ax), time_grid(controls.time.actual.max())
     _draw_cohort(ax, controls, "Controls", BLACK, marks=False)
     for rank, (fit, row) in enumerate(zip(selection.fits, selection._ranking(), strict=True)):
-        cumulative, _ = _average(
-            reference_of(fit).cumulative, times, controls.covariates, controls.weight
-        )
+        rebased = reference_of(fit).origin.rows
+        assert rebased is not None
         ax.plot(
             times,
-            np.exp(-cumulative),
+            _mean_survival(reference_of(fit), rebased, times)[0],
             color=COLOURS[rank % len(COLOURS)],
             linestyle=DASHES[1 + (rank + rank // len(COLOURS)) % 3] if rank else "-",
             linewidth=1.3 if rank else 2.2,
@@ -113,55 +126,34 @@ def _check_overall_survival(curve: Any) -> None:
         )
 
 
-def plain_comparison(curve: Any, trial: Rows, data: Any, **options: Any) -> Comparison:
+def plain_comparison(curve: Any, trial: Rows, **options: Any) -> Comparison:
     """What `oslr_test` would work from, for a reference with no background hazard."""
     _check_overall_survival(curve)
-    return checked_comparison(procedure(**options), curve, trial, data)
-
-
-def check_no_data(data: Any) -> None:
-    if data is not None:
-        raise InputError("A Nelson-Aalen reference takes no data=. Use a fit.")
+    return checked_comparison(procedure(**options), curve, trial)
 
 
 @in_float64
 def _reference_band(
-    curve: Any, trial: Rows, data: Any, times: np.ndarray, level: float
+    curve: Any, trial: Rows, times: np.ndarray, level: float
 ) -> tuple[np.ndarray, ...]:
     """Times, survival, and limits that are symmetric in log(−log S), as `predict` has them."""
     if isinstance(curve, NelsonAalen):
-        check_no_data(data)
         control: Any = control_rows(curve)
         times = times[times <= control.time.actual.max()]
         # For one patient followed to t, E is Λ(t) and its variance that of Λ(t).
         alone = (Rows(Times.of(np.array([t])), np.array([False])) for t in times)
         counts = [nelson_aalen_counts(control, patient) for patient in alone]
         cumulative, variance = np.array([(c.expected[0], c.reference[0, 0]) for c in counts]).T
+        estimate, variance = np.exp(-cumulative), variance * np.exp(-2 * cumulative)
     else:
-        own, trial, _ = plain_comparison(curve, trial, data)
-        cumulative, gradient = _average(own.cumulative, times, trial.covariates)
-        pairs = zip(gradient[:, None], cumulative, strict=True)
-        variance = np.array([own.variance_of(*pair)[0, 0] for pair in pairs])
-    spread = np.where(variance == 0, 0.0, normal_quantile(level) * variance**0.5 / cumulative)
-    return times, *(np.exp(-cumulative * np.exp(sign * spread)) for sign in (0, 1, -1))
+        estimate, variance = _mean_survival(*plain_comparison(curve, trial)[:2], times)
+    return times, estimate, *limits(estimate, normal_quantile(level) * np.abs(variance) ** 0.5)
 
 
 @in_float64
-def _average(
-    cumulative_at: Any, times: np.ndarray, covariates: Any, weights: Any = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """−log of the patients' mean survival at each time, and its gradient."""
-    if covariates is None:
-        return cumulative_at(times)
-    kinds, kind = np.unique(covariates, axis=0, return_inverse=True)
-    shares = np.bincount(kind.ravel(), weights)
-    values, gradients = [], []
-    for t in times:
-        cumulative, gradient = cumulative_at(np.full(len(kinds), t), kinds)
-        alive = shares * np.exp(-cumulative)
-        values.append(-np.log(alive.sum() / shares.sum()))
-        gradients.append(alive @ gradient / alive.sum())
-    return np.array(values), np.array(gradients)
+def _mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.ndarray:
+    """The patients' mean survival at each time, and its variance."""
+    return np.transpose([StandardisedCurve(curve, patients).survival(t)[:2] for t in times])
 
 
 def _draw_cohort(ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True) -> KaplanMeier:

@@ -10,6 +10,7 @@ from .._base.errors import InputError
 from .._design.plan import Plan
 from .._design.result import Design
 from .._design.solving import power_or_zero
+from .._family.curve import Curve
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import MAX_PATIENTS
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, axes
@@ -63,22 +64,26 @@ def _ratios(design: Design) -> tuple[np.ndarray, list[dict]]:
     ratio = design.hazard_ratio
     if not isinstance(ratio, float) or np.isnan(ratio):
         raise InputError("x='hazard_ratio' needs a design with one constant hazard ratio.")
-    if ratio == 1:
+    if (ratio := ratio / design.null_ratio) == 1:
         ratio = 1.5 if design.alternative == "greater" else 1 / 1.5
-    ratios = np.sort(ratio ** np.linspace(0, 1.8, _POINTS))
+    ratios = design.null_ratio * np.sort(ratio ** np.linspace(0, 1.8, _POINTS))
     return ratios, [{"hazard_ratio": value} for value in ratios]
 
 
 @in_float64
 def _curves(plan: Plan, changes: list[dict]) -> dict[str, list[float]]:
     curve = plan.scenario.control
-    exact = curve.family.at(**curve.params)
+    own = curve._reference
+    known = own.replace(covariance=0 * own.covariance, undetermined=0 * own.undetermined)
+    exact = Curve(family=curve.family, _reference=known)
     plans = {}
     if plan.reference is not None:
         plans["averaged"] = dataclasses.replace(plan, conditional=False)
         if plan.scenario.n_control is None:
             plans["conditional"] = dataclasses.replace(plan, conditional=True)
-    plans["known"] = plan.changed(control=exact, n_control=None, control_censoring=None)
+    plans["known"] = plan.changed(
+        control=exact, n_control=None, control_censoring=None, control_data=None
+    )
     return {
         basis: [power_or_zero(own.changed(**change)) or np.nan for change in changes]
         for basis, own in plans.items()

@@ -10,11 +10,13 @@ from .._family.model import Rows
 from .._fitting.selection import Selection, best_of
 from .._inference.comparison import cut_at
 from .._inference.counts import Counts, count_events
-from .._inference.nonparametric import NelsonAalen, cohort_rows, control_rows
+from .._inference.nonparametric import NelsonAalen, control_rows
 from .._inference.options import procedure
+from .._inference.oslr import trial_rows
+from .._inference.procedure import Procedure
 from .._inference.risk_sets import nelson_aalen_counts
 from .._runtime.arrays import in_float64
-from ._curves import check_no_data, plain_comparison, time_grid
+from ._curves import plain_comparison, time_grid
 from ._style import BLACK, BLUE, GREY, VERMILION, axes
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ def observed_minus_expected(
     variance: str = "model",
     entry: ArrayLike | None = None,
     data: Any = None,
+    sampling_weights: Any = None,
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -43,13 +46,19 @@ def observed_minus_expected(
     that two-sided test with `t_max=t` rejects at 1 − `level`. The bounds hold for one time chosen
     in advance, not for the whole line.
     """
-    z = normal_quantile(level)
     curve = best_of(reference)
     kind = "nelson_aalen" if isinstance(curve, NelsonAalen) else "fit"
     chosen = procedure(w=w, t_max=t_max, variance=variance, reference=kind)
-    trial = cut_at(cohort_rows("trial", time, event, entry), chosen.t_max)
+    trial = trial_rows(curve, time, event, entry, data, sampling_weights)
+    return draw_process(curve, trial, chosen, level, ax)
+
+
+def draw_process(
+    curve: Any, trial: Rows, chosen: Procedure, level: float, ax: "Axes | None"
+) -> "Axes":
+    z, w, trial = normal_quantile(level), chosen.w, cut_at(trial, chosen.t_max)
     times = _times(trial)
-    counts = _counts_until(times[1:], curve, trial, data, variance)
+    counts = _counts_until(times[1:], curve, trial, chosen.variance)
     difference, own, added = np.transpose(
         [(0.0, 0.0, 0.0)]
         + [(*(c.observed - c.expected), *c.own_variance(w)[0], *c.reference[0]) for c in counts]
@@ -79,12 +88,9 @@ def _times(trial: Rows) -> np.ndarray:
 
 
 @in_float64
-def _counts_until(
-    times: np.ndarray, curve: Any, trial: Rows, data: Any, variance: str
-) -> list[Counts]:
+def _counts_until(times: np.ndarray, curve: Any, trial: Rows, variance: str) -> list[Counts]:
     if isinstance(curve, NelsonAalen):
-        check_no_data(data)
         control: Any = control_rows(curve)
         return [nelson_aalen_counts(control, cut_at(trial, t)) for t in times]
-    comparison = plain_comparison(curve, trial, data, variance=variance)
+    comparison = plain_comparison(curve, trial, variance=variance)
     return [count_events(comparison.cut_at(t)) for t in times]

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._base.display import printable
 
@@ -27,6 +27,17 @@ def axes(ax: "Axes | None") -> "Axes":
         _, ax = plt.subplots(layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend_above(ax: "Axes", columns: int) -> None:
+    """Where it can cover no data."""
+    place: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0.2,
+        "borderpad": 0,
+    }
+    ax.legend(frameon=False, fontsize="small", ncols=columns, columnspacing=1.2, **place)
 
 
 def literal(text: object) -> str:

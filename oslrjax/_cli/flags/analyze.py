@@ -7,7 +7,15 @@ from typing import Annotated
 import typer
 
 from .reading import SIDES, Reading, reading_flags
-from .shared import CovariatesOption, CriterionOption, FamilyOption, JsonFlag
+from .shared import (
+    CovariatesOption,
+    CriterionOption,
+    FamilyOption,
+    JsonFlag,
+    NullRatioOption,
+    StudyOption,
+    StudySdOption,
+)
 
 _Arms = list[str] | None
 # Listed here, as finding them would import JAX.
@@ -78,6 +86,38 @@ class AnalyzeFlags:
             metavar="COLUMN", help="The trial's, for a saved fit with a background hazard."
         ),
     ] = None
+    null_ratio: NullRatioOption = 1.0
+    between_study_sd: StudySdOption = None
+    study: StudyOption = None
+    balance: Annotated[
+        str | None, typer.Option(metavar="FORMULA", help="Compare the cohorts in these covariates.")
+    ] = None
+    weighting: Annotated[
+        str | None,
+        typer.Option(metavar="propensity|matching", help="Weight on those of --balance."),
+    ] = None
+    mean: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TERM=NUMBER",
+            help="The controls' published mean of each term of --balance; the trial is weighted.",
+        ),
+    ] = None
+    control_sampling_weights: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Weights of your own for the controls.")
+    ] = None
+    trial_sampling_weights: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Weights of your own for the trial.")
+    ] = None
+    milestone: Annotated[
+        list[float] | None,
+        typer.Option(
+            metavar="TIME", help="Show survival and the restricted mean here; repeatable."
+        ),
+    ] = None
+    sensitivity: Annotated[
+        bool, typer.Option("--sensitivity", help="Also test under each family, as a report does.")
+    ] = False
     as_json: JsonFlag = False
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")

@@ -7,7 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from .reading import Reading, reading_flags
-from .shared import CriterionOption, FamilyOption, JsonFlag
+from .shared import (
+    CovariatesOption,
+    CriterionOption,
+    FamilyOption,
+    JsonFlag,
+    NullRatioOption,
+    StudyOption,
+    StudySdOption,
+)
 
 STEPS = "steps such as 0:1,6:0.6"
 
@@ -27,6 +35,13 @@ class DesignFlags:
     ] = None
     family: FamilyOption = None
     criterion: CriterionOption = None
+    covariates: CovariatesOption = None
+    data: Annotated[
+        Path | None, _flag("FILE", "With covariates: patients like those of the planned trial.")
+    ] = None
+    study: StudyOption = None
+    between_study_sd: StudySdOption = None
+    null_ratio: NullRatioOption = 1.0
     at: Annotated[
         list[str] | None, _flag("NAME=VALUE", "In place of CONTROL: each parameter of a curve.")
     ] = None

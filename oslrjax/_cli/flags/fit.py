@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from .reading import Reading, reading_flags
-from .shared import CovariatesOption, CriterionOption, FamilyOption, JsonFlag
+from .shared import CovariatesOption, CriterionOption, FamilyOption, JsonFlag, StudyOption
 
 
 @reading_flags()
@@ -27,6 +27,10 @@ class FitFlags:
         ),
     ] = None
     weights: Annotated[str | None, typer.Option(metavar="COLUMN", help="Case weights.")] = None
+    sampling_weights: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Such as propensity weights.")
+    ] = None
+    study: StudyOption = None
     background_hazard: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The population hazard at each time.")
     ] = None

@@ -25,4 +25,20 @@ CriterionOption = Annotated[
     str | None,
     typer.Option("--criterion", metavar="aic|bic", help="Ranks several families.  [default: aic]"),
 ]
+StudyOption = Annotated[
+    str | None,
+    typer.Option("--study", metavar="COLUMN", help="Each control's study, to estimate their SD."),
+]
+NullRatioOption = Annotated[
+    float,
+    typer.Option("--null-ratio", metavar="RATIO", help="A margin, or an assumed bias."),
+]
+StudySdOption = Annotated[
+    float | None,
+    typer.Option(
+        "--between-study-sd",
+        metavar="SD",
+        help="Assumed, of the trial's log hazard about the curve.",
+    ),
+]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]

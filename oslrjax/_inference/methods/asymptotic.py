@@ -25,11 +25,14 @@ class LogRank(Method):
     def statistic(
         self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
     ) -> Statistic:
-        counts = procedure.under_null(counts, log_ratio)
-        z = standardised(counts, procedure.w)
+        null = procedure.under_null(counts, log_ratio)
+        z = standardised(null, procedure.w)
         if len(z) == 1:
             return Statistic(z[0])
-        covariance = counts.own_variance(procedure.w) + counts.reference
+        covariance = null.own_variance(procedure.w) + null.reference
+        if effect := procedure.study_effect:
+            z = effect.applied(z, procedure.precision(Statistic(z), counts, log_ratio))
+            covariance += effect.variance * null.expected[:, None] * null.expected
         pvalues = max_combo_pvalues(z, covariance, 17 if comparison.reference.on_host else 10)
         return Statistic(z[namespace(z).argmax(abs(z))] + 0 * z.sum(), pvalues)
 

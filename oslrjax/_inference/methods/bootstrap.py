@@ -2,6 +2,7 @@
 
 Event times come from one curve for both cohorts: the fit, or the Kaplan-Meier curve of both
 together. Each cohort keeps its own censoring, which a historical cohort never shares with a trial.
+With covariates each patient keeps their own, and the Kaplan-Meier curve is that of Λ(X; x).
 """
 
 import dataclasses
@@ -16,15 +17,17 @@ import numpy as np
 from ..._base.errors import InputError
 from ..._family.curve import reference_of
 from ..._family.model import Rows, Times
-from ..._family.reference import Reference
-from ..._family.sampler import check_drawable, event_times, make_sampler
+from ..._family.reference import Reference, in_basis
+from ..._family.sampler import check_drawable, event_times, make_sampler, patient_times
 from ..._fitting.batch import BatchFitter, fit_or_none
 from ..._fitting.result import Fit
 from ..._fitting.selection import Selection, best_of
+from ..._fitting.studies import StudyEffect
 from ..._runtime.arrays import Array, in_float64, namespace
+from ..._runtime.compile import compiled
 from ..._runtime.devices import batch_device, on_cpu
 from ..._runtime.threads import thread_map
-from ..batch import Analyser, batch_size
+from ..batch import Analyser, batch_size, memory_cost
 from ..comparison import Comparison
 from ..kaplan_meier import KaplanMeier
 from ..method import OURS
@@ -42,14 +45,17 @@ class Bootstrap(LogRank):
     options = LogRank.options - {"weights", "background"} | {"resamples"}
     references, refits = {"fit"}, True
 
-    def event_times(self, curve: Reference, time: Array, event: Array) -> Draw:
-        return _from_kaplan_meier(time, event)
+    def event_times(self, curve: Reference, both: Rows) -> Draw:
+        """From uniform numbers to times or, with covariates, to values of each patient's Λ."""
+        time = both.time.actual if both.covariates is None else curve.exposure(both)[0]
+        return _from_kaplan_meier(time, both.event)
 
     def check(self, comparison: Comparison) -> None:
-        if any(x is not None for rows in comparison[1:] for x in rows[2:]):  # type: ignore[index]
+        cohorts = filter(None, comparison[1:])
+        if any(x is not None for rows in cohorts for x in (rows.weight, rows.entry, rows.upper)):
             raise InputError(
-                "The bootstrap needs plain right-censored cohorts: no entry, intervals, weights or "
-                "covariates. Use method='calibrated' or variance='sandwich'."
+                "The bootstrap needs plain right-censored cohorts: no entry, intervals or weights. "
+                "Use method='calibrated' or variance='sandwich'."
             )
 
     def before_resampling(self, procedure: Procedure) -> Procedure:
@@ -69,10 +75,18 @@ class Bootstrap(LogRank):
 class ParametricBootstrap(Bootstrap):
     name, source = "parametric_bootstrap", "the fit"
 
-    def event_times(self, curve: Reference, time: Array, event: Array) -> Draw:
-        check_drawable(curve, time.max())
-        sampler = make_sampler(curve, time.max())
+    def event_times(self, curve: Reference, both: Rows) -> Draw:
+        horizon = both.time.actual.max()
+        check_drawable(curve, horizon, both.covariates)
+        if both.covariates is not None:
+            return lambda uniform: -namespace(uniform).log1p(-uniform)
+        sampler = make_sampler(curve, horizon)
         return lambda uniform: event_times(sampler, -namespace(uniform).log1p(-uniform))
+
+
+@compiled()
+def _times_of(curve: Reference, cumulative: Array, covariates: Array, horizon: Array) -> Array:
+    return jax.vmap(lambda own: patient_times(curve, own, covariates, horizon))(cumulative)
 
 
 def _from_kaplan_meier(time: np.ndarray, event: np.ndarray) -> Draw:
@@ -111,13 +125,23 @@ def _resampled(
 ) -> np.ndarray:
     """The sorted Z of the resamples that did not fail, of which there must be at least half."""
     curve = reference_of(reference)
-    control, requested, resamples = curve.origin.rows, curve.origin.requested, chosen.resamples
+    control, requested, resamples = (
+        curve.origin.plain_rows,
+        curve.origin.requested,
+        chosen.resamples,
+    )
     assert control is not None and resamples is not None and requested is not None
-    time = np.concatenate([control.time.actual, trial.time.actual])
-    horizon = time.max()
-    event_time = method.event_times(curve, time, np.concatenate([control.event, trial.event]))
-    size = min(batch_size(len(time)), 256)
-    cohorts = [(_censoring(rows), len(rows.event)) for rows in (control, trial)]
+    plain = [
+        Rows(Times.of(x.time.actual), x.event, covariates=x.covariates) for x in (control, trial)
+    ]
+    both = in_basis(jax.tree.map(lambda *each: np.concatenate(each), *plain), curve.origin.basis)
+    horizon, event_time = both.time.actual.max(), method.event_times(curve, both)
+    designs, cohorts = curve.origin.designs, [(_censoring(rows), rows) for rows in plain]
+    cost = memory_cost(curve.theta.size, [chosen], True) if designs else 1
+    size = min(batch_size(len(both.event), cost), 256)
+    # The statistic is resampled at a ratio of 1, and then serves for every other.
+    effect = chosen.study_effect and StudyEffect(chosen.study_effect.variance)
+    chosen = dataclasses.replace(chosen, null_ratio=1.0, study_effect=effect, n_studies=None)
 
     device = batch_device()
     with jax.default_device(device):
@@ -125,11 +149,23 @@ def _resampled(
     xp, random = (jnp, uniforms) if accelerated else (np, np.random.Generator.random)
 
     def draw(batch: int) -> list[Rows]:
-        generator, drawn = np.random.default_rng([seed, batch]), []
-        for censoring_time, n in cohorts:
-            event = event_time(random(generator, (size, n)))
-            censoring = xp.minimum(censoring_time(random(generator, (size, n))), horizon)
-            drawn.append(Rows(Times.of(xp.minimum(event, censoring)), event <= censoring))
+        generator = np.random.default_rng([seed, batch])
+        drawn: list[Rows] = []
+        for censoring_time, rows in cohorts:
+            shape, columns = (size, len(rows.event)), rows.covariates
+            uniform = random(generator, shape)
+            if drawn and effect:
+                normal = np.random.default_rng([seed, batch, 1]).normal(size=(size, 1))
+                ratio = np.exp(effect.variance**0.5 * normal)
+                uniform = xp.minimum(-xp.expm1(xp.log1p(-uniform) / ratio), 1 - 2.0**-53)
+            event = event_time(uniform)
+            if columns is not None:
+                seen = in_basis(rows, curve.origin.basis).covariates
+                event = xp.asarray(_times_of(curve, event, seen, horizon))
+                columns = xp.broadcast_to(columns, (size, *columns.shape))
+            censoring = xp.minimum(censoring_time(random(generator, shape)), horizon)
+            time = Times.of(xp.minimum(event, censoring))
+            drawn.append(Rows(time, event <= censoring, covariates=columns))
         return drawn
 
     pilots = [(requested, best_of(reference))]
@@ -137,11 +173,14 @@ def _resampled(
     if chosen.reselect:
         assert isinstance(reference, Selection)
         done = {reference_of(other).origin.requested: other for other in reference.fits}
-        pilots = [(f, done.get(f) or fit_or_none(f, control)) for f in reference._candidates]
+        pilots = [
+            (f, done.get(f) or fit_or_none(f, control, False, designs))
+            for f in reference._candidates
+        ]
         criterion = reference.criterion
     audit = functools.cache(lambda: draw(0)[0])
     with jax.default_device(device):
-        fitters = tuple(BatchFitter.from_pilot(*own, audit, accelerated) for own in pilots)
+        fitters = tuple(BatchFitter.from_pilot(*own, audit, accelerated, designs) for own in pilots)
     analyse = Analyser((method.before_resampling(chosen),), fitters, criterion)
 
     @in_float64

@@ -39,8 +39,8 @@ class Calibrated(Method):
             cohorts = [padded(rows, capacity(len(rows.event), 512)) for rows in cohorts]
             kernel = _r_star
         found = kernel(curve.model, curve.theta, curve.constants, *cohorts, counts, log_ratio)
-        z, estimate = map(namespace(counts.expected).asarray, found)
-        return Statistic(z, log_estimate=estimate)
+        z, estimate, precision = map(namespace(counts.expected).asarray, found)
+        return Statistic(z, log_estimate=estimate, precision=precision)
 
     def check(self, comparison: Comparison) -> None:
         if comparison.reference.origin.irregular or not comparison.reference.origin.smooth:
@@ -74,7 +74,7 @@ def _r_star(
     control: Rows,
     counts: Counts,
     log_ratio: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
     cohorts = (control, trial)
     observed = counts.observed[0]
     events = observed + weighted(1.0 * control.event, control).sum() + 1
@@ -133,4 +133,5 @@ def _r_star(
     regular &= jnp.all(real | (curvatures > 1e-8 * events))
     statistic = jnp.where(regular, statistic, jnp.nan)
     none = _without_events(counts.scaled(jnp.exp(log_ratio)))
-    return jnp.where(observed > 0, statistic, none), jnp.where(observed > 0, estimate, -jnp.inf)
+    found = jnp.where(observed > 0, statistic, none), jnp.where(observed > 0, estimate, -jnp.inf)
+    return *found, (r / (estimate - tested)) ** 2

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._family.calculus import unit_quadrature
-from ..._runtime.arrays import namespace
+from ..._runtime.arrays import Array
 from ..comparison import Comparison
-from ..counts import Counts, standardised
+from ..counts import Counts, plain_counts, standardised
 from ..method import Effect, Method, Statistic
 from ..procedure import Procedure
-from ..risk_sets import at_risk, events_at
+from ..survival_curves import ObservedCurve, StandardisedCurve
 
 
 class RestrictedMean(Method):
@@ -28,37 +27,30 @@ class RestrictedMean(Method):
 
     def counts(self, procedure: Procedure, comparison: Comparison) -> Counts:
         """The two areas. The trial's is NaN if its curve is not known up to t_max."""
-        reference, trial, horizon = comparison.reference, comparison.trial, procedure.t_max
-        assert horizon is not None
-        xp = namespace(trial.time.value)
-        order = xp.argsort(trial.time.actual)
-        time, event = trial.time.actual[order], trial.event[order]
-        exposed, tied = xp.maximum(at_risk(trial, time), 1.0), events_at(time, event)
-        # Tied events share their step equally, so that each row can be treated alone.
-        steps = xp.where(event, (1 - tied / exposed) ** (1 / xp.maximum(tied, 1)), 1.0)
-        survival = xp.cumprod(steps)
-        areas = survival * xp.diff(time, append=horizon)
-        remaining = xp.cumsum(areas[::-1])[::-1]
-        greenwood = xp.where(event, remaining**2 / (exposed * xp.maximum(exposed - tied, 1.0)), 0.0)
-        known = (time[-1] >= horizon) | (survival[-1] == 0)
-        observed = xp.where(known, time[0] + areas.sum(), xp.nan)
+        assert procedure.t_max is not None
+        own = ObservedCurve(comparison.trial).area(procedure.t_max)
+        other = StandardisedCurve(*comparison[:2]).area(procedure.t_max)
+        return plain_counts(own.value, other.value, own.variance, own.variance, other.variance)
 
-        nodes, weights = unit_quadrature()
-        cumulative, gradient = reference.cumulative(xp.asarray(horizon * nodes))
-        mass = weights * xp.exp(-cumulative)
-        slope = xp.where(mass[:, None] > 0, mass[:, None] * gradient, 0.0).sum(axis=0)
-        added = horizon**2 * reference.variance_of(slope[None, :], mass.sum())
-        own = greenwood.sum().reshape(1, 1)
-        return Counts(observed[None], horizon * mass.sum()[None], own, own, added)
+    def _against(
+        self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float
+    ) -> tuple[Counts, Array]:
+        """The counts at this ratio, and the slope of the reference's area there."""
+        assert procedure.t_max is not None
+        curve = StandardisedCurve(comparison.reference, comparison.trial, log_ratio)
+        area, variance, slope = curve.area(procedure.t_max)
+        counts = counts._replace(expected=area[None], reference=variance[None, None])
+        return procedure.under_null(counts), slope
+
+    def at_ratio(self, *given: Any) -> Counts:
+        return self._against(*given)[0]
 
     def statistic(
         self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
     ) -> Statistic:
-        return Statistic(-standardised(procedure.under_null(counts), procedure.w)[0])
-
-    def check(self, comparison: Comparison) -> None:
-        if comparison.trial.covariates is not None:
-            raise InputError("method='rmst' does not adjust for covariates. Use a weighted test.")
+        counts, slope = self._against(procedure, counts, comparison, log_ratio)
+        precision = slope**2 / (counts.by_events + counts.reference)[0, 0]
+        return Statistic(-standardised(counts, procedure.w)[0], precision=precision)
 
     def check_counts(self, counts: Counts) -> None:
         if np.isnan(counts.observed).any():

@@ -15,7 +15,9 @@ class SignedRoot(Method):
         self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
     ) -> Statistic:
         counts, xp = procedure.under_null(counts, log_ratio), namespace(counts.expected)
-        observed, expected, v = counts.observed[0], counts.expected[0], counts.relative_variance
+        # Counts with sampling weights are scaled until their variance is their mean.
+        scale, v = counts.expected[0] / counts.by_exposure[0, 0], counts.relative_variance
+        observed, expected = scale * counts.observed[0], scale * counts.expected[0]
 
         def pooled(count: Array) -> Array:
             return (1 + v * observed) * count * log1p_over(v * count)

@@ -13,13 +13,15 @@ from .._base.checks import check_choice, check_count
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._family.family import Family, check_family
+from .._fitting.loading import load
+from .._simulation.grid import MAX_SCENARIOS, as_axis, combinations, grid
+from .._simulation.job import Job, labelled_procedures, make_job
+from .._simulation.result import Simulation
+from .._simulation.scenario import Censoring
+from .._simulation.simulate import MAX_RUNS, run_jobs
 from ..families import standard
 from ..families._names import named
-from .grid import MAX_SCENARIOS, as_axis, combinations, grid
-from .job import Job, labelled_procedures, make_job
-from .result import Simulation
-from .scenario import Censoring
-from .simulate import MAX_RUNS, run_jobs
+from .tables import read_table
 
 VERSION = 1
 MAX_BYTES = 1_000_000
@@ -47,7 +49,11 @@ def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Jo
         if len(content) > MAX_BYTES:
             raise InputError(f"It is over {MAX_BYTES:,} bytes, too large to be a study.")
         utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return _study(tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig")), custom)
+        return _study(
+            tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig")),
+            custom,
+            Path(path).parent,
+        )
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     except InputError as error:
@@ -56,7 +62,9 @@ def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Jo
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
 
 
-def _study(study: dict[str, Any], custom: Mapping[str, Family]) -> tuple[list[Job], int]:
+def _study(
+    study: dict[str, Any], custom: Mapping[str, Family], folder: Path
+) -> tuple[list[Job], int]:
     if study.get("version") != VERSION:
         raise InputError(
             f"This release reads study files of version {VERSION}. "
@@ -71,20 +79,24 @@ def _study(study: dict[str, Any], custom: Mapping[str, Family]) -> tuple[list[Jo
     jobs: list[Job] = []
     for number, table in enumerate(grids, 1):
         try:
-            jobs += _jobs({"procedures": study.get("procedures"), **table}, study, custom)
+            for key in {"data", "control_data"} & set(table):
+                table[key] = [read_table(folder / str(x)).frame() for x in as_axis(key, table[key])]
+            jobs += _jobs({"procedures": study.get("procedures"), **table}, study, custom, folder)
         except InputError as error:
             raise InputError(f"grid {number}: {error}") from None
         check_count("The number of scenarios", len(jobs), 1, MAX_SCENARIOS)
     return jobs, check_count("runs", study.get("runs", 10_000), 1, MAX_RUNS)
 
 
-def _jobs(table: dict[str, Any], study: dict[str, Any], custom: Mapping[str, Family]) -> list[Job]:
+def _jobs(
+    table: dict[str, Any], study: dict[str, Any], custom: Mapping[str, Family], folder: Path
+) -> list[Job]:
     procedures = labelled_procedures(table.pop("procedures"))
     fitted = [_fitted(own, custom) for own in as_axis("fit", table.pop("fit", None))]
     for role in ("control", "trial"):
         if role in table:
             listed = as_axis(role, table[role])
-            table[role] = [curve for own in listed for curve in _curves(role, own, custom)]
+            table[role] = [curve for own in listed for curve in _curves(role, own, custom, folder)]
     if "control_censoring" in table:
         listed = as_axis("control_censoring", table["control_censoring"])
         table["control_censoring"] = list(map(_censoring, listed))
@@ -113,9 +125,15 @@ def _fitted(entry: Any, custom: Mapping[str, Family]) -> Any:
     return [_family(name, custom) for name in as_axis("aic", entry["aic"])]
 
 
-def _curves(role: str, entry: Any, custom: Mapping[str, Family]) -> list[Curve]:
+def _curves(role: str, entry: Any, custom: Mapping[str, Family], folder: Path) -> list[Curve]:
+    if isinstance(entry, dict) and "saved" in entry and set(entry) <= {"saved", "family"}:
+        own = _family(entry["family"], custom) if "family" in entry else None
+        return [load(folder / str(name), family=own) for name in as_axis("saved", entry["saved"])]
     if not isinstance(entry, dict) or "family" not in entry:
-        raise InputError(f'Write {role} as {{ family = "weibull", shape = 1, scale = 2 }}.')
+        raise InputError(
+            f'Write {role} as {{ family = "weibull", shape = 1, scale = 2 }}, or as '
+            '{ saved = "fit.json" }.'
+        )
     family, axes = _family(entry["family"], custom), {}
     for name, value in entry.items():
         if name != "family":

@@ -1,0 +1,245 @@
+"""How alike two cohorts are in their covariates, and weights that make them more so."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import check_choice, check_number
+from .._base.cohorts import optional_column
+from .._base.display import Displayed, Table
+from .._base.errors import InputError, warn
+from .._family.reference import Origin
+from .._runtime.arrays import frozen
+from .weighting import Estimation, effective_size, extreme_weights, tilted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The usual bound on a standardised difference that is of no concern.
+NEGLIGIBLE = 0.1
+_SOURCES = {
+    "propensity": "by the odds of their propensity score",
+    "matching": "to match the other cohort's means",
+    "given": "as given",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Balance(Displayed):
+    """The result of `oj.balance`.
+
+    Attributes:
+        weighted: The cohort that has weights, "controls" or "trial"; None if neither has.
+        weights: One for each of its patients.
+        effective_sample_size: The number of unweighted patients that the cohort is worth.
+    """
+
+    formula: str
+    weighted: str | None
+    weights: np.ndarray | None
+    effective_sample_size: float
+    notes: tuple[str, ...]
+    _columns: dict[str, Any]
+    _source: str | None
+    _estimation: Estimation | None
+
+    def summary(self) -> "pd.DataFrame":
+        """Each covariate's means, and their difference in the trial's SDs `before` weighting.
+
+        With weights it also has the `weighted` cohort's mean, and the difference `after`.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._columns).set_index("covariate")
+
+    @property
+    def _how(self) -> str:
+        cohort = "controls" if self.weighted == "controls" else "trial's patients"
+        return f"The {cohort} were weighted {_SOURCES[self._source or 'given']}"
+
+    def _table(self) -> Table:
+        shown = {
+            name: [f"{x:z6.3f}" for x in own] if name in ("before", "after") else own
+            for name, own in self._columns.items()
+        }
+        words = {"before": "difference", "after": "difference after"}
+        lines = ["A difference is the trial's mean less the controls', in the trial's SDs."]
+        if self.weights is not None:
+            lines.append(
+                f"{self._how}, and {len(self.weights):,} are worth "
+                f"{self.effective_sample_size:,.1f} (the effective sample size)."
+            )
+        header, rows = [words.get(x, x) for x in shown], list(zip(*shown.values(), strict=True))
+        return Table("Balance of covariates", header, rows, [*lines, *self.notes])
+
+
+def balance(
+    formula: str,
+    *,
+    trial: Any,
+    controls: Any = None,
+    means: Mapping[str, float] | None = None,
+    weights: str | ArrayLike | None = None,
+) -> Balance:
+    """Compare the cohorts' covariates, and on request derive weights that balance them.
+
+    Args:
+        formula: The covariates, as in `oj.fit`: "age + sex + log(nodes)".
+        trial, controls: Each cohort's table.
+        means: In place of `controls`, the mean of each term as a paper gives it. The trial is
+            then the cohort that is weighted.
+        weights: "propensity" weights the controls by their odds of being in the trial. "matching"
+            gives the weighted cohort the other's means exactly. Or give weights of your own.
+
+    Pass the result as `sampling_weights=`: to `oj.fit` if it weights the controls, and to
+    `oj.oslr_test` if it weights the trial.
+
+    >>> trial, controls = {"age": [50, 60, 70]}, {"age": [45, 50, 55, 70]}
+    >>> print(oj.balance("age", trial=trial, controls=controls).summary())
+               trial  controls  before
+    covariate
+    age         60.0      55.0     0.5
+    """
+    from .._formula.balancing import both_cohorts
+
+    if (controls is None) == (means is None):
+        raise InputError("Give the controls' table as controls=, or their published means=.")
+    names, of_trial, of_controls, derived = both_cohorts(formula, trial, controls)
+    cohort, own, other = "controls", of_controls, of_trial
+    if means is not None:
+        of_controls = _published(names, derived, means)[None]
+        cohort, own, other = "trial", of_trial, of_controls
+    source, estimation, found = None if weights is None else "given", None, None
+    if isinstance(weights, str):
+        check_choice("weights", source := weights, ("propensity", "matching"))
+        if means is not None and source == "propensity":
+            raise InputError("A propensity score needs control rows. Use weights='matching'.")
+        terms = [index for index, name in enumerate(names) if name not in derived]
+        modelled = tuple(names[index] for index in terms), own[:, terms], other[:, terms]
+        with np.errstate(all="ignore"):
+            found, estimation = tilted(*modelled, source == "propensity")
+        if means is not None:
+            # Signorovitch's weights are 1 for a patient who is at the published means.
+            found, estimation = found / np.exp(found @ np.log(found.clip(1e-300))), None
+    else:
+        found = checked_weights(weights, own[:, 0], cohort)
+
+    spread = of_trial.std(axis=0, ddof=len(of_trial) > 1)
+    # A covariate that does not vary in the trial, such as an excluded stage, has only their SD.
+    spread = np.where(np.ptp(of_trial, axis=0) > 0, spread, of_controls.std(axis=0))
+    columns = {"covariate": names, "trial": of_trial.mean(0), "controls": of_controls.mean(0)}
+
+    def differences(trial: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(np.isclose(trial, controls, 1e-12, 0), 0, (trial - controls) / spread)
+
+    both = {name: columns[name] for name in ("trial", "controls")}
+    columns["before"] = differences(**both)
+    serious: list[str] = []
+    notes: list[str] = []
+    if means is None:
+        ranges = np.array([of_controls.min(axis=0), of_controls.max(axis=0)])
+        serious, notes = overlap(names, ranges, len(of_controls), of_trial)
+    if found is not None:
+        columns["weighted"] = np.average(own, axis=0, weights=found)
+        columns["after"] = differences(**both | {cohort: columns["weighted"]})
+        serious += extreme_weights(cohort, found)
+    left = np.abs(columns.get("after", columns["before"])) > NEGLIGIBLE
+    if left.any():
+        notes.append(
+            f"The cohorts {'still ' * (found is not None)}differ by more than {NEGLIGIBLE:g} SD in "
+            f"{', '.join(np.array(names)[left])}."
+        )
+    for message in serious:
+        warn(message)
+    return Balance(
+        formula=formula,
+        weighted=None if found is None else cohort,
+        weights=None if found is None else frozen(found),
+        effective_sample_size=float(len(own)) if found is None else effective_size(found),
+        notes=(*notes, *serious),
+        _columns=columns,
+        _source=source,
+        _estimation=estimation,
+    )
+
+
+def _published(
+    names: tuple[str, ...], derived: Mapping[str, list[str]], means: Mapping[str, float]
+) -> np.ndarray:
+    """A factor's first level may be left out, as the others imply it."""
+    means = dict(means) if hasattr(means, "keys") else {}
+    if set(means) - set(derived) != set(names) - set(derived):
+        raise InputError(
+            f"means needs one number for each of {[x for x in names if x not in derived]}, but has "
+            f"{list(means)}. For a level give its share, and for a square give mean² + SD²."
+        )
+    values = {k: check_number(f"The mean of {k}", x, -math.inf) for k, x in means.items()}
+    for name, others in derived.items():
+        rest = 1 - sum(values[other] for other in others)
+        if not -1e-9 < rest < 1 + 1e-9 or abs(values.get(name, rest) - rest) > 0.02:
+            raise InputError(
+                f"The shares of {', '.join([name, *others])} must lie from 0 to 1 and sum to 1. "
+                "Check them, and divide a percentage by 100."
+            )
+        values[name] = rest
+    return np.array([values[name] for name in names])
+
+
+def checked_weights(given: Any, time: np.ndarray, cohort: str) -> np.ndarray | None:
+    """The sampling weights of the "controls" or the "trial", from a column or a `Balance`."""
+    if isinstance(given, Balance):
+        if given.weighted != cohort:
+            where = {"controls": "oj.fit", "trial": "oj.oslr_test"}.get(given.weighted or "")
+            raise InputError(
+                f"These weights are for the {given.weighted}. Pass them to {where}."
+                if where
+                else "This balance has no weights. Ask for weights='propensity' or 'matching'."
+            )
+        given = given.weights
+    weights = optional_column("sampling_weights", given, time)
+    if weights is not None and not weights.any():
+        raise InputError("sampling_weights is 0 for every patient. Check the column.")
+    return weights
+
+
+def overlap_with(origin: Origin, trial: np.ndarray | None) -> tuple[list[str], list[str]]:
+    if origin.ranges is None or trial is None:
+        return [], []
+    names = tuple(name for design in origin.designs.values() for name in design.names)
+    controls = origin.weighting.patients if origin.weighting else origin.n
+    return overlap(names, origin.ranges, controls, trial)
+
+
+def overlap(
+    names: tuple[str, ...], ranges: np.ndarray, controls: float, trial: np.ndarray
+) -> tuple[list[str], list[str]]:
+    """Warnings and notes on trial patients outside the lowest and highest of the controls."""
+    serious: list[str] = []
+    slight: list[str] = []
+    for name, low, high, column in zip(names, *ranges, trial.T, strict=True):
+        slack = 1e-9 * (high - low)
+        sides = column < low - slack, column > high + slack
+        if not (count := np.sum(sides)):
+            continue
+        # The chance that so many would be the most extreme of both cohorts, if those were alike.
+        places = len(column) - np.arange(max(map(np.sum, sides)))
+        unlikely = np.prod(places / (places + controls)) < 0.01 / len(names)
+        far = max(low - column.min(), column.max() - high) > (high - low) / 4
+        (serious if unlikely or far else slight).append(
+            f"{name} ({count:,} of {len(column):,}; the trial runs from {column.min():.4g} to "
+            f"{column.max():.4g}, the controls from {low:.4g} to {high:.4g})"
+        )
+    opening = "Trial patients lie outside the controls' range of "
+    remedy = (
+        ". No control is like them, so their comparison rests on extrapolation. Check the units, "
+        "or leave out the patients whom the controls do not cover."
+    )
+    return (
+        [opening + " and of ".join(serious) + remedy] * bool(serious),
+        [opening + " and of ".join(slight) + ", as a few will by chance."] * bool(slight),
+    )

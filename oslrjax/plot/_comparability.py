@@ -1,0 +1,125 @@
+"""How comparable the controls are, and how much the result depends on that."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.errors import InputError
+from .._family.curve import normal_quantile, reference_of
+from .._fitting.balance import NEGLIGIBLE, Balance
+from .._inference.result import OslrResult
+from .._runtime.arrays import in_float64
+from ._style import BLACK, BLUE, COLOURS, DASHES, GREY, VERMILION, axes, legend_above, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SMALLEST_P = 1e-5
+
+
+def balance(balance: Balance, *, ax: "Axes | None" = None) -> "Axes":
+    """The result of `oj.balance`: each covariate's difference, before and after any weighting."""
+    if not isinstance(balance, Balance):
+        raise InputError("balance draws the result of oj.balance. Pass that.")
+    ax, columns = axes(ax), balance._columns
+    lines = -np.arange(len(columns["covariate"]))
+    ax.axvspan(-NEGLIGIBLE, NEGLIGIBLE, color=GREY, alpha=0.15, lw=0, label="Within 0.1 SD")
+    ax.axvline(0, color=GREY, linewidth=0.6)
+    ax.plot(columns["before"], lines, "o", color=VERMILION, mfc="white", label="As recorded")
+    if "after" in columns:
+        ax.hlines(lines, columns["before"], columns["after"], color=GREY, linewidth=0.6, zorder=1)
+        ax.plot(columns["after"], lines, "o", color=BLUE, label="After weighting")
+    ax.set_yticks(lines, list(map(literal, columns["covariate"])))
+    ax.set(xlabel="Trial less controls, in the trial's SDs", ylim=(lines[-1] - 0.6, 0.6))
+    legend_above(ax, 3)
+    return ax
+
+
+def studies(fit: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """A forest plot of a fit with `study=`, over the range in which a new study would lie."""
+    if (own := reference_of(fit).origin.studies) is None:
+        raise InputError("This fit has no studies to draw. Fit it with study=.")
+    ax, z, counts = axes(ax), normal_quantile(level), own._counts
+    effect, lines = counts.effect(), -np.arange(len(own.labels))
+    reach = effect.before_scoring(z) * np.sqrt(own.sd**2 + counts.pooled(own.sd)[1])
+    new = np.exp(effect.shift + np.array([-reach, reach]))
+    label = f"{100 * level:g}% range for a new study"
+    ax.axvspan(*new, color=BLUE, alpha=0.15, linewidth=0, label=label)
+    ax.axvline(np.exp(effect.shift), color=BLUE, linewidth=1, label="A typical study")
+    ends = (np.exp(counts.log_ratios + side * z * counts.variance**0.5) for side in (-1, 1))
+    ax.hlines(lines, *ends, color=BLACK, linewidth=1)
+    sizes = 8 + 50 * counts.variance.min() / counts.variance
+    label = f"A study, with its {100 * level:g}% interval"
+    ax.scatter(np.exp(counts.log_ratios), lines, sizes, BLACK, marker="s", zorder=3, label=label)
+    ax.set_yticks(lines, list(map(literal, own.labels)), fontsize="small")
+    ax.set(xlabel="Observed over expected events", ylabel="Study", ylim=(lines[-1] - 0.6, 0.6))
+    _ratio_axis(ax)
+    legend_above(ax, 3)
+    return ax
+
+
+def sensitivity(
+    result: OslrResult,
+    *,
+    between_study_sd: Any = (0, 0.1, 0.2, 0.4),
+    alpha: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The test's p-value over the assumed bias, with a line for each `between_study_sd`.
+
+    `alpha` is the level that is marked: by default 0.05, or 0.025 for a one-sided test.
+    """
+    if not isinstance(result, OslrResult):
+        raise InputError("sensitivity draws the result of oj.oslr_test. Pass that.")
+    alpha = (0.05 if result.alternative == "two-sided" else 0.025) if alpha is None else alpha
+    tipping_point, own = result.tipping_point(1 - alpha), result._analysis
+    marks = np.array([result.null_ratio, tipping_point, result.hazard_ratio])
+    marks = np.log(marks[(marks > 0) & (marks < np.inf)])
+    logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, 41)
+    lines = {f"{sd:g}": own.assuming(sd) for sd in np.ravel(between_study_sd)}
+    tested = f"{result.between_study_sd:.2g}" + ", estimated" * (own.effect.df < np.inf)
+    lines[tested] = own
+
+    ax = axes(ax)
+    for index, (name, analysis) in enumerate(lines.items()):
+        style: dict[str, Any] = {
+            "color": COLOURS[index % 6],
+            "ls": DASHES[1 + index % 3],
+            "lw": 1.3,
+        }
+        style = {"color": BLACK, "lw": 2.0} if name == tested else style
+        label = f"SD {name}" + " (as tested)" * (name == tested)
+        ax.plot(np.exp(logs), _pvalues(analysis, logs), label=label, **style)
+    ax.axhline(alpha, color=GREY, linewidth=0.8, label=f"Level, {alpha:g}")
+    ax.axvline(result.null_ratio, color=GREY, linewidth=0.6, linestyle=":")
+    if 0 < tipping_point < np.inf:
+        ax.plot(tipping_point, alpha, "o", color=BLACK, label=f"Tipping point, {tipping_point:.3g}")
+    ax.set(yscale="log", ylabel=f"p-value ({result.alternative})")
+    ax.set_xlabel("Assumed bias: the hazard ratio without any treatment effect")
+    ax.set_ylim(max(min(ax.get_ylim()[0], alpha / 3), min(_SMALLEST_P, alpha / 10)), 1.2)
+    ax.yaxis.set_major_formatter(lambda p, _: np.format_float_positional(p, 10, trim="-"))
+    _ratio_axis(ax)
+    place: dict[str, Any] = {
+        "loc": "center left",
+        "bbox_to_anchor": (1, 0.5),
+        "title_fontsize": "small",
+    }
+    ax.legend(frameon=False, fontsize="small", title="Between studies", alignment="left", **place)
+    return ax
+
+
+@in_float64
+def _pvalues(analysis: Any, log_ratios: np.ndarray) -> list[float]:
+    tested = map(analysis.tested, log_ratios)
+    return [np.nan if np.isnan(own.z) else analysis.pvalue(own) for own in tested]
+
+
+def _ratio_axis(ax: "Axes") -> None:
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    ax.set_xscale("log")
+    span = np.divide(*ax.get_xlim()[::-1])
+    wide = LogLocator(subs=(1, 2, 5) if span < 1000 else (1,))
+    ax.xaxis.set_major_locator(wide if span > 6 else MaxNLocator(7, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
