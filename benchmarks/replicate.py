@@ -46,7 +46,7 @@ def timed(run, warm_up, runs):
 
 
 def survreg(scale, device):
-    return *run_r(f"k <- {scale}; runs <- {2000 // scale}; {R_LOOP}"), 0.0
+    return *run_r(f"k <- {scale}; runs <- {500 // scale}; {R_LOOP}"), 0.0
 
 
 def lifelines(scale, device):

@@ -26,24 +26,25 @@ def main(folder):
         table = np.column_stack(data)
         np.savetxt(path, table, fmt="%.8g", delimiter=",", header="time,event", comments="")
 
-    def run(*arguments, cache=None):
-        home = cache or tempfile.mkdtemp(dir=folder)
-        environment = os.environ | {"XDG_CACHE_HOME": str(home)}
-        subprocess.run(
-            [sys.executable, *arguments], env=environment, check=True, capture_output=True
+    def seconds(*arguments, cache=""):
+        command, environment = [sys.executable, *arguments], os.environ | {"XDG_CACHE_HOME": cache}
+        return median_seconds(
+            lambda: subprocess.run(command, env=environment, check=True, capture_output=True), 1
         )
 
-    peer = median_seconds(lambda: run("-c", LIFELINES, files[0]), 7)
-    rows = [["lifelines script", f"{peer:.2f}", "1.0", "", ""]]
-    for family in ("weibull", "lognormal", "gengamma", "auto"):
+    def once(family):
+        """The peer runs between ours, as a shared machine changes its pace."""
         command = ("-m", "oslrjax", "analyze", *files, "--family", family)
         cache = tempfile.mkdtemp(dir=folder)
-        run(*command, cache=cache)
-        cold = median_seconds(lambda command=command: run(*command), 3)
-        warm = median_seconds(lambda command=command, cache=cache: run(*command, cache=cache), 5)
-        cells = [f"{cold:.2f}", f"{cold / peer:.1f}", f"{warm:.2f}", f"{warm / peer:.1f}"]
-        rows.append([f"--family {family}", *cells])
-    print_table(["", "empty cache s", "ratio", "warm cache s", "ratio"], rows)
+        cold = seconds(*command, cache=cache)
+        return cold, seconds("-c", LIFELINES, files[0]), seconds(*command, cache=cache)
+
+    def cells(family):
+        cold, peer, warm = np.median([once(family) for _ in range(3)], axis=0)
+        return [family, *(f"{x:.1f}" for x in (peer, cold, cold / peer, warm, warm / peer))]
+
+    header = ["`--family`", "lifelines s", "empty cache s", "ratio", "warm cache s", "ratio"]
+    print_table(header, map(cells, ("weibull", "gengamma", "auto")))
 
 
 if __name__ == "__main__":
