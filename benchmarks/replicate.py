@@ -108,11 +108,10 @@ def ours(name, runs):
     def measure(scale, device):
         import oslrjax as oj
 
-        F = oj.families
-        family = F.spline(1) if name == "spline" else getattr(F, name, None)
+        family = oj.families.weibull
         if name == "own":
             family = oj.family(lambda t, shape, scale: (t / scale) ** shape)
-        curve = (family if name == "own" else F.weibull).at(shape=1, scale=1 / RATE)
+        curve = family.at(shape=1, scale=1 / RATE)
         scenario = oj.Scenario(
             control=curve, n_control=400 * scale, n_trial=100 * scale, accrual=2, follow_up=3
         )
@@ -133,9 +132,6 @@ CASES = {
     "plain vmap, no two-sample test": (plain_vmap, 1),
     "oslrjax, Weibull": (ours("weibull", 1_000_000), 1),
     "oslrjax, a user's (t / scale) ** shape": (ours("own", 1_000_000), 1),
-    "oslrjax, log-logistic": (ours("loglogistic", 200_000), 1),
-    "oslrjax, spline with 1 knot": (ours("spline", 50_000), 1),
-    "oslrjax, generalised gamma": (ours("gengamma", 10_000), 1),
     "R loop, 10 times the patients": (survreg, 10),
     "oslrjax, Weibull, 10 times the patients": (ours("weibull", 500_000), 10),
 }

@@ -58,7 +58,7 @@ def test_the_page_is_complete_and_needs_no_other_file(report):
         assert part in found.text
     assert OURS not in found.text and str(_example.TRIAL.parent) not in found.text
     links = [own[key] for _, own in found.tags for key in ("src", "href") if key in own]
-    assert len(links) == 3
+    assert len(links) == 4
     for link in links:
         kind, content = link.split(",")
         assert kind == "data:image/svg+xml;base64"
@@ -72,7 +72,7 @@ def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
     pd.DataFrame({name: trial["months"] * 3, "event": trial["event"]}).to_csv(path, index=False)
     found = report(_example.CONTROL, path, "--family", "weibull", "--trial-time", name)
     assert name in found.text and path.name in found.text
-    assert [tag for tag, _ in found.tags if tag in ("script", "img")] == ["img", "img"]
+    assert [tag for tag, _ in found.tags if tag in ("script", "img")] == ["img"] * 3
     assert found.text.count("goes far beyond") == 1
 
 

@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
 class ObservedCurve:
     """A Kaplan-Meier curve, for NumPy or JAX. A value that it does not reach is NaN.
 
-    The variance is the infinitesimal jackknife's, which without weights is Greenwood's.
+    The variance is Greenwood's, or with sampling weights the infinitesimal jackknife's.
     """
 
     def __init__(self, rows: Rows) -> None:
@@ -44,15 +44,16 @@ class ObservedCurve:
         """`remaining` is the part of the value that each row's step multiplies."""
         xp, rows = self.xp, self.rows
         jumps = xp.where(rows.event & (self.left > 0), remaining / self.left, 0.0)
-        expected = xp.append(0.0, xp.cumsum(jumps * self.events / self.exposed))
+        value = xp.where((self.last >= t) | (self.steps[-1] == 0), value, xp.nan)
+        shares = jumps * self.events / self.exposed
+        if rows.sampling is None:
+            return Estimate(value, shares @ remaining, slope)
+        expected = xp.append(0.0, xp.cumsum(shares))
         influence = jumps - expected[xp.searchsorted(self.time, self.time, side="right")]
         if rows.entry is not None:
             missed = expected[xp.searchsorted(self.time, rows.entry.actual, side="right")]
             influence += xp.where(rows.entry.actual > 0, missed, 0.0)
-        known = (self.last >= t) | (self.steps[-1] == 0)
-        return Estimate(
-            xp.where(known, value, xp.nan), for_variance(influence**2, rows).sum(), slope
-        )
+        return Estimate(value, for_variance(influence**2, rows).sum(), slope)
 
     def survival(self, t: Scalar) -> Estimate:
         value = self.xp.where(self.time <= t, self.steps, 1.0).min()

@@ -140,13 +140,18 @@ def test_the_variation_matches_metafor(name):
 
 @pytest.mark.filterwarnings("ignore:4 studies say little")
 @pytest.mark.parametrize(
-    ("name", "column", "sd"),
-    [("ovarian_4_studies", "study", 0.0751), ("bladder_eortc_21_centres", "centre", 0.2785)],
+    ("name", "column", "formula", "sd"),
+    [
+        ("ovarian_4_studies", "study", None, 0.0751),
+        ("bladder_eortc_21_centres", "centre", "chemo + recurrent", 0.2785),
+    ],
 )
-def test_patient_rows_give_nearly_the_variation_of_a_cox_model(name, column, sd):
-    rows = table(name)
-    rows = rows[rows["time"] > 0]
-    fit = oj.fit(F.spline(3), *columns(rows), study=rows[column])
+def test_patient_rows_give_nearly_the_variation_of_a_cox_model(name, column, formula, sd):
+    # The reference values keep events at time 0, which a curve needs just after it.
+    rows = table(name).assign(time=lambda own: own["time"].clip(lower=0.5))
+    adjusted = {"covariates": {"ph": formula}, "data": rows} if formula else {}
+    family = F.piecewise_exponential(12)
+    fit = oj.fit(family, *columns(rows), study=rows[column], **adjusted)
     assert fit.between_study_sd == pytest.approx(sd, abs=0.01)
 
 

@@ -2,6 +2,8 @@
 
 import jax.numpy as jnp
 import literature
+import warnings
+
 import numpy as np
 import pytest
 from fitting.examples import censored, quiet_fit
@@ -19,7 +21,9 @@ TIME, EVENT = censored(24 * RANDOM.weibull(1.3, 300) * np.exp(0.1 * (YEAR - 2020
 
 def with_years(family, covariates, year):
     fit = quiet_fit(family, TIME, EVENT, covariates=covariates, data={"x": year})
-    return fit, oj.oslr_test(fit, TIME[:60] * 0.9, EVENT[:60], data={"x": year[:60] + 1})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Trial patients lie outside")
+        return fit, oj.oslr_test(fit, TIME[:60] * 0.9, EVENT[:60], data={"x": year[:60] + 1})
 
 
 @pytest.mark.parametrize(
