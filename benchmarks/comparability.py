@@ -38,7 +38,11 @@ def studies(runs):
             method: {"method": method, "between_study_sd": sd}
             for method in ("asymptotic", "signed_root", "calibrated")
         }
-        return [f"{n_trial} + {n_control}", sd, *cells({"control": CURVE, **sizes, **FOLLOWED}, procedures, runs)]
+        return [
+            f"{n_trial} + {n_control}",
+            sd,
+            *cells({"control": CURVE, **sizes, **FOLLOWED}, procedures, runs),
+        ]
 
     def estimated(count, sd):
         sizes = {"n_trial": 64, "n_control": 80 * count, "n_studies": count, "between_study_sd": sd}
@@ -61,7 +65,10 @@ def cohort(generator, n, shift, ratio):
 
 
 def analyses(generator, ratio):
-    (controls, theirs), (trial, own) = cohort(generator, 400, 0, 1), cohort(generator, 100, 0.5, ratio)
+    (controls, theirs), (trial, own) = (
+        cohort(generator, 400, 0, 1),
+        cohort(generator, 100, 0.5, ratio),
+    )
     formula, family = "age + risk", F.spline(1)
     terms = {"covariates": {"ph": formula}, "data": theirs}
     plain, adjusted = oj.fit(family, *controls), oj.fit(family, *controls, **terms)
@@ -88,11 +95,17 @@ def analyses(generator, ratio):
 
 def confounding(runs):
     generator, bound = np.random.default_rng(0), norm.ppf(0.025)
-    null, effect = ([analyses(generator, ratio) for _ in range(n)] for ratio, n in ((1, runs), (0.6, runs // 4)))
+    null, effect = (
+        [analyses(generator, ratio) for _ in range(n)] for ratio, n in ((1, runs), (0.6, runs // 4))
+    )
 
     def row(name):
         z, with_effect = (np.array([own[name] for own in found]) for found in (null, effect))
-        return [name, percent(np.mean(z < bound), np.mean(z > -bound)), f"{100 * np.mean(with_effect < bound):.0f}"]
+        return [
+            name,
+            percent(np.mean(z < bound), np.mean(z > -bound)),
+            f"{100 * np.mean(with_effect < bound):.0f}",
+        ]
 
     print_table(["remedy", "level, %", "power, %"], map(row, null[0]))
 

@@ -2,9 +2,10 @@
 
 from . import core, families, special, weights
 from ._base.errors import ConvergenceError, DeclarationError, InputError, OslrWarning
+from ._design.look import Look
 from ._design.result import Design
 from ._design.single_stage import power, sample_size
-from ._design.staged import Look, TwoStageDesign
+from ._design.staged import TwoStageDesign, load_design
 from ._design.two_stage import two_stage
 from ._family.curve import Curve
 from ._family.family import Family, family
@@ -18,12 +19,16 @@ from ._fitting.loading import load
 from ._fitting.published import published
 from ._fitting.result import Fit
 from ._fitting.selection import Selection, select
+from ._fitting.summary import published_summary
 from ._inference.batch import Replicate
 from ._inference.goodness import GoodnessOfFit, goodness_of_fit
 from ._inference.nonparametric import logrank_test, nelson_aalen
 from ._inference.oslr import oslr_test
+from ._inference.population import population
 from ._inference.result import LogrankResult, OslrResult
 from ._reconstruction import Reconstruction, reconstruct
+from ._reconstruction.limits import published_curve
+from ._report.report import report
 from ._simulation.grid import grid
 from ._simulation.result import Simulation
 from ._simulation.scenario import Censoring, Scenario
@@ -67,13 +72,18 @@ __all__ = [
     "goodness_of_fit",
     "grid",
     "load",
+    "load_design",
     "logrank_test",
     "nelson_aalen",
     "oslr_test",
+    "population",
     "power",
     "published",
+    "published_curve",
+    "published_summary",
     "read_cohort",
     "reconstruct",
+    "report",
     "run_study",
     "sample_size",
     "select",

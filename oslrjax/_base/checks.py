@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError, first_rows
+from .errors import InputError
+from .rows import first_rows
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -59,7 +59,7 @@ def check_event_after_zero(name: str, time: np.ndarray, event: np.ndarray) -> No
         event & (time == 0),
         f"{name} is 0 for an event",
         "A continuous curve gives that no probability. Use a small positive time, such as half "
-        "the unit in which times were recorded.",
+        "the unit in which times were recorded; for a file, give it as zero_time= (--zero-time).",
     )
 
 

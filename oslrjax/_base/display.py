@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import sys
 import textwrap
 import unicodedata
@@ -48,6 +49,10 @@ def cell(value: object) -> str:
     return printable(value)
 
 
+def _is_figure(value: object) -> bool:
+    return not isinstance(value, str) or bool(re.fullmatch(r" *[-<]?[\d.,]+", value))
+
+
 @dataclass(frozen=True)
 class Table:
     """A titled table with notes under it. An empty header gives a list of labelled values."""
@@ -61,7 +66,7 @@ class Table:
         grid = [[cell(value) for value in row] for row in (self.header, *self.rows) if len(row)]
         widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
         worded = [
-            all(isinstance(row[column], str) for row in self.rows) or not self.header
+            not self.header or not any(_is_figure(row[column]) for row in self.rows)
             for column in range(len(widths))
         ]
         lines = [printable(self.title)]

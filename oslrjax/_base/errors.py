@@ -4,9 +4,6 @@ import sys
 import warnings
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -32,14 +29,3 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, OslrWarning, stacklevel=level)
-
-
-def first_rows(affected: ArrayLike, values: ArrayLike | None = None, shown: int = 5) -> str:
-    """Name the first rows where `affected` is true, counted from 1, with their values."""
-    rows = np.flatnonzero(affected)
-    names = [str(row + 1) for row in rows[:shown]]
-    if values is not None:
-        found = np.asarray(values)[rows[:shown]].tolist()
-        names = [f"{name} ({value!r:.40})" for name, value in zip(names, found, strict=True)]
-    more = f" and {len(rows) - shown} more" if len(rows) > shown else ""
-    return f"{'row' if len(rows) == 1 else 'rows'} {', '.join(names)}{more}"

@@ -4,6 +4,7 @@ import atexit
 import gc
 import importlib
 import inspect
+import sys
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -14,8 +15,11 @@ from .flags.analyze import AnalyzeFlags
 from .flags.design import DesignFlags
 from .flags.families import FamiliesFlags
 from .flags.fit import FitFlags
+from .flags.look import LookFlags
+from .flags.published import PublishedFlags
 from .flags.reading import filled
 from .flags.reconstruct import ReconstructFlags
+from .flags.shared import FAMILIES
 from .flags.simulate import SimulateFlags
 
 app = typer.Typer(
@@ -28,22 +32,28 @@ app = typer.Typer(
 )
 
 
+_typed: list[str] = []
+
+
 def _register(name: str, flags: type) -> None:
     def command(**options: Any) -> None:
         from .running import run_command
 
         function = getattr(importlib.import_module(f"{__name__}.{name}"), name)
-        run_command(function, filled(flags, options))
+        run_command(function, filled(flags, options), _typed)
 
     command.__signature__ = signature = inspect.signature(flags)  # type: ignore[attr-defined]
     command.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
-    app.command(name, help=flags.__doc__)(command)
+    listed = FAMILIES if "family" in signature.parameters or name == "families" else None
+    app.command(name, help=flags.__doc__, epilog=listed)(command)
 
 
 _register("analyze", AnalyzeFlags)
 _register("fit", FitFlags)
 _register("simulate", SimulateFlags)
 _register("design", DesignFlags)
+_register("look", LookFlags)
+_register("published", PublishedFlags)
 _register("reconstruct", ReconstructFlags)
 _register("families", FamiliesFlags)
 
@@ -73,4 +83,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`."""
     if arguments is None:  # the process is ours
         _collect_garbage_rarely()
+    _typed[:] = sys.argv[1:] if arguments is None else arguments
     app(arguments, prog_name="oslrjax")

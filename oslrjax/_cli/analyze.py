@@ -1,7 +1,6 @@
 """`oslrjax analyze`: from two data files to a tested trial."""
 
 import dataclasses
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +8,29 @@ from .. import _example
 from .._base.atomic import write_atomically
 from .._base.checks import check_choice, check_count, check_number
 from .._base.errors import InputError, warn
-from .._files.cohort import Cohort
-from .._files.tables import expanded
+from .._family.curve import reference_of
+from .._files.cohort import Cohort, compare_cohorts, compare_with_saved
+from .._fitting.result import Fit
 from .._inference.nonparametric import nelson_aalen
 from .._inference.options import procedure
 from .._inference.oslr import oslr_test
+from .._inference.population import population
 from .._inference.procedure import ALTERNATIVES
-from .._report.findings import Source, assess, examine
+from .._report.findings import Source, assess, default_alpha, examine, reference_warnings
 from .._report.prose import conclusion
+from .._report.report import check_report
 from .._report.tables import all_tables, without_warnings
+from .._report.words import Words
 from .comparability import balance_of, weights_of
 from .family_option import chosen_families, family_files, is_saved_fit, saved_fit
-from .fitting import fit_cohort, formulas
+from .fitting import covariate_columns, fit_cohort, formulas
 from .flags.analyze import AnalyzeFlags
-from .flags.reading import Reading
 from .json_parts import findings_json
-from .output import check_outputs, default_alpha, show, show_json, tell
-from .reading import compare_cohorts, labels, numbers, read_one_file, read_side
-from .running import warnings_so_far
+from .options import refuse
+from .output import check_outputs, show, show_json, tell
+from .reading import labels, numbers, read_one_file, read_side
+from .running import command_line, warnings_so_far
 from .wording import in_flags
-
-_Arms = list[str] | None
 
 
 def analyze(flags: AnalyzeFlags) -> None:
@@ -40,8 +41,7 @@ def analyze(flags: AnalyzeFlags) -> None:
         )
     first, second = (_example.CONTROL, _example.TRIAL) if first is None else (first, second)
     check_outputs([flags.report], [first, second, *family_files(flags.family)])
-    if flags.report is not None and flags.report.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"The name of the report, {flags.report}, must end in .html.")
+    check_report(flags.report)
 
     options: dict[str, Any] = {
         "w": flags.w,
@@ -62,33 +62,32 @@ def analyze(flags: AnalyzeFlags) -> None:
     if check_count("--seed", flags.seed, 0) and not chosen.resamples:
         raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
 
-    saved = is_saved_fit(first)
-    fitting = {
-        "--covariates": flags.covariates,
-        "--criterion": flags.criterion,
-        "--study": flags.study,
-    }
-    if saved:
-        fitting["--control-sampling-weights"] = flags.control_sampling_weights
-        own = {
-            f"--control-{name.replace('_', '-')}": True
-            for name in flags.reading.only_for("control")
+    saved = saved_fit(first, flags.family) if is_saved_fit(first) else None
+    fitting = {"covariates": flags.covariates, "criterion": flags.criterion, "study": flags.study}
+    if saved or flags.population:
+        unused: dict[str, Any] = {
+            f"control_{name}": True for name in flags.reading.only_for("control")
         }
-        unused = (
-            fitting | own | {"--nelson-aalen": flags.use_nelson_aalen, "--control": flags.control}
-        )
-        _refuse(unused, "a saved fit, which has no patient rows")
+        unused |= {name: getattr(flags, name) for name in ("control", "control_sampling_weights")}
+        unused |= {"family": flags.family} if flags.population else {}
+        kind = "a saved fit" if saved else "--population"
+        reason = f"does not go with {kind}, which has no patient rows. Leave it out"
+        refuse(reason, **fitting, **unused, nelson_aalen=flags.use_nelson_aalen)
     elif flags.use_nelson_aalen:
-        _refuse(fitting | {"--family": flags.family}, "--nelson-aalen, which fits nothing")
-    controls, patients = _read(first, second, flags.reading, flags.control, flags.trial)
+        reason = "does not go with --nelson-aalen, which fits nothing. Leave it out"
+        refuse(reason, **fitting, family=flags.family)
+    controls, patients = _read(first, second, flags, saved)
     if flags.example:
         patients = dataclasses.replace(patients, notes=(*patients.notes, _example.NOTE))
 
     balance = balance_of(flags, controls, patients)
     weights = controls and weights_of(balance, "controls", controls, flags.control_sampling_weights)
-    if controls is None:
-        fitted: Any = saved_fit(first, flags.family)
-        for note in fitted.notes:
+    fitted: Any = saved
+    if (own := numbers(patients, flags.population, "population")) is not None:
+        fitted = population(own)
+    elif controls is None:
+        compare_with_saved(fitted, patients)
+        for note in reference_warnings(fitted):
             warn(note)
     elif flags.use_nelson_aalen:
         fitted = nelson_aalen(
@@ -107,11 +106,11 @@ def analyze(flags: AnalyzeFlags) -> None:
             study=labels(controls, flags.study, "study"),
         )
 
-    sources = [
-        Source("controls", first, controls.sha256) if controls else _source("saved fit", first),
-        Source("trial", patients.path, patients.sha256),
-        *(_source("family", file) for file in family_files(flags.family)),
+    sources = [Source.of("saved fit", first)] if saved else []
+    sources += [
+        Source(k, x.path, x.sha256) for k, x in (("controls", controls), ("trial", patients)) if x
     ]
+    sources += [Source.of("family", file) for file in family_files(flags.family)]
     reference, name = examine(fitted), "background_cumulative_hazard"
     result = oslr_test(
         fitted,
@@ -130,6 +129,7 @@ def analyze(flags: AnalyzeFlags) -> None:
         reference,
         controls,
         patients,
+        Words.of(controls, patients, vars(flags)),
         alpha=alpha,
         sources=sources,
         balance=balance,
@@ -139,7 +139,7 @@ def analyze(flags: AnalyzeFlags) -> None:
     if flags.report is not None:
         from .._report.page import page
 
-        write_atomically(flags.report, page(findings, warnings_so_far(), in_flags))
+        write_atomically(flags.report, page(findings, warnings_so_far(), command_line(), in_flags))
     if flags.as_json:
         show_json("analysis", findings_json(findings) | {"warnings": warnings_so_far()})
     else:
@@ -148,31 +148,31 @@ def analyze(flags: AnalyzeFlags) -> None:
         tell(f"Wrote the report to {flags.report}")
 
 
-def _refuse(flags: dict[str, Any], reason: str) -> None:
-    for flag, given in flags.items():
-        if given:
-            raise InputError(f"{flag} does not go with {reason}. Leave it out.")
-
-
 def _read(
-    first: Path, second: Path | None, reading: Reading, control: _Arms, trial: _Arms
+    first: Path, second: Path | None, flags: AnalyzeFlags, saved: Fit | None
 ) -> tuple[Cohort | None, Cohort]:
+    texts = [flags.balance, *formulas(flags.covariates).values()]
+    texts += [own.formula for own in reference_of(saved).origin.designs.values()] if saved else []
+    of_trial = flags.trial_sampling_weights, flags.background_cumulative_hazard, flags.population
+    needed = covariate_columns(texts)
+    trial = "trial", flags.reading, flags.trial, covariate_columns(texts, *of_trial)
+    if flags.population:
+        if second is not None or saved:
+            raise InputError(
+                "--population takes the place of CONTROL. Give the trial's file alone."
+            )
+        return None, read_side(first, *trial)
     if second is not None and is_saved_fit(second):
         raise InputError(f"{second} is where the trial's data should be. A saved fit comes first.")
-    if is_saved_fit(first):
+    if saved:
         if second is None:
             raise InputError(f"{first} is taken for a saved fit. Give the trial's data after it.")
-        return None, read_side(second, "trial", reading, trial)
+        return None, read_side(second, *trial)
     if second is None:
-        cohorts = read_one_file(first, reading, control, trial)
+        cohorts = read_one_file(first, flags.reading, flags.control, flags.trial, needed)
     else:
-        cohorts = (
-            read_side(first, "control", reading, control),
-            read_side(second, "trial", reading, trial),
-        )
+        needed += filter(None, (flags.study, flags.control_sampling_weights))
+        controls = read_side(first, "control", flags.reading, flags.control, needed)
+        cohorts = controls, read_side(second, *trial)
     compare_cohorts(*cohorts)
     return cohorts
-
-
-def _source(role: str, path: Path) -> Source:
-    return Source(role, path, hashlib.sha256(expanded(path).read_bytes()).hexdigest())

@@ -12,9 +12,9 @@ from .._design.result import Design
 from .._design.staged import TwoStageDesign
 from .._design.two_stage import two_stage as find_two_stage
 from .._family.curve import Curve, reference_of
-from .._files.cohort import Cohort, read_cohort
+from .._files.cohort import Cohort, read_with
 from .._files.tables import read_table
-from .._report.findings import examine
+from .._report.findings import default_alpha, examine
 from .._report.tables import reading_table, reference_tables, without_warnings
 from .._simulation.scenario import Censoring
 from .family_option import (
@@ -24,13 +24,14 @@ from .family_option import (
     parameter_values,
     saved_fit,
 )
-from .fitting import fit_cohort, formulas
+from .fitting import covariate_columns, fit_cohort, formulas
 from .flags.design import STEPS, DesignFlags
 from .json_parts import cohort_json, reference_json
+from .options import given, refuse
 from .output import (
+    check_json,
     check_outputs,
     check_picture,
-    default_alpha,
     new_figure,
     save_figure,
     show,
@@ -48,11 +49,14 @@ _KEYWORDS = re.compile(
 
 def design(flags: DesignFlags) -> None:
     alternative = flags.alternative
-    check_outputs([flags.plot], [flags.controls, flags.data, *family_files(flags.family)])
+    check_json(flags.output)
+    check_outputs(
+        [flags.plot, flags.output], [flags.controls, flags.data, *family_files(flags.family)]
+    )
     check_picture(flags.plot)
-    staging = _given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
+    staging = given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
     if flags.two_stage is None:
-        _refuse("needs --two-stage", **staging, non_binding=flags.non_binding)
+        refuse("needs --two-stage", **staging, non_binding=flags.non_binding, output=flags.output)
     else:
         check_choice("--two-stage", flags.two_stage, ("optimal", "minimax"))
         single = {
@@ -61,13 +65,13 @@ def design(flags: DesignFlags) -> None:
             "refine": flags.refine,
             "plot": flags.plot,
         }
-        _refuse("does not go with --two-stage", **single, n_trial=flags.n_trial)
+        refuse("does not go with --two-stage", **single, n_trial=flags.n_trial)
         if alternative not in (None, "less"):
             raise InputError("A two-stage design is one-sided, for less. Leave out --alternative.")
     if flags.runs is None:
-        _refuse("needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed)
+        refuse("needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed)
     alternative = alternative or ("less" if flags.two_stage else "two-sided")
-    options = _given(
+    options = given(
         hazard_ratio=_steps("--hazard-ratio", flags.hazard_ratio),
         n_trial=flags.n_trial,
         accrual=flags.accrual,
@@ -81,7 +85,7 @@ def design(flags: DesignFlags) -> None:
             flags.control_accrual, flags.control_follow_up, flags.control_dropout
         ),
         alpha=default_alpha(alternative) if flags.alpha is None else flags.alpha,
-        w=flags.w,
+        w=_number_or_word(flags.w),
         conditional=flags.conditional,
         null_ratio=flags.null_ratio,
         between_study_sd=flags.between_study_sd,
@@ -100,7 +104,7 @@ def design(flags: DesignFlags) -> None:
     reference = None if flags.at else examine(fitted)
 
     found: Design | TwoStageDesign
-    simulation = _given(runs=flags.runs, seed=flags.seed)
+    simulation = given(runs=flags.runs, seed=flags.seed)
     try:
         if flags.two_stage:
             options |= staging | {"criterion": flags.two_stage, "binding": not flags.non_binding}
@@ -116,7 +120,7 @@ def design(flags: DesignFlags) -> None:
             found = found.refine(procedure=flags.procedure, **simulation)
             # Other runs than those that chose the size.
             simulation["seed"] = (flags.seed or 0) + 1
-        simulation |= _given(procedures=flags.procedure)
+        simulation |= given(procedures=flags.procedure)
         checked = None if flags.runs is None else found.simulate(**simulation).to_dict("records")
     except InputError as error:
         raise InputError(_in_flags(str(error))) from error
@@ -127,6 +131,8 @@ def design(flags: DesignFlags) -> None:
         figure = new_figure()
         draw(found, ax=figure.subplots())
         save_figure(figure, flags.plot)
+    if flags.output is not None and isinstance(found, TwoStageDesign):
+        found.save(flags.output)
     if flags.as_json:
         names = [field.name for field in dataclasses.fields(found) if field.name[0] != "_"]
         content = {name: getattr(found, name) for name in names}
@@ -147,18 +153,15 @@ def design(flags: DesignFlags) -> None:
             rows = [list(row.values()) for row in checked]
             tables.append(Table(f"Check in {flags.runs:,} simulated runs", list(checked[0]), rows))
         show(*without_warnings(tables, warnings_so_far()))
-    if flags.plot is not None:
-        tell(f"Wrote {flags.plot}")
+    for path in filter(None, (flags.plot, flags.output)):
+        tell(f"Wrote {path}")
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def _refuse(reason: str, **flags: Any) -> None:
-    for name, value in flags.items():
-        if value is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} {reason}.")
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _in_flags(message: str) -> str:
@@ -177,10 +180,10 @@ def _steps(flag: str, text: str | None) -> Any:
 
 
 def _censoring(accrual: Any, follow_up: Any, dropout: Any) -> Censoring | None:
-    given = _given(accrual=accrual, follow_up=follow_up, dropout=dropout)
-    if given and None in (accrual, follow_up):
+    own = given(accrual=accrual, follow_up=follow_up, dropout=dropout)
+    if own and None in (accrual, follow_up):
         raise InputError("Describe the controls with --control-accrual and --control-follow-up.")
-    return Censoring(**given) if given else None
+    return Censoring(**own) if own else None
 
 
 def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
@@ -190,11 +193,15 @@ def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
             "Give CONTROL, or a known curve as in --family weibull --at shape=1.2 --at scale=10."
         )
     if path is not None and not is_saved_fit(path):
-        cohort = read_cohort(path, **reading.options())
-        given = chosen_families(family), cohort, formulas(flags.covariates), flags.criterion
-        return cohort, fit_cohort(*given, study=labels(cohort, flags.study, "study"))
+        cohort = read_with(
+            path,
+            needed=covariate_columns(formulas(flags.covariates).values(), flags.study),
+            **reading.options(),
+        )
+        own = chosen_families(family), cohort, formulas(flags.covariates), flags.criterion
+        return cohort, fit_cohort(*own, study=labels(cohort, flags.study, "study"))
     fitting = {"criterion": flags.criterion, "covariates": flags.covariates, "study": flags.study}
-    _refuse("needs a data file", **fitting, **reading.given)
+    refuse("needs a data file", **fitting, **reading.given)
     curve: Curve
     if path is not None:
         curve = saved_fit(path, family)

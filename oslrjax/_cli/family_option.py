@@ -10,6 +10,8 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._family.family import Family
+from .._files.dataset_json import is_dataset_json
+from .._files.limits import FILE_BYTES
 from .._files.tables import expanded
 from .._fitting.loading import load
 from .._fitting.result import Fit
@@ -44,18 +46,26 @@ def chosen_families(texts: Iterable[str] | None) -> list[Family]:
 
 
 def is_saved_fit(path: Path) -> bool:
-    return path.suffix.lower() == ".json"
+    if path.suffix.lower() != ".json":
+        return False
+    with contextlib.suppress(OSError), expanded(path).open("rb") as file:
+        return not is_dataset_json(file.read(FILE_BYTES))
+    return True
 
 
 def saved_fit(path: Path, texts: list[str] | None) -> Fit:
-    """A saved fit, for which `--family` can only supply the code of a custom family."""
+    return load(expanded(path), family=custom_family(path, texts))
+
+
+def custom_family(path: Path, texts: list[str] | None) -> Family | None:
+    """For a stored reference, `--family` can only supply the code of a custom family."""
     families = chosen_families(texts) if texts else [None]
     if len(families) > 1:
         raise InputError(
             f"{path} is a saved fit, so there is nothing to choose between. Leave --family out, "
             "or name the one custom family that was fitted, as FILE.py or FILE.py:NAME."
         )
-    return load(expanded(path), family=families[0])
+    return families[0]
 
 
 def _from_file(file: Path, wanted: str | None) -> dict[str, Family]:

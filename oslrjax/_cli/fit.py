@@ -6,33 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
 from .._files import cells, names
-from .._files.cohort import Cohort, read_cohort
+from .._files.cohort import Cohort, cohort_table, read_with
 from .._files.contents import Column
 from .._files.messages import quoted
 from .._files.patients import cohort_from_table
-from .._files.tables import DataTable, read_table
+from .._files.tables import DataTable
 from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
-from .family_option import chosen_families, family_files, is_saved_fit
-from .fitting import fit_cohort, formulas
+from .family_option import chosen_families, family_files
+from .fitting import covariate_columns, fit_cohort, formulas
 from .flags.fit import FitFlags
-from .flags.reading import TABLE_FLAGS
 from .json_parts import cohort_json, reference_json
-from .output import check_outputs, show, show_json, tell
+from .options import refuse
+from .output import check_json, check_outputs, show, show_json, tell
 from .reading import labels, numbers
 from .running import warnings_so_far
 
 
 def fit(flags: FitFlags) -> None:
     check_outputs([flags.output], [flags.controls, *family_files(flags.family)])
-    if flags.output is not None and not is_saved_fit(flags.output):
-        raise InputError(f"The name of a saved fit, {flags.output}, must end in .json.")
-    if flags.upper is None:
-        cohort, ends = read_cohort(flags.controls, **flags.reading.options()), None
-    else:
-        cohort, ends = _read_intervals(flags.controls, flags.upper, flags.reading.options())
+    check_json(flags.output)
     named = {
         "upper": flags.upper,
         "weights": flags.weights,
@@ -40,6 +34,16 @@ def fit(flags: FitFlags) -> None:
         "study": flags.study,
         "background_hazard": flags.background_hazard,
     }
+    needed = covariate_columns(formulas(flags.covariates).values(), *[*named.values()][1:])
+    options = flags.reading.options() | {"needed": needed}
+    if flags.upper is None:
+        cohort, ends = read_with(flags.controls, **options), None
+    else:
+        refuse(
+            "does not go with --upper, where 0 has a meaning", zero_time=options.get("zero_time")
+        )
+        cohort, ends = _read_intervals(flags.controls, flags.upper, options)
+    background = numbers(cohort, flags.background_hazard, "background_hazard")
     used = [f"{k.replace('_', ' ').capitalize()} from {quoted(v)}." for k, v in named.items() if v]
     cohort = dataclasses.replace(cohort, notes=(*used, *cohort.notes))
     fitted = fit_cohort(
@@ -51,7 +55,7 @@ def fit(flags: FitFlags) -> None:
         weights=numbers(cohort, flags.weights, "weights"),
         sampling_weights=numbers(cohort, flags.sampling_weights, "sampling_weights"),
         study=labels(cohort, flags.study, "study"),
-        background_hazard=numbers(cohort, flags.background_hazard, "background_hazard"),
+        background_hazard=None if background is None else background / cohort._factor,
     )
     reference = examine(fitted)
     if flags.output is not None:
@@ -72,12 +76,7 @@ def fit(flags: FitFlags) -> None:
 
 def _read_intervals(path: Path, upper: str, options: dict[str, Any]) -> tuple[Cohort, np.ndarray]:
     """A cohort and its upper limits. Without an event column, a finite limit is the event."""
-    columns = (options.get(role) for role in ("time", "event", "start", "end", "entry", "arm"))
-    table = read_table(
-        path,
-        expected=names.header_test(upper, *columns),
-        **{name: options.pop(name, None) for name in TABLE_FLAGS},
-    )
+    table = cohort_table(path, options, upper)
     upper = table.find(upper, "upper")
     if "event" not in options and not names.candidates(table, "event"):
         made = f"{upper} is given"
@@ -85,7 +84,7 @@ def _read_intervals(path: Path, upper: str, options: dict[str, Any]) -> tuple[Co
         table = dataclasses.replace(table, columns={**table.columns, made: flags})
         options |= {"event": made}
     cohort = cohort_from_table(table, **options)
-    return cohort, _limits(cohort._rows, upper)
+    return cohort, _limits(cohort._rows, upper) * cohort._factor
 
 
 def _limits(table: DataTable, name: str) -> np.ndarray:

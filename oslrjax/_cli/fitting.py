@@ -1,11 +1,13 @@
 """Fitting the controls as the flags say, for `fit` and `analyze`."""
 
+import dataclasses
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from .._base.errors import InputError
 from .._family.family import Family
-from .._files.cohort import Cohort
+from .._files.cohort import Cohort, as_read_from
 from .._fitting.fit import fit
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, select
@@ -26,6 +28,16 @@ def formulas(texts: list[str] | None) -> dict[str, str]:
     return found
 
 
+def covariate_columns(texts: Iterable[str | None], *others: str | None) -> list[str]:
+    """Those that the formulas name, and the others that are given."""
+    found = list(filter(None, others))
+    for text in filter(None, texts):
+        from .._formula.grammar import Parsed
+
+        found += Parsed(text).columns
+    return found
+
+
 def fit_cohort(
     families: list[Family],
     controls: Cohort,
@@ -39,9 +51,10 @@ def fit_cohort(
         columns |= {"covariates": covariates, "data": controls.data}
     if len(families) > 1:
         criterion = (criterion or "aic").lower()
-        return select(families, controls.time, controls.event, criterion=criterion, **columns)
+        found = select(families, controls.time, controls.event, criterion=criterion, **columns)
+        return dataclasses.replace(found, fits=tuple(as_read_from(x, controls) for x in found.fits))
     if criterion:
         raise InputError("--criterion ranks several families. Give more, or leave it out.")
     result = fit(families[0], controls.time, controls.event, **columns)
     result._check_usable()
-    return result
+    return as_read_from(result, controls)

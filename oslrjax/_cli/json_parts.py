@@ -1,9 +1,11 @@
 """The JSON of `analyze` and `fit`. Its keys are kept for good."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 from .._base.errors import InputError
+from .._design.look import Look
 from .._family.curve import reference_of
 from .._files.cohort import Cohort
 from .._fitting import studies
@@ -50,7 +52,7 @@ def cohort_json(cohort: Cohort) -> dict[str, Any]:
     return {"path": str(cohort.path), **counts, **_fields(cohort, "sha256", "description", "notes")}
 
 
-def _fit_json(fit: Fit) -> dict[str, Any]:
+def fit_json(fit: Fit) -> dict[str, Any]:
     return {
         "family": fit.family.name,
         "params": fit.params,
@@ -78,7 +80,7 @@ def reference_json(reference: Examined) -> dict[str, Any]:
             "ranking": _records(_COLUMNS, ranked._ranking()),
             "failed": ranked.failed,
         },
-        "fit": reference.fit and _fit_json(reference.fit),
+        "fit": reference.fit and fit_json(reference.fit),
         "goodness_of_fit": goodness and _fields(goodness, "statistic", "pvalue", "time"),
     }
 
@@ -89,6 +91,12 @@ def _comparison_json(result: Any) -> dict[str, Any] | None:
     if isinstance(result, OslrResult):
         return _fields(result, *_SIX)
     return _fields(result, "observed", "expected", "variance", "statistic", "pvalue")
+
+
+def look_json(look: Look) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(look) if field.name[0] != "_"]
+    interval = {"level": 1 - 2 * look._design.alpha, **look.confidence_interval()._asdict()}
+    return _fields(look, *names, "pvalue", "hazard_ratio") | {"interval": interval}
 
 
 def findings_json(findings: Findings) -> dict[str, Any]:
@@ -117,7 +125,7 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         "notes": result.notes,
         "tests": {name: _comparison_json(own) for name, own in findings.comparisons.items()},
         "control": findings.control and cohort_json(findings.control),
-        "trial": cohort_json(findings.trial),
+        "trial": findings.trial and cohort_json(findings.trial),
         **reference_json(findings.reference),
         "inputs": [source._asdict() | {"path": str(source.path)} for source in findings.sources],
     }

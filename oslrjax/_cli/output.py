@@ -26,10 +26,6 @@ JSON_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
 
 
-def default_alpha(alternative: str) -> float:
-    return 0.05 if alternative == "two-sided" else 0.025
-
-
 def tell(message: str) -> None:
     """One line on standard error."""
     print(printable(message.replace("\n", " ")), file=sys.stderr)
@@ -78,6 +74,11 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
 def check_csv(path: Path | None) -> None:
     if path is not None and path.suffix.lower() != ".csv":
         raise InputError(f"The table is written as CSV, so its name, {path}, must end in .csv.")
+
+
+def check_json(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() != ".json":
+        raise InputError(f"It is saved as JSON, so its name, {path}, must end in .json.")
 
 
 def check_picture(path: Path | None) -> None:

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.errors import InputError, warn
-from .._files.cohort import Cohort, read_arms, read_cohort, unit_warning
+from .._base.errors import InputError
+from .._files.cohort import Cohort, read_arms, read_with
 from .flags.reading import READING_FLAGS, SIDES, Reading
 
 
-def read_side(path: Path, side: str, reading: Reading, arms: list[str] | None) -> Cohort:
+def read_side(
+    path: Path, side: str, reading: Reading, arms: list[str] | None, needed: list[str]
+) -> Cohort:
     """One of two files. `arms` is the value of --control or --trial."""
     options = reading.options(side)
     if arms:
@@ -17,7 +19,7 @@ def read_side(path: Path, side: str, reading: Reading, arms: list[str] | None) -
             raise InputError(f"--{side} and --arm-value both choose the arm. Give one of them.")
         options["arm_value"] = arms
     try:
-        return read_cohort(path, **options)
+        return read_with(path, needed=needed, **options)
     except InputError as error:
         flags = [name.replace("_", "-") for name in READING_FLAGS if f"{name}= (--" in str(error)]
         if not flags:
@@ -26,7 +28,11 @@ def read_side(path: Path, side: str, reading: Reading, arms: list[str] | None) -
 
 
 def read_one_file(
-    path: Path, reading: Reading, control: list[str] | None, trial: list[str] | None
+    path: Path,
+    reading: Reading,
+    control: list[str] | None,
+    trial: list[str] | None,
+    needed: list[str],
 ) -> tuple[Cohort, Cohort]:
     if any(map(reading.only_for, SIDES)) or "arm_value" in reading.given:
         raise InputError(
@@ -34,24 +40,11 @@ def read_one_file(
             "apply to both. To read the two differently, name the file twice."
         )
     try:
-        return read_arms(path, control=control, trial=trial, **reading.options())
+        return read_arms(path, control=control, trial=trial, needed=needed, **reading.options())
     except InputError as error:
         if "usual name for the arm" not in str(error):
             raise
         raise InputError(f"{error} Or give two files: CONTROL TRIAL.") from error
-
-
-def compare_cohorts(control: Cohort, trial: Cohort) -> None:
-    """Warn of what only shows when both are seen together."""
-    if message := unit_warning(control, trial):
-        warn(message)
-    if (control.sha256, control._rows.sheet) == (trial.sha256, trial._rows.sheet) and (
-        shared := len(np.intersect1d(control._rows.lines, trial._rows.lines))
-    ):
-        warn(
-            f"{shared:,} rows are in both cohorts, which the tests take to be independent. "
-            "Check the file names, or choose the arms with --control and --trial."
-        )
 
 
 def labels(cohort: Cohort, column: str | None, flag: str) -> np.ndarray | None:

@@ -1,14 +1,18 @@
 """What every subcommand shares: the cache, warnings shown once, and errors as plain messages."""
 
+import contextlib
 import io
+import shlex
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import typer
 
 from .._base.errors import InputError, OslrWarning
+from .._files.tables import expanded
 from .cache import damaged_note, discard_damaged, use_compilation_cache
 from .output import tell
 from .wording import in_flags
@@ -18,11 +22,25 @@ BAD_INPUT, INTERRUPTED = 2, 130
 # Not a context variable: warnings also come from the threads that fit and simulate.
 _warned: dict[str, None] = {}
 _notes: dict[str, None] = {}
+_arguments: list[str] = []
 
 
 def warnings_so_far() -> tuple[str, ...]:
     """The running command's distinct warnings. They go to standard error when it ends."""
     return tuple(_warned)
+
+
+def command_line() -> str:
+    """As it was typed, without the folders of its files."""
+
+    def short(word: str) -> str:
+        flag, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        path = Path(value)
+        with contextlib.suppress(OSError, ValueError):
+            value = path.name if path.suffix and expanded(path).parent.is_dir() else value
+        return flag + equals + value
+
+    return shlex.join(["oslrjax", *map(short, _arguments)])
 
 
 def _note_damage() -> None:
@@ -43,10 +61,11 @@ def _stop(status: int, message: str) -> NoReturn:
     raise typer.Exit(status)
 
 
-def run_command(function: Callable[[Any], None], flags: Any) -> None:
+def run_command(function: Callable[[Any], None], flags: Any, arguments: Sequence[str]) -> None:
     """Run a subcommand, which then only has to raise `InputError` and call `warn`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    _arguments[:] = arguments
     _warned.clear()
     _notes.clear()
     if note := use_compilation_cache(_note_damage):

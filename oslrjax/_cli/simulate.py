@@ -12,6 +12,7 @@ from .._family.family import Family
 from .._files.export import write_table
 from .._files.study_file import read_study, run_study
 from .._inference.procedure import ALTERNATIVES
+from .._report.findings import default_alpha
 from .._simulation.job import Job
 from .._simulation.rejections import LEVELS
 from .._simulation.result import Simulation
@@ -21,7 +22,6 @@ from .output import (
     check_csv,
     check_outputs,
     check_picture,
-    default_alpha,
     new_figure,
     save_figure,
     show,

@@ -3,9 +3,16 @@
 import re
 
 _BOTH_SPELLINGS = re.compile(r"\b\w+= \((--[\w-]+)\)")
-_WITH_VALUE = re.compile(r"(?<![\w'/-])(t_max|method|variance)=(?:'(\w+)'|(?=\d))")
+_WITH_VALUE = re.compile(
+    r"(?<![\w'/-])(t_max|method|variance|incidence|max_follow_up|w)=(?:'(\w+)'|(?=\d))"
+)
 _PHRASES = {
     "correct=False": "--no-correct",
+    "steps=True": "--steps",
+    "steps=False": "--no-steps",
+    "Write one with design.save()": "Write one with: oslrjax design ... --output FILE.json",
+    "Pass the fit to the controls": "Give the controls' saved fit with --reference",
+    "a known curve: family.at(...).": "a known curve: --family with --at in design.",
     "between_study_sd=": "--between-study-sd",
     "between_study_sd,": "--between-study-sd,",
     "null_ratio,": "--null-ratio,",

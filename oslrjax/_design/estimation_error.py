@@ -146,12 +146,15 @@ def one_control(curve: Reference, censoring: Censoring, patients: Patients | Non
     seen, information = outcomes(grid), _information(grid)
     if not seen.probability @ seen.event > 0:
         raise NoEvents("The controls would have no events. Follow them for longer.")
+    if curve.is_printed:
+        information[1:] = information[:, 1:] = 0
     # On a common scale, or the cut-off would drop real directions.
     scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     directions, real = vectors.T / scale, values > 1e-11
     axes = directions[real] / np.sqrt(values[real, None])
     flat = directions[~real] / np.linalg.norm(directions[~real], axis=1, keepdims=True)
+    flat *= not curve.is_printed
 
     if patients is not None:
         seen = outcomes(grid := _coarse(grid))

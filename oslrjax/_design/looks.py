@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.errors import InputError
 from .._family.model import Rows, Times
 from .._family.reference import Basis, Reference, in_basis
 from .._inference.batch import batch_size
 from .._inference.comparison import Comparison
 from .._inference.counts import count_events
 from .._inference.procedure import Procedure
-from .._runtime.arrays import Array, namespace, to_numpy
+from .._runtime.arrays import Array, in_float64, namespace, to_numpy
 from .._runtime.compile import compiled
+from .._runtime.threads import thread_map
 from .._simulation.drawing import Arm, Draws, Shape, entry_times
 from .._simulation.job import Runner, labelled_procedures, make_job
 from .._simulation.randomness import splitmix
@@ -26,6 +28,13 @@ class Looks(NamedTuple):
     last: Array
     correlation: Array
     enrolled: Array  # by the interim
+
+    def usable(self) -> "Looks":
+        """Without the runs whose fit failed."""
+        kept = np.isfinite(self).all(axis=0)
+        if not kept.any():
+            raise InputError("Every simulated run failed. Use a simpler family or more controls.")
+        return Looks(*(values[kept] for values in self))
 
 
 def both_looks(early: Comparison, late: Comparison, test: Procedure) -> tuple[Array, ...]:
@@ -48,15 +57,15 @@ def _analyse(
     refitted: bool,
     test: Procedure,
     arm: Arm,
-    interim: Array,
     basis: Basis | None,
+    interim: Array,
     fits: Reference,
     trials: Rows,
     seeds: Array,
 ) -> tuple[Array, ...]:
     def analyse(fit: Reference, trial: Rows, seed: Array) -> tuple[Array, ...]:
         followed = jnp.maximum(interim - entry_times(shape, arm, seed), 0.0)
-        time = trial.time.value
+        time, followed = trial.time.actual, trial.time.masked(followed)
         cut = Times.of(jnp.minimum(time, followed))
         seen = trial._replace(time=cut, event=trial.event & (time <= followed))
         early, late = (Comparison(fit, in_basis(rows, basis)) for rows in (seen, trial))
@@ -67,22 +76,40 @@ def _analyse(
 
 
 def simulate_looks(
-    scenario: Scenario, family: Any, interim: float, test: Procedure, runs: int, seed: int
-) -> Looks:
-    """Both looks of every run, whether or not it would have stopped. NaN where a fit failed."""
+    scenario: Scenario,
+    family: Any,
+    interims: list[float],
+    test: Procedure,
+    runs: int,
+    seed: int,
+    padded: bool = False,
+) -> list[Looks]:
+    """For each interim time, both looks of every run, even if it stops. NaN where a fit failed."""
     job = make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
+    job = job.sharing_code() if padded else job
     runner = Runner(job, batch_size(job.patients, job.cost), accelerated=False)
     draws = runner.draws
     assert isinstance(draws, Draws)
     fitter = runner.analyse.fitters[0] if job.families else None
     basis = fitter.basis if fitter else draws.truth.origin.basis
-    fixed = (draws.shapes[-1], fitter is not None, test, draws.arms[-1], interim, basis)
-    batches = []
-    for start in range(0, runs, runner.batch):
+    fixed = (draws.shapes[-1], fitter is not None, test, draws.arms[-1], basis)
+
+    @in_float64
+    def batch(start: int) -> np.ndarray:
         controls, trials = runner.draw(start, runner.batch)
         count = min(runner.batch, runs - start)
         fits = fitter(controls, count) if fitter else draws.truth
         seeds = splitmix(draws.key, np.arange(start, start + runner.batch, dtype=np.uint64))
-        batches.append(np.stack(to_numpy(_analyse(*fixed, fits, trials, seeds)))[:, :count])
-    first, last, *variances, enrolled = np.concatenate(batches, axis=1)
-    return Looks(first, last, null_correlation(*variances), enrolled)
+        found = [_analyse(*fixed, np.float64(time), fits, trials, seeds) for time in interims]
+        return np.array(to_numpy(found))[..., :count]
+
+    def looks(first: Array, last: Array, *others: Array) -> Looks:
+        # With nobody at risk by the interim, O and E are both 0.
+        empty, correlation = others[0] == 0, null_correlation(*others[:4])
+        return Looks(
+            np.where(empty, 0.0, first), last, np.where(empty, 0.0, correlation), others[4]
+        )
+
+    # The first batch compiles, which two threads would do twice.
+    batches = [batch(0), *thread_map(batch, range(runner.batch, runs, runner.batch))]
+    return [looks(*own) for own in np.concatenate(batches, axis=2)]

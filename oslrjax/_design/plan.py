@@ -52,9 +52,19 @@ class Plan:
     scenario: Scenario
     alpha: float
     alternative: str
-    w: float
+    # None for the w that the planned censoring implies.
+    asked_w: float | None
     conditional: bool = False
     null_ratio: float = 1.0
+
+    @functools.cached_property
+    def w(self) -> float:
+        """As asked, or E[δ Λ(X)] / E[δ] under the null hypothesis, to a protocol's two digits."""
+        if self.asked_w is not None:
+            return self.asked_w
+        seen = outcomes(self.null.grid)
+        events = seen.probability * seen.event
+        return round(float(events @ seen.cumulative / max(events.sum(), 1e-300)), 2)
 
     @functools.cached_property
     def procedure(self) -> Procedure:
@@ -84,7 +94,7 @@ class Plan:
 
     @property
     def follows_wu(self) -> bool:
-        return self.reference is None and self.w == 0 and not self.scenario._study_effect
+        return self.reference is None and self.asked_w == 0 and not self.scenario._study_effect
 
     @functools.cached_property
     def grid(self) -> Grid:

@@ -89,7 +89,8 @@ def make_plan(
             "conditional=True is for a fit in hand, and n_control describes controls yet to be "
             "drawn. Leave out one of them."
         )
-    alpha, w = check_number("alpha", alpha, 0, 0.5), check_number("w", w, 0, 1, inclusive=True)
+    alpha, name = check_number("alpha", alpha, 0, 0.5), "w, unless it is 'uncorrelated',"
+    w = None if w == "uncorrelated" else check_number(name, w, 0, 1, inclusive=True)
     return Plan(scenario, alpha, alternative, w, bool(conditional), check_null_ratio(null_ratio))
 
 

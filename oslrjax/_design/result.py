@@ -154,7 +154,7 @@ class Design(Displayed):
             needed = cell(self.controls_needed).replace("inf", "none are enough")
             rows += [
                 ("highest power of any trial size", f"{self.ceiling:.4f}"),
-                (f"controls for that to be {self.target:g}", needed),
+                *[(f"controls for that to be {self.target:g}", needed)] * (needed != "-"),
                 ("level of the uncorrected test", f"{self.uncorrected_alpha:.4f}"),
             ]
         return Table("Single-stage design", (), rows, self.notes)
@@ -201,6 +201,11 @@ def summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
     def power_if(conditional: bool) -> float:
         return dataclasses.replace(plan, conditional=conditional).power()
 
+    if (level := plan.null.second_order_power()) > 1.15 * plan.alpha:
+        notes.append(
+            f"With so few events the test's true level is about {level:.3f}. Plan with "
+            "w='uncorrelated', or refine the size for the calibrated test."
+        )
     if plan.follows_wu:
         notes.append(
             "This is Wu's (2015) formula, which holds the statistic's denominator constant. "

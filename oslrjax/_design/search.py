@@ -12,14 +12,14 @@ from .._simulation.scenario import MAX_PATIENTS
 from .boundaries import final_bound, null_correlation, rejection
 from .distribution import Distribution, second_order
 from .plan import Analysis, Plan
-from .quadrature import NoEvents, covariance_between, enrolled_by
+from .quadrature import covariance_between, enrolled_by, outcomes
 from .request import Recruitment
 
 # Without an effect, these stop from 93% down to 10% of trials.
-_FUTILITY_BOUNDS = np.arange(-150, 130, 2) / 100
+FUTILITY_BOUNDS = np.arange(-150, 130, 2) / 100
 _INTERIM_SHARES = np.arange(3, 20) / 20
-# Bounds on Z rest on its being normal, which takes some events.
-INTERIM_EVENTS = 10
+# With fewer events Z is far from normal, and with a part of one a look shows nothing.
+NORMAL_EVENTS, _LEAST_EVENTS = 10, 0.5
 _LARGEST = 2.0
 
 
@@ -30,13 +30,20 @@ class Rules(NamedTuple):
     efficacy: float
     futility: Any
     binding: bool
+    # The final bound, if it does not follow the correlation.
+    fixed: Any = None
 
     @property
     def relied_on(self) -> Any:
         """The futility bound as far as the level goes."""
         return self.futility if self.binding else math.inf
 
+    def stops(self, first: np.ndarray) -> np.ndarray:
+        return (first <= self.efficacy) | (first >= self.futility)
+
     def final(self, correlation: Scalar) -> Any:
+        if self.fixed is not None:
+            return self.fixed
         return final_bound(self.alpha, self.efficacy, self.relied_on, correlation)
 
 
@@ -49,9 +56,20 @@ class Candidate(NamedTuple):
     power: float
     stopping: float
     stopping_with_effect: float
+    note: str = ""
 
 
-def _correlation_without_effect(null: Plan, interim: float) -> tuple[float, Analysis]:
+class NoDesign(InputError):
+    pass
+
+
+def events_by(plan: Plan, interim: float) -> float:
+    """Those expected without an effect."""
+    seen = outcomes(plan.null.grid, interim)
+    return plan.scenario.n_trial * seen.probability @ seen.cumulative
+
+
+def _correlation_without_effect(null: Plan, interim: float) -> float:
     n, looks = null.scenario.n_trial, (null.analysis(interim), null.final)
     shared = np.zeros((2, 2))
     if null.reference is not None:
@@ -59,7 +77,7 @@ def _correlation_without_effect(null: Plan, interim: float) -> tuple[float, Anal
         shared = null.reference.covariance_of(gradients, n * null.final.expected)
     own = np.array([n * look.expected for look in looks])
     shared = shared + np.outer(own, own) * (null.scenario._study_effect or (0.0,))[0]
-    return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal())), looks[0]
+    return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal()))
 
 
 def _looks(plan: Plan, interim: float) -> tuple[Distribution, Distribution, float]:
@@ -97,14 +115,8 @@ class Search:
         """The strictest futility bound that keeps the power."""
         from scipy.special import ndtr
 
-        own = plan.scenario
-        try:
-            correlation, look = _correlation_without_effect(plan.null, interim)
-        except NoEvents:
-            return None
-        if own.n_trial * look.expected < INTERIM_EVENTS:
-            return None
-        bounds = _FUTILITY_BOUNDS[ndtr(_FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
+        own, correlation = plan.scenario, _correlation_without_effect(plan.null, interim)
+        bounds = FUTILITY_BOUNDS[ndtr(FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
         rules, null = self.rules._replace(futility=bounds), _looks(plan.null, interim)[:2]
 
         def rate(first: Distribution, last: Distribution, rho: float, futility: Any) -> Any:
@@ -139,12 +151,19 @@ class Search:
             stopping_with_effect,
         )
 
+    def looks_for(self, plan: Plan, stride: int = 1) -> list[float]:
+        own = plan.scenario
+        times = [self.interim] if self.interim else _INTERIM_SHARES[::stride] * own.accrual
+        before_the_end = (time for time in times if time < own.accrual + own.follow_up)
+        return [time for time in before_the_end if events_by(plan, time) >= _LEAST_EVENTS]
+
     def of_size(self, n: int) -> Candidate | None:
         plan = self.plan.changed(**self.recruitment.of(n))
-        accrual = plan.scenario.accrual
-        times = list(_INTERIM_SHARES * accrual) if self.interim is None else [self.interim]
-        found = [self._at(plan, time) for time in times if time < accrual + plan.scenario.follow_up]
-        return min(filter(None, found), key=lambda own: own.expected_n, default=None)
+        found = (self._at(plan, time) for time in self.looks_for(plan))
+        return min(filter(None, found), key=self.cost, default=None)
+
+    def cost(self, candidate: Candidate) -> float:
+        return candidate.expected_n
 
     def run(self, criterion: str) -> Candidate:
         """`plan` has the size of the single-stage design."""
@@ -154,17 +173,17 @@ class Search:
         def cost(n: int) -> float:
             if n not in found:
                 found[n] = self.of_size(n)
-            return own.expected_n if (own := found[n]) else math.inf
+            return self.cost(own) if (own := found[n]) else math.inf
 
         # A binding futility bound can make up for a few patients.
         steps = np.geomspace(0.9 * single, _LARGEST * single + 10, 21)
         sizes = np.unique(steps.clip(1, MAX_PATIENTS).astype(int)).tolist()
         start = next((k for k, n in enumerate(sizes) if cost(n) < math.inf), None)
         if start is None:
-            raise InputError(
+            raise NoDesign(
                 f"No two-stage design of up to {sizes[-1]:,} patients has a power of "
-                f"{self.target:g} and {INTERIM_EVENTS} expected events at an interim look before "
-                "the end. Set interim= to a later time, lower efficacy_alpha, or use one stage."
+                f"{self.target:g} and any events to expect at an interim look before the end. Set "
+                "interim= to a later time, lower efficacy_alpha, or use one stage."
             )
         low, best = sizes[max(start - 1, 0)], sizes[start]
         while best - low > 1:

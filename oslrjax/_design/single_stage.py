@@ -23,7 +23,7 @@ def power(
     *,
     alpha: float = 0.05,
     alternative: str = "two-sided",
-    w: float = 0.5,
+    w: float | str = 0.5,
     conditional: bool = False,
     target: float = 0.8,
     accrual_rate: Any = None,
@@ -36,13 +36,19 @@ def power(
         control: An `oj.Scenario`; or a fit or curve, with the scenario's other fields as keywords.
             Keywords given with a scenario replace its fields.
         alpha, alternative, w, null_ratio: The level and the options of `oslr_test`. The test also
-            allows for the scenario's `between_study_sd`.
+            allows for the scenario's `between_study_sd`. With `w="uncorrelated"`, w is that of
+            Danzer, Faldum & Schmidt (2023) for the planned censoring, and the result has it.
         conditional: By default, power is averaged over the historical cohorts that the curve could
             have produced. With True, the fit in hand is held fixed and taken to be exactly right,
             which is optimistic.
         target: The power to which `controls_needed` refers.
         accrual_rate: In place of `accrual`: patients in each unit of time, or pairs (from time,
             rate).
+
+    >>> curve = oj.families.exponential.at(rate=0.7)
+    >>> sizes = {"n_trial": 80, "n_control": 200}
+    >>> print(oj.power(curve, hazard_ratio=0.6, accrual=2, follow_up=1, **sizes).power.round(2))
+    0.87
     """
     scenario, recruitment = describe(control, described, {}, accrual_rate)
     plan = make_plan(scenario, alpha, alternative, w, conditional, null_ratio)
@@ -57,7 +63,7 @@ def sample_size(
     power: float = 0.8,
     alpha: float = 0.05,
     alternative: str = "two-sided",
-    w: float = 0.5,
+    w: float | str = 0.5,
     conditional: bool = False,
     solve_for: str = "n_trial",
     accrual_rate: Any = None,
@@ -71,7 +77,9 @@ def sample_size(
     time. A known curve with w = 0 gives Wu's (2015) sample size. If the power cannot be reached, an
     `InputError` says what can, and what would be needed.
 
-        oj.sample_size(fit, hazard_ratio=0.7, accrual=2, follow_up=1, power=0.8).n_trial
+    >>> curve = oj.families.exponential.at(rate=0.7)
+    >>> oj.sample_size(curve, n_control=200, hazard_ratio=0.6, accrual=2, follow_up=1).n_trial
+    66
     """
     check_choice("solve_for", solve_for, _UNKNOWNS)
     unknown = {solve_for: _UNKNOWNS[solve_for]}

@@ -7,20 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.atomic import PathLike
 from .._base.checks import check_count
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._family.curve import Curve, reference_of
-from .._family.family import check_family
+from .._family.family import Family, check_family
+from .._fitting.loading import read_saved
+from .._fitting.saving import save
 from .._fitting.selection import Selection, best_of
-from .._inference.analysis import Analysis
-from .._inference.oslr import oslr_test
+from .._inference.options import procedure
+from .._inference.oslr import Request, tested, trial_rows
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
+from . import storage
 from .boundaries import null_correlation
+from .look import Look
 from .looks import both_looks, simulate_looks
 from .plan import Plan
-from .search import INTERIM_EVENTS, Rules
+from .search import NORMAL_EVENTS, Rules
 from .wording import scenario_rows
 
 if TYPE_CHECKING:
@@ -30,52 +35,17 @@ _MAX_RUNS = 10**7
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Look(Displayed):
-    """One analysis of a two-stage trial.
-
-    `decision` is "continue", "futility" or "efficacy" at the interim, and "efficacy" or
-    "no efficacy" at the end. Efficacy is `statistic` ≤ `efficacy_bound`. There is no p-value,
-    because that of a single test does not allow for the other look.
-    """
-
-    stage: str
-    decision: str
-    statistic: float
-    efficacy_bound: float
-    futility_bound: float
-    correlation: float
-    observed: float
-    expected: float
-    n: int
-    notes: tuple[str, ...]
-    _analysis: Analysis
-    _rules: Rules
-
-    def _table(self) -> Table:
-        rows = [
-            ("patients", self.n),
-            ("observed events", self.observed),
-            ("expected events", self.expected),
-            ("Z", self.statistic),
-            ("efficacy if Z is at most", self.efficacy_bound),
-            ("futility if Z is at least", self.futility_bound),
-            ("correlation of the looks", self.correlation),
-        ]
-        shown = [row for row in rows if math.isfinite(row[1])]
-        title = f"{self.stage.capitalize()} analysis"
-        return Table(title, (), [*shown, ("decision", self.decision)], self.notes)
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class TwoStageDesign(Displayed):
     """A one-sided trial with an interim look, from `oj.two_stage`. Negative Z favours the trial.
 
     Attributes:
         interim_time: Calendar time from the start of accrual, which goes on until then.
         n_interim, interim_events: Expected by then; the events are those without an effect.
-        final_bound: As planned. `final` recomputes it from the correlation that the data show.
-        nominal_alpha: What the bounds would spend if Z were normal: `alpha`, or less where
-            the skewness of Z would raise the level.
+        final_bound: As planned. `final` recomputes it from the correlation that the data show,
+            unless `bounds_simulated`.
+        bounds_simulated: Whether the bounds, the power and the mean size come from simulation.
+        nominal_alpha: What the bounds would spend if Z were normal: `alpha`, or another
+            figure where Z is skewed.
         expected_n, early_stop: The mean size and the chance of stopping, without an effect.
         n_single_stage: The size of the trial with no interim look.
         basis, scenario: As in `oj.Design`.
@@ -90,7 +60,9 @@ class TwoStageDesign(Displayed):
     interim_events: float
     futility_bound: float
     efficacy_bound: float
+    efficacy_alpha: float = 0.0
     final_bound: float
+    bounds_simulated: bool = False
     binding: bool
     correlation: float
     alpha: float
@@ -108,8 +80,18 @@ class TwoStageDesign(Displayed):
     _plan: Plan
 
     @property
+    def reference(self) -> Curve:
+        """The curve that the design was planned with, to pass to `interim` and `final`."""
+        return self._plan.scenario.control
+
+    def save(self, path: PathLike) -> None:
+        """Write the bounds and the reference as JSON, with no code. `oj.load_design` reads it."""
+        save(in_float64(storage.design_as_stored)(self), path)
+
+    @property
     def _rules(self) -> Rules:
-        return Rules(self.nominal_alpha, self.efficacy_bound, self.futility_bound, self.binding)
+        bounds = self.nominal_alpha, self.efficacy_bound, self.futility_bound, self.binding
+        return Rules(*bounds, self.final_bound if self.bounds_simulated else None)
 
     def _tested(
         self, reference: Any, time: ArrayLike, event: ArrayLike, data: Any
@@ -126,11 +108,17 @@ class TwoStageDesign(Displayed):
                 "This design allows for an estimated reference, but the curve given has no "
                 "covariance. Pass the fit to the controls."
             )
-        options = {"w": self.w, "null_ratio": self.null_ratio, "data": data, "alternative": "less"}
-        sd = self._plan.scenario.between_study_sd
-        test = oslr_test(curve, time, event, between_study_sd=sd, **options)
+        planned = self._plan.scenario
+        chosen = procedure(
+            w=self.w,
+            null_ratio=self.null_ratio,
+            between_study_sd=planned.between_study_sd,
+            t_max=planned.max_follow_up if own.is_printed else None,
+        )
+        request = Request(curve, trial_rows(curve, time, event, None, data), chosen, "less", 0)
+        test = tested(request, alone=False)
         copied = {name: getattr(test, name) for name in ("statistic", "observed", "expected", "n")}
-        return copied | {"notes": test.notes, "_analysis": test._analysis, "_rules": self._rules}
+        return copied | {"notes": test.notes, "_test": test, "_design": self}
 
     @in_float64
     def interim(
@@ -138,9 +126,12 @@ class TwoStageDesign(Displayed):
     ) -> Look:
         """Analyse the patients enrolled so far, with their follow-up at the interim."""
         tested = self._tested(reference, time, event, data)
-        if tested["expected"] < INTERIM_EVENTS / 2:
+        share = tested["expected"] * self.null_ratio / min(self.interim_events, NORMAL_EVENTS)
+        if share < 0.5 or (
+            self.bounds_simulated and share > 2 and self.interim_events < NORMAL_EVENTS
+        ):
             caveat = (
-                f"The reference expects only {tested['expected']:.1f} events so far, for "
+                f"The reference expects {tested['expected']:.1f} events so far, for "
                 f"{self.interim_events:.1f} planned, so the bounds may not keep the level."
             )
             warn(caveat)
@@ -166,7 +157,7 @@ class TwoStageDesign(Displayed):
         data: Any = None,
     ) -> Look:
         """Analyse all patients. `interim` is the result of `interim` on the data as they were."""
-        if not isinstance(interim, Look) or (interim.stage, interim._rules) != (
+        if not isinstance(interim, Look) or (interim.stage, interim._design._rules) != (
             "interim",
             self._rules,
         ):
@@ -178,8 +169,8 @@ class TwoStageDesign(Displayed):
             )
         tested = self._tested(reference, time, event, data)
         _check_continuation(interim, tested)
-        late = tested["_analysis"]
-        early: Any = interim._analysis.comparison
+        late = tested["_test"]._analysis
+        early: Any = interim._test._analysis.comparison
         correlation = null_correlation(*both_looks(early, late.comparison, late.procedure)[2:])
         bound = self._rules.final(correlation)
         return Look(
@@ -188,6 +179,7 @@ class TwoStageDesign(Displayed):
             efficacy_bound=np.float64(bound),
             futility_bound=math.nan,
             correlation=correlation,
+            _interim=interim,
             **tested,
         )
 
@@ -209,13 +201,11 @@ class TwoStageDesign(Displayed):
         )
 
     def _simulated(self, scenario: Scenario, family: Any, runs: int, seed: int) -> dict[str, Any]:
-        looks = simulate_looks(
-            scenario, family, self.interim_time, self._plan.procedure, runs, seed
+        (looks,) = simulate_looks(
+            scenario, family, [self.interim_time], self._plan.procedure, runs, seed
         )
-        usable = np.isfinite(looks).all(axis=0)
-        first, last, correlation, enrolled = (values[usable] for values in looks)
-        if (failed := runs - len(first)) == runs:
-            raise InputError("Every simulated run failed. Use a simpler family or more controls.")
+        first, last, correlation, enrolled = looks.usable()
+        failed = runs - len(first)
         if failed > runs / 100:
             warn(f"{failed:,} of {runs:,} runs failed. Rates over the others may be biased.")
         efficacy, futility = first <= self.efficacy_bound, first >= self.futility_bound
@@ -250,8 +240,25 @@ class TwoStageDesign(Displayed):
         return Table(f"Two-stage design, {self.criterion}", (), rows, self.notes)
 
 
+@in_float64
+def load_design(path: PathLike, *, family: Family | None = None) -> TwoStageDesign:
+    """Read a design that was saved. A family of your own is passed as `family`.
+
+    >>> curve = oj.families.exponential.at(rate=0.7)
+    >>> oj.two_stage(curve, hazard_ratio=0.7, accrual_rate=40, follow_up=1).save("design.json")
+    >>> design = oj.load_design("design.json")
+    >>> design.interim(design.reference, [0.5] * 40, [1] * 20 + [0] * 20).decision
+    'futility'
+    """
+
+    def restore(stored: dict[str, Any]) -> TwoStageDesign:
+        return TwoStageDesign(**storage.design_fields(stored, family))
+
+    return read_saved(path, "design", storage.FORMAT, storage.VERSION, restore)
+
+
 def _check_continuation(interim: Look, tested: dict[str, Any]) -> None:
-    early, late = (own.comparison.reference for own in (interim._analysis, tested["_analysis"]))  # type: ignore[union-attr]
+    early, late = (reference_of(own._request.reference) for own in (interim._test, tested["_test"]))
     pairs = [(getattr(early, x), getattr(late, x)) for x in ("theta", "constants", "covariance")]
     same = early.model.declaration.name == late.model.declaration.name and all(
         np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=1e-12) for a, b in pairs

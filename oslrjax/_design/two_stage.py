@@ -1,5 +1,6 @@
 """Finding a design with one interim look."""
 
+import contextlib
 import math
 from statistics import NormalDist
 from typing import Any
@@ -14,7 +15,7 @@ from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
 from .quadrature import enrolled_by
 from .request import check_effect, check_target, describe, make_plan
-from .search import Rules, Search
+from .search import NORMAL_EVENTS, Candidate, NoDesign, Rules, Search, events_by
 from .solving import solve_patients
 from .staged import TwoStageDesign
 from .wording import caveats
@@ -31,7 +32,7 @@ def two_stage(
     efficacy_alpha: float = 0.0,
     binding: bool = True,
     interim: float | None = None,
-    w: float = 0.5,
+    w: float | str = 0.5,
     conditional: bool = False,
     accrual_rate: Any = None,
     null_ratio: float = 1.0,
@@ -46,6 +47,14 @@ def two_stage(
         efficacy_alpha: The part of `alpha` spent on stopping early for efficacy.
         binding: Whether the final bound relies on the futility stop being obeyed.
         interim: The calendar time of the look. By default the best time during accrual.
+
+    With fewer than 10 events to expect at the look, the bounds come from simulated trials, which
+    takes some seconds.
+
+    >>> curve = oj.families.exponential.at(rate=0.7)
+    >>> design = oj.two_stage(curve, hazard_ratio=0.7, accrual_rate=40, follow_up=1)
+    >>> design.n_trial > design.n_single_stage > design.expected_n
+    np.True_
     """
     check_choice("criterion", criterion, ("optimal", "minimax"))
     scenario, recruitment = describe(control, described, {"n_trial": 1}, accrual_rate)
@@ -67,9 +76,10 @@ def two_stage(
 
     check_effect(plan, timing_known=accrual_rate is None)
     single = solve_patients(plan, target, recruitment)
-    found = Search(single, target, recruitment, rules, interim).run(criterion)
-    own, notes = found.plan.scenario, caveats(found.plan)
-    if found.expected_n >= single.scenario.n_trial:
+    found, n_single = _found(Search(single, target, recruitment, rules, interim), criterion)
+    own = found.plan.scenario
+    notes = [*filter(None, [found.note]), *caveats(found.plan, simulated=bool(found.note))]
+    if found.expected_n >= n_single:
         notes.append("Even with no effect, a single stage needs fewer patients on average.")
     return TwoStageDesign(
         criterion=criterion,
@@ -78,23 +88,38 @@ def two_stage(
         follow_up=own.follow_up,
         interim_time=np.float64(found.interim),
         n_interim=own.n_trial * enrolled_by(own._trial_censoring, found.interim),
-        interim_events=own.n_trial * found.plan.null.analysis(found.interim).expected,
+        interim_events=events_by(found.plan, found.interim),
         futility_bound=found.rules.futility,
-        efficacy_bound=np.float64(efficacy),
+        efficacy_bound=np.float64(found.rules.efficacy),
+        efficacy_alpha=spent,
+        bounds_simulated=bool(found.note),
         final_bound=np.float64(found.rules.final(found.correlation)),
         binding=rules.binding,
         correlation=found.correlation,
         alpha=plan.alpha,
         nominal_alpha=found.rules.alpha,
-        w=plan.w,
+        w=found.plan.w,
         null_ratio=plan.null_ratio,
         power=found.power,
         basis=plan.basis,
         expected_n=found.expected_n,
         early_stop=found.stopping,
         early_stop_with_effect=found.stopping_with_effect,
-        n_single_stage=single.scenario.n_trial,
+        n_single_stage=n_single,
         scenario=found.plan.simulated(),
         notes=tuple(notes),
         _plan=found.plan,
     )
+
+
+def _found(search: Search, criterion: str) -> tuple[Candidate, int]:
+    """With the size of a single stage. Both are simulated if the design has too few events."""
+    from .calibration import SimulatedSearch
+
+    with contextlib.suppress(NoDesign):
+        found = search.run(criterion)
+        vague = found.plan.final.relative_variance > 1 / NORMAL_EVENTS
+        if events_by(found.plan, found.interim) >= NORMAL_EVENTS and not vague:
+            return found, search.plan.scenario.n_trial
+    simulated = SimulatedSearch(**vars(search))
+    return simulated.run(criterion), simulated.single_stage()

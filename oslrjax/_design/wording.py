@@ -30,10 +30,10 @@ def scenario_rows(plan: Plan) -> list[tuple[str, Any]]:
     shown = [
         (name, value)
         for name, value in columns.items()
-        if value is not None and not _is_parameter(plan, name)
+        if cell(value) != "-" and not _is_parameter(plan, name)
     ]
     shown += [("null_ratio", plan.null_ratio)] * (plan.null_ratio != 1)
-    return [*shown, ("test", f"w = {plan.w:g}, alpha = {plan.alpha:g} ({plan.alternative})")]
+    return [*shown, ("test", f"w = {plan.w:.3g}, alpha = {plan.alpha:g} ({plan.alternative})")]
 
 
 def _is_parameter(plan: Plan, column: str) -> bool:
@@ -41,13 +41,18 @@ def _is_parameter(plan: Plan, column: str) -> bool:
     return column in {f"control_{name}" for name in (*curve.params, *curve.family.fixed)}
 
 
-def caveats(plan: Plan) -> list[str]:
+def caveats(plan: Plan, simulated: bool = False) -> list[str]:
     """Notes for a result. The serious ones are also issued as warnings."""
     own, final, reference = plan.scenario, plan.final, plan.reference
     notes = [_MEANINGS[plan.basis]]
     grid, curve = plan.grid, reference_of(own.control)
     typical = None if grid.kinds is None else np.tile(grid.shares @ grid.kinds, (len(grid.time), 1))
     serious = inaccuracy(curve, grid.time, typical)
+    if plan.asked_w is None:
+        notes.append(
+            f"Analyse the trial with w = {plan.w:g}. Under this censoring it leaves the variance "
+            "estimate uncorrelated with O − E (Danzer, Faldum & Schmidt 2023)."
+        )
     if (study := own._study_effect) and study.df < np.inf:
         notes.append(
             f"The between-study SD is estimated from {study.df + 1} studies and taken to be right. "
@@ -63,7 +68,7 @@ def caveats(plan: Plan) -> list[str]:
     if final.relative_variance > 0:
         counts["For this trial the controls are worth"] = 1 / final.relative_variance
     for subject, count in counts.items():
-        if count < _FEW_EVENTS:
+        if count < _FEW_EVENTS and not simulated:
             (serious if count < _TOO_FEW_EVENTS else notes).append(
                 f"{subject} only {count:.1f} events, so the approximation is rough. "
                 "Check the design by simulation."

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.rows import rows_of
 from .._runtime.arrays import Array, in_blocks, in_float64, namespace
 from .._runtime.compile import Tuning, compiled
 from .model import Model, Rows, Times, for_variance, with_gradient
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from .family import Family
 
 _in_blocks = in_float64(in_blocks)
+# How the name of a curve from `published_curve` begins.
+PRINTED = "printed_curve"
 
 
 class Basis(NamedTuple):
@@ -90,6 +93,8 @@ class Origin:
     ranges: np.ndarray | None = None
     weighting: Weighting | None = None
     studies: "Studies | None" = None
+    # The "endpoint" and the "unit" that the controls' file stated.
+    stated: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def plain_rows(self) -> Rows | None:
@@ -150,6 +155,18 @@ class Reference:
     @property
     def on_host(self) -> bool:
         return isinstance(self.theta, np.ndarray)
+
+    @property
+    def is_printed(self) -> bool:
+        """Such a curve ends at its last time, and new controls would estimate only `theta[0]`."""
+        return self.name.startswith(PRINTED) and self.model.declaration.ours
+
+    def check_within(self, time: float, option: str) -> None:
+        if self.is_printed and time > (last := self.origin.last_time):
+            raise InputError(
+                f"Times up to {time:.6g} are needed, but the published curve or its limits end at "
+                f"{last:.6g}. Check that both use one unit of time, and set {option}{last:.10g}."
+            )
 
     @property
     def is_known(self) -> bool:
@@ -224,7 +241,8 @@ class Reference:
                 "data= was given, but this curve has no covariates, so nothing would be adjusted. "
                 "Fit with covariates=, or leave data= out."
             )
-        return design_matrix(designs, data)
+        with rows_of(data):
+            return design_matrix(designs, data)
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -11,6 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null", "#null!"})
+# As TCGA, cBioPortal and the GDC write it.
+MISSING |= {
+    "[not available]",
+    "[not applicable]",
+    "[not evaluated]",
+    "[unknown]",
+    "[discrepancy]",
+    "'--",
+}
 
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/'+\-eETZ]*|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{2,4}")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff")) | {ord("−"): "-", ord("’"): "'"}
@@ -62,6 +71,10 @@ def is_missing(text: str) -> bool:
 def is_figure(text: str) -> bool:
     """Whether a cell looks like a number or a date, and so not like a column's name."""
     return _FIGURES.fullmatch(text.strip()) is not None
+
+
+def is_date(text: str) -> bool:
+    return bool(re.match(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}\b|\d\d?[A-Za-z]{3}\d\d", text.strip()))
 
 
 def category(value: object) -> str:

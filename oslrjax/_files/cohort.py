@@ -1,20 +1,26 @@
 """Reading cohorts' times and events from data files."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._base.atomic import PathLike
+from .._base.errors import warn
+from .._family.curve import Curve, reference_of
 from . import names, selection
+from .conditions import apply_conditions
+from .endpoints import Endpoint
 from .messages import option
 from .patients import Cohort, cohort_from_table, which_arm
+from .roles import from_prism
 from .selection import Conditions, Values
-from .tables import read_table
+from .tables import DataTable, read_table
 
-__all__ = ["Cohort", "read_arms", "read_cohort", "unit_warning"]
-
+T = TypeVar("T", bound=Curve)
 # Weeks and months, the closest two units, differ by a factor of 4.35.
 _SUSPICIOUS_RATIO = 4
+_UNITS_REMEDY = f"Nothing was converted: give both one unit with {option('to_unit')}."
 
 
 def read_cohort(
@@ -36,8 +42,13 @@ def read_cohort(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    last_contact: str | None = None,
+    missing: str = "error",
+    zero_time: float | None = None,
+    unit: str | None = None,
+    to_unit: str | None = None,
 ) -> Cohort:
-    """Read a cohort from a CSV or other text, Excel, Parquet, SAS, Stata or SPSS file.
+    """Read a cohort from text, Excel, Parquet, SAS, Stata, SPSS, R or CDISC Dataset-JSON.
 
     Usual column names and codings need no options. Whatever is ambiguous raises an `InputError`
     that names the option that settles it. Names and values match in any letter case.
@@ -54,36 +65,37 @@ def read_cohort(
         entry: The column of delayed entry: times, or dates if `start` and `end` are used.
         arm: The column of arms.
         arm_value: The arm, or list of arms, to read.
-        paramcd: The endpoint to read from a CDISC ADTTE file.
-        where: Further conditions on the rows, as `{"ITTFL": "Y"}` or `["ITTFL=Y"]`.
+        paramcd: The endpoint to read from a table of several, such as CDISC's ADTTE.
+        where: Further conditions on the rows, as `{"ITTFL": "Y"}` or `["ITTFL=Y", "age>=65"]`.
+            `"stage="` keeps the rows in which it is empty, and `"stage!="` the others.
         sheet: The name of a workbook's sheet.
         encoding: The text encoding, such as "cp1251".
         separator: The character between the cells of a text file, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
+        last_contact: The column of dates of censoring, if `end` has only the dates of events.
+        missing: "drop" leaves out the patients without a time or an event, and counts them.
+        zero_time: A small time, in the result's unit, that replaces every time of 0.
+        unit: The file's unit of time, such as "days", if it does not state one.
+        to_unit: The unit to convert the times to.
+
+    >>> _ = Path("rows.csv").write_text("days,status,age\\n730.5,dead,71\\n90,alive,58\\n,alive,66")
+    >>> oj.read_cohort("rows.csv", where="age>=65", missing="drop", to_unit="years").time
+    array([2.])
     """
-    table = read_table(
-        path,
-        sheet=sheet,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        expected=names.header_test(time, event, start, end, entry, arm),
-    )
-    return cohort_from_table(
-        table,
-        time=time,
-        event=event,
-        event_value=event_value,
-        censored_value=censored_value,
-        start=start,
-        end=end,
-        date_order=date_order,
-        entry=entry,
-        arm=arm,
-        arm_value=arm_value,
-        paramcd=paramcd,
-        where=where,
-    )
+    return read_with(**locals())
+
+
+def cohort_table(path: PathLike, options: dict[str, Any], *columns: str | None) -> DataTable:
+    """The file's table. The options that this needs are taken out of `options`."""
+    roles = ("time", "event", "start", "end", "last_contact", "entry", "arm")
+    expected = names.header_test(*columns, *map(options.get, roles))
+    own = {name: options.pop(name, None) for name in ("sheet", "encoding", "separator", "decimal")}
+    return from_prism(read_table(path, expected=expected, **own))
+
+
+def read_with(path: PathLike, **options: Any) -> Cohort:
+    table = cohort_table(path, options)
+    return cohort_from_table(table, **options)
 
 
 def read_arms(
@@ -95,14 +107,9 @@ def read_arms(
     **options: Any,
 ) -> tuple[Cohort, Cohort]:
     """The control and trial cohorts of one file. Of two arms, it is enough to name one."""
-    columns = (options.get(role) for role in ("time", "event", "start", "end", "entry"))
-    table = whole = read_table(
-        path,
-        expected=names.header_test(arm, *columns),
-        **{name: options.pop(name, None) for name in ("sheet", "encoding", "separator", "decimal")},
-    )
-    for condition in selection.conditions(table, options.get("paramcd"), options.get("where")):
-        table = selection.select(table, *condition)[0]
+    whole = cohort_table(path, options, arm)
+    used = [whole.find(options[role], role) for role in ("time", "event") if options.get(role)]
+    table = apply_conditions(whole, options.get("paramcd"), options.get("where"), used)[0]
     arm = names.choose(table, "arm", arm)
     sides = {}
     for given_as, given in (("control", control), ("trial", trial)):
@@ -121,15 +128,59 @@ def read_arms(
     )
 
 
+def compare_cohorts(control: Cohort, trial: Cohort) -> None:
+    """Warn of what only shows when both are seen together."""
+    messages = unit_warning(control, trial), _endpoint_warning(control._endpoint, trial._endpoint)
+    for message in filter(None, messages):
+        warn(message)
+    if (control.sha256, control._rows.sheet) == (trial.sha256, trial._rows.sheet) and (
+        shared := len(np.intersect1d(control._rows.lines, trial._rows.lines))
+    ):
+        warn(
+            f"{shared:,} rows are in both cohorts, which the tests take to be independent. "
+            "Check the file names, or choose the arms with --control and --trial."
+        )
+
+
+def compare_with_saved(reference: Curve, trial: Cohort) -> None:
+    """The same, with what a saved fit knows of its controls' file."""
+    endpoint, unit = map(reference_of(reference).origin.stated.get, ("endpoint", "unit"))
+    named = Endpoint(endpoint, endpoint) if endpoint else None
+    for message in (
+        _stated_units_warning(unit, trial._unit),
+        _endpoint_warning(named, trial._endpoint),
+    ):
+        if message:
+            warn(message)
+
+
+def as_read_from(fit: T, controls: Cohort) -> T:
+    """The fit, with its file's endpoint and unit for `compare_with_saved`."""
+    own = {"endpoint": controls._endpoint and controls._endpoint.key, "unit": controls._unit}
+    origin = dataclasses.replace(fit._reference.origin, stated={k: x for k, x in own.items() if x})
+    return dataclasses.replace(fit, _reference=fit._reference.replace(origin=origin))
+
+
+def _endpoint_warning(control: Endpoint | None, trial: Endpoint | None) -> str | None:
+    if not (control and trial) or control.key == trial.key:
+        return None
+    return (
+        f"The controls' endpoint is {control.name}, but the trial's is {trial.name}, so the result "
+        f"may mean nothing. Choose the same one with {option('paramcd')}, or with {option('time')} "
+        f"and {option('event')}."
+    )
+
+
+def _stated_units_warning(control: str | None, trial: str | None) -> str | None:
+    if control == trial or not (control and trial):
+        return None
+    return f"The control times are in {control} but the trial's in {trial}. {_UNITS_REMEDY}"
+
+
 def unit_warning(control: Cohort, trial: Cohort) -> str | None:
     """A warning if the files state different units of time, or their times suggest it."""
-    remedy = "Both cohorts must use the same unit; nothing was converted."
     if control._unit and trial._unit:
-        if control._unit == trial._unit:
-            return None
-        return (
-            f"The control times are in {control._unit} but the trial's in {trial._unit}. {remedy}"
-        )
+        return _stated_units_warning(control._unit, trial._unit)
     positive = [cohort.time[cohort.time > 0] for cohort in (control, trial)]
     if not all(map(len, positive)):
         return None
@@ -141,5 +192,5 @@ def unit_warning(control: Cohort, trial: Cohort) -> str | None:
     return (
         f"The cohorts may use different units of time: the median time is {of_control[0]:.4g} in "
         f"the control and {of_trial[0]:.4g} in the trial, and the longest {of_control[1]:.4g} and "
-        f"{of_trial[1]:.4g}. {remedy}"
+        f"{of_trial[1]:.4g}. {_UNITS_REMEDY}"
     )

@@ -14,6 +14,8 @@ class Column:
     cells: NDArray[Any]
     label: str = ""
     value_labels: Mapping[str, str] = field(default_factory=dict)
+    # The cell above its name, where a digitiser writes the name of a curve.
+    heading: str = ""
 
 
 @dataclass(frozen=True, eq=False)

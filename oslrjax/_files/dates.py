@@ -31,7 +31,7 @@ _EPOCH = datetime(2000, 1, 1)
 
 
 def read_dates(
-    table: DataTable, names: Sequence[str], date_order: str | None
+    table: DataTable, names: Sequence[str], date_order: str | None, serial: bool = True
 ) -> tuple[list[NDArray[np.float64]], list[str]]:
     """The columns in days, and notes. All of them must put day and month in the same order."""
     if date_order is not None and date_order.lower() not in _ORDERS:
@@ -41,7 +41,7 @@ def read_dates(
     for name, texts in columns.items():
         if any(map(is_missing, set(texts))):
             raise table.missing_error(name, np.array([is_missing(text) for text in texts]))
-    if all(map(_SERIAL.fullmatch, distinct)):
+    if serial and all(map(_SERIAL.fullmatch, distinct)):
         note = f"Columns {listed(names)} hold numbers, which were read as serial days."
         return [np.array(texts, dtype=np.float64) for texts in columns.values()], [note]
 
@@ -87,6 +87,10 @@ def _refuse_half_converted(table: DataTable, name: str, texts: list[str]) -> Non
             "may have swapped day and month in the converted ones. Check them, then give "
             f"{option('date_order')} for the typed ones."
         )
+
+
+def iso_days(text: str) -> float:
+    return _days(text, "ymd") if _ISO.fullmatch(text) else math.nan
 
 
 def _days(text: str, order: str) -> float:

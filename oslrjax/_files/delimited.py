@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from . import limits
 from .cells import is_figure
 from .contents import Grid
+from .layout import opening_comments
 from .messages import option, places, quoted
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
@@ -30,10 +31,14 @@ def read_delimited(content: bytes, encoding: str | None, separator: str | None) 
     text, notes = _decode(content, encoding)
     text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\0", "").rstrip("\x1a")
-    if re.match(r"\s*(<[!?a-zA-Z]|\{\s*\"|\[\s*\{)", text[:200]):
+    if re.match(
+        r"(?i)\s*(<[!?]|<(html|head|body|meta|div|table|workbook)\b|\{\s*\"|\[\s*\{)", text[:200]
+    ):
         raise InputError("The file holds HTML, XML or JSON, not a table. Save it as CSV or xlsx.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
+    if text.lstrip().startswith("#"):
+        text, notes = _without_comments(text, notes)
     line_count = text.count("\n")
     limits.check_shape(line_count - 1, 1)
     separator = _find_separator(text) if separator is None else _check_separator(separator)
@@ -63,6 +68,19 @@ def read_delimited(content: bytes, encoding: str | None, separator: str | None) 
             "if a quotation mark is stray, it hides the rows that follow it.",
         )
     return Grid(rows, lines, notes, separator)
+
+
+def _without_comments(text: str, notes: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    """Blank the opening lines that start with #, before their commas and quotes can mislead."""
+    lines = text.split("\n")
+    comments = opening_comments(lines)
+    for index, line in enumerate(lines[: max(comments, default=-1) + 100]):
+        if index not in comments and line.strip():
+            lines[index] = re.sub("^ *# *", "", line)
+            break
+        lines[index] = ""
+    skipped = f"Skipped {places('line', [k + 1 for k in comments])} as comments above the table."
+    return "\n".join(lines), notes + (skipped,) * bool(comments)
 
 
 def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:

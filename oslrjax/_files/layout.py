@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -25,7 +25,9 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
     """Cut the table out of `grid`, with a note for every row that is left out."""
     if not grid.rows:
         raise InputError("The file is empty. Export the data again.")
-    header, first = _find_header(grid.rows[:_SAMPLE_ROWS], expected)
+    above = len(opening_comments(map("\t".join, grid.rows)))
+    header, first = _find_header(grid.rows[above : above + _SAMPLE_ROWS], expected)
+    header, first = None if header is None else header + above, first + above
     names = [] if header is None else [" ".join(tidy(cell).split()) for cell in grid.rows[header]]
     notes = list(grid.notes)
 
@@ -53,15 +55,33 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
     for index in np.flatnonzero(lengths < width):
         rows[index] = rows[index] + [""] * (width - len(rows[index]))
     cells = np.array(rows, dtype=object).reshape(len(rows), width)
-    names, units = (row + [""] * (width - len(row)) for row in (names, units))
+    titles = grid.rows[header - 1] if header else []
+    names, units, titles = (row + [""] * (width - len(row)) for row in (names, units, titles))
     columns = {
-        name: Column(cells[:, index], units[index])
+        name: Column(cells[:, index], units[index], heading=tidy(titles[index]))
         for index, name in enumerate(distinct_names(names))
         if names[index] or any(map(str.strip, cells[:, index]))
     }
     return Contents(
         columns, lines, grid.line_word, tuple(notes), header is not None, grid.separator, grid.sheet
     )
+
+
+def opening_comments(lines: Iterable[str]) -> list[int]:
+    """The places of the first lines that start with #, except one that heads the data itself."""
+    found = []
+    for index, line in enumerate(lines):
+        if line.lstrip().startswith("#"):
+            found.append(index)
+        elif line.strip():
+            return (
+                found[:-1]
+                if any(
+                    map(is_figure, re.split("[\t;|,]" if re.search("[\t;|,]", line) else " ", line))
+                )
+                else found
+            )
+    return []
 
 
 def _filled(row: list[str]) -> list[str]:

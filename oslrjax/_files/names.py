@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 
 from .cells import tidy
-from .messages import listed, option, quoted
+from .messages import listed, option
 from .tables import DataTable
 
-_ENDPOINTS = "os|pfs|dfs|efs|rfs|dss|ttp"
+_ENDPOINTS = "os|pfs|pfi|dfs|dfi|efs|rfs|dss|ttp"
 _PREFIX = f"(?:{_ENDPOINTS}|overallsurvival|survival|surv|followup|fu)"
 _UNIT = "(?:in)?(?:days|weeks|months|years)"
 _DEATH = "dead|death|died|deceased"
@@ -73,20 +73,3 @@ def choose(table: DataTable, role: str, given: str | None) -> str:
     if table.separator and len(table.names) == 1:
         remedy += f". If the columns were not split, give {option('separator')}"
     raise table.error(f"{cause}. {remedy}.")
-
-
-def check_same_endpoint(table: DataTable, time: str, event: str) -> None:
-    """Refuse to pair, unasked, the time of one endpoint with the event of another."""
-    of_time, of_event = _endpoint(time), _endpoint(event)
-    unknown_time = of_time is None and not _TIME.fullmatch(bare(time))
-    if of_event and (unknown_time or of_time not in (None, of_event)):
-        raise table.error(
-            f"Columns {quoted(time)} and {quoted(event)} may belong to different endpoints. "
-            f"Name both, with {option('time')} and {option('event')}."
-        )
-
-
-def _endpoint(name: str) -> str | None:
-    if found := re.search(f"^(?:{_ENDPOINTS})|(?:{_ENDPOINTS})$", bare(name)):
-        return found[0]
-    return "os" if re.search(f"{_DEATH}|alive|vital|overallsurvival", bare(name)) else None

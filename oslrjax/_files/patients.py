@@ -1,5 +1,6 @@
 """A cohort, and how it is made from the rows of a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,12 +11,17 @@ from numpy.typing import NDArray
 
 from .._base.display import Displayed, Table, printable
 from .._base.errors import InputError, warn
+from .._base.rows import remember
 from . import names, selection
+from .cells import category, parse_numbers
+from .conditions import apply_conditions
+from .endpoints import Endpoint, endpoint_of, pairing_doubt
 from .events import find_coding
-from .messages import counted, option, quoted
+from .messages import counted, listed, option, quoted
+from .roles import find_roles
 from .selection import Conditions, Values
 from .tables import DataTable
-from .times import read_times
+from .times import code_doubts, read_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,16 +50,23 @@ class Cohort(Displayed):
     notes: tuple[str, ...]
     _unit: str | None = field(kw_only=True)
     _rows: DataTable = field(kw_only=True)
+    _endpoint: Endpoint | None = field(kw_only=True)
+    _arm: str | None = field(kw_only=True)
+    # The notes that were also warnings, and the factor of any conversion of the unit.
+    _doubts: tuple[str, ...] = field(kw_only=True)
+    _factor: float = field(kw_only=True)
 
     def __post_init__(self) -> None:
         for values in (self.time, self.event, self.entry):
             if values is not None:
                 values.flags.writeable = False
+        remember(self.time, self._rows.source)
 
     @property
     def data(self) -> "pd.DataFrame":
         """A copy of these patients' rows with all the file's columns, for covariates."""
-        return self._frame.copy()
+        remember(frame := self._frame.copy(), self._rows.source)
+        return frame
 
     @cached_property
     def _frame(self) -> "pd.DataFrame":
@@ -83,14 +96,19 @@ def cohort_from_table(
     arm_value: Values | None = None,
     paramcd: str | None = None,
     where: Conditions | None = None,
+    last_contact: str | None = None,
+    missing: str | None = None,
+    zero_time: float | None = None,
+    unit: str | None = None,
+    to_unit: str | None = None,
+    needed: Sequence[str] = (),
 ) -> Cohort:
-    """The options are those of `read_cohort`."""
-    notes, chosen = list(table.notes), {}
-    if paramcd is not None and not names.called(table, "paramcd"):
-        notes.append(f"There is no PARAMCD column, so {option('paramcd')} was not used.")
-    for name, values, given_as in selection.conditions(table, paramcd, where):
-        table, chosen[name], left_out = selection.select(table, name, values, given_as)
-        notes += left_out
+    """The options are those of `read_cohort`. The analysis will also use the `needed` columns."""
+    if missing not in (None, "error", "drop"):
+        raise table.error(f"{option('missing')} must be 'drop' or 'error', not {quoted(missing)}.")
+    table, roles = find_roles(table, time, event, start, end, last_contact, entry)
+    table, chosen, notes = apply_conditions(table, paramcd, where, (roles.time, roles.event))
+    notes = [*table.notes, *notes]
 
     # The coding is judged on all arms: in a 1/2 coding, one arm may hold nothing but 1.
     all_arms = table
@@ -99,32 +117,50 @@ def cohort_from_table(
         if arm_value is None:
             raise which_arm(table, arm, option("arm_value"))
         all_arms = table.take(table.categories(arm) != "")
-        table, chosen[arm], left_out = selection.select(table, arm, arm_value, "arm_value")
-        notes += left_out
+        table, words, left_out = selection.select(table, arm, arm_value, "arm_value")
+        chosen, notes = [*chosen, (arm, words)], notes + left_out
+    wanted = set(map(category, needed))
+    needed = [name for name in table.names if category(name) in wanted]
+    if missing == "drop":
+        table, dropped = _complete(table, [*filter(None, roles[:4]), *needed])
+        notes += dropped
 
-    if time is None and start is None and end is None and _is_adtte(table):
-        time = names.called(table, "aval")[0]
-    times = read_times(table, time, start, end, entry, date_order)
-    event_name = _event_column(table, event, times.column, both_given=None not in (time, event))
-    codes = table.categories(event_name)
-    if (missing := codes == "").any():
-        raise table.missing_error(event_name, missing)
-    coding = find_coding(all_arms, event_name, event_value, censored_value)
+    times = read_times(table, roles, date_order)
+    times.convert(table, unit, to_unit)
+    if zero_time is not None:
+        times.replace_zeros(table, zero_time)
+    doubts: list[str | None] = list(times.doubts)
+    if roles.event != roles.implied:
+        named = [own for own, given in ((roles.time, time or end), (roles.event, event)) if given]
+        doubts.append(pairing_doubt(table, roles.time, roles.event, named))
+    codes = table.categories(roles.event)
+    if (empty := codes == "").any():
+        raise table.missing_error(roles.event, empty)
+    coding = find_coding(all_arms, roles.event, event_value, censored_value)
     events = selection.among(codes, coding.events)
+    if roles.implied and (odd := events != (table.categories(roles.implied) == "event")).any():
+        raise table.error(
+            f"The time says {roles.rule}, but column {quoted(roles.event)} disagrees in "
+            f"{table.places(odd, roles.event)}. Correct those rows."
+        )
 
-    notes += times.notes + selection.mixed_groups(table, chosen)
+    notes += times.notes + selection.mixed_groups(table, dict(chosen))
     if events.all() and coding.events == {"1"} and event_value is None and censored_value is None:
-        notes.append(f"Every row has 1 in {quoted(event_name)}, so no patient is censored.")
-    for doubt in filter(None, (coding.doubt, selection.repeated_subjects(table))):
+        notes.append(f"Every row has 1 in {quoted(roles.event)}, so no patient is censored.")
+    for name in needed:
+        doubts += code_doubts(table, name, parse_numbers(table.texts(name), "."))
+    doubts = list(filter(None, (*doubts, coding.doubt, selection.repeated_subjects(table))))
+    for doubt in doubts:
         warn(f"{printable(table.path)}: {doubt}")
-        notes.append(doubt)
 
     source = printable(table.path.name) + (f", sheet {quoted(table.sheet)}" if table.sheet else "")
     if chosen:
-        source += f", where {' and '.join(chosen.values())}"
+        source += f", where {' and '.join(words for _, words in chosen)}"
+    of_events = f"event from {quoted(roles.event)} ({coding.description})"
+    of_events = roles.rule if roles.event == roles.implied else of_events
     description = (
         f"Read {counted(len(table), 'patient')} with {counted(int(events.sum()), 'event')} from "
-        f"{source}: {times.description}, event from {quoted(event_name)} ({coding.description})."
+        f"{source}: {times.description}, {of_events}."
     )
     return Cohort(
         times.time,
@@ -133,27 +169,33 @@ def cohort_from_table(
         table.path,
         table.sha256,
         description,
-        tuple(notes),
+        (*notes, *map(str, doubts)),
         _unit=times.unit,
         _rows=table,
+        _endpoint=endpoint_of(table, roles.time, roles.event),
+        _doubts=tuple(f"{printable(table.path.name)}: {doubt}" for doubt in doubts),
+        _arm=arm and _arm_name(table, arm),
+        _factor=times.factor,
     )
 
 
-def _is_adtte(table: DataTable) -> bool:
-    return len(names.called(table, "aval")) == len(names.called(table, "cnsr")) == 1
+def _arm_name(table: DataTable, arm: str) -> str:
+    labels = table.columns[arm].value_labels
+    spelt = dict(zip(table.categories(arm), table.texts(arm), strict=True))
+    name = " and ".join(labels.get(value, text.strip()) for value, text in spelt.items())
+    return f"{arm} {name}" if name[:1].isdigit() or len(name) < 3 else name
 
 
-def _event_column(table: DataTable, given: str | None, time: str | None, both_given: bool) -> str:
-    if given is None and time and names.bare(time) == "aval" and _is_adtte(table):
-        return names.called(table, "cnsr")[0]
-    name = names.choose(table, "event", given)
-    if name == time:
-        raise table.error(
-            f"Column {quoted(name)} cannot be both {option('time')} and {option('event')}."
-        )
-    if time and not both_given:
-        names.check_same_endpoint(table, time, name)
-    return name
+def _complete(table: DataTable, columns: list[str]) -> tuple[DataTable, list[str]]:
+    empty = {name: table.categories(name) == "" for name in columns}
+    lacking, names = np.any([*empty.values()], axis=0), listed(x for x in empty if empty[x].any())
+    if lacking.all():
+        raise table.error(f"Every row lacks a value in one of {names}. Check the columns.")
+    note = (
+        f"Left out {lacking.sum():,} of {counted(len(table), 'patient')} for a missing value in "
+        f"{names} ({table.places(lacking)})."
+    )
+    return table.take(~lacking), [note] * bool(lacking.any())
 
 
 def which_arm(table: DataTable, arm: str, remedy: str) -> InputError:

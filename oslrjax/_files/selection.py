@@ -1,4 +1,4 @@
-"""Choosing the rows of one endpoint and one arm, with one row for each patient."""
+"""Choosing the rows that have some values, with one row for each patient."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,7 +18,7 @@ Conditions = Mapping[str, Values] | str | Sequence[str]
 _POPULATION_FLAGS = ("ittfl", "fasfl", "saffl", "pprotfl", "anl01fl")
 
 
-def _each(given: Any) -> list[Any]:
+def each(given: Any) -> list[Any]:
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -26,7 +26,7 @@ def _each(given: Any) -> list[Any]:
 
 def matching(table: DataTable, name: str, given: Values | None) -> set[str]:
     """The categories that a user means, who may give a value or its Stata or SPSS label."""
-    wanted = {category(value) for value in _each(given)}
+    wanted = {category(value) for value in each(given)}
     labels = table.columns[name].value_labels
     labelled = {code: category(label) for code, label in labels.items()}
     by_label = {code: label for code, label in labelled.items() if label in wanted - labels.keys()}
@@ -52,54 +52,31 @@ def present_in(table: DataTable, name: str) -> set[str]:
 
 
 def select(
-    table: DataTable, name: str, given: Values, given_as: str
+    table: DataTable, name: str, given: Values, given_as: str, opposite: bool = False
 ) -> tuple[DataTable, str, list[str]]:
     """The rows where column `name` has a given value, that condition in words, and notes."""
     values, wanted = table.categories(name), matching(table, name, given)
-    present = set(values) - {""}
-    if not wanted or wanted - present:
+    present, blank = set(values) - {""}, values == ""
+    empty = given_as == "where" and "" in map(category, each(given))
+    if wanted - present or not (wanted or empty):
         raise table.error(
             f"No row has {listed(sorted(wanted - present) or [''])} in column {quoted(name)}. "
             f"Give {option(given_as)} one of {spelled(table, name, present)}."
         )
-    keep, blank = among(values, wanted), values == ""
-    notes = []
+    named = " or ".join([spelled(table, name, wanted)] * bool(wanted) + ["empty"] * empty)
+    words = f"{quoted(name)} is {'not ' * opposite}{named}"
+    wanted = present - wanted if opposite else wanted
+    keep, notes = among(values, wanted) | (blank & (empty and not opposite)), []
+    if not keep.any():
+        raise table.error(f"There is no row where {words}. Check {option(given_as)}.")
     if others := present - wanted:
         notes.append(
             f"Left out {counted(int((~keep & ~blank).sum()), 'row')} where {quoted(name)} is "
             f"{spelled(table, name, others)}."
         )
-    if blank.any():
+    if (blank & ~keep).any():
         notes.append(f"Left out {table.places(blank)}, where {quoted(name)} is empty.")
-    return table.take(keep), f"{quoted(name)} is {spelled(table, name, wanted)}", notes
-
-
-def conditions(
-    table: DataTable, paramcd: str | None, where: Conditions | None
-) -> list[tuple[str, Values, str]]:
-    """The column, the values and the option's name for each condition on the rows."""
-    wanted: dict[str, list[Any]] = {}
-    if isinstance(where, Mapping):
-        wanted = {table.find(name, "where"): _each(values) for name, values in where.items()}
-    else:
-        for condition in _each(where):
-            name, equals, value = str(condition).partition("=")
-            if not equals:
-                raise table.error(f"{option('where')} takes COLUMN=VALUE, not {quoted(condition)}.")
-            wanted.setdefault(table.find(name, "where"), []).append(value)
-    found: list[tuple[str, Values, str]] = [(name, wanted[name], "where") for name in wanted]
-    for name in called(table, "paramcd")[:1]:
-        endpoints = present_in(table, name)
-        if paramcd is not None:
-            found.insert(0, (name, paramcd, "paramcd"))
-        elif len(endpoints) == 1:
-            found.insert(0, (name, endpoints.pop(), "paramcd"))
-        elif endpoints and name not in wanted:
-            raise table.error(
-                f"The file holds several endpoints: {spelled(table, name, endpoints)}. "
-                f"Choose one with {option('paramcd')}."
-            )
-    return found
+    return table.take(keep), words, notes
 
 
 def repeated_subjects(table: DataTable) -> str | None:

@@ -36,6 +36,15 @@ def run_study(
         families: Your own families, which the file may then use by name.
         runs: In place of the file's number of runs.
         options: `simulate`'s arguments from `keep_statistics` on.
+
+    >>> _ = Path("study.toml").write_text('''version = 1
+    ... [[grid]]
+    ... control = { family = "exponential", rate = 0.7 }
+    ... n_trial = [20, 40]
+    ... accrual = 2
+    ... follow_up = 3''')
+    >>> oj.run_study("study.toml", runs=100).rates()["n_trial"].unique()
+    array([20, 40])
     """
     jobs, written = read_study(path, families)
     return run_jobs(jobs, written if runs is None else runs, **options)
@@ -65,10 +74,12 @@ def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Jo
 def _study(
     study: dict[str, Any], custom: Mapping[str, Family], folder: Path
 ) -> tuple[list[Job], int]:
-    if study.get("version") != VERSION:
+    if (version := study.get("version")) != VERSION:
+        newer = isinstance(version, int) and version > VERSION
         raise InputError(
             f"This release reads study files of version {VERSION}. "
-            + ("Upgrade oslrjax." if "version" in study else f"Start it with: version = {VERSION}")
+            + ("Upgrade oslrjax." if newer else f"Start it with: version = {VERSION}")
+            + " (without quotes)" * isinstance(version, str)
         )
     for key in study:
         check_choice("A study's setting", key, ("version", "runs", "seed", "procedures", "grid"))

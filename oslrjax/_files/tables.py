@@ -11,12 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.atomic import PathLike
+from .._base.display import printable
 from .._base.errors import InputError
-from . import cells, limits
+from .._base.rows import Source, remember
+from . import cells, limits, r_data
 from .contents import Contents
+from .dataset_json import is_dataset_json, read_dataset_json
 from .delimited import read_delimited
 from .layout import find_table
 from .messages import file_error, listed, option, places, quoted
+from .packed import unpacked
 from .typed import read_parquet, read_statistical
 from .workbooks import read_xls, read_xlsx
 
@@ -32,8 +36,8 @@ _SIGNATURES = {
     b"<stata_dta>": "dta",
     b"$FL2": "sav",
     b"$FL3": "sav",
-}
-_PACKED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"RDX", b"**COMPRESSED**")
+} | dict.fromkeys(r_data.SIGNATURES, "r")
+_READERS = {"parquet": read_parquet, "r": r_data.read_r, "json": read_dataset_json}
 _DECIMAL_NAMES = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 
@@ -51,6 +55,10 @@ class DataTable(Contents):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.columns)
+
+    @property
+    def source(self) -> Source:
+        return Source(printable(self.path), self.line_word, self.lines)
 
     def error(self, message: str) -> InputError:
         return file_error(self.path, message)
@@ -105,6 +113,8 @@ class DataTable(Contents):
         if (bad := bad & ~missing).any():
             marked = any(map(cells.is_figure, map(str, column[bad][:5])))
             remedy = f"Correct the file, or check {option('decimal')}" if marked else "Correct it"
+            if cells.is_date(str(column[bad][0])):
+                remedy = f"It holds dates: name two with {option('start')} and {option('end')}"
             raise self.error(
                 f"Column {quoted(name)} is not a finite number in {self.places(bad, name)}. "
                 f"{remedy}."
@@ -116,7 +126,7 @@ class DataTable(Contents):
     def missing_error(self, name: str, missing: NDArray[np.bool_]) -> InputError:
         return self.error(
             f"Column {quoted(name)} has no value in {self.places(missing, name)}. Fill in the "
-            "values or remove those rows; no row is dropped for you."
+            f"values. Patients without one are left out only if {option('missing')} is 'drop'."
         )
 
     def decimal_mark(self, name: str) -> str:
@@ -143,7 +153,9 @@ class DataTable(Contents):
         """Every column: as numbers where all its values are numbers, and otherwise as text."""
         import pandas as pd
 
-        return pd.DataFrame({name: self._typed(name) for name in self.columns})
+        frame = pd.DataFrame({name: self._typed(name) for name in self.columns})
+        remember(frame, self.source)
+        return frame
 
     def _typed(self, name: str) -> NDArray[Any]:
         if labels := self.columns[name].value_labels:
@@ -176,17 +188,17 @@ def read_table(
     try:
         if decimal is not None and decimal not in _DECIMAL_NAMES:
             raise InputError(f"{option('decimal')} must be '.' or ',', not {quoted(decimal)}.")
-        content = _read_bytes(file)
+        content = unpacked(stored := _read_bytes(file))
         kind = _format(file, content)
         if kind == "text":
             contents = find_table(read_delimited(content, encoding, separator), expected)
         elif kind in ("xlsx", "xls"):
             grid = (read_xlsx if kind == "xlsx" else read_xls)(content, sheet)
             contents = find_table(grid, expected)
-        elif kind == "parquet":
-            contents = read_parquet(content)
+        elif kind in _READERS:
+            contents = _READERS[kind](content)
         else:
-            contents = read_statistical(file, content, kind, encoding)
+            contents = read_statistical(content, kind, encoding)
         if not len(contents.lines):
             raise InputError("The file has column names but no rows. Export the data again.")
     except InputError as error:
@@ -194,7 +206,7 @@ def read_table(
     return DataTable(
         **vars(contents),
         path=file,
-        sha256=hashlib.sha256(content).hexdigest(),
+        sha256=hashlib.sha256(stored).hexdigest(),
         decimal=_DECIMAL_NAMES.get(decimal or ""),
     )
 
@@ -216,12 +228,11 @@ def _read_bytes(file: Path) -> bytes:
 
 
 def _format(file: Path, content: bytes) -> str:
-    if content.startswith(_PACKED):
-        raise InputError(
-            "The file is compressed, or in R's or SAS's own packed format. Unpack it, or export "
-            "the table as CSV."
-        )
+    if content.startswith(b"**COMPRESSED**"):
+        raise InputError("This is SAS's own packed format (CPORT). Export the table as xpt or CSV.")
+    if is_dataset_json(content):
+        return "json"
     # Before version 13, Stata files begin with just a version number and a byte order.
-    if file.suffix.lower() == ".dta" and content[1:2] in (b"\0", b"\1", b"\2"):
+    if ".dta" in map(str.lower, file.suffixes) and content[1:2] in (b"\0", b"\1", b"\2"):
         return "dta"
     return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), "text")

@@ -1,60 +1,109 @@
 """Follow-up times, from a column of times or from two columns of dates."""
 
+import itertools
 import re
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import depends_on_decimal
+from .._base.checks import check_number
+from .._base.numbers import DAYS_IN
+from .cells import depends_on_decimal, parse_numbers
 from .dates import read_dates
-from .messages import option, quoted
-from .names import bare, called, candidates, choose
+from .messages import counted, listed, option, quoted
+from .names import bare, called
+from .roles import Roles, usual_entry
 from .selection import present_in, spelled
 from .tables import DataTable
 
+_CODE = re.compile(r"9{2,}[78]?(\.9+)?|8{3,}|7{3,}")
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Times:
-    """Times as read. `column` is None when they come from dates."""
+    """Times as read. Each of the `doubts` deserves a warning."""
 
     time: NDArray[np.float64]
     entry: NDArray[np.float64] | None
-    column: str | None
     unit: str | None
     description: str
     notes: list[str]
+    doubts: list[str]
+    # By which the file's numbers were multiplied.
+    factor: float = 1.0
+
+    def convert(self, table: DataTable, unit: str | None, to_unit: str | None) -> None:
+        unit, to_unit = _as_unit(table, "unit", unit), _as_unit(table, "to_unit", to_unit)
+        if unit and self.unit not in (None, unit):
+            self.doubts.append(
+                f"The file gives its times in {self.unit}, but they were taken as {unit}, as you "
+                f"asked. To convert them, use {option('to_unit')}."
+            )
+        elif unit and not self.unit:
+            self.description += f", in {unit}"
+        self.unit = unit or self.unit
+        if to_unit and self.unit != to_unit:
+            if self.unit is None:
+                raise table.error(
+                    f"The file does not state its unit of time, so it cannot be converted to "
+                    f"{to_unit}. State it with {option('unit')}."
+                )
+            self.factor = DAYS_IN[self.unit] / DAYS_IN[to_unit]
+            self.notes.append(
+                f"Times were converted from {self.unit} to {to_unit}, with 365.25 days or 12 "
+                "months to a year."
+            )
+            self.entry = None if self.entry is None else self.entry * self.factor
+            self.time, self.unit = self.time * self.factor, to_unit
+
+    def replace_zeros(self, table: DataTable, by: float) -> None:
+        by, zero = check_number("zero_time", by), self.time == 0
+        if zero.any():
+            self.notes.append(
+                f"Time 0 was replaced by {by:g} for {counted(int(zero.sum()), 'patient')} "
+                f"({table.places(zero)})."
+            )
+            self.time = np.where(zero, by, self.time)
 
 
-def read_times(
-    table: DataTable,
-    time: str | None,
-    start: str | None,
-    end: str | None,
-    entry: str | None,
-    date_order: str | None,
-) -> Times:
-    dates_given = start is not None or end is not None
-    if dates_given and time is not None:
-        raise table.error(
-            f"Give either {option('time')} or the dates {option('start')} and {option('end')}. "
-            f"For delayed entry, use {option('entry')}."
-        )
-    entry = None if entry is None else table.find(entry, "entry")
-    only_dates = (
-        not candidates(table, "time") and candidates(table, "start") and candidates(table, "end")
-    )
-    if dates_given or (time is None and only_dates):
-        start, end = choose(table, "start", start), choose(table, "end", end)
-        times = _from_dates(table, start, end, entry, date_order)
+def read_times(table: DataTable, roles: Roles, date_order: str | None) -> Times:
+    if roles.start is not None:
+        times = _from_dates(table, roles.start, roles.time, roles.entry, date_order)
     else:
-        times = _from_numbers(table, choose(table, "time", time), entry)
+        times = _from_numbers(table, roles.time, roles.entry)
     if times.entry is not None and (bad := (times.entry < 0) | (times.entry > times.time)).any():
         raise table.error(
-            f"Column {quoted(entry)} is not between the origin and the end of follow-up in "
-            f"{table.places(bad, entry)}. Entry must be on the same scale as the time."
+            f"Column {quoted(roles.entry)} is not between the origin and the end of follow-up in "
+            f"{table.places(bad, roles.entry)}. Entry must be on the same scale as the time."
         )
     return times
+
+
+def code_doubts(table: DataTable, name: str, values: NDArray[np.float64]) -> list[str]:
+    """If the highest values are such as 9999, and far above all others."""
+    highest = np.unique(values[values > 0])[::-1][:5]
+    for code, below in itertools.pairwise(highest):
+        if not _CODE.fullmatch(f"{code:.10g}"):
+            break
+        if code > below * (1.5 if code > 100 else 3):
+            return [_code_doubt(table, name, values >= code, f"{name}<{code:.10g}")]
+    return []
+
+
+def _code_doubt(table: DataTable, name: str, coded: NDArray[np.bool_], condition: str) -> str:
+    return (
+        f"Column {quoted(name)} is far from all its other values in {table.places(coded, name)}. "
+        f"If that is a code for unknown, leave those rows out with {option('where')} as "
+        f"{quoted(condition)}."
+    )
+
+
+def _as_unit(table: DataTable, name: str, given: str | None) -> str | None:
+    unit = given and str(given).strip().casefold().removesuffix("s") + "s"
+    if given is not None and unit not in DAYS_IN:
+        raise table.error(f"{option(name)} must be one of {listed(DAYS_IN)}, not {quoted(given)}.")
+    return unit
 
 
 def _from_dates(
@@ -73,7 +122,12 @@ def _from_dates(
     if entered:
         description += f", entry from {quoted(entry)}"
     delay = entered[0] - origin if entered else None
-    return Times(last - origin, delay, None, "days", description, notes)
+    doubts = []
+    if (coded := last - origin > 110 * DAYS_IN["years"]).any() and not coded.all():
+        early = np.abs(origin - np.median(origin))[coded][0] > 50 * DAYS_IN["years"]
+        name, condition = (start, f"{start}>1901-01-01") if early else (end, f"{end}<2100-01-01")
+        doubts.append(_code_doubt(table, name, coded, condition))
+    return Times(last - origin, delay, "days", description, notes, doubts)
 
 
 def _from_numbers(table: DataTable, name: str, entry: str | None) -> Times:
@@ -81,19 +135,24 @@ def _from_numbers(table: DataTable, name: str, entry: str | None) -> Times:
     if (negative := values < 0).any():
         raise table.error(
             f"Column {quoted(name)} is negative in {table.places(negative, name)}. Correct the "
-            "times, or remove rows where a negative number stands for a missing one."
+            f"times, or leave those rows out with {option('where')} as {quoted(f'{name}>=0')}."
         )
     unit = _unit(table, name)
     description = f"time from {quoted(name)}" + (f" in {unit}" if unit else "")
-    notes = _thousands_note(table, name)
+    notes, doubts = _thousands_note(table, name), code_doubts(table, name, values)
     if entry is not None:
         description += f", entry from {quoted(entry)}"
-    elif unused := called(table, "entry", "entrytime", "tstart"):
-        notes.append(
-            f"Column {quoted(unused[0])} was not used; for delayed entry, give {option('entry')}."
+    elif unused := usual_entry(table, name):
+        delay = np.nan_to_num(
+            parse_numbers([x.replace(",", ".") for x in table.texts(unused)], ".")
         )
-    delay = None if entry is None else table.numbers(entry)
-    return Times(values, delay, name, unit, description, notes)
+        said = f"Column {quoted(unused)} was not used, so everyone counts as at risk from time 0."
+        if delay.any():
+            (doubts if np.mean(delay <= values) > 0.95 else notes).append(
+                f"{said} For delayed entry, give {option('entry')}."
+            )
+    entered = None if entry is None else table.numbers(entry)
+    return Times(values, entered, unit, description, notes, doubts)
 
 
 def _thousands_note(table: DataTable, name: str) -> list[str]:

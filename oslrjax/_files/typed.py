@@ -1,7 +1,6 @@
 """Files whose columns have names and types: Parquet, SAS, Stata and SPSS."""
 
 import io
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ def read_parquet(content: bytes) -> Contents:
         if pa.types.is_floating(values.type):
             return Column(values.to_numpy().astype(np.float64))
         label = "days" if pa.types.is_duration(values.type) else ""
-        return Column(_cells(values.to_pylist()), label)
+        return Column(as_cells(values.to_pylist()), label)
 
     with unreadable_as("a Parquet file"):
         file = pq.ParquetFile(io.BytesIO(content))
@@ -39,17 +38,17 @@ def read_parquet(content: bytes) -> Contents:
         groups = map(details.row_group, range(details.num_row_groups))
         limits.check_unpacked_size(sum(group.total_byte_size for group in groups))
         table = file.read()
-        return _contents(table.column_names, [column(values) for values in table.columns])
+        return as_contents(table.column_names, [column(values) for values in table.columns])
 
 
-def read_statistical(path: Path, content: bytes, kind: str, encoding: str | None) -> Contents:
+def read_statistical(content: bytes, kind: str, encoding: str | None) -> Contents:
     """Read one of `_PACKAGE_FORMATS`, keeping the labels that may give away an event's coding."""
     import pyreadstat
 
     def read(**options: Any) -> Any:
         reader = getattr(pyreadstat, f"read_{kind}")
         try:
-            return reader(path, encoding=encoding, output_format="dict", **options)
+            return reader(io.BytesIO(content), encoding=encoding, output_format="dict", **options)
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, UnicodeError) or "encoding" in str(error):
                 raise InputError(
@@ -70,7 +69,7 @@ def read_statistical(path: Path, content: bytes, kind: str, encoding: str | None
         values, details = read(row_limit=min(limits.ROWS, limits.CELLS // width) + 1)
     columns = [
         Column(
-            _cells(list(values[name])),
+            as_cells(list(values[name])),
             details.column_names_to_labels.get(name) or "",
             {
                 category(code): str(label)
@@ -79,7 +78,7 @@ def read_statistical(path: Path, content: bytes, kind: str, encoding: str | None
         )
         for name in values
     ]
-    contents = _contents(list(values), columns)
+    contents = as_contents(list(values), columns)
     if kind == "xport":
         _check_transport(content, len(contents.lines) * row_bytes)
     return contents
@@ -98,7 +97,7 @@ def _check_transport(content: bytes, bytes_read: int) -> None:
         raise InputError("The transport file is damaged or incomplete. Copy or export it again.")
 
 
-def _cells(values: list[object]) -> NDArray[Any]:
+def as_cells(values: list[object]) -> NDArray[Any]:
     if set(map(type, values)) <= {int, float, type(None)}:
         numbers = np.array(values, dtype=np.float64)
         # Long identifiers would lose digits.
@@ -107,7 +106,7 @@ def _cells(values: list[object]) -> NDArray[Any]:
     return np.array([as_text(value) for value in values], dtype=object)
 
 
-def _contents(names: list[str], columns: list[Column]) -> Contents:
+def as_contents(names: list[str], columns: list[Column]) -> Contents:
     rows = len(columns[0].cells) if columns else 0
     limits.check_shape(rows, len(columns))
     named = zip(distinct_names([tidy(name) for name in names]), columns, strict=True)

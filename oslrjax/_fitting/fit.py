@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
+from .._base.rows import rows_of
 from .._family.family import Family, check_family, given_starts
 from .._family.guard import fallback_note, wrong_derivatives
 from .._family.model import Rows
@@ -65,20 +66,25 @@ def fit(
             and designs then allow for it.
 
     A fit that did not converge, or lies on a boundary, is returned with a warning.
+
+    >>> fit = oj.fit(oj.families.exponential, [2, 3, 5, 10], [1, 1, 0, 0])
+    >>> print(fit.params["rate"].round(6))
+    0.1
     """
     check_family(family)
-    controls = prepare(
-        time,
-        event,
-        entry=entry,
-        upper=upper,
-        weights=weights,
-        background_hazard=background_hazard,
-        covariates=covariates,
-        data=data,
-        sampling_weights=sampling_weights,
-        study=study,
-    )
+    with rows_of(time):
+        controls = prepare(
+            time,
+            event,
+            entry=entry,
+            upper=upper,
+            weights=weights,
+            background_hazard=background_hazard,
+            covariates=covariates,
+            data=data,
+            sampling_weights=sampling_weights,
+            study=study,
+        )
     result = fit_controls(family, controls, start)
     for note in result.notes:
         warn(note)

@@ -3,8 +3,9 @@
 import dataclasses
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,34 +21,48 @@ from .saving import FORMAT, VERSION, checksum, digest, probe, signature
 from .studies import Studies, StudyCounts
 
 MAX_BYTES = 50_000_000
+T = TypeVar("T")
 
 
 def load(path: PathLike, *, family: Family | None = None) -> Fit:
-    """Read a saved fit. A file holds no code, so a family of your own is passed as `family`."""
+    """Read a saved fit. A file holds no code, so a family of your own is passed as `family`.
+
+    >>> oj.published_summary(median=12, n=100).save("reference.json")
+    >>> print(oj.load("reference.json").quantile(0.5).round(6))
+    12.0
+    """
+    return read_saved(path, "fit", FORMAT, VERSION, lambda stored: restored(stored, family))
+
+
+def read_saved(
+    path: PathLike, noun: str, kind: str, newest: int, restore: Callable[[dict[str, Any]], T]
+) -> T:
     try:
         with Path(path).open("rb") as file:
             content = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is over {MAX_BYTES:,} bytes, too large to be a saved fit.")
+        raise InputError(f"{path} is over {MAX_BYTES:,} bytes, too large to be a saved {noun}.")
     try:
         stored = json.loads(content)
     except (ValueError, RecursionError):
         stored = None
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise InputError(f"{path} is not a saved fit, or is cut short. Write one with fit.save().")
-    if stored.get("version") not in range(1, VERSION + 1):
+    found = stored.get("format") if isinstance(stored, dict) else None
+    if found != kind:
+        other = f": it has the format {found!r:.40}" if found else ", or is cut short"
+        raise InputError(f"{path} is not a saved {noun}{other}. Write one with {noun}.save().")
+    if stored.get("version") not in range(1, newest + 1):
         raise InputError(
             f"{path} has format version {stored.get('version')!r}, and this release reads up to "
-            f"version {VERSION}. Upgrade oslrjax."
+            f"version {newest}. Upgrade oslrjax."
         )
     try:
-        return _restore(stored, family)
+        return restore(stored)
     except InputError as error:
         raise InputError(f"Cannot load {path}: {error}") from None
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Save the fit again.") from error
+        raise InputError(f"{path} is damaged ({error!r}). Save the {noun} again.") from error
 
 
 def _family(stored: dict[str, Any], family: Family | None) -> Family:
@@ -87,7 +102,7 @@ def _comparability(stored: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
+def restored(stored: dict[str, Any], family: Family | None) -> Fit:
     designs = {}
     if stored["covariates"]:
         from .._formula import Design
@@ -106,6 +121,7 @@ def _restore(stored: dict[str, Any], family: Family | None) -> Fit:
         return math.nan if stored[name] is None else float(stored[name])
 
     added: dict[str, Any] = {"first_entry": float(stored.get("min_entry", 0))}
+    added["stated"] = {str(k): str(x) for k, x in stored.get("stated", {}).items()}
     if "rounding" in stored:
         added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
     if "covariate_ranges" in stored:

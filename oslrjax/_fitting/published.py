@@ -1,18 +1,25 @@
 """A reference curve from published estimates and their covariance."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_count, check_number
 from .._base.errors import InputError, warn
+from .._family.curve import Curve
 from .._family.family import Family, check_family
 from .._family.parameters import slopes
-from .._family.reference import Origin
+from .._family.reference import Origin, coefficient_names, effects_of
+from .data import check_targets
 from .result import Fit
+
+# Such a note is no warning.
+ASSUMED = "Assumed:"
 
 
 def check_covariance(matrix: np.ndarray) -> np.ndarray:
@@ -66,6 +73,8 @@ def published(
     n: int | None = None,
     max_time: float | None = None,
     events: int | None = None,
+    covariates: Mapping[str, str] | None = None,
+    data: Any = None,
 ) -> Fit:
     """A reference from estimates that someone else made.
 
@@ -78,11 +87,35 @@ def published(
         max_time: The controls' longest follow-up, which enables the warning on extrapolation.
         events: The controls' events. These, or failing that `n`, bound how small V2 can be, so
             that a test can warn of a damaged covariance.
+        covariates: For a regression model, its formulas as in `oj.fit`. `params` then has each
+            coefficient too, under a name such as "ph:age". Write any centring out in full, as in
+            "I(age - 60)", and a factor's levels with the baseline first, as in
+            "C(stage, levels=['I', 'II'])".
+        data: With `covariates`, any table that has their columns, such as the trial's.
+
+    >>> reference = oj.published(
+    ...     oj.families.exponential, {"rate": 0.05, "ph:male": 0.4},
+    ...     [[0.02, -0.02], [-0.02, 0.035]], cov_scale="log",
+    ...     covariates={"ph": "male"}, data={"male": [0, 1]},
+    ... )
+    >>> print(reference.survival(12, data={"male": [0, 1]}).round(3))
+    [0.549 0.409]
     """
     check_choice("cov_scale", cov_scale, ("natural", "log"))
-    curve = check_family(family).at(**params)
-    known = curve._reference
-    free, size = known.model.free, known.theta.size
+    designs = _designs(check_family(family), covariates, data)
+    names = coefficient_names(designs)
+    if designs and set(names) != {name for name in params if ":" in name}:
+        raise InputError(
+            f"These covariates have the coefficients {', '.join(names)}. Give each in params under "
+            "that name. If a factor has other levels in the paper, write C(x, levels=[...])."
+        )
+    curve = family.at(**{name: value for name, value in params.items() if name not in names})
+    coefficients = [check_number(name, params[name], -math.inf) for name in names]
+    known = curve._reference.replace(
+        model=curve._reference.model.with_effects(effects_of(designs)),
+        theta=np.append(curve._reference.theta, coefficients),
+    )
+    size = known.theta.size
     try:
         matrix = np.atleast_2d(np.asarray(cov, dtype=float))
     except (TypeError, ValueError):
@@ -92,23 +125,62 @@ def published(
             f"cov has shape {matrix.shape}, but {family.name} has {size} estimated values. Give a "
             "square matrix with one row for each."
         )
-    ours = [label for parameter in free for label in parameter.labels]
-    theirs = [x for name in params for x in family._parameter(name).labels if x in ours]
+    ours = [label for parameter in known.model.free for label in parameter.labels] + names
+    listed = ([name] if name in names else family._parameter(name).labels for name in params)
+    theirs = [label for labels in listed for label in labels if label in ours]
     labels = [str(label) for label in getattr(cov, "columns", ())]
     order = [(labels if sorted(labels) == sorted(ours) else theirs).index(x) for x in ours]
     matrix = matrix[np.ix_(order, order)]
     rounding, change = _rounding(matrix), np.ones(size)
     if cov_scale == "natural":
         change = slopes(known.model.domains, known.theta)
-    covariance = matrix / np.outer(change, change)
-    information, notes = check_covariance(covariance), _repair_notes(matrix)
+    notes = _repair_notes(matrix)
     for note in notes:
         warn(note)
-    origin = Origin(
+    if designs:
+        notes.append(
+            f"{ASSUMED} the covariates are coded as the paper coded them, and the trial's patients "
+            "lie within the range of its controls."
+        )
+    origin = dataclasses.replace(
+        described_controls(n, events, max_time),
+        designs=designs,
+        rounding=rounding / np.outer(change, change),
+    )
+    curve = dataclasses.replace(curve, _reference=known)
+    return with_covariance(curve, matrix / np.outer(change, change), origin, notes)
+
+
+def described_controls(n: int | None, events: int | None, max_time: float | None) -> Origin:
+    return Origin(
         n=math.nan if n is None else float(check_count("n", n)),
         events=math.nan if events is None else float(check_count("events", events, 1, n or np.inf)),
         last_time=math.nan if max_time is None else check_number("max_time", max_time),
-        rounding=rounding / np.outer(change, change),
     )
-    reference = known.replace(covariance=covariance, loglik=np.array(np.nan), origin=origin)
-    return Fit._of(curve.family, reference, information, notes)
+
+
+def with_covariance(curve: Curve, covariance: np.ndarray, origin: Origin, notes: list[str]) -> Fit:
+    """A known curve as an estimate, whose covariance is on the working scale."""
+    parts = {"covariance": covariance, "undetermined": 0 * covariance, "origin": origin}
+    reference = curve._reference.replace(loglik=np.array(np.nan), **parts)
+    return Fit._of(curve.family, reference, check_covariance(covariance), notes)
+
+
+def _designs(family: Family, covariates: Mapping[str, str] | None, data: Any) -> dict[str, Any]:
+    if (not covariates) != (data is None) or not isinstance(covariates or {}, Mapping):
+        raise InputError(
+            "Give covariates= as in {'ph': 'age + sex'}, together with data=, a table that has "
+            "those columns."
+        )
+    if not covariates:
+        return {}
+    from .._formula import Design
+
+    designs = {key: Design.learn(text, data, full_rank=False) for key, text in covariates.items()}
+    if any(own.to_json()["transforms"] for own in designs.values()):
+        raise InputError(
+            "A transform such as center, scale, poly or a spline would be learnt from this table, "
+            "not from the paper's controls. Write it out with their numbers, as in I(age - 60)."
+        )
+    check_targets(family, designs)
+    return designs

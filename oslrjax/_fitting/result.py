@@ -18,7 +18,7 @@ from .._family.parameters import slopes
 from .._family.reference import Reference, coefficient_names
 from .._runtime.arrays import frozen, in_float64
 from .profile import Profile, profile
-from .saving import save
+from .saving import as_stored, save
 from .studies import Studies
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def element_names(model: Model, coefficients: list[str]) -> list[str]:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Curve):
-    """A curve with the uncertainty of its estimate, from `fit`, `load` or `published`.
+    """A curve with the uncertainty of its estimate, from `fit`, `load` or a publication.
 
     `n` and `events` count the controls, by their weights; with sampling weights, `n` is the
     effective sample size. `notes` says what is unusual about the fit, or why it did not converge.
@@ -128,7 +128,7 @@ class Fit(Curve):
 
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it."""
-        save(self, path)
+        save(as_stored(self), path)
 
     @property
     def _slopes(self) -> np.ndarray:
@@ -164,6 +164,11 @@ class Fit(Curve):
             raise ConvergenceError(" ".join(self.notes))
 
     def _table(self) -> Table:
+        if self._reference.is_printed:
+            times = self._reference.origin.last_time * np.arange(1, 6) / 5
+            rows = self.predict("survival", times).drop(columns="se").to_numpy().tolist()
+            header = ("time", "survival", "95% lower", "95% upper")
+            return Table("Published curve", header, rows, self.notes)
         title = f"Published {self.family.name} curve"
         lines = [
             f"{name} is fixed at {', '.join(map(cell, np.ravel(value)))}."
@@ -181,8 +186,8 @@ class Fit(Curve):
                 )
             title += "" if self.converged else ": NOT CONVERGED"
             lines.append(
-                f"Log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+                f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
             )
         lines += [self.studies._sentence] if self.studies else []
-        header = ("parameter", "estimate", "se", "95% lower", "95% upper")
-        return Table(title, header, self._estimates(), [*lines, *self.notes])
+        columns = ("parameter", "estimate", "se", "95% lower", "95% upper")
+        return Table(title, columns, self._estimates(), [*lines, *self.notes])

@@ -16,8 +16,8 @@ from .._version import __version__
 if TYPE_CHECKING:
     from .result import Fit
 
-# Version 2 adds `basis`, and 3 adds `comparability`. A file has the lowest version that holds its
-# fit, so that older releases read all that they can read whole.
+# Version 2 adds `basis`, and 3 adds `comparability` and printed curves. A file has the lowest
+# version that holds its fit, so that older releases read all that they can read whole.
 FORMAT, VERSION = "oslrjax-fit", 3
 
 
@@ -54,7 +54,11 @@ def signature(family: Family) -> list[list[Any]]:
     return [[p.name, p.domain.label, list(p.shape)] for p in family._declaration.parameters]
 
 
-def save(fit: "Fit", path: PathLike) -> None:
+def save(stored: dict[str, Any], path: PathLike) -> None:
+    write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")
+
+
+def as_stored(fit: "Fit") -> dict[str, Any]:
     curve = reference_of(fit)
     origin, sandwich = curve.origin, curve.sandwich()
     last = _or_null(origin.last_time)
@@ -89,6 +93,8 @@ def save(fit: "Fit", path: PathLike) -> None:
     }
     if origin.first_entry:
         stored["min_entry"] = origin.first_entry
+    if origin.stated:
+        stored["stated"] = dict(origin.stated)
     if origin.rounding is not None:
         stored["rounding"] = origin.rounding.tolist()
     if origin.basis is not None and origin.reported is not None:
@@ -100,6 +106,6 @@ def save(fit: "Fit", path: PathLike) -> None:
         stored["basis"]["sha256"] = digest(stored["basis"])
     if origin.ranges is not None:
         stored["covariate_ranges"] = origin.ranges.tolist()
-    if more := _comparability(origin):
+    if (more := _comparability(origin)) or curve.is_printed:
         stored |= {"version": 3, "comparability": more | {"sha256": checksum(more)}}
-    write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")
+    return stored

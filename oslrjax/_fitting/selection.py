@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_choice
 from .._base.display import Displayed, Table
 from .._base.errors import ConvergenceError, InputError, warn
+from .._base.rows import rows_of
 from .._family.family import Family, check_family
 from .._runtime.arrays import T
 from .._runtime.threads import thread_map
@@ -95,10 +96,15 @@ def select(
     """Fit each family and rank them by "aic" or "bic".
 
     `oj.families.standard` is a sensible list. `options` describe the data, as for `fit`.
+
+    >>> candidates = [oj.families.exponential, oj.families.weibull]
+    >>> oj.select(candidates, [8, 9, 10, 11, 12, 12], [1, 1, 1, 1, 1, 0]).best.family.name
+    'weibull'
     """
     check_choice("criterion", criterion, ("aic", "bic"))
     candidates = check_candidates(families)
-    controls = prepare(time, event, **options)
+    with rows_of(time):
+        controls = prepare(time, event, **options)
 
     def attempt(family: Family) -> Fit | str:
         try:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError, first_rows
+from .._base.errors import InputError
+from .._base.rows import first_rows
 from .._family.model import weighted
 from .._family.reference import Reference, Weighting
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.rows import rows_of
 from .columns import count_rows, read_column
 from .evaluation import Evaluation
 from .grammar import Parsed
@@ -23,7 +24,8 @@ def both_cohorts(
         parts = []
         for cohort, table in tables.items():
             try:
-                parts.append(read_column(table, name, count_rows(table)))
+                with rows_of(table):
+                    parts.append(read_column(table, name, count_rows(table)))
             except InputError as error:
                 raise InputError(f"In the {cohort}: {error}") from None
         if len({values.dtype for values, _ in parts}) > 1:
@@ -34,7 +36,8 @@ def both_cohorts(
         if order := parts[-1][1]:
             joined[name] = pd.Categorical(values, list(dict.fromkeys([*order, *values])))
     learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
-    names, matrix = Evaluation(formula, joined, learnt, learning=True).matrix()
+    with rows_of(*tables.values()):
+        names, matrix = Evaluation(formula, joined, learnt, learning=True).matrix()
     columns: dict[str, np.ndarray] = {}
     derived: dict[str, list[str]] = {}
     for name, column in zip(names, matrix.T, strict=True):

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import InputError, first_rows
+from .._base.errors import InputError
+from .._base.rows import first_rows
 
 
 def count_rows(data: Any) -> int:
@@ -59,7 +60,8 @@ def read_column(data: Any, name: str, rows: int) -> tuple[NDArray, list[Any] | N
     if missing.any():
         raise InputError(
             f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you: "
-            "impute the values, or remove those patients or this covariate."
+            "impute the values, or leave out this covariate or those patients, as "
+            f"where='{name}!=' does in reading a file."
         )
     if kind == "string":
         return np.array([str(value) for value in series], dtype=object), order

@@ -30,11 +30,12 @@ class Design:
     _learnt: str = field(repr=False)  # JSON text: immutable, hashable and exactly what is saved
 
     @classmethod
-    def learn(cls, formula: str, data: Any) -> "Design":
+    def learn(cls, formula: str, data: Any, full_rank: bool = True) -> "Design":
         """Learn from a pandas or polars DataFrame, or a dict of columns."""
         learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
         names, matrix = Evaluation(formula, data, learnt, learning=True).matrix()
-        require_full_rank(names, matrix)
+        if full_rank:
+            require_full_rank(names, matrix)
         return cls(formula, names, json.dumps(learnt, sort_keys=True))
 
     def matrix(self, data: Any) -> NDArray[np.float64]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import InputError, first_rows
+from .._base.errors import InputError
+from .._base.rows import first_rows
 from .columns import count_rows, read_column, require_finite
 from .grammar import OPERATORS, PLAIN, WHOLE_FACTORS, Parsed
 

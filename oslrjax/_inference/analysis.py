@@ -120,8 +120,8 @@ class Analysis:
         curve = self.comparison.reference
         if curve.origin.background:
             raise InputError(
-                "This fit describes the excess over a background hazard, so it cannot be set "
-                "beside the patients' overall survival. Use fit.predict for the net survival."
+                "A background or population hazard is known only as each patient's total, so "
+                "there is no curve to compare with. For a fit, predict gives the net survival."
             )
         other = StandardisedCurve(curve, self.trial, self.effect.shift)
         return ObservedCurve(self.trial), other, self.effect, curve.origin.last_time

@@ -1,6 +1,6 @@
 """Observed and expected events, and the statistics that follow from them alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._family.model import for_variance, weighted
 from .._runtime.arrays import Array, Scalar, namespace
@@ -15,6 +15,7 @@ class Counts(NamedTuple):
     by_events: Array  # the trial's own variance, estimated from its events
     by_exposure: Array  # the same, estimated from its time at risk
     reference: Array  # n_trial · V2
+    spread: Any = 0.0  # Σ Λ² / (2 E²), which times E estimates E[δ Λ] / E[δ]
 
     def own_variance(self, w: Scalar) -> Array:
         """n_trial · V1"""
@@ -60,7 +61,8 @@ def count_events(comparison: Comparison) -> Counts:
         moved, residuals = own.of_trial @ gradient, trial.event * sums[1] / sums[0] - cumulative
         stacked = gradient @ own.of_controls @ gradient + moved @ (moved - 2 * residuals)
         reference = 0 * reference + max(stacked, 0.0)
-    return plain_counts(*sums, reference)
+    spread = for_variance(cumulative**2, trial).sum() / (2 * sums[1] ** 2)
+    return plain_counts(*sums, reference)._replace(spread=spread)
 
 
 def standardised(counts: Counts, w: Scalar) -> Array:

@@ -55,7 +55,8 @@ def median(curve: Curve, last: float, z: float, effect: StudyEffect = _NO_EFFECT
     values = np.transpose([excess(t) for t in times])
 
     def crossing(part: int) -> float:
-        if not (after := np.argmax(~(values[part] > 0))):
+        # The last one, as a limit can swing widely where the curve has hardly left 1.
+        if (after := np.flatnonzero(values[part] > 0).max(initial=0) + 1) == len(times):
             return math.inf
         if np.isnan(values[part, after]):
             return math.nan
@@ -70,6 +71,8 @@ def effect_rows(
     """Rows of `COLUMNS`. The controls were `seen` up to this time, which may be NaN."""
     z, rows = normal_quantile(level), []
     for t in as_times("at", at).ravel():
+        if isinstance(other, StandardisedCurve):
+            other.curve.check_within(t, "a milestone of at most ")
         for quantity, name, most in (("survival",) * 2 + (1.0,), ("restricted mean", "area", t)):
             own, theirs = (getattr(curve, name)(t) for curve in (trial, other))
             if not t > 0 or np.isnan(own.value + theirs.value):

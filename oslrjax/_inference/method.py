@@ -109,6 +109,10 @@ class Method:
                 "hazard and the weight are above 0. Check the times, t_max and any window."
             )
 
+    def without_rows(self) -> "Method":
+        """What stands in for a method that `refits`, where it cannot."""
+        return self
+
     def before_resampling(self, procedure: "Procedure") -> "Procedure":
         """The procedure that gives Z. One that takes "resamples" also defines the next two."""
         return procedure

@@ -10,6 +10,7 @@ from .._base.checks import check_choice
 from .._base.cohorts import entry_times, right_censored
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.rows import rows_of
 from .._family.curve import reference_of
 from .._family.model import Rows, Times, weighted
 from .._fitting.balance import checked_weights
@@ -41,7 +42,12 @@ def nelson_aalen(
     entry: ArrayLike | None = None,
     sampling_weights: Any = None,
 ) -> NelsonAalen:
-    """A non-parametric reference, with the correction of Danzer et al. (2022)."""
+    """A non-parametric reference, with the correction of Danzer et al. (2022).
+
+    >>> reference = oj.nelson_aalen([1, 2, 3, 4], [1, 1, 1, 0])
+    >>> print(oj.oslr_test(reference, [2, 4], [1, 0], method="calibrated").expected.round(3))
+    1.667
+    """
     rows = cohort_rows("", time, event, entry, sampling_weights)
     if not weighted(rows.event, rows).any():
         raise InputError("The controls have no event, so no curve. Check that 1 marks an event.")
@@ -58,9 +64,12 @@ def control_rows(reference: Any) -> Rows | None:
 
 
 def cohort_rows(name: str, time: Any, event: Any, entry: Any, sampling_weights: Any = None) -> Rows:
-    time, event = right_censored(time, event, name)
-    entry = entry_times(entry, time, event)
-    weights = checked_weights(sampling_weights, time, "trial" if name == "trial" else "controls")
+    with rows_of(time):
+        time, event = right_censored(time, event, name)
+        entry = entry_times(entry, time, event)
+        weights = checked_weights(
+            sampling_weights, time, "trial" if name == "trial" else "controls"
+        )
     entered = None if entry is None else Times.of(entry)
     return Rows(Times.of(time), event, weights, entered, sampling=weights)
 
@@ -84,6 +93,9 @@ def logrank_test(
     """The two-sample log-rank test, with the hypergeometric variance for ties.
 
     A negative statistic favours the trial.
+
+    >>> print(oj.logrank_test([1, 2, 3], [1, 1, 1], [4, 5, 6], [1, 1, 0]).pvalue.round(4))
+    0.0246
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     t_max = procedure(t_max=t_max).t_max

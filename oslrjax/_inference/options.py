@@ -12,8 +12,9 @@ from .procedure import Procedure
 from .weight import as_weights
 
 DEFAULT_METHOD = "asymptotic"
-# What a simulated trial is compared with. "controls" is the two-sample test.
-REFERENCES = ("fit", "true", "nelson_aalen", "controls")
+# What a simulated trial is compared with. "saved" is the fit without the controls' rows, and
+# "controls" is the two-sample test.
+REFERENCES = ("fit", "saved", "true", "nelson_aalen", "controls")
 
 
 def procedure(
@@ -36,7 +37,10 @@ def procedure(
     check_choice("reference", reference, REFERENCES)
     w, weights = check_number("w", w, 0, 1, inclusive=True), as_weights(weight)
     correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
-    chosen, fitted = METHODS[method], reference == "fit"
+    chosen = METHODS[method] if reference == "fit" else METHODS[method].without_rows()
+    if reference == "saved" and not chosen.refits:
+        reference = "fit"
+    fitted = reference == "fit"
     takes = chosen.options - ({"w", "correct"} if reference == "controls" else set())
     null_ratio, effect = check_null_ratio(null_ratio), None
     if between_study_sd is not None:
@@ -102,6 +106,15 @@ NAMED |= {
     name: {"method": name, "resamples": 999 if "resamples" in own.options else None}
     for name, own in METHODS.items()
     if name != DEFAULT_METHOD and not own.needs_t_max
+}
+TITLES = {
+    name: name.replace("_w0", ", w = 0").replace("_wu", ", w = 0.5").replace("_", " ")
+    for name in NAMED
+}
+TITLES |= {
+    "two_sample": "two-sample log-rank",
+    "nelson_aalen": "Nelson-Aalen",
+    "max_combo": "max-combo",
 }
 
 

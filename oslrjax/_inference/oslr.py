@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_choice, check_count
 from .._base.cohorts import optional_column
 from .._base.errors import InputError, warn
+from .._base.rows import rows_of
 from .._family.curve import Curve, reference_of
 from .._family.model import Rows, Times
 from .._family.reference import in_basis
@@ -20,10 +21,19 @@ from .analysis import Analysis
 from .comparison import Comparison, cut_at
 from .nonparametric import NelsonAalen, cohort_rows, control_rows, weight_caveats
 from .options import DEFAULT_METHOD, procedure
+from .poisson import liberal_caveats
+from .population import Population
 from .procedure import ALTERNATIVES, Procedure
-from .requirements import check_informative, check_supported, curve_caveats, variance_caveats
+from .requirements import (
+    check_informative,
+    check_supported,
+    curve_caveats,
+    obstacle_to_refitting,
+    variance_caveats,
+)
 from .result import OslrResult
 from .risk_sets import nelson_aalen_counts
+from .weight import weight_name
 
 
 @in_float64
@@ -55,7 +65,8 @@ def oslr_test(
     covariance (Danzer & Schmidt, arXiv:2512.02878).
 
     Args:
-        reference: A fit, a selection (its best fit), a known curve or `oj.nelson_aalen(...)`.
+        reference: A fit, a selection (its best fit), a known or published curve,
+            `oj.nelson_aalen(...)` or `oj.population(...)`.
         w: 0 gives the classical variance and 0.5 Wu's.
         correct: Whether to add V2.
         alternative: "less" (the trial's hazard is lower), "greater" or "two-sided".
@@ -75,6 +86,12 @@ def oslr_test(
         between_study_sd: The SD of the trial's log hazard about the reference that comes from its
             being another study. By default it is estimated if the fit had `study=`, and else 0.
         sampling_weights: The trial patients' weights, or the result of `oj.balance`.
+
+    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    >>> time, event = [3, 9, 14, 20] + [24] * 6, [1, 1, 1, 1] + [0] * 6
+    >>> result = oj.oslr_test(reference, time, event, method="calibrated", alternative="less")
+    >>> print(f"O = {result.observed:.0f}, E = {result.expected:.1f}, p = {result.pvalue:.2f}")
+    O = 4, E = 11.0, p = 0.02
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     seed = check_count("seed", seed, 0)
@@ -95,26 +112,42 @@ def oslr_test(
         raise InputError("reselect=True needs the candidates. Pass the result of oj.select.")
     whole = trial_rows(reference, time, event, entry, data, sampling_weights)
     name = "background_cumulative_hazard"
-    background = optional_column(name, background_cumulative_hazard, whole.time.value)
+    if isinstance(reference, Population):
+        if background_cumulative_hazard is not None:
+            raise InputError(f"A population is the whole hazard. Leave out {name}.")
+        name, background_cumulative_hazard = "The population", reference._cumulative
+    with rows_of(time):
+        background = optional_column(name, background_cumulative_hazard, whole.time.value)
     if background is not None and isinstance(reference, NelsonAalen):
         raise InputError("A Nelson-Aalen reference takes no background. Use a fit.")
-    whole, caveats = whole._replace(background=background), weight_caveats("trial", whole)
+    request = Request(reference, whole._replace(background=background), chosen, alternative, seed)
+    return tested(request, alone=True)
+
+
+def tested(request: "Request", alone: bool) -> OslrResult:
+    """A test that is not `alone` is one look of a design, whose bounds keep the level."""
+    reference, whole, chosen = request.reference, request.trial, request.procedure
+    caveats, notes = weight_caveats("trial", whole), list(getattr(best_of(reference), "notes", ()))
     if chosen.method.refits and (control := control_rows(reference)):
         whole, more = _after_zero(whole, control)
-        caveats += more
-    request = Request(reference, whole, chosen, alternative, seed)
+        request, caveats = dataclasses.replace(request, trial=whole), caveats + more
     analysis, more = request.analysed()
-    caveats, notes = caveats + more, list(getattr(best_of(reference), "notes", ()))
+    caveats += more
+    if analysis.procedure.method != chosen.method:
+        obstacle = obstacle_to_refitting(reference_of(reference).origin, whole)
+        notes.append(f"The test is computed from O, E and V2 alone, because {obstacle}.")
+    if alone and chosen.method.name == DEFAULT_METHOD:
+        caveats += liberal_caveats(analysis.procedure, analysis.counts, request.alternative)
     if whole.covariates is not None:
         more, slight = overlap_with(reference_of(reference).origin, whole.covariates)
         caveats, notes = caveats + more, notes + slight
     if resamples := chosen.resamples:
-        usable = chosen.method.resample(analysis.procedure, reference, whole, seed)
+        usable = chosen.method.resample(analysis.procedure, reference, whole, request.seed)
         analysis, failed = dataclasses.replace(analysis, resampled=usable), resamples - len(usable)
         report = f"{failed:,} of {resamples:,} resamples failed"
         report += " and were left out, which can bias the p-value." if failed else "."
         (caveats if failed > resamples / 100 else notes).append(report)
-    result = OslrResult._of(analysis, [*notes, *caveats], request)
+    result = OslrResult._of(analysis, notes, caveats, request)
     for caveat in caveats:
         warn(caveat)
     return result
@@ -129,7 +162,8 @@ def trial_rows(
         if data is not None:
             raise InputError("A Nelson-Aalen reference takes no data=. Use a fit.")
         return trial
-    columns = reference_of(reference).columns(data)
+    with rows_of(time):
+        columns = reference_of(reference).columns(data)
     if columns is not None and len(columns) != len(trial.event):
         raise InputError(
             f"data has {len(columns)} rows for {len(trial.event)} patients. They must match."
@@ -147,6 +181,24 @@ class Request:
     alternative: str
     seed: int
 
+    def options(self) -> dict[str, Any]:
+        """As `oslr_test` takes them, without those that do not apply."""
+        own, effect = self.procedure, self.procedure.study_effect
+        found = {"method": own.method.name, "alternative": self.alternative}
+        found |= {
+            x: getattr(own, x) for x in ("w", "correct", "variance") if x in own.method.options
+        }
+        optional = {
+            "t_max": own.t_max,
+            "weight": list(map(weight_name, own.weights)),
+            "resamples": own.resamples,
+            "seed": own.resamples and self.seed,
+            "reselect": own.reselect,
+            "null_ratio": own.null_ratio != 1 and own.null_ratio,
+            "between_study_sd": effect and round(effect.variance**0.5, 12),
+        }
+        return found | {name: value for name, value in optional.items() if value}
+
     def analysed(self) -> tuple[Analysis, list[str]]:
         """Everything short of resampling, and the caveats."""
         return _analysed(self.procedure, self.alternative, self.trial, self.reference)
@@ -160,7 +212,7 @@ class Request:
         )
         try:
             analysis, caveats = own.analysed()
-            return OslrResult._of(analysis, [*getattr(own.reference, "notes", ()), *caveats], own)
+            return OslrResult._of(analysis, getattr(own.reference, "notes", ()), caveats, own)
         except InputError as error:
             return str(error)
 
@@ -174,6 +226,8 @@ def _analysed(
         check_informative(chosen, counts)
         caveats = _nelson_aalen_caveats(control, trial)
     else:
+        if obstacle_to_refitting(reference_of(reference).origin, whole):
+            chosen = dataclasses.replace(chosen, method=chosen.method.without_rows())
         curve, trial, _ = checked_comparison(chosen, reference, whole)
         curve, caveats = guarded_at(curve, trial.time.actual, trial.covariates)
         comparison, whole = Comparison(curve, trial, control), in_basis(whole, curve.origin.basis)

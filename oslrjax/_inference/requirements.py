@@ -4,6 +4,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._family.model import Rows, weighted
+from .._family.reference import Origin
 from .._family.soundness import defect_within
 from .comparison import Comparison
 from .counts import Counts, count_events
@@ -17,12 +18,12 @@ def check_supported(procedure: Procedure, comparison: Comparison) -> None:
     if origin.rows is None and method.refits:
         raise InputError(
             f"method={method.name!r} needs the control rows, which a saved, published or known "
-            "curve does not have. Use method='signed_root', or fit the controls again."
+            "curve does not have. Use method='calibrated', or fit the controls again."
         )
     if method.refits and (origin.weighting or trial.sampling is not None):
         raise InputError(
             f"method={method.name!r} treats every patient alike, so it takes no sampling weights. "
-            "Use method='signed_root', or adjust by covariates in the fit."
+            "Use method='calibrated', or adjust by covariates in the fit."
         )
     linked = origin.weighting.of_trial if origin.weighting else None
     if linked is not None and (len(linked) != len(trial.event) or trial.sampling is not None):
@@ -46,9 +47,23 @@ def check_supported(procedure: Procedure, comparison: Comparison) -> None:
     ):
         raise InputError(
             "With a background hazard, only its total for each patient is known. Use the default "
-            "method or 'signed_root', with no weight, and cut the trial yourself in place of t_max."
+            "method or 'calibrated', with no weight, and cut the trial yourself in place of t_max."
         )
+    last = min(trial.time.actual.max(), procedure.t_max or np.inf)
+    comparison.reference.check_within((method.needs_t_max and procedure.t_max) or last, "t_max=")
     method.check(comparison)
+
+
+def obstacle_to_refitting(origin: Origin, trial: Rows) -> str | None:
+    """Why both cohorts cannot be fitted together about a regular maximum."""
+    obstacles = {
+        "the reference has no control rows": origin.rows is None,
+        "there is a background hazard": origin.background,
+        "there are sampling weights": origin.weighting or trial.sampling is not None,
+        "the fit is on a boundary, a kink or a flat direction": origin.irregular
+        or not origin.smooth,
+    }
+    return next((text for text, holds in obstacles.items() if holds), None)
 
 
 def check_informative(procedure: Procedure, counts: Counts) -> None:

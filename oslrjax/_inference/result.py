@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import check_number
-from .._base.display import Displayed, Table, cell
+from .._base.display import Displayed, Table
 from .._base.errors import InputError
+from .._base.numbers import shown, shown_count, shown_p
 from .._fitting.selection import Selection
 from .._runtime.arrays import in_float64
 from . import effects
@@ -63,11 +64,21 @@ class OslrResult(Displayed):
     between_study_share: float = 0.0
     _analysis: Analysis
     _request: "Request"
+    # The notes that were also warnings.
+    _caveats: tuple[str, ...]
 
     @classmethod
-    def _of(cls, analysis: Analysis, notes: Iterable[str], request: "Request") -> "OslrResult":
+    def _of(
+        cls, analysis: Analysis, notes: Iterable[str], caveats: list[str], request: "Request"
+    ) -> "OslrResult":
         fields, own = analysis.summary()
-        return cls(**fields, notes=(*own, *notes), _analysis=analysis, _request=request)
+        return cls(
+            **fields,
+            notes=(*own, *notes, *caveats),
+            _analysis=analysis,
+            _request=request,
+            _caveats=tuple(caveats),
+        )
 
     @property
     def _effect(self) -> Effect:
@@ -175,24 +186,24 @@ class OslrResult(Displayed):
         effect, varying = [], []
         if len(self._analysis.procedure.weights) < 2:
             found = self._interval_or_none(level or 0.95)
-            limits = " to ".join(f"{x:.4g}" for x in found) if found else "not available"
+            limits = " to ".join(shown(x, "infinity") for x in found) if found else "not available"
             estimate = self.observed - self.expected if means else self.hazard_ratio
             kind = "one-sided " * bool(level and self.alternative != "two-sided")
             interval = f"{kind}{100 * (level or 0.95):g}% interval {limits}"
-            effect = [(self._effect.label, f"{estimate:.4g} ({interval})")]
+            effect = [(self._effect.label, f"{shown(estimate)} ({interval})")]
         if sd := self.between_study_sd:
-            share = f"{self.between_study_share:.1%} of the full variance"
-            varying = [("between-study SD", f"{sd:.4g} ({share})")]
+            share = f"{self.between_study_share:.0%} of the full variance"
+            varying = [("between-study SD", f"{shown(sd)} ({share})")]
         rows = [
             ("patients", self.n),
-            (f"observed {noun}", self.observed),
-            (f"expected {noun}", self.expected),
-            ("V1 (trial)", self.v1),
-            ("V2 (reference)", self.v2),
-            ("reference's share", f"{self.reference_share:.1%} of the full variance"),
+            (f"observed {noun}", shown_count(self.observed)),
+            (f"expected {noun}", shown(self.expected)),
+            ("V1 (trial)", shown(self.v1)),
+            ("V2 (reference)", shown(self.v2)),
+            ("reference's share", f"{self.reference_share:.0%} of the full variance"),
             *varying,
-            ("Z", self.statistic),
-            ("p-value", f"{cell(self.pvalue)} ({self.alternative})"),
+            ("Z", f"{self.statistic:.3f}"),
+            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
             *effect,
         ]
         notes = [*self._bias_in_words(level or 0.95), *self.notes]
@@ -217,8 +228,8 @@ class LogrankResult(Displayed):
     def _table(self) -> Table:
         rows = [
             ("observed in the trial", self.observed),
-            ("expected in the trial", self.expected),
-            ("Z", self.statistic),
-            ("p-value", f"{cell(self.pvalue)} ({self.alternative})"),
+            ("expected in the trial", shown(self.expected)),
+            ("Z", f"{self.statistic:.3f}"),
+            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
         ]
         return Table("Two-sample log-rank test", (), rows)

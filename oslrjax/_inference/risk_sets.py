@@ -80,10 +80,14 @@ def nelson_aalen_counts(control: Rows, trial: Rows) -> Counts:
     ratio = at_risk(trial, time) * rises
     squared = trial._replace(weight=for_variance(xp.ones_like(trial.time.value), trial))
     by_exposure = ratio if trial.sampling is None else at_risk(squared, time) * rises
-    return plain_counts(
+    counts = plain_counts(
         weighted(trial.event, trial).sum(),
         weighted(ratio, control).sum(),
         for_variance(trial.event, trial).sum(),
         weighted(by_exposure, control).sum(),
         for_variance(ratio**2, control).sum(),
     )
+    jumps = weighted(rises, control)
+    midway = jumps.sum() - _from(time, time, jumps) + jumps / 2
+    spread = weighted(by_exposure, control) @ midway / counts.expected[0] ** 2
+    return counts._replace(spread=spread)

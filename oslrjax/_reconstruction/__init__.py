@@ -1,5 +1,5 @@
 """Patient rows from a digitised Kaplan-Meier curve."""
 
-from oslrjax._reconstruction.result import Reconstruction, reconstruct
+from .result import Reconstruction, reconstruct
 
 __all__ = ["Reconstruction", "reconstruct"]

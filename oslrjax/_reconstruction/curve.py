@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oslrjax._base.errors import InputError, first_rows
+from .._base.errors import InputError
+from .._base.rows import first_rows
 
 # What a slip of the hand explains, as a share of the axis. More is an error, not cleaned.
 SLIP = 0.02
@@ -51,13 +52,18 @@ def numbers(name: str, values: ArrayLike | None) -> NDArray[np.float64]:
     return column
 
 
-def as_proportions(survival: NDArray[np.float64], notes: list[str]) -> NDArray[np.float64]:
-    full = 100 if survival.max() > 2 else 1
+def as_proportions(
+    survival: NDArray[np.float64], notes: list[str], incidence: str | None = None
+) -> NDArray[np.float64]:
+    full = 100 if (incidence == "percent" if incidence else survival.max() > 2) else 1
     if (outside := np.abs(survival / full - 0.5) > 0.5 + SLIP).any():
         raise InputError(
             f"survival is outside 0 to {full} in {first_rows(outside, survival)}. Give "
             "proportions or percentages, and check the calibration of the vertical axis."
         )
+    if incidence:
+        notes.append(f"The heights were read as cumulative incidence, from 0 to {full}.")
+        return 1 - survival / full
     if full == 100:
         notes.append("Survival was read as percentages.")
     return survival / full
@@ -76,6 +82,7 @@ def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[
             f"time is well below zero in {first_rows(early, time)}. Check the calibration of the "
             "time axis."
         )
+    _refuse_other_curves(time, survival)
     _refuse_large_rises(time, survival)
     if (negative := time < 0).any():
         notes.append(f"Negative times were set to 0 in {first_rows(negative, time)}.")
@@ -103,6 +110,24 @@ def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[
     return _start_after_zero(time[lowest], falling[lowest], notes)
 
 
+def _refuse_other_curves(time: NDArray[np.float64], survival: NDArray[np.float64]) -> None:
+    """A low curve that rises, or starts far from 1, is within every allowance for a shaky hand."""
+    heights = survival[np.lexsort((-survival, time))]
+    third = max(len(heights) // 3, 1)
+    rise = np.median(heights[-third:]) - np.median(heights[:third])
+    if rise > max(np.ptp(heights) / 3, (heights.min() > 0.5) * SLIP / 4):
+        raise InputError(
+            "The curve rises, as cumulative incidence does. If that is what it shows, give "
+            "incidence='percent' or incidence='proportion'; if it shows survival, leave that out."
+        )
+    if time.min() <= 0 and heights[0] < 0.75:
+        raise InputError(
+            f"The curve starts at {heights[0]:.3g}, but survival starts at 1. Check the "
+            "calibration of the vertical axis, or for cumulative incidence give "
+            "incidence='percent'."
+        )
+
+
 def _refuse_large_rises(time: NDArray[np.float64], survival: NDArray[np.float64]) -> None:
     order = np.argsort(time)
     lowest_so_far = np.append(np.inf, np.minimum.accumulate(survival[order]))
@@ -115,7 +140,7 @@ def _refuse_large_rises(time: NDArray[np.float64], survival: NDArray[np.float64]
         raise InputError(
             f"The curve rises by up to {rise.max():.2g}, from {first_rows(dip)} to "
             f"{first_rows(risen)}, but survival cannot rise. Remove stray points and those of "
-            "other curves. For cumulative incidence, give one minus the curve."
+            "other curves."
         )
 
 

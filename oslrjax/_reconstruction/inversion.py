@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from oslrjax._base.errors import InputError
-from oslrjax._inference.kaplan_meier import KaplanMeier
-from oslrjax._reconstruction.curve import Curve
+from .._base.errors import InputError
+from .._inference.kaplan_meier import KaplanMeier
+from .curve import Curve
 
 Rows = tuple[NDArray[np.float64], NDArray[np.int64]]
 _BISECTIONS = 14

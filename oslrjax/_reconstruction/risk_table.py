@@ -1,12 +1,16 @@
 """Check the published counts against each other and against the curve."""
 
+import contextlib
+import itertools
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from oslrjax._base.errors import InputError, first_rows
-from oslrjax._reconstruction.curve import SLIP, Curve, numbers
+from .._base.errors import InputError
+from .._base.numbers import DAYS_IN
+from .._base.rows import first_rows
+from .curve import SLIP, Curve, numbers
 
 _MOST_PATIENTS = 10_000_000
 
@@ -61,6 +65,28 @@ def risk_table(
 
 def require_consistent(curve: Curve, times: NDArray[np.float64], counts: NDArray[np.int64]) -> None:
     """Refuse a table that no slip in digitising reconciles with the curve."""
+    try:
+        _check(curve, times, counts)
+    except InputError as error:
+        raise InputError(f"{error}{other_unit(curve, times, counts)}") from None
+
+
+def other_unit(curve: Curve, times: NDArray[np.float64], counts: NDArray[np.int64]) -> str:
+    """A sentence on the conversion with which the table would cover most of the curve, if any."""
+    pairs = itertools.permutations(list(DAYS_IN)[1:], 2)
+    for own, other in sorted(pairs, key=lambda pair: DAYS_IN[pair[1]] / DAYS_IN[pair[0]]):
+        factor = DAYS_IN[own] / DAYS_IN[other]
+        if factor * times[-1] > curve.end / 8:
+            with contextlib.suppress(InputError):
+                _check(curve, factor * times, counts)
+                return (
+                    f" They would agree with the table in {own} and the curve in {other}: if so, "
+                    f"multiply the table's times by {factor:.4g}."
+                )
+    return ""
+
+
+def _check(curve: Curve, times: NDArray[np.float64], counts: NDArray[np.int64]) -> None:
     advice = "Check that the table belongs to this curve and has the same unit of time."
     slip = SLIP * curve.end
     highest = curve.highest_at(times - slip) + SLIP

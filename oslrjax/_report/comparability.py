@@ -1,31 +1,13 @@
-"""The tables and sentences on how comparable the controls are, and on effects in plain terms."""
+"""The tables and sentences on how comparable the controls are."""
 
 import math
 from typing import Any
 
 from .._base.display import Table
+from .._base.numbers import shown, shown_p, with_interval
 from .._family.curve import reference_of
 from .._inference.method import HAZARD_RATIO, OURS
 from .findings import Findings
-from .numbers import shown, shown_p, with_interval
-
-
-def effects_table(findings: Findings) -> Table:
-    level, rows = f"{100 * findings.two_sided_level:g}%", []
-    title = f"Survival, with {level} intervals"
-    if isinstance(findings.effects, str):
-        return Table(title, (), [], [f"Not available. {findings.effects}"])
-    for quantity, time, *values in findings.effects or ():
-        scale = 100 if quantity == "survival" else 1
-        name = {"survival": "survival at {}, %", "restricted mean": "restricted mean to {}"}
-        cells = (with_interval(*(scale * x for x in values[k : k + 3])) for k in (0, 3, 6))
-        rows.append((name.get(quantity, quantity).format(f"{time:g}"), *cells))
-    note = (
-        "The trial's values are from its Kaplan-Meier curve. The reference's are those expected of "
-        "the trial's patients, and their intervals include the reference's error. A restricted "
-        "mean is the mean time without the event up to that time. NR is not reached."
-    )
-    return Table(title, ("", "trial", "reference", "difference"), rows, [note])
 
 
 def family_table(findings: Findings) -> Table:

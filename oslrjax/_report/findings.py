@@ -1,6 +1,7 @@
 """Everything that an analysis reports, computed once for the terminal, the JSON and the page."""
 
 import dataclasses
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError, warn
-from .._family.curve import reference_of
+from .._base.numbers import p_equals
+from .._design.look import Look
+from .._family.curve import Curve, reference_of
+from .._family.model import Rows
 from .._files.cohort import _SUSPICIOUS_RATIO, Cohort
+from .._files.tables import expanded
 from .._fitting.balance import Balance
+from .._fitting.published import ASSUMED
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
@@ -19,9 +25,17 @@ from .._inference.nonparametric import NelsonAalen, logrank_test
 from .._inference.options import PAPER, procedure
 from .._inference.procedure import Procedure
 from .._inference.result import Interval, LogrankResult, OslrResult
+from ..families._names import in_words
+from .words import Words
 
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
 _POOR_FIT = 0.05
+_ROUND_TIMES = {
+    "days": (30, 90, 180, 365, 730, 1095, 1825, 3650),
+    "weeks": (4, 12, 26, 52, 104, 156, 260),
+    "months": (1, 3, 6, 12, 24, 36, 60, 120),
+    "years": (0.25, 0.5, 1, 2, 3, 5, 10, 20),
+}
 
 
 class Source(NamedTuple):
@@ -29,12 +43,16 @@ class Source(NamedTuple):
     path: Path
     sha256: str
 
+    @classmethod
+    def of(cls, role: str, path: Path) -> "Source":
+        return cls(role, path, hashlib.sha256(expanded(path).read_bytes()).hexdigest())
+
 
 @dataclass(frozen=True)
 class Examined:
     """What the trial is compared with, and how well it describes the controls."""
 
-    curve: Fit | Selection | NelsonAalen
+    curve: Curve | Selection | NelsonAalen
     goodness: GoodnessOfFit | None
     # Why a fit has no goodness of fit.
     unchecked: str | None
@@ -49,13 +67,22 @@ class Examined:
         return curve if isinstance(curve, Fit) else None
 
 
-def examine(curve: Fit | Selection | NelsonAalen) -> Examined:
+def default_alpha(alternative: str) -> float:
+    return 0.05 if alternative == "two-sided" else 0.025
+
+
+def reference_warnings(fit: Fit | None) -> list[str]:
+    return [note for note in (fit.notes if fit else ()) if not note.startswith(ASSUMED)]
+
+
+def examine(curve: Curve | Selection | NelsonAalen) -> Examined:
     fit = Examined(curve, None, None).fit
     if fit is None:
         return Examined(curve, None, None)
     origin = reference_of(fit).origin
     if origin.rows is None:
-        return Examined(curve, None, "Goodness of fit needs the control rows, which are not saved.")
+        saved = "Goodness of fit needs the control rows, which are not saved."
+        return Examined(curve, None, None if np.isnan(fit.loglik) else saved)
     if origin.rows.upper is not None or origin.background:
         reason = "Goodness of fit needs exact event times and no background hazard."
         return Examined(curve, None, reason)
@@ -65,9 +92,9 @@ def examine(curve: Fit | Selection | NelsonAalen) -> Examined:
         return Examined(curve, None, str(error))
     if goodness.pvalue < _POOR_FIT:
         warn(
-            f"The {fit.family.name} family describes the controls poorly (goodness of fit, "
-            f"p = {goodness.pvalue:.2g}), which can bias the expected events. Try a more flexible "
-            "family, such as spline_hazard_2, or the Nelson-Aalen reference."
+            f"The {in_words(fit.family.name)} family describes the controls poorly (goodness of "
+            f"fit, {p_equals(goodness.pvalue)}), which can bias the expected events. Try a more "
+            "flexible family, such as spline_hazard_2, or the Nelson-Aalen reference."
         )
     return Examined(curve, goodness, None)
 
@@ -76,9 +103,13 @@ def examine(curve: Fit | Selection | NelsonAalen) -> Examined:
 class Findings:
     reference: Examined
     control: Cohort | None
-    trial: Cohort
+    trial: Cohort | None
+    words: Words
     alpha: float
     result: OslrResult
+    # If the result is one look of a two-stage trial.
+    look: Look | None
+    milestones: Sequence[float]
     interval: Interval | None
     # The paper's four tests and "two_sample"; text says why one is not available.
     comparisons: Mapping[str, OslrResult | LogrankResult | str]
@@ -99,10 +130,11 @@ class Findings:
 
 
 def assess(
-    result: OslrResult,
+    found: OslrResult | Look,
     reference: Examined,
     control: Cohort | None,
-    trial: Cohort,
+    trial: Cohort | None,
+    words: Words,
     *,
     alpha: float,
     sources: Sequence[Source],
@@ -111,15 +143,22 @@ def assess(
     in_full: bool,
 ) -> Findings:
     """What is shown beside a result. Other families compile, so they come only `in_full`."""
+    look, result = (found, found._test) if isinstance(found, Look) else (None, found)
     comparisons = {name: _standard_test(result, name) for name in (*FOUR_TESTS, "two_sample")}
-    if control is None and reference.fit is not None:
-        _check_unit(reference.fit, trial, comparisons["corrected_wu"])
+    analysis = result._analysis
+    seen = analysis.control.time.actual.max() if analysis.control else np.nan
+    if analysis.control is None:
+        seen = reference_of(reference.curve).origin.last_time
+        _check_unit(seen, analysis.trial.time.actual.max(), comparisons["corrected_wu"])
     findings = Findings(
         reference=reference,
         control=control,
         trial=trial,
         alpha=alpha,
         result=result,
+        words=words,
+        look=look,
+        milestones=milestones or _milestones(analysis.trial, seen, words.unit),
         interval=None if len(result._request.procedure.weights) > 1 else _interval(result, alpha),
         comparisons=comparisons,
         sources=sources,
@@ -130,24 +169,22 @@ def assess(
     if not (in_full or milestones):
         return findings
     try:
-        at = milestones or _milestones(result)
-        return dataclasses.replace(
-            findings, effects=result._effect_rows(at, findings.two_sided_level)
-        )
+        effects = result._effect_rows(findings.milestones, findings.two_sided_level)
+        return dataclasses.replace(findings, effects=effects)
     except InputError as error:
         if milestones:
             raise
         return dataclasses.replace(findings, effects=str(error))
 
 
-def _milestones(result: OslrResult) -> list[float]:
-    """A round time that a fifth of the trial is followed to, within the controls' follow-up."""
-    *_, seen = result._analysis.curves()
-    latest = np.fmin(np.quantile(result._analysis.trial.time.actual, 0.8), seen)
+def _milestones(trial: Rows, controls_last: float, unit: str | None) -> list[float]:
+    """Two round times that a fifth of the trial is followed to, within the controls' follow-up."""
+    latest = np.fmin(np.quantile(trial.time.actual, 0.8), controls_last)
     if not latest > 0:
         return []
-    rounds = np.array([1, 2, 3, 5]) * 10 ** np.floor(np.log10(latest))
-    return [float(f"{rounds[rounds <= latest].max():.1g}")]
+    plain = np.outer([0.1, 1], [1, 2, 5]).ravel() * 10 ** np.floor(np.log10(latest))
+    usual = [x for x in _ROUND_TIMES.get(unit or "", ()) if latest / 5 < x <= latest]
+    return usual[-2:] or [float(f"{x:.1g}") for x in plain[plain <= latest][-2:]]
 
 
 def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult | str:
@@ -159,7 +196,7 @@ def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult 
     if name in FOUR_TESTS:
         return request.varied(procedure=procedure(**PAPER[name] | own, between_study_sd=0))
     if control is None:
-        return "It needs the control rows, which a saved fit does not have."
+        return "It needs the control rows, which this reference does not have."
     if control.upper is not None or (control.weight is not None and control.sampling is None):
         return "It needs one row for each control, with an exact time."
     cohorts = {"control": control, "trial": request.trial}
@@ -179,13 +216,12 @@ def _interval(result: OslrResult, alpha: float) -> Interval | None:
         return None
 
 
-def _check_unit(saved: Fit, trial: Cohort, counts: Any) -> None:
-    """A saved fit states no unit. The test itself warns only if the trial's times are longer."""
-    last = reference_of(saved).origin.last_time
-    shorter = last >= _SUSPICIOUS_RATIO * trial.time.max()
+def _check_unit(last: float, of_trial: float, counts: Any) -> None:
+    """A saved fit may state no unit. The test itself warns only if the trial's times are longer."""
+    shorter = last >= _SUSPICIOUS_RATIO * of_trial
     if shorter and isinstance(counts, OslrResult) and counts.hazard_ratio >= _SUSPICIOUS_RATIO:
         warn(
             f"The saved fit and the trial may use different units of time: the longest times are "
-            f"{last:.4g} and {trial.time.max():.4g}, and the trial has "
+            f"{last:.4g} and {of_trial:.4g}, and the trial has "
             f"{counts.hazard_ratio:.3g} times the expected events. Nothing was converted."
         )

@@ -4,36 +4,31 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
 from .._base.display import Table
+from .._base.numbers import p_equals, shown, shown_count, shown_p
 from .._files.cohort import Cohort
+from .._inference.options import TITLES
 from .._inference.result import OslrResult
-from .comparability import comparability_tables, effects_table
+from .comparability import comparability_tables
 from .findings import Examined, Findings
-from .numbers import shown_p
-
-_TEST_NAMES = {
-    "uncorrected_w0": "uncorrected, w = 0",
-    "uncorrected_wu": "uncorrected, w = 0.5",
-    "corrected_w0": "corrected, w = 0",
-    "corrected_wu": "corrected, w = 0.5",
-    "two_sample": "two-sample log-rank",
-}
+from .survival import effects_table
 
 
 def reading_table(cohorts: Mapping[str, Cohort | None]) -> Table:
     present = {name: cohort for name, cohort in cohorts.items() if cohort is not None}
-    rows = [(name, len(c.time), c.event.sum(), c.time.max()) for name, c in present.items()]
+    rows = [(name, len(c.time), c.event.sum(), shown(c.time.max())) for name, c in present.items()]
     notes = []
     for name, cohort in present.items():
         notes += [f"{name.capitalize()}: {cohort.description}", *cohort.notes]
-    return Table("Data", ("cohort", "patients", "events", "longest time"), rows, notes)
+    return Table("Data", ("cohort", "patients", "events", "longest time") * bool(rows), rows, notes)
 
 
 def data_table(findings: Findings) -> Table:
     table = reading_table({"controls": findings.control, "trial": findings.trial})
-    if findings.control is not None:
-        return table
-    saved = f"Controls: the saved fit {findings.sources[0].path.name}."
-    return dataclasses.replace(table, notes=[saved, *table.notes])
+    stored = [own for own in findings.sources if own.role in ("saved fit", "design")]
+    notes = [f"Controls: the {own.role} {own.path.name}." for own in stored[-1:]] + list(
+        table.notes
+    )
+    return dataclasses.replace(table, notes=notes or ["The data were given in Python."])
 
 
 def reference_tables(reference: Examined) -> list[Table]:
@@ -48,8 +43,9 @@ def reference_tables(reference: Examined) -> list[Table]:
     notes = [*table.notes, *filter(None, [reference.unchecked])]
     if goodness := reference.goodness:
         notes.append(
-            f"Goodness of fit: the controls' largest |O - E| is {goodness.statistic:.3g}, at time "
-            f"{goodness.time:.4g} (p = {shown_p(goodness.pvalue)})."
+            f"Goodness of fit: the controls' largest gap between observed and expected events is "
+            f"{shown(goodness.statistic)}, at time {shown(goodness.time)} "
+            f"({p_equals(goodness.pvalue)})."
         )
     return [*tables, dataclasses.replace(table, notes=notes)]
 
@@ -59,17 +55,12 @@ def comparison_table(findings: Findings) -> Table:
     notes = ["A negative Z means a lower hazard in the trial."]
     for name, own in findings.comparisons.items():
         if isinstance(own, str):
-            notes.append(f"Not available: {_TEST_NAMES[name]}. {own}")
+            notes.append(f"Not available: {TITLES[name]}. {own}")
             continue
-        variances = (
-            (f"{own.v1:.4f}", f"{own.v2:.4f}") if isinstance(own, OslrResult) else (None,) * 2
-        )
-        counts = (
-            round(own.observed, 2) if own.observed % 1 else round(own.observed),
-            f"{own.expected:8.2f}",
-        )
-        z = f"{own.statistic:6.3f}"
-        rows.append((_TEST_NAMES[name], *counts, *variances, z, shown_p(own.pvalue)))
+        variances = (shown(own.v1), shown(own.v2)) if isinstance(own, OslrResult) else (None,) * 2
+        counts = shown_count(own.observed), shown(own.expected)
+        z = f"{own.statistic:.3f}"
+        rows.append((TITLES[name], *counts, *variances, z, shown_p(own.pvalue)))
     result, trial, control = (
         findings.result,
         findings.result._analysis.trial,
@@ -93,6 +84,8 @@ def _sides(findings: Findings) -> str:
 
 
 def chosen_table(findings: Findings) -> Table:
+    if findings.look:
+        return findings.look._table()
     table = findings.result._table(1 - findings.alpha)
     return dataclasses.replace(table, title=f"Chosen test: {findings.result._title}")
 

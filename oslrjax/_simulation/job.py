@@ -116,7 +116,9 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
             "Give it n_control, or leave family= out."
         )
     if family is None and drawn:
-        family = reference_of(scenario.control).origin.requested or scenario.control.family
+        truth = reference_of(scenario.control)
+        family = truth.origin.requested or scenario.control.family
+        family = family.fix(errors=truth.theta[1:]) if truth.is_printed else family
     listed = isinstance(family, list | tuple)
     families = check_candidates(family if listed else [family]) if drawn else ()
     for candidate in families:
@@ -126,13 +128,16 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
             )
     known = isinstance(scenario, Scenario)
     usual = [x for x in PAPER if (drawn or x != "two_sample") and (known or "true" not in x)]
-    labelled = procedures or labelled_procedures(usual)
-    for label, chosen in labelled:
+    job = Job(
+        scenario, families, procedures or labelled_procedures(usual), check_count("seed", seed, 0)
+    )
+    if not drawn:
+        job = job.with_options(lambda own: {"method": own.method.without_rows()})
+    for label, chosen in job.procedures:
         if isinstance(chosen, Procedure):
             if chosen.reference == "true" and not known:
                 raise InputError(f"{label} needs the true curve, which a generator does not give.")
             _check_possible(label, chosen, drawn, len(families))
-    job = Job(scenario, families, labelled, check_count("seed", seed, 0))
     for candidate in families:
         check_targets(candidate, job.designs)
     return job.with_options(functools.partial(_estimated_variation, scenario)) if known else job

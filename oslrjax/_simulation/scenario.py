@@ -178,6 +178,8 @@ class Scenario(Displayed):
             raise InputError("control_censoring must be an oj.Censoring, and needs n_control.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        for own in filter(None, (self.control, self.trial)):
+            reference_of(own).check_within(self._horizon, "max_follow_up=")
 
     @property
     def _trial_censoring(self) -> Censoring:
@@ -254,5 +256,5 @@ def _plain(value: Any) -> Any:
 
 
 def _curve_columns(prefix: str, curve: Curve) -> dict[str, Any]:
-    values = curve.params | curve.family.fixed
+    values = {} if reference_of(curve).is_printed else curve.params | curve.family.fixed
     return {prefix: curve.family.name} | {f"{prefix}_{k}": _plain(v) for k, v in values.items()}

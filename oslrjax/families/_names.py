@@ -8,8 +8,10 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._family.family import Family
+from .._family.reference import PRINTED
 from . import _classic, _combinators
 from ._flexible import piecewise_exponential, spline
+from ._printed import MAX_POINTS, printed_curve
 
 CLASSIC = {name: value for name, value in vars(_classic).items() if isinstance(value, Family)}
 COMBINATORS: dict[str, tuple[Callable[..., Family], int]] = {
@@ -26,6 +28,26 @@ PATTERNS = (
     "piecewise_exponential_K",
     *(f"{name}({','.join('AB'[:parts])})" for name, (_, parts) in COMBINATORS.items()),
 )
+
+
+_WORDS = {
+    r"spline_(hazard|odds|normal)_(\d+)": r"\2-knot \1 spline",
+    r"piecewise_exponential_(\d+)": r"piecewise exponential, \1 cuts",
+    rf"{PRINTED}_\d+": "published curve",
+    "weibull(_ph)?": "Weibull",
+    "gompertz": "Gompertz",
+    "log(normal|logistic)": r"log-\1",
+    "gengamma": "generalised gamma",
+    "genf": "generalised F",
+    "nonmixture_cure": "non-mixture cure",
+}
+
+
+def in_words(name: str) -> str:
+    """A family's name as a paper would print it."""
+    for pattern, words in _WORDS.items():
+        name = re.sub(rf"\b{pattern}\b", words, name)
+    return name.replace("_", " ").replace("(", " (")
 
 
 def named(name: str) -> Family:
@@ -64,6 +86,8 @@ def _built(node: ast.expr) -> Family | None:
             return spline(int(match[2]), match[1])
         if match := re.fullmatch(r"piecewise_exponential_(\d+)", node.id):
             return piecewise_exponential(int(match[1]))
+        if (match := re.fullmatch(rf"{PRINTED}_(\d+)", node.id)) and int(match[1]) <= MAX_POINTS:
+            return printed_curve(int(match[1]))
         return CLASSIC.get(node.id)
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
         combinator, count = COMBINATORS.get(node.func.id, (None, 0))

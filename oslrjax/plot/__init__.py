@@ -1,10 +1,15 @@
 """Plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them.
 
 They use colours that colour-blind readers can tell apart, and change no matplotlib setting.
+
+>>> fit = oj.fit(oj.families.weibull, [2, 3, 5, 8, 9, 12], [1, 1, 1, 0, 1, 0])
+>>> ax = oj.plot.survival(fit, [4, 7, 11, 12], [1, 0, 1, 0])
+>>> ax.figure.savefig("survival.png")
 """
 
+from ._candidates import candidates, hazards
 from ._comparability import balance, sensitivity, studies
-from ._curves import candidates, survival
+from ._curves import survival
 from ._power import power
 from ._process import observed_minus_expected
 from ._profile import profile
@@ -13,6 +18,7 @@ from ._rates import rate_panels, rates
 __all__ = [
     "balance",
     "candidates",
+    "hazards",
     "observed_minus_expected",
     "power",
     "profile",

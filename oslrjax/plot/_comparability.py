@@ -9,7 +9,18 @@ from .._family.curve import normal_quantile, reference_of
 from .._fitting.balance import NEGLIGIBLE, Balance
 from .._inference.result import OslrResult
 from .._runtime.arrays import in_float64
-from ._style import BLACK, BLUE, COLOURS, DASHES, GREY, VERMILION, axes, legend_above, literal
+from ._style import (
+    BLACK,
+    BLUE,
+    COLOURS,
+    DASHES,
+    GREY,
+    VERMILION,
+    axes,
+    legend_above,
+    legend_beside,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,12 +110,7 @@ def sensitivity(
     ax.set_ylim(max(min(ax.get_ylim()[0], alpha / 3), min(_SMALLEST_P, alpha / 10)), 1.2)
     ax.yaxis.set_major_formatter(lambda p, _: np.format_float_positional(p, 10, trim="-"))
     _ratio_axis(ax)
-    place: dict[str, Any] = {
-        "loc": "center left",
-        "bbox_to_anchor": (1, 0.5),
-        "title_fontsize": "small",
-    }
-    ax.legend(frameon=False, fontsize="small", title="Between studies", alignment="left", **place)
+    legend_beside(ax, "Between studies")
     return ax
 
 

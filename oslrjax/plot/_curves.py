@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves beside the reference, and beside the candidate families."""
+"""Kaplan-Meier curves beside the reference."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from .._inference.oslr import checked_comparison, trial_rows
 from .._inference.risk_sets import nelson_aalen_counts
 from .._inference.survival_curves import StandardisedCurve, limits
 from .._runtime.arrays import in_float64
-from ._style import BLACK, BLUE, COLOURS, DASHES, GREY, VERMILION, axes, literal
+from ._style import BLACK, BLUE, GREY, VERMILION, axes, family_label, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,12 +50,18 @@ def survival(
     )
 
 
-def draw_survival(curve: Any, trial: Rows, level: float, ax: "Axes | None") -> "Axes":
+def draw_survival(
+    curve: Any,
+    trial: Rows,
+    level: float,
+    ax: "Axes | None",
+    names: tuple[str, str] = ("Controls", "Trial"),
+) -> "Axes":
     cohorts = [
-        (name + ", weighted" * (rows.sampling is not None), rows, colour)
+        (literal(name) + ", weighted" * (rows.sampling is not None), rows, colour)
         for name, rows, colour in (
-            ("Controls", _drawable_controls(curve), BLUE),
-            ("Trial", trial, VERMILION),
+            (names[0], drawable_controls(curve), BLUE),
+            (names[1], trial, VERMILION),
         )
         if rows is not None
     ]
@@ -63,46 +69,16 @@ def draw_survival(curve: Any, trial: Rows, level: float, ax: "Axes | None") -> "
     times, estimate, lower, upper = _reference_band(curve, trial, time_grid(last), level)
 
     ax = axes(ax)
-    name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else literal(curve.family.name)
+    name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else family_label(curve.family.name)
     averaged = "" if trial.covariates is None else ", for the trial's patients"
     ax.plot(times, estimate, "--", color=BLACK, linewidth=1.2, label=f"Reference: {name}{averaged}")
     if (upper > lower).any():
         label = f"Its {100 * level:g}% pointwise band"
         ax.fill_between(times, lower, upper, color=GREY, alpha=0.22, linewidth=0, label=label)
-    drawn = [(name, _draw_cohort(ax, rows, name, colour), colour) for name, rows, colour in cohorts]
-    _finish(ax, last)
+    drawn = [(name, draw_cohort(ax, rows, name, colour), colour) for name, rows, colour in cohorts]
+    finish(ax, last)
+    legend_above(ax, 2)
     _numbers_at_risk(ax, drawn, last)
-    return ax
-
-
-def candidates(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
-    """Each fitted family over the controls' Kaplan-Meier curve, from best to worst.
-
-    With covariates, each curve is the average of the controls' own curves.
-    """
-    if not isinstance(selection, Selection):
-        raise InputError("candidates draws the result of oj.select. Pass that.")
-    _check_overall_survival(selection.best)
-    controls = _drawable_controls(selection.best)
-    if controls is None:
-        raise InputError(
-            "Interval-censored controls have no Kaplan-Meier curve to compare families with. "
-            "Use the selection's table."
-        )
-    ax, times = axes(ax), time_grid(controls.time.actual.max())
-    _draw_cohort(ax, controls, "Controls", BLACK, marks=False)
-    for rank, (fit, row) in enumerate(zip(selection.fits, selection._ranking(), strict=True)):
-        rebased = reference_of(fit).origin.rows
-        assert rebased is not None
-        ax.plot(
-            times,
-            _mean_survival(reference_of(fit), rebased, times)[0],
-            color=COLOURS[rank % len(COLOURS)],
-            linestyle=DASHES[1 + (rank + rank // len(COLOURS)) % 3] if rank else "-",
-            linewidth=1.3 if rank else 2.2,
-            label=f"{literal(row[0])} (Δ{selection.criterion.upper()} {row[-1]:.1f})",
-        )
-    _finish(ax, times[-1])
     return ax
 
 
@@ -113,22 +89,22 @@ def time_grid(last: float) -> np.ndarray:
     return last * np.linspace(0, 1, _POINTS) ** 1.5
 
 
-def _drawable_controls(curve: Any) -> Rows | None:
+def drawable_controls(curve: Any) -> Rows | None:
     rows = control_rows(curve)
     return rows if rows is not None and rows.upper is None else None
 
 
-def _check_overall_survival(curve: Any) -> None:
+def check_overall_survival(curve: Any) -> None:
     if reference_of(curve).origin.background:
         raise InputError(
-            "This fit describes the excess over a background hazard, so it cannot be drawn beside "
-            "the patients' overall survival. Use fit.predict for the net survival."
+            "A background or population hazard is known only as each patient's total, so there "
+            "is no curve to draw. For a fit, predict gives the net survival."
         )
 
 
 def plain_comparison(curve: Any, trial: Rows, **options: Any) -> Comparison:
     """What `oslr_test` would work from, for a reference with no background hazard."""
-    _check_overall_survival(curve)
+    check_overall_survival(curve)
     return checked_comparison(procedure(**options), curve, trial)
 
 
@@ -146,17 +122,24 @@ def _reference_band(
         cumulative, variance = np.array([(c.expected[0], c.reference[0, 0]) for c in counts]).T
         estimate, variance = np.exp(-cumulative), variance * np.exp(-2 * cumulative)
     else:
-        estimate, variance = _mean_survival(*plain_comparison(curve, trial)[:2], times)
+        own = reference_of(curve)
+        end = own.origin.last_time if own.is_printed else None
+        times = times[times <= (end or np.inf)]
+        estimate, variance = mean_survival(*plain_comparison(curve, trial, t_max=end)[:2], times)
+        if end:
+            # Its variance can rise before the curve falls, where log(−log S) means nothing.
+            spread = normal_quantile(level) * np.abs(variance) ** 0.5
+            return times, estimate, *np.clip([estimate - spread, estimate + spread], 0, 1)
     return times, estimate, *limits(estimate, normal_quantile(level) * np.abs(variance) ** 0.5)
 
 
 @in_float64
-def _mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.ndarray:
+def mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.ndarray:
     """The patients' mean survival at each time, and its variance."""
     return np.transpose([StandardisedCurve(curve, patients).survival(t)[:2] for t in times])
 
 
-def _draw_cohort(ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True) -> KaplanMeier:
+def draw_cohort(ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True) -> KaplanMeier:
     time = rows.time.actual
     entry = None if rows.entry is None else rows.entry.actual
     estimate = KaplanMeier(time, rows.event, entry=entry, weights=rows.weight)
@@ -169,9 +152,8 @@ def _draw_cohort(ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = T
     return estimate
 
 
-def _finish(ax: "Axes", last: float) -> None:
+def finish(ax: "Axes", last: float) -> None:
     ax.set(xlabel="Time", ylabel="Survival", xlim=(-0.02 * last, 1.02 * last), ylim=(0, 1.02))
-    ax.legend(frameon=False, fontsize="small", loc="best")
 
 
 def _numbers_at_risk(ax: "Axes", drawn: list[tuple[str, KaplanMeier, str]], last: float) -> None:

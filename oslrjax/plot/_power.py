@@ -13,7 +13,7 @@ from .._design.solving import power_or_zero
 from .._family.curve import Curve
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import MAX_PATIENTS
-from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, axes
+from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, axes, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def power(design: Design, *, x: str = "n_trial", ax: "Axes | None" = None) -> "A
     ax.plot(getattr(design, x), design.power, "o", color=BLACK, label="This design")
     name = "Patients in the trial" if x == "n_trial" else "Hazard ratio"
     ax.set(xlabel=name, ylabel="Power", ylim=(0, 1.02))
-    ax.legend(frameon=False, fontsize="small", loc="best")
+    legend_above(ax, 2)
     return ax
 
 

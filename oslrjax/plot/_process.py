@@ -17,7 +17,7 @@ from .._inference.procedure import Procedure
 from .._inference.risk_sets import nelson_aalen_counts
 from .._runtime.arrays import in_float64
 from ._curves import plain_comparison, time_grid
-from ._style import BLACK, BLUE, GREY, VERMILION, axes
+from ._style import BLACK, BLUE, GREY, VERMILION, axes, legend_above
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +75,7 @@ def draw_process(
         ax.plot(times, bound, dash, color=colour, lw=1.2, label=f"{name} {100 * level:g}% bounds")
         ax.plot(times, -bound, dash, color=colour, lw=1.2)
     ax.set(xlabel="Time", ylabel="Observed − expected events")
-    ax.legend(frameon=False, fontsize="small", loc="best")
+    legend_above(ax, 3)
     return ax
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._fitting.profile import Profile
-from ._style import BLACK, BLUE, GREY, axes, literal
+from ._style import BLACK, BLUE, GREY, axes, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,5 +33,5 @@ def profile(profile: Profile, *, ax: "Axes | None" = None) -> "Axes":
         ax.set_xscale("log")
     ax.set(xlabel=literal(profile.parameter), ylabel="Log-likelihood below its maximum")
     ax.set_ylim(max(2 * floor, 1.05 * drop[shown].min()), -0.08 * floor)
-    ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    legend_above(ax, 2)
     return ax

@@ -11,10 +11,23 @@ import numpy as np
 from .._base.checks import check_choice
 from .._base.errors import InputError
 from .._family.curve import normal_quantile
+from .._inference.options import TITLES
 from .._simulation.result import Simulation
 from .._simulation.scenario import Scenario
 from ._panels import Settings, check_drawable, describe, matching, settings_of, split
-from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, axes, literal
+from ._style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    axes,
+    legend_beside,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +90,7 @@ def rates(
         _scale_levels([ax])
     ax.set(xlabel=_X_LABELS.get(x) or literal(x), ylabel=_y_label(alpha, alternative))
     ax.set_title(_title(where or {}, 70), fontsize="medium")
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    legend_beside(ax)
     return ax
 
 
@@ -200,7 +213,13 @@ def _draw(
         if points:
             colour, marker, dash = looks[label]
             style: Settings = {"color": colour, "marker": marker, "linestyle": dash}
-            ax.plot(*np.transpose(points), **style, lw=1.1, markersize=4, label=literal(label))
+            ax.plot(
+                *np.transpose(points),
+                **style,
+                lw=1.1,
+                markersize=4,
+                label=literal(TITLES.get(label, label)),
+            )
 
     if any(_is_null(simulation, index) for index in positions):
         margin = normal_quantile(0.95) * math.sqrt(alpha * (1 - alpha) / simulation.runs)

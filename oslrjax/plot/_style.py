@@ -5,6 +5,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from .._base.display import printable
+from ..families._names import in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +39,16 @@ def legend_above(ax: "Axes", columns: int) -> None:
         "borderpad": 0,
     }
     ax.legend(frameon=False, fontsize="small", ncols=columns, columnspacing=1.2, **place)
+
+
+def legend_beside(ax: "Axes", title: str | None = None) -> None:
+    place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "alignment": "left"}
+    ax.legend(frameon=False, fontsize="small", title=title, title_fontsize="small", **place)
+
+
+def family_label(name: str) -> str:
+    words = in_words(name)
+    return literal(words[:1].upper() + words[1:])
 
 
 def literal(text: object) -> str:

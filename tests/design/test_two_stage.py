@@ -56,7 +56,9 @@ def test_level_and_power_hold_with_new_controls_each_time(design):
 
 def test_correlations_include_the_shared_reference(design):
     for plan in (design._plan.null, design._plan):
-        looks = in_float64(simulate_looks)(plan.scenario, None, design.interim_time, plan.procedure, 10_000, 1)
+        (looks,) = in_float64(simulate_looks)(
+            plan.scenario, None, [design.interim_time], plan.procedure, 10_000, 1
+        )
         analytic = in_float64(_looks)(plan, design.interim_time)[2]
         assert np.corrcoef(looks.first, looks.last)[0, 1] == pytest.approx(analytic, abs=0.02)
     null = design._plan.null
@@ -98,7 +100,9 @@ def studies(design):
 
 
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
-    looks = in_float64(simulate_looks)(design.scenario, None, design.interim_time, design._plan.procedure, 12, 0)
+    (looks,) = in_float64(simulate_looks)(
+        design.scenario, None, [design.interim_time], design._plan.procedure, 12, 0
+    )
     decisions = set()
     for run, (fit, early, late) in enumerate(studies):
         interim = design.interim(fit, *early)

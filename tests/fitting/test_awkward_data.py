@@ -1,9 +1,9 @@
 """Calendar years, kinks, far limits, tied visits and invalid curves."""
 
-import jax.numpy as jnp
-import literature
 import warnings
 
+import jax.numpy as jnp
+import literature
 import numpy as np
 import pytest
 from fitting.examples import censored, quiet_fit

@@ -13,6 +13,7 @@ from .shared import (
     FamilyOption,
     JsonFlag,
     NullRatioOption,
+    ReportFlags,
     StudyOption,
     StudySdOption,
 )
@@ -24,11 +25,18 @@ _METHODS = "asymptotic, bootstrap, parametric_bootstrap, calibrated, rmst, signe
 
 @reading_flags(sides=SIDES)
 @dataclass(frozen=True, kw_only=True)
-class AnalyzeFlags:
+class AnalyzeFlags(ReportFlags):
     """Test a trial against historical controls.
 
-    The flags from --time on say how data files are read. Each can be set for one file alone, as
-    in --control-time or --trial-event-value.
+    It needs CONTROL and TRIAL, or one file of both with --control or --trial, or --example. The
+    flags from --time on say how data files are read. Each can be set for one file alone, as in
+    --control-time or --trial-event-value.
+
+    \b
+    Examples:
+      oslrjax analyze --example
+      oslrjax analyze control.csv trial.xlsx --family weibull --report report.html
+      oslrjax analyze adtte.xpt --paramcd OS --control Placebo --trial Active
     """
 
     first: Annotated[
@@ -86,6 +94,12 @@ class AnalyzeFlags:
             metavar="COLUMN", help="The trial's, for a saved fit with a background hazard."
         ),
     ] = None
+    population: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="In place of CONTROL: each patient's known cumulative hazard."
+        ),
+    ] = None
     null_ratio: NullRatioOption = 1.0
     between_study_sd: StudySdOption = None
     study: StudyOption = None
@@ -109,19 +123,10 @@ class AnalyzeFlags:
     trial_sampling_weights: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Weights of your own for the trial.")
     ] = None
-    milestone: Annotated[
-        list[float] | None,
-        typer.Option(
-            metavar="TIME", help="Show survival and the restricted mean here; repeatable."
-        ),
-    ] = None
     sensitivity: Annotated[
         bool, typer.Option("--sensitivity", help="Also test under each family, as a report does.")
     ] = False
     as_json: JsonFlag = False
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")
-    ] = None
     control: Annotated[_Arms, typer.Option(metavar="ARM", help="The control arm; repeatable.")] = (
         None
     )

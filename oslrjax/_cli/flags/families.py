@@ -10,7 +10,15 @@ from .shared import JsonFlag
 
 @dataclass(frozen=True, kw_only=True)
 class FamiliesFlags:
-    """List the built-in families, show some, or check your own."""
+    """List the built-in families, show some, or check your own.
+
+    It needs no argument.
+
+    \b
+    Examples:
+      oslrjax families gengamma --formulas
+      oslrjax families mine.py --check
+    """
 
     names: Annotated[
         list[str] | None, typer.Argument(metavar="[NAME|FILE.py]...", help="Families to show.")

@@ -13,7 +13,14 @@ from .shared import CovariatesOption, CriterionOption, FamilyOption, JsonFlag, S
 @reading_flags()
 @dataclass(frozen=True, kw_only=True)
 class FitFlags:
-    """Fit a family to the controls, or rank several."""
+    """Fit a family to the controls, or rank several.
+
+    It needs CONTROL. Without --family it compares eight families.
+
+    \b
+    Example:
+      oslrjax fit registry.csv --covariates 'age + stage' --missing drop --output reference.json
+    """
 
     controls: Annotated[Path, typer.Argument(metavar="CONTROL", help="The controls' data file.")]
     family: FamilyOption = None

@@ -17,18 +17,26 @@ READING_FLAGS = {
     "censored_value": ("VALUE", "Its value for censoring; repeatable."),
     "start": ("COLUMN", "Dates at which time starts, in place of --time."),
     "end": ("COLUMN", "Dates of the event or censoring."),
+    "last_contact": ("COLUMN", "Dates of censoring, if --end has only those of events."),
     "date_order": ("dmy|mdy|ymd", "For dates such as 01/02/2024."),
     "entry": ("COLUMN", "Times or dates of delayed entry."),
     "arm": ("COLUMN", "The column of arms."),
     "arm_value": ("VALUE", "The arm to read; repeatable."),
-    "paramcd": ("VALUE", "The endpoint of a CDISC ADTTE file."),
-    "where": ("COLUMN=VALUE", "Read only these rows; repeatable."),
+    "paramcd": ("VALUE", "The endpoint, in a table of several such as ADTTE."),
+    "where": ("CONDITION", "Read only these rows, as in sex=F or 'age>=65'; repeatable."),
+    "missing": ("drop", "Leave out patients who lack a value that is needed, and count them."),
+    "zero_time": ("TIME", "Replace every time of 0 by this."),
+    "unit": ("UNIT", "The file's unit of time, such as days, if it does not state one."),
+    "to_unit": ("UNIT", "Convert times to days, weeks, months or years."),
     "sheet": ("NAME", "A workbook's sheet."),
     "encoding": ("NAME", "The text encoding, such as cp1251."),
     "separator": ("CHARACTER", "Between the cells of a text file; or tab, or space."),
     "decimal": ("MARK", "The decimal mark, . or ,"),
 }
-_REPEATABLE = ("event_value", "censored_value", "arm_value", "where")
+_TYPES: dict[str, Any] = dict.fromkeys(
+    ("event_value", "censored_value", "arm_value", "where"), list[str]
+)
+_TYPES["zero_time"] = float
 TABLE_FLAGS = ("sheet", "encoding", "separator", "decimal")
 SIDES = ("control", "trial")
 
@@ -58,7 +66,7 @@ def reading_flags(
     """
     flags = {
         prefix + name: Annotated[
-            (list[str] if name in _REPEATABLE else str) | None,
+            _TYPES.get(name, str) | None,
             typer.Option(
                 "--" + (prefix + name).replace("_", "-"),
                 metavar=READING_FLAGS[name][0],
@@ -86,6 +94,6 @@ def reading_flags(
 
 def filled(command: type[T], options: dict[str, Any]) -> T:
     """A command's flags from what was parsed. Those that are not its fields are for `reading`."""
-    fields = command.__annotations__
+    fields = command.__dataclass_fields__  # type: ignore[attr-defined]
     reading = Reading({k: v for k, v in options.items() if k not in fields and v is not None})
     return command(**{k: v for k, v in (options | {"reading": reading}).items() if k in fields})

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from .reading import TABLE_FLAGS, Reading, reading_flags
-from .shared import JsonFlag
+from .shared import CurveOption, JsonFlag, flag
 
 
 @reading_flags(TABLE_FLAGS, sides=("risk",))
@@ -15,8 +15,12 @@ from .shared import JsonFlag
 class ReconstructFlags:
     """Turn a digitised Kaplan-Meier curve into patient rows.
 
-    --sheet and the flags after it apply to both files, and --risk-sheet and so on to the risk
-    table alone.
+    It needs POINTS, and the number of patients from --n or from the numbers at risk. --sheet and
+    the flags after it apply to both files, and --risk-sheet and so on to the risk table alone.
+
+    \b
+    Example:
+      oslrjax reconstruct points.csv --risk-times 0,12,24 --at-risk 200,110,55 --output rows.csv
     """
 
     points: Annotated[
@@ -51,5 +55,9 @@ class ReconstructFlags:
     time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The points' times.")] = None
     survival: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Their heights, as proportions or percent.")
+    ] = None
+    curve: CurveOption = None
+    incidence: Annotated[
+        str | None, flag("percent|proportion", "The curve rises from 0, as one minus survival.")
     ] = None
     reading: Reading

@@ -11,7 +11,23 @@ from .shared import JsonFlag
 
 @dataclass(frozen=True, kw_only=True)
 class SimulateFlags:
-    """Simulate rejection rates. After an interruption, the same command resumes."""
+    """Simulate rejection rates. After an interruption, the same command resumes.
+
+    It needs STUDY.toml, which describes the scenarios. These lines are enough:
+
+    \b
+      version = 1
+      [[grid]]
+      control = { family = "weibull", shape = 1, scale = 1.4 }
+      n_control = 100
+      n_trial = [25, 50]
+      accrual = 2
+      follow_up = 3
+
+    \b
+    Example:
+      oslrjax simulate study.toml --runs 20000 --output rates.csv --plot rates.png
+    """
 
     study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's description.")]
     family: Annotated[

@@ -9,5 +9,7 @@ METHODS: dict[str, Method] = {
     own.name: own()
     for module in pkgutil.iter_modules(__path__)
     for own in vars(importlib.import_module(f"{__name__}.{module.name}")).values()
-    if isinstance(own, type) and issubclass(own, Method) and own is not Method
+    if isinstance(own, type)
+    and issubclass(own, Method)
+    and own.__module__.startswith(f"{__name__}.")
 }

@@ -8,27 +8,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
-from ..._base.errors import InputError
 from ..._family.model import Model, Rows, weighted, with_gradient, with_hessian
 from ..._fitting.inverse import symmetric_inverse
 from ..._fitting.newton import Solution, holding, maximise
 from ..._fitting.problem import capacity, padded, real_elements
 from ..._runtime.arrays import Array, namespace
 from ..._runtime.compile import compiled
-from ..comparison import Comparison
-from ..counts import Counts, log1p_over
+from ..counts import Counts
 from ..method import OURS, Method, Statistic
+from ..poisson import NEAR_ZERO, CalibratedFromCounts, without_events
 from ..procedure import Procedure
-
-# log(u / r) / r is 0/0 at r = 0, so within this distance it is taken from the distance's edge.
-_NEAR_ZERO = 0.01
 
 
 class Calibrated(Method):
     name, title = "calibrated", "calibrated one-sample test (r*)"
-    options, references, refits = set(), {"fit"}, True
+    options, refits = set(), True
 
     def statistic(
         self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
@@ -42,12 +37,8 @@ class Calibrated(Method):
         z, estimate, precision = map(namespace(counts.expected).asarray, found)
         return Statistic(z, log_estimate=estimate, precision=precision)
 
-    def check(self, comparison: Comparison) -> None:
-        if comparison.reference.origin.irregular or not comparison.reference.origin.smooth:
-            raise InputError(
-                "method='calibrated' needs a regular maximum, and this fit is on a boundary, a "
-                "kink or a flat direction. Use method='signed_root' or a simpler family."
-            )
+    def without_rows(self) -> Method:
+        return CalibratedFromCounts()
 
     def sentences(self, procedure: Procedure) -> list[str]:
         return [
@@ -56,13 +47,6 @@ class Calibrated(Method):
             "trial's hazard is a constant multiple of the controls'. "
             f"Its use for this comparison is {OURS}."
         ]
-
-
-def _without_events(counts: Counts) -> Array:
-    """The normal score of the mid-p of O = 0, where a likelihood has no maximum to expand about."""
-    expected = counts.expected[0]
-    none = jnp.exp(-expected * log1p_over(counts.relative_variance * expected))
-    return ndtri(jnp.maximum(none / 2, 1e-300))
 
 
 @compiled(static=1)
@@ -98,7 +82,7 @@ def _r_star(
         found = maximise(derivatives, start, real, events, limit, 1e-14)
         # The next start: ψ at the hypothesis, and θ where the quadratic model then puts it.
         column = symmetric_inverse(found.information).inverse[0]
-        distance, nearest = found.theta[0] - log_ratio, _NEAR_ZERO * jnp.sqrt(column[0])
+        distance, nearest = found.theta[0] - log_ratio, NEAR_ZERO * jnp.sqrt(column[0])
         distance = jnp.where(distance < 0, -1, 1) * jnp.maximum(jnp.abs(distance), nearest)
         # Where that could leave the family's domain, θ stays as it is.
         linear = (distance**2 < 16 * column[0]) & (not real.any())
@@ -132,6 +116,6 @@ def _r_star(
     regular = fits.converged.all() & free.definite & held.definite & empirical.definite
     regular &= jnp.all(real | (curvatures > 1e-8 * events))
     statistic = jnp.where(regular, statistic, jnp.nan)
-    none = _without_events(counts.scaled(jnp.exp(log_ratio)))
+    none = without_events(counts.expected[0] * jnp.exp(log_ratio), counts.relative_variance)
     found = jnp.where(observed > 0, statistic, none), jnp.where(observed > 0, estimate, -jnp.inf)
     return *found, (r / (estimate - tested)) ** 2

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..._runtime.arrays import Array, namespace
-from ..counts import Counts, log1p_over
+from ..counts import Counts
 from ..method import OURS, Method, Statistic
+from ..poisson import as_poisson, signed_root
 from ..procedure import Procedure
 
 
@@ -14,17 +14,7 @@ class SignedRoot(Method):
     def statistic(
         self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
     ) -> Statistic:
-        counts, xp = procedure.under_null(counts, log_ratio), namespace(counts.expected)
-        # Counts with sampling weights are scaled until their variance is their mean.
-        scale, v = counts.expected[0] / counts.by_exposure[0, 0], counts.relative_variance
-        observed, expected = scale * counts.observed[0], scale * counts.expected[0]
-
-        def pooled(count: Array) -> Array:
-            return (1 + v * observed) * count * log1p_over(v * count)
-
-        own = observed * xp.log(xp.where(observed > 0, observed, 1.0) / expected)
-        deviance = 2 * (own - pooled(observed) + pooled(expected))
-        return Statistic(xp.sign(observed - expected) * xp.sqrt(xp.maximum(deviance, 0.0)))
+        return Statistic(signed_root(*as_poisson(procedure.under_null(counts, log_ratio))))
 
     def sentences(self, procedure: Procedure) -> list[str]:
         return [

@@ -1,0 +1,87 @@
+"""`oslrjax look`: the interim or the final analysis of a saved design."""
+
+from typing import Any
+
+from .._base.atomic import write_atomically
+from .._base.errors import InputError
+from .._design.staged import load_design
+from .._family.curve import reference_of
+from .._files.cohort import Cohort, compare_with_saved, read_with
+from .._files.tables import expanded
+from .._report.findings import Source, assess, examine
+from .._report.prose import conclusion
+from .._report.report import check_report
+from .._report.tables import reading_table, without_warnings
+from .._report.words import Words
+from .family_option import custom_family, family_files, saved_fit
+from .fitting import covariate_columns
+from .flags.look import LookFlags
+from .json_parts import cohort_json, look_json
+from .output import check_outputs, show, show_json, tell
+from .running import command_line, warnings_so_far
+from .wording import in_flags
+
+
+def look(flags: LookFlags) -> None:
+    stored = [flags.design, flags.reference, *family_files(flags.family)]
+    check_outputs([flags.report], [*stored, flags.interim, flags.final])
+    check_report(flags.report)
+    design = load_design(expanded(flags.design), family=custom_family(flags.design, flags.family))
+    planned_only = design._plan.scenario.n_control is not None
+    if planned_only != (flags.reference is not None):
+        raise InputError(
+            "This design only planned its controls. Give their saved fit with --reference."
+            if planned_only
+            else "This design holds its reference, on which its bounds rest. Leave out --reference."
+        )
+    reference: Any = (
+        saved_fit(flags.reference, flags.family) if flags.reference else design.reference
+    )
+    designs = reference_of(reference).origin.designs
+    needed = covariate_columns(own.formula for own in designs.values())
+    cohorts = {
+        stage: read_with(path, needed=needed, **flags.reading.options())
+        for stage, path in (("interim", flags.interim), ("final", flags.final))
+        if path is not None
+    }
+
+    def analysed(analysis: Any, cohort: Cohort, **more: Any) -> Any:
+        if cohort.entry is not None:
+            raise InputError(
+                "A design counts time from each patient's enrolment. Leave out --entry."
+            )
+        compare_with_saved(reference, cohort)
+        return analysis(
+            reference, cohort.time, cohort.event, data=cohort.data if designs else None, **more
+        )
+
+    found = analysed(design.interim, last := cohorts["interim"])
+    if flags.final is not None:
+        found = analysed(design.final, last := cohorts["final"], interim=found)
+    roles = zip(("design", "saved fit", "family"), stored, strict=False)
+    sources = [Source.of(role, path) for role, path in roles if path]
+    findings = assess(
+        found,
+        examine(reference),
+        None,
+        last,
+        Words.of(None, last, vars(flags)),
+        alpha=design.alpha,
+        sources=sources + [Source(f"{k} data", x.path, x.sha256) for k, x in cohorts.items()],
+        balance=None,
+        milestones=flags.milestone,
+        in_full=flags.report is not None,
+    )
+    if flags.report is not None:
+        from .._report.page import page
+
+        write_atomically(flags.report, page(findings, warnings_so_far(), command_line(), in_flags))
+    if flags.as_json:
+        content = look_json(found) | {"interim": found._interim and look_json(found._interim)}
+        content |= {"conclusion": conclusion(findings), "trial": cohort_json(last)}
+        show_json("look", content | {"warnings": warnings_so_far()})
+    else:
+        tables = [reading_table(cohorts), found._table()]
+        show(*without_warnings(tables, warnings_so_far()), text=conclusion(findings))
+    if flags.report is not None:
+        tell(f"Wrote the report to {flags.report}")

@@ -1,0 +1,113 @@
+"""Which columns give the time and the event, in the layouts that registries and programs use."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from .contents import Column, distinct_names
+from .messages import listed, option, quoted
+from .names import bare, called, candidates, choose
+from .tables import DataTable
+
+_CENSORED_TIME = re.compile(r"\s*([\d.,]+)\s*\+\s*")
+
+
+class Roles(NamedTuple):
+    """`time` is the column of end dates if there is a `start`."""
+
+    time: str
+    start: str | None
+    entry: str | None
+    event: str
+    # A column of ours for the events that the times imply, and that rule in words.
+    implied: str | None = None
+    rule: str = ""
+
+
+def _with(table: DataTable, name: str, cells: np.ndarray) -> tuple[DataTable, str]:
+    name = distinct_names([*table.names, name])[-1]
+    columns = {**table.columns, name: Column(cells.astype(object))}
+    return dataclasses.replace(table, columns=columns), name
+
+
+def from_prism(table: DataTable) -> DataTable:
+    """Prism has a column of 1 and 0 for each group, which is filled in that group's rows."""
+    flags = [x for x in table.names if set(table.texts(x)[:200]) <= {"0", "1", ""}]
+    if candidates(table, "event") or len(flags) < 2 or len(table.names) - len(flags) > 2:
+        return table
+    cells = np.array([table.categories(name) for name in flags])
+    if not ((cells != "").sum(axis=0) == 1).all():
+        return table
+    group = (cells != "").argmax(axis=0)
+    note = f"The layout is Prism's, so 'group' and 'event' were made from {listed(flags)}."
+    table = _with(table, "group", np.array(flags)[group])[0]
+    table = _with(table, "event", cells[group, np.arange(len(table))])[0]
+    return dataclasses.replace(table, notes=(*table.notes, note))
+
+
+def find_roles(
+    table: DataTable,
+    time: str | None,
+    event: str | None,
+    start: str | None,
+    end: str | None,
+    last_contact: str | None,
+    entry: str | None,
+) -> tuple[DataTable, Roles]:
+    """The table with any columns that it implies, and their roles."""
+    dated = not (start is end is last_contact is None)
+    if dated and time is not None:
+        raise table.error(
+            f"Give either {option('time')} or the dates {option('start')} and {option('end')}. "
+            f"For delayed entry, use {option('entry')}."
+        )
+    # CDISC's and Stata's own pairs of columns settle the choice.
+    pairs = [(*called(table, "aval"), *called(table, "cnsr")), ("_t", "_d")]
+    pair = next((own for own in pairs if len(own) == 2 and set(own) <= set(table.names)), None)
+    if time is None and not dated:
+        time = pair and pair[0]
+        only_dates = candidates(table, "start") and candidates(table, "end")
+        dated = bool(only_dates and not (time or candidates(table, "time")))
+    entry = None if entry is None else table.find(entry, "entry")
+    start = choose(table, "start", start) if dated else None
+    time = choose(table, "end", end) if dated else choose(table, "time", time)
+    if event is None and pair and time == pair[0]:
+        event = pair[1]
+
+    happened, rule = None, ""
+    if last_contact is not None:
+        contact = table.find(last_contact, "last_contact")
+        happened, rule = table.categories(time) != "", f"an event where {quoted(time)} has a date"
+        merged = np.where(happened, table.texts(time), table.texts(contact))
+        table, time = _with(table, f"{time} or {contact}", merged)
+    elif (
+        table.columns[time].cells.dtype == object
+        and not dated
+        and "+" in "".join(table.texts(time))
+    ):
+        marked = [_CENSORED_TIME.fullmatch(text) for text in table.texts(time)]
+        if any(marked):
+            happened, rule = np.array([not x for x in marked]), "censored where a + follows it"
+            plain = [x[1] if x else text for x, text in zip(marked, table.texts(time), strict=True)]
+            column = dataclasses.replace(table.columns[time], cells=np.array(plain, object))
+            table = dataclasses.replace(table, columns={**table.columns, time: column})
+    unnamed, implied = event is None and not candidates(table, "event"), None
+    if happened is not None:
+        table, implied = _with(table, "implied", np.where(happened, "event", "censored"))
+    event = implied if implied and unnamed else choose(table, "event", event)
+    if event == time:
+        raise table.error(
+            f"Column {quoted(time)} cannot be both {option('time')} and {option('event')}."
+        )
+    return table, Roles(time, start, entry, event, implied, rule)
+
+
+def usual_entry(table: DataTable, time: str) -> str | None:
+    usual = "(?:delayed)?entry(?:time)?|t(?:ime)?(?:start|0|in|entry)|start(?:time)?"
+    usual += "|enter|(?:left)?trunc[a-z]*"
+    if "age" in bare(time):
+        usual += "|age(?:at)?(?:entry|start|in)|(?:entry|start)age"
+    pattern = re.compile(f"(?:{usual})(?:(?:day|week|month|year)s?)?")
+    return next((x for x in table.names if x != time and pattern.fullmatch(bare(x))), None)

@@ -1,0 +1,109 @@
+"""A reference from one published number: a median, or the survival at a milestone."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.checks import check_count, check_number
+from .._base.errors import InputError
+from .._family.curve import normal_quantile
+from ..families import exponential, weibull
+from .published import ASSUMED, described_controls, with_covariance
+from .result import Fit
+
+
+def published_summary(
+    *,
+    median: float | None = None,
+    milestone: float | None = None,
+    survival: float | None = None,
+    interval: Sequence[float] | None = None,
+    level: float = 0.95,
+    events: int | None = None,
+    n: int | None = None,
+    shape: float = 1.0,
+    max_time: float | None = None,
+) -> Fit:
+    """A reference from a published median or milestone rate, with its sampling error.
+
+    Give all that the paper has of `interval`, `events` and `n`. Each implies an error, and the
+    largest is used. The result's `notes` state every assumption.
+
+    Args:
+        median: The median time to the event.
+        milestone, survival: In place of a median, a time and the proportion without an event then.
+        interval: The confidence interval of the median or of the survival. A limit that was not
+            reached is infinite.
+        level: That interval's confidence level.
+        events, n: The controls' numbers of events and of patients.
+        shape: The Weibull shape that is assumed. With 1 the hazard is constant.
+        max_time: The controls' longest follow-up, which enables the warning on extrapolation.
+
+    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    >>> print(reference.survival(24).round(3))
+    0.25
+    """
+    if (median is None) == (milestone is None) or (milestone is None) != (survival is None):
+        raise InputError("Give a median, or else both a milestone and the survival at that time.")
+    shape, origin = check_number("shape", shape), described_controls(n, events, max_time)
+    if median is not None:
+        time, left = check_number("median", median), 0.5
+        said = f"a median of {time:g}"
+    else:
+        time = check_number("milestone", milestone)
+        left = check_number("survival, a proportion,", survival, 0, 1)
+        said = f"a survival of {left:g} at time {time:g}"
+    cumulative = -math.log(left)
+
+    # The variances of log Λ, by what each assumes.
+    implied: dict[str, float] = {}
+    if interval is not None:
+        se = _half_width(interval, time if median else left, bool(median)) / normal_quantile(level)
+        scale = "the log of the median" if median else "log(−log survival)"
+        source = f"its error is that of the {100 * level:g}% interval, on the scale of {scale}"
+        implied[source] = (se * (shape if median else 1)) ** 2
+    if n is not None:
+        source = f"it is a Kaplan-Meier estimate from {n:g} patients, none censored before then"
+        implied[source] = (1 / left - 1) / n / cumulative**2
+    if events is not None:
+        source = f"it is as precise as a curve fitted to {check_count('events', events)} events"
+        implied[source] = 1 / events
+    if not implied:
+        raise InputError(
+            "The error of this figure is unknown. Give its interval, or the controls' events and "
+            "n. For a benchmark with no error, use a known curve: family.at(...)."
+        )
+    source = max(implied, key=implied.__getitem__)
+    form = "a constant hazard" if shape == 1 else f"a Weibull curve of shape {shape:g}"
+    notes = [
+        f"{ASSUMED} the controls have {form}, with {said}. The error of that form is not counted.",
+        f"{ASSUMED} {source}, so the reference is worth {1 / implied[source]:.1f} events.",
+    ]
+    if interval is n is None:
+        notes.append(
+            "A figure that was read from a Kaplan-Meier curve has a larger error than its events "
+            "imply, which makes a test liberal. Give its interval or n as well."
+        )
+    curve = exponential.at(rate=cumulative / time)
+    if shape != 1:
+        curve = weibull.fix(shape=shape).at(scale=time / cumulative ** (1 / shape))
+    return with_covariance(curve, np.array([[implied[source] / shape**2]]), origin, notes)
+
+
+def _half_width(interval: Sequence[float], estimate: float, of_median: bool) -> float:
+    """On the log scale of a median or of −log survival, from the limits that were reached."""
+    try:
+        low, high = map(float, interval)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    points = np.array([low, estimate, high])
+    with np.errstate(all="ignore"):
+        halves = np.abs(np.diff(np.log(points if of_median else -np.log(points))))
+    enclosed = 0 <= low < estimate < high <= (math.inf if of_median else 1)
+    if not (enclosed and np.isfinite(halves).any()):
+        raise InputError(
+            f"interval must be a lower and an upper limit around {estimate:g}, in its unit, not "
+            f"{interval!r:.60}. Write inf for a median's upper limit that was not reached."
+        )
+    return float(halves[np.isfinite(halves)].mean())

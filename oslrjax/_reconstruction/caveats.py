@@ -1,0 +1,97 @@
+"""How a reconstruction can mislead, and why."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inference.kaplan_meier import KaplanMeier
+from .curve import Curve
+from .risk_table import other_unit
+
+_POOR_RMSE, _POOR_MAX_ERROR = 0.02, 0.05
+_COARSE_SHARE = 0.05
+
+
+class Attempt(NamedTuple):
+    """The rows for one reading of the points."""
+
+    points: np.ndarray
+    curve: Curve
+    time: np.ndarray
+    event: np.ndarray
+    notes: list[str]
+
+    @property
+    def errors(self) -> np.ndarray:
+        return KaplanMeier(self.time, self.event).survival_at(self.curve.time) - self.curve.survival
+
+    @property
+    def rmse(self) -> float:
+        return float(np.sqrt(np.mean(self.errors**2)))
+
+    @property
+    def misfit(self) -> float:
+        """Above 1 it is poor. A curve that falls little is drawn larger, and read more closely."""
+        scale = np.clip(max(3 * (1 - self.curve.survival[-1]), 40 / len(self.time)), 0.05, 1)
+        return max(self.rmse / _POOR_RMSE, np.abs(self.errors).max() / _POOR_MAX_ERROR) / scale
+
+
+def caveats(own: Attempt, times: np.ndarray, counts: np.ndarray, total: int | None) -> list[str]:
+    found = []
+    if total is None and not counts[1:].any():
+        found.append(
+            "Without later numbers at risk or a total of events, censoring before the end of the "
+            "curve is unknown, and the rows probably overstate the information. Give either."
+        )
+    censored = np.sum((own.event == 0) & (own.time < times[-1]))
+    short = times[-1] < own.curve.end / 3 and 2 * censored > counts[0] - counts[-1]
+    if short and (hint := other_unit(own.curve, times, counts)):
+        found.append(
+            f"The table ends at time {times[-1]:g} and the curve at {own.curve.end:.4g}, so "
+            f"{censored} of {counts[0]} patients had to be censored by then. If the two are in "
+            f"different units of time, these rows are wrong.{hint}"
+        )
+    if own.misfit > 1:
+        worst = np.abs(own.errors).argmax()
+        found.append(
+            f"The reconstruction misses the curve by {abs(own.errors[worst]):.2g} at time "
+            f"{own.curve.time[worst]:g} (RMSE {own.rmse:.2g}). "
+            + _cause(own, worst, times, counts, total)
+        )
+    if _is_coarse(own.points, own.time[own.event == 1]):
+        found.append(
+            "Many events lie at points far from the point before. If the curve falls between "
+            "them, the event times are too late: digitise both corners of every step."
+        )
+    return found
+
+
+def _cause(own: Attempt, worst: int, times: np.ndarray, counts: np.ndarray, total: Any) -> str:
+    time, heights = own.curve.time[worst], own.curve.highest_at(times)
+    needed = np.round(counts[:-1] * (1 - heights[1:] / np.maximum(heights[:-1], 1e-12)))
+    shortfall = np.where(times[:-1] <= time, needed + np.diff(counts), 0)
+    if own.errors[worst] > 0 and shortfall.max(initial=0) > 0:
+        k = shortfall.argmax()
+        return (
+            f"From time {times[k]:g} to {times[k + 1]:g} the curve's fall needs {needed[k]:.0f} "
+            f"events, but the table loses only {counts[k] - counts[k + 1]} patients. Check the "
+            "table, and the calibration of both axes."
+        )
+    at_risk = max(int(np.sum(own.time >= time)), 1)
+    if own.curve.highest_at(time) / at_risk > abs(own.errors[worst]):
+        return (
+            f"Only {at_risk} are at risk there, so no whole number of events gives that step. "
+            "Check the point and the numbers at risk."
+        )
+    if total is not None:
+        return f"Its steps do not agree with {total} events. Check that total, or leave it out."
+    return "The numbers at risk leave too few patients for its steps. Check them, and the plot."
+
+
+def _is_coarse(time: np.ndarray, event_times: np.ndarray) -> bool:
+    """Whether tied events could be much earlier than they were put, which no RMSE shows."""
+    times, ties = np.unique(event_times, return_counts=True)
+    # The point before the lowest one at each time: the step's upper corner, if that was read.
+    points = np.sort(np.append(0.0, time))
+    gaps = times - points[np.maximum(np.searchsorted(points, times, "right") - 2, 0)]
+    return bool((ties - 1) @ gaps / 2 > _COARSE_SHARE * event_times.sum())

@@ -1,0 +1,85 @@
+"""The report's pictures, as data URLs."""
+
+import base64
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from .. import plot
+from .._base.errors import InputError
+from .._fitting.selection import Selection, best_of
+from ..plot._candidates import draw_panels
+from ..plot._curves import draw_survival
+from ..plot._process import draw_process
+from ..plot._style import literal, rendered
+from .findings import Findings
+
+
+class Picture(NamedTuple):
+    # None if the caption says why there is no picture.
+    source: str | None
+    caption: str
+
+
+def pictures(findings: Findings) -> dict[str, Picture]:
+    reference, words, chosen = findings.reference, findings.words, findings.procedure
+    given = best_of(reference.curve), findings.result._request.trial
+    level, time = findings.two_sided_level, literal(words.in_unit("Time"))
+
+    def encoded(caption: str, height: float, draw: Callable[[Figure], Any]) -> Picture:
+        figure = Figure((6.8, height), layout="constrained")
+        try:
+            draw(figure)
+        except InputError as error:
+            return Picture(None, f"No plot: {str(error).split('. ')[0]}.")
+        for ax in figure.axes:
+            ax.set_xlabel(time if ax.get_xlabel() == "Time" else ax.get_xlabel())
+        content = base64.b64encode(rendered(figure, "svg")).decode()
+        return Picture(f"data:image/svg+xml;base64,{content}", caption)
+
+    def picture(
+        caption: str, draw: Callable[..., Any], *given: Any, height: float = 3.5, **options: Any
+    ) -> Picture:
+        return encoded(caption, height, lambda own: draw(*given, ax=own.subplots(), **options))
+
+    caption = "Kaplan-Meier curves with numbers at risk, over the reference and its band."
+    names = words.control, words.trial
+    found = {"survival": picture(caption, draw_survival, *given, level, names=names, height=4.2)}
+    if not findings.look:
+        caption = (
+            "Observed minus expected events in the trial, with the bounds of the unweighted "
+            f"one-sample log-rank test (w = {chosen.w:g}). They apply at one time chosen in "
+            "advance, not to the whole line."
+        )
+        found["process"] = picture(caption, draw_process, *given, chosen, level)
+        caption = (
+            "The p-value if the trial's patients had this ratio to the controls' hazard without "
+            "any treatment, for several SDs of the log hazard between studies."
+        )
+        found["sensitivity"] = picture(
+            caption, plot.sensitivity, findings.result, alpha=findings.alpha
+        )
+    if own := findings.balance:
+        caption, lines = (
+            "The differences in covariates between the cohorts.",
+            len(own._columns["trial"]),
+        )
+        found["balance"] = picture(caption, plot.balance, own, height=1.2 + 0.22 * lines)
+    if reference.fit and (studies := reference.fit.studies):
+        caption, lines = "Each study's events over those expected of it.", len(studies.labels)
+        found["studies"] = picture(
+            caption, plot.studies, reference.fit, height=min(1.2 + 0.2 * lines, 9)
+        )
+    if isinstance(ranked := reference.curve, Selection):
+        caption = "Each candidate family over the controls' Kaplan-Meier curve, from best to worst."
+        height = 0.7 + 1.5 * math.ceil(len(ranked.fits) / 4)
+        found["candidates"] = encoded(caption, height, lambda own: draw_panels(ranked, own, time))
+    if reference.fit and findings.result._analysis.control is not None:
+        caption = (
+            "The fitted hazard over the controls' rate of events in each period. A family that "
+            "suits them passes through most of the boxes."
+        )
+        found["hazards"] = picture(caption, plot.hazards, reference.curve)
+    return found

@@ -1,0 +1,106 @@
+"""The report from Python."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from .._base.atomic import PathLike, check_output, write_atomically
+from .._base.checks import as_times, check_number
+from .._base.errors import InputError, OslrWarning, warn
+from .._design.look import Look
+from .._files.cohort import Cohort, compare_cohorts
+from .._fitting.balance import Balance
+from .._inference.result import OslrResult
+from .findings import Source, assess, default_alpha, examine, reference_warnings
+from .words import Words
+
+
+def report(
+    result: OslrResult | Look,
+    path: PathLike,
+    *,
+    control: Cohort | None = None,
+    trial: Cohort | None = None,
+    title: str | None = None,
+    endpoint: str | None = None,
+    control_label: str | None = None,
+    trial_label: str | None = None,
+    unit: str | None = None,
+    milestones: Sequence[float] | None = None,
+    balance: Balance | None = None,
+    alpha: float | None = None,
+) -> None:
+    """Write the report of `oslrjax analyze --report`: one HTML file with its pictures inside.
+
+    Args:
+        result: From `oj.oslr_test`, or from a two-stage design's `interim` or `final`.
+        control, trial: The results of `oj.read_cohort`, if the data came from files. The report
+            then says what was read, and takes its names and its unit of time from them.
+        title, endpoint, control_label, trial_label, unit: Words for the page.
+        milestones: The times at which survival is shown; by default two round ones.
+        balance: The result of `oj.balance`, to show it.
+        alpha: The level of the conclusion: by default 0.05, or 0.025 for a one-sided test.
+
+    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    >>> result = oj.oslr_test(reference, [3, 9, 14, 24, 24], [1, 1, 1, 0, 0], method="calibrated")
+    >>> oj.report(result, "report.html", endpoint="overall survival", unit="months")
+    """
+    from .page import page
+
+    look = result if isinstance(result, Look) else None
+    test = look._test if look else result
+    if not isinstance(test, OslrResult):
+        raise InputError("report takes the result of oj.oslr_test, or of a design's analysis.")
+    if look and alpha is not None:
+        raise InputError("A design has its own alpha. Leave it out.")
+    alpha = look._design.alpha if look else alpha or default_alpha(test.alternative)
+    cohorts = {
+        "controls": (control, test._analysis.control),
+        "trial": (trial, test._analysis.trial),
+    }
+    for role, (cohort, rows) in cohorts.items():
+        if cohort and not (
+            isinstance(cohort, Cohort) and rows and len(rows.event) == len(cohort.time)
+        ):
+            raise InputError(f"The cohort given for the {role} is not the one that was tested.")
+    sources = [Source(role, own.path, own.sha256) for role, (own, _) in cohorts.items() if own]
+    check_report(Path(path))
+    check_output(path, (source.path for source in sources))
+    names = {"title": title, "endpoint": endpoint, "unit": unit}
+    names |= {"control_label": control_label, "trial_label": trial_label}
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", OslrWarning)
+        if control and trial:
+            compare_cohorts(control, trial)
+        findings = assess(
+            look or test,
+            examine(test._request.reference),
+            control,
+            trial,
+            Words.of(control, trial, names),
+            alpha=check_number("alpha", alpha, 0, 0.5),
+            sources=sources,
+            balance=balance,
+            milestones=None
+            if milestones is None
+            else as_times("milestones", milestones).ravel().tolist(),
+            in_full=True,
+        )
+    new = [str(own.message) for own in raised if own.category is OslrWarning]
+    earlier = [doubt for own in (control, trial) if own for doubt in own._doubts]
+    earlier += [*reference_warnings(findings.reference.fit), *test._caveats]
+    write_atomically(path, page(findings, list(dict.fromkeys(earlier + new)), _call(test, look)))
+    for message in new:
+        warn(message)
+
+
+def check_report(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The name of the report, {path}, must end in .html.")
+
+
+def _call(test: OslrResult, look: Look | None) -> str:
+    if look:
+        return f"oj.report(design.{look.stage}(reference, time, event, ...), ...)"
+    options = ", ".join(f"{k}={x!r}" for k, x in test._request.options().items())
+    return f"oj.report(oj.oslr_test(reference, time, event, {options}), ...)"

@@ -1,0 +1,42 @@
+"""What a report calls the endpoint, the cohorts and the unit of time."""
+
+from dataclasses import dataclass
+
+from .._files.cohort import Cohort
+
+
+@dataclass(frozen=True)
+class Words:
+    title: str
+    endpoint: str | None
+    control: str
+    trial: str
+    unit: str | None
+
+    @classmethod
+    def of(
+        cls, control: Cohort | None, trial: Cohort | None, given: dict[str, str | None]
+    ) -> "Words":
+        """Those `given`, or else those of the data."""
+        cohorts = [own for own in (trial, control) if own]
+        units = {own._unit for own in cohorts} - {None}
+        endpoints = [own._endpoint for own in cohorts if own._endpoint]
+        agreed = len({own.key for own in endpoints}) == 1
+        endpoint = given.get("endpoint") or (endpoints[0].name if agreed else None)
+        arm = given.get("trial_label") or (trial and trial._arm)
+        subject = f"{arm or 'A single-arm trial'} against historical controls"
+        title = f"{subject}: {endpoint}" if endpoint else subject
+        return cls(
+            given.get("title") or title,
+            endpoint,
+            given.get("control_label") or (control and control._arm) or "Controls",
+            arm or "Trial",
+            given.get("unit") or (units.pop() if len(units) == 1 else None),
+        )
+
+    def at(self, time: float) -> str:
+        unit = self.unit and self.unit.removesuffix("s" * (time == 1))
+        return f"{time:g} {unit}" if unit else f"time {time:g}"
+
+    def in_unit(self, quantity: str) -> str:
+        return f"{quantity} ({self.unit})" if self.unit else quantity

@@ -1,0 +1,39 @@
+"""A curve that is given as a table of points, with the variance of its Λ at each."""
+
+import functools
+
+import jax.numpy as jnp
+
+from .._family.declaration import Declaration
+from .._family.family import Family
+from .._family.parameters import POSITIVE, REAL, Parameter
+from .._family.reference import PRINTED
+from .._runtime.arrays import Array
+
+MAX_POINTS = 20_000
+# The error of an estimated Λ has independent increments, and each band of time gets one. V2 then
+# misses only the change of the number at risk within a band.
+BANDS = 64
+
+
+@functools.cache
+def printed_curve(points: int) -> Family:
+    """`errors` has the error that each band adds to Λ. Simulated controls estimate `ratio`."""
+
+    def cumulative_hazard(
+        t: Array,
+        ratio: Array,
+        errors: Array,
+        times: Array,
+        values: Array,
+        variances: Array,
+        edges: Array,
+    ) -> Array:
+        passed = (jnp.interp(t, times, variances) - edges[:-1]) / jnp.diff(edges)
+        return ratio * jnp.interp(t, times, values) + jnp.sum(errors * jnp.clip(passed, 0.0, 1.0))
+
+    table = (Parameter(x, REAL, (points,), setting=True) for x in ("times", "values", "variances"))
+    free = Parameter("ratio", POSITIVE), Parameter("errors", REAL, (BANDS,))
+    parameters = (*free, *table, Parameter("edges", REAL, (BANDS + 1,), setting=True))
+    declaration = Declaration(f"{PRINTED}_{points}", cumulative_hazard, parameters)
+    return Family(declaration, _starts={"ratio": 1.0}, _built_in=True)
