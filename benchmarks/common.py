@@ -1,11 +1,13 @@
 """What the benchmarks share: tables, timing, and running R."""
 
+import argparse
 import itertools
 import shutil
 import statistics
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -16,6 +18,22 @@ def print_table(header, rows):
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def percent(*rates):
+    return ", ".join(f"{100 * x:.1f}" for x in rates)
+
+
+def run_parts(description, parts):
+    """Run the functions that the command line names, or all, each with its number of runs."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--runs", type=int)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", category=UserWarning)
+    for part, runs in parts.items():
+        if part.__name__ in (options.parts or [part.__name__]):
+            part(options.runs or runs)
 
 
 def median_seconds(function, repeats):

@@ -3,21 +3,14 @@
 python benchmarks/comparability.py [studies] [confounding] [--runs N]
 """
 
-import argparse
-import warnings
-
 import numpy as np
-from common import print_table
+from common import percent, print_table, run_parts
 from scipy.stats import norm
 
 import oslrjax as oj
 
 F, FOLLOWED = oj.families, {"accrual": 2, "follow_up": 3}
 CURVE = F.weibull.at(shape=1, scale=4)
-
-
-def percent(*rates):
-    return ", ".join(f"{100 * x:.1f}" for x in rates)
 
 
 def cells(scenario, procedures, runs):
@@ -69,7 +62,7 @@ def analyses(generator, ratio):
         cohort(generator, 400, 0, 1),
         cohort(generator, 100, 0.5, ratio),
     )
-    formula, family = "age + risk", F.spline(1)
+    formula, family = "age + risk", F.weibull
     terms = {"covariates": {"ph": formula}, "data": theirs}
     plain, adjusted = oj.fit(family, *controls), oj.fit(family, *controls, **terms)
     odds = oj.balance(formula, trial=own, controls=theirs, weights="propensity")
@@ -111,11 +104,4 @@ def confounding(runs):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*")
-    parser.add_argument("--runs", type=int)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore", oj.OslrWarning)
-    for part, runs in ((studies, 50_000), (confounding, 4000)):
-        if part.__name__ in (options.parts or [part.__name__]):
-            part(options.runs or runs)
+    run_parts(__doc__, {studies: 50_000, confounding: 4000})

@@ -56,7 +56,7 @@ def test_a_known_curve_has_no_band_and_no_controls(ax):
     oj.plot.survival(oj.families.weibull.at(shape=1, scale=10), *PATIENTS, ax=ax)
     times, heights = line(ax, "Reference")
     np.testing.assert_allclose(heights, np.exp(-times / 10))
-    assert [text.get_text() for text in ax.get_legend().texts] == ["Reference: weibull", "Trial"]
+    assert [text.get_text() for text in ax.get_legend().texts] == ["Reference: Weibull", "Trial"]
 
 
 def test_the_nelson_aalen_reference_ends_with_the_controls(ax):
@@ -88,11 +88,38 @@ def test_candidates_from_best_to_worst(fit, ax):
     families = [oj.families.exponential, oj.families.weibull]
     oj.plot.candidates(oj.select(families, CONTROLS.time, CONTROLS.event), ax=ax)
     labels = [text.get_text() for text in ax.get_legend().texts]
-    assert labels == ["Controls", "weibull (ΔAIC 0.0)", "exponential (ΔAIC 11.2)"]
-    times, heights = line(ax, "exponential")
+    assert labels == ["Controls", "Weibull (ΔAIC 0.00)", "Exponential (ΔAIC 11.18)"]
+    times, heights = line(ax, "Exponential")
     np.testing.assert_allclose(heights, np.exp(-times * CONTROLS.event.sum() / CONTROLS.time.sum()))
     with pytest.raises(oj.InputError, match="result of oj"):
         oj.plot.candidates(fit, ax=ax)
+
+
+def test_the_hazard_plot_has_the_fitted_hazard_and_the_controls_rates(fit, ax):
+    oj.plot.hazards(fit, ax=ax)
+    times, heights = line(ax, "Weibull")
+    np.testing.assert_allclose(heights[10:], fit.hazard(times[10:]), rtol=1e-3)
+    for (start, rate), (stop, _) in ax.collections[0].get_segments():
+        events = CONTROLS.event[(CONTROLS.time > start) & (CONTROLS.time <= stop)].sum()
+        assert rate == pytest.approx(events / (CONTROLS.time.clip(start, stop) - start).sum())
+
+
+def test_no_legend_covers_data(fit):
+    selection = oj.select(
+        [oj.families.exponential, oj.families.weibull], CONTROLS.time, CONTROLS.event
+    )
+    design = oj.sample_size(fit, hazard_ratio=0.6, accrual=12, follow_up=12)
+    for draw, *given in [
+        (oj.plot.survival, fit, *PATIENTS),
+        (oj.plot.observed_minus_expected, fit, *PATIENTS),
+        (oj.plot.sensitivity, oj.oslr_test(fit, *PATIENTS)),
+        (oj.plot.candidates, selection),
+        (oj.plot.hazards, selection),
+        (oj.plot.power, design),
+    ]:
+        ax = draw(*given, ax=Figure(layout="constrained").subplots())
+        ax.figure.draw_without_rendering()
+        assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
 
 
 @pytest.mark.parametrize("nonparametric", [False, True])
@@ -135,7 +162,10 @@ def test_rates_with_the_nominal_band(simulation, ax):
     oj.plot.rates(simulation, alpha=0.05, alternative="two-sided", where={"hazard_ratio": 1}, ax=ax)
     table = simulation.rates(0.05, "two-sided").query("hazard_ratio == 1")
     for name, own in table.groupby("procedure"):
-        np.testing.assert_array_equal(line(ax, name), [[0.5, 1], own["rate"][::-1]])
+        np.testing.assert_array_equal(
+            line(ax, name.replace("_w0", ", w = 0").replace("_", " ")),
+            [[0.5, 1], own["rate"][::-1]],
+        )
     (span,) = ax.patches
     margin = 1.959964 * math.sqrt(0.05 * 0.95 / 2000)
     assert (span.get_y(), span.get_height()) == pytest.approx((0.05 - margin, 2 * margin))
@@ -148,4 +178,4 @@ def test_panels_put_the_null_first_and_only_it_has_a_band(simulation):
         ("0.5", 0),
     ]
     table = simulation.rates().query("hazard_ratio == 0.5 and procedure == 'signed_root'")
-    np.testing.assert_array_equal(line(figure.axes[1], "signed_root")[1], table["rate"][::-1])
+    np.testing.assert_array_equal(line(figure.axes[1], "signed root")[1], table["rate"][::-1])

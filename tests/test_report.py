@@ -10,7 +10,7 @@ import pytest
 import oslrjax as oj
 from oslrjax import _example
 from oslrjax._cli import main
-from oslrjax._report import page
+from oslrjax._report import pictures
 
 OURS = "supported by its simulations only"
 
@@ -48,7 +48,8 @@ def test_the_page_is_complete_and_needs_no_other_file(report):
         "Read 120 patients with 100 events",
         "Families ranked by AIC",
         "two-sample log-rank",
-        "hazard ratio 0.4786",
+        "Hazard ratio 0.479 (95% interval 0.307 to 0.725)",
+        "by oslrjax analyze --example --family weibull --family exponential --report report.html",
         "arXiv:2512.02878",
         "lowest AIC of 2 candidates; this choice is not reflected",
         f"oslrjax {oj.__version__}",
@@ -58,11 +59,54 @@ def test_the_page_is_complete_and_needs_no_other_file(report):
         assert part in found.text
     assert OURS not in found.text and str(_example.TRIAL.parent) not in found.text
     links = [own[key] for _, own in found.tags for key in ("src", "href") if key in own]
-    assert len(links) == 4
+    assert len(links) == 5
     for link in links:
         kind, content = link.split(",")
         assert kind == "data:image/svg+xml;base64"
         assert ElementTree.fromstring(base64.b64decode(content)).tag.endswith("svg")
+
+
+def test_it_opens_with_the_endpoint_and_each_cohorts_survival(report, tmp_path):
+    arms = [pd.read_csv(path) for path in (_example.CONTROL, _example.TRIAL)]
+    rows = pd.concat(
+        [own.assign(TRTP=x) for own, x in zip(arms, ("Registry", "Drug X"), strict=True)]
+    )
+    table = {"TRTP": rows["TRTP"], "AVAL": rows["months"], "CNSR": 1 - rows["event"]}
+    pd.DataFrame(table).assign(PARAM="Overall Survival (months)").to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    text = report(tmp_path / "a.csv", "--control", "Registry", "--family", "weibull").text
+    assert "Drug X against historical controls: Overall Survival" in text
+    # R: survfit(Surv(months, event) ~ 1, conf.type = "log-log"), and the same with 1 - event.
+    for part in (
+        "Median follow-up (months) 23.0 (17.1 to 27.6) 24.6 (22.6 to 29.6)",
+        "Median survival (months) 20.0 (13.1 to 27.8) 11.8 (8.79 to 14.3)",
+        "Survival at 12 months (%) 72.0 (57.4 to 82.4) 48.3 (39.2 to 56.9)",
+    ):
+        assert part in text.partition("Chosen test")[0]
+    flags = "--title T1 --endpoint E1 --control-label C1 --trial-label D1 --milestone 9"
+    text = report("--example", "--family", "weibull", *flags.split()).text
+    assert all(x in text for x in ("T1 The endpoint is E1", "D1 C1", "Survival at 9 months"))
+
+
+def test_python_gives_the_same_page(report, tmp_path):
+    control, trial = map(oj.read_cohort, (_example.CONTROL, _example.TRIAL))
+    result = oj.oslr_test(
+        oj.fit(oj.families.weibull, control.time, control.event), trial.time, trial.event
+    )
+    oj.report(result, path := tmp_path / "own.html", control=control, trial=trial)
+    own, typed = (
+        Page(path.read_text("utf-8")),
+        report(control.path, trial.path, "--family", "weibull"),
+    )
+    assert (
+        own.text.partition("This page was made")[0] == typed.text.partition("This page was made")[0]
+    )
+    assert own.tags[-1] == typed.tags[-1] and "method='asymptotic'" in own.text
+    oj.report(result, path, unit="weeks")
+    assert "Median follow-up (weeks)" in path.read_text("utf-8")
+    with pytest.raises(oj.InputError, match="not the one that was tested"):
+        oj.report(result, path, control=trial)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs < and > in a file's name")
@@ -72,7 +116,7 @@ def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
     pd.DataFrame({name: trial["months"] * 3, "event": trial["event"]}).to_csv(path, index=False)
     found = report(_example.CONTROL, path, "--family", "weibull", "--trial-time", name)
     assert name in found.text and path.name in found.text
-    assert [tag for tag, _ in found.tags if tag in ("script", "img")] == ["img"] * 3
+    assert [tag for tag, _ in found.tags if tag in ("script", "img")] == ["img"] * 4
     assert found.text.count("goes far beyond") == 1
 
 
@@ -92,7 +136,7 @@ def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
     ],
 )
 def test_the_methods_follow_the_method(report, monkeypatch, flags, said, ours):
-    monkeypatch.setattr(page, "rendered", lambda figure, kind: b"")  # most of a report's time
+    monkeypatch.setattr(pictures, "rendered", lambda figure, kind: b"")  # most of a report's time
     family = () if "nelson" in flags else ("--family", "weibull")
     methods = report("--example", *family, *flags.split()).text.partition(" Methods ")[2]
     assert said in methods

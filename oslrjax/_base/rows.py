@@ -54,4 +54,4 @@ def first_rows(affected: ArrayLike, values: ArrayLike | None = None, shown: int 
         found = np.asarray(values)[first].tolist()
         names = [f"{name} ({value!r:.40})" for name, value in zip(names, found, strict=True)]
     more = f" and {len(rows) - len(first)} more" if len(rows) > len(first) else ""
-    return f"{word}{'s' * (len(rows) != 1)} {', '.join(names)}{more}{place}"
+    return f"{word}{'s' * (len(first) != 1)} {', '.join(names)}{more}{place}"

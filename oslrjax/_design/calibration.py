@@ -1,6 +1,7 @@
 """Bounds from simulated trials, for designs with too few events for Z to be normal."""
 
 import bisect
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._base.errors import InputError
+from .._family.curve import reference_of
 from .boundaries import rejection
 from .looks import Looks, simulate_looks
 from .plan import Plan
@@ -24,7 +26,13 @@ _MARGIN = 2
 class SimulatedSearch(Search):
     """Sizes and looks are compared on a few runs, and the best gets its bounds from many others."""
 
-    runs: int = 400_000
+    @functools.cached_property
+    def runs(self) -> int:
+        """Fewer where a run costs more, which widens the margins."""
+        own = self.plan.null.simulated()
+        parameters = reference_of(own.control).theta.size
+        cost = (own.n_trial + (own.n_control or 0)) * np.clip(parameters**2 / 4, 1, 8)
+        return 10_000 * int(np.clip(12_000 / cost, 5, 40))
 
     def of_size(self, n: int) -> Candidate | None:
         plan = self.plan.changed(**self.recruitment.of(n))

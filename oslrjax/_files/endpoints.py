@@ -11,7 +11,7 @@ from .tables import DataTable
 
 # Each one's name, abbreviations, and the words that give it away. The first that fits counts.
 _ENDPOINTS = {
-    "time to progression": ("ttp", "$^"),
+    "time to progression": ("ttp", "(?!)"),
     "progression-free survival": ("pfs|pfi", "progress"),
     "disease-free survival": ("dfs|dfi", "diseasefree"),
     "event-free survival": ("efs", "eventfreesurv"),
@@ -125,7 +125,11 @@ def _rival(table: DataTable, time: str, event: str) -> tuple[str, str] | None:
     if related(time, event):
         return None
     dated = bool(re.search("date|dt$", bare(time)))
-    for other in (name for name in table.names if name not in (time, event)):
+    for other in (
+        name
+        for name in table.names
+        if name not in (time, event) and not name.startswith(f"{time} or ")
+    ):
         is_time = re.search(_OF_TIME, bare(other)) and ("date" in bare(other)) == dated
         if is_time and related(other, event) and not re.search("^(year|age)", bare(other)):
             return other, event

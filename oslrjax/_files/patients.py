@@ -131,8 +131,9 @@ def cohort_from_table(
         times.replace_zeros(table, zero_time)
     doubts: list[str | None] = list(times.doubts)
     if roles.event != roles.implied:
-        named = [own for own, given in ((roles.time, time or end), (roles.event, event)) if given]
-        doubts.append(pairing_doubt(table, roles.time, roles.event, named))
+        ending = names.choose(table, "end", end) if last_contact else roles.time
+        named = [own for own, given in ((ending, time or end), (roles.event, event)) if given]
+        doubts.append(pairing_doubt(table, ending, roles.event, named))
     codes = table.categories(roles.event)
     if (empty := codes == "").any():
         raise table.missing_error(roles.event, empty)

@@ -83,6 +83,15 @@ def find_roles(
         merged = np.where(happened, table.texts(time), table.texts(contact))
         table, time = _with(table, f"{time} or {contact}", merged)
     elif (
+        dated
+        and (empty := table.categories(time) == "").any()
+        and _dates_of_events(table, time, event)
+    ):
+        raise table.error(
+            f"Column {quoted(time)} has no value in {table.places(empty)}. If it has only the "
+            f"dates of events, name the column of censoring dates with {option('last_contact')}."
+        )
+    elif (
         table.columns[time].cells.dtype == object
         and not dated
         and "+" in "".join(table.texts(time))
@@ -102,6 +111,13 @@ def find_roles(
             f"Column {quoted(time)} cannot be both {option('time')} and {option('event')}."
         )
     return table, Roles(time, start, entry, event, implied, rule)
+
+
+def _dates_of_events(table: DataTable, end: str, event: str | None) -> bool:
+    """Whether just the censored may lack a date, so that dropping them would ruin the cohort."""
+    status = [table.find(event, "event")] if event else candidates(table, "event")
+    given = table.categories(end) != ""
+    return all(len(set(table.categories(name)[given])) == 1 for name in status)
 
 
 def usual_entry(table: DataTable, time: str) -> str | None:

@@ -126,7 +126,7 @@ class DataTable(Contents):
     def missing_error(self, name: str, missing: NDArray[np.bool_]) -> InputError:
         return self.error(
             f"Column {quoted(name)} has no value in {self.places(missing, name)}. Fill in the "
-            f"values. Patients without one are left out only if {option('missing')} is 'drop'."
+            f"values, or leave those patients out by giving {option('missing')} the value drop."
         )
 
     def decimal_mark(self, name: str) -> str:

@@ -10,7 +10,7 @@ from .procedure import Procedure
 # log(u / r) / r is 0/0 at r = 0, so within this distance it is taken from the distance's edge.
 NEAR_ZERO = 0.01
 # At a nominal 2.5%.
-_NORMAL_BOUND, _LIBERAL = 1.959964, 0.029
+_NORMAL_BOUND, _LIBERAL = 1.959964, 0.03
 
 
 def as_poisson(counts: Counts) -> tuple[Array, Array, Array]:
@@ -80,21 +80,20 @@ class CalibratedFromCounts(Method):
 
 
 def liberal_caveats(procedure: Procedure, counts: Counts, alternative: str) -> list[str]:
-    """If the paper's test rejects too often with so few events, as judged by r* at its bounds."""
+    """If the paper's test rejects too often on the side that matters, as r* at its bound shows."""
     if procedure.weights or procedure.resamples or not procedure.correct or procedure.study_effect:
         return []
-    _, expected, v = as_poisson(procedure.under_null(counts, procedure.log_ratio_at()))
-    for side, found in ((-1, "a lower"), (1, "a higher")):
-        half = procedure.w * _NORMAL_BOUND / 2
-        reach = half + side * (half**2 + expected + v * expected**2) ** 0.5
-        at_bound = expected + _NORMAL_BOUND * reach
-        z = r_star(at_bound, expected, v, counts.spread).z
-        level = special_functions(z).ndtr(-side * z)
-        if at_bound >= 0 and level > _LIBERAL and alternative != ("greater", "less")[side > 0]:
-            worth = f" and a reference worth {1 / v:.3g}" if v > 0 else ""
-            return [
-                f"This test is liberal with so few events ({expected:.3g} expected{worth}): at a "
-                f"one-sided 2.5% it finds {found} hazard in about {level:.1%} of trials with no "
-                "effect. method='calibrated' keeps the level."
-            ]
-    return []
+    observed, expected, v = as_poisson(procedure.under_null(counts, procedure.log_ratio_at()))
+    side = {"less": -1, "greater": 1}.get(alternative, 1 if observed > expected else -1)
+    half = procedure.w * _NORMAL_BOUND / 2
+    reach = half + side * (half**2 + expected + v * expected**2) ** 0.5
+    at_bound = expected + _NORMAL_BOUND * reach
+    z = r_star(at_bound, expected, v, counts.spread).z
+    if not (at_bound >= 0 and (level := special_functions(z).ndtr(-side * z)) > _LIBERAL):
+        return []
+    worth = f" and a reference worth {1 / v:.3g}" if v > 0 else ""
+    return [
+        f"This test is liberal with so few events ({expected:.3g} expected{worth}): at a one-sided "
+        f"2.5% it finds a {'higher' if side > 0 else 'lower'} hazard in about {level:.1%} of "
+        "trials with no effect. method='calibrated' keeps the level."
+    ]

@@ -128,8 +128,9 @@ def _published_caveats(comparison: Comparison, rounding: np.ndarray) -> list[str
             f"change V2 by {error / max(variance, 1e-300):.0%}. {remedy}"
         ]
     # If the parameters can scale the hazard, E is known no better than from a count of the events.
-    value, slopes = curve.cumulative(trial.time.actual.max() * np.geomspace(0.01, 1, 64))
-    slopes = np.nan_to_num(slopes / value[:, None])
+    kind = None if trial.covariates is None else trial.covariates[:1]
+    value, slopes = curve.for_each_kind(trial.time.actual.max() * np.geomspace(0.01, 1, 64), kind)
+    slopes = np.nan_to_num(slopes[:, 0] / value)
     scales = np.allclose(slopes @ np.linalg.lstsq(slopes, np.ones(64))[0], 1, atol=1e-6)
     n, events = curve.origin.n, curve.origin.events
     most, noun = (n, "controls") if np.isnan(events) else (events, "events")

@@ -20,8 +20,10 @@ def readings(
     found, at_visits = [(points, "")], False
     for share in (_CLOSE, SLIP) if len(marks) else ():
         reach = min(share * curve.end, np.diff(table_times).min() / 4)
-        falls = curve.highest_at(marks - reach) - curve.highest_at(marks + reach)
-        stepped = falls > total * max(6 * reach / curve.end, 0.01)
+        falls, wider = (
+            curve.highest_at(marks - x) - curve.highest_at(marks + x) for x in (reach, 2 * reach)
+        )
+        stepped = falls > 0.8 * wider
         if share == _CLOSE:
             at_visits = stepped.sum() > 1 and falls[stepped].sum() > total / 4
         if not stepped.any():

@@ -19,7 +19,7 @@ def family_table(findings: Findings) -> Table:
             notes.append(f"Not available: {name}. {note}")
         else:
             rows.append(
-                (name, f"{delta:.1f}", shown(expected), with_interval(*ratio), shown_p(pvalue))
+                (name, f"{delta:.2f}", shown(expected), with_interval(*ratio), shown_p(pvalue))
             )
     if findings.procedure.resamples:
         notes.append("These p-values are from the normal distribution, not from a bootstrap.")

@@ -75,7 +75,7 @@ def page(
 
 
 def _capital(text: str) -> str:
-    return text[:1].upper() + text[1:]
+    return text if text.startswith("p-") else text[:1].upper() + text[1:]
 
 
 def _in_words(table: Table, findings: Findings) -> Table:
@@ -87,7 +87,5 @@ def _in_words(table: Table, findings: Findings) -> Table:
         rows = [(_capital(str(name).replace("_", " ")), *others) for name, *others in rows]
     if fit is not None and (title.startswith((f"{fit.family.name} fit", "Published", "Known"))):
         title = _capital(title.replace(fit.family.name, in_words(fit.family.name), 1))
-    header = [
-        _capital(_HEADINGS.get(name, name)) if name != "p-value" else name for name in table.header
-    ]
+    header = [_capital(_HEADINGS.get(name, name)) for name in table.header]
     return dataclasses.replace(table, title=title, header=header, rows=rows)

@@ -35,7 +35,7 @@ class Words:
         )
 
     def at(self, time: float) -> str:
-        unit = self.unit and self.unit.removesuffix("s" * (time == 1))
+        unit = self.unit and self.unit.removesuffix("s" if time == 1 else "")
         return f"{time:g} {unit}" if unit else f"time {time:g}"
 
     def in_unit(self, quantity: str) -> str:

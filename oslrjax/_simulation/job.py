@@ -26,6 +26,7 @@ from .._inference.options import PAPER, as_procedure
 from .._inference.procedure import Procedure
 from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
+from ..families._printed import MULTIPLE, for_new_controls
 from .drawing import Draws, room_for
 from .generator import Generated, GeneratedDraws, generated
 from .patients import require_full_rank_of
@@ -94,7 +95,10 @@ class Job:
     @property
     def family_label(self) -> str:
         names = [
-            family.name + "".join(f" {k}={np.round(v, 6)}" for k, v in family.fixed.items())
+            family.name
+            + "".join(
+                f" {k}={np.round(v, 6)}" for k, v in family.fixed.items() if family.name != MULTIPLE
+            )
             for family in self.families
         ]
         return f"aic({', '.join(names)})" if len(names) > 1 else "".join(names) or "none"
@@ -118,7 +122,7 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
     if family is None and drawn:
         truth = reference_of(scenario.control)
         family = truth.origin.requested or scenario.control.family
-        family = family.fix(errors=truth.theta[1:]) if truth.is_printed else family
+        family = for_new_controls(family) if truth.is_printed else family
     listed = isinstance(family, list | tuple)
     families = check_candidates(family if listed else [family]) if drawn else ()
     for candidate in families:

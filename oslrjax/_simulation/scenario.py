@@ -256,5 +256,7 @@ def _plain(value: Any) -> Any:
 
 
 def _curve_columns(prefix: str, curve: Curve) -> dict[str, Any]:
-    values = {} if reference_of(curve).is_printed else curve.params | curve.family.fixed
+    if reference_of(curve).is_printed:
+        return {prefix: "published curve"}
+    values = curve.params | curve.family.fixed
     return {prefix: curve.family.name} | {f"{prefix}_{k}": _plain(v) for k, v in values.items()}

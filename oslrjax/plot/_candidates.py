@@ -121,7 +121,7 @@ def _curves(
     fits, gaps = [reference], [""]
     if isinstance(reference, Selection):
         name, fits = reference.criterion.upper(), list(reference.fits)
-        gaps = [f" (Δ{name} {row[-1]:.1f})" for row in reference._ranking()]
+        gaps = [f" (Δ{name} {row[-1]:.2f})" for row in reference._ranking()]
     for rank, (fit, gap) in enumerate(zip(fits, gaps, strict=True)):
         curve = reference_of(fit)
         assert curve.origin.rows is not None

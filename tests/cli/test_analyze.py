@@ -78,7 +78,7 @@ def test_the_text_says_what_was_read_fitted_and_found(run):
         "uncorrected, w = 0 ",
         "two-sample log-rank",
         "reference's share",
-        "hazard ratio 0.4786 (95% interval",
+        "hazard ratio 0.479 (95% interval",
         "evidence of a lower hazard in the trial",
     ]
     positions = [text.index(part) for part in parts]
@@ -192,8 +192,8 @@ def test_a_saved_fit_gives_the_same_test(run):
     assert "Not available: two-sample" in run("analyze", "fit.json", FILES[1]).out
     TRIAL.assign(months=TRIAL["months"] / 12).to_csv("years.csv", index=False)
     assert "different units of time" in run("analyze", "fit.json", "years.csv").err
-    refused = run("analyze", "fit.json", FILES[1], "--method", "calibrated").error()
-    assert "--method signed_root" in refused
+    refused = run("analyze", "fit.json", FILES[1], "--method", "bootstrap").error()
+    assert "--method calibrated" in refused
     assert "saved fit" in run("analyze", "fit.json", FILES[1], "--covariates", "age").error()
 
 

@@ -61,7 +61,7 @@ def test_a_background_hazard_from_fit_to_test(run):
     assert "--background-cumulative-hazard" in run("analyze", "fit.json", "t.csv").error()
     flags = ("--background-cumulative-hazard", "total", "--json", "--report", "r.html")
     assert run("analyze", "fit.json", "t.csv", *flags).json()["expected"] == pytest.approx(1)
-    assert "No plot: This fit describes the excess" in Path("r.html").read_text()
+    assert "No plot: A background or population hazard" in Path("r.html").read_text()
 
 
 def test_a_family_file_is_run_only_when_named(run):

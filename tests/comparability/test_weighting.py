@@ -178,7 +178,7 @@ def test_a_weighted_fit_is_saved_with_a_version_that_older_releases_refuse(tmp_p
     )
     for refused in (
         lambda: fit.profile("shape"),
-        lambda: oj.oslr_test(fit, *columns(TRIAL), method="calibrated"),
+        lambda: oj.oslr_test(fit, *columns(TRIAL), method="bootstrap"),
     ):
         with pytest.raises(oj.InputError, match="sampling weights"):
             refused()

@@ -175,7 +175,8 @@ def test_mixed_units_and_repeated_identifiers(saved):
 def test_entry(saved):
     path = saved("entry,time,event\n1,5,1\n0,6,0\n")
     assert read_cohort(path, entry="entry").entry.tolist() == [1, 0]
-    assert "--entry" in read_cohort(path).notes[0]
+    with pytest.warns(OslrWarning, match="--entry"):
+        assert read_cohort(path).entry is None
     with pytest.raises(InputError, match="line 2"):
         read_cohort(saved("entry,time,event\n7,5,1\n"), entry="entry")
     dated = saved("a,b,c,event\n2020-01-01,2020-01-11,2020-01-31,1\n")

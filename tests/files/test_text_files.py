@@ -56,7 +56,7 @@ def test_ways_of_saving(content, saved):
         ("time,event\n5,1\n-9,0\n", "negative in line 3 ('-9')"),
         ("time,event\n5,1\ninf,0\n", "not a finite number in line 3"),
         ("time,event\n5,1\n1_0,0\n", "line 3 ('1_0')"),
-        ("time,event\n5,1\n12+,0\n", "line 3 ('12+')"),
+        ("time,event\n5,1\n>12,0\n", "line 3 ('>12')"),
         ("time,event\n5,1\n\x1b[31m,0\n", "('\\x1b[31m')"),
         ("time,event\n-,-\n5,1\n", "line 2 ('-')"),
         ("id,time,event\nA,5,1\nB,6,0\nC,,\n", "no value in line 4"),

@@ -89,11 +89,11 @@ def test_calibrated_counts_weights_as_patients():
     assert z[0] == pytest.approx(z[1])
 
 
-def test_a_saved_fit_offers_the_signed_root_and_the_sandwich_but_not_r_star(tmp_path):
+def test_a_saved_fit_offers_the_signed_root_and_the_sandwich_but_no_bootstrap(tmp_path):
     lung_fit().save(tmp_path / "fit.json")
     loaded = oj.load(tmp_path / "fit.json")
-    with pytest.raises(oj.InputError, match="signed_root"):
-        oj.oslr_test(loaded, *TRIAL, method="calibrated")
+    with pytest.raises(oj.InputError, match="control rows"):
+        oj.oslr_test(loaded, *TRIAL, method="bootstrap")
     for options in ({"method": "signed_root"}, {"variance": "sandwich"}):
         fresh = oj.oslr_test(lung_fit(), *TRIAL, **options)
         assert oj.oslr_test(loaded, *TRIAL, **options).statistic == fresh.statistic
