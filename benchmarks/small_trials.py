@@ -86,7 +86,7 @@ def from_print(generator):
     (time, event, male), (*trial, trial_male) = cohort(100, 36), cohort(40, 18)
     steps = np.sort(time[event])
     at_risk = (time >= steps[:, None]).sum(axis=1)
-    survival = np.cumprod(1 - 1 / at_risk)
+    survival = np.cumprod(1 - 1 / at_risk).clip(min=1e-300)
     se = np.sqrt(np.cumsum(1 / at_risk / np.maximum(at_risk - 1, 1e-9)))
     lower, upper = (survival ** np.exp(side * Z * se / np.log(survival)) for side in (-1, 1))
     low, median, high = (steps[x <= 0.5].min(initial=np.inf) for x in (lower, survival, upper))

@@ -73,6 +73,11 @@ def fit(
 
     `converged` is false for invalid data, and wherever the highest point is not a regular maximum
     that is a survival curve. `oj.fit` says why, and handles boundaries and flat directions.
+
+    >>> def rate(time):
+    ...     return oj.core.fit(oj.families.exponential, time, time > 0).params["rate"]
+    >>> print(jax.vmap(rate)(jnp.array([[1.0, 3.0], [4.0, 4.0]])).round(3))
+    [0.5  0.25]
     """
     model = check_family(family)._model
     if not model.free:
@@ -101,6 +106,11 @@ def oslr_test(
     The arguments are those of `oj.oslr_test` and of `fit`. `estimate` may also be an `oj.Fit` with
     no covariates, together with its own `family`. Z is NaN if it did not converge or the trial's
     data are invalid.
+
+    >>> family = oj.families.exponential
+    >>> estimate = oj.core.fit(family, [1.0, 3.0], [1, 1])
+    >>> print(oj.core.oslr_test(family, estimate, [2.0, 6.0], [1, 0]).expected.round(3))
+    4.0
     """
     model = check_family(family)._model
     if not isinstance(estimate, Estimate):

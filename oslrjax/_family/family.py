@@ -261,11 +261,13 @@ def family(
     Parameters are positive unless annotated `oj.Real`, `oj.Unit` or `oj.Between(low, high)`;
     `oj.Real[3]` is a vector. A default value is taken as a starting value, and is never needed.
 
-        @oj.family
-        def loglogistic(t, shape, scale):
-            return jnp.log1p((t / scale) ** shape)
-
     With `given="hazard"`, `"survival"` or `"cdf"`, the function returns that instead.
+
+    >>> @oj.family
+    ... def loglogistic(t, shape, scale):
+    ...     return jnp.log1p((t / scale) ** shape)
+    >>> print(loglogistic.at(shape=2, scale=10).quantile(0.5).round(6))
+    10.0
     """
     check_choice("given", given, GIVEN)
     if function is None:

@@ -70,6 +70,12 @@ def Between(low: float, high: float) -> Any:
     """An annotation for a parameter strictly between two numbers: `cut: oj.Between(1, 24)`.
 
     `high` may be `math.inf`.
+
+    >>> @oj.family
+    ... def change_point(t, early, late, cut: oj.Between(1, 24)):
+    ...     return early * jnp.minimum(t, cut) + late * jnp.maximum(t - cut, 0)
+    >>> change_point.parameters
+    ('early', 'late', 'cut')
     """
     if not all(isinstance(x, numbers.Real) for x in (low, high)) or not -math.inf < low < high:
         raise DeclarationError(

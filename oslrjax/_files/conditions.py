@@ -28,8 +28,7 @@ def apply_conditions(
         for name, sign, value in (_parsed(table, str(text)) for text in each(where)):
             wanted.setdefault((name, sign), []).append(value)
     steps = [(*key, values, "where") for key, values in wanted.items()]
-    chosen, notes, endpoints = [], [], endpoint_column(table)
-    endpoints = None if endpoints in used else endpoints
+    chosen, notes, endpoints = [], [], endpoint_column(table, used)
     if endpoints and (paramcd is not None or len(present_in(table, endpoints)) == 1):
         steps.insert(0, (endpoints, "=", each(paramcd or present_in(table, endpoints)), "paramcd"))
     elif paramcd is not None:

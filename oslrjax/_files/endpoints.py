@@ -1,7 +1,7 @@
 """Which endpoint a column or a table is about, so that two are never mixed."""
 
+import itertools
 import re
-from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -54,7 +54,7 @@ def _of_column(table: DataTable, name: str) -> str | None:
 
 def endpoint_of(table: DataTable, time: str, event: str) -> Endpoint | None:
     """Of a table that has been cut down to one endpoint."""
-    columns = [*called(table, "param"), *filter(None, [endpoint_column(table)])]
+    columns = [*called(table, "param"), *filter(None, [endpoint_column(table, (time, event))])]
     stated = [table.texts(name)[0].strip() for name in columns]
     stated = [text for text in stated if re.search("[a-zA-Z]", text)]
     if stated:
@@ -65,37 +65,36 @@ def endpoint_of(table: DataTable, time: str, event: str) -> Endpoint | None:
     return Endpoint(found, found) if found else None
 
 
-def endpoint_column(table: DataTable) -> str | None:
-    """The column that says which endpoint a row is for, in a table that can hold several."""
-    for name in called(table, "paramcd") or table.names:
-        usual, cells = _LONG_FORM.fullmatch(bare(name)), table.columns[name].cells
-        short = isinstance(cells[0], str) and endpoint_in(cells[0]) and len(cells[0]) < 60
-        if bare(name) == "paramcd":
-            return name
-        if not (usual or short or _PERHAPS_LONG.fullmatch(bare(name))):
-            continue
-        values = Counter(table.categories(name))
-        if values.keys() <= {"", "0", "1", "yes", "no", "true", "false"} and bare(name) != "paramn":
-            continue
-        named = all(
-            re.search("^[a-z]{2,3}$|survival|^time to", x) and endpoint_in(x) for x in values
-        )
-        if (
-            named
-            or (usual and not (short and len(values) > 1))
-            or _repeats_patients(table, name, values)
-        ):
-            return name
-    return None
+def endpoint_column(table: DataTable, used: Collection[str]) -> str | None:
+    """The column, apart from those `used`, that says which endpoint a row is for."""
+    others = (name for name in table.names if name not in used)
+    return next(
+        itertools.chain(
+            called(table, "paramcd"), (x for x in others if _lists_endpoints(table, x))
+        ),
+        None,
+    )
 
 
-def _repeats_patients(table: DataTable, name: str, values: Counter[str]) -> bool:
-    """Whether each patient has a row for each value, which a cause or a status would not give."""
-    if (subject := subject_column(table)) is None or len(values) < 2:
+def _lists_endpoints(table: DataTable, name: str) -> bool:
+    usual, first = _LONG_FORM.fullmatch(bare(name)), str(table.columns[name].cells[0])
+    if not (usual or _PERHAPS_LONG.fullmatch(bare(name)) or endpoint_in(first[:60])):
         return False
+    values = set(table.categories(name))
+    if values <= {"", "0", "1", "yes", "no", "true", "false"} and bare(name) != "paramn":
+        return False
+    if all(re.search("^[a-z]{2,3}$|survival|^time to", x) and endpoint_in(x) for x in values):
+        return True
+    if (subject := subject_column(table)) is None or len(values) == 1:
+        return bool(usual) and "" not in values
+    # Each patient has a row for each endpoint, which a cause or a status would not give.
     subjects = table.texts(subject)
     pairs = set(zip(subjects, table.texts(name), strict=True))
-    return len(pairs) == len(table) >= 1.5 * len(set(subjects))
+    return (
+        len(table) > len(set(subjects))
+        if usual
+        else len(pairs) == len(table) >= 1.5 * len(set(subjects))
+    )
 
 
 def pairing_doubt(table: DataTable, time: str, event: str, named: Collection[str]) -> str | None:

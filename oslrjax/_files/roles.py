@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cells import as_text
 from .contents import Column, distinct_names
 from .messages import listed, option, quoted
 from .names import bare, called, candidates, choose
@@ -34,8 +35,13 @@ def _with(table: DataTable, name: str, cells: np.ndarray) -> tuple[DataTable, st
 
 def from_prism(table: DataTable) -> DataTable:
     """Prism has a column of 1 and 0 for each group, which is filled in that group's rows."""
-    flags = [x for x in table.names if set(table.texts(x)[:200]) <= {"0", "1", ""}]
-    if candidates(table, "event") or len(flags) < 2 or len(table.names) - len(flags) > 2:
+    if candidates(table, "event"):
+        return table
+    tops = {
+        name: set(map(as_text, own.cells[:200].tolist())) for name, own in table.columns.items()
+    }
+    flags = [name for name, top in tops.items() if top <= {"0", "1", ""}]
+    if len(flags) < 2 or len(table.names) - len(flags) > 2:
         return table
     cells = np.array([table.categories(name) for name in flags])
     if not ((cells != "").sum(axis=0) == 1).all():

@@ -50,6 +50,9 @@ def conformance(
 
     `params` are the true values to check at. By default they are the family's fit to a simulated
     cohort with times near 1.
+
+    >>> oj.conformance(oj.families.exponential, {"rate": 0.5}).passed
+    True
     """
     generator = np.random.default_rng(check_count("seed", seed, 0))
     truth = _typical(check_family(family), generator) if params is None else family.at(**params)

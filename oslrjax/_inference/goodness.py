@@ -41,6 +41,10 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
     """Compare the controls' O(t) − E(t) with the normal process that it follows if the fit holds.
 
     That process allows for the parameters having been estimated from the same patients.
+
+    >>> time = oj.families.weibull.at(shape=3, scale=10).sample(100, seed=1)
+    >>> print(oj.goodness_of_fit(oj.fit(oj.families.exponential, time, time > 0)).pvalue < 0.001)
+    True
     """
     rows = reference_of(fit).origin.rows if isinstance(fit, Fit) else None
     if rows is None or rows.upper is not None or rows.background is not None:

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from .._base.numbers import shown
+
 
 class EValue(NamedTuple):
     """For the estimated hazard ratio, and for its confidence limit nearer to the hypothesis."""
@@ -25,9 +27,9 @@ def in_words(tipping_point: float, null_ratio: float, level: float) -> str:
     side = "lower" if bias < 1 else "higher"
     beyond = "" if null_ratio == 1 else f", beyond the null ratio of {null_ratio:g},"
     return (
-        f"The tipping point is {tipping_point:.3g}: at the {100 * (1 - level):g}% level the result "
-        f"would be lost if{beyond} the trial's patients had a {abs(bias - 1):.1%} {side} hazard "
-        f"than the controls without any treatment. The E-value is {e_value(bias):.3g}: to do that, "
-        "an unrecorded difference would need a risk ratio this large both with being in the trial "
-        "and with the event."
+        f"The tipping point is {shown(tipping_point)}: at the {100 * (1 - level):g}% level the "
+        f"result would be lost if{beyond} the trial's patients had a {abs(bias - 1):.1%} {side} "
+        f"hazard than the controls without any treatment. The E-value is {shown(e_value(bias))}: "
+        "to do that, an unrecorded difference would need a risk ratio this large both with being "
+        "in the trial and with the event."
     )

@@ -42,6 +42,11 @@ def grid(**axes: Any) -> list[Scenario]:
     """Every combination of `Scenario`'s arguments, of which any may be a list.
 
     `allocation_ratio`, which is n_trial / n_control, may be given in place of `n_control`.
+
+    >>> curve = oj.families.exponential.at(rate=0.7)
+    >>> sizes = {"n_trial": [25, 50], "allocation_ratio": 0.5}
+    >>> [own.n_control for own in oj.grid(control=curve, accrual=2, follow_up=3, **sizes)]
+    [50, 100]
     """
     for name in axes:
         check_choice("A scenario's setting", name, [*_FIELDS, "allocation_ratio"])

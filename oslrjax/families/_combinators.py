@@ -16,22 +16,39 @@ from ..special._stable import mix
 
 
 def mixture_cure(family: Family) -> Family:
-    """S = cure + (1 − cure) S₀: a share `cure` never has the event."""
+    """S = cure + (1 − cure) S₀: a share `cure` never has the event.
+
+    >>> curve = oj.families.mixture_cure(oj.families.exponential).at(cure=0.3, rate=1)
+    >>> print(curve.survival(100).round(3))
+    0.3
+    """
     return _combine("mixture_cure", family)
 
 
 def nonmixture_cure(family: Family) -> Family:
-    """S = cure ^ (1 − S₀): the cumulative hazard levels off at −log(cure)."""
+    """S = cure ^ (1 − S₀): the cumulative hazard levels off at −log(cure).
+
+    >>> oj.families.nonmixture_cure(oj.families.weibull).parameters
+    ('cure', 'shape', 'scale')
+    """
     return _combine("nonmixture_cure", family)
 
 
 def mixture(first: Family, second: Family) -> Family:
-    """S = weight S₁ + (1 − weight) S₂. The parameters' names end in _1 and _2."""
+    """S = weight S₁ + (1 − weight) S₂. The parameters' names end in _1 and _2.
+
+    >>> oj.families.mixture(oj.families.exponential, oj.families.exponential).parameters
+    ('weight', 'rate_1', 'rate_2')
+    """
     return _combine("mixture", first, second)
 
 
 def sum_of_hazards(first: Family, second: Family) -> Family:
-    """Λ = Λ₁ + Λ₂, as with two independent causes. The parameters' names end in _1 and _2."""
+    """Λ = Λ₁ + Λ₂, as with two independent causes. The parameters' names end in _1 and _2.
+
+    >>> oj.families.sum_of_hazards(oj.families.exponential, oj.families.weibull).parameters
+    ('rate_1', 'shape_2', 'scale_2')
+    """
     return _combine("sum_of_hazards", first, second)
 
 

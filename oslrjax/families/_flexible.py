@@ -33,6 +33,9 @@ def spline(knots: int | Sequence[float] = 1, scale: str = "hazard") -> Family:
             knots, the two boundary knots included.
         scale: What the spline models: the log cumulative "hazard", the log "odds" of the event,
             or its "normal" quantile.
+
+    >>> oj.families.spline(knots=2, scale="odds").parameters
+    ('gamma0', 'gamma1', 'gamma2', 'gamma3')
     """
     check_choice("scale", scale, _LINKS)
     positions = None if isinstance(knots, Integral) else _positions("knots", knots, 2)
@@ -49,6 +52,10 @@ def piecewise_exponential(cuts: int | Sequence[float] = 2) -> Family:
 
     `cuts` is the times at which the hazard may change, or their number; they are then placed at
     equally spaced quantiles of the event times.
+
+    >>> curve = oj.families.piecewise_exponential([6]).at(rates=[0.1, 0.05])
+    >>> print(curve.cumulative_hazard(10).round(3))
+    0.8
     """
     positions = None if isinstance(cuts, Integral) else _positions("cuts", cuts, 1)
     count = check_count("cuts", cuts if positions is None else len(positions), 1, MAX_CUTS)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.numbers import shown
 from .._family.curve import normal_quantile, reference_of
 from .._fitting.balance import NEGLIGIBLE, Balance
 from .._inference.result import OslrResult
@@ -104,7 +105,9 @@ def sensitivity(
     ax.axhline(alpha, color=GREY, linewidth=0.8, label=f"Level, {alpha:g}")
     ax.axvline(result.null_ratio, color=GREY, linewidth=0.6, linestyle=":")
     if 0 < tipping_point < np.inf:
-        ax.plot(tipping_point, alpha, "o", color=BLACK, label=f"Tipping point, {tipping_point:.3g}")
+        ax.plot(
+            tipping_point, alpha, "o", color=BLACK, label=f"Tipping point, {shown(tipping_point)}"
+        )
     ax.set(yscale="log", ylabel=f"p-value ({result.alternative})")
     ax.set_xlabel("Assumed bias: the hazard ratio without any treatment effect")
     ax.set_ylim(max(min(ax.get_ylim()[0], alpha / 3), min(_SMALLEST_P, alpha / 10)), 1.2)

@@ -1,4 +1,8 @@
-"""Special functions for cumulative hazards, differentiable in every argument to any order."""
+"""Special functions for cumulative hazards, differentiable in every argument to any order.
+
+>>> print(oj.special.log_gammaincc(2.0, 1000.0).round(2))  # though the tail itself underflows
+-993.09
+"""
 
 from oslrjax.special._beta import betaln, log_betainc, log_betaincc
 from oslrjax.special._gamma import log_gammainc, log_gammaincc

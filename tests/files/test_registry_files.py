@@ -79,7 +79,8 @@ def test_several_endpoints_under_any_usual_column(column, values, saved):
 
 def test_a_cause_of_the_event_is_no_list_of_endpoints(saved):
     text = "id,event_type,time,event\n1,death,1,1\n2,relapse,2,1\n3,,3,0\n"
-    assert len(oj.read_cohort(saved(text)).time) == 3
+    for name in ("event_type", "endpoint"):
+        assert len(oj.read_cohort(saved(text.replace("event_type", name))).time) == 3
 
 
 def test_two_files_endpoints_are_compared(saved):
