@@ -96,6 +96,8 @@ def _curves(table: DataTable, stacked_only: bool) -> dict[str, DataTable]:
         return {}
     starts = [k for k, name in enumerate(names) if re.fullmatch(_TIME, bare(name))]
     if len(starts) > 1:
+        if re.fullmatch(_USUAL["survival"], bare(names[0])):
+            starts = [k - 1 for k in starts]
         groups = [names[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
         titles = [table.columns[own[0]].heading or f"{k}" for k, own in enumerate(groups, 1)]
         return {

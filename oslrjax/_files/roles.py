@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import as_text
+from .cells import category
 from .contents import Column, distinct_names
 from .messages import listed, option, quoted
 from .names import bare, called, candidates, choose
@@ -38,7 +38,7 @@ def from_prism(table: DataTable) -> DataTable:
     if candidates(table, "event"):
         return table
     tops = {
-        name: set(map(as_text, own.cells[:200].tolist())) for name, own in table.columns.items()
+        name: set(map(category, own.cells[:200].tolist())) for name, own in table.columns.items()
     }
     flags = [name for name, top in tops.items() if top <= {"0", "1", ""}]
     if len(flags) < 2 or len(table.names) - len(flags) > 2:

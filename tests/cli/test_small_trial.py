@@ -86,6 +86,7 @@ def test_a_design_with_planned_controls_needs_their_fit(run):
     "text",
     [
         "A,,B,\nX,Y,X,Y\n1,75,1,90\n2,50,2,80\n3,25,3,70\n4,25,4,60\n,,5,50\n",
+        "B,,A,\nY,X,Y,X\n90,5,75,1\n80,6,50,2\n70,7,25,3\n60,8,25,4\n",
         "x,B,A\n1,90,75\n1.5,85,\n2,80,50\n3,70,25\n4,60,25\n",
         "x,B\n1,90\n2,80\n\nx,A\n1,75\n2,50\n3,25\n4,25\n",
         "curve,time,survival\nB,1,90\nA,1,75\nA,2,50\nA,3,25\nA,4,25\n",

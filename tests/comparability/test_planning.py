@@ -173,3 +173,12 @@ def test_covariates_need_a_table_of_patients():
         scenario(data=TRIAL)
     with pytest.raises(oj.InputError, match="constant in the controls"):
         oj.power(with_covariates(adjusted(), control_data=CONTROLS.assign(sex="f")))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("sd", "ratio"), [(0.1, 0.6), (0.25, 0.4)])
+def test_a_design_with_variation_between_studies_has_its_simulated_power(sd, ratio):
+    planned = {"n_control": 300, "between_study_sd": sd, "accrual": 2, "follow_up": 3}
+    curve = oj.families.weibull.at(shape=1, scale=4)
+    found = oj.sample_size(curve, hazard_ratio=ratio, **planned).simulate(runs=20_000).iloc[0]
+    assert (found["power"], found["level"]) == pytest.approx((0.8, 0.05), abs=0.015)
