@@ -31,7 +31,7 @@ def refine():
 
     curve = oj.families.weibull.at(shape=1.0, scale=1.44)
     design = oj.sample_size(curve, hazard_ratio=0.7, accrual=2, follow_up=3, n_control=200)
-    design.refine(procedure="signed_root")
+    design.refine(procedure="calibrated")
 
 
 def families(count):
