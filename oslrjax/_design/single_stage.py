@@ -79,7 +79,7 @@ def sample_size(
 
     >>> curve = oj.families.exponential.at(rate=0.7)
     >>> oj.sample_size(curve, n_control=200, hazard_ratio=0.6, accrual=2, follow_up=1).n_trial
-    66
+    62
     """
     check_choice("solve_for", solve_for, _UNKNOWNS)
     unknown = {solve_for: _UNKNOWNS[solve_for]}

@@ -99,10 +99,8 @@ def balance(
     `oj.oslr_test` if it weights the trial.
 
     >>> trial, controls = {"age": [50, 60, 70]}, {"age": [45, 50, 55, 70]}
-    >>> print(oj.balance("age", trial=trial, controls=controls).summary())
-               trial  controls  before
-    covariate
-    age         60.0      55.0     0.5
+    >>> oj.balance("age", trial=trial, controls=controls).summary().loc["age"].to_dict()
+    {'trial': 60.0, 'controls': 55.0, 'before': 0.5}
     """
     from .._formula.balancing import both_cohorts
 

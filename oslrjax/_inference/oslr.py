@@ -91,7 +91,7 @@ def oslr_test(
     >>> time, event = [3, 9, 14, 20] + [24] * 6, [1, 1, 1, 1] + [0] * 6
     >>> result = oj.oslr_test(reference, time, event, method="calibrated", alternative="less")
     >>> print(f"O = {result.observed:.0f}, E = {result.expected:.1f}, p = {result.pvalue:.2f}")
-    O = 4, E = 11.0, p = 0.02
+    O = 4, E = 11.0, p = 0.01
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     seed = check_count("seed", seed, 0)

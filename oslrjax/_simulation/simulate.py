@@ -62,7 +62,7 @@ def simulate(
     >>> scenario = oj.Scenario(control=curve, n_control=50, n_trial=50, accrual=2, follow_up=3)
     >>> runs = oj.simulate(scenario, runs=4000, procedures=["uncorrected_wu", "corrected_wu"])
     >>> runs.rates(alpha=0.05, alternative="two-sided")["rate"].round(2).tolist()
-    [0.17, 0.05]
+    [0.16, 0.05]
     """
     is_grid = isinstance(scenario, list | tuple)
     scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]

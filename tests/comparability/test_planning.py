@@ -95,11 +95,11 @@ def test_a_scenario_draws_a_study_effect_for_the_trial_or_for_every_study():
 
     sizes = {"n_trial": 2000, "n_control": 4000, "between_study_sd": 0.3}
     controls, trials = drawn(scenario(**sizes), 300)
-    assert stats.kstest(log_rates(*trials), "norm", (0, 0.3)).pvalue > 0.01
+    assert stats.kstest(log_rates(*trials), stats.norm(0, 0.3).cdf).pvalue > 0.01
     assert log_rates(*controls).std() < 0.03
     time, event = drawn(scenario(**sizes, n_studies=2), 300)[0]
     first, second = (log_rates(time[:, k::2], event[:, k::2]) for k in (0, 1))
-    assert stats.kstest(first - second, "norm", (0, 0.3 * 2**0.5)).pvalue > 0.01
+    assert stats.kstest(first - second, stats.norm(0, 0.3 * 2**0.5).cdf).pvalue > 0.01
 
 
 @pytest.mark.thorough
@@ -149,9 +149,9 @@ def test_designs_with_covariates_have_their_simulated_power(options):
     staged = oj.two_stage(adjusted(), **common)
     level, power = staged.simulate(runs=8000)["rate"]
     assert level < 0.031 and power == pytest.approx(staged.power, abs=0.02)
-    look = staged.interim(
-        adjusted(), TRIAL["time"].clip(upper=1), TRIAL["event"] & (TRIAL["time"] < 1), data=TRIAL
-    )
+    early = TRIAL[:16]
+    early = early.assign(time=early["time"].clip(upper=0.6), event=early.index < 2)
+    look = staged.interim(adjusted(), *columns(early), data=early)
     final = staged.final(adjusted(), *columns(TRIAL), data=TRIAL, interim=look)
     test = {name: options[name] for name in ("null_ratio", "between_study_sd") if name in options}
     assert (

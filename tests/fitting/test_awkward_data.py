@@ -19,11 +19,15 @@ YEAR = RANDOM.integers(2016, 2025, 300).astype(float)
 TIME, EVENT = censored(24 * RANDOM.weibull(1.3, 300) * np.exp(0.1 * (YEAR - 2020)), 50)
 
 
-def with_years(family, covariates, year):
-    fit = quiet_fit(family, TIME, EVENT, covariates=covariates, data={"x": year})
+def a_year_later(fit, year):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Trial patients lie outside")
-        return fit, oj.oslr_test(fit, TIME[:60] * 0.9, EVENT[:60], data={"x": year[:60] + 1})
+        return oj.oslr_test(fit, TIME[:60] * 0.9, EVENT[:60], data={"x": year[:60] + 1})
+
+
+def with_years(family, covariates, year):
+    fit = quiet_fit(family, TIME, EVENT, covariates=covariates, data={"x": year})
+    return fit, a_year_later(fit, year)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +83,7 @@ def test_a_fit_in_a_basis_is_saved_whole(tmp_path):
     # The sample is this fit, frozen: never write it again.
     for path in (tmp_path / "fit.json", ROOT / "tests" / "samples" / "fit-v2.json"):
         again = oj.load(path)
-        found = oj.oslr_test(again, TIME[:60] * 0.9, EVENT[:60], data={"x": YEAR[:60] + 1})
+        found = a_year_later(again, YEAR)
         assert (found.v2, again.params["ph:x"]) == pytest.approx((test.v2, fit.params["ph:x"]))
     text = (tmp_path / "fit.json").read_text()
     (tmp_path / "fit.json").write_text(text.replace('"offset": [\n   -', '"offset": [\n   '))
@@ -126,8 +130,7 @@ def test_a_kink_keeps_its_share_of_the_variance():
     b = np.abs(logs - np.median(logs)).mean()
     assert fit.params == pytest.approx({"mu": np.median(logs), "b": b})
     assert fit.se["mu"] == pytest.approx(b / np.sqrt(1001), rel=0.01)
-    with pytest.raises(oj.InputError, match="a kink"):
-        oj.oslr_test(fit, [1, 2], [1, 1], method="calibrated")
+    assert "a kink" in oj.oslr_test(fit, [1, 2], [1, 1], method="calibrated").notes[-1]
 
     # With a covariate this is least absolute deviations, which is a linear programme.
     x, logs = np.random.default_rng(1).normal(size=(1, 80)), logs[:80]
