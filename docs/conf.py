@@ -3,10 +3,11 @@
 project = "oslrjax"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", "oslrjax", False
+# Small enough for output of 100 columns.
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
 myst_heading_anchors = 3
 highlight_language = "none"
 default_role = "code"
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "exclude-members": "__init__, __new__"}
 autodoc_typehints, autodoc_class_signature = "none", "separated"
-autodoc_default_options["exclude-members"] = "__init__, __new__"
 napoleon_use_ivar = True

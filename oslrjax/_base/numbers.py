@@ -27,6 +27,7 @@ def p_equals(pvalue: float) -> str:
 
 
 def with_interval(estimate: float, low: float, high: float, endless: str = "NR") -> str:
-    if math.isnan(estimate) or (math.isnan(low) and math.isnan(high)):
-        return shown(estimate, endless)
-    return "{} ({} to {})".format(*(shown(x, endless) for x in (estimate, low, high)))
+    texts = [shown(x, endless) for x in (estimate, low, high)]
+    # A known value has no interval, and nor has one whose limits are all beyond the data.
+    alone = math.isnan(estimate) or texts[1:] == ["-", "-"] or math.isclose(low, high)
+    return texts[0] if alone else "{} ({} to {})".format(*texts)

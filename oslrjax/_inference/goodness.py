@@ -20,7 +20,7 @@ _GRID, _DRAWS, _GROUP = 50, 20_000, 4096
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GoodnessOfFit(Displayed):
-    """`statistic` is the largest |O(t) − E(t)| among the controls, reached at `time`."""
+    """`statistic` is the largest `|O(t) − E(t)|` among the controls, reached at `time`."""
 
     statistic: float
     pvalue: float

@@ -79,7 +79,9 @@ def reading_flags(
     }
 
     def decorate(command: Any) -> Any:
-        own = inspect.signature(command).parameters.values()
+        # Its own flags come before those that it inherits.
+        every = inspect.signature(command).parameters.values()
+        own = sorted(every, key=lambda p: p.name not in command.__annotations__)
         command.__signature__ = inspect.Signature(
             [p for p in own if p.name != "reading"]
             + [
