@@ -30,7 +30,7 @@ def refine():
     import oslrjax as oj
 
     curve = oj.families.weibull.at(shape=1.0, scale=1.44)
-    design = oj.sample_size(curve, hazard_ratio=0.7, accrual=2, follow_up=3, n_control=200)
+    design = oj.sample_size(curve, hazard_ratio=0.7, accrual=2, follow_up=3, n_control=120)
     design.refine(procedure="calibrated")
 
 
@@ -49,7 +49,7 @@ def families(count):
 
 CASES = {
     "sizes": ("20 sizes from 40 to 135, 2,000 runs each", lambda: grid(range(40, 140, 5), 2000)),
-    "refine": ("`design.refine`", refine),
+    "refine": ("`design.refine` for the calibrated test, in three rounds", refine),
     "many-sizes": ("1,000 sizes, 100 runs each", lambda: grid(range(20, 1020), 100)),
     "families": ("500 families, declared and fitted", lambda: families(500)),
 }
