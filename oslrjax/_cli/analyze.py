@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from .. import _example
-from .._base.atomic import write_atomically
 from .._base.checks import check_choice, check_count, check_number
 from .._base.errors import InputError, warn
 from .._family.curve import reference_of
@@ -29,8 +28,8 @@ from .json_parts import findings_json
 from .options import refuse
 from .output import check_outputs, show, show_json, tell
 from .reading import labels, numbers, read_one_file, read_side
-from .running import command_line, warnings_so_far
-from .wording import in_flags
+from .report_file import write_report
+from .running import warnings_so_far
 
 
 def analyze(flags: AnalyzeFlags) -> None:
@@ -137,9 +136,7 @@ def analyze(flags: AnalyzeFlags) -> None:
         in_full=flags.sensitivity or flags.report is not None,
     )
     if flags.report is not None:
-        from .._report.page import page
-
-        write_atomically(flags.report, page(findings, warnings_so_far(), command_line(), in_flags))
+        write_report(flags.report, findings)
     if flags.as_json:
         show_json("analysis", findings_json(findings) | {"warnings": warnings_so_far()})
     else:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from .._base.atomic import write_atomically
 from .._base.errors import InputError
 from .._design.staged import load_design
 from .._family.curve import reference_of
@@ -18,8 +17,8 @@ from .fitting import covariate_columns
 from .flags.look import LookFlags
 from .json_parts import cohort_json, look_json
 from .output import check_outputs, show, show_json, tell
-from .running import command_line, warnings_so_far
-from .wording import in_flags
+from .report_file import write_report
+from .running import warnings_so_far
 
 
 def look(flags: LookFlags) -> None:
@@ -73,9 +72,7 @@ def look(flags: LookFlags) -> None:
         in_full=flags.report is not None,
     )
     if flags.report is not None:
-        from .._report.page import page
-
-        write_atomically(flags.report, page(findings, warnings_so_far(), command_line(), in_flags))
+        write_report(flags.report, findings)
     if flags.as_json:
         content = look_json(found) | {"interim": found._interim and look_json(found._interim)}
         content |= {"conclusion": conclusion(findings), "trial": cohort_json(last)}

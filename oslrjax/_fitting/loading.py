@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._family.family import Family, check_family
 from .._family.parameters import pack
 from .._family.reference import Basis, Origin, Reference, Reported, Weighting, effects_of
+from .._runtime.arrays import T
 from ..families._names import named
 from .published import check_covariance
 from .result import Fit
@@ -21,7 +22,6 @@ from .saving import FORMAT, VERSION, checksum, digest, probe, signature
 from .studies import Studies, StudyCounts
 
 MAX_BYTES = 50_000_000
-T = TypeVar("T")
 
 
 def load(path: PathLike, *, family: Family | None = None) -> Fit:

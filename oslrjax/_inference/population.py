@@ -11,6 +11,7 @@ from .._base.display import Table
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._family.reference import Origin
+from .._fitting.published import ASSUMED
 from ..families import exponential
 
 
@@ -19,7 +20,7 @@ class Population(Curve):
     """To a test, it is a background hazard with no excess."""
 
     _cumulative: np.ndarray
-    notes = ("Assumed: each patient's cumulative hazard is known, with no sampling error.",)
+    notes = (f"{ASSUMED} each patient's cumulative hazard is known, with no sampling error.",)
 
     @property
     def params(self) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """How a reconstruction can mislead, and why."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,8 @@ _POOR_RMSE, _POOR_MAX_ERROR = 0.02, 0.05
 _COARSE_SHARE = 0.05
 
 
-class Attempt(NamedTuple):
+@dataclass(frozen=True)
+class Attempt:
     """The rows for one reading of the points."""
 
     points: np.ndarray
@@ -21,7 +24,7 @@ class Attempt(NamedTuple):
     event: np.ndarray
     notes: list[str]
 
-    @property
+    @cached_property
     def errors(self) -> np.ndarray:
         return KaplanMeier(self.time, self.event).survival_at(self.curve.time) - self.curve.survival
 
