@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
+from platformdirs import user_cache_dir
 
 from .._runtime.compile import Compiled
 from .._runtime.executables import Executables
@@ -75,14 +76,12 @@ def damaged_note() -> str:
 
 
 def _location() -> Path:
-    if chosen := os.environ.get(VARIABLE):
-        folder = Path(chosen).expanduser()
-        # A relative one would trust whatever came with the current folder.
-        if not folder.is_absolute():
-            raise OSError(f"{chosen} is not an absolute path")
-        return folder
-    base = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "")
-    return (base if base.is_absolute() else Path.home() / ".cache") / "oslrjax"
+    chosen = os.environ.get(VARIABLE) or user_cache_dir("oslrjax", appauthor=False, opinion=False)
+    folder = Path(chosen).expanduser()
+    # A relative one would trust whatever came with the current folder.
+    if not folder.is_absolute():
+        raise OSError(f"{chosen} is not an absolute path")
+    return folder
 
 
 def _private_folder(location: Path) -> Path:
