@@ -11,14 +11,12 @@ from .curve import Curve
 from .risk_table import other_unit
 
 _POOR_RMSE, _POOR_MAX_ERROR = 0.02, 0.05
-_COARSE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Attempt:
     """The rows for one reading of the points."""
 
-    points: np.ndarray
     curve: Curve
     time: np.ndarray
     event: np.ndarray
@@ -61,11 +59,6 @@ def caveats(own: Attempt, times: np.ndarray, counts: np.ndarray, total: int | No
             f"{own.curve.time[worst]:g} (RMSE {own.rmse:.2g}). "
             + _cause(own, worst, times, counts, total)
         )
-    if _is_coarse(own.points, own.time[own.event == 1]):
-        found.append(
-            "Many events lie at points far from the point before. If the curve falls between "
-            "them, the event times are too late: digitise both corners of every step."
-        )
     return found
 
 
@@ -89,12 +82,3 @@ def _cause(own: Attempt, worst: int, times: np.ndarray, counts: np.ndarray, tota
     if total is not None:
         return f"Its steps do not agree with {total} events. Check that total, or leave it out."
     return "The numbers at risk leave too few patients for its steps. Check them, and the plot."
-
-
-def _is_coarse(time: np.ndarray, event_times: np.ndarray) -> bool:
-    """Whether tied events could be much earlier than they were put, which no RMSE shows."""
-    times, ties = np.unique(event_times, return_counts=True)
-    # The point before the lowest one at each time: the step's upper corner, if that was read.
-    points = np.sort(np.append(0.0, time))
-    gaps = times - points[np.maximum(np.searchsorted(points, times, "right") - 2, 0)]
-    return bool((ties - 1) @ gaps / 2 > _COARSE_SHARE * event_times.sum())

@@ -6,21 +6,37 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.checks import check_choice
+from .._base.checks import check_choice, check_flag
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._inference.kaplan_meier import KaplanMeier
 from .alignment import readings
 from .caveats import Attempt, caveats
-from .curve import as_proportions, clean, numbers
+from .curve import Curve, as_proportions, clean, numbers
 from .inversion import invert
 from .risk_table import count, require_consistent, risk_table
+from .sparse import GROSS, NOTICEABLE, SERIOUS, Gaps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A reading with a lower misfit is not doubted.
 _GOOD = 0.4
+_SPREAD = "The points were taken as readings along the curve, and events were spread between them."
+_FAR_APART = "Many events lie at points far from the point before. "
+_IF_STEPS = (
+    "They were spread between the points. If the curve falls only at them, as at visits, give "
+    "steps=True; if not, confirm with steps=False, or digitise both corners of every step."
+)
+_IF_FEW = (
+    "They were spread between the points, but the curve's shape there is a guess that can move a "
+    "fit by several standard errors. Read more points, above all early on, or give steps=True if "
+    "the curve falls only at these."
+)
+_IF_READINGS = (
+    "If the curve falls between them, the event times are too late: give steps=False, or digitise "
+    "both corners of every step. If it falls only at them, confirm with steps=True."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,6 +98,7 @@ def reconstruct(
     n: int | None = None,
     events: int | None = None,
     incidence: str | None = None,
+    steps: bool | None = None,
 ) -> Reconstruction:
     """Turn a digitised Kaplan-Meier curve into patient rows (Guyot et al. 2012; Liu et al. 2021).
 
@@ -91,6 +108,8 @@ def reconstruct(
         n: The number of patients, needed unless the table includes time 0.
         events: The total number of events, if published. The rows have exactly this many.
         incidence: "percent" or "proportion" if the curve rises from 0 as one minus survival.
+        steps: True if the curve falls only at the points, and False if they are readings along it,
+            between which events are then spread. By default it is judged from the points.
 
     >>> rows = oj.reconstruct([1, 2, 3, 4], [75, 50, 25, 25], n=4, events=3)
     >>> rows.time.tolist(), rows.event.tolist()
@@ -99,27 +118,46 @@ def reconstruct(
     notes: list[str] = []
     if incidence is not None:
         check_choice("incidence", incidence, ("percent", "proportion"))
+    steps = None if steps is None else check_flag("steps", steps)
     point_times = numbers("time", time)
     heights = as_proportions(numbers("survival", survival), notes, incidence)
     as_read = clean(point_times, heights, notes)
     table_times, counts = risk_table(risk_times, at_risk, n, notes)
     total = None if events is None else count("events", events, 0, int(counts[0]))
 
+    def attempt(curve: Curve, followed: Curve, *said: str) -> Attempt:
+        own = list(filter(None, said))
+        require_consistent(curve, table_times, counts)
+        return Attempt(curve, *invert(followed, table_times, counts, total, own), own)
+
     best, refusals = None, []
-    for points, note in readings(point_times, as_read, table_times):
-        curve, said = clean(points, heights, []), [note] * bool(note)
+    for points, note in readings(point_times, as_read, table_times) if steps is not False else ():
+        curve = clean(points, heights, [])
         try:
-            require_consistent(curve, table_times, counts)
-            own = Attempt(points, curve, *invert(curve, table_times, counts, total, said), said)
+            own = attempt(curve, curve, note)
         except InputError as error:
             refusals.append(error)
             continue
         best = own if best is None or own.misfit < best.misfit / 2 else best
         if best.misfit < _GOOD:
             break
+    gaps, doubts = Gaps.of(as_read, point_times), []
+    late = gaps.lateness(best.time[best.event == 1]) if best else 0.0
+    if not steps and (best is None or (late > NOTICEABLE and not gaps.look_tabulated)):
+        try:
+            own = attempt(as_read, gaps.filled(), _SPREAD)
+            best = own if best is None or own.misfit < max(best.misfit, 1) else best
+        except InputError as error:
+            refusals.append(error)
     if best is None:
         raise refusals[0]
-    for caveat in (doubts := caveats(best, table_times, counts, total)):
+    late, spread = gaps.lateness(best.time[best.event == 1]), _SPREAD in best.notes
+    if spread and late > GROSS:
+        doubts.append(_FAR_APART + _IF_FEW)
+    elif steps is None and late > SERIOUS:
+        doubts.append(_FAR_APART + (_IF_STEPS if spread else _IF_READINGS))
+    doubts += caveats(best, table_times, counts, total)
+    for caveat in doubts:
         warn(caveat)
     return Reconstruction(
         time=best.time,

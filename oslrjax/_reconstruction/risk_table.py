@@ -16,7 +16,7 @@ _MOST_PATIENTS = 10_000_000
 
 
 def count(name: str, value: object, least: int, most: int = _MOST_PATIENTS) -> int:
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
         number = float(value)
         if least <= number <= most and number.is_integer():
             return int(number)
@@ -73,7 +73,7 @@ def require_consistent(curve: Curve, times: NDArray[np.float64], counts: NDArray
 
 def other_unit(curve: Curve, times: NDArray[np.float64], counts: NDArray[np.int64]) -> str:
     """A sentence on the conversion with which the table would cover most of the curve, if any."""
-    pairs = itertools.permutations(list(DAYS_IN)[1:], 2)
+    pairs = itertools.permutations(("days", "weeks", "months", "years"), 2)
     for own, other in sorted(pairs, key=lambda pair: DAYS_IN[pair[1]] / DAYS_IN[pair[0]]):
         factor = DAYS_IN[own] / DAYS_IN[other]
         if factor * times[-1] > curve.end / 8:

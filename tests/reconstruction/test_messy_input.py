@@ -45,7 +45,7 @@ def test_the_errors_are_distances_from_the_points():
 def test_thin_information_gets_a_caveat():
     with pytest.warns(OslrWarning, match="overstate the information"):
         assert reconstruct(TIME, SURVIVAL, n=200).event.sum() == round(200 * (1 - SURVIVAL[-1]))
-    with pytest.warns(OslrWarning, match="too late"):
+    with pytest.warns(OslrWarning, match="spread between the points"):
         reconstruct(**GOOD | {"time": TIME[::20], "survival": SURVIVAL[::20]})
 
 

@@ -86,3 +86,39 @@ def test_a_miss_says_why_however_low_the_curve():
         oj.reconstruct(time, 1 - time / 1500, risk_times=[0, 15, 30], at_risk=[4000, 3990, 3980])
     with pytest.raises(oj.InputError, match=r"starts at 0\.04"):
         oj.reconstruct(time, 0.04 - time / 1000, n=100)
+
+
+def readings(time, event, at):
+    steps, heights = corners(time, event)
+    at = np.append(at[at < time.max()], time.max())
+    return at, heights[np.searchsorted(steps, at, "right") - 1]
+
+
+@pytest.mark.parametrize("count", [30, 60])
+@pytest.mark.parametrize("even", [True, False])
+def test_events_are_spread_between_readings_along_the_curve(count, even):
+    time, event = simulated(3, n=1000)
+    at = np.linspace(0, 40, count) if even else 40 * np.linspace(0, 1, count) ** 1.3
+    given = table(time, 3) | {"events": int(event.sum())}
+    with pytest.warns(oj.OslrWarning, match="spread between the points"):
+        rows = oj.reconstruct(*readings(time, event, at), **given)
+    assert (rows.at_risk_reproduced == rows.at_risk).all()
+    ours, true = (oj.fit(oj.families.weibull, *x) for x in [(rows.time, rows.event), (time, event)])
+    for name in ("shape", "scale"):
+        assert abs(ours.params[name] - true.params[name]) < true.se[name]
+
+
+@pytest.mark.parametrize("visits", [3, 1])
+def test_a_table_of_steps_can_keep_its_times(visits):
+    time, event = simulated(3, visits=visits)
+    points, given = readings(time, event, np.unique(time[event])), table(time, 6)
+    with pytest.warns(oj.OslrWarning, match="steps=True"):
+        oj.reconstruct(*points, **given)
+    rows = oj.reconstruct(*points, **given, steps=True)
+    assert not (rows.time[rows.event == 1] % visits).any()
+
+
+def test_readings_that_are_declared_need_no_warning():
+    time, event = simulated(3)
+    rows = oj.reconstruct(*readings(time, event, np.arange(40)), **table(time, 3), steps=False)
+    assert rows.time[rows.event == 1].mean() == pytest.approx(time[event].mean(), rel=0.02)

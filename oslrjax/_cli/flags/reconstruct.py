@@ -60,4 +60,8 @@ class ReconstructFlags:
     incidence: Annotated[
         str | None, flag("percent|proportion", "The curve rises from 0, as one minus survival.")
     ] = None
+    steps: Annotated[
+        bool | None,
+        typer.Option("--steps/--no-steps", help="The curve falls at the points, or between them."),
+    ] = None
     reading: Reading
