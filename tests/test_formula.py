@@ -5,11 +5,13 @@ import formulaic
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import oslrjax as oj
 from oslrjax._base.errors import InputError
 from oslrjax._formula import Design
 
@@ -184,7 +186,7 @@ def test_damaged_json_is_never_relearnt(change):
         ("age", {"age": "50"}, "'age' held numbers.*text"),
         ("sex", {"sex": 1}, "'sex' held text.*numbers"),
         ("age", {"age": [50, "?"]}, r"all numbers or all text: see row 2 \('\?'\)"),
-        ("age", {"age": pd.to_datetime(["2020-01-01"])}, "all numbers or all text"),
+        ("age", {"age": pd.to_datetime(["2020-01-01"])}, "held numbers.*dates"),
         ("bs(age, df=4)", {"age": [50, 95]}, "excludes row 2.*upper_bound"),
         ("age", {"age": [1, 2], "sex": ["f"]}, "differ in length"),
         ("age", {"age": np.ones((2, 2))}, "flat sequence"),
@@ -216,3 +218,100 @@ def test_bad_new_data(formula, data, message):
 def test_bad_controls(formula, message):
     with pytest.raises(InputError, match=message):
         Design.learn(formula, CONTROLS.assign(one=0.1, site="a"))
+
+
+# predict(FORMULA, c(-3, 9, 30)) in R 4.2, column by column.
+NATURAL = {
+    "ns(x, 1)": [
+        -0.15272071, 0.30544142, 1.10722515,
+    ],
+    "ns(x, df=3)": [
+        0.27589476, 0.24820853, -1.0311042, -0.7273589, 0.52619965, 0.53654743,
+        0.45146415, -0.29239759, 1.49455677,
+    ],
+    "splines::ns(x, knots=8)": [
+        -0.3382873, 0.53030801, -0.03237339, 0.20297238, -0.21896226, 1.70513832,
+    ],
+    "ns(x, knots=c(3, 10), Boundary.knots=c(2, 20))": [
+        0.49540847, 0.31651166, -1.33273703, -1.33760288, 0.49431559, 0.59838998,
+        0.84219441, -0.24400885, 1.73434705,
+    ],
+}  # fmt: skip
+
+
+def test_natural_splines_equal_r():
+    x = {"x": [1, 2, 4, 7, 11, 16, 22]}
+    for formula, right in NATURAL.items():
+        design = reloaded(Design.learn(formula, x))
+        assert_allclose(design.matrix({"x": [-3, 9, 30]}).T.ravel(), right, atol=1e-8)
+    # With all its knots given it learns nothing, so it can stand in a published model.
+    assert design.to_json()["transforms"] == {}
+
+
+def test_rs_factor():
+    design = Design.learn("as.factor(grade) + factor(sex, levels=c('m', 'f'))", CONTROLS)
+    theirs = Design.learn("C(grade) + C(sex, levels=['m', 'f'])", CONTROLS)
+    assert design.names[0] == "factor(grade)[T.2]"
+    assert_array_equal(reloaded(design).matrix(CONTROLS), theirs.matrix(CONTROLS))
+
+
+DATES = pd.to_datetime(["1970-01-03", "2020-01-01"])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        *(DATES, DATES.tz_localize("Asia/Tokyo"), DATES.date, DATES.to_period("D")),
+        *(DATES.to_numpy("datetime64[D]"), pl.Series(DATES.date.tolist())),
+        *(DATES - pd.Timestamp(0), np.array([48, 24 * 18262], "m8[h]")),
+    ],
+)
+def test_dates_and_durations_count_days(column):
+    design = reloaded(Design.learn("x", {"x": column}))
+    assert design.matrix({"x": column}).ravel().tolist() == [2, 18262]
+    with pytest.raises(InputError, match="holds numbers here"):
+        design.matrix({"x": 2020})
+
+
+def test_a_date_is_not_compared_with_a_year():
+    with pytest.raises(InputError, match="'2015-01-01'"):
+        Design.learn("I(x > 2015)", {"x": DATES})
+
+
+@pytest.mark.parametrize(
+    ("column", "name"),
+    [
+        (pd.cut([70, 50], [0, 60, 99]), "x[T.(60, 99]]"),
+        (pd.Categorical([False, True], [True, False]), "x[T.0]"),
+        (pd.Categorical(["b", 1], [1, "b"]), "x[T.b]"),
+        (np.array([b"b", b"a"]), "x[T.b]"),
+    ],
+)
+def test_any_categories(column, name):
+    design = reloaded(Design.learn("x", {"x": column}))
+    assert design.names == (name,) and design.matrix({"x": column[0]}).tolist() == [[1]]
+    table = oj.balance("x", trial={"x": column}, controls={"x": column}).summary()
+    assert table["trial"].tolist() == [0.5, 0.5]
+
+
+def test_other_tables():
+    design = Design.learn("age + sex", CONTROLS)
+    for data in (CONTROLS.to_records(), pa.Table.from_pandas(CONTROLS)):
+        assert_array_equal(design.matrix(data), design.matrix(CONTROLS))
+    for column in (np.ma.array([1, 2], mask=[0, 1]), np.int32([1, -(2**31)])):
+        with pytest.raises(InputError, match="missing in row 2"):
+            design.matrix({"age": column, "sex": "f"})
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([*map(str, range(20)), "<5"], r"has words in row 21 \('<5'\)"),
+        ([f"2020-01-{day}" for day in range(10, 30)], "is text, so each of its 20 values"),
+        (["Male", "male ", "Female"], "both 'Male' and 'male '"),
+    ],
+)
+def test_text_that_is_hardly_a_factor(values, message):
+    with pytest.warns(oj.OslrWarning, match=message):
+        Design.learn("x", {"x": values})
+    assert len(Design.learn("C(x)", {"x": values}).names) == len(values) - 1

@@ -1,5 +1,6 @@
 """Checks of the scalars and columns that callers pass in."""
 
+import datetime
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -8,7 +9,17 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .rows import first_rows
+from .rows import compare_labels, first_rows
+
+# NumPy's durations pass for integers, whatever their unit.
+_OF_TIME = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
+
+
+def _of_time(problem: str) -> InputError:
+    return InputError(
+        f"{problem}. Convert to numbers in one unit, for example "
+        "(end - start) / np.timedelta64(1, 'D')."
+    )
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -25,7 +36,7 @@ def check_flag(name: str, value: Any) -> bool:
 def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     """A whole number; 1e5 counts as one."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not low <= value <= high:
+    if isinstance(value, bool | np.timedelta64) or not whole or not low <= value <= high:
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
         raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
     return int(value)
@@ -36,7 +47,9 @@ def check_number(
 ) -> float:
     """A finite number between `low` and `high`, which are allowed only if `inclusive`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = value[()]
+    if isinstance(value, _OF_TIME):
+        raise _of_time(f"{name} is a date or a duration")
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not math.isfinite(number) or not (
         low <= number <= high if inclusive else low < number < high
@@ -56,7 +69,8 @@ def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = N
 
 def as_column(name: str, values: Any) -> np.ndarray:
     """A list, array, or pandas or polars column as float64, with NaN for what is missing."""
-    if isinstance(values, np.ma.MaskedArray):
+    compare_labels(name, values)
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind not in "mM":
         values = np.ma.filled(values.astype(float), np.nan)
     try:
         column = np.asarray(values)
@@ -74,11 +88,10 @@ def as_column(name: str, values: Any) -> np.ndarray:
             f"{name} must be one column with a value for each patient, but has shape "
             f"{column.shape}. Pass a list, a 1-D array or a single data frame column."
         )
-    if column.dtype.kind in "mM":
-        raise InputError(
-            f"{name} holds dates or durations. Convert them to numbers in one unit, for example "
-            "(end - start) / np.timedelta64(1, 'D')."
-        )
+    if column.dtype.kind in "mM" or (
+        column.dtype == object and any(isinstance(value, _OF_TIME) for value in column)
+    ):
+        raise _of_time(f"{name} holds dates or durations")
     if column.dtype.kind in "biuf":
         return column.astype(float)
     numbers = [_as_number(value) for value in column.tolist()]

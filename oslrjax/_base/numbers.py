@@ -3,6 +3,7 @@
 import math
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+DAYS_IN |= {"minutes": 1 / 1440, "seconds": 1 / 86_400}
 
 
 def shown(value: float, endless: str = "NR") -> str:

@@ -117,6 +117,8 @@ class Parameter:
     def checked(self, value: Any) -> Any:
         """`value` as read-only float64, if it has this parameter's shape and domain."""
         try:
+            if np.asarray(value).dtype.kind in "mM":
+                raise TypeError
             array = frozen(value)
         except (TypeError, ValueError):
             raise InputError(f"{self.name} must be numeric, not {value!r}.") from None

@@ -7,44 +7,58 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._base.rows import rows_of
-from .columns import count_rows, read_column
+from .columns import Covariate, count_rows, level_name, read_column
 from .evaluation import Evaluation
 from .grammar import Parsed
+
+
+def joined(
+    formula: str, tables: dict[str, Any], allow_missing: bool = False
+) -> dict[str, Covariate]:
+    """The formula's columns with one cohort below the other, coded as in the last of them."""
+    found = {}
+    for name in Parsed(formula).columns:
+        parts = []
+        for cohort, table in tables.items():
+            try:
+                with rows_of(table):
+                    parts.append(
+                        read_column(table, name, count_rows(table), allow_missing=allow_missing)
+                    )
+            except InputError as error:
+                raise InputError(f"In the {cohort}: {error}") from None
+        model = max(reversed(parts), key=lambda own: own.kind == "text")
+        levels = sorted(set(model.values) - {None}) if model.kind == "text" else None
+        parts = [own.like(model.kind, levels) for own in parts]
+        if len(kinds := sorted({own.kind for own in parts}, reverse=True)) > 1:
+            raise InputError(
+                f"Column {name!r} is {kinds[0]} in one cohort and {kinds[1]} in the other. Code it "
+                "alike."
+            )
+        values = np.concatenate([own.values for own in parts])
+        given = (x for x in values.tolist() if x is not None and x == x)
+        order = model.order and list(dict.fromkeys([*model.order, *given]))
+        found[name] = Covariate(values, order, model.kind)
+    return found
 
 
 def both_cohorts(
     formula: str, trial: Any, controls: Any
 ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, dict[str, list[str]]]:
     """The names, each cohort's rows, and each factor's first level with the factor's others."""
-    import pandas as pd
-
     tables = {"trial": trial} | ({} if controls is None else {"controls": controls})
-    joined = {}
-    for name in Parsed(formula).columns:
-        parts = []
-        for cohort, table in tables.items():
-            try:
-                with rows_of(table):
-                    parts.append(read_column(table, name, count_rows(table)))
-            except InputError as error:
-                raise InputError(f"In the {cohort}: {error}") from None
-        if len({values.dtype for values, _ in parts}) > 1:
-            raise InputError(
-                f"Column {name!r} is text in one cohort and numbers in the other. Code it alike."
-            )
-        joined[name] = values = np.concatenate([values for values, _ in parts])
-        if order := parts[-1][1]:
-            joined[name] = pd.Categorical(values, list(dict.fromkeys([*order, *values])))
-    learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
+    evaluation = Evaluation.of_columns(formula, joined(formula, tables))
+    learnt = evaluation.learnt
     with rows_of(*tables.values()):
-        names, matrix = Evaluation(formula, joined, learnt, learning=True).matrix()
+        names, matrix = evaluation.matrix()
+        evaluation.doubt_levels()
+        evaluation.doubt_values(trial)
     columns: dict[str, np.ndarray] = {}
     derived: dict[str, list[str]] = {}
     for name, column in zip(names, matrix.T, strict=True):
-        level = re.fullmatch(r"(.*?)\[T\.([^\]]*)\]", name)
+        level = re.fullmatch(r"(.*?)\[T\.((?:(?!\]:).)*)\]", name)
         if level and level[1] in learnt["levels"]:
-            first = learnt["levels"][level[1]][0]
-            first = str(first).removesuffix(".0") if isinstance(first, float) else first
+            first = level_name(learnt["levels"][level[1]][0])
             first, name = f"{level[1]}[{first}]", f"{level[1]}[{level[2]}]"
             columns[first] = columns.get(first, 1.0) - column
             derived[first] = [*derived.get(first, ()), name]

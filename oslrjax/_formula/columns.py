@@ -1,13 +1,78 @@
 """Reading covariate columns, and refusing those that cannot be used."""
 
+import contextlib
 from collections.abc import Mapping
-from typing import Any
+from datetime import date
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
-from .._base.rows import first_rows
+from .._base.rows import FROM_FILE, compare_labels, first_rows
+
+KINDS = ("numbers", "text", "dates", "durations")
+_NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
+_DAY = np.timedelta64(1, "D")
+# R's missing integer, as it arrives through rpy2 or reticulate.
+_R_MISSING = -(2**31)
+
+
+class Covariate(NamedTuple):
+    """`values` are text objects, or else float64, with dates and durations in days."""
+
+    values: NDArray
+    # Of its levels, if it is declared to have them.
+    order: list[Any] | None
+    kind: str
+    from_file: bool = False
+
+    def like(self, kind: str, levels: list[Any] | None) -> "Covariate":
+        """As another cohort has it, where nothing is lost. Formats differ in what they declare."""
+        values = self.values
+        if (self.kind, kind) == ("text", "numbers") and self.from_file:
+            numbers = as_numbers(values)
+            order = self.order and as_numbers(np.array(self.order, dtype=object))
+            listed = order.tolist() if isinstance(order, np.ndarray) else None
+            return self if numbers is None else Covariate(numbers, listed, kind, True)
+        if kind != "text" or not levels or (self.kind == kind and not self.from_file):
+            return self
+        keys = [_key(level, self.kind) for level in levels]
+        spelt = {key: x for key, x in zip(keys, levels, strict=True) if keys.count(key) == 1}
+        known = {x: x if x in levels else spelt.get(_key(x, self.kind)) for x in set(values)}
+        if self.kind != kind and not any(known.values()):
+            return self
+        texts = [known[x] or (None if x is None or x != x else level_name(x)) for x in values]
+        return self._replace(values=np.array(texts, dtype=object), order=None, kind=kind)
+
+
+def _key(value: Any, kind: str) -> Any:
+    """What two spellings of one level share."""
+    if not isinstance(value, str):
+        return value
+    with contextlib.suppress(ValueError):
+        if kind != "text":
+            return days_since_1970(value) if kind == "dates" else float(value)
+    return folded(value)
+
+
+def folded(text: Any) -> str:
+    return " ".join(str(text).casefold().split())
+
+
+def level_name(level: Any) -> str:
+    return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
+
+
+def as_numbers(texts: NDArray) -> NDArray[np.float64] | None:
+    try:
+        return texts.astype(np.float64)
+    except ValueError:
+        return None
+
+
+def days_since_1970(text: str) -> float:
+    return (np.datetime64(text) - np.datetime64("1970-01-01")) / _DAY
 
 
 def count_rows(data: Any) -> int:
@@ -17,7 +82,7 @@ def count_rows(data: Any) -> int:
         if len(set(lengths.values())) > 1:
             raise InputError(f"The columns differ in length: {lengths}. Give one value a patient.")
         rows = max(lengths.values(), default=1)
-    elif hasattr(data, "columns") and hasattr(data, "__len__"):
+    elif column_names(data) is not None and hasattr(data, "__len__"):
         rows = len(data)
     else:
         raise InputError(
@@ -32,46 +97,103 @@ def _is_scalar(value: Any) -> bool:
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
-def read_column(data: Any, name: str, rows: int) -> tuple[NDArray, list[Any] | None]:
-    """A complete column as float64 or as text objects, and the order of its levels if declared."""
-    import pandas as pd
+def column_names(data: Any) -> list[Any] | None:
+    """Of a dict, a frame of pandas, polars or Arrow, or a structured array."""
+    of_fields = getattr(getattr(data, "dtype", None), "names", None)
+    names = getattr(data, "column_names", getattr(data, "columns", of_fields))
+    return list(data) if isinstance(data, Mapping) else None if names is None else list(names)
 
-    present = list(data if isinstance(data, Mapping) else data.columns)
-    if present.count(name) != 1:
+
+def find_column(data: Any, name: str) -> Any:
+    """The data's own name for it. Those of a file match in any letter case, as in options."""
+    present = column_names(data) or []
+    alike = [own for own in present if folded(own) == folded(name)]
+    found = [own for own in alike if own == name]
+    found = found or alike * (FROM_FILE in getattr(data, "attrs", ()))
+    if len(found) != 1:
+        hint = f" Did you mean {alike[0]!r}?" if alike and name not in alike else ""
         raise InputError(
-            f"The formula needs one column {name!r}, but the data have {present.count(name)}. "
+            f"The formula needs one column {name!r}, but the data have {len(found)}.{hint} "
             f"Their columns are {present!r:.300}. Correct the formula or rename the column."
         )
-    column = data[name]
+    return found[0]
+
+
+def as_series(column: Any, name: str, rows: int) -> Any:
+    import pandas as pd
+
     if _is_scalar(column):
-        column = [np.asarray(column).item()] * rows
+        column = [column[()] if isinstance(column, np.ndarray) else column] * rows
+    elif hasattr(column, "to_pylist"):  # Arrow
+        column = column.to_pandas()
     elif hasattr(column, "to_pandas"):  # polars: only an Enum declares an order
-        column = column.to_pandas() if column.dtype.__class__.__name__ == "Enum" else list(column)
+        enum = type(column.dtype).__name__ == "Enum"
+        column = (
+            pd.Categorical(list(column), list(column.dtype.categories)) if enum else list(column)
+        )
     if getattr(column, "ndim", 1) != 1 or isinstance(column, Mapping | set):
         raise InputError(f"Column {name!r} must be a flat sequence with one value a patient.")
-    series = pd.Series(column)
-    order = series.cat.categories.tolist() if series.dtype == "category" else None
-    if order is not None:
-        series = series.astype(object)
-    kind = pd.api.types.infer_dtype(series)
+    return pd.Series(column)
+
+
+def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False) -> Covariate:
+    """What is missing is an error, or else NaN among numbers and None among text."""
+    import pandas as pd
+
+    column = data[find_column(data, name)]
+    compare_labels(f"column {name!r}", column)
+    series, order = as_series(column, name, rows), None
+    if series.dtype == "category":
+        levels = series.cat.categories
+        numeric = levels.inferred_type in _NUMERIC
+        order = [float(x) if numeric else str(x) for x in levels]
+        series = pd.Series(np.array([*order, None], dtype=object)[series.cat.codes])
+    elif pd.api.types.infer_dtype(series) in ("interval", "bytes"):
+        series = series.astype(object).map(
+            lambda x: x.decode() if isinstance(x, bytes) else str(x), "ignore"
+        )
     missing = series.isna().to_numpy()
-    if kind == "string":
-        missing = missing | (series.fillna("").str.strip() == "").to_numpy(bool)
-    if missing.any():
+    found = pd.api.types.infer_dtype(series[~missing])
+    if found == "string":
+        missing = missing | (series.astype(object).where(~missing, "").str.strip() == "").to_numpy(
+            bool
+        )
+    elif found == "integer":
+        missing = missing | (series.to_numpy(np.float64, na_value=np.nan) == _R_MISSING)
+    if missing.any() and not allow_missing:
         raise InputError(
             f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you: "
             "impute the values, or leave out this covariate or those patients, as "
             f"where='{name}!=' does in reading a file."
         )
-    if kind == "string":
-        return np.array([str(value) for value in series], dtype=object), order
-    if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "decimal"):
+    given, from_file = series[~missing], FROM_FILE in getattr(data, "attrs", ())
+    if found == "string":
+        texts = np.full(len(series), None, dtype=object)
+        texts[~missing] = list(map(str, given))
+        return Covariate(texts, order, "text", from_file)
+    values, kind = np.zeros(len(series)), "numbers"
+    if found in _NUMERIC or not len(given):
+        values[~missing] = given.to_numpy(np.float64)
+    elif found.startswith("timedelta"):
+        values[~missing], kind = pd.to_timedelta(given) / pd.Timedelta(days=1), "durations"
+    elif found.startswith(("date", "period")):
+        values[~missing], kind = [_days(x) for x in given], "dates"
+    else:
         odd = [not isinstance(value, int | float) for value in series]
         raise InputError(
             f"Column {name!r} must be all numbers or all text: see "
             f"{first_rows(odd, series.astype(object))}. Convert it to one or the other."
         )
-    return require_finite(name, series.to_numpy(np.float64)), order
+    return Covariate(
+        np.where(missing, np.nan, require_finite(name, values)), order, kind, from_file
+    )
+
+
+def _days(moment: Any) -> float:
+    """By its own clock, whatever its time zone."""
+    moment = getattr(moment, "start_time", moment)
+    local = moment.replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
+    return days_since_1970(local.isoformat()[:26] if isinstance(local, date) else str(local))
 
 
 def require_finite(label: str, values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
-from .columns import require_full_rank
+from .columns import KINDS, require_full_rank
 from .evaluation import DAMAGED, Evaluation
 from .grammar import Parsed, are_levels
 
@@ -33,7 +33,9 @@ class Design:
     def learn(cls, formula: str, data: Any, full_rank: bool = True) -> "Design":
         """Learn from a pandas or polars DataFrame, or a dict of columns."""
         learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
-        names, matrix = Evaluation(formula, data, learnt, learning=True).matrix()
+        evaluation = Evaluation(formula, data, learnt, learning=True)
+        names, matrix = evaluation.matrix()
+        evaluation.doubt_levels()
         if full_rank:
             require_full_rank(names, matrix)
         return cls(formula, names, json.dumps(learnt, sort_keys=True))
@@ -45,6 +47,7 @@ class Design:
         # A gap in what was stored would have been filled from the new data.
         if names != self.names or evaluation.learnt != json.loads(self._learnt):
             raise InputError(DAMAGED)
+        evaluation.doubt_values(data)
         return matrix
 
     def to_json(self) -> dict[str, Any]:
@@ -59,7 +62,7 @@ class Design:
             sound = (
                 isinstance(names, list)
                 and all(isinstance(name, str) for name in names)
-                and all(kind in ("numbers", "text") for kind in learnt["columns"].values())
+                and all(kind in KINDS for kind in learnt["columns"].values())
                 and all(are_levels(levels) for levels in learnt["levels"].values())
                 and all(isinstance(state, dict) for state in learnt["transforms"].values())
             )

@@ -1,15 +1,28 @@
 """A checked formula evaluated on data, with no call to `eval`."""
 
 import ast
+import contextlib
+import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
-from .._base.rows import first_rows
-from .columns import count_rows, read_column, require_finite
-from .grammar import OPERATORS, PLAIN, WHOLE_FACTORS, Parsed
+from .._base.rows import FROM_FILE, first_rows
+from .columns import (
+    Covariate,
+    as_numbers,
+    count_rows,
+    days_since_1970,
+    folded,
+    level_name,
+    read_column,
+    require_finite,
+)
+from .doubts import doubt_numbers, doubt_text
+from .grammar import FACTORS, OPERATORS, PLAIN, WHOLE_FACTORS, Parsed
+from .natural import natural_spline
 
 DAMAGED = "The stored covariate design is damaged. Fit the controls and save the fit again."
 
@@ -20,6 +33,28 @@ class Evaluation:
     def __init__(self, formula: str, data: Any, learnt: dict[str, Any], *, learning: bool) -> None:
         self.parsed, self.data, self.rows = Parsed(formula), data, count_rows(data)
         self.learnt, self.learning = learnt, learning
+        # Those that were read, or that the caller put in their place.
+        self.columns: dict[str, Covariate] = {}
+
+    @classmethod
+    def of_columns(cls, formula: str, columns: dict[str, Covariate]) -> "Evaluation":
+        """To learn from columns that were already read."""
+        learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
+        own = cls(formula, {name: x.values for name, x in columns.items()}, learnt, learning=True)
+        own.columns = dict(columns)
+        return own
+
+    def doubt_levels(self) -> None:
+        for name in map(self.parsed.label, self.parsed.factors.values()):
+            if (own := self.columns.get(name)) and own.kind == "text" and own.order is None:
+                doubt_text(name, own.values)
+
+    def doubt_values(self, data: Any) -> None:
+        checked = set(map(folded, getattr(data, "attrs", {}).get(FROM_FILE, ())))
+        for name, own in self.columns.items():
+            numeric = own.kind == "numbers" and name not in self.learnt["levels"]
+            if numeric and name in self.parsed.calculated and folded(name) not in checked:
+                doubt_numbers(name, own.values)
 
     def matrix(self) -> tuple[tuple[str, ...], NDArray[np.float64]]:
         import pandas as pd
@@ -31,9 +66,9 @@ class Evaluation:
         with np.errstate(all="ignore"):
             for factor, node in self.parsed.factors.items():
                 alias, label = aliases[factor], self.parsed.label(node)
-                values[alias], labels[alias] = self._factor(node), label
+                values[alias], labels[alias] = self.factor(node), label
                 for code, level in enumerate(self.learnt["levels"].get(label, ())):
-                    shown = str(level).removesuffix(".0") if isinstance(level, float) else level
+                    shown = level_name(level)
                     labels[f"{alias}[{code}]"] = f"{label}[{shown}]"
                     labels[f"{alias}[T.{code}]"] = f"{label}[T.{shown}]"
                 if isinstance(values[alias], dict):
@@ -48,14 +83,16 @@ class Evaluation:
             require_finite(name, column)
         return tuple(names), matrix
 
-    def _factor(self, node: ast.expr) -> Any:
+    def factor(self, node: ast.expr) -> Any:
         import pandas as pd
 
         label = self.parsed.label(node)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "C":
-            values = self._value(node.args[0])
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in FACTORS:
+            values, chosen = self._value(node.args[0]), self.parsed.options(node).get("levels")
             order = self.learnt["levels"].get(self.parsed.label(node.args[0]))
-            self._levels(label, values, order, self.parsed.options(node).get("levels"))
+            if chosen and values.dtype == object and not isinstance(chosen[0], str):
+                values = self._numbers(node.args[0], values)
+            self._levels(label, values, order, chosen)
         else:
             values = self._value(node)
         if isinstance(values, dict):
@@ -94,12 +131,17 @@ class Evaluation:
             case ast.Constant(value=int(number) | float(number)):
                 result = np.full(self.rows, number if number < 1e308 else np.inf, dtype=float)
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
-                sides = self._value(left), self._value(right)
+                sides = self._sides(left, right)
                 if sides[0].dtype != sides[1].dtype:
-                    raise InputError(f"{label!r} compares text with numbers. Check the quotes.")
+                    side = 0 if sides[0].dtype == object else 1
+                    numbers = as_numbers(sides[side])
+                    if numbers is None or isinstance((left, right)[side], ast.Constant):
+                        raise InputError(f"{label!r} compares text with numbers. Check the quotes.")
+                    sides[side] = numbers
                 result = OPERATORS[type(op)](*sides)
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-                result = OPERATORS[type(op)](self._numbers(left), self._numbers(right))
+                both = map(self._numbers, (left, right), self._sides(left, right))
+                result = OPERATORS[type(op)](*both)
             case ast.UnaryOp(op, operand):
                 result = OPERATORS[type(op)](self._numbers(operand))
             case ast.Call(function, [argument]) if ast.unparse(function) in PLAIN:
@@ -112,9 +154,25 @@ class Evaluation:
                 return self._column(label)
         return require_finite(label, np.asarray(result, dtype=np.float64))
 
+    def _sides(self, *nodes: ast.expr) -> list[NDArray]:
+        """Beside a column of dates, text such as '2020-01-31' is a date, and a number is not."""
+        sides, labels = list(map(self._value, nodes)), list(map(self.parsed.label, nodes))
+        for index, (node, other) in enumerate(zip(nodes, labels[::-1], strict=True)):
+            if isinstance(node, ast.Constant) and self.learnt["columns"].get(other) == "dates":
+                if re.fullmatch(r"19\d\d|20\d\d", labels[index]):
+                    raise InputError(
+                        f"{other!r} holds dates. Write a date as '{labels[index]}-01-01'."
+                    )
+                with contextlib.suppress(ValueError):
+                    if isinstance(node.value, str):
+                        sides[index] = np.full(self.rows, days_since_1970(node.value))
+        return sides
+
     def _numbers(self, node: ast.expr, values: Any = None) -> NDArray[np.float64]:
         values = self._value(node) if values is None else values
         if values.dtype == object:
+            if (numbers := as_numbers(values)) is not None and not isinstance(node, ast.Constant):
+                return numbers
             raise InputError(
                 f"The formula calculates with {self.parsed.label(node)!r}, which is text in "
                 f"{first_rows(np.ones(self.rows), values)}. Convert it, or use it as a factor."
@@ -128,7 +186,9 @@ class Evaluation:
         values = self._numbers(call.args[0])
         state = self.learnt["transforms"].setdefault(label, {})
         needed = options.get("degree", 1) + 1
-        if not state and not self.learning:
+        if name == "ns" and {"knots", "Boundary_knots"} <= options.keys():
+            state, needed = self.learnt["transforms"].pop(label), 0  # there is nothing to learn
+        elif not state and not self.learning:
             raise InputError(DAMAGED)
         if self.learning and len(np.unique(values)) < needed:
             raise InputError(
@@ -151,7 +211,8 @@ class Evaluation:
                         f"{first_rows(outside, values)}. Widen it with lower_bound= and "
                         "upper_bound=, or use cr(), which continues as a straight line."
                     )
-            result: Any = TRANSFORMS[name](values, **options, _state=state)
+            transform: Any = natural_spline if name == "ns" else TRANSFORMS[name]
+            result = transform(values, **options, _state=state)
             if name == "bs" and (np.diff(state["knots"]) < 0).any():
                 raise ValueError("its knots must lie within its bounds.")
         except InputError:
@@ -167,9 +228,15 @@ class Evaluation:
         return dict(result) if name in WHOLE_FACTORS else result
 
     def _column(self, name: str) -> NDArray:
-        values, order = read_column(self.data, name, self.rows)
-        kind = "text" if values.dtype == object else "numbers"
-        if (before := self.learnt["columns"].setdefault(name, kind)) != kind:
+        own = self.columns.get(name) or read_column(self.data, name, self.rows)
+        if self.learning and own.kind == "text" and name not in self.parsed.as_they_are:
+            # Figures that are stored as text have no levels if the formula only calculates.
+            own = own._replace(from_file=True, order=None).like("numbers", None)
+        before = self.learnt["columns"].setdefault(name, own.kind)
+        if name not in self.columns and not self.learning:
+            own = own.like(before, self.learnt["levels"].get(name))
+        values, order, kind, _ = self.columns[name] = own
+        if before != kind:
             raise InputError(
                 f"Column {name!r} held {before} in the controls but holds {kind} here, in "
                 f"{first_rows(np.ones(self.rows), values)}. Code it the same way in all cohorts."

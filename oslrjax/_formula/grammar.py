@@ -1,7 +1,9 @@
 """The expressions that a formula may hold, checked without evaluating any of them."""
 
 import ast
+import functools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,16 +24,19 @@ _OPTIONS = {
     "center": (),
     "scale": (),
     "C": ("levels",),
+    "factor": ("levels",),
     "poly": ("degree",),
     "bs": ("df", "knots", "degree", "lower_bound", "upper_bound"),
     "cr": ("df", "knots", "lower_bound", "upper_bound"),
+    "ns": ("df", "knots", "Boundary_knots"),
 }
-WHOLE_FACTORS = ("C", "poly", "bs", "cr")
+FACTORS = ("C", "factor")
+WHOLE_FACTORS = (*FACTORS, "poly", "bs", "cr", "ns")
 _MOST_DEGREES = 50
 _GRAMMAR = (
     "Use column names (back-quoted if unusual), numbers, + - * / **, single comparisons and the "
-    f"functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; C, poly, bs "
-    "and cr cannot be inside another expression. Compute anything else as a column of the data."
+    f"functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; a factor or "
+    "a basis cannot be inside another expression. Compute anything else as a column of the data."
 )
 
 
@@ -47,6 +52,11 @@ class Parsed:
         self.formula = formula
         self.quoted = list(dict.fromkeys(re.findall(r"`([^`]+)`", formula)))
         text = re.sub(r"`([^`]+)`", lambda name: f"_quoted{self.quoted.index(name[1])}_", formula)
+        # R's spellings that are no Python.
+        text = re.sub(
+            r"\bas\.factor\(", "factor(", text.replace("Boundary.knots", "Boundary_knots")
+        )
+        text = text.replace("splines::", "")
         try:
             self._check_powers(text)
             parsed = Formula(text)
@@ -72,10 +82,33 @@ class Parsed:
     @property
     def columns(self) -> list[str]:
         """The data's columns that it names."""
-        nodes = [node for factor in self.factors.values() for node in ast.walk(factor)]
-        called = {x for node in nodes if isinstance(node, ast.Call) for x in ast.walk(node.func)}
-        named = (node for node in nodes if isinstance(node, ast.Name) and node not in called)
-        return list(dict.fromkeys(map(self.label, named)))
+        return list(dict.fromkeys(x for own in self.factors.values() for x in self.columns_in(own)))
+
+    def columns_in(self, node: ast.AST) -> list[str]:
+        if isinstance(node, ast.Name | ast.Attribute):
+            return [self.label(node)]
+        inner = node.args[:1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        return [name for own in inner for name in self.columns_in(own)]
+
+    @functools.cached_property
+    def as_they_are(self) -> set[str]:
+        """The columns that are a term on their own, in C(), or compared with text."""
+        found = [self._bare(node) for node in self.factors.values()]
+        for node in (node for factor in self.factors.values() for node in ast.walk(factor)):
+            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+            numeric = any(isinstance(getattr(x, "value", None), int | float) for x in sides)
+            found += [] if numeric else sides
+        return set(map(self.label, found))
+
+    @functools.cached_property
+    def calculated(self) -> set[str]:
+        """The columns whose size matters, if they are numbers."""
+        factors = (x for x in self.factors.values() if self._bare(x) is x)
+        return {name for node in factors for name in self.columns_in(node)}
+
+    def _bare(self, node: ast.expr) -> ast.expr:
+        wrapped = isinstance(node, ast.Call) and ast.unparse(node.func) in FACTORS
+        return node.args[0] if wrapped and isinstance(node, ast.Call) else node
 
     def unquote(self, text: str) -> str:
         for index, name in enumerate(self.quoted):
@@ -130,8 +163,12 @@ class Parsed:
             raise self._refusal(f"{name} takes one column and {', '.join(allowed) or 'no more'}.")
         options = {}
         for option, node in given.items():
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "c":
+                node = ast.List(node.args)
             try:
-                value = options[option] = ast.literal_eval(node)
+                value = ast.literal_eval(node)
+                listed = option == "knots" and type(value) in (int, float)
+                value = options[option] = [value] if listed else value
             except ValueError:
                 value = None
             if option in ("df", "degree"):
@@ -139,14 +176,31 @@ class Parsed:
                 expected = f"a whole number from 1 to {_MOST_DEGREES}"
             elif option == "levels":
                 valid, expected = are_levels(value), "a list of distinct values"
-            elif option == "knots":
+            elif option.endswith("knots"):
                 valid = are_levels(value) and not isinstance(value[0], str)
                 valid, expected = valid and value == sorted(value), "a list of rising numbers"
+                valid = valid and (option == "knots" or len(value) == 2)
             else:
                 valid, expected = type(value) in (int, float), "a number"
             if not valid:
                 raise self._refusal(f"{option} in {name}() must be {expected}.")
         return options
+
+
+def respelt(given: Any, names: Iterable[str]) -> dict[str, Any]:
+    """With keys such as "I(age**2)" in the spelling of `names`, which has "I(age ** 2)"."""
+
+    def squeezed(name: Any) -> str:
+        return re.sub(r"[\s`]", "", str(name)).replace('"', "'").replace("as.factor(", "factor(")
+
+    ours = list(names)
+    found = {}
+    for key, value in given.items():
+        alike = [name for name in ours if squeezed(name) == squeezed(key)]
+        alike = alike or [x for x in ours if squeezed(x).casefold() == squeezed(key).casefold()]
+        free = len(alike) == 1 and alike[0] not in given and alike[0] not in found
+        found[alike[0] if free else key] = value
+    return found
 
 
 def are_levels(levels: Any) -> bool:
