@@ -22,6 +22,9 @@ MISSING |= {
 }
 
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/'+\-eETZ]*|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{2,4}")
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(\b|T)|\d\d? ?[A-Za-z]{3,9} ?\d\d|[A-Za-z]{3,9} \d\d?,? \d{4}"
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff")) | {ord("−"): "-", ord("’"): "'"}
 
 
@@ -74,13 +77,16 @@ def is_figure(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    return bool(re.match(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}\b|\d\d?[A-Za-z]{3}\d\d", text.strip()))
+    return bool(_DATE.match(text.strip()))
 
 
-def category(value: object) -> str:
-    """One spelling for "Dead" and " dead", or for 1 and "1.0". Missing values give ""."""
+def category(value: object, literal: bool = False) -> str:
+    """One spelling for "Dead" and " dead", or for 1 and "1.0". Missing values give "".
+
+    If it is `literal`, "NA" is a value, as for North America.
+    """
     text = " ".join(tidy(as_text(value)).casefold().split())
-    if text in MISSING:
+    if text in MISSING and not literal:
         return ""
     if re.fullmatch(r"[-+]?\d{1,15}([.,]0*)?(e[-+]?0+)?", text):
         return str(int(re.split("[.,e]", text)[0]))

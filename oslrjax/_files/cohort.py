@@ -55,7 +55,7 @@ def read_cohort(
 
     Args:
         path: The file, with one row for each patient.
-        time: The column of follow-up times.
+        time: The column of follow-up times, or an R file's `Surv` column.
         event: The column that tells events from censoring.
         event_value: Its value, or list of values, for an event.
         censored_value: Its value, or list of values, for censoring.
@@ -68,7 +68,7 @@ def read_cohort(
         paramcd: The endpoint to read from a table of several, such as CDISC's ADTTE.
         where: Further conditions on the rows, as `{"ITTFL": "Y"}` or `["ITTFL=Y", "age>=65"]`.
             `"stage="` keeps the rows in which it is empty, and `"stage!="` the others.
-        sheet: The name of a workbook's sheet.
+        sheet: The name of a workbook's sheet, or of one of the data frames in an R file.
         encoding: The text encoding, such as "cp1251".
         separator: The character between the cells of a text file, or "tab" or "space".
         decimal: The decimal mark, "." or ",".
@@ -89,8 +89,9 @@ def cohort_table(path: PathLike, options: dict[str, Any], *columns: str | None) 
     """The file's table. The options that this needs are taken out of `options`."""
     roles = ("time", "event", "start", "end", "last_contact", "entry", "arm")
     expected = names.header_test(*columns, *map(options.get, roles))
-    own = {name: options.pop(name, None) for name in ("sheet", "encoding", "separator", "decimal")}
-    return from_prism(read_table(path, expected=expected, **own))
+    of_table = ("sheet", "encoding", "separator", "decimal", "date_order")
+    table = read_table(path, expected=expected, **{x: options.pop(x, None) for x in of_table})
+    return from_prism(dataclasses.replace(table, of_patients=True))
 
 
 def read_with(path: PathLike, **options: Any) -> Cohort:

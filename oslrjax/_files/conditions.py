@@ -3,24 +3,35 @@
 import operator
 import re
 from collections.abc import Collection, Mapping
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 
-from .cells import category, parse_numbers
-from .dates import iso_days, read_dates
+from .cells import as_text, category, is_date, is_missing, parse_numbers
+from .date_text import readings, rivals
+from .dates import are_serial, days, read_moments
 from .endpoints import endpoint_column
 from .messages import counted, option, quoted
 from .selection import Conditions, each, present_in, select, spelled
 from .tables import DataTable
 
 _ORDERS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+_ORIGINS = {"a spreadsheet": date(1899, 12, 30), "SAS or Stata": date(1960, 1, 1)}
+_ORIGINS["R"] = date(1970, 1, 1)
 
 
 def apply_conditions(
-    table: DataTable, paramcd: str | None, where: Conditions | None, used: Collection[str] = ()
+    table: DataTable,
+    paramcd: str | None,
+    where: Conditions | None,
+    used: Collection[str] = (),
+    keep_empty: bool = False,
 ) -> tuple[DataTable, list[tuple[str, str]], list[str]]:
-    """The rows that meet them, each condition's column and wording, and notes."""
+    """The rows that meet them, each condition's column and wording, and notes.
+
+    With `keep_empty`, the rows are those that might, if their empty cells were known.
+    """
     wanted: dict[tuple[str, str], list[Any]] = {}
     if isinstance(where, Mapping):
         wanted = {(table.find(k, "where"), "="): each(x) or [""] for k, x in where.items()}
@@ -34,10 +45,16 @@ def apply_conditions(
     elif paramcd is not None:
         notes.append(f"There is no PARAMCD column, so {option('paramcd')} was not used.")
     for name, sign, values, given_as in steps:
+        before = table
         if sign in _ORDERS:
             table, words, left_out = _compare(table, name, sign, values)
         else:
+            values = _as_written(table, name, values)
             table, words, left_out = select(table, name, values, given_as, sign == "!=")
+        if keep_empty and given_as == "where":
+            table = before.take(
+                np.isin(before.lines, table.lines) | (before.categories(name) == "")
+            )
         chosen.append((name, words))
         notes += left_out
     if (
@@ -71,12 +88,26 @@ def _parsed(table: DataTable, text: str) -> tuple[str, str, str]:
 def _compare(
     table: DataTable, name: str, sign: str, texts: list[str]
 ) -> tuple[DataTable, str, list[str]]:
-    given = table.categories(name) != ""
+    given = np.array([not is_missing(text) for text in table.texts(name)])
     values, bounds = np.full(len(table), np.nan), parse_numbers(texts, ".")
-    if np.isfinite(bounds).all():
+    notes: list[str] = []
+    dates = [_date(table, text) for text in texts]
+    if table.decimal == ",":
+        bounds = np.where(np.isnan(bounds), parse_numbers(texts, ","), bounds)
+    dated = any(map(is_date, table.take(given).texts(name)[:1]))
+    if np.isfinite(bounds).all() and not (dated and all(dates)):
+        if dated:
+            raise table.error(
+                f"Column {quoted(name)} holds dates, so {option('where')} needs a whole date such "
+                f"as 2024-01-31, not {quoted(texts[0])}."
+            )
         values = table.numbers(name, allow_missing=True)
-    elif np.isfinite(bounds := np.array([*map(iso_days, texts)])).all():
-        values[given] = read_dates(table.take(given), [name], None, serial=False)[0][0]
+        # Stata and Parquet may store 0.1 in single precision, where it is a little more.
+        with np.errstate(over="ignore"):
+            if np.array_equal(values.astype(np.float32), values, equal_nan=True):
+                bounds = np.where(bounds % 1, bounds.astype(np.float32), bounds)
+    elif all(dates):
+        values[given], bounds, notes = _days(table.take(given), name, list(filter(None, dates)))
     else:
         raise table.error(
             f"{option('where')} compares with a number such as 2.5 or a date such as 2024-01-31, "
@@ -87,7 +118,45 @@ def _compare(
     if not keep.any():
         raise table.error(f"No row has {words}. Check {option('where')}.")
     failing = int((given & ~keep).sum())
-    notes = [f"Left out {counted(failing, 'row')} without {words}."] * bool(failing)
+    notes += [f"Left out {counted(failing, 'row')} without {words}."] * bool(failing)
     if not given.all():
         notes.append(f"Left out {table.places(~given)}, where {quoted(name)} is empty.")
     return table.take(keep), words, notes
+
+
+def _date(table: DataTable, text: str) -> datetime | None:
+    """A date in a condition, which may be written as those in the file may."""
+    found = readings([text], table.date_order)
+    return None if rivals(found) else next(iter(found.values()))[text]
+
+
+def _days(
+    table: DataTable, name: str, bounds: list[datetime]
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The column and the bounds on one scale. A bound without a time of day is that whole day."""
+    if len(table) and are_serial(table, [name]):
+        serial = {who: (bounds[0].date() - first).days for who, first in _ORIGINS.items()}
+        raise table.error(
+            f"Column {quoted(name)} holds serial days, which programs count from different "
+            f"origins. Give {option('where')} the number for {bounds[0].date()}: "
+            f"{', '.join(f'{count} in {who}' for who, count in serial.items())}."
+        )
+    (column,), notes = read_moments(table, [name])
+    universal = all(own.tzinfo for own in (*column, *bounds))
+    values, limits = (np.array([days(x, universal) for x in own]) for own in (column, bounds))
+    return values if universal or (limits % 1).any() else np.floor(values), limits, notes
+
+
+def _as_written(table: DataTable, name: str, given: list[Any]) -> list[Any]:
+    """For dates, the cells that fall on them, however the file writes those."""
+    filled = table.take(np.array([not is_missing(text) for text in table.texts(name)]))
+    if not any(map(is_date, filled.texts(name)[:1])):
+        return given
+    found, present = [], present_in(table, name)
+    for value in given:
+        same = []
+        if table.category(name, value) not in present and (own := _date(table, as_text(value))):
+            column, bound, _ = _days(filled, name, [own])
+            same = filled.take(column == bound).texts(name)
+        found += same or [value]
+    return found

@@ -1,10 +1,16 @@
 """What a reader hands back: the cells of a sheet, or finished columns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 from numpy.typing import NDArray
+
+from .._base.errors import InputError
+from .cells import category
+from .messages import listed, option, quoted
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,8 +20,17 @@ class Column:
     cells: NDArray[Any]
     label: str = ""
     value_labels: Mapping[str, str] = field(default_factory=dict)
-    # The cell above its name, where a digitiser writes the name of a curve.
-    heading: str = ""
+    # What the file declares: "text", in which nothing is taken for a number or a missing value,
+    # or R's "surv". A "group" is one of Prism's, and so has no role whatever its name.
+    kind: str = ""
+    # The order of a factor's levels.
+    levels: tuple[str, ...] | None = None
+    # What had to be assumed, to follow the column's name in a note if it is used.
+    note: str = ""
+
+    def undeclared(self) -> "Column":
+        """For a role, such as the time, that says what the text must mean."""
+        return replace(self, kind="") if self.kind == "text" else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +59,22 @@ class Contents:
     has_header: bool = True
     separator: str | None = None
     sheet: str | None = None
+    # The row above the header, where a digitiser writes the names of its curves.
+    titles: tuple[str, ...] = ()
+
+
+def one_of(tables: Mapping[str, T], sheet: str | None, noun: str, remedy: str = "") -> T:
+    """The only table in a file, or the one that was named."""
+    if not tables:
+        raise InputError(f"The file holds no {noun}. {remedy}".strip())
+    found = [name for name in tables if category(name) == category(sheet)]
+    # One option may serve two files, of which only the other is a workbook.
+    if len(tables) == 1 or len(found) == 1:
+        return tables[(found or list(tables))[0]]
+    absent = f", but not {quoted(sheet)}" if sheet else ""
+    raise InputError(
+        f"The file holds the {noun}s {listed(tables)}{absent}. Name one with {option('sheet')}."
+    )
 
 
 def distinct_names(names: list[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """The columns of a digitised curve or of its risk table, from an export of one curve or several."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -65,7 +66,8 @@ def _chosen(
     table: DataTable, curves: dict[str, DataTable], curve: str | None, column: str | None
 ) -> tuple[DataTable, list[str]]:
     if curve is not None:
-        found = [name for name in curves if category(name) == category(curve)]
+        squeezed = {name: category(name).replace(" ", "") for name in curves}
+        found = [name for name in curves if squeezed[name] == category(curve).replace(" ", "")]
     else:
         # A column that only one of the curves has names that curve.
         own = column and table.find(column, "survival")
@@ -76,6 +78,17 @@ def _chosen(
         raise table.error(f"The file holds {listed(curves)}. Choose one with {option('curve')}.")
     others = listed(name for name in curves if name != found[0])
     return curves[found[0]], [f"The curve is {quoted(found[0])}; the file also has {others}."]
+
+
+def _titles(table: DataTable, starts: list[int]) -> list[str]:
+    """WebPlotDigitizer ends each name with an empty cell, and does not quote a comma in it."""
+    runs = [list(run) for filled, run in itertools.groupby(table.titles, bool) if filled]
+    if len(runs) == len(starts) and table.separator:
+        return [f"{table.separator} ".join(run) for run in runs]
+    if len(runs) == len(starts):
+        return [run[0] for run in runs]
+    placed = () if any(table.titles[len(table.names) :]) else table.titles
+    return ["".join(placed[at : at + 1]) or f"{k}" for k, at in enumerate(starts, 1)]
 
 
 def _distinct(titles: list[str]) -> list[str]:
@@ -99,7 +112,7 @@ def _curves(table: DataTable, stacked_only: bool) -> dict[str, DataTable]:
         if re.fullmatch(_USUAL["survival"], bare(names[0])):
             starts = [k - 1 for k in starts]
         groups = [names[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
-        titles = [table.columns[own[0]].heading or f"{k}" for k, own in enumerate(groups, 1)]
+        titles = _titles(table, starts)
         return {
             title: only(table, own) for title, own in zip(_distinct(titles), groups, strict=True)
         }

@@ -28,7 +28,7 @@ _SAMPLE_LINES = 200
 
 
 def read_delimited(content: bytes, encoding: str | None, separator: str | None) -> Grid:
-    text, notes = _decode(content, encoding)
+    text, notes = decode(content, encoding)
     text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     text = text.replace("\0", "").rstrip("\x1a")
     if re.match(
@@ -87,7 +87,7 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+def decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
     encoding = next(marked, encoding) or _unmarked_utf16(content[:2000])
     if encoding:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from .messages import option, quoted
-from .names import PATTERNS, bare, called, subject_column
+from .names import PATTERNS, bare, called, subject_columns
 from .tables import DataTable
 
 # Each one's name, abbreviations, and the words that give it away. The first that fits counts.
@@ -85,10 +85,10 @@ def _lists_endpoints(table: DataTable, name: str) -> bool:
         return False
     if all(re.search("^[a-z]{2,3}$|survival|^time to", x) and endpoint_in(x) for x in values):
         return True
-    if (subject := subject_column(table)) is None or len(values) == 1:
+    if not (identifiers := subject_columns(table)) or len(values) == 1:
         return bool(usual) and "" not in values
     # Each patient has a row for each endpoint, which a cause or a status would not give.
-    subjects = table.texts(subject)
+    subjects = table.texts(identifiers[0])
     pairs = set(zip(subjects, table.texts(name), strict=True))
     return (
         len(table) > len(set(subjects))

@@ -14,7 +14,10 @@ from .messages import counted, option, places, quoted
 
 _SAMPLE_ROWS = 200
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|(in )?(second|minute|hour|day|week|month|year)s?|[%-]|0/1|yes/no|[mk]?[gml]|cm",
+    r"[(\[].*[)\]]|(in )?(second|minute|hour|day|week|month|year)s?|[%-]|0/1|yes/no|[mk]?[gml]|cm"
+    # The form of a date, in English, German or French; a concentration; a legend of codes.
+    r"|([dtjmya]{1,4}|mon)[-/. ]?([dtjm]{1,3}|mon)[-/. ]?[dtjya]{2,4}([ T]hh?:mm(:ss)?)?"
+    r"|date|yrs?|mos?|[a-zµμ]{1,4}/[a-zµμ]{1,3}[2²3³]?|\d ?= ?[a-z].*",
     re.IGNORECASE,
 )
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median):?", re.IGNORECASE)
@@ -38,7 +41,11 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
 
     skip(0, first if header is None else header, "above the table")
     units: list[str] = []
-    if names and first < len(grid.rows) and _is_units(grid.rows[first]):
+    if (
+        names
+        and first < len(grid.rows)
+        and _is_units(grid.rows[first], grid.rows[first + 1 :][:50])
+    ):
         skip(first, first + 1, "as a row of units")
         units, first = grid.rows[first], first + 1
     last = _find_end(grid, first, len(names) or len(grid.rows[first]))
@@ -55,16 +62,15 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
     for index in np.flatnonzero(lengths < width):
         rows[index] = rows[index] + [""] * (width - len(rows[index]))
     cells = np.array(rows, dtype=object).reshape(len(rows), width)
-    titles = grid.rows[header - 1] if header else []
-    names, units, titles = (row + [""] * (width - len(row)) for row in (names, units, titles))
+    titles = tuple(map(tidy, grid.rows[header - 1] if header else ()))
+    names, units = (row + [""] * (width - len(row)) for row in (names, units))
     columns = {
-        name: Column(cells[:, index], units[index], heading=tidy(titles[index]))
+        name: Column(cells[:, index], units[index])
         for index, name in enumerate(distinct_names(names))
         if names[index] or any(map(str.strip, cells[:, index]))
     }
-    return Contents(
-        columns, lines, grid.line_word, tuple(notes), header is not None, grid.separator, grid.sheet
-    )
+    of_file = header is not None, grid.separator, grid.sheet, titles
+    return Contents(columns, lines, grid.line_word, tuple(notes), *of_file)
 
 
 def opening_comments(lines: Iterable[str]) -> list[int]:
@@ -88,9 +94,19 @@ def _filled(row: list[str]) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
 
 
-def _is_units(row: list[str]) -> bool:
+def _is_units(row: list[str], below: list[list[str]]) -> bool:
+    """All its cells are units; or one stands above figures, and none is like a value."""
     cells = _filled(row)
-    return all(map(_UNIT.fullmatch, cells)) and set(cells) != {"-"}
+    if all(map(_UNIT.fullmatch, cells)):
+        return not all(cell == "-" or is_missing(cell) for cell in cells)
+    above_figures = False
+    for index, cell in enumerate(map(str.strip, row)):
+        column = [own[index].strip() for own in below if index < len(own)]
+        if cell not in ("", "-") and not is_missing(cell):
+            if (is_figure(cell) and not _UNIT.fullmatch(cell)) or cell in column:
+                return False
+            above_figures |= bool(_UNIT.fullmatch(cell)) and any(map(is_figure, column))
+    return above_figures
 
 
 def _find_header(

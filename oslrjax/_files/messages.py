@@ -50,9 +50,9 @@ def unreadable_as(kind: str) -> Iterator[None]:
     """Other libraries' readers raise almost anything on a damaged file."""
     try:
         yield
-    except (InputError, ImportError):
+    except (InputError, ImportError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in Rust is no Exception
         raise InputError(
             f"The file cannot be read as {kind} ({printable(error)[:200]}). It may be damaged, "
             "incomplete or protected by a password. Save it again, or as CSV."

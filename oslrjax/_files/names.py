@@ -24,7 +24,11 @@ _EVENT = re.compile(
 _START = re.compile("start(?:date|dt)?|datestart|randdt|randomi[sz]ationdate")
 _END = re.compile("end(?:date|dt)?|dateend|stopdate|adt")
 _ARM = re.compile("arm|armcd|group|cohort|treat|treatment|treatmentarm|trt|trt(?:01)?[pa]|rx")
-_SUBJECT = re.compile("id|u?subjid|(?:subject|patient|pat)(?:id)?")
+_SUBJECT = re.compile(
+    "id|pid|mrn|usubjid|submitterid|(?:subject|patient|pat|participant)"
+    "|(?:bcr|study|unique)?(?:subj(?:ect)?|pat(?:ient)?|pt|participant|person|case|record)"
+    "(?:submitter)?(?:id|no|nr|num|number|code|barcode|uuid|identifier)|casessubmitterid|casescaseid"
+)
 
 PATTERNS = {"time": _TIME, "event": _EVENT, "start": _START, "end": _END, "arm": _ARM}
 
@@ -39,12 +43,13 @@ def called(table: DataTable, *names: str) -> list[str]:
 
 
 def candidates(table: DataTable, role: str) -> list[str]:
-    return [name for name in table.names if PATTERNS[role].fullmatch(bare(name))]
+    plain = (name for name, own in table.columns.items() if own.kind not in ("surv", "group"))
+    return [name for name in plain if PATTERNS[role].fullmatch(bare(name))]
 
 
-def subject_column(table: DataTable) -> str | None:
+def subject_columns(table: DataTable) -> list[str]:
     found = [name for name in table.names if _SUBJECT.fullmatch(bare(name))]
-    return next(iter(called(table, "usubjid") or found), None)
+    return called(table, "usubjid") or found
 
 
 def header_test(*given: str | None) -> Callable[[str], bool]:

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from .._base.display import Displayed, Table, printable
 from .._base.errors import InputError, warn
-from .._base.rows import remember
+from .._base.rows import FROM_FILE, remember
 from . import names, selection
-from .cells import category, parse_numbers
+from .cells import category
 from .conditions import apply_conditions
+from .dropping import complete, who_was_dropped
 from .endpoints import Endpoint, endpoint_of, pairing_doubt
 from .events import find_coding
-from .messages import counted, listed, option, quoted
+from .messages import counted, option, quoted
 from .roles import find_roles
 from .selection import Conditions, Values
 from .tables import DataTable
@@ -55,6 +56,8 @@ class Cohort(Displayed):
     # The notes that were also warnings, and the factor of any conversion of the unit.
     _doubts: tuple[str, ...] = field(kw_only=True)
     _factor: float = field(kw_only=True)
+    # The covariates whose values were doubted here, if at all.
+    _checked: tuple[str, ...] = field(kw_only=True, default=())
 
     def __post_init__(self) -> None:
         for values in (self.time, self.event, self.entry):
@@ -66,6 +69,7 @@ class Cohort(Displayed):
     def data(self) -> "pd.DataFrame":
         """A copy of these patients' rows with all the file's columns, for covariates."""
         remember(frame := self._frame.copy(), self._rows.source)
+        frame.attrs[FROM_FILE] = self._checked
         return frame
 
     @cached_property
@@ -90,7 +94,6 @@ def cohort_from_table(
     censored_value: Values | None = None,
     start: str | None = None,
     end: str | None = None,
-    date_order: str | None = None,
     entry: str | None = None,
     arm: str | None = None,
     arm_value: Values | None = None,
@@ -107,7 +110,12 @@ def cohort_from_table(
     if missing not in (None, "error", "drop"):
         raise table.error(f"{option('missing')} must be 'drop' or 'error', not {quoted(missing)}.")
     table, roles = find_roles(table, time, event, start, end, last_contact, entry)
-    table, chosen, notes = apply_conditions(table, paramcd, where, (roles.time, roles.event))
+    eligible, used = table, (roles.time, roles.event)
+    table, chosen, notes = apply_conditions(table, paramcd, where, used)
+    try:
+        eligible = apply_conditions(eligible, paramcd, where, used, keep_empty=True)[0]
+    except InputError:  # at a cell of a row that is not read
+        eligible = table
     notes = [*table.notes, *notes]
 
     # The coding is judged on all arms: in a 1/2 coding, one arm may hold nothing but 1.
@@ -119,13 +127,14 @@ def cohort_from_table(
         all_arms = table.take(table.categories(arm) != "")
         table, words, left_out = selection.select(table, arm, arm_value, "arm_value")
         chosen, notes = [*chosen, (arm, words)], notes + left_out
+        eligible = selection.select(eligible, arm, arm_value, "arm_value")[0]
     wanted = set(map(category, needed))
     needed = [name for name in table.names if category(name) in wanted]
     if missing == "drop":
-        table, dropped = _complete(table, [*filter(None, roles[:4]), *needed])
+        table, dropped = complete(table, [*filter(None, roles[:4]), *needed])
         notes += dropped
 
-    times = read_times(table, roles, date_order)
+    times = read_times(table, roles)
     times.convert(table, unit, to_unit)
     if zero_time is not None:
         times.replace_zeros(table, zero_time)
@@ -139,7 +148,8 @@ def cohort_from_table(
         raise table.missing_error(roles.event, empty)
     coding = find_coding(all_arms, roles.event, event_value, censored_value)
     events = selection.among(codes, coding.events)
-    if roles.implied and (odd := events != (table.categories(roles.implied) == "event")).any():
+    implied = roles.implied if roles.implied != roles.event else None
+    if implied and (odd := events != (table.categories(implied) != "censored")).any():
         raise table.error(
             f"The time says {roles.rule}, but column {quoted(roles.event)} disagrees in "
             f"{table.places(odd, roles.event)}. Correct those rows."
@@ -148,8 +158,12 @@ def cohort_from_table(
     notes += times.notes + selection.mixed_groups(table, dict(chosen))
     if events.all() and coding.events == {"1"} and event_value is None and censored_value is None:
         notes.append(f"Every row has 1 in {quoted(roles.event)}, so no patient is censored.")
+    outcomes, biased = who_was_dropped(eligible, table, roles.event, event_value, censored_value)
+    notes, doubts = notes + outcomes, [*doubts, *biased]
     for name in needed:
-        doubts += code_doubts(table, name, parse_numbers(table.texts(name), "."))
+        doubts += code_doubts(table, name, covariate=True)
+    for name in dict.fromkeys([*filter(None, roles[:4]), *dict(chosen), *needed]):
+        notes += [f"Column {quoted(name)} {x}" for x in [table.columns[name].note] if x]
     doubts = list(filter(None, (*doubts, coding.doubt, selection.repeated_subjects(table))))
     for doubt in doubts:
         warn(f"{printable(table.path)}: {doubt}")
@@ -158,7 +172,8 @@ def cohort_from_table(
     if chosen:
         source += f", where {' and '.join(words for _, words in chosen)}"
     of_events = f"event from {quoted(roles.event)} ({coding.description})"
-    of_events = roles.rule if roles.event == roles.implied else of_events
+    if roles.event == roles.implied and coding.events <= {"event"}:
+        of_events = roles.rule
     description = (
         f"Read {counted(len(table), 'patient')} with {counted(int(events.sum()), 'event')} from "
         f"{source}: {times.description}, {of_events}."
@@ -177,6 +192,7 @@ def cohort_from_table(
         _doubts=tuple(f"{printable(table.path.name)}: {doubt}" for doubt in doubts),
         _arm=arm and _arm_name(table, arm),
         _factor=times.factor,
+        _checked=tuple(needed),
     )
 
 
@@ -185,18 +201,6 @@ def _arm_name(table: DataTable, arm: str) -> str:
     spelt = dict(zip(table.categories(arm), table.texts(arm), strict=True))
     name = " and ".join(labels.get(value, text.strip()) for value, text in spelt.items())
     return f"{arm} {name}" if name[:1].isdigit() or len(name) < 3 else name
-
-
-def _complete(table: DataTable, columns: list[str]) -> tuple[DataTable, list[str]]:
-    empty = {name: table.categories(name) == "" for name in columns}
-    lacking, names = np.any([*empty.values()], axis=0), listed(x for x in empty if empty[x].any())
-    if lacking.all():
-        raise table.error(f"Every row lacks a value in one of {names}. Check the columns.")
-    note = (
-        f"Left out {lacking.sum():,} of {counted(len(table), 'patient')} for a missing value in "
-        f"{names} ({table.places(lacking)})."
-    )
-    return table.take(~lacking), [note] * bool(lacking.any())
 
 
 def which_arm(table: DataTable, arm: str, remedy: str) -> InputError:

@@ -1,109 +1,142 @@
-"""A data frame that R saved as .rds or .RData. The rdata package parses it, and nothing is run."""
+"""A data frame that R saved as .rds or .RData, with what each column's class declares."""
 
+import contextlib
 import dataclasses
-import datetime
-import warnings
+import zoneinfo
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
 from . import limits
-from .cells import category
-from .contents import Column, Contents
-from .messages import listed, unreadable_as
-from .typed import as_cells, as_contents
+from .cells import as_text, category
+from .contents import Column, Contents, one_of
+from .messages import listed, option, quoted, unreadable_as
+from .r_objects import RFile
+from .typed import as_column, as_contents
 
-SIGNATURES = (b"X\n\0\0\0", b"A\n2\n1", b"A\n2\n2", b"A\n3\n2", b"RDX2\n", b"RDX3\n")
-_EPOCH = datetime.datetime(1970, 1, 1)
-
-
-def read_r(content: bytes) -> Contents:
-    from rdata import parser
-
-    cells = 0
-
-    def bounded(constructor: Any) -> Any:
-        """A few bytes can stand for a sequence such as 1:1e9."""
-
-        def expand(state: Any) -> Any:
-            nonlocal cells
-            cells += int(state.value[0])
-            limits.check_shape(int(state.value[0]), 1, cells)
-            return constructor(state)
-
-        return expand
-
-    expanders = {
-        name: bounded(own) if name.startswith(b"compact") else own
-        for name, own in parser.DEFAULT_ALTREP_MAP.items()
-    }
-    with unreadable_as("an R file"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="rdata")
-        several = content.startswith(b"RD")
-        kind = ".rda" if several else ".rds"
-        saved = parser.parse_data(content, altrep_constructor_dict=expanders, extension=kind).object
-        objects = _pairs(saved) if several else {"": saved}
-        frames = {k: x for k, x in objects.items() if "data.frame" in _attribute(x, "class")}
-        if len(frames) != 1:
-            found = f"the data frames {listed(frames)}" if frames else "no data frame"
-            raise InputError(f"The file holds {found}. Save one with saveRDS(), and read that.")
-        (frame,) = frames.values()
-        limits.check_shape(len(frame.value[0].value) if frame.value else 0, len(frame.value))
-        columns = dict(enumerate(map(_column, frame.value)))
-        names = _attribute(frame, "names")
-        rows = min((len(own.cells) for own in columns.values() if own), default=0)
-        kept = {k: own for k, own in columns.items() if own and len(own.cells) == rows}
-        found_contents = as_contents([names[k] for k in kept], list(kept.values()))
-    if others := [name for k, name in enumerate(names) if k not in kept]:
-        note = f"Skipped {listed(others)}: a list, a matrix or a Surv object is not a plain column."
-        return dataclasses.replace(found_contents, notes=(note,))
-    return found_contents
+_EPOCH = datetime(1970, 1, 1)
+_DAY = 86_400
+_UNITS = {"secs": "seconds", "mins": "minutes"}
 
 
-def _pairs(node: Any) -> dict[str, Any]:
-    """An R pairlist, such as an object's attributes."""
-    found = {}
-    while node is not None and node.info.type.name == "LIST":
-        symbol = node.tag.referenced_object or node.tag
-        found[_text(symbol.value)], node = node.value
-    return found
+def read_r(content: bytes, sheet: str | None, encoding: str | None) -> Contents:
+    with unreadable_as("an R file"):
+        file = RFile(content, encoding)
+        frames = _tables(file, "data.frame") or _tables(file, "Surv")
+        frame = one_of(frames, sheet, "data frame", "Save one with saveRDS(), and read that.")
+        names, vectors = ["Surv"], [frame]
+        if "Surv" not in file.attribute(frame, "class"):
+            names, vectors = file.attribute(frame, "names"), frame.value
+        limits.check_shape(0, len(vectors))
+        columns = [_column(file, vector) for vector in vectors]
+        kept = [k for k, own in enumerate(columns) if own]
+        notes = []
+        if others := [name for name, own in zip(names, columns, strict=True) if not own]:
+            notes.append(
+                f"Skipped {listed(others)}: a list, a matrix, or a Surv object with left or "
+                "interval censoring is not read as one column."
+            )
+        if file.guessed:
+            notes.append(
+                "Text of no declared encoding was read as Windows-1252. If words look wrong, give "
+                f"{option('encoding')}."
+            )
+        return as_contents([names[k] or "" for k in kept], list(filter(None, columns)), notes)
 
 
-def _text(characters: Any) -> Any:
-    value = characters.value
-    try:
-        return None if value is None else value.decode()
-    except UnicodeDecodeError:
-        return value.decode("latin-1")
+def _tables(file: RFile, kind: str) -> dict[str, Any]:
+    """The objects of a class, or failing that those in a named list."""
+    found = {k: x for k, x in file.objects.items() if kind in file.attribute(x, "class")}
+    lists = [x for x in file.objects.values() if x.info.type.name == "VEC" and not x.info.object]
+    inner = (pair for x in lists for pair in zip(file.attribute(x, "names"), x.value, strict=False))
+    return found or {k: x for k, x in inner if kind in file.attribute(x, "class")}
 
 
-def _values(vector: Any) -> list[Any]:
-    """None stands for NA."""
-    if vector.info.type.name == "STR":
-        return list(map(_text, vector.value))
-    return [None if x != x else x for x in np.ma.asarray(vector.value).tolist()]
+def _column(file: RFile, vector: Any) -> Column | None:
+    def attribute(name: str) -> list[Any]:
+        return file.attribute(vector, name)
 
-
-def _attribute(node: Any, name: str) -> list[Any]:
-    own = _pairs(node.attributes).get(name)
-    return [] if own is None else _values(own)
-
-
-def _column(vector: Any) -> Column | None:
-    if vector.info.type.name not in ("STR", "INT", "REAL", "LGL") or _attribute(vector, "dim")[
-        1:
-    ] > [1]:
+    classes, values = set(attribute("class")), file.values(vector)
+    units = [_UNITS.get(x, x) for x in attribute("units")] + ["seconds"] * ("Duration" in classes)
+    label = " ".join(map(str, attribute("label") + units))
+    if "POSIXlt" in classes:
+        parts = dict(zip(attribute("names"), map(file.values, vector.value), strict=True))
+        return as_column(_from_parts(parts), label)
+    if values is None or classes & {"Period", "Interval"}:
         return None
-    values, classes = _values(vector), _attribute(vector, "class")
+    if "Surv" in classes:
+        return _surv(values, attribute("type")[0], attribute("states"), label)
+    if np.prod(attribute("dim")[1:]) > 1:
+        return None
     if "factor" in classes:
-        levels = _attribute(vector, "levels")
+        levels = attribute("levels")
         values = [x and levels[x - 1] for x in values]
-    elif {"Date", "POSIXct"} & set(classes):
-        step = datetime.timedelta(days=1) if "Date" in classes else datetime.timedelta(seconds=1)
-        values = [None if x is None else _EPOCH + x * step for x in values]
-    # As the haven package keeps them.
-    codes = _pairs(vector.attributes).get("labels")
-    named = zip(_values(codes), _attribute(codes, "names"), strict=False) if codes else ()
-    label = " ".join(map(str, _attribute(vector, "label") + _attribute(vector, "units")))
-    return Column(as_cells(values), label, {category(code): text for code, text in named})
+        return as_column(values, label, levels=tuple(filter(None, levels)))
+    if "integer64" in classes:
+        values = [None if x == -(2**63) else x for x in vector.value.view(np.int64).tolist()]
+    elif "Date" in classes:
+        values = [_moment(x, _DAY) for x in values]
+    elif "POSIXct" in classes:
+        return _instants(values, [*attribute("tzone"), ""][0], label)
+    # As the haven package keeps SPSS's missing values, and the labels of any program.
+    absent, (low, high) = attribute("na_values"), attribute("na_range") or (None, None)
+    if absent or low is not None:
+        ranged = {x for x in values if None not in (x, low) and low <= x <= high}
+        values = [None if x in ranged or x in absent else x for x in values]
+    codes = file.pairs(vector.attributes).get("labels")
+    named = zip(attribute("labels"), file.attribute(codes, "names") if codes else (), strict=False)
+    return as_column(values, label, value_labels={category(code): text for code, text in named})
+
+
+def _moment(count: float | None, seconds: int = 1) -> Any:
+    """Infinity, as min() of no dates gives, is no date. One beyond year 9999 is kept as text."""
+    if count is None or np.isinf(count):
+        return None
+    try:
+        return _EPOCH + timedelta(seconds=count * seconds)
+    except OverflowError:
+        return f"{count * seconds / _DAY:g} days after 1970"
+
+
+def _from_parts(parts: dict[str, Any]) -> list[datetime | None]:
+    rows = zip(*(parts[x] for x in ("year", "mon", "mday", "hour", "min", "sec")), strict=True)
+    return [
+        None
+        if None in row
+        else datetime(1900 + int(row[0]), 1 + int(row[1]), 1)
+        + timedelta(row[2] - 1, 3600 * row[3] + 60 * row[4] + row[5])
+        for row in rows
+    ]
+
+
+def _instants(seconds: list[Any], zone_name: str, label: str) -> Column:
+    moments = list(map(_moment, seconds))
+    known = [x for x in moments if isinstance(x, datetime)]
+    with contextlib.suppress(LookupError, ValueError, OSError, OverflowError):
+        zone = zoneinfo.ZoneInfo(zone_name)
+        local = {x: x.replace(tzinfo=UTC).astimezone(zone) for x in known}
+        return as_column([local.get(x, x) for x in moments], label)
+    # R then uses the zone of whoever opens the file, so only the times of day can tell.
+    clock = sorted({(x - _EPOCH).total_seconds() % _DAY for x in known})
+    cause = f"has the unknown time zone {quoted(zone_name)}" if zone_name else "has no time zone"
+    note = f"{cause}, so it was read in UTC." * any(clock)
+    if note and clock[0] % 900 == 0 and np.diff(clock).tolist() in ([], [3600], [_DAY - 3600]):
+        # Midnight is at 11:00 UTC in New Zealand's summer, and at 10:00 in Hawaii.
+        days = {x: (x + timedelta(hours=13)).date() for x in known}
+        moments = [days.get(x, x) for x in moments]
+        note = f"{cause} and one time of day, which was read as local midnight."
+    return as_column(moments, label, note=note)
+
+
+def _surv(values: list[Any], kind: str, states: list[str], label: str) -> Column | None:
+    """As R prints it: 5, 5+ if censored, 5:relapse for a state, and (2,5] with delayed entry."""
+    width = {"right": 2, "mright": 2, "counting": 3, "mcounting": 3}.get(kind)
+    if width is None:
+        return None
+    ends = ["+", *([f":{state}" for state in states] or [""])]
+    cells = []
+    for row in np.array(values, dtype=object).reshape(width, -1).T.tolist():
+        text = "" if None in row else as_text(row[-2]) + ends[int(row[-1])]
+        cells.append(f"({as_text(row[0])},{text}]" if text and width == 3 else text)
+    return dataclasses.replace(as_column(cells, label), kind="surv")

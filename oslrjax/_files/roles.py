@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import category
+from .cells import StoredNumber, category
 from .contents import Column, distinct_names
 from .messages import listed, option, quoted
 from .names import bare, called, candidates, choose
 from .tables import DataTable
 
-_CENSORED_TIME = re.compile(r"\s*([\d.,]+)\s*\+\s*")
+_WITH_ENTRY = re.compile(r"\s*\( *([-+\d.e]+) *,(.+)\]\s*")
 
 
 class Roles(NamedTuple):
@@ -29,8 +29,7 @@ class Roles(NamedTuple):
 
 def _with(table: DataTable, name: str, cells: np.ndarray) -> tuple[DataTable, str]:
     name = distinct_names([*table.names, name])[-1]
-    columns = {**table.columns, name: Column(cells.astype(object))}
-    return dataclasses.replace(table, columns=columns), name
+    return table.with_column(name, Column(cells.astype(object))), name
 
 
 def from_prism(table: DataTable) -> DataTable:
@@ -48,6 +47,8 @@ def from_prism(table: DataTable) -> DataTable:
         return table
     group = (cells != "").argmax(axis=0)
     note = f"The layout is Prism's, so 'group' and 'event' were made from {listed(flags)}."
+    for name in flags:
+        table = table.with_column(name, dataclasses.replace(table.columns[name], kind="group"))
     table = _with(table, "group", np.array(flags)[group])[0]
     table = _with(table, "event", cells[group, np.arange(len(table))])[0]
     return dataclasses.replace(table, notes=(*table.notes, note))
@@ -73,7 +74,7 @@ def find_roles(
     pairs = [(*called(table, "aval"), *called(table, "cnsr")), ("_t", "_d")]
     pair = next((own for own in pairs if len(own) == 2 and set(own) <= set(table.names)), None)
     if time is None and not dated:
-        time = pair and pair[0]
+        time = pair[0] if pair else _only_surv(table, event)
         only_dates = candidates(table, "start") and candidates(table, "end")
         dated = bool(only_dates and not (time or candidates(table, "time")))
     entry = None if entry is None else table.find(entry, "entry")
@@ -82,10 +83,13 @@ def find_roles(
     if event is None and pair and time == pair[0]:
         event = pair[1]
 
-    happened, rule = None, ""
-    if last_contact is not None:
-        contact = table.find(last_contact, "last_contact")
+    contact = last_contact and table.find(last_contact, "last_contact")
+    for name in filter(None, (time, start, entry, contact)):
+        table = table.with_column(name, table.columns[name].undeclared())
+    states, rule, declared = None, "", table.columns[time].kind == "surv"
+    if contact:
         happened, rule = table.categories(time) != "", f"an event where {quoted(time)} has a date"
+        states = np.where(happened, "event", "censored")
         merged = np.where(happened, table.texts(time), table.texts(contact))
         table, time = _with(table, f"{time} or {contact}", merged)
     elif (
@@ -97,26 +101,55 @@ def find_roles(
             f"Column {quoted(time)} has no value in {table.places(empty)}. If it has only the "
             f"dates of events, name the column of censoring dates with {option('last_contact')}."
         )
-    elif (
-        table.columns[time].cells.dtype == object
-        and not dated
-        and "+" in "".join(table.texts(time))
-    ):
-        marked = [_CENSORED_TIME.fullmatch(text) for text in table.texts(time)]
-        if any(marked):
-            happened, rule = np.array([not x for x in marked]), "censored where a + follows it"
-            plain = [x[1] if x else text for x, text in zip(marked, table.texts(time), strict=True)]
-            column = dataclasses.replace(table.columns[time], cells=np.array(plain, object))
-            table = dataclasses.replace(table, columns={**table.columns, time: column})
-    unnamed, implied = event is None and not candidates(table, "event"), None
-    if happened is not None:
-        table, implied = _with(table, "implied", np.where(happened, "event", "censored"))
+    elif not dated and (parts := _as_r_prints(table, time)):
+        entered, times, states = parts
+        table = table.with_column(time, dataclasses.replace(table.columns[time], cells=times))
+        rule = "with its own events" if declared else "censored where a + follows it"
+        if entry is None and any(entered):
+            table, entry = _with(table, f"start of {time}", entered)
+    unnamed, implied = event is None and (declared or not candidates(table, "event")), None
+    if states is not None:
+        table, implied = _with(table, f"status of {time}" if declared else "implied", states)
     event = implied if implied and unnamed else choose(table, "event", event)
+    table = table.with_column(event, table.columns[event].undeclared())
     if event == time:
         raise table.error(
             f"Column {quoted(time)} cannot be both {option('time')} and {option('event')}."
         )
     return table, Roles(time, start, entry, event, implied, rule)
+
+
+def _only_surv(table: DataTable, event: str | None) -> str | None:
+    """R's Surv column, unless plain columns give the time and the event."""
+    found = [name for name, column in table.columns.items() if column.kind == "surv"]
+    if not found or (candidates(table, "time") and (event or candidates(table, "event"))):
+        return None
+    if candidates(table, "start") and candidates(table, "end") and candidates(table, "event"):
+        return None
+    if len(found) > 1:
+        raise table.error(
+            f"There are several Surv columns: {listed(found)}. Name one with {option('time')}."
+        )
+    return found[0]
+
+
+def _as_r_prints(table: DataTable, name: str) -> list[np.ndarray] | None:
+    """The entries, times and states of a column such as 6, 6+ if censored, or (2,6+]."""
+    declared, texts = table.columns[name].kind == "surv", table.columns[name].cells
+    if not (declared or (texts.dtype == object and re.search(r"\+|\]", "".join(texts)))):
+        return None
+    number, rows = StoredNumber if declared else str, []
+    for text in texts:
+        delayed = _WITH_ENTRY.fullmatch(text)
+        entry, rest = (number(delayed[1]), delayed[2]) if delayed else ("", text)
+        time, _, state = rest.partition(":") if declared else (rest, "", "")
+        if time.rstrip().endswith("+"):
+            time, state = time.rstrip()[:-1], "censored"
+        kept = text if time == text and not declared else time and number(time)
+        rows.append((entry, kept, state or "event" * bool(category(text))))
+    if not (declared or any(entry or state == "censored" for entry, _, state in rows)):
+        return None
+    return list(np.array(rows, dtype=object).T)
 
 
 def _dates_of_events(table: DataTable, end: str, event: str | None) -> bool:

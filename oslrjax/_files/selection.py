@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .cells import category
 from .messages import counted, listed, option, quoted
-from .names import bare, called, candidates, subject_column
+from .names import bare, called, candidates, subject_columns
 from .tables import DataTable
 
 Values = str | float | Sequence[str | float]
@@ -26,7 +26,7 @@ def each(given: Any) -> list[Any]:
 
 def matching(table: DataTable, name: str, given: Values | None) -> set[str]:
     """The categories that a user means, who may give a value or its Stata or SPSS label."""
-    wanted = {category(value) for value in each(given)}
+    wanted = {table.category(name, value) for value in each(given)}
     labels = table.columns[name].value_labels
     labelled = {code: category(label) for code, label in labels.items()}
     by_label = {code: label for code, label in labelled.items() if label in wanted - labels.keys()}
@@ -40,7 +40,8 @@ def among(values: NDArray[Any], wanted: Iterable[str]) -> NDArray[np.bool_]:
 def spelled(table: DataTable, name: str, categories: Iterable[str]) -> str:
     """List categories as the file spells them, with their labels."""
     labels = table.columns[name].value_labels
-    spelling = {category(text): text.strip() for text in reversed(dict.fromkeys(table.texts(name)))}
+    texts = reversed(dict.fromkeys(table.texts(name)))
+    spelling = {table.category(name, text): text.strip() for text in texts}
     return listed(
         f"{value}: {labels[value]}" if value in labels else spelling.get(value, value)
         for value in sorted(categories)
@@ -57,7 +58,7 @@ def select(
     """The rows where column `name` has a given value, that condition in words, and notes."""
     values, wanted = table.categories(name), matching(table, name, given)
     present, blank = set(values) - {""}, values == ""
-    empty = given_as == "where" and "" in map(category, each(given))
+    empty = given_as == "where" and any(not table.category(name, x) for x in each(given))
     if wanted - present or not (wanted or empty):
         raise table.error(
             f"No row has {listed(sorted(wanted - present) or [''])} in column {quoted(name)}. "
@@ -81,11 +82,12 @@ def select(
 
 def repeated_subjects(table: DataTable) -> str | None:
     """A doubt if identifiers repeat. USUBJID is unique by definition, so there it is an error."""
-    name = subject_column(table)
-    if name is None:
-        return None
+    return next(filter(None, (_repeats(table, name) for name in subject_columns(table))), None)
+
+
+def _repeats(table: DataTable, name: str) -> str | None:
     subjects = np.array([text.strip() for text in table.texts(name)], dtype=object)
-    repeated = [subject for subject, count in Counter(subjects).items() if count > 1 and subject]
+    repeated = [x for x, count in Counter(subjects).items() if count > 1 and category(x)]
     if not repeated:
         return None
     first = table.take(subjects == repeated[0])

@@ -1,5 +1,6 @@
 """Reading a table from any supported file, and its columns as numbers or categories."""
 
+import contextlib
 import hashlib
 import os
 from collections.abc import Callable
@@ -13,15 +14,17 @@ from numpy.typing import NDArray
 from .._base.atomic import PathLike
 from .._base.display import printable
 from .._base.errors import InputError
-from .._base.rows import Source, remember
-from . import cells, limits, r_data
-from .contents import Contents
+from .._base.rows import FROM_FILE, Source, remember
+from . import cells, date_text, limits, r_objects
+from .contents import Column, Contents
 from .dataset_json import is_dataset_json, read_dataset_json
 from .delimited import read_delimited
 from .layout import find_table
 from .messages import file_error, listed, option, places, quoted
 from .packed import unpacked
-from .typed import read_parquet, read_statistical
+from .parquet import read_parquet
+from .r_data import read_r
+from .typed import read_statistical
 from .workbooks import read_xls, read_xlsx
 
 if TYPE_CHECKING:
@@ -36,8 +39,8 @@ _SIGNATURES = {
     b"<stata_dta>": "dta",
     b"$FL2": "sav",
     b"$FL3": "sav",
-} | dict.fromkeys(r_data.SIGNATURES, "r")
-_READERS = {"parquet": read_parquet, "r": r_data.read_r, "json": read_dataset_json}
+}
+_READERS = {"r": read_r, "json": read_dataset_json}
 _DECIMAL_NAMES = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 
@@ -48,6 +51,9 @@ class DataTable(Contents):
     path: Path
     sha256: str
     decimal: str | None = None
+    date_order: str | None = None
+    # Whether the rows are patients, so that the options of a cohort can be advised.
+    of_patients: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,6 +88,9 @@ class DataTable(Contents):
         columns = {name: replace(old, cells=old.cells[keep]) for name, old in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[keep])
 
+    def with_column(self, name: str, column: Column) -> "DataTable":
+        return replace(self, columns={**self.columns, name: column})
+
     def places(self, affected: NDArray[np.bool_], name: str | None = None) -> str:
         """Name the file's lines where `affected` is true, with their cells in column `name`."""
         shown = [] if name is None else self.columns[name].cells[affected][:5].tolist()
@@ -97,8 +106,11 @@ class DataTable(Contents):
     def categories(self, name: str) -> NDArray[Any]:
         """A column in the spelling of `cells.category`, so that equal values compare equal."""
         texts = self.texts(name)
-        spelling = {text: cells.category(text) for text in set(texts)}
+        spelling = {text: self.category(name, text) for text in set(texts)}
         return np.array([spelling[text] for text in texts], dtype=object)
+
+    def category(self, name: str, value: object) -> str:
+        return cells.category(value, literal=self.columns[name].kind == "text")
 
     def numbers(self, name: str, *, allow_missing: bool = False) -> NDArray[np.float64]:
         """A column as finite numbers. Empty cells are an error, or NaN if `allow_missing`."""
@@ -113,7 +125,7 @@ class DataTable(Contents):
         if (bad := bad & ~missing).any():
             marked = any(map(cells.is_figure, map(str, column[bad][:5])))
             remedy = f"Correct the file, or check {option('decimal')}" if marked else "Correct it"
-            if cells.is_date(str(column[bad][0])):
+            if self.of_patients and cells.is_date(str(column[bad][0])):
                 remedy = f"It holds dates: name two with {option('start')} and {option('end')}"
             raise self.error(
                 f"Column {quoted(name)} is not a finite number in {self.places(bad, name)}. "
@@ -124,9 +136,12 @@ class DataTable(Contents):
         return values
 
     def missing_error(self, name: str, missing: NDArray[np.bool_]) -> InputError:
+        remedy = "remove those rows"
+        if self.of_patients:
+            remedy = f"leave those patients out by giving {option('missing')} the value drop"
         return self.error(
             f"Column {quoted(name)} has no value in {self.places(missing, name)}. Fill in the "
-            f"values, or leave those patients out by giving {option('missing')} the value drop."
+            f"values, or {remedy}."
         )
 
     def decimal_mark(self, name: str) -> str:
@@ -150,24 +165,41 @@ class DataTable(Contents):
         )
 
     def frame(self) -> "pd.DataFrame":
-        """Every column: as numbers where all its values are numbers, and otherwise as text."""
+        """Every column as the file declares it, or else as what all its values are."""
         import pandas as pd
 
         frame = pd.DataFrame({name: self._typed(name) for name in self.columns})
+        frame.attrs[FROM_FILE] = ()
         remember(frame, self.source)
         return frame
 
-    def _typed(self, name: str) -> NDArray[Any]:
-        if labels := self.columns[name].value_labels:
+    def _typed(self, name: str) -> Any:
+        import pandas as pd
+
+        column = self.columns[name]
+        if labels := column.value_labels:
             codes = self.categories(name)
             if set(codes) <= {"", *labels}:
-                return np.array([labels.get(code) if code else None for code in codes], object)
-        try:
-            return self.numbers(name, allow_missing=True)
-        except InputError:
-            texts = self.texts(name)
-            tidied = {text: None if cells.is_missing(text) else cells.tidy(text) for text in texts}
-            return np.array([tidied[text] for text in texts], dtype=object)
+                by_code = sorted(set(codes) - {""}, key=None if column.kind else _as_number)
+                levels = dict.fromkeys(labels[x] for x in by_code)
+                return pd.Categorical([labels[x] if x else None for x in codes], list(levels))
+        if column.cells.dtype != object:
+            return column.cells.copy() if column.levels is None else pd.Categorical(column.cells)
+        if column.kind != "text":
+            with contextlib.suppress(InputError):
+                return self.numbers(name, allow_missing=True)
+        texts = self.texts(name)
+        tidied = {x: str(cells.tidy(x)) for x in set(texts) if self.category(name, x)}
+        if column.levels is not None:
+            levels = dict.fromkeys(filter(None, (str(cells.tidy(x)) for x in column.levels)))
+            return pd.Categorical(list(map(tidied.get, texts)), list(levels))
+        if dates := date_text.whole_column(set(tidied.values()), self.date_order):
+            return np.array([dates.get(tidied.get(x, "")) for x in texts], dtype="datetime64[us]")
+        return np.array(list(map(tidied.get, texts)), dtype=object)
+
+
+def _as_number(text: str) -> float:
+    return cells.parse_numbers([text], ".")[0]
 
 
 def read_table(
@@ -177,6 +209,7 @@ def read_table(
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     expected: Callable[[str], bool] | None = None,
 ) -> DataTable:
     """Read a table with at least one row. The format is told from the content, not the name.
@@ -188,6 +221,8 @@ def read_table(
     try:
         if decimal is not None and decimal not in _DECIMAL_NAMES:
             raise InputError(f"{option('decimal')} must be '.' or ',', not {quoted(decimal)}.")
+        if date_order is not None and str(date_order).lower() not in date_text.ORDERS:
+            raise InputError(f"{option('date_order')} must be one of {listed(date_text.ORDERS)}.")
         content = unpacked(stored := _read_bytes(file))
         kind = _format(file, content)
         if kind == "text":
@@ -196,7 +231,9 @@ def read_table(
             grid = (read_xlsx if kind == "xlsx" else read_xls)(content, sheet)
             contents = find_table(grid, expected)
         elif kind in _READERS:
-            contents = _READERS[kind](content)
+            contents = _READERS[kind](content, sheet, encoding)
+        elif kind == "parquet":
+            contents = read_parquet(content)
         else:
             contents = read_statistical(content, kind, encoding)
         if not len(contents.lines):
@@ -208,6 +245,7 @@ def read_table(
         path=file,
         sha256=hashlib.sha256(stored).hexdigest(),
         decimal=_DECIMAL_NAMES.get(decimal or ""),
+        date_order=date_order and date_order.lower(),
     )
 
 
@@ -232,6 +270,8 @@ def _format(file: Path, content: bytes) -> str:
         raise InputError("This is SAS's own packed format (CPORT). Export the table as xpt or CSV.")
     if is_dataset_json(content):
         return "json"
+    if r_objects.SIGNATURE.match(content):
+        return "r"
     # Before version 13, Stata files begin with just a version number and a byte order.
     if ".dta" in map(str.lower, file.suffixes) and content[1:2] in (b"\0", b"\1", b"\2"):
         return "dta"

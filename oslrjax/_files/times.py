@@ -1,6 +1,5 @@
 """Follow-up times, from a column of times or from two columns of dates."""
 
-import itertools
 import re
 from dataclasses import dataclass
 
@@ -8,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import check_number
+from .._base.codes import unknown_codes
+from .._base.errors import InputError
 from .._base.numbers import DAYS_IN
 from .cells import depends_on_decimal, parse_numbers
 from .dates import read_dates
@@ -17,7 +18,7 @@ from .roles import Roles, usual_entry
 from .selection import present_in, spelled
 from .tables import DataTable
 
-_CODE = re.compile(r"9{2,}[78]?(\.9+)?|8{3,}|7{3,}")
+_UNKNOWN = "(?i)unknown|missing|refused|not (known|available|applicable|recorded|done)|don.t know"
 
 
 @dataclass(eq=False)
@@ -67,9 +68,9 @@ class Times:
             self.time = np.where(zero, by, self.time)
 
 
-def read_times(table: DataTable, roles: Roles, date_order: str | None) -> Times:
+def read_times(table: DataTable, roles: Roles) -> Times:
     if roles.start is not None:
-        times = _from_dates(table, roles.start, roles.time, roles.entry, date_order)
+        times = _from_dates(table, roles.start, roles.time, roles.entry)
     else:
         times = _from_numbers(table, roles.time, roles.entry)
     if times.entry is not None and (bad := (times.entry < 0) | (times.entry > times.time)).any():
@@ -80,15 +81,24 @@ def read_times(table: DataTable, roles: Roles, date_order: str | None) -> Times:
     return times
 
 
-def code_doubts(table: DataTable, name: str, values: NDArray[np.float64]) -> list[str]:
-    """If the highest values are such as 9999, and far above all others."""
-    highest = np.unique(values[values > 0])[::-1][:5]
-    for code, below in itertools.pairwise(highest):
-        if not _CODE.fullmatch(f"{code:.10g}"):
-            break
-        if code > below * (1.5 if code > 100 else 3):
-            return [_code_doubt(table, name, values >= code, f"{name}<{code:.10g}")]
-    return []
+def code_doubts(table: DataTable, name: str, covariate: bool = False) -> list[str]:
+    """If some values are such as 9999 or -9, and far from all others."""
+    column = table.columns[name]
+    try:
+        values = table.numbers(name, allow_missing=True)
+    except InputError:
+        return []
+    given = set(table.categories(name)) - {""}
+    if covariate and (column.kind or column.levels or given <= column.value_labels.keys()):
+        return []
+    found = [(values >= x if x > 0 else values <= x, x) for x in unknown_codes(values, covariate)]
+    doubts = [_code_doubt(table, name, at, f"{name}{'<>'[x < 0]}{x:.10g}") for at, x in found]
+    unknown = [x for x in given if re.search(_UNKNOWN, column.value_labels.get(x, ""))]
+    return doubts or [
+        f"Column {quoted(name)} is read as a number, but holds {spelled(table, name, unknown)}. "
+        f"Leave those rows out with {option('where')} as {quoted(f'{name}!={unknown[0]}')}."
+        for _ in unknown[:1]
+    ]
 
 
 def _code_doubt(table: DataTable, name: str, coded: NDArray[np.bool_], condition: str) -> str:
@@ -106,13 +116,11 @@ def _as_unit(table: DataTable, name: str, given: str | None) -> str | None:
     return unit
 
 
-def _from_dates(
-    table: DataTable, start: str, end: str, entry: str | None, date_order: str | None
-) -> Times:
+def _from_dates(table: DataTable, start: str, end: str, entry: str | None) -> Times:
     names = [start, end] if entry is None else [start, end, entry]
     if len(set(names)) < len(names):
         raise table.error("The start, end and entry dates must be different columns.")
-    (origin, last, *entered), notes = read_dates(table, names, date_order)
+    (origin, last, *entered), notes = read_dates(table, names)
     if (reverse := last < origin).any():
         raise table.error(
             f"Column {quoted(end)} is before {quoted(start)} in {table.places(reverse, end)}. "
@@ -139,7 +147,7 @@ def _from_numbers(table: DataTable, name: str, entry: str | None) -> Times:
         )
     unit = _unit(table, name)
     description = f"time from {quoted(name)}" + (f" in {unit}" if unit else "")
-    notes, doubts = _thousands_note(table, name), code_doubts(table, name, values)
+    notes, doubts = _thousands_note(table, name), code_doubts(table, name)
     if entry is not None:
         description += f", entry from {quoted(entry)}"
     elif unused := usual_entry(table, name):
@@ -151,7 +159,14 @@ def _from_numbers(table: DataTable, name: str, entry: str | None) -> Times:
             (doubts if np.mean(delay <= values) > 0.95 else notes).append(
                 f"{said} For delayed entry, give {option('entry')}."
             )
+    if unit and (labelled := _unit_in(table.columns[name].label)) not in (None, unit):
+        notes.append(
+            f"{quoted(name)} is labelled as {labelled}, but was taken as {unit}, as named."
+        )
     entered = None if entry is None else table.numbers(entry)
+    if entered is not None and unit and (own := _unit(table, entry or "")) not in (None, unit):
+        entered = entered * DAYS_IN[own or unit] / DAYS_IN[unit]
+        notes.append(f"{quoted(entry)} was converted from {own} to {unit}, the unit of the time.")
     return Times(values, entered, unit, description, notes, doubts)
 
 
@@ -182,5 +197,5 @@ def _unit(table: DataTable, name: str) -> str | None:
 
 def _unit_in(text: str) -> str | None:
     # Not "5-year survival", where the word is no unit.
-    found = re.findall(r"(hour|day|week|month|year)(?:s|$|[)\]])", text.casefold())
+    found = re.findall(r"(second|minute|hour|day|week|month|year)(?:s|$|[)\]])", text.casefold())
     return f"{found[0]}s" if len(set(found)) == 1 else None

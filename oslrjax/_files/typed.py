@@ -1,10 +1,12 @@
-"""Files whose columns have names and types: Parquet, SAS, Stata and SPSS."""
+"""Files whose columns have types: what their readers share, and SAS, Stata and SPSS."""
 
 import io
+import re
+from collections.abc import Iterable
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from . import limits
@@ -12,6 +14,12 @@ from .cells import as_text, category, tidy
 from .contents import Column, Contents, distinct_names
 from .messages import option, unreadable_as
 
+# SAS's formats for counts of seconds and of days since 1960, without their widths.
+_SAS_STEPS = {
+    "DATETIME|DATEAMPM|MDYAMPM|NLDATM|(IS|[EB])8601D[TN]": timedelta(seconds=1),
+    "DATE|(YYMMDD|DDMMYY|MMDDYY)[BCDNPS]?|(IS|[EB])8601DA|(WORD|WEEK)DAT[EX]|MONYY|NLDATE|EURDFD[DE]"
+    "|JULIAN": timedelta(days=1),
+}
 _TRANSPORT_RECORD = 80
 _PACKAGE_FORMATS = {
     "xport": "a SAS transport file",
@@ -19,26 +27,6 @@ _PACKAGE_FORMATS = {
     "dta": "a Stata file",
     "sav": "an SPSS file",
 }
-
-
-def read_parquet(content: bytes) -> Contents:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    def column(values: Any) -> Column:
-        if pa.types.is_floating(values.type):
-            return Column(values.to_numpy().astype(np.float64))
-        label = "days" if pa.types.is_duration(values.type) else ""
-        return Column(as_cells(values.to_pylist()), label)
-
-    with unreadable_as("a Parquet file"):
-        file = pq.ParquetFile(io.BytesIO(content))
-        details = file.metadata
-        limits.check_shape(details.num_rows, details.num_columns)
-        groups = map(details.row_group, range(details.num_row_groups))
-        limits.check_unpacked_size(sum(group.total_byte_size for group in groups))
-        table = file.read()
-        return as_contents(table.column_names, [column(values) for values in table.columns])
 
 
 def read_statistical(content: bytes, kind: str, encoding: str | None) -> Contents:
@@ -67,11 +55,12 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> Content
             rows = (len(content) - _transport_start(content) - _TRANSPORT_RECORD) // row_bytes
         limits.check_shape(rows, width)
         values, details = read(row_limit=min(limits.ROWS, limits.CELLS // width) + 1)
+    forms = details.original_variable_types if kind in ("xport", "sas7bdat") else {}
     columns = [
-        Column(
-            as_cells(list(values[name])),
+        as_column(
+            sas_dates(list(values[name]), forms.get(name)),
             details.column_names_to_labels.get(name) or "",
-            {
+            value_labels={
                 category(code): str(label)
                 for code, label in details.variable_value_labels.get(name, {}).items()
             },
@@ -97,17 +86,35 @@ def _check_transport(content: bytes, bytes_read: int) -> None:
         raise InputError("The transport file is damaged or incomplete. Copy or export it again.")
 
 
-def as_cells(values: list[object]) -> NDArray[Any]:
-    if set(map(type, values)) <= {int, float, type(None)}:
+def sas_dates(values: list[Any], form: str | None) -> list[Any]:
+    """Numbers as dates, if their SAS format says that they are. ReadStat knows only some."""
+    stem = (form or "").upper().rstrip("0123456789.")
+    step = next((step for known, step in _SAS_STEPS.items() if re.fullmatch(known, stem)), None)
+    if step is None:
+        return values
+    first, last = ((x - datetime(1960, 1, 1)) / step for x in (datetime.min, datetime.max))
+    dated = (type(x) in (int, float) and first < x < last for x in values)
+    return [
+        datetime(1960, 1, 1) + x * step if ok else x for x, ok in zip(values, dated, strict=True)
+    ]
+
+
+def as_column(values: list[Any], label: str = "", **declared: Any) -> Column:
+    """Values as the file types them, with None or NaN for what is missing."""
+    types = {type(value) for value in values if value is not None and value == value}
+    if types <= {int, float}:
         numbers = np.array(values, dtype=np.float64)
         # Long identifiers would lose digits.
-        if not (np.abs(numbers) > 2**53).any():
-            return numbers
-    return np.array([as_text(value) for value in values], dtype=object)
+        if int not in types or not (np.abs(numbers) > 2**53).any():
+            return Column(numbers, label, **declared)
+    cells = np.array([as_text(value) for value in values], dtype=object)
+    return Column(cells, label, kind="text" if types <= {str, bytes} else "", **declared)
 
 
-def as_contents(names: list[str], columns: list[Column]) -> Contents:
+def as_contents(names: list[str], columns: list[Column], notes: Iterable[str] = ()) -> Contents:
     rows = len(columns[0].cells) if columns else 0
     limits.check_shape(rows, len(columns))
+    if any(len(own.cells) != rows for own in columns):
+        raise InputError("The columns differ in length, so the file is damaged. Save it again.")
     named = zip(distinct_names([tidy(name) for name in names]), columns, strict=True)
-    return Contents(dict(named), np.arange(1, rows + 1))
+    return Contents(dict(named), np.arange(1, rows + 1), notes=tuple(notes))

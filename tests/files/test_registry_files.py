@@ -264,7 +264,7 @@ def test_an_archive_of_several_files_names_them(saved):
 def test_files_that_r_saved(name, saved):
     cohort = oj.read_cohort(HERE / name, missing="drop")
     assert (cohort.time.tolist(), cohort.event.tolist()) == ([5, 8.5, 3], [True, False, True])
-    assert "in months" in cohort.description and "Surv object" in cohort.notes[0]
+    assert "in months" in cohort.description
     assert cohort.data["site"][0] == "Köln" and cohort.data["id"].tolist() == [1, 2, 4]
     dated = oj.read_cohort(HERE / name, start="start", end="end", event="code")
     assert (dated.time.tolist(), dated.event.sum()) == ([31, 10, 60, 2], 2)
