@@ -12,26 +12,28 @@ from ._family.family import Family, family
 from ._family.parameters import Between, Positive, Real, Unit
 from ._files.cohort import Cohort, read_cohort
 from ._files.study_file import run_study
-from ._fitting.balance import Balance, balance
 from ._fitting.conformance import Conformance, conformance
 from ._fitting.fit import fit
-from ._fitting.loading import load
-from ._fitting.published import published
 from ._fitting.result import Fit
 from ._fitting.selection import Selection, select
-from ._fitting.summary import published_summary
 from ._inference.batch import Replicate
 from ._inference.goodness import GoodnessOfFit, goodness_of_fit
-from ._inference.nonparametric import logrank_test, nelson_aalen
 from ._inference.oslr import oslr_test
-from ._inference.population import population
-from ._inference.result import LogrankResult, OslrResult
+from ._inference.result import OslrResult
+from ._inference.two_sample import LogrankResult, logrank_test
 from ._reconstruction import Reconstruction, reconstruct
 from ._reconstruction.limits import published_curve
+from ._reference.loading import load
+from ._reference.nelson_aalen import nelson_aalen
+from ._reference.population import population
+from ._reference.published import published
+from ._reference.summary import published_summary
 from ._report.report import report
+from ._sample.balance import Balance, balance
+from ._simulation.censoring import Censoring
 from ._simulation.grid import grid
 from ._simulation.result import Simulation
-from ._simulation.scenario import Censoring, Scenario
+from ._simulation.scenario import Scenario
 from ._simulation.simulate import simulate
 from ._version import __version__
 

@@ -1,7 +1,7 @@
 """Fitting and testing as pure functions, for your own `jit`, `vmap`, `grad` and sharding.
 
-Nothing here warns or raises on account of the data: a failure is a flag, and NaN in what depends on
-it. Under a JAX transformation the functions compute in the precision that JAX is set to, so turn on
+Nothing here raises on account of the data: a failure is a flag, and NaN in what depends on it.
+Under a JAX transformation the functions compute in the precision that JAX is set to, so turn on
 `jax_enable_x64`. Given plain values, they compute in float64 and return NumPy.
 """
 
@@ -14,16 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._base.errors import InputError
-from ._family.curve import reference_of
+from ._base.errors import InputError, warn
+from ._base.units import factor_between, stated_of
 from ._family.family import Family, check_family
 from ._family.model import Model, Rows, Times, weighted
 from ._family.parameters import pack, slopes, unpack
 from ._family.reference import Reference
 from ._fitting.traced import fit_traced
-from ._inference.comparison import Comparison
-from ._inference.counts import count_events, standardised
+from ._inference.method import Spec
+from ._inference.options import DEFAULT_METHOD, spec_of
+from ._inference.outcome import analyse
+from ._inference.requirements import Remarks, supported
+from ._inference.scope import curve_remarks
+from ._inference.statistic import HAZARD_RATIO
+from ._reference.nelson_aalen import any_reference
 from ._runtime.arrays import Array, in_float64, is_traced, relaxed, to_numpy
+from ._sample.follow_up import cut_at
 
 __all__ = ["Estimate", "TestResult", "fit", "oslr_test"]
 
@@ -100,33 +106,87 @@ def oslr_test(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
+    method: str = DEFAULT_METHOD,
+    t_max: ArrayLike | None = None,
+    weight: Any = None,
+    variance: str = "model",
+    null_ratio: ArrayLike = 1.0,
+    between_study_sd: ArrayLike | None = None,
 ) -> TestResult:
     """Test one trial against an estimate: Z = (O − E) / √(n (V1 + V2)).
 
-    The arguments are those of `oj.oslr_test` and of `fit`. `estimate` may also be an `oj.Fit` with
-    no covariates, together with its own `family`. Z is NaN if it did not converge or the trial's
-    data are invalid.
+    The arguments are those of `oj.oslr_test` and of `fit`. The numbers among them may be traced.
+    `estimate` may also be a fit or a curve with no covariates, together with its own `family`, and
+    then brings all its errors. Z is NaN if it did not converge or the trial's data are invalid.
 
     >>> family = oj.families.exponential
     >>> estimate = oj.core.fit(family, [1.0, 3.0], [1, 1])
     >>> print(oj.core.oslr_test(family, estimate, [2.0, 6.0], [1, 0]).expected.round(3))
     4.0
     """
-    model = check_family(family)._model
-    if not isinstance(estimate, Estimate):
-        origin = reference_of(estimate).origin
-        if origin.designs or origin.background or origin.irregular or not hasattr(estimate, "cov"):
-            raise InputError(
-                "oj.core takes an Estimate, or a regular fit with no covariates or background "
-                "hazard. Use oj.oslr_test for this reference."
-            )
-    reference = (
-        family._complete(dict(estimate.params), check=False),
-        estimate.cov,
-        estimate.converged,
-    )
-    columns = _columns(time, event, mask, weights, entry)
-    return _call(functools.partial(_test, model, bool(correct)), *reference, w, columns)
+    model, columns = check_family(family)._model, _columns(time, event, mask, weights, entry)
+    numbers = {"w": w, "t_max": t_max, "null_ratio": null_ratio}
+    numbers["between_study_sd"] = between_study_sd
+    spec = _spec(numbers, method=method, correct=bool(correct), weight=weight, variance=variance)
+    if isinstance(estimate, Estimate):
+        theta = np.zeros(len(model.domains))
+        spec = _supported(spec, Reference.known(model, theta, theta[:0]), columns)[0]
+        parts = family._complete(dict(estimate.params), check=False), estimate.cov
+        kernel = functools.partial(_test_estimate, model)
+        return _call(kernel, spec, *parts, estimate.converged, columns)
+    reference = any_reference(estimate)
+    if (
+        not isinstance(reference, Reference)
+        or reference.origin.designs
+        or reference.origin.background
+    ):
+        raise InputError(
+            "oj.core takes an Estimate, or a curve with no covariates and no population or "
+            "background hazard, and no Nelson-Aalen reference. Use oj.oslr_test for this one."
+        )
+    if [p.name for p in reference.model.declaration.parameters] != [
+        p.name for p in model.declaration.parameters
+    ]:
+        raise InputError(f"This is no curve of {family.name}. Pass its own family: fit.family.")
+    if factor_between(stated_of(time).unit, reference.scope.stated.unit) != 1:
+        raise InputError("The reference and the trial have different units of time. Convert one.")
+    spec, reference = _supported(spec, reference, columns)
+    if not is_traced(columns, spec):
+        _warn_outside_scope(reference, spec, columns)
+    if spec.variance == "sandwich":
+        spec, reference = spec.replace(variance="model"), reference.with_sandwich()
+    control = reference.origin.rows if spec.method.refits else None
+    return _call(_test, spec, reference, control, columns)
+
+
+def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
+    """A number that is traced or out of range cannot be refused here, and makes Z NaN."""
+    usual = {"w": 0.5, "null_ratio": 1.0}
+    stand_ins: dict[str, Any] = {
+        name: 0.25
+        for name, value in numbers.items()
+        if value is not None and (is_traced(value) or value != usual.get(name))
+    }
+    spec = spec_of(**options, **stand_ins)
+    if spec.resamples or spec.is_combination:
+        kind = "bootstrap" if spec.resamples else "max-combo test"
+        raise InputError(f"oj.core gives Z and no p-value, so it has no {kind}. Use oj.oslr_test.")
+    return spec.replace(**numbers)
+
+
+def _supported(spec: Spec, reference: Reference, columns: list[Any]) -> tuple[Spec, Reference]:
+    time, _, mask, weights, _ = columns
+    ones = np.ones(np.shape(time))
+    shape = Rows(Times.of(ones), ones > 0, None if mask is weights is None else ones)
+    return supported(spec, reference, shape, Remarks(), alone=True)
+
+
+@in_float64
+def _warn_outside_scope(reference: Reference, spec: Spec, columns: list[Any]) -> None:
+    rows, valid = to_numpy(_rows(*columns))
+    if valid and np.any(rows.weight * rows.time.actual):
+        for caveat in curve_remarks(reference, cut_at(rows, spec.t_max))[0]:
+            warn(caveat)
 
 
 def _call(kernel: Callable[..., Any], *arrays: Any) -> Any:
@@ -199,27 +259,34 @@ def _fit(model: Model, from_data: Any, fixed: Any, starts: Any, columns: Any) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _test(
-    model: Model, correct: bool, params: Any, cov: Array, converged: Array, w: Array, columns: Any
+@functools.partial(jax.jit, static_argnums=0)
+def _test_estimate(
+    model: Model, spec: Spec, params: Any, cov: Array, converged: Array, columns: Any
 ) -> TestResult:
-    (rows, valid), params = _rows(*columns), _floats(params)
+    params = _floats(params)
     theta, constants = (jnp.asarray(pack(own, params), float) for own in (model.free, model.held))
     change = slopes(model.domains, theta)
     covariance = jnp.asarray(cov, float) / change[:, None] / change
-    counts = count_events(
-        Comparison(Reference.known(model, theta, constants).replace(covariance=covariance), rows)
-    )
-    counts, n = (
-        counts if correct else counts.uncorrected(),
-        weighted(jnp.ones_like(rows.time.value), rows).sum(),
-    )
-    parts = (
-        counts.own_variance(w)[0, 0] / n,
-        counts.reference[0, 0] / n,
-        standardised(counts, w)[0],
-    )
-    usable = valid & converged & (w >= 0) & (w <= 1)
+    reference = Reference.known(model, theta, constants).replace(covariance=covariance)
+    return _test(spec, reference, None, columns, converged)
+
+
+@jax.jit
+def _test(
+    spec: Spec, reference: Reference, control: Rows | None, columns: Any, converged: Any = True
+) -> TestResult:
+    rows, usable = _rows(*columns)
+    outcome = analyse(spec, reference, rows, control)
+    usable &= converged & (spec.w >= 0) & (spec.w <= 1) & (spec.null_ratio > 0)
+    if spec.between_study_sd is not None:
+        usable &= spec.between_study_sd >= 0
+    if reference.is_printed:
+        last = outcome.comparison.trial.time.actual.max()
+        usable &= (spec.t_max if spec.method.needs_t_max else last) <= reference.scope.last
+    n = weighted(jnp.ones_like(rows.time.value), rows).sum()
+    per_patient = 1 / n if spec.method.effect == HAZARD_RATIO else n
+    counts, (own, of_reference, _) = outcome.counts_at(0.0), outcome.variances()
+    parts = counts.expected[0], own[0] * per_patient, spec.correct * of_reference[0] * per_patient
     return TestResult(
-        counts.observed[0], *(jnp.where(usable, x, jnp.nan) for x in (counts.expected[0], *parts))
+        counts.observed[0], *(jnp.where(usable, x, jnp.nan) for x in (*parts, outcome.tested().z))
     )

@@ -71,10 +71,11 @@ def test_notebooks_are_stored_with_their_output(path):
 
 
 @pytest.mark.thorough
-def test_the_one_file_of_the_architecture_page_adds_a_test_everywhere(tmp_path):
+def test_one_file_of_the_architecture_page_adds_a_test_or_an_error_everywhere(tmp_path):
     package = shutil.copytree(ROOT / "oslrjax", tmp_path / "oslrjax")
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    (source,) = re.findall(r"^```py\n(.*?)^```", page, re.S | re.M)
+    error, source = re.findall(r"^```py\n(.*?)^```", page, re.S | re.M)
+    (package / "_uncertainty" / "miscoding.py").write_text(error, encoding="utf-8")
     (package / "_inference" / "methods" / "roots.py").write_text(source, encoding="utf-8")
     script = """
 import oslrjax as oj, oslrjax._cli
@@ -82,12 +83,24 @@ curve = oj.families.exponential.at(rate=1)
 print(oj.oslr_test(curve, [4] * 4, [1] * 4, method="roots").statistic)
 scenario = oj.Scenario(control=curve, n_control=30, n_trial=30, accrual=1, follow_up=1)
 print(oj.simulate(scenario, runs=8, procedures=["roots"]).rates()["failed"].sum())
+import dataclasses
+from oslrjax._uncertainty.miscoding import Miscoding
+own = oj.published(oj.families.exponential, {"rate": 1}, [[0.09]], cov_scale="log")
+dataclasses.replace(own, _reference=own._reference.with_errors(Miscoding(0.4))).save("own.json")
+own, same = oj.load("own.json"), oj.published(own.family, own.params, [[0.25]], cov_scale="log")
+for fit in (own, same):
+    planned = oj.Scenario(control=fit, n_trial=30, accrual=1, follow_up=1, hazard_ratio=0.2)
+    runs = oj.simulate(planned, runs=1, procedures=["corrected_wu"], keep_statistics=True)
+    found = [oj.oslr_test(fit, [1, 2], [1, 0]).v2, oj.core.oslr_test(fit.family, fit, [1, 2], [1, 0]).v2]
+    found += [runs.statistics()["corrected_wu"][0], oj.oslr_test(fit, [1, 2], [1, 0]).effects([1.5])["reference_low"][0]]
+    print("/".join(f"{x:.8f}" for x in found))
 oslrjax._cli.main("analyze --example --family exponential --method roots --report r.html".split())
 """
     environment = os.environ | {"OSLRJAX_CACHE": "off"}
     command = [sys.executable, "-c", script]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.stdout.split()[:2] == ["-4.0", "0"], done.stderr
+    assert done.stdout.split()[2] == done.stdout.split()[3]
     assert "The roots of the observed" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 

@@ -8,18 +8,18 @@ from .. import _example
 from .._base.checks import check_choice, check_count, check_number
 from .._base.errors import InputError, warn
 from .._family.curve import reference_of
-from .._files.cohort import Cohort, compare_cohorts, compare_with_saved
+from .._files.cohort import Cohort, compare_cohorts
 from .._fitting.result import Fit
-from .._inference.nonparametric import nelson_aalen
-from .._inference.options import procedure
-from .._inference.oslr import oslr_test
-from .._inference.population import population
-from .._inference.procedure import ALTERNATIVES
-from .._report.findings import Source, assess, default_alpha, examine, reference_warnings
-from .._report.prose import conclusion
+from .._inference.method import Spec
+from .._inference.options import spec_of
+from .._inference.oslr import tested, trial_sample
+from .._inference.statistic import ALTERNATIVES
+from .._reference.nelson_aalen import any_reference, nelson_aalen
+from .._reference.population import population
+from .._report.findings import Source, assess, examine, reference_warnings
+from .._report.headline import conclusion
 from .._report.report import check_report
 from .._report.tables import all_tables, without_warnings
-from .._report.words import Words
 from .comparability import balance_of, weights_of
 from .family_option import chosen_families, family_files, is_saved_fit, saved_fit
 from .fitting import covariate_columns, fit_cohort, formulas
@@ -33,7 +33,7 @@ from .running import warnings_so_far
 
 
 def analyze(flags: AnalyzeFlags) -> None:
-    alpha, first, second = flags.alpha, flags.first, flags.second
+    first, second = flags.first, flags.second
     if flags.example == (first is not None):
         raise InputError(
             "Give CONTROL and TRIAL, or one file with a column of arms, or --example alone."
@@ -42,25 +42,7 @@ def analyze(flags: AnalyzeFlags) -> None:
     check_outputs([flags.report], [first, second, *family_files(flags.family)])
     check_report(flags.report)
 
-    options: dict[str, Any] = {
-        "w": flags.w,
-        "correct": flags.correct,
-        "t_max": flags.t_max,
-        "variance": flags.variance,
-    }
-    options |= {"method": flags.method.replace("-", "_"), "weight": flags.weight or None}
-    options |= {"resamples": flags.resamples, "reselect": flags.reselect}
-    options |= {"null_ratio": flags.null_ratio, "between_study_sd": flags.between_study_sd}
-    chosen = procedure(**options, reference="nelson_aalen" if flags.use_nelson_aalen else "fit")
-    check_choice("--alternative", flags.alternative, ALTERNATIVES)
-    alpha = (
-        default_alpha(flags.alternative)
-        if alpha is None
-        else check_number("--alpha", alpha, 0, 0.5)
-    )
-    if check_count("--seed", flags.seed, 0) and not chosen.resamples:
-        raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
-
+    spec = _spec(flags)
     saved = saved_fit(first, flags.family) if is_saved_fit(first) else None
     fitting = {"covariates": flags.covariates, "criterion": flags.criterion, "study": flags.study}
     if saved or flags.population:
@@ -85,7 +67,6 @@ def analyze(flags: AnalyzeFlags) -> None:
     if (own := numbers(patients, flags.population, "population")) is not None:
         fitted = population(own)
     elif controls is None:
-        compare_with_saved(fitted, patients)
         for note in reference_warnings(fitted):
             warn(note)
     elif flags.use_nelson_aalen:
@@ -111,28 +92,26 @@ def analyze(flags: AnalyzeFlags) -> None:
     ]
     sources += [Source.of("family", file) for file in family_files(flags.family)]
     reference, name = examine(fitted), "background_cumulative_hazard"
-    result = oslr_test(
+    trial = trial_sample(
         fitted,
         patients.time,
         patients.event,
-        alternative=flags.alternative,
-        seed=flags.seed,
         entry=patients.entry,
-        data=patients.data if reference.fit and reference.fit._reference.origin.designs else None,
-        background_cumulative_hazard=numbers(patients, flags.background_cumulative_hazard, name),
+        data=patients.data if any_reference(fitted).origin.designs else None,
         sampling_weights=weights_of(balance, "trial", patients, flags.trial_sampling_weights),
-        **options,
+        background=numbers(patients, flags.background_cumulative_hazard, name),
     )
+    result = tested(spec, fitted, trial)
     findings = assess(
         result,
         reference,
         controls,
         patients,
-        Words.of(controls, patients, vars(flags)),
-        alpha=alpha,
+        vars(flags),
         sources=sources,
         balance=balance,
         milestones=flags.milestone,
+        periods=flags.period,
         in_full=flags.sensitivity or flags.report is not None,
     )
     if flags.report is not None:
@@ -143,6 +122,22 @@ def analyze(flags: AnalyzeFlags) -> None:
         show(*without_warnings(all_tables(findings), warnings_so_far()), text=conclusion(findings))
     if flags.report is not None:
         tell(f"Wrote the report to {flags.report}")
+
+
+def _spec(flags: AnalyzeFlags) -> Spec:
+    check_choice("--alternative", flags.alternative, ALTERNATIVES)
+    same = ("w", "correct", "t_max", "variance", "resamples", "reselect", "alternative")
+    spec = spec_of(
+        **{name: getattr(flags, name) for name in (*same, "null_ratio", "between_study_sd")},
+        method=flags.method.replace("-", "_"),
+        weight=flags.weight or None,
+        reference="nelson_aalen" if flags.use_nelson_aalen else "fit",
+        alpha=None if flags.alpha is None else check_number("--alpha", flags.alpha, 0, 0.5),
+        seed=check_count("--seed", flags.seed, 0),
+    )
+    if spec.seed and not spec.resamples:
+        raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
+    return spec
 
 
 def _read(

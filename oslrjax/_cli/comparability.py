@@ -4,7 +4,7 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._files.cohort import Cohort
-from .._fitting.balance import Balance, balance
+from .._sample.balance import Balance, balance
 from .fitting import formulas
 from .flags.analyze import AnalyzeFlags
 from .reading import numbers

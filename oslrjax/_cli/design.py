@@ -14,9 +14,10 @@ from .._design.two_stage import two_stage as find_two_stage
 from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort, read_with
 from .._files.tables import read_table
-from .._report.findings import default_alpha, examine
+from .._inference.options import spec_of
+from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
-from .._simulation.scenario import Censoring
+from .._simulation.censoring import Censoring
 from .family_option import (
     chosen_families,
     family_files,
@@ -84,7 +85,7 @@ def design(flags: DesignFlags) -> None:
         control_censoring=_censoring(
             flags.control_accrual, flags.control_follow_up, flags.control_dropout
         ),
-        alpha=default_alpha(alternative) if flags.alpha is None else flags.alpha,
+        alpha=spec_of(alternative=alternative).level if flags.alpha is None else flags.alpha,
         w=_number_or_word(flags.w),
         conditional=flags.conditional,
         null_ratio=flags.null_ratio,
@@ -94,6 +95,7 @@ def design(flags: DesignFlags) -> None:
     if flags.hazard_ratio is None and unknown != "hazard_ratio":
         raise InputError("Give the effect as --hazard-ratio, or use --solve-for hazard-ratio.")
     cohort, fitted = _reference(flags)
+    options |= {} if cohort else given(unit=flags.reading.given.get("unit"))
     if bool(reference_of(fitted).origin.designs) != (flags.data is not None):
         raise InputError(
             "Covariates and --data go together: --data is a table of patients like those whom the "
@@ -201,7 +203,10 @@ def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
         own = chosen_families(family), cohort, formulas(flags.covariates), flags.criterion
         return cohort, fit_cohort(*own, study=labels(cohort, flags.study, "study"))
     fitting = {"criterion": flags.criterion, "covariates": flags.covariates, "study": flags.study}
-    refuse("needs a data file", **fitting, **reading.given)
+    # Without a file, --unit is that of the curve and the scenario.
+    refuse(
+        "needs a data file", **fitting, **{k: x for k, x in reading.given.items() if k != "unit"}
+    )
     curve: Curve
     if path is not None:
         curve = saved_fit(path, family)

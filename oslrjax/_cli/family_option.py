@@ -13,8 +13,8 @@ from .._family.family import Family
 from .._files.dataset_json import is_dataset_json
 from .._files.limits import FILE_BYTES
 from .._files.tables import expanded
-from .._fitting.loading import load
 from .._fitting.result import Fit
+from .._reference.loading import load
 from .._runtime.arrays import in_float64
 from ..families import standard
 from ..families._names import CLASSIC, named

@@ -1,13 +1,13 @@
 """Fitting the controls as the flags say, for `fit` and `analyze`."""
 
-import dataclasses
 import re
 from collections.abc import Iterable
 from typing import Any
 
 from .._base.errors import InputError
+from .._family.curve import reference_of
 from .._family.family import Family
-from .._files.cohort import Cohort, as_read_from
+from .._files.cohort import Cohort
 from .._fitting.fit import fit
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, select
@@ -51,10 +51,9 @@ def fit_cohort(
         columns |= {"covariates": covariates, "data": controls.data}
     if len(families) > 1:
         criterion = (criterion or "aic").lower()
-        found = select(families, controls.time, controls.event, criterion=criterion, **columns)
-        return dataclasses.replace(found, fits=tuple(as_read_from(x, controls) for x in found.fits))
+        return select(families, controls.time, controls.event, criterion=criterion, **columns)
     if criterion:
         raise InputError("--criterion ranks several families. Give more, or leave it out.")
     result = fit(families[0], controls.time, controls.event, **columns)
-    result._check_usable()
-    return as_read_from(result, controls)
+    reference_of(result)
+    return result

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._base.errors import InputError
-from .._design.look import Look
+from .._design.look import Look, conduct_of
 from .._family.curve import reference_of
 from .._files.cohort import Cohort
 from .._fitting import studies
-from .._fitting.balance import Balance
 from .._fitting.result import Fit
-from .._fitting.selection import _COLUMNS
+from .._fitting.selection import COLUMNS
 from .._inference import effects
-from .._inference.result import _BY_FAMILY, OslrResult
+from .._inference.result import BY_FAMILY, OslrResult
 from .._inference.weight import weight_name
 from .._report.findings import Examined, Findings
-from .._report.prose import conclusion
+from .._report.headline import conclusion
+from .._sample.balance import Balance
 
 _SIX = ("observed", "expected", "v1", "v2", "statistic", "pvalue")
 _MORE = ("reference_share", "hazard_ratio", "n", "method", "alternative", "failed_resamples")
@@ -61,12 +61,12 @@ def fit_json(fit: Fit) -> dict[str, Any]:
             target: design.formula for target, design in reference_of(fit).origin.designs.items()
         },
         "estimates": _records(_ESTIMATE, fit._estimates()),
-        **_fields(fit, "cov", "loglik", "aic", "bic", "n", "events", "notes"),
+        **_fields(fit, "cov", "loglik", "aic", "bic", "n", "events", "unit", "notes"),
         "studies": fit.studies
         and {
             "sd": fit.studies.sd,
             "interval": fit.studies.confidence_interval(),
-            "each": _records(studies._COLUMNS, fit.studies._rows()),
+            "each": _records(studies.COLUMNS, fit.studies._rows()),
         },
     }
 
@@ -77,7 +77,7 @@ def reference_json(reference: Examined) -> dict[str, Any]:
         "selection": ranked
         and {
             "criterion": ranked.criterion,
-            "ranking": _records(_COLUMNS, ranked._ranking()),
+            "ranking": _records(COLUMNS, ranked._ranking()),
             "failed": ranked.failed,
         },
         "fit": reference.fit and fit_json(reference.fit),
@@ -95,12 +95,15 @@ def _comparison_json(result: Any) -> dict[str, Any] | None:
 
 def look_json(look: Look) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(look) if field.name[0] != "_"]
-    interval = {"level": 1 - 2 * look._design.alpha, **look.confidence_interval()._asdict()}
+    interval = {
+        "level": 1 - 2 * conduct_of(look).spending.alpha,
+        **look.confidence_interval()._asdict(),
+    }
     return _fields(look, *names, "pvalue", "hazard_ratio") | {"interval": interval}
 
 
 def findings_json(findings: Findings) -> dict[str, Any]:
-    result, chosen, interval = findings.result, findings.procedure, findings.interval
+    result, chosen, interval = findings.result, findings.spec, findings.interval
     return {
         **_fields(result, *_SIX, *_MORE),
         "interval": interval
@@ -114,11 +117,18 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         **_bias_json(result, 1 - findings.alpha),
         "balance": findings.balance and _balance_json(findings.balance),
         "effects": _records(effects.COLUMNS, findings.effects),
-        "by_family": _records(_BY_FAMILY, findings.families),
+        "by_family": _records(BY_FAMILY, findings.families),
+        "by_period": findings.periods
+        and {
+            "periods": [own._asdict() for own in findings.periods.rows],
+            "constant_pvalue": findings.periods.pvalue,
+        },
+        "unit": findings.analysis.unit,
+        "applied": findings.analysis.record.applied,
         "options": {
             **_fields(chosen, "w", "correct", "t_max", "variance", "resamples", "reselect"),
             "weight": list(map(weight_name, chosen.weights)),
-            "seed": result._request.seed if chosen.resamples else None,
+            "seed": chosen.seed if chosen.resamples else None,
             "reference": chosen.reference,
         },
         "conclusion": conclusion(findings),

@@ -3,15 +3,15 @@
 from typing import Any
 
 from .._base.errors import InputError
-from .._design.staged import load_design
+from .._design.look import conduct_of
+from .._design.staged import load_design, plan_of
 from .._family.curve import reference_of
-from .._files.cohort import Cohort, compare_with_saved, read_with
+from .._files.cohort import Cohort, read_with
 from .._files.tables import expanded
 from .._report.findings import Source, assess, examine
-from .._report.prose import conclusion
+from .._report.headline import conclusion
 from .._report.report import check_report
 from .._report.tables import reading_table, without_warnings
-from .._report.words import Words
 from .family_option import custom_family, family_files, saved_fit
 from .fitting import covariate_columns
 from .flags.look import LookFlags
@@ -26,7 +26,7 @@ def look(flags: LookFlags) -> None:
     check_outputs([flags.report], [*stored, flags.interim, flags.final])
     check_report(flags.report)
     design = load_design(expanded(flags.design), family=custom_family(flags.design, flags.family))
-    planned_only = design._plan.scenario.n_control is not None
+    planned_only = plan_of(design).scenario.n_control is not None
     if planned_only != (flags.reference is not None):
         raise InputError(
             "This design only planned its controls. Give their saved fit with --reference."
@@ -49,7 +49,6 @@ def look(flags: LookFlags) -> None:
             raise InputError(
                 "A design counts time from each patient's enrolment. Leave out --entry."
             )
-        compare_with_saved(reference, cohort)
         return analysis(
             reference, cohort.time, cohort.event, data=cohort.data if designs else None, **more
         )
@@ -64,17 +63,17 @@ def look(flags: LookFlags) -> None:
         examine(reference),
         None,
         last,
-        Words.of(None, last, vars(flags)),
-        alpha=design.alpha,
+        vars(flags),
         sources=sources + [Source(f"{k} data", x.path, x.sha256) for k, x in cohorts.items()],
-        balance=None,
         milestones=flags.milestone,
         in_full=flags.report is not None,
     )
     if flags.report is not None:
         write_report(flags.report, findings)
     if flags.as_json:
-        content = look_json(found) | {"interim": found._interim and look_json(found._interim)}
+        earlier = conduct_of(found).interim
+        content = look_json(found) | {"interim": earlier and look_json(earlier)}
+        content |= {"applied": findings.analysis.record.applied, "unit": findings.analysis.unit}
         content |= {"conclusion": conclusion(findings), "trial": cohort_json(last)}
         show_json("look", content | {"warnings": warnings_so_far()})
     else:

@@ -9,10 +9,10 @@ from .._base.display import Table
 from .._base.errors import InputError
 from .._files.curves import read_points
 from .._files.tables import read_table
-from .._fitting.published import published as from_estimates
 from .._fitting.result import Fit
-from .._fitting.summary import published_summary
 from .._reconstruction.limits import published_curve
+from .._reference.published import published as from_estimates
+from .._reference.summary import published_summary
 from .._report.tables import without_warnings
 from .family_option import chosen_families, family_files, parameter_values
 from .fitting import formulas
@@ -51,7 +51,7 @@ def published(flags: PublishedFlags) -> None:
         wanted = {role: getattr(flags, role) for role in _POINTS[1:5]}
         columns, notes = read_points(flags.points, wanted, flags.curve, **flags.reading.options())
         more = given(lower=columns[2], upper=columns[3], level=flags.level, steps=flags.steps)
-        reference = published_curve(*columns[:2], **more)
+        reference = published_curve(*columns[:2], unit=flags.unit, **more)
     elif flags.model:
         reference = _model(flags, flags.model)
     else:
@@ -60,7 +60,7 @@ def published(flags: PublishedFlags) -> None:
         rate = listed_numbers("--survival", flags.survival)
         options["survival"] = rate[0] if rate and len(rate) == 1 else rate
         options["interval"] = listed_numbers("--interval", flags.interval)
-        reference = published_summary(**given(**options))
+        reference = published_summary(unit=flags.unit, **given(**options))
     if flags.output is not None:
         reference.save(flags.output)
     if flags.as_json:
@@ -93,5 +93,5 @@ def _model(flags: PublishedFlags, path: Path) -> Fit:
         cov_scale=flags.cov_scale,
         covariates=formulas(flags.covariates),
         data=flags.data and read_table(flags.data).frame(),
-        **given(n=flags.n, events=flags.events, max_time=flags.max_time),
+        **given(n=flags.n, events=flags.events, max_time=flags.max_time, unit=flags.unit),
     )

@@ -11,8 +11,8 @@ from .._base.errors import InputError
 from .._family.family import Family
 from .._files.export import write_table
 from .._files.study_file import read_study, run_study
-from .._inference.procedure import ALTERNATIVES
-from .._report.findings import default_alpha
+from .._inference.options import spec_of
+from .._inference.statistic import ALTERNATIVES
 from .._simulation.job import Job
 from .._simulation.rejections import LEVELS
 from .._simulation.result import Simulation
@@ -108,7 +108,9 @@ def _levels(alternatives: list[str] | None, alphas: list[float] | None) -> list[
                 "to 0.001, of 0.0005 up to 0.25, or of 0.01 up to 0.99."
             )
     sides = alternatives or ["less", "two-sided"]
-    return list(dict.fromkeys((s, a) for s in sides for a in alphas or [default_alpha(s)]))
+    return list(
+        dict.fromkeys((s, a) for s in sides for a in alphas or [spec_of(alternative=s).level])
+    )
 
 
 def _own_families(texts: list[str] | None) -> list[Family]:

@@ -65,7 +65,7 @@ class SimulatedSearch(Search):
 
     def _simulated(self, plan: Plan, times: list[float], runs: int, seed: int) -> list[list[Looks]]:
         """Without the effect and with it."""
-        options = times, plan.procedure, runs, seed
+        options = times, plan.spec, runs, seed
         return [
             simulate_looks(x.simulated(), None, *options, padded=True) for x in (plan.null, plan)
         ]

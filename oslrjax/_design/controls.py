@@ -9,8 +9,10 @@ import numpy as np
 from .._base.errors import InputError
 from .._family.curve import reference_of
 from .._family.reference import Reference
+from .._family.uncertainty import Contrast
+from .._simulation.censoring import Censoring
 from .._simulation.patients import Patients, require_full_rank_of
-from .._simulation.scenario import Censoring, Scenario
+from .._simulation.scenario import Scenario, Setting
 from .estimation_error import OneControl, one_control
 from .quadrature import control_grid, outcomes
 
@@ -23,7 +25,8 @@ class Controls(NamedTuple):
 
     def covariance_of(self, gradients: np.ndarray, size: float) -> np.ndarray:
         """Of expected counts of about this `size` that have these rows of gradients."""
-        covariance = self.curve.variance_of(gradients, size)
+        sizes = np.full(len(gradients), size)
+        covariance = self.curve.uncertainty(Contrast.of_reference(sizes, gradients, sizes)).variance
         if np.isnan(covariance).any():
             raise InputError(
                 "The trial's expected events depend on a parameter that the controls do not "
@@ -32,15 +35,20 @@ class Controls(NamedTuple):
         return covariance
 
 
-def controls_of(scenario: Scenario) -> Controls | None:
+def controls_of(scenario: Scenario, setting: Setting) -> Controls | None:
     """None for a known curve."""
-    curve, patients = reference_of(scenario.control), scenario._control_patients
+    curve, patients = reference_of(scenario.control), setting.control_patients
     if scenario.n_control is not None:
-        return _planned(curve, scenario._control_censoring, patients, scenario.n_control)
+        return _planned(curve, setting.controls, patients, scenario.n_control)
     if curve.is_known:
         return None
-    censoring = _censoring_like(curve, patients) or scenario._trial_censoring
-    return Controls(curve, curve.origin.n, censoring, one_control(curve, censoring, patients))
+    censoring = _censoring_like(curve, patients) or setting.trial
+    return Controls(
+        curve.planned(setting.mix),
+        curve.origin.n,
+        censoring,
+        one_control(curve, censoring, patients),
+    )
 
 
 def _planned(
@@ -50,7 +58,7 @@ def _planned(
         require_full_rank_of(patients.designs, patients.columns)
     one = one_control(curve, censoring, patients)
     return Controls(
-        curve.replace(covariance=one.covariance / n, undetermined=one.undetermined),
+        curve.replace(covariance=one.covariance / n, undetermined=one.undetermined, errors=()),
         n,
         censoring,
         one,
@@ -62,7 +70,7 @@ def _censoring_like(fit: Reference, patients: Patients | None) -> Censoring | No
     """Censoring that gives a fit's longest time and its share of events, as far as it has them."""
     from scipy.optimize import brentq
 
-    last = fit.origin.last_time
+    last = float(fit.scope.last)
     if not math.isfinite(last):
         return None
     share = fit.origin.events / fit.origin.n

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._fitting.studies import StudyEffect
+from .._family.uncertainty import StudyEffect
 from .._inference.counts import Counts, precision_of
 from .._runtime.arrays import Array
 from .estimation_error import EstimationError

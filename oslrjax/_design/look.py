@@ -3,17 +3,26 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.numbers import shown, shown_p, with_interval
-from .._inference.result import Interval, OslrResult
+from .._inference.result import Interval, OslrResult, analysis_of
 from .._runtime.arrays import in_float64
+from .search import Rules
 from .stagewise import OfRatio, Spending, ratio_with, stagewise
 
-if TYPE_CHECKING:
-    from .staged import TwoStageDesign
+
+class Conduct(NamedTuple):
+    """What a look knows of how it came about."""
+
+    # Its record includes the design.
+    test: OslrResult
+    rules: Rules
+    spending: Spending
+    design: Table
+    interim: "Look | None" = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,9 +44,7 @@ class Look(Displayed):
     expected: float
     n: int
     notes: tuple[str, ...]
-    _test: OslrResult
-    _design: "TwoStageDesign"
-    _interim: "Look | None" = None
+    _conduct: Conduct
 
     @property
     @in_float64
@@ -55,7 +62,7 @@ class Look(Displayed):
 
         The default level is 1 − 2 `alpha`, at which the upper limit agrees with the decision.
         """
-        tail = self._design.alpha
+        tail = self._conduct.spending.alpha
         if confidence_level is not None:
             tail = (1 - check_number("confidence_level", confidence_level, 0, 1)) / 2
         return Interval(self._ratio_with(1 - tail), self._ratio_with(tail))
@@ -66,10 +73,9 @@ class Look(Displayed):
 
     @functools.cached_property
     def _pvalue_at(self) -> OfRatio:
-        design, own = self._design, self._test._analysis
-        early, late = (self._interim._test._analysis, own) if self._interim else (own, None)
-        spending = Spending(design.alpha, design.efficacy_alpha)
-        return stagewise(design._rules, spending, early, late, self.correlation)
+        own, looks = self._conduct, filter(None, (self._conduct.interim, self))
+        early, late, *_ = *(analysis_of(conduct_of(x).test).outcome for x in looks), None
+        return stagewise(own.rules, own.spending, early, late, self.correlation)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_pvalue_at"}
@@ -93,7 +99,11 @@ class Look(Displayed):
             ratio = with_interval(self.hazard_ratio, *self.confidence_interval(), "infinity")
             rows += [
                 ("p-value, one-sided", shown_p(self.pvalue)),
-                (f"hazard ratio ({100 - 200 * self._design.alpha:g}% interval)", ratio),
+                (f"hazard ratio ({100 - 200 * self._conduct.spending.alpha:g}% interval)", ratio),
             ]
             notes.insert(0, "The p-value and the hazard ratio allow for the stopping rule.")
         return Table(f"{self.stage.capitalize()} analysis", (), rows, notes)
+
+
+def conduct_of(look: Look) -> Conduct:
+    return look._conduct

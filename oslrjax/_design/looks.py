@@ -9,10 +9,10 @@ import numpy as np
 from .._base.errors import InputError
 from .._family.model import Rows, Times
 from .._family.reference import Basis, Reference, in_basis
+from .._family.uncertainty import Source
 from .._inference.batch import batch_size
-from .._inference.comparison import Comparison
-from .._inference.counts import count_events
-from .._inference.procedure import Procedure
+from .._inference.method import Spec
+from .._inference.outcome import Outcome, analyse, together
 from .._runtime.arrays import Array, in_float64, namespace, to_numpy
 from .._runtime.compile import compiled
 from .._runtime.threads import thread_map
@@ -20,7 +20,6 @@ from .._simulation.drawing import Arm, Draws, Shape, entry_times
 from .._simulation.job import Runner, labelled_procedures, make_job
 from .._simulation.randomness import splitmix
 from .._simulation.scenario import Scenario
-from .boundaries import null_correlation
 
 
 class Looks(NamedTuple):
@@ -37,25 +36,24 @@ class Looks(NamedTuple):
         return Looks(*(values[kept] for values in self))
 
 
-def both_looks(early: Comparison, late: Comparison, test: Procedure) -> tuple[Array, ...]:
-    """Z₁, Z₂, and the four arguments of `null_correlation`."""
-    found = [(count_events(own), own) for own in (early, late)]
-    xp, log_ratio = namespace(late.trial.event), test.log_ratio_at()
-    counts = [test.under_null(own, log_ratio) for own, _ in found]
-    sums = xp.stack([own.reference.exposure(own.trial)[1].sum(axis=0) for own in (early, late)])
-    expected = xp.concatenate([own.expected for own in counts])
-    shared = late.reference.variance_of(xp.exp(log_ratio) * sums, expected[1])
-    shared += (test.study_effect or (0.0,))[0] * xp.outer(expected, expected)
-    own = [each.own_variance(test.w)[0, 0] for each in counts]
-    first, last = (test.tested(*each).z for each in found)
-    return first, last, own[0], shared[0, 1], own[0] + shared[0, 0], own[1] + shared[1, 1]
+def both_looks(early: Outcome, late: Outcome) -> tuple[Array, Array, Array]:
+    """Z₁, Z₂ and their correlation without an effect: the looks are components of one analysis."""
+    covariance = late.spec.components(together([early, late], nested=True), late.log_ratio())[1]
+    xp = namespace(covariance)
+    correlation = xp.clip(covariance[0, 1] / xp.sqrt(covariance.diagonal().prod()), -1, 1)
+    # With nobody at risk by the interim, O and E are both 0.
+    first, correlation = (
+        xp.where(covariance[0, 0] == 0, 0.0, x) for x in (early.tested().z, correlation)
+    )
+    return first, late.tested().z, correlation[()]
 
 
-@compiled(static=3)
+@compiled(static=2)
 def _analyse(
     shape: Shape,
     refitted: bool,
-    test: Procedure,
+    spec: Spec,
+    errors: tuple[Source, ...],
     arm: Arm,
     basis: Basis | None,
     interim: Array,
@@ -63,23 +61,24 @@ def _analyse(
     trials: Rows,
     seeds: Array,
 ) -> tuple[Array, ...]:
-    def analyse(fit: Reference, trial: Rows, seed: Array) -> tuple[Array, ...]:
+    def replicate(fit: Reference, trial: Rows, seed: Array) -> tuple[Array, ...]:
         followed = jnp.maximum(interim - entry_times(shape, arm, seed), 0.0)
         time, followed = trial.time.actual, trial.time.masked(followed)
         cut = Times.of(jnp.minimum(time, followed))
         seen = trial._replace(time=cut, event=trial.event & (time <= followed))
-        early, late = (Comparison(fit, in_basis(rows, basis)) for rows in (seen, trial))
+        fit = fit.with_errors(*errors)
+        early, late = (analyse(spec, fit, in_basis(rows, basis)) for rows in (seen, trial))
         failed = 0 * fit.loglik if refitted else 0.0
-        return *(x + failed for x in both_looks(early, late, test)), jnp.sum(followed > 0)
+        return *(x + failed for x in both_looks(early, late)), jnp.sum(followed > 0)
 
-    return jax.vmap(analyse, (0 if refitted else None, 0, 0))(fits, trials, seeds)
+    return jax.vmap(replicate, (0 if refitted else None, 0, 0))(fits, trials, seeds)
 
 
 def simulate_looks(
     scenario: Scenario,
     family: Any,
     interims: list[float],
-    test: Procedure,
+    spec: Spec,
     runs: int,
     seed: int,
     padded: bool = False,
@@ -92,7 +91,14 @@ def simulate_looks(
     assert isinstance(draws, Draws)
     fitter = runner.analyse.fitters[0] if job.families else None
     basis = fitter.basis if fitter else draws.truth.origin.basis
-    fixed = (draws.shapes[-1], fitter is not None, test, draws.arms[-1], basis)
+    fixed = (
+        draws.shapes[-1],
+        fitter is not None,
+        spec,
+        draws.setting.errors,
+        draws.arms[-1],
+        basis,
+    )
 
     @in_float64
     def batch(start: int) -> np.ndarray:
@@ -103,13 +109,6 @@ def simulate_looks(
         found = [_analyse(*fixed, np.float64(time), fits, trials, seeds) for time in interims]
         return np.array(to_numpy(found))[..., :count]
 
-    def looks(first: Array, last: Array, *others: Array) -> Looks:
-        # With nobody at risk by the interim, O and E are both 0.
-        empty, correlation = others[0] == 0, null_correlation(*others[:4])
-        return Looks(
-            np.where(empty, 0.0, first), last, np.where(empty, 0.0, correlation), others[4]
-        )
-
     # The first batch compiles, which two threads would do twice.
     batches = [batch(0), *thread_map(batch, range(runner.batch, runs, runner.batch))]
-    return [looks(*own) for own in np.concatenate(batches, axis=2)]
+    return [Looks(*own) for own in np.concatenate(batches, axis=2)]

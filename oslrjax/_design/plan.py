@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._family.curve import reference_of
-from .._fitting.studies import StudyEffect
-from .._inference.options import procedure
-from .._inference.procedure import Procedure
-from .._simulation.scenario import MAX_PATIENTS, Scenario
+from .._family.uncertainty import StudyEffect
+from .._inference.method import Spec
+from .._simulation.scenario import MAX_PATIENTS, Scenario, Setting, setting_of
 from .controls import Controls, controls_of
 from .distribution import Cumulants, Sums, rejection_rate, second_order, wu_2015
 from .estimation_error import EstimationError
@@ -50,27 +49,42 @@ class Analysis(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Plan:
     scenario: Scenario
-    alpha: float
-    alternative: str
-    # None for the w that the planned censoring implies.
-    asked_w: float | None
+    asked: Spec
+    # Whether w is not that of `asked`, but the one that the planned censoring implies.
+    chooses_w: bool = False
     conditional: bool = False
-    null_ratio: float = 1.0
+
+    @property
+    def alpha(self) -> float:
+        return self.asked.level
+
+    @property
+    def alternative(self) -> str:
+        return self.asked.alternative
+
+    @property
+    def null_ratio(self) -> float:
+        return self.asked.null_ratio
+
+    @functools.cached_property
+    def setting(self) -> Setting:
+        return setting_of(self.scenario)
 
     @functools.cached_property
     def w(self) -> float:
         """As asked, or E[δ Λ(X)] / E[δ] under the null hypothesis, to a protocol's two digits."""
-        if self.asked_w is not None:
-            return self.asked_w
+        if not self.chooses_w:
+            return self.asked.w
         seen = outcomes(self.null.grid)
         events = seen.probability * seen.event
         return round(float(events @ seen.cumulative / max(events.sum(), 1e-300)), 2)
 
     @functools.cached_property
-    def procedure(self) -> Procedure:
-        own = procedure(w=self.w, null_ratio=self.null_ratio)
-        return dataclasses.replace(
-            own, study_effect=self.scenario._study_effect or StudyEffect(0.0)
+    def spec(self) -> Spec:
+        """The test that judges the trial, whether it is real or simulated."""
+        own = self.scenario
+        return self.asked.replace(
+            w=self.w, t_max=own.max_follow_up, between_study_sd=own.between_study_sd
         )
 
     def changed(self, **changes: Any) -> "Plan":
@@ -84,7 +98,7 @@ class Plan:
 
     @functools.cached_property
     def reference(self) -> Controls | None:
-        return controls_of(self.scenario)
+        return controls_of(self.scenario, self.setting)
 
     @property
     def basis(self) -> str:
@@ -94,13 +108,18 @@ class Plan:
 
     @property
     def follows_wu(self) -> bool:
-        return self.reference is None and self.asked_w == 0 and not self.scenario._study_effect
+        return (
+            self.reference is None
+            and not self.chooses_w
+            and self.w == 0
+            and not self.setting.effect
+        )
 
     @functools.cached_property
     def grid(self) -> Grid:
         own = self.scenario
         curves = reference_of(own.control), reference_of(own.trial or own.control)
-        return tabulate(*curves, own._ratio_steps, own._trial_censoring, own.data, self.null_ratio)
+        return tabulate(*curves, self.setting.ratios, self.setting.trial, own.data, self.null_ratio)
 
     @functools.cached_property
     def final(self) -> Analysis:
@@ -121,7 +140,7 @@ class Plan:
         values = np.column_stack([seen.event, seen.cumulative, deciding])
         cumulants, relative = Cumulants.of(seen.probability, values), variance / expected**2
         steepness = seen.probability @ (seen.event * (1 - at_outcomes(self.grid.own))) / observed
-        errors = cumulants, controls, self.scenario._study_effect, steepness
+        errors = cumulants, controls, self.setting.effect, steepness
         return Analysis(observed, expected, gradient, relative, direction, *errors)
 
     def power(self, n: float | None = None, more_controls: float = 1.0) -> float:

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._family.reference import Reference
+from .._simulation.censoring import Censoring, Steps, horizon_of, recruitment_of
 from .._simulation.patients import Patients
-from .._simulation.scenario import Censoring, Steps
 
 # The midpoint rule's relative error is then near 1e-6.
 _CELLS = 1200
@@ -97,7 +97,7 @@ def tabulate(
     Its reference is `null_ratio` times the curve's, as the test has it.
     """
     starts, levels = np.array(ratios).T
-    horizon = censoring._horizon
+    horizon = horizon_of(censoring)
     kinds, shares = _kinds(reference, patients, horizon)
 
     def on(time: np.ndarray) -> Grid:
@@ -114,7 +114,9 @@ def tabulate(
         return grid.at(slice(spent[0] + 1 if len(spent) else None))
 
     cells, early, even = (_CELLS, 220, 257) if kinds is None else (_CELLS_OF_A_KIND, 30, 33)
-    kinks = np.append(starts, censoring.accrual + censoring.follow_up - censoring._recruitment[0])
+    kinks = np.append(
+        starts, censoring.accrual + censoring.follow_up - recruitment_of(censoring)[0]
+    )
     spread = np.append(np.geomspace(1e-14, 1, early), np.linspace(0, 1, even))
     coarse = on(np.unique(np.clip(np.append(horizon * spread, kinks), 0, horizon)))
     left = np.nan_to_num(coarse.staying**0.25) @ shares
@@ -137,7 +139,7 @@ def enrolled_by(censoring: Censoring, calendar: np.ndarray | float) -> np.ndarra
     """The share of the cohort that has entered by these calendar times."""
     if censoring.accrual == 0:
         return 1.0 * (np.asarray(calendar) >= 0)
-    return np.interp(calendar, *censoring._recruitment)
+    return np.interp(calendar, *recruitment_of(censoring))
 
 
 def at_outcomes(values: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from .._base.checks import check_choice, check_flag, check_number
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._fitting.selection import Selection, best_of
-from .._inference.options import check_null_ratio
-from .._inference.procedure import ALTERNATIVES
-from .._simulation.scenario import Scenario, Steps, as_steps
+from .._inference.options import spec_of
+from .._simulation.censoring import Steps, as_steps
+from .._simulation.scenario import Scenario
 from .plan import Plan
 
 _FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "control"]
@@ -83,15 +83,15 @@ def make_plan(
             "A design takes an assumed between_study_sd, or a fit with study=. For the power with "
             "n_studies yet to be collected, use oj.simulate."
         )
-    check_choice("alternative", alternative, ALTERNATIVES)
     if check_flag("conditional", conditional) and scenario.n_control is not None:
         raise InputError(
             "conditional=True is for a fit in hand, and n_control describes controls yet to be "
             "drawn. Leave out one of them."
         )
     alpha, name = check_number("alpha", alpha, 0, 0.5), "w, unless it is 'uncorrelated',"
-    w = None if w == "uncorrelated" else check_number(name, w, 0, 1, inclusive=True)
-    return Plan(scenario, alpha, alternative, w, bool(conditional), check_null_ratio(null_ratio))
+    asked = 0.5 if w == "uncorrelated" else check_number(name, w, 0, 1, inclusive=True)
+    spec = spec_of(w=asked, null_ratio=null_ratio, alternative=alternative, alpha=alpha)
+    return Plan(scenario, spec, w == "uncorrelated", bool(conditional))
 
 
 def check_target(name: str, power: Any, alpha: float) -> float:
@@ -101,7 +101,7 @@ def check_target(name: str, power: Any, alpha: float) -> float:
 def check_effect(plan: Plan, timing_known: bool = True) -> None:
     """Refuse to look for power where the test has nothing to find."""
     own = plan.scenario
-    if own.trial is None and len(own._ratio_steps) == 1:
+    if own.trial is None and len(plan.setting.ratios) == 1:
         ratio = own.hazard_ratio / plan.null_ratio
         if ratio == 1:
             raise InputError(

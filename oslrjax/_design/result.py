@@ -11,7 +11,7 @@ import numpy as np
 from .._base.checks import check_count
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
-from .._inference.procedure import Procedure
+from .._inference.method import Spec
 from .._runtime.arrays import in_float64
 from .._simulation.job import labelled_procedures, make_job
 from .._simulation.scenario import Scenario
@@ -66,6 +66,11 @@ class Design(Displayed):
     notes: tuple[str, ...]
     _plan: Plan
     _recruitment: Recruitment
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if the reference or the scenario stated one."""
+        return self.scenario.unit
 
     @in_float64
     def simulate(
@@ -175,19 +180,15 @@ def _rates(
     keep = plan.alpha not in (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
     job = make_job(plan.simulated(), family, labelled_procedures(chosen), seed)
 
-    def assumed(own: Procedure) -> dict[str, Any]:
-        """The design's margin and variation, in every test that does not set its own."""
+    def assumed(own: Spec) -> dict[str, Any]:
+        """The design's margin, in every test that does not set its own."""
         if own.reference == "controls":
             if plan.null_ratio != 1:
                 raise InputError("The two-sample test takes no null_ratio. Leave it out.")
             return {}
-        return {
-            "null_ratio": plan.null_ratio if own.null_ratio == 1 else own.null_ratio,
-            "study_effect": own.study_effect
-            or (plan.scenario._study_effect if own.correct else None),
-        }
+        return {"null_ratio": plan.null_ratio} if own.null_ratio == 1 else {}
 
-    job = job.with_options(assumed)
+    job = dataclasses.replace(job.with_options(assumed), errors=plan.setting.errors, quiet=True)
     job = job.sharing_code() if one_of_many and job.is_short(check_count("runs", runs)) else job
     simulation = run_jobs([job], runs, keep_statistics=keep, **options)
     return dataclasses.replace(simulation, _is_grid=False).rates(plan.alpha, plan.alternative)
@@ -221,7 +222,7 @@ def summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
         alternative=plan.alternative,
         w=plan.w,
         null_ratio=plan.null_ratio,
-        between_study_sd=(own._study_effect or (0.0,))[0] ** 0.5,
+        between_study_sd=plan.setting.study_sd,
         target=target,
         power=np.float64(power),
         basis=plan.basis,

@@ -76,7 +76,7 @@ def _correlation_without_effect(null: Plan, interim: float) -> float:
         gradients = n * np.stack([look.gradient for look in looks])
         shared = null.reference.covariance_of(gradients, n * null.final.expected)
     own = np.array([n * look.expected for look in looks])
-    shared = shared + np.outer(own, own) * (null.scenario._study_effect or (0.0,))[0]
+    shared = shared + np.outer(own, own) * (null.setting.effect or (0.0,))[0]
     return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal()))
 
 
@@ -96,7 +96,7 @@ def _looks(plan: Plan, interim: float) -> tuple[Distribution, Distribution, floa
         cosine *= math.sqrt(looks[0].relative_variance / looks[1].relative_variance)
         cosine *= looks[0].expected / looks[1].expected
         covariance += cosine * first.controls_sd * last.controls_sd
-    if study := plan.scenario._study_effect:
+    if study := plan.setting.effect:
         covariance += study.variance * first.slopes[5] * last.slopes[5]
     return first, last, covariance / first.sd / last.sd
 
@@ -139,7 +139,7 @@ class Search:
         stopping, stopping_with_effect = (
             ndtr(-z.score(rules.futility)) + ndtr(z.score(rules.efficacy)) for z in (null[0], first)
         )
-        spared = stopping * (1 - enrolled_by(own._trial_censoring, interim))
+        spared = stopping * (1 - enrolled_by(plan.setting.trial, interim))
         return Candidate(
             own.n_trial * (1 - spared),
             plan,

@@ -83,7 +83,7 @@ def controls_needed(plan: Plan, target: float) -> float:
 
 
 def _remedy(plan: Plan, needed: float) -> str:
-    if (study := plan.scenario._study_effect) and (plan.reference is None or math.isinf(needed)):
+    if (study := plan.setting.effect) and (plan.reference is None or math.isinf(needed)):
         return (
             f"A between-study SD of {study.variance**0.5:.3g} does not shrink with more patients "
             "or controls. Plan for a larger effect, or randomise."

@@ -11,21 +11,27 @@ from .._base.atomic import PathLike
 from .._base.checks import check_count
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.units import factor_between
 from .._family.curve import Curve, reference_of
 from .._family.family import Family, check_family
-from .._fitting.loading import read_saved
+from .._family.uncertainty import OURS
 from .._fitting.saving import save
 from .._fitting.selection import Selection, best_of
-from .._inference.options import procedure
-from .._inference.oslr import Request, tested, trial_rows
+from .._inference.analysis import Analysis, run
+from .._inference.oslr import trial_sample
+from .._inference.requirements import Remarks, in_unit
+from .._inference.result import analysis_of, result_of
+from .._reference.loading import read_saved
 from .._runtime.arrays import in_float64
+from .._sample.sample import Sample
 from .._simulation.scenario import Scenario
 from . import storage
-from .boundaries import null_correlation
-from .look import Look
+from .cuts import check_continuation
+from .look import Conduct, Look, conduct_of
 from .looks import both_looks, simulate_looks
 from .plan import Plan
-from .search import NORMAL_EVENTS, Rules
+from .search import NORMAL_EVENTS, Rules, events_by
+from .stagewise import Spending
 from .wording import scenario_rows
 
 if TYPE_CHECKING:
@@ -86,19 +92,22 @@ class TwoStageDesign(Displayed):
 
     def save(self, path: PathLike) -> None:
         """Write the bounds and the reference as JSON, with no code. `oj.load_design` reads it."""
-        save(in_float64(storage.design_as_stored)(self), path)
+        save(in_float64(storage.design_as_stored)(self, self._plan.scenario), path)
 
     @property
     def _rules(self) -> Rules:
         bounds = self.nominal_alpha, self.efficacy_bound, self.futility_bound, self.binding
         return Rules(*bounds, self.final_bound if self.bounds_simulated else None)
 
-    def _tested(
-        self, reference: Any, time: ArrayLike, event: ArrayLike, data: Any
-    ) -> dict[str, Any]:
-        curve, effect = best_of(reference), self._plan.scenario._study_effect
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if the reference or the scenario stated one."""
+        return self.scenario.unit
+
+    def _analysed(self, reference: Any, columns: tuple[Any, ...], unit: str | None) -> Analysis:
+        curve, spec, said = best_of(reference), self._plan.spec, Remarks()
         own = reference_of(curve)
-        if effect and self._plan.scenario.between_study_sd is None and not own.origin.studies:
+        if self._plan.setting.effect and spec.between_study_sd is None and not own.origin.studies:
             raise InputError(
                 "This design allows for the variation between the controls' studies, but the fit "
                 "given has none. Pass the fit with study=."
@@ -108,42 +117,71 @@ class TwoStageDesign(Displayed):
                 "This design allows for an estimated reference, but the curve given has no "
                 "covariance. Pass the fit to the controls."
             )
-        planned = self._plan.scenario
-        chosen = procedure(
-            w=self.w,
-            null_ratio=self.null_ratio,
-            between_study_sd=planned.between_study_sd,
-            t_max=planned.max_follow_up if own.is_printed else None,
+        if own.origin.background:
+            raise InputError(
+                "A design's looks take no population or background hazard. Pass the curve that "
+                "it was planned with."
+            )
+        if factor_between(curve.unit, self.unit) != 1:
+            raise InputError(
+                f"The design is in {self.unit} but this reference in {curve.unit}. Fit the "
+                "controls in the design's unit."
+            )
+        time, event, data = columns
+        sample = trial_sample(curve, time, event, data=data, unit=unit)
+        if self.unit and sample.stated.unit:
+            # The design's own t_max is in no doubt.
+            rows = in_unit(self.unit, sample, spec.replace(t_max=None), said)
+            sample = Sample(rows, sample.stated._replace(unit=self.unit))
+        source = "simulation" if self.bounds_simulated else "a normal approximation"
+        said.applied["design"] = (
+            f"The design had one interim look, with bounds set by {source}. The p-value, the "
+            "median-unbiased hazard ratio and its interval follow the stage-wise ordering of "
+            f"outcomes; their small-sample approximation is {OURS}."
         )
-        request = Request(curve, trial_rows(curve, time, event, None, data), chosen, "less", 0)
-        test = tested(request, alone=False)
-        copied = {name: getattr(test, name) for name in ("statistic", "observed", "expected", "n")}
-        return copied | {"notes": test.notes, "_test": test, "_design": self}
+        return run(spec, curve, sample, alone=False, said=said)
+
+    def _look(
+        self, analysis: Analysis, caveats: list[str], interim: Look | None = None, **fields: Any
+    ) -> Look:
+        test, caveats_in_all = result_of(analysis.with_caveats(caveats))
+        for caveat in caveats_in_all:
+            warn(caveat)
+        spending = Spending(self.alpha, self.efficacy_alpha)
+        copied = {x: getattr(test, x) for x in ("statistic", "observed", "expected", "n", "notes")}
+        conduct = Conduct(test, self._rules, spending, self._table(), interim)
+        return Look(**copied, **fields, _conduct=conduct)
 
     @in_float64
     def interim(
-        self, reference: Curve | Selection, time: ArrayLike, event: ArrayLike, *, data: Any = None
+        self,
+        reference: Curve | Selection,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        data: Any = None,
+        unit: str | None = None,
     ) -> Look:
         """Analyse the patients enrolled so far, with their follow-up at the interim."""
-        tested = self._tested(reference, time, event, data)
-        share = tested["expected"] * self.null_ratio / min(self.interim_events, NORMAL_EVENTS)
+        analysis, caveats = self._analysed(reference, (time, event, data), unit), []
+        z, expected = analysis.outcome.tested().z, analysis.outcome.counts.expected[0]
+        share = expected * self.null_ratio / min(self.interim_events, NORMAL_EVENTS)
         if share < 0.5 or (
             self.bounds_simulated and share > 2 and self.interim_events < NORMAL_EVENTS
         ):
-            caveat = (
-                f"The reference expects {tested['expected']:.1f} events so far, for "
+            caveats.append(
+                f"The reference expects {expected:.1f} events so far, for "
                 f"{self.interim_events:.1f} planned, so the bounds may not keep the level."
             )
-            warn(caveat)
-            tested["notes"] += (caveat,)
-        decision = "futility" if tested["statistic"] >= self.futility_bound else "continue"
-        return Look(
+        decision = "futility" if z >= self.futility_bound else "continue"
+        return self._look(
+            analysis,
+            caveats,
             stage="interim",
-            decision="efficacy" if tested["statistic"] <= self.efficacy_bound else decision,
+            decision="efficacy" if z <= self.efficacy_bound else decision,
             efficacy_bound=self.efficacy_bound,
             futility_bound=self.futility_bound,
             correlation=math.nan,
-            **tested,
         )
 
     @in_float64
@@ -155,9 +193,10 @@ class TwoStageDesign(Displayed):
         *,
         interim: Look,
         data: Any = None,
+        unit: str | None = None,
     ) -> Look:
         """Analyse all patients. `interim` is the result of `interim` on the data as they were."""
-        if not isinstance(interim, Look) or (interim.stage, interim._design._rules) != (
+        if not isinstance(interim, Look) or (interim.stage, conduct_of(interim).rules) != (
             "interim",
             self._rules,
         ):
@@ -167,21 +206,34 @@ class TwoStageDesign(Displayed):
                 f"The trial stopped for {interim.decision} at the interim, and that decision "
                 "stands. A final test would not keep the level."
             )
-        tested = self._tested(reference, time, event, data)
-        _check_continuation(interim, tested)
-        late = tested["_test"]._analysis
-        early: Any = interim._test._analysis.comparison
-        correlation = null_correlation(*both_looks(early, late.comparison, late.procedure)[2:])
+        early = analysis_of(conduct_of(interim).test)
+        late = self._analysed(reference, (time, event, data), unit)
+        caveats = check_continuation(early, late) + self._shortfall(late)
+        _, z, correlation = both_looks(early.outcome, late.outcome)
         bound = self._rules.final(correlation)
-        return Look(
+        return self._look(
+            late,
+            caveats,
+            interim,
             stage="final",
-            decision="efficacy" if tested["statistic"] <= bound else "no efficacy",
+            decision="efficacy" if z <= bound else "no efficacy",
             efficacy_bound=np.float64(bound),
             futility_bound=math.nan,
             correlation=correlation,
-            _interim=interim,
-            **tested,
         )
+
+    def _shortfall(self, final: Analysis) -> list[str]:
+        """Bounds that were simulated, or moved for skewness, are those of the planned trial."""
+        counts, n = final.outcome.counts_at(), len(final.trial.event)
+        planned = events_by(self._plan, self.accrual + self.follow_up)
+        # An effect moves O and E apart, and too little follow-up lowers both.
+        share = max(counts.observed[0], counts.expected[0]) / planned
+        least = (0.7, 0.85) if self.bounds_simulated else (0.5, 0.0)
+        return [
+            f"The trial ends with less information than planned: {n:,} of {self.n_trial:,} "
+            f"patients, and {counts.expected[0]:.1f} of {planned:.1f} expected events. It has "
+            "less power, and the final bound may not keep the level."
+        ] * bool(share < least[0] or n < least[1] * self.n_trial)
 
     @in_float64
     def simulate(self, *, runs: int = 10_000, seed: int = 0, family: Any = None) -> "pd.DataFrame":
@@ -202,7 +254,7 @@ class TwoStageDesign(Displayed):
 
     def _simulated(self, scenario: Scenario, family: Any, runs: int, seed: int) -> dict[str, Any]:
         (looks,) = simulate_looks(
-            scenario, family, [self.interim_time], self._plan.procedure, runs, seed
+            scenario, family, [self.interim_time], self._plan.spec, runs, seed
         )
         first, last, correlation, enrolled = looks.usable()
         failed = runs - len(first)
@@ -257,16 +309,5 @@ def load_design(path: PathLike, *, family: Family | None = None) -> TwoStageDesi
     return read_saved(path, "design", storage.FORMAT, storage.VERSION, restore)
 
 
-def _check_continuation(interim: Look, tested: dict[str, Any]) -> None:
-    early, late = (reference_of(own._request.reference) for own in (interim._test, tested["_test"]))
-    pairs = [(getattr(early, x), getattr(late, x)) for x in ("theta", "constants", "covariance")]
-    same = early.model.declaration.name == late.model.declaration.name and all(
-        np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, atol=1e-12) for a, b in pairs
-    )
-    if not same:
-        raise InputError("Both looks need one reference. Pass the fit used at the interim.")
-    if any(tested[name] < getattr(interim, name) for name in ("n", "expected")):
-        raise InputError(
-            "The final data have fewer patients or less follow-up than the interim's. Pass every "
-            "patient, those of the first stage included, with their whole follow-up."
-        )
+def plan_of(design: TwoStageDesign) -> Plan:
+    return design._plan

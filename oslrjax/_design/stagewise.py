@@ -4,15 +4,13 @@ A stop for efficacy is more extreme than any final result, and a stop for futili
 events Z is not normal, so each value of Z is turned into the calibrated test's normal score.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._inference.analysis import Analysis
-from .._inference.counts import Counts
+from .._inference.outcome import Outcome
 from .._inference.poisson import CalibratedFromCounts
 from .boundaries import final_bound, rejection
 from .search import Rules
@@ -28,27 +26,25 @@ class Spending(NamedTuple):
     efficacy_alpha: float
 
 
-def _score(look: Analysis, z: float | None = None) -> OfRatio:
+def _score(look: Outcome, z: float | None = None) -> OfRatio:
     """The normal score of the look's own outcome, or of the events that would give this Z."""
     from scipy.optimize import brentq
 
-    def with_events(observed: float) -> Counts:
+    def with_events(observed: float) -> Outcome:
         counted = np.full((1, 1), observed)
-        return look.counts._replace(observed=counted[0], by_events=counted)
+        return look._replace(counts=look.counts._replace(observed=counted[0], by_events=counted))
 
     def excess(observed: float) -> float:
-        return float(look.procedure.tested(with_events(observed), look.comparison).z - z)
+        return float(with_events(observed).tested().z - z)
 
-    counts, calibrated = (
-        look.counts,
-        dataclasses.replace(look.procedure, method=CalibratedFromCounts()),
-    )
+    own = look
     if z is not None:
-        most = 1e4 * (counts.expected[0] + 1)
+        most = 1e4 * (look.counts.expected[0] + 1)
         if excess(1e-12) > 0 or excess(most) < 0:
             return lambda _: -math.copysign(math.inf, excess(most))
-        counts = with_events(brentq(excess, 1e-12, most))
-    return lambda log_ratio: float(calibrated.tested(counts, None, log_ratio).z)
+        own = with_events(brentq(excess, 1e-12, most))
+    own = own._replace(spec=own.spec.replace(method=CalibratedFromCounts()))
+    return lambda log_ratio: float(own.tested(log_ratio).z)
 
 
 def _shift(score: OfRatio, to: float) -> float:
@@ -57,7 +53,7 @@ def _shift(score: OfRatio, to: float) -> float:
 
 
 def stagewise(
-    rules: Rules, spending: Spending, early: Analysis, late: Analysis | None, correlation: float
+    rules: Rules, spending: Spending, early: Outcome, late: Outcome | None, correlation: float
 ) -> OfRatio:
     from scipy.special import ndtr, ndtri
 

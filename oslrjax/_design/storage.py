@@ -2,37 +2,30 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._family.curve import Curve, reference_of
 from .._family.family import Family
-from .._fitting.loading import restored
-from .._fitting.published import with_covariance
-from .._fitting.result import Fit
-from .._fitting.saving import as_stored, checksum
+from .._fitting.result import stored_curve
+from .._fitting.saving import checksum
+from .._inference.options import spec_of
+from .._reference.loading import restored
+from .._simulation.censoring import Censoring
 from .._simulation.patients import Patients
-from .._simulation.scenario import Censoring, Scenario
+from .._simulation.scenario import Scenario
 from .._version import __version__
 from .plan import Plan
 
-if TYPE_CHECKING:
-    from .staged import TwoStageDesign
-
-FORMAT, VERSION = "oslrjax-saved-design", 1
+# Version 2 holds a curve that needs version 4 of a saved fit, and is written only for one.
+FORMAT, VERSION = "oslrjax-saved-design", 2
 _CURVES, _TABLES = ("control", "trial"), ("data", "control_data")
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Curve):
-        own = reference_of(value)
-        fit = (
-            value
-            if isinstance(value, Fit)
-            else with_covariance(value, own.covariance, own.origin, [])
-        )
-        return as_stored(fit)
+        return stored_curve(value)
     if isinstance(value, Patients):
         return {name: _plain(getattr(value, name)) for name in ("columns", "shares", "count")}
     if isinstance(value, Censoring):
@@ -47,12 +40,14 @@ def _fields(value: Any, *without: str) -> dict[str, Any]:
     return {name: _plain(getattr(value, name)) for name in names if name not in without}
 
 
-def design_as_stored(design: "TwoStageDesign") -> dict[str, Any]:
+def design_as_stored(design: Any, scenario: Scenario) -> dict[str, Any]:
+    # The control curve holds the unit.
     content = {
         "design": _fields(design, "scenario", "_plan"),
-        "scenario": _fields(design._plan.scenario),
+        "scenario": _fields(scenario, "unit"),
     }
-    header = {"format": FORMAT, "version": VERSION, "written_by": f"oslrjax {__version__}"}
+    newer = any(own and own["version"] > 3 for own in map(content["scenario"].get, _CURVES))
+    header = {"format": FORMAT, "version": 1 + newer, "written_by": f"oslrjax {__version__}"}
     return header | content | {"sha256": checksum(content)}
 
 
@@ -70,8 +65,8 @@ def design_fields(stored: dict[str, Any], family: Family | None) -> dict[str, An
         described[name] = Patients(designs, columns, shares, own["count"])
     if described["control_censoring"]:
         described["control_censoring"] = Censoring(**described["control_censoring"])
-    test = fields["alpha"], "less", fields["w"], fields["basis"] == "conditional"
-    plan = Plan(Scenario(**described), *test, fields["null_ratio"])
+    spec = spec_of(alternative="less", **{x: fields[x] for x in ("alpha", "w", "null_ratio")})
+    plan = Plan(Scenario(**described), spec, conditional=fields["basis"] == "conditional")
     if fields["efficacy_bound"] is None:
         fields["efficacy_bound"] = -math.inf
     return fields | {"notes": tuple(fields["notes"]), "scenario": plan.simulated(), "_plan": plan}

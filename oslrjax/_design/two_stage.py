@@ -87,7 +87,7 @@ def two_stage(
         accrual=own.accrual,
         follow_up=own.follow_up,
         interim_time=np.float64(found.interim),
-        n_interim=own.n_trial * enrolled_by(own._trial_censoring, found.interim),
+        n_interim=own.n_trial * enrolled_by(found.plan.setting.trial, found.interim),
         interim_events=events_by(found.plan, found.interim),
         futility_bound=found.rules.futility,
         efficacy_bound=np.float64(found.rules.efficacy),

@@ -8,7 +8,9 @@ from .._base.display import cell
 from .._base.errors import warn
 from .._family.curve import reference_of
 from .._family.soundness import inaccuracy
-from .._fitting.balance import overlap_with
+from .._sample.balance import overlap_with
+from .._simulation.censoring import horizon_of
+from .._simulation.scenario import extrapolation
 from .plan import Plan
 from .quadrature import outcomes
 
@@ -48,17 +50,22 @@ def caveats(plan: Plan, simulated: bool = False) -> list[str]:
     grid, curve = plan.grid, reference_of(own.control)
     typical = None if grid.kinds is None else np.tile(grid.shares @ grid.kinds, (len(grid.time), 1))
     serious = inaccuracy(curve, grid.time, typical)
-    if plan.asked_w is None:
+    if plan.chooses_w:
         notes.append(
             f"Analyse the trial with w = {plan.w:g}. Under this censoring it leaves the variance "
             "estimate uncorrelated with O − E (Danzer, Faldum & Schmidt 2023)."
         )
-    if (study := own._study_effect) and study.df < np.inf:
+    if (study := plan.setting.effect) and study.df is not None:
         notes.append(
-            f"The between-study SD is estimated from {study.df + 1} studies and taken to be right. "
-            "The test allows for its being an estimate, so its level is then below alpha."
+            f"The between-study SD is estimated from {len(curve.origin.studies)} studies and taken "
+            "to be right. The test allows for its being an estimate, so its level is then below "
+            "alpha."
         )
-    if own.data is not None and (controls := own._control_patients) and reference is not None:
+    if (
+        own.data is not None
+        and (controls := plan.setting.control_patients)
+        and reference is not None
+    ):
         if controls is own.data:
             notes.append("The controls' covariates are taken to be like the trial's.")
         serious += overlap_with(curve.origin, own.data.columns)[0]
@@ -74,7 +81,7 @@ def caveats(plan: Plan, simulated: bool = False) -> list[str]:
                 "Check the design by simulation."
             )
     if reference is not None:
-        last, seen = reference.censoring._horizon, outcomes(plan.grid)
+        last, seen = horizon_of(reference.censoring), outcomes(plan.grid)
         reached = (
             plan.null_ratio * curve.for_each_kind(grid.time[-1:].clip(max=last), grid.kinds)[0]
         )
@@ -85,6 +92,10 @@ def caveats(plan: Plan, simulated: bool = False) -> list[str]:
                 f"{beyond:.0%} of the expected events lie beyond the controls' last time, "
                 f"{cell(last)}, and rest on the family's shape. Consider max_follow_up."
             )
+    if not any("beyond the controls" in text for text in notes + serious):
+        # The true curves, too, may be followed beyond their data.
+        far, slightly = extrapolation(own)
+        serious, notes = serious + far, notes + slightly
     for message in serious:
         warn(message)
     return [*notes, *serious, *getattr(own.control, "notes", ())]

@@ -1,10 +1,11 @@
 """One survival curve, known or estimated, with delta-method intervals."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_choice, check_count, check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.pickles import require_fields
 from .._runtime.arrays import Array, frozen, in_blocks, in_float64
 from .._runtime.compile import compiled
 from . import functions
@@ -19,6 +21,7 @@ from .functions import checked_argument
 from .model import Model, with_gradient
 from .parameters import unpack
 from .reference import Reference, coefficient_names, effects_of
+from .scope import Scope
 from .soundness import defect_within, inaccuracy
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 
     from .family import Family
 
+C = TypeVar("C", bound="Curve")
 _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricted_mean")
 
 
@@ -57,6 +61,11 @@ class Curve(Displayed):
 
     family: "Family"
     _reference: Reference
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, such as "months", if it was stated."""
+        return self._reference.scope.stated.unit
 
     @property
     def params(self) -> dict[str, Any]:
@@ -133,7 +142,7 @@ class Curve(Displayed):
         return vars(self) | {"_reference": self._reference.replace(model=None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        own = state["_reference"]
+        own = require_fields(state, "_reference")["_reference"]
         model = state["family"]._model.with_effects(effects_of(own.origin.designs))
         vars(self).update(state, _reference=own.replace(model=model))
 
@@ -175,7 +184,7 @@ class Curve(Displayed):
                 "survival curve there. Stay within the range of the data, or use another family."
             )
         times = functions.times_used(function, points, values)
-        for note in inaccuracy(own, times, covariates):
+        for note in inaccuracy(own, times, covariates) + own.scope.outside(times, own.is_printed):
             warn(note)
         # A fit has checked its own patients, and these may be unlike them.
         if covariates is not None and (
@@ -203,3 +212,12 @@ def reference_of(curve: Any) -> Reference:
         )
     curve._check_usable()
     return curve._reference
+
+
+def in_unit(curve: C, unit: str | None) -> C:
+    """A curve that states no unit of time, as one that states this."""
+    if curve.unit or not unit:
+        return curve
+    own = curve._reference
+    scope = Scope(own.scope.span, own.scope.stated._replace(unit=unit))
+    return dataclasses.replace(curve, _reference=own.replace(scope=scope))

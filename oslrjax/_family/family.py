@@ -16,6 +16,7 @@ from .._base.checks import check_choice
 from .._base.cohorts import check_event_after_zero, right_censored
 from .._base.display import Displayed, Table, cell
 from .._base.errors import DeclarationError, InputError, warn
+from .._base.units import Stated, check_unit
 from .._runtime.arrays import Array, frozen, in_float64, is_traced, relaxed, to_numpy
 from . import functions
 from .curve import Curve
@@ -24,6 +25,7 @@ from .integration import GIVEN
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
 from .reference import Reference
+from .scope import Scope
 from .soundness import inaccuracy
 from .validity import checked_declaration
 
@@ -70,10 +72,12 @@ class Family(Displayed):
         return dataclasses.replace(self, _fixed={**self._fixed, **self._checked(values)})
 
     def at(self, /, **params: ArrayLike) -> Curve:
-        """The known curve with these parameters."""
+        """The known curve with these parameters. `unit="months"` states its unit of time."""
+        named = any(p.name == "unit" for p in self._declaration.parameters)
+        scope = Scope(stated=Stated(None if named else check_unit(params.pop("unit", None))))
         values = self._complete(params)
         family = self.fix(**{p.name: values[p.name] for p in self._model.held})
-        return Curve(family=family, _reference=family._at(values))
+        return Curve(family=family, _reference=family._at(values).replace(scope=scope))
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The declared function itself, for building one family from another."""

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from .._base.errors import DeclarationError, InputError
+from .._base.pickles import require_fields
 from .._runtime.arrays import Array, frozen, namespace
 
 
@@ -103,6 +104,9 @@ class Parameter:
     shape: tuple[int, ...] = ()
     # A setting, such as a spline's knots, is never estimated.
     setting: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(require_fields(state, "domain"))
 
     @property
     def size(self) -> int:

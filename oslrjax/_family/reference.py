@@ -11,15 +11,17 @@ import jax
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.pickles import gone as __getattr__  # noqa: F401
+from .._base.pickles import require_fields
 from .._base.rows import rows_of
 from .._runtime.arrays import Array, in_blocks, in_float64, namespace
 from .._runtime.compile import Tuning, compiled
-from .model import Model, Rows, Times, for_variance, with_gradient
+from .model import Model, Rows, Times, for_variance, weighted, with_gradient
+from .scope import Scope
+from .uncertainty import Source, Uncertain
 
 if TYPE_CHECKING:
-    from .._fitting.studies import Studies
     from .._formula import Design
-    from .family import Family
 
 _in_blocks = in_float64(in_blocks)
 # How the name of a curve from `published_curve` begins.
@@ -46,6 +48,17 @@ def in_basis(rows: Rows, basis: Basis | None) -> Rows:
     return rows._replace(covariates=basis.of(rows.covariates))
 
 
+class Expectation(NamedTuple):
+    """The events that a reference expects of a cohort."""
+
+    events: Array
+    # The variance of the cohort's events less these.
+    variance: Array
+    gradient: Array
+    half_squares: Array  # Σ Λ² / 2
+    each: Array | None = None
+
+
 class Reported(NamedTuple):
     """The working parameters for the design's own columns, and their derivatives in `theta`."""
 
@@ -53,28 +66,25 @@ class Reported(NamedTuple):
     jacobian: np.ndarray
 
 
-class Weighting(NamedTuple):
-    """Of a fit with sampling weights. A saved one keeps only the number of patients."""
+class Sampling(NamedTuple):
+    """Of a fit with sampling weights."""
 
     patients: float
+    # A sentence, if `oj.balance` made them.
+    derivation: str | None = None
+    # A saved fit has none.
     inverse_information: np.ndarray | None = None
-    # If the weights were estimated: the covariance that the controls then cause, and each trial
-    # patient's influence on `theta`.
-    of_controls: np.ndarray | None = None
-    of_trial: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """Where an estimate came from. A known curve has the defaults."""
+    """Where an estimate came from, which no variance depends on. A known curve has the defaults."""
 
     # A fresh fit has the controls' rows; a saved one has only the sandwich that came from them.
     rows: Rows | None = None
     sandwich: np.ndarray | None = None
     n: float = math.nan
     events: float = math.nan
-    first_entry: float = 0.0
-    last_time: float = math.nan
     background: bool = False
     designs: Mapping[str, "Design"] = field(default_factory=dict)
     # Only for badly conditioned covariates.
@@ -88,13 +98,12 @@ class Origin:
     rounding: np.ndarray | None = None
     start: np.ndarray | None = None
     # The family before its knots were placed, which a resample places anew.
-    requested: "Family | None" = None
+    requested: Any = None
     # The lowest and the highest of each of the design's columns among the controls.
     ranges: np.ndarray | None = None
-    weighting: Weighting | None = None
-    studies: "Studies | None" = None
-    # The "endpoint" and the "unit" that the controls' file stated.
-    stated: Mapping[str, str] = field(default_factory=dict)
+    weighting: Sampling | None = None
+    # The labels of the controls' studies.
+    studies: tuple[str, ...] = ()
 
     @property
     def plain_rows(self) -> Rows | None:
@@ -117,12 +126,12 @@ def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Arr
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["theta", "constants", "covariance", "undetermined", "loglik"],
+    data_fields=["theta", "constants", "covariance", "undetermined", "loglik", "errors", "scope"],
     meta_fields=["model"],
     drop_fields=["origin"],
 )
 @dataclass(frozen=True, eq=False)
-class Reference:
+class Reference(Uncertain):
     """NumPy arrays in a single analysis, and traced ones, with no `origin`, in compiled code."""
 
     model: Model
@@ -135,14 +144,20 @@ class Reference:
     # NaN for a fit that failed.
     loglik: Array
     origin: Origin = Origin()
+    errors: tuple[Source, ...] = ()
+    scope: Scope = Scope()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(require_fields(state, "errors", "scope"))
 
     @classmethod
     def known(cls, model: Model, theta: Array, constants: Array) -> "Reference":
         nothing = np.zeros((theta.size, theta.size))
         return cls(model, theta, constants, nothing, nothing, np.zeros(()))
 
-    def replace(self, **changes: Any) -> "Reference":
-        return dataclasses.replace(self, **changes)
+    def described(self, **changes: Any) -> "Reference":
+        """With these changes to its `origin`."""
+        return self.replace(origin=dataclasses.replace(self.origin, **changes))
 
     @property
     def name(self) -> str:
@@ -162,7 +177,7 @@ class Reference:
         return self.name.startswith(PRINTED) and self.model.declaration.ours
 
     def check_within(self, time: float, option: str) -> None:
-        if self.is_printed and time > (last := self.origin.last_time):
+        if self.is_printed and time > (last := self.scope.last):
             raise InputError(
                 f"Times up to {time:.6g} are needed, but the published curve or its limits end at "
                 f"{last:.6g}. Check that both use one unit of time, and set {option}{last:.10g}."
@@ -203,23 +218,32 @@ class Reference:
         before, gradient_before = self.cumulative(rows.entry, rows.covariates)
         return value - before, gradient - gradient_before
 
+    def expectation(self, rows: Rows) -> Expectation:
+        each, gradient = self.exposure(rows)
+        if rows.background is not None:
+            each = each + rows.background
+        sums = weighted(each, rows).sum(), for_variance(each, rows).sum()
+        squares = for_variance(each**2, rows).sum() / 2
+        return Expectation(*sums, weighted(gradient, rows).sum(axis=0), squares, each)
+
     def scores(self, rows: Rows) -> Array:
         return self._by_row(_row_scores, rows._replace(sampling=None))
 
     def sandwich(self, rows: Rows | None = None) -> Array | None:
         """White's covariance, which holds even if the family is wrong."""
         if self.origin.weighting:
+            # That of a fit with sampling weights is the sandwich already.
             return self.covariance
         if (rows := rows or self.origin.rows) is None:
             return self.origin.sandwich
         influence = self.scores(rows) @ self.covariance
         return for_variance(influence, rows).T @ influence
 
-    def variance_of(self, gradient: Array, size: Array | float) -> Array:
-        """G C Gᵀ by the delta method, for quantities of about this `size` with gradients G.
+    def with_sandwich(self, rows: Rows | None = None) -> "Reference":
+        return self.replace(covariance=self.sandwich(rows))
 
-        It is NaN if they move in a direction that the controls leave undetermined.
-        """
+    def variance_of(self, gradient: Array, size: Array | float) -> Array:
+        """It is NaN if they move in a direction that the controls leave undetermined."""
         xp = namespace(gradient, self.covariance)
         drift = xp.abs(_product(gradient, self.undetermined.T)).sum(axis=1)
         variance = _product(_product(gradient, self.covariance), gradient.T)

@@ -63,7 +63,7 @@ def interpret(
 
 def materialise(term: Term, aval: Any) -> Array:
     """A term's value with the shape and type that simplifying may have dropped."""
-    return jnp.broadcast_to(jnp.asarray(term.value(), aval.dtype), aval.shape)
+    return jnp.broadcast_to(jnp.asarray(terms.settled(term), aval.dtype), aval.shape)
 
 
 def _captured(array: np.ndarray) -> Term:

@@ -40,6 +40,7 @@ class Term:
         self.value = functools.cache(value)
         self.args = tuple(args)
         self.op = op
+        self.depth: int = 1 + max((arg.depth for arg in self.args), default=0)
         self.positive = positive
         # A cheaper or more accurate form of log(value), if one is known.
         self.log = functools.cache(log) if log else None
@@ -77,6 +78,18 @@ def discrete(value: Thunk, args: Iterable[Term]) -> Term:
     term = Term(value, args)
     term.discrete = term.exact = True
     return term
+
+
+def settled(result: Term) -> Any:
+    """Its value. A long chain is computed from its start, as recursion would run out of stack."""
+    needed, waiting = {}, [result] * (result.depth > 64)
+    while waiting:
+        if (term := waiting.pop()) not in needed and not term.value.cache_info().currsize:
+            needed[term] = term.depth
+            waiting.extend(term.args)
+    for term in sorted(needed, key=needed.__getitem__)[:-1]:
+        term.value()
+    return result.value()
 
 
 def steps_in_time(result: Term) -> list[Term]:

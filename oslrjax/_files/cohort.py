@@ -1,26 +1,19 @@
 """Reading cohorts' times and events from data files."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from .._base.atomic import PathLike
 from .._base.errors import warn
-from .._family.curve import Curve, reference_of
 from . import names, selection
 from .conditions import apply_conditions
-from .endpoints import Endpoint
 from .messages import option
 from .patients import Cohort, cohort_from_table, which_arm
 from .roles import from_prism
 from .selection import Conditions, Values
 from .tables import DataTable, read_table
-
-T = TypeVar("T", bound=Curve)
-# Weeks and months, the closest two units, differ by a factor of 4.35.
-_SUSPICIOUS_RATIO = 4
-_UNITS_REMEDY = f"Nothing was converted: give both one unit with {option('to_unit')}."
 
 
 def read_cohort(
@@ -130,10 +123,7 @@ def read_arms(
 
 
 def compare_cohorts(control: Cohort, trial: Cohort) -> None:
-    """Warn of what only shows when both are seen together."""
-    messages = unit_warning(control, trial), _endpoint_warning(control._endpoint, trial._endpoint)
-    for message in filter(None, messages):
-        warn(message)
+    """Warn if one file's rows are in both. The analysis compares their units and endpoints."""
     if (control.sha256, control._rows.sheet) == (trial.sha256, trial._rows.sheet) and (
         shared := len(np.intersect1d(control._rows.lines, trial._rows.lines))
     ):
@@ -141,57 +131,3 @@ def compare_cohorts(control: Cohort, trial: Cohort) -> None:
             f"{shared:,} rows are in both cohorts, which the tests take to be independent. "
             "Check the file names, or choose the arms with --control and --trial."
         )
-
-
-def compare_with_saved(reference: Curve, trial: Cohort) -> None:
-    """The same, with what a saved fit knows of its controls' file."""
-    endpoint, unit = map(reference_of(reference).origin.stated.get, ("endpoint", "unit"))
-    named = Endpoint(endpoint, endpoint) if endpoint else None
-    for message in (
-        _stated_units_warning(unit, trial._unit),
-        _endpoint_warning(named, trial._endpoint),
-    ):
-        if message:
-            warn(message)
-
-
-def as_read_from(fit: T, controls: Cohort) -> T:
-    """The fit, with its file's endpoint and unit for `compare_with_saved`."""
-    own = {"endpoint": controls._endpoint and controls._endpoint.key, "unit": controls._unit}
-    origin = dataclasses.replace(fit._reference.origin, stated={k: x for k, x in own.items() if x})
-    return dataclasses.replace(fit, _reference=fit._reference.replace(origin=origin))
-
-
-def _endpoint_warning(control: Endpoint | None, trial: Endpoint | None) -> str | None:
-    if not (control and trial) or control.key == trial.key:
-        return None
-    return (
-        f"The controls' endpoint is {control.name}, but the trial's is {trial.name}, so the result "
-        f"may mean nothing. Choose the same one with {option('paramcd')}, or with {option('time')} "
-        f"and {option('event')}."
-    )
-
-
-def _stated_units_warning(control: str | None, trial: str | None) -> str | None:
-    if control == trial or not (control and trial):
-        return None
-    return f"The control times are in {control} but the trial's in {trial}. {_UNITS_REMEDY}"
-
-
-def unit_warning(control: Cohort, trial: Cohort) -> str | None:
-    """A warning if the files state different units of time, or their times suggest it."""
-    if control._unit and trial._unit:
-        return _stated_units_warning(control._unit, trial._unit)
-    positive = [cohort.time[cohort.time > 0] for cohort in (control, trial)]
-    if not all(map(len, positive)):
-        return None
-    # A unit scales every time alike; an effect or a short follow-up seldom moves both this far.
-    of_control, of_trial = (np.array([np.median(times), times.max()]) for times in positive)
-    ratios = of_control / of_trial
-    if max(ratios.min(), 1 / ratios.max()) < _SUSPICIOUS_RATIO:
-        return None
-    return (
-        f"The cohorts may use different units of time: the median time is {of_control[0]:.4g} in "
-        f"the control and {of_trial[0]:.4g} in the trial, and the longest {of_control[1]:.4g} and "
-        f"{of_trial[1]:.4g}. {_UNITS_REMEDY}"
-    )

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._base.display import Displayed, Table, printable
 from .._base.errors import InputError, warn
 from .._base.rows import FROM_FILE, remember
+from .._base.units import Stated, state
 from . import names, selection
 from .cells import category
 from .conditions import apply_conditions
@@ -64,6 +65,12 @@ class Cohort(Displayed):
             if values is not None:
                 values.flags.writeable = False
         remember(self.time, self._rows.source)
+        state(self.time, Stated(self._unit, self._endpoint and self._endpoint.key))
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if it is known. `time` carries it into fits and tests."""
+        return self._unit
 
     @property
     def data(self) -> "pd.DataFrame":

@@ -13,11 +13,11 @@ from .._base.checks import check_choice, check_count
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._family.family import Family, check_family
-from .._fitting.loading import load
+from .._reference.loading import load
+from .._simulation.censoring import Censoring
 from .._simulation.grid import MAX_SCENARIOS, as_axis, combinations, grid
 from .._simulation.job import Job, labelled_procedures, make_job
 from .._simulation.result import Simulation
-from .._simulation.scenario import Censoring
 from .._simulation.simulate import MAX_RUNS, run_jobs
 from ..families import standard
 from ..families._names import named

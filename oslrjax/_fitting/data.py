@@ -11,18 +11,18 @@ from .._base.checks import refuse_rows
 from .._base.cohorts import (
     check_event_after_zero,
     column_like,
-    entry_times,
     event_flags,
     follow_up_times,
     optional_column,
 )
 from .._base.errors import InputError
+from .._base.units import Stated, stated_of
 from .._family.family import Family
 from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
 from .._family.reference import design_matrix
-from .balance import checked_weights
+from .._sample.sample import sample_of
+from .._sample.weights import Estimation
 from .studies import study_members
-from .weighting import Estimation, effective_size
 
 if TYPE_CHECKING:
     from .._formula import Design
@@ -36,6 +36,8 @@ class Controls:
     designs: Mapping[str, "Design"]
     # The studies' labels, and each row's place among them.
     study: tuple[tuple[str, ...], np.ndarray] | None = None
+    stated: Stated = Stated()
+    derivation: str | None = None
     estimation: Estimation | None = None
 
 
@@ -80,7 +82,9 @@ def prepare(
     data: Any = None,
     sampling_weights: Any = None,
     study: Any = None,
+    unit: str | None = None,
 ) -> Controls:
+    stated = stated_of(time, unit)
     time = follow_up_times("time", time)
     if event is None and upper is None:
         raise InputError("Give event: 1 for each observed event and 0 for each censored time.")
@@ -92,8 +96,10 @@ def prepare(
         # A left-censored patient was still free of the event on entering.
         entry = column_like("entry", entry, time)
         time = np.where((time == 0) & (entry < upper) & (entry > 0), entry, time)
-    entry = entry_times(entry, time, event)
-    weights = optional_column("weights", weights, time)
+    counts = optional_column("weights", weights, time)
+    sample = sample_of(
+        "", time, event, entry=entry, sampling_weights=sampling_weights, counts=counts
+    )
     background = optional_column("background_hazard", background_hazard, time)
     if background is not None and upper is not None:
         raise InputError(
@@ -104,20 +110,10 @@ def prepare(
     matrix = design_matrix(designs, data)
     if matrix is not None and len(matrix) != len(time):
         raise InputError(f"data has {len(matrix)} rows for {len(time)} times. They must match.")
-    entry, upper = (None if column is None else Times.of(column) for column in (entry, upper))
-    estimation = getattr(sampling_weights, "_estimation", None)
-    if (sampling := checked_weights(sampling_weights, time, "controls")) is not None:
-        if estimation is not None and weights is not None:
-            raise InputError(
-                "oj.balance takes each row for one patient, so its weights do not go with "
-                "weights=. Repeat the rows in place of counting them."
-            )
-        # Summing to the effective sample size, they give a likelihood that AIC can be used on.
-        counts = np.ones(len(time)) if weights is None else weights
-        sampling = sampling * effective_size(sampling, counts) / (counts @ sampling)
-        weights = counts * sampling
     members = None if study is None else study_members(study, len(time))
-    rows = Rows(Times.of(time), event, weights, entry, upper, background, matrix, sampling)
+    upper = None if upper is None else Times.of(upper)
+    rows = sample.rows._replace(upper=upper, background=background, covariates=matrix)
+    weights, estimation = rows.weight, sample.estimation
     if weights is not None and not (kept := weights > 0).all():
         rows, members = take(rows, kept), members and (members[0], members[1][kept])
         estimation = estimation and estimation._replace(
@@ -134,7 +130,7 @@ def prepare(
             f"{'' if weights is None else ' or have weight 0'}, so no curve can be fitted. "
             "Check that 1 marks an event, or use a known curve: family.at(...)."
         )
-    return Controls(rows, designs, members, estimation)
+    return Controls(rows, designs, members, stated, sample.derivation, estimation)
 
 
 def _intervals(

@@ -14,19 +14,28 @@ from .._family.family import Family, check_family, given_starts
 from .._family.guard import fallback_note, wrong_derivatives
 from .._family.model import Rows
 from .._family.parameters import pack
-from .._family.reference import Basis, Origin, Reference, coefficient_names, effects_of, in_basis
+from .._family.reference import (
+    Basis,
+    Origin,
+    Reference,
+    Sampling,
+    coefficient_names,
+    effects_of,
+    in_basis,
+)
+from .._family.scope import Scope
 from .._family.soundness import SOME_PATIENTS, inaccuracy
 from .._runtime.arrays import in_float64
+from .._sample.weights import extreme_weights
+from .._uncertainty.estimated_weights import EstimatedWeights
 from .audit import kernels_are_right
 from .basis import choose_basis, offset_targets, reported
 from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
 from .notes import describe_failure, describe_maximum, describe_origin
 from .problem import Problem
-from .published import check_covariance
-from .result import Fit, element_names
+from .result import Fit, check_covariance, element_names, make_fit
 from .search import search
-from .studies import studies_of
-from .weighting import extreme_weights, with_robust_covariance
+from .studies import with_studies
 
 
 def fit(
@@ -43,6 +52,7 @@ def fit(
     start: Mapping[str, ArrayLike] | None = None,
     sampling_weights: Any = None,
     study: ArrayLike | None = None,
+    unit: str | None = None,
 ) -> Fit:
     """Fit a family by maximum likelihood.
 
@@ -64,6 +74,7 @@ def fit(
             of `oj.balance`. Their scale does not matter, and the covariance is the robust one.
         study: Each patient's study or centre. The variation between them is estimated, and tests
             and designs then allow for it.
+        unit: The unit of time, such as "months". The times of `oj.read_cohort` bring their own.
 
     A fit that did not converge, or lies on a boundary, is returned with a warning.
 
@@ -84,6 +95,7 @@ def fit(
             data=data,
             sampling_weights=sampling_weights,
             study=study,
+            unit=unit,
         )
     result = fit_controls(family, controls, start)
     for note in result.notes:
@@ -154,7 +166,7 @@ def fit_controls(
             if basis is not None:
                 if (own := reported(curve, event_times(rows), basis.of(rows.covariates))) is None:
                     continue
-                curve = curve.replace(origin=dataclasses.replace(curve.origin, reported=own))
+                curve = curve.described(reported=own)
             notes = describe_origin(curve, list(fit.names), [x for x in far if x not in centred])
             return dataclasses.replace(fit, _reference=curve, notes=(*fit.notes, *notes))
     raise AssertionError("with nothing centred, there is nothing to absorb")
@@ -206,8 +218,6 @@ def fit_in_basis(
         rows=rows,
         n=float(row_weights(rows).sum()),
         events=float(problem.events),
-        first_entry=0.0 if rows.entry is None else float(rows.entry.actual.min()),
-        last_time=float(event_times(rows).max()),
         background=rows.background is not None,
         designs=designs,
         basis=basis,
@@ -220,13 +230,22 @@ def fit_in_basis(
     matrices = (diagnosis.covariance, diagnosis.undetermined) if diagnosis else (unknown, unknown)
     reference = Reference(
         model, solution.theta, problem.constants, *matrices, solution.loglik, origin
-    )
+    ).replace(scope=Scope.of(rows, event_times(rows), controls.stated))
     information = solution.information if diagnosis else unknown
     if rows.sampling is not None and not failure:
-        reference = with_robust_covariance(reference, controls.estimation)
+        reference = _with_robust_covariance(reference, rows, controls)
         information = check_covariance(reference.covariance)
     if controls.study is not None and not failure:
-        studies, more = studies_of(reference, rows, *controls.study)
-        reference = reference.replace(origin=dataclasses.replace(reference.origin, studies=studies))
+        reference, more = with_studies(reference, rows, *controls.study)
         notes += more
-    return Fit._of(family, reference, information, notes, converged=failure is None)
+    return make_fit(family, reference, information, notes, converged=failure is None)
+
+
+def _with_robust_covariance(curve: Reference, rows: Rows, controls: Controls) -> Reference:
+    """The fit to rows with sampling weights, with C = J⁻¹ (Σ a² s sᵀ) J⁻¹ in place of J⁻¹."""
+    assert rows.weight is not None and rows.sampling is not None
+    patients = float(np.sum(rows.weight / rows.sampling))
+    weighting = Sampling(patients, controls.derivation, curve.covariance)
+    if controls.estimation is not None:
+        curve = curve.with_errors(EstimatedWeights.of(curve, rows, controls.estimation))
+    return curve.with_sandwich().described(weighting=weighting)

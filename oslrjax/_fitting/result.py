@@ -10,7 +10,7 @@ import numpy as np
 from .._base.atomic import PathLike
 from .._base.checks import check_choice
 from .._base.display import Table, cell
-from .._base.errors import ConvergenceError
+from .._base.errors import ConvergenceError, InputError
 from .._family.curve import Curve, normal_quantile, reference_of
 from .._family.family import Family
 from .._family.model import Model
@@ -19,10 +19,13 @@ from .._family.reference import Reference, coefficient_names
 from .._runtime.arrays import frozen, in_float64
 from .profile import Profile, profile
 from .saving import as_stored, save
-from .studies import Studies
+from .studies import Studies, counts_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A note that begins so is no warning.
+ASSUMED = "Assumed:"
 
 
 def element_names(model: Model, coefficients: list[str]) -> list[str]:
@@ -44,26 +47,6 @@ class Fit(Curve):
     events: float
     notes: tuple[str, ...] = ()
     _information: np.ndarray
-
-    @classmethod
-    def _of(
-        cls,
-        family: Family,
-        reference: Reference,
-        information: np.ndarray,
-        notes: Iterable[str],
-        converged: bool = True,
-    ) -> "Fit":
-        return cls(
-            family=family,
-            loglik=float(reference.loglik),
-            converged=converged,
-            n=reference.origin.n,
-            events=reference.origin.events,
-            notes=tuple(notes),
-            _reference=reference,
-            _information=information,
-        )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -95,7 +78,8 @@ class Fit(Curve):
     @property
     def studies(self) -> Studies | None:
         """With `study=`, each study against the pooled curve; `oj.plot.studies` draws them."""
-        return self._reference.origin.studies
+        counts = counts_of(self._reference)
+        return Studies(self._reference.origin.studies, counts) if counts else None
 
     @property
     def between_study_sd(self) -> float:
@@ -128,7 +112,7 @@ class Fit(Curve):
 
     def save(self, path: PathLike) -> None:
         """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it."""
-        save(as_stored(self), path)
+        save(as_stored(self, self._information, self.notes), path)
 
     @property
     def _slopes(self) -> np.ndarray:
@@ -165,7 +149,7 @@ class Fit(Curve):
 
     def _table(self) -> Table:
         if self._reference.is_printed:
-            times = self._reference.origin.last_time * np.arange(1, 6) / 5
+            times = self._reference.scope.last * np.arange(1, 6) / 5
             rows = self.predict("survival", times).drop(columns="se").to_numpy().tolist()
             header = ("time", "survival", "95% lower", "95% upper")
             return Table("Published curve", header, rows, self.notes)
@@ -188,6 +172,51 @@ class Fit(Curve):
             lines.append(
                 f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
             )
+        lines += [f"Times are in {self.unit}."] * bool(self.unit)
         lines += [self.studies._sentence] if self.studies else []
         columns = ("parameter", "estimate", "se", "95% lower", "95% upper")
         return Table(title, columns, self._estimates(), [*lines, *self.notes])
+
+
+def make_fit(
+    family: Family,
+    reference: Reference,
+    information: np.ndarray,
+    notes: Iterable[str],
+    converged: bool = True,
+) -> Fit:
+    return Fit(
+        family=family,
+        loglik=float(reference.loglik),
+        converged=converged,
+        n=reference.origin.n,
+        events=reference.origin.events,
+        notes=tuple(notes),
+        _reference=reference,
+        _information=information,
+    )
+
+
+def stored_curve(curve: Curve) -> dict[str, Any]:
+    """What `save` writes of a fit. A known curve is stored as one with no error."""
+    if isinstance(curve, Fit):
+        return as_stored(curve, curve._information, curve.notes)
+    own = reference_of(curve)
+    return stored_curve(make_fit(curve.family, own.replace(loglik=np.nan), own.covariance, []))
+
+
+def check_covariance(matrix: np.ndarray) -> np.ndarray:
+    """The matrix's pseudo-inverse, if it is a covariance."""
+    if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
+        raise InputError("cov must be finite, with variances of 0 or more on its diagonal.")
+    se = np.sqrt(matrix.diagonal())
+    scale = np.outer(np.where(se > 0, se, 1.0), np.where(se > 0, se, 1.0))
+    correlation = matrix / scale
+    if np.abs(correlation - correlation.T).max(initial=0.0) > 1e-6:
+        raise InputError("cov is not symmetric. Check the entries on both sides of its diagonal.")
+    if np.linalg.eigvalsh(correlation).min(initial=0.0) < -1e-8:
+        raise InputError(
+            "cov is not positive semi-definite, so it is no covariance. Check its entries, and "
+            "use more digits if they were rounded."
+        )
+    return np.linalg.pinv(correlation, hermitian=True) / scale

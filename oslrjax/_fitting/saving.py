@@ -3,26 +3,25 @@
 import hashlib
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from .._base.atomic import PathLike, write_atomically
-from .._family.curve import reference_of
+from .._family.curve import Curve, reference_of
 from .._family.family import Family
-from .._family.reference import Basis, Origin, Reference, Reported
+from .._family.reference import Basis, Reference, Reported
 from .._version import __version__
+from .studies import counts_of
 
-if TYPE_CHECKING:
-    from .result import Fit
-
-# Version 2 adds `basis`, and 3 adds `comparability` and printed curves. A file has the lowest
-# version that holds its fit, so that older releases read all that they can read whole.
-FORMAT, VERSION = "oslrjax-fit", 3
+# Version 2 adds `basis`, 3 `comparability` and printed curves, and 4 `errors`. A file has the
+# lowest version that holds its fit, so that older releases read all that they can read whole.
+FORMAT, VERSION = "oslrjax-fit", 4
 
 
-def _or_null(number: float) -> float | None:
-    return None if math.isnan(number) else number
+def _or_null(number: Any) -> float | None:
+    return None if math.isnan(number) else float(number)
 
 
 def probe(curve: Reference, times: np.ndarray) -> np.ndarray:
@@ -40,14 +39,20 @@ def checksum(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def _comparability(origin: Origin) -> dict[str, Any]:
+def _comparability(curve: Reference) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    if origin.weighting:
-        found["weighted_patients"] = origin.weighting.patients
-    if studies := origin.studies:
-        counts = {name: own.tolist() for name, own in studies._counts._asdict().items()}
-        found["studies"] = {"labels": list(studies.labels), **counts}
-    return found
+    if weighting := curve.origin.weighting:
+        found["weighted_patients"] = weighting.patients
+        found |= {"weighted_how": weighting.derivation} if weighting.derivation else {}
+    errors = {
+        own.key: {k: np.asarray(x).tolist() for k, x in own.fields().items() if x is not None}
+        for own in curve.errors
+    }
+    if counts := counts_of(curve):
+        found["studies"] = {"labels": list(curve.origin.studies)}
+        # Version 3 has a place for studies without covariates.
+        found["studies"] |= errors.pop(counts.key) if counts.means is None else {}
+    return found | ({"errors": errors} if errors else {})
 
 
 def signature(family: Family) -> list[list[Any]]:
@@ -58,10 +63,10 @@ def save(stored: dict[str, Any], path: PathLike) -> None:
     write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")
 
 
-def as_stored(fit: "Fit") -> dict[str, Any]:
+def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict[str, Any]:
     curve = reference_of(fit)
     origin, sandwich = curve.origin, curve.sandwich()
-    last = _or_null(origin.last_time)
+    last = _or_null(curve.scope.last)
     times = last * np.geomspace(1e-3, 2, 24) if last else np.geomspace(1e-6, 1e9, 46)
     stored: dict[str, Any] = {
         "format": FORMAT,
@@ -78,23 +83,23 @@ def as_stored(fit: "Fit") -> dict[str, Any]:
         "working": {
             "theta": curve.theta.tolist(),
             "covariance": curve.covariance.tolist(),
-            "information": fit._information.tolist(),
+            "information": information.tolist(),
             "sandwich": None if sandwich is None else sandwich.tolist(),
             "undetermined": curve.undetermined.tolist(),
             "irregular": list(origin.irregular),
         },
-        "loglik": _or_null(fit.loglik),
-        "n": _or_null(fit.n),
-        "events": _or_null(fit.events),
+        "loglik": _or_null(curve.loglik),
+        "n": _or_null(origin.n),
+        "events": _or_null(origin.events),
         "max_time": last,
         "background_hazard": origin.background,
-        "notes": list(fit.notes),
+        "notes": list(notes),
         "probe": {"times": times.tolist(), "values": probe(curve, times).tolist()},
     }
-    if origin.first_entry:
-        stored["min_entry"] = origin.first_entry
-    if origin.stated:
-        stored["stated"] = dict(origin.stated)
+    if curve.scope.first:
+        stored["min_entry"] = float(curve.scope.first)
+    if any(curve.scope.stated):
+        stored["stated"] = {name: x for name, x in curve.scope.stated._asdict().items() if x}
     if origin.rounding is not None:
         stored["rounding"] = origin.rounding.tolist()
     if origin.basis is not None and origin.reported is not None:
@@ -106,6 +111,7 @@ def as_stored(fit: "Fit") -> dict[str, Any]:
         stored["basis"]["sha256"] = digest(stored["basis"])
     if origin.ranges is not None:
         stored["covariate_ranges"] = origin.ranges.tolist()
-    if (more := _comparability(origin)) or curve.is_printed:
-        stored |= {"version": 3, "comparability": more | {"sha256": checksum(more)}}
+    if (more := _comparability(curve)) or curve.is_printed:
+        stored["version"] = 4 if "errors" in more else 3
+        stored["comparability"] = more | {"sha256": checksum(more)}
     return stored

@@ -21,7 +21,7 @@ from .result import Fit
 if TYPE_CHECKING:
     import pandas as pd
 
-_COLUMNS = ("family", "parameters", "loglik", "aic", "bic", "delta")
+COLUMNS = ("family", "parameters", "loglik", "aic", "bic", "delta")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,7 +41,7 @@ class Selection(Displayed):
         """One row for each converged fit; `delta` is its criterion less the best one's."""
         import pandas as pd
 
-        return pd.DataFrame(self._ranking(), columns=list(_COLUMNS))
+        return pd.DataFrame(self._ranking(), columns=list(COLUMNS))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "failed": dict(self.failed)}
@@ -63,12 +63,16 @@ class Selection(Displayed):
         rows = [(*row[:2], *(f"{x:.2f}" for x in row[2:])) for row in self._ranking()]
         notes = [f"{fit.family.name}: {note}" for fit in self.fits for note in fit.notes]
         notes += [f"{name} failed: {reason}" for name, reason in self.failed.items()]
-        return Table(f"Families ranked by {self.criterion.upper()}", _COLUMNS, rows, notes)
+        return Table(f"Families ranked by {self.criterion.upper()}", COLUMNS, rows, notes)
 
 
 def best_of(reference: Any) -> Any:
     """A selection stands for its best fit; any other reference is itself."""
     return reference.best if isinstance(reference, Selection) else reference
+
+
+def candidates_of(selection: Selection) -> tuple[Family, ...]:
+    return selection._candidates
 
 
 def check_candidates(families: Iterable[Family]) -> tuple[Family, ...]:

@@ -1,100 +1,160 @@
-"""One trial's test, ready to be asked about any hazard ratio."""
+"""One real trial's analysis: the outcome, with what was checked, resampled and recorded."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.pickles import require_fields
 from .._family.model import Rows
-from .._fitting.studies import StudyEffect
-from .comparison import Comparison
-from .counts import Counts, standardised
-from .method import HAZARD_RATIO, Statistic, resampled_pvalues
-from .options import check_study_sd
-from .procedure import ALTERNATIVES, Procedure
-from .survival_curves import ObservedCurve, StandardisedCurve
-from .weight import weight_name
+from .._family.reference import in_basis
+from .._fitting.selection import Selection, best_of
+from .._reference.nelson_aalen import any_reference
+from .._runtime.arrays import in_float64
+from .._sample.sample import Sample
+from .method import Spec
+from .outcome import Outcome, analyse
+from .record import Record, recorded
+from .requirements import Remarks, check_informative, prepared
+from .scope import scope_remarks
+from .statistic import ALTERNATIVES, Statistic, resampled_pvalues
+from .weight import in_words
 
 _FARTHEST_LOG_RATIO = 32
+# In standard errors, the bias of O / E at which a bootstrap's own estimate replaces it.
+_BIASED = 0.5
+
+
+class Evidence(NamedTuple):
+    """What one component of a test shows."""
+
+    # The part of follow-up that it is about; empty for all of it.
+    where: str
+    side: str
+    # Allowing for the other components.
+    pvalue: float
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    procedure: Procedure
-    alternative: str
-    counts: Counts
-    # None for a Nelson-Aalen reference.
-    comparison: Comparison | None
-    # The trial before any cut at t_max.
+    # As they were asked for. `outcome.spec` has the method that ran.
+    spec: Spec
+    given: Any
+    sample: Sample
+    outcome: Outcome
+    # The whole trial as it was analysed: in the reference's unit and basis.
     trial: Rows
-    control: Rows | None
-    # A bootstrap's sorted statistics.
-    resampled: np.ndarray | None = None
+    record: Record
+    # From the log of a hazard ratio to a bootstrap's sorted statistics.
+    resampled: Callable[[float], np.ndarray] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(require_fields(state, "outcome"))
 
     @property
-    def effect(self) -> StudyEffect:
-        return self.procedure.study_effect or StudyEffect(0.0)
+    def reference(self) -> Any:
+        """With the errors that the test allowed for."""
+        return self.outcome.comparison.reference
 
     @property
-    def title(self) -> str:
-        chosen = self.procedure
-        estimated = self.comparison is None or self.comparison.reference.covariance.any()
-        status = "corrected " if chosen.correct else "uncorrected "
-        return status * bool(estimated and "correct" in chosen.method.options) + chosen.title
+    def control(self) -> Rows | None:
+        return self.outcome.comparison.control
 
+    @property
+    def unit(self) -> str | None:
+        return self.reference.scope.stated.unit or self.sample.stated.unit
+
+    @in_float64
+    def varied(self, **changes: Any) -> "Analysis | str":
+        """With another `spec`, `given` or `sample` and no resampling, or why there is none."""
+        own = dataclasses.replace(self, **changes)
+        try:
+            return run(own.spec.method.before_resampling(own.spec), own.given, own.sample, False)
+        except InputError as error:
+            return str(error)
+
+    def with_caveats(self, caveats: list[str]) -> "Analysis":
+        own = self.record
+        record = own._replace(notes=(*own.notes, *caveats), caveats=(*own.caveats, *caveats))
+        return dataclasses.replace(self, record=record)
+
+    @in_float64
     def assuming(self, sd: float) -> "Analysis":
-        chosen = dataclasses.replace(
-            self.procedure, study_effect=StudyEffect(check_study_sd(sd) ** 2)
-        )
-        return dataclasses.replace(self, procedure=chosen)
+        """With this variation between studies, and the same resamples."""
+        spec = self.outcome.spec.replace(between_study_sd=sd, variance="model")
+        return dataclasses.replace(self, outcome=analyse(spec, *self.outcome.comparison))
 
-    def tested(self, log_ratio: float | None = None) -> Statistic:
-        return self.procedure.tested(self.counts, self.comparison, log_ratio)
+    def _drawn(self, at: float | None) -> np.ndarray | None:
+        own = math.log(self.spec.null_ratio) if at is None else at
+        return self.resampled(own) if self.resampled else None
 
-    def pvalue(self, tested: Statistic) -> float:
-        drawn, side = self.resampled, ALTERNATIVES.index(self.alternative)
-        return (tested.tails() if drawn is None else resampled_pvalues(float(tested.z), drawn))[
-            side
+    def tails(self, at: float | None = None) -> np.ndarray:
+        tested, drawn = self.outcome.tested(at), self._drawn(at)
+        if drawn is None or np.isnan(tested.z):
+            return tested.tails()
+        return resampled_pvalues(float(tested.z), drawn)
+
+    def pvalue(self, at: float | None = None) -> float:
+        return self.tails(at)[ALTERNATIVES.index(self.spec.alternative)]
+
+    @in_float64
+    def evidence(self) -> list[Evidence]:
+        """Each component's direction, which is that of its smaller tail and not of its sign."""
+        spec, own = self.outcome.spec, self.outcome
+        places = [in_words(weight) for weight in spec.weights] or [""]
+        each = [self.tails()]
+        if spec.is_combination:
+            each = spec.method.each_tails(spec, own.counts, own.log_ratio())  # type: ignore[attr-defined]
+        side = ALTERNATIVES.index(spec.alternative)
+        return [
+            Evidence(place, ALTERNATIVES[side if side < 2 else np.argmin(tails[:2])], tails[side])
+            for place, tails in zip(places, each, strict=True)
         ]
 
-    def critical_values(self, alpha: float) -> tuple[float, float]:
-        tail = alpha / 2 if self.alternative == "two-sided" else alpha
+    def critical_values(self, alpha: float, at: float | None = None) -> tuple[float, float]:
+        alternative = self.spec.alternative
+        tail = alpha / 2 if alternative == "two-sided" else alpha
         lowest, highest = NormalDist().inv_cdf(tail), -NormalDist().inv_cdf(tail)
-        if self.resampled is not None:
-            rank = math.floor(tail * (len(self.resampled) + 1) + 1e-9)
-            padded = np.concatenate([[-math.inf], self.resampled, [math.inf]])
+        if (drawn := self._drawn(at)) is not None:
+            rank = math.floor(tail * (len(drawn) + 1) + 1e-9)
+            padded = np.concatenate([[-math.inf], drawn, [math.inf]])
             lowest, highest = padded[rank], padded[-1 - rank]
         return (
-            -math.inf if self.alternative == "greater" else lowest,
-            math.inf if self.alternative == "less" else highest,
+            -math.inf if alternative == "greater" else lowest,
+            math.inf if alternative == "less" else highest,
         )
 
     def check_one_ratio(self) -> None:
-        if len(self.procedure.weights) > 1:
+        if self.spec.is_combination:
             raise InputError(
                 "A max-combo test has no single hazard ratio. Test one weight for its interval."
             )
 
-    def ratio_where(self, critical: float) -> float:
-        """The hazard ratio at which the statistic, which falls as it grows, equals `critical`."""
+    def limit(self, alpha: float, upper: bool) -> float:
+        """One end of the hazard ratios that are not rejected."""
+        self.check_one_ratio()
+        if math.isinf(self.critical_values(alpha)[not upper]):
+            return np.float64(math.inf if upper else 0.0)
+        return self._ratio_where(lambda at: self.critical_values(alpha, at)[not upper])
+
+    def _ratio_where(self, critical: Callable[[float], float]) -> float:
+        """The hazard ratio at which the statistic, which falls as it grows, is `critical`."""
         from scipy.optimize import brentq
 
-        def excess(log_ratio: float) -> float:
-            if math.isnan(value := float(self.tested(log_ratio).z)):
+        def excess(at: float) -> float:
+            if math.isnan(value := float(self.outcome.tested(at).z)):
                 raise InputError(
-                    f"The {self.title} fails at a hazard ratio of {math.exp(log_ratio):.3g}, so "
+                    f"The {self.record.title} fails at a hazard ratio of {math.exp(at):.3g}, so "
                     "it has no interval here. Use method='signed_root' or a simpler family."
                 )
-            return value - critical
+            return float(np.clip(value - critical(at), -1e9, 1e9))
 
-        self.check_one_ratio()
-        if math.isinf(critical):
-            return np.float64(0.0 if critical > 0 else math.inf)
-        estimate = self._hazard_ratio(self.tested())
+        estimate = self.outcome.hazard_ratio(self.outcome.tested())
         near = math.log(estimate) if 0 < estimate < math.inf else 0.0
         direction, step = math.copysign(1, excess(near)), 0.25
         while step < _FARTHEST_LOG_RATIO:
@@ -104,92 +164,43 @@ class Analysis:
             near, step = far, 1.5 * step
         return np.float64(math.inf if direction > 0 else 0.0)
 
-    def differences_at(self, critical: tuple[float, float]) -> list[float]:
-        """The values of O − E that lie this many standard errors from the estimate."""
-        counts, _, inflation = self._at(0.0)
-        se = np.sqrt((counts.by_events + counts.reference) * inflation).item()
-        difference = (counts.observed - counts.expected).item()
-        return [difference + self.effect.before_scoring(own) * se for own in critical]
+    def differences(self, alpha: float) -> list[float]:
+        """The interval of O − E, for a method whose effect is that."""
+        counts, parts = self.outcome.counts_at(0.0), self.outcome.variances(0.0)
+        se = np.sqrt(parts.trial + self.spec.correct * parts.reference + parts.studies).item()
+        difference, effect = (counts.observed - counts.expected).item(), self.outcome.effect
+        return [difference + effect.before_scoring(x) * se for x in self.critical_values(alpha)]
 
-    def curves(self) -> tuple[ObservedCurve, ObservedCurve | StandardisedCurve, StudyEffect, float]:
-        """The trial's curve, the reference's with its study effect, and the controls' last time."""
-        if self.comparison is None:
-            assert self.control is not None
-            controls = ObservedCurve(self.control)
-            return ObservedCurve(self.trial), controls, self.effect, controls.last
-        curve = self.comparison.reference
-        if curve.origin.background:
-            raise InputError(
-                "A background or population hazard is known only as each patient's total, so "
-                "there is no curve to compare with. For a fit, predict gives the net survival."
-            )
-        other = StandardisedCurve(curve, self.trial, self.effect.shift)
-        return ObservedCurve(self.trial), other, self.effect, curve.origin.last_time
+    def hazard_ratio(self, tested: Statistic) -> tuple[float, list[str]]:
+        """The estimate, and a warning if resampling shows O / E to be biased."""
+        plain, drawn = np.float64(self.outcome.hazard_ratio(tested)), self.resampled
+        if not (drawn and self.spec.method.frees_family and 0 < plain < math.inf):
+            return plain, []
+        if abs(np.median(drawn(math.log(plain)))) < _BIASED:
+            return plain, []
+        return self._ratio_where(lambda at: float(np.median(drawn(at)))), [
+            f"The family fits so poorly that O / E, which is {plain:.3g}, is biased, and Z is not "
+            "centred on 0. The hazard ratio is the one whose resamples have this Z as their "
+            "median. Try a more flexible family."
+        ]
 
-    def _at(self, log_ratio: float | None) -> tuple[Counts, np.ndarray, np.ndarray]:
-        """The counts; and by weight, Z and the factor by which studies inflate its variance."""
-        chosen = self.procedure
-        given = self.counts, self.comparison, chosen.log_ratio_at(log_ratio)
-        counts = chosen.method.at_ratio(chosen, *given)
-        z = standardised(counts, chosen.w)
-        if not chosen.study_effect:
-            return counts, z, np.ones(len(z))
-        found = Statistic(z) if len(z) > 1 else chosen.method.statistic(chosen, *given)
-        precision = chosen.precision(found, self.counts, given[2])
-        return counts, self.effect.applied(z, precision), 1 + self.effect.variance * precision
 
-    def _hazard_ratio(self, tested: Statistic) -> float:
-        if self.procedure.method.effect != HAZARD_RATIO or len(self.procedure.weights) > 1:
-            return np.float64(math.nan)
-        ratio = self.counts.observed[0] / self.counts.expected[0]
-        ratio = ratio if tested.log_estimate is None else np.exp(tested.log_estimate)
-        return np.float64(ratio / np.exp(self.effect.shift))
-
-    def summary(self) -> tuple[dict[str, Any], list[str]]:
-        """The public fields of a result, and its notes."""
-        chosen, tested, n = self.procedure, self.tested(), len(self.trial.event)
-        if np.isnan(tested.z):
-            raise InputError(
-                f"The {chosen.title} cannot be computed: the joint model of both cohorts has no "
-                "regular maximum. Use method='signed_root' or a simpler family."
-            )
-        (_, z, inflation), shown, notes, statistic = self._at(None), 0, [], tested.z
-        if len(chosen.weights) > 1:
-            shown = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(self.alternative)]))
-            each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(chosen.weights, z, strict=True))
-            notes.append(f"Z by weight: {', '.join(each)}. The table shows the most extreme.")
-            statistic = z[shown]
-        if (effect := self.effect).df < math.inf:
-            notes.append(
-                f"The between-study SD is estimated from {effect.df + 1} studies, and includes the "
-                "error in their mean. The trial is compared with a typical study, whose hazard is "
-                f"{np.exp(effect.shift):.3f} times the pooled curve's, by a t statistic; Z is the "
-                "normal score of that."
-            )
-        drawn, with_v2 = self.resampled, dataclasses.replace(chosen, correct=True)
-        null, level = (
-            chosen.method.at_ratio(with_v2, self.counts, self.comparison, chosen.log_ratio_at(at))
-            for at in (None, 0.0)
-        )
-        own = null.own_variance(chosen.w)[shown, shown]
-        reference = np.maximum(null.reference[shown, shown], 0.0)
-        between = (inflation[shown] - 1) * (own + chosen.correct * reference)
-        # Counts are sums over patients, and a restricted mean is an average.
-        per_patient = 1 / n if chosen.method.effect == HAZARD_RATIO else n
-        return {
-            "observed": level.observed[shown],
-            "expected": level.expected[shown],
-            "v1": own * per_patient,
-            "v2": reference * per_patient * chosen.correct,
-            "statistic": np.float64(statistic),
-            "pvalue": self.pvalue(tested),
-            "reference_share": reference / (own + reference + between),
-            "hazard_ratio": self._hazard_ratio(tested),
-            "n": n,
-            "method": chosen.method.name,
-            "alternative": self.alternative,
-            "failed_resamples": 0 if drawn is None else (chosen.resamples or 0) - len(drawn),
-            "null_ratio": chosen.null_ratio,
-            "between_study_sd": float(np.sqrt(effect.variance)),
-            "between_study_share": between / (own + reference + between),
-        }, notes
+def run(
+    spec: Spec, given: Any, sample: Sample, alone: bool = True, said: Remarks | None = None
+) -> Analysis:
+    """Check, analyse and record. A test that is not `alone` is a look, or one of many shown."""
+    if spec.reselect and not isinstance(given, Selection):
+        raise InputError("reselect=True needs the candidates. Pass the result of oj.select.")
+    said = said or Remarks()
+    said.caveats += sample.caveats("trial")
+    said.notes += getattr(best_of(given), "notes", ())
+    ran, reference, plain = prepared(spec, any_reference(given), sample, said, alone)
+    trial = in_basis(plain, reference.origin.basis)
+    outcome = analyse(ran, reference, trial, reference.origin.rows)
+    caveats = ran.method.caveats(ran, outcome.contrast, outcome.counts, alone)
+    check_informative(outcome)
+    scope_remarks(outcome, plain, sample.stated, said)
+    said.caveats += caveats
+    resampled = ran.method.resampler(outcome, given, plain, True) if ran.resamples else None
+    record = recorded(outcome, given, sample, said, resampled)
+    return Analysis(spec, given, sample, outcome, trial, record, resampled)

@@ -1,6 +1,6 @@
 """Many pairs of cohorts analysed at once, for simulations and bootstraps."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -14,14 +14,17 @@ from .._base.errors import InputError
 from .._family.model import Rows, Times
 from .._family.parameters import unpack
 from .._family.reference import Basis, Reference, in_basis
+from .._family.uncertainty import Source
 from .._fitting.batch import BatchFitter, condenser
-from .._fitting.studies import StudyCounts
+from .._reference.nelson_aalen import Steps
 from .._runtime.arrays import Array, to_numpy
-from .._runtime.compile import compiled
-from .comparison import Comparison, cut_at
-from .method import Statistic
-from .procedure import Procedure
-from .risk_sets import nelson_aalen_counts, sort_keys, two_sample, two_sample_of_sorted
+from .._runtime.compile import Tuning, compiled
+from .._sample.risk_sets import sort_keys, two_sample, two_sample_of_sorted
+from .._uncertainty.studies import StudyCounts
+from .counts import Comparison
+from .method import Spec
+from .outcome import analyse
+from .statistic import Statistic
 
 # How the two-sample test ranks the patients. The first two need times that never tie.
 ON_HOST, ON_DEVICE, WITH_TIES = "on the host", "on the device", "with ties"
@@ -45,11 +48,11 @@ class Replicate(NamedTuple):
     cumulative_hazard: Callable[[Array], Array]
 
 
-Test = Procedure | Callable[[Replicate], Array]
+Test = Spec | Callable[[Replicate], Array]
 
 
 def needs_fit(statistic: Test) -> bool:
-    return not isinstance(statistic, Procedure) or statistic.reference == "fit"
+    return not isinstance(statistic, Spec) or statistic.reference == "fit"
 
 
 def custom_statistic(function: Callable[[Replicate], Array], comparison: Comparison) -> Array:
@@ -80,10 +83,28 @@ def custom_statistic(function: Callable[[Replicate], Array], comparison: Compari
     return jnp.asarray(value, float)
 
 
-@compiled(static=2)
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["tests", "errors"], meta_fields=["n_studies"]
+)
+@dataclass(frozen=True)
+class Tests:
+    """What is computed in each run, and what is known of the errors of a run's own references."""
+
+    tests: tuple[Test, ...]
+    # Assumed of every reference.
+    errors: tuple[Source, ...] = ()
+    # The controls come in equal parts from this many studies, whose variation a fit estimates.
+    n_studies: int | None = None
+
+    @property
+    def tuning(self) -> Tuning:
+        return min(getattr(own, "tuning", Tuning.FULL) for own in self.tests)
+
+
+@compiled(static=1)
 def compute_statistics(
-    tests: tuple[Test, ...],
     ranking: str,
+    asked: Tests,
     fits: Reference | None,
     truth: Reference | None,
     controls: Rows | None,
@@ -95,13 +116,16 @@ def compute_statistics(
     `bases` are those of the fits' covariates and of the truth's.
     """
 
-    def analyse(fit: Any, control: Any, plain: Rows) -> list[Statistic]:
+    def replicate(fit: Any, control: Any, plain: Rows) -> list[Statistic]:
         trial, control = in_basis(plain, bases[0]), control and in_basis(control, bases[0])
+        if fits and (count := asked.n_studies):
+            members = np.eye(count)[np.arange(len(control.event)) % count]
+            fit = fit.with_errors(StudyCounts.of(fit, control, members))
 
-        def one(chosen: Test) -> Statistic:
-            if not isinstance(chosen, Procedure):
-                return Statistic(custom_statistic(chosen, Comparison(fit, trial, control)))
-            if chosen.reference == "controls":
+        def one(spec: Test) -> Statistic:
+            if not isinstance(spec, Spec):
+                return Statistic(custom_statistic(spec, Comparison(fit, trial, control)))
+            if spec.reference == "controls":
                 if ranking == WITH_TIES:
                     observed, expected, variance = two_sample(control, trial)
                     return Statistic((observed - expected) / jnp.sqrt(variance))
@@ -109,29 +133,18 @@ def compute_statistics(
                 return Statistic(
                     keys if ranking == ON_HOST else two_sample_of_sorted(jnp.sort(keys))
                 )
-            if chosen.reference == "nelson_aalen":
-                return chosen.tested(
-                    nelson_aalen_counts(control, cut_at(trial, chosen.t_max)), None
-                )
-            comparison = Comparison(fit, trial, control)
-            if chosen.reference == "true":
-                comparison = Comparison(known, in_basis(plain, bases[1]))
-            elif chosen.variance == "sandwich":
-                comparison = comparison._replace(
-                    reference=fit.replace(covariance=fit.sandwich(control))
-                )
-            if count := chosen.n_studies:
-                members = np.eye(count)[np.arange(len(control.event)) % count]
-                effect = StudyCounts.of(fit, control, members).effect()
-                chosen = dataclasses.replace(chosen, study_effect=effect)
-            comparison = comparison.cut_at(chosen.t_max)
-            return chosen.tested(chosen.method.counts(chosen, comparison), comparison)
+            reference, *cohorts = fit, trial, control
+            if spec.reference == "true":
+                reference, *cohorts = known, in_basis(plain, bases[1])
+            elif spec.reference == "nelson_aalen":
+                reference = Steps(control)
+            return analyse(spec, reference.with_errors(*asked.errors), *cohorts).tested()
 
-        return [one(chosen) for chosen in tests]
+        return [one(spec) for spec in asked.tests]
 
     known: Any = truth and Reference.known(truth.model, truth.theta, truth.constants)
     # With no fits, the true curve is the reference of the whole batch.
-    return jax.vmap(analyse, (0 if fits else None, 0, 0))(fits or truth, controls, trials)
+    return jax.vmap(replicate, (0 if fits else None, 0, 0))(fits or truth, controls, trials)
 
 
 @dataclass(frozen=True)
@@ -144,6 +157,9 @@ class Analyser:
     # The controls' true curve, and the reference itself if no controls are drawn.
     truth: Reference | None = None
     ranking: str = ON_HOST
+    # As in `Tests`.
+    errors: tuple[Source, ...] = ()
+    n_studies: int | None = None
 
     def __call__(
         self, controls: Rows | None, trials: Rows, count: int
@@ -184,8 +200,9 @@ class Analyser:
         trials: Rows,
         count: int,
     ) -> list[Statistic]:
+        asked = Tests(tests, self.errors, self.n_studies)
         given = fits, self.truth, controls, trials, (basis, self._true_basis)
-        found = to_numpy(compute_statistics(tests, self.ranking, *given))
+        found = to_numpy(compute_statistics(self.ranking, asked, *given))
         # NumPy sorts integers many times faster than XLA does on a CPU.
         found = [
             Statistic(_two_sample(np.sort(z))) if z.ndim == 2 else Statistic(z, p)
@@ -203,7 +220,7 @@ def _where(condition: np.ndarray, new: Statistic, old: Statistic | None) -> Stat
 
 def memory_cost(parameters: int, tests: Iterable[Test], covariates: bool) -> int:
     """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
-    own = [test for test in tests if isinstance(test, Procedure)]
+    own = [test for test in tests if isinstance(test, Spec)]
     integrated = any(test.weights or (covariates and test.method.needs_t_max) for test in own)
     return max(1, parameters**2 // 4, integrated * (8 * parameters if covariates else 4))
 

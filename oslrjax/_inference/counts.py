@@ -2,20 +2,33 @@
 
 from typing import Any, NamedTuple
 
-from .._family.model import for_variance, weighted
+from .._family.model import Rows, for_variance, weighted
+from .._family.uncertainty import Contrast, StudyEffect, Uncertainty, case_mix
 from .._runtime.arrays import Array, Scalar, namespace
-from .comparison import Comparison
+
+
+class Comparison(NamedTuple):
+    """A reference of any kind, a trial that is cut at t_max, and any control rows."""
+
+    reference: Any
+    trial: Rows
+    control: Rows | None = None
 
 
 class Counts(NamedTuple):
-    """O and E with the parts of Var(O − E), for k weights: vectors of k, and k by k matrices."""
+    """A contrast with the reference's error in it: vectors of k, and k by k matrices."""
 
     observed: Array
     expected: Array
-    by_events: Array  # the trial's own variance, estimated from its events
-    by_exposure: Array  # the same, estimated from its time at risk
+    by_events: Array
+    by_exposure: Array
     reference: Array  # n_trial · V2
-    spread: Any = 0.0  # Σ Λ² / (2 E²), which times E estimates E[δ Λ] / E[δ]
+    spread: Any = 0.0
+    effect: StudyEffect | None = None
+
+    @classmethod
+    def of(cls, contrast: Contrast, error: Uncertainty) -> "Counts":
+        return cls(*contrast[:4], error.variance, contrast.spread, error.effect)
 
     def own_variance(self, w: Scalar) -> Array:
         """n_trial · V1"""
@@ -39,34 +52,50 @@ class Counts(NamedTuple):
         )
 
 
-def plain_counts(*sums: Array) -> Counts:
-    """`Counts` from five numbers, for one weight."""
-    xp = namespace(*sums)
-    return Counts(*(xp.reshape(1.0 * x, (1,) if k < 2 else (1, 1)) for k, x in enumerate(sums)))
+def count_events(reference: Any, trial: Rows) -> Contrast:
+    """O = Σ a δ against E = Σ a Λ(X), for weights a."""
+    own = reference.expectation(trial)
+    xp = namespace(own.events)
+    observed, by_events = (by(1.0 * trial.event, trial).sum() for by in (weighted, for_variance))
+    residuals = None
+    if own.each is not None:
+        residuals = (trial.event * own.events / observed - own.each)[:, None]
+    vectors = (xp.reshape(x, (1,)) for x in (observed, own.events))
+    matrices = (xp.reshape(x, (1, 1)) for x in (by_events, own.variance))
+    more = case_mix(trial), residuals, own.half_squares / own.events**2
+    return Contrast(*vectors, *matrices, own.gradient[None], xp.reshape(own.events, (1,)), *more)  # type: ignore[call-arg]
 
 
-def count_events(comparison: Comparison) -> Counts:
-    """O = Σ a δ, E = Σ a Λ(X), and Var(E) = gᵀ C g with g = Σ a ∇Λ(X), for weights a."""
-    curve, trial, _ = comparison
-    cumulative, gradient = curve.exposure(trial)
-    if trial.background is not None:
-        cumulative = cumulative + trial.background
-    sums = [
-        by(x, trial).sum() for by in (weighted, for_variance) for x in (trial.event, cumulative)
-    ]
-    gradient = weighted(gradient, trial).sum(axis=0)
-    reference = curve.variance_of(gradient[None, :], sums[1])
-    if (own := curve.origin.weighting) and own.of_trial is not None and sums[0] > 0:
-        # The weights follow the trial's case mix, and so E follows a part of the chance in O.
-        moved, residuals = own.of_trial @ gradient, trial.event * sums[1] / sums[0] - cumulative
-        stacked = gradient @ own.of_controls @ gradient + moved @ (moved - 2 * residuals)
-        reference = 0 * reference + max(stacked, 0.0)
-    spread = for_variance(cumulative**2, trial).sum() / (2 * sums[1] ** 2)
-    return plain_counts(*sums, reference)._replace(spread=spread)
+def joined(parts: list[Contrast], nested: bool) -> Contrast:
+    """Contrasts of one component each, as one.
+
+    They count separate periods, or else they are `nested`: each counts all that the last did.
+    """
+    xp = namespace(parts[0].expected)
+
+    def vector(name: str) -> Array:
+        return xp.concatenate([getattr(own, name) for own in parts])
+
+    def matrix(name: str) -> Array:
+        own, index = vector(name)[:, 0], xp.arange(len(parts))
+        return own[xp.minimum(index[:, None], index)] if nested else xp.diag(own)
+
+    each = [own.residuals for own in parts]
+    alike = all(x is not None and x.shape == each[0].shape for x in each)  # type: ignore[union-attr]
+    return Contrast(
+        vector("observed"),
+        vector("expected"),
+        matrix("by_events"),
+        matrix("by_exposure"),
+        vector("gradient"),
+        vector("slope"),
+        parts[-1].mix,
+        xp.hstack(each) if alike else None,
+    )
 
 
 def standardised(counts: Counts, w: Scalar) -> Array:
-    """Z = (O − E) / √(n (V1 + V2)), for each weight."""
+    """Z = (O − E) / √(n (V1 + V2)), for each component."""
     variance = (counts.own_variance(w) + counts.reference).diagonal()
     return (counts.observed - counts.expected) / variance**0.5
 

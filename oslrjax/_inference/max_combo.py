@@ -1,12 +1,54 @@
-"""The p-value of the most extreme of several correlated normal statistics."""
+"""The max-combo test: the most extreme of several correlated normal statistics."""
 
 import functools
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .._family.uncertainty import Contrast
 from .._runtime.arrays import Array, namespace, special_functions
+from .counts import Comparison, Counts
+from .method import Method, Spec
+from .statistic import Statistic
 
 _SHARING = 8
+# The base-2 logarithms of the numbers of points.
+_IN_A_BATCH, _ALONE = 10, 17
+
+
+@dataclass(frozen=True)
+class MaxCombo(Method):
+    """It combines the components of another method's contrast."""
+
+    inner: Method
+    name, title = "asymptotic", "max-combo test"
+    options = Method.options | {"w", "weight", "weights"}
+
+    def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
+        return self.inner.contrast(spec, comparison)
+
+    def statistic(
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
+    ) -> Statistic:
+        z, covariance = spec.components(counts, log_ratio)
+        points = _ALONE if comparison.reference.on_host else _IN_A_BATCH
+        extreme = z[namespace(z).argmax(abs(z))] + 0 * z.sum()
+        return Statistic(extreme, max_combo_pvalues(z, covariance, points))
+
+    def each_tails(self, spec: Spec, counts: Counts, log_ratio: Any) -> list[Array]:
+        """The p-values that each component would give if it were the most extreme."""
+        z, covariance = spec.components(counts, log_ratio)
+        return [max_combo_pvalues(0 * z + own, covariance, _ALONE) for own in z]
+
+    def sentences(self, spec: Spec) -> list[str]:
+        return self.inner.sentences(spec)
+
+    def details(self, spec: Spec) -> list[str]:
+        return [self.title, *self.inner.details(spec)[1:]]
+
+    def caveats(self, *given: Any) -> list[str]:
+        return self.inner.caveats(*given)
 
 
 @functools.cache

@@ -1,63 +1,28 @@
-"""What every test method is. Each is one subclass in one file of `methods`, and is found there."""
+"""What a test method is, and the one value that holds a method with its settings."""
 
+import dataclasses
+import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import numpy as np
+import jax
 
 from .._base.errors import InputError
-from .._runtime.arrays import Array, namespace, special_functions
-from .comparison import Comparison
-from .counts import Counts, count_events
-
-if TYPE_CHECKING:
-    from .procedure import Procedure
-
-OURS = "oslrjax's own, supported by its simulations only and not published"
-
-
-class Statistic(NamedTuple):
-    z: Array
-    # For "less", "greater" and "two-sided" along the last axis; None if the statistic is normal.
-    pvalues: Array | None = None
-    # The estimated log hazard ratio, where it is not log(O / E).
-    log_estimate: Array | None = None
-    # One over the variance of that estimate, where Z and O / E do not imply it.
-    precision: Array | None = None
-
-    def tails(self) -> Array:
-        if self.pvalues is not None:
-            return self.pvalues
-        xp, z = namespace(self.z), self.z
-        tail = special_functions(z).ndtr(-xp.abs(z))
-        less, greater = xp.where(z < 0, tail, 1 - tail), xp.where(z < 0, 1 - tail, tail)
-        return xp.stack([less, greater, 2 * tail], axis=-1)
-
-
-def resampled_pvalues(statistic: float, resampled: np.ndarray) -> np.ndarray:
-    """For "less", "greater" and "two-sided", counting the study itself as a resample."""
-    counts = np.array([np.sum(resampled <= statistic), np.sum(resampled >= statistic)])
-    tails = (1 + counts) / (1 + len(resampled))
-    return np.append(tails, min(1.0, 2 * tails.min()))
-
-
-class Effect(NamedTuple):
-    """What a method estimates, and the words for it."""
-
-    key: str
-    label: str
-    counted: str
-    subject: str
-    # For a benefit and for harm.
-    directions: tuple[str, str]
-
-
-HAZARD_RATIO = Effect("hazard_ratio", "hazard ratio", "events", "hazard", ("lower", "higher"))
+from .._base.pickles import gone as __getattr__  # noqa: F401
+from .._family.uncertainty import Contrast
+from .._runtime.arrays import Array, namespace
+from .._runtime.compile import Tuning
+from .counts import Comparison, Counts, count_events, precision_of, standardised
+from .statistic import HAZARD_RATIO, Effect, Statistic
+from .weight import Custom, Weight, weight_name
 
 
 @dataclass(frozen=True)
 class Method:
-    """`counts` and `statistic` are pure: NumPy for one trial, and traced for a batch."""
+    """A built-in one is a subclass in one file of `methods`, and is found there.
+
+    `contrast` and `statistic` are pure: NumPy for one trial, and traced for a batch.
+    """
 
     name: ClassVar[str]
     title: ClassVar[str]
@@ -68,57 +33,152 @@ class Method:
     # Whether it fits a curve to both cohorts' rows again.
     refits: ClassVar[bool] = False
     needs_t_max: ClassVar[bool] = False
-    # Whether Z divides by V1, which is 0 if it is estimated from no events.
-    divides_by_v1: ClassVar[bool] = False
+    # Whether its resamples come from the data's own curve, and so show the bias of a wrong family.
+    frees_family: ClassVar[bool] = False
     effect: ClassVar[Effect] = HAZARD_RATIO
 
-    def counts(self, procedure: "Procedure", comparison: Comparison) -> Counts:
-        """O, E and their variances, for a trial that is already cut at t_max."""
-        return count_events(comparison)
+    def contrast(self, spec: "Spec", comparison: Comparison) -> Contrast:
+        return count_events(comparison.reference, comparison.trial)
 
     def statistic(
-        self, procedure: "Procedure", counts: Counts, comparison: Any, log_ratio: float = 0.0
+        self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        """Test whether the log of the hazard ratio is `log_ratio`. Negative favours the trial.
-
-        `comparison` is None for a Nelson-Aalen reference.
-        """
+        """Test whether the log of the hazard ratio is `log_ratio`. Negative favours the trial."""
         raise NotImplementedError
 
     def at_ratio(
-        self, procedure: "Procedure", counts: Counts, comparison: Any, log_ratio: float
+        self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Counts:
         """The counts that `statistic` works from at this ratio."""
-        return procedure.under_null(counts, log_ratio)
+        return spec.under_null(counts, log_ratio)
 
-    def sentences(self, procedure: "Procedure") -> list[str]:
-        """How the trial was tested, for a report's paragraph on methods."""
+    def sentences(self, spec: "Spec") -> list[str]:
+        """How the trial was tested, for the record."""
         raise NotImplementedError
 
-    def details(self, procedure: "Procedure") -> list[str]:
+    def details(self, spec: "Spec") -> list[str]:
         """The title, and the settings that follow it."""
         return [self.title]
 
-    def check(self, comparison: Comparison) -> None:
+    def check(self, spec: "Spec", comparison: Comparison) -> None:
         """Raise if this reference and trial cannot support the method."""
 
-    def check_counts(self, counts: Counts) -> None:
+    def caveats(self, spec: "Spec", contrast: Contrast, counts: Counts, alone: bool) -> list[str]:
+        """Warnings on these counts. A test that is not `alone` is one look of a design."""
         if (counts.by_exposure.diagonal() == 0).any():
             raise InputError(
                 "The reference expects no events in the trial: it has no time at risk where the "
                 "hazard and the weight are above 0. Check the times, t_max and any window."
             )
+        return []
 
     def without_rows(self) -> "Method":
         """What stands in for a method that `refits`, where it cannot."""
         return self
 
-    def before_resampling(self, procedure: "Procedure") -> "Procedure":
-        """The procedure that gives Z. One that takes "resamples" also defines the next two."""
-        return procedure
+    def before_resampling(self, spec: "Spec") -> "Spec":
+        """The test that gives Z. A method that takes "resamples" also defines `resampler`."""
+        return spec
 
-    def resample(self, procedure: "Procedure", *study: Any, **options: Any) -> Any:
+    def resampler(self, outcome: Any, given: Any, trial: Any, parallel: bool) -> Any:
         raise NotImplementedError
 
-    def resampling_sentence(self, resamples: int, seed: int, failed: int) -> str:
-        raise NotImplementedError
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["w", "t_max", "null_ratio", "between_study_sd"],
+    meta_fields=["method", "correct", "variance", "weights", "resamples", "reselect", "reference"],
+    drop_fields=["alternative", "alpha", "seed"],
+)
+@dataclass(frozen=True)
+class Spec:
+    """Every setting of an analysis. Its numbers are traced, so a new one compiles nothing."""
+
+    method: Method
+    w: Any = 0.5
+    correct: bool = True
+    t_max: Any = None
+    variance: str = "model"
+    weights: tuple[Weight, ...] = ()
+    resamples: int | None = None
+    reselect: bool = False
+    reference: str = "fit"
+    null_ratio: Any = 1.0
+    # None for any that the reference has.
+    between_study_sd: Any = None
+    alternative: str = "two-sided"
+    # None for the usual one.
+    alpha: float | None = None
+    seed: int = 0
+
+    def replace(self, **changes: Any) -> "Spec":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def tuning(self) -> Tuning:
+        parts = (self.method, *self.weights)
+        return min(getattr(own, "tuning", Tuning.FULL) for own in parts)
+
+    @property
+    def level(self) -> float:
+        """The significance level."""
+        return self.alpha or (0.05 if self.alternative == "two-sided" else 0.025)
+
+    @property
+    def is_combination(self) -> bool:
+        return len(self.weights) > 1
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `oslr_test` that give this again, without those that do not apply."""
+        found = {"method": self.method.name, "alternative": self.alternative}
+        taken = [x for x in ("w", "correct", "variance") if x in self.method.options]
+        optional = {
+            "t_max": self.t_max,
+            "weight": [x if isinstance(x, Custom) else repr(x) for x in self.weights] or None,
+            "resamples": self.resamples,
+            "seed": self.seed if self.resamples else None,
+            "reselect": self.reselect or None,
+            "null_ratio": None if self.null_ratio == 1 else self.null_ratio,
+            "between_study_sd": self.between_study_sd,
+        }
+        found |= {name: getattr(self, name) for name in taken}
+        return found | {name: value for name, value in optional.items() if value is not None}
+
+    def under_null(self, counts: Counts, log_ratio: Any = 0.0) -> Counts:
+        """The counts that the hypothesis implies, without V2 if that is not to be added."""
+        ratio = namespace(log_ratio).exp(log_ratio)
+        return (counts if self.correct else counts.uncorrected()).scaled(ratio)
+
+    def precision(self, found: Statistic, counts: Counts, log_ratio: Any) -> Array:
+        """For each component, one over the sampling variance of the estimated log hazard ratio."""
+        null, xp = self.under_null(counts, log_ratio), namespace(counts.expected)
+        own = xp.where(null.observed > 0, null.own_variance(self.w), null.by_exposure).diagonal()
+        implied = precision_of(
+            found.z, null.observed, null.expected, own, null.reference.diagonal()
+        )
+        if found.precision is None:
+            return implied
+        return xp.where(null.observed > 0, found.precision, implied)
+
+    def components(self, counts: Counts, log_ratio: Any) -> tuple[Array, Array]:
+        """Each component's own Z, and the covariance of their O − E, with every error."""
+        null = self.under_null(counts, log_ratio)
+        z, covariance = standardised(null, self.w), null.own_variance(self.w) + null.reference
+        if (effect := counts.effect) is None:
+            return z, covariance
+        z = effect.applied(z, self.precision(Statistic(z), counts, log_ratio))
+        return z, covariance + effect.variance * null.expected[:, None] * null.expected
+
+    @property
+    def title(self) -> str:
+        names = ", ".join(map(weight_name, self.weights))
+        details = [
+            names and f"weight {names}",
+            "sandwich variance" if self.variance == "sandwich" else "",
+            "Nelson-Aalen reference" if self.reference == "nelson_aalen" else "",
+            self.method.name.replace("_", " ") if self.resamples else "",
+            "selection repeated" if self.reselect else "",
+            "" if self.t_max is None else f"up to time {self.t_max:g}",
+            "" if self.null_ratio == 1 else f"against a ratio of {self.null_ratio:g}",
+        ]
+        return ", ".join([*self.method.details(self), *filter(None, details)])

@@ -1,4 +1,4 @@
-"""From the options of `oslr_test`, or a name that stands for some, to a checked procedure."""
+"""From the options of `oslr_test`, or a name that stands for some, to a checked `Spec`."""
 
 import inspect
 from collections.abc import Mapping
@@ -6,18 +6,25 @@ from typing import Any
 
 from .._base.checks import check_choice, check_count, check_flag, check_number
 from .._base.errors import InputError
-from .._fitting.studies import StudyEffect
+from .max_combo import MaxCombo
+from .method import Spec
 from .methods import METHODS
-from .procedure import Procedure
+from .statistic import ALTERNATIVES
 from .weight import as_weights
 
 DEFAULT_METHOD = "asymptotic"
 # What a simulated trial is compared with. "saved" is the fit without the controls' rows, and
 # "controls" is the two-sample test.
 REFERENCES = ("fit", "saved", "true", "nelson_aalen", "controls")
+_AGAINST = {
+    "saved": " against a saved fit",
+    "true": " against the true curve",
+    "nelson_aalen": " against a Nelson-Aalen reference",
+    "controls": " in the two-sample test",
+}
 
 
-def procedure(
+def spec_of(
     *,
     method: str = DEFAULT_METHOD,
     w: float = 0.5,
@@ -30,11 +37,16 @@ def procedure(
     reference: str = "fit",
     null_ratio: float = 1.0,
     between_study_sd: float | None = None,
-) -> Procedure:
+    alternative: str = "two-sided",
+    alpha: float | None = None,
+    seed: int = 0,
+) -> Spec:
     """Check the options, and refuse any that the method would have to ignore."""
     check_choice("method", method, METHODS)
     check_choice("variance", variance, ("model", "sandwich"))
     check_choice("reference", reference, REFERENCES)
+    check_choice("alternative", alternative, ALTERNATIVES)
+    alpha = None if alpha is None else check_number("alpha", alpha, 0, 0.5)
     w, weights = check_number("w", w, 0, 1, inclusive=True), as_weights(weight)
     correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
     chosen = METHODS[method] if reference == "fit" else METHODS[method].without_rows()
@@ -42,9 +54,8 @@ def procedure(
         reference = "fit"
     fitted = reference == "fit"
     takes = chosen.options - ({"w", "correct"} if reference == "controls" else set())
-    null_ratio, effect = check_null_ratio(null_ratio), None
-    if between_study_sd is not None:
-        effect = StudyEffect(check_study_sd(between_study_sd) ** 2)
+    null_ratio = check_null_ratio(null_ratio)
+    between_study_sd = None if between_study_sd is None else check_study_sd(between_study_sd)
     unused = {
         "null_ratio": null_ratio != 1 and reference == "controls",
         "between_study_sd": between_study_sd and reference == "controls",
@@ -58,15 +69,19 @@ def procedure(
         "reselect": reselect and "resamples" not in takes,
         "t_max": t_max is not None and reference == "controls",
     }
+    against = _AGAINST.get(reference, "")
     for option, given in unused.items():
         if given:
             raise InputError(
-                f"{option} does not go with method={method!r} and these other options. "
-                "Leave it out."
+                f"{option} does not go with method={method!r}{against}"
+                f"{' and correct=False' * (not correct and 'correct' not in option)}. Leave it out."
             )
     allowed = [name for name, own in METHODS.items() if reference in own.references]
     if method not in allowed:
-        raise InputError(f"method={method!r} needs a fit. Here, use {' or '.join(allowed)}.")
+        raise InputError(
+            f"method={method!r} needs a fit, so it cannot be used{against}. "
+            f"Here, use {' or '.join(allowed)}."
+        )
     if t_max is not None:
         t_max = None if t_max == float("inf") else check_number("t_max", t_max)
     if chosen.needs_t_max and t_max is None:
@@ -76,7 +91,9 @@ def procedure(
     if "resamples" in takes:
         resamples = check_count("resamples", 9999 if resamples is None else resamples, 19, 10**7)
     options = (w, correct, t_max, variance, weights, resamples, reselect, reference)
-    return Procedure(chosen, *options, null_ratio, effect)
+    ends = alternative, alpha, check_count("seed", seed, 0)
+    chosen = MaxCombo(chosen) if len(weights) > 1 else chosen
+    return Spec(chosen, *options, null_ratio, between_study_sd, *ends)
 
 
 def check_null_ratio(ratio: Any) -> float:
@@ -118,11 +135,13 @@ TITLES |= {
 }
 
 
-def as_procedure(description: str | Mapping[str, Any]) -> Procedure:
-    """A procedure from its name, or from a dict of `oslr_test`'s options."""
+def described_spec(description: str | Mapping[str, Any]) -> Spec:
+    """A simulated test, from its name or from a dict of `oslr_test`'s options."""
     if not isinstance(description, Mapping):
         check_choice("A procedure's name", description, NAMED)
         description = NAMED[description]
+    # A simulation counts every alternative and level, and has a seed of its own.
+    known = list(inspect.signature(spec_of).parameters)[:-3]
     for option in description:
-        check_choice("A procedure's option", option, inspect.signature(procedure).parameters)
-    return procedure(**description)
+        check_choice("A procedure's option", option, known)
+    return spec_of(**description)

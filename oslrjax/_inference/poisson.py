@@ -1,16 +1,18 @@
 """Likelihood roots from counts alone: O against E, with the reference worth 1 / v events."""
 
+import math
 from typing import Any
 
+from .._family.uncertainty import OURS
 from .._runtime.arrays import Array, namespace, special_functions
-from .counts import Counts, log1p_over
-from .method import OURS, Method, Statistic
-from .procedure import Procedure
+from .counts import Comparison, Counts, log1p_over
+from .method import Method, Spec
+from .statistic import Statistic
 
 # log(u / r) / r is 0/0 at r = 0, so within this distance it is taken from the distance's edge.
 NEAR_ZERO = 0.01
 # At a nominal 2.5%.
-_NORMAL_BOUND, _LIBERAL = 1.959964, 0.03
+NORMAL_BOUND, _LIBERAL = 1.959964, 0.03
 
 
 def as_poisson(counts: Counts) -> tuple[Array, Array, Array]:
@@ -67,11 +69,11 @@ class CalibratedFromCounts(Method):
     options = {"background"}  # noqa: RUF012
 
     def statistic(
-        self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        return r_star(*as_poisson(procedure.under_null(counts, log_ratio)), counts.spread)
+        return r_star(*as_poisson(spec.under_null(counts, log_ratio)), counts.spread)
 
-    def sentences(self, procedure: Procedure) -> list[str]:
+    def sentences(self, spec: Spec) -> list[str]:
         return [
             "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r* for "
             "its observed and expected events, with any error in the reference taken as that of a "
@@ -79,15 +81,15 @@ class CalibratedFromCounts(Method):
         ]
 
 
-def liberal_caveats(procedure: Procedure, counts: Counts, alternative: str) -> list[str]:
+def liberal_caveats(spec: Spec, counts: Counts) -> list[str]:
     """If the paper's test rejects too often on the side that matters, as r* at its bound shows."""
-    if procedure.weights or procedure.resamples or not procedure.correct or procedure.study_effect:
+    if spec.weights or spec.resamples or not spec.correct or counts.effect:
         return []
-    observed, expected, v = as_poisson(procedure.under_null(counts, procedure.log_ratio_at()))
-    side = {"less": -1, "greater": 1}.get(alternative, 1 if observed > expected else -1)
-    half = procedure.w * _NORMAL_BOUND / 2
+    observed, expected, v = as_poisson(spec.under_null(counts, math.log(spec.null_ratio)))
+    side = {"less": -1, "greater": 1}.get(spec.alternative, 1 if observed > expected else -1)
+    half = spec.w * NORMAL_BOUND / 2
     reach = half + side * (half**2 + expected + v * expected**2) ** 0.5
-    at_bound = expected + _NORMAL_BOUND * reach
+    at_bound = expected + NORMAL_BOUND * reach
     z = r_star(at_bound, expected, v, counts.spread).z
     if not (at_bound >= 0 and (level := special_functions(z).ndtr(-side * z)) > _LIBERAL):
         return []

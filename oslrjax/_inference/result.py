@@ -1,7 +1,7 @@
-"""The results of tests."""
+"""The result of a one-sample test."""
 
+import dataclasses
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,19 +12,19 @@ from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
 from .._base.numbers import shown, shown_count, shown_p
+from .._base.pickles import gone as __getattr__  # noqa: F401
 from .._fitting.selection import Selection
 from .._runtime.arrays import in_float64
-from . import effects
+from . import effects, periods
 from .analysis import Analysis
-from .method import HAZARD_RATIO, Effect
 from .sensitivity import EValue, e_value, in_words
+from .statistic import ALTERNATIVES, HAZARD_RATIO
+from .weight import weight_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .oslr import Request
-
-_BY_FAMILY = ("family", "delta", "expected", "hazard_ratio", "low", "high", "pvalue", "notes")
+BY_FAMILY = ("family", "delta", "expected", "hazard_ratio", "low", "high", "pvalue", "notes")
 
 
 class Interval(NamedTuple):
@@ -63,30 +63,6 @@ class OslrResult(Displayed):
     between_study_sd: float = 0.0
     between_study_share: float = 0.0
     _analysis: Analysis
-    _request: "Request"
-    # The notes that were also warnings.
-    _caveats: tuple[str, ...]
-
-    @classmethod
-    def _of(
-        cls, analysis: Analysis, notes: Iterable[str], caveats: list[str], request: "Request"
-    ) -> "OslrResult":
-        fields, own = analysis.summary()
-        return cls(
-            **fields,
-            notes=(*own, *notes, *caveats),
-            _analysis=analysis,
-            _request=request,
-            _caveats=tuple(caveats),
-        )
-
-    @property
-    def _effect(self) -> Effect:
-        return self._analysis.procedure.method.effect
-
-    @property
-    def _title(self) -> str:
-        return self._analysis.title
 
     @in_float64
     def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
@@ -94,10 +70,10 @@ class OslrResult(Displayed):
 
         For a restricted-mean test it is the interval of `observed − expected`.
         """
-        critical = self._analysis.critical_values(_alpha(confidence_level))
-        if self._effect != HAZARD_RATIO:
-            return Interval(*self._analysis.differences_at(critical))
-        return Interval(*map(self._analysis.ratio_where, critical[::-1]))
+        own, alpha = self._analysis, _alpha(confidence_level)
+        if own.spec.method.effect != HAZARD_RATIO:
+            return Interval(*own.differences(alpha))
+        return Interval(own.limit(alpha, upper=False), own.limit(alpha, upper=True))
 
     @in_float64
     def tipping_point(self, confidence_level: float = 0.95) -> float:
@@ -106,11 +82,11 @@ class OslrResult(Displayed):
         It is the least bias that explains the result away. 0.87 says that patients whose hazard
         was 13% lower than the controls' for other reasons than treatment would do so.
         """
-        lowest, highest = self._analysis.critical_values(_alpha(confidence_level))
+        lowest, highest = self._analysis.critical_values(alpha := _alpha(confidence_level))
         self._analysis.check_one_ratio()
         if lowest < self.statistic < highest:
             return np.float64(math.nan)
-        return self._analysis.ratio_where(lowest if self.statistic <= lowest else highest)
+        return self._analysis.limit(alpha, upper=self.statistic <= lowest)
 
     def e_value(self, confidence_level: float = 0.95) -> EValue:
         """The E-values (VanderWeele & Ding 2017) of the hazard ratio and of the tipping point.
@@ -132,7 +108,7 @@ class OslrResult(Displayed):
         """
         import pandas as pd
 
-        return pd.DataFrame(self._family_rows(confidence_level), columns=list(_BY_FAMILY))
+        return pd.DataFrame(family_rows(self, confidence_level), columns=list(BY_FAMILY))
 
     @in_float64
     def effects(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
@@ -145,52 +121,29 @@ class OslrResult(Displayed):
         """
         import pandas as pd
 
-        return pd.DataFrame(self._effect_rows(at, confidence_level), columns=effects.COLUMNS)
+        rows = effects.effect_rows(self._analysis, at, 1 - _alpha(confidence_level))
+        return pd.DataFrame(rows, columns=effects.COLUMNS)
 
     @in_float64
-    def _effect_rows(self, at: ArrayLike, level: float) -> list[tuple[Any, ...]]:
-        return effects.effect_rows(*self._analysis.curves(), at, 1 - _alpha(level))
+    def by_period(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
+        """The hazard ratio in each period of follow-up, with its corrected two-sided interval.
 
-    @in_float64
-    def _family_rows(self, level: float) -> list[tuple[Any, ...]]:
-        if not isinstance(selection := self._request.reference, Selection):
-            raise InputError("by_family needs several families. Test the result of oj.select.")
-        rows = []
-        for fit, (name, *_, delta) in zip(selection.fits, selection._ranking(), strict=True):
-            own, numbers = self._request.varied(reference=fit), [math.nan] * 5
-            if isinstance(own, OslrResult):
-                limits = own._interval_or_none(level) if own._effect == HAZARD_RATIO else None
-                numbers = [own.expected, own.hazard_ratio, *(limits or numbers[:2]), own.pvalue]
-            rows.append(
-                (name, delta, *numbers, own if isinstance(own, str) else " ".join(own.notes))
-            )
-        return rows
+        The periods meet `at` these times, and by default at round ones. `constant_pvalue`, which is
+        the same in every row, tests whether one ratio holds in all.
+        """
+        import pandas as pd
 
-    def _interval_or_none(self, level: float) -> Interval | None:
-        try:
-            return self.confidence_interval(level)
-        except InputError:
-            return None
+        found = periods.by_period(self._analysis, at, 1 - _alpha(confidence_level))
+        table = pd.DataFrame(found.rows, columns=list(periods.Period._fields))
+        return table.assign(constant_pvalue=found.pvalue)
 
-    def _bias_in_words(self, level: float) -> list[str]:
-        try:
-            tipping_point = self.tipping_point(level)
-        except InputError:
-            return []
-        usable = 0 < tipping_point < math.inf
-        return [in_words(tipping_point, self.null_ratio, level)] if usable else []
-
-    def _table(self, level: float | None = None) -> Table:
-        """The interval is at 95% unless a `level` is given, and then says if it is one-sided."""
-        noun, means = self._effect.counted, self._effect != HAZARD_RATIO
+    def _table(self) -> Table:
+        """The interval has the test's usual level: 95%, or 97.5% if it is one-sided."""
+        spec, title = self._analysis.spec, self._analysis.record.title
+        noun, level = spec.method.effect.counted, 1 - spec.level
         effect, varying = [], []
-        if len(self._analysis.procedure.weights) < 2:
-            found = self._interval_or_none(level or 0.95)
-            limits = " to ".join(shown(x, "infinity") for x in found) if found else "not available"
-            estimate = self.observed - self.expected if means else self.hazard_ratio
-            kind = "one-sided " * bool(level and self.alternative != "two-sided")
-            interval = f"{kind}{100 * (level or 0.95):g}% interval {limits}"
-            effect = [(self._effect.label, f"{shown(estimate)} ({interval})")]
+        if not spec.is_combination:
+            effect = [(spec.method.effect.label, effect_in_words(self))]
         if sd := self.between_study_sd:
             share = f"{self.between_study_share:.0%} of the full variance"
             varying = [("between-study SD", f"{shown(sd)} ({share})")]
@@ -206,30 +159,116 @@ class OslrResult(Displayed):
             ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
             *effect,
         ]
-        notes = [*self._bias_in_words(level or 0.95), *self.notes]
-        return Table(self._title[0].upper() + self._title[1:], (), rows, notes)
+        tipping_point = usable_tipping_point(self)
+        bias = [in_words(tipping_point, self.null_ratio, level)] if tipping_point else []
+        return Table(title[0].upper() + title[1:], (), rows, [*bias, *self.notes])
+
+
+def analysis_of(result: OslrResult) -> Analysis:
+    return result._analysis
+
+
+def at_level(result: OslrResult, alpha: float | None) -> OslrResult:
+    """The same result, to be shown at this significance level."""
+    own = result._analysis
+    changed = dataclasses.replace(own, spec=own.spec.replace(alpha=alpha))
+    return dataclasses.replace(result, _analysis=changed)
+
+
+def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[str, ...]]:
+    """The public result, and those of its notes that are warnings."""
+    outcome, record, n = analysis.outcome, analysis.record, len(analysis.trial.event)
+    spec, tested = outcome.spec, outcome.tested()
+    if np.isnan(tested.z):
+        raise InputError(
+            f"The {spec.title} cannot be computed: the joint model of both cohorts has no regular "
+            "maximum. Use method='signed_root' or a simpler family."
+        )
+    index, notes, statistic = 0, [], tested.z
+    if spec.is_combination:
+        z = spec.components(outcome.counts, outcome.log_ratio())[0]
+        index = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(spec.alternative)]))
+        each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(spec.weights, z, strict=True))
+        notes.append(f"Z by weight: {', '.join(each)}. The table shows the most extreme.")
+        statistic = z[index]
+    own, reference, studies = (part[index] for part in outcome.variances())
+    counts, (ratio, biased) = outcome.counts_at(0.0), analysis.hazard_ratio(tested)
+    record = (analysis := analysis.with_caveats(biased)).record
+    # Counts are sums over patients, and a restricted mean is an average.
+    per_patient = 1 / n if spec.method.effect == HAZARD_RATIO else n
+    result = OslrResult(
+        observed=counts.observed[index],
+        expected=counts.expected[index],
+        v1=own * per_patient,
+        v2=reference * per_patient * spec.correct,
+        statistic=np.float64(statistic),
+        pvalue=analysis.pvalue(),
+        reference_share=reference / (own + reference + studies),
+        hazard_ratio=ratio,
+        n=n,
+        method=spec.method.name,
+        alternative=spec.alternative,
+        failed_resamples=record.failed_resamples,
+        notes=(*notes, *record.notes),
+        null_ratio=spec.null_ratio,
+        between_study_sd=float(np.sqrt(outcome.effect.variance)),
+        between_study_share=studies / (own + reference + studies),
+        _analysis=analysis,
+    )
+    return result, record.caveats
+
+
+@in_float64
+def varied(result: OslrResult, **changes: Any) -> OslrResult | str:
+    """See `Analysis.varied`."""
+    own = result._analysis.varied(**changes)
+    try:
+        return own if isinstance(own, str) else result_of(own)[0]
+    except InputError as error:
+        return str(error)
+
+
+def family_rows(result: OslrResult, level: float) -> list[tuple[Any, ...]]:
+    if not isinstance(selection := result._analysis.given, Selection):
+        raise InputError("by_family needs several families. Test the result of oj.select.")
+    rows, criterion = [], selection.criterion
+    for fit in selection.fits:
+        own, numbers = varied(result, given=fit), [math.nan] * 5
+        if isinstance(own, OslrResult):
+            limits = None if math.isnan(own.hazard_ratio) else interval_or_none(own, level)
+            numbers = [own.expected, own.hazard_ratio, *(limits or numbers[:2]), own.pvalue]
+        delta = getattr(fit, criterion) - getattr(selection.best, criterion)
+        notes = own if isinstance(own, str) else " ".join(own.notes)
+        rows.append((fit.family.name, delta, *numbers, notes))
+    return rows
+
+
+def interval_or_none(result: OslrResult, level: float) -> Interval | None:
+    try:
+        return result.confidence_interval(level)
+    except InputError:
+        return None
+
+
+def effect_in_words(result: OslrResult) -> str:
+    """The estimate with its interval, at the level of the analysis."""
+    spec = result._analysis.spec
+    found = interval_or_none(result, 1 - spec.level)
+    limits = " to ".join(shown(x, "infinity") for x in found) if found else "not available"
+    means = spec.method.effect != HAZARD_RATIO
+    estimate = result.observed - result.expected if means else result.hazard_ratio
+    kind = "one-sided " * (result.alternative != "two-sided")
+    return f"{shown(estimate)} ({kind}{100 * (1 - spec.level):g}% interval {limits})"
+
+
+def usable_tipping_point(result: OslrResult) -> float | None:
+    """At the level of the analysis, if there is one."""
+    try:
+        found = result.tipping_point(1 - result._analysis.spec.level)
+    except InputError:
+        return None
+    return found if 0 < found < math.inf else None
 
 
 def _alpha(confidence_level: float) -> float:
     return 1 - check_number("confidence_level", confidence_level, 0, 1)
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class LogrankResult(Displayed):
-    """The two-sample test: the trial's `observed` and `expected` events, and their `variance`."""
-
-    observed: float
-    expected: float
-    variance: float
-    statistic: float
-    pvalue: float
-    alternative: str
-
-    def _table(self) -> Table:
-        rows = [
-            ("observed in the trial", self.observed),
-            ("expected in the trial", shown(self.expected)),
-            ("Z", f"{self.statistic:.3f}"),
-            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
-        ]
-        return Table("Two-sample log-rank test", (), rows)

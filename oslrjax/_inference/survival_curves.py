@@ -1,16 +1,19 @@
 """Survival and its area, with variances: as a cohort shows them, and as the reference expects."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._family.calculus import gauss_legendre, unit_quadrature
 from .._family.model import Rows, for_variance, weighted
 from .._family.reference import Reference
+from .._family.uncertainty import Contrast, case_mix
 from .._fitting.data import take
 from .._runtime.arrays import Array, Scalar, namespace
-from .risk_sets import at_risk, events_at
+from .._sample.risk_sets import at_risk, events_at
 
+_CELLS = np.linspace(0, 1, 129) ** 1.5
 # A mean over patients has a curve for each, so it gets fewer nodes. A kink costs under 1e-4.
 _FEW_NODES = gauss_legendre(np.r_[0, np.geomspace(1e-5, 1 / 16, 9), np.arange(2, 17) / 16], 4)
 
@@ -20,6 +23,8 @@ class Estimate(NamedTuple):
     variance: Array
     # The derivative in the log of a factor on the hazard.
     slope: Array
+    # Each patient's influence on the value.
+    influence: Array | None = None
 
 
 class ObservedCurve:
@@ -30,7 +35,8 @@ class ObservedCurve:
 
     def __init__(self, rows: Rows) -> None:
         self.xp = xp = namespace(rows.time.value)
-        self.rows = rows = take(rows, xp.argsort(rows.time.actual))
+        self.order = xp.argsort(rows.time.actual)
+        self.rows = rows = take(rows, self.order)
         self.time, self.events = rows.time.actual, weighted(1.0 * rows.event, rows)
         exposed, tied = at_risk(rows, self.time), events_at(self.time, rows.event, rows.weight)
         self.exposed = xp.where(self.events > 0, exposed, 1.0)
@@ -46,14 +52,14 @@ class ObservedCurve:
         jumps = xp.where(rows.event & (self.left > 0), remaining / self.left, 0.0)
         value = xp.where((self.last >= t) | (self.steps[-1] == 0), value, xp.nan)
         shares = jumps * self.events / self.exposed
-        if rows.sampling is None:
-            return Estimate(value, shares @ remaining, slope)
         expected = xp.append(0.0, xp.cumsum(shares))
         influence = jumps - expected[xp.searchsorted(self.time, self.time, side="right")]
         if rows.entry is not None:
             missed = expected[xp.searchsorted(self.time, rows.entry.actual, side="right")]
             influence += xp.where(rows.entry.actual > 0, missed, 0.0)
-        return Estimate(value, for_variance(influence**2, rows).sum(), slope)
+        jackknife = rows.sampling is not None
+        variance = for_variance(influence**2, rows).sum() if jackknife else shares @ remaining
+        return Estimate(value, variance, slope, -influence[xp.argsort(self.order)])
 
     def survival(self, t: Scalar) -> Estimate:
         value = self.xp.where(self.time <= t, self.steps, 1.0).min()
@@ -66,39 +72,141 @@ class ObservedCurve:
         return self._estimate(t, time[0] + remaining[0], remaining, _times_log(self.steps) @ widths)
 
 
+def entered_from(rows: Rows) -> Any:
+    """The first entry. A Kaplan-Meier curve is that of the patients who are alive then."""
+    if rows.entry is None:
+        return 0.0
+    xp, counted = namespace(rows.entry.value), rows.time.actual > rows.entry.actual
+    counted &= weighted(xp.ones_like(rows.time.value), rows) > 0
+    return xp.where(counted, rows.entry.actual, rows.time.actual.max()).min()
+
+
+def check_unbroken(rows: Rows, until: float) -> None:
+    if rows.entry is None:
+        return
+    entry = rows.entry.actual
+    later = entry[(entry > entered_from(rows)) & (entry < until) & (rows.time.actual > entry)]
+    if len(gaps := later[at_risk(rows, later) <= 1e-12]):
+        raise InputError(
+            f"With this delayed entry nobody is at risk just before time {gaps.max():.6g}, so the "
+            "Kaplan-Meier curve is broken there. Give the earlier patients that entry, and leave "
+            "out those who do not reach it."
+        )
+
+
 def _times_log(survival: Array) -> Array:
     xp = namespace(survival)
     return survival * xp.log(xp.where(survival > 0, survival, 1.0))
 
 
 class StandardisedCurve(NamedTuple):
-    """The mean of the reference's curves for these patients, with its hazard times a ratio."""
+    """What a reference, with its hazard times a ratio, expects of these patients' own curve.
+
+    That is the mean of their curves, from the first entry on.
+    """
 
     curve: Reference
     patients: Rows
     log_ratio: Scalar = 0.0
 
-    def survival(self, t: Scalar) -> Estimate:
+    def survival(self, t: Scalar) -> Contrast:
+        if self._has_changing_mix:
+            return self._of_entrants(t, area=False)
         return self._sum(np.ones(1) * t, np.ones(1))
 
-    def area(self, t: Scalar) -> Estimate:
+    def area(self, t: Scalar) -> Contrast:
+        if self._has_changing_mix:
+            return self._of_entrants(t, area=True)
         nodes, weights = unit_quadrature() if self.patients.covariates is None else _FEW_NODES
-        return self._sum(t * nodes, t * weights)
+        start = namespace(self.curve.theta).minimum(entered_from(self.patients), t)
+        own = self._sum(start + (t - start) * nodes, (t - start) * weights)
+        return own._replace(expected=own.expected + start)
 
-    def _sum(self, times: Array, weights: Array) -> Estimate:
+    @property
+    def _has_changing_mix(self) -> bool:
+        return self.patients.entry is not None and self.patients.covariates is not None
+
+    def _at(self, times: Array) -> tuple[Array, Array]:
+        """Λ and its gradient, by patient and time. Without covariates one stands for all."""
         xp, covariates = namespace(self.curve.theta), self.patients.covariates
-        if covariates is not None:
-            shares = weighted(xp.ones(len(covariates)), self.patients)
-            times, weights = xp.tile(times, len(shares)), xp.outer(shares, weights) / shares.sum()
-            covariates = xp.repeat(covariates, weights.shape[1], axis=0)
-        cumulative, gradient = self.curve.cumulative(xp.asarray(times), covariates)
-        ratio = xp.exp(self.log_ratio)
-        mass = weights.ravel() * xp.exp(-ratio * cumulative)
-        moves = xp.where(mass[:, None] > 0, ratio * mass[:, None] * gradient, 0.0).sum(axis=0)
-        variance = self.curve.variance_of(moves[None, :], mass.sum())[0, 0]
-        return Estimate(
-            mass.sum(), variance, -xp.where(mass > 0, ratio * mass * cumulative, 0).sum()
+        count = 1 if covariates is None else len(covariates)
+        repeated = None if covariates is None else xp.repeat(covariates, len(times), axis=0)
+        found = self.curve.cumulative(xp.tile(xp.asarray(times), count), repeated)
+        value, gradient = (xp.exp(self.log_ratio) * own for own in found)
+        return value.reshape(count, -1), gradient.reshape(count, len(times), -1)
+
+    def _sum(self, times: Array, weights: Array) -> Contrast:
+        xp, patients = namespace(self.curve.theta), self.patients
+        if patients.entry is None:
+            cumulative, gradient = self._at(times)
+        else:
+            start = entered_from(patients)
+            found = self._at(xp.append(start, xp.maximum(times, start)))
+            cumulative, gradient = (own[:, 1:] - own[:, :1] for own in found)
+        if patients.covariates is not None:
+            shares = weighted(xp.ones(len(patients.event)), patients)
+            weights = xp.outer(shares, weights) / shares.sum()
+        return self._of_curves(weights, cumulative, gradient)
+
+    def along(self, times: np.ndarray) -> np.ndarray:
+        """Survival at each of these rising times."""
+        if not self._has_changing_mix:
+            return np.array([self.survival(t).expected[0] for t in times])
+        edges, cumulative, _ = self._entrants(times[-1])
+        return np.exp(-np.interp(times, edges, np.append(0.0, cumulative)))
+
+    def _entrants(self, t: Scalar) -> tuple[Array, Array, Array]:
+        """Cells of time up to `t`, and at the end of each the cumulative hazard and its gradient.
+
+        The hazard is the mean of the patients who are expected to be at risk in the cell.
+        """
+        xp, patients, start = (
+            namespace(self.curve.theta),
+            self.patients,
+            entered_from(self.patients),
         )
+        assert patients.entry is not None
+        times = start + xp.maximum(t - start, 0.0) * _CELLS
+        (cumulative, gradient), widths = self._at(times), xp.diff(times)
+        before = self.curve.cumulative(patients.entry, patients.covariates)[0]
+        since = (cumulative[:, 1:] + cumulative[:, :-1]) / 2
+        since -= xp.exp(self.log_ratio) * before[:, None]
+        entered = xp.clip((times[1:] - patients.entry.actual[:, None]) / (widths + 1e-300), 0, 1)
+        shares = weighted(entered * xp.exp(-xp.clip(since, 0.0, 600.0)), patients)
+        shares /= shares.sum(axis=0) + 1e-300
+        mean = xp.cumsum((shares * xp.diff(cumulative, axis=1)).sum(axis=0))
+        slopes = xp.cumsum((shares[..., None] * xp.diff(gradient, axis=1)).sum(axis=0), axis=0)
+        return times, mean, slopes
+
+    def _of_entrants(self, t: Scalar, area: bool) -> Contrast:
+        xp, (times, mean, slopes) = namespace(self.curve.theta), self._entrants(t)
+        widths, start = xp.diff(times), times[0]
+        if not area:
+            return self._of_curves(np.ones(1), mean[-1:], slopes[-1:])
+        own = self._of_curves((widths + xp.append(widths[1:], 0.0)) / 2, mean, slopes)
+        return own._replace(expected=own.expected + xp.minimum(start, t) + widths[0] / 2)
+
+    def _of_curves(self, weights: Array, cumulative: Array, gradient: Array) -> Contrast:
+        xp = namespace(self.curve.theta)
+        mass = (weights * xp.exp(-cumulative)).ravel()[:, None]
+        moves, slope = (
+            -xp.where(mass > 0, mass * own.reshape(len(mass), -1), 0.0).sum(axis=0)
+            for own in (gradient, cumulative)
+        )
+        return Contrast.of_reference(mass.sum(axis=0), moves[None], slope, case_mix(self.patients))
+
+
+def against(own: Estimate, expected: Contrast) -> Contrast:
+    """A cohort's survival or area, set against what the reference expects of it."""
+    xp = namespace(own.value, expected.expected)
+    variance = xp.reshape(own.variance, (1, 1))
+    residuals = None if own.influence is None else own.influence[:, None]
+    return expected._replace(
+        observed=xp.reshape(own.value, (1,)),
+        by_events=variance,
+        by_exposure=variance,
+        residuals=residuals,
+    )
 
 
 def limits(survival: Scalar, spread: Scalar) -> tuple[Array, Array]:

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+
 from .._base.checks import check_number
 from .._base.errors import InputError
 from .._runtime.arrays import Array, namespace
@@ -72,6 +74,7 @@ _NAMED: dict[str, Callable[..., Weight]] = {
 } | {"fh": fleming_harrington}
 
 
+@jax.tree_util.register_static
 class Custom:
     """A user's function, equal only to itself.
 
@@ -88,9 +91,20 @@ class Custom:
     def __call__(self, *args: Any) -> Array:
         return self.function(*args)
 
+    def __repr__(self) -> str:
+        return self.__name__ if self.__name__.isidentifier() else "weight"
+
 
 def weight_name(weight: Weight) -> str:
     return weight.__name__ if isinstance(weight, Custom) else repr(weight)
+
+
+def in_words(weight: Weight) -> str:
+    """The part of follow-up that a weighted test is about."""
+    if not isinstance(weight, Window):
+        return f"with time weighted by {weight_name(weight)}"
+    ends = {"after": weight.after, "up to": weight.until}
+    return " and ".join(f"{word} time {t:g}" for word, t in ends.items() if 0 < t < math.inf)
 
 
 def as_weights(weight: Any) -> tuple[Weight, ...]:
@@ -104,7 +118,9 @@ def as_weights(weight: Any) -> tuple[Weight, ...]:
             "weight must come from oj.weights or be a function weight(t, survival); "
             "a list of up to 12 gives their max-combo test."
         )
-    return tuple(w if isinstance(w, FlemingHarrington | Window) else Custom(w) for w in weights)
+    return tuple(
+        w if isinstance(w, FlemingHarrington | Window | Custom) else Custom(w) for w in weights
+    )
 
 
 def _named(text: str) -> Weight:

@@ -1,4 +1,4 @@
-"""Weighted counts: O = Σ δ w(X) and E = Σ ∫ w dΛ, with the reference's variance."""
+"""Weighted counts: O = Σ δ w(X) and E = Σ ∫ w dΛ."""
 
 import itertools
 import math
@@ -8,24 +8,25 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._family.model import Times, for_variance, weighted
+from .._family.uncertainty import Contrast, case_mix
 from .._fitting.data import take
 from .._runtime.arrays import Array, namespace
-from .comparison import Comparison
-from .counts import Counts
+from .counts import Comparison
 from .weight import Weight, Window, weight_name
 
 CELLS = 64
 
 
-def weighted_counts(comparison: Comparison, weights: tuple[Weight, ...]) -> Counts:
-    sums = (
+def weighted_contrast(comparison: Comparison, weights: tuple[Weight, ...]) -> Contrast:
+    curve = comparison.reference
+    observed, expected, by_events, by_exposure, gradient, at_events, *each = (
         _refined(comparison, weights)
-        if comparison.reference.on_host
-        else _sums(comparison, weights, CELLS)
+        if curve.on_host
+        else _sums(comparison, weights, CELLS, any(own.by_patient for own in curve.errors))
     )
-    observed, expected, by_events, by_exposure, gradient = sums
-    reference = comparison.reference.variance_of(gradient, by_exposure.diagonal() ** 0.5 + expected)
-    return Counts(observed, expected, by_events, by_exposure, reference)
+    residuals = at_events * expected / observed - each[0] if each else None
+    more = case_mix(comparison.trial), residuals
+    return Contrast(observed, expected, by_events, by_exposure, gradient, expected, *more)
 
 
 def _refined(comparison: Comparison, weights: tuple[Weight, ...]) -> tuple[Array, ...]:
@@ -35,7 +36,7 @@ def _refined(comparison: Comparison, weights: tuple[Weight, ...]) -> tuple[Array
         size = 2**18 // cells
         groups = (take(trial, slice(i, i + size)) for i in range(0, len(trial.event), size))
         parts = [_sums(comparison._replace(trial=g), weights, cells) for g in groups]
-        sums: tuple[Array, ...] = jax.tree.map(lambda *each: sum(each), *parts)
+        sums: tuple[Array, ...] = jax.tree.map(lambda *each: sum(each), *(x[:5] for x in parts))
         if not all(np.isfinite(part).all() for part in sums):
             raise InputError("A weight is NaN or infinite at some time in the trial. Bound it.")
         if previous is not None:
@@ -49,7 +50,7 @@ def _refined(comparison: Comparison, weights: tuple[Weight, ...]) -> tuple[Array
             "A weight jumps too much to be integrated accurately. Smooth it, or for a window use "
             "oj.weights.early, middle or delayed."
         )
-    return sums
+    return *sums, *(np.concatenate(each) for each in zip(*(x[5:] for x in parts), strict=True))
 
 
 def _evaluate(weights: tuple[Weight, ...], time: Array, cumulative: Array) -> Array:
@@ -67,7 +68,10 @@ def _evaluate(weights: tuple[Weight, ...], time: Array, cumulative: Array) -> Ar
     return xp.stack(values)
 
 
-def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tuple[Array, ...]:
+def _sums(
+    comparison: Comparison, weights: tuple[Weight, ...], cells: int, by_patient: bool = False
+) -> tuple[Array, ...]:
+    """The five sums of a contrast; each patient's w δ; and if it is known, their ∫ w dΛ."""
     trial = comparison.trial
     xp = namespace(trial.time.value)
     end = trial.time.actual
@@ -82,14 +86,15 @@ def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tu
     windows = [weight for weight in weights if isinstance(weight, Window)]
     cells = 2 if len(windows) == len(weights) else cells
     # In a batch, patients on one curve share their cells.
-    shared = not comparison.reference.on_host and trial.covariates is None and trial.entry is None
+    own = (trial.covariates, trial.entry, trial.weight)
+    shared = not (comparison.reference.on_host or by_patient) and all(x is None for x in own)
     edges = sorted({0.0, math.inf, *(edge for w in windows for edge in (w.after, w.until))})
     pieces = []
     for first, last in itertools.pairwise(edges):
         low, high = xp.clip(first, start, end), xp.clip(last, start, end)
         if shared:
             pieces.append(
-                _integrals(comparison, weights, *_shared_cells(low, high, grading, cells))
+                _integrals(comparison, weights, *_shared_cells(low, high, grading, cells))[:3]
             )
         else:
             grid = (
@@ -97,9 +102,9 @@ def _sums(comparison: Comparison, weights: tuple[Weight, ...], cells: int) -> tu
                 + (high - low)[:, None] * np.linspace(0, 1, cells + 1) ** grading[:, None]
             )
             pieces.append(_integrals(comparison, weights, grid, weighted(xp.ones_like(low), trial)))
-    expected, by_exposure, gradient = jax.tree.map(lambda *each: sum(each), *pieces)
+    expected, by_exposure, gradient, *each = jax.tree.map(lambda *each: sum(each), *pieces)
     observed, by_events = weighted(at_events.T, trial), at_events @ for_variance(at_events.T, trial)
-    return observed.sum(axis=0), expected, by_events, by_exposure, gradient
+    return observed.sum(axis=0), expected, by_events, by_exposure, gradient, at_events.T, *each
 
 
 def _shared_cells(low: Array, high: Array, grading: Array, cells: int) -> tuple[Array, Array]:
@@ -117,7 +122,9 @@ def _shared_cells(low: Array, high: Array, grading: Array, cells: int) -> tuple[
 def _integrals(
     comparison: Comparison, weights: tuple[Weight, ...], grid: Array, counts: Array
 ) -> tuple[Array, ...]:
-    """Σ ∫ w dΛ, Σ ∫ w wᵀ dΛ and Σ ∫ w d∇Λ over each row of times, which counts `counts` times.
+    """Σ ∫ w dΛ, Σ ∫ w wᵀ dΛ and Σ ∫ w d∇Λ, and the first's terms.
+
+    The sums are over the rows of times, each of which counts `counts` times.
 
     The gradient does not pass through w, even if w depends on the fit: that term multiplies
     dN − Y dΛ, which has mean zero, and vanishes asymptotically.
@@ -137,7 +144,8 @@ def _integrals(
         mass = counted * xp.diff(value).ravel()
         moves = xp.diff(gradient[:, ::stride], axis=1).reshape(w.shape[1], -1)
         again = w if sampling is None else w * xp.repeat(sampling, time.shape[1] - 1)
-        return mass.sum(axis=1), mass @ again.T, counted @ moves
+        each = mass.reshape(len(weights), len(grid), -1).sum(axis=2).T
+        return mass.sum(axis=1), mass @ again.T, counted @ moves, each
 
     # Richardson's extrapolation cancels the h² error.
     return jax.tree.map(lambda a, b: (4 * a - b) / 3, midpoint_rule(1), midpoint_rule(2))

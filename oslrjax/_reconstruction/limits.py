@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from .._base.checks import as_column, check_count, check_flag, refuse_rows
 from .._base.errors import InputError
 from .._family.curve import normal_quantile
-from .._family.reference import Origin
-from .._fitting.published import ASSUMED, with_covariance
-from .._fitting.result import Fit
+from .._fitting.result import ASSUMED, Fit
+from .._reference.published import of_controls, with_covariance
 from .._runtime.arrays import in_float64
 from ..families._printed import BANDS, MAX_POINTS, printed_curve
 from .curve import SLIP, Curve, as_proportions, clean, numbers
@@ -39,6 +38,7 @@ def published_curve(
     limits_at: ArrayLike | None = None,
     level: float = 0.95,
     steps: bool | None = None,
+    unit: str | None = None,
 ) -> Fit:
     """A reference from a survival curve and its confidence limits, with no family.
 
@@ -53,6 +53,7 @@ def published_curve(
         steps: True if the points are the steps of a Kaplan-Meier curve. False if they are rates at
             some times, between which the hazard is taken as constant. It is needed unless the
             points are dense or include both corners of each step.
+        unit: The unit of time, such as "months".
 
     >>> reference = oj.published_curve(
     ...     [12, 24], [70, 45], lower=[61, 35], upper=[78, 55], steps=False
@@ -106,7 +107,9 @@ def published_curve(
     ]
     known = printed_curve(len(grid)).at(ratio=1.0, errors=np.zeros(BANDS), **table)
     covariance = np.diag(np.append(0.0, np.diff(edges)))
-    return with_covariance(known, covariance, Origin(last_time=float(end)), notes)
+    return with_covariance(
+        known.family, of_controls(known, None, None, end, unit), covariance, notes
+    )
 
 
 def _are_steps(curve: Curve, given: np.ndarray) -> bool:

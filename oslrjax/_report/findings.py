@@ -1,7 +1,7 @@
 """Everything that an analysis reports, computed once for the terminal, the JSON and the page."""
 
-import dataclasses
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,31 +11,30 @@ import numpy as np
 
 from .._base.errors import InputError, warn
 from .._base.numbers import p_equals
-from .._design.look import Look
+from .._design.look import Look, conduct_of
 from .._family.curve import Curve, reference_of
-from .._family.model import Rows
-from .._files.cohort import _SUSPICIOUS_RATIO, Cohort
+from .._files.cohort import Cohort
 from .._files.tables import expanded
-from .._fitting.balance import Balance
-from .._fitting.published import ASSUMED
-from .._fitting.result import Fit
+from .._fitting.result import ASSUMED, Fit
 from .._fitting.selection import Selection, best_of
+from .._inference.analysis import Analysis
+from .._inference.effects import effect_rows
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
-from .._inference.nonparametric import NelsonAalen, logrank_test
-from .._inference.options import PAPER, procedure
-from .._inference.procedure import Procedure
-from .._inference.result import Interval, LogrankResult, OslrResult
+from .._inference.method import Spec
+from .._inference.options import PAPER, spec_of
+from .._inference.periods import Periods, by_period, round_times
+from .._inference.result import Interval, OslrResult, analysis_of, family_rows, varied
+from .._inference.survival_curves import entered_from
+from .._inference.two_sample import LogrankResult, compared
+from .._reference.nelson_aalen import NelsonAalen
+from .._runtime.arrays import in_float64
+from .._sample.balance import Balance
+from .._sample.follow_up import times_at_risk
 from ..families._names import in_words
 from .words import Words
 
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
 _POOR_FIT = 0.05
-_ROUND_TIMES = {
-    "days": (30, 90, 180, 365, 730, 1095, 1825, 3650),
-    "weeks": (4, 12, 26, 52, 104, 156, 260),
-    "months": (1, 3, 6, 12, 24, 36, 60, 120),
-    "years": (0.25, 0.5, 1, 2, 3, 5, 10, 20),
-}
 
 
 class Source(NamedTuple):
@@ -65,10 +64,6 @@ class Examined:
     def fit(self) -> Fit | None:
         curve = best_of(self.curve)
         return curve if isinstance(curve, Fit) else None
-
-
-def default_alpha(alternative: str) -> float:
-    return 0.05 if alternative == "two-sided" else 0.025
 
 
 def reference_warnings(fit: Fit | None) -> list[str]:
@@ -105,9 +100,8 @@ class Findings:
     control: Cohort | None
     trial: Cohort | None
     words: Words
-    alpha: float
     result: OslrResult
-    # If the result is one look of a two-stage trial.
+    # If the result is one look of a design.
     look: Look | None
     milestones: Sequence[float]
     interval: Interval | None
@@ -115,95 +109,139 @@ class Findings:
     comparisons: Mapping[str, OslrResult | LogrankResult | str]
     sources: Sequence[Source]
     balance: Balance | None
+    # Whether the weights of `balance`, if it has any, are those of the analysis.
+    balance_used: bool
     # Rows of `result.effects` and `result.by_family`, where they were asked for.
     effects: list[tuple[Any, ...]] | str | None
     families: list[tuple[Any, ...]] | None
+    periods: Periods | None
 
     @property
-    def procedure(self) -> Procedure:
-        return self.result._request.procedure
+    def analysis(self) -> Analysis:
+        return analysis_of(self.result)
+
+    @property
+    def spec(self) -> Spec:
+        return self.analysis.spec
+
+    @property
+    def alpha(self) -> float:
+        return self.spec.level
 
     @property
     def two_sided_level(self) -> float:
-        """A one-sided test at alpha has the bound of a two-sided test at twice that."""
-        return 1 - self.alpha * (1 if self.result.alternative == "two-sided" else 2)
+        return _two_sided_level(self.spec)
 
 
+def _two_sided_level(spec: Spec) -> float:
+    """A one-sided test at alpha has the bound of a two-sided test at twice that."""
+    return 1 - spec.level * (1 if spec.alternative == "two-sided" else 2)
+
+
+def test_of(found: OslrResult | Look) -> OslrResult:
+    return conduct_of(found).test if isinstance(found, Look) else found
+
+
+@in_float64
 def assess(
     found: OslrResult | Look,
     reference: Examined,
     control: Cohort | None,
     trial: Cohort | None,
-    words: Words,
+    names: dict[str, Any],
     *,
-    alpha: float,
     sources: Sequence[Source],
-    balance: Balance | None,
+    balance: Balance | None = None,
     milestones: Sequence[float] | None,
+    periods: Sequence[float] | None = None,
     in_full: bool,
 ) -> Findings:
     """What is shown beside a result. Other families compile, so they come only `in_full`."""
-    look, result = (found, found._test) if isinstance(found, Look) else (None, found)
-    comparisons = {name: _standard_test(result, name) for name in (*FOUR_TESTS, "two_sample")}
-    analysis = result._analysis
-    seen = analysis.control.time.actual.max() if analysis.control else np.nan
-    if analysis.control is None:
-        seen = reference_of(reference.curve).origin.last_time
-        _check_unit(seen, analysis.trial.time.actual.max(), comparisons["corrected_wu"])
-    findings = Findings(
-        reference=reference,
-        control=control,
-        trial=trial,
-        alpha=alpha,
-        result=result,
-        words=words,
-        look=look,
-        milestones=milestones or _milestones(analysis.trial, seen, words.unit),
-        interval=None if len(result._request.procedure.weights) > 1 else _interval(result, alpha),
-        comparisons=comparisons,
-        sources=sources,
-        balance=balance,
-        effects=None,
-        families=result._family_rows(1 - alpha) if in_full and reference.selection else None,
-    )
-    if not (in_full or milestones):
-        return findings
+    look, result = found if isinstance(found, Look) else None, test_of(found)
+    analysis = analysis_of(result)
+    words, spec = Words.of(analysis, control, trial, names), analysis.spec
+    level, standard = _two_sided_level(spec), () if look else (*FOUR_TESTS, "two_sample")
+    times = milestones or _milestones(analysis, words.unit)
+    effects: list[tuple[Any, ...]] | str | None = None
     try:
-        effects = result._effect_rows(findings.milestones, findings.two_sided_level)
-        return dataclasses.replace(findings, effects=effects)
+        effects = effect_rows(analysis, times, level) if in_full or milestones else None
     except InputError as error:
         if milestones:
             raise
-        return dataclasses.replace(findings, effects=str(error))
+        effects = str(error)
+    try:
+        by_time = by_period(analysis, periods or (), level, words.unit)
+    except InputError:
+        if periods:
+            raise
+        by_time = None
+    return Findings(
+        reference=reference,
+        control=control,
+        trial=trial,
+        result=result,
+        words=words,
+        look=look,
+        milestones=times,
+        interval=None if look or spec.is_combination else _interval(result, spec.level),
+        comparisons={name: _standard_test(result, name) for name in standard},
+        sources=sources,
+        balance=balance,
+        balance_used=_is_used(balance, analysis),
+        effects=effects,
+        families=family_rows(result, 1 - spec.level) if in_full and reference.selection else None,
+        periods=by_time if by_time and len(by_time.rows) > 1 else None,
+    )
 
 
-def _milestones(trial: Rows, controls_last: float, unit: str | None) -> list[float]:
-    """Two round times that a fifth of the trial is followed to, within the controls' follow-up."""
-    latest = np.fmin(np.quantile(trial.time.actual, 0.8), controls_last)
-    if not latest > 0:
+def _is_used(balance: Balance | None, analysis: Analysis) -> bool:
+    if balance is None or balance.weights is None:
+        return True
+    rows = analysis.trial if balance.weighted == "trial" else analysis.control
+    if rows is None:
+        weighting = analysis.reference.origin.weighting
+        used = bool(weighting) and math.isclose(
+            analysis.reference.origin.n, balance.effective_sample_size
+        )
+    else:
+        own, given = (x[x > 0] / x.sum() for x in (_or_none(rows.sampling), balance.weights))
+        used = own.shape == given.shape and np.allclose(own, given, rtol=1e-6, atol=0)
+    if not used:
+        warn(
+            "The weights of this balance were not used in the test, so it compared the cohorts "
+            "without them. To use them, pass the balance as sampling_weights=."
+        )
+    return used
+
+
+def _or_none(weights: np.ndarray | None) -> np.ndarray:
+    return np.zeros(0) if weights is None else weights
+
+
+def _milestones(analysis: Analysis, unit: str | None) -> list[float]:
+    """The last round time that a tenth of the trial is followed to, and one about half of that."""
+    trial = analysis.outcome.comparison.trial
+    latest = np.fmin(np.quantile(times_at_risk(trial), 0.9), analysis.reference.scope.last)
+    start = entered_from(trial)
+    if not latest > 0 or not (times := [x for x in round_times(latest, unit) if x > start]):
         return []
-    plain = np.outer([0.1, 1], [1, 2, 5]).ravel() * 10 ** np.floor(np.log10(latest))
-    usual = [x for x in _ROUND_TIMES.get(unit or "", ()) if latest / 5 < x <= latest]
-    return usual[-2:] or [float(f"{x:.1g}") for x in plain[plain <= latest][-2:]]
+    earlier = sorted(times[:-1], key=lambda x: abs(x - (start + times[-1]) / 2))
+    return [*earlier[:1], times[-1]]
 
 
 def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult | str:
-    request, control = result._request, result._analysis.control
-    own: dict[str, Any] = {
-        "t_max": request.procedure.t_max,
-        "reference": request.procedure.reference,
-    }
+    analysis = analysis_of(result)
+    spec, control = analysis.spec, analysis.control
     if name in FOUR_TESTS:
-        return request.varied(procedure=procedure(**PAPER[name] | own, between_study_sd=0))
+        own = {"t_max": spec.t_max, "reference": spec.reference, "alternative": spec.alternative}
+        return varied(result, spec=spec_of(**PAPER[name] | own, between_study_sd=0))
     if control is None:
         return "It needs the control rows, which this reference does not have."
     if control.upper is not None or (control.weight is not None and control.sampling is None):
         return "It needs one row for each control, with an exact time."
-    cohorts = {"control": control, "trial": request.trial}
-    columns = (x for rows in cohorts.values() for x in (rows.time.actual, rows.event))
-    options: dict[str, Any] = {f"{k}_entry": x.entry and x.entry.actual for k, x in cohorts.items()}
     try:
-        return logrank_test(*columns, alternative=result.alternative, t_max=own["t_max"], **options)
+        cohorts = (rows._replace(weight=None, sampling=None) for rows in (control, analysis.trial))
+        return compared(spec, *cohorts)
     except InputError as error:
         return str(error)
 
@@ -214,14 +252,3 @@ def _interval(result: OslrResult, alpha: float) -> Interval | None:
     except InputError as error:
         warn(str(error))
         return None
-
-
-def _check_unit(last: float, of_trial: float, counts: Any) -> None:
-    """A saved fit may state no unit. The test itself warns only if the trial's times are longer."""
-    shorter = last >= _SUSPICIOUS_RATIO * of_trial
-    if shorter and isinstance(counts, OslrResult) and counts.hazard_ratio >= _SUSPICIOUS_RATIO:
-        warn(
-            f"The saved fit and the trial may use different units of time: the longest times are "
-            f"{last:.4g} and {of_trial:.4g}, and the trial has "
-            f"{counts.hazard_ratio:.3g} times the expected events. Nothing was converted."
-        )

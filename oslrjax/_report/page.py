@@ -10,13 +10,15 @@ from pathlib import Path
 import jinja2
 
 from .._base.display import Table, cell, printable
+from .._design.look import conduct_of
 from .._version import __version__
 from ..families._names import in_words
 from .comparability import comparability_tables
 from .findings import Findings
+from .headline import conclusion
 from .pictures import pictures
-from .prose import conclusion, methods
-from .survival import cohorts_table, effects_table
+from .prose import methods
+from .survival import cohorts_table, effects_table, periods_table
 from .tables import chosen_table, comparison_table, data_table, reference_tables, without_warnings
 
 _HEADINGS = {
@@ -50,7 +52,9 @@ def page(
 
     (paragraph, references), look = methods(findings), findings.look
     libraries = {name: version(name) for name in ("jax", "numpy", "scipy", "matplotlib")}
-    stages = [own._table() for own in (look._interim, look._design) if own] if look else []
+    conduct = look and conduct_of(look)
+    stages = [conduct.interim._table()] if conduct and conduct.interim else []
+    stages += [conduct.design] if conduct else []
     text = template.render(
         words=findings.words,
         date=datetime.date.today().isoformat(),
@@ -59,6 +63,7 @@ def page(
         cohorts=[cohorts_table(findings)],
         chosen=tables(chosen_table(findings)),
         effects=tables(effects_table(findings)),
+        periods=tables(periods_table(findings)) if findings.periods else [],
         stages=tables(*stages),
         data=tables(data_table(findings)),
         reference=tables(*reference_tables(findings.reference)),

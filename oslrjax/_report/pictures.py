@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._base.errors import InputError
-from .._fitting.selection import Selection, best_of
+from .._fitting.selection import Selection
 from ..plot._candidates import draw_panels
 from ..plot._curves import draw_survival
 from ..plot._process import draw_process
@@ -24,8 +24,7 @@ class Picture(NamedTuple):
 
 
 def pictures(findings: Findings) -> dict[str, Picture]:
-    reference, words, chosen = findings.reference, findings.words, findings.procedure
-    given = best_of(reference.curve), findings.result._request.trial
+    reference, words, chosen = findings.reference, findings.words, findings.spec
     level, time = findings.two_sided_level, literal(words.in_unit("Time"))
 
     def encoded(caption: str, height: float, draw: Callable[[Figure], Any]) -> Picture:
@@ -35,7 +34,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
         except InputError as error:
             return Picture(None, f"No plot: {str(error).split('. ')[0]}.")
         for ax in figure.axes:
-            ax.set_xlabel(time if ax.get_xlabel() == "Time" else ax.get_xlabel())
+            ax.set_xlabel(time if ax.get_xlabel().startswith("Time") else ax.get_xlabel())
         content = base64.b64encode(rendered(figure, "svg")).decode()
         return Picture(f"data:image/svg+xml;base64,{content}", caption)
 
@@ -46,14 +45,18 @@ def pictures(findings: Findings) -> dict[str, Picture]:
 
     caption = "Kaplan-Meier curves with numbers at risk, over the reference and its band."
     names = words.control, words.trial
-    found = {"survival": picture(caption, draw_survival, *given, level, names=names, height=4.2)}
+    found = {
+        "survival": picture(
+            caption, draw_survival, findings.analysis, level, names=names, height=4.2
+        )
+    }
     if not findings.look:
         caption = (
             "Observed minus expected events in the trial, with the bounds of the unweighted "
             f"one-sample log-rank test (w = {chosen.w:g}). They apply at one time chosen in "
             "advance, not to the whole line."
         )
-        found["process"] = picture(caption, draw_process, *given, chosen, level)
+        found["process"] = picture(caption, draw_process, findings.analysis, level)
         caption = (
             "The p-value if the trial's patients had this ratio to the controls' hazard without "
             "any treatment, for several SDs of the log hazard between studies."
@@ -64,7 +67,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
     if own := findings.balance:
         caption, lines = (
             "The differences in covariates between the cohorts.",
-            len(own._columns["trial"]),
+            len(own._table().rows),
         )
         found["balance"] = picture(caption, plot.balance, own, height=1.2 + 0.22 * lines)
     if reference.fit and (studies := reference.fit.studies):
@@ -76,7 +79,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
         caption = "Each candidate family over the controls' Kaplan-Meier curve, from best to worst."
         height = 0.7 + 1.5 * math.ceil(len(ranked.fits) / 4)
         found["candidates"] = encoded(caption, height, lambda own: draw_panels(ranked, own, time))
-    if reference.fit and findings.result._analysis.control is not None:
+    if reference.fit and findings.analysis.control is not None:
         caption = (
             "The fitted hazard over the controls' rate of events in each period. A family that "
             "suits them passes through most of the boxes."

@@ -9,10 +9,10 @@ from .._base.checks import as_times, check_number
 from .._base.errors import InputError, OslrWarning, warn
 from .._design.look import Look
 from .._files.cohort import Cohort, compare_cohorts
-from .._fitting.balance import Balance
-from .._inference.result import OslrResult
-from .findings import Source, assess, default_alpha, examine, reference_warnings
-from .words import Words
+from .._inference.analysis import Analysis
+from .._inference.result import OslrResult, analysis_of, at_level
+from .._sample.balance import Balance
+from .findings import Source, assess, examine, reference_warnings, test_of
 
 
 def report(
@@ -29,6 +29,7 @@ def report(
     milestones: Sequence[float] | None = None,
     balance: Balance | None = None,
     alpha: float | None = None,
+    periods: Sequence[float] | None = None,
 ) -> None:
     """Write the report of `oslrjax analyze --report`: one HTML file with its pictures inside.
 
@@ -40,6 +41,7 @@ def report(
         milestones: The times at which survival is shown; by default two round ones.
         balance: The result of `oj.balance`, to show it.
         alpha: The level of the conclusion: by default 0.05, or 0.025 for a one-sided test.
+        periods: The times at which the periods of `result.by_period` meet; by default round ones.
 
     >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
     >>> result = oj.oslr_test(reference, [3, 9, 14, 24, 24], [1, 1, 1, 0, 0], method="calibrated")
@@ -48,16 +50,14 @@ def report(
     from .page import page
 
     look = result if isinstance(result, Look) else None
-    test = look._test if look else result
+    test = test_of(result)
     if not isinstance(test, OslrResult):
         raise InputError("report takes the result of oj.oslr_test, or of a design's analysis.")
     if look and alpha is not None:
         raise InputError("A design has its own alpha. Leave it out.")
-    alpha = look._design.alpha if look else alpha or default_alpha(test.alternative)
-    cohorts = {
-        "controls": (control, test._analysis.control),
-        "trial": (trial, test._analysis.trial),
-    }
+    test = at_level(test, check_number("alpha", alpha, 0, 0.5)) if alpha else test
+    analysis = analysis_of(test)
+    cohorts = {"controls": (control, analysis.control), "trial": (trial, analysis.trial)}
     for role, (cohort, rows) in cohorts.items():
         if cohort and not (
             isinstance(cohort, Cohort) and rows and len(rows.event) == len(cohort.time)
@@ -74,22 +74,22 @@ def report(
             compare_cohorts(control, trial)
         findings = assess(
             look or test,
-            examine(test._request.reference),
+            examine(analysis.given),
             control,
             trial,
-            Words.of(control, trial, names),
-            alpha=check_number("alpha", alpha, 0, 0.5),
+            names,
             sources=sources,
             balance=balance,
-            milestones=None
-            if milestones is None
-            else as_times("milestones", milestones).ravel().tolist(),
+            milestones=_listed("milestones", milestones),
+            periods=_listed("periods", periods),
             in_full=True,
         )
     new = [str(own.message) for own in raised if own.category is OslrWarning]
     earlier = [doubt for own in (control, trial) if own for doubt in own._doubts]
-    earlier += [*reference_warnings(findings.reference.fit), *test._caveats]
-    write_atomically(path, page(findings, list(dict.fromkeys(earlier + new)), _call(test, look)))
+    earlier += [*reference_warnings(findings.reference.fit), *analysis.record.caveats]
+    write_atomically(
+        path, page(findings, list(dict.fromkeys(earlier + new)), _call(analysis, look))
+    )
     for message in new:
         warn(message)
 
@@ -99,8 +99,23 @@ def check_report(path: Path | None) -> None:
         raise InputError(f"The name of the report, {path}, must end in .html.")
 
 
-def _call(test: OslrResult, look: Look | None) -> str:
+def _listed(name: str, times: Sequence[float] | None) -> list[float] | None:
+    return None if times is None else as_times(name, times).ravel().tolist()
+
+
+def _call(analysis: Analysis, look: Look | None) -> str:
+    """With a name for each column, which is that of its argument."""
+    rows, unit = analysis.sample.rows, analysis.sample.stated.unit
+    columns = {"entry": rows.entry, "data": rows.covariates, "sampling_weights": rows.sampling}
+    if analysis.record.comparator != "population":
+        columns["background_cumulative_hazard"] = rows.background
+    given = [f"{name}={name}" for name, column in columns.items() if column is not None]
     if look:
-        return f"oj.report(design.{look.stage}(reference, time, event, ...), ...)"
-    options = ", ".join(f"{k}={x!r}" for k, x in test._request.options().items())
-    return f"oj.report(oj.oslr_test(reference, time, event, {options}), ...)"
+        given += ["interim=interim"] * (look.stage == "final")
+        return (
+            f"oj.report(design.{look.stage}({', '.join(['reference, time, event', *given])}), ...)"
+        )
+    options = analysis.spec.options() | ({"unit": unit} if unit else {})
+    given = [*(f"{name}={value!r}" for name, value in options.items()), *given]
+    level = f", alpha={analysis.spec.alpha!r}" * bool(analysis.spec.alpha)
+    return f"oj.report(oj.oslr_test(reference, time, event, {', '.join(given)}), ...{level})"

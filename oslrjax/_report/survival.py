@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._base.display import Table
-from .._base.numbers import shown, with_interval
+from .._base.numbers import p_equals, shown, shown_count, with_interval
 from .._family.curve import normal_quantile
 from .._family.model import Rows
-from .._inference.effects import band, median
-from .._inference.survival_curves import ObservedCurve
+from .._inference.effects import band, observed_median
+from .._inference.survival_curves import ObservedCurve, entered_from
 from .._runtime.arrays import in_float64
 from .findings import Findings
 
@@ -16,7 +16,7 @@ from .findings import Findings
 def cohorts_table(findings: Findings) -> Table:
     words, own, z = (
         findings.words,
-        findings.result._analysis,
+        findings.analysis,
         normal_quantile(findings.two_sided_level),
     )
     cohorts = [(words.trial, own.trial)]
@@ -30,7 +30,7 @@ def cohorts_table(findings: Findings) -> Table:
         counted = 1 if rows.weight is None or rows.sampling is not None else rows.weight
         return [
             *(f"{np.sum(counted * x):,.0f}" for x in (np.ones(len(rows.event)), rows.event)),
-            *(with_interval(*median(each, each.last, z)) for each in (censoring, curve)),
+            *(with_interval(*observed_median(each, z)) for each in (censoring, curve)),
             *(with_interval(*rate) for rate in rates),
         ]
 
@@ -60,8 +60,34 @@ def effects_table(findings: Findings) -> Table:
         "The reference's values are those expected of the trial's patients without the treatment, "
         "and their intervals include the reference's error. NR means not reached."
     ]
+    if start := max(entered_from(findings.analysis.trial), _controls_start(findings)):
+        notes.append(f"All are for patients who are alive at the first entry, {words.at(start)}.")
     notes += ["These figures do not allow for the stopping rule."] * bool(findings.look)
     return Table(title, ("", words.trial, "Reference", "Difference"), rows, notes)
+
+
+def _controls_start(findings: Findings) -> float:
+    steps = findings.spec.reference == "nelson_aalen"
+    return entered_from(findings.analysis.reference.rows) if steps else 0.0
+
+
+def periods_table(findings: Findings) -> Table:
+    assert findings.periods is not None
+    rows = [
+        (
+            f"{own.start:g} to {own.end:.5g}",
+            shown_count(own.observed),
+            shown(own.expected),
+            with_interval(own.hazard_ratio, own.low, own.high, "infinity"),
+        )
+        for own in findings.periods.rows
+    ]
+    notes = [f"The test of one ratio in all periods gives {p_equals(findings.periods.pvalue)}."]
+    notes += ["These figures do not allow for the stopping rule."] * bool(findings.look)
+    header = (findings.words.in_unit("period"), "observed", "expected", "hazard ratio")
+    return Table(
+        f"The hazard ratio by period, with {_level(findings)} intervals", header, rows, notes
+    )
 
 
 def _level(findings: Findings) -> str:

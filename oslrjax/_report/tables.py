@@ -10,7 +10,7 @@ from .._inference.options import TITLES
 from .._inference.result import OslrResult
 from .comparability import comparability_tables
 from .findings import Examined, Findings
-from .survival import effects_table
+from .survival import effects_table, periods_table
 
 
 def reading_table(cohorts: Mapping[str, Cohort | None]) -> Table:
@@ -61,19 +61,15 @@ def comparison_table(findings: Findings) -> Table:
         counts = shown_count(own.observed), shown(own.expected)
         z = f"{own.statistic:.3f}"
         rows.append((TITLES[name], *counts, *variances, z, shown_p(own.pvalue)))
-    result, trial, control = (
-        findings.result,
-        findings.result._analysis.trial,
-        findings.result._analysis.control,
-    )
+    result, trial, control = findings.result, findings.analysis.trial, findings.analysis.control
     if control is not None:
         if trial.covariates is not None:
             notes.append("The two-sample test is not adjusted for covariates.")
         if not (trial.sampling is control.sampling is None):
             notes.append("The two-sample test is not weighted.")
-    if result.null_ratio != 1 or result.between_study_sd:
+    if result.null_ratio != 1 or "studies" in findings.analysis.record.applied:
         notes.append("These test a hazard ratio of 1, and allow for no variation between studies.")
-    t_max = findings.procedure.t_max
+    t_max = findings.spec.t_max
     title = f"Standard tests, {_sides(findings)}" + (f", up to time {t_max:g}" if t_max else "")
     return Table(title, ("test", "observed", "expected", "V1", "V2", "Z", "p-value"), rows, notes)
 
@@ -86,13 +82,14 @@ def _sides(findings: Findings) -> str:
 def chosen_table(findings: Findings) -> Table:
     if findings.look:
         return findings.look._table()
-    table = findings.result._table(1 - findings.alpha)
-    return dataclasses.replace(table, title=f"Chosen test: {findings.result._title}")
+    title = f"Chosen test: {findings.analysis.record.title}"
+    return dataclasses.replace(findings.result._table(), title=title)
 
 
 def all_tables(findings: Findings) -> list[Table]:
     tests = (comparison_table(findings), chosen_table(findings))
     effects = [effects_table(findings)] if findings.effects else []
+    effects += [periods_table(findings)] if findings.periods else []
     described = [data_table(findings), *reference_tables(findings.reference)]
     return [*described, *comparability_tables(findings).values(), *effects, *tests]
 

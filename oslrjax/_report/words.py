@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from .._base.errors import InputError
+from .._base.numbers import DAYS_IN
 from .._files.cohort import Cohort
+from .._inference.analysis import Analysis
 
 
 @dataclass(frozen=True)
@@ -15,11 +18,19 @@ class Words:
 
     @classmethod
     def of(
-        cls, control: Cohort | None, trial: Cohort | None, given: dict[str, str | None]
+        cls,
+        analysis: Analysis,
+        control: Cohort | None,
+        trial: Cohort | None,
+        given: dict[str, str | None],
     ) -> "Words":
         """Those `given`, or else those of the data."""
         cohorts = [own for own in (trial, control) if own]
-        units = {own._unit for own in cohorts} - {None}
+        units = {analysis.unit} if analysis.unit else {own.unit for own in cohorts} - {None}
+        if analysis.unit and given.get("unit") in DAYS_IN.keys() - units:
+            raise InputError(
+                f"The analysis is in {analysis.unit}, not {given['unit']}. Leave out unit=."
+            )
         endpoints = [own._endpoint for own in cohorts if own._endpoint]
         agreed = len({own.key for own in endpoints}) == 1
         endpoint = given.get("endpoint") or (endpoints[0].name if agreed else None)
@@ -37,6 +48,11 @@ class Words:
     def at(self, time: float) -> str:
         unit = self.unit and self.unit.removesuffix("s" if time == 1 else "")
         return f"{time:g} {unit}" if unit else f"time {time:g}"
+
+    def period(self, start: float, end: float) -> str:
+        return (
+            f"from {start:g} to {self.at(end)}" if self.unit else f"from time {start:g} to {end:g}"
+        )
 
     def in_unit(self, quantity: str) -> str:
         return f"{quantity} ({self.unit})" if self.unit else quantity

@@ -16,9 +16,10 @@ from .._family.soundness import guarded_at
 from .._runtime.arrays import Array, Scalar
 from .._runtime.compile import compiled
 from ..special._logarithm import log_of_normal
+from .censoring import Censoring, Steps, horizon_of, recruitment_of
 from .patients import Patients
 from .randomness import key_for, splitmix, uniforms
-from .scenario import Censoring, Scenario, Steps
+from .scenario import Scenario, setting_of
 
 _EVENT, _ENTRY, _DROPOUT, _STUDY, _PATIENT = 0, 1, 2, 3, 8
 
@@ -143,7 +144,7 @@ def make_arm(
     study_sd: float,
 ) -> tuple[Shape, Arm]:
     starts, levels = np.array(ratios).T
-    horizon = censoring._horizon
+    horizon = horizon_of(censoring)
     starts = np.minimum(starts, 2 * horizon)
     sampler: Sampler | Mix
     if patients is None:
@@ -154,7 +155,7 @@ def make_arm(
         at_changes = curve.for_each_kind(starts, sampler.seen)[0]
     rises = (levels[:-1] * np.diff(at_changes.T)).T
     baseline = Polyline(np.concatenate([0 * at_changes[:1], np.cumsum(rises, axis=0)]), 1 / levels)
-    times, recruited = censoring._recruitment
+    times, recruited = recruitment_of(censoring)
     # A pause in recruitment is a jump in the calendar time of entry.
     (open_,) = np.nonzero(np.diff(recruited))
     pauses = times[open_] - np.append(0.0, times[open_[:-1] + 1])
@@ -187,31 +188,30 @@ class Draws:
 
     def __init__(self, scenario: Scenario, seed: int, padded: bool) -> None:
         self.scenario, self.key = scenario, scenario_key(scenario, seed)
-        times = scenario._horizon * np.linspace(0.02, 1, 45) ** 2
+        self.setting = setting = setting_of(scenario)
+        times = setting.horizon * np.linspace(0.02, 1, 45) ** 2
         curve, patients = reference_of(scenario.control), scenario.data
         some = (
             None
             if patients is None
             else patients.seen_by(curve)[np.arange(45) % len(patients.shares)]
         )
-        self.truth, notes = guarded_at(curve, times, some)
-        self._sd = scenario._study_effect.variance**0.5 if scenario._study_effect else 0.0
+        self._curve, notes = guarded_at(curve, times, some)
+        self.truth = self._curve.planned(setting.mix)
         trial, more = (
-            guarded_at(reference_of(scenario.trial), times) if scenario.trial else (self.truth, [])
+            guarded_at(reference_of(scenario.trial), times) if scenario.trial else (self._curve, [])
         )
         self.notes = frozenset(notes + more)
         controls = [self._controls(scenario.n_control)] if scenario.n_control else []
-        observed = scenario._ratio_steps, scenario._trial_censoring
-        own = make_arm(trial, *observed, Shape(scenario.n_trial, 1), patients, self._sd)
+        observed = setting.ratios, setting.trial
+        own = make_arm(trial, *observed, Shape(scenario.n_trial, 1), patients, setting.study_sd)
         arms = [_padded(*arm) if padded else arm for arm in (*controls, own)]
         self.shapes, self.arms = zip(*arms, strict=True)
 
     def _controls(self, size: int) -> tuple[Shape, Arm]:
-        own = self.scenario
-        shape, sd = Shape(size, 0, own.n_studies or 1), self._sd if own.n_studies else 0.0
-        return make_arm(
-            self.truth, ((0.0, 1.0),), own._control_censoring, shape, own._control_patients, sd
-        )
+        studies, own = self.scenario.n_studies, self.setting
+        shape, sd = Shape(size, 0, studies or 1), own.study_sd if studies else 0.0
+        return make_arm(self._curve, ((0.0, 1.0),), own.controls, shape, own.control_patients, sd)
 
     def __call__(self, indices: np.ndarray) -> tuple[Rows | None, Rows]:
         *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
@@ -229,15 +229,16 @@ def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
 
     Checkpoints rely on it: a change here changes every result for a given seed.
     """
-    numbers = [scenario.n_control or 0, scenario.n_trial, *np.ravel(scenario._ratio_steps)]
+    setting = setting_of(scenario)
+    numbers = [scenario.n_control or 0, scenario.n_trial, *np.ravel(setting.ratios)]
     for curve in (scenario.control, scenario.trial):
         for value in curve.params.values() if curve else ():
             numbers.extend(np.ravel(value))
-    for own in (scenario._control_censoring, scenario._trial_censoring):
+    for own in (setting.controls, setting.trial):
         numbers += [own.accrual, own.follow_up, own.dropout, own.max_follow_up or 0]
         numbers.extend(np.ravel(own.accrual_pattern or ()))
-    if scenario._study_effect or scenario.n_studies:
-        numbers += [(scenario._study_effect or (0,))[0], scenario.n_studies or 0]
-    numbers += [own.digest for own in (scenario.data, scenario._control_patients) if own]
+    if setting.effect or scenario.n_studies:
+        numbers += [(setting.effect or (0,))[0], scenario.n_studies or 0]
+    numbers += [own.digest for own in (scenario.data, setting.control_patients) if own]
     # Rounded, so that the last bits of a fitted curve do not matter.
     return key_for(seed, [f"{number:.8g}" for number in numbers])

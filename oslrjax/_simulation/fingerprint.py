@@ -13,28 +13,29 @@ from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.guard import on_grid
 from .._inference.batch import batch_size
-from .._inference.procedure import Procedure
+from .._inference.method import Spec
 from .._inference.weight import Custom, weight_name
 from .._runtime.arrays import in_float64, to_numpy
 from .drawing import scenario_key
-from .job import Job, Runner
+from .job import Job, Runner, estimates_variation
 from .randomness import key_for
-from .scenario import Scenario
+from .scenario import Scenario, setting_of
 
 Probes = dict[str, list[float]]
+# As version 1 of the checkpoint format names them.
+_OPTIONS = ("w", "correct", "t_max", "variance", "resamples", "reselect", "reference")
 
 
 def description(job: Job) -> dict[str, Any]:
     """Everything about a job that can be written down, as JSON values."""
 
     def options(chosen: Any) -> Any:
-        if not isinstance(chosen, Procedure):
+        if not isinstance(chosen, Spec):
             return "custom"
-        own = {field.name: getattr(chosen, field.name) for field in dataclasses.fields(chosen)}
+        own = {name: getattr(chosen, name) for name in _OPTIONS}
         # Options that are newer than the checkpoint format are written only where they are used.
-        for name, unused in (("null_ratio", 1.0), ("study_effect", None), ("n_studies", None)):
-            if (value := own.pop(name)) != unused:
-                own[name] = [f"{number:.8g}" for number in np.ravel(value)]
+        for name, value in _newer_options(job, chosen).items():
+            own[name] = [f"{number:.8g}" for number in np.ravel(value)]
         return own | {
             "method": chosen.method.name,
             "weights": list(map(weight_name, chosen.weights)),
@@ -57,6 +58,19 @@ def description(job: Job) -> dict[str, Any]:
     }
 
 
+def _newer_options(job: Job, spec: Spec) -> dict[str, Any]:
+    found = {} if spec.null_ratio == 1 else {"null_ratio": spec.null_ratio}
+    if spec.between_study_sd is not None:
+        found["study_effect"] = spec.between_study_sd**2, 0.0, np.inf
+    elif estimates_variation(spec) and isinstance(own := job.scenario, Scenario):
+        if own.n_studies:
+            found["n_studies"] = own.n_studies
+        elif own.n_control is None:
+            effect = setting_of(dataclasses.replace(own, between_study_sd=None)).effect
+            found |= {"study_effect": (*effect[:2], effect.df or np.inf)} if effect else {}
+    return found
+
+
 def _listed(values: Any) -> list[float]:
     return np.clip(np.nan_to_num(np.ravel(values), nan=-1.0), -1e100, 1e100).tolist()
 
@@ -66,7 +80,7 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
     probes: Probes = {}
     for number, job in enumerate(jobs, 1):
         scenario = job.scenario
-        horizon = scenario._horizon if isinstance(scenario, Scenario) else 1000.0
+        horizon = setting_of(scenario).horizon if isinstance(scenario, Scenario) else 1000.0
         times, curves = horizon * np.linspace(0, 1, 25)[1:] ** 2, {}
         if isinstance(scenario, Scenario):
             curves = {"control": scenario.control, "trial": scenario.trial}

@@ -16,14 +16,17 @@ from .._base.errors import ConvergenceError, InputError
 from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.model import Rows
+from .._family.reference import in_basis
+from .._family.uncertainty import Source
 from .._fitting.batch import BatchFitter, audit_size, fit_or_none
 from .._fitting.data import check_targets, take
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates, map_families
 from .._inference.batch import ON_DEVICE, ON_HOST, WITH_TIES, Analyser, Test, memory_cost, needs_fit
-from .._inference.method import Statistic, resampled_pvalues
-from .._inference.options import PAPER, as_procedure
-from .._inference.procedure import Procedure
+from .._inference.method import Spec
+from .._inference.options import PAPER, described_spec
+from .._inference.outcome import analyse
+from .._inference.statistic import Statistic, resampled_pvalues
 from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
 from ..families._printed import MULTIPLE, for_new_controls
@@ -50,6 +53,10 @@ class Job:
     seed: int
     # Whether cohorts are drawn into arrays of a few standard sizes, which share compiled code.
     padded: bool = False
+    # What the tests assume of every reference, as those of a design do.
+    errors: tuple[Source, ...] = ()
+    # Whether what the scenario deserves has been said already.
+    quiet: bool = False
 
     @property
     def patients(self) -> int:
@@ -61,7 +68,7 @@ class Job:
 
     def sharing_code(self) -> "Job":
         """For one of many sizes. A user's function and a bootstrap need the cohorts as they are."""
-        plain = all(isinstance(x, Procedure) and not x.resamples for _, x in self.procedures)
+        plain = all(isinstance(x, Spec) and not x.resamples for _, x in self.procedures)
         return dataclasses.replace(self, padded=plain and isinstance(self.scenario, Scenario))
 
     def draws(self) -> Draws | GeneratedDraws:
@@ -76,14 +83,18 @@ class Job:
         return memory_cost(size, (chosen for _, chosen in self.procedures), bool(self.designs))
 
     @property
+    def n_studies(self) -> int | None:
+        return getattr(self.scenario, "n_studies", None)
+
+    @property
     def designs(self) -> Mapping[str, Any]:
         """The covariates of the true curve, which each fit has too."""
         patients = getattr(self.scenario, "data", None)
         return patients.designs if patients else {}
 
-    def with_options(self, change: Callable[[Procedure], Mapping[str, Any]]) -> "Job":
+    def with_options(self, change: Callable[[Spec], Mapping[str, Any]]) -> "Job":
         procedures = tuple(
-            (label, dataclasses.replace(x, **change(x)) if isinstance(x, Procedure) else x)
+            (label, x.replace(**change(x)) if isinstance(x, Spec) else x)
             for label, x in self.procedures
         )
         return dataclasses.replace(self, procedures=procedures)
@@ -138,24 +149,18 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
     if not drawn:
         job = job.with_options(lambda own: {"method": own.method.without_rows()})
     for label, chosen in job.procedures:
-        if isinstance(chosen, Procedure):
+        if isinstance(chosen, Spec):
             if chosen.reference == "true" and not known:
                 raise InputError(f"{label} needs the true curve, which a generator does not give.")
-            _check_possible(label, chosen, drawn, len(families))
+            _check_possible(label, chosen, job)
     for candidate in families:
         check_targets(candidate, job.designs)
-    return job.with_options(functools.partial(_estimated_variation, scenario)) if known else job
+    return job
 
 
-def _estimated_variation(scenario: Scenario, chosen: Procedure) -> dict[str, Any]:
-    """As in `oslr_test`, a test allows for the variation that the reference's studies show."""
-    if not chosen.takes_estimated_effect:
-        return {}
-    if scenario.n_control is None:
-        return {"study_effect": dataclasses.replace(scenario, between_study_sd=None)._study_effect}
-    if scenario.n_studies and chosen.resamples:
-        raise InputError("A simulated bootstrap does not estimate a between_study_sd. Give it one.")
-    return {"n_studies": scenario.n_studies}
+def estimates_variation(spec: Spec) -> bool:
+    """Whether it allows for whatever variation between studies a fit has."""
+    return spec.between_study_sd is None and spec.correct and spec.reference == "fit"
 
 
 def labelled_procedures(procedures: Any) -> Labelled:
@@ -175,20 +180,22 @@ def labelled_procedures(procedures: Any) -> Labelled:
             "labels to names, functions or dicts of oslr_test's options."
         )
     return tuple(
-        (label, Custom(item) if callable(item) else as_procedure(item)) for label, item in pairs
+        (label, Custom(item) if callable(item) else described_spec(item)) for label, item in pairs
     )
 
 
-def _check_possible(label: str, chosen: Procedure, drawn: bool, candidates: int) -> None:
+def _check_possible(label: str, chosen: Spec, job: Job) -> None:
     needs_controls = (
         chosen.reference in ("controls", "nelson_aalen")
         or chosen.method.refits
         or chosen.variance == "sandwich"
     )
-    if needs_controls and not drawn:
+    if needs_controls and not job.families:
         raise InputError(f"{label} needs simulated controls. Give the scenario n_control.")
-    if chosen.reselect and candidates < 2:
+    if chosen.reselect and len(job.families) < 2:
         raise InputError(f"{label} repeats a selection. Give family= a list of candidates.")
+    if job.n_studies and chosen.resamples and estimates_variation(chosen):
+        raise InputError("A simulated bootstrap does not estimate a between_study_sd. Give it one.")
 
 
 class Runner:
@@ -208,7 +215,8 @@ class Runner:
             self.notes.update(note for fitter in fitters for note in fitter.notes)
             self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
         ranking = WITH_TIES if self.draws.may_tie else ON_DEVICE if accelerated else ON_HOST
-        self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking)
+        errors = job.errors, job.n_studies
+        self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking, *errors)
 
     def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
         pilot, designs = self.draws.pilot(_PILOT_SIZE), self.job.designs
@@ -241,7 +249,7 @@ class Runner:
             controls, trials = self.draw(start, self.batch)
             tested, chosen = self.analyse(controls, trials, count)
             for index, (_, procedure) in enumerate(self.job.procedures):
-                if isinstance(procedure, Procedure) and procedure.resamples:
+                if isinstance(procedure, Spec) and procedure.resamples:
                     cohorts = to_numpy((controls, trials))
                     tested[index] = self._resample(procedure, tested[index], cohorts, start)
             batches.append((tested, chosen))
@@ -254,7 +262,7 @@ class Runner:
         return dataclasses.replace(rejections, notes=frozenset(self.notes))
 
     def _resample(
-        self, procedure: Procedure, tested: Statistic, cohorts: tuple[Rows, Rows], first: int
+        self, procedure: Spec, tested: Statistic, cohorts: tuple[Rows, Rows], first: int
     ) -> Statistic:
         """Each replicate's own bootstrap, which is a batch of its own."""
         pvalues = np.full((len(tested.z), 3), np.nan)
@@ -262,9 +270,11 @@ class Runner:
             control, trial = (take(rows, index) for rows in cohorts)
             seed = int(splitmix(~self.draws.key, np.uint64(first + index)))
             try:
-                drawn = procedure.method.resample(
-                    procedure, self._select(control), trial, seed, False
-                )
+                spec, selection = procedure.replace(seed=seed), self._select(control)
+                curve = reference_of(selection).with_errors(*self.job.errors)
+                own = analyse(spec, curve, in_basis(trial, curve.origin.basis))
+                resampler = spec.method.resampler(own, selection, trial, False)
+                drawn = resampler(math.log(spec.null_ratio))
             except InputError:
                 continue
             pvalues[index] = resampled_pvalues(tested.z[index], drawn)
@@ -281,4 +291,4 @@ class Runner:
 
 
 def _before_resampling(chosen: Test) -> Test:
-    return chosen.method.before_resampling(chosen) if isinstance(chosen, Procedure) else chosen
+    return chosen.method.before_resampling(chosen) if isinstance(chosen, Spec) else chosen

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.errors import InputError
-from .._inference.method import Statistic
+from .._inference.statistic import Statistic
 
 # Checkpoints store counts at these levels; changing them needs a new format version.
 LEVELS = np.concatenate(

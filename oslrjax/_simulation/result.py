@@ -8,7 +8,7 @@ import numpy as np
 from .._base.checks import check_choice, check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
-from .._inference.procedure import ALTERNATIVES
+from .._inference.statistic import ALTERNATIVES
 from .job import Job
 from .rejections import Rejections
 

@@ -2,103 +2,23 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_count, check_number
+from .._base.checks import check_count
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
-from .._family.curve import Curve, reference_of
-from .._fitting.studies import StudyEffect
+from .._base.units import check_unit
+from .._family.curve import Curve, in_unit, reference_of
+from .._family.reference import Reference
+from .._family.uncertainty import Contrast, StudyEffect, Variation
+from .._fitting.studies import counts_of
 from .._inference.options import check_study_sd
+from .censoring import Censoring, Steps, as_steps, horizon_of, recruitment_of
 from .patients import Patients, checked_patients, own_controls
 
 MAX_PATIENTS = 1_000_000
-
-# (from this time on, this value), starting at time 0.
-Steps = tuple[tuple[float, float], ...]
-
-
-def as_steps(name: str, value: Any, pauses: bool = False) -> Steps:
-    """A constant, or pairs of a starting time and a value that is positive, or 0 in `pauses`."""
-    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
-        return ((0.0, check_number(name, value)),)
-    try:
-        pairs = [(start, level) for start, level in value]
-    except (TypeError, ValueError):
-        pairs = []
-    steps = tuple(
-        (
-            check_number(f"A time in {name}", start, inclusive=True),
-            check_number(name, level, inclusive=pauses),
-        )
-        for start, level in pairs
-    )
-    starts = [start for start, _ in steps]
-    if not 0 < len(steps) <= 100 or starts[0] != 0 or sorted(set(starts)) != starts:
-        raise InputError(
-            f"{name} must be a number, or up to 100 pairs (from time, value) in increasing order "
-            f"of time and starting at 0, such as [(0, 1.0), (0.5, 0.6)]; not {value!r:.80}."
-        )
-    if not any(level for _, level in steps):
-        raise InputError(f"{name} is 0 throughout, so nobody is recruited. Raise one of its rates.")
-    return steps
-
-
-@dataclass(frozen=True, kw_only=True)
-class Censoring:
-    """How one cohort is recruited and followed.
-
-    Args:
-        accrual: Length of the recruitment period.
-        follow_up: Time from the end of recruitment to the analysis.
-        accrual_pattern: Pairs (from time, relative rate of recruitment); uniform by default.
-            A rate of 0 is a pause.
-        dropout: Constant hazard of being lost; −log(0.9) loses 10% in each unit of time.
-        max_follow_up: No patient is followed for longer than this.
-    """
-
-    accrual: float
-    follow_up: float
-    accrual_pattern: Any = None
-    dropout: float = 0.0
-    max_follow_up: float | None = None
-
-    def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            name: check_number(name, getattr(self, name), inclusive=True)
-            for name in ("accrual", "follow_up", "dropout")
-        }
-        if self.accrual + self.follow_up == 0:
-            raise InputError("accrual and follow_up are both 0, so nobody is observed. Raise one.")
-        if self.max_follow_up is not None:
-            checked["max_follow_up"] = check_number("max_follow_up", self.max_follow_up)
-        if self.accrual_pattern is not None:
-            steps = as_steps("accrual_pattern", self.accrual_pattern, pauses=True)
-            checked["accrual_pattern"] = steps
-            if steps[-1][0] >= self.accrual:
-                raise InputError(
-                    f"accrual_pattern changes at {steps[-1][0]:g}, but recruitment ends at "
-                    f"{self.accrual:g}. Remove that step or lengthen accrual."
-                )
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-
-    @property
-    def _horizon(self) -> float:
-        """The longest time that anyone can be followed."""
-        opening = next(start for start, rate in self.accrual_pattern or [(0.0, 1.0)] if rate)
-        return min(self.accrual + self.follow_up - opening, self.max_follow_up or np.inf)
-
-    @property
-    def _recruitment(self) -> tuple[np.ndarray, np.ndarray]:
-        """Calendar times and the share recruited by then, which is linear between them."""
-        starts, rates = np.array(self.accrual_pattern or [(0.0, 1.0)]).T
-        times = np.append(starts, self.accrual)
-        recruited = np.cumsum(rates * np.diff(times)) if self.accrual else np.ones(1)
-        return times, np.append(0.0, recruited / recruited[-1])
-
 
 _CENSORING_FIELDS = tuple(field.name for field in dataclasses.fields(Censoring))
 
@@ -124,6 +44,7 @@ class Scenario(Displayed):
         data: If `control` has covariates, a table from whose rows the trial's patients are drawn.
         control_data: The same for the controls. By default they are drawn from those of the fit,
             or for a saved fit from `data`.
+        unit: The unit of every time here, such as "months". By default it is that of `control`.
     """
 
     control: Curve
@@ -141,11 +62,12 @@ class Scenario(Displayed):
     n_studies: int | None = None
     data: Any = None
     control_data: Any = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         _check_curve("control", self.control)
         steps = as_steps("hazard_ratio", self.hazard_ratio)
-        checked = dataclasses.asdict(self._trial_censoring) | {
+        checked = dataclasses.asdict(_trial_censoring(self)) | {
             "n_trial": check_count("n_trial", self.n_trial, 1, MAX_PATIENTS),
             "hazard_ratio": steps[0][1] if len(steps) == 1 else steps,
         }
@@ -176,41 +98,18 @@ class Scenario(Displayed):
             not isinstance(self.control_censoring, Censoring) or self.n_control is None
         ):
             raise InputError("control_censoring must be an oj.Censoring, and needs n_control.")
+        units = {check_unit(self.unit), *(x.unit for x in (self.control, self.trial) if x)} - {None}
+        if len(units) > 1:
+            raise InputError(
+                f"The scenario and its curves are in {' and '.join(sorted(map(str, units)))}. "
+                "Give all of them in one unit of time."
+            )
+        checked["unit"] = unit = next(iter(units), None)
+        checked["control"] = in_unit(self.control, unit)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         for own in filter(None, (self.control, self.trial)):
-            reference_of(own).check_within(self._horizon, "max_follow_up=")
-
-    @property
-    def _trial_censoring(self) -> Censoring:
-        return Censoring(**{name: getattr(self, name) for name in _CENSORING_FIELDS})
-
-    @property
-    def _control_censoring(self) -> Censoring:
-        return self.control_censoring or self._trial_censoring
-
-    @property
-    def _horizon(self) -> float:
-        return max(self._control_censoring._horizon, self._trial_censoring._horizon)
-
-    @property
-    def _ratio_steps(self) -> Steps:
-        return as_steps("hazard_ratio", self.hazard_ratio)
-
-    @property
-    def _study_effect(self) -> StudyEffect | None:
-        """What is drawn for a study, with the degrees of freedom of an estimate."""
-        studies = reference_of(self.control).origin.studies
-        if self.between_study_sd is not None or studies is None:
-            return StudyEffect(self.between_study_sd**2) if self.between_study_sd else None
-        if self.n_studies:
-            return StudyEffect(studies.sd**2)
-        variance, _, df = studies._counts.effect()
-        return StudyEffect(float(variance), 0.0, df)
-
-    @property
-    def _control_patients(self) -> Patients | None:
-        return self.control_data or own_controls(reference_of(self.control)) or self.data
+            reference_of(own).check_within(setting_of(self).horizon, "max_follow_up=")
 
     def _columns(self) -> dict[str, Any]:
         """The scenario as one row of a tidy table, without the options that it leaves unused."""
@@ -221,19 +120,85 @@ class Scenario(Displayed):
         else:
             columns |= _curve_columns("trial", self.trial)
         for prefix, censoring in (
-            ("", self._trial_censoring),
+            ("", _trial_censoring(self)),
             ("control_", self.control_censoring),
         ):
             for name in _CENSORING_FIELDS if censoring else ():
                 if getattr(censoring, name) or name in ("accrual", "follow_up"):
                     columns[prefix + name] = _plain(getattr(censoring, name))
-        if self._study_effect or self.between_study_sd is not None:
-            columns["between_study_sd"] = (self._study_effect or (0.0,))[0] ** 0.5
-        more = {"n_studies": self.n_studies, "data": self.data, "control_data": self.control_data}
+        if (setting := setting_of(self)).effect or self.between_study_sd is not None:
+            columns["between_study_sd"] = setting.study_sd
+        more = {name: getattr(self, name) for name in ("n_studies", "data", "control_data", "unit")}
         return columns | {k: repr(x) if "data" in k else x for k, x in more.items() if x}
 
     def _table(self) -> Table:
-        return Table("Scenario", (), list(self._columns().items()))
+        far, slightly = extrapolation(self)
+        return Table("Scenario", (), list(self._columns().items()), [*far, *slightly])
+
+
+def _trial_censoring(scenario: Scenario) -> Censoring:
+    return Censoring(**{name: getattr(scenario, name) for name in _CENSORING_FIELDS})
+
+
+class Setting(NamedTuple):
+    """What a scenario implies, with its defaults filled in."""
+
+    trial: Censoring
+    controls: Censoring
+    ratios: Steps
+    control_patients: Patients | None
+    # The trial's mean covariates, in the basis of the control curve.
+    mix: np.ndarray | None
+    # What is drawn for a study, with the degrees of freedom of an estimate.
+    effect: StudyEffect | None
+
+    @property
+    def horizon(self) -> float:
+        return max(horizon_of(self.trial), horizon_of(self.controls))
+
+    @property
+    def study_sd(self) -> float:
+        return self.effect.variance**0.5 if self.effect else 0.0
+
+    @property
+    def errors(self) -> tuple[Variation, ...]:
+        """What a test that is planned for this scenario assumes of any reference."""
+        return (Variation(self.effect.variance, self.effect.df),) if self.effect else ()
+
+
+def setting_of(own: Scenario) -> Setting:
+    curve, trial = reference_of(own.control), _trial_censoring(own)
+    mix = None if own.data is None else own.data.shares @ own.data.seen_by(curve)
+    patients = own.control_data or own_controls(curve) or own.data
+    ratios, effect = as_steps("hazard_ratio", own.hazard_ratio), _study_effect(own, curve, mix)
+    return Setting(trial, own.control_censoring or trial, ratios, patients, mix, effect)
+
+
+def _study_effect(own: Scenario, curve: Reference, mix: np.ndarray | None) -> StudyEffect | None:
+    if own.between_study_sd is not None or not curve.errors:
+        return StudyEffect(own.between_study_sd**2) if own.between_study_sd else None
+    if own.n_studies and (studies := counts_of(curve)):
+        return StudyEffect(float(studies.estimate.sd) ** 2)
+    nothing = Contrast.of_reference(np.zeros(1), np.zeros((1, curve.theta.size)), np.zeros(1), mix)
+    return curve.planned(mix).uncertainty(nothing).effect
+
+
+def extrapolation(own: Scenario) -> tuple[list[str], list[str]]:
+    """A warning or a note if the trial is followed beyond the data behind either curve."""
+    setting, found = setting_of(own), ([], [])  # type: ignore[var-annotated]
+    censoring, longest = setting.trial, horizon_of(setting.trial)
+    entries = np.interp((np.arange(16) + 0.5) / 16, *recruitment_of(censoring)[::-1])
+    ends = np.minimum(censoring.accrual + censoring.follow_up - entries, longest)
+    for curve in map(reference_of, filter(None, (own.control, own.trial))):
+        if longest > (last := curve.scope.last):
+            times = np.unique(np.concatenate([longest * np.linspace(0, 1, 129) ** 2, ends, [last]]))
+            kind = None if setting.mix is None else setting.mix[None]
+            falls = -np.diff(np.exp(-curve.for_each_kind(times, kind)[0][:, 0]))
+            falls *= (ends >= times[1:, None]).mean(axis=1) * np.exp(-censoring.dropout * times[1:])
+            share = falls[times[1:] > last].sum() / (falls.sum() + 1e-300)
+            more = curve.scope.extrapolation(longest, share, "max_follow_up")
+            found = found[0] + more[0], found[1] + more[1]
+    return found
 
 
 def _check_curve(name: str, curve: Any) -> None:

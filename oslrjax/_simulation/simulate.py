@@ -19,7 +19,7 @@ from .job import Job, labelled_procedures, make_job
 from .local import Chunk, Workshop, run_locally
 from .rejections import Rejections
 from .result import Simulation
-from .scenario import Scenario
+from .scenario import Scenario, extrapolation
 
 MAX_RUNS = 10**10
 MAX_KEPT_BYTES = 8 * 2**30
@@ -137,7 +137,9 @@ def run_jobs(
             totals.add(chunk, rejections)
             advance(rejections.runs)
     counted = totals.result()
-    for note in sorted({note for rejections in counted for note in rejections.notes}):
+    notes = {note for rejections in counted for note in rejections.notes}
+    planned = (job.scenario for job in jobs if isinstance(job.scenario, Scenario) and not job.quiet)
+    for note in sorted(notes) + [x for own in planned for x in extrapolation(own)[0]][:1]:
         warn(note)
     _warn_of_failures(jobs, counted)
     return Simulation(runs, tuple(jobs), counted, True)

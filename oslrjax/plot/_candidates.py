@@ -127,7 +127,7 @@ def _curves(
         assert curve.origin.rows is not None
         places = (np.arange(3) + (rank + 0.5) / len(fits)) / 3 * times[-1]
         yield (
-            mean_survival(curve, curve.origin.rows, times)[0],
+            mean_survival(curve, curve.origin.rows, times),
             {
                 "color": COLOURS[rank % len(COLOURS)],
                 "linestyle": DASHES[1 + (rank + rank // len(COLOURS)) % 3] if rank else "-",

@@ -7,9 +7,12 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.numbers import shown
 from .._family.curve import normal_quantile, reference_of
-from .._fitting.balance import NEGLIGIBLE, Balance
-from .._inference.result import OslrResult
+from .._fitting.studies import counts_of
+from .._inference.analysis import Analysis
+from .._inference.options import check_study_sd
+from .._inference.result import OslrResult, analysis_of
 from .._runtime.arrays import in_float64
+from .._sample.balance import NEGLIGIBLE, Balance
 from ._style import (
     BLACK,
     BLUE,
@@ -49,11 +52,11 @@ def balance(balance: Balance, *, ax: "Axes | None" = None) -> "Axes":
 
 def studies(fit: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """A forest plot of a fit with `study=`, over the range in which a new study would lie."""
-    if (own := reference_of(fit).origin.studies) is None:
+    if (counts := counts_of(curve := reference_of(fit))) is None:
         raise InputError("This fit has no studies to draw. Fit it with study=.")
-    ax, z, counts = axes(ax), normal_quantile(level), own._counts
-    effect, lines = counts.effect(), -np.arange(len(own.labels))
-    reach = effect.before_scoring(z) * np.sqrt(own.sd**2 + counts.pooled(own.sd)[1])
+    ax, z, labels = axes(ax), normal_quantile(level), curve.origin.studies
+    effect, lines, own = counts.effect(), -np.arange(len(labels)), counts.estimate
+    reach = effect.before_scoring(z) * np.sqrt(own.sd**2 + counts.regressed(*own).of_mean)
     new = np.exp(effect.shift + np.array([-reach, reach]))
     label = f"{100 * level:g}% range for a new study"
     ax.axvspan(*new, color=BLUE, alpha=0.15, linewidth=0, label=label)
@@ -63,7 +66,7 @@ def studies(fit: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes
     sizes = 8 + 50 * counts.variance.min() / counts.variance
     label = f"A study, with its {100 * level:g}% interval"
     ax.scatter(np.exp(counts.log_ratios), lines, sizes, BLACK, marker="s", zorder=3, label=label)
-    ax.set_yticks(lines, list(map(literal, own.labels)), fontsize="small")
+    ax.set_yticks(lines, list(map(literal, labels)), fontsize="small")
     ax.set(xlabel="Observed over expected events", ylabel="Study", ylim=(lines[-1] - 0.6, 0.6))
     _ratio_axis(ax)
     legend_above(ax, 3)
@@ -83,13 +86,14 @@ def sensitivity(
     """
     if not isinstance(result, OslrResult):
         raise InputError("sensitivity draws the result of oj.oslr_test. Pass that.")
-    alpha = (0.05 if result.alternative == "two-sided" else 0.025) if alpha is None else alpha
-    tipping_point, own = result.tipping_point(1 - alpha), result._analysis
+    own = analysis_of(result)
+    alpha = own.spec.level if alpha is None else alpha
+    tipping_point = result.tipping_point(1 - alpha)
     marks = np.array([result.null_ratio, tipping_point, result.hazard_ratio])
     marks = np.log(marks[(marks > 0) & (marks < np.inf)])
     logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, 41)
-    lines = {f"{sd:g}": own.assuming(sd) for sd in np.ravel(between_study_sd)}
-    tested = f"{result.between_study_sd:.2g}" + ", estimated" * (own.effect.df < np.inf)
+    lines = {f"{sd:g}": own.assuming(check_study_sd(sd)) for sd in np.ravel(between_study_sd)}
+    tested = f"{result.between_study_sd:.2g}" + ", estimated" * (own.outcome.effect.df is not None)
     lines[tested] = own
 
     ax = axes(ax)
@@ -118,9 +122,8 @@ def sensitivity(
 
 
 @in_float64
-def _pvalues(analysis: Any, log_ratios: np.ndarray) -> list[float]:
-    tested = map(analysis.tested, log_ratios)
-    return [np.nan if np.isnan(own.z) else analysis.pvalue(own) for own in tested]
+def _pvalues(analysis: Analysis, log_ratios: np.ndarray) -> list[float]:
+    return list(map(analysis.pvalue, log_ratios))
 
 
 def _ratio_axis(ax: "Axes") -> None:

@@ -5,19 +5,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._family.curve import Curve, normal_quantile, reference_of
+from .._base.errors import InputError, warn
+from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows, Times
 from .._family.reference import Reference
 from .._fitting.selection import Selection, best_of
-from .._inference.comparison import Comparison
+from .._inference.analysis import Analysis, run
+from .._inference.counts import count_events
+from .._inference.effects import Curves, band
 from .._inference.kaplan_meier import KaplanMeier
-from .._inference.nonparametric import NelsonAalen, control_rows
-from .._inference.options import procedure
-from .._inference.oslr import checked_comparison, trial_rows
-from .._inference.risk_sets import nelson_aalen_counts
-from .._inference.survival_curves import StandardisedCurve, limits
+from .._inference.oslr import spec_for, trial_sample
+from .._inference.survival_curves import Estimate, StandardisedCurve
+from .._reference.nelson_aalen import NelsonAalen, any_reference
 from .._runtime.arrays import in_float64
+from .._sample.follow_up import from_time, times_at_risk
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, family_label, legend_above, literal
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 _POINTS = 160
 # Past these, steps and marks are finer than the picture, and only make its file large.
-_MOST_STEPS, _MOST_MARKS = 2000, 300
+_MOST_STEPS, _MOST_MARKS = 2000, 400
 
 
 def survival(
@@ -37,46 +38,66 @@ def survival(
     data: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
+    between_study_sd: float | None = None,
+    unit: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Kaplan-Meier curves with numbers at risk, over the reference and its pointwise band.
 
     The arguments are those of `oslr_test`. The controls are drawn if the reference has their rows.
-    With covariates, the reference is the average of the trial patients' own curves.
+    With covariates, the reference is the average of the trial patients' own curves. The plot ends
+    with the trial's follow-up.
     """
-    curve = best_of(reference)
+    own = any_reference(reference)
+    end = float(own.scope.last) if getattr(own, "is_printed", False) else None
+    columns = time, event, entry, data, sampling_weights, unit
     return draw_survival(
-        curve, trial_rows(curve, time, event, entry, data, sampling_weights), level, ax
+        analysed(reference, columns, t_max=end, between_study_sd=between_study_sd), level, ax
     )
 
 
+@in_float64
+def analysed(reference: Any, columns: tuple[Any, ...], **options: Any) -> Analysis:
+    """What a plot draws, with the warnings that its test would give."""
+    check_overall_survival(reference)
+    sample = trial_sample(reference, *columns)
+    analysis = run(spec_for(reference, **options), reference, sample, alone=False)
+    for caveat in analysis.record.caveats:
+        warn(caveat)
+    return analysis
+
+
 def draw_survival(
-    curve: Any,
-    trial: Rows,
+    analysis: Analysis,
     level: float,
     ax: "Axes | None",
     names: tuple[str, str] = ("Controls", "Trial"),
 ) -> "Axes":
+    curve, trial = best_of(analysis.given), analysis.trial
+    last = times_at_risk(trial).max()
+    start, times, estimate, lower, upper = _reference_band(analysis, time_grid(last), level)
     cohorts = [
-        (literal(name) + ", weighted" * (rows.sampling is not None), rows, colour)
+        (literal(name) + ", weighted" * (rows.sampling is not None), from_time(rows, start), colour)
         for name, rows, colour in (
             (names[0], drawable_controls(curve), BLUE),
             (names[1], trial, VERMILION),
         )
         if rows is not None
     ]
-    last = max(rows.time.actual.max() for _, rows, _ in cohorts)
-    times, estimate, lower, upper = _reference_band(curve, trial, time_grid(last), level)
-
     ax = axes(ax)
     name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else family_label(curve.family.name)
-    averaged = "" if trial.covariates is None else ", for the trial's patients"
-    ax.plot(times, estimate, "--", color=BLACK, linewidth=1.2, label=f"Reference: {name}{averaged}")
+    name += ", for the trial's patients" * (trial.covariates is not None)
+    name += ", typical study" * bool(analysis.outcome.effect.shift)
+    ax.plot(times, estimate, "--", color=BLACK, linewidth=1.2, label=f"Reference: {name}")
     if (upper > lower).any():
         label = f"Its {100 * level:g}% pointwise band"
         ax.fill_between(times, lower, upper, color=GREY, alpha=0.22, linewidth=0, label=label)
-    drawn = [(name, draw_cohort(ax, rows, name, colour), colour) for name, rows, colour in cohorts]
-    finish(ax, last)
+    drawn = [
+        (x, draw_cohort(ax, rows, x, colour, until=last), colour) for x, rows, colour in cohorts
+    ]
+    finish(ax, last, analysis.unit)
+    if start:
+        ax.set_ylabel(f"Survival from time {start:.3g}")
     legend_above(ax, 2)
     _numbers_at_risk(ax, drawn, last)
     return ax
@@ -90,70 +111,84 @@ def time_grid(last: float) -> np.ndarray:
 
 
 def drawable_controls(curve: Any) -> Rows | None:
-    rows = control_rows(curve)
+    rows = any_reference(curve).origin.rows
     return rows if rows is not None and rows.upper is None else None
 
 
 def check_overall_survival(curve: Any) -> None:
-    if reference_of(curve).origin.background:
+    if any_reference(curve).origin.background:
         raise InputError(
             "A background or population hazard is known only as each patient's total, so there "
             "is no curve to draw. For a fit, predict gives the net survival."
         )
 
 
-def plain_comparison(curve: Any, trial: Rows, **options: Any) -> Comparison:
-    """What `oslr_test` would work from, for a reference with no background hazard."""
-    check_overall_survival(curve)
-    return checked_comparison(procedure(**options), curve, trial)
-
-
 @in_float64
-def _reference_band(
-    curve: Any, trial: Rows, times: np.ndarray, level: float
-) -> tuple[np.ndarray, ...]:
-    """Times, survival, and limits that are symmetric in log(−log S), as `predict` has them."""
-    if isinstance(curve, NelsonAalen):
-        control: Any = control_rows(curve)
-        times = times[times <= control.time.actual.max()]
+def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tuple[Any, ...]:
+    """The first entry, the times, and survival with its limits as `effects` has them."""
+    own, z = analysis.reference, normal_quantile(level)
+    curves = Curves.of(analysis.outcome, analysis.trial)
+    parametric = isinstance(own, Reference)
+    if not parametric or own.is_printed:
+        times = times[times <= own.scope.last]
+
+    def of_steps(t: float) -> tuple[float, ...]:
         # For one patient followed to t, E is Λ(t) and its variance that of Λ(t).
-        alone = (Rows(Times.of(np.array([t])), np.array([False])) for t in times)
-        counts = [nelson_aalen_counts(control, patient) for patient in alone]
-        cumulative, variance = np.array([(c.expected[0], c.reference[0, 0]) for c in counts]).T
-        estimate, variance = np.exp(-cumulative), variance * np.exp(-2 * cumulative)
-    else:
-        own = reference_of(curve)
-        end = own.origin.last_time if own.is_printed else None
-        times = times[times <= (end or np.inf)]
-        estimate, variance = mean_survival(*plain_comparison(curve, trial, t_max=end)[:2], times)
-        if end:
-            # Its variance can rise before the curve falls, where log(−log S) means nothing.
-            spread = normal_quantile(level) * np.abs(variance) ** 0.5
-            return times, estimate, *np.clip([estimate - spread, estimate + spread], 0, 1)
-    return times, estimate, *limits(estimate, normal_quantile(level) * np.abs(variance) ** 0.5)
+        patient = from_time(Rows(Times.of(np.array([t])), np.array([False])), curves.start)
+        contrast = count_events(own, patient)
+        value, variance = np.exp(-contrast.expected[0]), own.uncertainty(contrast).variance[0, 0]
+        return band(
+            Estimate(value, value**2 * variance, -value * contrast.slope[0]), z, curves.effect
+        )
+
+    def of_printed(t: float) -> tuple[float, ...]:
+        # Its variance can rise before the curve falls, where log(−log S) means nothing.
+        contrast: Any = curves.other.survival(t)
+        variance = own.uncertainty(contrast).variance[0, 0]
+        spread = z * (abs(variance) + curves.effect.variance * contrast.slope[0] ** 2) ** 0.5
+        return tuple(np.clip(contrast.expected[0] + np.array([0, -spread, spread]), 0, 1))
+
+    def of_curve(t: float) -> tuple[float, ...]:
+        return curves.reference("survival", t, z)
+
+    at = of_steps if not parametric else of_printed if own.is_printed else of_curve
+    estimate, *ends = np.transpose([at(t) for t in times])
+    return curves.start, times, estimate, *(np.where(np.isnan(x), estimate, x) for x in ends)
 
 
 @in_float64
 def mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.ndarray:
-    """The patients' mean survival at each time, and its variance."""
-    return np.transpose([StandardisedCurve(curve, patients).survival(t)[:2] for t in times])
+    """What the patients' Kaplan-Meier curve should be at each time."""
+    return StandardisedCurve(curve, patients).along(times)
 
 
-def draw_cohort(ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True) -> KaplanMeier:
+def draw_cohort(
+    ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True, until: float = np.inf
+) -> KaplanMeier:
     time = rows.time.actual
+    last = min(time.max(), until)
     entry = None if rows.entry is None else rows.entry.actual
     estimate = KaplanMeier(time, rows.event, entry=entry, weights=rows.weight)
-    steps = estimate.time[:: len(estimate.time) // _MOST_STEPS + 1]
-    steps = np.concatenate([[0.0], steps, [time.max()]])
+    steps = estimate.time[estimate.time <= last]
+    steps = np.concatenate([[0.0], steps[:: len(steps) // _MOST_STEPS + 1], [last]])
     ax.step(steps, estimate.survival_at(steps), where="post", color=colour, lw=1.4, label=name)
     censored = np.unique(time[~rows.event])
-    if marks and len(censored) <= _MOST_MARKS:
+    if len(censored) > _MOST_MARKS:
+        censored = censored[np.unique(censored * _MOST_MARKS // last, return_index=True)[1]]
+    if marks:
+        censored = censored[censored <= last]
         ax.plot(censored, estimate.survival_at(censored), "|", color=colour, markersize=5, mew=0.8)
     return estimate
 
 
-def finish(ax: "Axes", last: float) -> None:
-    ax.set(xlabel="Time", ylabel="Survival", xlim=(-0.02 * last, 1.02 * last), ylim=(0, 1.02))
+def time_label(unit: str | None) -> str:
+    return f"Time ({unit})" if unit else "Time"
+
+
+def finish(ax: "Axes", last: float, unit: str | None = None) -> None:
+    ax.set(
+        xlabel=time_label(unit), ylabel="Survival", xlim=(-0.02 * last, 1.02 * last), ylim=(0, 1.02)
+    )
 
 
 def _numbers_at_risk(ax: "Axes", drawn: list[tuple[str, KaplanMeier, str]], last: float) -> None:

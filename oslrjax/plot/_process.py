@@ -7,16 +7,13 @@ from numpy.typing import ArrayLike
 
 from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows
-from .._fitting.selection import Selection, best_of
-from .._inference.comparison import cut_at
-from .._inference.counts import Counts, count_events
-from .._inference.nonparametric import NelsonAalen, control_rows
-from .._inference.options import procedure
-from .._inference.oslr import trial_rows
-from .._inference.procedure import Procedure
-from .._inference.risk_sets import nelson_aalen_counts
+from .._fitting.selection import Selection
+from .._inference.analysis import Analysis
+from .._inference.methods.asymptotic import LogRank
+from .._inference.outcome import Outcome, analyse
+from .._reference.nelson_aalen import NelsonAalen
 from .._runtime.arrays import in_float64
-from ._curves import plain_comparison, time_grid
+from ._curves import analysed, check_overall_survival, time_grid, time_label
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, legend_above
 
 if TYPE_CHECKING:
@@ -38,6 +35,9 @@ def observed_minus_expected(
     data: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
+    null_ratio: float = 1.0,
+    between_study_sd: float | None = None,
+    unit: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """O(t) − E(t), within the bounds of the corrected and the uncorrected test.
@@ -46,35 +46,27 @@ def observed_minus_expected(
     that two-sided test with `t_max=t` rejects at 1 − `level`. The bounds hold for one time chosen
     in advance, not for the whole line.
     """
-    curve = best_of(reference)
-    kind = "nelson_aalen" if isinstance(curve, NelsonAalen) else "fit"
-    chosen = procedure(w=w, t_max=t_max, variance=variance, reference=kind)
-    trial = trial_rows(curve, time, event, entry, data, sampling_weights)
-    return draw_process(curve, trial, chosen, level, ax)
+    options = {"null_ratio": null_ratio, "between_study_sd": between_study_sd}
+    columns = time, event, entry, data, sampling_weights, unit
+    analysis = analysed(reference, columns, w=w, t_max=t_max, variance=variance, **options)
+    return draw_process(analysis, level, ax)
 
 
-def draw_process(
-    curve: Any, trial: Rows, chosen: Procedure, level: float, ax: "Axes | None"
-) -> "Axes":
-    z, w, trial = normal_quantile(level), chosen.w, cut_at(trial, chosen.t_max)
-    times = _times(trial)
-    counts = _counts_until(times[1:], curve, trial, chosen.variance)
-    difference, own, added = np.transpose(
-        [(0.0, 0.0, 0.0)]
-        + [(*(c.observed - c.expected), *c.own_variance(w)[0], *c.reference[0]) for c in counts]
-    )
-
+def draw_process(analysis: Analysis, level: float, ax: "Axes | None") -> "Axes":
+    check_overall_survival(analysis.given)
+    times = _times(analysis.outcome.comparison.trial)
+    found = _bounds(analysis.outcome, times[1:], normal_quantile(level))
+    difference, corrected, uncorrected = np.nan_to_num(np.transpose([(0.0, 0.0, 0.0), *found]))
     ax = axes(ax)
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.plot(times, difference, color=BLACK, linewidth=1.4, label="Observed − expected")
-    for name, total, colour, dash in (
-        ("Corrected", own + added, BLUE, "-"),
-        ("Uncorrected", own, VERMILION, "--"),
+    for name, bound, colour, dash in (
+        ("Corrected", corrected, BLUE, "-"),
+        ("Uncorrected", uncorrected, VERMILION, "--"),
     ):
-        bound = z * np.sqrt(np.maximum(total, 0.0))
         ax.plot(times, bound, dash, color=colour, lw=1.2, label=f"{name} {100 * level:g}% bounds")
         ax.plot(times, -bound, dash, color=colour, lw=1.2)
-    ax.set(xlabel="Time", ylabel="Observed − expected events")
+    ax.set(xlabel=time_label(analysis.unit), ylabel="Observed − expected events")
     legend_above(ax, 3)
     return ax
 
@@ -88,9 +80,14 @@ def _times(trial: Rows) -> np.ndarray:
 
 
 @in_float64
-def _counts_until(times: np.ndarray, curve: Any, trial: Rows, variance: str) -> list[Counts]:
-    if isinstance(curve, NelsonAalen):
-        control: Any = control_rows(curve)
-        return [nelson_aalen_counts(control, cut_at(trial, t)) for t in times]
-    comparison = plain_comparison(curve, trial, variance=variance)
-    return [count_events(comparison.cut_at(t)) for t in times]
+def _bounds(whole: Outcome, times: np.ndarray, z: float) -> list[tuple[float, float, float]]:
+    """O − E and both its bounds, in the unweighted log-rank test up to each time."""
+    spec = whole.spec.replace(method=LogRank(), weights=(), correct=True, variance="model")
+
+    def until(t: float) -> tuple[float, float, float]:
+        own = analyse(spec.replace(t_max=t), *whole.comparison)
+        counts, parts = own.counts_at(), own.variances()
+        corrected = own.effect.before_scoring(z) * np.sqrt(np.sum(parts))
+        return (counts.observed - counts.expected)[0], corrected, z * np.sqrt(parts.trial[0])
+
+    return list(map(until, times))

@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._family.curve import normal_quantile
 from .._inference.options import TITLES
 from .._simulation.result import Simulation
-from .._simulation.scenario import Scenario
+from .._simulation.scenario import Scenario, setting_of
 from ._panels import Settings, check_drawable, describe, matching, settings_of, split
 from ._style import (
     BLACK,
@@ -180,7 +180,7 @@ def _is_null(simulation: Simulation, index: int) -> bool:
     scenario = simulation._jobs[index].scenario
     if not isinstance(scenario, Scenario):
         return False
-    return scenario.trial is None and all(ratio == 1 for _, ratio in scenario._ratio_steps)
+    return scenario.trial is None and all(ratio == 1 for _, ratio in setting_of(scenario).ratios)
 
 
 def _title(settings: Mapping[str, Any], width: int) -> str:

@@ -29,10 +29,12 @@ def test_the_trial_has_the_values_of_survfit():
     rates = fit.params["rate"] * np.exp(np.array([0, Z, -Z]) / np.sqrt(controls[1].sum()))
     np.testing.assert_allclose(part(rows.loc["survival"], "reference"), np.exp(-365 * rates))
     np.testing.assert_allclose(part(rows.loc["median"], "reference"), np.log(2) / rates)
-    slope = 365 * rates[0] * np.exp(-365 * rates[0])
+    # Jeffreys' interval at the size that survfit's standard error implies, by Zou and Donner.
+    own, size = 0.5264630, 0.5264630 * (1 - 0.5264630) / 0.05973685**2
+    upper = stats.beta.ppf(0.975, size * own + 0.5, size * (1 - own) + 0.5)
     gap, _, high = part(rows.loc["survival"], "difference")
     assert high - gap == pytest.approx(
-        Z * np.sqrt(0.05973685**2 + slope**2 / controls[1].sum()), rel=1e-5
+        np.hypot(upper - own, np.exp(-365 * rates[0]) - np.exp(-365 * rates[1])), rel=1e-5
     )
 
 
@@ -42,9 +44,8 @@ def test_a_weighted_trial_with_delayed_entry_has_the_robust_variance_of_survfit(
     options = {"entry": [0, 0, 1, 2, 3, 0, 4, 0], "sampling_weights": [1, 2, 0.5, 1, 3, 1, 2, 1]}
     result = oj.oslr_test(F.exponential.at(rate=0.1), time, event, **options)
     row = result.effects([7]).iloc[0]
-    assert (row["trial"], (row["difference_high"] - row["difference"]) / Z) == pytest.approx(
-        (0.25501771, 0.18903575), rel=1e-6
-    )
+    se = np.log(np.log(row["trial_low"]) / np.log(row["trial"])) / Z * -np.log(row["trial"])
+    assert (row["trial"], se * row["trial"]) == pytest.approx((0.25501771, 0.18903575), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Trial patients lie outside")
@@ -103,6 +104,7 @@ def test_a_nelson_aalen_reference_and_what_is_not_reached():
     assert rows["reference"][0] == pytest.approx(
         KaplanMeierFitter().fit(*columns(CONTROLS)).predict(1.5)
     )
-    assert rows["trial"].tolist() == [1, 1.5, np.inf] and rows["difference_low"].isna().all()
+    assert rows["trial"].tolist() == [1, 1.5, np.inf] and rows["trial_low"][:2].isna().all()
+    assert np.isfinite(rows["difference_low"]).tolist() == [True, True, False]
     with pytest.raises(oj.InputError, match=r"ends at 3; 3\.5 is not"):
         oj.oslr_test(reference, [1, 2, 3], [0, 1, 0]).effects([3.5])

@@ -34,6 +34,7 @@ def frame(rows, run):
     return pd.DataFrame(own | {"sex": np.where(male == 1, "m", "f")})
 
 
+@pytest.mark.filterwarnings("ignore:Time .* is beyond the controls")
 @pytest.mark.parametrize("target", ["ph", pytest.param("shape", marks=pytest.mark.thorough)])
 def test_each_patient_is_drawn_from_their_own_curve(target):
     own = with_covariates(

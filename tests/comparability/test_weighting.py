@@ -61,14 +61,16 @@ def test_matching_to_published_means_matches_maicplus():
     )
     fit = oj.fit(F.weibull, *columns(table("maic_control")))
     result = oj.oslr_test(fit, *columns(trial), sampling_weights=found)
+    # maicplus leaves the weights as they are, and ours sum to the effective size.
+    scale = right["sum_w"] / right["ess"]
     ours = [
-        result.observed,
-        result.expected,
-        result.n * result.v1,
-        result.n * result.v2,
+        result.observed * scale,
+        result.expected * scale,
+        result.n * result.v1 * scale**2,
+        result.n * result.v2 * scale**2,
         result.hazard_ratio,
     ]
-    ours.append(se_of_log_ratio(fit, result, trial, found.weights))
+    ours.append(se_of_log_ratio(fit, result, trial, found.weights / scale))
     keys = ["weighted_events", "weibull_E", "nV1_w05", "nV2", "ratio", "se_log_ratio"]
     np.testing.assert_allclose(ours, right[keys].to_numpy(float), rtol=1e-4)
 
@@ -135,7 +137,8 @@ def test_weights_combine_with_counts_covariates_and_nelson_aalen():
     np.testing.assert_allclose(counted.cov, repeated.cov, rtol=1e-6)
     curve = oj.nelson_aalen([1, 2, 3], [1, 1, 0], sampling_weights=[1, 2, 3])
     result = oj.oslr_test(curve, [1.5, 2.5], [1, 0], sampling_weights=[1, 2], w=0)
-    assert (result.expected, 2 * result.v1, 2 * result.v2) == pytest.approx(
+    # The trial's weights are scaled by 3 / 5, to sum to its effective size.
+    assert (result.expected / 0.6, 2 * result.v1 / 0.36, 2 * result.v2 / 0.36) == pytest.approx(
         (3 / 6 + 4 / 5, 5 / 6 + 8 / 5, (3 / 6) ** 2 + (4 / 5) ** 2)
     )
 

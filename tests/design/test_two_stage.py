@@ -101,7 +101,7 @@ def studies(design):
 
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
     (looks,) = in_float64(simulate_looks)(
-        design.scenario, None, [design.interim_time], design._plan.procedure, 12, 0
+        design.scenario, None, [design.interim_time], design._plan.spec, 12, 0
     )
     decisions = set()
     for run, (fit, early, late) in enumerate(studies):

@@ -2,10 +2,9 @@ import re
 
 import numpy as np
 import pytest
-from support import shared_path
 
 from oslrjax._base.errors import InputError, OslrWarning
-from oslrjax._files.cohort import read_arms, read_cohort, unit_warning
+from oslrjax._files.cohort import read_arms, read_cohort
 
 
 def coded(name, values):
@@ -230,20 +229,3 @@ def test_day_or_month_first(saved):
 def test_bad_dates(start, end, message, saved):
     with pytest.raises(InputError, match=message):
         read_cohort(saved(dated(start, end)))
-
-
-@pytest.mark.parametrize("pair", ["lung", "veteran", "colon", "pbc", "ovarian", "breast"])
-def test_unit_warning_on_real_pairs(pair, saved):
-    control, trial = (
-        read_cohort(shared_path(f"data/{pair}/{a}.csv")) for a in ("control", "trial")
-    )
-    assert unit_warning(control, trial) is None
-    for divisor in (12, 30.4, 365.25, 1 / 12):
-        rescaled = trial.data.assign(time=trial.time / divisor).to_csv(index=False)
-        assert "different units" in unit_warning(control, read_cohort(saved(rescaled)))
-
-
-def test_unit_warning_trusts_stated_units(saved):
-    weeks = read_cohort(saved("time_weeks,event\n5,1\n"))
-    assert "in months" in unit_warning(weeks, read_cohort(saved("Time (months),event\n5,1\n")))
-    assert unit_warning(weeks, read_cohort(saved("weeks,event\n500,1\n"))) is None

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import oslrjax as oj
 from oslrjax._files import limits
-from oslrjax._files.cohort import compare_cohorts, read_arms
+from oslrjax._files.cohort import read_arms
 
 HERE = Path(__file__).parent
 PLAIN = "time,status,age,sex\n10,1,60,f\n20,0,,m\n14,1,71,\n9,1,65,m\n"
@@ -81,20 +81,6 @@ def test_a_cause_of_the_event_is_no_list_of_endpoints(saved):
     text = "id,event_type,time,event\n1,death,1,1\n2,relapse,2,1\n3,,3,0\n"
     for name in ("event_type", "endpoint"):
         assert len(oj.read_cohort(saved(text.replace("event_type", name))).time) == 3
-
-
-def test_two_files_endpoints_are_compared(saved):
-    texts = [
-        "PARAMCD,AVAL,CNSR\nOS,5,0",
-        "time,died\n6,1",
-        "pfs_time,pfs_status\n7,1",
-        "t,event\n8,1",
-    ]
-    overall, deaths, free, unnamed = (oj.read_cohort(saved(text)) for text in texts)
-    compare_cohorts(overall, deaths), compare_cohorts(unnamed, free)
-    for control in (overall, deaths):
-        with pytest.warns(oj.OslrWarning, match="overall survival, but the trial's is progression"):
-            compare_cohorts(control, free)
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,11 @@ def test_reselection_chooses_again_in_each_resample():
     assert selection.best.family is EXPONENTIAL
     assert fixed.statistic == repeated.statistic
     # AIC takes the needless parameter with probability near P(chi2 > 2) = 0.16.
-    assert 0.1 < 1 - np.isin(repeated._analysis.resampled, fixed._analysis.resampled).mean() < 0.25
+    assert (
+        0.1
+        < 1 - np.isin(repeated._analysis.resampled(0), fixed._analysis.resampled(0)).mean()
+        < 0.25
+    )
 
 
 def test_cohorts_that_it_cannot_resample_are_refused():

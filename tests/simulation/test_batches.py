@@ -13,7 +13,7 @@ import oslrjax as oj
 from oslrjax._family.model import Rows, Times
 from oslrjax._fitting import batch
 from oslrjax._fitting.condensed import condense
-from oslrjax._inference.methods import bootstrap
+from oslrjax._inference import resampling as bootstrap
 from oslrjax._inference.uniforms import uniforms
 from oslrjax._runtime import devices
 from oslrjax._runtime.arrays import in_float64

@@ -123,6 +123,10 @@ class AnalyzeFlags(ReportFlags):
     trial_sampling_weights: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Weights of your own for the trial.")
     ] = None
+    period: Annotated[
+        list[float] | None,
+        typer.Option(metavar="TIME", help="Where periods of the hazard ratio meet; repeatable."),
+    ] = None
     sensitivity: Annotated[
         bool, typer.Option("--sensitivity", help="Also test under each family, as a report does.")
     ] = False

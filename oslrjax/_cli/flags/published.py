@@ -62,4 +62,7 @@ class PublishedFlags:
     data: Annotated[Path | None, flag("FILE", "Any table with its covariates' columns.")] = None
     output: Annotated[Path | None, flag("FILE.json", "Save the reference.")] = None
     as_json: JsonFlag = False
+    unit: Annotated[
+        str | None, typer.Option("--unit", metavar="UNIT", help="Of time: days, months and so on.")
+    ] = None
     reading: Reading

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._family.model import Model, Rows, weighted, with_gradient, with_hessian
+from ..._family.uncertainty import OURS
 from ..._fitting.inverse import symmetric_inverse
 from ..._fitting.newton import Solution, holding, maximise
 from ..._fitting.problem import capacity, padded, real_elements
 from ..._runtime.arrays import Array, namespace
 from ..._runtime.compile import compiled
-from ..counts import Counts
-from ..method import OURS, Method, Statistic
+from ..counts import Comparison, Counts
+from ..method import Method, Spec
 from ..poisson import NEAR_ZERO, CalibratedFromCounts, without_events
-from ..procedure import Procedure
+from ..statistic import Statistic
 
 
 class Calibrated(Method):
@@ -26,10 +27,11 @@ class Calibrated(Method):
     options, refits = set(), True
 
     def statistic(
-        self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
         """r* for ψ = `log_ratio`, and ψ̂. r* is NaN if there is no regular maximum."""
-        (curve, *cohorts), kernel = comparison, _r_star.function
+        curve, kernel = comparison.reference, _r_star.function
+        cohorts = list(filter(None, comparison[1:]))
         if curve.on_host:
             cohorts = [padded(rows, capacity(len(rows.event), 512)) for rows in cohorts]
             kernel = _r_star
@@ -40,7 +42,7 @@ class Calibrated(Method):
     def without_rows(self) -> Method:
         return CalibratedFromCounts()
 
-    def sentences(self, procedure: Procedure) -> list[str]:
+    def sentences(self, spec: Spec) -> list[str]:
         return [
             "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r*, "
             "with Severini's empirical covariances, in a joint model of both cohorts in which the "

@@ -2,21 +2,22 @@
 
 from typing import Any
 
-from ..counts import Counts
-from ..method import OURS, Method, Statistic
+from ..._family.uncertainty import OURS
+from ..counts import Comparison, Counts
+from ..method import Method, Spec
 from ..poisson import as_poisson, signed_root
-from ..procedure import Procedure
+from ..statistic import Statistic
 
 
 class SignedRoot(Method):
     name, title = "signed_root", "signed-root one-sample test"
 
     def statistic(
-        self, procedure: Procedure, counts: Counts, comparison: Any, log_ratio: float = 0.0
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        return Statistic(signed_root(*as_poisson(procedure.under_null(counts, log_ratio))))
+        return Statistic(signed_root(*as_poisson(spec.under_null(counts, log_ratio))))
 
-    def sentences(self, procedure: Procedure) -> list[str]:
+    def sentences(self, spec: Spec) -> list[str]:
         return [
             "The trial was tested with the signed likelihood root for its observed events against "
             f"those expected under the reference. This test is {OURS}."

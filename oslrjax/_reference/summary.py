@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.checks import check_count, check_number
+from .._base.checks import check_number
 from .._base.errors import InputError
 from .._family.curve import normal_quantile
+from .._fitting.result import ASSUMED, Fit
 from ..families import exponential, weibull
-from .published import ASSUMED, described_controls, with_covariance
-from .result import Fit
+from .published import of_controls, with_covariance
 
 
 def published_summary(
@@ -24,6 +24,7 @@ def published_summary(
     n: int | None = None,
     shape: float = 1.0,
     max_time: float | None = None,
+    unit: str | None = None,
 ) -> Fit:
     """A reference from a published median or milestone rate, with its sampling error.
 
@@ -39,6 +40,7 @@ def published_summary(
         events, n: The controls' numbers of events and of patients.
         shape: The Weibull shape that is assumed. With 1 the hazard is constant.
         max_time: The controls' longest follow-up, which enables the warning on extrapolation.
+        unit: The unit of time, such as "months".
 
     >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
     >>> print(reference.survival(24).round(3))
@@ -46,7 +48,7 @@ def published_summary(
     """
     if (median is None) == (milestone is None) or (milestone is None) != (survival is None):
         raise InputError("Give a median, or else both a milestone and the survival at that time.")
-    shape, origin = check_number("shape", shape), described_controls(n, events, max_time)
+    shape = check_number("shape", shape)
     if median is not None:
         time, left = check_number("median", median), 0.5
         said = f"a median of {time:g}"
@@ -55,6 +57,10 @@ def published_summary(
         left = check_number("survival, a proportion,", survival, 0, 1)
         said = f"a survival of {left:g} at time {time:g}"
     cumulative = -math.log(left)
+    curve = exponential.at(rate=cumulative / time)
+    if shape != 1:
+        curve = weibull.fix(shape=shape).at(scale=time / cumulative ** (1 / shape))
+    known = of_controls(curve, n, events, max_time, unit)
 
     # The variances of log Λ, by what each assumes.
     implied: dict[str, float] = {}
@@ -62,14 +68,26 @@ def published_summary(
         se = _half_width(interval, time if median else left, bool(median)) / normal_quantile(level)
         scale = "the log of the median" if median else "log(−log survival)"
         source = f"its error is that of the {100 * level:g}% interval, on the scale of {scale}"
-        implied[source] = (se * (shape if median else 1)) ** 2
+        implied |= {source: (se * (shape if median else 1)) ** 2} if se else {}
+    if n is None and events is not None and not implied:
+        # The events alone do not say how precise a Kaplan-Meier curve is, only how vague it can be.
+        source = (
+            f"it is a Kaplan-Meier estimate from as few as {events:g} patients, since neither n "
+            "nor an interval was given, which may be conservative"
+        )
+        implied[source] = (1 / left - 1) / events / cumulative**2
     if n is not None:
         source = f"it is a Kaplan-Meier estimate from {n:g} patients, none censored before then"
         implied[source] = (1 / left - 1) / n / cumulative**2
     if events is not None:
-        source = f"it is as precise as a curve fitted to {check_count('events', events)} events"
+        source = f"it is as precise as a curve fitted to {events:g} events"
         implied[source] = 1 / events
     if not implied:
+        if interval is not None:
+            raise InputError(
+                "Each limit of this interval that was reached is equal to the estimate, so it says "
+                "nothing of the error. Give the controls' n as well."
+            )
         raise InputError(
             "The error of this figure is unknown. Give its interval, or the controls' events and "
             "n. For a benchmark with no error, use a known curve: family.at(...)."
@@ -80,15 +98,7 @@ def published_summary(
         f"{ASSUMED} the controls have {form}, with {said}. The error of that form is not counted.",
         f"{ASSUMED} {source}, so the reference is worth {1 / implied[source]:.1f} events.",
     ]
-    if interval is n is None:
-        notes.append(
-            "A figure that was read from a Kaplan-Meier curve has a larger error than its events "
-            "imply, which makes a test liberal. Give its interval or n as well."
-        )
-    curve = exponential.at(rate=cumulative / time)
-    if shape != 1:
-        curve = weibull.fix(shape=shape).at(scale=time / cumulative ** (1 / shape))
-    return with_covariance(curve, np.array([[implied[source] / shape**2]]), origin, notes)
+    return with_covariance(curve.family, known, np.array([[implied[source] / shape**2]]), notes)
 
 
 def _half_width(interval: Sequence[float], estimate: float, of_median: bool) -> float:
@@ -100,7 +110,7 @@ def _half_width(interval: Sequence[float], estimate: float, of_median: bool) -> 
     points = np.array([low, estimate, high])
     with np.errstate(all="ignore"):
         halves = np.abs(np.diff(np.log(points if of_median else -np.log(points))))
-    enclosed = 0 <= low < estimate < high <= (math.inf if of_median else 1)
+    enclosed = 0 <= low <= estimate <= high <= (math.inf if of_median else 1)
     if not (enclosed and np.isfinite(halves).any()):
         raise InputError(
             f"interval must be a lower and an upper limit around {estimate:g}, in its unit, not "

@@ -1,13 +1,12 @@
-"""Statistics built on numbers at risk, in O(n log n): two-sample and Nelson-Aalen."""
+"""Numbers at risk and the two-sample statistic, in O(n log n)."""
 
 import numpy as np
 
-from .._family.model import Rows, for_variance, weighted
+from .._family.model import Rows
 from .._runtime.arrays import Array, Scalar, namespace
-from .counts import Counts, plain_counts
 
 
-def _from(values: Array, times: Array, weights: Array | None, side: str = "left") -> Array:
+def weight_from(values: Array, times: Array, weights: Array | None, side: str = "left") -> Array:
     """The number or weight of the values at or after each time; after it, for "right"."""
     xp = namespace(values, times)
     if weights is None:
@@ -19,17 +18,17 @@ def _from(values: Array, times: Array, weights: Array | None, side: str = "left"
 
 def at_risk(rows: Rows, times: Array) -> Array:
     """How many rows have entry < t ≤ time, by weight, where an entry of 0 includes t = 0."""
-    remaining = _from(rows.time.actual, times, rows.weight)
+    remaining = weight_from(rows.time.actual, times, rows.weight)
     if rows.entry is None:
         return remaining
     entry = namespace(rows.entry.value).where(rows.entry.actual > 0, rows.entry.actual, -1.0)
-    return remaining - _from(entry, times, rows.weight)
+    return remaining - weight_from(entry, times, rows.weight)
 
 
 def events_at(time: Array, event: Array, weights: Array | None = None) -> Array:
     """For each row, the events at exactly its time."""
     of_events = namespace(time).where(event, time, -1.0)
-    return _from(of_events, time, weights) - _from(of_events, time, weights, "right")
+    return weight_from(of_events, time, weights) - weight_from(of_events, time, weights, "right")
 
 
 def logrank_sums(
@@ -70,24 +69,3 @@ def two_sample_of_sorted(keys: Array) -> Array:
     share = xp.cumsum(in_trial, axis=-1, dtype=np.int32) / np.arange(1.0, keys.shape[-1] + 1)
     observed, expected, variance = logrank_sums(event, in_trial, share)
     return (observed - expected) / xp.sqrt(variance)
-
-
-def nelson_aalen_counts(control: Rows, trial: Rows) -> Counts:
-    """E = Σ Y_trial dN/Y, and its variance Σᵢ Σⱼ v(min(Xᵢ, Xⱼ)) = Σ Y_trial² dN/Y²."""
-    xp, time = namespace(trial.time.value), control.time.actual
-    exposed = at_risk(control, time)
-    rises = xp.where(control.event & (exposed > 0), 1 / exposed, 0.0)
-    ratio = at_risk(trial, time) * rises
-    squared = trial._replace(weight=for_variance(xp.ones_like(trial.time.value), trial))
-    by_exposure = ratio if trial.sampling is None else at_risk(squared, time) * rises
-    counts = plain_counts(
-        weighted(trial.event, trial).sum(),
-        weighted(ratio, control).sum(),
-        for_variance(trial.event, trial).sum(),
-        weighted(by_exposure, control).sum(),
-        for_variance(ratio**2, control).sum(),
-    )
-    jumps = weighted(rises, control)
-    midway = jumps.sum() - _from(time, time, jumps) + jumps / 2
-    spread = weighted(by_exposure, control) @ midway / counts.expected[0] ** 2
-    return counts._replace(spread=spread)

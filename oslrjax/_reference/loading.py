@@ -10,18 +10,24 @@ from typing import Any
 import numpy as np
 
 from .._base.atomic import PathLike
-from .._base.errors import InputError
+from .._base.errors import InputError, warn
+from .._base.units import Stated
 from .._family.family import Family, check_family
 from .._family.parameters import pack
-from .._family.reference import Basis, Origin, Reference, Reported, Weighting, effects_of
+from .._family.reference import Basis, Origin, Reference, Reported, Sampling, effects_of
+from .._family.scope import Scope
+from .._family.uncertainty import Source
+from .._fitting.result import Fit, check_covariance, make_fit
+from .._fitting.saving import FORMAT, VERSION, checksum, digest, probe, signature
 from .._runtime.arrays import T
+from .._uncertainty import SOURCES
 from ..families._names import named
-from .published import check_covariance
-from .result import Fit
-from .saving import FORMAT, VERSION, checksum, digest, probe, signature
-from .studies import Studies, StudyCounts
 
 MAX_BYTES = 50_000_000
+_WITHOUT_MEANS = (
+    "This file does not hold its studies' mean covariates. If a covariate is constant within "
+    "studies, or nearly so, its tests reject too often: fit the controls again."
+)
 
 
 def load(path: PathLike, *, family: Family | None = None) -> Fit:
@@ -90,16 +96,24 @@ def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
         raise ValueError("the covariance is not the inverse of the information")
 
 
-def _comparability(stored: dict[str, Any]) -> dict[str, Any]:
-    if stored.pop("sha256") != checksum(stored):
+def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[Source, ...]]:
+    """The fields of the origin, and the sources of error."""
+    if stored["sha256"] != checksum({k: x for k, x in stored.items() if k != "sha256"}):
         raise ValueError("the studies or the weighting have changed")
     found: dict[str, Any] = {}
     if "weighted_patients" in stored:
-        found["weighting"] = Weighting(float(stored["weighted_patients"]))
-    if studies := stored.get("studies"):
-        counts = StudyCounts(*(np.array(studies[name], float) for name in StudyCounts._fields))
-        found["studies"] = Studies(tuple(map(str, studies["labels"])), counts)
-    return found
+        patients = float(stored["weighted_patients"])
+        found["weighting"] = Sampling(patients, stored.get("weighted_how"))
+    errors = dict(stored.get("errors", {}))
+    if studies := dict(stored.get("studies", {})):
+        found["studies"] = tuple(map(str, studies.pop("labels")))
+        errors.setdefault("studies", studies)
+    if unknown := errors.keys() - SOURCES.keys():
+        raise InputError(f"it has an error that this release lacks ({unknown.pop()}). Upgrade.")
+    return found, tuple(
+        SOURCES[key](**{name: np.array(x, float) for name, x in fields.items()})
+        for key, fields in errors.items()
+    )
 
 
 def restored(stored: dict[str, Any], family: Family | None) -> Fit:
@@ -120,15 +134,18 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
     def number(name: str) -> float:
         return math.nan if stored[name] is None else float(stored[name])
 
-    added: dict[str, Any] = {"first_entry": float(stored.get("min_entry", 0))}
-    added["stated"] = {str(k): str(x) for k, x in stored.get("stated", {}).items()}
+    added: dict[str, Any] = {}
+    errors: tuple[Source, ...] = ()
+    stated = Stated(**{str(k): str(x) for k, x in stored.get("stated", {}).items()})
+    scope = Scope.between(float(stored.get("min_entry", 0)), number("max_time"), stated)
     if "rounding" in stored:
         added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
     if "covariate_ranges" in stored:
         columns = sum(count for _, count in effects_of(designs))
         added["ranges"] = np.array(stored["covariate_ranges"], float).reshape(2, columns)
     if stored["version"] > 2 or "comparability" in stored:
-        added |= _comparability(stored["comparability"])
+        more, errors = _comparability(stored["comparability"])
+        added |= more
     if stored["version"] == 2 or "basis" in stored:
         basis = stored["basis"]
         if basis["sha256"] != digest(basis):
@@ -139,7 +156,6 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
         sandwich=None if working["sandwich"] is None else array("sandwich", size, size),
         n=number("n"),
         events=number("events"),
-        last_time=number("max_time"),
         background=bool(stored["background_hazard"]),
         designs=designs,
         irregular=tuple(range(size)[index] for index in working["irregular"]),
@@ -153,9 +169,20 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
     covariance, undetermined = (array(name, size, size) for name in ("covariance", "undetermined"))
     constants, loglik = pack(model.held, family._fixed), np.array(number("loglik"))
     curve = Reference(
-        model, array("theta", size), constants, covariance, undetermined, loglik, origin
+        model,
+        array("theta", size),
+        constants,
+        covariance,
+        undetermined,
+        loglik,
+        origin,
+        errors,
+        scope,
     )
-    fit = Fit._of(family, curve, information, map(str, stored["notes"]))
+    notes = list(map(str, stored["notes"]))
+    if designs and origin.studies and stored["version"] < 4:
+        warn(_WITHOUT_MEANS)
+    fit = make_fit(family, curve, information, notes)
     check_covariance(curve.covariance)
     _check_inverse(curve.covariance, information)
     expected = np.array(stored["probe"]["values"], dtype=float)

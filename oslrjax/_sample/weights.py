@@ -1,14 +1,11 @@
-"""Sampling weights: checking them, deriving them, and the covariance of a fit that has them."""
+"""Sampling weights: checking them and deriving them."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._base.rows import first_rows
-from .._family.model import weighted
-from .._family.reference import Reference, Weighting
 
 
 class Estimation(NamedTuple):
@@ -98,20 +95,3 @@ def _impossible(names: tuple[str, ...], own: np.ndarray, target: np.ndarray) -> 
         "No weights can give all these means together, although each is within its own range: the "
         "cohorts overlap too little. Check the targets, or match on fewer covariates."
     )
-
-
-def with_robust_covariance(curve: Reference, estimation: Estimation | None) -> Reference:
-    """The fit to rows with sampling weights, with C = J⁻¹ (Σ a² s sᵀ) J⁻¹ in place of J⁻¹."""
-    rows = curve.origin.rows
-    assert rows is not None and rows.weight is not None and rows.sampling is not None
-    weighting = Weighting(float(np.sum(rows.weight / rows.sampling)), curve.covariance)
-    if estimation is not None:
-        # The weights' own estimating equations are stacked with the score.
-        influence = weighted(curve.scores(rows), rows) @ curve.covariance
-        passed_on = estimation.columns.T @ influence
-        influence += estimation.of_controls @ passed_on
-        weighting = weighting._replace(
-            of_controls=influence.T @ influence, of_trial=estimation.of_trial @ passed_on
-        )
-    origin = dataclasses.replace(curve.origin, weighting=weighting)
-    return curve.replace(covariance=curve.sandwich(), origin=origin)

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from .._base.cohorts import follow_up_times
 from .._base.display import Table
 from .._base.errors import InputError
-from .._family.curve import Curve
-from .._family.reference import Origin
-from .._fitting.published import ASSUMED
+from .._family.curve import Curve, reference_of
+from .._fitting.result import ASSUMED
 from ..families import exponential
 
 
@@ -34,6 +33,10 @@ class Population(Curve):
         return Table("Matched population", (), rows, self.notes)
 
 
+def background_of(reference: Any) -> np.ndarray | None:
+    return reference._cumulative if isinstance(reference, Population) else None
+
+
 def population(cumulative_hazard: ArrayLike) -> Curve:
     """A reference for `oslr_test` from each trial patient's own, known cumulative hazard.
 
@@ -52,6 +55,6 @@ def population(cumulative_hazard: ArrayLike) -> Curve:
     nothing = exponential.at(rate=1e-300)
     return Population(
         family=nothing.family,
-        _reference=nothing._reference.replace(origin=Origin(background=True)),
+        _reference=reference_of(nothing).described(background=True),
         _cumulative=follow_up_times("cumulative_hazard", cumulative_hazard),
     )

@@ -1,6 +1,5 @@
 """A reference curve from published estimates and their covariance."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from decimal import Decimal
@@ -11,32 +10,14 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_count, check_number
 from .._base.errors import InputError, warn
-from .._family.curve import Curve
+from .._base.units import Stated, check_unit
+from .._family.curve import Curve, reference_of
 from .._family.family import Family, check_family
 from .._family.parameters import slopes
-from .._family.reference import Origin, coefficient_names, effects_of
-from .data import check_targets
-from .result import Fit
-
-# Such a note is no warning.
-ASSUMED = "Assumed:"
-
-
-def check_covariance(matrix: np.ndarray) -> np.ndarray:
-    """The matrix's pseudo-inverse, if it is a covariance."""
-    if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
-        raise InputError("cov must be finite, with variances of 0 or more on its diagonal.")
-    se = np.sqrt(matrix.diagonal())
-    scale = np.outer(np.where(se > 0, se, 1.0), np.where(se > 0, se, 1.0))
-    correlation = matrix / scale
-    if np.abs(correlation - correlation.T).max(initial=0.0) > 1e-6:
-        raise InputError("cov is not symmetric. Check the entries on both sides of its diagonal.")
-    if np.linalg.eigvalsh(correlation).min(initial=0.0) < -1e-8:
-        raise InputError(
-            "cov is not positive semi-definite, so it is no covariance. Check its entries, and "
-            "use more digits if they were rounded."
-        )
-    return np.linalg.pinv(correlation, hermitian=True) / scale
+from .._family.reference import Reference, coefficient_names, effects_of
+from .._family.scope import Scope
+from .._fitting.data import check_targets
+from .._fitting.result import ASSUMED, Fit, check_covariance, make_fit
 
 
 def _rounding(matrix: np.ndarray) -> np.ndarray:
@@ -75,6 +56,7 @@ def published(
     events: int | None = None,
     covariates: Mapping[str, str] | None = None,
     data: Any = None,
+    unit: str | None = None,
 ) -> Fit:
     """A reference from estimates that someone else made.
 
@@ -92,6 +74,7 @@ def published(
             "I(age - 60)", and a factor's levels with the baseline first, as in
             "C(stage, levels=['I', 'II'])".
         data: With `covariates`, any table that has their columns, such as the trial's.
+        unit: The unit of time, such as "months".
 
     >>> reference = oj.published(
     ...     oj.families.exponential, {"rate": 0.05, "ph:male": 0.4},
@@ -111,9 +94,10 @@ def published(
         )
     curve = family.at(**{name: value for name, value in params.items() if name not in names})
     coefficients = [check_number(name, params[name], -math.inf) for name in names]
-    known = curve._reference.replace(
-        model=curve._reference.model.with_effects(effects_of(designs)),
-        theta=np.append(curve._reference.theta, coefficients),
+    known = of_controls(curve, n, events, max_time, unit)
+    known = known.replace(
+        model=known.model.with_effects(effects_of(designs)),
+        theta=np.append(known.theta, coefficients),
     )
     size = known.theta.size
     try:
@@ -142,28 +126,28 @@ def published(
             f"{ASSUMED} the covariates are coded as the paper coded them, and the trial's patients "
             "lie within the range of its controls."
         )
-    origin = dataclasses.replace(
-        described_controls(n, events, max_time),
-        designs=designs,
-        rounding=rounding / np.outer(change, change),
-    )
-    curve = dataclasses.replace(curve, _reference=known)
-    return with_covariance(curve, matrix / np.outer(change, change), origin, notes)
+    known = known.described(designs=designs, rounding=rounding / np.outer(change, change))
+    return with_covariance(curve.family, known, matrix / np.outer(change, change), notes)
 
 
-def described_controls(n: int | None, events: int | None, max_time: float | None) -> Origin:
-    return Origin(
+def of_controls(
+    curve: Curve, n: int | None, events: int | None, max_time: float | None, unit: str | None
+) -> Reference:
+    """A known curve, with what a paper says of the controls that it came from."""
+    last = math.nan if max_time is None else check_number("max_time", max_time)
+    own = reference_of(curve).replace(scope=Scope.between(0, last, Stated(check_unit(unit))))
+    return own.described(
         n=math.nan if n is None else float(check_count("n", n)),
         events=math.nan if events is None else float(check_count("events", events, 1, n or np.inf)),
-        last_time=math.nan if max_time is None else check_number("max_time", max_time),
     )
 
 
-def with_covariance(curve: Curve, covariance: np.ndarray, origin: Origin, notes: list[str]) -> Fit:
+def with_covariance(
+    family: Family, known: Reference, covariance: np.ndarray, notes: list[str]
+) -> Fit:
     """A known curve as an estimate, whose covariance is on the working scale."""
-    parts = {"covariance": covariance, "undetermined": 0 * covariance, "origin": origin}
-    reference = curve._reference.replace(loglik=np.array(np.nan), **parts)
-    return Fit._of(curve.family, reference, check_covariance(covariance), notes)
+    parts = {"covariance": covariance, "undetermined": 0 * covariance, "loglik": np.array(np.nan)}
+    return make_fit(family, known.replace(**parts), check_covariance(covariance), notes)
 
 
 def _designs(family: Family, covariates: Mapping[str, str] | None, data: Any) -> dict[str, Any]:

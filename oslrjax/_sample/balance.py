@@ -14,7 +14,7 @@ from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._family.reference import Origin
 from .._runtime.arrays import frozen
-from .weighting import Estimation, effective_size, extreme_weights, tilted
+from .weights import Estimation, effective_size, extreme_weights, tilted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,11 +56,6 @@ class Balance(Displayed):
 
         return pd.DataFrame(self._columns).set_index("covariate")
 
-    @property
-    def _how(self) -> str:
-        cohort = "controls" if self.weighted == "controls" else "trial's patients"
-        return f"The {cohort} were weighted {_SOURCES[self._source or 'given']}"
-
     def _table(self) -> Table:
         shown = {
             name: [f"{x:z6.3f}" for x in own] if name in ("before", "after") else own
@@ -70,11 +65,23 @@ class Balance(Displayed):
         lines = ["A difference is the trial's mean less the controls', in the trial's SDs."]
         if self.weights is not None:
             lines.append(
-                f"{self._how}, and {len(self.weights):,} are worth "
+                f"{_how(self)}, and {len(self.weights):,} are worth "
                 f"{self.effective_sample_size:,.1f} (the effective sample size)."
             )
         header, rows = [words.get(x, x) for x in shown], list(zip(*shown.values(), strict=True))
         return Table("Balance of covariates", header, rows, [*lines, *self.notes])
+
+
+def _how(own: Balance) -> str:
+    cohort = "controls" if own.weighted == "controls" else "trial's patients"
+    return f"The {cohort} were weighted {_SOURCES[own._source or 'given']}"
+
+
+def derivation(weights: Any) -> tuple[str | None, Estimation | None]:
+    """If these are a `Balance`: a sentence on where they came from, and how they were estimated."""
+    if not isinstance(weights, Balance):
+        return None, None
+    return f"{_how(weights)}, for {weights.formula}.", weights._estimation
 
 
 def balance(

@@ -1,0 +1,87 @@
+"""The two-sample log-rank test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.display import Displayed, Table
+from .._base.errors import InputError, warn
+from .._base.numbers import shown, shown_p
+from .._family.model import Rows
+from .._runtime.arrays import in_float64
+from .._sample.follow_up import cut_at
+from .._sample.risk_sets import two_sample
+from .._sample.sample import sample_of
+from .method import Spec
+from .options import spec_of
+from .requirements import Remarks, in_unit
+from .statistic import ALTERNATIVES, Statistic
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LogrankResult(Displayed):
+    """The two-sample test: the trial's `observed` and `expected` events, and their `variance`."""
+
+    observed: float
+    expected: float
+    variance: float
+    statistic: float
+    pvalue: float
+    alternative: str
+
+    def _table(self) -> Table:
+        rows = [
+            ("observed in the trial", self.observed),
+            ("expected in the trial", shown(self.expected)),
+            ("Z", f"{self.statistic:.3f}"),
+            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
+        ]
+        return Table("Two-sample log-rank test", (), rows)
+
+
+@in_float64
+def logrank_test(
+    control_time: ArrayLike,
+    control_event: ArrayLike,
+    trial_time: ArrayLike,
+    trial_event: ArrayLike,
+    *,
+    alternative: str = "two-sided",
+    t_max: float | None = None,
+    control_entry: ArrayLike | None = None,
+    trial_entry: ArrayLike | None = None,
+) -> LogrankResult:
+    """The two-sample log-rank test, with the hypergeometric variance for ties.
+
+    A negative statistic favours the trial.
+
+    >>> print(oj.logrank_test([1, 2, 3], [1, 1, 1], [4, 5, 6], [1, 1, 0]).pvalue.round(4))
+    0.0246
+    """
+    spec, said = spec_of(t_max=t_max, alternative=alternative), Remarks()
+    control = sample_of("control", control_time, control_event, entry=control_entry)
+    trial = sample_of("trial", trial_time, trial_event, entry=trial_entry)
+    result = compared(spec, control.rows, in_unit(control.stated.unit, trial, spec, said))
+    for caveat in said.caveats:
+        warn(caveat)
+    return result
+
+
+def compared(spec: Spec, control: Rows, trial: Rows) -> LogrankResult:
+    control, trial = cut_at(control, spec.t_max), cut_at(trial, spec.t_max)
+    observed, expected, variance = two_sample(control, trial)
+    if not variance > 0:
+        raise InputError(
+            "The cohorts cannot be compared: no event happened while both had patients at risk. "
+            "Check that 1 marks an event, and that both use one unit of time."
+        )
+    tested = Statistic((observed - expected) / np.sqrt(variance))
+    return LogrankResult(
+        observed=np.float64(observed),
+        expected=np.float64(expected),
+        variance=np.float64(variance),
+        statistic=np.float64(tested.z),
+        pvalue=tested.tails()[ALTERNATIVES.index(spec.alternative)],
+        alternative=spec.alternative,
+    )

@@ -1,0 +1,1 @@
+"""A cohort as an analysis takes it: its rows, its weights and its unit."""

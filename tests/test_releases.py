@@ -1,0 +1,106 @@
+"""What earlier releases stored opens, and gives what it gave. See released.py."""
+
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+
+import pytest
+import released
+from numpy.testing import assert_allclose
+from support import ROOT
+
+import oslrjax as oj
+
+SAMPLES = ROOT / "tests" / "samples"
+FROZEN = SAMPLES / "87e4592"
+RESULTS = json.loads((FROZEN / "results.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+
+
+def frozen(pattern, quick):
+    return [
+        pytest.param(path, id=path.stem, marks=[] if path.stem in quick else pytest.mark.thorough)
+        for path in sorted(FROZEN.glob(pattern))
+    ]
+
+
+@pytest.mark.parametrize("path", frozen("fit-*.json", {"fit-studies", "fit-median", "fit-unit"}))
+def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path):
+    fit = oj.load(path)
+    assert_allclose(released.of_fit(fit), RESULTS[path.name], rtol=1e-6)
+    fit.save(again := tmp_path / "again.json")
+    old, new = (json.loads(own.read_text()) for own in (path, again))
+    assert old.keys() == new.keys()
+    assert all(old[key] == new[key] for key in old.keys() - {"written_by", "probe", "estimates"})
+
+
+@pytest.mark.thorough
+def test_a_fresh_fit_gives_the_results_of_the_release():
+    for name, fit in released.references().items():
+        found, right = released.of_fit(fit), RESULTS[f"fit-{name}.json"]
+        # With its rows, a fit has the other form of the calibrated test.
+        assert_allclose(found[:8] + found[9:], right[:8] + right[9:], rtol=1e-5, err_msg=name)
+    assert released.resampled() == RESULTS["bootstraps"]
+
+
+@pytest.mark.parametrize("path", frozen("design-*.json", set()))
+def test_a_saved_design_gives_the_looks_and_the_simulated_trials_of_its_release(path):
+    assert_allclose(released.of_design(oj.load_design(path)), RESULTS[path.name], rtol=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("resumed", [True, False])
+def test_a_checkpoint_resumes_and_a_seed_keeps_its_data(resumed, tmp_path):
+    folder = shutil.copytree(FROZEN, tmp_path / "frozen") / "checkpoint"
+    if not resumed:
+        for chunk in folder.glob("*.npz"):
+            chunk.unlink()
+    for label, found in released.simulated(folder).items():
+        assert_allclose(found, RESULTS["checkpoint"][label], rtol=0 if resumed else 1e-5)
+
+
+@pytest.mark.thorough
+def test_a_study_file_gives_the_runs_of_its_release():
+    assert_allclose(released.of_study(FROZEN / "study.toml"), RESULTS["study.toml"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAMPLES.glob("*/*.pickle")), ids=lambda x: f"{x.parent.name}-{x.stem}"
+)
+def test_a_pickle_of_an_earlier_release_works_or_names_save(path):
+    if path.stem == "family":
+        assert pickle.loads(path.read_bytes()).at(shape=1, scale=2).quantile(0.5) > 0
+    else:
+        with pytest.raises(oj.InputError, match=r"another release.*its save method"):
+            pickle.loads(path.read_bytes())
+
+
+@pytest.mark.thorough
+def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
+    def git(*words):
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        subprocess.run(["git", *identity, *words], cwd=tmp_path, check=True, capture_output=True)
+
+    package, checks = tmp_path / "oslrjax", tmp_path / ".ci"
+    package.mkdir(), checks.mkdir()
+    shutil.copy(ROOT / ".ci" / "promises.py", checks)
+    (checks / "release").write_text("HEAD")
+    (checks / "command_line.py").write_text("")
+    source = "__all__ = ['fit', 'load']\ndef fit(time, unit=None): pass\ndef load(path): pass\n"
+    (package / "__init__.py").write_text(source)
+    git("init"), git("add", "."), git("commit", "-m", "A release")
+
+    def check(text):
+        (package / "__init__.py").write_text(text)
+        command = [sys.executable, "-B", checks / "promises.py"]
+        return subprocess.run(command, cwd=checks, capture_output=True, text=True)
+
+    assert check(source.replace("unit=None", "unit=None, more=1")).returncode == 0
+    for old, new, line in [
+        (", 'load'", "", "oslrjax.load"),
+        ("unit=None", "units=None", "oslrjax.fit takes unit"),
+    ]:
+        done = check(source.replace(old, new))
+        assert done.returncode == 1 and line in done.stdout.splitlines()
