@@ -91,8 +91,9 @@ own, same = oj.load("own.json"), oj.published(own.family, own.params, [[0.25]], 
 for fit in (own, same):
     planned = oj.Scenario(control=fit, n_trial=30, accrual=1, follow_up=1, hazard_ratio=0.2)
     runs = oj.simulate(planned, runs=1, procedures=["corrected_wu"], keep_statistics=True)
-    found = [oj.oslr_test(fit, [1, 2], [1, 0]).v2, oj.core.oslr_test(fit.family, fit, [1, 2], [1, 0]).v2]
-    found += [runs.statistics()["corrected_wu"][0], oj.oslr_test(fit, [1, 2], [1, 0]).effects([1.5])["reference_low"][0]]
+    result = oj.oslr_test(fit, [1, 2], [1, 0])
+    found = [result.v2, oj.core.oslr_test(fit.family, fit, [1, 2], [1, 0]).v2]
+    found += [runs.statistics()["corrected_wu"][0], result.effects([1.5])["reference_low"][0]]
     print("/".join(f"{x:.8f}" for x in found))
 oslrjax._cli.main("analyze --example --family exponential --method roots --report r.html".split())
 """

@@ -27,8 +27,8 @@ def scope_remarks(outcome: Outcome, whole: Rows, stated: Stated, said: Remarks) 
         caveats, notes = curve_remarks(reference, trial)
     else:
         caveats, notes = _of_steps(reference, trial), []
-    unsure = not (theirs.unit and stated.unit) and not any("one unit" in x for x in caveats)
-    if unsure and not reference.origin.background:
+    # A stated unit may be a wrong one, so the times are always looked at.
+    if not (reference.origin.background or any("one unit" in x for x in caveats)):
         caveats += _likely_other_unit(reference, in_basis(whole, reference.origin.basis))
     if theirs.endpoint and stated.endpoint not in (None, theirs.endpoint):
         caveats.append(
@@ -87,20 +87,20 @@ def _likely_other_unit(reference: Any, trial: Rows) -> list[str]:
     """A unit moves both the times and O / E far. An effect or a short trial moves only one."""
     times, own, last = times_at_risk(trial), reference.expectation(trial), reference.scope.last
     observed, expected = weighted(trial.event, trial).sum(), own.events
-    if own.each is None:
-        short, long = _SUSPICIOUS * times.max() <= last, np.median(times) > last
-    else:
-        short = own.each.max() < 1 and not _SUSPICIOUS * times.max() > last
-        long = np.median(own.each) > 2.5 and not times.max() < 1.5 * last
+    short, long = _SUSPICIOUS * times.max() <= last, times.max() >= _SUSPICIOUS * last
+    least = _SUSPICIOUS
+    if np.isnan(last):
+        # The curve stands in for its controls' times, and is weaker evidence.
+        short, long, least = own.each.max() < 0.5, np.median(own.each) > 2.5, 1.5 * _SUSPICIOUS
     # Beyond chance, too: the least ratio that the events allow is still large.
-    high = observed >= _SUSPICIOUS * expected and observed - 2 * observed**0.5 > 2 * expected
+    high = observed >= least * expected and observed - 2 * observed**0.5 > least / 2 * expected
     if not ((short and high) or (long and _SUSPICIOUS * observed <= expected)):
         return []
     against = f" against the controls' {last:.4g}" * bool(np.isfinite(last))
     return [
         f"The reference and the trial may use different units of time: the trial's longest time is "
         f"{times.max():.4g}{against}, and it has {observed / expected:.3g} times the expected "
-        "events. Nothing was converted. State both units with unit= (--unit)."
+        "events. Check both, and state them with unit= (--unit)."
     ]
 
 

@@ -201,8 +201,11 @@ def test_each_warning_appears_once(run):
     pd.DataFrame({"days": TRIAL["months"] * 30, "event": TRIAL["event"]}).to_csv("t.csv")
     outcome = run("analyze", FILES[0], "t.csv", "--family", "weibull")
     text = " ".join((outcome.out + outcome.err).split())
-    assert outcome.status == 0 and "set --t-max 32.19" in outcome.err
-    assert text.count("goes far beyond") == text.count("but the trial's in days") == 1
+    assert outcome.status == 0 and text.count("but the trial's in days") == 1
+    pd.DataFrame({"time": TRIAL["months"] * 30, "event": TRIAL["event"]}).to_csv("t.csv")
+    outcome = run("analyze", FILES[0], "t.csv", "--family", "weibull")
+    text = " ".join((outcome.out + outcome.err).split())
+    assert text.count("goes far beyond") == 1 and "set --t-max 32.19" in outcome.err
 
 
 def test_users_text_stays_text(run):
