@@ -37,6 +37,7 @@ def band(ax, times):
     return corners.min()[times].to_numpy(), corners.max()[times].to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:Time .* is beyond the controls")
 def test_survival_curves_band_and_numbers_at_risk(fit, ax):
     assert oj.plot.survival(fit, *PATIENTS, level=0.9, ax=ax) is ax
     for name, cohort in (("Controls", CONTROLS), ("Trial", TRIAL)):

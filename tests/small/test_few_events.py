@@ -44,6 +44,7 @@ def test_rare_events_have_nearly_the_mid_p_of_a_poisson_count(events):
         assert found.statistic == pytest.approx(stats.norm.ppf(exact), abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:The reference and the trial may use different units")
 @given(st.integers(0, 30), st.floats(0.05, 3), st.sampled_from([3, 20, 500]))
 def test_the_interval_agrees_with_the_test_and_more_events_raise_z(events, scale, worth):
     reference = oj.published(F.exponential, {"rate": scale}, 1 / worth, cov_scale="log")

@@ -45,8 +45,9 @@ def test_a_median_with_its_events(median, events, shape):
     reference = oj.published_summary(median=median, events=events, shape=shape)
     result = oj.oslr_test(reference, TIME, EVENT)
     assert result.expected == pytest.approx(math.log(2) * np.sum((TIME / median) ** shape))
-    assert worth(reference) == pytest.approx(events)
-    assert "Assumed: the controls have" in result.notes[0] and "liberal" in result.notes[2]
+    # Greenwood's variance of log Λ at the median of as many patients as there were events.
+    assert worth(reference) == pytest.approx(events * math.log(2) ** 2)
+    assert "Assumed: the controls have" in result.notes[0] and "conservative" in result.notes[1]
 
 
 def test_an_interval_comes_back_as_given_and_the_largest_error_counts():

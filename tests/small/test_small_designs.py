@@ -101,7 +101,7 @@ def test_a_stored_design_is_analysed_without_a_search(monkeypatch):
     design = oj.load_design(SAMPLE)
     assert (design.n_trial, design.futility_bound, design.final_bound) == (44, 0.44, -1.678)
     look = design.interim(design.reference, [0.5] * 30, [1] + [0] * 29)
-    look = design.final(design.reference, [4] * 44, [1] * 9 + [0] * 35, interim=look)
+    look = design.final(design.reference, [0.5, 7.5] + [4] * 42, [1] * 9 + [0] * 35, interim=look)
     assert look.statistic == pytest.approx((9 - 176 * RATE) / math.sqrt(4.5 + 88 * RATE))
     assert (look.decision, look.efficacy_bound) == ("efficacy", -1.678)
 
@@ -128,7 +128,7 @@ def test_an_edited_newer_or_other_file_is_refused(tmp_path):
     stored, path = json.loads(SAMPLE.read_text()), tmp_path / "design.json"
     for change, message in [
         ({"design": stored["design"] | {"final_bound": -1.5}}, "edited"),
-        ({"version": 2}, "Upgrade"),
+        ({"version": 99}, "Upgrade"),
         ({"format": "oslrjax-fit"}, "not a saved design"),
     ]:
         path.write_text(json.dumps(stored | change))
