@@ -16,6 +16,7 @@ from ._fitting.conformance import Conformance, conformance
 from ._fitting.fit import fit
 from ._fitting.result import Fit
 from ._fitting.selection import Selection, select
+from ._imputation import Imputations, Pooled, impute, pool
 from ._inference.batch import Replicate
 from ._inference.goodness import GoodnessOfFit, goodness_of_fit
 from ._inference.oslr import oslr_test
@@ -50,11 +51,13 @@ __all__ = [
     "Family",
     "Fit",
     "GoodnessOfFit",
+    "Imputations",
     "InputError",
     "LogrankResult",
     "Look",
     "OslrResult",
     "OslrWarning",
+    "Pooled",
     "Positive",
     "Real",
     "Reconstruction",
@@ -73,11 +76,13 @@ __all__ = [
     "fit",
     "goodness_of_fit",
     "grid",
+    "impute",
     "load",
     "load_design",
     "logrank_test",
     "nelson_aalen",
     "oslr_test",
+    "pool",
     "population",
     "power",
     "published",

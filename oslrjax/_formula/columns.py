@@ -27,6 +27,12 @@ class Covariate(NamedTuple):
     kind: str
     from_file: bool = False
 
+    @property
+    def missing(self) -> NDArray[np.bool_]:
+        return (
+            np.equal(self.values, np.array(None)) if self.kind == "text" else np.isnan(self.values)
+        )
+
     def like(self, kind: str, levels: list[Any] | None) -> "Covariate":
         """As another cohort has it, where nothing is lost. Formats differ in what they declare."""
         values = self.values
@@ -163,7 +169,7 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
     if missing.any() and not allow_missing:
         raise InputError(
             f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you: "
-            "impute the values, or leave out this covariate or those patients, as "
+            "impute the values with oj.impute, or leave out this covariate or those patients, as "
             f"where='{name}!=' does in reading a file."
         )
     given, from_file = series[~missing], FROM_FILE in getattr(data, "attrs", ())
