@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_choice, check_count, check_number
+from .._base.checks import as_times, check_choice, check_count, check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._base.pickles import require_fields
@@ -23,6 +23,7 @@ from .parameters import unpack
 from .reference import Reference, coefficient_names, effects_of
 from .scope import Scope
 from .soundness import defect_within, inaccuracy
+from .surviving import AFTER
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,6 +58,8 @@ class Curve(Displayed):
     """A survival curve. `family.at(...)` makes a known one, and a fit is an estimated one.
 
     With covariates, `data` gives them: one row for all values of `t`, or one row for each.
+    `survived` is likewise a time to which the patient is known to have survived. Times, quantiles
+    and means then still count from the origin.
     """
 
     family: "Family"
@@ -78,34 +81,42 @@ class Curve(Displayed):
         names = coefficient_names(self._reference.origin.designs)
         return own | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
-    def cumulative_hazard(self, t: ArrayLike, *, data: Any = None) -> Any:
-        return self._evaluate(functions.cumulative_hazard, t, data)[0]
+    def cumulative_hazard(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        return self._evaluate(functions.cumulative_hazard, t, data, survived)[0]
 
-    def hazard(self, t: ArrayLike, *, data: Any = None) -> Any:
-        return self._evaluate(functions.hazard, t, data)[0]
+    def hazard(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        return self._evaluate(functions.hazard, t, data, survived)[0]
 
-    def survival(self, t: ArrayLike, *, data: Any = None) -> Any:
-        return np.exp(-self.cumulative_hazard(t, data=data))
+    def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        return np.exp(-self.cumulative_hazard(t, data=data, survived=survived))
 
-    def density(self, t: ArrayLike, *, data: Any = None) -> Any:
-        return self._evaluate(functions.density, t, data)[0]
+    def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        return self._evaluate(functions.density, t, data, survived)[0]
 
-    def quantile(self, p: ArrayLike, *, data: Any = None) -> Any:
+    def quantile(self, p: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The time by which a share `p` has had the event; infinite if that never happens."""
-        return self._evaluate(functions.quantile, p, data)[0]
+        return self._evaluate(functions.quantile, p, data, survived)[0]
 
-    def restricted_mean(self, t: ArrayLike, *, data: Any = None) -> Any:
+    def restricted_mean(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The area under the survival curve from 0 to `t`."""
-        return self._evaluate(functions.restricted_mean, t, data)[0]
+        return self._evaluate(functions.restricted_mean, t, data, survived)[0]
 
-    def sample(self, size: int, *, seed: int, data: Any = None) -> np.ndarray:
+    def sample(self, size: int, *, seed: int, data: Any = None, survived: Any = None) -> np.ndarray:
         """Simulated event times; infinite for the cured."""
         generator = np.random.default_rng(check_count("seed", seed, 0))
-        return self.quantile(generator.random(check_count("size", size)), data=data)
+        return self.quantile(
+            generator.random(check_count("size", size)), data=data, survived=survived
+        )
 
     @in_float64
     def predict(
-        self, quantity: str, at: ArrayLike, *, data: Any = None, level: float = 0.95
+        self,
+        quantity: str,
+        at: ArrayLike,
+        *,
+        data: Any = None,
+        level: float = 0.95,
+        survived: Any = None,
     ) -> "pd.DataFrame":
         """A table of estimates with standard errors and delta-method intervals.
 
@@ -118,11 +129,17 @@ class Curve(Displayed):
         check_choice("quantity", quantity, _QUANTITIES)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
         points = np.ravel(checked_argument(function, at))
-        estimate, gradient = self._evaluate(function, points, data, with_slopes=True)
+        estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
         own = self._reference
         se = np.sqrt(np.abs(np.sum(gradient @ own.covariance * gradient, axis=1)))
         open_ended = np.abs(gradient @ own.undetermined.T).sum(axis=1) > 1e-4 * estimate + 1e-9
         se = np.where(open_ended | np.isinf(estimate), np.nan, se)
+        first = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
+        # The time already survived is certain, so the interval is that of the rest.
+        certain: Any = 0.0
+        if survived is not None and quantity in ("quantile", "restricted_mean"):
+            certain = np.minimum(as_times("survived", survived).ravel(), estimate)
+        estimate, points = estimate - certain, points - certain
         spread = np.where(se == 0, 0.0, normal_quantile(level) * se / estimate)
         lower, upper = estimate * np.exp(-spread), estimate * np.exp(spread)
         if quantity == "survival":
@@ -132,7 +149,7 @@ class Curve(Displayed):
             odds = np.where(points > 0, np.maximum(points / estimate - 1, 1e-16), 0.0)
             spread = np.where(spread == 0, 0.0, spread * (1 + 1 / odds))
             lower, upper = (points / (1 + odds * np.exp(sign * spread)) for sign in (1, -1))
-        first = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
+        estimate, lower, upper = (x + certain for x in (estimate, lower, upper))
         return pd.DataFrame(
             {**first, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
         )
@@ -155,10 +172,18 @@ class Curve(Displayed):
 
     @in_float64
     def _evaluate(
-        self, function: Callable[..., Array], at: ArrayLike, data: Any, with_slopes: bool = False
+        self,
+        function: Callable[..., Array],
+        at: ArrayLike,
+        data: Any,
+        survived: Any = None,
+        with_slopes: bool = False,
     ) -> Any:
         own = reference_of(self)
         points, covariates = checked_argument(function, at), own.covariates(data)
+        start = None if survived is None else _survived(survived, points, covariates)
+        if start is not None and start.size > 1 and points.size == 1:
+            points = np.broadcast_to(points.ravel(), start.size)
         if covariates is not None and len(covariates) > 1:
             if points.size not in (1, len(covariates)):
                 raise InputError(
@@ -170,13 +195,16 @@ class Curve(Displayed):
             return points, np.zeros((0, own.theta.size))
         if covariates is not None:
             covariates = np.broadcast_to(covariates, (points.size, covariates.shape[1]))
-        if function is functions.cumulative_hazard:
+        if function is functions.cumulative_hazard and start is None:
             values, gradient = own.cumulative(np.minimum(points.ravel(), 1e150), covariates)
         else:
-            fixed = (function, own.model, own.theta, own.constants)
+            rows = [points.ravel(), covariates]
+            rows += [] if start is None else [np.broadcast_to(start, points.size)]
+            chosen = function if start is None else AFTER[function]
+            fixed = (chosen, own.model, own.theta, own.constants)
             kernel = functools.partial(_with_gradient if with_slopes else _alone, *fixed)
             block = 4 if function is functions.restricted_mean else 256
-            values, gradient = in_blocks(kernel, (points.ravel(), covariates), block)
+            values, gradient = in_blocks(kernel, tuple(rows), block)
         if not (values >= -1e-9).all():
             raise InputError(
                 f"{self.family.name} is negative or undefined at "
@@ -200,6 +228,16 @@ class Curve(Displayed):
             for row in zip(self.family._parameter(name).labels, np.ravel(value), strict=True)
         ]
         return Table(f"Known {self.family.name} curve", (), rows)
+
+
+def _survived(given: Any, points: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
+    start = as_times("survived", given).ravel()
+    count = max(points.size, 1 if covariates is None else len(covariates))
+    if np.isinf(start).any() or not start.size or (count > 1 and start.size not in (1, count)):
+        raise InputError(
+            f"survived must be one finite time, or one for each of the {count} values."
+        )
+    return start
 
 
 def reference_of(curve: Any) -> Reference:
