@@ -18,6 +18,8 @@ from .parameters import REAL, UNIT, Domain, Parameter, split
 
 # Covariate effects on the whole curve rather than on one parameter.
 PROPORTIONAL_HAZARDS, ACCELERATED_TIME = "ph", "aft"
+# Before a target, for an effect with no coefficient. Its column follows those that have one.
+OFFSET = "offset on "
 
 
 class Times(NamedTuple):
@@ -182,11 +184,14 @@ class Model:
             assert covariates is not None
             own = slice(first, first + columns)
             shift = (covariates[..., own] * theta[..., offset:][..., own]).sum(axis=-1)
+            if target.startswith(OFFSET):
+                target, columns = target.removeprefix(OFFSET), 1
+                shift = covariates[..., first : first + 1].sum(axis=-1)
             first += columns
             if target in working:
                 working[target] = working[target] + shift
             else:
-                shifts[target] = shift
+                shifts[target] = shift if shifts[target] is None else shifts[target] + shift
         return working, shifts[ACCELERATED_TIME], shifts[PROPORTIONAL_HAZARDS]
 
     def piece(

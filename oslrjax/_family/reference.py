@@ -16,7 +16,7 @@ from .._base.pickles import require_fields
 from .._base.rows import rows_of
 from .._runtime.arrays import Array, in_blocks, in_float64, namespace
 from .._runtime.compile import Tuning, compiled
-from .model import Model, Rows, Times, for_variance, weighted, with_gradient
+from .model import OFFSET, Model, Rows, Times, for_variance, weighted, with_gradient
 from .scope import Scope
 from .uncertainty import Source, Uncertain
 
@@ -29,16 +29,24 @@ PRINTED = "printed_curve"
 
 
 class Basis(NamedTuple):
-    """The kernels see the design's columns times `matrix`, plus `offset`."""
+    """The kernels see the design's columns times `matrix`, plus `offset`.
+
+    A formula's own offsets come after those columns, and stay as they are.
+    """
 
     matrix: np.ndarray
     offset: np.ndarray
 
     def of(self, columns: np.ndarray) -> np.ndarray:
-        return columns @ self.matrix + self.offset
+        return self._changed(columns, columns[..., : len(self.offset)] @ self.matrix + self.offset)
 
     def undone(self, columns: np.ndarray) -> np.ndarray:
-        return (columns - self.offset) @ np.linalg.inv(self.matrix)
+        own = columns[..., : len(self.offset)] - self.offset
+        return self._changed(columns, own @ np.linalg.inv(self.matrix))
+
+    def _changed(self, columns: np.ndarray, own: np.ndarray) -> np.ndarray:
+        rest = columns[..., len(self.offset) :]
+        return namespace(own).concatenate([own, rest], axis=-1) if rest.shape[-1] else own
 
 
 def in_basis(rows: Rows, basis: Basis | None) -> Rows:
@@ -275,11 +283,19 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def design_matrix(designs: Mapping[str, "Design"], data: Any) -> np.ndarray | None:
-    return np.hstack([design.matrix(data) for design in designs.values()]) if designs else None
+    parts = [np.hsplit(own.matrix(data), [len(own.names)]) for own in designs.values()]
+    return np.hstack([x for side in zip(*parts, strict=True) for x in side]) if designs else None
 
 
 def effects_of(designs: Mapping[str, "Design"]) -> tuple[tuple[str, int], ...]:
-    return tuple((target, len(design.names)) for target, design in designs.items())
+    offsets = ((OFFSET + target, 0) for target, design in designs.items() if design.has_offset)
+    return (*((target, len(design.names)) for target, design in designs.items()), *offsets)
+
+
+def column_names(designs: Mapping[str, "Design"]) -> tuple[str, ...]:
+    """Of `design_matrix`."""
+    offsets = (target for target, _ in effects_of(designs) if target.startswith(OFFSET))
+    return (*(name for design in designs.values() for name in design.names), *offsets)
 
 
 def coefficient_names(designs: Mapping[str, "Design"]) -> list[str]:

@@ -5,7 +5,7 @@ import numpy as np
 from .._runtime.arrays import Array, in_float64
 from .._runtime.compile import Compiled
 from .guard import ROWS, fallback_note, moves_for, written_hazards
-from .model import PROPORTIONAL_HAZARDS, Model, Times
+from .model import OFFSET, PROPORTIONAL_HAZARDS, Model, Times
 from .reference import Reference
 from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, defect
 
@@ -49,7 +49,8 @@ def defect_within(reference: Reference, time: Array, covariates: Array | None = 
 
     if typical := of(None if covariates is None else covariates.mean(axis=0)):
         return typical
-    if covariates is None or all(target == PROPORTIONAL_HAZARDS for target, _ in model.effects):
+    targets = {target.removeprefix(OFFSET) for target, _ in model.effects}
+    if covariates is None or targets <= {PROPORTIONAL_HAZARDS}:
         return None
     some = next(filter(None, map(of, _patterns(model, reference.theta, covariates))), None)
     return some and some + SOME_PATIENTS
@@ -57,9 +58,11 @@ def defect_within(reference: Reference, time: Array, covariates: Array | None = 
 
 def _patterns(model: Model, theta: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """Rows with distinct effects on the curve's shape. Of very many, a spread with the extremes."""
-    ends = np.cumsum([0, *(columns for _, columns in model.effects)])[:-1]
-    effects = np.add.reduceat(covariates * theta[-covariates.shape[1] :], ends, axis=1)
-    effects = effects[:, [target != PROPORTIONAL_HAZARDS for target, _ in model.effects]]
+    widths = [1 if target.startswith(OFFSET) else columns for target, columns in model.effects]
+    slopes = np.append(theta[sum(p.size for p in model.free) :], np.ones(len(widths)))
+    parts = np.hsplit(covariates * slopes[: covariates.shape[1]], np.cumsum(widths)[:-1])
+    shaping = [x.removeprefix(OFFSET) != PROPORTIONAL_HAZARDS for x, _ in model.effects]
+    effects = np.column_stack([own.sum(axis=1) for own in parts])[:, shaping]
     rows = np.unique(effects, axis=0, return_index=True)[1]
     if len(rows) > _MOST_PATTERNS:
         spread = rows[np.linspace(0, len(rows) - 1, _MOST_PATTERNS).astype(int)]

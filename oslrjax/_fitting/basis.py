@@ -24,10 +24,10 @@ def choose_basis(
     matrix: np.ndarray, designs: Mapping[str, "Design"], centred: Collection[str]
 ) -> Basis | None:
     """None if the columns are sound. Only the `centred` targets may have a constant taken out."""
-    size, first = matrix.shape[1], 0
+    size, first = sum(len(design.names) for design in designs.values()), 0
     # The constant comes first, so each new column is [1, X] times a column of this.
     change = np.eye(size + 1)
-    columns = np.column_stack([np.ones(len(matrix)), matrix])
+    columns = np.column_stack([np.ones(len(matrix)), matrix[:, :size]])
     for target, design in designs.items():
         earlier = [0] if target in centred else []
         for index in range(first + 1, first + 1 + len(design.names)):
@@ -69,7 +69,8 @@ def reported(curve: Reference, time: np.ndarray, covariates: np.ndarray) -> Repo
 
     def moved(share: float, guess: np.ndarray) -> np.ndarray | None:
         """θ and its Jacobian side by side, with this share of the offset taken out."""
-        at, shifted = guess[:, 0].copy(), covariates[usable] - share * basis.offset
+        at, shifted = guess[:, 0].copy(), covariates[usable]
+        shifted[:, : len(basis.offset)] -= share * basis.offset
         for _ in range(12):
             value, gradient = curve.replace(theta=at).cumulative(time[usable], shifted)
             gradient = gradient / value[:, None]

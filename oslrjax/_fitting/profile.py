@@ -10,7 +10,7 @@ import numpy as np
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._family.curve import normal_quantile
-from .._family.reference import Reference
+from .._family.reference import Basis, Reference, in_basis
 from .._runtime.arrays import frozen, in_float64
 from .kinks import Kinks, climb_pieces, crossings, find_kinks
 from .problem import Problem
@@ -59,7 +59,7 @@ def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem,
                 np.linalg.norm(basis.matrix[index - own]).item(),
             )
             change[index - own] = basis.matrix[index - own] / factor
-            rows = rows._replace(covariates=rows.covariates @ np.linalg.inv(change))
+            rows = in_basis(rows, Basis(np.linalg.inv(change), 0 * basis.offset))
             theta[own:] = change @ theta[own:]
         elif not np.allclose(reported.jacobian[index], axis, atol=1e-6):
             raise InputError(

@@ -107,6 +107,10 @@ class Fit(Curve):
         It is more reliable than `summary`'s interval in a small cohort, near a boundary, and for a
         change point.
         """
+        if isinstance(parameter, str) and ":" in parameter:
+            from .._formula.grammar import respelt
+
+            (parameter,) = respelt({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)
         return profile(reference_of(self), self.names, parameter, level)
 

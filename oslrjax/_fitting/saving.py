@@ -11,12 +11,13 @@ import numpy as np
 from .._base.atomic import PathLike, write_atomically
 from .._family.curve import Curve, reference_of
 from .._family.family import Family
-from .._family.reference import Basis, Reference, Reported
+from .._family.reference import Basis, Reference, Reported, column_names
 from .._version import __version__
 from .studies import counts_of
 
-# Version 2 adds `basis`, 3 `comparability` and printed curves, and 4 `errors`. A file has the
-# lowest version that holds its fit, so that older releases read all that they can read whole.
+# Version 2 adds `basis`, 3 `comparability` and printed curves, and 4 `errors` and more kinds of
+# term. A file has the lowest version that holds its fit, so that older releases read all that
+# they can read whole.
 FORMAT, VERSION = "oslrjax-fit", 4
 
 
@@ -26,7 +27,7 @@ def _or_null(number: Any) -> float | None:
 
 def probe(curve: Reference, times: np.ndarray) -> np.ndarray:
     """Λ and its gradient at some times: how a family is recognised without storing its code."""
-    columns = sum(count for _, count in curve.model.effects)
+    columns = len(column_names(curve.origin.designs))
     value, gradient = curve.cumulative(times, np.zeros((len(times), columns)) if columns else None)
     return np.nan_to_num(np.column_stack([value, gradient]), nan=-1.0)
 
@@ -111,7 +112,8 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict
         stored["basis"]["sha256"] = digest(stored["basis"])
     if origin.ranges is not None:
         stored["covariate_ranges"] = origin.ranges.tolist()
-    if (more := _comparability(curve)) or curve.is_printed:
-        stored["version"] = 4 if "errors" in more else 3
+    new_terms = any(design.is_beyond_version_3 for design in origin.designs.values())
+    if (more := _comparability(curve)) or curve.is_printed or new_terms:
+        stored["version"] = 4 if "errors" in more or new_terms else 3
         stored["comparability"] = more | {"sha256": checksum(more)}
     return stored

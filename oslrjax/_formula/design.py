@@ -4,7 +4,9 @@ formulaic parses a formula, codes its contrasts and supplies the transforms. It 
 expressions to `eval`, so they are checked against a small grammar and interpreted here instead.
 """
 
+import functools
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 from .._base.errors import InputError
 from .columns import KINDS, require_full_rank
 from .evaluation import DAMAGED, Evaluation
-from .grammar import Parsed, are_levels
+from .grammar import Parsed, are_levels, is_offset
 
 
 @dataclass(frozen=True)
@@ -34,21 +36,31 @@ class Design:
         """Learn from a pandas or polars DataFrame, or a dict of columns."""
         learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
         evaluation = Evaluation(formula, data, learnt, learning=True)
-        names, matrix = evaluation.matrix()
+        names, matrix, _ = _without_offsets(evaluation)
         evaluation.doubt_levels()
         if full_rank:
             require_full_rank(names, matrix)
         return cls(formula, names, json.dumps(learnt, sort_keys=True))
 
+    @functools.cached_property
+    def has_offset(self) -> bool:
+        return "offset" in self.formula and any(map(is_offset, Parsed(self.formula).factors))
+
+    @property
+    def is_beyond_version_3(self) -> bool:
+        """Whether a release that reads saved fits up to that version lacks some of its terms."""
+        kinds = set(json.loads(self._learnt)["columns"].values()) - {"numbers", "text"}
+        return bool(kinds or re.search(r"\b(offset|ns|factor|c)\s*\(", self.formula))
+
     def matrix(self, data: Any) -> NDArray[np.float64]:
-        """One row for each row of `data` and one column for each of `names`."""
+        """A row for each of `data`. The columns are `names`, and then the sum of any offsets."""
         evaluation = Evaluation(self.formula, data, json.loads(self._learnt), learning=False)
-        names, matrix = evaluation.matrix()
+        names, matrix, offsets = _without_offsets(evaluation)
         # A gap in what was stored would have been filled from the new data.
         if names != self.names or evaluation.learnt != json.loads(self._learnt):
             raise InputError(DAMAGED)
         evaluation.doubt_values(data)
-        return matrix
+        return np.column_stack([matrix, offsets.sum(axis=1)]) if offsets.size else matrix
 
     def to_json(self) -> dict[str, Any]:
         return {"formula": self.formula, "names": list(self.names), **json.loads(self._learnt)}
@@ -72,3 +84,13 @@ class Design:
             raise InputError(DAMAGED)
         Parsed(formula)
         return cls(formula, tuple(names), text)
+
+
+def _without_offsets(evaluation: Evaluation) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    names, matrix = evaluation.matrix()
+    offsets = {
+        evaluation.parsed.label(x) for k, x in evaluation.parsed.factors.items() if is_offset(k)
+    }
+    fixed = np.array([name in offsets for name in names], dtype=bool)
+    own = np.ascontiguousarray(matrix[:, ~fixed])
+    return tuple(name for name in names if name not in offsets), own, matrix[:, fixed]

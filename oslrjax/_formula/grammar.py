@@ -18,7 +18,7 @@ OPERATORS: dict[type, Any] = {
 }  # fmt: skip
 PLAIN = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")}
 PLAIN |= {"abs": np.abs} | {f"np.{name}": function for name, function in PLAIN.items()}
-PLAIN |= {"np.abs": np.abs, "I": np.asarray}
+PLAIN |= {"np.abs": np.abs, "I": np.asarray, "offset": np.asarray}
 # The options of each function that learns from the controls; the first may be positional.
 _OPTIONS = {
     "center": (),
@@ -31,12 +31,13 @@ _OPTIONS = {
     "ns": ("df", "knots", "Boundary_knots"),
 }
 FACTORS = ("C", "factor")
-WHOLE_FACTORS = (*FACTORS, "poly", "bs", "cr", "ns")
+WHOLE_FACTORS = (*FACTORS, "poly", "bs", "cr", "ns", "offset")
 _MOST_DEGREES = 50
 _GRAMMAR = (
     "Use column names (back-quoted if unusual), numbers, + - * / **, single comparisons and the "
-    f"functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; a factor or "
-    "a basis cannot be inside another expression. Compute anything else as a column of the data."
+    f"functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; a factor, a "
+    "basis or an offset cannot be inside another expression. Compute anything else as a column "
+    "of the data."
 )
 
 
@@ -73,6 +74,10 @@ class Parsed:
             }
             for node in self.factors.values():
                 self._check(node, outermost=True)
+            if any(is_offset(x) for term in self.terms if len(term) > 1 for x in term):
+                raise self._refusal(
+                    "an offset has no coefficient, so it cannot be in an interaction."
+                )
         except InputError:
             raise
         except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
@@ -185,6 +190,10 @@ class Parsed:
             if not valid:
                 raise self._refusal(f"{option} in {name}() must be {expected}.")
         return options
+
+
+def is_offset(factor: str) -> bool:
+    return factor.startswith("offset(")
 
 
 def respelt(given: Any, names: Iterable[str]) -> dict[str, Any]:

@@ -14,7 +14,15 @@ from .._base.errors import InputError, warn
 from .._base.units import Stated
 from .._family.family import Family, check_family
 from .._family.parameters import pack
-from .._family.reference import Basis, Origin, Reference, Reported, Sampling, effects_of
+from .._family.reference import (
+    Basis,
+    Origin,
+    Reference,
+    Reported,
+    Sampling,
+    column_names,
+    effects_of,
+)
 from .._family.scope import Scope
 from .._family.uncertainty import Source
 from .._fitting.result import Fit, check_covariance, make_fit
@@ -141,7 +149,7 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
     if "rounding" in stored:
         added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
     if "covariate_ranges" in stored:
-        columns = sum(count for _, count in effects_of(designs))
+        columns = len(column_names(designs))
         added["ranges"] = np.array(stored["covariate_ranges"], float).reshape(2, columns)
     if stored["version"] > 2 or "comparability" in stored:
         more, errors = _comparability(stored["comparability"])

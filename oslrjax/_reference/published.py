@@ -87,6 +87,10 @@ def published(
     check_choice("cov_scale", cov_scale, ("natural", "log"))
     designs = _designs(check_family(family), covariates, data)
     names = coefficient_names(designs)
+    if designs:
+        from .._formula.grammar import respelt
+
+        params = respelt(params, names)
     if designs and set(names) != {name for name in params if ":" in name}:
         raise InputError(
             f"These covariates have the coefficients {', '.join(names)}. Give each in params under "
@@ -113,6 +117,7 @@ def published(
     listed = ([name] if name in names else family._parameter(name).labels for name in params)
     theirs = [label for labels in listed for label in labels if label in ours]
     labels = [str(label) for label in getattr(cov, "columns", ())]
+    labels = list(respelt(dict.fromkeys(labels), names)) if designs else labels
     order = [(labels if sorted(labels) == sorted(ours) else theirs).index(x) for x in ours]
     matrix = matrix[np.ix_(order, order)]
     rounding, change = _rounding(matrix), np.ones(size)

@@ -12,9 +12,9 @@ from .._base.checks import check_choice, check_number
 from .._base.cohorts import optional_column
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
-from .._family.reference import Origin
+from .._family.reference import Origin, column_names
 from .._runtime.arrays import frozen
-from .weights import Estimation, effective_size, extreme_weights, tilted
+from .weights import Estimation, check_reachable, effective_size, extreme_weights, tilted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,6 +125,8 @@ def balance(
             raise InputError("A propensity score needs control rows. Use weights='matching'.")
         terms = [index for index, name in enumerate(names) if name not in derived]
         modelled = tuple(names[index] for index in terms), own[:, terms], other[:, terms]
+        if source == "matching":
+            check_reachable(names, own, other)
         with np.errstate(all="ignore"):
             found, estimation = tilted(*modelled, source == "propensity")
         if means is not None:
@@ -177,7 +179,9 @@ def _published(
     names: tuple[str, ...], derived: Mapping[str, list[str]], means: Mapping[str, float]
 ) -> np.ndarray:
     """A factor's first level may be left out, as the others imply it."""
-    means = dict(means) if hasattr(means, "keys") else {}
+    from .._formula.grammar import respelt
+
+    means = respelt(dict(means), names) if hasattr(means, "keys") else {}
     if set(means) - set(derived) != set(names) - set(derived):
         raise InputError(
             f"means needs one number for each of {[x for x in names if x not in derived]}, but has "
@@ -215,7 +219,7 @@ def checked_weights(given: Any, time: np.ndarray, cohort: str) -> np.ndarray | N
 def overlap_with(origin: Origin, trial: np.ndarray | None) -> tuple[list[str], list[str]]:
     if origin.ranges is None or trial is None:
         return [], []
-    names = tuple(name for design in origin.designs.values() for name in design.names)
+    names = column_names(origin.designs)
     controls = origin.weighting.patients if origin.weighting else origin.n
     return overlap(names, origin.ranges, controls, trial)
 

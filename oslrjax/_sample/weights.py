@@ -73,7 +73,11 @@ def tilted(
         ceiling = loss(alpha) + 1e-12 * len(goal)
         alpha = next((step for step in steps if loss(step) <= ceiling), alpha)
     else:
-        raise _impossible(names, own, target)
+        check_reachable(names, own, target)
+        raise InputError(
+            "No weights can give all these means together, although each is within its own range: "
+            "the cohorts overlap too little. Check the targets, or match on fewer covariates."
+        )
     if (alone := pulls < 1e-7).any():
         raise InputError(
             f"No control is like the trial's {first_rows(alone)}: their propensity score is 1, so "
@@ -83,15 +87,14 @@ def tilted(
     return np.exp(x @ alpha), estimation
 
 
-def _impossible(names: tuple[str, ...], own: np.ndarray, target: np.ndarray) -> InputError:
-    for name, column, mean in zip(names, own.T, target.mean(axis=0), strict=True):
-        if not column.min() <= mean <= column.max():
-            return InputError(
+def check_reachable(names: tuple[str, ...], own: np.ndarray, target: np.ndarray) -> None:
+    """A column that is constant, as for a level that the cohort lacks, is named first."""
+    columns = zip(names, own.min(axis=0), own.max(axis=0), target.mean(axis=0), strict=True)
+    for name, low, high, mean in sorted(columns, key=lambda x: x[1] != x[2]):
+        slack = 1e-12 * max(abs(low), abs(high))
+        if not low - slack <= mean <= high + slack:
+            raise InputError(
                 f"No weights can give {name!r} a mean of {mean:.6g}, as it runs from "
-                f"{column.min():.6g} to {column.max():.6g} in the cohort that is weighted. Check "
-                "its unit (a share is not a percentage), or leave it out of the formula."
+                f"{low:.6g} to {high:.6g} in the cohort that is weighted. Check its unit (a share "
+                "is not a percentage), merge levels, or leave it out of the formula."
             )
-    return InputError(
-        "No weights can give all these means together, although each is within its own range: the "
-        "cohorts overlap too little. Check the targets, or match on fewer covariates."
-    )

@@ -57,7 +57,7 @@ def checked_patients(name: str, curve: Reference, data: Any) -> Patients | None:
 
 def require_full_rank_of(designs: Mapping[str, Any], columns: np.ndarray) -> None:
     ends = np.cumsum([len(design.names) for design in designs.values()])
-    for design, own in zip(designs.values(), np.split(columns, ends[:-1], axis=1), strict=True):
+    for design, own in zip(designs.values(), np.split(columns, ends, axis=1)[:-1], strict=True):
         require_full_rank(design.names, own)
 
 

@@ -36,7 +36,7 @@ class Regression(NamedTuple):
         """For one SD: the mean log ratio of studies with these covariates, and its variance."""
         if self.slopes is None or mix is None:
             return self.mean, self.of_mean
-        gap = mix - self.centre
+        gap = mix[: self.centre.shape[-1]] - self.centre
         return self.mean + gap @ self.slopes, self.of_mean + (gap @ self.covariance * gap).sum(-1)
 
 
@@ -70,12 +70,14 @@ class StudyCounts(Source):
         observed, expected = events @ members, cumulative @ members
         variance = for_variance(1.0 * rows.event, rows) @ members / observed**2
         own = cls(observed, expected, xp.where(observed > 0, variance, 2.0))
-        if rows.covariates is None:
+        # An offset has no coefficient to estimate.
+        if rows.covariates is None or not (size := sum(x for _, x in curve.model.effects)):
             return own
-        means = ((cumulative * rows.covariates.T) @ members / expected).T
-        within = rows.covariates - members @ means
+        columns = rows.covariates[:, :size]
+        means = ((cumulative * columns.T) @ members / expected).T
+        within = columns - members @ means
         # A covariate that acts in two ways has two like columns.
-        ridge = 1e-10 * cumulative.sum() * xp.diag(rows.covariates.var(axis=0))
+        ridge = 1e-10 * cumulative.sum() * xp.diag(columns.var(axis=0))
         information, score = cumulative * within.T @ within + ridge, (events - cumulative) @ within
         return dataclasses.replace(own, means=means, information=information, score=score)
 

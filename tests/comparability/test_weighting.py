@@ -237,3 +237,17 @@ def test_extreme_or_misplaced_weights_are_pointed_out():
         oj.fit(F.exponential, *columns(CONTROLS), sampling_weights=WEIGHTS**10)
     with pytest.raises(oj.InputError, match=r"for the trial. Pass them to oj\.oslr_test"):
         oj.fit(F.exponential, *columns(TRIAL), sampling_weights=found)
+
+
+@pytest.mark.parametrize("absent", ["I", "II", "III"])
+def test_matching_names_the_level_that_the_controls_lack(absent):
+    trial = {"stage": ["I", "II", "III"] * 4}
+    controls = {"stage": [x for x in trial["stage"] if x != absent]}
+    with pytest.raises(oj.InputError, match=rf"'stage\[{absent}\]' a mean of 0.333"):
+        oj.balance("stage", trial=trial, controls=controls, weights="matching")
+
+
+def test_a_mean_may_be_named_as_the_formula_spells_its_term():
+    trial, means = {"a b": np.arange(10)}, {"I(`a b`**2)": 20}
+    weights = oj.balance("I(`a b`**2)", trial=trial, means=means, weights="matching").weights
+    assert np.average(trial["a b"] ** 2, weights=weights) == pytest.approx(20)

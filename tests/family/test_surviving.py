@@ -32,7 +32,7 @@ def test_before_that_time_nothing_happens():
 @pytest.mark.parametrize("quantity", ["survival", "quantile", "restricted_mean"])
 def test_an_exponential_forgets_and_so_do_its_intervals(quantity):
     rows = {"covariates": {"ph": "x"}, "data": {"x": [0, 1] * 10}}
-    fit = oj.fit(oj.families.exponential, np.arange(1, 21), np.ones(20), **rows)
+    fit = oj.fit(oj.families.exponential, np.arange(1, 21) ** 1.5, np.ones(20), **rows)
     start, data = np.array([5.0, 30.0]), {"x": [0, 1]}
     fresh = fit.predict(quantity, 0.5, data=data)
     at = 0.5 if quantity == "quantile" else start + 0.5
