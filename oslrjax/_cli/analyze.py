@@ -1,6 +1,7 @@
 """`oslrjax analyze`: from two data files to a tested trial."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._fitting.result import Fit
 from .._inference.method import Spec
 from .._inference.options import spec_of
 from .._inference.oslr import tested, trial_sample
+from .._inference.result import OslrResult
 from .._inference.statistic import ALTERNATIVES
 from .._reference.nelson_aalen import any_reference, nelson_aalen
 from .._reference.population import population
@@ -20,10 +22,12 @@ from .._report.findings import Source, assess, examine, reference_warnings
 from .._report.headline import conclusion
 from .._report.report import check_report
 from .._report.tables import all_tables, without_warnings
+from .._sample.balance import Balance
 from .comparability import balance_of, weights_of
 from .family_option import chosen_families, family_files, is_saved_fit, saved_fit
 from .fitting import covariate_columns, fit_cohort, formulas
 from .flags.analyze import AnalyzeFlags
+from .imputation import check_imputing, imputed_sides, keeping_gaps, pooled_analysis
 from .json_parts import findings_json
 from .options import refuse
 from .output import check_outputs, show, show_json, tell
@@ -57,10 +61,49 @@ def analyze(flags: AnalyzeFlags) -> None:
     elif flags.use_nelson_aalen:
         reason = "does not go with --nelson-aalen, which fits nothing. Leave it out"
         refuse(reason, **fitting, family=flags.family)
-    controls, patients = _read(first, second, flags, saved)
+    texts = [flags.balance, *formulas(flags.covariates).values(), flags.impute_from]
+    texts += [own.formula for own in reference_of(saved).origin.designs.values()] if saved else []
+    terms = list(filter(None, texts))
+    with keeping_gaps(flags) as reading:
+        controls, patients = _read(first, second, reading, saved, terms)
     if flags.example:
         patients = dataclasses.replace(patients, notes=(*patients.notes, _example.NOTE))
 
+    analyse = functools.partial(_analysed, flags, spec, saved)
+    found, pooled, patients = pooled_analysis(flags, terms, controls, patients, analyse)
+    result, fitted, balance = found
+
+    sources = [Source.of("saved fit", first)] if saved else []
+    sources += [
+        Source(k, x.path, x.sha256) for k, x in (("controls", controls), ("trial", patients)) if x
+    ]
+    sources += [Source.of("family", file) for file in family_files(flags.family)]
+    findings = assess(
+        pooled or result,
+        examine(fitted),
+        controls,
+        patients,
+        vars(flags),
+        sources=sources,
+        balance=balance,
+        milestones=flags.milestone,
+        periods=flags.period,
+        in_full=flags.sensitivity or flags.report is not None,
+    )
+    if flags.report is not None:
+        write_report(flags.report, findings)
+    if flags.as_json:
+        show_json("analysis", findings_json(findings) | {"warnings": warnings_so_far()})
+    else:
+        show(*without_warnings(all_tables(findings), warnings_so_far()), text=conclusion(findings))
+    if flags.report is not None:
+        tell(f"Wrote the report to {flags.report}")
+
+
+def _analysed(
+    flags: AnalyzeFlags, spec: Spec, saved: Fit | None, controls: Cohort | None, patients: Cohort
+) -> tuple[OslrResult, Any, Balance | None]:
+    """The test, with its reference and any balance."""
     balance = balance_of(flags, controls, patients)
     weights = controls and weights_of(balance, "controls", controls, flags.control_sampling_weights)
     fitted: Any = saved
@@ -86,12 +129,7 @@ def analyze(flags: AnalyzeFlags) -> None:
             study=labels(controls, flags.study, "study"),
         )
 
-    sources = [Source.of("saved fit", first)] if saved else []
-    sources += [
-        Source(k, x.path, x.sha256) for k, x in (("controls", controls), ("trial", patients)) if x
-    ]
-    sources += [Source.of("family", file) for file in family_files(flags.family)]
-    reference, name = examine(fitted), "background_cumulative_hazard"
+    name = "background_cumulative_hazard"
     trial = trial_sample(
         fitted,
         patients.time,
@@ -101,27 +139,7 @@ def analyze(flags: AnalyzeFlags) -> None:
         sampling_weights=weights_of(balance, "trial", patients, flags.trial_sampling_weights),
         background=numbers(patients, flags.background_cumulative_hazard, name),
     )
-    result = tested(spec, fitted, trial)
-    findings = assess(
-        result,
-        reference,
-        controls,
-        patients,
-        vars(flags),
-        sources=sources,
-        balance=balance,
-        milestones=flags.milestone,
-        periods=flags.period,
-        in_full=flags.sensitivity or flags.report is not None,
-    )
-    if flags.report is not None:
-        write_report(flags.report, findings)
-    if flags.as_json:
-        show_json("analysis", findings_json(findings) | {"warnings": warnings_so_far()})
-    else:
-        show(*without_warnings(all_tables(findings), warnings_so_far()), text=conclusion(findings))
-    if flags.report is not None:
-        tell(f"Wrote the report to {flags.report}")
+    return tested(spec, fitted, trial), fitted, balance
 
 
 def _spec(flags: AnalyzeFlags) -> Spec:
@@ -135,16 +153,15 @@ def _spec(flags: AnalyzeFlags) -> Spec:
         alpha=None if flags.alpha is None else check_number("--alpha", flags.alpha, 0, 0.5),
         seed=check_count("--seed", flags.seed, 0),
     )
-    if spec.seed and not spec.resamples:
-        raise InputError("--seed is for a bootstrap; nothing else here is random. Leave it out.")
+    if spec.seed and not (spec.resamples or imputed_sides(flags)):
+        raise InputError("--seed is for a bootstrap or --missing impute. Leave it out.")
+    check_imputing(flags, spec)
     return spec
 
 
 def _read(
-    first: Path, second: Path | None, flags: AnalyzeFlags, saved: Fit | None
+    first: Path, second: Path | None, flags: AnalyzeFlags, saved: Fit | None, texts: list[str]
 ) -> tuple[Cohort | None, Cohort]:
-    texts = [flags.balance, *formulas(flags.covariates).values()]
-    texts += [own.formula for own in reference_of(saved).origin.designs.values()] if saved else []
     of_trial = flags.trial_sampling_weights, flags.background_cumulative_hazard, flags.population
     needed = covariate_columns(texts)
     trial = "trial", flags.reading, flags.trial, covariate_columns(texts, *of_trial)

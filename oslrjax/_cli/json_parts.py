@@ -14,6 +14,7 @@ from .._fitting.selection import COLUMNS
 from .._inference import effects
 from .._inference.result import BY_FAMILY, OslrResult
 from .._inference.weight import weight_name
+from .._report import pooled
 from .._report.findings import Examined, Findings
 from .._report.headline import conclusion
 from .._sample.balance import Balance
@@ -138,4 +139,5 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         "trial": findings.trial and cohort_json(findings.trial),
         **reference_json(findings.reference),
         "inputs": [source._asdict() | {"path": str(source.path)} for source in findings.sources],
+        **(pooled.as_json(findings, findings.pooled) if findings.pooled else {"imputation": None}),
     }

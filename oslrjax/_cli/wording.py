@@ -7,6 +7,7 @@ _WITH_VALUE = re.compile(
     r"(?<![\w'/-])(t_max|method|variance|incidence|max_follow_up|w)=(?:'(\w+)'|(?=\d))"
 )
 _PHRASES = {
+    "with oj.impute,": "with analyze --missing impute,",
     "correct=False": "--no-correct",
     "steps=True": "--steps",
     "steps=False": "--no-steps",
@@ -37,4 +38,5 @@ def in_flags(message: str) -> str:
         message = message.replace(python, shell)
     message = _BOTH_SPELLINGS.sub(r"\1", message)
     message = _WITH_VALUE.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}", message)
+    message = re.sub(r"\bwhere='", "--where '", message)
     return re.sub(r"(?<![\w'/-])t_max\b", "--t-max", message)

@@ -1,10 +1,10 @@
 """A cohort, and how it is made from the rows of a table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,6 +92,18 @@ class Cohort(Displayed):
         return Table("Cohort", (), rows, (self.description, *self.notes))
 
 
+def with_data(cohort: Cohort, data: "pd.DataFrame") -> Cohort:
+    """With other covariates, for those of its patients whose labels `data` has."""
+    keep = np.isin(np.arange(len(cohort.time)), data.index)
+    columns = {name: getattr(cohort, name) for name in ("time", "event", "entry")}
+    kept: dict[str, Any] = {
+        name: own if own is None else own[keep] for name, own in columns.items()
+    }
+    found = replace(cohort, **kept, _rows=cohort._rows.take(keep))
+    vars(found)["_frame"] = data
+    return found
+
+
 def cohort_from_table(
     table: DataTable,
     *,
@@ -114,6 +126,11 @@ def cohort_from_table(
     needed: Sequence[str] = (),
 ) -> Cohort:
     """The options are those of `read_cohort`. The analysis will also use the `needed` columns."""
+    if missing == "impute":
+        raise table.error(
+            "Only an analysis of both cohorts imputes: oslrjax analyze --missing impute, or in "
+            f"Python oj.impute. Leave out {option('missing')}, or give it the value drop."
+        )
     if missing not in (None, "error", "drop"):
         raise table.error(f"{option('missing')} must be 'drop' or 'error', not {quoted(missing)}.")
     table, roles = find_roles(table, time, event, start, end, last_contact, entry)

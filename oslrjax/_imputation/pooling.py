@@ -11,7 +11,7 @@ from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
 from .._base.numbers import p_equals, shown, shown_p
-from .._inference.result import Interval, OslrResult
+from .._inference.result import Interval, OslrResult, analysis_of
 
 Missing = dict[str, dict[str, int]]
 # Their Z is a normal score for the hazard ratio that they report.
@@ -81,19 +81,15 @@ class Pooled(Displayed):
             np.float64(np.inf) if self.alternative == "greater" else self.hazard_ratio * factor,
         )
 
-    def _table(self, level: float = 0.95) -> Table:
-        limits = " to ".join(shown(x, "infinity") for x in self.confidence_interval(level))
-        kind = "one-sided " * (self.alternative != "two-sided")
+    def _table(self) -> Table:
+        level = 1 - analysis_of(self.results[0]).spec.level
         df = f"{self.df:,.0f}" if self.df < 1e6 else "unlimited"
         rows = [
             ("patients", self.results[0].n),
             ("t", f"{self.statistic:.3f} ({df} degrees of freedom)"),
             ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
             *[("null ratio", shown(self.null_ratio))] * (self.null_ratio != 1),
-            (
-                "hazard ratio",
-                f"{shown(self.hazard_ratio)} ({kind}{100 * level:g}% interval {limits})",
-            ),
+            ("hazard ratio", ratio_in_words(self, level)),
             ("missing information", f"{self.missing_information:.0%}"),
         ]
         if own := self.complete_case:
@@ -108,6 +104,12 @@ class Pooled(Displayed):
         return Table(
             f"One-sample test, pooled over {len(self.results)} imputations", (), rows, notes
         )
+
+
+def ratio_in_words(pooled: Pooled, level: float) -> str:
+    limits = " to ".join(shown(x, "infinity") for x in pooled.confidence_interval(level))
+    kind = "one-sided " * (pooled.alternative != "two-sided")
+    return f"{shown(pooled.hazard_ratio)} ({kind}{100 * level:g}% interval {limits})"
 
 
 def missing_table(missing: Missing, notes: Sequence[str] = ()) -> Table:

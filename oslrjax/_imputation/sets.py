@@ -1,5 +1,7 @@
 """`oj.impute`, and the completed data sets that it gives."""
 
+import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -9,7 +11,7 @@ import numpy as np
 from .._base.checks import check_count
 from .._base.cohorts import entry_times, right_censored
 from .._base.display import Displayed, Table
-from .._base.errors import InputError
+from .._base.errors import InputError, OslrWarning, warn
 from .._base.rows import rows_of
 from .._files.cohort import Cohort
 from .._inference.result import OslrResult
@@ -59,12 +61,31 @@ class Imputations(Displayed, Sequence[Pair]):
 
     def pool(self, test: Callable[[Any, Any], OslrResult]) -> Pooled:
         """`oj.pool` of `test(controls, trial)`, with what was missing and the complete cases."""
-        pooled = pool([test(*pair) for pair in self])
-        try:
-            return replace(pooled, missing=self.missing, complete_case=test(*self.complete_cases))
-        except InputError as error:
-            note = f"The complete cases alone cannot be analysed: {error}"
-            return replace(pooled, missing=self.missing, notes=(*pooled.notes, note))
+        notes, complete, results = [], None, []
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", OslrWarning)
+            for index, pair in enumerate(self, 1):
+                try:
+                    results.append(test(*pair))
+                except InputError as error:
+                    raise type(error)(f"In completed set {index}: {error}") from error
+            pooled, of_sets = pool(results), len(raised)
+            try:
+                complete = pool(results, complete_case=test(*self.complete_cases)).complete_case
+            except InputError as error:
+                notes.append(f"The complete cases alone cannot be analysed: {error}")
+        # Every set raises the same doubts, each with its own figures.
+        distinct: dict[str, Any] = {}
+        for index, own in enumerate(raised):
+            distinct.setdefault(re.sub(r"[-+.,\d]+", "", str(own.message)), (index, own))
+        for index, own in distinct.values():
+            if own.category is OslrWarning:
+                warn("In the complete cases: " * (index >= of_sets) + str(own.message))
+            else:
+                warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+        return replace(
+            pooled, missing=self.missing, complete_case=complete, notes=(*pooled.notes, *notes)
+        )
 
     def _table(self) -> Table:
         counts = (f"{np.sum(~x):,} of {len(x):,} in the {k}" for k, x in self._lacking.items())
@@ -80,6 +101,7 @@ def impute(
     time: str = "time",
     event: str = "event",
     entry: str | None = None,
+    study: str | None = None,
     m: int = 20,
     seed: int,
 ) -> Imputations:
@@ -94,6 +116,7 @@ def impute(
         controls, trial: Each cohort's table, or its `Cohort`, which has its own times and events.
             `controls` is None if the reference is a saved or a published fit.
         time, event, entry: The tables' columns. A table without `entry` has no delayed entry.
+        study: The controls' column of studies, if the fit will have `study=`.
         m: The number of completed sets.
 
     >>> rows = {"time": range(1, 21), "event": [1, 0] * 10, "age": [None, *range(50, 69)]}
@@ -102,7 +125,7 @@ def impute(
     (5, {'age': {'controls': 1, 'trial': 1}})
     """
     from .._formula.balancing import joined
-    from .._formula.columns import folded
+    from .._formula.columns import folded, read_column
     from .._formula.grammar import Parsed
     from .chained import Chain, outcome_columns
     from .frames import as_frame
@@ -138,8 +161,16 @@ def impute(
                 f"{name!r} is missing for every patient of the {side}, so nothing shows how the "
                 "cohorts differ in it, and it cannot be imputed. Leave it out of the formula."
             )
+    known = outcome_columns(times, events, entries, cohort == "trial")
+    if study is not None:
+        if controls is None:
+            raise InputError("study= names a column of the controls. Give them, or leave it out.")
+        with rows_of(own := frames["controls"]):
+            labels, codes = np.unique(read_column(own, study, len(own)).values, return_inverse=True)
+        members = np.append(np.zeros(len(frames["trial"]), int), codes)
+        known = np.hstack([known, np.eye(len(labels))[members, 1:]])
     with rows_of(*frames.values()):
-        chain = Chain(formula, columns, outcome_columns(times, events, entries, cohort == "trial"))
+        chain = Chain(formula, columns, known)
         chain.evaluation.doubt_values(frames["trial"])
     sides, anywhere = sorted(frames), np.any(list(lacking.values()), axis=0)
     return Imputations(

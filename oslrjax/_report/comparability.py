@@ -7,6 +7,7 @@ from typing import Any
 from .._base.display import Table
 from .._base.numbers import shown, shown_p, with_interval
 from .findings import Findings
+from .pooled import of_first_set
 
 
 def family_table(findings: Findings) -> Table:
@@ -42,4 +43,4 @@ def comparability_tables(findings: Findings) -> dict[str, Table]:
         "studies": fit and fit.studies and fit.studies._table(),
         "families": findings.families and family_table(findings),
     }
-    return {name: table for name, table in found.items() if table}
+    return {name: of_first_set(findings, table) for name, table in found.items() if table}

@@ -17,6 +17,7 @@ from .._files.cohort import Cohort
 from .._files.tables import expanded
 from .._fitting.result import ASSUMED, Fit
 from .._fitting.selection import Selection, best_of
+from .._imputation import Pooled
 from .._inference.analysis import Analysis
 from .._inference.effects import effect_rows
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
@@ -103,6 +104,8 @@ class Findings:
     result: OslrResult
     # If the result is one look of a design.
     look: Look | None
+    # If the result is only that of the first of several imputed sets.
+    pooled: Pooled | None
     milestones: Sequence[float]
     interval: Interval | None
     # The paper's four tests and "two_sample"; text says why one is not available.
@@ -138,13 +141,15 @@ def _two_sided_level(spec: Spec) -> float:
     return 1 - spec.level * (1 if spec.alternative == "two-sided" else 2)
 
 
-def test_of(found: OslrResult | Look) -> OslrResult:
+def test_of(found: OslrResult | Look | Pooled) -> OslrResult:
+    if isinstance(found, Pooled):
+        return found.results[0]
     return conduct_of(found).test if isinstance(found, Look) else found
 
 
 @in_float64
 def assess(
-    found: OslrResult | Look,
+    found: OslrResult | Look | Pooled,
     reference: Examined,
     control: Cohort | None,
     trial: Cohort | None,
@@ -160,17 +165,22 @@ def assess(
     look, result = found if isinstance(found, Look) else None, test_of(found)
     analysis = analysis_of(result)
     words, spec = Words.of(analysis, control, trial, names), analysis.spec
-    level, standard = _two_sided_level(spec), () if look else (*FOUR_TESTS, "two_sample")
+    pooled = found if isinstance(found, Pooled) else None
+    level, standard = _two_sided_level(spec), () if look or pooled else (*FOUR_TESTS, "two_sample")
+    if pooled and periods:
+        raise InputError("Only the overall hazard ratio is pooled. Leave out periods=.")
     times = milestones or _milestones(analysis, words.unit)
     effects: list[tuple[Any, ...]] | str | None = None
     try:
-        effects = effect_rows(analysis, times, level) if in_full or milestones else None
+        effects = (
+            effect_rows(analysis, times, level) if (in_full or milestones) and not pooled else None
+        )
     except InputError as error:
         if milestones:
             raise
         effects = str(error)
     try:
-        by_time = by_period(analysis, periods or (), level, words.unit)
+        by_time = None if pooled else by_period(analysis, periods or (), level, words.unit)
     except InputError:
         if periods:
             raise
@@ -182,14 +192,17 @@ def assess(
         result=result,
         words=words,
         look=look,
+        pooled=pooled,
         milestones=times,
-        interval=None if look or spec.is_combination else _interval(result, spec.level),
+        interval=None if look or spec.is_combination else _interval(pooled or result, spec.level),
         comparisons={name: _standard_test(result, name) for name in standard},
         sources=sources,
         balance=balance,
         balance_used=_is_used(balance, analysis),
         effects=effects,
-        families=family_rows(result, 1 - spec.level) if in_full and reference.selection else None,
+        families=family_rows(result, 1 - spec.level)
+        if in_full and reference.selection and not pooled
+        else None,
         periods=by_time if by_time and len(by_time.rows) > 1 else None,
     )
 
@@ -246,7 +259,7 @@ def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult 
         return str(error)
 
 
-def _interval(result: OslrResult, alpha: float) -> Interval | None:
+def _interval(result: OslrResult | Pooled, alpha: float) -> Interval | None:
     try:
         return result.confidence_interval(1 - alpha)
     except InputError as error:

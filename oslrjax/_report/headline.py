@@ -7,6 +7,7 @@ from .._design.look import Look
 from .._inference.result import OslrResult, effect_in_words, usable_tipping_point
 from .._inference.statistic import HAZARD_RATIO
 from ..families._names import in_words
+from . import pooled
 from .findings import Findings
 
 # A family this far above the best in AIC or BIC has next to no support.
@@ -15,6 +16,8 @@ _NOT_CONSTANT = 0.05
 
 
 def conclusion(findings: Findings) -> str:
+    if findings.pooled:
+        return pooled.conclusion(findings, findings.pooled)
     if findings.look:
         return " ".join([_of_look(findings, findings.look), *_by_period(findings)])
     sentences = [_evidence(findings) + _allowance(findings), *_effect(findings)]

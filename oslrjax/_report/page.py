@@ -19,7 +19,13 @@ from .headline import conclusion
 from .pictures import pictures
 from .prose import methods
 from .survival import cohorts_table, effects_table, periods_table
-from .tables import chosen_table, comparison_table, data_table, reference_tables, without_warnings
+from .tables import (
+    chosen_table,
+    comparison_table,
+    data_table,
+    described_reference,
+    without_warnings,
+)
 
 _HEADINGS = {
     "loglik": "log-likelihood",
@@ -62,12 +68,12 @@ def page(
         warnings=warnings,
         cohorts=[cohorts_table(findings)],
         chosen=tables(chosen_table(findings)),
-        effects=tables(effects_table(findings)),
+        effects=[] if findings.pooled else tables(effects_table(findings)),
         periods=tables(periods_table(findings)) if findings.periods else [],
         stages=tables(*stages),
         data=tables(data_table(findings)),
-        reference=tables(*reference_tables(findings.reference)),
-        comparisons=[] if look else tables(comparison_table(findings)),
+        reference=tables(*described_reference(findings)),
+        comparisons=tables(comparison_table(findings)) if findings.comparisons else [],
         comparability={k: tables(own) for k, own in comparability_tables(findings).items()},
         pictures=pictures(findings),
         methods=paragraph,

@@ -15,6 +15,7 @@ from ..plot._curves import draw_survival
 from ..plot._process import draw_process
 from ..plot._style import literal, rendered
 from .findings import Findings
+from .pooled import FIRST_SET
 
 
 class Picture(NamedTuple):
@@ -35,6 +36,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
             return Picture(None, f"No plot: {str(error).split('. ')[0]}.")
         for ax in figure.axes:
             ax.set_xlabel(time if ax.get_xlabel().startswith("Time") else ax.get_xlabel())
+        caption += f" {FIRST_SET}" * bool(findings.pooled)
         content = base64.b64encode(rendered(figure, "svg")).decode()
         return Picture(f"data:image/svg+xml;base64,{content}", caption)
 
@@ -50,7 +52,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
             caption, draw_survival, findings.analysis, level, names=names, height=4.2
         )
     }
-    if not findings.look:
+    if not (findings.look or findings.pooled):
         caption = (
             "Observed minus expected events in the trial, with the bounds of the unweighted "
             f"one-sample log-rank test (w = {chosen.w:g}). They apply at one time chosen in "

@@ -2,6 +2,7 @@
 
 from .._inference.record import PAPER
 from .._inference.statistic import HAZARD_RATIO
+from . import pooled
 from .findings import Findings
 
 # By the words with which the paragraph cites them. All but the first are as that paper cites them.
@@ -29,7 +30,9 @@ def methods(findings: Findings) -> tuple[str, list[str]]:
             "The family's fit was checked by a supremum test on the controls' observed minus "
             "expected events, in oslrjax's own implementation."
         )
-    if findings.interval and spec.method.effect == HAZARD_RATIO:
+    if findings.pooled:
+        sentences.append(pooled.methods(findings.pooled))
+    elif findings.interval and spec.method.effect == HAZARD_RATIO:
         sentences.append(
             "The interval holds the constant hazard ratios that the test would not reject; this "
             "construction is oslrjax's own."

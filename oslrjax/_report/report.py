@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from .._base.atomic import PathLike, check_output, write_atomically
@@ -9,6 +10,7 @@ from .._base.checks import as_times, check_number
 from .._base.errors import InputError, OslrWarning, warn
 from .._design.look import Look
 from .._files.cohort import Cohort, compare_cohorts
+from .._imputation import Pooled
 from .._inference.analysis import Analysis
 from .._inference.result import OslrResult, analysis_of, at_level
 from .._sample.balance import Balance
@@ -16,7 +18,7 @@ from .findings import Source, assess, examine, reference_warnings, test_of
 
 
 def report(
-    result: OslrResult | Look,
+    result: OslrResult | Look | Pooled,
     path: PathLike,
     *,
     control: Cohort | None = None,
@@ -34,7 +36,7 @@ def report(
     """Write the report of `oslrjax analyze --report`: one HTML file with its pictures inside.
 
     Args:
-        result: From `oj.oslr_test`, or from a two-stage design's `interim` or `final`.
+        result: From `oj.oslr_test` or `oj.pool`, or from a two-stage design's `interim` or `final`.
         control, trial: The results of `oj.read_cohort`, if the data came from files. The report
             then says what was read, and takes its names and its unit of time from them.
         title, endpoint, control_label, trial_label, unit: Words for the page.
@@ -57,6 +59,9 @@ def report(
         raise InputError("A design has its own alpha. Leave it out.")
     test = at_level(test, check_number("alpha", alpha, 0, 0.5)) if alpha else test
     analysis = analysis_of(test)
+    pooled = (
+        replace(result, results=(test, *result.results[1:])) if isinstance(result, Pooled) else None
+    )
     cohorts = {"controls": (control, analysis.control), "trial": (trial, analysis.trial)}
     for role, (cohort, rows) in cohorts.items():
         if cohort and not (
@@ -73,7 +78,7 @@ def report(
         if control and trial:
             compare_cohorts(control, trial)
         findings = assess(
-            look or test,
+            look or pooled or test,
             examine(analysis.given),
             control,
             trial,
@@ -87,9 +92,8 @@ def report(
     new = [str(own.message) for own in raised if own.category is OslrWarning]
     earlier = [doubt for own in (control, trial) if own for doubt in own._doubts]
     earlier += [*reference_warnings(findings.reference.fit), *analysis.record.caveats]
-    write_atomically(
-        path, page(findings, list(dict.fromkeys(earlier + new)), _call(analysis, look))
-    )
+    call = "oj.report(oj.pool(results), ...)" if pooled else _call(analysis, look)
+    write_atomically(path, page(findings, list(dict.fromkeys(earlier + new)), call))
     for message in new:
         warn(message)
 

@@ -10,6 +10,7 @@ from .._inference.options import TITLES
 from .._inference.result import OslrResult
 from .comparability import comparability_tables
 from .findings import Examined, Findings
+from .pooled import of_first_set
 from .survival import effects_table, periods_table
 
 
@@ -50,6 +51,12 @@ def reference_tables(reference: Examined) -> list[Table]:
     return [*tables, dataclasses.replace(table, notes=notes)]
 
 
+def described_reference(findings: Findings) -> list[Table]:
+    tables = reference_tables(findings.reference)
+    refitted = findings.analysis.control is not None
+    return [of_first_set(findings, table) if refitted else table for table in tables]
+
+
 def comparison_table(findings: Findings) -> Table:
     rows: list[Sequence[object]] = []
     notes = ["A negative Z means a lower hazard in the trial."]
@@ -82,15 +89,18 @@ def _sides(findings: Findings) -> str:
 def chosen_table(findings: Findings) -> Table:
     if findings.look:
         return findings.look._table()
+    if findings.pooled:
+        return findings.pooled._table()
     title = f"Chosen test: {findings.analysis.record.title}"
     return dataclasses.replace(findings.result._table(), title=title)
 
 
 def all_tables(findings: Findings) -> list[Table]:
-    tests = (comparison_table(findings), chosen_table(findings))
+    tests = [comparison_table(findings)] if findings.comparisons else []
+    tests.append(chosen_table(findings))
     effects = [effects_table(findings)] if findings.effects else []
     effects += [periods_table(findings)] if findings.periods else []
-    described = [data_table(findings), *reference_tables(findings.reference)]
+    described = [data_table(findings), *described_reference(findings)]
     return [*described, *comparability_tables(findings).values(), *effects, *tests]
 
 

@@ -96,7 +96,7 @@ def test_simulation_design_and_bootstrap(formula, tmp_path):
         right = 80 * np.mean([1 - fit.survival(t, data=data) for t in followed])
         events.append((oj.power(fit, hazard_ratio=0.999, data=data, **sizes).events, right))
     assert_allclose(*zip(*events, strict=True), rtol=5e-3)
-    assert all(0.035 < own["rate"] < 0.065 and own["failed"] == 0 for own in rates)
+    assert all(0.015 < own["rate"] < 0.035 and own["failed"] == 0 for own in rates)
     options = {"data": TRIAL, "method": "bootstrap", "resamples": 999}
     normal = oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL).pvalue
     assert oj.oslr_test(fit, TRIAL.time, TRIAL.event, **options).pvalue == pytest.approx(

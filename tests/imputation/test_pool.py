@@ -84,7 +84,7 @@ def test_rubins_rules():
     ("options", "message"),
     [
         ({"method": "rmst", "t_max": 1}, "The rmst test"),
-        ({"method": "bootstrap", "resamples": 20}, "The bootstrap test"),
+        ({"method": "bootstrap", "resamples": 499}, "The bootstrap test"),
         ({"weight": [oj.weights.early(1), oj.weights.delayed(1)]}, "max-combo"),
     ],
 )

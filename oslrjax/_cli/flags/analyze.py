@@ -84,7 +84,14 @@ class AnalyzeFlags(ReportFlags):
     resamples: Annotated[
         int | None, typer.Option(metavar="N", help="For a bootstrap.  [default: 9999]")
     ] = None
-    seed: Annotated[int, typer.Option(metavar="N", help="For a bootstrap.")] = 0
+    seed: Annotated[int, typer.Option(metavar="N", help="For a bootstrap or imputation.")] = 0
+    imputations: Annotated[
+        int | None, typer.Option(metavar="N", help="For --missing impute.  [default: 20]")
+    ] = None
+    impute_from: Annotated[
+        str | None,
+        typer.Option(metavar="FORMULA", help="Further columns that predict the missing values."),
+    ] = None
     reselect: Annotated[
         bool, typer.Option("--reselect", help="Choose the family again in every resample.")
     ] = False

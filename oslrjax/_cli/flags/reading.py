@@ -24,7 +24,10 @@ READING_FLAGS = {
     "arm_value": ("VALUE", "The arm to read; repeatable."),
     "paramcd": ("VALUE", "The endpoint, in a table of several such as ADTTE."),
     "where": ("CONDITION", "Read only these rows, as in sex=F or 'age>=65'; repeatable."),
-    "missing": ("drop", "Leave out patients who lack a value that is needed, and count them."),
+    "missing": (
+        "drop|impute",
+        "Leave out patients who lack a value; or in analyze, impute covariates.",
+    ),
     "zero_time": ("TIME", "Replace every time of 0 by this."),
     "unit": ("UNIT", "The file's unit of time, such as days, if it does not state one."),
     "to_unit": ("UNIT", "Convert times to days, weeks, months or years."),

@@ -1,0 +1,126 @@
+"""`oslrjax analyze --missing impute`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import oslrjax as oj
+
+IMPUTE = ["analyze", "controls.csv", "trial.csv", "--family", "exponential", "--missing", "impute"]
+
+
+@pytest.fixture
+def frames(run):
+    random, found = np.random.default_rng(1), []
+    for name, n in (("controls", 160), ("trial", 70)):
+        age = np.round(random.uniform(40, 80, n))
+        frame = pd.DataFrame({"months": random.exponential(np.exp(2 - age / 30)), "event": 1})
+        frame["AGE"] = np.where(random.random(n) < 0.25, np.nan, age)
+        frame = frame.assign(
+            sex=random.choice(["f", "m", None], n), site=np.arange(n) % 4, w=1 + age / 80
+        )
+        frame.to_csv(f"{name}.csv", index=False)
+        found.append(pd.read_csv(f"{name}.csv"))
+    return found
+
+
+def test_it_equals_the_library_and_says_what_was_imputed(run, frames):
+    def test(controls, trial):
+        weights = oj.balance("AGE", trial=trial, controls=controls, weights="propensity")
+        fit = oj.fit(
+            oj.families.exponential, controls.months, controls.event, sampling_weights=weights
+        )
+        return oj.oslr_test(fit, trial.months, trial.event, null_ratio=1.1, alternative="less")
+
+    sets = oj.impute("AGE + sex", controls=frames[0], trial=frames[1], time="months", m=4, seed=7)
+    right = sets.pool(test)
+    flags = [
+        "--balance",
+        "age",
+        "--weighting",
+        "propensity",
+        "--impute-from",
+        "sex",
+        "--imputations",
+        "4",
+        "--seed",
+        "7",
+    ]
+    flags += ["--null-ratio", 1.1, "--alternative", "less"]
+    found = run(*IMPUTE, *flags, "--json").json()
+    assert found["pvalue"] == pytest.approx(right.pvalue)
+    assert found["interval"]["high"] == pytest.approx(right.confidence_interval(0.975).high)
+    own = found["imputation"]
+    assert own["missing_information"] == pytest.approx(right.missing_information)
+    assert own["complete_case"]["pvalue"] == pytest.approx(right.complete_case.pvalue)
+    assert own["missing"]["age"] == {
+        k: x.AGE.isna().sum() for k, x in zip(("controls", "trial"), frames, strict=True)
+    }
+    assert found["tests"] == {} and found["tipping_point"] is None
+    shown = " ".join(run(*IMPUTE, *flags).out.split())
+    assert "pooled over 4 imputations" in shown and "The complete cases alone give" in shown
+
+
+@pytest.mark.thorough
+def test_the_report_with_studies_and_weights(run, frames):
+    flags = ["--covariates", "age+sex", "--study", "site", "--trial-sampling-weights", "w"]
+    flags += ["--imputations", 3]
+    found = run(*IMPUTE, *flags, "--report", "r.html", "--json").json()
+    page = " ".join(Path("r.html").read_text(encoding="utf-8").split())
+    for words in (
+        "Imputed: age (",
+        "Missing information",
+        "Complete cases",
+        "first completed set",
+        "chained equations",
+    ):
+        assert words in page
+    assert f"{found['pvalue']:.4f}" in page and "Standard tests" not in page
+
+
+@pytest.mark.thorough
+def test_a_saved_fit_and_a_report_from_python(run, frames):
+    controls, trial = frames[0].dropna(), frames[1]
+    fit = oj.fit(
+        oj.families.exponential,
+        controls.months,
+        controls.event,
+        covariates={"ph": "AGE"},
+        data=controls,
+    )
+    fit.save("fit.json")
+    sets = oj.impute("AGE", controls=None, trial=trial, time="months", seed=0)
+    pooled = oj.pool(oj.oslr_test(fit, x.months, x.event, data=x) for _, x in sets)
+    found = run("analyze", "fit.json", "trial.csv", "--missing", "impute", "--json").json()
+    assert found["pvalue"] == pytest.approx(pooled.pvalue)
+    oj.report(pooled, "r.html", alpha=0.1)
+    low, page = pooled.confidence_interval(0.9).low, Path("r.html").read_text(encoding="utf-8")
+    assert page.count(f"90% interval {low:.3f} to") == 2
+
+
+def test_with_nothing_missing_it_is_the_plain_analysis(run, frames):
+    found, plain = (run(*own, "--balance", "w", "--json").json() for own in (IMPUTE, IMPUTE[:-2]))
+    assert (found["pvalue"], found["imputation"]) == (plain["pvalue"], None)
+    assert "nothing was imputed" in found["trial"]["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--missing impute", "is for covariates"),
+        ("--covariates age", "analyze --missing impute, or leave out"),
+        ("--covariates age --imputations 5", "needs --missing impute"),
+        ("--covariates age --control-missing impute", "--trial-missing impute or drop"),
+        ("--covariates sex --missing impute --time age", "Only covariates are imputed"),
+        ("--covariates age --missing impute --method bootstrap", "cannot be pooled"),
+        ("--covariates age --missing impute --milestone 1", "--milestone does not go with"),
+    ],
+)
+def test_refusals(run, frames, flags, message):
+    assert message in run(*IMPUTE[:-2], *flags.split()).error()
+
+
+def test_other_commands_do_not_impute(run, frames):
+    assert "oslrjax analyze" in run("fit", "controls.csv", "--missing", "impute").error()
