@@ -163,7 +163,7 @@ def _read(
     first: Path, second: Path | None, flags: AnalyzeFlags, saved: Fit | None, texts: list[str]
 ) -> tuple[Cohort | None, Cohort]:
     of_trial = flags.trial_sampling_weights, flags.background_cumulative_hazard, flags.population
-    needed = covariate_columns(texts)
+    needed = covariate_columns(texts, flags.study, flags.control_sampling_weights)
     trial = "trial", flags.reading, flags.trial, covariate_columns(texts, *of_trial)
     if flags.population:
         if second is not None or saved:
@@ -178,9 +178,10 @@ def _read(
             raise InputError(f"{first} is taken for a saved fit. Give the trial's data after it.")
         return None, read_side(second, *trial)
     if second is None:
-        cohorts = read_one_file(first, flags.reading, flags.control, flags.trial, needed)
+        cohorts = read_one_file(
+            first, flags.reading, flags.control, flags.trial, (needed, trial[-1])
+        )
     else:
-        needed += filter(None, (flags.study, flags.control_sampling_weights))
         controls = read_side(first, "control", flags.reading, flags.control, needed)
         cohorts = controls, read_side(second, *trial)
     compare_cohorts(*cohorts)

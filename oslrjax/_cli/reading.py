@@ -32,7 +32,7 @@ def read_one_file(
     reading: Reading,
     control: list[str] | None,
     trial: list[str] | None,
-    needed: list[str],
+    needed: tuple[list[str], list[str]],
 ) -> tuple[Cohort, Cohort]:
     if any(map(reading.only_for, SIDES)) or "arm_value" in reading.given:
         raise InputError(

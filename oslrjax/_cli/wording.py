@@ -7,7 +7,7 @@ _WITH_VALUE = re.compile(
     r"(?<![\w'/-])(t_max|method|variance|incidence|max_follow_up|w)=(?:'(\w+)'|(?=\d))"
 )
 _PHRASES = {
-    "with oj.impute,": "with analyze --missing impute,",
+    "with oj.impute": "with analyze --missing impute",
     "correct=False": "--no-correct",
     "steps=True": "--steps",
     "steps=False": "--no-steps",

@@ -1,6 +1,7 @@
 """Reading cohorts' times and events from data files."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,7 @@ def read_arms(
     arm: str | None = None,
     control: Values | None = None,
     trial: Values | None = None,
+    needed: tuple[Sequence[str], Sequence[str]] = ((), ()),
     **options: Any,
 ) -> tuple[Cohort, Cohort]:
     """The control and trial cohorts of one file. Of two arms, it is enough to name one."""
@@ -117,8 +119,8 @@ def read_arms(
     if controls & treated:
         raise table.error(f"{option('control')} and {option('trial')} must be different arms.")
     return (
-        cohort_from_table(whole, arm=arm, arm_value=sorted(controls), **options),
-        cohort_from_table(whole, arm=arm, arm_value=sorted(treated), **options),
+        cohort_from_table(whole, arm=arm, arm_value=sorted(controls), needed=needed[0], **options),
+        cohort_from_table(whole, arm=arm, arm_value=sorted(treated), needed=needed[1], **options),
     )
 
 

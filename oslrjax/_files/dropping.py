@@ -25,6 +25,8 @@ def who_was_dropped(
     eligible: DataTable, kept: DataTable, event: str, *coding: Values | None
 ) -> tuple[list[str], list[str]]:
     """A note on their outcomes, or a doubt if chance does not explain how those differ."""
+    if len(eligible) == len(kept):
+        return [], []
     dropped, codes = ~np.isin(eligible.lines, kept.lines), eligible.categories(event)
     if not (dropped & (codes != "")).any():
         return [], []
@@ -56,5 +58,5 @@ def who_was_dropped(
     return [], [
         f"{said} Which values are missing depends on the outcome, so leaving them out biases the "
         "result. Fill in missing times from another column, such as the last contact, and impute "
-        "missing covariates."
+        "missing covariates with oj.impute."
     ]

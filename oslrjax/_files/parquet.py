@@ -1,7 +1,11 @@
 """Parquet files, read by the Rust implementation of Arrow, which is a fifth of pyarrow's size."""
 
+import contextlib
 import io
 import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from . import limits
@@ -14,7 +18,7 @@ from .typed import as_column, as_contents
 def read_parquet(content: bytes) -> Contents:
     from arro3.io import read_parquet as batches
 
-    with unreadable_as("a Parquet file"):
+    with unreadable_as("a Parquet file"), _without_standard_error():
         reader = batches(io.BytesIO(content))
         fields = [reader.schema.field(index) for index in range(len(reader.schema))]
         parts, rows, size = [], 0, 0
@@ -29,6 +33,17 @@ def read_parquet(content: bytes) -> Contents:
             for k, field in enumerate(fields)
         ]
         return as_contents([field.name for field in fields], columns)
+
+
+@contextlib.contextmanager
+def _without_standard_error() -> Iterator[None]:
+    """On a damaged file the reader panics, which prints pages of bytes before it raises."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            stack.callback(os.close, kept := os.dup(2))
+            stack.callback(os.dup2, kept, 2)
+            os.dup2(stack.enter_context(Path(os.devnull).open("wb")).fileno(), 2)
+        yield
 
 
 def _column(field: Any, values: list[Any], first: Any, index: int) -> Column:

@@ -81,6 +81,7 @@ def test_the_report_with_studies_and_weights(run, frames):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:Trial follow-up")
 def test_a_saved_fit_and_a_report_from_python(run, frames):
     controls, trial = frames[0].dropna(), frames[1]
     fit = oj.fit(
@@ -124,3 +125,10 @@ def test_refusals(run, frames, flags, message):
 
 def test_other_commands_do_not_impute(run, frames):
     assert "oslrjax analyze" in run("fit", "controls.csv", "--missing", "impute").error()
+
+
+def test_dropping_covers_each_arms_own_columns_in_one_file(run, frames):
+    pd.concat([frames[0].assign(arm="a"), frames[1].assign(arm="b", AGE=None)]).to_csv("both.csv")
+    flags = ["--control", "a", "--family", "exponential", "--control-sampling-weights", "age"]
+    found = run("analyze", "both.csv", *flags, "--missing", "drop", "--json").json()
+    assert (found["control"]["n"], found["trial"]["n"]) == (frames[0].AGE.count(), 70)

@@ -103,7 +103,7 @@ def test_stored_dates(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["book.xlsx", "pandas.parquet", "v8.xpt", "new.dta", "spss.sav"])
-def test_damaged_and_missing(kind, tmp_path):
+def test_damaged_and_missing(kind, tmp_path, capfd):
     path = tmp_path / kind
     WRITERS[kind](pd.DataFrame({"time": [1.5, np.nan, 2], "event": [1, 0, 1]}), path)
     with pytest.raises(InputError, match=f"no value in row {5 if kind == 'book.xlsx' else 2} "):
@@ -111,6 +111,7 @@ def test_damaged_and_missing(kind, tmp_path):
     path.write_bytes(path.read_bytes()[:150])
     with pytest.raises(InputError, match="damaged"):
         read_cohort(path)
+    assert not capfd.readouterr().err
 
 
 @pytest.mark.parametrize("kind", ["v5.xpt", "sas.sas7bdat", "old.dta", "new.dta", "spss.sav"])
