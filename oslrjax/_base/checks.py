@@ -11,6 +11,8 @@ import numpy as np
 from .errors import InputError
 from .rows import compare_labels, first_rows
 
+# R's missing integer, as it arrives through rpy2 or reticulate.
+R_MISSING = -(2**31)
 # NumPy's durations pass for integers, whatever their unit.
 _OF_TIME = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
 
@@ -67,9 +69,16 @@ def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = N
         raise InputError(f"{problem} in {first_rows(affected, values)}. {remedy}")
 
 
+def refuse_r_factor(name: str, values: Any) -> None:
+    """As rpy2 holds it, it would pass for the codes of its levels."""
+    if "factor" in getattr(values, "rclass", ()):
+        raise InputError(f"{name} is an R factor. Convert its data frame with rpy2's pandas2ri.")
+
+
 def as_column(name: str, values: Any) -> np.ndarray:
     """A list, array, or pandas or polars column as float64, with NaN for what is missing."""
     compare_labels(name, values)
+    refuse_r_factor(name, values)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind not in "mM":
         values = np.ma.filled(values.astype(float), np.nan)
     try:
@@ -93,7 +102,8 @@ def as_column(name: str, values: Any) -> np.ndarray:
     ):
         raise _of_time(f"{name} holds dates or durations")
     if column.dtype.kind in "biuf":
-        return column.astype(float)
+        absent = column.dtype == np.int32 and column == R_MISSING
+        return np.where(absent, np.nan, column.astype(float))
     numbers = [_as_number(value) for value in column.tolist()]
     refuse_rows(
         np.array([number is None for number in numbers], dtype=bool),

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.checks import R_MISSING, refuse_r_factor
 from .._base.errors import InputError
 from .._base.rows import FROM_FILE, compare_labels, first_rows
 
 KINDS = ("numbers", "text", "dates", "durations")
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
 _DAY = np.timedelta64(1, "D")
-# R's missing integer, as it arrives through rpy2 or reticulate.
-_R_MISSING = -(2**31)
 
 
 class Covariate(NamedTuple):
@@ -128,6 +127,7 @@ def find_column(data: Any, name: str) -> Any:
 def as_series(column: Any, name: str, rows: int) -> Any:
     import pandas as pd
 
+    refuse_r_factor(f"Column {name!r}", column)
     if _is_scalar(column):
         column = [column[()] if isinstance(column, np.ndarray) else column] * rows
     elif hasattr(column, "to_pylist"):  # Arrow
@@ -165,7 +165,7 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
             bool
         )
     elif found == "integer":
-        missing = missing | (series.to_numpy(np.float64, na_value=np.nan) == _R_MISSING)
+        missing = missing | (series.to_numpy(np.float64, na_value=np.nan) == R_MISSING)
     if missing.any() and not allow_missing:
         raise InputError(
             f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you: "

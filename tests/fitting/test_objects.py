@@ -46,3 +46,11 @@ def test_a_duration_is_never_its_bare_count(span):
     ):
         with pytest.raises(oj.InputError):
             call()
+
+
+def test_rs_missing_integer_and_factor():
+    with pytest.raises(oj.InputError, match="time is missing in row 2"):
+        oj.oslr_test(CURVE, np.int32([1, -(2**31)]), [1, 0])
+    codes = type("FactorVector", (list,), {"rclass": ["factor"]})([1, 2, 2, 3])
+    with pytest.raises(oj.InputError, match="'x' is an R factor"):
+        oj.balance("x", trial={"x": codes}, controls=FRAME)
