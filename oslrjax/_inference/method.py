@@ -68,7 +68,8 @@ class Method:
         if (counts.by_exposure.diagonal() == 0).any():
             raise InputError(
                 "The reference expects no events in the trial: it has no time at risk where the "
-                "hazard and the weight are above 0. Check the times, t_max and any window."
+                "hazard and the weight are above 0. Check the times and their unit, t_max and any "
+                "window."
             )
         return []
 

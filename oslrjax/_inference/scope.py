@@ -93,7 +93,7 @@ def _likely_other_unit(reference: Any, trial: Rows) -> list[str]:
         # The curve stands in for its controls' times, and is weaker evidence.
         short, long, least = own.each.max() < 0.5, np.median(own.each) > 2.5, 1.5 * _SUSPICIOUS
     # Beyond chance, too: the least ratio that the events allow is still large.
-    high = observed >= least * expected and observed - 2 * observed**0.5 > least / 2 * expected
+    high = observed >= least * expected and observed**0.5 - 1 > (least / 2 * expected) ** 0.5
     if not ((short and high) or (long and _SUSPICIOUS * observed <= expected)):
         return []
     against = f" against the controls' {last:.4g}" * bool(np.isfinite(last))

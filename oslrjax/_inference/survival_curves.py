@@ -166,7 +166,10 @@ class StandardisedCurve(NamedTuple):
             entered_from(self.patients),
         )
         assert patients.entry is not None
-        times = start + xp.maximum(t - start, 0.0) * _CELLS
+        span, count = xp.maximum(t - start, 0.0), len(patients.event)
+        # The mix jumps where patients enter, so cells also end at some of the entries.
+        entries = xp.sort(patients.entry.actual)[np.linspace(0, count - 1, 33).astype(int)]
+        times = start + xp.sort(xp.append(span * _CELLS, xp.clip(entries - start, 0.0, span)))
         (cumulative, gradient), widths = self._at(times), xp.diff(times)
         before = self.curve.cumulative(patients.entry, patients.covariates)[0]
         since = (cumulative[:, 1:] + cumulative[:, :-1]) / 2

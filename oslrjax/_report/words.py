@@ -27,9 +27,9 @@ class Words:
         """Those `given`, or else those of the data."""
         cohorts = [own for own in (trial, control) if own]
         units = {analysis.unit} if analysis.unit else {own.unit for own in cohorts} - {None}
-        if analysis.unit and given.get("unit") in DAYS_IN.keys() - units:
+        if "unit" in analysis.record.applied and given.get("unit") in DAYS_IN.keys() - units:
             raise InputError(
-                f"The analysis is in {analysis.unit}, not {given['unit']}. Leave out unit=."
+                f"The times were converted to {analysis.unit}, not {given['unit']}. Leave out unit=."
             )
         endpoints = [own._endpoint for own in cohorts if own._endpoint]
         agreed = len({own.key for own in endpoints}) == 1

@@ -1,0 +1,519 @@
+"""Every kind of reference, crossed with every option and every entry point.
+
+A new reference, option or entry point is one more entry in a table here. To write the manual's
+table of what works with what, run `python tests/combinations/matrix.py`.
+"""
+
+import contextlib
+import functools
+import html
+import io
+import json
+import pickle
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import oslrjax as oj
+from oslrjax._cli import main
+from oslrjax._report.pictures import Picture
+from oslrjax._simulation.job import Runner, labelled_procedures, make_job
+
+F = oj.families
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "combinations.md"
+
+
+class Cohorts(NamedTuple):
+    """Simulated. Times are in months, multiplied by `scale`."""
+
+    controls: pd.DataFrame
+    trial: pd.DataFrame
+    scale: float = 1.0
+
+    @classmethod
+    def drawn(cls, seed, ratio=0.6):
+        random = np.random.default_rng(seed)
+
+        def cohort(n, mean, ratio, end):
+            x = random.uniform(-1.5, 1.5, n) * (1 - abs(mean)) + mean
+            death = 12 * (random.exponential(1, n) / ratio / np.exp(0.5 * x)) ** (1 / 1.2)
+            followed = np.append(end, random.uniform(end / 2, end, n - 1))
+            time = np.minimum(death, followed)
+            entry = np.minimum(random.uniform(0.1, 1.0, n), time / 2) * (np.arange(n) % 3 > 0)
+            columns = {"time": time, "event": death <= followed, "x": x, "late": entry}
+            return pd.DataFrame(columns | {"a": random.uniform(0.4, 2, n), "known": time / 14})
+
+        study = np.arange(300) % 6
+        controls = cohort(300, 0.0, np.exp(0.12 * (study - 2.5)), 40).assign(centre=study)
+        return cls(controls, cohort(90, -0.2, ratio, 24))
+
+    def rescaled(self, factor):
+        own = (x.assign(time=x["time"] * factor, late=x["late"] * factor) for x in self[:2])
+        return Cohorts(*own, self.scale * factor)
+
+    def shuffled(self, seed):
+        own = (x.sample(frac=1, random_state=seed).reset_index(drop=True) for x in self[:2])
+        return Cohorts(*own, self.scale)
+
+    def reweighted(self, factor):
+        return Cohorts(*(x.assign(a=x["a"] * factor) for x in self[:2]), self.scale)
+
+    def fit(self, family=F.weibull, **options):
+        return oj.fit(family, self.controls["time"], self.controls["event"], **options)
+
+    @property
+    def adjusted(self):
+        return {"covariates": {"ph": "x"}, "data": self.controls}
+
+    @property
+    def balance(self):
+        return oj.balance("x", trial=self.trial, controls=self.controls, weights="propensity")
+
+
+COHORTS = Cohorts.drawn(19)
+
+
+def reloaded(fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "reference.json"))
+        return oj.load(path)
+
+
+def published_estimates(own):
+    fit = own.fit()
+    return oj.published(F.weibull, fit.params, fit.cov, cov_scale="natural", n=300)
+
+
+def published_curve(own):
+    times, limits = np.array([6, 12, 24, 36]) * own.scale, {"lower": [59, 32, 8, 1.5]}
+    return oj.published_curve(times, [65, 38, 12, 4], upper=[70, 44, 17, 8], steps=False, **limits)
+
+
+class Kind(NamedTuple):
+    """A reference. `words` name it in a refusal, and `flags` make it on the command line."""
+
+    make: Any
+    words: str
+    flags: str | None = None
+
+
+FITTED = "controls.csv trial.csv --family weibull"
+REFERENCES = {
+    "known": Kind(lambda own: F.weibull.at(shape=1.2, scale=12 * own.scale), "known"),
+    "fitted": Kind(Cohorts.fit, "fit", FITTED),
+    "selected": Kind(
+        lambda own: oj.select(
+            [F.exponential, F.weibull], *map(own.controls.get, ("time", "event"))
+        ),
+        "fit",
+        f"{FITTED} --family exponential",
+    ),
+    "saved and loaded": Kind(lambda own: reloaded(own.fit()), "saved"),
+    "published estimates": Kind(published_estimates, "published"),
+    "published median": Kind(
+        lambda own: oj.published_summary(median=9 * own.scale, n=200), "published"
+    ),
+    "published curve": Kind(published_curve, "published"),
+    "Nelson-Aalen": Kind(
+        lambda own: oj.nelson_aalen(own.controls["time"], own.controls["event"]),
+        "Nelson-?Aalen",
+        "controls.csv trial.csv --nelson-aalen",
+    ),
+    "population": Kind(
+        lambda own: oj.population(own.trial["known"]),
+        "population|known",
+        "trial.csv --population known",
+    ),
+    "with sampling weights": Kind(
+        lambda own: own.fit(sampling_weights=own.controls["a"]),
+        "weights",
+        f"{FITTED} --control-sampling-weights a",
+    ),
+    "with propensity weights": Kind(
+        lambda own: own.fit(sampling_weights=own.balance),
+        "weights",
+        f"{FITTED} --balance x --weighting propensity",
+    ),
+    "with studies": Kind(
+        lambda own: own.fit(study=own.controls["centre"]), "stud", f"{FITTED} --study centre"
+    ),
+    "with covariates": Kind(
+        lambda own: own.fit(**own.adjusted), "covariates", f"{FITTED} --covariates x"
+    ),
+    "with studies and covariates": Kind(
+        lambda own: own.fit(study=own.controls["centre"], **own.adjusted),
+        "stud|covariates",
+        f"{FITTED} --covariates x --study centre",
+    ),
+    "with entry": Kind(
+        lambda own: own.fit(entry=own.controls["late"]), "entry", f"{FITTED} --control-entry late"
+    ),
+}
+
+
+class Option(NamedTuple):
+    """Arguments of `oslr_test`, or a function of the cohorts that gives them."""
+
+    arguments: Any
+    words: str
+    flags: str | None = None
+
+
+RESAMPLED = {"resamples": 99, "seed": 3}
+OPTIONS = {
+    "default": Option({}, "."),
+    "one-sided": Option({"alternative": "less"}, "alternative"),
+    "`w`": Option({"w": 0.0}, r"\bw\b"),
+    "uncorrected": Option({"correct": False}, "correct", "--no-correct"),
+    "`t_max`": Option(lambda own: {"t_max": 15 * own.scale}, "t.max"),
+    "`null_ratio`": Option({"null_ratio": 0.85}, "null.ratio"),
+    "`between_study_sd`": Option({"between_study_sd": 0.1}, "between.study"),
+    "an SD of 0": Option({"between_study_sd": 0.0}, "between.study"),
+    "sandwich": Option({"variance": "sandwich"}, "sandwich|variance"),
+    "signed root": Option({"method": "signed_root"}, "signed.root|method"),
+    "calibrated": Option({"method": "calibrated"}, "calibrated|method"),
+    "restricted mean": Option(
+        lambda own: {"method": "rmst", "t_max": 15 * own.scale}, "rmst|method"
+    ),
+    "weight": Option({"weight": "fh(0,1)"}, "weight"),
+    "window": Option(lambda own: {"weight": f"delayed({5 * own.scale!r})"}, "weight"),
+    "max-combo": Option({"weight": ["fh(1,0)", "fh(0,1)"]}, "weight|max-combo"),
+    "bootstrap": Option({"method": "bootstrap", **RESAMPLED}, "bootstrap|method"),
+    "parametric bootstrap": Option(
+        {"method": "parametric_bootstrap", **RESAMPLED}, "bootstrap|method"
+    ),
+    "trial's entry": Option(
+        lambda own: {"entry": own.trial["late"]}, "entry", "--trial-entry late"
+    ),
+    "trial's weights": Option(
+        lambda own: {"sampling_weights": own.trial["a"]}, "weight", "--trial-sampling-weights a"
+    ),
+}
+
+
+@functools.cache
+def usual_reference(kind):
+    return REFERENCES[kind].make(COHORTS)
+
+
+class Cell:
+    def __init__(self, kind, option, cohorts=COHORTS, reference=None):
+        self.kind, self.option, self.cohorts = kind, option, cohorts
+        self.reference = reference or usual_reference(kind)
+        given = OPTIONS[option].arguments
+        self.options = given(cohorts) if callable(given) else dict(given)
+        self.trial = cohorts.trial["time"].to_numpy(), cohorts.trial["event"].to_numpy()
+        self.data = {"data": cohorts.trial} if "covariates" in kind else {}
+        self.curve = getattr(self.reference, "best", self.reference)
+
+    def test(self, reference=None, **changes):
+        options = self.data | self.options | changes
+        return oj.oslr_test(reference or self.reference, *self.trial, **options)
+
+    @functools.cached_property
+    def single(self):
+        """The analysis that every entry point must agree with."""
+        return self.test()
+
+    @property
+    def without_rows(self):
+        """The calibrated test has another form where the controls cannot be fitted again."""
+        calibrated = self.options.get("method") == "calibrated" and hasattr(self.curve, "save")
+        return reloaded(self.curve) if calibrated else self.reference
+
+
+def same(found, right, tolerance=1e-7):
+    np.testing.assert_allclose(found, right, rtol=tolerance, atol=tolerance)
+
+
+def figures(result):
+    names = ("observed", "expected", "v1", "v2", "statistic", "pvalue", "hazard_ratio")
+    return [getattr(result, name) for name in names]
+
+
+class Absent(Exception):
+    """The entry point has no such argument, or the reference no such method."""
+
+
+def call(function, *arguments, **options):
+    try:
+        return function(*arguments, **options)
+    except TypeError as error:
+        if "unexpected keyword" in str(error):
+            raise Absent(str(error)) from None
+        raise
+
+
+def saved(cell):
+    if not hasattr(cell.curve, "save"):
+        raise Absent("only a fit is saved: not a known, Nelson-Aalen or population reference")
+    found = cell.test(reloaded(cell.curve))
+    if cell.option == "calibrated" and any("O, E and V2 alone" in x for x in found.notes):
+        same(found.statistic, cell.single.statistic, 0.05)
+    else:
+        same(figures(found), figures(cell.single))
+
+
+def sent_to_a_worker(cell):
+    same(figures(cell.test(pickle.loads(pickle.dumps(cell.reference)))), figures(cell.single))
+    if cell.option != "max-combo":
+        copy = pickle.loads(pickle.dumps(cell.single))
+        same(copy.confidence_interval(0.9), cell.single.confidence_interval(0.9))
+
+
+def core(cell):
+    options = {k: x for k, x in cell.options.items() if k not in ("alternative", *RESAMPLED)}
+    family = getattr(cell.curve, "family", F.weibull)
+
+    def traced(time):
+        return call(oj.core.oslr_test, family, cell.reference, time, cell.trial[1], **options)
+
+    with jax.enable_x64(True):
+        found = jax.jit(traced)(cell.trial[0])
+    same(found, figures(cell.single)[:5], 1e-4 if "weight" in options else 1e-7)
+
+
+def scenario_of(cell):
+    observed = {"n_trial": 90, "accrual": 12, "follow_up": 12, "hazard_ratio": 0.6}
+    return oj.Scenario(control=cell.curve, **observed, **cell.data)
+
+
+def as_procedure(cell):
+    return {k: x for k, x in cell.options.items() if k not in ("alternative", "seed")}
+
+
+@functools.cache
+def simulated(kind):
+    """One run of every test that is taken, in one compiled program, and the trial of that run."""
+    scenario, procedures = scenario_of(Cell(kind, "default")), {}
+    for option in OPTIONS:
+        with contextlib.suppress(oj.InputError):
+            own = {option: as_procedure(Cell(kind, option))}
+            make_job(scenario, None, labelled_procedures(own), 1)
+            procedures |= own
+    runs = oj.simulate(scenario, runs=1, seed=1, procedures=procedures, keep_statistics=True)
+    with jax.enable_x64(True):
+        job = make_job(scenario, None, labelled_procedures(procedures), 1)
+        drawn = jax.tree.map(lambda x: np.asarray(x)[0], Runner(job, 1, False).draw(0, 1)[1])
+    trial = {"time": drawn.time.value, "event": drawn.event}
+    trial |= {} if drawn.covariates is None else {"x": drawn.covariates[:, 0]}
+    return runs.statistics().iloc[0], COHORTS._replace(trial=pd.DataFrame(trial))
+
+
+def simulation(cell):
+    make_job(scenario_of(cell), None, labelled_procedures({cell.option: as_procedure(cell)}), 1)
+    statistics, cohorts = simulated(cell.kind)
+    own, changes = Cell(cell.kind, cell.option, cohorts), {}
+    reference = own.without_rows
+    if "propensity" in cell.kind:
+        # A simulated trial had no part in the weights.
+        reference = COHORTS.fit(sampling_weights=COHORTS.balance.weights)
+    if "studies" in cell.kind and own.test(reference).between_study_sd > 0.11:
+        # A scenario's curve is its typical study, where a real trial is compared with their mean.
+        plain = own.test(reference, method="asymptotic", weight=None, t_max=None)
+        shift = plain.expected / own.test(reference, **NO_STUDIES).expected
+        changes = {"null_ratio": own.options.get("null_ratio", 1) / shift}
+    right = own.test(reference, **changes).statistic
+    same(statistics[cell.option], right, 2e-3 if "weight" in own.options else 1e-6)
+
+
+NO_STUDIES = {"method": "asymptotic", "weight": None, "t_max": None, "between_study_sd": 0}
+
+
+def look(cell):
+    options = dict(cell.options)
+    if options.pop("alternative", "less") != "less":
+        raise Absent("alternative")
+    options = {"max_follow_up" if k == "t_max" else k: x for k, x in options.items()}
+    planned = {"hazard_ratio": 0.3, "accrual": 12, "follow_up": 12, "binding": False, "interim": 16}
+    # The search for bounds is not what is compared, and with few events it would simulate.
+    with mock.patch("oslrjax._design.two_stage.NORMAL_EVENTS", 1e-3):
+        design = oj.two_stage(cell.curve, **planned, **options, **cell.data)
+    time, event = cell.trial
+    first = design.interim(cell.reference, time.clip(max=6), event & (time <= 6), **cell.data)
+    last = design.final(cell.reference, time, event, interim=first, **cell.data)
+    same([last.observed, last.expected, last.statistic], np.take(figures(cell.single), [0, 1, 4]))
+
+
+def process_plot(cell):
+    options = {k: x for k, x in cell.options.items() if k != "alternative"}
+    draw, ax = oj.plot.observed_minus_expected, Figure().subplots()
+    # At the level of the p-value, the line ends on its bound.
+    level = 1 - cell.test(alternative="two-sided").pvalue
+    with (
+        mock.patch("oslrjax.plot._curves._POINTS", 4),
+        mock.patch("oslrjax.plot._process._MOST_STEPS", 0),
+    ):
+        call(draw, cell.reference, *cell.trial, level=level, ax=ax, **options, **cell.data)
+    line, bound = (ax.lines[index].get_ydata()[-1] for index in (1, 2))
+    same(line * np.sign(cell.single.statistic), bound, 1e-5)
+
+
+def survival_plot(cell):
+    options, ax = {k: x for k, x in cell.options.items() if k != "alternative"}, Figure().subplots()
+    with mock.patch("oslrjax.plot._curves._POINTS", 4):
+        call(oj.plot.survival, cell.reference, *cell.trial, ax=ax, **options, **cell.data)
+    time, height = ax.lines[0].get_xydata()[2]
+    row = cell.single.effects([time]).iloc[0]
+    # The table has a Kaplan-Meier curve for a Nelson-Aalen one, and a printed band is linear.
+    tolerance = 5e-3 if cell.kind in ("Nelson-Aalen", "published curve") else 1e-7
+    same(height, row["reference"], tolerance)
+    points = np.vstack([[[time, height]], *(x.get_paths()[0].vertices for x in ax.collections)])
+    heights = points[points[:, 0] == time, 1]
+    same([heights.min(), heights.max()], [row["reference_low"], row["reference_high"]], tolerance)
+
+
+def report_of(result, **options):
+    """The page's conclusion, its methods and its call. Pictures are entry points of their own."""
+    blank = dict.fromkeys(("survival", "process"), Picture(None, ""))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch("oslrjax._report.page.pictures", lambda _: blank),
+    ):
+        oj.report(result, path := Path(folder, "report.html"), **options)
+        text = path.read_text(encoding="utf-8")
+    parts = (
+        r'class="conclusion">(.*?)</p>',
+        r"Methods</h2>\s*<p>(.*?)</p>",
+        r"by <code>(.*?)</code>",
+    )
+    return [html.unescape(re.search(part, text, re.S)[1]) for part in parts]
+
+
+def check_agreement(result, conclusion, alpha):
+    """The p-value, the interval, the estimate and the conclusion say one thing."""
+    significant = result.pvalue <= alpha
+    assert ("no clear evidence" not in conclusion) == significant
+    if "max-combo" in repr(result):
+        return
+    low, high = result.confidence_interval(1 - alpha)
+    estimate, null, benefit = result.hazard_ratio, result.null_ratio, "a lower hazard"
+    if result.method == "rmst":
+        estimate, null, benefit = result.expected - result.observed, 0, "a longer"
+        low, high = -high, -low
+    assert low < estimate < high and (not low < null < high) == significant
+    if significant:
+        assert (f"is evidence of {benefit}" in conclusion) == (high < null)
+
+
+def report(cell):
+    conclusion, methods, made_by = report_of(cell.single)
+    check_agreement(cell.single, conclusion, 0.025 if "alternative" in cell.options else 0.05)
+    names = {"oj": oj, "reference": cell.reference, "time": cell.trial[0], "event": cell.trial[1]}
+    again = eval(
+        re.fullmatch(r"oj\.report\((.*), \.\.\.\)", made_by)[1], names | cell.options | cell.data
+    )
+    same(figures(again), figures(cell.single), 1e-12)
+    estimated = "studies" in cell.kind and cell.options.keys().isdisjoint(
+        {"between_study_sd", "correct"}
+    )
+    claims = {
+        "degrees of freedom": estimated,
+        "propensity": "propensity" in cell.kind,
+        "their being estimated": "propensity" in cell.kind and "correct" not in cell.options,
+        "robust to the weights": "weights" in cell.kind + cell.option,
+        "Delayed entry": "entry" in cell.kind + cell.option,
+    }
+    assert {words: words in methods for words in claims} == claims
+    assert ("as known" in conclusion) == (cell.kind in ("known", "population"))
+
+
+def command_line(cell):
+    flags = OPTIONS[cell.option].flags or " ".join(
+        f"--{name.replace('_', '-')} {own}"
+        for name, value in cell.options.items()
+        for own in (value if isinstance(value, list) else [value])
+    )
+    files, out, err = REFERENCES[cell.kind].flags, io.StringIO(), io.StringIO()
+    if not (files or hasattr(cell.curve, "save")):
+        raise Absent("a known curve has no file")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        cell.cohorts.controls.drop(columns="known").to_csv("controls.csv", index=False)
+        cell.cohorts.trial.to_csv("trial.csv", index=False)
+        if not files:
+            cell.curve.save("saved.json")
+        with (
+            contextlib.redirect_stdout(out),
+            contextlib.redirect_stderr(err),
+            mock.patch.dict("os.environ", OSLRJAX_CACHE="off"),
+            pytest.raises(SystemExit) as stop,
+        ):
+            main(f"analyze {files or 'saved.json trial.csv'} {flags} --json".split())
+    if stop.value.code == 2:
+        raise oj.InputError(err.getvalue())
+    found = json.loads(out.getvalue())
+    names = ("observed", "expected", "v1", "v2", "statistic", "pvalue")
+    same([found[name] for name in names], figures(cell.single)[:6], 1e-6)
+    if found["tipping_point"]:
+        assert f"tipping point is {found['tipping_point']:#.3g}" in repr(cell.single)
+
+
+ENTRIES = {
+    "a saved fit": saved,
+    "a worker": sent_to_a_worker,
+    "`oj.core`": core,
+    "a simulation": simulation,
+    "a design's look": look,
+    "the plot of O − E": process_plot,
+    "the survival plot": survival_plot,
+    "the report": report,
+    "the command line": command_line,
+}
+
+
+def refusal(entry, kind, option):
+    """None if the entry point agrees with the single analysis, and else its message."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", oj.OslrWarning)
+            entry(Cell(kind, option))
+    except (oj.InputError, Absent) as error:
+        return str(error)
+    return None
+
+
+def single(cell):
+    assert np.isfinite(figures(cell.single)[:6]).all()
+
+
+def listed(names):
+    return ", ".join(names) or "none"
+
+
+def reference_row(kind):
+    return f"| {kind} | {listed(x for x in OPTIONS if refusal(single, kind, x))} |"
+
+
+def entry_row(name, refused):
+    """`refused` has the cells that the single analysis takes and this entry point does not."""
+    taken = {(k, x) for k in REFERENCES for x in OPTIONS if not refusal(single, k, x)}
+    kinds = [k for k in REFERENCES if (k, "default") in refused]
+    left = {cell for cell in taken if cell[0] not in kinds}
+    options = [x for x in OPTIONS if {cell for cell in left if cell[1] == x} <= refused]
+    pairs = sorted(cell for cell in refused & left if cell[1] not in options)
+    both = [f"{option} against a reference {kind}" for kind, option in pairs]
+    return f"| {name} | {listed(kinds)} | {listed(options + both)} |"
+
+
+def refused_cells(entry):
+    cells = [(k, x) for k in REFERENCES for x in OPTIONS if not refusal(single, k, x)]
+    return {cell: message for cell in cells if (message := refusal(entry, *cell))}
+
+
+if __name__ == "__main__":
+    rows = {"reference": list(map(reference_row, REFERENCES))}
+    rows["entry point"] = [entry_row(k, set(refused_cells(x))) for k, x in ENTRIES.items()]
+    text = PAGE.read_text(encoding="utf-8")
+    for heading, own in rows.items():
+        table = rf"(^\| {heading} \|.*\n\|---.*\n)(?:\|.*\n)*"
+        text = re.sub(table, lambda m, own=own: m[1] + "\n".join(own) + "\n", text, flags=re.M)
+    PAGE.write_text(text, encoding="utf-8")

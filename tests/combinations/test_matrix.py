@@ -1,0 +1,103 @@
+"""Each cell of the matrix agrees with the single analysis, or is refused by name."""
+
+import re
+
+import numpy as np
+import pytest
+from combinations import matrix
+from combinations.matrix import COHORTS, ENTRIES, OPTIONS, REFERENCES, Cell, figures, same
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import oslrjax as oj
+
+pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+MANUAL = matrix.PAGE.read_text(encoding="utf-8").splitlines()
+# The cells that compile little. The thorough tests take all.
+QUICK = [x for x in OPTIONS if not re.search("bootstrap|calibrated", x)]
+CELLS = st.tuples(st.sampled_from(list(REFERENCES)), st.sampled_from(QUICK))
+
+
+def names(message, kind, option):
+    return [bool(re.search(x.words, message)) for x in (REFERENCES[kind], OPTIONS[option])]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_the_single_analysis_refuses_only_what_the_manual_lists_and_names_both_parts(kind):
+    for option in OPTIONS:
+        if message := matrix.refusal(matrix.single, kind, option):
+            assert all(names(message, kind, option)), (option, message)
+    assert matrix.reference_row(kind) in MANUAL
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ENTRIES)
+def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name):
+    refused = matrix.refused_cells(ENTRIES[name])
+    for (kind, option), message in refused.items():
+        of_kind, of_option = names(message, kind, option)
+        assert (of_kind or of_option) if option != "default" else of_kind, (kind, option, message)
+    assert matrix.entry_row(name, set(refused)) in MANUAL
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.parametrize("kind", ["with propensity weights", "with studies"])
+def test_every_entry_point_has_a_references_further_errors(kind, name):
+    if name != "a simulation":
+        option = "default" if name == "the survival plot" else "`null_ratio`"
+        assert matrix.refusal(ENTRIES[name], kind, option) is None
+
+
+def check_unchanged(kind, option, cohorts):
+    if not matrix.refusal(matrix.single, kind, option):
+        usual = Cell(kind, option).single
+        found = Cell(kind, option, cohorts, REFERENCES[kind].make(cohorts)).single
+        same([found.statistic, found.pvalue], [usual.statistic, usual.pvalue], 2e-5)
+        # A restricted mean is a time.
+        same(*(figures(x)[6:] if x.method == "rmst" else figures(x) for x in (found, usual)), 2e-5)
+
+
+@given(CELLS, st.sampled_from([1 / 12, 30.4375, 1e4]), st.integers(0, 99), st.floats(1e-4, 1e4))
+def test_the_unit_the_order_of_rows_and_the_scale_of_weights_change_nothing(
+    cell, unit, seed, scale
+):
+    check_unchanged(*cell, COHORTS.rescaled(unit).shuffled(seed).reweighted(scale))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", REFERENCES)
+def test_they_change_nothing_in_any_cell(kind):
+    cohorts = COHORTS.rescaled(30.4375).reweighted(100)
+    for option in OPTIONS:
+        # With covariates, a patient's random numbers go by their row.
+        resampled = "bootstrap" in option and "covariates" in kind
+        check_unchanged(kind, option, cohorts if resampled else cohorts.shuffled(1))
+
+
+@settings(max_examples=15)
+@given(CELLS, st.integers(0, 999), st.floats(0.5, 2), st.sampled_from([0.01, 0.05, 0.2]))
+def test_the_p_value_the_interval_and_the_conclusion_agree(cell, seed, ratio, alpha):
+    if not matrix.refusal(matrix.single, *cell):
+        cohorts = matrix.Cohorts.drawn(seed, ratio)
+        result = Cell(*cell, cohorts, REFERENCES[cell[0]].make(cohorts)).single
+        conclusion, _, made_by = matrix.report_of(result, alpha=alpha)
+        matrix.check_agreement(result, conclusion, alpha)
+        assert made_by.endswith(f"alpha={alpha})")
+
+
+@pytest.mark.thorough
+def test_options_in_pairs_agree_in_traced_code_or_are_refused_by_name():
+    random, usable = np.random.default_rng(0), [x for x in OPTIONS if x != "default"]
+    for _ in range(30):
+        kind, (first, second) = random.choice(list(REFERENCES)), random.choice(usable, 2, False)
+        cell = Cell(kind, first)
+        cell.options = Cell(kind, second).options | cell.options
+        for entry in (matrix.single, matrix.sent_to_a_worker, matrix.core):
+            try:
+                cell.option = "max-combo" if isinstance(cell.options.get("weight"), list) else first
+                entry(cell)
+            except (oj.InputError, matrix.Absent) as error:
+                parts = (REFERENCES[kind], OPTIONS[first], OPTIONS[second])
+                assert any(re.search(own.words, str(error)) for own in parts), error
+                break
