@@ -46,7 +46,7 @@ def test_a_period_is_the_test_of_its_window(kind):
 
 def test_the_headline_says_that_one_ratio_misleads_for_the_breast_cohorts():
     controls, trial = (shared_cohort(f"breast/{arm}") for arm in ("control", "trial"))
-    result = oj.oslr_test(oj.nelson_aalen(*controls, unit="days"), *trial)
+    result = oj.oslr_test(oj.fit(F.gengamma, *controls, unit="days"), *trial)
     conclusion = report_of(result, periods=[365])[0]
     assert "One ratio misleads" in conclusion and "from 0 to 365 days" in conclusion
     low, high = result.confidence_interval()
