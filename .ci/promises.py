@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -72,6 +73,11 @@ def promises(root: Path) -> set[str]:
     }
 
 
+def version(root: Path) -> list[int]:
+    text = runpy.run_path(str(root / "oslrjax" / "_version.py"))["__version__"]
+    return [int(part) for part in text.split(".")]
+
+
 if sys.argv[1:] == ["--list"]:
     print(*interface(), sep="\n")
 else:
@@ -79,6 +85,9 @@ else:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", release, "oslrjax"], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        changed = subprocess.run(["git", "diff", "--quiet", release, "oslrjax"], cwd=HERE.parent)
+        if changed.returncode and version(HERE.parent) <= version(Path(folder)):
+            sys.exit(f"The source has changed since {release}. Raise oslrjax/_version.py.")
         released = promises(Path(folder))
     broken = sorted(released - promises(HERE.parent))
     print(

@@ -3,7 +3,7 @@
     python benchmarks/robustness.py [--cohorts 1020] [--first 0] [--no-lifelines] [--verbose]
 
 Each fit is judged against a multi-start SciPy optimum of a likelihood written here, found with the
-times divided by their typical size. docs/fitting.md has the results.
+times divided by their typical size. docs/validation.md has the results.
 """
 
 import argparse

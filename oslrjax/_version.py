@@ -1,1 +1,3 @@
-__version__ = "0.1.0"
+"""The one source of the version. CI fails unless it is above that of the last release."""
+
+__version__ = "0.3.0"

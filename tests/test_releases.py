@@ -90,6 +90,7 @@ def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
     (checks / "command_line.py").write_text("")
     source = "__all__ = ['fit', 'load']\ndef fit(time, unit=None): pass\ndef load(path): pass\n"
     (package / "__init__.py").write_text(source)
+    (package / "_version.py").write_text("__version__ = '0.9.0'")
     git("init"), git("add", "."), git("commit", "-m", "A release")
 
     def check(text):
@@ -97,6 +98,9 @@ def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
         command = [sys.executable, "-B", checks / "promises.py"]
         return subprocess.run(command, cwd=checks, capture_output=True, text=True)
 
+    assert check(source).returncode == 0
+    assert "Raise oslrjax/_version.py" in check(source + "# A change.").stderr
+    (package / "_version.py").write_text("__version__ = '0.10.0'")
     assert check(source.replace("unit=None", "unit=None, more=1")).returncode == 0
     for old, new, line in [
         (", 'load'", "", "oslrjax.load"),

@@ -49,7 +49,7 @@ def keeping_gaps(flags: AnalyzeFlags) -> Iterator[AnalyzeFlags]:
             raise
         raise InputError(
             f"{problem} Only covariates are imputed. Fill in the values, or leave those patients "
-            "out with --where 'COLUMN!='."
+            'out with --where "COLUMN!=".'
         ) from error
 
 

@@ -38,5 +38,5 @@ def in_flags(message: str) -> str:
         message = message.replace(python, shell)
     message = _BOTH_SPELLINGS.sub(r"\1", message)
     message = _WITH_VALUE.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}", message)
-    message = re.sub(r"\bwhere='", "--where '", message)
+    message = re.sub(r"\bwhere='([^']*)'", r'--where "\1"', message)
     return re.sub(r"(?<![\w'/-])t_max\b", "--t-max", message)

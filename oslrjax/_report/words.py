@@ -29,7 +29,8 @@ class Words:
         units = {analysis.unit} if analysis.unit else {own.unit for own in cohorts} - {None}
         if "unit" in analysis.record.applied and given.get("unit") in DAYS_IN.keys() - units:
             raise InputError(
-                f"The times were converted to {analysis.unit}, not {given['unit']}. Leave out unit=."
+                f"The times were converted to {analysis.unit}, not {given['unit']}. Leave out "
+                "unit=."
             )
         endpoints = [own._endpoint for own in cohorts if own._endpoint]
         agreed = len({own.key for own in endpoints}) == 1

@@ -77,7 +77,7 @@ class AnalyzeFlags(ReportFlags):
         list[str] | None,
         typer.Option(
             metavar="TEXT",
-            help="'fh(RHO,GAMMA)', 'early(T)', 'middle(T1,T2)' or 'delayed(T)'; several give "
+            help='"fh(RHO,GAMMA)", "early(T)", "middle(T1,T2)" or "delayed(T)"; several give '
             "their max-combo test.",
         ),
     ] = None

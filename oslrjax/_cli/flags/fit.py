@@ -19,7 +19,7 @@ class FitFlags:
 
     \b
     Example:
-      oslrjax fit registry.csv --covariates 'age + stage' --missing drop --output reference.json
+      oslrjax fit registry.csv --covariates "age + stage" --missing drop --output reference.json
     """
 
     controls: Annotated[Path, typer.Argument(metavar="CONTROL", help="The controls' data file.")]

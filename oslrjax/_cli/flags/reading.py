@@ -23,7 +23,7 @@ READING_FLAGS = {
     "arm": ("COLUMN", "The column of arms."),
     "arm_value": ("VALUE", "The arm to read; repeatable."),
     "paramcd": ("VALUE", "The endpoint, in a table of several such as ADTTE."),
-    "where": ("CONDITION", "Read only these rows, as in sex=F or 'age>=65'; repeatable."),
+    "where": ("CONDITION", 'Read only these rows, as in sex=F or "age>=65"; repeatable.'),
     "missing": (
         "drop|impute",
         "Leave out patients who lack a value; or in analyze, impute covariates.",

@@ -46,7 +46,7 @@ CovariatesOption = Annotated[
     typer.Option(
         "--covariates",
         metavar="[TARGET=]FORMULA",
-        help="Such as 'age + sex', acting as proportional hazards; or 'aft=age', or 'shape=sex'.",
+        help='Such as "age + sex", acting as proportional hazards; or aft=age, or shape=sex.',
     ),
 ]
 CriterionOption = Annotated[
