@@ -12,7 +12,7 @@ from . import limits
 from .cells import as_text, category
 from .contents import Column, Contents, one_of
 from .messages import listed, option, quoted, unreadable_as
-from .r_objects import RFile
+from .r_objects import RFile, RObject
 from .typed import as_column, as_contents
 
 _EPOCH = datetime(1970, 1, 1)
@@ -26,16 +26,16 @@ def read_r(content: bytes, sheet: str | None, encoding: str | None) -> Contents:
         frames = _tables(file, "data.frame") or _tables(file, "Surv")
         frame = one_of(frames, sheet, "data frame", "Save one with saveRDS(), and read that.")
         names, vectors = ["Surv"], [frame]
-        if "Surv" not in file.attribute(frame, "class"):
-            names, vectors = file.attribute(frame, "names"), frame.value
+        if "Surv" not in frame.attribute("class"):
+            names, vectors = frame.attribute("names"), frame.value
         limits.check_shape(0, len(vectors))
-        columns = [_column(file, vector) for vector in vectors]
+        columns = list(map(_column, vectors))
         kept = [k for k, own in enumerate(columns) if own]
         notes = []
         if others := [name for name, own in zip(names, columns, strict=True) if not own]:
             notes.append(
-                f"Skipped {listed(others)}: a list, a matrix, or a Surv object with left or "
-                "interval censoring is not read as one column."
+                f"Skipped {listed(others)}: a list, a matrix, raw bytes, or a Surv object with "
+                "left or interval censoring is not read as one column."
             )
         if file.guessed:
             notes.append(
@@ -45,23 +45,21 @@ def read_r(content: bytes, sheet: str | None, encoding: str | None) -> Contents:
         return as_contents([names[k] or "" for k in kept], list(filter(None, columns)), notes)
 
 
-def _tables(file: RFile, kind: str) -> dict[str, Any]:
+def _tables(file: RFile, kind: str) -> dict[str, RObject]:
     """The objects of a class, or failing that those in a named list."""
-    found = {k: x for k, x in file.objects.items() if kind in file.attribute(x, "class")}
-    lists = [x for x in file.objects.values() if x.info.type.name == "VEC" and not x.info.object]
-    inner = (pair for x in lists for pair in zip(file.attribute(x, "names"), x.value, strict=False))
-    return found or {k: x for k, x in inner if kind in file.attribute(x, "class")}
+    found = {k: x for k, x in file.objects.items() if kind in x.attribute("class")}
+    lists = [x for x in file.objects.values() if x.kind == "list" and not x.attribute("class")]
+    inner = (pair for x in lists for pair in zip(x.attribute("names"), x.value, strict=False))
+    return found or {k: x for k, x in inner if kind in x.attribute("class")}
 
 
-def _column(file: RFile, vector: Any) -> Column | None:
-    def attribute(name: str) -> list[Any]:
-        return file.attribute(vector, name)
-
-    classes, values = set(attribute("class")), file.values(vector)
+def _column(vector: RObject) -> Column | None:
+    attribute = vector.attribute
+    classes, values = set(attribute("class")), vector.values
     units = [_UNITS.get(x, x) for x in attribute("units")] + ["seconds"] * ("Duration" in classes)
     label = " ".join(map(str, attribute("label") + units))
     if "POSIXlt" in classes:
-        parts = dict(zip(attribute("names"), map(file.values, vector.value), strict=True))
+        parts = dict(zip(attribute("names"), (x.values for x in vector.value), strict=True))
         return as_column(_from_parts(parts), label)
     if values is None or classes & {"Period", "Interval"}:
         return None
@@ -84,8 +82,8 @@ def _column(file: RFile, vector: Any) -> Column | None:
     if absent or low is not None:
         ranged = {x for x in values if None not in (x, low) and low <= x <= high}
         values = [None if x in ranged or x in absent else x for x in values]
-    codes = file.pairs(vector.attributes).get("labels")
-    named = zip(attribute("labels"), file.attribute(codes, "names") if codes else (), strict=False)
+    codes = vector.attributes.get("labels", RObject())
+    named = zip(attribute("labels"), codes.attribute("names"), strict=False)
     return as_column(values, label, value_labels={category(code): text for code, text in named})
 
 

@@ -53,6 +53,35 @@ def test_every_way_that_r_saves(path):
     assert "Skipped 'nested', 'between'" in cohort.notes[0]
 
 
+def test_a_workspace_may_hold_anything_else():
+    cohort = oj.read_cohort(FROM_R.with_name("workspace.RData"))
+    assert (cohort.time.tolist(), cohort.event.tolist()) == ([5, 8, 13], [1, 0, 1])
+    assert cells(cohort.data["note"]) == ["a\\?b", None, "c d"]
+    assert "Skipped 'bytes'" in cohort.notes[0]
+
+
+@pytest.mark.parametrize("name", ["gzip.rds", "ascii.rds"])
+def test_an_r_file_that_ends_early_is_refused(saved, name):
+    content = gzip.decompress((FROM_R / name).read_bytes())
+    for length in [*range(30, len(content), 97), len(content) - 1]:
+        with pytest.raises(oj.InputError, match="damaged"):
+            oj.read_cohort(saved(content[:length]))
+
+
+@pytest.mark.parametrize("name", [b"arrow::array_dbl_vector", b"unheard_of"])
+def test_a_vector_that_an_r_package_keeps(saved, name):
+    """R's text format by hand. Arrow's source stores the plain vector as the state."""
+    names = b"1026 1 9 5 names 16 2 9 4 time 9 5 event 1026 1 9 5 class 16 1 9 10 data.frame 254"
+    kept = b"238 2 1 9 %d %s 254 14 2 2.5 4 254" % (len(name), name)
+    text = b"A 3 262658 197888 5 UTF-8 787 2 %s 13 2 1 0 %s " % (kept, names)
+    path = saved(text.replace(b" ", b"\n"))
+    if name.startswith(b"arrow"):
+        assert oj.read_cohort(path).time.tolist() == [2.5, 4]
+    else:
+        with pytest.raises(oj.InputError, match="'unheard_of'.*version = 2"):
+            oj.read_cohort(path)
+
+
 def test_surv_columns():
     def read(name="gzip.rds", **options):
         cohort = oj.read_cohort(FROM_R / name, decimal=",", **options)
