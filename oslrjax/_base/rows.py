@@ -13,6 +13,8 @@ from .errors import warn
 
 # In the `attrs` of a frame that we read, with the columns that were already searched for codes.
 FROM_FILE = "oslrjax_file"
+# There too, by column and then by value label, the number that the file stores.
+CODES = "oslrjax_codes"
 
 
 class Source(NamedTuple):

@@ -13,7 +13,6 @@ from .._design.staged import TwoStageDesign
 from .._design.two_stage import two_stage as find_two_stage
 from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort, read_with
-from .._files.tables import read_table
 from .._inference.options import spec_of
 from .._report.findings import examine
 from .._report.tables import reading_table, reference_tables, without_warnings
@@ -39,7 +38,7 @@ from .output import (
     show_json,
     tell,
 )
-from .reading import labels
+from .reading import labels, read_data
 from .running import warnings_so_far
 
 _KEYWORDS = re.compile(
@@ -101,8 +100,8 @@ def design(flags: DesignFlags) -> None:
             "Covariates and --data go together: --data is a table of patients like those whom the "
             "trial will recruit. For patients like the controls, give the controls' file."
         )
-    if flags.data is not None:
-        options["data"] = read_table(flags.data).frame()
+    terms = [own.formula for own in reference_of(fitted).origin.designs.values()]
+    options |= given(data=read_data(flags.data, flags.reading, terms, cohort))
     reference = None if flags.at else examine(fitted)
 
     found: Design | TwoStageDesign
@@ -205,7 +204,9 @@ def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
     fitting = {"criterion": flags.criterion, "covariates": flags.covariates, "study": flags.study}
     # Without a file, --unit is that of the curve and the scenario.
     refuse(
-        "needs a data file", **fitting, **{k: x for k, x in reading.given.items() if k != "unit"}
+        "needs a data file",
+        **fitting,
+        **{k: x for k, x in reading.options().items() if k != "unit"},
     )
     curve: Curve
     if path is not None:

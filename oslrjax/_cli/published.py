@@ -20,6 +20,7 @@ from .flags.published import PublishedFlags
 from .json_parts import fit_json
 from .options import given, listed_numbers, refuse
 from .output import check_json, check_outputs, show, show_json, tell
+from .reading import read_data
 from .running import warnings_so_far
 
 _SUMMARY = (
@@ -46,6 +47,8 @@ def published(flags: PublishedFlags) -> None:
         **{x: getattr(flags, x) for x in (*_SUMMARY, *_POINTS, *_MODEL) if x not in used}
     )
     refuse(f"does not go with --{used[0]}", **dict.fromkeys(unused, True))
+    if not flags.model:
+        refuse("needs --model", **{f"data_{name}": True for name in flags.reading.only_for("data")})
     notes: list[str] = []
     if flags.points:
         wanted = {role: getattr(flags, role) for role in _POINTS[1:5]}
@@ -92,6 +95,6 @@ def _model(flags: PublishedFlags, path: Path) -> Fit:
         np.transpose(cov),
         cov_scale=flags.cov_scale,
         covariates=formulas(flags.covariates),
-        data=flags.data and read_table(flags.data).frame(),
+        data=read_data(flags.data, flags.reading, formulas(flags.covariates).values()),
         **given(n=flags.n, events=flags.events, max_time=flags.max_time, unit=flags.unit),
     )

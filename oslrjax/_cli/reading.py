@@ -1,12 +1,20 @@
 """Reading cohorts as the flags say."""
 
+import contextlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
-from .._files.cohort import Cohort, read_arms, read_with
-from .flags.reading import READING_FLAGS, SIDES, Reading
+from .._files.cohort import Cohort, cohort_table, read_arms, read_with
+from .._files.conditions import apply_conditions
+from .._files.tables import expanded
+from .fitting import covariate_columns
+from .flags.reading import HOW_WRITTEN, READING_FLAGS, SIDES, Reading
+from .options import refuse
+from .output import tell
 
 
 def read_side(
@@ -18,13 +26,41 @@ def read_side(
         if "arm_value" in options:
             raise InputError(f"--{side} and --arm-value both choose the arm. Give one of them.")
         options["arm_value"] = arms
-    try:
+    with _one_file(side):
         return read_with(path, needed=needed, **options)
+
+
+@contextlib.contextmanager
+def _one_file(side: str) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         flags = [name.replace("_", "-") for name in READING_FLAGS if f"{name}= (--" in str(error)]
         if not flags:
             raise
         raise InputError(f"{error} For this file alone, write --{side}-{flags[0]}.") from error
+
+
+def read_data(
+    path: Path | None, reading: Reading, formulas: Iterable[str], controls: Cohort | None = None
+) -> Any:
+    """The table of --data, which needs no times. The controls' own file stands for the controls."""
+    options = reading.only_for("data")
+    if path is None:
+        refuse("needs --data", **{f"data_{name}": True for name in options})
+        return None
+    if controls and expanded(path).resolve() == controls.path.resolve():
+        if not options:
+            return controls.data
+        options = {k: x for k, x in reading.options().items() if k in HOW_WRITTEN} | options
+    with _one_file("data"):
+        needed, notes = covariate_columns(formulas), list[str]()
+        table = cohort_table(path, options, *needed)
+        if options.keys() & {"paramcd", "where"}:
+            table, _, notes = apply_conditions(table, options.get("paramcd"), options.get("where"))
+    for note in notes:
+        tell(f"In --data: {note}")
+    return table.frame()
 
 
 def read_one_file(

@@ -22,9 +22,6 @@ MISSING |= {
 }
 
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/'+\-eETZ]*|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{2,4}")
-_DATE = re.compile(
-    r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(\b|T)|\d\d? ?[A-Za-z]{3,9} ?\d\d|[A-Za-z]{3,9} \d\d?,? \d{4}"
-)
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff")) | {ord("−"): "-", ord("’"): "'"}
 
 
@@ -74,10 +71,6 @@ def is_missing(text: str) -> bool:
 def is_figure(text: str) -> bool:
     """Whether a cell looks like a number or a date, and so not like a column's name."""
     return _FIGURES.fullmatch(text.strip()) is not None
-
-
-def is_date(text: str) -> bool:
-    return bool(_DATE.match(text.strip()))
 
 
 def category(value: object, literal: bool = False) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .cells import as_text, category, is_date, is_missing, parse_numbers
-from .date_text import readings, rivals
+from .._base.date_text import is_date, only_reading
+from .cells import as_text, category, is_missing, parse_numbers
 from .dates import are_serial, days, read_moments
 from .endpoints import endpoint_column
 from .messages import counted, option, quoted
@@ -91,7 +91,7 @@ def _compare(
     given = np.array([not is_missing(text) for text in table.texts(name)])
     values, bounds = np.full(len(table), np.nan), parse_numbers(texts, ".")
     notes: list[str] = []
-    dates = [_date(table, text) for text in texts]
+    dates = [only_reading(text, table.date_order) for text in texts]
     if table.decimal == ",":
         bounds = np.where(np.isnan(bounds), parse_numbers(texts, ","), bounds)
     dated = any(map(is_date, table.take(given).texts(name)[:1]))
@@ -124,12 +124,6 @@ def _compare(
     return table.take(keep), words, notes
 
 
-def _date(table: DataTable, text: str) -> datetime | None:
-    """A date in a condition, which may be written as those in the file may."""
-    found = readings([text], table.date_order)
-    return None if rivals(found) else next(iter(found.values()))[text]
-
-
 def _days(
     table: DataTable, name: str, bounds: list[datetime]
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -154,8 +148,8 @@ def _as_written(table: DataTable, name: str, given: list[Any]) -> list[Any]:
         return given
     found, present = [], present_in(table, name)
     for value in given:
-        same = []
-        if table.category(name, value) not in present and (own := _date(table, as_text(value))):
+        same, own = [], only_reading(as_text(value), table.date_order)
+        if own and table.category(name, value) not in present:
             column, bound, _ = _days(filled, name, [own])
             same = filled.take(column == bound).texts(name)
         found += same or [value]

@@ -7,8 +7,8 @@ from datetime import datetime, time, timedelta
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.date_text import ORDERS, half_converted, readings, rivals
 from .cells import is_missing, tidy
-from .date_text import ORDERS, half_converted, readings, rivals
 from .messages import listed, option, quoted
 from .tables import DataTable
 

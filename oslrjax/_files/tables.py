@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base import date_text
 from .._base.atomic import PathLike
 from .._base.display import printable
 from .._base.errors import InputError
-from .._base.rows import FROM_FILE, Source, remember
-from . import cells, date_text, limits, r_objects
+from .._base.rows import CODES, FROM_FILE, Source, remember
+from . import cells, limits, r_objects
 from .contents import Column, Contents
 from .dataset_json import is_dataset_json, read_dataset_json
 from .delimited import read_delimited
@@ -125,7 +126,7 @@ class DataTable(Contents):
         if (bad := bad & ~missing).any():
             marked = any(map(cells.is_figure, map(str, column[bad][:5])))
             remedy = f"Correct the file, or check {option('decimal')}" if marked else "Correct it"
-            if self.of_patients and cells.is_date(str(column[bad][0])):
+            if self.of_patients and date_text.is_date(str(column[bad][0])):
                 remedy = f"It holds dates: name two with {option('start')} and {option('end')}"
             raise self.error(
                 f"Column {quoted(name)} is not a finite number in {self.places(bad, name)}. "
@@ -170,8 +171,15 @@ class DataTable(Contents):
 
         frame = pd.DataFrame({name: self._typed(name) for name in self.columns})
         frame.attrs[FROM_FILE] = ()
+        frame.attrs[CODES] = {k: x for k in self.columns if (x := self._codes(k))}
         remember(frame, self.source)
         return frame
+
+    def _codes(self, name: str) -> dict[str, float]:
+        labels = self.columns[name].value_labels
+        codes = {label: float(_as_number(code)) for code, label in labels.items()}
+        numeric = {label: x for label, x in codes.items() if np.isfinite(x)}
+        return numeric if len(codes) == len(labels) else {}
 
     def _typed(self, name: str) -> Any:
         import pandas as pd

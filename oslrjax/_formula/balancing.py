@@ -29,7 +29,7 @@ def joined(
                 raise InputError(f"In the {cohort}: {error}") from None
         model = max(reversed(parts), key=lambda own: own.kind == "text")
         levels = sorted(set(model.values) - {None}) if model.kind == "text" else None
-        parts = [own.like(model.kind, levels) for own in parts]
+        parts = [own.like(model.kind, levels, model.codes) for own in parts]
         if len(kinds := sorted({own.kind for own in parts}, reverse=True)) > 1:
             raise InputError(
                 f"Column {name!r} is {kinds[0]} in one cohort and {kinds[1]} in the other. Code it "
@@ -38,7 +38,7 @@ def joined(
         values = np.concatenate([own.values for own in parts])
         given = (x for x in values.tolist() if x is not None and x == x)
         order = model.order and list(dict.fromkeys([*model.order, *given]))
-        found[name] = Covariate(values, order, model.kind)
+        found[name] = Covariate(values, order, model.kind, codes=model.codes)
     return found
 
 

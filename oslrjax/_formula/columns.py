@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import R_MISSING, refuse_r_factor
+from .._base.date_text import only_reading
 from .._base.errors import InputError
-from .._base.rows import FROM_FILE, compare_labels, first_rows
+from .._base.rows import CODES, FROM_FILE, compare_labels, first_rows
 
 KINDS = ("numbers", "text", "dates", "durations")
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
+_LOGICAL = {"true": 1.0, "false": 0.0}
 _DAY = np.timedelta64(1, "D")
 
 
@@ -25,6 +27,8 @@ class Covariate(NamedTuple):
     order: list[Any] | None
     kind: str
     from_file: bool = False
+    # The number behind each text, if those are a file's value labels.
+    codes: dict[str, float] | None = None
 
     @property
     def missing(self) -> NDArray[np.bool_]:
@@ -32,23 +36,30 @@ class Covariate(NamedTuple):
             np.equal(self.values, np.array(None)) if self.kind == "text" else np.isnan(self.values)
         )
 
-    def like(self, kind: str, levels: list[Any] | None) -> "Covariate":
+    def like(
+        self, kind: str, levels: list[Any] | None, codes: dict[str, float] | None = None
+    ) -> "Covariate":
         """As another cohort has it, where nothing is lost. Formats differ in what they declare."""
         values = self.values
         if (self.kind, kind) == ("text", "numbers") and self.from_file:
-            numbers = as_numbers(values)
-            order = self.order and as_numbers(np.array(self.order, dtype=object))
+            numbers = as_numbers(values, self.codes)
+            order = self.order and as_numbers(np.array(self.order, dtype=object), self.codes)
             listed = order.tolist() if isinstance(order, np.ndarray) else None
             return self if numbers is None else Covariate(numbers, listed, kind, True)
         if kind != "text" or not levels or (self.kind == kind and not self.from_file):
             return self
-        keys = [_key(level, self.kind) for level in levels]
+        coded = codes if codes and self.kind == "numbers" else {}
+        keys = [coded.get(level, _key(level, self.kind)) for level in levels]
         spelt = {key: x for key, x in zip(keys, levels, strict=True) if keys.count(key) == 1}
         known = {x: x if x in levels else spelt.get(_key(x, self.kind)) for x in set(values)}
-        if self.kind != kind and not any(known.values()):
-            return self
-        texts = [known[x] or (None if x is None or x != x else level_name(x)) for x in values]
-        return self._replace(values=np.array(texts, dtype=object), order=None, kind=kind)
+        if not any(known.values()):
+            # "yes" may be TRUE by its code, but two files' own labels need not share their codes.
+            by_code = self.kind == "text" and not (codes and self.codes)
+            numbers = self.like("numbers", None) if by_code else self
+            found = self if numbers is self else numbers.like(kind, levels, codes)
+            return found if found.kind == kind else self
+        texts = [known.get(x) or (None if x is None or x != x else level_name(x)) for x in values]
+        return Covariate(np.array(texts, dtype=object), None, kind, self.from_file, codes)
 
 
 def _key(value: Any, kind: str) -> Any:
@@ -56,8 +67,10 @@ def _key(value: Any, kind: str) -> Any:
     if not isinstance(value, str):
         return value
     with contextlib.suppress(ValueError):
+        if kind == "dates" and (moment := only_reading(value)):
+            return days_since_1970(moment)
         if kind != "text":
-            return days_since_1970(value) if kind == "dates" else float(value)
+            return float(_LOGICAL.get(folded(value), value))
     return folded(value)
 
 
@@ -69,14 +82,20 @@ def level_name(level: Any) -> str:
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
-def as_numbers(texts: NDArray) -> NDArray[np.float64] | None:
+def as_numbers(texts: NDArray, codes: dict[str, float] | None = None) -> NDArray[np.float64] | None:
+    """Value labels give their codes, and TRUE and FALSE give 1 and 0."""
+    known = {x: (codes or {}).get(x, _LOGICAL.get(folded(x), x)) for x in set(texts.tolist())}
     try:
-        return texts.astype(np.float64)
+        return np.array([known[x] for x in texts.tolist()], dtype=object).astype(np.float64)
     except ValueError:
         return None
 
 
-def days_since_1970(text: str) -> float:
+def days_since_1970(moment: Any) -> float:
+    """By its own clock, whatever its time zone."""
+    moment = getattr(moment, "start_time", moment)
+    local = moment.replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
+    text = local.isoformat()[:26] if isinstance(local, date) else str(local)
     return (np.datetime64(text) - np.datetime64("1970-01-01")) / _DAY
 
 
@@ -146,7 +165,7 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
     """What is missing is an error, or else NaN among numbers and None among text."""
     import pandas as pd
 
-    column = data[find_column(data, name)]
+    column = data[key := find_column(data, name)]
     compare_labels(f"column {name!r}", column)
     series, order = as_series(column, name, rows), None
     if series.dtype == "category":
@@ -176,14 +195,16 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
     if found == "string":
         texts = np.full(len(series), None, dtype=object)
         texts[~missing] = list(map(str, given))
-        return Covariate(texts, order, "text", from_file)
+        codes = getattr(data, "attrs", {}).get(CODES, {}).get(key)
+        labelled = codes and set(texts[~missing]) <= codes.keys()
+        return Covariate(texts, order, "text", from_file, codes if labelled else None)
     values, kind = np.zeros(len(series)), "numbers"
     if found in _NUMERIC or not len(given):
         values[~missing] = given.to_numpy(np.float64)
     elif found.startswith("timedelta"):
         values[~missing], kind = pd.to_timedelta(given) / pd.Timedelta(days=1), "durations"
     elif found.startswith(("date", "period")):
-        values[~missing], kind = [_days(x) for x in given], "dates"
+        values[~missing], kind = list(map(days_since_1970, given)), "dates"
     else:
         odd = [not isinstance(value, int | float) for value in series]
         raise InputError(
@@ -193,13 +214,6 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
     return Covariate(
         np.where(missing, np.nan, require_finite(name, values)), order, kind, from_file
     )
-
-
-def _days(moment: Any) -> float:
-    """By its own clock, whatever its time zone."""
-    moment = getattr(moment, "start_time", moment)
-    local = moment.replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
-    return days_since_1970(local.isoformat()[:26] if isinstance(local, date) else str(local))
 
 
 def require_finite(label: str, values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -70,6 +70,9 @@ class Design:
         try:
             formula, names = stored["formula"], stored["names"]
             learnt = {part: stored[part] for part in ("columns", "levels", "transforms")}
+            # Without them, an older release only refuses codes in place of their labels.
+            for name, codes in stored.get("codes", {}).items():
+                learnt.setdefault("codes", {})[name] = {k: float(x) for k, x in codes.items()}
             text = json.dumps(learnt, sort_keys=True, allow_nan=False)
             sound = (
                 isinstance(names, list)

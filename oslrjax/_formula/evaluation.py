@@ -1,13 +1,14 @@
 """A checked formula evaluated on data, with no call to `eval`."""
 
 import ast
-import contextlib
 import re
+from datetime import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.date_text import only_reading
 from .._base.errors import InputError
 from .._base.rows import FROM_FILE, first_rows
 from .columns import (
@@ -131,16 +132,17 @@ class Evaluation:
             case ast.Constant(value=int(number) | float(number)):
                 result = np.full(self.rows, number if number < 1e308 else np.inf, dtype=float)
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
-                sides = self._sides(left, right)
+                sides = self._sides(left, right, by_day=True)
                 if sides[0].dtype != sides[1].dtype:
                     side = 0 if sides[0].dtype == object else 1
-                    numbers = as_numbers(sides[side])
+                    numbers = as_numbers(sides[side], self._codes((left, right)[side]))
                     if numbers is None or isinstance((left, right)[side], ast.Constant):
                         raise InputError(f"{label!r} compares text with numbers. Check the quotes.")
                     sides[side] = numbers
                 result = OPERATORS[type(op)](*sides)
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-                both = map(self._numbers, (left, right), self._sides(left, right))
+                sides = self._sides(left, right, by_day=isinstance(node, ast.Compare))
+                both = map(self._numbers, (left, right), sides)
                 result = OPERATORS[type(op)](*both)
             case ast.UnaryOp(op, operand):
                 result = OPERATORS[type(op)](self._numbers(operand))
@@ -154,8 +156,11 @@ class Evaluation:
                 return self._column(label)
         return require_finite(label, np.asarray(result, dtype=np.float64))
 
-    def _sides(self, *nodes: ast.expr) -> list[NDArray]:
-        """Beside a column of dates, text such as '2020-01-31' is a date, and a number is not."""
+    def _sides(self, *nodes: ast.expr, by_day: bool) -> list[NDArray]:
+        """Beside a column of dates, text such as '2020-01-31' is a date, and a number is not.
+
+        In a comparison, which is `by_day`, a date without a time stands for its whole day.
+        """
         sides, labels = list(map(self._value, nodes)), list(map(self.parsed.label, nodes))
         for index, (node, other) in enumerate(zip(nodes, labels[::-1], strict=True)):
             if isinstance(node, ast.Constant) and self.learnt["columns"].get(other) == "dates":
@@ -163,15 +168,26 @@ class Evaluation:
                     raise InputError(
                         f"{other!r} holds dates. Write a date as '{labels[index]}-01-01'."
                     )
-                with contextlib.suppress(ValueError):
-                    if isinstance(node.value, str):
-                        sides[index] = np.full(self.rows, days_since_1970(node.value))
+                if not isinstance(node.value, str):
+                    continue
+                if not (moment := only_reading(node.value.strip())):
+                    raise InputError(
+                        f"{other!r} holds dates, but {node.value!r} is not a whole date with one "
+                        "meaning. Write it like '2020-01-31'."
+                    )
+                sides[index] = np.full(self.rows, days_since_1970(moment))
+                if by_day and moment.time() == time():
+                    sides[1 - index] = np.floor(sides[1 - index])
         return sides
+
+    def _codes(self, node: ast.expr) -> dict[str, float] | None:
+        return self.learnt.get("codes", {}).get(self.parsed.label(node))
 
     def _numbers(self, node: ast.expr, values: Any = None) -> NDArray[np.float64]:
         values = self._value(node) if values is None else values
         if values.dtype == object:
-            if (numbers := as_numbers(values)) is not None and not isinstance(node, ast.Constant):
+            numbers = as_numbers(values, self._codes(node))
+            if numbers is not None and not isinstance(node, ast.Constant):
                 return numbers
             raise InputError(
                 f"The formula calculates with {self.parsed.label(node)!r}, which is text in "
@@ -234,8 +250,11 @@ class Evaluation:
             own = own._replace(from_file=True, order=None).like("numbers", None)
         before = self.learnt["columns"].setdefault(name, own.kind)
         if name not in self.columns and not self.learning:
-            own = own.like(before, self.learnt["levels"].get(name))
-        values, order, kind, _ = self.columns[name] = own
+            own = own.like(before, *(self.learnt.get(x, {}).get(name) for x in ("levels", "codes")))
+        if self.learning and own.codes:
+            self.learnt.setdefault("codes", {})[name] = own.codes
+        self.columns[name] = own
+        values, order, kind = own[:3]
         if before != kind:
             raise InputError(
                 f"Column {name!r} held {before} in the controls but holds {kind} here, in "

@@ -56,7 +56,7 @@ class Chain:
 
     def _target(self, name: str) -> tuple[np.ndarray, bool]:
         """What is modelled for a column, and whether that is the code of a level."""
-        values, order, kind, _ = self.columns[name]
+        values, order, kind = self.columns[name][:3]
         levels, codes = np.unique(values, return_inverse=True)
         counted = name in self.evaluation.parsed.calculated and len(levels) > 2
         if kind == "text" or order or not counted:

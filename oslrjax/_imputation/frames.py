@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._formula.columns import Covariate, as_series, column_names, count_rows, find_column
+from .._formula.columns import (
+    Covariate,
+    as_numbers,
+    as_series,
+    column_names,
+    count_rows,
+    find_column,
+)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -35,9 +42,18 @@ def completed(
                 spelt = dict(zip(column.values[rows].tolist(), cells[rows], strict=True))
                 filled, lacking = cells[rows], column.missing[rows]
                 taken = donors[name][rows][lacking]
-                filled[lacking] = [*map(spelt.get, column.values[taken].tolist(), cells[taken])]
+                others = (
+                    _as_cells(column, taken, frame[key]) if column.kind == "text" else cells[taken]
+                )
+                filled[lacking] = [*map(spelt.get, column.values[taken].tolist(), others)]
                 frame[key] = _typed_like(frame[key], filled)
     return found
+
+
+def _as_cells(column: Covariate, rows: np.ndarray, old: pd.Series) -> np.ndarray:
+    """One cohort may have a level's label where the other has its code."""
+    numbers = as_numbers(column.values[rows], column.codes) if old.dtype.kind in "iufb" else None
+    return column.values[rows] if numbers is None else numbers
 
 
 def _typed_like(old: pd.Series, cells: np.ndarray) -> pd.Series:
@@ -45,7 +61,7 @@ def _typed_like(old: pd.Series, cells: np.ndarray) -> pd.Series:
     if old.dtype == "category":
         levels = list(dict.fromkeys([*old.cat.categories, *cells]))
         return new.astype(pd.CategoricalDtype(levels, old.cat.ordered))
-    if old.dtype == object:
+    if old.dtype == object or (old.dtype.kind in "iufb" and str in set(map(type, cells))):
         return new
     if old.dtype.kind in "iufb":
         # The other cohort's 2.5 would not fit among integers.

@@ -154,6 +154,11 @@ REFERENCES = {
         "stud|covariates",
         f"{FITTED} --covariates x --study centre",
     ),
+    "with covariates and an offset": Kind(
+        lambda own: own.fit(covariates={"ph": "x + offset(x**2/4)"}, data=own.controls),
+        "covariates",
+        f"{FITTED} --covariates x+offset(x**2/4)",
+    ),
     "with entry": Kind(
         lambda own: own.fit(entry=own.controls["late"]), "entry", f"{FITTED} --control-entry late"
     ),
@@ -268,6 +273,12 @@ def sent_to_a_worker(cell):
     if cell.option != "max-combo":
         copy = pickle.loads(pickle.dumps(cell.single))
         same(copy.confidence_interval(0.9), cell.single.confidence_interval(0.9))
+
+
+def pooled(cell):
+    """Sets that are all alike give the test back."""
+    found = oj.pool([cell.single] * 2)
+    same([found.pvalue, found.hazard_ratio], figures(cell.single)[5:])
 
 
 def core(cell):
@@ -460,6 +471,7 @@ def command_line(cell):
 ENTRIES = {
     "a saved fit": saved,
     "a worker": sent_to_a_worker,
+    "`oj.pool`": pooled,
     "`oj.core`": core,
     "a simulation": simulation,
     "a design's look": look,

@@ -21,6 +21,7 @@ import pytest
 
 import oslrjax as oj
 from oslrjax._formula import Design
+from oslrjax._formula.balancing import both_cohorts
 
 FROM_R = Path(__file__).with_name("from_r")
 DAYS = pd.to_datetime(["2019-12-31", "2020-01-01", "2020-06-01", None]).tolist()
@@ -78,7 +79,7 @@ def test_a_vector_that_an_r_package_keeps(saved, name):
     if name.startswith(b"arrow"):
         assert oj.read_cohort(path).time.tolist() == [2.5, 4]
     else:
-        with pytest.raises(oj.InputError, match="'unheard_of'.*version = 2"):
+        with pytest.raises(oj.InputError, match=r"'unheard_of'.*version = 2"):
             oj.read_cohort(path)
 
 
@@ -245,3 +246,65 @@ def test_declared_text_goes_with_a_file_that_declares_nothing(write, tmp_path, s
 def test_single_precision_meets_its_own_bound(tmp_path):
     pd.DataFrame({"time": np.float32([0.1, 0.3]), "event": 1}).to_stata(tmp_path / "a.dta")
     assert len(oj.read_cohort(tmp_path / "a.dta", where="time<=0.1").time) == 1
+
+
+@pytest.fixture(scope="module")
+def one_cohort(tmp_path_factory):
+    """The same simulated patients, as each program would keep them."""
+    random, folder = np.random.default_rng(0), tmp_path_factory.mktemp("formats")
+    rows = pd.DataFrame({"time": 1.0 + np.arange(30), "event": 1, "prior": random.random(30) < 0.5})
+    rows["ecog"] = random.integers(3, size=30)
+    rows["dx"] = pd.Timestamp("2020-01-20 09:00") + pd.to_timedelta(np.arange(30), "D")
+    rows.to_csv(folder / "a.csv", sep=";", date_format="%d.%m.%Y %H:%M", index=False)
+    rows.to_parquet(folder / "a.parquet")
+    rows.to_stata(folder / "a.dta", write_index=False)
+    labels = {"ecog": {0: "well", 1: "limited", 2: "in bed"}, "prior": {0: "no", 1: "yes"}}
+    coded = rows.assign(prior=1 * rows.prior)
+    pyreadstat.write_sav(coded, folder / "a.sav", variable_value_labels=labels)
+    return rows, {"memory": rows} | {x.suffix: oj.read_cohort(x).data for x in folder.iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("formula", "right"),
+    [
+        ("prior", lambda x: x.prior),
+        ("C(ecog)", lambda x: np.c_[x.ecog == 1, x.ecog == 2]),
+        ("I(prior * (ecog >= 1))", lambda x: x.prior * (x.ecog >= 1)),
+        ("C(ecog) + I(time * (ecog == 2))", None),
+        ("I(dx <= '31JAN2020')", lambda x: x.dx < "2020-02-01"),
+        ("I(dx == '20200131')", lambda x: x.dx == "2020-01-31 09:00"),
+    ],
+)
+def test_controls_in_one_format_go_with_a_trial_in_another(one_cohort, formula, right):
+    rows, tables = one_cohort
+    for controls in tables.values():
+        design = Design.learn(formula, controls)
+        own = design.matrix(controls) if right is None else np.c_[right(rows)]
+        design = Design.from_json(json.loads(json.dumps(design.to_json())))
+        for trial in tables.values():
+            np.testing.assert_array_equal(design.matrix(trial), own)
+            _, first, second, _ = both_cohorts(formula, trial, controls)
+            np.testing.assert_array_equal(first, second)
+
+
+def test_a_date_in_a_formula_has_one_meaning(one_cohort):
+    with pytest.raises(oj.InputError, match="'01/02/2020' is not a whole date with one meaning"):
+        Design.learn("I(dx > '01/02/2020')", one_cohort[0])
+
+
+def test_a_level_is_imputed_as_its_own_cohort_writes_it(one_cohort):
+    rows, tables = one_cohort
+    coded = rows.assign(ecog=rows.ecog.where(rows.ecog < 2))
+    labelled = tables[".sav"].copy()
+    labelled.loc[rows.ecog == 1, "ecog"] = None
+    sets = oj.impute("ecog", controls=labelled, trial=coded, seed=1)
+    assert {x for own, _ in sets for x in own.ecog} == {"well", "limited", "in bed"}
+    assert {x for _, own in sets for x in own.ecog} == {0, 1, 2}
+
+
+def test_two_files_own_labels_are_not_matched_by_their_codes(one_cohort, tmp_path):
+    rows, tables = one_cohort
+    labels = {"ecog": {0: "bettlägerig", 1: "eingeschränkt", 2: "gesund"}}
+    pyreadstat.write_sav(rows, path := tmp_path / "a.sav", variable_value_labels=labels)
+    with pytest.raises(oj.InputError, match="unknown level"):
+        Design.learn("ecog", tables[".sav"]).matrix(oj.read_cohort(path).data)

@@ -21,7 +21,7 @@ from .shared import (
 STEPS = "steps such as 0:1,6:0.6"
 
 
-@reading_flags()
+@reading_flags(data=True)
 @dataclass(frozen=True, kw_only=True)
 class DesignFlags:
     """Find a trial's size or power, from controls, a saved fit or a known curve.

@@ -10,7 +10,7 @@ from .reading import TABLE_FLAGS, Reading, reading_flags
 from .shared import CovariatesOption, CurveOption, JsonFlag, flag
 
 
-@reading_flags(TABLE_FLAGS)
+@reading_flags(TABLE_FLAGS, data=True)
 @dataclass(frozen=True, kw_only=True)
 class PublishedFlags:
     """Make a reference, with its sampling error, from what a paper prints.

@@ -41,6 +41,7 @@ _TYPES: dict[str, Any] = dict.fromkeys(
 )
 _TYPES["zero_time"] = float
 TABLE_FLAGS = ("sheet", "encoding", "separator", "decimal")
+HOW_WRITTEN = (*TABLE_FLAGS, "date_order")
 SIDES = ("control", "trial")
 
 
@@ -61,12 +62,15 @@ class Reading:
 
 
 def reading_flags(
-    names: tuple[str, ...] = tuple(READING_FLAGS), sides: tuple[str, ...] = ()
+    names: tuple[str, ...] = tuple(READING_FLAGS), sides: tuple[str, ...] = (), data: bool = False
 ) -> Callable[[T], T]:
     """Give a command these flags in place of its field `reading`, which receives them.
 
     For each of `sides` there is also a set such as --trial-time, which the help does not list.
+    With `data` there is one such as --data-sheet, for a table that has only covariates.
     """
+    sets = dict.fromkeys(("", *(f"{side}_" for side in sides)), names)
+    sets |= {"data_": (*HOW_WRITTEN, "paramcd", "where")} if data else {}
     flags = {
         prefix + name: Annotated[
             _TYPES.get(name, str) | None,
@@ -77,8 +81,8 @@ def reading_flags(
                 hidden=bool(prefix),
             ),
         ]
-        for prefix in ("", *(f"{side}_" for side in sides))
-        for name in names
+        for prefix, own in sets.items()
+        for name in own
     }
 
     def decorate(command: Any) -> Any:

@@ -1,10 +1,8 @@
-"""What the text of a cell means as a date."""
+"""What a text means as a date, be it in a cell, a condition or a formula."""
 
 import re
 from collections.abc import Collection
 from datetime import datetime, time
-
-from .cells import is_date
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _MONTH_NAMES = (
@@ -16,12 +14,19 @@ _MONTHS = {
     for spelling in (name, name[:3], name[:4])
 }
 ISO = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?|(19|20)\d{6}")
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}(\b|T)|\d\d? ?[A-Za-z]{3,9} ?\d\d|[A-Za-z]{3,9} \d\d?,? \d{4}"
+)
 _PARTS = re.compile(
     r"(\d{1,4}(?!\d)|[a-z]+)[-/., ]*(\d{1,2}(?!\d)|[a-z]+)[-/., ]*(\d{1,4})"
     r"(?:[ :t,]+(\d\d?):(\d\d)(?::(\d\d))?(?: ?([ap])m)?)?"
 )
 
 Reading = dict[str, datetime | None]
+
+
+def is_date(text: str) -> bool:
+    return bool(_DATE.match(text.strip()))
 
 
 def readings(texts: Collection[str], order: str | None) -> dict[str, Reading]:
@@ -34,6 +39,11 @@ def rivals(found: dict[str, Reading]) -> list[str]:
     """The orders that fit every text too, and give other dates than the first."""
     best = next(iter(found.values()))
     return [order for order, own in found.items() if all(own.values()) and own != best]
+
+
+def only_reading(text: str, order: str | None = None) -> datetime | None:
+    found = readings([text], order)
+    return None if rivals(found) else next(iter(found.values()))[text]
 
 
 def half_converted(texts: Collection[str]) -> set[str]:
