@@ -28,7 +28,8 @@ def joined(
             except InputError as error:
                 raise InputError(f"In the {cohort}: {error}") from None
         model = max(reversed(parts), key=lambda own: own.kind == "text")
-        levels = sorted(set(model.values) - {None}) if model.kind == "text" else None
+        texts = {*model.values, *(model.codes or ())} if model.kind == "text" else set()
+        levels = sorted(texts - {None})
         parts = [own.like(model.kind, levels, model.codes) for own in parts]
         if len(kinds := sorted({own.kind for own in parts}, reverse=True)) > 1:
             raise InputError(
