@@ -1,8 +1,8 @@
 """The level of the pooled test when a covariate is missing, and the time that imputing takes.
 
-    python benchmarks/imputation.py [--runs 10000] [--only WORD]
+    python benchmarks/imputation.py [--runs 4000] [--only WORD]
 
-The data are simulated, and docs/missing.md has the results. To save time the exponential fits and
+The data are simulated, and docs/validation.md has the results. To save time the exponential fits and
 their signed roots are written out in NumPy here; the first run of each row checks them against
 oj.fit, oj.oslr_test and oj.pool.
 """
@@ -112,17 +112,17 @@ def seconds():
     frame = frame.assign(
         time=random.exponential(np.exp(-x[:, 0] / 2)), event=random.random(1500) < 0.7
     )
-    start, formula = clock.perf_counter(), "a + b + c + log(d) + e + f + g"
+    start, formula = clock.process_time(), "a + b + c + log(d) + e + f + g"
     list(oj.impute(formula, controls=frame[:1250], trial=frame[1250:], seed=1))
-    return clock.perf_counter() - start
+    return clock.process_time() - start
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10_000)
+    parser.add_argument("--runs", type=int, default=4000)
     parser.add_argument("--only", default="", help="a kind of covariate, such as normal")
     given = parser.parse_args()
-    print(f"20 imputations of 1,500 rows with seven covariates: {seconds():.1f} s")
+    print(f"20 imputations of 1,500 rows with seven covariates: {seconds():.1f} s of CPU time")
     print("covariate, missing after an event and after censoring, where: rows dropped, pooled")
     for row in (row for row in ROWS if given.only in row[0]):
         print(*row, *levels(row, given.runs), sep=" | ", flush=True)

@@ -52,7 +52,8 @@ class Text:
         return int(self._next(1)[0])
 
     def numbers(self, count: int, code: str) -> np.ndarray:
-        parse = {"u1": lambda word: int(word, 16), "i4": int, "f8": _real}[code]
+        base = 16 if code == "u1" else 10
+        parse = _real if code == "f8" else lambda word: int(word, base)
         absent = np.nan if code == "f8" else R_MISSING
         return np.array([absent if x == b"NA" else parse(x) for x in self._next(count)], code)
 

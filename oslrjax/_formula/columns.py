@@ -55,8 +55,8 @@ class Covariate(NamedTuple):
         if not any(known.values()):
             # "yes" may be TRUE by its code, but two files' own labels need not share their codes.
             by_code = self.kind == "text" and not (codes and self.codes)
-            numbers = self.like("numbers", None) if by_code else self
-            found = self if numbers is self else numbers.like(kind, levels, codes)
+            own = self.like("numbers", None) if by_code else self
+            found = self if own is self else own.like(kind, levels, codes)
             return found if found.kind == kind else self
         texts = [known.get(x) or (None if x is None or x != x else level_name(x)) for x in values]
         return Covariate(np.array(texts, dtype=object), None, kind, self.from_file, codes)
