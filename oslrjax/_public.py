@@ -12,16 +12,18 @@ from ._family.family import Family, family
 from ._family.parameters import Between, Positive, Real, Unit
 from ._files.cohort import Cohort, read_cohort
 from ._files.study_file import run_study
-from ._fitting.conformance import Conformance, conformance
+from ._fitting.conformance import Conformance
 from ._fitting.fit import fit
 from ._fitting.result import Fit
 from ._fitting.selection import Selection, select
 from ._imputation import Imputations, Pooled, impute, pool
-from ._inference.batch import Replicate
+from ._inference.conformance import conformance
 from ._inference.goodness import GoodnessOfFit, goodness_of_fit
 from ._inference.oslr import oslr_test
+from ._inference.replicate import Replicate
 from ._inference.result import OslrResult
 from ._inference.two_sample import LogrankResult, logrank_test
+from ._inference.user_method import method
 from ._reconstruction import Reconstruction, reconstruct
 from ._reconstruction.limits import published_curve
 from ._reference.loading import load
@@ -80,6 +82,7 @@ __all__ = [
     "load",
     "load_design",
     "logrank_test",
+    "method",
     "nelson_aalen",
     "oslr_test",
     "pool",

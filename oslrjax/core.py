@@ -21,6 +21,7 @@ from ._family.model import Model, Rows, Times, weighted
 from ._family.parameters import pack, slopes, unpack
 from ._family.reference import Reference
 from ._fitting.traced import fit_traced
+from ._inference.estimate import Estimate
 from ._inference.method import Spec
 from ._inference.options import DEFAULT_METHOD, spec_of
 from ._inference.outcome import analyse
@@ -32,18 +33,6 @@ from ._runtime.arrays import Array, in_float64, is_traced, relaxed, to_numpy
 from ._sample.follow_up import cut_at
 
 __all__ = ["Estimate", "TestResult", "fit", "oslr_test"]
-
-
-class Estimate(NamedTuple):
-    """`params` by name on the natural scale, with any fixed values and knots.
-
-    `cov` is in the order of `family.parameters`. Unless `converged`, `cov` and `loglik` are NaN.
-    """
-
-    params: dict[str, Array]
-    cov: Array
-    loglik: Array
-    converged: Array
 
 
 class TestResult(NamedTuple):

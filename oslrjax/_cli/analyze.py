@@ -24,7 +24,7 @@ from .._report.report import check_report
 from .._report.tables import all_tables, without_warnings
 from .._sample.balance import Balance
 from .comparability import balance_of, weights_of
-from .family_option import chosen_families, family_files, is_saved_fit, saved_fit
+from .family_option import chosen_families, chosen_method, family_files, is_saved_fit, saved_fit
 from .fitting import covariate_columns, fit_cohort, formulas
 from .flags.analyze import AnalyzeFlags
 from .imputation import check_imputing, imputed_sides, keeping_gaps, pooled_analysis
@@ -43,7 +43,9 @@ def analyze(flags: AnalyzeFlags) -> None:
             "Give CONTROL and TRIAL, or one file with a column of arms, or --example alone."
         )
     first, second = (_example.CONTROL, _example.TRIAL) if first is None else (first, second)
-    check_outputs([flags.report], [first, second, *family_files(flags.family)])
+    check_outputs(
+        [flags.report], [first, second, *family_files([*(flags.family or ()), flags.method])]
+    )
     check_report(flags.report)
 
     spec = _spec(flags)
@@ -78,6 +80,7 @@ def analyze(flags: AnalyzeFlags) -> None:
         Source(k, x.path, x.sha256) for k, x in (("controls", controls), ("trial", patients)) if x
     ]
     sources += [Source.of("family", file) for file in family_files(flags.family)]
+    sources += [Source.of("method", file) for file in family_files([flags.method])]
     findings = assess(
         pooled or result,
         examine(fitted),
@@ -147,7 +150,7 @@ def _spec(flags: AnalyzeFlags) -> Spec:
     same = ("w", "correct", "t_max", "variance", "resamples", "reselect", "alternative")
     spec = spec_of(
         **{name: getattr(flags, name) for name in (*same, "null_ratio", "between_study_sd")},
-        method=flags.method.replace("-", "_"),
+        method=chosen_method(flags.method),
         weight=flags.weight or None,
         reference="nelson_aalen" if flags.use_nelson_aalen else "fit",
         alpha=None if flags.alpha is None else check_number("--alpha", flags.alpha, 0, 0.5),

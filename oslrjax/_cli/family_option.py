@@ -1,4 +1,4 @@
-"""`--family NAME|auto|FILE.py`. Only a Python file that is named here is ever run."""
+"""`--family`, `--method` and `--estimand`. Only a Python file that is named here is ever run."""
 
 import contextlib
 import runpy
@@ -14,6 +14,7 @@ from .._files.dataset_json import is_dataset_json
 from .._files.limits import FILE_BYTES
 from .._files.tables import expanded
 from .._fitting.result import Fit
+from .._inference.user_method import UserMethod
 from .._reference.loading import load
 from .._runtime.arrays import in_float64
 from ..families import standard
@@ -45,6 +46,38 @@ def chosen_families(texts: Iterable[str] | None) -> list[Family]:
     return list(found.values())
 
 
+def chosen_methods(texts: Iterable[str] | None) -> list[UserMethod]:
+    """Those of each FILE.py or FILE.py:NAME."""
+    found: list[UserMethod] = []
+    for text in texts or ():
+        file, name = _file_and_name(text)
+        if file is None:
+            raise InputError(f"Here --method takes FILE.py, not {text!r}. Name ours in the study.")
+        found += _from_file(file, name, UserMethod, "method").values()
+    return found
+
+
+def chosen_method(text: str) -> str | UserMethod:
+    if not family_files([text]):
+        return text.replace("-", "_")
+    if len(found := chosen_methods([text])) > 1:
+        names = ", ".join(own.name for own in found)
+        raise InputError(f"{text} has several methods ({names}). Name one, as in FILE.py:NAME.")
+    return found[0]
+
+
+def chosen_estimands(texts: Iterable[str] | None) -> dict[str, Any] | None:
+    """Each is FILE.py:NAME, or text that a study file could hold."""
+    found: dict[str, Any] = {}
+    for text in texts or ():
+        file, name = _file_and_name(text)
+        own = _run(file, "estimand").get(name or "") if file else text
+        if file and not callable(own):
+            raise InputError(f"{text} names no function. Write --estimand FILE.py:NAME.")
+        found[name or text] = own
+    return found or None
+
+
 def is_saved_fit(path: Path) -> bool:
     if path.suffix.lower() != ".json":
         return False
@@ -68,11 +101,13 @@ def custom_family(path: Path, texts: list[str] | None) -> Family | None:
     return families[0]
 
 
-def _from_file(file: Path, wanted: str | None) -> dict[str, Family]:
-    found: dict[str, Family] = {}
-    for name, value in _run(file).items():
+def _from_file(
+    file: Path, wanted: str | None, kind: Any = Family, noun: str = "family"
+) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in _run(file, noun).items():
         # Families compare by identity: skip ours, where imported, and second names.
-        if isinstance(value, Family) and value not in (*CLASSIC.values(), *found.values()):
+        if isinstance(value, kind) and value not in (*CLASSIC.values(), *found.values()):
             found[name] = value
     picked = {
         name: own
@@ -80,15 +115,15 @@ def _from_file(file: Path, wanted: str | None) -> dict[str, Family]:
         if (wanted in (name, own.name) if wanted else not name.startswith("_"))
     }
     if not picked:
-        remedy = f"It has {', '.join(found)}." if found else "Put @oj.family above a function."
-        raise InputError(f"{file} declares no family{f' {wanted!r}' if wanted else ''}. {remedy}")
+        remedy = f"It has {', '.join(found)}." if found else f"Put @oj.{noun} above a function."
+        raise InputError(f"{file} declares no {noun}{f' {wanted!r}' if wanted else ''}. {remedy}")
     return picked
 
 
 @in_float64  # so that the file's own JAX constants are not rounded to float32
-def _run(file: Path) -> dict[str, object]:
+def _run(file: Path, noun: str) -> dict[str, object]:
     if not file.is_file():
-        raise InputError(f"There is no family file {file}. Check the name.")
+        raise InputError(f"There is no {noun} file {file}. Check the name.")
     try:
         # What the file prints must not end up in our JSON.
         with contextlib.redirect_stdout(sys.stderr):

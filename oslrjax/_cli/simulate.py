@@ -3,20 +3,21 @@
 import sys
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from .._base.checks import check_choice
 from .._base.display import Table
 from .._base.errors import InputError
 from .._family.family import Family
 from .._files.export import write_table
-from .._files.study_file import read_study, run_study
+from .._files.study_file import read_study
+from .._inference.batch import is_users
 from .._inference.options import spec_of
 from .._inference.statistic import ALTERNATIVES
 from .._simulation.job import Job
-from .._simulation.rejections import LEVELS
+from .._simulation.levels import place_of
+from .._simulation.performance import MEASURES
 from .._simulation.result import Simulation
-from .family_option import chosen_families, family_files
+from .._simulation.simulate import run_jobs
+from .family_option import chosen_estimands, chosen_families, chosen_methods, family_files
 from .flags.simulate import SimulateFlags
 from .output import (
     check_csv,
@@ -40,13 +41,23 @@ _LONGEST_BESIDE_A_FILE = 60
 
 def simulate(flags: SimulateFlags) -> None:
     checkpoint = flags.checkpoint
-    check_outputs([flags.output, flags.plot], [flags.study, *family_files(flags.family)])
+    code = family_files([*(flags.family or ()), *(flags.method or ()), *(flags.estimand or ())])
+    outputs = [flags.output, flags.performance, flags.plot]
+    check_outputs(outputs, [flags.study, *code])
     check_picture(flags.plot)
     check_csv(flags.output)
+    check_csv(flags.performance)
     levels = _levels(flags.alternative, flags.alpha)
     families = _own_families(flags.family)
-    jobs, _ = read_study(flags.study, families)
+    methods, estimands = chosen_methods(flags.method), chosen_estimands(flags.estimand)
+    estimands = estimands or (None if flags.performance is None else {})
+    jobs, runs = read_study(flags.study, families, methods, estimands)
     _check_used(families, jobs)
+    if methods and not any(is_users(own) for job in jobs for _, own in job.procedures):
+        raise InputError(
+            "The study uses no method from --method. Name one in the study file, as in "
+            f'procedures = ["{methods[0].name}"].'
+        )
     if flags.plot is not None:
         from ..plot._panels import check_drawable
 
@@ -60,10 +71,9 @@ def simulate(flags: SimulateFlags) -> None:
         )
 
     try:
-        result = run_study(
-            flags.study,
-            families=families,
-            runs=flags.runs,
+        result = run_jobs(
+            jobs,
+            runs if flags.runs is None else flags.runs,
             checkpoint=checkpoint,
             progress=sys.stderr.isatty() if flags.progress is None else flags.progress,
             workers=flags.workers,
@@ -80,6 +90,9 @@ def simulate(flags: SimulateFlags) -> None:
     tidy = _tidy(result, levels)
     if flags.output is not None:
         write_table(tidy, flags.output)
+    measures = result.performance() if result._has_estimates or flags.performance else None
+    if measures is not None and flags.performance is not None:
+        write_table(measures.assign(runs=result.runs), flags.performance)
     if flags.plot is not None:
         from ..plot import rate_panels
 
@@ -89,12 +102,20 @@ def simulate(flags: SimulateFlags) -> None:
         )
     if flags.as_json:
         rates = tidy.to_dict("records")
-        show_json("rates", {"runs": result.runs, "rates": rates, "warnings": warnings_so_far()})
+        more = {} if measures is None else {"performance": measures.to_dict("records")}
+        show_json(
+            "rates", {"runs": result.runs, "rates": rates, **more, "warnings": warnings_so_far()}
+        )
     else:
         table = _table(result, levels)
         too_long = flags.output is not None and len(table.rows) > _LONGEST_BESIDE_A_FILE
-        show(Table(table.title, (), result._table().rows) if too_long else table)
-    for path in filter(None, (flags.output, flags.plot)):
+        tables = [Table(table.title, (), result._table().rows) if too_long else table]
+        if measures is not None and not (
+            flags.performance and len(measures) > _LONGEST_BESIDE_A_FILE
+        ):
+            tables.append(_performance_table(result, measures))
+        show(*tables)
+    for path in filter(None, outputs):
         tell(f"Wrote {path}")
 
 
@@ -102,7 +123,7 @@ def _levels(alternatives: list[str] | None, alphas: list[float] | None) -> list[
     for side in alternatives or ():
         check_choice("--alternative", side, ALTERNATIVES)
     for alpha in alphas or ():
-        if not np.isclose(LEVELS, alpha, rtol=1e-9, atol=0).any():
+        if place_of(alpha) is None:
             raise InputError(
                 f"Rejections are not counted at --alpha {alpha:g}. Use a multiple of 0.00001 up "
                 "to 0.001, of 0.0005 up to 0.25, or of 0.01 up to 0.99."
@@ -174,3 +195,20 @@ def _table(result: Simulation, levels: list[_Level]) -> Table:
         rows,
         [f"In every scenario: {', '.join(shared)}."] * bool(shared),
     )
+
+
+def _performance_table(result: Simulation, measures: "pd.DataFrame") -> Table:
+    from ..plot._panels import settings_of, varying
+
+    names = [name for name in varying(settings_of(result._jobs)) if name in measures]
+    rows = [
+        [
+            *(row[name] for name in (*names, "estimand", "true")),
+            *(f"{row[x]:.3g} ({row[f'{x}_mc_se']:.1g})".replace("nan", "-") for x in MEASURES),
+            row["failed"],
+        ]
+        for row in measures.to_dict("records")
+    ]
+    header = [*names, "estimand", "true", *MEASURES, "failed"]
+    notes = ["Monte Carlo errors are in brackets. Coverage is that of 95% intervals."]
+    return Table("Performance of the estimates", header, rows, notes)

@@ -57,6 +57,10 @@ def gauss_legendre(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     return (edges[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel()
 
 
+# A mean over patients has a curve for each, so it gets fewer nodes. A kink costs under 1e-4.
+FEW_NODES = gauss_legendre(np.r_[0, np.geomspace(1e-5, 1 / 16, 9), np.arange(2, 17) / 16], 4)
+
+
 @functools.cache
 def unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for ∫₀¹ of a survival curve, whatever the scale on which it falls.

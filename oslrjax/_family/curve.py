@@ -14,9 +14,10 @@ from .._base.checks import as_times, check_choice, check_count, check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
 from .._base.pickles import require_fields
-from .._runtime.arrays import Array, frozen, in_blocks, in_float64
+from .._runtime.arrays import Array, frozen, in_blocks, in_float64, to_numpy
 from .._runtime.compile import compiled
 from . import functions
+from .estimand import Estimand, estimated
 from .functions import checked_argument
 from .model import Model, with_gradient
 from .parameters import unpack
@@ -24,6 +25,7 @@ from .reference import Reference, coefficient_names, effects_of
 from .scope import Scope
 from .soundness import defect_within, inaccuracy
 from .surviving import AFTER
+from .view import Layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -153,6 +155,29 @@ class Curve(Displayed):
         return pd.DataFrame(
             {**first, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
         )
+
+    @in_float64
+    def estimate(self, function: Callable[..., Any], *, level: float = 0.95) -> "pd.DataFrame":
+        """Any function of the curve, with its standard error and a delta-method interval.
+
+        It is written in JAX with this curve's methods and `params`, and gives a row for each
+        number that it returns. The interval is symmetric, so return a logarithm if that suits it.
+
+        >>> fit = oj.fit(oj.families.exponential, [1, 2, 4, 9], [1, 1, 1, 1])
+        >>> print(fit.estimate(lambda curve: 1 / curve.params["rate"]).round(2))
+           estimate   se  lower  upper
+        0       4.0  2.0   0.08   7.92
+        """
+        import pandas as pd
+
+        own, z, estimand = reference_of(self), normal_quantile(level), Estimand(function)
+        places = estimand.described(own, layout := Layout.of_curve(own))[0]
+        (value, se), span = to_numpy(estimated(estimand, layout, own))
+        for note in own.scope.outside(span[span[1] > 0].ravel(), own.is_printed):
+            warn(note)
+        columns = {"estimate": value, "se": se, "lower": value - z * se, "upper": value + z * se}
+        names = [place[1:-1].replace("][", " ") for place in places]
+        return pd.DataFrame(columns, None if all(x.isdigit() or not x for x in names) else names)
 
     def __getstate__(self) -> dict[str, Any]:
         # The family brings its model along, and a built-in one then shares our compiled code.

@@ -1,4 +1,4 @@
-"""Studies described in TOML. Such a file names families; it never holds or loads code."""
+"""Studies described in TOML. Such a file names families and methods, and never holds code."""
 
 import dataclasses
 import tomllib
@@ -13,10 +13,12 @@ from .._base.checks import check_choice, check_count
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._family.family import Family, check_family
+from .._inference.user_method import UserMethod
 from .._reference.loading import load
 from .._simulation.censoring import Censoring
+from .._simulation.estimands import labelled_estimands
 from .._simulation.grid import MAX_SCENARIOS, as_axis, combinations, grid
-from .._simulation.job import Job, labelled_procedures, make_job
+from .._simulation.job import Job, Labelled, labelled_procedures, make_job
 from .._simulation.result import Simulation
 from .._simulation.simulate import MAX_RUNS, run_jobs
 from ..families import standard
@@ -28,12 +30,19 @@ MAX_BYTES = 1_000_000
 
 
 def run_study(
-    path: PathLike, *, families: Iterable[Family] = (), runs: int | None = None, **options: Any
+    path: PathLike,
+    *,
+    families: Iterable[Family] = (),
+    methods: Iterable[Any] = (),
+    estimands: Any = None,
+    runs: int | None = None,
+    **options: Any,
 ) -> Simulation:
     """Run the study in a TOML file.
 
     Args:
-        families: Your own families, which the file may then use by name.
+        families, methods: Your own, which the file may then use by name.
+        estimands: As for `simulate`, beside any that the file has.
         runs: In place of the file's number of runs.
         options: `simulate`'s arguments from `keep_statistics` on.
 
@@ -46,11 +55,21 @@ def run_study(
     >>> oj.run_study("study.toml", runs=100).rates()["n_trial"].unique()
     array([20, 40])
     """
-    jobs, written = read_study(path, families)
+    jobs, written = read_study(path, families, methods, estimands)
     return run_jobs(jobs, written if runs is None else runs, **options)
 
 
-def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Job], int]:
+def read_study(
+    path: PathLike,
+    families: Iterable[Family] = (),
+    methods: Iterable[Any] = (),
+    estimands: Any = None,
+) -> tuple[list[Job], int]:
+    methods, asked = list(methods), labelled_estimands(estimands)
+    if not all(isinstance(own, UserMethod) for own in methods):
+        raise InputError("methods takes a list of declared tests. Put @oj.method above each.")
+    if len({own.name for own in methods}) < len(methods):
+        raise InputError("Two methods have one name. Rename one.")
     custom = {check_family(family).name: family for family in families}
     try:
         with Path(path).open("rb") as file:
@@ -58,9 +77,14 @@ def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Jo
         if len(content) > MAX_BYTES:
             raise InputError(f"It is over {MAX_BYTES:,} bytes, too large to be a study.")
         utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        study = tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+        if (written := labelled_estimands(study.get("estimands"))) is not None:
+            # A function that is passed in takes the place of its name in the file.
+            asked = tuple({own.label: own for own in (*written, *(asked or ()))}.values())
         return _study(
-            tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig")),
+            study | {"estimands": asked} if asked is not None else study,
             custom,
+            methods,
             Path(path).parent,
         )
     except OSError as error:
@@ -72,7 +96,7 @@ def read_study(path: PathLike, families: Iterable[Family] = ()) -> tuple[list[Jo
 
 
 def _study(
-    study: dict[str, Any], custom: Mapping[str, Family], folder: Path
+    study: dict[str, Any], custom: Mapping[str, Family], methods: list[Any], folder: Path
 ) -> tuple[list[Job], int]:
     if (version := study.get("version")) != VERSION:
         newer = isinstance(version, int) and version > VERSION
@@ -82,7 +106,9 @@ def _study(
             + " (without quotes)" * isinstance(version, str)
         )
     for key in study:
-        check_choice("A study's setting", key, ("version", "runs", "seed", "procedures", "grid"))
+        check_choice(
+            "A study's setting", key, ("version", "runs", "seed", "procedures", "estimands", "grid")
+        )
     grids = study.get("grid")
     grids = [grids] if isinstance(grids, dict) else grids
     if not isinstance(grids, list) or not grids or not all(isinstance(g, dict) for g in grids):
@@ -92,17 +118,30 @@ def _study(
         try:
             for key in {"data", "control_data"} & set(table):
                 table[key] = [read_table(folder / str(x)).frame() for x in as_axis(key, table[key])]
-            jobs += _jobs({"procedures": study.get("procedures"), **table}, study, custom, folder)
+            procedures = _procedures(table.pop("procedures", study.get("procedures")), methods)
+            jobs += _jobs(table, procedures, study, custom, folder)
         except InputError as error:
             raise InputError(f"grid {number}: {error}") from None
         check_count("The number of scenarios", len(jobs), 1, MAX_SCENARIOS)
     return jobs, check_count("runs", study.get("runs", 10_000), 1, MAX_RUNS)
 
 
+def _procedures(entry: Any, methods: list[Any]) -> Labelled:
+    try:
+        return labelled_procedures(entry, methods)
+    except InputError as error:
+        unknown = str(error).startswith(("A procedure's name", "method must"))
+        hint = " A method of your own must be passed in: methods= or --method FILE.py."
+        raise InputError(f"{error}{hint * unknown}") from None
+
+
 def _jobs(
-    table: dict[str, Any], study: dict[str, Any], custom: Mapping[str, Family], folder: Path
+    table: dict[str, Any],
+    procedures: Labelled,
+    study: dict[str, Any],
+    custom: Mapping[str, Family],
+    folder: Path,
 ) -> list[Job]:
-    procedures = labelled_procedures(table.pop("procedures"))
     fitted = [_fitted(own, custom) for own in as_axis("fit", table.pop("fit", None))]
     for role in ("control", "trial"):
         if role in table:
@@ -112,7 +151,8 @@ def _jobs(
         listed = as_axis("control_censoring", table["control_censoring"])
         table["control_censoring"] = list(map(_censoring, listed))
     cases = combinations({"family": fitted, "scenario": grid(**table)})
-    return [make_job(c["scenario"], c["family"], procedures, study.get("seed", 0)) for c in cases]
+    shared = procedures, study.get("seed", 0), study.get("estimands")
+    return [make_job(c["scenario"], c["family"], *shared) for c in cases]
 
 
 def _family(name: Any, custom: Mapping[str, Family]) -> Family:

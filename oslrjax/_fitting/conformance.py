@@ -46,14 +46,7 @@ class Conformance(Displayed):
 def conformance(
     family: Family, params: Mapping[str, ArrayLike] | None = None, *, seed: int = 0
 ) -> Conformance:
-    """Check a family's validity, derivatives, quantiles and recovery of known parameters.
-
-    `params` are the true values to check at. By default they are the family's fit to a simulated
-    cohort with times near 1.
-
-    >>> oj.conformance(oj.families.exponential, {"rate": 0.5}).passed
-    True
-    """
+    """The part of `oj.conformance` that is for a family."""
     generator = np.random.default_rng(check_count("seed", seed, 0))
     truth = _typical(check_family(family), generator) if params is None else family.at(**params)
     # Shares of those who ever have the event, which is not everyone if there is a cure fraction.

@@ -134,6 +134,10 @@ class Analysis:
             raise InputError(
                 "A max-combo test has no single hazard ratio. Test one weight for its interval."
             )
+        if np.isnan(0.0 if (own := self.outcome.tested().log_estimate) is None else own):
+            raise InputError(
+                f"The {self.record.title} does not follow the hazard ratio, so it has no interval."
+            )
 
     def limit(self, alpha: float, upper: bool) -> float:
         """One end of the hazard ratios that are not rejected."""

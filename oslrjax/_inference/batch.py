@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.model import Rows, Times
-from .._family.parameters import unpack
+from .._family.estimand import Estimand, Estimated
+from .._family.model import Rows
 from .._family.reference import Basis, Reference, in_basis
 from .._family.uncertainty import Source
+from .._family.view import Layout
 from .._fitting.batch import BatchFitter, condenser
 from .._reference.nelson_aalen import Steps
 from .._runtime.arrays import Array, to_numpy
@@ -23,8 +23,10 @@ from .._sample.risk_sets import sort_keys, two_sample, two_sample_of_sorted
 from .._uncertainty.studies import StudyCounts
 from .counts import Comparison
 from .method import Spec
-from .outcome import analyse
+from .outcome import Outcome, analyse
+from .replicate import Replicate, custom_statistic
 from .statistic import Statistic
+from .user_method import UserMethod
 
 # How the two-sample test ranks the patients. The first two need times that never tie.
 ON_HOST, ON_DEVICE, WITH_TIES = "on the host", "on the device", "with ties"
@@ -32,69 +34,63 @@ ON_HOST, ON_DEVICE, WITH_TIES = "on the host", "on the device", "with ties"
 _two_sample = compiled()(two_sample_of_sorted)
 
 
-class Replicate(NamedTuple):
-    """What your own statistic receives: one simulated study and the fit to its controls.
+class HazardRatio(NamedTuple):
+    """A test's estimate and its logarithm, beside its test of the null ratio."""
 
-    Events are booleans. `params` is on the natural scale, and `cumulative_hazard` is the fitted Λ.
-    With covariates it takes a time for each trial patient. With no simulated controls, their
-    columns are None.
-    """
+    spec: Spec
 
-    control_time: Array
-    control_event: Array
-    trial_time: Array
-    trial_event: Array
-    params: dict[str, Array]
-    cumulative_hazard: Callable[[Array], Array]
+    @property
+    def tuning(self) -> Tuning:
+        return self.spec.tuning
+
+
+class Measured(NamedTuple):
+    estimated: Estimated
+    # None where the interval is the estimate ± z standard errors.
+    tested: Statistic | None = None
 
 
 Test = Spec | Callable[[Replicate], Array]
 
 
-def needs_fit(statistic: Test) -> bool:
-    return not isinstance(statistic, Spec) or statistic.reference == "fit"
+def needs_fit(test: Any) -> bool:
+    spec = getattr(test, "spec", test)
+    return not isinstance(spec, Spec) or spec.reference == "fit"
 
 
-def custom_statistic(function: Callable[[Replicate], Array], comparison: Comparison) -> Array:
-    curve, trial, control = comparison
-    model = curve.model
+def is_users(test: Any) -> bool:
+    """Whether it is a user's method, statistic or estimand."""
+    spec = getattr(test, "spec", test)
+    return not isinstance(spec, Spec) or isinstance(spec.method, UserMethod)
 
-    def cumulative_hazard(t: Array) -> Array:
-        t = t if trial.covariates is None else jnp.broadcast_to(t, trial.event.shape)
-        rows = Times.of(jnp.ravel(jnp.asarray(t, float))), trial.covariates
-        return model.hazards(curve.theta, curve.constants, *rows)[0].reshape(jnp.shape(t))
 
-    params = unpack(model.free, curve.theta) | unpack(model.held, curve.constants)
-    controls: tuple[Any, Any] = (
-        (None, None) if control is None else (control.time.value, control.event)
-    )
-    name = getattr(function, "__name__", "your statistic")
-    try:
-        value = function(
-            Replicate(*controls, trial.time.value, trial.event, params, cumulative_hazard)
-        )
-    except (TypeError, IndexError, ValueError) as error:
-        raise InputError(
-            f"{name} cannot be compiled: {str(error).splitlines()[0]} It takes one oj.Replicate; "
-            "write it with jax.numpy, and use jnp.where in place of if and of boolean indexing."
-        ) from error
-    if value is None or jnp.shape(value) != ():
-        raise InputError(f"{name} must return one number: a Z score, negative for a benefit.")
-    return jnp.asarray(value, float)
+def _hazard_ratio(outcome: Outcome) -> Measured:
+    spec, tested = outcome.spec, outcome.tested()
+    ratio = outcome.hazard_ratio(tested)
+    # The standard error is that at the estimate, which owes nothing to the hypothesis.
+    at = outcome.log_ratio(jnp.where(ratio > 0, jnp.log(ratio), 0.0))
+    found = spec.method.without_rows().statistic(spec, outcome.counts, outcome.comparison, at)
+    se = jnp.sqrt(1 / spec.precision(found, outcome.counts, at)[0] + outcome.effect.variance)
+    both: Any = jnp.stack([ratio, jnp.log(ratio)]), jnp.stack([ratio * se, se])
+    return Measured(Estimated(*both), Statistic(*tested[:2]))
 
 
 @functools.partial(
-    jax.tree_util.register_dataclass, data_fields=["tests", "errors"], meta_fields=["n_studies"]
+    jax.tree_util.register_dataclass,
+    data_fields=["tests", "errors"],
+    meta_fields=["n_studies", "layouts"],
 )
 @dataclass(frozen=True)
 class Tests:
     """What is computed in each run, and what is known of the errors of a run's own references."""
 
-    tests: tuple[Test, ...]
+    tests: tuple[Test | Estimand | HazardRatio, ...]
     # Assumed of every reference.
     errors: tuple[Source, ...] = ()
     # The controls come in equal parts from this many studies, whose variation a fit estimates.
     n_studies: int | None = None
+    # Of the fits and of the truth, for a user's functions.
+    layouts: tuple[Layout, Layout] = (Layout(), Layout())
 
     @property
     def tuning(self) -> Tuning:
@@ -110,48 +106,62 @@ def compute_statistics(
     controls: Rows | None,
     trials: Rows,
     bases: tuple[Basis | None, Basis | None] = (None, None),
-) -> list[Statistic]:
+    entries: tuple[Array | None, Array | None] = (None, None),
+) -> list[Any]:
     """Each test in each replicate. If the host ranks, the two-sample test gives its keys.
 
-    `bases` are those of the fits' covariates and of the truth's.
+    `bases` are those of the fits' covariates and of the truth's. `entries` are the cohorts' times
+    of recruitment.
     """
 
-    def replicate(fit: Any, control: Any, plain: Rows) -> list[Statistic]:
+    def replicate(fit: Any, control: Any, plain: Rows, entries: Any) -> list[Any]:
+        fit = fit and layout.restored(fit)
         trial, control = in_basis(plain, bases[0]), control and in_basis(control, bases[0])
         if fits and (count := asked.n_studies):
             members = np.eye(count)[np.arange(len(control.event)) % count]
             fit = fit.with_errors(StudyCounts.of(fit, control, members))
 
-        def one(spec: Test) -> Statistic:
-            if not isinstance(spec, Spec):
-                return Statistic(custom_statistic(spec, Comparison(fit, trial, control)))
-            if spec.reference == "controls":
-                if ranking == WITH_TIES:
-                    observed, expected, variance = two_sample(control, trial)
-                    return Statistic((observed - expected) / jnp.sqrt(variance))
-                keys = sort_keys(control, trial)
-                return Statistic(
-                    keys if ranking == ON_HOST else two_sample_of_sorted(jnp.sort(keys))
-                )
+        def one(test: Any) -> Statistic | Measured:
+            if isinstance(test, Estimand):
+                return Measured(test.at(fit, layout)[0])
+            if isinstance(test, HazardRatio):
+                return _hazard_ratio(outcome(test.spec))
+            if not isinstance(test, Spec):
+                more = layout, entries, bool(fits) and jnp.isnan(fit.loglik)
+                return Statistic(custom_statistic(test, Comparison(fit, trial, control), *more))
+            if test.reference != "controls":
+                # The rest is left out here, so that it is never computed.
+                return Statistic(*outcome(test).tested()[:2])
+            if ranking == WITH_TIES:
+                observed, expected, variance = two_sample(control, trial)
+                return Statistic((observed - expected) / jnp.sqrt(variance))
+            keys = sort_keys(control, trial)
+            return Statistic(keys if ranking == ON_HOST else two_sample_of_sorted(jnp.sort(keys)))
+
+        def outcome(spec: Spec) -> Outcome:
             reference, *cohorts = fit, trial, control
             if spec.reference == "true":
                 reference, *cohorts = known, in_basis(plain, bases[1])
             elif spec.reference == "nelson_aalen":
                 reference = Steps(control)
-            return analyse(spec, reference.with_errors(*asked.errors), *cohorts).tested()
+            return analyse(spec, reference.with_errors(*asked.errors), *cohorts)
 
-        return [one(spec) for spec in asked.tests]
+        return [one(test) for test in asked.tests]
 
+    layout, of_truth = asked.layouts
     known: Any = truth and Reference.known(truth.model, truth.theta, truth.constants)
+    known = known and of_truth.restored(known)
     # With no fits, the true curve is the reference of the whole batch.
-    return jax.vmap(replicate, (0 if fits else None, 0, 0))(fits or truth, controls, trials)
+    return jax.vmap(replicate, (0 if fits else None, 0, 0, 0))(
+        fits or truth, controls, trials, entries
+    )
 
 
 @dataclass(frozen=True)
 class Analyser:
     """Fits each candidate family, keeps the best by `criterion`, and computes the statistics."""
 
-    tests: tuple[Test, ...]
+    tests: tuple[Any, ...]
     fitters: tuple[BatchFitter, ...]
     criterion: str = "aic"
     # The controls' true curve, and the reference itself if no controls are drawn.
@@ -162,28 +172,31 @@ class Analyser:
     n_studies: int | None = None
 
     def __call__(
-        self, controls: Rows | None, trials: Rows, count: int
-    ) -> tuple[list[Statistic], Array]:
+        self, controls: Rows | None, trials: Rows, count: int, entries: Any = (None, None)
+    ) -> tuple[list[Any], Array]:
         """The first `count` replicates' statistics, and which family each chose (−1: none)."""
+        drawn = controls, trials, entries, count
         if not self.fitters:
-            found = self._computed(self.tests, None, self._true_basis, controls, trials, count)
+            found = self._computed(self.tests, None, self._true_basis, *drawn)
             return found, np.zeros(count, int)
 
         assert controls is not None
         penalty = 2 if self.criterion == "aic" else math.log(controls.event.shape[1])
         lowest, chosen = np.full(count, np.inf), np.full(count, -1)
-        results: dict[int, Statistic] = {}
+        results: dict[int, Any] = {}
         nodes = condenser(controls)
         for index, fitter in enumerate(self.fitters):
             fits = fitter(controls, count, nodes)
             wanted = [k for k, s in enumerate(self.tests) if index == 0 or needs_fit(s)]
             tests = tuple(self.tests[k] for k in wanted)
-            found = self._computed(tests, fits, fitter.basis, controls, trials, count)
+            found = self._computed(tests, fits, fitter.basis, *drawn)
             score = penalty * fits.theta.shape[1] - 2 * np.asarray(fits.loglik)[:count]
             better = score < lowest
             lowest[better], chosen[better] = score[better], index
             for k, own in zip(wanted, found, strict=True):
                 dependent = needs_fit(self.tests[k]) and not better.all()
+                # A user's statistic knows for itself whether it needs a fit.
+                dependent &= index > 0 or not callable(self.tests[k])
                 results[k] = _where(better, own, results.get(k)) if dependent else own
         return list(results.values()), chosen
 
@@ -193,25 +206,29 @@ class Analyser:
 
     def _computed(
         self,
-        tests: tuple[Test, ...],
+        tests: tuple[Any, ...],
         fits: Reference | None,
         basis: Basis | None,
         controls: Rows | None,
         trials: Rows,
+        entries: Any,
         count: int,
-    ) -> list[Statistic]:
-        asked = Tests(tests, self.errors, self.n_studies)
-        given = fits, self.truth, controls, trials, (basis, self._true_basis)
+    ) -> list[Any]:
+        bases = basis, self._true_basis
+        designs = self.truth.origin.designs if self.truth and any(map(is_users, tests)) else {}
+        layouts: Any = tuple(Layout.of(designs, own if designs else None) for own in bases)
+        asked = Tests(tests, self.errors, self.n_studies, layouts)
+        given = fits, self.truth, controls, trials, bases, entries
         found = to_numpy(compute_statistics(self.ranking, asked, *given))
         # NumPy sorts integers many times faster than XLA does on a CPU.
         found = [
-            Statistic(_two_sample(np.sort(z))) if z.ndim == 2 else Statistic(z, p)
-            for z, p, *_ in found
+            Statistic(_two_sample(np.sort(own.z))) if np.ndim(getattr(own, "z", 0)) == 2 else own
+            for own in found
         ]
         return jax.tree.map(lambda values: np.asarray(values)[:count], found)
 
 
-def _where(condition: np.ndarray, new: Statistic, old: Statistic | None) -> Statistic:
+def _where(condition: np.ndarray, new: Any, old: Any) -> Any:
     def merge(own: np.ndarray, other: Any = np.nan) -> np.ndarray:
         return np.where(condition, own.T, np.transpose(other)).T
 

@@ -73,6 +73,10 @@ class Method:
             )
         return []
 
+    def as_option(self) -> Any:
+        """What `method=` takes for it."""
+        return self.name
+
     def without_rows(self) -> "Method":
         """What stands in for a method that `refits`, where it cannot."""
         return self
@@ -131,7 +135,7 @@ class Spec:
 
     def options(self) -> dict[str, Any]:
         """The arguments of `oslr_test` that give this again, without those that do not apply."""
-        found = {"method": self.method.name, "alternative": self.alternative}
+        found = {"method": self.method.as_option(), "alternative": self.alternative}
         taken = [x for x in ("w", "correct", "variance") if x in self.method.options]
         optional = {
             "t_max": self.t_max,
@@ -159,7 +163,7 @@ class Spec:
         )
         if found.precision is None:
             return implied
-        return xp.where(null.observed > 0, found.precision, implied)
+        return xp.where(null.observed != 0, found.precision, implied)
 
     def components(self, counts: Counts, log_ratio: Any) -> tuple[Array, Array]:
         """Each component's own Z, and the covariance of their O − E, with every error."""

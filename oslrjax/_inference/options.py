@@ -7,9 +7,10 @@ from typing import Any
 from .._base.checks import check_choice, check_count, check_flag, check_number
 from .._base.errors import InputError
 from .max_combo import MaxCombo
-from .method import Spec
+from .method import Method, Spec
 from .methods import METHODS
 from .statistic import ALTERNATIVES
+from .user_method import UserMethod
 from .weight import as_weights
 
 DEFAULT_METHOD = "asymptotic"
@@ -26,7 +27,7 @@ _AGAINST = {
 
 def spec_of(
     *,
-    method: str = DEFAULT_METHOD,
+    method: Any = DEFAULT_METHOD,
     w: float = 0.5,
     correct: bool = True,
     t_max: float | None = None,
@@ -42,14 +43,14 @@ def spec_of(
     seed: int = 0,
 ) -> Spec:
     """Check the options, and refuse any that the method would have to ignore."""
-    check_choice("method", method, METHODS)
+    asked = _method(method)
     check_choice("variance", variance, ("model", "sandwich"))
     check_choice("reference", reference, REFERENCES)
     check_choice("alternative", alternative, ALTERNATIVES)
     alpha = None if alpha is None else check_number("alpha", alpha, 0, 0.5)
     w, weights = check_number("w", w, 0, 1, inclusive=True), as_weights(weight)
     correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
-    chosen = METHODS[method] if reference == "fit" else METHODS[method].without_rows()
+    chosen = asked if reference == "fit" else asked.without_rows()
     if reference == "saved" and not chosen.refits:
         reference = "fit"
     fitted = reference == "fit"
@@ -77,7 +78,7 @@ def spec_of(
                 f"{' and correct=False' * (not correct and 'correct' not in option)}. Leave it out."
             )
     allowed = [name for name, own in METHODS.items() if reference in own.references]
-    if method not in allowed:
+    if reference not in asked.references:
         raise InputError(
             f"method={method!r} needs a fit, so it cannot be used{against}. "
             f"Here, use {' or '.join(allowed)}."
@@ -94,6 +95,15 @@ def spec_of(
     ends = alternative, alpha, check_count("seed", seed, 0)
     chosen = MaxCombo(chosen) if len(weights) > 1 else chosen
     return Spec(chosen, *options, null_ratio, between_study_sd, *ends)
+
+
+def _method(given: Any) -> Method:
+    if isinstance(given, UserMethod):
+        return given.current()
+    if callable(given):
+        raise InputError("method= takes a name or a declared test. Put @oj.method above yours.")
+    check_choice("method", given, METHODS)
+    return METHODS[given]
 
 
 def check_null_ratio(ratio: Any) -> float:
@@ -135,8 +145,10 @@ TITLES |= {
 }
 
 
-def described_spec(description: str | Mapping[str, Any]) -> Spec:
-    """A simulated test, from its name or from a dict of `oslr_test`'s options."""
+def described_spec(description: Any) -> Spec:
+    """A simulated test, from its name, a user's method or a dict of `oslr_test`'s options."""
+    if isinstance(description, UserMethod):
+        return spec_of(method=description)
     if not isinstance(description, Mapping):
         check_choice("A procedure's name", description, NAMED)
         description = NAMED[description]

@@ -30,7 +30,7 @@ def oslr_test(
     correct: bool = True,
     alternative: str = "two-sided",
     t_max: float | None = None,
-    method: str = DEFAULT_METHOD,
+    method: Any = DEFAULT_METHOD,
     variance: str = "model",
     weight: Any = None,
     resamples: int | None = None,
@@ -56,8 +56,8 @@ def oslr_test(
         correct: Whether to add V2.
         alternative: "less" (the trial's hazard is lower), "greater" or "two-sided".
         t_max: Cut the trial's follow-up here.
-        method: "asymptotic" (the paper's), "calibrated", "signed_root", "rmst", "bootstrap" or
-            "parametric_bootstrap".
+        method: "asymptotic" (the paper's), "calibrated", "signed_root", "rmst", "bootstrap",
+            "parametric_bootstrap", or your own from `oj.method`.
         variance: "sandwich" makes V2 robust to a wrong family.
         weight: One of `oj.weights` or a function `weight(t, survival)`; a list gives a max-combo.
         resamples: For a bootstrap; 9,999 by default. `seed` seeds it.

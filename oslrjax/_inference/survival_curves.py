@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
-from .._family.calculus import gauss_legendre, unit_quadrature
+from .._family.calculus import FEW_NODES, unit_quadrature
 from .._family.model import Rows, for_variance, weighted
 from .._family.reference import Reference
 from .._family.uncertainty import Contrast, case_mix
@@ -14,8 +14,6 @@ from .._runtime.arrays import Array, Scalar, namespace
 from .._sample.risk_sets import at_risk, events_at
 
 _CELLS = np.linspace(0, 1, 129) ** 1.5
-# A mean over patients has a curve for each, so it gets fewer nodes. A kink costs under 1e-4.
-_FEW_NODES = gauss_legendre(np.r_[0, np.geomspace(1e-5, 1 / 16, 9), np.arange(2, 17) / 16], 4)
 
 
 class Estimate(NamedTuple):
@@ -117,7 +115,7 @@ class StandardisedCurve(NamedTuple):
     def area(self, t: Scalar) -> Contrast:
         if self._has_changing_mix:
             return self._of_entrants(t, area=True)
-        nodes, weights = unit_quadrature() if self.patients.covariates is None else _FEW_NODES
+        nodes, weights = unit_quadrature() if self.patients.covariates is None else FEW_NODES
         start = namespace(self.curve.theta).minimum(entered_from(self.patients), t)
         own = self._sum(start + (t - start) * nodes, (t - start) * weights)
         return own._replace(expected=own.expected + start)

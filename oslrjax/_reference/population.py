@@ -28,6 +28,8 @@ class Population(Curve):
     def _evaluate(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("A population has each patient's total hazard, but no curve over time.")
 
+    estimate = _evaluate
+
     def _table(self) -> Table:
         rows = [("patients", len(self._cumulative)), ("expected events", self._cumulative.sum())]
         return Table("Matched population", (), rows, self.notes)

@@ -14,11 +14,14 @@ from .._base.errors import InputError, warn
 from .._version import __version__
 from .fingerprint import curve_probes, description, first_difference, statistic_probes
 from .job import Job
+from .levels import LEVELS
 from .local import Chunk
+from .performance import Performance
 from .randomness import key_for
-from .rejections import LEVELS, Rejections
+from .rejections import Rejections
 
-FORMAT, VERSION = "oslrjax-checkpoint", 1
+# Version 2 has estimands, and is written only for them.
+FORMAT, VERSION = "oslrjax-checkpoint", 2
 _MANIFEST = "study.json"
 _REMEDY = "It was left as it is. Choose another checkpoint folder, or delete that one yourself."
 
@@ -38,7 +41,8 @@ class Checkpoint:
                 f"Cannot use {folder} as a checkpoint folder: {error.strerror}. Choose another."
             ) from None
         if not foreign:
-            header = {"format": FORMAT, "version": VERSION, "written_by": f"oslrjax {__version__}"}
+            version = 1 if jobs[0].estimands is None else 2
+            header = {"format": FORMAT, "version": version, "written_by": f"oslrjax {__version__}"}
             write_atomically(manifest, json.dumps(header | {"study": study, "probes": probes}))
         stored = self._read_manifest(manifest)
         if changed := _changed(stored["study"], study):
@@ -52,15 +56,16 @@ class Checkpoint:
         try:
             stored = json.loads(path.read_bytes())
             version = stored["version"] if stored["format"] == FORMAT else None
-            intact = version != VERSION or all(type(stored[k]) is dict for k in ("study", "probes"))
+            known = version in (1, VERSION)
+            intact = not known or all(type(stored[k]) is dict for k in ("study", "probes"))
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             version, intact = None, False
         if version is None or not intact:
             raise InputError(f"{self.folder} holds other files and is no checkpoint. {_REMEDY}")
-        if version != VERSION:
+        if not known:
             raise InputError(
-                f"{self.folder} has checkpoint version {version!r}, and this release reads version "
-                f"{VERSION}. Upgrade oslrjax."
+                f"{self.folder} has checkpoint version {version!r}, and this release reads up to "
+                f"version {VERSION}. Upgrade oslrjax."
             )
         return stored
 
@@ -85,7 +90,10 @@ class Checkpoint:
                     raise InputError(f"{path} belongs to another study or chunk. Move it away.")
                 parts = (stored["counts"], stored["failed"], stored["selected"])
                 rejections = Rejections(
-                    chunk.last - chunk.first, *parts, stored["kept"] if self.keep else None
+                    chunk.last - chunk.first,
+                    *parts,
+                    stored["kept"] if self.keep else None,
+                    performance=Performance.read(stored, self.keep) if "sums" in stored else None,
                 )
             if rejections.counts.shape == (len(self.jobs[chunk.job].procedures), 3, len(LEVELS)):
                 return rejections
@@ -101,6 +109,7 @@ class Checkpoint:
         arrays |= {"selected": rejections.selected} | (
             {"kept": rejections.kept} if self.keep else {}
         )
+        arrays |= rejections.performance.stored() if rejections.performance else {}
         content = io.BytesIO()
         np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
         write_atomically(self._path(chunk), content.getvalue())
@@ -113,7 +122,7 @@ def _changed(stored: dict[str, Any], study: dict[str, Any]) -> str | None:
     if len(stored.get("jobs", ())) != len(study["jobs"]):
         return f"it has {len(stored.get('jobs', ()))} scenarios"
     for number, (old, new) in enumerate(zip(stored["jobs"], study["jobs"], strict=True), 1):
-        for name, value in new.items():
-            if not isinstance(old, dict) or old.get(name) != value:
+        for name in (*new, "estimands"):
+            if not isinstance(old, dict) or old.get(name) != new.get(name):
                 return f"scenario {number} differs in its {name}"
     return None

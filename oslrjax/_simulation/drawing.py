@@ -123,6 +123,14 @@ def draw_batch(
     return jax.vmap(draw)(splitmix(key, indices))
 
 
+@compiled(static=1)
+def _entry_batch(
+    shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
+) -> list[Array]:
+    each = [functools.partial(entry_times, *own) for own in zip(shapes, arms, strict=True)]
+    return [jax.vmap(own)(splitmix(key, indices)) for own in each]
+
+
 @functools.lru_cache(maxsize=32)
 def _sampler(curve: Reference, horizon: float, lowest_ratio: float) -> Sampler:
     check_drawable(curve, horizon)
@@ -213,7 +221,11 @@ class Draws:
         shape, sd = Shape(size, 0, studies or 1), own.study_sd if studies else 0.0
         return make_arm(self._curve, ((0.0, 1.0),), own.controls, shape, own.control_patients, sd)
 
-    def __call__(self, indices: np.ndarray) -> tuple[Rows | None, Rows]:
+    def entries(self, indices: np.ndarray) -> tuple[Array | None, Array]:
+        *controls, trials = _entry_batch(self.shapes, self.arms, self.key, indices)
+        return (controls[0] if controls else None), trials
+
+    def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Rows | None, Rows]:
         *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
         return (controls[0] if controls else None), trials
 

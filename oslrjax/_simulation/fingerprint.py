@@ -12,7 +12,7 @@ import numpy as np
 from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.guard import on_grid
-from .._inference.batch import batch_size
+from .._inference.batch import batch_size, is_users
 from .._inference.method import Spec
 from .._inference.weight import Custom, weight_name
 from .._runtime.arrays import in_float64, to_numpy
@@ -51,7 +51,8 @@ def description(job: Job) -> dict[str, Any]:
         if isinstance(own, Scenario)
         else key_for(job.seed, own.n_control, own.n_trial)
     )
-    return {
+    asked = [[label, true and _listed(true)] for label, _, true in job.estimands or ()]
+    return ({} if job.estimands is None else {"estimands": asked}) | {
         "seed and scenario": f"{key:016x}",
         "families": list(map(family, job.families)),
         "procedures": [[label, options(chosen)] for label, chosen in job.procedures],
@@ -107,17 +108,23 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
 
 
 def statistic_probes(jobs: Sequence[Job]) -> Probes:
-    """A user's own statistics and weights, on the first replicates of each scenario."""
+    """A user's own functions, on the first replicates of each scenario."""
     probes: Probes = {}
     for number, job in enumerate(jobs, 1):
         custom = [
             (index, label)
             for index, (label, chosen) in enumerate(job.procedures)
-            if any(isinstance(own, Custom) for own in getattr(chosen, "weights", [chosen]))
+            if is_users(chosen) or Custom in map(type, getattr(chosen, "weights", ()))
         ]
-        if custom:
-            kept = Runner(job, batch_size(job.patients, job.cost), False).run(0, 8, True).kept
+        if custom or job.estimands:
+            runner = Runner(job, batch_size(job.patients, job.cost), False)
+            first = runner.run(0, 8, True, checked=False)
+            kept = first.kept
             assert kept is not None
+            if job.estimands and (own := first.performance) and own.kept is not None:
+                for label, values in zip(own.labels, own.kept[:, :, 0].T, strict=True):
+                    if not label.endswith("hazard ratio"):
+                        probes[f"the estimand {label} in scenario {number}"] = _listed(values)
             for index, label in custom:
                 probes[f"the procedure {label} in scenario {number}"] = _listed(kept[:, index, 0])
     return probes
@@ -127,6 +134,7 @@ def first_difference(expected: Probes, found: Probes) -> str | None:
     for key in dict.fromkeys([*expected, *found]):
         old, new = expected.get(key, []), found.get(key, [])
         slack = 1e-5 if key.startswith("the procedure") else 1e-12
-        if len(old) != len(new) or not np.allclose(new, old, rtol=1e-8, atol=slack):
+        share = 1e-5 if key.startswith("the estimand") else 1e-8
+        if len(old) != len(new) or not np.allclose(new, old, rtol=share, atol=slack):
             return key
     return None

@@ -55,9 +55,11 @@ def _generate(function: Custom, seed: Array, indices: Array) -> tuple[list[Rows]
         key = jax.random.key(seed ^ (index >> 32 << 56), impl="threefry2x32")
         cohorts, valid = [], jnp.array(True)
         for time, event in function(jax.random.fold_in(key, index.astype(np.uint32))):
-            cohorts.append(Rows(Times.of(jnp.asarray(time, float)), event == 1))
             possible = jnp.where(event == 1, time > 0, (event == 0) & (time >= 0))
-            valid &= jnp.all(possible & jnp.isfinite(time))
+            valid &= jnp.all(possible := possible & jnp.isfinite(time))
+            # A pilot, and what fills a batch, may hold runs that are no part of the study.
+            time = jnp.where(possible, jnp.asarray(time, float), 0.0)
+            cohorts.append(Rows(Times.of(time), possible & (event == 1)))
         return cohorts, valid
 
     return jax.vmap(draw)(indices)
@@ -71,9 +73,13 @@ class GeneratedDraws:
     def __init__(self, source: Generated, seed: int) -> None:
         self.source, self.key = source, np.uint64(seed % 2**64)
 
-    def __call__(self, indices: np.ndarray) -> tuple[Rows, Rows]:
+    def entries(self, indices: np.ndarray) -> tuple[None, None]:
+        return None, None
+
+    def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Rows, Rows]:
+        """The first `checked` runs must be valid."""
         (controls, trials), valid = _generate(self.source.function, self.key, indices)
-        if not (valid := np.asarray(valid)).all():
+        if not (valid := np.asarray(valid)[:checked]).all():
             raise InputError(
                 f"In run {indices[valid.argmin()]}, {self.source.function.__name__} gave a time "
                 "that is negative, infinite or NaN, an event at time 0, or an event that is "

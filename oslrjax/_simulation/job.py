@@ -16,23 +16,36 @@ from .._base.errors import ConvergenceError, InputError
 from .._family.curve import reference_of
 from .._family.family import Family
 from .._family.model import Rows
-from .._family.reference import in_basis
+from .._family.reference import Reference, in_basis
 from .._family.uncertainty import Source
+from .._family.view import Layout
 from .._fitting.batch import BatchFitter, audit_size, fit_or_none
 from .._fitting.data import check_targets, take
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates, map_families
-from .._inference.batch import ON_DEVICE, ON_HOST, WITH_TIES, Analyser, Test, memory_cost, needs_fit
+from .._inference.batch import (
+    ON_DEVICE,
+    ON_HOST,
+    WITH_TIES,
+    Analyser,
+    HazardRatio,
+    Test,
+    memory_cost,
+    needs_fit,
+)
 from .._inference.method import Spec
 from .._inference.options import PAPER, described_spec
 from .._inference.outcome import analyse
 from .._inference.statistic import Statistic, resampled_pvalues
+from .._inference.user_method import UserMethod
 from .._inference.weight import Custom
 from .._runtime.arrays import in_float64, to_numpy
 from ..families._printed import MULTIPLE, for_new_controls
 from .drawing import Draws, room_for
+from .estimands import Asked, targets_of
 from .generator import Generated, GeneratedDraws, generated
 from .patients import require_full_rank_of
+from .performance import Performance
 from .randomness import splitmix
 from .rejections import Rejections
 from .scenario import Scenario
@@ -57,6 +70,8 @@ class Job:
     errors: tuple[Source, ...] = ()
     # Whether what the scenario deserves has been said already.
     quiet: bool = False
+    # Unless it is None, the procedures' hazard ratios are measured too.
+    estimands: tuple[Asked, ...] | None = None
 
     @property
     def patients(self) -> int:
@@ -115,7 +130,13 @@ class Job:
         return f"aic({', '.join(names)})" if len(names) > 1 else "".join(names) or "none"
 
 
-def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job:
+def make_job(
+    scenario: Any,
+    family: Any,
+    procedures: Labelled,
+    seed: Any,
+    estimands: tuple[Asked, ...] | None = None,
+) -> Job:
     if not isinstance(scenario, Scenario):
         if not callable(scenario) or isinstance(scenario, Family):
             raise InputError(
@@ -143,9 +164,13 @@ def make_job(scenario: Any, family: Any, procedures: Labelled, seed: Any) -> Job
             )
     known = isinstance(scenario, Scenario)
     usual = [x for x in PAPER if (drawn or x != "two_sample") and (known or "true" not in x)]
-    job = Job(
-        scenario, families, procedures or labelled_procedures(usual), check_count("seed", seed, 0)
-    )
+    if estimands and not drawn:
+        raise InputError(
+            "An estimand is estimated from simulated controls. Give the scenario n_control, or "
+            "pass estimands={} for the hazard ratios alone."
+        )
+    procedures, seed = procedures or labelled_procedures(usual), check_count("seed", seed, 0)
+    job = Job(scenario, families, procedures, seed, estimands=estimands)
     if not drawn:
         job = job.with_options(lambda own: {"method": own.method.without_rows()})
     for label, chosen in job.procedures:
@@ -163,8 +188,17 @@ def estimates_variation(spec: Spec) -> bool:
     return spec.between_study_sd is None and spec.correct and spec.reference == "fit"
 
 
-def labelled_procedures(procedures: Any) -> Labelled:
-    """What `simulate` takes as `procedures`, checked; empty for None."""
+def labelled_procedures(procedures: Any, methods: Iterable[UserMethod] = ()) -> Labelled:
+    """What `simulate` takes as `procedures`, checked; empty for None. It may name `methods`."""
+    named = {own.name: own for own in methods}
+
+    def test(item: Any) -> Test:
+        if isinstance(item, Mapping) and isinstance(name := item.get("method"), str):
+            item = {**item, "method": named.get(name, name)}
+        item = named.get(item, item) if isinstance(item, str) else item
+        is_statistic = callable(item) and not isinstance(item, UserMethod)
+        return Custom(item) if is_statistic else described_spec(item)
+
     if procedures is None:
         return ()
     if isinstance(procedures, Mapping):
@@ -179,9 +213,7 @@ def labelled_procedures(procedures: Any) -> Labelled:
             "procedures must be a list of distinct names or functions, or a dict from your own "
             "labels to names, functions or dicts of oslr_test's options."
         )
-    return tuple(
-        (label, Custom(item) if callable(item) else described_spec(item)) for label, item in pairs
-    )
+    return tuple((label, test(item)) for label, item in pairs)
 
 
 def _check_possible(label: str, chosen: Spec, job: Job) -> None:
@@ -210,13 +242,27 @@ class Runner:
         self._pace = min(_FIRST_PACE, batch)
         statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
         fitters: tuple[BatchFitter, ...] = ()
-        if job.families and any(map(needs_fit, statistics)):
+        if job.families and (job.estimands or any(map(needs_fit, statistics))):
             fitters = self._fitters(accelerated)
             self.notes.update(note for fitter in fitters for note in fitter.notes)
             self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
         ranking = WITH_TIES if self.draws.may_tie else ON_DEVICE if accelerated else ON_HOST
         errors = job.errors, job.n_studies
+        curves = self.draws.truth, list(map(_shape_of_fits, fitters))
+        self.targets = targets_of(job.estimands, job.procedures, job.scenario, *curves)
+        self.notes.update(self.targets.notes)
+        statistics += tuple(map(_before_resampling, self.targets.tests))
         self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking, *errors)
+        self._check_methods()
+
+    def _check_methods(self) -> None:
+        """A user's method gets the check of its derivatives that a real analysis makes."""
+        for _, spec in self.job.procedures:
+            if isinstance(spec, Spec) and isinstance(own := spec.method, UserMethod):
+                curve = self.draws.truth
+                corrects = spec.correct and spec.reference == "fit"
+                if curve and corrects and own.contribution.may_jump:
+                    own.check_smooth(curve, in_basis(self.draws.pilot(256), curve.origin.basis))
 
     def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
         pilot, designs = self.draws.pilot(_PILOT_SIZE), self.job.designs
@@ -236,30 +282,39 @@ class Runner:
 
         return tuple(map_families(prepared, self.job.families))
 
-    def draw(self, first: int, count: int) -> tuple[Any, Rows]:
-        return self.draws(np.arange(first, first + count, dtype=np.uint64))
+    def draw(self, first: int, count: int, checked: int = 0) -> tuple[Any, Rows]:
+        return self.draws(np.arange(first, first + count, dtype=np.uint64), checked)
 
     @in_float64
-    def run(self, first: int, last: int, keep: bool, seconds: float = math.inf) -> Rejections:
+    def run(
+        self, first: int, last: int, keep: bool, seconds: float = math.inf, checked: bool = True
+    ) -> Rejections:
         """Replicates `first` up to but not including `last`, or as many as take about this long."""
-        batches: list[tuple[list[Statistic], np.ndarray]] = []
+        batches: list[tuple[list[Any], np.ndarray]] = []
+        asked = [*(chosen for _, chosen in self.job.procedures), *self.targets.tests]
         start, began = first, time.monotonic()
         while start < last and (not batches or time.monotonic() < began + seconds):
             count, before = min(self._pace, last - start), time.monotonic()
-            controls, trials = self.draw(start, self.batch)
-            tested, chosen = self.analyse(controls, trials, count)
-            for index, (_, procedure) in enumerate(self.job.procedures):
-                if isinstance(procedure, Spec) and procedure.resamples:
+            controls, trials = self.draw(start, self.batch, count * checked)
+            entries: Any = None, None
+            if any(isinstance(own, Custom) for own in asked):
+                entries = self.draws.entries(np.arange(start, start + self.batch, dtype=np.uint64))
+            tested, chosen = self.analyse(controls, trials, count, entries)
+            for index, (test, own) in enumerate(zip(asked, tested, strict=True)):
+                if isinstance(spec := getattr(test, "spec", test), Spec) and spec.resamples:
                     cohorts = to_numpy((controls, trials))
-                    tested[index] = self._resample(procedure, tested[index], cohorts, start)
+                    drawn = self._resample(spec, getattr(own, "tested", own), cohorts, start)
+                    tested[index] = drawn if spec is test else own._replace(tested=drawn)
             batches.append((tested, chosen))
             start += count
             if count > 1:
                 in_a_second = count / max(time.monotonic() - before, 1e-6)
                 self._pace = int(min(max(in_a_second, _FIRST_PACE), 16 * self._pace, self.batch))
         tested, chosen = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+        tested, measured = tested[: (n := len(self.job.procedures))], tested[n:]
         rejections = Rejections.of(tested, chosen, max(1, len(self.job.families)), keep)
-        return dataclasses.replace(rejections, notes=frozenset(self.notes))
+        performance = Performance.of(*self.targets[:2], measured, keep) if measured else None
+        return dataclasses.replace(rejections, notes=frozenset(self.notes), performance=performance)
 
     def _resample(
         self, procedure: Spec, tested: Statistic, cohorts: tuple[Rows, Rows], first: int
@@ -290,5 +345,13 @@ class Runner:
         return Selection(tuple(ranked), {}, "aic", self.job.families)
 
 
-def _before_resampling(chosen: Test) -> Test:
+def _shape_of_fits(fitter: BatchFitter) -> tuple[Reference, Layout]:
+    model = fitter.model
+    vectors = np.zeros(len(model.domains)), np.ones(sum(p.size for p in model.held))
+    return Reference.known(model, *vectors), Layout.of(fitter.designs, fitter.basis)
+
+
+def _before_resampling(chosen: Any) -> Any:
+    if isinstance(chosen, HazardRatio):
+        return HazardRatio(_before_resampling(chosen.spec))
     return chosen.method.before_resampling(chosen) if isinstance(chosen, Spec) else chosen

@@ -6,11 +6,8 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._inference.statistic import Statistic
-
-# Checkpoints store counts at these levels; changing them needs a new format version.
-LEVELS = np.concatenate(
-    [np.arange(1, 100) / 100_000, np.arange(2, 501) / 2000, np.arange(26, 100) / 100]
-)
+from .levels import binned, place_of
+from .performance import Performance
 
 
 @dataclass(frozen=True)
@@ -25,6 +22,8 @@ class Rejections:
     kept: np.ndarray | None = None
     # What the guard said where these runs were made.
     notes: frozenset[str] = frozenset()
+    # None unless estimands were asked for, and there are any.
+    performance: Performance | None = None
 
     @classmethod
     def of(
@@ -34,14 +33,11 @@ class Rejections:
         pvalues = np.stack([own.tails().T for own in tested])
         failed = np.isnan(statistics) | np.isnan(pvalues).any(axis=1)
         pvalues[np.broadcast_to(failed[:, None], pvalues.shape)] = np.nan
-        # A bootstrap p-value such as 25/1000 must count at 0.025, whatever its last bit.
-        reached = [np.searchsorted(row, LEVELS * (1 + 1e-12), "right") for row in _sorted(pvalues)]
-        counts = np.diff(reached, prepend=0).reshape(len(tested), 3, -1)
         kept = (
             np.concatenate([statistics[:, None], pvalues], 1).transpose(2, 0, 1) if keep else None
         )
         selected = np.bincount(chosen[chosen >= 0], minlength=families)
-        return cls(len(chosen), counts, failed.sum(axis=1), selected, kept)
+        return cls(len(chosen), binned(pvalues), failed.sum(axis=1), selected, kept)
 
     def __add__(self, other: "Rejections") -> "Rejections":
         """The counts of both. Kept statistics are left to the caller, who knows their order."""
@@ -51,19 +47,15 @@ class Rejections:
             self.failed + other.failed,
             self.selected + other.selected,
             notes=self.notes | other.notes,
+            performance=self.performance and self.performance + other.performance,  # type: ignore[operator]
         )
 
     def at(self, alpha: float, side: int) -> np.ndarray:
         if self.kept is not None:
             return np.sum(self.kept[:, :, 1 + side] <= alpha * (1 + 1e-12), axis=0)
-        (match,) = np.nonzero(np.isclose(LEVELS, alpha, rtol=1e-9, atol=0))
-        if len(match) == 0:
+        if (place := place_of(alpha)) is None:
             raise InputError(
                 f"Rejections were not counted at alpha={alpha:g}. Use a multiple of 0.00001 up to "
                 "0.001, of 0.0005 up to 0.25 or of 0.01, or simulate with keep_statistics=True."
             )
-        return self.counts[:, side, : match[0] + 1].sum(axis=1)
-
-
-def _sorted(pvalues: np.ndarray) -> np.ndarray:
-    return np.sort(pvalues.reshape(-1, pvalues.shape[-1]))
+        return self.counts[:, side, : place + 1].sum(axis=1)

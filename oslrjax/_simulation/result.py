@@ -1,5 +1,7 @@
 """The outcome of a simulation."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +12,7 @@ from .._base.display import Displayed, Table
 from .._base.errors import InputError
 from .._inference.statistic import ALTERNATIVES
 from .job import Job
+from .performance import Performance
 from .rejections import Rejections
 
 if TYPE_CHECKING:
@@ -24,6 +27,8 @@ class Simulation(Displayed):
     _jobs: tuple[Job, ...]
     _counted: tuple[Rejections, ...]
     _is_grid: bool
+    # Runs the same study with its hazard ratios measured; None if that would take long.
+    _again: Callable[[], "Simulation"] | None = None
 
     def rates(self, alpha: float = 0.025, alternative: str = "less") -> "pd.DataFrame":
         """Each procedure's rejection `rate`, its `mc_se`, and the number of runs that `failed`.
@@ -42,6 +47,51 @@ class Simulation(Displayed):
             own = dict(zip(labels, rejections.kept[:, :, 0].T, strict=True))
             parts.append({"run": np.arange(self.runs), **own})
         return self._frame(parts)
+
+    def performance(self, level: float = 0.95) -> "pd.DataFrame":
+        """Each `estimand`'s `true` value, `bias`, `empirical_se`, `model_se`, `mse` and `coverage`.
+
+        Each measure has its Monte Carlo error, as in `bias_mc_se`, and is over the runs in which
+        the estimate had not `failed`. If the true hazard ratio is constant, there are rows for each
+        procedure's estimate of it and for its logarithm, whose interval is the test's own.
+        A short study that had no `estimands` is run again for those.
+        """
+        level = check_number("level", level, 0, 1)
+        return self._frame([own.table(self.runs, level) if own else {} for own in self._measured])
+
+    def estimates(self) -> "pd.DataFrame":
+        """Each run's `estimate`, its `se`, and the two-sided `pvalue` of the true value.
+
+        It needs `keep_statistics=True`.
+        """
+        if self._counted[0].kept is None:
+            raise InputError("No estimates were kept. Simulate with keep_statistics=True.")
+        parts: list[dict[str, Any]] = []
+        for own in self._measured:
+            parts.append({})
+            if own and own.kept is not None:
+                parts[-1]["run"] = np.repeat(np.arange(self.runs), len(own.labels))
+                parts[-1]["estimand"] = own.labels * self.runs
+                parts[-1].update(
+                    zip(("estimate", "se", "pvalue"), own.kept.reshape(-1, 3).T, strict=True)
+                )
+        return self._frame(parts)
+
+    @functools.cached_property
+    def _measured(self) -> list[Performance | None]:
+        if self._jobs[0].estimands is None:
+            if self._again is None:
+                raise InputError(
+                    "No estimates were collected. Simulate with estimands=, which may be {} for "
+                    "the procedures' hazard ratios alone."
+                )
+            return self._again()._measured
+        if not any(found := [own.performance for own in self._counted]):
+            raise InputError(
+                "Nothing was estimated: a hazard ratio needs a procedure that has one, and a "
+                "constant true one. Simulate with estimands=."
+            )
+        return found
 
     def selections(self) -> "pd.DataFrame":
         """In how many `runs` each candidate `family` was fitted and had the lowest AIC."""
@@ -81,7 +131,10 @@ class Simulation(Displayed):
         )
         frames = list(map(pd.DataFrame, parts))
         repeated = described.loc[described.index.repeat(list(map(len, frames)))]
-        tables = [repeated.reset_index(names="scenario"), pd.concat(frames, ignore_index=True)]
+        tables = [
+            repeated.reset_index(names="scenario"),
+            pd.concat(filter(len, frames), ignore_index=True),
+        ]
         return pd.concat(tables, axis=1).assign(scenario=lambda table: table["scenario"] + 1)
 
     def _table(self) -> Table:
@@ -89,6 +142,7 @@ class Simulation(Displayed):
             failures = sum(bool(rejections.failed.any()) for rejections in self._counted)
             rows = [("scenarios", len(self._jobs)), ("scenarios with failed runs", failures)]
             note = "rates(alpha, alternative) gives the table."
+            note += " performance() gives that of the estimates." * self._has_estimates
             return Table(f"Simulation of {self.runs:,} runs for each scenario", (), rows, [note])
         less, both = self._rates(0, 0.025, "less"), self._rates(0, 0.05, "two-sided")
         columns = [less["procedure"]]
@@ -97,4 +151,9 @@ class Simulation(Displayed):
         title = (
             f"Rejection rates in {self.runs:,} simulated runs, fitting {self._jobs[0].family_label}"
         )
-        return Table(title, header, list(zip(*columns, less["failed"], strict=True)))
+        notes = ["performance() gives the table of the estimates."] * self._has_estimates
+        return Table(title, header, list(zip(*columns, less["failed"], strict=True)), notes)
+
+    @property
+    def _has_estimates(self) -> bool:
+        return any(own.performance for own in self._counted)

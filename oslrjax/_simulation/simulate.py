@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._family.family import Family
 from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
 from .devices import placement
+from .estimands import labelled_estimands
 from .grid import MAX_SCENARIOS
 from .job import Job, labelled_procedures, make_job
 from .local import Chunk, Workshop, run_locally
@@ -23,6 +25,8 @@ from .scenario import Scenario, extrapolation
 
 MAX_RUNS = 10**10
 MAX_KEPT_BYTES = 8 * 2**30
+# A study of up to this many runs is repeated if its hazard ratios are asked for only afterwards.
+_MOST_REPEATED = 10**6
 
 
 def simulate(
@@ -32,6 +36,7 @@ def simulate(
     runs: int = 10_000,
     seed: int = 0,
     procedures: Any = None,
+    estimands: Any = None,
     keep_statistics: bool = False,
     checkpoint: PathLike | None = None,
     progress: bool = False,
@@ -46,9 +51,13 @@ def simulate(
         scenario: One scenario, or a list such as `oj.grid` makes. In place of a scenario, a JAX
             function from a key to ((control_time, control_event), (trial_time, trial_event)).
         family: What is fitted; by default the true family. From a list, each run chooses by AIC.
-        procedures: By default the paper's seven. A list of names and of your own functions of an
-            `oj.Replicate`; or a dict from labels to those, or to dicts of `oslr_test`'s options.
-        keep_statistics: Keep every run's Z, at 32 bytes for each run and procedure.
+        procedures: By default the paper's seven. A list of names, of your own `oj.method`s and of
+            functions of an `oj.Replicate`; or a dict from labels to those, or to dicts of
+            `oslr_test`'s options.
+        estimands: For `performance()`, a dict from labels to functions of the fitted curve, as
+            `fit.estimate` takes them. A pair (function, true value) states the truth. Each
+            procedure's hazard ratio is measured too, and with `{}` nothing else is.
+        keep_statistics: Keep every run's Z and estimates, at 32 bytes for each.
         checkpoint: A folder for finished chunks. The same call resumes from it.
         progress: Show a progress bar on standard error.
         workers: Threads to use; by default enough for every core or accelerator.
@@ -66,8 +75,8 @@ def simulate(
     """
     is_grid = isinstance(scenario, list | tuple)
     scenarios = list(scenario) if isinstance(scenario, list | tuple) else [scenario]
-    labelled = labelled_procedures(procedures)
-    jobs = [make_job(own, family, labelled, seed) for own in scenarios]
+    labelled, asked = labelled_procedures(procedures), labelled_estimands(estimands)
+    jobs = [make_job(own, family, labelled, seed, asked) for own in scenarios]
     result = run_jobs(
         jobs,
         runs,
@@ -101,7 +110,10 @@ def run_jobs(
     )
     workers = None if workers is None else check_count("workers", workers, 1, 4096)
     batch = None if batch_size is None else check_count("batch_size", batch_size, 1, 2**20)
-    if keep and 32 * runs * sum(len(job.procedures) for job in jobs) > MAX_KEPT_BYTES:
+    measured = [job for job in jobs if job.estimands is not None]
+    columns = sum(len(job.procedures) for job in jobs)
+    columns += sum(2 * len(job.procedures) + len(job.estimands or ()) for job in measured)
+    if keep and 32 * runs * columns > MAX_KEPT_BYTES:
         raise InputError("keep_statistics would take over 8 GB. Leave it out, or use fewer runs.")
     if client is not None and (workers or not (device is None or isinstance(device, str))):
         raise InputError("A cluster has its own workers. Leave out workers, and name the device.")
@@ -142,7 +154,14 @@ def run_jobs(
     for note in sorted(notes) + [x for own in planned for x in extrapolation(own)[0]][:1]:
         warn(note)
     _warn_of_failures(jobs, counted)
-    return Simulation(runs, tuple(jobs), counted, True)
+    is_short = runs * len(jobs) <= _MOST_REPEATED and not any(job.resamples for job in jobs)
+    again = functools.partial(_with_estimates, tuple(jobs), runs, keep)
+    return Simulation(runs, tuple(jobs), counted, True, again if is_short else None)
+
+
+def _with_estimates(jobs: Sequence[Job], runs: int, keep: bool) -> Simulation:
+    measured = [dataclasses.replace(job, estimands=(), quiet=True) for job in jobs]
+    return run_jobs(measured, runs, keep_statistics=keep)
 
 
 def _missing(job: int, stored: list[Chunk], runs: int, size: int) -> Iterator[Chunk]:
@@ -157,25 +176,29 @@ class _Totals:
     def __init__(self, jobs: int, runs: int, keep: bool) -> None:
         self.jobs, self.runs, self.keep = jobs, runs, keep
         self.counted: dict[int, Rejections] = {}
-        self.kept: dict[int, np.ndarray] = {}
+        self.kept: dict[tuple[int, str], np.ndarray] = {}
 
     def add(self, chunk: Chunk, rejections: Rejections) -> None:
         job = chunk.job
         self.counted[job] = self.counted[job] + rejections if job in self.counted else rejections
-        if rejections.kept is not None:
-            if job not in self.kept:
-                self.kept[job] = np.empty((self.runs, *rejections.kept.shape[1:]))
-            self.kept[job][chunk.first : chunk.last] = rejections.kept
+        for kind, own in (("statistics", rejections), ("estimates", rejections.performance)):
+            if own and own.kept is not None:
+                if (job, kind) not in self.kept:
+                    self.kept[job, kind] = np.empty((self.runs, *own.kept.shape[1:]))
+                self.kept[job, kind][chunk.first : chunk.last] = own.kept
 
     def done(self, job: int) -> int:
         return self.counted[job].runs if job in self.counted else 0
 
     def result(self) -> tuple[Rejections, ...]:
         assert all(self.done(job) == self.runs for job in range(self.jobs))
-        return tuple(
-            dataclasses.replace(self.counted[job], kept=self.kept.get(job))
-            for job in range(self.jobs)
-        )
+        return tuple(map(self._whole, range(self.jobs)))
+
+    def _whole(self, job: int) -> Rejections:
+        own = self.counted[job].performance
+        own = own and dataclasses.replace(own, kept=self.kept.get((job, "estimates")))
+        kept = self.kept.get((job, "statistics"))
+        return dataclasses.replace(self.counted[job], kept=kept, performance=own)
 
 
 @contextlib.contextmanager
@@ -193,12 +216,18 @@ def _progress_bar(shown: bool, done: int, total: int) -> Iterator[Callable[[int]
 
 
 def _warn_of_failures(jobs: Sequence[Job], counted: Sequence[Rejections]) -> None:
-    worst = max(range(len(jobs)), key=lambda index: counted[index].failed.max())
-    failed, runs = counted[worst].failed, counted[worst].runs
-    if failed.max() > runs / 100:
-        where = f" of scenario {worst + 1}" if len(jobs) > 1 else ""
-        warn(
-            f"{jobs[worst].procedures[failed.argmax()][0]} failed in {failed.max():,} of {runs:,} "
-            f"runs{where}. Rates are over the other runs, so they may be biased; see the column "
-            "'failed'."
-        )
+    runs, procedures, estimands = counted[0].runs, [], []
+    for number, (job, own) in enumerate(zip(jobs, counted, strict=True), 1):
+        where = f" of scenario {number}" * (len(jobs) > 1)
+        procedures.append((own.failed.max(), job.procedures[own.failed.argmax()][0], where))
+        if own.performance:
+            failed = own.performance.failed(runs)
+            label = own.performance.labels[failed.argmax()]
+            estimands.append((failed.max(), f"The estimand {label!r}", where))
+    for each, noun in ((procedures, "Rates"), (estimands, "Its measures")):
+        count, label, where = max(each, key=lambda own: own[0], default=(0, "", ""))
+        if count > runs / 100:
+            warn(
+                f"{label} failed in {count:,} of {runs:,} runs{where}. {noun} are over the other "
+                "runs, so they may be biased; see the column 'failed'."
+            )

@@ -10,6 +10,7 @@ They use colours that colour-blind readers can tell apart, and change no matplot
 from ._candidates import candidates, hazards
 from ._comparability import balance, sensitivity, studies
 from ._curves import survival
+from ._performance import performance, zip_plot
 from ._power import power
 from ._process import observed_minus_expected
 from ._profile import profile
@@ -20,6 +21,7 @@ __all__ = [
     "candidates",
     "hazards",
     "observed_minus_expected",
+    "performance",
     "power",
     "profile",
     "rate_panels",
@@ -27,4 +29,5 @@ __all__ = [
     "sensitivity",
     "studies",
     "survival",
+    "zip_plot",
 ]

@@ -74,22 +74,15 @@ def rates(
         where: A value for every other setting that varies, as in `{"n_trial": 100}`.
         procedures: The procedures to draw; by default all.
     """
-    rows = _settings(simulation)
-    kept = matching(rows, where or {})
-    x, by, panels = split([rows[index] for index in kept], x)
-    if len(panels) > 1:
-        example = {name: np.asarray(rows[kept[0]][name]).item() for name in by}
-        raise InputError(
-            f"Besides {x}, the scenarios differ in {', '.join(by)}. Choose one value of each, as "
-            f"in where={example}, or draw them all with oj.plot.rate_panels."
-        )
+    hint = ", or draw them all with oj.plot.rate_panels"
+    x, positions = along_grid(simulation, x, where, hint)
     looks = _looks(simulation, procedures)
     ax = axes(ax)
-    _draw(ax, simulation, {index: rows[index][x] for index in kept}, looks, alpha, alternative)
-    if all(_is_null(simulation, index) for index in kept):
+    _draw(ax, simulation, positions, looks, alpha, alternative)
+    if all(_is_null(simulation, index) for index in positions):
         _scale_levels([ax])
-    ax.set(xlabel=_X_LABELS.get(x) or literal(x), ylabel=_y_label(alpha, alternative))
-    ax.set_title(_title(where or {}, 70), fontsize="medium")
+    ax.set_ylabel(_y_label(alpha, alternative))
+    label_grid(ax, x, where)
     legend_beside(ax)
     return ax
 
@@ -107,7 +100,7 @@ def rate_panels(
 
     It draws on an empty `figure`, or a new one, which it sizes and returns.
     """
-    rows = _settings(simulation)
+    rows = settings(simulation)
     check_drawable(simulation._jobs, x)
     x, by, panels = split(rows, x)
     looks = _looks(simulation, procedures)
@@ -159,11 +152,30 @@ def rate_panels(
     return figure
 
 
-def _settings(simulation: Simulation) -> list[Settings]:
-    if not isinstance(simulation, Simulation):
+def along_grid(
+    simulation: Simulation, x: str | None, where: Mapping[str, Any] | None, hint: str
+) -> tuple[str, dict[int, float]]:
+    """The setting on the x axis, and its value in each scenario of one panel."""
+    rows = settings(simulation)
+    kept = matching(rows, where or {})
+    x, by, panels = split([rows[index] for index in kept], x)
+    if len(panels) > 1:
+        example = {name: np.asarray(rows[kept[0]][name]).item() for name in by}
         raise InputError(
-            "Rates are drawn from the result of oj.simulate or oj.run_study. Pass that."
+            f"Besides {x}, the scenarios differ in {', '.join(by)}. Choose one value of each, as "
+            f"in where={example}{hint}."
         )
+    return x, {index: rows[index][x] for index in kept}
+
+
+def label_grid(ax: "Axes", x: str, where: Mapping[str, Any] | None) -> None:
+    ax.set_xlabel(_X_LABELS.get(x) or literal(x))
+    ax.set_title(_title(where or {}, 70), fontsize="medium")
+
+
+def settings(simulation: Simulation) -> list[Settings]:
+    if not isinstance(simulation, Simulation):
+        raise InputError("This is drawn from the result of oj.simulate or oj.run_study. Pass that.")
     return settings_of(simulation._jobs)
 
 
@@ -226,6 +238,10 @@ def _draw(
         band = "Nominal level, 95% Monte Carlo band"
         ax.axhspan(max(alpha - margin, 0), alpha + margin, color=GREY, alpha=0.3, lw=0, label=band)
         ax.axhline(alpha, color=GREY, linewidth=0.6, zorder=1)
+    tick_grid(ax, positions)
+
+
+def tick_grid(ax: "Axes", positions: Mapping[int, float]) -> None:
     ticks = sorted(set(positions.values()))
     if len(ticks) <= 8:
         if ticks[0] > 0 and ticks[-1] >= 4 * ticks[0]:

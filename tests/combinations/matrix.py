@@ -173,6 +173,12 @@ class Option(NamedTuple):
     flags: str | None = None
 
 
+@oj.method
+def early(time, event, curve):
+    survival = curve.survival(time)
+    return event * survival - (1 - survival)
+
+
 RESAMPLED = {"resamples": 99, "seed": 3}
 OPTIONS = {
     "default": Option({}, "."),
@@ -189,6 +195,7 @@ OPTIONS = {
     "restricted mean": Option(
         lambda own: {"method": "rmst", "t_max": 15 * own.scale}, "rmst|method"
     ),
+    "your own method": Option({"method": early}, "early|method", "--method early.py"),
     "weight": Option({"weight": "fh(0,1)"}, "weight"),
     "window": Option(lambda own: {"weight": f"delayed({5 * own.scale!r})"}, "weight"),
     "max-combo": Option({"weight": ["fh(1,0)", "fh(0,1)"]}, "weight|max-combo"),
@@ -420,6 +427,7 @@ def report(cell):
     conclusion, methods, made_by = report_of(cell.single)
     check_agreement(cell.single, conclusion, 0.025 if "alternative" in cell.options else 0.05)
     names = {"oj": oj, "reference": cell.reference, "time": cell.trial[0], "event": cell.trial[1]}
+    names["early"] = early
     again = eval(
         re.fullmatch(r"oj\.report\((.*), \.\.\.\)", made_by)[1], names | cell.options | cell.data
     )
@@ -450,6 +458,7 @@ def command_line(cell):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         cell.cohorts.controls.drop(columns="known").to_csv("controls.csv", index=False)
         cell.cohorts.trial.to_csv("trial.csv", index=False)
+        Path("early.py").write_text("from combinations.matrix import early")
         if not files:
             cell.curve.save("saved.json")
         with (

@@ -20,7 +20,7 @@ from .shared import (
 
 _Arms = list[str] | None
 # Listed here, as finding them would import JAX.
-_METHODS = "asymptotic, bootstrap, parametric_bootstrap, calibrated, rmst, signed_root."
+_METHODS = "asymptotic, bootstrap, parametric_bootstrap, calibrated, rmst, signed_root, FILE.py."
 
 
 @reading_flags(sides=SIDES)

@@ -36,6 +36,14 @@ class SimulateFlags:
             metavar="FILE.py", help="Run this file, so that the study can name its families."
         ),
     ] = None
+    method: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE.py", help="Likewise for its methods."),
+    ] = None
+    estimand: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WHAT", help="Also measure FILE.py:NAME, or such as 'quantile(0.5)'."),
+    ] = None
     runs: Annotated[
         int | None, typer.Option(metavar="N", help="In place of the study's number of runs.")
     ] = None
@@ -49,6 +57,9 @@ class SimulateFlags:
     ] = None
     output: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write the table of rates.")
+    ] = None
+    performance: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Write bias, coverage and so on.")
     ] = None
     plot: Annotated[
         Path | None,
