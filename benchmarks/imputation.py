@@ -2,8 +2,8 @@
 
     python benchmarks/imputation.py [--runs 4000] [--only WORD]
 
-The data are simulated, and docs/validation.md has the results. To save time the exponential fits and
-their signed roots are written out in NumPy here; the first run of each row checks them against
+The data are simulated, and docs/validation.md has the results. To save time the exponential fits
+and their signed roots are written out in NumPy here; the first run of each row checks them against
 oj.fit, oj.oslr_test and oj.pool.
 """
 

@@ -13,6 +13,7 @@ from .rows import compare_labels, first_rows
 
 # R's missing integer, as it arrives through rpy2 or reticulate.
 R_MISSING = -(2**31)
+_R_CLASSES = {"factor", "difftime", "Date", "POSIXct", "integer64", "Surv"}
 # NumPy's durations pass for integers, whatever their unit.
 _OF_TIME = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
 
@@ -69,16 +70,19 @@ def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = N
         raise InputError(f"{problem} in {first_rows(affected, values)}. {remedy}")
 
 
-def refuse_r_factor(name: str, values: Any) -> None:
-    """As rpy2 holds it, it would pass for the codes of its levels."""
-    if "factor" in getattr(values, "rclass", ()):
-        raise InputError(f"{name} is an R factor. Convert its data frame with rpy2's pandas2ri.")
+def refuse_r_class(name: str, values: Any) -> None:
+    """As rpy2 holds these, they would pass for bare numbers, without their levels or unit."""
+    for own in set(getattr(values, "rclass", ())) & _R_CLASSES:
+        raise InputError(
+            f"{name} is an R {own}. Convert it in R, or save its data frame with saveRDS() and "
+            "read that with oj.read_cohort."
+        )
 
 
 def as_column(name: str, values: Any) -> np.ndarray:
     """A list, array, or pandas or polars column as float64, with NaN for what is missing."""
     compare_labels(name, values)
-    refuse_r_factor(name, values)
+    refuse_r_class(name, values)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind not in "mM":
         values = np.ma.filled(values.astype(float), np.nan)
     try:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.checks import R_MISSING, refuse_r_factor
+from .._base.checks import R_MISSING, refuse_r_class
 from .._base.date_text import only_reading
 from .._base.errors import InputError
 from .._base.rows import CODES, FROM_FILE, compare_labels, first_rows
@@ -146,7 +146,7 @@ def find_column(data: Any, name: str) -> Any:
 def as_series(column: Any, name: str, rows: int) -> Any:
     import pandas as pd
 
-    refuse_r_factor(f"Column {name!r}", column)
+    refuse_r_class(f"Column {name!r}", column)
     if _is_scalar(column):
         column = [column[()] if isinstance(column, np.ndarray) else column] * rows
     elif hasattr(column, "to_pylist"):  # Arrow

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._base.rows import compare_labels, rows_of
 from .._formula.columns import (
     Covariate,
     as_numbers,
@@ -20,6 +21,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     rows = count_rows(data)
     if isinstance(data, pd.DataFrame):
         return data.copy()
+    with rows_of(data):
+        for name in column_names(data) or ():
+            compare_labels(f"column {name!r}", data[name])
     columns = {name: as_series(data[name], name, rows) for name in column_names(data) or ()}
     return pd.DataFrame({name: own.reset_index(drop=True) for name, own in columns.items()})
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from .._base.cohorts import optional_column
 from .._base.errors import InputError, warn
 from .._base.pickles import gone as __getattr__  # noqa: F401
-from .._base.rows import rows_of
+from .._base.rows import compare_labels, rows_of
 from .._family.curve import Curve, reference_of
 from .._fitting.selection import Selection
 from .._reference.nelson_aalen import NelsonAalen
@@ -136,6 +136,7 @@ def trial_sample(
             raise InputError(f"A population is the whole hazard. Leave out {name}.")
         name, background = "The population", own
     with rows_of(time):
+        compare_labels("trial_time", time)
         columns = reference_of(reference).columns(data)
         background = optional_column(name, background, sample.rows.time.value)
     if columns is not None and len(columns) != (count := len(sample.rows.event)):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._base.checks import check_choice, check_number
 from .._base.cohorts import optional_column
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.rows import compare_labels
 from .._family.reference import Origin, column_names
 from .._runtime.arrays import frozen
 from .weights import Estimation, check_reachable, effective_size, extreme_weights, tilted
@@ -46,6 +48,8 @@ class Balance(Displayed):
     _columns: dict[str, Any]
     _source: str | None
     _estimation: Estimation | None
+    # The pandas row labels of the weighted cohort, if it had any.
+    _labels: Any = None
 
     def summary(self) -> "pd.DataFrame":
         """Each covariate's means, and their difference in the trial's SDs `before` weighting.
@@ -172,6 +176,7 @@ def balance(
         _columns=columns,
         _source=source,
         _estimation=estimation,
+        _labels=getattr(trial if controls is None else controls, "index", None),
     )
 
 
@@ -209,6 +214,7 @@ def checked_weights(given: Any, time: np.ndarray, cohort: str) -> np.ndarray | N
                 if where
                 else "This balance has no weights. Ask for weights='propensity' or 'matching'."
             )
+        compare_labels("the table given to oj.balance", SimpleNamespace(index=given._labels))
         given = given.weights
     weights = optional_column("sampling_weights", given, time)
     if weights is not None and not weights.any():

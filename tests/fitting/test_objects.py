@@ -24,6 +24,23 @@ def test_labels_that_pair_the_rows_otherwise():
     assert oj.oslr_test(CURVE, part.time, part.event.reset_index(drop=True)).observed == 2
 
 
+def test_labels_are_compared_wherever_columns_are_paired():
+    rows = pd.DataFrame({"time": np.arange(40.0, 0, -1), "event": 1, "x": np.arange(40) % 4})
+    ordered, family = rows.sort_values("time"), oj.families.exponential
+    fit = oj.fit(family, rows.time, rows.event, covariates={"ph": "x"}, data=rows)
+    balance = oj.balance("x", trial=rows, controls=rows, weights="propensity")
+    for call in (
+        lambda own: oj.oslr_test(fit, own.time, own.event, data=rows),
+        lambda own: oj.fit(family, own.time, own.event, sampling_weights=balance),
+        lambda own: oj.fit(family, own.time, own.event, study=(rows.x + rows.time % 5 * 4) % 7),
+        lambda own: oj.impute("x", controls=rows, trial={**own, "x": rows.x}, m=2, seed=1),
+        lambda own: oj.nelson_aalen(own.time, rows.event),
+    ):
+        call(rows)
+        with pytest.warns(oj.OslrWarning, match="different pandas row labels"):
+            call(ordered)
+
+
 def test_an_error_gives_the_rows_labels():
     frame = FRAME.set_axis(list("abcd")).replace(2.0, -2.0)
     with pytest.raises(oj.InputError, match=r"row 2 \(-2.0\), labelled \['b'\]"):
@@ -48,9 +65,15 @@ def test_a_duration_is_never_its_bare_count(span):
             call()
 
 
-def test_rs_missing_integer_and_factor():
+def test_rs_missing_integer():
     with pytest.raises(oj.InputError, match="time is missing in row 2"):
         oj.oslr_test(CURVE, np.int32([1, -(2**31)]), [1, 0])
-    codes = type("FactorVector", (list,), {"rclass": ["factor"]})([1, 2, 2, 3])
-    with pytest.raises(oj.InputError, match="'x' is an R factor"):
-        oj.balance("x", trial={"x": codes}, controls=FRAME)
+
+
+@pytest.mark.parametrize("kind", ["factor", "difftime", "POSIXct", "integer64"])
+def test_an_r_vector_is_never_its_bare_numbers(kind):
+    as_rpy2_holds_it = type("Vector", (list,), {"rclass": [kind]})([1, 2, 2, 3])
+    with pytest.raises(oj.InputError, match=f"'x' is an R {kind}"):
+        oj.balance("x", trial={"x": as_rpy2_holds_it}, controls=FRAME)
+    with pytest.raises(oj.InputError, match=f"time is an R {kind}"):
+        oj.oslr_test(CURVE, as_rpy2_holds_it, FRAME.event)
