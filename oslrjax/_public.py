@@ -2,10 +2,13 @@
 
 from . import core, families, special, weights
 from ._base.errors import ConvergenceError, DeclarationError, InputError, OslrWarning
+from ._design.loading import load_design
 from ._design.look import Look
 from ._design.result import Design
+from ._design.sequential import sequential
+from ._design.sequential_design import SequentialDesign
 from ._design.single_stage import power, sample_size
-from ._design.staged import TwoStageDesign, load_design
+from ._design.staged import TwoStageDesign
 from ._design.two_stage import two_stage
 from ._family.curve import Curve
 from ._family.family import Family, family
@@ -66,6 +69,7 @@ __all__ = [
     "Replicate",
     "Scenario",
     "Selection",
+    "SequentialDesign",
     "Simulation",
     "TwoStageDesign",
     "Unit",
@@ -97,6 +101,7 @@ __all__ = [
     "run_study",
     "sample_size",
     "select",
+    "sequential",
     "simulate",
     "special",
     "two_stage",

@@ -1,4 +1,4 @@
-"""`oslrjax design`: power, sample size and two-stage designs."""
+"""`oslrjax design`: power, sample size and designs with looks."""
 
 import dataclasses
 import re
@@ -8,8 +8,9 @@ from .._base.checks import check_choice
 from .._base.display import Table
 from .._base.errors import InputError
 from .._design import single_stage
+from .._design.conduct import Staged
 from .._design.result import Design
-from .._design.staged import TwoStageDesign
+from .._design.sequential import sequential
 from .._design.two_stage import two_stage as find_two_stage
 from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort, read_with
@@ -25,7 +26,7 @@ from .family_option import (
     saved_fit,
 )
 from .fitting import covariate_columns, fit_cohort, formulas
-from .flags.design import STEPS, DesignFlags
+from .flags.design import DEFAULT_W, STEPS, DesignFlags
 from .json_parts import cohort_json, reference_json
 from .options import given, refuse
 from .output import (
@@ -39,11 +40,11 @@ from .output import (
     tell,
 )
 from .reading import labels, read_data
-from .running import warnings_so_far
+from .running import command_line, warnings_so_far
 
 _KEYWORDS = re.compile(
     r"\b(n_trial|n_control|hazard_ratio|accrual_rate|accrual_pattern|max_follow_up|follow_up|"
-    r"efficacy_alpha|solve_for|(?:interim|conditional|alternative)(?==))\b(=True|=)?"
+    r"efficacy_alpha|solve_for|^(?:looks|spending|futility|method)|(?:interim|conditional|alternative)(?==))\b(=True|=)?"
 )
 
 
@@ -55,22 +56,27 @@ def design(flags: DesignFlags) -> None:
     )
     check_picture(flags.plot)
     staging = given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
+    spending = given(spending=flags.spending, futility=flags.futility, method=flags.method)
+    staged = "--two-stage" if flags.two_stage else "--looks" if flags.looks is not None else None
     if flags.two_stage is None:
-        refuse("needs --two-stage", **staging, non_binding=flags.non_binding, output=flags.output)
+        refuse("needs --two-stage", **staging, non_binding=flags.non_binding)
     else:
         check_choice("--two-stage", flags.two_stage, ("optimal", "minimax"))
-        single = {
-            "solve_for": flags.solve_for,
-            "procedure": flags.procedure,
-            "refine": flags.refine,
-            "plot": flags.plot,
-        }
-        refuse("does not go with --two-stage", **single, n_trial=flags.n_trial)
+        refuse("does not go with --two-stage", n_trial=flags.n_trial, looks=flags.looks)
+    if flags.looks is None:
+        refuse("needs --looks", **spending)
+    if staged:
+        single = {"solve_for": flags.solve_for, "procedure": flags.procedure}
+        refuse(f"does not go with {staged}", **single, refine=flags.refine)
         if alternative not in (None, "less"):
-            raise InputError("A two-stage design is one-sided, for less. Leave out --alternative.")
+            raise InputError(
+                f"With {staged} a design is one-sided, for less. Leave out --alternative."
+            )
+    else:
+        refuse("needs --two-stage or --looks", output=flags.output)
     if flags.runs is None:
         refuse("needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed)
-    alternative = alternative or ("less" if flags.two_stage else "two-sided")
+    alternative = alternative or ("less" if staged else "two-sided")
     options = given(
         hazard_ratio=_steps("--hazard-ratio", flags.hazard_ratio),
         n_trial=flags.n_trial,
@@ -104,12 +110,17 @@ def design(flags: DesignFlags) -> None:
     options |= given(data=read_data(flags.data, flags.reading, terms, cohort))
     reference = None if flags.at else examine(fitted)
 
-    found: Design | TwoStageDesign
+    found: Design | Staged
     simulation = given(runs=flags.runs, seed=flags.seed)
     try:
         if flags.two_stage:
             options |= staging | {"criterion": flags.two_stage, "binding": not flags.non_binding}
             found = find_two_stage(fitted, power=flags.power, **options)
+        elif flags.looks is not None:
+            options |= {name: _number_or_word(own) for name, own in spending.items()}
+            if flags.w == DEFAULT_W and not re.search(r" --w[ =]", command_line()):
+                del options["w"]
+            found = sequential(fitted, looks=_looks(flags.looks), power=flags.power, **options)
         elif flags.n_trial is not None and unknown is None:
             found = single_stage.power(
                 fitted, target=flags.power, alternative=alternative, **options
@@ -126,13 +137,14 @@ def design(flags: DesignFlags) -> None:
     except InputError as error:
         raise InputError(_in_flags(str(error))) from error
 
-    if flags.plot is not None and isinstance(found, Design):
-        from ..plot import power as draw
+    if flags.plot is not None:
+        from .. import plot
 
         figure = new_figure()
+        draw: Any = plot.bounds if staged else plot.power
         draw(found, ax=figure.subplots())
         save_figure(figure, flags.plot)
-    if flags.output is not None and isinstance(found, TwoStageDesign):
+    if flags.output is not None and isinstance(found, Staged):
         found.save(flags.output)
     if flags.as_json:
         names = [field.name for field in dataclasses.fields(found) if field.name[0] != "_"]
@@ -144,7 +156,9 @@ def design(flags: DesignFlags) -> None:
         }
         content |= {"control": cohort and cohort_json(cohort)}
         content |= reference_json(reference) if reference else {}
-        kind = "two-stage-design" if flags.two_stage else "design"
+        kind = (
+            "two-stage-design" if flags.two_stage else "sequential-design" if staged else "design"
+        )
         show_json(kind, content | {"warnings": warnings_so_far()})
     else:
         tables = [reading_table({"controls": cohort})] if cohort else []
@@ -163,6 +177,15 @@ def _number_or_word(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _looks(text: str) -> Any:
+    try:
+        return [float(own) for own in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise InputError(
+            f"--looks takes a number, or fractions such as 0.4,0.7,1, not {text!r}."
+        ) from None
 
 
 def _in_flags(message: str) -> str:

@@ -97,7 +97,7 @@ def _comparison_json(result: Any) -> dict[str, Any] | None:
 def look_json(look: Look) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(look) if field.name[0] != "_"]
     interval = {
-        "level": 1 - 2 * conduct_of(look).spending.alpha,
+        "level": 1 - 2 * conduct_of(look).design.alpha,
         **look.confidence_interval()._asdict(),
     }
     return _fields(look, *names, "pvalue", "hazard_ratio") | {"interval": interval}

@@ -1,29 +1,46 @@
-"""`oslrjax look`: the interim or the final analysis of a saved design."""
+"""`oslrjax look`: the next analysis of a saved design."""
 
 from typing import Any
 
+from .._base.display import Table
 from .._base.errors import InputError
-from .._design.look import conduct_of
-from .._design.staged import load_design, plan_of
+from .._design.conduct import plan_of
+from .._design.loading import load_design
+from .._design.look import Look, conduct_of, path_of, usual_ratios
 from .._family.curve import reference_of
 from .._files.cohort import Cohort, read_with
 from .._files.tables import expanded
 from .._report.findings import Source, assess, examine
 from .._report.headline import conclusion
+from .._report.looks import path_table
 from .._report.report import check_report
 from .._report.tables import reading_table, without_warnings
 from .family_option import custom_family, family_files, saved_fit
 from .fitting import covariate_columns
 from .flags.look import LookFlags
 from .json_parts import cohort_json, look_json
-from .output import check_outputs, show, show_json, tell
+from .options import given, refuse
+from .output import (
+    check_json,
+    check_outputs,
+    check_picture,
+    new_figure,
+    save_figure,
+    show,
+    show_json,
+    tell,
+)
+from .reading import numbers
 from .report_file import write_report
 from .running import warnings_so_far
 
 
 def look(flags: LookFlags) -> None:
     stored = [flags.design, flags.reference, *family_files(flags.family)]
-    check_outputs([flags.report], [*stored, flags.interim, flags.final])
+    files = [flags.interim, *(flags.final or ())]
+    check_outputs([flags.report, flags.output, flags.plot], [*stored, *files])
+    check_json(flags.output)
+    check_picture(flags.plot)
     check_report(flags.report)
     design = load_design(expanded(flags.design), family=custom_family(flags.design, flags.family))
     planned_only = plan_of(design).scenario.n_control is not None
@@ -38,24 +55,24 @@ def look(flags: LookFlags) -> None:
     )
     designs = reference_of(reference).origin.designs
     needed = covariate_columns(own.formula for own in designs.values())
-    cohorts = {
-        stage: read_with(path, needed=needed, **flags.reading.options())
-        for stage, path in (("interim", flags.interim), ("final", flags.final))
-        if path is not None
-    }
-
-    def analysed(analysis: Any, cohort: Cohort, **more: Any) -> Any:
-        if cohort.entry is not None:
+    found, cohorts = design.history[-1] if design.history else None, {}
+    for index, path in enumerate(files, 1):
+        is_last = index == len(files)
+        columns = [*needed, *[flags.followed] * bool(is_last and flags.followed)]
+        last = read_with(path, needed=columns, **flags.reading.options())
+        if last.entry is not None:
             raise InputError(
                 "A design counts time from each patient's enrolment. Leave out --entry."
             )
-        return analysis(
-            reference, cohort.time, cohort.event, data=cohort.data if designs else None, **more
-        )
-
-    found = analysed(design.interim, last := cohorts["interim"])
-    if flags.final is not None:
-        found = analysed(design.final, last := cohorts["final"], interim=found)
+        options = _options(flags, last) if is_last else {}
+        options |= {"data": last.data} if designs else {}
+        found = _next(design, found, reference, last.time, last.event, **options)
+        cohorts[f"look {found.number}" if hasattr(design, "look") else found.stage] = last
+    assert found is not None
+    ratios = flags.hazard_ratio or []
+    powers = {
+        x: found.conditional_power(x) for x in [*usual_ratios(found) * flags.as_json, *ratios]
+    }
     roles = zip(("design", "saved fit", "family"), stored, strict=False)
     sources = [Source.of(role, path) for role, path in roles if path]
     findings = assess(
@@ -70,14 +87,46 @@ def look(flags: LookFlags) -> None:
     )
     if flags.report is not None:
         write_report(flags.report, findings)
+    if flags.plot is not None:
+        from ..plot import bounds
+
+        figure = new_figure()
+        bounds(found, ax=figure.subplots())
+        save_figure(figure, flags.plot)
+    if flags.output is not None:
+        found.save(flags.output)
+    *earlier, _ = path_of(found)
     if flags.as_json:
-        earlier = conduct_of(found).interim
-        content = look_json(found) | {"interim": earlier and look_json(earlier)}
+        each, future = list(map(look_json, earlier)), conduct_of(found).future
+        content = look_json(found) | {"interim": each[-1] if each else None, "earlier": each}
+        content["conditional_power"] = [{"hazard_ratio": x, "power": y} for x, y in powers.items()]
+        content["conditional_power_assumes"] = future and future.assumed
         content |= {"applied": findings.analysis.record.applied, "unit": findings.analysis.unit}
         content |= {"conclusion": conclusion(findings), "trial": cohort_json(last)}
         show_json("look", content | {"warnings": warnings_so_far()})
     else:
-        tables = [reading_table(cohorts), found._table()]
+        tables = [reading_table(cohorts), *[path_table(found)] * bool(earlier), found._table()]
+        rows = [(x, f"{y:.3f}") for x, y in powers.items()]
+        tables += [Table("Conditional power", ("hazard ratio", "power"), rows)] * bool(rows)
         show(*without_warnings(tables, warnings_so_far()), text=conclusion(findings))
     if flags.report is not None:
         tell(f"Wrote the report to {flags.report}")
+    for path in filter(None, (flags.plot, flags.output)):
+        tell(f"Wrote {path}")
+
+
+def _options(flags: LookFlags, cohort: Cohort) -> dict[str, Any]:
+    """Those of the look on the last file."""
+    followed = numbers(cohort, flags.followed, "followed")
+    outlook = given(remaining=flags.remaining, to_enter=flags.to_enter, followed=followed)
+    return outlook | given(number=flags.number, final=flags.is_final or None)
+
+
+def _next(design: Any, after: Look | None, *columns: Any, **options: Any) -> Look:
+    if hasattr(design, "look"):
+        return design.look(*columns, after=after, **options)
+    refuse("needs a design with --looks", number=options.get("number"), final=options.get("final"))
+    if after is None:
+        return design.interim(*columns, **options)
+    refuse("is for an interim look", **{k: True for k in options if k != "data"})
+    return design.final(*columns, interim=after, **options)

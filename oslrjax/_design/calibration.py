@@ -65,7 +65,7 @@ class SimulatedSearch(Search):
 
     def _simulated(self, plan: Plan, times: list[float], runs: int, seed: int) -> list[list[Looks]]:
         """Without the effect and with it."""
-        options = times, plan.spec, runs, seed
+        options = [[time] for time in times], plan.spec, plan.w, runs, seed
         return [
             simulate_looks(x.simulated(), None, *options, padded=True) for x in (plan.null, plan)
         ]
@@ -81,7 +81,7 @@ class SimulatedSearch(Search):
         """The strictest futility bound that keeps the power."""
         null, effect, rules = null.usable(), effect.usable(), self.rules
         if math.isfinite(rules.efficacy):
-            ranked = np.sort(null.first)
+            ranked = np.sort(null.z[:, 0])
             bound = ranked[int(ndtr(rules.efficacy) * len(ranked))]
             rules = rules._replace(efficacy=math.ceil(1000 * bound - 1) / 1000)
         level, power = (_rejected(own, rules.efficacy) for own in (null, effect))
@@ -95,12 +95,12 @@ class SimulatedSearch(Search):
         fine = (powers >= needed) & (final >= 0) & (ndtr(FUTILITY_BOUNDS) > 1.5 * rules.alpha)
         if not fine.any():
             return None
-        best, correlation = fine.argmax(), float(np.mean(null.correlation))
+        best, correlation = fine.argmax(), float(np.mean(null.correlation[:, 0, 1]))
         rules = rules._replace(futility=FUTILITY_BOUNDS[best], fixed=_FINAL_BOUNDS[final[best]])
         nominal = rejection(rules.efficacy, rules.relied_on, rules.fixed, correlation)
-        stops = [rules.stops(own.first) for own in (null, effect)]
+        stops = [rules.stops(own.z[:, 0]) for own in (null, effect)]
         return Candidate(
-            np.where(stops[0], null.enrolled, plan.scenario.n_trial).mean(),
+            np.where(stops[0], null.enrolled[:, 0], plan.scenario.n_trial).mean(),
             plan,
             interim,
             rules._replace(alpha=nominal),
@@ -109,15 +109,15 @@ class SimulatedSearch(Search):
             stops[0].mean(),
             stops[1].mean(),
             f"With so few events Z is not normal, so the bounds, the power and the mean size come "
-            f"from {len(null.first):,} simulated trials. In those, the level is "
+            f"from {len(null.z):,} simulated trials. In those, the level is "
             f"{level[best, final[best]]:.4f}.",
         )
 
 
 def _rejected(looks: Looks, efficacy: float) -> np.ndarray:
     """The rate for each futility bound, and lastly for none, by each final bound."""
-    early = looks.first <= efficacy
+    early = looks.z[:, 0] <= efficacy
     counts = np.zeros((len(FUTILITY_BOUNDS) + 1, len(_FINAL_BOUNDS) + 1))
-    rows = np.searchsorted(FUTILITY_BOUNDS, looks.first[~early], side="right")
-    np.add.at(counts, (rows, np.searchsorted(_FINAL_BOUNDS, looks.last[~early])), 1)
+    rows = np.searchsorted(FUTILITY_BOUNDS, looks.z[~early, 0], side="right")
+    np.add.at(counts, (rows, np.searchsorted(_FINAL_BOUNDS, looks.z[~early, 1])), 1)
     return (early.sum() + counts.cumsum(axis=0).cumsum(axis=1)[:, :-1]) / len(early)

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._family.uncertainty import StudyEffect
 from .._inference.counts import Counts, precision_of
+from .._inference.poisson import r_star, signed_root
 from .._runtime.arrays import Array
 from .estimation_error import EstimationError
 
-_STEP = 1e-4
+# A likelihood root loses half its digits near 0.
+_STEP, _STEP_OF_A_ROOT = 1e-4, 2e-2
 # Skewness beyond this comes with a handful of events, where an expansion in it means nothing.
 _MOST_SKEWED = 1.5
 
@@ -48,6 +50,7 @@ class Sums(NamedTuple):
     study: StudyEffect | None
     # The derivative of log O in the log of a factor on the hazard. That of log E is 1 less.
     steepness: float
+    spread: float = 0.0
 
 
 class Distribution(NamedTuple):
@@ -68,7 +71,7 @@ class Distribution(NamedTuple):
         return u - bend * (u**2 - 1) + bend**2 * u**3 / 3
 
 
-def _statistic(sums: Sums, w: float, correct: bool, errors: np.ndarray) -> np.ndarray:
+def _statistic(sums: Sums, w: float, correct: bool, method: str, errors: np.ndarray) -> np.ndarray:
     events, exposure, gradient = np.moveaxis(1 + errors[..., :3], -1, 0)
     a, b, study = np.moveaxis(errors[..., 3:], -1, 0)
     observed = sums.observed * events * np.exp(sums.steepness * study)
@@ -77,13 +80,19 @@ def _statistic(sums: Sums, w: float, correct: bool, errors: np.ndarray) -> np.nd
     reference = sums.relative_variance * np.exp(b) * (fitted * gradient) ** 2
     own = Counts(observed, expected, observed, expected, reference).own_variance(w)
     z = (observed - expected) / np.sqrt(own + correct * reference)
+    if method == "signed_root":
+        z = signed_root(observed, expected, reference / expected**2)
+    elif method == "calibrated":
+        z = r_star(observed, expected, reference / expected**2, sums.spread).z
     if not (sums.study and correct):
         return z
     precision = precision_of(z, observed, expected, own, reference)
     return StudyEffect(sums.study.variance).applied(z, precision)
 
 
-def second_order(sums: Sums, w: float, correct: bool = True) -> Distribution:
+def second_order(
+    sums: Sums, w: float, correct: bool = True, method: str = "asymptotic"
+) -> Distribution:
     """Mean, variance and skewness by the delta method, with Z's curvature."""
     first, second, third = np.zeros(6), np.zeros((6, 6)), np.zeros((6, 6, 6))
     second[:3, :3], third[:3, :3, :3] = sums.trial
@@ -95,10 +104,11 @@ def second_order(sums: Sums, w: float, correct: bool = True) -> Distribution:
         # The trial's own variances fall as its events rise.
         linked = -sums.steepness * sums.study.variance * sums.trial.second
         third[5, :3, :3] = third[:3, 5, :3] = third[:3, :3, 5] = linked
-    steps = _STEP * np.vstack([np.eye(6), -np.eye(6), np.zeros(6)])
-    z = _statistic(sums, w, correct, steps[:, None] + steps)
-    differences = (z[:6] - z[6:12]) / (2 * _STEP)
-    slopes, curvature = differences[:, 12], (differences[:, :6] - differences[:, 6:12]) / 2 / _STEP
+    step = _STEP if method == "asymptotic" else _STEP_OF_A_ROOT
+    steps = step * np.vstack([np.eye(6), -np.eye(6), np.zeros(6)])
+    z = _statistic(sums, w, correct, method, steps[:, None] + steps)
+    differences = (z[:6] - z[6:12]) / (2 * step)
+    slopes, curvature = differences[:, 12], (differences[:, :6] - differences[:, 6:12]) / 2 / step
     along = second @ slopes
     sd = np.sqrt(slopes @ along)
     skewness = (third @ slopes @ slopes @ slopes + 3 * along @ curvature @ along) / sd**3

@@ -1,44 +1,69 @@
-"""The result of one analysis of a two-stage trial."""
+"""The result of one analysis of a trial with several."""
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._base.atomic import PathLike
 from .._base.checks import check_number
 from .._base.display import Displayed, Table
+from .._base.errors import InputError
 from .._base.numbers import shown, shown_p, with_interval
-from .._inference.result import Interval, OslrResult, analysis_of
+from .._inference.outcome import Outcome
+from .._inference.result import Interval, OslrResult
 from .._runtime.arrays import in_float64
-from .search import Rules
-from .stagewise import OfRatio, Spending, ratio_with, stagewise
+from . import forecast, storage
+from .cuts import Cut
+from .schedule import Schedule
+from .stagewise import OfRatio, Stage, ratio_with, stagewise
+
+_OVERDUE = (
+    "These data reach past the planned end of the trial. For conditional power, give the look the "
+    "time until the final analysis, as remaining= (--remaining)."
+)
 
 
 class Conduct(NamedTuple):
     """What a look knows of how it came about."""
 
-    # Its record includes the design.
-    test: OslrResult
-    rules: Rules
-    spending: Spending
-    design: Table
-    interim: "Look | None" = None
+    design: Any
+    schedule: Schedule
+    outcome: Outcome
+    cut: Cut
+    future: forecast.Future | None
+    # Of all the looks so far.
+    correlation: np.ndarray
+    previous: "Look | None"
+    # Its record includes the design. A look that was loaded has none.
+    test: OslrResult | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Look(Displayed):
-    """One analysis of a two-stage trial.
+    """One analysis of a two-stage or sequential trial.
 
-    `decision` is "continue", "futility" or "efficacy" at the interim, and "efficacy" or
+    `decision` is "continue", "futility" or "efficacy" at an interim, and "efficacy" or
     "no efficacy" at the end. Efficacy is `statistic` ≤ `efficacy_bound`. The p-value, the hazard
     ratio and its interval allow for the stopping rule, and are NaN while the trial goes on.
+
+    Attributes:
+        number: Which planned look this is, from 1.
+        alpha_spent: By this look and the earlier ones together.
+        information: As a fraction of that planned for the final analysis.
+        correlation: With the look before.
     """
 
     stage: str
+    number: int
     decision: str
     statistic: float
     efficacy_bound: float
     futility_bound: float
+    alpha_spent: float
+    information: float
     correlation: float
     observed: float
     expected: float
@@ -62,10 +87,40 @@ class Look(Displayed):
 
         The default level is 1 − 2 `alpha`, at which the upper limit agrees with the decision.
         """
-        tail = self._conduct.spending.alpha
+        tail = self._conduct.design.alpha
         if confidence_level is not None:
             tail = (1 - check_number("confidence_level", confidence_level, 0, 1)) / 2
         return Interval(self._ratio_with(1 - tail), self._ratio_with(tail))
+
+    @in_float64
+    def conditional_power(self, hazard_ratio: float) -> float:
+        """The chance of efficacy at the final analysis, if this is the true hazard ratio.
+
+        It allows for the reference's error, and ignores stops at any looks in between. It is 1
+        after efficacy, and 0 after a final analysis without.
+        """
+        ratio, own, path = check_number("hazard_ratio", hazard_ratio), self._conduct, path_of(self)
+        if self.stage == "final" or self.decision == "efficacy":
+            return float(self.decision == "efficacy")
+        if own.future is None:
+            raise InputError(_OVERDUE)
+        numbers = [x.number for x in path] + list(
+            range(self.number + 1, len(own.schedule.times) + 1)
+        )
+
+        def last_bound(correlation: np.ndarray) -> float:
+            return own.schedule.bounds(numbers, [x.efficacy_bound for x in path], correlation)[-1]
+
+        outcomes = [x._conduct.outcome for x in path]
+        return forecast.conditional_power(outcomes, own.future, ratio, last_bound)
+
+    def save(self, path: PathLike) -> None:
+        """Write the design with its looks up to this one, and no patient's row.
+
+        `oj.load_design` reads it, and the next look of that design follows this one.
+        """
+        looks = list(map(storage.look_as_stored, path_of(self)))
+        storage.save_design(self._conduct.design, looks, path)
 
     @in_float64
     def _ratio_with(self, pvalue: float) -> float:
@@ -73,19 +128,29 @@ class Look(Displayed):
 
     @functools.cached_property
     def _pvalue_at(self) -> OfRatio:
-        own, looks = self._conduct, filter(None, (self._conduct.interim, self))
-        early, late, *_ = *(analysis_of(conduct_of(x).test).outcome for x in looks), None
-        return stagewise(own.rules, own.spending, early, late, self.correlation)
+        own = self._conduct
+        stages = [
+            Stage(
+                x._conduct.outcome,
+                x.alpha_spent,
+                x.efficacy_bound,
+                own.schedule.relied_on(x.number),
+            )
+            for x in path_of(self)
+        ]
+        return stagewise(stages, own.correlation, self.stage == "final")
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_pvalue_at"}
 
     def _table(self) -> Table:
+        own, notes = self._conduct, list(self.notes)
         scores = {
+            "share of the information": self.information,
             "Z": self.statistic,
             "efficacy if Z is at most": self.efficacy_bound,
             "futility if Z is at least": self.futility_bound,
-            "correlation of the looks": self.correlation,
+            "correlation with the look before": self.correlation,
         }
         rows = [
             ("patients", self.n),
@@ -94,16 +159,47 @@ class Look(Displayed):
             *((name, f"{x:.3f}") for name, x in scores.items() if math.isfinite(x)),
             ("decision", self.decision),
         ]
-        notes = list(self.notes)
+        if own.future and (ratios := usual_ratios(self)):
+            powers = (f"{self.conditional_power(x):.3f} at a ratio of {x:.3g}" for x in ratios)
+            rows.append(("conditional power", ", ".join(powers)))
+            notes.insert(0, own.future.assumed)
+        elif self.decision == "continue" and not own.future:
+            notes.insert(0, _OVERDUE)
         if self.decision != "continue":
             ratio = with_interval(self.hazard_ratio, *self.confidence_interval(), "infinity")
             rows += [
                 ("p-value, one-sided", shown_p(self.pvalue)),
-                (f"hazard ratio ({100 - 200 * self._conduct.spending.alpha:g}% interval)", ratio),
+                (f"hazard ratio ({100 - 200 * own.design.alpha:g}% interval)", ratio),
             ]
             notes.insert(0, "The p-value and the hazard ratio allow for the stopping rule.")
-        return Table(f"{self.stage.capitalize()} analysis", (), rows, notes)
+        planned = len(own.schedule.times)
+        place = f", look {self.number} of {planned}" * (planned > 2 and self.stage == "interim")
+        return Table(f"{self.stage.capitalize()} analysis{place}", (), rows, notes)
 
 
 def conduct_of(look: Look) -> Conduct:
     return look._conduct
+
+
+def path_of(look: Look) -> tuple[Look, ...]:
+    """The trial's looks up to this one."""
+    previous = look._conduct.previous
+    return (*path_of(previous), look) if previous else (look,)
+
+
+def usual_ratios(look: Look) -> list[float]:
+    """At which to show conditional power: the planned ratio if it is constant, and O / E."""
+    if look._conduct.future is None or look.decision == "efficacy":
+        return []
+    scenario = look._conduct.design.scenario
+    constant = scenario.trial is None and isinstance(scenario.hazard_ratio, float)
+    seen = float(f"{look.observed / look.expected:.2g}")
+    return list(dict.fromkeys([scenario.hazard_ratio] * constant + [seen] * (seen > 0)))
+
+
+def result_in(look: Look) -> OslrResult:
+    if (test := look._conduct.test) is None:
+        raise InputError(
+            "A saved look holds no patients, which a report needs. Run the look again on its data."
+        )
+    return test

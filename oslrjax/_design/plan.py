@@ -13,7 +13,7 @@ from .._family.uncertainty import StudyEffect
 from .._inference.method import Spec
 from .._simulation.scenario import MAX_PATIENTS, Scenario, Setting, setting_of
 from .controls import Controls, controls_of
-from .distribution import Cumulants, Sums, rejection_rate, second_order, wu_2015
+from .distribution import Cumulants, Distribution, Sums, rejection_rate, second_order, wu_2015
 from .estimation_error import EstimationError
 from .quadrature import Grid, NoEvents, at_outcomes, outcomes, tabulate
 
@@ -43,6 +43,7 @@ class Analysis(NamedTuple):
             self.controls,
             self.study,
             self.steepness,
+            (1 + self.cumulants.second[1, 1]) / (2 * n),
         )
 
 
@@ -143,14 +144,16 @@ class Plan:
         errors = cumulants, controls, self.setting.effect, steepness
         return Analysis(observed, expected, gradient, relative, direction, *errors)
 
+    def distribution(self, sums: Sums, correct: bool = True) -> Distribution:
+        return second_order(sums, self.w, correct, self.asked.method.name)
+
     def power(self, n: float | None = None, more_controls: float = 1.0) -> float:
         sums = self.final.sums(n or self.scenario.n_trial, more_controls)
-        z = wu_2015(sums) if self.follows_wu else second_order(sums, self.w)
+        z = wu_2015(sums) if self.follows_wu else self.distribution(sums)
         return rejection_rate(z, self.alpha, self.alternative)
 
     def second_order_power(self, *, correct: bool = True) -> float:
-        sums = self.final.sums(self.scenario.n_trial)
-        z = second_order(sums, self.w, correct)
+        z = self.distribution(self.final.sums(self.scenario.n_trial), correct)
         return rejection_rate(z, self.alpha, self.alternative)
 
     @property

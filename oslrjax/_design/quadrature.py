@@ -175,26 +175,30 @@ def per_unit_of_hazard(grid: Grid, derivatives: np.ndarray) -> np.ndarray:
 
 
 def covariance_between(
-    grid: Grid, interim: float, first: tuple[float, np.ndarray], last: tuple[float, np.ndarray]
+    grid: Grid,
+    interim: float,
+    later: float,
+    first: tuple[float, np.ndarray],
+    last: tuple[float, np.ndarray],
 ) -> float:
-    """The covariance of one patient's a δ + b(X) at an interim and at the final analysis.
+    """The covariance of one patient's a δ + b(X) at two calendar times.
 
     `first` and `last` each hold a, and the vector whose product with (Λ, ∇Λ) is b.
     """
-    censoring, early, late = grid.censoring, outcomes(grid, interim), outcomes(grid)
+    censoring, early, late = grid.censoring, outcomes(grid, interim), outcomes(grid, later)
 
     def value(seen: Outcomes, a: float, b: np.ndarray) -> np.ndarray:
         return a * seen.event + b[0] * seen.cumulative + seen.gradient @ b[1:]
 
     at_first = value(early, *first)
     so_far = early.probability @ (at_first * value(early, *last))
-    # Patients still in follow-up at the interim go on to add to the final value.
+    # Patients still in follow-up at the interim go on to add to the later value.
     curves = np.dstack([grid.reference, grid.gradient])
     gains = midpoints(grid.staying) * np.diff(last[0] * grid.own + curves @ last[1], axis=0)
     gained = np.vstack([0 * gains[0], np.cumsum(gains, axis=0)])
-    gap = censoring.accrual + censoring.follow_up - interim
+    gap = later - interim
     to_come = np.transpose([np.interp(grid.time + gap, grid.time, x) - x for x in gained.T])
     cut_short = -np.diff(enrolled_by(censoring, interim - grid.time))
-    later = cut_short @ midpoints(curves @ first[1] * to_come) @ grid.shares
+    afterwards = cut_short @ midpoints(curves @ first[1] * to_come) @ grid.shares
     means = (early.probability @ at_first) * (late.probability @ value(late, *last))
-    return float(so_far + later - means)
+    return float(so_far + afterwards - means)

@@ -10,6 +10,7 @@ from .._base.checks import check_choice, check_flag, check_number
 from .._base.errors import InputError
 from .._family.curve import Curve
 from .._fitting.selection import Selection, best_of
+from .._inference.method import Spec
 from .._inference.options import spec_of
 from .._simulation.censoring import Steps, as_steps
 from .._simulation.scenario import Scenario
@@ -92,6 +93,12 @@ def make_plan(
     asked = 0.5 if w == "uncorrelated" else check_number(name, w, 0, 1, inclusive=True)
     spec = spec_of(w=asked, null_ratio=null_ratio, alternative=alternative, alpha=alpha)
     return Plan(scenario, spec, w == "uncorrelated", bool(conditional))
+
+
+def with_method(spec: Spec, method: str) -> Spec:
+    """Looks are tested from their counts, which is all that a saved one keeps."""
+    check_choice("method", method, ("signed_root", "calibrated", "asymptotic"))
+    return spec.replace(method=spec_of(method=method).method.without_rows())
 
 
 def check_target(name: str, power: Any, alpha: float) -> float:

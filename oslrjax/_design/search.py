@@ -1,4 +1,4 @@
-"""The search over sizes, interim times and futility bounds."""
+"""The search of a two-stage design over sizes, interim times and futility bounds."""
 
 import math
 from dataclasses import dataclass
@@ -9,10 +9,11 @@ import numpy as np
 from .._base.errors import InputError
 from .._runtime.arrays import Scalar
 from .._simulation.scenario import MAX_PATIENTS
-from .boundaries import final_bound, null_correlation, rejection
-from .distribution import Distribution, second_order
-from .plan import Analysis, Plan
-from .quadrature import covariance_between, enrolled_by, outcomes
+from .boundaries import correlation_of, final_bound, rejection
+from .distribution import Distribution
+from .joint import events_by, joint_law, null_covariance
+from .plan import Plan
+from .quadrature import enrolled_by
 from .request import Recruitment
 
 # Without an effect, these stop from 93% down to 10% of trials.
@@ -63,44 +64,6 @@ class NoDesign(InputError):
     pass
 
 
-def events_by(plan: Plan, interim: float) -> float:
-    """Those expected without an effect."""
-    seen = outcomes(plan.null.grid, interim)
-    return plan.scenario.n_trial * seen.probability @ seen.cumulative
-
-
-def _correlation_without_effect(null: Plan, interim: float) -> float:
-    n, looks = null.scenario.n_trial, (null.analysis(interim), null.final)
-    shared = np.zeros((2, 2))
-    if null.reference is not None:
-        gradients = n * np.stack([look.gradient for look in looks])
-        shared = null.reference.covariance_of(gradients, n * null.final.expected)
-    own = np.array([n * look.expected for look in looks])
-    shared = shared + np.outer(own, own) * (null.setting.effect or (0.0,))[0]
-    return null_correlation(own[0], shared[0, 1], *(own + shared.diagonal()))
-
-
-def _looks(plan: Plan, interim: float) -> tuple[Distribution, Distribution, float]:
-    n, looks = plan.scenario.n_trial, (plan.analysis(interim), plan.final)
-    first, last = (second_order(look.sums(n), plan.w) for look in looks)
-
-    def linear(look: Analysis, z: Distribution) -> tuple[float, np.ndarray]:
-        # `direction` is scaled so that its product with the mean gradient is 1.
-        on_curve = np.append(z.slopes[1] / look.expected, z.slopes[2] * look.direction)
-        return z.slopes[0] / look.observed, on_curve
-
-    parts = linear(looks[0], first), linear(looks[1], last)
-    covariance = covariance_between(plan.grid, interim, *parts) / n
-    if plan.reference is not None and first.controls_sd > 0:
-        cosine = looks[0].direction @ looks[1].gradient
-        cosine *= math.sqrt(looks[0].relative_variance / looks[1].relative_variance)
-        cosine *= looks[0].expected / looks[1].expected
-        covariance += cosine * first.controls_sd * last.controls_sd
-    if study := plan.setting.effect:
-        covariance += study.variance * first.slopes[5] * last.slopes[5]
-    return first, last, covariance / first.sd / last.sd
-
-
 @dataclass(frozen=True)
 class Search:
     """`rules.futility` is what is sought. So is `interim`, unless it is given."""
@@ -115,9 +78,9 @@ class Search:
         """The strictest futility bound that keeps the power."""
         from scipy.special import ndtr
 
-        own, correlation = plan.scenario, _correlation_without_effect(plan.null, interim)
+        own, correlation = plan.scenario, correlation_of(null_covariance(plan, [interim]))[0, 1]
         bounds = FUTILITY_BOUNDS[ndtr(FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
-        rules, null = self.rules._replace(futility=bounds), _looks(plan.null, interim)[:2]
+        rules, null = self.rules._replace(futility=bounds), joint_law(plan.null, [interim]).looks
 
         def rate(first: Distribution, last: Distribution, rho: float, futility: Any) -> Any:
             scores = first.score(rules.efficacy), first.score(futility)
@@ -127,11 +90,12 @@ class Search:
         spent = ndtr(rules.efficacy), ndtr(null[0].score(rules.efficacy))
         if spent[1] >= rules.alpha:
             return None
-        share = (rules.alpha - spent[1]) / (rate(*null, correlation, rules.relied_on) - spent[1])
+        level = rate(null[0], null[1], correlation, rules.relied_on)
+        share = (rules.alpha - spent[1]) / (level - spent[1])
         nominal = np.minimum(spent[0] + share * (rules.alpha - spent[0]), rules.alpha)
         rules = rules._replace(alpha=np.broadcast_to(nominal, bounds.shape))
-        first, last, with_effect = _looks(plan, interim)
-        powers = rate(first, last, with_effect, bounds)
+        (first, last), with_effect = joint_law(plan, [interim])
+        powers = rate(first, last, with_effect[0, 1], bounds)
         if not (powers >= self.target).any():
             return None
         best = np.argmax(powers >= self.target)

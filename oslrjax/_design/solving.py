@@ -16,7 +16,7 @@ from .request import Recruitment
 _VAGUEST = 0.5
 
 
-class _Unreached(Exception):
+class Unreached(Exception):
     """Its argument is the best power found."""
 
 
@@ -36,10 +36,10 @@ def _bracket(
         if reached >= target:
             return previous, value
         previous, best = value, max(best, reached)
-    raise _Unreached(best)
+    raise Unreached(best)
 
 
-def _fewest(power: Callable[[int], float], target: float, first: int) -> int:
+def fewest(power: Callable[[int], float], target: float, first: int) -> int:
     steps = math.ceil(math.log(MAX_PATIENTS / first, 1.4)) + 1
     counts = np.unique(np.geomspace(first, MAX_PATIENTS, steps).round()).tolist()
     before, after = _bracket(lambda count: power(int(count)), target, counts)
@@ -73,8 +73,8 @@ def _controls_for(plans: list[Plan], target: float, n_trial: int | None) -> floa
         return max((own.power(n_trial, count / reference.n) for own in usable), default=0.0)
 
     try:
-        return _fewest(power, target, 1)
-    except _Unreached:
+        return fewest(power, target, 1)
+    except Unreached:
         return math.inf
 
 
@@ -119,9 +119,9 @@ def solve_patients(plan: Plan, target: float, recruitment: Recruitment) -> Plan:
 
     try:
         if recruitment.rates:
-            return plan.changed(**recruitment.of(_fewest(at_the_rate, target, 1)))
-        return plan.changed(n_trial=_fewest(plan.power, target, plan.smallest_trial))
-    except _Unreached as unreached:
+            return plan.changed(**recruitment.of(fewest(at_the_rate, target, 1)))
+        return plan.changed(n_trial=fewest(plan.power, target, plan.smallest_trial))
+    except Unreached as unreached:
         if recruitment.rates:
             ceiling = unreached.args[0]
             needed = _controls_for(tried, target, None) if tried else math.inf
@@ -143,7 +143,7 @@ def solve_follow_up(plan: Plan, target: float) -> Plan:
     times = [0.0] * (own.accrual > 0) + list(scale * np.geomspace(2.0**-10, 2.0**14, 49))
     try:
         return plan.changed(follow_up=_root(power, target, times))
-    except _Unreached as unreached:
+    except Unreached as unreached:
         raise InputError(
             f"No follow-up gives {own.n_trial:,} patients a power of {target:g}: the most is "
             f"{unreached.args[0]:.3f}. Solve for n_trial, or plan for a larger effect."
@@ -166,7 +166,7 @@ def solve_hazard_ratio(plan: Plan, target: float) -> Plan:
 
     try:
         return at(_root(lambda x: at(x).power(), target, [0, *np.geomspace(0.05, 4.6, 14)]))
-    except _Unreached as unreached:
+    except Unreached as unreached:
         raise InputError(
             f"No hazard ratio from 0.01 to 100 is detected with a power of {target:g}: the most "
             f"is {unreached.args[0]:.3f}. Use more patients, more controls or longer follow-up."
@@ -177,8 +177,8 @@ def solve_controls(plan: Plan, target: float) -> Plan:
     """`plan` has one control."""
     first = int(np.clip(plan.final.relative_variance / _VAGUEST, 1, MAX_PATIENTS))
     try:
-        return plan.changed(n_control=_fewest(lambda n: plan.power(None, n), target, first))
-    except _Unreached as unreached:
+        return plan.changed(n_control=fewest(lambda n: plan.power(None, n), target, first))
+    except Unreached as unreached:
         raise InputError(
             f"No number of controls gives {plan.scenario.n_trial:,} trial patients a power of "
             f"{target:g}: the most is {unreached.args[0]:.3f}. Enlarge the trial."

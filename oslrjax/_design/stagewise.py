@@ -1,9 +1,10 @@
-"""The p-value of a two-stage trial at any hazard ratio, by the stage-wise ordering.
+"""The p-value of a trial with several looks at any hazard ratio, by the stage-wise ordering.
 
-A stop for efficacy is more extreme than any final result, and a stop for futility less so. With few
+A stop for efficacy is more extreme than any later result, and a stop for futility less so. With few
 events Z is not normal, so each value of Z is turned into the calibrated test's normal score.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,18 +13,10 @@ import numpy as np
 
 from .._inference.outcome import Outcome
 from .._inference.poisson import CalibratedFromCounts
-from .boundaries import final_bound, rejection
-from .search import Rules
+from .boundaries import crossings, spending_bounds
 
 # From the log of a hazard ratio, or None for the null hypothesis.
 OfRatio = Callable[[float | None], float]
-
-
-class Spending(NamedTuple):
-    """The true levels that the bounds were planned to have: in all, and at the interim."""
-
-    alpha: float
-    efficacy_alpha: float
 
 
 def _score(look: Outcome, z: float | None = None) -> OfRatio:
@@ -39,6 +32,8 @@ def _score(look: Outcome, z: float | None = None) -> OfRatio:
 
     own = look
     if z is not None:
+        if math.isinf(z):
+            return lambda _: z
         most = 1e4 * (look.counts.expected[0] + 1)
         if excess(1e-12) > 0 or excess(most) < 0:
             return lambda _: -math.copysign(math.inf, excess(most))
@@ -52,26 +47,56 @@ def _shift(score: OfRatio, to: float) -> float:
     return gap if math.isfinite(gap := to - score(None)) else 0.0
 
 
-def stagewise(
-    rules: Rules, spending: Spending, early: Outcome, late: Outcome | None, correlation: float
-) -> OfRatio:
-    from scipy.special import ndtr, ndtri
+class Stage(NamedTuple):
+    """A look as its p-value needs it."""
 
-    efficacy, futility = (_score(early, z) for z in (rules.efficacy, rules.relied_on))
-    first = _shift(efficacy, ndtri(spending.efficacy_alpha))
-    if late is None:
-        own, shift = _score(early), first * (early.tested().z <= rules.efficacy)
-        return lambda log_ratio: ndtr(own(log_ratio) + shift)
-    at_null = efficacy(None) + first, max(futility(None), ndtri(1.5 * spending.alpha))
-    exact = final_bound(spending.alpha, *at_null, correlation)
-    own, last = _score(late), _shift(_score(late, rules.final(correlation)), exact)
-    return lambda at: rejection(efficacy(at) + first, futility(at), own(at) + last, correlation)
+    outcome: Outcome
+    # The true level that the bounds so far were planned to have.
+    spent: float
+    efficacy: float
+    # Infinite unless the level relies on it.
+    futility: float
+
+
+def stagewise(stages: list[Stage], correlation: np.ndarray, is_final: bool) -> OfRatio:
+    from scipy.special import ndtri
+
+    efficacy = [_score(own.outcome, own.efficacy) for own in stages]
+    futility = [_score(own.outcome, own.futility) for own in stages[:-1]]
+    last, exact = stages[-1], []  # type: ignore[var-annotated]
+    relied_on = [max(own(None), ndtri(min(1.5 * last.spent, 1))) for own in futility]
+    for k, score in enumerate(efficacy):
+        spent = [own.spent for own in stages[: k + 1]]
+        reachable = math.isfinite(score(None))
+        exact = (
+            spending_bounds(spent, correlation, exact, relied_on)
+            if reachable
+            else [*exact, score(None)]
+        )
+    *shifts, shift = map(_shift, efficacy, exact)
+    shift = shift if is_final or last.outcome.tested().z <= last.efficacy else 0.0
+    own = _score(last.outcome)
+
+    def pvalue(at: float | None) -> float:
+        below = [
+            *(score(at) + x for score, x in zip(efficacy, shifts, strict=False)),
+            own(at) + shift,
+        ]
+        return min(crossings(below, [score(at) for score in futility], correlation).sum(), 1.0)
+
+    return functools.cache(pvalue)
 
 
 def ratio_with(pvalue: OfRatio, value: float) -> float:
     """The hazard ratio at which the p-value, which falls as the ratio grows, has this value."""
     from scipy.optimize import brentq
+    from scipy.special import ndtri
 
     if pvalue(-30) <= value + 1e-9 or pvalue(30) >= value:
         return 0.0 if pvalue(30) < value else math.inf
-    return math.exp(brentq(lambda at: pvalue(at) - value, -30, 30, xtol=1e-10))
+
+    def excess(at: float) -> float:
+        return ndtri(np.clip(pvalue(at), 1e-300, 1 - 1e-15)) - ndtri(value)
+
+    ends = (-2, 2) if excess(-2) > 0 > excess(2) else (-30, 30)
+    return math.exp(brentq(excess, *ends, xtol=1e-8))

@@ -13,9 +13,10 @@ from .._family.curve import Curve
 from .._fitting.selection import Selection
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
+from .joint import events_by
 from .quadrature import enrolled_by
 from .request import check_effect, check_target, describe, make_plan
-from .search import NORMAL_EVENTS, Candidate, NoDesign, Rules, Search, events_by
+from .search import NORMAL_EVENTS, Candidate, NoDesign, Rules, Search
 from .solving import solve_patients
 from .staged import TwoStageDesign
 from .wording import caveats

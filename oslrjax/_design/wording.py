@@ -35,7 +35,9 @@ def scenario_rows(plan: Plan) -> list[tuple[str, Any]]:
         if cell(value) != "-" and not _is_parameter(plan, name)
     ]
     shown += [("null_ratio", plan.null_ratio)] * (plan.null_ratio != 1)
-    return [*shown, ("test", f"w = {plan.w:.3g}, alpha = {plan.alpha:g} ({plan.alternative})")]
+    method = plan.asked.method.name
+    test = f"w = {plan.w:.3g}" if method == "asymptotic" else method.replace("_", " ")
+    return [*shown, ("test", f"{test}, alpha = {plan.alpha:g} ({plan.alternative})")]
 
 
 def _is_parameter(plan: Plan, column: str) -> bool:

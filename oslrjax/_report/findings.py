@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.errors import InputError, warn
 from .._base.numbers import p_equals
-from .._design.look import Look, conduct_of
+from .._design.look import Look, result_in
 from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort
 from .._files.tables import expanded
@@ -144,7 +144,7 @@ def _two_sided_level(spec: Spec) -> float:
 def test_of(found: OslrResult | Look | Pooled) -> OslrResult:
     if isinstance(found, Pooled):
         return found.results[0]
-    return conduct_of(found).test if isinstance(found, Look) else found
+    return result_in(found) if isinstance(found, Look) else found
 
 
 @in_float64

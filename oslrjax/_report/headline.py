@@ -26,7 +26,7 @@ def conclusion(findings: Findings) -> str:
 
 def _of_look(findings: Findings, look: Look) -> str:
     if look.decision == "continue":
-        return "At the interim look neither bound was crossed, so the trial continues."
+        return "At this interim look no bound was crossed, so the trial continues."
     bound, margin = (
         "futility" if look.decision == "futility" else "efficacy",
         findings.spec.null_ratio,

@@ -10,12 +10,12 @@ from pathlib import Path
 import jinja2
 
 from .._base.display import Table, cell, printable
-from .._design.look import conduct_of
 from .._version import __version__
 from ..families._names import in_words
 from .comparability import comparability_tables
 from .findings import Findings
 from .headline import conclusion
+from .looks import design_tables
 from .pictures import pictures
 from .prose import methods
 from .survival import cohorts_table, effects_table, periods_table
@@ -58,9 +58,6 @@ def page(
 
     (paragraph, references), look = methods(findings), findings.look
     libraries = {name: version(name) for name in ("jax", "numpy", "scipy", "matplotlib")}
-    conduct = look and conduct_of(look)
-    stages = [conduct.interim._table()] if conduct and conduct.interim else []
-    stages += [conduct.design] if conduct else []
     text = template.render(
         words=findings.words,
         date=datetime.date.today().isoformat(),
@@ -70,7 +67,7 @@ def page(
         chosen=tables(chosen_table(findings)),
         effects=[] if findings.pooled else tables(effects_table(findings)),
         periods=tables(periods_table(findings)) if findings.periods else [],
-        stages=tables(*stages),
+        stages=tables(*design_tables(look)) if look else [],
         data=tables(data_table(findings)),
         reference=tables(*described_reference(findings)),
         comparisons=tables(comparison_table(findings)) if findings.comparisons else [],

@@ -52,7 +52,10 @@ def pictures(findings: Findings) -> dict[str, Picture]:
             caption, draw_survival, findings.analysis, level, names=names, height=4.2
         )
     }
-    if not (findings.look or findings.pooled):
+    if findings.look:
+        caption = "The trial's Z at each look, with the bounds. Open marks are planned ones."
+        found["bounds"] = picture(caption, plot.bounds, findings.look)
+    elif not findings.pooled:
         caption = (
             "Observed minus expected events in the trial, with the bounds of the unweighted "
             f"one-sample log-rank test (w = {chosen.w:g}). They apply at one time chosen in "

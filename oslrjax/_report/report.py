@@ -15,6 +15,7 @@ from .._inference.analysis import Analysis
 from .._inference.result import OslrResult, analysis_of, at_level
 from .._sample.balance import Balance
 from .findings import Source, assess, examine, reference_warnings, test_of
+from .looks import call_of
 
 
 def report(
@@ -36,7 +37,7 @@ def report(
     """Write the report of `oslrjax analyze --report`: one HTML file with its pictures inside.
 
     Args:
-        result: From `oj.oslr_test` or `oj.pool`, or from a two-stage design's `interim` or `final`.
+        result: From `oj.oslr_test` or `oj.pool`, or a look of a two-stage or sequential design.
         control, trial: The results of `oj.read_cohort`, if the data came from files. The report
             then says what was read, and takes its names and its unit of time from them.
         title, endpoint, control_label, trial_label, unit: Words for the page.
@@ -115,10 +116,7 @@ def _call(analysis: Analysis, look: Look | None) -> str:
         columns["background_cumulative_hazard"] = rows.background
     given = [f"{name}={name}" for name, column in columns.items() if column is not None]
     if look:
-        given += ["interim=interim"] * (look.stage == "final")
-        return (
-            f"oj.report(design.{look.stage}({', '.join(['reference, time, event', *given])}), ...)"
-        )
+        return f"oj.report({call_of(look, given)}, ...)"
     options = analysis.spec.options() | ({"unit": unit} if unit else {})
     given = [*(f"{name}={value!r}" for name, value in options.items()), *given]
     level = f", alpha={analysis.spec.alpha!r}" * bool(analysis.spec.alpha)

@@ -7,6 +7,7 @@ They use colours that colour-blind readers can tell apart, and change no matplot
 >>> ax.figure.savefig("survival.png")
 """
 
+from ._bounds import bounds
 from ._candidates import candidates, hazards
 from ._comparability import balance, sensitivity, studies
 from ._curves import survival
@@ -18,6 +19,7 @@ from ._rates import rate_panels, rates
 
 __all__ = [
     "balance",
+    "bounds",
     "candidates",
     "hazards",
     "observed_minus_expected",

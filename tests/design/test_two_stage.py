@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 import oslrjax as oj
 from oslrjax._design.boundaries import final_bound
+from oslrjax._design.joint import joint_law
 from oslrjax._design.looks import simulate_looks
-from oslrjax._design.search import _looks
 from oslrjax._runtime.arrays import in_float64, to_numpy
 from oslrjax._simulation.drawing import entry_times
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
@@ -57,12 +57,14 @@ def test_level_and_power_hold_with_new_controls_each_time(design):
 def test_correlations_include_the_shared_reference(design):
     for plan in (design._plan.null, design._plan):
         (looks,) = in_float64(simulate_looks)(
-            plan.scenario, None, [design.interim_time], plan.procedure, 10_000, 1
+            plan.scenario, None, [[design.interim_time]], plan.spec, design.w, 10_000, 1
         )
-        analytic = in_float64(_looks)(plan, design.interim_time)[2]
-        assert np.corrcoef(looks.first, looks.last)[0, 1] == pytest.approx(analytic, abs=0.02)
+        analytic = in_float64(joint_law)(plan, [design.interim_time]).correlation[0, 1]
+        assert np.corrcoef(looks.z.T)[0, 1] == pytest.approx(analytic, abs=0.02)
     null = design._plan.null
-    assert _looks(null, design.interim_time)[2] == pytest.approx(design.correlation, abs=1e-3)
+    assert joint_law(null, [design.interim_time]).correlation[0, 1] == pytest.approx(
+        design.correlation, abs=1e-3
+    )
     unshared = np.sqrt(design.interim_events / oj.power(null.scenario).events)
     assert design.correlation > unshared + 0.03
 
@@ -101,20 +103,20 @@ def studies(design):
 
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
     (looks,) = in_float64(simulate_looks)(
-        design.scenario, None, [design.interim_time], design._plan.spec, 12, 0
+        design.scenario, None, [[design.interim_time]], design._plan.spec, design.w, 12, 0
     )
     decisions = set()
     for run, (fit, early, late) in enumerate(studies):
         interim = design.interim(fit, *early)
         decisions.add(interim.decision)
-        assert interim.statistic == pytest.approx(looks.first[run], abs=1e-5)
+        assert interim.statistic == pytest.approx(looks.z[run, 0], abs=1e-5)
         if interim.decision != "continue":
             with pytest.raises(oj.InputError, match=f"stopped for {interim.decision}"):
                 design.final(fit, *late, interim=interim)
             continue
         final = design.final(fit, *late, interim=interim)
-        assert final.statistic == pytest.approx(looks.last[run], abs=1e-5)
-        assert final.correlation == pytest.approx(looks.correlation[run], abs=1e-5)
+        assert final.statistic == pytest.approx(looks.z[run, 1], abs=1e-5)
+        assert final.correlation == pytest.approx(looks.correlation[run, 0, 1], abs=1e-5)
         bounds = (design.efficacy_bound, design.futility_bound, final.efficacy_bound)
         assert level(*bounds, final.correlation) == pytest.approx(design.nominal_alpha)
         assert (final.decision == "efficacy") == (final.statistic <= final.efficacy_bound)
@@ -122,6 +124,7 @@ def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
     assert {"continue", "efficacy"} <= decisions
 
 
+@pytest.mark.filterwarnings("ignore:Time .* is beyond the controls")
 def test_a_trial_no_better_than_the_controls_stops(design, studies):
     fit = studies[0][0]
     time = fit.sample(60, seed=0) / 1.5

@@ -19,6 +19,7 @@ from .shared import (
 )
 
 STEPS = "steps such as 0:1,6:0.6"
+DEFAULT_W = "0.5"
 
 
 @reading_flags(data=True)
@@ -34,6 +35,8 @@ class DesignFlags:
       oslrjax design control.csv --hazard-ratio 0.7 --accrual 24 --follow-up 12
       oslrjax design reference.json --hazard-ratio 0.5 --accrual-rate 2 --follow-up 12 \\
           --two-stage optimal --output design.json
+      oslrjax design reference.json --hazard-ratio 0.65 --accrual-rate 4 --follow-up 12 \\
+          --looks 0.4,0.7,1 --futility obrien_fleming --output plan.json
     """
 
     controls: Annotated[
@@ -76,7 +79,7 @@ class DesignFlags:
         typer.Option(
             "--w", metavar="W", help="0 is the classical variance, 0.5 Wu's; or uncorrelated."
         ),
-    ] = "0.5"
+    ] = DEFAULT_W
     conditional: Annotated[
         bool, typer.Option("--conditional", help="Take the fit in hand to be exactly right.")
     ] = False
@@ -89,13 +92,27 @@ class DesignFlags:
     non_binding: Annotated[
         bool, typer.Option("--non-binding", help="The futility stop may be overruled.")
     ] = False
+    looks: Annotated[
+        str | None, flag("N|FRACTIONS", "Plan several looks, such as 3 or 0.4,0.7,1.")
+    ] = None
+    spending: Annotated[
+        str | None, flag("NAME", "obrien_fleming (the default), pocock or a number gamma.")
+    ] = None
+    futility: Annotated[
+        str | None, flag("NAME", "Likewise, for futility bounds that do not bind.")
+    ] = None
+    method: Annotated[
+        str | None, flag("NAME", "Of the looks: signed_root (default), calibrated or asymptotic.")
+    ] = None
     runs: Annotated[int | None, flag("N", "Check the design in this many simulated runs.")] = None
     procedure: Annotated[str | None, flag("NAME", "The test to simulate.")] = None
     refine: Annotated[
         bool, typer.Option("--refine", help="Adjust the size until simulated power is on target.")
     ] = False
     seed: Annotated[int | None, flag("N", "For the simulation.  [default: 0]")] = None
-    plot: Annotated[Path | None, flag("FILE", "Draw power curves: .png, .svg or .pdf.")] = None
-    output: Annotated[Path | None, flag("FILE.json", "Save a two-stage design, for look.")] = None
+    plot: Annotated[
+        Path | None, flag("FILE", "Draw the power, or the bounds: .png, .svg, .pdf.")
+    ] = None
+    output: Annotated[Path | None, flag("FILE.json", "Save a design with looks, for look.")] = None
     as_json: JsonFlag = False
     reading: Reading

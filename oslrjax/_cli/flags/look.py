@@ -13,22 +13,39 @@ from .shared import JsonFlag, ReportFlags, flag
 @reading_flags()
 @dataclass(frozen=True, kw_only=True)
 class LookFlags(ReportFlags):
-    """Run the interim or the final analysis of a saved two-stage design.
+    """Run a look of a saved sequential or two-stage design.
 
-    DESIGN and INTERIM are required. The final analysis needs the interim's data too, as they were
-    at the time.
+    DESIGN and DATA are required. Each look follows the earlier ones: either save them with --output
+    and give that file as DESIGN, or give the data of every look, as they were at the time.
 
     \b
     Examples:
-      oslrjax look design.json interim.csv
-      oslrjax look design.json interim.csv final.csv --report report.html
+      oslrjax look plan.json cut1.csv --output look1.json
+      oslrjax look look1.json cut2.csv --output look2.json --report report.html
+      oslrjax look design.json interim.csv final.csv
     """
 
-    design: Annotated[Path, typer.Argument(metavar="DESIGN", help="From design --output.")]
-    interim: Annotated[Path, typer.Argument(metavar="INTERIM", help="The data at the look.")]
+    design: Annotated[
+        Path, typer.Argument(metavar="DESIGN", help="From the --output of design or look.")
+    ]
+    interim: Annotated[Path, typer.Argument(metavar="DATA", help="All patients' data at the look.")]
     final: Annotated[
-        Path | None, typer.Argument(metavar="[FINAL]", help="All patients' data at the end.")
+        list[Path] | None, typer.Argument(metavar="[LATER]...", help="Those at later looks.")
     ] = None
+    number: Annotated[int | None, flag("N", "Which planned look this is, after a skip.")] = None
+    is_final: Annotated[
+        bool, typer.Option("--final", help="End the trial here, and spend all that is left.")
+    ] = False
+    hazard_ratio: Annotated[
+        list[float] | None, flag("RATIO", "Give conditional power at this too; repeatable.")
+    ] = None
+    remaining: Annotated[float | None, flag("TIME", "For that: until the final analysis.")] = None
+    to_enter: Annotated[int | None, flag("N", "For that: the patients yet to enter.")] = None
+    followed: Annotated[
+        str | None, flag("COLUMN", "For that: 1 if a patient is still followed, and else 0.")
+    ] = None
+    output: Annotated[Path | None, flag("FILE.json", "Save the design with its looks.")] = None
+    plot: Annotated[Path | None, flag("FILE", "Draw the bounds and the trial's path.")] = None
     reference: Annotated[
         Path | None, flag("FILE.json", "The saved fit, if the design only planned its controls.")
     ] = None

@@ -1,0 +1,43 @@
+"""Reading a saved design with its looks."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._base.atomic import PathLike
+from .._family.family import Family
+from .._reference.loading import read_saved
+from .._runtime.arrays import in_float64
+from . import storage
+from .conduct import Staged, plan_of, schedule_of
+from .look import Conduct, Look
+from .sequential_design import SequentialDesign
+from .staged import TwoStageDesign
+
+
+@in_float64
+def load_design(path: PathLike, *, family: Family | None = None) -> Any:
+    """Read a design that was saved. A family of your own is passed as `family`.
+
+    It is a `TwoStageDesign` or a `SequentialDesign`, with any looks so far in its `history`.
+
+    >>> curve = oj.families.exponential.at(rate=0.7)
+    >>> oj.two_stage(curve, hazard_ratio=0.7, accrual_rate=40, follow_up=1).save("design.json")
+    >>> design = oj.load_design("design.json")
+    >>> design.interim(design.reference, [0.5] * 40, [1] * 20 + [0] * 20).decision
+    'futility'
+    """
+
+    def restore(stored: dict[str, Any]) -> Staged:
+        kind = SequentialDesign if "fractions" in stored["design"] else TwoStageDesign
+        design, look = kind(**storage.design_fields(stored, family)), None
+        for own in stored.get("looks", ()):
+            fields, parts = storage.look_parts(own, plan_of(design).spec)
+            correlation = np.array(own["correlations"], float)
+            look = Look(
+                **fields, _conduct=Conduct(design, schedule_of(design), *parts, correlation, look)
+            )
+        return dataclasses.replace(design, _last=look)
+
+    return read_saved(path, "design", storage.FORMAT, storage.VERSION, restore)
