@@ -58,5 +58,5 @@ def who_was_dropped(
     return [], [
         f"{said} Which values are missing depends on the outcome, so leaving them out biases the "
         "result. Fill in missing times from another column, such as the last contact, and impute "
-        "missing covariates with oj.impute."
+        "missing covariates with oj.impute (oslrjax analyze --missing impute)."
     ]
