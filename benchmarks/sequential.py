@@ -12,7 +12,7 @@ import oslrjax as oj
 CURVE = oj.families.weibull.at(shape=1.3, scale=1.5)
 OBSERVED = {"accrual": 2, "follow_up": 1, "control_censoring": oj.Censoring(accrual=2, follow_up=2)}
 # Fewer controls can detect only a larger effect.
-RATIOS = {50: 0.55, 100: 0.6, 200: 0.65, 400: 0.7}
+RATIOS = {25: 0.4, 50: 0.55, 100: 0.6, 200: 0.65, 400: 0.7}
 
 
 def planned(controls, looks, spending="obrien_fleming", **options):
@@ -30,19 +30,19 @@ HEADER = ["patients", "level, %", "power: planned, simulated", "warned"]
 
 
 def levels(runs):
-    cases = itertools.product(RATIOS, (3, 5), ("obrien_fleming", "pocock"))
+    cases = itertools.product((50, 100, 400), (3, 5), ("obrien_fleming", "pocock"))
     rows = ([*case, *rates(planned(*case), runs)] for case in cases)
     print_table(["controls", "looks", "spending", *HEADER], rows)
 
 
-def statistics(runs):
-    cases = {"50 controls": (50, {}), "400 controls, few events": (400, {"hazard_ratio": 0.45})}
+def few_events(runs):
+    cases = [(25, 0.4, "signed_root"), (50, 0.55, "asymptotic")]
+    cases += [(400, 0.45, method) for method in ("signed_root", "calibrated")]
     rows = (
-        [name, method, *rates(planned(controls, 3, method=method, **options), runs)]
-        for name, (controls, options) in cases.items()
-        for method in ("asymptotic", "signed_root", "calibrated")
+        [controls, ratio, x, *rates(planned(controls, 3, method=x, hazard_ratio=ratio), runs)]
+        for controls, ratio, x in cases
     )
-    print_table(["case", "method", *HEADER], rows)
+    print_table(["controls", "ratio", "method", *HEADER], rows)
 
 
 def conducted(plan, ratio, random):
@@ -79,12 +79,8 @@ def intervals(runs):
         covered = np.mean((p >= 0.025) & (p <= 0.975))
         return [controls, looks, spending, ratio, percent(covered), percent(*misses)]
 
-    cases = [
-        (50, 3, "obrien_fleming", 0.55),
-        (50, 5, "pocock", 0.75),
-        (400, 3, "pocock", 1),
-        (400, 5, "obrien_fleming", 0.7),
-    ]
+    cases = [(50, 3, "obrien_fleming", 0.55), (50, 5, "pocock", 0.75), (400, 3, "pocock", 0.7)]
+    cases += [(400, 5, "obrien_fleming", 0.7)]
     header = ["controls", "looks", "spending", "true ratio", "coverage, %", "too low, too high"]
     print_table(header, itertools.starmap(row, cases))
     power, success = np.transpose(predicted)
@@ -116,4 +112,4 @@ def speed(runs):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {levels: 100_000, statistics: 100_000, intervals: 2000, speed: 100_000})
+    run_parts(__doc__, {levels: 100_000, few_events: 100_000, intervals: 1000, speed: 50_000})

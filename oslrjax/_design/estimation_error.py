@@ -58,30 +58,30 @@ class OneControl:
     def covariance(self) -> np.ndarray:
         return self.axes.T @ self.axes
 
+    # Most moves are the same at every look of a trial.
+    @functools.lru_cache(maxsize=48)  # noqa: B019
+    def _moved(self, trial: Grid, move: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+        """After this move of the estimate: the trial's Λ and ∇Λ, and a control's information."""
+        moved = self.curve.replace(theta=self.curve.theta + np.array(move) @ self.axes)
+        cumulative, gradient = moved.for_each_kind(self.grid.time, self.grid.kinds)
+        controls = dataclasses.replace(
+            self.grid, reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
+        )
+        time = trial.time[_coarse_edges(trial)]
+        return *moved.for_each_kind(time, trial.kinds), np.nan_to_num(_information(controls))
+
     # A search over sizes asks for the same analyses again and again.
     @functools.lru_cache(maxsize=64)  # noqa: B019
     def estimation_error(self, trial: Grid, analysis: float | None) -> EstimationError:
-        trial = _coarse(trial)
-        probability = outcomes(trial, analysis).probability
+        probability = outcomes(_coarse(trial), analysis).probability
 
         def logs(move: np.ndarray) -> np.ndarray:
             """log E and log v."""
-            moved = self.curve.replace(theta=self.curve.theta + move @ self.axes)
-            cumulative, gradient = moved.for_each_kind(trial.time, trial.kinds)
+            cumulative, gradient, information = self._moved(trial, tuple(move))
             expected = probability @ at_outcomes(cumulative)
             slopes = self.axes @ (probability @ at_outcomes(gradient)) / expected
-            cumulative, gradient = moved.for_each_kind(self.grid.time, self.grid.kinds)
-            information = _information(
-                dataclasses.replace(
-                    self.grid, reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
-                )
-            )
-            return np.log(
-                [
-                    expected,
-                    slopes @ np.linalg.lstsq(np.nan_to_num(information), np.nan_to_num(slopes))[0],
-                ]
-            )
+            v = slopes @ np.linalg.lstsq(information, np.nan_to_num(slopes))[0]
+            return np.log([expected, v])
 
         def derivatives(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             step = _STEP / max(np.linalg.norm(direction), np.abs(direction @ self.axes).max(), 1e-6)
@@ -109,9 +109,13 @@ class OneControl:
         return EstimationError(np.zeros(2), np.diag([1.0, 0.0]), np.zeros((2, 2, 2)))
 
 
-def _coarse(grid: Grid) -> Grid:
+def _coarse_edges(grid: Grid) -> np.ndarray:
     count = _COARSE if grid.kinds is None else _COARSE_FOR_A_KIND
-    return grid.at(np.unique(np.linspace(0, len(grid.time) - 1, count).round().astype(int)))
+    return np.unique(np.linspace(0, len(grid.time) - 1, count).round().astype(int))
+
+
+def _coarse(grid: Grid) -> Grid:
+    return grid.at(_coarse_edges(grid))
 
 
 def _information(grid: Grid) -> np.ndarray:

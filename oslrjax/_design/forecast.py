@@ -21,7 +21,9 @@ from .joint import events_by
 from .plan import Plan
 from .quadrature import enrolled_by, midpoints
 
-_CELLS, _BINS, _ENTRANTS = 32, 20, 512
+_CELLS, _BINS = 32, 20
+# These many stand in for the patients yet to enter.
+_ENTRANTS, _ENTRANTS_WITH_COVARIATES = 32, 512
 # Beyond this much further hazard, nobody is left.
 _EXHAUSTED = 60.0
 
@@ -114,9 +116,10 @@ def future_of(
     if remaining <= 0:
         return None
     # New patients are like the present ones, and enter evenly but in no order.
-    evenly = (np.arange(_ENTRANTS) + 0.5) / _ENTRANTS
+    count = _ENTRANTS if trial.covariates is None else _ENTRANTS_WITH_COVARIATES
+    evenly = (np.arange(count) + 0.5) / count
     like = np.random.default_rng(0).permutation((evenly * len(time)).astype(int))
-    weights = np.append(followed, np.full(_ENTRANTS, to_enter / _ENTRANTS))
+    weights = np.append(followed, np.full(count, to_enter / count))
     (kept,) = np.nonzero(weights)
     start = np.append(time, 0 * evenly)[kept]
     end = np.append(time + remaining, remaining - evenly * recruiting)[kept].clip(max=cap)

@@ -31,6 +31,8 @@ _MAX_LOOKS = 10
 _TOLERATED = 0.12
 # With fewer events at a look that matters, an expansion no longer tells the level.
 _FEW_EVENTS = 5
+# Nor does it with controls that are worth fewer, as Z then varies more than it should.
+_FEW_CONTROL_EVENTS = 30
 
 
 class Sized(NamedTuple):
@@ -230,19 +232,23 @@ def _size(
 def _few_events(plan: Plan, level: float, spent: np.ndarray, events: Any) -> list[str]:
     """A warning, which is also issued, where Z is too far from normal for the level to hold."""
     alpha, method = plan.alpha, plan.asked.method.name
-    remedy = "Check it with simulate (--runs)"
-    remedy += ", or use method='calibrated'." if method != "calibrated" else "."
-    sparse = np.array(events) < _FEW_EVENTS
+    check, sparse = "Check it with simulate (--runs)", np.array(events) < _FEW_EVENTS
     estimated = plan.setting.effect and plan.setting.effect.df is not None
     if spent[sparse].max(initial=0) > _TOLERATED * alpha:
         message = (
             f"The first look expects only {events[0]:.1f} events, which are too few for the level "
-            f"and the power to be as planned. Look later. {remedy}"
+            f"and the power to be as planned. Look later. {check}."
         )
     elif level > alpha * (1 + _TOLERATED) or (level < alpha * (1 - _TOLERATED) and not estimated):
+        better = {"asymptotic": "signed_root", "signed_root": "calibrated"}.get(method)
         message = (
             f"With so few events in the trial or the controls, the true level is about {level:.4f} "
-            f"in place of {alpha:g}. {remedy}"
+            f"in place of {alpha:g}. {check}{f', or use method={better!r}' if better else ''}."
+        )
+    elif (variance := plan.null.final.relative_variance) > 1 / _FEW_CONTROL_EVENTS:
+        message = (
+            f"The controls are worth only {1 / variance:.1f} events, which are too few to be sure "
+            f"of the level. It may be above {alpha * (1 + _TOLERATED):.3g}. {check}."
         )
     else:
         return []

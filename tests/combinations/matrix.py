@@ -362,6 +362,30 @@ def look(cell):
     same([last.observed, last.expected, last.statistic], np.take(figures(cell.single), [0, 1, 4]))
 
 
+def sequential_look(cell):
+    """The trial goes on from a saved look as it does from the look itself."""
+    options = {"max_follow_up" if k == "t_max" else k: x for k, x in cell.options.items()}
+    options = {"method": "asymptotic"} | options | cell.data
+    options.pop("alternative", None)
+    planned = {"hazard_ratio": 0.3, "n_trial": 90, "accrual": 12, "follow_up": 12}
+    # So little is spent early that no trial stops, and the last bound is that of a single test.
+    plan = oj.sequential(cell.curve, looks=2, spending=-40, **planned, **options)
+    (time, event), single = cell.trial, cell.test(cell.without_rows, alternative="less")
+    first = plan.look(cell.reference, time.clip(max=3), event & (time <= 3), **cell.data)
+    with tempfile.TemporaryDirectory() as folder:
+        first.save(path := Path(folder, "look.json"))
+        loaded = oj.load_design(path)
+    found = [
+        own.look(cell.reference, time, event, after=after, **cell.data)
+        for own, after in ((plan, first), (loaded, None))
+    ]
+    for last in found:
+        same([last.observed, last.expected, last.statistic], np.take(figures(single), [0, 1, 4]))
+        assert (last.decision == "efficacy") == (single.pvalue <= 0.025)
+    same(*(own.correlation for own in found))
+    same(*(own.conditional_power(0.7) for own in (first, *loaded.history)))
+
+
 def process_plot(cell):
     options = {k: x for k, x in cell.options.items() if k != "alternative"}
     draw, ax = oj.plot.observed_minus_expected, Figure().subplots()
@@ -483,7 +507,8 @@ ENTRIES = {
     "`oj.pool`": pooled,
     "`oj.core`": core,
     "a simulation": simulation,
-    "a design's look": look,
+    "a two-stage look": look,
+    "a sequential look": sequential_look,
     "the plot of O − E": process_plot,
     "the survival plot": survival_plot,
     "the report": report,

@@ -175,6 +175,8 @@ def test_simulation_gives_the_plans_figures(changes):
 def test_too_few_events_are_a_warning():
     with pytest.warns(oj.OslrWarning, match="first look expects only"):
         oj.sequential(KNOWN, looks=5, spending="pocock", **SETTING | {"hazard_ratio": 0.4})
+    with pytest.warns(oj.OslrWarning, match=r"worth only 2\d\.\d events, which are too few"):
+        oj.sequential(KNOWN, n_control=35, n_trial=60, **SETTING)
     with pytest.warns(oj.OslrWarning, match=r"true level is about 0\.01"):
         oj.sequential(KNOWN, w=0.5, n_control=50, **SETTING | {"hazard_ratio": 0.52})
 

@@ -69,6 +69,7 @@ def test_correlations_include_the_shared_reference(design):
     assert design.correlation > unshared + 0.03
 
 
+@pytest.mark.thorough
 def test_minimax_is_smaller_and_optimal_is_smaller_on_average():
     known = SETTING | {"n_control": None}
     optimal, minimax = (oj.two_stage(CURVE, criterion=x, **known) for x in ("optimal", "minimax"))
