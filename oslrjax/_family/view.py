@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from .._base.errors import InputError
 from .._runtime.arrays import Array, Scalar, in_float64
@@ -102,7 +103,7 @@ class View:
         self._logged = logged
         # The times at which the curve was asked for, and whether its parameters were.
         self.times_used: list[Array] = []
-        self.params_used = False
+        self.params_used, self._trace = False, get_opaque_trace_state()
 
     @property
     def params(self) -> dict[str, Array]:
@@ -146,7 +147,8 @@ class View:
 
     def _time(self, t: Any) -> Array:
         own: Any = t if self._logged and t is self._logged[0] else jnp.asarray(t, float)
-        self.times_used.append(own)
+        # A time within the function's own grad, vmap or loop cannot be taken out of it.
+        self.times_used.append(own if get_opaque_trace_state() == self._trace else np.zeros(()))
         return own
 
     def _start(self, survived: Any, data: Any) -> tuple[Array | None, Scalar]:

@@ -239,7 +239,13 @@ def memory_cost(parameters: int, tests: Iterable[Test], covariates: bool) -> int
     """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
     own = [test for test in tests if isinstance(test, Spec)]
     integrated = any(test.weights or (covariates and test.method.needs_t_max) for test in own)
-    return max(1, parameters**2 // 4, integrated * (8 * parameters if covariates else 4))
+    widths = [x.method.contribution.width for x in own if isinstance(x.method, UserMethod)]
+    return max(
+        1,
+        *(width * parameters // 8 for width in widths),
+        parameters**2 // 4,
+        integrated * (8 * parameters if covariates else 4),
+    )
 
 
 def batch_size(patients: int, cost: int = 1) -> int:

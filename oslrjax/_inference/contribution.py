@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .._base.errors import DeclarationError, InputError
+from .._family.calculus import FEW_NODES
 from .._family.model import Model, Rows, with_gradient
 from .._family.reference import Reference
 from .._family.tracing import equations, flat_trace
@@ -78,6 +80,8 @@ class Contribution:
     trace: Any = None
     tuning: Tuning = Tuning.NARROW
     may_jump: bool = True
+    # The most values that it works on at once for a patient.
+    width: int = len(FEW_NODES[0])
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "Contribution":
@@ -117,11 +121,13 @@ class Contribution:
         atoms = [*closed.jaxpr.outvars, *(atom for step in steps for atom in step.invars)]
         numbers = [*closed.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
         primitives = {step.primitive.name for step in steps}
+        width = max(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
         return dataclasses.replace(
             self,
             trace=(str(closed), *asked, *names, *(np.asarray(own).tobytes() for own in numbers)),
             tuning=tuning_for(primitives | (set(asked) - set(_FUNCTIONS[:2]))),
             may_jump=bool(primitives & _DECISIONS),
+            width=width * (len(FEW_NODES[0]) if "restricted_mean" in asked else 1),
         )
 
     def __call__(self, time: Any, event: Any, curve: Any, *more: Any) -> tuple[Any, Any]:
@@ -148,7 +154,8 @@ class Contribution:
         if not curve.on_host:
             return _within_trace(*given, rows)
         kernel = functools.partial(_terms, *given[:-1], np.float64(log_ratio))
-        return in_float64(in_blocks)(kernel, rows, 256 if len(rows.event) <= 2048 else 8192)
+        few = len(rows.event) <= 2048 or self.width > 16
+        return in_float64(in_blocks)(kernel, rows, 256 if few else 8192)
 
 
 def _unpickled(function: bytes) -> Contribution:
