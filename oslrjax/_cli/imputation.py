@@ -29,7 +29,7 @@ def check_imputing(flags: AnalyzeFlags, spec: Spec) -> None:
             "needs --missing impute", imputations=flags.imputations, impute_from=flags.impute_from
         )
         return
-    refuse_unless_poolable(spec.method.name, spec.is_combination)
+    refuse_unless_poolable(spec.method, spec.is_combination)
     reason = "does not go with --missing impute, which pools only the hazard ratio. Leave it out"
     refuse(reason, milestone=flags.milestone, period=flags.period, sensitivity=flags.sensitivity)
 

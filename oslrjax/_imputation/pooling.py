@@ -11,7 +11,9 @@ from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
 from .._base.numbers import p_equals, shown, shown_p
+from .._inference.method import Method
 from .._inference.result import Interval, OslrResult, analysis_of
+from .._inference.user_method import UserMethod
 
 Missing = dict[str, dict[str, int]]
 # Their Z is a normal score for the hazard ratio that they report.
@@ -172,6 +174,9 @@ def _variance(result: OslrResult) -> float:
     # That is 0/0 at the null, where the variance of O − E tells the same.
     of_counts = result.n * (result.v1 + result.v2) / (1 - result.between_study_share)
     at_null = of_counts / (result.observed * math.exp(-gap)) ** 2
+    if isinstance((outcome := analysis_of(result).outcome).spec.method, UserMethod):
+        # Its sum need not change with the log ratio as fast as E does.
+        at_null = 1 / outcome.tested().precision / (1 - result.between_study_share)
     if abs(z) < 1e-4:
         return at_null
     # r* is 0 a little off the estimate, so near there the ratio could be anything.
@@ -179,9 +184,10 @@ def _variance(result: OslrResult) -> float:
     return at_null if unsteady and not 0.7 < (gap / z) ** 2 / at_null < 1.4 else (gap / z) ** 2
 
 
-def refuse_unless_poolable(method: str, combined: bool) -> None:
-    if combined or method not in POOLABLE:
-        name = f"The {method} test" if method not in POOLABLE else "A max-combo test"
+def refuse_unless_poolable(method: Method, combined: bool) -> None:
+    if combined or not (method.name in POOLABLE or isinstance(method, UserMethod)):
+        name = "A max-combo test" if combined and method.name in POOLABLE else None
+        name = name or f"The {method.name} test"
         raise InputError(
             f"{name} cannot be pooled over imputations: Rubin's rules need one hazard ratio with a "
             "normal Z. Use method='signed_root', with at most one weight."
@@ -195,8 +201,8 @@ def _check(results: tuple[Any, ...], complete_case: Any) -> None:
     if len(results) < 2:
         raise InputError("oj.pool needs a list of results, one for each of at least two sets.")
     for index, own in enumerate(results, 1):
-        refuse_unless_poolable(own.method, math.isnan(own.hazard_ratio))
-        if not own.observed > 0:
+        refuse_unless_poolable(analysis_of(own).outcome.spec.method, math.isnan(own.hazard_ratio))
+        if not 0 < own.hazard_ratio < math.inf:
             raise InputError(
                 "The trial has no event, so there is no log hazard ratio to pool. Report the "
                 "largest of the sets' p-values."

@@ -1,5 +1,7 @@
 """Estimands of one fit against closed forms, and their performance against the runs themselves."""
 
+import shutil
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,9 +13,11 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from replicates import SCENARIO, drawn, scenario
 from scipy import stats
+from support import ROOT
 
 import oslrjax as oj
 from oslrjax._family.estimand import Estimated
+from oslrjax._simulation.job import Runner
 from oslrjax._simulation.performance import Performance
 
 WEIBULL, Z = oj.families.weibull, stats.norm.ppf(0.975)
@@ -154,6 +158,36 @@ def test_a_checkpoint_resumes_the_estimates_and_knows_them(tmp_path):
     for changed in (None, ESTIMANDS | {"median": "quantile(0.4)"}):
         with pytest.raises(oj.InputError, match="estimand"):
             oj.simulate(SCENARIO, **OPTIONS | {"estimands": changed}, checkpoint=tmp_path)
+
+
+def test_a_version_2_checkpoint_opens_whole_and_is_what_we_would_simulate(tmp_path, monkeypatch):
+    fresh = oj.simulate(SCENARIO, **OPTIONS).performance()
+    folder = shutil.copytree(ROOT / "tests" / "samples" / "checkpoint-v2", tmp_path / "frozen")
+    run = Runner.run
+
+    def only_probes(self, first, last, *more, **options):
+        assert last <= 8, "a stored chunk was run again"
+        return run(self, first, last, *more, **options)
+
+    monkeypatch.setattr(Runner, "run", only_probes)
+    found = oj.simulate(SCENARIO, **OPTIONS, checkpoint=folder).performance()
+    pd.testing.assert_frame_equal(found, fresh, rtol=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_cluster_gives_the_local_table_of_a_method_and_an_estimand():
+    from distributed import Client
+
+    @oj.method
+    def residual(time, event, curve):
+        return event - curve.cumulative_hazard(time)
+
+    options = {"procedures": [residual], "estimands": {"two": lambda x: x.survival(2)}, "runs": 300}
+    local = oj.simulate(SCENARIO, **options)
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        found = oj.simulate(SCENARIO, **options, client=client)
+    assert found.rates().equals(local.rates())
+    pd.testing.assert_frame_equal(found.performance(), local.performance(), rtol=1e-9)
 
 
 def test_failed_runs_are_counted_and_left_out():

@@ -164,6 +164,28 @@ def test_a_design_is_checked_with_a_method_and_its_margin():
     assert table["level"][0] == table["level"][1]
 
 
+def test_a_method_is_pooled_even_at_its_null_ratio():
+    given = lung_fit(), *lung()[1]
+    first = oj.oslr_test(*given, method=early)
+    assert oj.pool([first] * 2).pvalue == pytest.approx(first.pvalue)
+    at, beside = (
+        oj.pool([oj.oslr_test(*given, method=early, null_ratio=x * first.hazard_ratio)] * 2)
+        for x in (1, 1.001)
+    )
+    assert at.confidence_interval() == pytest.approx(beside.confidence_interval(), rel=1e-3)
+
+
+def test_a_method_may_use_its_curve_within_its_own_grad():
+    @oj.method
+    def steepness(time, event, curve):
+        expected = time * jax.grad(curve.cumulative_hazard)(time) / curve.params["shape"]
+        return event - expected, (event + expected) / 2
+
+    given = lung_fit(), *lung()[1]
+    right = oj.oslr_test(*given).statistic
+    assert oj.oslr_test(*given, method=steepness).statistic == pytest.approx(right, rel=1e-9)
+
+
 def test_a_result_is_pickled_and_reported(tmp_path):
     result = oj.oslr_test(lung_fit(), *lung()[1], method=early)
     assert figures(pickle.loads(pickle.dumps(result))) == figures(result)
@@ -261,3 +283,18 @@ def test_conformance_finds_what_is_wrong_with_a_method(function, failing):
     found = oj.conformance(oj.method(function))
     assert [name for name, passed, _ in found.checks if not passed][:1] == failing
     assert found.passed == (not failing)
+
+
+@pytest.mark.thorough
+def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
+    import own_methods
+
+    methods = own_methods.early, own_methods.milestone, own_methods.time_lost
+    planned = oj.Scenario(control=own_methods.CURVES["Weibull"], **own_methods.SIZES)
+    procedures = {own.name: own for own in methods}
+    procedures |= {f"plain {own.name}": {"method": own, "correct": False} for own in methods}
+    runs = oj.simulate(planned, runs=10_000, procedures=procedures)
+    for side in ("less", "greater"):
+        table = runs.rates(0.025, side)
+        assert (np.abs(table["rate"] - 0.025) < 0.005 + 2 * table["mc_se"])[:3].all()
+        assert (table["rate"][3:] > 0.04).all()
