@@ -106,7 +106,19 @@ def _arrays(*args: Term) -> list[Array]:
     return [jnp.asarray(arg.value(), float) for arg in args]
 
 
+def _from_zero(x: Term, tails: Callable[[Array], tuple[Array, ...]]) -> tuple[Array, ...]:
+    """The tails at x, which may rest at 0 before a delay, where their slopes would be 0 · ∞."""
+    (value,) = _arrays(x)
+    lower, upper = tails(jnp.where(value == 0, 0.5, value))
+    return jnp.where(value == 0, -jnp.inf, lower), jnp.where(value == 0, 0.0, upper)
+
+
 def _gamma_cdf(shape: Term, x: Term) -> Term:
+    def tails(own: Array) -> tuple[Array, ...]:
+        return log_gamma_tails(*_arrays(shape), jnp.log(own))
+
+    if not x.positive:
+        return _tails(lambda: _from_zero(x, tails), (shape, x))
     return _tails(lambda: log_gamma_tails(*_arrays(shape, terms.logarithm(x))), (shape, x))
 
 
@@ -114,7 +126,7 @@ def _beta_cdf(a: Term, b: Term, x: Term) -> Term:
     if x.positive and x.complement and x.complement.positive:
         logit = terms.add(terms.logarithm(x), terms.negative(terms.logarithm(x.complement)))
         return _tails(lambda: log_beta_tails_of_logit(*_arrays(a, b, logit)), (a, b, x))
-    return _tails(lambda: log_beta_tails(*_arrays(a, b, x)), (a, b, x))
+    return _tails(lambda: _from_zero(x, lambda y: log_beta_tails(*_arrays(a, b), y)), (a, b, x))
 
 
 def _normal_cdf(z: Term) -> Term:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from jax.scipy.special import betainc, erf, erfc, log_ndtr, ndtr
+from jax.scipy.special import betainc, erf, erfc, gammainc, log_ndtr, ndtr
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import oslrjax as oj
 from oslrjax import families
@@ -194,3 +194,21 @@ def test_debugging_and_strict_flags_do_not_break_a_call():
             assert oj.special.log_gammaincc(1, 2) == pytest.approx(-2)
         slope = jax.grad(jax.jit(lambda r: families.gompertz.hazard(1.0, {"shape": 0, "rate": r})))
         assert slope(2.0) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("cdf", "delayed"),
+    [
+        (lambda x, a: gammainc(a, x), stats.gamma(2)),
+        pytest.param(
+            lambda x, a: betainc(a, 3.0, x / (1 + x)),
+            stats.betaprime(2, 3),
+            marks=pytest.mark.thorough,
+        ),
+    ],
+    ids=["gamma", "beta"],
+)
+def test_a_component_adds_no_hazard_before_its_delay(cdf, delayed):
+    family = oj.family(lambda t, base, a: base * t - jnp.log(1 - cdf(jnp.maximum(t - 2, 0), a)))
+    right = [0.1, 0.1 + delayed.pdf(1) / delayed.sf(1)]
+    assert_allclose(family.hazard([1.0, 3.0], {"base": 0.1, "a": 2.0}), right, rtol=1e-10)
