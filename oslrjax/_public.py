@@ -35,6 +35,7 @@ from ._reference.population import population
 from ._reference.published import published
 from ._reference.summary import published_summary
 from ._report.report import report
+from ._runtime.cache import use_cache
 from ._sample.balance import Balance, balance
 from ._simulation.censoring import Censoring
 from ._simulation.grid import grid
@@ -105,5 +106,6 @@ __all__ = [
     "simulate",
     "special",
     "two_stage",
+    "use_cache",
     "weights",
 ]

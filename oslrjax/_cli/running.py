@@ -13,7 +13,7 @@ import typer
 
 from .._base.errors import InputError, OslrWarning
 from .._files.tables import expanded
-from .cache import damaged_note, discard_damaged, use_compilation_cache
+from .._runtime.cache import damaged_note, discard_damaged, use_compilation_cache
 from .output import tell
 from .wording import in_flags
 

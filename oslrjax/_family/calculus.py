@@ -27,8 +27,8 @@ def invert(cumulative: Callable[[Array], Array], target: Array) -> Array:
     return jnp.where(found & ~missed, root, jnp.where(missed & ~never, jnp.nan, beyond))
 
 
-def root_of(rising: Callable[[Array], Array], wanted: Array, limit: float) -> Array:
-    """Where each element of a function first reaches 0; `limit` if beyond that or unwanted."""
+def bisected(rising: Callable[[Array], Array], like: Array, limit: float) -> Array:
+    """Where each element of a function first reaches 0, or `limit`. It has no derivative."""
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -38,8 +38,13 @@ def root_of(rising: Callable[[Array], Array], wanted: Array, limit: float) -> Ar
         reached = jnp.where(jnp.isnan(value), middle > 0, value >= 0)
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
-    edge = varying_like(jnp.full(wanted.shape, limit, float), wanted)
-    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, 62, halve, (-edge, edge))[1])
+    edge = varying_like(jnp.full(like.shape, limit, float), like)
+    return jax.lax.stop_gradient(jax.lax.fori_loop(0, 62, halve, (-edge, edge))[1])
+
+
+def root_of(rising: Callable[[Array], Array], wanted: Array, limit: float) -> Array:
+    """`bisected` with its derivatives; `limit` where it is unwanted."""
+    root = bisected(rising, wanted, limit)
     found = wanted & (root < limit)
 
     def divide(linear: Callable[[Array], Array], values: Array) -> Array:

@@ -14,6 +14,7 @@ from .._runtime.arrays import Array, namespace
 from .._runtime.compile import Tuning
 from . import terms
 from .declaration import EXACT, Declaration
+from .digest import digest_of
 from .parameters import REAL, UNIT, Domain, Parameter, split
 
 # Covariate effects on the whole curve rather than on one parameter.
@@ -118,6 +119,8 @@ class Model:
     declaration: Declaration
     fixed: frozenset[str] = frozenset()
     effects: tuple[tuple[str, int], ...] = ()  # (target, number of columns)
+    # Whether a cohort's Λ is one running sum of the hazard; see `summed`.
+    is_summed: bool = False
 
     @functools.cached_property
     def free(self) -> tuple[Parameter, ...]:
@@ -145,12 +148,29 @@ class Model:
             (own.function.__name__, own.name, own.parameters, sorted(self.fixed), self.effects)
         )
 
+    @functools.cached_property
+    def fingerprint(self) -> str | None:
+        """Like `identity`, but also for a user's family, whose trace then stands for its source."""
+        own = self.declaration
+        traced = getattr(own, "rate", own)  # a hazard's integral is our own code
+        if self.identity or (digest := digest_of(traced.trace())) is None:
+            return self.identity
+        rest = own.given, own.as_written, own.parameters, sorted(self.fixed), self.effects
+        return repr((digest, *rest, self.is_summed))
+
     def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
 
     @property
     def plain(self) -> "Model":
-        return dataclasses.replace(self, declaration=self.declaration.plain)
+        return dataclasses.replace(self, declaration=self.declaration.plain, is_summed=False)
+
+    @property
+    def summed(self) -> "Model":
+        """For a family given by its hazard, a much quicker twin whose accuracy must be checked."""
+        own, whole = self.declaration, (PROPORTIONAL_HAZARDS, ACCELERATED_TIME)
+        able = own.given == "hazard" and all(target in whole for target, _ in self.effects)
+        return dataclasses.replace(self, is_summed=True) if able and not own.as_written else self
 
     @property
     def tuning(self) -> Tuning:
@@ -225,8 +245,33 @@ class Model:
         cumulative, log_hazard = each(times.value, times.log, covariates)
         return times.masked(cumulative), log_hazard
 
+    def of_cohort(self, theta: Array, constants: Array, rows: Rows) -> Hazards:
+        """`hazards`, for these rows' own times."""
+        if not self.is_summed:
+            return functools.partial(self.hazards, theta, constants)
+        own: Any = self.declaration
+        working, slowing, raising = self.patient(theta, constants, rows.covariates)
+        slowing, raising = (0.0 if x is None else x for x in (slowing, raising))
+        columns = [times for times in (rows.time, rows.entry, rows.upper) if times is not None]
+        logs = jnp.stack([times.log - slowing for times in columns])
+        sums = own.running_sum(logs.ravel(), working).reshape(logs.shape) * jnp.exp(raising)
+
+        def hazards(times: Times, _: Array | None) -> tuple[Array, Array]:
+            index = next(k for k, column in enumerate(columns) if column is times)
+            time = times.value * jnp.exp(-slowing)
+            log_hazard = jax.vmap(own.log_hazard, (0, 0, None))(time, logs[index], working)
+            return times.masked(sums[index]), log_hazard - slowing + raising
+
+        return hazards
+
+    def exposure(self, theta: Array, constants: Array, rows: Rows) -> Array:
+        """Each row's Λ over its time at risk."""
+        hazards = self.of_cohort(theta, constants, rows)
+        before = 0.0 if rows.entry is None else hazards(rows.entry, rows.covariates)[0]
+        return hazards(rows.time, rows.covariates)[0] - before
+
     def row_terms(self, theta: Array, constants: Array, rows: Rows) -> tuple[Array, Array]:
-        return row_terms(functools.partial(self.hazards, theta, constants), rows)
+        return row_terms(self.of_cohort(theta, constants, rows), rows)
 
     def row_logliks(self, theta: Array, constants: Array, rows: Rows) -> Array:
         event, cumulative = self.row_terms(theta, constants, rows)

@@ -106,6 +106,8 @@ class Written:
                 return [disturbed(np.asarray(_ROUNDING[name](*args)))]
             if name == "integer_pow":
                 return [disturbed(np.asarray(args[0] ** params["y"]))]
+            if name == "concatenate":
+                return [np.concatenate(args, params["dimension"])]
             if len(args) == 1 and (moved := rearranged(equation, args[0])) is not None:
                 return [moved]
             # Loops and rarer functions are left to JAX, one at a time and with its own options.

@@ -31,11 +31,13 @@ _CPU_OPTIONS: dict[str, Any] = {
     # For arrays that fit the cache, fused loops beat calls into the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# XLA's older loops, which alone vectorise several sums at once.
+_PLAIN_LOOPS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # These halve the time to compile a family, whose code then runs up to twice as long. JAX 0.12
 # has lost the last, which does most.
 _HASTE: tuple[dict[str, Any], ...] = (
     {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1},
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1},
+    {**_PLAIN_LOOPS, "xla_cpu_parallel_codegen_split_count": 1},
 )
 _LASTING = contextvars.ContextVar("lasting", default=False)
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -76,13 +78,19 @@ def _is_accepted(*options: tuple[str, Any]) -> bool:
     """The options are XLA's own and may vanish; speed is all that is lost without them."""
     try:
         jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options)).lower(0).compile()
-    except (jax.errors.JaxRuntimeError, ValueError):
+    except Exception:
         return False
     return True
 
 
-def _options(tuning: Tuning, hasty: bool) -> dict[str, Any]:
+def has_plain_loops() -> bool:
+    with jax.core.eval_context():
+        return _is_accepted(*_PLAIN_LOOPS.items())
+
+
+def _options(tuning: Tuning, hasty: bool, plain_loops: bool = False) -> dict[str, Any]:
     groups = [_CPU_OPTIONS, _WIDE_VECTORS][:tuning] + [*_HASTE] * bool(hasty and tuning)
+    groups += [_PLAIN_LOOPS] * bool(plain_loops and tuning and not hasty)
     wanted = [tuple(group.items()) for group in groups]
     if not _is_accepted(*sum(wanted, ())):
         wanted = [group for group in wanted if _is_accepted(*group)]
@@ -100,9 +108,11 @@ class Compiled:
     # Compiled since JAX's caches were last cleared.
     programs: ClassVar[int] = 0
 
-    def __init__(self, function: Callable[..., Any], static: int, storable: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: int, storable: bool, plain_loops: bool
+    ) -> None:
         self.function = function
-        self._storable = storable
+        self._storable, self._plain_loops = storable, plain_loops
         self._static = tuple(range(static))
         self._jitted: dict[tuple[Tuning, bool], Any] = {}
 
@@ -112,7 +122,7 @@ class Compiled:
             Compiled.programs += 1
             return function(*args)
 
-        options = _options(tuning, hasty)
+        options = _options(tuning, hasty, self._plain_loops)
         return jax.jit(counted, static_argnums=self._static, compiler_options=options)
 
     def jitted(self, *args: Any) -> Any:
@@ -133,14 +143,14 @@ class Compiled:
             return self.function(*args)
 
         renamed.__name__ = f"{self.function.__name__}_{secrets.token_hex(8)}"
-        return self._jit(renamed, Tuning.FULL, True).lower(*args).compile()
+        return self._jit(renamed, args[0].tuning, True).lower(*args).compile()
 
     def __call__(self, *args: Any) -> Any:
         stop_if_asked()
         if Compiled.programs > _MOST_PROGRAMS:
             Compiled.programs = 0
             jax.clear_caches()
-        if self.store and self._storable and (identity := args[0].identity):
+        if self.store and self._storable and (identity := args[0].fingerprint):
             # What a stored executable returns carries a layout, which tracing would trip over.
             arrays = to_numpy(args[1:])
             compile_ = functools.partial(self._compile_afresh, args[0], *arrays)
@@ -148,5 +158,7 @@ class Compiled:
         return self.jitted(*args)(*args)
 
 
-def compiled(static: int = 0, storable: bool = False) -> Callable[[Callable[..., Any]], Compiled]:
-    return functools.partial(Compiled, static=static, storable=storable)
+def compiled(
+    static: int = 0, storable: bool = False, plain_loops: bool = False
+) -> Callable[[Callable[..., Any]], Compiled]:
+    return functools.partial(Compiled, static=static, storable=storable, plain_loops=plain_loops)

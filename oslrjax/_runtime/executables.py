@@ -1,7 +1,8 @@
-"""Compiled kernels of built-in families, kept on disk under a key that needs no tracing.
+"""Compiled kernels, kept on disk under a key that needs no tracing.
 
 JAX's own cache is keyed by the traced program, and tracing is most of a short run. Loading one of
-these files runs code, so only the command line turns this on, in a folder that it has checked.
+these files runs code, so this is off until asked for, and then uses a folder that `cache` has
+checked. It relies on parts of JAX that may change, so whatever goes wrong in it only costs time.
 """
 
 import contextlib
@@ -18,21 +19,27 @@ import jaxlib
 import numpy as np
 
 from .._base.atomic import write_atomically
-from .._base.errors import InputError
 
 
 @functools.cache
-def _build() -> str:
-    """All that decides the machine code, besides the kernel and its arguments."""
-    from jaxlib import xla_client
+def _build() -> str | None:
+    """All that decides the machine code, besides the kernel and its arguments, if that is known."""
+    try:
+        from jaxlib import xla_client
 
+        processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
+    except Exception:
+        return None
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(path.read_bytes())
-    processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = [module.__version__ for module in (jax, jaxlib, np)]
     return repr((source.hexdigest(), processor, settings, versions))
+
+
+def can_store() -> bool:
+    return _build() is not None
 
 
 class Executables:
@@ -51,36 +58,36 @@ class Executables:
 
     def is_vouched(self, identity: str) -> bool:
         """Whether the guard has passed this build's kernels for a model."""
-        return self._path("guarded", identity).exists()
+        with contextlib.suppress(OSError):
+            return self._path("guarded", identity).exists()
+        return False
 
     def vouch(self, identity: str) -> None:
         with contextlib.suppress(OSError):
             self._path("guarded", identity).touch()
 
     def _path(self, name: str, key: Any) -> Path:
-        digest = hashlib.sha256((repr(key) + _build()).encode()).hexdigest()
+        digest = hashlib.sha256(repr((key, _build())).encode()).hexdigest()
         return self._folder / f"{name}-{digest}"
 
     def _read(self, path: Path) -> Any:
-        from jax.experimental.serialize_executable import deserialize_and_load
+        with contextlib.suppress(Exception):
+            from jax.experimental.serialize_executable import deserialize_and_load
 
-        if not path.exists():
-            return None
-        try:
+            if not path.exists():
+                return None
             stored = path.read_bytes()
             if hashlib.sha256(stored[32:]).digest() == stored[:32]:
                 return deserialize_and_load(*pickle.loads(stored[32:]))
-        except (OSError, pickle.UnpicklingError, jax.errors.JaxRuntimeError):
-            pass
         self._on_damage()
         return None
 
     def _write(self, path: Path, executable: Any) -> Any:
-        from jax.experimental.serialize_executable import serialize
-
         try:
+            from jax.experimental.serialize_executable import serialize
+
             content = pickle.dumps(serialize(executable))
             write_atomically(path, hashlib.sha256(content).digest() + content)
-        except (InputError, NotImplementedError, jax.errors.JaxRuntimeError):
+        except Exception:
             self._on_damage()
         return executable

@@ -10,8 +10,8 @@ import jax
 import pytest
 
 import oslrjax as oj
-from oslrjax._cli import cache
 from oslrjax._inference.methods import METHODS
+from oslrjax._runtime import cache
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
 

@@ -13,19 +13,40 @@ from pathlib import Path
 import jax
 from platformdirs import user_cache_dir
 
-from .._runtime.compile import Compiled
-from .._runtime.executables import Executables
+from .._base.atomic import PathLike
+from .._base.errors import warn
+from .compile import Compiled
+from .executables import Executables, can_store
 
 VARIABLE = "OSLRJAX_CACHE"
 MAX_BYTES = 2**29
 
 
-def use_compilation_cache(on_damage: Callable[[], None]) -> str | None:
+def use_cache(folder: PathLike | None = None) -> None:
+    """Keep compiled code on disk, as the command line does, so that later processes start sooner.
+
+    It turns on JAX's own cache for the whole process. A folder that others could write to is not
+    used, with a warning, since loading compiled code runs it.
+
+    Args:
+        folder: By default `OSLRJAX_CACHE`, or else `oslrjax` in your cache folder.
+    """
+    chosen = None if folder is None else Path(folder).expanduser().absolute()
+    if note := use_compilation_cache(lambda: None, chosen):
+        warn(note)
+    # JAX decides at its first compilation whether there is a cache.
+    with contextlib.suppress(ImportError):
+        from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+        reset_cache()
+
+
+def use_compilation_cache(on_damage: Callable[[], None], chosen: Path | None = None) -> str | None:
     """Turn the cache on unless the user has turned it off. Returns a note if it cannot be used."""
     folder, note = None, None
-    if os.environ.get(VARIABLE, "").lower() not in ("off", "0", "false", "no"):
+    if chosen or os.environ.get(VARIABLE, "").lower() not in ("off", "0", "false", "no"):
         try:
-            folder = _private_folder(_location())
+            folder = _private_folder(chosen or _location())
             _prune(folder)
         except (OSError, RuntimeError) as error:
             note = (
@@ -37,7 +58,7 @@ def use_compilation_cache(on_damage: Callable[[], None]) -> str | None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     # A stored executable is tied to one device, so an accelerator or a pool of them goes without.
     alone = folder is not None and [device.platform for device in jax.devices()] == ["cpu"]
-    Compiled.store = Executables(folder, on_damage) if folder and alone else None
+    Compiled.store = Executables(folder, on_damage) if folder and alone and can_store() else None
     return note
 
 
