@@ -1,8 +1,10 @@
 """Running chunks on a dask.distributed cluster."""
 
+import asyncio
 import contextlib
 import dataclasses
 import itertools
+import logging
 import pickle
 import secrets
 import sys
@@ -22,6 +24,8 @@ from .local import Chunk, Workshop
 from .rejections import Rejections
 
 _IN_FLIGHT = 2000
+_LOST = (OSError, CancelledError, asyncio.CancelledError)
+_LOGGERS = ("distributed.client", "distributed.batched", "distributed.utils", "tornado.application")
 # An accelerator sizes its batch by the runs, of which a worker sees one chunk at a time.
 _TYPICAL_CHUNK = 8192
 
@@ -55,17 +59,44 @@ def _run_on_worker(
     return workshop.run(chunk)
 
 
+class _WorkerFailed(Exception):
+    """Carries an error that a worker raised past the handling of a lost scheduler."""
+
+
+def _is_no_traceback_of_a_lost_connection(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], _LOST))
+
+
 @contextlib.contextmanager
 def _if_scheduler_is_lost(client: Any) -> Iterator[None]:
+    """One message, and not a traceback from each part of Dask that notices."""
+    loggers = [logging.getLogger(name) for name in _LOGGERS]
+    for logger in loggers:
+        logger.addFilter(_is_no_traceback_of_a_lost_connection)
+    lost = False
     try:
         yield
+    except _WorkerFailed as failure:
+        raise failure.args[0] from None
     except Exception as error:
-        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+        if client.status == "running" and not isinstance(error, _LOST):
             raise
+        lost = True
         raise InputError(
             "The dask scheduler was lost, or cancelled the study. Start it again and repeat this "
             "call; with a checkpoint, it resumes."
         ) from None
+    finally:
+        # A client goes on trying to reach a lost scheduler, and closes with the same tracebacks.
+        for logger in () if lost else loggers:
+            logger.removeFilter(_is_no_traceback_of_a_lost_connection)
+
+
+def _result(future: Any) -> tuple[Chunk, Rejections]:
+    if future.status == "error" and isinstance(error := future.exception(), OSError):
+        error.add_note("This happened on a dask worker.")
+        raise _WorkerFailed(error)
+    return future.result()
 
 
 def run_on_cluster(
@@ -110,10 +141,16 @@ def run_on_cluster(
             ]
 
         running = set(submit(_IN_FLIGHT))
-        stack.callback(lambda: client.cancel(list(running)))
+
+        @stack.callback
+        def cancel_the_rest() -> None:
+            # If the scheduler has gone too, that must not hide why the study ended.
+            with contextlib.suppress(*_LOST, AttributeError, RuntimeError):
+                client.cancel(list(running))
+
         completed = distributed.as_completed(running, loop=client.loop)
         for future in completed:
-            yield future.result()
+            yield _result(future)
             running.remove(future)
             for following in submit(1):
                 running.add(following)
