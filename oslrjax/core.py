@@ -18,10 +18,12 @@ from ._base.errors import InputError, warn
 from ._base.units import factor_between, stated_of
 from ._family.family import Family, check_family
 from ._family.model import Model, Rows, Times, weighted
-from ._family.parameters import pack, slopes, unpack
+from ._family.parameters import pack
 from ._family.reference import Reference
-from ._fitting.traced import fit_traced
-from ._inference.estimate import Estimate
+from ._family.view import Layout
+from ._fitting.policy import Reason
+from ._fitting.traced import search_traced
+from ._inference.estimate import Estimate, estimate_of, reference_from
 from ._inference.method import Spec
 from ._inference.options import DEFAULT_METHOD, spec_of
 from ._inference.outcome import analyse
@@ -32,7 +34,7 @@ from ._reference.nelson_aalen import any_reference
 from ._runtime.arrays import Array, in_float64, is_traced, relaxed, to_numpy
 from ._sample.follow_up import cut_at
 
-__all__ = ["Estimate", "TestResult", "fit", "oslr_test"]
+__all__ = ["Estimate", "Reason", "TestResult", "fit", "oslr_test"]
 
 
 class TestResult(NamedTuple):
@@ -66,8 +68,8 @@ def fit(
         entry: Times of delayed entry.
         start: Values to start from, for any parameters. They are never required.
 
-    `converged` is false for invalid data, and wherever the highest point is not a regular maximum
-    that is a survival curve. `oj.fit` says why, and handles boundaries and flat directions.
+    It follows the search of `oj.fit`. As there, a fit on a boundary or a ridge is the limiting
+    curve, and counts as `converged`. In place of a warning it has a `reason` above 0.
 
     >>> def rate(time):
     ...     return oj.core.fit(oj.families.exponential, time, time > 0).params["rate"]
@@ -120,9 +122,9 @@ def oslr_test(
     if isinstance(estimate, Estimate):
         theta = np.zeros(len(model.domains))
         spec = _supported(spec, Reference.known(model, theta, theta[:0]), columns)[0]
-        parts = family._complete(dict(estimate.params), check=False), estimate.cov
-        kernel = functools.partial(_test_estimate, model)
-        return _call(kernel, spec, *parts, estimate.converged, columns)
+        params = family._complete(dict(estimate.params), check=False)
+        whole = estimate._replace(params=params)
+        return _call(functools.partial(_test_estimate, model), spec, whole, columns)
     reference = any_reference(estimate)
     if (
         not isinstance(reference, Reference)
@@ -238,26 +240,15 @@ def _fit(model: Model, from_data: Any, fixed: Any, starts: Any, columns: Any) ->
             given |= dict(enumerate(own, first))
         first += p.size
     constants = jnp.asarray(pack(model.held, values), float)
-    found = fit_traced(model, given, constants, rows)
-    converged, change = valid & jnp.isfinite(found.loglik), slopes(model.domains, found.theta)
-    return Estimate(
-        unpack(model.free, found.theta) | unpack(model.held, constants),
-        jnp.where(converged, found.covariance * jnp.outer(change, change), jnp.nan),
-        jnp.where(converged, found.loglik, jnp.nan),
-        converged,
-    )
+    found, reason = search_traced(model, given, constants, rows)
+    reason = jnp.where(valid, reason, Reason.INVALID_DATA.value)
+    return estimate_of(found, Layout.of({}, None), reason)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _test_estimate(
-    model: Model, spec: Spec, params: Any, cov: Array, converged: Array, columns: Any
-) -> TestResult:
-    params = _floats(params)
-    theta, constants = (jnp.asarray(pack(own, params), float) for own in (model.free, model.held))
-    change = slopes(model.domains, theta)
-    covariance = jnp.asarray(cov, float) / change[:, None] / change
-    reference = Reference.known(model, theta, constants).replace(covariance=covariance)
-    return _test(spec, reference, None, columns, converged)
+def _test_estimate(model: Model, spec: Spec, estimate: Estimate, columns: Any) -> TestResult:
+    reference = reference_from(model, Layout.of({}, None), estimate)
+    return _test(spec, reference, None, columns, estimate.converged)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """`oj.core` under the user's own jit, vmap, grad and sharding."""
 
 import functools
+import pickle
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ import pytest
 from cohorts import lung
 from fitting.examples import censored, gallery, quiet_fit
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import shared_cohort, shared_table
 
 import oslrjax as oj
@@ -116,6 +118,8 @@ def test_failure_is_a_flag_and_spares_the_other_cohorts():
     analyse = jax.vmap(analysis(weibull), (0, None))
     estimates, tests = analyse((time, event, time != 0.5), (*TRIAL, None))
     assert estimates.converged.tolist() == [True] + [False] * 6
+    names = [oj.core.Reason(code).name for code in estimates.reason.tolist()]
+    assert names == ["REGULAR", "NO_LIKELIHOOD", "NO_MAXIMUM", *["INVALID_DATA"] * 4]
     assert np.isnan(tests.statistic).tolist() == [False] + [True] * 6
 
 
@@ -126,8 +130,48 @@ def test_a_change_point_and_a_boundary_are_not_missed():
     fit, estimate = quiet_fit(family, time, event), oj.core.fit(family, time, event)
     assert estimate.params == pytest.approx(fit.params)
     assert_allclose(estimate.cov, fit.cov, atol=1e-12)
-    cure = oj.families.mixture_cure(exponential)
-    assert not oj.core.fit(cure, time, np.ones(100)).converged
+    assert estimate.reason == fit.reason == oj.core.Reason.KINK
+
+
+@pytest.mark.thorough
+def test_a_boundary_fit_is_the_limiting_curve_and_says_so():
+    cure, time = oj.families.mixture_cure(exponential), CONTROL[0]
+    estimate = oj.core.fit(cure, time, time > 0)
+    assert estimate.converged and estimate.reason == oj.core.Reason.BOUNDARY
+    assert quiet_fit(cure, time, time > 0).reason == oj.core.Reason.BOUNDARY
+
+    def z(time, estimate=None):
+        if estimate is not None:
+            return oj.core.oslr_test(cure, estimate, *TRIAL, w=0).statistic
+        expected = TRIAL[0].sum() * len(time) / time.sum()
+        return (TRIAL[1].sum() - expected) / jnp.sqrt(expected + expected**2 / len(time))
+
+    assert z(time, estimate) == pytest.approx(z(time), abs=1e-6)
+    slope = jax.grad(lambda own: z(own, oj.core.fit(cure, own, time > 0)))(1.0 * time)
+    assert_allclose(slope, jax.grad(z)(1.0 * time), rtol=1e-5)
+
+
+def test_an_estimate_is_still_four_values_that_can_be_changed():
+    estimate = oj.core.fit(exponential, *CONTROL)
+    params, cov, loglik, converged = estimate
+    assert pickle.loads(pickle.dumps(estimate)).reason == oj.core.Reason.REGULAR
+    doubled = {"rate": 2 * params["rate"]}
+    for own in (
+        estimate._replace(params=doubled),
+        oj.core.Estimate(doubled, cov, loglik, converged),
+    ):
+        expected = oj.core.oslr_test(exponential, own, *TRIAL).expected
+        assert expected == pytest.approx(doubled["rate"] * TRIAL[0].sum())
+
+
+@pytest.mark.thorough
+def test_a_threshold_has_its_maximum_inside_a_piece():
+    family = oj.family(lambda t, shape, scale, onset: (jnp.maximum(t - onset, 0) / scale) ** shape)
+    time = 1 + 2 * np.random.default_rng(0).weibull(2, (4, 60))
+    found = jax.vmap(lambda own: oj.core.fit(family, own, own > 0).loglik)(time)
+    best = [stats.weibull_min.fit(own, 2, loc=0.9, scale=2) for own in time]
+    right = [stats.weibull_min.logpdf(own, *at).sum() for own, at in zip(time, best, strict=True)]
+    assert_allclose(found, right, atol=1e-4)
 
 
 def test_single_precision_costs_digits_or_raises_the_flag():

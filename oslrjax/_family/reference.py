@@ -134,7 +134,16 @@ def _row_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Arr
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["theta", "constants", "covariance", "undetermined", "loglik", "errors", "scope"],
+    data_fields=[
+        "theta",
+        "constants",
+        "covariance",
+        "undetermined",
+        "loglik",
+        "errors",
+        "scope",
+        "reason",
+    ],
     meta_fields=["model"],
     drop_fields=["origin"],
 )
@@ -154,6 +163,8 @@ class Reference(Uncertain):
     origin: Origin = Origin()
     errors: tuple[Source, ...] = ()
     scope: Scope = Scope()
+    # The code for where the search ended, if that is known.
+    reason: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(require_fields(state, "errors", "scope"))
@@ -220,6 +231,8 @@ class Reference(Uncertain):
 
     def exposure(self, rows: Rows) -> tuple[Array, Array]:
         """Each row's Λ over its time at risk, and the gradient of that."""
+        if self.model.is_summed and not self.on_host:
+            return with_gradient(lambda x: self.model.exposure(x, self.constants, rows), self.theta)
         value, gradient = self.cumulative(rows.time, rows.covariates)
         if rows.entry is None:
             return value, gradient

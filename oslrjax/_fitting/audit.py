@@ -22,6 +22,7 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     if written.trusted.any():
         # With the same room for rows, it is the very program that found the estimate.
         same = Problem(model, constants, take(rows, written.trusted), problem.room)
+        same.solved = model.summed if problem.solved.is_summed else model
         own = same.newton(theta, 1)
         found = (own.loglik, moves @ own.score, -np.sum(moves @ own.information * moves, axis=1))
         if written.summed(row_weights(rows)).rejects(*(np.reshape(x, (-1, 1)) for x in found)):

@@ -1,54 +1,61 @@
 """Fitting one family to many cohorts at once, each to the maximum that `fit` would find."""
 
+import collections
 import dataclasses
 import functools
-import itertools
+import hashlib
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.errors import DeclarationError, InputError
-from .._family.family import Family, FromData, given_starts
+from .._family.family import Family, FromData
 from .._family.guard import fallback_note
-from .._family.model import Model, Rows, Times
-from .._family.parameters import pack, unpack
+from .._family.model import Model, Rows, Times, weighted
+from .._family.parameters import Parameter
 from .._family.reference import Basis, Reference, effects_of, in_basis
 from .._family.soundness import has_passed, record_pass
-from .._runtime.arrays import Array, in_float64, namespace, to_numpy
+from .._runtime.arrays import Array, in_float64, to_numpy
 from .._runtime.compile import compiled
-from .batch_search import search_quickly, search_thoroughly
-from .cohorts import Cohorts
+from .batch_search import (
+    IRREGULAR,
+    NARROW,
+    WIDE,
+    Estimates,
+    blank,
+    search_from_hint,
+    search_in_full,
+    staged,
+)
+from .cohorts import Cohorts, Layout
 from .condensed import NODES, Nodes, condense, has_loops, is_worth_condensing
-from .data import Controls, take
-from .fit import fit_controls, fit_in_basis, placed
+from .data import Controls, any_event, take
+from .fit import fit_controls, fit_in_basis
+from .kinks import Kinks, kinks_near
 from .lanes import Batch
 from .problem import Problem
 from .result import Fit
-from .starts import EXTRA_STARTS, start_count, starting_points
+from .starts import start_count
+from .traced import kinks_of
+
+_KINDS = NARROW, WIDE, IRREGULAR
+# A second maximum within this of the first could be the higher one in another cohort.
+_CLOSE = 2.0
 
 
-@compiled(static=3)
-def _placed(
-    model: Model,
-    from_data: FromData,
-    names: tuple[str, ...],
-    start: Array,
-    constants: Array,
-    cohorts: Rows,
-) -> tuple[Array, Array]:
-    """Each cohort's own knots or cuts, and the start that goes with them."""
+@compiled(static=1)
+def _from_data(place: FromData, cohorts: Rows) -> dict[str, Array]:
+    """Each cohort's own knots or cuts, and the starts that go with them."""
+    return jax.vmap(lambda own: place(own.time.actual, own.event, own.weight))(cohorts)
 
-    def place(rows: Rows) -> tuple[Array, Array]:
-        values = from_data(rows.time.actual, rows.event)
-        held = unpack(model.held, constants) | {key: values[key] for key in names}
-        own = pack(model.free, unpack(model.free, start) | values)
-        return jnp.append(own, start[own.size :]), pack(model.held, held)
 
-    return jax.vmap(place)(cohorts)
+@compiled()
+def _event_counts(cohorts: Rows) -> Array:
+    return jax.vmap(lambda own: weighted(1.0 * any_event(own), own).sum())(cohorts)
 
 
 def fit_or_none(
@@ -74,22 +81,23 @@ def fit_or_none(
         return None
 
 
-def _starts(problem: Problem, given: np.ndarray) -> np.ndarray:
-    """All that a single fit would try; NaN if no guess has a likelihood."""
-    count = start_count(given.size) + EXTRA_STARTS
-    given = np.append(given, np.zeros(len(problem.real) - given.size))
-    points = list(itertools.islice(starting_points(problem, given), count))
-    return np.array(points or np.full((count, given.size), np.nan))
-
-
 def condenser(cohorts: Rows) -> Callable[[], Nodes]:
     """Condenses on demand, once for all the families that are fitted."""
     return functools.cache(lambda: condense(cohorts))
 
 
 def audit_size(patients: int) -> int:
-    """How many cohorts show whether a quick search is enough."""
+    """How many cohorts show whether the shortcut is enough."""
     return int(np.clip(128_000 // patients, 16, 64))
+
+
+class _Prepared(NamedTuple):
+    cohorts: Cohorts
+    events: np.ndarray
+    hints: np.ndarray
+    # The starts that the family suggests, for the elements that are `known`.
+    given: np.ndarray
+    known: tuple[bool, ...]
 
 
 @dataclass(frozen=True)
@@ -99,18 +107,37 @@ class BatchFitter:
     # The covariates, and the basis in which estimates are given. Cohorts come with plain columns.
     designs: Mapping[str, Any] = field(default_factory=dict)
     basis: Basis | None = None
-    # Where a like cohort ended, and the further starts that it gave. None if there was no such fit,
-    # or if its likelihood had kinks.
-    start: np.ndarray | None = None
-    others: np.ndarray | None = None
+    # Where like cohorts end, and the kinds of end for which one climb from there is enough.
+    hint: np.ndarray | None = None
+    trusted: tuple[int, ...] = ()
+    kinks: Kinks = field(default_factory=Kinks)
     condensed: bool = False
-    # Set if the likelihood tends to have several maxima, so that the starts decide the estimate.
-    thorough: bool = False
+    summed: bool = False
     notes: tuple[str, ...] = ()
 
     @functools.cached_property
     def model(self) -> Model:
-        return self.family._model.with_effects(effects_of(self.designs))
+        model = self.family._model.with_effects(effects_of(self.designs))
+        return model.summed if self.summed else model
+
+    @property
+    def singly(self) -> bool:
+        """Bends in several parameters at once need the simplex search of a single fit."""
+        return len(self.kinks.bends) > 1
+
+    @property
+    def slow_because(self) -> str | None:
+        """Why its runs take much longer than a Weibull's, if they do."""
+        name = self.family.name
+        if self.singly:
+            return f"{name} has kinks in several parameters, so each run is fitted by itself"
+        if self.kinks.elements:
+            return f"{name} has a cut that is tried at every event"
+        if WIDE not in self.trusted:
+            return f"{name} can have several maxima here, so runs are searched from many starts"
+        if not self.summed and has_loops(self.model):
+            return f"{name} takes a loop or an integral for each time"
+        return None
 
     @classmethod
     @in_float64
@@ -126,33 +153,61 @@ class BatchFitter:
         fitter = cls(family, accelerated, designs, pilot._reference.origin.basis if pilot else None)
         if pilot and pilot.family._declaration.as_written:
             fitter = fitter._as_written()
-        if pilot is None or not (origin := pilot._reference.origin).smooth:
+        fitter = fitter._like(pilot, audit)
+        few = start_count(fitter.model) == 1
+        if fitter.singly or (few and has_passed(fitter.model, "batch")):
             return fitter
-        curve = pilot._reference
-        assert origin.rows is not None
-        # From a boundary, Newton steps would never find their way back inside.
-        start = (
-            curve.theta if pilot.converged and not origin.irregular else np.asarray(origin.start)
-        )
-        free = np.full(len(family._model.domains), np.nan)
-        others = _starts(Problem(curve.model, curve.constants, origin.rows), free)
-        condensed = is_worth_condensing(curve.model)
-        fitter = dataclasses.replace(fitter, start=start, others=others, condensed=condensed)
-        if free.size <= 2 and has_passed(fitter.model, "batch"):
-            return fitter
-        nodes = condenser(cohorts := in_basis(audit(), fitter.basis))
+        cohorts = in_basis(audit(), fitter.basis)
         count = min(audit_size(cohorts.event.shape[1]), len(cohorts.event))
-        quick = fitter._searched(cohorts, count, nodes)
-        if not fitter._is_right(*to_numpy((quick, cohorts))):
+        if fitter.kinks.elements:
+            count = min(count, 4)
+        elif has_loops(fitter.model):
+            count = min(count, 32)
+        for _ in range(2):
+            own = fitter._prepared(cohorts, condenser(cohorts))
+            found = fitter._searched(own, count, fitter.trusted if few else ())
+            if fitter._is_right(*to_numpy((fitter._references(own, found), cohorts))):
+                break
             fitter = fitter._as_written()
-            quick = fitter._searched(cohorts, count, nodes)
         record_pass(fitter.model, "batch")
-        if free.size <= 2:
-            return fitter
-        thorough = dataclasses.replace(fitter, thorough=True)
-        gaps = np.abs(thorough._searched(cohorts, count, nodes).loglik - quick.loglik)
-        # One in 64 is put down to chance: where maxima are that rare, a single fit misses them too.
-        return thorough if np.sum(gaps > 1e-4) > count // 64 else fitter
+        return fitter if few or fitter.kinks.elements else fitter._audited(own, count, found)
+
+    def _like(self, pilot: Fit | None, audit: Callable[[], Rows]) -> "BatchFitter":
+        """With what the pilot shows: any kinks, whether to condense, and a first hint."""
+        if pilot is None:
+            condensed = is_worth_condensing(self.model, take(to_numpy(audit()), 0), None)
+            return dataclasses.replace(self, kinks=kinks_of(self.model), condensed=condensed)
+        curve, origin = pilot._reference, pilot._reference.origin
+        assert origin.rows is not None
+        problem = Problem(curve.model, curve.constants, origin.rows)
+        if curve.model.summed.is_summed and problem.sums_well(curve.theta):
+            self, problem.solved = dataclasses.replace(self, summed=True), curve.model.summed
+        kinks = kinks_near(problem, np.array([origin.start, curve.theta]))
+        if kinks.elements:
+            return dataclasses.replace(self, kinks=kinks)
+        hint = curve.theta
+        if origin.irregular or not pilot.converged:
+            # From a limit, Newton steps would never find their way back. So this stops short of it.
+            hint = problem.newton(np.asarray(origin.start), 40, tolerance=0.5).theta
+        condensed = is_worth_condensing(self.model, origin.rows, curve)
+        return dataclasses.replace(self, hint=hint, trusted=_KINDS, condensed=condensed)
+
+    def _audited(self, prepared: "_Prepared", count: int, full: Estimates) -> "BatchFitter":
+        """Trusting the hint with the kinds of end at which the full search found nothing else."""
+        if self.hint is None:
+            return self
+        wanted = np.arange(len(prepared.events)) < count
+        quick = staged(search_from_hint, prepared.cohorts, prepared.hints, wanted, None)
+        (quick, full), trusted = take(to_numpy((quick, full)), np.s_[:count]), []
+        differs = ~(np.abs(quick.loglik - full.loglik) < 1e-4)
+        # So few cohorts can miss a rare difference, but not the second maxima that would cause it.
+        contested = full.rival > full.loglik - _CLOSE
+        for kind in _KINDS:
+            own = np.isfinite(quick.loglik) & (quick.kind == kind)
+            seen = own.sum() >= count // 16 or kind == NARROW
+            if seen and not differs[own].any() and contested[own].sum() <= count // 32:
+                trusted.append(kind)
+        return dataclasses.replace(self, trusted=tuple(trusted))
 
     def _as_written(self) -> "BatchFitter":
         if self.family._declaration.as_written:
@@ -174,69 +229,128 @@ class BatchFitter:
                 single.score @ own.covariance @ single.score,
                 (np.sum(single.information * own.covariance) - determined) / own.theta.size,
             )
-            if not np.abs(gaps).max() < 1e-2:
+            # Across a kink, and along a ridge, the covariance is no inverse of the information.
+            plain = not (self.kinks.elements or irregular[index])
+            if not np.abs(gaps if plain else gaps[:1]).max() < 1e-2:
                 return False
         return True
 
-    def _own_starts(self, rows: Rows) -> np.ndarray:
-        rows = rows._replace(time=Times.of(rows.time.actual))
-        try:
-            family, suggested, _ = placed(self.family, rows)
-        except InputError:
-            return np.nan * np.asarray(self.others)
-        model = family._model.with_effects(self.model.effects)
-        problem = Problem(model, pack(model.held, family._fixed), rows)
-        return _starts(problem, given_starts(family, suggested))
-
-    def _searched(self, cohorts: Rows, count: int, nodes: Callable[[], Nodes]) -> Reference:
+    def _prepared(self, cohorts: Rows, nodes: Callable[[], Nodes]) -> _Prepared:
         family, model, (size, patients) = self.family, self.model, cohorts.event.shape
-        assert self.start is not None and self.others is not None
-        unplaced = {p.name: np.ones(p.shape) for p in model.held if p.name not in family._fixed}
-        both = self.start, pack(model.held, {**unplaced, **family._fixed})
-        first, constants = (
-            _placed(model, family._from_data, tuple(unplaced), *both, cohorts)
-            if unplaced
-            else (np.broadcast_to(own, (size, own.size)) for own in both)
-        )
+        placed = to_numpy(_from_data(family._from_data, cohorts)) if family._from_data else {}
+        shared = {**family._starts, **family._fixed}
+        values = {k: np.broadcast_to(x, (size, *np.shape(x))) for k, x in shared.items()}
+        values = values | {k: x for k, x in placed.items() if k not in family._fixed}
+
+        def packed(parameters: tuple[Parameter, ...]) -> np.ndarray:
+            parts = (
+                p.domain.working(values[p.name])
+                if p.name in values
+                else np.full((size, p.size), np.nan)
+                for p in parameters
+            )
+            return np.hstack([np.zeros((size, 0)), *(own.reshape(size, -1) for own in parts)])
+
+        given = packed(model.free)
+        known = tuple(p.name in values for p in model.free for _ in range(p.size))
+        hints = np.tile(np.zeros(len(model.domains)) if self.hint is None else self.hint, (size, 1))
+        if any(p.name not in family._fixed for p in model.held):
+            # With other knots, the same parameters would be another curve.
+            own = [p.name in placed for p in model.free for _ in range(p.size)]
+            hints[:, np.flatnonzero(own)] = given[:, own]
+        events = _event_counts(cohorts)
+        counts = to_numpy(events)
         condensed = nodes() if self.condensed and patients > NODES else None
-        flags = cohorts.event if self.accelerated else np.asarray(cohorts.event)
-        events = 1.0 * namespace(flags).count_nonzero(flags, axis=1)
-        # Few lanes waste little on a straggler, and many hide the cost of each call.
-        lanes = min(size, 4096 if self.accelerated else 16 if has_loops(model) else 64)
-        batch = Batch(Nodes.of(cohorts), condensed, constants, events)
-        each = Cohorts(model, batch, np.arange(size), lanes, self.accelerated)
-        wanted = each.placed((events > 0) & (np.arange(size) < count))
-        if self.thorough:
-            starts, on_host = np.zeros((size, *self.others.shape)), to_numpy(cohorts)
-            for index in np.flatnonzero(np.asarray(wanted)):
-                starts[index] = self._own_starts(take(on_host, index))
-            found = search_thoroughly(each, each.placed(starts), wanted)
+        batch = Batch(
+            cohorts, condensed, packed(model.held), events if self.accelerated else counts
+        )
+        many = start_count(model) > 1 or bool(model.cut_elements)
+        if self.accelerated:
+            layout = Layout(min(size, 4096))
         else:
-            found = search_quickly(each, each.placed(first), self.others, wanted)
-        return Reference(model, found.theta, constants, *found[1:])
+            lanes = 16 if many or has_loops(model) else 64
+            layout = Layout(lanes, 2048 if many else lanes * -(-size // lanes))
+        return _Prepared(Cohorts.of(model, batch, layout), counts, hints, given, known)
+
+    def _searched(self, prepared: _Prepared, count: int, trusted: tuple[int, ...]) -> Estimates:
+        cohorts, events, hints, given, known = prepared
+        wanted = (events > 0) & (np.arange(len(events)) < count)
+        if trusted:
+            found = staged(search_from_hint, cohorts, hints, wanted, None)
+            loglik, kind = to_numpy((found.loglik, found.kind))
+            wanted &= (
+                np.isnan(loglik) | ~np.isin(kind, trusted)
+                if trusted != _KINDS
+                else np.isnan(loglik)
+            )
+        else:
+            found = blank(*hints.shape)
+        if wanted.any():
+            found = staged(search_in_full, cohorts, given, wanted, found, known, self.kinks)
+        return found
+
+    def _references(self, prepared: _Prepared, found: Estimates) -> Reference:
+        constants = prepared.cohorts.batch.constants
+        return Reference(self.model, found.theta, constants, *found[1:4], reason=found.reason)
 
     def __call__(
         self, cohorts: Rows, count: int, nodes: Callable[[], Nodes] | None = None
     ) -> Reference:
         """Fit the first `count` cohorts; any others are only padding. See `condenser`."""
-        model, cohorts = self.model, in_basis(cohorts, self.basis)
-        if self.start is None:
-            size, constants = len(model.domains), np.ones(sum(p.size for p in model.held))
-            failed = Reference.known(model, np.zeros(size), constants).replace(loglik=np.nan)
-            estimates = jax.tree.map(lambda own: np.stack([own] * len(cohorts.event)), failed)
-        else:
-            estimates = self._searched(cohorts, count, nodes or condenser(cohorts))
-            if not model.cut_elements:
-                return estimates
-        # A likelihood with kinks is searched piece by piece, which only a single fit does.
-        estimates, cohorts = jax.tree.map(np.array, estimates), to_numpy(cohorts)
-        irregular = np.isnan(estimates.loglik) | estimates.undetermined.any(axis=(1, 2))
-        for index in np.flatnonzero(irregular[:count]):
+        cohorts = in_basis(cohorts, self.basis)
+        own = self._prepared(cohorts, nodes or condenser(cohorts))
+        if not self.singly:
+            return self._references(own, self._searched(own, count, self.trusted))
+        return self._one_by_one(own, count)
+
+    def _one_by_one(self, prepared: _Prepared, count: int) -> Reference:
+        found = jax.tree.map(np.array, self._references(prepared, blank(*prepared.hints.shape)))
+        cohorts = to_numpy(prepared.cohorts.batch.rows)
+        for index in range(count):
             fit = fit_or_none(self.family, take(cohorts, index), False, self.designs, True)
-            estimates.loglik[index] = np.nan
             if fit and fit.converged:
-                for column, value in zip(
-                    *map(jax.tree.leaves, (estimates, fit._reference)), strict=True
+                for name in (
+                    "theta",
+                    "constants",
+                    "covariance",
+                    "undetermined",
+                    "loglik",
+                    "reason",
                 ):
-                    column[index] = value
-        return estimates
+                    getattr(found, name)[index] = getattr(fit._reference, name)
+        return found
+
+
+_fitters: collections.OrderedDict[Any, BatchFitter] = collections.OrderedDict()
+_shelf = threading.Lock()
+
+
+def fitter_for(
+    family: Family,
+    pilot: Rows,
+    patients: int,
+    audit: Callable[[], Rows],
+    accelerated: bool,
+    designs: Mapping[str, Any],
+) -> BatchFitter:
+    """For cohorts of this many `patients` that are drawn as the `pilot` was, as is the `audit`.
+
+    Scenarios that differ only in their trial or their seed share it.
+    """
+    numbers = jax.tree.leaves((pilot, dict(family._fixed), dict(family._starts)))
+    digest = hashlib.sha256(b"".join(np.asarray(own).tobytes() for own in numbers)).digest()
+    model = family._model.with_effects(effects_of(designs))
+    key = model, family._from_data, tuple(family._starts), digest, patients, accelerated
+    with _shelf:
+        if key in _fitters:
+            return _fitters[key]
+    # Where a search has many starts, a smaller pilot saves more than its rougher hint costs.
+    few = start_count(model) == 1 and not model.declaration.integrated
+    rows = pilot if few or designs else take(pilot, np.s_[:1024])
+    fit = fit_or_none(family, rows, True, designs)
+    fitter = BatchFitter.from_pilot(family, fit, audit, accelerated, designs)
+    with _shelf:
+        _fitters[key] = fitter
+        if len(_fitters) > 64:
+            _fitters.popitem(last=False)
+    return fitter

@@ -1,100 +1,235 @@
-"""The likelihoods of a batch of cohorts: what `Problem` is for one."""
+"""The likelihoods of a batch of cohorts, on the host or within a trace."""
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model
-from .._runtime.arrays import Array, T, namespace, pad_rows, to_numpy
+from .._family.model import Model, Rows, Times, weighted
+from .._family.validity import NEAR_ZERO
+from .._runtime.arrays import Array, namespace, pad_rows, to_numpy
+from .._runtime.compile import Compiled
 from .condensed import MISLEADING, ROUGH
-from .lanes import Batch, Climb, Tasks, climb_batch, select
+from .control import on_host, select, when
+from .kinks import crossing_values
+from .lanes import Batch, Settings, Tasks, by_task, climb_batch, map_batch, solutions
+from .newton import MAX_EVALUATIONS, Solution
 from .problem import real_elements
-from .starts import start_count
+from .starts import BLOCK, Starts, sample_of, starts_for
+from .sums import height
 
 # The step after this Newton decrement leaves an error near 1e-9 in theta and 1e-6 in Z.
 TOLERANCE = 1e-9
-# A longer climb on condensed cohorts has probably left the parameters for which they serve.
-_CONDENSED_EVALUATIONS = 40
 
 
-@dataclass(frozen=True)
+class Layout(NamedTuple):
+    """How a batch's work is cut up."""
+
+    # Few lanes waste little on a straggler, and many hide the cost of each step.
+    lanes: int
+    # The tasks in one call from the host.
+    tasks: int = 0
+    tolerance: float = TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
 class Cohorts:
-    """Some `members` of a batch. Points have an axis for them first, and any others after it.
-
-    On a CPU their arrays are NumPy's. On an accelerator they stay there, and only flags come back.
-    """
+    """Some `members` of a batch, as `Likelihoods`. Their `events` are traced, or else NumPy's."""
 
     model: Model
     batch: Batch
+    layout: Layout
     members: np.ndarray
-    lanes: int
-    accelerated: bool
+    events: Array
+    simplex = None
+
+    @classmethod
+    def of(cls, model: Model, batch: Batch, layout: Layout) -> "Cohorts":
+        return cls(model, batch, layout, np.arange(len(batch.events), dtype=np.int32), batch.events)
+
+    def __getitem__(self, some: np.ndarray) -> "Cohorts":
+        return dataclasses.replace(self, members=self.members[some], events=self.events[some])
 
     @functools.cached_property
     def real(self) -> np.ndarray:
         return real_elements(self.model)
 
-    @property
-    def start_count(self) -> int:
-        return start_count(sum(p.size for p in self.model.free))
+    def climb(
+        self,
+        starts: Array,
+        wanted: Array,
+        held: np.ndarray | None = None,
+        limit: int = MAX_EVALUATIONS,
+    ) -> Solution:
+        def leg(starts: Array, wanted: Array, exact: bool) -> Solution:
+            settings = Settings(np.int32(limit), self.layout.tolerance, np.bool_(exact))
+            kernel = self._kernel(climb_batch, self.model, self.layout.lanes, self.batch)
 
-    @functools.cached_property
-    def held(self) -> np.ndarray:
-        return np.zeros_like(self.real)
+            def climbed(tasks: Tasks) -> Array:
+                return by_task(namespace(wanted).asarray(kernel(tasks, settings)), tasks.used)
 
-    @functools.cached_property
-    def events(self) -> Array:
-        return self.placed(self.batch.events)[self.members]
+            rows = self._each(climbed, self.layout.tasks, starts, wanted, held)
+            at = solutions(rows, len(self.real))
+            loglik = namespace(wanted).where(wanted, at.loglik, -np.inf)
+            return at._replace(loglik=loglik, converged=at.converged & wanted)
 
-    def placed(self, tree: T) -> T:
-        return jax.tree.map(jnp.asarray, tree) if self.accelerated else to_numpy(tree)
+        at = leg(starts, wanted, self.batch.condensed is None)
+        if self.batch.condensed is None:
+            return at
+        again, near = wanted & ~(at.error < ROUGH), at.error < MISLEADING
 
-    def among(self, members: np.ndarray) -> "Cohorts":
-        return dataclasses.replace(self, members=self.members[members])
+        def on_the_rows() -> Solution:
+            # A climb that only lacks digits goes on from where it ended.
+            exact = leg(select(near, at.theta, starts), again, True)
+            evaluations = exact.evaluations + near * (at.evaluations - 1)
+            return select(again, exact._replace(evaluations=evaluations), at)
+
+        return when(again, on_the_rows, at)
 
     def heights(self, points: Array, wanted: Array) -> Array:
-        return self.climb(points, wanted, 1).solution.loglik
+        found, xp = self._mapped(_heights(self.layout.lanes > 1), points, wanted), namespace(wanted)
+        return xp.where(wanted & xp.isfinite(found), found, -np.inf)
 
-    def climb(
-        self, starts: Array, wanted: Array, limit: int, tolerance: float = TOLERANCE
-    ) -> Climb:
-        """The log-likelihood is −∞ from a start that is not `wanted`."""
-        if self.batch.condensed is None:
-            return self._leg(starts, wanted, limit, tolerance, True)
-        found = self._leg(starts, wanted, min(limit, _CONDENSED_EVALUATIONS), tolerance, False)
-        at = found.solution
-        cut_short = (at.evaluations == _CONDENSED_EVALUATIONS) & ~at.converged
-        again = wanted & (~(at.error < max(ROUGH, tolerance / 100)) | cut_short)
-        if not again.any():
-            return found
-        # A climb that only lacks digits goes on from where it ended.
-        near = namespace(again).less(at.error, MISLEADING)
-        exact = self._leg(select(near, at.theta, starts), again, limit, tolerance, True)
-        evaluations = exact.solution.evaluations + near * (at.evaluations - 1)
-        return select(
-            again, exact._replace(solution=exact.solution._replace(evaluations=evaluations)), found
+    def defects(self, theta: Array, wanted: Array) -> tuple[Array, Array]:
+        if self.model.declaration.always_rises:
+            return (namespace(wanted).zeros_like(wanted),) * 2
+        found = self._mapped(_defects, theta, wanted)
+        return wanted & found[:, 0], wanted & found[:, 1]
+
+    def crossings(self, theta: Array, wanted: Array, index: int) -> Array:
+        return self._mapped(_crossings_of(index), theta, wanted)
+
+    def outer_scores(self, theta: Array, wanted: Array) -> Array:
+        return self._mapped(_outer_scores, theta, wanted)
+
+    def starts(self, given: Array, known: np.ndarray, wanted: Array) -> Starts:
+        xp, whole = namespace(wanted), self.batch
+        if xp is np:
+            # Samples are made only for the members, but keep their places in the batch.
+            sample = sample_of(jax.tree.map(lambda own: own[self.members], to_numpy(whole.rows)))
+            places = np.zeros(len(whole.events), int)
+            places[self.members] = np.arange(len(self.members))
+            rows = jax.tree.map(lambda own: own[places], sample)
+        else:
+            rows = sample = sample_of(whole.rows)
+        layout = Layout(max(self.layout.lanes // 64, 1), 128)
+        sampled = dataclasses.replace(
+            self, batch=whole._replace(rows=rows, condensed=None), layout=layout
         )
 
-    def _leg(
-        self, starts: Array, wanted: Array, limit: int, tolerance: float, exact: bool
-    ) -> Climb:
-        flags, size, xp = np.asarray(wanted), len(self.batch.events), namespace(starts)
-        chosen, starts = np.flatnonzero(flags), starts.reshape(-1, starts.shape[-1])
-        settings, parts = (np.int32(limit), np.float64(tolerance), np.bool_(exact)), []
-        for first in range(0, max(len(chosen), 1), size):
-            some = chosen[first : first + size]
-            padded = pad_rows(some if len(some) else np.zeros(1, int), size)
-            owners = self.members[padded // (flags.size // len(flags))]
-            tasks = Tasks(owners, starts[padded], np.int32(len(some)), *settings)
-            parts.append(self.placed(climb_batch(self.model, self.lanes, self.batch, tasks)))
-        if flags.shape == (size,) and len(chosen) == size:
-            return parts[0]
-        slots = np.maximum(flags.cumsum() - 1, 0).reshape(flags.shape)
-        found = jax.tree.map(lambda *each: xp.concatenate(each)[slots], *parts)
-        at = found.solution
-        loglik = xp.where(wanted, at.loglik, -np.inf)
-        return found._replace(solution=at._replace(loglik=loglik, converged=at.converged & wanted))
+        def score(candidates: Array) -> Array:
+            count, size = candidates.shape[1:]
+            block = BLOCK // 4
+            turns = -(-count // block)
+            if count % block:
+                candidates = candidates[:, np.arange(turns * block, dtype=np.int32) % count]
+            blocks = candidates.reshape(-1, turns, block, size)
+            found = sampled._mapped(
+                _heights(self.layout.lanes > 1), blocks, wanted[:, None] & np.ones(turns, bool)
+            )
+            return found.reshape(len(wanted), -1)[:, :count]
+
+        return starts_for(self.model, sample, score, given, known)
+
+    def _kernel(self, kernel: Compiled, *fixed: Any) -> Callable[..., Array]:
+        return functools.partial(kernel if on_host(self.events) else kernel.function, *fixed)
+
+    def _mapped(self, function: Callable[..., Array], points: Array, wanted: Array) -> Array:
+        lanes = min(self.layout.lanes, wanted.size) if not on_host(wanted) else self.layout.lanes
+        kernel = self._kernel(map_batch, function, self.model, lanes, self.batch)
+        return self._each(kernel, self.layout.tasks, points, wanted, None, lanes)
+
+    def _each(
+        self,
+        kernel: Callable[[Tasks], Array],
+        size: int,
+        points: Array,
+        wanted: Array,
+        held: np.ndarray | None,
+        lanes: int = 1,
+    ) -> Array:
+        """The kernel's result for each point that is wanted, and any of them for the others."""
+        xp, flags, slots = namespace(wanted), wanted.ravel(), wanted.size // len(wanted)
+        points = points.reshape(flags.size, *points.shape[wanted.ndim :])
+
+        def of(some: Array, used: Any) -> Array:
+            holds = None if held is None else xp.asarray(held)[some % slots]
+            return kernel(Tasks(used, xp.asarray(self.members)[some // slots], points[some], holds))
+
+        if xp is np:
+            chosen = np.flatnonzero(flags)
+            parts = [chosen[first : first + size] for first in range(0, len(chosen), size)]
+            each = [
+                np.asarray(of(pad_rows(some, size), np.int32(len(some))))[: len(some)]
+                for some in parts or [np.zeros(1, int)]
+            ]
+            found = each[0] if len(each) == 1 else np.concatenate(each)
+            if len(chosen) == flags.size:
+                return found.reshape(*wanted.shape, *found.shape[1:])
+        else:
+            size = lanes * math.ceil(flags.size / lanes)
+            found = of(jnp.flatnonzero(flags, size=size), flags.sum())
+        return found[xp.maximum(flags.cumsum() - 1, 0).reshape(wanted.shape)]
+
+
+@functools.cache
+def _heights(tuned: bool) -> Callable[..., Array]:
+    def heights(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+        one = functools.partial(height, model, constants=constants, rows=rows, tuned=tuned)
+        return one(theta) if theta.ndim == 1 else jax.vmap(one)(theta)
+
+    return heights
+
+
+def _outer_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+    scores = model.row_scores(theta, constants, rows)
+    return weighted(scores, rows).T @ scores
+
+
+def _defects(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+    """`defect_within` on a coarser grid, for the mean of any covariates."""
+    last = rows.time.actual.max()
+    first = jnp.minimum(rows.time.value.min(), last / 10)
+    early, shares = (
+        np.geomspace(1e-12, 0.5, 14, dtype=last.dtype),
+        np.linspace(0, 1, 80, dtype=last.dtype),
+    )
+    time = [NEAR_ZERO.astype(last.dtype), first * early, first * (last / first) ** shares]
+    times, mean = Times.of(jnp.concatenate(time)), None
+    if rows.covariates is not None:
+        mean = jnp.tile(rows.covariates.mean(axis=0), (times.value.size, 1))
+    found = model.hazards(theta, constants, times, mean)[0]
+    (nearest, near), values = found[:2], found[2:]
+    rounding = max(1e-6, 1e3 * jnp.finfo(last.dtype).eps)
+    # Overflow in the far tail is no fault of the function.
+    values = jnp.where(jnp.isfinite(values), values, jnp.nan)
+    falls = jnp.any(jnp.diff(values) < -rounding * (1e-3 + values[1:]))
+    starts_high = (nearest >= near) & (near > 1e-9)
+    return jnp.stack([falls, starts_high | jnp.any(values < -1e-3 * rounding)])
+
+
+@functools.cache
+def _crossings_of(index: int) -> Callable[..., Array]:
+    def crossings(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+        ends = [(rows.time, rows.event)]
+        if rows.upper is not None:
+            ends = [
+                (rows.time, rows.event | rows.upper.positive),
+                (rows.upper, rows.upper.positive),
+            ]
+        last = jnp.stack([jnp.where(kept, times.value, 0.0) for times, kept in ends]).max()
+
+        def of(times: Times, kept: Array) -> Array:
+            points = times.value, times.log, rows.covariates
+            values = crossing_values(model, index, theta, constants, last, points)
+            return jnp.where(weighted(kept, rows) > 0, values, jnp.nan).ravel()
+
+        return jnp.concatenate([of(*own) for own in ends])
+
+    return crossings

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._family.model import Model, Rows, Times
+from .._family.reference import Reference
 from .._family.tracing import equations
 from .._runtime.arrays import Array
 from .._runtime.compile import compiled
@@ -42,6 +43,7 @@ _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
 # From values at the nodes to Chebyshev coefficients.
 _COEFFICIENTS = np.cos(np.arange(NODES)[:, None] * _ANGLES) * 2 / NODES
 _COEFFICIENTS[0] /= 2
+LAST_COEFFICIENTS = _COEFFICIENTS[-2:].T
 
 
 class Nodes(NamedTuple):
@@ -50,43 +52,29 @@ class Nodes(NamedTuple):
     time: Times
     events: Array
     patients: Array | None
-    covariates: Array | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "Nodes":
-        return cls(
-            rows.time._replace(positive=None), rows.event, rows.time.positive, rows.covariates
-        )
+        return cls(rows.time._replace(positive=None), rows.event, rows.time.positive)
 
     def terms(self, model: Model, theta: Array, constants: Array) -> tuple[Array, Array]:
-        rows = Rows(self.time, self.events != 0, covariates=self.covariates)
-        return model.row_terms(theta, constants, rows)
+        return model.row_terms(theta, constants, Rows(self.time, self.events != 0))
 
     def total(self, log_hazard: Array, cumulative: Array) -> Array:
-        if self.events.dtype != bool:
-            log_hazard = self.events * log_hazard
-        return (
-            log_hazard - (cumulative if self.patients is None else self.patients * cumulative)
-        ).sum()
+        return (self.events * log_hazard - self.patients * cumulative).sum()
 
     def block(self, owners: Array, index: Array) -> "Nodes":
         """Of these cohorts, as many rows as there are nodes. No row counts in two blocks."""
-        first = jnp.minimum(index * NODES, self.events.shape[1] - NODES)
+        first = jnp.minimum(index * NODES, self.events.shape[1] - NODES).astype(owners.dtype)
 
         def cut(column: Array) -> Array:
             return jax.vmap(lambda row: jax.lax.dynamic_slice(column, (row, first), (1, NODES))[0])(
                 owners
             )
 
-        time, events, patients, _ = jax.tree.map(cut, self)
+        time, events, patients = jax.tree.map(cut, self)
         fresh = jnp.broadcast_to(1.0 * (first + np.arange(NODES) >= index * NODES), events.shape)
         return Nodes(time, fresh * events, fresh if patients is None else fresh * patients)
-
-
-def roughness(log_hazard: Array, cumulative: Array) -> Array:
-    """About the error of interpolating these values at the nodes, anywhere between them."""
-    values = jnp.stack([log_hazard, cumulative])[:, None]
-    return jnp.abs((_COEFFICIENTS[-2:] * values).sum(axis=-1)).sum()
 
 
 @functools.cache
@@ -133,8 +121,17 @@ def _operations(model: Model) -> frozenset[str]:
 
 
 def has_loops(model: Model) -> bool:
-    return not _operations(model).isdisjoint({"while", "scan"})
+    return model.declaration.integrated or not _operations(model).isdisjoint({"while", "scan"})
 
 
-def is_worth_condensing(model: Model) -> bool:
-    return not (model.effects or model.declaration.cut_inputs or _operations(model) <= _QUICK)
+def is_worth_condensing(model: Model, rows: Rows, like: Reference | None) -> bool:
+    """`like` is a fit to one of the cohorts, which shows whether its cuts are smooth ones."""
+    extras = (rows.weight, rows.entry, rows.upper, rows.background, rows.covariates)
+    quick = not model.declaration.integrated and _operations(model) <= _QUICK
+    if quick or any(own is not None for own in extras):
+        return False
+    if not model.declaration.cut_inputs or like is None:
+        return not model.declaration.cut_inputs
+    low, high = rows.time.log.min(), rows.time.log.max()
+    cumulative = like.cumulative(np.exp(low + (high - low) * (1 + np.cos(_ANGLES)) / 2))[0]
+    return bool(np.abs(cumulative @ LAST_COEFFICIENTS).sum() < ROUGH / 100)

@@ -230,7 +230,10 @@ def fit_in_basis(
     matrices = (diagnosis.covariance, diagnosis.undetermined) if diagnosis else (unknown, unknown)
     reference = Reference(
         model, solution.theta, problem.constants, *matrices, solution.loglik, origin
-    ).replace(scope=Scope.of(rows, event_times(rows), controls.stated))
+    ).replace(
+        scope=Scope.of(rows, event_times(rows), controls.stated),
+        reason=np.array(outcome.reason, np.int32),
+    )
     information = solution.information if diagnosis else unknown
     if rows.sampling is not None and not failure:
         reference = _with_robust_covariance(reference, rows, controls)

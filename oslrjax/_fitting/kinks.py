@@ -14,13 +14,16 @@ import numpy as np
 
 from .._family.guard import pointwise
 from .._family.model import Model
-from .._runtime.arrays import Array, in_blocks, varying_like
+from .._runtime.arrays import Array, in_blocks, namespace, varying_like
 from .._runtime.compile import compiled
+from .control import at_slots, repeat, select
+from .diagnosis import is_clear
+from .likelihoods import Likelihoods
 from .newton import Solution
 from .problem import Problem
 
 # Up to this many places are all tried. Of more, a spread is, and then those near its best.
-_EXHAUSTIVE, _SPREAD = 640, 128
+_EXHAUSTIVE, _SPREAD, _LEADERS = 640, 128, 4
 MARGIN = 1e-11
 # A smaller step in the hazard or its slope is the seam of a numerical method, not a kink.
 _NOTICEABLE = 1e-3
@@ -37,6 +40,9 @@ class Kinks(NamedTuple):
     @property
     def elements(self) -> list[int]:
         return sorted(self.jumps | self.bends | self.edges)
+
+    def mask(self, size: int) -> np.ndarray:
+        return np.array([index in self.elements for index in range(size)])
 
 
 class _Crossings(NamedTuple):
@@ -57,7 +63,7 @@ def crossing_values(
     """
     # A real parameter may be a time or its log; any other is on a log scale.
     reach = 4 * (jnp.abs(theta[index]) + last + jnp.abs(jnp.log(last)) + 10)
-    reach = reach if model.domains[index].kind == "real" else jnp.asarray(60.0)
+    reach = reach if model.domains[index].kind == "real" else jnp.asarray(60.0, theta.dtype)
 
     def search(far: Array, *row: Array) -> Array:
         own = model.piece(theta, constants, *row)
@@ -84,7 +90,8 @@ def _crossing_values(*args: Any) -> Array:
     return crossing_values(*args).T
 
 
-def crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
+def crossing_table(problem: Problem, theta: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
+    """`crossing_values` end to end, with the times that they belong to and those times' rows."""
     rows = problem.rows
     time, kept = rows.time.value, np.flatnonzero(rows.event)
     if rows.upper is not None:
@@ -98,13 +105,36 @@ def crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
     values = in_blocks(
         functools.partial(_crossing_values, *fixed), (time, np.log(time), covariates)
     ).T.ravel()
+    return values, time, kept
+
+
+def _sides(values: Array, real: bool) -> Array:
+    """Just below and above each of a cohort's crossings."""
+    xp = namespace(values)
+    finite, size = xp.isfinite(values), xp.abs(values)
+    total, count = (x.sum(axis=-1, keepdims=True) for x in (xp.where(finite, size, 0.0), finite))
+    margin = max(MARGIN, 64 * float(np.finfo(values.dtype).eps))
+    margin *= size + (total / xp.maximum(count, 1) if real else 1.0)
+    return xp.stack([values - margin, values + margin], axis=-1)
+
+
+def crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
+    rows, (values, time, kept) = problem.rows, crossing_table(problem, theta, index)
     found = np.flatnonzero(np.isfinite(values))
     values, first = np.unique(values[found], return_index=True)
     row = found[first] % len(time)
-    scale = np.abs(values).mean() if problem.real[index] and len(values) else 1.0
-    sides = values[:, None] + MARGIN * (np.abs(values) + scale)[:, None] * [-1, 1]
-    own = None if covariates is None else covariates[row]
-    return _Crossings(sides, time[row], rows.event[kept][row], own)
+    own = None if rows.covariates is None else rows.covariates[kept][row]
+    return _Crossings(_sides(values, problem.real[index]), time[row], rows.event[kept][row], own)
+
+
+def kinks_near(problem: Problem, starts: np.ndarray) -> Kinks:
+    """`find_kinks` at these starts, and where short climbs from them end."""
+    if not problem.model.cut_elements:
+        return Kinks()
+    seen = [problem.newton(start, limit) for limit in (1, 30) for start in starts]
+    if not (seen := [at for at in seen if at.loglik > -np.inf]):
+        return Kinks()
+    return find_kinks(problem, [at.theta for at in seen], problem.units(seen[-1]))
 
 
 def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray) -> Kinks:
@@ -143,74 +173,112 @@ def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray)
     return Kinks(jumps, bends - jumps, edges - jumps - bends)
 
 
-def _with(theta: np.ndarray, index: int, values: np.ndarray) -> np.ndarray:
-    return np.where(np.arange(len(theta)) == index, np.asarray(values)[..., None], theta)
+def _with(theta: Array, index: int, values: Array) -> Array:
+    return namespace(values).where(np.arange(theta.shape[-1]) == index, values[..., None], theta)
 
 
-def climb_pieces(problem: Problem, kinks: Kinks, start: np.ndarray) -> Solution | None:
-    """The best fit with the kinked elements held, which are moved one at a time."""
-    held, best = problem.holding([*kinks.elements, *np.flatnonzero(problem.held)]), None
-    for _ in range(1 if len(kinks.elements) == 1 else 6):
-        reached = -np.inf if best is None else best.loglik
-        for index in kinks.elements:
-            origins = (
-                [start] if best is None else [best.theta, np.where(held.held, best.theta, start)]
+class _Best(NamedTuple):
+    loglik: Array
+    theta: Array
+    # Whether the other parameters are clear of their limits, so that they can be started from.
+    clear: Array
+
+
+def climb_pieces(
+    cohorts: Likelihoods, kinks: Kinks, starts: Array, wanted: Array, held: np.ndarray
+) -> Array:
+    """From each start, the best fit with the kinked elements held, which are moved one at a time.
+
+    It is NaN if there is none. Any elements that are `held` already stay so.
+    """
+    xp, held = namespace(wanted), held | kinks.mask(len(held))
+    cycles = 1 if len(kinks.elements) == 1 else 6
+
+    def from_start(start: Array) -> Array:
+        def cycle(state: tuple[_Best, Array, Array]) -> tuple[_Best, Array, Array]:
+            best, going, turn = state
+            for index in kinks.elements:
+                origin = xp.where(held | best.clear[:, None], best.theta, start)
+                found = _scan(cohorts, origin, going, held, index, index not in kinks.bends)
+                best = select(found.loglik > best.loglik, found, best)
+            return best, (best.loglik > state[0].loglik + 1e-7) & (turn + 1 < cycles), turn + 1
+
+        nowhere = _Best(xp.full_like(start[:, 0], -np.inf), start, xp.zeros_like(wanted))
+        initial = nowhere, wanted & xp.isfinite(start).all(axis=1), xp.zeros((), np.int32)
+        best = repeat(lambda state: state[1], cycle, initial, cohorts.events + start[:, 0])[0]
+        theta = xp.where(best.loglik[:, None] > -np.inf, best.theta, np.nan)
+        # A bend in several elements at once, as in a regression, can run across their axes.
+        if len(kinks.bends) > 1 and cohorts.simplex and best.loglik[0] > -np.inf:
+            return cohorts.simplex(held, sorted(kinks.bends), theta[0])[None]
+        return theta
+
+    starts = starts.swapaxes(0, 1)
+    ends = np.stack([*map(from_start, starts)]) if xp is np else jax.lax.map(from_start, starts)
+    return ends.swapaxes(0, 1)
+
+
+def _scan(
+    cohorts: Likelihoods, origin: Array, wanted: Array, held: np.ndarray, index: int, both: bool
+) -> _Best:
+    """The best fit with one element beside a crossing: on `both` sides, or else below it."""
+    xp = namespace(wanted)
+    values = xp.sort(cohorts.crossings(origin, wanted, index), axis=1)
+    values = xp.sort(xp.where(xp.diff(values, prepend=-np.inf) > 0, values, np.nan), axis=1)
+    sides = _sides(values, cohorts.real[index])
+    places = sides.reshape(len(sides), -1) if both else sides[..., 0]
+    count = xp.isfinite(places).sum(axis=1, keepdims=True).astype(np.int32)
+    slots = np.arange(min(places.shape[1], _EXHAUSTIVE), dtype=np.int32)
+    double = places.dtype == np.float64
+
+    def level(state: tuple[_Best, Array, Array, Array]) -> tuple[_Best, Array, Array, Array]:
+        leaders, leading, positions, step = state
+        some = wanted[:, None] & (step > 0) & (positions >= 0) & (positions < count)
+        positions = xp.where(some, positions, 0)
+        place = at_slots(places, positions)
+        starts = _with(origin[:, None], index, place)
+        ends = cohorts.climb(starts, some, np.broadcast_to(held, starts.shape[1:]), 100)
+        heights = ends.loglik
+        if both:
+            # Next to the last event a piece can shrink to nothing, and its hazard grow without
+            # bound. A little further from the cut, the likelihood then has changed.
+            retreat = (place - at_slots(places, positions ^ 1)) * (500 if double else 5)
+            aside = cohorts.heights(_with(ends.theta, index, place + retreat), heights > -np.inf)
+            heights = xp.where(
+                xp.abs(aside - heights) < (1e-3 if double else 0.1), heights, -np.inf
             )
-            found = _scan(held, origins, index, index not in kinks.bends)
-            if found is not None and (best is None or found.loglik > best.loglik):
-                best = found
-        if best is None or best.loglik < reached + 1e-7:
-            break
-    # A bend in several elements at once, as in a regression, can run across their axes.
-    if best is not None and len(kinks.bends) > 1:
-        best = _simplex(problem, held, sorted(kinks.bends), best)
-    return best
+        new = _Best(heights, ends.theta, is_clear(cohorts, ends)), positions
+        tried = jax.tree.map(lambda *x: xp.concatenate(x, axis=1), (leaders, leading), new)
+        order = xp.argsort(-tried[0].loglik, axis=1, stable=True)
+        leaders, leading = at_slots(tried, order[:, :_LEADERS])
+        step = xp.where(step > 1, (step + 7) // 8, 0)
+        near = leading[:, slots // 17 % _LEADERS] + step * (slots % 17 - 8)
+        fresh = (slots < 17 * _LEADERS) & (near[..., None] != leading[:, None]).all(axis=-1)
+        near = xp.sort(xp.where(fresh, near, -1), axis=1)
+        return leaders, leading, xp.where(xp.diff(near, prepend=-1) > 0, near, -1), step
+
+    step = xp.where(count <= _EXHAUSTIVE, 1, count // _SPREAD)
+    lowest = xp.full((len(origin), _LEADERS), -np.inf, origin.dtype)
+    nobody = _Best(lowest, xp.repeat(origin[:, None], _LEADERS, axis=1), lowest > 0)
+    initial = nobody, xp.zeros(lowest.shape, np.int32), step * slots, step
+    leaders = repeat(lambda state: state[3] > 0, level, initial, places)[0]
+    return _Best(*(own[:, 0] for own in leaders))
 
 
-def _scan(held: Problem, origins: list[np.ndarray], index: int, both: bool) -> Solution | None:
-    sides = crossings(held, origins[0], index).sides
-    places = sides.ravel() if both else sides[:, 0]
-    # From each place, a thousand margins further from its cut.
-    retreats = ((sides - sides[:, ::-1]) * 500).ravel() if both else np.zeros(len(places))
-
-    @functools.cache
-    def fit_at(position: int) -> Solution | None:
-        for origin in origins:
-            found = held.newton(_with(origin, index, places[position]), 100)
-            if found.converged:
-                break
-        # Next to the last event a piece can shrink to nothing, and its hazard grow without bound.
-        aside = _with(found.theta, index, places[position] + retreats[position])
-        return found if both is False or abs(held.loglik(aside) - found.loglik) < 1e-3 else None
-
-    def height(position: int) -> float:
-        found = fit_at(position)
-        return -np.inf if found is None else float(found.loglik)
-
-    step = 1 if len(places) <= _EXHAUSTIVE else len(places) // _SPREAD
-    tried = list(range(0, len(places), step))
-    while step > 1:
-        leaders, around, step = sorted(tried, key=height)[-4:], step, max(1, step // 8)
-        near = (range(max(k - around, 0), min(k + around + 1, len(places)), step) for k in leaders)
-        tried = sorted({*tried, *(k for some in near for k in some)})
-    best = max(tried, key=height, default=None)
-    return None if best is None or height(best) == -np.inf else fit_at(best)
-
-
-def _simplex(problem: Problem, held: Problem, elements: list[int], best: Solution) -> Solution:
+def simplex(problem: Problem, held: np.ndarray, elements: list[int], theta: Array) -> Array:
     from scipy.optimize import minimize
 
+    best = problem.newton(theta, 30, held)
     scores = problem.row_scores(best.theta)[:, elements]
     errors = np.linalg.pinv(np.linalg.qr(scores, mode="r")).T
 
     def fit_at(values: np.ndarray) -> Solution:
         theta = best.theta.copy()
         theta[elements] = values
-        return held.newton(theta, 30)
+        return problem.newton(theta, 30, held)
 
     for size in (1.0, 0.1, 0.01):
         own = best.theta[elements]
         options = {"initial_simplex": np.vstack([own, own + size * errors]), "fatol": 1e-8}
         found = minimize(lambda x: -fit_at(x).loglik, own, method="Nelder-Mead", options=options)
         best = max(best, fit_at(found.x), key=lambda solution: float(solution.loglik))
-    return best
+    return best.theta

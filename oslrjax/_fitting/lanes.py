@@ -1,58 +1,55 @@
 """Many climbs in one program. A lane whose climb has ended takes the next, so none waits."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, with_gradient
-from .._runtime.arrays import Array, Scalar, T, namespace
+from .._family.model import Model, Rows
+from .._runtime.arrays import Array, Scalar, T, namespace, varying_like
 from .._runtime.compile import compiled
-from .condensed import MISLEADING, NODES, Nodes, roughness
-from .inverse import symmetric_inverse
-from .newton import Solution, State, advanced, begun, ended
+from .condensed import MISLEADING, NODES, Nodes
+from .newton import Solution, State, advanced, begun, ended, holding
 from .problem import real_elements
+from .sums import derivatives
 
-# The lanes' states and tasks, how many tasks have been handed out, and a row for each one's result.
-Carried = tuple[State, Array, Array, jax.Array]
+# The lanes' states and tasks, how many tasks were handed out and have ended, and their results.
+Carried = tuple[State, Array, Array, Array, jax.Array]
 
 
 class Batch(NamedTuple):
     """What the likelihoods need, by cohort."""
 
-    rows: Nodes
+    rows: Rows
     condensed: Nodes | None
     constants: Array
     events: Array
 
 
 class Tasks(NamedTuple):
-    """The first `used` starts are climbed from, each on the cohort that owns it."""
+    """Only the first `used` are done, each for the cohort that owns it."""
 
-    owners: Array
-    starts: Array
     used: Scalar
+    owners: Array
+    points: Array
+    held: Array | None = None
+
+
+class Settings(NamedTuple):
     limit: Scalar
     tolerance: Scalar
     # Whether on the rows, although there are condensed nodes.
     exact: Array | np.bool_
 
 
-class Climb(NamedTuple):
-    solution: Solution
-    # The inverse of the information, or NaN if that is not positive definite.
-    covariance: Array
-
-
-def select(condition: Array, chosen: T, other: T) -> T:
-    """`where` for trees whose arrays begin with the axes of `condition`."""
-    xp = namespace(condition)
-
-    def one(first: Array, second: Array) -> Array:
-        return xp.where(condition[(..., *[None] * (first.ndim - condition.ndim))], first, second)
-
-    return jax.tree.map(one, chosen, other)
+def _owned(tree: T, owners: Array) -> T:
+    # XLA would not vectorise a loop that gathered its own inputs.
+    return jax.lax.optimization_barrier(
+        jax.tree.map(lambda own: jnp.asarray(own).at[owners].get(mode="promise_in_bounds"), tree)
+    )
 
 
 def _derivatives(
@@ -60,70 +57,114 @@ def _derivatives(
 ) -> tuple[Array, ...]:
     """Each lane's log-likelihood, score, Hessian and roughness."""
 
-    def of_lane(nodes: Nodes, constants: Array, theta: Array) -> tuple[Array, ...]:
-        def loglik(at: Array) -> tuple[Array, Array]:
-            terms = nodes.terms(model, at, constants)
-            return nodes.total(*terms), roughness(*terms) if batch.condensed else jnp.zeros(())
+    def of(rows: Rows | Nodes) -> tuple[Array, ...]:
+        each = jax.vmap(functools.partial(derivatives, model, tuned=True))
+        return each(*jax.lax.optimization_barrier((thetas, constants, rows)))
 
-        ((value, rough), (score, _)), (_, (hessian, _)) = with_gradient(
-            lambda at: with_gradient(loglik, at, 0), theta, 0
-        )
-        return value, score, hessian, rough
-
-    def of(nodes: Nodes) -> tuple[Array, ...]:
-        # XLA would not vectorise a loop that gathered its own inputs.
-        return jax.vmap(of_lane)(*jax.lax.optimization_barrier((nodes, constants, thetas)))
-
-    def owned(nodes: Nodes) -> Nodes:
-        return jax.tree.map(lambda column: column.at[owners].get(mode="promise_in_bounds"), nodes)
-
-    constants = batch.constants[owners]
+    constants = _owned(batch.constants, owners)
     if (condensed := batch.condensed) is None:
-        return of(owned(batch.rows))
+        return of(_owned(batch.rows, owners))
 
     # The rows come in blocks of the nodes' size, so that the family is compiled once for both.
     def add(block: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
         nodes = jax.lax.cond(
-            exact, lambda: batch.rows.block(owners, block), lambda: owned(condensed)
+            exact,
+            lambda: Nodes.of(batch.rows).block(owners, block),
+            lambda: _owned(condensed, owners),
         )
         return jax.tree.map(jnp.add, totals, of(nodes))
 
     zeros = tuple(jnp.zeros((len(thetas), *thetas.shape[1:] * rank)) for rank in (0, 1, 2, 0))
-    blocks = -(-batch.rows.events.shape[1] // NODES)
+    blocks = -(-batch.rows.event.shape[1] // NODES)
     return jax.lax.fori_loop(0, jnp.where(exact, blocks, 1), add, zeros)
 
 
-@compiled(static=2)
-def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks) -> Climb:
-    size, real = len(tasks.owners), real_elements(model)
-
-    def advance(state: State, derivatives: tuple[Array, ...], events: Array) -> State:
-        return advanced(state, derivatives, real, events, tasks.limit, tasks.tolerance)
+@compiled(static=2, plain_loops=True)
+def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks, settings: Settings) -> Array:
+    """A row for each task in the order of ending, for `by_task` and `solutions` to read."""
+    size, real, dtype = len(tasks.owners), real_elements(model), tasks.points.dtype
 
     def iterate(carried: Carried) -> Carried:
-        states, task, taken, results = carried
+        states, task, taken, written, results = carried
         owners = tasks.owners[task]
-        derivatives = _derivatives(model, batch, tasks.exact, owners, states.next)
-        states = jax.vmap(advance)(states, derivatives, batch.events[owners])
-        # One row for each climb, as a scatter costs the same whatever its width.
-        rows = [x.reshape(lanes, -1) for x in jax.tree.leaves(jax.vmap(ended)(states))]
-        results = results.at[task].set(jnp.hstack(rows, dtype=float), mode="drop")
-        free = states.done | (task == size) | ~(tasks.exact | (states.at.error < MISLEADING))
-        task = jnp.where(free, numbered(taken + jnp.cumsum(free) - 1), task)
-        return select(free, started(task), states), task, taken + free.sum(), results
+        found = _derivatives(model, batch, settings.exact, owners, states.next.T)
+        events, found = batch.events[owners], tuple(own.T for own in found)
+        if tasks.held is not None:
+            found = *holding(tasks.held[task].T, events, *found[:3]), found[3]
+        states = advanced(states, found, real, events, settings.limit, settings.tolerance)
+        states = jax.lax.optimization_barrier(states)
+        free = (task < size) & (states.done | ~(settings.exact | (states.at.error < MISLEADING)))
+        # The ended climbs are moved to the front and written as one block, as a scatter is slow.
+        counts, columns = jnp.cumsum(free), (*ended(states), task)
+        rows = jnp.vstack([own.reshape(-1, lanes) for own in columns], dtype=dtype).T
+        front = jnp.searchsorted(counts, np.arange(lanes) + 1, method=method)
+        results = jax.lax.dynamic_update_slice_in_dim(
+            results, jax.lax.optimization_barrier(rows)[front], written, 0
+        )
+        task = jnp.where(free, numbered(taken + counts - 1), task)
+        # An idle lane is begun again and again, which costs it the least.
+        states = jax.tree.map(
+            functools.partial(jnp.where, free | (task == size)), started(task), states
+        )
+        return states, task, taken + counts[-1], written + counts[-1], results
 
     def numbered(task: Array) -> Array:
         return jnp.where(task < tasks.used, task, size)
 
     def started(task: Array) -> State:
-        return jax.vmap(begun)(tasks.starts[task])
+        return begun(tasks.points[task].T)
 
-    first = numbered(jnp.arange(lanes))
-    shapes = jax.eval_shape(begun, tasks.starts[0]).at
-    ends = np.cumsum([own.size for own in shapes])
-    initial = started(first), first, lanes, jnp.zeros((size, ends[-1]))
-    results = jax.lax.while_loop(lambda carried: (carried[1] < size).any(), iterate, initial)[-1]
-    columns = zip(jnp.split(results, ends[:-1], axis=1), shapes, strict=True)
-    found = Solution(*(x.reshape(size, *own.shape).astype(own.dtype) for x, own in columns))
-    inverse, definite, _ = jax.vmap(symmetric_inverse, (0, None))(found.information, 1e-8)
-    return Climb(found, jnp.where(definite[:, None, None], inverse, jnp.nan))
+    first, method = numbered(jnp.arange(lanes)), "compare_all" if lanes <= 64 else "scan_unrolled"
+    results = jnp.zeros((size + lanes, real.size * (real.size + 2) + 6), dtype)
+    initial = started(first), first, jnp.asarray(lanes, int), jnp.asarray(0, int), results
+    initial = varying_like(initial, batch, tasks)
+    return jax.lax.while_loop(lambda own: (own[1] < size).any(), iterate, initial)[-1][:size]
+
+
+def by_task(results: Array, used: Scalar) -> Array:
+    """The rows of `climb_batch` in the order of their tasks."""
+    xp = namespace(results)
+    if xp is np:
+        return results[np.argsort(results[:used, -1]), :-1]
+    return results[
+        xp.argsort(xp.where(np.arange(len(results)) < used, results[:, -1], np.inf)), :-1
+    ]
+
+
+def solutions(rows: Array, size: int) -> Solution:
+    theta, loglik, score = rows[..., :size], rows[..., size], rows[..., size + 1 : 2 * size + 1]
+    information = rows[..., 2 * size + 1 : -4].reshape(*theta.shape, size)
+    converged, evaluations, spread, error = (rows[..., k] for k in range(-4, 0))
+    return Solution(
+        theta,
+        loglik,
+        score,
+        information,
+        converged > 0,
+        evaluations.astype(np.int32),
+        spread,
+        error,
+    )
+
+
+@compiled(static=3, plain_loops=True)
+def map_batch(
+    function: Callable[..., Array], model: Model, lanes: int, batch: Batch, tasks: Tasks
+) -> Array:
+    """`function(model, point, constants, rows)` for each task. `lanes` must divide their number."""
+
+    def some(turn: Array) -> Array:
+        owners, points = (jax.lax.dynamic_slice_in_dim(x, turn * lanes, lanes) for x in tasks[1:3])
+        constants, rows = _owned((batch.constants, batch.rows), owners)
+        return traced(jax.lax.optimization_barrier(points), constants, rows)
+
+    def step(turn: Array, results: Array) -> Array:
+        return jax.lax.dynamic_update_slice_in_dim(results, some(turn), turn * lanes, 0)
+
+    # Under `jit`, the family is traced once for both the shape and the loop.
+    traced = jax.jit(jax.vmap(lambda *own: function(model, *own)))
+    shape = jax.eval_shape(some, np.int32(0))
+    zeros = varying_like(
+        jnp.zeros((len(tasks.owners), *shape.shape[1:]), shape.dtype), batch, tasks
+    )
+    return jax.lax.fori_loop(0, (tasks.used + lanes - 1) // lanes, step, zeros)

@@ -1,14 +1,15 @@
 """One cohort's likelihood, laid out so that cohorts of many sizes share compiled code."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, with_hessian
+from .._family.guard import pointwise
+from .._family.model import Model, Rows, Times, row_terms, with_hessian
 from .._family.reference import Reference
 from .._runtime.arrays import Array, Scalar, pad_rows
 from .._runtime.compile import compiled
@@ -80,6 +81,7 @@ def solve(
     events: Array,
     held: Array | None,
     limit: Array,
+    tolerance: Array,
 ) -> Solution:
     def derivatives(theta: Array) -> tuple[Array, Array, Array]:
         def of_block(rows: Rows) -> tuple[Array, ...]:
@@ -92,33 +94,31 @@ def solve(
             else holding(held, events, value, score, hessian)
         )
 
-    tolerance = 1e-20 * events
     return maximise(derivatives, start, real_elements(model), events, limit, tolerance)
 
 
 class Problem:
     def __init__(self, model: Model, constants: np.ndarray, rows: Rows, room: int = 0) -> None:
-        self.model = model
+        # `solved` is the model that Newton steps see; `search` may make it the quicker twin.
+        self.model = self.solved = model
         self.constants = constants
         self.rows = rows = rows._replace(sampling=None)
         self.real = real_elements(model)
-        self.held, self._holds = np.zeros_like(self.real), False
         self.events: Any = row_weights(rows)[any_event(rows)].sum() or np.float64(1)
         self.room = room or capacity(len(rows.event), 4096)
         self.blocks = in_equal_blocks(rows, self.room)
 
-    def holding(self, elements: Iterable[int]) -> "Problem":
-        """The same problem, with these elements of theta left where each search starts."""
-        other = copy.copy(self)
-        other.held = np.isin(np.arange(len(self.held)), list(elements))
-        other._holds = bool(other.held.any())
-        return other
-
-    def newton(self, start: np.ndarray, limit: int = MAX_EVALUATIONS) -> Solution:
-        # Most fits hold nothing, and have a program that does not pay for it.
-        held = self.held if self._holds else None
-        arguments = (self.constants, self.blocks, self.events, held, np.int32(limit))
-        return Solution(*map(np.asarray, solve(self.model, start, *arguments)))
+    def newton(
+        self,
+        start: np.ndarray,
+        limit: int = MAX_EVALUATIONS,
+        held: np.ndarray | None = None,
+        tolerance: float = 0.0,
+    ) -> Solution:
+        """The `held` elements stay as they start. Most fits hold none, and do not pay for it."""
+        settings = held, np.int32(limit), np.float64(tolerance or 1e-20 * self.events)
+        found = solve(self.solved, start, self.constants, self.blocks, self.events, *settings)
+        return Solution(*map(np.asarray, found))
 
     def curve(self, theta: Array) -> Reference:
         return Reference.known(self.model, theta, self.constants)
@@ -131,11 +131,19 @@ class Problem:
         scores = self.curve(theta).scores(self.rows)
         return scores * np.sqrt(row_weights(self.rows))[:, None]
 
+    def sums_well(self, theta: np.ndarray) -> bool:
+        """Whether here the running sum gives the likelihood that one integral for each row does."""
+
+        def hazards(times: Times, covariates: Array | None) -> tuple[Array, Array]:
+            thetas = np.tile(theta, (len(times.value), 1))
+            found = pointwise(self.model, thetas, self.constants, times.value, covariates)[0]
+            return times.masked(found[0]), found[1]
+
+        exact = row_weights(self.rows) @ np.subtract(*row_terms(hazards, self.rows))
+        twin = copy.copy(self)
+        twin.solved = self.model.summed
+        return bool(abs(twin.loglik(theta) - exact) < 1e-8 * self.events)
+
     def loglik(self, theta: np.ndarray) -> float:
         """−∞ where the log-likelihood or its derivatives are not finite."""
         return float(self.newton(theta, 1).loglik)
-
-    def heights(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        found = np.full(wanted.shape, -np.inf)
-        found[wanted] = [self.loglik(point) for point in points[wanted]]
-        return found

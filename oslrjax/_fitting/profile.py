@@ -14,6 +14,7 @@ from .._family.reference import Basis, Reference, in_basis
 from .._runtime.arrays import frozen, in_float64
 from .kinks import Kinks, climb_pieces, crossings, find_kinks
 from .problem import Problem
+from .search import Single
 
 _MOST_STEPS, _MOST_PLACES = 60, 1500
 
@@ -83,21 +84,20 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
     units = problem.units(problem.newton(estimate, 1))
     kinks = Kinks() if curve.origin.smooth else find_kinks(problem, [estimate], units)
     others = Kinks(*(kind - {index} for kind in kinks))
-    held, notes = problem.holding([index]), []
+    held, notes = np.arange(len(estimate)) == index, []
     points = {float(estimate[index]): _Point(float(curve.loglik), estimate)}
 
     def height(value: float) -> float:
         if value not in points:
             usable = (x for x in points if np.isfinite(points[x].loglik))
             nearest = points[min(usable, key=lambda x: abs(x - value))].theta
-            starts = [np.where(held.held, value, own) for own in (nearest, estimate)]
+            starts = [np.where(held, value, own) for own in (nearest, estimate)]
             # A limit that one point ran to must not trap the next, so both starts are tried.
-            ends = (
-                [climb_pieces(held, others, starts[1])]
-                if others.elements
-                else map(held.newton, starts)
-            )
-            found = [_Point(float(end.loglik), end.theta) for end in ends if end is not None]
+            if others.elements:
+                one = starts[1][None, None], np.ones(1, bool)
+                starts = [climb_pieces(Single(problem), others, *one, held)[0, 0]]
+            ends = (problem.newton(own, held=held | others.mask(len(held))) for own in starts)
+            found = [_Point(float(end.loglik), end.theta) for end in ends if end.loglik > -np.inf]
             points[value] = max(
                 found, key=lambda point: point.loglik, default=_Point(-np.inf, estimate)
             )

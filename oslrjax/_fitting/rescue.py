@@ -47,5 +47,5 @@ def _lbfgs(model: Model, start: Array, unit: Array, constants: Array, blocks: Bl
 def rescue(problem: Problem, stalled: Solution) -> Solution:
     """L-BFGS from where Newton steps stopped, and then Newton steps again to confirm."""
     unit = problem.units(stalled) if np.isfinite(stalled.loglik) else np.ones_like(stalled.theta)
-    theta = _lbfgs(problem.model, stalled.theta, unit, problem.constants, problem.blocks)
+    theta = _lbfgs(problem.solved, stalled.theta, unit, problem.constants, problem.blocks)
     return problem.newton(np.asarray(theta))

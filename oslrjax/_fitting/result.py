@@ -17,6 +17,7 @@ from .._family.model import Model
 from .._family.parameters import slopes
 from .._family.reference import Reference, coefficient_names
 from .._runtime.arrays import frozen, in_float64
+from .policy import Reason
 from .profile import Profile, profile
 from .saving import as_stored, save
 from .studies import Studies, counts_of
@@ -53,6 +54,12 @@ class Fit(Curve):
         """The estimated quantities, in the order of `cov` and `information`."""
         own = self._reference
         return tuple(element_names(own.model, coefficient_names(own.origin.designs)))
+
+    @property
+    def reason(self) -> Reason | None:
+        """Where the search ended; None for a published fit, or one from an older file."""
+        code = self._reference.reason
+        return None if code is None else Reason(int(code))
 
     @property
     def cov(self) -> np.ndarray:

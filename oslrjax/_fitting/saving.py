@@ -97,6 +97,8 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict
         "notes": list(notes),
         "probe": {"times": times.tolist(), "values": probe(curve, times).tolist()},
     }
+    if curve.reason is not None:
+        stored["reason"] = int(curve.reason)
     if curve.scope.first:
         stored["min_entry"] = float(curve.scope.first)
     if any(curve.scope.stated):

@@ -1,21 +1,23 @@
-"""The search for the maximum: several starts, escapes from plateaus, and a rescue."""
+"""The search for one cohort, with what its notes need to know and a rescue if it fails."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
+import functools
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.errors import InputError
-from .._family.soundness import defect_within
+from .._family.soundness import SOME_PATIENTS, defect_within
 from .data import event_times
-from .diagnosis import Diagnosis, along_valley, diagnose, is_maximum
-from .kinks import Kinks, climb_pieces, find_kinks
-from .newton import Solution
+from .diagnosis import Diagnosis, stops
+from .kinks import Kinks, crossing_table, kinks_near, simplex
+from .newton import MAX_EVALUATIONS, Solution
+from .policy import Found, Reason, search_all
 from .problem import Problem
 from .rescue import rescue
-from .starts import EXTRA_STARTS, start_count, starting_points
+from .starts import EXTRA_STARTS, Starts, starts_for_one
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,68 @@ class Attempt:
 @dataclass(frozen=True)
 class Outcome:
     best: Attempt
-    # The highest log-likelihood of any valid curve, converged or not, and the highest point of all.
+    # The highest log-likelihood of any valid curve, converged or not, and the highest maximum.
     highest: float
     top: Attempt
+    reason: Reason
+
+
+class Single:
+    """A `Problem` as a batch of one cohort. It remembers its free climbs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.model, self.real = problem, problem.model, problem.real
+        self.events = np.array([problem.events], float)
+        self.simplex = functools.partial(simplex, problem)
+        self.climbs: list[tuple[np.ndarray, Solution]] = []
+        self._defects: dict[bytes, str | None] = {}
+
+    def climb(
+        self,
+        starts: np.ndarray,
+        wanted: np.ndarray,
+        held: np.ndarray | None = None,
+        limit: int = MAX_EVALUATIONS,
+    ) -> Solution:
+        (slots, size), far = starts.shape[1:], np.full(wanted.shape, np.inf)
+        flat = np.zeros((1, slots, size, size))
+        ends = Solution(
+            *(starts.copy(), -far, np.zeros(starts.shape), flat, far < 0),
+            *(np.zeros(wanted.shape, np.int32), far.copy(), far),
+        )
+        for slot in np.flatnonzero(wanted):
+            own = None if held is None or not held[slot].any() else held[slot]
+            end = self.problem.newton(starts[0, slot], limit, own)
+            for column, value in zip(ends, end, strict=True):
+                column[0, slot] = value
+            if own is None:
+                self.climbs.append((starts[0, slot], end))
+        return ends
+
+    def heights(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        found = np.full(wanted.shape, -np.inf)
+        found[wanted] = [self.problem.loglik(point) for point in points[wanted]]
+        return found
+
+    def defect(self, theta: np.ndarray) -> str | None:
+        if not self.model.declaration.always_rises and theta.tobytes() not in self._defects:
+            rows, curve = self.problem.rows, self.problem.curve(theta)
+            self._defects[theta.tobytes()] = defect_within(
+                curve, event_times(rows), rows.covariates
+            )
+        return self._defects.get(theta.tobytes())
+
+    def defects(self, theta: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        defect = (self.defect(theta[0]) if wanted[0] else None) or ""
+        falls = defect.startswith("decreases") or SOME_PATIENTS in defect
+        return np.array([falls]), np.array([bool(defect) and not falls])
+
+    def crossings(self, theta: np.ndarray, wanted: np.ndarray, index: int) -> np.ndarray:
+        return crossing_table(self.problem, theta[0], index)[0][None]
+
+    def outer_scores(self, theta: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        scores = self.problem.row_scores(theta[0])
+        return (scores.T @ scores)[None]
 
 
 def search(problem: Problem, given: np.ndarray) -> Outcome:
@@ -39,140 +100,58 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
 
     `given` has starts for the family's own parameters, NaN where there are none.
     """
-    coefficients = np.zeros(len(problem.real) - len(given))
-    count = start_count(len(given))
-    points = starting_points(problem, np.concatenate([given, coefficients]))
-    attempts = _climb_from(problem, points, count)
-    if not _settled(attempts):
-        if not np.isnan(given).all():
-            points = starting_points(problem, np.concatenate([given * np.nan, coefficients]))
-        attempts += _climb_from(problem, points, EXTRA_STARTS)
-    if not attempts:
+    problem.solved = problem.model.summed
+    outcome = _search(problem, given)
+    if problem.solved.is_summed and not problem.sums_well(outcome.best.solution.theta):
+        problem.solved = problem.model
+        return _search(problem, given)
+    return outcome
+
+
+def _search(problem: Problem, given: np.ndarray) -> Outcome:
+    single, starts, everyone = Single(problem), starts_for_one(problem, given), np.ones(1, bool)
+    if np.isnan(starts.first).any():
+        starts = starts._replace(first=starts.later()[:, : starts.first.shape[1]])
+    if np.isnan(starts.first).any():
         raise InputError(
             f"{problem.model.declaration.name} gives these data no finite likelihood at any "
             "parameter value that was tried. Its hazard must be above 0 at every event; if it can "
             "be, give a value that works as start={...}."
         )
-    if problem.model.cut_elements and (pieces := _across_pieces(problem, attempts)):
-        return _outcome(pieces, [])
-    if not any(attempt.diagnosis and not attempt.defect for attempt in attempts):
-        attempts += _climb_from(problem, points, EXTRA_STARTS)
-    if not any(attempt.diagnosis for attempt in attempts):
-        stalled = max(attempts, key=_height)
-        attempts.append(_finish(problem, stalled.start, rescue(problem, stalled.solution)))
-    far = _climb_from(problem, _along_valley(problem, _best(attempts)), 4) if count > 1 else []
-    # A limit at the valley's end is reported in a note; the regular maximum stays the estimate.
-    return _outcome(attempts + [attempt for attempt in far if _settled([attempt])], far)
+    kinks = kinks_near(problem, starts.first[0, :2])
+    found = search_all(single, starts, everyone, kinks)[0]
+    if found.reason[0] >= Reason.NO_MAXIMUM and not kinks.elements:
+        start, stalled = max(single.climbs, key=_height)
+        none = np.full((1, 2 * EXTRA_STARTS, len(start)), np.nan)
+        again = Starts(rescue(problem, stalled).theta[None, None], lambda: none)
+        single.climbs.append((start, problem.newton(again.first[0, 0], 1)))
+        found = search_all(single, again, everyone, kinks)[0]._replace(start=start[None])
+    return _outcome(single, _first(found), kinks)
 
 
-def _height(attempt: Attempt) -> float:
-    return float(attempt.solution.loglik)
+def _first(tree: Any) -> Any:
+    return jax.tree.map(lambda own: own[0], tree)
 
 
-def _outcome(attempts: list[Attempt], others: list[Attempt]) -> Outcome:
-    seen = attempts + others
-    highest = max((_height(attempt) for attempt in seen if not attempt.defect), default=-np.inf)
-    maxima = [attempt for attempt in seen if attempt.diagnosis]
-    return Outcome(_best(attempts), highest, max(maxima or seen, key=_height))
+def _height(climb: tuple[np.ndarray, Solution]) -> float:
+    return float(climb[1].loglik)
 
 
-def _best(attempts: list[Attempt]) -> Attempt:
-    maxima = [attempt for attempt in attempts if attempt.diagnosis]
-    maxima = [attempt for attempt in maxima if not attempt.defect] or maxima or attempts
-    top = max(map(_height, maxima))
-    # Among equal maxima the first wins, so that rounding does not choose between mirror images.
-    return next(attempt for attempt in maxima if _height(attempt) >= top - 1e-7)
-
-
-def _across_pieces(problem: Problem, attempts: list[Attempt]) -> list[Attempt]:
-    """The attempts that count if the likelihood has kinks, and none if it has not."""
-    ranked = sorted((a for a in attempts if _height(a) > -np.inf), key=_height, reverse=True)
-    starts = [problem.newton(attempt.start, 1) for attempt in ranked[:2]]
-    seen = starts + [attempt.solution for attempt in ranked[:2]]
-    kinks = (
-        find_kinks(problem, [at.theta for at in seen], problem.units(seen[-1])) if seen else Kinks()
-    )
-    if not kinks.elements:
-        return []
-    held, found = problem.holding(kinks.elements), []
-    for start in starts[: len(kinks.elements)]:
-        if (best := climb_pieces(problem, kinks, start.theta)) is not None:
-            found.append(_among_kinks(problem, kinks, _finish(held, start.theta, best)))
-            ranked.append(_finish(problem, start.theta, problem.newton(best.theta)))
-    # A maximum can also lie inside a piece, where it is regular if the likelihood only ends.
-    inside = [attempt for attempt in ranked if attempt.diagnosis]
-    if kinks.jumps or kinks.bends:
-        held = problem.holding(kinks.jumps | kinks.bends)
-        ends = [(a.start, held.newton(a.solution.theta)) for a in inside if _settled([a])]
-        own = kinks._replace(edges=frozenset())
-        inside = [_among_kinks(problem, own, _finish(held, *end)) for end in ends]
-    return [attempt for attempt in inside + found if attempt.diagnosis] or ranked
-
-
-def _among_kinks(problem: Problem, kinks: Kinks, attempt: Attempt) -> Attempt:
-    """The attempt with the covariance that is right where second derivatives are not.
-
-    A cut in the hazard is found at the rate n and not √n, so it counts as known. Across bends the
-    information is the outer product of the scores, as the Hessian misses what happens at each.
-    """
-    if attempt.diagnosis is None:
-        return attempt
-    diagnosis = dataclasses.replace(
-        attempt.diagnosis,
-        jumps=tuple(sorted(kinks.jumps | kinks.edges)),
-        bends=tuple(sorted(kinks.bends)),
-    )
-    covariance, information = diagnosis.covariance, attempt.solution.information
-    free = ~np.isin(np.arange(len(covariance)), [*diagnosis.jumps, *diagnosis.inert])
-    if kinks.bends:
-        scores = np.where(free, problem.row_scores(attempt.solution.theta), 0.0)
-        information = scores.T @ scores
-        scale = np.where(information.diagonal() > 0, information.diagonal(), 1.0) ** -0.5
-        scales = np.outer(scale, scale)
-        covariance = np.linalg.pinv(information * scales, 1e-11, hermitian=True) * scales
-    return dataclasses.replace(
-        attempt,
-        solution=attempt.solution._replace(information=information),
-        diagnosis=dataclasses.replace(diagnosis, covariance=covariance * np.outer(free, free)),
-    )
-
-
-def _along_valley(problem: Problem, best: Attempt) -> Iterator[np.ndarray]:
-    if best.diagnosis is None or best.diagnosis.involved:
-        return
-    starts, wide = along_valley(problem, best.solution, best.diagnosis.covariance)
-    yield from starts if wide else ()
-
-
-def _settled(attempts: list[Attempt]) -> bool:
-    """Whether the highest point is a valid curve and a maximum at which every parameter matters."""
-    top = max((attempt.solution.loglik for attempt in attempts), default=0.0)
-    return any(
-        attempt.diagnosis and not attempt.diagnosis.involved and not attempt.defect
-        for attempt in attempts
-        if attempt.solution.loglik >= top - 1e-7
-    )
-
-
-def _climb_from(problem: Problem, points: Iterator[np.ndarray], count: int) -> list[Attempt]:
-    ends = [(problem.newton(start), np.asarray(start)) for start in itertools.islice(points, count)]
-    return [_finish(problem, start, end) for end, start in ends if not np.isnan(start).any()]
-
-
-def _finish(problem: Problem, start: np.ndarray, solution: Solution) -> Attempt:
-    for _ in range(len(start) + 2):
-        if not is_maximum(problem, solution):
+def _outcome(single: Single, found: Found, kinks: Kinks) -> Outcome:
+    reason, climbs = Reason(int(found.reason)), sorted(single.climbs, key=_height, reverse=True)
+    if reason >= Reason.NO_MAXIMUM:
+        best = Attempt(*climbs[0], None, None)
+        return Outcome(best, _height(climbs[0]), best, reason)
+    jumps, bends = tuple(np.flatnonzero(found.held).tolist()), tuple(sorted(kinks.bends))
+    diagnosis = dataclasses.replace(Diagnosis.of(found.shape), jumps=jumps, bends=bends)
+    top = best = Attempt(found.start, found.at, diagnosis, single.defect(found.at.theta))
+    highest = float(found.at.loglik)
+    # Between kinks a free climb can run into a piece that shrinks to nothing.
+    for start, end in () if kinks.elements else climbs:
+        if end.loglik < highest + 1e-4:
             break
-        shape = diagnose(problem, solution, np.array(True))
-        if np.isnan(shape.escape).any():
-            return Attempt(start, solution, Diagnosis.of(shape), _defect(problem, solution))
-        solution = problem.newton(shape.escape)
-    return Attempt(start, solution, None, _defect(problem, solution))
-
-
-def _defect(problem: Problem, at: Solution) -> str | None:
-    if problem.model.declaration.always_rises or not np.isfinite(at.loglik):
-        return None
-    return defect_within(
-        problem.curve(at.theta), event_times(problem.rows), problem.rows.covariates
-    )
+        if not (defect := single.defect(end.theta)):
+            highest = float(end.loglik)
+        elif top is best and stops(single, jax.tree.map(lambda x: x[None], end))[0][0]:
+            top = Attempt(start, end, None, defect)
+    return Outcome(best, highest, top, reason)

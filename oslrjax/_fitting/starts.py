@@ -2,36 +2,79 @@
 
 A parameter is usually a pure number, a time, a rate or the log of one. Combinations of such
 guesses are scored by the likelihood of a small sample of the rows, and the best are bred further.
+Every array has an axis for the cohorts first, so a cohort has the same starts alone as in a batch.
 """
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from types import ModuleType
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows
-from .._runtime.arrays import Array, in_blocks, pad_rows
+from .._family.model import Model, Rows, Times
+from .._family.parameters import pack
+from .._runtime.arrays import Array, in_blocks, in_float64, namespace
 from .._runtime.compile import compiled
-from .data import any_event, event_times, row_weights, take, timed_events
-from .problem import Problem, padded
-from .units import find_scaling, rescaled
+from .control import at_slots
+from .data import any_event, event_times, row_weights, take
+from .problem import Problem, real_elements
+from .units import Scaling, find_scaling
 
-_SAMPLE = 128
-_BATCH, _GROUP = 128, 16
-# Tried after `start_count` starts have found no regular maximum.
+# The sample's events and censored rows.
+_STRATA = (24, 8)
+BLOCK, _GROUP, _PARENTS = 128, 16, 8
+# Tried after `start_count` starts have found no regular maximum, and as many again if none at all.
 EXTRA_STARTS = 6
+_SPREADS = np.array([1.0] * 8 + [0.3, 0.3, 0.03, 0.03])
+
+# The log-likelihoods of candidates, by cohort and candidate.
+Score = Callable[[Array], Array]
+
+
+class Starts(NamedTuple):
+    """By cohort and turn; NaN if no guess has a likelihood."""
+
+    first: Array
+    later: Callable[[], Array]
+
+
+def start_count(model: Model) -> int:
+    """One or two parameters rarely have several optima; mixtures, with five and more, often do."""
+    parameters = sum(p.size for p in model.free)
+    return 1 if parameters <= 2 else 4 if parameters <= 4 else 16
+
+
+def starts_for(model: Model, sample: Rows, score: Score, given: Array, known: np.ndarray) -> Starts:
+    """`given` has values for the `known` elements of the family's own parameters."""
+    count, later = start_count(model), 2 * EXTRA_STARTS
+    sequence = functools.partial(_sequence, model, sample, score, given)
+    if known.any():
+        return Starts(
+            sequence(known, count), functools.cache(lambda: sequence(~np.ones_like(known), later))
+        )
+    whole = functools.cache(lambda: sequence(known, count + later))
+    first = sequence(known, 1) if count == 1 and namespace(given) is np else whole()[:, :count]
+    return Starts(first, lambda: whole()[:, count:])
+
+
+def starts_for_one(problem: Problem, given: np.ndarray) -> Starts:
+    """`given` is NaN wherever the search is free."""
+    rows = problem.rows
+    if len(rows.event) > 20_000:
+        rows = _thinned(rows)
+    sample = sample_of(jax.tree.map(lambda column: column[None], rows))
+    score = functools.partial(_logliks, problem.solved, problem.constants, take(sample, 0))
+    return starts_for(
+        problem.model, sample, lambda x: score(x[0])[None], given[None], ~np.isnan(given)
+    )
 
 
 @compiled(static=1, storable=True)
-def _scored(
-    model: Model, constants: Array, rows: Rows, candidates: Array, count: Array
-) -> tuple[Array, Array]:
-    """The first `count` candidates' log-likelihoods, and the best; NaN if none has a likelihood."""
+def _scored(model: Model, constants: Array, rows: Rows, candidates: Array, count: Array) -> Array:
+    """The first `count` candidates' log-likelihoods."""
     groups = candidates.reshape(-1, _GROUP, candidates.shape[1])
 
     def score(index: Array, found: jax.Array) -> Array:
@@ -39,143 +82,159 @@ def _scored(
         return found.at[index].set(own)
 
     unscored = jnp.full(groups.shape[:2], jnp.nan)
-    logliks = jax.lax.fori_loop(0, (count + _GROUP - 1) // _GROUP, score, unscored).ravel()
-    finite = jnp.isfinite(logliks)
-    best = candidates[jnp.where(finite, logliks, -jnp.inf).argmax()]
-    return logliks, jnp.where(finite.any(), best, jnp.nan)
+    return jax.lax.fori_loop(0, (count + _GROUP - 1) // _GROUP, score, unscored).ravel()
 
 
-def starting_points(problem: Problem, given: np.ndarray) -> Iterator[Array]:
-    """The best start and then varied ones without end, or none but NaN if no guess works.
-
-    `given` is NaN wherever the search is free.
-    """
-    model, sample = problem.model, _sample(problem.rows)
-
-    def logliks(rows: Rows, candidates: np.ndarray) -> np.ndarray:
-        score = functools.partial(_scored, model, problem.constants, rows)
-        count = np.int32(min(len(candidates), _BATCH))
-        return in_blocks(lambda batch: score(batch, count)[0], candidates, _BATCH)
-
-    own = sum(p.size for p in model.free)
-    # With one or two parameters, any start in any unit leads to the same optimum.
-    if own > 2 and np.isnan(given[:own]).all():
-        unit = np.exp(np.log(event_times(problem.rows)[timed_events(problem.rows)]).mean())
-        near_one = rescaled(sample, 1 / unit)
-        if scaling := find_scaling(model, near_one, logliks):
-            options = _unit_free_options(problem, given, unit)
-            points = _bred(problem, options, functools.partial(logliks, near_one))
-            yield from (scaling(point, unit) for point in points)
-            return
-    options = _options(problem, given)
-    points = _bred(problem, options, functools.partial(logliks, sample))
-    if own <= 2 and len(guesses := _guesses(model, options)) <= _BATCH:
-        # The best guess goes to the solver as it is: waiting for it is a fifth of a small fit.
-        count = np.int32(len(guesses))
-        yield _scored(model, problem.constants, sample, pad_rows(guesses, _BATCH), count)[1]
-        next(points, None)
-    yield from points
+def _logliks(model: Model, constants: Array, rows: Rows, candidates: np.ndarray) -> np.ndarray:
+    count = np.int32(min(len(candidates), BLOCK))
+    return in_blocks(lambda some: _scored(model, constants, rows, some, count), candidates, BLOCK)
 
 
-def _guesses(model: Model, options: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate(options)[combinations(model, tuple(map(len, options)))]
-
-
-def _bred(
-    problem: Problem, options: list[np.ndarray], score: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[np.ndarray]:
-    def ranked(candidates: np.ndarray) -> np.ndarray:
-        logliks = score(candidates)
-        order = np.argsort(-logliks, kind="stable")
-        return candidates[order[np.isfinite(logliks[order])]]
-
-    pool = ranked(_guesses(problem.model, options))
-    if len(pool) == 0:
-        return
-    bred = pool[:8]
-    searched = sum(len(guesses) > 1 for guesses in options)
-    for generation in range(searched if searched > 3 else 0):
-        children = _mutated(bred, options, np.random.default_rng([1, generation]))
-        bred = ranked(np.vstack([bred, children]))[:8]
-    yield bred[0]
-    generator = np.random.default_rng(0)
-    for turn in range(2**31):
-        # Jitter parts the identical components of a mixture, which Newton steps never would.
-        reach = min(len(pool), 4 + 4 * turn**2)
-        parent = bred[0] if turn % 4 == 1 else pool[generator.integers(reach)]
-        for spread in (1.0, 0.3, 0.03):
-            noise = spread * generator.normal(size=(8, len(options)))
-            varied = np.where(problem.real, parent * (1 + noise / 3), parent + noise)
-            if len(usable := ranked(varied)):
-                parent = usable[min(len(usable) - 1, 3)]
-                break
-        yield parent
-
-
-def _sample(rows: Rows) -> Rows:
-    """Events and censored rows spread evenly through time, weighted to stand for the rest."""
-    if len(rows.event) <= _SAMPLE:
-        return padded(rows, _SAMPLE)
+def _thinned(rows: Rows) -> Rows:
+    """A large cohort's extremes and a regular choice of its rows, which are quicker to sort."""
     time, event, weight = event_times(rows), any_event(rows), row_weights(rows)
     chosen, weights = [], []
-    for stratum in (np.flatnonzero(event), np.flatnonzero(~event)):
-        if len(stratum):
-            ends = stratum[[time[stratum].argmin(), time[stratum].argmax()]]
-            few = (
-                stratum if len(stratum) < 20_000 else np.r_[ends, stratum[:: len(stratum) // 9999]]
-            )
-            few = few[np.argsort(time[few])]
-            few = few[np.linspace(0, len(few) - 1, min(len(few), _SAMPLE // 2)).astype(int)]
-            chosen.append(few)
-            weights.append(weight[few] * weight[stratum].sum() / weight[few].sum())
-    sample = take(rows, np.concatenate(chosen))._replace(weight=np.concatenate(weights))
-    return padded(sample, _SAMPLE)
+    for stratum in filter(len, (np.flatnonzero(event), np.flatnonzero(~event))):
+        ends = stratum[[time[stratum].argmin(), time[stratum].argmax()]]
+        chosen.append(few := np.r_[ends, stratum[:: 1 + len(stratum) // 5000]])
+        weights.append(weight[few] * weight[stratum].sum() / weight[few].sum())
+    return take(rows, np.concatenate(chosen))._replace(weight=np.concatenate(weights))
 
 
-def _options(problem: Problem, given: np.ndarray) -> list[np.ndarray]:
-    """Guesses for each element of theta, on the working scale."""
-    rows = problem.rows
-    time, event = event_times(rows), timed_events(rows)
-    log_typical = np.log(time[event]).mean()
-    log_mean = np.log((row_weights(rows) * time).sum() / problem.events)
-    return _unless_given(problem, guesses_for(np, log_typical, log_mean, time.max()), given)
+def _timed(rows: Rows) -> tuple[Array, Array]:
+    """Each row's time, with the middle of an interval that has an end; and which are events."""
+    time, xp = rows.time.actual, namespace(rows.event)
+    if rows.upper is None:
+        return time, rows.event
+    within = rows.upper.positive & (rows.upper.value <= 4 * time.max(axis=1, keepdims=True))
+    within |= rows.upper.positive & (time == 0)
+    within &= rows.upper.value < np.inf
+    return xp.where(within, (time + rows.upper.value) / 2, time), rows.event | rows.upper.positive
 
 
-def guesses_for(xp: ModuleType, log_typical: Array, log_mean: Array, last: Array) -> dict[str, Any]:
-    """Working values to try, by the kind of domain, from three summaries of the times."""
-    typical, logs = xp.exp(log_typical), [log_mean, -log_mean, log_typical, -log_typical]
-    return {
-        "positive": xp.array([0.0, -1.2, 1.1, *logs, -2 * log_mean, 2 * log_mean, -xp.log(last)]),
-        "real": xp.array([0.0, 1.0, 0.5, -0.5, *logs, 1 / last, -1 / last, -1 / typical, typical]),
-        "unit": xp.array([0.0, -1.5, 1.5]),
-    }
+def sample_of(rows: Rows) -> Rows:
+    """Events and censored rows at even shares of their weight, weighted to stand for the rest."""
+    xp, (time, event) = namespace(rows.event), _timed(rows)
+    order = xp.argsort(time, axis=1)
+    weight = (time > 0) * (xp.ones_like(time) if rows.weight is None else rows.weight)
+    weight, event = at_slots((weight, event), order)
+    chosen, weights = [], []
+    for stratum, count in zip((event, ~event), _STRATA, strict=True):
+        reached = xp.cumsum(weight * stratum, axis=1)
+        shares, total = np.linspace(1e-6, 1 - 1e-6, count, dtype=time.dtype), reached[:, -1:]
+        chosen.append((reached[:, None] < (total * shares)[..., None]).sum(axis=-1))
+        weights.append(
+            total * (np.r_[0.5, np.ones(count - 2), 0.5] / (count - 1)).astype(time.dtype)
+        )
+    # An empty stratum takes a row of the other, with no weight.
+    chosen[1] = xp.where(weights[1] > 0, chosen[1], chosen[0][:, -1:])
+    sample = at_slots(rows._replace(weight=None), at_slots(order, xp.concatenate(chosen, axis=1)))
+    return sample._replace(weight=xp.concatenate(weights, axis=1))
 
 
-def start_count(parameters: int) -> int:
-    """One or two parameters rarely have several optima; mixtures, with five and more, often do."""
-    return 1 if parameters <= 2 else 4 if parameters <= 4 else 16
+def typical_constants(model: Model) -> np.ndarray:
+    """Made-up values for what is fixed, to learn what does not depend on them."""
+    values = {p.name: p.domain.natural(np.arange(p.size) / 2) for p in model.declaration.parameters}
+    return pack(model.held, values)
 
 
-def _unit_free_options(problem: Problem, given: np.ndarray, unit: float) -> list[np.ndarray]:
-    """Guesses for times divided by `unit`, the geometric mean of the event times."""
-    time = event_times(problem.rows) / unit
-    log_mean = np.log(np.sum(row_weights(problem.rows) * time) / problem.events)
-    logs, last = [log_mean, -log_mean], time.max()
-    guesses = {
-        "positive": [0.0, -1.2, 1.1, 2.3, -2.5, *logs, np.log(last)],
-        "real": [0.0, 1.0, -1.0, 0.3, -0.3, *logs, 1 / last, -1 / last],
-        "unit": [0.0, -1.5, 1.5],
-    }
-    return _unless_given(problem, guesses, given)
+@functools.lru_cache(maxsize=64)
+@in_float64
+def _scaling(model: Model) -> Scaling | None:
+    """How the parameters follow the unit of time, found once on a made-up cohort."""
+    size, columns = sum(_STRATA), sum(count for _, count in model.effects)
+    rows = Rows(Times.of(np.geomspace(0.1, 4, size)), np.ones(size, bool), np.ones(size))
+    rows = rows._replace(covariates=np.zeros((size, columns)) if columns else None)
+    logliks = functools.partial(_logliks, model.summed, typical_constants(model))
+    return find_scaling(model, rows, logliks)
 
 
-def _unless_given(
-    problem: Problem, guesses: dict[str, list[float]], given: np.ndarray
-) -> list[np.ndarray]:
-    return [
-        np.array(guesses[domain.kind] if np.isnan(value) else [value])
-        for domain, value in zip(problem.model.domains, given, strict=True)
+def _guesses(sample: Rows, unit_free: bool) -> tuple[dict[str, list[Array | float]], Array]:
+    """Working values to try, by the kind of domain; and the unit of time that they are in."""
+    xp, time, events = namespace(sample.event), _timed(sample)[0], _STRATA[0]
+    assert sample.weight is not None
+    count, last = sample.weight[:, :events].sum(axis=1), time.max(axis=1)
+    log_typical = (sample.weight * xp.log(time))[:, :events].sum(axis=1) / count
+    log_mean, typical = xp.log((sample.weight * time).sum(axis=1) / count), xp.exp(log_typical)
+    if unit_free:
+        logs, last = [log_mean - log_typical, log_typical - log_mean], last / typical
+        positive = [0.0, -1.2, 1.1, 2.3, -2.5, *logs, xp.log(last)]
+        real = [0.0, 1.0, -1.0, 0.3, -0.3, *logs, 1 / last, -1 / last]
+    else:
+        logs = [log_mean, -log_mean, log_typical, -log_typical]
+        positive = [0.0, -1.2, 1.1, *logs, -2 * log_mean, 2 * log_mean, -xp.log(last)]
+        real = [0.0, 1.0, 0.5, -0.5, *logs, 1 / last, -1 / last, -1 / typical, typical]
+    return {"positive": positive, "real": real, "unit": [0.0, -1.5, 1.5]}, typical
+
+
+def _sequence(
+    model: Model, sample: Rows, score: Score, given: Array, known: np.ndarray, count: int
+) -> Array:
+    """The best guess, and then varied ones."""
+    # With one or two parameters, any start in any unit leads to the same optimum.
+    scaling = _scaling(model.summed) if len(known) > 2 and not known.any() else None
+    xp, (guesses, unit) = namespace(given), _guesses(sample, scaling is not None)
+    options = [
+        [given[:, index]] if known[index] else guesses[domain.kind]
+        for index, domain in enumerate(model.domains[: len(known)])
     ]
+    options += [[0.0]] * (len(model.domains) - len(known))
+    sizes, zero = tuple(map(len, options)), xp.zeros_like(unit)
+    values = xp.stack([zero + value for own in options for value in own], axis=1)
+
+    def in_own_unit(points: Array) -> Array:
+        if scaling is None:
+            return points
+        factor, (shift, power) = unit[:, None, None], (x.astype(unit.dtype) for x in scaling)
+        return points * factor**power + shift * xp.log(factor)
+
+    def ranks(candidates: Array) -> tuple[Array, Array]:
+        """From the best down along the last axis of candidates, and how many have a likelihood."""
+        flat = candidates.reshape(len(unit), -1, len(sizes))
+        logliks = score(in_own_unit(flat)).reshape(candidates.shape[:-1])
+        logliks = xp.where(finite := xp.isfinite(logliks), logliks, -np.inf)
+        # With fewer digits, rounding does not choose between mirror images.
+        loss = xp.minimum(logliks.max(axis=-1, keepdims=True) - logliks, 1e30) + 1
+        return xp.argsort(xp.where(finite, loss, np.inf).astype(np.float32), stable=True), finite
+
+    pool = values[:, combinations(model, sizes)]
+    order, finite = ranks(pool)
+    usable = finite.sum(axis=1, keepdims=True)
+    bred = at_slots(pool, order[:, :_PARENTS])
+
+    def breed(bred: Array, mutations: tuple[Array, ...]) -> tuple[Array, None]:
+        parents, fresh, changed = mutations
+        family = xp.where(changed, values[:, fresh], bred[:, parents])
+        return at_slots(family, ranks(family)[0][:, :_PARENTS]), None
+
+    if len((generations := _mutations(sizes))[0]) and bred.shape[1] == _PARENTS:
+        if xp is np:
+            for mutations in zip(*generations, strict=True):
+                bred = breed(bred, mutations)[0]
+        else:
+            bred = jax.lax.scan(breed, bred, generations)[0]
+    points = bred[:, :1]
+    if count > 1:
+        # Jitter parts the identical components of a mixture, which Newton steps never would.
+        turns, (shares, noise) = (
+            np.arange(count - 1, dtype=np.int32),
+            _jitter(count - 1, len(sizes)),
+        )
+        shares, noise = shares.astype(unit.dtype), noise.astype(unit.dtype)
+        rank = (shares * xp.minimum(usable, 4 + 4 * turns**2)).astype(np.int32)
+        parents = xp.where((turns % 4 == 1)[:, None], points, at_slots(pool, at_slots(order, rank)))
+        parent = parents[:, :, None]
+        varied = xp.where(real_elements(model), parent * (1 + noise / 3), parent + noise)
+        order, finite = ranks(varied)
+        # The fourth best of the widest, or else the first of the narrower that has a likelihood.
+        widest = xp.take_along_axis(finite & (_SPREADS == 1), order, axis=-1).cumsum(axis=-1)
+        place = (widest >= xp.minimum(widest[..., -1:], 4)).argmax(axis=-1, keepdims=True)
+        wide = xp.take_along_axis(order, place, axis=-1)[..., 0]
+        choice = xp.where(widest[..., -1] > 0, wide, finite.argmax(axis=-1))
+        varied = xp.take_along_axis(varied, choice[..., None, None], axis=2)[:, :, 0]
+        varied = xp.where(finite.any(axis=-1)[..., None], varied, parents)
+        points = xp.concatenate([points, varied], axis=1)
+    return xp.where(usable[..., None] > 0, in_own_unit(points), np.nan)
 
 
 @functools.lru_cache(maxsize=256)
@@ -196,13 +255,23 @@ def combinations(model: Model, sizes: tuple[int, ...]) -> np.ndarray:
         # Most parameters of a large family are pure numbers, which come first among the guesses.
         plain = generator.random(picks.shape) < np.linspace(0, 1, len(picks))[:, None]
         picks = np.where(plain, picks % 3, picks)
-    return picks[:, owner] % sizes + (np.cumsum(sizes) - sizes)
+    return (picks[:, owner] % sizes + (np.cumsum(sizes) - sizes)).astype(np.int32)
 
 
-def _mutated(
-    parents: np.ndarray, options: list[np.ndarray], generator: np.random.Generator
-) -> np.ndarray:
-    count = _BATCH - len(parents)
-    children = parents[generator.integers(len(parents), size=count)]
-    fresh = np.column_stack([generator.choice(values, count) for values in options])
-    return np.where(generator.random(children.shape) < 2 / len(options), fresh, children)
+@functools.lru_cache(maxsize=256)
+def _mutations(sizes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """By generation and child: its parent, fresh guesses, and which of them it takes."""
+    searched, generator = sum(size > 1 for size in sizes), np.random.default_rng(1)
+    shape = searched if searched > 3 else 0, BLOCK, len(sizes)
+    parents = np.broadcast_to(np.arange(BLOCK) % _PARENTS, shape[:2])
+    fresh = generator.integers(sizes, size=shape) + (np.cumsum(sizes) - sizes)
+    changed = generator.random(shape) < 2 / len(sizes)
+    changed[:, :_PARENTS] = False
+    return parents.astype(np.int32), fresh.astype(np.int32), changed
+
+
+@functools.lru_cache(maxsize=64)
+def _jitter(turns: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each turn, how far down the ranks its parent is, and the moves that are tried from it."""
+    noise = np.random.default_rng(0).normal(size=(turns, len(_SPREADS), size))
+    return np.random.default_rng(2).random(turns), _SPREADS[:, None] * noise

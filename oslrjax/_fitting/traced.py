@@ -1,11 +1,7 @@
-"""The search for a maximum as one pure function, with derivatives by the implicit function theorem.
-
-It has the starts, Newton steps and kinks of a single fit. It has no diagnosis, so it fails on a
-boundary or a flat direction.
-"""
+"""The search for one cohort as a pure function, differentiable by the implicit function theorem."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,194 +9,129 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._family.model import Model, Rows, Times, weighted, with_gradient, with_hessian
-from .._family.parameters import pack
 from .._family.reference import Reference
-from .._runtime.arrays import Array, in_float64, varying_like
+from .._runtime.arrays import Array, in_float64
+from .cohorts import Cohorts, Layout
+from .control import repeat
+from .data import any_event
 from .inverse import symmetric_inverse
-from .kinks import MARGIN, Kinks, crossing_values, find_kinks
-from .newton import Solution, holding
-from .problem import Problem, real_elements
-from .regular import climb, regular_maximum
-from .starts import EXTRA_STARTS, combinations, guesses_for, start_count
+from .kinks import Kinks, find_kinks
+from .lanes import Batch, solutions
+from .newton import MAX_EVALUATIONS, Solution, holding, maximise
+from .policy import Reason, search_all
+from .problem import Problem
+from .starts import typical_constants
 
-_EVALUATIONS, _SAMPLE = 150, 24
+
+class _Alone(Cohorts):
+    """One cohort in a user's trace. It needs no lanes, and without them compiles much sooner."""
+
+    def _mapped(self, function: Callable[..., Array], points: Array, wanted: Array) -> Array:
+        constants, rows = jax.tree.map(lambda own: own[0], (self.batch.constants, self.batch.rows))
+        each = points.reshape(wanted.size, *points.shape[wanted.ndim :])
+        found = jax.lax.map(lambda point: function(self.model, point, constants, rows), each)
+        return found.reshape(*wanted.shape, *found.shape[1:])
+
+    def climb(
+        self,
+        starts: Array,
+        wanted: Array,
+        held: np.ndarray | None = None,
+        limit: int = MAX_EVALUATIONS,
+    ) -> Solution:
+        rows, _, constants, events = jax.tree.map(lambda own: own[0], self.batch)
+
+        def climb_next(state: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
+            (pending, results), slot = state, state[0].argmax()
+
+            def derivatives(theta: Array) -> tuple[Array, ...]:
+                found = with_hessian(lambda at: self.model.loglik(at, constants, rows), theta)
+                return found if held is None else holding(jnp.asarray(held)[slot], events, *found)
+
+            settings = self.real, events, limit, self.layout.tolerance
+            end = jnp.hstack([*map(jnp.ravel, maximise(derivatives, starts[0, slot], *settings))])
+            here = np.arange(len(pending)) == slot
+            return pending & ~here, jnp.where(here[:, None], end, results)
+
+        size = len(self.real)
+        nowhere = np.zeros((wanted.size, size * (size + 2) + 5), starts.dtype)
+        nowhere[:, size] = -np.inf
+        results = repeat(lambda own: own[0], climb_next, (wanted[0], nowhere), events + starts)[1]
+        return solutions(results[None], size)
 
 
-def fit_traced(model: Model, given: dict[int, Array], constants: Array, rows: Rows) -> Reference:
-    """`given` has working starts by element, and `rows` has weights."""
-    double = constants.dtype == np.float64
-    tolerance, pivot = (1e-14, 1e-10) if double else (1e-7, 1e-4)
-    given, *frozen = jax.lax.stop_gradient((given, constants, rows))
-    solve = functools.partial(
-        climb, model, constants=frozen[0], rows=frozen[1], limit=_EVALUATIONS, tolerance=tolerance
+def search_traced(
+    model: Model, given: dict[int, Array], constants: Array, rows: Rows
+) -> tuple[Reference, Array]:
+    """The fit that `search` finds, and its `Reason`. The rows may have any of their columns.
+
+    `given` has working starts by element. Derivatives treat what the fit leaves undetermined, and
+    any cut, as constant.
+    """
+    rows, dtype = rows._replace(sampling=None), constants.dtype
+    size = sum(p.size for p in model.free)
+    known, kinks = np.array([index in given for index in range(size)], bool), kinks_of(model)
+    values = jnp.array([given.get(index, 0.0) for index in range(size)], dtype)
+    events = weighted(any_event(rows).astype(dtype), rows).sum()
+    batch, values = jax.tree.map(
+        lambda own: jax.lax.stop_gradient(jnp.asarray(own))[None],
+        (Batch(rows, None, constants, events), values),
     )
-    starts = _starts(model, given, *frozen)
-    kinks, held = _kinks(model), jnp.zeros(len(model.domains), bool)
-    if kinks.elements:
-        found, held = _among_kinks(model, kinks, solve, starts[0], *frozen)
-    else:
-        found = _best_of(model, solve, starts, pivot, *frozen)
+    cohorts = _Alone.of(model, batch, Layout(1, tolerance=1e-14 if dtype == np.float64 else 1e-7))
+    wanted = batch.events > 0
+    found = search_all(cohorts, cohorts.starts(values, known, wanted), wanted, kinks)[0]
+    found = jax.tree.map(lambda own: own[0], found)
+    cuts = Kinks(kinks.jumps, kinks.bends).mask(len(model.domains))
+    own, held = found.shape.covariance, found.held | found.shape.inert | cuts
 
     def loglik(theta: Array) -> Array:
         return model.loglik(theta, constants, rows)
 
     def score(theta: Array) -> Array:
-        return jnp.where(held, found.theta - theta, with_gradient(loglik, theta)[1])
+        return jnp.where(held, 0.0, with_gradient(loglik, theta)[1])
+
+    def inverse(hessian: Array) -> Array:
+        """The diagnosis's covariance, with the terms of its series that two derivatives need."""
+        once = own @ (change := _change_in(hessian)) @ own
+        return own + once + once @ change @ own
 
     def divide(linear: Any, values: Array) -> Array:
-        hessian = holding(held, 1.0, values, values, jax.jacfwd(linear)(values))[2]
-        return -symmetric_inverse(-hessian).inverse @ values
+        hessian = jax.jacfwd(linear)(values)
+        if not kinks.bends:
+            return -inverse(hessian) @ values
+        return -symmetric_inverse(-holding(held, 1.0, values, values, hessian)[2]).inverse @ values
 
-    theta = jax.lax.custom_root(score, found.theta, lambda _, root: root, divide)
-    value, slope, hessian = with_hessian(loglik, theta)
+    theta = jax.lax.custom_root(score, found.at.theta, lambda _, root: root, divide)
     if kinks.bends:
         scores = model.row_scores(theta, constants, rows)
         hessian = -weighted(scores, rows).T @ scores
-    known = _marked(theta, kinks.jumps) | (held & _marked(theta, kinks.edges))
-    information = -holding(known, 1.0, value, slope, hessian)[2]
-    settled = Solution(theta, value, slope, information, found.converged, found.evaluations)
-    reference = regular_maximum(model, constants, settled, pivot)
-    valid = _is_curve(model, found.theta, *frozen)
-    return reference.replace(
-        covariance=reference.covariance * jnp.outer(~known, ~known),
-        loglik=jnp.where(valid, reference.loglik, jnp.nan),
+    else:
+        hessian = with_hessian(loglik, theta)[2]
+    value = found.at.loglik + _change_in(loglik(theta))
+    value = jnp.where(found.reason <= Reason.DECREASING.value, value, jnp.nan)
+    reference = Reference(
+        model, theta, constants, inverse(hessian), found.shape.undetermined, value
     )
+    return reference, found.reason
 
 
-def _marked(theta: Array, elements: Iterable[int]) -> Array:
-    return jnp.asarray(np.isin(np.arange(theta.size), list(elements)))
+@jax.custom_jvp
+def _change_in(values: Array) -> Array:
+    """0, with the derivatives of `values`. Unless those are asked for, it is not computed."""
+    return jnp.zeros_like(values)
 
 
-def _starts(model: Model, given: dict[int, Array], constants: Array, rows: Rows) -> Array:
-    """Guesses, ranked on a sample of the rows: the best, and then ever more distant ones."""
-    time, weight = rows.time, weighted(jnp.ones_like(rows.time.value), rows)
-    events = weight @ rows.event
-    log_mean = jnp.log(weight @ time.actual / events)
-    guesses = guesses_for(jnp, weight * rows.event @ time.log / events, log_mean, time.actual.max())
-    options = [
-        jnp.ravel(given[index]) if index in given else guesses[domain.kind]
-        for index, domain in enumerate(model.domains)
-    ]
-    candidates = jnp.concatenate(options)[
-        combinations(model, tuple(map(len, options))).astype(np.int32)
-    ]
-
-    # As many events as censored rows, weighted to stand for the rest.
-    shares = (np.arange(_SAMPLE) + 0.5) / _SAMPLE
-    reached = [jnp.cumsum(weight * stratum) for stratum in (rows.event, ~rows.event)]
-    chosen = [jnp.searchsorted(own, own[-1] * shares, method="compare_all") for own in reached]
-    sample = jax.tree.map(lambda column: column[jnp.concatenate(chosen)], rows)
-    sample = sample._replace(weight=jnp.repeat(jnp.stack([own[-1] for own in reached]), _SAMPLE))
-    logliks = jax.lax.map(
-        lambda at: model.loglik(at, constants, sample),
-        candidates,
-        batch_size=min(32, len(candidates)),
-    )
-    order = jnp.argsort(-jnp.where(jnp.isfinite(logliks), logliks, -jnp.inf))
-    count = start_count(len(options)) + EXTRA_STARTS
-    starts = candidates[order[np.arange(count) ** 2 % len(order)]]
-    # Jitter parts the identical components of a mixture, which Newton steps never would.
-    noise = np.random.default_rng(0).normal(0, 0.2, starts.shape) * (np.arange(count) > 0)[:, None]
-    return jnp.where(real_elements(model), starts * (1 + noise / 3), starts + noise).astype(
-        starts.dtype
-    )
-
-
-def _is_curve(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
-    time = rows.time.actual.max() * np.append(
-        np.geomspace(1e-12, 0.02, 64), np.linspace(0.03, 1, 64)
-    )
-    cumulative = model.hazards(theta, constants, Times.of(time.astype(theta.dtype)))[0]
-    rounding = 1e4 * jnp.finfo(theta.dtype).eps * (1 + cumulative[1:])
-    return ~jnp.any(jnp.diff(cumulative) < -rounding)
-
-
-def _best_of(
-    model: Model, solve: Any, starts: Array, pivot: float, constants: Array, rows: Rows
-) -> Solution:
-    """The highest maximum, from more starts if it is irregular or no curve."""
-
-    def attempt(state: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
-        turn, best, sound = state
-        found = solve(starts[turn])
-        height = jnp.where(
-            found.converged & _is_curve(model, found.theta, constants, rows), found.loglik, -jnp.inf
-        )
-        # Among equal maxima the first wins, so that rounding does not choose between mirror images.
-        better = (turn == 0) | (height > best.loglik + 1e-7)
-        regular = jnp.isfinite(regular_maximum(model, constants, found, pivot).loglik + height)
-        new = (found._replace(loglik=height, converged=jnp.isfinite(height)), regular)
-        return turn + 1, *jax.tree.map(lambda a, b: jnp.where(better, a, b), new, (best, sound))
-
-    def unfinished(state: tuple[Array, Solution, Array]) -> Array:
-        return (state[0] < len(starts) - EXTRA_STARTS) | (~state[2] & (state[0] < len(starts)))
-
-    nowhere = jax.tree.map(
-        lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(solve, starts[0])
-    )
-    initial = varying_like((jnp.zeros((), np.int32), nowhere, jnp.array(False)), starts)
-    return jax.lax.while_loop(unfinished, attempt, initial)[1]
+_change_in.defjvp(lambda primals, tangents: (_change_in(*primals), *tangents))
 
 
 @functools.lru_cache(maxsize=64)
 @in_float64
-def _kinks(model: Model) -> Kinks:
+def kinks_of(model: Model) -> Kinks:
     """What the family's cuts do, found once on a made-up cohort with times of every size."""
     if not model.cut_elements:
         return Kinks()
+    generator, size = np.random.default_rng(0), len(model.domains)
+    points, columns = 0.5 * generator.normal(size=(3, size)), sum(n for _, n in model.effects)
     rows = Rows(Times.of(np.geomspace(1e-3, 1e5, 256)), np.ones(256, bool))
-    constants = pack(
-        model.held,
-        {p.name: p.domain.natural(np.arange(p.size) / 2.0) for p in model.declaration.parameters},
-    )
-    size = len(model.domains)
-    points = 0.5 * np.random.default_rng(0).normal(size=(3, size))
-    return find_kinks(Problem(model, constants, rows), points, np.ones(size))
-
-
-def _among_kinks(
-    model: Model, kinks: Kinks, solve: Any, start: Array, constants: Array, rows: Rows
-) -> tuple[Solution, Array]:
-    """The best fit with the cuts at events, or beside them; and which elements stay held there."""
-    held = _marked(start, kinks.elements)
-    margin = max(MARGIN, 64 * jnp.finfo(start.dtype).eps)
-
-    def move(theta: Array, index: int) -> Array:
-        points = (rows.time.value, rows.time.log, None)
-        lower, higher = crossing_values(
-            model, index, theta, constants, rows.time.value.max(), points
-        )
-        values = jnp.where(rows.event, jnp.where(jnp.isnan(lower), higher, lower), jnp.nan)
-        scale = jnp.nanmean(jnp.abs(values)) if real_elements(model)[index] else 1.0
-
-        def fit_at(place: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, side = place
-            gap = side * margin * (jnp.abs(value) + scale)
-            found = solve(jnp.where(held, theta, start).at[index].set(value + gap), held=held)
-            # By the last event a piece can shrink to nothing, and its hazard grow without bound.
-            spike = (
-                jnp.abs(
-                    model.loglik(found.theta.at[index].add(10 * gap), constants, rows)
-                    - found.loglik
-                )
-                > 0.1
-            )
-            return jnp.where(
-                jnp.isfinite(value + found.loglik) & ~spike, found.loglik, -jnp.inf
-            ), found.theta
-
-        sides = jnp.repeat(jnp.array([-1.0, 1.0], start.dtype), values.size)
-        heights, thetas = jax.lax.map(fit_at, (jnp.tile(values, 2), sides))
-        return thetas[heights.argmax()]
-
-    def cycle(theta: Array, _: None) -> tuple[Array, None]:
-        return functools.reduce(move, kinks.elements, theta), None
-
-    best = solve(
-        jax.lax.scan(cycle, start, length=1 if len(kinks.elements) == 1 else 4)[0], held=held
-    )
-    # A maximum can also lie inside a piece.
-    jumps = _marked(start, kinks.jumps)
-    inside = solve(best.theta, held=jumps)
-    better = inside.converged & (inside.loglik >= best.loglik - 1e-9)
-    return jax.tree.map(lambda a, b: jnp.where(better, a, b), (inside, jumps), (best, held))
+    rows = rows._replace(covariates=generator.normal(size=(256, columns)) if columns else None)
+    return find_kinks(Problem(model, typical_constants(model), rows), points, np.ones(size))

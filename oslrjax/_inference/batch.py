@@ -243,7 +243,7 @@ def memory_cost(parameters: int, tests: Iterable[Test], covariates: bool) -> int
     return max(
         1,
         *(width * parameters // 8 for width in widths),
-        parameters**2 // 4,
+        parameters // 3,
         integrated * (8 * parameters if covariates else 4),
     )
 

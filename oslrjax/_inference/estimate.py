@@ -10,9 +10,8 @@ import numpy as np
 from .._family.parameters import pack, slopes
 from .._family.reference import Reference, coefficient_names
 from .._family.view import Layout
+from .._fitting.policy import Reason
 from .._runtime.arrays import Array
-
-CONVERGED, NO_MAXIMUM = 0, 1
 
 
 class _Fields(NamedTuple):
@@ -30,7 +29,7 @@ class Estimate(_Fields):
     `converged`, `cov` and `loglik` are NaN. It unpacks into these four.
 
     Attributes:
-        reason: A code, which is 0 if it converged. `oj.core.REASONS[code]` puts it in words.
+        reason: A code of `oj.core.Reason`, which is 0 at an ordinary maximum.
         undetermined: On a boundary or a ridge, its rows are the directions that the data leave
             open, in the logs of positive parameters and the logits of unit ones. Other rows are 0.
     """
@@ -52,7 +51,7 @@ class Estimate(_Fields):
         # What holds no arrays describes an estimate to JAX, as `in_axes` does.
         if reason is None:
             is_flag = isinstance(converged, bool | np.bool_ | np.ndarray | jax.Array)
-            reason = NO_MAXIMUM * (1 - converged) if is_flag else converged
+            reason = Reason.NO_MAXIMUM.value * (1 - converged) if is_flag else converged
         if undetermined is None:
             undetermined = 0 * cov if isinstance(cov, np.ndarray | jax.Array) else cov
             undetermined = np.zeros(np.shape(cov)) if isinstance(cov, list) else undetermined
@@ -80,7 +79,7 @@ class Estimate(_Fields):
 
 
 def estimate_of(curve: Reference, layout: Layout, reason: Any) -> Estimate:
-    params, converged = layout.params(curve, curve.theta), reason == CONVERGED
+    params, converged = layout.params(curve, curve.theta), reason <= Reason.DECREASING.value
     back = np.eye(curve.theta.size)
     if layout.basis:
         back[-len(layout.names) :, -len(layout.names) :] = layout.basis[0]

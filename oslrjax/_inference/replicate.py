@@ -11,9 +11,10 @@ from .._base.errors import InputError
 from .._family.model import Times
 from .._family.parameters import unpack
 from .._family.view import Layout, kind_of, traced_for_user
+from .._fitting.policy import Reason
 from .._runtime.arrays import Array
 from .counts import Comparison
-from .estimate import CONVERGED, NO_MAXIMUM, Estimate, estimate_of
+from .estimate import Estimate, estimate_of
 
 _FORM = "It takes one oj.Replicate, or with @oj.method above it, one patient"
 
@@ -100,7 +101,8 @@ def custom_statistic(
         return jnp.asarray(value, float)
 
     given = [jnp.where(failed, jnp.nan, x) for x in (fit.theta, fit.covariance, fit.loglik)]
-    given.append(jnp.where(failed, NO_MAXIMUM, CONVERGED))
+    # A curve that was not fitted here has no reason of its own.
+    given.append(failed * Reason.NO_MAXIMUM.value if fit.reason is None else fit.reason)
     closed = jax.make_jaxpr(statistic)(*given)
     *of_fit, of_status = _used(closed.jaxpr)
     value = jaxpr_as_fun(closed)(*given)[0]

@@ -25,6 +25,7 @@ from .._family.reference import (
 )
 from .._family.scope import Scope
 from .._family.uncertainty import Source
+from .._fitting.policy import Reason
 from .._fitting.result import Fit, check_covariance, make_fit
 from .._fitting.saving import FORMAT, VERSION, checksum, digest, probe, signature
 from .._runtime.arrays import T
@@ -186,6 +187,7 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
         origin,
         errors,
         scope,
+        reason=np.array(Reason(stored["reason"]), np.int32) if "reason" in stored else None,
     )
     notes = list(map(str, stored["notes"]))
     if designs and origin.studies and stored["version"] < 4:

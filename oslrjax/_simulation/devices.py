@@ -7,10 +7,13 @@ from typing import Any
 import jax
 
 from .._base.errors import InputError
+from .._fitting.starts import start_count
 from .._inference.batch import batch_size
+from .._runtime.devices import asked_device
 from .job import Job
 
 _ASSUMED_MEMORY = 2**28
+_FOR_STARTS = 2**19
 _CHUNK_ROWS = 4_000_000
 
 
@@ -31,7 +34,8 @@ class Placement:
         statistics = self.devices[0].memory_stats() or {}
         memory = statistics.get("bytes_limit", _ASSUMED_MEMORY)
         # A quarter of the memory, for a generous count of live float64 values for each patient.
-        fitting = max(1, memory // 4 // (8 * 32 * job.cost * job.patients))
+        each = 8 * 32 * job.cost * job.patients + _FOR_STARTS * _has_many_starts(job)
+        fitting = max(1, memory // 4 // each)
         share = max(1, min(runs, self.most_runs) // (2 * len(self.devices)))
         return 2 ** int(math.log2(min(fitting, share, 2**16)))
 
@@ -41,11 +45,20 @@ class Placement:
             return 16
         batch = self.batch(job, runs)
         wanted = min(_CHUNK_ROWS / job.patients / job.cost, runs / 8)
+        # A long search costs by the run and not by the batch, so a short study is shared out too.
+        if _has_many_starts(job) and not self.accelerated and runs < 3 * batch:
+            return min(batch, max(64, -(-runs // 3)))
         return batch * max(1, int(wanted // batch))
+
+
+def _has_many_starts(job: Job) -> bool:
+    return any(start_count(family._model) > 1 for family in job.families)
 
 
 def placement(device: Any, batch: int | None) -> Placement:
     """From None (JAX's default), a backend's name, or JAX devices, which are used as given."""
+    if device is None and (asked := asked_device()) is not None:
+        return Placement((asked,), asked.platform != "cpu", batch)
     if device is None or isinstance(device, str):
         try:
             devices = jax.local_devices(backend=device)

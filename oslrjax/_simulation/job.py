@@ -1,5 +1,6 @@
 """One scenario with its analysis, and the running of any range of its replicates."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -19,7 +20,7 @@ from .._family.model import Rows
 from .._family.reference import Reference, in_basis
 from .._family.uncertainty import Source
 from .._family.view import Layout
-from .._fitting.batch import BatchFitter, audit_size, fit_or_none
+from .._fitting.batch import BatchFitter, audit_size, fit_or_none, fitter_for
 from .._fitting.data import check_targets, take
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates, map_families
@@ -237,9 +238,6 @@ class Runner:
     def __init__(self, job: Job, batch: int, accelerated: bool) -> None:
         self.job, self.batch, self.draws = job, batch, job.draws()
         self.notes = set(self.draws.notes)
-        # Of a batch, as many runs are used as take about a second, which matters where many need
-        # a search of their own. The results are the same.
-        self._pace = min(_FIRST_PACE, batch)
         statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
         fitters: tuple[BatchFitter, ...] = ()
         if job.families and (job.estimands or any(map(needs_fit, statistics))):
@@ -252,7 +250,15 @@ class Runner:
         self.targets = targets_of(job.estimands, job.procedures, job.scenario, *curves)
         self.notes.update(self.targets.notes)
         statistics += tuple(map(_before_resampling, self.targets.tests))
-        self.analyse = Analyser(statistics, fitters, "aic", self.draws.truth, ranking, *errors)
+        truth = self.draws.truth
+        if truth and truth.model.summed in (fitter.model for fitter in fitters):
+            truth = truth.replace(model=truth.model.summed)
+        self.analyse = Analyser(statistics, fitters, "aic", truth, ranking, *errors)
+        self.slow_because = [*filter(None, (fitter.slow_because for fitter in fitters))]
+        self.slow_because += ["each run has a bootstrap of its own"] * job.resamples
+        # Where runs are slow, only as many of a batch are used as take about a second, or four
+        # times what any batch costs. The results are the same.
+        self._pace, self._least = min(_FIRST_PACE, batch) if self.slow_because else batch, math.inf
         self._check_methods()
 
     def _check_methods(self) -> None:
@@ -266,19 +272,21 @@ class Runner:
 
     def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
         pilot, designs = self.draws.pilot(_PILOT_SIZE), self.job.designs
+        patients = self.job.scenario.n_control or 1
         if pilot.covariates is not None:
             require_full_rank_of(designs, pilot.covariates)
 
         @functools.cache
         @in_float64
         def audit() -> Rows:
-            # The same replicates whatever the batch size, which must not change the result.
-            return self.draw(0, max(self.batch, audit_size(self.job.scenario.n_control or 1)))[0]
+            # The same cohorts whatever the batch size, which must not change the result. For a
+            # scenario they are also the same whatever the seed and the trial.
+            draws = copy.copy(self.draws)
+            draws.key = draws.key if isinstance(draws, GeneratedDraws) else np.uint64(1)
+            return draws(np.arange(max(self.batch, audit_size(patients)), dtype=np.uint64))[0]
 
         def prepared(family: Family) -> BatchFitter:
-            return BatchFitter.from_pilot(
-                family, fit_or_none(family, pilot, True, designs), audit, accelerated, designs
-            )
+            return fitter_for(family, pilot, patients, audit, accelerated, designs)
 
         return tuple(map_families(prepared, self.job.families))
 
@@ -307,9 +315,10 @@ class Runner:
                     tested[index] = drawn if spec is test else own._replace(tested=drawn)
             batches.append((tested, chosen))
             start += count
-            if count > 1:
-                in_a_second = count / max(time.monotonic() - before, 1e-6)
-                self._pace = int(min(max(in_a_second, _FIRST_PACE), 16 * self._pace, self.batch))
+            if count > 1 and self.slow_because:
+                self._least = min(self._least, taken := max(time.monotonic() - before, 1e-6))
+                in_time = count * max(1, 4 * self._least) / taken
+                self._pace = int(min(max(in_time, _FIRST_PACE), 16 * self._pace, self.batch))
         tested, chosen = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
         tested, measured = tested[: (n := len(self.job.procedures))], tested[n:]
         rejections = Rejections.of(tested, chosen, max(1, len(self.job.families)), keep)

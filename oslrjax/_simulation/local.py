@@ -63,6 +63,10 @@ class Workshop:
                         self._runners.popitem(last=False)
             return runner
 
+    def slow_because(self) -> list[str]:
+        with self._shelf:
+            return [reason for runner in self._runners.values() for reason in runner.slow_because]
+
     def run(self, chunk: Chunk, seconds: float = math.inf) -> tuple[Chunk, Rejections]:
         """As much of the chunk as takes about this long."""
         runner = self.prepare(chunk.job)

@@ -16,6 +16,7 @@ from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
 from .devices import placement
 from .estimands import labelled_estimands
+from .forecast import Forecast
 from .grid import MAX_SCENARIOS
 from .job import Job, labelled_procedures, make_job
 from .local import Chunk, Workshop, run_locally
@@ -135,19 +136,22 @@ def run_jobs(
         for index in unfinished
         for chunk in _missing(index, stored[index], runs, where.chunk(jobs[index], runs))
     )
+    workshop = Workshop(jobs, runs, where, keep)
     if client is None:
-        results = run_locally(Workshop(jobs, runs, where, keep), unfinished, chunks, workers)
+        results = run_locally(workshop, unfinished, chunks, workers)
     else:
         results = run_on_cluster(
             client, jobs, chunks, runs=runs, device=device, batch=batch, keep=keep
         )
     already = sum(map(totals.done, range(len(jobs))))
+    forecast = Forecast(runs * len(jobs) - already, workshop.slow_because)
     with _progress_bar(progress, already, runs * len(jobs)) as advance, contextlib.closing(results):
         for chunk, rejections in results:
             if store:
                 store.write(chunk, rejections)
             totals.add(chunk, rejections)
             advance(rejections.runs)
+            forecast.advance(rejections.runs)
     counted = totals.result()
     notes = {note for rejections in counted for note in rejections.notes}
     planned = (job.scenario for job in jobs if isinstance(job.scenario, Scenario) and not job.quiet)

@@ -1,7 +1,8 @@
-"""Float64 logarithms that vectorise. On a CPU, XLA calls the C library once for each element."""
+"""Float64 functions that vectorise. On a CPU, XLA calls the C library once for each element."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,3 +29,23 @@ def log_of_normal(x: Array) -> Array:
 def log1p_of_share(x: Array) -> Array:
     """log(1 + x) for x in [0, 1]."""
     return _twice_atanh(x / (2 + x), 16)
+
+
+def log(x: Array) -> Array:
+    """log x for any float64, with no derivative. A subnormal x counts as 0, as it does in XLA."""
+    unusual = jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, jnp.nan))
+    return jnp.where((x >= np.finfo(float).tiny) & (x < jnp.inf), log_of_normal(x), unusual)
+
+
+def log1p(x: Array) -> Array:
+    # Without the barrier, XLA would take (1 + x) − 1 for x.
+    rounded = jax.lax.optimization_barrier(1 + x)
+    lost = jnp.where((rounded > 0) & (rounded < 4), (x - (rounded - 1)) / rounded, 0.0)
+    return log(rounded) + lost
+
+
+def expm1(x: Array) -> Array:
+    series = jnp.zeros_like(x)
+    for k in range(14, 1, -1):
+        series = (series + 1 / math.factorial(k)) * x
+    return jnp.where(jnp.abs(x) < 0.4, x + x * series, jnp.exp(x) - 1)

@@ -17,6 +17,8 @@ from oslrjax._inference import resampling as bootstrap
 from oslrjax._inference.uniforms import uniforms
 from oslrjax._runtime import devices
 from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.compile import Compiled
+from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 
 F = oj.families
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
@@ -47,8 +49,8 @@ def singly(own, family, runs):
 @pytest.fixture
 def single_fits(monkeypatch):
     """The cohorts that leave a batch for a fit of their own."""
-    left, fit_or_none = [], batch.fit_or_none
-    monkeypatch.setattr(batch, "fit_or_none", lambda *args: left.append(1) or fit_or_none(*args))
+    left, search = [], batch.fit_in_basis
+    monkeypatch.setattr(batch, "fit_in_basis", lambda *args: left.append(1) or search(*args))
     return left
 
 
@@ -89,14 +91,30 @@ def test_irregular_runs_stay_in_the_batch_and_equal_single_fits(single_fits, fam
 
 
 @pytest.mark.thorough
-def test_an_accelerator_diagnoses_without_fetching_its_estimates(monkeypatch):
-    family = F.mixture_cure(F.exponential)
-    expected, kinds = batched(SCENARIO, family, 32), []
-    search = batch.search_quickly
-    monkeypatch.setattr(batch, "search_quickly", lambda *x: kinds.append(search(*x)) or kinds[-1])
-    found = batched(SCENARIO, family, 32, device=jax.devices()[:1], batch_size=64)
-    assert all(isinstance(part, jax.Array) for estimates in kinds for part in estimates)
-    assert kinds[-1].undetermined.any()
+def test_an_accelerator_needs_few_programs_and_fetches_only_flags(monkeypatch):
+    family, names, fetched = F.mixture_cure(F.exponential), [], []
+    own = scenario(control=F.exponential.at(rate=0.7))
+    expected, call, fetch = batched(own, family, 128), Compiled.__call__, batch.to_numpy
+    batched(own, family, 64, device=jax.devices()[:1], batch_size=64)
+
+    def counted(kernel, *args):
+        names.append(kernel.function.__name__)
+        return call(kernel, *args)
+
+    with jax.enable_x64(True):
+        runner = Runner(make_job(own, family, labelled_procedures(["corrected_wu"]), 0), 64, True)
+    monkeypatch.setattr(Compiled, "__call__", counted)
+    monkeypatch.setattr(batch, "to_numpy", lambda x: fetched.extend(jax.tree.leaves(x)) or fetch(x))
+    compilations = []
+    listener = lambda event, *_, **__: compilations.append("backend_compile" in event)  # noqa: E731
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        found = runner.run(0, 128, True).kept[:, 0, 0]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    batches = names.count("draw_batch")
+    assert len(names) <= 6 * batches and sum(compilations) <= 1
+    assert len(fetched) <= 3 * batches and {x.shape for x in fetched} == {(64,)}
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,13 @@ from replicates import SCENARIO
 
 import oslrjax as oj
 from oslrjax._family.reference import Reference
-from oslrjax._fitting.condensed import Nodes, condense
-from oslrjax._fitting.lanes import Batch, Tasks, climb_batch
+from oslrjax._fitting.batch_search import search_from_hint
+from oslrjax._fitting.cohorts import Cohorts, Layout
+from oslrjax._fitting.condensed import condense
+from oslrjax._fitting.lanes import Batch
+from oslrjax._inference.batch import Tests as Asked
 from oslrjax._inference.batch import compute_statistics
+from oslrjax._simulation import forecast
 from oslrjax._simulation.drawing import draw_batch
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 
@@ -67,6 +72,12 @@ def test_a_cluster_gives_the_local_table_although_a_worker_is_killed(tmp_path):
         assert victim not in client.run(os.getpid, on_error="ignore").values()
         with pytest.raises(oj.InputError, match="no 'gpu' device"):
             oj.simulate(SCENARIO, client=client, device="gpu", runs=10)
+
+        def from_a_file(replicate):
+            raise FileNotFoundError("weights.csv")
+
+        with pytest.raises(FileNotFoundError, match="on a dask worker"):
+            oj.simulate(SCENARIO, client=client, procedures=[from_a_file], runs=10)
     assert 0 < len(stored_at_kill) < len(list(tmp_path.glob("*.npz")))
     assert_frame_equal(remote.rates(), oj.simulate(SCENARIO, **options).rates())
 
@@ -86,6 +97,10 @@ def watched(*args):
 Runner.draw = watched
 result = oj.simulate(SCENARIO, runs=3000, keep_statistics=True, device=jax.devices())
 assert len(used) == 3, used
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    oj.simulate(SCENARIO, runs=10, procedures=["true_reference_wu"])
+assert used == {jax.devices()[2]}, used
 np.save(sys.argv[1], result.statistics().to_numpy())
 """
 
@@ -110,16 +125,12 @@ def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
             runner.draws.shapes, runner.draws.arms, runner.draws.key, indices
         )
         model, nothing = analyser.truth.model, jnp.zeros((8, 0))
-        batch = Batch(
-            Nodes.of(controls), condense.function(controls), nothing, controls.event.sum(1)
-        )
-        tasks = Tasks(jnp.arange(8), jnp.zeros((8, 2)), 8, 20, 1e-9, False)
-        found, covariance = climb_batch.function(model, 8, batch, tasks)
-        fits = Reference(model, found.theta, nothing, covariance, 0 * covariance, found.loglik)
-        static = (analyser.tests, analyser.ranking)
-        tested = compute_statistics.function(
-            *static, fits, jax.tree.map(jnp.asarray, analyser.truth), controls, trials
-        )
+        batch = Batch(controls, condense.function(controls), nothing, 1.0 * controls.event.sum(1))
+        cohorts = Cohorts.of(model, batch, Layout(8))
+        found = search_from_hint(cohorts, jnp.zeros((8, 2)), batch.events > 0)
+        fits = Reference(model, found.theta, nothing, *found[1:4])
+        truth, asked = jax.tree.map(jnp.asarray, analyser.truth), Asked(analyser.tests)
+        tested = compute_statistics.function(analyser.ranking, asked, fits, truth, controls, trials)
         return [own.tails() for own in tested]
 
     with jax.enable_x64(True):
@@ -133,3 +144,16 @@ def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
 def test_an_absent_device_is_named():
     with pytest.raises(oj.InputError, match=r"no 'tpu' device.*cuda extra"):
         oj.simulate(SCENARIO, device="tpu")
+
+
+@pytest.mark.parametrize(
+    ("runs", "told"), [(100_000, "99,400 runs will take about 17 minutes"), (5000, "")]
+)
+def test_a_long_study_says_once_how_long_and_why(monkeypatch, capsys, runs, told):
+    now = [0.0]
+    monkeypatch.setattr(forecast, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    watcher = forecast.Forecast(runs, lambda: ["it has a cut", "it has a cut"])
+    for now[0] in range(30, 60):
+        watcher.advance(100)
+    line = told and f"The remaining {told}, at 100 a second: it has a cut.\n"
+    assert capsys.readouterr().err == line

@@ -1,9 +1,10 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from oslrjax.special._logarithm import log1p_of_share, log_of_normal
+from oslrjax.special._logarithm import expm1, log, log1p, log1p_of_share, log_of_normal
 
 
 @given(st.floats(1e-300, 1e300))
@@ -19,3 +20,11 @@ def test_log1p_agrees_with_the_c_library_to_rounding():
     x = np.concatenate([np.linspace(0, 1, 1000), np.geomspace(1e-300, 1, 1000)])
     with jax.enable_x64(True):
         np.testing.assert_allclose(jax.jit(log1p_of_share)(x), np.log1p(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("ours", [log, log1p, expm1])
+def test_the_whole_line_agrees_with_the_c_library(ours):
+    sizes = np.r_[0, np.inf, np.nan, np.geomspace(1e-300, 1e300, 3000), np.linspace(0, 5, 2001)]
+    x = np.r_[sizes, -sizes]
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        np.testing.assert_allclose(jax.jit(ours)(x), getattr(np, ours.__name__)(x), rtol=2e-15)
