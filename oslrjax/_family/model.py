@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, in_float64, namespace
 from .._runtime.compile import Tuning
 from . import terms
 from .declaration import EXACT, Declaration
@@ -149,6 +149,7 @@ class Model:
         )
 
     @functools.cached_property
+    @in_float64
     def fingerprint(self) -> str | None:
         """Like `identity`, but also for a user's family, whose trace then stands for its source."""
         own = self.declaration
@@ -157,6 +158,11 @@ class Model:
             return self.identity
         rest = own.given, own.as_written, own.parameters, sorted(self.fixed), self.effects
         return repr((digest, *rest, self.is_summed))
+
+    @property
+    def columns(self) -> int:
+        """How many covariates a row has."""
+        return sum(1 if target.startswith(OFFSET) else count for target, count in self.effects)
 
     def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
@@ -250,8 +256,8 @@ class Model:
         if not self.is_summed:
             return functools.partial(self.hazards, theta, constants)
         own: Any = self.declaration
-        working, slowing, raising = self.patient(theta, constants, rows.covariates)
-        slowing, raising = (0.0 if x is None else x for x in (slowing, raising))
+        working, *shifts = self.patient(theta, constants, rows.covariates)
+        slowing, raising = (0.0 if x is None else x for x in shifts)
         columns = [times for times in (rows.time, rows.entry, rows.upper) if times is not None]
         logs = jnp.stack([times.log - slowing for times in columns])
         sums = own.running_sum(logs.ravel(), working).reshape(logs.shape) * jnp.exp(raising)

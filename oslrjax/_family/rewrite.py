@@ -115,7 +115,7 @@ def _from_zero(x: Term, tails: Callable[[Array], tuple[Array, ...]]) -> tuple[Ar
 
 def _gamma_cdf(shape: Term, x: Term) -> Term:
     def tails(own: Array) -> tuple[Array, ...]:
-        return log_gamma_tails(*_arrays(shape), jnp.log(own))
+        return log_gamma_tails(_arrays(shape)[0], jnp.log(own))
 
     if not x.positive:
         return _tails(lambda: _from_zero(x, tails), (shape, x))
@@ -126,7 +126,9 @@ def _beta_cdf(a: Term, b: Term, x: Term) -> Term:
     if x.positive and x.complement and x.complement.positive:
         logit = terms.add(terms.logarithm(x), terms.negative(terms.logarithm(x.complement)))
         return _tails(lambda: log_beta_tails_of_logit(*_arrays(a, b, logit)), (a, b, x))
-    return _tails(lambda: _from_zero(x, lambda y: log_beta_tails(*_arrays(a, b), y)), (a, b, x))
+    return _tails(
+        lambda: _from_zero(x, functools.partial(log_beta_tails, *_arrays(a, b))), (a, b, x)
+    )
 
 
 def _normal_cdf(z: Term) -> Term:

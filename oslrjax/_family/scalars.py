@@ -218,7 +218,7 @@ def by_elements(
             zip(inputs, jax.tree.leaves((shared, rows)), strict=True)
         ):
             for index in filter(lambda x: nodes[x] in used, np.ndindex(nodes.shape)):
-                values[nodes[index]] = array[index if k < count else (slice(None), *index[1:])]
+                values[nodes.item(index)] = array[index if k < count else (slice(None), *index[1:])]
         for node in ordered:
             if node.compute:
                 values[node] = node.compute(*(values[own] for own in node.args))

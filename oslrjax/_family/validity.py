@@ -48,7 +48,8 @@ def _differentiable(declaration: Declaration, vectors: np.ndarray, time: np.ndar
     except Exception as error:
         raise declaration.error(
             f"uses something that JAX cannot differentiate in time and twice in the parameters "
-            f"({str(error).splitlines()[0]}). Call special functions outside loops, use those of "
+            f"({(str(error) or repr(error)).splitlines()[0]}). "
+            "Call special functions outside loops, use those of "
             "oslrjax.special, or write that step with jax.numpy."
         ) from error
 

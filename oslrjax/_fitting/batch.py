@@ -218,7 +218,7 @@ class BatchFitter:
     def _is_right(self, estimates: Reference, cohorts: Rows) -> bool:
         """The batch is a program of its own, so it is held to the one that the guard has seen."""
         found = np.isfinite(estimates.loglik)
-        irregular = estimates.undetermined.any(axis=(1, 2))
+        irregular = np.abs(estimates.undetermined).sum(axis=(1, 2)) != 0
         for index in np.lexsort((irregular, ~found))[: min(2, found.sum())]:
             own, rows = take((estimates, cohorts), index)
             rows = rows._replace(time=Times.of(rows.time.actual))

@@ -82,7 +82,8 @@ class Cohorts:
         at = leg(starts, wanted, self.batch.condensed is None)
         if self.batch.condensed is None:
             return at
-        again, near = wanted & ~(at.error < ROUGH), at.error < MISLEADING
+        error = namespace(wanted).asarray(at.error)
+        again, near = wanted & ~(error < ROUGH), error < MISLEADING
 
         def on_the_rows() -> Solution:
             # A climb that only lacks digits goes on from where it ended.

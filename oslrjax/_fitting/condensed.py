@@ -111,8 +111,7 @@ def _operations(model: Model) -> frozenset[str]:
     """What is computed for each time, once the family is simplified."""
     theta, constants = np.zeros(len(model.domains)), np.ones(sum(p.size for p in model.held))
     times = Times(np.ones(NODES), np.zeros(NODES), None)
-    columns = sum(count for _, count in model.effects)
-    trace = jax.make_jaxpr(model.hazards)(theta, constants, times, np.ones((NODES, columns)))
+    trace = jax.make_jaxpr(model.hazards)(theta, constants, times, np.ones((NODES, model.columns)))
     return frozenset(
         step.primitive.name
         for step in equations(trace.jaxpr)

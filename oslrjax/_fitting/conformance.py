@@ -1,7 +1,7 @@
 """One check that any family, ours or a user's, behaves as a family must."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from .._base.errors import InputError
 from .._family.curve import Curve
 from .._family.family import Family, check_family
 from .._family.model import Rows, Times
+from .._family.scope import Scope
 from .._family.soundness import defect_within
 from .._runtime.arrays import in_float64
 from .batch import fit_or_none
@@ -89,7 +90,8 @@ def _typical(family: Family, generator: np.random.Generator) -> Fit:
             f"{family.name} could not be fitted to a simulated cohort with times near 1. "
             "Give true values to check it at: params={...}."
         )
-    return fit
+    # As a truth it speaks for all times, and not only for those of this cohort.
+    return replace(fit, _reference=fit._reference.replace(scope=Scope()))
 
 
 def _hazard_error(truth: Curve, times: np.ndarray) -> float:

@@ -56,7 +56,7 @@ def when(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
     if on_host(wanted):
         return compute() if wanted.any() else otherwise
     # Under a user's vmap, a `cond` would run both of its branches, and a loop still runs neither.
-    initial = wanted.any(), otherwise
+    initial: tuple[Any, T] = wanted.any(), otherwise
     return repeat(lambda own: own[0], lambda _: (np.False_, compute()), initial, wanted)[1]
 
 

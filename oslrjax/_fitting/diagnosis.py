@@ -144,7 +144,7 @@ def diagnose(problem: Likelihood, at: Solution, wanted: Array, held: Array) -> S
     probed = flat | (problem.real & ~held & (at.evaluations[..., None] > FEW_EVALUATIONS))
     probed &= wanted[..., None]
 
-    def with_probes() -> tuple[Array, ...]:
+    def with_probes() -> tuple[Array, Array, Array, Array, Array]:
         # A real parameter has no scale to call flat by. One standard error should cost 0.5.
         lengths = xp.where(flat, unit, _diagonal(at.information) ** -0.5)
         level, escape = _probe(problem, at, lengths, probed, flat)
@@ -203,7 +203,7 @@ def _changes(problem: Likelihood, at: Solution, moves: Array, wanted: Array) -> 
     moves, some = moves.reshape(count, -1, moves.shape[-1]), wanted.reshape(count, -1)
     # The solution's own height may be that of a condensed cohort.
     points = at.theta[:, None] + xp.concatenate([xp.zeros_like(moves[:, :1]), moves], axis=1)
-    found = problem.heights(points, xp.concatenate([some.any(axis=1)[:, None], some], axis=1))
+    found = problem.heights(points, xp.concatenate([some.any(axis=1, keepdims=True), some], axis=1))
     return xp.where(some, found[:, 1:] - found[:, :1], -np.inf).reshape(wanted.shape)
 
 
@@ -223,20 +223,21 @@ def _probe(
     """By parameter and side, whether the likelihood stays level; and any higher point found."""
     xp, eye, rungs = namespace(lengths), _identity(lengths), np.arange(len(_LADDER) + 1)
     tolerance = 10 * negligible(problem.events)[:, None, None]
-    # By parameter, side and rung. The last rung doubles a parameter, for when the first overflows.
+    # By parameter, side and rung. The last rung moves a parameter by its own size, as one standard
+    # error can be so long that it overflows, or so short beside a wall that it shows nothing.
     ladder = lengths[..., None] * np.array(_LADDER, lengths.dtype)
     distances = xp.concatenate([ladder, xp.abs(at.theta)[..., None]], axis=-1)[:, :, None]
     distances, outward = distances * _SIDES[:, None], _SIDES * at.theta[..., None] > 0
-    doubling = (rungs == len(_LADDER)) & outward[..., None]
-    wanted = xp.where(flat[..., None, None], rungs < len(_LADDER), (rungs == 0) | doubling)
+    wanted = xp.where(flat[..., None, None], rungs < len(_LADDER), rungs % len(_LADDER) == 0)
     moves = xp.where(eye[:, None, None] > 0, distances[..., None], 0.0)
-    found = _changes(problem, at, moves, wanted & probed[..., None, None])
+    found = _changes(problem, at, moves, wanted & probed[..., None, None] & (_SIDES[:, None] != 0))
     change, doubled = found[..., :-1], found[..., -1]
     # Far out on the level side the function may overflow, which says nothing.
     fallen = xp.isfinite(change) & (change < -1)
     change = xp.where(fallen.cumsum(axis=-1) > fallen, -np.inf, change)
     least = xp.where(xp.isfinite(change), change, np.inf).min(axis=-1)
-    least = xp.where(xp.isinf(least), doubled, least)
+    usable = xp.isfinite(doubled) & (outward | xp.isfinite(least))
+    least = xp.where(usable, xp.minimum(least, doubled), least)
 
     change = change.reshape(len(change), -1)
     moves = moves[..., :-1, :].reshape(*change.shape, -1)

@@ -96,7 +96,7 @@ def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks, settings: 
         free = (task < size) & (states.done | ~(settings.exact | (states.at.error < MISLEADING)))
         # The ended climbs are moved to the front and written as one block, as a scatter is slow.
         counts, columns = jnp.cumsum(free), (*ended(states), task)
-        rows = jnp.vstack([own.reshape(-1, lanes) for own in columns], dtype=dtype).T
+        rows = jnp.vstack([jnp.reshape(own, (-1, lanes)) for own in columns], dtype=dtype).T
         front = jnp.searchsorted(counts, np.arange(lanes) + 1, method=method)
         results = jax.lax.dynamic_update_slice_in_dim(
             results, jax.lax.optimization_barrier(rows)[front], written, 0

@@ -166,7 +166,7 @@ def _absorb(cohorts: Likelihoods, state: _Search, ends: Solution, held: Array) -
 
     def judge(carried: tuple[_Search, Array]) -> tuple[_Search, Array]:
         state, pending = carried
-        best, wanted = state.best, pending.any(axis=1)
+        best, wanted = state.best, xp.any(pending, axis=1)
         heights = xp.where(pending, ends.loglik, -np.inf)
         slot = (heights >= (heights.max(axis=1) - tie)[:, None]).argmax(axis=1)
         start, at, is_maximum = at_slots((state.origins, ends, maximum), slot)

@@ -63,7 +63,7 @@ class Single:
         for slot in np.flatnonzero(wanted):
             own = None if held is None or not held[slot].any() else held[slot]
             end = self.problem.newton(starts[0, slot], limit, own)
-            for column, value in zip(ends, end, strict=True):
+            for column, value in zip(jax.tree.leaves(ends), end, strict=True):
                 column[0, slot] = value
             if own is None:
                 self.climbs.append((starts[0, slot], end))

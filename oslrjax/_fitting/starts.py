@@ -8,7 +8,7 @@ Every array has an axis for the cohorts first, so a cohort has the same starts a
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,7 @@ def typical_constants(model: Model) -> np.ndarray:
 @in_float64
 def _scaling(model: Model) -> Scaling | None:
     """How the parameters follow the unit of time, found once on a made-up cohort."""
-    size, columns = sum(_STRATA), sum(count for _, count in model.effects)
+    size, columns = sum(_STRATA), model.columns
     rows = Rows(Times.of(np.geomspace(0.1, 4, size)), np.ones(size, bool), np.ones(size))
     rows = rows._replace(covariates=np.zeros((size, columns)) if columns else None)
     logliks = functools.partial(_logliks, model.summed, typical_constants(model))
@@ -174,7 +174,7 @@ def _sequence(
     # With one or two parameters, any start in any unit leads to the same optimum.
     scaling = _scaling(model.summed) if len(known) > 2 and not known.any() else None
     xp, (guesses, unit) = namespace(given), _guesses(sample, scaling is not None)
-    options = [
+    options: list[Any] = [
         [given[:, index]] if known[index] else guesses[domain.kind]
         for index, domain in enumerate(model.domains[: len(known)])
     ]
@@ -232,7 +232,7 @@ def _sequence(
         wide = xp.take_along_axis(order, place, axis=-1)[..., 0]
         choice = xp.where(widest[..., -1] > 0, wide, finite.argmax(axis=-1))
         varied = xp.take_along_axis(varied, choice[..., None, None], axis=2)[:, :, 0]
-        varied = xp.where(finite.any(axis=-1)[..., None], varied, parents)
+        varied = xp.where(finite.any(axis=-1, keepdims=True), varied, parents)
         points = xp.concatenate([points, varied], axis=1)
     return xp.where(usable[..., None] > 0, in_own_unit(points), np.nan)
 

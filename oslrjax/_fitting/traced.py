@@ -131,7 +131,7 @@ def kinks_of(model: Model) -> Kinks:
     if not model.cut_elements:
         return Kinks()
     generator, size = np.random.default_rng(0), len(model.domains)
-    points, columns = 0.5 * generator.normal(size=(3, size)), sum(n for _, n in model.effects)
+    points, columns = 0.5 * generator.normal(size=(3, size)), model.columns
     rows = Rows(Times.of(np.geomspace(1e-3, 1e5, 256)), np.ones(256, bool))
     rows = rows._replace(covariates=generator.normal(size=(256, columns)) if columns else None)
     return find_kinks(Problem(model, typical_constants(model), rows), points, np.ones(size))

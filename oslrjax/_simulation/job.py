@@ -283,7 +283,9 @@ class Runner:
             # scenario they are also the same whatever the seed and the trial.
             draws = copy.copy(self.draws)
             draws.key = draws.key if isinstance(draws, GeneratedDraws) else np.uint64(1)
-            return draws(np.arange(max(self.batch, audit_size(patients)), dtype=np.uint64))[0]
+            controls = draws(np.arange(max(self.batch, audit_size(patients)), dtype=np.uint64))[0]
+            assert controls is not None
+            return controls
 
         def prepared(family: Family) -> BatchFitter:
             return fitter_for(family, pilot, patients, audit, accelerated, designs)

@@ -15,14 +15,14 @@ import oslrjax as oj
 FIT = """
 import json, sys, jax, oslrjax as oj
 from jax.experimental import serialize_executable
-from jaxlib import xla_client
+import jaxlib.xla_client
 
-def broken(*_):
-    raise ValueError
-
-folder, factor, *faults = sys.argv[1:]
-for module in (serialize_executable, xla_client):
-    vars(module).update(dict.fromkeys(faults, broken))
+folder, factor, *fault = sys.argv[1:]
+if fault == ["serialize"]:
+    serialize_executable.serialize = lambda _: int("no executable")
+elif fault:
+    # JAX's own modules keep the one that they have imported.
+    jaxlib.xla_client = None
 oj.use_cache(folder)
 family = oj.family(lambda t, rate: float(factor) * rate * t)
 print(json.dumps(float(oj.fit(family, [2, 3, 5, 10], [1, 1, 0, 0]).params["rate"])))
@@ -37,7 +37,7 @@ def test_a_second_process_loads_a_users_family_unless_it_has_changed(tmp_path):
         rate = json.loads(subprocess.check_output(command, env=environment))
         return round(rate, 9), {x: x.stat().st_ino for x in tmp_path.glob("cache/solve-*")}
 
-    assert fitted("2", "get_topology_for_devices") == fitted("2", "serialize") == (0.05, {})
+    assert fitted("2", "xla_client") == fitted("2", "serialize") == (0.05, {})
     rate, stored = fitted("2")
     assert rate == 0.05 and len(stored) == 1 and fitted("2") == (rate, stored)
     rate, stored = fitted("4")

@@ -44,7 +44,8 @@ def test_a_test_that_needs_a_flat_parameter_is_refused():
     with pytest.warns(oj.OslrWarning, match=r"flat in rates\[2\]"):
         fit = oj.fit(families.piecewise_exponential([300, 2000]), TIME, EVENT)
     assert np.isnan(fit.se["rates[2]"])
-    assert np.isnan(fit.predict("survival", [500, 2500])["se"]).tolist() == [False, True]
+    with pytest.warns(oj.OslrWarning, match="extrapolation"):
+        assert np.isnan(fit.predict("survival", [500, 2500])["se"]).tolist() == [False, True]
     assert v2(fit) > 0
     with pytest.raises(oj.InputError, match="do not determine"):
         oj.oslr_test(fit, [100, 2500], [1, 0])

@@ -169,7 +169,8 @@ def test_generalised_f_matches_scipy_and_mpmath():
     a, b = np.divide(distribution.args, 2)
     x = (1e9 / np.exp(fit.params["mu"])) ** power
     tail = mpmath.betainc(b, a, 0, b / (b + a * x), regularized=True)
-    assert fit.cumulative_hazard(1e9) == pytest.approx(float(-mpmath.log(tail)), rel=1e-9)
+    with pytest.warns(oj.OslrWarning, match="extrapolation"):
+        assert fit.cumulative_hazard(1e9) == pytest.approx(float(-mpmath.log(tail)), rel=1e-9)
 
 
 @pytest.mark.thorough

@@ -44,8 +44,9 @@ def test_padding_changes_no_method():
 def test_work_handed_in_piece_by_piece_gives_the_same_table(monkeypatch, tmp_path):
     whole = oj.simulate(SCENARIO, runs=1100).rates()
     monkeypatch.setattr(local, "_SECONDS", 0)
-    assert oj.simulate(SCENARIO, runs=1100, checkpoint=tmp_path).rates().equals(whole)
-    assert (tmp_path / "0-0-16.npz").exists() or (tmp_path / "0-1024-1040.npz").exists()
+    in_pieces = oj.simulate(SCENARIO, runs=1100, batch_size=64, checkpoint=tmp_path)
+    assert in_pieces.rates().equals(whole)
+    assert (tmp_path / "0-0-64.npz").exists() and (tmp_path / "0-64-128.npz").exists()
 
 
 def test_leaving_a_pool_stops_its_threads_at_their_next_kernel():
