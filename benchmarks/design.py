@@ -1,6 +1,6 @@
 """Analytic against simulated power, and the level and power of two-stage designs.
 
-Run with `python benchmarks/design.py [single|two-stage]`. It prints the tables of docs/validation.md.
+`python benchmarks/design.py [single|two-stage]` prints the tables of docs/validation.md.
 """
 
 import sys

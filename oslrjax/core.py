@@ -19,11 +19,12 @@ from ._base.units import factor_between, stated_of
 from ._family.family import Family, check_family
 from ._family.model import Model, Rows, Times, weighted
 from ._family.parameters import pack
-from ._family.reference import Reference
-from ._family.view import Layout
+from ._family.reference import Reference, column_names
+from ._family.view import Layout, Names
+from ._fitting.data import check_targets, event_times, timed_events
 from ._fitting.policy import Reason
 from ._fitting.traced import search_traced
-from ._inference.estimate import Estimate, estimate_of, reference_from
+from ._inference.estimate import Estimate, estimate_of, layout_of, reference_from
 from ._inference.method import Spec
 from ._inference.options import DEFAULT_METHOD, spec_of
 from ._inference.outcome import analyse
@@ -33,6 +34,7 @@ from ._inference.statistic import HAZARD_RATIO
 from ._reference.nelson_aalen import any_reference
 from ._runtime.arrays import Array, in_float64, is_traced, relaxed, to_numpy
 from ._sample.follow_up import cut_at
+from ._sample.traced import Columns, named_columns, terms_of
 
 __all__ = ["Estimate", "Reason", "TestResult", "fit", "oslr_test"]
 
@@ -50,23 +52,29 @@ class TestResult(NamedTuple):
 def fit(
     family: Family,
     time: ArrayLike,
-    event: ArrayLike,
+    event: ArrayLike | None = None,
     *,
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
     start: Mapping[str, ArrayLike] | None = None,
+    upper: ArrayLike | None = None,
+    covariates: Mapping[str, str] | None = None,
+    data: Any = None,
 ) -> Estimate:
     """Fit a family to one cohort by maximum likelihood.
 
-    Derivatives in `time`, `weights` and `entry` pass through the estimate by the implicit function
-    theorem, in forward and reverse mode.
+    Derivatives in the times, weights and covariates pass through the estimate by the implicit
+    function theorem, in forward and reverse mode.
 
     Args:
         mask: False for a row that is only padding, whatever values it holds.
         weights: How many patients each row counts as.
         entry: Times of delayed entry.
         start: Values to start from, for any parameters. They are never required.
+        upper: For interval censoring, as in `oj.fit`.
+        covariates: Sums of columns, keyed by what they act on, as in {"ph": "age + sex"}.
+        data: Those columns by name. They are numbers, and may be traced.
 
     It follows the search of `oj.fit`. As there, a fit on a boundary or a ridge is the limiting
     curve, and counts as `converged`. In place of a warning it has a `reason` above 0.
@@ -76,14 +84,18 @@ def fit(
     >>> print(jax.vmap(rate)(jnp.array([[1.0, 3.0], [4.0, 4.0]])).round(3))
     [0.5  0.25]
     """
-    model = check_family(family)._model
-    if not model.free:
+    designs = {target: Names(own) for target, own in terms_of(covariates, data).items()}
+    check_targets(check_family(family), designs)
+    layout = Layout.of(designs, None)
+    if not (family._model.free or designs):
         raise InputError(f"Every parameter of {family.name} is fixed, so there is nothing to fit.")
     starts = dict(family._starts) | {
         family._parameter(name).name: x for name, x in (start or {}).items()
     }
-    columns = _columns(time, event, mask, weights, entry)
-    return _call(functools.partial(_fit, model, family._from_data), family.fixed, starts, columns)
+    named = named_columns(data, layout.names)
+    columns = Columns.of(time, event, mask, weights, entry, upper, covariates=named)
+    kernel = functools.partial(_fit, layout.model_of(family._model), layout, family._from_data)
+    return _call(kernel, family.fixed, starts, columns)
 
 
 def oslr_test(
@@ -103,38 +115,42 @@ def oslr_test(
     variance: str = "model",
     null_ratio: ArrayLike = 1.0,
     between_study_sd: ArrayLike | None = None,
+    data: Any = None,
 ) -> TestResult:
     """Test one trial against an estimate: Z = (O − E) / √(n (V1 + V2)).
 
     The arguments are those of `oj.oslr_test` and of `fit`. The numbers among them may be traced.
-    `estimate` may also be a fit or a curve with no covariates, together with its own `family`, and
-    then brings all its errors. Z is NaN if it did not converge or the trial's data are invalid.
+    `estimate` may also be a fit or a curve, together with its own `family`, and then brings all its
+    errors. Z is NaN if it did not converge or the trial's data are invalid.
 
     >>> family = oj.families.exponential
     >>> estimate = oj.core.fit(family, [1.0, 3.0], [1, 1])
     >>> print(oj.core.oslr_test(family, estimate, [2.0, 6.0], [1, 0]).expected.round(3))
     4.0
     """
-    model, columns = check_family(family)._model, _columns(time, event, mask, weights, entry)
+    model, given = check_family(family)._model, (time, event, mask, weights, entry)
     numbers = {"w": w, "t_max": t_max, "null_ratio": null_ratio}
     numbers["between_study_sd"] = between_study_sd
     spec = _spec(numbers, method=method, correct=bool(correct), weight=weight, variance=variance)
     if isinstance(estimate, Estimate):
+        layout = layout_of(estimate)
+        if data is not None and not layout.designs:
+            raise InputError("data= was given, but this estimate has no covariates. Leave it out.")
+        model = layout.model_of(model)
+        columns = Columns.of(*given, covariates=named_columns(data, layout.names))
         theta = np.zeros(len(model.domains))
         spec = _supported(spec, Reference.known(model, theta, theta[:0]), columns)[0]
-        params = family._complete(dict(estimate.params), check=False)
-        whole = estimate._replace(params=params)
-        return _call(functools.partial(_test_estimate, model), spec, whole, columns)
+        coefficients = {name: x for name, x in estimate.params.items() if ":" in name}
+        own = {name: x for name, x in estimate.params.items() if ":" not in name}
+        whole = estimate._replace(params=family._complete(own, check=False) | coefficients)
+        return _call(functools.partial(_test_estimate, model, layout), spec, whole, columns)
     reference = any_reference(estimate)
-    if (
-        not isinstance(reference, Reference)
-        or reference.origin.designs
-        or reference.origin.background
-    ):
+    if not isinstance(reference, Reference) or reference.origin.background:
         raise InputError(
-            "oj.core takes an Estimate, or a curve with no covariates and no population or "
-            "background hazard, and no Nelson-Aalen reference. Use oj.oslr_test for this one."
+            "oj.core takes an Estimate, or a curve with no population or background hazard, and "
+            "no Nelson-Aalen reference. Use oj.oslr_test for this one."
         )
+    columns = Columns.of(*given, covariates=_covariates(reference, data))
     if [p.name for p in reference.model.declaration.parameters] != [
         p.name for p in model.declaration.parameters
     ]:
@@ -148,6 +164,16 @@ def oslr_test(
         spec, reference = spec.replace(variance="model"), reference.with_sandwich()
     control = reference.origin.rows if spec.method.refits else None
     return _call(_test, spec, reference, control, columns)
+
+
+def _covariates(reference: Reference, data: Any) -> Any:
+    """The columns that a fit's kernels need. No formula can be applied to traced data."""
+    origin = reference.origin
+    if not (origin.designs and isinstance(data, Mapping) and is_traced(dict(data))):
+        rows = in_float64(reference.covariates)(data)
+        return () if rows is None else rows.T
+    own = named_columns(data, column_names(origin.designs))
+    return origin.basis.of(jnp.stack(own, axis=-1)).T if origin.basis else own
 
 
 def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
@@ -165,16 +191,17 @@ def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
     return spec.replace(**numbers)
 
 
-def _supported(spec: Spec, reference: Reference, columns: list[Any]) -> tuple[Spec, Reference]:
-    time, _, mask, weights, _ = columns
-    ones = np.ones(np.shape(time))
-    shape = Rows(Times.of(ones), ones > 0, None if mask is weights is None else ones)
+def _supported(spec: Spec, reference: Reference, columns: Columns) -> tuple[Spec, Reference]:
+    ones = np.ones(np.shape(columns.time))
+    shape = Rows(
+        Times.of(ones), ones > 0, None if columns.mask is columns.weights is None else ones
+    )
     return supported(spec, reference, shape, Remarks(), alone=True)
 
 
 @in_float64
-def _warn_outside_scope(reference: Reference, spec: Spec, columns: list[Any]) -> None:
-    rows, valid = to_numpy(_rows(*columns))
+def _warn_outside_scope(reference: Reference, spec: Spec, columns: Columns) -> None:
+    rows, valid = to_numpy(columns.rows())
     if valid and np.any(rows.weight * rows.time.actual):
         for caveat in curve_remarks(reference, cut_at(rows, spec.t_max))[0]:
             warn(caveat)
@@ -192,45 +219,18 @@ def _call(kernel: Callable[..., Any], *arrays: Any) -> Any:
     return to_numpy(in_float64(kernel)(*arrays))
 
 
-def _columns(*given: Any) -> list[Any]:
-    columns = [x if x is None or is_traced(x) else np.asarray(x) for x in given]
-    shapes = {np.shape(column) for column in columns if column is not None}
-    if len(shapes) > 1 or len(next(iter(shapes))) != 1 or shapes == {(0,)}:
-        raise InputError(
-            f"A cohort's columns need one value a patient, but have shapes {sorted(shapes)}. "
-            "For many cohorts use jax.vmap, with a mask if their sizes differ."
-        )
-    return columns
-
-
-def _rows(time: Array, event: Array, mask: Any, weights: Any, entry: Any) -> tuple[Rows, Array]:
-    """The rows with their padding made harmless, and whether they are valid."""
-
-    def real(column: Array) -> Array:
-        column = jnp.asarray(column, float)
-        return column if mask is None else jnp.where(mask, column, 0.0)
-
-    time, event = real(time), real(event)
-    weight = real(jnp.ones_like(time) if weights is None else weights)
-    valid = (
-        (time >= 0) & (weight >= 0) & jnp.isfinite(time + weight) & ((event == 0) | (event == 1))
-    )
-    if entry is not None:
-        valid &= (real(entry) >= 0) & (real(entry) <= time)
-        entry = Times.of(real(entry))
-    return Rows(Times.of(time), event == 1, weight, entry), valid.all()
-
-
 def _floats(values: Mapping[str, Any]) -> dict[str, Array]:
     return {name: jnp.asarray(value, float) for name, value in values.items()}
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _fit(model: Model, from_data: Any, fixed: Any, starts: Any, columns: Any) -> Estimate:
-    rows, valid = _rows(*columns)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _fit(
+    model: Model, layout: Layout, from_data: Any, fixed: Any, starts: Any, columns: Columns
+) -> Estimate:
+    rows, valid = columns.rows()
     valid &= ~jnp.any(rows.event & (rows.time.actual == 0))
-    counted = rows.event & (rows.weight > 0)  # type: ignore[operator]
-    placed = from_data(rows.time.actual, counted, rows.weight) if from_data else {}
+    counted = timed_events(rows) & (rows.weight > 0)  # type: ignore[operator]
+    placed = from_data(event_times(rows), counted, rows.weight) if from_data else {}
     values = _floats(placed | starts | fixed)
     given: dict[int, Array] = {}
     first = 0
@@ -242,20 +242,22 @@ def _fit(model: Model, from_data: Any, fixed: Any, starts: Any, columns: Any) ->
     constants = jnp.asarray(pack(model.held, values), float)
     found, reason = search_traced(model, given, constants, rows)
     reason = jnp.where(valid, reason, Reason.INVALID_DATA.value)
-    return estimate_of(found, Layout.of({}, None), reason)
+    return estimate_of(found, layout, reason)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _test_estimate(model: Model, spec: Spec, estimate: Estimate, columns: Any) -> TestResult:
-    reference = reference_from(model, Layout.of({}, None), estimate)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _test_estimate(
+    model: Model, layout: Layout, spec: Spec, estimate: Estimate, columns: Columns
+) -> TestResult:
+    reference = reference_from(model, layout, estimate)
     return _test(spec, reference, None, columns, estimate.converged)
 
 
 @jax.jit
 def _test(
-    spec: Spec, reference: Reference, control: Rows | None, columns: Any, converged: Any = True
+    spec: Spec, reference: Reference, control: Rows | None, columns: Columns, converged: Any = True
 ) -> TestResult:
-    rows, usable = _rows(*columns)
+    rows, usable = columns.rows()
     outcome = analyse(spec, reference, rows, control)
     usable &= converged & (spec.w >= 0) & (spec.w <= 1) & (spec.null_ratio > 0)
     if spec.between_study_sd is not None:

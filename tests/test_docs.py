@@ -117,3 +117,17 @@ def test_links_lead_to_files():
 def test_the_reference_lists_every_public_name():
     words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
     assert {name for module in MODULES for name in module.__all__} <= words
+
+
+def test_the_messages_that_the_faq_quotes_are_in_the_source():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "oslrjax").rglob("*.py"))
+    joined = re.sub(r'"\s*\n\s*f?"', "", source)
+    quoted = re.findall(r'^### "(.*)"$', (ROOT / "docs" / "faq.md").read_text("utf-8"), re.M)
+    assert quoted and [words for words in quoted if words not in joined] == []
+
+
+def test_commands_need_no_quoting_that_the_windows_prompt_lacks():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    commands = re.findall(r"^(?:\$ )?oslrjax [a-z]+ .*", text, re.M)
+    commands = [line for line in commands if " --" in line and "`" not in line]
+    assert commands and [x for x in commands if re.search(r"'|\\$", re.sub('".*?"', "", x))] == []

@@ -15,9 +15,9 @@ from .._base.errors import InputError
 from .._runtime.arrays import Array, Scalar, in_float64
 from . import functions
 from .calculus import FEW_NODES, unit_quadrature
-from .model import Times
+from .model import Model, Times
 from .parameters import unpack
-from .reference import Basis, Origin, Reference, Reported, coefficient_names
+from .reference import Basis, Origin, Reference, Reported, coefficient_names, effects_of
 
 
 def _tuples(values: Any) -> Any:
@@ -55,6 +55,9 @@ class Layout:
     @property
     def names(self) -> list[str]:
         return [name for _, design in self.designs for name in design.names]
+
+    def model_of(self, model: Model) -> Model:
+        return model.with_effects(effects_of(dict(self.designs)))
 
     def restored(self, curve: Reference) -> Reference:
         basis = self.basis and Basis(*map(np.array, self.basis))

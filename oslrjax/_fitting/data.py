@@ -20,6 +20,7 @@ from .._base.units import Stated, stated_of
 from .._family.family import Family
 from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
 from .._family.reference import design_matrix
+from .._runtime.arrays import namespace
 from .._sample.sample import sample_of
 from .._sample.weights import Estimation
 from .studies import study_members
@@ -51,7 +52,7 @@ def timed_events(rows: Rows) -> np.ndarray:
     if rows.upper is None:
         return rows.event
     timed = rows.event | (rows.upper.positive & (rows.upper.value <= 4 * rows.time.actual.max()))
-    return timed if timed.any() else any_event(rows)
+    return namespace(timed).where(timed.any(), timed, any_event(rows))
 
 
 def event_times(rows: Rows) -> np.ndarray:
@@ -59,7 +60,8 @@ def event_times(rows: Rows) -> np.ndarray:
     time = rows.time.actual
     if rows.upper is None:
         return time
-    return np.where(rows.upper.positive & timed_events(rows), (time + rows.upper.value) / 2, time)
+    within = rows.upper.positive & timed_events(rows)
+    return namespace(within).where(within, (time + rows.upper.value) / 2, time)
 
 
 def row_weights(rows: Rows) -> np.ndarray:
@@ -169,7 +171,7 @@ def _learn(covariates: Mapping[str, str] | None, data: Any) -> dict[str, "Design
     return {target: Design.learn(formula, data) for target, formula in covariates.items()}
 
 
-def check_targets(family: Family, designs: Mapping[str, "Design"]) -> None:
+def check_targets(family: Family, designs: Mapping[str, Any]) -> None:
     scalars = [p.name for p in family._declaration.parameters if not p.shape and not p.setting]
     whole = (PROPORTIONAL_HAZARDS, ACCELERATED_TIME)
     for target in designs:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._family.parameters import pack, slopes
 from .._family.reference import Reference, coefficient_names
-from .._family.view import Layout
+from .._family.view import Layout, Names
 from .._fitting.policy import Reason
 from .._runtime.arrays import Array
 
@@ -47,6 +47,9 @@ class Estimate(_Fields):
         reason: Any = None,
         undetermined: Any = None,
     ) -> "Estimate":
+        if isinstance(params, dict) and any(":" in name for name in params):
+            # JAX would sort a plain dict, and `cov` follows the order of the coefficients.
+            params = collections.OrderedDict(params)
         own = tuple.__new__(cls, (params, cov, loglik, converged))
         # What holds no arrays describes an estimate to JAX, as `in_axes` does.
         if reason is None:
@@ -85,8 +88,7 @@ def estimate_of(curve: Reference, layout: Layout, reason: Any) -> Estimate:
         back[-len(layout.names) :, -len(layout.names) :] = layout.basis[0]
     change = slopes(curve.model.domains, curve.theta)[:, None] * back.astype(curve.theta.dtype)
     return Estimate(
-        # JAX would sort a plain dict, and `cov` follows the order of the coefficients.
-        collections.OrderedDict(params) if layout.designs else params,
+        params,
         jnp.where(converged, change @ curve.covariance @ change.T, jnp.nan),
         jnp.where(converged, curve.loglik, jnp.nan),
         converged,
@@ -111,3 +113,11 @@ def reference_from(model: Any, layout: Layout, estimate: Estimate) -> Reference:
     return own.replace(
         covariance=covariance, undetermined=jnp.asarray(estimate.undetermined, float)
     )
+
+
+def layout_of(estimate: Estimate) -> Layout:
+    """The covariates that its coefficients name."""
+    terms: dict[str, tuple[str, ...]] = {}
+    for target, _, name in (key.partition(":") for key in estimate.params if ":" in key):
+        terms[target] = (*terms.get(target, ()), name)
+    return Layout.of({target: Names(names) for target, names in terms.items()}, None)

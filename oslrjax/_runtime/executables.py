@@ -22,6 +22,13 @@ from .._base.atomic import write_atomically
 
 
 @functools.cache
+def source_digest() -> str:
+    """Tells apart the commits between two releases, whatever ends their lines."""
+    paths = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    return hashlib.sha256("".join(path.read_text("utf-8") for path in paths).encode()).hexdigest()
+
+
+@functools.cache
 def _build() -> str | None:
     """All that decides the machine code, besides the kernel and its arguments, if that is known."""
     try:
@@ -30,12 +37,9 @@ def _build() -> str | None:
         processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
     except Exception:
         return None
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     versions = [module.__version__ for module in (jax, jaxlib, np)]
-    return repr((source.hexdigest(), processor, settings, versions))
+    return repr((source_digest(), processor, settings, versions))
 
 
 def can_store() -> bool:

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from .._base.errors import InputError
+from .._runtime.executables import source_digest
 from .._version import __version__
 from .devices import placement
 from .fingerprint import curve_probes, first_difference
@@ -35,7 +36,7 @@ _lock = threading.Lock()
 
 
 def _versions() -> str:
-    return f"oslrjax {__version__} with JAX {jax.__version__}"
+    return f"oslrjax {__version__} (source {source_digest()[:8]}) with JAX {jax.__version__}"
 
 
 def _run_on_worker(

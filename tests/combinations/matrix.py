@@ -290,7 +290,7 @@ def pooled(cell):
 
 def core(cell):
     options = {k: x for k, x in cell.options.items() if k not in ("alternative", *RESAMPLED)}
-    family = getattr(cell.curve, "family", F.weibull)
+    family, options = getattr(cell.curve, "family", F.weibull), options | cell.data
 
     def traced(time):
         return call(oj.core.oslr_test, family, cell.reference, time, cell.trial[1], **options)
