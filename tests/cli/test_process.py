@@ -96,7 +96,7 @@ def test_help_and_usage_errors_do_not_wait_for_jax(words):
 
 
 def test_the_help_lists_every_method(run):
-    assert f"{', '.join(METHODS)}." in " ".join(run("analyze", "--help").out.split())
+    assert f"{', '.join(METHODS)}, FILE.py." in " ".join(run("analyze", "--help").out.split())
 
 
 def test_names_load_on_first_use_in_any_order():

@@ -22,13 +22,18 @@ def names(message, kind, option):
     return [bool(re.search(x.words, message)) for x in (REFERENCES[kind], OPTIONS[option])]
 
 
+def check_in_manual(row):
+    if row not in MANUAL:
+        pytest.fail(f"Run python tests/combinations/matrix.py. The manual lacks\n{row}", False)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("kind", REFERENCES)
 def test_the_single_analysis_refuses_only_what_the_manual_lists_and_names_both_parts(kind):
     for option in OPTIONS:
         if message := matrix.refusal(matrix.single, kind, option):
             assert all(names(message, kind, option)), (option, message)
-    assert matrix.reference_row(kind) in MANUAL
+    check_in_manual(matrix.reference_row(kind))
 
 
 @pytest.mark.thorough
@@ -38,7 +43,7 @@ def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name):
     for (kind, option), message in refused.items():
         of_kind, of_option = names(message, kind, option)
         assert (of_kind or of_option) if option != "default" else of_kind, (kind, option, message)
-    assert matrix.entry_row(name, set(refused)) in MANUAL
+    check_in_manual(matrix.entry_row(name, set(refused)))
 
 
 @pytest.mark.parametrize("name", ENTRIES)

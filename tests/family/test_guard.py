@@ -93,7 +93,8 @@ def test_a_wrong_option_is_caught_in_a_pilot(monkeypatch):
     )
     options = {"runs": 16, "procedures": ["corrected_wu"], "keep_statistics": True}
     right = oj.simulate(scenario, **options).statistics()
-    miscompile(monkeypatch, lanes.climb_batch, lambda e: e._replace(covariance=e.covariance / 2))
+    # With one parameter, a climb's fourth column is its information.
+    miscompile(monkeypatch, lanes.climb_batch, lambda rows: rows.at[:, 3].multiply(2))
     with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{PLAIN_PATH}"):
         found = oj.simulate(scenario, **options).statistics()
     np.testing.assert_allclose(found["corrected_wu"], right["corrected_wu"], atol=1e-6)

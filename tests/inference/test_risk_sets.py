@@ -95,6 +95,6 @@ def test_restricted_mean_needs_the_curve_up_to_the_horizon():
         oj.oslr_test(lung_fit(), *TRIAL, method="rmst", t_max=1000)
     time = [10, 20, 20, 50]
     assert KaplanMeierFitter().fit(time).predict(60) == 0
-    assert oj.oslr_test(
-        lung_fit(), time, [1] * 4, method="rmst", t_max=60
-    ).observed == pytest.approx(25)
+    with pytest.warns(oj.OslrWarning, match="different units"):
+        result = oj.oslr_test(lung_fit(), time, [1] * 4, method="rmst", t_max=60)
+    assert result.observed == pytest.approx(25)

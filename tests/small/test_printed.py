@@ -40,6 +40,7 @@ def kaplan_meier(rows):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*different units of time")
 @given(st.floats(5, 40), st.integers(5, 500), st.sampled_from([1, 0.7, 2]))
 def test_a_median_with_its_events(median, events, shape):
     reference = oj.published_summary(median=median, events=events, shape=shape)
