@@ -46,12 +46,12 @@ def analysis(family):
     return analyse
 
 
-QUICK = ["weibull", "spline_hazard_1"]
-REST = "exponential lognormal loglogistic gompertz gamma gengamma spline_hazard_2 spline_odds_1"
+NAMES = "exponential weibull lognormal loglogistic gompertz gamma gengamma"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
-    "name", [*QUICK, *(pytest.param(x, marks=pytest.mark.thorough) for x in REST.split())]
+    "name", [*NAMES.split(), "spline_hazard_1", "spline_hazard_2", "spline_odds_1"]
 )
 def test_under_vmap_it_equals_a_single_analysis_of_each_reference_cohort(name):
     pairs, family = shared_table("expected/two_sample.csv").iloc[:, 0], named(name)
@@ -103,6 +103,7 @@ def test_gradients_match_differences_in_both_modes(family):
     assert jnp.sum(jax.grad(z)(data) * move) == pytest.approx(difference, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_failure_is_a_flag_and_spares_the_other_cohorts():
     time, event = (np.asarray(column[:6], float) for column in CONTROL)
     cohorts = [
@@ -151,6 +152,7 @@ def test_a_boundary_fit_is_the_limiting_curve_and_says_so():
     assert_allclose(slope, jax.grad(z)(1.0 * time), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_an_estimate_is_still_four_values_that_can_be_changed():
     estimate = oj.core.fit(exponential, *CONTROL)
     params, cov, loglik, converged = estimate
@@ -174,6 +176,7 @@ def test_a_threshold_has_its_maximum_inside_a_piece():
     assert_allclose(found, right, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_single_precision_costs_digits_or_raises_the_flag():
     right = oj.oslr_test(oj.fit(weibull, *CONTROL), *TRIAL).statistic
     with jax.enable_x64(False):

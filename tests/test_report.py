@@ -120,6 +120,7 @@ def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
     assert found.text.count("goes far beyond") == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("flags", "said", "ours"),
     [

@@ -41,8 +41,14 @@ def _times_of(curve: Reference, cumulative: Array, covariates: Array, horizon: A
     return jax.vmap(lambda own: patient_times(curve, own, covariates, horizon))(cumulative)
 
 
-def _from_kaplan_meier(time: np.ndarray, event: np.ndarray, ratios: Any = None) -> Draw:
-    """With `ratios` on the patients' hazards, the curve is that of a patient whose ratio is 1."""
+def _from_kaplan_meier(
+    time: np.ndarray, event: np.ndarray, ratios: Any = None, exposures: bool = False
+) -> Draw:
+    """With `ratios` on the patients' hazards, the curve is that of a patient whose ratio is 1.
+
+    Beyond the last of some `exposures`, their hazard is the model's 1. Were it 0, a patient of
+    high risk could outlive any Λ, and a few such would swamp E.
+    """
     curve = KaplanMeier(time, event)
     times, reached = np.append(curve.time, np.inf), 1 - curve.survival
     if ratios is not None:
@@ -61,7 +67,12 @@ def _from_kaplan_meier(time: np.ndarray, event: np.ndarray, ratios: Any = None) 
         drawn[on_step] = times[np.searchsorted(reached, uniform[on_step], side="right")]
         return drawn
 
-    return draw
+    def continued(uniform: np.ndarray) -> np.ndarray:
+        xp, left = namespace(uniform), max(1 - reached.max(initial=0.0), 1e-300)
+        beyond = time.max() + math.log(left) - xp.log1p(-uniform)
+        return xp.where(xp.isinf(drawn := draw(uniform)), beyond, drawn)
+
+    return continued if exposures else draw
 
 
 def _censoring(rows: Rows) -> Draw:
@@ -147,7 +158,8 @@ class Resampler:
         if self.spec.method.frees_family:
             time = both.time.actual if both.covariates is None else curve.exposure(both)[0]
             ratios = np.repeat([1.0, ratio], [len(rows.event) for rows in self.cohorts])
-            return _from_kaplan_meier(time, both.event, None if ratio == 1 else ratios)
+            ratios = None if ratio == 1 else ratios
+            return _from_kaplan_meier(time, both.event, ratios, both.covariates is not None)
         check_drawable(curve, horizon, both.covariates)
         if both.covariates is not None:
             return lambda uniform: -namespace(uniform).log1p(-uniform)

@@ -204,12 +204,13 @@ def extrapolation(own: Scenario) -> tuple[list[str], list[str]]:
 def _check_curve(name: str, curve: Any) -> None:
     if not isinstance(curve, Curve):
         raise InputError(
-            f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit."
+            f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit. "
+            "A Nelson-Aalen reference is no curve to draw from, so fit a spline to its controls."
         )
     if reference_of(curve).origin.background:
         raise InputError(
-            f"{name} has a background hazard, which a scenario does not describe. Use a fit "
-            "without one, or family.at(...) for a typical patient."
+            f"{name} has a population or background hazard, which a scenario does not describe. "
+            "Use a fit without one, or family.at(...) for a typical patient."
         )
 
 

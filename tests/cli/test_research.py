@@ -41,6 +41,7 @@ def simulate(run):
     return lambda *flags: run("simulate", "study.toml", *flags)
 
 
+@pytest.mark.thorough
 def test_a_study_names_a_method_and_measures_estimands(simulate):
     flags = "--method", "mine.py", "--estimand", "mine.py:mean"
     found = simulate(*flags, "--json", "--performance", "measures.csv").json()

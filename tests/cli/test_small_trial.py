@@ -20,6 +20,7 @@ def write(name, time, event, **more):
     pd.DataFrame({"time": time, "event": np.asarray(event, int), **more}).to_csv(name, index=False)
 
 
+@pytest.mark.thorough
 def test_a_median_a_curve_and_a_model_become_references(run):
     TRIAL.to_csv("trial.csv", index=False)
     Path("curve.csv").write_text("t,surv,lower,upper\n1,.55,.48,.62\n2,.34,,\n4,.15,.09,.23\n")
@@ -111,6 +112,7 @@ def test_dropped_rows_cover_covariates_and_a_saved_fit_remembers_its_file(run):
     assert "in months but the trial's in weeks" in said and "progression-free" in said
 
 
+@pytest.mark.thorough
 def test_the_flags_for_comparability_give_the_results_of_python(run):
     controls = CONTROLS.assign(centre=np.arange(200) % 6)
     controls.to_csv("control.csv", index=False), TRIAL.to_csv("trial.csv", index=False)

@@ -243,6 +243,9 @@ class Cell:
         return reloaded(self.curve) if calibrated else self.reference
 
 
+usual_cell = functools.cache(Cell)
+
+
 def same(found, right, tolerance=1e-7):
     np.testing.assert_allclose(found, right, rtol=tolerance, atol=tolerance)
 
@@ -295,8 +298,9 @@ def core(cell):
     def traced(time):
         return call(oj.core.oslr_test, family, cell.reference, time, cell.trial[1], **options)
 
+    # Unlike a `jit` for each cell, this lets like references share compiled code.
     with jax.enable_x64(True):
-        found = jax.jit(traced)(cell.trial[0])
+        found = np.ravel(jax.vmap(traced)(cell.trial[0][None]))
     same(found, figures(cell.single)[:5], 1e-4 if "weight" in options else 1e-7)
 
 
@@ -366,7 +370,7 @@ def sequential_look(cell):
     """The trial goes on from a saved look as it does from the look itself."""
     options = {"max_follow_up" if k == "t_max" else k: x for k, x in cell.options.items()}
     options = {"method": "asymptotic"} | options | cell.data
-    options.pop("alternative", None)
+    options = {k: x for k, x in options.items() if k not in ("alternative", *RESAMPLED)}
     planned = {"hazard_ratio": 0.3, "n_trial": 90, "accrual": 12, "follow_up": 12}
     # So little is spent early that no trial stops, and the last bound is that of a single test.
     plan = oj.sequential(cell.curve, looks=2, spending=-40, **planned, **options)
@@ -435,7 +439,7 @@ def check_agreement(result, conclusion, alpha):
     """The p-value, the interval, the estimate and the conclusion say one thing."""
     significant = result.pvalue <= alpha
     assert ("no clear evidence" not in conclusion) == significant
-    if "max-combo" in repr(result):
+    if "max-combo" in repr(result).lower():
         return
     low, high = result.confidence_interval(1 - alpha)
     estimate, null, benefit = result.hazard_ratio, result.null_ratio, "a lower hazard"
@@ -521,7 +525,7 @@ def refusal(entry, kind, option):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", oj.OslrWarning)
-            entry(Cell(kind, option))
+            entry(usual_cell(kind, option))
     except (oj.InputError, Absent) as error:
         return str(error)
     return None

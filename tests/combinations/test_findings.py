@@ -44,6 +44,7 @@ def test_a_period_is_the_test_of_its_window(kind):
     np.testing.assert_allclose(row[["hazard_ratio", "low", "high"]], right, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_headline_says_that_one_ratio_misleads_for_the_breast_cohorts():
     controls, trial = (shared_cohort(f"breast/{arm}") for arm in ("control", "trial"))
     result = oj.oslr_test(oj.fit(F.gengamma, *controls, unit="days"), *trial)

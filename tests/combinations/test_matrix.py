@@ -56,7 +56,7 @@ def test_every_entry_point_has_a_references_further_errors(kind, name):
 
 def check_unchanged(kind, option, cohorts):
     if not matrix.refusal(matrix.single, kind, option):
-        usual = Cell(kind, option).single
+        usual = matrix.usual_cell(kind, option).single
         found = Cell(kind, option, cohorts, REFERENCES[kind].make(cohorts)).single
         same([found.statistic, found.pvalue], [usual.statistic, usual.pvalue], 2e-5)
         # A restricted mean is a time.

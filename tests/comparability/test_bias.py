@@ -138,6 +138,7 @@ def test_the_variation_matches_metafor(name):
     assert result.pvalue == pytest.approx(2 * stats.t.cdf(t, right["k"] - 1), rel=0.1)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:4 studies say little")
 @pytest.mark.parametrize(
     ("name", "column", "formula", "sd"),

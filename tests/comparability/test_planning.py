@@ -147,11 +147,14 @@ def test_designs_with_covariates_have_their_simulated_power(options):
     common = {"hazard_ratio": 0.55, "alpha": 0.025, **FOLLOWED, **options}
     design = oj.sample_size(adjusted(), alternative="less", **common)
     assert design.simulate(runs=8000)["power"][0] == pytest.approx(design.power, abs=0.02)
-    staged = oj.two_stage(adjusted(), **common)
+    # One case searches for the time of its look, which takes many simulations.
+    timing = {} if "conditional" in options else {"interim": 1.8}
+    staged = oj.two_stage(adjusted(), **common, **timing)
     level, power = staged.simulate(runs=8000)["rate"]
     assert level < 0.031 and power == pytest.approx(staged.power, abs=0.02)
     early = TRIAL[:16]
-    early = early.assign(time=early["time"].clip(upper=0.6), event=early.index < 2)
+    seen = early["event"].astype(bool) & (early["time"] <= 0.6)
+    early = early.assign(time=early["time"].clip(upper=0.6), event=seen)
     look = staged.interim(adjusted(), *columns(early), data=early)
     final = staged.final(adjusted(), *columns(TRIAL), data=TRIAL, interim=look)
     test = {name: options[name] for name in ("null_ratio", "between_study_sd") if name in options}

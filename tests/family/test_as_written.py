@@ -63,6 +63,7 @@ TAILS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", TAILS)
 def test_both_tails_keep_their_digits(name):
     function, exact, far = TAILS[name]
@@ -123,6 +124,7 @@ CUTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CUTS)
 def test_a_time_on_a_cut_stays_on_its_side_whether_the_cut_is_fixed_or_free(name):
     function, side = CUTS[name]

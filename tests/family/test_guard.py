@@ -77,6 +77,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
         oj.simulate(scenario, runs=8, procedures=["true_reference_wu"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("part", ["loglik", "information"])
 @pytest.mark.parametrize("family", [oj.families.exponential, exponential()], ids=["ours", "own"])
 def test_a_wrong_option_is_caught_at_the_estimate(monkeypatch, family, part):

@@ -220,6 +220,7 @@ def test_rounding_at_a_late_entry_is_not_a_higher_likelihood():
     assert oj.fit(families.gengamma, time, event, entry=entry).loglik == pytest.approx(-101.4225)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["log_cauchy", "generalised_half_normal", "marshall_olkin_weibull"]
 )

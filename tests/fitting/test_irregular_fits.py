@@ -90,6 +90,7 @@ def test_a_level_ridge_that_bends_is_reported():
     assert np.isnan(fit.se["Q"])
 
 
+@pytest.mark.thorough
 def test_a_higher_limit_beyond_a_regular_maximum_is_reported():
     # The likelihood of the limit Q = −∞, a Pareto curve from the first event on, is higher.
     time, event = shared_cohort("ovarian/control")

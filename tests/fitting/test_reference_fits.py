@@ -34,7 +34,13 @@ def check_rows(family):
         assert [result.statistic for result in results] == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["exponential", *PLAIN, "gengamma", *SPLINES])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.thorough] * ("gamma" in name))
+        for name in ("exponential", *PLAIN, "gengamma", *SPLINES)
+    ],
+)
 def test_built_in_families_match_flexsurv(name):
     check_rows(named(name))
 
@@ -45,6 +51,7 @@ def test_plain_declarations_match_flexsurv(name):
     check_rows(PLAIN[name])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("declare", [named, PLAIN.get], ids=["built in", "plain"])
 @pytest.mark.parametrize("name", PLAIN)
 def test_hard_cohorts_are_fitted_with_default_settings(name, declare):

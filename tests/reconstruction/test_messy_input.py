@@ -108,6 +108,7 @@ def test_a_shaky_hand_changes_little(seed):
     assert rows.time.sum() == pytest.approx(steady.time.sum(), rel=0.02)
 
 
+@pytest.mark.thorough
 @settings(max_examples=300)
 @given(
     st.lists(st.tuples(st.floats(-0.1, 10), st.floats(-0.01, 1.01)), min_size=1, max_size=12),

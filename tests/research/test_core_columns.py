@@ -44,13 +44,14 @@ def test_a_binary_covariate_gives_the_closed_form_and_padding_counts_for_nothing
     assert unmasked.reason == oj.core.Reason.INVALID_DATA
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "covariates"),
     [
         (weibull, {"ph": "sex + age"}),
-        pytest.param(weibull, {"ph": "year + age"}, marks=pytest.mark.thorough),
-        pytest.param(lognormal, {"sdlog": "sex", "aft": "sex + age"}, marks=pytest.mark.thorough),
-        pytest.param(spline(1), {"ph": "sex + age"}, marks=pytest.mark.thorough),
+        (weibull, {"ph": "year + age"}),
+        (lognormal, {"sdlog": "sex", "aft": "sex + age"}),
+        (spline(1), {"ph": "sex + age"}),
     ],
 )
 def test_traced_covariates_give_the_single_analysis(family, covariates):
@@ -89,6 +90,7 @@ def intervals():
     return lower, np.where(exact, time, np.where(event, lower + 0.5, np.inf))
 
 
+@pytest.mark.thorough
 def test_interval_censoring_reaches_scipys_maximum():
     lower, upper = intervals()
 

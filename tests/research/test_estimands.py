@@ -150,6 +150,7 @@ def test_the_sums_do_not_depend_on_the_chunks(values, cut):
     assert whole.table(len(values), 0.95)["mean"][0] == pytest.approx(np.mean(values), abs=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_resumes_the_estimates_and_knows_them(tmp_path):
     right = oj.simulate(SCENARIO, **OPTIONS).performance()
     oj.simulate(SCENARIO, **OPTIONS, checkpoint=tmp_path)
@@ -200,6 +201,7 @@ def test_failed_runs_are_counted_and_left_out():
     assert row["bias"] == pytest.approx(np.log((shapes[shapes > 0.9] - 0.9) / 0.1).mean())
 
 
+@pytest.mark.thorough
 def test_another_familys_parameter_has_no_true_value_unless_it_is_stated():
     own = scenario(control=oj.families.loglogistic.at(shape=2, scale=1.5), hazard_ratio=1)
     estimands = ESTIMANDS | {"stated": ("shape", 1.4)}

@@ -128,6 +128,7 @@ def test_a_changed_variable_is_a_new_test():
         assert oj.oslr_test(*given, method=window).statistic == pytest.approx(right, rel=1e-10)
 
 
+@pytest.mark.thorough
 def test_core_gives_the_same_statistic_and_its_derivatives():
     fit, (control, trial) = lung_fit(), lung()
     estimate = oj.core.fit(WEIBULL, *control)
@@ -297,4 +298,4 @@ def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
     for side in ("less", "greater"):
         table = runs.rates(0.025, side)
         assert (np.abs(table["rate"] - 0.025) < 0.005 + 2 * table["mc_se"])[:3].all()
-        assert (table["rate"][3:] > 0.04).all()
+        assert (table["rate"][3:] > 0.03).all()

@@ -114,6 +114,7 @@ def test_the_accelerator_path_on_several_devices_gives_the_same_runs(tmp_path):
     assert np.load(tmp_path / "z.npy") == pytest.approx(local.to_numpy(), abs=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
     names = ["true_reference_wu", "corrected_wu", "two_sample", "calibrated", "max_combo"]
     job = make_job(SCENARIO, None, labelled_procedures(names), 0)

@@ -49,6 +49,7 @@ def test_a_study_file_equals_the_same_call_in_python():
     assert table["fitted"].tolist() == ["weibull"] * 4 + ["aic(exponential, weibull)"]
 
 
+@pytest.mark.thorough
 def test_a_version_1_checkpoint_opens_whole_and_is_what_we_would_simulate(tmp_path, monkeypatch):
     fresh = oj.run_study(SAMPLES / "study-v1.toml").rates()
     folder = shutil.copytree(SAMPLES / "checkpoint-v1", tmp_path / "frozen")
@@ -95,6 +96,7 @@ def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     assert_frame_equal(resumed.rates(), oj.run_study(study).rates())
 
 
+@pytest.mark.thorough
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     options = {"runs": 8192, "keep_statistics": True, "checkpoint": tmp_path}
     writes = iter(range(100))

@@ -107,6 +107,7 @@ def test_a_curve_with_limits_matches_r():
     assert known / math.sqrt(1 + len(trial) / len(controls)) == pytest.approx(right.iloc[3, 3])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("scale", "limit"),
     [

@@ -36,6 +36,7 @@ def plain_rates(design, ratio, runs=400_000):
     return np.mean(early | (~futile & (last <= design.final_bound))), sizes.mean(), early.mean()
 
 
+@pytest.mark.thorough
 def test_onearm2stages_example_is_beaten():
     design = oj.two_stage(CURVE, **ONE_ARM)
     (level, size, _), (power, _, _) = (plain_rates(design, ratio) for ratio in (1, 0.459))
@@ -70,6 +71,7 @@ def analysed(design, ratio, seed):
     return design.final(CURVE, *seen_at(design.accrual + design.follow_up, *trial), interim=look)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The reference expects")
 def test_the_p_value_and_the_interval_agree_with_the_decision_and_cover():
     design = oj.load_design(SAMPLE)
@@ -84,6 +86,7 @@ def test_the_p_value_and_the_interval_agree_with_the_decision_and_cover():
     assert pickle.loads(pickle.dumps(looks[0])).pvalue == looks[0].pvalue
 
 
+@pytest.mark.thorough
 def test_with_many_events_the_p_value_is_the_normal_stage_wise_one():
     design = oj.two_stage(
         CURVE, hazard_ratio=0.93, accrual_rate=400, follow_up=3, efficacy_alpha=0.005

@@ -188,6 +188,7 @@ def test_beta_tails():
     )
 
 
+@pytest.mark.thorough
 def test_gengamma_through_zero():
     w, Q = [-300, -30, -4.4, 0, 0.5, 4.6, 12.1], [-20, -1, -0.23, -0.22, 0, 1e-9, 0.03, 0.23, 5]
     assert_agrees(gengamma_log_survival, gengamma, product(w, Q))
