@@ -147,7 +147,7 @@ def test_a_boundary_fit_is_the_limiting_curve_and_says_so():
         expected = TRIAL[0].sum() * len(time) / time.sum()
         return (TRIAL[1].sum() - expected) / jnp.sqrt(expected + expected**2 / len(time))
 
-    assert z(time, estimate) == pytest.approx(z(time), abs=1e-6)
+    assert_allclose(z(time, estimate), z(time), rtol=0, atol=1e-6)
     slope = jax.grad(lambda own: z(own, oj.core.fit(cure, own, time > 0)))(1.0 * time)
     assert_allclose(slope, jax.grad(z)(1.0 * time), rtol=1e-5)
 
