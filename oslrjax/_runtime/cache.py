@@ -30,6 +30,8 @@ def use_cache(folder: PathLike | None = None) -> None:
 
     Args:
         folder: By default `OSLRJAX_CACHE`, or else `oslrjax` in your cache folder.
+
+    >>> oj.use_cache()  # doctest: +SKIP
     """
     chosen = None if folder is None else Path(folder).expanduser().absolute()
     if note := use_compilation_cache(lambda: None, chosen):
