@@ -356,7 +356,8 @@ def look(cell):
     if options.pop("alternative", "less") != "less":
         raise Absent("alternative")
     options = {"max_follow_up" if k == "t_max" else k: x for k, x in options.items()}
-    planned = {"hazard_ratio": 0.3, "accrual": 12, "follow_up": 12, "binding": False, "interim": 16}
+    planned = {"accrual": 12, "follow_up": 12, "binding": False, "interim": 16}
+    planned["hazard_ratio"] = 0.3 * options.get("null_ratio", 1)
     # The search for bounds is not what is compared, and with few events it would simulate.
     with mock.patch("oslrjax._design.two_stage.NORMAL_EVENTS", 1e-3):
         design = oj.two_stage(cell.curve, **planned, **options, **cell.data)
