@@ -20,7 +20,7 @@ from .._family.parameters import Parameter
 from .._family.reference import Basis, Reference, effects_of, in_basis
 from .._family.soundness import has_passed, record_pass
 from .._runtime.arrays import Array, in_float64, to_numpy
-from .._runtime.compile import compiled
+from .._runtime.compile import compiled, is_lasting
 from .batch_search import (
     IRREGULAR,
     NARROW,
@@ -328,19 +328,19 @@ _shelf = threading.Lock()
 def fitter_for(
     family: Family,
     pilot: Rows,
-    patients: int,
+    shape: tuple[int, int],
     audit: Callable[[], Rows],
     accelerated: bool,
     designs: Mapping[str, Any],
 ) -> BatchFitter:
-    """For cohorts of this many `patients` that are drawn as the `pilot` was, as is the `audit`.
+    """For batches of this `shape`, whose cohorts are drawn as the `pilot` and the `audit` are.
 
-    Scenarios that differ only in their trial or their seed share it.
+    Scenarios that differ only in their trial or their seed share it, if they run the same program.
     """
     numbers = jax.tree.leaves((pilot, dict(family._fixed), dict(family._starts)))
     digest = hashlib.sha256(b"".join(np.asarray(own).tobytes() for own in numbers)).digest()
     model = family._model.with_effects(effects_of(designs))
-    key = model, family._from_data, tuple(family._starts), digest, patients, accelerated
+    key = model, family._from_data, tuple(family._starts), digest, shape, accelerated, is_lasting()
     with _shelf:
         if key in _fitters:
             return _fitters[key]

@@ -73,6 +73,10 @@ def lasting(is_long: bool) -> Iterator[None]:
         _LASTING.reset(token)
 
 
+def is_lasting() -> bool:
+    return _LASTING.get()
+
+
 @functools.cache
 def _is_accepted(*options: tuple[str, Any]) -> bool:
     """The options are XLA's own and may vanish; speed is all that is lost without them."""

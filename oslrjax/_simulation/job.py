@@ -288,7 +288,7 @@ class Runner:
             return controls
 
         def prepared(family: Family) -> BatchFitter:
-            return fitter_for(family, pilot, patients, audit, accelerated, designs)
+            return fitter_for(family, pilot, (self.batch, patients), audit, accelerated, designs)
 
         return tuple(map_families(prepared, self.job.families))
 

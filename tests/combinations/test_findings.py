@@ -163,6 +163,7 @@ def test_a_covariate_that_is_constant_within_studies_gives_a_regressions_predict
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ratio", [0.5, 1.7])
 def test_a_bootstrap_finds_the_ratio_under_a_wrong_family(ratio):
     quantiles = [12 * (-np.log1p(-(np.arange(n) + 0.5) / n)) ** 0.4 for n in (900, 500)]

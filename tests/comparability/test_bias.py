@@ -58,6 +58,7 @@ def test_the_statistic_has_its_closed_form(ratio, w, sd):
     assert result.reference_share == pytest.approx(result.v2 / (result.v1 + result.v2) / inflation)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("sd", [None, 0.05])
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_the_tipping_point_is_the_ratio_at_which_p_is_the_level(options, sd):

@@ -54,6 +54,7 @@ def test_level_and_power_hold_with_new_controls_each_time(design):
         assert row.early_futility + row.early_efficacy == pytest.approx(stop, abs=0.015)
 
 
+@pytest.mark.thorough
 def test_correlations_include_the_shared_reference(design):
     for plan in (design._plan.null, design._plan):
         (looks,) = in_float64(simulate_looks)(
@@ -102,6 +103,7 @@ def studies(design):
     return in_float64(list)(simulated_studies(design, 12))
 
 
+@pytest.mark.thorough
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
     (looks,) = in_float64(simulate_looks)(
         design.scenario, None, [[design.interim_time]], design._plan.spec, design.w, 12, 0
@@ -125,6 +127,7 @@ def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
     assert {"continue", "efficacy"} <= decisions
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Time .* is beyond the controls")
 def test_a_trial_no_better_than_the_controls_stops(design, studies):
     fit = studies[0][0]
@@ -132,6 +135,7 @@ def test_a_trial_no_better_than_the_controls_stops(design, studies):
     assert design.interim(fit, time.clip(max=1), time < 1).decision == "futility"
 
 
+@pytest.mark.thorough
 def test_analyses_refuse_what_would_break_the_level(design, studies):
     fit, early, late = next(
         s for s in studies if design.interim(s[0], *s[1]).decision == "continue"

@@ -198,6 +198,7 @@ def test_debugging_and_strict_flags_do_not_break_a_call():
         assert slope(2.0) == pytest.approx(1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("cdf", "delayed"),
     [

@@ -63,6 +63,7 @@ def test_a_falling_curve_is_caught():
     assert failures(wavy, swing=0.5) == {"validity"}
 
 
+@pytest.mark.thorough
 def test_wrong_derivatives_are_caught():
     # Only at rates that the guard of a declaration does not try.
     def frozen(value, rate):

@@ -30,6 +30,7 @@ CASES = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
 def test_a_family_is_the_distribution_of_its_name(name):
     family = getattr(families, name, None) or gallery(name)

@@ -20,6 +20,7 @@ WEIBULLS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("given", WEIBULLS)
 def test_each_form_of_the_weibull_is_the_weibull(given):
     family, times = oj.family(WEIBULLS[given], given=given), np.geomspace(1e-6, 3.2, 20)

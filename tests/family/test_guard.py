@@ -97,7 +97,7 @@ def test_a_wrong_option_is_caught_in_a_pilot(monkeypatch):
     # With one parameter, a climb's fourth column is its information.
     miscompile(monkeypatch, lanes.climb_batch, lambda rows: rows.at[:, 3].multiply(2))
     with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{PLAIN_PATH}"):
-        found = oj.simulate(scenario, **options).statistics()
+        found = oj.simulate(scenario, exponential(), **options).statistics()
     np.testing.assert_allclose(found["corrected_wu"], right["corrected_wu"], atol=1e-6)
 
 
@@ -147,6 +147,7 @@ def test_reverse_only_rules_and_cond_are_differentiated():
     assert_exponential_fit(oj.fit(oj.family(through_cond), TIME, EVENT))
 
 
+@pytest.mark.thorough
 def test_an_error_that_only_compiling_shows_is_not_left_bare():
     try:
         family = oj.family(lambda t, a: 1 - jax.scipy.special.expn(2, a * t))

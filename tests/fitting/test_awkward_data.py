@@ -30,6 +30,7 @@ def with_years(family, covariates, year):
     return fit, a_year_later(fit, year)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "covariates"),
     [
@@ -96,6 +97,7 @@ def change_point(t, early, late, cut):
     return early * jnp.minimum(t, cut) + late * jnp.maximum(t - cut, 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("n", "late", "end"), [(60, 0.03, np.inf), (200, 0.9, 9), (1500, 0.1, 20)])
 def test_a_change_point_is_found_with_the_v2_of_known_pieces(n, late, end):
     time, event = censored(change_point.at(early=0.2, late=late, cut=5).sample(n, seed=1), end)
@@ -144,6 +146,7 @@ def test_a_kink_keeps_its_share_of_the_variance():
     assert fit.se["mu:x"] == pytest.approx(best.fun / 80 / np.sqrt(80) / x.std(), rel=0.1)
 
 
+@pytest.mark.thorough
 def test_a_guarantee_time_is_the_first_event():
     shifted = oj.family(lambda t, rate, start: rate * jnp.maximum(t - start, 0))
     time = 3 + np.random.default_rng(0).exponential(2, 80)
@@ -153,6 +156,7 @@ def test_a_guarantee_time_is_the_first_event():
     )
 
 
+@pytest.mark.thorough
 def test_an_upper_limit_far_in_the_tail_is_censoring():
     low = np.floor(TIME / 3) * 3
     for family in (families.gompertz, families.spline(1)):

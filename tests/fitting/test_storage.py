@@ -27,6 +27,7 @@ def path(tmp_path):
     return tmp_path / "reference.json"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "family",
     [

@@ -31,6 +31,7 @@ def cohort(seed, n, end):
 *TRIAL, TRIAL_DATA = cohort(2, 60, 3)
 
 
+@pytest.mark.thorough
 def test_a_binary_covariate_gives_the_closed_form_and_padding_counts_for_nothing():
     (time, event), men = CONTROLS, DATA["sex"] == 1
     padded = [np.append(np.nan, own) for own in (time, event, DATA["sex"])]

@@ -195,6 +195,7 @@ def test_a_result_is_pickled_and_reported(tmp_path):
     assert "own method early" in page and "method=early" in page
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_knows_its_method(tmp_path):
     options = {"runs": 40, "checkpoint": tmp_path}
     first, again = (oj.simulate(SCENARIO, procedures={"a": early}, **options) for _ in range(2))
@@ -266,6 +267,7 @@ def test_a_trial_with_no_events_has_a_ratio_of_0_and_an_upper_limit():
     assert figures(found) == pytest.approx(figures(right), rel=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("function", "failing"),
     [

@@ -74,6 +74,7 @@ def test_a_return_value_of_the_wrong_kind_is_explained(function, message):
         statistics(SCENARIO, 20, mine=function)
 
 
+@pytest.mark.thorough
 def test_a_generator_answers_only_for_the_runs_of_the_study():
     def rarely_infinite(key):
         control, trial = jax.random.exponential(key, (2, 30))

@@ -41,6 +41,7 @@ def test_padding_changes_no_method():
     np.testing.assert_allclose(together[alone.columns], alone, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_work_handed_in_piece_by_piece_gives_the_same_table(monkeypatch, tmp_path):
     whole = oj.simulate(SCENARIO, runs=1100).rates()
     monkeypatch.setattr(local, "_SECONDS", 0)

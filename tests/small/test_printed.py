@@ -128,6 +128,7 @@ def test_each_scale_of_limits_gives_the_double_sum(scale, limit):
     assert scale in " ".join(found.notes)
 
 
+@pytest.mark.thorough
 def test_a_curve_ends_with_its_points_and_survives_saving(tmp_path):
     reference = oj.published_curve(**YEARLY)
     reference.save(tmp_path / "curve.json")
