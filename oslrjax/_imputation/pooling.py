@@ -176,7 +176,8 @@ def _variance(result: OslrResult) -> float:
     at_null = of_counts / (result.observed * math.exp(-gap)) ** 2
     if isinstance((outcome := analysis_of(result).outcome).spec.method, UserMethod):
         # Its sum need not change with the log ratio as fast as E does.
-        at_null = 1 / outcome.tested().precision / (1 - result.between_study_share)
+        precision: Any = outcome.tested().precision
+        at_null = 1 / precision / (1 - result.between_study_share)
     if abs(z) < 1e-4:
         return at_null
     # r* is 0 a little off the estimate, so near there the ratio could be anything.

@@ -157,8 +157,8 @@ class Resampler:
         curve, horizon = self.curve, both.time.actual.max()
         if self.spec.method.frees_family:
             time = both.time.actual if both.covariates is None else curve.exposure(both)[0]
-            ratios = np.repeat([1.0, ratio], [len(rows.event) for rows in self.cohorts])
-            ratios = None if ratio == 1 else ratios
+            sizes = [len(rows.event) for rows in self.cohorts]
+            ratios = None if ratio == 1 else np.repeat([1.0, ratio], sizes)
             return _from_kaplan_meier(time, both.event, ratios, both.covariates is not None)
         check_drawable(curve, horizon, both.covariates)
         if both.covariates is not None:

@@ -88,7 +88,7 @@ def _likely_other_unit(reference: Any, trial: Rows) -> list[str]:
     times, own, last = times_at_risk(trial), reference.expectation(trial), reference.scope.last
     observed, expected = weighted(trial.event, trial).sum(), own.events
     short, long = _SUSPICIOUS * times.max() <= last, times.max() >= _SUSPICIOUS * last
-    least = _SUSPICIOUS
+    least = float(_SUSPICIOUS)
     if np.isnan(last):
         # The curve stands in for its controls' times, and is weaker evidence.
         short, long, least = own.each.max() < 0.5, np.median(own.each) > 2.5, 1.5 * _SUSPICIOUS

@@ -22,7 +22,9 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, *given: Any, covariates: Iterable[Any] = ()) -> "Columns":
-        every = [x if x is None or is_traced(x) else np.asarray(x) for x in (*given, *covariates)]
+        every: list[Any] = [
+            x if x is None or is_traced(x) else np.asarray(x) for x in (*given, *covariates)
+        ]
         shapes = {np.shape(column) for column in every if column is not None}
         if len(shapes) > 1 or len(next(iter(shapes))) != 1 or shapes == {(0,)}:
             raise InputError(
