@@ -45,7 +45,7 @@ def described(path: str, value: Any) -> Iterator[str]:
         return
     arguments = inspect.signature(value).parameters.values()
     named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    yield f"{path} requires {[a.name for a in named if a.default is a.empty]}"
+    yield f"{path} requires {' '.join(a.name for a in named if a.default is a.empty)}"
     for position, argument in enumerate(arguments):
         if argument.kind <= argument.POSITIONAL_OR_KEYWORD:
             yield f"{path} takes {argument.name} at position {position}"
@@ -73,6 +73,17 @@ def promises(root: Path) -> set[str]:
     }
 
 
+def broken_of(released: set[str], present: set[str]) -> list[str]:
+    """A function may come to require less."""
+    needs = dict(line.split(" requires ") for line in present if " requires " in line)
+
+    def is_kept(line: str) -> bool:
+        path, _, needed = line.partition(" requires ")
+        return path in needs and set(needs[path].split()) <= set(needed.split())
+
+    return sorted(x for x in released - present if not (" requires " in x and is_kept(x)))
+
+
 def version(root: Path) -> list[int]:
     text = runpy.run_path(str(root / "oslrjax" / "_version.py"))["__version__"]
     return [int(part) for part in text.split(".")]
@@ -89,7 +100,7 @@ else:
         if changed.returncode and version(HERE.parent) <= version(Path(folder)):
             sys.exit(f"The source has changed since {release}. Raise oslrjax/_version.py.")
         released = promises(Path(folder))
-    broken = sorted(released - promises(HERE.parent))
+    broken = broken_of(released, promises(HERE.parent))
     print(
         *broken, f"{len(broken)} of the {len(released)} promises of {release} are broken", sep="\n"
     )

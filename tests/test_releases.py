@@ -102,7 +102,9 @@ def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
     assert "Raise oslrjax/_version.py" in check(source + "# A change.").stderr
     (package / "_version.py").write_text("__version__ = '0.10.0'")
     assert check(source.replace("unit=None", "unit=None, more=1")).returncode == 0
+    assert check(source.replace("load(path)", "load(path=None)")).returncode == 0
     for old, new, line in [
+        ("load(path)", "load(path, *, more)", "oslrjax.load requires path"),
         (", 'load'", "", "oslrjax.load"),
         ("unit=None", "units=None", "oslrjax.fit takes unit"),
     ]:
