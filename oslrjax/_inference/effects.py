@@ -34,7 +34,11 @@ COLUMNS = ["quantity", "time"] + [
 ]
 _MOST_STEPS = 1000
 # The mean and the mean square of the share of a quantity that one more event would cost a patient.
-_COST_OF_AN_EVENT = {"survival": (1.0, 1.0), "area": (1 / 2, 1 / 3)}
+# For an area's lower limit it comes early, as few events seldom show how much an early one costs.
+_COST_OF_AN_EVENT: dict[str, Any] = {
+    "survival": (1.0, 1.0),
+    "area": np.array([[1 / 2, 7 / 8], [1 / 3, 7 / 9]]),
+}
 
 
 def band(own: Estimate, z: float, effect: StudyEffect = NO_EFFECT, most: float = 1.0) -> Triple:
@@ -69,7 +73,7 @@ def few_events_band(curve: ObservedCurve, name: str, t: float, z: float, start: 
     cost, square = _COST_OF_AN_EVENT[name]
     mean = (size * lost + cost / 2) / (size + 1)
     spread = (size * (lost**2 + size * variance) + square / 2) / (size + 1) - mean**2
-    count = max(mean * (1 - mean) * (size + 2) / spread - 1, 0.5)
+    count = np.maximum(mean * (1 - mean) * (size + 2) / spread - 1, 0.5)
     low, high = betaincinv(count * mean, count * (1 - mean), ndtr([-z, z]))
     lowest, highest = most - (most - least) * np.array([max(high, lost), min(low, lost)])
     return float(own.value), lowest, highest
