@@ -36,7 +36,7 @@ class Regression(NamedTuple):
         """For one SD: the mean log ratio of studies with these covariates, and its variance."""
         if self.slopes is None or mix is None:
             return self.mean, self.of_mean
-        gap = mix[: self.centre.shape[-1]] - self.centre
+        gap = mix[..., : self.centre.shape[-1]] - self.centre
         return self.mean + gap @ self.slopes, self.of_mean + (gap @ self.covariance * gap).sum(-1)
 
 

@@ -204,3 +204,16 @@ def test_awkward_studies_are_named():
     for option in ({"null_ratio": 0}, {"between_study_sd": -1}, {"between_study_sd": 15}):
         with pytest.raises(oj.InputError, match=next(iter(option))):
             oj.oslr_test(exponential(), *columns(TRIAL), **option)
+
+
+@pytest.mark.parametrize("formula", ["year", "year + region"])
+def test_small_centres_with_covariates_give_one_sd_however_they_are_numbered(formula):
+    random, study = np.random.default_rng(3), np.arange(400) % 40
+    data = {"year": study / 10, "region": study % 2}
+    death = random.exponential(10 * np.exp(random.normal(0, 0.5, 40))[study])
+    given = oj.families.exponential, death.clip(max=12), death < 12
+    first, second = (
+        oj.fit(*given, study=labels, covariates={"ph": formula}, data=data).between_study_sd
+        for labels in (study, 39 - study)
+    )
+    assert first == pytest.approx(second, rel=1e-6) and 0.3 < first < 0.8
