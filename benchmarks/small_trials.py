@@ -98,10 +98,6 @@ def from_print(generator):
     summary, data = oj.published_summary, {"male": trial_male}
     references = {
         "the median, taken as known": F.exponential.at(rate=math.log(2) / median),
-        "the median and the events": summary(median=median, events=counts["events"]),
-        "a fitted median and the events": summary(
-            median=math.log(2) * time.sum() / event.sum(), events=counts["events"]
-        ),
         "the median, the events and n": summary(median=median, **counts),
         "the median and its interval": summary(median=median, interval=(low, high)),
         "the 12-month rate and its interval": summary(

@@ -206,6 +206,7 @@ def test_awkward_studies_are_named():
             oj.oslr_test(exponential(), *columns(TRIAL), **option)
 
 
+@pytest.mark.filterwarnings("ignore:1 of the studies had no event")
 @pytest.mark.parametrize("formula", ["year", "year + region"])
 def test_small_centres_with_covariates_give_one_sd_however_they_are_numbered(formula):
     random, study = np.random.default_rng(3), np.arange(400) % 40
