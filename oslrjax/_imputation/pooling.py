@@ -129,10 +129,10 @@ def pool(results: Iterable[OslrResult], *, complete_case: OslrResult | None = No
         results: What `oj.oslr_test` gave in each set.
         complete_case: Its result for the patients who lack nothing, to be shown beside them.
 
-    >>> curves = [oj.families.exponential.at(rate=rate) for rate in (0.25, 1)]
-    >>> pooled = oj.pool([oj.oslr_test(curve, [4] * 30, [1] * 30) for curve in curves])
+    >>> curves = [oj.families.exponential.at(rate=rate) for rate in (0.25, 0.64)]
+    >>> pooled = oj.pool([oj.oslr_test(curve, [2] * 30, [1] * 30) for curve in curves])
     >>> print(pooled.hazard_ratio.round(6))
-    0.5
+    1.25
     """
     from scipy.special import stdtr
 

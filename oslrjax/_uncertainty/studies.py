@@ -16,6 +16,8 @@ from .._runtime.arrays import Array, namespace
 # It serves while that is under this part of the SD of a new study.
 _TOLERATED_BIAS = 0.2
 _PASSES = 4
+# With fewer events in a typical study, chance can hide a variation that matters to a trial.
+_FEW_EVENTS = 15
 
 
 class Regression(NamedTuple):
@@ -127,17 +129,28 @@ class StudyCounts(Source):
         return self._restricted(likely + self.observed / mean - 1, dispersion / mean, grids)
 
     @functools.cached_property
-    def estimate(self) -> Estimate:
-        """From log(O / E) as it is, unless the studies are too small for that."""
-        xp = namespace(self.observed)
-        plain = refined = self._restricted(self.log_ratios, self.variance, 6)
+    def _plain(self) -> tuple[Estimate, Array]:
+        """From log(O / E) as it is, and whether the studies are large enough for that."""
+        plain = self._restricted(self.log_ratios, self.variance, 6)
         spread = (plain.sd**2 + self.regressed(*plain).of_mean) ** 0.5
-        serves = 1 / (2 * xp.mean(1 / self.variance)) <= _TOLERATED_BIAS * spread
+        return plain, 1 / (2 * (1 / self.variance).mean()) <= _TOLERATED_BIAS * spread
+
+    @functools.cached_property
+    def estimate(self) -> Estimate:
+        xp, (plain, serves) = namespace(self.observed), self._plain
+        refined = plain
         if xp is np and serves:
             return plain
         for remaining in range(_PASSES)[::-1]:
             refined = self._as_poisson(refined, 2 if remaining else 4)
         return Estimate(*(xp.where(serves, *pair) for pair in zip(plain, refined, strict=True)))
+
+    @property
+    def margin(self) -> Array:
+        """For small centres, half the standard error that a variance of 0 would have."""
+        xp, variances = namespace(self.observed), self.estimate.variances
+        small = ~self._plain[1] & (xp.mean(1 / self.variance) < _FEW_EVENTS)
+        return xp.where(small, (2 * xp.sum(variances**-2)) ** -0.5, 0.0)
 
     def effect(self, mix: Array | None = None) -> StudyEffect:
         """For a trial with these mean covariates."""
@@ -145,7 +158,7 @@ class StudyCounts(Source):
         found, alike = self.regressed(*own), self.regressed(*own._replace(sd=0 * own.sd))
         mean, of_mean = found.at(mix)
         # V2 already has the error that the mean would have if the studies did not vary.
-        variance = own.sd**2 + of_mean - alike.at(mix)[1]
+        variance = own.sd**2 + self.margin + of_mean - alike.at(mix)[1]
         return StudyEffect(variance, mean, len(self.observed) - 1 - found.spent)
 
     def revised(self, found: Uncertainty, contrast: Contrast) -> Uncertainty:
@@ -156,6 +169,7 @@ class StudyCounts(Source):
         source = (
             f"estimated by REML from {len(self.observed)} studies, with the error of their mean"
         )
+        source += " and a margin for their small size" * bool(self.margin)
         return [
             varying(effect.variance, source),
             f"The trial was compared with a typical study, whose hazard is "

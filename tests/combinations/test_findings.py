@@ -211,3 +211,11 @@ def test_version_4_of_a_saved_fit_and_version_2_of_a_design_open(kind, tmp_path)
     fits += [oj.load_design(SAMPLES / "design-v2.json").reference] * (name == "propensity")
     for fit in fits:
         assert cell.test(fit).pvalue == pytest.approx(cell.single.pvalue, rel=1e-5)
+
+
+def test_small_centres_that_look_alike_leave_a_margin_for_what_chance_could_hide():
+    fit = oj.fit(F.exponential, np.ones(400), np.ones(400), study=np.arange(400) % 100)
+    result = oj.oslr_test(fit, np.ones(50), np.ones(50))
+    # Each centre's log ratio has the variance 1/4, so an estimate of 0 has the error √(2/100) / 4.
+    assert fit.between_study_sd == 0
+    assert result.between_study_sd**2 == pytest.approx(0.5 * np.sqrt(2 / 100) / 4, rel=1e-3)
