@@ -24,7 +24,7 @@ from .._family.reference import (
     in_basis,
 )
 from .._family.scope import Scope
-from .._family.soundness import SOME_PATIENTS, inaccuracy
+from .._family.soundness import inaccuracy
 from .._runtime.arrays import in_float64
 from .._sample.weights import extreme_weights
 from .._uncertainty.estimated_weights import EstimatedWeights
@@ -32,6 +32,7 @@ from .audit import kernels_are_right
 from .basis import choose_basis, offset_targets, reported
 from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
 from .notes import describe_failure, describe_maximum, describe_origin
+from .policy import Reason
 from .problem import Problem
 from .result import Fit, check_covariance, element_names, make_fit
 from .search import search
@@ -205,7 +206,7 @@ def fit_in_basis(
 
     names = element_names(model, coefficient_names(designs))
     failure = None if diagnosis else describe_failure(problem, outcome, names)
-    if diagnosis and defect and not (defect.startswith("decreases") or SOME_PATIENTS in defect):
+    if outcome.reason == Reason.NOT_A_CURVE:
         failure = f"at every maximum that was found, its cumulative hazard {defect}"
     if failure:
         notes = [f"The {family.name} fit did not converge: {failure}. Try a simpler family."]

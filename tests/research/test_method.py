@@ -5,11 +5,13 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import own_methods
 import pytest
 from cohorts import differences, log_params, lung, lung_fit, weibull_cumulative
 from external import CONTROLS, TRIAL, adjusted, columns
 from hypothesis import given
 from hypothesis import strategies as st
+from own_methods import early, paper
 from replicates import CURVE, SCENARIO, drawn
 from scipy.optimize import brentq
 
@@ -17,18 +19,6 @@ import oslrjax as oj
 
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 WEIBULL = oj.families.weibull
-
-
-@oj.method
-def paper(time, event, curve):
-    expected = curve.cumulative_hazard(time)
-    return event - expected, (event + expected) / 2
-
-
-@oj.method
-def early(time, event, curve):
-    survival = curve.survival(time)
-    return event * survival - (1 - survival)
 
 
 def early_by_hand(fit, time, event, ratio=1.0, entry=0.0, correct=True):
@@ -290,9 +280,7 @@ def test_conformance_finds_what_is_wrong_with_a_method(function, failing):
 
 @pytest.mark.thorough
 def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
-    import own_methods
-
-    methods = own_methods.early, own_methods.milestone, own_methods.time_lost
+    methods = early, own_methods.milestone, own_methods.time_lost
     planned = oj.Scenario(control=own_methods.CURVES["Weibull"], **own_methods.SIZES)
     procedures = {own.name: own for own in methods}
     procedures |= {f"plain {own.name}": {"method": own, "correct": False} for own in methods}
