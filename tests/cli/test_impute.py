@@ -128,7 +128,9 @@ def test_other_commands_do_not_impute(run, frames):
 
 
 def test_dropping_covers_each_arms_own_columns_in_one_file(run, frames):
-    pd.concat([frames[0].assign(arm="a"), frames[1].assign(arm="b", AGE=None)]).to_csv("both.csv")
+    pd.concat([frames[0].assign(arm="a"), frames[1].drop(columns="AGE").assign(arm="b")]).to_csv(
+        "both.csv"
+    )
     flags = ["--control", "a", "--family", "exponential", "--control-sampling-weights", "age"]
     found = run("analyze", "both.csv", *flags, "--missing", "drop", "--json").json()
     assert (found["control"]["n"], found["trial"]["n"]) == (frames[0].AGE.count(), 70)
