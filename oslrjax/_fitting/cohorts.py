@@ -67,19 +67,7 @@ class Cohorts:
         held: np.ndarray | None = None,
         limit: int = MAX_EVALUATIONS,
     ) -> Solution:
-        def leg(starts: Array, wanted: Array, exact: bool) -> Solution:
-            settings = Settings(np.int32(limit), self.layout.tolerance, np.bool_(exact))
-            kernel = self._kernel(climb_batch, self.model, self.layout.lanes, self.batch)
-
-            def climbed(tasks: Tasks) -> Array:
-                return by_task(namespace(wanted).asarray(kernel(tasks, settings)), tasks.used)
-
-            rows = self._each(climbed, self.layout.tasks, starts, wanted, held)
-            at = solutions(rows, len(self.real))
-            loglik = namespace(wanted).where(wanted, at.loglik, -np.inf)
-            return at._replace(loglik=loglik, converged=at.converged & wanted)
-
-        at = leg(starts, wanted, self.batch.condensed is None)
+        at = self._leg(starts, wanted, held, limit, self.batch.condensed is None)
         if self.batch.condensed is None:
             return at
         error = namespace(wanted).asarray(at.error)
@@ -87,15 +75,43 @@ class Cohorts:
 
         def on_the_rows() -> Solution:
             # A climb that only lacks digits goes on from where it ended.
-            exact = leg(select(near, at.theta, starts), again, True)
+            exact = self._leg(select(near, at.theta, starts), again, held, limit, True)
             evaluations = exact.evaluations + near * (at.evaluations - 1)
             return select(again, exact._replace(evaluations=evaluations), at)
 
         return when(again, on_the_rows, at)
 
+    def _leg(
+        self, starts: Array, wanted: Array, held: np.ndarray | None, limit: int, exact: bool
+    ) -> Solution:
+        settings = Settings(np.int32(limit), self.layout.tolerance, np.bool_(exact))
+        kernel = self._kernel(climb_batch, self.model, self.layout.lanes, self.batch)
+
+        def climbed(tasks: Tasks) -> Array:
+            return by_task(namespace(wanted).asarray(kernel(tasks, settings)), tasks.used)
+
+        rows = self._each(climbed, self.layout.tasks, starts, wanted, held)
+        at = solutions(rows, len(self.real))
+        loglik = namespace(wanted).where(wanted, at.loglik, -np.inf)
+        return at._replace(loglik=loglik, converged=at.converged & wanted)
+
     def heights(self, points: Array, wanted: Array) -> Array:
-        found, xp = self._mapped(_heights(self.layout.lanes > 1), points, wanted), namespace(wanted)
-        return xp.where(wanted & xp.isfinite(found), found, -np.inf)
+        if on_host(wanted):
+            return self._heights_by_climbs(points, wanted)
+        found = self._mapped(_heights(self.layout.lanes > 1), points, wanted)
+        return jnp.where(wanted & jnp.isfinite(found), found, -np.inf)
+
+    def _heights_by_climbs(self, points: Array, wanted: Array) -> Array:
+        """Climbs of no steps need no program of their own, and can use the nodes."""
+        at = self._leg(points, wanted, None, 1, self.batch.condensed is None)
+        if self.batch.condensed is None:
+            return at.loglik
+        # Far below the highest point, a few digits are enough.
+        drop = np.where(at.error < ROUGH, at.loglik, -np.inf).max(axis=1)[:, None] - at.loglik
+        again = np.isfinite(at.loglik) & ~(at.error < np.maximum(ROUGH, 1e-3 * drop))
+        if not again.any():
+            return at.loglik
+        return np.where(again, self._leg(points, again, None, 1, True).loglik, at.loglik)
 
     def defects(self, theta: Array, wanted: Array) -> tuple[Array, Array]:
         if self.model.declaration.always_rises:

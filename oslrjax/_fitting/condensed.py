@@ -17,6 +17,7 @@ from .._family.reference import Reference
 from .._family.tracing import equations
 from .._runtime.arrays import Array
 from .._runtime.compile import compiled
+from .data import row_weights
 
 NODES = 32
 # A fit whose last coefficients are larger than this is made again on the rows themselves.
@@ -106,6 +107,18 @@ def condense(cohorts: Rows) -> Nodes:
     return jax.vmap(one)(Nodes.of(cohorts))
 
 
+def as_rows(rows: Rows) -> Rows | None:
+    """One cohort's nodes, as events and as censored rows. Some of their weights are negative."""
+    if any(own is not None for own in (rows.entry, rows.upper, rows.background, rows.covariates)):
+        return None
+    low, width = rows.time.log.min(), max(np.ptp(rows.time.log), 1e-3)
+    weights = rows.time.masked(row_weights(rows)) * np.array([rows.event, ~rows.event])
+    shares = np.polynomial.chebyshev.chebvander(2 * (rows.time.log - low) / width - 1, NODES - 1)
+    time = np.tile(np.exp(low + width * (1 + np.cos(_ANGLES)) / 2), 2)
+    event = np.arange(2 * NODES) < NODES
+    return Rows(Times.of(time), event, (weights @ shares @ _COEFFICIENTS).ravel())
+
+
 @functools.lru_cache(maxsize=64)
 def _operations(model: Model) -> frozenset[str]:
     """What is computed for each time, once the family is simplified."""
@@ -121,6 +134,13 @@ def _operations(model: Model) -> frozenset[str]:
 
 def has_loops(model: Model) -> bool:
     return model.declaration.integrated or not _operations(model).isdisjoint({"while", "scan"})
+
+
+def is_costly(model: Model) -> bool:
+    """Whether each time takes an integral or a loop of the user's own, as an ODE's solver is."""
+    if (own := model.declaration).integrated or own.in_catalogue:
+        return own.integrated
+    return any(step.primitive.name in ("while", "scan") for step in equations(own.trace().jaxpr))
 
 
 def is_worth_condensing(model: Model, rows: Rows, like: Reference | None) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._runtime.arrays import Array, namespace
 from .control import on_host, only, when
-from .newton import FEW_EVALUATIONS, SPIKE, WEAK, Solution, squared_units
+from .newton import FEW_EVALUATIONS, SPIKE, WEAK, Solution, squared_units, walls
 
 # A variance on the parameters' common scale above which the likelihood is far from quadratic.
 WIDE_VALLEY = 0.1
@@ -140,7 +140,9 @@ def diagnose(problem: Likelihood, at: Solution, wanted: Array, held: Array) -> S
         # Towards a limit, slope and curvature vanish together and the Newton step stays long.
         return (curvature < 1e-9 * events) | (xp.abs(slope) > 0.05 * curvature)
 
-    flat = is_flat(_diagonal(information), score)
+    # One that still matters at its wall is held there on a ridge, and has a slope for that reason.
+    inside = xp.abs(at.theta) < walls(problem.real, at.theta.dtype) - 1e-3
+    flat = is_flat(_diagonal(information), score * inside)
     probed = flat | (problem.real & ~held & (at.evaluations[..., None] > FEW_EVALUATIONS))
     probed &= wanted[..., None]
 
@@ -239,7 +241,9 @@ def _probe(
     usable = xp.isfinite(doubled) & (outward | xp.isfinite(least))
     least = xp.where(usable, xp.minimum(least, doubled), least)
 
-    change = change.reshape(len(change), -1)
+    reached = xp.abs(at.theta[..., None, None] + distances[..., :-1])
+    inside = reached < walls(problem.real, reached.dtype)[:, None, None]
+    change = xp.where(inside, change, -np.inf).reshape(len(change), -1)
     moves = moves[..., :-1, :].reshape(*change.shape, -1)
     higher = at.theta + xp.take_along_axis(moves, change.argmax(axis=1)[:, None, None], 1)[:, 0]
     escape = xp.where(change.max(axis=1, keepdims=True) > tolerance[:, 0], higher, np.nan)

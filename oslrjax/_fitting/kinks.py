@@ -162,6 +162,8 @@ def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray)
                 problem.model, np.tile(theta, (128, 1)), problem.constants, time, covariates
             )[1]
             typical = np.nanmean(np.abs(np.where(exact, here[1][:, index], here[0][:, index])))
+            # Where a log or a logit hardly matters, any seam would be large beside its slope.
+            typical = typical if problem.real[index] else np.fmax(typical, 0.01)
             signs = (
                 exact & finite & (np.abs(after[1] - before[1]) > _NOTICEABLE),
                 finite & (np.abs(last - first) > _NOTICEABLE * typical),

@@ -46,7 +46,7 @@ class State(NamedTuple):
     promised: Array  # the rise in log-likelihood that the quadratic model expects of `step`
     radius: Array
     metric: Array
-    idle: Array  # steps taken within rounding error
+    idle: Array  # steps that only crawl, and ten for each within rounding error
     stretch: Array  # how many Newton steps `step` is
     corrections: Array  # how often `step` has been bent back into its valley
     shortfall: Array  # how much of `promised` it lacked before that
@@ -66,6 +66,11 @@ def squared_units(curvatures: Array, real: np.ndarray, events: Scalar) -> Array:
     xp = namespace(curvatures)
     curvatures = xp.abs(curvatures) / events
     return xp.where(real & (curvatures > 0), curvatures, 1.0)
+
+
+def walls(real: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A ridge without end is followed to where floating-point numbers end, and held there."""
+    return np.where(real, np.inf, 0.96 * np.log(np.finfo(dtype).max)).astype(dtype)
 
 
 def holding(
@@ -145,8 +150,7 @@ def advanced(
         jnp.where(correcting, own, other)
         for own, other in ((theta, at.theta), (score, at.score), (-hessian, at.information))
     )
-    # A ridge without end is followed to where floating-point numbers end, and held there.
-    wall = np.where(real, np.inf, 0.96 * np.log(jnp.finfo(theta.dtype).max)).astype(theta.dtype)
+    wall = walls(real, theta.dtype)
     pinned = jnp.abs(jnp.abs(base) - wall) < 1e-3
     at_wall = pinned.any(axis=0)
     along = jnp.where(correcting & ~at_wall, metric * state.step / length, 0.0)
@@ -172,14 +176,16 @@ def advanced(
     weak = at_wall | ~(spread * events < 1 / WEAK)
     tolerance = jnp.where(weak & (tolerance < 1e-7), jnp.minimum(tolerance, 1e-18), tolerance)
     level = (decrement < tolerance) & jnp.isfinite(at.loglik) & ~correcting
-    idle = state.idle + (accept & (promised < noise))
+    # Near overflow, the derivatives are not finite, or are wrong and allow only tiny steps.
+    crawling = ~finite | (accept & (length < _SHORT_STEP / 3) & (decrement == jnp.inf))
+    idle = state.idle + 10 * (accept & (promised < noise)).astype(np.int32) + crawling
     at = at._replace(
         converged=level & ~at_wall,
         evaluations=old.evaluations + jnp.where(accept, state.stretch, 1).astype(np.int32),
         spread=jnp.where(correcting | at_wall, jnp.inf, spread),
     )
     spike = (~real & (curvatures > SPIKE * events)).any(axis=0) & (at.loglik > -1e3 * events)
-    stuck = (first & ~finite) | (idle > 3) | ~(radius > 1e-13) | spike
+    stuck = (first & ~finite) | (idle >= 40) | ~(radius > 1e-13) | spike
     return State(
         at,
         jnp.where(correcting, state.step + step, step),

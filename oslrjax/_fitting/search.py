@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._family.soundness import SOME_PATIENTS, defect_within
+from .condensed import MISLEADING, as_rows, is_costly
 from .data import event_times
 from .diagnosis import Diagnosis, stops
 from .kinks import Kinks, crossing_table, kinks_near, simplex
@@ -62,12 +63,30 @@ class Single:
         )
         for slot in np.flatnonzero(wanted):
             own = None if held is None or not held[slot].any() else held[slot]
-            end = self.problem.newton(starts[0, slot], limit, own)
+            end = self._newton(starts[0, slot], limit, own)
             for column, value in zip(jax.tree.leaves(ends), end, strict=True):
                 column[0, slot] = value
             if own is None:
                 self.climbs.append((starts[0, slot], end))
         return ends
+
+    @functools.cached_property
+    def _condensed(self) -> Problem | None:
+        """A much quicker twin for a user's loop. An integral has its running sum."""
+        problem, own = self.problem, self.model.declaration
+        if len(problem.rows.event) <= 256 or own.integrated or not is_costly(self.model):
+            return None
+        if (rows := as_rows(problem.rows)) is None:
+            return None
+        return Problem(self.model, problem.constants, rows, problem.room)
+
+    def _newton(self, start: np.ndarray, limit: int, held: np.ndarray | None) -> Solution:
+        if self._condensed:
+            near = self._condensed.newton(start, limit, held)
+            if abs(self.problem.loglik(near.theta) - near.loglik) < MISLEADING:
+                end = self.problem.newton(near.theta, limit, held)
+                return end._replace(evaluations=end.evaluations + near.evaluations - 1)
+        return self.problem.newton(start, limit, held)
 
     def heights(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         found = np.full(wanted.shape, -np.inf)

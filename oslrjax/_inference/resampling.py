@@ -25,7 +25,7 @@ from .._fitting.batch import BatchFitter, fit_or_none
 from .._fitting.selection import best_of, candidates_of
 from .._runtime.arrays import Array, in_float64, namespace
 from .._runtime.compile import compiled
-from .._runtime.devices import batch_device, on_cpu
+from .._runtime.devices import batch_device, on_cpu, placed_on
 from .._runtime.threads import thread_map
 from .batch import Analyser, batch_size, memory_cost
 from .kaplan_meier import KaplanMeier
@@ -205,13 +205,13 @@ class Resampler:
         assert resamples is not None
         spec = self.spec.method.before_resampling(self.spec)
         spec = spec.replace(null_ratio=ratio, between_study_sd=self.sd or None)
-        with jax.default_device(device):
+        with placed_on(device):
             criterion = self.given.criterion if self.spec.reselect else "aic"
             draw, analyse = self._drawer(ratio), Analyser((spec,), self._fitters, criterion)
 
         @in_float64
         def run(batch: int) -> np.ndarray:
-            with jax.default_device(device):
+            with placed_on(device):
                 count = min(self._size, resamples - batch * self._size)
                 return analyse(*draw(batch), count)[0][0].z  # type: ignore[call-arg, arg-type]
 

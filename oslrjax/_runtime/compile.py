@@ -137,7 +137,8 @@ class Compiled:
         # What serves every family is compiled once, and a single fit is never long work.
         key = tuning, bool(tunings) and (self._storable or not _LASTING.get())
         if key not in self._jitted:
-            self._jitted[key] = self._jit(self.function, *key)
+            # Threads that share one function wait for each other's compiling.
+            self._jitted.setdefault(key, self._jit(self.function, *key))
         return self._jitted[key]
 
     def _compile_afresh(self, *args: Any) -> Any:

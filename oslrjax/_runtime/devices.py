@@ -23,6 +23,12 @@ def batch_device() -> Any:
     return asked_device() or jax.local_devices()[0]
 
 
+def placed_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """`jax.default_device`, unless that changes nothing: all would be compiled again within it."""
+    usual = jax.config.jax_default_device is None and device in (None, jax.local_devices()[0])
+    return contextlib.nullcontext() if usual and on_cpu() else jax.default_device(device)
+
+
 def on_cpu() -> bool:
     """Whether what is called now runs on a CPU."""
     own = jax.config.jax_default_device or jax.default_backend()

@@ -10,9 +10,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-import jax
-
-from .devices import asked_device
+from .devices import asked_device, placed_on
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -55,7 +53,7 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     device, context = asked_device(), contextvars.copy_context()
 
     def on_device(item: T) -> R:
-        with jax.default_device(device):
+        with placed_on(device):
             return context.copy().run(function, item)
 
     with thread_pool(available_cores()) as pool:

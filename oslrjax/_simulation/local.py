@@ -9,9 +9,8 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
-import jax
-
 from .._runtime.compile import lasting
+from .._runtime.devices import placed_on
 from .._runtime.threads import available_cores, thread_pool
 from .devices import Placement
 from .job import Job, Runner
@@ -46,7 +45,7 @@ class Workshop:
     def _on_device(self) -> Iterator[None]:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._devices)
-        with jax.default_device(self._thread.device), lasting(self._is_long):
+        with placed_on(self._thread.device), lasting(self._is_long):
             yield
 
     def prepare(self, index: int) -> Runner:
@@ -55,13 +54,14 @@ class Workshop:
             if runner is None:
                 job = self.jobs[index]
                 runner = Runner(job, self.where.batch(job, self.runs), self.where.accelerated)
-                # One replicate compiles the kernels, which two threads would do twice.
-                runner.run(0, 1, keep=False)
                 with self._shelf:
                     self._runners[index] = runner
                     if len(self._runners) > _RUNNERS_KEPT:
                         self._runners.popitem(last=False)
             return runner
+
+    def compile(self, index: int) -> None:
+        self.run(Chunk(index, 0, 1))
 
     def slow_because(self) -> list[str]:
         with self._shelf:
@@ -90,7 +90,7 @@ def run_locally(
                 pending[pool.submit(workshop.run, chunk, _SECONDS)] = chunk
                 if chunk.job in following:
                     # The next job compiles while this one runs. If that fails, so will its chunks.
-                    pool.submit(workshop.prepare, following.pop(chunk.job))
+                    pool.submit(workshop.compile, following.pop(chunk.job))
             if not pending:
                 return
             # With no timeout, Windows would not see Ctrl-C.

@@ -1,6 +1,7 @@
 """Float64 functions that vectorise. On a CPU, XLA calls the C library once for each element."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,19 @@ from jax import Array
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
+def _polynomial(x: Array, coefficients: list[Any]) -> Array:
+    """By Estrin's scheme. Each step of Horner's would wait for the one before it."""
+    while len(coefficients) > 1:
+        pairs = zip(coefficients[::2], coefficients[1::2], strict=False)
+        odd = coefficients[len(coefficients) // 2 * 2 :]
+        coefficients, x = [*(low + high * x for low, high in pairs), *odd], x * x
+    return coefficients[0]
+
+
 def _twice_atanh(s: Array, terms: int) -> Array:
     """log((1 + s) / (1 − s))"""
-    square, tail = s * s, jnp.zeros_like(s)
-    for k in range(terms, 0, -1):
-        tail = (tail + 2 / (2 * k + 1)) * square
-    return 2 * s + s * tail
+    square = s * s
+    return 2 * s + s * square * _polynomial(square, [2 / (2 * k + 3) for k in range(terms)])
 
 
 def log_of_normal(x: Array) -> Array:
@@ -45,7 +53,5 @@ def log1p(x: Array) -> Array:
 
 
 def expm1(x: Array) -> Array:
-    series = jnp.zeros_like(x)
-    for k in range(14, 1, -1):
-        series = (series + 1 / math.factorial(k)) * x
+    series = x * _polynomial(x, [1 / math.factorial(k) for k in range(2, 15)])
     return jnp.where(jnp.abs(x) < 0.4, x + x * series, jnp.exp(x) - 1)
