@@ -94,7 +94,7 @@ class FromHazard(Declaration):
         return jax.jit(each)
 
     @functools.cached_property
-    def _rate_at(self) -> Callable[[Array, Array, Working], tuple[Array, Array]]:
+    def rate_at(self) -> Callable[[Array, Array, Working], tuple[Array, Array]]:
         """λ and log λ at one time."""
 
         def at(time: Array, log_time: Array, working: Working) -> tuple[Array, Array]:
@@ -116,12 +116,12 @@ class FromHazard(Declaration):
 
         def in_log_time(log_time: Array) -> Array:
             time = jnp.exp(log_time)
-            return time * jax.vmap(self._rate_at, (0, 0, None))(time, log_time, working)[0]
+            return time * jax.vmap(self.rate_at, (0, 0, None))(time, log_time, working)[0]
 
         return in_log_time, self._cuts([self._term(p, working).value() for p in self.parameters])
 
     def log_hazard(self, time: Array, log_time: Array, working: Working) -> Array:
-        return self._rate_at(time, log_time, working)[1]
+        return self.rate_at(time, log_time, working)[1]
 
     def running_sum(self, log_time: Array, working: Working) -> Array:
         """Λ at all of a cohort's times, on one grid, which is coarser the further they spread."""

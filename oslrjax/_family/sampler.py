@@ -95,11 +95,10 @@ def _fitted(curve: Reference, last: float) -> Sampler:
         table = np.linalg.solve(shares[..., None] ** np.arange(4), time[..., None])[..., 0]
         checks = np.array([0.13, 0.5, 0.87])
         found = np.clip(_cubic(table[:, None], checks), low[:, None], high[:, None])
-        # Rounding in a curve's own values must not split its cells for ever. Where the function
-        # is one less something, that rounding is absolute.
-        crowding = max(1, (len(low) + sum(len(own[0]) for own in kept)) / 8192)
-        allowed, least = 1e-11 * crowding**6, 1e-4 if crowding > 1 else _SMALLEST
-        errors = np.abs(cumulative(found) - start - rise * checks) / np.maximum(start, least)
+        # A tiny Λ is seldom drawn, and where it is one less something its rounding is absolute.
+        errors = np.abs(cumulative(found) - start - rise * checks) / np.maximum(start, 1e-4)
+        # Rounding in a curve's own values must not split its cells for ever.
+        allowed = 1e-11 * max(1, (len(low) + sum(len(own[0]) for own in kept)) / 8192) ** 6
         split = (errors > allowed).any(axis=1) | (
             np.isnan(rise[:, 0]) & np.isfinite(values).any(axis=1)
         )

@@ -32,7 +32,7 @@ from .batch_search import (
     staged,
 )
 from .cohorts import Cohorts, Layout
-from .condensed import NODES, Nodes, condense, has_loops, is_costly, is_worth_condensing
+from .condensed import NODES, Nodes, condense, for_hazard, has_loops, is_worth_condensing
 from .data import Controls, any_event, take
 from .fit import fit_controls, fit_in_basis
 from .kinks import Kinks, kinks_near
@@ -261,6 +261,8 @@ class BatchFitter:
         events = _event_counts(cohorts)
         counts = to_numpy(events)
         condensed = nodes() if self.condensed and patients > NODES else None
+        if condensed and model.is_summed:
+            condensed = for_hazard(condensed)
         batch = Batch(
             cohorts, condensed, packed(model.held), events if self.accelerated else counts
         )
@@ -268,7 +270,7 @@ class BatchFitter:
         if self.accelerated:
             layout = Layout(min(size, 4096))
         else:
-            lanes = 4 if is_costly(model) else 16 if many or has_loops(model) else 64
+            lanes = 16 if many or has_loops(model) else 64
             layout = Layout(lanes, 2048 if many else lanes * -(-size // lanes))
         return _Prepared(Cohorts.of(model, batch, layout), counts, hints, given, known)
 

@@ -15,7 +15,7 @@ from .._family.model import Model, Rows, Times, weighted
 from .._family.validity import NEAR_ZERO
 from .._runtime.arrays import Array, namespace, pad_rows, to_numpy
 from .._runtime.compile import Compiled
-from .condensed import MISLEADING, ROUGH
+from .condensed import MISLEADING, ROUGH, is_costly
 from .control import on_host, select, when
 from .kinks import crossing_values
 from .lanes import Batch, Settings, Tasks, by_task, climb_batch, map_batch, solutions
@@ -66,7 +66,11 @@ class Cohorts:
         wanted: Array,
         held: np.ndarray | None = None,
         limit: int = MAX_EVALUATIONS,
+        tolerance: float = 0.0,
     ) -> Solution:
+        if tolerance:
+            loose = dataclasses.replace(self, layout=self.layout._replace(tolerance=tolerance))
+            return loose.climb(starts, wanted, held, limit)
         at = self._leg(starts, wanted, held, limit, self.batch.condensed is None)
         if self.batch.condensed is None:
             return at
@@ -85,7 +89,13 @@ class Cohorts:
         self, starts: Array, wanted: Array, held: np.ndarray | None, limit: int, exact: bool
     ) -> Solution:
         settings = Settings(np.int32(limit), self.layout.tolerance, np.bool_(exact))
-        kernel = self._kernel(climb_batch, self.model, self.layout.lanes, self.batch)
+        # A running sum over the rows shares no code with the nodes, and is compiled if needed.
+        batch = (
+            self.batch._replace(condensed=None) if exact and self.model.is_summed else self.batch
+        )
+        lanes = self.layout.lanes
+        lanes = min(lanes, 4) if on_host(wanted) and self._is_costly(exact) else lanes
+        kernel = self._kernel(climb_batch, self.model, lanes, batch)
 
         def climbed(tasks: Tasks) -> Array:
             return by_task(namespace(wanted).asarray(kernel(tasks, settings)), tasks.used)
@@ -94,6 +104,10 @@ class Cohorts:
         at = solutions(rows, len(self.real))
         loglik = namespace(wanted).where(wanted, at.loglik, -np.inf)
         return at._replace(loglik=loglik, converged=at.converged & wanted)
+
+    def _is_costly(self, exact: bool) -> bool:
+        """Whether an idle lane would waste much more than a step's own cost."""
+        return is_costly(self.model) and (exact or not self.model.is_summed)
 
     def heights(self, points: Array, wanted: Array) -> Array:
         if on_host(wanted):

@@ -2,11 +2,12 @@
 
 For given parameters, Λ and log λ are functions of log t alone, and for most families smooth ones.
 The log-likelihood is their sum over the rows, and so is as accurate as their interpolation at
-Chebyshev's nodes, which their last coefficients show.
+Chebyshev's nodes, which their last coefficients show. For a family given by its hazard, the
+weights also do the integrating, so that only the hazard is evaluated.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,14 @@ _ANGLES = np.pi * (np.arange(NODES) + 0.5) / NODES
 _COEFFICIENTS = np.cos(np.arange(NODES)[:, None] * _ANGLES) * 2 / NODES
 _COEFFICIENTS[0] /= 2
 LAST_COEFFICIENTS = _COEFFICIENTS[-2:].T
+# A double exponential rule for the log times below a cohort's first (Takahasi and Mori, 1974).
+_STEPS, _STEP = np.linspace(-2.9, 5.3, NODES, retstep=True)
+_DEPTHS = np.exp(_STEPS - np.exp(-_STEPS))
+_HEAD = _STEP * _DEPTHS * (1 + np.exp(-_STEPS))
+# Its error is far below the difference between its odd and its even points.
+_ERRORS_OF_HAZARD = np.vstack(
+    [LAST_COEFFICIENTS, np.outer(_HEAD * (-1) ** np.arange(NODES), [0.01, 0])]
+)
 
 
 class Nodes(NamedTuple):
@@ -59,7 +68,17 @@ class Nodes(NamedTuple):
         return cls(rows.time._replace(positive=None), rows.event, rows.time.positive)
 
     def terms(self, model: Model, theta: Array, constants: Array) -> tuple[Array, Array]:
-        return model.row_terms(theta, constants, Rows(self.time, self.events != 0))
+        if not model.is_summed:
+            return model.row_terms(theta, constants, Rows(self.time, self.events != 0))
+        own: Any = model.declaration
+        working = model.patient(theta, constants, None)[0]
+        hazard, log_hazard = jax.vmap(own.rate_at, (0, 0, None))(*self.time[:2], working)
+        return jnp.where(self.events != 0, log_hazard, 0.0), self.time.value * hazard
+
+    @property
+    def error_weights(self) -> np.ndarray:
+        """Two sums of the terms with these weights are about as large as their error."""
+        return _ERRORS_OF_HAZARD[: self.events.shape[-1]]
 
     def total(self, log_hazard: Array, cumulative: Array) -> Array:
         return (self.events * log_hazard - self.patients * cumulative).sum()
@@ -107,6 +126,19 @@ def condense(cohorts: Rows) -> Nodes:
     return jax.vmap(one)(Nodes.of(cohorts))
 
 
+@compiled()
+def for_hazard(nodes: Nodes) -> Nodes:
+    """Nodes whose `patients` weigh t λ(t) in place of Λ, with as many more below them."""
+    chebyshev, places, log_time = np.polynomial.chebyshev, np.cos(_ANGLES), nodes.time.log
+    integrals = chebyshev.chebvander(places, NODES) @ chebyshev.chebint(_COEFFICIENTS, lbnd=-1)
+    half = (log_time[:, :1] - log_time[:, -1:]) / (2 * places[0])
+    log_time = jnp.hstack([log_time, log_time[:, :1] - half * (1 + places[0]) - _DEPTHS])
+    patients: Any = nodes.patients
+    weights = jnp.hstack([half * (patients @ integrals), patients.sum(axis=1)[:, None] * _HEAD])
+    events = jnp.pad(nodes.events, ((0, 0), (0, NODES)))
+    return Nodes(Times(jnp.exp(log_time), log_time, None), events, weights)
+
+
 def as_rows(rows: Rows) -> Rows | None:
     """One cohort's nodes, as events and as censored rows. Some of their weights are negative."""
     if any(own is not None for own in (rows.entry, rows.upper, rows.background, rows.covariates)):
@@ -136,6 +168,7 @@ def has_loops(model: Model) -> bool:
     return model.declaration.integrated or not _operations(model).isdisjoint({"while", "scan"})
 
 
+@functools.lru_cache(maxsize=64)
 def is_costly(model: Model) -> bool:
     """Whether each time takes an integral or a loop of the user's own, as an ODE's solver is."""
     if (own := model.declaration).integrated or own.in_catalogue:

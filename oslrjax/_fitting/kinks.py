@@ -23,7 +23,7 @@ from .newton import Solution
 from .problem import Problem
 
 # Up to this many places are all tried. Of more, a spread is, and then those near its best.
-_EXHAUSTIVE, _SPREAD, _LEADERS = 640, 128, 4
+_EXHAUSTIVE, _SPREAD, _FINALISTS, _LEADERS = 640, 128, 16, 4
 MARGIN = 1e-11
 # A smaller step in the hazard or its slope is the seam of a numerical method, not a kink.
 _NOTICEABLE = 1e-3
@@ -236,9 +236,19 @@ def _scan(
         leaders, leading, positions, step = state
         some = wanted[:, None] & (step > 0) & (positions >= 0) & (positions < count)
         positions = xp.where(some, positions, 0)
-        place = at_slots(places, positions)
-        starts = _with(origin[:, None], index, place)
-        ends = cohorts.climb(starts, some, np.broadcast_to(held, starts.shape[1:]), 100)
+        starts = _with(origin[:, None], index, at_slots(places, positions))
+        holds = np.broadcast_to(held, starts.shape[1:])
+        if xp is np and len(slots) > _FINALISTS:
+            # Rough climbs show which places are worth finishing. A trace would compile both.
+            rough = cohorts.climb(starts, some, holds, 100, 1e-3)
+            best = np.argsort(-rough.loglik, axis=1, stable=True)[:, :_FINALISTS]
+            starts, some, positions = at_slots(
+                (rough.theta, rough.loglik > -np.inf, positions), best
+            )
+        ends, place = (
+            cohorts.climb(starts, some, holds[: some.shape[1]], 100),
+            at_slots(places, positions),
+        )
         heights = ends.loglik
         if both:
             # Next to the last event a piece can shrink to nothing, and its hazard grow without

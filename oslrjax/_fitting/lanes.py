@@ -64,6 +64,8 @@ def _derivatives(
     constants = _owned(batch.constants, owners)
     if (condensed := batch.condensed) is None:
         return of(_owned(batch.rows, owners))
+    if model.is_summed:
+        return of(_owned(condensed, owners))
 
     # The rows come in blocks of the nodes' size, so that the family is compiled once for both.
     def add(block: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -23,8 +23,12 @@ class Likelihoods(Likelihood, Protocol):
         wanted: Array,
         held: np.ndarray | None = None,
         limit: int = MAX_EVALUATIONS,
+        tolerance: float = 0.0,
     ) -> Solution:
-        """From starts by cohort and slot. The log-likelihood is −∞ where none is wanted."""
+        """From starts by cohort and slot. The log-likelihood is −∞ where none is wanted.
+
+        A `tolerance` for twice the remaining rise ends the climbs early.
+        """
 
     def defects(self, theta: Array, wanted: Array) -> tuple[Array, Array]:
         """Whether each curve falls somewhere, and whether it is no cumulative hazard at all."""

@@ -54,6 +54,7 @@ class Single:
         wanted: np.ndarray,
         held: np.ndarray | None = None,
         limit: int = MAX_EVALUATIONS,
+        tolerance: float = 0.0,
     ) -> Solution:
         (slots, size), far = starts.shape[1:], np.full(wanted.shape, np.inf)
         flat = np.zeros((1, slots, size, size))
@@ -63,7 +64,7 @@ class Single:
         )
         for slot in np.flatnonzero(wanted):
             own = None if held is None or not held[slot].any() else held[slot]
-            end = self._newton(starts[0, slot], limit, own)
+            end = self._newton(starts[0, slot], limit, own, tolerance)
             for column, value in zip(jax.tree.leaves(ends), end, strict=True):
                 column[0, slot] = value
             if own is None:
@@ -72,21 +73,22 @@ class Single:
 
     @functools.cached_property
     def _condensed(self) -> Problem | None:
-        """A much quicker twin for a user's loop. An integral has its running sum."""
-        problem, own = self.problem, self.model.declaration
-        if len(problem.rows.event) <= 256 or own.integrated or not is_costly(self.model):
+        """A twin with few rows, if each row takes an integral or a loop."""
+        problem = self.problem
+        many = len(problem.rows.event) > 512 and is_costly(self.model)
+        if not many or (rows := as_rows(problem.rows)) is None:
             return None
-        if (rows := as_rows(problem.rows)) is None:
-            return None
-        return Problem(self.model, problem.constants, rows, problem.room)
+        twin = Problem(self.model, problem.constants, rows, problem.room)
+        twin.solved = problem.solved
+        return twin
 
-    def _newton(self, start: np.ndarray, limit: int, held: np.ndarray | None) -> Solution:
+    def _newton(self, start: np.ndarray, *settings: Any) -> Solution:
         if self._condensed:
-            near = self._condensed.newton(start, limit, held)
+            near = self._condensed.newton(start, *settings)
             if abs(self.problem.loglik(near.theta) - near.loglik) < MISLEADING:
-                end = self.problem.newton(near.theta, limit, held)
+                end = self.problem.newton(near.theta, *settings)
                 return end._replace(evaluations=end.evaluations + near.evaluations - 1)
-        return self.problem.newton(start, limit, held)
+        return self.problem.newton(start, *settings)
 
     def heights(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         found = np.full(wanted.shape, -np.inf)

@@ -13,7 +13,7 @@ from .._family.scalars import by_elements
 from .._runtime.arrays import Array
 from .._runtime.compile import Tuning, has_plain_loops
 from .._runtime.devices import on_cpu
-from .condensed import LAST_COEFFICIENTS, Nodes
+from .condensed import Nodes
 
 
 def _expansion(
@@ -45,7 +45,8 @@ def _rewritten(model: Model, order: int, structure: Any, *shapes: Any) -> Callab
 
 def _sums(model: Model, order: int, shared: tuple[Array, Array], rows: Any, tuned: bool) -> Array:
     evaluate = None
-    if tuned and model.tuning != Tuning.NONE and not model.declaration.integrated:
+    by_row = not model.declaration.integrated or (model.is_summed and not isinstance(rows, Rows))
+    if tuned and model.tuning != Tuning.NONE and by_row:
         row = jax.tree.map(lambda own: jax.ShapeDtypeStruct((1, *own.shape[1:]), own.dtype), rows)
         leaves, structure = jax.tree.flatten((shared, row))
         shapes = (jax.ShapeDtypeStruct(own.shape, own.dtype) for own in leaves)
@@ -75,7 +76,7 @@ def derivatives(
     model: Model, theta: Array, constants: Array, rows: Rows | Nodes, tuned: bool
 ) -> tuple[Array, ...]:
     """The log-likelihood, score and Hessian; and about the error of interpolating between nodes."""
-    own = rows if isinstance(rows, Rows) else (rows, jnp.asarray(LAST_COEFFICIENTS))
+    own = rows if isinstance(rows, Rows) else (rows, jnp.asarray(rows.error_weights))
     sums, size = _sums(model, 2, (theta, constants), own, tuned), theta.size
     places = np.zeros((size, size), np.int32)
     places[np.triu_indices(size)] = 1 + size + np.arange(size * (size + 1) // 2)

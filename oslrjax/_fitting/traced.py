@@ -38,6 +38,7 @@ class _Alone(Cohorts):
         wanted: Array,
         held: np.ndarray | None = None,
         limit: int = MAX_EVALUATIONS,
+        tolerance: float = 0.0,
     ) -> Solution:
         rows, _, constants, events = jax.tree.map(lambda own: own[0], self.batch)
 
@@ -48,7 +49,7 @@ class _Alone(Cohorts):
                 found = with_hessian(lambda at: self.model.loglik(at, constants, rows), theta)
                 return found if held is None else holding(jnp.asarray(held)[slot], events, *found)
 
-            settings = self.real, events, limit, self.layout.tolerance
+            settings = self.real, events, limit, tolerance or self.layout.tolerance
             end = jnp.hstack([*map(jnp.ravel, maximise(derivatives, starts[0, slot], *settings))])
             here = np.arange(len(pending)) == slot
             return pending & ~here, jnp.where(here[:, None], end, results)
