@@ -186,4 +186,6 @@ def is_worth_condensing(model: Model, rows: Rows, like: Reference | None) -> boo
         return not model.declaration.cut_inputs
     low, high = rows.time.log.min(), rows.time.log.max()
     cumulative = like.cumulative(np.exp(low + (high - low) * (1 + np.cos(_ANGLES)) / 2))[0]
-    return bool(np.abs(cumulative @ LAST_COEFFICIENTS).sum() < ROUGH / 100)
+    # Where the rows are costly, it pays to come near on the nodes and finish on the rows.
+    allowed = MISLEADING / 10 if is_costly(model) else ROUGH / 100
+    return bool(np.abs(cumulative @ LAST_COEFFICIENTS).sum() < allowed)

@@ -1,6 +1,7 @@
 """One cohort's likelihood, laid out so that cohorts of many sizes share compiled code."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .._family.model import Model, Rows, Times, row_terms, with_hessian
 from .._family.reference import Reference
 from .._runtime.arrays import Array, Scalar, pad_rows
 from .._runtime.compile import compiled
+from .condensed import MISLEADING, as_rows, is_costly
 from .data import any_event, row_weights
 from .diagnosis import units
 from .newton import MAX_EVALUATIONS, Solution, holding, maximise
@@ -117,8 +119,23 @@ class Problem:
     ) -> Solution:
         """The `held` elements stay as they start. Most fits hold none, and do not pay for it."""
         settings = held, np.int32(limit), np.float64(tolerance or 1e-20 * self.events)
-        found = solve(self.solved, start, self.constants, self.blocks, self.events, *settings)
-        return Solution(*map(np.asarray, found))
+
+        def on(blocks: Blocks, start: np.ndarray) -> Solution:
+            found = solve(self.solved, start, self.constants, blocks, self.events, *settings)
+            return Solution(*map(np.asarray, found))
+
+        if limit > 1 and self._nodes:
+            near = on(self._nodes, start)
+            if abs(self.loglik(near.theta) - near.loglik) < MISLEADING:
+                end = on(self.blocks, near.theta)
+                return end._replace(evaluations=end.evaluations + near.evaluations - 1)
+        return on(self.blocks, start)
+
+    @functools.cached_property
+    def _nodes(self) -> Blocks | None:
+        """A few rows to climb on first, if there are many and each takes an integral or a loop."""
+        rows = as_rows(self.rows) if len(self.rows.event) > 512 and is_costly(self.model) else None
+        return rows and in_equal_blocks(rows, self.room)
 
     def curve(self, theta: Array) -> Reference:
         return Reference.known(self.model, theta, self.constants)

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._base.errors import InputError
 from .._family.soundness import SOME_PATIENTS, defect_within
-from .condensed import MISLEADING, as_rows, is_costly
 from .data import event_times
 from .diagnosis import Diagnosis, stops
 from .kinks import Kinks, crossing_table, kinks_near, simplex
@@ -64,31 +63,12 @@ class Single:
         )
         for slot in np.flatnonzero(wanted):
             own = None if held is None or not held[slot].any() else held[slot]
-            end = self._newton(starts[0, slot], limit, own, tolerance)
+            end = self.problem.newton(starts[0, slot], limit, own, tolerance)
             for column, value in zip(jax.tree.leaves(ends), end, strict=True):
                 column[0, slot] = value
             if own is None:
                 self.climbs.append((starts[0, slot], end))
         return ends
-
-    @functools.cached_property
-    def _condensed(self) -> Problem | None:
-        """A twin with few rows, if each row takes an integral or a loop."""
-        problem = self.problem
-        many = len(problem.rows.event) > 512 and is_costly(self.model)
-        if not many or (rows := as_rows(problem.rows)) is None:
-            return None
-        twin = Problem(self.model, problem.constants, rows, problem.room)
-        twin.solved = problem.solved
-        return twin
-
-    def _newton(self, start: np.ndarray, *settings: Any) -> Solution:
-        if self._condensed:
-            near = self._condensed.newton(start, *settings)
-            if abs(self.problem.loglik(near.theta) - near.loglik) < MISLEADING:
-                end = self.problem.newton(near.theta, *settings)
-                return end._replace(evaluations=end.evaluations + near.evaluations - 1)
-        return self.problem.newton(start, *settings)
 
     def heights(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         found = np.full(wanted.shape, -np.inf)
@@ -146,7 +126,8 @@ def _search(problem: Problem, given: np.ndarray) -> Outcome:
         none = np.full((1, 2 * EXTRA_STARTS, len(start)), np.nan)
         again = Starts(rescue(problem, stalled).theta[None, None], lambda: none)
         single.climbs.append((start, problem.newton(again.first[0, 0], 1)))
-        found = search_all(single, again, everyone, kinks)[0]._replace(start=start[None])
+        rescued = search_all(single, again, everyone, kinks)[0]._replace(start=start[None])
+        found = rescued if rescued.reason[0] < found.reason[0] else found
     return _outcome(single, _first(found), kinks)
 
 
