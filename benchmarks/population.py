@@ -1,11 +1,14 @@
 """Simulation speed over every family that we ship or document, beside R's survreg loop.
 
-python benchmarks/population.py [--agreement RUNS] [--cohorts NAME,...] [GROUP or FAMILY ...]
+python benchmarks/population.py [--agreement RUNS] [--seconds S] [GROUP or FAMILY ...]
 
 The groups are catalogue, gallery and further. Each family has a process of its own. The truth is
 its own fit to a real cohort, and a study has 200 controls, 100 trial patients and the default
-procedures. The cold study is the first in the process. Each warm one has a truth that the process
-has not seen, so it pays for its own sampler, pilot and audit.
+procedures. The cold study of 10,000 runs is the first in the process. Each warm one of 2,000 runs
+has a truth that the process has not seen, so it pays for its own sampler, pilot and audit.
+
+A study whose runs would take over S seconds is cut short. Its speed, marked *, then counts all of
+its fixed costs, and the rest of its runs at the pace of those that were made.
 """
 
 import argparse
@@ -16,10 +19,11 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from common import print_table
-from population_families import DATA, HARD, cohort, population, target
+from population_families import DATA, cohort, population
 from replicate import survreg
 from speed import one_at_a_time
 
@@ -37,38 +41,52 @@ def study(member, family, name, folder, **changes):
     return oj.Scenario(control=fit, **sizes | changes, **data) if fit.converged else None
 
 
-def timed(scenario, family, runs):
-    """Wall and CPU seconds for each run, and the share that failed."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = oj.simulate(scenario, family, runs=runs)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    return wall / runs, cpu / runs, float(result.rates()["failed"].max() / runs)
+class Timing(NamedTuple):
+    seconds: float  # for each run, with its share of the fixed costs
+    whole: bool
+    failed: float
+    pace: float
 
 
-def agreement(scenario, family, runs):
-    """How many runs have the Z of a single analysis, and how many fail each way."""
-    result = oj.simulate(scenario, family, runs=runs, keep_statistics=True)
-    z, single = (
-        result.statistics()["corrected_wu"].to_numpy(),
-        one_at_a_time(scenario, family, runs),
-    )
+def timed(scenario, family, runs, seconds, at_once):
+    def once(count, seed):
+        start = time.perf_counter()
+        failed = oj.simulate(scenario, family, runs=count, seed=seed).rates()["failed"].max()
+        return np.array([time.perf_counter() - start, count, failed], float)
+
+    total = last = once(runs if at_once else 8, 0)
+    # The first of these is too short to show more than the order of the pace.
+    for seed, share in enumerate([0, 0.2, 0.8], 1):
+        count = min(max(int(share * seconds * last[1] / last[0]), 48), runs - int(total[1]))
+        if count and (seed == 1 or last[0] < seconds / 2):
+            total = total + (last := once(count, seed))
+    rest = (runs - total[1]) * last[0] / last[1]
+    return Timing((total[0] + rest) / runs, not rest, total[2] / total[1], last[0] / last[1])
+
+
+def agreement(scenario, family, runs, seconds):
+    """How many runs have the Z of a single analysis, of how many, and how many fail each way."""
+    single = one_at_a_time(scenario, family, runs, seconds=seconds)
+    result = oj.simulate(scenario, family, runs=len(single), keep_statistics=True)
+    z = result.statistics()["corrected_wu"].to_numpy()
     same = np.isclose(z, single, rtol=0, atol=1e-3, equal_nan=True)
-    return [int(x.sum()) for x in (same, np.isnan(z), np.isnan(single))]
+    return [f"{same.sum()} of {len(z)}", f"{np.isnan(z).sum()}, {np.isnan(single).sum()}"]
 
 
 def measure(name, options):
     warnings.simplefilter("ignore", oj.OslrWarning)
-    member, share = population()[name], options.hard_share if target(name) == HARD else 1
+    member, seconds = population()[name], options.seconds
     family, (first, *others) = member.family(), options.cohorts.split(",")
     # Another length of follow-up gives other controls, as another truth does.
     cold = study(member, family, first, options.data, follow_up=2.5)
-    found = {"cold": timed(cold, family, int(share * options.cold_runs)), "warm": []}
+    found = {"cold": timed(cold, family, 10_000, seconds, False), "warm": []}
+    quick = 2000 * found["cold"].pace < seconds
     for own in (first, *others):
         if scenario := study(member, family, own, options.data):
-            found["warm"].append(timed(scenario, family, int(share * options.runs)))
+            found["warm"].append(timed(scenario, family, 2000, seconds, quick))
     if options.agreement and not member.covariates:
         scenario = study(member, family, first, options.data)
-        found["agreement"] = agreement(scenario, family, options.agreement)
+        found["agreement"] = agreement(scenario, family, options.agreement, 2 * seconds)
     return found
 
 
@@ -77,11 +95,7 @@ def main():
     parser.add_argument("names", nargs="*", metavar="GROUP or FAMILY")
     parser.add_argument("--cohorts", default="rotterdam,colon,veteran")
     parser.add_argument("--data", type=Path, default=DATA, help="the folder of the cohorts")
-    parser.add_argument("--runs", type=int, default=2000)
-    parser.add_argument("--cold-runs", type=int, default=10_000)
-    parser.add_argument(
-        "--hard-share", type=float, default=1, help="of the runs, for hard families"
-    )
+    parser.add_argument("--seconds", type=float, default=5)
     parser.add_argument("--agreement", type=int, default=0, metavar="RUNS")
     parser.add_argument("--here", help="measure this family in this process, and print JSON")
     options = parser.parse_args()
@@ -91,30 +105,28 @@ def main():
     members, wanted = population(), set(options.names)
     names = [x for x, own in members.items() if not wanted or {x, own.group} & wanted]
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    peers, speeds = [survreg(1, "cpu")[:2]], []
+    peers, speeds = [survreg(1, "cpu", 200)[0]], []
 
     def cells(name):
         command = [sys.executable, __file__, *sys.argv[1:], "--here", name]
         found = json.loads(subprocess.check_output(command, env=environment))
         # The peer runs on both sides of each row, as a shared machine changes its pace.
-        peers.append(survreg(1, "cpu")[:2])
-        peer, warm = np.mean(peers[-2:], axis=0), np.array(found["warm"])
-        speeds.append(peer / warm[:, :2])
-        row = [name, "{} / {}".format(*target(name))]
-        for kind in (0, 1):
-            row.append(", ".join(f"{x:.3g}" for x in speeds[-1][:, kind]))
-            row.append(f"{peer[kind] / found['cold'][kind]:.2g}")
-        return [*row, f"{100 * warm[:, 2].max():.1f}", *found.get("agreement", ())]
+        peers.append(survreg(1, "cpu", 200)[0])
+        peer = np.mean(peers[-2:])
+        speeds.extend(peer / own[0] for own in found["warm"])
 
-    header = ["family", "target", "warm", "cold", "warm, by CPU", "cold, by CPU", "most % failed"]
-    header += ["same Z", "failed", "failed singly"] * bool(options.agreement)
-    print_table(header, map(cells, names))
-    summary = np.quantile(np.vstack(speeds), [0, 0.5, 1], axis=0).T
-    rows = [
-        [x, *(f"{y:.3g}" for y in own)] for x, own in zip(["wall", "CPU"], summary, strict=True)
-    ]
-    print_table(["warm speed, by", "slowest", "median", "fastest"], rows)
-    print(f"R's loop took {1e3 * np.median(peers, axis=0)[1]:.2f} ms of CPU time a run.")
+        def shown(seconds, whole, *_):
+            return f"{float(f'{peer / seconds:.2g}'):g}" + "*" * (not whole)
+
+        warm, failed = (shown(*x) for x in found["warm"]), max(x[2] for x in found["warm"])
+        row = [f"`{name}`", ", ".join(warm), shown(*found["cold"]), f"{100 * failed:.1f}"]
+        return [*row, *found.get("agreement", [""] * 2 * bool(options.agreement))]
+
+    header = ["family", "warm", "cold", "most % failed"]
+    print_table(header + ["same Z", "failed"] * bool(options.agreement), map(cells, names))
+    summary = [f"{x:.2g}" for x in np.quantile(speeds, [0, 0.5, 1])]
+    print_table(["slowest warm speed", "median", "fastest"], [summary])
+    print(f"R's loop took {1e3 * np.median(peers):.2f} ms a run.")
 
 
 if __name__ == "__main__":

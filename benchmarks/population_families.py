@@ -16,9 +16,6 @@ import oslrjax as oj
 
 F = oj.families
 DATA = ROOT.parent / "shared" / "data"
-# Speeds to reach, warm and cold, as multiples of R's loop.
-ORDINARY, HARD = (15, 2), (1, 0.5)
-_HARD = ("genf", "mixture(", "sum_of_hazards(", "change_point", "neural_hazard", "logistic_ode")
 FORMULA = "age + grade3 + log(nodes) + log1p(pgr)"
 
 
@@ -26,10 +23,6 @@ class Member(NamedTuple):
     group: str
     family: Callable[[], oj.Family]
     covariates: dict[str, str] | None = None
-
-
-def target(name):
-    return HARD if name.startswith(_HARD) else ORDINARY
 
 
 def _catalogue():

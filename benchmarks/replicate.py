@@ -45,8 +45,8 @@ def timed(run, warm_up, runs):
     return wall, cpu, max(0.0, first - warm_up * wall)
 
 
-def survreg(scale, device):
-    return *run_r(f"k <- {scale}; runs <- {500 // scale}; {R_LOOP}"), 0.0
+def survreg(scale, device, runs=500):
+    return *run_r(f"k <- {scale}; runs <- {runs // scale}; {R_LOOP}"), 0.0
 
 
 def lifelines(scale, device):

@@ -1,6 +1,6 @@
 """Simulation speed on and off the Weibull's path, beside R's survreg loop in the same run.
 
-python benchmarks/speed.py [--device gpu] [--agreement RUNS] [ROW ...]
+python benchmarks/speed.py [--device gpu] [--runs N] [--agreement RUNS] [ROW ...]
 
 Each row runs in a process of its own, so that its compile time is its own. With --agreement, each
 row's first runs are also analysed one at a time by oj.fit and oj.oslr_test.
@@ -44,39 +44,45 @@ def burr():
     return runpy.run_path(str(ROOT / "families" / "burr_xii.py"))["burr_xii"]
 
 
-# The title, a function that gives what is fitted, the truth, the two cohorts' sizes and the target.
+# The title, a function that gives what is fitted, the truth and the two cohorts' sizes.
 ROWS = {
-    "weibull": ("Weibull", lambda: F.weibull, EXPONENTIAL, 400, 100, 250),
+    "weibull": ("Weibull", lambda: F.weibull, EXPONENTIAL, 400, 100),
     "lognormal": (
         "log-normal (true)",
-        *(lambda: F.lognormal, F.lognormal.at(meanlog=0, sdlog=1), 400, 100, 130),
+        *(lambda: F.lognormal, F.lognormal.at(meanlog=0, sdlog=1), 400, 100),
     ),
-    "gamma": ("gamma", lambda: F.gamma, EXPONENTIAL, 400, 100, 35),
-    "own-gamma": ("a user's gamma", lambda: oj.family(own_gamma), EXPONENTIAL, 400, 100, 28),
-    "gengamma": ("generalised gamma", lambda: F.gengamma, EXPONENTIAL, 400, 100, 25),
-    "gengamma-small": ("generalised gamma", lambda: F.gengamma, EXPONENTIAL, 50, 25, 8),
-    "cure": ("Weibull cure, 30% cured", lambda: CURE, CURED, 400, 100, 40),
-    "own-cure": ("a user's cure, 30% cured", lambda: oj.family(own_cure), CURED, 400, 100, 32),
-    "no-cure": ("Weibull cure, none cured", lambda: CURE, EXPONENTIAL, 100, 50, 8),
-    "burr": ("Burr XII", burr, EXPONENTIAL, 100, 50, 15),
-    "aic": ("AIC over `standard`", lambda: list(F.standard), EXPONENTIAL, 400, 100, 10),
-    "max-combo": ("Weibull, `max_combo`", lambda: F.weibull, EXPONENTIAL, 400, 100, 25),
+    "gamma": ("gamma", lambda: F.gamma, EXPONENTIAL, 400, 100),
+    "own-gamma": ("a user's gamma", lambda: oj.family(own_gamma), EXPONENTIAL, 400, 100),
+    "gengamma": ("generalised gamma", lambda: F.gengamma, EXPONENTIAL, 400, 100),
+    "gengamma-small": ("generalised gamma", lambda: F.gengamma, EXPONENTIAL, 50, 25),
+    "cure": ("Weibull cure, 30% cured", lambda: CURE, CURED, 400, 100),
+    "own-cure": ("a user's cure, 30% cured", lambda: oj.family(own_cure), CURED, 400, 100),
+    "no-cure": ("Weibull cure, none cured", lambda: CURE, EXPONENTIAL, 100, 50),
+    "burr": ("Burr XII", burr, EXPONENTIAL, 100, 50),
+    "aic": ("AIC over `standard`", lambda: list(F.standard), EXPONENTIAL, 400, 100),
+    "max-combo": ("Weibull, `max_combo`", lambda: F.weibull, EXPONENTIAL, 400, 100),
 }
 
 
 def study(row):
-    _, family, truth, n_control, n_trial, _ = ROWS[row]
+    _, family, truth, n_control, n_trial = ROWS[row]
     sizes = {"n_control": n_control, "n_trial": n_trial}
     return oj.Scenario(control=truth, accrual=2, follow_up=3, **sizes), family()
 
 
-def one_at_a_time(scenario, family, runs, weight=None):
-    """The Z of `oj.oslr_test` on the cohorts of a simulation's first runs; NaN where it fails."""
+def one_at_a_time(scenario, family, runs, weight=None, seconds=math.inf):
+    """The Z of `oj.oslr_test` on the cohorts of a simulation's first runs; NaN where it fails.
+
+    After `seconds`, no further run is begun.
+    """
     with jax.enable_x64(True):
         cohorts = make_job(scenario, family, (), 0).draws()(np.arange(runs, dtype=np.uint64))
     columns = [np.asarray(x) for rows in cohorts for x in (rows.time.value, rows.event)]
     fit, found = oj.select if isinstance(family, list) else oj.fit, np.full(runs, np.nan)
+    start = time.perf_counter()
     for run, own in enumerate(zip(*columns, strict=True)):
+        if run > 1 and time.perf_counter() > start + seconds:
+            return found[:run]
         try:
             found[run] = oj.oslr_test(fit(family, *own[:2]), *own[2:], weight=weight).statistic
         except (oj.InputError, oj.ConvergenceError):
@@ -98,9 +104,10 @@ def measure(row, device, runs, compared):
 
     cold, (warm, result) = timed(runs)[0], timed(runs)
     # A call of a second or two is too noisy by itself.
-    warm = np.median([warm, *(timed(runs)[0] for _ in range(4 * (warm < 3)))])
+    warm = np.median([warm, *(timed(runs)[0] for _ in range(2 * (warm < 2)))])
     found = [warm / runs, cold - warm, result.rates()["failed"].max() / runs]
     if compared:
+        # The single analyses run on the CPU, so this also checks another device against it.
         z = timed(compared, keep_statistics=True)[1].statistics()[procedure].to_numpy()
         single = one_at_a_time(
             scenario, family, compared, MAX_COMBO if row == "max-combo" else None
@@ -115,29 +122,24 @@ def main():
     parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--agreement", type=int, default=0, metavar="RUNS")
-    parser.add_argument("--runs", type=int, help="time one row in this process, and print JSON")
+    parser.add_argument("--runs", type=int, default=10_000)
+    parser.add_argument("--here", help="time this row in this process, and print JSON")
     options = parser.parse_args()
-    if options.runs:
-        print(json.dumps(measure(options.rows[0], options.device, options.runs, options.agreement)))
+    if options.here:
+        print(json.dumps(measure(options.here, options.device, options.runs, options.agreement)))
         return
-
-    def apart(row, runs, compared=0):
-        flags = map(str, ["--device", options.device, "--runs", runs, "--agreement", compared])
-        return json.loads(subprocess.check_output([sys.executable, __file__, row, *flags]))
+    peers = [survreg(1, "cpu", 200)[0]]
 
     def cells(row):
-        title, _, _, n_control, n_trial, target = ROWS[row]
-        _, hasty, _, *agreement = apart(row, 1000, options.agreement)
+        command = [sys.executable, __file__, *sys.argv[1:], "--here", row]
+        wall, compiling, failed, *agreement = json.loads(subprocess.check_output(command))
         # The peer runs on both sides of each row, as a shared machine changes its pace.
-        before = survreg(1, "cpu")[0]
-        wall, compiling, failed = apart(row, 100_000)
-        peer = (before + survreg(1, "cpu")[0]) / 2
-        speeds = [f"{1e6 * wall:,.1f}", f"{1e6 * peer:,.0f}", f"{peer / wall:.3g}", target]
-        rest = [f"{hasty:.1f}", f"{compiling:.1f}", f"{100 * failed:.2f}", *agreement]
-        return [f"{title}, {n_control} + {n_trial}", *speeds, *rest]
+        peers.append(survreg(1, "cpu", 200)[0])
+        speed = f"{np.mean(peers[-2:]) / wall:.3g}"
+        rest = [f"{1e6 * wall:,.0f}", speed, f"{compiling:.0f}", f"{100 * failed:.2f}", *agreement]
+        return ["{0}, {3} + {4}".format(*ROWS[row]), *rest]
 
-    header = ["fitted family, patients", "µs a run", "R's µs", "speed", "target"]
-    header += ["compile s, short", "compile s, long", "% failed"]
+    header = ["fitted family, patients", "µs a run", "speed", "compile s", "% failed"]
     header += ["same Z", "failed", "failed singly"] * bool(options.agreement)
     print_table(header, map(cells, options.rows or ROWS))
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._base.errors import DeclarationError, InputError
 from .._family.family import Family, FromData
 from .._family.guard import fallback_note
-from .._family.model import Model, Rows, Times, weighted
+from .._family.model import Model, Rows, Times
 from .._family.parameters import Parameter
 from .._family.reference import Basis, Reference, effects_of, in_basis
 from .._family.soundness import has_passed, record_pass
@@ -55,7 +55,8 @@ def _from_data(place: FromData, cohorts: Rows) -> dict[str, Array]:
 
 @compiled()
 def _event_counts(cohorts: Rows) -> Array:
-    return jax.vmap(lambda own: weighted(1.0 * any_event(own), own).sum())(cohorts)
+    events = any_event(cohorts)
+    return 1.0 * (events if cohorts.weight is None else events * cohorts.weight).sum(axis=1)
 
 
 def fit_or_none(
@@ -258,19 +259,24 @@ class BatchFitter:
             # With other knots, the same parameters would be another curve.
             own = [p.name in placed for p in model.free for _ in range(p.size)]
             hints[:, np.flatnonzero(own)] = given[:, own]
-        events = _event_counts(cohorts)
+        events = (
+            _event_counts(cohorts)
+            if self.accelerated
+            else _event_counts.function(to_numpy(cohorts))
+        )
         counts = to_numpy(events)
         condensed = nodes() if self.condensed and patients > NODES else None
         if condensed and model.is_summed:
             condensed = for_hazard(condensed)
-        batch = Batch(
-            cohorts, condensed, packed(model.held), events if self.accelerated else counts
-        )
+        batch = Batch(cohorts, condensed, packed(model.held), events)
         many = start_count(model) > 1 or bool(model.cut_elements)
         if self.accelerated:
             layout = Layout(min(size, 4096))
         else:
             lanes = 16 if many or has_loops(model) else 64
+            if not condensed:
+                # A large cohort's batch is small, and the lanes' rows should stay in the cache.
+                lanes = min(lanes, 1 << max(2, (2**15 // patients).bit_length() - 1))
             layout = Layout(lanes, 2048 if many else lanes * -(-size // lanes))
         return _Prepared(Cohorts.of(model, batch, layout), counts, hints, given, known)
 

@@ -47,9 +47,12 @@ def _kind(at: Solution) -> Array:
     return namespace(at.theta).where(at.spread < WIDE_VALLEY, NARROW, WIDE)
 
 
-@compiled()
-def _inverses(information: Array) -> Array:
-    return symmetric_inverse(information.T).inverse.T
+def _inverses(information: Array, usable: Array) -> Array:
+    if not on_host(usable):
+        return symmetric_inverse(information.T).inverse.T
+    eye = np.eye(information.shape[-1])
+    usable = usable & (np.linalg.slogdet(information).sign > 0)
+    return np.linalg.inv(np.where(usable[:, None, None], information, eye * np.nan))
 
 
 def search_from_hint(cohorts: Cohorts, hint: Array, wanted: Array) -> Estimates:
@@ -57,7 +60,7 @@ def search_from_hint(cohorts: Cohorts, hint: Array, wanted: Array) -> Estimates:
     xp = namespace(wanted)
     at = jax.tree.map(lambda own: own[:, 0], cohorts.climb(hint[:, None], wanted[:, None]))
     clear, nothing = is_clear(cohorts, at), xp.full(wanted.shape, -np.inf)
-    covariance = xp.asarray((_inverses if xp is np else _inverses.function)(at.information))
+    covariance = _inverses(at.information, clear)
     reason = xp.where(clear, Reason.REGULAR.value, Reason.NO_MAXIMUM.value).astype(np.int32)
     loglik = xp.where(clear, at.loglik, np.nan)
     plain = Estimates(
