@@ -120,8 +120,8 @@ def ours(name, runs):
             result = oj.simulate(scenario, family, runs=count, device=device)
             assert not result.rates()["failed"].any()
 
-        # An accelerator's batch follows the number of runs, so it warms up on the same number.
-        return timed(run, 256 if device == "cpu" else runs // scale, runs // scale)
+        # The number of runs decides how code is compiled, so it warms up on the same number.
+        return timed(run, runs // scale, runs // scale)
 
     return measure
 
@@ -130,10 +130,10 @@ CASES = {
     "R survreg + survdiff loop": (survreg, 1),
     "lifelines loop": (lifelines, 1),
     "plain vmap, no two-sample test": (plain_vmap, 1),
-    "oslrjax, Weibull": (ours("weibull", 1_000_000), 1),
-    "oslrjax, a user's (t / scale) ** shape": (ours("own", 1_000_000), 1),
+    "oslrjax, Weibull": (ours("weibull", 100_000), 1),
+    "oslrjax, a user's (t / scale) ** shape": (ours("own", 100_000), 1),
     "R loop, 10 times the patients": (survreg, 10),
-    "oslrjax, Weibull, 10 times the patients": (ours("weibull", 500_000), 10),
+    "oslrjax, Weibull, 10 times the patients": (ours("weibull", 100_000), 10),
 }
 
 

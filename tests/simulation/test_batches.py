@@ -101,7 +101,7 @@ def test_an_accelerator_needs_few_programs_and_fetches_only_flags(monkeypatch):
         names.append(kernel.function.__name__)
         return call(kernel, *args)
 
-    with jax.enable_x64(True), jax.default_device(jax.devices()[0]):
+    with jax.enable_x64(True):
         runner = Runner(make_job(own, family, labelled_procedures(["corrected_wu"]), 0), 64, True)
     monkeypatch.setattr(Compiled, "__call__", counted)
     monkeypatch.setattr(batch, "to_numpy", lambda x: fetched.extend(jax.tree.leaves(x)) or fetch(x))
@@ -109,8 +109,7 @@ def test_an_accelerator_needs_few_programs_and_fetches_only_flags(monkeypatch):
     listener = lambda event, *_, **__: compilations.append("backend_compile" in event)  # noqa: E731
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
-        with jax.default_device(jax.devices()[0]):
-            found = runner.run(0, 128, True).kept[:, 0, 0]
+        found = runner.run(0, 128, True).kept[:, 0, 0]
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     batches = names.count("draw_batch")

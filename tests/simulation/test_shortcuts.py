@@ -1,0 +1,157 @@
+"""What saves time in a search, against closed forms and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from replicates import drawn, scenario
+from scipy import optimize, stats
+
+import oslrjax as oj
+from oslrjax._family.curve import reference_of
+from oslrjax._family.model import Rows, Times
+from oslrjax._family.sampler import event_times, make_sampler
+from oslrjax._fitting.condensed import ROUGH, as_rows, condense, for_hazard
+from oslrjax._fitting.problem import Problem
+from oslrjax._runtime.arrays import in_float64, to_numpy
+
+F = oj.families
+pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+
+
+def cohorts(seed, centre=0.0):
+    generator = np.random.default_rng(seed)
+    time = np.exp(centre) * generator.uniform(0.01, 1, (4, 50))
+    time *= generator.random(time.shape) < 0.9
+    return time, (generator.random(time.shape) < 0.7) & (time > 0)
+
+
+def hazard_nodes(time, event):
+    return to_numpy(in_float64(lambda: for_hazard(condense(Rows(Times.of(time), event))))())
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.floats(-20, 20), st.floats(0.15, 2.5))
+def test_the_weights_of_a_hazards_nodes_integrate_it(seed, centre, shape):
+    time, event = cohorts(seed, centre)
+    nodes = hazard_nodes(time, event)
+    per_log_time = shape * np.exp(shape * (nodes.time.log - centre))
+    exposure = ((time / np.exp(centre)) ** shape).sum(axis=1)
+    np.testing.assert_allclose((nodes.patients * per_log_time).sum(axis=1), exposure, rtol=1e-7)
+    logs = np.log(np.where(event, time, 1.0)).sum(axis=1)
+    np.testing.assert_allclose((nodes.events * nodes.time.log).sum(axis=1), logs, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [-0.1, 0.0, 0.02, 0.05])
+def test_a_hazard_whose_integral_hardly_converges_is_not_trusted_to_the_nodes(shape):
+    nodes = hazard_nodes(*cohorts(0))
+    errors = np.abs(np.exp(shape * nodes.time.log) @ nodes.error_weights).sum(axis=1)
+    assert (errors > ROUGH).all()
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.floats(-20, 20))
+def test_one_cohorts_nodes_have_the_likelihood_of_its_weighted_rows(seed, centre):
+    time, event = (column[0] for column in cohorts(seed, centre))
+    weight, curve = np.linspace(0.5, 3, 50), stats.lognorm(1, scale=np.exp(centre))
+    nodes = as_rows(Rows(Times.of(time), event, weight))
+
+    def loglik(time, event, weight):
+        return weight @ np.where(event, curve.logpdf(time), curve.logsf(time))
+
+    expected = loglik(time, event, weight)
+    assert loglik(nodes.time.value, nodes.event, nodes.weight) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.thorough
+def test_a_hazard_gives_the_fit_and_the_runs_of_its_closed_form():
+    own = oj.family(lambda t, shape, scale: shape / t * (t / scale) ** shape, given="hazard")
+    time = stats.weibull_min(0.6, scale=3).rvs(900, random_state=1)
+    shape, _, scale = stats.weibull_min.fit(time, floc=0)
+    assert oj.fit(own, time, time > 0).params == pytest.approx(
+        {"shape": shape, "scale": scale}, rel=1e-4
+    )
+    study = scenario(control=F.weibull.at(shape=0.6, scale=3))
+    found, expected = (
+        oj.simulate(study, family, runs=200, keep_statistics=True).statistics()
+        for family in (own, F.weibull)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_ridge_that_is_followed_to_its_wall_still_gives_a_test():
+    # As the cured share falls to 0, this family tends to a Weibull, and nearly half of runs do so.
+    family, study = F.nonmixture_cure(F.lognormal), scenario(n_control=100)
+    z = oj.simulate(study, family, runs=12, keep_statistics=True).statistics()["corrected_wu"]
+    walled = 0
+    for run, columns in enumerate(zip(*sum(drawn(study, 12), ()), strict=True)):
+        fit = oj.fit(family, *columns[:2])
+        assert oj.oslr_test(fit, *columns[2:]).statistic == pytest.approx(z[run], abs=1e-3)
+        if fit.params["cure"] < 1e-250:
+            limit = oj.oslr_test(oj.fit(F.weibull, *columns[:2]), *columns[2:]).statistic
+            assert fit.params["cure"] > 0 and z[run] == pytest.approx(limit, abs=0.15)
+            walled += 1
+    assert walled
+
+
+@pytest.mark.thorough
+def test_a_climb_on_derivatives_that_underflow_soon_gives_up():
+    def perks(t, a, b: oj.Real, c):
+        return a * jnp.exp(b * t) / (1 + c * jnp.exp(b * t))
+
+    time = np.minimum(stats.expon(scale=7).rvs(200, random_state=0), 5)
+    model = oj.family(perks, given="hazard")._model.summed
+    problem = Problem(model, np.zeros(0), Rows(Times.of(time), time < 5))
+    ends = [in_float64(problem.newton)(np.array([-6.2, b, -4.6])) for b in (66.0, 68.0, 70.0)]
+    assert max(end.evaluations for end in ends) < 200
+
+
+@pytest.mark.thorough
+def test_a_screened_change_point_is_the_best_of_all_its_places():
+    family = oj.family(
+        lambda t, early, late, cut: early * jnp.minimum(t, cut) + late * jnp.maximum(t - cut, 0)
+    )
+    for seed in range(5):
+        time = family.at(early=1.0, late=0.6, cut=0.5).sample(120, seed=seed)
+        time, event = np.minimum(time, 2), time < 2
+
+        def profile(cut, time=time, event=event):
+            counts = np.array([(event & (time <= cut)).sum(), (event & (time > cut)).sum()])
+            exposures = np.minimum(time, cut).sum(), np.maximum(time - cut, 0).sum()
+            return (counts * np.log(np.maximum(counts, 1) / exposures) - counts).sum()
+
+        best = max(profile(x * side) for x in time[event] for side in (1 - 1e-10, 1 + 1e-10))
+        assert oj.fit(family, time, event).loglik == pytest.approx(best, abs=1e-5)
+
+
+def test_a_curve_that_rounds_near_0_is_drawn_from_a_small_table():
+    def exponential_poisson(t, lam, beta):
+        return -jnp.log(jnp.expm1(lam * jnp.exp(-beta * t)) / jnp.expm1(lam))
+
+    sampler = make_sampler(reference_of(oj.family(exponential_poisson).at(lam=2, beta=0.3)), 5.0)
+    assert len(sampler.table) <= 4**7
+    for level in (1e-6, 0.01, 1.0):
+        time = optimize.brentq(
+            lambda t, level=level: np.log(np.expm1(2) / np.expm1(2 * np.exp(-0.3 * t))) - level,
+            *(0, 5, (), 1e-18),
+        )
+        assert event_times(sampler, np.array([level]))[0] == pytest.approx(time, rel=1e-7)
+
+
+def test_a_study_does_not_compile_again_what_a_fit_has_compiled():
+    family = oj.family(lambda t, rate: rate * t)
+    time = family.at(rate=0.3).sample(50, seed=1)
+    study, compiled = scenario(control=oj.fit(family, time, time > 0)), []
+
+    def listener(event, seconds, fun_name="", **_):
+        compiled.extend([fun_name] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        oj.simulate(study, runs=10)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+    assert compiled.count("jit(climb_batch)") == 1 and "jit(solve)" not in compiled
