@@ -95,10 +95,12 @@ def _fitted(curve: Reference, last: float) -> Sampler:
         table = np.linalg.solve(shares[..., None] ** np.arange(4), time[..., None])[..., 0]
         checks = np.array([0.13, 0.5, 0.87])
         found = np.clip(_cubic(table[:, None], checks), low[:, None], high[:, None])
-        # A tiny Λ is seldom drawn, and where it is one less something its rounding is absolute.
-        errors = np.abs(cumulative(found) - start - rise * checks) / np.maximum(start, 1e-4)
         # Rounding in a curve's own values must not split its cells for ever.
-        allowed = 1e-11 * max(1, (len(low) + sum(len(own[0]) for own in kept)) / 8192) ** 6
+        crowding = max(1, (len(low) + sum(len(own[0]) for own in kept)) / 8192)
+        allowed = 1e-11 * crowding**6
+        # A tiny Λ needs fewer digits, and where it is one less something, it does not have them.
+        scale = np.maximum(start, 1e-4 if crowding > 1 else np.clip(1e3 * start, _SMALLEST, 1e-4))
+        errors = np.abs(cumulative(found) - start - rise * checks) / scale
         split = (errors > allowed).any(axis=1) | (
             np.isnan(rise[:, 0]) & np.isfinite(values).any(axis=1)
         )

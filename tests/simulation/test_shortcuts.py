@@ -132,7 +132,7 @@ def test_a_curve_that_rounds_near_0_is_drawn_from_a_small_table():
         return -jnp.log(jnp.expm1(lam * jnp.exp(-beta * t)) / jnp.expm1(lam))
 
     sampler = make_sampler(reference_of(oj.family(exponential_poisson).at(lam=2, beta=0.3)), 5.0)
-    assert len(sampler.table) <= 4**7
+    assert len(sampler.table) <= 4**8
     for level in (1e-6, 0.01, 1.0):
         time = optimize.brentq(
             lambda t, level=level: np.log(np.expm1(2) / np.expm1(2 * np.exp(-0.3 * t))) - level,
