@@ -79,7 +79,7 @@ class Look(Displayed):
 
     @property
     def hazard_ratio(self) -> float:
-        """The median-unbiased estimate: it is as often too high as too low."""
+        """The median-unbiased estimate, which is as often too high as too low."""
         return self._ratio_with(0.5)
 
     def confidence_interval(self, confidence_level: float | None = None) -> Interval:

@@ -69,7 +69,7 @@ class Fit(Curve):
 
     @property
     def information(self) -> np.ndarray:
-        """The whole cohort's observed information on the natural scale: the inverse of `cov`."""
+        """The whole cohort's observed information on the natural scale, the inverse of `cov`."""
         with np.errstate(all="ignore"):
             known = np.isfinite(self._jacobian).all()
             back = np.linalg.inv(self._jacobian) if known else np.nan * self._jacobian

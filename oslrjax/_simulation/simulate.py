@@ -52,7 +52,7 @@ def simulate(
         scenario: One scenario, or a list such as `oj.grid` makes. In place of a scenario, a JAX
             function from a key to ((control_time, control_event), (trial_time, trial_event)).
         family: What is fitted; by default the true family. From a list, each run chooses by AIC.
-        procedures: By default the paper's seven. A list of names, of your own `oj.method`s and of
+        procedures: By default the paper's seven. A list of names, of tests from `oj.method` and of
             functions of an `oj.Replicate`; or a dict from labels to those, or to dicts of
             `oslr_test`'s options.
         estimands: For `performance()`, a dict from labels to functions of the fitted curve, as

@@ -1,6 +1,6 @@
-"""Plots. Each draws on the matplotlib axes `ax`, or on new ones, and returns them.
+"""Each plot draws on the matplotlib axes `ax`, or on new ones, and returns them.
 
-They use colours that colour-blind readers can tell apart, and change no matplotlib setting.
+They use Okabe and Ito's colours, which suit colour-blind readers, and change no matplotlib setting.
 
 >>> fit = oj.fit(oj.families.weibull, [2, 3, 5, 8, 9, 12], [1, 1, 1, 0, 1, 0])
 >>> ax = oj.plot.survival(fit, [4, 7, 11, 12], [1, 0, 1, 0])
