@@ -14,6 +14,7 @@ from oslrjax._family.curve import reference_of
 from oslrjax._family.model import Rows, Times
 from oslrjax._family.sampler import event_times, make_sampler
 from oslrjax._fitting.condensed import ROUGH, as_rows, condense, for_hazard
+from oslrjax._fitting.newton import MAX_EVALUATIONS
 from oslrjax._fitting.problem import Problem
 from oslrjax._runtime.arrays import in_float64, to_numpy
 
@@ -106,7 +107,7 @@ def test_a_climb_on_derivatives_that_underflow_soon_gives_up():
     model = oj.family(perks, given="hazard")._model.summed
     problem = Problem(model, np.zeros(0), Rows(Times.of(time), time < 5))
     ends = [in_float64(problem.newton)(np.array([-6.2, b, -4.6])) for b in (66.0, 68.0, 70.0)]
-    assert max(end.evaluations for end in ends) < 200
+    assert max(end.evaluations for end in ends) < MAX_EVALUATIONS / 2
 
 
 @pytest.mark.thorough
