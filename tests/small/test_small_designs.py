@@ -81,7 +81,8 @@ def test_the_p_value_and_the_interval_agree_with_the_decision_and_cover():
         assert (look.decision == "efficacy") == (look.pvalue <= 0.05) == (high <= 1)
         assert low <= look.hazard_ratio < high
     assert {look.decision for look in looks[:60]} == {"futility", "efficacy", "no efficacy"}
-    at_the_truth = [look._pvalue_at(math.log(0.65)) for look in looks]
+    with np.errstate(all="ignore"):  # as in every public call
+        at_the_truth = [look._pvalue_at(math.log(0.65)) for look in looks]
     assert stats.kstest(at_the_truth, "uniform").pvalue > 0.01
     assert pickle.loads(pickle.dumps(looks[0])).pvalue == looks[0].pvalue
 
