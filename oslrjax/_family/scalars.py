@@ -58,9 +58,9 @@ class _Node:
     """One number: an input, a constant, or an operation that is made only if it is needed."""
 
     def __init__(
-        self, compute: Any = None, args: Iterable["_Node"] = (), value: Any = None
+        self, compute: Any = None, args: Iterable["_Node"] = (), value: Any = None, name: str = ""
     ) -> None:
-        self.compute, self.args, self.value = compute, tuple(args), value
+        self.compute, self.args, self.value, self.name = compute, tuple(args), value, name
 
     def equals(self, number: float) -> bool:
         return self.value is not None and self.value == number
@@ -139,7 +139,7 @@ class _Graph:
         if name == "select_n" and (args[0].value is not None or len(set(args[1:])) == 1):
             return args[1 + int(args[0].value or 0)]
         key = name, label, frozenset(args) if name in ("add", "mul") else args
-        return self._node(key, functools.partial(_elementwise, primitive, params), args)
+        return self._node(key, functools.partial(_elementwise, primitive, params), args, name=name)
 
     def run(self, closed: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         return walk(closed, inputs, self._constants, self._step)
@@ -194,6 +194,15 @@ def _in_order(outputs: Sequence[_Node]) -> list[_Node]:
     return list(ordered)
 
 
+def _worth_storing(ordered: list[_Node]) -> set[_Node]:
+    """XLA takes our logarithms for cheap, and would repeat them for each exponential after them."""
+    feeding: set[_Node] = set()
+    for node in reversed(ordered):
+        if node.name == "exp" or node in feeding:
+            feeding.update(node.args)
+    return {node for node in feeding if node.name in _VECTORISED}
+
+
 def by_elements(
     function: Callable[..., Array], shared: Any, row: Any
 ) -> Callable[[Any, Any], list[Array]] | None:
@@ -210,7 +219,7 @@ def by_elements(
         return None
     if len(ordered := _in_order(list(outputs))) > _MOST_USED:
         return None
-    count, used = len(jax.tree.leaves(shared)), set(ordered)
+    count, used, stored = len(jax.tree.leaves(shared)), set(ordered), _worth_storing(ordered)
 
     def evaluate(shared: Any, rows: Any) -> list[Array]:
         values: dict[_Node, Any] = {}
@@ -221,7 +230,8 @@ def by_elements(
                 values[nodes.item(index)] = array[index if k < count else (slice(None), *index[1:])]
         for node in ordered:
             if node.compute:
-                values[node] = node.compute(*(values[own] for own in node.args))
+                found = node.compute(*(values[own] for own in node.args))
+                values[node] = jax.lax.optimization_barrier(found) if node in stored else found
             elif node.value is not None:
                 values[node] = node.value
         return [values[own] for own in outputs]

@@ -32,7 +32,7 @@ from .batch_search import (
     staged,
 )
 from .cohorts import Cohorts, Layout
-from .condensed import NODES, Nodes, condense, for_hazard, has_loops, is_worth_condensing
+from .condensed import NODES, Nodes, condense, for_hazard, has_loops, is_costly, is_worth_condensing
 from .data import Controls, any_event, take
 from .fit import fit_controls, fit_in_basis
 from .kinks import Kinks, kinks_near
@@ -277,7 +277,8 @@ class BatchFitter:
             if not condensed:
                 # A large cohort's batch is small, and the lanes' rows should stay in the cache.
                 lanes = min(lanes, 1 << max(2, (2**15 // patients).bit_length() - 1))
-            layout = Layout(lanes, 2048 if many else lanes * -(-size // lanes))
+            group = 1 if is_costly(model) else 4 if many or has_loops(model) else 0
+            layout = Layout(lanes, 2048 if many else lanes * -(-size // lanes), group)
         return _Prepared(Cohorts.of(model, batch, layout), counts, hints, given, known)
 
     def _searched(self, prepared: _Prepared, count: int, trusted: tuple[int, ...]) -> Estimates:

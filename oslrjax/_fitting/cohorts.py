@@ -15,7 +15,7 @@ from .._family.model import Model, Rows, Times, weighted
 from .._family.validity import NEAR_ZERO
 from .._runtime.arrays import Array, namespace, pad_rows, to_numpy
 from .._runtime.compile import Compiled
-from .condensed import MISLEADING, ROUGH, is_costly
+from .condensed import MISLEADING, ROUGH
 from .control import on_host, select, when
 from .kinks import crossing_values
 from .lanes import Batch, Settings, Tasks, by_task, climb_batch, map_batch, solutions
@@ -35,6 +35,8 @@ class Layout(NamedTuple):
     lanes: int
     # The tasks in one call from the host.
     tasks: int = 0
+    # The lanes whose derivatives are made at once, if not all of them.
+    group: int = 0
     tolerance: float = TOLERANCE
 
 
@@ -68,10 +70,8 @@ class Cohorts:
         limit: int = MAX_EVALUATIONS,
         tolerance: float = 0.0,
     ) -> Solution:
-        if tolerance:
-            loose = dataclasses.replace(self, layout=self.layout._replace(tolerance=tolerance))
-            return loose.climb(starts, wanted, held, limit)
-        at = self._leg(starts, wanted, held, limit, self.batch.condensed is None)
+        leg = functools.partial(self._leg, held=held, limit=limit, tolerance=tolerance)
+        at = leg(starts, wanted)
         if self.batch.condensed is None:
             return at
         error = namespace(wanted).asarray(at.error)
@@ -79,23 +79,30 @@ class Cohorts:
 
         def on_the_rows() -> Solution:
             # A climb that only lacks digits goes on from where it ended.
-            exact = self._leg(select(near, at.theta, starts), again, held, limit, True)
+            exact = leg(select(near, at.theta, starts), again, exact=True)
             evaluations = exact.evaluations + near * (at.evaluations - 1)
             return select(again, exact._replace(evaluations=evaluations), at)
 
         return when(again, on_the_rows, at)
 
     def _leg(
-        self, starts: Array, wanted: Array, held: np.ndarray | None, limit: int, exact: bool
+        self,
+        starts: Array,
+        wanted: Array,
+        limit: int,
+        held: np.ndarray | None = None,
+        tolerance: float = 0.0,
+        exact: bool = False,
     ) -> Solution:
-        settings = Settings(np.int32(limit), self.layout.tolerance, np.bool_(exact))
+        """On the nodes, unless there are none or it must be `exact`."""
+        layout, exact = self.layout, exact or self.batch.condensed is None
+        settings = Settings(np.int32(limit), tolerance or layout.tolerance, np.bool_(exact))
         # A running sum over the rows shares no code with the nodes, and is compiled if needed.
         batch = (
             self.batch._replace(condensed=None) if exact and self.model.is_summed else self.batch
         )
-        lanes = self.layout.lanes
-        lanes = min(lanes, 4) if on_host(wanted) and self._is_costly(exact) else lanes
-        kernel = self._kernel(climb_batch, self.model, lanes, batch)
+        group = layout.group or layout.lanes
+        kernel = self._kernel(climb_batch, self.model, layout.lanes, group, batch)
 
         def climbed(tasks: Tasks) -> Array:
             return by_task(namespace(wanted).asarray(kernel(tasks, settings)), tasks.used)
@@ -105,10 +112,6 @@ class Cohorts:
         loglik = namespace(wanted).where(wanted, at.loglik, -np.inf)
         return at._replace(loglik=loglik, converged=at.converged & wanted)
 
-    def _is_costly(self, exact: bool) -> bool:
-        """Whether an idle lane would waste much more than a step's own cost."""
-        return is_costly(self.model) and (exact or not self.model.is_summed)
-
     def heights(self, points: Array, wanted: Array) -> Array:
         if on_host(wanted):
             return self._heights_by_climbs(points, wanted)
@@ -117,15 +120,14 @@ class Cohorts:
 
     def _heights_by_climbs(self, points: Array, wanted: Array) -> Array:
         """Climbs of no steps need no program of their own, and can use the nodes."""
-        at = self._leg(points, wanted, None, 1, self.batch.condensed is None)
+        at = self._leg(points, wanted, 0)
         if self.batch.condensed is None:
             return at.loglik
         # Far below the highest point, a few digits are enough.
         drop = np.where(at.error < ROUGH, at.loglik, -np.inf).max(axis=1)[:, None] - at.loglik
         again = np.isfinite(at.loglik) & ~(at.error < np.maximum(ROUGH, 1e-3 * drop))
-        if not again.any():
-            return at.loglik
-        return np.where(again, self._leg(points, again, None, 1, True).loglik, at.loglik)
+        exact = when(again, lambda: self._leg(points, again, 0, exact=True), at)
+        return np.where(again, exact.loglik, at.loglik)
 
     def defects(self, theta: Array, wanted: Array) -> tuple[Array, Array]:
         if self.model.declaration.always_rises:

@@ -14,7 +14,7 @@ from .._runtime.compile import compiled
 from .condensed import MISLEADING, NODES, Nodes
 from .newton import Solution, State, advanced, begun, ended, holding
 from .problem import real_elements
-from .sums import derivatives
+from .sums import packed_derivatives, packed_size, unpacked
 
 # The lanes' states and tasks, how many tasks were handed out and have ended, and their results.
 Carried = tuple[State, Array, Array, Array, jax.Array]
@@ -52,13 +52,36 @@ def _owned(tree: T, owners: Array) -> T:
     )
 
 
+def _front(flags: Array) -> Array:
+    """The places of those that are set, in order, and then places beyond the end."""
+    method = "compare_all" if len(flags) <= 64 else "scan_unrolled"
+    return jnp.searchsorted(jnp.cumsum(flags), np.arange(len(flags)) + 1, method=method)
+
+
+def _of_busy_lanes(
+    evaluate: Callable[[Array, Array], Array], group: int, busy: Array, owners: Array, thetas: Array
+) -> Array:
+    """Evaluated a `group` at a time, so that a last slow climb does not pay for every lane."""
+    if group >= len(busy):
+        return evaluate(owners, thetas)
+    # A group is filled up with copies of a busy lane, whose loops take no further turns.
+    order = jnp.minimum(_front(busy), jnp.where(busy, np.arange(len(busy)), 0).max())
+    inputs = owners[order], thetas[order]
+
+    def some(turn: Array, found: Array) -> Array:
+        own = (jax.lax.dynamic_slice_in_dim(x, turn * group, group) for x in inputs)
+        return jax.lax.dynamic_update_slice_in_dim(found, evaluate(*own), turn * group, 0)
+
+    zeros = jnp.zeros((len(busy), packed_size(thetas.shape[1])), thetas.dtype)
+    found = jax.lax.fori_loop(0, (busy.sum() + group - 1) // group, some, zeros)
+    return jnp.where(busy[:, None], found[jnp.cumsum(busy) - 1], jnp.nan)
+
+
 def _derivatives(
     model: Model, batch: Batch, exact: Array | np.bool_, owners: Array, thetas: Array
-) -> tuple[Array, ...]:
-    """Each lane's log-likelihood, score, Hessian and roughness."""
-
-    def of(rows: Rows | Nodes) -> tuple[Array, ...]:
-        each = jax.vmap(functools.partial(derivatives, model, tuned=True))
+) -> Array:
+    def of(rows: Rows | Nodes) -> Array:
+        each = jax.vmap(functools.partial(packed_derivatives, model))
         return each(*jax.lax.optimization_barrier((thetas, constants, rows)))
 
     constants = _owned(batch.constants, owners)
@@ -68,29 +91,30 @@ def _derivatives(
         return of(_owned(condensed, owners))
 
     # The rows come in blocks of the nodes' size, so that the family is compiled once for both.
-    def add(block: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(block: Array, totals: Array) -> Array:
         nodes = jax.lax.cond(
             exact,
             lambda: Nodes.of(batch.rows).block(owners, block),
             lambda: _owned(condensed, owners),
         )
-        return jax.tree.map(jnp.add, totals, of(nodes))
+        return totals + of(nodes)
 
-    zeros = tuple(jnp.zeros((len(thetas), *thetas.shape[1:] * rank)) for rank in (0, 1, 2, 0))
+    zeros = jnp.zeros((len(thetas), packed_size(thetas.shape[1])))
     blocks = -(-batch.rows.event.shape[1] // NODES)
     return jax.lax.fori_loop(0, jnp.where(exact, blocks, 1), add, zeros)
 
 
-@compiled(static=2, plain_loops=True)
-def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks, settings: Settings) -> Array:
+@compiled(static=3, plain_loops=True)
+def climb_batch(model: Model, lanes: int, group: int, batch: Batch, tasks: Tasks, settings: Settings) -> Array:
     """A row for each task in the order of ending, for `by_task` and `solutions` to read."""
     size, real, dtype = len(tasks.owners), real_elements(model), tasks.points.dtype
+    evaluate = functools.partial(_derivatives, model, batch, settings.exact)
 
     def iterate(carried: Carried) -> Carried:
         states, task, taken, written, results = carried
         owners = tasks.owners[task]
-        found = _derivatives(model, batch, settings.exact, owners, states.next.T)
-        events, found = batch.events[owners], tuple(own.T for own in found)
+        sums = _of_busy_lanes(evaluate, group, task < size, owners, states.next.T)
+        events, found = batch.events[owners], unpacked(sums.T, len(real))
         if tasks.held is not None:
             found = *holding(tasks.held[task].T, events, *found[:3]), found[3]
         states = advanced(states, found, real, events, settings.limit, settings.tolerance)
@@ -99,9 +123,8 @@ def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks, settings: 
         # The ended climbs are moved to the front and written as one block, as a scatter is slow.
         counts, columns = jnp.cumsum(free), (*ended(states), task)
         rows = jnp.vstack([jnp.reshape(own, (-1, lanes)) for own in columns], dtype=dtype).T
-        front = jnp.searchsorted(counts, np.arange(lanes) + 1, method=method)
         results = jax.lax.dynamic_update_slice_in_dim(
-            results, jax.lax.optimization_barrier(rows)[front], written, 0
+            results, jax.lax.optimization_barrier(rows)[_front(free)], written, 0
         )
         task = jnp.where(free, numbered(taken + counts - 1), task)
         # An idle lane is begun again and again, which costs it the least.
@@ -116,7 +139,7 @@ def climb_batch(model: Model, lanes: int, batch: Batch, tasks: Tasks, settings: 
     def started(task: Array) -> State:
         return begun(tasks.points[task].T)
 
-    first, method = numbered(jnp.arange(lanes)), "compare_all" if lanes <= 64 else "scan_unrolled"
+    first = numbered(jnp.arange(lanes))
     results = jnp.zeros((size + lanes, real.size * (real.size + 2) + 6), dtype)
     initial = started(first), first, jnp.asarray(lanes, int), jnp.asarray(0, int), results
     initial = varying_like(initial, batch, tasks)

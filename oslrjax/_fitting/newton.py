@@ -94,6 +94,7 @@ def maximise(
 
     `derivatives` gives the log-likelihood, its gradient and its Hessian; it appears once in the
     compiled program. Nothing is raised: a start where it is not finite gives a loglik of −∞.
+    With a `limit` of 0, the start is only evaluated.
     """
 
     def iterate(state: State) -> State:
@@ -157,7 +158,7 @@ def advanced(
     curved = information + 10 * events * along[:, None] * along[None, :]
     _, slope, curved = holding(pinned, events, loglik, slope, -curved)
     reach = jnp.where(correcting, length / 2, radius)
-    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events)
+    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events, limit > 0)
     promised = jnp.sum(step * (slope + times(curved, step) / 2), axis=0)
 
     # Towards a limit, each Newton step is like the last and gains a factor e. Many are then made
@@ -221,7 +222,7 @@ class _Try(NamedTuple):
 
 
 def _restricted_step(
-    score: Array, information: Array, metric: Array, radius: Array, events: Scalar
+    score: Array, information: Array, metric: Array, radius: Array, events: Scalar, wanted: Scalar
 ) -> tuple[Array, Array, Array]:
     """The Newton step, damped until it is uphill and within `radius`; its decrement and spread."""
     unit, eye = 1 / jnp.sqrt(metric), leading(np.eye(len(score), dtype=score.dtype), score)
@@ -253,5 +254,6 @@ def _restricted_step(
     zero = jnp.zeros_like(score[0])
     far, tries = zero + jnp.inf, jnp.zeros((), jnp.int32)
     initial = varying_like(_Try(tries, zero, jnp.zeros_like(score), far, far, zero > 0), score)
-    found = jax.lax.while_loop(lambda own: ~own.fits.all() & (own.tries < 100), attempt, initial)
+    most = 100 * wanted
+    found = jax.lax.while_loop(lambda own: ~own.fits.all() & (own.tries < most), attempt, initial)
     return found.step * unit, found.decrement, found.spread

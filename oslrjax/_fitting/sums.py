@@ -72,13 +72,20 @@ def height(model: Model, theta: Array, constants: Array, rows: Rows, tuned: bool
     return _sums(model, 0, (theta, constants), rows, tuned)[0]
 
 
-def derivatives(
-    model: Model, theta: Array, constants: Array, rows: Rows | Nodes, tuned: bool
-) -> tuple[Array, ...]:
-    """The log-likelihood, score and Hessian; and about the error of interpolating between nodes."""
+def packed_derivatives(model: Model, theta: Array, constants: Array, rows: Rows | Nodes) -> Array:
+    """One vector, which can be summed over blocks of rows before it is `unpacked`."""
     own = rows if isinstance(rows, Rows) else (rows, jnp.asarray(rows.error_weights))
-    sums, size = _sums(model, 2, (theta, constants), own, tuned), theta.size
+    sums = _sums(model, 2, (theta, constants), own, True)
+    return jnp.pad(sums, (0, packed_size(theta.size) - len(sums)))
+
+
+def packed_size(size: int) -> int:
+    return (size + 1) * (size + 2) // 2 + 4
+
+
+def unpacked(sums: Array, size: int) -> tuple[Array, ...]:
+    """The log-likelihood, score and Hessian; and about the error of interpolating between nodes."""
     places = np.zeros((size, size), np.int32)
     places[np.triu_indices(size)] = 1 + size + np.arange(size * (size + 1) // 2)
     hessian = jax.lax.optimization_barrier(sums)[np.maximum(places, places.T)]
-    return sums[0], sums[1 : size + 1], hessian, jnp.abs(sums[places.max() + 1 :]).sum()
+    return sums[0], sums[1 : size + 1], hessian, jnp.abs(sums[places.max() + 1 :]).sum(axis=0)
