@@ -68,9 +68,13 @@ def squared_units(curvatures: Array, real: np.ndarray, events: Scalar) -> Array:
     return xp.where(real & (curvatures > 0), curvatures, 1.0)
 
 
-def walls(real: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def walls(real: Array, dtype: np.dtype) -> Array:
     """A ridge without end is followed to where floating-point numbers end, and held there."""
-    return np.where(real, np.inf, 0.96 * np.log(np.finfo(dtype).max)).astype(dtype)
+    return namespace(real).where(real, np.inf, 0.96 * np.log(np.finfo(dtype).max)).astype(dtype)
+
+
+def is_at_wall(theta: Array, real: Array) -> Array:
+    return abs(abs(theta) - walls(real, theta.dtype)) < 1e-3
 
 
 def holding(
@@ -105,8 +109,9 @@ def maximise(
 
 
 def begun(start: Array) -> State:
-    zeros, zero = jnp.zeros_like(start), jnp.zeros_like(start[0])
-    count, false, far = zero.astype(np.int32), zero > 0, zero + jnp.inf
+    zeros = namespace(start).zeros_like(start)
+    zero = zeros[0]
+    count, false, far = zero.astype(np.int32), zero > 0, zero + np.inf
     eye = leading(np.eye(len(start), dtype=start.dtype), start) + zero
     nowhere = Solution(start, -far, zeros, eye, false, count, far, far)
     return State(nowhere, zeros, zero, zero + 2, zeros + 1, count, zero + 1, count, far, false)
@@ -151,8 +156,7 @@ def advanced(
         jnp.where(correcting, own, other)
         for own, other in ((theta, at.theta), (score, at.score), (-hessian, at.information))
     )
-    wall = walls(real, theta.dtype)
-    pinned = jnp.abs(jnp.abs(base) - wall) < 1e-3
+    wall, pinned = walls(real, theta.dtype), is_at_wall(base, real)
     at_wall = pinned.any(axis=0)
     along = jnp.where(correcting & ~at_wall, metric * state.step / length, 0.0)
     curved = information + 10 * events * along[:, None] * along[None, :]
@@ -202,14 +206,14 @@ def advanced(
 
 
 def _length(step: Array, metric: Scalar = 1.0) -> Array:
-    return jnp.sqrt(jnp.sum(metric * step**2, axis=0))
+    return namespace(step).sqrt((metric * step**2).sum(axis=0))
 
 
 def ended(state: State) -> Solution:
     # A last step that needs no checking squares the error for nothing. On the way to a limit it is
     # long, and would part the estimate from its information.
     short = state.at.converged & (_length(state.step, state.metric) < _SHORT_STEP)
-    return state.at._replace(theta=jnp.where(short, state.next, state.at.theta))
+    return state.at._replace(theta=namespace(short).where(short, state.next, state.at.theta))
 
 
 class _Try(NamedTuple):

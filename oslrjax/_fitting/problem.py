@@ -17,7 +17,8 @@ from .._runtime.compile import compiled
 from .condensed import MISLEADING, as_rows, is_costly
 from .data import any_event, row_weights
 from .diagnosis import units
-from .newton import MAX_EVALUATIONS, Solution, holding, maximise
+from .newton import MAX_EVALUATIONS, Solution
+from .stepping import climb, widened
 
 
 class Blocks(NamedTuple):
@@ -54,7 +55,7 @@ def in_equal_blocks(rows: Rows, room: int) -> Blocks:
 
     blocks = jax.tree.map(arrange, rows._replace(weight=row_weights(rows)))
     blocks.weight.reshape(-1)[count : used * size] = 0
-    return Blocks(blocks, np.int32(used))
+    return jax.device_put(Blocks(blocks, np.int32(used)))
 
 
 def sum_over_blocks(
@@ -75,28 +76,11 @@ def real_elements(model: Model) -> np.ndarray:
 
 
 @compiled(static=1, storable=True)
-def solve(
-    model: Model,
-    start: Array,
-    constants: Array,
-    blocks: Blocks,
-    events: Array,
-    held: Array | None,
-    limit: Array,
-    tolerance: Array,
-) -> Solution:
-    def derivatives(theta: Array) -> tuple[Array, Array, Array]:
-        def of_block(rows: Rows) -> tuple[Array, ...]:
-            return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
+def derivatives(model: Model, theta: Array, constants: Array, blocks: Blocks) -> Array:
+    def of_block(rows: Rows) -> tuple[Array, ...]:
+        return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
 
-        value, score, hessian = sum_over_blocks(of_block, blocks, theta.size, order=2)
-        return (
-            (value, score, hessian)
-            if held is None
-            else holding(held, events, value, score, hessian)
-        )
-
-    return maximise(derivatives, start, real_elements(model), events, limit, tolerance)
+    return widened(*sum_over_blocks(of_block, blocks, theta.size, order=2))
 
 
 class Problem:
@@ -117,12 +101,12 @@ class Problem:
         held: np.ndarray | None = None,
         tolerance: float = 0.0,
     ) -> Solution:
-        """The `held` elements stay as they start. Most fits hold none, and do not pay for it."""
-        settings = held, np.int32(limit), np.float64(tolerance or 1e-20 * self.events)
+        """The `held` elements stay as they start."""
+        settings = self.real, held, self.events, limit, tolerance or 1e-20 * self.events
 
         def on(blocks: Blocks, start: np.ndarray) -> Solution:
-            found = solve(self.solved, start, self.constants, blocks, self.events, *settings)
-            return Solution(*map(np.asarray, found))
+            kernel = derivatives.bound(self.solved, start, self.constants, blocks)
+            return climb(lambda theta: kernel(theta, self.constants, blocks), start, *settings)
 
         if limit > 1 and self._nodes:
             near = on(self._nodes, start)
@@ -163,4 +147,5 @@ class Problem:
 
     def loglik(self, theta: np.ndarray) -> float:
         """−∞ where the log-likelihood or its derivatives are not finite."""
-        return float(self.newton(theta, 1).loglik)
+        found = np.asarray(derivatives(self.solved, theta, self.constants, self.blocks))
+        return float(found[0, 0]) if np.isfinite(found.sum()) else -np.inf

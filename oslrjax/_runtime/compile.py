@@ -151,16 +151,21 @@ class Compiled:
         return self._jit(renamed, args[0].tuning, True).lower(*args).compile()
 
     def __call__(self, *args: Any) -> Any:
+        return self.bound(*args)(*args[len(self._static) :])
+
+    def bound(self, *args: Any) -> Callable[..., Any]:
+        """A function of arrays like these, with the static arguments given, for a quick loop."""
         stop_if_asked()
         if Compiled.programs > _MOST_PROGRAMS:
             Compiled.programs = 0
             jax.clear_caches()
         if self.store and self._storable and (identity := args[0].fingerprint):
             # What a stored executable returns carries a layout, which tracing would trip over.
-            arrays = to_numpy(args[1:])
-            compile_ = functools.partial(self._compile_afresh, args[0], *arrays)
-            return self.store.get(self.function.__name__, identity, arrays, compile_)(*arrays)
-        return self.jitted(*args)(*args)
+            def compile_() -> Any:
+                return self._compile_afresh(args[0], *to_numpy(args[1:]))
+
+            return self.store.get(self.function.__name__, identity, args[1:], compile_)
+        return functools.partial(self.jitted(*args), *args[: len(self._static)])
 
 
 def compiled(
