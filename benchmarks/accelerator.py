@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from common import print_table
 from jax.experimental.topologies import get_topology_desc
+from jaxlib import _jax
 from speed import ROWS, study
 
 import oslrjax as oj
@@ -60,6 +61,12 @@ def for_the_card(card, kernel, *args):
         return function.lower(*jax.tree.map(placed, arrays)).compile()
 
 
+def cost_of(program):
+    """Without a device, the card's own client gives no analysis. The CPU's counts the same code."""
+    (module,) = program.runtime_executable().hlo_modules()
+    return _jax.hlo_module_cost_analysis(jax.devices()[0].client, module)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", default=["weibull", "cure"])
@@ -80,7 +87,7 @@ def main():
             x.argument_size_in_bytes + x.output_size_in_bytes + x.temp_size_in_bytes
             for x in (own.memory_analysis() for own in programs)
         )
-        costs = [own.cost_analysis() for own in programs]
+        costs = list(map(cost_of, programs))
         flops, moved = (np.array([x.get(k, 0) for x in costs]) for k in ("flops", "bytes accessed"))
         bound = options.batch / np.maximum(flops / FLOPS, moved / BYTES_A_SECOND).sum()
         title = "{0}, {3} + {4}".format(*ROWS[row])

@@ -21,13 +21,15 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from common import print_table
 from population_families import DATA, cohort, population
-from replicate import survreg
-from speed import one_at_a_time
+from speed import agreeing, one_at_a_time, peer_timer
 
 import oslrjax as oj
+from oslrjax._simulation.devices import placement
+from oslrjax._simulation.job import Runner, make_job
 
 
 def study(member, family, name, folder, **changes):
@@ -64,13 +66,25 @@ def timed(scenario, family, runs, seconds, at_once):
     return Timing((total[0] + rest) / runs, not rest, total[2] / total[1], last[0] / last[1])
 
 
+def batch_logliks(scenario, family, runs):
+    job = make_job(scenario, family, (), 0)
+    runner = Runner(job, batch := placement("cpu", None).batch(job, runs), accelerated=False)
+    with jax.enable_x64(True):
+        fits = [
+            runner.analyse.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
+            for first in range(0, runs, batch)
+        ]
+    return np.concatenate([own.loglik for own in fits])[:runs]
+
+
 def agreement(scenario, family, runs, seconds):
-    """How many runs have the Z of a single analysis, of how many, and how many fail each way."""
-    single = one_at_a_time(scenario, family, runs, seconds=seconds)
+    """Runs beside single analyses: with the same Z, with a lower or a higher maximum, failed."""
+    single, logliks = one_at_a_time(scenario, family, runs, seconds=seconds)
     result = oj.simulate(scenario, family, runs=len(single), keep_statistics=True)
-    z = result.statistics()["corrected_wu"].to_numpy()
-    same = np.isclose(z, single, rtol=0, atol=1e-3, equal_nan=True)
-    return [f"{same.sum()} of {len(z)}", f"{np.isnan(z).sum()}, {np.isnan(single).sum()}"]
+    same, *failed = agreeing(result.statistics()["corrected_wu"].to_numpy(), single)
+    gaps = batch_logliks(scenario, family, len(single)) - logliks
+    pairs = ((gaps < -1e-3).sum(), (gaps > 1e-3).sum()), failed
+    return [f"{same} of {len(single)}", *("{}, {}".format(*own) for own in pairs)]
 
 
 def measure(name, options):
@@ -105,14 +119,12 @@ def main():
     members, wanted = population(), set(options.names)
     names = [x for x, own in members.items() if not wanted or {x, own.group} & wanted]
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    peers, speeds = [survreg(1, "cpu", 200)[0]], []
+    timer, peers, speeds = peer_timer(), [], []
 
     def cells(name):
         command = [sys.executable, __file__, *sys.argv[1:], "--here", name]
         found = json.loads(subprocess.check_output(command, env=environment))
-        # The peer runs on both sides of each row, as a shared machine changes its pace.
-        peers.append(survreg(1, "cpu", 200)[0])
-        peer = np.mean(peers[-2:])
+        peers.append(peer := timer())
         speeds.extend(peer / own[0] for own in found["warm"])
 
         def shown(seconds, whole, *_):
@@ -120,10 +132,11 @@ def main():
 
         warm, failed = (shown(*x) for x in found["warm"]), max(x[2] for x in found["warm"])
         row = [f"`{name}`", ", ".join(warm), shown(*found["cold"]), f"{100 * failed:.1f}"]
-        return [*row, *found.get("agreement", [""] * 2 * bool(options.agreement))]
+        return [*row, *found.get("agreement", [""] * 3 * bool(options.agreement))]
 
     header = ["family", "warm", "cold", "most % failed"]
-    print_table(header + ["same Z", "failed"] * bool(options.agreement), map(cells, names))
+    header += ["same Z", "lower, higher", "failed, and singly"] * bool(options.agreement)
+    print_table(header, map(cells, names))
     summary = [f"{x:.2g}" for x in np.quantile(speeds, [0, 0.5, 1])]
     print_table(["slowest warm speed", "median", "fastest"], [summary])
     print(f"R's loop took {1e3 * np.median(peers):.2f} ms a run.")

@@ -71,23 +71,45 @@ def study(row):
 
 
 def one_at_a_time(scenario, family, runs, weight=None, seconds=math.inf):
-    """The Z of `oj.oslr_test` on the cohorts of a simulation's first runs; NaN where it fails.
+    """Z and the log-likelihood of single analyses of a simulation's first runs; NaN if one fails.
 
     After `seconds`, no further run is begun.
     """
     with jax.enable_x64(True):
         cohorts = make_job(scenario, family, (), 0).draws()(np.arange(runs, dtype=np.uint64))
     columns = [np.asarray(x) for rows in cohorts for x in (rows.time.value, rows.event)]
-    fit, found = oj.select if isinstance(family, list) else oj.fit, np.full(runs, np.nan)
+    fit, found = oj.select if isinstance(family, list) else oj.fit, np.full((2, runs), np.nan)
     start = time.perf_counter()
     for run, own in enumerate(zip(*columns, strict=True)):
         if run > 1 and time.perf_counter() > start + seconds:
-            return found[:run]
+            return found[:, :run]
         try:
-            found[run] = oj.oslr_test(fit(family, *own[:2]), *own[2:], weight=weight).statistic
+            fitted = fit(family, *own[:2])
+            z = oj.oslr_test(fitted, *own[2:], weight=weight).statistic
+            found[:, run] = z, getattr(fitted, "best", fitted).loglik
         except (oj.InputError, oj.ConvergenceError):
             continue
     return found
+
+
+def agreeing(z, single):
+    """How many runs have the same Z both ways, and how many fail each way."""
+    same = np.isclose(z, single, rtol=0, atol=1e-3, equal_nan=True)
+    return [int(x.sum()) for x in (same, np.isnan(z), np.isnan(single))]
+
+
+def peer_timer():
+    """Gives the seconds of a run of R's loop: the mean of now and of when it was last asked.
+
+    The peer so runs on both sides of each row, as a shared machine changes its pace.
+    """
+    peers = [survreg(1, "cpu", 200)[0]]
+
+    def timer():
+        peers.append(survreg(1, "cpu", 200)[0])
+        return np.mean(peers[-2:])
+
+    return timer
 
 
 def measure(row, device, runs, compared):
@@ -109,11 +131,8 @@ def measure(row, device, runs, compared):
     if compared:
         # The single analyses run on the CPU, so this also checks another device against it.
         z = timed(compared, keep_statistics=True)[1].statistics()[procedure].to_numpy()
-        single = one_at_a_time(
-            scenario, family, compared, MAX_COMBO if row == "max-combo" else None
-        )
-        same = np.isclose(z, single, rtol=0, atol=1e-3, equal_nan=True)
-        found += [int(x.sum()) for x in (same, np.isnan(z), np.isnan(single))]
+        weight = MAX_COMBO if row == "max-combo" else None
+        found += agreeing(z, one_at_a_time(scenario, family, compared, weight)[0])
     return found
 
 
@@ -128,14 +147,12 @@ def main():
     if options.here:
         print(json.dumps(measure(options.here, options.device, options.runs, options.agreement)))
         return
-    peers = [survreg(1, "cpu", 200)[0]]
+    peer = peer_timer()
 
     def cells(row):
         command = [sys.executable, __file__, *sys.argv[1:], "--here", row]
         wall, compiling, failed, *agreement = json.loads(subprocess.check_output(command))
-        # The peer runs on both sides of each row, as a shared machine changes its pace.
-        peers.append(survreg(1, "cpu", 200)[0])
-        speed = f"{np.mean(peers[-2:]) / wall:.3g}"
+        speed = f"{peer() / wall:.3g}"
         rest = [f"{1e6 * wall:,.0f}", speed, f"{compiling:.0f}", f"{100 * failed:.2f}", *agreement]
         return ["{0}, {3} + {4}".format(*ROWS[row]), *rest]
 

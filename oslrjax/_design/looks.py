@@ -122,6 +122,5 @@ def simulate_looks(
         found = [_analyse(*fixed, np.array(own, float), fits, trials, seeds) for own in schedules]
         return [Looks(*(x[:count] for x in own)) for own in to_numpy(found)]
 
-    # The first batch compiles, which two threads would do twice.
-    batches = [batch(0), *thread_map(batch, range(runner.batch, runs, runner.batch))]
+    batches = thread_map(batch, range(0, runs, runner.batch))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)

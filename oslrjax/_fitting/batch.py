@@ -92,6 +92,20 @@ def audit_size(patients: int) -> int:
     return int(np.clip(128_000 // patients, 16, 64))
 
 
+def _layout(model: Model, size: int, rows: int, accelerated: bool) -> Layout:
+    """For a batch of this `size`, whose cohorts have so many `rows` unless they are condensed."""
+    if accelerated:
+        return Layout(min(size, 4096))
+    many = start_count(model) > 1 or bool(model.cut_elements)
+    uneven = many or has_loops(model)
+    lanes = 16 if uneven else 64
+    if rows:
+        # A large cohort's batch is small, and the lanes' rows should stay in the cache.
+        lanes = min(lanes, 1 << max(2, (2**15 // rows).bit_length() - 1))
+    group = 1 if is_costly(model) else 4 if uneven else lanes
+    return Layout(lanes, 2048 if many else lanes * -(-size // lanes), group)
+
+
 class _Prepared(NamedTuple):
     cohorts: Cohorts
     events: np.ndarray
@@ -199,16 +213,18 @@ class BatchFitter:
             return self
         wanted = np.arange(len(prepared.events)) < count
         quick = staged(search_from_hint, prepared.cohorts, prepared.hints, wanted, None)
-        (quick, full), trusted = take(to_numpy((quick, full)), np.s_[:count]), []
+        quick, full = take(to_numpy((quick, full)), np.s_[:count])
+        trusted: list[int] = []
         differs = ~(np.abs(quick.loglik - full.loglik) < 1e-4)
         # So few cohorts can miss a rare difference, but not the second maxima that would cause it.
         contested = full.rival > full.loglik - _CLOSE
-        for kind in _KINDS:
+        for kind in _KINDS[::-1]:
             own = np.isfinite(quick.loglik) & (quick.kind == kind)
-            seen = own.sum() >= count // 16 or kind == NARROW
+            # A rare narrow maximum is safe, but not worth a first climb for every run.
+            seen = own.sum() >= count // 16 or (kind == NARROW and bool(trusted))
             if seen and not differs[own].any() and contested[own].sum() <= count // 32:
                 trusted.append(kind)
-        return dataclasses.replace(self, trusted=tuple(trusted))
+        return dataclasses.replace(self, trusted=tuple(trusted[::-1]))
 
     def _as_written(self) -> "BatchFitter":
         if self.family._declaration.as_written:
@@ -269,16 +285,7 @@ class BatchFitter:
         if condensed and model.is_summed:
             condensed = for_hazard(condensed)
         batch = Batch(cohorts, condensed, packed(model.held), events)
-        many = start_count(model) > 1 or bool(model.cut_elements)
-        if self.accelerated:
-            layout = Layout(min(size, 4096))
-        else:
-            lanes = 16 if many or has_loops(model) else 64
-            if not condensed:
-                # A large cohort's batch is small, and the lanes' rows should stay in the cache.
-                lanes = min(lanes, 1 << max(2, (2**15 // patients).bit_length() - 1))
-            group = 1 if is_costly(model) else 4 if many or has_loops(model) else 0
-            layout = Layout(lanes, 2048 if many else lanes * -(-size // lanes), group)
+        layout = _layout(model, size, 0 if condensed else patients, self.accelerated)
         return _Prepared(Cohorts.of(model, batch, layout), counts, hints, given, known)
 
     def _searched(self, prepared: _Prepared, count: int, trusted: tuple[int, ...]) -> Estimates:

@@ -16,7 +16,7 @@ from .inverse import symmetric_inverse
 from .kinks import Kinks
 from .lanes import Batch
 from .newton import Solution
-from .policy import Found, Reason, judged, search_all
+from .policy import Found, Reason, has_estimate, judged, search_all
 
 # The kinds of end that the shortcut may or may not be trusted with.
 NARROW, WIDE, IRREGULAR = range(3)
@@ -36,7 +36,7 @@ class Estimates(NamedTuple):
     @classmethod
     def of(cls, found: Found, rival: Array) -> "Estimates":
         xp, at, shape = namespace(rival), found.at, found.shape
-        loglik = xp.where(found.reason <= Reason.DECREASING.value, at.loglik, np.nan)
+        loglik = xp.where(has_estimate(found.reason), at.loglik, np.nan)
         kind = xp.where(found.regular, _kind(at), IRREGULAR)
         return cls(
             at.theta, shape.covariance, shape.undetermined, loglik, found.reason, kind, rival

@@ -16,7 +16,7 @@ import numpy as np
 from .._family.model import Model, Rows, Times
 from .._family.reference import Reference
 from .._family.tracing import equations
-from .._runtime.arrays import Array
+from .._runtime.arrays import Array, Scalar
 from .._runtime.compile import compiled
 from .data import row_weights
 
@@ -97,6 +97,15 @@ class Nodes(NamedTuple):
         return Nodes(time, fresh * events, fresh if patients is None else fresh * patients)
 
 
+def _log_times(low: Scalar, width: Scalar) -> Array:
+    return low + width * (1 + np.cos(_ANGLES)) / 2
+
+
+def _is_plain(rows: Rows) -> bool:
+    """Whether a row's terms depend on nothing but its time and its event."""
+    return all(own is None for own in (rows.entry, rows.upper, rows.background, rows.covariates))
+
+
 @functools.cache
 def _from_moments() -> np.ndarray:
     """The nodes' weights, from the sums of the powers of the rows' places within each panel."""
@@ -120,7 +129,7 @@ def condense(cohorts: Rows) -> Nodes:
         moments = jnp.zeros((2 * _PANELS, _POWERS))
         moments = moments.at[panel + _PANELS * rows.events].add(powers, mode="promise_in_bounds")
         censored, events = moments.reshape(2, -1) @ _from_moments()
-        log_time = low + width * (1 + np.cos(_ANGLES)) / 2
+        log_time = _log_times(low, width)
         return Nodes(Times(jnp.exp(log_time), log_time, None), events, events + censored)
 
     return jax.vmap(one)(Nodes.of(cohorts))
@@ -141,12 +150,12 @@ def for_hazard(nodes: Nodes) -> Nodes:
 
 def as_rows(rows: Rows) -> Rows | None:
     """One cohort's nodes, as events and as censored rows. Some of their weights are negative."""
-    if any(own is not None for own in (rows.entry, rows.upper, rows.background, rows.covariates)):
+    if not _is_plain(rows):
         return None
     low, width = rows.time.log.min(), max(np.ptp(rows.time.log), 1e-3)
     weights = rows.time.masked(row_weights(rows)) * np.array([rows.event, ~rows.event])
     shares = np.polynomial.chebyshev.chebvander(2 * (rows.time.log - low) / width - 1, NODES - 1)
-    time = np.tile(np.exp(low + width * (1 + np.cos(_ANGLES)) / 2), 2)
+    time = np.tile(np.exp(_log_times(low, width)), 2)
     event = np.arange(2 * NODES) < NODES
     return Rows(Times.of(time), event, (weights @ shares @ _COEFFICIENTS).ravel())
 
@@ -178,14 +187,12 @@ def is_costly(model: Model) -> bool:
 
 def is_worth_condensing(model: Model, rows: Rows, like: Reference | None) -> bool:
     """`like` is a fit to one of the cohorts, which shows whether its cuts are smooth ones."""
-    extras = (rows.weight, rows.entry, rows.upper, rows.background, rows.covariates)
     quick = not model.declaration.integrated and _operations(model) <= _QUICK
-    if quick or any(own is not None for own in extras):
+    if quick or rows.weight is not None or not _is_plain(rows):
         return False
     if not model.declaration.cut_inputs or like is None:
         return not model.declaration.cut_inputs
-    low, high = rows.time.log.min(), rows.time.log.max()
-    cumulative = like.cumulative(np.exp(low + (high - low) * (1 + np.cos(_ANGLES)) / 2))[0]
+    cumulative = like.cumulative(np.exp(_log_times(rows.time.log.min(), np.ptp(rows.time.log))))[0]
     # Where the rows are costly, it pays to come near on the nodes and finish on the rows.
     allowed = MISLEADING / 10 if is_costly(model) else ROUGH / 100
     return bool(np.abs(cumulative @ LAST_COEFFICIENTS).sum() < allowed)

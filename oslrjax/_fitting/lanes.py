@@ -105,7 +105,9 @@ def _derivatives(
 
 
 @compiled(static=3, plain_loops=True)
-def climb_batch(model: Model, lanes: int, group: int, batch: Batch, tasks: Tasks, settings: Settings) -> Array:
+def climb_batch(
+    model: Model, lanes: int, group: int, batch: Batch, tasks: Tasks, settings: Settings
+) -> Array:
     """A row for each task in the order of ending, for `by_task` and `solutions` to read."""
     size, real, dtype = len(tasks.owners), real_elements(model), tasks.points.dtype
     evaluate = functools.partial(_derivatives, model, batch, settings.exact)

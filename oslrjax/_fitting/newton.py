@@ -162,7 +162,7 @@ def advanced(
     curved = information + 10 * events * along[:, None] * along[None, :]
     _, slope, curved = holding(pinned, events, loglik, slope, -curved)
     reach = jnp.where(correcting, length / 2, radius)
-    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events, limit > 0)
+    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events, limit)
     promised = jnp.sum(step * (slope + times(curved, step) / 2), axis=0)
 
     # Towards a limit, each Newton step is like the last and gains a factor e. Many are then made
@@ -226,7 +226,7 @@ class _Try(NamedTuple):
 
 
 def _restricted_step(
-    score: Array, information: Array, metric: Array, radius: Array, events: Scalar, wanted: Scalar
+    score: Array, information: Array, metric: Array, radius: Array, events: Scalar, limit: Scalar
 ) -> tuple[Array, Array, Array]:
     """The Newton step, damped until it is uphill and within `radius`; its decrement and spread."""
     unit, eye = 1 / jnp.sqrt(metric), leading(np.eye(len(score), dtype=score.dtype), score)
@@ -258,6 +258,6 @@ def _restricted_step(
     zero = jnp.zeros_like(score[0])
     far, tries = zero + jnp.inf, jnp.zeros((), jnp.int32)
     initial = varying_like(_Try(tries, zero, jnp.zeros_like(score), far, far, zero > 0), score)
-    most = 100 * wanted
+    most = jnp.where(limit > 0, 100, 0)
     found = jax.lax.while_loop(lambda own: ~own.fits.all() & (own.tries < most), attempt, initial)
     return found.step * unit, found.decrement, found.spread

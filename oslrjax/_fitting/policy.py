@@ -44,6 +44,10 @@ class Reason(enum.IntEnum):
     INVALID_DATA = 8
 
 
+def has_estimate(reason: Array) -> Array:
+    return reason <= Reason.DECREASING.value
+
+
 class Found(NamedTuple):
     start: Array
     at: Solution

@@ -76,7 +76,7 @@ def real_elements(model: Model) -> np.ndarray:
 
 
 @compiled(static=1, storable=True)
-def derivatives(model: Model, theta: Array, constants: Array, blocks: Blocks) -> Array:
+def derivatives(model: Model, constants: Array, blocks: Blocks, theta: Array) -> Array:
     def of_block(rows: Rows) -> tuple[Array, ...]:
         return with_hessian(lambda at: model.loglik(at, constants, rows), theta)
 
@@ -105,8 +105,9 @@ class Problem:
         settings = self.real, held, self.events, limit, tolerance or 1e-20 * self.events
 
         def on(blocks: Blocks, start: np.ndarray) -> Solution:
-            kernel = derivatives.bound(self.solved, start, self.constants, blocks)
-            return climb(lambda theta: kernel(theta, self.constants, blocks), start, *settings)
+            kernel = derivatives.bound(self.solved, self.constants, blocks, start)
+            own = functools.partial(kernel, self.constants, blocks)
+            return climb(own, self.solved.tuning, start, *settings)
 
         if limit > 1 and self._nodes:
             near = on(self._nodes, start)
@@ -147,5 +148,5 @@ class Problem:
 
     def loglik(self, theta: np.ndarray) -> float:
         """−∞ where the log-likelihood or its derivatives are not finite."""
-        found = np.asarray(derivatives(self.solved, theta, self.constants, self.blocks))
+        found = np.asarray(derivatives(self.solved, self.constants, self.blocks, theta))
         return float(found[0, 0]) if np.isfinite(found.sum()) else -np.inf

@@ -5,13 +5,14 @@ That step takes longer to compile than most families' derivatives do.
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.arrays import Array, namespace
+from .._runtime.arrays import Array, namespace, to_numpy
 from .._runtime.compile import Tuning, compiled
 from .newton import SPIKE, Solution, State, advanced, begun, ended, holding
 
@@ -19,10 +20,15 @@ from .newton import SPIKE, Solution, State, advanced, begun, ended, holding
 _LEAST = 4
 
 
+@dataclass(frozen=True)
 class _AnyFamily:
     """Stands where a kernel has its `Model`."""
 
-    fingerprint, tuning = "any family", Tuning.FULL
+    tuning: Tuning
+
+    @property
+    def fingerprint(self) -> str:
+        return repr(self)
 
 
 def widened(loglik: Array, score: Array, hessian: Array) -> Array:
@@ -51,7 +57,7 @@ def _unpacked(packed: Array, size: int) -> State:
 
 
 @compiled(static=1, storable=True)
-def _step(_: type[_AnyFamily], packed: Array, derivatives: Array, settings: Array) -> Array:
+def _step(_: _AnyFamily, packed: Array, derivatives: Array, settings: Array) -> Array:
     size = len(derivatives) - 1
     (real, held, added), (events, limit, tolerance) = settings[3:].reshape(3, -1) > 0, settings[:3]
     hessian = derivatives[1:, 1:] - jnp.diag(added * events * SPIKE / 10)
@@ -61,6 +67,7 @@ def _step(_: type[_AnyFamily], packed: Array, derivatives: Array, settings: Arra
 
 def climb(
     derivatives: Callable[[np.ndarray], Array],
+    tuning: Tuning,
     start: np.ndarray,
     real: np.ndarray,
     held: np.ndarray | None,
@@ -72,11 +79,12 @@ def climb(
     rows[0, :count], rows[1, :count], rows[3, count:] = start, real, True
     rows[2, :count] = False if held is None else held
     packed, fixed = _packed(begun(rows[0])), np.append(settings, rows[1:])
-    step, places = None, _layout(size)[0]
+    step, family, places = None, _AnyFamily(min(tuning, Tuning.NARROW)), _layout(size)[0]
     theta, move = places[0][0], places[len(Solution._fields)][0]
+    # A state ends with whether it is done.
     while not packed[-1]:
-        arguments = _AnyFamily, packed, derivatives((packed[theta] + packed[move])[:count]), fixed
-        step = step or _step.bound(*arguments)
-        packed = np.asarray(step(*arguments[1:]))
-    at = ended(_unpacked(packed, size))
-    return Solution(*(np.asarray(own)[(..., *[slice(count)] * own.ndim)] for own in at))
+        arguments = packed, derivatives((packed[theta] + packed[move])[:count]), fixed
+        step = step or _step.bound(family, *arguments)
+        packed = np.asarray(step(*arguments))
+    at: Any = ended(_unpacked(packed, size))
+    return Solution(*(own[(..., *[slice(count)] * own.ndim)] for own in to_numpy(at)))

@@ -18,7 +18,7 @@ from .inverse import symmetric_inverse
 from .kinks import Kinks, find_kinks
 from .lanes import Batch, solutions
 from .newton import MAX_EVALUATIONS, Solution, holding, maximise
-from .policy import Reason, search_all
+from .policy import has_estimate, search_all
 from .problem import Problem
 from .starts import typical_constants
 
@@ -109,7 +109,7 @@ def search_traced(
     else:
         hessian = with_hessian(loglik, theta)[2]
     value = found.at.loglik + _change_in(loglik(theta))
-    value = jnp.where(found.reason <= Reason.DECREASING.value, value, jnp.nan)
+    value = jnp.where(has_estimate(found.reason), value, jnp.nan)
     reference = Reference(
         model, theta, constants, inverse(hessian), found.shape.undetermined, value
     )

@@ -10,7 +10,7 @@ import numpy as np
 from .._family.parameters import pack, slopes
 from .._family.reference import Reference, coefficient_names
 from .._family.view import Layout, Names
-from .._fitting.policy import Reason
+from .._fitting.policy import Reason, has_estimate
 from .._runtime.arrays import Array
 
 
@@ -82,7 +82,7 @@ class Estimate(_Fields):
 
 
 def estimate_of(curve: Reference, layout: Layout, reason: Any) -> Estimate:
-    params, converged = layout.params(curve, curve.theta), reason <= Reason.DECREASING.value
+    params, converged = layout.params(curve, curve.theta), has_estimate(reason)
     back = np.eye(curve.theta.size)
     if layout.basis:
         back[-len(layout.names) :, -len(layout.names) :] = layout.basis[0]

@@ -215,9 +215,8 @@ class Resampler:
                 count = min(self._size, resamples - batch * self._size)
                 return analyse(*draw(batch), count)[0][0].z  # type: ignore[call-arg, arg-type]
 
-        # The first batch compiles, which two threads would do twice.
-        first, rest = run(0), range(1, -(-resamples // self._size))
-        drawn = np.concatenate([first, *(thread_map if self.parallel else map)(run, rest)])
+        batches = range(-(-resamples // self._size))
+        drawn = np.concatenate([*(thread_map if self.parallel else map)(run, batches)])
         usable = np.sort(drawn[np.isfinite(drawn)])
         if len(usable) < resamples / 2:
             raise InputError(

@@ -78,11 +78,11 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("part", ["loglik", "information"])
+@pytest.mark.parametrize("part", [(0, 0), (1, 1)], ids=["loglik", "information"])
 @pytest.mark.parametrize("family", [oj.families.exponential, exponential()], ids=["ours", "own"])
 def test_a_wrong_option_is_caught_at_the_estimate(monkeypatch, family, part):
     monkeypatch.setattr(soundness, "_passed", set())
-    miscompile(monkeypatch, problem.solve, lambda s: s._replace(**{part: 1.05 * getattr(s, part)}))
+    miscompile(monkeypatch, problem.derivatives, lambda found: found.at[part].multiply(1.05))
     with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):
         assert_exponential_fit(oj.fit(family, TIME, EVENT))
 

@@ -35,7 +35,7 @@ def test_a_second_process_loads_a_users_family_unless_it_has_changed(tmp_path):
         command = [sys.executable, "-c", FIT, tmp_path / "cache", *arguments]
         environment = os.environ | {"JAX_PLATFORMS": "cpu"}
         rate = json.loads(subprocess.check_output(command, env=environment))
-        return round(rate, 9), {x: x.stat().st_ino for x in tmp_path.glob("cache/solve-*")}
+        return round(rate, 9), {x: x.stat().st_ino for x in tmp_path.glob("cache/derivatives-*")}
 
     assert fitted("2", "xla_client") == fitted("2", "serialize") == (0.05, {})
     rate, stored = fitted("2")

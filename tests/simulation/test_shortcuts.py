@@ -1,5 +1,7 @@
 """What saves time in a search, against closed forms and SciPy."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,9 @@ import oslrjax as oj
 from oslrjax._family.curve import reference_of
 from oslrjax._family.model import Rows, Times
 from oslrjax._family.sampler import event_times, make_sampler
+from oslrjax._fitting.cohorts import Cohorts, Layout
 from oslrjax._fitting.condensed import ROUGH, as_rows, condense, for_hazard
+from oslrjax._fitting.lanes import Batch
 from oslrjax._fitting.newton import MAX_EVALUATIONS
 from oslrjax._fitting.problem import Problem
 from oslrjax._runtime.arrays import in_float64, to_numpy
@@ -142,17 +146,53 @@ def test_a_curve_that_rounds_near_0_is_drawn_from_a_small_table():
         assert event_times(sampler, np.array([level]))[0] == pytest.approx(time, rel=1e-7)
 
 
-def test_a_study_does_not_compile_again_what_a_fit_has_compiled():
-    family = oj.family(lambda t, rate: rate * t)
-    time = family.at(rate=0.3).sample(50, seed=1)
-    study, compiled = scenario(control=oj.fit(family, time, time > 0)), []
+@contextlib.contextmanager
+def compilations():
+    names = []
 
     def listener(event, seconds, fun_name="", **_):
-        compiled.extend([fun_name] * ("backend_compile" in event))
+        names.extend([fun_name] * ("backend_compile" in event))
 
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
-        oj.simulate(study, runs=10)
+        yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-    assert compiled.count("jit(climb_batch)") == 1 and "jit(solve)" not in compiled
+
+
+def test_a_study_does_not_compile_again_what_a_fit_has_compiled():
+    family = oj.family(lambda t, rate: rate * t)
+    time = family.at(rate=0.3).sample(50, seed=1)
+    study = scenario(control=oj.fit(family, time, time > 0))
+    with compilations() as compiled:
+        oj.simulate(study, runs=10)
+    assert compiled.count("jit(climb_batch)") == 1 and "jit(derivatives)" not in compiled
+
+
+def test_a_new_family_compiles_its_derivatives_but_no_newton_step():
+    time = stats.weibull_min(1.4, scale=3).rvs(80, random_state=0)
+    oj.fit(F.exponential, time, time > 0)
+    with compilations() as compiled:
+        fit = oj.fit(oj.family(lambda t, shape, scale: (t / scale) ** shape), time, time > 0)
+    assert [compiled.count(f"jit({name})") for name in ("derivatives", "_step")] == [1, 0]
+    assert fit.params["shape"] == pytest.approx(weibull_shape(time), rel=1e-10)
+
+
+def weibull_shape(time):
+    def score(shape):
+        return 1 / shape + np.log(time).mean() - np.average(np.log(time), weights=time**shape)
+
+    return optimize.brentq(score, 0.1, 10, xtol=1e-14)
+
+
+@pytest.mark.parametrize("busy", [1, 3, 11])
+def test_lanes_that_are_evaluated_in_groups_end_at_their_own_maxima(busy):
+    generator = np.random.default_rng(busy)
+    time = generator.weibull(generator.uniform(0.5, 3, (11, 1)), (11, 40))
+    wanted = generator.permutation(11)[:, None] < busy
+    batch = Batch(Rows(Times.of(time), time > 0), None, np.zeros((11, 0)), np.full(11, 40.0))
+    cohorts = Cohorts.of(F.weibull._model, batch, Layout(8, 16, group=2))
+    ends = in_float64(cohorts.climb)(generator.normal(size=(11, 1, 2)), wanted)
+    np.testing.assert_array_equal(ends.converged, wanted)
+    expected = [weibull_shape(own) for own in time[wanted[:, 0]]]
+    np.testing.assert_allclose(np.exp(ends.theta[wanted][:, 0]), expected, rtol=1e-7)
