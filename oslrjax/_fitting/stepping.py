@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.arrays import Array, namespace, to_numpy
+from .._runtime.arrays import Array, namespace
 from .._runtime.compile import Tuning, compiled
 from .newton import SPIKE, Solution, State, advanced, begun, ended, holding
 
@@ -50,6 +50,11 @@ def _layout(size: int) -> tuple[list[tuple[slice, Any]], Any]:
     return [(slice(end - x.size, end), x) for end, x in zip(ends, leaves, strict=True)], structure
 
 
+@functools.cache
+def _begun_at_zero(size: int) -> np.ndarray:
+    return _packed(begun(np.zeros(size)))
+
+
 def _unpacked(packed: Array, size: int) -> State:
     places, structure = _layout(size)
     leaves = (packed[place].reshape(like.shape).astype(like.dtype) for place, like in places)
@@ -75,16 +80,17 @@ def climb(
 ) -> Solution:
     """As `maximise` does, with its last three `settings`, and `widened` derivatives."""
     count, size = len(start), max(len(start), _LEAST)
-    rows = np.zeros((4, size))
-    rows[0, :count], rows[1, :count], rows[3, count:] = start, real, True
-    rows[2, :count] = False if held is None else held
-    packed, fixed = _packed(begun(rows[0])), np.append(settings, rows[1:])
+    flags = np.zeros((3, size))
+    flags[0, :count], flags[1, :count] = real, False if held is None else held
+    flags[2, count:] = True
     step, family, places = None, _AnyFamily(min(tuning, Tuning.NARROW)), _layout(size)[0]
     theta, move = places[0][0], places[len(Solution._fields)][0]
+    packed, fixed = _begun_at_zero(size).copy(), np.append(settings, flags)
+    packed[theta][:count] = start
     # A state ends with whether it is done.
     while not packed[-1]:
         arguments = packed, derivatives((packed[theta] + packed[move])[:count]), fixed
         step = step or _step.bound(family, *arguments)
         packed = np.asarray(step(*arguments))
     at: Any = ended(_unpacked(packed, size))
-    return Solution(*(own[(..., *[slice(count)] * own.ndim)] for own in to_numpy(at)))
+    return Solution(*(own[(..., *[slice(count)] * own.ndim)] for own in at))
