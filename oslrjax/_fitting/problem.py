@@ -12,7 +12,7 @@ import numpy as np
 from .._family.guard import pointwise
 from .._family.model import Model, Rows, Times, row_terms, with_hessian
 from .._family.reference import Reference
-from .._runtime.arrays import Array, Scalar, pad_rows
+from .._runtime.arrays import Array, Scalar, in_float64, pad_rows
 from .._runtime.compile import compiled
 from .condensed import MISLEADING, as_rows, is_costly
 from .data import any_event, row_weights
@@ -42,6 +42,7 @@ def capacity(count: int, smallest: int) -> int:
     return smallest
 
 
+@in_float64
 def in_equal_blocks(rows: Rows, room: int) -> Blocks:
     count = len(rows.event)
     # A block's derivatives stay in the cache, however many rows there are.
@@ -55,6 +56,7 @@ def in_equal_blocks(rows: Rows, room: int) -> Blocks:
 
     blocks = jax.tree.map(arrange, rows._replace(weight=row_weights(rows)))
     blocks.weight.reshape(-1)[count : used * size] = 0
+    # Every step of a climb reads them, and would otherwise copy them.
     return jax.device_put(Blocks(blocks, np.int32(used)))
 
 

@@ -146,8 +146,15 @@ def test_a_curve_that_rounds_near_0_is_drawn_from_a_small_table():
         assert event_times(sampler, np.array([level]))[0] == pytest.approx(time, rel=1e-7)
 
 
+@pytest.fixture
+def compilations(monkeypatch):
+    # Otherwise JAX's caches may be cleared in the middle of the test.
+    monkeypatch.setattr("oslrjax._runtime.compile._MOST_PROGRAMS", np.inf)
+    return _compilations
+
+
 @contextlib.contextmanager
-def compilations():
+def _compilations():
     names = []
 
     def listener(event, seconds, fun_name="", **_):
@@ -160,7 +167,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listener)
 
 
-def test_a_study_does_not_compile_again_what_a_fit_has_compiled():
+def test_a_study_does_not_compile_again_what_a_fit_has_compiled(compilations):
     family = oj.family(lambda t, rate: rate * t)
     time = family.at(rate=0.3).sample(50, seed=1)
     study = scenario(control=oj.fit(family, time, time > 0))
@@ -169,7 +176,7 @@ def test_a_study_does_not_compile_again_what_a_fit_has_compiled():
     assert compiled.count("jit(climb_batch)") == 1 and "jit(derivatives)" not in compiled
 
 
-def test_a_new_family_compiles_its_derivatives_but_no_newton_step():
+def test_a_new_family_compiles_its_derivatives_but_no_newton_step(compilations):
     time = stats.weibull_min(1.4, scale=3).rvs(80, random_state=0)
     oj.fit(F.exponential, time, time > 0)
     with compilations() as compiled:
