@@ -69,7 +69,7 @@ def timed(scenario, family, runs, seconds, at_once):
 def batch_logliks(scenario, family, runs):
     job = make_job(scenario, family, (), 0)
     runner = Runner(job, batch := placement("cpu", None).batch(job, runs), accelerated=False)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         fits = [
             runner.analyse.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
             for first in range(0, runs, batch)

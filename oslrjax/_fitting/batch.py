@@ -97,12 +97,12 @@ def _layout(model: Model, size: int, rows: int, accelerated: bool) -> Layout:
     if accelerated:
         return Layout(min(size, 4096))
     many = start_count(model) > 1 or bool(model.cut_elements)
-    uneven = many or has_loops(model)
-    lanes = 16 if uneven else 64
+    lanes = 16 if many or has_loops(model) else 64
     if rows:
         # A large cohort's batch is small, and the lanes' rows should stay in the cache.
         lanes = min(lanes, 1 << max(2, (2**15 // rows).bit_length() - 1))
-    group = 1 if is_costly(model) else 4 if uneven else lanes
+    # A group has a fixed cost of its own, which matters the less, the more each lane costs.
+    group = 1 if is_costly(model) else 4 if has_loops(model) else 8 if many else lanes
     return Layout(lanes, 2048 if many else lanes * -(-size // lanes), group)
 
 
