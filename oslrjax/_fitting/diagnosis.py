@@ -10,7 +10,7 @@ import numpy as np
 
 from .._runtime.arrays import Array, namespace
 from .control import on_host, only, when
-from .newton import FEW_EVALUATIONS, SPIKE, WEAK, Solution, is_at_wall, squared_units, walls
+from .newton import FEW_EVALUATIONS, SPIKE, WEAK, Solution, squared_units, walls
 
 # A variance on the parameters' common scale above which the likelihood is far from quadratic.
 WIDE_VALLEY = 0.1
@@ -141,7 +141,8 @@ def diagnose(problem: Likelihood, at: Solution, wanted: Array, held: Array) -> S
         return (curvature < 1e-9 * events) | (xp.abs(slope) > 0.05 * curvature)
 
     # One that still matters at its wall is held there on a ridge, and has a slope for that reason.
-    flat = is_flat(_diagonal(information), score * ~is_at_wall(at.theta, problem.real))
+    inside = xp.abs(at.theta) < walls(problem.real, at.theta.dtype) - 1e-3
+    flat = is_flat(_diagonal(information), score * inside)
     probed = flat | (problem.real & ~held & (at.evaluations[..., None] > FEW_EVALUATIONS))
     probed &= wanted[..., None]
 

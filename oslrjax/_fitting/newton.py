@@ -73,10 +73,6 @@ def walls(real: Array, dtype: np.dtype) -> Array:
     return namespace(real).where(real, np.inf, 0.96 * np.log(np.finfo(dtype).max)).astype(dtype)
 
 
-def is_at_wall(theta: Array, real: Array) -> Array:
-    return abs(abs(theta) - walls(real, theta.dtype)) < 1e-3
-
-
 def holding(
     held: Array, events: Scalar, loglik: Array, score: Array, hessian: Array
 ) -> tuple[Array, Array, Array]:
@@ -156,7 +152,8 @@ def advanced(
         jnp.where(correcting, own, other)
         for own, other in ((theta, at.theta), (score, at.score), (-hessian, at.information))
     )
-    wall, pinned = walls(real, theta.dtype), is_at_wall(base, real)
+    wall = walls(real, theta.dtype)
+    pinned = jnp.abs(jnp.abs(base) - wall) < 1e-3
     at_wall = pinned.any(axis=0)
     along = jnp.where(correcting & ~at_wall, metric * state.step / length, 0.0)
     curved = information + 10 * events * along[:, None] * along[None, :]
