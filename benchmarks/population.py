@@ -21,13 +21,13 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from common import print_table
 from population_families import DATA, cohort, population
 from speed import agreeing, one_at_a_time, peer_timer
 
 import oslrjax as oj
+from oslrjax._runtime.arrays import in_float64
 from oslrjax._simulation.devices import placement
 from oslrjax._simulation.job import Runner, make_job
 
@@ -66,14 +66,14 @@ def timed(scenario, family, runs, seconds, at_once):
     return Timing((total[0] + rest) / runs, not rest, total[2] / total[1], last[0] / last[1])
 
 
+@in_float64
 def batch_logliks(scenario, family, runs):
     job = make_job(scenario, family, (), 0)
     runner = Runner(job, batch := placement("cpu", None).batch(job, runs), accelerated=False)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        fits = [
-            runner.analyse.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
-            for first in range(0, runs, batch)
-        ]
+    fits = [
+        runner.analyse.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
+        for first in range(0, runs, batch)
+    ]
     return np.concatenate([own.loglik for own in fits])[:runs]
 
 

@@ -218,13 +218,16 @@ class BatchFitter:
         differs = ~(np.abs(quick.loglik - full.loglik) < 1e-4)
         # So few cohorts can miss a rare difference, but not the second maxima that would cause it.
         contested = full.rival > full.loglik - _CLOSE
-        for kind in _KINDS[::-1]:
+        common = []
+        for kind in _KINDS:
             own = np.isfinite(quick.loglik) & (quick.kind == kind)
-            # A rare narrow maximum is safe, but not worth a first climb for every run.
-            seen = own.sum() >= count // 16 or (kind == NARROW and bool(trusted))
-            if seen and not differs[own].any() and contested[own].sum() <= count // 32:
+            seen = own.sum() >= count // 16
+            agrees = not differs[own].any() and contested[own].sum() <= count // 32
+            if agrees and (seen or kind == NARROW):
                 trusted.append(kind)
-        return dataclasses.replace(self, trusted=tuple(trusted[::-1]))
+                common.append(seen)
+        # A rare narrow maximum is safe, but alone it is not worth a first climb for every run.
+        return dataclasses.replace(self, trusted=tuple(trusted) if any(common) else ())
 
     def _as_written(self) -> "BatchFitter":
         if self.family._declaration.as_written:
