@@ -4,7 +4,7 @@ import re
 
 _BOTH_SPELLINGS = re.compile(r"\b\w+= \((--[\w-]+)\)")
 _WITH_VALUE = re.compile(
-    r"(?<![\w'/-])(t_max|method|variance|incidence|max_follow_up|w)=(?:'(\w+)'|(?=\d))"
+    r"(?<![\w'/-])(t_max|confirm|method|variance|incidence|max_follow_up|w)=(?:'(\w+)'|(?=\d))"
 )
 _PHRASES = {
     "with oj.impute": "with analyze --missing impute",
