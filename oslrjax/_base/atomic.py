@@ -11,7 +11,13 @@ from .errors import InputError
 PathLike = str | os.PathLike[str]
 
 
-def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+def check_output(
+    path: PathLike,
+    inputs: Iterable[PathLike] = (),
+    *,
+    kind: str | None = None,
+    replace: bool = False,
+) -> None:
     """Refuse an output that cannot be written or is an input, before any long work starts."""
     target = Path(path)
     if target.exists():
@@ -23,9 +29,11 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError(f"The folder {target.parent} does not exist. Create it first.")
 
 
-def write_atomically(path: PathLike, content: str | bytes, inputs: Iterable[PathLike] = ()) -> None:
+def write_atomically(
+    path: PathLike, content: str | bytes, inputs: Iterable[PathLike] = (), *, replace: bool = False
+) -> None:
     """Replace `path` in one step, so that a kill or a full disk leaves the old file as it was."""
-    check_output(path, inputs)
+    check_output(path, inputs, replace=replace)
     target = Path(path).resolve()
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:

@@ -59,12 +59,18 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+def check_outputs(
+    outputs: Mapping[str, Path | None] | list[Path | None],
+    inputs: Iterable[Path | None],
+    *,
+    replace: bool = False,
+) -> None:
     """Refuse, before any long work, outputs that cannot be written or would replace an input."""
-    targets = [path for path in outputs if path is not None]
+    paths = outputs.values() if isinstance(outputs, Mapping) else outputs
+    targets = [path for path in paths if path is not None]
     sources = [expanded(path) for path in inputs if path is not None]
     for target in targets:
-        check_output(target, sources)
+        check_output(target, sources, replace=replace)
         if not os.access(target.resolve().parent, os.W_OK):
             raise InputError(f"The folder of {target} is not writable. Choose another place.")
     if len({target.resolve() for target in targets}) < len(targets):
@@ -93,7 +99,7 @@ def new_figure() -> "Figure":
     return Figure(layout="constrained")
 
 
-def save_figure(figure: "Figure", path: Path) -> None:
+def save_figure(figure: "Figure", path: Path, *, replace: bool = False) -> None:
     from ..plot._style import rendered
 
-    write_atomically(path, rendered(figure, path.suffix.lower()[1:]))
+    write_atomically(path, rendered(figure, path.suffix.lower()[1:]), replace=replace)
