@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.atomic import PathLike
 from .._base.errors import warn
+from .._base.notes import Confirm
 from . import names, selection
 from .conditions import apply_conditions
 from .messages import option
@@ -41,6 +42,7 @@ def read_cohort(
     zero_time: float | None = None,
     unit: str | None = None,
     to_unit: str | None = None,
+    confirm: Confirm = None,
 ) -> Cohort:
     """Read a cohort from text, Excel, Parquet, SAS, Stata, SPSS, R or CDISC Dataset-JSON.
 
@@ -71,6 +73,8 @@ def read_cohort(
         zero_time: A small time, in the result's unit, that replaces every time of 0.
         unit: The file's unit of time, such as "days", if it does not state one.
         to_unit: The unit to convert the times to.
+        confirm: The kind, or list of kinds, of input to accept although it looks like a mistake.
+            A refusal names its kind, such as "repeated_id".
 
     >>> _ = Path("rows.csv").write_text("days,status,age\\n730.5,dead,71\\n90,alive,58\\n,alive,66")
     >>> oj.read_cohort("rows.csv", where="age>=65", missing="drop", to_unit="years").time

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.display import Displayed, Table, printable
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm, Note, caveat
 from .._base.rows import FROM_FILE, remember
 from .._base.units import Stated, state
 from . import names, selection
@@ -49,13 +50,12 @@ class Cohort(Displayed):
     path: Path
     sha256: str
     description: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _unit: str | None = field(kw_only=True)
     _rows: DataTable = field(kw_only=True)
     _endpoint: Endpoint | None = field(kw_only=True)
     _arm: str | None = field(kw_only=True)
-    # The notes that were also warnings, and the factor of any conversion of the unit.
-    _doubts: tuple[str, ...] = field(kw_only=True)
+    # The factor of any conversion of the unit.
     _factor: float = field(kw_only=True)
     # The covariates whose values were doubted here, if at all.
     _checked: tuple[str, ...] = field(kw_only=True, default=())
@@ -66,6 +66,10 @@ class Cohort(Displayed):
                 values.flags.writeable = False
         remember(self.time, self._rows.source)
         state(self.time, Stated(self._unit, self._endpoint and self._endpoint.key))
+
+    @property
+    def _doubts(self) -> tuple[Note, ...]:
+        return tuple(note for note in self.notes if note.is_warning)
 
     @property
     def unit(self) -> str | None:
@@ -123,6 +127,7 @@ def cohort_from_table(
     zero_time: float | None = None,
     unit: str | None = None,
     to_unit: str | None = None,
+    confirm: Confirm = None,
     needed: Sequence[str] = (),
 ) -> Cohort:
     """The options are those of `read_cohort`. The analysis will also use the `needed` columns."""
@@ -209,11 +214,13 @@ def cohort_from_table(
         table.path,
         table.sha256,
         description,
-        (*notes, *map(str, doubts)),
+        (
+            *(Note("reading", note) for note in notes),
+            *(caveat("reading", str(doubt)) for doubt in doubts),
+        ),
         _unit=times.unit,
         _rows=table,
         _endpoint=endpoint_of(table, roles.time, roles.event),
-        _doubts=tuple(f"{printable(table.path.name)}: {doubt}" for doubt in doubts),
         _arm=arm and _arm_name(table, arm),
         _factor=times.factor,
         _checked=tuple(needed),

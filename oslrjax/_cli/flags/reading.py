@@ -43,13 +43,25 @@ _TYPES["zero_time"] = float
 TABLE_FLAGS = ("sheet", "encoding", "separator", "decimal")
 HOW_WRITTEN = (*TABLE_FLAGS, "date_order")
 SIDES = ("control", "trial")
+_CONFIRM = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--confirm",
+        metavar="KIND",
+        help="Accept input that was refused as a likely mistake; repeatable.",
+    ),
+]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The reading flags that were given, by their Python names, such as "trial_event_value"."""
+    """The reading flags that were given, by their Python names, such as "trial_event_value".
+
+    `confirm` holds the values of --confirm, which are for the whole command and need no file.
+    """
 
     given: dict[str, Any]
+    confirm: tuple[str, ...] = ()
 
     def only_for(self, side: str) -> dict[str, Any]:
         prefix = f"{side}_"
@@ -58,6 +70,8 @@ class Reading:
     def options(self, side: str | None = None) -> dict[str, Any]:
         """Arguments for `read_cohort`. A flag for one side replaces the flag for both."""
         both = {name: value for name, value in self.given.items() if name in READING_FLAGS}
+        if self.confirm:
+            both["confirm"] = self.confirm
         return both | (self.only_for(side) if side else {})
 
 
@@ -84,6 +98,7 @@ def reading_flags(
         for prefix, own in sets.items()
         for name in own
     }
+    flags["confirm"] = _CONFIRM
 
     def decorate(command: Any) -> Any:
         # Its own flags come before those that it inherits.
@@ -104,5 +119,7 @@ def reading_flags(
 def filled(command: type[T], options: dict[str, Any]) -> T:
     """A command's flags from what was parsed. Those that are not its fields are for `reading`."""
     fields = command.__dataclass_fields__  # type: ignore[attr-defined]
-    reading = Reading({k: v for k, v in options.items() if k not in fields and v is not None})
+    given = {k: v for k, v in options.items() if k not in fields and v is not None}
+    confirm = tuple(given.pop("confirm", ()))
+    reading = Reading(given, confirm)
     return command(**{k: v for k, v in (options | {"reading": reading}).items() if k in fields})
