@@ -27,6 +27,8 @@ class Column:
     levels: tuple[str, ...] | None = None
     # What had to be assumed, to follow the column's name in a note if it is used.
     note: str = ""
+    # The unit of the cells, if the file stores them as durations.
+    unit: str | None = None
 
     def undeclared(self) -> "Column":
         """For a role, such as the time, that says what the text must mean."""
