@@ -12,6 +12,7 @@ from .._family.uncertainty import Contrast, case_mix
 from .._fitting.data import take
 from .._runtime.arrays import Array, Scalar, namespace
 from .._sample.risk_sets import at_risk, events_at
+from .._sample.ties import TOLERANCE, tie_cohorts
 
 _CELLS = np.linspace(0, 1, 129) ** 1.5
 
@@ -33,6 +34,7 @@ class ObservedCurve:
 
     def __init__(self, rows: Rows) -> None:
         self.xp = xp = namespace(rows.time.value)
+        (rows,) = tie_cohorts(rows)
         self.order = xp.argsort(rows.time.actual)
         self.rows = rows = take(rows, self.order)
         self.time, self.events = rows.time.actual, weighted(1.0 * rows.event, rows)
@@ -48,7 +50,8 @@ class ObservedCurve:
         """`remaining` is the part of the value that each row's step multiplies."""
         xp, rows = self.xp, self.rows
         jumps = xp.where(rows.event & (self.left > 0), remaining / self.left, 0.0)
-        value = xp.where((self.last >= t) | (self.steps[-1] == 0), value, xp.nan)
+        is_reached = self.last >= t * (1 - TOLERANCE)
+        value = xp.where(is_reached | (self.steps[-1] == 0), value, xp.nan)
         shares = jumps * self.events / self.exposed
         expected = xp.append(0.0, xp.cumsum(shares))
         influence = jumps - expected[xp.searchsorted(self.time, self.time, side="right")]
@@ -60,8 +63,9 @@ class ObservedCurve:
         return Estimate(value, variance, slope, -influence[xp.argsort(self.order)])
 
     def survival(self, t: Scalar) -> Estimate:
-        value = self.xp.where(self.time <= t, self.steps, 1.0).min()
-        return self._estimate(t, value, value * (self.time <= t), _times_log(value))
+        is_by_then = self.time <= t * (1 + TOLERANCE)
+        value = self.xp.where(is_by_then, self.steps, 1.0).min()
+        return self._estimate(t, value, self.xp.where(is_by_then, value, 0.0), _times_log(value))
 
     def area(self, t: Scalar) -> Estimate:
         time = self.xp.minimum(self.time, t)
@@ -82,6 +86,8 @@ def entered_from(rows: Rows) -> Any:
 def check_unbroken(rows: Rows, until: float) -> None:
     if rows.entry is None:
         return
+    (rows,) = tie_cohorts(rows)
+    assert rows.entry is not None
     entry = rows.entry.actual
     later = entry[(entry > entered_from(rows)) & (entry < until) & (rows.time.actual > entry)]
     if len(gaps := later[at_risk(rows, later) <= 1e-12]):

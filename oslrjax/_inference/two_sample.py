@@ -13,6 +13,7 @@ from .._runtime.arrays import in_float64
 from .._sample.follow_up import cut_at
 from .._sample.risk_sets import two_sample
 from .._sample.sample import sample_of
+from .._sample.ties import tie_cohorts
 from .method import Spec
 from .options import spec_of
 from .requirements import Remarks, in_unit
@@ -54,7 +55,8 @@ def logrank_test(
 ) -> LogrankResult:
     """The two-sample log-rank test, with the hypergeometric variance for ties.
 
-    A negative statistic favours the trial.
+    A negative statistic favours the trial. Times that differ only by rounding are ties, as in
+    R's `survdiff`.
 
     >>> print(oj.logrank_test([1, 2, 3], [1, 1, 1], [4, 5, 6], [1, 1, 0]).pvalue.round(4))
     0.0246
@@ -69,7 +71,7 @@ def logrank_test(
 
 
 def compared(spec: Spec, control: Rows, trial: Rows) -> LogrankResult:
-    control, trial = cut_at(control, spec.t_max), cut_at(trial, spec.t_max)
+    control, trial = (cut_at(rows, spec.t_max) for rows in tie_cohorts(control, trial))
     observed, expected, variance = two_sample(control, trial)
     if not variance > 0:
         raise InputError(
