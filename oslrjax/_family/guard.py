@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from .._base.errors import DeclarationError
+from .._base.notes import Note, caveat
 from .._runtime.arrays import Array, T, in_blocks
 from .._runtime.compile import compiled
 from .declaration import Declaration
@@ -186,11 +187,13 @@ def guarded(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> 
     return declaration
 
 
-def fallback_note(name: str, where: str) -> str:
-    return (
+def fallback_note(name: str, where: str) -> Note:
+    return caveat(
+        "evaluated_as_written",
         f"The optimised code for {name} disagreed with the function as written {where}, so it is "
         "evaluated as written. The results stand, but take longer, and far tails keep fewer "
-        "digits. Please report this family to oslrjax."
+        "digits. Please report this family to oslrjax.",
+        family=name,
     )
 
 

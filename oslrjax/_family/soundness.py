@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._base.notes import Note, caveat
 from .._runtime.arrays import Array, in_float64
 from .._runtime.compile import Compiled
 from .guard import ROWS, fallback_note, moves_for, written_hazards
@@ -73,7 +74,7 @@ def _patterns(model: Model, theta: np.ndarray, covariates: np.ndarray) -> np.nda
 
 
 @in_float64
-def inaccuracy(reference: Reference, time: Array, covariates: Array | None = None) -> list[str]:
+def inaccuracy(reference: Reference, time: Array, covariates: Array | None = None) -> list[Note]:
     """A note if a hazard is not integrated well enough at these times."""
     model = reference.model
     if not model.declaration.integrated or not len(
@@ -90,11 +91,14 @@ def inaccuracy(reference: Reference, time: Array, covariates: Array | None = Non
     error = model.declaration.inaccuracy(
         time[some] * np.exp(0.0 if slowing is None else -slowing), natural
     )
-    return [
+    if not error > 1e-8:
+        return []
+    text = (
         f"The hazard of {reference.name} is integrated with a relative error of about {error:.0e}, "
         "above the 1e-8 that is aimed for. It may have a narrow peak, very many steps, or too much "
         "mass near time 0. Declare its cumulative hazard if you can."
-    ] * bool(error > 1e-8)
+    )
+    return [caveat("inaccurate_integral", text, relative_error=float(error))]
 
 
 def cumulative_is_right(
@@ -112,7 +116,7 @@ def cumulative_is_right(
 @in_float64
 def guarded_at(
     reference: Reference, time: Array, covariates: Array | None = None
-) -> tuple[Reference, list[str]]:
+) -> tuple[Reference, list[Note]]:
     """The reference to use at these times, which may be its plain twin, and any notes."""
     notes = inaccuracy(reference, time, covariates)
     if has_passed(reference.model, "cumulative") or reference.model.declaration.as_written:

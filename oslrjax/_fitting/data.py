@@ -16,13 +16,14 @@ from .._base.cohorts import (
     optional_column,
 )
 from .._base.errors import InputError
+from .._base.notes import Confirm, Note, confirmed_kinds, require_confirmation
 from .._base.units import Stated, stated_of
 from .._family.family import Family
 from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
 from .._family.reference import design_matrix
 from .._runtime.arrays import namespace
 from .._sample.sample import sample_of
-from .._sample.weights import Estimation
+from .._sample.weights import Estimation, extreme_weights
 from .studies import study_members
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class Controls:
     stated: Stated = Stated()
     derivation: str | None = None
     estimation: Estimation | None = None
+    # On the data, whichever family is fitted.
+    notes: tuple[Note, ...] = ()
 
 
 def any_event(rows: Rows) -> np.ndarray:
@@ -85,7 +88,9 @@ def prepare(
     sampling_weights: Any = None,
     study: Any = None,
     unit: str | None = None,
+    confirm: Confirm = None,
 ) -> Controls:
+    confirm = confirmed_kinds(confirm)
     stated = stated_of(time, unit)
     time = follow_up_times("time", time)
     if event is None and upper is None:
@@ -132,7 +137,37 @@ def prepare(
             f"{'' if weights is None else ' or have weight 0'}, so no curve can be fitted. "
             "Check that 1 marks an event, or use a known curve: family.at(...)."
         )
-    return Controls(rows, designs, members, stated, sample.derivation, estimation)
+    notes = _check_weights(rows, confirm)
+    return Controls(
+        rows=rows,
+        designs=designs,
+        study=members,
+        stated=stated,
+        derivation=sample.derivation,
+        estimation=estimation,
+        notes=tuple(notes),
+    )
+
+
+def _check_weights(rows: Rows, confirm: Confirm) -> list[Note]:
+    if rows.weight is None:
+        return []
+    counts = rows.weight if rows.sampling is None else rows.weight / rows.sampling
+    notes = [] if rows.sampling is None else extreme_weights("controls", rows.sampling, counts)
+    fractional = ~np.isclose(counts, np.round(counts), rtol=1e-12, atol=1e-9)
+    if fractional.any():
+        doubt = Note(
+            "fractional_weights",
+            "Some weights are not whole numbers, yet weights= counts patients: a row with weight "
+            "3 is three of them.",
+            rows=int(fractional.sum()),
+        )
+        remedy = (
+            "Pass propensity or other sampling weights as sampling_weights=, or the standard "
+            "errors and V2 will be wrong."
+        )
+        notes.append(require_confirmation(doubt, confirm, remedy))
+    return notes
 
 
 def _intervals(

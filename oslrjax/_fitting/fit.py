@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm, Note, caveat
 from .._base.rows import rows_of
 from .._family.family import Family, check_family, given_starts
 from .._family.guard import fallback_note, wrong_derivatives
@@ -26,7 +27,6 @@ from .._family.reference import (
 from .._family.scope import Scope
 from .._family.soundness import inaccuracy
 from .._runtime.arrays import in_float64
-from .._sample.weights import extreme_weights
 from .._uncertainty.estimated_weights import EstimatedWeights
 from .audit import kernels_are_right
 from .basis import choose_basis, offset_targets, reported
@@ -54,6 +54,7 @@ def fit(
     sampling_weights: Any = None,
     study: ArrayLike | None = None,
     unit: str | None = None,
+    confirm: Confirm = None,
 ) -> Fit:
     """Fit a family by maximum likelihood.
 
@@ -76,6 +77,8 @@ def fit(
         study: Each patient's study or centre. The variation between them is estimated, and tests
             and designs then allow for it.
         unit: The unit of time, such as "months". The times of `oj.read_cohort` bring their own.
+        confirm: Input that looks like a mistake is refused, and the refusal names its kind. Give
+            that name, or a list of them, if the input is as you intend.
 
     A fit that did not converge, or lies on a boundary, is returned with a warning.
 
@@ -97,14 +100,20 @@ def fit(
             sampling_weights=sampling_weights,
             study=study,
             unit=unit,
+            confirm=confirm,
         )
     result = fit_controls(family, controls, start)
-    for note in result.notes:
-        warn(note)
+    issue_warnings(result)
     return result
 
 
-def placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[str]]:
+def issue_warnings(fit: Fit) -> None:
+    for note in fit.notes:
+        if note.is_warning:
+            warn(note)
+
+
+def placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[Note]]:
     """The family with its knots or cuts placed, the starts that it suggests, and any note."""
     if family._from_data is None:
         return family, dict(family._starts), []
@@ -121,27 +130,15 @@ def placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[str
                 )
             values[name] = place(distinct, distinct > 0)[name]
             notes.append(
-                f"Tied event times would make some {name} coincide, so they are at quantiles of "
-                "the distinct event times."
+                caveat(
+                    "tied_knots",
+                    f"Tied event times would make some {name} coincide, so they are at quantiles "
+                    "of the distinct event times.",
+                    parameter=name,
+                )
             )
         family = family.fix(**{name: values[name]})
     return family, {**family._starts, **values}, notes
-
-
-def _weight_notes(rows: Rows) -> list[str]:
-    if rows.weight is None:
-        return []
-    counts = rows.weight if rows.sampling is None else rows.weight / rows.sampling
-    notes = [] if rows.sampling is None else extreme_weights("controls", rows.sampling, counts)
-    if np.allclose(counts, np.round(counts), rtol=0, atol=1e-9):
-        return notes
-    return [
-        *notes,
-        "Some weights are not whole numbers, yet weights= counts patients: a row with weight 3 is "
-        "three of them. For propensity or other sampling weights the curve is right, but the "
-        "standard errors and V2 are wrong, with variance='sandwich' too. Pass those as "
-        "sampling_weights=.",
-    ]
 
 
 @in_float64
@@ -204,16 +201,22 @@ def fit_in_basis(
             return dataclasses.replace(fit, notes=(*fit.notes, note))
         if diagnosis and not diagnosis.involved:
             raise wrong_derivatives(model.declaration)
-        notes.append("At this estimate the derivatives have lost their digits, so V2 is in doubt.")
+        notes.append(
+            caveat(
+                "inaccurate_derivatives",
+                "At this estimate the derivatives have lost their digits, so V2 is in doubt.",
+            )
+        )
 
     names = element_names(model, coefficient_names(designs))
     failure = None if diagnosis else describe_failure(problem, outcome, names)
     if outcome.reason == Reason.NOT_A_CURVE:
         failure = f"at every maximum that was found, its cumulative hazard {defect}"
     if failure:
-        notes = [f"The {family.name} fit did not converge: {failure}. Try a simpler family."]
+        text = f"The {family.name} fit did not converge: {failure}. Try a simpler family."
+        notes = [caveat("not_converged", text, family=family.name)]
     elif explain:
-        notes += describe_maximum(problem, outcome, names) + _weight_notes(rows)
+        notes += [*describe_maximum(problem, outcome, names), *controls.notes]
         if model.declaration.integrated:
             notes += inaccuracy(problem.curve(solution.theta), event_times(rows), rows.covariates)
     unknown = np.full((len(names), len(names)), np.nan)

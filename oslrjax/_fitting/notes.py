@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from .._base.errors import DeclarationError
+from .._base.notes import Note, caveat
 from .._family.declaration import Declaration
 from .._family.model import Model
 from .._family.parameters import POSITIVE, REAL, Domain
@@ -19,7 +20,7 @@ def _limit(domain: Domain, upper: bool) -> str:
     return f"{domain.high if upper else domain.low:g}".replace("inf", "infinity")
 
 
-def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> list[str]:
+def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> list[Note]:
     diagnosis, solution = outcome.best.diagnosis, outcome.best.solution
     assert diagnosis is not None
     notes = []
@@ -30,8 +31,13 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
         side = side or int(np.sign(moved) * (abs(moved) > 25 and domain.kind != "real"))
         if side == 0:
             notes.append(
-                f"The likelihood is flat in {name}: these data say nothing about it, and its value "
-                "is arbitrary. V2 leaves it out, and a test that depends on it is refused."
+                caveat(
+                    "flat_likelihood",
+                    f"The likelihood is flat in {name}: these data say nothing about it, and its "
+                    "value is arbitrary. V2 leaves it out, and a test that depends on it is "
+                    "refused.",
+                    parameters=[name],
+                )
             )
             continue
         note = (
@@ -41,41 +47,64 @@ def describe_maximum(problem: Problem, outcome: Outcome, names: list[str]) -> li
         )
         if domain == POSITIVE and side < 0 and _better_if_negative(problem, outcome, index):
             note += f" A negative {name} fits better: if it may be negative, annotate it oj.Real."
-        notes.append(note)
-    notes.extend(
-        f"The likelihood is flat along a combination of {', '.join(names[i] for i in ridge)}: "
-        "one is redundant, or they run together to a simpler family. Their separate values mean "
-        "nothing. V2 uses the directions that the data determine, which is exact for a redundant "
-        "parameter and treats a limit as known."
-        for ridge in filter(None, [diagnosis.ridge])
-    )
+        notes.append(caveat("boundary", note, parameters=[name]))
+    if ridge := [names[index] for index in diagnosis.ridge]:
+        notes.append(
+            caveat(
+                "ridge",
+                f"The likelihood is flat along a combination of {', '.join(ridge)}: one is "
+                "redundant, or they run together to a simpler family. Their separate values mean "
+                "nothing. V2 uses the directions that the data determine, which is exact for a "
+                "redundant parameter and treats a limit as known.",
+                parameters=ridge,
+            )
+        )
     if jumps := ", ".join(names[index] for index in diagnosis.jumps):
         notes.append(
-            f"The likelihood jumps where {jumps} moves a cut past an event, so each such position "
-            "was tried, except any where it has no bound. There is no standard error for "
-            f"{jumps}. V2 treats it as known, which is right in a large cohort with a clear "
-            "change in the hazard, and too small otherwise."
+            caveat(
+                "likelihood_jumps",
+                f"The likelihood jumps where {jumps} moves a cut past an event, so each such "
+                "position was tried, except any where it has no bound. There is no standard error "
+                f"for {jumps}. V2 treats it as known, which is right in a large cohort with a "
+                "clear change in the hazard, and too small otherwise.",
+                parameters=[names[index] for index in diagnosis.jumps],
+            )
         )
     if bends := ", ".join(names[index] for index in diagnosis.bends):
         notes.append(
-            f"The likelihood has kinks in {bends}, so the covariance and V2 come from the outer "
-            "product of the scores and not from second derivatives."
+            caveat(
+                "likelihood_kinks",
+                f"The likelihood has kinks in {bends}, so the covariance and V2 come from the "
+                "outer product of the scores and not from second derivatives.",
+                parameters=[names[index] for index in diagnosis.bends],
+            )
         )
     if outcome.best.defect:
         notes.append(
-            f"The fitted cumulative hazard {outcome.best.defect} between time 0 and the end of the "
-            "data, so it is no survival curve there (a decrease is a negative hazard). No maximum "
-            "that is a valid curve was found. Prefer a family with fewer parameters."
+            caveat(
+                "not_a_curve",
+                f"The fitted cumulative hazard {outcome.best.defect} between time 0 and the end of "
+                "the data, so it is no survival curve there (a decrease is a negative hazard). No "
+                "maximum that is a valid curve was found. Prefer a family with fewer parameters.",
+            )
         )
     elif outcome.highest > solution.loglik + 1e-3:
         notes.append(
-            f"This is a local maximum. From another start the log-likelihood rose to "
-            f"{outcome.highest:.3f}, towards a limit in which the family degenerates."
+            caveat(
+                "local_maximum",
+                f"This is a local maximum. From another start the log-likelihood rose to "
+                f"{outcome.highest:.3f}, towards a limit in which the family degenerates.",
+                highest=outcome.highest,
+            )
         )
     elif outcome.top.defect and outcome.top.solution.loglik > solution.loglik + 1e-3:
         notes.append(
-            "This is the best maximum that is a survival curve. At a higher one, "
-            f"{outcome.top.solution.loglik:.3f}, the cumulative hazard {outcome.top.defect}."
+            caveat(
+                "best_valid_maximum",
+                "This is the best maximum that is a survival curve. At a higher one, "
+                f"{outcome.top.solution.loglik:.3f}, the cumulative hazard {outcome.top.defect}.",
+                highest=float(outcome.top.solution.loglik),
+            )
         )
     return notes
 
@@ -107,21 +136,30 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
     return f"no maximum was found; {found}{few if distinct <= 2 * len(names) else ''}"
 
 
-def describe_origin(curve: Reference, names: list[str], unabsorbed: list[str]) -> list[str]:
+def describe_origin(curve: Reference, names: list[str], unabsorbed: list[str]) -> list[Note]:
     """What follows from covariates whose values lie far from 0."""
     notes = [
-        f"{curve.name} cannot absorb a constant effect on {target!r}, so the model depends "
-        f"on the origin of {curve.origin.designs[target].formula!r}, and its values lie far from "
-        "0. Centre them, as in center(year), unless 0 is meant."
+        caveat(
+            "covariate_origin",
+            f"{curve.name} cannot absorb a constant effect on {target!r}, so the model depends on "
+            f"the origin of {curve.origin.designs[target].formula!r}, and its values lie far from "
+            "0. Centre them, as in center(year), unless 0 is meant.",
+            target=target,
+        )
         for target in unabsorbed
     ]
     theta = (curve.origin.reported or curve).theta
     lost = ~np.isfinite(theta) | (~real_elements(curve.model) & (np.abs(theta) > 350))
     if curve.origin.reported is not None and lost.any():
         notes.append(
-            f"{', '.join(np.array(names)[lost])} describes a patient whose covariates are all 0, "
-            "and there it or its variance is beyond floating-point numbers. The coefficients, "
-            "curves and tests are not affected. Centre the covariates to read it."
+            caveat(
+                "baseline_overflow",
+                f"{', '.join(np.array(names)[lost])} describes a patient whose covariates are all "
+                "0, and there it or its variance is beyond floating-point numbers. The "
+                "coefficients, curves and tests are not affected. Centre the covariates to read "
+                "it.",
+                parameters=np.array(names)[lost].tolist(),
+            )
         )
     return notes
 

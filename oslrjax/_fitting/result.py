@@ -11,6 +11,7 @@ from .._base.atomic import PathLike
 from .._base.checks import check_choice
 from .._base.display import Table, cell
 from .._base.errors import ConvergenceError, InputError
+from .._base.notes import Note
 from .._family.curve import Curve, normal_quantile, reference_of
 from .._family.family import Family
 from .._family.model import Model
@@ -25,8 +26,12 @@ from .studies import Studies, counts_of
 if TYPE_CHECKING:
     import pandas as pd
 
-# A note that begins so is no warning.
 ASSUMED = "Assumed:"
+
+
+def assumption(statement: str) -> Note:
+    """The note on something that a reference takes for granted, and no data can check."""
+    return Note("assumption", f"Assumed: {statement}", statement=statement)
 
 
 def element_names(model: Model, coefficients: list[str]) -> list[str]:
@@ -46,7 +51,7 @@ class Fit(Curve):
     converged: bool
     n: float
     events: float
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     _information: np.ndarray
 
     @property
@@ -202,7 +207,7 @@ def make_fit(
         converged=converged,
         n=reference.origin.n,
         events=reference.origin.events,
-        notes=tuple(notes),
+        notes=tuple(note if isinstance(note, Note) else Note("stored", note) for note in notes),
         _reference=reference,
         _information=information,
     )

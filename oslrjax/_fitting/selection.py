@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice
 from .._base.display import Displayed, Table
-from .._base.errors import ConvergenceError, InputError, warn
+from .._base.errors import ConvergenceError, InputError
+from .._base.notes import Confirm
 from .._base.rows import rows_of
 from .._family.family import Family, check_family
 from .._runtime.arrays import T
 from .._runtime.threads import thread_map
 from .data import prepare
-from .fit import fit_controls
+from .fit import fit_controls, issue_warnings
 from .result import Fit
 
 if TYPE_CHECKING:
@@ -95,11 +96,13 @@ def select(
     event: ArrayLike | None = None,
     *,
     criterion: str = "aic",
+    confirm: Confirm = None,
     **options: Any,
 ) -> Selection:
     """Fit each family and rank them by "aic" or "bic".
 
-    `oj.families.standard` is a sensible list. `options` describe the data, as for `fit`.
+    `oj.families.standard` is a sensible list. `confirm` and the `options` that describe the data
+    are as for `fit`. A family that is refused or does not converge is listed in `failed`.
 
     >>> candidates = [oj.families.exponential, oj.families.weibull]
     >>> oj.select(candidates, [8, 9, 10, 11, 12, 12], [1, 1, 1, 1, 1, 0]).best.family.name
@@ -108,7 +111,7 @@ def select(
     check_choice("criterion", criterion, ("aic", "bic"))
     candidates = check_candidates(families)
     with rows_of(time):
-        controls = prepare(time, event, **options)
+        controls = prepare(time, event, confirm=confirm, **options)
 
     def attempt(family: Family) -> Fit | str:
         try:
@@ -128,6 +131,5 @@ def select(
     if not fits:
         raise ConvergenceError("No candidate could be fitted. " + " ".join(failed.values()))
     fits.sort(key=lambda fit: getattr(fit, criterion))
-    for note in fits[0].notes:
-        warn(note)
+    issue_warnings(fits[0])
     return Selection(tuple(fits), MappingProxyType(failed), criterion, candidates)

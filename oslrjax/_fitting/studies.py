@@ -8,6 +8,7 @@ import numpy as np
 from .._base.checks import check_number
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
+from .._base.notes import Note, caveat
 from .._base.pickles import gone as __getattr__  # noqa: F401
 from .._family.model import Rows
 from .._family.reference import Reference
@@ -89,7 +90,7 @@ def counts_of(curve: Reference) -> StudyCounts | None:
 
 def with_studies(
     curve: Reference, rows: Rows, labels: tuple[str, ...], places: np.ndarray
-) -> tuple[Reference, list[str]]:
+) -> tuple[Reference, list[Note]]:
     """The curve with the variation between its studies, and any notes."""
     from scipy.sparse import eye_array
 
@@ -106,13 +107,21 @@ def with_studies(
         )
     if none := [x for x, own in zip(labels, counts.observed, strict=True) if own == 0]:
         notes.append(
-            f"{len(none)} of the studies had no event ({cell(', '.join(none)):.60}), and each is "
-            "shown with half of one."
+            caveat(
+                "study_without_events",
+                f"{len(none)} of the studies had no event ({cell(', '.join(none)):.60}), and each "
+                "is shown with half of one.",
+                studies=len(none),
+            )
         )
     if len(labels) - spent < _FEW_STUDIES:
         less = f", less {spent} for covariates that hardly vary within them," * bool(spent)
         notes.append(
-            f"{len(labels)} studies{less} say little about the variation between studies, so a "
-            "test will be very conservative. An assumed between_study_sd= may serve better."
+            caveat(
+                "few_studies",
+                f"{len(labels)} studies{less} say little about the variation between studies, so a "
+                "test will be very conservative. An assumed between_study_sd= may serve better.",
+                studies=len(labels),
+            )
         )
     return curve.with_errors(counts).described(studies=labels), notes

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import as_column, check_count, check_flag, refuse_rows
 from .._base.errors import InputError
 from .._family.curve import normal_quantile
-from .._fitting.result import ASSUMED, Fit
+from .._fitting.result import Fit, assumption
 from .._reference.published import of_controls, with_covariance
 from .._runtime.arrays import in_float64
 from ..families._printed import BANDS, MAX_POINTS, printed_curve
@@ -100,10 +100,12 @@ def published_curve(
     table = {"times": grid, "values": values, "variances": variances, "edges": edges}
     joined = "is a step function" if steps else "has a constant hazard between its points"
     notes += [
-        f"{ASSUMED} the curve {joined}, and it ends at {end:.6g}.",
-        f"{ASSUMED} the limits are pointwise {100 * level:g}% limits that are symmetric in "
-        f"{scale}, which fits them best of the usual scales, and that the variance they imply "
-        "never falls" + ("." if at_each_step else " and is linear between them."),
+        assumption(f"the curve {joined}, and it ends at {end:.6g}."),
+        assumption(
+            f"the limits are pointwise {100 * level:g}% limits that are symmetric in "
+            f"{scale}, which fits them best of the usual scales, and that the variance they imply "
+            "never falls" + ("." if at_each_step else " and is linear between them.")
+        ),
     ]
     known = printed_curve(len(grid)).at(ratio=1.0, errors=np.zeros(BANDS), **table)
     covariance = np.diag(np.append(0.0, np.diff(edges)))

@@ -17,7 +17,7 @@ from .._family.parameters import slopes
 from .._family.reference import Reference, coefficient_names, effects_of
 from .._family.scope import Scope
 from .._fitting.data import check_targets
-from .._fitting.result import ASSUMED, Fit, check_covariance, make_fit
+from .._fitting.result import Fit, assumption, check_covariance, make_fit
 
 
 def _rounding(matrix: np.ndarray) -> np.ndarray:
@@ -128,8 +128,10 @@ def published(
         warn(note)
     if designs:
         notes.append(
-            f"{ASSUMED} the covariates are coded as the paper coded them, and the trial's patients "
-            "lie within the range of its controls."
+            assumption(
+                "the covariates are coded as the paper coded them, and the trial's patients "
+                "lie within the range of its controls."
+            )
         )
     known = known.described(designs=designs, rounding=rounding / np.outer(change, change))
     return with_covariance(curve.family, known, matrix / np.outer(change, change), notes)

@@ -13,6 +13,7 @@ from .._base.checks import check_choice, check_number
 from .._base.cohorts import optional_column
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.notes import Note, caveat
 from .._base.rows import compare_labels
 from .._family.reference import Origin, column_names
 from .._runtime.arrays import frozen
@@ -44,7 +45,7 @@ class Balance(Displayed):
     weighted: str | None
     weights: np.ndarray | None
     effective_sample_size: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _columns: dict[str, Any]
     _source: str | None
     _estimation: Estimation | None
@@ -150,8 +151,8 @@ def balance(
 
     both = {name: columns[name] for name in ("trial", "controls")}
     columns["before"] = differences(**both)
-    serious: list[str] = []
-    notes: list[str] = []
+    serious: list[Note] = []
+    notes: list[Note] = []
     if means is None:
         ranges = np.array([of_controls.min(axis=0), of_controls.max(axis=0)])
         serious, notes = overlap(names, ranges, len(of_controls), of_trial)
@@ -161,10 +162,10 @@ def balance(
         serious += extreme_weights(cohort, found)
     left = np.abs(columns.get("after", columns["before"])) > NEGLIGIBLE
     if left.any():
-        notes.append(
-            f"The cohorts {'still ' * (found is not None)}differ by more than {NEGLIGIBLE:g} SD in "
-            f"{', '.join(np.array(names)[left])}."
-        )
+        unlike = np.array(names)[left].tolist()
+        differ = "differ" if found is None else "still differ"
+        text = f"The cohorts {differ} by more than {NEGLIGIBLE:g} SD in {', '.join(unlike)}."
+        notes.append(Note("imbalance", text, covariates=unlike))
     for message in serious:
         warn(message)
     return Balance(
@@ -222,7 +223,7 @@ def checked_weights(given: Any, time: np.ndarray, cohort: str) -> np.ndarray | N
     return weights
 
 
-def overlap_with(origin: Origin, trial: np.ndarray | None) -> tuple[list[str], list[str]]:
+def overlap_with(origin: Origin, trial: np.ndarray | None) -> tuple[list[Note], list[Note]]:
     if origin.ranges is None or trial is None:
         return [], []
     names = column_names(origin.designs)
@@ -232,7 +233,7 @@ def overlap_with(origin: Origin, trial: np.ndarray | None) -> tuple[list[str], l
 
 def overlap(
     names: tuple[str, ...], ranges: np.ndarray, controls: float, trial: np.ndarray
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[Note], list[Note]]:
     """Warnings and notes on trial patients outside the lowest and highest of the controls."""
     serious: list[str] = []
     slight: list[str] = []
@@ -255,6 +256,8 @@ def overlap(
         "or leave out the patients whom the controls do not cover."
     )
     return (
-        [opening + " and of ".join(serious) + remedy] * bool(serious),
-        [opening + " and of ".join(slight) + ", as a few will by chance."] * bool(slight),
+        [caveat("covariate_range", opening + " and of ".join(serious) + remedy)] if serious else [],
+        [Note("covariate_range", opening + " and of ".join(slight) + ", as a few will by chance.")]
+        if slight
+        else [],
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note, caveat
 from .._base.rows import first_rows
 
 
@@ -24,17 +25,22 @@ def effective_size(weights: np.ndarray, counts: np.ndarray | float = 1.0) -> flo
 
 def extreme_weights(
     cohort: str, weights: np.ndarray, counts: np.ndarray | None = None
-) -> list[str]:
+) -> list[Note]:
     counts = np.ones(len(weights)) if counts is None else counts
     n, size, largest = counts.sum(), effective_size(weights, counts), weights.max()
     share = largest / (counts @ weights)
     if size >= 0.1 * n and share <= max(0.1, 5 / n):
         return []
-    return [
+    text = (
         f"The sampling weights of the {cohort} are extreme: {n:,.0f} patients are worth "
         f"{size:.1f}, and one has {share:.0%} of the total weight. The cohorts overlap little, and "
         "the variance may be too small. Weight on fewer covariates, or apply the same eligibility "
         "criteria to both cohorts."
+    )
+    return [
+        caveat(
+            "extreme_weights", text, cohort=cohort, effective_size=size, largest_share=float(share)
+        )
     ]
 
 
