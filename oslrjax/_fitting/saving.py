@@ -60,8 +60,8 @@ def signature(family: Family) -> list[list[Any]]:
     return [[p.name, p.domain.label, list(p.shape)] for p in family._declaration.parameters]
 
 
-def save(stored: dict[str, Any], path: PathLike) -> None:
-    write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n")
+def save(stored: dict[str, Any], path: PathLike, *, replace: bool = False) -> None:
+    write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n", replace=replace)
 
 
 def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict[str, Any]:
