@@ -6,12 +6,13 @@ import numpy as np
 
 from .checks import as_column, refuse_rows
 from .errors import InputError
+from .rows import in_label_order, rows_of
 
 MAX_ROWS = 50_000_000
 
 
 def column_like(name: str, values: Any, time: np.ndarray) -> np.ndarray:
-    column = as_column(name, values)
+    column = as_column(name, in_label_order(name, values))
     if len(column) != len(time):
         raise InputError(
             f"{name} has {len(column)} values for {len(time)} times, so row "
@@ -22,7 +23,7 @@ def column_like(name: str, values: Any, time: np.ndarray) -> np.ndarray:
 
 def check_non_negative(name: str, column: np.ndarray) -> np.ndarray:
     if not (column.min() >= 0 and column.max() < np.inf):
-        remedy = "Correct those rows, or remove them yourself."
+        remedy = "Correct those rows."
         refuse_rows(np.isnan(column), f"{name} is missing", remedy)
         refuse_rows(column < 0, f"{name} is negative", remedy, column)
         if name.endswith("time"):
@@ -32,7 +33,7 @@ def check_non_negative(name: str, column: np.ndarray) -> np.ndarray:
 
 
 def follow_up_times(name: str, values: Any) -> np.ndarray:
-    time = as_column(name, values)
+    time = as_column(name, in_label_order(name, values))
     if not 0 < len(time) <= MAX_ROWS:
         raise InputError(
             f"{name} has {len(time):,} rows; the limit is {MAX_ROWS:,}. Use weights for like rows."
@@ -66,8 +67,9 @@ def check_event_after_zero(name: str, time: np.ndarray, event: np.ndarray) -> No
 def right_censored(time: Any, event: Any, cohort: str = "") -> tuple[np.ndarray, np.ndarray]:
     """Times as float64 and events as booleans. `cohort` prefixes their names in messages."""
     prefix = f"{cohort}_" if cohort else ""
-    times = follow_up_times(f"{prefix}time", time)
-    return times, event_flags(f"{prefix}event", event, times)
+    with rows_of(time):
+        times = follow_up_times(f"{prefix}time", time)
+        return times, event_flags(f"{prefix}event", event, times)
 
 
 def entry_times(values: Any, time: np.ndarray, event: np.ndarray) -> np.ndarray | None:

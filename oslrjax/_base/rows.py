@@ -4,17 +4,27 @@ import contextlib
 import contextvars
 import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import warn
+from .errors import InputError, warn
+from .notes import caveat
 
 # In the `attrs` of a frame that we read, with the columns that were already searched for codes.
 FROM_FILE = "oslrjax_file"
 # There too, by column and then by value label, the number that the file stores.
 CODES = "oslrjax_codes"
+# There too, the column of times: see `units.TimeColumn`.
+TIME_COLUMN = "oslrjax_time"
+
+_REMEDY = "Take all columns from one data frame, or pass .to_numpy() if the places are right."
+_PAIRED_BY_LABEL = (
+    "{name} has its pandas row labels in another order than the times, and was paired with them by "
+    "label. If one was renumbered, as by reset_index, pass .to_numpy() to pair them by place."
+)
 
 
 class Source(NamedTuple):
@@ -23,12 +33,25 @@ class Source(NamedTuple):
     lines: np.ndarray
 
 
+@dataclass
+class _Columns:
+    """The columns that have been read so far of the cohort at hand."""
+
+    time: Any = None
+    # Each column's pandas labels, by its name.
+    labelled: dict[str, Any] = field(default_factory=dict)
+    # The names of a column without labels, and of one that had to be reordered.
+    unlabelled: str | None = None
+    reordered: str | None = None
+
+    @property
+    def labels(self) -> Any:
+        return next(iter(self.labelled.values()), None)
+
+
 _sources: dict[int, Source] = {}
 _current: contextvars.ContextVar[tuple[Source, ...]] = contextvars.ContextVar("rows", default=())
-# The labels of the first labelled column of the cohort at hand, by its name.
-_labels: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar(
-    "labels", default=None
-)
+_columns: contextvars.ContextVar[_Columns | None] = contextvars.ContextVar("columns", default=None)
 
 
 def remember(rows: Any, source: Source) -> None:
@@ -45,33 +68,107 @@ def rows_of(*parts: Any) -> Iterator[None]:
     known = all(getattr(own, "is_monotonic_increasing", True) for own in indexes)
     known &= all(id(part) in _sources for part in parts)
     token = _current.set(tuple(_sources[id(x)] for x in parts) if known else _current.get())
-    of_labels = _labels.set(None if len(parts) > 1 else _labels.get() or {})
+    of_columns = _columns.set(None if len(parts) > 1 else _columns.get() or _Columns())
     try:
         yield
     finally:
         _current.reset(token)
-        _labels.reset(of_labels)
+        _columns.reset(of_columns)
+
+
+def in_label_order(name: str, column: Any, table: Any = None) -> Any:
+    """A cohort's column, with its rows in the order of the cohort's times.
+
+    Equal sets of pandas labels are aligned, as pandas does, and other labels are refused.
+    `table` is the data frame that the column comes from, if any.
+    """
+    order = _label_order(name, column, table)
+    return column if order is None else column.iloc[order]
 
 
 def compare_labels(name: str, column: Any) -> None:
-    """Rows are paired by their places, so warn if a cohort's pandas labels pair them otherwise."""
-    seen, own = _labels.get(), getattr(column, "index", None)
-    if seen is None or own is None or not hasattr(own, "equals"):
-        return
-    if not seen:
-        seen[name] = own
-    first, other = next(iter(seen.items()))
-    if len(own) != len(other) or own.equals(other) or len(seen) > 1:
-        return
-    # Labels that only count, as after reset_index, say nothing of other patients.
-    if set(own) == set(other) or not (_only_counts(own) or _only_counts(other)):
-        seen[f"doubted {name}"] = own
-        at, pair = next(x for x in enumerate(zip(other, own, strict=True), 1) if len({*x[1]}) > 1)
-        warn(
-            f"{first} and {name} have different pandas row labels: row {at} is {pair[0]!r} in one "
-            f"and {pair[1]!r} in the other. They were paired by place, not by label. Take both "
-            "from one data frame, or pass .to_numpy() if the places are right."
+    """For what cannot be reordered: refuse it unless its rows are in the cohort's order."""
+    if _labels_of(column) is not None or name.endswith("time"):
+        _label_order(name, column, may_reorder=False)
+
+
+def _label_order(
+    name: str, column: Any, table: Any = None, may_reorder: bool = True
+) -> np.ndarray | None:
+    """The places in `column` of the cohort's rows, or None if they are the same."""
+    cohort, labels = _columns.get(), _labels_of(column)
+    if cohort is None or isinstance(column, str) or not getattr(column, "ndim", 1):
+        return None
+    if name.endswith("time") and cohort.time is None:
+        cohort.time = column
+    if labels is None:
+        if hasattr(column, "__len__") and name not in cohort.labelled:
+            cohort.unlabelled = name
+        order = None
+    elif may_reorder and id(cohort.time) in _sources and FROM_FILE in getattr(column, "attrs", ()):
+        # These times are in their file's order, which the labels of `Cohort.data` count.
+        return None if labels.is_monotonic_increasing else np.argsort(labels.to_numpy())
+    else:
+        cohort.labelled.setdefault(name, labels)
+        order = _order_by_labels(cohort, name, labels, table, may_reorder)
+    if order is not None and not cohort.reordered:
+        cohort.reordered = name
+        if not cohort.unlabelled and (_only_counts(labels) or _only_counts(cohort.labels)):
+            warn(caveat("row_labels", _PAIRED_BY_LABEL.format(name=name)))
+    if cohort.reordered and cohort.unlabelled:
+        raise InputError(
+            f"{cohort.reordered} has its pandas row labels in another order than the times, and "
+            f"{cohort.unlabelled} has no labels to say which order it follows. {_REMEDY}"
         )
+    return order
+
+
+def _order_by_labels(
+    cohort: _Columns, name: str, labels: Any, table: Any, may_reorder: bool
+) -> np.ndarray | None:
+    first_name, first = next(iter(cohort.labelled.items()))
+    if len(labels) != len(first) or labels.equals(first):
+        return None
+    order = None
+    if labels.is_unique and first.is_unique and labels.nlevels == first.nlevels:
+        places = labels.get_indexer(first)
+        order = places if (places >= 0).all() else None
+    # A table that also holds the times shows whether it was renumbered.
+    time_name = getattr(cohort.time, "name", None)
+    if time_name is not None and time_name in getattr(table, "columns", ()):
+        times = np.asarray(table[time_name])
+        fits_by_label = order is not None and np.array_equal(times[order], cohort.time)
+        if np.array_equal(times, cohort.time) and not fits_by_label:
+            return None
+    if order is not None and may_reorder and _labels_of(cohort.time) is not None:
+        return order
+    if _is_renumbered(first, labels):
+        return None
+    pairs = enumerate(zip(first.tolist(), labels.tolist(), strict=True), 1)
+    row, (expected, actual) = next((x for x in pairs if x[1][0] != x[1][1]), (1, ("", "")))
+    raise InputError(
+        f"{first_name} and {name} have different pandas row labels: row {row} is {expected!r:.40} "
+        f"in one and {actual!r:.40} in the other, so they may be of different patients. {_REMEDY}"
+    )
+
+
+def _is_renumbered(first: Any, later: Any) -> bool:
+    """Whether one has the labels that a filter leaves, and the other counts, as after reset_index.
+
+    A run of consecutive labels beside 0, 1, 2... is rather another slice of the same table, unless
+    it is the first column's and overlaps them.
+    """
+    kept, counting = (first, later) if _only_counts(later) else (later, first)
+    if not (_only_counts(counting) and kept.is_monotonic_increasing and kept.is_unique):
+        return False
+    is_slice = kept.dtype.kind == "i" and kept[-1] - kept[0] == len(kept) - 1
+    return not is_slice or (kept is first and kept[0] < len(kept))
+
+
+def _labels_of(column: Any) -> Any:
+    # A list's `index` is a method.
+    index = getattr(column, "index", None)
+    return index if hasattr(index, "equals") else None
 
 
 def _only_counts(labels: Any) -> bool:
@@ -79,7 +176,18 @@ def _only_counts(labels: Any) -> bool:
 
 
 def first_rows(affected: ArrayLike, values: ArrayLike | None = None, shown: int = 5) -> str:
-    """Name the first rows where `affected` is true, with their values."""
+    """Name the first rows where `affected` is true, with their values. It is for refusals."""
+    return _named_rows(affected, values, shown, with_labels=True)
+
+
+def row_numbers(affected: ArrayLike) -> str:
+    """The same for a note, which holds neither values nor pandas labels, as those may identify."""
+    return _named_rows(affected, None, 5, with_labels=False)
+
+
+def _named_rows(
+    affected: ArrayLike, values: ArrayLike | None, shown: int, with_labels: bool
+) -> str:
     rows, sources = np.flatnonzero(affected), _current.get()
     word, numbers, place, first = "row", rows[:shown] + 1, "", rows[:shown]
     ends = np.cumsum([len(own.lines) for own in sources])
@@ -87,8 +195,8 @@ def first_rows(affected: ArrayLike, values: ArrayLike | None = None, shown: int 
         index = np.searchsorted(ends, rows[0], side="right")
         own, first = sources[index], first[first < ends[index]]
         word, numbers, place = own.line_word, own.lines[first - ends[index]], f" of {own.file}"
-    labels = next(iter((_labels.get() or {}).values()), None)
-    if not place and labels is not None and len(labels) == np.size(affected):
+    labels = (_columns.get() or _Columns()).labels
+    if with_labels and not place and labels is not None and len(labels) == np.size(affected):
         place = f", labelled {labels[first].tolist()!r:.80}" * (not _only_counts(labels))
     names = list(map(str, numbers))
     if values is not None:

@@ -1,10 +1,20 @@
 """What a cohort or a curve says of its times: their unit, and the endpoint that they lead to."""
 
-import weakref
-from typing import Any, NamedTuple
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from .errors import InputError
 from .numbers import DAYS_IN
+from .rows import TIME_COLUMN
+
+# Capping, shifting, rounding and pooling leave times in their unit. Scaling does not.
+_UNIT_KEEPING_UFUNCS = {"minimum", "maximum", "fmin", "fmax", "clip", "add", "subtract"}
+_UNIT_KEEPING_UFUNCS |= {"floor", "ceil", "rint", "trunc", "absolute", "positive"}
+_UNIT_KEEPING_FUNCTIONS = {"where", "concatenate", "hstack", "append", "copy", "nan_to_num"}
 
 
 class Stated(NamedTuple):
@@ -12,13 +22,114 @@ class Stated(NamedTuple):
     endpoint: str | None = None
 
 
-_of_times: dict[int, Stated] = {}
+class StatedTimes(np.ndarray):
+    """An array of times that keeps their unit and endpoint when rows are chosen from it.
+
+    The result of arithmetic that may change the unit is a plain array.
+    """
+
+    stated: Stated
+
+    def __new__(cls, times: ArrayLike, stated: Stated) -> Self:
+        array = np.asarray(times).view(cls)
+        array.stated = stated
+        return array
+
+    def __array_finalize__(self, parent: object) -> None:
+        # NumPy also makes the integers of `argsort` from their parent.
+        self.stated = getattr(parent, "stated", Stated()) if self.dtype.kind == "f" else Stated()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        keeps_unit = method == "__call__" and ufunc.__name__ in _UNIT_KEEPING_UFUNCS
+        stated = _shared_by(inputs) if keeps_unit else Stated()
+        outputs = options.get("out", ())
+        options = {name: _plain(value) for name, value in options.items()}
+        result = getattr(ufunc, method)(*_plain(inputs), **options)
+        for output in inputs[:1] if method == "at" else outputs:
+            if isinstance(output, StatedTimes):
+                output.stated = stated
+        return outputs[0] if len(outputs) == 1 else _with_stated(result, stated)
+
+    def __array_function__(
+        self, function: Callable[..., Any], types: Any, arguments: Any, options: Any
+    ) -> Any:
+        result = super().__array_function__(function, types, arguments, options)
+        if function.__name__ in _UNIT_KEEPING_FUNCTIONS:
+            return _with_stated(result, _shared_by(arguments))
+        return _plain(result) if function.__name__.endswith("_like") else result
+
+    def __setitem__(self, rows: Any, values: Any) -> None:
+        super().__setitem__(rows, values)
+        # `times[:] = times / 7` changes the unit, and `times[times > 24] = 24` does not.
+        if np.size(values) == self.size > 1:
+            self.stated = getattr(values, "stated", Stated())
+
+    def round(self, *arguments: Any, **options: Any) -> Any:
+        return _with_stated(np.asarray(self).round(*arguments, **options), self.stated)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[type[Self], tuple[np.ndarray, Stated]]:
+        return type(self), (np.asarray(self), self.stated)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
 
 
-def state(times: Any, stated: Stated) -> None:
-    """This very array then carries it into any function that is given the array."""
-    _of_times[id(times)] = stated
-    weakref.finalize(times, _of_times.pop, id(times), None)
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return np.asarray(value) if isinstance(value, StatedTimes) else value
+
+
+def _with_stated(result: Any, stated: Stated) -> Any:
+    is_times = isinstance(result, np.ndarray) and result.ndim > 0 and result.dtype.kind == "f"
+    return StatedTimes(result, stated) if is_times and any(stated) else _plain(result)
+
+
+def _shared_by(operands: Iterable[object]) -> Stated:
+    """The unit and the endpoint, each if the operands that state one agree on it."""
+    arrays = [x for part in operands for x in (part if isinstance(part, list | tuple) else [part])]
+    stated = [array.stated for array in arrays if isinstance(array, StatedTimes)]
+    units = {each.unit for each in stated} - {None}
+    endpoints = {each.endpoint for each in stated} - {None}
+    return Stated(
+        unit=units.pop() if len(units) == 1 else None,
+        endpoint=endpoints.pop() if len(endpoints) == 1 else None,
+    )
+
+
+class TimeColumn(str):
+    """The name of a data frame's column of times, with what is stated of them, for its `attrs`.
+
+    It is a string because pandas writes `attrs` to Parquet as JSON. pandas keeps `attrs` through
+    arithmetic too, so `values` serves to recognise times that are still as they were read.
+    """
+
+    stated: Stated
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, values: np.ndarray, stated: Stated) -> Self:
+        column = cls(name)
+        column.stated, column.values = stated, np.unique(values)
+        return column
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def describes(self, series: Any) -> bool:
+        """Whether these are some of the column's times, perhaps capped at a horizon."""
+        if series.name != self or series.dtype.kind not in "fiu":
+            return False
+        times = series.to_numpy(float, na_value=np.nan)
+        unchanged = np.isin(times, self.values)
+        return bool(unchanged.any() and (unchanged | (times == times.max())).all())
+
+
+def unit_in(text: str) -> str | None:
+    """The one unit that a heading or label names. "5-year survival" and "at 5 years" name none."""
+    unit = r"(?<!\d)(?<!\d[ -])(second|minute|hour|day|week|month|year)(?:s|$|[)\]])"
+    units = set(re.findall(unit, text.casefold()))
+    return f"{units.pop()}s" if len(units) == 1 else None
 
 
 def check_unit(unit: Any) -> str | None:
@@ -30,13 +141,18 @@ def check_unit(unit: Any) -> str | None:
 
 def stated_of(times: Any, unit: Any = None) -> Stated:
     """What these times carry, with the `unit` that was given beside them."""
-    own, unit = _of_times.get(id(times), Stated()), check_unit(unit)
-    if unit and own.unit not in (None, unit):
+    stated, unit = Stated(), check_unit(unit)
+    column = getattr(times, "attrs", {}).get(TIME_COLUMN)
+    if isinstance(times, StatedTimes):
+        stated = times.stated
+    elif isinstance(column, TimeColumn) and times.ndim == 1 and column.describes(times):
+        stated = column.stated
+    if unit and stated.unit not in (None, unit):
         raise InputError(
-            f"These times were read in {own.unit}, but unit={unit!r}. Leave it out, or convert "
+            f"These times were read in {stated.unit}, but unit={unit!r}. Leave it out, or convert "
             "them with read_cohort's to_unit=."
         )
-    return own._replace(unit=unit or own.unit)
+    return stated._replace(unit=unit or stated.unit)
 
 
 def factor_between(unit: str | None, to_unit: str | None) -> float:

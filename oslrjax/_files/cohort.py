@@ -83,22 +83,25 @@ def read_cohort(
     return read_with(**locals())
 
 
-def cohort_table(path: PathLike, options: dict[str, Any], *columns: str | None) -> DataTable:
+def cohort_table(
+    path: PathLike | DataTable, options: dict[str, Any], *columns: str | None
+) -> DataTable:
     """The file's table. The options that this needs are taken out of `options`."""
     roles = ("time", "event", "start", "end", "last_contact", "entry", "arm")
     expected = names.header_test(*columns, *map(options.get, roles))
     of_table = ("sheet", "encoding", "separator", "decimal", "date_order")
-    table = read_table(path, expected=expected, **{x: options.pop(x, None) for x in of_table})
+    reading = {name: options.pop(name, None) for name in of_table}
+    table = path if isinstance(path, DataTable) else read_table(path, expected=expected, **reading)
     return from_prism(dataclasses.replace(table, of_patients=True))
 
 
-def read_with(path: PathLike, **options: Any) -> Cohort:
+def read_with(path: PathLike | DataTable, **options: Any) -> Cohort:
     table = cohort_table(path, options)
     return cohort_from_table(table, **options)
 
 
 def read_arms(
-    path: PathLike,
+    path: PathLike | DataTable,
     *,
     arm: str | None = None,
     control: Values | None = None,

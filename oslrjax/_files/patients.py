@@ -13,7 +13,7 @@ from .._base.display import Displayed, Table, printable
 from .._base.errors import InputError, warn
 from .._base.notes import Confirm, Note, caveat
 from .._base.rows import FROM_FILE, remember
-from .._base.units import Stated, state
+from .._base.units import Stated, StatedTimes
 from . import names, selection
 from .cells import category
 from .conditions import apply_conditions
@@ -65,7 +65,6 @@ class Cohort(Displayed):
             if values is not None:
                 values.flags.writeable = False
         remember(self.time, self._rows.source)
-        state(self.time, Stated(self._unit, self._endpoint and self._endpoint.key))
 
     @property
     def _doubts(self) -> tuple[Note, ...]:
@@ -207,8 +206,9 @@ def cohort_from_table(
         f"Read {counted(len(table), 'patient')} with {counted(int(events.sum()), 'event')} from "
         f"{source}: {times.description}, {of_events}."
     )
+    endpoint = endpoint_of(table, roles.time, roles.event)
     return Cohort(
-        times.time,
+        StatedTimes(times.time, Stated(times.unit, endpoint and endpoint.key)),
         events,
         times.entry,
         table.path,
@@ -220,7 +220,7 @@ def cohort_from_table(
         ),
         _unit=times.unit,
         _rows=table,
-        _endpoint=endpoint_of(table, roles.time, roles.event),
+        _endpoint=endpoint,
         _arm=arm and _arm_name(table, arm),
         _factor=times.factor,
         _checked=tuple(needed),
