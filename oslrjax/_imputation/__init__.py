@@ -1,6 +1,17 @@
 """Multiple imputation of missing covariates, and the pooling of tests over the completed sets."""
 
-from .pooling import Pooled, pool
+from .effects import pooled_effect_rows, pooled_periods
+from .pooling import Pooled, pool, pooled_at_level, pooled_family_rows, pooled_tipping_point
 from .sets import Imputations, impute
 
-__all__ = ["Imputations", "Pooled", "impute", "pool"]
+__all__ = [
+    "Imputations",
+    "Pooled",
+    "impute",
+    "pool",
+    "pooled_at_level",
+    "pooled_effect_rows",
+    "pooled_family_rows",
+    "pooled_periods",
+    "pooled_tipping_point",
+]

@@ -1,56 +1,61 @@
-"""Rubin's rules for the log hazard ratio of one test in several completed data sets."""
+"""One test's results in several completed data sets, as one result."""
 
+import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
-from .._base.numbers import p_equals, shown, shown_p
+from .._base.notes import Note
+from .._base.numbers import p_equals, shown, shown_count, shown_p
+from .._fitting.selection import Selection
+from .._inference.effects import COLUMNS
 from .._inference.method import Method
-from .._inference.result import Interval, OslrResult, analysis_of
+from .._inference.periods import Period
+from .._inference.result import BY_FAMILY, Interval, OslrResult, analysis_of, at_level, varied
+from .._inference.sensitivity import EValue, e_value, in_words
 from .._inference.user_method import UserMethod
+from .effects import pooled_effect_rows, pooled_periods
+from .notes import Missing, merge_notes, missing_notes
+from .ratio import RatioTest
 
-Missing = dict[str, dict[str, int]]
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Their Z is a normal score for the hazard ratio that they report.
-POOLABLE = ("asymptotic", "signed_root", "calibrated")
+POOLABLE = ("default", "cox", "asymptotic", "signed_root", "calibrated")
 _SHARED = ("n", "method", "alternative", "null_ratio")
-
-
-class Rubin(NamedTuple):
-    mean: Any
-    within: Any
-    between: Any
-    se: Any
-    df: Any
-    missing_information: Any
-
-
-def rubin(estimates: np.ndarray, variances: np.ndarray) -> Rubin:
-    """Over the last axis. The degrees of freedom with complete data are infinite."""
-    m, within = estimates.shape[-1], variances.mean(axis=-1)
-    between = (estimates - estimates[..., :1]).var(axis=-1, ddof=1)
-    total = within + (1 + 1 / m) * between
-    share = (1 + 1 / m) * between / total
-    with np.errstate(divide="ignore", over="ignore"):
-        df = (m - 1) / share**2
-    fraction = share + (1 - share) * 2 / (df + 3)
-    return Rubin(estimates.mean(axis=-1), within, between, np.sqrt(total), df, fraction)
+_AVERAGED = (
+    "observed",
+    "expected",
+    "v1",
+    "v2",
+    "reference_share",
+    "between_study_sd",
+    "between_study_share",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Pooled(Displayed):
     """The result of `oj.pool`. A negative `statistic` favours the trial.
 
+    Its methods are those of an `OslrResult`, and all allow for the imputation.
+
     Attributes:
         statistic, df: Student's t for the hazard ratio against `null_ratio`.
         se: The standard error of the log hazard ratio.
         within, between: Its variance in a completed set, and that from set to set.
         missing_information: The fraction of the information about it that the missing values cost.
+        observed, expected, v1, v2, reference_share, between_study_sd, between_study_share: The
+            means of the sets' values.
         results: The test in each set.
         complete_case: The test of the patients who lack nothing, if it is known.
         missing: By covariate and then by cohort, the number of values imputed, if it is known.
@@ -64,59 +69,116 @@ class Pooled(Displayed):
     within: float
     between: float
     missing_information: float
+    observed: float
+    expected: float
+    v1: float
+    v2: float
+    reference_share: float
+    between_study_sd: float
+    between_study_share: float
+    n: int
+    method: str
     alternative: str
     null_ratio: float
     results: tuple[OslrResult, ...]
     complete_case: OslrResult | None = None
     missing: Missing | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    _test: RatioTest
 
-    def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
-        """For the hazard ratio; one-sided if the test is."""
-        from scipy.special import stdtrit
+    @functools.cached_property
+    def paper(self) -> "Pooled | None":
+        """The paper's corrected test, pooled, if it stands beside every set's result."""
+        return _pool_if_possible([getattr(result, "paper", None) for result in self.results])
 
-        alpha = 1 - check_number("confidence_level", confidence_level, 0, 1)
+    @functools.cached_property
+    def cox(self) -> "Pooled | None":
+        """The test that needs no family, pooled, if it stands beside every set's result."""
+        return _pool_if_possible([getattr(result, "cox", None) for result in self.results])
+
+    def confidence_interval(self, confidence_level: float | None = None) -> Interval:
+        """For the hazard ratio; one-sided if the test is. By default, the one that is printed."""
+        alpha = 1 - self._level(confidence_level)
         tail = alpha / 2 if self.alternative == "two-sided" else alpha
-        factor = np.exp(-stdtrit(self.df, tail) * self.se)
         return Interval(
-            np.float64(0) if self.alternative == "less" else self.hazard_ratio / factor,
-            np.float64(np.inf) if self.alternative == "greater" else self.hazard_ratio * factor,
+            np.float64(0) if self.alternative == "less" else self._test.limit(tail, -1),
+            np.float64(np.inf) if self.alternative == "greater" else self._test.limit(tail, 1),
         )
+
+    def tipping_point(self, confidence_level: float | None = None) -> float:
+        """The least bias that explains the result away; NaN if it is not significant.
+
+        It is the confidence limit that is nearer to `null_ratio`.
+        """
+        if self.pvalue > 1 - self._level(confidence_level):
+            return np.float64(math.nan)
+        low, high = self.confidence_interval(confidence_level)
+        is_benefit = self.alternative == "less" or (
+            self.alternative == "two-sided" and self.statistic < 0
+        )
+        return high if is_benefit else low
+
+    def e_value(self, confidence_level: float | None = None) -> EValue:
+        """The E-values of the hazard ratio and of the tipping point, which is 1 without one."""
+        limit = self.tipping_point(confidence_level) / self.null_ratio
+        estimate = e_value(self.hazard_ratio / self.null_ratio)
+        return EValue(estimate, 1.0 if math.isnan(limit) else e_value(limit))
+
+    def effects(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
+        """Survival and the restricted mean `at` these times, and the median, with intervals."""
+        import pandas as pd
+
+        rows = pooled_effect_rows(self.results, at, self._level(confidence_level))
+        return pd.DataFrame(rows, columns=COLUMNS)
+
+    def by_period(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
+        """The hazard ratio in periods that meet `at` these times, and whether it is constant."""
+        import pandas as pd
+
+        periods = pooled_periods(self.results, at, self._level(confidence_level))
+        table = pd.DataFrame(periods.rows, columns=list(Period._fields))
+        return table.assign(constant_pvalue=periods.pvalue)
+
+    def by_family(self, confidence_level: float | None = None) -> "pd.DataFrame":
+        """The pooled result under each candidate of `oj.select`. `delta` is the sets' mean."""
+        import pandas as pd
+
+        rows = pooled_family_rows(self, self._level(confidence_level))
+        return pd.DataFrame(rows, columns=list(BY_FAMILY))
+
+    def _level(self, confidence_level: float | None = None) -> float:
+        if confidence_level is None:
+            return 1 - analysis_of(self.results[0]).spec.level
+        return check_number("confidence_level", confidence_level, 0, 1)
 
     def _table(self) -> Table:
-        level = 1 - analysis_of(self.results[0]).spec.level
         df = f"{self.df:,.0f}" if self.df < 1e6 else "unlimited"
-        rows = [
-            ("patients", self.results[0].n),
+        rows: list[tuple[str, object]] = [
+            ("patients", self.n),
+            ("observed events", shown_count(self.observed)),
+            ("expected events", shown(self.expected)),
             ("t", f"{self.statistic:.3f} ({df} degrees of freedom)"),
             ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
-            *[("null ratio", shown(self.null_ratio))] * (self.null_ratio != 1),
-            ("hazard ratio", ratio_in_words(self, level)),
-            ("missing information", f"{self.missing_information:.0%}"),
         ]
-        if own := self.complete_case:
-            said = f"hazard ratio {shown(own.hazard_ratio)}, {p_equals(own.pvalue)}"
-            rows.append(("complete cases", f"{said} ({own.n:,} trial patients)"))
-        counts = [
-            f"{name} ({', '.join(f'{x:,} in the {k}' for k, x in own.items() if x)})"
-            for name, own in (self.missing or {}).items()
-            if any(own.values())
-        ]
-        notes = [f"Imputed: {'; '.join(counts)}."] * bool(counts) + list(self.notes)
-        return Table(
-            f"One-sample test, pooled over {len(self.results)} imputations", (), rows, notes
-        )
-
-
-def ratio_in_words(pooled: Pooled, level: float) -> str:
-    limits = " to ".join(shown(x, "infinity") for x in pooled.confidence_interval(level))
-    kind = "one-sided " * (pooled.alternative != "two-sided")
-    return f"{shown(pooled.hazard_ratio)} ({kind}{100 * level:g}% interval {limits})"
-
-
-def missing_table(missing: Missing, notes: Sequence[str] = ()) -> Table:
-    rows = [(name, *own.values()) for name, own in missing.items()]
-    return Table("Missing values", ("covariate", *next(iter(missing.values()))), rows, notes)
+        if self.null_ratio != 1:
+            rows.append(("null ratio", shown(self.null_ratio)))
+        rows.append(("hazard ratio", ratio_in_words(self, self._level())))
+        rows.append(("missing information", f"{self.missing_information:.0%}"))
+        if paper := self.paper:
+            counts = f"O {shown_count(paper.observed)}, E {shown(paper.expected)}"
+            variances = f"V1 {shown(paper.v1)}, V2 {shown(paper.v2)}"
+            rows.append(("paper's test", f"{_in_brief(paper)} ({counts}, {variances})"))
+        if self.cox:
+            rows.append(("Cox's test", _in_brief(self.cox)))
+        if complete := self.complete_case:
+            patients = f"{complete.n:,} trial patients"
+            rows.append(("complete cases", f"{_in_brief(complete)} ({patients})"))
+        notes: list[str] = [*missing_notes(self.missing or {}), *self.notes]
+        if tipping_point := pooled_tipping_point(self):
+            notes.insert(0, in_words(tipping_point, self.null_ratio, 1 - self._level()))
+        title = analysis_of(self.results[0]).record.title
+        title = f"{title[0].upper()}{title[1:]}, pooled over {len(self.results)} imputations"
+        return Table(title, (), rows, notes)
 
 
 def pool(results: Iterable[OslrResult], *, complete_case: OslrResult | None = None) -> Pooled:
@@ -136,85 +198,133 @@ def pool(results: Iterable[OslrResult], *, complete_case: OslrResult | None = No
     """
     from scipy.special import stdtr
 
-    every = tuple(results) if isinstance(results, Iterable) else (results,)
-    _check(every, complete_case)
-    first, logs = every[0], np.log([own.hazard_ratio for own in every])
-    rules = rubin(logs, np.array(list(map(_variance, every))))
+    results = tuple(results) if isinstance(results, Iterable) else (results,)
+    _check(results, complete_case)
+    first, test = results[0], RatioTest(results)
+    rules = test.at_null
     t = (rules.mean - math.log(first.null_ratio)) / rules.se
-    notes = [note for note in first.notes if all(note in own.notes for own in every)]
-    if (advised := 10 * math.ceil(10 * rules.missing_information)) > max(len(every), 10):
-        notes.append(
-            f"With this much missing information, another seed may change the result noticeably. "
+    tails = {"less": stdtr(rules.df, t), "greater": stdtr(rules.df, -t)}
+    notes = merge_notes([result.notes for result in results])
+    advised = 10 * math.ceil(10 * rules.missing_information)
+    if advised > max(len(results), 10):
+        text = (
+            "With this much missing information, another seed may change the result noticeably. "
             f"Use at least {advised} imputations."
         )
+        notes.append(Note("few_imputations", text, advised=advised))
     return Pooled(
-        hazard_ratio=np.exp(rules.mean),
+        hazard_ratio=np.exp(np.mean(np.log([result.hazard_ratio for result in results]))),
         statistic=t,
         df=rules.df,
-        pvalue=_pvalue(stdtr(rules.df, t), stdtr(rules.df, -t), first.alternative),
+        pvalue=tails.get(first.alternative, 2 * min(tails.values())),
         se=rules.se,
         within=rules.within,
         between=rules.between,
         missing_information=rules.missing_information,
-        alternative=first.alternative,
-        null_ratio=first.null_ratio,
-        results=every,
+        results=results,
         complete_case=complete_case,
         notes=tuple(notes),
+        _test=test,
+        **{name: getattr(first, name) for name in _SHARED},
+        **{name: _mean([getattr(result, name) for result in results]) for name in _AVERAGED},
     )
 
 
-def _pvalue(below: float, above: float, alternative: str) -> float:
-    return {"less": below, "greater": above}.get(alternative, 2 * min(below, above))
+def pooled_at_level(pooled: Pooled, alpha: float | None) -> Pooled:
+    """The same result, to be shown at this significance level."""
+    results = tuple(at_level(result, alpha) for result in pooled.results)
+    return dataclasses.replace(pooled, results=results)
 
 
-def _variance(result: OslrResult) -> float:
-    """That of the log ratio which gives back the test's own Z, with all that it allowed for."""
-    gap, z = math.log(result.hazard_ratio / result.null_ratio), result.statistic
-    # That is 0/0 at the null, where the variance of O − E tells the same.
-    of_counts = result.n * (result.v1 + result.v2) / (1 - result.between_study_share)
-    at_null = of_counts / (result.observed * math.exp(-gap)) ** 2
-    if isinstance((outcome := analysis_of(result).outcome).spec.method, UserMethod):
-        # Its sum need not change with the log ratio as fast as E does.
-        precision: Any = outcome.tested().precision
-        at_null = 1 / precision / (1 - result.between_study_share)
-    if abs(z) < 1e-4:
-        return at_null
-    # r* is 0 a little off the estimate, so near there the ratio could be anything.
-    unsteady = result.method == "calibrated" and abs(z) < 1
-    return at_null if unsteady and not 0.7 < (gap / z) ** 2 / at_null < 1.4 else (gap / z) ** 2
+def pooled_tipping_point(pooled: Pooled) -> float | None:
+    """At the level of the analysis, if there is one."""
+    tipping_point = pooled.tipping_point()
+    return tipping_point if 0 < tipping_point < math.inf else None
+
+
+def pooled_family_rows(pooled: Pooled, level: float) -> list[tuple[str | float, ...]]:
+    """Rows of `BY_FAMILY`, for the families that could be fitted to every set."""
+    deltas: dict[str, list[float]] = {}
+    tests: dict[str, list[OslrResult | str]] = {}
+    for result in pooled.results:
+        selection = analysis_of(result).given
+        if not isinstance(selection, Selection):
+            raise InputError("by_family needs several families. Test the result of oj.select.")
+        best = getattr(selection.best, selection.criterion)
+        for fit in selection.fits:
+            deltas.setdefault(fit.family.name, []).append(getattr(fit, selection.criterion) - best)
+            tests.setdefault(fit.family.name, []).append(varied(result, given=fit))
+    least = min(np.mean(values) for values in deltas.values())
+    rows: list[tuple[str | float, ...]] = []
+    for family in sorted(deltas, key=lambda name: float(np.mean(deltas[name]))):
+        delta = np.mean(deltas[family]) - least
+        tested = [test for test in tests[family] if isinstance(test, OslrResult)]
+        if len(tested) == len(pooled.results) and (one := _pool_if_possible(tested)):
+            figures = (one.expected, one.hazard_ratio, *one.confidence_interval(level), one.pvalue)
+            rows.append((family, delta, *figures, " ".join(one.notes)))
+        else:
+            reasons = [test for test in tests[family] if isinstance(test, str)]
+            count = f"It gave a result in {len(tested)} of {len(pooled.results)} completed sets."
+            rows.append((family, delta, *[math.nan] * 5, " ".join([count, *reasons[:1]])))
+    return rows
+
+
+def ratio_in_words(pooled: Pooled, level: float) -> str:
+    limits = " to ".join(shown(x, "infinity") for x in pooled.confidence_interval(level))
+    kind = "" if pooled.alternative == "two-sided" else "one-sided "
+    return f"{shown(pooled.hazard_ratio)} ({kind}{100 * level:g}% interval {limits})"
 
 
 def refuse_unless_poolable(method: Method, combined: bool) -> None:
     if combined or not (method.name in POOLABLE or isinstance(method, UserMethod)):
-        name = "A max-combo test" if combined and method.name in POOLABLE else None
-        name = name or f"The {method.name} test"
+        name = "A max-combo" if combined and method.name in POOLABLE else f"The {method.name}"
         raise InputError(
-            f"{name} cannot be pooled over imputations: Rubin's rules need one hazard ratio with a "
-            "normal Z. Use method='signed_root', with at most one weight."
+            f"{name} test cannot be pooled over imputations: Rubin's rules need one hazard ratio "
+            "with a normal Z. Use the default method, with at most one weight."
         )
 
 
-def _check(results: tuple[Any, ...], complete_case: Any) -> None:
-    for own in (*results, *[complete_case] * (complete_case is not None)):
-        if not isinstance(own, OslrResult):
-            raise InputError(f"oj.pool takes results of oj.oslr_test, not a {type(own).__name__}.")
+def _in_brief(result: OslrResult | Pooled) -> str:
+    return f"hazard ratio {shown(result.hazard_ratio)}, {p_equals(result.pvalue)}"
+
+
+def _mean(values: list[float]) -> float:
+    """Exact if all are equal, so that a count stays whole."""
+    return values[0] + np.mean(np.subtract(values, values[0]))
+
+
+def _pool_if_possible(results: Iterable[OslrResult | None]) -> Pooled | None:
+    try:
+        return pool(results)  # type: ignore[arg-type]
+    except InputError:
+        return None
+
+
+def _check(results: tuple[OslrResult, ...], complete_case: OslrResult | None) -> None:
+    for result in results if complete_case is None else (*results, complete_case):
+        if not isinstance(result, OslrResult):
+            raise InputError(
+                f"oj.pool takes results of oj.oslr_test, not a {type(result).__name__}."
+            )
     if len(results) < 2:
         raise InputError("oj.pool needs a list of results, one for each of at least two sets.")
-    for index, own in enumerate(results, 1):
-        refuse_unless_poolable(analysis_of(own).outcome.spec.method, math.isnan(own.hazard_ratio))
-        if not 0 < own.hazard_ratio < math.inf:
+    first = results[0]
+    for number, result in enumerate(results, 1):
+        spec = analysis_of(result).outcome.spec
+        refuse_unless_poolable(spec.method, math.isnan(result.hazard_ratio))
+        if not 0 < result.hazard_ratio < math.inf:
             raise InputError(
-                "The trial has no event, so there is no log hazard ratio to pool. Report the "
-                "largest of the sets' p-values."
+                "A cohort has no event in the period that was compared, so there is no log hazard "
+                "ratio to pool. Report the largest of the sets' p-values."
             )
-        for name in (x for x in _SHARED if getattr(own, x) != getattr(results[0], x)):
+        for name in _SHARED:
+            if getattr(result, name) != getattr(first, name):
+                raise InputError(
+                    f"Result {number} has {name} {getattr(result, name)}, but the first has "
+                    f"{getattr(first, name)}. Pool one test of the same patients in every set."
+                )
+        if (result.v2 == 0) != (first.v2 == 0):
             raise InputError(
-                f"Result {index} has {name} {getattr(own, name)}, but the first has "
-                f"{getattr(results[0], name)}. Pool one test of the same patients in every set."
-            )
-        if (own.v2 == 0) != (results[0].v2 == 0):
-            raise InputError(
-                f"Only one of results 1 and {index} allows for the reference's error. Pool one "
+                f"Only one of results 1 and {number} allows for the reference's error. Pool one "
                 "test in every set."
             )

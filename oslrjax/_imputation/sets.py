@@ -1,8 +1,6 @@
 """`oj.impute`, and the completed data sets that it gives."""
 
-import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +9,16 @@ import numpy as np
 from .._base.checks import check_count
 from .._base.cohorts import entry_times, right_censored
 from .._base.display import Displayed, Table
-from .._base.errors import InputError, OslrWarning, warn
+from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.rows import rows_of
 from .._files.cohort import Cohort
-from .._inference.result import OslrResult
-from .pooling import Missing, Pooled, missing_table, pool
+from .notes import Missing
+from .pooling import Pooled
+from .repeating import Pair, Test, pool_analyses
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Pair = tuple["pd.DataFrame | None", "pd.DataFrame"]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -34,6 +32,7 @@ class Imputations(Displayed, Sequence[Pair]):
     formula: str
     seed: int
     missing: Missing
+    notes: tuple[Note, ...] = ()
     _frames: dict[str, "pd.DataFrame"]
     _lacking: dict[str, np.ndarray]
     _columns: dict[str, Any]
@@ -59,38 +58,23 @@ class Imputations(Displayed, Sequence[Pair]):
         frames = {name: own[~self._lacking[name]].copy() for name, own in self._frames.items()}
         return frames.get("controls"), frames["trial"]
 
-    def pool(self, test: Callable[[Any, Any], OslrResult]) -> Pooled:
-        """`oj.pool` of `test(controls, trial)`, with what was missing and the complete cases."""
-        notes, complete, results = [], None, []
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always", OslrWarning)
-            for index, pair in enumerate(self, 1):
-                try:
-                    results.append(test(*pair))
-                except InputError as error:
-                    raise type(error)(f"In completed set {index}: {error}") from error
-            pooled, of_sets = pool(results), len(raised)
-            try:
-                complete = pool(results, complete_case=test(*self.complete_cases)).complete_case
-            except InputError as error:
-                notes.append(f"The complete cases alone cannot be analysed: {error}")
-        # Every set raises the same doubts, each with its own figures.
-        distinct: dict[str, Any] = {}
-        for index, own in enumerate(raised):
-            distinct.setdefault(re.sub(r"[-+.,\d]+", "", str(own.message)), (index, own))
-        for index, own in distinct.values():
-            if own.category is OslrWarning:
-                warn("In the complete cases: " * (index >= of_sets) + str(own.message))
-            else:
-                warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
-        return replace(
-            pooled, missing=self.missing, complete_case=complete, notes=(*pooled.notes, *notes)
-        )
+    def pool(self, test: Test) -> Pooled:
+        """`oj.pool` of `test(controls, trial)`, with what was missing and the complete cases.
+
+        If the controls contradict the model in half of the sets or more, the test is refused.
+        Otherwise all the sets are pooled.
+        """
+        pooled = pool_analyses(test, self, self.complete_cases, self.notes)
+        return replace(pooled, missing=self.missing)
 
     def _table(self) -> Table:
-        counts = (f"{np.sum(~x):,} of {len(x):,} in the {k}" for k, x in self._lacking.items())
-        note = f"Imputed {len(self)} times with seed {self.seed}. The complete cases are "
-        return missing_table(self.missing, [f"{note}{' and '.join(counts)}."])
+        counts = " and ".join(
+            f"{np.sum(~lacking):,} of {len(lacking):,} in the {cohort}"
+            for cohort, lacking in self._lacking.items()
+        )
+        done = f"Imputed {len(self)} times with seed {self.seed}. The complete cases are {counts}."
+        rows = [(name, *by_cohort.values()) for name, by_cohort in self.missing.items()]
+        return Table("Missing values", ("covariate", *self._lacking), rows, [done, *self.notes])
 
 
 def impute(

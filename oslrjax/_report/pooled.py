@@ -7,11 +7,9 @@ describes that set is shown beside the pooled test, and is marked as such.
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from .._base.display import Table
 from .._base.numbers import p_equals, shown
-from .._imputation.pooling import Pooled, ratio_in_words
+from .._imputation.pooling import Pooled, pooled_tipping_point, ratio_in_words
 from .findings import Findings
 
 FIRST_SET = "This is from the first completed set, and does not allow for the imputation."
@@ -74,10 +72,10 @@ def as_json(findings: Findings, pooled: Pooled) -> dict[str, Any]:
         return {name: getattr(result, name) for name in ("hazard_ratio", "statistic", "pvalue")}
 
     return {
-        **{name: np.mean([getattr(x, name) for x in pooled.results]) for name in means},
+        **{name: getattr(pooled, name) for name in means},
         **brief(pooled),
-        "tipping_point": None,
-        "e_value": None,
+        "tipping_point": pooled_tipping_point(pooled),
+        "e_value": pooled.e_value()._asdict(),
         "notes": pooled.notes,
         "imputation": {
             "m": len(pooled.results),

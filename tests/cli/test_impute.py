@@ -58,7 +58,7 @@ def test_it_equals_the_library_and_says_what_was_imputed(run, frames):
     assert own["missing"]["age"] == {
         k: x.AGE.isna().sum() for k, x in zip(("controls", "trial"), frames, strict=True)
     }
-    assert found["tests"] == {} and found["tipping_point"] is None
+    assert found["tipping_point"] is None
     shown = " ".join(run(*IMPUTE, *flags).out.split())
     assert "pooled over 4 imputations" in shown and "The complete cases alone give" in shown
 

@@ -1,0 +1,105 @@
+"""A user's analysis, repeated in each completed set and in the complete cases."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._base.errors import InputError, warn, warnings_to
+from .._base.notes import Note, caveat
+from .._inference.result import OslrResult
+from .notes import merge_notes, topic_of
+from .pooling import Pooled, pool
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Pair = tuple["pd.DataFrame | None", "pd.DataFrame"]
+# From the controls' and the trial's frames. The first is None only if no controls were given.
+Test = Callable[[Any, "pd.DataFrame"], OslrResult]
+
+
+def pool_analyses(
+    test: Test, sets: Iterable[Pair], complete_cases: Pair, notes: Sequence[Note]
+) -> Pooled:
+    """Pool the sets' tests. Each warning is kept on the result, and is issued once."""
+    results, notes_by_set, refusals = [], [], {}
+    for number, pair in enumerate(sets, 1):
+        warnings: list[str] = []
+        try:
+            with warnings_to(warnings.append):
+                result = test(*pair)
+        except InputError as error:
+            # A test that is refused only because the controls contradict its model has a result.
+            if not isinstance(refused := getattr(error, "result", None), OslrResult):
+                raise _prefixed(error, f"In completed set {number}") from None
+            result, refusals[number] = refused, error
+        results.append(result)
+        notes_by_set.append([*map(_as_caveat, warnings), *_other_notes(result, warnings)])
+    model_notes = _judge_model(refusals, len(results))
+    pooled = pool(results)
+    of_sets = merge_notes(notes_by_set)
+    for note in of_sets:
+        if note.is_warning:
+            warn(note)
+    of_pooling = [note for note in pooled.notes if note.kind == "few_imputations"]
+    complete_case, of_complete_cases = _test_complete_cases(test, complete_cases, notes_by_set)
+    return dataclasses.replace(
+        pooled,
+        complete_case=complete_case,
+        notes=(*notes, *of_sets, *model_notes, *of_complete_cases, *of_pooling),
+    )
+
+
+def _judge_model(refusals: dict[int, InputError], m: int) -> list[Note]:
+    """Whether the controls contradict the model is decided once, by the median set.
+
+    Refusing on any one set would multiply false refusals by their number, and pooling only those
+    that pass would choose the imputations by their result.
+    """
+    if not refusals:
+        return []
+    number, error = next(iter(refusals.items()))
+    share = f"{len(refusals)} of {m} completed sets"
+    if 2 * len(refusals) >= m:
+        raise _prefixed(error, f"In {share}, as in set {number}") from None
+    text = (
+        f"The controls contradicted the model in {share}. That is less than half, so all were "
+        "pooled."
+    )
+    return [Note("model_contradicted_in_some_sets", text, sets=len(refusals))]
+
+
+def _test_complete_cases(
+    test: Test, complete_cases: Pair, notes_by_set: list[list[str]]
+) -> tuple[OslrResult | None, list[Note]]:
+    """They are shown only for contrast, so nothing about them stops the analysis or warns."""
+    warnings: list[str] = []
+    try:
+        with warnings_to(warnings.append):
+            result = test(*complete_cases)
+    except InputError:
+        # The refusal may quote a cell, which a note must not.
+        text = "The complete cases alone cannot be analysed, so they are not shown."
+        return None, [Note("no_complete_cases", text)]
+    topics = {topic_of(note) for notes in notes_by_set for note in notes if isinstance(note, Note)}
+    return result, [
+        Note(note.kind, f"In the complete cases: {note}", **note.fields)
+        for note in map(_as_caveat, dict.fromkeys(warnings))
+        if topic_of(note) not in topics
+    ]
+
+
+def _as_caveat(warning: str) -> Note:
+    if isinstance(warning, Note):
+        return caveat(warning.kind, warning, **warning.fields)
+    return caveat("remark", warning)
+
+
+def _other_notes(result: OslrResult, warnings: list[str]) -> list[str]:
+    return [note for note in getattr(result, "notes", ()) if note not in warnings]
+
+
+def _prefixed(error: InputError, where: str) -> InputError:
+    """The same error, so that it keeps its class and its fields."""
+    error.args = (f"{where}: {error}", *error.args[1:])
+    return error
