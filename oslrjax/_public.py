@@ -35,6 +35,7 @@ from ._reference.population import population
 from ._reference.published import published
 from ._reference.summary import published_summary
 from ._report.report import report
+from ._report.result import TrialAnalysis
 from ._runtime.cache import use_cache
 from ._sample.balance import Balance, balance
 from ._simulation.censoring import Censoring
@@ -43,6 +44,7 @@ from ._simulation.result import Simulation
 from ._simulation.scenario import Scenario
 from ._simulation.simulate import simulate
 from ._version import __version__
+from ._workflow.analyze import analyze
 
 __all__ = [
     "Balance",
@@ -72,9 +74,11 @@ __all__ = [
     "Selection",
     "SequentialDesign",
     "Simulation",
+    "TrialAnalysis",
     "TwoStageDesign",
     "Unit",
     "__version__",
+    "analyze",
     "balance",
     "conformance",
     "core",

@@ -50,7 +50,7 @@ def _bias_json(result: OslrResult, level: float) -> dict[str, Any]:
 
 def cohort_json(cohort: Cohort) -> dict[str, Any]:
     counts = {"n": len(cohort.time), "events": cohort.event.sum()}
-    return {"path": str(cohort.path), **counts, **_fields(cohort, "sha256", "description", "notes")}
+    return {"path": cohort.path.name, **counts, **_fields(cohort, "sha256", "description", "notes")}
 
 
 def fit_json(fit: Fit) -> dict[str, Any]:
@@ -134,10 +134,11 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         },
         "conclusion": conclusion(findings),
         "notes": result.notes,
+        "warnings": findings.warnings,
         "tests": {name: _comparison_json(own) for name, own in findings.comparisons.items()},
         "control": findings.control and cohort_json(findings.control),
         "trial": findings.trial and cohort_json(findings.trial),
         **reference_json(findings.reference),
-        "inputs": [source._asdict() | {"path": str(source.path)} for source in findings.sources],
+        "inputs": [source._asdict() | {"path": source.path.name} for source in findings.sources],
         **(pooled.as_json(findings, findings.pooled) if findings.pooled else {"imputation": None}),
     }

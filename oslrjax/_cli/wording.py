@@ -4,10 +4,12 @@ import re
 
 _BOTH_SPELLINGS = re.compile(r"\b\w+= \((--[\w-]+)\)")
 _WITH_VALUE = re.compile(
-    r"(?<![\w'/-])(t_max|confirm|method|variance|incidence|max_follow_up|w)=(?:'(\w+)'|(?=\d))"
+    r"(?<![\w'/-])(t_max|confirm|method|variance|incidence|max_follow_up|w|(?:control_|trial_)?missing)"
+    r"=(?:'(\w+)'|(?=\d))"
 )
 _PHRASES = {
     "with oj.impute": "with analyze --missing impute",
+    "pass confirm=": "give confirm=",
     "correct=False": "--no-correct",
     "steps=True": "--steps",
     "steps=False": "--no-steps",

@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.checks import as_times
+from .._base.display import printable
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm, Note, caveat, require_confirmation
 from .._base.numbers import p_equals
 from .._design.look import Look, result_in
 from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort
 from .._files.tables import expanded
-from .._fitting.result import ASSUMED, Fit
+from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
 from .._imputation import Pooled
 from .._inference.analysis import Analysis
@@ -36,6 +39,16 @@ from .words import Words
 
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
 _POOR_FIT = 0.05
+# The first needs no family, and the second refuses one that would bias its result.
+_FAMILY_SAFE = ("cox", "default")
+_UNUSED_WEIGHTS = Note(
+    "unused_weights",
+    "The weights of this balance were not used in the test.",
+)
+_USING_WEIGHTS = (
+    "To use them, pass the balance as sampling_weights=. To show the cohorts as they were tested, "
+    "make the balance without weights=."
+)
 
 
 class Source(NamedTuple):
@@ -66,9 +79,30 @@ class Examined:
         curve = best_of(self.curve)
         return curve if isinstance(curve, Fit) else None
 
+    @property
+    def fits_poorly(self) -> bool:
+        return self.goodness is not None and self.goodness.pvalue < _POOR_FIT
 
-def reference_warnings(fit: Fit | None) -> list[str]:
-    return [note for note in (fit.notes if fit else ()) if not note.startswith(ASSUMED)]
+
+def sources_of(control: Cohort | None, trial: Cohort | None) -> list[Source]:
+    cohorts = {"controls": control, "trial": trial}
+    return [Source(role, x.path, x.sha256) for role, x in cohorts.items() if x is not None]
+
+
+def warnings_of(*results: object) -> tuple[Note, ...]:
+    """The distinct warnings among the notes of cohorts, fits and results. None has none."""
+    warnings: list[Note] = []
+    for result in results:
+        notes = getattr(best_of(result), "notes", ())
+        for note in (note for note in notes if getattr(note, "is_warning", False)):
+            if isinstance(result, Cohort):
+                note = note.reworded(f"{printable(result.path.name)}: {note}")
+            warnings.append(note)
+    return tuple(dict.fromkeys(warnings))
+
+
+def listed_times(name: str, times: Sequence[float] | None) -> list[float] | None:
+    return None if times is None else as_times(name, times).ravel().tolist()
 
 
 def examine(curve: Curve | Selection | NelsonAalen) -> Examined:
@@ -86,17 +120,21 @@ def examine(curve: Curve | Selection | NelsonAalen) -> Examined:
         goodness = goodness_of_fit(fit)
     except InputError as error:
         return Examined(curve, None, str(error))
-    if goodness.pvalue < _POOR_FIT:
-        warn(
-            f"The {in_words(fit.family.name)} family describes the controls poorly (goodness of "
-            f"fit, {p_equals(goodness.pvalue)}), which can bias the expected events. Try a more "
-            "flexible family, such as spline_hazard_2, or the Nelson-Aalen reference."
-        )
     return Examined(curve, goodness, None)
+
+
+class Asked(NamedTuple):
+    """What `assess` was given, so that a later report of the same analysis can repeat it."""
+
+    names: Mapping[str, str | None]
+    milestones: Sequence[float] | None
+    periods: Sequence[float] | None
+    notes: Sequence[Note]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
+    asked: Asked
     reference: Examined
     control: Cohort | None
     trial: Cohort | None
@@ -118,6 +156,8 @@ class Findings:
     effects: list[tuple[Any, ...]] | str | None
     families: list[tuple[Any, ...]] | None
     periods: Periods | None
+    # Those of the cohorts, the reference and the result, and any on what is shown beside it.
+    warnings: tuple[Note, ...]
 
     @property
     def analysis(self) -> Analysis:
@@ -160,6 +200,8 @@ def assess(
     milestones: Sequence[float] | None,
     periods: Sequence[float] | None = None,
     in_full: bool,
+    notes: Sequence[Note] = (),
+    confirm: Confirm = None,
 ) -> Findings:
     """What is shown beside a result. Other families compile, so they come only `in_full`."""
     look, result = found if isinstance(found, Look) else None, test_of(found)
@@ -185,7 +227,21 @@ def assess(
         if periods:
             raise
         by_time = None
+    new_notes = _poor_fit_caveats(reference, spec)
+    interval = None
+    try:
+        if not (look or spec.is_combination):
+            interval = (pooled or result).confidence_interval(1 - spec.level)
+    except InputError as error:
+        new_notes.append(caveat("no_interval", str(error)))
+    if not (balance_used := _is_used(balance, analysis)):
+        require_confirmation(_UNUSED_WEIGHTS, confirm, _USING_WEIGHTS)
+    for note in new_notes:
+        warn(note)
+    warnings = warnings_of(control, trial, balance, reference.curve, found)
+    warnings += (*analysis.record.caveats, *(x for x in notes if x.is_warning), *new_notes)
     return Findings(
+        asked=Asked(names, milestones, periods, notes),
         reference=reference,
         control=control,
         trial=trial,
@@ -194,17 +250,32 @@ def assess(
         look=look,
         pooled=pooled,
         milestones=times,
-        interval=None if look or spec.is_combination else _interval(pooled or result, spec.level),
+        interval=interval,
         comparisons={name: _standard_test(result, name) for name in standard},
         sources=sources,
         balance=balance,
-        balance_used=_is_used(balance, analysis),
+        balance_used=balance_used,
         effects=effects,
         families=family_rows(result, 1 - spec.level)
         if in_full and reference.selection and not pooled
         else None,
         periods=by_time if by_time and len(by_time.rows) > 1 else None,
+        warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def _poor_fit_caveats(reference: Examined, spec: Spec) -> list[Note]:
+    """A poor fit is a warning only beside a test that relies on the family unchecked."""
+    if not reference.fits_poorly or spec.method.frees_family or spec.method.name in _FAMILY_SAFE:
+        return []
+    assert reference.fit is not None and reference.goodness is not None
+    family, pvalue = reference.fit.family.name, reference.goodness.pvalue
+    text = (
+        f"The {in_words(family)} family describes the controls poorly (goodness of fit, "
+        f"{p_equals(pvalue)}), which can bias the expected events. Use method='cox', which needs "
+        "no family, or a more flexible one, such as spline_hazard_2."
+    )
+    return [caveat("poor_fit", text, family=family, pvalue=pvalue)]
 
 
 def _is_used(balance: Balance | None, analysis: Analysis) -> bool:
@@ -219,11 +290,6 @@ def _is_used(balance: Balance | None, analysis: Analysis) -> bool:
     else:
         own, given = (x[x > 0] / x.sum() for x in (_or_none(rows.sampling), balance.weights))
         used = own.shape == given.shape and np.allclose(own, given, rtol=1e-6, atol=0)
-    if not used:
-        warn(
-            "The weights of this balance were not used in the test, so it compared the cohorts "
-            "without them. To use them, pass the balance as sampling_weights=."
-        )
     return used
 
 
@@ -257,11 +323,3 @@ def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult 
         return compared(spec, *cohorts)
     except InputError as error:
         return str(error)
-
-
-def _interval(result: OslrResult | Pooled, alpha: float) -> Interval | None:
-    try:
-        return result.confidence_interval(1 - alpha)
-    except InputError as error:
-        warn(str(error))
-        return None

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -38,7 +38,6 @@ _HEADINGS = {
 
 def page(
     findings: Findings,
-    warnings: Sequence[str],
     command: str,
     reworded: Callable[[str], str] = str,
 ) -> bytes:
@@ -54,7 +53,7 @@ def page(
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
 
     def tables(*given: Table) -> list[Table]:
-        return [_in_words(table, findings) for table in without_warnings(given, warnings)]
+        return [_in_words(table, findings) for table in without_warnings(given, findings.warnings)]
 
     (paragraph, references), look = methods(findings), findings.look
     libraries = {name: version(name) for name in ("jax", "numpy", "scipy", "matplotlib")}
@@ -62,7 +61,8 @@ def page(
         words=findings.words,
         date=datetime.date.today().isoformat(),
         conclusion=conclusion(findings),
-        warnings=warnings,
+        warnings=findings.warnings,
+        release=__version__,
         cohorts=[cohorts_table(findings)],
         chosen=tables(chosen_table(findings)),
         effects=[] if findings.pooled else tables(effects_table(findings)),

@@ -1,25 +1,26 @@
 """The report from Python."""
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from .._base.atomic import PathLike, check_output, write_atomically
-from .._base.checks import as_times, check_number
-from .._base.errors import InputError, OslrWarning, warn
+from .._base.checks import check_number
+from .._base.errors import InputError
+from .._base.notes import Confirm
 from .._design.look import Look
 from .._files.cohort import Cohort, compare_cohorts
 from .._imputation import Pooled
 from .._inference.analysis import Analysis
 from .._inference.result import OslrResult, analysis_of, at_level
 from .._sample.balance import Balance
-from .findings import Source, assess, examine, reference_warnings, test_of
+from .findings import Findings, assess, examine, listed_times, sources_of, test_of
 from .looks import call_of
+from .result import TrialAnalysis, findings_of
 
 
 def report(
-    result: OslrResult | Look | Pooled,
+    result: TrialAnalysis | OslrResult | Look | Pooled,
     path: PathLike,
     *,
     control: Cohort | None = None,
@@ -33,11 +34,14 @@ def report(
     balance: Balance | None = None,
     alpha: float | None = None,
     periods: Sequence[float] | None = None,
+    confirm: Confirm = None,
+    replace: bool = False,
 ) -> None:
     """Write the report of `oslrjax analyze --report`: one HTML file with its pictures inside.
 
     Args:
-        result: From `oj.oslr_test` or `oj.pool`, or a look of a two-stage or sequential design.
+        result: From `oj.analyze`, `oj.oslr_test` or `oj.pool`, or a look of a design. That of
+            `oj.analyze` brings its own cohorts, balance, words, milestones and periods.
         control, trial: The results of `oj.read_cohort`, if the data came from files. The report
             then says what was read, and takes its names and its unit of time from them.
         title, endpoint, control_label, trial_label, unit: Words for the page.
@@ -45,58 +49,74 @@ def report(
         balance: The result of `oj.balance`, to show it.
         alpha: The level of the conclusion: by default 0.05, or 0.025 for a one-sided test.
         periods: The times at which the periods of `result.by_period` meet; by default round ones.
+        confirm: The kind, or list of kinds, of input to accept although it looks like a mistake.
+        replace: Also replace a file of another kind.
 
     >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
     >>> result = oj.oslr_test(reference, [3, 9, 14, 24, 24], [1, 1, 1, 0, 0], method="calibrated")
     >>> oj.report(result, "report.html", endpoint="overall survival", unit="months")
     """
-    from .page import page
-
-    look = result if isinstance(result, Look) else None
-    test = test_of(result)
-    if not isinstance(test, OslrResult):
-        raise InputError("report takes the result of oj.oslr_test, or of a design's analysis.")
-    if look and alpha is not None:
-        raise InputError("A design has its own alpha. Leave it out.")
-    test = at_level(test, check_number("alpha", alpha, 0, 0.5)) if alpha else test
-    analysis = analysis_of(test)
-    pooled = (
-        replace(result, results=(test, *result.results[1:])) if isinstance(result, Pooled) else None
-    )
-    cohorts = {"controls": (control, analysis.control), "trial": (trial, analysis.trial)}
-    for role, (cohort, rows) in cohorts.items():
-        if cohort and not (
-            isinstance(cohort, Cohort) and rows and len(rows.event) == len(cohort.time)
-        ):
-            raise InputError(f"The cohort given for the {role} is not the one that was tested.")
-    sources = [Source(role, own.path, own.sha256) for role, (own, _) in cohorts.items() if own]
-    check_report(Path(path))
-    check_output(path, (source.path for source in sources))
     names = {"title": title, "endpoint": endpoint, "unit": unit}
     names |= {"control_label": control_label, "trial_label": trial_label}
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", OslrWarning)
-        if control and trial:
-            compare_cohorts(control, trial)
-        findings = assess(
-            look or pooled or test,
-            examine(analysis.given),
-            control,
-            trial,
-            names,
-            sources=sources,
-            balance=balance,
-            milestones=_listed("milestones", milestones),
-            periods=_listed("periods", periods),
-            in_full=True,
+    milestones, periods = listed_times("milestones", milestones), listed_times("periods", periods)
+    earlier, call = None, None
+    if isinstance(result, TrialAnalysis):
+        earlier, call, result = findings_of(result), result._call, result.test
+        control, trial = control or earlier.control, trial or earlier.trial
+        balance = balance or earlier.balance
+        names = {name: text or earlier.asked.names.get(name) for name, text in names.items()}
+        milestones = milestones or earlier.asked.milestones
+        periods = periods or earlier.asked.periods
+    if not isinstance(result, OslrResult | Look | Pooled):
+        raise InputError(
+            "report takes the result of oj.analyze or oj.oslr_test, or of a design's analysis."
         )
-    new = [str(own.message) for own in raised if own.category is OslrWarning]
-    earlier = [doubt for own in (control, trial) if own for doubt in own._doubts]
-    earlier += [*reference_warnings(findings.reference.fit), *analysis.record.caveats]
-    call = "oj.report(oj.pool(results), ...)" if pooled else _call(analysis, look)
-    write_atomically(path, page(findings, list(dict.fromkeys(earlier + new)), call))
-    for message in new:
-        warn(message)
+    if alpha is not None:
+        result = _at_level(result, check_number("alpha", alpha, 0, 0.5))
+    analysis = analysis_of(test_of(result))
+    _check_cohorts(analysis, control, trial)
+    sources = earlier.sources if earlier else sources_of(control, trial)
+    inputs = [source.path for source in sources]
+    check_report_path(path, inputs, replace=replace)
+    if earlier:
+        reference, notes = earlier.reference, earlier.asked.notes
+    else:
+        reference = examine(analysis.given)
+        notes = compare_cohorts(control, trial) if control and trial else []
+    findings = assess(
+        result,
+        reference,
+        control,
+        trial,
+        names,
+        sources=sources,
+        balance=balance,
+        milestones=milestones,
+        periods=periods,
+        in_full=True,
+        notes=notes or (),
+        confirm=confirm,
+    )
+    write_page(path, findings, call or _call(analysis, result), inputs=inputs, replace=replace)
+
+
+def write_page(
+    path: PathLike,
+    findings: Findings,
+    made_by: str,
+    *,
+    inputs: Iterable[PathLike] = (),
+    reworded: Callable[[str], str] = str,
+    replace: bool = False,
+) -> None:
+    from .page import page  # matplotlib is slow to import
+
+    write_atomically(path, page(findings, made_by, reworded), inputs, replace=replace)
+
+
+def check_report_path(path: PathLike, inputs: Iterable[PathLike], *, replace: bool) -> None:
+    check_output(path, inputs, kind="report", replace=replace)
+    check_report(Path(path))
 
 
 def check_report(path: Path | None) -> None:
@@ -104,19 +124,36 @@ def check_report(path: Path | None) -> None:
         raise InputError(f"The name of the report, {path}, must end in .html.")
 
 
-def _listed(name: str, times: Sequence[float] | None) -> list[float] | None:
-    return None if times is None else as_times(name, times).ravel().tolist()
+def _at_level(result: OslrResult | Look | Pooled, alpha: float) -> OslrResult | Pooled:
+    if isinstance(result, Look):
+        raise InputError("A design has its own alpha. Leave it out.")
+    if isinstance(result, Pooled):
+        return dataclasses.replace(
+            result, results=tuple(at_level(x, alpha) for x in result.results)
+        )
+    return at_level(result, alpha)
 
 
-def _call(analysis: Analysis, look: Look | None) -> str:
+def _check_cohorts(analysis: Analysis, control: Cohort | None, trial: Cohort | None) -> None:
+    cohorts = {"controls": (control, analysis.control), "trial": (trial, analysis.trial)}
+    for role, (cohort, rows) in cohorts.items():
+        if cohort is not None and not (
+            isinstance(cohort, Cohort) and rows and len(rows.event) == len(cohort.time)
+        ):
+            raise InputError(f"The cohort given for the {role} is not the one that was tested.")
+
+
+def _call(analysis: Analysis, result: OslrResult | Look | Pooled) -> str:
     """With a name for each column, which is that of its argument."""
+    if isinstance(result, Pooled):
+        return "oj.report(oj.pool(results), ...)"
     rows, unit = analysis.sample.rows, analysis.sample.stated.unit
     columns = {"entry": rows.entry, "data": rows.covariates, "sampling_weights": rows.sampling}
     if analysis.record.comparator != "population":
         columns["background_cumulative_hazard"] = rows.background
     given = [f"{name}={name}" for name, column in columns.items() if column is not None]
-    if look:
-        return f"oj.report({call_of(look, given)}, ...)"
+    if isinstance(result, Look):
+        return f"oj.report({call_of(result, given)}, ...)"
     options = analysis.spec.options() | ({"unit": unit} if unit else {})
     given = [*(f"{name}={value!r}" for name, value in options.items()), *given]
     level = f", alpha={analysis.spec.alpha!r}" * bool(analysis.spec.alpha)

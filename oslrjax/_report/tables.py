@@ -101,7 +101,8 @@ def all_tables(findings: Findings) -> list[Table]:
     effects = [effects_table(findings)] if findings.effects else []
     effects += [periods_table(findings)] if findings.periods else []
     described = [data_table(findings), *described_reference(findings)]
-    return [*described, *comparability_tables(findings).values(), *effects, *tests]
+    tables = [*described, *comparability_tables(findings).values(), *effects, *tests]
+    return without_warnings(tables, findings.warnings)
 
 
 def without_warnings(tables: Iterable[Table], warnings: Sequence[str]) -> list[Table]:

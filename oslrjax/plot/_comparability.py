@@ -84,8 +84,9 @@ def sensitivity(
 
     `alpha` is the level that is marked: by default 0.05, or 0.025 for a one-sided test.
     """
+    result = getattr(result, "test", result)  # that of oj.analyze
     if not isinstance(result, OslrResult):
-        raise InputError("sensitivity draws the result of oj.oslr_test. Pass that.")
+        raise InputError("sensitivity draws the result of oj.analyze or oj.oslr_test. Pass that.")
     own = analysis_of(result)
     alpha = own.spec.level if alpha is None else alpha
     tipping_point = result.tipping_point(1 - alpha)

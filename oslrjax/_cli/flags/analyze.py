@@ -17,6 +17,7 @@ from .shared import (
     StudyOption,
     StudySdOption,
 )
+from .writing import ReplaceFlag
 
 _Arms = list[str] | None
 # Listed here, as finding them would import JAX.
@@ -138,6 +139,7 @@ class AnalyzeFlags(ReportFlags):
         bool, typer.Option("--sensitivity", help="Also test under each family, as a report does.")
     ] = False
     as_json: JsonFlag = False
+    replace: ReplaceFlag = False
     control: Annotated[_Arms, typer.Option(metavar="ARM", help="The control arm; repeatable.")] = (
         None
     )

@@ -1,0 +1,108 @@
+"""The result of `oj.analyze`."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+from .._base.display import _LINE_WIDTH, for_console, printable
+from .._base.notes import Note
+from .._family.curve import Curve
+from .._files.cohort import Cohort
+from .._fitting.selection import Selection
+from .._imputation import Pooled
+from .._inference.result import Interval, OslrResult
+from .._reference.nelson_aalen import NelsonAalen
+from .._sample.balance import Balance
+from .findings import Findings
+from .headline import conclusion
+from .tables import all_tables
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrialAnalysis:
+    """The result of `oj.analyze`. It prints as the command line does, and `oj.report` takes it.
+
+    It also has every attribute and method of its `test`, such as `statistic`, `tipping_point()`,
+    `effects()` and `by_period()`.
+    """
+
+    _findings: Findings
+    # How it was made, for a report.
+    _call: str
+
+    @property
+    def test(self) -> OslrResult | Pooled:
+        """The test from which the conclusion comes."""
+        return self._findings.pooled or self._findings.result
+
+    @property
+    def pvalue(self) -> float:
+        return self.test.pvalue
+
+    @property
+    def hazard_ratio(self) -> float:
+        return self.test.hazard_ratio
+
+    def confidence_interval(self, confidence_level: float | None = None) -> Interval:
+        """The test's interval, by default the one that is printed, whose level is 1 − alpha."""
+        if confidence_level is None:
+            confidence_level = 1 - self._findings.alpha
+        return self.test.confidence_interval(confidence_level)
+
+    @property
+    def conclusion(self) -> str:
+        """What the result means, in a few sentences."""
+        return conclusion(self._findings)
+
+    @property
+    def warnings(self) -> tuple[Note, ...]:
+        """Every warning on the cohorts, the reference and the test."""
+        return self._findings.warnings
+
+    @property
+    def reference(self) -> Curve | Selection | NelsonAalen:
+        """The fit, or the ranking of families. After imputation it is that of the first set."""
+        return self._findings.reference.curve
+
+    @property
+    def controls(self) -> Cohort | None:
+        """The controls as they were read; None if a ready reference was given."""
+        return self._findings.control
+
+    @property
+    def trial(self) -> Cohort:
+        """The trial as it was read."""
+        assert self._findings.trial is not None
+        return self._findings.trial
+
+    @property
+    def balance(self) -> Balance | None:
+        """The balance of the covariates, if any were named."""
+        return self._findings.balance
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(self.test, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.test, name)
+
+    def __dir__(self) -> list[str]:
+        of_test = (name for name in dir(self.test) if not name.startswith("_"))
+        return sorted({*super().__dir__(), *of_test})
+
+    def _paragraphs(self) -> list[str]:
+        warnings = (f"Warning: {warning}" for warning in self.warnings)
+        return [printable(text) for text in (self.conclusion, *warnings)]
+
+    def __repr__(self) -> str:
+        tables = [table.text() for table in all_tables(self._findings)]
+        paragraphs = [textwrap.fill(text, _LINE_WIDTH) for text in self._paragraphs()]
+        return for_console("\n\n".join(tables + paragraphs))
+
+    def _repr_html_(self) -> str:
+        tables = [table.html() for table in all_tables(self._findings)]
+        return "".join(tables + [f"<p>{html.escape(text)}</p>" for text in self._paragraphs()])
+
+
+def findings_of(result: TrialAnalysis) -> Findings:
+    return result._findings

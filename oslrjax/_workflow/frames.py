@@ -1,0 +1,53 @@
+"""A data frame as the table of a file, so that both are read by the same rules."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._base.errors import InputError
+from .._files.cells import as_text
+from .._files.contents import Column
+from .._files.tables import DataTable
+from .._files.typed import as_column, as_contents
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def is_frame(data: object) -> bool:
+    return isinstance(data, Mapping) or hasattr(data, "columns")
+
+
+def frame_table(data: Any, name: str, reading: Mapping[str, Any]) -> DataTable:
+    """The table of a data frame or a dict of columns. Messages call it by `name`."""
+    from .._imputation.frames import as_frame
+
+    frame = as_frame(data)
+    if frame.empty:
+        raise InputError(f"There are no rows in {name}.")
+    if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
+        frame = frame.reset_index()  # a named index is often the patients' identifier
+    contents = as_contents(
+        [str(column) for column in frame.columns], [_column(values) for _, values in frame.items()]
+    )
+    # Equal frames get equal checksums, by which one frame given as both cohorts is noticed.
+    cells = repr([column.cells.tolist() for column in contents.columns.values()])
+    return DataTable(
+        **vars(contents),
+        path=Path(name),
+        sha256=hashlib.sha256(cells.encode("utf-8", "backslashreplace")).hexdigest(),
+        decimal=reading.get("decimal"),
+        date_order=reading.get("date_order"),
+    )
+
+
+def _column(values: "pd.Series") -> Column:
+    if values.dtype.kind == "m":
+        days = values.dt.total_seconds() / 86_400
+        return as_column(days.tolist(), unit="days")
+    cells = values.astype(object).where(values.notna(), None).tolist()
+    if values.dtype == "category":
+        return as_column(cells, levels=tuple(map(as_text, values.cat.categories.tolist())))
+    # A column of objects may hold NumPy's numbers, which are not Python's.
+    return as_column([cell.item() if hasattr(cell, "item") else cell for cell in cells])
