@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 
 import numpy as np
@@ -20,6 +20,11 @@ MISSING |= {
     "[discrepancy]",
     "'--",
 }
+
+# What stands in for a formula that has no result. It is treated as a spreadsheet's errors are.
+UNCALCULATED = "#UNCALCULATED!"
+# Such as #DIV/0!, #NAME? or, in German and Spanish, #WERT! and #¡VALOR!
+ERROR = re.compile(r"#(?!NULL!)[¡¿]?[\w/]+[!?]")
 
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/'+\-eETZ]*|\d\d?[ -]?[A-Za-z]{3}[ -]?\d{2,4}")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u200b\ufeff")) | {ord("−"): "-", ord("’"): "'"}
@@ -40,6 +45,23 @@ class StoredNumber(str):
     __slots__ = ()
 
 
+class StoredTime(str):
+    """The text of a stored duration or time of day, with its `length`."""
+
+    is_clock: bool
+    length: timedelta
+
+    def __new__(cls, value: time | timedelta) -> "StoredTime":
+        cell = super().__new__(cls, value)
+        cell.is_clock = isinstance(value, time)
+        cell.length = (
+            value
+            if isinstance(value, timedelta)
+            else datetime.combine(date.min, value, None) - datetime.min
+        )
+        return cell
+
+
 def as_text(value: object) -> str:
     """A value from a workbook or a typed file as the text of a cell."""
     if isinstance(value, str):
@@ -52,8 +74,8 @@ def as_text(value: object) -> str:
         return StoredNumber(str(value).removesuffix(".0"))
     if isinstance(value, datetime | date):
         return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, timedelta):
-        return StoredNumber(value / timedelta(days=1))
+    if isinstance(value, time | timedelta):
+        return StoredTime(value)
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

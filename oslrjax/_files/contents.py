@@ -1,13 +1,19 @@
 """What a reader hands back: the cells of a sheet, or finished columns."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from decimal import Decimal
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
-from .cells import category
+from .._base.notes import Note
+from . import limits
+from .cells import StoredTime, as_text, category, tidy
 from .messages import listed, option, quoted
 
 T = TypeVar("T")
@@ -29,6 +35,8 @@ class Column:
     note: str = ""
     # The unit of the cells, if the file stores them as durations.
     unit: str | None = None
+    # Whether some rows share one merged cell.
+    is_merged: bool = False
 
     def undeclared(self) -> "Column":
         """For a role, such as the time, that says what the text must mean."""
@@ -41,9 +49,11 @@ class Grid:
 
     rows: list[list[str]]
     lines: list[int]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     separator: str | None = None
     sheet: str | None = None
+    # For each column with merged cells, the last line that was filled from one.
+    last_merged: Mapping[int, int] = field(default_factory=dict)
 
     @property
     def line_word(self) -> str:
@@ -57,12 +67,56 @@ class Contents:
     columns: Mapping[str, Column]
     lines: NDArray[Any]
     line_word: str = "row"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     has_header: bool = True
     separator: str | None = None
     sheet: str | None = None
     # The row above the header, where a digitiser writes the names of its curves.
     titles: tuple[str, ...] = ()
+
+
+def as_column(
+    values: list[Any], label: str = "", single_precision: bool = False, **declared: Any
+) -> Column:
+    """Values as the file types them, with None or NaN for what is missing."""
+    types = {type(value) for value in values if value is not None and value == value}
+    if types <= {int, float, Decimal}:
+        numbers = np.array(values, dtype=np.float64)
+        if single_precision:
+            # 0.1 would otherwise become 0.10000000149, which is neither <= 0.1 nor tied with it.
+            shortest = numbers.astype(np.float32).astype(str).astype(np.float64)
+            numbers = np.where(numbers == np.floor(numbers), numbers, shortest)
+        # Long identifiers would lose digits.
+        if types <= {float} or not (np.abs(numbers) >= 2**53).any():
+            return Column(numbers, label, **declared)
+    cells = np.array([as_text(value) for value in values], dtype=object)
+    return Column(cells, label, kind="text" if types <= {str, bytes} else "", **declared)
+
+
+def as_contents(names: list[str], columns: list[Column], notes: Iterable[Note] = ()) -> Contents:
+    rows = len(columns[0].cells) if columns else 0
+    limits.check_shape(rows, len(columns))
+    if any(len(column.cells) != rows for column in columns):
+        raise InputError("The columns differ in length, so the file is damaged. Save it again.")
+    named = zip(distinct_names([tidy(name) for name in names]), columns, strict=True)
+    return Contents(dict(named), np.arange(1, rows + 1), notes=tuple(notes))
+
+
+def count_durations(name: str, column: Column) -> Column:
+    """Stored durations as the seconds, minutes or hours of their heading, and otherwise as days."""
+    times = (
+        [x for x in column.cells if isinstance(x, StoredTime)]
+        if column.cells.dtype == object
+        else []
+    )
+    named = re.search("second|minute|hour", f"{name} {column.label}".casefold())
+    # With no such heading, 10:30 is a time of day. Beside 36:00 it is a duration.
+    if not times or (not named and all(x.is_clock for x in times)):
+        return column
+    unit = f"{named[0]}s" if named else "days"
+    step = timedelta(**{unit: 1})
+    cells = [as_text(x.length / step) if isinstance(x, StoredTime) else x for x in column.cells]
+    return replace(column, cells=np.array(cells, dtype=object), unit=unit)
 
 
 def one_of(tables: Mapping[str, T], sheet: str | None, noun: str, remedy: str = "") -> T:

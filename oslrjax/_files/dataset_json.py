@@ -7,10 +7,10 @@ from typing import Any
 from .._base.errors import InputError
 from . import limits
 from .cells import StoredNumber, as_text
-from .contents import Column, Contents, one_of
+from .contents import Column, Contents, as_column, as_contents, one_of
 from .delimited import decode
 from .messages import unreadable_as
-from .typed import as_column, as_contents, sas_dates
+from .statistical import as_moment, find_step
 
 _NUMERIC = ("integer", "decimal", "float", "double")
 _DECIMAL = re.compile(r"[-+]?((\d{1,3}(,\d{3})+|\d+)\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -28,9 +28,8 @@ def read_dataset_json(content: bytes, sheet: str | None, encoding: str | None) -
     # Every cell but the last is followed by a comma.
     limits.check_shape(0, 0, cells=content.count(b","))
     with unreadable_as("Dataset-JSON"):
-        wide = json.detect_encoding(content)
-        text, notes = decode(content, encoding if wide == "utf-8" else wide)
-        text = text.removeprefix("\ufeff").lstrip()
+        text, notes = decode(content, encoding)
+        text = text.lstrip()
         data, end = json.JSONDecoder().raw_decode(text)
         if study := data.get("clinicalData") or data.get("referenceData"):
             sets = {own.get("name", key): own for key, own in study["itemGroupData"].items()}
@@ -57,7 +56,8 @@ def _column(declared: dict[str, Any], values: list[Any]) -> Column:
         values = [str(as_text(value)) for value in values]
     # Version 1.0 has no type for dates, and keeps SAS's numbers with their format.
     form = {"date": "DATE", "datetime": "DATETIME"}.get(kind or "", declared.get("displayFormat"))
-    column = as_column(sas_dates(values, form), label)
+    step = find_step("SAS", form)
+    column = as_column([as_moment(value, step, "SAS") for value in values], label)
     return column if kind in ("string", "URI") else column.undeclared()
 
 

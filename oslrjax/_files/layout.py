@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from . import limits
 from .cells import is_figure, is_missing, tidy
 from .contents import Column, Contents, Grid, distinct_names
@@ -36,8 +37,8 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
 
     def skip(start: int, stop: int, what: str) -> None:
         if start < stop:
-            cells = [_filled(row)[0] for row in grid.rows[start:stop][:5]]
-            notes.append(f"Skipped {places(grid.line_word, grid.lines[start:stop], cells)} {what}.")
+            lines = places(grid.line_word, grid.lines[start:stop])
+            notes.append(Note("skipped_lines", f"Skipped {lines} {what}.", count=stop - start))
 
     skip(0, first if header is None else header, "above the table")
     units: list[str] = []
@@ -65,7 +66,11 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
     titles = tuple(map(tidy, grid.rows[header - 1] if header else ()))
     names, units = (row + [""] * (width - len(row)) for row in (names, units))
     columns = {
-        name: Column(cells[:, index], units[index])
+        name: Column(
+            cells[:, index],
+            units[index],
+            is_merged=grid.last_merged.get(index, 0) > grid.lines[first - 1],
+        )
         for index, name in enumerate(distinct_names(names))
         if names[index] or any(map(str.strip, cells[:, index]))
     }
@@ -191,7 +196,7 @@ def _has_row_names(rows: list[list[str]], named: int, separator: str | None) -> 
     return separator != "," and all(map(str.isdigit, names))
 
 
-def _check_lengths(grid: Grid, rows: list[list[str]], lines: np.ndarray, width: int) -> list[str]:
+def _check_lengths(grid: Grid, rows: list[list[str]], lines: np.ndarray, width: int) -> list[Note]:
     """A cell too many, or a gap between spaces, would shift values into other columns."""
     uneven = [index for index, row in enumerate(rows) if len(row) != width]
     short = [index for index in uneven if len(rows[index]) < width]
@@ -204,6 +209,5 @@ def _check_lengths(grid: Grid, rows: list[list[str]], lines: np.ndarray, width: 
             f"but not in {places('line', lines[shifted].tolist())}. Put cells that contain the "
             f"separator, such as decimal commas, in quotation marks, or give {option('separator')}."
         )
-    if not short:
-        return []
-    return [f"The last cells of {places('line', lines[short].tolist())} are absent: read as empty."]
+    text = f"The last cells of {places('line', lines[short].tolist())} are absent: read as empty."
+    return [Note("short_lines", text, count=len(short))] if short else []

@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import re
-import sys
 import tarfile
 import zipfile
 import zlib
@@ -19,8 +18,6 @@ from .messages import listed, unreadable_as
 
 def _only(members: Iterable[str]) -> str:
     names = [x for x in members if not re.search(r"/$|^__MACOSX/|(^|/)\.(_|DS_Store$)", x)]
-    if "mimetype" in names:
-        raise InputError("OpenDocument files are not read. Save the table as xlsx or CSV.")
     if len(names) != 1:
         raise InputError(f"The archive holds {listed(names)}. Unpack the one table from it.")
     return names[0]
@@ -30,7 +27,7 @@ def _from_zip(file: IO[bytes]) -> IO[bytes] | None:
     """None for a workbook, which is left to its own reader."""
     archive = zipfile.ZipFile(file)
     names = archive.namelist()
-    return None if "[Content_Types].xml" in names else archive.open(_only(names))
+    return None if {"[Content_Types].xml", "mimetype"} & set(names) else archive.open(_only(names))
 
 
 def _from_tar(file: IO[bytes]) -> IO[bytes] | None:
@@ -39,11 +36,9 @@ def _from_tar(file: IO[bytes]) -> IO[bytes] | None:
 
 
 def _from_zstd(file: IO[bytes]) -> Any:
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
-        from backports import zstd
-    return zstd.open(file)
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(file, "zstd")
 
 
 def _inflated(file: IO[bytes]) -> IO[bytes] | None:

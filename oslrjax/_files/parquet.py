@@ -1,68 +1,58 @@
-"""Parquet files, read by the Rust implementation of Arrow, which is a fifth of pyarrow's size."""
+"""Parquet files, with the types that pandas and polars record beside the data."""
 
-import contextlib
-import io
-import json
-import os
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import limits
 from .cells import as_text
-from .contents import Column, Contents
+from .contents import Column, Contents, as_column, as_contents
 from .messages import unreadable_as
-from .typed import as_column, as_contents
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 def read_parquet(content: bytes) -> Contents:
-    from arro3.io import read_parquet as batches
+    import pyarrow as pa
+    from pyarrow.parquet import ParquetFile
 
-    with unreadable_as("a Parquet file"), _without_standard_error():
-        reader = batches(io.BytesIO(content))
-        fields = [reader.schema.field(index) for index in range(len(reader.schema))]
-        parts, rows, size = [], 0, 0
-        for batch in reader:
-            limits.check_shape(rows := rows + batch.num_rows, len(fields))
+    with unreadable_as("a Parquet file"):
+        # Spark's dates such as 9999-12-31 would overflow in nanoseconds.
+        file = ParquetFile(pa.BufferReader(content), coerce_int96_timestamp_unit="us")
+        schema, batches, size = file.schema_arrow, [], 0
+        limits.check_shape(file.metadata.num_rows, len(schema))
+        for batch in file.iter_batches(1024, use_threads=False):
             limits.check_unpacked_size(size := size + batch.nbytes)
-            parts.append(batch)
-        # A batch that spans two row groups has its dictionaries in another order.
-        first = next(iter(batches(io.BytesIO(content), batch_size=1)), None)
+            batches.append(batch)
+        in_pandas = {
+            x.get("field_name"): x for x in (schema.pandas_metadata or {}).get("columns", ())
+        }
         columns = [
-            _column(field, [x for part in parts for x in part.column(k).to_pylist()], first, k)
-            for k, field in enumerate(fields)
+            _read_column(field, array, in_pandas.get(field.name, {}))
+            for field, array in zip(schema, pa.Table.from_batches(batches, schema), strict=True)
         ]
-        return as_contents([field.name for field in fields], columns)
+        return as_contents(schema.names, columns)
 
 
-@contextlib.contextmanager
-def _without_standard_error() -> Iterator[None]:
-    """On a damaged file the reader panics, which prints pages of bytes before it raises."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):
-            stack.callback(os.close, kept := os.dup(2))
-            stack.callback(os.dup2, kept, 2)
-            os.dup2(stack.enter_context(Path(os.devnull).open("wb")).fileno(), 2)
-        yield
+def _read_column(field: "pa.Field", array: "pa.ChunkedArray", in_pandas: dict[str, str]) -> Column:
+    import pyarrow as pa
 
-
-def _column(field: Any, values: list[Any], first: Any, index: int) -> Column:
-    from arro3.core import DataType
-
-    if field.metadata_str.get("ARROW:extension:name") == "pandas.period":
+    values, levels = array.to_pylist(), None
+    if (dtype := in_pandas.get("numpy_type", "")).startswith("period["):
         import pandas as pd
 
-        step = json.loads(field.metadata_str["ARROW:extension:metadata"])["freq"]
-        starts = {x: pd.Period(ordinal=x, freq=step).start_time for x in set(values) - {None}}
-        return as_column([starts.get(x) for x in values])
-    if not (values and DataType.is_dictionary(field.type)):
-        return as_column(values, "days" * DataType.is_duration(field.type))
-    levels = sorted(set(values) - {None})
+        values = [
+            None if x is None else pd.Period(ordinal=x, freq=dtype[7:-1]).start_time for x in values
+        ]
+    is_dictionary = pa.types.is_dictionary(field.type)
     # Only text keeps its order in the file, and polars gives an order only to an Enum.
-    unordered = any(key.startswith("_PL_CATEGORICAL") for key in field.metadata_str)
-    if levels and isinstance(levels[0], str) and not unordered:
-        import nanoarrow
-
-        declared = nanoarrow.Array(nanoarrow.c_array(first.column(index)).dictionary).to_pylist()
-        levels = [*declared, *levels]
-    return as_column(values, levels=tuple(dict.fromkeys(map(as_text, levels))))
+    if is_dictionary and not any(
+        key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ()
+    ):
+        levels = array.combine_chunks().dictionary.to_pylist()
+    elif is_dictionary or in_pandas.get("pandas_type") == "categorical":
+        levels = sorted({x for x in values if isinstance(x, str | int | float)})
+    return as_column(
+        values,
+        levels=tuple(map(as_text, levels)) if levels else None,
+        single_precision=field.type == pa.float32(),
+    )

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.notes import Note
 from . import limits
 from .cells import as_text, category
-from .contents import Column, Contents, one_of
-from .messages import listed, option, quoted, unreadable_as
+from .contents import Column, Contents, as_column, as_contents, one_of
+from .messages import listed, quoted, unreadable_as
 from .r_objects import RFile, RObject
-from .typed import as_column, as_contents
 
 _EPOCH = datetime(1970, 1, 1)
 _DAY = 86_400
@@ -31,17 +31,13 @@ def read_r(content: bytes, sheet: str | None, encoding: str | None) -> Contents:
         limits.check_shape(0, len(vectors))
         columns = list(map(_column, vectors))
         kept = [k for k, own in enumerate(columns) if own]
-        notes = []
-        if others := [name for name, own in zip(names, columns, strict=True) if not own]:
-            notes.append(
+        notes = list(file.notes)
+        if others := [name for name, column in zip(names, columns, strict=True) if not column]:
+            text = (
                 f"Skipped {listed(others)}: a list, a matrix, raw bytes, or a Surv object with "
                 "left or interval censoring is not read as one column."
             )
-        if file.guessed:
-            notes.append(
-                "Text of no declared encoding was read as Windows-1252. If words look wrong, give "
-                f"{option('encoding')}."
-            )
+            notes.append(Note("skipped_columns", text, columns=others))
         return as_contents([names[k] or "" for k in kept], list(filter(None, columns)), notes)
 
 
@@ -84,7 +80,10 @@ def _column(vector: RObject) -> Column | None:
         values = [None if x in ranged or x in absent else x for x in values]
     codes = vector.attributes.get("labels", RObject())
     named = zip(attribute("labels"), codes.attribute("names"), strict=False)
-    return as_column(values, label, value_labels={category(code): text for code, text in named})
+    unit = units[0] if classes & {"difftime", "Duration"} else None
+    return as_column(
+        values, label, value_labels={category(code): text for code, text in named}, unit=unit
+    )
 
 
 def _moment(count: float | None, seconds: int = 1) -> Any:

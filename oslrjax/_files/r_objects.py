@@ -12,8 +12,10 @@ import numpy as np
 
 from .._base.checks import R_MISSING
 from .._base.errors import InputError
+from .._base.notes import Note
 from . import limits
-from .messages import option, quoted
+from .delimited import decode
+from .messages import quoted
 from .r_stream import Binary, Text
 
 # A workspace's mark, and then XDR, the machine's own order of bytes, or text.
@@ -60,7 +62,8 @@ class RFile:
         assert start is not None
         self._stream = stream = (Text if start[2] else Binary)(content[start.end() :])
         self._seen: list[RObject] = []
-        self._cells, self._given, self.guessed = 0, encoding, False
+        self._cells, self._given = 0, encoding
+        self.notes: set[Note] = set()
         version = stream.numbers(3, "i4")[0]
         self._native = stream.string(stream.integer()).decode() if version == 3 else None
         self.objects = self._named() if start[1] else {"": self._object()}
@@ -179,18 +182,11 @@ class RFile:
         if raw is None or raw.isascii():
             return raw if raw is None else raw.decode()
         declared = "cp1252" if flags & _LATIN1 else "utf-8" if flags & _UTF8 else None
-        if self._given and not declared:
-            try:
-                return raw.decode(self._given)
-            except (UnicodeError, LookupError) as error:
-                raise InputError(
-                    f"The file's text cannot be decoded ({error}). Check {option('encoding')}."
-                ) from error
-        for encoding in filter(None, (declared, self._native, "utf-8")):
-            with contextlib.suppress(UnicodeError, LookupError):
-                return raw.decode(encoding)
-        self.guessed = True
-        return raw.decode("cp1252", "replace")
+        with contextlib.suppress(UnicodeError, LookupError):
+            return raw.decode(declared or self._given or self._native or "utf-8")
+        text, notes = decode(raw, self._given)
+        self.notes.update(notes)
+        return text
 
 
 def _as_character(number: Any, penalty: int) -> str | None:

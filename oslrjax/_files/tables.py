@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,9 +16,10 @@ from .._base import date_text
 from .._base.atomic import PathLike
 from .._base.display import printable
 from .._base.errors import InputError
+from .._base.notes import Confirm
 from .._base.rows import CODES, FROM_FILE, Source, remember
 from . import cells, limits, r_objects
-from .contents import Column, Contents
+from .contents import Column, Contents, count_durations
 from .dataset_json import is_dataset_json, read_dataset_json
 from .delimited import read_delimited
 from .layout import find_table
@@ -25,23 +27,23 @@ from .messages import file_error, listed, option, places, quoted
 from .packed import unpacked
 from .parquet import read_parquet
 from .r_data import read_r
-from .typed import read_statistical
-from .workbooks import read_xls, read_xlsx
+from .statistical import read_statistical
+from .workbooks import read_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SIGNATURES = {
-    b"PK\x03\x04": "xlsx",
-    b"\xd0\xcf\x11\xe0": "xls",
-    b"PAR1\x15": "parquet",
-    b"HEADER RECORD*******LIB": "xport",
-    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
-    b"<stata_dta>": "dta",
-    b"$FL2": "sav",
-    b"$FL3": "sav",
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1\x15",
+    "r": r_objects.SIGNATURE.pattern,
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
+    # Before Stata 13, a file begins with just its version, its byte order and a 1.
+    "dta": rb"<stata_dta>|[\x66-\x73][\0-\2]\x01",
+    "sav": rb"\$FL[23]",
+    "por": rb"(?s).{0,200}ASCII SPSS PORT FILE",
 }
-_READERS = {"r": read_r, "json": read_dataset_json}
 _DECIMAL_NAMES = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 
@@ -65,10 +67,27 @@ class DataTable(Contents):
 
     @property
     def source(self) -> Source:
-        return Source(printable(self.path), self.line_word, self.lines)
+        return Source(printable(self.path.name), self.line_word, self.lines)
 
     def error(self, message: str) -> InputError:
-        return file_error(self.path, message)
+        # Words in a wrong encoding would otherwise be refused for no visible reason.
+        guesses = [note for note in self.notes if note.kind == "encoding" and not message.isascii()]
+        return file_error(self.path, " ".join([message, *guesses]))
+
+    def refuse_errors(self, name: str) -> None:
+        """A cell such as #DIV/0! is no value of its own, and no missing value either."""
+        texts = self.texts(name)
+        if errors := set(filter(cells.ERROR.fullmatch, set(texts))):
+            remedy = "Correct the formulas, or empty those cells."
+            if cells.UNCALCULATED in errors:
+                remedy = (
+                    "Its formulas were never calculated. Open the workbook in Excel and save it; "
+                    "in LibreOffice, first press Ctrl+Shift+F9."
+                )
+            affected = np.array([text in errors for text in texts])
+            raise self.error(
+                f"Column {quoted(name)} has no result in {self.places(affected, name)}. {remedy}"
+            )
 
     def find(self, name: str, given_as: str) -> str:
         """The column that a user means by `name`, which they gave for the option `given_as`."""
@@ -124,6 +143,7 @@ class DataTable(Contents):
         missing = bad.copy()
         missing[bad] = [cells.is_missing(cells.as_text(cell)) for cell in column[bad].tolist()]
         if (bad := bad & ~missing).any():
+            self.refuse_errors(name)
             marked = any(map(cells.is_figure, map(str, column[bad][:5])))
             remedy = f"Correct the file, or check {option('decimal')}" if marked else "Correct it"
             if self.of_patients and date_text.is_date(str(column[bad][0])):
@@ -219,6 +239,7 @@ def read_table(
     decimal: str | None = None,
     date_order: str | None = None,
     expected: Callable[[str], bool] | None = None,
+    confirm: Confirm = None,
 ) -> DataTable:
     """Read a table with at least one row. The format is told from the content, not the name.
 
@@ -232,14 +253,13 @@ def read_table(
         if date_order is not None and str(date_order).lower() not in date_text.ORDERS:
             raise InputError(f"{option('date_order')} must be one of {listed(date_text.ORDERS)}.")
         content = unpacked(stored := _read_bytes(file))
-        kind = _format(file, content)
+        kind = _format(content)
         if kind == "text":
-            contents = find_table(read_delimited(content, encoding, separator), expected)
-        elif kind in ("xlsx", "xls"):
-            grid = (read_xlsx if kind == "xlsx" else read_xls)(content, sheet)
-            contents = find_table(grid, expected)
-        elif kind in _READERS:
-            contents = _READERS[kind](content, sheet, encoding)
+            contents = find_table(read_delimited(content, encoding, separator, confirm), expected)
+        elif kind == "workbook":
+            contents = find_table(read_workbook(content, sheet), expected)
+        elif kind in ("r", "json"):
+            contents = (read_r if kind == "r" else read_dataset_json)(content, sheet, encoding)
         elif kind == "parquet":
             contents = read_parquet(content)
         else:
@@ -248,8 +268,9 @@ def read_table(
             raise InputError("The file has column names but no rows. Export the data again.")
     except InputError as error:
         raise file_error(file, str(error)) from error.__cause__
+    columns = {name: count_durations(name, column) for name, column in contents.columns.items()}
     return DataTable(
-        **vars(contents),
+        **vars(replace(contents, columns=columns)),
         path=file,
         sha256=hashlib.sha256(stored).hexdigest(),
         decimal=_DECIMAL_NAMES.get(decimal or ""),
@@ -273,14 +294,9 @@ def _read_bytes(file: Path) -> bytes:
         raise InputError(f"{error.strerror}. Check the file's name and permissions.") from error
 
 
-def _format(file: Path, content: bytes) -> str:
+def _format(content: bytes) -> str:
     if content.startswith(b"**COMPRESSED**"):
         raise InputError("This is SAS's own packed format (CPORT). Export the table as xpt or CSV.")
     if is_dataset_json(content):
         return "json"
-    if r_objects.SIGNATURE.match(content):
-        return "r"
-    # Before version 13, Stata files begin with just a version number and a byte order.
-    if ".dta" in map(str.lower, file.suffixes) and content[1:2] in (b"\0", b"\1", b"\2"):
-        return "dta"
-    return next((kind for start, kind in _SIGNATURES.items() if content.startswith(start)), "text")
+    return next((kind for kind, start in _SIGNATURES.items() if re.match(start, content)), "text")

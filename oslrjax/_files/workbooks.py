@@ -1,111 +1,121 @@
-"""Excel workbooks. Formulas give their last saved value; nothing in a workbook is run."""
+"""Workbooks: xlsx, xlsb, xls and ods. Formulas give their saved result, and nothing is run."""
 
 import io
-import warnings
+import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from . import limits
-from .cells import as_text, category, is_figure
+from .cells import UNCALCULATED, as_text, category, is_figure
 from .contents import Grid
 from .messages import listed, option, quoted, unreadable_as
 
-Rows = Iterable[Sequence[object]]
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+# A cell with a formula in xlsx. Some writers put a prefix, as in <x:c>, before every tag.
+_FORMULA_CELL = re.compile(
+    rb'<(?P<prefix>\w+:|)c (?=[^>]*?\br="(?P<column>[A-Z]+)(?P<row>\d+)")(?P<attributes>[^>]*)>\s*'
+    rb"<(?P=prefix)f\b[^<]*(</(?P=prefix)f>)?\s*"
+    rb"(<(?P=prefix)v\b[^>]*>(?P<result>[^<]*)(</(?P=prefix)v>)?\s*)?</(?P=prefix)c>"
+)
 
 
-def read_xlsx(content: bytes, sheet: str | None) -> Grid:
-    with unreadable_as("an Excel workbook"), warnings.catch_warnings():
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            limits.check_unpacked_size(sum(member.file_size for member in archive.infolist()))
-            if "xl/workbook.xml" not in archive.namelist():
+def read_workbook(content: bytes, sheet: str | None) -> Grid:
+    """The sheet that was named, or else the only visible one that holds a table of numbers."""
+    import python_calamine as calamine
+
+    with unreadable_as("a workbook"):
+        is_ods = content[30:38] == b"mimetype"
+        if content.startswith(b"PK"):
+            content = _check_archive(content)
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = [x for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
+        names = [x.name for x in sheets if x.visible == calamine.SheetVisibleEnum.Visible]
+        if sheet is not None:
+            names = [x.name for x in sheets if category(x.name) == category(sheet)][:1]
+            if not names:
+                choices = listed(x.name for x in sheets)
                 raise InputError(
-                    "The file is a zip archive but not an xlsx workbook. Unpack it, or save the "
-                    "table as xlsx or CSV."
+                    f"There is no sheet {quoted(sheet)}. Give {option('sheet')} one of {choices}."
                 )
-        import openpyxl
+        grids = [
+            _read_sheet(book.get_sheet_by_name(x, load_merged_cells=not is_ods), is_ods)
+            for x in names
+        ]
+    filled = [grid for grid in grids if grid.rows]
+    tables = [grid for grid in filled if any(map(_is_data, grid.rows))]
+    if len(filled) <= 1:
+        return filled[0] if filled else Grid([], [])
+    if len(tables) != 1:
+        choices = listed(grid.sheet for grid in filled)
+        raise InputError(f"There are several sheets: {choices}. Name one with {option('sheet')}.")
+    others = listed(grid.sheet for grid in filled if grid is not tables[0])
+    skipped = Note("skipped_sheets", f"Skipped sheets without a table of numbers: {others}.")
+    return replace(tables[0], notes=(*tables[0].notes, skipped))
 
-        # Its warnings are about styles and extensions that it would lose on saving.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True, data_only=True, keep_links=False
+
+def _is_data(row: list[str]) -> bool:
+    return sum(bool(cell.strip()) for cell in row) > 1 and any(map(is_figure, row))
+
+
+def _read_sheet(sheet: "CalamineSheet", is_ods: bool) -> Grid:
+    last_row, last_column = sheet.end or (0, 0)
+    limits.check_shape(last_row, last_column + 1)
+    rows = {
+        line: row
+        for line, values in enumerate(sheet.to_python(False, preserve_errors=True), 1)
+        # An error cell has its text, such as #DIV/0!, as its value.
+        if "".join(row := [as_text(getattr(x, "value", x)) for x in values]).strip()
+    }
+    # A cell that is merged downwards stands in each of its rows. One merged across is a heading.
+    merged = {}
+    for (top, column), (bottom, _) in () if is_ods else sheet.merged_cell_ranges:
+        if top + 1 in rows and column <= last_column:
+            for line in filter(rows.__contains__, range(top + 2, min(bottom, last_row) + 2)):
+                rows[line][column] = rows[top + 1][column]
+                merged[column] = max(line, merged.get(column, 0))
+    return Grid(list(rows.values()), list(rows), sheet=sheet.name, last_merged=merged)
+
+
+def _check_archive(content: bytes) -> bytes:
+    """Find what calamine does not report: uncalculated formulas, and merged rows in ods."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    limits.check_unpacked_size(sum(member.file_size for member in archive.infolist()))
+    parts = {name: archive.read(name) for name in archive.namelist()}
+    if re.search(rb'number-rows-spanned="(?!1")', parts.get("content.xml", b"")):
+        raise InputError(
+            "Cells that are merged over several rows are not read from ods. Save it as xlsx."
+        )
+    to_calculate = bool(re.search(rb'fullCalcOnLoad="(1|true)"', parts.get("xl/workbook.xml", b"")))
+    with zipfile.ZipFile(marked := io.BytesIO(), "w") as copy:
+        for name, part in parts.items():
+            copy.writestr(
+                name, _mark_uncalculated(part, to_calculate) if name.endswith(".xml") else part
+            )
+    return marked.getvalue()
+
+
+def _mark_uncalculated(xml: bytes, to_calculate: bool) -> bytes:
+    """openpyxl saves no result. XlsxWriter saves 0 for all, and asks Excel to calculate them."""
+    calculated = {
+        x["column"] for x in _FORMULA_CELL.finditer(xml) if x["result"] not in (None, b"", b"0")
+    }
+
+    def mark(cell: re.Match[bytes]) -> bytes:
+        is_empty_text = cell["result"] == b"" and b't="str"' in cell["attributes"]
+        is_placeholder = (
+            to_calculate and cell["result"] == b"0" and cell["column"] not in calculated
+        )
+        if is_empty_text or (cell["result"] and not is_placeholder):
+            return cell[0]
+        return b'<c r="%s%s" t="str"><v>%s</v></c>' % (
+            cell["column"],
+            cell["row"],
+            UNCALCULATED.encode(),
         )
 
-        def rows_of(name: str) -> Rows:
-            # Some programs record too small a range, which would cut rows off.
-            book[name].reset_dimensions()
-            return book[name].iter_rows(values_only=True)
-
-        with closing(book):
-            visible = {page.title: page.sheet_state == "visible" for page in book.worksheets}
-            return _read_sheet(visible, rows_of, sheet)
-
-
-def read_xls(content: bytes, sheet: str | None) -> Grid:
-    import xlrd
-
-    def value(cell: Any) -> object:
-        if cell.ctype == xlrd.XL_CELL_DATE:
-            return xlrd.xldate_as_datetime(cell.value, book.datemode)
-        if cell.ctype == xlrd.XL_CELL_ERROR:
-            return xlrd.error_text_from_code[cell.value]
-        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-
-    def rows_of(name: str) -> Rows:
-        return ([value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
-
-    with unreadable_as("an Excel workbook"):
-        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
-        return _read_sheet(
-            {page.name: not page.visibility for page in book.sheets()}, rows_of, sheet
-        )
-
-
-def _read_sheet(
-    visible: dict[str, bool], rows_of: Callable[[str], Rows], sheet: str | None
-) -> Grid:
-    notes: tuple[str, ...] = ()
-    if sheet is None:
-        names = [name for name in visible if visible[name] and any(_filled(rows_of(name)))]
-        tables = [name for name in names if any(map(_is_data, _filled(rows_of(name))))]
-        if len(tables) == 1 and len(names) > 1:
-            others = [name for name in names if name not in tables]
-            names, notes = (
-                tables,
-                (f"Skipped sheets without a table of numbers: {listed(others)}.",),
-            )
-        if len(names) > 1:
-            raise InputError(
-                f"There are several sheets: {listed(names)}. Name one with {option('sheet')}."
-            )
-        if not names:
-            return Grid([], [])
-    else:
-        names = [name for name in visible if name == sheet]
-        names = names or [name for name in visible if category(name) == category(sheet)]
-        if not names:
-            raise InputError(
-                f"There is no sheet {quoted(sheet)}. Give {option('sheet')} one of "
-                f"{listed(visible)}."
-            )
-    numbered = list(_filled(rows_of(names[0])))
-    return Grid(
-        [row for _, row in numbered], [number for number, _ in numbered], notes, sheet=names[0]
-    )
-
-
-def _is_data(numbered: tuple[int, list[str]]) -> bool:
-    cells = [cell for cell in numbered[1] if cell.strip()]
-    return len(cells) > 1 and any(map(is_figure, cells))
-
-
-def _filled(rows: Rows) -> Iterator[tuple[int, list[str]]]:
-    cells = 0
-    for number, values in enumerate(rows, 1):
-        cells += len(values)
-        limits.check_shape(number - 1, len(values), cells)
-        row = [as_text(value) for value in values]
-        if "".join(row).strip():
-            yield number, row
+    return _FORMULA_CELL.sub(mark, xml)

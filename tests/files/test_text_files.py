@@ -109,8 +109,8 @@ def test_encoding_option_and_note(saved):
 
 def test_skipped_lines_are_noted(saved):
     assert read_cohort(saved("Title\nid,time,event\n1,5,1\n2,6,0\nTotal,11,1\n")).notes == (
-        "Skipped line 1 ('Title') above the table.",
-        "Skipped line 5 ('Total') below the table.",
+        "Skipped line 1 above the table.",
+        "Skipped line 5 below the table.",
     )
 
 
