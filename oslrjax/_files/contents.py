@@ -116,7 +116,9 @@ def count_durations(name: str, column: Column) -> Column:
     unit = f"{named[0]}s" if named else "days"
     step = timedelta(**{unit: 1})
     cells = [as_text(x.length / step) if isinstance(x, StoredTime) else x for x in column.cells]
-    return replace(column, cells=np.array(cells, dtype=object), unit=unit)
+    return replace(
+        column, cells=np.array(cells, dtype=object), unit=unit, label=f"{column.label} {unit}"
+    )
 
 
 def one_of(tables: Mapping[str, T], sheet: str | None, noun: str, remedy: str = "") -> T:

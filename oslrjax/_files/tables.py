@@ -159,7 +159,11 @@ class DataTable(Contents):
     def missing_error(self, name: str, missing: NDArray[np.bool_]) -> InputError:
         remedy = "remove those rows"
         if self.of_patients:
-            remedy = f"leave those patients out by giving {option('missing')} the value drop"
+            remedy = (
+                f"leave those patients out by giving {option('missing')} the value drop. That "
+                "biases the result if the gaps depend on the outcome. For a patient with no event, "
+                "the time is that of the last contact"
+            )
         return self.error(
             f"Column {quoted(name)} has no value in {self.places(missing, name)}. Fill in the "
             f"values, or {remedy}."
