@@ -1,6 +1,7 @@
 """`--family`, `--method` and `--estimand`. Only a Python file that is named here is ever run."""
 
 import contextlib
+import functools
 import runpy
 import sys
 import traceback
@@ -125,9 +126,9 @@ def _run(file: Path, noun: str) -> dict[str, object]:
     if not file.is_file():
         raise InputError(f"There is no {noun} file {file}. Check the name.")
     try:
-        # What the file prints must not end up in our JSON.
-        with contextlib.redirect_stdout(sys.stderr):
-            return runpy.run_path(str(file), run_name="family_file")
+        # What the file prints is no part of our result.
+        own_print = functools.partial(print, file=sys.stderr)
+        return runpy.run_path(str(file), {"print": own_print}, run_name="family_file")
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(file)]

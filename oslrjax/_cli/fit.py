@@ -25,7 +25,8 @@ from .running import warnings_so_far
 
 
 def fit(flags: FitFlags) -> None:
-    check_outputs([flags.output], [flags.controls, *family_files(flags.family)])
+    inputs = [flags.controls, *family_files(flags.family)]
+    check_outputs({"fit": flags.output}, inputs, replace=flags.replace)
     check_json(flags.output)
     named = {
         "upper": flags.upper,

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import os
 import sys
 import textwrap
 from collections.abc import Iterable, Mapping
@@ -17,6 +16,7 @@ from .._base.display import _LINE_WIDTH, Table, printable
 from .._base.errors import InputError
 from .._files.tables import expanded
 from .._version import __version__
+from .process import json_stream
 from .wording import in_flags
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ def show_json(kind: str, content: Mapping[str, Any]) -> None:
         "version": JSON_VERSION,
         "written_by": f"oslrjax {__version__}",
     }
-    print(json.dumps(_plain(header | dict(content)), indent=2, allow_nan=False))
+    text = json.dumps(_plain(header | dict(content)), indent=2, allow_nan=False)
+    print(text, file=json_stream(), flush=True)
 
 
 def _plain(value: Any) -> Any:
@@ -65,15 +66,13 @@ def check_outputs(
     *,
     replace: bool = False,
 ) -> None:
-    """Refuse, before any long work, outputs that cannot be written or would replace an input."""
-    paths = outputs.values() if isinstance(outputs, Mapping) else outputs
-    targets = [path for path in paths if path is not None]
+    """Refuse, before any long work, what could not be written. `outputs` maps kinds to files."""
+    pairs = outputs.items() if isinstance(outputs, Mapping) else [(None, x) for x in outputs]
+    targets = [(kind, path) for kind, path in pairs if path is not None]
     sources = [expanded(path) for path in inputs if path is not None]
-    for target in targets:
-        check_output(target, sources, replace=replace)
-        if not os.access(target.resolve().parent, os.W_OK):
-            raise InputError(f"The folder of {target} is not writable. Choose another place.")
-    if len({target.resolve() for target in targets}) < len(targets):
+    for kind, path in targets:
+        check_output(path, sources, kind=kind, replace=replace)
+    if len({path.resolve() for _, path in targets}) < len(targets):
         raise InputError("Two outputs have the same name. Give each its own file.")
 
 

@@ -23,7 +23,10 @@ from .running import warnings_so_far
 
 
 def reconstruct(flags: ReconstructFlags) -> None:
-    check_outputs([flags.output, flags.plot], [flags.points, flags.risk_table])
+    inputs = [flags.points, flags.risk_table]
+    # Some rows are known as ours only by being the very same, which shows when they are written.
+    check_outputs({"rows": flags.output}, inputs, replace=True)
+    check_outputs({"plot": flags.plot}, inputs, replace=flags.replace)
     check_picture(flags.plot)
     check_csv(flags.output)
     wanted = {"time": flags.time, "survival": flags.survival}
@@ -44,11 +47,12 @@ def reconstruct(flags: ReconstructFlags) -> None:
     if flags.output is not None:
         import pandas as pd
 
-        write_table(pd.DataFrame({"time": rows.time, "event": rows.event}), flags.output)
+        frame = pd.DataFrame({"time": rows.time, "event": rows.event})
+        write_table(frame, flags.output, replace=flags.replace)
     if flags.plot is not None:
         figure = new_figure()
         rows.plot(figure.subplots())
-        save_figure(figure, flags.plot)
+        save_figure(figure, flags.plot, replace=flags.replace)
     if flags.as_json:
         names = (
             "rmse",

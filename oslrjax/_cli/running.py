@@ -1,80 +1,82 @@
 """What every subcommand shares: the cache, warnings shown once, and errors as plain messages."""
 
-import contextlib
 import io
-import shlex
 import sys
-import warnings
+import threading
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, NoReturn
+from contextvars import ContextVar, copy_context
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import typer
 
-from .._base.errors import InputError, OslrWarning
-from .._files.tables import expanded
-from .._runtime.cache import damaged_note, discard_damaged, use_compilation_cache
+from .._base.atomic import separate_run
+from .._base.errors import InputError, warnings_to
+from .._runtime.cache import damaged_note, use_compilation_cache
 from .output import tell
+from .process import INTERRUPTED, interruption_message
+from .quoting import quote_command
 from .wording import in_flags
 
-BAD_INPUT, INTERRUPTED = 2, 130
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
 
-# Not a context variable: warnings also come from the threads that fit and simulate.
-_warned: dict[str, None] = {}
-_notes: dict[str, None] = {}
-_arguments: list[str] = []
+Flags = TypeVar("Flags", bound="DataclassInstance")
+
+BAD_INPUT = 2
+
+_command_line: ContextVar[str] = ContextVar("command_line")
+_terminal: ContextVar["_Terminal"] = ContextVar("terminal")
+
+
+class _Terminal:
+    """Shows each warning or note when it first arises, in whichever thread."""
+
+    def __init__(self) -> None:
+        self._shown: set[str] = set()
+        self._lock = threading.Lock()
+        self.warned: dict[str, None] = {}
+
+    def warning(self, message: str) -> None:
+        self.warned[str(message)] = None
+        self._show_once(f"Warning: {in_flags(message)}")
+
+    def note(self, message: str) -> None:
+        self._show_once(f"Note: {message}")
+
+    def _show_once(self, line: str) -> None:
+        with self._lock:
+            if line not in self._shown:
+                self._shown.add(line)
+                tell(line)
 
 
 def warnings_so_far() -> tuple[str, ...]:
-    """The running command's distinct warnings. They go to standard error when it ends."""
-    return tuple(_warned)
+    """The running command's distinct warnings."""
+    return tuple(_terminal.get().warned)
 
 
 def command_line() -> str:
-    """As it was typed, without the folders of its files."""
-
-    def short(word: str) -> str:
-        flag, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
-        path = Path(value)
-        with contextlib.suppress(OSError, ValueError):
-            value = path.name if path.suffix and expanded(path).parent.is_dir() else value
-        return flag + equals + value
-
-    return shlex.join(["oslrjax", *map(short, _arguments)])
+    """The running command as a report may quote it."""
+    return _command_line.get()
 
 
-def _note_damage() -> None:
-    _notes[damaged_note()] = None
-
-
-def _record(message: Warning | str, *_: Any, **__: Any) -> None:
-    # JAX compiles again if an entry is damaged, so that is no caveat on the result.
-    if "persistent compilation cache" in str(message):
-        discard_damaged(str(message))
-        _note_damage()
-    else:
-        _warned[str(message)] = None
-
-
-def _stop(status: int, message: str) -> NoReturn:
-    tell(message)
-    raise typer.Exit(status)
-
-
-def run_command(function: Callable[[Any], None], flags: Any, arguments: Sequence[str]) -> None:
+def run_command(command: Callable[[Flags], None], flags: Flags, words: Sequence[str]) -> None:
     """Run a subcommand, which then only has to raise `InputError` and call `warn`."""
+    # What it sets in its context ends with it.
+    copy_context().run(_run, command, flags, words)
+
+
+def _run(command: Callable[[Flags], None], flags: Flags, words: Sequence[str]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    _arguments[:] = arguments
-    _warned.clear()
-    _notes.clear()
-    if note := use_compilation_cache(_note_damage):
-        _notes[note] = None
+    _command_line.set(quote_command(words, flags))
+    terminal = _Terminal()
+    _terminal.set(terminal)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", OslrWarning)
-            warnings.showwarning = _record
-            function(flags)
+        if note := use_compilation_cache(lambda: terminal.note(damaged_note())):
+            terminal.note(note)
+        with warnings_to(terminal.warning), separate_run():
+            command(flags)
             sys.stdout.flush()
     except InputError as error:
         _stop(BAD_INPUT, f"Error: {in_flags(str(error))}")
@@ -83,9 +85,10 @@ def run_command(function: Callable[[Any], None], flags: Any, arguments: Sequence
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         _stop(BAD_INPUT, f"Error: {place}{error.strerror or error}.")
-    except KeyboardInterrupt as interruption:
-        _stop(INTERRUPTED, f"Interrupted. {interruption}".strip())
-    for message in _warned:
-        tell(f"Warning: {in_flags(message)}")
-    for note in _notes:
-        tell(f"Note: {note}")
+    except KeyboardInterrupt:  # only as a guest in another program, which keeps its own signals
+        _stop(INTERRUPTED, interruption_message.get())
+
+
+def _stop(status: int, message: str) -> NoReturn:
+    tell(message)
+    raise typer.Exit(status)

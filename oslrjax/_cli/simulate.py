@@ -1,14 +1,15 @@
 """`oslrjax simulate`: run the study in a TOML file."""
 
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._base.checks import check_choice
-from .._base.display import Table
+from .._base.display import Table, printable
 from .._base.errors import InputError
 from .._family.family import Family
 from .._files.export import write_table
-from .._files.study_file import read_study
+from .._files.study_file import files_named_in, read_study
 from .._inference.batch import is_users
 from .._inference.options import spec_of
 from .._inference.statistic import ALTERNATIVES
@@ -29,6 +30,7 @@ from .output import (
     show_json,
     tell,
 )
+from .process import interruption_message
 from .running import warnings_so_far
 
 if TYPE_CHECKING:
@@ -40,10 +42,13 @@ _LONGEST_BESIDE_A_FILE = 60
 
 
 def simulate(flags: SimulateFlags) -> None:
-    checkpoint = flags.checkpoint
+    checkpoint = _checkpoint_folder(flags)
     code = family_files([*(flags.family or ()), *(flags.method or ()), *(flags.estimand or ())])
-    outputs = [flags.output, flags.performance, flags.plot]
-    check_outputs(outputs, [flags.study, *code])
+    outputs = {"rates": flags.output, "performance": flags.performance, "plot": flags.plot}
+    inputs = [flags.study, *files_named_in(flags.study), *code]
+    check_outputs(outputs, inputs, replace=flags.replace)
+    if checkpoint and checkpoint.resolve() in {path.resolve() for path in outputs.values() if path}:
+        raise InputError("The checkpoint and an output have the same name. Give each its own.")
     check_picture(flags.plot)
     check_csv(flags.output)
     check_csv(flags.performance)
@@ -62,44 +67,32 @@ def simulate(flags: SimulateFlags) -> None:
         from ..plot._panels import check_drawable
 
         check_drawable(jobs)
-    if flags.no_checkpoint and checkpoint is not None:
-        raise InputError("--checkpoint and --no-checkpoint contradict each other. Give one.")
-    if not flags.no_checkpoint and checkpoint is None:
-        # A short trial run gets a folder of its own, so that it does not block the full one.
-        checkpoint = flags.study.with_name(
-            f"{flags.study.stem}{f'-{flags.runs}' if flags.runs else ''}.checkpoint"
-        )
 
-    try:
-        result = run_jobs(
-            jobs,
-            runs if flags.runs is None else flags.runs,
-            checkpoint=checkpoint,
-            progress=sys.stderr.isatty() if flags.progress is None else flags.progress,
-            workers=flags.workers,
-            client=flags.scheduler,
-            device=flags.device,
-        )
-    except KeyboardInterrupt:
-        if checkpoint is None:
-            raise
-        raise KeyboardInterrupt(
-            f"Finished chunks are in {checkpoint}; the same command resumes."
-        ) from None
+    if checkpoint is not None:
+        advice = f"Finished chunks are in {printable(checkpoint)}; the same command resumes."
+        interruption_message.set(f"Interrupted. {advice}")
+    result = run_jobs(
+        jobs,
+        runs if flags.runs is None else flags.runs,
+        checkpoint=checkpoint,
+        progress=sys.stderr.isatty() if flags.progress is None else flags.progress,
+        workers=flags.workers,
+        client=flags.scheduler,
+        device=flags.device,
+    )
 
     tidy = _tidy(result, levels)
     if flags.output is not None:
-        write_table(tidy, flags.output)
+        write_table(tidy, flags.output, replace=flags.replace)
     measures = result.performance() if result._has_estimates or flags.performance else None
     if measures is not None and flags.performance is not None:
-        write_table(measures.assign(runs=result.runs), flags.performance)
+        write_table(measures.assign(runs=result.runs), flags.performance, replace=flags.replace)
     if flags.plot is not None:
         from ..plot import rate_panels
 
         side, level = levels[0]
-        save_figure(
-            rate_panels(result, alpha=level, alternative=side, figure=new_figure()), flags.plot
-        )
+        figure = rate_panels(result, alpha=level, alternative=side, figure=new_figure())
+        save_figure(figure, flags.plot, replace=flags.replace)
     if flags.as_json:
         rates = tidy.to_dict("records")
         more = {} if measures is None else {"performance": measures.to_dict("records")}
@@ -115,8 +108,18 @@ def simulate(flags: SimulateFlags) -> None:
         ):
             tables.append(_performance_table(result, measures))
         show(*tables)
-    for path in filter(None, outputs):
+    for path in filter(None, outputs.values()):
         tell(f"Wrote {path}")
+
+
+def _checkpoint_folder(flags: SimulateFlags) -> Path | None:
+    if flags.no_checkpoint and flags.checkpoint is not None:
+        raise InputError("--checkpoint and --no-checkpoint contradict each other. Give one.")
+    if flags.no_checkpoint or flags.checkpoint is not None:
+        return flags.checkpoint
+    # A short trial run gets a folder of its own, so that it does not block the full one.
+    runs = f"-{flags.runs}" if flags.runs else ""
+    return flags.study.parent / f"{flags.study.stem}{runs}.checkpoint"
 
 
 def _levels(alternatives: list[str] | None, alphas: list[float] | None) -> list[_Level]:

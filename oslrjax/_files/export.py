@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def write_table(frame: "pd.DataFrame", path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-    """Write `frame` whole or not at all, and never over one of `inputs`.
+def write_table(
+    frame: "pd.DataFrame", path: PathLike, inputs: Iterable[PathLike] = (), *, replace: bool = False
+) -> None:
+    """Write `frame` as `write_atomically` writes any file.
 
     Numbers keep every digit. Text that a spreadsheet would take for a formula gets an apostrophe
     in front. The index is written only if it has a name.
@@ -25,7 +27,7 @@ def write_table(frame: "pd.DataFrame", path: PathLike, inputs: Iterable[PathLike
     text = "".join((",".join(map(_field, row)) or '""') + "\n" for row in rows)
     # Without the mark, Excel reads UTF-8 as the local code page.
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
-    write_atomically(path, text.encode(encoding, "backslashreplace"), inputs)
+    write_atomically(path, text.encode(encoding, "backslashreplace"), inputs, replace=replace)
 
 
 def _field(value: object) -> str:

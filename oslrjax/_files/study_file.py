@@ -2,7 +2,7 @@
 
 import dataclasses
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from .tables import read_table
 
 VERSION = 1
 MAX_BYTES = 1_000_000
+_TABLE_KEYS = ("data", "control_data")
 
 
 def run_study(
@@ -71,13 +72,8 @@ def read_study(
     if len({own.name for own in methods}) < len(methods):
         raise InputError("Two methods have one name. Rename one.")
     custom = {check_family(family).name: family for family in families}
+    study = _read_toml(path)
     try:
-        with Path(path).open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-        if len(content) > MAX_BYTES:
-            raise InputError(f"It is over {MAX_BYTES:,} bytes, too large to be a study.")
-        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        study = tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
         if (written := labelled_estimands(study.get("estimands"))) is not None:
             # A function that is passed in takes the place of its name in the file.
             asked = tuple({own.label: own for own in (*written, *(asked or ()))}.values())
@@ -87,10 +83,36 @@ def read_study(
             methods,
             Path(path).parent,
         )
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def files_named_in(path: PathLike) -> list[Path]:
+    """The tables and saved fits that a study reads, so that no output replaces one."""
+    return [Path(path).parent / name for name in _file_names(_read_toml(path))]
+
+
+def _file_names(value: object, key: str = "") -> Iterator[str]:
+    if isinstance(value, dict):
+        for inner_key, inner in value.items():
+            yield from _file_names(inner, inner_key)
+    elif isinstance(value, list):
+        for item in value:
+            yield from _file_names(item, key)
+    elif key in (*_TABLE_KEYS, "saved"):
+        yield str(value)
+
+
+def _read_toml(path: PathLike) -> dict[str, Any]:
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        if len(content) > MAX_BYTES:
+            raise InputError(f"{path}: It is over {MAX_BYTES:,} bytes, too large to be a study.")
+        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
 
@@ -116,7 +138,7 @@ def _study(
     jobs: list[Job] = []
     for number, table in enumerate(grids, 1):
         try:
-            for key in {"data", "control_data"} & set(table):
+            for key in table.keys() & _TABLE_KEYS:
                 table[key] = [read_table(folder / str(x)).frame() for x in as_axis(key, table[key])]
             procedures = _procedures(table.pop("procedures", study.get("procedures")), methods)
             jobs += _jobs(table, procedures, study, custom, folder)

@@ -20,6 +20,8 @@ from .executables import Executables, can_store
 
 VARIABLE = "OSLRJAX_CACHE"
 MAX_BYTES = 2**29
+# An empty file, whose time says up to when JAX's entries have been checked.
+_CHECKED = ".oslrjax-checked"
 
 
 def use_cache(folder: PathLike | None = None) -> None:
@@ -50,6 +52,8 @@ def use_compilation_cache(on_damage: Callable[[], None], chosen: Path | None = N
         try:
             folder = _private_folder(chosen or _location())
             _prune(folder)
+            if _discard_damaged(folder):
+                on_damage()
         except (OSError, RuntimeError) as error:
             note = (
                 f"Compiled code was not cached: {error}. Set {VARIABLE} to a folder of your own, "
@@ -80,15 +84,30 @@ def _prune(folder: Path) -> None:
                 path.unlink()
 
 
-def discard_damaged(warning: str) -> None:
-    """JAX names the program whose entry it could not read, but never writes that entry again."""
-    folder, named = (
-        jax.config.jax_compilation_cache_dir,
-        re.search(r"reading .* for '(.+?)'", warning),
-    )
-    for path in _entries(Path(folder)) if folder and named else ():
-        if named and path.name.startswith(f"{named[1]}-"):
+def _discard_damaged(folder: Path) -> bool:
+    """Remove JAX's new entries that do not unpack, and say whether there were any.
+
+    JAX writes an entry in place, so a kill or a full disk can cut it short. It would then warn of
+    that entry in every run, and never write it again.
+    """
+    try:
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:  # JAX's own warning is then all that a damaged entry costs
+        return False
+    marker = folder / _CHECKED
+    last_check = marker.stat().st_mtime_ns if marker.exists() else 0
+    marker.touch()
+    damaged = []
+    for path in _entries(folder):
+        try:
+            if path.name.endswith("-cache") and path.stat().st_mtime_ns >= last_check:
+                decompress_executable(path.read_bytes())
+        except FileNotFoundError:  # another process has pruned it
+            pass
+        except Exception:  # zlib's error or zstd's, whichever JAX uses
+            damaged.append(path)
             path.unlink(missing_ok=True)
+    return bool(damaged)
 
 
 def damaged_note() -> str:

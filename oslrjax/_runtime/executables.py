@@ -91,7 +91,7 @@ class Executables:
             from jax.experimental.serialize_executable import serialize
 
             content = pickle.dumps(serialize(executable))
-            write_atomically(path, hashlib.sha256(content).digest() + content)
+            write_atomically(path, hashlib.sha256(content).digest() + content, replace=True)
         except Exception:
             self._on_damage()
         return executable

@@ -6,12 +6,13 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from .devices import asked_device, placed_on
 
+P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -32,11 +33,19 @@ def available_cores() -> int:
     return cores
 
 
+class _Pool(ThreadPoolExecutor):
+    """Runs each task in a copy of its caller's context, which says where warnings go."""
+
+    def submit(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
+        context = contextvars.copy_context()
+        return super().submit(lambda: context.run(function, *args, **kwargs))
+
+
 @contextlib.contextmanager
 def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
     """A pool that on leaving, as after Ctrl-C, stops its threads at their next `stop_if_asked`."""
     leaving = threading.Event()
-    pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_thread, "leaving", leaving))
+    pool = _Pool(workers, initializer=setattr, initargs=(_thread, "leaving", leaving))
     try:
         yield pool
     finally:
@@ -50,11 +59,11 @@ def stop_if_asked() -> None:
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    device, context = asked_device(), contextvars.copy_context()
+    device = asked_device()
 
     def on_device(item: T) -> R:
         with placed_on(device):
-            return context.copy().run(function, item)
+            return function(item)
 
     with thread_pool(available_cores()) as pool:
         return list(pool.map(on_device, items))

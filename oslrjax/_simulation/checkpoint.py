@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.atomic import PathLike, write_atomically
 from .._base.errors import InputError, warn
+from .._base.notes import Note, caveat
 from .._version import __version__
 from .fingerprint import curve_probes, description, first_difference, statistic_probes
 from .job import Job
@@ -30,27 +31,34 @@ class Checkpoint:
     def __init__(self, folder: PathLike, jobs: Sequence[Job], runs: int, keep: bool) -> None:
         """Open this study's folder, or start one. Any other content is refused."""
         self.folder, self.jobs, self.runs, self.keep = Path(folder), jobs, runs, keep
+        self.notes: list[Note] = []
+        manifest = self.folder / _MANIFEST
+        # A folder of other things is refused before the probes, which compile.
+        stored = self._read_manifest(manifest) if self._holds_files() else None
         study = {"runs": runs, "keep_statistics": keep, "jobs": list(map(description, jobs))}
         probes = curve_probes(jobs) | statistic_probes(jobs)
-        manifest = self.folder / _MANIFEST
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            foreign = any(not path.name.startswith(".") for path in self.folder.iterdir())
-        except OSError as error:
-            raise InputError(
-                f"Cannot use {folder} as a checkpoint folder: {error.strerror}. Choose another."
-            ) from None
-        if not foreign:
+        if stored is None:
             version = 1 if jobs[0].estimands is None else 2
             header = {"format": FORMAT, "version": version, "written_by": f"oslrjax {__version__}"}
             write_atomically(manifest, json.dumps(header | {"study": study, "probes": probes}))
-        stored = self._read_manifest(manifest)
+            stored = self._read_manifest(manifest)
         if changed := _changed(stored["study"], study):
             raise InputError(f"{folder} is the checkpoint of another study: {changed}. {_REMEDY}")
         if changed := first_difference(stored["probes"], probes):
             raise InputError(f"{changed} has been edited since {folder} was written. {_REMEDY}")
         # Stamped on each chunk, so that one copied in from elsewhere is noticed.
         self.stamp = key_for(stored["study"], stored["probes"])
+
+    def _holds_files(self) -> bool:
+        """Make the folder if there is none. Hidden files, such as .DS_Store, do not count."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            return any(not path.name.startswith(".") for path in self.folder.iterdir())
+        except OSError as error:
+            raise InputError(
+                f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}. "
+                "Choose another."
+            ) from None
 
     def _read_manifest(self, path: Path) -> dict[str, Any]:
         try:
@@ -101,7 +109,9 @@ class Checkpoint:
             raise
         except Exception:  # zipfile, zlib and NumPy have many ways of saying that bytes are wrong
             pass
-        warn(f"{path} is damaged, so its runs are simulated again.")
+        text = f"The checkpoint's {path.name} is damaged, so its runs are simulated again."
+        self.notes.append(note := caveat("damaged_checkpoint", text, file=path.name))
+        warn(note)
         return None
 
     def write(self, chunk: Chunk, rejections: Rejections) -> None:
@@ -112,7 +122,8 @@ class Checkpoint:
         arrays |= rejections.performance.stored() if rejections.performance else {}
         content = io.BytesIO()
         np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
-        write_atomically(self._path(chunk), content.getvalue())
+        # The folder is this study's, so a file of this name is a damaged copy of the chunk.
+        write_atomically(self._path(chunk), content.getvalue(), replace=True)
 
 
 def _changed(stored: dict[str, Any], study: dict[str, Any]) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.checks import check_choice, check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._inference.statistic import ALTERNATIVES
 from .job import Job
 from .performance import Performance
@@ -21,7 +22,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation(Displayed):
-    """Rejection counts of one scenario or a grid. A grid's tables start with scenario columns."""
+    """Rejection counts of one scenario or a grid. A grid's tables start with scenario columns.
+
+    Attributes:
+        runs: The number of runs of each scenario.
+        notes: What the study warned of, such as runs that failed.
+    """
 
     runs: int
     _jobs: tuple[Job, ...]
@@ -29,6 +35,7 @@ class Simulation(Displayed):
     _is_grid: bool
     # Runs the same study with its hazard ratios measured; None if that would take long.
     _again: Callable[[], "Simulation"] | None = None
+    notes: tuple[Note, ...] = ()
 
     def rates(self, alpha: float = 0.025, alternative: str = "less") -> "pd.DataFrame":
         """Each procedure's rejection `rate`, its `mc_se`, and the number of runs that `failed`.

@@ -1,10 +1,11 @@
 """The colours and small habits that the plots share."""
 
 import io
-import warnings
+import threading
 from typing import TYPE_CHECKING, Any
 
 from .._base.display import printable
+from .._base.file_kinds import PLOT_CREATOR
 from ..families._names import in_words
 
 if TYPE_CHECKING:
@@ -18,6 +19,11 @@ GREY = "#666666"
 COLOURS = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY)
 # Lines also differ in their dashes, for a page printed in grey.
 DASHES = ("-", "--", "-.", ":")
+
+# From version 3.11 matplotlib has this font, with a placeholder for every character.
+_LAST_RESORT_FONT = "Last Resort High-Efficiency"
+# All figures share matplotlib's parser of mathematical text, which is not safe in threads.
+_drawing = threading.Lock()
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -58,10 +64,23 @@ def literal(text: object) -> str:
 
 
 def rendered(figure: "Figure", kind: str) -> bytes:
-    """The figure as a "png", "svg" or "pdf" file."""
+    """The figure as a "png", "svg" or "pdf" file, whose metadata say that it is ours."""
+    _allow_placeholders(figure)
     content = io.BytesIO()
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks shows as boxes, which is no caveat on the result.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(content, format=kind, dpi=130)
+    metadata = {"Software" if kind == "png" else "Creator": PLOT_CREATOR}
+    with _drawing:
+        figure.savefig(content, format=kind, dpi=130, metadata=metadata)
     return content.getvalue()
+
+
+def _allow_placeholders(figure: "Figure") -> None:
+    """A name in a script that the font lacks shows as boxes, which is no caveat on the result.
+
+    matplotlib warns of each such character, unless the font of boxes is asked for by name.
+    """
+    from matplotlib.font_manager import get_font_names
+    from matplotlib.text import Text
+
+    if _LAST_RESORT_FONT in get_font_names():
+        for text in figure.findobj(Text):
+            text.set_fontfamily([*text.get_fontfamily(), _LAST_RESORT_FONT])

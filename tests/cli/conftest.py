@@ -20,8 +20,10 @@ class Outcome(NamedTuple):
     def error(self):
         """The one plain message of a refusal."""
         assert (self.status, self.out) == (2, ""), self
-        assert self.err.startswith("Error: ") and self.err.count("\n") == 1, self.err
-        return self.err
+        *earlier, last = self.err.splitlines(keepends=True)
+        assert last.startswith("Error: "), self.err
+        assert all(line.startswith("Warning: ") for line in earlier), self.err
+        return last
 
 
 @pytest.fixture

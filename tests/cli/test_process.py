@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax._src.compilation_cache import compress_executable
 
 import oslrjax as oj
 from oslrjax._inference.methods import METHODS
@@ -76,14 +77,17 @@ def test_the_cache_is_bounded_and_a_damaged_entry_is_discarded(run, monkeypatch,
     folder = tmp_path / "cache"
     folder.mkdir(mode=0o700)
     names = [f"jit_{name}-{'0' * 64}-cache" for name in "abc"]
+    entry = compress_executable(bytes(10))
     for age, name in enumerate([*names, "notes.txt"]):
-        (folder / name).write_bytes(bytes(10))
+        (folder / name).write_bytes(entry[:-3] if age == 0 else entry)
         os.utime(folder / name, (100 - age, 100 - age))
     monkeypatch.setenv("OSLRJAX_CACHE", str(folder))
-    monkeypatch.setattr(cache, "MAX_BYTES", 25)
-    assert run("families").status == 0
-    cache.discard_damaged("Error reading persistent compilation cache entry for 'jit_a': bad")
-    assert {path.name for path in folder.iterdir()} == {names[1], "notes.txt"}
+    monkeypatch.setattr(cache, "MAX_BYTES", 2 * len(entry))
+    assert run("families").err.startswith("Note: Some compiled code")
+    assert {path.name for path in folder.glob("[!.]*")} == {names[1], "notes.txt"}
+    assert run("families").err == ""
+    (folder / names[1]).write_bytes(b"")
+    assert run("families").err.startswith("Note: Some") and not (folder / names[1]).exists()
 
 
 @pytest.mark.parametrize("words", ["--help", "--version", "design --help", "analyze --colour"])

@@ -8,6 +8,7 @@ import typer
 
 from .reading import Reading, reading_flags
 from .shared import CovariatesOption, CriterionOption, FamilyOption, JsonFlag, StudyOption
+from .writing import ReplaceFlag
 
 
 @reading_flags()
@@ -19,7 +20,7 @@ class FitFlags:
 
     \b
     Example:
-      oslrjax fit registry.csv --covariates "age + stage" --missing drop --output reference.json
+      oslrjax fit registry.csv --covariates "age + stage" --output reference.json
     """
 
     controls: Annotated[Path, typer.Argument(metavar="CONTROL", help="The controls' data file.")]
@@ -44,5 +45,6 @@ class FitFlags:
     output: Annotated[
         Path | None, typer.Option(metavar="FILE.json", help="Save the best fit, for analyze.")
     ] = None
+    replace: ReplaceFlag = False
     as_json: JsonFlag = False
     reading: Reading

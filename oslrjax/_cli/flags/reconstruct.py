@@ -8,6 +8,7 @@ import typer
 
 from .reading import TABLE_FLAGS, Reading, reading_flags
 from .shared import CurveOption, JsonFlag, flag
+from .writing import ReplaceFlag
 
 
 @reading_flags(TABLE_FLAGS, sides=("risk",))
@@ -51,6 +52,7 @@ class ReconstructFlags:
         Path | None,
         typer.Option(metavar="FILE", help="Draw the rows over the points: .png, .svg or .pdf."),
     ] = None
+    replace: ReplaceFlag = False
     as_json: JsonFlag = False
     time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The points' times.")] = None
     survival: Annotated[

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from .shared import JsonFlag
+from .writing import ReplaceFlag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +66,7 @@ class SimulateFlags:
         Path | None,
         typer.Option(metavar="FILE", help="Draw the rates at the first level: .png, .svg or .pdf."),
     ] = None
+    replace: ReplaceFlag = False
     as_json: JsonFlag = False
     checkpoint: Annotated[
         Path | None,
