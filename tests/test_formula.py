@@ -303,15 +303,168 @@ def test_other_tables():
             design.matrix({"age": column, "sex": "f"})
 
 
+AGES = [str(age) for age in range(40, 60)]
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ([*map(str, range(20)), "<5"], r"has words in row 21 \('<5'\)"),
-        ([f"2020-01-{day}" for day in range(10, 30)], "is text, so each of its 20 values"),
+        ([*AGES, "<5"], r"except in row 21 \('<5'\)"),
+        ([*AGES, *["unknown"] * 15], r"except in rows 21 \('unknown'\)"),
+        (pd.Categorical([*AGES, "unknown"]), r"except in row 21 \('unknown'\)"),
+        (["0", "1", "2"] * 10 + ["n.d."], r"except in row 31 \('n.d.'\)"),
+        (["0", "1", "inf"], r"except in row 3 \('inf'\)"),
+        ([f"{age},5" for age in AGES], "figures as text.*20 values"),
+        ([f"2020-01-{day}" for day in range(10, 30)], "figures as text.*20 values"),
+        ([*map(str, range(5000)), "x"], r"except in row 5001 \('x'\)"),
         (["Male", "male ", "Female"], "both 'Male' and 'male '"),
     ],
 )
-def test_text_that_is_hardly_a_factor(values, message):
-    with pytest.warns(oj.OslrWarning, match=message):
+def test_text_that_is_hardly_a_factor_is_refused_unless_it_is_called_one(values, message):
+    with pytest.raises(InputError, match=rf"{message}.*factor\("):
         Design.learn("x", {"x": values})
-    assert len(Design.learn("C(x)", {"x": values}).names) == len(values) - 1
+    if len(values) < 100:
+        assert len(Design.learn("factor(x)", {"x": values}).names) == len(set(values)) - 1
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["0", "1-3", "4+"] * 5,
+        ["1", "2", "3a", "3b", "4"] * 5,
+        ["ant", "inf", "lat"] * 5,
+        ["#1", "#2", "#3"] * 5,
+        pd.Categorical(AGES),
+    ],
+)
+def test_real_factors_pass(values):
+    assert len(Design.learn("x", {"x": values}).names) == len(set(values)) - 1
+
+
+@pytest.mark.parametrize("formula", ["x", "log(x)", "I(x > 50)", "I(x == 50)", "ns(x, 2)"])
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "Err:502", "inf", "-Inf", "NaN", "none"])
+def test_a_cell_that_is_no_number_is_named(formula, cell):
+    spoilt = {"x": [*AGES[:12], cell, *AGES[12:]]}
+    with pytest.raises(InputError, match=rf"row 13 \('{cell}'\)"):
+        Design.learn(formula, spoilt)
+    with pytest.raises(InputError, match=rf"row 13 \('{cell}'\)"):
+        Design.learn(formula, {"x": range(40, 60)}).matrix(spoilt)
+
+
+def test_a_spreadsheets_error_is_no_level():
+    with pytest.raises(InputError, match=r"spreadsheet's error in row 3 \('#REF!'\)"):
+        Design.learn("factor(sex)", {"sex": ["f", "m", "#REF!"]})
+
+
+def test_a_comparison_does_not_miss_another_spelling():
+    with pytest.raises(InputError, match="both 'Male' and 'male'"):
+        Design.learn("I(sex == 'Male')", {"sex": ["Male", "male", "Female"]})
+
+
+def test_a_code_for_unknown_must_be_confirmed():
+    data = CONTROLS.assign(age=CONTROLS["age"].mask(CONTROLS.index == 3, 9999))
+    time, event = np.arange(1, 61), np.ones(60)
+    model = {"covariates": {"ph": "log(age)"}, "data": data}
+    refusal = r"row 4 \(9999.0\).*confirm='covariate_code'"
+    with pytest.raises(InputError, match=refusal):
+        oj.fit(oj.families.exponential, time, event, **model)
+    with pytest.raises(InputError, match=refusal):
+        oj.balance("age", trial=data, controls=CONTROLS)
+    (note,) = oj.fit(oj.families.exponential, time, event, **model, confirm="covariate_code").notes
+    assert (note.kind, note.is_warning) == ("covariate_code", False)
+    assert note.fields == {"column": "age", "rows": 1} and "9999" not in note
+    assert Design.learn("factor(age)", data).doubts(data) == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Ki.67", "CA19.9", "class", "lambda", "in.trial", ".x", "age.", "x.1e5", "...1", "µg", "df"],
+)
+def test_rs_names(name):
+    design = reloaded(Design.learn(f"{name} + I(log({name}) * 1e-1)", {name: [1, 2, 5]}))
+    assert design.names == (name, f"I(log({name}) * 0.1)")
+    assert_allclose(design.matrix({name: np.e}), [[np.e, 0.1]])
+
+
+def test_text_in_a_formula_stays_as_it_is():
+    design = Design.learn("I(x == 'as.factor(`a`)')", {"x": ["as.factor(`a`)", "b"]})
+    assert design.matrix({"x": "as.factor(`a`)"}).tolist() == [[1]]
+
+
+# model.matrix(~ FORMULA, CROSSED)[, -1] in R 4, column by column.
+CROSSED = {"x": [1, 2, 3, 4], "z": [5, 6, 7, 9], "g": ["a", "b", "a", "b"]}
+CROSSED["high"] = [False, False, True, True]
+R_COLUMNS = {
+    "z:I(x > 2)": [[5, 6, 0, 0], [0, 0, 7, 9]],
+    "z:high": [[5, 6, 0, 0], [0, 0, 7, 9]],
+    "z:I(high == TRUE)": [[5, 6, 0, 0], [0, 0, 7, 9]],
+    "z:I(1 * (x > 2))": [[0, 0, 7, 9]],
+    "z * I(x > 2)": [[5, 6, 7, 9], [0, 0, 1, 1], [0, 0, 7, 9]],
+    "I(x > 2) / z": [[0, 0, 1, 1], [5, 6, 0, 0], [0, 0, 7, 9]],
+    "I(x > 2) / g": [[0, 0, 1, 1], [0, 1, 0, 0], [0, 0, 0, 1]],
+    "g + I(x > 2) %in% g": [[0, 1, 0, 1], [0, 0, 1, 0], [0, 0, 0, 1]],
+    "x:z + z:I(x > 2)": [[5, 12, 21, 36], [0, 0, 7, 9]],
+}
+
+
+@pytest.mark.parametrize("formula", R_COLUMNS)
+def test_a_comparison_in_an_interaction_has_rs_columns(formula):
+    design = reloaded(Design.learn(formula, CROSSED))
+    assert design.matrix(CROSSED).T.tolist() == R_COLUMNS[formula]
+    last = {name: column[-1] for name, column in CROSSED.items()}
+    assert design.matrix(last).ravel().tolist() == [column[-1] for column in R_COLUMNS[formula]]
+
+
+def test_stored_formulas_keep_the_columns_that_they_were_fitted_with():
+    stored = {"columns": {"x": "numbers", "z": "numbers"}, "levels": {}, "transforms": {}}
+    stored |= {"formula": "z:I(x > 2) - offset(x)", "names": ["z:I(x > 2)"]}
+    assert Design.from_json(stored).matrix(CROSSED).ravel().tolist() == [0, 0, 7, 9]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("age - offset(size)", r"offset\(-x\)"),
+        ("age + offset(size) - offset(size)", r"offset\(-x\)"),
+        ("age + (-size)", "'size' is not among"),
+        ("age - size", r"I\(a - b\)"),
+        ("Ki-67", "hyphen"),
+        ("age + (size - 1)", "'1' is not among"),
+        ("age * age", "crossed with itself"),
+        ("sex:age:age", "crossed with itself"),
+        ("(age)^2", "crossed with itself"),
+        ("age %in% sex", "a:b"),
+        ("age / offset(size)", "cannot be in an interaction"),
+        ("I(age + offset(size))", "not allowed"),
+        ("ns(age, df=4, knots=50)", "df=2"),
+        ("age + strata(sex)", "As a factor"),
+        ("age + survival::cluster(stage)", "study="),
+    ],
+)
+def test_nothing_is_dropped_in_silence(formula, message):
+    with pytest.raises(InputError, match=message):
+        Design.learn(formula, CONTROLS)
+
+
+def names(count):
+    return [f"x{index}" for index in range(count)]
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["*".join(names(40)), f"({'+'.join(names(60))})^4", "+".join(names(501))],
+    ids=["product", "power", "sum"],
+)
+def test_too_many_terms_are_refused_before_any_column_is_read(formula):
+    with pytest.raises(InputError, match="at most 500 columns"):
+        Design.learn(formula, {"y": [1]})
+
+
+def test_the_limit_counts_levels_and_degrees_of_freedom():
+    rows = np.arange(600)
+    data = {name: np.where(rows >> k % 9 & 1, "u", "v") for k, name in enumerate(names(30))}
+    data |= {"row": rows, "a": rows % 3, "b": rows % 167, "c": rows % 502}
+    assert len(Design.learn("C(a) * C(b)", data).names) == 500
+    for formula in ("C(a) * C(b) + row", "C(c)", "ns(row, 30):ns(c, 30)", ":".join(names(30))):
+        with pytest.raises(InputError, match="at most 500 columns"):
+            Design.learn(formula, data)

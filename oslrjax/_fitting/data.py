@@ -138,6 +138,10 @@ def prepare(
             "Check that 1 marks an event, or use a known curve: family.at(...)."
         )
     notes = _check_weights(rows, confirm)
+    if designs:
+        from .._formula import confirm_covariates
+
+        notes += confirm_covariates(designs, data, confirm)
     return Controls(
         rows=rows,
         designs=designs,
@@ -202,8 +206,12 @@ def _learn(covariates: Mapping[str, str] | None, data: Any) -> dict[str, "Design
             "covariates={'ph': 'age + sex'}, data=frame; use 'ph', 'aft' or a parameter's name."
         )
     from .._formula import Design
+    from .._formula.size import MAX_COLUMNS, too_many_columns
 
-    return {target: Design.learn(formula, data) for target, formula in covariates.items()}
+    designs = {target: Design.learn(formula, data) for target, formula in covariates.items()}
+    if (columns := sum(len(design.names) for design in designs.values())) > MAX_COLUMNS:
+        raise too_many_columns(f"the formulas have {columns:,} together")
+    return designs
 
 
 def check_targets(family: Family, designs: Mapping[str, Any]) -> None:

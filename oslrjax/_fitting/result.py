@@ -120,7 +120,7 @@ class Fit(Curve):
         change point.
         """
         if isinstance(parameter, str) and ":" in parameter:
-            from .._formula.grammar import respelt
+            from .._formula.spelling import respelt
 
             (parameter,) = respelt({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)

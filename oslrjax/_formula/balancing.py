@@ -8,6 +8,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._base.rows import rows_of
 from .columns import Covariate, count_rows, level_name, read_column
+from .doubts import Doubt
 from .evaluation import Evaluation
 from .grammar import Parsed
 
@@ -39,21 +40,20 @@ def joined(
         values = np.concatenate([own.values for own in parts])
         given = (x for x in values.tolist() if x is not None and x == x)
         order = model.order and list(dict.fromkeys([*model.order, *given]))
-        found[name] = Covariate(values, order, model.kind, codes=model.codes)
+        found[name] = Covariate(values, order, model.kind, codes=model.codes, logical=model.logical)
     return found
 
 
 def both_cohorts(
     formula: str, trial: Any, controls: Any
-) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, dict[str, list[str]]]:
-    """The names, each cohort's rows, and each factor's first level with the factor's others."""
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, dict[str, list[str]], list[Doubt]]:
+    """The names, each cohort's rows, each factor's first level with its others, and any doubts."""
     tables = {"trial": trial} | ({} if controls is None else {"controls": controls})
     evaluation = Evaluation.of_columns(formula, joined(formula, tables))
     learnt = evaluation.learnt
     with rows_of(*tables.values()):
         names, matrix = evaluation.matrix()
-        evaluation.doubt_levels()
-        evaluation.doubt_values(trial)
+        doubts = evaluation.doubts()
     columns: dict[str, np.ndarray] = {}
     derived: dict[str, list[str]] = {}
     for name, column in zip(names, matrix.T, strict=True):
@@ -65,4 +65,4 @@ def both_cohorts(
             derived[first] = [*derived.get(first, ()), name]
         columns[name] = column
     of_trial, of_controls = np.split(np.column_stack(list(columns.values())), [count_rows(trial)])
-    return tuple(columns), of_trial, of_controls, derived
+    return tuple(columns), of_trial, of_controls, derived, doubts

@@ -1,6 +1,7 @@
 """Reading covariate columns, and refusing those that cannot be used."""
 
 import contextlib
+import re
 from collections.abc import Mapping
 from datetime import date
 from typing import Any, NamedTuple
@@ -16,6 +17,10 @@ from .._base.rows import CODES, FROM_FILE, compare_labels, first_rows
 KINDS = ("numbers", "text", "dates", "durations")
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
 _LOGICAL = {"true": 1.0, "false": 0.0}
+# What Excel, LibreOffice and Google Sheets write where a formula failed.
+_SPREADSHEET_ERROR = re.compile(
+    r"\s*(#[^\W\d][\w/]*[!?]|#[¡¿][\w/]+[!?]|#N/[AD]|#NV|Err:\d{3}|#{3,})\s*"
+)
 _DAY = np.timedelta64(1, "D")
 
 
@@ -29,6 +34,8 @@ class Covariate(NamedTuple):
     from_file: bool = False
     # The number behind each text, if those are a file's value labels.
     codes: dict[str, float] | None = None
+    # Whether its numbers were True and False.
+    logical: bool = False
 
     @property
     def missing(self) -> NDArray[np.bool_]:
@@ -82,13 +89,29 @@ def level_name(level: Any) -> str:
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
-def as_numbers(texts: NDArray, codes: dict[str, float] | None = None) -> NDArray[np.float64] | None:
-    """Value labels give their codes, and TRUE and FALSE give 1 and 0."""
-    known = {x: (codes or {}).get(x, _LOGICAL.get(folded(x), x)) for x in set(texts.tolist())}
+def _as_number(text: str | None, codes: dict[str, float] | None) -> float | None:
+    """NaN for a missing value, and None for text that is no finite number."""
+    if text is None:
+        return np.nan
     try:
-        return np.array([known[x] for x in texts.tolist()], dtype=object).astype(np.float64)
+        number = float((codes or {}).get(text, _LOGICAL.get(folded(text), text)))
     except ValueError:
         return None
+    return number if np.isfinite(number) else None
+
+
+def words_among(texts: NDArray, codes: dict[str, float] | None = None) -> str:
+    """The first rows that are no numbers, with their cells; or the first of all if none is."""
+    words = {text for text in set(texts.tolist()) if _as_number(text, codes) is None}
+    return first_rows([not words or text in words for text in texts], texts)
+
+
+def as_numbers(texts: NDArray, codes: dict[str, float] | None = None) -> NDArray[np.float64] | None:
+    """Value labels give their codes, and TRUE and FALSE give 1 and 0."""
+    known = {text: _as_number(text, codes) for text in set(texts.tolist())}
+    if None in known.values():
+        return None
+    return np.array([known[text] for text in texts.tolist()], dtype=np.float64)
 
 
 def days_since_1970(moment: Any) -> float:
@@ -187,33 +210,45 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
         missing = missing | (series.to_numpy(np.float64, na_value=np.nan) == R_MISSING)
     if missing.any() and not allow_missing:
         raise InputError(
-            f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you: "
-            "impute the values with oj.impute, or leave out this covariate or those patients, as "
-            f"where='{name}!=' does in reading a file."
+            f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you, as "
+            "that can bias the result: impute the values with oj.impute, or leave this covariate "
+            "out of the formula."
         )
     given, from_file = series[~missing], FROM_FILE in getattr(data, "attrs", ())
     if found == "string":
         texts = np.full(len(series), None, dtype=object)
         texts[~missing] = list(map(str, given))
+        _refuse_spreadsheet_errors(name, texts)
         codes = getattr(data, "attrs", {}).get(CODES, {}).get(key)
         labelled = codes and set(texts[~missing]) <= codes.keys()
         return Covariate(texts, order, "text", from_file, codes if labelled else None)
     values, kind = np.zeros(len(series)), "numbers"
     if found in _NUMERIC or not len(given):
-        values[~missing] = given.to_numpy(np.float64)
+        try:
+            values[~missing] = given.to_numpy(np.float64)
+        except OverflowError:
+            raise InputError(f"Column {name!r} has a number beyond 1e308. Correct it.") from None
     elif found.startswith("timedelta"):
         values[~missing], kind = pd.to_timedelta(given) / pd.Timedelta(days=1), "durations"
     elif found.startswith(("date", "period")):
         values[~missing], kind = list(map(days_since_1970, given)), "dates"
     else:
-        odd = [not isinstance(value, int | float) for value in series]
+        odd = ~missing & [not isinstance(value, int | float | np.number) for value in series]
         raise InputError(
             f"Column {name!r} must be all numbers or all text: see "
             f"{first_rows(odd, series.astype(object))}. Convert it to one or the other."
         )
-    return Covariate(
-        np.where(missing, np.nan, require_finite(name, values)), order, kind, from_file
-    )
+    values = np.where(missing, np.nan, require_finite(name, values))
+    return Covariate(values, order, kind, from_file, logical=found == "boolean")
+
+
+def _refuse_spreadsheet_errors(name: str, texts: NDArray) -> None:
+    if errors := set(filter(_SPREADSHEET_ERROR.fullmatch, set(texts.tolist()) - {None})):
+        raise InputError(
+            f"Column {name!r} holds a spreadsheet's error in "
+            f"{first_rows([text in errors for text in texts], texts)}. Correct those cells, or "
+            "empty them and impute with oj.impute."
+        )
 
 
 def require_finite(label: str, values: NDArray[np.float64]) -> NDArray[np.float64]:

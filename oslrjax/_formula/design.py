@@ -7,6 +7,7 @@ expressions to `eval`, so they are checked against a small grammar and interpret
 import functools
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
+from .._base.notes import Confirm, Note
+from .._base.rows import rows_of
 from .columns import KINDS, require_full_rank
+from .doubts import Doubt, confirm_doubts
 from .evaluation import DAMAGED, Evaluation
 from .grammar import Parsed, are_levels, is_offset
 
@@ -37,7 +41,6 @@ class Design:
         learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
         evaluation = Evaluation(formula, data, learnt, learning=True)
         names, matrix, _ = _without_offsets(evaluation)
-        evaluation.doubt_levels()
         if full_rank:
             require_full_rank(names, matrix)
         return cls(formula, names, json.dumps(learnt, sort_keys=True))
@@ -59,8 +62,15 @@ class Design:
         # A gap in what was stored would have been filled from the new data.
         if names != self.names or evaluation.learnt != json.loads(self._learnt):
             raise InputError(DAMAGED)
-        evaluation.doubt_values(data)
         return np.column_stack([matrix, offsets.sum(axis=1)]) if offsets.size else matrix
+
+    def doubts(self, data: Any) -> list[Doubt]:
+        """Of values in `data` that look like codes for unknown."""
+        evaluation = Evaluation(self.formula, data, json.loads(self._learnt), learning=False)
+        with np.errstate(all="ignore"):
+            for node in evaluation.parsed.factors.values():
+                evaluation.factor(node)
+        return evaluation.doubts()
 
     def to_json(self) -> dict[str, Any]:
         return {"formula": self.formula, "names": list(self.names), **json.loads(self._learnt)}
@@ -73,6 +83,8 @@ class Design:
             # Without them, an older release only refuses codes in place of their labels.
             for name, codes in stored.get("codes", {}).items():
                 learnt.setdefault("codes", {})[name] = {k: float(x) for k, x in codes.items()}
+            if "logical" in stored:
+                learnt["logical"] = list(map(str, stored["logical"]))
             text = json.dumps(learnt, sort_keys=True, allow_nan=False)
             sound = (
                 isinstance(names, list)
@@ -87,6 +99,14 @@ class Design:
             raise InputError(DAMAGED)
         Parsed(formula)
         return cls(formula, tuple(names), text)
+
+
+def confirm_covariates(designs: Mapping[str, Design], data: Any, confirm: Confirm) -> list[Note]:
+    """Refuse a code for unknown among these patients' covariates, unless it is confirmed."""
+    with rows_of(data):
+        return confirm_doubts(
+            (x for design in designs.values() for x in design.doubts(data)), confirm
+        )
 
 
 def _without_offsets(evaluation: Evaluation) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:

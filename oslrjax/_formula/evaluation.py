@@ -9,21 +9,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.date_text import only_reading
-from .._base.errors import InputError
-from .._base.rows import FROM_FILE, first_rows
+from .._base.errors import InputError, warn
+from .._base.rows import first_rows
+from .coding import Factor, model_matrix
 from .columns import (
     Covariate,
     as_numbers,
     count_rows,
     days_since_1970,
-    folded,
     level_name,
     read_column,
     require_finite,
+    words_among,
 )
-from .doubts import doubt_numbers, doubt_text
+from .doubts import Doubt, code_doubts, refuse_figures, refuse_similar_levels
 from .grammar import FACTORS, OPERATORS, PLAIN, WHOLE_FACTORS, Parsed
 from .natural import natural_spline
+from .size import check_column_count
 
 DAMAGED = "The stored covariate design is damaged. Fit the controls and save the fit again."
 
@@ -34,6 +36,8 @@ class Evaluation:
     def __init__(self, formula: str, data: Any, learnt: dict[str, Any], *, learning: bool) -> None:
         self.parsed, self.data, self.rows = Parsed(formula), data, count_rows(data)
         self.learnt, self.learning = learnt, learning
+        if learning:
+            self.parsed.check_nothing_is_lost()
         # Those that were read, or that the caller put in their place.
         self.columns: dict[str, Covariate] = {}
 
@@ -45,44 +49,67 @@ class Evaluation:
         own.columns = dict(columns)
         return own
 
+    def doubts(self) -> list[Doubt]:
+        """Of the numbers that the formula calculates with. Ask after `matrix`."""
+        return [
+            doubt
+            for name, column in self.columns.items()
+            if column.kind == "numbers"
+            and name in self.parsed.calculated
+            and name not in self.learnt["levels"]
+            for doubt in code_doubts(name, column.values)
+        ]
+
     def doubt_levels(self) -> None:
-        for name in map(self.parsed.label, self.parsed.factors.values()):
-            if (own := self.columns.get(name)) and own.kind == "text" and own.order is None:
-                doubt_text(name, own.values)
+        """Learning now refuses these."""
 
     def doubt_values(self, data: Any) -> None:
-        checked = set(map(folded, getattr(data, "attrs", {}).get(FROM_FILE, ())))
-        for name, own in self.columns.items():
-            numeric = own.kind == "numbers" and name not in self.learnt["levels"]
-            if numeric and name in self.parsed.calculated and folded(name) not in checked:
-                doubt_numbers(name, own.values)
+        for doubt in self.doubts():
+            warn(doubt.note)
 
     def matrix(self) -> tuple[tuple[str, ...], NDArray[np.float64]]:
-        import pandas as pd
-        from formulaic import Formula
-
-        # formulaic sees only aliases and level numbers, none of the user's text.
-        aliases = {factor: f"f{index}" for index, factor in enumerate(self.parsed.factors)}
-        labels, values = {}, {}
+        """The model's columns with their names, offsets included."""
         with np.errstate(all="ignore"):
-            for factor, node in self.parsed.factors.items():
-                alias, label = aliases[factor], self.parsed.label(node)
-                values[alias], labels[alias] = self.factor(node), label
-                for code, level in enumerate(self.learnt["levels"].get(label, ())):
-                    shown = level_name(level)
-                    labels[f"{alias}[{code}]"] = f"{label}[{shown}]"
-                    labels[f"{alias}[T.{code}]"] = f"{label}[T.{shown}]"
-                if isinstance(values[alias], dict):
-                    labels |= {f"{alias}[{key}]": f"{label}[{key}]" for key in values[alias]}
-            terms = [":".join(aliases[factor] for factor in term) for term in self.parsed.terms]
-            table = Formula(" + ".join(["1", *terms])).get_model_matrix(
-                pd.DataFrame(index=range(self.rows)), context=values, na_action="ignore"
-            )
-        names = [":".join(labels[part] for part in name.split(":")) for name in table.columns[1:]]
-        matrix = np.array(table.to_numpy(np.float64)[:, 1:], order="C")
+            names, matrix = model_matrix(self._terms(), self._coded_factors(), self.rows)
         for name, column in zip(names, matrix.T, strict=True):
             require_finite(name, column)
-        return tuple(names), matrix
+        return names, matrix
+
+    def _terms(self) -> list[list[str]]:
+        labels = {factor: self.parsed.label(node) for factor, node in self.parsed.factors.items()}
+        return [[labels[factor] for factor in term] for term in self.parsed.terms]
+
+    def _coded_factors(self) -> dict[str, Factor]:
+        """By label. The size of the model is checked as soon as more of it is known."""
+        terms = self._terms()
+        crossed = {label for term in terms if len(term) > 1 for label in term}
+        factors: dict[str, Factor] = {}
+        widths: dict[str, int] = {}
+        levels: dict[str, int] = {}
+        for node in self.parsed.factors.values():
+            label, values = self.parsed.label(node), self.factor(node)
+            if self.learning and label in crossed and self._is_logical(node):
+                self.learnt["logical"] = sorted({*self.learnt.get("logical", ()), label})
+            if label in self.learnt.get("logical", ()):
+                factors[label] = Factor.of_logical(label, values)
+            else:
+                names = tuple(map(level_name, self.learnt["levels"].get(label, ())))
+                factors[label] = Factor(values, names)
+            if factors[label].levels:
+                levels[label] = len(factors[label].levels)
+            elif isinstance(values, dict):
+                widths[label] = len(values)
+            else:
+                continue
+            check_column_count(terms, widths, levels)
+        return factors
+
+    def _is_logical(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "I":
+            return self._is_logical(node.args[0])
+        if isinstance(node, ast.Name):
+            return self.columns[self.parsed.label(node)].logical
+        return isinstance(node, ast.Compare)
 
     def factor(self, node: ast.expr) -> Any:
         import pandas as pd
@@ -96,6 +123,10 @@ class Evaluation:
             self._levels(label, values, order, chosen)
         else:
             values = self._value(node)
+            if self.learning and isinstance(node, ast.Name) and values.dtype == object:
+                refuse_figures(label, self.columns[label])
+                if self.columns[label].order is None:
+                    refuse_similar_levels(label, values, "put the column in factor()")
         if isinstance(values, dict):
             return values
         if label not in self.learnt["levels"]:
@@ -136,9 +167,16 @@ class Evaluation:
                 if sides[0].dtype != sides[1].dtype:
                     side = 0 if sides[0].dtype == object else 1
                     numbers = as_numbers(sides[side], self._codes((left, right)[side]))
-                    if numbers is None or isinstance((left, right)[side], ast.Constant):
+                    if isinstance((left, right)[side], ast.Constant):
                         raise InputError(f"{label!r} compares text with numbers. Check the quotes.")
+                    if numbers is None:
+                        raise InputError(
+                            f"{label!r} compares text with numbers: see "
+                            f"{words_among(sides[side])}. Check those cells, and the quotes."
+                        )
                     sides[side] = numbers
+                elif self.learning and sides[0].dtype == object:
+                    self._refuse_near_misses(left, right, sides)
                 result = OPERATORS[type(op)](*sides)
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                 sides = self._sides(left, right, by_day=isinstance(node, ast.Compare))
@@ -155,6 +193,12 @@ class Evaluation:
             case _:
                 return self._column(label)
         return require_finite(label, np.asarray(result, dtype=np.float64))
+
+    def _refuse_near_misses(self, left: ast.expr, right: ast.expr, sides: list[NDArray]) -> None:
+        """In I(sex == 'Male'), a cell 'male' would count as a woman's."""
+        name = self.parsed.label(right if isinstance(left, ast.Constant) else left)
+        for pair in sorted(set(zip(*sides, strict=True))):
+            refuse_similar_levels(name, pair, "make the comparison a column of the data")
 
     def _sides(self, *nodes: ast.expr, by_day: bool) -> list[NDArray]:
         """Beside a column of dates, text such as '2020-01-31' is a date, and a number is not.
@@ -191,7 +235,8 @@ class Evaluation:
                 return numbers
             raise InputError(
                 f"The formula calculates with {self.parsed.label(node)!r}, which is text in "
-                f"{first_rows(np.ones(self.rows), values)}. Convert it, or use it as a factor."
+                f"{words_among(values, self._codes(node))}. Correct those cells, or use it as a "
+                "factor."
             )
         return values
 
@@ -256,9 +301,10 @@ class Evaluation:
         self.columns[name] = own
         values, order, kind = own[:3]
         if before != kind:
+            rows = words_among(values) if kind == "text" else first_rows(np.ones(self.rows), values)
             raise InputError(
                 f"Column {name!r} held {before} in the controls but holds {kind} here, in "
-                f"{first_rows(np.ones(self.rows), values)}. Code it the same way in all cohorts."
+                f"{rows}. Code it the same way in all cohorts."
             )
         if kind == "text" or (order if self.learning else name in self.learnt["levels"]):
             self._levels(name, values, order)

@@ -2,13 +2,13 @@
 
 import ast
 import functools
-import re
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
+from .size import MAX_COLUMNS, check_term_count, operations
+from .spelling import with_aliases, without_aliases
 
 OPERATORS: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
@@ -34,11 +34,20 @@ FACTORS = ("C", "factor")
 WHOLE_FACTORS = (*FACTORS, "poly", "bs", "cr", "ns", "offset")
 _MOST_DEGREES = 50
 _GRAMMAR = (
-    "Use column names (back-quoted if unusual), numbers, + - * / **, single comparisons and the "
-    f"functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; a factor, a "
-    "basis or an offset cannot be inside another expression. Compute anything else as a column "
-    "of the data."
+    "Use column names (back-quoted if unusual), arithmetic and single comparisons within I(), and "
+    f"the functions {', '.join(name for name in (*PLAIN, *_OPTIONS) if '.' not in name)}; a "
+    "factor, a basis or an offset cannot be inside another expression. Compute anything else as a "
+    "column of the data."
 )
+_AS_STUDY = "Give the centres or studies as study=, which allows for the variation between them."
+# What to write for the special terms of R's survival package.
+_SPECIALS = {
+    "strata": "As a factor, it gives each stratum a hazard ratio against one baseline curve.",
+    "cluster": _AS_STUDY,
+    "frailty": _AS_STUDY,
+    "pspline": "Use a spline of fixed size, such as ns(age, df=3).",
+    "tt": "For an effect that changes over time, put the covariate on a shape parameter too.",
+}
 
 
 class Parsed:
@@ -47,19 +56,16 @@ class Parsed:
     def __init__(self, formula: str) -> None:
         from formulaic import Formula, SimpleFormula
         from formulaic.errors import FormulaicError
+        from formulaic.parser import DefaultFormulaParser
 
         if not isinstance(formula, str) or not formula.strip():
             raise InputError(f"A formula is text such as 'age + sex', not {formula!r:.60}.")
         self.formula = formula
-        self.quoted = list(dict.fromkeys(re.findall(r"`([^`]+)`", formula)))
-        text = re.sub(r"`([^`]+)`", lambda name: f"_quoted{self.quoted.index(name[1])}_", formula)
-        # R's spellings that are no Python.
-        text = re.sub(
-            r"\bas\.factor\(", "factor(", text.replace("Boundary.knots", "Boundary_knots")
-        )
-        text = text.replace("splines::", "")
+        text, self._names = with_aliases(formula)
         try:
             self._check_powers(text)
+            self._tree: Any = DefaultFormulaParser().get_ast(text)
+            check_term_count(self._tree)
             parsed = Formula(text)
             if not isinstance(parsed, SimpleFormula):
                 raise self._refusal("give only the covariates, with no response and no '|'.")
@@ -80,9 +86,66 @@ class Parsed:
                 )
         except InputError:
             raise
-        except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
+        except SyntaxError as error:
+            expression = self.unquote((error.text or text).strip())
+            raise self._refusal(f"{expression!r:.80} is not allowed. {_GRAMMAR}") from error
+        except (FormulaicError, ValueError, TypeError, RecursionError) as error:
             cause = self.unquote(str(error).partition("\n")[0].rstrip("."))
             raise self._refusal(f"{cause}. {_GRAMMAR}") from error
+
+    def check_nothing_is_lost(self) -> None:
+        """Refuse what the algebra of formulas would leave out in silence.
+
+        A fit that was saved with such a formula still opens, so parsing does not ask this.
+        """
+        for node in operations(self._tree):
+            symbol = node.operator.symbol
+            if symbol in ("+", "~"):
+                continue
+            sides = [
+                [{x.expr for x in term.factors} for term in side.to_terms()] for side in node.args
+            ]
+            if symbol == "-":
+                self._check_subtraction(sides[0] if len(sides) == 2 else [], sides[-1])
+                continue
+            if symbol == "in":
+                self._check_nesting()
+            crossed = [sides[:1] * 2] if symbol in ("**", "^") else [sides, sides[::-1]]
+            for single, others in crossed:
+                if len(single) == 1 and any(single[0] <= term for term in others):
+                    name = self.unquote(":".join(sorted(single[0])))
+                    raise self._refusal(
+                        f"{name!r} is crossed with itself, which adds nothing. Write a power as "
+                        "I(age**2)."
+                    )
+        for node in self.factors.values():
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "ns":
+                options = self.options(node)
+                implied = len(options.get("knots", ())) + 1
+                if "knots" in options and options.get("df", implied) != implied:
+                    raise self._refusal(
+                        f"those knots give ns() df={implied}. Leave out one of them."
+                    )
+
+    def _check_nesting(self) -> None:
+        """formulaic reads a %in% b as b + a:b, and R as a:b."""
+        as_in_r = Parsed(self.formula.replace("%in%", ":"))
+        if set(map(frozenset, as_in_r.terms)) != set(map(frozenset, self.terms)):
+            raise self._refusal("write a %in% b as a:b, or as b/a with the effect of b itself.")
+
+    def _check_subtraction(self, present: list[set[str]], removed: list[set[str]]) -> None:
+        for term in removed:
+            name = self.unquote(":".join(sorted(term)))
+            if any(map(is_offset, term)):
+                raise self._refusal(
+                    f"'-' removes a term, so {name} would be left out. For the coefficient -1, put "
+                    "the sign inside, as in + offset(-x)."
+                )
+            if term not in present:
+                raise self._refusal(
+                    f"'-' removes a term, but {name!r} is not among those before it. Write a "
+                    "difference as I(a - b), and a name with a hyphen in back-quotes."
+                )
 
     @property
     def columns(self) -> list[str]:
@@ -90,7 +153,7 @@ class Parsed:
         return list(dict.fromkeys(x for own in self.factors.values() for x in self.columns_in(own)))
 
     def columns_in(self, node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name | ast.Attribute):
+        if isinstance(node, ast.Name):
             return [self.label(node)]
         inner = node.args[:1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
         return [name for own in inner for name in self.columns_in(own)]
@@ -116,9 +179,7 @@ class Parsed:
         return node.args[0] if wrapped and isinstance(node, ast.Call) else node
 
     def unquote(self, text: str) -> str:
-        for index, name in enumerate(self.quoted):
-            text = text.replace(f"_quoted{index}_", name)
-        return text
+        return without_aliases(text, self._names)
 
     def label(self, node: ast.expr) -> str:
         return self.unquote(ast.unparse(node))
@@ -137,8 +198,8 @@ class Parsed:
 
     def _check(self, node: ast.expr, outermost: bool = False) -> None:
         match node:
-            case ast.Name() | ast.Attribute() if re.fullmatch(r"[\w.]+", ast.unparse(node)):
-                return  # R's ph.ecog is looked up as a column, never as an attribute
+            case ast.Name():
+                return
             case ast.Constant(value=int() | float() | str()) if not outermost:
                 return
             case ast.BinOp(op=ast.BitXor()):
@@ -155,6 +216,8 @@ class Parsed:
             ) in PLAIN | _OPTIONS and (outermost or name not in WHOLE_FACTORS):
                 self.options(node)
                 self._check(argument)
+            case ast.Call(function) if advice := _SPECIALS.get(ast.unparse(function).split(".")[0]):
+                raise self._refusal(f"{self.label(node)!r:.80} is not allowed. {advice}")
             case _:
                 raise self._refusal(f"{self.label(node)!r:.80} is not allowed. {_GRAMMAR}")
 
@@ -183,8 +246,13 @@ class Parsed:
                 valid, expected = are_levels(value), "a list of distinct values"
             elif option.endswith("knots"):
                 valid = are_levels(value) and not isinstance(value[0], str)
-                valid, expected = valid and value == sorted(value), "a list of rising numbers"
-                valid = valid and (option == "knots" or len(value) == 2)
+                valid, expected = (
+                    valid and value == sorted(value),
+                    f"a list of rising numbers, fewer than {MAX_COLUMNS}",
+                )
+                valid = valid and (
+                    len(value) < MAX_COLUMNS if option == "knots" else len(value) == 2
+                )
             else:
                 valid, expected = type(value) in (int, float), "a number"
             if not valid:
@@ -194,22 +262,6 @@ class Parsed:
 
 def is_offset(factor: str) -> bool:
     return factor.startswith("offset(")
-
-
-def respelt(given: Any, names: Iterable[str]) -> dict[str, Any]:
-    """With keys such as "I(age**2)" in the spelling of `names`, which has "I(age ** 2)"."""
-
-    def squeezed(name: Any) -> str:
-        return re.sub(r"[\s`]", "", str(name)).replace('"', "'").replace("as.factor(", "factor(")
-
-    ours = list(names)
-    found = {}
-    for key, value in given.items():
-        alike = [name for name in ours if squeezed(name) == squeezed(key)]
-        alike = alike or [x for x in ours if squeezed(x).casefold() == squeezed(key).casefold()]
-        free = len(alike) == 1 and alike[0] not in given and alike[0] not in found
-        found[alike[0] if free else key] = value
-    return found
 
 
 def are_levels(levels: Any) -> bool:

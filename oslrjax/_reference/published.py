@@ -88,7 +88,7 @@ def published(
     designs = _designs(check_family(family), covariates, data)
     names = coefficient_names(designs)
     if designs:
-        from .._formula.grammar import respelt
+        from .._formula.spelling import respelt
 
         params = respelt(params, names)
     if designs and set(names) != {name for name in params if ":" in name}:

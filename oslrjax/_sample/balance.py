@@ -13,7 +13,7 @@ from .._base.checks import check_choice, check_number
 from .._base.cohorts import optional_column
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
-from .._base.notes import Note, caveat
+from .._base.notes import Confirm, Note, caveat
 from .._base.rows import compare_labels
 from .._family.reference import Origin, column_names
 from .._runtime.arrays import frozen
@@ -96,6 +96,7 @@ def balance(
     controls: Any = None,
     means: Mapping[str, float] | None = None,
     weights: str | ArrayLike | None = None,
+    confirm: Confirm = None,
 ) -> Balance:
     """Compare the cohorts' covariates, and on request derive weights that balance them.
 
@@ -106,6 +107,7 @@ def balance(
             then the cohort that is weighted.
         weights: "propensity" weights the controls by their odds of being in the trial. "matching"
             gives the weighted cohort the other's means exactly. Or give weights of your own.
+        confirm: The kinds of doubt that you have settled, as in `oj.fit`.
 
     Pass the result as `sampling_weights=`: to `oj.fit` if it weights the controls, and to
     `oj.oslr_test` if it weights the trial.
@@ -114,11 +116,13 @@ def balance(
     >>> oj.balance("age", trial=trial, controls=controls).summary().loc["age"].to_dict()
     {'trial': 60.0, 'controls': 55.0, 'before': 0.5}
     """
+    from .._formula import confirm_doubts
     from .._formula.balancing import both_cohorts
 
     if (controls is None) == (means is None):
         raise InputError("Give the controls' table as controls=, or their published means=.")
-    names, of_trial, of_controls, derived = both_cohorts(formula, trial, controls)
+    names, of_trial, of_controls, derived, doubts = both_cohorts(formula, trial, controls)
+    confirmed = confirm_doubts(doubts, confirm)
     cohort, own, other = "controls", of_controls, of_trial
     if means is not None:
         of_controls = _published(names, derived, means)[None]
@@ -173,7 +177,7 @@ def balance(
         weighted=None if found is None else cohort,
         weights=None if found is None else frozen(found),
         effective_sample_size=float(len(own)) if found is None else effective_size(found),
-        notes=(*notes, *serious),
+        notes=(*confirmed, *notes, *serious),
         _columns=columns,
         _source=source,
         _estimation=estimation,
@@ -185,7 +189,7 @@ def _published(
     names: tuple[str, ...], derived: Mapping[str, list[str]], means: Mapping[str, float]
 ) -> np.ndarray:
     """A factor's first level may be left out, as the others imply it."""
-    from .._formula.grammar import respelt
+    from .._formula.spelling import respelt
 
     means = respelt(dict(means), names) if hasattr(means, "keys") else {}
     if set(means) - set(derived) != set(names) - set(derived):
