@@ -126,9 +126,13 @@ class Fit(Curve):
         check_choice("parameter", parameter, self.names)
         return profile(reference_of(self), self.names, parameter, level)
 
-    def save(self, path: PathLike) -> None:
-        """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it."""
-        save(as_stored(self, self._information, self.notes), path)
+    def save(self, path: PathLike, *, replace: bool = False) -> None:
+        """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it.
+
+        Args:
+            replace: Also replace a file of another kind.
+        """
+        save(as_stored(self, self._information, self.notes), path, replace=replace)
 
     @property
     def _slopes(self) -> np.ndarray:
