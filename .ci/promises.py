@@ -1,8 +1,13 @@
-"""Fail if this checkout breaks a program written against the release named in .ci/release."""
+"""Fail if this checkout breaks a program written against the release named in .ci/release.
+
+A break is accepted if one entry of CHANGELOG.md, above that release's heading, names it in
+backticks: the function, class, attribute, flag or JSON key, and the argument if there is one.
+"""
 
 import dataclasses
 import inspect
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -84,9 +89,46 @@ def broken_of(released: set[str], present: set[str]) -> list[str]:
     return sorted(x for x in released - present if not (" requires " in x and is_kept(x)))
 
 
-def version(root: Path) -> list[int]:
-    text = runpy.run_path(str(root / "oslrjax" / "_version.py"))["__version__"]
-    return [int(part) for part in text.split(".")]
+def subject_of(promise: str) -> tuple[str, set[str]]:
+    """What a promise is about, and the names by which the changelog must mention it."""
+    if promise.startswith("oslrjax."):
+        argument = r"(?:\[\d+\] is | takes | has the default )(\w+)"
+        path, argument = re.match(rf"([\w.]+)(?:{argument})?", promise).groups()
+        return path, {path.rpartition(".")[2], argument} - {None}
+    if key := re.match(r"(.*: \S*?(\w*)(?:\[\])*)(?: is .*)?$", promise):
+        return key[1], {key[2] or promise.split()[0]}
+    command, flag = promise.split(" ")[:2]
+    return (f"{command} {flag}", {flag}) if flag.startswith("-") else (command, {command})
+
+
+def changelog_entries(released_version: str) -> list[set[str]]:
+    """The names in backticks of each paragraph, list item and table row since the release."""
+    path = HERE.parent / "CHANGELOG.md"
+    text = path.read_text(encoding="utf-8") if path.exists() else ""
+    heading = rf"^#+ \W*{re.escape(released_version)}\b"
+    entries = re.split(r"\n(?=\s*\n|\s*[-*] |\|)", re.split(heading, text, flags=re.M)[0])
+    code = (" ".join(re.findall(r"`([^`]+)`", entry)) for entry in entries)
+    return [set(re.findall(r"-[\w-]+|\w+", words)) for words in code]
+
+
+def unexplained(broken: list[str], entries: list[set[str]]) -> list[str]:
+    """Where something has gone, its own entry also covers its attributes, arguments and keys."""
+    subjects = {promise: subject_of(promise) for promise in broken}
+    gone = [promise for promise, (subject, _) in subjects.items() if promise == subject]
+    return [
+        promise
+        for promise, (_, names) in subjects.items()
+        if not any(promise.startswith((f"{x}.", f"{x} ", f"{x}[")) for x in gone)
+        and not any(names <= entry for entry in entries)
+    ]
+
+
+def version(root: Path) -> str:
+    return runpy.run_path(str(root / "oslrjax" / "_version.py"))["__version__"]
+
+
+def is_later(version: str, other: str) -> bool:
+    return [int(part) for part in version.split(".")] > [int(part) for part in other.split(".")]
 
 
 if sys.argv[1:] == ["--list"]:
@@ -97,11 +139,17 @@ else:
         archive = subprocess.check_output(["git", "archive", release, "oslrjax"], cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         changed = subprocess.run(["git", "diff", "--quiet", release, "oslrjax"], cwd=HERE.parent)
-        if changed.returncode and version(HERE.parent) <= version(Path(folder)):
+        released_version = version(Path(folder))
+        if changed.returncode and not is_later(version(HERE.parent), released_version):
             sys.exit(f"The source has changed since {release}. Raise oslrjax/_version.py.")
         released = promises(Path(folder))
     broken = broken_of(released, promises(HERE.parent))
+    failures = unexplained(broken, changelog_entries(released_version))
+    for promise in failures:
+        names = " and ".join(f"`{name}`" for name in sorted(subject_of(promise)[1]))
+        print(f"{promise}\n    Keep this, or name {names} in one entry of CHANGELOG.md.")
     print(
-        *broken, f"{len(broken)} of the {len(released)} promises of {release} are broken", sep="\n"
+        f"{len(broken)} of the {len(released)} promises of {release} are broken, "
+        f"and {len(failures)} lack an explanation"
     )
-    sys.exit(bool(broken))
+    sys.exit(bool(failures))

@@ -2,6 +2,9 @@
 
 A new reference, option or entry point is one more entry in a table here. To write the manual's
 table of what works with what, run `python tests/combinations/matrix.py`.
+
+Every cell is tried for a refusal. Two entry points would compile a program for each cell, so their
+numbers are compared in a covering set of cells, and in all only with `pytest --every-cell`.
 """
 
 import contextlib
@@ -304,6 +307,15 @@ def core(cell):
     same(found, figures(cell.single)[:5], 1e-4 if "weight" in options else 1e-7)
 
 
+class Taken(Exception):
+    """The entry point has passed all its checks, and would now trace and compile."""
+
+
+def core_checks(cell):
+    with mock.patch("oslrjax.core._call", side_effect=Taken), contextlib.suppress(Taken):
+        core(cell)
+
+
 def scenario_of(cell):
     observed = {"n_trial": 90, "accrual": 12, "follow_up": 12, "hazard_ratio": 0.6}
     return oj.Scenario(control=cell.curve, **observed, **cell.data)
@@ -313,15 +325,15 @@ def as_procedure(cell):
     return {k: x for k, x in cell.options.items() if k not in ("alternative", "seed")}
 
 
+def simulation_checks(cell):
+    make_job(scenario_of(cell), None, labelled_procedures({cell.option: as_procedure(cell)}), 1)
+
+
 @functools.cache
-def simulated(kind):
-    """One run of every test that is taken, in one compiled program, and the trial of that run."""
-    scenario, procedures = scenario_of(Cell(kind, "default")), {}
-    for option in OPTIONS:
-        with contextlib.suppress(oj.InputError):
-            own = {option: as_procedure(Cell(kind, option))}
-            make_job(scenario, None, labelled_procedures(own), 1)
-            procedures |= own
+def simulated(kind, options):
+    """One run of these options' tests, in one compiled program, and the trial of that run."""
+    scenario = scenario_of(Cell(kind, "default"))
+    procedures = {option: as_procedure(Cell(kind, option)) for option in options}
     runs = oj.simulate(scenario, runs=1, seed=1, procedures=procedures, keep_statistics=True)
     with jax.enable_x64(True):
         job = make_job(scenario, None, labelled_procedures(procedures), 1)
@@ -331,9 +343,9 @@ def simulated(kind):
     return runs.statistics().iloc[0], COHORTS._replace(trial=pd.DataFrame(trial))
 
 
-def simulation(cell):
-    make_job(scenario_of(cell), None, labelled_procedures({cell.option: as_procedure(cell)}), 1)
-    statistics, cohorts = simulated(cell.kind)
+def simulation(cell, alongside=()):
+    """The options `alongside` are simulated with the cell's, so that they compile only once."""
+    statistics, cohorts = simulated(cell.kind, alongside or (cell.option,))
     own, changes = Cell(cell.kind, cell.option, cohorts), {}
     reference = own.without_rows
     if "propensity" in cell.kind:
@@ -519,6 +531,8 @@ ENTRIES = {
     "the report": report,
     "the command line": command_line,
 }
+# For the entry points that compile for each cell: their refusals alone, which take no compiling.
+CHECKS = {"`oj.core`": core_checks, "a simulation": simulation_checks}
 
 
 def refusal(entry, kind, option):
@@ -544,9 +558,15 @@ def reference_row(kind):
     return f"| {kind} | {listed(x for x in OPTIONS if refusal(single, kind, x))} |"
 
 
+@functools.cache
+def analysed_cells():
+    """The pairs of a reference and an option that the single analysis takes."""
+    return [(k, x) for k in REFERENCES for x in OPTIONS if not refusal(single, k, x)]
+
+
 def entry_row(name, refused):
     """`refused` has the cells that the single analysis takes and this entry point does not."""
-    taken = {(k, x) for k in REFERENCES for x in OPTIONS if not refusal(single, k, x)}
+    taken = set(analysed_cells())
     kinds = [k for k in REFERENCES if (k, "default") in refused]
     left = {cell for cell in taken if cell[0] not in kinds}
     options = [x for x in OPTIONS if {cell for cell in left if cell[1] == x} <= refused]
@@ -555,14 +575,42 @@ def entry_row(name, refused):
     return f"| {name} | {listed(kinds)} | {listed(options + both)} |"
 
 
-def refused_cells(entry):
-    cells = [(k, x) for k in REFERENCES for x in OPTIONS if not refusal(single, k, x)]
-    return {cell: message for cell in cells if (message := refusal(entry, *cell))}
+def refused_cells(name):
+    """With their messages. An entry point without `CHECKS` has its numbers compared on the way."""
+    entry = CHECKS.get(name, ENTRIES[name])
+    return {cell: message for cell in analysed_cells() if (message := refusal(entry, *cell))}
+
+
+def covering(cells, seed):
+    """A few of these cells, among which each of their references and each option occurs.
+
+    The other entry points compare every pair of a reference and an option, so with these, every
+    pair of a reference, an option and an entry point is compared.
+    """
+    shuffled = [cells[index] for index in np.random.default_rng(seed).permutation(len(cells))]
+    kinds, options = map(set, zip(*cells, strict=True))
+    chosen = []
+    while kinds or options:
+        kind, option = max(shuffled, key=lambda cell: (cell[0] in kinds) + (cell[1] in options))
+        kinds.discard(kind)
+        options.discard(option)
+        chosen.append((kind, option))
+    return chosen
+
+
+def compare(name, cells):
+    """Compare the numbers of an entry point in these cells, which it takes."""
+    for kind, option in cells:
+        entry = ENTRIES[name]
+        if entry is simulation:
+            alongside = tuple(x for k, x in cells if k == kind)
+            entry = functools.partial(simulation, alongside=alongside)
+        assert refusal(entry, kind, option) is None, (kind, option)
 
 
 if __name__ == "__main__":
     rows = {"reference": list(map(reference_row, REFERENCES))}
-    rows["entry point"] = [entry_row(k, set(refused_cells(x))) for k, x in ENTRIES.items()]
+    rows["entry point"] = [entry_row(name, set(refused_cells(name))) for name in ENTRIES]
     text = PAGE.read_text(encoding="utf-8")
     for heading, own in rows.items():
         table = rf"(^\| {heading} \|.*\n\|---.*\n)(?:\|.*\n)*"

@@ -39,11 +39,21 @@ def test_the_single_analysis_refuses_only_what_the_manual_lists_and_names_both_p
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ENTRIES)
 def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name):
-    refused = matrix.refused_cells(ENTRIES[name])
+    refused = matrix.refused_cells(name)
     for (kind, option), message in refused.items():
         of_kind, of_option = names(message, kind, option)
         assert (of_kind or of_option) if option != "default" else of_kind, (kind, option, message)
     check_in_manual(matrix.entry_row(name, set(refused)))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", matrix.CHECKS)
+def test_a_compiled_entry_point_agrees_with_it(name, pytestconfig):
+    refused = matrix.refused_cells(name)
+    cells = [cell for cell in matrix.analysed_cells() if cell not in refused]
+    if not pytestconfig.getoption("--every-cell"):
+        cells = matrix.covering(cells, seed=list(ENTRIES).index(name))
+    matrix.compare(name, cells)
 
 
 @pytest.mark.parametrize("name", ENTRIES)

@@ -1,0 +1,61 @@
+"""The check of promises accepts only a break that the changelog names."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+SOURCE = "__all__ = ['fit', 'load']\ndef fit(time, w=0.5): pass\ndef load(path): pass\n"
+LINES = ["analyze --w default 0.5", "analyze --example: .v2", "analyze --example: .v2 is a number"]
+# The real script asks the package too, so that the release and the checkout answer differently.
+COMMAND_LINE = "import oslrjax; print(*oslrjax.LINES, sep='\\n')"
+ENTRIES = [
+    "- `oj.fit` no longer has a\n  default for `w=`.",
+    "- `oj.load(path)` has gone.",
+    "| `--w` | has no default |",
+    "The key `v2` has moved.",
+]
+
+
+@pytest.fixture(scope="module")
+def failures(tmp_path_factory):
+    """What the check still refuses with some changelog, after four breaks."""
+    root = tmp_path_factory.mktemp("project")
+    package, checks = root / "oslrjax", root / ".ci"
+    package.mkdir(), checks.mkdir()
+    shutil.copy(ROOT / ".ci" / "promises.py", checks)
+    (checks / "release").write_text("HEAD")
+    (checks / "command_line.py").write_text(COMMAND_LINE)
+    (package / "__init__.py").write_text(f"{SOURCE}LINES = {LINES}")
+    (package / "_version.py").write_text("__version__ = '0.3.0'")
+    for words in (["init"], ["add", "."], ["commit", "-m", "A release"]):
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        subprocess.run(["git", *identity, *words], cwd=root, check=True, capture_output=True)
+    broken = SOURCE.replace("0.5", "None").replace(", 'load'", "")
+    (package / "__init__.py").write_text(f"{broken}LINES = ['analyze --w optional']")
+    (package / "_version.py").write_text("__version__ = '0.4.0'")
+
+    def check(*entries):
+        (root / "CHANGELOG.md").write_text("\n\n".join(entries))
+        command = [sys.executable, "-B", checks / "promises.py"]
+        done = subprocess.run(command, cwd=checks, capture_output=True, text=True)
+        promises = done.stdout.splitlines()[:-1:2]
+        assert (done.returncode, done.stderr) == (bool(promises), "")
+        return promises
+
+    return check
+
+
+@pytest.mark.thorough
+def test_each_break_needs_its_own_names_in_one_entry(failures):
+    assert failures("## 0.4.0", *ENTRIES) == []
+    apart = "- `fit` has changed.\n- So has `w`."
+    assert failures(apart, *ENTRIES[1:]) == ["oslrjax.fit has the default w=0.5"]
+    assert failures(ENTRIES[0], "- We no longer load.", *ENTRIES[2:]) == ["oslrjax.load"]
+
+
+@pytest.mark.thorough
+def test_the_entries_of_an_earlier_release_explain_nothing(failures):
+    assert failures("## 0.4.0", *ENTRIES[:2], "## 0.3.0", *ENTRIES[2:]) == sorted(LINES[:2])
