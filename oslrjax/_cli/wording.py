@@ -10,6 +10,7 @@ _WITH_VALUE = re.compile(
 _PHRASES = {
     "with oj.impute": "with analyze --missing impute",
     "pass confirm=": "give confirm=",
+    "replace=True (--replace)": "--replace",
     "correct=False": "--no-correct",
     "steps=True": "--steps",
     "steps=False": "--no-steps",

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
 from .._files.cells import as_text
-from .._files.contents import Column
+from .._files.contents import Column, as_column, as_contents
 from .._files.tables import DataTable
-from .._files.typed import as_column, as_contents
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,4 +49,5 @@ def _column(values: "pd.Series") -> Column:
     if values.dtype == "category":
         return as_column(cells, levels=tuple(map(as_text, values.cat.categories.tolist())))
     # A column of objects may hold NumPy's numbers, which are not Python's.
-    return as_column([cell.item() if hasattr(cell, "item") else cell for cell in cells])
+    cells = [cell.item() if hasattr(cell, "item") else cell for cell in cells]
+    return as_column(cells, single_precision=str(values.dtype).lower() == "float32")
