@@ -14,7 +14,6 @@ from ..families._names import CLASSIC, PATTERNS
 from .family_option import chosen_families, parameter_values
 from .flags.families import FamiliesFlags
 from .output import show, show_json
-from .running import warnings_so_far
 
 _DOES_NOT_CONFORM = 1
 
@@ -91,7 +90,8 @@ def _check(chosen: list[Family], values: dict[str, Any] | None, as_json: bool) -
             }
             for result in results
         ]
-        show_json("conformance", {"families": checked, "warnings": warnings_so_far()})
+        # A check passes or fails, and never warns. The key is part of the JSON's format.
+        show_json("conformance", {"families": checked, "warnings": []})
     else:
         show(*(result._table() for result in results))
     if not all(results):

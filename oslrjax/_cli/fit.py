@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from .._base.notes import Note
 from .._files import cells, names
 from .._files.cohort import Cohort, cohort_table, read_with
 from .._files.contents import Column
 from .._files.messages import quoted
 from .._files.patients import cohort_from_table
 from .._files.tables import DataTable
-from .._report.findings import examine
+from .._report.findings import examine, warnings_of
 from .._report.tables import reading_table, reference_tables, without_warnings
+from .._workflow.fitting import covariate_columns, fit_cohort, formulas
 from .family_option import chosen_families, family_files
-from .fitting import covariate_columns, fit_cohort, formulas
 from .flags.fit import FitFlags
 from .json_parts import cohort_json, reference_json
 from .options import refuse
 from .output import check_json, check_outputs, show, show_json, tell
 from .reading import labels, numbers
-from .running import warnings_so_far
 
 
 def fit(flags: FitFlags) -> None:
@@ -45,13 +45,13 @@ def fit(flags: FitFlags) -> None:
         )
         cohort, ends = _read_intervals(flags.controls, flags.upper, options)
     background = numbers(cohort, flags.background_hazard, "background_hazard")
-    used = [f"{k.replace('_', ' ').capitalize()} from {quoted(v)}." for k, v in named.items() if v]
-    cohort = dataclasses.replace(cohort, notes=(*used, *cohort.notes))
+    cohort = dataclasses.replace(cohort, notes=(*_columns_used(named), *cohort.notes))
     fitted = fit_cohort(
         chosen_families(flags.family),
         cohort,
         formulas(flags.covariates),
         flags.criterion,
+        confirm=flags.reading.confirm,
         upper=ends,
         weights=numbers(cohort, flags.weights, "weights"),
         sampling_weights=numbers(cohort, flags.sampling_weights, "sampling_weights"),
@@ -61,18 +61,28 @@ def fit(flags: FitFlags) -> None:
     reference = examine(fitted)
     if flags.output is not None:
         assert reference.fit is not None
-        reference.fit.save(flags.output)
+        reference.fit.save(flags.output, replace=flags.replace)
+    warnings = warnings_of(cohort, fitted)
     if flags.as_json:
         parts = {"control": cohort_json(cohort), **reference_json(reference)}
-        show_json("fit-summary", parts | {"warnings": warnings_so_far()})
+        show_json("fit-summary", parts | {"warnings": warnings})
     else:
         tables = [reading_table({"controls": cohort}), *reference_tables(reference)]
         tables += (
             [reference.fit.studies._table()] if reference.fit and reference.fit.studies else []
         )
-        show(*without_warnings(tables, warnings_so_far()))
+        show(*without_warnings(tables, warnings))
     if flags.output is not None:
         tell(f"Saved the fit to {flags.output}")
+
+
+def _columns_used(columns: dict[str, str | None]) -> list[Note]:
+    notes = []
+    for role, column in columns.items():
+        if column is not None:
+            text = f"{role.replace('_', ' ').capitalize()} from {quoted(column)}."
+            notes.append(Note("column_used", text, role=role, column=column))
+    return notes
 
 
 def _read_intervals(path: Path, upper: str, options: dict[str, Any]) -> tuple[Cohort, np.ndarray]:

@@ -6,6 +6,7 @@ from .._base.display import Table
 from .._files.curves import read_points
 from .._files.export import write_table
 from .._reconstruction import reconstruct as reconstruct_rows
+from .._report.findings import warnings_of
 from .._report.tables import without_warnings
 from .flags.reconstruct import ReconstructFlags
 from .options import listed_numbers
@@ -19,7 +20,6 @@ from .output import (
     show_json,
     tell,
 )
-from .running import warnings_so_far
 
 
 def reconstruct(flags: ReconstructFlags) -> None:
@@ -53,6 +53,7 @@ def reconstruct(flags: ReconstructFlags) -> None:
         figure = new_figure()
         rows.plot(figure.subplots())
         save_figure(figure, flags.plot, replace=flags.replace)
+    warnings = warnings_of(rows)
     if flags.as_json:
         names = (
             "rmse",
@@ -64,11 +65,11 @@ def reconstruct(flags: ReconstructFlags) -> None:
             "event",
         )
         fields = {name: getattr(rows, name) for name in names}
-        said = {"notes": [*notes, *rows.notes], "warnings": warnings_so_far()}
+        remarks = {"notes": [*notes, *rows.notes], "warnings": warnings}
         show_json(
-            "reconstruction", {"n": len(rows.time), "events": rows.event.sum()} | fields | said
+            "reconstruction", {"n": len(rows.time), "events": rows.event.sum()} | fields | remarks
         )
     else:
-        show(*without_warnings([Table("Data", (), (), notes), rows._table()], warnings_so_far()))
+        show(*without_warnings([Table("Data", (), (), notes), rows._table()], warnings))
     for path in filter(None, (flags.output, flags.plot)):
         tell(f"Wrote {path}")

@@ -31,7 +31,6 @@ from .output import (
     tell,
 )
 from .process import interruption_message
-from .running import warnings_so_far
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,9 +95,8 @@ def simulate(flags: SimulateFlags) -> None:
     if flags.as_json:
         rates = tidy.to_dict("records")
         more = {} if measures is None else {"performance": measures.to_dict("records")}
-        show_json(
-            "rates", {"runs": result.runs, "rates": rates, **more, "warnings": warnings_so_far()}
-        )
+        warnings = [note for note in result.notes if note.is_warning]
+        show_json("rates", {"runs": result.runs, "rates": rates, **more, "warnings": warnings})
     else:
         table = _table(result, levels)
         too_long = flags.output is not None and len(table.rows) > _LONGEST_BESIDE_A_FILE

@@ -23,6 +23,7 @@ from .._simulation.result import Simulation
 from .._simulation.simulate import MAX_RUNS, run_jobs
 from ..families import standard
 from ..families._names import named
+from .delimited import decode
 from .tables import read_table
 
 VERSION = 1
@@ -109,12 +110,12 @@ def _read_toml(path: PathLike) -> dict[str, Any]:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise InputError(f"{path}: It is over {MAX_BYTES:,} bytes, too large to be a study.")
-        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+        text, _ = decode(content, None)
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it.") from None
 
 
 def _study(
