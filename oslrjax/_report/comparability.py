@@ -41,6 +41,6 @@ def comparability_tables(findings: Findings) -> dict[str, Table]:
     found: dict[str, Any] = {
         "balance": findings.balance and _balance_table(findings, findings.balance._table()),
         "studies": fit and fit.studies and fit.studies._table(),
-        "families": findings.families and family_table(findings),
     }
-    return {name: of_first_set(findings, table) for name, table in found.items() if table}
+    tables = {name: of_first_set(findings, table) for name, table in found.items() if table}
+    return tables | ({"families": family_table(findings)} if findings.families else {})

@@ -20,7 +20,7 @@ from .._files.cohort import Cohort
 from .._files.tables import expanded
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, best_of
-from .._imputation import Pooled
+from .._imputation import Pooled, pooled_effect_rows, pooled_family_rows, pooled_periods
 from .._inference.analysis import Analysis
 from .._inference.effects import effect_rows
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
@@ -37,6 +37,7 @@ from .._sample.follow_up import times_at_risk
 from ..families._names import in_words
 from .words import Words
 
+Test = OslrResult | Pooled
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
 _POOR_FIT = 0.05
 # The first needs no family, and the second refuses one that would bias its result.
@@ -205,28 +206,28 @@ def assess(
 ) -> Findings:
     """What is shown beside a result. Other families compile, so they come only `in_full`."""
     look, result = found if isinstance(found, Look) else None, test_of(found)
+    pooled = found if isinstance(found, Pooled) else None
     analysis = analysis_of(result)
     words, spec = Words.of(analysis, control, trial, names), analysis.spec
-    pooled = found if isinstance(found, Pooled) else None
-    level, standard = _two_sided_level(spec), () if look or pooled else (*FOUR_TESTS, "two_sample")
-    if pooled and periods:
-        raise InputError("Only the overall hazard ratio is pooled. Leave out periods=.")
-    times = milestones or _milestones(analysis, words.unit)
+    level, times = _two_sided_level(spec), milestones or _milestones(analysis, words.unit)
     effects: list[tuple[Any, ...]] | str | None = None
+    if in_full or milestones:
+        try:
+            effects = _effects(pooled or result, times, level)
+        except InputError as error:
+            if milestones:
+                raise
+            effects = str(error)
     try:
-        effects = (
-            effect_rows(analysis, times, level) if (in_full or milestones) and not pooled else None
-        )
-    except InputError as error:
-        if milestones:
-            raise
-        effects = str(error)
-    try:
-        by_time = None if pooled else by_period(analysis, periods or (), level, words.unit)
+        by_time = _periods(pooled or result, periods or (), level, words.unit)
     except InputError:
         if periods:
             raise
         by_time = None
+    families = None
+    if in_full and reference.selection:
+        families = _by_family(pooled or result, 1 - spec.level)
+    standard = () if look or pooled else (*FOUR_TESTS, "two_sample")
     new_notes = _poor_fit_caveats(reference, spec)
     interval = None
     try:
@@ -256,12 +257,26 @@ def assess(
         balance=balance,
         balance_used=balance_used,
         effects=effects,
-        families=family_rows(result, 1 - spec.level)
-        if in_full and reference.selection and not pooled
-        else None,
+        families=families,
         periods=by_time if by_time and len(by_time.rows) > 1 else None,
         warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def _effects(test: Test, times: Sequence[float], level: float) -> list[tuple[Any, ...]]:
+    if isinstance(test, Pooled):
+        return pooled_effect_rows(test.results, times, level)
+    return effect_rows(analysis_of(test), times, level)
+
+
+def _periods(test: Test, cuts: Sequence[float], level: float, unit: str | None) -> Periods:
+    if isinstance(test, Pooled):
+        return pooled_periods(test.results, cuts, level, unit)
+    return by_period(analysis_of(test), cuts, level, unit)
+
+
+def _by_family(test: Test, level: float) -> list[tuple[Any, ...]]:
+    return pooled_family_rows(test, level) if isinstance(test, Pooled) else family_rows(test, level)
 
 
 def _poor_fit_caveats(reference: Examined, spec: Spec) -> list[Note]:

@@ -65,7 +65,7 @@ def page(
         release=__version__,
         cohorts=[cohorts_table(findings)],
         chosen=tables(chosen_table(findings)),
-        effects=[] if findings.pooled else tables(effects_table(findings)),
+        effects=tables(effects_table(findings)),
         periods=tables(periods_table(findings)) if findings.periods else [],
         stages=tables(*design_tables(look)) if look else [],
         data=tables(data_table(findings)),

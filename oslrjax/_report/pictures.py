@@ -2,9 +2,12 @@
 
 import base64
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
@@ -16,6 +19,9 @@ from ..plot._process import draw_process
 from ..plot._style import literal, rendered
 from .findings import Findings
 from .pooled import FIRST_SET
+
+# A cohort's steps and marks are put on a grid of this many places along each axis.
+_PLACES = 500
 
 
 class Picture(NamedTuple):
@@ -36,8 +42,9 @@ def pictures(findings: Findings) -> dict[str, Picture]:
             return Picture(None, f"No plot: {str(error).split('. ')[0]}.")
         for ax in figure.axes:
             ax.set_xlabel(time if ax.get_xlabel().startswith("Time") else ax.get_xlabel())
+            _round_steps(ax)
         caption += f" {FIRST_SET}" * bool(findings.pooled)
-        content = base64.b64encode(rendered(figure, "svg")).decode()
+        content = base64.b64encode(_repeatable(rendered(figure, "svg"))).decode()
         return Picture(f"data:image/svg+xml;base64,{content}", caption)
 
     def picture(
@@ -61,7 +68,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
             f"one-sample log-rank test (w = {chosen.w:g}). They apply at one time chosen in "
             "advance, not to the whole line."
         )
-        found["process"] = picture(caption, draw_process, findings.analysis, level)
+        found["process"] = picture(caption, draw_process, findings.analysis, level, steps=False)
         caption = (
             "The p-value if the trial's patients had this ratio to the controls' hazard without "
             "any treatment, for several SDs of the log hazard between studies."
@@ -91,3 +98,24 @@ def pictures(findings: Findings) -> dict[str, Picture]:
         )
         found["hazards"] = picture(caption, plot.hazards, reference.curve)
     return found
+
+
+def _round_steps(ax: Axes) -> None:
+    """A drawing stores more digits than it shows, which would give away each patient's time."""
+    spacing = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1) / _PLACES
+    for line in ax.lines:
+        if line.get_drawstyle() == "steps-post" or line.get_marker() == "|":
+            line.set_data(*(np.round(line.get_xydata() / spacing) * spacing).T)
+
+
+def _repeatable(svg: bytes) -> bytes:
+    """Without matplotlib's time of day and random names, so that one result has one page."""
+    names: dict[bytes, bytes] = {}
+
+    def renamed(match: re.Match[bytes]) -> bytes:
+        return names.setdefault(match[0], b"shape%d" % len(names))
+
+    svg = re.sub(rb"<dc:date>.*?</dc:date>", b"", svg)
+    return re.sub(
+        rb"""(?:(?<=id=")|(?<=#))(?:[mp]|C[0-9a-f]+_[0-9a-f]+_)[0-9a-f]{10}\b""", renamed, svg
+    )

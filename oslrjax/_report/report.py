@@ -1,6 +1,5 @@
 """The report from Python."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from .._base.errors import InputError
 from .._base.notes import Confirm
 from .._design.look import Look
 from .._files.cohort import Cohort, compare_cohorts
-from .._imputation import Pooled
+from .._imputation import Pooled, pooled_at_level
 from .._inference.analysis import Analysis
 from .._inference.result import OslrResult, analysis_of, at_level
 from .._sample.balance import Balance
@@ -128,9 +127,7 @@ def _at_level(result: OslrResult | Look | Pooled, alpha: float) -> OslrResult | 
     if isinstance(result, Look):
         raise InputError("A design has its own alpha. Leave it out.")
     if isinstance(result, Pooled):
-        return dataclasses.replace(
-            result, results=tuple(at_level(x, alpha) for x in result.results)
-        )
+        return pooled_at_level(result, alpha)
     return at_level(result, alpha)
 
 

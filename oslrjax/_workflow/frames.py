@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
 from .._files.cells import as_text
-from .._files.contents import Column, as_column, as_contents
+from .._files.contents import Column, as_column, as_contents, count_durations
 from .._files.tables import DataTable
 
 if TYPE_CHECKING:
@@ -27,9 +27,8 @@ def frame_table(data: Any, name: str, reading: Mapping[str, Any]) -> DataTable:
         raise InputError(f"There are no rows in {name}.")
     if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
         frame = frame.reset_index()  # a named index is often the patients' identifier
-    contents = as_contents(
-        [str(column) for column in frame.columns], [_column(values) for _, values in frame.items()]
-    )
+    columns = [count_durations(str(name), _column(values)) for name, values in frame.items()]
+    contents = as_contents(list(map(str, frame.columns)), columns)
     # Equal frames get equal checksums, by which one frame given as both cohorts is noticed.
     cells = repr([column.cells.tolist() for column in contents.columns.values()])
     return DataTable(
@@ -42,9 +41,6 @@ def frame_table(data: Any, name: str, reading: Mapping[str, Any]) -> DataTable:
 
 
 def _column(values: "pd.Series") -> Column:
-    if values.dtype.kind == "m":
-        days = values.dt.total_seconds() / 86_400
-        return as_column(days.tolist(), unit="days")
     cells = values.astype(object).where(values.notna(), None).tolist()
     if values.dtype == "category":
         return as_column(cells, levels=tuple(map(as_text, values.cat.categories.tolist())))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
-from .._base.units import stated_of
+from .._base.units import StatedTimes, stated_of
 from .._family.curve import Curve
 from .._files.cohort import Cohort, read_arms, read_with
 from .._files.dataset_json import is_dataset_json
@@ -73,8 +73,8 @@ def _read_side(data: Any, side: str, options: Options, needed: list[str]) -> Coh
         _refuse_reading_again(options.reading_only_for(side))
         if reading.get("unit") is None:
             return data
-        unit = stated_of(data.time, reading["unit"]).unit
-        return dataclasses.replace(data, time=np.array(data.time), _unit=unit)
+        stated = stated_of(data.time, reading["unit"])
+        return dataclasses.replace(data, time=StatedTimes(data.time, stated), _unit=stated.unit)
     source = _source(data, _FRAME_NAMES[side], reading)
     with _naming_side(side), _keeping_gaps(reading) as reading:
         return read_with(source, needed=needed, confirm=options.confirm, **reading)

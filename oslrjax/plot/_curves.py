@@ -9,6 +9,7 @@ from .._base.errors import InputError, warn
 from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows, Times
 from .._family.reference import Reference
+from .._fitting.data import row_weights, take
 from .._fitting.selection import Selection, best_of
 from .._inference.analysis import Analysis, run
 from .._inference.counts import count_events
@@ -19,12 +20,17 @@ from .._inference.survival_curves import Estimate, StandardisedCurve
 from .._reference.nelson_aalen import NelsonAalen, any_reference
 from .._runtime.arrays import in_float64
 from .._sample.follow_up import from_time, times_at_risk
+from .._sample.ties import tie_cohorts
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, family_label, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 160
+# A point of a line can cost a pass over the patients, so a large cohort's lines have fewer.
+_MOST_EVALUATIONS, _FEWEST_POINTS = 1_000_000, 20
+# A mean curve is drawn from at most this many patients.
+_MOST_CURVES = 1000
 # Past these, steps and marks are finer than the picture, and only make its file large.
 _MOST_STEPS, _MOST_MARKS = 2000, 400
 
@@ -75,7 +81,8 @@ def draw_survival(
 ) -> "Axes":
     curve, trial = best_of(analysis.given), analysis.trial
     last = times_at_risk(trial).max()
-    start, times, estimate, lower, upper = _reference_band(analysis, time_grid(last), level)
+    grid = time_grid(last, 1 if trial.covariates is None else len(trial.event))
+    start, times, estimate, lower, upper = _reference_band(analysis, grid, level)
     cohorts = [
         (literal(name) + ", weighted" * (rows.sampling is not None), from_time(rows, start), colour)
         for name, rows, colour in (
@@ -103,11 +110,12 @@ def draw_survival(
     return ax
 
 
-def time_grid(last: float) -> np.ndarray:
+def time_grid(last: float, patients: int = 1) -> np.ndarray:
     """Times that are closer together at the start, where a curve can be steep."""
     if last == 0:
         raise InputError("Every time is 0, so there is nothing to draw. Check the times.")
-    return last * np.linspace(0, 1, _POINTS) ** 1.5
+    points = min(_POINTS, max(_MOST_EVALUATIONS // patients, _FEWEST_POINTS))
+    return last * np.linspace(0, 1, points) ** 1.5
 
 
 def drawable_controls(curve: Any) -> Rows | None:
@@ -159,12 +167,25 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
 @in_float64
 def mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.ndarray:
     """What the patients' Kaplan-Meier curve should be at each time."""
-    return StandardisedCurve(curve, patients).along(times)
+    return StandardisedCurve(curve, _representatives(curve, patients)).along(times)
+
+
+def _representatives(curve: Reference, patients: Rows) -> Rows:
+    """Of a large cohort, patients at equal steps of risk, whose mean curve looks like everyone's."""
+    if patients.covariates is None or len(patients.event) <= _MOST_CURVES:
+        return patients
+    middle = np.full(len(patients.event), np.median(patients.time.value))
+    order = np.argsort(curve.cumulative(middle, patients.covariates)[0])
+    shares = np.cumsum(row_weights(patients)[order])
+    steps = (np.arange(_MOST_CURVES) + 0.5) / _MOST_CURVES * shares[-1]
+    chosen = take(patients, order[np.searchsorted(shares, steps)])
+    return chosen._replace(weight=None, sampling=None)
 
 
 def draw_cohort(
     ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True, until: float = np.inf
 ) -> KaplanMeier:
+    (rows,) = tie_cohorts(rows)
     time = rows.time.actual
     last = min(time.max(), until)
     entry = None if rows.entry is None else rows.entry.actual

@@ -52,9 +52,10 @@ def observed_minus_expected(
     return draw_process(analysis, level, ax)
 
 
-def draw_process(analysis: Analysis, level: float, ax: "Axes | None") -> "Axes":
+def draw_process(analysis: Analysis, level: float, ax: "Axes | None", steps: bool = True) -> "Axes":
+    """Without `steps`, the line is drawn at fixed times, and so holds no patient's own."""
     check_overall_survival(analysis.given)
-    times = _times(analysis.outcome.comparison.trial)
+    times = _times(analysis.outcome.comparison.trial, steps)
     found = _bounds(analysis.outcome, times[1:], normal_quantile(level))
     difference, corrected, uncorrected = np.nan_to_num(np.transpose([(0.0, 0.0, 0.0), *found]))
     ax = axes(ax)
@@ -71,12 +72,13 @@ def draw_process(analysis: Analysis, level: float, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _times(trial: Rows) -> np.ndarray:
+def _times(trial: Rows, with_steps: bool) -> np.ndarray:
     """From 0 to the end of follow-up, with both sides of each step."""
+    grid = time_grid(trial.time.actual.max(), len(trial.event))
     steps = np.unique(trial.time.actual[trial.event])
-    if len(steps) > _MOST_STEPS:
-        steps = steps[:0]
-    return np.unique([*time_grid(trial.time.actual.max()), *steps, *np.nextafter(steps, 0)])
+    if not with_steps or len(steps) > _MOST_STEPS:
+        return grid
+    return np.unique([*grid, *steps, *np.nextafter(steps, 0)])
 
 
 @in_float64
