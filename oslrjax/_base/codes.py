@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-_CODE = re.compile(r"9{2,}[78]?(\.9+)?|8{3,}|7{3,}")
+_CODE = re.compile(r"9{2,}[78]?(\.9+)?|8{3,}|7{3,}|(\d)\2{3,}")
 
 
 def unknown_codes(values: np.ndarray, covariate: bool = True) -> list[float]:
@@ -37,3 +37,29 @@ def _far(falling: np.ndarray) -> float:
         if code > below * (1.5 if code > 100 else 3):
             return code
     return 0.0
+
+
+def coded_times(time: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """Which follow-up times are probably such codes.
+
+    A code stands apart from the longest times, or is shared by far more patients than any other
+    time is. One long survivor, or censoring of everyone at one time, is no reason to think so.
+    """
+    distinct, counts = np.unique(time, return_counts=True)
+    falling = distinct[::-1]
+    for place, (code, below) in enumerate(itertools.pairwise(falling[:5])):
+        if not _is_code(code):
+            break
+        # In an exponential tail, the k-th gap from the top times k has the same mean for every k.
+        gaps = -np.diff(falling[place + 1 : place + 12])
+        usual_gap = np.mean(gaps * np.arange(2, len(gaps) + 2)) if len(gaps) else 0.0
+        unusual = np.sum(time >= code) > 1 or code - below > 7 * usual_gap
+        if code > 3 * below > 0 or (code > 1.5 * below > 0 and unusual):
+            return time >= code
+    # Among longer times, 999 shows only by how often it occurs.
+    for code, count in zip(distinct[counts >= 5], counts[counts >= 5], strict=True):
+        if _is_code(code) and (code < falling[0] or event[time == code].any()):
+            others = counts[(distinct != code) & (distinct > 0) & (distinct < falling[0])]
+            if len(others) >= 10 and count > 4 * others.max():
+                return time == code
+    return np.zeros(len(time), bool)

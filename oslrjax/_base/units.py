@@ -143,8 +143,9 @@ def stated_of(times: Any, unit: Any = None) -> Stated:
     """What these times carry, with the `unit` that was given beside them."""
     stated, unit = Stated(), check_unit(unit)
     column = getattr(times, "attrs", {}).get(TIME_COLUMN)
-    if isinstance(times, StatedTimes):
-        stated = times.stated
+    # A pandas Series that was made of such an array keeps it as its `values`.
+    if isinstance(array := getattr(times, "values", times), StatedTimes):
+        stated = array.stated
     elif isinstance(column, TimeColumn) and times.ndim == 1 and column.describes(times):
         stated = column.stated
     if unit and stated.unit not in (None, unit):

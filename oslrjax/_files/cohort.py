@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.atomic import PathLike
-from .._base.errors import warn
-from .._base.notes import Confirm
+from .._base.notes import Confirm, Note, require_confirmation
 from . import names, selection
 from .conditions import apply_conditions
 from .messages import option
@@ -91,6 +90,7 @@ def cohort_table(
     expected = names.header_test(*columns, *map(options.get, roles))
     of_table = ("sheet", "encoding", "separator", "decimal", "date_order")
     reading = {name: options.pop(name, None) for name in of_table}
+    reading["confirm"] = options.get("confirm")
     table = path if isinstance(path, DataTable) else read_table(path, expected=expected, **reading)
     return from_prism(dataclasses.replace(table, of_patients=True))
 
@@ -131,12 +131,31 @@ def read_arms(
     )
 
 
-def compare_cohorts(control: Cohort, trial: Cohort) -> None:
-    """Warn if one file's rows are in both. The analysis compares their units and endpoints."""
-    if (control.sha256, control._rows.sheet) == (trial.sha256, trial._rows.sheet) and (
-        shared := len(np.intersect1d(control._rows.lines, trial._rows.lines))
-    ):
-        warn(
-            f"{shared:,} rows are in both cohorts, which the tests take to be independent. "
-            "Check the file names, or choose the arms with --control and --trial."
-        )
+def compare_cohorts(control: Cohort, trial: Cohort, confirm: Confirm = None) -> list[Note]:
+    """Refuse patients who are in both. The analysis compares their units and endpoints."""
+    if not (shared := _count_shared(control, trial)):
+        return []
+    text = f"{shared:,} rows are in both cohorts, which the tests take to be independent."
+    remedy = "Check the file names, or choose the arms with control= and trial=."
+    return [require_confirmation(Note("shared_rows", text, rows=shared), confirm, remedy)]
+
+
+def _count_shared(control: Cohort, trial: Cohort) -> int:
+    tables = control._rows, trial._rows
+    if (control.sha256, tables[0].sheet) == (trial.sha256, tables[1].sheet):
+        return len(np.intersect1d(tables[0].lines, tables[1].lines))
+    identifiers = [names.subject_columns(table)[:1] for table in tables]
+    if all(identifiers):
+        # Two cohorts may both number their patients from 1, so the events must agree too.
+        ids = [table.categories(name) for table, (name,) in zip(tables, identifiers, strict=True)]
+        _, first, second = np.intersect1d(ids[0], ids[1], return_indices=True)
+        same = (control.time[first] == trial.time[second]) & control.event[first]
+        same &= trial.event[second]
+        if same.sum() >= max(3, 0.8 * np.sum(control.event[first] | trial.event[second])):
+            return len(first)
+    # One cohort may be a part of the other. Where times seldom tie, its event times show that.
+    part, whole = sorted((cohort.time[cohort.event] for cohort in (control, trial)), key=len)
+    whole = whole[whole <= part.max(initial=0)]
+    if len(set(part)) >= 10 and len(set(whole)) > 0.9 * len(whole) and np.isin(part, whole).all():
+        return min(len(control.time), len(trial.time))
+    return 0

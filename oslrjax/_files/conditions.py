@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._base.date_text import is_date, only_reading
+from .._base.notes import Note
 from .cells import as_text, category, is_missing, parse_numbers
 from .dates import are_serial, days, read_moments
 from .endpoints import endpoint_column
 from .messages import counted, option, quoted
-from .selection import Conditions, each, present_in, select, spelled
+from .selection import Conditions, each, left_out_as_empty, present_in, select, spelled
 from .tables import DataTable
 
 _ORDERS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -27,7 +28,7 @@ def apply_conditions(
     where: Conditions | None,
     used: Collection[str] = (),
     keep_empty: bool = False,
-) -> tuple[DataTable, list[tuple[str, str]], list[str]]:
+) -> tuple[DataTable, list[tuple[str, str]], list[Note]]:
     """The rows that meet them, each condition's column and wording, and notes.
 
     With `keep_empty`, the rows are those that might, if their empty cells were known.
@@ -43,7 +44,8 @@ def apply_conditions(
     if endpoints and (paramcd is not None or len(present_in(table, endpoints)) == 1):
         steps.insert(0, (endpoints, "=", each(paramcd or present_in(table, endpoints)), "paramcd"))
     elif paramcd is not None:
-        notes.append(f"There is no PARAMCD column, so {option('paramcd')} was not used.")
+        text = f"There is no PARAMCD column, so {option('paramcd')} was not used."
+        notes.append(Note("option_not_used", text, option="paramcd"))
     for name, sign, values, given_as in steps:
         before = table
         if sign in _ORDERS:
@@ -87,10 +89,10 @@ def _parsed(table: DataTable, text: str) -> tuple[str, str, str]:
 
 def _compare(
     table: DataTable, name: str, sign: str, texts: list[str]
-) -> tuple[DataTable, str, list[str]]:
+) -> tuple[DataTable, str, list[Note]]:
     given = np.array([not is_missing(text) for text in table.texts(name)])
     values, bounds = np.full(len(table), np.nan), parse_numbers(texts, ".")
-    notes: list[str] = []
+    notes: list[Note] = []
     dates = [only_reading(text, table.date_order) for text in texts]
     if table.decimal == ",":
         bounds = np.where(np.isnan(bounds), parse_numbers(texts, ","), bounds)
@@ -117,16 +119,15 @@ def _compare(
     words = " and ".join(f"{quoted(name)} {sign} {text}" for text in texts)
     if not keep.any():
         raise table.error(f"No row has {words}. Check {option('where')}.")
-    failing = int((given & ~keep).sum())
-    notes += [f"Left out {counted(failing, 'row')} without {words}."] * bool(failing)
-    if not given.all():
-        notes.append(f"Left out {table.places(~given)}, where {quoted(name)} is empty.")
-    return table.take(keep), words, notes
+    if failing := int((given & ~keep).sum()):
+        text = f"Left out {counted(failing, 'row')} without {words}."
+        notes.append(Note("rows_left_out", text, column=name, rows=failing))
+    return table.take(keep), words, notes + left_out_as_empty(table, name, ~given)
 
 
 def _days(
     table: DataTable, name: str, bounds: list[datetime]
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
+) -> tuple[np.ndarray, np.ndarray, list[Note]]:
     """The column and the bounds on one scale. A bound without a time of day is that whole day."""
     if len(table) and are_serial(table, [name]):
         serial = {who: (bounds[0].date() - first).days for who, first in _ORIGINS.items()}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.notes import Note
 from .cells import category, is_figure
 from .messages import counted, listed, option, quoted
 from .names import bare, header_test
@@ -28,14 +29,14 @@ _LABELS = re.compile("curve|dataset|series|label|arm|group|strata|treatment")
 
 def read_points(
     path: Path, wanted: Mapping[str, str | None], curve: str | None = None, **options: Any
-) -> tuple[list[np.ndarray], list[str]]:
+) -> tuple[list[np.ndarray], list[Note]]:
     """A column for each role: the one named, or with a usual name, or else the others in order.
 
     Only the first two need a value in every row.
     """
     usual = header_test(*wanted.values(), *wanted, "x", "y")
     table = read_table(path, expected=usual, **options)
-    notes: list[str] = []
+    notes: list[Note] = []
     first, second = list(wanted)[:2]
     curves = _curves(table, stacked_only=second != "survival")
     if len(curves) > 1 or (curve is not None and second == "survival"):
@@ -57,14 +58,14 @@ def read_points(
     filled = (table.categories(chosen[first]) != "") | (table.categories(chosen[second]) != "")
     table = table.take(filled)
     used = ", ".join(f"{role.replace('_', ' ')} from {quoted(chosen[role])}" for role in wanted)
-    said = f"Read {counted(len(table), 'row')} from {path.name}: {used}."
+    text = f"Read {counted(len(table), 'row')} from {path.name}: {used}."
     columns = [table.numbers(chosen[x], allow_missing=x not in (first, second)) for x in wanted]
-    return columns, [said, *notes, *table.notes]
+    return columns, [Note("curve_read", text, rows=len(table)), *notes, *table.notes]
 
 
 def _chosen(
     table: DataTable, curves: dict[str, DataTable], curve: str | None, column: str | None
-) -> tuple[DataTable, list[str]]:
+) -> tuple[DataTable, list[Note]]:
     if curve is not None:
         squeezed = {name: category(name).replace(" ", "") for name in curves}
         found = [name for name in curves if squeezed[name] == category(curve).replace(" ", "")]
@@ -77,7 +78,8 @@ def _chosen(
             raise table.error(f"The file holds only one curve. Leave out {option('curve')}.")
         raise table.error(f"The file holds {listed(curves)}. Choose one with {option('curve')}.")
     others = listed(name for name in curves if name != found[0])
-    return curves[found[0]], [f"The curve is {quoted(found[0])}; the file also has {others}."]
+    text = f"The curve is {quoted(found[0])}; the file also has {others}."
+    return curves[found[0]], [Note("curve_chosen", text)]
 
 
 def _titles(table: DataTable, starts: list[int]) -> list[str]:

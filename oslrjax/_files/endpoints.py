@@ -5,8 +5,9 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from .._base.notes import Note, caveat
 from .messages import option, quoted
-from .names import PATTERNS, bare, called, subject_columns
+from .names import PATTERNS, bare, called, subject_columns, words_of
 from .tables import DataTable
 
 # Each one's name, abbreviations, and the words that give it away. The first that fits counts.
@@ -39,7 +40,7 @@ class Endpoint(NamedTuple):
 
 
 def endpoint_in(text: str) -> str | None:
-    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+    words = words_of(text)
     for name, (short, _) in _ENDPOINTS.items():
         if any(re.fullmatch(f"(?:{_GENERIC})*(?:{short})(?:{_GENERIC})*", x) for x in words):
             return name
@@ -97,7 +98,7 @@ def _lists_endpoints(table: DataTable, name: str) -> bool:
     )
 
 
-def pairing_doubt(table: DataTable, time: str, event: str, named: Collection[str]) -> str | None:
+def pairing_doubt(table: DataTable, time: str, event: str, named: Collection[str]) -> Note | None:
     """If they seem to belong to different endpoints: an error, unless both were `named`."""
     of_time, of_event = _of_column(table, time), _of_column(table, event)
     differ = of_time and of_event and of_time != of_event and {of_time, of_event} not in _ALIKE
@@ -109,7 +110,7 @@ def pairing_doubt(table: DataTable, time: str, event: str, named: Collection[str
     doubt += f": {quoted(rival[0])} looks like the partner of {quoted(rival[1])}." if rival else "."
     if time not in named or event not in named:
         raise table.error(f"{doubt} Name both, with {option('time')} and {option('event')}.")
-    return f"{doubt} They were read as you asked."
+    return caveat("endpoints_differ", f"{doubt} They were read as you asked.")
 
 
 def _rival(table: DataTable, time: str, event: str) -> tuple[str, str] | None:

@@ -4,41 +4,42 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
+from .._base.notes import Note, caveat
 from .cells import category
+from .legends import CENSORED_WORDS, EVENT_WORDS, FLAGS, legend_in, phrase_meaning, word_meaning
 from .messages import listed, option, quoted
-from .names import bare
-from .selection import Values, matching, spelled
+from .names import bare, words_of
+from .selection import Values, matching, present_in, spelled
 from .tables import DataTable
 
-_EVENT_WORDS = {"event", "dead", "death", "died", "deceased", "failed", "failure", "uncensored"}
-_CENSORED_WORDS = {"censored", "censor", "censoring", "alive", "living", "no event"}
-_FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), True)
-_FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), False)
 # Under such a name, 1 means an event in some data sets and its absence in others.
-_TWO_FACED = re.compile("cens|cnsr|zens|alive|living|surviv|vital|free|outcome|noevent|lost")
-_STATE = r"((?:not? )?[a-z]+(?:.free)?)"
-_LEGEND = re.compile(rf"\b([01])\s*(?:[=:]|if)\s*{_STATE}|\b{_STATE}\s*=\s*([01])\b(?!\s*=)")
+_TWO_FACED = re.compile("cens|^cen$|cnsr|zens|alive|living|surviv|vital|free|outcome|noevent|lost")
+_STATUS_WORDS = {*EVENT_WORDS, *CENSORED_WORDS, "status", "mortality", "survival", "outcome", "ev"}
+_FILLER_WORDS = {"is", "has", "ind", "indicator", "flag", "fl", "yn", "var", "final", "last", "fu"}
 
 
 @dataclass(frozen=True)
 class Coding:
-    """The categories that are events, the coding in words, and a doubt that deserves a warning."""
+    """The categories that are events, the coding in words, and any notes."""
 
     events: frozenset[str]
     description: str
-    doubt: str | None = None
+    notes: tuple[Note, ...] = ()
 
 
 def find_coding(
     table: DataTable, name: str, event_value: Values | None, censored_value: Values | None
 ) -> Coding:
-    present = set(table.categories(name)) - {""}
+    present = present_in(table, name)
     usual = _usual_events(table, name, present)
     doubt = None
     if event_value is not None or censored_value is not None:
         events = _given_events(table, name, present, event_value, censored_value)
         if usual is not None and events == present - usual and present:
-            doubt = (
+            doubt = caveat(
+                "reversed_coding",
                 f"Column {quoted(name)} was read as you asked, but the other way round from its "
                 f"usual meaning. Check {option('event_value')}."
             )
@@ -57,64 +58,102 @@ def find_coding(
         events = usual
     sides = ((events, "event"), (present - events, "censored"))
     words = (f"{spelled(table, name, values)} = {side}" for values, side in sides if values)
-    return Coding(frozenset(events), "; ".join(words), doubt)
-
-
-def _word_meaning(text: str) -> bool | None:
-    # cBioPortal writes "1:DECEASED".
-    word = re.sub(r"^\d\s*[:=.-]\s*", "", category(text))
-    return True if word in _EVENT_WORDS else False if word in _CENSORED_WORDS else None
-
-
-def _leaning(label: str) -> bool | None:
-    """What a label such as "lost to follow-up" suggests: enough only to doubt a coding."""
-    if _word_meaning(label) is not None:
-        return _word_meaning(label)
-    if re.search(r"^(no|not|without)\s|[cz]ens|alive|living|free|lost", category(label)):
-        return False
-    return True if re.search("dea[dt]|died|event|progress|relapse|recur", category(label)) else None
+    return Coding(frozenset(events), "; ".join(words), (doubt,) if doubt else ())
 
 
 def _usual_events(table: DataTable, name: str, present: set[str]) -> set[str] | None:
     """The events among `present` if the file leaves no doubt, and otherwise None."""
-    column = table.columns[name]
-    worded = {value: _word_meaning(column.value_labels.get(value, value)) for value in present}
-    if None not in worded.values():
-        return {value for value in present if worded[value]}
+    column, is_cnsr = table.columns[name], bare(name) == "cnsr"
+    labels = {code: x for code, x in column.value_labels.items() if code in {*present, "0", "1"}}
+    legends = [labels, legend_in(name, present), legend_in(column.label, present)]
+    meanings = [(x, phrase_meaning(text)) for legend in legends for x, text in legend.items()]
+    stated = {(code, meaning) for code, meaning in meanings if meaning is not None}
 
-    legend = _legend(f"{name} {column.label}")
-    if bare(name) == "cnsr" and all(map(str.isdigit, present)):
-        meaning = {value: value == "0" for value in present}
-    elif present <= _FLAGS.keys() and not _is_two_faced(table, name):
-        meaning = {value: _FLAGS[value] for value in present}
+    def unless_contradicted(is_event: dict[str, bool | None]) -> set[str] | None:
+        if any((code, not meaning) in stated for code, meaning in is_event.items()):
+            return None
+        return {value for value in present if is_event[value]}
+
+    # The values may be plain words, or have such words as their labels or in a legend.
+    for legend in legends:
+        is_event = {value: word_meaning(legend.get(value, value)) for value in present}
+        if None not in is_event.values():
+            return unless_contradicted(is_event)
+
+    if is_cnsr and all(map(str.isdigit, present)):
+        is_event = {value: value == "0" for value in {*present, "0", "1"}}
+    elif present <= FLAGS.keys() and (stated or not _is_two_faced(name, column.label)):
+        is_event = dict(FLAGS)
     else:
         return None
-    for value in present:
-        stated = [_leaning(column.value_labels.get(value, "")), legend.get(value)]
-        if bare(name) != "cnsr":
-            stated.append(_FLAGS.get(category(column.value_labels.get(value))))
-        if (not meaning[value]) in stated:
+    for legend in filter(None, legends):
+        # "Yes" and "no" answer the column's name, which for CNSR asks about censoring.
+        answers = {code: FLAGS.get(category(text)) for code, text in legend.items()}
+        if any(x is not None and (x != is_cnsr) != is_event[code] for code, x in answers.items()):
             return None
-    return {value for value in present if meaning[value]}
+        # One phrase that we understand settles both codes. Otherwise any might reverse them.
+        if None in answers.values() and not any(code in legend for code, _ in stated):
+            return None
+    return unless_contradicted(is_event)
 
 
-def _legend(text: str) -> dict[str, bool | None]:
-    """What a heading such as "status (1 = dead, 0 = alive)" says of each code."""
-    found = _LEGEND.findall(text.casefold())
-    return {code or last: _leaning(word or first) for code, word, first, last in found}
-
-
-def _is_two_faced(table: DataTable, name: str) -> bool:
-    label = table.columns[name].label
-    legend = _legend(f"{name} {label}")
-    if legend.get("1") is True or legend.get("0") is False:
-        return False
+def _is_two_faced(name: str, label: str) -> bool:
     in_name = _TWO_FACED.search(re.sub(r"[\W_]", "", name.casefold()))
-    return bool(in_name or re.search("censor|alive", label.casefold()))
+    return bool(in_name or re.search("censor|alive|living|surviv(ed|or|ing)", label.casefold()))
+
+
+def refuse_rival_events(table: DataTable, time: str, event: str) -> None:
+    """Ask for the event if another column could be it as well as the one with a usual name."""
+    chosen = table.categories(event)
+    for name, column in table.columns.items():
+        few = len(set(column.cells[:200].astype(str).tolist())) <= 8
+        if name in (time, event) or column.kind in ("surv", "group") or not few:
+            continue
+        values = table.categories(name)
+        present = set(values) - {""}
+        # A column that only recodes the chosen one is no rival.
+        pairs = set(zip(values[values != ""], chosen[values != ""], strict=True))
+        if not 2 <= len(present) <= 3 or len(pairs) == len(present):
+            continue
+        meanings = {**legend_in(f"{name} {column.label}", present), **column.value_labels}
+        worded = any(word_meaning(meanings.get(value, value)) is False for value in present)
+        if worded or _names_a_status(name) or _marks_end_of_study(table, time, values, chosen):
+            raise table.error(
+                f"Several columns could be the event: {listed([event, name])}. Name one with "
+                f"{option('event')}."
+            )
+
+
+def _names_a_status(name: str) -> bool:
+    """Whether all its words are about status, in full or abbreviated: "cen", "dth_flag"."""
+
+    def is_form_of(word: str, full: str) -> bool:
+        keeps_consonants = re.fullmatch(".*".join(word), full) and not set(word[1:]) & set("aeiou")
+        shortened = len(word) >= 3 and (full.startswith(word) or keeps_consonants)
+        # Other languages change the ending: "evento", "censura", "statut".
+        return bool(shortened or word == full or re.fullmatch("(event|statu|[cz]ens).{,4}", word))
+
+    words = set(words_of(re.sub(r"\(.*", "", name))) - _FILLER_WORDS
+    return bool(words) and all(any(is_form_of(x, full) for full in _STATUS_WORDS) for x in words)
+
+
+def _marks_end_of_study(table: DataTable, time: str, rival: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the rival, and not the chosen column, has one value where follow-up ends for many.
+
+    Patients who are followed to a common end are censored there.
+    """
+    times = table.categories(time)
+    distinct, counts = np.unique(times, return_counts=True)
+    at_end = times == distinct[counts.argmax()]
+    if len(counts) < 2 or counts.max() < 3 * np.sort(counts)[-2] or len(set(rival[at_end])) > 1:
+        return False
+    by_chance = np.mean(rival == rival[at_end][0]) ** counts.max()
+    mixed = all(np.mean(chosen[at_end] == x) > np.mean(chosen == x) / 2 for x in set(chosen))
+    return bool(by_chance < 1e-4 and mixed and len(set(chosen)) > 1)
 
 
 def _why_unclear(table: DataTable, name: str, present: set[str]) -> str:
-    if present <= _FLAGS.keys():
+    if present <= FLAGS.keys():
         label = table.columns[name].label
         source = f"name and label ({quoted(label)})" if label else "name or labels"
         return f"from its {source} either value could mean an event"
@@ -148,11 +187,11 @@ def _given_events(
     if not rest:
         return events & present
     # One other value is the other side. Several may hide a typing error or a competing event.
-    if event_value is None and len(rest) == 1 and (censored & present or rest <= _EVENT_WORDS):
+    if event_value is None and len(rest) == 1 and (censored & present or rest <= EVENT_WORDS):
         return rest
     if censored_value is None:
         one_other = len(rest) == 1 and bool(events & present)
-        plainly_censored = rest <= _CENSORED_WORDS or (rest == {"0"} and events == {"1"})
+        plainly_censored = rest <= CENSORED_WORDS or (rest == {"0"} and events == {"1"})
         reasons = bare(name) == "cnsr" and events == {"0"} and all(map(str.isdigit, rest))
         if one_other or plainly_censored or reasons:
             return events & present

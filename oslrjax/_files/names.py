@@ -25,9 +25,9 @@ _START = re.compile("start(?:date|dt)?|datestart|randdt|randomi[sz]ationdate")
 _END = re.compile("end(?:date|dt)?|dateend|stopdate|adt")
 _ARM = re.compile("arm|armcd|group|cohort|treat|treatment|treatmentarm|trt|trt(?:01)?[pa]|rx")
 _SUBJECT = re.compile(
-    "id|pid|mrn|usubjid|submitterid|(?:subject|patient|pat|participant)"
-    "|(?:bcr|study|unique)?(?:subj(?:ect)?|pat(?:ient)?|pt|participant|person|case|record)"
-    "(?:submitter)?(?:id|no|nr|num|number|code|barcode|uuid|identifier)|casessubmitterid|casescaseid"
+    "id|pid|mrn|usubjid|submitterid|miid|(?:id)?(?:subject|subj|patient|pat|participant)"
+    "|(?:bcr|study|unique)?(?:subj(?:ect)?|pat(?:ient(?:en)?)?|pt|participant|person|case|record)"
+    "(?:submitter)?(?:id|no|nr|num|number|code|barcode|uuid|identifier|key)|casessubmitterid|casescaseid"
 )
 
 PATTERNS = {"time": _TIME, "event": _EVENT, "start": _START, "end": _END, "arm": _ARM}
@@ -36,6 +36,11 @@ PATTERNS = {"time": _TIME, "event": _EVENT, "start": _START, "end": _END, "arm":
 def bare(name: str) -> str:
     """A name without case, punctuation or what is in brackets: "Time (days)" gives "time"."""
     return re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", tidy(name).casefold())
+
+
+def words_of(name: str) -> list[str]:
+    """Its words in lower case, however they are joined: "osStatus_2" gives "os" and "status"."""
+    return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def called(table: DataTable, *names: str) -> list[str]:

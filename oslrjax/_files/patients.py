@@ -1,5 +1,6 @@
 """A cohort, and how it is made from the rows of a table."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,20 +12,20 @@ from numpy.typing import NDArray
 
 from .._base.display import Displayed, Table, printable
 from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat
-from .._base.rows import FROM_FILE, remember
-from .._base.units import Stated, StatedTimes
-from . import names, selection
+from .._base.notes import Confirm, Note
+from .._base.rows import TIME_COLUMN, remember
+from .._base.units import Stated, StatedTimes, TimeColumn
+from . import doubts, names, selection
 from .cells import category
 from .conditions import apply_conditions
 from .dropping import complete, who_was_dropped
 from .endpoints import Endpoint, endpoint_of, pairing_doubt
-from .events import find_coding
+from .events import Coding, find_coding, refuse_rival_events
 from .messages import counted, option, quoted
-from .roles import find_roles
+from .roles import Roles, find_roles
 from .selection import Conditions, Values
 from .tables import DataTable
-from .times import code_doubts, read_times
+from .times import Times, doubt_times, read_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,7 @@ class Cohort(Displayed):
     """Patients read from a file by `read_cohort`.
 
     Attributes:
-        time: Follow-up times.
+        time: Follow-up times. They keep their unit and endpoint when rows are chosen from them.
         event: True for an event, False for censoring.
         entry: Times of delayed entry, or None.
         path: The file.
@@ -57,8 +58,8 @@ class Cohort(Displayed):
     _arm: str | None = field(kw_only=True)
     # The factor of any conversion of the unit.
     _factor: float = field(kw_only=True)
-    # The covariates whose values were doubted here, if at all.
-    _checked: tuple[str, ...] = field(kw_only=True, default=())
+    # What the column of times in `data` carries, unless the times come from dates.
+    _time_column: TimeColumn | None = field(kw_only=True)
 
     def __post_init__(self) -> None:
         for values in (self.time, self.event, self.entry):
@@ -79,7 +80,7 @@ class Cohort(Displayed):
     def data(self) -> "pd.DataFrame":
         """A copy of these patients' rows with all the file's columns, for covariates."""
         remember(frame := self._frame.copy(), self._rows.source)
-        frame.attrs[FROM_FILE] = self._checked
+        frame.attrs[TIME_COLUMN] = self._time_column
         return frame
 
     @cached_property
@@ -133,7 +134,7 @@ def cohort_from_table(
     if missing == "impute":
         raise table.error(
             "Only an analysis of both cohorts imputes: oslrjax analyze --missing impute, or in "
-            f"Python oj.impute. Leave out {option('missing')}, or give it the value drop."
+            "Python oj.impute."
         )
     if missing not in (None, "error", "drop"):
         raise table.error(f"{option('missing')} must be 'drop' or 'error', not {quoted(missing)}.")
@@ -158,19 +159,67 @@ def cohort_from_table(
         eligible = selection.select(eligible, arm, arm_value, "arm_value")[0]
     wanted = set(map(category, needed))
     needed = [name for name in table.names if category(name) in wanted]
+    selected, used_columns = [*dict(chosen), *needed], [*filter(None, roles[:4])]
+    for doubt in itertools.chain(
+        doubts.stacked_sets(table, roles.time, roles.event),
+        doubts.several_arms(table, selected if arm is None else table.names),
+        doubts.repeated_identifiers(table, roles.time, roles.event),
+        doubts.labelled_as_unknown(table, [roles.time, *needed]),
+    ):
+        notes.append(doubt.settle(table, confirm))
     if missing == "drop":
-        table, dropped = complete(table, [*filter(None, roles[:4]), *needed])
+        table, dropped = complete(table, [*used_columns, *needed])
         notes += dropped
 
-    times = read_times(table, roles)
-    times.convert(table, unit, to_unit)
-    if zero_time is not None:
-        times.replace_zeros(table, zero_time)
-    doubts: list[str | None] = list(times.doubts)
+    times = read_times(table, roles, unit)
     if roles.event != roles.implied:
         ending = names.choose(table, "end", end) if last_contact else roles.time
-        named = [own for own, given in ((ending, time or end), (roles.event, event)) if given]
-        doubts.append(pairing_doubt(table, ending, roles.event, named))
+        named = [name for name, given in ((ending, time or end), (roles.event, event)) if given]
+        notes += filter(None, [pairing_doubt(table, ending, roles.event, named)])
+    if roles.event_is_guessed:
+        refuse_rival_events(all_arms, roles.time, roles.event)
+    events, coding = _read_events(table, all_arms, roles, event_value, censored_value)
+    notes += [x.settle(table, confirm) for x in doubt_times(table, roles, times, events, unit)]
+
+    endpoint = endpoint_of(table, roles.time, roles.event)
+    in_file = Stated(times.unit, endpoint and endpoint.key)
+    time_column = None if roles.start else TimeColumn.of(roles.time, times.time, in_file)
+    times.convert(table, to_unit)
+    if zero_time is not None:
+        times.replace_zeros(table, zero_time)
+
+    notes += [*times.notes, *coding.notes, *selection.outside_populations(table, selected)]
+    notes += who_was_dropped(eligible, table, roles.event, event_value, censored_value)
+    for name in dict.fromkeys([*used_columns, *selected]):
+        if assumed := table.columns[name].note:
+            notes.append(Note("column_read_as", f"Column {quoted(name)} {assumed}", column=name))
+    for note in notes:
+        if note.is_warning:
+            warn(note.reworded(f"{printable(table.path.name)}: {note}"))
+    return Cohort(
+        time=StatedTimes(times.time, in_file._replace(unit=times.unit)),
+        event=events,
+        entry=times.entry,
+        path=table.path,
+        sha256=table.sha256,
+        description=_describe(table, chosen, roles, times, events, coding),
+        notes=tuple(notes),
+        _unit=times.unit,
+        _rows=table,
+        _endpoint=endpoint,
+        _arm=arm and _arm_name(table, arm),
+        _factor=times.factor,
+        _time_column=time_column,
+    )
+
+
+def _read_events(
+    table: DataTable,
+    all_arms: DataTable,
+    roles: Roles,
+    event_value: Values | None,
+    censored_value: Values | None,
+) -> tuple[NDArray[np.bool_], Coding]:
     codes = table.categories(roles.event)
     if (empty := codes == "").any():
         raise table.missing_error(roles.event, empty)
@@ -182,48 +231,29 @@ def cohort_from_table(
             f"The time says {roles.rule}, but column {quoted(roles.event)} disagrees in "
             f"{table.places(odd, roles.event)}. Correct those rows."
         )
-
-    notes += times.notes + selection.mixed_groups(table, dict(chosen))
     if events.all() and coding.events == {"1"} and event_value is None and censored_value is None:
-        notes.append(f"Every row has 1 in {quoted(roles.event)}, so no patient is censored.")
-    outcomes, biased = who_was_dropped(eligible, table, roles.event, event_value, censored_value)
-    notes, doubts = notes + outcomes, [*doubts, *biased]
-    for name in needed:
-        doubts += code_doubts(table, name, covariate=True)
-    for name in dict.fromkeys([*filter(None, roles[:4]), *dict(chosen), *needed]):
-        notes += [f"Column {quoted(name)} {x}" for x in [table.columns[name].note] if x]
-    doubts = list(filter(None, (*doubts, coding.doubt, selection.repeated_subjects(table))))
-    for doubt in doubts:
-        warn(f"{printable(table.path)}: {doubt}")
+        text = f"Every row has 1 in {quoted(roles.event)}, so no patient is censored."
+        coding = replace(coding, notes=(Note("none_censored", text),))
+    return events, coding
 
+
+def _describe(
+    table: DataTable,
+    conditions: list[tuple[str, str]],
+    roles: Roles,
+    times: Times,
+    events: NDArray[np.bool_],
+    coding: Coding,
+) -> str:
     source = printable(table.path.name) + (f", sheet {quoted(table.sheet)}" if table.sheet else "")
-    if chosen:
-        source += f", where {' and '.join(words for _, words in chosen)}"
+    if conditions:
+        source += f", where {' and '.join(words for _, words in conditions)}"
     of_events = f"event from {quoted(roles.event)} ({coding.description})"
     if roles.event == roles.implied and coding.events <= {"event"}:
         of_events = roles.rule
-    description = (
+    return (
         f"Read {counted(len(table), 'patient')} with {counted(int(events.sum()), 'event')} from "
         f"{source}: {times.description}, {of_events}."
-    )
-    endpoint = endpoint_of(table, roles.time, roles.event)
-    return Cohort(
-        StatedTimes(times.time, Stated(times.unit, endpoint and endpoint.key)),
-        events,
-        times.entry,
-        table.path,
-        table.sha256,
-        description,
-        (
-            *(Note("reading", note) for note in notes),
-            *(caveat("reading", str(doubt)) for doubt in doubts),
-        ),
-        _unit=times.unit,
-        _rows=table,
-        _endpoint=endpoint,
-        _arm=arm and _arm_name(table, arm),
-        _factor=times.factor,
-        _checked=tuple(needed),
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.notes import Note
 from .cells import StoredNumber, category
 from .contents import Column, distinct_names
 from .messages import listed, option, quoted
@@ -25,6 +26,8 @@ class Roles(NamedTuple):
     # A column of ours for the events that the times imply, and that rule in words.
     implied: str | None = None
     rule: str = ""
+    # Whether nothing but its usual name speaks for the column of events.
+    event_is_guessed: bool = False
 
 
 def _with(table: DataTable, name: str, cells: np.ndarray) -> tuple[DataTable, str]:
@@ -51,7 +54,7 @@ def from_prism(table: DataTable) -> DataTable:
         table = table.with_column(name, dataclasses.replace(table.columns[name], kind="group"))
     table = _with(table, "group", np.array(flags)[group])[0]
     table = _with(table, "event", cells[group, np.arange(len(table))])[0]
-    return dataclasses.replace(table, notes=(*table.notes, note))
+    return dataclasses.replace(table, notes=(*table.notes, Note("prism_layout", note)))
 
 
 def find_roles(
@@ -110,13 +113,14 @@ def find_roles(
     unnamed, implied = event is None and (declared or not candidates(table, "event")), None
     if states is not None:
         table, implied = _with(table, f"status of {time}" if declared else "implied", states)
+    guessed = event is None and not implied
     event = implied if implied and unnamed else choose(table, "event", event)
     table = table.with_column(event, table.columns[event].undeclared())
     if event == time:
         raise table.error(
             f"Column {quoted(time)} cannot be both {option('time')} and {option('event')}."
         )
-    return table, Roles(time, start, entry, event, implied, rule)
+    return table, Roles(time, start, entry, event, implied, rule, guessed)
 
 
 def _only_surv(table: DataTable, event: str | None) -> str | None:
@@ -159,10 +163,10 @@ def _dates_of_events(table: DataTable, end: str, event: str | None) -> bool:
     return all(len(set(table.categories(name)[given])) == 1 for name in status)
 
 
-def usual_entry(table: DataTable, time: str) -> str | None:
-    usual = "(?:delayed)?entry(?:time)?|t(?:ime)?(?:start|0|in|entry)|start(?:time)?"
-    usual += "|enter|(?:left)?trunc[a-z]*"
-    if "age" in bare(time):
-        usual += "|age(?:at)?(?:entry|start|in)|(?:entry|start)age"
-    pattern = re.compile(f"(?:{usual})(?:(?:day|week|month|year)s?)?")
-    return next((x for x in table.names if x != time and pattern.fullmatch(bare(x))), None)
+def usual_entries(table: DataTable, roles: Roles) -> list[str]:
+    """The columns whose name says "entry" and, beyond that, only that it is a time."""
+    entry = "entry|enter(?:ed)?|enrol+(?:ment|ed)?|trunc[a-z]*|start|begin|delay|^t(?:ime)?(?:0|in)"
+    of_time = "delayed|left|study|time|date|dt|t|to|at|of|in|(?:day|week|month|year)s?"
+    of_time += "|age" if "age" in bare(roles.time) else ""
+    pattern = re.compile(f"(?:{of_time})*(?:{entry})(?:{of_time})*")
+    return [x for x in table.names if x not in roles[:4] and pattern.fullmatch(bare(x))]

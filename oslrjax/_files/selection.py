@@ -1,21 +1,22 @@
 """Choosing the rows that have some values, with one row for each patient."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._base.notes import Note
 from .cells import category
 from .messages import counted, listed, option, quoted
-from .names import bare, called, candidates, subject_columns
+from .names import called, subject_columns
 from .tables import DataTable
 
 Values = str | float | Sequence[str | float]
 Conditions = Mapping[str, Values] | str | Sequence[str]
 
 _POPULATION_FLAGS = ("ittfl", "fasfl", "saffl", "pprotfl", "anl01fl")
+_FEWEST_SHARING = 5
 
 
 def each(given: Any) -> list[Any]:
@@ -54,7 +55,7 @@ def present_in(table: DataTable, name: str) -> set[str]:
 
 def select(
     table: DataTable, name: str, given: Values, given_as: str, opposite: bool = False
-) -> tuple[DataTable, str, list[str]]:
+) -> tuple[DataTable, str, list[Note]]:
     """The rows where column `name` has a given value, that condition in words, and notes."""
     values, wanted = table.categories(name), matching(table, name, given)
     present, blank = set(values) - {""}, values == ""
@@ -64,58 +65,39 @@ def select(
             f"No row has {listed(sorted(wanted - present) or [''])} in column {quoted(name)}. "
             f"Give {option(given_as)} one of {spelled(table, name, present)}."
         )
-    named = " or ".join([spelled(table, name, wanted)] * bool(wanted) + ["empty"] * empty)
-    words = f"{quoted(name)} is {'not ' * opposite}{named}"
-    wanted = present - wanted if opposite else wanted
-    keep, notes = among(values, wanted) | (blank & (empty and not opposite)), []
+    chosen = among(values, wanted)
+    named = [spelled(table, name, wanted)] if wanted else []
+    # What is written here goes into reports, and such a value may identify a patient.
+    rare = len(present) > max(_FEWEST_SHARING, len(table) / _FEWEST_SHARING)
+    rare |= len(table) > 4 * _FEWEST_SHARING and chosen.sum() < _FEWEST_SHARING * len(wanted)
+    if wanted and given_as == "where" and (rare or name in subject_columns(table)):
+        named = ["the given value" if len(wanted) == 1 else f"one of {len(wanted)} given values"]
+    value = " or ".join([*named, "empty"] if empty else named)
+    words = f"{quoted(name)} is {'not ' if opposite else ''}{value}"
+    keep = ~chosen & ~blank if opposite else chosen | (blank & empty)
     if not keep.any():
         raise table.error(f"There is no row where {words}. Check {option(given_as)}.")
-    if others := present - wanted:
-        notes.append(
-            f"Left out {counted(int((~keep & ~blank).sum()), 'row')} where {quoted(name)} is "
-            f"{spelled(table, name, others)}."
-        )
-    if (blank & ~keep).any():
-        notes.append(f"Left out {table.places(blank)}, where {quoted(name)} is empty.")
-    return table.take(keep), words, notes
-
-
-def repeated_subjects(table: DataTable) -> str | None:
-    """A doubt if identifiers repeat. USUBJID is unique by definition, so there it is an error."""
-    return next(filter(None, (_repeats(table, name) for name in subject_columns(table))), None)
-
-
-def _repeats(table: DataTable, name: str) -> str | None:
-    subjects = np.array([text.strip() for text in table.texts(name)], dtype=object)
-    repeated = [x for x, count in Counter(subjects).items() if count > 1 and category(x)]
-    if not repeated:
-        return None
-    first = table.take(subjects == repeated[0])
-    differing = [other for other in table.names if len(set(first.categories(other))) > 1]
-    message = (
-        f"Column {quoted(name)} repeats for {counted(len(repeated), 'patient')}, first in "
-        f"{table.places(subjects == repeated[0], name)}, which "
-        f"{f'differ in {listed(differing)}' if differing else 'are identical'}. Each row counts as "
-        f"a patient: keep one for each, in the file or with {option('where')} as COLUMN=VALUE."
-    )
-    if bare(name) == "usubjid":
-        raise table.error(message)
-    return message
-
-
-def mixed_groups(table: DataTable, selected: Iterable[str]) -> list[str]:
-    """Notes on arms and analysis populations that were read together."""
     notes = []
-    for name in [name for name in candidates(table, "arm") if name not in selected][:1]:
-        if len(arms := present_in(table, name)) > 1:
-            notes.append(
-                f"Rows where {quoted(name)} is {spelled(table, name, arms)} were read together; "
-                f"{option('arm_value')} selects one arm."
-            )
+    if others := int((~keep & ~blank).sum()):
+        unmet = f"{quoted(name)} is {'' if opposite else 'not '}{value}"
+        text = f"Left out {counted(others, 'row')} where {unmet}."
+        notes.append(Note("rows_left_out", text, column=name, rows=others))
+    return table.take(keep), words, notes + left_out_as_empty(table, name, blank & ~keep)
+
+
+def left_out_as_empty(table: DataTable, name: str, empty: NDArray[np.bool_]) -> list[Note]:
+    text = f"Left out {table.places(empty)}, where {quoted(name)} is empty."
+    return [Note("rows_left_out", text, column=name, rows=int(empty.sum()))] if empty.any() else []
+
+
+def outside_populations(table: DataTable, selected: Iterable[str]) -> list[Note]:
+    """Notes on rows that CDISC's flags put outside an analysis population."""
+    notes = []
     for name in called(table, *_POPULATION_FLAGS):
         if name not in selected and (outside := int((table.categories(name) != "y").sum())):
-            notes.append(
+            text = (
                 f"{quoted(name)} is not 'Y' in {counted(outside, 'row')} read; "
                 f"{option('where')} as {name}=Y leaves them out."
             )
+            notes.append(Note("outside_population", text, column=name, rows=outside))
     return notes

@@ -1,78 +1,73 @@
 """Follow-up times, from a column of times or from two columns of dates."""
 
-import re
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base.checks import check_number
-from .._base.codes import unknown_codes
+from .._base.codes import coded_times
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.numbers import DAYS_IN
-from .cells import depends_on_decimal, parse_numbers
+from .._base.units import check_unit, factor_between, unit_in
+from .cells import depends_on_decimal
 from .dates import read_dates
+from .doubts import Doubt
 from .messages import counted, listed, option, quoted
 from .names import bare, called
-from .roles import Roles, usual_entry
+from .roles import Roles, usual_entries
 from .selection import present_in, spelled
 from .tables import DataTable
 
-_UNKNOWN = "(?i)unknown|missing|refused|not (known|available|applicable|recorded|done)|don.t know"
+_LONGEST_LIFE = 110 * DAYS_IN["years"]
 
 
 @dataclass(eq=False)
 class Times:
-    """Times as read. Each of the `doubts` deserves a warning."""
+    """Times as read, in the file's unit."""
 
     time: NDArray[np.float64]
     entry: NDArray[np.float64] | None
     unit: str | None
     description: str
-    notes: list[str]
-    doubts: list[str]
+    notes: list[Note]
     # By which the file's numbers were multiplied.
     factor: float = 1.0
 
-    def convert(self, table: DataTable, unit: str | None, to_unit: str | None) -> None:
-        unit, to_unit = _as_unit(table, "unit", unit), _as_unit(table, "to_unit", to_unit)
-        if unit and self.unit not in (None, unit):
-            self.doubts.append(
-                f"The file gives its times in {self.unit}, but they were taken as {unit}, as you "
-                f"asked. To convert them, use {option('to_unit')}."
+    def convert(self, table: DataTable, to_unit: str | None) -> None:
+        if (to_unit := _as_unit(table, "to_unit", to_unit)) in (None, self.unit):
+            return
+        if self.unit is None:
+            raise table.error(
+                f"The file does not state its unit of time, so it cannot be converted to "
+                f"{to_unit}. State it with {option('unit')}."
             )
-        elif unit and not self.unit:
-            self.description += f", in {unit}"
-        self.unit = unit or self.unit
-        if to_unit and self.unit != to_unit:
-            if self.unit is None:
-                raise table.error(
-                    f"The file does not state its unit of time, so it cannot be converted to "
-                    f"{to_unit}. State it with {option('unit')}."
-                )
-            self.factor = DAYS_IN[self.unit] / DAYS_IN[to_unit]
-            self.notes.append(
-                f"Times were converted from {self.unit} to {to_unit}, with 365.25 days or 12 "
-                "months to a year."
-            )
-            self.entry = None if self.entry is None else self.entry * self.factor
-            self.time, self.unit = self.time * self.factor, to_unit
+        self.factor = factor_between(self.unit, to_unit)
+        text = (
+            f"Times were converted from {self.unit} to {to_unit}, with 365.25 days or 12 months "
+            "to a year."
+        )
+        self.notes.append(Note("unit_converted", text, unit=self.unit, to_unit=to_unit))
+        self.entry = None if self.entry is None else self.entry * self.factor
+        self.time, self.unit = self.time * self.factor, to_unit
 
     def replace_zeros(self, table: DataTable, by: float) -> None:
         by, zero = check_number("zero_time", by), self.time == 0
-        if zero.any():
-            self.notes.append(
-                f"Time 0 was replaced by {by:g} for {counted(int(zero.sum()), 'patient')} "
-                f"({table.places(zero)})."
-            )
+        if count := int(zero.sum()):
+            text = f"Time 0 was replaced by {by:g} for {counted(count, 'patient')}"
+            self.notes.append(Note("zero_time", f"{text} ({table.places(zero)}).", patients=count))
             self.time = np.where(zero, by, self.time)
 
 
-def read_times(table: DataTable, roles: Roles) -> Times:
+def read_times(table: DataTable, roles: Roles, unit: str | None) -> Times:
+    unit = _as_unit(table, "unit", unit)
     if roles.start is not None:
         times = _from_dates(table, roles.start, roles.time, roles.entry)
     else:
-        times = _from_numbers(table, roles.time, roles.entry)
+        times = _from_numbers(table, roles.time, roles.entry, unit)
     if times.entry is not None and (bad := (times.entry < 0) | (times.entry > times.time)).any():
         raise table.error(
             f"Column {quoted(roles.entry)} is not between the origin and the end of follow-up in "
@@ -81,39 +76,57 @@ def read_times(table: DataTable, roles: Roles) -> Times:
     return times
 
 
-def code_doubts(table: DataTable, name: str, covariate: bool = False) -> list[str]:
-    """If some values are such as 9999 or -9, and far from all others."""
-    column = table.columns[name]
-    try:
-        values = table.numbers(name, allow_missing=True)
-    except InputError:
-        return []
-    given = set(table.categories(name)) - {""}
-    if covariate and (column.kind or column.levels or given <= column.value_labels.keys()):
-        return []
-    found = [(values >= x if x > 0 else values <= x, x) for x in unknown_codes(values, covariate)]
-    doubts = [_code_doubt(table, name, at, f"{name}{'<>'[x < 0]}{x:.10g}") for at, x in found]
-    unknown = [x for x in given if re.search(_UNKNOWN, column.value_labels.get(x, ""))]
-    return doubts or [
-        f"Column {quoted(name)} is read as a number, but holds {spelled(table, name, unknown)}. "
-        f"Leave those rows out with {option('where')} as {quoted(f'{name}!={unknown[0]}')}."
-        for _ in unknown[:1]
-    ]
+def doubt_times(
+    table: DataTable, roles: Roles, times: Times, events: NDArray[np.bool_], unit: str | None
+) -> Iterator[Doubt]:
+    """Codes for an unknown time, a `unit` that is not the file's, and delayed entry left unused."""
+    name, unit = roles.time, check_unit(unit)
+    stated = {"days"} if roles.start else _stated_units(table, name)
+    if unit and stated and unit not in stated:
+        text = f"The file gives its times in {min(stated)}, but {option('unit')} says {unit}."
+        remedy = f"To convert them, use {option('to_unit')}."
+        if roles.start:
+            raise table.error(f"{text} {remedy}")
+        yield Doubt(Note("other_unit", text, unit=unit), remedy)
+
+    coded = times.time > _LONGEST_LIFE if roles.start else coded_times(times.time, events)
+    if coded.any():
+        subject = f"The time up to {quoted(name)}" if roles.start else f"Column {quoted(name)}"
+        text = f"{subject} looks like a code for unknown in {table.places(coded)}."
+        cells = listed(dict.fromkeys(table.take(coded).texts(name)), 3)
+        remedy = (
+            f"It has {cells} there. If that is a code, give the last time at which each patient "
+            "was seen, with the event that was known then."
+        )
+        yield Doubt(Note("time_code", text, column=name, patients=int(coded.sum())), remedy)
+
+    for unused in usual_entries(table, roles) if roles.entry is None else ():
+        delay = _delays(table, roles, unused, times.unit)
+        # Times of recruitment on the study's calendar would often exceed the follow-up.
+        if (delay > 0).any() and np.mean((delay >= 0) & (delay <= times.time)) > 0.95:
+            text = f"Column {quoted(unused)} was not used, so everyone is at risk from time 0."
+            remedy = f"For delayed entry, name it with {option('entry')}."
+            yield Doubt(Note("unused_entry", text, column=unused), remedy)
 
 
-def _code_doubt(table: DataTable, name: str, coded: NDArray[np.bool_], condition: str) -> str:
-    return (
-        f"Column {quoted(name)} is far from all its other values in {table.places(coded, name)}. "
-        f"If that is a code for unknown, leave those rows out with {option('where')} as "
-        f"{quoted(condition)}."
-    )
+def _delays(table: DataTable, roles: Roles, name: str, unit: str | None) -> NDArray[np.float64]:
+    """What the column would be as times of entry, with 0 where it has none."""
+    delay, filled = np.zeros(len(table)), table.categories(name) != ""
+    with contextlib.suppress(InputError):
+        if filled.any() and roles.start:
+            origin, entered = read_dates(table.take(filled), [roles.start, name])[0]
+            delay[filled] = entered - origin
+        elif filled.any():
+            delay[filled] = _entry_in(table.take(filled), name, unit)[0]
+    return delay
 
 
 def _as_unit(table: DataTable, name: str, given: str | None) -> str | None:
-    unit = given and str(given).strip().casefold().removesuffix("s") + "s"
-    if given is not None and unit not in DAYS_IN:
-        raise table.error(f"{option(name)} must be one of {listed(DAYS_IN)}, not {quoted(given)}.")
-    return unit
+    try:
+        return check_unit(given)
+    except InputError:
+        choices = f"one of {listed(DAYS_IN)}, not {quoted(given)}"
+        raise table.error(f"{option(name)} must be {choices}.") from None
 
 
 def _from_dates(table: DataTable, start: str, end: str, entry: str | None) -> Times:
@@ -130,72 +143,65 @@ def _from_dates(table: DataTable, start: str, end: str, entry: str | None) -> Ti
     if entered:
         description += f", entry from {quoted(entry)}"
     delay = entered[0] - origin if entered else None
-    doubts = []
-    if (coded := last - origin > 110 * DAYS_IN["years"]).any() and not coded.all():
-        early = np.abs(origin - np.median(origin))[coded][0] > 50 * DAYS_IN["years"]
-        name, condition = (start, f"{start}>1901-01-01") if early else (end, f"{end}<2100-01-01")
-        doubts.append(_code_doubt(table, name, coded, condition))
-    return Times(last - origin, delay, "days", description, notes, doubts)
+    return Times(last - origin, delay, "days", description, notes)
 
 
-def _from_numbers(table: DataTable, name: str, entry: str | None) -> Times:
+def _from_numbers(table: DataTable, name: str, entry: str | None, unit: str | None) -> Times:
     values = table.numbers(name)
     if (negative := values < 0).any():
         raise table.error(
             f"Column {quoted(name)} is negative in {table.places(negative, name)}. Correct the "
-            f"times, or leave those rows out with {option('where')} as {quoted(f'{name}>=0')}."
+            "times."
         )
-    unit = _unit(table, name)
+    stated = sorted(_stated_units(table, name))
+    # In R, (end - start) / 30.44 is still a duration "in days", so no one source can be trusted.
+    if len(stated) > 1 and unit is None:
+        raise table.error(
+            f"The file gives column {quoted(name)} several units: {listed(stated)}. Say which its "
+            f"numbers are in with {option('unit')}."
+        )
+    unit = unit or min(stated, default=None)
     description = f"time from {quoted(name)}" + (f" in {unit}" if unit else "")
-    notes, doubts = _thousands_note(table, name), code_doubts(table, name)
+    notes, entered = _thousands_note(table, name), None
     if entry is not None:
         description += f", entry from {quoted(entry)}"
-    elif unused := usual_entry(table, name):
-        delay = np.nan_to_num(
-            parse_numbers([x.replace(",", ".") for x in table.texts(unused)], ".")
-        )
-        said = f"Column {quoted(unused)} was not used, so everyone counts as at risk from time 0."
-        if delay.any():
-            (doubts if np.mean(delay <= values) > 0.95 else notes).append(
-                f"{said} For delayed entry, give {option('entry')}."
-            )
-    if unit and (labelled := _unit_in(table.columns[name].label)) not in (None, unit):
-        notes.append(
-            f"{quoted(name)} is labelled as {labelled}, but was taken as {unit}, as named."
-        )
-    entered = None if entry is None else table.numbers(entry)
-    if entered is not None and unit and (own := _unit(table, entry or "")) not in (None, unit):
-        entered = entered * DAYS_IN[own or unit] / DAYS_IN[unit]
-        notes.append(f"{quoted(entry)} was converted from {own} to {unit}, the unit of the time.")
-    return Times(values, entered, unit, description, notes, doubts)
+        entered, converted = _entry_in(table, entry, unit)
+        notes += converted
+    return Times(values, entered, unit, description, notes)
 
 
-def _thousands_note(table: DataTable, name: str) -> list[str]:
+def _entry_in(
+    table: DataTable, name: str, unit: str | None
+) -> tuple[NDArray[np.float64], list[Note]]:
+    """The times of entry in the unit of the follow-up times."""
+    stated = _stated_units(table, name)
+    if unit is None or not stated or unit in stated:
+        return table.numbers(name), []
+    text = f"{quoted(name)} was converted from {min(stated)} to {unit}, the unit of the time."
+    note = Note("unit_converted", text, unit=min(stated), to_unit=unit)
+    return table.numbers(name) * factor_between(min(stated), unit), [note]
+
+
+def _thousands_note(table: DataTable, name: str) -> list[Note]:
     if table.decimal or table.columns[name].cells.dtype != object:
         return []
-    other = "," if table.decimal_mark(name) == "." else "."
-    grouped = (text for text in table.texts(name) if other in text and depends_on_decimal(text))
-    if example := next(grouped, None):
-        return [f"In {quoted(name)}, the mark in {quoted(example)} was read as grouping thousands."]
-    return []
+    mark = "," if table.decimal_mark(name) == "." else "."
+    if not any(mark in text and depends_on_decimal(text) for text in table.texts(name)):
+        return []
+    text = f"In {quoted(name)}, the mark {quoted(mark)} was read as grouping thousands."
+    return [Note("thousands_mark", text, column=name)]
 
 
-def _unit(table: DataTable, name: str) -> str | None:
-    """The unit that the column's name or label, or CDISC's AVALU or PARAM, states."""
-    sources = [name, table.columns[name].label]
-    if bare(name) == "aval":
-        for other in called(table, "avalu", "param"):
-            stated = present_in(table, other)
-            if len({_unit_in(text) for text in stated}) > 1:
-                raise table.error(
-                    f"The times are in several units: {quoted(other)} holds "
-                    f"{spelled(table, other, stated)}. Convert them to one unit."
-                )
-            sources += sorted(stated)[:1]
-    return next(filter(None, map(_unit_in, sources)), None)
-
-
-def _unit_in(text: str) -> str | None:
-    # Not "5-year survival", where the word is no unit.
-    found = re.findall(r"(second|minute|hour|day|week|month|year)(?:s|$|[)\]])", text.casefold())
-    return f"{found[0]}s" if len(set(found)) == 1 else None
+def _stated_units(table: DataTable, name: str) -> set[str]:
+    """The units that the column's type, name and label, or CDISC's AVALU and PARAM, state."""
+    column = table.columns[name]
+    units = {column.unit, unit_in(name), unit_in(column.label)}
+    for other in called(table, "avalu", "param") if bare(name) == "aval" else ():
+        stated = present_in(table, other)
+        if len(of_rows := set(map(unit_in, stated))) > 1:
+            raise table.error(
+                f"The times are in several units: {quoted(other)} holds "
+                f"{spelled(table, other, stated)}. Convert them to one unit."
+            )
+        units |= of_rows
+    return set(filter(None, units))

@@ -26,7 +26,7 @@ READING_FLAGS = {
     "where": ("CONDITION", 'Read only these rows, as in sex=F or "age>=65"; repeatable.'),
     "missing": (
         "drop|impute",
-        "Leave out patients who lack a value; or in analyze, impute covariates.",
+        "impute fills in covariates (analyze only); drop leaves patients out, which can bias.",
     ),
     "zero_time": ("TIME", "Replace every time of 0 by this."),
     "unit": ("UNIT", "The file's unit of time, such as days, if it does not state one."),
