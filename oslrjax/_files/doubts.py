@@ -110,11 +110,17 @@ def repeated_identifiers(table: DataTable, time: str, event: str) -> Iterator[Do
         text = f"Column {quoted(name)} repeats for {counted(len(repeated), 'patient')}."
         remedy = (
             f"The first is in {rows.places(subjects == repeated[0], name)}, which "
-            f"{f'differ in {listed(differing)}' if differing else 'are identical'}. Each row counts "
-            f"as a patient: keep one for each, in the file or with {option('where')} as "
+            f"{f'differ in {listed(differing)}' if differing else 'are identical'}. Each row "
+            f"counts as a patient: keep one for each, in the file or with {option('where')} as "
             "COLUMN=VALUE."
         )
         yield Doubt(Note("repeated_id", text, column=name, patients=len(repeated)), remedy)
+
+
+def merged_times(table: DataTable, time: str) -> Iterator[Doubt]:
+    if table.columns[time].is_merged:
+        text = f"Column {quoted(time)} has merged cells, so one patient may have several rows."
+        yield Doubt(Note("merged_cells", text, column=time), "Keep one row for each patient.")
 
 
 def several_arms(table: DataTable, selected: Collection[str]) -> Iterator[Doubt]:

@@ -38,7 +38,7 @@ def legend_in(text: str, codes: Collection[str]) -> dict[str, str]:
     """The words that a text gives for each code, whatever punctuation stands between them.
 
     It reads "0 - dead, 1 - living", "dead=0; alive=1", "dead (0) or alive (1)" and R's
-    "status..0.dead..1.alive.". A code has "" if the text explains it in a way that we cannot follow.
+    "status..0.dead..1.alive.". A code has "" if we cannot follow how the text explains it.
     """
     text = category(text).replace("_", " ")
     figures = "|".join(sorted({"0", "1", *filter(str.isdigit, codes)}))

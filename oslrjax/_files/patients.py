@@ -68,10 +68,6 @@ class Cohort(Displayed):
         remember(self.time, self._rows.source)
 
     @property
-    def _doubts(self) -> tuple[Note, ...]:
-        return tuple(note for note in self.notes if note.is_warning)
-
-    @property
     def unit(self) -> str | None:
         """The unit of time, if it is known. `time` carries it into fits and tests."""
         return self._unit
@@ -160,10 +156,13 @@ def cohort_from_table(
     wanted = set(map(category, needed))
     needed = [name for name in table.names if category(name) in wanted]
     selected, used_columns = [*dict(chosen), *needed], [*filter(None, roles[:4])]
+    for name in (roles.event, *needed):
+        table.refuse_errors(name)
     for doubt in itertools.chain(
         doubts.stacked_sets(table, roles.time, roles.event),
         doubts.several_arms(table, selected if arm is None else table.names),
         doubts.repeated_identifiers(table, roles.time, roles.event),
+        doubts.merged_times(table, roles.time),
         doubts.labelled_as_unknown(table, [roles.time, *needed]),
     ):
         notes.append(doubt.settle(table, confirm))

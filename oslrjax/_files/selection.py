@@ -57,6 +57,7 @@ def select(
     table: DataTable, name: str, given: Values, given_as: str, opposite: bool = False
 ) -> tuple[DataTable, str, list[Note]]:
     """The rows where column `name` has a given value, that condition in words, and notes."""
+    table.refuse_errors(name)
     values, wanted = table.categories(name), matching(table, name, given)
     present, blank = set(values) - {""}, values == ""
     empty = given_as == "where" and any(not table.category(name, x) for x in each(given))
