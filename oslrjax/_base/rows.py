@@ -109,6 +109,7 @@ def _label_order(
         # These times are in their file's order, which the labels of `Cohort.data` count.
         return None if labels.is_monotonic_increasing else np.argsort(labels.to_numpy())
     else:
+        _refuse_other_order(name, cohort.time, table)
         cohort.labelled.setdefault(name, labels)
         order = _order_by_labels(cohort, name, labels, table, may_reorder)
     if order is not None and not cohort.reordered:
@@ -150,6 +151,19 @@ def _order_by_labels(
         f"{first_name} and {name} have different pandas row labels: row {row} is {expected!r:.40} "
         f"in one and {actual!r:.40} in the other, so they may be of different patients. {_REMEDY}"
     )
+
+
+def _refuse_other_order(name: str, time: Any, table: Any) -> None:
+    """Times without labels may be those of the table's own column, but in another order."""
+    time_column = getattr(table, "attrs", {}).get(TIME_COLUMN)
+    if isinstance(time, np.ndarray) and time_column in getattr(table, "columns", ()):
+        in_table = table[time_column].to_numpy()
+        if in_table.dtype.kind == time.dtype.kind == "f" and not np.array_equal(in_table, time):
+            if np.array_equal(np.sort(in_table), np.sort(time)):
+                raise InputError(
+                    f"The table of {name} has these times in another order. Take the times and "
+                    "the events from that table too."
+                )
 
 
 def _is_renumbered(first: Any, later: Any) -> bool:

@@ -19,14 +19,14 @@ from .output import tell
 
 
 @contextlib.contextmanager
-def _one_file(side: str) -> Iterator[None]:
+def _naming_data_flag() -> Iterator[None]:
     try:
         yield
     except InputError as error:
         flags = [name.replace("_", "-") for name in READING_FLAGS if f"{name}= (--" in str(error)]
         if not flags:
             raise
-        raise InputError(f"{error} For this file alone, write --{side}-{flags[0]}.") from error
+        raise InputError(f"{error} For this file alone, write --data-{flags[0]}.") from error
 
 
 def read_data(
@@ -41,7 +41,7 @@ def read_data(
         if not options:
             return controls.data
         options = {k: x for k, x in reading.options().items() if k in HOW_WRITTEN} | options
-    with _one_file("data"):
+    with _naming_data_flag():
         needed, notes = covariate_columns(formulas), list[Note]()
         table = cohort_table(path, options | {"confirm": reading.confirm}, *needed)
         if options.keys() & {"paramcd", "where"}:

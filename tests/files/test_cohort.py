@@ -135,7 +135,8 @@ def test_unclear_arms(options, message, saved):
 
 def test_numbered_arms_pooled_or_chosen(saved):
     path = saved("time,event,trt\n1,1,0\n2,0,1.0\n3,1,2\n")
-    assert "read together" in read_cohort(path).notes[0]
+    with pytest.raises(InputError, match=r"read together.*--arm-value"):
+        read_cohort(path)
     assert read_cohort(path, arm_value=[1, "2"]).time.tolist() == [2, 3]
     assert [c.time.tolist() for c in read_arms(path, control=0, trial=2)] == [[1], [3]]
     with pytest.raises(InputError, match="--trial"):
@@ -167,15 +168,16 @@ def test_adtte(saved):
 def test_mixed_units_and_repeated_identifiers(saved):
     with pytest.raises(InputError, match="several units"):
         read_cohort(saved("AVAL,AVALU,CNSR\n1,DAYS,0\n2,MONTHS,1\n"))
-    with pytest.warns(OslrWarning, match="'id' repeats"):
+    with pytest.raises(InputError, match="'id' repeats"):
         read_cohort(saved("id,time,event\n1,5,1\n1,6,0\n"))
 
 
 def test_entry(saved):
     path = saved("entry,time,event\n1,5,1\n0,6,0\n")
     assert read_cohort(path, entry="entry").entry.tolist() == [1, 0]
-    with pytest.warns(OslrWarning, match="--entry"):
-        assert read_cohort(path).entry is None
+    with pytest.raises(InputError, match="--entry"):
+        read_cohort(path)
+    assert read_cohort(path, confirm="unused_entry").entry is None
     with pytest.raises(InputError, match="line 2"):
         read_cohort(saved("entry,time,event\n7,5,1\n"), entry="entry")
     dated = saved("a,b,c,event\n2020-01-01,2020-01-11,2020-01-31,1\n")

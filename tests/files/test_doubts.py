@@ -61,18 +61,10 @@ def test_codes_for_unknown(values, codes):
     assert unknown_codes(np.array(values, float)) == codes
 
 
-def test_a_code_is_doubted_once_wherever_the_covariate_came_from(saved, tmp_path):
-    frame = pd.DataFrame({"time": 1, "event": 1, "AGE": [*range(40, 60), -9]})
-    path = saved(frame.to_csv(index=False))
-    with pytest.warns(oj.OslrWarning, match=r"line 22 \('-9'\).*'AGE>-9'"):
-        checked = read_with(path, needed=["age"]).data
-    assert Design.learn("age", checked).matrix(checked).shape == (21, 1)
-    for data in (frame, oj.read_cohort(path).data):
-        with pytest.warns(oj.OslrWarning, match="code for unknown"):
-            Design.learn("AGE", data).matrix(data)
-    frame.loc[20, "AGE"] = 62
+def test_a_code_that_is_labelled_as_unknown(tmp_path):
+    frame = pd.DataFrame({"time": 1, "event": 1, "AGE": [*range(40, 60), 62]})
     pyreadstat.write_sav(frame, tmp_path / "a", variable_value_labels={"AGE": {62: "Not known"}})
-    with pytest.warns(oj.OslrWarning, match="62: Not known"):
+    with pytest.raises(oj.InputError, match=r"62: Not known.*impute"):
         read_with(tmp_path / "a", needed=["age"])
 
 
@@ -80,7 +72,7 @@ def test_a_code_is_doubted_once_wherever_the_covariate_came_from(saved, tmp_path
     "name", ["case_id", "cases.submitter_id", "bcr_patient_barcode", "Record ID", "PATNO", "MRN"]
 )
 def test_any_identifier_that_repeats(saved, name):
-    with pytest.warns(oj.OslrWarning, match="repeats for 1 patient"):
+    with pytest.raises(oj.InputError, match="repeats for 1 patient"):
         oj.read_cohort(saved(f"id,{name},time,event\n1,A,5,1\n2,A,5,1\n3,B,6,0\n"))
 
 

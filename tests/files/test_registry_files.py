@@ -86,9 +86,9 @@ def test_a_cause_of_the_event_is_no_list_of_endpoints(saved):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("time,event\n9999,1\n12,1\n40,0\n", "line 2 .*'time<9999'"),
-        ("time,event\n999,1\n998,1\n40,0\n", "lines 2 .*'time<998'"),
-        ("start,end,event\n2020-01-01,9999-12-31,0\n2020-01-01,2021-01-01,1\n", "'end<2100"),
+        ("time,event\n9999,1\n12,1\n40,0\n", "line 2. It has '9999'"),
+        ("time,event\n999,1\n998,1\n40,0\n", "lines 2, 3. It has '999', '998'"),
+        ("start,end,event\n2020-01-01,9999-12-31,0\n2020-01-01,2021-01-01,1\n", "9999-12-31"),
         ("_t0,_t,_d,time,died\n1,5,1,9,1\n0,6,0,9,0\n", "'_t0' was not used"),
         ("start,time,event\n1,5,1\n0,6,0\n", "'start' was not used"),
         ("age_at_entry,time_age,event\n60,65,1\n", None),
@@ -96,12 +96,12 @@ def test_a_cause_of_the_event_is_no_list_of_endpoints(saved):
         ("_t0,_t,_d\n0,5,1\n0,6,0\n", None),
     ],
 )
-def test_codes_and_unused_entry_are_pointed_out(text, said, saved):
+def test_codes_and_unused_entry_are_refused(text, said, saved):
     if "time_age" in text:
-        with pytest.warns(oj.OslrWarning, match="'age_at_entry' was not used"):
+        with pytest.raises(oj.InputError, match="'age_at_entry' was not used"):
             oj.read_cohort(saved(text), time="time_age")
     elif said:
-        with pytest.warns(oj.OslrWarning, match=said):
+        with pytest.raises(oj.InputError, match=said):
             oj.read_cohort(saved(text))
     else:
         assert oj.read_cohort(saved(text)).notes == ()
@@ -171,8 +171,6 @@ def test_units(saved):
     with pytest.raises(oj.InputError, match="--unit"):
         oj.read_cohort(saved(PLAIN), to_unit="days")
     assert oj.read_cohort(saved(PLAIN), unit="weeks", to_unit="days").time[0] == 70
-    with pytest.warns(oj.OslrWarning, match="gives its times in days"):
-        oj.read_cohort(saved("days,event\n7,1\n"), unit="weeks")
 
 
 def test_a_date_of_death_with_a_date_of_last_contact(saved):
