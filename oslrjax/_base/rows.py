@@ -105,9 +105,8 @@ def _label_order(
         if hasattr(column, "__len__") and name not in cohort.labelled:
             cohort.unlabelled = name
         order = None
-    elif may_reorder and id(cohort.time) in _sources and FROM_FILE in getattr(column, "attrs", ()):
-        # These times are in their file's order, which the labels of `Cohort.data` count.
-        return None if labels.is_monotonic_increasing else np.argsort(labels.to_numpy())
+    elif may_reorder and id(cohort.time) in _sources and _is_reordered_file(column):
+        return np.argsort(labels.to_numpy())  # These times are in their file's order.
     else:
         _refuse_other_order(name, cohort.time, table)
         cohort.labelled.setdefault(name, labels)
@@ -151,6 +150,14 @@ def _order_by_labels(
         f"{first_name} and {name} have different pandas row labels: row {row} is {expected!r:.40} "
         f"in one and {actual!r:.40} in the other, so they may be of different patients. {_REMEDY}"
     )
+
+
+def _is_reordered_file(column: Any) -> bool:
+    """Whether it has all rows of a `Cohort.data`, whose labels count them, in another order."""
+    labels = column.index
+    if FROM_FILE not in column.attrs or labels.name is not None or labels.dtype.kind != "i":
+        return False
+    return not labels.is_monotonic_increasing and _only_counts(labels.sort_values())
 
 
 def _refuse_other_order(name: str, time: Any, table: Any) -> None:

@@ -41,7 +41,7 @@ def find_coding(
             doubt = caveat(
                 "reversed_coding",
                 f"Column {quoted(name)} was read as you asked, but the other way round from its "
-                f"usual meaning. Check {option('event_value')}."
+                f"usual meaning. Check {option('event_value')}.",
             )
     elif usual is None:
         raise table.error(

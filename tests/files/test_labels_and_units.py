@@ -30,7 +30,9 @@ ROWS = pd.DataFrame(
 
 def prepared(time, event, data=None, **columns):
     with rows_of(time):
-        return prepare(time, event, covariates=data is not None and {"ph": "x"} or None, data=data, **columns)
+        return prepare(
+            time, event, covariates=(data is not None and {"ph": "x"}) or None, data=data, **columns
+        )
 
 
 @given(st.lists(st.permutations(range(8)), min_size=5, max_size=5))
@@ -51,7 +53,9 @@ def test_a_test_pairs_its_columns_by_label():
     options = {"method": "asymptotic", "t_max": 6}
     trial = pd.concat([ROWS] * 3, keys=list("abc"))
     by_place = oj.oslr_test(fit, trial.time, trial.event, data=trial, **options)
-    by_label = oj.oslr_test(fit, trial.time, trial.event[::-1], data=trial.sort_values("x"), **options)
+    by_label = oj.oslr_test(
+        fit, trial.time, trial.event[::-1], data=trial.sort_values("x"), **options
+    )
     assert (by_label.observed, by_label.expected) == (9, by_place.expected)
 
 
@@ -104,10 +108,19 @@ def cohort(saved):
 
 def test_a_cohorts_sorted_data_are_paired_with_its_times(cohort):
     ordered = cohort.data.sort_values("x")
-    assert prepared(cohort.time, cohort.event, ordered).rows.covariates[:, 0].tolist() == [3, 1, 4, 2]
+    assert prepared(cohort.time, cohort.event, ordered).rows.covariates[:, 0].tolist() == [
+        3,
+        1,
+        4,
+        2,
+    ]
     order = np.argsort(cohort.data.x.to_numpy())
     rows = prepared(cohort.time[order], cohort.event[order], ordered).rows
     assert rows.covariates[:, 0].tolist() == [1, 2, 3, 4]
+    by_id = cohort.data.set_index(pd.Index([2, 0, 3, 1], name="id"))
+    assert prepared(cohort.time, cohort.event, by_id).rows.covariates[:, 0].tolist() == [3, 1, 4, 2]
+    with pytest.raises(oj.InputError, match="another order"):
+        prepared(cohort.time, cohort.event, ordered.reset_index(drop=True))
     keep = cohort.time > 10
     with pytest.raises(oj.InputError, match="another order"):
         prepared(cohort.time[keep], cohort.event[keep], cohort.data[keep].sort_values("x"))
@@ -130,7 +143,12 @@ def test_times_keep_their_unit_and_endpoint(cohort):
 
 
 def test_scaled_times_state_nothing(cohort, saved):
-    time, data, in_place, assigned = cohort.time, cohort.data, cohort.time.copy(), cohort.time.copy()
+    time, data, in_place, assigned = (
+        cohort.time,
+        cohort.data,
+        cohort.time.copy(),
+        cohort.time.copy(),
+    )
     in_place *= 7
     assigned[:] = time * 7
     for scaled in (time * 7, time / 4.35, np.log(time), in_place, assigned, np.ones_like(time)):
@@ -139,7 +157,10 @@ def test_scaled_times_state_nothing(cohort, saved):
         assert stated_of(column) == (None, None)
     assert stated_of(pd.Series(time) * 7) == (None, None)
     in_days = oj.read_cohort(cohort.path, to_unit="days")
-    assert (stated_of(in_days.time).unit, stated_of(in_days.data.os_weeks).unit) == ("days", "weeks")
+    assert (stated_of(in_days.time).unit, stated_of(in_days.data.os_weeks).unit) == (
+        "days",
+        "weeks",
+    )
     assert stated_of(np.concatenate([time, in_days.time])).unit is None
 
 

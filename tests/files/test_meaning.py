@@ -163,7 +163,9 @@ def labelled(path, name, label=None, codes=(0, 1), value_labels=None):
 
 
 @given(
-    st.sampled_from(["=", " = ", " - ", "-", ": ", " ", " – ", ") ", ". ", " if ", "->", "_", ".."]),
+    st.sampled_from(
+        ["=", " = ", " - ", "-", ": ", " ", " – ", ") ", ". ", " if ", "->", "_", ".."]
+    ),
     st.sampled_from([", ", "; ", " ", " / ", " | ", "\n", " and ", "_"]),
     st.sampled_from(["{}", "Status ({})", "Vital status: {}", "Status [{}] at 5 years"]),
     st.permutations([("0", "dead"), ("1", "living")]),
@@ -214,7 +216,10 @@ def test_legends_elsewhere(tmp_path, saved):
         with pytest.raises(oj.InputError, match="--event-value"):
             labelled(tmp_path / "a", "status", label, value_labels=value_labels)
     for name in ("status..0.dead..1.alive.", "status_0dead_1alive"):
-        assert oj.read_cohort(saved(f"time,{name}\n1,0\n2,1\n"), event=name).event.tolist() == [1, 0]
+        assert oj.read_cohort(saved(f"time,{name}\n1,0\n2,1\n"), event=name).event.tolist() == [
+            1,
+            0,
+        ]
 
 
 def test_units_that_disagree(tmp_path, saved):
