@@ -165,12 +165,14 @@ def _refuse_other_order(name: str, time: Any, table: Any) -> None:
     time_column = getattr(table, "attrs", {}).get(TIME_COLUMN)
     if isinstance(time, np.ndarray) and time_column in getattr(table, "columns", ()):
         in_table = table[time_column].to_numpy()
-        if in_table.dtype.kind == time.dtype.kind == "f" and not np.array_equal(in_table, time):
-            if np.array_equal(np.sort(in_table), np.sort(time)):
-                raise InputError(
-                    f"The table of {name} has these times in another order. Take the times and "
-                    "the events from that table too."
-                )
+        differ = in_table.dtype.kind == time.dtype.kind == "f" and not np.array_equal(
+            in_table, time
+        )
+        if differ and np.array_equal(np.sort(in_table), np.sort(time)):
+            raise InputError(
+                f"The table of {name} has these times in another order. Take the times and the "
+                "events from that table too."
+            )
 
 
 def _is_renumbered(first: Any, later: Any) -> bool:

@@ -92,6 +92,8 @@ def repeated_identifiers(table: DataTable, time: str, event: str) -> Iterator[Do
     sites = [] if called(table, "usubjid") else sites
     others = [x for x in table.names if {"id", "no", "nr", "key", "number"} & {*words_of(x)[-1:]}]
     for name in dict.fromkeys([*known, *others]):
+        if len(set(table.texts(name))) == len(table):
+            continue
         rows = table.take(table.categories(name) != "")
         subjects = _numbered(rows, name)
         repeated = np.flatnonzero(np.bincount(subjects) > 1)

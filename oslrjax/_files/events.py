@@ -1,6 +1,7 @@
 """Which values of a column mean an event. Whatever could be read both ways is refused."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -105,19 +106,25 @@ def _is_two_faced(name: str, label: str) -> bool:
 def refuse_rival_events(table: DataTable, time: str, event: str) -> None:
     """Ask for the event if another column could be it as well as the one with a usual name."""
     chosen = table.categories(event)
+    at_end = _uncensored_end(table, time, chosen)
     for name, column in table.columns.items():
-        few = len(set(column.cells[:200].astype(str).tolist())) <= 8
-        if name in (time, event) or column.kind in ("surv", "group") or not few:
+        if name in (time, event) or column.kind in ("surv", "group"):
             continue
-        values = table.categories(name)
-        present = set(values) - {""}
-        # A column that only recodes the chosen one is no rival.
-        pairs = set(zip(values[values != ""], chosen[values != ""], strict=True))
-        if not 2 <= len(present) <= 3 or len(pairs) == len(present):
+        if len(set(column.cells[:200].astype(str))) > 8:  # quickly past measurements
+            continue
+        if not 2 <= len(present := present_in(table, name)) <= 3:
             continue
         meanings = {**legend_in(f"{name} {column.label}", present), **column.value_labels}
         worded = any(word_meaning(meanings.get(value, value)) is False for value in present)
-        if worded or _names_a_status(name) or _marks_end_of_study(table, time, values, chosen):
+        if not (worded or _names_a_status(name) or at_end.any()):
+            continue
+        values = table.categories(name)
+        # It has one value for those at the end, and chance does not explain that.
+        marks_end = len(ending := set(values[at_end])) == 1
+        marks_end = marks_end and np.mean(values == ending.pop()) ** at_end.sum() < 1e-4
+        pairs = set(zip(values[values != ""], chosen[values != ""], strict=True))
+        only_recodes = len(pairs) == len(present)
+        if (worded or marks_end or _names_a_status(name)) and not only_recodes:
             raise table.error(
                 f"Several columns could be the event: {listed([event, name])}. Name one with "
                 f"{option('event')}."
@@ -137,19 +144,17 @@ def _names_a_status(name: str) -> bool:
     return bool(words) and all(any(is_form_of(x, full) for full in _STATUS_WORDS) for x in words)
 
 
-def _marks_end_of_study(table: DataTable, time: str, rival: np.ndarray, chosen: np.ndarray) -> bool:
-    """Whether the rival, and not the chosen column, has one value where follow-up ends for many.
+def _uncensored_end(table: DataTable, time: str, status: np.ndarray) -> np.ndarray:
+    """The rows at a common end of follow-up, if `status` varies there as it does elsewhere.
 
-    Patients who are followed to a common end are censored there.
+    Patients who are followed to such an end are censored there, so the true status is constant.
     """
-    times = table.categories(time)
-    distinct, counts = np.unique(times, return_counts=True)
-    at_end = times == distinct[counts.argmax()]
-    if len(counts) < 2 or counts.max() < 3 * np.sort(counts)[-2] or len(set(rival[at_end])) > 1:
-        return False
-    by_chance = np.mean(rival == rival[at_end][0]) ** counts.max()
-    mixed = all(np.mean(chosen[at_end] == x) > np.mean(chosen == x) / 2 for x in set(chosen))
-    return bool(by_chance < 1e-4 and mixed and len(set(chosen)) > 1)
+    times = np.array(table.texts(time), dtype=object)
+    (end, count), *others = Counter(times).most_common(2)
+    at_end, values = times == end, set(status)
+    is_common = all(count >= 3 * other_count for _, other_count in others)
+    varies = all(np.mean(status[at_end] == x) > np.mean(status == x) / 2 for x in [*values][:3])
+    return at_end & (is_common and varies and len(values) in (2, 3))
 
 
 def _why_unclear(table: DataTable, name: str, present: set[str]) -> str:

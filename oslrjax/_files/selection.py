@@ -50,7 +50,7 @@ def spelled(table: DataTable, name: str, categories: Iterable[str]) -> str:
 
 
 def present_in(table: DataTable, name: str) -> set[str]:
-    return set(table.categories(name)) - {""}
+    return {table.category(name, text) for text in set(table.texts(name))} - {""}
 
 
 def select(

@@ -35,7 +35,7 @@ def stacked(column, sets=(1, 2, 3)):
 def dated(**days):
     origin = pd.Timestamp("2020-01-01")
     dates = {name: origin + pd.to_timedelta(x, "D") for name, x in days.items()}
-    return pd.DataFrame({**dates, "event": 1})
+    return pd.DataFrame({**dates, "event": [1, 0]})
 
 
 SLIPS = [
@@ -46,7 +46,7 @@ SLIPS = [
         ("unused_entry", ROWS.assign(**{name: ROWS.time / 2}))
         for name in ("entry", "_t0", "tstart", "Time to entry", "enrolment_time", "left_trunc")
     ),
-    ("unused_entry", pd.DataFrame({"months": [5, 9], "event": 1, "entry_days": [90, 200]})),
+    ("unused_entry", pd.DataFrame({"months": [5, 9], "event": 0, "entry_days": [90, 200]})),
     ("unused_entry", dated(start=[0, 5], entry_date=[20, 9], end=[40, 60])),
     *(
         ("repeated_id", ROWS.assign(**{name: NUMBERS // 2}))
@@ -240,6 +240,7 @@ def test_nothing_that_is_kept_names_a_patient_or_a_folder(where, tmp_path):
     marks = [f"MARK{k}" for k in NUMBERS]
     rows = ROWS.assign(id=marks, name=marks, site=np.where(NUMBERS == 7, "MARK7", "A"))
     rows.loc[3, "id"], rows.loc[8, "time"], rows.loc[9, "time"] = "MARK2", 98765.4, 9999999
+    rows.loc[7:8, "event"] = 0, 1
     (folder := tmp_path / "MARK").mkdir()
     rows.to_csv(folder / "a.csv", index=False)
     confirm = ["repeated_id", "time_code"]
