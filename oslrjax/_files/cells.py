@@ -54,11 +54,9 @@ class StoredTime(str):
     def __new__(cls, value: time | timedelta) -> "StoredTime":
         cell = super().__new__(cls, value)
         cell.is_clock = isinstance(value, time)
-        cell.length = (
-            value
-            if isinstance(value, timedelta)
-            else datetime.combine(date.min, value, None) - datetime.min
-        )
+        if isinstance(value, time):
+            value = datetime.combine(date.min, value, tzinfo=None) - datetime.min
+        cell.length = value
         return cell
 
 

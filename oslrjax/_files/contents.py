@@ -1,6 +1,5 @@
 """What a reader hands back: the cells of a sheet, or finished columns."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.errors import InputError
 from .._base.notes import Note
+from .._base.units import unit_in
 from . import limits
 from .cells import StoredTime, as_text, category, tidy
 from .messages import listed, option, quoted
@@ -76,13 +76,13 @@ class Contents:
 
 
 def as_column(
-    values: list[Any], label: str = "", single_precision: bool = False, **declared: Any
+    values: list[Any], label: str = "", is_single: bool = False, **declared: Any
 ) -> Column:
-    """Values as the file types them, with None or NaN for what is missing."""
+    """Values as the file types them, with None or NaN for what is missing, maybe in float32."""
     types = {type(value) for value in values if value is not None and value == value}
     if types <= {int, float, Decimal}:
         numbers = np.array(values, dtype=np.float64)
-        if single_precision:
+        if is_single:
             # 0.1 would otherwise become 0.10000000149, which is neither <= 0.1 nor tied with it.
             shortest = numbers.astype(np.float32).astype(str).astype(np.float64)
             numbers = np.where(numbers == np.floor(numbers), numbers, shortest)
@@ -104,21 +104,17 @@ def as_contents(names: list[str], columns: list[Column], notes: Iterable[Note] =
 
 def count_durations(name: str, column: Column) -> Column:
     """Stored durations as the seconds, minutes or hours of their heading, and otherwise as days."""
-    times = (
-        [x for x in column.cells if isinstance(x, StoredTime)]
-        if column.cells.dtype == object
-        else []
-    )
-    named = re.search("second|minute|hour", f"{name} {column.label}".casefold())
-    # With no such heading, 10:30 is a time of day. Beside 36:00 it is a duration.
-    if not times or (not named and all(x.is_clock for x in times)):
+    if column.cells.dtype != object or StoredTime not in set(map(type, column.cells)):
         return column
-    unit = f"{named[0]}s" if named else "days"
+    unit = unit_in(name) or unit_in(column.label)
+    if unit is None or unit not in ("seconds", "minutes", "hours"):
+        unit = "days"
+        # With no such heading, 10:30 is a time of day. Beside 36:00 it is a duration.
+        if all(x.is_clock for x in column.cells if isinstance(x, StoredTime)):
+            return column
     step = timedelta(**{unit: 1})
     cells = [as_text(x.length / step) if isinstance(x, StoredTime) else x for x in column.cells]
-    return replace(
-        column, cells=np.array(cells, dtype=object), unit=unit, label=f"{column.label} {unit}"
-    )
+    return replace(column, cells=np.array(cells, dtype=object), unit=unit)
 
 
 def one_of(tables: Mapping[str, T], sheet: str | None, noun: str, remedy: str = "") -> T:

@@ -4,8 +4,6 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
 
 from .._base.errors import InputError
 from .._base.notes import Confirm, Note, require_confirmation
@@ -15,9 +13,11 @@ from .contents import Grid
 from .layout import opening_comments
 from .messages import option, places, quoted
 
-# Left to choose among all encodings, charset-normalizer misreads half of the Western European
-# tables that have a single accent, and chardet a sixth. Among these it misreads none.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# Left to choose among all encodings, chardet misreads a sixth of the Western European tables
+# that have one accent. Even among these few, charset-normalizer misreads some short UTF-8 tables.
+_MARKED = ["utf-8-sig", "utf-16", "utf-32"]
+_ENCODINGS = [*_MARKED, "ascii", "utf-8", "utf-16-le", "utf-16-be", "cp1252"]
+_MARKUP = re.compile(r'(?i)\s*(<[!?]|<(html|head|body|meta|div|table|workbook)\b|\{\s*"|\[\s*\{)')
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES = 200
 
@@ -29,9 +29,7 @@ def read_delimited(
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:2000])) > 4:
         raise InputError("The file is neither text nor in a known format. Save it as CSV.")
-    if re.match(
-        r"(?i)\s*(<[!?]|<(html|head|body|meta|div|table|workbook)\b|\{\s*\"|\[\s*\{)", text[:200]
-    ):
+    if _MARKUP.match(text[:200]):
         raise InputError("The file holds HTML, XML or JSON, not a table. Save it as CSV or xlsx.")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
@@ -43,41 +41,39 @@ def read_delimited(
     if separator == " ":
         text = re.sub(r"(?m)(?<! ) +$", "", text)
     limits.check_shape(0, 0, cells=line_count + (text.count(separator) if separator != " " else 0))
+    rows, lines, hiding = _split(text, separator)
+    if hiding:
+        doubt = f"A quoted cell runs on from {places('line', hiding)} over what look like rows."
+        remedy = "A stray quotation mark hides them: remove it."
+        notes += (require_confirmation(Note("quoted_rows", doubt, lines=hiding), confirm, remedy),)
+    return Grid(rows, lines, notes, separator)
 
-    rows, lines, hiding = [], [], []
-    reader = _reader(io.StringIO(text), separator, strict=True)
-    line = 1
+
+def _split(text: str, separator: str) -> tuple[list[list[str]], list[int], list[int]]:
+    """The rows that are not blank, their lines, and the lines of any that hide other rows."""
+    rows: list[list[str]] = []
+    lines, hiding, line = [], [], 1
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     try:
         for row in reader:
+            if reader.line_num > line and _hides_rows(row, rows[-1] if rows else row, separator):
+                hiding.append(line)
             if "".join(row).strip():
                 rows.append(row)
                 lines.append(line)
-            if reader.line_num > line and _hides_rows(
-                row, len(rows[-2:][0]) if rows else 0, separator
-            ):
-                hiding.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
             f"Line {line} cannot be split at {quoted(separator)} ({error}). Look for a stray "
             f"quotation mark there, or give {option('separator')}."
         ) from error
-    if hiding:
-        doubt = Note(
-            "quoted_rows",
-            f"A quoted cell runs on from {places('line', hiding)} over what look like rows.",
-            lines=hiding,
-        )
-        notes += (
-            require_confirmation(doubt, confirm, "A stray quotation mark hides them: remove it."),
-        )
-    return Grid(rows, lines, notes, separator)
+    return rows, lines, hiding
 
 
-def _hides_rows(row: list[str], width: int, separator: str) -> bool:
-    """Whether two of the lines of one row would each be a row of data. A long remark is not."""
+def _hides_rows(row: list[str], above: list[str], separator: str) -> bool:
+    """Whether two of the lines of one row would each be a row of data. A long remark's are not."""
     lines = (line.split(separator) for line in separator.join(row).split("\n"))
-    return sum(len(cells) >= width and any(map(is_figure, cells)) for cells in lines) > 1
+    return sum(len(cells) >= len(above) and any(map(is_figure, cells)) for cells in lines) > 1
 
 
 def _without_comments(text: str, notes: tuple[Note, ...]) -> tuple[str, tuple[Note, ...]]:
@@ -93,33 +89,24 @@ def _without_comments(text: str, notes: tuple[Note, ...]) -> tuple[str, tuple[No
     return "\n".join(lines), (*notes, Note("skipped_lines", skipped)) if comments else notes
 
 
-def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-
 def decode(content: bytes, encoding: str | None) -> tuple[str, tuple[Note, ...]]:
     """The text, with a note if it is not Unicode. A byte-order mark overrules `encoding`."""
-    from charset_normalizer import from_bytes
+    from chardet import detect
 
-    # Tables are not prose, so no encoding is ruled out for the mess that it leaves.
-    match = from_bytes(
-        content, cp_isolation=_ENCODINGS, threshold=float("inf"), preemptive_behaviour=False
-    )[0]
-    try:
-        text = content.decode(encoding) if encoding and not match.bom else str(match)
-    except (LookupError, UnicodeError) as error:
-        raise InputError(
-            f"The file cannot be read as {quoted(encoding)} ({error}). Give {option('encoding')} "
-            "the right name, such as utf-8, cp1252 or shift_jis."
-        ) from error
-    guess = Note(
-        "encoding",
-        "The file is not Unicode, and was read as Western European text. If words look wrong, "
-        f"give {option('encoding')}.",
-    )
-    return text.removeprefix("\ufeff"), () if encoding or match.encoding.startswith(
-        ("ascii", "utf")
-    ) else (guess,)
+    guess = detect(
+        content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+    )["encoding"]
+    if encoding and guess not in _MARKED:
+        try:
+            return content.decode(encoding), ()
+        except (LookupError, UnicodeError) as error:
+            raise InputError(
+                f"The file cannot be read as {quoted(encoding)} ({error}). Give "
+                f"{option('encoding')} the right name, such as utf-8, cp1252 or shift_jis."
+            ) from error
+    note = f"The text was read as Windows-1252. If words look wrong, give {option('encoding')}."
+    text = content.decode(guess or "utf-8", "backslashreplace")
+    return text, (Note("encoding", note),) if guess == "cp1252" else ()
 
 
 def _check_separator(given: str) -> str:
@@ -141,7 +128,8 @@ def _find_separator(text: str) -> str:
     del lines[_SAMPLE_LINES:]
 
     def merit(separator: str) -> tuple[int, int]:
-        rows = [row for line in lines for row in _reader([line], separator) if len(row) > 1]
+        split = (next(csv.reader([x], delimiter=separator, skipinitialspace=True)) for x in lines)
+        rows = [row for row in split if len(row) > 1]
         if not rows:
             return 0, 0
         width, count = Counter(map(len, rows)).most_common(1)[0]

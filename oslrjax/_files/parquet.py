@@ -23,36 +23,26 @@ def read_parquet(content: bytes) -> Contents:
         for batch in file.iter_batches(1024, use_threads=False):
             limits.check_unpacked_size(size := size + batch.nbytes)
             batches.append(batch)
-        in_pandas = {
-            x.get("field_name"): x for x in (schema.pandas_metadata or {}).get("columns", ())
-        }
-        columns = [
-            _read_column(field, array, in_pandas.get(field.name, {}))
-            for field, array in zip(schema, pa.Table.from_batches(batches, schema), strict=True)
-        ]
+        table = pa.Table.from_batches(batches, schema)
+        in_pandas = (schema.pandas_metadata or {}).get("columns", ())
+        by_name = {column.get("field_name"): column for column in in_pandas}
+        columns = [_column(x, table[k], by_name.get(x.name, {})) for k, x in enumerate(schema)]
         return as_contents(schema.names, columns)
 
 
-def _read_column(field: "pa.Field", array: "pa.ChunkedArray", in_pandas: dict[str, str]) -> Column:
+def _column(field: "pa.Field", array: "pa.ChunkedArray", in_pandas: dict[str, str]) -> Column:
+    import pandas as pd
     import pyarrow as pa
 
-    values, levels = array.to_pylist(), None
+    values, levels = array.to_pylist(), []
     if (dtype := in_pandas.get("numpy_type", "")).startswith("period["):
-        import pandas as pd
-
-        values = [
-            None if x is None else pd.Period(ordinal=x, freq=dtype[7:-1]).start_time for x in values
-        ]
-    is_dictionary = pa.types.is_dictionary(field.type)
+        starts = {x: pd.Period(ordinal=x, freq=dtype[7:-1]).start_time for x in {*values} - {None}}
+        values = [starts.get(x) for x in values]
     # Only text keeps its order in the file, and polars gives an order only to an Enum.
-    if is_dictionary and not any(
-        key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ()
-    ):
+    unordered = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    if pa.types.is_dictionary(field.type) and not unordered:
         levels = array.combine_chunks().dictionary.to_pylist()
-    elif is_dictionary or in_pandas.get("pandas_type") == "categorical":
+    elif unordered or in_pandas.get("pandas_type") == "categorical":
         levels = sorted({x for x in values if isinstance(x, str | int | float)})
-    return as_column(
-        values,
-        levels=tuple(map(as_text, levels)) if levels else None,
-        single_precision=field.type == pa.float32(),
-    )
+    is_single = field.type == pa.float32()
+    return as_column(values, levels=tuple(map(as_text, levels)) or None, is_single=is_single)

@@ -52,7 +52,9 @@ def _tables(file: RFile, kind: str) -> dict[str, RObject]:
 def _column(vector: RObject) -> Column | None:
     attribute = vector.attribute
     classes, values = set(attribute("class")), vector.values
-    units = [_UNITS.get(x, x) for x in attribute("units")] + ["seconds"] * ("Duration" in classes)
+    units = [_UNITS.get(x, x) for x in attribute("units")]
+    unit = units.pop() if "difftime" in classes else "seconds" if "Duration" in classes else None
+    # Hmisc keeps any variable's units beside its label.
     label = " ".join(map(str, attribute("label") + units))
     if "POSIXlt" in classes:
         parts = dict(zip(attribute("names"), (x.values for x in vector.value), strict=True))
@@ -80,10 +82,8 @@ def _column(vector: RObject) -> Column | None:
         values = [None if x in ranged or x in absent else x for x in values]
     codes = vector.attributes.get("labels", RObject())
     named = zip(attribute("labels"), codes.attribute("names"), strict=False)
-    unit = units[0] if classes & {"difftime", "Duration"} else None
-    return as_column(
-        values, label, value_labels={category(code): text for code, text in named}, unit=unit
-    )
+    value_labels = {category(code): text for code, text in named}
+    return as_column(values, label, value_labels=value_labels, unit=unit)
 
 
 def _moment(count: float | None, seconds: int = 1) -> Any:

@@ -36,6 +36,8 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> Content
     """Read a file, keeping the labels that may give away an event's coding."""
     import pyreadstat
 
+    program = _PROGRAMS[kind]
+
     def read(**options: Any) -> Any:
         options |= {"output_format": "dict", "disable_datetime_conversion": True}
         if encoding and kind != "por":
@@ -50,7 +52,7 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> Content
                 ) from error
             raise
 
-    with unreadable_as(f"a file of {_PROGRAMS[kind]}"):
+    with unreadable_as(f"{program} data"):
         _, details = read(metadataonly=True)
         width = max(details.number_columns, 1)
         row_bytes = max(sum(details.variable_storage_width.values()), 1)
@@ -62,16 +64,14 @@ def read_statistical(content: bytes, kind: str, encoding: str | None) -> Content
         values, details = read(row_limit=min(limits.ROWS, limits.CELLS // width) + 1)
     columns = []
     for name in values:
-        step = find_step(_PROGRAMS[kind], details.original_variable_types.get(name))
+        step = find_step(program, details.original_variable_types.get(name))
         labels = details.variable_value_labels.get(name, {})
         column = as_column(
-            [as_moment(x, step, _PROGRAMS[kind]) for x in values[name]]
-            if step
-            else list(values[name]),
+            [as_moment(x, step, program) for x in values[name]] if step else list(values[name]),
             details.column_names_to_labels.get(name) or "",
             value_labels={category(code): str(label) for code, label in labels.items()},
             note=f"holds {step}, each read as its first day." if step in _PERIODS_IN_YEAR else "",
-            single_precision=details.readstat_variable_types[name] == "float",
+            is_single=details.readstat_variable_types[name] == "float",
         )
         columns.append(column)
     contents = as_contents(list(values), columns)
@@ -96,9 +96,7 @@ def _check_transport(content: bytes, bytes_read: int) -> None:
 def find_step(program: str, display_format: str | None) -> str | None:
     """What a number with this format counts, if it is a date or a time."""
     stem = (display_format or "").upper().rstrip("0123456789.")
-    return next(
-        (step for known, step in _COUNTS[program].items() if re.fullmatch(known, stem)), None
-    )
+    return next((step for form, step in _COUNTS[program].items() if re.fullmatch(form, stem)), None)
 
 
 def as_moment(count: Any, step: str | None, program: str) -> Any:

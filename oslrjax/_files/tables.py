@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import date_text
-from .._base.atomic import PathLike
+from .._base.atomic import PathLike, protect_input
 from .._base.display import printable
 from .._base.errors import InputError
 from .._base.notes import Confirm
@@ -293,6 +293,7 @@ def _read_bytes(file: Path) -> bytes:
         if not file.is_file():
             raise InputError("This is not an ordinary file. Give the name of a data file.")
         limits.check_file_size(size)
+        protect_input(file)
         return file.read_bytes()
     except OSError as error:
         raise InputError(f"{error.strerror}. Check the file's name and permissions.") from error
