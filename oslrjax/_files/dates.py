@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.date_text import ORDERS, half_converted, readings, rivals
+from .._base.notes import Note
 from .cells import is_missing, tidy
 from .messages import listed, option, quoted
 from .tables import DataTable
@@ -22,10 +23,10 @@ def are_serial(table: DataTable, names: Sequence[str]) -> bool:
 
 def read_dates(
     table: DataTable, names: Sequence[str]
-) -> tuple[list[NDArray[np.float64]], list[str]]:
+) -> tuple[list[NDArray[np.float64]], list[Note]]:
     """The columns in days, whose differences are the time that passed, and notes."""
     if are_serial(table, names):
-        note = f"Columns {listed(names)} hold numbers, which were read as serial days."
+        note = Note("serial_days", f"Columns {listed(names)} hold numbers, read as serial days.")
         return [np.array([float(tidy(x)) for x in table.texts(name)]) for name in names], [note]
     columns, notes = read_moments(table, names)
     every = {own for column in columns for own in column}
@@ -40,7 +41,7 @@ def days(moment: datetime, universal: bool = False) -> float:
     return (moment.replace(tzinfo=None) - _EPOCH - (shift or timedelta())) / timedelta(days=1)
 
 
-def read_moments(table: DataTable, names: Sequence[str]) -> tuple[list[list[datetime]], list[str]]:
+def read_moments(table: DataTable, names: Sequence[str]) -> tuple[list[list[datetime]], list[Note]]:
     """All the columns must put day and month in the same order."""
     columns = {name: [tidy(text) for text in table.texts(name)] for name in names}
     for name, texts in columns.items():
@@ -71,5 +72,6 @@ def read_moments(table: DataTable, names: Sequence[str]) -> tuple[list[list[date
                 )
     notes = []
     if not all(all(own.values()) for own in found.values()):
-        notes.append(f"Dates were read {ORDERS[order]}, the only order that fits them all.")
+        text = f"Dates were read {ORDERS[order]}, the only order that fits them all."
+        notes.append(Note("date_order", text, order=order))
     return [list(filter(None, map(best.get, texts))) for texts in columns.values()], notes

@@ -8,18 +8,22 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
 
+import arro3.core
+import arro3.io
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 
 import oslrjax as oj
+from oslrjax._files.tables import read_table
 from oslrjax._formula import Design
 from oslrjax._formula.balancing import both_cohorts
 
@@ -243,9 +247,81 @@ def test_declared_text_goes_with_a_file_that_declares_nothing(write, tmp_path, s
     ]
 
 
-def test_single_precision_meets_its_own_bound(tmp_path):
-    pd.DataFrame({"time": np.float32([0.1, 0.3]), "event": 1}).to_stata(tmp_path / "a.dta")
-    assert len(oj.read_cohort(tmp_path / "a.dta", where="time<=0.1").time) == 1
+@pytest.mark.parametrize("write", [pd.DataFrame.to_stata, pd.DataFrame.to_parquet])
+def test_single_precision_is_the_number_that_was_typed(write, tmp_path):
+    frame = pd.DataFrame({"time": np.float32([0.1, 0.3]), "event": 1, "key": np.float32(2**30)})
+    write(frame, path := tmp_path / "a")
+    cohort = oj.read_cohort(path)
+    assert (cohort.time.tolist(), cohort.data["key"][0]) == ([0.1, 0.3], 2**30)
+    for condition in ("time<=0.1", "time=0.1"):
+        assert oj.read_cohort(path, where=condition).time.tolist() == [0.1]
+
+
+# 1 July 2015 as each program counts it: from 1960, and in SPSS from 14 October 1582.
+DAY, SPSS_SECOND = 20_270, 13_655_088_000
+STATA_COUNTS = dict.fromkeys(["%td", "%tdDD/NN/CCYY", "%-tdMon_dd,_CCYY", "%dD_m_CY", "%d"], DAY)
+STATA_COUNTS |= dict.fromkeys(["%tc", "%tcDDmonCCYY_HH:MM", "%tcHH:MM"], DAY * 86_400_000)
+STATA_COUNTS |= {"%tm": 666, "%tmCCYY-NN": 666, "%tq": 222, "%th": 111}
+SAS_COUNTS = dict.fromkeys(["DATE9.", "DDMMYYP10.", "YYQ6.", "MMYYS7.", "YEAR4.", "DEUDFDD."], DAY)
+SAS_COUNTS |= dict.fromkeys(["DATETIME20.3", "DTDATE9.", "E8601DT19.", "NLDATM."], DAY * 86_400)
+SPSS_FORMATS = ["DATE11", "ADATE10", "EDATE10", "JDATE7", "SDATE10", "QYR8", "MOYR8", "DATETIME20"]
+
+
+@pytest.mark.parametrize(
+    ("write", "counts"),
+    [
+        (pyreadstat.write_dta, STATA_COUNTS),
+        (pyreadstat.write_xport, SAS_COUNTS),
+        (pyreadstat.write_sav, dict.fromkeys(SPSS_FORMATS, SPSS_SECOND)),
+    ],
+)
+def test_every_display_format_of_a_date(write, counts, tmp_path):
+    formats = {f"x{k}": form for k, form in enumerate(counts)}
+    frame = pd.DataFrame({name: [counts[form], np.nan] for name, form in formats.items()})
+    write(frame.assign(plain=20_270.0), tmp_path / "a", variable_format=formats)
+    data = read_table(tmp_path / "a").frame()
+    for name, form in formats.items():
+        assert cells(data[name]) == [pd.Timestamp("2015-07-01"), None], form
+    assert data["plain"][0] == 20_270
+
+
+def test_statas_weeks_and_old_files_of_any_name(tmp_path):
+    frame = pd.DataFrame({"week": pd.to_datetime(["2015-07-02", "1959-12-24"])})
+    frame.to_stata(tmp_path / "a", version=114, convert_dates={"week": "tw"})
+    assert read_table(tmp_path / "a").texts("week") == ["2015-07-02", "1959-12-24"]
+
+
+def test_spss_portable_file(tmp_path):
+    pyreadstat.write_por(pd.DataFrame({"time": [1.5, 20], "event": [1, 0]}), tmp_path / "a")
+    assert oj.read_cohort(tmp_path / "a").time.tolist() == [1.5, 20]
+
+
+@pytest.mark.parametrize("name", ["time", "hours", "minutes"])
+@pytest.mark.parametrize("kind", ["parquet", "TIME8", "DTIME11", "HHMM5."])
+def test_a_stored_duration_keeps_its_length(name, kind, tmp_path):
+    frame, path = pd.DataFrame({name: [129_600.0, 18_000], "event": 1}), tmp_path / "a"
+    if kind == "parquet":
+        frame.assign(**{name: pd.to_timedelta(frame[name], "s")}).to_parquet(path)
+    else:
+        write = pyreadstat.write_xport if kind.endswith(".") else pyreadstat.write_sav
+        write(frame, path, variable_format={name: kind})
+    assert oj.read_cohort(path, time=name, to_unit="hours").time == pytest.approx([36, 5])
+
+
+def test_decimals_and_sparks_far_dates(tmp_path):
+    columns = {"time": [Decimal("1.50"), Decimal("2.00")], "event": [1, 0]}
+    columns["until"] = [datetime(9999, 12, 31), datetime(2020, 1, 1)]
+    pq.write_table(pa.table(columns), tmp_path / "a", use_deprecated_int96_timestamps=True)
+    assert oj.read_cohort(tmp_path / "a", where="time=1.5").data["until"][0].year == 9999
+
+
+def test_parquet_from_another_implementation(tmp_path):
+    columns = {"time": np.arange(1.0, 3001), "event": np.arange(3000) % 2}
+    table = arro3.core.Table.from_pydict(
+        {k: arro3.core.Array.from_numpy(x) for k, x in columns.items()}
+    )
+    arro3.io.write_parquet(table, str(tmp_path / "a"), max_row_group_size=700)
+    np.testing.assert_array_equal(oj.read_cohort(tmp_path / "a").time, columns["time"])
 
 
 @pytest.fixture(scope="module")

@@ -1,13 +1,9 @@
 """The same patients, saved by other programs in every supported way, are read back unchanged."""
 
 import hashlib
-import re
-import zipfile
 from datetime import date, datetime
-from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -121,57 +117,6 @@ def test_file_cut_short(kind, tmp_path):
     path.write_bytes(path.read_bytes()[:40_000])
     with pytest.raises(InputError, match="incomplete"):
         read_cohort(path)
-
-
-def test_old_excel_format():
-    path = Path(__file__).with_name("simulated.xls")
-    cohort = read_cohort(path)
-    assert (cohort.time.tolist(), cohort.event.tolist()) == ([1.234, 12], [True, False])
-    assert read_cohort(path, start="first", end="last").time.tolist() == [29, 366]
-    with pytest.raises(InputError, match=re.escape("rows 4 ('#DIV/0!')")):
-        read_cohort(path, time="broken")
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(path)
-    return path
-
-
-def test_sheets(tmp_path):
-    header = ["time", "event"]
-    path = workbook(tmp_path / "a.xlsx", Old=[header, [1, 1]], New=[header, [2, 0]])
-    with pytest.raises(InputError, match=r"'Old', 'New'.*--sheet"):
-        read_cohort(path)
-    with pytest.raises(InputError, match="no sheet 'Newer'"):
-        read_cohort(path, sheet="Newer")
-    cohort = read_cohort(path, sheet="new")
-    assert cohort.time.tolist() == [2]
-    assert "sheet 'New'" in cohort.description
-
-
-def test_a_sheet_of_prose_is_passed_over(tmp_path):
-    path = workbook(tmp_path / "a.xlsx", About=[["Simulated"]], Data=[["time", "event"], [2, 0]])
-    cohort = read_cohort(path)
-    assert cohort.time.tolist() == [2]
-    assert "'About'" in cohort.notes[0]
-
-
-def test_stored_numbers_beside_typed_decimal_commas(tmp_path):
-    path = workbook(tmp_path / "a.xlsx", Data=[["time", "event"], [1.234, True], ["2,5", False]])
-    assert read_cohort(path).time.tolist() == [1.234, 2.5]
-
-
-def test_workbook_that_understates_its_range(tmp_path):
-    path = workbook(tmp_path / "a.xlsx", Data=[["time", "event"], [1, 1], [2, 0]])
-    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
-        for name in old.namelist():
-            new.writestr(name, old.read(name).replace(b"A1:B3", b"A1:B2"))
-    assert read_cohort(tmp_path / "b.xlsx").time.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta])

@@ -58,7 +58,7 @@ def test_unpacked_size(tmp_path, monkeypatch):
 
 
 def written(frame, path):
-    write_table(frame, path)
+    write_table(frame, path, replace=True)
     with path.open(encoding="utf-8-sig", newline="") as file:
         return list(csv.reader(file))
 

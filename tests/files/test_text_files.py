@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from support import shared_path, shared_table
 
@@ -107,6 +107,57 @@ def test_encoding_option_and_note(saved):
     assert "--encoding" in read_table(path).notes[0]
 
 
+WESTERN = ["Zoë", "José", "Größe", "décédé", "Århus", "São", "µg/l", "°C", "€", "†", "m²", "ÉTÉ"]
+
+
+@given(
+    word=st.sampled_from([*WESTERN, "≥65", "№", "表", "умер", "Łódź"]),
+    other=st.sampled_from(["Bonn", "-", "~~", "$%&", "T1N0M0"]),
+    rows=st.integers(0, 300),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+)
+def test_one_word_decides_the_encoding(word, other, rows, encoding, tmp_path_factory):
+    assume(encoding != "cp1252" or word in WESTERN)
+    path = tmp_path_factory.getbasetemp() / "encoded.csv"
+    path.write_bytes(("time;site\r\n" + f"1,5;{other}\r\n" * rows + f"2;{word}").encode(encoding))
+    table = read_table(path)
+    assert table.texts("site") == [other] * rows + [word]
+    assert [note.kind for note in table.notes] == (["encoding"] if encoding == "cp1252" else [])
+
+
+def test_a_byte_order_mark_overrules_the_option(saved):
+    for encoding in ("utf-8-sig", "utf-16"):
+        path = saved("time,site\n1,Köln\n".encode(encoding))
+        assert read_table(path, encoding="cp1251").texts("site") == ["Köln"]
+
+
+def test_garbled_words_in_a_refusal_name_the_encoding(saved):
+    with pytest.raises(InputError, match="--encoding"):
+        read_cohort(saved("time,status\n5,умер\n6,жив\n".encode("cp1251")), event_value="умер")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        '5,1,"tall\n6,0,x\n7,1,about 6"\n',
+        '5,1,"\n6,0,"\n',  # ditto marks
+        '"5,1,a\n6",0,b\n',
+    ],
+)
+def test_a_stray_quotation_mark_hides_no_patient(rows, saved):
+    path = saved(f"time,event,remark\n4,1,a\n{rows}8,0,b\n")
+    with pytest.raises(InputError, match=r"line 3 .*confirm='quoted_rows'"):
+        read_table(path)
+    table = read_table(path, confirm="quoted_rows")
+    assert len(table) == 3 and table.notes[0].kind == "quoted_rows"
+
+
+def test_a_remark_may_have_several_lines(saved):
+    remark = "seen on 3 May\nlung, liver, bone, brain\ncycles 1, 2"
+    cohort = read_cohort(saved(f'time,event,remark\n5,1,"{remark}"\n6,0,\n'))
+    assert (cohort.time.tolist(), cohort.data["remark"][0], cohort.notes) == ([5, 6], remark, ())
+
+
 def test_skipped_lines_are_noted(saved):
     assert read_cohort(saved("Title\nid,time,event\n1,5,1\n2,6,0\nTotal,11,1\n")).notes == (
         "Skipped line 1 above the table.",
@@ -163,7 +214,7 @@ def test_times_are_read_exactly_or_refused(times, separator, decimal, tmp_path_f
 def test_csv_needs_no_heavy_reader(saved):
     program = (
         "import sys; from oslrjax._files.cohort import read_cohort; repr(read_cohort(sys.argv[1]));"
-        "print({'pandas', 'pyarrow', 'openpyxl', 'pyreadstat'} & set(sys.modules))"
+        "print({'pandas', 'pyarrow', 'python_calamine', 'pyreadstat'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", program, saved(PLAIN)], text=True)
     assert output.strip() == "set()"
