@@ -1,3 +1,22 @@
+"""Workbooks: xlsx, xlsb, xls and ods. Formulas give their saved result, and nothing is run."""
+
+import io
+import re
+import zipfile
+from dataclasses import replace
+from datetime import timedelta
+from typing import TYPE_CHECKING
+
+from .._base.errors import InputError
+from .._base.notes import Note
+from . import limits
+from .cells import UNCALCULATED, as_text, category, is_figure
+from .contents import Grid
+from .messages import listed, option, quoted, unreadable_as
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
 # A cell with a formula in xlsx. Some writers put a prefix, as in <x:c>, before every tag.
 _FORMULA_CELL = re.compile(
     rb'<(?:\w+:)?c (?=[^>]*?\br="(?P<place>(?P<column>[A-Z]+)\d+)")(?P<attributes>[^>]*)>\s*'
