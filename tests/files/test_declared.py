@@ -359,7 +359,7 @@ def test_controls_in_one_format_go_with_a_trial_in_another(one_cohort, formula, 
         design = Design.from_json(json.loads(json.dumps(design.to_json())))
         for trial in tables.values():
             np.testing.assert_array_equal(design.matrix(trial), own)
-            _, first, second, _ = both_cohorts(formula, trial, controls)
+            first, second = both_cohorts(formula, trial, controls)[1:3]
             np.testing.assert_array_equal(first, second)
 
 
