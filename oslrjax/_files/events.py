@@ -17,7 +17,9 @@ from .tables import DataTable
 
 # Under such a name, 1 means an event in some data sets and its absence in others.
 _TWO_FACED = re.compile("cens|^cen$|cnsr|zens|alive|living|surviv|vital|free|outcome|noevent|lost")
-_STATUS_WORDS = {*EVENT_WORDS, *CENSORED_WORDS, "status", "mortality", "survival", "outcome", "ev"}
+# Not "living", which is also what a donor is, and whose "liv" is also the liver.
+_OF_CENSORING = CENSORED_WORDS - {"living"}
+_STATUS_WORDS = {*EVENT_WORDS, *_OF_CENSORING, "status", "mortality", "survival", "outcome", "ev"}
 _FILLER_WORDS = {"is", "has", "ind", "indicator", "flag", "fl", "yn", "var", "final", "last", "fu"}
 
 
@@ -115,7 +117,7 @@ def refuse_rival_events(table: DataTable, time: str, event: str) -> None:
         if not 2 <= len(present := present_in(table, name)) <= 3:
             continue
         meanings = {**legend_in(f"{name} {column.label}", present), **column.value_labels}
-        worded = any(word_meaning(meanings.get(value, value)) is False for value in present)
+        worded = any(category(meanings.get(value, value)) in _OF_CENSORING for value in present)
         if not (worded or _names_a_status(name) or at_end.any()):
             continue
         values = table.categories(name)

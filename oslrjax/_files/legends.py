@@ -12,7 +12,7 @@ FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), False)
 
 _OF_EVENT = re.compile(r"dea[dt]|died|decease|event|progress|relapse|recur|fail|uncens")
 _OF_CENSORING = re.compile(r"(?<!un)[cz]ens|alive|living|surviv(ed|or|ing)|free|lost")
-_NEGATION = re.compile(r"(no|not|non|never|without|did not)\b")
+_NEGATION = r"(?:\b(?:no|not|non|never|without)|n't)"
 # After a number, these show that it is no code: "death within 1 year".
 _QUANTITY = r"[\s-]*(?:day|week|month|year|yr|hour)s?\b"
 
@@ -26,12 +26,12 @@ def word_meaning(text: str) -> bool | None:
 
 def phrase_meaning(phrase: str) -> bool | None:
     """The same for a phrase such as "lost to follow-up" or "not censored", which is less sure."""
-    phrase = re.sub(r"^[\W\d]+", "", category(phrase))
-    meaning = False if _OF_CENSORING.search(phrase) else True if _OF_EVENT.search(phrase) else None
-    if _NEGATION.match(phrase) and meaning is not None:
-        # In "no (alive)" the negation is an answer of its own.
-        return meaning if re.match(r"\w+\s*[^\w\s-]|\w+ - ", phrase) else not meaning
-    return meaning
+    phrase = category(phrase)
+    if not (word := _OF_CENSORING.search(phrase) or _OF_EVENT.search(phrase)):
+        return None
+    # In "no (alive)" and "no - alive" the negation is an answer of its own.
+    negated = re.search(rf"{_NEGATION}(?:[ -]\w+)*[ -]\w*$", phrase[: word.start()])
+    return (word.re is _OF_EVENT) != bool(negated)
 
 
 def legend_in(text: str, codes: Collection[str]) -> dict[str, str]:
@@ -40,25 +40,32 @@ def legend_in(text: str, codes: Collection[str]) -> dict[str, str]:
     It reads "0 - dead, 1 - living", "dead=0; alive=1", "dead (0) or alive (1)" and R's
     "status..0.dead..1.alive.". A code has "" if we cannot follow how the text explains it.
     """
-    text = category(text).replace("_", " ")
+    # REDCap writes "0, alive | 1, dead".
+    text = re.sub(r"(?<=\d), (?=.*\|)|(?<=\| \d),", " ", category(text).replace("_", " "))
     figures = "|".join(sorted({"0", "1", *filter(str.isdigit, codes)}))
     words = "|".join(sorted(code for code in codes if code in FLAGS and code.isalpha())) or "(?!)"
-    pattern = rf"((?<!\d)(?<!\d\.)(?:{figures})(?!\.?\d|{_QUANTITY})|(?<!\w)(?:{words})(?!\w))"
-    parts = re.split(pattern, text)
+    code = rf"(?<!\d)(?<!\d\.)(?:{figures})(?!\.?\d|{_QUANTITY})|(?<!\w)(?:{words})(?!\w)"
+    parts = re.split(f"({code})", text := re.sub(r"(?<=\d)\.0+\b", "", text))
     named, between = parts[1::2], parts[::2]
     # A lone figure may only number the column, as in "status1" or "death at visit 1".
-    if len(set(named)) < 2 and not re.search(rf"{pattern}\W+\w|[=:(]\s*{pattern}", text):
+    is_explained = re.search(rf"(?:{code})\W+\w|[=:(]\s*(?:{code})|\s0$", text)
+    if not named or (len(set(named)) == 1 and not is_explained):
         return {}
     after = [_trimmed(re.split(r"[,;|)\]]", part)[0]) for part in between[1:]]
     before = [_trimmed(re.split(r"[,;|]|[(\[:](?=.*\w)", part)[-1]) for part in between[:-1]]
-    for phrases in (after, before):
-        if all(phrases) and len(set(named)) == len(named):
-            return dict(zip(named, phrases, strict=True))
+    if all(part.rstrip().endswith("=") for part in between[:-1]):
+        after = [""]
+    if (readings := [x for x in (after, before) if all(x)]) and len(set(named)) == len(named):
+        return dict(zip(named, max(readings, key=_count_understood), strict=True))
     # "Death (0/1)" only lists the codes, but "death (0/1 = yes/no)" explains them.
-    rest = " ".join(between)
-    explained = any(after) or _OF_CENSORING.search(rest) or re.search(r"\b(yes|no)\b", rest)
-    return dict.fromkeys(named, "") if explained else {}
+    answers = _OF_CENSORING.search(text) or re.search(r"\b(yes|no)\b", " ".join(between))
+    explains = any(after) or any(map(_trimmed, between[1:-1])) or answers
+    return dict.fromkeys(named, "") if explains else {}
 
 
 def _trimmed(phrase: str) -> str:
     return re.sub(r"^\W*(?:(?:if|is|for|means|and|or)\b\W*)?|(?:\W+(?:and|or|vs))?\W*$", "", phrase)
+
+
+def _count_understood(phrases: list[str]) -> int:
+    return sum(phrase in FLAGS or phrase_meaning(phrase) is not None for phrase in phrases)

@@ -85,7 +85,7 @@ def reading_flags(
     """
     sets = dict.fromkeys(("", *(f"{side}_" for side in sides)), names)
     sets |= {"data_": (*HOW_WRITTEN, "paramcd", "where")} if data else {}
-    flags = {
+    flags: dict[str, object] = {
         prefix + name: Annotated[
             _TYPES.get(name, str) | None,
             typer.Option(
