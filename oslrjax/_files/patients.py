@@ -192,7 +192,6 @@ def cohort_from_table(
     for name in dict.fromkeys([*used_columns, *selected]):
         if assumed := table.columns[name].note:
             notes.append(Note("column_read_as", f"Column {quoted(name)} {assumed}", column=name))
-    notes = [note if isinstance(note, Note) else Note("dates", note) for note in notes]
     for note in notes:
         if note.is_warning:
             warn(note.reworded(f"{printable(table.path.name)}: {note}"))
