@@ -11,6 +11,7 @@ _PHRASES = {
     "with oj.impute": "with analyze --missing impute",
     "pass confirm=": "give confirm=",
     "replace=True (--replace)": "--replace",
+    "with control= and trial=": "with --control and --trial",
     "correct=False": "--no-correct",
     "steps=True": "--steps",
     "steps=False": "--no-steps",

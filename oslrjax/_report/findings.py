@@ -130,7 +130,6 @@ class Asked(NamedTuple):
     names: Mapping[str, str | None]
     milestones: Sequence[float] | None
     periods: Sequence[float] | None
-    notes: Sequence[Note]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -242,7 +241,7 @@ def assess(
     warnings = warnings_of(control, trial, balance, reference.curve, found)
     warnings += (*analysis.record.caveats, *(x for x in notes if x.is_warning), *new_notes)
     return Findings(
-        asked=Asked(names, milestones, periods, notes),
+        asked=Asked(names, milestones, periods),
         reference=reference,
         control=control,
         trial=trial,

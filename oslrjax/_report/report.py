@@ -1,5 +1,6 @@
 """The report from Python."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -77,14 +78,12 @@ def report(
     sources = earlier.sources if earlier else sources_of(control, trial)
     inputs = [source.path for source in sources]
     check_report_path(path, inputs, replace=replace)
-    if earlier:
-        reference, notes = earlier.reference, earlier.asked.notes
-    else:
-        reference = examine(analysis.given)
-        notes = compare_cohorts(control, trial) if control and trial else []
+    if control and trial and not earlier:
+        shared_rows = compare_cohorts(control, trial, confirm)
+        trial = dataclasses.replace(trial, notes=(*trial.notes, *shared_rows))
     findings = assess(
         result,
-        reference,
+        earlier.reference if earlier else examine(analysis.given),
         control,
         trial,
         names,
@@ -93,7 +92,6 @@ def report(
         milestones=milestones,
         periods=periods,
         in_full=True,
-        notes=notes or (),
         confirm=confirm,
     )
     write_page(path, findings, call or _call(analysis, result), inputs=inputs, replace=replace)

@@ -208,17 +208,17 @@ def analyze(
 
     terms = _formulas_used(options, reference)
     control_cohort, trial_cohort = read_cohorts(controls, trial, options, _needed(options, terms))
-    notes = compare_cohorts(control_cohort, trial_cohort) if control_cohort else []
-    if example:
-        trial_cohort = dataclasses.replace(trial_cohort, notes=(*trial_cohort.notes, _example.NOTE))
+    notes = compare_cohorts(control_cohort, trial_cohort, confirm) if control_cohort else []
+    notes += [_example.NOTE] if example else []
+    trial_cohort = dataclasses.replace(trial_cohort, notes=(*trial_cohort.notes, *notes))
 
-    compare_cohorts_with = functools.partial(compare, spec, options, reference)
+    comparison = functools.partial(compare, spec, options, reference)
     if options.imputed_sides:
         compared, pooled, trial_cohort = compare_imputed(
-            compare_cohorts_with, options, terms, control_cohort, trial_cohort, seed
+            comparison, options, terms, control_cohort, trial_cohort, seed
         )
     else:
-        compared, pooled = compare_cohorts_with(control_cohort, trial_cohort), None
+        compared, pooled = comparison(control_cohort, trial_cohort), None
     findings = assess(
         pooled or compared.result,
         examine(compared.reference),
@@ -230,7 +230,6 @@ def analyze(
         milestones=milestones,
         periods=periods,
         in_full=sensitivity or report is not None,
-        notes=notes or (),
     )
     call = _describe_call(arguments)
     if report is not None:

@@ -43,7 +43,13 @@ def _balance(formula: str, options: Options, controls: Cohort | None, trial: Coh
         raise InputError(
             f"{option('weighting')} derives the weights. Leave out the column of weights."
         )
-    return balance(formula, trial=trial.data, weights=options.weighting or weights, **other)
+    return balance(
+        formula,
+        trial=trial.data,
+        weights=options.weighting or weights,
+        confirm=options.confirm,
+        **other,
+    )
 
 
 def sampling_weights(

@@ -46,4 +46,4 @@ def _column(values: "pd.Series") -> Column:
         return as_column(cells, levels=tuple(map(as_text, values.cat.categories.tolist())))
     # A column of objects may hold NumPy's numbers, which are not Python's.
     cells = [cell.item() if hasattr(cell, "item") else cell for cell in cells]
-    return as_column(cells, single_precision=str(values.dtype).lower() == "float32")
+    return as_column(cells, is_single=str(values.dtype).lower() == "float32")

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -124,8 +125,8 @@ def _naming_side(side: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        named = [name for name in READING_OPTIONS if option(name) in str(error)]
-        if not named:
+        named = re.findall(r"(\w+)= \(--", str(error))
+        if not named or named[0] not in READING_OPTIONS:
             raise
         one_side = option(f"{side}_{named[0]}")
         raise InputError(f"{error} For this cohort alone, write {one_side}.") from error

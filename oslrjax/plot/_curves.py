@@ -171,7 +171,7 @@ def mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.nda
 
 
 def _representatives(curve: Reference, patients: Rows) -> Rows:
-    """Of a large cohort, patients at equal steps of risk, whose mean curve looks like everyone's."""
+    """Of a large cohort, patients at equal steps of risk, who have nearly its mean curve."""
     if patients.covariates is None or len(patients.event) <= _MOST_CURVES:
         return patients
     middle = np.full(len(patients.event), np.median(patients.time.value))

@@ -150,7 +150,9 @@ def test_one_file_with_arms(run):
     assert "Choose with --control and --trial" in run("analyze", "both.csv", *QUICK).error()
     found = run("analyze", "both.csv", "--control", "old", *QUICK, "--json").json()
     assert six(found) == exponential_test()
-    assert "rows are in both cohorts" in run("analyze", "both.csv", "both.csv", *QUICK).err
+    assert "rows are in both cohorts" in run("analyze", FILES[0], FILES[0], *QUICK).error()
+    confirmed = run("analyze", FILES[0], FILES[0], *QUICK, "--confirm", "shared_rows")
+    assert confirmed.status == 0 and "rows are in both cohorts" in confirmed.out
     twice = ("both.csv", "both.csv", "--control", "old", "--trial", "new")
     found = run("analyze", *twice, *QUICK, "--json").json()
     assert six(found) == exponential_test() and "both cohorts" not in str(found["warnings"])
