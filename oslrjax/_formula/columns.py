@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._base.checks import R_MISSING, refuse_r_class
 from .._base.date_text import only_reading
 from .._base.errors import InputError
-from .._base.rows import CODES, FROM_FILE, compare_labels, first_rows
+from .._base.rows import CODES, FROM_FILE, first_rows, in_label_order
 
 KINDS = ("numbers", "text", "dates", "durations")
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
@@ -188,8 +188,8 @@ def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False)
     """What is missing is an error, or else NaN among numbers and None among text."""
     import pandas as pd
 
-    column = data[key := find_column(data, name)]
-    compare_labels(f"column {name!r}", column)
+    key = find_column(data, name)
+    column = in_label_order(f"column {name!r}", data[key], data)
     series, order = as_series(column, name, rows), None
     if series.dtype == "category":
         levels = series.cat.categories
@@ -247,7 +247,8 @@ def _refuse_spreadsheet_errors(name: str, texts: NDArray) -> None:
         raise InputError(
             f"Column {name!r} holds a spreadsheet's error in "
             f"{first_rows([text in errors for text in texts], texts)}. Correct those cells, or "
-            "empty them and impute with oj.impute."
+            "empty them and impute with oj.impute. To calculate formulas that never were, open the "
+            "workbook in Excel and save it."
         )
 
 
