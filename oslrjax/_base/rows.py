@@ -1,4 +1,7 @@
-"""Which patient a row is: its file and line, its pandas label, or else its place from 1."""
+"""Which patient a row is: its file and line, its pandas label, or else its place from 1.
+
+That names rows in messages, and pairs the rows of a cohort's columns.
+"""
 
 import contextlib
 import contextvars
@@ -13,7 +16,7 @@ from numpy.typing import ArrayLike
 from .errors import InputError, warn
 from .notes import caveat
 
-# In the `attrs` of a frame that we read, with the columns that were already searched for codes.
+# A key in the `attrs` of a frame that we read.
 FROM_FILE = "oslrjax_file"
 # There too, by column and then by value label, the number that the file stores.
 CODES = "oslrjax_codes"

@@ -136,7 +136,7 @@ def compare_cohorts(control: Cohort, trial: Cohort, confirm: Confirm = None) -> 
     if not (shared := _count_shared(control, trial)):
         return []
     text = f"{shared:,} rows are in both cohorts, which the tests take to be independent."
-    remedy = "Check the file names, or choose the arms with control= and trial=."
+    remedy = f"Check the file names, or choose arms with {option('control')} and {option('trial')}."
     return [require_confirmation(Note("shared_rows", text, rows=shared), confirm, remedy)]
 
 
