@@ -11,7 +11,7 @@ from .._base.notes import Note, caveat
 from .cells import category
 from .legends import CENSORED_WORDS, EVENT_WORDS, FLAGS, legend_in, phrase_meaning, word_meaning
 from .messages import listed, option, quoted
-from .names import bare, words_of
+from .names import bare, candidates, words_of
 from .selection import Values, matching, present_in, spelled
 from .tables import DataTable
 
@@ -108,9 +108,9 @@ def _is_two_faced(name: str, label: str) -> bool:
 def refuse_rival_events(table: DataTable, time: str, event: str) -> None:
     """Ask for the event if another column could be it as well as the one with a usual name."""
     chosen = table.categories(event)
-    at_end = _uncensored_end(table, time, chosen)
+    at_end, arms = _uncensored_end(table, time, chosen), candidates(table, "arm")
     for name, column in table.columns.items():
-        if name in (time, event) or column.kind in ("surv", "group"):
+        if name in (time, event, *arms) or column.kind in ("surv", "group"):
             continue
         if len(set(column.cells[:200].astype(str))) > 8:  # quickly past measurements
             continue
@@ -122,7 +122,7 @@ def refuse_rival_events(table: DataTable, time: str, event: str) -> None:
             continue
         values = table.categories(name)
         # It has one value for those at the end, and chance does not explain that.
-        marks_end = len(ending := set(values[at_end])) == 1
+        marks_end = len(ending := set(values[at_end])) == 1 and present <= {*FLAGS, "2"}
         marks_end = marks_end and np.mean(values == ending.pop()) ** at_end.sum() < 1e-4
         pairs = set(zip(values[values != ""], chosen[values != ""], strict=True))
         only_recodes = len(pairs) == len(present)

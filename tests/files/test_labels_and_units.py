@@ -29,10 +29,9 @@ ROWS = pd.DataFrame(
 
 
 def prepared(time, event, data=None, **columns):
+    covariates = None if data is None else {"ph": "x"}
     with rows_of(time):
-        return prepare(
-            time, event, covariates=(data is not None and {"ph": "x"}) or None, data=data, **columns
-        )
+        return prepare(time, event, covariates=covariates, data=data, **columns)
 
 
 @given(st.lists(st.permutations(range(8)), min_size=5, max_size=5))

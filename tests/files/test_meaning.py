@@ -156,6 +156,11 @@ def test_a_column_of_any_name_may_show_by_its_values_that_it_is_the_event(writte
             oj.read_cohort(written(rows))
 
 
+def test_a_group_with_longer_follow_up_is_not_taken_for_the_event(written):
+    rows = ROWS.assign(event=NUMBERS % 2, arm=ROWS.event, era=np.where(ROWS.event, "new", "old"))
+    assert oj.read_cohort(written(rows), arm_value=[0, 1]).event.sum() == 30
+
+
 def labelled(path, name, label=None, codes=(0, 1), value_labels=None):
     rows = pd.DataFrame({"time": [1.0, 2], name: codes})
     values = value_labels and {name: value_labels}
