@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from .._base.atomic import PathLike, write_atomically
 from .._base.errors import InputError, warn
 from .._base.notes import Note, caveat
 from .._version import __version__
-from .fingerprint import curve_probes, description, first_difference, statistic_probes
+from .fingerprint import Probes, curve_probes, description, first_difference, statistic_probes
 from .job import Job
 from .levels import LEVELS
 from .local import Chunk
@@ -21,8 +22,9 @@ from .performance import Performance
 from .randomness import key_for
 from .rejections import Rejections
 
-# Version 2 has estimands, and is written only for them.
-FORMAT, VERSION = "oslrjax-checkpoint", 2
+# Version 2 added estimands. Version 3 has sums of a curve's values in place of the values.
+FORMAT, VERSION = "oslrjax-checkpoint", 3
+_VALUES_IN_A_SUM = 12
 _MANIFEST = "study.json"
 _REMEDY = "It was left as it is. Choose another checkpoint folder, or delete that one yourself."
 
@@ -36,15 +38,17 @@ class Checkpoint:
         # A folder of other things is refused before the probes, which compile.
         stored = self._read_manifest(manifest) if self._holds_files() else None
         study = {"runs": runs, "keep_statistics": keep, "jobs": list(map(description, jobs))}
-        probes = curve_probes(jobs) | statistic_probes(jobs)
+        probes = _with_curves_summed(curve_probes(jobs)) | statistic_probes(jobs)
         if stored is None:
-            version = 1 if jobs[0].estimands is None else 2
-            header = {"format": FORMAT, "version": version, "written_by": f"oslrjax {__version__}"}
+            header = {"format": FORMAT, "version": VERSION, "written_by": f"oslrjax {__version__}"}
             write_atomically(manifest, json.dumps(header | {"study": study, "probes": probes}))
             stored = self._read_manifest(manifest)
         if changed := _changed(stored["study"], study):
             raise InputError(f"{folder} is the checkpoint of another study: {changed}. {_REMEDY}")
-        if changed := first_difference(stored["probes"], probes):
+        earlier = stored["probes"]
+        if stored["version"] < 3:
+            earlier = _with_curves_summed(earlier)
+        if changed := first_difference(earlier, probes):
             raise InputError(f"{changed} has been edited since {folder} was written. {_REMEDY}")
         # Stamped on each chunk, so that one copied in from elsewhere is noticed.
         self.stamp = key_for(stored["study"], stored["probes"])
@@ -64,7 +68,7 @@ class Checkpoint:
         try:
             stored = json.loads(path.read_bytes())
             version = stored["version"] if stored["format"] == FORMAT else None
-            known = version in (1, VERSION)
+            known = version in range(1, VERSION + 1)
             intact = not known or all(type(stored[k]) is dict for k in ("study", "probes"))
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             version, intact = None, False
@@ -124,6 +128,16 @@ class Checkpoint:
         np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
         # The folder is this study's, so a file of this name is a damaged copy of the chunk.
         write_atomically(self._path(chunk), content.getvalue(), replace=True)
+
+
+def _with_curves_summed(probes: Probes) -> Probes:
+    """A scenario's curve is probed at patients' covariates, which a single value would reveal."""
+    summed = dict(probes)
+    for key, values in probes.items():
+        if key.startswith(("the control curve", "the trial curve")):
+            starts = range(0, len(values), _VALUES_IN_A_SUM)
+            summed[key] = [math.fsum(values[start : start + _VALUES_IN_A_SUM]) for start in starts]
+    return summed
 
 
 def _changed(stored: dict[str, Any], study: dict[str, Any]) -> str | None:
