@@ -55,10 +55,6 @@ class Grid:
     # For each column with merged cells, the last line that was filled from one.
     last_merged: Mapping[int, int] = field(default_factory=dict)
 
-    @property
-    def line_word(self) -> str:
-        return "line" if self.separator else "row"
-
 
 @dataclass(frozen=True, eq=False)
 class Contents:

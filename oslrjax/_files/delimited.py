@@ -34,7 +34,9 @@ def read_delimited(
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     if text.lstrip().startswith("#"):
-        text, notes = _without_comments(text, notes)
+        text, comments = _without_comments(text)
+        skipped = f"Skipped {places('line', comments)} as comments above the table."
+        notes += (Note("skipped_lines", skipped, count=len(comments)),) if comments else ()
     line_count = text.count("\n")
     limits.check_shape(line_count - 1, 1)
     separator = _find_separator(text) if separator is None else _check_separator(separator)
@@ -76,17 +78,13 @@ def _hides_rows(row: list[str], above: list[str], separator: str) -> bool:
     return sum(len(cells) >= len(above) and any(map(is_figure, cells)) for cells in lines) > 1
 
 
-def _without_comments(text: str, notes: tuple[Note, ...]) -> tuple[str, tuple[Note, ...]]:
+def _without_comments(text: str) -> tuple[str, list[int]]:
     """Blank the opening lines that start with #, before their commas and quotes can mislead."""
-    lines = text.split("\n")
-    comments = opening_comments(lines)
-    for index, line in enumerate(lines[: max(comments, default=-1) + 100]):
-        if index not in comments and line.strip():
-            lines[index] = re.sub("^ *# *", "", line)
-            break
+    lines, comments = text.split("\n"), opening_comments(io.StringIO(text))
+    for index in comments:
         lines[index] = ""
-    skipped = f"Skipped {places('line', [k + 1 for k in comments])} as comments above the table."
-    return "\n".join(lines), (*notes, Note("skipped_lines", skipped)) if comments else notes
+    # The header may begin with # as well.
+    return re.sub(r"^(\s*)# *", r"\1", "\n".join(lines)), [index + 1 for index in comments]
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, tuple[Note, ...]]:

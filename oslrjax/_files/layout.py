@@ -33,20 +33,16 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
     header, first = _find_header(grid.rows[above : above + _SAMPLE_ROWS], expected)
     header, first = None if header is None else header + above, first + above
     names = [] if header is None else [" ".join(tidy(cell).split()) for cell in grid.rows[header]]
-    notes = list(grid.notes)
+    notes, line_word = list(grid.notes), "line" if grid.separator else "row"
 
     def skip(start: int, stop: int, what: str) -> None:
         if start < stop:
-            lines = places(grid.line_word, grid.lines[start:stop])
+            lines = places(line_word, grid.lines[start:stop])
             notes.append(Note("skipped_lines", f"Skipped {lines} {what}.", count=stop - start))
 
     skip(0, first if header is None else header, "above the table")
     units: list[str] = []
-    if (
-        names
-        and first < len(grid.rows)
-        and _is_units(grid.rows[first], grid.rows[first + 1 :][:50])
-    ):
+    if names and grid.rows[first:] and _is_units(grid.rows[first], grid.rows[first + 1 :][:50]):
         skip(first, first + 1, "as a row of units")
         units, first = grid.rows[first], first + 1
     last = _find_end(grid, first, len(names) or len(grid.rows[first]))
@@ -65,17 +61,14 @@ def find_table(grid: Grid, expected: Callable[[str], bool] | None) -> Contents:
     cells = np.array(rows, dtype=object).reshape(len(rows), width)
     titles = tuple(map(tidy, grid.rows[header - 1] if header else ()))
     names, units = (row + [""] * (width - len(row)) for row in (names, units))
+    merged = {index for index, line in grid.last_merged.items() if (lines <= line).any()}
     columns = {
-        name: Column(
-            cells[:, index],
-            units[index],
-            is_merged=grid.last_merged.get(index, 0) > grid.lines[first - 1],
-        )
+        name: Column(cells[:, index], units[index], is_merged=index in merged)
         for index, name in enumerate(distinct_names(names))
         if names[index] or any(map(str.strip, cells[:, index]))
     }
     of_file = header is not None, grid.separator, grid.sheet, titles
-    return Contents(columns, lines, grid.line_word, tuple(notes), *of_file)
+    return Contents(columns, lines, line_word, tuple(notes), *of_file)
 
 
 def opening_comments(lines: Iterable[str]) -> list[int]:
@@ -85,13 +78,8 @@ def opening_comments(lines: Iterable[str]) -> list[int]:
         if line.lstrip().startswith("#"):
             found.append(index)
         elif line.strip():
-            return (
-                found[:-1]
-                if any(
-                    map(is_figure, re.split("[\t;|,]" if re.search("[\t;|,]", line) else " ", line))
-                )
-                else found
-            )
+            cells = re.split("[\t;|,]" if re.search("[\t;|,]", line) else " ", line)
+            return found[:-1] if any(map(is_figure, cells)) else found
     return []
 
 
@@ -132,15 +120,8 @@ def _find_header(
             for index, cells in enumerate(filled)
         ]
         # Data have figures, and may also have words such as "days" and "death".
-        best = max(
-            range(len(rows)),
-            key=lambda index: (
-                hits[index] > 1,
-                not figures[index],
-                hits[index],
-                len(filled[index]),
-            ),
-        )
+        ranks = [(n > 1, not figures[k], n, len(filled[k])) for k, n in enumerate(hits)]
+        best = ranks.index(max(ranks))
         if hits[best] > 1 and not any(map(_is_plain_data, filled[:best])):
             return best, best + 1
     worded = [

@@ -32,13 +32,13 @@ def _from_zip(file: IO[bytes]) -> IO[bytes] | None:
 
 def _from_tar(file: IO[bytes]) -> IO[bytes] | None:
     archive = tarfile.TarFile(fileobj=file)
-    return archive.extractfile(_only(own.name for own in archive if own.isfile()))
+    return archive.extractfile(_only(member.name for member in archive if member.isfile()))
 
 
 def _from_zstd(file: IO[bytes]) -> Any:
-    import pyarrow
+    from pyarrow import CompressedInputStream
 
-    return pyarrow.CompressedInputStream(file, "zstd")
+    return CompressedInputStream(file, "zstd")
 
 
 def _inflated(file: IO[bytes]) -> IO[bytes] | None:
@@ -75,8 +75,8 @@ def unpacked(content: bytes) -> bytes:
     # An .rds file in a .tar.gz archive is packed three times.
     for _ in range(3):
         with unreadable_as("a compressed file or a workbook"):
-            fitting = (own for start, own in _OPENERS.items() if re.match(start, content))
-            file = next(filter(None, (own(io.BytesIO(content)) for own in fitting)), None)
+            fitting = (opener for start, opener in _OPENERS.items() if re.match(start, content))
+            file = next(filter(None, (opener(io.BytesIO(content)) for opener in fitting)), None)
             if file is None:
                 break
             with file:

@@ -1,6 +1,6 @@
 """The objects in a file that R saved. Code among them is stepped over, and never run.
 
-The rdata package cannot open an ordinary workspace, such as one that holds a glm.
+The rdata package (1.1) cannot open an ordinary workspace, such as one that holds a glm.
 """
 
 import contextlib

@@ -56,7 +56,8 @@ def read_workbook(content: bytes, sheet: str | None) -> Grid:
 
 
 def _is_data(row: list[str]) -> bool:
-    return sum(bool(cell.strip()) for cell in row) > 1 and any(map(is_figure, row))
+    cells = [cell for cell in row if cell.strip()]
+    return len(cells) > 1 and any(is_figure(cell) or cell == UNCALCULATED for cell in cells)
 
 
 def _read_sheet(sheet: "CalamineSheet", has_merges: bool) -> Grid:
