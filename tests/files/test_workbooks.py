@@ -168,3 +168,18 @@ def test_opendocument(tmp_path):
     spanned = b'<table:table-cell table:number-rows-spanned="2" '
     with pytest.raises(InputError, match="merged"):
         read_cohort(rewritten(path, lambda xml: xml.replace(b"<table:table-cell ", spanned, 1)))
+
+
+def test_binary_workbook_with_a_hidden_sheet():
+    path = Path(__file__).with_name("simulated.xlsb")
+    cohort = read_cohort(path)
+    assert (cohort.time.tolist(), cohort.event.tolist()) == ([1.5, 12], [1, 0])
+    assert read_cohort(path, where="seen>2020-01-31").time.tolist() == [12]
+    assert read_cohort(path, sheet="old").time.tolist() == [9]
+
+
+def test_a_sheet_of_uncalculated_formulas_is_not_passed_over(tmp_path):
+    header = ["time", "event"]
+    sheets = {"Raw": [header, [30, 1]], "Final": [header, ["=Raw!A2/30", "=Raw!B2"]]}
+    with pytest.raises(InputError, match="several sheets"):
+        read_cohort(workbook(tmp_path / "a.xlsx", **sheets))
