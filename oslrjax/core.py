@@ -26,7 +26,7 @@ from ._fitting.policy import Reason
 from ._fitting.traced import search_traced
 from ._inference.estimate import Estimate, estimate_of, layout_of, reference_from
 from ._inference.method import Spec
-from ._inference.options import DEFAULT_METHOD, spec_of
+from ._inference.options import PAPER_METHOD, spec_of
 from ._inference.outcome import analyse
 from ._inference.requirements import Remarks, supported
 from ._inference.scope import curve_remarks
@@ -109,7 +109,7 @@ def oslr_test(
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     entry: ArrayLike | None = None,
-    method: str = DEFAULT_METHOD,
+    method: str = PAPER_METHOD,
     t_max: ArrayLike | None = None,
     weight: Any = None,
     variance: str = "model",
@@ -119,7 +119,8 @@ def oslr_test(
 ) -> TestResult:
     """Test one trial against an estimate: Z = (O − E) / √(n (V1 + V2)).
 
-    The arguments are those of `oj.oslr_test` and of `fit`. The numbers among them may be traced.
+    The arguments are those of `oj.oslr_test` and of `fit`, and the numbers among them may be
+    traced. The method is by default the paper's.
     `estimate` may also be a fit or a curve, together with its own `family`, and then brings all its
     errors. Z is NaN if it did not converge or the trial's data are invalid.
 
@@ -188,6 +189,11 @@ def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
     if spec.resamples or spec.is_combination:
         kind = "bootstrap" if spec.resamples else "max-combo test"
         raise InputError(f"oj.core gives Z and no p-value, so it has no {kind}. Use oj.oslr_test.")
+    if spec.method.keeps_to_controls or not spec.method.uses_curve:
+        raise InputError(
+            "oj.core tests against the curve as it is given, so it has no "
+            f"method={spec.method.name!r}. Use oj.oslr_test, or method='calibrated'."
+        )
     return spec.replace(**numbers)
 
 
@@ -203,8 +209,9 @@ def _supported(spec: Spec, reference: Reference, columns: Columns) -> tuple[Spec
 def _warn_outside_scope(reference: Reference, spec: Spec, columns: Columns) -> None:
     rows, valid = to_numpy(columns.rows())
     if valid and np.any(rows.weight * rows.time.actual):
-        for caveat in curve_remarks(reference, cut_at(rows, spec.t_max))[0]:
-            warn(caveat)
+        for note in curve_remarks(reference, cut_at(rows, spec.t_max)):
+            if note.is_warning:
+                warn(note)
 
 
 def _call(kernel: Callable[..., Any], *arrays: Any) -> Any:

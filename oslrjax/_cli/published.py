@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.display import Table
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._files.curves import read_points
 from .._files.tables import read_table
 from .._fitting.result import Fit
@@ -21,7 +22,6 @@ from .json_parts import fit_json
 from .options import given, listed_numbers, refuse
 from .output import check_json, check_outputs, show, show_json, tell
 from .reading import read_data
-from .running import warnings_so_far
 
 _SUMMARY = (
     "median",
@@ -40,7 +40,7 @@ _MODEL = ("model", "family", "cov_scale", "at", "covariates", "data", "events", 
 
 def published(flags: PublishedFlags) -> None:
     files = [flags.points, flags.model, flags.data, *family_files(filter(None, [flags.family]))]
-    check_outputs([flags.output], files)
+    check_outputs({"fit": flags.output}, files, replace=flags.replace)
     check_json(flags.output)
     used = _POINTS if flags.points else _MODEL if flags.model else _SUMMARY
     unused = given(
@@ -49,7 +49,7 @@ def published(flags: PublishedFlags) -> None:
     refuse(f"does not go with --{used[0]}", **dict.fromkeys(unused, True))
     if not flags.model:
         refuse("needs --model", **{f"data_{name}": True for name in flags.reading.only_for("data")})
-    notes: list[str] = []
+    notes: list[Note] = []
     if flags.points:
         wanted = {role: getattr(flags, role) for role in _POINTS[1:5]}
         columns, notes = read_points(flags.points, wanted, flags.curve, **flags.reading.options())
@@ -65,14 +65,13 @@ def published(flags: PublishedFlags) -> None:
         options["interval"] = listed_numbers("--interval", flags.interval)
         reference = published_summary(unit=flags.unit, **given(**options))
     if flags.output is not None:
-        reference.save(flags.output)
+        reference.save(flags.output, replace=flags.replace)
+    warnings = [note for note in (*notes, *reference.notes) if note.is_warning]
     if flags.as_json:
-        show_json(
-            "published", {"fit": fit_json(reference), "notes": notes, "warnings": warnings_so_far()}
-        )
+        show_json("published", {"fit": fit_json(reference), "notes": notes, "warnings": warnings})
     else:
         read = [Table("Data", (), (), notes)] * bool(notes)
-        show(*without_warnings([*read, reference._table()], warnings_so_far()))
+        show(*without_warnings([*read, reference._table()], warnings))
     if flags.output is not None:
         tell(f"Saved the reference to {flags.output}")
 
@@ -94,6 +93,7 @@ def _model(flags: PublishedFlags, path: Path) -> Fit:
         dict(zip(names, estimates, strict=True)),
         np.transpose(cov),
         cov_scale=flags.cov_scale,
+        confirm=flags.reading.confirm,
         covariates=formulas(flags.covariates),
         data=read_data(flags.data, flags.reading, formulas(flags.covariates).values()),
         **given(n=flags.n, events=flags.events, max_time=flags.max_time, unit=flags.unit),

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
+from .._base.notes import Note
 from .._runtime.arrays import Array, Scalar, namespace, special_functions
 from .model import Rows, weighted
 from .scope import Scope
@@ -27,13 +28,16 @@ class Contrast(NamedTuple):
     by_events: Array
     by_exposure: Array
     # Of `expected`: in the reference's parameters, and in the log of a factor on its hazard.
-    gradient: Array
+    # A method that does not use the reference's curve has no gradient.
+    gradient: Array | None
     slope: Array
     # The trial's mean covariates.
     mix: Array | None = None
     # Each patient's influence on `observed − expected`, with the trial's own hazard as the truth.
     residuals: Array | None = None
     spread: Any = 0.0  # Σ Λ² / (2 E²), which times E estimates E[δ Λ] / E[δ]
+    # What the method has worked out once, for its tests of every hazard ratio.
+    fitted: Any = None
 
     @classmethod
     def of_reference(
@@ -121,12 +125,16 @@ class Source:
         """What `revised` did to give `found`, for the record of an analysis."""
         raise NotImplementedError
 
-    def obstacle(self, trial: Rows) -> str | None:
-        """Why it does not describe this trial, which can then be analysed only as `planned`."""
+    def obstacle(self, trial: Rows) -> tuple[Note, str] | None:
+        """Why it does not describe this trial, and a remedy. It can then serve only `planned`."""
         return None
 
     def planned(self, mix: Array | None) -> "Source | None":
         """What it becomes for trials that are yet to be drawn from the curve itself."""
+        return self
+
+    def without_patients(self) -> "Source":
+        """What a saved fit keeps of it."""
         return self
 
 
@@ -169,7 +177,9 @@ class Uncertain:
     def uncertainty(self, contrast: Contrast) -> Uncertainty:
         """The one place where a reference's error in anything is computed."""
         size = abs(contrast.expected) + abs(contrast.by_exposure.diagonal()) ** 0.5
-        found = Uncertainty(self.variance_of(contrast.gradient, size))
+        found = Uncertainty(0 * contrast.by_exposure)
+        if contrast.gradient is not None:
+            found = Uncertainty(self.variance_of(contrast.gradient, size))
         for source in self.errors:
             found = source.revised(found, contrast)
         return found

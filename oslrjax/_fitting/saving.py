@@ -3,22 +3,23 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.atomic import PathLike, write_atomically
+from .._base.notes import Note
 from .._family.curve import Curve, reference_of
 from .._family.family import Family
 from .._family.reference import Basis, Reference, Reported, column_names
+from .._runtime.arrays import in_float64
 from .._version import __version__
+from .departure import with_life_table
 from .studies import counts_of
 
-# Version 2 adds `basis`, 3 `comparability` and printed curves, and 4 `errors` and more kinds of
-# term. A file has the lowest version that holds its fit, so that older releases read all that
-# they can read whole.
-FORMAT, VERSION = "oslrjax-fit", 4
+# docs/architecture.md says what each version added.
+FORMAT, VERSION = "oslrjax-fit", 5
 
 
 def _or_null(number: Any) -> float | None:
@@ -45,15 +46,26 @@ def _comparability(curve: Reference) -> dict[str, Any]:
     if weighting := curve.origin.weighting:
         found["weighted_patients"] = weighting.patients
         found |= {"weighted_how": weighting.derivation} if weighting.derivation else {}
-    errors = {
-        own.key: {k: np.asarray(x).tolist() for k, x in own.fields().items() if x is not None}
-        for own in curve.errors
-    }
-    if counts := counts_of(curve):
+    if counts_of(curve):
         found["studies"] = {"labels": list(curve.origin.studies)}
-        # Version 3 has a place for studies without covariates.
-        found["studies"] |= errors.pop(counts.key) if counts.means is None else {}
+    sources = (source.without_patients() for source in curve.errors)
+    errors = {source.key: _as_lists(source.fields()) for source in sources}
     return found | ({"errors": errors} if errors else {})
+
+
+def _as_lists(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(x).tolist() for name, x in arrays.items() if x is not None}
+
+
+def _what_tests_check(curve: Reference) -> dict[str, Any]:
+    """What the default test needs of the controls in place of their rows."""
+    scope, stored = with_life_table(curve, curve.origin.rows).scope, {}
+    if scope.milestone:
+        stored["milestone"] = scope.milestone._asdict()
+    if (table := scope.life_table) and table.departure:
+        stored["life_table"] = _as_lists(table._replace(departure=None)._asdict())
+        stored["departure"] = _as_lists(table.departure._asdict())
+    return stored
 
 
 def signature(family: Family) -> list[list[Any]]:
@@ -64,14 +76,24 @@ def save(stored: dict[str, Any], path: PathLike, *, replace: bool = False) -> No
     write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n", replace=replace)
 
 
-def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict[str, Any]:
+def _stored_note(note: Note) -> dict[str, Any]:
+    plain = {k: x for k, x in note.fields.items() if isinstance(x, str | int) or _is_finite(x)}
+    return {"kind": note.kind, "is_warning": bool(note.is_warning), "fields": plain}
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, float) and math.isfinite(value)
+
+
+@in_float64
+def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dict[str, Any]:
     curve = reference_of(fit)
     origin, sandwich = curve.origin, curve.sandwich()
     last = _or_null(curve.scope.last)
     times = last * np.geomspace(1e-3, 2, 24) if last else np.geomspace(1e-6, 1e9, 46)
     stored: dict[str, Any] = {
         "format": FORMAT,
-        "version": 1 if origin.basis is None else 2,
+        "version": VERSION,
         "written_by": f"oslrjax {__version__}",
         "family": {
             "name": fit.family.name,
@@ -95,6 +117,7 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict
         "max_time": last,
         "background_hazard": origin.background,
         "notes": list(notes),
+        "note_kinds": list(map(_stored_note, notes)),
         "probe": {"times": times.tolist(), "values": probe(curve, times).tolist()},
     }
     if curve.reason is not None:
@@ -114,8 +137,5 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Iterable[str]) -> dict
         stored["basis"]["sha256"] = digest(stored["basis"])
     if origin.ranges is not None:
         stored["covariate_ranges"] = origin.ranges.tolist()
-    new_terms = any(design.is_beyond_version_3 for design in origin.designs.values())
-    if (more := _comparability(curve)) or curve.is_printed or new_terms:
-        stored["version"] = 4 if "errors" in more or new_terms else 3
-        stored["comparability"] = more | {"sha256": checksum(more)}
-    return stored
+    more = _comparability(curve) | _what_tests_check(curve)
+    return stored | {"comparability": more | {"sha256": checksum(more)}}

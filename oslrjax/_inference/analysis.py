@@ -10,24 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note, caveat, require_confirmation
 from .._base.pickles import require_fields
 from .._family.model import Rows
-from .._family.reference import in_basis
+from .._family.reference import Reference, in_basis
 from .._fitting.selection import Selection, best_of
 from .._reference.nelson_aalen import any_reference
 from .._runtime.arrays import in_float64
+from .._sample.follow_up import times_at_risk
 from .._sample.sample import Sample
 from .method import Spec
+from .model_check import misfit
+from .options import for_reference
 from .outcome import Outcome, analyse
 from .record import Record, recorded
 from .requirements import Remarks, check_informative, prepared
-from .scope import scope_remarks
+from .scope import check_comparable, left_out, scope_remarks
 from .statistic import ALTERNATIVES, Statistic, resampled_pvalues
 from .weight import in_words
 
 _FARTHEST_LOG_RATIO = 32
 # In standard errors, the bias of O / E at which a bootstrap's own estimate replaces it.
 _BIASED = 0.5
+# The kinds of a fit's notes that are about the controls themselves, and not about its curve.
+_ON_THE_ROWS = ("extreme_weights", "few_studies", "study_without_events", "covariate_code")
 
 
 class Evidence(NamedTuple):
@@ -52,6 +58,8 @@ class Analysis:
     record: Record
     # From the log of a hazard ratio to a bootstrap's sorted statistics.
     resampled: Callable[[float], np.ndarray] | None = None
+    # Why it must not be shown as a result: the controls contradict the model.
+    refusal: str | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(require_fields(state, "outcome"))
@@ -66,6 +74,16 @@ class Analysis:
         return self.outcome.comparison.control
 
     @property
+    def period(self) -> tuple[float, float]:
+        """The times between which the trial was compared."""
+        if self.spec.method.name == "milestone":
+            return 0.0, self.reference.scope.milestone.time
+        spec, last = self.outcome.spec, times_at_risk(self.outcome.comparison.trial).max()
+        if spec.method.needs_rows:
+            last = min(last, self.reference.scope.last)
+        return float(spec.t_min or 0.0), float(last)
+
+    @property
     def unit(self) -> str | None:
         return self.reference.scope.stated.unit or self.sample.stated.unit
 
@@ -74,11 +92,13 @@ class Analysis:
         """With another `spec`, `given` or `sample` and no resampling, or why there is none."""
         own = dataclasses.replace(self, **changes)
         try:
-            return run(own.spec.method.before_resampling(own.spec), own.given, own.sample, False)
+            spec = own.spec.method.before_resampling(own.spec).replace(confirm=self.spec.confirm)
+            analysis = run(spec, own.given, own.sample, False)
         except InputError as error:
             return str(error)
+        return analysis.refusal or analysis
 
-    def with_caveats(self, caveats: list[str]) -> "Analysis":
+    def with_caveats(self, caveats: list[Note]) -> "Analysis":
         own = self.record
         record = own._replace(notes=(*own.notes, *caveats), caveats=(*own.caveats, *caveats))
         return dataclasses.replace(self, record=record)
@@ -175,18 +195,20 @@ class Analysis:
         difference, effect = (counts.observed - counts.expected).item(), self.outcome.effect
         return [difference + effect.before_scoring(x) * se for x in self.critical_values(alpha)]
 
-    def hazard_ratio(self, tested: Statistic) -> tuple[float, list[str]]:
+    def hazard_ratio(self, tested: Statistic) -> tuple[float, list[Note]]:
         """The estimate, and a warning if resampling shows O / E to be biased."""
         plain, drawn = np.float64(self.outcome.hazard_ratio(tested)), self.resampled
         if not (drawn and self.spec.method.frees_family and 0 < plain < math.inf):
             return plain, []
         if abs(np.median(drawn(math.log(plain)))) < _BIASED:
             return plain, []
-        return self._ratio_where(lambda at: float(np.median(drawn(at)))), [
+        text = (
             f"The family fits so poorly that O / E, which is {plain:.3g}, is biased, and Z is not "
             "centred on 0. The hazard ratio is the one whose resamples have this Z as their "
             "median. Try a more flexible family."
-        ]
+        )
+        estimate = self._ratio_where(lambda at: float(np.median(drawn(at))))
+        return estimate, [caveat("biased_ratio", text, ratio=plain)]
 
 
 def run(
@@ -195,16 +217,50 @@ def run(
     """Check, analyse and record. A test that is not `alone` is a look, or one of many shown."""
     if spec.reselect and not isinstance(given, Selection):
         raise InputError("reselect=True needs the candidates. Pass the result of oj.select.")
-    said = said or Remarks()
+    said, reference = said or Remarks(), any_reference(given)
+    spec = for_reference(spec, reference)
     said.caveats += sample.caveats("trial")
-    said.notes += getattr(best_of(given), "notes", ())
-    ran, reference, plain = prepared(spec, any_reference(given), sample, said, alone)
+    ran, reference, plain = prepared(spec, reference, sample, said, alone)
+    check_comparable(spec, reference, sample, plain, said)
     trial = in_basis(plain, reference.origin.basis)
     outcome = analyse(ran, reference, trial, reference.origin.rows)
     caveats = ran.method.caveats(ran, outcome.contrast, outcome.counts, alone)
     check_informative(outcome)
-    scope_remarks(outcome, plain, sample.stated, said)
+    scope_remarks(outcome, said)
+    said.notes[:0] = [*_notes_on_reference(outcome, given), *left_out(spec, outcome, trial)]
     said.caveats += caveats
+    refusal = None
+    if doubt := misfit(outcome):
+        try:
+            said.notes.append(require_confirmation(doubt[0], spec.confirm, doubt[1]))
+        except InputError as error:
+            refusal = str(error)
     resampled = ran.method.resampler(outcome, given, plain, True) if ran.resamples else None
-    record = recorded(outcome, given, sample, said, resampled)
-    return Analysis(spec, given, sample, outcome, trial, record, resampled)
+    return Analysis(
+        spec=spec,
+        given=given,
+        sample=sample,
+        outcome=outcome,
+        trial=trial,
+        record=recorded(outcome, given, sample, said, resampled),
+        resampled=resampled,
+        refusal=refusal,
+    )
+
+
+def _notes_on_reference(outcome: Outcome, given: Any) -> list[Note]:
+    """Those that bear on this test."""
+    notes, method = list(getattr(best_of(given), "notes", ())), outcome.spec.method
+    reference = outcome.comparison.reference
+    if method.needs_rows:
+        return [note for note in notes if note.kind in _ON_THE_ROWS]
+    is_fit = isinstance(reference, Reference) and np.isfinite(
+        reference.loglik + reference.scope.last
+    )
+    if method.checks_model and is_fit and reference.scope.life_table is None:
+        text = (
+            "The model could not be checked against its controls. That needs exact event times, "
+            "no background hazard, and a fresh fit or one saved by release 0.4 or later."
+        )
+        notes.append(Note("model_unchecked", text))
+    return notes

@@ -23,6 +23,7 @@ from .._sample.risk_sets import sort_keys, two_sample, two_sample_of_sorted
 from .._uncertainty.studies import StudyCounts
 from .counts import Comparison
 from .method import Spec
+from .model_check import check_model
 from .outcome import Outcome, analyse
 from .replicate import Replicate, custom_statistic
 from .statistic import Statistic
@@ -53,9 +54,17 @@ class Measured(NamedTuple):
 Test = Spec | Callable[[Replicate], Array]
 
 
-def needs_fit(test: Any) -> bool:
+def needs_fit(test: Any, with_studies: bool = False) -> bool:
+    """A test on the controls' rows needs a fit only for the variation between their studies."""
     spec = getattr(test, "spec", test)
-    return not isinstance(spec, Spec) or spec.reference == "fit"
+    if not isinstance(spec, Spec):
+        return True
+    return spec.reference == "fit" and (with_studies or not spec.method.needs_rows)
+
+
+def specs_of(tests: Iterable[Any]) -> list[Spec]:
+    specs = (getattr(test, "spec", test) for test in tests)
+    return [spec for spec in specs if isinstance(spec, Spec)]
 
 
 def is_users(test: Any) -> bool:
@@ -68,11 +77,21 @@ def _hazard_ratio(outcome: Outcome) -> Measured:
     spec, tested = outcome.spec, outcome.tested()
     ratio = outcome.hazard_ratio(tested)
     # The standard error is that at the estimate, which owes nothing to the hypothesis.
-    at = outcome.log_ratio(jnp.where(ratio > 0, jnp.log(ratio), 0.0))
+    at = outcome.log_ratio(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.log(ratio), 0.0))
     found = spec.method.without_rows().statistic(spec, outcome.counts, outcome.comparison, at)
     se = jnp.sqrt(1 / spec.precision(found, outcome.counts, at)[0] + outcome.effect.variance)
     both: Any = jnp.stack([ratio, jnp.log(ratio)]), jnp.stack([ratio * se, se])
+    if (check := check_model(outcome)) is not None:
+        # A user who is refused gets no estimate.
+        both = tuple(jnp.where(check.contradicted.any(), jnp.nan, part) for part in both)
     return Measured(Estimated(*both), Statistic(*tested[:2]))
+
+
+def _tested(outcome: Outcome) -> Statistic:
+    """Only what a simulation counts, so that the rest is never computed."""
+    tested, check = outcome.tested(), check_model(outcome)
+    refused = None if check is None else check.contradicted.any()
+    return Statistic(tested.z, tested.pvalues, refused=refused)
 
 
 @functools.partial(
@@ -107,11 +126,12 @@ def compute_statistics(
     trials: Rows,
     bases: tuple[Basis | None, Basis | None] = (None, None),
     entries: tuple[Array | None, Array | None] = (None, None),
+    real_controls: Rows | None = None,
 ) -> list[Any]:
     """Each test in each replicate. If the host ranks, the two-sample test gives its keys.
 
     `bases` are those of the fits' covariates and of the truth's. `entries` are the cohorts' times
-    of recruitment.
+    of recruitment. `real_controls` are the truth's rows, if none are drawn and a test needs them.
     """
 
     def replicate(fit: Any, control: Any, plain: Rows, entries: Any) -> list[Any]:
@@ -130,8 +150,7 @@ def compute_statistics(
                 more = layout, entries, bool(fits) and jnp.isnan(fit.loglik)
                 return Statistic(custom_statistic(test, Comparison(fit, trial, control), *more))
             if test.reference != "controls":
-                # The rest is left out here, so that it is never computed.
-                return Statistic(*outcome(test).tested()[:2])
+                return _tested(outcome(test))
             if ranking == WITH_TIES:
                 observed, expected, variance = two_sample(control, trial)
                 return Statistic((observed - expected) / jnp.sqrt(variance))
@@ -144,6 +163,11 @@ def compute_statistics(
                 reference, *cohorts = known, in_basis(plain, bases[1])
             elif spec.reference == "nelson_aalen":
                 reference = Steps(control)
+            elif spec.method.needs_rows and control is None:
+                cohorts = [trial, real_controls]
+            elif spec.method.needs_rows and not fits:
+                # It takes only the layout of the covariates from a reference.
+                reference = known or Steps(control)
             return analyse(spec, reference.with_errors(*asked.errors), *cohorts)
 
         return [one(test) for test in asked.tests]
@@ -187,18 +211,21 @@ class Analyser:
         nodes = condenser(controls)
         for index, fitter in enumerate(self.fitters):
             fits = fitter(controls, count, nodes)
-            wanted = [k for k, s in enumerate(self.tests) if index == 0 or needs_fit(s)]
+            wanted = [k for k, s in enumerate(self.tests) if index == 0 or self._needs_fit(s)]
             tests = tuple(self.tests[k] for k in wanted)
             found = self._computed(tests, fits, fitter.basis, *drawn)
             score = penalty * fits.theta.shape[1] - 2 * np.asarray(fits.loglik)[:count]
             better = score < lowest
             lowest[better], chosen[better] = score[better], index
             for k, own in zip(wanted, found, strict=True):
-                dependent = needs_fit(self.tests[k]) and not better.all()
+                dependent = self._needs_fit(self.tests[k]) and not better.all()
                 # A user's statistic knows for itself whether it needs a fit.
                 dependent &= index > 0 or not callable(self.tests[k])
                 results[k] = _where(better, own, results.get(k)) if dependent else own
         return list(results.values()), chosen
+
+    def _needs_fit(self, test: Any) -> bool:
+        return needs_fit(test, bool(self.n_studies))
 
     @property
     def _true_basis(self) -> Basis | None:
@@ -218,7 +245,9 @@ class Analyser:
         designs = self.truth.origin.designs if self.truth and any(map(is_users, tests)) else {}
         layouts: Any = tuple(Layout.of(designs, own if designs else None) for own in bases)
         asked = Tests(tests, self.errors, self.n_studies, layouts)
-        given = fits, self.truth, controls, trials, bases, entries
+        needs_rows = any(spec.method.needs_rows for spec in specs_of(tests))
+        real_controls = self.truth.origin.rows if self.truth and needs_rows else None
+        given = fits, self.truth, controls, trials, bases, entries, real_controls
         found = to_numpy(compute_statistics(self.ranking, asked, *given))
         # NumPy sorts integers many times faster than XLA does on a CPU.
         found = [
@@ -230,6 +259,7 @@ class Analyser:
 
 def _where(condition: np.ndarray, new: Any, old: Any) -> Any:
     def merge(own: np.ndarray, other: Any = np.nan) -> np.ndarray:
+        other = False if own.dtype == bool and np.ndim(other) == 0 else other
         return np.where(condition, own.T, np.transpose(other)).T
 
     return jax.tree.map(merge, new) if old is None else jax.tree.map(merge, new, old)
@@ -244,6 +274,8 @@ def memory_cost(parameters: int, tests: Iterable[Test], covariates: bool) -> int
         1,
         *(width * parameters // 8 for width in widths),
         parameters // 3,
+        # The check of a model has a cell for each patient and interval.
+        any(test.method.checks_model for test in own) * (8 * parameters if covariates else 4),
         integrated * (8 * parameters if covariates else 4),
     )
 

@@ -25,10 +25,11 @@ class Counts(NamedTuple):
     reference: Array  # n_trial · V2
     spread: Any = 0.0
     effect: StudyEffect | None = None
+    fitted: Any = None
 
     @classmethod
     def of(cls, contrast: Contrast, error: Uncertainty) -> "Counts":
-        return cls(*contrast[:4], error.variance, contrast.spread, error.effect)
+        return cls(*contrast[:4], error.variance, contrast.spread, error.effect, contrast.fitted)
 
     def own_variance(self, w: Scalar) -> Array:
         """n_trial · V1"""

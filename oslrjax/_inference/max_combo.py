@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.notes import Note
 from .._family.uncertainty import Contrast
 from .._runtime.arrays import Array, namespace, special_functions
 from .counts import Comparison, Counts
@@ -22,8 +23,11 @@ class MaxCombo(Method):
     """It combines the components of another method's contrast."""
 
     inner: Method
-    name, title = "asymptotic", "max-combo test"
-    options = Method.options | {"w", "weight", "weights"}
+    title = "max-combo test"
+
+    def __post_init__(self) -> None:
+        for name in ("name", "options", "keeps_to_controls", "checks_model"):
+            object.__setattr__(self, name, getattr(self.inner, name))
 
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
         return self.inner.contrast(spec, comparison)
@@ -47,7 +51,7 @@ class MaxCombo(Method):
     def details(self, spec: Spec) -> list[str]:
         return [self.title, *self.inner.details(spec)[1:]]
 
-    def caveats(self, *given: Any) -> list[str]:
+    def caveats(self, *given: Any) -> list[Note]:
         return self.inner.caveats(*given)
 
 

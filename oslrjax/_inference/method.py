@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.pickles import gone as __getattr__  # noqa: F401
 from .._family.uncertainty import Contrast
 from .._runtime.arrays import Array, namespace
@@ -32,6 +33,14 @@ class Method:
     references: ClassVar[set[str]] = {"fit", "true", "nelson_aalen"}
     # Whether it fits a curve to both cohorts' rows again.
     refits: ClassVar[bool] = False
+    # Whether it reads the controls' rows, without fitting a curve to them.
+    needs_rows: ClassVar[bool] = False
+    # Whether its result depends on the family, and not only on what the family was fitted to.
+    uses_curve: ClassVar[bool] = True
+    # Whether it compares only in the period that the controls cover, unless t_max says otherwise.
+    keeps_to_controls: ClassVar[bool] = False
+    # Whether it is refused if the controls contradict the model.
+    checks_model: ClassVar[bool] = False
     needs_t_max: ClassVar[bool] = False
     # Whether its resamples come from the data's own curve, and so show the bias of a wrong family.
     frees_family: ClassVar[bool] = False
@@ -63,13 +72,13 @@ class Method:
     def check(self, spec: "Spec", comparison: Comparison) -> None:
         """Raise if this reference and trial cannot support the method."""
 
-    def caveats(self, spec: "Spec", contrast: Contrast, counts: Counts, alone: bool) -> list[str]:
+    def caveats(self, spec: "Spec", contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
         """Warnings on these counts. A test that is not `alone` is one look of a design."""
         if (counts.by_exposure.diagonal() == 0).any():
             raise InputError(
                 "The reference expects no events in the trial: it has no time at risk where the "
-                "hazard and the weight are above 0. Check the times and their unit, t_max and any "
-                "window."
+                "controls had any, and the hazard and the weight are above 0. Check the times and "
+                "their unit, any delayed entry, t_max and any window."
             )
         return []
 
@@ -91,9 +100,9 @@ class Method:
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["w", "t_max", "null_ratio", "between_study_sd"],
+    data_fields=["w", "t_max", "t_min", "null_ratio", "between_study_sd"],
     meta_fields=["method", "correct", "variance", "weights", "resamples", "reselect", "reference"],
-    drop_fields=["alternative", "alpha", "seed"],
+    drop_fields=["alternative", "alpha", "seed", "confirm"],
 )
 @dataclass(frozen=True)
 class Spec:
@@ -115,6 +124,10 @@ class Spec:
     # None for the usual one.
     alpha: float | None = None
     seed: int = 0
+    # Where the comparison starts, if the controls entered late. `analyse` sets it.
+    t_min: Any = None
+    # The kinds of doubt that the user has settled.
+    confirm: frozenset[str] = frozenset()
 
     def replace(self, **changes: Any) -> "Spec":
         return dataclasses.replace(self, **changes)
@@ -145,6 +158,7 @@ class Spec:
             "reselect": self.reselect or None,
             "null_ratio": None if self.null_ratio == 1 else self.null_ratio,
             "between_study_sd": self.between_study_sd,
+            "confirm": sorted(self.confirm) or None,
         }
         found |= {name: getattr(self, name) for name in taken}
         return found | {name: value for name, value in optional.items() if value is not None}
@@ -183,6 +197,7 @@ class Spec:
             "Nelson-Aalen reference" if self.reference == "nelson_aalen" else "",
             self.method.name.replace("_", " ") if self.resamples else "",
             "selection repeated" if self.reselect else "",
+            f"from time {self.t_min:g}" if self.t_min else "",
             "" if self.t_max is None else f"up to time {self.t_max:g}",
             "" if self.null_ratio == 1 else f"against a ratio of {self.null_ratio:g}",
         ]

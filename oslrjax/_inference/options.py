@@ -6,6 +6,8 @@ from typing import Any
 
 from .._base.checks import check_choice, check_count, check_flag, check_number
 from .._base.errors import InputError
+from .._base.notes import Confirm, confirmed_kinds
+from .._family.uncertainty import Uncertain
 from .max_combo import MaxCombo
 from .method import Method, Spec
 from .methods import METHODS
@@ -13,7 +15,7 @@ from .statistic import ALTERNATIVES
 from .user_method import UserMethod
 from .weight import as_weights
 
-DEFAULT_METHOD = "asymptotic"
+DEFAULT_METHOD, PAPER_METHOD = "default", "asymptotic"
 # What a simulated trial is compared with. "saved" is the fit without the controls' rows, and
 # "controls" is the two-sample test.
 REFERENCES = ("fit", "saved", "true", "nelson_aalen", "controls")
@@ -27,11 +29,11 @@ _AGAINST = {
 
 def spec_of(
     *,
-    method: Any = DEFAULT_METHOD,
-    w: float = 0.5,
-    correct: bool = True,
+    method: Any = None,
+    w: float | None = None,
+    correct: bool | None = None,
     t_max: float | None = None,
-    variance: str = "model",
+    variance: str | None = None,
     weight: Any = None,
     resamples: int | None = None,
     reselect: bool = False,
@@ -41,9 +43,14 @@ def spec_of(
     alternative: str = "two-sided",
     alpha: float | None = None,
     seed: int = 0,
+    confirm: Confirm = None,
 ) -> Spec:
     """Check the options, and refuse any that the method would have to ignore."""
-    asked = _method(method)
+    if method is None:
+        has_paper_option = any(option is not None for option in (w, correct, variance))
+        method = PAPER_METHOD if has_paper_option else DEFAULT_METHOD
+    w, correct = 0.5 if w is None else w, True if correct is None else correct
+    asked, variance = _method(method), "model" if variance is None else variance
     check_choice("variance", variance, ("model", "sandwich"))
     check_choice("reference", reference, REFERENCES)
     check_choice("alternative", alternative, ALTERNATIVES)
@@ -51,7 +58,7 @@ def spec_of(
     w, weights = check_number("w", w, 0, 1, inclusive=True), as_weights(weight)
     correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
     chosen = asked if reference == "fit" else asked.without_rows()
-    if reference == "saved" and not chosen.refits:
+    if reference == "saved" and not (chosen.refits or chosen.needs_rows):
         reference = "fit"
     fitted = reference == "fit"
     takes = chosen.options - ({"w", "correct"} if reference == "controls" else set())
@@ -79,8 +86,9 @@ def spec_of(
             )
     allowed = [name for name, own in METHODS.items() if reference in own.references]
     if reference not in asked.references:
+        needed = "the controls' rows" if asked.needs_rows else "a fit"
         raise InputError(
-            f"method={method!r} needs a fit, so it cannot be used{against}. "
+            f"method={method!r} needs {needed}, so it cannot be used{against}. "
             f"Here, use {' or '.join(allowed)}."
         )
     if t_max is not None:
@@ -91,10 +99,23 @@ def spec_of(
         )
     if "resamples" in takes:
         resamples = check_count("resamples", 9999 if resamples is None else resamples, 19, 10**7)
-    options = (w, correct, t_max, variance, weights, resamples, reselect, reference)
-    ends = alternative, alpha, check_count("seed", seed, 0)
-    chosen = MaxCombo(chosen) if len(weights) > 1 else chosen
-    return Spec(chosen, *options, null_ratio, between_study_sd, *ends)
+    return Spec(
+        method=MaxCombo(chosen) if len(weights) > 1 else chosen,
+        w=w,
+        correct=correct,
+        t_max=t_max,
+        variance=variance,
+        weights=weights,
+        resamples=resamples,
+        reselect=reselect,
+        reference=reference,
+        null_ratio=null_ratio,
+        between_study_sd=between_study_sd,
+        alternative=alternative,
+        alpha=alpha,
+        seed=check_count("seed", seed, 0),
+        confirm=confirmed_kinds(confirm),
+    )
 
 
 def _method(given: Any) -> Method:
@@ -104,6 +125,30 @@ def _method(given: Any) -> Method:
         raise InputError("method= takes a name or a declared test. Put @oj.method above yours.")
     check_choice("method", given, METHODS)
     return METHODS[given]
+
+
+def for_reference(spec: Spec, reference: Uncertain) -> Spec:
+    """A published figure with no shape has no curve, so a test of counts becomes one at its time.
+
+    The paper's test, and others that are asked for by name, take its hazard as constant.
+    """
+    name = spec.method.name
+    if reference.scope.milestone is None:
+        if name == "milestone":
+            raise InputError(
+                "method='milestone' is for a published median or rate that has no shape. Leave "
+                "method out; result.effects() compares survival at a time."
+            )
+        return spec
+    if name not in (DEFAULT_METHOD, "calibrated", "signed_root"):
+        return spec
+    if spec.weights or not spec.correct or spec.variance != "model":
+        option = "weight" if spec.weights else "variance" if spec.correct else "correct=False"
+        raise InputError(
+            f"{option} needs a curve, and a published figure is known at one time alone. To "
+            "assume a curve, give the reference a shape= (--shape)."
+        )
+    return spec.replace(method=METHODS["milestone"])
 
 
 def check_null_ratio(ratio: Any) -> float:
@@ -116,11 +161,11 @@ def check_study_sd(sd: Any) -> float:
 
 PAPER: dict[str, dict[str, Any]] = {
     "true_reference_w0": {"reference": "true", "w": 0},
-    "true_reference_wu": {"reference": "true"},
+    "true_reference_wu": {"reference": "true", "w": 0.5},
     "uncorrected_w0": {"correct": False, "w": 0},
-    "uncorrected_wu": {"correct": False},
+    "uncorrected_wu": {"correct": False, "w": 0.5},
     "corrected_w0": {"w": 0},
-    "corrected_wu": {},
+    "corrected_wu": {"w": 0.5},
     "two_sample": {"reference": "controls"},
 }
 NAMED: dict[str, dict[str, Any]] = PAPER | {
@@ -132,7 +177,7 @@ NAMED: dict[str, dict[str, Any]] = PAPER | {
 NAMED |= {
     name: {"method": name, "resamples": 999 if "resamples" in own.options else None}
     for name, own in METHODS.items()
-    if name != DEFAULT_METHOD and not own.needs_t_max
+    if name not in (PAPER_METHOD, "milestone") and not own.needs_t_max
 }
 TITLES = {
     name: name.replace("_w0", ", w = 0").replace("_wu", ", w = 0.5").replace("_", " ")
@@ -152,8 +197,10 @@ def described_spec(description: Any) -> Spec:
     if not isinstance(description, Mapping):
         check_choice("A procedure's name", description, NAMED)
         description = NAMED[description]
-    # A simulation counts every alternative and level, and has a seed of its own.
-    known = list(inspect.signature(spec_of).parameters)[:-3]
+    # A simulation counts every alternative and level, has a seed of its own and asks nothing.
+    known = list(inspect.signature(spec_of).parameters)[:-4]
     for option in description:
         check_choice("A procedure's option", option, known)
-    return spec_of(**description)
+    # A study that names no method varies the paper's test, so that its stored files keep their
+    # meaning.
+    return spec_of(**{"method": PAPER_METHOD, **description})

@@ -1,13 +1,15 @@
 """The one-sample log-rank test and its relatives, for one trial."""
 
+import dataclasses
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._base.cohorts import optional_column
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm
 from .._base.pickles import gone as __getattr__  # noqa: F401
-from .._base.rows import compare_labels, rows_of
+from .._base.rows import rows_of
 from .._family.curve import Curve, reference_of
 from .._fitting.selection import Selection
 from .._reference.nelson_aalen import NelsonAalen
@@ -16,8 +18,19 @@ from .._runtime.arrays import in_float64
 from .._sample.sample import Sample, sample_of
 from .analysis import run
 from .method import Spec
-from .options import DEFAULT_METHOD, spec_of
+from .options import spec_of
 from .result import OslrResult, result_of
+
+
+class ModelMisfitError(InputError):
+    """The controls contradict the model. `result` is what the test would have given.
+
+    Only the pooling of imputed sets reads it, which must judge all the sets together.
+    """
+
+    def __init__(self, message: str, result: OslrResult | None = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 @in_float64
@@ -26,12 +39,12 @@ def oslr_test(
     time: ArrayLike,
     event: ArrayLike,
     *,
-    w: float = 0.5,
-    correct: bool = True,
+    w: float | None = None,
+    correct: bool | None = None,
     alternative: str = "two-sided",
     t_max: float | None = None,
-    method: Any = DEFAULT_METHOD,
-    variance: str = "model",
+    method: Any = None,
+    variance: str | None = None,
     weight: Any = None,
     resamples: int | None = None,
     seed: int = 0,
@@ -43,21 +56,27 @@ def oslr_test(
     between_study_sd: float | None = None,
     sampling_weights: Any = None,
     unit: str | None = None,
+    confirm: Confirm = None,
 ) -> OslrResult:
     """Test a trial against a reference curve, allowing for the error in that curve.
 
-    Z = (O − E) / √(n (V1 + V2)), with V1 = (w O + (1 − w) E) / n and V2 from the reference's
-    covariance (Danzer & Schmidt, arXiv:2512.02878).
+    The paper's test (Danzer & Schmidt, arXiv:2512.02878) has Z = (O − E) / √(n (V1 + V2)), with
+    V1 = (w O + (1 − w) E) / n and V2 from the reference's covariance. The default test has the
+    same O, E and V2. It compares only over the period that the controls cover, takes its p-value
+    from r*, which is accurate with few events, and is refused if the controls contradict the model
+    for these patients. A published figure with no `shape` is compared at its own time alone.
 
     Args:
         reference: A fit, a selection (its best fit), a known or published curve,
             `oj.nelson_aalen(...)` or `oj.population(...)`.
-        w: 0 gives the classical variance and 0.5 Wu's.
-        correct: Whether to add V2.
+        w: 0 gives the classical variance and 0.5, the usual one, Wu's. Like `correct` and
+            `variance`, it selects the paper's test unless another is named.
+        correct: False leaves out V2.
         alternative: "less" (the trial's hazard is lower), "greater" or "two-sided".
-        t_max: Cut the trial's follow-up here.
-        method: "asymptotic" (the paper's), "calibrated", "signed_root", "rmst", "bootstrap",
-            "parametric_bootstrap", or your own from `oj.method`.
+        t_max: Compare up to this time, even if it is beyond the controls' follow-up.
+        method: "default", "cox" (the fit's rows and covariates, and no family), "asymptotic" (the
+            paper's), "calibrated", "signed_root", "rmst", "bootstrap", "parametric_bootstrap", or
+            your own from `oj.method`.
         variance: "sandwich" makes V2 robust to a wrong family.
         weight: One of `oj.weights` or a function `weight(t, survival)`; a list gives a max-combo.
         resamples: For a bootstrap; 9,999 by default. `seed` seeds it.
@@ -73,10 +92,11 @@ def oslr_test(
         sampling_weights: The trial patients' weights, or the result of `oj.balance`.
         unit: The trial's unit of time, such as "days". If the reference has another, the times are
             converted to that. The times of `oj.read_cohort` bring their own.
+        confirm: The name that a refusal gave, or several, if the input is as you intend.
 
-    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2), shape=1)
     >>> time, event = [3, 9, 14, 20] + [24] * 6, [1, 1, 1, 1] + [0] * 6
-    >>> result = oj.oslr_test(reference, time, event, method="calibrated", alternative="less")
+    >>> result = oj.oslr_test(reference, time, event, alternative="less")
     >>> print(f"O = {result.observed:.0f}, E = {result.expected:.1f}, p = {result.pvalue:.2f}")
     O = 4, E = 11.0, p = 0.01
     """
@@ -94,9 +114,19 @@ def oslr_test(
         between_study_sd=between_study_sd,
         alternative=alternative,
         seed=seed,
+        confirm=confirm,
     )
-    columns = entry, data, sampling_weights, unit, background_cumulative_hazard
-    return tested(spec, reference, trial_sample(reference, time, event, *columns))
+    trial = trial_sample(
+        reference,
+        time,
+        event,
+        entry=entry,
+        data=data,
+        sampling_weights=sampling_weights,
+        unit=unit,
+        background=background_cumulative_hazard,
+    )
+    return tested(spec, reference, trial)
 
 
 def spec_for(reference: Any, **options: Any) -> Spec:
@@ -107,7 +137,10 @@ def spec_for(reference: Any, **options: Any) -> Spec:
 @in_float64
 def tested(spec: Spec, reference: Any, sample: Sample, alone: bool = True) -> OslrResult:
     """The public result, with its warnings issued."""
-    result, caveats = result_of(run(spec, reference, sample, alone))
+    analysis = run(spec, reference, sample, alone)
+    result, caveats = result_of(analysis)
+    if analysis.refusal:
+        raise ModelMisfitError(analysis.refusal, result)
     for caveat in caveats:
         warn(caveat)
     return result
@@ -124,21 +157,27 @@ def trial_sample(
     background: Any = None,
 ) -> Sample:
     """A checked trial, with the covariates and the background hazard that the reference needs."""
-    weights, name = sampling_weights, "background_cumulative_hazard"
-    sample = sample_of("trial", time, event, entry=entry, sampling_weights=weights, unit=unit)
-    if isinstance(reference, NelsonAalen):
-        if data is not None or background is not None:
-            option = "background" if data is None else "data="
-            raise InputError(f"A Nelson-Aalen reference takes no {option}. Use a fit.")
-        return sample
-    if (own := background_of(reference)) is not None:
+    name = "background_cumulative_hazard"
+    if isinstance(reference, NelsonAalen) and not (data is None and background is None):
+        option = "background" if data is None else "data="
+        raise InputError(f"A Nelson-Aalen reference takes no {option}. Use a fit.")
+    if (population := background_of(reference)) is not None:
         if background is not None:
             raise InputError(f"A population is the whole hazard. Leave out {name}.")
-        name, background = "The population", own
+        name, background = "The population", population
     with rows_of(time):
-        compare_labels("trial_time", time)
-        columns = reference_of(reference).columns(data)
+        sample = sample_of(
+            "trial", time, event, entry=entry, sampling_weights=sampling_weights, unit=unit
+        )
+        if isinstance(reference, NelsonAalen):
+            return sample
+        curve = reference_of(reference)
+        columns = curve.columns(data)
         background = optional_column(name, background, sample.rows.time.value)
+        doubts = [
+            doubt for design in curve.origin.designs.values() for doubt in design.doubts(data)
+        ]
     if columns is not None and len(columns) != (count := len(sample.rows.event)):
         raise InputError(f"data has {len(columns)} rows for {count} patients. They must match.")
+    sample = dataclasses.replace(sample, doubts=tuple(doubts))
     return sample.with_columns(covariates=columns, background=background)

@@ -2,10 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._family.model import Rows
 from .._family.uncertainty import NO_EFFECT, Contrast, StudyEffect, Variation
+from .._fitting.departure import with_life_table
 from .._runtime.arrays import Array, namespace
-from .._sample.follow_up import cut_at
+from .._sample.follow_up import cut_at, from_time, times_at_risk
+from .._sample.life_table import supported_period
 from .counts import Comparison, Counts, joined
 from .method import Spec
 from .statistic import HAZARD_RATIO, Statistic
@@ -84,15 +88,39 @@ class Outcome(NamedTuple):
 
 def analyse(spec: Spec, reference: Any, trial: Rows, control: Rows | None = None) -> Outcome:
     """The one analysis. The cohorts' covariates are in the reference's basis."""
+    if spec.method.checks_model and spec.reference != "true":
+        reference = with_life_table(reference, control)
+    if spec.method.keeps_to_controls and spec.t_min is None:
+        spec = within_controls(spec, reference, trial, control)
     if spec.variance == "sandwich":
         reference = reference.with_sandwich(control)
     if spec.between_study_sd is not None:
         reference = reference.with_errors(Variation(spec.between_study_sd**2))
     elif not spec.correct:
         reference = reference.with_errors(Variation())
-    comparison = Comparison(reference, cut_at(trial, spec.t_max), control)
+    comparison = Comparison(reference, from_time(cut_at(trial, spec.t_max), spec.t_min), control)
     contrast = spec.method.contrast(spec, comparison)
     return Outcome(spec, comparison, contrast, Counts.of(contrast, reference.uncertainty(contrast)))
+
+
+def within_controls(spec: Spec, reference: Any, trial: Rows, control: Rows | None) -> Spec:
+    """With the period that the controls cover as `t_min` and, unless it was given, `t_max`."""
+    scope, xp = reference.scope, namespace(trial.time.value)
+    # A background hazard is known only as each patient's total, which cannot be cut.
+    if scope.span is None or trial.background is not None:
+        return spec
+    first, last = scope.span
+    if spec.method.checks_model and scope.life_table is not None:
+        first, last = supported_period(scope.life_table, cut_at(trial, spec.t_max))
+    if xp is not np:
+        # Entry times would cost a second evaluation of Λ in every run.
+        from_zero = control is not None and control.entry is None
+        last = xp.where(xp.isnan(last), np.inf, last) if spec.t_max is None else spec.t_max
+        return spec.replace(t_min=None if from_zero else first, t_max=last)
+    if spec.t_max is None and times_at_risk(trial).max() > last:
+        spec = spec.replace(t_max=float(last))
+    entry = 0.0 if trial.entry is None else trial.entry.actual.min()
+    return spec.replace(t_min=float(first) if first > entry else 0.0)
 
 
 def together(outcomes: list[Outcome], nested: bool) -> Counts:

@@ -10,9 +10,10 @@ import numpy as np
 from .._base.checks import as_times
 from .._base.errors import InputError
 from .._family.model import Rows
-from .._sample.follow_up import cut_at, from_time, times_at_risk
+from .._sample.follow_up import cut_at, times_at_risk
 from .analysis import Analysis
 from .methods.asymptotic import LogRank
+from .methods.default import Default
 from .outcome import Outcome, analyse, together
 
 _ROUND_TIMES = {
@@ -60,23 +61,30 @@ def _default_cuts(analysis: Analysis, trial: Rows, unit: str | None) -> list[flo
 
 
 def by_period(analysis: Analysis, at: Any, level: float, unit: str | None = None) -> Periods:
-    """Each period is the log-rank test of its own part of the trial, with the analysis's errors."""
-    reference, trial, _ = analysis.outcome.comparison
+    """Each period is a test of its own part of the trial, with the analysis's errors."""
+    (reference, trial, control), method = analysis.outcome.comparison, analysis.outcome.spec.method
+    if not (method.uses_curve or method.needs_rows):
+        raise InputError(
+            "A published figure is known at one time alone, so it has no periods. To assume a "
+            "curve, give the reference a shape= (--shape)."
+        )
     if reference.origin.background:
         raise InputError(
             "A population or background hazard is known only as each patient's total, so it has "
             "no periods. Split the follow-up yourself, and test each part."
         )
-    last = times_at_risk(trial).max()
+    first, last = analysis.period
     cuts = np.unique(as_times("at", at)).tolist() or _default_cuts(analysis, trial, unit)
-    if not all(0 < cut < last for cut in cuts):
+    if not all(first < cut < last for cut in cuts):
         raise InputError(f"Periods must meet within the follow-up, which ends at {last:.6g}.")
     changes = {"weights": (), "resamples": None, "variance": "model", "alternative": "two-sided"}
-    spec = analysis.outcome.spec.replace(method=LogRank(), **changes)
+    if not method.needs_rows:
+        method = Default() if method.checks_model else LogRank()
+    spec = analysis.outcome.spec.replace(method=method, **changes)
     rows, outcomes = [], []
-    for start, end in itertools.pairwise([0.0, *cuts, last]):
-        own = analyse(spec.replace(t_max=end), reference, from_time(trial, start))
-        if not own.counts.expected[0] > 0:
+    for start, end in itertools.pairwise([first, *cuts, last]):
+        own = analyse(spec.replace(t_min=start, t_max=end), reference, trial, control)
+        if not own.counts.by_exposure[0, 0] > 0:
             raise InputError(
                 f"The reference expects no events from time {start:g} to {end:g}. Choose other "
                 "periods."
@@ -86,7 +94,20 @@ def by_period(analysis: Analysis, at: Any, level: float, unit: str | None = None
         limits = (alone.limit(1 - level, upper) for upper in (False, True))
         rows.append(Period(start, end, counts.observed[0], counts.expected[0], ratio, *limits))
         outcomes.append(own)
+    if method.needs_rows:
+        return Periods(rows, _constant_by_rows(analysis.outcome, outcomes))
     return Periods(rows, _constant_pvalue(outcomes))
+
+
+def _constant_by_rows(whole: Outcome, periods: list[Outcome]) -> float:
+    """A partial likelihood's periods are independent, so their squared Z add to a χ²."""
+    from scipy.special import chdtrc
+
+    common = whole.tested().log_estimate
+    if len(periods) < 2 or common is None or not np.isfinite(common):
+        return math.nan
+    z = [x.spec.method.statistic(x.spec, x.counts, x.comparison, common).z for x in periods]
+    return float(chdtrc(len(periods) - 1, np.sum(np.square(z))))
 
 
 def _constant_pvalue(outcomes: list[Outcome]) -> float:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from .._base.notes import Note, caveat
 from .._family.uncertainty import OURS
 from .._runtime.arrays import Array, namespace, special_functions
 from .counts import Comparison, Counts, log1p_over
@@ -81,7 +82,7 @@ class CalibratedFromCounts(Method):
         ]
 
 
-def liberal_caveats(spec: Spec, counts: Counts) -> list[str]:
+def liberal_caveats(spec: Spec, counts: Counts) -> list[Note]:
     """If the paper's test rejects too often on the side that matters, as r* at its bound shows."""
     if spec.weights or spec.resamples or not spec.correct or counts.effect:
         return []
@@ -94,8 +95,9 @@ def liberal_caveats(spec: Spec, counts: Counts) -> list[str]:
     if not (at_bound >= 0 and (level := special_functions(z).ndtr(-side * z)) > _LIBERAL):
         return []
     worth = f" and a reference worth {1 / v:.3g}" if v > 0 else ""
-    return [
+    text = (
         f"This test is liberal with so few events ({expected:.3g} expected{worth}): at a one-sided "
         f"2.5% it finds a {'higher' if side > 0 else 'lower'} hazard in about {level:.1%} of "
-        "trials with no effect. method='calibrated' keeps the level."
-    ]
+        "trials with no effect. The default test keeps the level."
+    )
+    return [caveat("liberal", text, level=level, expected=expected)]

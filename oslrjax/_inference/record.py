@@ -3,15 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
+from .._base.notes import Note
 from .._family.uncertainty import OURS, Variation
-from .._fitting.result import ASSUMED
 from .._fitting.selection import Selection, best_of
 from .._reference.nelson_aalen import NelsonAalen
 from .._reference.population import Population
 from .._sample.sample import Sample
 from ..families._names import in_words
+from .method import Spec
 from .outcome import Outcome
 from .requirements import Remarks
+from .scope import FURTHER
 from .statistic import HAZARD_RATIO
 from .weight import weight_name
 
@@ -26,17 +28,17 @@ class Record(NamedTuple):
     estimated: bool
     # By topic, in the order of a paragraph on methods.
     applied: dict[str, str]
-    notes: tuple[str, ...]
-    # The notes that are also warnings.
-    caveats: tuple[str, ...]
+    notes: tuple[Note, ...]
+    # The notes that the analysis itself issues as warnings.
+    caveats: tuple[Note, ...]
     failed_resamples: int
 
 
 def recorded(outcome: Outcome, given: Any, sample: Sample, said: Remarks, resampled: Any) -> Record:
-    spec, (reference, trial, control) = outcome.spec, outcome.comparison
+    spec, (reference, _, control) = outcome.spec, outcome.comparison
     estimated, errors, failed = not reference.is_known, _errors(outcome), 0
     topics = {
-        "reference": _reference(outcome, given),
+        "reference": _reference(outcome, given, said),
         "test": spec.method.sentences(spec) + _weights(outcome),
         "correction": _correction(outcome) if estimated else [],
         "sampling_weights": _sampling(outcome, sample, errors.pop("estimated_weights", [])),
@@ -49,18 +51,23 @@ def recorded(outcome: Outcome, given: Any, sample: Sample, said: Remarks, resamp
         topics["resampling"] = [resampled.sentence(failed)]
         report = f"{failed:,} of {spec.resamples:,} resamples failed"
         report += " and were left out, which can bias the p-value." if failed else "."
-        (said.caveats if failed > spec.resamples / 100 else said.notes).append(report)
-    if spec.t_max and not spec.method.needs_t_max:
+        many = failed > spec.resamples / 100
+        note = Note("failed_resamples", report, is_warning=many, failed=failed)
+        (said.caveats if many else said.notes).append(note)
+    if period := [note for note in said.notes if note.kind == "period"]:
+        topics["t_max"] = [period[0].removesuffix(FURTHER)]
+    elif spec.t_max and not spec.method.needs_t_max:
         topics["t_max"] = [f"The trial's follow-up was cut at time {spec.t_max:g}."]
     entered = {"the controls": reference.scope.first or (control and control.entry)}
-    if delayed := [name for name, own in (entered | {"the trial": trial.entry}).items() if own]:
+    entered["the trial"] = sample.rows.entry
+    if delayed := [name for name, entry in entered.items() if entry]:
         topics["entry"] = [f"Delayed entry was allowed for in {' and '.join(delayed)}."]
     topics |= {topic: [sentence] for topic, sentence in said.applied.items()}
     if outcome.effect.df is not None:
-        said.notes.insert(0, " ".join(x for own in errors.values() for x in own))
+        said.notes.insert(0, Note("studies", " ".join(x for own in errors.values() for x in own)))
     status = "corrected " if spec.correct else "uncorrected "
     return Record(
-        status * (estimated and "correct" in spec.method.options) + spec.title,
+        status * (estimated and _adds_v2(spec)) + spec.title,
         "population" if isinstance(given, Population) else "historical controls",
         estimated,
         {topic: " ".join(own) for topic, own in topics.items() if own},
@@ -68,6 +75,11 @@ def recorded(outcome: Outcome, given: Any, sample: Sample, said: Remarks, resamp
         tuple(said.caveats),
         failed,
     )
+
+
+def _adds_v2(spec: Spec) -> bool:
+    """Whether it is the paper's correction that the test makes or leaves out."""
+    return "correct" in spec.method.options or spec.method.checks_model
 
 
 def _errors(outcome: Outcome) -> dict[str, list[str]]:
@@ -86,8 +98,25 @@ def _errors(outcome: Outcome) -> dict[str, list[str]]:
     return accounts
 
 
-def _reference(outcome: Outcome, given: Any) -> list[str]:
+def _reference(outcome: Outcome, given: Any, said: Remarks) -> list[str]:
     curve, reference = best_of(given), outcome.comparison.reference
+    assumed = [
+        f"It was assumed that {note.fields['statement']}"
+        for note in said.notes
+        if note.kind == "assumption"
+    ]
+    if outcome.spec.method.needs_rows:
+        formulas = dict.fromkeys(design.formula for design in reference.origin.designs.values())
+        adjusted = f", adjusted for {' and '.join(formulas)}" if formulas else ""
+        return [f"The reference was the controls' own follow-up{adjusted}."]
+    if not outcome.spec.method.uses_curve:
+        figure = reference.scope.milestone
+        return [
+            f"The reference was a published survival of {figure.survival:g} at time "
+            f"{figure.time:g}, with its sampling error.",
+            # The first assumption is that figure itself.
+            *assumed[1:],
+        ]
     if isinstance(curve, NelsonAalen):
         return ["The reference was the controls' Nelson-Aalen estimate of the cumulative hazard."]
     if isinstance(curve, Population):
@@ -104,8 +133,12 @@ def _reference(outcome: Outcome, given: Any) -> list[str]:
     ]
     if reference.is_printed:
         sentences = ["The reference was a published curve, with the error that its limits imply."]
-    notes = getattr(curve, "notes", ())
-    sentences += [x.replace(ASSUMED, "It was assumed that") for x in notes if x.startswith(ASSUMED)]
+    sentences += assumed
+    if outcome.spec.method.checks_model and reference.scope.life_table is not None:
+        sentences.append(
+            "It was checked against the controls for a bias in the events that it expects of "
+            f"these patients. That check is {OURS}."
+        )
     if isinstance(given, Selection):
         counted = (
             "was repeated in every resample"
@@ -140,7 +173,7 @@ def _weights(outcome: Outcome) -> list[str]:
 
 def _correction(outcome: Outcome) -> list[str]:
     spec = outcome.spec
-    if "correct" not in spec.method.options:
+    if not _adds_v2(spec):
         return []
     if not spec.correct:
         return ["The reference was treated as known, which inflates the type I error."]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note, caveat, require_confirmation
 from .._base.units import factor_between
 from .._family.model import Rows, Times
 from .._family.reference import Origin, Reference, in_basis
@@ -22,8 +23,8 @@ from .weight import FlemingHarrington
 class Remarks:
     """Gathered as an analysis runs: warnings, lesser notes, and what was done to the data."""
 
-    caveats: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    caveats: list[Note] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     applied: dict[str, str] = field(default_factory=dict)
 
 
@@ -33,12 +34,19 @@ def prepared(
     """The test that can be run, the reference for this trial, and the trial in its unit."""
     trial, origin = in_unit(reference.scope.stated.unit, sample, spec, said), reference.origin
     spec, reference = supported(spec, reference, trial, said, alone)
+    if reference.scope.milestone and spec.method.uses_curve:
+        text = (
+            "This test takes the controls' hazard as constant, which one published figure cannot "
+            "show. Leave the method and its options out, to compare at the published time alone."
+        )
+        said.caveats.append(caveat("constant_hazard", text))
     if spec.method.refits:
         trial = _after_zero(trial, origin.rows, said)
     seen = in_basis(cut_at(trial, spec.t_max), origin.basis)
-    if isinstance(reference, Reference):
+    if isinstance(reference, Reference) and spec.method.uses_curve:
         last = (spec.method.needs_t_max and spec.t_max) or times_at_risk(seen).max()
-        reference.check_within(last, "t_max=")
+        if spec.t_max is not None or not spec.method.keeps_to_controls:
+            reference.check_within(last, "t_max=")
         reference, notes = guarded_at(reference, seen.time.actual, seen.covariates)
         said.caveats += notes
     spec.method.check(spec, Comparison(reference, seen, origin.rows))
@@ -52,9 +60,10 @@ def supported(
     origin, other = reference.origin, spec.method.without_rows()
     if other != spec.method and (obstacle := _obstacle_to_refitting(origin, trial)):
         spec = spec.replace(method=other)
-        said.notes.append(f"The test is computed from O, E and V2 alone, because {obstacle}.")
+        text = f"The test is computed from O, E and V2 alone, because {obstacle}."
+        said.notes.append(Note("from_counts", text))
     _check_supported(spec, origin, trial)
-    return spec, _for_trial(reference, trial, said, strict=alone and origin.rows is not None)
+    return spec, _for_trial(spec, reference, trial, said, alone)
 
 
 def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Rows:
@@ -70,32 +79,33 @@ def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Ro
             "one unit first, with to_unit= (--to-unit)."
         )
     said.applied["unit"] = f"The trial's times were converted from {ours} to {theirs}."
-    said.caveats.append(
+    text = (
         f"{mixed}. The trial's were converted, with 365.25 days or 12 months in a year, and every "
         f"time that is asked for or shown is in that one unit, {theirs}."
     )
+    said.caveats.append(caveat("unit_converted", text, trial=ours, reference=theirs))
     return converted(sample.rows, factor)
 
 
-def _for_trial(reference: Any, trial: Rows, said: Remarks, strict: bool) -> Any:
-    """Without any error that belongs to another trial, which a fresh fit takes for a mistake."""
+def _for_trial(spec: Spec, reference: Any, trial: Rows, said: Remarks, alone: bool) -> Any:
+    """Without any error that belongs to another trial. Only a look may have other patients."""
     errors = []
     for source in reference.errors:
         if obstacle := source.obstacle(trial):
-            if strict:
-                raise InputError(obstacle)
-            remark = f"{obstacle.split('. ')[0]}, which this is not, so here they count as fixed."
-            said.notes.append(remark)
+            doubt, remedy = obstacle
+            if alone:
+                doubt = require_confirmation(doubt, spec.confirm, remedy)
+            said.notes.append(doubt.reworded(f"{doubt} Here they count as fixed."))
         errors.append(source.planned(None) if obstacle else source)
     return reference.replace(errors=tuple(filter(None, errors))) if errors else reference
 
 
 def _check_supported(spec: Spec, origin: Origin, trial: Rows) -> None:
     method = spec.method
-    if origin.rows is None and method.refits:
+    if origin.rows is None and (method.refits or method.needs_rows):
         raise InputError(
             f"method={method.name!r} needs the control rows, which a saved, published or known "
-            "curve does not have. Use method='calibrated', or fit the controls again."
+            "curve does not have. Leave method out, or fit the controls again."
         )
     if method.refits and (origin.weighting or trial.sampling is not None):
         raise InputError(
@@ -141,10 +151,11 @@ def _after_zero(trial: Rows, control: Rows, said: Remarks) -> Rows:
     if not at_zero.any():
         return trial
     earliest = min(control.time.value.min(), trial.time.value.min()) / 2
-    said.caveats.append(
+    text = (
         f"This method needs a density at each event, so the trial's {at_zero.sum()} at time 0 "
         f"were taken to be at {earliest:.4g}, half the earliest other time."
     )
+    said.caveats.append(caveat("events_at_zero", text, events=int(at_zero.sum())))
     return trial._replace(time=Times.of(np.where(at_zero, earliest, trial.time.actual)))
 
 
@@ -168,9 +179,11 @@ def check_informative(outcome: Outcome) -> None:
         )
 
 
-def variance_caveats(spec: Spec, counts: Any) -> list[str]:
-    """For a method whose Z divides by V1."""
-    return [
-        "V1 is 0, because it is estimated from the trial's events and there are none, so this "
-        "p-value and interval are far too confident. Use the log-rank test with w below 1."
-    ] * (not (counts.own_variance(spec.w).diagonal() > 0).all())
+def variance_caveats(spec: Spec, counts: Any) -> list[Note]:
+    """Refuse a method whose Z divides by V1, if that is 0."""
+    if not (counts.own_variance(spec.w).diagonal() > 0).all():
+        raise InputError(
+            "V1 is 0, because it is estimated from the trial's events and there are none, so a "
+            "p-value would be far too small. Use the log-rank test with w below 1."
+        )
+    return []

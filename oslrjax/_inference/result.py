@@ -1,6 +1,7 @@
 """The result of a one-sample test."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,12 +12,14 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
-from .._base.numbers import shown, shown_count, shown_p
+from .._base.notes import Note
+from .._base.numbers import p_equals, shown, shown_count, shown_p
 from .._base.pickles import gone as __getattr__  # noqa: F401
 from .._fitting.selection import Selection
 from .._runtime.arrays import in_float64
 from . import effects, periods
 from .analysis import Analysis
+from .options import PAPER_METHOD, spec_of
 from .sensitivity import EValue, e_value, in_words
 from .statistic import ALTERNATIVES, HAZARD_RATIO
 from .weight import weight_name
@@ -38,7 +41,8 @@ class OslrResult(Displayed):
 
     Attributes:
         observed, expected: Events; in a restricted-mean test, the two means. `expected` is for a
-            hazard ratio of 1, whatever `null_ratio` is.
+            hazard ratio of 1, whatever `null_ratio` is. In the `cox` test it is that of the two
+            cohorts together, as in a two-sample log-rank test.
         v1, v2: The trial's and the reference's parts of the variance, per trial patient and under
             the null hypothesis. `v2` is 0 in an uncorrected test.
         between_study_sd: The SD of the trial's log hazard about the reference that was allowed for.
@@ -58,37 +62,68 @@ class OslrResult(Displayed):
     method: str
     alternative: str
     failed_resamples: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     null_ratio: float = 1.0
     between_study_sd: float = 0.0
     between_study_share: float = 0.0
     _analysis: Analysis
 
+    @property
+    def paper(self) -> "OslrResult | None":
+        """The paper's corrected test over the same period; None if it cannot be made."""
+        return self._paper if isinstance(self._paper, OslrResult) else None
+
+    @property
+    def cox(self) -> "OslrResult | None":
+        """The test that needs no family; None if it cannot be made, as without control rows."""
+        return self._cox if isinstance(self._cox, OslrResult) else None
+
+    @functools.cached_property
+    def _paper(self) -> "OslrResult | str":
+        ran = self._analysis.outcome.spec
+        return self._by_method(PAPER_METHOD, t_min=ran.t_min, t_max=ran.t_max)
+
+    @functools.cached_property
+    def _cox(self) -> "OslrResult | str":
+        return self._by_method("cox")
+
+    def _by_method(self, method: str, **period: float | None) -> "OslrResult | str":
+        """The same hypothesis under another method, or why it cannot be tested so."""
+        if self.method == "milestone":
+            return "It needs a curve, and a published figure is known at one time alone."
+        plain = {"w": 0.5, "correct": True, "variance": "model", "weights": (), "resamples": None}
+        chosen = {"method": spec_of(method=method).method, "reselect": False}
+        return varied(self, spec=self._analysis.spec.replace(**plain, **chosen, **period))
+
+    def _alpha(self, confidence_level: float | None) -> float:
+        return self._analysis.spec.level if confidence_level is None else _alpha(confidence_level)
+
     @in_float64
-    def confidence_interval(self, confidence_level: float = 0.95) -> Interval:
+    def confidence_interval(self, confidence_level: float | None = None) -> Interval:
         """The hazard ratios that this test would not reject; one-sided if the test is.
 
-        For a restricted-mean test it is the interval of `observed − expected`.
+        The level is by default the one that is printed: 95%, or 97.5% for a one-sided test. For a
+        restricted-mean test it is the interval of `observed − expected`.
         """
-        own, alpha = self._analysis, _alpha(confidence_level)
+        own, alpha = self._analysis, self._alpha(confidence_level)
         if own.spec.method.effect != HAZARD_RATIO:
             return Interval(*own.differences(alpha))
         return Interval(own.limit(alpha, upper=False), own.limit(alpha, upper=True))
 
     @in_float64
-    def tipping_point(self, confidence_level: float = 0.95) -> float:
+    def tipping_point(self, confidence_level: float | None = None) -> float:
         """The `null_ratio` at which the result stops being significant; NaN if it is not now.
 
         It is the least bias that explains the result away. 0.87 says that patients whose hazard
         was 13% lower than the controls' for other reasons than treatment would do so.
         """
-        lowest, highest = self._analysis.critical_values(alpha := _alpha(confidence_level))
+        lowest, highest = self._analysis.critical_values(alpha := self._alpha(confidence_level))
         self._analysis.check_one_ratio()
         if lowest < self.statistic < highest:
             return np.float64(math.nan)
         return self._analysis.limit(alpha, upper=self.statistic <= lowest)
 
-    def e_value(self, confidence_level: float = 0.95) -> EValue:
+    def e_value(self, confidence_level: float | None = None) -> EValue:
         """The E-values (VanderWeele & Ding 2017) of the hazard ratio and of the tipping point.
 
         An unrecorded difference must have a risk ratio at least this large, both with being in the
@@ -100,15 +135,16 @@ class OslrResult(Displayed):
         return EValue(estimate, 1.0 if math.isnan(limit) else e_value(limit))
 
     @in_float64
-    def by_family(self, confidence_level: float = 0.95) -> "pd.DataFrame":
+    def by_family(self, confidence_level: float | None = None) -> "pd.DataFrame":
         """The result under each candidate of `oj.select`, since a wrong family is a bias too.
 
         `delta` is the family's AIC or BIC less the best one's. A bootstrap is not repeated: the
-        table then has the normal p-values.
+        table then has the normal p-values. For a `cox` result it has each family's default test.
         """
         import pandas as pd
 
-        return pd.DataFrame(family_rows(self, confidence_level), columns=list(BY_FAMILY))
+        rows = family_rows(self, 1 - self._alpha(confidence_level))
+        return pd.DataFrame(rows, columns=list(BY_FAMILY))
 
     @in_float64
     def effects(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
@@ -140,6 +176,7 @@ class OslrResult(Displayed):
     def _table(self) -> Table:
         """The interval has the test's usual level: 95%, or 97.5% if it is one-sided."""
         spec, title = self._analysis.spec, self._analysis.record.title
+        is_default = spec.method.checks_model and not spec.weights
         noun, level = spec.method.effect.counted, 1 - spec.level
         effect, varying = [], []
         if not spec.is_combination:
@@ -155,13 +192,23 @@ class OslrResult(Displayed):
             ("V2 (reference)", shown(self.v2)),
             ("reference's share", f"{self.reference_share:.0%} of the full variance"),
             *varying,
-            ("Z", f"{self.statistic:.3f}"),
+            *([("Z of the paper's test", f"{_papers_z(self):.3f}")] if is_default else []),
+            ("Z from r*" if is_default else "Z", f"{self.statistic:.3f}"),
             ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
             *effect,
         ]
+        if is_default and (cox := self.cox):
+            rows.append(("with no family (cox)", f"{effect_in_words(cox)}, {p_equals(cox.pvalue)}"))
         tipping_point = usable_tipping_point(self)
         bias = [in_words(tipping_point, self.null_ratio, level)] if tipping_point else []
         return Table(title[0].upper() + title[1:], (), rows, [*bias, *self.notes])
+
+
+@in_float64
+def _papers_z(result: OslrResult) -> float:
+    outcome = result._analysis.outcome
+    paper = outcome.spec.replace(method=spec_of(method=PAPER_METHOD).method)
+    return float(outcome._replace(spec=paper).tested().z)
 
 
 def analysis_of(result: OslrResult) -> Analysis:
@@ -175,7 +222,7 @@ def at_level(result: OslrResult, alpha: float | None) -> OslrResult:
     return dataclasses.replace(result, _analysis=changed)
 
 
-def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[str, ...]]:
+def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[Note, ...]]:
     """The public result, and those of its notes that are warnings."""
     outcome, record, n = analysis.outcome, analysis.record, len(analysis.trial.event)
     spec, tested = outcome.spec, outcome.tested()
@@ -189,7 +236,8 @@ def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[str, ...]]:
         z = spec.components(outcome.counts, outcome.log_ratio())[0]
         index = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(spec.alternative)]))
         each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(spec.weights, z, strict=True))
-        notes.append(f"Z by weight: {', '.join(each)}. The table shows the most extreme.")
+        text = f"Z by weight: {', '.join(each)}. The table shows the most extreme."
+        notes.append(Note("z_by_weight", text, z=tuple(z)))
         statistic = z[index]
     own, reference, studies = (part[index] for part in outcome.variances())
     counts, (ratio, biased) = outcome.counts_at(0.0), analysis.hazard_ratio(tested)
@@ -231,9 +279,11 @@ def varied(result: OslrResult, **changes: Any) -> OslrResult | str:
 def family_rows(result: OslrResult, level: float) -> list[tuple[Any, ...]]:
     if not isinstance(selection := result._analysis.given, Selection):
         raise InputError("by_family needs several families. Test the result of oj.select.")
-    rows, criterion = [], selection.criterion
+    rows, criterion, spec = [], selection.criterion, result._analysis.spec
+    if not spec.method.uses_curve:
+        spec = spec.replace(method=spec_of().method)
     for fit in selection.fits:
-        own, numbers = varied(result, given=fit), [math.nan] * 5
+        own, numbers = varied(result, given=fit, spec=spec), [math.nan] * 5
         if isinstance(own, OslrResult):
             limits = None if math.isnan(own.hazard_ratio) else interval_or_none(own, level)
             numbers = [own.expected, own.hazard_ratio, *(limits or numbers[:2]), own.pvalue]

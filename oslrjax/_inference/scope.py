@@ -4,86 +4,172 @@ from typing import Any
 
 import numpy as np
 
+from .._base.errors import InputError
+from .._base.notes import Note, caveat, require_confirmation
+from .._base.numbers import shown_count
 from .._base.units import Stated
 from .._family.model import Rows, weighted
 from .._family.reference import Reference, in_basis
 from .._family.soundness import defect_within
 from .._sample.balance import overlap_with
 from .._sample.follow_up import cut_at, times_at_risk
+from .._sample.sample import Sample
 from .counts import count_events
+from .method import Spec
 from .outcome import Outcome
 from .requirements import Remarks
 
 _MUCH_BEFORE = 0.1
 # Weeks and months, the closest two units, differ by a factor of 4.35.
 _SUSPICIOUS = 4
+# Where follow-up cannot be cut, the default test accepts this share of E from extrapolation.
+_LITTLE_BEYOND = 0.02
+FURTHER = " A later t_max would rest on the family alone."
 
 
-def scope_remarks(outcome: Outcome, whole: Rows, stated: Stated, said: Remarks) -> None:
-    """`whole` is the trial before any cut, with the design's own columns."""
-    reference, trial, _ = outcome.comparison
-    trial, theirs = trial._replace(background=None), reference.scope.stated
-    if isinstance(reference, Reference):
-        caveats, notes = curve_remarks(reference, trial)
-    else:
-        caveats, notes = _of_steps(reference, trial), []
-    # A stated unit may be a wrong one, so the times are always looked at.
-    if not (reference.origin.background or any("one unit" in x for x in caveats)):
-        caveats += _likely_other_unit(reference, in_basis(whole, reference.origin.basis))
-    if theirs.endpoint and stated.endpoint not in (None, theirs.endpoint):
-        caveats.append(
-            f"The controls' endpoint is {theirs.endpoint}, but the trial's is {stated.endpoint}, "
-            "so the result may mean nothing. Read the same one from both, with paramcd= (--paramcd)"
-            ", or with time= (--time) and event= (--event)."
+def check_comparable(
+    spec: Spec, reference: Any, sample: Sample, whole: Rows, said: Remarks
+) -> None:
+    """Refuse a trial that seems to have another endpoint, unit or kind of patient.
+
+    `whole` is the trial in the reference's unit, before any cut, with the design's own columns.
+    """
+    ours, theirs = sample.stated, reference.scope.stated
+    doubts: list[tuple[Note, str]] = [*sample.doubts, *_other_endpoint(ours, theirs)]
+    if not reference.origin.background:
+        unit_doubts = _likely_other_unit(reference, in_basis(whole, reference.origin.basis))
+        if ours.unit and theirs.unit:
+            # Bare numbers cannot tell a unit from a large effect, so stated units settle it.
+            said.caveats += unit_doubts
+        else:
+            remedy = "State both units, with unit= (--unit), and the times are converted."
+            doubts += [(doubt, remedy) for doubt in unit_doubts]
+    far_outside, just_outside = overlap_with(reference.origin, whole.covariates)
+    doubts += [(doubt, "") for doubt in far_outside]
+    said.notes += [require_confirmation(x, spec.confirm, remedy) for x, remedy in doubts]
+    said.notes += just_outside
+
+
+def _other_endpoint(ours: Stated, theirs: Stated) -> list[tuple[Note, str]]:
+    if not theirs.endpoint or ours.endpoint in (None, theirs.endpoint):
+        return []
+    doubt = Note(
+        "endpoint",
+        f"The controls' endpoint is {theirs.endpoint}, but the trial's is {ours.endpoint}.",
+        controls=theirs.endpoint,
+        trial=ours.endpoint,
+    )
+    remedy = (
+        "Read the same one from both, with paramcd= (--paramcd), or with time= (--time) and "
+        "event= (--event)."
+    )
+    return [(doubt, remedy)]
+
+
+def scope_remarks(outcome: Outcome, said: Remarks) -> None:
+    """On the follow-up that was compared with the reference's curve."""
+    spec, (reference, trial, _) = outcome.spec, outcome.comparison
+    if not spec.method.uses_curve:
+        return
+    trial = trial._replace(background=None)
+    if not isinstance(reference, Reference):
+        said.caveats += _of_steps(reference, trial)
+        return
+    for note in curve_remarks(reference, trial):
+        if note.kind == "not_a_curve":
+            raise InputError(note)
+        if spec.method.keeps_to_controls and reference.origin.background:
+            _refuse_to_extrapolate(note)
+        if note.kind == "published_covariance":
+            note = require_confirmation(note, spec.confirm)
+        (said.caveats if note.is_warning else said.notes).append(note)
+
+
+def _refuse_to_extrapolate(note: Note) -> None:
+    if note.kind in ("extrapolation", "before_entry") and note.fields["share"] > _LITTLE_BEYOND:
+        first, last = note.fields.get("first"), note.fields.get("last")
+        period = f"after time {last:.6g}" if first is None else f"before time {first:.6g}"
+        raise InputError(
+            f"No control was at risk {period}, where {note.fields['share']:.0%} of the trial's "
+            "excess events are expected. A background hazard is known only as each patient's "
+            "total, so cut the trial's follow-up and its background there yourself. To "
+            "extrapolate on purpose, use method='calibrated'."
         )
-    unlike, slightly = overlap_with(reference.origin, whole.covariates)
-    said.caveats += caveats + unlike
-    said.notes += notes + slightly
 
 
-def curve_remarks(curve: Reference, trial: Rows) -> tuple[list[str], list[str]]:
+def left_out(asked: Spec, outcome: Outcome, whole: Rows) -> list[Note]:
+    """What a test that keeps to the controls' period did not use of the `whole` trial."""
+    spec, (reference, used, _) = outcome.spec, outcome.comparison
+    offered = cut_at(whole, asked.t_max)
+    ends_early = asked.t_max is None and spec.t_max is not None
+    if not (ends_early or spec.t_min):
+        return []
+    total, kept = (weighted(1.0 * rows.event, rows).sum() for rows in (offered, used))
+    limits = []
+    if spec.t_min:
+        how_many = "too few of them were" if spec.t_min > reference.scope.first else "none was"
+        limits.append(f"from time {spec.t_min:.4g}, before which {how_many} at risk")
+    if ends_early:
+        how_many = "too few of them were" if spec.t_max < reference.scope.last else "none was"
+        limits.append(f"up to time {spec.t_max:.4g}, after which {how_many} at risk")
+    text = (
+        f"The trial was compared with the controls {', and '.join(limits)}. That left out "
+        f"{shown_count(total - kept)} of its {shown_count(total)} events."
+    )
+    if ends_early and spec.method.uses_curve and isinstance(reference, Reference):
+        text += "" if reference.is_printed else FURTHER
+    return [Note("period", text, start=spec.t_min, end=spec.t_max, events_left_out=total - kept)]
+
+
+def curve_remarks(curve: Reference, trial: Rows) -> list[Note]:
     scope, longest = curve.scope, times_at_risk(trial).max()
 
     def share_until(t: float) -> float:
         return curve.expectation(cut_at(trial, t)).events / curve.expectation(trial).events
 
     share = 1 - share_until(scope.last) if longest > scope.last else 0.0
-    caveats, notes = scope.extrapolation(longest, share, "t_max")
+    serious, slight = scope.extrapolation(longest, share, "t_max")
+    notes = serious + slight
     if scope.first and (share := share_until(scope.first)) > _MUCH_BEFORE:
-        caveats.append(
+        text = (
             f"No control was at risk before time {scope.first:.4g}, and {share:.0%} of the trial's "
             "events are expected there, on the strength of the family alone. Check that both "
             "cohorts count time from the same origin, or give the trial's survivors that entry= "
             "too."
         )
+        notes.append(caveat("before_entry", text, first=scope.first, share=share))
     if curve.origin.rounding is not None:
-        caveats += _published_caveats(curve, trial, curve.origin.rounding)
+        texts = _published_caveats(curve, trial, curve.origin.rounding)
+        notes += [caveat("published_covariance", text) for text in texts]
     if defect := defect_within(curve, trial.time.actual, trial.covariates):
-        caveats.append(
-            f"Within the trial's follow-up the reference's cumulative hazard {defect}, so the "
-            "expected events are in doubt. Use another family or other parameters."
+        text = (
+            f"Within the trial's follow-up the reference's cumulative hazard {defect}, so it is no "
+            "survival curve there. Use another family or other parameters, or an earlier t_max."
         )
-    return caveats, notes
+        notes.append(caveat("not_a_curve", text))
+    return notes
 
 
-def _of_steps(steps: Any, trial: Rows) -> list[str]:
+def _of_steps(steps: Any, trial: Rows) -> list[Note]:
     first, last = steps.scope.span
     times, caveats = trial.time.actual[weighted(trial.event, trial) > 0], []
     if late := np.sum(times > last):
-        caveats.append(
+        text = (
             f"{late} of the trial's events came after the controls' last time, where the "
             "Nelson-Aalen curve can only extrapolate a hazard of 0. Check that both use one unit "
             f"of time, or set t_max={last:.6g}."
         )
+        caveats.append(caveat("extrapolation", text, last=last, events=int(late)))
     if early := first and np.sum(times <= first):
-        caveats.append(
+        text = (
             f"{early} of the trial's events came before any control was at risk, where the "
             f"Nelson-Aalen curve expects none. Give the trial's survivors entry={first:.6g} too."
         )
+        caveats.append(caveat("before_entry", text, first=first, events=int(early)))
     return caveats
 
 
-def _likely_other_unit(reference: Any, trial: Rows) -> list[str]:
+def _likely_other_unit(reference: Any, trial: Rows) -> list[Note]:
     """A unit moves both the times and O / E far. An effect or a short trial moves only one."""
     times, own, last = times_at_risk(trial), reference.expectation(trial), reference.scope.last
     observed, expected = weighted(trial.event, trial).sum(), own.events
@@ -92,21 +178,29 @@ def _likely_other_unit(reference: Any, trial: Rows) -> list[str]:
     if np.isnan(last):
         # The curve stands in for its controls' times, and is weaker evidence.
         short, long, least = own.each.max() < 0.5, np.median(own.each) > 2.5, 1.5 * _SUSPICIOUS
+    elif long:
+        # Beyond the controls, E is the family's guess, and a far longer trial is no mistake.
+        within = cut_at(trial, last)
+        observed = weighted(within.event, within).sum()
+        expected = reference.expectation(within).events
     # Beyond chance, too: the least ratio that the events allow is still large.
     high = observed >= least * expected and observed**0.5 - 1 > (least / 2 * expected) ** 0.5
-    if not ((short and high) or (long and _SUSPICIOUS * observed <= expected)):
+    low = _SUSPICIOUS * observed <= expected and observed**0.5 + 1 < expected**0.5
+    if not ((short and high) or (long and low)):
         return []
-    against = f" against the controls' {last:.4g}" * bool(np.isfinite(last))
-    return [
+    against = f" against the controls' {last:.4g}" if np.isfinite(last) else ""
+    text = (
         f"The reference and the trial may use different units of time: the trial's longest time is "
         f"{times.max():.4g}{against}, and it has {observed / expected:.3g} times the expected "
-        "events. Check both, and state them with unit= (--unit)."
-    ]
+        "events."
+    )
+    return [caveat("time_unit", text, longest=times.max(), ratio=observed / expected)]
 
 
 def _published_caveats(curve: Reference, trial: Rows, rounding: np.ndarray) -> list[str]:
     contrast = count_events(curve, trial)
     variance, expected = curve.uncertainty(contrast).variance[0, 0], contrast.expected[0]
+    assert contrast.gradient is not None
     gradient = contrast.gradient[0]
     remedy = "Ask for the covariance in full precision and unrepaired, or fit the rows."
     if (error := np.abs(gradient) @ rounding @ np.abs(gradient)) > 0.2 * variance:

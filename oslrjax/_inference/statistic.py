@@ -17,6 +17,8 @@ class Statistic(NamedTuple):
     log_estimate: Array | None = None
     # One over the variance of that estimate, where Z and O / E do not imply it.
     precision: Array | None = None
+    # In a simulation, whether a real analysis would have been refused.
+    refused: Array | np.bool_ | None = None
 
     def tails(self) -> Array:
         if self.pvalues is not None:

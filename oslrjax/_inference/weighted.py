@@ -53,7 +53,7 @@ def _refined(comparison: Comparison, weights: tuple[Weight, ...]) -> tuple[Array
     return *sums, *(np.concatenate(each) for each in zip(*(x[5:] for x in parts), strict=True))
 
 
-def _evaluate(weights: tuple[Weight, ...], time: Array, cumulative: Array) -> Array:
+def weights_at(weights: tuple[Weight, ...], time: Array, cumulative: Array) -> Array:
     xp = namespace(time, cumulative)
     values = []
     for weight in weights:
@@ -77,7 +77,7 @@ def _sums(
     end = trial.time.actual
     start = xp.zeros_like(end) if trial.entry is None else trial.entry.actual
     at_end = comparison.reference.cumulative(trial.time, trial.covariates)[0]
-    at_events = xp.where(trial.event, _evaluate(weights, end, at_end), 0.0)
+    at_events = xp.where(trial.event, weights_at(weights, end, at_end), 0.0)
 
     # Cells of about equal √Λ: fine near 0, where a hazard or a weight can be singular.
     halfway = comparison.reference.cumulative(Times.of(end / 2), trial.covariates)[0]
@@ -139,7 +139,7 @@ def _integrals(
     def midpoint_rule(stride: int) -> tuple[Array, ...]:
         time, value = grid[:, ::stride], cumulative[:, ::stride]
         middles = ((x[:, 1:] + x[:, :-1]).ravel() / 2 for x in (time, value))
-        w = xp.where(xp.diff(time).ravel() > 0, _evaluate(weights, *middles), 0.0)
+        w = xp.where(xp.diff(time).ravel() > 0, weights_at(weights, *middles), 0.0)
         counted = w * xp.repeat(counts, time.shape[1] - 1)
         mass = counted * xp.diff(value).ravel()
         moves = xp.diff(gradient[:, ::stride], axis=1).reshape(w.shape[1], -1)

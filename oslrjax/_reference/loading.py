@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.atomic import PathLike
 from .._base.errors import InputError, warn
+from .._base.notes import Note, caveat
 from .._base.units import Stated
 from .._family.family import Family, check_family
 from .._family.parameters import pack
@@ -23,19 +24,20 @@ from .._family.reference import (
     column_names,
     effects_of,
 )
-from .._family.scope import Scope
+from .._family.scope import Departure, LifeTable, Milestone, Scope
 from .._family.uncertainty import Source
 from .._fitting.policy import Reason
-from .._fitting.result import Fit, check_covariance, make_fit
+from .._fitting.result import Fit, assumption, check_covariance, make_fit
 from .._fitting.saving import FORMAT, VERSION, checksum, digest, probe, signature
 from .._runtime.arrays import T
 from .._uncertainty import SOURCES
 from ..families._names import named
 
 MAX_BYTES = 50_000_000
-_WITHOUT_MEANS = (
+_WITHOUT_MEANS = caveat(
+    "studies_without_means",
     "This file does not hold its studies' mean covariates. If a covariate is constant within "
-    "studies, or nearly so, its tests reject too often: fit the controls again."
+    "studies, or nearly so, its tests reject too often: fit the controls again.",
 )
 
 
@@ -108,7 +110,7 @@ def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
 def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[Source, ...]]:
     """The fields of the origin, and the sources of error."""
     if stored["sha256"] != checksum({k: x for k, x in stored.items() if k != "sha256"}):
-        raise ValueError("the studies or the weighting have changed")
+        raise ValueError("the studies, the weighting or the life table have changed")
     found: dict[str, Any] = {}
     if "weighted_patients" in stored:
         patients = float(stored["weighted_patients"])
@@ -116,6 +118,7 @@ def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[Source
     errors = dict(stored.get("errors", {}))
     if studies := dict(stored.get("studies", {})):
         found["studies"] = tuple(map(str, studies.pop("labels")))
+        # Version 3 has the studies' counts beside their labels.
         errors.setdefault("studies", studies)
     if unknown := errors.keys() - SOURCES.keys():
         raise InputError(f"it has an error that this release lacks ({unknown.pop()}). Upgrade.")
@@ -123,6 +126,36 @@ def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[Source
         SOURCES[key](**{name: np.array(x, float) for name, x in fields.items()})
         for key, fields in errors.items()
     )
+
+
+def _with_summaries(scope: Scope, stored: dict[str, Any]) -> Scope:
+    """With what version 5 keeps of the controls for the default test."""
+    if "milestone" in stored:
+        figures = {name: float(value) for name, value in stored["milestone"].items()}
+        scope = dataclasses.replace(scope, milestone=Milestone(**figures))
+    if "life_table" in stored:
+        table, terms = (
+            {name: np.array(values, float) for name, values in stored[key].items()}
+            for key in ("life_table", "departure")
+        )
+        departure = Departure(*map(terms.get, Departure._fields))  # type: ignore[arg-type]
+        scope = dataclasses.replace(scope, life_table=LifeTable(**table, departure=departure))
+    return scope
+
+
+def _notes(stored: dict[str, Any]) -> list[Note]:
+    texts = list(map(str, stored["notes"]))
+    if "note_kinds" in stored:
+        return [
+            Note(str(note["kind"]), text, is_warning=bool(note["is_warning"]), **note["fields"])
+            for text, note in zip(texts, stored["note_kinds"], strict=True)
+        ]
+    # Up to version 4 a note was its text alone, and a warning unless it began so.
+    prefix = "Assumed: "
+    return [
+        assumption(text.removeprefix(prefix)) if text.startswith(prefix) else caveat("stored", text)
+        for text in texts
+    ]
 
 
 def restored(stored: dict[str, Any], family: Family | None) -> Fit:
@@ -155,6 +188,7 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
     if stored["version"] > 2 or "comparability" in stored:
         more, errors = _comparability(stored["comparability"])
         added |= more
+        scope = _with_summaries(scope, stored["comparability"])
     if stored["version"] == 2 or "basis" in stored:
         basis = stored["basis"]
         if basis["sha256"] != digest(basis):
@@ -189,7 +223,7 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
         scope,
         reason=np.array(Reason(stored["reason"]), np.int32) if "reason" in stored else None,
     )
-    notes = list(map(str, stored["notes"]))
+    notes = _notes(stored)
     if designs and origin.studies and stored["version"] < 4:
         warn(_WITHOUT_MEANS)
     fit = make_fit(family, curve, information, notes)

@@ -86,7 +86,7 @@ def nelson_aalen(
     The arguments are those of `oj.fit`. Sampling weights are taken as fixed.
 
     >>> reference = oj.nelson_aalen([1, 2, 3, 4], [1, 1, 1, 0])
-    >>> print(oj.oslr_test(reference, [2, 4], [1, 0], method="calibrated").expected.round(3))
+    >>> print(oj.oslr_test(reference, [2, 4], [1, 0]).expected.round(3))
     1.667
     """
     sample = sample_of("", time, event, entry=entry, sampling_weights=sampling_weights, unit=unit)

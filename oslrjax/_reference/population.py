@@ -10,7 +10,7 @@ from .._base.cohorts import follow_up_times
 from .._base.display import Table
 from .._base.errors import InputError
 from .._family.curve import Curve, reference_of
-from .._fitting.result import ASSUMED
+from .._fitting.result import assumption
 from ..families import exponential
 
 
@@ -19,7 +19,7 @@ class Population(Curve):
     """To a test, it is a background hazard with no excess."""
 
     _cumulative: np.ndarray
-    notes = (f"{ASSUMED} each patient's cumulative hazard is known, with no sampling error.",)
+    notes = (assumption("each patient's cumulative hazard is known, with no sampling error."),)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def population(cumulative_hazard: ArrayLike) -> Curve:
     The hazard ratio of the test is then the standardised mortality ratio.
 
     >>> reference = oj.population([0.5, 0.25, 1.0, 0.25])
-    >>> result = oj.oslr_test(reference, [3, 1, 8, 2], [1, 1, 1, 0], method="calibrated")
+    >>> result = oj.oslr_test(reference, [3, 1, 8, 2], [1, 1, 1, 0])
     >>> print(result.hazard_ratio)
     1.5
     """

@@ -1,5 +1,6 @@
 """A reference from one published number: a median, or the survival at a milestone."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -8,7 +9,8 @@ import numpy as np
 from .._base.checks import check_number
 from .._base.errors import InputError
 from .._family.curve import normal_quantile
-from .._fitting.result import ASSUMED, Fit
+from .._family.scope import Milestone
+from .._fitting.result import Fit, assumption
 from ..families import exponential, weibull
 from .published import of_controls, with_covariance
 
@@ -22,7 +24,7 @@ def published_summary(
     level: float = 0.95,
     events: int | None = None,
     n: int | None = None,
-    shape: float = 1.0,
+    shape: float | None = None,
     max_time: float | None = None,
     unit: str | None = None,
 ) -> Fit:
@@ -38,17 +40,18 @@ def published_summary(
             reached is infinite.
         level: That interval's confidence level.
         events, n: The controls' numbers of events and of patients.
-        shape: The Weibull shape that is assumed. With 1 the hazard is constant.
-        max_time: The controls' longest follow-up, which enables the warning on extrapolation.
+        shape: A Weibull shape to assume, which is 1 for a constant hazard. Without it, a test
+            compares survival at the published time alone.
+        max_time: The controls' longest follow-up, beyond which no test compares by default.
         unit: The unit of time, such as "months".
 
-    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2), shape=1)
     >>> print(reference.survival(24).round(3))
     0.25
     """
     if (median is None) == (milestone is None) or (milestone is None) != (survival is None):
         raise InputError("Give a median, or else both a milestone and the survival at that time.")
-    shape = check_number("shape", shape)
+    has_shape, shape = shape is not None, 1.0 if shape is None else check_number("shape", shape)
     if median is not None:
         time, left = check_number("median", median), 0.5
         said = f"a median of {time:g}"
@@ -64,11 +67,14 @@ def published_summary(
 
     # The variances of log Λ, by what each assumes.
     implied: dict[str, float] = {}
+    log_median_se, of_median = 0.0, None
     if interval is not None:
         se = _half_width(interval, time if median else left, bool(median)) / normal_quantile(level)
         scale = "the log of the median" if median else "log(−log survival)"
         source = f"its error is that of the {100 * level:g}% interval, on the scale of {scale}"
         implied |= {source: (se * (shape if median else 1)) ** 2} if se else {}
+        if median:
+            log_median_se, of_median = se, source
     if n is None and events is not None and not implied:
         # The events alone do not say how precise a Kaplan-Meier curve is, only how vague it can be.
         source = (
@@ -94,10 +100,17 @@ def published_summary(
         )
     source = max(implied, key=implied.__getitem__)
     form = "a constant hazard" if shape == 1 else f"a Weibull curve of shape {shape:g}"
-    notes = [
-        f"{ASSUMED} the controls have {form}, with {said}. The error of that form is not counted.",
-        f"{ASSUMED} {source}, so the reference is worth {1 / implied[source]:.1f} events.",
-    ]
+    statement = f"the controls have {form}, with {said}. The error of that form is not counted."
+    if not has_shape:
+        statement = (
+            f"the controls have {said}, and are compared at that time alone. At any other time, "
+            "the curve is that of a constant hazard, which is only a guess."
+        )
+        variance = max((x for key, x in implied.items() if key != of_median), default=0.0)
+        figure = Milestone(time, survival=left, variance=variance, log_median_se=log_median_se)
+        known = known.replace(scope=dataclasses.replace(known.scope, milestone=figure))
+    precision = f"{source}, so the reference is worth {1 / implied[source]:.1f} events."
+    notes = [assumption(statement), assumption(precision)]
     return with_covariance(curve.family, known, np.array([[implied[source] / shape**2]]), notes)
 
 

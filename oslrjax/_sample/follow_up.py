@@ -23,13 +23,14 @@ def cut_at(rows: Rows, t_max: Scalar | None) -> Rows:
     )
 
 
-def from_time(rows: Rows, start: float) -> Rows:
+def from_time(rows: Rows, start: Scalar | None) -> Rows:
     """The cohort as if nobody had been at risk until `start`."""
-    if not start:
+    xp, time = namespace(rows.time.value, start), rows.time.actual
+    if start is None or (namespace(start) is np and not start):
         return rows
-    time = rows.time.actual
-    entry = np.maximum(start, 0.0 if rows.entry is None else rows.entry.actual)
-    return rows._replace(event=rows.event & (time > start), entry=Times.of(np.minimum(entry, time)))
+    entry = xp.maximum(start, 0.0 if rows.entry is None else rows.entry.actual)
+    event = rows.event & ((time > start) | (start == 0))
+    return rows._replace(event=event, entry=Times.of(xp.minimum(entry, time)))
 
 
 def times_at_risk(rows: Rows) -> np.ndarray:

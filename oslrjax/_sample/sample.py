@@ -2,17 +2,21 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._base.cohorts import entry_times, right_censored
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.rows import rows_of
 from .._base.units import Stated, stated_of
 from .._family.model import Rows, Times
 from .balance import checked_weights, derivation
 from .weights import Estimation, effective_size, extreme_weights
+
+if TYPE_CHECKING:
+    from .._formula import Doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +27,13 @@ class Sample:
     # If `oj.balance` made the sampling weights: a sentence on that, and how they were estimated.
     derivation: str | None = None
     estimation: Estimation | None = None
+    # On its covariates. An analysis refuses each that is not confirmed.
+    doubts: tuple["Doubt", ...] = ()
 
     def with_columns(self, **columns: Any) -> "Sample":
         return dataclasses.replace(self, rows=self.rows._replace(**columns))
 
-    def caveats(self, cohort: str) -> list[str]:
+    def caveats(self, cohort: str) -> list[Note]:
         return [] if self.rows.sampling is None else extreme_weights(cohort, self.rows.sampling)
 
 

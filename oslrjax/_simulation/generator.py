@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._family.model import Rows, Times
 from .._inference.weight import Custom
 from .._runtime.arrays import Array, in_float64, to_numpy
@@ -68,7 +69,7 @@ def _generate(function: Custom, seed: Array, indices: Array) -> tuple[list[Rows]
 class GeneratedDraws:
     """What `drawing.Draws` is for a scenario. There is no true curve."""
 
-    truth, notes, may_tie = None, frozenset[str](), True
+    truth, notes, may_tie = None, frozenset[Note](), True
 
     def __init__(self, source: Generated, seed: int) -> None:
         self.source, self.key = source, np.uint64(seed % 2**64)

@@ -22,6 +22,7 @@ from .._family.uncertainty import Source
 from .._family.view import Layout
 from .._fitting.batch import BatchFitter, fit_or_none
 from .._fitting.data import check_targets, take
+from .._fitting.departure import with_life_table
 from .._fitting.pilot import audit_size, fitter_for
 from .._fitting.result import Fit
 from .._fitting.selection import Selection, check_candidates, map_families
@@ -34,9 +35,10 @@ from .._inference.batch import (
     Test,
     memory_cost,
     needs_fit,
+    specs_of,
 )
-from .._inference.method import Spec
-from .._inference.options import PAPER, described_spec
+from .._inference.method import Method, Spec
+from .._inference.options import PAPER, described_spec, for_reference
 from .._inference.outcome import analyse
 from .._inference.statistic import Statistic, resampled_pvalues
 from .._inference.user_method import UserMethod
@@ -174,7 +176,7 @@ def make_job(
     procedures, seed = procedures or labelled_procedures(usual), check_count("seed", seed, 0)
     job = Job(scenario, families, procedures, seed, estimands=estimands)
     if not drawn:
-        job = job.with_options(lambda own: {"method": own.method.without_rows()})
+        job = job.with_options(lambda spec: {"method": _without_controls(spec, scenario)})
     for label, chosen in job.procedures:
         if isinstance(chosen, Spec):
             if chosen.reference == "true" and not known:
@@ -183,6 +185,13 @@ def make_job(
     for candidate in families:
         check_targets(candidate, job.designs)
     return job
+
+
+def _without_controls(spec: Spec, scenario: Scenario) -> Method:
+    """The method with which a real trial would be tested against the scenario's own curve."""
+    if spec.reference == "fit":
+        spec = for_reference(spec, reference_of(scenario.control))
+    return spec.method.without_rows()
 
 
 def estimates_variation(spec: Spec) -> bool:
@@ -226,6 +235,19 @@ def _check_possible(label: str, chosen: Spec, job: Job) -> None:
     )
     if needs_controls and not job.families:
         raise InputError(f"{label} needs simulated controls. Give the scenario n_control.")
+    if chosen.method.needs_rows and not job.families:
+        rows = reference_of(job.scenario.control).origin.rows  # type: ignore[union-attr]
+        if (
+            rows is None
+            or rows.upper is not None
+            or (rows.weight is not None and rows.sampling is None)
+        ):
+            raise InputError(
+                f"{label} needs a row with an exact time for each control. Give the scenario "
+                "n_control, or a fresh fit to such rows as its control."
+            )
+    if chosen.method.name == "milestone" and job.families:
+        raise InputError(f"{label} is for a published figure. Leave out the scenario's n_control.")
     if chosen.reselect and len(job.families) < 2:
         raise InputError(f"{label} repeats a selection. Give family= a list of candidates.")
     if job.n_studies and chosen.resamples and estimates_variation(chosen):
@@ -241,7 +263,9 @@ class Runner:
         self.notes = set(self.draws.notes)
         statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
         fitters: tuple[BatchFitter, ...] = ()
-        if job.families and (job.estimands or any(map(needs_fit, statistics))):
+        if job.families and (
+            job.estimands or any(needs_fit(x, bool(job.n_studies)) for x in statistics)
+        ):
             fitters = self._fitters(accelerated)
             self.notes.update(note for fitter in fitters for note in fitter.notes)
             self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
@@ -252,6 +276,9 @@ class Runner:
         self.notes.update(self.targets.notes)
         statistics += tuple(map(_before_resampling, self.targets.tests))
         truth = self.draws.truth
+        checked = any(spec.method.checks_model for spec in specs_of(statistics))
+        if truth and checked and not job.families:
+            truth = with_life_table(truth, truth.origin.rows)
         if truth and truth.model.summed in (fitter.model for fitter in fitters):
             truth = truth.replace(model=truth.model.summed)
         self.analyse = Analyser(statistics, fitters, "aic", truth, ranking, *errors)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._inference.statistic import Statistic
 from .levels import binned, place_of
 from .performance import Performance
@@ -21,9 +22,12 @@ class Rejections:
     # By run and procedure: Z and the three p-values. None unless they were asked for.
     kept: np.ndarray | None = None
     # What the guard said where these runs were made.
-    notes: frozenset[str] = frozenset()
+    notes: frozenset[Note] = frozenset()
     # None unless estimands were asked for, and there are any.
     performance: Performance | None = None
+    # By procedure: the runs in which the controls contradicted the model. They reject nothing.
+    # None if no procedure checks the model.
+    refused: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -32,12 +36,22 @@ class Rejections:
         statistics = np.stack([own.z for own in tested])
         pvalues = np.stack([own.tails().T for own in tested])
         failed = np.isnan(statistics) | np.isnan(pvalues).any(axis=1)
-        pvalues[np.broadcast_to(failed[:, None], pvalues.shape)] = np.nan
+        never = np.zeros(len(chosen), bool)
+        refused = ~failed & np.stack([never if x.refused is None else x.refused for x in tested])
+        statistics = np.where(refused, np.nan, statistics)
+        pvalues[np.broadcast_to((failed | refused)[:, None], pvalues.shape)] = np.nan
         kept = (
             np.concatenate([statistics[:, None], pvalues], 1).transpose(2, 0, 1) if keep else None
         )
         selected = np.bincount(chosen[chosen >= 0], minlength=families)
-        return cls(len(chosen), binned(pvalues), failed.sum(axis=1), selected, kept)
+        return cls(
+            runs=len(chosen),
+            counts=binned(pvalues),
+            failed=failed.sum(axis=1),
+            selected=selected,
+            kept=kept,
+            refused=refused.sum(axis=1) if any(x.refused is not None for x in tested) else None,
+        )
 
     def __add__(self, other: "Rejections") -> "Rejections":
         """The counts of both. Kept statistics are left to the caller, who knows their order."""
@@ -48,6 +62,7 @@ class Rejections:
             self.selected + other.selected,
             notes=self.notes | other.notes,
             performance=self.performance and self.performance + other.performance,  # type: ignore[operator]
+            refused=None if self.refused is None else self.refused + other.refused,
         )
 
     def at(self, alpha: float, side: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import check_count
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.units import check_unit
 from .._family.curve import Curve, in_unit, reference_of
 from .._family.reference import Reference
@@ -183,7 +184,7 @@ def _study_effect(own: Scenario, curve: Reference, mix: np.ndarray | None) -> St
     return curve.planned(mix).uncertainty(nothing).effect
 
 
-def extrapolation(own: Scenario) -> tuple[list[str], list[str]]:
+def extrapolation(own: Scenario) -> tuple[list[Note], list[Note]]:
     """A warning or a note if the trial is followed beyond the data behind either curve."""
     setting, found = setting_of(own), ([], [])  # type: ignore[var-annotated]
     censoring, longest = setting.trial, horizon_of(setting.trial)

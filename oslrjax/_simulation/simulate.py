@@ -11,6 +11,7 @@ import numpy as np
 from .._base.atomic import PathLike
 from .._base.checks import check_count, check_flag
 from .._base.errors import InputError, warn
+from .._base.notes import Note, caveat
 from .._family.family import Family
 from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
@@ -153,14 +154,28 @@ def run_jobs(
             advance(rejections.runs)
             forecast.advance(rejections.runs)
     counted = totals.result()
-    notes = {note for rejections in counted for note in rejections.notes}
-    planned = (job.scenario for job in jobs if isinstance(job.scenario, Scenario) and not job.quiet)
-    for note in sorted(notes) + [x for own in planned for x in extrapolation(own)[0]][:1]:
+    of_guard = {note for rejections in counted for note in rejections.notes}
+    extrapolated = [note for job in jobs for note in _extrapolation(job)]
+    notes = [*sorted(of_guard), *extrapolated[:1], *_failures(jobs, counted)]
+    for note in notes:
         warn(note)
-    _warn_of_failures(jobs, counted)
     is_short = runs * len(jobs) <= _MOST_REPEATED and not any(job.resamples for job in jobs)
     again = functools.partial(_with_estimates, tuple(jobs), runs, keep)
-    return Simulation(runs, tuple(jobs), counted, True, again if is_short else None)
+    return Simulation(
+        runs=runs,
+        _jobs=tuple(jobs),
+        _counted=counted,
+        _is_grid=True,
+        _again=again if is_short else None,
+        notes=(*(store.notes if store else ()), *notes),
+    )
+
+
+def _extrapolation(job: Job) -> list[Note]:
+    """A warning if the scenario follows the trial beyond the data behind its true curve."""
+    if job.quiet or not isinstance(job.scenario, Scenario):
+        return []
+    return extrapolation(job.scenario)[0]
 
 
 def _with_estimates(jobs: Sequence[Job], runs: int, keep: bool) -> Simulation:
@@ -219,8 +234,8 @@ def _progress_bar(shown: bool, done: int, total: int) -> Iterator[Callable[[int]
         yield lambda count: bar.advance(task, count)
 
 
-def _warn_of_failures(jobs: Sequence[Job], counted: Sequence[Rejections]) -> None:
-    runs, procedures, estimands = counted[0].runs, [], []
+def _failures(jobs: Sequence[Job], counted: Sequence[Rejections]) -> list[Note]:
+    runs, procedures, estimands, notes = counted[0].runs, [], [], []
     for number, (job, own) in enumerate(zip(jobs, counted, strict=True), 1):
         where = f" of scenario {number}" * (len(jobs) > 1)
         procedures.append((own.failed.max(), job.procedures[own.failed.argmax()][0], where))
@@ -231,7 +246,9 @@ def _warn_of_failures(jobs: Sequence[Job], counted: Sequence[Rejections]) -> Non
     for each, noun in ((procedures, "Rates"), (estimands, "Its measures")):
         count, label, where = max(each, key=lambda own: own[0], default=(0, "", ""))
         if count > runs / 100:
-            warn(
+            text = (
                 f"{label} failed in {count:,} of {runs:,} runs{where}. {noun} are over the other "
                 "runs, so they may be biased; see the column 'failed'."
             )
+            notes.append(caveat("failed_runs", text, failed=int(count), runs=runs))
+    return notes

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from .._base.notes import Note
 from .._family.model import Rows, weighted
 from .._family.reference import Reference
-from .._family.uncertainty import Contrast, Source, Uncertainty
+from .._family.uncertainty import Contrast, Source, Uncertain, Uncertainty
 from .._runtime.arrays import Array, namespace
 from .._sample.weights import Estimation
 
@@ -16,6 +17,8 @@ class EstimatedWeights(Source):
     change: Array
     # Each trial patient's influence on `theta`.
     of_trial: Array
+    # For a test that uses the controls' rows themselves. No saved fit has it.
+    estimation: Estimation | None = None
 
     @classmethod
     def of(cls, curve: Reference, rows: Rows, estimation: Estimation) -> "EstimatedWeights":
@@ -24,10 +27,14 @@ class EstimatedWeights(Source):
         fixed = weighted(curve.scores(rows), rows) @ curve.covariance
         passed_on = estimation.columns.T @ fixed
         stacked = fixed + estimation.of_controls @ passed_on
-        return cls(stacked.T @ stacked - fixed.T @ fixed, estimation.of_trial @ passed_on)
+        return cls(
+            change=stacked.T @ stacked - fixed.T @ fixed,
+            of_trial=estimation.of_trial @ passed_on,
+            estimation=estimation,
+        )
 
     def revised(self, found: Uncertainty, contrast: Contrast) -> Uncertainty:
-        if (residuals := contrast.residuals) is None:
+        if (residuals := contrast.residuals) is None or contrast.gradient is None:
             return found
         # The weights follow the trial's case mix, and so E follows a part of the chance in O.
         gradient, xp = contrast.gradient, namespace(contrast.gradient, residuals)
@@ -39,18 +46,53 @@ class EstimatedWeights(Source):
         return found._replace(variance=xp.where(xp.isnan(variance), found.variance, variance))
 
     def sentences(self, found: Uncertainty, contrast: Contrast) -> list[str]:
-        if contrast.residuals is None or namespace(found.variance).isnan(contrast.residuals).all():
-            return []
-        return ["It allowed for their being estimated."]
+        residuals = contrast.residuals
+        in_curve = residuals is not None and not namespace(residuals).isnan(residuals).all()
+        in_rows = contrast.gradient is None and self.estimation is not None
+        return ["It allowed for their being estimated."] if in_curve or in_rows else []
 
-    def obstacle(self, trial: Rows) -> str | None:
-        if len(self.of_trial) == len(trial.event) and trial.weight is None:
-            return None
-        return (
-            f"The controls' weights were estimated for a trial of {len(self.of_trial):,} "
-            "unweighted patients. Pass those, in the same order. For any other trial, fit with "
-            "sampling_weights=balance.weights, which takes them as fixed."
-        )
+    def obstacle(self, trial: Rows) -> tuple[Note, str] | None:
+        return self.without_patients().obstacle(trial)
 
     def planned(self, mix: Array | None) -> None:
         """Another trial had no part in the weights, so for it they are fixed."""
+
+    def without_patients(self) -> "WeightsForOneTrial":
+        """An influence would give away the patient's covariates."""
+        return WeightsForOneTrial(patients=len(self.of_trial))
+
+
+@dataclass(frozen=True, eq=False)
+class WeightsForOneTrial(Source):
+    """Estimated weights as a saved fit has them: fixed, but still meant for one trial."""
+
+    key = "weights_for_one_trial"
+    patients: int
+
+    def revised(self, found: Uncertainty, contrast: Contrast) -> Uncertainty:
+        return found
+
+    def sentences(self, found: Uncertainty, contrast: Contrast) -> list[str]:
+        return []
+
+    def obstacle(self, trial: Rows) -> tuple[Note, str] | None:
+        if self.patients == len(trial.event) and trial.weight is None:
+            return None
+        doubt = Note(
+            "other_patients",
+            f"The controls' weights were estimated for a trial of {int(self.patients):,} "
+            "unweighted patients, which this is not.",
+            patients=int(self.patients),
+        )
+        return doubt, (
+            "They make the controls like those patients alone. For a subgroup or another trial, "
+            "estimate them anew with oj.balance, or adjust by covariates in the fit."
+        )
+
+    def planned(self, mix: Array | None) -> None:
+        """A trial that is drawn has any size."""
+
+
+def estimation_of(reference: Uncertain) -> Estimation | None:
+    sources = (x for x in reference.errors if isinstance(x, EstimatedWeights))
+    return next((source.estimation for source in sources), None)

@@ -8,6 +8,7 @@ import typer
 
 from .reading import TABLE_FLAGS, Reading, reading_flags
 from .shared import CovariatesOption, CurveOption, JsonFlag, flag
+from .writing import ReplaceFlag
 
 
 @reading_flags(TABLE_FLAGS, data=True)
@@ -34,7 +35,7 @@ class PublishedFlags:
     level: Annotated[float | None, flag("P", "Of the limits.  [default: 0.95]")] = None
     events: Annotated[int | None, flag("N", "The controls' events.")] = None
     n: Annotated[int | None, typer.Option("--n", metavar="N", help="Their number.")] = None
-    shape: Annotated[float | None, flag("K", "The Weibull shape to assume.  [default: 1]")] = None
+    shape: Annotated[float | None, flag("K", "A Weibull shape to assume; 1 is exponential.")] = None
     max_time: Annotated[float | None, flag("TIME", "The controls' longest follow-up.")] = None
     points: Annotated[
         Path | None, flag("FILE", "A curve with columns of time, survival, lower and upper.")
@@ -61,6 +62,7 @@ class PublishedFlags:
     covariates: CovariatesOption = None
     data: Annotated[Path | None, flag("FILE", "Any table with its covariates' columns.")] = None
     output: Annotated[Path | None, flag("FILE.json", "Save the reference.")] = None
+    replace: ReplaceFlag = False
     as_json: JsonFlag = False
     unit: Annotated[
         str | None, typer.Option("--unit", metavar="UNIT", help="Of time: days, months and so on.")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..._base.notes import Note
 from ..._family.uncertainty import Contrast
 from ..counts import Comparison, Counts, standardised
 from ..method import Method, Spec
@@ -29,7 +30,7 @@ class LogRank(Method):
     def details(self, spec: Spec) -> list[str]:
         return [self.title, f"w = {spec.w:g}"]
 
-    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[str]:
+    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
         found = super().caveats(spec, contrast, counts, alone) + variance_caveats(spec, counts)
         return found + (liberal_caveats(spec, counts) if alone else [])
 
