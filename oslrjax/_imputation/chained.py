@@ -1,120 +1,231 @@
-"""Imputation by chained equations, on the scale on which a formula uses each column."""
+"""Imputation that is compatible with the analysis (Bartlett, Seaman, White & Carpenter 2015).
 
-import functools
-from collections.abc import Iterator
+A missing value is drawn from its distribution given the patient's other covariates, times the
+likelihood of the patient's follow-up. That likelihood has the formula's own terms, so curves and
+interactions hold among the imputed values as they do among the observed ones.
+
+The cohorts' rows are one below the other. Every imputed value is that of another patient of the
+same cohort, so a completed set is just the rows of its donors.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
 from .._formula.columns import Covariate
-from .._formula.evaluation import Evaluation
-from .._inference.kaplan_meier import KaplanMeier
-from .draws import by_levels, by_matching, standardised
+from .._formula.grammar import Parsed
+from .covariate_model import CovariateModel, Scores, scores_of
+from .hazard_model import Design, FollowUp, HazardModel
+from .posterior import choose
+from .terms import Donors, Terms, Whitening, are_defined
 
-_SWEEPS = 10
+_CANDIDATES = 12
+# Patients whose candidates are weighed at once, to bound the memory.
+_BLOCK = 2000
 _MOST_LEVELS = 50
+# Prior scales of log hazard ratios for one SD: of the formula's terms, and of departures from them.
+_TERM, _CURVATURE, _BY_COHORT, _TREND = 1.0, 0.15, 0.1, 0.1
+_CENSORING = 0.15
 
 
-def outcome_columns(
-    time: np.ndarray, event: np.ndarray, entry: np.ndarray, in_trial: np.ndarray
-) -> np.ndarray:
-    """The event and the Nelson-Aalen hazard at risk (White & Royston 2009), and the cohort.
+class Gap(NamedTuple):
+    """One covariate that is incomplete in one cohort."""
 
-    Their product with the cohort lets the trial have a hazard ratio of its own.
-    """
-    steps, counts = np.unique(time[event], return_counts=True)
-    total = np.append(0, np.cumsum(counts / KaplanMeier(time, event, entry=entry).at_risk(steps)))
-    hazard = total[np.searchsorted(steps, time, "right")]
-    hazard -= np.where(entry > 0, total[np.searchsorted(steps, entry, "right")], 0)
-    return np.column_stack([event, hazard, in_trial, in_trial * hazard])
+    name: str
+    cohort: str
+    # Rows of the cohort's patients who have a value, and of those who lack one.
+    observed: np.ndarray
+    lacking: np.ndarray
 
 
 class Chain:
-    """Every value that it imputes is another patient's, so a set is just its donors' rows."""
+    """A Gibbs sampler for the missing values and the parameters of all the models.
 
-    def __init__(self, formula: str, columns: dict[str, Covariate], outcome: np.ndarray) -> None:
-        self.outcome, self.missing = outcome, {name: x.missing for name, x in columns.items()}
-        # Until a set is drawn, observed values stand in, so that the formula can be learnt.
-        filled = {name: x._replace(values=x.values.copy()) for name, x in columns.items()}
-        for name, lacking in self.missing.items():
-            filled[name].values[lacking] = np.resize(columns[name].values[~lacking], lacking.sum())
-        self.evaluation = own = Evaluation.of_columns(formula, filled)
-        own.matrix()
-        own.doubt_levels()
-        own.learning, self.columns = False, dict(own.columns)
-        self.uses = {x: set(own.parsed.columns_in(node)) for x, node in own.parsed.factors.items()}
-        self.blocks = {factor: self._block(factor) for factor in self.uses}
-        self.targets = {name: self._target(name) for name in columns}
+    `study` has a number for each control's study.
+    """
 
-    def _block(self, factor: str) -> np.ndarray:
-        found = self.evaluation.factor(self.evaluation.parsed.factors[factor])
-        if isinstance(found, dict):
-            return np.column_stack(list(found.values()))
-        if found.dtype == "category":
-            return np.eye(len(found.cat.categories))[found.cat.codes, 1:]
-        return found.to_numpy()[:, None]
+    def __init__(
+        self,
+        formula: str,
+        columns: Mapping[str, Covariate],
+        cohorts: Mapping[str, FollowUp],
+        study: np.ndarray | None,
+        random: np.random.Generator,
+    ) -> None:
+        self.random = random
+        ends = np.cumsum([len(follow_up.time) for follow_up in cohorts.values()])
+        self.rows = dict(zip(cohorts, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self.missing = {name: column.missing for name, column in columns.items()}
+        self.gaps = [
+            Gap(name, cohort, observed=rows[~missing[rows]], lacking=rows[missing[rows]])
+            for name, missing in self.missing.items()
+            for cohort, rows in self.rows.items()
+            if missing[rows].any()
+        ]
+        self.donors = {name: np.arange(ends[-1]) for name in columns}
+        self._fill_at_random(Parsed(formula), columns)
+        self.terms = Terms(formula, columns, self.donors)
+        self._make_covariate_models(cohorts, study)
+        self._make_hazard_models(cohorts, study)
 
-    def _target(self, name: str) -> tuple[np.ndarray, bool]:
-        """What is modelled for a column, and whether that is the code of a level."""
-        values, order, kind = self.columns[name][:3]
-        levels, codes = np.unique(values, return_inverse=True)
-        counted = name in self.evaluation.parsed.calculated and len(levels) > 2
-        if kind == "text" or order or not counted:
-            if len(levels) > _MOST_LEVELS and self.missing[name].any():
+    def completed_sets(self) -> Iterator[dict[str, np.ndarray]]:
+        """Without end, the donors of sets that are far enough apart to be nearly independent."""
+        shares = (len(gap.lacking) / len(self.rows[gap.cohort]) for gap in self.gaps)
+        # A sweep keeps about the missing share of the last one's error (Schafer 1997).
+        spacing = int(np.clip(math.ceil(math.log(0.1, max(shares, default=0.01))), 3, 100))
+        sweeps = 5 * spacing
+        while True:
+            for _ in range(sweeps if self.gaps else 0):
+                self._sweep()
+            yield {name: rows.copy() for name, rows in self.donors.items()}
+            sweeps = spacing
+
+    def _fill_at_random(self, parsed: Parsed, columns: Mapping[str, Covariate]) -> None:
+        is_incomplete = np.any(list(self.missing.values()), axis=0)
+        undefined = is_incomplete
+        for _ in range(1000):
+            for gap in self.gaps:
+                rows = gap.lacking[undefined[gap.lacking]]
+                self.donors[gap.name][rows] = self.random.choice(gap.observed, len(rows))
+            undefined = is_incomplete & ~are_defined(parsed, columns, self.donors, {})
+            if not undefined.any():
+                return
+        raise InputError(
+            f"For {undefined.sum():,} of the patients, the formula is not defined with any value "
+            "that their cohort has. Use a transform that is defined for all values, or compute "
+            "that term as a column and impute it."
+        )
+
+    def _scores(self, name: str, rows: np.ndarray) -> Scores:
+        """Among those of these rows that have a value, as a table to look donors up in."""
+        observed = rows[~self.missing[name][rows]]
+        scores = scores_of(self.terms.filled[name].values[observed], self.terms.is_factor(name))
+        table = np.zeros((len(self.missing[name]), len(scores.scales)))
+        table[observed] = scores.columns
+        return Scores(table, scores.scales)
+
+    def _make_covariate_models(
+        self, cohorts: Mapping[str, FollowUp], study: np.ndarray | None
+    ) -> None:
+        self.scores, self.given, self.covariate_models = {}, {}, []
+        for cohort in dict.fromkeys(gap.cohort for gap in self.gaps):
+            rows = self.rows[cohort]
+            self.scores[cohort] = {name: self._scores(name, rows) for name in self.donors}
+            # Patients who enter late have survived until then, which selects their covariates.
+            self.given[cohort] = [scores_of(cohorts[cohort].entry, is_factor=False)]
+            if cohort == "controls" and study is not None:
+                self.given[cohort].append(scores_of(study, is_factor=True))
+        for gap in self.gaps:
+            values = self.terms.filled[gap.name].values[gap.observed]
+            is_factor = self.terms.is_factor(gap.name)
+            if is_factor and (levels := len(set(values.tolist()))) > _MOST_LEVELS:
                 raise InputError(
-                    f"{name!r} has {len(levels)} levels, and at most {_MOST_LEVELS} can be "
+                    f"{gap.name!r} has {levels} levels, and at most {_MOST_LEVELS} can be "
                     "imputed. Merge levels, or make it a column of numbers."
                 )
-            return codes, True
-        own = (self.blocks[factor] for factor, used in self.uses.items() if used == {name})
-        return next((x[:, 0] for x in own if x.shape[1] == 1), values), False
+            model = CovariateModel(values, is_factor, self._predictors(gap).scales)
+            self.covariate_models.append(model)
 
-    def _predictors(
-        self, name: str, blocks: dict[str, np.ndarray], donors: dict[str, np.ndarray]
-    ) -> Iterator[np.ndarray]:
-        yield self.outcome
-        covered = {name}
-        for term in self.evaluation.parsed.terms:
-            if others := [factor for factor in term if name not in self.uses[factor]]:
-                covered.update(*(self.uses[factor] for factor in others))
-                yield (block := functools.reduce(_products, [blocks[x] for x in others]))
-                if len(others) < len(term):
-                    # Its effect on the outcome depends on these.
-                    yield _products(block, self.outcome[:, :2])
-        # As the height does for the weight, in I(weight / height**2).
-        for other in (x for x in self.columns if x not in covered):
-            target, of_levels = self.targets[other]
-            own = target[donors[other]]
-            yield np.eye(target.max() + 1)[own] if of_levels else own[:, None]
+    def _predictors(self, gap: Gap) -> Scores:
+        """For each patient of the cohort."""
+        rows = self.rows[gap.cohort]
+        parts = self.given[gap.cohort] + [
+            Scores(scores.columns[self.donors[name][rows]], scores.scales)
+            for name, scores in self.scores[gap.cohort].items()
+            if name != gap.name
+        ]
+        columns = np.hstack([part.columns for part in parts])
+        # Nothing shows how a study or a level with no value at all differs from the others.
+        is_informative = np.ptp(columns[gap.observed - rows[0]], axis=0) > 0
+        return Scores(columns * is_informative, np.concatenate([part.scales for part in parts]))
 
-    def draw(self, random: np.random.Generator) -> dict[str, np.ndarray]:
-        """For each column, the row from which each patient's value comes."""
-        donors = {name: np.arange(len(self.outcome)) for name in self.columns}
-        blocks, incomplete = dict(self.blocks), [x for x in donors if self.missing[x].any()]
+    def _make_hazard_models(
+        self, cohorts: Mapping[str, FollowUp], study: np.ndarray | None
+    ) -> None:
+        """The model of the event has more than the formula, which it thus need not trust.
 
-        def fill(name: str, places: np.ndarray) -> None:
-            rows, own = donors[name], self.columns[name]
-            rows[self.missing[name]] = np.flatnonzero(~self.missing[name])[places]
-            self.evaluation.columns[name] = own._replace(values=own.values[rows])
-            for factor in (factor for factor, used in self.uses.items() if name in used):
-                alone = len(self.uses[factor]) == 1
-                blocks[factor] = self.blocks[factor][rows] if alone else self._block(factor)
+        A covariate may be there only for weights, or act on accelerated time, or change the effect
+        of treatment. So an incomplete one may curve, and its effect may differ by cohort and change
+        with time. Censoring has a model too, since when a patient was lost can tell of it.
+        """
+        incomplete, all_rows = [gap.name for gap in self.gaps], np.hstack([*self.rows.values()])
+        terms = self.terms.parsed.terms
+        self.imputed_terms = [term for term in terms if self.terms.involves(term, incomplete)]
+        known = self.terms.matrix([x for x in terms if x not in self.imputed_terms], self.donors)
+        if study is not None:
+            studies = np.zeros((len(all_rows), study.max() + 1))
+            studies[self.rows["controls"], study] = 1
+            known = np.hstack([known, studies])
+        self.known = Whitening(known)(known)
+        self.whiten = Whitening(self.terms.matrix(self.imputed_terms, self.donors))
+        numbers = (name for name in dict.fromkeys(incomplete) if not self.terms.is_factor(name))
+        curves = {name: self._scores(name, all_rows).columns for name in numbers}
+        self.curves = {name: table for name, table in curves.items() if table.shape[1] > 1}
 
-        for name in incomplete:
-            lacking = self.missing[name]
-            fill(name, random.integers(np.sum(~lacking), size=lacking.sum()))
-        for name in incomplete * (_SWEEPS if len(incomplete) > 1 else 1):
-            rows = standardised(np.hstack(list(self._predictors(name, blocks, donors))))
-            lacking, (target, of_levels) = self.missing[name], self.targets[name]
-            if np.sum(~lacking) < rows.shape[1] + 5:
-                raise InputError(
-                    f"{name!r} has only {np.sum(~lacking)} values, too few to impute it from "
-                    f"{rows.shape[1] - 1} predictors. Leave it, or other terms, out of the formula."
+        width = self.whiten.rotation.shape[1]
+        self.formula_width = self.known.shape[1] + width
+        scales = np.repeat(
+            [_TERM, _BY_COHORT, _CURVATURE], [self.formula_width, width, 2 * len(self.curves)]
+        )
+        self.event_model = HazardModel(cohorts, Design(scales, np.full(width, _TREND)))
+        self.censoring_models = {}
+        for cohort in self.scores:
+            time, event, entry = cohorts[cohort]
+            # All who are left are censored at the end, whatever their covariates.
+            is_lost = ~event & (time < time.max()) & (time > entry)
+            self.censoring_models[cohort] = HazardModel(
+                {cohort: FollowUp(time, is_lost, entry)},
+                Design(np.full(self.formula_width, _CENSORING), np.zeros(0)),
+            )
+
+    def _designs(self, cohort: str, rows: np.ndarray, donors: Donors) -> tuple[Design, Design]:
+        """Of the event and of censoring, for the patients in these rows with these donors."""
+        imputed = self.whiten(self.terms.matrix(self.imputed_terms, donors))
+        in_trial = imputed * (cohort == "trial" and len(self.rows) > 1)
+        curves = [table[donors[name]] for name, table in self.curves.items()]
+        columns = np.hstack([self.known[rows], imputed, in_trial, *curves])
+        return Design(columns, imputed), Design(columns[:, : self.formula_width], imputed[:, :0])
+
+    def _sweep(self) -> None:
+        of_event = {}
+        for cohort, rows in self.rows.items():
+            donors = {name: donors[rows] for name, donors in self.donors.items()}
+            of_event[cohort], of_censoring = self._designs(cohort, rows, donors)
+            if model := self.censoring_models.get(cohort):
+                model.draw_parameters({cohort: of_censoring}, self.random)
+        self.event_model.draw_parameters(of_event, self.random)
+
+        for gap, covariate_model in zip(self.gaps, self.covariate_models, strict=True):
+            cohort_rows, predictors = self.rows[gap.cohort], self._predictors(gap).columns
+            places = np.searchsorted(gap.observed, self.donors[gap.name][cohort_rows])
+            covariate_model.draw_parameters(places, predictors, self.random)
+            for start in range(0, len(gap.lacking), _BLOCK):
+                rows = gap.lacking[start : start + _BLOCK]
+                places = covariate_model.draw_donors(
+                    predictors[rows - cohort_rows[0]], _CANDIDATES, self.random
                 )
-            model = by_levels if of_levels else by_matching
-            fill(name, model(rows[~lacking], target[~lacking], rows[lacking], random))
-        return donors
+                self.donors[gap.name][rows] = self._choose_donors(gap, rows, gap.observed[places])
 
+    def _choose_donors(self, gap: Gap, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """One of each patient's candidates, in proportion to the likelihood of their follow-up.
 
-def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+        With the present donor among them, this leaves the posterior as it is however few they are
+        (Andrieu, Doucet & Holenstein 2010). Unlike rejection sampling, it takes a fixed time.
+        """
+        present = self.donors[gap.name][rows]
+        candidates[:, 0] = present
+        repeated = rows.repeat(_CANDIDATES)
+        donors = {name: donors[repeated] for name, donors in self.donors.items()}
+        is_defined = self.terms.are_defined(donors | {gap.name: candidates.ravel()})
+        donors[gap.name] = np.where(is_defined, candidates.ravel(), donors[gap.name])
+        of_event, of_censoring = self._designs(gap.cohort, repeated, donors)
+        patients = repeated - self.rows[gap.cohort][0]
+        log_weights = self.event_model.log_likelihoods(gap.cohort, patients, of_event)
+        censoring_model = self.censoring_models[gap.cohort]
+        log_weights += censoring_model.log_likelihoods(gap.cohort, patients, of_censoring)
+        log_weights[~is_defined] = -np.inf
+        chosen = choose(log_weights.reshape(candidates.shape), 1, self.random)
+        return np.take_along_axis(candidates, chosen, axis=1)[:, 0]

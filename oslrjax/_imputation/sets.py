@@ -1,5 +1,6 @@
 """`oj.impute`, and the completed data sets that it gives."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -13,12 +14,16 @@ from .._base.errors import InputError
 from .._base.notes import Note
 from .._base.rows import rows_of
 from .._files.cohort import Cohort
+from .hazard_model import FollowUp
 from .notes import Missing
 from .pooling import Pooled
 from .repeating import Pair, Test, pool_analyses
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# With fewer values than this in a cohort, at most half of them may be missing.
+_FEWEST_VALUES = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -91,8 +96,9 @@ def impute(
 ) -> Imputations:
     """Complete the covariates of both cohorts `m` times, for an analysis of each and `oj.pool`.
 
-    Each covariate is drawn given the others, the outcome and the cohort. That is valid if, given
-    those, whether a value is missing does not depend on the value. Times and events are never
+    A missing value is drawn from those of the same cohort, given the other covariates and the
+    outcome, in a hazard model with the formula's terms (Bartlett et al. 2015). That is valid if,
+    given those, whether a value is missing does not depend on the value. Times and events are never
     imputed.
 
     Args:
@@ -109,9 +115,9 @@ def impute(
     (5, {'age': {'controls': 1, 'trial': 1}})
     """
     from .._formula.balancing import joined
-    from .._formula.columns import folded, read_column
+    from .._formula.columns import folded
     from .._formula.grammar import Parsed
-    from .chained import Chain, outcome_columns
+    from .chained import Chain
     from .frames import as_frame
 
     m, seed = check_count("m", m, 2, 10_000), check_count("seed", seed, 0)
@@ -129,51 +135,85 @@ def impute(
             f"The cohorts' times are in {' and '.join(sorted(map(str, units)))}. Give both one "
             "unit with to_unit= (--to-unit)."
         )
-    parts = [
-        _outcome(k, x if isinstance(x, Cohort) else frames[k], time, event, entry)
-        for k, x in given.items()
-    ]
-    times, events, entries = map(np.concatenate, zip(*parts, strict=True))
-    if entry and not entries.any() and not any(entry in own for own in frames.values()):
+    cohorts = {
+        cohort: _read_follow_up(
+            cohort, x if isinstance(x, Cohort) else frames[cohort], time, event, entry
+        )
+        for cohort, x in given.items()
+    }
+    is_delayed = any(follow_up.entry.any() for follow_up in cohorts.values())
+    if entry and not is_delayed and not any(entry in frame for frame in frames.values()):
         raise InputError(f"Neither cohort has the column {entry!r}. Correct entry=.")
-    cohort = np.repeat(list(frames), [len(own) for own in frames.values()])
     columns = joined(formula, frames, allow_missing=True)
-    lacking = {name: own.missing for name, own in columns.items()}
-    for name, side in ((x, side) for x in names for side in frames):
-        if lacking[name][cohort == side].all():
-            raise InputError(
-                f"{name!r} is missing for every patient of the {side}, so nothing shows how the "
-                "cohorts differ in it, and it cannot be imputed. Leave it out of the formula."
-            )
-    known = outcome_columns(times, events, entries, cohort == "trial")
-    if study is not None:
-        if controls is None:
-            raise InputError("study= names a column of the controls. Give them, or leave it out.")
-        with rows_of(own := frames["controls"]):
-            labels, codes = np.unique(read_column(own, study, len(own)).values, return_inverse=True)
-        members = np.append(np.zeros(len(frames["trial"]), int), codes)
-        known = np.hstack([known, np.eye(len(labels))[members, 1:]])
+    cohort_of_row = np.repeat(list(frames), [len(frame) for frame in frames.values()])
+    # By cohort and covariate, whether each patient lacks it.
+    gaps = {
+        cohort: {name: column.missing[cohort_of_row == cohort] for name, column in columns.items()}
+        for cohort in sorted(frames)
+    }
+    _require_enough_values(gaps)
+    studies = None if study is None else _read_studies(frames.get("controls"), study)
     with rows_of(*frames.values()):
-        chain = Chain(formula, columns, known)
-        chain.evaluation.doubt_values(frames["trial"])
-    sides, anywhere = sorted(frames), np.any(list(lacking.values()), axis=0)
+        chain = Chain(formula, columns, cohorts, studies, np.random.default_rng(seed))
+        chain.terms.evaluation.doubt_levels()
+        chain.terms.evaluation.doubt_values(frames["trial"])
     return Imputations(
         formula=formula,
         seed=seed,
-        missing={k: {x: int(own[cohort == x].sum()) for x in sides} for k, own in lacking.items()},
+        missing={name: {k: int(gaps[k][name].sum()) for k in gaps} for name in columns},
+        notes=() if studies is None else _notes_on_studies(gaps["controls"], studies),
         _frames=frames,
-        _lacking={side: anywhere[cohort == side] for side in sides},
+        _lacking={cohort: np.any([*by_name.values()], axis=0) for cohort, by_name in gaps.items()},
         _columns=columns,
-        # Each set has its own stream, so a larger m keeps the earlier sets.
-        _donors=tuple(map(chain.draw, np.random.default_rng(seed).spawn(m))),
+        # The chain does not depend on m, so a larger m keeps the earlier sets.
+        _donors=tuple(itertools.islice(chain.completed_sets(), m)),
     )
 
 
-def _outcome(
-    cohort: str, rows: Any, time: str, event: str, entry: str | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _require_enough_values(gaps: dict[str, dict[str, np.ndarray]]) -> None:
+    for cohort, by_name in gaps.items():
+        for name, is_missing in by_name.items():
+            observed = int(np.sum(~is_missing))
+            if observed == 0:
+                raise InputError(
+                    f"{name!r} is missing for every patient of the {cohort}, so nothing shows how "
+                    "the cohorts differ in it, and it cannot be imputed. Leave it out of the "
+                    "formula."
+                )
+            if observed < min(_FEWEST_VALUES, is_missing.sum()):
+                raise InputError(
+                    f"{name!r} is known for only {observed} of {len(is_missing):,} patients of the "
+                    f"{cohort}, too few to impute it from. Leave it out of the formula."
+                )
+
+
+def _read_studies(controls: "pd.DataFrame | None", study: str) -> np.ndarray:
+    """A number for each control's study."""
+    from .._formula.columns import read_column
+
+    if controls is None:
+        raise InputError("study= names a column of the controls. Give them, or leave it out.")
+    with rows_of(controls):
+        return np.unique(read_column(controls, study, len(controls)).values, return_inverse=True)[1]
+
+
+def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> tuple[Note, ...]:
+    notes = []
+    for name, is_missing in gaps.items():
+        if count := int(np.sum(np.bincount(studies, ~is_missing) == 0)):
+            text = (
+                f"{name!r} is missing throughout {count} of {studies.max() + 1} studies. Given the "
+                "other covariates, it was taken to be distributed there as in the other studies."
+            )
+            notes.append(Note("study_without_values", text, covariate=name, studies=count))
+    return tuple(notes)
+
+
+def _read_follow_up(
+    cohort: str, rows: "Cohort | pd.DataFrame", time: str, event: str, entry: str | None
+) -> FollowUp:
     if isinstance(rows, Cohort):
-        return rows.time, rows.event, 0 * rows.time if rows.entry is None else rows.entry
+        return FollowUp.of(rows.time, rows.event, rows.entry)
     for role, name in (("time", time), ("event", event)):
         if not isinstance(name, str) or name not in rows:
             raise InputError(
@@ -186,4 +226,4 @@ def _outcome(
             entries = entry_times(rows.get(entry), times, events)
     except InputError as error:
         raise InputError(f"In the {cohort}: {error} Times and events are never imputed.") from None
-    return times, events, 0 * times if entries is None else entries
+    return FollowUp.of(times, events, entries)

@@ -87,11 +87,11 @@ def test_the_outcome_and_the_cohort_are_in_the_model():
 @pytest.mark.parametrize("values", [np.random.default_rng(0).normal(size=40), [0, 1] * 20])
 def test_each_set_draws_its_own_parameters(values):
     """The mean of many imputed values varies as that of the 40 observed ones would."""
-    trial = {"time": 1, "event": 1, "x": np.append(values, np.full(2000, np.nan))}
+    trial = {"time": 1, "event": 1, "x": np.append(values, np.full(60, np.nan))}
     means = [
-        own.x[40:].mean() for _, own in oj.impute("x", controls=None, trial=trial, m=150, seed=1)
+        own.x[40:].mean() for _, own in oj.impute("x", controls=None, trial=trial, m=100, seed=1)
     ]
-    assert np.std(means) == pytest.approx(np.std(values) / np.sqrt(40), rel=0.2)
+    assert np.std(means) == pytest.approx(np.std(values) * np.sqrt(1 / 40 + 1 / 60), rel=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:Trial patients lie outside")
@@ -124,7 +124,7 @@ def test_pooling_refits_and_shows_the_complete_cases():
         ({"entry": "start"}, "Neither cohort"),
         ({"m": 1}, "m must be"),
         ({"trial": TRIAL.assign(age="old")}, "text in one cohort"),
-        ({"controls": None, "trial": with_gaps(TRIAL[:8], ["age"])}, "too few to impute"),
+        ({"controls": None, "trial": TRIAL.assign(age=TRIAL.age[:8])}, "too few to impute"),
     ],
 )
 def test_refusals(change, message):

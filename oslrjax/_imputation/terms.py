@@ -1,0 +1,149 @@
+"""A formula's columns for patients who take each covariate from a donor's row."""
+
+import ast
+import copy
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._formula.columns import Covariate, as_numbers
+from .._formula.evaluation import Evaluation
+from .._formula.grammar import OPERATORS, PLAIN, Parsed
+
+# By covariate, the row from which each patient's value comes.
+Donors = Mapping[str, np.ndarray]
+
+
+class Terms:
+    """Every level has a column, so these span the fit's columns however it codes contrasts.
+
+    An offset is a column like any other. The fit may add it to the log hazard or to the log time,
+    and a coefficient of its own covers both.
+    """
+
+    def __init__(self, formula: str, columns: Mapping[str, Covariate], donors: Donors) -> None:
+        """Knots and levels are learnt with `donors`, in which an observed value is its own."""
+        self.evaluation = Evaluation.of_columns(formula, _take(columns, donors))
+        self.evaluation.matrix()
+        self.evaluation.learning, self.parsed = False, self.evaluation.parsed
+        # As the formula has read them: figures that were stored as text are now numbers.
+        self.filled = dict(self.evaluation.columns)
+        self.uses = {
+            factor: list(dict.fromkeys(self.parsed.columns_in(node)))
+            for factor, node in self.parsed.factors.items()
+        }
+        # A function of one covariate is looked up in the donor's row.
+        self.tables = {
+            factor: _evaluate(self.evaluation, factor)
+            for factor, names in self.uses.items()
+            if len(names) == 1
+        }
+
+    def is_factor(self, name: str) -> bool:
+        column = self.filled[name]
+        return column.kind == "text" or bool(column.order) or name not in self.parsed.calculated
+
+    def involves(self, term: list[str], names: list[str]) -> bool:
+        return any(name in self.uses[factor] for factor in term for name in names)
+
+    def matrix(self, terms: list[list[str]], donors: Donors) -> np.ndarray:
+        rows = len(next(iter(donors.values())))
+        blocks = {factor: self._block(factor, donors, rows) for term in terms for factor in term}
+        products = [functools.reduce(_cross, map(blocks.__getitem__, term)) for term in terms]
+        return np.hstack([np.empty((rows, 0)), *products])
+
+    def are_defined(self, donors: Donors) -> np.ndarray:
+        if len(self.tables) == len(self.uses):
+            return np.ones(len(next(iter(donors.values()))), bool)
+        return are_defined(self.parsed, self.filled, donors, self.evaluation.learnt["transforms"])
+
+    def _block(self, factor: str, donors: Donors, rows: int) -> np.ndarray:
+        names = self.uses[factor]
+        if factor in self.tables:
+            return self.tables[factor][donors[names[0]]]
+        evaluation = copy.copy(self.evaluation)
+        evaluation.rows = rows
+        evaluation.columns = _take(self.filled, {name: donors[name] for name in names})
+        return _evaluate(evaluation, factor)
+
+
+def are_defined(
+    parsed: Parsed,
+    columns: Mapping[str, Covariate],
+    donors: Donors,
+    transforms: Mapping[str, Mapping[str, float]],
+) -> np.ndarray:
+    """Whether the functions of several covariates, such as log(a − b), have a value in each row.
+
+    A function of one always has, since it has in the donor's row.
+    """
+    defined = np.ones(len(next(iter(donors.values()))), bool)
+
+    def calculate(node: ast.expr) -> np.ndarray | float | None:
+        """None unless it is arithmetic on numbers."""
+        match node:
+            case ast.Constant(value=int(number) | float(number)):
+                return number
+            case ast.Name() | ast.Attribute():
+                column = columns[parsed.label(node)]
+                values = column.values[donors[parsed.label(node)]]
+                return as_numbers(values, column.codes) if column.kind == "text" else values
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                function, arguments = OPERATORS[type(op)], [calculate(left), calculate(right)]
+            case ast.UnaryOp(op, operand):
+                function, arguments = OPERATORS[type(op)], [calculate(operand)]
+            case ast.Call(name, [argument, *_]):
+                function, arguments = PLAIN.get(ast.unparse(name)), [calculate(argument)]
+                if ast.unparse(name) == "bs" and (inner := arguments[0]) is not None:
+                    bounds = {**transforms.get(parsed.label(node), {}), **parsed.options(node)}
+                    defined[inner < bounds.get("lower_bound", -np.inf)] = False
+                    defined[inner > bounds.get("upper_bound", np.inf)] = False
+            case _:
+                return None
+        if function is None or any(argument is None for argument in arguments):
+            return None
+        values = 1.0 * function(*arguments)
+        np.logical_and(defined, np.isfinite(values), out=defined)
+        return values
+
+    with np.errstate(all="ignore"):
+        for node in parsed.factors.values():
+            if len(set(parsed.columns_in(node))) > 1:
+                calculate(node)
+    return defined
+
+
+class Whitening:
+    """Uncorrelated columns with SD 1 and the same span, so that a prior depends on no coding."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.mean, spread = matrix.mean(axis=0), matrix.std(axis=0)
+        spread = np.where(spread > 1e-12 * np.abs(self.mean), spread, np.inf)
+        standard = (matrix - self.mean) / spread
+        variances, directions = np.linalg.eigh(standard.T @ standard / len(matrix))
+        kept = variances > 1e-10
+        self.rotation = directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None]
+
+    def __call__(self, matrix: np.ndarray) -> np.ndarray:
+        return (matrix - self.mean) @ self.rotation
+
+
+def _take(columns: Mapping[str, Covariate], donors: Donors) -> dict[str, Covariate]:
+    return {
+        name: columns[name]._replace(values=columns[name].values[rows])
+        for name, rows in donors.items()
+    }
+
+
+def _evaluate(evaluation: Evaluation, factor: str) -> np.ndarray:
+    values = evaluation.factor(evaluation.parsed.factors[factor])
+    if isinstance(values, dict):
+        return np.column_stack(list(values.values()))
+    if values.dtype == "category":
+        return np.eye(len(values.cat.categories))[values.cat.codes]
+    return values.to_numpy()[:, None]
+
+
+def _cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
