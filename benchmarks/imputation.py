@@ -296,6 +296,7 @@ def one_run(case, options, random):
         entry="entry",
         study="study" if case.feature == "studies" else None,
         m=options.m,
+        confirm="covariate_code",
         seed=int(random.integers(2**31)),
     )
     if options.product:

@@ -11,7 +11,7 @@ from .._base.checks import check_count
 from .._base.cohorts import entry_times, right_censored
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
-from .._base.notes import Note
+from .._base.notes import Confirm, Note
 from .._base.rows import rows_of
 from .._files.cohort import Cohort
 from .hazard_model import FollowUp
@@ -93,6 +93,7 @@ def impute(
     study: str | None = None,
     m: int = 20,
     seed: int,
+    confirm: Confirm = None,
 ) -> Imputations:
     """Complete the covariates of both cohorts `m` times, for an analysis of each and `oj.pool`.
 
@@ -108,12 +109,14 @@ def impute(
         time, event, entry: The tables' columns. A table without `entry` has no delayed entry.
         study: The controls' column of studies, if the fit will have `study=`.
         m: The number of completed sets.
+        confirm: The kind of a refusal, or a list of them, whose input is as you intend.
 
     >>> rows = {"time": range(1, 21), "event": [1, 0] * 10, "age": [None, *range(50, 69)]}
     >>> sets = oj.impute("age", controls=rows, trial=rows, m=5, seed=1)
     >>> len(sets), sets.missing
     (5, {'age': {'controls': 1, 'trial': 1}})
     """
+    from .._formula import confirm_doubts
     from .._formula.balancing import joined
     from .._formula.columns import folded
     from .._formula.grammar import Parsed
@@ -155,13 +158,14 @@ def impute(
     studies = None if study is None else _read_studies(frames.get("controls"), study)
     with rows_of(*frames.values()):
         chain = Chain(formula, columns, cohorts, studies, np.random.default_rng(seed))
-        chain.terms.evaluation.doubt_levels()
-        chain.terms.evaluation.doubt_values(frames["trial"])
+        notes = confirm_doubts(chain.terms.doubts(), confirm)
+    if studies is not None:
+        notes += _notes_on_studies(gaps["controls"], studies)
     return Imputations(
         formula=formula,
         seed=seed,
         missing={name: {k: int(gaps[k][name].sum()) for k in gaps} for name in columns},
-        notes=() if studies is None else _notes_on_studies(gaps["controls"], studies),
+        notes=tuple(notes),
         _frames=frames,
         _lacking={cohort: np.any([*by_name.values()], axis=0) for cohort, by_name in gaps.items()},
         _columns=columns,
@@ -197,7 +201,7 @@ def _read_studies(controls: "pd.DataFrame | None", study: str) -> np.ndarray:
         return np.unique(read_column(controls, study, len(controls)).values, return_inverse=True)[1]
 
 
-def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> tuple[Note, ...]:
+def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> list[Note]:
     notes = []
     for name, is_missing in gaps.items():
         if count := int(np.sum(np.bincount(studies, ~is_missing) == 0)):
@@ -206,7 +210,7 @@ def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> tuple
                 "other covariates, it was taken to be distributed there as in the other studies."
             )
             notes.append(Note("study_without_values", text, covariate=name, studies=count))
-    return tuple(notes)
+    return notes
 
 
 def _read_follow_up(

@@ -7,7 +7,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._base.errors import InputError
 from .._formula.columns import Covariate, as_numbers
+from .._formula.doubts import Doubt
 from .._formula.evaluation import Evaluation
 from .._formula.grammar import OPERATORS, PLAIN, Parsed
 
@@ -24,8 +26,14 @@ class Terms:
 
     def __init__(self, formula: str, columns: Mapping[str, Covariate], donors: Donors) -> None:
         """Knots and levels are learnt with `donors`, in which an observed value is its own."""
+        self.is_missing = {name: column.missing for name, column in columns.items()}
         self.evaluation = Evaluation.of_columns(formula, _take(columns, donors))
-        self.evaluation.matrix()
+        try:
+            self.evaluation.matrix()
+        except InputError:
+            # If it can, this names the rows that hold a bad value, and not those that took it.
+            Evaluation.of_columns(formula, _fill_with_medians(columns, self.is_missing)).matrix()
+            raise
         self.evaluation.learning, self.parsed = False, self.evaluation.parsed
         # As the formula has read them: figures that were stored as text are now numbers.
         self.filled = dict(self.evaluation.columns)
@@ -39,6 +47,12 @@ class Terms:
             for factor, names in self.uses.items()
             if len(names) == 1
         }
+
+    def doubts(self) -> list[Doubt]:
+        """Of observed values, such as 9999, that would otherwise be imputed too."""
+        evaluation = copy.copy(self.evaluation)
+        evaluation.columns = _fill_with_medians(self.filled, self.is_missing)
+        return evaluation.doubts()
 
     def is_factor(self, name: str) -> bool:
         column = self.filled[name]
@@ -136,12 +150,26 @@ def _take(columns: Mapping[str, Covariate], donors: Donors) -> dict[str, Covaria
     }
 
 
+def _fill_with_medians(
+    columns: Mapping[str, Covariate], is_missing: Mapping[str, np.ndarray]
+) -> dict[str, Covariate]:
+    filled = {}
+    for name, column in columns.items():
+        values, observed = column.values.copy(), np.sort(column.values[~is_missing[name]])
+        values[is_missing[name]] = observed[len(observed) // 2]
+        filled[name] = column._replace(values=values)
+    return filled
+
+
 def _evaluate(evaluation: Evaluation, factor: str) -> np.ndarray:
-    values = evaluation.factor(evaluation.parsed.factors[factor])
+    node = evaluation.parsed.factors[factor]
+    values = evaluation.factor(node)
     if isinstance(values, dict):
         return np.column_stack(list(values.values()))
     if values.dtype == "category":
         return np.eye(len(values.cat.categories))[values.cat.codes]
+    if evaluation.parsed.label(node) in evaluation.learnt.get("logical", ()):
+        return np.column_stack([1 - values, values])
     return values.to_numpy()[:, None]
 
 

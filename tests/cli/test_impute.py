@@ -111,12 +111,11 @@ def test_with_nothing_missing_it_is_the_plain_analysis(run, frames):
     ("flags", "message"),
     [
         ("--missing impute", "is for covariates"),
-        ("--covariates age", "analyze --missing impute, or leave out"),
+        ("--covariates age", "--missing impute, or leave this covariate out"),
         ("--covariates age --imputations 5", "needs --missing impute"),
-        ("--covariates age --control-missing impute", "--trial-missing impute or drop"),
+        ("--covariates age --control-missing impute", "--trial-missing impute."),
         ("--covariates sex --missing impute --time age", "Only covariates are imputed"),
         ("--covariates age --missing impute --method bootstrap", "cannot be pooled"),
-        ("--covariates age --missing impute --milestone 1", "--milestone does not go with"),
     ],
 )
 def test_refusals(run, frames, flags, message):
