@@ -187,12 +187,13 @@ def _table(result: Simulation, levels: list[_Level]) -> Table:
         rates = [result._rates(index, alpha, side) for side, alpha in levels]
         for line, label in enumerate(rates[0]["procedure"]):
             found = (f"{part[key][line]:.4f}" for part in rates for key in ("rate", "mc_se"))
-            rows.append([*(own[name] for name in names), label, *found, rates[0]["failed"][line]])
+            counts = (rates[0][name][line] for name in result._count_columns)
+            rows.append([*(own[name] for name in names), label, *found, *counts])
     columns = [text for side, alpha in levels for text in (f"{side}, {alpha:g}", "mc_se")]
     shared = describe({name: value for name, value in settings[0].items() if name not in names})
     return Table(
         f"Rejection rates in {result.runs:,} simulated runs for each scenario",
-        [*names, "procedure", *columns, "failed"],
+        [*names, "procedure", *columns, *result._count_columns],
         rows,
         [f"In every scenario: {', '.join(shared)}."] * bool(shared),
     )

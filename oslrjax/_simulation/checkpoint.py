@@ -22,7 +22,7 @@ from .performance import Performance
 from .randomness import key_for
 from .rejections import Rejections
 
-# Version 2 added estimands. Version 3 has sums of a curve's values in place of the values.
+# Version 2 added estimands. Version 3 counts refusals, and sums a curve's values.
 FORMAT, VERSION = "oslrjax-checkpoint", 3
 _VALUES_IN_A_SUM = 12
 _MANIFEST = "study.json"
@@ -100,11 +100,13 @@ class Checkpoint:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 if stored["stamp"] != self.stamp or tuple(stored["chunk"]) != chunk:
                     raise InputError(f"{path} belongs to another study or chunk. Move it away.")
-                parts = (stored["counts"], stored["failed"], stored["selected"])
                 rejections = Rejections(
-                    chunk.last - chunk.first,
-                    *parts,
-                    stored["kept"] if self.keep else None,
+                    runs=chunk.last - chunk.first,
+                    counts=stored["counts"],
+                    failed=stored["failed"],
+                    selected=stored["selected"],
+                    refused=stored.get("refused"),
+                    kept=stored["kept"] if self.keep else None,
                     performance=Performance.read(stored, self.keep) if "sums" in stored else None,
                 )
             if rejections.counts.shape == (len(self.jobs[chunk.job].procedures), 3, len(LEVELS)):
@@ -119,11 +121,17 @@ class Checkpoint:
         return None
 
     def write(self, chunk: Chunk, rejections: Rejections) -> None:
-        arrays: dict[str, Any] = {"counts": rejections.counts, "failed": rejections.failed}
-        arrays |= {"selected": rejections.selected} | (
-            {"kept": rejections.kept} if self.keep else {}
-        )
-        arrays |= rejections.performance.stored() if rejections.performance else {}
+        arrays: dict[str, Any] = {
+            "counts": rejections.counts,
+            "failed": rejections.failed,
+            "selected": rejections.selected,
+        }
+        if rejections.refused is not None:
+            arrays["refused"] = rejections.refused
+        if self.keep:
+            arrays["kept"] = rejections.kept
+        if rejections.performance:
+            arrays |= rejections.performance.stored()
         content = io.BytesIO()
         np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
         # The folder is this study's, so a file of this name is a damaged copy of the chunk.

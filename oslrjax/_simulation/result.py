@@ -40,7 +40,9 @@ class Simulation(Displayed):
     def rates(self, alpha: float = 0.025, alternative: str = "less") -> "pd.DataFrame":
         """Each procedure's rejection `rate`, its `mc_se`, and the number of runs that `failed`.
 
-        A rate is over the runs in which the procedure did not fail.
+        A rate is over the runs in which the procedure did not fail. If a procedure checks the
+        model, as the default test does, there is also the number of runs that it `refused`. Those
+        reject nothing.
         """
         return self._frame([self._rates(index, alpha, alternative) for index in self._indices])
 
@@ -126,7 +128,17 @@ class Simulation(Displayed):
             rate = rejected / (self.runs - rejections.failed)
             mc_se = np.sqrt(rate * (1 - rate) / (self.runs - rejections.failed))
         labels = [label for label, _ in self._jobs[index].procedures]
-        return {"procedure": labels, "rate": rate, "mc_se": mc_se, "failed": rejections.failed}
+        columns = {"procedure": labels, "rate": rate, "mc_se": mc_se, "failed": rejections.failed}
+        if "refused" in self._count_columns:
+            never = np.zeros_like(rejections.failed)
+            columns["refused"] = never if rejections.refused is None else rejections.refused
+        return columns
+
+    @functools.cached_property
+    def _count_columns(self) -> tuple[str, ...]:
+        """The columns that count the runs which gave no p-value."""
+        can_refuse = any(rejections.refused is not None for rejections in self._counted)
+        return ("failed", "refused") if can_refuse else ("failed",)
 
     def _frame(self, parts: list[dict[str, Any]]) -> "pd.DataFrame":
         import pandas as pd
@@ -154,12 +166,20 @@ class Simulation(Displayed):
         less, both = self._rates(0, 0.025, "less"), self._rates(0, 0.05, "two-sided")
         columns = [less["procedure"]]
         columns += [[f"{x:.4f}" for x in own[k]] for own in (less, both) for k in ("rate", "mc_se")]
-        header = ("procedure", "less, 0.025", "mc_se", "two-sided, 0.05", "mc_se", "failed")
+        columns += [less[name] for name in self._count_columns]
+        header = (
+            "procedure",
+            "less, 0.025",
+            "mc_se",
+            "two-sided, 0.05",
+            "mc_se",
+            *self._count_columns,
+        )
         title = (
             f"Rejection rates in {self.runs:,} simulated runs, fitting {self._jobs[0].family_label}"
         )
         notes = ["performance() gives the table of the estimates."] * self._has_estimates
-        return Table(title, header, list(zip(*columns, less["failed"], strict=True)), notes)
+        return Table(title, header, list(zip(*columns, strict=True)), notes)
 
     @property
     def _has_estimates(self) -> bool:

@@ -92,3 +92,31 @@ def test_a_family_of_ones_own(simulate):
 def test_bad_flags_are_refused_before_any_work(simulate, flags, words):
     assert words in simulate(*flags.split()).error()
     assert [path.name for path in Path().iterdir()] == ["study.toml"]
+
+
+@pytest.mark.thorough
+def test_refusals_are_shown_and_survive_a_resumption(run):
+    # An exponential is fitted to controls whose hazard rises steeply, for a much shorter trial.
+    grid = """
+        [[grid]]
+        control = { family = "weibull", shape = 3, scale = 2 }
+        fit = "exponential"
+        control_censoring = { accrual = 1, follow_up = 5 }
+        n_control = 200
+        n_trial = 60
+        accrual = 0.5
+        follow_up = 1
+    """
+    procedures = ('procedures = ["default", "corrected_wu"]', 'procedures = ["corrected_wu"]')
+    Path("study.toml").write_text("version = 1\nruns = 50" + "".join(grid + x for x in procedures))
+    first = run("simulate", "study.toml", "--alpha", "0.05", "--alternative", "less", "--json")
+    refused = [row["refused"] for row in first.json()["rates"]]
+    assert refused[0] >= 45 and refused[1:] == [0, 0]
+    assert first.json()["rates"][0]["rate"] <= 1 - refused[0] / 50
+    resumed = run("simulate", "study.toml", "--output", "rates.csv")
+    assert "failed  refused" in resumed.out
+    assert (
+        pd.read_csv("rates.csv").drop_duplicates(["scenario", "procedure"])["refused"].tolist()
+        == refused
+    )
+    assert run("simulate", "study.toml", "--output", "rates.csv").status == 0
