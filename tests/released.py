@@ -4,7 +4,6 @@ To freeze a release, put its package first on the path and run `python tests/rel
 """
 
 import json
-import pickle
 import sys
 import warnings
 from pathlib import Path
@@ -58,14 +57,15 @@ def references():
         "weighted": oj.fit(F.weibull, *CONTROL, sampling_weights=weights),
         "studies": oj.fit(F.weibull, *CONTROL, study=STUDY),
         "estimates": oj.published(F.exponential, {"rate": 0.08}, [[0.012]], cov_scale="log", n=150),
-        "median": oj.published_summary(median=9, interval=(7.5, 11), max_time=30),
+        "median": oj.published_summary(median=9, interval=(7.5, 11), max_time=30, shape=1),
         "curve": oj.published_curve([12, 24], [70, 45], **limits),
     }
 
 
 def of_fit(fit):
     data = NEW if "ph:x" in fit.params else None
-    found = [oj.oslr_test(fit, *TRIAL, data=data, **options) for options in TESTS]
+    options = ({"method": "asymptotic"} | chosen for chosen in TESTS)
+    found = [oj.oslr_test(fit, *TRIAL, data=data, **chosen) for chosen in options]
     limits = found[0].confidence_interval()
     return [x for own in found for x in (own.expected, own.v2, own.pvalue)] + list(limits)
 
@@ -111,22 +111,6 @@ def resampled():
     return [oj.oslr_test(fit, *trial, method=own, **options).pvalue for own in methods]
 
 
-def freeze_pickles(folder):
-    fit = oj.fit(F.exponential, [2, 3, 5, 10], [1, 1, 0, 0])
-    planned = {"hazard_ratio": 0.5, "accrual": 12, "follow_up": 12}
-    scenario = oj.Scenario(control=F.exponential.at(rate=0.1), n_trial=40, **planned)
-    for name, value in {
-        "fit": fit,
-        "curve": scenario.control,
-        "family": F.weibull,
-        "result": oj.oslr_test(fit, [4, 9], [1, 0]),
-        "selection": oj.select([F.exponential], [2, 3, 5, 10], [1, 1, 0, 0]),
-        "nelson_aalen": oj.nelson_aalen([1, 2, 3], [1, 1, 0]),
-        "scenario": scenario,
-    }.items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-
-
 def freeze(folder):
     fits, results = references(), {}
     rows = "".join(f"{t:.6f},{e:d}\n" for t, e in zip(*CONTROL, strict=True))
@@ -156,6 +140,4 @@ def freeze(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     (target := Path(sys.argv[1])).mkdir()
-    freeze_pickles(target)
-    if hasattr(oj, "load_design"):
-        freeze(target)
+    freeze(target)

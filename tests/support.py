@@ -1,13 +1,18 @@
 """Helpers that several test modules share."""
 
+import functools
 import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+import oslrjax as oj
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
+# The test of Danzer & Schmidt, unless another method is named.
+paper_test = functools.partial(oj.oslr_test, method="asymptotic")
 
 
 def shared_path(relative):

@@ -14,56 +14,66 @@ from support import ROOT
 import oslrjax as oj
 
 SAMPLES = ROOT / "tests" / "samples"
-FROZEN = SAMPLES / "87e4592"
-RESULTS = json.loads((FROZEN / "results.json").read_text())
+RELEASES = ["87e4592", "d33b07b"]
+RESULTS = {name: json.loads((SAMPLES / name / "results.json").read_text()) for name in RELEASES}
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 
 
 def frozen(pattern, quick):
     return [
-        pytest.param(path, id=path.stem, marks=[] if path.stem in quick else pytest.mark.thorough)
-        for path in sorted(FROZEN.glob(pattern))
+        pytest.param(
+            path,
+            id=f"{release}-{path.stem}",
+            marks=[] if path.stem in quick else pytest.mark.thorough,
+        )
+        for release in RELEASES
+        for path in sorted((SAMPLES / release).glob(pattern))
     ]
 
 
 @pytest.mark.parametrize("path", frozen("fit-*.json", {"fit-studies", "fit-median", "fit-unit"}))
 def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path):
-    fit = oj.load(path)
-    assert_allclose(released.of_fit(fit), RESULTS[path.name], rtol=1e-6)
-    fit.save(again := tmp_path / "again.json")
+    oj.load(path).save(again := tmp_path / "again.json")
+    for saved in (path, again):
+        found = released.of_fit(oj.load(saved))
+        assert_allclose(found, RESULTS[path.parent.name][path.name], rtol=1e-6)
     old, new = (json.loads(own.read_text()) for own in (path, again))
-    assert old.keys() == new.keys()
-    assert all(old[key] == new[key] for key in old.keys() - {"written_by", "probe", "estimates"})
+    rewritten = {"version", "written_by", "probe", "estimates", "comparability"}
+    assert all(old[key] == new[key] for key in old.keys() - rewritten)
 
 
 @pytest.mark.thorough
 def test_a_fresh_fit_gives_the_results_of_the_release():
     for name, fit in released.references().items():
-        found, right = released.of_fit(fit), RESULTS[f"fit-{name}.json"]
+        found, right = released.of_fit(fit), RESULTS[RELEASES[-1]][f"fit-{name}.json"]
         # With its rows, a fit has the other form of the calibrated test.
         assert_allclose(found[:8] + found[9:], right[:8] + right[9:], rtol=1e-5, err_msg=name)
-    assert released.resampled() == RESULTS["bootstraps"]
+    assert released.resampled() == RESULTS[RELEASES[-1]]["bootstraps"]
 
 
 @pytest.mark.parametrize("path", frozen("design-*.json", set()))
 def test_a_saved_design_gives_the_looks_and_the_simulated_trials_of_its_release(path):
-    assert_allclose(released.of_design(oj.load_design(path)), RESULTS[path.name], rtol=1e-6)
+    found = released.of_design(oj.load_design(path))
+    assert_allclose(found, RESULTS[path.parent.name][path.name], rtol=1e-6)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("resumed", [True, False])
-def test_a_checkpoint_resumes_and_a_seed_keeps_its_data(resumed, tmp_path):
-    folder = shutil.copytree(FROZEN, tmp_path / "frozen") / "checkpoint"
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_checkpoint_resumes_and_a_seed_keeps_its_data(release, resumed, tmp_path):
+    folder = shutil.copytree(SAMPLES / release, tmp_path / "frozen") / "checkpoint"
     if not resumed:
         for chunk in folder.glob("*.npz"):
             chunk.unlink()
     for label, found in released.simulated(folder).items():
-        assert_allclose(found, RESULTS["checkpoint"][label], rtol=0 if resumed else 1e-5)
+        assert_allclose(found, RESULTS[release]["checkpoint"][label], rtol=0 if resumed else 1e-5)
 
 
 @pytest.mark.thorough
-def test_a_study_file_gives_the_runs_of_its_release():
-    assert_allclose(released.of_study(FROZEN / "study.toml"), RESULTS["study.toml"], rtol=1e-6)
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_study_file_gives_the_runs_of_its_release(release):
+    found = released.of_study(SAMPLES / release / "study.toml")
+    assert_allclose(found, RESULTS[release]["study.toml"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,17 @@ def without_events(expected: Array, v: Array) -> Array:
     return special_functions(expected).ndtri(xp.maximum(none / 2, 1e-300))
 
 
+def at_extreme(root: Array) -> Array:
+    """The normal score of the mid-p of the most extreme outcome, from its likelihood root.
+
+    With no events in a cohort the root is far from normal, but exp(−r² / 2) is that outcome's own
+    probability.
+    """
+    xp = namespace(root)
+    half = xp.maximum(xp.exp(-(root**2) / 2) / 2, 1e-300)
+    return -xp.sign(root) * special_functions(root).ndtri(half)
+
+
 def r_star(observed: Array, expected: Array, v: Array, spread: Any) -> Statistic:
     """For two cohorts of censored exponential times. `spread` is as in `Counts`.
 

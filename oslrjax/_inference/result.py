@@ -143,7 +143,7 @@ class OslrResult(Displayed):
         """
         import pandas as pd
 
-        rows = family_rows(self, 1 - self._alpha(confidence_level))
+        rows = family_rows(self, confidence_level)
         return pd.DataFrame(rows, columns=list(BY_FAMILY))
 
     @in_float64
@@ -276,7 +276,7 @@ def varied(result: OslrResult, **changes: Any) -> OslrResult | str:
         return str(error)
 
 
-def family_rows(result: OslrResult, level: float) -> list[tuple[Any, ...]]:
+def family_rows(result: OslrResult, level: float | None) -> list[tuple[Any, ...]]:
     if not isinstance(selection := result._analysis.given, Selection):
         raise InputError("by_family needs several families. Test the result of oj.select.")
     rows, criterion, spec = [], selection.criterion, result._analysis.spec
@@ -293,7 +293,7 @@ def family_rows(result: OslrResult, level: float) -> list[tuple[Any, ...]]:
     return rows
 
 
-def interval_or_none(result: OslrResult, level: float) -> Interval | None:
+def interval_or_none(result: OslrResult, level: float | None) -> Interval | None:
     try:
         return result.confidence_interval(level)
     except InputError:

@@ -72,8 +72,10 @@ def test_a_files_unit_and_endpoint_reach_python_calls(tmp_path):
     assert found.pvalue == pytest.approx(oj.oslr_test(fit, *TRIAL).pvalue)
     assert both.pvalue == pytest.approx(oj.logrank_test(*CONTROLS, *TRIAL).pvalue, rel=0.01)
     other = read("pfs_months", *TRIAL)
-    with pytest.warns(oj.OslrWarning, match="overall survival, but the trial's is progression"):
+    with pytest.raises(oj.InputError, match="overall survival, but the trial's is progression"):
         oj.oslr_test(fit, other.time, other.event)
+    confirmed = oj.oslr_test(fit, other.time, other.event, confirm="endpoint")
+    assert confirmed.pvalue == pytest.approx(found.pvalue)
     for refused in (
         lambda: oj.oslr_test(fit, trial.time, trial.event, unit="weeks"),
         lambda: oj.core.oslr_test(fit.family, fit, trial.time, trial.event),
@@ -95,7 +97,7 @@ def test_a_design_keeps_its_unit_and_converts_a_look(tmp_path):
 
 
 @pytest.mark.parametrize("pair", ["lung", "veteran", "colon", "pbc", "ovarian", "breast"])
-def test_times_that_suggest_another_unit_are_warned_of_on_real_pairs(pair):
+def test_times_that_suggest_another_unit_are_refused_on_real_pairs(pair):
     controls, (time, event) = (shared_cohort(f"{pair}/{arm}") for arm in ("control", "trial"))
     fit = oj.fit(F.exponential, *controls)
     for reference in (fit, F.exponential.at(**fit.params), oj.nelson_aalen(*controls)):
@@ -105,12 +107,12 @@ def test_times_that_suggest_another_unit_are_warned_of_on_real_pairs(pair):
                 text = said(test)
             except oj.InputError as error:
                 text = str(error)
-            assert "different units" not in text if factor == 1 else "unit" in text, factor
+            assert ("different units" in text) == (factor != 1), factor
 
 
 def test_every_use_of_a_curve_beyond_its_data_says_so():
     short = cut(*CONTROLS, 10)
-    fits = [oj.fit(F.weibull, *short), oj.published_summary(median=9, n=99, max_time=10)]
+    fits = [oj.fit(F.weibull, *short), oj.published_summary(median=9, n=99, max_time=10, shape=1)]
     # Three patients with no weight to speak of are followed for long.
     time, event, weights = (
         np.r_[short[0], [50] * 3],
@@ -126,11 +128,11 @@ def test_every_use_of_a_curve_beyond_its_data_says_so():
         lambda fit: fit.restricted_mean(11),
         lambda fit: fit.predict("survival", 11),
         lambda fit: fit.sample(30, seed=1),
-        lambda fit: oj.oslr_test(fit, *TRIAL),
+        lambda fit: oj.oslr_test(fit, *TRIAL, method="asymptotic"),
         lambda fit: oj.oslr_test(fit, *TRIAL, t_max=10.5),
         lambda fit: oj.core.oslr_test(fit.family, fit, *TRIAL),
-        lambda fit: oj.plot.survival(fit, *TRIAL, ax=Figure().subplots()),
-        lambda fit: oj.power(fit, hazard_ratio=0.6, **planned),
+        lambda fit: oj.plot.survival(fit, *TRIAL, method="asymptotic", ax=Figure().subplots()),
+        lambda fit: oj.power(fit, hazard_ratio=0.6, w=0.5, **planned),
     ]
     for fit in fits:
         for use in uses:

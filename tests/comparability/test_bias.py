@@ -10,7 +10,7 @@ from external import CONTROLS, TRIAL, columns, expected, table
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
-from support import ROOT
+from support import ROOT, paper_test
 
 import oslrjax as oj
 from oslrjax._inference.sensitivity import e_value
@@ -18,6 +18,8 @@ from oslrjax._inference.sensitivity import e_value
 F = oj.families
 METHODS = [
     {},
+    {"method": "default", "confirm": "model_misfit"},
+    {"method": "cox"},
     {"w": 0},
     {"method": "signed_root"},
     {"method": "calibrated"},
@@ -64,7 +66,7 @@ def test_the_statistic_has_its_closed_form(ratio, w, sd):
 def test_the_tipping_point_is_the_ratio_at_which_p_is_the_level(options, sd):
     def test(**more):
         longer = 1.5 * TRIAL["time"].clip(upper=2.5), TRIAL["event"]
-        return oj.oslr_test(exponential(), *longer, between_study_sd=sd, **options, **more)
+        return paper_test(exponential(), *longer, between_study_sd=sd, **options, **more)
 
     tipping_point = test().tipping_point(0.9)
     assert test(null_ratio=tipping_point).pvalue == pytest.approx(0.1, abs=1e-7)
@@ -77,7 +79,7 @@ def test_the_tipping_point_is_the_ratio_at_which_p_is_the_level(options, sd):
 
 
 def test_harm_tips_at_the_lower_limit_and_a_margin_moves_the_e_value():
-    result = oj.oslr_test(exponential(), TRIAL["time"] / 3, TRIAL["event"], null_ratio=1.2)
+    result = paper_test(exponential(), TRIAL["time"] / 3, TRIAL["event"], null_ratio=1.2)
     low = result.confidence_interval().low
     assert result.tipping_point() == low > 1.2
     assert result.e_value() == pytest.approx(
@@ -94,7 +96,7 @@ def test_e_values_follow_vanderweele_and_ding():
 @pytest.mark.parametrize("options", [*METHODS, {"weight": ["fh(0,0)", "fh(0,1)"]}], ids=str)
 def test_more_variation_always_weakens_the_evidence(options):
     found = [
-        oj.oslr_test(exponential(), *columns(TRIAL), between_study_sd=sd, **options).pvalue
+        paper_test(exponential(), *columns(TRIAL), between_study_sd=sd, **options).pvalue
         for sd in (None, 0, 0.1, 0.4)
     ]
     assert found[0] == pytest.approx(found[1], rel=1e-9) and found[1] < found[2] < found[3]
@@ -174,17 +176,17 @@ def test_an_estimate_is_used_unless_another_is_assumed_and_survives_saving(tmp_p
     fit = studies_with(np.array([20, 30, 45, 12, 33]), [30, 25, 30, 25, 30])
     fit.save(path := tmp_path / "fit.json")
     trial = [1.0] * 30, [1] * 15 + [0] * 15
-    result = oj.oslr_test(fit, *trial)
+    result = paper_test(fit, *trial)
     assert result.between_study_sd > fit.between_study_sd > 0.3 and "5 studies" in result.notes[0]
     for loaded in map(oj.load, (path, ROOT / "tests" / "samples" / "fit-v3.json")):
-        assert oj.oslr_test(loaded, *trial).pvalue == pytest.approx(result.pvalue, rel=1e-6)
-    assert oj.oslr_test(fit, *trial, between_study_sd=0).expected == pytest.approx(30)
-    assert oj.oslr_test(fit, *trial, correct=False).between_study_sd == 0
+        assert paper_test(loaded, *trial).pvalue == pytest.approx(result.pvalue, rel=1e-6)
+    assert paper_test(fit, *trial, between_study_sd=0).expected == pytest.approx(30)
+    assert paper_test(fit, *trial, correct=False).between_study_sd == 0
     limit = result.confidence_interval().high
-    assert oj.oslr_test(fit, *trial, null_ratio=limit).pvalue == pytest.approx(0.05)
+    assert paper_test(fit, *trial, null_ratio=limit).pvalue == pytest.approx(0.05)
     stored = json.loads(path.read_text())
-    assert stored["version"] == 3
-    stored["comparability"]["studies"]["observed"][0] += 1
+    assert stored["version"] == 5
+    stored["comparability"]["errors"]["studies"]["observed"][0] += 1
     path.write_text(json.dumps(stored))
     with pytest.raises(oj.InputError, match="damaged"):
         oj.load(path)

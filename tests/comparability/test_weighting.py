@@ -9,6 +9,7 @@ from external import CONTROLS, FORMULA, TRIAL, adjusted, breast, columns, expect
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
+from support import paper_test
 
 import oslrjax as oj
 
@@ -40,7 +41,7 @@ def test_propensity_weights_match_r():
     assert found.effective_sample_size == pytest.approx(right["ess"])
     for given_as, name in ((found.weights, "fixed"), (found, "estimated")):
         fit = oj.fit(F.weibull, *columns(controls), sampling_weights=given_as)
-        result = oj.oslr_test(fit, *columns(trial))
+        result = paper_test(fit, *columns(trial))
         assert result.expected == pytest.approx(right["att_weibull_E"], rel=1e-5)
         assert se_of_log_ratio(fit, result, trial) == pytest.approx(
             errors[f"se_log_{name}_weights"], rel=1e-3
@@ -60,7 +61,7 @@ def test_matching_to_published_means_matches_maicplus():
         (right["sum_w"], right["ess"]), rel=1e-4
     )
     fit = oj.fit(F.weibull, *columns(table("maic_control")))
-    result = oj.oslr_test(fit, *columns(trial), sampling_weights=found)
+    result = paper_test(fit, *columns(trial), sampling_weights=found)
     # maicplus leaves the weights as they are, and ours sum to the effective size.
     scale = right["sum_w"] / right["ess"]
     ours = [
@@ -82,7 +83,7 @@ def test_a_model_with_covariates_matches_psc():
     right = expected("psc").set_index("quantity")["value"]
     formula = "vi/age60 + C(ecog) + allmets + logafp + alb + logcreat + logast + aet"
     fit = oj.fit(F.spline(3), *columns(controls), covariates={"ph": formula}, data=controls)
-    result = oj.oslr_test(fit, *columns(trial), data=trial)
+    result = paper_test(fit, *columns(trial), data=trial)
     ours = [
         fit.loglik,
         np.log(result.hazard_ratio),
@@ -103,13 +104,19 @@ def test_the_robust_variance_has_its_closed_form_at_any_scale(scale):
     assert fit.n == pytest.approx(WEIGHTS.sum() ** 2 / np.sum(WEIGHTS**2))
     o, e = OF_TRIAL @ TRIAL["event"], rate * OF_TRIAL @ TRIAL["time"]
     own = OF_TRIAL**2 @ (TRIAL["event"] + rate * TRIAL["time"]) / 2
-    result = oj.oslr_test(fit, *columns(TRIAL), sampling_weights=OF_TRIAL / scale)
+    result = paper_test(fit, *columns(TRIAL), sampling_weights=OF_TRIAL / scale)
     assert result.statistic == pytest.approx((o - e) / np.sqrt(own + e**2 * relative))
 
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "signed_root"}, {"weight": "fh(1,0)"}, {"method": "rmst", "t_max": 2}],
+    [
+        {},
+        {"method": "asymptotic"},
+        {"method": "signed_root"},
+        {"method": "asymptotic", "weight": "fh(1,0)"},
+        {"method": "rmst", "t_max": 2},
+    ],
     ids=str,
 )
 def test_equal_weights_change_nothing_and_a_weight_of_zero_leaves_a_patient_out(options):
@@ -144,7 +151,7 @@ def test_weights_combine_with_counts_covariates_and_nelson_aalen():
 
 
 @pytest.mark.parametrize("weights", ["propensity", "matching"])
-def test_estimated_weights_give_the_variance_of_the_stacked_equations(weights):
+def test_estimated_weights_give_the_variance_of_the_stacked_equations(weights, tmp_path):
     found = oj.balance("x", controls=CONTROLS, trial=TRIAL, weights=weights)
     fit = oj.fit(F.exponential, *columns(CONTROLS), sampling_weights=found)
     both, in_trial = pd.concat([CONTROLS, TRIAL]), np.arange(280) >= 200
@@ -168,14 +175,20 @@ def test_estimated_weights_give_the_variance_of_the_stacked_equations(weights):
     influence = equations(root) @ np.linalg.inv(slopes)[3]
     result = oj.oslr_test(fit, *columns(TRIAL))
     assert se_of_log_ratio(fit, result, TRIAL) == pytest.approx(np.linalg.norm(influence), rel=1e-5)
-    with pytest.raises(oj.InputError, match="a trial of 80"):
-        oj.oslr_test(fit, *columns(TRIAL[:50]))
+    fit.save(path := tmp_path / "fit.json")
+    assert "of_trial" not in path.read_text()
+    for reference in (fit, oj.load(path)):
+        with pytest.raises(oj.InputError, match=r"a trial of 80.*estimate them anew"):
+            oj.oslr_test(reference, *columns(TRIAL[:50]))
+    fixed = oj.fit(F.exponential, *columns(CONTROLS), sampling_weights=found.weights)
+    of_saved, of_fixed = (paper_test(x, *columns(TRIAL)).v2 for x in (oj.load(path), fixed))
+    assert of_saved == pytest.approx(of_fixed)
 
 
-def test_a_weighted_fit_is_saved_with_a_version_that_older_releases_refuse(tmp_path):
+def test_a_weighted_fit_is_saved(tmp_path):
     fit = oj.fit(F.weibull, *columns(CONTROLS), sampling_weights=WEIGHTS)
     fit.save(path := tmp_path / "fit.json")
-    assert json.loads(path.read_text())["version"] == 3 and repr(oj.load(path)) == repr(fit)
+    assert json.loads(path.read_text())["version"] == 5 and repr(oj.load(path)) == repr(fit)
     assert oj.oslr_test(oj.load(path), *columns(TRIAL)).v2 == pytest.approx(
         oj.oslr_test(fit, *columns(TRIAL)).v2
     )
@@ -187,12 +200,16 @@ def test_a_weighted_fit_is_saved_with_a_version_that_older_releases_refuse(tmp_p
             refused()
 
 
-def test_a_test_warns_of_patients_outside_the_controls_range_also_from_a_saved_fit(tmp_path):
+def test_a_test_refuses_patients_far_outside_the_controls_range_also_from_a_saved_fit(tmp_path):
     adjusted().save(path := tmp_path / "fit.json")
-    assert json.loads(path.read_text())["version"] == 1
     for fit in (adjusted(), oj.load(path)):
-        with pytest.warns(oj.OslrWarning, match=r"outside the controls' range of x \(\d+ of 80"):
-            oj.oslr_test(fit, *columns(TRIAL), data=TRIAL.assign(x=TRIAL["x"] + 3))
+        far = TRIAL.assign(x=TRIAL["x"] + 3)
+        with pytest.raises(oj.InputError, match=r"outside the controls' range of x \(\d+ of 80"):
+            oj.oslr_test(fit, *columns(TRIAL), data=far)
+        confirmed = paper_test(
+            fit, *columns(TRIAL), data=far, confirm=["covariate_range", "time_unit"]
+        )
+        assert "covariate_range" in [note.kind for note in confirmed.notes]
     barely = TRIAL.assign(x=np.append(CONTROLS["x"].max() + 0.01, np.zeros(79)))
     assert "by chance" in oj.oslr_test(adjusted(), *columns(TRIAL), data=barely).notes[0]
 

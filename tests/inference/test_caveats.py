@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from cohorts import lung, lung_fit
 from scipy.integrate import quad
-from support import shared_table
+from support import paper_test, shared_table
 
 import oslrjax as oj
 from oslrjax.families import exponential, spline, weibull
@@ -22,32 +22,47 @@ def test_expected_events_before_any_control_entered(tmp_path):
     oj.fit(exponential, **controls).save(tmp_path / "fit.json")
     fit, share = oj.load(tmp_path / "fit.json"), np.minimum(TRIAL[0], 200).sum() / TRIAL[0].sum()
     with pytest.warns(oj.OslrWarning, match=f"before time 200, and {share:.0%}"):
-        oj.oslr_test(fit, *TRIAL)
+        paper_test(fit, *TRIAL)
     with pytest.warns(oj.OslrWarning, match="before any control was at risk"):
-        oj.oslr_test(oj.nelson_aalen(**controls), *TRIAL)
+        paper_test(oj.nelson_aalen(**controls), *TRIAL)
     alive = TRIAL[0] > 200
-    test = oj.oslr_test(fit, TRIAL[0][alive], TRIAL[1][alive], entry=np.full(alive.sum(), 200))
+    test = paper_test(fit, TRIAL[0][alive], TRIAL[1][alive], entry=np.full(alive.sum(), 200))
     assert test.notes == ()
 
 
 def test_weights_that_are_not_counts():
-    with pytest.warns(oj.OslrWarning, match="not whole numbers"):
-        fit = oj.fit(exponential, *CONTROL, weights=np.linspace(0.5, 1.5, len(CONTROL[0])))
-    assert "not whole numbers" in oj.oslr_test(fit, *TRIAL).notes[0]
+    weights = np.linspace(0.5, 1.5, len(CONTROL[0]))
+    fit = oj.fit(exponential, *CONTROL, weights=weights, confirm="fractional_weights")
+    assert "not whole numbers" in paper_test(fit, *TRIAL).notes[0]
+    with pytest.raises(oj.InputError, match="whole patients"):
+        oj.oslr_test(fit, *TRIAL, method="cox")
 
 
 def test_a_published_covariance_that_is_too_coarse_or_too_small(tmp_path):
     fit = oj.fit(spline(1), *CONTROL)
 
-    def test(cov, **options):
+    def test(cov, confirm=None, **options):
         oj.published(fit.family, fit.params, cov, cov_scale="log", **options).save(tmp_path / "p")
-        return oj.oslr_test(oj.load(tmp_path / "p"), *TRIAL)
+        return oj.oslr_test(oj.load(tmp_path / "p"), *TRIAL, confirm=confirm)
 
     assert test(fit.cov, events=112).v2 == pytest.approx(oj.oslr_test(fit, *TRIAL).v2)
-    with pytest.warns(oj.OslrWarning, match="too few digits"):
+    with pytest.raises(oj.InputError, match="too few digits"):
         test(np.round(fit.cov + np.diag([0.01, 0.001, 0.001]), 3))
-    with pytest.warns(oj.OslrWarning, match="112 events cannot achieve"):
+    with pytest.raises(oj.InputError, match="112 events cannot achieve"):
         test(fit.cov / 2, events=112)
+    confirmed = test(fit.cov / 2, events=112, confirm="published_covariance")
+    assert confirmed.notes[-1].kind == "published_covariance"
+
+
+def test_a_survival_curve_that_rises_within_the_follow_up_is_refused():
+    @oj.family
+    def quadratic(t, rate, bend: oj.Real):
+        return rate * t + bend * t**2
+
+    curve, time = quadratic.at(rate=0.06, bend=-0.0015), np.linspace(1, 30, 30)
+    with pytest.raises(oj.InputError, match="no survival curve there"):
+        oj.oslr_test(curve, time, time < 15)
+    assert oj.oslr_test(curve, time, time < 15, t_max=19).observed == 14
 
 
 def test_flexsurvs_repaired_covariance():

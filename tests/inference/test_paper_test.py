@@ -10,6 +10,7 @@ from cohorts import differences, log_params, lung, lung_fit, lung_tables, weibul
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import paper_test
 
 import oslrjax as oj
 
@@ -36,7 +37,7 @@ def test_the_papers_case_study_table_follows_from_its_components(w, correct, z, 
     reference = oj.published(
         oj.families.exponential, {"rate": rate}, [[0.7105 / n]], cov_scale="natural"
     )
-    result = oj.oslr_test(
+    result = paper_test(
         reference, np.ones(n), np.arange(n) < 67, w=w, correct=correct, alternative="less"
     )
     assert (result.observed - result.expected) / math.sqrt(n) == pytest.approx(-2.9855, abs=3e-4)
@@ -59,7 +60,7 @@ def test_exponential_reference_has_a_closed_form(w, t_max):
         ("greater", stats.norm.sf(z)),
         ("two-sided", 2 * stats.norm.sf(abs(z))),
     ]:
-        result = oj.oslr_test(
+        result = paper_test(
             lung_fit("exponential"), time, event, w=w, t_max=t_max, alternative=alternative
         )
         assert result.pvalue == pytest.approx(p, rel=1e-9)
@@ -70,15 +71,15 @@ def test_exponential_reference_has_a_closed_form(w, t_max):
 
 def test_weibull_reference_matches_flexsurv():
     # flexsurvreg(Surv(time, status) ~ 1, subset(lung, sex == 1), dist = "weibull")
-    result = oj.oslr_test(lung_fit(), *TRIAL)
+    result = paper_test(lung_fit(), *TRIAL)
     assert result.expected == pytest.approx(89.03288162, rel=1e-7)
     assert result.v2 == pytest.approx(0.7895013803, rel=1e-6)
     assert result.statistic == pytest.approx(-3.023050573, abs=1e-6)
 
 
 def test_a_known_curve_has_no_v2_and_equals_the_uncorrected_test():
-    known = oj.oslr_test(oj.families.weibull.at(**lung_fit().params), *TRIAL)
-    uncorrected = oj.oslr_test(lung_fit(), *TRIAL, correct=False)
+    known = paper_test(oj.families.weibull.at(**lung_fit().params), *TRIAL)
+    uncorrected = paper_test(lung_fit(), *TRIAL, correct=False)
     assert known.v2 == uncorrected.v2 == known.reference_share == 0
     assert known.statistic == pytest.approx(uncorrected.statistic)
     assert uncorrected.reference_share > 0.4
@@ -94,7 +95,7 @@ def test_delayed_entry_counts_only_the_time_at_risk():
         return np.sum(weibull_cumulative(exit_, at) - weibull_cumulative(entered, at))
 
     slope = differences(expected, theta)
-    result = oj.oslr_test(lung_fit(), time, event, entry=entry, t_max=500)
+    result = paper_test(lung_fit(), time, event, entry=entry, t_max=500)
     assert result.expected == pytest.approx(expected(theta))
     assert result.v2 == pytest.approx(slope @ covariance @ slope / 90, rel=1e-7)
 
@@ -108,26 +109,24 @@ def test_each_patient_is_compared_with_controls_like_them():
 
     estimate = np.array(list(fit.params.values()))
     slope = differences(lambda u: expected(u * estimate), np.ones(3)) / estimate
-    result = oj.oslr_test(fit, *TRIAL, data=trial)
+    result = paper_test(fit, *TRIAL, data=trial)
     assert result.expected == pytest.approx(expected(estimate))
     assert result.v2 == pytest.approx(slope @ fit.cov @ slope / 90, rel=1e-6)
-    weighted = oj.oslr_test(fit, *TRIAL, data=trial, weight="fh(0,0)")
+    weighted = paper_test(fit, *TRIAL, data=trial, weight="fh(0,0)")
     assert weighted.statistic == pytest.approx(result.statistic)
     with pytest.raises(oj.InputError, match="data="):
-        oj.oslr_test(fit, *TRIAL)
+        paper_test(fit, *TRIAL)
     with pytest.raises(oj.InputError, match="138 rows for 90"):
-        oj.oslr_test(fit, *TRIAL, data=controls)
+        paper_test(fit, *TRIAL, data=controls)
 
 
 def test_a_background_hazard_adds_to_the_expected_events():
     fit = oj.fit(oj.families.exponential, *CONTROL, background_hazard=np.full(138, 5e-4))
-    result = oj.oslr_test(fit, *TRIAL, background_cumulative_hazard=5e-4 * TRIAL[0])
+    result = paper_test(fit, *TRIAL, background_cumulative_hazard=5e-4 * TRIAL[0])
     # A constant background only relabels part of a constant hazard.
-    assert result.statistic == pytest.approx(
-        oj.oslr_test(lung_fit("exponential"), *TRIAL).statistic
-    )
+    assert result.statistic == pytest.approx(paper_test(lung_fit("exponential"), *TRIAL).statistic)
     with pytest.raises(oj.InputError, match="background_cumulative_hazard"):
-        oj.oslr_test(fit, *TRIAL)
+        paper_test(fit, *TRIAL)
 
 
 def simulated(seed, n):
@@ -140,11 +139,11 @@ def simulated(seed, n):
 @given(st.integers(0, 1000), st.floats(-6, 8), st.integers(20, 200))
 def test_z_ignores_unit_order_and_parametrisation(seed, exponent, n):
     (control_time, control_event), (time, event) = simulated(seed, n), simulated(seed + 1, 30)
-    z = oj.oslr_test(oj.fit(oj.families.weibull, control_time, control_event), time, event)
+    z = paper_test(oj.fit(oj.families.weibull, control_time, control_event), time, event)
     unit, order = 10.0**exponent, np.random.default_rng(seed).permutation(n)
     for family in (oj.families.weibull, oj.families.weibull_ph, extreme_value):
         fit = oj.fit(family, unit * control_time[order], control_event[order])
-        other = oj.oslr_test(fit, unit * time[::-1], event[::-1])
+        other = paper_test(fit, unit * time[::-1], event[::-1])
         assert other.statistic == pytest.approx(z.statistic, abs=1e-7)
 
 
@@ -153,7 +152,7 @@ def test_z_ignores_unit_order_and_parametrisation(seed, exponent, n):
 def test_v2_is_positive_and_falls_as_the_controls_grow(seed, copies):
     control, trial = simulated(seed, 40), simulated(seed + 1, 30)
     few, many = (
-        oj.oslr_test(oj.fit(oj.families.weibull, *(np.tile(x, k) for x in control)), *trial).v2
+        paper_test(oj.fit(oj.families.weibull, *(np.tile(x, k) for x in control)), *trial).v2
         for k in (1, copies)
     )
     assert 0 < many == pytest.approx(few / copies)
@@ -174,7 +173,7 @@ def test_v2_is_positive_and_falls_as_the_controls_grow(seed, copies):
 )
 def test_bad_trials_are_refused_by_row(time, event, message):
     with pytest.raises(oj.InputError, match=message):
-        oj.oslr_test(lung_fit(), time, event)
+        paper_test(lung_fit(), time, event)
 
 
 @pytest.mark.parametrize(
@@ -195,42 +194,42 @@ def test_bad_trials_are_refused_by_row(time, event, message):
 )
 def test_options_that_would_be_ignored_or_misread_are_refused(options, message):
     with pytest.raises(oj.InputError, match=message):
-        oj.oslr_test(lung_fit(), *TRIAL, **options)
+        paper_test(lung_fit(), *TRIAL, **options)
 
 
 def test_censoring_at_zero_and_a_trial_without_events_are_valid():
-    plain = oj.oslr_test(lung_fit(), [100, 200], [0, 0])
+    plain = paper_test(lung_fit(), [100, 200], [0, 0])
     assert plain.observed == 0 and plain.statistic < 0
-    assert oj.oslr_test(lung_fit(), [0, 100, 200], [0, 0, 0]).statistic == plain.statistic
+    assert paper_test(lung_fit(), [0, 100, 200], [0, 0, 0]).statistic == plain.statistic
     with pytest.raises(oj.InputError, match="w below 1"):
-        oj.oslr_test(lung_fit(), [100, 200], [0, 0], w=1, correct=False)
-    with pytest.warns(oj.OslrWarning, match="V1 is 0"):
-        oj.oslr_test(lung_fit(), [100, 200], [0, 0], w=1)
+        paper_test(lung_fit(), [100, 200], [0, 0], w=1, correct=False)
+    with pytest.raises(oj.InputError, match="V1 is 0"):
+        paper_test(lung_fit(), [100, 200], [0, 0], w=1)
 
 
 def test_a_fit_that_did_not_converge_is_refused():
     with pytest.warns(oj.OslrWarning, match="did not converge"):
         fit = oj.fit(oj.families.weibull, [1, 2, 3], [0, 0, 1])
     with pytest.raises(oj.ConvergenceError):
-        oj.oslr_test(fit, [1, 2], [1, 0])
+        paper_test(fit, [1, 2], [1, 0])
 
 
 def test_follow_up_far_beyond_the_controls_warns():
     with pytest.warns(oj.OslrWarning, match="extrapolation.*t_max=1022"):
-        result = oj.oslr_test(lung_fit(), TRIAL[0] * 3, TRIAL[1])
+        result = paper_test(lung_fit(), TRIAL[0] * 3, TRIAL[1])
     assert "extrapolation" in repr(result)
-    assert not oj.oslr_test(lung_fit(), TRIAL[0] * 3, TRIAL[1], t_max=1022).notes
+    assert not paper_test(lung_fit(), TRIAL[0] * 3, TRIAL[1], t_max=1022).notes
 
 
 @pytest.mark.parametrize("column", [list, pd.Series, pl.Series, jnp.array])
 def test_columns_of_any_kind_are_read(column):
     time, event = TRIAL[0].tolist(), (TRIAL[1] == 1).tolist()
-    result = oj.oslr_test(lung_fit(), column(time), column(event))
-    assert result.statistic == oj.oslr_test(lung_fit(), *TRIAL).statistic
+    result = paper_test(lung_fit(), column(time), column(event))
+    assert result.statistic == paper_test(lung_fit(), *TRIAL).statistic
 
 
 def test_results_are_immutable_and_pickle():
-    result = oj.oslr_test(lung_fit(), *TRIAL)
+    result = paper_test(lung_fit(), *TRIAL)
     with pytest.raises(AttributeError):
         result.pvalue = 0
     assert isinstance(result.pvalue, np.float64)

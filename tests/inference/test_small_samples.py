@@ -11,6 +11,7 @@ from cohorts import (
     weibull_log_hazard,
 )
 from scipy import optimize, stats
+from support import paper_test
 
 import oslrjax as oj
 
@@ -122,7 +123,7 @@ def test_sandwich_matches_survreg():
 
 
 def test_interval_solves_fiellers_quadratic():
-    result = oj.oslr_test(lung_fit(), *TRIAL)
+    result = paper_test(lung_fit(), *TRIAL)
     observed, expected, z2 = result.observed, result.expected, stats.norm.ppf(0.95) ** 2
     quadratic = [
         expected**2 - z2 * 90 * result.v2,
@@ -147,4 +148,4 @@ def test_the_interval_touches_one_at_the_p_value(options, alternative):
 
 def test_too_few_control_events_leave_the_interval_unbounded():
     fit = oj.fit(oj.families.exponential, [1, 2, 3, 4], [1, 1, 0, 0])
-    assert oj.oslr_test(fit, [1, 2, 3], [1, 1, 0]).confidence_interval().high == np.inf
+    assert paper_test(fit, [1, 2, 3], [1, 1, 0]).confidence_interval().high == np.inf

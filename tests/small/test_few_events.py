@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
+from support import paper_test
 
 import oslrjax as oj
 
@@ -18,7 +19,7 @@ SMALL = {"control": F.exponential.at(rate=-math.log(0.72) / 3), "accrual": 2.25,
 
 
 def calibrated(reference, time, event, **options):
-    return oj.oslr_test(reference, time, event, method="calibrated", **options)
+    return oj.oslr_test(reference, time, event, method="calibrated", confirm="time_unit", **options)
 
 
 @pytest.mark.parametrize("ratio", [0.4, 0.6, 1, 1.0001, 2])
@@ -44,7 +45,6 @@ def test_rare_events_have_nearly_the_mid_p_of_a_poisson_count(events):
         assert found.statistic == pytest.approx(stats.norm.ppf(exact), abs=0.04)
 
 
-@pytest.mark.filterwarnings("ignore:The reference and the trial may use different units")
 @given(st.integers(0, 30), st.floats(0.05, 3), st.sampled_from([3, 20, 500]))
 def test_the_interval_agrees_with_the_test_and_more_events_raise_z(events, scale, worth):
     reference = oj.published(F.exponential, {"rate": scale}, 1 / worth, cov_scale="log")
@@ -91,13 +91,13 @@ def test_the_level_holds_with_few_events(n_control):
         (450, {}, None),
     ],
 )
-def test_the_default_warns_where_it_is_liberal(n, options, said):
+def test_the_papers_test_warns_where_it_is_liberal(n, options, said):
     # In simulation this trial of 45 has a level of 3.1%.
     time = SMALL["control"].quantile((np.arange(n) + 0.5) / n)
     limit = 3 + 2.25 * (np.arange(n) * 0.618 % 1)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        oj.oslr_test(SMALL["control"], np.minimum(time, limit), time < limit, **options)
+        paper_test(SMALL["control"], np.minimum(time, limit), time < limit, **options)
     assert [said in str(own.message) for own in seen] == [True] * bool(said)
 
 

@@ -9,7 +9,7 @@ import pytest
 from external import CONTROLS, TRIAL, adjusted, columns, expected, table
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT
+from support import ROOT, paper_test
 
 import oslrjax as oj
 
@@ -25,7 +25,7 @@ YEARLY = {
 
 
 def worth(reference):
-    result = oj.oslr_test(reference, TIME, EVENT)
+    result = oj.oslr_test(reference, TIME, EVENT, confirm="time_unit")
     return result.expected**2 / (result.n * result.v2)
 
 
@@ -40,11 +40,10 @@ def kaplan_meier(rows):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*different units of time")
 @given(st.floats(5, 40), st.integers(5, 500), st.sampled_from([1, 0.7, 2]))
 def test_a_median_with_its_events(median, events, shape):
     reference = oj.published_summary(median=median, events=events, shape=shape)
-    result = oj.oslr_test(reference, TIME, EVENT)
+    result = oj.oslr_test(reference, TIME, EVENT, confirm="time_unit")
     assert result.expected == pytest.approx(math.log(2) * np.sum((TIME / median) ** shape))
     # Greenwood's variance of log Λ at the median of as many patients as there were events.
     assert worth(reference) == pytest.approx(events * math.log(2) ** 2)
@@ -58,7 +57,7 @@ def test_an_interval_comes_back_as_given_and_the_largest_error_counts():
     )
     rate = oj.published_summary(milestone=24, survival=0.6, interval=(0.6**1.25, 0.6**0.8))
     assert rate.predict("survival", 24).iloc[0, 3:].tolist() == pytest.approx([0.6**1.25, 0.6**0.8])
-    unreached = oj.published_summary(median=12, interval=(9, math.inf), events=1000)
+    unreached = oj.published_summary(median=12, interval=(9, math.inf), events=1000, shape=1)
     assert worth(unreached) == pytest.approx((Z / math.log(4 / 3)) ** 2)
     binomial = oj.published_summary(milestone=24, survival=0.6, n=100, events=70)
     assert binomial.predict("survival", 24)["se"][0] == pytest.approx(math.sqrt(0.6 * 0.4 / 100))
@@ -99,11 +98,11 @@ def test_a_curve_with_limits_matches_r():
         ),
     }
     for name, reference in references.items():
-        found = oj.oslr_test(reference, *columns(trial), t_max=1825)
+        found = paper_test(reference, *columns(trial), t_max=1825)
         own = found.observed, found.expected, found.n * found.v2, found.statistic
         assert own == pytest.approx(tuple(right.loc[name]), rel=2e-4)
     # The rule of thumb, which we do not offer, as it gives 70% of the true V2.
-    known = oj.oslr_test(reference, *columns(trial), t_max=1825, correct=False).statistic
+    known = paper_test(reference, *columns(trial), t_max=1825, correct=False).statistic
     assert known / math.sqrt(1 + len(trial) / len(controls)) == pytest.approx(right.iloc[3, 3])
 
 
@@ -132,14 +131,14 @@ def test_each_scale_of_limits_gives_the_double_sum(scale, limit):
 def test_a_curve_ends_with_its_points_and_survives_saving(tmp_path):
     reference = oj.published_curve(**YEARLY)
     reference.save(tmp_path / "curve.json")
-    assert json.loads((tmp_path / "curve.json").read_text())["version"] == 3
+    assert json.loads((tmp_path / "curve.json").read_text())["version"] == 5
     for path in (tmp_path / "curve.json", ROOT / "tests" / "samples" / "fit-v3-curve.json"):
         loaded = oj.load(path)
         assert worth(loaded) == pytest.approx(worth(reference)) and "Published curve" in repr(
             loaded
         )
         with pytest.raises(oj.InputError, match="set t_max=24"):
-            oj.oslr_test(loaded, 2 * TIME, EVENT)
+            paper_test(loaded, 2 * TIME, EVENT)
         with pytest.raises(oj.InputError, match="set max_follow_up=24"):
             oj.sample_size(loaded, hazard_ratio=0.5, accrual=18, follow_up=12)
 

@@ -23,6 +23,7 @@ from ..._uncertainty.estimated_weights import estimation_of
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..partial_likelihood import PartialLikelihood, Point, solve, sums_before
+from ..poisson import at_extreme
 from ..statistic import Statistic
 
 # Rows that stand for several patients are repeated, up to this many in all.
@@ -91,12 +92,14 @@ class Cox(Method):
         inflation = (variance.controls + variance.trial) / variance.information
         root /= xp.sqrt(inflation * (1 + covariates / events))
         z = root + _third_cumulant(likelihood, null) / (6 * null.information[0, 0] ** 1.5)
+        z = xp.where(xp.isinf(estimate), at_extreme(root), z)
         gap = estimate - log_ratio
         is_apart = xp.isfinite(gap) & (xp.abs(gap) > 1e-4)
         precision = xp.where(is_apart, (root / gap) ** 2, variance.information / inflation)
         # `counts.reference` is what any further error of the controls adds.
         widening = 1 + counts.relative_variance * precision
-        return Statistic(z / xp.sqrt(widening), None, estimate, precision / widening)
+        z = xp.where(events > 0, z / xp.sqrt(widening), np.nan)
+        return Statistic(z, log_estimate=estimate, precision=precision / widening)
 
     def at_ratio(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any

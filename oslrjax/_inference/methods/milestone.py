@@ -1,27 +1,29 @@
 """The trial's Kaplan-Meier survival against a published figure, at the published time alone.
 
-One figure says nothing of the curve before or after its time. The two survivals are taken as
-binomial proportions of the sizes that their variances imply, and compared by the signed root of
-their likelihood ratio. The hazard ratio is that of the cumulative hazards at that time.
+One figure says nothing of the curve before or after its time. It is taken as a binomial proportion
+of the size that its variance implies, and the trial's curve is left free, as in the likelihood
+ratio of Thomas & Grunkemeier (1975). The hazard ratio is that of the cumulative hazards then.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..._base.errors import InputError
 from ..._base.notes import Note
-from ..._family.model import Rows, for_variance, weighted
+from ..._family.model import Rows, weighted
 from ..._family.scope import Milestone
 from ..._family.uncertainty import OURS, Contrast
-from ..._runtime.arrays import Array, namespace
+from ..._runtime.arrays import Array, Scalar, namespace, special_functions
 from ..._sample.risk_sets import at_risk
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
+from ..poisson import at_extreme
 from ..statistic import Statistic
 from ..survival_curves import ObservedCurve, check_unbroken, entered_from
 
-_NEWTON_STEPS = 30
+_HALVINGS = 100
 # The limits of a 95% interval, in standard errors.
 _REACH = 1.96
 
@@ -31,6 +33,13 @@ class Proportions(NamedTuple):
 
     survival: Array
     size: Array
+    # For each of the trial's rows: those at risk at its time, those left after it, and its share
+    # of the events then, which is 0 after the published time.
+    at_risk: Array
+    left: Array
+    share: Array
+    # The trial's patients who are known to be alive at the published time.
+    followed: Array
 
 
 class AtMilestone(Method):
@@ -42,14 +51,21 @@ class AtMilestone(Method):
         """The patients with an event by then, as the Kaplan-Meier curve and the figure give it."""
         trial, milestone = comparison.trial, comparison.reference.scope.milestone
         xp, time, published = namespace(trial.time.value), milestone.time, milestone.survival
-        estimate = ObservedCurve(trial).survival(time)
-        survival, counted = estimate.value, 1.0 * (trial.time.actual > 0) + 0 * trial.time.value
-        patients = weighted(xp.maximum(counted, trial.event), trial).sum()
-        # With no events, or no survivors, Greenwood's variance is 0 and gives no size.
-        followed = xp.where(survival > 0, at_risk(trial, xp.full(1, time))[0], patients)
-        followed *= weighted(counted, trial).sum() / for_variance(counted, trial).sum()
-        greenwood = survival * (1 - survival) / estimate.variance
-        size = xp.where(estimate.variance > 0, greenwood, followed)
+        curve = ObservedCurve(trial)
+        estimate = curve.survival(time)
+        survival, counted = estimate.value, 1.0 * ((trial.time.actual > 0) | trial.event)
+        patients = weighted(counted, trial).sum()
+        followed = at_risk(trial, xp.full(1, np.nextafter(time, np.inf)))[0]
+        # Where the follow-up ends at that very time, its survivors were followed to it.
+        followed += weighted(1.0 * ((trial.time.actual == time) & ~trial.event), trial).sum()
+        is_step = (curve.events > 0) & (curve.time <= time)
+        share = xp.where(is_step, curve.events / (curve.exposed - curve.left), 0.0)
+        # Sampling weights are scaled until Greenwood's variance is the robust one.
+        greenwood = xp.where(is_step, curve.events / (curve.exposed * curve.left), 0.0).sum()
+        has_variance = estimate.variance > 0
+        scale = xp.where(has_variance, survival**2 * greenwood / estimate.variance, 1.0)
+        size = xp.where(survival > 0, followed, patients)
+        size = xp.where(has_variance, survival * (1 - survival) / estimate.variance, size)
 
         variance = xp.maximum(milestone.variance, _variance_from_median(milestone, trial, survival))
         published_size = (1 / published - 1) / (variance * np.log(published) ** 2)
@@ -65,31 +81,40 @@ class AtMilestone(Method):
             fitted=Proportions(
                 survival=xp.stack([published + 0 * size, survival]),
                 size=xp.stack([published_size + 0 * size, size]),
+                at_risk=scale * curve.exposed,
+                left=scale * curve.left,
+                share=share,
+                followed=scale * followed,
             ),
         )
 
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        survival, size = counts.fitted
+        survival, size = counts.fitted.survival, counts.fitted.size
         xp = namespace(survival)
-        cumulative = _under_null(counts.fitted, log_ratio)
-        null = xp.exp(-cumulative), -xp.expm1(-cumulative)
-        deviance = 2 * sum(
-            (size * share * xp.log(xp.where(share > 0, share, 1.0) / fitted)).sum()
-            for share, fitted in zip((survival, 1 - survival), null, strict=True)
-        )
+        deviance, of_controls = _under_null(counts.fitted, xp.exp(log_ratio))
         estimate = xp.log(xp.log(1 / survival[1]) / xp.log(1 / survival[0]))
         gap = estimate - log_ratio
         root = xp.sign(gap) * xp.sqrt(xp.maximum(deviance, 0.0))
-        fisher = 1 / (xp.expm1(cumulative) / (size * cumulative**2)).sum()
-        precision = xp.where(xp.isfinite(gap) & (xp.abs(gap) > 1e-4), (root / gap) ** 2, fisher)
-        return Statistic(root, log_estimate=estimate, precision=precision)
+
+        # As in the cox test, a sixth of the score's skewness takes the root's mean to 0.
+        cumulative = xp.clip(of_controls * xp.exp(np.array([0, 1]) * log_ratio), 1e-12, 30.0)
+        variances = xp.expm1(cumulative) / (size * cumulative**2)
+        alive = xp.exp(-cumulative)
+        skewness = (2 * alive - 1) / xp.sqrt(size * alive * (1 - alive))
+        shift = (np.array([-1, 1]) * skewness * (variances / variances.sum()) ** 1.5).sum() / 6
+        is_apart = xp.isfinite(gap) & (xp.abs(gap) > 1e-4)
+        return Statistic(
+            xp.where(xp.isinf(estimate), at_extreme(root), root + shift),
+            log_estimate=estimate,
+            precision=xp.where(is_apart, (root / gap) ** 2, 1 / variances.sum()),
+        )
 
     def at_ratio(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Counts:
-        (published, _), (published_size, size) = counts.fitted
+        (published, _), (published_size, size) = counts.fitted.survival, counts.fitted.size
         xp, ratio = namespace(size), namespace(size).exp(log_ratio)
         patients, survival = counts.expected / (1 - published), published**ratio
         of_trial = survival * (1 - survival) / size
@@ -122,8 +147,8 @@ class AtMilestone(Method):
     def sentences(self, spec: Spec) -> list[str]:
         return [
             "The trial's Kaplan-Meier survival was compared with the published one at that time "
-            "alone, by the signed likelihood root for two proportions. The hazard ratio is that of "
-            f"the cumulative hazards then. This test is {OURS}."
+            "alone, by the signed root of a likelihood ratio (Thomas & Grunkemeier 1975). The "
+            f"hazard ratio is that of the cumulative hazards then. This test is {OURS}."
         ]
 
 
@@ -143,20 +168,42 @@ def _variance_from_median(milestone: Milestone, trial: Rows, survival: Array) ->
     return (milestone.log_median_se * (events + 1) / (cumulative * log_time_at_risk + 1)) ** 2
 
 
-def _under_null(proportions: Proportions, log_ratio: Any) -> Array:
-    """The two cumulative hazards of greatest likelihood that have this ratio.
+def _under_null(observed: Proportions, ratio: Scalar) -> tuple[Array, Array]:
+    """The deviance of the hypothesis S₁ = S₀ ** ratio, and the controls' Λ under it.
 
-    The log-likelihood is concave in the log of the controls' one.
+    Its Lagrange multiplier λ adds λ patients to each of the trial's risk sets, and takes ratio × λ
+    from the controls'. It is found by bisection.
     """
-    survival, size = proportions
-    xp = namespace(survival)
-    ratios = xp.exp(np.array([0.0, 1.0]) * log_ratio)
-    log_hazard = xp.log((size * (1 - survival)).sum() / (size * ratios * (1 + survival) / 2).sum())
-    for _ in range(_NEWTON_STEPS):
-        cumulative = ratios * xp.exp(log_hazard)
-        bounded = xp.minimum(cumulative, 500.0)
-        of_event = bounded / xp.expm1(bounded)
-        score = (size * ((1 - survival) * of_event - survival * cumulative)).sum()
-        curvature = (1 - survival) * of_event * (bounded + of_event - 1) + survival * cumulative
-        log_hazard += xp.clip(score / (size * curvature).sum(), -2.0, 2.0)
-    return xp.minimum(ratios * xp.exp(log_hazard), 700.0)
+    xp, xlogy = namespace(observed.size), special_functions(observed.size).xlogy
+    controls = observed.size[0]
+    survivors = controls * observed.survival[0]
+
+    def log_survivals(added: Array) -> tuple[Array, Array]:
+        steps = xp.maximum(observed.left + added, 0.0) / (observed.at_risk + added)
+        of_trial = xp.where(observed.share > 0, observed.share * xp.log(steps), 0.0).sum()
+        return xp.log((survivors - ratio * added) / (controls - ratio * added)), of_trial
+
+    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        of_controls, of_trial = log_survivals(middle)
+        too_high = ~(of_trial <= ratio * of_controls)
+        return xp.where(too_high, low, middle), xp.where(too_high, middle, high)
+
+    def loglik(added: Scalar) -> Array:
+        def of_step(left: Array, at_risk: Array) -> Array:
+            left = xp.maximum(left, 0.0)
+            return xlogy(left, left) - xlogy(at_risk, at_risk)
+
+        steps = observed.share * of_step(observed.left + added, observed.at_risk + added)
+        of_controls = of_step(survivors - ratio * added, controls - ratio * added)
+        return of_controls + xp.where(observed.share > 0, steps, 0.0).sum()
+
+    fewest = xp.where(observed.share > 0, observed.left, observed.followed).min()
+    bracket = -xp.minimum(fewest, observed.followed), survivors / ratio
+    if xp is np:
+        for step in range(_HALVINGS):
+            bracket = halve(step, bracket)
+    else:
+        bracket = jax.lax.fori_loop(0, _HALVINGS, halve, bracket)
+    return 2 * (loglik(0.0) - loglik(bracket[0])), -log_survivals(bracket[0])[0]
