@@ -24,21 +24,22 @@ def choose_basis(
     matrix: np.ndarray, designs: Mapping[str, "Design"], centred: Collection[str]
 ) -> Basis | None:
     """None if the columns are sound. Only the `centred` targets may have a constant taken out."""
+    from scipy.linalg import solve_triangular
+
     size, first = sum(len(design.names) for design in designs.values()), 0
     # The constant comes first, so each new column is [1, X] times a column of this.
     change = np.eye(size + 1)
     columns = np.column_stack([np.ones(len(matrix)), matrix[:, :size]])
     for target, design in designs.items():
-        earlier = [0] if target in centred else []
-        for index in range(first + 1, first + 1 + len(design.names)):
-            axes, triangle = np.linalg.qr(columns[:, earlier])
-            weights = np.linalg.solve(triangle, axes.T @ columns[:, index])
-            rest = columns[:, index] - columns[:, earlier] @ weights
-            if np.linalg.norm(rest) < _LEFT * np.linalg.norm(columns[:, index]):
-                spread = np.sqrt(np.mean(rest**2))
-                columns[:, index] = rest / spread
-                change[:, index] = (change[:, index] - change[:, earlier] @ weights) / spread
-            earlier.append(index)
+        own = [*range(first + 1, first + 1 + len(design.names))]
+        block = [0, *own] if target in centred else own
+        # The diagonal of R has what the earlier columns leave of each, and R⁻¹ their weights.
+        triangle = np.linalg.qr(columns[:, block], mode="r")
+        left = triangle.diagonal()
+        for place in np.flatnonzero(abs(left) < _LEFT * np.linalg.norm(triangle, axis=0)):
+            weights = solve_triangular(triangle[:place, :place], triangle[:place, place])
+            spread = abs(left[place]) / np.sqrt(len(matrix))
+            change[block[: place + 1], block[place]] = np.append(-weights, 1.0) / spread
         first += len(design.names)
     return (
         None if np.array_equal(change, np.eye(size + 1)) else Basis(change[1:, 1:], change[0, 1:])

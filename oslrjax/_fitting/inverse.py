@@ -1,4 +1,4 @@
-"""Inverting small symmetric matrices without LAPACK, whose call costs more than the work."""
+"""Inverting symmetric matrices. For small ones, a call of LAPACK costs more than the work."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.arrays import Array, varying_like
+
+# From this size on, LAPACK's blocked factorisation is worth its call.
+LARGE = 32
 
 
 class Inverse(NamedTuple):
@@ -57,6 +60,24 @@ def symmetric_inverse(matrix: Array, tolerance: float = 0.0) -> Inverse:
         for k in range(size):
             state = step(k, state)
     return state._replace(inverse=-state.inverse)
+
+
+def definite_inverse(matrix: Array) -> Inverse:
+    """`symmetric_inverse` for a caller that reads the inverse only if the matrix is definite."""
+    if len(matrix) < LARGE:
+        return symmetric_inverse(matrix)
+    stacked = jnp.moveaxis(matrix, (0, 1), (-2, -1))
+    factor = jnp.linalg.cholesky(stacked)
+    log_determinant = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+    definite = jnp.isfinite(log_determinant)
+    eye = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), stacked.shape)
+    inverse = jnp.moveaxis(jax.scipy.linalg.cho_solve((factor, True), eye), (-2, -1), (0, 1))
+    deficit = jax.lax.cond(
+        definite.all(),
+        lambda: jnp.zeros_like(log_determinant),
+        lambda: jnp.maximum(-jnp.linalg.eigvalsh(stacked)[..., 0], 0.0),
+    )
+    return Inverse(inverse, definite, log_determinant, deficit)
 
 
 def times(matrix: Array, vector: Array) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.arrays import Array, Scalar, namespace, varying_like
-from .inverse import diagonal, leading, symmetric_inverse, times
+from .inverse import definite_inverse, diagonal, leading, times
 
 MAX_EVALUATIONS = 700
 # Running off to a limit takes about one evaluation for each factor e.
@@ -265,7 +265,7 @@ def _restricted_step(
 
     def attempt(old: _Try) -> _Try:
         first, damping = old.tries == 0, old.damping
-        inverse, definite, _, deficit = symmetric_inverse(curvature + eye * (ridge + damping))
+        inverse, definite, _, deficit = definite_inverse(curvature + eye * (ridge + damping))
         step = times(inverse, gradient)
         length, undamped = _length(step), definite & first
         shrink = length**2 / jnp.sum(step * times(inverse, step), axis=0)

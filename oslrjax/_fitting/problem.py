@@ -11,12 +11,14 @@ import numpy as np
 
 from .._family.guard import pointwise
 from .._family.model import Model, Rows, Times, row_terms
+from .._family.predictors import loglik_if_smooth
 from .._family.reference import Reference
 from .._runtime.arrays import Array, Scalar, in_float64, pad_rows
 from .._runtime.compile import compiled
 from .condensed import MISLEADING, as_rows, is_costly
 from .data import any_event, row_weights, take
 from .diagnosis import units
+from .inverse import LARGE
 from .newton import MAX_EVALUATIONS, Solution
 from .stepping import climb, widened
 from .sums import packed_derivatives, packed_size, unpacked
@@ -87,6 +89,14 @@ def derivatives(model: Model, constants: Array, blocks: Blocks, theta: Array) ->
     return widened(*unpacked(sums, theta.size)[:3])
 
 
+@compiled(static=1, storable=True)
+def _loglik(model: Model, constants: Array, blocks: Blocks, theta: Array) -> Array:
+    def add(index: Array, total: Array) -> Array:
+        return total + loglik_if_smooth(model, theta, constants, take(blocks.rows, index))
+
+    return jax.lax.fori_loop(0, blocks.used, add, jnp.zeros(()))
+
+
 class Problem:
     def __init__(self, model: Model, constants: np.ndarray, rows: Rows, room: int = 0) -> None:
         # `solved` is the model that Newton steps see; `search` may make it the quicker twin.
@@ -155,5 +165,9 @@ class Problem:
 
     def loglik(self, theta: np.ndarray) -> float:
         """−∞ where the log-likelihood or its derivatives are not finite."""
+        if sum(count for _, count in self.model.effects) >= LARGE:
+            # Each level without events is probed, and the Hessian would be most of that work.
+            value = float(_loglik(self.solved, self.constants, self.blocks, theta))
+            return value if np.isfinite(value) else -np.inf
         found = np.asarray(derivatives(self.solved, self.constants, self.blocks, theta))
         return float(found[0, 0]) if np.isfinite(found.sum()) else -np.inf

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._runtime.arrays import Array
 from .._runtime.compile import Tuning, compiled
+from .inverse import LARGE
 from .newton import (
     SPIKE,
     Solution,
@@ -34,10 +35,12 @@ class _AnyFamily:
     """Stands where a kernel has its `Model`."""
 
     tuning: Tuning
+    calls_lapack: bool
 
     @property
-    def fingerprint(self) -> str:
-        return repr(self)
+    def fingerprint(self) -> str | None:
+        # JAX loads LAPACK only while it compiles, so a stored program could not call it.
+        return None if self.calls_lapack else repr(self)
 
 
 def widened(loglik: Array, score: Array, hessian: Array) -> Array:
@@ -74,7 +77,7 @@ def climb(
     flags = np.zeros((3, size))
     flags[0, :count], flags[1, :count] = real, False if held is None else held
     flags[2, count:] = True
-    step, family = None, _AnyFamily(min(tuning, Tuning.NARROW))
+    step, family = None, _AnyFamily(min(tuning, Tuning.NARROW), size >= LARGE)
     packed, fixed = _begun_at_zero(size).copy(), np.append(settings, flags)
     packed[:count] = start
     while not packed[-1]:

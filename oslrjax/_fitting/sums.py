@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._family.model import Model, Rows, with_gradient
+from .._family.predictors import has_many_coefficients, loglik_derivatives
 from .._family.scalars import by_elements
 from .._runtime.arrays import Array
 from .._runtime.compile import Tuning, has_plain_loops
@@ -16,6 +17,8 @@ from .._runtime.devices import on_cpu
 from .._runtime.fusion import summed
 from .condensed import Nodes
 
+# Up to this many, a Hessian is put together entry by entry, which fuses with the steps that use it.
+_FEW_PARAMETERS = 10
 # The rows, and for nodes any weights that show their error.
 Given = tuple[Rows | Nodes, Array | None]
 
@@ -70,8 +73,12 @@ def height(model: Model, theta: Array, constants: Array, rows: Rows | Nodes, tun
 
 def packed_derivatives(model: Model, theta: Array, constants: Array, rows: Rows | Nodes) -> Array:
     """One vector, which can be summed over blocks of rows before it is `unpacked`."""
-    error_weights = None if isinstance(rows, Rows) else jnp.asarray(rows.error_weights)
-    sums = _sums(model, 2, (theta, constants), (rows, error_weights), True)
+    if isinstance(rows, Rows) and has_many_coefficients(model):
+        loglik, score, hessian = loglik_derivatives(model, theta, constants, rows)
+        sums = jnp.concatenate([loglik[None], score, hessian[np.triu_indices(theta.size)]])
+    else:
+        error_weights = None if isinstance(rows, Rows) else jnp.asarray(rows.error_weights)
+        sums = _sums(model, 2, (theta, constants), (rows, error_weights), True)
     return jnp.pad(sums, (0, packed_size(theta.size) - len(sums)))
 
 
@@ -83,5 +90,9 @@ def unpacked(sums: Array, size: int) -> tuple[Array, ...]:
     """The log-likelihood, score and Hessian; and about the error of interpolating between nodes."""
     places = np.zeros((size, size), np.int32)
     places[np.triu_indices(size)] = 1 + size + np.arange(size * (size + 1) // 2)
-    hessian = jnp.array([[sums[k] for k in row] for row in np.maximum(places, places.T).tolist()])
+    places = np.maximum(places, places.T)
+    if size > _FEW_PARAMETERS:
+        hessian = sums[places]
+    else:
+        hessian = jnp.array([[sums[k] for k in row] for row in places.tolist()])
     return sums[0], sums[1 : size + 1], hessian, jnp.abs(sums[places.max() + 1 :]).sum(axis=0)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, Times, weighted, with_gradient, with_hessian
+from .._family.model import Model, Rows, Times, weighted, with_gradient
+from .._family.predictors import loglik_derivatives
 from .._family.reference import Reference
 from .._runtime.arrays import Array, in_float64
 from .cohorts import Cohorts, Layout
@@ -46,7 +47,7 @@ class _Alone(Cohorts):
             (pending, results), slot = state, state[0].argmax()
 
             def derivatives(theta: Array) -> tuple[Array, ...]:
-                found = with_hessian(lambda at: self.model.loglik(at, constants, rows), theta)
+                found = loglik_derivatives(self.model, theta, constants, rows)
                 return found if held is None else holding(jnp.asarray(held)[slot], events, *found)
 
             settings = self.real, events, limit, tolerance or self.layout.tolerance
@@ -107,7 +108,7 @@ def search_traced(
         scores = model.row_scores(theta, constants, rows)
         hessian = -weighted(scores, rows).T @ scores
     else:
-        hessian = with_hessian(loglik, theta)[2]
+        hessian = loglik_derivatives(model, theta, constants, rows)[2]
     value = found.at.loglik + _change_in(loglik(theta))
     value = jnp.where(has_estimate(found.reason), value, jnp.nan)
     reference = Reference(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.date_text import only_reading
-from .._base.errors import InputError, warn
+from .._base.errors import InputError
 from .._base.rows import first_rows
 from .coding import Factor, model_matrix
 from .columns import (
@@ -59,13 +59,6 @@ class Evaluation:
             and name not in self.learnt["levels"]
             for doubt in code_doubts(name, column.values)
         ]
-
-    def doubt_levels(self) -> None:
-        """Learning now refuses these."""
-
-    def doubt_values(self, data: Any) -> None:
-        for doubt in self.doubts():
-            warn(doubt.note)
 
     def matrix(self) -> tuple[tuple[str, ...], NDArray[np.float64]]:
         """The model's columns with their names, offsets included."""
