@@ -12,9 +12,11 @@ from .._fitting import studies
 from .._fitting.result import Fit
 from .._fitting.selection import COLUMNS
 from .._inference import effects
+from .._inference.method import Spec
 from .._inference.result import BY_FAMILY, OslrResult
 from .._inference.weight import weight_name
 from .._report import pooled
+from .._report.beside import Beside, family_of
 from .._report.findings import Examined, Findings
 from .._report.headline import conclusion
 from .._sample.balance import Balance
@@ -94,6 +96,37 @@ def _comparison_json(result: Any) -> dict[str, Any] | None:
     return _fields(result, "observed", "expected", "variance", "statistic", "pvalue")
 
 
+def beside_json(findings: Findings) -> dict[str, Any]:
+    """The keys "paper", "cox" and "period"."""
+
+    def as_json(beside: Beside) -> dict[str, Any] | None:
+        if beside.test is None:
+            return None
+        interval = beside.interval and {"level": 1 - findings.alpha, **beside.interval._asdict()}
+        fields = _fields(beside.test, *_SIX, "reference_share", "hazard_ratio", "notes")
+        return fields | {"interval": interval}
+
+    paper = as_json(findings.paper)
+    return {
+        "paper": paper and {"family": family_of(findings.test), **paper},
+        "cox": as_json(findings.cox),
+        "period": dict(zip(("start", "end"), findings.analysis.period, strict=True)),
+    }
+
+
+def _options_json(spec: Spec) -> dict[str, Any]:
+    options = {
+        **_fields(spec, "w", "correct", "t_max", "variance", "resamples", "reselect"),
+        "weight": list(map(weight_name, spec.weights)),
+        "seed": spec.seed if spec.resamples else None,
+        "reference": "controls" if spec.method.needs_rows else spec.reference,
+    }
+    # A test that uses no curve has none of the paper's settings.
+    return (
+        options if spec.method.uses_curve else options | dict.fromkeys(("w", "correct", "variance"))
+    )
+
+
 def look_json(look: Look) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(look) if field.name[0] != "_"]
     interval = {
@@ -126,12 +159,8 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         },
         "unit": findings.analysis.unit,
         "applied": findings.analysis.record.applied,
-        "options": {
-            **_fields(chosen, "w", "correct", "t_max", "variance", "resamples", "reselect"),
-            "weight": list(map(weight_name, chosen.weights)),
-            "seed": chosen.seed if chosen.resamples else None,
-            "reference": chosen.reference,
-        },
+        "options": _options_json(chosen),
+        **beside_json(findings),
         "conclusion": conclusion(findings),
         "notes": result.notes,
         "warnings": findings.warnings,

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base.display import Table
 from .._base.numbers import shown, shown_p, with_interval
+from .beside import first_sentence
 from .findings import Findings
 from .pooled import of_first_set
 
@@ -16,11 +17,13 @@ def family_table(findings: Findings) -> Table:
     rows, notes = [], []
     for name, delta, expected, *ratio, pvalue, note in findings.families:
         if math.isnan(pvalue):
-            notes.append(f"Not available: {name}. {note}")
+            notes.append(f"Not available: {name}. {first_sentence(note)}")
         else:
             rows.append(
                 (name, f"{delta:.2f}", shown(expected), with_interval(*ratio), shown_p(pvalue))
             )
+    if not findings.spec.method.uses_curve:
+        notes.insert(0, "Each is the default test against that family. The conclusion uses none.")
     if findings.spec.resamples:
         notes.append("These p-values are from the normal distribution, not from a bootstrap.")
     header = ["family", f"{selection.criterion.upper()} above best", "expected", "hazard ratio"]

@@ -25,23 +25,19 @@ from .._inference.analysis import Analysis
 from .._inference.effects import effect_rows
 from .._inference.goodness import GoodnessOfFit, goodness_of_fit
 from .._inference.method import Spec
-from .._inference.options import PAPER, spec_of
 from .._inference.periods import Periods, by_period, round_times
-from .._inference.result import Interval, OslrResult, analysis_of, family_rows, varied
+from .._inference.result import Interval, OslrResult, analysis_of, family_rows
 from .._inference.survival_curves import entered_from
-from .._inference.two_sample import LogrankResult, compared
+from .._inference.two_sample import LogrankResult
 from .._reference.nelson_aalen import NelsonAalen
 from .._runtime.arrays import in_float64
 from .._sample.balance import Balance
 from .._sample.follow_up import times_at_risk
 from ..families._names import in_words
+from .beside import NO_CURVE, Beside, Test, cox_test, papers_test, standard_tests
 from .words import Words
 
-Test = OslrResult | Pooled
-FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
 _POOR_FIT = 0.05
-# The first needs no family, and the second refuses one that would bias its result.
-_FAMILY_SAFE = ("cox", "default")
 _UNUSED_WEIGHTS = Note(
     "unused_weights",
     "The weights of this balance were not used in the test.",
@@ -70,6 +66,8 @@ class Examined:
     goodness: GoodnessOfFit | None
     # Why a fit has no goodness of fit.
     unchecked: str | None
+    # Why the curve is not the one that was asked for.
+    substitute: Note | None = None
 
     @property
     def selection(self) -> Selection | None:
@@ -124,6 +122,19 @@ def examine(curve: Curve | Selection | NelsonAalen) -> Examined:
     return Examined(curve, goodness, None)
 
 
+class UnderFamily(NamedTuple):
+    """A row of `result.by_family`."""
+
+    family: str
+    delta: float
+    expected: float
+    hazard_ratio: float
+    low: float
+    high: float
+    pvalue: float
+    notes: str
+
+
 class Asked(NamedTuple):
     """What `assess` was given, so that a later report of the same analysis can repeat it."""
 
@@ -148,16 +159,24 @@ class Findings:
     interval: Interval | None
     # The paper's four tests and "two_sample"; text says why one is not available.
     comparisons: Mapping[str, OslrResult | LogrankResult | str]
+    # The paper's corrected test and Cox's, of the result's own hypothesis.
+    paper: Beside
+    cox: Beside
     sources: Sequence[Source]
     balance: Balance | None
     # Whether the weights of `balance`, if it has any, are those of the analysis.
     balance_used: bool
     # Rows of `result.effects` and `result.by_family`, where they were asked for.
     effects: list[tuple[Any, ...]] | str | None
-    families: list[tuple[Any, ...]] | None
+    families: list[UnderFamily] | None
     periods: Periods | None
     # Those of the cohorts, the reference and the result, and any on what is shown beside it.
     warnings: tuple[Note, ...]
+
+    @property
+    def test(self) -> Test:
+        """The test from which the conclusion comes."""
+        return self.pooled or self.result
 
     @property
     def analysis(self) -> Analysis:
@@ -210,7 +229,9 @@ def assess(
     words, spec = Words.of(analysis, control, trial, names), analysis.spec
     level, times = _two_sided_level(spec), milestones or _milestones(analysis, words.unit)
     effects: list[tuple[Any, ...]] | str | None = None
-    if in_full or milestones:
+    if result.method == "milestone":
+        effects = NO_CURVE if in_full or milestones else None
+    elif in_full or milestones:
         try:
             effects = _effects(pooled or result, times, level)
         except InputError as error:
@@ -226,7 +247,6 @@ def assess(
     families = None
     if in_full and reference.selection:
         families = _by_family(pooled or result, 1 - spec.level)
-    standard = () if look or pooled else (*FOUR_TESTS, "two_sample")
     new_notes = _poor_fit_caveats(reference, spec)
     interval = None
     try:
@@ -238,8 +258,11 @@ def assess(
         require_confirmation(_UNUSED_WEIGHTS, confirm, _USING_WEIGHTS)
     for note in new_notes:
         warn(note)
-    warnings = warnings_of(control, trial, balance, reference.curve, found)
-    warnings += (*analysis.record.caveats, *(x for x in notes if x.is_warning), *new_notes)
+    if isinstance(effects, list):
+        new_notes += _late_milestone_caveats(times, analysis)  # `effect_rows` has issued these
+    # A test's notes include those of its reference that bear on it.
+    warnings = warnings_of(control, trial, balance, pooled or result, look)
+    warnings += (*(note for note in notes if note.is_warning), *new_notes)
     return Findings(
         asked=Asked(names, milestones, periods),
         reference=reference,
@@ -251,7 +274,9 @@ def assess(
         pooled=pooled,
         milestones=times,
         interval=interval,
-        comparisons={name: _standard_test(result, name) for name in standard},
+        comparisons={} if look or pooled else standard_tests(result),
+        paper=papers_test(pooled or result),
+        cox=cox_test(pooled or result),
         sources=sources,
         balance=balance,
         balance_used=balance_used,
@@ -274,13 +299,29 @@ def _periods(test: Test, cuts: Sequence[float], level: float, unit: str | None) 
     return by_period(analysis_of(test), cuts, level, unit)
 
 
-def _by_family(test: Test, level: float) -> list[tuple[Any, ...]]:
-    return pooled_family_rows(test, level) if isinstance(test, Pooled) else family_rows(test, level)
+def _by_family(test: Test, level: float) -> list[UnderFamily]:
+    rows = pooled_family_rows(test, level) if isinstance(test, Pooled) else family_rows(test, level)
+    return [UnderFamily(*row) for row in rows]
+
+
+def _late_milestone_caveats(times: Sequence[float], analysis: Analysis) -> list[Note]:
+    last = analysis.reference.scope.last
+    return [
+        caveat(
+            "extrapolation",
+            f"The milestone {time:g} is after the controls' last time, {last:.6g}: extrapolation.",
+            last=last,
+        )
+        for time in times
+        if time > last
+    ]
 
 
 def _poor_fit_caveats(reference: Examined, spec: Spec) -> list[Note]:
     """A poor fit is a warning only beside a test that relies on the family unchecked."""
-    if not reference.fits_poorly or spec.method.frees_family or spec.method.name in _FAMILY_SAFE:
+    method = spec.method
+    is_safe = not method.uses_curve or method.checks_model or method.frees_family
+    if is_safe or not reference.fits_poorly:
         return []
     assert reference.fit is not None and reference.goodness is not None
     family, pvalue = reference.fit.family.name, reference.goodness.pvalue
@@ -313,6 +354,8 @@ def _or_none(weights: np.ndarray | None) -> np.ndarray:
 
 def _milestones(analysis: Analysis, unit: str | None) -> list[float]:
     """The last round time that a tenth of the trial is followed to, and one about half of that."""
+    if analysis.spec.method.name == "milestone":
+        return [analysis.period[1]]
     trial = analysis.outcome.comparison.trial
     latest = np.fmin(np.quantile(times_at_risk(trial), 0.9), analysis.reference.scope.last)
     start = entered_from(trial)
@@ -320,20 +363,3 @@ def _milestones(analysis: Analysis, unit: str | None) -> list[float]:
         return []
     earlier = sorted(times[:-1], key=lambda x: abs(x - (start + times[-1]) / 2))
     return [*earlier[:1], times[-1]]
-
-
-def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult | str:
-    analysis = analysis_of(result)
-    spec, control = analysis.spec, analysis.control
-    if name in FOUR_TESTS:
-        own = {"t_max": spec.t_max, "reference": spec.reference, "alternative": spec.alternative}
-        return varied(result, spec=spec_of(**PAPER[name] | own, between_study_sd=0))
-    if control is None:
-        return "It needs the control rows, which this reference does not have."
-    if control.upper is not None or (control.weight is not None and control.sampling is None):
-        return "It needs one row for each control, with an exact time."
-    try:
-        cohorts = (rows._replace(weight=None, sampling=None) for rows in (control, analysis.trial))
-        return compared(spec, *cohorts)
-    except InputError as error:
-        return str(error)

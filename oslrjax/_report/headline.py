@@ -4,11 +4,15 @@ import math
 
 from .._base.numbers import p_equals, shown, with_interval
 from .._design.look import Look
+from .._imputation import pooled_tipping_point
+from .._imputation.pooling import ratio_in_words
+from .._inference.analysis import Evidence
 from .._inference.result import OslrResult, effect_in_words, usable_tipping_point
 from .._inference.statistic import HAZARD_RATIO
 from ..families._names import in_words
-from . import pooled
+from .beside import Test, curve_in_words
 from .findings import Findings
+from .words import rounded_time
 
 # A family this far above the best in AIC or BIC has next to no support.
 _IMPLAUSIBLE = 10
@@ -16,93 +20,130 @@ _NOT_CONSTANT = 0.05
 
 
 def conclusion(findings: Findings) -> str:
-    if findings.pooled:
-        return pooled.conclusion(findings, findings.pooled)
     if findings.look:
         return " ".join([_of_look(findings, findings.look), *_by_period(findings)])
-    sentences = [_evidence(findings) + _allowance(findings), *_effect(findings)]
-    return " ".join([*sentences, *_by_period(findings), *_by_family(findings)])
+    sentences = [
+        _evidence(findings) + _allowance(findings),
+        *_effect(findings),
+        *_by_period(findings),
+        *_complete_cases(findings),
+        *_other_test(findings),
+        *_by_family(findings),
+        _assumption(findings),
+    ]
+    return " ".join(sentences)
 
 
 def _of_look(findings: Findings, look: Look) -> str:
     if look.decision == "continue":
         return "At this interim look no bound was crossed, so the trial continues."
-    bound, margin = (
-        "futility" if look.decision == "futility" else "efficacy",
-        findings.spec.null_ratio,
-    )
-    found = f"At the {look.stage} analysis the bound for {bound} was "
-    found += "not " * (look.decision == "no efficacy") + "crossed: there is"
-    found += " no clear" * (look.decision != "efficacy")
-    low, high = (shown(x, "infinity") for x in look.confidence_interval())
-    times, level = f" {margin:g} times" * (margin != 1), f"{100 * findings.two_sided_level:g}%"
+    bound = "futility" if look.decision == "futility" else "efficacy"
+    crossed = "not crossed" if look.decision == "no efficacy" else "crossed"
+    evidence = "evidence" if look.decision == "efficacy" else "no clear evidence"
+    margin = "" if findings.spec.null_ratio == 1 else f" {findings.spec.null_ratio:g} times"
+    comparator = "controls" if findings.spec.method.needs_rows else "reference"
+    low, high = (shown(limit, "infinity") for limit in look.confidence_interval())
     return (
-        f"{found} evidence of a lower hazard in the trial than{times} that of the reference "
-        f"(one-sided {p_equals(look.pvalue)}, hazard ratio {shown(look.hazard_ratio)}, {level} "
-        f"interval {low} to {high}, allowing for the stopping rule)."
+        f"At the {look.stage} analysis the bound for {bound} was {crossed}: there is {evidence} of "
+        f"a lower hazard in the trial than{margin} that of the {comparator} (one-sided "
+        f"{p_equals(look.pvalue)}, hazard ratio {shown(look.hazard_ratio)}, "
+        f"{100 * findings.two_sided_level:g}% interval {low} to {high}, allowing for the stopping "
+        "rule)."
     )
 
 
 def _evidence(findings: Findings) -> str:
-    spec, analysis = findings.spec, findings.analysis
+    spec, pvalue = findings.spec, findings.test.pvalue
     noun, (less, greater) = spec.method.effect.subject, spec.method.effect.directions
     words = {"less": less, "greater": greater, "two-sided": "different"}
-    each = sorted(analysis.evidence(), key=lambda own: own.pvalue)
-    against = f"in the {analysis.record.comparator}"
+    first, *others = _components(findings)
+    against = f"in the {findings.analysis.record.comparator}"
     if spec.null_ratio != 1:
         against += f", once their hazard is multiplied by {spec.null_ratio:g}"
-    if findings.result.pvalue <= findings.alpha:
+    where = f" {first.where}" if first.where else ""
+    if pvalue <= findings.alpha:
         # The most extreme component decides, and one on the other side must not be hidden.
-        first, *others = each
-        found = f"evidence of a {words[first.side]} {noun} in the trial than {against}"
-        found += f" {first.where}" * bool(first.where)
+        claim = f"evidence of a {words[first.side]} {noun} in the trial than {against}{where}"
         opposed = [x for x in others if x.side != first.side and x.pvalue <= findings.alpha]
-        found += "".join(f", but of a {words[x.side]} one {x.where}" for x in opposed[:1])
+        claim += "".join(f", but of a {words[x.side]} one {x.where}" for x in opposed[:1])
     else:
         than = "from that" if spec.alternative == "two-sided" else "than"
-        found = (
-            f"no clear evidence of a {words[spec.alternative]} {noun} in the trial {than} {against}"
-        )
-        found += f" {each[0].where}" * bool(len(each) == 1 and each[0].where)
-    found += f", in follow-up to time {spec.t_max:g}" if spec.t_max else ""
+        claim = f"no clear evidence of a {words[spec.alternative]} {noun} in the trial {than} "
+        claim += against if others else against + where
     sides = "two-sided" if spec.alternative == "two-sided" else "one-sided"
     level = f"{100 * findings.alpha:g}%"
-    return f"At the {sides} {level} level there is {found} ({p_equals(findings.result.pvalue)})"
+    return f"At the {sides} {level} level there is {claim}{_period(findings)} ({p_equals(pvalue)})"
+
+
+def _components(findings: Findings) -> list[Evidence]:
+    """From the most extreme to the least."""
+    components = sorted(findings.analysis.evidence(), key=lambda component: component.pvalue)
+    if not (pooled := findings.pooled):
+        return components
+    side = pooled.alternative
+    if side == "two-sided":
+        side = "less" if pooled.statistic < 0 else "greater"
+    return [Evidence(components[0].where, side, pooled.pvalue)]
+
+
+def _period(findings: Findings) -> str:
+    """The follow-up that was compared, unless that is all of the trial's."""
+    ran, words = findings.analysis.outcome.spec, findings.words
+    if findings.result.method == "milestone":
+        return f", judged by survival at {words.at(findings.analysis.period[1])} alone"
+    limits = [
+        f"{word} {words.at(rounded_time(time))}"
+        for word, time in (("from", ran.t_min), ("to", ran.t_max))
+        if time
+    ]
+    return f", in follow-up {' '.join(limits)}" if limits else ""
 
 
 def _allowance(findings: Findings) -> str:
-    result, record, correct = findings.result, findings.analysis.record, findings.spec.correct
-    error = f"the reference's uncertainty, which is {result.reference_share:.0%} of the variance"
-    varying = f"variation between studies ({result.between_study_share:.0%} of the variance)"
-    if not record.estimated:
-        more = f" and allowing for {varying}" * ("studies" in record.applied)
-        return f", taking the reference as known{more}."
+    test, record, spec = findings.test, findings.analysis.record, findings.spec
+    others = []
     if "studies" in record.applied:
-        error += f", and for {varying}" if correct else f", and allows only for {varying}"
-    return (
-        f", allowing for {error}{_if_ignored(findings)}."
-        if correct
-        else f", but this ignores {error}."
-    )
+        others.append(f"variation between studies ({test.between_study_share:.0%} of the variance)")
+    if findings.pooled:
+        lost = findings.pooled.missing_information
+        others.append(f"the imputed values ({lost:.0%} of the information)")
+    further = " and for ".join(others)
+    if spec.method.needs_rows or not record.estimated:
+        basis = "by Cox's test" if spec.method.needs_rows else "taking the reference as known"
+        return f", {basis}, and allowing for {further}." if further else f", {basis}."
+    error = f"the reference's uncertainty, which is {test.reference_share:.0%} of the variance"
+    if not spec.correct:
+        return f", but this ignores {error}{further and f', and allows only for {further}'}."
+    return f", allowing for {error}{further and f', and for {further}'}{_if_ignored(findings)}."
 
 
 def _if_ignored(findings: Findings) -> str:
     """What the same test would say uncorrected, if it is among those shown and would disagree."""
+    result, paper = findings.result, findings.paper.test
+    is_default = result.method == "default" and not findings.spec.weights
+    pvalue = paper.pvalue if is_default and paper else result.pvalue
     for w in ("w0", "wu"):
-        same, other = (findings.comparisons[f"{x}_{w}"] for x in ("corrected", "uncorrected"))
+        same, other = (findings.comparisons.get(f"{x}_{w}") for x in ("corrected", "uncorrected"))
         if isinstance(same, OslrResult) and isinstance(other, OslrResult):
-            disagrees = other.pvalue <= findings.alpha < findings.result.pvalue
-            if disagrees and same.pvalue == findings.result.pvalue:
+            disagrees = other.pvalue <= findings.alpha < result.pvalue
+            if disagrees and same.pvalue == pvalue:
                 return f"; ignoring it would overstate the evidence ({p_equals(other.pvalue)})"
     return ""
 
 
 def _effect(findings: Findings) -> list[str]:
-    result, spec = findings.result, findings.spec
+    spec, pooled = findings.spec, findings.pooled
     if spec.is_combination:
         return []
-    sentences = [f"The {spec.method.effect.label} is {effect_in_words(result)}."]
-    if tipping_point := usable_tipping_point(result):
+    if pooled:
+        estimate = ratio_in_words(pooled, 1 - findings.alpha)
+        tipping_point = pooled_tipping_point(pooled)
+    else:
+        estimate = effect_in_words(findings.result)
+        tipping_point = usable_tipping_point(findings.result)
+    adjusted = "" if findings.analysis.trial.covariates is None else "adjusted "
+    sentences = [f"The {adjusted}{spec.method.effect.label} is {estimate}."]
+    if tipping_point:
         bias = tipping_point / spec.null_ratio
         sentences.append(
             f"The tipping point is {shown(tipping_point)}: a bias of {abs(bias - 1):.1%} in the "
@@ -114,34 +155,78 @@ def _effect(findings: Findings) -> list[str]:
 def _by_period(findings: Findings) -> list[str]:
     if not (findings.periods and findings.periods.pvalue < _NOT_CONSTANT):
         return []
-    ranked = sorted(findings.periods.rows, key=lambda own: own.hazard_ratio)
+    ranked = sorted(findings.periods.rows, key=lambda period: period.hazard_ratio)
     ends = (
-        f"{with_interval(own.hazard_ratio, own.low, own.high, 'infinity')} "
-        + findings.words.period(own.start, own.end)
-        for own in sorted((ranked[0], ranked[-1]))
+        f"{with_interval(period.hazard_ratio, period.low, period.high, 'infinity')} "
+        + findings.words.period(period.start, period.end)
+        for period in sorted((ranked[0], ranked[-1]))
     )
-    misleads = (
-        "One ratio misleads here" if findings.spec.method.effect == HAZARD_RATIO else "Beside that"
-    )
+    is_one_ratio = findings.spec.method.effect == HAZARD_RATIO
     return [
-        f"{misleads}: the hazard ratio changes over time ({p_equals(findings.periods.pvalue)}), "
-        f"and is {' but '.join(ends)}."
+        f"{'One ratio misleads here' if is_one_ratio else 'Beside that'}: the hazard ratio changes "
+        f"over time ({p_equals(findings.periods.pvalue)}), and is {' but '.join(ends)}."
     ]
 
 
-def _by_family(findings: Findings) -> list[str]:
-    rows = [row for row in findings.families or () if not math.isnan(row[6])]
-    if len(rows) < 2:
+def _complete_cases(findings: Findings) -> list[str]:
+    if not (findings.pooled and findings.pooled.complete_case):
         return []
+    return [f"The complete cases alone give {_in_brief(findings.pooled.complete_case)}."]
 
-    def verdict(row: tuple) -> tuple[bool, bool]:
-        significant = row[6] <= findings.alpha
-        return significant, significant and row[3] < findings.spec.null_ratio
 
-    others = [row for row in rows if verdict(row) != verdict(rows[0])]
-    if not (plausible := [row for row in others if row[1] < _IMPLAUSIBLE]):
-        if others:
-            return ["Only families that fit the controls far worse would change the conclusion."]
-        return [f"All {len(rows)} families that were tried give this conclusion."]
-    named = ", ".join(f"{in_words(row[0])} ({p_equals(row[6])})" for row in plausible)
-    return [f"The conclusion depends on the family: it would be different with the {named}."]
+def _in_brief(test: Test) -> str:
+    return f"{shown(test.hazard_ratio, 'infinity')} ({p_equals(test.pvalue)})"
+
+
+def _other_test(findings: Findings) -> list[str]:
+    """The paper's test beside Cox's, and Cox's beside any other if it points elsewhere."""
+    spec, paper, cox = findings.spec, findings.paper.test, findings.cox.test
+    if spec.method.needs_rows:
+        if paper is None:
+            return []
+        sentence = f"The paper's corrected test, against {curve_in_words(paper)}, gives "
+        agrees = _verdict(findings, paper) == _verdict(findings, findings.test)
+        caution = "" if agrees else ", which would be another conclusion, but rests on that curve"
+        return [f"{sentence}{_in_brief(paper)}{caution}."]
+    # A weighted test or a restricted mean asks another question, so Cox's may rightly differ.
+    if cox is None or spec.weights or spec.method.effect != HAZARD_RATIO:
+        return []
+    if _verdict(findings, cox) == _verdict(findings, findings.test):
+        return []
+    return [f"Cox's test, which needs no family, would conclude otherwise: {_in_brief(cox)}."]
+
+
+def _verdict(findings: Findings, test: Test) -> str:
+    return _verdict_of(findings, test.pvalue, test.hazard_ratio)
+
+
+def _verdict_of(findings: Findings, pvalue: float, hazard_ratio: float) -> str:
+    if not pvalue <= findings.alpha:
+        return "unclear"
+    return "benefit" if hazard_ratio < findings.spec.null_ratio else "harm"
+
+
+def _by_family(findings: Findings) -> list[str]:
+    families = findings.families or []
+    tested = [family for family in families if not math.isnan(family.pvalue)]
+    if len(tested) < 2 or not findings.spec.method.uses_curve:
+        return []
+    verdicts = [_verdict_of(findings, family.pvalue, family.hazard_ratio) for family in tested]
+    others = [x for x, verdict in zip(tested, verdicts, strict=True) if verdict != verdicts[0]]
+    if plausible := [family for family in others if family.delta < _IMPLAUSIBLE]:
+        named = ", ".join(f"{in_words(x.family)} ({p_equals(x.pvalue)})" for x in plausible)
+        return [f"The conclusion depends on the family: it would be different with the {named}."]
+    if others:
+        return ["Only families that fit the controls far worse would change the conclusion."]
+    which = "were tried" if len(tested) == len(families) else "could be tested"
+    return [f"All {len(tested)} families that {which} give this conclusion."]
+
+
+def _assumption(findings: Findings) -> str:
+    """What no data can decide."""
+    record = findings.analysis.record
+    further = "" if findings.spec.null_ratio == 1 else "further "
+    assumed = f"All this assumes no {further}unrecorded difference from the {record.comparator}"
+    if "studies" in record.applied:
+        return f"{assumed}, beyond the variation between studies."
+    return f"{assumed}, and no variation between studies."

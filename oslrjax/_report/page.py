@@ -20,8 +20,9 @@ from .pictures import pictures
 from .prose import methods
 from .survival import cohorts_table, effects_table, periods_table
 from .tables import (
+    beside_tables,
     chosen_table,
-    comparison_table,
+    comparison_tables,
     data_table,
     described_reference,
     without_warnings,
@@ -70,7 +71,9 @@ def page(
         stages=tables(*design_tables(look)) if look else [],
         data=tables(data_table(findings)),
         reference=tables(*described_reference(findings)),
-        comparisons=tables(comparison_table(findings)) if findings.comparisons else [],
+        comparisons=tables(*comparison_tables(findings)),
+        beside=tables(*beside_tables(findings)),
+        is_cox=findings.spec.method.needs_rows,
         comparability={k: tables(own) for k, own in comparability_tables(findings).items()},
         pictures=pictures(findings),
         methods=paragraph,
@@ -91,7 +94,7 @@ def _in_words(table: Table, findings: Findings) -> Table:
     rows, title, fit = table.rows, table.title, findings.reference.fit
     if list(table.header[:1]) == ["family"]:
         rows = [(_capital(in_words(str(name))), *others) for name, *others in rows]
-    elif not table.header:
+    elif not table.header or table.title.startswith("Beside"):
         rows = [(_capital(str(name).replace("_", " ")), *others) for name, *others in rows]
     if fit is not None and (title.startswith((f"{fit.family.name} fit", "Published", "Known"))):
         title = _capital(title.replace(fit.family.name, in_words(fit.family.name), 1))

@@ -31,7 +31,7 @@ class Picture(NamedTuple):
 
 
 def pictures(findings: Findings) -> dict[str, Picture]:
-    reference, words, chosen = findings.reference, findings.words, findings.spec
+    reference, words = findings.reference, findings.words
     level, time = findings.two_sided_level, literal(words.in_unit("Time"))
 
     def encoded(caption: str, height: float, draw: Callable[[Figure], Any]) -> Picture:
@@ -52,7 +52,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
     ) -> Picture:
         return encoded(caption, height, lambda own: draw(*given, ax=own.subplots(), **options))
 
-    caption = "Kaplan-Meier curves with numbers at risk, over the reference and its band."
+    caption = _survival_caption(findings)
     names = words.control, words.trial
     found = {
         "survival": picture(
@@ -63,12 +63,9 @@ def pictures(findings: Findings) -> dict[str, Picture]:
         caption = "The trial's Z at each look, with the bounds. Open marks are planned ones."
         found["bounds"] = picture(caption, plot.bounds, findings.look)
     elif not findings.pooled:
-        caption = (
-            "Observed minus expected events in the trial, with the bounds of the unweighted "
-            f"one-sample log-rank test (w = {chosen.w:g}). They apply at one time chosen in "
-            "advance, not to the whole line."
-        )
-        found["process"] = picture(caption, draw_process, findings.analysis, level, steps=False)
+        if findings.result.method != "milestone":
+            caption = _process_caption(findings)
+            found["process"] = picture(caption, draw_process, findings.analysis, level, steps=False)
         caption = (
             "The p-value if the trial's patients had this ratio to the controls' hazard without "
             "any treatment, for several SDs of the log hazard between studies."
@@ -98,6 +95,28 @@ def pictures(findings: Findings) -> dict[str, Picture]:
         )
         found["hazards"] = picture(caption, plot.hazards, reference.curve)
     return found
+
+
+def _survival_caption(findings: Findings) -> str:
+    if findings.result.method == "milestone":
+        return "The trial's Kaplan-Meier curve with numbers at risk, and the published figure."
+    if findings.spec.method.needs_rows:
+        raw = "" if findings.analysis.trial.covariates is None else ", not adjusted for covariates"
+        return (
+            f"Kaplan-Meier curves with numbers at risk{raw}. "
+            "The dashed curve and its band belong to the paper's test, and not to the conclusion."
+        )
+    return "Kaplan-Meier curves with numbers at risk, over the reference and its band."
+
+
+def _process_caption(findings: Findings) -> str:
+    test = f"the paper's unweighted test (w = {findings.spec.w:g})"
+    if findings.spec.method.needs_rows:
+        test = "the score of Cox's model, which nearly agree with its test"
+    return (
+        f"Observed minus expected events in the trial, with the bounds of {test}. They apply at "
+        "one time chosen in advance, not to the whole line."
+    )
 
 
 def _round_steps(ax: Axes) -> None:

@@ -8,8 +8,7 @@ import dataclasses
 from typing import Any
 
 from .._base.display import Table
-from .._base.numbers import p_equals, shown
-from .._imputation.pooling import Pooled, pooled_tipping_point, ratio_in_words
+from .._imputation.pooling import Pooled, pooled_tipping_point
 from .findings import Findings
 
 FIRST_SET = "This is from the first completed set, and does not allow for the imputation."
@@ -18,33 +17,6 @@ FIRST_SET = "This is from the first completed set, and does not allow for the im
 def of_first_set(findings: Findings, table: Table) -> Table:
     notes = [*table.notes, FIRST_SET] if findings.pooled else table.notes
     return dataclasses.replace(table, notes=notes)
-
-
-def conclusion(findings: Findings, pooled: Pooled) -> str:
-    spec, significant = findings.spec, pooled.pvalue <= findings.alpha
-    found = ("higher", "lower")[int(pooled.statistic < 0)]
-    if not significant:
-        found = {"less": "lower", "greater": "higher"}.get(spec.alternative, "different")
-    against = f"{'from that' if found == 'different' else 'than'} in the controls"
-    if spec.null_ratio != 1:
-        against += f", once their hazard is multiplied by {spec.null_ratio:g}"
-    against += f", in follow-up to time {spec.t_max:g}" if spec.t_max else ""
-    sides = "two-sided" if spec.alternative == "two-sided" else "one-sided"
-    allowed = [f"the imputed values ({pooled.missing_information:.0%} of the information)"]
-    allowed += ["the reference's uncertainty"] * bool(findings.result.v2)
-    allowed += ["variation between studies"] * bool(findings.result.between_study_sd)
-    ignoring = "" if spec.correct else ", but not for the reference's uncertainty"
-    sentences = [
-        f"At the {sides} {100 * findings.alpha:g}% level there is {'no clear ' * (not significant)}"
-        f"evidence of a {found} hazard in the trial {against} ({p_equals(pooled.pvalue)}), "
-        f"allowing for {' and '.join(allowed)}{ignoring}.",
-        f"The hazard ratio is {ratio_in_words(pooled, 1 - findings.alpha)}.",
-    ]
-    if own := pooled.complete_case:
-        sentences.append(
-            f"The complete cases alone give {shown(own.hazard_ratio)} ({p_equals(own.pvalue)})."
-        )
-    return " ".join(sentences)
 
 
 def methods(pooled: Pooled) -> str:

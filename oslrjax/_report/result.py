@@ -34,7 +34,7 @@ class TrialAnalysis:
     @property
     def test(self) -> OslrResult | Pooled:
         """The test from which the conclusion comes."""
-        return self._findings.pooled or self._findings.result
+        return self._findings.test
 
     @property
     def pvalue(self) -> float:
@@ -46,9 +46,17 @@ class TrialAnalysis:
 
     def confidence_interval(self, confidence_level: float | None = None) -> Interval:
         """The test's interval, by default the one that is printed, whose level is 1 − alpha."""
-        if confidence_level is None:
-            confidence_level = 1 - self._findings.alpha
         return self.test.confidence_interval(confidence_level)
+
+    @property
+    def paper(self) -> OslrResult | Pooled | None:
+        """The paper's corrected test of the same hypothesis; None if it cannot be made."""
+        return self._findings.paper.test
+
+    @property
+    def cox(self) -> OslrResult | Pooled | None:
+        """The test that needs no family; None if it cannot be made, as without control rows."""
+        return self._findings.cox.test
 
     @property
     def conclusion(self) -> str:

@@ -6,10 +6,12 @@ from .._base.display import Table
 from .._base.numbers import p_equals, shown, shown_count, with_interval
 from .._family.curve import normal_quantile
 from .._family.model import Rows
-from .._inference.effects import band, observed_median
-from .._inference.survival_curves import ObservedCurve, entered_from
+from .._inference.effects import Curves, band, observed_median
+from .._inference.survival_curves import ObservedCurve
 from .._runtime.arrays import in_float64
+from .beside import curve_in_words
 from .findings import Findings
+from .words import rounded_time
 
 
 @in_float64
@@ -41,6 +43,7 @@ def cohorts_table(findings: Findings) -> Table:
     return Table(f"The cohorts, with {_level(findings)} intervals", header, rows)
 
 
+@in_float64
 def effects_table(findings: Findings) -> Table:
     words, rows = findings.words, []
     title = f"The trial against the reference, with {_level(findings)} intervals"
@@ -60,22 +63,22 @@ def effects_table(findings: Findings) -> Table:
         "The reference's values are those expected of the trial's patients without the treatment, "
         "and their intervals include the reference's error. NR means not reached."
     ]
-    if start := max(entered_from(findings.analysis.trial), _controls_start(findings)):
+    curves = Curves.of(findings.analysis.outcome, findings.analysis.trial)
+    if isinstance(curves.other, ObservedCurve):
+        notes.append("They are from the controls' Kaplan-Meier curve.")
+    elif not findings.spec.method.uses_curve:
+        notes.append(f"Unlike the conclusion, they rest on {curve_in_words(findings.test)}.")
+    if start := curves.start:
         notes.append(f"All are for patients who are alive at the first entry, {words.at(start)}.")
     notes += ["These figures do not allow for the stopping rule."] * bool(findings.look)
     return Table(title, ("", words.trial, "Reference", "Difference"), rows, notes)
-
-
-def _controls_start(findings: Findings) -> float:
-    steps = findings.spec.reference == "nelson_aalen"
-    return entered_from(findings.analysis.reference.rows) if steps else 0.0
 
 
 def periods_table(findings: Findings) -> Table:
     assert findings.periods is not None
     rows = [
         (
-            f"{own.start:g} to {own.end:.5g}",
+            f"{rounded_time(own.start):g} to {rounded_time(own.end):g}",
             shown_count(own.observed),
             shown(own.expected),
             with_interval(own.hazard_ratio, own.low, own.high, "infinity"),

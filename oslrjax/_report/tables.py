@@ -1,15 +1,17 @@
 """The tables of an analysis, the same in the terminal and on the page."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from .._base.display import Table
-from .._base.numbers import p_equals, shown, shown_count, shown_p
+from .._base.numbers import p_equals, shown, shown_count, shown_p, with_interval
 from .._files.cohort import Cohort
 from .._inference.options import TITLES
 from .._inference.result import OslrResult
+from .beside import Beside, curve_in_words, first_sentence, is_papers_test
 from .comparability import comparability_tables
-from .findings import Examined, Findings
+from .findings import Examined, Findings, warnings_of
 from .pooled import of_first_set
 from .survival import effects_table, periods_table
 
@@ -43,26 +45,33 @@ def reference_tables(reference: Examined) -> list[Table]:
     table = fit._table()
     notes = [*table.notes, *filter(None, [reference.unchecked])]
     if goodness := reference.goodness:
+        verdict = ", which is a poor fit" if reference.fits_poorly else ""
         notes.append(
             f"Goodness of fit: the controls' largest gap between observed and expected events is "
             f"{shown(goodness.statistic)}, at time {shown(goodness.time)} "
-            f"({p_equals(goodness.pvalue)})."
+            f"({p_equals(goodness.pvalue)}){verdict}."
         )
     return [*tables, dataclasses.replace(table, notes=notes)]
 
 
 def described_reference(findings: Findings) -> list[Table]:
     tables = reference_tables(findings.reference)
+    if findings.spec.method.needs_rows:
+        role = "The conclusion assumes no family. This curve is the reference of the paper's test."
+        notes = [*tables[-1].notes, *filter(None, [findings.reference.substitute]), role]
+        tables[-1] = dataclasses.replace(tables[-1], notes=notes)
     refitted = findings.analysis.control is not None
     return [of_first_set(findings, table) if refitted else table for table in tables]
 
 
-def comparison_table(findings: Findings) -> Table:
+def comparison_tables(findings: Findings) -> list[Table]:
+    if all(isinstance(test, str) for test in findings.comparisons.values()):
+        return []
     rows: list[Sequence[object]] = []
     notes = ["A negative Z means a lower hazard in the trial."]
     for name, own in findings.comparisons.items():
         if isinstance(own, str):
-            notes.append(f"Not available: {TITLES[name]}. {own}")
+            notes.append(f"Not available: {TITLES[name]}. {first_sentence(own)}")
             continue
         variances = (shown(own.v1), shown(own.v2)) if isinstance(own, OslrResult) else (None,) * 2
         counts = shown_count(own.observed), shown(own.expected)
@@ -76,9 +85,48 @@ def comparison_table(findings: Findings) -> Table:
             notes.append("The two-sample test is not weighted.")
     if result.null_ratio != 1 or "studies" in findings.analysis.record.applied:
         notes.append("These test a hazard ratio of 1, and allow for no variation between studies.")
-    t_max = findings.spec.t_max
+    t_max, ran = findings.spec.t_max, findings.analysis.outcome.spec
+    if ran.t_min or ran.t_max != t_max:
+        notes.append(
+            "Unlike the chosen test, the one-sample tests here also count follow-up that the "
+            "controls do not cover, where the curve may be far off."
+        )
     title = f"Standard tests, {_sides(findings)}" + (f", up to time {t_max:g}" if t_max else "")
-    return Table(title, ("test", "observed", "expected", "V1", "V2", "Z", "p-value"), rows, notes)
+    header = ("test", "observed", "expected", "V1", "V2", "Z", "p-value")
+    return [Table(title, header, rows, notes)]
+
+
+def beside_tables(findings: Findings) -> list[Table]:
+    """The paper's corrected test and Cox's, unless that is the chosen one."""
+    paper = "the paper's corrected test"
+    if findings.paper.test:
+        paper += f" ({curve_in_words(findings.test).removeprefix('the ')})"
+    tests: dict[str, Beside] = {} if is_papers_test(findings.test) else {paper: findings.paper}
+    if not findings.spec.method.needs_rows and findings.analysis.control is not None:
+        tests["Cox's test"] = findings.cox
+    columns, notes = {}, []
+    for name, (test, interval, obstacle) in tests.items():
+        if test is None:
+            notes.append(f"Not available: {name}. {obstacle}")
+            continue
+        limits = interval or (math.nan, math.nan)
+        columns[name] = {
+            "observed events": shown_count(test.observed),
+            "expected events": shown(test.expected),
+            "V1 (trial)": shown(test.v1),
+            "V2 (reference)": shown(test.v2),
+            "t" if findings.pooled else "Z": f"{test.statistic:.3f}",
+            "p-value": shown_p(test.pvalue),
+            "hazard ratio": with_interval(test.hazard_ratio, *limits, "infinity"),
+        }
+        # Those of the chosen test are shown as warnings already.
+        notes += [x for x in warnings_of(test) if x not in (*findings.warnings, *notes)]
+    labels = next(iter(columns.values()), {})
+    rows = [(label, *(column[label] for column in columns.values())) for label in labels]
+    if findings.look and rows:
+        notes.append("These figures do not allow for the stopping rule.")
+    title = f"Beside the chosen test, {_sides(findings)}"
+    return [Table(title, ("", *columns) if rows else (), rows, notes)] if tests else []
 
 
 def _sides(findings: Findings) -> str:
@@ -96,8 +144,7 @@ def chosen_table(findings: Findings) -> Table:
 
 
 def all_tables(findings: Findings) -> list[Table]:
-    tests = [comparison_table(findings)] if findings.comparisons else []
-    tests.append(chosen_table(findings))
+    tests = [*comparison_tables(findings), *beside_tables(findings), chosen_table(findings)]
     effects = [effects_table(findings)] if findings.effects else []
     effects += [periods_table(findings)] if findings.periods else []
     described = [data_table(findings), *described_reference(findings)]

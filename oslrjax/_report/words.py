@@ -8,6 +8,11 @@ from .._files.cohort import Cohort
 from .._inference.analysis import Analysis
 
 
+def rounded_time(time: float) -> float:
+    """To four digits. The end of a period may be one patient's time, and needs no more."""
+    return float(f"{time:.4g}")
+
+
 @dataclass(frozen=True)
 class Words:
     title: str
@@ -51,6 +56,7 @@ class Words:
         return f"{time:g} {unit}" if unit else f"time {time:g}"
 
     def period(self, start: float, end: float) -> str:
+        start, end = rounded_time(start), rounded_time(end)
         return (
             f"from {start:g} to {self.at(end)}" if self.unit else f"from time {start:g} to {end:g}"
         )

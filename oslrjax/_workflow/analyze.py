@@ -11,7 +11,7 @@ from .. import _example
 from .._base.atomic import PathLike
 from .._base.checks import check_choice, check_count, check_flag, check_number
 from .._base.errors import InputError, warn
-from .._base.notes import Confirm
+from .._base.notes import Confirm, Note
 from .._files.cohort import Cohort, compare_cohorts
 from .._files.messages import option
 from .._files.selection import Values
@@ -55,9 +55,9 @@ def analyze(
     t_max: float | None = None,
     null_ratio: float = 1.0,
     between_study_sd: float | None = None,
-    w: float = 0.5,
-    correct: bool = True,
-    variance: str = "model",
+    w: float | None = None,
+    correct: bool | None = None,
+    variance: str | None = None,
     weight: Any = None,
     resamples: int | None = None,
     reselect: bool = False,
@@ -128,9 +128,9 @@ def analyze(
             for both cohorts. With `control_` or `trial_` in front, one is for that cohort alone.
             `missing` may also be "impute".
 
-    >>> result = oj.analyze(example=True, family="weibull")
-    >>> print(f"{result.hazard_ratio:.2f}")
-    0.48
+    >>> result = oj.analyze(example=True)
+    >>> print(result.method, f"{result.hazard_ratio:.2f}", f"{result.paper.hazard_ratio:.2f}")
+    cox 0.48 0.48
     """
     arguments = dict(locals())
     reading = check_reading(reading, list(arguments))
@@ -184,8 +184,12 @@ def analyze(
     )
     check_options(options, reference_given=reference is not None)
     check_choice(option("alternative"), alternative, ALTERNATIVES)
+    has_rows = controls is not None
+    names_a_test = any(x is not None for x in (method, families, w, correct, variance, weight))
+    if has_rows and not (names_a_test or nelson_aalen):
+        method = "cox"
     spec = spec_of(
-        method=method or "asymptotic",
+        method=method,
         w=w,
         correct=correct,
         t_max=t_max,
@@ -199,6 +203,7 @@ def analyze(
         alternative=alternative,
         alpha=None if alpha is None else check_number(option("alpha"), alpha, 0, 0.5),
         seed=check_count(option("seed"), seed, 0),
+        confirm=confirm,
     )
     if options.imputed_sides:
         refuse_unless_poolable(spec.method, spec.is_combination)
@@ -209,7 +214,7 @@ def analyze(
     terms = _formulas_used(options, reference)
     control_cohort, trial_cohort = read_cohorts(controls, trial, options, _needed(options, terms))
     notes = compare_cohorts(control_cohort, trial_cohort, confirm) if control_cohort else []
-    notes += [_example.NOTE] if example else []
+    notes += [Note("simulated", _example.NOTE)] if example else []
     trial_cohort = dataclasses.replace(trial_cohort, notes=(*trial_cohort.notes, *notes))
 
     comparison = functools.partial(compare, spec, options, reference)
@@ -221,7 +226,7 @@ def analyze(
         compared, pooled = comparison(control_cohort, trial_cohort), None
     findings = assess(
         pooled or compared.result,
-        examine(compared.reference),
+        dataclasses.replace(examine(compared.reference), substitute=compared.substitute),
         control_cohort,
         trial_cohort,
         {name: arguments[name] for name in ("title", "endpoint", "control_label", "trial_label")},

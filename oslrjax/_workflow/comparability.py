@@ -11,6 +11,8 @@ from .._sample.balance import Balance, balance
 from .options import Options
 from .reading import numbers
 
+Weights = Balance | np.ndarray | None
+
 
 def compare_covariates(options: Options, controls: Cohort | None, trial: Cohort) -> Balance | None:
     """The balance that was asked for, or else that of the covariates which the test adjusts for."""
@@ -54,7 +56,7 @@ def _balance(formula: str, options: Options, controls: Cohort | None, trial: Coh
 
 def sampling_weights(
     balanced: Balance | None, side: str, cohort: Cohort, column: str | None
-) -> Balance | np.ndarray | None:
+) -> Weights:
     """Those of the "controls" or the "trial"."""
     if balanced and balanced.weighted == side:
         return balanced

@@ -1,27 +1,39 @@
 """One comparison of complete cohorts: weight, fit and test."""
 
+import dataclasses
 from typing import NamedTuple
 
-from .._base.errors import InputError
+import numpy as np
+
+from .._base.checks import check_choice
+from .._base.errors import InputError, warn, warnings_to
+from .._base.notes import Note
+from .._base.units import factor_between
 from .._files.cohort import Cohort
 from .._files.messages import option
 from .._inference.method import Spec
 from .._inference.oslr import tested, trial_sample
-from .._inference.result import OslrResult
-from .._reference.nelson_aalen import any_reference, nelson_aalen
+from .._inference.result import OslrResult, analysis_of
+from .._reference.nelson_aalen import NelsonAalen, any_reference, nelson_aalen
 from .._reference.population import population
+from .._report.findings import warnings_of
 from .._sample.balance import Balance
-from ..families import standard
-from .comparability import compare_covariates, sampling_weights
+from ..families import exponential, standard
+from .comparability import Weights, compare_covariates, sampling_weights
 from .fitting import fit_cohort
-from .options import Options
+from .options import Options, refuse
 from .reading import Reference, labels, numbers
+
+# The share of the earliest other time that stands for a time of 0.
+_MOMENT = 1e-3
 
 
 class Compared(NamedTuple):
     result: OslrResult
     reference: Reference
     balance: Balance | None
+    # Why the reference is not a fit of the families, if none could be fitted.
+    substitute: Note | None = None
 
 
 def compare(
@@ -32,11 +44,26 @@ def compare(
     trial: Cohort,
 ) -> Compared:
     """Test the trial against a ready `reference`, or else against one made from the controls."""
-    balance = compare_covariates(options, controls, trial)
+    balance, substitute = compare_covariates(options, controls, trial), None
     if controls is not None:
-        reference = _fit_controls(spec, options, controls, balance)
+        _check_choice_of_families(spec, options)
+        weights = sampling_weights(balance, "controls", controls, options.control_sampling_weights)
+        if not spec.method.needs_rows:
+            reference = _fit_controls(options, controls, weights)
+        else:
+            # Cox's test keeps only those of the fit's warnings that are about the rows.
+            with warnings_to(lambda message: None):
+                try:
+                    reference = _fit_controls(options, controls, weights)
+                except InputError:
+                    if options.covariates or options.study:
+                        controls, trial = _after_time_zero(controls, trial)
+                    reference, substitute = _without_family(options, controls, weights)
     elif reference is None:
-        reference = population(numbers(trial, options.population, "population"))  # type: ignore[arg-type]
+        assert options.population is not None
+        reference = population(np.asarray(numbers(trial, options.population, "population")))
+    if isinstance(reference, NelsonAalen):
+        spec = spec.replace(reference="nelson_aalen")
     sample = trial_sample(
         reference,
         trial.time,
@@ -48,28 +75,71 @@ def compare(
             trial, options.background_cumulative_hazard, "background_cumulative_hazard"
         ),
     )
-    return Compared(tested(spec, reference, sample), reference, balance)
+    result = tested(spec, reference, sample)
+    if controls is not None and spec.method.needs_rows:
+        for note in warnings_of(result):
+            if note not in analysis_of(result).record.caveats:
+                warn(note)
+    return Compared(result, reference, balance, substitute)
 
 
-def _fit_controls(
-    spec: Spec, options: Options, controls: Cohort, balance: Balance | None
-) -> Reference:
-    weights = sampling_weights(balance, "controls", controls, options.control_sampling_weights)
+def _check_choice_of_families(spec: Spec, options: Options) -> None:
+    if options.criterion is not None:
+        check_choice(option("criterion"), str(options.criterion).lower(), ("aic", "bic"))
+    if options.families and len(options.families) == 1:
+        refuse("needs several families. Give more, or leave it out", reselect=spec.reselect)
+        refuse("ranks several families. Give more, or leave it out", criterion=options.criterion)
+
+
+def _fit_controls(options: Options, controls: Cohort, weights: Weights) -> Reference:
     if options.nelson_aalen:
-        return nelson_aalen(
-            controls.time, controls.event, entry=controls.entry, sampling_weights=weights
-        )
-    families = options.families or list(standard)
-    if spec.reselect and len(families) == 1:
-        raise InputError(
-            f"{option('reselect')} needs several families. Give more, or leave it out."
-        )
+        return _nelson_aalen(controls, weights)
     return fit_cohort(
-        families,
+        options.families or list(standard),
         controls,
         options.covariates,
         options.criterion,
         sampling_weights=weights,
         study=labels(controls, options.study, "study"),
         confirm=options.confirm,
+    )
+
+
+def _nelson_aalen(controls: Cohort, weights: Weights) -> NelsonAalen:
+    return nelson_aalen(
+        controls.time, controls.event, entry=controls.entry, sampling_weights=weights
+    )
+
+
+def _without_family(options: Options, controls: Cohort, weights: Weights) -> tuple[Reference, Note]:
+    """The simplest reference that holds the rows for Cox's test. It refuses faults in the data."""
+    reference: Reference
+    if options.covariates or options.study:
+        terms = " + ".join(text.strip().removeprefix("~") for text in options.covariates.values())
+        simplest = dataclasses.replace(
+            options,
+            families=[exponential],
+            criterion=None,
+            covariates={"ph": terms} if terms else {},
+        )
+        reference, curve = _fit_controls(simplest, controls, weights), "an exponential curve"
+    else:
+        reference, curve = _nelson_aalen(controls, weights), "their Nelson-Aalen curve"
+    text = (
+        f"The families could not be fitted to these controls, so {curve} stands in. To see why, "
+        "name a family and no method."
+    )
+    return reference, Note("no_family", text)
+
+
+def _after_time_zero(controls: Cohort, trial: Cohort) -> tuple[Cohort, Cohort]:
+    """A curve gives an event at time 0 no chance, but Cox's test needs only the times' order."""
+    if not (controls.event & (controls.time == 0)).any():
+        return controls, trial
+    factor = factor_between(trial.unit, controls.unit)
+    times = np.concatenate([controls.time, factor * trial.time])
+    moment = _MOMENT * float(times[times > 0].min(initial=1.0))
+    return (
+        dataclasses.replace(controls, time=np.maximum(controls.time, moment)),
+        dataclasses.replace(trial, time=np.maximum(trial.time, moment / factor)),
     )

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SMALLEST_P = 1e-5
+_MANY_PATIENTS = 10_000
 
 
 def balance(balance: Balance, *, ax: "Axes | None" = None) -> "Axes":
@@ -92,7 +93,7 @@ def sensitivity(
     tipping_point = result.tipping_point(1 - alpha)
     marks = np.array([result.null_ratio, tipping_point, result.hazard_ratio])
     marks = np.log(marks[(marks > 0) & (marks < np.inf)])
-    logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, 41)
+    logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, _count_points(own))
     lines = {f"{sd:g}": own.assuming(check_study_sd(sd)) for sd in np.ravel(between_study_sd)}
     tested = f"{result.between_study_sd:.2g}" + ", estimated" * (own.outcome.effect.df is not None)
     lines[tested] = own
@@ -120,6 +121,13 @@ def sensitivity(
     _ratio_axis(ax)
     legend_beside(ax, "Between studies")
     return ax
+
+
+def _count_points(analysis: Analysis) -> int:
+    """Cox's model is fitted again at each ratio, which takes long with many controls."""
+    control = analysis.control if analysis.spec.method.needs_rows else None
+    patients = 0 if control is None else len(control.event) + len(analysis.trial.event)
+    return 41 if patients < _MANY_PATIENTS else 9
 
 
 @in_float64

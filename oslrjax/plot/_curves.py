@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm
 from .._family.curve import Curve, normal_quantile
 from .._family.model import Rows, Times
 from .._family.reference import Reference
@@ -15,6 +16,7 @@ from .._inference.analysis import Analysis, run
 from .._inference.counts import count_events
 from .._inference.effects import Curves, band
 from .._inference.kaplan_meier import KaplanMeier
+from .._inference.methods.asymptotic import LogRank
 from .._inference.oslr import spec_for, trial_sample
 from .._inference.survival_curves import Estimate, StandardisedCurve
 from .._reference.nelson_aalen import NelsonAalen, any_reference
@@ -26,6 +28,7 @@ from ._style import BLACK, BLUE, GREY, VERMILION, axes, family_label, legend_abo
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_METHODS = ("default", "cox", "milestone", "asymptotic")
 _POINTS = 160
 # A point of a line can cost a pass over the patients, so a large cohort's lines have fewer.
 _MOST_EVALUATIONS, _FEWEST_POINTS = 1_000_000, 20
@@ -46,28 +49,35 @@ def survival(
     level: float = 0.95,
     between_study_sd: float | None = None,
     unit: str | None = None,
+    method: str | None = None,
+    t_max: float | None = None,
+    confirm: Confirm = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Kaplan-Meier curves with numbers at risk, over the reference and its pointwise band.
 
     The arguments are those of `oslr_test`. The controls are drawn if the reference has their rows.
     With covariates, the reference is the average of the trial patients' own curves. The plot ends
-    with the trial's follow-up.
+    with the trial's follow-up, and shades any part of it that the test does not compare. A
+    published figure with no shape is drawn as one point. `method` may be "default", "cox",
+    "milestone" or "asymptotic".
     """
-    own = any_reference(reference)
-    end = float(own.scope.last) if getattr(own, "is_printed", False) else None
     columns = time, event, entry, data, sampling_weights, unit
-    return draw_survival(
-        analysed(reference, columns, t_max=end, between_study_sd=between_study_sd), level, ax
-    )
+    options = {"t_max": t_max, "between_study_sd": between_study_sd, "confirm": confirm}
+    return draw_survival(analysed(reference, columns, method, **options), level, ax)
 
 
 @in_float64
-def analysed(reference: Any, columns: tuple[Any, ...], **options: Any) -> Analysis:
+def analysed(reference: Any, columns: tuple[Any, ...], method: Any, **options: Any) -> Analysis:
     """What a plot draws, with the warnings that its test would give."""
     check_overall_survival(reference)
+    if method not in (None, *_METHODS):
+        raise InputError(
+            f"This plot does not show method={getattr(method, 'name', method)!r}. Use one of "
+            f"{', '.join(map(repr, _METHODS))}, or leave it out."
+        )
     sample = trial_sample(reference, *columns)
-    analysis = run(spec_for(reference, **options), reference, sample, alone=False)
+    analysis = run(spec_for(reference, method=method, **options), reference, sample, alone=False)
     for caveat in analysis.record.caveats:
         warn(caveat)
     return analysis
@@ -81,8 +91,11 @@ def draw_survival(
 ) -> "Axes":
     curve, trial = best_of(analysis.given), analysis.trial
     last = times_at_risk(trial).max()
-    grid = time_grid(last, 1 if trial.covariates is None else len(trial.event))
-    start, times, estimate, lower, upper = _reference_band(analysis, grid, level)
+    ax = axes(ax)
+    if analysis.spec.method.name == "milestone":
+        start = _draw_published_figure(ax, analysis, level)
+    else:
+        start = _draw_reference(ax, analysis, level)
     cohorts = [
         (literal(name) + ", weighted" * (rows.sampling is not None), from_time(rows, start), colour)
         for name, rows, colour in (
@@ -91,23 +104,58 @@ def draw_survival(
         )
         if rows is not None
     ]
-    ax = axes(ax)
-    name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else family_label(curve.family.name)
-    name += ", for the trial's patients" * (trial.covariates is not None)
-    name += ", typical study" * bool(analysis.outcome.effect.shift)
-    ax.plot(times, estimate, "--", color=BLACK, linewidth=1.2, label=f"Reference: {name}")
-    if (upper > lower).any():
-        label = f"Its {100 * level:g}% pointwise band"
-        ax.fill_between(times, lower, upper, color=GREY, alpha=0.22, linewidth=0, label=label)
     drawn = [
         (x, draw_cohort(ax, rows, x, colour, until=last), colour) for x, rows, colour in cohorts
     ]
+    _shade_left_out(ax, analysis, last)
     finish(ax, last, analysis.unit)
     if start:
         ax.set_ylabel(f"Survival from time {start:.3g}")
     legend_above(ax, 2)
     _numbers_at_risk(ax, drawn, last)
     return ax
+
+
+def _draw_reference(ax: "Axes", analysis: Analysis, level: float) -> float:
+    """The curve and its band, as far as the test goes. Returns the time at which they start."""
+    curve, trial = best_of(analysis.given), analysis.trial
+    grid = time_grid(analysis.period[1], 1 if trial.covariates is None else len(trial.event))
+    start, times, estimate, lower, upper = _reference_band(analysis, grid, level)
+    name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else family_label(curve.family.name)
+    if trial.covariates is not None:
+        name += ", for the trial's patients"
+    if analysis.outcome.effect.shift:
+        name += ", typical study"
+    role = "Reference" if analysis.spec.method.uses_curve else "Curve of the paper's test"
+    ax.plot(times, estimate, "--", color=BLACK, linewidth=1.2, label=f"{role}: {name}")
+    if (upper > lower).any():
+        label = f"Its {100 * level:g}% pointwise band"
+        ax.fill_between(times, lower, upper, color=GREY, alpha=0.22, linewidth=0, label=label)
+    return float(start)
+
+
+@in_float64
+def _draw_published_figure(ax: "Axes", analysis: Analysis, level: float) -> float:
+    """The one point that is known of the controls, with the error that the test gives it."""
+    time, (survival, size) = analysis.period[1], analysis.outcome.counts.fitted
+    published = Estimate(
+        value=survival[0],
+        variance=survival[0] * (1 - survival[0]) / size[0],
+        slope=survival[0] * np.log(survival[0]),
+    )
+    estimate, low, high = band(published, normal_quantile(level), analysis.outcome.effect)
+    label = f"Published survival, with its {100 * level:g}% interval"
+    ax.plot([time], [estimate], "o", color=BLACK, label=label)
+    ax.vlines(time, low, high, color=BLACK, linewidth=1.2)
+    return 0.0
+
+
+def _shade_left_out(ax: "Axes", analysis: Analysis, last: float) -> None:
+    start, end = analysis.period
+    spans = [(low, high) for low, high in ((0.0, start), (end, last)) if low < high]
+    for index, span in enumerate(spans):
+        label = None if index else "Not compared"
+        ax.axvspan(*span, facecolor="none", edgecolor="#CCCCCC", hatch="//", lw=0, label=label)
 
 
 def time_grid(last: float, patients: int = 1) -> np.ndarray:
@@ -135,7 +183,9 @@ def check_overall_survival(curve: Any) -> None:
 def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tuple[Any, ...]:
     """The first entry, the times, and survival with its limits as `effects` has them."""
     own, z = analysis.reference, normal_quantile(level)
-    curves = Curves.of(analysis.outcome, analysis.trial)
+    # The curve is drawn even beside a test that does not use it.
+    of_curve_test = analysis.outcome.spec.replace(method=LogRank())
+    curves = Curves.of(analysis.outcome._replace(spec=of_curve_test), analysis.trial)
     parametric = isinstance(own, Reference)
     if not parametric or own.is_printed:
         times = times[times <= own.scope.last]

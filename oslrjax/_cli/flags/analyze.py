@@ -21,13 +21,19 @@ from .writing import ReplaceFlag
 
 _Arms = list[str] | None
 # Listed here, as finding them would import JAX.
-_METHODS = "asymptotic, bootstrap, parametric_bootstrap, calibrated, rmst, signed_root, FILE.py."
+_METHODS = (
+    "cox, default, asymptotic (the paper's), milestone, bootstrap, parametric_bootstrap, "
+    "calibrated, rmst, signed_root, FILE.py."
+)
 
 
 @reading_flags(sides=SIDES)
 @dataclass(frozen=True, kw_only=True)
 class AnalyzeFlags(ReportFlags):
     """Test a trial against historical controls.
+
+    With control rows and no --family or --method, the conclusion comes from Cox's test, which needs
+    no family. The paper's corrected test always stands beside it.
 
     It needs CONTROL and TRIAL, or one file of both with --control or --trial, or --example. The
     flags from --time on say how data files are read. Each can be set for one file alone, as in
@@ -56,11 +62,14 @@ class AnalyzeFlags(ReportFlags):
     use_nelson_aalen: Annotated[
         bool, typer.Option("--nelson-aalen", help="Use the controls' own curve, with no family.")
     ] = False
-    method: Annotated[str, typer.Option(metavar="NAME", help=_METHODS)] = "asymptotic"
+    method: Annotated[str | None, typer.Option(metavar="NAME", help=_METHODS)] = None
     w: Annotated[
-        float, typer.Option("--w", metavar="W", help="0 is the classical variance, 0.5 Wu's.")
-    ] = 0.5
-    correct: Annotated[bool, typer.Option(help="Allow for the error in the reference.")] = True
+        float | None,
+        typer.Option("--w", metavar="W", help="For the paper's test: 0 is classical, 0.5 Wu's."),
+    ] = None
+    correct: Annotated[
+        bool | None, typer.Option(help="For the paper's test: add the reference's error.")
+    ] = None
     alternative: Annotated[
         str, typer.Option(metavar="SIDE", help="less (a lower hazard), greater or two-sided.")
     ] = "two-sided"
@@ -72,8 +81,9 @@ class AnalyzeFlags(ReportFlags):
     ] = None
     t_max: Annotated[float | None, typer.Option(metavar="TIME", help="End follow-up here.")] = None
     variance: Annotated[
-        str, typer.Option(metavar="model|sandwich", help="The reference's covariance.")
-    ] = "model"
+        str | None,
+        typer.Option(metavar="model|sandwich", help="For the paper's test: the covariance."),
+    ] = None
     weight: Annotated[
         list[str] | None,
         typer.Option(

@@ -38,7 +38,7 @@ FamilyOption = Annotated[
         "--family",
         metavar="NAME|auto|FILE.py",
         help="The family to fit; repeat it to compare several. FILE.py is run, and FILE.py:NAME "
-        "picks one of its families.  [default: auto]",
+        "picks one of its families. Without it, the best of auto is fitted.",
     ),
 ]
 CovariatesOption = Annotated[
