@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -190,6 +190,10 @@ class Analysis:
 
     def differences(self, alpha: float) -> list[float]:
         """The interval of O − E, for a method whose effect is that."""
+        method, scores = self.spec.method, self.critical_values(alpha)
+        limits = [method.difference_limit(self.outcome, z) for z in scores]
+        if None not in limits:
+            return cast(list[float], limits)
         counts, parts = self.outcome.counts_at(0.0), self.outcome.variances(0.0)
         se = np.sqrt(parts.trial + self.spec.correct * parts.reference + parts.studies).item()
         difference, effect = (counts.observed - counts.expected).item(), self.outcome.effect

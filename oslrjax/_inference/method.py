@@ -61,6 +61,10 @@ class Method:
         """The counts that `statistic` works from at this ratio."""
         return spec.under_null(counts, log_ratio)
 
+    def difference_limit(self, outcome: Any, z: float) -> float | None:
+        """The limit of O − E with the normal score `z`, or None if its interval is symmetric."""
+        return None
+
     def sentences(self, spec: "Spec") -> list[str]:
         """How the trial was tested, for the record."""
         raise NotImplementedError
@@ -191,10 +195,11 @@ class Spec:
     @property
     def title(self) -> str:
         names = ", ".join(map(weight_name, self.weights))
+        against_steps = self.reference == "nelson_aalen" and self.method.uses_curve
         details = [
             names and f"weight {names}",
             "sandwich variance" if self.variance == "sandwich" else "",
-            "Nelson-Aalen reference" if self.reference == "nelson_aalen" else "",
+            "Nelson-Aalen reference" if against_steps else "",
             self.method.name.replace("_", " ") if self.resamples else "",
             "selection repeated" if self.reselect else "",
             f"from time {self.t_min:g}" if self.t_min else "",

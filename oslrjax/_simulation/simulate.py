@@ -125,6 +125,7 @@ def run_jobs(
     # The devices of a cluster are not this machine's.
     where = placement("cpu" if client is not None else device, batch)
     store = None if checkpoint is None else Checkpoint(checkpoint, jobs, runs, keep)
+    jobs = jobs if store is None else store.jobs
 
     totals = _Totals(len(jobs), runs, keep)
     stored: list[list[Chunk]] = [[] for _ in jobs]

@@ -17,6 +17,7 @@ from ..._family.scope import Milestone
 from ..._family.uncertainty import OURS, Contrast
 from ..._runtime.arrays import Array, Scalar, namespace, special_functions
 from ..._sample.risk_sets import at_risk
+from ..._sample.ties import TOLERANCE
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import at_extreme
@@ -58,7 +59,7 @@ class AtMilestone(Method):
         followed = at_risk(trial, xp.full(1, np.nextafter(time, np.inf)))[0]
         # Where the follow-up ends at that very time, its survivors were followed to it.
         followed += weighted(1.0 * ((trial.time.actual == time) & ~trial.event), trial).sum()
-        is_step = (curve.events > 0) & (curve.time <= time)
+        is_step = (curve.events > 0) & (curve.time <= time * (1 + TOLERANCE))
         share = xp.where(is_step, curve.events / (curve.exposed - curve.left), 0.0)
         # Sampling weights are scaled until Greenwood's variance is the robust one.
         greenwood = xp.where(is_step, curve.events / (curve.exposed * curve.left), 0.0).sum()
