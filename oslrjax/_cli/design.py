@@ -15,18 +15,18 @@ from .._design.two_stage import two_stage as find_two_stage
 from .._family.curve import Curve, reference_of
 from .._files.cohort import Cohort, read_with
 from .._inference.options import spec_of
-from .._report.findings import examine
+from .._report.findings import examine, warnings_of
 from .._report.tables import reading_table, reference_tables, without_warnings
 from .._simulation.censoring import Censoring
+from .._workflow.fitting import covariate_columns, fit_cohort, formulas
+from .._workflow.reading import is_saved_fit
 from .family_option import (
     chosen_families,
     family_files,
-    is_saved_fit,
     parameter_values,
     saved_fit,
 )
-from .fitting import covariate_columns, fit_cohort, formulas
-from .flags.design import DEFAULT_W, STEPS, DesignFlags
+from .flags.design import STEPS, DesignFlags
 from .json_parts import cohort_json, reference_json
 from .options import given, refuse
 from .output import (
@@ -40,23 +40,22 @@ from .output import (
     tell,
 )
 from .reading import labels, read_data
-from .running import command_line, warnings_so_far
 
 _KEYWORDS = re.compile(
     r"\b(n_trial|n_control|hazard_ratio|accrual_rate|accrual_pattern|max_follow_up|follow_up|"
-    r"efficacy_alpha|solve_for|^(?:looks|spending|futility|method)|(?:interim|conditional|alternative)(?==))\b(=True|=)?"
+    r"efficacy_alpha|solve_for|^(?:looks|spending|futility|method(?= must))|"
+    r"(?:interim|conditional|alternative)(?==))\b(=True|=)?"
 )
 
 
 def design(flags: DesignFlags) -> None:
     alternative = flags.alternative
     check_json(flags.output)
-    check_outputs(
-        [flags.plot, flags.output], [flags.controls, flags.data, *family_files(flags.family)]
-    )
+    inputs = [flags.controls, flags.data, *family_files(flags.family)]
+    check_outputs({"plot": flags.plot, "design": flags.output}, inputs, replace=flags.replace)
     check_picture(flags.plot)
     staging = given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
-    spending = given(spending=flags.spending, futility=flags.futility, method=flags.method)
+    spending = given(spending=flags.spending, futility=flags.futility)
     staged = "--two-stage" if flags.two_stage else "--looks" if flags.looks is not None else None
     if flags.two_stage is None:
         refuse("needs --two-stage", **staging, non_binding=flags.non_binding)
@@ -91,7 +90,8 @@ def design(flags: DesignFlags) -> None:
             flags.control_accrual, flags.control_follow_up, flags.control_dropout
         ),
         alpha=spec_of(alternative=alternative).level if flags.alpha is None else flags.alpha,
-        w=_number_or_word(flags.w),
+        w=flags.w and _number_or_word(flags.w),
+        confirm=flags.reading.confirm,
         conditional=flags.conditional,
         null_ratio=flags.null_ratio,
         between_study_sd=flags.between_study_sd,
@@ -100,6 +100,7 @@ def design(flags: DesignFlags) -> None:
     if flags.hazard_ratio is None and unknown != "hazard_ratio":
         raise InputError("Give the effect as --hazard-ratio, or use --solve-for hazard-ratio.")
     cohort, fitted = _reference(flags)
+    options["method"] = _method(flags, has_rows=cohort is not None)
     options |= {} if cohort else given(unit=flags.reading.given.get("unit"))
     if bool(reference_of(fitted).origin.designs) != (flags.data is not None):
         raise InputError(
@@ -118,8 +119,6 @@ def design(flags: DesignFlags) -> None:
             found = find_two_stage(fitted, power=flags.power, **options)
         elif flags.looks is not None:
             options |= {name: _number_or_word(own) for name, own in spending.items()}
-            if flags.w == DEFAULT_W and not re.search(r" --w[ =]", command_line()):
-                del options["w"]
             found = sequential(fitted, looks=_looks(flags.looks), power=flags.power, **options)
         elif flags.n_trial is not None and unknown is None:
             found = single_stage.power(
@@ -143,9 +142,10 @@ def design(flags: DesignFlags) -> None:
         figure = new_figure()
         draw: Any = plot.bounds if staged else plot.power
         draw(found, ax=figure.subplots())
-        save_figure(figure, flags.plot)
+        save_figure(figure, flags.plot, replace=flags.replace)
     if flags.output is not None and isinstance(found, Staged):
-        found.save(flags.output)
+        found.save(flags.output, replace=flags.replace)
+    warnings = warnings_of(cohort, fitted, found)
     if flags.as_json:
         names = [field.name for field in dataclasses.fields(found) if field.name[0] != "_"]
         content = {name: getattr(found, name) for name in names}
@@ -159,17 +159,25 @@ def design(flags: DesignFlags) -> None:
         kind = (
             "two-stage-design" if flags.two_stage else "sequential-design" if staged else "design"
         )
-        show_json(kind, content | {"warnings": warnings_so_far()})
+        show_json(kind, content | {"warnings": warnings})
     else:
         tables = [reading_table({"controls": cohort})] if cohort else []
-        tables += reference_tables(reference) if reference else [fitted._table()]
+        # The cox test uses no family. Only its looks show the paper's test beside it.
+        if staged or found.method != "cox" or flags.n_control is not None:
+            tables += reference_tables(reference) if reference else [fitted._table()]
         tables.append(found._table())
         if checked:
             rows = [list(row.values()) for row in checked]
             tables.append(Table(f"Check in {flags.runs:,} simulated runs", list(checked[0]), rows))
-        show(*without_warnings(tables, warnings_so_far()))
+        show(*without_warnings(tables, warnings))
     for path in filter(None, (flags.plot, flags.output)):
         tell(f"Wrote {path}")
+
+
+def _method(flags: DesignFlags, has_rows: bool) -> str | None:
+    """The cox test, unless the user has named a test or asked for something about a family."""
+    about_a_family = flags.family or flags.w is not None or flags.conditional
+    return flags.method or ("cox" if has_rows and not about_a_family else None)
 
 
 def _number_or_word(text: str) -> float | str:
@@ -223,13 +231,15 @@ def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
             **reading.options(),
         )
         own = chosen_families(family), cohort, formulas(flags.covariates), flags.criterion
-        return cohort, fit_cohort(*own, study=labels(cohort, flags.study, "study"))
+        return cohort, fit_cohort(
+            *own, study=labels(cohort, flags.study, "study"), confirm=reading.confirm
+        )
     fitting = {"criterion": flags.criterion, "covariates": flags.covariates, "study": flags.study}
     # Without a file, --unit is that of the curve and the scenario.
     refuse(
         "needs a data file",
         **fitting,
-        **{k: x for k, x in reading.options().items() if k != "unit"},
+        **{k: x for k, x in reading.options().items() if k not in ("unit", "confirm")},
     )
     curve: Curve
     if path is not None:

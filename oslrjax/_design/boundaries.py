@@ -140,6 +140,11 @@ def spending_bounds(
     return bounds
 
 
+def correlation_by_information(information: Any) -> Any:
+    """Of looks whose scores have independent increments: √(Ij / Ik), for Ij ≤ Ik."""
+    return correlation_of(namespace(information).minimum(information[:, None], information))
+
+
 def correlation_of(covariance: Any) -> Any:
     """A look with no variance has none with the others."""
     xp = namespace(covariance)

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._family.curve import reference_of
-from .boundaries import rejection
+from .boundaries import rejection, spending_bounds
 from .looks import Looks, simulate_looks
 from .plan import Plan
 from .search import FUTILITY_BOUNDS, Candidate, Search
@@ -20,6 +21,39 @@ _SEARCH_SEED, _FINAL_SEED = 2**52 + 1, 2**52 + 2
 _FINAL_BOUNDS = np.arange(-5000, 1001, 2) / 1000
 # The final runs are enough to leave this many standard errors to spare on level and power.
 _MARGIN = 2
+_RUNS_FOR_A_LEVEL = 100_000
+
+
+def _affordable_runs(plan: Plan) -> int:
+    """Fewer where a run costs more, which widens the margins."""
+    scenario = plan.null.simulated()
+    # The cox test fits no curve, but sorts the patients at every look.
+    parameters = 4 if plan.method == "cox" else reference_of(scenario.control).theta.size
+    cost = (scenario.n_trial + (scenario.n_control or 0)) * np.clip(parameters**2 / 4, 1, 8)
+    return 10_000 * int(np.clip(12_000 / cost, 5, 40))
+
+
+def spendable_level(plan: Plan, interims: list[float], spent: np.ndarray) -> tuple[float, Note]:
+    """What normal bounds may spend, in the proportions of `spent`, and keep the level `alpha`."""
+    runs = min(_affordable_runs(plan), _RUNS_FOR_A_LEVEL)
+    (looks,) = simulate_looks(plan.null, None, [interims], runs, _FINAL_SEED, padded=True)
+    z, correlation, _ = looks.usable()
+
+    def level_with(nominal: float) -> float:
+        bounds = spending_bounds(spent * nominal / plan.alpha, correlation.mean(axis=0))
+        return float((z <= bounds).any(axis=1).mean())
+
+    nominal = plan.alpha
+    while (level := level_with(nominal)) > plan.alpha:
+        nominal *= min(plan.alpha / level, 0.99)
+    tightened = (
+        f"They were set to spend {nominal:.4f}, and then their" if nominal < plan.alpha else "Their"
+    )
+    text = (
+        f"With so few events, the bounds were checked in {len(z):,} simulated trials. {tightened} "
+        f"level was {level:.4f}."
+    )
+    return nominal, Note("simulated_bounds", text, runs=len(z), level=level, nominal=nominal)
 
 
 @dataclass(frozen=True)
@@ -28,11 +62,7 @@ class SimulatedSearch(Search):
 
     @functools.cached_property
     def runs(self) -> int:
-        """Fewer where a run costs more, which widens the margins."""
-        own = self.plan.null.simulated()
-        parameters = reference_of(own.control).theta.size
-        cost = (own.n_trial + (own.n_control or 0)) * np.clip(parameters**2 / 4, 1, 8)
-        return 10_000 * int(np.clip(12_000 / cost, 5, 40))
+        return _affordable_runs(self.plan)
 
     def of_size(self, n: int) -> Candidate | None:
         plan = self.plan.changed(**self.recruitment.of(n))
@@ -65,9 +95,10 @@ class SimulatedSearch(Search):
 
     def _simulated(self, plan: Plan, times: list[float], runs: int, seed: int) -> list[list[Looks]]:
         """Without the effect and with it."""
-        options = [[time] for time in times], plan.spec, plan.w, runs, seed
+        schedules = [[time] for time in times]
         return [
-            simulate_looks(x.simulated(), None, *options, padded=True) for x in (plan.null, plan)
+            simulate_looks(truth, None, schedules, runs, seed, padded=True)
+            for truth in (plan.null, plan)
         ]
 
     def _best(self, plan: Plan, times: list[float], runs: int, seed: int) -> Candidate | None:
@@ -83,7 +114,10 @@ class SimulatedSearch(Search):
         if math.isfinite(rules.efficacy):
             ranked = np.sort(null.z[:, 0])
             bound = ranked[int(ndtr(rules.efficacy) * len(ranked))]
-            rules = rules._replace(efficacy=math.ceil(1000 * bound - 1) / 1000)
+            bound = math.ceil(1000 * bound - 1) / 1000
+            rules = rules._replace(
+                efficacy=min(bound, rules.efficacy) if plan.has_safeguards else bound
+            )
         level, power = (_rejected(own, rules.efficacy) for own in (null, effect))
         allowed, needed = (
             x + side * _MARGIN * math.sqrt(x * (1 - x) / self.runs)
@@ -91,14 +125,26 @@ class SimulatedSearch(Search):
         )
         relied_on = level[:-1] if rules.binding else level[[-1] * len(FUTILITY_BOUNDS)]
         final = np.sum(relied_on <= allowed, axis=1) - 1
+        possible = ndtr(FUTILITY_BOUNDS) > 1.5 * rules.alpha
+        correlation = float(np.mean(null.correlation[:, 0, 1]))
+        if plan.has_safeguards:
+            # A bound that is laxer than the normal one keeps the level only if all goes to plan.
+            normal = rules._replace(futility=FUTILITY_BOUNDS[possible]).final(correlation)
+            laxest = np.searchsorted(_FINAL_BOUNDS, normal, side="right") - 1
+            final[possible] = np.minimum(final[possible], laxest)
         powers = power[np.arange(len(final)), final]
-        fine = (powers >= needed) & (final >= 0) & (ndtr(FUTILITY_BOUNDS) > 1.5 * rules.alpha)
+        fine = (powers >= needed) & (final >= 0) & possible
         if not fine.any():
             return None
-        best, correlation = fine.argmax(), float(np.mean(null.correlation[:, 0, 1]))
+        best = fine.argmax()
         rules = rules._replace(futility=FUTILITY_BOUNDS[best], fixed=_FINAL_BOUNDS[final[best]])
         nominal = rejection(rules.efficacy, rules.relied_on, rules.fixed, correlation)
         stops = [rules.stops(own.z[:, 0]) for own in (null, effect)]
+        text = (
+            f"With so few events Z is not normal, so the bounds, the power and the mean size come "
+            f"from {len(null.z):,} simulated trials. In those, the level is "
+            f"{level[best, final[best]]:.4f}."
+        )
         return Candidate(
             np.where(stops[0], null.enrolled[:, 0], plan.scenario.n_trial).mean(),
             plan,
@@ -108,9 +154,7 @@ class SimulatedSearch(Search):
             powers[best],
             stops[0].mean(),
             stops[1].mean(),
-            f"With so few events Z is not normal, so the bounds, the power and the mean size come "
-            f"from {len(null.z):,} simulated trials. In those, the level is "
-            f"{level[best, final[best]]:.4f}.",
+            Note("simulated_bounds", text, runs=len(null.z), level=float(level[best, final[best]])),
         )
 
 

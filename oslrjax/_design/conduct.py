@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +11,31 @@ from .._base.atomic import PathLike
 from .._base.checks import check_count
 from .._base.display import Displayed
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm, Note, caveat, confirmed_kinds, require_confirmation
 from .._base.units import factor_between
-from .._family.curve import Curve, reference_of
+from .._family.curve import Curve
 from .._family.family import check_family
 from .._family.uncertainty import OURS
 from .._fitting.selection import best_of
 from .._inference.analysis import Analysis, run
+from .._inference.model_check import misfit
 from .._inference.oslr import trial_sample
+from .._inference.outcome import Outcome
 from .._inference.requirements import Remarks, in_unit
 from .._inference.result import result_of
+from .._reference.nelson_aalen import NelsonAalen, any_reference
 from .._runtime.arrays import in_float64
 from .._sample.sample import Sample
 from .._simulation.scenario import Scenario
 from . import storage
+from .boundaries import correlation_by_information
+from .cox_look import CoxFuture, CoxProfile, cox_future
+from .cox_plan import ControlsInHand, CoxPlan, control_totals, exact_rows
 from .cuts import Cut, check_continuation
-from .forecast import Outlook, future_of
+from .forecast import Future, Outlook, follow_up_to_come, future_of
 from .look import Conduct, Look, conduct_of, path_of
 from .looks import correlation_between, simulate_looks
+from .period import covered_period, supported_by
 from .plan import Plan
 from .schedule import Schedule
 
@@ -35,6 +43,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_RUNS = 10**7
+_WAY_ON = (
+    "An interim look may be left out, and the next then spends its share of the level too. Or go "
+    "on with the test of the protocol, and report beside it that of method='cox' on the same data."
+)
+
+
+class Data(NamedTuple):
+    """A look's arguments that describe the trial, as `oslr_test` has them."""
+
+    time: Any
+    event: Any
+    data: Any
+    unit: str | None
+    confirm: Confirm
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,7 +64,8 @@ class Staged(Displayed):
     """A subclass gives its bounds as a `_schedule`, its `_account` of them, and its `_doubts`."""
 
     scenario: Scenario
-    notes: tuple[str, ...]
+    method: str
+    notes: tuple[Note, ...]
     _plan: Plan
     _last: Look | None = None
 
@@ -54,7 +77,11 @@ class Staged(Displayed):
     def _account(self) -> str:
         raise NotImplementedError
 
-    def _doubts(self, look: Look) -> list[str]:
+    def _schedule_after(self, look: Look | None) -> Schedule:
+        """The schedule for the look that follows this one."""
+        return self._schedule
+
+    def _doubts(self, look: Look) -> list[Note]:
         """Warnings on a look that is unlike the planned one."""
         raise NotImplementedError
 
@@ -73,56 +100,91 @@ class Staged(Displayed):
         """The looks that were saved with the design. The next one follows them."""
         return path_of(self._last) if self._last else ()
 
-    def save(self, path: PathLike) -> None:
-        """Write the bounds and the reference as JSON, with no code. `oj.load_design` reads it."""
-        storage.save_design(self, [storage.look_as_stored(own) for own in self.history], path)
+    def save(self, path: PathLike, *, replace: bool = False) -> None:
+        """Write the bounds and the reference as JSON, with no code and no patient's row.
 
-    def _analysed(self, reference: Any, columns: tuple[Any, ...]) -> Analysis:
-        curve, spec, said = best_of(reference), self._plan.spec, Remarks()
-        if not isinstance(curve, Curve):
+        `oj.load_design` reads it. `replace` also replaces a file of another kind, or a look.
+        """
+        looks = [storage.look_as_stored(look) for look in self.history]
+        storage.save_design(self, looks, path, replace=replace)
+
+    def _check_reference(self, given: Any) -> None:
+        plan, is_cox = self._plan, isinstance(self._plan, CoxPlan)
+        if not (isinstance(given, Curve) or (is_cox and isinstance(given, NelsonAalen))):
             raise InputError(
                 f"A design's looks take a fit or a curve as their reference, not a "
-                f"{type(curve).__name__}. Pass the one that it was planned with."
+                f"{type(given).__name__}. Pass the one that it was planned with."
             )
-        own = reference_of(curve)
-        if self._plan.setting.effect and spec.between_study_sd is None and not own.origin.studies:
+        reference = any_reference(given)
+        origin = reference.origin
+        if is_cox and origin.rows is None:
+            raise InputError(
+                "This design uses the cox test, which needs the controls' rows at every look, and "
+                "a saved design or fit holds none. Fit the same controls again, and pass that fit."
+            )
+        if plan.setting.effect and plan.spec.between_study_sd is None and not origin.studies:
             raise InputError(
                 "This design allows for the variation between the controls' studies, but the fit "
-                "given has none. Pass the fit with study=."
+                "given has none. Pass the fit with study= (--study)."
             )
-        if self._plan.basis != "known" and not own.covariance.any():
+        if plan.basis != "known" and not is_cox and reference.is_known:
             raise InputError(
                 "This design allows for an estimated reference, but the curve given has no "
                 "covariance. Pass the fit to the controls."
             )
-        if own.origin.background:
+        if origin.background:
             raise InputError(
                 "A design's looks take no population or background hazard. Pass the curve that "
                 "it was planned with."
             )
-        if factor_between(curve.unit, self.unit) != 1:
+        if factor_between(given.unit, self.unit) != 1:
             raise InputError(
-                f"The design is in {self.unit} but this reference in {curve.unit}. Fit the "
+                f"The design is in {self.unit} but this reference in {given.unit}. Fit the "
                 "controls in the design's unit."
             )
-        time, event, data, unit = columns
-        sample = trial_sample(curve, time, event, data=data, unit=unit)
+        if isinstance(plan, CoxPlan) and plan.in_hand is not None:
+            plan.in_hand.require_same(origin)
+
+    def _counted_period(self, reference: Any, after: Look | None) -> tuple[float, float]:
+        """It follows from the plan and the controls, and never from the trial's results."""
+        plan = self._plan
+        if after is not None:
+            return conduct_of(after).period
+        if not plan.has_safeguards:
+            return plan.counted_period
+        given = any_reference(reference)
+        if plan.method == "cox":
+            return covered_period(given)
+        if plan.scenario.n_control is None and covered_period(given) == plan.control_period:
+            return plan.counted_period
+        return supported_by(given, plan.trial_rows())
+
+    def _analysed(self, curve: Any, period: tuple[float, float], given: Data) -> Analysis:
+        spec, said = self._plan.spec_within(period), Remarks()
+        spec = spec.replace(confirm=spec.confirm | confirmed_kinds(given.confirm))
+        sample = trial_sample(curve, given.time, given.event, data=given.data, unit=given.unit)
         if self.unit and sample.stated.unit:
             # The design's own t_max is in no doubt.
             rows = in_unit(self.unit, sample, spec.replace(t_max=None), said)
             sample = Sample(rows, sample.stated._replace(unit=self.unit))
+        if spec.t_min is not None and sample.rows.time.actual.max() <= (spec.t_max or 0):
+            spec = spec.replace(t_max=None)
         said.applied["design"] = (
             f"{self._account} The p-value, the median-unbiased hazard ratio and its interval "
             "follow the stage-wise ordering of outcomes; their small-sample approximation is "
             f"{OURS}."
         )
-        return run(spec, curve, sample, alone=False, said=said)
+        analysis = run(spec, curve, sample, alone=False, said=said)
+        if analysis.refusal and (refusal := misfit(analysis.outcome)):
+            # The test of a running trial cannot be changed, so the usual remedies do not apply.
+            require_confirmation(refusal[0], spec.confirm, _WAY_ON)
+        return analysis
 
     def _earlier(self, name: str, look: Any) -> Look | None:
         """The look that the next one follows, if the trial may go on after it."""
         if (look := self._last if look is None else look) is None:
             return None
-        if not isinstance(look, Look) or conduct_of(look).schedule != self._schedule:
+        if not isinstance(look, Look) or schedule_of(conduct_of(look).design) != self._schedule:
             raise InputError(f"{name} must be the result of this design's previous look.")
         if look.stage == "final":
             raise InputError(
@@ -139,15 +201,22 @@ class Staged(Displayed):
     def _look(
         self,
         reference: Any,
-        columns: tuple[Any, ...],
+        given: Data,
         number: int,
         after: Look | None,
         outlook: Outlook,
     ) -> Look:
         """The analysis that has the level of planned look `number`."""
-        schedule, analysis = self._schedule, self._analysed(reference, columns)
-        outcome, earlier = analysis.outcome, path_of(after) if after else ()
-        cut, is_final = Cut.of(outcome), number == len(schedule.times)
+        self._check_reference(reference := best_of(reference))
+        schedule, period = self._schedule_after(after), self._counted_period(reference, after)
+        analysis = self._analysed(reference, period, given)
+        earlier, is_final = path_of(after) if after else (), number == len(schedule.times)
+        outcome: Outcome | CoxProfile
+        if isinstance(self._plan, CoxPlan):
+            totals = control_totals(exact_rows(analysis.reference.origin))
+            outcome, cut = CoxProfile.of(analysis.outcome), Cut.against_rows(analysis.trial, totals)
+        else:
+            outcome, cut = analysis.outcome, Cut.of(analysis.outcome)
         caveats = check_continuation(conduct_of(after).cut, cut) if after else []
         if after and not is_final and cut.expected <= conduct_of(after).cut.expected * (1 + 1e-9):
             raise InputError(
@@ -159,21 +228,17 @@ class Staged(Displayed):
                 "remaining, to_enter and followed serve conditional power, which a final analysis "
                 "does not have. Leave them out."
             )
-        outcomes = [*(conduct_of(own).outcome for own in earlier), outcome]
-        correlation = correlation_between(outcomes, schedule.w)
+        outcomes: list[Any] = [*(conduct_of(own).outcome for own in earlier), outcome]
+        information, correlation = _information_and_correlation(outcomes, schedule.w)
         numbers = [*(own.number for own in earlier), number]
         bound = schedule.bounds(numbers, [own.efficacy_bound for own in earlier], correlation)[-1]
         test, futility = result_of(analysis)[0], schedule.futility[number - 1]
         otherwise = "futility" if test.statistic >= futility else "continue"
         otherwise = "no efficacy" if is_final else otherwise
-        null = outcome.counts_at()
-        variance = 1 / null.expected[0] + null.relative_variance + outcome.effect.variance
-        future = None
-        if not is_final:
-            future = future_of(
-                self._plan, schedule.times[number - 1 :], analysis, outcomes[:-1], outlook
-            )
-        conduct = Conduct(self, schedule, outcome, cut, future, correlation, after, test)
+        future = (
+            None if is_final else self._future(analysis, number, period, outcomes[:-1], outlook)
+        )
+        conduct = Conduct(self, schedule, outcome, cut, future, correlation, after, period, test)
         look = Look(
             stage="final" if is_final else "interim",
             number=number,
@@ -181,15 +246,31 @@ class Staged(Displayed):
             efficacy_bound=np.float64(bound),
             futility_bound=futility if math.isfinite(futility) else math.nan,
             alpha_spent=schedule.spent[number - 1],
-            information=1 / variance / schedule.information[-1],
+            information=information / schedule.information[-1],
             correlation=correlation[-1, -2] if after else math.nan,
             **{x: getattr(test, x) for x in ("statistic", "observed", "expected", "n", "notes")},
             _conduct=conduct,
         )
         test, caveats_in_all = result_of(analysis.with_caveats(caveats + self._doubts(look)))
-        for caveat in caveats_in_all:
-            warn(caveat)
+        for note in caveats_in_all:
+            warn(note)
         return dataclasses.replace(look, notes=test.notes, _conduct=conduct._replace(test=test))
+
+    def _future(
+        self,
+        analysis: Analysis,
+        number: int,
+        period: tuple[float, float],
+        earlier: list[Any],
+        outlook: Outlook,
+    ) -> Future | CoxFuture | None:
+        plan, times = self._plan, self._schedule.times[number - 1 :]
+        if (to_come := follow_up_to_come(plan, times, period[1], analysis, outlook)) is None:
+            return None
+        if not isinstance(plan, CoxPlan):
+            return future_of(plan, analysis, earlier, to_come)
+        controls = ControlsInHand.of(analysis.reference.origin, analysis.reference.scope)
+        return cox_future(controls, analysis, to_come, plan.scenario.dropout)
 
     @in_float64
     def simulate(self, *, runs: int = 10_000, seed: int = 0, family: Any = None) -> "pd.DataFrame":
@@ -204,18 +285,18 @@ class Staged(Displayed):
         family = None if family is None else check_family(family)
         plans = {"no effect": self._plan.null, "effect": self._plan}
         return pd.DataFrame(
-            {"truth": truth} | self._simulated(plan.simulated(), family, runs, seed)
+            {"truth": truth} | self._simulated(plan, family, runs, seed)
             for truth, plan in plans.items()
         )
 
-    def _simulated(self, scenario: Scenario, family: Any, runs: int, seed: int) -> dict[str, Any]:
+    def _simulated(self, plan: Plan, family: Any, runs: int, seed: int) -> dict[str, Any]:
         schedule, times = self._schedule, np.array(self._schedule.times)
-        tested = self._plan.spec, schedule.w
-        (looks,) = simulate_looks(scenario, family, [schedule.times[:-1]], *tested, runs, seed)
+        (looks,) = simulate_looks(plan, family, [schedule.times[:-1]], runs, seed)
         z, correlation, enrolled = looks.usable()
         failed = runs - len(z)
         if failed > runs / 100:
-            warn(f"{failed:,} of {runs:,} runs failed. Rates over the others may be biased.")
+            text = f"{failed:,} of {runs:,} runs failed. Rates over the others may be biased."
+            warn(caveat("failed_runs", text, failed=failed, runs=runs))
         efficacy, each = z <= schedule.bounds_of_runs(correlation), np.arange(len(z))
         stop = (efficacy | (z >= schedule.futility) | (times == times[-1])).argmax(axis=1)
         success, early = efficacy[each, stop], stop < len(times) - 1
@@ -230,9 +311,20 @@ class Staged(Displayed):
         }
 
 
+def _information_and_correlation(outcomes: list[Any], w: float) -> tuple[float, np.ndarray]:
+    """The information of the last of these looks, and the correlation of them all."""
+    last = outcomes[-1]
+    if isinstance(last, CoxProfile):
+        each = np.array([profile.null_information for profile in outcomes])
+        return each[-1], correlation_by_information(each)
+    null = last.counts_at()
+    variance = 1 / null.expected[0] + null.relative_variance + last.effect.variance
+    return 1 / variance, correlation_between(outcomes, w)
+
+
 def plan_of(design: Staged) -> Plan:
     return design._plan
 
 
-def schedule_of(design: Staged) -> Schedule:
-    return design._schedule
+def schedule_of(design: Staged, after: Look | None = None) -> Schedule:
+    return design._schedule_after(after)

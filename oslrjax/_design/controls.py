@@ -10,11 +10,14 @@ from .._base.errors import InputError
 from .._family.curve import reference_of
 from .._family.reference import Reference
 from .._family.uncertainty import Contrast
-from .._simulation.censoring import Censoring
+from .._simulation.censoring import Censoring, horizon_of
 from .._simulation.patients import Patients, require_full_rank_of
 from .._simulation.scenario import Scenario, Setting
 from .estimation_error import OneControl, one_control
-from .quadrature import control_grid, outcomes
+from .quadrature import control_grid, outcomes, still_observed
+
+# The number expected at risk when the last one leaves, as a geometric mean: exp(−Euler's γ).
+_AT_THE_LAST_TIME = 0.56
 
 
 class Controls(NamedTuple):
@@ -42,7 +45,7 @@ def controls_of(scenario: Scenario, setting: Setting) -> Controls | None:
         return _planned(curve, setting.controls, patients, scenario.n_control)
     if curve.is_known:
         return None
-    censoring = _censoring_like(curve, patients) or setting.trial
+    censoring = censoring_like(curve, patients) or setting.trial
     return Controls(
         curve.planned(setting.mix),
         curve.origin.n,
@@ -65,8 +68,19 @@ def _planned(
     )
 
 
+def last_at_risk(
+    curve: Reference, censoring: Censoring, patients: Patients | None, n: int
+) -> float:
+    """A typical longest time among `n` controls that are yet to be drawn."""
+    grid = control_grid(curve, censoring, patients)
+    at_risk = n * still_observed(grid, None) * (np.exp(-grid.own) @ grid.shares)
+    if at_risk[-1] >= _AT_THE_LAST_TIME:
+        return horizon_of(censoring)
+    return float(np.interp(-_AT_THE_LAST_TIME, -at_risk, grid.time))
+
+
 @functools.lru_cache(maxsize=16)
-def _censoring_like(fit: Reference, patients: Patients | None) -> Censoring | None:
+def censoring_like(fit: Reference, patients: Patients | None) -> Censoring | None:
     """Censoring that gives a fit's longest time and its share of events, as far as it has them."""
     from scipy.optimize import brentq
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note, caveat
+from .._family.model import Rows
 from .._inference.outcome import Outcome
 
 # Data are corrected between looks. More changes than this are another trial.
-_CORRECTED = 0.25
+_CORRECTED, _WITHDRAWN = 0.25, 0.05
 _INTERVALS = 12
 _REMEDY = (
     "Pass every patient of the one trial, those of the first stage included, with their whole "
@@ -38,6 +40,13 @@ class Cut(NamedTuple):
         times = time[trial.event], time[~trial.event]
         return cls(curve.name, list(map(np.ravel, numbers)), expected, *times, trial.covariates)
 
+    @classmethod
+    def against_rows(cls, trial: Rows, control_totals: np.ndarray) -> "Cut":
+        """For the cox test, which has no curve. The time at risk stands in for `expected`."""
+        time = trial.time.actual
+        times = time[trial.event], time[~trial.event]
+        return cls("cox", [control_totals], float(time.sum()), *times, trial.covariates)
+
     def as_stored(self) -> dict[str, Any]:
         """With a coarse life table in place of the patients."""
         longest = max(own.max(initial=0) for own in (self.events, self.censored))
@@ -62,15 +71,17 @@ class Cut(NamedTuple):
         return len(self.events) + len(self.censored)
 
 
-def check_continuation(early: Cut, late: Cut) -> list[str]:
+def check_continuation(early: Cut, late: Cut) -> list[Note]:
     """Raise unless `late` continues `early`; a warning if it does but for a few patients."""
     same = early.family == late.family and all(
         a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-12)
         for a, b in zip(early.reference, late.reference, strict=True)
     )
     if not same:
-        raise InputError("All looks need one reference. Pass the fit used at the earlier look.")
-    if late.n < (n := early.n) or late.expected < early.expected * (1 - 1e-9):
+        raise InputError("All looks need one reference. Pass the one used at the earlier look.")
+    # A few patients may withdraw their data, or prove to be duplicates.
+    n = early.n
+    if late.n < n - max(2, _WITHDRAWN * n) or late.expected < early.expected * (1 - 1e-9):
         raise InputError(
             f"These data have fewer patients or less follow-up than the earlier look's. {_REMEDY}"
         )
@@ -81,10 +92,11 @@ def check_continuation(early: Cut, late: Cut) -> list[str]:
     found += " cannot be found in these data with the same event or with longer follow-up"
     if lost > max(2, _CORRECTED * events) or others > max(2, _CORRECTED * n):
         raise InputError(f"The looks are not cuts of one trial: {found}. {_REMEDY}")
-    return [
+    text = (
         f"{found}. The looks must be cuts of one trial: if these are corrections, the earlier "
         "decision stands as it was made."
-    ] * bool(others)
+    )
+    return [caveat("corrected_data", text, patients=others, events=lost)] if others else []
 
 
 def _unmatched(early: Cut, late: Cut) -> tuple[int, int]:

@@ -82,7 +82,7 @@ def _statistic(sums: Sums, w: float, correct: bool, method: str, errors: np.ndar
     z = (observed - expected) / np.sqrt(own + correct * reference)
     if method == "signed_root":
         z = signed_root(observed, expected, reference / expected**2)
-    elif method == "calibrated":
+    elif method != "asymptotic":
         z = r_star(observed, expected, reference / expected**2, sums.spread).z
     if not (sums.study and correct):
         return z

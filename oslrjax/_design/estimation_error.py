@@ -20,6 +20,7 @@ from .quadrature import (
     NoEvents,
     at_outcomes,
     control_grid,
+    cumulative_since,
     outcomes,
     per_unit_of_hazard,
 )
@@ -68,12 +69,13 @@ class OneControl:
             self.grid, reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
         )
         time = trial.time[_coarse_edges(trial)]
-        return *moved.for_each_kind(time, trial.kinds), np.nan_to_num(_information(controls))
+        of_trial = cumulative_since(moved, trial.start, time, trial.kinds)
+        return *of_trial, np.nan_to_num(_information(controls))
 
     # A search over sizes asks for the same analyses again and again.
     @functools.lru_cache(maxsize=64)  # noqa: B019
     def estimation_error(self, trial: Grid, analysis: float | None) -> EstimationError:
-        probability = outcomes(_coarse(trial), analysis).probability
+        probability = outcomes(coarse(trial), analysis).probability
 
         def logs(move: np.ndarray) -> np.ndarray:
             """log E and log v."""
@@ -114,7 +116,7 @@ def _coarse_edges(grid: Grid) -> np.ndarray:
     return np.unique(np.linspace(0, len(grid.time) - 1, count).round().astype(int))
 
 
-def _coarse(grid: Grid) -> Grid:
+def coarse(grid: Grid) -> Grid:
     return grid.at(_coarse_edges(grid))
 
 
@@ -161,7 +163,7 @@ def one_control(curve: Reference, censoring: Censoring, patients: Patients | Non
     flat *= not curve.is_printed
 
     if patients is not None:
-        seen = outcomes(grid := _coarse(grid))
+        seen = outcomes(grid := coarse(grid))
     of_log_hazard = per_unit_of_hazard(grid, grid.gradient) @ axes.T
     second, cells = _hessians(curve, grid, axes), len(of_log_hazard)
     scores, hessians = -seen.gradient @ axes.T, np.eye(len(axes)) - at_outcomes(second)
@@ -174,4 +176,4 @@ def one_control(curve: Reference, censoring: Censoring, patients: Patients | Non
     unpredicted = hessians - np.tensordot(scores, mixed, (1, 2))
     ancillary = unpredicted * np.sqrt(np.abs(seen.probability))[:, None, None]
     third = -2 * cubed - _each_placement(mixed)
-    return OneControl(curve, _coarse(grid), axes, flat, bias, third, ancillary)
+    return OneControl(curve, coarse(grid), axes, flat, bias, third, ancillary)

@@ -14,7 +14,6 @@ from .._family.uncertainty import Contrast
 from .._inference.analysis import Analysis
 from .._inference.counts import Counts
 from .._inference.outcome import Outcome
-from .._runtime.arrays import Array
 from .._simulation.scenario import MAX_PATIENTS
 from .boundaries import correlation_of
 from .joint import events_by
@@ -52,6 +51,22 @@ class Future(NamedTuple):
     assumed: str
 
 
+class ToCome(NamedTuple):
+    """The follow-up that the final analysis will add: of present patients, and of some new ones."""
+
+    start: np.ndarray
+    end: np.ndarray
+    columns: np.ndarray | None
+    # How many patients each row stands for.
+    weights: np.ndarray
+    # Which of the present patients may go on, and the time after which nothing counts.
+    followed: np.ndarray
+    cap: float
+    # The share of the events to come that is before each later look.
+    shares: np.ndarray
+    assumed: str
+
+
 def _calendar_time(plan: Plan, planned: float, longest: float) -> float:
     """The longest time in the data, unless the look may be on time and the first patients gone."""
     grid, censoring = plan.grid, plan.setting.trial
@@ -73,9 +88,13 @@ def _still_followed(plan: Plan, analysis: Analysis, followed: Any) -> np.ndarray
 
 
 def _binned(
-    curve: Reference, start: Array, end: Array, columns: Any, weights: Array, dropout: float
+    curve: Reference, to_come: ToCome, first: float, dropout: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Λ's rise from `start` to `end`, in bins: the mean rise before, its sum and its gradient."""
+    """Λ's rise from `start` to `end`, in bins: the mean rise before, its sum and its gradient.
+
+    Nothing counts before the time `first`.
+    """
+    start, end, columns, weights = to_come.start, to_come.end, to_come.columns, to_come.weights
     hazard, preceding = np.zeros((2, _BINS))
     gradient = np.zeros((_BINS, curve.theta.size))
     if len(start):
@@ -85,7 +104,7 @@ def _binned(
         value, slopes = value.reshape(edges.shape), slopes.reshape(*edges.shape, curve.theta.size)
         before = midpoints(value) - value[0]
         weights = weights * np.exp(-dropout * (midpoints(edges) - start))
-        usable = before < _EXHAUSTED
+        usable = (before < _EXHAUSTED) & (midpoints(edges) >= first)
         rises, before = (weights * np.diff(value, axis=0))[usable], before[usable].clip(min=0)
         # Narrow where it is small, since few patients outlive much.
         scaled = np.sqrt(np.log1p(before))
@@ -96,19 +115,22 @@ def _binned(
     return preceding / np.where(hazard > 0, hazard, 1.0), hazard, gradient
 
 
-def future_of(
-    plan: Plan, times: Sequence[float], analysis: Analysis, earlier: list[Outcome], outlook: Outlook
-) -> Future | None:
-    """`times` are those planned for this look and the later ones. None if the last is overdue."""
+def follow_up_to_come(
+    plan: Plan, times: Sequence[float], last: float, analysis: Analysis, outlook: Outlook
+) -> ToCome | None:
+    """`times` are those planned for this look and the later ones. None if the last is overdue.
+
+    The test counts no follow-up beyond `last`.
+    """
     own, trial, curve = plan.scenario, analysis.trial, analysis.reference
-    time, cap = trial.time.actual, own.max_follow_up or math.inf
+    time, cap = trial.time.actual, min(own.max_follow_up or math.inf, last)
     followed = _still_followed(plan, analysis, outlook.followed) * (time < cap)
     remaining = times[-1] - _calendar_time(plan, times[0], time.max())
     if outlook.remaining is not None:
         remaining = check_number("remaining", outlook.remaining)
-        curve.check_within(
-            min(time[followed > 0].max(initial=0) + remaining, cap), "max_follow_up="
-        )
+        if isinstance(curve, Reference):
+            longest = min(time[followed > 0].max(initial=0) + remaining, cap)
+            curve.check_within(longest, "max_follow_up=")
     recruiting = max(remaining - own.follow_up, 0.0)
     to_enter = max(own.n_trial - len(time), 0) if recruiting else 0
     if outlook.to_enter is not None:
@@ -125,21 +147,26 @@ def future_of(
     end = np.append(time + remaining, remaining - evenly * recruiting)[kept].clip(max=cap)
     columns = trial.covariates
     columns = None if columns is None else np.vstack([columns, columns[like]])[kept]
-    preceding, hazard, gradient = _binned(curve, start, end, columns, weights[kept], own.dropout)
-
-    parts = [x.contrast for x in (*earlier, analysis.outcome)]
-    expected = np.concatenate([*(x.expected for x in parts), hazard])
-    gradients = np.vstack([*(x.gradient for x in parts), gradient])
-    sizes = np.full(len(expected), expected.sum())
-    error = curve.uncertainty(Contrast.of_reference(sizes, gradients, expected, parts[-1].mix))
     events = np.array([events_by(plan, time) for time in times])
-    shares = np.append((events[1:-1] - events[0]) / (events[-1] - events[0]), 1.0)
+    shares = np.append((events[1:-1] - events[0]) / max(events[-1] - events[0], 1e-300), 1.0)
     left = f"{shown(remaining)} {own.unit}" if own.unit else f"a time of {shown(remaining)}"
     assumed = (
         f"Conditional power assumes {followed.sum():,.0f} patients still followed, {to_enter:,} "
         f"yet to enter, and {left} until the final analysis."
     )
-    return Future(preceding, hazard, error.variance, shares, assumed)
+    return ToCome(start, end, columns, weights[kept], followed > 0, cap, shares, assumed)
+
+
+def future_of(plan: Plan, analysis: Analysis, earlier: list[Outcome], to_come: ToCome) -> Future:
+    curve = analysis.reference
+    first = analysis.spec.t_min or 0.0
+    preceding, hazard, gradient = _binned(curve, to_come, first, plan.scenario.dropout)
+    parts = [x.contrast for x in (*earlier, analysis.outcome)]
+    expected = np.concatenate([*(x.expected for x in parts), hazard])
+    gradients = np.vstack([*(x.gradient for x in parts), gradient])
+    sizes = np.full(len(expected), expected.sum())
+    error = curve.uncertainty(Contrast.of_reference(sizes, gradients, expected, parts[-1].mix))
+    return Future(preceding, hazard, error.variance, to_come.shares, to_come.assumed)
 
 
 def conditional_power(

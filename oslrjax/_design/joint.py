@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .boundaries import correlation_of
+from .boundaries import correlation_by_information, correlation_of
+from .cox_plan import CoxPlan
 from .distribution import Distribution
 from .plan import Analysis, Plan
 from .quadrature import covariance_between, outcomes
@@ -39,14 +40,19 @@ def _moments(plan: Plan, times: Sequence[float]) -> tuple[np.ndarray, np.ndarray
     return expected, np.minimum.outer(expected, expected) + shared
 
 
-def null_covariance(plan: Plan, interims: Sequence[float]) -> np.ndarray:
-    """Of O − E at these looks and the final one, without an effect."""
-    return _moments(plan.null, [*interims, end_of(plan)])[1]
+def null_correlation(plan: Plan, interims: Sequence[float]) -> np.ndarray:
+    """Of these looks and the final one, without an effect."""
+    if isinstance(plan, CoxPlan):
+        return joint_law(plan.null, interims).correlation
+    return correlation_of(_moments(plan.null, [*interims, end_of(plan)])[1])
 
 
 def information_by(plan: Plan, time: float, with_effect: bool = False) -> float:
-    """E² / Var(O − E): one over the variance of the estimated log hazard ratio."""
-    (expected,), ((variance,),) = _moments(plan if with_effect else plan.null, [time])
+    """One over the variance of the estimated log hazard ratio: V for cox, or E² / Var(O − E)."""
+    plan = plan if with_effect else plan.null
+    if isinstance(plan, CoxPlan):
+        return plan.expect(time).information
+    (expected,), ((variance,),) = _moments(plan, [time])
     return float(expected**2 / variance) if expected > 0 else 0.0
 
 
@@ -68,6 +74,9 @@ def times_of(plan: Plan, fractions: Sequence[float]) -> list[float]:
 def joint_law(plan: Plan, interims: Sequence[float]) -> Law:
     """Of Z at these looks and the final one."""
     n, times = plan.scenario.n_trial, [*interims, end_of(plan)]
+    if isinstance(plan, CoxPlan):
+        z, information = plan.looks_at(times)
+        return Law(z, correlation_by_information(information))
     looks = [*map(plan.analysis, interims), plan.final]
     z = [plan.distribution(look.sums(n)) for look in looks]
 

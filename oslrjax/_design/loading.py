@@ -1,6 +1,7 @@
 """Reading a saved design with its looks."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,10 @@ def load_design(path: PathLike, *, family: Family | None = None) -> Any:
         for own in stored.get("looks", ()):
             fields, parts = storage.look_parts(own, plan_of(design).spec)
             correlation = np.array(own["correlations"], float)
+            period = storage.restore_period(own.get("period")) or (0.0, math.inf)
+            schedule = schedule_of(design, after=look)
             look = Look(
-                **fields, _conduct=Conduct(design, schedule_of(design), *parts, correlation, look)
+                **fields, _conduct=Conduct(design, schedule, *parts, correlation, look, period)
             )
         return dataclasses.replace(design, _last=look)
 

@@ -11,11 +11,13 @@ from .._base.atomic import PathLike
 from .._base.checks import check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.numbers import shown, shown_p, with_interval
 from .._inference.outcome import Outcome
 from .._inference.result import Interval, OslrResult
 from .._runtime.arrays import in_float64
 from . import forecast, storage
+from .cox_look import CoxFuture, CoxProfile, cox_conditional_power
 from .cuts import Cut
 from .schedule import Schedule
 from .stagewise import OfRatio, Stage, ratio_with, stagewise
@@ -31,12 +33,14 @@ class Conduct(NamedTuple):
 
     design: Any
     schedule: Schedule
-    outcome: Outcome
+    outcome: Outcome | CoxProfile
     cut: Cut
-    future: forecast.Future | None
+    future: forecast.Future | CoxFuture | None
     # Of all the looks so far.
     correlation: np.ndarray
     previous: "Look | None"
+    # The times since entry that it counted, as every later look must.
+    period: tuple[float, float]
     # Its record includes the design. A look that was loaded has none.
     test: OslrResult | None = None
 
@@ -68,7 +72,7 @@ class Look(Displayed):
     observed: float
     expected: float
     n: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _conduct: Conduct
 
     @property
@@ -81,6 +85,14 @@ class Look(Displayed):
     def hazard_ratio(self) -> float:
         """The median-unbiased estimate, which is as often too high as too low."""
         return self._ratio_with(0.5)
+
+    @property
+    def paper(self) -> OslrResult | None:
+        """The paper's corrected test of these data, which ignores the stopping rule.
+
+        It is None if that is the design's own test, and for a look that was loaded.
+        """
+        return None if self._conduct.test is None else self._conduct.test.paper
 
     def confidence_interval(self, confidence_level: float | None = None) -> Interval:
         """A two-sided interval for the hazard ratio.
@@ -111,16 +123,19 @@ class Look(Displayed):
         def last_bound(correlation: np.ndarray) -> float:
             return own.schedule.bounds(numbers, [x.efficacy_bound for x in path], correlation)[-1]
 
-        outcomes = [x._conduct.outcome for x in path]
+        outcomes: list[Any] = [x._conduct.outcome for x in path]
+        if isinstance(own.future, CoxFuture):
+            return cox_conditional_power(outcomes, own.future, ratio, last_bound)
         return forecast.conditional_power(outcomes, own.future, ratio, last_bound)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, replace: bool = False) -> None:
         """Write the design with its looks up to this one, and no patient's row.
 
-        `oj.load_design` reads it, and the next look of that design follows this one.
+        `oj.load_design` reads it, and the next look of that design follows this one. `replace`
+        also replaces a file of another kind, or another look.
         """
         looks = list(map(storage.look_as_stored, path_of(self)))
-        storage.save_design(self._conduct.design, looks, path)
+        storage.save_design(self._conduct.design, looks, path, replace=replace)
 
     @in_float64
     def _ratio_with(self, pvalue: float) -> float:
@@ -132,6 +147,7 @@ class Look(Displayed):
         stages = [
             Stage(
                 x._conduct.outcome,
+                x.statistic,
                 x.alpha_spent,
                 x.efficacy_bound,
                 own.schedule.relied_on(x.number),
@@ -144,7 +160,7 @@ class Look(Displayed):
         return {name: value for name, value in vars(self).items() if name != "_pvalue_at"}
 
     def _table(self) -> Table:
-        own, notes = self._conduct, list(self.notes)
+        own, notes = self._conduct, list[str](self.notes)
         scores = {
             "share of the information": self.information,
             "Z": self.statistic,

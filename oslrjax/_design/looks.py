@@ -7,21 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.checks import check_count
 from .._base.errors import InputError
 from .._family.model import Rows, Times
 from .._family.reference import Basis, Reference, in_basis
 from .._family.uncertainty import Source
+from .._fitting.departure import with_life_table
 from .._inference.batch import batch_size
 from .._inference.method import Spec
-from .._inference.outcome import Outcome, analyse, together
+from .._inference.outcome import Outcome, analyse, together, within_controls
 from .._runtime.arrays import Array, in_float64, to_numpy
 from .._runtime.compile import compiled
 from .._runtime.threads import thread_map
 from .._simulation.drawing import Arm, Draws, Shape, entry_times
-from .._simulation.job import Runner, labelled_procedures, make_job
+from .._simulation.job import Job, Runner, labelled_procedures, make_job
 from .._simulation.randomness import splitmix
 from .._simulation.scenario import Scenario
-from .boundaries import correlation_of
+from .boundaries import correlation_by_information, correlation_of
+from .cox_look import cox_information
+from .plan import Plan
 
 
 class Looks(NamedTuple):
@@ -51,6 +55,15 @@ def correlation_between(outcomes: list[Outcome], w: Any) -> Array:
     return correlation_of(last.spec.replace(w=w).components(counts, last.log_ratio())[1])
 
 
+class _Batch(NamedTuple):
+    """Simulated studies. The controls are None unless the test reads their rows."""
+
+    fits: Reference
+    controls: Rows | None
+    trials: Rows
+    seeds: Array
+
+
 @compiled(static=2)
 def _analyse(
     shape: Shape,
@@ -61,42 +74,65 @@ def _analyse(
     basis: Basis | None,
     w: Array,
     interims: Array,
-    fits: Reference,
-    trials: Rows,
-    seeds: Array,
+    batch: _Batch,
 ) -> tuple[Array, ...]:
-    def replicate(fit: Reference, trial: Rows, seed: Array) -> tuple[Array, ...]:
-        fit, time = fit.with_errors(*errors), trial.time.actual
+    def replicate(
+        fit: Reference, control: Rows | None, trial: Rows, seed: Array
+    ) -> tuple[Array, ...]:
+        fit, time, test = fit.with_errors(*errors), trial.time.actual, spec
+        trial, control = in_basis(trial, basis), control and in_basis(control, basis)
+        if spec.method.checks_model and control is not None:
+            # Every look counts the period that these controls support for the whole trial.
+            test, control = (
+                within_controls(spec, with_life_table(fit, control), trial, control),
+                None,
+            )
         entry = entry_times(shape, arm, seed)
         followed = [trial.time.masked(jnp.maximum(own - entry, 0.0)) for own in interims]
         cuts = [
             trial._replace(time=Times.of(jnp.minimum(time, own)), event=trial.event & (time <= own))
             for own in followed
         ]
-        outcomes = [analyse(spec, fit, in_basis(rows, basis)) for rows in (*cuts, trial)]
-        # With nobody at risk yet, O and E are both 0.
-        z = [jnp.where(own.counts.expected[0] == 0, 0.0, own.tested().z) for own in outcomes]
-        return (
-            jnp.stack(z) + (0 * fit.loglik if refitted else 0.0),
-            correlation_between(outcomes, w),
-            jnp.stack([jnp.sum(own > 0) for own in (*followed, time)]),
-        )
+        outcomes = [analyse(test, fit, rows, control) for rows in (*cuts, trial)]
+        if spec.method.needs_rows:
+            information = jnp.stack([cox_information(own) for own in outcomes])
+            correlation = correlation_by_information(information)
+        else:
+            information = jnp.stack([own.counts.expected[0] for own in outcomes])
+            correlation = correlation_between(outcomes, w)
+        # With nobody at risk yet, there is nothing to test.
+        z = jnp.where(information == 0, 0.0, jnp.stack([own.tested().z for own in outcomes]))
+        enrolled = jnp.stack([jnp.sum(own > 0) for own in (*followed, time)])
+        return z + (0 * fit.loglik if refitted else 0.0), correlation, enrolled
 
-    return jax.vmap(replicate, (0 if refitted else None, 0, 0))(fits, trials, seeds)
+    return jax.vmap(replicate, (0 if refitted else None, 0, 0, 0))(*batch)
+
+
+def _job_without_fits(scenario: Scenario, family: Any, seed: int) -> Job:
+    if family is not None:
+        raise InputError("The cox test fits no family. Leave out family=.")
+    return Job(scenario, (), labelled_procedures("two_sample"), check_count("seed", seed, 0))
 
 
 def simulate_looks(
-    scenario: Scenario,
+    plan: Plan,
     family: Any,
     schedules: Sequence[Sequence[float]],
-    spec: Spec,
-    w: float,
     runs: int,
     seed: int,
     padded: bool = False,
 ) -> list[Looks]:
     """For each list of interim times, every look of every run, even if it stops. Failure is NaN."""
-    job = make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
+    (scenario, spec), w = plan.simulated_test(), plan.w_of_correlation
+    job = (
+        make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
+        if not spec.method.needs_rows
+        else _job_without_fits(scenario, family, seed)
+    )
+    # The controls that it draws say for themselves what period they cover.
+    reads_controls = spec.method.needs_rows or (plan.has_safeguards and spec.t_max is None)
+    if spec.method.needs_rows and spec.t_max is None:
+        spec = spec.replace(t_max=plan.setting.horizon)
     job = job.sharing_code() if padded else job
     runner = Runner(job, batch_size(job.patients, job.cost), accelerated=False)
     draws = runner.draws
@@ -119,7 +155,8 @@ def simulate_looks(
         count = min(runner.batch, runs - start)
         fits = fitter(controls, count) if fitter else draws.truth
         seeds = splitmix(draws.key, np.arange(start, start + runner.batch, dtype=np.uint64))
-        found = [_analyse(*fixed, np.array(own, float), fits, trials, seeds) for own in schedules]
+        studies = _Batch(fits, controls if reads_controls else None, trials, seeds)
+        found = [_analyse(*fixed, np.array(own, float), studies) for own in schedules]
         return [Looks(*(x[:count] for x in own)) for own in to_numpy(found)]
 
     batches = thread_map(batch, range(0, runs, runner.batch))

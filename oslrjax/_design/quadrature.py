@@ -35,10 +35,17 @@ class Grid:
     # Each kind's covariates, if there are any, and its share of the patients.
     kinds: np.ndarray | None
     shares: np.ndarray
+    # Until this time the test counts neither events nor the reference's Λ.
+    start: float = 0.0
 
     def at(self, kept: np.ndarray | slice) -> "Grid":
         names = ("time", "reference", "gradient", "own")
         return dataclasses.replace(self, **{name: getattr(self, name)[kept] for name in names})
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        """For each cell."""
+        return midpoints(self.time) > self.start
 
     @property
     def staying(self) -> np.ndarray:
@@ -60,7 +67,7 @@ def midpoints(values: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def _kinds(
+def representative_kinds(
     curve: Reference, patients: Patients | None, horizon: float
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """A few of the patients, weighted to have the others' moments (Carathéodory's theorem).
@@ -83,6 +90,14 @@ def _kinds(
     return kinds[shares > 0], shares[shares > 0] / shares.sum()
 
 
+def cumulative_since(
+    curve: Reference, start: float, time: np.ndarray, kinds: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rise of Λ after `start`, with its gradient, by time and kind. The first time is 0."""
+    cumulative, gradient = curve.for_each_kind(np.maximum(time, start), kinds)
+    return (cumulative - cumulative[0], gradient - gradient[0]) if start else (cumulative, gradient)
+
+
 @functools.lru_cache(maxsize=16)
 def tabulate(
     reference: Reference,
@@ -91,32 +106,32 @@ def tabulate(
     censoring: Censoring,
     patients: Patients | None,
     null_ratio: float = 1.0,
+    start: float = 0.0,
 ) -> Grid:
     """The grid for a cohort whose hazard is that of `truth` times the `ratios`.
 
-    Its reference is `null_ratio` times the curve's, as the test has it.
+    Its reference is `null_ratio` times the curve's from `start` on, as the test has it.
     """
     starts, levels = np.array(ratios).T
     horizon = horizon_of(censoring)
-    kinds, shares = _kinds(reference, patients, horizon)
+    kinds, shares = representative_kinds(reference, patients, horizon)
 
     def on(time: np.ndarray) -> Grid:
-        cumulative, gradient = reference.for_each_kind(time, kinds)
-        base = cumulative if truth is reference else truth.for_each_kind(time, kinds)[0]
+        cumulative, gradient = cumulative_since(reference, start, time, kinds)
+        is_same = truth is reference and not start
+        base = cumulative if is_same else truth.for_each_kind(time, kinds)[0]
         rises = levels[np.searchsorted(starts, time[:-1], "right") - 1, None] * np.diff(
             base, axis=0
         )
         own = np.vstack([np.zeros(len(shares)), np.cumsum(rises, axis=0)])
         spent = np.flatnonzero(own.min(axis=1) + censoring.dropout * time > _EXHAUSTED)
-        grid = Grid(
-            time, null_ratio * cumulative, null_ratio * gradient, own, censoring, kinds, shares
-        )
+        null = null_ratio * cumulative, null_ratio * gradient
+        grid = Grid(time, *null, own, censoring, kinds, shares, start)
         return grid.at(slice(spent[0] + 1 if len(spent) else None))
 
     cells, early, even = (_CELLS, 220, 257) if kinds is None else (_CELLS_OF_A_KIND, 30, 33)
-    kinks = np.append(
-        starts, censoring.accrual + censoring.follow_up - recruitment_of(censoring)[0]
-    )
+    closing = censoring.accrual + censoring.follow_up
+    kinks = np.concatenate([starts, [start], closing - recruitment_of(censoring)[0]])
     spread = np.append(np.geomspace(1e-14, 1, early), np.linspace(0, 1, even))
     coarse = on(np.unique(np.clip(np.append(horizon * spread, kinks), 0, horizon)))
     left = np.nan_to_num(coarse.staying**0.25) @ shares
@@ -152,17 +167,22 @@ def _by_outcome(values: np.ndarray) -> np.ndarray:
     return values.reshape(len(values) * values.shape[1], *values.shape[2:])
 
 
+def still_observed(grid: Grid, analysis: float | None) -> np.ndarray:
+    """The chance of not yet being censored at each time, as seen at a calendar time or the end."""
+    censoring = grid.censoring
+    closing = censoring.accrual + censoring.follow_up if analysis is None else analysis
+    return enrolled_by(censoring, closing - grid.time) * np.exp(-censoring.dropout * grid.time)
+
+
 def outcomes(grid: Grid, analysis: float | None = None) -> Outcomes:
     """What is seen at the calendar time of an `analysis`; by default the final one."""
-    censoring, surviving = grid.censoring, np.exp(-grid.own)
-    closing = censoring.accrual + censoring.follow_up if analysis is None else analysis
-    observed = enrolled_by(censoring, closing - grid.time) * np.exp(-censoring.dropout * grid.time)
-    observed = observed[:, None]
+    surviving, observed = np.exp(-grid.own), still_observed(grid, analysis)[:, None]
     events = -surviving[:-1] * np.expm1(-np.diff(grid.own, axis=0)) * midpoints(observed)
     censored = -np.diff(observed, axis=0) * midpoints(surviving)
     ends = [surviving[-1] * observed[-1], surviving[0] - observed[0]]
     probability = _by_outcome(np.concatenate([events, censored, ends]) * grid.shares)
-    event = 1.0 * (np.arange(len(probability)) < events.size)
+    event = np.zeros(len(probability))
+    event[: events.size] = np.repeat(grid.is_counted, len(grid.shares))
     return Outcomes(probability, event, at_outcomes(grid.reference), at_outcomes(grid.gradient))
 
 
@@ -195,6 +215,7 @@ def covariance_between(
     # Patients still in follow-up at the interim go on to add to the later value.
     curves = np.dstack([grid.reference, grid.gradient])
     gains = midpoints(grid.staying) * np.diff(last[0] * grid.own + curves @ last[1], axis=0)
+    gains *= grid.is_counted[:, None]
     gained = np.vstack([0 * gains[0], np.cumsum(gains, axis=0)])
     gap = later - interim
     to_come = np.transpose([np.interp(grid.time + gap, grid.time, x) - x for x in gained.T])

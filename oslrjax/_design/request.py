@@ -1,6 +1,7 @@
 """Checking what is asked for, and tying the accrual time to the patients at a given rate."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +9,20 @@ import numpy as np
 
 from .._base.checks import check_choice, check_flag, check_number
 from .._base.errors import InputError
-from .._family.curve import Curve
+from .._base.notes import Confirm
+from .._family.curve import Curve, reference_of
 from .._fitting.selection import Selection, best_of
 from .._inference.method import Spec
 from .._inference.options import spec_of
+from .._reference.nelson_aalen import NelsonAalen, any_reference
 from .._simulation.censoring import Steps, as_steps
 from .._simulation.scenario import Scenario
+from .cox_plan import ControlsInHand, CoxPlan
+from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan
 
+# Each but cox is tested from its counts, which is all that a saved look keeps.
+METHODS = ("default", "cox", "asymptotic", "signed_root", "calibrated")
 _FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "control"]
 
 
@@ -37,8 +44,12 @@ class Recruitment:
         return {"n_trial": n, "accrual": accrual, "accrual_pattern": pattern}
 
 
-def describe(
-    control: Any, described: dict[str, Any], unknown: dict[str, Any], accrual_rate: Any
+def _describe(
+    control: Any,
+    described: dict[str, Any],
+    unknown: dict[str, Any],
+    accrual_rate: Any,
+    keeps_to_controls: bool,
 ) -> tuple[Scenario, Recruitment]:
     """The scenario, with the `unknown` fields at these stand-in values."""
     for name in described:
@@ -55,6 +66,11 @@ def describe(
             "family.at(...) makes a curve."
         )
     fields |= described | unknown
+    if keeps_to_controls and (curve := reference_of(fields["control"])).is_printed:
+        # Such a curve has no values after its end.
+        cap = fields.get("max_follow_up")
+        cap = math.inf if cap is None else check_number("max_follow_up", cap)
+        fields["max_follow_up"] = min(cap, float(curve.scope.last))
     recruitment = Recruitment()
     if accrual_rate is not None:
         if "accrual" in described or fields.get("accrual_pattern") is not None:
@@ -77,28 +93,120 @@ def describe(
 
 
 def make_plan(
-    scenario: Scenario, alpha: Any, alternative: str, w: Any, conditional: Any, null_ratio: Any
-) -> Plan:
+    control: Any,
+    described: dict[str, Any],
+    unknown: dict[str, Any],
+    *,
+    accrual_rate: Any,
+    alpha: Any,
+    alternative: str,
+    method: str | None,
+    w: Any,
+    conditional: Any,
+    null_ratio: Any,
+    confirm: Confirm,
+    has_looks: bool = False,
+) -> tuple[Plan, Recruitment]:
+    """Check a design's arguments. The `unknown` fields of its scenario get these values."""
+    if method is None:
+        method = "default" if w is None else "asymptotic"
+    # As in `oslr_test`, only the paper's test takes one published figure for a whole curve.
+    is_one_figure = _is_one_figure(control) and method != "asymptotic"
+    if is_one_figure and method in ("default", "signed_root", "calibrated", "milestone"):
+        method = "milestone"
+    else:
+        check_choice("method", method, METHODS)
+    if w is not None and method != "asymptotic":
+        raise InputError(
+            f"w belongs to method='asymptotic', not {method!r}. Leave one of them out."
+        )
+    chooses_w = isinstance(w, str) and w == "uncorrelated"
+    if w is not None and not chooses_w:
+        w = check_number("w, unless it is 'uncorrelated',", w, 0, 1, inclusive=True)
+    alpha = check_number("alpha", alpha, 0, 0.5)
+    spec = design_spec(method, None if chooses_w else w, alpha, alternative, null_ratio, confirm)
+
+    in_hand = None
+    if isinstance(control, NelsonAalen):
+        if method != "cox":
+            raise InputError(
+                "A design from a Nelson-Aalen reference needs method='cox'. For another test, fit "
+                "a family to its controls."
+            )
+        steps = any_reference(control)
+        in_hand = ControlsInHand.of(steps.origin, steps.scope)
+        control = in_hand.curve
+    scenario, recruitment = _describe(
+        control, described, unknown, accrual_rate, spec.method.keeps_to_controls
+    )
+    _check_controls(scenario, method, check_flag("conditional", conditional))
+    if is_one_figure:
+        _check_one_figure(scenario, method, has_looks)
+        return MilestonePlan(scenario, spec, conditional=bool(conditional)), recruitment
+    if method != "cox":
+        return Plan(scenario, spec, chooses_w=chooses_w, conditional=bool(conditional)), recruitment
+    if scenario.n_control is not None:
+        return CoxPlan(scenario, spec), recruitment
+    curve = reference_of(scenario.control)
+    in_hand = in_hand or ControlsInHand.of(curve.origin, curve.scope)
+    return CoxPlan(scenario, spec, in_hand=in_hand), recruitment
+
+
+def design_spec(
+    method: str,
+    w: float | None,
+    alpha: float,
+    alternative: str,
+    null_ratio: float,
+    confirm: Confirm,
+) -> Spec:
+    spec = spec_of(
+        method=method,
+        w=w,
+        alpha=alpha,
+        alternative=alternative,
+        null_ratio=null_ratio,
+        confirm=confirm,
+    )
+    return spec if method == "cox" else spec.replace(method=spec.method.without_rows())
+
+
+def _is_one_figure(control: Any) -> bool:
+    """Whether all that is known of the controls is their survival at one time."""
+    curve = control.control if isinstance(control, Scenario) else control
+    return isinstance(curve, Curve) and reference_of(curve).scope.milestone is not None
+
+
+def _check_one_figure(scenario: Scenario, method: str, has_looks: bool) -> None:
+    needs_a_curve = {
+        "a design with looks": has_looks,
+        f"method={method!r}": method != "milestone",
+        "n_control": scenario.n_control is not None,
+        "a hazard ratio that changes over time": isinstance(scenario.hazard_ratio, tuple),
+    }
+    for option in filter(needs_a_curve.get, needs_a_curve):
+        raise InputError(
+            f"One published figure is tested at its own time alone, and {option} needs the "
+            f"controls' whole curve. {WITH_A_SHAPE}"
+        )
+
+
+def _check_controls(scenario: Scenario, method: str, conditional: bool) -> None:
     if scenario.n_studies:
         raise InputError(
             "A design takes an assumed between_study_sd, or a fit with study=. For the power with "
             "n_studies yet to be collected, use oj.simulate."
         )
-    if check_flag("conditional", conditional) and scenario.n_control is not None:
+    if conditional and scenario.n_control is not None:
         raise InputError(
             "conditional=True is for a fit in hand, and n_control describes controls yet to be "
             "drawn. Leave out one of them."
         )
-    alpha, name = check_number("alpha", alpha, 0, 0.5), "w, unless it is 'uncorrelated',"
-    asked = 0.5 if w == "uncorrelated" else check_number(name, w, 0, 1, inclusive=True)
-    spec = spec_of(w=asked, null_ratio=null_ratio, alternative=alternative, alpha=alpha)
-    return Plan(scenario, spec, w == "uncorrelated", bool(conditional))
-
-
-def with_method(spec: Spec, method: str) -> Spec:
-    """Looks are tested from their counts, which is all that a saved one keeps."""
-    check_choice("method", method, ("signed_root", "calibrated", "asymptotic"))
-    return spec.replace(method=spec_of(method=method).method.without_rows())
+    if conditional and method == "cox":
+        raise InputError(
+            "conditional=True takes a fitted curve to be right, and method='cox' uses none. Leave "
+            "out one of them."
+        )
 
 
 def check_target(name: str, power: Any, alpha: float) -> float:

@@ -11,15 +11,18 @@ import numpy as np
 from .._base.checks import check_count
 from .._base.display import Displayed, Table, cell
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._inference.method import Spec
+from .._inference.statistic import ALTERNATIVES, Statistic
 from .._runtime.arrays import in_float64
 from .._simulation.job import labelled_procedures, make_job
 from .._simulation.scenario import Scenario
 from .._simulation.simulate import run_jobs
+from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan
 from .request import Recruitment, check_effect
 from .solving import controls_needed, solve_patients
-from .wording import caveats, scenario_rows
+from .wording import DEFAULT_KEEPS_THE_LEVEL, plan_notes, scenario_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +38,7 @@ class Design(Displayed):
         basis: What `power` is: for a "known" curve, "averaged" over historical cohorts, or
             "conditional" on the fit in hand being exactly right.
         power_mc_se: The Monte Carlo error of `power`, after `refine`.
-        events: The events expected in the trial.
+        events: The events expected in the trial, in the period that its test counts.
         ceiling: The highest power of any trial size, at this accrual time and follow-up.
         controls_needed: The fewest controls like these for which the ceiling reaches `target`.
         uncorrected_alpha: The true level, over historical cohorts, of the test that leaves out V2.
@@ -49,6 +52,7 @@ class Design(Displayed):
     hazard_ratio: Any
     alpha: float
     alternative: str
+    method: str
     w: float
     null_ratio: float = 1.0
     between_study_sd: float = 0.0
@@ -63,7 +67,7 @@ class Design(Displayed):
     controls_needed: float
     uncorrected_alpha: float
     scenario: Scenario
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _plan: Plan
     _recruitment: Recruitment
 
@@ -132,13 +136,12 @@ class Design(Displayed):
             )
         plan, rate, mc_se = tried[min(enough, key=lambda n: abs(tried[n][1] - self.target))]
         design = summarise(plan, self.target, self._recruitment)
-        name = (
-            "the corrected test" if procedure is None else getattr(procedure, "__name__", procedure)
-        )
-        note = (
+        name = "its test" if procedure is None else getattr(procedure, "__name__", procedure)
+        text = (
             f"The power is that of {name} in {runs:,.0f} simulated runs. "
-            "The other figures are analytic, for the corrected test."
+            "The other figures are analytic, for the design's own test."
         )
+        note = Note("simulated_power", text, runs=runs)
         return dataclasses.replace(
             design, power=rate, power_mc_se=mc_se, notes=(note, *design.notes)
         )
@@ -160,8 +163,9 @@ class Design(Displayed):
             rows += [
                 ("highest power of any trial size", f"{self.ceiling:.4f}"),
                 *[(f"controls for that to be {self.target:g}", needed)] * (needed != "-"),
-                ("level of the uncorrected test", f"{self.uncorrected_alpha:.4f}"),
             ]
+            if not math.isnan(self.uncorrected_alpha):
+                rows.append(("level of the uncorrected test", f"{self.uncorrected_alpha:.4f}"))
         return Table("Single-stage design", (), rows, self.notes)
 
 
@@ -175,10 +179,19 @@ def _rates(
     one_of_many: bool = False,
     **options: Any,
 ) -> "pd.DataFrame":
-    chosen = {"corrected": {"w": plan.w}} if procedures is None else procedures
+    if isinstance(plan, MilestonePlan):
+        if procedures is not None or family is not None:
+            raise InputError(
+                f"Another procedure or family needs the controls' curve. {WITH_A_SHAPE}"
+            )
+        return _rates_at_milestone(plan, runs, seed)
+    scenario, spec = plan.simulated_test()
+    label = "corrected" if plan.method == "asymptotic" else plan.method
+    # The job has the variation between studies.
+    own_test = ((label, spec.replace(between_study_sd=None)),)
     # Kept statistics serve any level; counts serve the usual ones in constant memory.
     keep = plan.alpha not in (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
-    job = make_job(plan.simulated(), family, labelled_procedures(chosen), seed)
+    job = make_job(scenario, family, labelled_procedures(procedures) or own_test, seed)
 
     def assumed(own: Spec) -> dict[str, Any]:
         """The design's margin, in every test that does not set its own."""
@@ -186,7 +199,10 @@ def _rates(
             if plan.null_ratio != 1:
                 raise InputError("The two-sample test takes no null_ratio. Leave it out.")
             return {}
-        return {"null_ratio": plan.null_ratio} if own.null_ratio == 1 else {}
+        if procedures is None:
+            return {}
+        margin = plan.null_ratio if own.null_ratio == 1 else own.null_ratio
+        return {"null_ratio": margin * plan.typical_ratio}
 
     job = dataclasses.replace(job.with_options(assumed), errors=plan.setting.errors, quiet=True)
     job = job.sharing_code() if one_of_many and job.is_short(check_count("runs", runs)) else job
@@ -194,32 +210,46 @@ def _rates(
     return dataclasses.replace(simulation, _is_grid=False).rates(plan.alpha, plan.alternative)
 
 
+def _rates_at_milestone(plan: MilestonePlan, runs: int, seed: int) -> "pd.DataFrame":
+    import pandas as pd
+
+    z = plan.simulate_z(check_count("runs", runs, 1, 10**7), check_count("seed", seed, 0))
+    tails = Statistic(z[np.isfinite(z)]).tails()[:, ALTERNATIVES.index(plan.alternative)]
+    rate = np.mean(tails <= plan.alpha)
+    row = {
+        "rate": rate,
+        "mc_se": np.sqrt(rate * (1 - rate) / len(tails)),
+        "failed": runs - len(tails),
+    }
+    return pd.DataFrame([{"procedure": plan.method} | row])
+
+
 def summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
-    own, power, notes = plan.scenario, plan.power(), caveats(plan)
-    estimated = plan.reference is not None
-    in_hand = estimated and own.n_control is None
+    own, power, notes = plan.scenario, plan.power(), plan_notes(plan)
+    estimated = plan.n_control is not None
+    in_hand = estimated and own.n_control is None and plan.method != "cox"
 
     def power_if(conditional: bool) -> float:
         return dataclasses.replace(plan, conditional=conditional).power()
 
-    if (level := plan.null.second_order_power()) > 1.15 * plan.alpha:
-        notes.append(
-            f"With so few events the test's true level is about {level:.3f}. Plan with "
-            "w='uncorrelated', or refine the size for the calibrated test."
-        )
+    if plan.has_named_statistic and (level := plan.null.second_order_power()) > 1.15 * plan.alpha:
+        text = f"With so few events this test's true level is about {level:.3f}. "
+        notes.append(Note("named_test_level", text + DEFAULT_KEEPS_THE_LEVEL, level=level))
     if plan.follows_wu:
-        notes.append(
+        text = (
             "This is Wu's (2015) formula, which holds the statistic's denominator constant. "
             f"Without that simplification the power is {plan.second_order_power():.3f}."
         )
+        notes.append(Note("wu_formula", text, power=plan.second_order_power()))
     return Design(
         n_trial=own.n_trial,
-        n_control=plan.reference.n if plan.reference else math.nan,
+        n_control=math.nan if plan.n_control is None else plan.n_control,
         accrual=own.accrual,
         follow_up=own.follow_up,
         hazard_ratio=own.hazard_ratio if own.trial is None else math.nan,
         alpha=plan.alpha,
         alternative=plan.alternative,
+        method=plan.method,
         w=plan.w,
         null_ratio=plan.null_ratio,
         between_study_sd=plan.setting.study_sd,

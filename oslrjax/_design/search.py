@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._runtime.arrays import Scalar
 from .._simulation.scenario import MAX_PATIENTS
-from .boundaries import correlation_of, final_bound, rejection
+from .boundaries import final_bound, rejection
 from .distribution import Distribution
-from .joint import events_by, joint_law, null_covariance
+from .joint import events_by, joint_law, null_correlation
 from .plan import Plan
 from .quadrature import enrolled_by
 from .request import Recruitment
@@ -57,7 +58,7 @@ class Candidate(NamedTuple):
     power: float
     stopping: float
     stopping_with_effect: float
-    note: str = ""
+    note: Note | None = None
 
 
 class NoDesign(InputError):
@@ -78,7 +79,7 @@ class Search:
         """The strictest futility bound that keeps the power."""
         from scipy.special import ndtr
 
-        own, correlation = plan.scenario, correlation_of(null_covariance(plan, [interim]))[0, 1]
+        own, correlation = plan.scenario, null_correlation(plan, [interim])[0, 1]
         bounds = FUTILITY_BOUNDS[ndtr(FUTILITY_BOUNDS) > 1.5 * self.rules.alpha]
         rules, null = self.rules._replace(futility=bounds), joint_law(plan.null, [interim]).looks
 

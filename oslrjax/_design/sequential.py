@@ -1,7 +1,6 @@
 """Finding a design with several looks."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -12,19 +11,22 @@ import numpy as np
 
 from .._base.checks import as_column, check_count, check_number
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm, Note, caveat
 from .._family.curve import Curve
 from .._fitting.selection import Selection
+from .._reference.nelson_aalen import NelsonAalen
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
-from .boundaries import correlation_of, crossings, spending_bounds
-from .joint import Law, end_of, information_by, joint_law, null_covariance, times_of
+from .boundaries import crossings, spending_bounds
+from .calibration import spendable_level
+from .joint import Law, end_of, events_by, information_by, joint_law, null_correlation, times_of
 from .plan import Plan
 from .quadrature import enrolled_by, outcomes
-from .request import check_effect, check_target, describe, make_plan, with_method
+from .request import check_effect, check_target, make_plan
 from .sequential_design import SequentialDesign
 from .solving import Unreached, fewest, power_or_zero, solve_patients
 from .spending import check_spending, futility_bounds, spent_by
-from .wording import caveats
+from .wording import DEFAULT_KEEPS_THE_LEVEL, plan_notes
 
 _MAX_LOOKS = 10
 # How far the true level may be from alpha: 2.2 to 2.8% for 2.5%.
@@ -33,6 +35,8 @@ _TOLERATED = 0.12
 _FEW_EVENTS = 5
 # Nor does it with controls that are worth fewer, as Z then varies more than it should.
 _FEW_CONTROL_EVENTS = 30
+# Even an accurate statistic is up to a fifth too liberal over looks with fewer events in all.
+_FEW_FINAL_EVENTS = 20
 
 
 class Sized(NamedTuple):
@@ -57,7 +61,7 @@ class Bounds(NamedTuple):
 
 @in_float64
 def sequential(
-    control: Scenario | Curve | Selection,
+    control: Scenario | Curve | Selection | NelsonAalen,
     /,
     *,
     looks: Any = 3,
@@ -70,6 +74,7 @@ def sequential(
     conditional: bool = False,
     accrual_rate: Any = None,
     null_ratio: float = 1.0,
+    confirm: Confirm = None,
     **described: Any,
 ) -> SequentialDesign:
     """A trial that may stop at any of several looks. The other arguments are those of `oj.power`.
@@ -79,8 +84,6 @@ def sequential(
         spending: Of `alpha`: "obrien_fleming", "pocock", or the γ of Hwang, Shih and DeCani.
         futility: Likewise of 1 − `power`, for bounds that do not bind. True is as `spending`.
         alpha: The one-sided level, for a lower hazard in the trial.
-        method: "signed_root" (the default), "calibrated" for few events, or "asymptotic", which
-            is the paper's Z and the default if `w` is given.
 
     The keyword `n_trial` gives the power of that size, in place of the size for `power`.
 
@@ -94,18 +97,22 @@ def sequential(
     fractions, spending = _fractions(looks), check_spending("spending", spending)
     futility = spending if futility is True else None if futility is False else futility
     futility = None if futility is None else check_spending("futility", futility)
-    method = ("signed_root" if w is None else "asymptotic") if method is None else method
-    if w is not None and method != "asymptotic":
-        raise InputError(
-            f"w belongs to method='asymptotic', not {method!r}. Leave one of them out."
-        )
     is_sized = "n_trial" in described
-    scenario, recruitment = describe(
-        control, described, {} if is_sized else {"n_trial": 1}, accrual_rate
+    plan, recruitment = make_plan(
+        control,
+        described,
+        {} if is_sized else {"n_trial": 1},
+        accrual_rate=accrual_rate,
+        alpha=check_number("alpha", alpha, 0, 0.3),
+        alternative="less",
+        method=method,
+        w=w,
+        conditional=conditional,
+        null_ratio=null_ratio,
+        confirm=confirm,
+        has_looks=True,
     )
-    alpha = check_number("alpha", alpha, 0, 0.3)
-    plan = make_plan(scenario, alpha, "less", 0.5 if w is None else w, conditional, null_ratio)
-    plan = dataclasses.replace(plan, asked=with_method(plan.asked, method))
+    alpha = plan.alpha
     target, spent = check_target("power", power, alpha), spent_by(spending, alpha, fractions)
     beta = (
         (1 - target) * (fractions == 1)
@@ -113,6 +120,8 @@ def sequential(
         else spent_by(futility, 1 - target, fractions)
     )
     check_effect(plan, timing_known=is_sized or accrual_rate is None)
+    if is_sized:
+        plan.require_events()
 
     @functools.cache
     def sized(n: int) -> Sized:
@@ -121,10 +130,11 @@ def sequential(
         return Sized(own, interims, joint_law(own, interims))
 
     @functools.cache
-    def bounds(n: int) -> Bounds:
+    def bounds(nominal: float, n: int) -> Bounds:
         own, interims, law = sized(n)
-        correlation = correlation_of(null_covariance(own, interims))
-        efficacy, shape = np.array(spending_bounds(spent, correlation)), np.sqrt(fractions)
+        correlation = null_correlation(own, interims)
+        efficacy = np.array(spending_bounds(spent * (nominal / alpha), correlation))
+        shape = np.sqrt(fractions)
         if (own.scenario.trial or len(own.setting.ratios) > 1) and law.looks[-1].mean < 0:
             # An effect that changes over time does not grow with the root of the information.
             shape = np.array([z.mean / law.looks[-1].mean for z in law.looks])
@@ -134,12 +144,20 @@ def sequential(
         usable = power_or_zero(plan.changed(**recruitment.of(n)))
         return held.stops(sized(n).law).sum() if usable else 0.0
 
-    single, n = math.nan, scenario.n_trial
+    single, n = math.nan, plan.scenario.n_trial
     with contextlib.suppress(*[InputError] * is_sized):
         single = solve_patients(plan, target, recruitment).scenario.n_trial
-    if not is_sized:
-        n = _size(power_of, bounds, target, int(single))
-    (plan, interims, law), found = sized(n), bounds(n)
+
+    def size_for(nominal: float) -> int:
+        if is_sized:
+            return n
+        return _size(power_of, functools.partial(bounds, nominal), target, int(single))
+
+    nominal, n, notes = alpha, size_for(alpha), []
+    if plan.has_safeguards and _has_few_events(*sized(n)[:2], spent):
+        nominal, note = spendable_level(*sized(n)[:2], spent)
+        n, notes = size_for(nominal), [note]
+    (plan, interims, law), found = sized(n), bounds(nominal, n)
     own, times = plan.scenario, np.array([*interims, end_of(plan)])
     patients, null = n * enrolled_by(plan.setting.trial, times), joint_law(plan.null, interims)
     fields: dict[str, Any] = {}
@@ -154,8 +172,10 @@ def sequential(
             f"expected_n{name}": ends @ patients,
             f"expected_duration{name}": ends @ times,
         }
-    level = found._replace(futility=np.full(len(times), math.inf)).stops(null).sum()
-    notes = caveats(plan) + _few_events(plan, level, spent, fields["events"])
+    notes += plan_notes(plan, interims)
+    if not plan.has_safeguards:
+        level = found._replace(futility=np.full(len(times), math.inf)).stops(null).sum()
+        notes += _level_warnings(plan, level, spent, fields["events"])
     fields |= {
         "fractions": fractions,
         "information": information_by(plan, times[-1]),
@@ -176,7 +196,8 @@ def sequential(
         spending=spending,
         futility=futility,
         alpha=alpha,
-        method=method,
+        nominal_alpha=nominal,
+        method=plan.method,
         w=plan.w,
         null_ratio=plan.null_ratio,
         basis=plan.basis,
@@ -229,28 +250,37 @@ def _size(
     return n
 
 
-def _few_events(plan: Plan, level: float, spent: np.ndarray, events: Any) -> list[str]:
-    """A warning, which is also issued, where Z is too far from normal for the level to hold."""
-    alpha, method = plan.alpha, plan.asked.method.name
-    check, sparse = "Check it with simulate (--runs)", np.array(events) < _FEW_EVENTS
+def _has_few_events(plan: Plan, interims: list[float], spent: np.ndarray) -> bool:
+    """Whether only a simulation can tell the level."""
+    events = np.array([events_by(plan, time) for time in (*interims, end_of(plan))])
+    return bool(
+        spent[events < _FEW_EVENTS].max(initial=0) > _TOLERATED * plan.alpha
+        or events[-1] < _FEW_FINAL_EVENTS
+        or plan.null.control_events < _FEW_CONTROL_EVENTS
+    )
+
+
+def _level_warnings(plan: Plan, level: float, spent: np.ndarray, events: Any) -> list[Note]:
+    """For a statistic that the user named, if it is too far from normal to keep the level."""
+    alpha, sparse = plan.alpha, np.array(events) < _FEW_EVENTS
     estimated = plan.setting.effect and plan.setting.effect.df is not None
     if spent[sparse].max(initial=0) > _TOLERATED * alpha:
-        message = (
+        doubt = (
             f"The first look expects only {events[0]:.1f} events, which are too few for the level "
-            f"and the power to be as planned. Look later. {check}."
+            "and the power of this statistic to be as planned."
         )
     elif level > alpha * (1 + _TOLERATED) or (level < alpha * (1 - _TOLERATED) and not estimated):
-        better = {"asymptotic": "signed_root", "signed_root": "calibrated"}.get(method)
-        message = (
+        doubt = (
             f"With so few events in the trial or the controls, the true level is about {level:.4f} "
-            f"in place of {alpha:g}. {check}{f', or use method={better!r}' if better else ''}."
+            f"in place of {alpha:g}."
         )
-    elif (variance := plan.null.final.relative_variance) > 1 / _FEW_CONTROL_EVENTS:
-        message = (
-            f"The controls are worth only {1 / variance:.1f} events, which are too few to be sure "
-            f"of the level. It may be above {alpha * (1 + _TOLERATED):.3g}. {check}."
+    elif (controls := plan.null.control_events) < _FEW_CONTROL_EVENTS:
+        doubt = (
+            f"The controls are worth only {controls:.1f} events, which are too few to be sure "
+            f"of the level. It may be above {alpha * (1 + _TOLERATED):.3g}."
         )
     else:
         return []
-    warn(message)
-    return [message]
+    note = caveat("named_test_level", f"{doubt} {DEFAULT_KEEPS_THE_LEVEL}", level=float(level))
+    warn(note)
+    return [note]

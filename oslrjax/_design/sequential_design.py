@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_count, check_flag
 from .._base.display import Table
 from .._base.errors import InputError
+from .._base.notes import Confirm, Note, caveat
 from .._family.curve import Curve
 from .._family.uncertainty import OURS
 from .._fitting.selection import Selection
-from .conduct import Staged
+from .._reference.nelson_aalen import NelsonAalen
+from .conduct import Data, Staged
 from .forecast import Outlook
 from .joint import information_by
 from .look import Look
@@ -32,10 +34,13 @@ class SequentialDesign(Staged):
     Each tuple has one value for each look.
 
     Attributes:
-        fractions: Of the final `information`, which is E² / Var(O − E) without an effect.
+        fractions: Of the final `information`, which is one over the variance of the estimated log
+            hazard ratio without an effect.
         times: Calendar times from the start of accrual.
         patients, events, events_with_effect: Expected by then.
         alpha_spent: Cumulative.
+        nominal_alpha: What the bounds would spend if Z were normal. It is below `alpha` where a
+            simulation showed that the level needs that.
         efficacy_bounds: As planned. `look` recomputes each from the correlation in the data.
         futility_bounds: NaN where there is none. They do not bind.
         efficacy_stops, futility_stops: The chances of stopping there without an effect.
@@ -65,7 +70,7 @@ class SequentialDesign(Staged):
     efficacy_stops_with_effect: tuple[float, ...]
     futility_stops_with_effect: tuple[float, ...]
     alpha: float
-    method: str
+    nominal_alpha: float
     w: float
     null_ratio: float
     power: float
@@ -83,7 +88,7 @@ class SequentialDesign(Staged):
         return Schedule(
             times=self.times,
             spent=self.alpha_spent,
-            nominal=self.alpha_spent,
+            nominal=tuple(x * (self.nominal_alpha / self.alpha) for x in self.alpha_spent),
             efficacy=self.efficacy_bounds,
             futility=tuple(math.inf if math.isnan(x) else x for x in self.futility_bounds),
             information=tuple(self.information * x for x in self.fractions),
@@ -91,7 +96,7 @@ class SequentialDesign(Staged):
 
     def look(
         self,
-        reference: Curve | Selection,
+        reference: Curve | Selection | NelsonAalen,
         time: ArrayLike,
         event: ArrayLike,
         *,
@@ -103,16 +108,19 @@ class SequentialDesign(Staged):
         remaining: float | None = None,
         to_enter: int | None = None,
         followed: ArrayLike | None = None,
+        confirm: Confirm = None,
     ) -> Look:
         """Analyse every patient enrolled so far, with their follow-up at this cut of the data.
 
         The look spends what was planned for it, even if it is early or late.
 
         Args:
+            reference: The design's. The cox test needs the controls' rows, so pass a fresh fit to
+                them, or their Nelson-Aalen reference.
             after: The look before; by default the last in `history`, if there is any.
             number: Which planned look this is, if some were skipped. By default the next.
             final: Make this the last look, which spends all that is left.
-            data, unit: As in `oj.oslr_test`.
+            data, unit, confirm: As in `oj.oslr_test`.
             remaining, to_enter, followed: For conditional power: the time until the final
                 analysis, the patients yet to enter, and whether each one is still followed. By
                 default they are inferred from the plan and the data, and the result says how.
@@ -124,7 +132,9 @@ class SequentialDesign(Staged):
         number = planned if final else first if number is None else number
         number = check_count("The look's number", number, first, planned)
         outlook = Outlook(remaining, to_enter, followed)
-        return self._look(reference, (time, event, data, unit), number, earlier, outlook)
+        return self._look(
+            reference, Data(time, event, data, unit, confirm), number, earlier, outlook
+        )
 
     @property
     def _account(self) -> str:
@@ -140,23 +150,25 @@ class SequentialDesign(Staged):
             f"reference; this extension is {OURS}.{futility or ''}"
         )
 
-    def _doubts(self, look: Look) -> list[str]:
+    def _doubts(self, look: Look) -> list[Note]:
         planned, seen = self.fractions[look.number - 1], look.information
         # Patients who live longer add information.
         hoped = information_by(self._plan, self.times[look.number - 1], True) / self.information
         low, high = sorted((planned, hoped))
         found = f"This look has {seen:.0%} of the planned information, for {planned:.0%} planned."
         if seen < min(low / _FAR_FACTOR, low - _FAR_PART):
-            return [
+            text = (
                 f"{found} It spends what was planned, so the trial has less power. The level holds "
-                "if the results played no part in its timing, and with few events only roughly."
-            ]
+                "if the results played no part in its timing."
+            )
+            return [caveat("early_look", text, information=float(seen), planned=planned)]
         if seen > max(high * _FAR_FACTOR, high + _FAR_PART):
             remedy = (
                 " If earlier looks took place, continue from the last with after= (--output "
                 "saves it). If they were skipped, give this one's number= (--number)."
             )
-            return [f"{found} It spends what was planned.{remedy * (look.stage == 'interim')}"]
+            text = f"{found} It spends what was planned.{remedy if look.stage == 'interim' else ''}"
+            return [caveat("late_look", text, information=float(seen), planned=planned)]
         return []
 
     def _table(self) -> Table:

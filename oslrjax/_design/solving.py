@@ -8,12 +8,9 @@ import numpy as np
 from .._base.errors import InputError
 from .._family.curve import reference_of
 from .._simulation.scenario import MAX_PATIENTS
-from .plan import Plan
+from .plan import LEAST_CONTROL_EVENTS, Plan
 from .quadrature import NoEvents
 from .request import Recruitment
-
-# Controls worth under two events are beyond an expansion in their error.
-_VAGUEST = 0.5
 
 
 class Unreached(Exception):
@@ -63,14 +60,14 @@ def _root(power: Callable[[float], float], target: float, values: Iterable[float
 
 def _controls_for(plans: list[Plan], target: float, n_trial: int | None) -> float:
     """The fewest controls like their own with which one of the plans has the target power."""
-    reference = plans[0].reference
-    if reference is None or math.isnan(reference.n):
+    present = plans[0].n_control
+    if present is None or math.isnan(present):
         return math.nan
 
     def power(count: int) -> float:
-        limit = _VAGUEST * count / reference.n
-        usable = (own for own in plans if own.final.relative_variance <= limit)
-        return max((own.power(n_trial, count / reference.n) for own in usable), default=0.0)
+        factor = count / present
+        usable = (own for own in plans if factor * own.control_events >= LEAST_CONTROL_EVENTS)
+        return max((own.power(n_trial, factor) for own in usable), default=0.0)
 
     try:
         return fewest(power, target, 1)
@@ -83,16 +80,16 @@ def controls_needed(plan: Plan, target: float) -> float:
 
 
 def _remedy(plan: Plan, needed: float) -> str:
-    if (study := plan.setting.effect) and (plan.reference is None or math.isinf(needed)):
+    if (study := plan.setting.effect) and (plan.n_control is None or math.isinf(needed)):
         return (
             f"A between-study SD of {study.variance**0.5:.3g} does not shrink with more patients "
             "or controls. Plan for a larger effect, or randomise."
         )
-    if plan.reference is None or math.isinf(needed):
+    if plan.n_control is None or math.isinf(needed):
         return "The effect is too small. Plan for a larger one, or follow patients for longer."
     controls = "more controls"
     if not math.isnan(needed):
-        controls = f"at least {needed:,} controls in place of {plan.reference.n:,.0f}"
+        controls = f"at least {needed:,} controls in place of {plan.n_control:,.0f}"
     return (
         "The reference's own error does not shrink as the trial grows. "
         f"The target needs {controls}, or a larger effect."
@@ -103,7 +100,7 @@ def power_or_zero(plan: Plan) -> float:
     """Zero where either cohort is too small for the approximation to say anything."""
     try:
         enough = plan.scenario.n_trial >= plan.smallest_trial
-        return plan.power() if enough and plan.final.relative_variance <= _VAGUEST else 0.0
+        return plan.power() if enough else 0.0
     except NoEvents:
         return 0.0
 
@@ -123,6 +120,8 @@ def solve_patients(plan: Plan, target: float, recruitment: Recruitment) -> Plan:
         return plan.changed(n_trial=fewest(plan.power, target, plan.smallest_trial))
     except Unreached as unreached:
         if recruitment.rates:
+            if not tried:
+                plan.require_events()
             ceiling = unreached.args[0]
             needed = _controls_for(tried, target, None) if tried else math.inf
         else:
@@ -144,6 +143,8 @@ def solve_follow_up(plan: Plan, target: float) -> Plan:
     try:
         return plan.changed(follow_up=_root(power, target, times))
     except Unreached as unreached:
+        if not unreached.args[0]:
+            plan.changed(follow_up=scale).require_events()
         raise InputError(
             f"No follow-up gives {own.n_trial:,} patients a power of {target:g}: the most is "
             f"{unreached.args[0]:.3f}. Solve for n_trial, or plan for a larger effect."
@@ -175,9 +176,17 @@ def solve_hazard_ratio(plan: Plan, target: float) -> Plan:
 
 def solve_controls(plan: Plan, target: float) -> Plan:
     """`plan` has one control."""
-    first = int(np.clip(plan.final.relative_variance / _VAGUEST, 1, MAX_PATIENTS))
+    fewest_usable = 1 if plan.has_safeguards else LEAST_CONTROL_EVENTS / plan.control_events
+
+    def power(n: int) -> float:
+        # More controls also cover a longer period, which only these tests keep to.
+        return (
+            power_or_zero(plan.changed(n_control=n)) if plan.has_safeguards else plan.power(None, n)
+        )
+
     try:
-        return plan.changed(n_control=fewest(lambda n: plan.power(None, n), target, first))
+        first = min(math.floor(fewest_usable) + 1, MAX_PATIENTS)
+        return plan.changed(n_control=fewest(power, target, first))
     except Unreached as unreached:
         raise InputError(
             f"No number of controls gives {plan.scenario.n_trial:,} trial patients a power of "

@@ -1,22 +1,24 @@
 """A two-stage design. Its analyses, simulation and stored form are those of every design."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.display import Table
 from .._base.errors import InputError
+from .._base.notes import Confirm, Note, caveat
 from .._family.curve import Curve
 from .._fitting.selection import Selection
-from .conduct import Staged
+from .._reference.nelson_aalen import NelsonAalen
+from .conduct import Data, Staged
 from .forecast import Outlook
 from .joint import events_by, information_by
-from .look import Look, conduct_of
+from .look import Look
 from .schedule import Schedule
 from .search import NORMAL_EVENTS
 from .wording import scenario_rows
@@ -30,10 +32,11 @@ class TwoStageDesign(Staged):
         interim_time: Calendar time from the start of accrual, which goes on until then.
         n_interim, interim_events: Expected by then; the events are those without an effect.
         final_bound: As planned. `final` recomputes it from the correlation that the data show,
-            unless `bounds_simulated`.
+            unless it was simulated for a statistic that you named.
         bounds_simulated: Whether the bounds, the power and the mean size come from simulation.
         nominal_alpha: What the bounds would spend if Z were normal: `alpha`, or another
             figure where Z is skewed.
+        information: At the two analyses, as in `SequentialDesign`.
         expected_n, early_stop: The mean size and the chance of stopping, without an effect.
         n_single_stage: The size of the trial with no interim look.
         basis, scenario: As in `oj.Design`.
@@ -56,6 +59,7 @@ class TwoStageDesign(Staged):
     alpha: float
     nominal_alpha: float
     w: float
+    information: tuple[float, ...] = ()
     null_ratio: float = 1.0
     power: float
     basis: str
@@ -74,14 +78,26 @@ class TwoStageDesign(Staged):
             efficacy=(self.efficacy_bound, self.final_bound),
             futility=(self.futility_bound, math.inf),
             binding=self.binding,
-            fixed=2 if self.bounds_simulated else 1,
-            w=self.w,
-            information=tuple(information_by(self._plan, time) for time in times),
+            fixed=2 if self.bounds_simulated and not self._plan.has_safeguards else 1,
+            w=self._plan.w_of_correlation,
+            # Versions 1 to 3 of a saved design do not hold it.
+            information=self.information or tuple(information_by(self._plan, x) for x in times),
         )
+
+    def _schedule_after(self, look: Look | None) -> Schedule:
+        """A look with hardly any events stops fewer trials than a normal Z would."""
+        if look is not None and self._plan.has_safeguards and self._is_too_early(look):
+            return dataclasses.replace(self._schedule, binding=False)
+        return self._schedule
+
+    def _is_too_early(self, look: Look) -> bool:
+        first, last = self._schedule.information
+        events = self.interim_events * look.information * last / first
+        return bool(events < min(self.interim_events, NORMAL_EVENTS) / 2)
 
     def interim(
         self,
-        reference: Curve | Selection,
+        reference: Curve | Selection | NelsonAalen,
         time: ArrayLike,
         event: ArrayLike,
         *,
@@ -90,53 +106,75 @@ class TwoStageDesign(Staged):
         remaining: float | None = None,
         to_enter: int | None = None,
         followed: ArrayLike | None = None,
+        confirm: Confirm = None,
     ) -> Look:
         """Analyse the patients enrolled so far, with their follow-up at the interim.
 
-        The last three arguments serve conditional power, as in `SequentialDesign.look`.
+        The arguments are those of `SequentialDesign.look`.
         """
         outlook = Outlook(remaining, to_enter, followed)
-        return self._look(reference, (time, event, data, unit), 1, None, outlook)
+        return self._look(reference, Data(time, event, data, unit, confirm), 1, None, outlook)
 
     def final(
         self,
-        reference: Curve | Selection,
+        reference: Curve | Selection | NelsonAalen,
         time: ArrayLike,
         event: ArrayLike,
         *,
         interim: Look | None = None,
         data: Any = None,
         unit: str | None = None,
+        confirm: Confirm = None,
     ) -> Look:
         """Analyse all patients. `interim` is the result of `interim`, unless it is in `history`."""
         if (earlier := self._earlier("interim", interim)) is None:
             raise InputError("interim must be the result of this design's interim(...).")
-        return self._look(reference, (time, event, data, unit), 2, earlier, Outlook())
+        return self._look(reference, Data(time, event, data, unit, confirm), 2, earlier, Outlook())
 
     @property
     def _account(self) -> str:
         source = "simulation" if self.bounds_simulated else "a normal approximation"
         return f"The design had one interim look, with bounds set by {source}."
 
-    def _doubts(self, look: Look) -> list[str]:
-        """Bounds that were simulated, or moved for skewness, are those of the planned trial."""
-        expected = conduct_of(look).outcome.counts_at().expected[0]
+    def _doubts(self, look: Look) -> list[Note]:
+        if not self._plan.has_safeguards:
+            return self._doubts_of_level(look)
+        seen = f"{look.information:.0%} of the planned information"
+        if look.stage == "interim" and self._is_too_early(look):
+            text = f"This look is early, with {seen}, so the trial has less power."
+            if self.binding:
+                text += (
+                    " To keep the level, the final bound will not rely on the stop for futility."
+                )
+        elif look.stage == "final" and look.information < 0.5:
+            text = f"The trial ends with {seen}, so it has less power."
+        else:
+            return []
+        return [caveat("early_look", text, information=float(look.information))]
+
+    def _doubts_of_level(self, look: Look) -> list[Note]:
+        """For a named statistic, whose bounds were simulated or moved for the planned trial."""
+        expected = look.expected * self.null_ratio * self._plan.typical_ratio
         if look.stage == "interim":
             share = expected / min(self.interim_events, NORMAL_EVENTS)
-            late = self.bounds_simulated and share > 2 and self.interim_events < NORMAL_EVENTS
-            return [
+            is_late = self.bounds_simulated and share > 2 and self.interim_events < NORMAL_EVENTS
+            is_off_plan = share < 0.5 or is_late
+            text = (
                 f"The reference expects {look.expected:.1f} events so far, for "
                 f"{self.interim_events:.1f} planned, so the bounds may not keep the level."
-            ] * bool(share < 0.5 or late)
-        planned = events_by(self._plan, self.accrual + self.follow_up)
-        # An effect moves O and E apart, and too little follow-up lowers both.
-        share = np.maximum(look.observed, expected) / planned
-        least = (0.7, 0.85) if self.bounds_simulated else (0.5, 0.0)
-        return [
-            f"The trial ends with less information than planned: {look.n:,} of {self.n_trial:,} "
-            f"patients, and {expected:.1f} of {planned:.1f} expected events. It has "
-            "less power, and the final bound may not keep the level."
-        ] * bool(share < least[0] or look.n < least[1] * self.n_trial)
+            )
+        else:
+            planned = events_by(self._plan, self.accrual + self.follow_up)
+            # An effect moves O and E apart, and too little follow-up lowers both.
+            share = max(look.observed, expected) / planned
+            of_events, of_patients = (0.7, 0.85) if self.bounds_simulated else (0.5, 0.0)
+            is_off_plan = share < of_events or look.n < of_patients * self.n_trial
+            text = (
+                f"The trial ends with less information than planned: {look.n:,} of "
+                f"{self.n_trial:,} patients, and {expected:.1f} of {planned:.1f} expected events. "
+                "It has less power, and the final bound may not keep the level."
+            )
+        return [caveat("named_test_level", text, share=float(share))] if is_off_plan else []
 
     def _table(self) -> Table:
         kind = "binding" if self.binding else "not binding"

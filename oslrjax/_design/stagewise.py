@@ -14,14 +14,18 @@ import numpy as np
 from .._inference.outcome import Outcome
 from .._inference.poisson import CalibratedFromCounts
 from .boundaries import crossings, spending_bounds
+from .cox_look import CoxProfile
 
 # From the log of a hazard ratio, or None for the null hypothesis.
 OfRatio = Callable[[float | None], float]
 
 
-def _score(look: Outcome, z: float | None = None) -> OfRatio:
+def _score(look: Outcome | CoxProfile, z: float | None = None) -> OfRatio:
     """The normal score of the look's own outcome, or of the events that would give this Z."""
     from scipy.optimize import brentq
+
+    if isinstance(look, CoxProfile):
+        return look.score(z)
 
     def with_events(observed: float) -> Outcome:
         counted = np.full((1, 1), observed)
@@ -50,7 +54,8 @@ def _shift(score: OfRatio, to: float) -> float:
 class Stage(NamedTuple):
     """A look as its p-value needs it."""
 
-    outcome: Outcome
+    outcome: Outcome | CoxProfile
+    statistic: float
     # The true level that the bounds so far were planned to have.
     spent: float
     efficacy: float
@@ -74,7 +79,7 @@ def stagewise(stages: list[Stage], correlation: np.ndarray, is_final: bool) -> O
             else [*exact, score(None)]
         )
     *shifts, shift = map(_shift, efficacy, exact)
-    shift = shift if is_final or last.outcome.tested().z <= last.efficacy else 0.0
+    shift = shift if is_final or last.statistic <= last.efficacy else 0.0
     own = _score(last.outcome)
 
     def pvalue(at: float | None) -> float:

@@ -9,22 +9,24 @@ import numpy as np
 
 from .._base.checks import check_choice, check_flag, check_number
 from .._base.errors import InputError
+from .._base.notes import Confirm, Note
 from .._family.curve import Curve
 from .._fitting.selection import Selection
+from .._reference.nelson_aalen import NelsonAalen
 from .._runtime.arrays import in_float64
 from .._simulation.scenario import Scenario
-from .joint import events_by
+from .joint import end_of, events_by, information_by
 from .quadrature import enrolled_by
-from .request import check_effect, check_target, describe, make_plan
+from .request import check_effect, check_target, make_plan
 from .search import NORMAL_EVENTS, Candidate, NoDesign, Rules, Search
 from .solving import solve_patients
 from .staged import TwoStageDesign
-from .wording import caveats
+from .wording import plan_notes
 
 
 @in_float64
 def two_stage(
-    control: Scenario | Curve | Selection,
+    control: Scenario | Curve | Selection | NelsonAalen,
     /,
     *,
     power: float = 0.8,
@@ -33,10 +35,12 @@ def two_stage(
     efficacy_alpha: float = 0.0,
     binding: bool = True,
     interim: float | None = None,
-    w: float | str = 0.5,
+    method: str | None = None,
+    w: float | str | None = None,
     conditional: bool = False,
     accrual_rate: Any = None,
     null_ratio: float = 1.0,
+    confirm: Confirm = None,
     **described: Any,
 ) -> TwoStageDesign:
     """A trial that may stop at one interim look. The other arguments are those of `oj.power`.
@@ -58,10 +62,21 @@ def two_stage(
     np.True_
     """
     check_choice("criterion", criterion, ("optimal", "minimax"))
-    scenario, recruitment = describe(control, described, {"n_trial": 1}, accrual_rate)
-    plan = make_plan(
-        scenario, check_number("alpha", alpha, 0, 0.3), "less", w, conditional, null_ratio
+    plan, recruitment = make_plan(
+        control,
+        described,
+        {"n_trial": 1},
+        accrual_rate=accrual_rate,
+        alpha=check_number("alpha", alpha, 0, 0.3),
+        alternative="less",
+        method=method,
+        w=w,
+        conditional=conditional,
+        null_ratio=null_ratio,
+        confirm=confirm,
+        has_looks=True,
     )
+    scenario = plan.scenario
     target = check_target("power", power, plan.alpha)
     spent = check_number("efficacy_alpha", efficacy_alpha, inclusive=True)
     if spent >= plan.alpha:
@@ -79,9 +94,13 @@ def two_stage(
     single = solve_patients(plan, target, recruitment)
     found, n_single = _found(Search(single, target, recruitment, rules, interim), criterion)
     own = found.plan.scenario
-    notes = [*filter(None, [found.note]), *caveats(found.plan, simulated=bool(found.note))]
+    notes = [
+        *filter(None, [found.note]),
+        *plan_notes(found.plan, [found.interim], bool(found.note)),
+    ]
     if found.expected_n >= n_single:
-        notes.append("Even with no effect, a single stage needs fewer patients on average.")
+        text = "Even with no effect, a single stage needs fewer patients on average."
+        notes.append(Note("single_stage_is_smaller", text, n_single_stage=n_single))
     return TwoStageDesign(
         criterion=criterion,
         n_trial=own.n_trial,
@@ -99,7 +118,11 @@ def two_stage(
         correlation=found.correlation,
         alpha=plan.alpha,
         nominal_alpha=found.rules.alpha,
+        method=plan.method,
         w=found.plan.w,
+        information=tuple(
+            information_by(found.plan, x) for x in (found.interim, end_of(found.plan))
+        ),
         null_ratio=plan.null_ratio,
         power=found.power,
         basis=plan.basis,
@@ -119,7 +142,7 @@ def _found(search: Search, criterion: str) -> tuple[Candidate, int]:
 
     with contextlib.suppress(NoDesign):
         found = search.run(criterion)
-        vague = found.plan.final.relative_variance > 1 / NORMAL_EVENTS
+        vague = found.plan.control_events < NORMAL_EVENTS
         if events_by(found.plan, found.interim) >= NORMAL_EVENTS and not vague:
             return found, search.plan.scenario.n_trial
     simulated = SimulatedSearch(**vars(search))

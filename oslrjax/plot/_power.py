@@ -77,13 +77,15 @@ def _curves(plan: Plan, changes: list[dict]) -> dict[str, list[float]]:
     known = own.replace(covariance=0 * own.covariance, undetermined=0 * own.undetermined)
     exact = Curve(family=curve.family, _reference=known)
     plans = {}
-    if plan.reference is not None:
+    if plan.n_control is not None:
         plans["averaged"] = dataclasses.replace(plan, conditional=False)
-        if plan.scenario.n_control is None:
-            plans["conditional"] = dataclasses.replace(plan, conditional=True)
-    plans["known"] = plan.changed(
-        control=exact, n_control=None, control_censoring=None, control_data=None
-    )
+    if plan.n_control is not None and plan.scenario.n_control is None and plan.method != "cox":
+        plans["conditional"] = dataclasses.replace(plan, conditional=True)
+    # These tests have no form for a known curve.
+    if plan.method not in ("cox", "milestone"):
+        plans["known"] = plan.changed(
+            control=exact, n_control=None, control_censoring=None, control_data=None
+        )
     return {
         basis: [power_or_zero(own.changed(**change)) or np.nan for change in changes]
         for basis, own in plans.items()

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from external import CONTROLS, TRIAL, columns
 
 import oslrjax as oj
 
@@ -16,7 +17,7 @@ def test_each_look_follows_the_saved_one(run):
     flags = "--looks 0.3,0.5,0.75,1 --spending -4 --futility obrien_fleming --output plan.json"
     shown = run(*PLAN, *flags.split(), "--json").json()
     plan, look = oj.load_design("plan.json"), None
-    assert (shown["format"], shown["method"]) == ("oslrjax-sequential-design", "signed_root")
+    assert (shown["format"], shown["method"]) == ("oslrjax-sequential-design", "default")
     assert shown["efficacy_bounds"] == list(plan.efficacy_bounds)
     entry = np.linspace(0, 24, plan.n_trial)
     death = np.random.default_rng(1).exponential(1 / 0.06 / 0.75, plan.n_trial)
@@ -68,3 +69,37 @@ def test_flags_that_do_not_go_together(run):
     }.items():
         assert message in run(*PLAN, *flags.split()).error()
     assert run(*PLAN, "--looks", 2, "--w", 0.5, "--json").json()["method"] == "asymptotic"
+
+
+def test_with_the_controls_rows_the_design_and_its_looks_use_the_cox_test(run):
+    CONTROLS.to_csv("control.csv", index=False), CONTROLS[1:].to_csv("other.csv", index=False)
+    time, event = columns(TRIAL)
+    early = TRIAL.assign(time=time.clip(upper=0.8), event=event & (time <= 0.8))
+    early.to_csv("1.csv", index=False), TRIAL.to_csv("2.csv", index=False)
+    flags = "--hazard-ratio 0.65 --accrual 2 --follow-up 1 --looks 2 --output plan.json --json"
+    named = "--family exponential --method cox"
+    assert run("design", "control.csv", *f"{flags} {named}".split()).json()["method"] == "cox"
+    assert "--controls" in run("look", "plan.json", "1.csv").error()
+    assert (
+        "not the controls" in run("look", "plan.json", "1.csv", "--controls", "other.csv").error()
+    )
+    rows = "--controls", "control.csv"
+    assert "paper's corrected" in run("look", "plan.json", "1.csv", *rows, "--output", "1.json").out
+    outcome = run("look", "1.json", "2.csv", *rows, "--json", "--report", "r.html")
+    found, fit = outcome.json(), oj.fit(oj.families.exponential, *columns(CONTROLS))
+    test = oj.oslr_test(fit, time, event, method="cox")
+    assert (found["method"], found["statistic"]) == ("cox", pytest.approx(test.statistic))
+    assert found["paper"]["family"] == "exponential"
+    for name in ("observed", "expected", "v1", "v2"):
+        assert found["paper"][name] == pytest.approx(getattr(test.paper, name))
+    page = Path("r.html").read_text()
+    assert "V2 (reference)" in page and str(Path.cwd()) not in page + outcome.out
+    assert "--replace" in run("look", "plan.json", "2.csv", *rows, "--output", "1.json").error()
+
+
+@pytest.mark.thorough
+def test_the_cox_test_is_chosen_unless_a_family_or_the_papers_test_is_named(run):
+    CONTROLS.to_csv("control.csv", index=False)
+    command = "design control.csv --hazard-ratio 0.6 --accrual 2 --follow-up 1 --json"
+    for flags, method in {"": "cox", "--family weibull": "default", "--w 0": "asymptotic"}.items():
+        assert run(*command.split(), *flags.split()).json()["method"] == method

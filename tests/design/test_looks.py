@@ -48,7 +48,7 @@ def plan():
 @pytest.mark.parametrize(
     ("spending", "options", "column"),
     [
-        ("obrien_fleming", {}, "z_signed_root"),
+        ("obrien_fleming", {"method": "signed_root"}, "z_signed_root"),
         ("pocock", {"w": 0.5}, "z_w05"),
         ("pocock", {"w": 0}, "z_w0"),
     ],
@@ -66,7 +66,7 @@ def test_the_looks_of_the_colon_trial_are_those_from_r(spending, options, column
         right = row.n, row.E, getattr(row, column), getattr(row, f"bound_{spending}")
         assert found == pytest.approx(right, abs=2e-4)
         assert look.information * plan.information == pytest.approx(row.information, abs=1e-3)
-        if row.look == 2 and not options:
+        if row.look == 2 and "w" not in options:
             assert look.conditional_power(0.8) == pytest.approx(row.conditional_power, abs=1e-3)
 
 
@@ -219,7 +219,7 @@ def test_saved_looks_go_on_as_they_would_have_and_hold_no_patient(kind, tmp_path
     going_on = loaded.look if kind == "sequential" else loaded.final
     more = {"data": TRIAL} | ({"final": True} if kind == "sequential" else {})
     found = going_on(loaded.reference, **last, **more)
-    found.save(path)
+    found.save(path := tmp_path / "final.json")
     for own in (found, oj.load_design(path).history[-1], pickle.loads(pickle.dumps(found))):
         assert figures(own) == pytest.approx(figures(right), rel=1e-7)
     with pytest.raises(oj.InputError, match="not cuts of one trial"):

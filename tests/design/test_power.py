@@ -100,7 +100,7 @@ def test_ceiling_and_controls_needed_match_the_gamma_distribution():
     def ceiling(m):
         return gamma.cdf(m * (1 + norm.ppf(0.025) / np.sqrt(m)) / 0.75, m)
 
-    described = {"hazard_ratio": 0.75, "accrual": 0, "follow_up": 100, **LESS}
+    described = {"hazard_ratio": 0.75, "accrual": 0, "follow_up": 100, "w": 0.5, **LESS}
     design = oj.power(EXPONENTIAL, n_trial=100, n_control=60, **described)
     needed = next(m for m in range(10, 1000) if ceiling(m) >= 0.8)
     assert design.ceiling == pytest.approx(ceiling(60), abs=0.002)
@@ -112,7 +112,7 @@ def test_ceiling_and_controls_needed_match_the_gamma_distribution():
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.thorough
 def test_power_from_a_fit_is_that_of_its_simulation(fit, conditional):
-    design = oj.power(fit, n_trial=100, hazard_ratio=0.65, conditional=conditional, **TIMING)
+    design = oj.power(fit, n_trial=100, hazard_ratio=0.65, conditional=conditional, w=0.5, **TIMING)
     assert design.basis == ("conditional" if conditional else "averaged")
     assert design.basis in repr(design)
     assert design.power == getattr(design, f"{design.basis}_power")
@@ -143,10 +143,10 @@ def test_a_published_fit_of_unknown_size(fit):
 
 @pytest.mark.thorough
 def test_refining_finds_the_size_of_another_test(fit):
-    design = oj.sample_size(fit, hazard_ratio=0.65, conditional=True, **TIMING, **LESS)
+    design = oj.sample_size(fit, hazard_ratio=0.65, conditional=True, w=0.5, **TIMING, **LESS)
     refined = design.refine(procedure="uncorrected_wu", runs=4000)
     # With the fit held fixed, the uncorrected test is the test against a known curve.
-    known = oj.sample_size(WEIBULL.at(**fit.params), hazard_ratio=0.65, **TIMING, **LESS)
+    known = oj.sample_size(WEIBULL.at(**fit.params), hazard_ratio=0.65, w=0.5, **TIMING, **LESS)
     assert refined.n_trial == pytest.approx(known.n_trial, abs=3)
     assert refined.n_trial < design.n_trial - 10
     assert refined.power == pytest.approx(0.8, abs=2 * refined.power_mc_se)
@@ -190,15 +190,15 @@ def test_a_trial_with_its_own_curve_equals_the_same_hazard_ratio():
 def test_extrapolation_and_few_events_are_warned_of():
     brief = oj.Censoring(accrual=0, follow_up=0.8)
     with pytest.warns(oj.OslrWarning, match="beyond the controls' last time, 0.8"):
-        oj.power(CURVE, n_trial=100, n_control=500, control_censoring=brief, **TIMING)
+        oj.power(CURVE, n_trial=100, n_control=500, control_censoring=brief, w=0.5, **TIMING)
     with pytest.warns(oj.OslrWarning, match="trial expects only"):
-        oj.power(CURVE, n_trial=5, **TIMING)
+        oj.power(CURVE, n_trial=5, w=0.5, **TIMING)
 
 
 def test_controls_that_leave_a_parameter_open_are_refused():
     curve = oj.families.piecewise_exponential([1.0]).at(rates=[0.5, 1.0])
     brief = oj.Censoring(accrual=0, follow_up=0.9)
-    described = {"n_trial": 100, "n_control": 300, "control_censoring": brief, **TIMING}
+    described = {"n_trial": 100, "n_control": 300, "control_censoring": brief, "w": 0.5, **TIMING}
     with pytest.raises(oj.InputError, match="do not determine"):
         oj.power(curve, **described)
     assert oj.power(curve, max_follow_up=0.9, **described).power == pytest.approx(0.05, abs=0.005)

@@ -100,7 +100,9 @@ def plain_trials(plan, ratio, controls, runs=20_000):
 @pytest.fixture(scope="module")
 def plan():
     options = {"looks": [0.3, 0.5, 0.75, 1], "spending": "pocock", "futility": -2}
-    return oj.sequential(KNOWN, n_control=150, **options, **SETTING | {"hazard_ratio": 0.6})
+    return oj.sequential(
+        KNOWN, n_control=150, method="signed_root", **options, **SETTING | {"hazard_ratio": 0.6}
+    )
 
 
 @pytest.mark.parametrize(("ratio", "name"), [(1, ""), (0.6, "_with_effect")])
@@ -125,19 +127,19 @@ def test_the_size_is_the_least_and_the_same_each_time():
 
 
 @pytest.mark.filterwarnings("ignore:With so few events")
-def test_one_look_is_a_single_stage():
-    plan = oj.sequential(KNOWN, looks=1, w=0.5, n_control=200, **SETTING)
-    single = oj.sample_size(KNOWN, n_control=200, alpha=0.025, alternative="less", **SETTING)
+@pytest.mark.parametrize("method", ["default", "asymptotic", "cox"])
+def test_one_look_is_a_single_stage(method):
+    options = {"n_control": 200, "method": method, **SETTING}
+    plan = oj.sequential(KNOWN, looks=1, **options)
+    single = oj.sample_size(KNOWN, alpha=0.025, alternative="less", **options)
     assert plan.efficacy_bounds == pytest.approx([norm.ppf(0.025)])
     assert (plan.n_trial, plan.power) == pytest.approx((single.n_trial, single.power))
 
 
 @pytest.mark.thorough
 def test_a_simulation_gives_each_run_its_own_bounds(plan):
-    schedule, null = plan._schedule, plan._plan.null.simulated()
-    (looks,) = in_float64(simulate_looks)(
-        null, None, [plan.times[:-1]], plan._plan.spec, 0, 4000, 0
-    )
+    schedule, null = plan._schedule, plan._plan.null
+    (looks,) = in_float64(simulate_looks)(null, None, [plan.times[:-1]], 4000, 0)
     found = schedule.bounds_of_runs(looks.correlation)[:25]
     exact = [schedule.bounds([1, 2, 3, 4], [], own) for own in looks.correlation[:25]]
     assert np.abs(found - exact).max() < 0.01 < np.ptp(exact, axis=0).max()
@@ -172,11 +174,12 @@ def test_simulation_gives_the_plans_figures(changes):
 
 
 @pytest.mark.filterwarnings("ignore:.*so the approximation is rough")
-def test_too_few_events_are_a_warning():
+def test_too_few_events_for_a_named_statistic_are_a_warning():
+    named = SETTING | {"method": "signed_root"}
     with pytest.warns(oj.OslrWarning, match="first look expects only"):
-        oj.sequential(KNOWN, looks=5, spending="pocock", **SETTING | {"hazard_ratio": 0.4})
+        oj.sequential(KNOWN, looks=5, spending="pocock", **named | {"hazard_ratio": 0.4})
     with pytest.warns(oj.OslrWarning, match=r"worth only 2\d\.\d events, which are too few"):
-        oj.sequential(KNOWN, n_control=35, n_trial=60, **SETTING)
+        oj.sequential(KNOWN, n_control=35, n_trial=60, **named)
     with pytest.warns(oj.OslrWarning, match=r"true level is about 0\.01"):
         oj.sequential(KNOWN, w=0.5, n_control=50, **SETTING | {"hazard_ratio": 0.52})
 

@@ -57,9 +57,7 @@ def test_level_and_power_hold_with_new_controls_each_time(design):
 @pytest.mark.thorough
 def test_correlations_include_the_shared_reference(design):
     for plan in (design._plan.null, design._plan):
-        (looks,) = in_float64(simulate_looks)(
-            plan.scenario, None, [[design.interim_time]], plan.spec, design.w, 10_000, 1
-        )
+        (looks,) = in_float64(simulate_looks)(plan, None, [[design.interim_time]], 10_000, 1)
         analytic = in_float64(joint_law)(plan, [design.interim_time]).correlation[0, 1]
         assert np.corrcoef(looks.z.T)[0, 1] == pytest.approx(analytic, abs=0.02)
     null = design._plan.null
@@ -105,9 +103,7 @@ def studies(design):
 
 @pytest.mark.thorough
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
-    (looks,) = in_float64(simulate_looks)(
-        design.scenario, None, [[design.interim_time]], design._plan.spec, design.w, 12, 0
-    )
+    (looks,) = in_float64(simulate_looks)(design._plan, None, [[design.interim_time]], 12, 0)
     decisions = set()
     for run, (fit, early, late) in enumerate(studies):
         interim = design.interim(fit, *early)
@@ -149,7 +145,7 @@ def test_analyses_refuse_what_would_break_the_level(design, studies):
         design.final(fit, late[0][:20], late[1][:20], interim=interim)
     with pytest.raises(oj.InputError, match="result of this design"):
         design.final(fit, *late, interim=interim.statistic)
-    with pytest.warns(oj.OslrWarning, match="may not keep the level"):
+    with pytest.warns(oj.OslrWarning, match="This look is early"):
         design.interim(fit, early[0][:4], early[1][:4])
 
 

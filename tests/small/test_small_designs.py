@@ -38,7 +38,7 @@ def plain_rates(design, ratio, runs=400_000):
 
 @pytest.mark.thorough
 def test_onearm2stages_example_is_beaten():
-    design = oj.two_stage(CURVE, **ONE_ARM)
+    design = oj.two_stage(CURVE, w=0.5, **ONE_ARM)
     (level, size, _), (power, _, _) = (plain_rates(design, ratio) for ratio in (1, 0.459))
     assert design.n_trial <= 46 and size <= 40.2 and 0.047 < level <= 0.05 and power >= 0.8
     assert (design.expected_n, design.power) == pytest.approx((size, power), rel=0.005)
@@ -47,10 +47,10 @@ def test_onearm2stages_example_is_beaten():
 
 @pytest.mark.thorough
 def test_simulated_bounds_with_an_early_stop_for_efficacy_and_with_a_vague_reference():
-    design = oj.two_stage(CURVE, efficacy_alpha=0.01, binding=False, interim=2, **ONE_ARM)
+    design = oj.two_stage(CURVE, efficacy_alpha=0.01, binding=False, interim=2, w=0.5, **ONE_ARM)
     level, _, early = plain_rates(design, 1)
     assert level <= 0.05 and early == pytest.approx(0.01, abs=0.001)
-    reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    reference = oj.published_summary(median=12, interval=(9.5, 15.2), shape=1)
     design = oj.two_stage(reference, hazard_ratio=0.45, accrual_rate=2, follow_up=12, alpha=0.05)
     null, effect = design.simulate(runs=100_000).itertuples()
     assert design.bounds_simulated and (null.rate, effect.rate) == pytest.approx(

@@ -17,9 +17,9 @@ from .shared import (
     StudySdOption,
     flag,
 )
+from .writing import ReplaceFlag
 
 STEPS = "steps such as 0:1,6:0.6"
-DEFAULT_W = "0.5"
 
 
 @reading_flags(data=True)
@@ -28,7 +28,7 @@ class DesignFlags:
     """Find a trial's size or power, from controls, a saved fit or a known curve.
 
     It needs CONTROL or else --family with --at, then --hazard-ratio, --follow-up, and --accrual or
-    --accrual-rate.
+    --accrual-rate. From the controls' rows it plans the cox test, unless you name a family.
 
     \b
     Examples:
@@ -74,12 +74,13 @@ class DesignFlags:
     alternative: Annotated[
         str | None, flag("SIDE", "less, greater or two-sided (the default, in one stage).")
     ] = None
+    method: Annotated[
+        str | None, flag("NAME", "The test: cox, default, asymptotic, signed_root or calibrated.")
+    ] = None
     w: Annotated[
-        str,
-        typer.Option(
-            "--w", metavar="W", help="0 is the classical variance, 0.5 Wu's; or uncorrelated."
-        ),
-    ] = DEFAULT_W
+        str | None,
+        typer.Option("--w", metavar="W", help="For the paper's Z: 0, 0.5 or uncorrelated."),
+    ] = None
     conditional: Annotated[
         bool, typer.Option("--conditional", help="Take the fit in hand to be exactly right.")
     ] = False
@@ -101,9 +102,6 @@ class DesignFlags:
     futility: Annotated[
         str | None, flag("NAME", "Likewise, for futility bounds that do not bind.")
     ] = None
-    method: Annotated[
-        str | None, flag("NAME", "Of the looks: signed_root (default), calibrated or asymptotic.")
-    ] = None
     runs: Annotated[int | None, flag("N", "Check the design in this many simulated runs.")] = None
     procedure: Annotated[str | None, flag("NAME", "The test to simulate.")] = None
     refine: Annotated[
@@ -114,5 +112,6 @@ class DesignFlags:
         Path | None, flag("FILE", "Draw the power, or the bounds: .png, .svg, .pdf.")
     ] = None
     output: Annotated[Path | None, flag("FILE.json", "Save a design with looks, for look.")] = None
+    replace: ReplaceFlag = False
     as_json: JsonFlag = False
     reading: Reading

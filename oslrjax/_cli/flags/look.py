@@ -8,20 +8,23 @@ import typer
 
 from .reading import Reading, reading_flags
 from .shared import JsonFlag, ReportFlags, flag
+from .writing import ReplaceFlag
 
 
-@reading_flags()
+@reading_flags(sides=("control",))
 @dataclass(frozen=True, kw_only=True)
 class LookFlags(ReportFlags):
     """Run a look of a saved sequential or two-stage design.
 
     DESIGN and DATA are required. Each look follows the earlier ones: either save them with --output
     and give that file as DESIGN, or give the data of every look, as they were at the time.
+    A design for the cox test also needs --controls. For that file alone, a reading flag is written
+    as in --control-where.
 
     \b
     Examples:
-      oslrjax look plan.json cut1.csv --output look1.json
-      oslrjax look look1.json cut2.csv --output look2.json --report report.html
+      oslrjax look plan.json cut1.csv --controls control.csv --output look1.json
+      oslrjax look look1.json cut2.csv --controls control.csv --report report.html
       oslrjax look design.json interim.csv final.csv
     """
 
@@ -32,6 +35,11 @@ class LookFlags(ReportFlags):
     final: Annotated[
         list[Path] | None, typer.Argument(metavar="[LATER]...", help="Those at later looks.")
     ] = None
+    controls: Annotated[
+        Path | None,
+        flag("FILE", "For the cox test: the controls' data, as they were planned with."),
+    ] = None
+    study: Annotated[str | None, flag("COLUMN", "Their studies, if the design had --study.")] = None
     number: Annotated[int | None, flag("N", "Which planned look this is, after a skip.")] = None
     is_final: Annotated[
         bool, typer.Option("--final", help="End the trial here, and spend all that is left.")
@@ -52,5 +60,6 @@ class LookFlags(ReportFlags):
     family: Annotated[
         list[str] | None, flag("FILE.py", "The reference's family, if it is your own.")
     ] = None
+    replace: ReplaceFlag = False
     as_json: JsonFlag = False
     reading: Reading

@@ -1,0 +1,70 @@
+"""What the default test will make of a planned trial: the period it counts, and its model check."""
+
+import functools
+import math
+
+import numpy as np
+
+from .._base.notes import Note, require_confirmation
+from .._family.model import Rows, Times, weighted
+from .._family.reference import Reference
+from .._family.scope import LifeTable
+from .._fitting.departure import with_life_table
+from .._inference.method import Spec
+from .._inference.model_check import misfit
+from .._inference.outcome import analyse
+from .._sample.life_table import interval_edges, person_time, supported_period
+from .estimation_error import coarse
+from .quadrature import Grid, at_outcomes, outcomes
+
+
+def expected_rows(grid: Grid, n: float, calendar: float | None = None) -> Rows:
+    """A cohort of `n` as a row for each possible outcome, with its expected number of patients."""
+    grid = coarse(grid)
+    seen = outcomes(grid, calendar)
+    time = at_outcomes(np.tile(grid.time[:, None], len(grid.shares)))
+    kinds = None if grid.kinds is None else np.tile(grid.kinds, (len(time) // len(grid.kinds), 1))
+    possible = (seen.probability > 0) & (time > 0)
+    return Rows(
+        time=Times.of(time[possible]),
+        event=seen.event[possible] > 0,
+        weight=n * seen.probability[possible],
+        covariates=None if kinds is None else kinds[possible],
+    )
+
+
+def expected_life_table(controls: Rows, last: float) -> LifeTable:
+    """Of controls that are only planned, from their `expected_rows`."""
+    edges = interval_edges(controls, np.float64(0), np.float64(last))
+    events = weighted(1.0 * controls.event, controls)
+    expected = np.bincount(
+        np.searchsorted(edges[1:-1], controls.time.actual), events, len(edges) - 1
+    )
+    return LifeTable(edges=edges, person_time=person_time(controls, edges), expected=expected)
+
+
+@functools.lru_cache(maxsize=8)
+def with_its_life_table(reference: Reference) -> Reference:
+    return with_life_table(reference, reference.origin.rows)
+
+
+def covered_period(reference: Reference) -> tuple[float, float]:
+    """The first and the last time at which controls were at risk; infinite if it is unknown."""
+    scope = reference.scope
+    return float(scope.first), math.inf if math.isnan(scope.last) else float(scope.last)
+
+
+def supported_by(reference: Reference, trial: Rows) -> tuple[float, float]:
+    """The part of the covered period that the default test would count for this trial."""
+    if (table := with_its_life_table(reference).scope.life_table) is None:
+        return covered_period(reference)
+    first, last = supported_period(table, trial)
+    return float(first), float(last)
+
+
+def check_model(spec: Spec, reference: Reference, trial: Rows, when: str) -> list[Note]:
+    """Refuse a model that the controls contradict for this trial, unless that is confirmed."""
+    if (refusal := misfit(analyse(spec, with_its_life_table(reference), trial))) is None:
+        return []
+    doubt, remedy = refusal
+    return [require_confirmation(doubt.reworded(f"{doubt} {when}"), spec.confirm, remedy)]
