@@ -70,7 +70,7 @@ def analyses(generator, ratio):
     matched = oj.balance(formula, trial=own, means=means, weights="matching")
 
     def z(fit, **options):
-        return oj.oslr_test(fit, *trial, **options).statistic
+        return oj.oslr_test(fit, *trial, **{"method": "asymptotic"} | options).statistic
 
     def weighted(weights, **options):
         return oj.fit(family, *controls, sampling_weights=weights, **options)

@@ -207,7 +207,7 @@ def compare(family, control, trial):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", oj.OslrWarning)
         fit = oj.fit(family, *control)
-        ours = oj.oslr_test(fit, *trial).v2 if fit.converged and np.isfinite(v2) else np.inf
+        ours = oj.oslr_test(fit, *trial, w=0.5).v2 if fit.converged and np.isfinite(v2) else np.inf
     return fit.loglik - loglik, abs(ours / v2 - 1), fit
 
 

@@ -85,7 +85,7 @@ def one_at_a_time(scenario, family, runs, weight=None, seconds=math.inf):
             return found[:, :run]
         try:
             fitted = fit(family, *own[:2])
-            z = oj.oslr_test(fitted, *own[2:], weight=weight).statistic
+            z = oj.oslr_test(fitted, *own[2:], method="asymptotic", weight=weight).statistic
             found[:, run] = z, getattr(fitted, "best", fitted).loglik
         except (oj.InputError, oj.ConvergenceError):
             continue

@@ -7,6 +7,7 @@ those that claim harm. All data are simulated.
 """
 
 import argparse
+import functools
 import math
 import warnings
 
@@ -16,6 +17,7 @@ from common import print_table
 import oslrjax as oj
 
 F = oj.families
+paper_test = functools.partial(oj.oslr_test, method="asymptotic")
 
 
 def seen(death, followed):
@@ -42,7 +44,7 @@ def effects(scale):
             if controls:
                 reference = oj.fit(F.weibull, *seen(10 * random.weibull(shape, controls), 30))
             followed = np.append(30, random.uniform(4, 24, n - 1)) if censored else 30
-            result = oj.oslr_test(reference, *seen(10 * random.weibull(shape, n), followed))
+            result = paper_test(reference, *seen(10 * random.weibull(shape, n), followed))
             at = truth.quantile(random.uniform([0.2, 0.35], [0.35, 0.6]))
             table = result.effects(at).iloc[:4]
             found.append([table["difference_low"] > 0, table["difference_high"] < 0])
@@ -77,7 +79,7 @@ def studies(scale):
                 tested = {"data": {"year": np.full(150, count - 1), "region": np.zeros(150)}}
             controls = seen(random.exponential(means[study]), 12)
             fit = oj.fit(F.exponential, *controls, study=study, **fitted)
-            z.append(oj.oslr_test(fit, *seen(random.exponential(means[-1], 150), 12), **tested))
+            z.append(paper_test(fit, *seen(random.exponential(means[-1], 150), 12), **tested))
         z = np.array([result.statistic for result in z])
         rows.append([count, size, sd, covariates or "none", tails(z < -1.96, z > 1.96)])
     print_table(["studies", "patients in each", "SD", "study covariates", "level"], rows)
@@ -94,7 +96,7 @@ def bootstrap(scale):
             trial = seen(death, random.uniform(6, 14, n))
             # The interval misses the true ratio exactly if the test of that ratio rejects.
             options = {"method": "bootstrap", "resamples": 199, "null_ratio": ratio}
-            p = oj.oslr_test(fit, *trial, alternative="less", seed=len(found), **options).pvalue
+            p = paper_test(fit, *trial, alternative="less", seed=len(found), **options).pvalue
             found.append([p <= 0.025, p > 0.975])
         rows.append([controls, n, shape, ratio, tails(*np.transpose(found))])
     print_table(["controls", "patients", "true shape", "true ratio", "misses"], rows)
@@ -110,9 +112,11 @@ def median(scale):
             steps = np.sort(time[event])
             survival = np.cumprod(1 - 1 / (time >= steps[:, None]).sum(axis=1))
             if survival[-1] <= 0.5:
-                own = oj.published_summary(median=steps[survival <= 0.5][0], events=len(steps))
+                own = oj.published_summary(
+                    median=steps[survival <= 0.5][0], events=len(steps), shape=1
+                )
                 trial = seen(random.exponential(mean, n), 18 - random.uniform(0, 12, n))
-                z.append(oj.oslr_test(own, *trial).statistic)
+                z.append(paper_test(own, *trial).statistic)
         rows.append([n, calendar, tails(np.array(z) < -1.96, np.array(z) > 1.96)])
     print_table(["patients", "controls seen until month", "level"], rows)
 
@@ -125,7 +129,7 @@ def periods(scale):
         for _ in range(round(2000 * scale)):
             fit = oj.fit(F.weibull, *seen(10 * random.weibull(1.2, controls), 30))
             death = 10 * random.weibull(1.2, n) / 0.7 ** (1 / 1.2)
-            table = oj.oslr_test(fit, *seen(death, random.uniform(12, 24, n))).by_period([5, 11])
+            table = paper_test(fit, *seen(death, random.uniform(12, 24, n))).by_period([5, 11])
             found.append([table["high"] < 0.7, table["low"] > 0.7])
             rejected.append(table["constant_pvalue"][0] <= 0.05)
         misses = tails(*np.transpose(found, (1, 0, 2)))

@@ -64,7 +64,7 @@ def test_under_vmap_it_equals_a_single_analysis_of_each_reference_cohort(name):
         fit = quiet_fit(family, *control)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("oslrjax._inference.oslr.warn", lambda _: None)
-            single = oj.oslr_test(fit, *trial)
+            single = oj.oslr_test(fit, *trial, method="asymptotic")
         assert estimates.loglik[index] == pytest.approx(fit.loglik, abs=1e-7)
         assert_allclose(estimates.cov[index], fit.cov, rtol=1e-4)
         for field, values in tests._asdict().items():
@@ -178,7 +178,7 @@ def test_a_threshold_has_its_maximum_inside_a_piece():
 
 @pytest.mark.thorough
 def test_single_precision_costs_digits_or_raises_the_flag():
-    right = oj.oslr_test(oj.fit(weibull, *CONTROL), *TRIAL).statistic
+    right = oj.oslr_test(oj.fit(weibull, *CONTROL), *TRIAL, w=0.5).statistic
     with jax.enable_x64(False):
         _, test = jax.jit(analysis(weibull))((*CONTROL, None), (*TRIAL, None))
     assert test.statistic.dtype == np.float32
@@ -205,7 +205,7 @@ def z(time):
     estimate = oj.core.fit(family, time, time > 0)
     return oj.core.oslr_test(family, estimate, 2 * time, time > 0).statistic
 
-right = [oj.oslr_test(oj.fit(family, t, t > 0), 2 * t, t > 0).statistic for t in time]
+right = [oj.oslr_test(oj.fit(family, t, t > 0), 2 * t, t > 0, w=0.5).statistic for t in time]
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("runs",), axis_types=(kind,))
     mapped = jax.shard_map(z, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))

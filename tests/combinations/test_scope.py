@@ -131,7 +131,7 @@ def test_every_use_of_a_curve_beyond_its_data_says_so():
         lambda fit: oj.oslr_test(fit, *TRIAL, method="asymptotic"),
         lambda fit: oj.oslr_test(fit, *TRIAL, t_max=10.5),
         lambda fit: oj.core.oslr_test(fit.family, fit, *TRIAL),
-        lambda fit: oj.plot.survival(fit, *TRIAL, method="asymptotic", ax=Figure().subplots()),
+        lambda fit: oj.plot.survival(fit, *TRIAL, t_max=24, ax=Figure().subplots()),
         lambda fit: oj.power(fit, hazard_ratio=0.6, w=0.5, **planned),
     ]
     for fit in fits:

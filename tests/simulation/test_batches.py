@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from replicates import SCENARIO, drawn, scenario
 from scipy import stats
+from support import paper_test
 
 import oslrjax as oj
 from oslrjax._family.model import Rows, Times
@@ -40,7 +41,7 @@ def singly(own, family, runs):
         try:
             fit = oj.fit(family, *columns[:2])
             noted[run] = bool(fit.notes)
-            found[run] = oj.oslr_test(fit, *columns[2:]).statistic
+            found[run] = paper_test(fit, *columns[2:]).statistic
         except (oj.InputError, oj.ConvergenceError):
             continue
     return found, noted
@@ -168,10 +169,10 @@ def test_an_accelerators_uniforms_are_numpys(shape):
 def test_a_bootstrap_drawn_on_the_device_has_the_same_resamples(monkeypatch, method):
     control, trial = ([column[0] for column in cohort] for cohort in drawn(SCENARIO, 1))
     fit, options = oj.fit(F.weibull, *control), {"method": method, "resamples": 999, "seed": 5}
-    expected, used = oj.oslr_test(fit, *trial, **options).pvalue, []
+    expected, used = paper_test(fit, *trial, **options).pvalue, []
     monkeypatch.setattr(bootstrap, "on_cpu", lambda: False)
     monkeypatch.setattr(bootstrap, "uniforms", lambda *args: used.append(1) or uniforms(*args))
-    assert oj.oslr_test(fit, *trial, **options).pvalue == expected and used
+    assert paper_test(fit, *trial, **options).pvalue == expected and used
 
 
 def test_with_a_gpu_build_small_work_stays_on_the_cpu_unless_asked(monkeypatch):

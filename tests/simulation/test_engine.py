@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from replicates import CURVE, SCENARIO, drawn, scenario
 from scipy import stats
-from support import shared_table
+from support import paper_test, shared_table
 
 import oslrjax as oj
 
@@ -41,7 +41,7 @@ def test_a_batched_replicate_equals_a_single_analysis():
     for run, (control, trial) in enumerate(one_by_one(SCENARIO, 40)):
         fit = oj.fit(WEIBULL, *control)
         single = [
-            oj.oslr_test(reference, *trial, w=w, correct=correct).statistic
+            paper_test(reference, *trial, w=w, correct=correct).statistic
             for reference, correct in [(CURVE, True), (fit, False), (fit, True)]
             for w in (0, 0.5)
         ]
@@ -54,8 +54,8 @@ def test_so_does_every_extension():
     batched = kept(SCENARIO, 40, procedures=EXTENSIONS | {"nonparametric": "nelson_aalen"})
     for run, (control, trial) in enumerate(one_by_one(SCENARIO, 40)):
         fit = oj.fit(WEIBULL, *control)
-        single = [oj.oslr_test(fit, *trial, **own).statistic for own in EXTENSIONS.values()]
-        single.append(oj.oslr_test(oj.nelson_aalen(*control), *trial).statistic)
+        single = [paper_test(fit, *trial, **own).statistic for own in EXTENSIONS.values()]
+        single.append(paper_test(oj.nelson_aalen(*control), *trial).statistic)
         assert batched.iloc[run, 1:].tolist() == pytest.approx(single, abs=1e-5)
 
 
@@ -69,7 +69,7 @@ def test_so_does_selection_among_a_spline_and_a_family_that_often_hits_a_boundar
     pairs = [
         (oj.select(candidates, *control).best, trial) for control, trial in one_by_one(SCENARIO, 40)
     ]
-    expected = [oj.oslr_test(fit, *trial).statistic for fit, trial in pairs]
+    expected = [paper_test(fit, *trial).statistic for fit, trial in pairs]
     splines = sum(fit.family.name == "spline_hazard_1" for fit, _ in pairs)
     assert 0 < splines < 40 and any(fit.notes for fit, _ in pairs)
     assert result.statistics()["corrected_wu"].tolist() == pytest.approx(expected, abs=1e-5)
@@ -170,7 +170,7 @@ def test_without_controls_every_trial_meets_the_same_reference():
     reference = oj.published(WEIBULL, CURVE.params, np.diag([0.01, 0.04]), cov_scale="log")
     own = scenario(control=reference, n_control=None)
     trials = zip(*drawn(own, 40)[1], strict=True)
-    expected = [oj.oslr_test(reference, *trial).statistic for trial in trials]
+    expected = [paper_test(reference, *trial).statistic for trial in trials]
     assert kept(own, 40)["corrected_wu"].tolist() == pytest.approx(expected)
     with pytest.raises(oj.InputError, match="needs simulated controls"):
         oj.simulate(own, procedures=["two_sample"])
@@ -213,8 +213,8 @@ def test_adjustment_holds_the_level_under_a_shift_in_case_mix():
         (control, before), (trial, now) = cohort(200, 0.3), cohort(80, 0.7)
         adjusted = oj.fit(WEIBULL, *control, covariates={"ph": "low"}, data=before)
         results = (
-            oj.oslr_test(adjusted, *trial, data=now),
-            oj.oslr_test(oj.fit(WEIBULL, *control), *trial),
+            paper_test(adjusted, *trial, data=now),
+            paper_test(oj.fit(WEIBULL, *control), *trial),
         )
         rejected.append([result.pvalue < 0.05 for result in results])
     with_covariate, without = np.mean(rejected, axis=0)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import paper_test
 
 import oslrjax as oj
 from oslrjax.families import exponential
@@ -31,7 +32,7 @@ def test_each_run_is_the_single_analysis_of_its_key_and_resumes(tmp_path):
         with jax.enable_x64(True):
             control, trial = frail(1.0)(jax.random.fold_in(jax.random.key(7), run))
         single = (
-            oj.oslr_test(oj.fit(exponential, *control), *trial),
+            paper_test(oj.fit(exponential, *control), *trial),
             oj.logrank_test(*control, *trial),
         )
         assert_allclose(runs.loc[run, PROCEDURES], [own.statistic for own in single], atol=1e-6)

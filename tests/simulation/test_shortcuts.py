@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from replicates import drawn, scenario
 from scipy import optimize, stats
+from support import paper_test
 
 import oslrjax as oj
 from oslrjax._family.curve import reference_of
@@ -127,7 +128,7 @@ def test_two_parameters_with_two_maxima_end_where_a_single_fit_does():
     z = oj.simulate(study, runs=40, keep_statistics=True).statistics()["corrected_wu"]
     for run, columns in enumerate(zip(*sum(drawn(study, 40), ()), strict=True)):
         fit = oj.fit(family, *columns[:2])
-        assert oj.oslr_test(fit, *columns[2:]).statistic == pytest.approx(z[run], abs=1e-3)
+        assert paper_test(fit, *columns[2:]).statistic == pytest.approx(z[run], abs=1e-3)
 
 
 @pytest.mark.thorough
@@ -138,9 +139,9 @@ def test_a_ridge_that_is_followed_to_its_wall_still_gives_a_test():
     walled = 0
     for run, columns in enumerate(zip(*sum(drawn(study, 12), ()), strict=True)):
         fit = oj.fit(family, *columns[:2])
-        assert oj.oslr_test(fit, *columns[2:]).statistic == pytest.approx(z[run], abs=1e-3)
+        assert paper_test(fit, *columns[2:]).statistic == pytest.approx(z[run], abs=1e-3)
         if fit.params["cure"] < 1e-250:
-            limit = oj.oslr_test(oj.fit(F.weibull, *columns[:2]), *columns[2:]).statistic
+            limit = paper_test(oj.fit(F.weibull, *columns[:2]), *columns[2:]).statistic
             assert fit.params["cure"] > 0 and z[run] == pytest.approx(limit, abs=0.15)
             walled += 1
     assert walled
