@@ -21,6 +21,8 @@ from scipy.special import expit, log_ndtr, ndtr, stdtr
 import oslrjax as oj
 from oslrjax._imputation.rubin import rubin
 
+CONFIRMED = ["covariate_range", "covariate_code"]
+
 
 def shifted(random, in_trial):
     return random.normal(0.5 * in_trial)
@@ -50,6 +52,9 @@ def by_outcome(after_event, after_censoring):
     return lambda rows: np.where(rows["event"], after_event, after_censoring)
 
 
+MOSTLY_THE_LIVING = by_outcome(0.15, 0.45)
+
+
 @dataclass(frozen=True)
 class Case:
     """A trial with the covariates x and z. By default x is normal, with a linear effect."""
@@ -60,7 +65,7 @@ class Case:
     log_hazard: Callable = lambda x, z: 0.7 * x
     draw_x: Callable = shifted
     correlation: float = 0.3
-    chance_missing: Callable = by_outcome(0.15, 0.45)
+    chance_missing: Callable = MOSTLY_THE_LIVING
     gaps_in: tuple[str, ...] = ("controls", "trial")
     incomplete: tuple[str, ...] = ("x",)
     sizes: tuple[int, int] = (200, 80)
@@ -271,9 +276,15 @@ def test_in_oslrjax(case, controls, trial):
     entry = controls.entry if case.feature == "entry" else None
     family = oj.families.exponential
     fit = oj.fit(
-        family, controls.time, controls.event, entry=entry, covariates=covariates, data=controls
+        family,
+        controls.time,
+        controls.event,
+        entry=entry,
+        covariates=covariates,
+        data=controls,
+        confirm=CONFIRMED,
     )
-    options = {"data": trial, "alternative": "less", "confirm": "covariate_range"}
+    options = {"data": trial, "alternative": "less", "confirm": CONFIRMED}
     return oj.oslr_test(fit, trial.time, trial.event, **options)
 
 
@@ -296,7 +307,7 @@ def one_run(case, options, random):
         entry="entry",
         study="study" if case.feature == "studies" else None,
         m=options.m,
-        confirm="covariate_code",
+        confirm=CONFIRMED,
         seed=int(random.integers(2**31)),
     )
     if options.product:

@@ -1,4 +1,4 @@
-"""The notes of many completed sets, as those of one result."""
+"""The notes and doubts of many completed sets, as those of one result."""
 
 import re
 from collections.abc import Sequence
@@ -8,12 +8,11 @@ from .._base.notes import Note
 Missing = dict[str, dict[str, int]]
 
 
-def merge_notes(notes_by_set: Sequence[Sequence[str]]) -> list[Note]:
+def merge_notes(notes_by_set: Sequence[Sequence[Note]]) -> list[Note]:
     """Each note once. One whose figures differ from set to set says whose figures it has."""
     by_topic: dict[tuple[str, str], dict[int, Note]] = {}
     for number, notes in enumerate(notes_by_set, 1):
-        for text in notes:
-            note = text if isinstance(text, Note) else Note("remark", text)
+        for note in notes:
             by_topic.setdefault(topic_of(note), {}).setdefault(number, note)
     merged = []
     for by_set in by_topic.values():
@@ -28,6 +27,15 @@ def merge_notes(notes_by_set: Sequence[Sequence[str]]) -> list[Note]:
 def topic_of(note: Note) -> tuple[str, str]:
     """What a note shares with its like in another set. A kind may have one for each covariate."""
     return note.kind, re.sub(r"[-+.,\d\s]+", "", note)
+
+
+def is_contradicted(refused_sets: int, m: int) -> bool:
+    """Whether the controls contradict the model is decided once, by the median set.
+
+    Refusing on any one set would multiply false refusals by their number, and pooling only those
+    that pass would choose the imputations by their result.
+    """
+    return 2 * refused_sets >= m
 
 
 def missing_notes(missing: Missing) -> list[Note]:

@@ -15,14 +15,14 @@ from .._base.display import Displayed, Table
 from .._base.errors import InputError
 from .._base.notes import Note
 from .._base.numbers import p_equals, shown, shown_count, shown_p
-from .._fitting.selection import Selection
 from .._inference.effects import COLUMNS
 from .._inference.method import Method
 from .._inference.periods import Period
-from .._inference.result import BY_FAMILY, Interval, OslrResult, analysis_of, at_level, varied
+from .._inference.result import BY_FAMILY, Interval, OslrResult, analysis_of, at_level
 from .._inference.sensitivity import EValue, e_value, in_words
 from .._inference.user_method import UserMethod
 from .effects import pooled_effect_rows, pooled_periods
+from .families import tests_by_family
 from .notes import Missing, merge_notes, missing_notes
 from .ratio import RatioTest
 
@@ -88,13 +88,13 @@ class Pooled(Displayed):
 
     @functools.cached_property
     def paper(self) -> "Pooled | None":
-        """The paper's corrected test, pooled, if it stands beside every set's result."""
-        return _pool_if_possible([getattr(result, "paper", None) for result in self.results])
+        """The paper's corrected test, pooled; None if it cannot be made in every set."""
+        return _pool_if_possible([result.paper for result in self.results])
 
     @functools.cached_property
     def cox(self) -> "Pooled | None":
-        """The test that needs no family, pooled, if it stands beside every set's result."""
-        return _pool_if_possible([getattr(result, "cox", None) for result in self.results])
+        """The test that needs no family, pooled; None if it cannot be made in every set."""
+        return _pool_if_possible([result.cox for result in self.results])
 
     def confidence_interval(self, confidence_level: float | None = None) -> Interval:
         """For the hazard ratio; one-sided if the test is. By default, the one that is printed."""
@@ -157,6 +157,8 @@ class Pooled(Displayed):
             ("patients", self.n),
             ("observed events", shown_count(self.observed)),
             ("expected events", shown(self.expected)),
+            ("V1 (trial)", shown(self.v1)),
+            ("V2 (reference)", shown(self.v2)),
             ("t", f"{self.statistic:.3f} ({df} degrees of freedom)"),
             ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
         ]
@@ -164,15 +166,16 @@ class Pooled(Displayed):
             rows.append(("null ratio", shown(self.null_ratio)))
         rows.append(("hazard ratio", ratio_in_words(self, self._level())))
         rows.append(("missing information", f"{self.missing_information:.0%}"))
-        if paper := self.paper:
-            counts = f"O {shown_count(paper.observed)}, E {shown(paper.expected)}"
-            variances = f"V1 {shown(paper.v1)}, V2 {shown(paper.v2)}"
-            rows.append(("paper's test", f"{_in_brief(paper)} ({counts}, {variances})"))
-        if self.cox:
-            rows.append(("Cox's test", _in_brief(self.cox)))
+        if self.method == "default" and (paper := self.paper):
+            rows.append(
+                ("the paper's test", f"t = {paper.statistic:.3f}, {p_equals(paper.pvalue)}")
+            )
+        if self.method == "default" and (cox := self.cox):
+            ratio = ratio_in_words(cox, self._level())
+            rows.append(("with no family (cox)", f"{ratio}, {p_equals(cox.pvalue)}"))
         if complete := self.complete_case:
-            patients = f"{complete.n:,} trial patients"
-            rows.append(("complete cases", f"{_in_brief(complete)} ({patients})"))
+            test = f"hazard ratio {shown(complete.hazard_ratio)}, {p_equals(complete.pvalue)}"
+            rows.append(("complete cases", f"{test} ({complete.n:,} trial patients)"))
         notes: list[str] = [*missing_notes(self.missing or {}), *self.notes]
         if tipping_point := pooled_tipping_point(self):
             notes.insert(0, in_words(tipping_point, self.null_ratio, 1 - self._level()))
@@ -243,29 +246,20 @@ def pooled_tipping_point(pooled: Pooled) -> float | None:
 
 
 def pooled_family_rows(pooled: Pooled, level: float) -> list[tuple[str | float, ...]]:
-    """Rows of `BY_FAMILY`, for the families that could be fitted to every set."""
-    deltas: dict[str, list[float]] = {}
-    tests: dict[str, list[OslrResult | str]] = {}
-    for result in pooled.results:
-        selection = analysis_of(result).given
-        if not isinstance(selection, Selection):
-            raise InputError("by_family needs several families. Test the result of oj.select.")
-        best = getattr(selection.best, selection.criterion)
-        for fit in selection.fits:
-            deltas.setdefault(fit.family.name, []).append(getattr(fit, selection.criterion) - best)
-            tests.setdefault(fit.family.name, []).append(varied(result, given=fit))
-    least = min(np.mean(values) for values in deltas.values())
+    """Rows of `BY_FAMILY`."""
     rows: list[tuple[str | float, ...]] = []
-    for family in sorted(deltas, key=lambda name: float(np.mean(deltas[name]))):
-        delta = np.mean(deltas[family]) - least
-        tested = [test for test in tests[family] if isinstance(test, OslrResult)]
-        if len(tested) == len(pooled.results) and (one := _pool_if_possible(tested)):
-            figures = (one.expected, one.hazard_ratio, *one.confidence_interval(level), one.pvalue)
-            rows.append((family, delta, *figures, " ".join(one.notes)))
+    for family, delta, results in tests_by_family(pooled.results):
+        if isinstance(results, str):
+            rows.append((family, delta, *[math.nan] * 5, results))
         else:
-            reasons = [test for test in tests[family] if isinstance(test, str)]
-            count = f"It gave a result in {len(tested)} of {len(pooled.results)} completed sets."
-            rows.append((family, delta, *[math.nan] * 5, " ".join([count, *reasons[:1]])))
+            test = pool(results)
+            figures = (
+                test.expected,
+                test.hazard_ratio,
+                *test.confidence_interval(level),
+                test.pvalue,
+            )
+            rows.append((family, delta, *figures, " ".join(test.notes)))
     return rows
 
 
@@ -284,18 +278,15 @@ def refuse_unless_poolable(method: Method, combined: bool) -> None:
         )
 
 
-def _in_brief(result: OslrResult | Pooled) -> str:
-    return f"hazard ratio {shown(result.hazard_ratio)}, {p_equals(result.pvalue)}"
-
-
 def _mean(values: list[float]) -> float:
     """Exact if all are equal, so that a count stays whole."""
     return values[0] + np.mean(np.subtract(values, values[0]))
 
 
-def _pool_if_possible(results: Iterable[OslrResult | None]) -> Pooled | None:
+def _pool_if_possible(results: list[OslrResult | None]) -> Pooled | None:
+    made = [result for result in results if result is not None]
     try:
-        return pool(results)  # type: ignore[arg-type]
+        return pool(made) if len(made) == len(results) else None
     except InputError:
         return None
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError, warn, warnings_to
 from .._base.notes import Note, caveat
+from .._inference.oslr import ModelMisfitError
 from .._inference.result import OslrResult
-from .notes import merge_notes, topic_of
+from .notes import is_contradicted, merge_notes, topic_of
 from .pooling import Pooled, pool
 
 if TYPE_CHECKING:
@@ -22,21 +23,25 @@ def pool_analyses(
     test: Test, sets: Iterable[Pair], complete_cases: Pair, notes: Sequence[Note]
 ) -> Pooled:
     """Pool the sets' tests. Each warning is kept on the result, and is issued once."""
-    results, notes_by_set, refusals = [], [], {}
+    results, warnings_by_set = [], []
+    refusals: dict[int, InputError] = {}
     for number, pair in enumerate(sets, 1):
         warnings: list[str] = []
         try:
             with warnings_to(warnings.append):
                 result = test(*pair)
         except InputError as error:
-            # A test that is refused only because the controls contradict its model has a result.
-            if not isinstance(refused := getattr(error, "result", None), OslrResult):
+            if not isinstance(error, ModelMisfitError) or error.result is None:
                 raise _prefixed(error, f"In completed set {number}") from None
-            result, refusals[number] = refused, error
+            result, refusals[number] = error.result, error
         results.append(result)
-        notes_by_set.append([*map(_as_caveat, warnings), *_other_notes(result, warnings)])
+        warnings_by_set.append(list(map(_as_caveat, warnings)))
     model_notes = _judge_model(refusals, len(results))
     pooled = pool(results)
+    # A fit or a balance in `test` may warn of something that is not on the test's result.
+    notes_by_set = [
+        [*caveats, *result.notes] for caveats, result in zip(warnings_by_set, results, strict=True)
+    ]
     of_sets = merge_notes(notes_by_set)
     for note in of_sets:
         if note.is_warning:
@@ -51,16 +56,11 @@ def pool_analyses(
 
 
 def _judge_model(refusals: dict[int, InputError], m: int) -> list[Note]:
-    """Whether the controls contradict the model is decided once, by the median set.
-
-    Refusing on any one set would multiply false refusals by their number, and pooling only those
-    that pass would choose the imputations by their result.
-    """
     if not refusals:
         return []
     number, error = next(iter(refusals.items()))
     share = f"{len(refusals)} of {m} completed sets"
-    if 2 * len(refusals) >= m:
+    if is_contradicted(len(refusals), m):
         raise _prefixed(error, f"In {share}, as in set {number}") from None
     text = (
         f"The controls contradicted the model in {share}. That is less than half, so all were "
@@ -70,7 +70,7 @@ def _judge_model(refusals: dict[int, InputError], m: int) -> list[Note]:
 
 
 def _test_complete_cases(
-    test: Test, complete_cases: Pair, notes_by_set: list[list[str]]
+    test: Test, complete_cases: Pair, notes_by_set: list[list[Note]]
 ) -> tuple[OslrResult | None, list[Note]]:
     """They are shown only for contrast, so nothing about them stops the analysis or warns."""
     warnings: list[str] = []
@@ -81,7 +81,7 @@ def _test_complete_cases(
         # The refusal may quote a cell, which a note must not.
         text = "The complete cases alone cannot be analysed, so they are not shown."
         return None, [Note("no_complete_cases", text)]
-    topics = {topic_of(note) for notes in notes_by_set for note in notes if isinstance(note, Note)}
+    topics = {topic_of(note) for notes in notes_by_set for note in notes}
     return result, [
         Note(note.kind, f"In the complete cases: {note}", **note.fields)
         for note in map(_as_caveat, dict.fromkeys(warnings))
@@ -93,10 +93,6 @@ def _as_caveat(warning: str) -> Note:
     if isinstance(warning, Note):
         return caveat(warning.kind, warning, **warning.fields)
     return caveat("remark", warning)
-
-
-def _other_notes(result: OslrResult, warnings: list[str]) -> list[str]:
-    return [note for note in getattr(result, "notes", ()) if note not in warnings]
 
 
 def _prefixed(error: InputError, where: str) -> InputError:

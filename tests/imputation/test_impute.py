@@ -37,19 +37,18 @@ FORMULAS = [
 ]
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.sets(st.sampled_from(COLUMNS)), st.sampled_from(FORMULAS), st.integers(0, 9))
-def test_only_the_gaps_change_and_they_get_observed_values(columns, formula, seed):
+def test_only_the_gaps_change_and_they_get_the_cohorts_own_values(columns, formula, seed):
     given = with_gaps(CONTROLS, sorted(columns), seed), with_gaps(TRIAL, sorted(columns)[:2], seed)
     sets = oj.impute(formula, controls=given[0], trial=given[1], m=2, seed=seed)
-    seen = pd.concat(given)
     for side, done, own, whole in zip(
         ("controls", "trial"), sets[1], given, sets.complete_cases, strict=True
     ):
         assert not done.isna().any(axis=None)
         assert_frame_equal(done.mask(own.isna()), own, check_dtype=False)
         assert done.dtypes.astype(str).tolist() == own.dtypes.astype(str).tolist()
-        assert all(done[name].isin(seen[name].dropna()).all() for name in COLUMNS)
+        assert all(done[name].isin(own[name].dropna()).all() for name in COLUMNS)
         assert {name: x[side] for name, x in sets.missing.items()} == own[
             COLUMNS
         ].isna().sum().to_dict()

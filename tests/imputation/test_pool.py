@@ -36,7 +36,8 @@ def test_equals_mices_pooling_of_survreg_fits():
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"method": "asymptotic"},
+        {"null_ratio": 1.3, "between_study_sd": 0.2},
         {"method": "signed_root", "null_ratio": 1.3},
         {"method": "signed_root", "between_study_sd": 0.2, "null_ratio": 0.5},
         {"correct": False, "t_max": 1.5},
@@ -60,8 +61,8 @@ def test_with_nothing_missing_it_is_the_test(options, alternative):
 
 
 def test_at_the_null_the_variance_is_that_of_the_counts():
-    ratio = oj.oslr_test(FIT, TIME, EVENT).hazard_ratio
-    own = oj.oslr_test(FIT, TIME, EVENT, null_ratio=ratio, between_study_sd=0.3)
+    ratio = oj.oslr_test(FIT, TIME, EVENT, w=0.5).hazard_ratio
+    own = oj.oslr_test(FIT, TIME, EVENT, w=0.5, null_ratio=ratio, between_study_sd=0.3)
     assert oj.pool([own] * 2).within == pytest.approx(1 / EVENT.sum() + 1 / FIT.events + 0.09)
 
 
@@ -94,11 +95,11 @@ def test_what_has_no_normal_log_ratio_is_refused(options, message):
 
 
 def test_results_that_do_not_belong_together():
-    own = oj.oslr_test(FIT, TIME, EVENT)
+    own = oj.oslr_test(FIT, TIME, EVENT, w=0.5)
     for other, message in [
-        (oj.oslr_test(FIT, TIME[1:], EVENT[1:]), "has n 59"),
-        (oj.oslr_test(FIT, TIME, EVENT, null_ratio=2), "null_ratio"),
-        (oj.oslr_test(FIT, TIME, EVENT, alternative="less"), "alternative"),
+        (oj.oslr_test(FIT, TIME[1:], EVENT[1:], w=0.5), "has n 59"),
+        (oj.oslr_test(FIT, TIME, EVENT, w=0.5, null_ratio=2), "null_ratio"),
+        (oj.oslr_test(FIT, TIME, EVENT, w=0.5, alternative="less"), "alternative"),
         (oj.oslr_test(FIT, TIME, EVENT, correct=False), "reference's error"),
         (oj.oslr_test(FIT, TIME, 0 * EVENT, method="signed_root"), "no event"),
         (FIT, "not a Fit"),
