@@ -336,23 +336,28 @@ def one_run(case, options, random):
     return results
 
 
-def summarise(case, options):
-    random, runs = np.random.default_rng([options.seed, zlib.crc32(case.name.encode())]), []
-    for _ in range(options.runs):
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                runs.append(one_run(case, options, random))
-        except (oj.InputError, RuntimeError, np.linalg.LinAlgError):
-            continue
-    cells = [case.name, f"{len(runs)}"]
+def try_run(case, options, number):
+    """None if the imputation is refused or a fit fails."""
+    random = np.random.default_rng([options.seed, zlib.crc32(case.name.encode()), number])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return one_run(case, options, random)
+    except (oj.InputError, RuntimeError, np.linalg.LinAlgError):
+        return None
+
+
+def summarise(name, runs):
+    cells = [name, f"{len(runs)}"]
     for log_ratios, pvalues in np.transpose(runs, (1, 3, 2, 0)):
-        bias = (log_ratios[2] - log_ratios[0])[np.isfinite(log_ratios[2])]
+        was_tested = np.isfinite(log_ratios[2])
+        bias, pvalues = (log_ratios[2] - log_ratios[0])[was_tested], pvalues[:, was_tested]
+        if not was_tested.any():
+            continue
         levels = [
             f"{100 * np.mean(p < 0.025):.1f}, {100 * np.mean(p > 0.975):.1f}" for p in pvalues
         ]
-        error = f"{bias.mean():+.3f} ± {bias.std() / np.sqrt(len(bias)):.3f}" if len(bias) else ""
-        cells += [*levels, error] if len(bias) else [""] * 4
-    return cells, np.array(runs)
+        cells += [*levels, f"{bias.mean():+.3f} ± {bias.std() / np.sqrt(len(bias)):.3f}"]
+    return " | ".join(cells)
 
 
 def seconds():
@@ -388,9 +393,14 @@ if __name__ == "__main__":
         "The levels for benefit and harm without gaps, with rows dropped and pooled, and the bias"
     )
     print("of the pooled log ratio; first for the one-sample test, and then for Cox's.")
+    under_null = []
     for case in CASES:
-        needs_numpy = case.feature in ("accelerated", "weights", "saved")
-        if any(word in case.name for word in options.only) and not (
-            options.product and needs_numpy
-        ):
-            print(*summarise(case, options)[0], sep=" | ", flush=True)
+        if not any(word in case.name for word in options.only):
+            continue
+        if options.product and case.feature in ("accelerated", "weights", "saved"):
+            continue
+        runs = list(filter(None, (try_run(case, options, run) for run in range(options.runs))))
+        under_null += runs if case.feature != "benefit" else []
+        print(summarise(case.name, runs), flush=True)
+    if under_null:
+        print(summarise("all with no effect", under_null))
