@@ -25,6 +25,14 @@ def _of_time(problem: str) -> InputError:
     )
 
 
+def _as_float(value: Any) -> float:
+    """A Python integer can be beyond every float, and is then infinite."""
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -53,7 +61,9 @@ def check_number(
         value = value[()]
     if isinstance(value, _OF_TIME):
         raise _of_time(f"{name} is a date or a duration")
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    number = (
+        _as_float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    )
     if not math.isfinite(number) or not (
         low <= number <= high if inclusive else low < number < high
     ):
@@ -121,11 +131,15 @@ def as_column(name: str, values: Any) -> np.ndarray:
 def _as_number(value: Any) -> float | None:
     if value is None or type(value).__name__ == "NAType":
         return math.nan
-    return float(value) if hasattr(value, "__float__") else None
+    return _as_float(value) if hasattr(value, "__float__") else None
 
 
 def as_times(name: str, values: Any) -> np.ndarray:
     """Times at which to evaluate a curve, of any shape."""
-    times = as_column(name, np.ravel(values))
+    try:
+        flat = np.ravel(values)
+    except ValueError:
+        raise InputError(f"{name} must be a number or an array, with rows of one length.") from None
+    times = as_column(name, flat)
     refuse_rows(~(times >= 0), f"{name} is negative or missing", "Use values of 0 or more.", times)
     return times.reshape(np.shape(values))

@@ -9,6 +9,9 @@ import numpy as np
 
 from .._runtime.arrays import Array, varying_like
 
+# From this cumulative hazard on, survival is 0 in floating point.
+NOBODY_LEFT = 750.0
+
 
 def invert(cumulative: Callable[[Array], Array], target: Array) -> Array:
     """The first log time at which `cumulative`, a function of log time, reaches each target.
@@ -75,3 +78,34 @@ def unit_quadrature() -> tuple[np.ndarray, np.ndarray]:
     """
     edges = np.concatenate([[0.0], np.geomspace(1e-12, 1 / 32, 128)[:-1], np.arange(8, 257) / 256])
     return gauss_legendre(edges, 8)
+
+
+def area_under_survival(cumulative: Callable[[Array], Array], span: Array) -> Array:
+    """∫ exp(−Λ) from 0 to `span`, however far that is beyond the time in which the curve falls.
+
+    `cumulative` takes times with one more axis than `span`, in front. The integral is taken in t up
+    to 100 to 10,000 times the time at which Λ is 1. Any rest is a tail, and is taken in log t.
+    """
+
+    def by_node(values: np.ndarray) -> Array:
+        return jnp.asarray(values.astype(span.dtype).reshape(-1, *[1] * span.ndim))
+
+    smallest = float(jnp.finfo(span.dtype).tiny)
+    shares = by_node(100.0 ** -np.arange(np.log10(1 / smallest) // 2))
+    reached = jax.lax.stop_gradient(cumulative(span * shares))
+    head = jnp.minimum(100 * jnp.where(reached >= 1, shares, 1.0).min(axis=0), 1.0)
+    end = jnp.maximum(jnp.where(reached > NOBODY_LEFT, shares, 1.0).min(axis=0), head)
+
+    nodes, weights = map(by_node, unit_quadrature())
+    log_nodes, log_weights = map(by_node, gauss_legendre(np.linspace(0, 1, 129), 8))
+    width = jnp.log(end / head)
+    tail = jnp.exp(width * log_nodes)
+    times = (
+        span * head * jnp.concatenate([jnp.broadcast_to(nodes, (len(nodes), *head.shape)), tail])
+    )
+    values = cumulative(times)
+    # Where Λ has overflowed, its derivatives would spoil those of the sum.
+    surviving = jnp.where(values > NOBODY_LEFT, 0.0, jnp.exp(-values))
+    in_head, in_tail = surviving[: len(nodes)], surviving[len(nodes) :]
+    area = (weights * in_head).sum(axis=0) + width * (log_weights * tail * in_tail).sum(axis=0)
+    return span * head * area

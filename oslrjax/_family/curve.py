@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 from .._base.checks import as_times, check_choice, check_count, check_number
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.notes import Note, caveat
 from .._base.pickles import require_fields
 from .._runtime.arrays import Array, frozen, in_blocks, in_float64, to_numpy
 from .._runtime.compile import compiled
 from . import functions
 from .estimand import Estimand, estimated
 from .functions import checked_argument
+from .limits import LATEST, check_defined, checked_values, survival_from
 from .model import Model, with_gradient
 from .parameters import unpack
 from .reference import Reference, coefficient_names, effects_of
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 C = TypeVar("C", bound="Curve")
 _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricted_mean")
+MAX_SAMPLE = 10**8
 
 
 @compiled(static=2)
@@ -52,7 +55,10 @@ def _alone(
 
 def normal_quantile(level: float) -> float:
     """The multiple of a standard error for a two-sided interval."""
-    return NormalDist().inv_cdf(0.5 + check_number("level", level, 0, 1) / 2)
+    level = check_number("level", level, 0, 1)
+    below = 0.5 + level / 2
+    # For a level next to 1, that sum is rounded to 1.
+    return NormalDist().inv_cdf(below) if below < 1 else -NormalDist().inv_cdf((1 - level) / 2)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -90,7 +96,8 @@ class Curve(Displayed):
         return self._evaluate(functions.hazard, t, data, survived)[0]
 
     def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
-        return np.exp(-self.cumulative_hazard(t, data=data, survived=survived))
+        cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
+        return survival_from(cumulative, as_times("t", t))
 
     def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         return self._evaluate(functions.density, t, data, survived)[0]
@@ -106,9 +113,8 @@ class Curve(Displayed):
     def sample(self, size: int, *, seed: int, data: Any = None, survived: Any = None) -> np.ndarray:
         """Simulated event times; infinite for the cured."""
         generator = np.random.default_rng(check_count("seed", seed, 0))
-        return self.quantile(
-            generator.random(check_count("size", size)), data=data, survived=survived
-        )
+        shares = generator.random(check_count("size", size, 1, MAX_SAMPLE))
+        return self._evaluate(functions.quantile, shares, data, survived, at_limits=False)[0]
 
     @in_float64
     def predict(
@@ -133,7 +139,10 @@ class Curve(Displayed):
         points = np.ravel(checked_argument(function, at))
         estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
         own = self._reference
-        se = np.sqrt(np.abs(np.sum(gradient @ own.covariance * gradient, axis=1)))
+        # The square of a huge or tiny gradient would leave the floating-point numbers.
+        size = np.abs(gradient).max(axis=1, initial=0.0)
+        direction = gradient / np.where(size > 0, size, 1.0)[:, None]
+        se = size * np.sqrt(np.abs(np.sum(direction @ own.covariance * direction, axis=1)))
         open_ended = np.abs(gradient @ own.undetermined.T).sum(axis=1) > 1e-4 * estimate + 1e-9
         se = np.where(open_ended | np.isinf(estimate), np.nan, se)
         first = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
@@ -141,12 +150,16 @@ class Curve(Displayed):
         certain: Any = 0.0
         if survived is not None and quantity in ("quantile", "restricted_mean"):
             certain = np.minimum(as_times("survived", survived).ravel(), estimate)
-        estimate, points = estimate - certain, points - certain
+        estimate, points = estimate - certain, np.minimum(points, LATEST) - certain
+        # A value that underflows to 0, or is 0 in the limit, has no error left to show.
+        se = np.where((estimate == 0) & ~open_ended, 0.0, se)
         spread = np.where(se == 0, 0.0, normal_quantile(level) * se / estimate)
         lower, upper = estimate * np.exp(-spread), estimate * np.exp(spread)
         if quantity == "survival":
+            # An infinite Λ leaves nobody, whatever its error.
+            lower, upper = (np.where(np.isinf(estimate), np.inf, x) for x in (lower, upper))
             estimate, lower, upper = np.exp(-estimate), np.exp(-upper), np.exp(-lower)
-            se = se * estimate
+            se = np.where(estimate == 0, 0.0, se * estimate)
         elif quantity == "restricted_mean":
             odds = np.where(points > 0, np.maximum(points / estimate - 1, 1e-16), 0.0)
             spread = np.where(spread == 0, 0.0, spread * (1 + 1 / odds))
@@ -173,7 +186,9 @@ class Curve(Displayed):
         own, z, estimand = reference_of(self), normal_quantile(level), Estimand(function)
         places = estimand.described(own, layout := Layout.of_curve(own))[0]
         (value, se), span = to_numpy(estimated(estimand, layout, own))
-        for note in own.scope.outside(span[span[1] > 0].ravel(), own.is_printed):
+        times = span[span[1] > 0].ravel()
+        _check_within_publication(own, times)
+        for note in own.scope.outside(times):
             warn(note)
         columns = {"estimate": value, "se": se, "lower": value - z * se, "upper": value + z * se}
         names = [place[1:-1].replace("][", " ") for place in places]
@@ -203,7 +218,9 @@ class Curve(Displayed):
         data: Any,
         survived: Any = None,
         with_slopes: bool = False,
+        at_limits: bool = True,
     ) -> Any:
+        """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
         own = reference_of(self)
         points, covariates = checked_argument(function, at), own.covariates(data)
         start = None if survived is None else _survived(survived, points, covariates)
@@ -220,24 +237,31 @@ class Curve(Displayed):
             return points, np.zeros((0, own.theta.size))
         if covariates is not None:
             covariates = np.broadcast_to(covariates, (points.size, covariates.shape[1]))
-        if function is functions.cumulative_hazard and start is None:
-            values, gradient = own.cumulative(np.minimum(points.ravel(), 1e150), covariates)
-        else:
-            rows = [points.ravel(), covariates]
-            rows += [] if start is None else [np.broadcast_to(start, points.size)]
+        flat = points.ravel()
+        if start is not None:
+            start = np.broadcast_to(start, points.size)
+            _check_reachable(own, start, covariates)
+
+        def evaluate(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if function is functions.cumulative_hazard and start is None:
+                return own.cumulative(times, covariates)
+            rows = (times, covariates) if start is None else (times, covariates, start)
             chosen = function if start is None else AFTER[function]
             fixed = (chosen, own.model, own.theta, own.constants)
             kernel = functools.partial(_with_gradient if with_slopes else _alone, *fixed)
-            block = 4 if function is functions.restricted_mean else 256
-            values, gradient = in_blocks(kernel, tuple(rows), block)
-        if not (values >= -1e-9).all():
-            raise InputError(
-                f"{self.family.name} is negative or undefined at "
-                f"{points.ravel()[~(values >= -1e-9)][0]:g} with these parameters, so it is no "
-                "survival curve there. Stay within the range of the data, or use another family."
-            )
+            return in_blocks(kernel, rows, 4 if function is functions.restricted_mean else 256)
+
+        values, gradient = evaluate(np.minimum(flat, LATEST))
+        check_defined(self.family.name, flat, values)
         times = functions.times_used(function, points, values)
-        for note in inaccuracy(own, times, covariates) + own.scope.outside(times, own.is_printed):
+        _check_within_publication(own, times)
+        if at_limits:
+            values = checked_values(
+                self.family.name, function, flat, values, lambda x: evaluate(x)[0]
+            )
+        for note in inaccuracy(own, times, covariates) + own.scope.outside(times):
+            warn(note)
+        for note in _code_notes(own, data, covariates):
             warn(note)
         # A fit has checked its own patients, and these may be unlike them.
         if covariates is not None and (
@@ -263,6 +287,38 @@ def _survived(given: Any, points: np.ndarray, covariates: np.ndarray | None) -> 
             f"survived must be one finite time, or one for each of the {count} values."
         )
     return start
+
+
+def _check_reachable(curve: Reference, survived: np.ndarray, covariates: np.ndarray | None) -> None:
+    """Λ(t) − Λ(survived) keeps eight digits only if the second is not too large."""
+    reached = curve.cumulative(np.minimum(survived, LATEST), covariates)[0]
+    if (beyond := (reached > 1e8) | (survived > LATEST)).any():
+        raise InputError(
+            f"survived is {survived[beyond][0]:g}, too far out on this curve to go on from. Check "
+            "its unit of time."
+        )
+
+
+def _check_within_publication(curve: Reference, times: np.ndarray) -> None:
+    if curve.is_printed and (times > curve.scope.last * (1 + 1e-9)).any():
+        raise InputError(
+            f"That needs times beyond the end of the published curve, {curve.scope.last:.10g}, "
+            "after which its hazard is unknown. Stay within the curve, and check the unit of time."
+        )
+
+
+def _code_notes(curve: Reference, data: Any, covariates: np.ndarray | None) -> list[Note]:
+    """Warnings of a code for unknown, unless the controls had such values too."""
+    origin = curve.origin
+    if covariates is None:
+        return []
+    if origin.ranges is not None:
+        columns = covariates if origin.basis is None else origin.basis.undone(covariates)
+        low, high = origin.ranges
+        if (np.abs(columns - (low + high) / 2) <= 0.51 * (high - low)).all():
+            return []
+    doubts = (doubt for design in origin.designs.values() for doubt in design.doubts(data))
+    return [caveat(doubt.note.kind, doubt.note, **doubt.note.fields) for doubt in doubts]
 
 
 def reference_of(curve: Any) -> Reference:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.util
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, overload
@@ -12,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_choice
+from .._base.checks import check_choice, check_count
 from .._base.cohorts import check_event_after_zero, right_censored
 from .._base.display import Displayed, Table, cell
 from .._base.errors import DeclarationError, InputError, warn
 from .._base.units import Stated, check_unit
 from .._runtime.arrays import Array, frozen, in_float64, is_traced, relaxed, to_numpy
 from . import functions
-from .curve import Curve
+from .curve import MAX_SAMPLE, Curve
 from .declaration import Declaration
 from .integration import GIVEN
+from .limits import LATEST, check_defined, checked_values, survival_from
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
 from .reference import Reference
@@ -90,7 +92,10 @@ class Family(Displayed):
         return self._of_time(functions.hazard, t, params)
 
     def survival(self, t: ArrayLike, params: Params) -> Array:
-        return self._of_time(functions.survival, t, params)
+        if is_traced(t, self._complete(params)):
+            return self._of_time(functions.survival, t, params)
+        time = functions.checked_argument(functions.survival, t)
+        return survival_from(lambda at: self.cumulative_hazard(at, params), time)
 
     def density(self, t: ArrayLike, params: Params) -> Array:
         return self._of_time(functions.density, t, params)
@@ -105,10 +110,14 @@ class Family(Displayed):
 
     def sample(self, key: Any, params: Params, size: int | tuple[int, ...] = ()) -> Array:
         """Event times from a JAX key or an integer seed; infinite for the cured."""
+        sizes = size if isinstance(size, tuple) else (size,)
+        shape = tuple(check_count("size", length, 0) for length in sizes)
+        check_count("size", math.prod(shape), 0, MAX_SAMPLE)
+        is_seed = isinstance(key, int | float | np.integer)
+        seed = check_count("A seed", key, -(2**63), 2**63 - 1) if is_seed else None
 
         def draw() -> Array:
-            source = jax.random.key(key) if isinstance(key, int | np.integer) else key
-            target = jax.random.exponential(source, size if isinstance(size, tuple) else (size,))
+            target = jax.random.exponential(key if seed is None else jax.random.key(seed), shape)
             return self._of_time(functions.inverse_cumulative_hazard, target, params)
 
         return draw() if is_traced(key, dict(params)) else in_float64(draw)()
@@ -183,7 +192,13 @@ class Family(Displayed):
         if is_traced(at, values):
             return relaxed(_apply)(function, self._model, values, jnp.asarray(at))
         at = functions.checked_argument(function, at)
-        found = to_numpy(in_float64(_apply)(function, self._model, values, at))
+
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            return to_numpy(in_float64(_apply)(function, self._model, values, points))
+
+        found = evaluate(np.minimum(at, LATEST))
+        check_defined(self.name, at, found)
+        found = checked_values(self.name, function, at, found, evaluate)
         if self._declaration.integrated:
             for note in inaccuracy(self._at(values), functions.times_used(function, at, found)):
                 warn(note)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._base.checks import as_times
 from .._base.errors import InputError
 from .._runtime.arrays import Array
-from .calculus import invert, unit_quadrature
+from .calculus import area_under_survival, invert
 from .model import Model, Rows, Times
 
 
@@ -95,12 +95,14 @@ def quantile(
 def restricted_mean(
     model: Model, theta: Array, constants: Array, horizon: Array, covariates: Array | None = None
 ) -> Array:
-    nodes, weights = (jnp.asarray(part.astype(horizon.dtype)) for part in unit_quadrature())
-
     def area(patient: tuple[Array, Array]) -> Array:
         end, own = patient
-        repeated = None if own is None else jnp.broadcast_to(own, (nodes.size, own.size))
-        return end * jnp.sum(weights * survival(model, theta, constants, end * nodes, repeated))
+
+        def cumulative(times: Array) -> Array:
+            repeated = None if own is None else jnp.broadcast_to(own, (times.size, own.size))
+            return cumulative_hazard(model, theta, constants, times, repeated)
+
+        return area_under_survival(cumulative, end)
 
     return jax.lax.map(area, (horizon, covariates))
 
@@ -113,12 +115,13 @@ def loglik(model: Model, theta: Array, constants: Array, time: Array, event: Arr
 
 
 def checked_argument(function: Callable[..., Array], at: ArrayLike) -> np.ndarray:
-    if function is quantile:
-        values = as_times("p", at)
-        if (values > 1).any():
-            raise InputError("p must lie in [0, 1]: a share of patients, not a percentage.")
-        return values
-    values = as_times("t", at)
+    name = "p" if function is quantile else "t"
+    values = as_times(name, at)
+    if function is quantile and (values > 1).any():
+        raise InputError("p must lie in [0, 1]: a share of patients, not a percentage.")
+    # Compiled code would take it for 0.
+    if ((values > 0) & (values < np.finfo(float).tiny)).any():
+        raise InputError(f"{name} is above 0 but below 2.3e-308, too small to calculate with.")
     if function is restricted_mean and np.isinf(values).any():
         raise InputError("A restricted mean needs a finite time t.")
     return values

@@ -126,6 +126,8 @@ class Parameter:
             array = frozen(value)
         except (TypeError, ValueError):
             raise InputError(f"{self.name} must be numeric, not {value!r}.") from None
+        except OverflowError:
+            raise InputError(f"{self.name} is beyond the floating-point numbers.") from None
         if array.shape != self.shape:
             wanted = f"have shape {self.shape}" if self.shape else "be a single number"
             raise InputError(f"{self.name} must {wanted}, but has shape {array.shape}.")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .._runtime.arrays import Array
 from . import functions
-from .calculus import unit_quadrature
+from .calculus import area_under_survival
 from .model import Model
 
 
@@ -46,15 +46,16 @@ def quantile_after(
 def restricted_mean_after(
     model: Model, theta: Array, constants: Array, horizon: Array, own: Array | None, start: Array
 ) -> Array:
-    nodes, weights = (jnp.asarray(part.astype(horizon.dtype)) for part in unit_quadrature())
-
     def area(patient: tuple[Array, Array, Array]) -> Array:
         end, kind, first = patient
-        repeated = None if kind is None else jnp.broadcast_to(kind, (nodes.size, kind.size))
-        span = jnp.maximum(end - first, 0.0)
-        rows = first + span * nodes, repeated, jnp.full_like(nodes, first)
-        surviving = jnp.exp(-cumulative_hazard_after(model, theta, constants, *rows))
-        return end - span + span * jnp.sum(weights * surviving)
+
+        def cumulative(elapsed: Array) -> Array:
+            repeated = None if kind is None else jnp.broadcast_to(kind, (elapsed.size, kind.size))
+            rows = first + elapsed, repeated, jnp.full_like(elapsed, first)
+            return cumulative_hazard_after(model, theta, constants, *rows)
+
+        remaining = area_under_survival(cumulative, jnp.maximum(end - first, 0.0))
+        return jnp.minimum(first, end) + remaining
 
     return jax.lax.map(area, (horizon, own, start))
 

@@ -14,7 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from .._base.errors import InputError
 from .._runtime.arrays import Array, Scalar, in_float64
 from . import functions
-from .calculus import FEW_NODES, unit_quadrature
+from .calculus import FEW_NODES, area_under_survival
 from .model import Model, Times
 from .parameters import unpack
 from .reference import Basis, Origin, Reference, Reported, coefficient_names, effects_of
@@ -141,12 +141,19 @@ class View:
     def restricted_mean(self, t: Any, *, data: Any = None, survived: Any = None) -> Array:
         t, (start, before), rows = self._time(t), self._start(survived, data), self._rows(data)
         start = 0 * t if start is None else jnp.minimum(start, t)
-        # In a method each patient has an integral of their own.
-        nodes, weights = FEW_NODES if self._logged else unit_quadrature()
         shape = jnp.broadcast_shapes(start.shape, () if rows is None else rows.shape[:-1])
-        times = start + (t - start) * nodes.reshape(-1, *[1] * len(shape))
-        cumulative = self._at(functions.cumulative_hazard, times, data) - before
-        return start + (t - start) * jnp.tensordot(weights, jnp.exp(-self._ratio * cumulative), 1)
+        span = jnp.broadcast_to(t - start, shape)
+
+        def cumulative(elapsed: Array) -> Array:
+            total = self._at(functions.cumulative_hazard, start + elapsed, data)
+            return self._ratio * (total - before)
+
+        if not self._logged:
+            return start + area_under_survival(cumulative, span)
+        # In a method each patient has an integral of their own.
+        nodes, weights = FEW_NODES
+        surviving = jnp.exp(-cumulative(span * nodes.reshape(-1, *[1] * len(shape))))
+        return start + span * jnp.tensordot(weights, surviving, 1)
 
     def _time(self, t: Any) -> Array:
         own: Any = t if self._logged and t is self._logged[0] else jnp.asarray(t, float)

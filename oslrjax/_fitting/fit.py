@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat
+from .._base.notes import Confirm, Note, caveat, require_confirmation
 from .._base.rows import rows_of
 from .._family.family import Family, check_family, given_starts
 from .._family.guard import fallback_note, wrong_derivatives
@@ -102,9 +102,24 @@ def fit(
             unit=unit,
             confirm=confirm,
         )
-    result = fit_controls(family, controls, start)
+    result = confirmed(fit_controls(family, controls, start), confirm)
     issue_warnings(result)
     return result
+
+
+def confirmed(fit: Fit, confirm: Confirm) -> Fit:
+    """Refuse a fit whose covariance cannot be trusted, unless that is confirmed.
+
+    Only a user's own fit is refused. A simulation or a resample counts every fit that converges.
+    """
+    remedy = "Its parameters have run far towards a limit: use the simpler family that it tends to."
+    notes = (
+        require_confirmation(note, confirm, remedy)
+        if note.kind == "inaccurate_derivatives"
+        else note
+        for note in fit.notes
+    )
+    return dataclasses.replace(fit, notes=tuple(notes))
 
 
 def issue_warnings(fit: Fit) -> None:
@@ -204,7 +219,9 @@ def fit_in_basis(
         notes.append(
             caveat(
                 "inaccurate_derivatives",
-                "At this estimate the derivatives have lost their digits, so V2 is in doubt.",
+                f"At the estimate of {family.name} the derivatives have lost their digits, so its "
+                "standard errors and V2 are in doubt.",
+                family=family.name,
             )
         )
 

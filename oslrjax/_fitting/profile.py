@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.display import Displayed, Table
-from .._base.errors import InputError, warn
+from .._base.errors import InputError
+from .._base.notes import Confirm, Note, require_confirmation
 from .._family.curve import normal_quantile
+from .._family.parameters import unpack
 from .._family.reference import Basis, Reference, in_basis
 from .._runtime.arrays import frozen, in_float64
 from .kinks import Kinks, climb_pieces, crossings, find_kinks
@@ -34,7 +36,7 @@ class Profile(Displayed):
     threshold: float
     values: np.ndarray
     loglik: np.ndarray
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def _table(self) -> Table:
         header = ("parameter", "estimate", *(f"{100 * self.level:g}% {x}" for x in ("low", "high")))
@@ -71,7 +73,9 @@ def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem,
 
 
 @in_float64
-def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -> Profile:
+def profile(
+    curve: Reference, names: tuple[str, ...], name: str, level: float, confirm: Confirm
+) -> Profile:
     if curve.origin.rows is None:
         raise InputError("A profile needs the control rows, which a saved or published fit lacks.")
     if curve.origin.weighting:
@@ -110,8 +114,13 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
         for place in places[np.argsort(np.abs(places - estimate[index]))[:_MOST_PLACES]]:
             height(float(place))
         notes.append(
-            f"The likelihood jumps in {name}, so the threshold is that of a change point, "
-            f"{drop:.2f} below the maximum. Values inside the interval can lie below it."
+            Note(
+                "likelihood_jumps",
+                f"The likelihood jumps in {name}, so the threshold is that of a change point, "
+                f"{drop:.2f} below the maximum. Values inside the interval can lie below it.",
+                parameters=[name],
+                drop=drop,
+            )
         )
     threshold = float(curve.loglik) - drop
     unit = units[index] / np.sqrt(problem.events)
@@ -130,12 +139,24 @@ def profile(curve: Reference, names: tuple[str, ...], name: str, level: float) -
     loglik = np.array([points[x].loglik for x in values])
     if np.isinf(limits).any():
         notes.append(
-            f"The data do not bound {name} on one side, so the interval ends with its domain."
+            Note(
+                "unbounded_interval",
+                f"The data do not bound {name} on one side, so the interval ends with its domain.",
+                parameters=[name],
+            )
         )
     if loglik.max() > curve.loglik + 1e-3:
         best = domain.natural(factor * values[loglik.argmax()])
-        notes.append(f"The likelihood is higher at {name} = {best:.5g} than at the fit's maximum.")
-        warn(notes[-1])
+        doubt = Note(
+            "higher_likelihood",
+            f"The likelihood is higher at {name} = {best:.5g} than at the fit's maximum, so the "
+            "interval is that of a lower one.",
+            parameters=[name],
+            loglik=float(loglik.max()),
+        )
+        highest = unpack(curve.model.free, points[values[loglik.argmax()]].theta)
+        start = {key: np.asarray(value).tolist() for key, value in highest.items()}
+        notes.append(require_confirmation(doubt, confirm, f"Fit again with start={start}."))
     return Profile(
         parameter=name,
         estimate=own,

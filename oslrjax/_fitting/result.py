@@ -11,7 +11,7 @@ from .._base.atomic import PathLike
 from .._base.checks import check_choice
 from .._base.display import Table, cell
 from .._base.errors import ConvergenceError, InputError
-from .._base.notes import Note
+from .._base.notes import Confirm, Note
 from .._family.curve import Curve, normal_quantile, reference_of
 from .._family.family import Family
 from .._family.model import Model
@@ -25,8 +25,6 @@ from .studies import Studies, counts_of
 
 if TYPE_CHECKING:
     import pandas as pd
-
-ASSUMED = "Assumed:"
 
 
 def assumption(statement: str) -> Note:
@@ -113,18 +111,19 @@ class Fit(Curve):
         columns = ["parameter", "estimate", "se", "lower", "upper"]
         return pd.DataFrame(self._estimates(level), columns=columns).set_index("parameter")
 
-    def profile(self, parameter: str, level: float = 0.95) -> Profile:
+    def profile(self, parameter: str, level: float = 0.95, *, confirm: Confirm = None) -> Profile:
         """The profile likelihood of one of `names`, with its interval; `oj.plot.profile` draws it.
 
         It is more reliable than `summary`'s interval in a small cohort, near a boundary, and for a
-        change point.
+        change point. If it finds a higher likelihood than the fit's, it is refused unless you
+        `confirm` that.
         """
         if isinstance(parameter, str) and ":" in parameter:
             from .._formula.spelling import respelt
 
             (parameter,) = respelt({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)
-        return profile(reference_of(self), self.names, parameter, level)
+        return profile(reference_of(self), self.names, parameter, level, confirm)
 
     def save(self, path: PathLike, *, replace: bool = False) -> None:
         """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it.
@@ -202,7 +201,7 @@ def make_fit(
     family: Family,
     reference: Reference,
     information: np.ndarray,
-    notes: Iterable[str],
+    notes: Iterable[Note],
     converged: bool = True,
 ) -> Fit:
     return Fit(
@@ -211,7 +210,7 @@ def make_fit(
         converged=converged,
         n=reference.origin.n,
         events=reference.origin.events,
-        notes=tuple(note if isinstance(note, Note) else Note("stored", note) for note in notes),
+        notes=tuple(notes),
         _reference=reference,
         _information=information,
     )

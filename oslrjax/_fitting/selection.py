@@ -16,7 +16,7 @@ from .._family.family import Family, check_family
 from .._runtime.arrays import T
 from .._runtime.threads import thread_map
 from .data import prepare
-from .fit import fit_controls, issue_warnings
+from .fit import confirmed, fit_controls, issue_warnings
 from .result import Fit
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ def select(
 
     def attempt(family: Family) -> Fit | str:
         try:
-            result = fit_controls(family, controls)
+            result = confirmed(fit_controls(family, controls), confirm)
         except InputError as error:
             return str(error)
         return result if result.converged else " ".join(result.notes)

@@ -6,7 +6,6 @@ expressions to `eval`, so they are checked against a small grammar and interpret
 
 import functools
 import json
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -48,12 +47,6 @@ class Design:
     @functools.cached_property
     def has_offset(self) -> bool:
         return "offset" in self.formula and any(map(is_offset, Parsed(self.formula).factors))
-
-    @property
-    def is_beyond_version_3(self) -> bool:
-        """Whether a release that reads saved fits up to that version lacks some of its terms."""
-        kinds = set(json.loads(self._learnt)["columns"].values()) - {"numbers", "text"}
-        return bool(kinds or re.search(r"\b(offset|ns|factor|c)\s*\(", self.formula))
 
     def matrix(self, data: Any) -> NDArray[np.float64]:
         """A row for each of `data`. The columns are `names`, and then the sum of any offsets."""

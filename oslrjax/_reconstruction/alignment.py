@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._base.notes import Note
 from .curve import SLIP, Curve
 
 _CLOSE = SLIP / 4
@@ -14,10 +15,11 @@ _CLOSE = SLIP / 4
 
 def readings(
     points: np.ndarray, curve: Curve, table_times: np.ndarray
-) -> Iterator[tuple[np.ndarray, str]]:
+) -> Iterator[tuple[np.ndarray, Note | None]]:
     """The points' times as they may have been meant, the likeliest first, each with its note."""
     marks, total = table_times[1:], 1 - curve.survival[-1]
-    found, at_visits = [(points, "")], False
+    found: list[tuple[np.ndarray, Note | None]] = [(points, None)]
+    at_visits = False
     for share in (_CLOSE, SLIP) if len(marks) else ():
         reach = min(share * curve.end, np.diff(table_times).min() / 4)
         falls, wider = (
@@ -31,10 +33,10 @@ def readings(
         nearest = marks[stepped][np.abs(points[:, None] - marks[stepped]).argmin(axis=1)]
         near, listed = np.abs(points - nearest) < reach, ", ".join(f"{x:g}" for x in marks[stepped])
         moved = f"Steps within {reach:.2g} of the table's times ({listed:.60}) were moved"
-        note = f"{moved} onto them, so that their patients count as at risk there."
-        found.append((np.where(near, nearest, points), note))
-        note = f"{moved} just before them, as this table counts those at risk after the events."
-        found.append((np.where(near, nearest * (1 - 1e-9), points), note))
+        text = f"{moved} onto them, so that their patients count as at risk there."
+        found.append((np.where(near, nearest, points), Note("steps_moved", text)))
+        text = f"{moved} just before them, as this table counts those at risk after the events."
+        found.append((np.where(near, nearest * (1 - 1e-9), points), Note("steps_moved", text)))
     if at_visits and (found[1][0] != points).any():
         found[:2] = found[1::-1]
     yield from found

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.errors import InputError
-from .._base.rows import first_rows
+from .._base.notes import Note
+from .._base.rows import first_rows, row_numbers
 
 # What a slip of the hand explains, as a share of the axis. More is an error, not cleaned.
 SLIP = 0.02
@@ -53,7 +54,7 @@ def numbers(name: str, values: ArrayLike | None) -> NDArray[np.float64]:
 
 
 def as_proportions(
-    survival: NDArray[np.float64], notes: list[str], incidence: str | None = None
+    survival: NDArray[np.float64], notes: list[Note], incidence: str | None = None
 ) -> NDArray[np.float64]:
     full = 100 if (incidence == "percent" if incidence else survival.max() > 2) else 1
     if (outside := np.abs(survival / full - 0.5) > 0.5 + SLIP).any():
@@ -62,14 +63,16 @@ def as_proportions(
             "proportions or percentages, and check the calibration of the vertical axis."
         )
     if incidence:
-        notes.append(f"The heights were read as cumulative incidence, from 0 to {full}.")
+        notes.append(
+            Note("incidence", f"The heights were read as cumulative incidence, from 0 to {full}.")
+        )
         return 1 - survival / full
     if full == 100:
-        notes.append("Survival was read as percentages.")
+        notes.append(Note("percentages", "Survival was read as percentages."))
     return survival / full
 
 
-def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[str]) -> Curve:
+def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[Note]) -> Curve:
     """The curve through points given as proportions. Each change is added to `notes`."""
     if len(time) != len(survival):
         raise InputError(
@@ -85,11 +88,18 @@ def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[
     _refuse_other_curves(time, survival)
     _refuse_large_rises(time, survival)
     if (negative := time < 0).any():
-        notes.append(f"Negative times were set to 0 in {first_rows(negative, time)}.")
+        notes.append(
+            Note("negative_times", f"Negative times were set to 0 in {row_numbers(negative)}.")
+        )
     if (outside := (survival < 0) | (survival > 1)).any():
-        notes.append(f"Survival was moved into the range 0 to 1 in {first_rows(outside)}.")
+        notes.append(
+            Note(
+                "clipped_heights",
+                f"Survival was moved into the range 0 to 1 in {row_numbers(outside)}.",
+            )
+        )
     if (np.diff(time) < 0).any():
-        notes.append("The points were sorted by time.")
+        notes.append(Note("sorted_points", "The points were sorted by time."))
     order = np.lexsort((-survival, time))
     time, survival = np.maximum(time[order], 0), np.clip(survival[order], 0, 1)
 
@@ -98,14 +108,20 @@ def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[
     falling = np.sort(survival)[::-1]
     if rises := np.count_nonzero(np.diff(survival) > 0):
         notes.append(
-            f"Rises in the curve ({rises}) were removed by putting the heights in falling order, "
-            f"which moved none by more than {np.abs(falling - survival).max():.2g}."
+            Note(
+                "rises_removed",
+                f"Rises in the curve ({rises}) were removed by putting the heights in falling "
+                f"order, which moved none by more than {np.abs(falling - survival).max():.2g}.",
+            )
         )
     lowest = np.append(np.diff(time) > 0, True)
     if not lowest.all():
         notes.append(
-            f"Points above another at the same time ({np.count_nonzero(~lowest)}) were read as "
-            "part of its step."
+            Note(
+                "step_corners",
+                f"Points above another at the same time ({np.count_nonzero(~lowest)}) were read as "
+                "part of its step.",
+            )
         )
     return _start_after_zero(time[lowest], falling[lowest], notes)
 
@@ -145,7 +161,7 @@ def _refuse_large_rises(time: NDArray[np.float64], survival: NDArray[np.float64]
 
 
 def _start_after_zero(
-    time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[str]
+    time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[Note]
 ) -> Curve:
     """No family can fit an event at time 0, and one just after it would dominate a fit."""
     if time[0] > 0:
@@ -155,8 +171,11 @@ def _start_after_zero(
     lower = time[survival < survival[0]]
     moved = max((lower[0] if lower.size else time[1]) / 2, np.nextafter(0, 1))
     notes.append(
-        f"The curve is at {survival[0]:.4g} at time 0. That fall was moved to time {moved:.4g}, "
-        "halfway to the next, because events need positive times."
+        Note(
+            "fall_at_zero",
+            f"The curve is at {survival[0]:.4g} at time 0. That fall was moved to time "
+            f"{moved:.4g}, halfway to the next, because events need positive times.",
+        )
     )
     later = time > moved
     return Curve(np.append(moved, time[later]), np.append(survival[0], survival[later]))

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._inference.kaplan_meier import KaplanMeier
 from .curve import Curve
 
@@ -127,7 +128,7 @@ def invert(
     risk_times: NDArray[np.float64],
     at_risk: NDArray[np.int64],
     events: int | None,
-    notes: list[str],
+    notes: list[Note],
 ) -> Rows:
     """Rows that have exactly these numbers at risk and, if given, this many events."""
     rows = partial(_rows, curve, risk_times, at_risk)
@@ -153,8 +154,11 @@ def invert(
     _, total, best = min(finished, key=lambda candidate: candidate[0])
     if total != events:
         notes.append(
-            f"The curve gave {total} events. To reach {events}, the status was changed in the "
-            "rows where that disturbs the curve least."
+            Note(
+                "events_adjusted",
+                f"The curve gave {total} events. To reach {events}, the status was changed in the "
+                "rows where that disturbs the curve least.",
+            )
         )
     return best
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import as_column, check_count, check_flag, refuse_rows
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._family.curve import normal_quantile
 from .._fitting.result import Fit, assumption
 from .._reference.published import of_controls, with_covariance
@@ -61,7 +62,7 @@ def published_curve(
     >>> print(reference.survival([12, 18]).round(3))
     [0.7   0.561]
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     given, heights = numbers("time", time), numbers("survival", survival)
     curve = clean(given, as_proportions(heights, notes), notes)
     check_count("The number of points", len(curve.time), 1, MAX_POINTS // 4)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._base.checks import check_choice, check_flag
 from .._base.display import Displayed, Table
 from .._base.errors import InputError, warn
+from .._base.notes import Confirm, Note, caveat
 from .._inference.kaplan_meier import KaplanMeier
 from .alignment import readings
 from .caveats import Attempt, caveats
@@ -22,7 +23,10 @@ if TYPE_CHECKING:
 
 # A reading with a lower misfit is not doubted.
 _GOOD = 0.4
-_SPREAD = "The points were taken as readings along the curve, and events were spread between them."
+_SPREAD = Note(
+    "events_spread",
+    "The points were taken as readings along the curve, and events were spread between them.",
+)
 _FAR_APART = "Many events lie at points far from the point before. "
 _IF_STEPS = (
     "They were spread between the points. If the curve falls only at them, as at visits, give "
@@ -58,7 +62,7 @@ class Reconstruction(Displayed):
     risk_times: NDArray[np.float64]
     at_risk: NDArray[np.int64]
     at_risk_reproduced: NDArray[np.int64]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _points: NDArray[np.float64]
 
     def __post_init__(self) -> None:
@@ -99,6 +103,7 @@ def reconstruct(
     events: int | None = None,
     incidence: str | None = None,
     steps: bool | None = None,
+    confirm: Confirm = None,
 ) -> Reconstruction:
     """Turn a digitised Kaplan-Meier curve into patient rows (Guyot et al. 2012; Liu et al. 2021).
 
@@ -110,12 +115,14 @@ def reconstruct(
         incidence: "percent" or "proportion" if the curve rises from 0 as one minus survival.
         steps: True if the curve falls only at the points, and False if they are readings along it,
             between which events are then spread. By default it is judged from the points.
+        confirm: A table that contradicts the curve is refused, and the refusal names its kind.
+            Give that name if both are as published.
 
     >>> rows = oj.reconstruct([1, 2, 3, 4], [75, 50, 25, 25], n=4, events=3)
     >>> rows.time.tolist(), rows.event.tolist()
     ([1.0, 2.0, 3.0, 4.0], [1, 1, 1, 0])
     """
-    notes: list[str] = []
+    notes: list[Note] = []
     if incidence is not None:
         check_choice("incidence", incidence, ("percent", "proportion"))
     steps = None if steps is None else check_flag("steps", steps)
@@ -125,8 +132,8 @@ def reconstruct(
     table_times, counts = risk_table(risk_times, at_risk, n, notes)
     total = None if events is None else count("events", events, 0, int(counts[0]))
 
-    def attempt(curve: Curve, followed: Curve, *said: str) -> Attempt:
-        own = list(filter(None, said))
+    def attempt(curve: Curve, followed: Curve, note: Note | None) -> Attempt:
+        own = [note] if note else []
         require_consistent(curve, table_times, counts)
         return Attempt(curve, *invert(followed, table_times, counts, total, own), own)
 
@@ -153,12 +160,13 @@ def reconstruct(
         raise refusals[0]
     late, spread = gaps.lateness(best.time[best.event == 1]), _SPREAD in best.notes
     if spread and late > GROSS:
-        doubts.append(_FAR_APART + _IF_FEW)
+        doubts.append(caveat("sparse_points", _FAR_APART + _IF_FEW))
     elif steps is None and late > SERIOUS:
-        doubts.append(_FAR_APART + (_IF_STEPS if spread else _IF_READINGS))
-    doubts += caveats(best, table_times, counts, total)
-    for caveat in doubts:
-        warn(caveat)
+        doubts.append(caveat("sparse_points", _FAR_APART + (_IF_STEPS if spread else _IF_READINGS)))
+    doubts += caveats(best, table_times, counts, total, confirm)
+    for doubt in doubts:
+        if doubt.is_warning:
+            warn(doubt)
     return Reconstruction(
         time=best.time,
         event=best.event,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base.errors import InputError
+from .._base.notes import Note
 from .._base.numbers import DAYS_IN
 from .._base.rows import first_rows
 from .curve import SLIP, Curve, numbers
@@ -24,7 +25,7 @@ def count(name: str, value: object, least: int, most: int = _MOST_PATIENTS) -> i
 
 
 def risk_table(
-    risk_times: ArrayLike | None, at_risk: ArrayLike | None, n: int | None, notes: list[str]
+    risk_times: ArrayLike | None, at_risk: ArrayLike | None, n: int | None, notes: list[Note]
 ) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
     """Rising times from 0, and the numbers at risk at them."""
     if (risk_times is None) != (at_risk is None):
@@ -45,7 +46,7 @@ def risk_table(
     if (times < 0).any() or len(np.unique(times)) < len(times):
         raise InputError("risk_times must be distinct and not negative. Check them in the figure.")
     if (np.diff(times) < 0).any():
-        notes.append("The numbers at risk were sorted by time.")
+        notes.append(Note("sorted_table", "The numbers at risk were sorted by time."))
         times, counts = np.sort(times), counts[np.argsort(times)]
     if 0 not in times:
         if n is None:

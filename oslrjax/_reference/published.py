@@ -1,7 +1,7 @@
 """A reference curve from published estimates and their covariance."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_count, check_number
-from .._base.errors import InputError, warn
+from .._base.errors import InputError
+from .._base.notes import Confirm, Note, require_confirmation
 from .._base.units import Stated, check_unit
 from .._family.curve import Curve, reference_of
 from .._family.family import Family, check_family
@@ -34,15 +35,50 @@ def _rounding(matrix: np.ndarray) -> np.ndarray:
     return np.where(matrix == 0, 0.0, 0.5 * 10 ** np.maximum(size - digits + 1, last))
 
 
-def _repair_notes(matrix: np.ndarray) -> list[str]:
+def _repair_doubts(matrix: np.ndarray) -> list[Note]:
     """R's nearPD replaces the smallest eigenvalues by 1e-8 of the largest."""
     values = np.linalg.eigvalsh(matrix)
     if not (len(values) and 0.9e-8 * values[-1] < values[0] < 1.1e-8 * values[-1]):
         return []
-    return [
+    text = (
         "This covariance looks repaired, as flexsurv's vcov() is when it is nearly singular, and "
-        "V2 can then be far too small. Use solve(fit$opt$hessian) from R, or fit the rows here."
-    ]
+        "V2 can then be far too small."
+    )
+    return [Note("published_covariance", text)]
+
+
+def _precision_doubts(curve: Reference, data: Any) -> list[Note]:
+    """Of a covariance that is smaller than the controls' events allow.
+
+    If the parameters can multiply the hazard, the information on the log of that factor is the
+    number of events. By the Cramér-Rao bound, no log Λ(t) then has a variance below its inverse.
+    """
+    origin = curve.origin
+    count, noun = (origin.n, "controls") if math.isnan(origin.events) else (origin.events, "events")
+    if math.isnan(count) or origin.rounding is None or curve.is_known:
+        return []
+    patients = curve.covariates(data)
+    typical = None if patients is None else patients.mean(axis=0, keepdims=True)
+    values, gradients = curve.for_each_kind(np.geomspace(1e-4, 1e9, 256), typical)
+    usable = (values > 1e-3) & (values < 5) & np.isfinite(gradients).all(axis=-1)
+    slopes = gradients[usable] / values[usable][:, None]
+    # With fewer times than parameters, any curve would seem to be scalable.
+    if len(slopes) <= sum(parameter.size for parameter in curve.model.free):
+        return []
+    if not np.allclose(slopes @ np.linalg.lstsq(slopes, np.ones(len(slopes)))[0], 1, atol=1e-6):
+        return []
+    variances = np.sum(slopes @ curve.covariance * slopes, axis=1)
+    rounding = np.sum(np.abs(slopes) @ origin.rounding * np.abs(slopes), axis=1)
+    # A robust covariance can be somewhat below the bound by chance.
+    if (variances + rounding).min() * count >= 0.7:
+        return []
+    share = float(variances.min() * count)
+    text = (
+        f"This covariance has a precision that {count:.0f} {noun} cannot achieve: the variance of "
+        f"the log cumulative hazard is {share:.0%} of the least possible, so p-values would be too "
+        "small."
+    )
+    return [Note("published_covariance", text, share=share)]
 
 
 def published(
@@ -57,6 +93,7 @@ def published(
     covariates: Mapping[str, str] | None = None,
     data: Any = None,
     unit: str | None = None,
+    confirm: Confirm = None,
 ) -> Fit:
     """A reference from estimates that someone else made.
 
@@ -68,13 +105,14 @@ def published(
         n: The number of controls.
         max_time: The controls' longest follow-up, which enables the warning on extrapolation.
         events: The controls' events. These, or failing that `n`, bound how small V2 can be, so
-            that a test can warn of a damaged covariance.
+            that a damaged covariance is refused.
         covariates: For a regression model, its formulas as in `oj.fit`. `params` then has each
             coefficient too, under a name such as "ph:age". Write any centring out in full, as in
             "I(age - 60)", and a factor's levels with the baseline first, as in
             "C(stage, levels=['I', 'II'])".
         data: With `covariates`, any table that has their columns, such as the trial's.
         unit: The unit of time, such as "months".
+        confirm: "published_covariance" accepts a covariance that looks repaired or too small.
 
     >>> reference = oj.published(
     ...     oj.families.exponential, {"rate": 0.05, "ph:male": 0.4},
@@ -123,9 +161,14 @@ def published(
     rounding, change = _rounding(matrix), np.ones(size)
     if cov_scale == "natural":
         change = slopes(known.model.domains, known.theta)
-    notes = _repair_notes(matrix)
-    for note in notes:
-        warn(note)
+    covariance = matrix / np.outer(change, change)
+    check_covariance(covariance)
+    known = known.described(designs=designs, rounding=rounding / np.outer(change, change))
+    remedy = "Use solve(fit$opt$hessian) from R, or fit the rows here."
+    notes = [require_confirmation(doubt, confirm, remedy) for doubt in _repair_doubts(matrix)]
+    remedy = "Check cov_scale, and that cov holds variances and was not divided by n."
+    for doubt in _precision_doubts(known.replace(covariance=covariance), data):
+        notes.append(require_confirmation(doubt, confirm, remedy))
     if designs:
         notes.append(
             assumption(
@@ -133,8 +176,7 @@ def published(
                 "lie within the range of its controls."
             )
         )
-    known = known.described(designs=designs, rounding=rounding / np.outer(change, change))
-    return with_covariance(curve.family, known, matrix / np.outer(change, change), notes)
+    return with_covariance(curve.family, known, covariance, notes)
 
 
 def of_controls(
@@ -150,7 +192,7 @@ def of_controls(
 
 
 def with_covariance(
-    family: Family, known: Reference, covariance: np.ndarray, notes: list[str]
+    family: Family, known: Reference, covariance: np.ndarray, notes: Iterable[Note]
 ) -> Fit:
     """A known curve as an estimate, whose covariance is on the working scale."""
     parts = {"covariance": covariance, "undetermined": 0 * covariance, "loglik": np.array(np.nan)}

@@ -239,8 +239,9 @@ def overlap(
     names: tuple[str, ...], ranges: np.ndarray, controls: float, trial: np.ndarray
 ) -> tuple[list[Note], list[Note]]:
     """Warnings and notes on trial patients outside the lowest and highest of the controls."""
-    serious: list[str] = []
-    slight: list[str] = []
+    serious: dict[str, str] = {}
+    slight: dict[str, str] = {}
+    by_chance = True
     for name, low, high, column in zip(names, *ranges, trial.T, strict=True):
         slack = 1e-9 * (high - low)
         sides = column < low - slack, column > high + slack
@@ -249,19 +250,52 @@ def overlap(
         # The chance that so many would be the most extreme of both cohorts, if those were alike.
         places = len(column) - np.arange(max(map(np.sum, sides)))
         unlikely = np.prod(places / (places + controls)) < 0.01 / len(names)
-        far = max(low - column.min(), column.max() - high) > (high - low) / 4
-        (serious if unlikely or far else slight).append(
-            f"{name} ({count:,} of {len(column):,}; the trial runs from {column.min():.4g} to "
-            f"{column.max():.4g}, the controls from {low:.4g} to {high:.4g})"
+        beyond = np.abs(column - column.clip(low, high))
+        shifted = unlikely and (count > len(column) / 2 or beyond.mean() > (high - low) / 10)
+        far = (
+            shifted
+            or _has_gross_outlier(column, low, high)
+            or _has_gross_outlier(-column, -high, -low)
+        )
+        by_chance &= far or not unlikely
+        (serious if far else slight)[name] = (
+            f"{name} ({count:,} of {len(column):,}; the trial runs from about "
+            f"{_rough_range(column.min(), column.max())}, the controls from "
+            f"{_rough_range(low, high)})"
         )
     opening = "Trial patients lie outside the controls' range of "
-    remedy = (
-        ". No control is like them, so their comparison rests on extrapolation. Check the units, "
-        "or leave out the patients whom the controls do not cover."
+    warnings, notes = [], []
+    if serious:
+        text = (
+            f"{opening}{' and of '.join(serious.values())}. No control is like them, so their "
+            "comparison rests on extrapolation. Check the units and the coding, or apply the same "
+            "eligibility criteria to both cohorts."
+        )
+        warnings.append(caveat("covariate_range", text, covariates=list(serious)))
+    if slight:
+        ending = (
+            "as a few will by chance" if by_chance else "but not far. The model is extended to them"
+        )
+        text = f"{opening}{' and of '.join(slight.values())}, {ending}."
+        notes.append(Note("covariate_range", text, covariates=list(slight)))
+    return warnings, notes
+
+
+def _has_gross_outlier(column: np.ndarray, low: float, high: float) -> bool:
+    """Whether a value is above `high` by more than the controls' whole range, on a log scale.
+
+    On its own scale, a skewed marker's highest value is often several times another cohort's.
+    """
+    typical = np.median(np.abs(column - low)) or high - low
+    if high == low:
+        return bool(column.max() > high)
+    return bool(
+        np.log1p(max(column.max() - low, 0) / typical) > 2 * np.log1p((high - low) / typical)
     )
-    return (
-        [caveat("covariate_range", opening + " and of ".join(serious) + remedy)] if serious else [],
-        [Note("covariate_range", opening + " and of ".join(slight) + ", as a few will by chance.")]
-        if slight
-        else [],
-    )
+
+
+def _rough_range(low: float, high: float) -> str:
+    """To two digits of its width, as each end is one patient's value and notes are shared."""
+    width = high - low or abs(high) or 1.0
+    decimals = 1 - math.floor(math.log10(width))
+    return " to ".join(f"{round(float(end), decimals):z.10g}" for end in (low, high))

@@ -19,7 +19,7 @@ def test_each_cleaning_is_reported():
     time = np.append(TIME, [-0.2, 0, 10.1])
     percent = 100 * np.append(SURVIVAL, [1.004, 0.99, 0.62])
     rows = reconstruct(**GOOD | {"time": time, "survival": percent})
-    for words in ("percentages", "row 122 (-0.2)", "range 0 to 1", "sorted", "Rises", "was moved"):
+    for words in ("percentages", "row 122", "range 0 to 1", "sorted", "Rises", "was moved"):
         assert any(words in note for note in rows.notes)
     assert rows.time.min() == 0.125
     assert reconstruct(**GOOD).notes == ()

@@ -49,7 +49,6 @@ def test_a_table_that_counts_after_the_events_is_recognised():
     assert rows.max_error < 0.03 and "just before" in " ".join(rows.notes)
 
 
-@pytest.mark.filterwarnings("ignore:The reconstruction misses")
 @pytest.mark.parametrize(
     ("factor", "units"),
     [(12, "years and the curve in months"), (4.348, "months and the curve in weeks")],
@@ -57,7 +56,7 @@ def test_a_table_that_counts_after_the_events_is_recognised():
 def test_a_table_in_another_unit_is_named(factor, units):
     time, event = simulated(1, scale=20)
     own = table(time, 12)
-    with pytest.warns(oj.OslrWarning, match=f"table in {units}"):
+    with pytest.raises(oj.InputError, match=f"table in {units}.*confirm='risk_table_unit'"):
         oj.reconstruct(
             *corners(time, event), at_risk=own["at_risk"], risk_times=own["risk_times"] / factor
         )
@@ -82,8 +81,11 @@ def test_cumulative_incidence_is_refused_until_it_is_declared(scale, full, word)
 
 def test_a_miss_says_why_however_low_the_curve():
     time = np.linspace(0, 30, 301)
-    with pytest.warns(oj.OslrWarning, match="needs 40 events, but the table loses only 10"):
-        oj.reconstruct(time, 1 - time / 1500, risk_times=[0, 15, 30], at_risk=[4000, 3990, 3980])
+    too_few = {"risk_times": [0, 15, 30], "at_risk": [4000, 3990, 3980]}
+    with pytest.raises(oj.InputError, match="needs 40 events, but the table loses only 10"):
+        oj.reconstruct(time, 1 - time / 1500, **too_few)
+    note = oj.reconstruct(time, 1 - time / 1500, **too_few, confirm="risk_table_events").notes[-1]
+    assert (note.kind, note.fields["shortfall"]) == ("risk_table_events", 30)
     with pytest.raises(oj.InputError, match=r"starts at 0\.04"):
         oj.reconstruct(time, 0.04 - time / 1000, n=100)
 
