@@ -249,15 +249,15 @@ def overlap(
             continue
         # The chance that so many would be the most extreme of both cohorts, if those were alike.
         places = len(column) - np.arange(max(map(np.sum, sides)))
-        unlikely = np.prod(places / (places + controls)) < 0.01 / len(names)
-        beyond = np.abs(column - column.clip(low, high))
-        shifted = unlikely and (count > len(column) / 2 or beyond.mean() > (high - low) / 10)
+        chance = np.prod(places / (places + controls)) * len(names)
+        beyond = np.minimum(np.abs(column - column.clip(low, high)), high - low)
+        shifted = chance < 1e-3 and (count > len(column) / 2 or beyond.mean() > (high - low) / 10)
         far = (
             shifted
             or _has_gross_outlier(column, low, high)
             or _has_gross_outlier(-column, -high, -low)
         )
-        by_chance &= far or not unlikely
+        by_chance &= far or chance >= 0.01
         (serious if far else slight)[name] = (
             f"{name} ({count:,} of {len(column):,}; the trial runs from about "
             f"{_rough_range(column.min(), column.max())}, the controls from "
@@ -286,12 +286,15 @@ def _has_gross_outlier(column: np.ndarray, low: float, high: float) -> bool:
 
     On its own scale, a skewed marker's highest value is often several times another cohort's.
     """
-    typical = np.median(np.abs(column - low)) or high - low
-    if high == low:
-        return bool(column.max() > high)
-    return bool(
-        np.log1p(max(column.max() - low, 0) / typical) > 2 * np.log1p((high - low) / typical)
+    if column.max() <= high:
+        return False
+    above = column[column > low] - low
+    median, quartile, highest = np.quantile(above, [0.5, 0.75, 1], method="lower")
+    median, quartile, highest, width = np.log1p(
+        np.array([median, quartile, highest, high - low]) / median
     )
+    # Few controls can miss a long tail, which the trial's own quartiles then show.
+    return bool(highest > 2 * width and highest - median >= 10 * (quartile - median))
 
 
 def _rough_range(low: float, high: float) -> str:

@@ -90,6 +90,7 @@ def test_covariates_far_outside_the_controls():
     assert is_far_outside(age, age - 55)
     assert is_far_outside(age, [*age, 650])
     assert is_far_outside(-age, [*-age, -650])
+    assert is_far_outside(age, [*age[:90], *12 * age[90:]])
     assert is_far_outside(sex, sex + 1)
     assert is_far_outside(1990 + age / 10, 2010 + age / 10)
     assert not is_far_outside(age, age + 8)
