@@ -36,6 +36,13 @@ def early(time, event, curve):
 
 
 @oj.method
+def late(time, event, curve):
+    """A score test that weights each event by the reference's risk so far."""
+    risk = 1 - curve.survival(time)
+    return event * risk - (curve.cumulative_hazard(time) - risk)
+
+
+@oj.method
 def milestone(time, event, curve):
     """The reference's survival to time 2, less the patient's chance of it given what was seen."""
     alive = jnp.where(event * (time <= 2), 0.0, curve.survival(2.0, survived=time))
@@ -50,7 +57,7 @@ def time_lost(time, event, curve):
 
 
 def levels(runs):
-    rows, methods = [], (early, milestone, time_lost)
+    rows, methods = [], (early, late, milestone, time_lost)
     procedures = {
         f"{own.name} {correct}": {"method": own, "correct": correct}
         for own in methods

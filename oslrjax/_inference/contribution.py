@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 
 from .._base.errors import DeclarationError, InputError
 from .._family.calculus import FEW_NODES
-from .._family.model import Model, Rows, with_gradient
+from .._family.model import Model, Rows, Times, with_gradient
 from .._family.reference import Reference
 from .._family.tracing import equations, flat_trace
 from .._family.view import Layout, Names, View, kind_of, span_of, traced_for_user
@@ -29,6 +29,9 @@ _FORM = "It takes one patient's (time, event, curve), and by name their entry or
 _FUNCTIONS = ("cumulative_hazard", "survival", "hazard", "density", "quantile", "restricted_mean")
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to"}
 _DECISIONS = _COMPARISONS | {"sign", "floor", "ceil", "round"}
+# Shares of a patient's follow-up, between which the variance is integrated. They crowd towards
+# the start, where a hazard may be infinite, and the first stands for the start itself.
+_SHARES = np.r_[1e-30, 1e-6, 1e-4, np.linspace(0, 1, 22)[1:] ** 2]
 
 
 class Terms(NamedTuple):
@@ -82,6 +85,8 @@ class Contribution:
     may_jump: bool = True
     # The most values that it works on at once for a patient.
     width: int = len(FEW_NODES[0])
+    # Only for a study that an earlier release began.
+    variance_is_square: bool = False
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "Contribution":
@@ -99,7 +104,7 @@ class Contribution:
         # The decorator rebinds the function's name, so pickle cannot find it by that name.
         import cloudpickle
 
-        return _unpickled, (cloudpickle.dumps(self.function),)
+        return _unpickled, (cloudpickle.dumps(self.function), self.variance_is_square)
 
     @in_float64
     def current(self) -> "Contribution":
@@ -131,7 +136,7 @@ class Contribution:
         )
 
     def __call__(self, time: Any, event: Any, curve: Any, *more: Any) -> tuple[Any, Any]:
-        """ψ and its variance. `more` is the patient's entry and covariates."""
+        """ψ, and its variance or None. `more` is the patient's entry and covariates."""
         asked = {name: own for name, own in zip(_ASKED, more, strict=True) if name in self.asks}
         with traced_for_user(self.name, _FORM):
             found = self.function(time, event, curve, **asked)
@@ -142,7 +147,7 @@ class Contribution:
                 "that is negative for a benefit, or that and its variance."
             )
         psi, *variance = (jnp.asarray(own, float) for own in parts)
-        return psi, variance[0] if variance else psi**2
+        return psi, variance[0] if variance else None
 
     def terms(self, curve: Reference, trial: Rows, log_ratio: Any) -> Terms:
         layout = Layout.of_curve(curve)
@@ -158,10 +163,11 @@ class Contribution:
         return in_float64(in_blocks)(kernel, rows, 256 if few else 8192)
 
 
-def _unpickled(function: bytes) -> Contribution:
+def _unpickled(function: bytes, variance_is_square: bool = False) -> Contribution:
     import pickle
 
-    return Contribution.of(pickle.loads(function)).current()
+    contribution = Contribution.of(pickle.loads(function)).current()
+    return dataclasses.replace(contribution, variance_is_square=variance_is_square)
 
 
 @compiled(static=3)
@@ -197,7 +203,8 @@ def _terms(
         _check_use(own.name, view, since is not None)
         # Whoever was never at risk, such as a row that only pads a cohort, counts for nothing.
         counted = row.event | (time > entry)
-        return *(jnp.where(counted, x, 0.0) for x in found), span_of(view.times_used)
+        psi, variance = jax.tree.map(lambda x: jnp.where(counted, x, 0.0), found)
+        return psi, variance, span_of(view.times_used)
 
     def patient(row: Rows) -> Terms:
         def psi(theta: Array, log_ratio: Array) -> Array:
@@ -205,6 +212,11 @@ def _terms(
 
         value, variance, span = contribution(row, row.event, theta, log_ratio)
         expected = -contribution(row, 0.0, theta, log_ratio)[0]
+        if variance is None and own.variance_is_square:
+            variance = value**2
+        elif variance is None:
+            variance = _null_variance(lambda *seen: contribution(*seen, theta, log_ratio)[0], row)
+            variance = jnp.where(variance > 0, variance, value**2)
         gradient = with_gradient(lambda at: psi(at, log_ratio), theta)[1]
         slope = jax.jvp(functools.partial(psi, theta), (log_ratio,), (jnp.ones_like(log_ratio),))[1]
         expected = jnp.where(jnp.isfinite(expected), expected, 0.0)
@@ -216,6 +228,35 @@ def _terms(
 
 # An analysis asks for the terms at several ratios, and this traces them once.
 _within_trace = jax.jit(_terms.function, static_argnums=(0, 1, 2), inline=True)
+
+
+def _null_variance(psi: Callable[[Rows, Array | float], Array], row: Rows) -> Array:
+    """One patient's variance under the null hypothesis, from `psi(row, event)`. NaN if it has none.
+
+    A ψ with mean 0 under any censoring is a weighted martingale residual, δ H(X) − ∫ H dΛ. So the
+    weight H(t) is what an event at t adds to ψ, and H dΛ is what a censored patient's ψ loses
+    with time. The variance is the mean of δ H(X)² and ∫ H² dΛ, as in Wu's (2014) test. ψ² has the
+    same mean, but moves with ψ, which skews Z.
+    """
+    entry = 0.0 if row.entry is None else row.entry.actual
+
+    def censored_and_weight(share: Array) -> tuple[Array, Array]:
+        time = row.time.actual * share + entry * (1 - share)
+        shortened = row._replace(time=Times.of(time), event=row.event | (row.time.actual > entry))
+        censored = psi(shortened, 0.0)
+        return censored, psi(shortened, 1.0) - censored
+
+    censored, weight = jax.lax.map(censored_and_weight, _SHARES)
+    # At the very start a weight such as log t says nothing of its cell.
+    before, after = jnp.append(weight[1], weight[1:-1]), weight[1:]
+    # A cell's weight leans to the larger end, and so is exact where a window opens or closes.
+    size = jnp.abs(before) + jnp.abs(after)
+    within = (before * jnp.abs(before) + after * jnp.abs(after)) / jnp.where(size > 0, size, 1.0)
+    by_exposure = jnp.abs(within * jnp.diff(censored)).sum()
+    by_event = jnp.where(row.event, weight[-1] ** 2, 0.0)
+    # A function that is right only without censoring gives something for no follow-up at all.
+    is_residual = (jnp.abs(censored[0]) <= 0.01 * jnp.abs(after).max()) & (by_exposure > 0)
+    return jnp.where(is_residual, (by_event + by_exposure) / 2, jnp.nan)
 
 
 def _check_use(name: str, view: View, conditional: bool) -> None:

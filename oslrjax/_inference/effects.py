@@ -1,6 +1,8 @@
 """Survival at a milestone, the restricted mean and the median, for the trial and the reference."""
 
-import dataclasses
+import bisect
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,13 +11,14 @@ import numpy as np
 
 from .._base.checks import as_times
 from .._base.errors import InputError, warn
+from .._base.notes import caveat
 from .._family.curve import normal_quantile
-from .._family.model import Rows, for_variance, weighted
+from .._family.model import Rows
 from .._family.reference import Reference
 from .._family.uncertainty import NO_EFFECT, StudyEffect
 from .._sample.follow_up import from_time
-from .._sample.risk_sets import at_risk
 from .analysis import Analysis
+from .difference import Jeffreys, Triple, difference_interval, fitted_area_band
 from .outcome import Outcome
 from .survival_curves import (
     Estimate,
@@ -27,18 +30,10 @@ from .survival_curves import (
     limits,
 )
 
-# An estimate with its lower and upper limits.
-Triple = tuple[float, float, float]
 COLUMNS = ["quantity", "time"] + [
     side + part for side in ("trial", "reference", "difference") for part in ("", "_low", "_high")
 ]
-_MOST_STEPS = 1000
-# The mean and the mean square of the share of a quantity that one more event would cost a patient.
-# For an area's lower limit it comes early, as few events seldom show how much an early one costs.
-_COST_OF_AN_EVENT: dict[str, Any] = {
-    "survival": (1.0, 1.0),
-    "area": np.array([[1 / 2, 7 / 8], [1 / 3, 7 / 9]]),
-}
+_MOST_STEPS = 500
 
 
 def band(own: Estimate, z: float, effect: StudyEffect = NO_EFFECT, most: float = 1.0) -> Triple:
@@ -51,32 +46,9 @@ def band(own: Estimate, z: float, effect: StudyEffect = NO_EFFECT, most: float =
 
 
 def few_events_band(curve: ObservedCurve, name: str, t: float, z: float, start: float) -> Triple:
-    """Jeffreys' interval for a proportion, extended to censoring and areas by its two moments.
-
-    Half a patient with an event and half of one without are added, and the limits are a beta law's.
-    """
-    from scipy.special import betaincinv, ndtr
-
-    own, rows = getattr(curve, name)(t), curve.rows
-    least, most = (min(start, t), t) if name == "area" else (0.0, 1.0)
-    if most == least:
-        return (float(own.value),) * 3
-    lost, variance = (most - own.value) / (most - least), own.variance / (most - least) ** 2
-    # Peto's effective size: the patients who would give this many at risk without censoring.
-    ones, at = np.ones(len(rows.event)), np.array([t])
-    total, left = weighted(ones, rows).sum(), at_risk(rows, at)[0]
-    before = curve.survival(np.nextafter(t, 0)).value
-    size = min(left / before, total) if left > 0 and before > 0 else total
-    size *= total / for_variance(ones, rows).sum()
-    if name == "survival" and variance > 0:
-        size = lost * (1 - lost) / variance
-    cost, square = _COST_OF_AN_EVENT[name]
-    mean = (size * lost + cost / 2) / (size + 1)
-    spread = (size * (lost**2 + size * variance) + square / 2) / (size + 1) - mean**2
-    count = np.maximum(mean * (1 - mean) * (size + 2) / spread - 1, 0.5)
-    low, high = betaincinv(count * mean, count * (1 - mean), ndtr([-z, z]))
-    lowest, highest = most - (most - least) * np.array([max(high, lost), min(low, lost)])
-    return float(own.value), lowest, highest
+    """Jeffreys' interval for a Kaplan-Meier curve's "survival" or "area"."""
+    law = Jeffreys.of_area(curve, t, start) if name == "area" else Jeffreys.of_survival(curve, t)
+    return law.interval(z)
 
 
 def median(survival: Callable[[float], Triple], times: np.ndarray, steps: bool) -> Triple:
@@ -106,17 +78,35 @@ def median(survival: Callable[[float], Triple], times: np.ndarray, steps: bool) 
 
 
 def observed_median(curve: ObservedCurve, z: float, effect: StudyEffect = NO_EFFECT) -> Triple:
-    (steps,) = np.nonzero(curve.events)
-    middle = np.sum(curve.steps[steps] > 0.5)
-    times = np.unique(curve.time[steps[max(middle - _MOST_STEPS, 0) : middle + _MOST_STEPS]])
-    return median(lambda t: band(curve.survival(t), z, effect), times, True)
+    @functools.cache
+    def survival(t: float) -> Triple:
+        return band(curve.survival(t), z, effect)
+
+    times = np.unique(curve.time[curve.events > 0])
+    if len(times) > _MOST_STEPS:
+        # Each time costs a pass over the patients, so only those beside a crossing are kept.
+        crossings = [_first_crossing(survival, part, times) for part in range(3)]
+        times = np.unique(np.concatenate([times[max(k - 1, 0) : k + 2] for k in crossings]))
+    return median(survival, times, True)
+
+
+def _first_crossing(survival: Callable[[float], Triple], part: int, times: np.ndarray) -> int:
+    """Where a curve or limit first reaches a half. A limit can rise again, so we scan first."""
+
+    def has_reached(t: float) -> bool:
+        return not survival(t)[part] > 0.5 + 1e-9
+
+    for start, end in itertools.pairwise(np.linspace(0, len(times) - 1, 17).astype(int)):
+        if has_reached(times[end]):
+            return bisect.bisect_left(times, True, start, end, key=has_reached)
+    return len(times) - 1
 
 
 class Curves(NamedTuple):
     """The trial's curve and the reference's, for patients who are alive at `start`."""
 
     trial: ObservedCurve
-    # A Nelson-Aalen reference is shown as the controls' Kaplan-Meier curve.
+    # A test that needs no family shows the controls' Kaplan-Meier curve, if it has no covariates.
     other: ObservedCurve | StandardisedCurve
     effect: StudyEffect
     start: float
@@ -129,11 +119,13 @@ class Curves(NamedTuple):
                 "A background or population hazard is known only as each patient's total, so "
                 "there is no curve to compare with. For a fit, predict gives the net survival."
             )
-        if isinstance(reference, Reference):
+        is_free_of_family = outcome.spec.method.needs_rows and trial.covariates is None
+        if isinstance(reference, Reference) and not is_free_of_family:
             other = StandardisedCurve(reference, trial, outcome.effect.shift)
             return cls(ObservedCurve(trial), other, outcome.effect, start)
-        start = max(start, float(entered_from(reference.rows)))
-        both = (ObservedCurve(from_time(rows, start)) for rows in (trial, reference.rows))
+        control = reference.origin.rows if isinstance(reference, Reference) else reference.rows
+        start = max(start, float(entered_from(control)))
+        both = (ObservedCurve(from_time(rows, start)) for rows in (trial, control))
         return cls(*both, outcome.effect, start)  # type: ignore[call-arg, arg-type]
 
     def reference(
@@ -144,15 +136,9 @@ class Curves(NamedTuple):
         if isinstance(self.other, StandardisedCurve):
             error = self.other.curve.uncertainty(found if own is None else against(own, found))
             found = Estimate(found.expected[0], error.variance[0, 0], found.slope[0])
+            if name == "area":
+                return fitted_area_band(found, z, self.effect, t)
         return band(found, z, self.effect, most)
-
-
-def _difference(own: Any, theirs: Any) -> Triple:
-    """Zou and Donner's method, as neither interval is symmetric."""
-    own, theirs = np.array(own), np.array(theirs)
-    gap = own[0] - theirs[0] if np.isfinite(own[0] + theirs[0]) else np.nan
-    below, above = np.hypot(own[1:] - own[0], theirs[:0:-1] - theirs[0])
-    return gap, gap - below, gap + above
 
 
 def _milestone(curves: Curves, name: str, t: float, z: float, seen: float) -> tuple[float, ...]:
@@ -169,39 +155,62 @@ def _milestone(curves: Curves, name: str, t: float, z: float, seen: float) -> tu
         beside = few_events_band(curves.other, name, t, z, curves.start)
     else:
         beside = curves.reference(name, t, z, most, own)
-    gap = _difference(few_events_band(curves.trial, name, t, z, curves.start), beside)
+    gap = difference_interval(few_events_band(curves.trial, name, t, z, curves.start), beside)
     return *band(own, z, most=most), *theirs, *gap
+
+
+def _published_rows(analysis: Analysis, times: np.ndarray, z: float) -> list[tuple[Any, ...]]:
+    """Survival at the published time, and the median if that is what was published."""
+    figure, effect = analysis.reference.scope.milestone, analysis.outcome.effect
+    if not np.allclose(times, figure.time, rtol=1e-9, atol=0):
+        raise InputError(
+            f"The controls' survival is known only at the published time, {figure.time:g}. Leave "
+            "out other milestones, or give the reference a shape= (--shape) to assume a curve."
+        )
+    curve, survival = ObservedCurve(analysis.trial), figure.survival
+    # The controls' effective size, as the test takes it.
+    variance = survival * (1 - survival) / analysis.outcome.counts.fitted.size[0]
+    published = band(Estimate(survival, variance, survival * np.log(survival)), z, effect)
+    gap = difference_interval(Jeffreys.of_survival(curve, figure.time).interval(z), published)
+    rows = [("survival", figure.time, *band(curve.survival(figure.time), z), *published, *gap)]
+    if survival == 0.5:
+        # Without a published interval, or between studies, a median's error needs the curve.
+        se = figure.log_median_se if figure.log_median_se and not effect.variance else np.nan
+        theirs = figure.time, figure.time * np.exp(-z * se), figure.time * np.exp(z * se)
+        ours = observed_median(curve, z)
+        rows.append(("median", np.nan, *ours, *theirs, *difference_interval(ours, theirs)))
+    return rows
+
+
+def _check_extrapolation(analysis: Analysis, t: float) -> None:
+    """A test that keeps to the controls' follow-up does so here too, unless t_max goes further."""
+    spec, last = analysis.spec, analysis.reference.scope.last
+    if not t > last:
+        return
+    text = f"The milestone {t:g} is after the controls' last time, {last:.6g}"
+    if spec.method.keeps_to_controls and t > (spec.t_max or 0.0):
+        raise InputError(f"{text}. Choose an earlier one.")
+    warn(caveat("extrapolation", f"{text}: extrapolation.", time=float(t), last=float(last)))
 
 
 def effect_rows(analysis: Analysis, at: Any, level: float) -> list[tuple[Any, ...]]:
     """Rows of `COLUMNS`."""
+    z, times = normal_quantile(level), as_times("at", at).ravel()
+    if analysis.spec.method.name == "milestone":
+        return _published_rows(analysis, times, z)
     curves, reference = Curves.of(analysis.outcome, analysis.trial), analysis.reference
-    z, rows, seen, times = (
-        normal_quantile(level),
-        [],
-        reference.scope.last,
-        as_times("at", at).ravel(),
-    )
+    rows, seen = [], reference.scope.last
     own = observed_median(curves.trial, z)
     needed = max([*times, own[0] if own[0] < math.inf else curves.trial.last])
     for curve in (curves.trial, curves.other):
         if isinstance(curve, ObservedCurve):
             check_unbroken(curve.rows, needed)
-    tested = ("area", analysis.spec.t_max) if analysis.spec.method.needs_t_max else None
-    two_sided = dataclasses.replace(analysis, spec=analysis.spec.replace(alternative="two-sided"))
     for t in times:
         if isinstance(reference, Reference):
             reference.check_within(t, "a milestone of at most ")
         for quantity, name in (("survival", "survival"), ("restricted mean", "area")):
-            found = _milestone(curves, name, t, z, seen)
-            if (name, t) == tested and analysis.spec.correct:
-                # One quantity has one interval, and the test's own must agree with its p-value.
-                found = (*found[:7], *two_sided.differences(1 - level))
-            rows.append((quantity, t, *found))
-        if t > seen:
-            warn(
-                f"The milestone {t:g} is after the controls' last time, {seen:.6g}: extrapolation."
-            )
+            rows.append((quantity, t, *_milestone(curves, name, t, z, seen)))
+        _check_extrapolation(analysis, t)
     if isinstance(curves.other, ObservedCurve):
         theirs = observed_median(curves.other, z, curves.effect)
     else:
@@ -210,4 +219,4 @@ def effect_rows(analysis: Analysis, at: Any, level: float) -> list[tuple[Any, ..
         last = next((x for x in ends if not curves.reference("survival", x, z)[2] > 0.5), ends[-1])
         grid = curves.start + max(last - curves.start, 0.0) * np.linspace(0, 1, 33) ** 2
         theirs = median(lambda t: curves.reference("survival", t, z), grid, False)
-    return [*rows, ("median", np.nan, *own, *theirs, *_difference(own, theirs))]
+    return [*rows, ("median", np.nan, *own, *theirs, *difference_interval(own, theirs))]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note, caveat
 from .._family.model import Rows, for_variance, weighted
 from .._family.reference import Reference
 from .._family.uncertainty import OURS, Contrast, case_mix
@@ -159,16 +160,19 @@ class UserMethod(Method):
                 "a smooth step such as jax.nn.sigmoid."
             )
 
-    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[str]:
+    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
         if not (counts.by_events + spec.correct * counts.reference > 0).any():
             raise InputError(
                 f"The method {self.name} has a variance of 0 in this trial, so there is no test. "
                 "Check its times against the trial's, and their unit."
             )
-        return [
+        if contrast.slope[0] > 0:
+            return []
+        text = (
             f"The sum of {self.name} does not rise with the trial's hazard, so a negative Z need "
             "not be a benefit, and there is no hazard ratio. If it should, reverse its sign."
-        ] * (not contrast.slope[0] > 0)
+        )
+        return [caveat("reversed_method", text, method=self.name)]
 
     def sentences(self, spec: Spec) -> list[str]:
         return [
@@ -184,8 +188,8 @@ def method(function: Callable[..., Any]) -> Any:
 
     The function takes the patient's `time`, their `event` (0.0 or 1.0) and the reference `curve`
     for their covariates, with its hazard times the null ratio. It returns ψ, which has mean 0
-    without an effect and is negative for a benefit, or (ψ, its variance). The variance is ψ² by
-    default. The correction, the hazard ratio and its interval are derived.
+    without an effect and is negative for a benefit, or (ψ, its variance). The variance under the
+    null hypothesis, the correction, the hazard ratio and its interval are derived.
 
     It may also ask for `entry`, the time of delayed entry, and `covariates`, a dict of the
     reference's columns. Unless it asks for `entry`, the curve is conditional on surviving to it.

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError
+from .._base.notes import Note, caveat
 from .._family.estimand import Estimand, estimated
+from .._family.parameters import REAL
 from .._family.reference import Reference
 from .._family.view import Layout
 from .._inference.batch import HazardRatio
 from .._inference.method import Spec
 from .._inference.statistic import HAZARD_RATIO
+from .performance import Scale, Truth
 from .scenario import Scenario, setting_of
 
 _FUNCTIONS = "survival|cumulative_hazard|hazard|density|quantile|restricted_mean"
@@ -48,6 +51,19 @@ class _Written:
             )
         return params[self.name]
 
+    def scale(self, fitted: Reference) -> Scale:
+        """That of `Curve.predict`, or for a parameter that of `Fit.summary`."""
+        if self.at is None:
+            domains = {parameter.name: parameter.domain for parameter in fitted.model.free}
+            domain = domains.get(self.name, REAL)
+            return Scale(domain.low, domain.high)
+        if self.name == "survival":
+            return Scale(0.0, 1.0, is_log_log=True)
+        if self.name == "restricted_mean":
+            return Scale(0.0, self.at)
+        # Only `Curve.estimate` has an interval for a density, and that is symmetric.
+        return Scale() if self.name == "density" else Scale(low=0.0)
+
 
 def labelled_estimands(estimands: Any) -> tuple[Asked, ...] | None:
     """What `simulate` takes as `estimands`, checked."""
@@ -81,9 +97,9 @@ class Targets(NamedTuple):
     """The rows of a table of performance, and the tests that give them."""
 
     labels: tuple[str, ...] = ()
-    true: tuple[float, ...] = ()
+    truths: tuple[Truth, ...] = ()
     tests: tuple[Estimand | HazardRatio, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def targets_of(
@@ -94,7 +110,7 @@ def targets_of(
     fitted: list[tuple[Reference, Layout]],
 ) -> Targets:
     """`fitted` has a curve of the shape of each candidate's fits."""
-    labels, true, notes = list[str](), list[float](), []
+    labels, truths, notes = list[str](), list[Truth](), list[Note]()
     tests: list[Estimand | HazardRatio] = []
     for label, estimand, given in asked or ():
         places, by_params = estimand.described(*fitted[0])
@@ -108,20 +124,25 @@ def targets_of(
                 f"{estimand.name} gives {len(places)} numbers, so it needs as many true values."
             )
         if given is None or not np.isfinite(given).all():
-            notes.append(
+            text = (
                 f"{estimand.name} has no finite true value here, so it has no bias or coverage. To "
                 "state one, give the pair (function, true value)."
             )
+            notes.append(caveat("no_true_value", text, estimand=label))
+        # A function has the symmetric interval of `Curve.estimate`.
+        function = estimand.function
+        scale = function.scale(fitted[0][0]) if isinstance(function, _Written) else Scale()
         labels += [label + place for place in places]
-        true += [x if np.isfinite(x) else np.nan for x in given or [np.nan] * len(places)]
+        values = given or [np.nan] * len(places)
+        truths += [Truth(value if np.isfinite(value) else np.nan, scale) for value in values]
         tests.append(estimand)
     if asked is not None and (ratio := _true_ratio(scenario)):
         for label, chosen in procedures:
             if isinstance(chosen, Spec) and _has_ratio(chosen):
                 labels += [f"{label}: hazard ratio", f"{label}: log hazard ratio"]
-                true += [ratio, np.log(ratio)]
+                truths += [Truth(ratio), Truth(np.log(ratio))]
                 tests.append(HazardRatio(chosen.replace(null_ratio=ratio)))
-    return Targets(tuple(labels), tuple(true), tuple(tests), tuple(notes))
+    return Targets(tuple(labels), tuple(truths), tuple(tests), tuple(notes))
 
 
 def _alike(one: Reference, other: Reference) -> bool:

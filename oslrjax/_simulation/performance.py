@@ -1,12 +1,14 @@
 """Sums from which the measures of Morris, White & Crowther (2019) follow, in constant memory."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.errors import InputError
+from .._family.parameters import Domain
 from .._inference.statistic import Statistic
 from .levels import binned, place_of
 
@@ -17,12 +19,59 @@ _LARGEST = 1e70
 _BITS = 1126
 
 
+class Scale(NamedTuple):
+    """The scale on which an estimate's interval is symmetric.
+
+    It is the estimate itself, its log above `low`, or its logit between `low` and `high`. For a
+    survival it is log(−log).
+    """
+
+    low: float = -np.inf
+    high: float = np.inf
+    is_log_log: bool = False
+
+    def _transformed(self, value: Any) -> Any:
+        if self.is_log_log:
+            return -np.log(-np.log(value))
+        return Domain(self.low, self.high).working(value)
+
+    def _stretch(self, value: np.ndarray) -> np.ndarray | float:
+        """The derivative of the transformation."""
+        if self.is_log_log:
+            return -1 / (value * np.log(value))
+        return 1.0 if self.low == -np.inf else 1 / (value - self.low) + 1 / (self.high - value)
+
+    def z(self, estimate: np.ndarray, se: np.ndarray, true: float) -> np.ndarray:
+        """Wald's statistic for the true value. At the edge of the range, it is the plain one."""
+        with np.errstate(all="ignore"):
+            error = self._transformed(estimate) - self._transformed(np.float64(true))
+            z = error / (se * self._stretch(estimate))
+            z = np.where(np.isnan(z), (estimate - true) / se, z)
+        return np.where(np.abs(estimate - true) <= 1e-12 * np.abs(estimate), 0.0, z)
+
+    def limits(self, estimate: np.ndarray, se: np.ndarray, z: float) -> np.ndarray:
+        """The lower and upper limits, along a new first axis."""
+        with np.errstate(all="ignore"):
+            ends = self._transformed(estimate) + np.outer([-z, z], se * self._stretch(estimate))
+            if self.is_log_log:
+                return np.exp(-np.exp(-ends))
+            return Domain(self.low, self.high).natural(ends)
+
+
+class Truth(NamedTuple):
+    """What an estimate is judged against. The value is NaN if it is not known."""
+
+    value: float
+    scale: Scale = Scale()
+
+
 @dataclass(frozen=True)
 class Performance:
     """For each estimand, of the runs in which it did not fail."""
 
     labels: tuple[str, ...]
     true: np.ndarray
+    scales: tuple[Scale, ...]
     # Of 1, e, e², e⁴, se² and se⁴, for the error e. They are exact whole numbers, so that neither
     # the chunks nor their order can change the last digit.
     sums: np.ndarray
@@ -32,12 +81,15 @@ class Performance:
     kept: np.ndarray | None = None
 
     @classmethod
-    def of(cls, labels: tuple[str, ...], true: Any, found: list[Any], keep: bool) -> "Performance":
+    def of(
+        cls, labels: tuple[str, ...], truths: Sequence[Truth], found: list[Any], keep: bool
+    ) -> "Performance":
         """`found` has estimates, each with its test of the true value or else with None."""
-        true = np.array(true, float)
+        true = np.array([truth.value for truth in truths], float)
+        scales = tuple(truth.scale for truth in truths)
         value, se = (np.vstack([own[k].T for own, _ in found]) for k in (0, 1))
         error = value - np.nan_to_num(true)[:, None]
-        z = np.where(np.abs(error) <= 1e-12 * np.abs(value), 0.0, error / se)
+        z = np.array(list(map(Scale.z, scales, value, se, np.nan_to_num(true))))
         pvalues, first = Statistic(z).tails()[..., 2], 0
         for own, tested in found:
             first += (count := own.value.shape[1])
@@ -52,7 +104,7 @@ class Performance:
             e, square, variance = error[row, own], error[row, own] ** 2, se[row, own] ** 2
             sums[row] = len(e) << _BITS, *map(_exact, (e, square, square**2, variance, variance**2))
         kept = np.stack([*np.where(usable, [value, se], np.nan), pvalues]).T if keep else None
-        return cls(labels, true, sums, binned(pvalues), kept)
+        return cls(labels, true, scales, sums, binned(pvalues), kept)
 
     def __add__(self, other: "Performance") -> "Performance":
         totals = {"sums": self.sums + other.sums, "counts": self.counts + other.counts}
@@ -60,6 +112,7 @@ class Performance:
 
     def stored(self) -> dict[str, np.ndarray]:
         own = {"estimands": np.array(self.labels), "true": self.true, "missed": self.counts}
+        own["scales"] = np.array(self.scales, float)
         own["sums"] = np.frompyfunc(hex, 1, 1)(self.sums).astype(bytes)
         return own | ({} if self.kept is None else {"estimates": self.kept})
 
@@ -67,9 +120,11 @@ class Performance:
     def read(cls, stored: Any, keep: bool) -> "Performance":
         sums = np.frompyfunc(int, 2, 1)(stored["sums"], 16)
         kept = stored["estimates"] if keep else None
-        return cls(
-            tuple(stored["estimands"].tolist()), stored["true"], sums, stored["missed"], kept
-        )
+        labels = tuple(stored["estimands"].tolist())
+        # Version 2 had only symmetric intervals.
+        rows = stored["scales"].tolist() if "scales" in stored else [()] * len(labels)
+        scales = tuple(Scale(*row) for row in rows)
+        return cls(labels, stored["true"], scales, sums, stored["missed"], kept)
 
     def failed(self, runs: int) -> np.ndarray:
         return runs - (self.sums[:, 0] >> _BITS).astype(int)

@@ -1,10 +1,16 @@
 """Milestones, restricted means and medians."""
 
+import functools
+
+import jax
 import numpy as np
 import pytest
 from cohorts import differences, lung
 from external import CONTROLS, FORMULA, TRIAL, adjusted, breast, columns
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
+from lifelines.utils import median_survival_times
 from scipy import integrate, stats
 
 import oslrjax as oj
@@ -108,3 +114,105 @@ def test_a_nelson_aalen_reference_and_what_is_not_reached():
     assert np.isfinite(rows["difference_low"]).tolist() == [True, True, False]
     with pytest.raises(oj.InputError, match=r"ends at 3; 3\.5 is not"):
         oj.oslr_test(reference, [1, 2, 3], [0, 1, 0]).effects([3.5])
+
+
+def test_a_curve_that_falls_to_0_with_one_patient_at_risk_is_no_proof():
+    """Nine of ten are censored early, so the curve's end is that of a single patient."""
+    result = oj.oslr_test(F.exponential.at(rate=0.2), [1] * 9 + [4], [0] * 9 + [1])
+    gap, _, high = part(result.effects([5]).iloc[0], "difference")
+    assert high - gap == pytest.approx(stats.beta.ppf(0.975, 0.5, 1.5))
+
+
+def test_the_lower_limit_falls_as_patients_are_censored_after_the_last_event():
+    """Dorey & Korn (1987): 2 of the 8 who outlived the last event are still followed."""
+    time, event = [1, 2] + [3] * 6 + [6, 6], [1, 1] + [0] * 8
+    result = oj.oslr_test(F.exponential.at(rate=0.2), time, event)
+    gap, low, _ = part(result.effects([5]).iloc[0], "difference")
+    size = 10 * 2 / 8
+    assert 0.8 - (gap - low) == pytest.approx(
+        stats.beta.ppf(0.025, 0.8 * size + 0.5, 0.2 * size + 0.5)
+    )
+
+
+def test_the_references_restricted_mean_has_the_interval_of_predict():
+    fit = oj.fit(F.weibull, *columns(CONTROLS))
+    row = oj.oslr_test(fit, *columns(TRIAL)).effects([2]).iloc[1]
+    right = fit.predict("restricted_mean", 2).loc[0, ["estimate", "lower", "upper"]]
+    np.testing.assert_allclose(part(row, "reference"), right, rtol=1e-6)
+
+
+@given(st.integers(0, 999), st.floats(0.3, 3), st.sampled_from([None, 0.2]))
+def test_the_restricted_mean_test_inverts_the_interval_of_effects(seed, factor, sd):
+    time = factor * np.random.default_rng(seed).exponential(2, 15)
+    fit, options = oj.fit(F.weibull, *columns(CONTROLS)), {"method": "rmst", "t_max": 2}
+    result = oj.oslr_test(fit, time.clip(max=3), time < 3, **options, between_study_sd=sd)
+    assume(1e-9 < result.pvalue < 0.99)
+    _, low, high = part(result.effects([2], 1 - result.pvalue).iloc[1], "difference")
+    assert (low if result.statistic < 0 else high) == pytest.approx(0, abs=1e-6)
+    assert result.confidence_interval(1 - result.pvalue) == pytest.approx((low, high))
+
+
+def test_the_median_of_many_patients_is_that_of_lifelines():
+    time, censored = np.random.default_rng(5).exponential([[1], [3]], (2, 3000))
+    trial = np.minimum(time, censored), time < censored
+    row = oj.oslr_test(F.exponential.at(rate=1), *trial).effects().iloc[0]
+    peer = KaplanMeierFitter().fit(*trial)
+    limits = median_survival_times(peer.confidence_interval_).to_numpy()[0]
+    np.testing.assert_allclose(part(row, "trial"), [peer.median_survival_time_, *limits])
+
+
+@pytest.mark.thorough
+def test_the_restricted_mean_test_keeps_its_level_with_few_events():
+    sizes = {"n_control": 100, "n_trial": 15, "accrual": 2, "follow_up": 3}
+    planned = oj.Scenario(control=F.weibull.at(shape=1.3, scale=2), **sizes)
+    runs = oj.simulate(planned, runs=10_000, procedures={"mean": {"method": "rmst", "t_max": 1.5}})
+    for side in ("less", "greater"):
+        assert runs.rates(0.025, side)["rate"][0] == pytest.approx(0.025, abs=0.006)
+
+
+@pytest.mark.thorough
+def test_the_restricted_mean_test_has_derivatives():
+    fit, (time, event) = oj.fit(F.weibull, *columns(CONTROLS)), columns(TRIAL)
+
+    def statistic(test, scale):
+        return test(fit, time * scale[0], event, method="rmst", t_max=2).statistic
+
+    traced = functools.partial(statistic, functools.partial(oj.core.oslr_test, F.weibull))
+    with jax.enable_x64(True):
+        slope = jax.jit(jax.grad(traced))(np.ones(1))
+    right = differences(functools.partial(statistic, oj.oslr_test), np.ones(1))
+    np.testing.assert_allclose(slope, right, rtol=2e-3)
+
+
+def test_the_cox_test_shows_the_controls_own_curve():
+    fit = oj.fit(F.exponential, *columns(CONTROLS))
+    row = oj.oslr_test(fit, *columns(TRIAL), method="cox").effects([1.5]).iloc[0]
+    peer = KaplanMeierFitter().fit(*columns(CONTROLS))
+    limits = peer.confidence_interval_.loc[:1.5].iloc[-1]
+    np.testing.assert_allclose(part(row, "reference"), [peer.predict(1.5), *limits])
+
+
+def test_a_published_median_gives_effects_at_its_own_time_alone():
+    result = oj.oslr_test(oj.published_summary(median=1.2, n=100), *columns(TRIAL))
+    rows = result.effects().set_index("quantity")
+    assert rows.equals(result.effects([1.2]).set_index("quantity"))
+    peer = KaplanMeierFitter().fit(*columns(TRIAL))
+    assert list(rows["trial"]) == pytest.approx(
+        [peer.predict(1.2), peer.median_survival_time_], 0.02
+    )
+    power = np.exp(np.array([0, Z, -Z]) * 0.05 / (0.5 * np.log(2)))
+    np.testing.assert_allclose(part(rows.loc["survival"], "reference"), 0.5**power)
+    np.testing.assert_array_equal(part(rows.loc["median"], "reference"), [1.2, np.nan, np.nan])
+    with pytest.raises(oj.InputError, match="shape="):
+        result.effects([2])
+
+
+@pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+def test_a_milestone_beyond_the_controls_is_refused_unless_t_max_reaches_it():
+    time, event = columns(CONTROLS)
+    fit = oj.fit(F.weibull, np.minimum(time, 1), event * (time <= 1))
+    with pytest.raises(oj.InputError, match="after the controls' last time, 1"):
+        oj.oslr_test(fit, *columns(TRIAL)).effects([2])
+    extrapolated = oj.oslr_test(fit, *columns(TRIAL), t_max=2)
+    with pytest.warns(oj.OslrWarning, match="milestone 2 is after"):
+        assert extrapolated.effects([2])["reference"][0] == pytest.approx(fit.survival(2))

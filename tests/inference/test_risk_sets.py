@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
 from lifelines.statistics import logrank_test
-from scipy import integrate
+from scipy import integrate, special, stats
 from support import shared_cohort, shared_table
 
 import oslrjax as oj
@@ -70,7 +70,7 @@ def test_nelson_aalen_equals_its_double_sum():
 
 def test_nelson_aalen_warns_of_events_after_the_controls_end():
     with pytest.warns(oj.OslrWarning, match="1 of the trial's events"):
-        oj.oslr_test(oj.nelson_aalen(*CONTROL), [100, 2000], [1, 1])
+        oj.oslr_test(oj.nelson_aalen(*CONTROL), [100, 2000], [1, 1], method="asymptotic")
 
 
 def test_restricted_mean_matches_survfit_and_quadrature():
@@ -85,9 +85,25 @@ def test_restricted_mean_matches_survfit_and_quadrature():
     total = np.sqrt(se**2 + slope @ covariance @ slope)
     result = oj.oslr_test(lung_fit(), *TRIAL, method="rmst", t_max=600)
     assert (result.observed, result.expected) == pytest.approx((mean, area(theta)))
-    assert result.statistic == pytest.approx((area(theta) - mean) / total)
-    limits = mean - area(theta) + np.array([-1.959964, 1.959964]) * total
+    assert (result.v1 + result.v2) / 90 == pytest.approx(total**2)
+
+    # The interval by the manual's formulas. survfit has 11 of the 90 at risk at 600.
+    size, lost = 11 / 0.3432595795, 1 - mean / 600
+    logit, logit_se = special.logit(area(theta) / 600), np.sqrt(total**2 - se**2)
+    logit_se *= 600 / (area(theta) * (600 - area(theta)))
+
+    def distance(z, side, cost, square):
+        first = (size * lost + cost / 2) / (size + 1)
+        second = (size * (lost**2 + size * (se / 600) ** 2) + square / 2) / (size + 1)
+        count = first * (1 - first) * (size + 2) / (second - first**2) - 1
+        share = stats.beta.ppf(stats.norm.cdf(side * z), count * (1 - first), count * first)
+        reference = 600 * special.expit(logit - side * z * logit_se)
+        return np.hypot(600 * share - mean, reference - area(theta))
+
+    gap, lower, upper = mean - area(theta), (-1, 7 / 8, 7 / 9), (1, 1 / 2, 1 / 3)
+    limits = gap - distance(1.959964, *lower), gap + distance(1.959964, *upper)
     assert result.confidence_interval() == pytest.approx(limits)
+    assert distance(-result.statistic, *lower) == pytest.approx(gap)
 
 
 def test_restricted_mean_needs_the_curve_up_to_the_horizon():
@@ -95,6 +111,5 @@ def test_restricted_mean_needs_the_curve_up_to_the_horizon():
         oj.oslr_test(lung_fit(), *TRIAL, method="rmst", t_max=1000)
     time = [10, 20, 20, 50]
     assert KaplanMeierFitter().fit(time).predict(60) == 0
-    with pytest.warns(oj.OslrWarning, match="different units"):
-        result = oj.oslr_test(lung_fit(), time, [1] * 4, method="rmst", t_max=60)
+    result = oj.oslr_test(lung_fit(), time, [1] * 4, method="rmst", t_max=60, confirm="time_unit")
     assert result.observed == pytest.approx(25)

@@ -1,5 +1,6 @@
 """Estimands of one fit against closed forms, and their performance against the runs themselves."""
 
+import json
 import shutil
 
 import jax.numpy as jnp
@@ -12,13 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from replicates import SCENARIO, drawn, scenario
+from research import stored_study
 from scipy import stats
 from support import ROOT
 
 import oslrjax as oj
 from oslrjax._family.estimand import Estimated
 from oslrjax._simulation.job import Runner
-from oslrjax._simulation.performance import Performance
+from oslrjax._simulation.performance import Performance, Truth
 
 WEIBULL, Z = oj.families.weibull, stats.norm.ppf(0.975)
 ESTIMANDS = {"median": lambda curve: curve.quantile(0.5), "shape": "shape"}
@@ -106,7 +108,7 @@ def test_performance_is_that_of_the_runs_own_estimates():
     for run in range(40):
         fit = oj.fit(WEIBULL, *(x[run] for x in controls))
         medians.append(fit.predict("quantile", 0.5).loc[0, ["estimate", "se"]])
-        result = oj.oslr_test(fit, *(x[run] for x in trials), null_ratio=0.7)
+        result = oj.oslr_test(fit, *(x[run] for x in trials), null_ratio=0.7, w=0.5)
         ratios.append((result.hazard_ratio, result.pvalue > 0.2))
     table = runs.performance(0.8).set_index("estimand")
     estimate, se = np.array(medians, float).T
@@ -116,6 +118,29 @@ def test_performance_is_that_of_the_runs_own_estimates():
     row = table.loc["corrected_wu: log hazard ratio"]
     right = [np.log(0.7), np.log(ratio / 0.7).mean(), np.log(ratio).std(ddof=1), covered.mean()]
     assert list(row[["true", "bias", "empirical_se", "coverage"]]) == pytest.approx(right, 1e-4)
+
+
+def test_an_estimand_in_text_has_the_interval_of_predict_or_of_the_summary():
+    asked = {"survival": 0.1, "hazard": 1.0, "quantile": 0.1, "restricted_mean": 0.3}
+    texts = [f"{name}({at})" for name, at in asked.items()] + ["shape"]
+    runs = oj.simulate(SCENARIO, **OPTIONS | {"estimands": texts, "runs": 3}, keep_statistics=True)
+    estimates, true = runs.estimates(), runs.performance()["true"]
+    controls = drawn(SCENARIO, 3)[0]
+    for run in range(3):
+        fit = oj.fit(WEIBULL, *(x[run] for x in controls))
+        for row, text in enumerate(texts):
+            found = estimates[(estimates["run"] == run) & (estimates["estimand"] == text)].iloc[0]
+            # At the level of its p-value, the interval ends on the true value.
+            level, name = 1 - found["pvalue"], text.partition("(")[0]
+            if name in asked:
+                interval = fit.predict(name, asked[name], level=level).iloc[0]
+            else:
+                interval = fit.summary(level).loc[name]
+            end = "lower" if found["estimate"] > true[row] else "upper"
+            assert interval[end] == pytest.approx(true[row], rel=1e-4)
+            scale, z = runs._measured[0].scales[row], stats.norm.isf(found["pvalue"] / 2)
+            drawn_limits = scale.limits(found["estimate"], found["se"], z).ravel()
+            assert list(drawn_limits) == pytest.approx(list(interval[["lower", "upper"]]), rel=1e-4)
 
 
 def test_an_exponential_mean_has_its_exact_bias_and_coverage():
@@ -133,6 +158,7 @@ def test_an_exponential_mean_has_its_exact_bias_and_coverage():
         (0, "mse", 4 / n),
         (0, "coverage", covered),
         (1, "bias", 0.5 / (n - 1)),
+        (1, "coverage", law.cdf(np.exp(Z / n**0.5)) - law.cdf(np.exp(-Z / n**0.5))),
     ):
         assert abs(table[name][row] - right) < 3.5 * table[f"{name}_mc_se"][row], name
 
@@ -143,7 +169,7 @@ def test_the_sums_do_not_depend_on_the_chunks(values, cut):
         column = np.array(part)[:, None]
         found = [(Estimated(column, np.abs(column) + 1), None)]
         with np.errstate(all="ignore"):
-            return Performance.of(("x",), [0.3], found, False)
+            return Performance.of(("x",), [Truth(0.3)], found, False)
 
     whole, parts = summed(values), summed(values[cut:]) + summed(values[:cut])
     assert (whole.sums == parts.sums).all() and (whole.counts == parts.counts).all()
@@ -162,7 +188,9 @@ def test_a_checkpoint_resumes_the_estimates_and_knows_them(tmp_path):
 
 
 def test_a_version_2_checkpoint_opens_whole_and_is_what_we_would_simulate(tmp_path, monkeypatch):
-    fresh = oj.simulate(SCENARIO, **OPTIONS).performance()
+    # It was counted with a symmetric interval, which a function still has.
+    symmetric = ESTIMANDS | {"shape": lambda curve: curve.params["shape"]}
+    fresh = oj.simulate(SCENARIO, **OPTIONS | {"estimands": symmetric}).performance()
     folder = shutil.copytree(ROOT / "tests" / "samples" / "checkpoint-v2", tmp_path / "frozen")
     run = Runner.run
 
@@ -237,3 +265,15 @@ def test_a_grid_has_rows_and_pictures_for_each_scenario():
 def test_hazard_ratios_can_be_asked_for_afterwards():
     asked, plain = (oj.simulate(SCENARIO, **OPTIONS | {"estimands": x}) for x in ({}, None))
     pd.testing.assert_frame_equal(plain.performance(), asked.performance())
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("is_finished", [True, False])
+@pytest.mark.parametrize("name", ["checkpoint-v2-methods", "checkpoint-v3-methods"])
+def test_a_study_goes_on_with_the_definitions_that_it_began_with(name, is_finished, tmp_path):
+    frozen = ROOT / "tests" / "samples" / name
+    folder = shutil.copytree(frozen, tmp_path / name)
+    if not is_finished:
+        next(folder.glob("*.npz")).unlink()
+    right = json.loads(frozen.with_suffix(".json").read_text())
+    assert stored_study.results(folder) == pytest.approx(right, rel=1e-5)

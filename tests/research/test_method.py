@@ -11,7 +11,7 @@ from cohorts import differences, log_params, lung, lung_fit, weibull_cumulative
 from external import CONTROLS, TRIAL, adjusted, columns
 from hypothesis import given
 from hypothesis import strategies as st
-from own_methods import early, paper
+from own_methods import paper
 from replicates import CURVE, SCENARIO, drawn
 from scipy.optimize import brentq
 
@@ -21,6 +21,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 WEIBULL = oj.families.weibull
 
 
+@oj.method
+def early(time, event, curve):
+    """With its variance in closed form, so that the tests below can be exact."""
+    survival = curve.survival(time)
+    return own_methods.early(time, event, curve), (event * survival**2 + (1 - survival**2) / 2) / 2
+
+
 def early_by_hand(fit, time, event, ratio=1.0, entry=0.0, correct=True):
     def psi(at):
         survival = np.exp(ratio * (weibull_cumulative(entry, at) - weibull_cumulative(time, at)))
@@ -28,7 +35,10 @@ def early_by_hand(fit, time, event, ratio=1.0, entry=0.0, correct=True):
 
     at, covariance = log_params(fit)
     slope = differences(psi, at).sum(axis=0)
-    return psi(at).sum() / np.sqrt(np.sum(psi(at) ** 2) + correct * slope @ covariance @ slope)
+    # The weight is S, so the variance by events is δ S², and by exposure ∫ S² dΛ = (1 − S²) / 2.
+    square = np.exp(2 * ratio * (weibull_cumulative(entry, at) - weibull_cumulative(time, at)))
+    variance = np.sum(event * square + (1 - square) / 2) / 2
+    return psi(at).sum() / np.sqrt(variance + correct * slope @ covariance @ slope)
 
 
 def figures(result):
@@ -59,6 +69,43 @@ def test_the_curve_has_the_null_ratio_and_is_conditional_on_entry(ratio, share):
     assert found.statistic == pytest.approx(early_by_hand(fit, time, event, ratio, entry), abs=1e-7)
 
 
+def _window(time, event, curve):
+    inside = curve.cumulative_hazard(jnp.clip(time, 200, 400)) - curve.cumulative_hazard(200)
+    return event * (time > 200) * (time <= 400) - inside
+
+
+@pytest.mark.parametrize(
+    ("method", "built_in", "tolerance"),
+    [
+        (oj.method(lambda t, d, c: d - c.cumulative_hazard(t)), {"method": "asymptotic"}, 1e-9),
+        (oj.method(_window), {"weight": "delayed(200)", "t_max": 400}, 1e-9),
+        (own_methods.late, {"weight": "fh(0,1)"}, 2e-3),
+        (own_methods.early, {"method": early}, 2e-3),
+    ],
+)
+def test_the_derived_variance_is_that_under_the_null_hypothesis(method, built_in, tolerance):
+    given = lung_fit(), *lung()[1]
+    # A built-in weight follows neither the null ratio nor a patient's entry.
+    entry = lung()[1][0] / 3 * (np.arange(90) % 2)
+    shared = {} if "weight" in built_in else {"null_ratio": 0.8, "entry": entry}
+    found, right = (
+        oj.oslr_test(*given, **shared, **options).v1
+        for options in ({"method": method}, built_in)
+    )
+    assert found == pytest.approx(right, rel=tolerance)
+
+
+def test_a_method_that_holds_only_without_censoring_keeps_its_square():
+    @oj.method
+    def by_one_year(time, event, curve):
+        return event * (time <= 1) - (1 - curve.survival(1.0))
+
+    time, risk = np.array([0.2, 0.5, 2, 3, 3]), 1 - np.exp(-0.5)
+    curve, psi = oj.families.exponential.at(rate=0.5), (time <= 1) - risk
+    found = oj.oslr_test(curve, time, time < 3, method=by_one_year)
+    assert found.statistic == pytest.approx(psi.sum() / np.sqrt(psi @ psi))
+
+
 def _fit(**options):
     return oj.fit(WEIBULL, *columns(CONTROLS), **options)
 
@@ -81,7 +128,7 @@ def _propensity():
         (lambda: oj.published_summary(median=1.2, n=150), {}),
     ],
 )
-def test_the_papers_test_written_as_a_method_is_the_default(reference, options):
+def test_the_papers_test_written_as_a_method_is_the_built_in_one(reference, options):
     given = reference(), *columns(TRIAL)
     found, right = (oj.oslr_test(*given, **options, method=x) for x in (paper, "asymptotic"))
     assert figures(found)[:7] == pytest.approx(figures(right)[:7], rel=1e-10)
@@ -99,7 +146,8 @@ def test_a_method_may_ask_for_entry_and_covariates():
         late = rows["time"] / 4
         return oj.oslr_test(adjusted(), *columns(rows), data=rows, entry=late, **options).statistic
 
-    assert tested(TRIAL, method=of_men) == pytest.approx(tested(TRIAL[TRIAL["sex"] == "m"]), 1e-10)
+    right = tested(TRIAL[TRIAL["sex"] == "m"], method="asymptotic")
+    assert tested(TRIAL, method=of_men) == pytest.approx(right, 1e-10)
     with pytest.raises(oj.InputError, match="of_men asks for covariates"):
         oj.oslr_test(_fit(), *columns(TRIAL), method=of_men)
 
@@ -173,7 +221,7 @@ def test_a_method_may_use_its_curve_within_its_own_grad():
         return event - expected, (event + expected) / 2
 
     given = lung_fit(), *lung()[1]
-    right = oj.oslr_test(*given).statistic
+    right = oj.oslr_test(*given, method="asymptotic").statistic
     assert oj.oslr_test(*given, method=steepness).statistic == pytest.approx(right, rel=1e-9)
 
 
@@ -243,7 +291,7 @@ def test_what_a_method_cannot_do_is_refused_by_name():
 
 
 def test_a_reversed_sign_gives_a_warning_and_no_hazard_ratio():
-    backwards = oj.method(lambda time, event, curve: -early(time, event, curve))
+    backwards = oj.method(lambda time, event, curve: -own_methods.early(time, event, curve))
     with pytest.warns(oj.OslrWarning, match="reverse its sign"):
         result = oj.oslr_test(lung_fit(), *lung()[1], method=backwards)
     assert np.isnan(result.hazard_ratio) and "not available" in repr(result)
@@ -261,7 +309,7 @@ def test_a_trial_with_no_events_has_a_ratio_of_0_and_an_upper_limit():
 @pytest.mark.parametrize(
     ("function", "failing"),
     [
-        (early, []),
+        (own_methods.early, []),
         (paper, []),
         (lambda t, d, c: d * c.survival(t) - 0.9 * (1 - c.survival(t)), ["mean"]),
         # Its mean is 0 only if nobody is censored.
@@ -280,7 +328,7 @@ def test_conformance_finds_what_is_wrong_with_a_method(function, failing):
 
 @pytest.mark.thorough
 def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
-    methods = early, own_methods.milestone, own_methods.time_lost
+    methods = own_methods.early, own_methods.milestone, own_methods.time_lost
     planned = oj.Scenario(control=own_methods.CURVES["Weibull"], **own_methods.SIZES)
     procedures = {own.name: own for own in methods}
     procedures |= {f"plain {own.name}": {"method": own, "correct": False} for own in methods}
@@ -289,3 +337,13 @@ def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
         table = runs.rates(0.025, side)
         assert (np.abs(table["rate"] - 0.025) < 0.005 + 2 * table["mc_se"])[:3].all()
         assert (table["rate"][3:] > 0.03).all()
+
+
+@pytest.mark.thorough
+def test_late_weights_hold_their_level_in_a_small_trial():
+    """With ψ² as the variance, the levels are 0.4 and 7.7%."""
+    sizes = own_methods.SIZES | {"n_control": 400, "n_trial": 40}
+    planned = oj.Scenario(control=own_methods.CURVES["Weibull"], **sizes)
+    runs = oj.simulate(planned, runs=10_000, procedures=[own_methods.late])
+    for side in ("less", "greater"):
+        assert runs.rates(0.025, side)["rate"][0] == pytest.approx(0.025, abs=0.007)

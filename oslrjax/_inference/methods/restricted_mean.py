@@ -1,23 +1,31 @@
 """The trial's Kaplan-Meier area up to t_max against the reference's."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..._base.errors import InputError
-from ..._family.uncertainty import Contrast
-from ..._runtime.arrays import Array
-from ..counts import Comparison, Counts, standardised
+from ..._base.notes import Note
+from ..._family.uncertainty import NO_EFFECT, Contrast
+from ..counts import Comparison, Counts
+from ..difference import Jeffreys, difference_interval, difference_score, fitted_area_band
 from ..method import Method, Spec
-from ..poisson import NORMAL_BOUND
-from ..requirements import variance_caveats
+from ..outcome import Outcome
 from ..statistic import Effect, Statistic
-from ..survival_curves import ObservedCurve, StandardisedCurve, against, check_unbroken
-
-_LIBERAL = 0.035
+from ..survival_curves import (
+    Estimate,
+    ObservedCurve,
+    StandardisedCurve,
+    against,
+    check_unbroken,
+    entered_from,
+)
 
 
 class RestrictedMean(Method):
+    """Z inverts the interval of the difference in means, which holds with few events."""
+
     name, title = "rmst", "restricted-mean test"
     options, references = {"correct", "variance"}, {"fit", "true"}
     needs_t_max = True
@@ -35,11 +43,14 @@ class RestrictedMean(Method):
         expected = StandardisedCurve(reference, trial, log_ratio).area(spec.t_max)
         return against(ObservedCurve(trial).area(spec.t_max), expected)
 
-    def _against(self, spec: Spec, comparison: Comparison, log_ratio: Any) -> tuple[Counts, Array]:
-        """The counts at this ratio, and the slope of the reference's area there."""
+    def _against(
+        self, spec: Spec, comparison: Comparison, log_ratio: Any
+    ) -> tuple[Counts, Estimate]:
+        """The counts at this ratio, and the reference's area there."""
         contrast = self.contrast(spec, comparison, log_ratio)
         counts = Counts.of(contrast, comparison.reference.uncertainty(contrast))
-        return spec.under_null(counts), contrast.slope[0]
+        counts = spec.under_null(counts)
+        return counts, Estimate(counts.expected[0], counts.reference[0, 0], contrast.slope[0])
 
     def at_ratio(self, spec: Spec, counts: Counts, *given: Any) -> Counts:
         return self._against(spec, *given)[0]
@@ -47,42 +58,42 @@ class RestrictedMean(Method):
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        counts, slope = self._against(spec, comparison, log_ratio)
-        precision = slope**2 / (counts.by_events + counts.reference)[0, 0]
-        return Statistic(-standardised(counts, spec.w)[0], precision=precision)
+        under_null, reference = self._against(spec, comparison, log_ratio)
+        z = -difference_score(_trial_area(spec, comparison), reference, counts.effect or NO_EFFECT)
+        precision = reference.slope**2 / (under_null.by_events[0, 0] + reference.variance)
+        # With p-values of its own, it says that it has allowed for any variation between studies.
+        pvalues = None if counts.effect is None else Statistic(z).tails()
+        return Statistic(z, pvalues, precision=precision)
+
+    def difference_limit(self, outcome: Outcome, z: float) -> float | None:
+        if math.isinf(z):
+            return z
+        spec, comparison = outcome.spec, outcome.comparison
+        reference = self._against(spec, comparison, outcome.log_ratio(0.0))[1]
+        _, low, high = difference_interval(
+            _trial_area(spec, comparison).interval(abs(z)),
+            fitted_area_band(reference, abs(z), outcome.effect, spec.t_max),
+        )
+        return low if z < 0 else high
 
     def check(self, spec: Spec, comparison: Comparison) -> None:
         check_unbroken(comparison.trial, spec.t_max)
 
-    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[str]:
+    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
         if np.isnan(counts.observed).any():
             raise InputError(
                 "The trial's Kaplan-Meier curve ends before t_max. Choose a t_max within its "
                 "follow-up."
             )
-        return variance_caveats(spec, counts) or _liberal(spec, contrast, counts) * alone
+        return []
 
     def sentences(self, spec: Spec) -> list[str]:
         return [
             f"The trial's Kaplan-Meier restricted mean survival up to time {spec.t_max:g} was "
-            "compared with the reference's."
+            "compared with the reference's, by Zou and Donner's interval for their difference."
         ]
 
 
-def _liberal(spec: Spec, contrast: Contrast, counts: Counts) -> list[str]:
-    """By the Edgeworth expansion of a studentised mean, for the side that is tested."""
-    assert contrast.residuals is not None
-    own, total = counts.by_events[0, 0], (counts.by_events + counts.reference)[0, 0]
-    skewness = np.sum(contrast.residuals**3) / np.sum(contrast.residuals**2) ** 1.5
-    longer = {"less": True, "greater": False}.get(
-        spec.alternative, counts.observed > counts.expected
-    )
-    density = np.exp(-(NORMAL_BOUND**2) / 2) / np.sqrt(2 * np.pi)
-    excess = skewness * (own / total) ** 1.5 * density * (2 * NORMAL_BOUND**2 + 1) / 6
-    if counts.effect or not (level := 0.025 + (-excess if longer else excess)) > _LIBERAL:
-        return []
-    return [
-        "This test is liberal with so few events: at a one-sided 2.5% it finds a "
-        f"{'longer' if longer else 'shorter'} mean in about {level:.1%} of trials with no effect. "
-        "method='calibrated' keeps the level, and so do the intervals of its absolute effects."
-    ]
+def _trial_area(spec: Spec, comparison: Comparison) -> Jeffreys:
+    trial = comparison.trial
+    return Jeffreys.of_area(ObservedCurve(trial), spec.t_max, entered_from(trial))
