@@ -1,4 +1,4 @@
-"""Analytic against simulated power, and the level and power of two-stage designs.
+"""For the paper's test: analytic against simulated power, and two-stage designs.
 
 `python benchmarks/design.py [single|two-stage]` prints the tables of docs/validation.md.
 """
@@ -109,7 +109,7 @@ def two_stage():
     }
     rows = []
     for name, (curve, options) in cases.items():
-        design = oj.two_stage(curve, **base | options)
+        design = oj.two_stage(curve, w=0.5, **base | options)
         null, effect = design.simulate(runs=2 * RUNS, seed=SEED).itertuples()
         rows.append(
             {

@@ -16,13 +16,13 @@ RATIOS = {25: 0.4, 50: 0.55, 100: 0.6, 200: 0.65, 400: 0.7}
 
 
 def planned(controls, looks, spending="obrien_fleming", **options):
-    options = {"hazard_ratio": RATIOS[controls], **OBSERVED, **options}
+    options = {"hazard_ratio": RATIOS[controls], "method": "signed_root", **OBSERVED, **options}
     return oj.sequential(CURVE, n_control=controls, looks=looks, spending=spending, **options)
 
 
 def rates(plan, runs):
     null, effect = plan.simulate(runs=runs).itertuples()
-    warned = "yes" if any("few" in note for note in plan.notes) else "no"
+    warned = "yes" if any(note.is_warning for note in plan.notes) else "no"
     return [plan.n_trial, f"{100 * null.rate:.2f}", percent(plan.power, effect.rate), warned]
 
 

@@ -133,7 +133,8 @@ def printed(runs):
 def design(runs):
     curve, generator = F.exponential.at(rate=RATE), np.random.default_rng(0)
     plans = {
-        name: oj.two_stage(curve, criterion=name, **ONE_ARM) for name in ("optimal", "minimax")
+        name: oj.two_stage(curve, criterion=name, w=0.5, **ONE_ARM)
+        for name in ("optimal", "minimax")
     }
 
     def row(name):
