@@ -1,6 +1,5 @@
 """`--family`, `--method` and `--estimand`. Only a Python file that is named here is ever run."""
 
-import contextlib
 import functools
 import runpy
 import sys
@@ -11,8 +10,6 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._family.family import Family
-from .._files.dataset_json import is_dataset_json
-from .._files.limits import FILE_BYTES
 from .._files.tables import expanded
 from .._fitting.result import Fit
 from .._inference.user_method import UserMethod
@@ -77,14 +74,6 @@ def chosen_estimands(texts: Iterable[str] | None) -> dict[str, Any] | None:
             raise InputError(f"{text} names no function. Write --estimand FILE.py:NAME.")
         found[name or text] = own
     return found or None
-
-
-def is_saved_fit(path: Path) -> bool:
-    if path.suffix.lower() != ".json":
-        return False
-    with contextlib.suppress(OSError), expanded(path).open("rb") as file:
-        return not is_dataset_json(file.read(FILE_BYTES))
-    return True
 
 
 def saved_fit(path: Path, texts: list[str] | None) -> Fit:

@@ -61,18 +61,17 @@ def _plain(value: Any) -> Any:
 
 
 def check_outputs(
-    outputs: Mapping[str, Path | None] | list[Path | None],
+    outputs: Mapping[str, Path | None],
     inputs: Iterable[Path | None],
     *,
     replace: bool = False,
 ) -> None:
     """Refuse, before any long work, what could not be written. `outputs` maps kinds to files."""
-    pairs = outputs.items() if isinstance(outputs, Mapping) else [(None, x) for x in outputs]
-    targets = [(kind, path) for kind, path in pairs if path is not None]
+    targets = {kind: path for kind, path in outputs.items() if path is not None}
     sources = [expanded(path) for path in inputs if path is not None]
-    for kind, path in targets:
+    for kind, path in targets.items():
         check_output(path, sources, kind=kind, replace=replace)
-    if len({path.resolve() for _, path in targets}) < len(targets):
+    if len({path.resolve() for path in targets.values()}) < len(targets):
         raise InputError("Two outputs have the same name. Give each its own file.")
 
 

@@ -42,7 +42,13 @@ def reconstruct(flags: ReconstructFlags) -> None:
         )
         notes += more
     counts = {"n": flags.n, "events": flags.events, **dict(zip(wanted, table, strict=True))}
-    rows = reconstruct_rows(*curve, incidence=flags.incidence, steps=flags.steps, **counts)
+    rows = reconstruct_rows(
+        *curve,
+        incidence=flags.incidence,
+        steps=flags.steps,
+        confirm=flags.reading.confirm,
+        **counts,
+    )
 
     if flags.output is not None:
         import pandas as pd

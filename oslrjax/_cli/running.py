@@ -25,7 +25,6 @@ Flags = TypeVar("Flags", bound="DataclassInstance")
 BAD_INPUT = 2
 
 _command_line: ContextVar[str] = ContextVar("command_line")
-_terminal: ContextVar["_Terminal"] = ContextVar("terminal")
 
 
 class _Terminal:
@@ -34,10 +33,8 @@ class _Terminal:
     def __init__(self) -> None:
         self._shown: set[str] = set()
         self._lock = threading.Lock()
-        self.warned: dict[str, None] = {}
 
     def warning(self, message: str) -> None:
-        self.warned[str(message)] = None
         self._show_once(f"Warning: {in_flags(message)}")
 
     def note(self, message: str) -> None:
@@ -48,11 +45,6 @@ class _Terminal:
             if line not in self._shown:
                 self._shown.add(line)
                 tell(line)
-
-
-def warnings_so_far() -> tuple[str, ...]:
-    """The running command's distinct warnings."""
-    return tuple(_terminal.get().warned)
 
 
 def command_line() -> str:
@@ -71,7 +63,6 @@ def _run(command: Callable[[Flags], None], flags: Flags, words: Sequence[str]) -
         sys.stdout.reconfigure(errors="backslashreplace")
     _command_line.set(quote_command(words, flags))
     terminal = _Terminal()
-    _terminal.set(terminal)
     try:
         if note := use_compilation_cache(lambda: terminal.note(damaged_note())):
             terminal.note(note)

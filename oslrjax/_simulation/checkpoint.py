@@ -14,6 +14,7 @@ from .._base.atomic import PathLike, write_atomically
 from .._base.errors import InputError, warn
 from .._base.notes import Note, caveat
 from .._version import __version__
+from .earlier_checkpoints import as_in_version_2
 from .fingerprint import Probes, curve_probes, description, first_difference, statistic_probes
 from .job import Job
 from .levels import LEVELS
@@ -37,6 +38,8 @@ class Checkpoint:
         manifest = self.folder / _MANIFEST
         # A folder of other things is refused before the probes, which compile.
         stored = self._read_manifest(manifest) if self._holds_files() else None
+        if stored is not None and stored["version"] < 3:
+            self.jobs = jobs = [as_in_version_2(job) for job in jobs]
         study = {"runs": runs, "keep_statistics": keep, "jobs": list(map(description, jobs))}
         probes = _with_curves_summed(curve_probes(jobs)) | statistic_probes(jobs)
         if stored is None:
