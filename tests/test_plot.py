@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
+from lifelines.statistics import logrank_test
 from matplotlib.figure import Figure
 
 import oslrjax as oj
@@ -180,3 +181,48 @@ def test_panels_put_the_null_first_and_only_it_has_a_band(simulation):
     ]
     table = simulation.rates().query("hazard_ratio == 0.5 and procedure == 'signed_root'")
     np.testing.assert_array_equal(line(figure.axes[1], "signed root")[1], table["rate"][::-1])
+
+
+def shaded(ax):
+    return [(span.get_x(), span.get_x() + span.get_width()) for span in ax.patches]
+
+
+@pytest.mark.parametrize("method", [None, "cox"])
+def test_the_survival_plot_shades_what_is_not_compared(fit, ax, method):
+    oj.plot.survival(fit, *PATIENTS, method=method, ax=ax)
+    assert shaded(ax) == [pytest.approx((CONTROLS.time.max(), TRIAL.time.max()))]
+    assert ax.lines[0].get_xdata().max() == pytest.approx(CONTROLS.time.max())
+
+
+def test_a_published_figure_is_one_point(ax):
+    figure = oj.published_summary(milestone=12, survival=0.5, interval=(0.4, 0.6))
+    oj.plot.survival(figure, *PATIENTS, ax=ax)
+    assert line(ax, "Published").tolist() == [[12], [0.5]] and shaded(ax)[0][0] == 12
+    limits = ax.collections[0].get_segments()[0][:, 1]
+    np.testing.assert_allclose(limits, [0.4, 0.6], atol=0.01)
+    with pytest.raises(oj.InputError, match="method='milestone' has no expected events"):
+        oj.plot.observed_minus_expected(figure, *PATIENTS, ax=ax)
+    with pytest.raises(oj.InputError, match="does not show method='rmst'"):
+        oj.plot.survival(figure, *PATIENTS, method="rmst", ax=ax)
+
+
+def test_coxs_line_ends_at_the_log_rank_sum(ax):
+    time = CONTROLS.time + np.arange(1, len(CONTROLS.time) + 1) * 1e-5  # without ties
+    patients = TRIAL.time - np.arange(1, len(TRIAL.time) + 1) * 1e-5, TRIAL.event
+    steps = oj.nelson_aalen(time, CONTROLS.event)
+    oj.plot.observed_minus_expected(steps, *patients, method="cox", ax=ax)
+    right = logrank_test(time, patients[0], CONTROLS.event, patients[1]).test_statistic
+    z = line(ax, "Observed")[1][-1] / line(ax, "Cox")[1][-1] * 1.959964
+    assert z == pytest.approx(-math.sqrt(right), rel=1e-5)
+
+
+def test_the_mean_curve_of_a_large_cohort_is_that_of_all_its_patients(ax):
+    random = np.random.default_rng(1)
+    x = random.normal(size=3000)
+    time = random.exponential(np.exp(-x))
+    fit = oj.fit(oj.families.exponential, time, time > 0, covariates={"ph": "x"}, data={"x": x})
+    oj.plot.hazards(fit, ax=ax)
+    times, heights = line(ax, "Exponential")[:, 20:60]
+    rates = fit.params["rate"] * np.exp(fit.params["ph:x"] * x)
+    alive = np.exp(-np.outer(times, rates))
+    np.testing.assert_allclose(heights, alive @ rates / alive.sum(axis=1), rtol=0.01)

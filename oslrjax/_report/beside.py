@@ -14,7 +14,7 @@ from ..families._names import in_words
 
 Test = OslrResult | Pooled
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
-NO_CURVE = "It needs a curve, and a published figure is known at one time alone."
+_NO_CURVE = "It needs a curve, and a published figure is known at one time alone."
 
 
 class Beside(NamedTuple):
@@ -93,7 +93,7 @@ def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult 
     spec, control = analysis.spec, analysis.control
     if name in FOUR_TESTS:
         if result.method == "milestone":
-            return NO_CURVE
+            return _NO_CURVE
         shared = {"t_max": spec.t_max, "reference": spec.reference, "alternative": spec.alternative}
         return varied(result, spec=spec_of(**PAPER[name] | shared, between_study_sd=0))
     if control is None:

@@ -34,7 +34,7 @@ from .._runtime.arrays import in_float64
 from .._sample.balance import Balance
 from .._sample.follow_up import times_at_risk
 from ..families._names import in_words
-from .beside import NO_CURVE, Beside, Test, cox_test, papers_test, standard_tests
+from .beside import Beside, Test, cox_test, papers_test, standard_tests
 from .words import Words
 
 _POOR_FIT = 0.05
@@ -229,9 +229,7 @@ def assess(
     words, spec = Words.of(analysis, control, trial, names), analysis.spec
     level, times = _two_sided_level(spec), milestones or _milestones(analysis, words.unit)
     effects: list[tuple[Any, ...]] | str | None = None
-    if result.method == "milestone":
-        effects = NO_CURVE if in_full or milestones else None
-    elif in_full or milestones:
+    if in_full or milestones:
         try:
             effects = _effects(pooled or result, times, level)
         except InputError as error:

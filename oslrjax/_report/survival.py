@@ -66,7 +66,7 @@ def effects_table(findings: Findings) -> Table:
     curves = Curves.of(findings.analysis.outcome, findings.analysis.trial)
     if isinstance(curves.other, ObservedCurve):
         notes.append("They are from the controls' Kaplan-Meier curve.")
-    elif not findings.spec.method.uses_curve:
+    elif findings.spec.method.needs_rows:
         notes.append(f"Unlike the conclusion, they rest on {curve_in_words(findings.test)}.")
     if start := curves.start:
         notes.append(f"All are for patients who are alive at the first entry, {words.at(start)}.")

@@ -42,6 +42,7 @@ def compare_imputed(
         study=controls._rows.find(options.study, "study") if controls and options.study else None,
         m=check_count(option("imputations"), count, 2),
         seed=seed,
+        confirm=options.confirm,
     )
     for side, cohort in (("control", "controls"), ("trial", "trial")):
         lacking = [name for name, counts in sets.missing.items() if counts.get(cohort)]

@@ -137,11 +137,12 @@ def _draw_reference(ax: "Axes", analysis: Analysis, level: float) -> float:
 @in_float64
 def _draw_published_figure(ax: "Axes", analysis: Analysis, level: float) -> float:
     """The one point that is known of the controls, with the error that the test gives it."""
-    time, (survival, size) = analysis.period[1], analysis.outcome.counts.fitted
+    time, proportions = analysis.period[1], analysis.outcome.counts.fitted
+    survival, size = proportions.survival[0], proportions.size[0]
     published = Estimate(
-        value=survival[0],
-        variance=survival[0] * (1 - survival[0]) / size[0],
-        slope=survival[0] * np.log(survival[0]),
+        value=survival,
+        variance=survival * (1 - survival) / size,
+        slope=survival * np.log(survival),
     )
     estimate, low, high = band(published, normal_quantile(level), analysis.outcome.effect)
     label = f"Published survival, with its {100 * level:g}% interval"

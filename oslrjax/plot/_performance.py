@@ -116,7 +116,7 @@ def zip_plot(
         raise InputError(f"{label} has no true value or failed in every run. Choose another.")
     ranks = np.linspace(0, len(runs) - 1, min(len(runs), _MOST_INTERVALS)).round().astype(int)
     value, se, pvalue = runs[np.argsort(-runs[:, 2])[ranks]].T
-    ends = np.array([value - z * se, value + z * se])
+    ends = own.scales[row].limits(value, se, z)
     if label.endswith(": hazard ratio"):
         ends = value * np.exp(np.outer([-z, z], se / (value + 1e-300)))
     centiles, missed, ax = 100 * (ranks + 1) / len(runs), pvalue <= 1 - level, axes(ax)

@@ -13,7 +13,9 @@ from oslrjax import _example
 SIX = ("observed", "expected", "v1", "v2", "statistic", "pvalue")
 FILES = (_example.CONTROL, _example.TRIAL)
 CONTROLS, TRIAL = map(pd.read_csv, FILES)
-QUICK = ("--family", "exponential")
+EXPONENTIAL = ("--family", "exponential")
+PAPER = ("--method", "asymptotic")
+QUICK = (*EXPONENTIAL, *PAPER)
 
 
 def exponential_test(controls=CONTROLS, trial=TRIAL):
@@ -50,6 +52,19 @@ def test_json_has_the_six_fields_and_a_version(run):
     assert found["tests"]["corrected_wu"] == six(found)
     (warning,) = found["warnings"]  # the controls have a rising hazard
     assert "exponential family describes the controls poorly" in warning
+    assert found["control"]["path"] == found["inputs"][0]["path"] == FILES[0].name
+
+
+def test_json_sets_the_papers_test_beside_coxs(run):
+    flags = *EXPONENTIAL, "--method", "cox", "--t-max", "30", "--json"
+    found = run("analyze", *FILES, *flags).json()
+    cut = TRIAL.assign(months=TRIAL["months"].clip(upper=30))
+    cut["event"] *= TRIAL["months"] <= 30
+    assert six(found["paper"]) == exponential_test(trial=cut)
+    assert found["paper"]["family"] == "exponential" and six(found["cox"]) == six(found)
+    assert found["period"] == {"start": 0, "end": 30}
+    assert (found["options"]["reference"], found["options"]["w"]) == ("controls", None)
+    assert found["warnings"] == []  # the poor fit does not bear on this conclusion
 
 
 def test_real_cohorts_match_flexsurv_and_survdiff(run):
@@ -66,7 +81,7 @@ def test_real_cohorts_match_flexsurv_and_survdiff(run):
 
 
 def test_the_text_says_what_was_read_fitted_and_found(run):
-    outcome = run("analyze", "--example", *QUICK, "--family", "weibull")
+    outcome = run("analyze", "--example", *EXPONENTIAL, "--family", "weibull")
     assert (outcome.status, outcome.err) == (0, "")
     text = " ".join(outcome.out.split())
     parts = [
@@ -77,8 +92,9 @@ def test_the_text_says_what_was_read_fitted_and_found(run):
         "Goodness of fit",
         "uncorrected, w = 0 ",
         "two-sample log-rank",
+        "the paper's corrected test (Weibull curve) Cox's test",
         "reference's share",
-        "hazard ratio 0.479 (95% interval",
+        "(95% interval",
         "evidence of a lower hazard in the trial",
     ]
     positions = [text.index(part) for part in parts]
@@ -122,7 +138,7 @@ def test_each_flag_reaches_the_test(run, flags, options):
         ),
         (FILES, "--method rmst --t-max 20", "evidence of a longer restricted mean"),
         (FILES[::-1], "--method rmst --t-max 20", "evidence of a shorter restricted mean"),
-        (FILES, "--alpha 0.0001", "; ignoring it would overstate the evidence"),
+        (FILES, "--alpha 0.0001 --t-max 30", "; ignoring it would overstate the evidence"),
         (FILES, "--no-correct", "but this ignores the reference's uncertainty"),
     ],
 )
@@ -187,15 +203,16 @@ def test_a_covariate_gives_each_group_its_own_rate(run):
 
 
 def test_a_saved_fit_gives_the_same_test(run):
-    assert run("fit", FILES[0], *QUICK, "--output", "fit.json").status == 0
-    found = run("analyze", "fit.json", FILES[1], "--json").json()
+    assert run("fit", FILES[0], *EXPONENTIAL, "--output", "fit.json").status == 0
+    found = run("analyze", "fit.json", FILES[1], *PAPER, "--json").json()
     assert six(found) == exponential_test()
-    assert found["tests"]["two_sample"] is None and found["control"] is None
-    assert "Not available: two-sample" in run("analyze", "fit.json", FILES[1]).out
+    assert found["tests"]["two_sample"] is found["control"] is found["cox"] is None
+    assert "Not available: two-sample" in run("analyze", "fit.json", FILES[1], *PAPER).out
+    assert "contradict" in run("analyze", "fit.json", FILES[1]).error()
     TRIAL.assign(months=TRIAL["months"] / 12).to_csv("years.csv", index=False)
-    assert "different units of time" in run("analyze", "fit.json", "years.csv").err
+    assert "different units of time" in run("analyze", "fit.json", "years.csv", *PAPER).err
     refused = run("analyze", "fit.json", FILES[1], "--method", "bootstrap").error()
-    assert "--method calibrated" in refused
+    assert "--method bootstrap needs the control rows" in refused
     assert "saved fit" in run("analyze", "fit.json", FILES[1], "--covariates", "age").error()
 
 
@@ -205,7 +222,8 @@ def test_each_warning_appears_once(run):
     text = " ".join((outcome.out + outcome.err).split())
     assert outcome.status == 0 and text.count("but the trial's in days") == 1
     pd.DataFrame({"time": TRIAL["months"] * 30, "event": TRIAL["event"]}).to_csv("t.csv")
-    outcome = run("analyze", FILES[0], "t.csv", "--family", "weibull")
+    flags = "--family", "weibull", "--confirm", "time_unit", *PAPER
+    outcome = run("analyze", FILES[0], "t.csv", *flags)
     text = " ".join((outcome.out + outcome.err).split())
     assert text.count("goes far beyond") == 1 and "set --t-max 32.19" in outcome.err
 

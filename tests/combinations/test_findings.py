@@ -1,6 +1,5 @@
 """Results that were wrong where two features met, against values from outside."""
 
-import json
 import re
 
 import numpy as np
@@ -39,7 +38,8 @@ def test_periods_have_the_closed_form_of_an_exponential_reference():
 @pytest.mark.parametrize("kind", ["with studies", "with covariates", "with propensity weights"])
 def test_a_period_is_the_test_of_its_window(kind):
     cell = Cell(kind, "trial's entry")
-    row, alone = cell.single.by_period([6]).iloc[1], cell.test(weight="delayed(6)")
+    row = cell.test(method="asymptotic").by_period([6]).iloc[1]
+    alone = cell.test(method="asymptotic", weight="delayed(6)")
     right = [alone.hazard_ratio, *alone.confidence_interval()]
     np.testing.assert_allclose(row[["hazard_ratio", "low", "high"]], right, rtol=1e-6)
 
@@ -78,14 +78,19 @@ def test_a_one_sided_result_prints_the_interval_of_its_usual_level():
     result = Cell("fitted", "one-sided").single
     limit = Cell("fitted", "default").single.confidence_interval().high
     assert f"one-sided 97.5% interval 0 to {limit:.3f}" in repr(result)
-    assert f"tipping point is {limit:.3f}" in repr(result) and result.tipping_point() < limit
+    assert f"tipping point is {limit:.3f}" in repr(result)
+    assert result.tipping_point() == result.confidence_interval().high == pytest.approx(limit)
 
 
 def test_a_report_claims_only_the_weights_that_were_used():
     for kind, used in [("fitted", 0), ("with sampling weights", 0), ("with propensity weights", 1)]:
         for reference in (own := Cell(kind, "default").reference, reloaded(own)):
             result = Cell(kind, "default").test(reference)
-            assert ("propensity" in report_of(result, balance=COHORTS.balance)[1]) == used
+            if not used:
+                with pytest.raises(oj.InputError, match="confirm='unused_weights'"):
+                    report_of(result, balance=COHORTS.balance)
+            methods = report_of(result, balance=COHORTS.balance, confirm="unused_weights")[1]
+            assert ("propensity" in methods) == used
 
 
 def test_the_survival_plot_ends_with_the_trial_and_marks_its_censoring():
@@ -121,7 +126,8 @@ def test_with_delayed_entry_the_reference_is_that_of_the_patients_at_risk():
 def test_without_censoring_a_difference_from_a_known_curve_has_jeffreys_interval():
     for events in (0, 1, 7, 20):
         time = np.where(np.arange(20) < events, 1.0, 9.0)
-        row = oj.oslr_test(F.exponential.at(rate=0.1), time, time < 9).effects([4]).iloc[0]
+        result = oj.oslr_test(F.exponential.at(rate=0.1), time, time < 9, confirm="time_unit")
+        row = result.effects([4]).iloc[0]
         low, high = stats.beta.ppf([0.025, 0.975], 20.5 - events, events + 0.5)
         right = np.array([low * (events < 20), high if events else 1]) - np.exp(-0.4)
         np.testing.assert_allclose(row[["difference_low", "difference_high"]].tolist(), right)
@@ -186,7 +192,7 @@ def test_published_figures_at_their_edges():
         assert fit.se["rate"] / fit.params["rate"] == pytest.approx(width)
     with pytest.raises(oj.InputError, match="equal to the estimate"):
         oj.published_summary(median=12, interval=(12, np.inf))
-    far = oj.published_summary(median=900, interval=(600, 1350))
+    far = oj.published_summary(median=900, interval=(600, 1350), shape=1)
     row = oj.oslr_test(far, [1, 2], [1, 0]).effects().iloc[0]
     np.testing.assert_allclose(row.iloc[5:8].tolist(), [900, 600, 1350])
 
@@ -202,15 +208,14 @@ def test_a_family_may_be_a_very_long_chain_of_steps():
 
 
 @pytest.mark.parametrize("kind", ["with propensity weights", "with studies and covariates"])
-def test_version_4_of_a_saved_fit_and_version_2_of_a_design_open(kind, tmp_path):
+def test_version_4_of_a_saved_fit_and_version_2_of_a_design_open(kind):
     """The samples are frozen: never write them again."""
     cell, name = Cell(kind, "default"), kind.split()[1]
-    cell.reference.save(path := tmp_path / "fit.json")
-    assert json.loads(path.read_text())["version"] == 4
+    right = cell.test(method="asymptotic").pvalue
     fits = [oj.load(SAMPLES / f"fit-v4-{name}.json")]
     fits += [oj.load_design(SAMPLES / "design-v2.json").reference] * (name == "propensity")
     for fit in fits:
-        assert cell.test(fit).pvalue == pytest.approx(cell.single.pvalue, rel=1e-5)
+        assert cell.test(fit, method="asymptotic").pvalue == pytest.approx(right, rel=1e-5)
 
 
 def test_small_centres_that_look_alike_leave_a_margin_for_what_chance_could_hide():
