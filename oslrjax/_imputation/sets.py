@@ -40,7 +40,6 @@ class Imputations(Displayed, Sequence[Pair]):
     notes: tuple[Note, ...] = ()
     _frames: dict[str, "pd.DataFrame"]
     _lacking: dict[str, np.ndarray]
-    _columns: dict[str, Any]
     _donors: tuple[dict[str, np.ndarray], ...]
 
     def __len__(self) -> int:
@@ -54,7 +53,7 @@ class Imputations(Displayed, Sequence[Pair]):
 
         if isinstance(index, slice):
             return replace(self, _donors=self._donors[index])
-        frames = completed(self._frames, self._columns, self._donors[index])
+        frames = completed(self._frames, self._donors[index])
         return frames.get("controls"), frames["trial"]
 
     @property
@@ -168,7 +167,6 @@ def impute(
         notes=tuple(notes),
         _frames=frames,
         _lacking={cohort: np.any([*by_name.values()], axis=0) for cohort, by_name in gaps.items()},
-        _columns=columns,
         # The chain does not depend on m, so a larger m keeps the earlier sets.
         _donors=tuple(itertools.islice(chain.completed_sets(), m)),
     )

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from .._base.errors import InputError
 from .._formula.columns import Covariate, as_numbers
@@ -15,6 +16,23 @@ from .._formula.grammar import OPERATORS, PLAIN, Parsed
 
 # By covariate, the row from which each patient's value comes.
 Donors = Mapping[str, np.ndarray]
+
+
+class AnyLevels(Evaluation):
+    """A fit needs every level of a factor in its controls, but a trial alone may lack some."""
+
+    def factor(self, node: ast.expr) -> object:
+        try:
+            return super().factor(node)
+        except InputError:
+            label = self.parsed.label(node)
+            if len(self.learnt["levels"].get(label, ())) != 1:
+                raise
+            del self.learnt["levels"][label]
+            return pd.Series(np.ones(self.rows))
+
+    def _levels(self, label: str, values: np.ndarray, order: object, chosen: object = None) -> None:
+        super()._levels(label, values, order)
 
 
 class Terms:
@@ -27,14 +45,14 @@ class Terms:
     def __init__(self, formula: str, columns: Mapping[str, Covariate], donors: Donors) -> None:
         """Knots and levels are learnt with `donors`, in which an observed value is its own."""
         self.is_missing = {name: column.missing for name, column in columns.items()}
-        self.evaluation = Evaluation.of_columns(formula, _take(columns, donors))
+        self.evaluation = AnyLevels.of_columns(formula, _take(columns, donors))
         try:
             self.evaluation.matrix()
         except InputError:
             # If it can, this names the rows that hold a bad value, and not those that took it.
-            Evaluation.of_columns(formula, _fill_with_medians(columns, self.is_missing)).matrix()
+            AnyLevels.of_columns(formula, _fill_with_medians(columns, self.is_missing)).matrix()
             raise
-        self.evaluation.learning, self.parsed = False, self.evaluation.parsed
+        self.parsed = self.evaluation.parsed
         # As the formula has read them: figures that were stored as text are now numbers.
         self.filled = dict(self.evaluation.columns)
         self.uses = {
@@ -47,6 +65,7 @@ class Terms:
             for factor, names in self.uses.items()
             if len(names) == 1
         }
+        self.evaluation.learning = False
 
     def doubts(self) -> list[Doubt]:
         """Of observed values, such as 9999, that would otherwise be imputed too."""

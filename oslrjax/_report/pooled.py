@@ -23,14 +23,15 @@ def methods(pooled: Pooled) -> str:
     how = f"The analysis was repeated in {len(pooled.results)} completed data sets"
     if pooled.missing:
         how = (
-            f"Missing covariates were imputed {len(pooled.results)} times by chained equations, "
-            "given each other, the cohort, the event and the Nelson-Aalen cumulative hazard, with "
-            "predictive mean matching for numbers and multinomial regression for categories. This "
-            "takes them to be missing at random. The whole analysis was repeated in each set"
+            f"Missing covariates were imputed {len(pooled.results)} times by chained equations "
+            "that are compatible with the analysis (Bartlett et al. 2015). Each value was drawn "
+            "from those of the same cohort, given the patient's other covariates and follow-up, in "
+            "a hazard model with the analysis's terms. This takes the values to be missing at "
+            "random. The whole analysis was repeated in each set"
         )
     return (
-        f"{how}, and the log hazard ratios were pooled by Rubin's rules. Any estimate in this "
-        "paragraph is that of the first set."
+        f"{how}, and its estimates were pooled by Rubin's rules. Any figure in this paragraph is "
+        "that of the first set."
     )
 
 

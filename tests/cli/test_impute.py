@@ -63,6 +63,26 @@ def test_it_equals_the_library_and_says_what_was_imputed(run, frames):
     assert "pooled over 4 imputations" in shown and "The complete cases alone give" in shown
 
 
+def test_cox_is_pooled_with_all_that_a_plain_analysis_shows(run, frames):
+    flags = ["--covariates", "age", "--imputations", 3, "--null-ratio", 2]
+    flags += ["--milestone", 1, "--period", 1, "--json"]
+    shown = run(*IMPUTE, "--method", "cox", *flags).json()
+
+    def test(controls, trial):
+        model = {"covariates": {"ph": "AGE"}, "data": controls}
+        fit = oj.fit(oj.families.exponential, controls.months, controls.event, **model)
+        return oj.oslr_test(fit, trial.months, trial.event, data=trial, method="cox", null_ratio=2)
+
+    sets = oj.impute("AGE", controls=frames[0], trial=frames[1], time="months", m=3, seed=0)
+    pooled = sets.pool(test)
+    assert shown["tipping_point"] == pytest.approx(pooled.confidence_interval().high)
+    assert shown["e_value"] == pytest.approx(pooled.e_value()._asdict())
+    differences = [row["difference_low"] for row in shown["effects"]]
+    assert differences == pytest.approx(pooled.effects([1]).difference_low.tolist())
+    limits = [period["high"] for period in shown["by_period"]["periods"]]
+    assert limits == pytest.approx(pooled.by_period([1]).high.tolist())
+
+
 @pytest.mark.thorough
 def test_the_report_with_studies_and_weights(run, frames):
     flags = ["--covariates", "age+sex", "--study", "site", "--trial-sampling-weights", "w"]

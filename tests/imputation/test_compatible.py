@@ -137,6 +137,16 @@ def test_degenerate_cohorts_are_completed(change):
     assert sets[1][1].x.isin(frame.assign(**change).x.dropna()).all()
 
 
+@pytest.mark.parametrize(
+    "formula", ["x * sex", "x + factor(stage, levels=[1, 2, 3])", "x + factor(stage > 2):x"]
+)
+def test_a_trial_may_lack_levels_that_a_saved_fit_has(formula):
+    random = np.random.default_rng(11)
+    frame = followed(random, np.zeros(40), x=random.normal(size=40), sex="f", stage=[1, 2] * 20)
+    frame = hidden(random, hidden(random, frame, "sex", 0.2), chance=0.2)
+    assert alone(formula, frame).x.notna().all()
+
+
 def test_a_bad_value_is_named_in_its_own_row_and_is_not_imputed():
     random = np.random.default_rng(10)
     frame = followed(random, np.zeros(200), x=random.integers(1, 30, 200).astype(float))
