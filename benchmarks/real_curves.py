@@ -158,12 +158,14 @@ def additions(runs):
         "controls with delayed entry": pair(200, 60, late=1.5),
         "known weights": pair(200, 80, 0.6, "known"),
         "known weights, worth 50 controls": pair(100, 60, -0.8, "known"),
+        "the same, with about 25 control events": pair(100, 60, 0.8, "known", rate=0.15),
         "weights in the trial": pair(200, 80, 0.6, "in the trial"),
         "propensity weights": pair(200, 80, 0.6, "estimated"),
     }
-    rows, random = [], np.random.default_rng(1)
+    rows = []
     with np.errstate(all="ignore"):
         for name, statistic in single.items():
+            random = np.random.default_rng(1)
             z = np.array([statistic(random) for _ in range(runs)])
             rows.append([name, percent(np.mean(z < -1.96), np.mean(z > 1.96))])
     usual = {"control": F.weibull.at(shape=1.2, scale=3), "accrual": 2, "follow_up": 1}

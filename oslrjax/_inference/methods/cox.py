@@ -28,6 +28,7 @@ from ..statistic import Statistic
 
 # Rows that stand for several patients are repeated, up to this many in all.
 _MOST_PATIENTS = 5_000_000
+_MOST_LEVERAGE = 0.75
 
 
 class CoxFit(NamedTuple):
@@ -176,12 +177,16 @@ def score_variance(
     compensator = null.risk * (value * hazard - of_mean)
     residuals = xp.zeros_like(value)
     for index, (member, rows) in enumerate(zip(members, cohorts, strict=True)):
-        level = (member * likelihood.event_weight).sum() / (member * null.risk * hazard).sum()
+        expected = member * null.risk * hazard
+        level = (member * likelihood.event_weight).sum() / expected.sum()
         of_cohort = member * (at_event - level * compensator)
         residuals = residuals + of_cohort
         if rows.sampling is not None:
             unweighted = (member * at_event * (value - mean)).sum()
-            variances[index] *= xp.where(unweighted > 0, (of_cohort**2).sum() / unweighted, 1.0)
+            # A heavy patient pulls the level towards themselves, which shrinks their residual.
+            leverage = xp.minimum(expected / expected.sum(), _MOST_LEVERAGE)
+            squares = ((of_cohort / (1 - leverage)) ** 2).sum()
+            variances[index] *= xp.where(unweighted > 0, squares / unweighted, 1.0)
     if estimation := estimation_of(comparison.reference):
         factor = _with_estimated_weights(residuals[xp.argsort(likelihood.order)], estimation)
         variances = [factor * variance for variance in variances]
