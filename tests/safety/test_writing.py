@@ -1,11 +1,14 @@
 """What an output may replace, and what it may not."""
 
+import functools
 import io
 import itertools
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -212,3 +215,77 @@ def test_reconstruct_replaces_only_its_own_rows_and_plots(run):
     assert Path("rows.csv").read_bytes() == FOREIGN["patients from R"]
     assert not Path("curve.png").exists()
     assert run(*command, "--n", 4, "--replace").status == 0
+
+
+def write_cohort(path, size=80, seed=0):
+    time = np.random.default_rng(seed).exponential(15, size)
+    pd.DataFrame({"time": time.clip(max=12), "event": 1 * (time < 12)}).to_csv(path, index=False)
+
+
+def test_python_never_replaces_the_data_that_it_read(tmp_path):
+    # Under a name that a report could have, and read in another thread.
+    write_cohort(data := tmp_path / "export.html")
+    before = data.read_bytes()
+    with ThreadPoolExecutor(1) as pool:
+        cohort = pool.submit(oj.read_cohort, data).result()
+    fit = oj.fit(oj.families.exponential, cohort.time, cohort.event)
+    result = oj.oslr_test(fit, cohort.time[:40], cohort.event[:40])
+    for write in (fit.save, functools.partial(oj.report, result)):
+        with pytest.raises(oj.InputError, match="one of the inputs"):
+            write(data, replace=True)
+    assert data.read_bytes() == before
+    # A notebook that saves a fit and loads it can be run again.
+    for _ in range(2):
+        fit.save(tmp_path / "fit.json")
+        assert oj.load(tmp_path / "fit.json").params == pytest.approx(fit.params)
+
+
+PLAN = "design --family exponential --at rate=0.06 --hazard-ratio 0.7 --accrual 24 --follow-up 12"
+PLAN += " --looks 2"
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("fit controls.csv --family exponential --output", "fit.json"),
+        ("published --median 12 --n 100 --output", "published.json"),
+        (f"{PLAN} --output", "design.json"),
+        (f"{PLAN} --plot", "design.pdf"),
+        ("look plan.json trial.csv --output", "look.json"),
+        ("look plan.json trial.csv --plot", "look.png"),
+        pytest.param("look plan.json trial.csv --report", "look.html", marks=pytest.mark.thorough),
+        pytest.param(
+            "analyze controls.csv trial.csv --family exponential --report",
+            "report.html",
+            marks=pytest.mark.thorough,
+        ),
+    ],
+)
+def test_each_command_replaces_a_strange_file_only_on_purpose(run, line, name):
+    write_cohort("controls.csv")
+    write_cohort("trial.csv", size=60, seed=1)
+    if line.startswith("look"):
+        assert run(*PLAN.split(), "--output", "plan.json").status == 0
+    Path(name).write_text("Minutes of the meeting")
+    refusal = run(*line.split(), name).error()
+    assert "'Minutes of the meeting'" in refusal and refusal.endswith("with --replace.\n")
+    assert Path(name).read_text() == "Minutes of the meeting"
+    assert run(*line.split(), name, "--replace").status == 0
+    assert run(*line.split(), name).status == 0
+    assert kind_of(Path(name).read_bytes()) is not None
+
+
+def test_a_look_is_kept_with_all_that_was_written_beside_it(run):
+    write_cohort("1.csv", size=60, seed=1)
+    write_cohort("2.csv", size=60, seed=2)
+    assert run(*PLAN.split(), "--output", "plan.json").status == 0
+    outputs = ["--output", "look.json", "--plot", "look.svg"]
+    assert run("look", "plan.json", "1.csv", *outputs).status == 0
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert "an earlier look" in run("look", "plan.json", "2.csv", *outputs).error()
+    assert "holds a saved look" in run(*PLAN.split(), "--output", "look.json").error()
+    with pytest.raises(oj.InputError, match="holds a saved look, not a saved design"):
+        oj.load_design("plan.json").save("look.json")
+    with pytest.raises(oj.InputError, match="holds a saved design, not a saved fit"):
+        oj.published_summary(median=12, n=100).save("plan.json")
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
