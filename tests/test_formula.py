@@ -212,6 +212,8 @@ def test_bad_new_data(formula, data, message):
         ("I(grade == '1')", "compares text with numbers"),
         ("C(sex, levels=['f', 'm', 'x'])", "No control has level 'x'"),
         ("cr(age)", "cannot be computed"),
+        ("I(age * 1e160)", "too large to calculate with"),
+        ("I(age * 1e-160)", "too small to calculate with"),
         ("bs(age, knots=[95])", "within its bounds"),
     ],
 )

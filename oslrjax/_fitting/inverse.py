@@ -62,20 +62,19 @@ def symmetric_inverse(matrix: Array, tolerance: float = 0.0) -> Inverse:
     return state._replace(inverse=-state.inverse)
 
 
-def definite_inverse(matrix: Array) -> Inverse:
-    """`symmetric_inverse` for a caller that reads the inverse only if the matrix is definite."""
-    if len(matrix) < LARGE:
-        return symmetric_inverse(matrix)
-    stacked = jnp.moveaxis(matrix, (0, 1), (-2, -1))
-    factor = jnp.linalg.cholesky(stacked)
-    log_determinant = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+def cholesky_inverse(matrix: Array) -> Inverse:
+    """By LAPACK, for one large matrix whose inverse is read only if it is definite.
+
+    It is not for batches: within a loop, a call for many matrices was seen to hang on two cores.
+    """
+    factor = jnp.linalg.cholesky(matrix)
+    log_determinant = 2 * jnp.log(jnp.diagonal(factor)).sum()
     definite = jnp.isfinite(log_determinant)
-    eye = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype), stacked.shape)
-    inverse = jnp.moveaxis(jax.scipy.linalg.cho_solve((factor, True), eye), (-2, -1), (0, 1))
+    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
     deficit = jax.lax.cond(
-        definite.all(),
+        definite,
         lambda: jnp.zeros_like(log_determinant),
-        lambda: jnp.maximum(-jnp.linalg.eigvalsh(stacked)[..., 0], 0.0),
+        lambda: jnp.maximum(-jnp.linalg.eigvalsh(matrix)[0], 0.0),
     )
     return Inverse(inverse, definite, log_determinant, deficit)
 

@@ -15,6 +15,7 @@ from .._runtime.arrays import Array, Scalar, T, namespace, varying_like
 from .._runtime.compile import compiled
 from .._runtime.fusion import together
 from .condensed import MISLEADING, Nodes
+from .inverse import LARGE
 from .newton import Solution, advanced, as_numbers, begun, ended, from_numbers, holding, next_point
 from .problem import real_elements
 from .sums import packed_derivatives, packed_size, unpacked
@@ -179,7 +180,7 @@ def climb_batch(
     width = len(real) * (len(real) + 2) + 5
 
     def turn(*arguments: Any) -> Array:
-        if not fused:
+        if not fused or len(real) >= LARGE:
             return _turn(real, *arguments)
         leaves, structure = jax.tree.flatten(arguments)
         shapes = (jax.ShapeDtypeStruct(own.shape, own.dtype) for own in leaves)

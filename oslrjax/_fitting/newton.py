@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.arrays import Array, Scalar, namespace, varying_like
-from .inverse import definite_inverse, diagonal, leading, times
+from .inverse import Inverse, diagonal, leading, symmetric_inverse, times
 
 MAX_EVALUATIONS = 700
 # Running off to a limit takes about one evaluation for each factor e.
@@ -148,6 +148,7 @@ def advanced(
     events: Scalar,
     limit: Scalar,
     tolerance: Scalar,
+    invert: Callable[[Array], Inverse] = symmetric_inverse,
 ) -> State:
     """One iteration, from the `derivatives` at the state's next point."""
     old, first = state.at, state.at.evaluations == 0
@@ -190,7 +191,7 @@ def advanced(
     curved = information + 10 * events * along[:, None] * along[None, :]
     _, slope, curved = holding(pinned, events, loglik, slope, -curved)
     reach = jnp.where(correcting, length / 2, radius)
-    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events, limit)
+    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events, limit, invert)
     promised = jnp.sum(step * (slope + times(curved, step) / 2), axis=0)
 
     # Towards a limit, each Newton step is like the last and gains a factor e. Many are then made
@@ -254,7 +255,13 @@ class _Try(NamedTuple):
 
 
 def _restricted_step(
-    score: Array, information: Array, metric: Array, radius: Array, events: Scalar, limit: Scalar
+    score: Array,
+    information: Array,
+    metric: Array,
+    radius: Array,
+    events: Scalar,
+    limit: Scalar,
+    invert: Callable[[Array], Inverse],
 ) -> tuple[Array, Array, Array]:
     """The Newton step, damped until it is uphill and within `radius`; its decrement and spread."""
     unit, eye = 1 / jnp.sqrt(metric), leading(np.eye(len(score), dtype=score.dtype), score)
@@ -265,7 +272,7 @@ def _restricted_step(
 
     def attempt(old: _Try) -> _Try:
         first, damping = old.tries == 0, old.damping
-        inverse, definite, _, deficit = definite_inverse(curvature + eye * (ridge + damping))
+        inverse, definite, _, deficit = invert(curvature + eye * (ridge + damping))
         step = times(inverse, gradient)
         length, undamped = _length(step), definite & first
         shrink = length**2 / jnp.sum(step * times(inverse, step), axis=0)

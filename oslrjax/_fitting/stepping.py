@@ -13,7 +13,7 @@ import numpy as np
 
 from .._runtime.arrays import Array
 from .._runtime.compile import Tuning, compiled
-from .inverse import LARGE
+from .inverse import LARGE, cholesky_inverse, symmetric_inverse
 from .newton import (
     SPIKE,
     Solution,
@@ -56,12 +56,14 @@ def _begun_at_zero(size: int) -> np.ndarray:
 
 
 @compiled(static=1, storable=True)
-def _step(_: _AnyFamily, packed: Array, derivatives: Array, settings: Array) -> Array:
+def _step(family: _AnyFamily, packed: Array, derivatives: Array, settings: Array) -> Array:
     size = len(derivatives) - 1
     (real, held, added), (events, limit, tolerance) = settings[3:].reshape(3, -1) > 0, settings[:3]
     hessian = derivatives[1:, 1:] - jnp.diag(added * events * SPIKE / 10)
     found = holding(held, events, derivatives[0, 0], derivatives[0, 1:], hessian)
-    return as_numbers(advanced(from_numbers(packed, size), found, real, events, limit, tolerance))
+    invert = cholesky_inverse if family.calls_lapack else symmetric_inverse
+    state = from_numbers(packed, size)
+    return as_numbers(advanced(state, found, real, events, limit, tolerance, invert))
 
 
 def climb(

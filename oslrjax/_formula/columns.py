@@ -261,6 +261,16 @@ def require_finite(label: str, values: NDArray[np.float64]) -> NDArray[np.float6
     return values
 
 
+def require_moderate(label: str, values: NDArray[np.float64]) -> None:
+    """A coefficient's variance goes with its column's inverse square, which must not overflow."""
+    size = np.abs(values).max()
+    if size > 1e120 or 0 < size < 1e-120:
+        raise InputError(
+            f"{label!r} reaches {size:.0e} in size, too {'large' if size > 1 else 'small'} to "
+            "calculate with. Give it another unit."
+        )
+
+
 def require_full_rank(names: tuple[str, ...], matrix: NDArray[np.float64]) -> None:
     for name, column in zip(names, matrix.T, strict=True):
         if np.ptp(column) <= 1e-12 * np.abs(column).max():

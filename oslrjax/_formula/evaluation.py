@@ -20,6 +20,7 @@ from .columns import (
     level_name,
     read_column,
     require_finite,
+    require_moderate,
     words_among,
 )
 from .doubts import Doubt, code_doubts, refuse_figures, refuse_similar_levels
@@ -66,6 +67,8 @@ class Evaluation:
             names, matrix = model_matrix(self._terms(), self._coded_factors(), self.rows)
         for name, column in zip(names, matrix.T, strict=True):
             require_finite(name, column)
+            if self.learning:
+                require_moderate(name, column)
         return names, matrix
 
     def _terms(self) -> list[list[str]]:

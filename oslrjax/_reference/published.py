@@ -20,6 +20,8 @@ from .._family.scope import Scope
 from .._fitting.data import check_targets
 from .._fitting.result import Fit, assumption, check_covariance, make_fit
 
+_MOST_CONTROLS = 10**12
+
 
 def _rounding(matrix: np.ndarray) -> np.ndarray:
     """Half a unit in the last digit that was printed, to fixed decimals or significant digits."""
@@ -144,7 +146,7 @@ def published(
     size = known.theta.size
     try:
         matrix = np.atleast_2d(np.asarray(cov, dtype=float))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError("cov must be a square matrix of numbers.") from None
     if matrix.shape != (size, size):
         raise InputError(
@@ -186,8 +188,10 @@ def of_controls(
     last = math.nan if max_time is None else check_number("max_time", max_time)
     own = reference_of(curve).replace(scope=Scope.between(0, last, Stated(check_unit(unit))))
     return own.described(
-        n=math.nan if n is None else float(check_count("n", n)),
-        events=math.nan if events is None else float(check_count("events", events, 1, n or np.inf)),
+        n=math.nan if n is None else float(check_count("n", n, 1, _MOST_CONTROLS)),
+        events=math.nan
+        if events is None
+        else float(check_count("events", events, 1, n or _MOST_CONTROLS)),
     )
 
 

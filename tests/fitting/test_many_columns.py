@@ -81,3 +81,23 @@ def test_the_chain_rule_gives_the_derivatives_in_each_coefficient():
     assert_allclose(computed[0, 1:], differences(loglik, theta), rtol=1e-5)
     hessian = differences(lambda at: differences(loglik, at), theta)
     assert_allclose(computed[1:, 1:], hessian, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_simulation_refits_many_levels():
+    sites = {"site": SITE % 40}
+    fit = oj.fit(oj.families.exponential, TIME, EVENT, covariates=BY_SITE["covariates"], data=sites)
+    scenario = oj.Scenario(
+        control=fit,
+        n_control=800,
+        n_trial=200,
+        accrual=1,
+        follow_up=2,
+        data=sites,
+        hazard_ratio=0.3,
+    )
+    result = oj.simulate(
+        scenario, runs=8, seed=1, procedures=["corrected_wu"], keep_statistics=True
+    )
+    # With 160 events expected, a ratio of 0.3 is far beyond chance in every run.
+    assert (result.statistics()["corrected_wu"] < -4).all()
