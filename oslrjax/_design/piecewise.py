@@ -58,7 +58,10 @@ class PiecewiseHazard(NamedTuple):
 def fit_piecewise(rows: Rows, size: int) -> PiecewiseHazard:
     """By maximum likelihood. The rows have the design's own columns, `size` with a coefficient."""
     time, weights = rows.time.actual, weighted(np.ones(len(rows.event)), rows)
-    cuts = _place_cuts(time[rows.event & (weights > 0)], time.max())
+    # A short trial sees only the early periods, so they are the finer ones. But with delayed entry
+    # the first also stands for the time before it, and needs its share of the events.
+    crowding = 1.5 if rows.entry is None else 1.0
+    cuts = _place_cuts(time[rows.event & (weights > 0)], time.max(), crowding)
     exposure = _time_in_periods(cuts, time)
     if rows.entry is not None:
         exposure = exposure - _time_in_periods(cuts, rows.entry.actual)
@@ -85,14 +88,14 @@ def fit_piecewise(rows: Rows, size: int) -> PiecewiseHazard:
     return PiecewiseHazard(cuts, rates, centre, coefficients / spread)
 
 
-def _place_cuts(event_times: np.ndarray, last: float) -> np.ndarray:
+def _place_cuts(event_times: np.ndarray, last: float, crowding: float) -> np.ndarray:
     """At quantiles of the events, and between their times, since the cuts are saved."""
     distinct = np.unique(event_times)
     between = (distinct[1:] + distinct[:-1]) / 2
     if not len(between):
         return np.array([(distinct[0] or last) / 2])
     periods = next((x for x in _PERIODS if x * _EVENTS_IN_A_PERIOD <= len(event_times)), 2)
-    quantiles = np.quantile(event_times, np.arange(1, periods) / periods)
+    quantiles = np.quantile(event_times, (np.arange(1, periods) / periods) ** crowding)
     cuts = between[np.abs(between - quantiles[:, None]).argmin(axis=1)]
     return np.unique([float(f"{cut:.4g}") for cut in cuts])
 

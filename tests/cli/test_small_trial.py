@@ -30,7 +30,9 @@ def test_a_median_a_curve_and_a_model_become_references(run):
     model.to_csv("model.csv")
     limits = {"lower": [0.48, math.nan, 0.09], "upper": [0.62, math.nan, 0.23], "steps": False}
     for flags, same in {
-        "--median 1.2 --interval 1,inf": oj.published_summary(median=1.2, interval=(1, math.inf)),
+        "--median 1.2 --interval 1,inf --shape 1": oj.published_summary(
+            median=1.2, interval=(1, math.inf), shape=1
+        ),
         "--milestone 2 --survival 0.3 --n 90": oj.published_summary(
             milestone=2, survival=0.3, n=90
         ),
@@ -108,8 +110,9 @@ def test_dropped_rows_cover_covariates_and_a_saved_fit_remembers_its_file(run):
     assert "lines 2, 3, 4 of control.csv" in run(*command).error()
     assert "Left out 3 of 200" in run(*command, "--missing", "drop", "--output", "fit.json").out
     TRIAL.rename(columns={"time": "pfs_weeks"}).to_csv("trial.csv", index=False)
-    said = run("analyze", "fit.json", "trial.csv").err
-    assert "in months but the trial's in weeks" in said and "progression-free" in said
+    command = ("analyze", "fit.json", "trial.csv")
+    assert "progression-free" in run(*command).error()
+    assert "in months but the trial's in weeks" in run(*command, "--confirm", "endpoint").err
 
 
 @pytest.mark.thorough
