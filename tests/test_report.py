@@ -104,7 +104,8 @@ def test_python_gives_the_same_page(report, tmp_path):
         report(control.path, trial.path, "--family", "weibull"),
     )
     assert (
-        own.text.partition("This page was made")[0] == typed.text.partition("This page was made")[0]
+        own.text.replace("t_max", "--t-max").partition("This page was made")[0]
+        == typed.text.partition("This page was made")[0]
     )
     assert own.tags[-1] == typed.tags[-1] and "method='default'" in own.text
     oj.report(result, path, unit="weeks")
