@@ -26,6 +26,7 @@ _CANDIDATES = 12
 # Patients whose candidates are weighed at once, to bound the memory.
 _BLOCK = 2000
 _MOST_LEVELS = 50
+_MOST_SWEEPS = 30
 # Prior scales of log hazard ratios for one SD: of the formula's terms, and of departures from them.
 _TERM, _CURVATURE, _BY_COHORT, _TREND = 1.0, 0.15, 0.1, 0.1
 _CENSORING = 0.15
@@ -58,6 +59,7 @@ class Chain:
         self.random = random
         ends = np.cumsum([len(follow_up.time) for follow_up in cohorts.values()])
         self.rows = dict(zip(cohorts, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self.events = {cohort: follow_up.event for cohort, follow_up in cohorts.items()}
         self.missing = {name: column.missing for name, column in columns.items()}
         self.gaps = [
             Gap(name, cohort, observed=rows[~missing[rows]], lacking=rows[missing[rows]])
@@ -73,15 +75,25 @@ class Chain:
 
     def completed_sets(self) -> Iterator[dict[str, np.ndarray]]:
         """Without end, the donors of sets that are far enough apart to be nearly independent."""
-        shares = (len(gap.lacking) / len(self.rows[gap.cohort]) for gap in self.gaps)
-        # A sweep keeps about the missing share of the last one's error (Schafer 1997).
-        spacing = int(np.clip(math.ceil(math.log(0.1, max(shares, default=0.01))), 3, 100))
+        spacing = self._count_sweeps_between_sets()
         sweeps = 5 * spacing
         while True:
             for _ in range(sweeps if self.gaps else 0):
                 self._sweep()
             yield {name: rows.copy() for name, rows in self.donors.items()}
             sweeps = spacing
+
+    def _count_sweeps_between_sets(self) -> int:
+        """A sweep keeps about the missing share of the last one's error; a tenth may remain.
+
+        That share is the largest of any covariate's, among a cohort's events or its censored.
+        """
+        shares = [0.1]
+        for gap in self.gaps:
+            event, missing = self.events[gap.cohort], self.missing[gap.name][self.rows[gap.cohort]]
+            # The added patients keep a small group's share from being extreme by chance.
+            shares += [missing[group].sum() / (group.sum() + 5) for group in (event, ~event)]
+        return int(np.clip(math.ceil(math.log(0.1, max(shares))), 3, _MOST_SWEEPS))
 
     def _fill_at_random(self, parsed: Parsed, columns: Mapping[str, Covariate]) -> None:
         is_incomplete = np.any(list(self.missing.values()), axis=0)
