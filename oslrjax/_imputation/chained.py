@@ -18,18 +18,16 @@ from .._base.errors import InputError
 from .._formula.columns import Covariate
 from .._formula.grammar import Parsed
 from .covariate_model import CovariateModel, Scores, scores_of
-from .hazard_model import Design, FollowUp, HazardModel
+from .hazard_model import FollowUp
+from .outcome_model import OutcomeModel
 from .posterior import choose
-from .terms import Donors, Terms, Whitening, are_defined
+from .terms import Terms, are_defined
 
 _CANDIDATES = 12
 # Patients whose candidates are weighed at once, to bound the memory.
 _BLOCK = 2000
 _MOST_LEVELS = 50
 _MOST_SWEEPS = 30
-# Prior scales of log hazard ratios for one SD: of the formula's terms, and of departures from them.
-_TERM, _CURVATURE, _BY_COHORT, _TREND = 1.0, 0.15, 0.1, 0.1
-_CENSORING = 0.15
 
 
 class Gap(NamedTuple):
@@ -71,7 +69,7 @@ class Chain:
         self._fill_at_random(Parsed(formula), columns)
         self.terms = Terms(formula, columns, self.donors)
         self._make_covariate_models(cohorts, study)
-        self._make_hazard_models(cohorts, study)
+        self.outcome_model = OutcomeModel(self.terms, cohorts, self.rows, study, self.donors)
 
     def completed_sets(self) -> Iterator[dict[str, np.ndarray]]:
         """Without end, the donors of sets that are far enough apart to be nearly independent."""
@@ -111,21 +109,13 @@ class Chain:
             "that term as a column and impute it."
         )
 
-    def _scores(self, name: str, rows: np.ndarray) -> Scores:
-        """Among those of these rows that have a value, as a table to look donors up in."""
-        observed = rows[~self.missing[name][rows]]
-        scores = scores_of(self.terms.filled[name].values[observed], self.terms.is_factor(name))
-        table = np.zeros((len(self.missing[name]), len(scores.scales)))
-        table[observed] = scores.columns
-        return Scores(table, scores.scales)
-
     def _make_covariate_models(
         self, cohorts: Mapping[str, FollowUp], study: np.ndarray | None
     ) -> None:
         self.scores, self.given, self.covariate_models = {}, {}, []
         for cohort in dict.fromkeys(gap.cohort for gap in self.gaps):
             rows = self.rows[cohort]
-            self.scores[cohort] = {name: self._scores(name, rows) for name in self.donors}
+            self.scores[cohort] = {name: self.terms.scores(name, rows) for name in self.donors}
             # Patients who enter late have survived until then, which selects their covariates.
             self.given[cohort] = [scores_of(cohorts[cohort].entry, is_factor=False)]
             if cohort == "controls" and study is not None:
@@ -154,62 +144,8 @@ class Chain:
         is_informative = np.ptp(columns[gap.observed - rows[0]], axis=0) > 0
         return Scores(columns * is_informative, np.concatenate([part.scales for part in parts]))
 
-    def _make_hazard_models(
-        self, cohorts: Mapping[str, FollowUp], study: np.ndarray | None
-    ) -> None:
-        """The model of the event has more than the formula, which it thus need not trust.
-
-        A covariate may be there only for weights, or act on accelerated time, or change the effect
-        of treatment. So an incomplete one may curve, and its effect may differ by cohort and change
-        with time. Censoring has a model too, since when a patient was lost can tell of it.
-        """
-        incomplete, all_rows = [gap.name for gap in self.gaps], np.hstack([*self.rows.values()])
-        terms = self.terms.parsed.terms
-        self.imputed_terms = [term for term in terms if self.terms.involves(term, incomplete)]
-        known = self.terms.matrix([x for x in terms if x not in self.imputed_terms], self.donors)
-        if study is not None:
-            studies = np.zeros((len(all_rows), study.max() + 1))
-            studies[self.rows["controls"], study] = 1
-            known = np.hstack([known, studies])
-        self.known = Whitening(known)(known)
-        self.whiten = Whitening(self.terms.matrix(self.imputed_terms, self.donors))
-        numbers = (name for name in dict.fromkeys(incomplete) if not self.terms.is_factor(name))
-        curves = {name: self._scores(name, all_rows).columns for name in numbers}
-        self.curves = {name: table for name, table in curves.items() if table.shape[1] > 1}
-
-        width = self.whiten.rotation.shape[1]
-        self.formula_width = self.known.shape[1] + width
-        scales = np.repeat(
-            [_TERM, _BY_COHORT, _CURVATURE], [self.formula_width, width, 2 * len(self.curves)]
-        )
-        self.event_model = HazardModel(cohorts, Design(scales, np.full(width, _TREND)))
-        self.censoring_models = {}
-        for cohort in self.scores:
-            time, event, entry = cohorts[cohort]
-            # All who are left are censored at the end, whatever their covariates.
-            is_lost = ~event & (time < time.max()) & (time > entry)
-            self.censoring_models[cohort] = HazardModel(
-                {cohort: FollowUp(time, is_lost, entry)},
-                Design(np.full(self.formula_width, _CENSORING), np.zeros(0)),
-            )
-
-    def _designs(self, cohort: str, rows: np.ndarray, donors: Donors) -> tuple[Design, Design]:
-        """Of the event and of censoring, for the patients in these rows with these donors."""
-        imputed = self.whiten(self.terms.matrix(self.imputed_terms, donors))
-        in_trial = imputed * (cohort == "trial" and len(self.rows) > 1)
-        curves = [table[donors[name]] for name, table in self.curves.items()]
-        columns = np.hstack([self.known[rows], imputed, in_trial, *curves])
-        return Design(columns, imputed), Design(columns[:, : self.formula_width], imputed[:, :0])
-
     def _sweep(self) -> None:
-        of_event = {}
-        for cohort, rows in self.rows.items():
-            donors = {name: donors[rows] for name, donors in self.donors.items()}
-            of_event[cohort], of_censoring = self._designs(cohort, rows, donors)
-            if model := self.censoring_models.get(cohort):
-                model.draw_parameters({cohort: of_censoring}, self.random)
-        self.event_model.draw_parameters(of_event, self.random)
-
+        self.outcome_model.draw_parameters(self.donors, self.random)
         for gap, covariate_model in zip(self.gaps, self.covariate_models, strict=True):
             cohort_rows, predictors = self.rows[gap.cohort], self._predictors(gap).columns
             places = np.searchsorted(gap.observed, self.donors[gap.name][cohort_rows])
@@ -233,11 +169,7 @@ class Chain:
         donors = {name: donors[repeated] for name, donors in self.donors.items()}
         is_defined = self.terms.are_defined(donors | {gap.name: candidates.ravel()})
         donors[gap.name] = np.where(is_defined, candidates.ravel(), donors[gap.name])
-        of_event, of_censoring = self._designs(gap.cohort, repeated, donors)
-        patients = repeated - self.rows[gap.cohort][0]
-        log_weights = self.event_model.log_likelihoods(gap.cohort, patients, of_event)
-        censoring_model = self.censoring_models[gap.cohort]
-        log_weights += censoring_model.log_likelihoods(gap.cohort, patients, of_censoring)
+        log_weights = self.outcome_model.log_likelihoods(gap.cohort, repeated, donors)
         log_weights[~is_defined] = -np.inf
         chosen = choose(log_weights.reshape(candidates.shape), 1, self.random)
         return np.take_along_axis(candidates, chosen, axis=1)[:, 0]

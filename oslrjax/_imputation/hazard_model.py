@@ -12,6 +12,8 @@ import numpy as np
 from .posterior import Coefficients, Likelihood
 
 _EVENTS_IN_A_PIECE, _MOST_PIECES = 5, 10
+# Of a relative hazard, so that sums of them stay finite.
+_LARGEST_LOG = 200
 
 
 class FollowUp(NamedTuple):
@@ -92,7 +94,11 @@ class HazardModel:
 
         def likelihood(at: np.ndarray) -> Likelihood:
             parts = [_partial_likelihood(at, designs[k], x) for k, x in self.pieces.items()]
-            return Likelihood(*map(sum, zip(*parts, strict=True)))
+            return Likelihood(
+                value=sum(part.value for part in parts),
+                score=np.add.reduce([part.score for part in parts]),
+                information=np.add.reduce([part.information for part in parts]),
+            )
 
         if not self.pieces:
             return
@@ -120,7 +126,9 @@ def _predict(coefficients: np.ndarray, design: Design) -> tuple[np.ndarray, np.n
 
 
 def _relative_risks(level: np.ndarray, trend: np.ndarray, pieces: Pieces) -> np.ndarray:
-    return np.exp((level[:, None] + trend[:, None] * pieces.lateness).clip(-200, 200))
+    return np.exp(
+        (level[:, None] + trend[:, None] * pieces.lateness).clip(-_LARGEST_LOG, _LARGEST_LOG)
+    )
 
 
 def _partial_likelihood(coefficients: np.ndarray, design: Design, pieces: Pieces) -> Likelihood:
@@ -140,9 +148,9 @@ def _partial_likelihood(coefficients: np.ndarray, design: Design, pieces: Pieces
     moments[count:, :count] = moments[:count, count:].T
     moments[count:, count:] = changing.T * expected[2] @ changing
     at_events = pieces.event @ level + pieces.lateness_of_event @ trend
-    is_in_range = np.abs(level).max() + 2 * np.abs(trend).max() < 200
+    is_in_range = np.abs(level).max() + 2 * np.abs(trend).max() < _LARGEST_LOG
     return Likelihood(
-        value=at_events - pieces.events @ np.log(totals) if is_in_range else np.nan,
+        value=at_events - pieces.events @ np.log(totals) if is_in_range else -np.inf,
         score=observed - pieces.events @ means,
         information=moments - means.T * pieces.events @ means,
     )

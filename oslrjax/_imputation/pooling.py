@@ -32,15 +32,6 @@ if TYPE_CHECKING:
 # Their Z is a normal score for the hazard ratio that they report.
 POOLABLE = ("default", "cox", "asymptotic", "signed_root", "calibrated")
 _SHARED = ("n", "method", "alternative", "null_ratio")
-_AVERAGED = (
-    "observed",
-    "expected",
-    "v1",
-    "v2",
-    "reference_share",
-    "between_study_sd",
-    "between_study_share",
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -228,8 +219,17 @@ def pool(results: Iterable[OslrResult], *, complete_case: OslrResult | None = No
         complete_case=complete_case,
         notes=tuple(notes),
         _test=test,
-        **{name: getattr(first, name) for name in _SHARED},
-        **{name: _mean([getattr(result, name) for result in results]) for name in _AVERAGED},
+        n=first.n,
+        method=first.method,
+        alternative=first.alternative,
+        null_ratio=first.null_ratio,
+        observed=_mean([result.observed for result in results]),
+        expected=_mean([result.expected for result in results]),
+        v1=_mean([result.v1 for result in results]),
+        v2=_mean([result.v2 for result in results]),
+        reference_share=_mean([result.reference_share for result in results]),
+        between_study_sd=_mean([result.between_study_sd for result in results]),
+        between_study_share=_mean([result.between_study_share for result in results]),
     )
 
 

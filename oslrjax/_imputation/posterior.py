@@ -47,6 +47,8 @@ class Coefficients:
                     mode, current = mode + step, proposed
                     break
                 step = step / 2
+            else:
+                break
         root = np.linalg.cholesky(current.information)
         drawn = mode + np.linalg.solve(root.T, random.standard_normal(len(mode)))
         # Student's law is a normal one whose precision has a gamma distribution.
@@ -57,7 +59,7 @@ class Coefficients:
     def _with_prior(
         self, likelihood: Callable[[np.ndarray], Likelihood], at: np.ndarray
     ) -> Likelihood:
-        # A step that is too long may overflow. Its value is then NaN, and it is halved.
+        # A step that is too long may overflow. Its value is then no higher, and it is halved.
         with np.errstate(all="ignore"):
             value, score, information = likelihood(at)
         return Likelihood(

@@ -13,6 +13,7 @@ from .._formula.columns import Covariate, as_numbers
 from .._formula.doubts import Doubt
 from .._formula.evaluation import Evaluation
 from .._formula.grammar import OPERATORS, PLAIN, Parsed
+from .covariate_model import Scores, scores_of
 
 # By covariate, the row from which each patient's value comes.
 Donors = Mapping[str, np.ndarray]
@@ -76,6 +77,14 @@ class Terms:
     def is_factor(self, name: str) -> bool:
         column = self.filled[name]
         return column.kind == "text" or bool(column.order) or name not in self.parsed.calculated
+
+    def scores(self, name: str, rows: np.ndarray) -> Scores:
+        """Among those of these rows that have a value, as a table to look donors up in."""
+        observed = rows[~self.is_missing[name][rows]]
+        scores = scores_of(self.filled[name].values[observed], self.is_factor(name))
+        table = np.zeros((len(self.is_missing[name]), len(scores.scales)))
+        table[observed] = scores.columns
+        return Scores(table, scores.scales)
 
     def involves(self, term: list[str], names: list[str]) -> bool:
         return any(name in self.uses[factor] for factor in term for name in names)
