@@ -189,7 +189,9 @@ def test_debugging_and_strict_flags_do_not_break_a_call():
             family = oj.family(lambda t, rate: rate * jnp.maximum(t, 0))
             fit = oj.fit(family, time, time > 0)
             assert fit.quantile(0.5) == pytest.approx(np.log(2) * time.mean())
-            assert oj.oslr_test(fit, time, time > 0).statistic == pytest.approx(0, abs=1e-9)
+            assert oj.oslr_test(
+                fit, time, time > 0, method="asymptotic"
+            ).statistic == pytest.approx(0, abs=1e-9)
             scenario = oj.Scenario(control=fit, n_control=30, n_trial=20, accrual=1, follow_up=1)
             assert not oj.simulate(scenario, runs=8).rates()["failed"].any()
             assert 0 < oj.power(scenario, n_trial=90, n_control=200, hazard_ratio=0.7).power < 1

@@ -25,7 +25,7 @@ def exponential():
 def assert_exponential_fit(fit):
     assert fit.params["rate"] == pytest.approx(RATE)
     assert fit.loglik == pytest.approx(EVENT.sum() * (np.log(RATE) - 1))
-    test = oj.oslr_test(fit, TIME[:50], EVENT[:50])
+    test = oj.oslr_test(fit, TIME[:50], EVENT[:50], method="asymptotic")
     assert test.v2 == pytest.approx((RATE * TIME[:50].sum()) ** 2 / EVENT.sum() / 50)
 
 
@@ -70,7 +70,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
     fit.save(tmp_path / "fit.json")
     assert_exponential_fit(oj.load(tmp_path / "fit.json", family=family))
     with pytest.warns(oj.OslrWarning, match=f"at these parameters.*{PLAIN_PATH}"):
-        known = oj.oslr_test(family.at(rate=RATE), TIME, EVENT)
+        known = oj.oslr_test(family.at(rate=RATE), TIME, EVENT, method="asymptotic")
     assert known.expected == pytest.approx(EVENT.sum())
     scenario = oj.Scenario(control=family.at(rate=RATE), n_trial=200, accrual=0, follow_up=1e4)
     with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):

@@ -22,7 +22,9 @@ TIME, EVENT = censored(24 * RANDOM.weibull(1.3, 300) * np.exp(0.1 * (YEAR - 2020
 def a_year_later(fit, year):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Trial patients lie outside")
-        return oj.oslr_test(fit, TIME[:60] * 0.9, EVENT[:60], data={"x": year[:60] + 1})
+        return oj.oslr_test(
+            fit, TIME[:60] * 0.9, EVENT[:60], data={"x": year[:60] + 1}, method="asymptotic"
+        )
 
 
 def with_years(family, covariates, year):
@@ -115,7 +117,9 @@ def test_a_change_point_is_found_with_the_v2_of_known_pieces(n, late, end):
         fit = oj.fit(change_point, time, event)
     assert (fit.loglik, fit.params["cut"]) == pytest.approx((profile(cut)[0], cut), abs=1e-6)
     variance = profile(cut)[1] @ (pieces(cut, time[:40]) / pieces(cut, time)) ** 2
-    assert oj.oslr_test(fit, time[:40], event[:40]).v2 == pytest.approx(variance / 40)
+    assert oj.oslr_test(fit, time[:40], event[:40], method="asymptotic").v2 == pytest.approx(
+        variance / 40
+    )
     assert np.isnan(fit.se["cut"])
 
 
@@ -165,7 +169,7 @@ def test_an_upper_limit_far_in_the_tail_is_censoring():
         )
         assert coded.params == pytest.approx(plain.params)
     with pytest.warns(oj.OslrWarning, match="far beyond the controls"):
-        oj.oslr_test(coded, [200, 300], [1, 1])
+        oj.oslr_test(coded, [200, 300], [1, 1], method="asymptotic")
 
 
 def test_left_censoring_after_delayed_entry():

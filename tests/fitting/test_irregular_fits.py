@@ -17,7 +17,7 @@ TRIAL = TIME[:80] * 0.9, EVENT[:80]
 
 
 def v2(fit, **options):
-    return oj.oslr_test(fit, *TRIAL, **options).v2
+    return oj.oslr_test(fit, *TRIAL, method="asymptotic", **options).v2
 
 
 def test_a_fixed_parameter_gives_the_smaller_family():
@@ -48,7 +48,7 @@ def test_a_test_that_needs_a_flat_parameter_is_refused():
         assert np.isnan(fit.predict("survival", [500, 2500])["se"]).tolist() == [False, True]
     assert v2(fit) > 0
     with pytest.raises(oj.InputError, match="do not determine"):
-        oj.oslr_test(fit, [100, 2500], [1, 0])
+        oj.oslr_test(fit, [100, 2500], [1, 0], method="asymptotic")
 
 
 def test_a_redundant_parameter_is_named_and_gives_the_right_v2():
@@ -59,7 +59,7 @@ def test_a_redundant_parameter_is_named_and_gives_the_right_v2():
     for unit in (1, 1e6):
         with pytest.warns(oj.OslrWarning, match="combination of scale, factor:"):
             fit = oj.fit(redundant, TIME * unit, EVENT)
-        found = oj.oslr_test(fit, TRIAL[0] * unit, TRIAL[1]).v2
+        found = oj.oslr_test(fit, TRIAL[0] * unit, TRIAL[1], method="asymptotic").v2
         assert found == pytest.approx(v2(oj.fit(families.weibull, TIME, EVENT)), rel=1e-4)
 
 

@@ -55,7 +55,7 @@ def test_for_an_exponential_it_rescales_time(covariates, tmp_path):
     fit.save(tmp_path / "fit.json")
     for own in (fit, oj.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
         assert_allclose(outcome(own), outcome(right, TRIAL.time * TRIAL.risk), rtol=1e-6)
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 4
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 5
 
 
 @pytest.mark.thorough
@@ -98,7 +98,7 @@ def test_simulation_design_and_bootstrap(formula, tmp_path):
     assert_allclose(*zip(*events, strict=True), rtol=5e-3)
     assert all(0.015 < own["rate"] < 0.035 and own["failed"] == 0 for own in rates)
     options = {"data": TRIAL, "method": "bootstrap", "resamples": 999}
-    normal = oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL).pvalue
+    normal = oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL, method="asymptotic").pvalue
     assert oj.oslr_test(fit, TRIAL.time, TRIAL.event, **options).pvalue == pytest.approx(
         normal, abs=0.07
     )

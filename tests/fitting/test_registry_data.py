@@ -61,8 +61,10 @@ def test_proportional_hazards_is_the_same_weibull_model_wherever_a_covariate_sta
     assert ["beyond floating-point" in note for note in fit.notes] == [True] * (origin > 2000)
     assert fit.loglik == pytest.approx(-1147.0544314, abs=1e-6)
     assert fit.params["ph:sex"] == pytest.approx(-0.382085139659 / 0.754050947641, rel=1e-6)
-    expected = oj.oslr_test(regression, TIME[:60], EVENT[:60], data=LUNG[:60]).v2
-    found = oj.oslr_test(fit, TIME[:60], EVENT[:60], data=data[:60]).v2
+    expected = oj.oslr_test(
+        regression, TIME[:60], EVENT[:60], data=LUNG[:60], method="asymptotic"
+    ).v2
+    found = oj.oslr_test(fit, TIME[:60], EVENT[:60], data=data[:60], method="asymptotic").v2
     assert found == pytest.approx(expected, rel=1e-5)
 
 

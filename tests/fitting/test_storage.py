@@ -48,12 +48,16 @@ def test_a_loaded_or_unpickled_fit_gives_the_same_test(family, path):
 
 
 def test_a_file_holds_no_patient_time_but_the_longest(path):
-    time = np.random.default_rng(0).weibull(1.3, 2000)
-    oj.fit(families.weibull, time, np.ones(2000)).save(path)
-    numbers = []
-    json.loads(path.read_text(), parse_float=lambda text: numbers.append(float(text)))
-    assert set(numbers) & set(time) == {time.max()}
-    assert len(numbers) < 130
+    counts = []
+    for patients in (1000, 4000):
+        time = np.random.default_rng(0).weibull(1.3, patients)
+        oj.fit(families.weibull, time, np.ones(patients)).save(path)
+        numbers = []
+        json.loads(path.read_text(), parse_float=numbers.append)
+        assert set(map(float, numbers)) & set(time) == {time.max()}
+        counts.append(len(numbers))
+    # The life table has a fixed number of intervals, so the file does not grow with the cohort.
+    assert counts[1] <= counts[0] < 300
 
 
 def test_covariates_are_saved(path):
