@@ -259,6 +259,8 @@ def weighted_test(rows, x):
 def test_in_numpy(case, rows):
     """For the signed root and for Cox's test, the log hazard ratio and its variance."""
     columns = np.column_stack(case.columns(rows["x"], rows["z"]))
+    # A short step is then short for a patient with an extreme value too.
+    columns = columns / np.abs(columns).max(axis=0)
     x = np.column_stack([np.ones(len(columns)), columns])
     if case.feature == "weights":
         return [weighted_test(rows, x), (np.nan, np.nan)]
