@@ -70,8 +70,9 @@ def test_a_family_file_is_run_only_when_named(run):
     assert saving.json()["fit"]["family"] == "constant" and "loading" in saving.err
     assert "--family FILE.py" in run("analyze", "fit.json", _example.TRIAL).error()
     assert "no built-in family" in run("fit", _example.CONTROL, "--family", "own").error()
-    own = run("analyze", "fit.json", _example.TRIAL, "--family", "own.py:constant", "--json").json()
-    ours = run("analyze", "--example", "--family", "exponential", "--json").json()
+    test = ("--method", "asymptotic", "--json")
+    own = run("analyze", "fit.json", _example.TRIAL, "--family", "own.py:constant", *test).json()
+    ours = run("analyze", "--example", "--family", "exponential", *test).json()
     assert own["statistic"] == pytest.approx(ours["statistic"])
     assert [source["role"] for source in own["inputs"]] == ["saved fit", "trial", "family"]
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -31,7 +32,7 @@ def test_a_whole_run_is_cached_and_imports_nothing_heavy(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "OSLRJAX_CACHE"}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
     command = [sys.executable, "-X", "importtime", "-m", "oslrjax", "analyze", "--example"]
-    command += ["--family", "exponential", "--json"]
+    command += ["--family", "exponential", "--method", "asymptotic", "--json"]
 
     def analyse():
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
@@ -100,7 +101,18 @@ def test_help_and_usage_errors_do_not_wait_for_jax(words):
 
 
 def test_the_help_lists_every_method(run):
-    assert f"{', '.join(METHODS)}, FILE.py." in " ".join(run("analyze", "--help").out.split())
+    listed = re.search(r"--method NAME(.*?)FILE\.py", run("analyze", "--help").out, re.DOTALL)[1]
+    assert {entry.split()[0] for entry in listed.split(",")[:-1]} == set(METHODS)
+
+
+def test_what_a_users_code_prints_stays_out_of_the_json(tmp_path):
+    source = "import this, oslrjax as oj\n@oj.family\ndef constant(t, rate): return rate * t"
+    (tmp_path / "own.py").write_text(source)
+    command = [sys.executable, "-m", "oslrjax", "families", str(tmp_path / "own.py"), "--json"]
+    environment = os.environ | {"OSLRJAX_CACHE": "off"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["families"][0]["name"] == "constant"
+    assert "The Zen of Python" in done.stderr
 
 
 def test_names_load_on_first_use_in_any_order():

@@ -6,6 +6,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -73,3 +74,25 @@ def test_a_name_that_the_font_lacks_is_drawn_without_a_warning():
     axes.legend()
     assert rendered(figure, "png").startswith(b"\x89PNG")
     assert "对照" in rendered(figure, "svg").decode()
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+def test_reports_from_two_threads_each_have_their_own_warnings(tmp_path):
+    random = np.random.default_rng(0)
+    controls = {"poor": 10 * random.weibull(4, 200), "good": random.exponential(10, 200)}
+    trial = random.exponential(10, 50)
+
+    def write_report(name):
+        time = controls[name]
+        fit = oj.fit(oj.families.exponential, time.clip(max=15), time < 15)
+        result = oj.oslr_test(fit, trial.clip(max=6), trial < 6, method="asymptotic")
+        both_tested.wait()
+        oj.report(result, path := tmp_path / f"{name}.html")
+        return path.read_text("utf-8")
+
+    both_tested = threading.Barrier(2, timeout=600)
+    with ThreadPoolExecutor(2) as pool:
+        poor, good = pool.map(write_report, controls)
+    warning = "describes the controls poorly"
+    assert warning in poor and warning not in good
