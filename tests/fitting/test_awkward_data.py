@@ -169,7 +169,7 @@ def test_an_upper_limit_far_in_the_tail_is_censoring():
         )
         assert coded.params == pytest.approx(plain.params)
     with pytest.warns(oj.OslrWarning, match="far beyond the controls"):
-        oj.oslr_test(coded, [200, 300], [1, 1], method="asymptotic")
+        oj.oslr_test(coded, [200, 300], [1, 1], method="asymptotic", confirm="time_unit")
 
 
 def test_left_censoring_after_delayed_entry():

@@ -19,7 +19,7 @@ TRIAL = TIME[:80] * 0.9, EVENT[:80]
 
 
 def statistic(fit, **options):
-    return oj.oslr_test(fit, *TRIAL, **options).statistic
+    return oj.oslr_test(fit, *TRIAL, confirm="model_misfit", **options).statistic
 
 
 @pytest.fixture
