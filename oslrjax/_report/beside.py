@@ -33,7 +33,10 @@ def papers_test(test: Test) -> Beside:
     return _beside(test.paper, [result._paper for result in results_of(test)])
 
 
-def cox_test(test: Test) -> Beside:
+def cox_test(test: Test, interval: Interval | None) -> Beside:
+    """`interval` is that of `test`, which may be Cox's already."""
+    if test.method == "cox":
+        return Beside(test, interval)
     if analysis_of(results_of(test)[0]).control is None:
         return Beside(None, obstacle="It needs the control rows.")
     return _beside(test.cox, [result._cox for result in results_of(test)])

@@ -274,7 +274,7 @@ def assess(
         interval=interval,
         comparisons={} if look or pooled else standard_tests(result),
         paper=papers_test(pooled or result),
-        cox=cox_test(pooled or result),
+        cox=cox_test(pooled or result, interval),
         sources=sources,
         balance=balance,
         balance_used=balance_used,

@@ -13,7 +13,10 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._base.errors import InputError
 from .._fitting.selection import Selection
+from .._inference.method import Spec
+from .._inference.result import OslrResult, analysis_of
 from ..plot._candidates import draw_panels
+from ..plot._comparability import is_slow_to_repeat
 from ..plot._curves import draw_survival
 from ..plot._process import draw_process
 from ..plot._style import literal, rendered
@@ -63,15 +66,19 @@ def pictures(findings: Findings) -> dict[str, Picture]:
         caption = "The trial's Z at each look, with the bounds. Open marks are planned ones."
         found["bounds"] = picture(caption, plot.bounds, findings.look)
     elif not findings.pooled:
+        analysis, is_slow = findings.analysis, is_slow_to_repeat(findings.analysis)
+        if is_slow and isinstance(paper := findings.paper.test, OslrResult):
+            analysis = analysis_of(paper)
         if findings.result.method != "milestone":
-            caption = _process_caption(findings)
-            found["process"] = picture(caption, draw_process, findings.analysis, level, steps=False)
+            caption = _process_caption(analysis.spec)
+            found["process"] = picture(caption, draw_process, analysis, level, steps=False)
         caption = (
             "The p-value if the trial's patients had this ratio to the controls' hazard without "
             "any treatment, for several SDs of the log hazard between studies."
         )
+        fewer_lines = {"between_study_sd": 0.2} if is_slow else {}
         found["sensitivity"] = picture(
-            caption, plot.sensitivity, findings.result, alpha=findings.alpha
+            caption, plot.sensitivity, findings.result, alpha=findings.alpha, **fewer_lines
         )
     if own := findings.balance:
         caption, lines = (
@@ -109,9 +116,9 @@ def _survival_caption(findings: Findings) -> str:
     return "Kaplan-Meier curves with numbers at risk, over the reference and its band."
 
 
-def _process_caption(findings: Findings) -> str:
-    test = f"the paper's unweighted test (w = {findings.spec.w:g})"
-    if findings.spec.method.needs_rows:
+def _process_caption(spec: Spec) -> str:
+    test = f"the paper's unweighted test (w = {spec.w:g})"
+    if spec.method.needs_rows:
         test = "the score of Cox's model, which nearly agree with its test"
     return (
         f"Observed minus expected events in the trial, with the bounds of {test}. They apply at "

@@ -93,7 +93,7 @@ def sensitivity(
     tipping_point = result.tipping_point(1 - alpha)
     marks = np.array([result.null_ratio, tipping_point, result.hazard_ratio])
     marks = np.log(marks[(marks > 0) & (marks < np.inf)])
-    logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, _count_points(own))
+    logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, 9 if is_slow_to_repeat(own) else 41)
     lines = {f"{sd:g}": own.assuming(check_study_sd(sd)) for sd in np.ravel(between_study_sd)}
     tested = f"{result.between_study_sd:.2g}" + ", estimated" * (own.outcome.effect.df is not None)
     lines[tested] = own
@@ -123,11 +123,10 @@ def sensitivity(
     return ax
 
 
-def _count_points(analysis: Analysis) -> int:
-    """Cox's model is fitted again at each ratio, which takes long with many controls."""
+def is_slow_to_repeat(analysis: Analysis) -> bool:
+    """Cox's model is fitted again for each point of a line, which takes long with many patients."""
     control = analysis.control if analysis.spec.method.needs_rows else None
-    patients = 0 if control is None else len(control.event) + len(analysis.trial.event)
-    return 41 if patients < _MANY_PATIENTS else 9
+    return control is not None and len(control.event) + len(analysis.trial.event) > _MANY_PATIENTS
 
 
 @in_float64
