@@ -120,3 +120,17 @@ def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
     ]:
         done = check(source.replace(old, new))
         assert done.returncode == 1 and line in done.stdout.splitlines()
+
+
+def test_version_5_keeps_what_the_default_test_needs_of_the_controls():
+    fresh = oj.fit(
+        oj.families.weibull, *released.CONTROL, covariates={"ph": "x"}, data=released.OLD
+    )
+    summary = oj.published_summary(median=9, interval=(7.5, 11), n=200)
+    for name, right, data in [("fit-v5", fresh, released.NEW), ("fit-v5-median", summary, None)]:
+        stored = oj.load(SAMPLES / f"{name}.json")
+        # So long a trial has its period set by the life table.
+        trial = 1.5 * released.TRIAL[0], released.TRIAL[1]
+        found, right = (oj.oslr_test(x, *trial, data=data) for x in (stored, right))
+        assert found.pvalue == pytest.approx(right.pvalue, rel=1e-5)
+        assert (found.method, found.notes) == (right.method, right.notes)

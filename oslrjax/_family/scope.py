@@ -93,7 +93,7 @@ class Scope:
     def last(self) -> float:
         return math.nan if self.span is None else self.span[1]
 
-    def outside(self, times: np.ndarray, ends: bool = False) -> list[Note]:
+    def outside(self, times: np.ndarray) -> list[Note]:
         """Warnings for values at these times."""
         notes, early = [], times[(times > 0) & (times < self.first)]
         if np.any(times > self.last * (1 + 1e-9)):

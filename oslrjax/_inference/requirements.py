@@ -73,7 +73,8 @@ def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Ro
         return sample.rows
     mixed = f"The reference's times are in {theirs} but the trial's in {ours}"
     timed = not all(isinstance(weight, FlemingHarrington) for weight in spec.weights)
-    if timed or spec.t_max is not None:
+    # A period that `analyse` chose has a `t_min`, and is in the reference's unit.
+    if timed or (spec.t_max is not None and spec.t_min is None):
         raise InputError(
             f"{mixed}, so {'the weight' if timed else 't_max'} could be in either unit. Give both "
             "one unit first, with to_unit= (--to-unit)."

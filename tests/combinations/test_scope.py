@@ -142,7 +142,8 @@ def test_every_use_of_a_curve_beyond_its_data_says_so():
     assert "beyond the controls" in said(
         lambda: oj.simulate(scenario, runs=2, procedures="signed_root")
     )
-    assert "end of the published curve" in said(lambda: IN_MONTHS["curve"]().survival(30))
+    with pytest.raises(oj.InputError, match="end of the published curve"):
+        IN_MONTHS["curve"]().survival(30)
     late = oj.fit(F.weibull, CONTROLS[0] + 3, CONTROLS[1], entry=np.full(300, 3))
     assert "No control was at risk before time 3" in said(lambda: late.survival(2))
 

@@ -42,7 +42,9 @@ def test_a_published_covariance_that_is_too_coarse_or_too_small(tmp_path):
     fit = oj.fit(spline(1), *CONTROL)
 
     def test(cov, confirm=None, **options):
-        oj.published(fit.family, fit.params, cov, cov_scale="log", **options).save(tmp_path / "p")
+        oj.published(fit.family, fit.params, cov, cov_scale="log", confirm=confirm, **options).save(
+            tmp_path / "p"
+        )
         return oj.oslr_test(oj.load(tmp_path / "p"), *TRIAL, confirm=confirm)
 
     assert test(fit.cov, events=112).v2 == pytest.approx(oj.oslr_test(fit, *TRIAL).v2)
@@ -68,7 +70,7 @@ def test_a_survival_curve_that_rises_within_the_follow_up_is_refused():
 def test_flexsurvs_repaired_covariance():
     printed = shared_table("data/external/gbsg_flexsurv_spline.csv").set_index("Unnamed: 0")
     family, estimates = spline([72, 403, 622, 1002, 2456]), printed["estimate"].to_dict()
-    with pytest.warns(oj.OslrWarning, match="looks repaired"):
+    with pytest.raises(oj.InputError, match="looks repaired"):
         oj.published(family, estimates, printed.iloc[:, 1:].to_numpy(), cov_scale="log")
 
 

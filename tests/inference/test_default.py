@@ -75,6 +75,13 @@ def test_it_ends_with_the_controls_and_says_what_it_left_out(tmp_path):
         assert oj.oslr_test(fit, time, event, t_max=12).observed == event.sum()
 
 
+def test_the_papers_test_beside_it_has_that_period_in_the_references_unit():
+    fit, (time, event) = oj.fit(F.weibull, *CONTROLS, unit="years"), cohort(3, 100, (8, 12))
+    with pytest.warns(oj.OslrWarning, match="were converted"):
+        result = oj.oslr_test(fit, 12 * time, event, unit="months")
+    assert result.paper.statistic == pytest.approx(paper_test(fit, time, event, t_max=4).statistic)
+
+
 def test_it_ends_sooner_where_a_few_controls_would_stand_against_the_whole_trial():
     controls, trial = cohort(4, 600, (1, 3)), cohort(5, 100, (7, 15))
     fit = oj.fit(F.weibull, *controls)
