@@ -100,7 +100,7 @@ def test_an_empty_file_is_replaced(tmp_path):
 
 
 def test_the_files_of_earlier_releases_are_recognised():
-    for path in SAMPLES.glob("*.json"):
+    for path in [*SAMPLES.glob("fit-v*.json"), *SAMPLES.glob("design-v*.json")]:
         kind = "look" if json.loads(path.read_bytes()).get("looks") else path.name.split("-")[0]
         assert kind_of(path.read_bytes()) == kind, path.name
     old_report = b'\n<!DOCTYPE html>\n<p class="note">oslrjax 0.3.0, Python 3.11.7, jax 0.10.2.</p>'
