@@ -18,6 +18,7 @@ from .estimation_error import EstimationError
 
 # A likelihood root loses half its digits near 0.
 _STEP, _STEP_OF_A_ROOT = 1e-4, 2e-2
+_CORNER = 2.5 * _STEP_OF_A_ROOT
 # Skewness beyond this comes with a handful of events, where an expansion in it means nothing.
 _MOST_SKEWED = 1.5
 
@@ -94,6 +95,10 @@ def second_order(
     sums: Sums, w: float, correct: bool = True, method: str = "asymptotic"
 ) -> Distribution:
     """Mean, variance and skewness by the delta method, with Z's curvature."""
+    if method not in ("asymptotic", "signed_root") and abs(sums.observed - 1) < _CORNER:
+        # r* has a corner at one event, which differences across it would take for curvature.
+        factor = (1 + _CORNER) / sums.observed
+        sums = sums._replace(observed=factor * sums.observed, expected=factor * sums.expected)
     first, second, third = np.zeros(6), np.zeros((6, 6)), np.zeros((6, 6, 6))
     second[:3, :3], third[:3, :3, :3] = sums.trial
     if sums.controls is not None:

@@ -9,6 +9,7 @@ from .._base.notes import Note, require_confirmation
 from .._family.model import Rows, Times, weighted
 from .._family.reference import Reference
 from .._family.scope import LifeTable
+from .._family.uncertainty import case_mix
 from .._fitting.departure import with_life_table
 from .._inference.method import Spec
 from .._inference.model_check import misfit
@@ -64,7 +65,9 @@ def supported_by(reference: Reference, trial: Rows) -> tuple[float, float]:
 
 def check_model(spec: Spec, reference: Reference, trial: Rows, when: str) -> list[Note]:
     """Refuse a model that the controls contradict for this trial, unless that is confirmed."""
-    if (refusal := misfit(analyse(spec, with_its_life_table(reference), trial))) is None:
+    # Weights that were estimated for one trial are fixed for the one that is planned.
+    planned = with_its_life_table(reference).planned(case_mix(trial))
+    if (refusal := misfit(analyse(spec, planned, trial))) is None:
         return []
     doubt, remedy = refusal
     return [require_confirmation(doubt.reworded(f"{doubt} {when}"), spec.confirm, remedy)]

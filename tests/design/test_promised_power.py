@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from external import CONTROLS, TRIAL, columns
 from scipy import stats
 
 import oslrjax as oj
@@ -99,6 +100,14 @@ def test_power_falls_as_drop_out_rises(method):
     assert powers == sorted(powers, reverse=True) and powers[-1] < 0.08
 
 
+def test_power_is_smooth_where_one_event_is_expected():
+    timing = {"n_trial": 40, "accrual": 0.2, "follow_up": 0.1, **LESS}
+    ratios = np.linspace(0.11, 0.145, 12)
+    designs = [oj.power(EXPONENTIAL.at(rate=1.0), hazard_ratio=x, **timing) for x in ratios]
+    assert designs[0].events < 0.9 and designs[-1].events > 1.1
+    assert np.abs(np.diff([design.power for design in designs])).max() < 0.04
+
+
 @pytest.mark.parametrize("method", ["default", "asymptotic"])
 def test_the_hazard_ratio_is_to_a_typical_study(studies, method):
     timing = {"hazard_ratio": 0.65, "accrual": 0, "follow_up": 4, "method": method}
@@ -185,6 +194,17 @@ def test_all_looks_count_the_period_that_was_planned(late_entry):
     assert last.observed == np.sum((death > start) & (death < end))
     exposure = np.sum(death.clip(start, end) - start)
     assert last.expected == pytest.approx(late_entry.params["rate"] * exposure)
+
+
+def test_weights_that_were_estimated_for_another_trial_count_as_fixed():
+    odds = oj.balance("x + sex", trial=TRIAL, controls=CONTROLS, weights="propensity")
+    options = {"n_trial": 80, "hazard_ratio": 0.6, "accrual": 2, "follow_up": 1}
+    estimated, fixed = (
+        oj.power(fit, confirm="model_misfit", **options).power
+        for weights in (odds, odds.weights)
+        for fit in [oj.fit(EXPONENTIAL, *columns(CONTROLS), sampling_weights=weights)]
+    )
+    assert estimated == pytest.approx(fixed)
 
 
 def test_one_published_figure_is_planned_at_its_own_time():
