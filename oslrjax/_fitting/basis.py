@@ -34,7 +34,7 @@ def choose_basis(
         own = [*range(first + 1, first + 1 + len(design.names))]
         block = [0, *own] if target in centred else own
         # The diagonal of R has what the earlier columns leave of each, and R⁻¹ their weights.
-        triangle = np.linalg.qr(columns[:, block], mode="r")
+        triangle = np.asarray(np.linalg.qr(columns[:, block], mode="r"))
         left = triangle.diagonal()
         for place in np.flatnonzero(abs(left) < _LEFT * np.linalg.norm(triangle, axis=0)):
             weights = solve_triangular(triangle[:place, :place], triangle[:place, place])

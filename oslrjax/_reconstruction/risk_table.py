@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import math
 from numbers import Real
 
 import numpy as np
@@ -20,9 +19,10 @@ _MOST_PATIENTS = 10_000_000
 def count(name: str, value: object, least: int, most: int = _MOST_PATIENTS) -> int:
     if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
         # A Python integer can be too large for a float.
-        number = math.inf if most < value else float(value)
-        if least <= number <= most and number.is_integer():
-            return int(number)
+        with contextlib.suppress(OverflowError):
+            number = float(value)
+            if least <= number <= most and number.is_integer():
+                return int(number)
     raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r:.40}.")
 
 
