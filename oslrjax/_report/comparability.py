@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base.display import Table
 from .._base.numbers import shown, shown_p, with_interval
+from ..families._names import in_words
 from .beside import first_sentence
 from .findings import Findings
 from .pooled import of_first_set
@@ -14,21 +15,22 @@ from .pooled import of_first_set
 def family_table(findings: Findings) -> Table:
     selection, result = findings.reference.selection, findings.result
     assert selection is not None and findings.families is not None
-    rows, notes = [], []
-    for name, delta, expected, *ratio, pvalue, note in findings.families:
-        if math.isnan(pvalue):
-            notes.append(f"Not available: {name}. {first_sentence(note)}")
-        else:
-            rows.append(
-                (name, f"{delta:.2f}", shown(expected), with_interval(*ratio), shown_p(pvalue))
-            )
+    rows: list[list[str]] = []
+    notes, has_ratio = [], not math.isnan(result.hazard_ratio)
+    for under in findings.families:
+        if math.isnan(under.pvalue):
+            notes.append(f"Not available: {in_words(under.family)}. {first_sentence(under.notes)}")
+            continue
+        ratio = [with_interval(under.hazard_ratio, under.low, under.high)] if has_ratio else []
+        counts = [f"{under.delta:.2f}", shown(under.expected)]
+        rows.append([under.family, *counts, *ratio, shown_p(under.pvalue)])
     if not findings.spec.method.uses_curve:
         notes.insert(0, "Each is the default test against that family. The conclusion uses none.")
     if findings.spec.resamples:
         notes.append("These p-values are from the normal distribution, not from a bootstrap.")
-    header = ["family", f"{selection.criterion.upper()} above best", "expected", "hazard ratio"]
-    if math.isnan(result.hazard_ratio):
-        header, rows = header[:3], [(*row[:3], row[4]) for row in rows]  # type: ignore[misc]
+    header = ["family", f"{selection.criterion.upper()} above best", "expected"]
+    if has_ratio:
+        header.append("hazard ratio")
     return Table("The result under each family", [*header, "p-value"], rows, notes)
 
 
