@@ -141,7 +141,8 @@ def _effect(findings: Findings) -> list[str]:
     else:
         estimate = effect_in_words(findings.result)
         tipping_point = usable_tipping_point(findings.result)
-    adjusted = "" if findings.analysis.trial.covariates is None else "adjusted "
+    is_weighted = "sampling_weights" in findings.analysis.record.applied
+    adjusted = "adjusted " if is_weighted or findings.analysis.trial.covariates is not None else ""
     sentences = [f"The {adjusted}{spec.method.effect.label} is {estimate}."]
     if tipping_point:
         bias = tipping_point / spec.null_ratio
