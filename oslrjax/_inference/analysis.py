@@ -17,7 +17,7 @@ from .._family.reference import Reference, in_basis
 from .._fitting.selection import Selection, best_of
 from .._reference.nelson_aalen import any_reference
 from .._runtime.arrays import in_float64
-from .._sample.follow_up import times_at_risk
+from .._sample.follow_up import cut_at, times_at_risk
 from .._sample.sample import Sample
 from .method import Spec
 from .model_check import misfit
@@ -230,7 +230,7 @@ def run(
     outcome = analyse(ran, reference, trial, reference.origin.rows)
     caveats = ran.method.caveats(ran, outcome.contrast, outcome.counts, alone)
     check_informative(outcome)
-    scope_remarks(outcome, said)
+    scope_remarks(outcome, cut_at(trial, spec.t_max), said)
     said.notes[:0] = [*_notes_on_reference(outcome, given), *left_out(spec, outcome, trial)]
     said.caveats += caveats
     refusal = None

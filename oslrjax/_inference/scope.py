@@ -66,8 +66,8 @@ def _other_endpoint(ours: Stated, theirs: Stated) -> list[tuple[Note, str]]:
     return [(doubt, remedy)]
 
 
-def scope_remarks(outcome: Outcome, said: Remarks) -> None:
-    """On the follow-up that was compared with the reference's curve."""
+def scope_remarks(outcome: Outcome, offered: Rows, said: Remarks) -> None:
+    """On the follow-up that was compared with the curve, out of all that was `offered`."""
     spec, (reference, trial, _) = outcome.spec, outcome.comparison
     if not spec.method.uses_curve:
         return
@@ -75,7 +75,12 @@ def scope_remarks(outcome: Outcome, said: Remarks) -> None:
     if not isinstance(reference, Reference):
         said.caveats += _of_steps(reference, trial)
         return
-    for note in curve_remarks(reference, trial):
+    notes = curve_remarks(reference, trial)
+    if np.isnan(reference.loglik) and not reference.is_printed:
+        # No data vouch for a published model. If it breaks down even in follow-up that is left
+        # out, its figures may have been copied wrongly.
+        notes += _not_a_curve(reference, offered)
+    for note in notes:
         if note.kind == "not_a_curve":
             raise InputError(note)
         if spec.method.keeps_to_controls and reference.origin.background:
@@ -141,13 +146,17 @@ def curve_remarks(curve: Reference, trial: Rows) -> list[Note]:
     if curve.origin.rounding is not None:
         texts = _published_caveats(curve, trial, curve.origin.rounding)
         notes += [caveat("published_covariance", text) for text in texts]
-    if defect := defect_within(curve, trial.time.actual, trial.covariates):
-        text = (
-            f"Within the trial's follow-up the reference's cumulative hazard {defect}, so it is no "
-            "survival curve there. Use another family or other parameters, or an earlier t_max."
-        )
-        notes.append(caveat("not_a_curve", text))
-    return notes
+    return notes + _not_a_curve(curve, trial)
+
+
+def _not_a_curve(curve: Reference, trial: Rows) -> list[Note]:
+    if not (defect := defect_within(curve, trial.time.actual, trial.covariates)):
+        return []
+    text = (
+        f"Within the trial's follow-up the reference's cumulative hazard {defect}, so it is no "
+        "survival curve there. Use another family or other parameters, or an earlier t_max."
+    )
+    return [caveat("not_a_curve", text)]
 
 
 def _of_steps(steps: Any, trial: Rows) -> list[Note]:

@@ -62,8 +62,12 @@ def test_a_survival_curve_that_rises_within_the_follow_up_is_refused():
         return rate * t + bend * t**2
 
     curve, time = quadratic.at(rate=0.06, bend=-0.0015), np.linspace(1, 30, 30)
-    with pytest.raises(oj.InputError, match="no survival curve there"):
-        oj.oslr_test(curve, time, time < 15)
+    printed = oj.published(
+        quadratic, curve.params, np.diag([1e-5, 1e-9]), cov_scale="natural", max_time=18
+    )
+    for reference in (curve, printed):
+        with pytest.raises(oj.InputError, match="no survival curve there"):
+            oj.oslr_test(reference, time, time < 15)
     assert oj.oslr_test(curve, time, time < 15, t_max=19).observed == 14
 
 
