@@ -13,7 +13,7 @@ from .._base.display import Displayed
 from .._base.errors import InputError, warn
 from .._base.notes import Confirm, Note, caveat, confirmed_kinds, require_confirmation
 from .._base.units import factor_between
-from .._family.curve import Curve
+from .._family.curve import Curve, reference_of
 from .._family.family import check_family
 from .._family.uncertainty import OURS
 from .._fitting.selection import best_of
@@ -152,9 +152,9 @@ class Staged(Displayed):
             return conduct_of(after).period
         if not plan.has_safeguards:
             return plan.counted_period
-        given = any_reference(reference)
         if plan.method == "cox":
-            return covered_period(given)
+            return covered_period(any_reference(reference))
+        given = reference_of(reference)
         if plan.scenario.n_control is None and covered_period(given) == plan.control_period:
             return plan.counted_period
         return supported_by(given, plan.trial_rows())

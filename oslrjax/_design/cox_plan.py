@@ -105,7 +105,7 @@ class CoxPlan(Plan):
     in_hand: ControlsInHand | None = None
 
     @property
-    def reference(self) -> None:  # type: ignore[override]
+    def reference(self) -> None:
         """No curve is estimated. The controls' error is in their risk sets."""
 
     @property

@@ -163,7 +163,7 @@ def future_of(plan: Plan, analysis: Analysis, earlier: list[Outcome], to_come: T
     preceding, hazard, gradient = _binned(curve, to_come, first, plan.scenario.dropout)
     parts = [x.contrast for x in (*earlier, analysis.outcome)]
     expected = np.concatenate([*(x.expected for x in parts), hazard])
-    gradients = np.vstack([*(x.gradient for x in parts), gradient])
+    gradients = np.vstack([*(np.asarray(x.gradient) for x in parts), gradient])
     sizes = np.full(len(expected), expected.sum())
     error = curve.uncertainty(Contrast.of_reference(sizes, gradients, expected, parts[-1].mix))
     return Future(preceding, hazard, error.variance, to_come.shares, to_come.assumed)

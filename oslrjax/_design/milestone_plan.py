@@ -37,7 +37,7 @@ _BATCH = 1000
 @dataclass(frozen=True, eq=False)
 class MilestonePlan(Plan):
     @property
-    def reference(self) -> None:  # type: ignore[override]
+    def reference(self) -> None:
         """No curve is estimated. The controls' error is that of the published figure."""
 
     @property

@@ -9,7 +9,7 @@ from .._base.notes import Note, require_confirmation
 from .._family.model import Rows, Times, weighted
 from .._family.reference import Reference
 from .._family.scope import LifeTable
-from .._family.uncertainty import case_mix
+from .._family.uncertainty import Uncertain, case_mix
 from .._fitting.departure import with_life_table
 from .._inference.method import Spec
 from .._inference.model_check import misfit
@@ -36,7 +36,7 @@ def expected_rows(grid: Grid, n: float, calendar: float | None = None) -> Rows:
 
 def expected_life_table(controls: Rows, last: float) -> LifeTable:
     """Of controls that are only planned, from their `expected_rows`."""
-    edges = interval_edges(controls, np.float64(0), np.float64(last))
+    edges = interval_edges(controls, np.array(0.0), np.array(last))
     events = weighted(1.0 * controls.event, controls)
     expected = np.bincount(
         np.searchsorted(edges[1:-1], controls.time.actual), events, len(edges) - 1
@@ -49,7 +49,7 @@ def with_its_life_table(reference: Reference) -> Reference:
     return with_life_table(reference, reference.origin.rows)
 
 
-def covered_period(reference: Reference) -> tuple[float, float]:
+def covered_period(reference: Uncertain) -> tuple[float, float]:
     """The first and the last time at which controls were at risk; infinite if it is unknown."""
     scope = reference.scope
     return float(scope.first), math.inf if math.isnan(scope.last) else float(scope.last)
