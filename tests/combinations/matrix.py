@@ -3,8 +3,8 @@
 A new reference, option or entry point is one more entry in a table here. To write the manual's
 table of what works with what, run `python tests/combinations/matrix.py`.
 
-Every cell is tried for a refusal. Two entry points would compile a program for each cell, so their
-numbers are compared in a covering set of cells, and in all only with `pytest --every-cell`.
+Every cell is tried for a refusal. The slow entry points have their numbers compared in a covering
+set of cells, and in all only with `pytest --every-cell`.
 """
 
 import contextlib
@@ -28,6 +28,8 @@ from matplotlib.figure import Figure
 
 import oslrjax as oj
 from oslrjax._cli import main
+from oslrjax._inference.result import analysis_of
+from oslrjax._inference.statistic import Statistic
 from oslrjax._report.pictures import Picture
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 
@@ -123,7 +125,10 @@ REFERENCES = {
     "saved and loaded": Kind(lambda own: reloaded(own.fit()), "saved"),
     "published estimates": Kind(published_estimates, "published"),
     "published median": Kind(
-        lambda own: oj.published_summary(median=9 * own.scale, n=200), "published"
+        lambda own: oj.published_summary(median=9 * own.scale, n=200), "published|milestone"
+    ),
+    "published median with a shape": Kind(
+        lambda own: oj.published_summary(median=9 * own.scale, n=200, shape=1), "published"
     ),
     "published curve": Kind(published_curve, "published"),
     "Nelson-Aalen": Kind(
@@ -158,9 +163,9 @@ REFERENCES = {
         f"{FITTED} --covariates x --study centre",
     ),
     "with covariates and an offset": Kind(
-        lambda own: own.fit(covariates={"ph": "x + offset(x**2/4)"}, data=own.controls),
+        lambda own: own.fit(covariates={"ph": "x + offset(x**2/40)"}, data=own.controls),
         "covariates",
-        f"{FITTED} --covariates x+offset(x**2/4)",
+        f"{FITTED} --covariates x+offset(x**2/40)",
     ),
     "with entry": Kind(
         lambda own: own.fit(entry=own.controls["late"]), "entry", f"{FITTED} --control-entry late"
@@ -184,7 +189,9 @@ def early(time, event, curve):
 
 RESAMPLED = {"resamples": 99, "seed": 3}
 OPTIONS = {
-    "default": Option({}, "."),
+    "default": Option({}, "default"),
+    "the paper's test": Option({"method": "asymptotic"}, "asymptotic|method"),
+    "Cox": Option({"method": "cox"}, "cox|method"),
     "one-sided": Option({"alternative": "less"}, "alternative"),
     "`w`": Option({"w": 0.0}, r"\bw\b"),
     "uncorrected": Option({"correct": False}, "correct", "--no-correct"),
@@ -202,9 +209,9 @@ OPTIONS = {
     "weight": Option({"weight": "fh(0,1)"}, "weight"),
     "window": Option(lambda own: {"weight": f"delayed({5 * own.scale!r})"}, "weight"),
     "max-combo": Option({"weight": ["fh(1,0)", "fh(0,1)"]}, "weight|max-combo"),
-    "bootstrap": Option({"method": "bootstrap", **RESAMPLED}, "bootstrap|method"),
+    "bootstrap": Option({"method": "bootstrap", **RESAMPLED}, "bootstrap|method|resamples"),
     "parametric bootstrap": Option(
-        {"method": "parametric_bootstrap", **RESAMPLED}, "bootstrap|method"
+        {"method": "parametric_bootstrap", **RESAMPLED}, "bootstrap|method|resamples"
     ),
     "trial's entry": Option(
         lambda own: {"entry": own.trial["late"]}, "entry", "--trial-entry late"
@@ -240,10 +247,17 @@ class Cell:
         return self.test()
 
     @property
+    def method(self):
+        """The one that `oslr_test` takes these options to ask for."""
+        is_papers = not self.options.keys().isdisjoint({"w", "correct", "variance"})
+        return self.options.get("method", "asymptotic" if is_papers else "default")
+
+    @property
     def without_rows(self):
         """The calibrated test has another form where the controls cannot be fitted again."""
         calibrated = self.options.get("method") == "calibrated" and hasattr(self.curve, "save")
-        return reloaded(self.curve) if calibrated else self.reference
+        # With sampling weights it has that form anyway.
+        return reloaded(self.curve) if calibrated and "weights" not in self.kind else self.reference
 
 
 usual_cell = functools.cache(Cell)
@@ -271,11 +285,19 @@ def call(function, *arguments, **options):
         raise
 
 
+@functools.cache
+def with_fixed_weights():
+    """The propensity weights, where the trial had no part in them or a file must not hold it."""
+    return COHORTS.fit(sampling_weights=COHORTS.balance.weights)
+
+
 def saved(cell):
     if not hasattr(cell.curve, "save"):
         raise Absent("only a fit is saved: not a known, Nelson-Aalen or population reference")
     found = cell.test(reloaded(cell.curve))
-    if cell.option == "calibrated" and any("O, E and V2 alone" in x for x in found.notes):
+    if "propensity" in cell.kind:
+        same(figures(found), figures(cell.test(with_fixed_weights())))
+    elif cell.option == "calibrated" and any("O, E and V2 alone" in x for x in found.notes):
         same(found.statistic, cell.single.statistic, 0.05)
     else:
         same(figures(found), figures(cell.single))
@@ -297,6 +319,8 @@ def pooled(cell):
 def core(cell):
     options = {k: x for k, x in cell.options.items() if k not in ("alternative", *RESAMPLED)}
     family, options = getattr(cell.curve, "family", F.weibull), options | cell.data
+    # Where no method is named, this is the paper's test.
+    options.setdefault("method", "default" if cell.option == "default" else "asymptotic")
 
     def traced(time):
         return call(oj.core.oslr_test, family, cell.reference, time, cell.trial[1], **options)
@@ -304,16 +328,8 @@ def core(cell):
     # Unlike a `jit` for each cell, this lets like references share compiled code.
     with jax.enable_x64(True):
         found = np.ravel(jax.vmap(traced)(cell.trial[0][None]))
-    same(found, figures(cell.single)[:5], 1e-4 if "weight" in options else 1e-7)
-
-
-class Taken(Exception):
-    """The entry point has passed all its checks, and would now trace and compile."""
-
-
-def core_checks(cell):
-    with mock.patch("oslrjax.core._call", side_effect=Taken), contextlib.suppress(Taken):
-        core(cell)
+    right = cell.test(method=options["method"])
+    same(found, figures(right)[:5], 1e-4 if "weight" in options else 1e-7)
 
 
 def scenario_of(cell):
@@ -322,7 +338,8 @@ def scenario_of(cell):
 
 
 def as_procedure(cell):
-    return {k: x for k, x in cell.options.items() if k not in ("alternative", "seed")}
+    options = {k: x for k, x in cell.options.items() if k not in ("alternative", "seed")}
+    return options | {"method": cell.method}
 
 
 def simulation_checks(cell):
@@ -349,8 +366,7 @@ def simulation(cell, alongside=()):
     own, changes = Cell(cell.kind, cell.option, cohorts), {}
     reference = own.without_rows
     if "propensity" in cell.kind:
-        # A simulated trial had no part in the weights.
-        reference = COHORTS.fit(sampling_weights=COHORTS.balance.weights)
+        reference = with_fixed_weights()
     if "studies" in cell.kind and own.test(reference).between_study_sd > 0.11:
         # A scenario's curve is its typical study, where a real trial is compared with their mean.
         plain = own.test(reference, method="asymptotic", weight=None, t_max=None)
@@ -376,13 +392,14 @@ def look(cell):
     time, event = cell.trial
     first = design.interim(cell.reference, time.clip(max=6), event & (time <= 6), **cell.data)
     last = design.final(cell.reference, time, event, interim=first, **cell.data)
-    same([last.observed, last.expected, last.statistic], np.take(figures(cell.single), [0, 1, 4]))
+    single = cell.test(cell.without_rows)
+    same([last.observed, last.expected, last.statistic], np.take(figures(single), [0, 1, 4]))
 
 
 def sequential_look(cell):
     """The trial goes on from a saved look as it does from the look itself."""
     options = {"max_follow_up" if k == "t_max" else k: x for k, x in cell.options.items()}
-    options = {"method": "asymptotic"} | options | cell.data
+    options |= cell.data
     options = {k: x for k, x in options.items() if k not in ("alternative", *RESAMPLED)}
     planned = {"hazard_ratio": 0.3, "n_trial": 90, "accrual": 12, "follow_up": 12}
     # So little is spent early that no trial stops, and the last bound is that of a single test.
@@ -407,22 +424,33 @@ def process_plot(cell):
     options = {k: x for k, x in cell.options.items() if k != "alternative"}
     draw, ax = oj.plot.observed_minus_expected, Figure().subplots()
     # At the level of the p-value, the line ends on its bound.
-    level = 1 - cell.test(alternative="two-sided").pvalue
+    shown = cell.test(alternative="two-sided")
+    if shown.method == "default":
+        shown = shown.paper
+    level, z = 1 - shown.pvalue, shown.statistic
+    if shown.method == "cox":
+        # The bounds are those of the score.
+        z = shown.observed - shown.expected
+        z *= ((1 - shown.between_study_share) / (shown.n * (shown.v1 + shown.v2))) ** 0.5
+        level = 1 - Statistic(analysis_of(shown).outcome.effect.applied(z, 0.0)).tails()[2]
     with (
         mock.patch("oslrjax.plot._curves._POINTS", 4),
         mock.patch("oslrjax.plot._process._MOST_STEPS", 0),
     ):
         call(draw, cell.reference, *cell.trial, level=level, ax=ax, **options, **cell.data)
     line, bound = (ax.lines[index].get_ydata()[-1] for index in (1, 2))
-    same(line * np.sign(cell.single.statistic), bound, 1e-5)
+    same(line * np.sign(z), bound, 1e-5)
 
 
 def survival_plot(cell):
     options, ax = {k: x for k, x in cell.options.items() if k != "alternative"}, Figure().subplots()
     with mock.patch("oslrjax.plot._curves._POINTS", 4):
         call(oj.plot.survival, cell.reference, *cell.trial, ax=ax, **options, **cell.data)
-    time, height = ax.lines[0].get_xydata()[2]
-    row = cell.single.effects([time]).iloc[0]
+    # A published figure is one point, and has a line for its interval.
+    drawn = ax.lines[0].get_xydata()
+    time, height = drawn[min(2, len(drawn) - 1)]
+    # Beside Cox's test, the curve is that of the paper's.
+    row = (cell.single.paper if cell.option == "Cox" else cell.single).effects([time]).iloc[0]
     # The table has a Kaplan-Meier curve for a Nelson-Aalen one, and a printed band is linear.
     tolerance = 5e-3 if cell.kind in ("Nelson-Aalen", "published curve") else 1e-7
     same(height, row["reference"], tolerance)
@@ -518,6 +546,23 @@ def command_line(cell):
         assert f"tipping point is {found['tipping_point']:#.3g}" in repr(cell.single)
 
 
+def workflow(cell):
+    columns = {
+        "trial's entry": {"trial_entry": "late"},
+        "trial's weights": {"trial_sampling_weights": "a"},
+    }
+    options, trial = columns.get(cell.option, cell.options), cell.cohorts.trial
+    if cell.kind == "population":
+        found = oj.analyze(trial=trial, population="known", **options)
+    elif (cell.kind, cell.option) == ("fitted", "Cox"):
+        # With the rows and no family, it chooses this test by itself.
+        found = oj.analyze(cell.cohorts.controls, trial)
+    else:
+        found = oj.analyze(cell.reference, trial, **options)
+    same(figures(found), figures(cell.single))
+    check_agreement(found.test, found.conclusion, 0.025 if "alternative" in options else 0.05)
+
+
 ENTRIES = {
     "a saved fit": saved,
     "a worker": sent_to_a_worker,
@@ -529,10 +574,38 @@ ENTRIES = {
     "the plot of O − E": process_plot,
     "the survival plot": survival_plot,
     "the report": report,
+    "`oj.analyze`": workflow,
     "the command line": command_line,
 }
-# For the entry points that compile for each cell: their refusals alone, which take no compiling.
-CHECKS = {"`oj.core`": core_checks, "a simulation": simulation_checks}
+
+
+class Taken(Exception):
+    """The entry point has passed its checks, and would now do its slow work."""
+
+
+def stopped_at(function, entry):
+    def checks(cell):
+        with mock.patch(function, side_effect=Taken), contextlib.suppress(Taken):
+            entry(cell)
+
+    return checks
+
+
+class Slow(NamedTuple):
+    """An entry point's refusals alone, and in how many covering sets its numbers are compared."""
+
+    checks: Any
+    coverings: int
+
+
+SLOW = {
+    "a worker": Slow(lambda cell: pickle.dumps((cell.reference, cell.single)), 2),
+    "`oj.core`": Slow(stopped_at("oslrjax.core._call", core), 1),
+    "a simulation": Slow(simulation_checks, 1),
+    "the report": Slow(stopped_at("oslrjax._report.report.assess", report), 4),
+    "`oj.analyze`": Slow(stopped_at("oslrjax._workflow.analyze.assess", workflow), 2),
+    "the command line": Slow(stopped_at("oslrjax._workflow.analyze.assess", command_line), 2),
+}
 
 
 def refusal(entry, kind, option):
@@ -564,27 +637,41 @@ def analysed_cells():
     return [(k, x) for k in REFERENCES for x in OPTIONS if not refusal(single, k, x)]
 
 
+def refused_kinds(refused):
+    """The references that are refused with every option."""
+    taken = {kind for kind, option in analysed_cells() if (kind, option) not in refused}
+    return [kind for kind in REFERENCES if kind not in taken]
+
+
 def entry_row(name, refused):
     """`refused` has the cells that the single analysis takes and this entry point does not."""
     taken = set(analysed_cells())
-    kinds = [k for k in REFERENCES if (k, "default") in refused]
+    kinds = refused_kinds(refused)
     left = {cell for cell in taken if cell[0] not in kinds}
     options = [x for x in OPTIONS if {cell for cell in left if cell[1] == x} <= refused]
-    pairs = sorted(cell for cell in refused & left if cell[1] not in options)
-    both = [f"{option} against a reference {kind}" for kind, option in pairs]
-    return f"| {name} | {listed(kinds)} | {listed(options + both)} |"
+    both = []
+    for kind in REFERENCES:
+        rest = [x for x in OPTIONS if (kind, x) in left and x not in options]
+        of_kind = [x for x in rest if (kind, x) in refused]
+        if len(of_kind) > len(rest) / 2:
+            both.append(f"against *{kind}*, all but {listed(x for x in rest if x not in of_kind)}")
+        elif of_kind:
+            both.append(f"against *{kind}*, {listed(of_kind)}")
+    parts = [listed(options), *both] if options or not both else both
+    return f"| {name} | {listed(kinds)} | {'; '.join(parts)} |"
 
 
+@functools.cache
 def refused_cells(name):
-    """With their messages. An entry point without `CHECKS` has its numbers compared on the way."""
-    entry = CHECKS.get(name, ENTRIES[name])
+    """With their messages. A quick entry point has its numbers compared on the way."""
+    entry = SLOW[name].checks if name in SLOW else ENTRIES[name]
     return {cell: message for cell in analysed_cells() if (message := refusal(entry, *cell))}
 
 
 def covering(cells, seed):
     """A few of these cells, among which each of their references and each option occurs.
 
-    The other entry points compare every pair of a reference and an option, so with these, every
+    The quick entry points compare every pair of a reference and an option, so with these, every
     pair of a reference, an option and an entry point is compared.
     """
     shuffled = [cells[index] for index in np.random.default_rng(seed).permutation(len(cells))]
@@ -596,6 +683,15 @@ def covering(cells, seed):
         options.discard(option)
         chosen.append((kind, option))
     return chosen
+
+
+def compared_cells(name, every_cell):
+    """Those in which a slow entry point's numbers are compared."""
+    cells = [cell for cell in analysed_cells() if cell not in refused_cells(name)]
+    if every_cell:
+        return cells
+    seeds = ([*name.encode(), turn] for turn in range(SLOW[name].coverings))
+    return sorted({cell for seed in seeds for cell in covering(cells, seed)})
 
 
 def compare(name, cells):

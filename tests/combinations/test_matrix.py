@@ -13,6 +13,7 @@ import oslrjax as oj
 
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 MANUAL = matrix.PAGE.read_text(encoding="utf-8").splitlines()
+PAPER = "the paper's test"
 # The cells that compile little. The thorough tests take all.
 QUICK = [x for x in OPTIONS if not re.search("bootstrap|calibrated", x)]
 CELLS = st.tuples(st.sampled_from(list(REFERENCES)), st.sampled_from(QUICK))
@@ -41,19 +42,16 @@ def test_the_single_analysis_refuses_only_what_the_manual_lists_and_names_both_p
 def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name):
     refused = matrix.refused_cells(name)
     for (kind, option), message in refused.items():
-        of_kind, of_option = names(message, kind, option)
-        assert (of_kind or of_option) if option != "default" else of_kind, (kind, option, message)
+        assert any(names(message, kind, option)), (kind, option, message)
+    for kind in matrix.refused_kinds(refused):
+        assert names(refused[kind, PAPER], kind, PAPER)[0], (kind, refused[kind, PAPER])
     check_in_manual(matrix.entry_row(name, set(refused)))
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", matrix.CHECKS)
-def test_a_compiled_entry_point_agrees_with_it(name, pytestconfig):
-    refused = matrix.refused_cells(name)
-    cells = [cell for cell in matrix.analysed_cells() if cell not in refused]
-    if not pytestconfig.getoption("--every-cell"):
-        cells = matrix.covering(cells, seed=list(ENTRIES).index(name))
-    matrix.compare(name, cells)
+@pytest.mark.parametrize("name", matrix.SLOW)
+def test_a_slow_entry_point_agrees_with_it(name, pytestconfig):
+    matrix.compare(name, matrix.compared_cells(name, pytestconfig.getoption("--every-cell")))
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -95,7 +93,10 @@ def test_they_change_nothing_in_any_cell(kind):
 def test_the_p_value_the_interval_and_the_conclusion_agree(cell, seed, ratio, alpha):
     if not matrix.refusal(matrix.single, *cell):
         cohorts = matrix.Cohorts.drawn(seed, ratio)
-        result = Cell(*cell, cohorts, REFERENCES[cell[0]].make(cohorts)).single
+        # By chance, some of these controls contradict their own model.
+        result = Cell(*cell, cohorts, REFERENCES[cell[0]].make(cohorts)).test(
+            confirm="model_misfit"
+        )
         conclusion, _, made_by = matrix.report_of(result, alpha=alpha)
         matrix.check_agreement(result, conclusion, alpha)
         assert made_by.endswith(f"alpha={alpha})")

@@ -172,7 +172,7 @@ def test_the_restricted_mean_test_keeps_its_level_with_few_events():
 
 @pytest.mark.thorough
 def test_the_restricted_mean_test_has_derivatives():
-    fit, (time, event) = oj.fit(F.weibull, *columns(CONTROLS)), columns(TRIAL)
+    fit, (time, event) = oj.fit(F.weibull, *columns(CONTROLS)), map(np.asarray, columns(TRIAL))
 
     def statistic(test, scale):
         return test(fit, time * scale[0], event, method="rmst", t_max=2).statistic
