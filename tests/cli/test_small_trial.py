@@ -33,8 +33,8 @@ def test_a_median_a_curve_and_a_model_become_references(run):
         "--median 1.2 --interval 1,inf --shape 1": oj.published_summary(
             median=1.2, interval=(1, math.inf), shape=1
         ),
-        "--milestone 2 --survival 0.3 --n 90": oj.published_summary(
-            milestone=2, survival=0.3, n=90
+        "--milestone 2 --survival 0.3 --n 90 --shape 1": oj.published_summary(
+            milestone=2, survival=0.3, n=90, shape=1
         ),
         "--points curve.csv --no-steps": oj.published_curve(
             [1, 2, 4], [0.55, 0.34, 0.15], **limits

@@ -58,9 +58,9 @@ def test_simulated_runs_with_covariates_equal_single_analyses(formula):
 
     own = with_covariates(fitted(F.weibull, CONTROLS))
     options = [
-        {},
+        {"w": 0.5},
         {"method": "rmst", "t_max": 2},
-        {"null_ratio": 1.2, "between_study_sd": 0.1},
+        {"w": 0.5, "null_ratio": 1.2, "between_study_sd": 0.1},
         {"method": "calibrated"},
     ]
     procedures = {str(k): x for k, x in enumerate(options)} | {"true": "true_reference_wu"}
@@ -86,7 +86,7 @@ def test_a_bootstrap_with_covariates_is_near_the_normal_test(method, sd):
         common = {"data": TRIAL, "null_ratio": 0.75, "between_study_sd": sd, "alternative": "less"}
         return oj.oslr_test(adjusted(), *columns(TRIAL), **common, **options).pvalue
 
-    assert 0.03 < (right := pvalue()) < 0.4
+    assert 0.03 < (right := pvalue(w=0.5)) < 0.4
     assert pvalue(method=method, resamples=3999) == pytest.approx(right, abs=0.02)
 
 
@@ -110,7 +110,7 @@ def test_each_run_estimates_the_variation_as_a_single_analysis_does():
     for run, (*controls, time, event) in enumerate(zip(*sum(drawn(own, 6), ()), strict=True)):
         fit = oj.fit(F.weibull, *controls, study=np.arange(120) % 6)
         assert found["corrected_wu"][run] == pytest.approx(
-            oj.oslr_test(fit, time, event).statistic, abs=1e-5
+            oj.oslr_test(fit, time, event, w=0.5).statistic, abs=1e-5
         )
 
 
@@ -144,7 +144,7 @@ def test_a_margin_is_a_reference_with_that_much_more_hazard():
     ids=["averaged", "conditional", "planned"],
 )
 def test_designs_with_covariates_have_their_simulated_power(options):
-    common = {"hazard_ratio": 0.55, "alpha": 0.025, **FOLLOWED, **options}
+    common = {"hazard_ratio": 0.55, "alpha": 0.025, "w": 0.5, **FOLLOWED, **options}
     design = oj.sample_size(adjusted(), alternative="less", **common)
     assert design.simulate(runs=8000)["power"][0] == pytest.approx(design.power, abs=0.02)
     # One case searches for the time of its look, which takes many simulations.
@@ -159,7 +159,8 @@ def test_designs_with_covariates_have_their_simulated_power(options):
     final = staged.final(adjusted(), *columns(TRIAL), data=TRIAL, interim=look)
     test = {name: options[name] for name in ("null_ratio", "between_study_sd") if name in options}
     assert (
-        final.statistic == oj.oslr_test(adjusted(), *columns(TRIAL), data=TRIAL, **test).statistic
+        final.statistic
+        == oj.oslr_test(adjusted(), *columns(TRIAL), data=TRIAL, w=0.5, **test).statistic
     )
 
 
@@ -184,5 +185,7 @@ def test_covariates_need_a_table_of_patients():
 def test_a_design_with_variation_between_studies_has_its_simulated_power(sd, ratio):
     planned = {"n_control": 300, "between_study_sd": sd, "accrual": 2, "follow_up": 3}
     curve = oj.families.weibull.at(shape=1, scale=4)
-    found = oj.sample_size(curve, hazard_ratio=ratio, **planned).simulate(runs=20_000).iloc[0]
+    found = (
+        oj.sample_size(curve, hazard_ratio=ratio, w=0.5, **planned).simulate(runs=20_000).iloc[0]
+    )
     assert (found["power"], found["level"]) == pytest.approx((0.8, 0.05), abs=0.015)

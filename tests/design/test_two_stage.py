@@ -22,7 +22,7 @@ SETTING = {"hazard_ratio": 0.62, "accrual_rate": 40, "follow_up": 1, "n_control"
 
 @pytest.fixture(scope="module")
 def design():
-    return oj.two_stage(CURVE, efficacy_alpha=0.004, dropout=0.1, **SETTING)
+    return oj.two_stage(CURVE, efficacy_alpha=0.004, dropout=0.1, w=0.5, **SETTING)
 
 
 def level(efficacy, futility, final, rho):
@@ -64,7 +64,7 @@ def test_correlations_include_the_shared_reference(design):
     assert joint_law(null, [design.interim_time]).correlation[0, 1] == pytest.approx(
         design.correlation, abs=1e-3
     )
-    unshared = np.sqrt(design.interim_events / oj.power(null.scenario).events)
+    unshared = np.sqrt(design.interim_events / oj.power(null.scenario, w=0.5).events)
     assert design.correlation > unshared + 0.03
 
 
@@ -145,7 +145,7 @@ def test_analyses_refuse_what_would_break_the_level(design, studies):
         design.final(fit, late[0][:20], late[1][:20], interim=interim)
     with pytest.raises(oj.InputError, match="result of this design"):
         design.final(fit, *late, interim=interim.statistic)
-    with pytest.warns(oj.OslrWarning, match="This look is early"):
+    with pytest.warns(oj.OslrWarning, match="may not keep the level"):
         design.interim(fit, early[0][:4], early[1][:4])
 
 

@@ -51,7 +51,9 @@ def test_simulated_bounds_with_an_early_stop_for_efficacy_and_with_a_vague_refer
     level, _, early = plain_rates(design, 1)
     assert level <= 0.05 and early == pytest.approx(0.01, abs=0.001)
     reference = oj.published_summary(median=12, interval=(9.5, 15.2), shape=1)
-    design = oj.two_stage(reference, hazard_ratio=0.45, accrual_rate=2, follow_up=12, alpha=0.05)
+    design = oj.two_stage(
+        reference, hazard_ratio=0.45, accrual_rate=2, follow_up=12, alpha=0.05, w=0.5
+    )
     null, effect = design.simulate(runs=100_000).itertuples()
     assert design.bounds_simulated and (null.rate, effect.rate) == pytest.approx(
         (0.049, 0.803), abs=0.003
