@@ -59,7 +59,7 @@ def time_lost(time, event, curve):
 def levels(runs):
     rows, methods = [], (early, late, milestone, time_lost)
     procedures = {
-        f"{own.name} {correct}": {"method": own, "correct": correct}
+        f"{own} {correct}": {"method": own, "correct": correct}
         for own in methods
         for correct in (True, False)
     }
@@ -68,7 +68,7 @@ def levels(runs):
         found = oj.simulate(oj.Scenario(control=curve, **SIZES), runs=runs, procedures=procedures)
         less, greater = (100 * found.rates(0.025, x)["rate"] for x in ("less", "greater"))
         tails = [f"{a:.2f} / {b:.2f}" for a, b in zip(less, greater, strict=True)]
-        rows += [(name, own.name, *tails[2 * k : 2 * k + 2]) for k, own in enumerate(methods)]
+        rows += [(name, str(own), *tails[2 * k : 2 * k + 2]) for k, own in enumerate(methods)]
     print_table(["curve", "test", "corrected", "uncorrected"], rows)
 
 

@@ -32,6 +32,8 @@ _DECISIONS = _COMPARISONS | {"sign", "floor", "ceil", "round"}
 # Shares of a patient's follow-up, between which the variance is integrated. They crowd towards
 # the start, where a hazard may be infinite, and the first stands for the start itself.
 _SHARES = np.r_[1e-30, 1e-6, 1e-4, np.linspace(0, 1, 22)[1:] ** 2]
+# For a function that takes an integral itself.
+_FEW_SHARES = np.r_[1e-30, np.linspace(0, 1, 9)[1:] ** 2]
 
 
 class Terms(NamedTuple):
@@ -215,7 +217,10 @@ def _terms(
         if variance is None and own.variance_is_square:
             variance = value**2
         elif variance is None:
-            variance = _null_variance(lambda *seen: contribution(*seen, theta, log_ratio)[0], row)
+            shares = _SHARES if own.width <= 16 else _FEW_SHARES
+            variance = _null_variance(
+                lambda *seen: contribution(*seen, theta, log_ratio)[0], row, shares
+            )
             variance = jnp.where(variance > 0, variance, value**2)
         gradient = with_gradient(lambda at: psi(at, log_ratio), theta)[1]
         slope = jax.jvp(functools.partial(psi, theta), (log_ratio,), (jnp.ones_like(log_ratio),))[1]
@@ -230,7 +235,7 @@ def _terms(
 _within_trace = jax.jit(_terms.function, static_argnums=(0, 1, 2), inline=True)
 
 
-def _null_variance(psi: Callable[[Rows, Array | float], Array], row: Rows) -> Array:
+def _null_variance(psi: Callable[[Rows, Array | float], Array], row: Rows, shares: Array) -> Array:
     """One patient's variance under the null hypothesis, from `psi(row, event)`. NaN if it has none.
 
     A ψ with mean 0 under any censoring is a weighted martingale residual, δ H(X) − ∫ H dΛ. So the
@@ -246,7 +251,7 @@ def _null_variance(psi: Callable[[Rows, Array | float], Array], row: Rows) -> Ar
         censored = psi(shortened, 0.0)
         return censored, psi(shortened, 1.0) - censored
 
-    censored, weight = jax.lax.map(censored_and_weight, _SHARES)
+    censored, weight = jax.lax.map(censored_and_weight, shares)
     # At the very start a weight such as log t says nothing of its cell.
     before, after = jnp.append(weight[1], weight[1:-1]), weight[1:]
     # A cell's weight leans to the larger end, and so is exact where a window opens or closes.

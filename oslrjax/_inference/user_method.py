@@ -21,6 +21,8 @@ from .statistic import Statistic
 
 # In the log of the hazard ratio.
 _LONGEST_STEP, _FARTHEST = 3.0, 20.0
+# Results and reports treat these tests specially, so a user's function must not pass for one.
+_BUILT_IN_NAMES = ("default", "cox", "milestone")
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,22 +35,23 @@ class UserMethod(Method):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return self.contribution.name
+        name = self.contribution.name
+        return f"user_{name}" if name in _BUILT_IN_NAMES else name
 
     @property
     def __name__(self) -> str:
-        return self.name
+        return self.contribution.name
 
     @property
     def title(self) -> str:  # type: ignore[override]
-        return f"user-defined test {self.name}"
+        return f"user-defined test {self.contribution.name}"
 
     @property
     def tuning(self) -> Tuning:
         return self.contribution.tuning
 
     def __repr__(self) -> str:
-        return self.name
+        return self.contribution.name
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.contribution.function(*args, **kwargs)

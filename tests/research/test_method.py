@@ -152,6 +152,17 @@ def test_a_method_may_ask_for_entry_and_covariates():
         oj.oslr_test(_fit(), *columns(TRIAL), method=of_men)
 
 
+def test_a_method_may_have_the_name_of_a_built_in_one():
+    given = lung_fit(), *lung()[1]
+
+    def milestone(time, event, curve):
+        return early(time, event, curve)
+
+    found = oj.oslr_test(*given, method=oj.method(milestone))
+    assert found.method == "user_milestone"
+    assert found.statistic == pytest.approx(early_by_hand(*given))
+
+
 def test_a_changed_variable_is_a_new_test():
     until = 300.0
 
