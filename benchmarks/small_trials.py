@@ -3,6 +3,7 @@
 python benchmarks/small_trials.py [grid] [settings] [printed] [design] [--runs N]
 """
 
+import functools
 import itertools
 import math
 
@@ -46,7 +47,7 @@ def grid(runs):
         cells = [f"{100 * low:.2f} to {100 * high:.2f}" for low, high in ranges]
         return [n_control or "a known curve", *cells, *[""] * (4 - len(cells))]
 
-    header = ["controls", "default test", "calibrated, no rows", "calibrated, with rows"]
+    header = ["controls", "the paper's test", "calibrated, no rows", "calibrated, with rows"]
     print_table([*header, "calibrated, Nelson-Aalen"], map(row, (None, 50, 200, 1000)))
 
 
@@ -95,7 +96,7 @@ def from_print(generator):
     by_sex = [(event[own].sum(), time[own].sum()) for own in (~male, male)]
     (a, b), rates = (1 / d for d, _ in by_sex), [d / t for d, t in by_sex]
     model = {"rate": rates[0], "ph:male": math.log(rates[1] / rates[0])}, [[a, -a], [-a, a + b]]
-    summary, data = oj.published_summary, {"male": trial_male}
+    summary, data = functools.partial(oj.published_summary, shape=1), {"male": trial_male}
     references = {
         "the median, taken as known": F.exponential.at(rate=math.log(2) / median),
         "the median, the events and n": summary(median=median, **counts),
@@ -127,7 +128,7 @@ def printed(runs):
         z = np.array([own[name] for own in found])
         return [name, *map(percent, np.mean(z < -Z, axis=0), np.mean(z > Z, axis=0))]
 
-    print_table(["the paper gives", "default test", "calibrated"], map(row, found[0]))
+    print_table(["the paper gives", "the paper's test", "calibrated"], map(row, found[0]))
 
 
 def design(runs):

@@ -160,9 +160,9 @@ class DataTable(Contents):
         remedy = "remove those rows"
         if self.of_patients:
             remedy = (
-                f"leave those patients out by giving {option('missing')} the value drop. That "
-                "biases the result if the gaps depend on the outcome. For a patient with no event, "
-                "the time is that of the last contact"
+                "impute them if they are a covariate's. For a patient with no event, the time is "
+                "that of the last contact. Only if the gaps cannot depend on the outcome is it "
+                f"safe to give {option('missing')} the value drop"
             )
         return self.error(
             f"Column {quoted(name)} has no value in {self.places(missing, name)}. Fill in the "

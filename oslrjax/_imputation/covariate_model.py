@@ -9,7 +9,6 @@ and normal linear regression are special cases.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .posterior import Coefficients, Likelihood, choose, normalise
 
@@ -38,7 +37,7 @@ def scores_of(values: np.ndarray, is_factor: bool) -> Scores:
     elif is_factor:
         columns = np.eye(len(levels))[codes]
     else:
-        normal = ndtri((counts.cumsum() - counts / 2) / len(values))[codes]
+        normal = special_functions(values).ndtri((counts.cumsum() - counts / 2) / len(values))[codes]
         normal = (normal - normal.mean()) / normal.std()
         columns = np.column_stack([normal, (normal**2 - 1) / np.sqrt(2)])
         return Scores(columns, np.array([_LINEAR, _QUADRATIC]))

@@ -1,6 +1,7 @@
 """One real trial's analysis: the outcome, with what was checked, resampled and recorded."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -149,12 +150,21 @@ class Analysis:
             math.inf if alternative == "less" else highest,
         )
 
+    @functools.cached_property
+    def _at_null(self) -> Statistic:
+        return self.outcome.tested()
+
+    @functools.cached_property
+    def _limits(self) -> dict[tuple[float, bool], float]:
+        """Those found so far. Each takes about ten tests, and a report asks for it many times."""
+        return {}
+
     def check_one_ratio(self) -> None:
         if self.spec.is_combination:
             raise InputError(
                 "A max-combo test has no single hazard ratio. Test one weight for its interval."
             )
-        if np.isnan(0.0 if (own := self.outcome.tested().log_estimate) is None else own):
+        if np.isnan(0.0 if (own := self._at_null.log_estimate) is None else own):
             raise InputError(
                 f"The {self.record.title} does not follow the hazard ratio, so it has no interval."
             )
@@ -164,12 +174,16 @@ class Analysis:
         self.check_one_ratio()
         if math.isinf(self.critical_values(alpha)[not upper]):
             return np.float64(math.inf if upper else 0.0)
-        return self._ratio_where(lambda at: self.critical_values(alpha, at)[not upper])
+        if (key := (float(f"{alpha:.12g}"), upper)) not in self._limits:
+            limit = self._ratio_where(lambda at: self.critical_values(alpha, at)[not upper])
+            self._limits[key] = limit
+        return self._limits[key]
 
     def _ratio_where(self, critical: Callable[[float], float]) -> float:
         """The hazard ratio at which the statistic, which falls as it grows, is `critical`."""
         from scipy.optimize import brentq
 
+        @functools.cache
         def excess(at: float) -> float:
             if math.isnan(value := float(self.outcome.tested(at).z)):
                 raise InputError(
@@ -178,7 +192,7 @@ class Analysis:
                 )
             return float(np.clip(value - critical(at), -1e9, 1e9))
 
-        estimate = self.outcome.hazard_ratio(self.outcome.tested())
+        estimate = self.outcome.hazard_ratio(self._at_null)
         near = math.log(estimate) if 0 < estimate < math.inf else 0.0
         direction, step = math.copysign(1, excess(near)), 0.25
         while step < _FARTHEST_LOG_RATIO:

@@ -199,14 +199,16 @@ class PartialLikelihood(NamedTuple):
             mean=mean,
         )
 
-    def maximise(self, log_ratio: Scalar | None = None) -> Point:
-        """Over all coefficients, or over β with ψ fixed at `log_ratio`.
+    def maximise(self, log_ratio: Scalar | None = None, near: Point | None = None) -> Point:
+        """Over all coefficients, or over β with ψ fixed at `log_ratio`, starting `near`.
 
         A coefficient whose estimate is infinite is followed until the likelihood stops rising.
         """
         xp, size = namespace(self.columns), self.columns.shape[1]
         first_free = 0 if log_ratio is None else 1
         start = xp.zeros(size) if log_ratio is None else xp.eye(size)[0] * log_ratio
+        if near is not None:
+            start = xp.concatenate([start[:first_free], near.coefficients[first_free:]])
         if first_free == size:
             return self.at(start)
 

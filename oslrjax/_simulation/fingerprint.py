@@ -37,7 +37,7 @@ def description(job: Job) -> dict[str, Any]:
         for name, value in _newer_options(job, chosen).items():
             own[name] = [f"{number:.8g}" for number in np.ravel(value)]
         return own | {
-            "method": chosen.method.name,
+            "method": getattr(chosen.method, "__name__", chosen.method.name),
             "weights": list(map(weight_name, chosen.weights)),
         }
 

@@ -201,7 +201,7 @@ def estimates_variation(spec: Spec) -> bool:
 
 def labelled_procedures(procedures: Any, methods: Iterable[UserMethod] = ()) -> Labelled:
     """What `simulate` takes as `procedures`, checked; empty for None. It may name `methods`."""
-    named = {own.name: own for own in methods}
+    named = {method.__name__: method for method in methods}
 
     def test(item: Any) -> Test:
         if isinstance(item, Mapping) and isinstance(name := item.get("method"), str):

@@ -141,7 +141,7 @@ def _keeping_gaps(reading: dict[str, Any]) -> Iterator[dict[str, Any]]:
     try:
         yield reading | {"missing": "error"}
     except InputError as error:
-        problem, advises_dropping, _ = str(error).partition(" Fill in the values, or leave")
+        problem, advises_dropping, _ = str(error).partition(" Fill in the values, or impute")
         if not advises_dropping:
             raise
         raise InputError(

@@ -67,7 +67,7 @@ class Cox(Method):
         observed = (events * likelihood.in_trial).sum()
         estimate = xp.where(observed > 0, maximum.coefficients[0], -np.inf)
         estimate = xp.where((events * (1 - likelihood.in_trial)).sum() > 0, estimate, np.inf)
-        null = likelihood.maximise(0.0)
+        null = likelihood.maximise(0.0, maximum)
         expected = xp.reshape(observed - null.score[0], 1)
         information = xp.reshape(_efficient_contrast(null) @ null.information[0], (1, 1))
         return Contrast(
@@ -85,7 +85,7 @@ class Cox(Method):
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
         likelihood, maximum, estimate = counts.fitted
-        xp, null = namespace(estimate), likelihood.maximise(log_ratio)
+        xp, null = namespace(estimate), likelihood.maximise(log_ratio, maximum)
         root = xp.sign(null.score[0]) * xp.sqrt(xp.maximum(2 * (maximum.loglik - null.loglik), 0))
         variance = score_variance(likelihood, null, comparison)
         # Estimating k coefficients from D events spreads r by about √(1 + k / D).
@@ -106,8 +106,8 @@ class Cox(Method):
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Counts:
         """O − E is the score, and V1 and V2 are the two cohorts' parts of its variance."""
-        likelihood = counts.fitted.likelihood
-        xp, null = namespace(counts.expected), likelihood.maximise(log_ratio)
+        likelihood, maximum, _ = counts.fitted
+        xp, null = namespace(counts.expected), likelihood.maximise(log_ratio, maximum)
         variance = score_variance(likelihood, null, comparison)
         return counts._replace(
             expected=counts.observed - null.score[0],
