@@ -42,7 +42,14 @@ def studies(runs):
         procedures = {"ignored": {"between_study_sd": 0}, "default": {}, "root": "signed_root"}
         return [count, sd, *cells({"control": CURVE, **sizes, **FOLLOWED}, procedures, runs)]
 
-    header = ["trial + controls", "SD", "SD ignored", "the paper's test", "signed root", "calibrated"]
+    header = [
+        "trial + controls",
+        "SD",
+        "SD ignored",
+        "the paper's test",
+        "signed root",
+        "calibrated",
+    ]
     sizes = [(40, 160), (64, 320), (160, 640)]
     print_table(header, (known(*own, sd) for own in sizes for sd in (0.15, 0.4)))
     header = ["studies", "SD", "SD ignored", "the paper's test", "signed root"]

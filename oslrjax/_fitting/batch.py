@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._base.errors import DeclarationError, InputError
+from .._base.notes import Note
 from .._family.family import Family, FromData
 from .._family.model import Model, Rows, Times
 from .._family.parameters import Parameter
@@ -116,7 +117,7 @@ class BatchFitter:
     summed: bool = False
     # Whether some maxima are peaks between the nodes, so that a full search must use the rows.
     sharp: bool = False
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @functools.cached_property
     def model(self) -> Model:

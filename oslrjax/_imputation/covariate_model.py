@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.arrays import special_functions
 from .posterior import Coefficients, Likelihood, choose, normalise
 
 # Neighbouring numbers are tilted together, in at most this many classes.
@@ -37,7 +38,9 @@ def scores_of(values: np.ndarray, is_factor: bool) -> Scores:
     elif is_factor:
         columns = np.eye(len(levels))[codes]
     else:
-        normal = special_functions(values).ndtri((counts.cumsum() - counts / 2) / len(values))[codes]
+        normal = special_functions(values).ndtri((counts.cumsum() - counts / 2) / len(values))[
+            codes
+        ]
         normal = (normal - normal.mean()) / normal.std()
         columns = np.column_stack([normal, (normal**2 - 1) / np.sqrt(2)])
         return Scores(columns, np.array([_LINEAR, _QUADRATIC]))

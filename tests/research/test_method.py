@@ -89,8 +89,7 @@ def test_the_derived_variance_is_that_under_the_null_hypothesis(method, built_in
     entry = lung()[1][0] / 3 * (np.arange(90) % 2)
     shared = {} if "weight" in built_in else {"null_ratio": 0.8, "entry": entry}
     found, right = (
-        oj.oslr_test(*given, **shared, **options).v1
-        for options in ({"method": method}, built_in)
+        oj.oslr_test(*given, **shared, **options).v1 for options in ({"method": method}, built_in)
     )
     assert found == pytest.approx(right, rel=tolerance)
 
