@@ -218,9 +218,8 @@ def _terms(
             variance = value**2
         elif variance is None:
             shares = _SHARES if own.width <= 16 else _FEW_SHARES
-            variance = _null_variance(
-                lambda *seen: contribution(*seen, theta, log_ratio)[0], row, shares
-            )
+            at_null = functools.partial(contribution, theta=theta, log_ratio=log_ratio)
+            variance = _null_variance(lambda seen, event: at_null(seen, event)[0], row, shares)
             variance = jnp.where(variance > 0, variance, value**2)
         gradient = with_gradient(lambda at: psi(at, log_ratio), theta)[1]
         slope = jax.jvp(functools.partial(psi, theta), (log_ratio,), (jnp.ones_like(log_ratio),))[1]

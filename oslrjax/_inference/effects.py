@@ -124,6 +124,7 @@ class Curves(NamedTuple):
             other = StandardisedCurve(reference, trial, outcome.effect.shift)
             return cls(ObservedCurve(trial), other, outcome.effect, start)
         control = reference.origin.rows if isinstance(reference, Reference) else reference.rows
+        assert control is not None
         start = max(start, float(entered_from(control)))
         both = (ObservedCurve(from_time(rows, start)) for rows in (trial, control))
         return cls(*both, outcome.effect, start)  # type: ignore[call-arg, arg-type]
