@@ -62,7 +62,7 @@ def default(runs):
 
 
 def cox_from_rows(runs):
-    """A design from one cohort, against `oslr_test` on new cohorts that are drawn in NumPy."""
+    """The mean planned power of 25 cohorts, against `oslr_test` on new cohorts that are drawn in NumPy."""
     random = np.random.default_rng(2)
 
     def controls(kind):
@@ -86,7 +86,10 @@ def cox_from_rows(runs):
             return test.pvalue <= 0.025
 
         power = np.mean([rejects() for _ in range(runs)])
-        return [kind, design.n_trial, percent(design.power, power)]
+        # One cohort's chance in its events moves its own plan by a few points.
+        planned = {"n_trial": design.n_trial, "hazard_ratio": 0.6, **TIMING, **LESS}
+        plans = [oj.power(controls(kind), method="cox", **planned).power for _ in range(25)]
+        return [kind, design.n_trial, percent(np.mean(plans), power)]
 
     kinds = "weights", "delayed entry", "shorter follow-up"
     print_table(["300 controls with", "patients", HEADER[2]], map(row, kinds))
