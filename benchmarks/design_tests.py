@@ -62,7 +62,7 @@ def default(runs):
 
 
 def cox_from_rows(runs):
-    """The mean planned power of 25 cohorts, against `oslr_test` on new cohorts that are drawn in NumPy."""
+    """The mean planned power of 25 cohorts, against `oslr_test` on new ones."""
     random = np.random.default_rng(2)
 
     def controls(kind):

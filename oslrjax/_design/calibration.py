@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._base.errors import InputError
 from .._base.notes import Note
@@ -110,6 +109,8 @@ class SimulatedSearch(Search):
 
     def _bounded(self, plan: Plan, interim: float, null: Looks, effect: Looks) -> Candidate | None:
         """The strictest futility bound that keeps the power."""
+        from scipy.special import ndtr
+
         null, effect, rules = null.usable(), effect.usable(), self.rules
         if math.isfinite(rules.efficacy):
             ranked = np.sort(null.z[:, 0])

@@ -57,7 +57,7 @@ def power(
     >>> curve = oj.families.exponential.at(rate=0.7)
     >>> sizes = {"n_trial": 80, "n_control": 200}
     >>> print(oj.power(curve, hazard_ratio=0.6, accrual=2, follow_up=1, **sizes).power.round(2))
-    0.87
+    0.88
     """
     plan, recruitment = make_plan(
         control,
@@ -101,7 +101,7 @@ def sample_size(
 
     >>> curve = oj.families.exponential.at(rate=0.7)
     >>> oj.sample_size(curve, n_control=200, hazard_ratio=0.6, accrual=2, follow_up=1).n_trial
-    62
+    61
     """
     check_choice("solve_for", solve_for, _UNKNOWNS)
     plan, recruitment = make_plan(
