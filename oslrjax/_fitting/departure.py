@@ -134,7 +134,7 @@ class _Cells:
         whitening: Array | None,
     ) -> None:
         xp = namespace(rows.time.value, table.edges)
-        each, gradient = _expected_in(reference, rows, table.edges)
+        each, gradient, over_interval = _expected_in(reference, rows, table.edges)
 
         def by_cell(values: Array) -> Array:
             if rows.covariates is None:
@@ -146,8 +146,12 @@ class _Cells:
         self.variance = by_cell(for_variance(each, rows))
         # The derivatives of the cell's log hazard in the model's parameters.
         is_exposed = self.expected[:, None] > 1e-12
-        divisor = xp.where(is_exposed, self.expected[:, None], 1.0)
-        self.scores = xp.where(is_exposed, by_cell(weighted(gradient, rows)) / divisor, 0.0)
+        if rows.covariates is None:
+            scores = by_cell(weighted(gradient, rows)) / self.expected[:, None]
+        else:
+            # Over one patient's own time at risk, they would depend on that patient's event.
+            scores = by_cell(over_interval[..., 1:] / over_interval[..., :1])
+        self.scores = xp.where(is_exposed & xp.isfinite(scores), scores, 0.0)
 
         # Time is measured by the share of the controls' expected events that have passed.
         passed = (xp.cumsum(table.expected) - table.expected / 2) / table.expected.sum()
@@ -176,8 +180,11 @@ def _events_in(rows: Rows, edges: Array) -> Array:
     return namespace(reached).diff(1.0 * (rows.event[:, None] & reached), axis=1, prepend=0.0)
 
 
-def _expected_in(reference: Reference, rows: Rows, edges: Array) -> tuple[Array, Array]:
-    """Each patient's cumulative hazard within each interval, and its gradient in a last axis."""
+def _expected_in(reference: Reference, rows: Rows, edges: Array) -> tuple[Array, Array, Array]:
+    """Each patient's cumulative hazard within each interval, and its gradient in a last axis.
+
+    The third array has both side by side, for a patient who is at risk throughout the interval.
+    """
     xp = namespace(rows.time.value, edges)
     count, covariates = 1, None
     if rows.covariates is not None:
@@ -192,4 +199,4 @@ def _expected_in(reference: Reference, rows: Rows, edges: Array) -> tuple[Array,
 
     accrued = until(rows.time) if rows.entry is None else until(rows.time) - until(rows.entry)
     within = xp.diff(accrued, axis=1)
-    return within[..., 0], within[..., 1:]
+    return within[..., 0], within[..., 1:], xp.diff(at_edges, axis=1)

@@ -206,3 +206,20 @@ def test_a_simulation_has_the_single_analysis_and_counts_its_refusals():
     np.testing.assert_allclose(runs.statistics()["default"], [right] * 3 + [np.nan] * 3, 1e-5)
     rates = runs.rates(alpha=0.99)
     assert rates[["rate", "failed", "refused"]].to_numpy().tolist() == [[1, 0, 0], [0, 0, 3]]
+
+
+@pytest.mark.thorough
+def test_a_right_model_with_covariates_is_seldom_refused():
+    random = np.random.default_rng(0)
+    data = {"x": random.normal(size=2000)}
+    time = 3 * random.weibull(1.2, 2000) * np.exp(-0.4 * data["x"])
+    scenario = oj.Scenario(
+        control=oj.fit(F.weibull, time, time > 0, covariates={"ph": "x"}, data=data),
+        n_control=300,
+        n_trial=100,
+        accrual=1,
+        follow_up=0.7,
+        control_censoring=oj.Censoring(accrual=4, follow_up=4),
+        data={"x": data["x"][data["x"] > 0]},
+    )
+    assert oj.simulate(scenario, runs=2000, procedures="default").rates()["refused"][0] <= 60
