@@ -12,11 +12,19 @@ from numpy.testing import assert_allclose
 from support import ROOT
 
 import oslrjax as oj
+from oslrjax._inference.methods import METHODS
+from oslrjax._simulation.earlier_checkpoints import WaldRestrictedMean
 
 SAMPLES = ROOT / "tests" / "samples"
 RELEASES = ["87e4592", "d33b07b"]
 RESULTS = {name: json.loads((SAMPLES / name / "results.json").read_text()) for name in RELEASES}
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+
+
+@pytest.fixture(autouse=True)
+def restricted_mean_as_released(monkeypatch):
+    """Its p-value has changed on purpose. Wald's test still shows that its inputs have not."""
+    monkeypatch.setitem(METHODS, "rmst", WaldRestrictedMean())
 
 
 def frozen(pattern, quick):

@@ -207,9 +207,8 @@ def conditional_power(
         own, against = np.full((1, 1), events), np.full((1, 1), events / np.exp(log_b))
         spread = now.counts.spread * np.sqrt(expected / each[-1])
         counts = Counts(own[0], against[0], own, against, relative * against**2, spread)
-        return float(
-            now._replace(counts=counts._replace(effect=now.counts.effect)).tested().z - bound
-        )
+        counts = counts._replace(effect=now.counts.effect, overfitting=now.counts.overfitting)
+        return float(now._replace(counts=counts).tested().z - bound)
 
     if not excess(-30) < 0 < excess(30):
         return float(events == 0 and now.tested().z <= bound)

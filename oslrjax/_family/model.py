@@ -164,6 +164,11 @@ class Model:
         """How many covariates a row has."""
         return sum(1 if target.startswith(OFFSET) else count for target, count in self.effects)
 
+    @property
+    def coefficients(self) -> int:
+        """How many of them have an estimated effect."""
+        return sum(count for _, count in self.effects)
+
     def with_effects(self, effects: tuple[tuple[str, int], ...]) -> "Model":
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
 

@@ -38,6 +38,8 @@ class Contrast(NamedTuple):
     spread: Any = 0.0  # Σ Λ² / (2 E²), which times E estimates E[δ Λ] / E[δ]
     # What the method has worked out once, for its tests of every hazard ratio.
     fitted: Any = None
+    # The reference's coefficients for each of its controls' events, where a test allows for that.
+    overfitting: Any = 0.0
 
     @classmethod
     def of_reference(

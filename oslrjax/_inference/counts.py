@@ -26,10 +26,18 @@ class Counts(NamedTuple):
     spread: Any = 0.0
     effect: StudyEffect | None = None
     fitted: Any = None
+    overfitting: Any = 0.0
 
     @classmethod
     def of(cls, contrast: Contrast, error: Uncertainty) -> "Counts":
-        return cls(*contrast[:4], error.variance, contrast.spread, error.effect, contrast.fitted)
+        return cls(
+            *contrast[:4],
+            reference=error.variance,
+            spread=contrast.spread,
+            effect=error.effect,
+            fitted=contrast.fitted,
+            overfitting=contrast.overfitting,
+        )
 
     def own_variance(self, w: Scalar) -> Array:
         """n_trial · V1"""

@@ -41,6 +41,9 @@ def check_model(outcome: Outcome) -> ModelCheck | None:
         return None
     xp = namespace(outcome.counts.expected)
     bias, standard_error = relative_bias(reference, trial, _time_weights(outcome, reference, trial))
+    # With k coefficients and D events, the estimate of the bias is itself off by about k / √D
+    # standard errors.
+    standard_error *= xp.sqrt(1 + reference.model.coefficients**2 / table.expected.sum())
     null = spec.under_null(outcome.counts, outcome.log_ratio())
     variance = (null.by_exposure + null.reference).diagonal() / null.expected**2
     of_test = xp.sqrt(variance + outcome.effect.variance)

@@ -74,6 +74,17 @@ def r_star(observed: Array, expected: Array, v: Array, spread: Any) -> Statistic
     return Statistic(z, precision=(r / gap) ** 2)
 
 
+def r_star_of(null: Counts) -> Statistic:
+    """`r_star`, with E less the share by which a regression overstates it for new patients.
+
+    With k coefficients and D control events, that is k / D for uncensored exponential times, and 0
+    for rare events, which are Poisson counts. Between the two it follows w₀.
+    """
+    observed, expected, v = as_poisson(null)
+    w0 = namespace(expected).clip(expected * null.spread, 0.0, 1.0)
+    return r_star(observed, expected / (1 + w0 * null.overfitting), v, null.spread)
+
+
 class CalibratedFromCounts(Method):
     """What the calibrated test becomes where both cohorts cannot be fitted together."""
 
@@ -83,7 +94,7 @@ class CalibratedFromCounts(Method):
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        return r_star(*as_poisson(spec.under_null(counts, log_ratio)), counts.spread)
+        return r_star_of(spec.under_null(counts, log_ratio))
 
     def sentences(self, spec: Spec) -> list[str]:
         return [

@@ -231,7 +231,7 @@ def _offset_column(reference: Any) -> int | None:
     offsets = [target for target, _ in effects if target.startswith(OFFSET)]
     if OFFSET + PROPORTIONAL_HAZARDS not in offsets:
         return None
-    return sum(columns for _, columns in effects) + offsets.index(OFFSET + PROPORTIONAL_HAZARDS)
+    return reference.model.coefficients + offsets.index(OFFSET + PROPORTIONAL_HAZARDS)
 
 
 def _patients_in(rows: Rows) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..._base.notes import Note
 from ..._family.uncertainty import OURS, Contrast
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
-from ..poisson import as_poisson, r_star
+from ..poisson import r_star_of
 from ..statistic import Statistic
 from .asymptotic import LogRank
 
@@ -22,13 +22,20 @@ class Default(LogRank):
     references = Method.references
     keeps_to_controls = checks_model = True
 
+    def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
+        contrast, table = super().contrast(spec, comparison), comparison.reference.scope.life_table
+        if table is None or table.departure is None:
+            return contrast
+        coefficients = comparison.reference.model.coefficients
+        return contrast._replace(overfitting=coefficients / table.expected.sum())
+
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
         if spec.weights:
             # Weighted events are no Poisson counts, which r* needs.
             return super().statistic(spec, counts, comparison, log_ratio)
-        return r_star(*as_poisson(spec.under_null(counts, log_ratio)), counts.spread)
+        return r_star_of(spec.under_null(counts, log_ratio))
 
     def details(self, spec: Spec) -> list[str]:
         return super().details(spec) if spec.weights else [self.title]
