@@ -17,7 +17,8 @@ def power(run):
     rows.to_csv("german.csv", index=False, sep=";", decimal=",", columns=["x", "arm"])
     for name, own in rows.groupby("arm"):
         own.to_csv(f"{name}.csv", index=False)
-    return lambda files: run("design", *f"{files} {PLAN} --n-trial 20".split())
+    far_apart = "--confirm covariate_range"
+    return lambda files: run("design", *f"{files} {PLAN} --n-trial 20 {far_apart}".split())
 
 
 def test_the_controls_file_stands_for_the_controls_that_were_chosen(power):

@@ -165,9 +165,13 @@ def test_looks_must_be_cuts_of_one_trial():
         final(corrected, TRIAL[1])
 
 
-def test_a_final_look_with_too_little_information_says_so():
-    own, few = design(), (TRIAL[0][:20], TRIAL[1][:20])
+@pytest.mark.parametrize(
+    ("test", "words"),
+    [({"w": 0.5}, "less information than planned: 20 of"), ({}, "31% of the planned information")],
+)
+def test_a_final_look_with_too_little_information_says_so(test, words):
+    own, few = design(**test), (TRIAL[0][:20], TRIAL[1][:20])
     with warnings.catch_warnings(action="ignore"):
         first = own.interim(own.reference, *cut(*few))
-    with pytest.warns(oj.OslrWarning, match="less information than planned: 20 of"):
+    with pytest.warns(oj.OslrWarning, match=words):
         own.final(own.reference, *few, interim=first)

@@ -169,7 +169,11 @@ def test_the_estimate_maximises_the_restricted_likelihood(studies):
         return np.log(weights.sum()) - np.log(weights).sum() + weights @ gaps**2
 
     best = optimize.minimize_scalar(deviance, bounds=(0, 3))
-    assert deviance(studies_with(observed, observed / ratios).between_study_sd) < best.fun + 1e-9
+    fit = studies_with(observed, observed / ratios)
+    # Small centres get a Poisson likelihood, which starts from this estimate.
+    plain, are_large = fit.studies._counts._plain
+    assert deviance(plain.sd) < best.fun + 1e-9
+    assert not are_large or fit.between_study_sd == plain.sd
 
 
 def test_an_estimate_is_used_unless_another_is_assumed_and_survives_saving(tmp_path):

@@ -370,9 +370,11 @@ def test_a_date_in_a_formula_has_one_meaning(one_cohort):
 
 def test_a_level_is_imputed_as_its_own_cohort_writes_it(one_cohort):
     rows, tables = one_cohort
-    coded = rows.assign(ecog=rows.ecog.where(rows.ecog < 2))
+    # A value is drawn from those of its own cohort, so each keeps some of every level.
+    lost = rows.groupby("ecog").cumcount() % 2 == 1
+    coded = rows.assign(ecog=rows.ecog.mask(lost & (rows.ecog == 2)))
     labelled = tables[".sav"].copy()
-    labelled.loc[rows.ecog == 1, "ecog"] = None
+    labelled.loc[lost & (rows.ecog == 1), "ecog"] = None
     sets = oj.impute("ecog", controls=labelled, trial=coded, seed=1)
     assert {x for own, _ in sets for x in own.ecog} == {"well", "limited", "in bed"}
     assert {x for _, own in sets for x in own.ecog} == {0, 1, 2}
