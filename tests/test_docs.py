@@ -80,7 +80,7 @@ def test_one_file_of_the_architecture_page_adds_a_test_or_an_error_everywhere(tm
     script = """
 import oslrjax as oj, oslrjax._cli
 curve = oj.families.exponential.at(rate=1)
-print(oj.oslr_test(curve, [4] * 4, [1] * 4, method="roots").statistic)
+print(oj.oslr_test(curve, [4] * 4, [1] * 4, method="roots", confirm="time_unit").statistic)
 scenario = oj.Scenario(control=curve, n_control=30, n_trial=30, accrual=1, follow_up=1)
 print(oj.simulate(scenario, runs=8, procedures=["roots"]).rates()["failed"].sum())
 import dataclasses

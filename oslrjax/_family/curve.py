@@ -267,7 +267,8 @@ class Curve(Displayed):
         if covariates is not None and (
             problem := defect_within(own, times[times < np.inf], covariates)
         ):
-            warn(f"Up to these times the cumulative hazard {problem}, so it is no survival curve.")
+            text = f"Up to these times the cumulative hazard {problem}, so it is no survival curve."
+            warn(caveat("not_a_curve", text))
         return values.reshape(points.shape)[()], gradient
 
     def _table(self) -> Table:

@@ -201,7 +201,7 @@ def method(function: Callable[..., Any]) -> Any:
     ... def early(time, event, curve):
     ...     survival = curve.survival(time)
     ...     return event * survival - (1 - survival)
-    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2))
+    >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2), shape=1)
     >>> time, event = [3, 9, 14, 20] + [24] * 6, [1, 1, 1, 1] + [0] * 6
     >>> print(oj.oslr_test(reference, time, event, method=early).statistic.round(2))
     -1.98

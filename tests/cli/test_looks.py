@@ -101,5 +101,7 @@ def test_with_the_controls_rows_the_design_and_its_looks_use_the_cox_test(run):
 def test_the_cox_test_is_chosen_unless_a_family_or_the_papers_test_is_named(run):
     CONTROLS.to_csv("control.csv", index=False)
     command = "design control.csv --hazard-ratio 0.6 --accrual 2 --follow-up 1 --json"
+    assert "contradict the Weibull" in run(*command.split(), "--family", "weibull").error()
+    command += " --confirm model_misfit"
     for flags, method in {"": "cox", "--family weibull": "default", "--w 0": "asymptotic"}.items():
         assert run(*command.split(), *flags.split()).json()["method"] == method

@@ -57,7 +57,7 @@ def test_a_binary_covariate_gives_the_closed_form_and_padding_counts_for_nothing
 )
 def test_traced_covariates_give_the_single_analysis(family, covariates):
     fit = quiet_fit(family, *CONTROLS, covariates=covariates, data=DATA)
-    right = oj.oslr_test(fit, *TRIAL, data=TRIAL_DATA).statistic
+    right = oj.oslr_test(fit, *TRIAL, data=TRIAL_DATA, method="asymptotic").statistic
     estimate = jax.jit(lambda x: oj.core.fit(family, *CONTROLS, covariates=covariates, data=x))(
         DATA
     )

@@ -139,8 +139,11 @@ def test_a_curve_ends_with_its_points_and_survives_saving(tmp_path):
         )
         with pytest.raises(oj.InputError, match="set t_max=24"):
             paper_test(loaded, 2 * TIME, EVENT)
+        planned = {"hazard_ratio": 0.5, "accrual": 18, "follow_up": 12}
         with pytest.raises(oj.InputError, match="set max_follow_up=24"):
-            oj.sample_size(loaded, hazard_ratio=0.5, accrual=18, follow_up=12)
+            oj.sample_size(loaded, w=0.5, **planned)
+        by_default, cut = (oj.sample_size(loaded, max_follow_up=x, **planned) for x in (None, 24))
+        assert by_default.n_trial == cut.n_trial
 
 
 @pytest.mark.parametrize(
