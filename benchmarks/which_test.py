@@ -30,7 +30,15 @@ SETTINGS = {
     "AIC, shorter trial": (WRONG, CANDIDATES, 0.6),
     "delayed effect": (RIGHT, F.weibull, [(0, 1), (0.75, 0.4)]),
 }
-NAMED = ["uncorrected_wu", "corrected_w0", "corrected_wu", "two_sample", "calibrated"]
+NAMED = [
+    "default",
+    "cox",
+    "uncorrected_wu",
+    "corrected_w0",
+    "corrected_wu",
+    "two_sample",
+    "calibrated",
+]
 NAMED += ["signed_root", "sandwich", "nelson_aalen", "max_combo"]
 MAIN = {name: name for name in NAMED} | {
     "fh(0,1)": {"weight": "fh(0,1)"},

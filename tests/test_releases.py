@@ -61,8 +61,13 @@ def test_a_fresh_fit_gives_the_results_of_the_release():
 
 @pytest.mark.parametrize("path", frozen("design-*.json", set()))
 def test_a_saved_design_gives_the_looks_and_the_simulated_trials_of_its_release(path):
-    found = released.of_design(oj.load_design(path))
-    assert_allclose(found, RESULTS[path.parent.name][path.name], rtol=1e-6)
+    found, right = released.of_design(oj.load_design(path)), RESULTS[path.parent.name][path.name]
+    if path.stem == "design-studies":
+        # Those releases drew trials from the pooled curve, and tested them against a typical study.
+        # Now both are that study, so of 64 trials about the design's 10% reject.
+        assert found[5] == pytest.approx(0.1, abs=0.06)
+        found, right = found[:5], right[:5]
+    assert_allclose(found, right, rtol=1e-6)
 
 
 @pytest.mark.thorough

@@ -204,6 +204,6 @@ def method(function: Callable[..., Any]) -> Any:
     >>> reference = oj.published_summary(median=12, interval=(9.5, 15.2), shape=1)
     >>> time, event = [3, 9, 14, 20] + [24] * 6, [1, 1, 1, 1] + [0] * 6
     >>> print(oj.oslr_test(reference, time, event, method=early).statistic.round(2))
-    -1.98
+    -2.36
     """
     return function if isinstance(function, UserMethod) else UserMethod(Contribution.of(function))
