@@ -28,6 +28,11 @@ def test_a_median_a_curve_and_a_model_become_references(run):
     model = pd.DataFrame(fit.cov, fit.names, fit.names)
     model.insert(0, "estimate", list(fit.params.values()))
     model.to_csv("model.csv")
+    terms = {"covariates": {"ph": "x + sex"}, "data": TRIAL}
+    printed = oj.published(fit.family, fit.params, fit.cov, cov_scale="natural", **terms)
+    # Only a fit knows its controls' events, by which the default test allows for overfitting.
+    of_paper = (oj.oslr_test(x, *columns(TRIAL), data=TRIAL, w=0.5) for x in (printed, fit))
+    assert next(of_paper).statistic == pytest.approx(next(of_paper).statistic)
     limits = {"lower": [0.48, math.nan, 0.09], "upper": [0.62, math.nan, 0.23], "steps": False}
     for flags, same in {
         "--median 1.2 --interval 1,inf --shape 1": oj.published_summary(
@@ -40,11 +45,11 @@ def test_a_median_a_curve_and_a_model_become_references(run):
             [1, 2, 4], [0.55, 0.34, 0.15], **limits
         ),
         "--model model.csv --family weibull --cov-scale natural "
-        "--covariates x+sex --data trial.csv": fit,
+        "--covariates x+sex --data trial.csv": printed,
     }.items():
         assert "Assumed" in run("published", *flags.split(), "--output", "r.json").out
         outcome = run("analyze", "r.json", "trial.csv", "--json", "--report", "r.html")
-        right = oj.oslr_test(same, *columns(TRIAL), data=TRIAL if same is fit else None)
+        right = oj.oslr_test(same, *columns(TRIAL), data=TRIAL if same is printed else None)
         assert outcome.json()["statistic"] == pytest.approx(right.statistic)
         assert "It was assumed that" in Path("r.html").read_text() and "Assumed" not in outcome.err
     assert "--no-steps" in run("published", "--points", "curve.csv").error()
