@@ -12,7 +12,8 @@ from typing import Any
 
 import typer.main
 
-from oslrjax._cli import app, main
+from oslrjax._cli import main
+from oslrjax._cli.commands import app
 
 STUDY = Path(__file__).resolve().parents[1] / "tests" / "samples" / "study-v1.toml"
 KNOWN = "--family exponential --at rate=0.7 --hazard-ratio 0.6 --accrual 2 --follow-up 3"

@@ -14,12 +14,12 @@ import pandas as pd
 from common import ROOT, percent, print_table, run_parts
 
 import oslrjax as oj
-from oslrjax._family.model import Rows, Times
+from oslrjax._data.cohort import Cohort, Times
+from oslrjax._data.weights import effective_size, tilted
 from oslrjax._inference.options import spec_of
 from oslrjax._inference.outcome import analyse
-from oslrjax._reference.nelson_aalen import Steps
-from oslrjax._sample.weights import effective_size, tilted
-from oslrjax._uncertainty.estimated_weights import EstimatedWeights
+from oslrjax._protocol.estimated_weights import EstimatedWeights
+from oslrjax._references.nelson_aalen import Steps
 
 F = oj.families
 # Years of accrual and of further follow-up, for a long and for a short study.
@@ -114,10 +114,10 @@ def cohort(random, n, *, mean=0.0, rate=0.5, covariates=0, entry=0.0, step=None)
     start, end = entry * random.random(n), entry + random.uniform(1, 3, n)
     time, seen = np.minimum(death, end), death > start
     time = time if step is None else np.ceil(time / step) * step
-    rows = Rows(
+    rows = Cohort(
         Times.of(time[seen]),
         (death <= end)[seen],
-        entry=Times.of(start[seen]) if entry else None,
+        entry_times=Times.of(start[seen]) if entry else None,
         covariates=x[seen] if covariates else None,
     )
     return rows, x[seen, :1]
@@ -125,7 +125,7 @@ def cohort(random, n, *, mean=0.0, rate=0.5, covariates=0, entry=0.0, step=None)
 
 def with_weights(rows, weights):
     weights = weights * effective_size(weights) / weights.sum()
-    return rows._replace(weight=weights, sampling=weights)
+    return rows.replace(weight=weights, sampling=weights)
 
 
 def pair(n_control, n_trial, shift=0.0, weights=None, late=0.0, **options):

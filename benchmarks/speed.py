@@ -77,7 +77,7 @@ def one_at_a_time(scenario, family, runs, weight=None, seconds=math.inf):
     """
     with jax.enable_x64(True):
         cohorts = make_job(scenario, family, (), 0).draws()(np.arange(runs, dtype=np.uint64))
-    columns = [np.asarray(x) for rows in cohorts for x in (rows.time.value, rows.event)]
+    columns = [np.asarray(x) for rows in cohorts for x in (rows.times.value, rows.event)]
     fit, found = oj.select if isinstance(family, list) else oj.fit, np.full((2, runs), np.nan)
     start = time.perf_counter()
     for run, own in enumerate(zip(*columns, strict=True)):

@@ -3,10 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._base.pickles import explain_missing_modules as _explain_missing_modules
 from ._version import __version__ as __version__
-
-_explain_missing_modules()
 
 _MODULES = ("core", "families", "plot", "special", "weights")
 

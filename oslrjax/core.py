@@ -14,27 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._base.errors import InputError, warn
-from ._base.units import factor_between, stated_of
-from ._family.family import Family, check_family
-from ._family.model import Model, Rows, Times, weighted
-from ._family.parameters import pack
-from ._family.reference import Reference, column_names
-from ._family.view import Layout, Names
-from ._fitting.data import check_targets, event_times, timed_events
-from ._fitting.policy import Reason
-from ._fitting.traced import search_traced
-from ._inference.estimate import Estimate, estimate_of, layout_of, reference_from
-from ._inference.method import Spec
-from ._inference.options import PAPER_METHOD, spec_of
-from ._inference.outcome import analyse
-from ._inference.requirements import Remarks, supported
-from ._inference.scope import curve_remarks
-from ._inference.statistic import HAZARD_RATIO
-from ._reference.nelson_aalen import any_reference
-from ._runtime.arrays import Array, in_float64, is_traced, relaxed, to_numpy
-from ._sample.follow_up import cut_at
-from ._sample.traced import Columns, named_columns, terms_of
+from ._data import Cohort, Columns, Times, cut_at, named_columns, terms_of, weighted
+from ._fitting import Reason, check_targets, event_times, search_traced, timed_events
+from ._inference import (
+    HAZARD_RATIO,
+    PAPER_METHOD,
+    Estimate,
+    Remarks,
+    Spec,
+    analyse,
+    curve_remarks,
+    estimate_of,
+    layout_of,
+    reference_from,
+    spec_of,
+    supported,
+)
+from ._models import Family, Layout, Model, Names, Reference, check_family, column_names, pack
+from ._references import any_reference
+from ._runtime import Array, in_float64, is_traced, relaxed, to_numpy
+from ._util import InputError, factor_between, time_metadata_of, warn
 
 __all__ = ["Estimate", "Reason", "TestResult", "fit", "oslr_test"]
 
@@ -156,7 +155,7 @@ def oslr_test(
         p.name for p in model.declaration.parameters
     ]:
         raise InputError(f"This is no curve of {family.name}. Pass its own family: fit.family.")
-    if factor_between(stated_of(time).unit, reference.scope.stated.unit) != 1:
+    if factor_between(time_metadata_of(time).unit, reference.scope.time_metadata.unit) != 1:
         raise InputError("The reference and the trial have different units of time. Convert one.")
     spec, reference = _supported(spec, reference, columns)
     if not is_traced(columns, spec):
@@ -199,7 +198,7 @@ def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
 
 def _supported(spec: Spec, reference: Reference, columns: Columns) -> tuple[Spec, Reference]:
     ones = np.ones(np.shape(columns.time))
-    shape = Rows(
+    shape = Cohort(
         Times.of(ones), ones > 0, None if columns.mask is columns.weights is None else ones
     )
     return supported(spec, reference, shape, Remarks(), alone=True)
@@ -208,7 +207,7 @@ def _supported(spec: Spec, reference: Reference, columns: Columns) -> tuple[Spec
 @in_float64
 def _warn_outside_scope(reference: Reference, spec: Spec, columns: Columns) -> None:
     rows, valid = to_numpy(columns.rows())
-    if valid and np.any(rows.weight * rows.time.actual):
+    if valid and np.any(rows.weight * rows.time):
         for note in curve_remarks(reference, cut_at(rows, spec.t_max)):
             if note.is_warning:
                 warn(note)
@@ -235,7 +234,7 @@ def _fit(
     model: Model, layout: Layout, from_data: Any, fixed: Any, starts: Any, columns: Columns
 ) -> Estimate:
     rows, valid = columns.rows()
-    valid &= ~jnp.any(rows.event & (rows.time.actual == 0))
+    valid &= ~jnp.any(rows.event & (rows.time == 0))
     counted = timed_events(rows) & (rows.weight > 0)  # type: ignore[operator]
     placed = from_data(event_times(rows), counted, rows.weight) if from_data else {}
     values = _floats(placed | starts | fixed)
@@ -262,7 +261,11 @@ def _test_estimate(
 
 @jax.jit
 def _test(
-    spec: Spec, reference: Reference, control: Rows | None, columns: Columns, converged: Any = True
+    spec: Spec,
+    reference: Reference,
+    control: Cohort | None,
+    columns: Columns,
+    converged: Any = True,
 ) -> TestResult:
     rows, usable = columns.rows()
     outcome = analyse(spec, reference, rows, control)
@@ -270,9 +273,9 @@ def _test(
     if spec.between_study_sd is not None:
         usable &= spec.between_study_sd >= 0
     if reference.is_printed:
-        last = outcome.comparison.trial.time.actual.max()
+        last = outcome.comparison.trial.time.max()
         usable &= (spec.t_max if spec.method.needs_t_max else last) <= reference.scope.last
-    n = weighted(jnp.ones_like(rows.time.value), rows).sum()
+    n = weighted(jnp.ones_like(rows.times.value), rows).sum()
     per_patient = 1 / n if spec.method.effect == HAZARD_RATIO else n
     counts, (own, of_reference, _) = outcome.counts_at(0.0), outcome.variances()
     parts = counts.expected[0], own[0] * per_patient, spec.correct * of_reference[0] * per_patient

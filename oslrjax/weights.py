@@ -8,6 +8,6 @@ that time. A list of weights gives their max-combo test.
 1.4
 """
 
-from ._inference.weight import delayed, early, fleming_harrington, middle
+from ._inference import delayed, early, fleming_harrington, middle
 
 __all__ = ["delayed", "early", "fleming_harrington", "middle"]

@@ -22,4 +22,4 @@ def drawn(own, runs, seed=0):
     procedures = (("true", spec_of(reference="true")),)
     with jax.enable_x64(True):
         cohorts = Runner(make_job(own, None, procedures, seed), runs, False).draw(0, runs)
-    return [rows and (np.asarray(rows.time.value), np.asarray(rows.event)) for rows in cohorts]
+    return [rows and (np.asarray(rows.times.value), np.asarray(rows.event)) for rows in cohorts]

@@ -3,13 +3,9 @@
 import dataclasses
 from typing import Any
 
-from .._base.errors import InputError
-from .._report.findings import Source
-from .._report.headline import conclusion
-from .._report.report import check_report
-from .._report.result import findings_of
-from .._report.tables import all_tables
-from .._workflow import analyze as workflow
+from .._report import Source, all_tables, check_report, conclusion, findings_of
+from .._util import InputError
+from .._workflow import analyze as analyze_trial
 from .family_option import chosen_families, chosen_method, family_files
 from .flags.analyze import AnalyzeFlags
 from .json_parts import findings_json
@@ -36,7 +32,7 @@ def analyze(flags: AnalyzeFlags) -> None:
     inputs = [flags.first, flags.second, *(file for _, file in code)]
     check_outputs({"report": flags.report}, inputs, replace=flags.replace)
     check_report(flags.report)
-    result = workflow.analyze(
+    result = analyze_trial(
         flags.first,
         flags.second,
         family=chosen_families(flags.family) if flags.family else None,

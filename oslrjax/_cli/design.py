@@ -4,22 +4,15 @@ import dataclasses
 import re
 from typing import Any
 
-from .._base.checks import check_choice
-from .._base.display import Table
-from .._base.errors import InputError
-from .._design import single_stage
-from .._design.conduct import Staged
-from .._design.result import Design
-from .._design.sequential import sequential
-from .._design.two_stage import two_stage as find_two_stage
-from .._family.curve import Curve, reference_of
-from .._files.cohort import Cohort, read_with
-from .._inference.options import spec_of
-from .._report.findings import examine, warnings_of
-from .._report.tables import reading_table, reference_tables, without_warnings
-from .._simulation.censoring import Censoring
-from .._workflow.fitting import covariate_columns, fit_cohort, formulas
-from .._workflow.reading import is_saved_fit
+from .._design import Design, Staged, sequential, single_stage
+from .._design import two_stage as find_two_stage
+from .._inference import spec_of
+from .._io import FileCohort, read_with
+from .._models import Curve, reference_of
+from .._report import examine, reading_table, reference_tables, warnings_of, without_warnings
+from .._simulation import Censoring
+from .._util import InputError, Table, check_choice
+from .._workflow import covariate_columns, fit_cohort, formulas, is_saved_fit, labels
 from .family_option import (
     chosen_families,
     family_files,
@@ -39,7 +32,7 @@ from .output import (
     show_json,
     tell,
 )
-from .reading import labels, read_data
+from .reading import read_data
 
 _KEYWORDS = re.compile(
     r"\b(n_trial|n_control|hazard_ratio|accrual_rate|accrual_pattern|max_follow_up|follow_up|"
@@ -218,7 +211,7 @@ def _censoring(accrual: Any, follow_up: Any, dropout: Any) -> Censoring | None:
     return Censoring(**own) if own else None
 
 
-def _reference(flags: DesignFlags) -> tuple[Cohort | None, Any]:
+def _reference(flags: DesignFlags) -> tuple[FileCohort | None, Any]:
     path, family, at, reading = flags.controls, flags.family, flags.at, flags.reading
     if (path is None) == (not at):
         raise InputError(

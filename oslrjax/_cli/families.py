@@ -5,12 +5,10 @@ from typing import Any
 
 import typer
 
-from .._base.display import Table, printable
-from .._base.errors import InputError
-from .._family.family import Family
-from .._fitting.conformance import conformance
-from ..families import standard
-from ..families._names import CLASSIC, PATTERNS
+from .._fitting import conformance
+from .._models import Family
+from .._util import InputError, Table, printable
+from ..families import CLASSIC, PATTERNS, standard
 from .family_option import chosen_families, parameter_values
 from .flags.families import FamiliesFlags
 from .output import show, show_json

@@ -8,15 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError
-from .._family.family import Family
-from .._files.tables import expanded
-from .._fitting.result import Fit
-from .._inference.user_method import UserMethod
-from .._reference.loading import load
-from .._runtime.arrays import in_float64
-from ..families import standard
-from ..families._names import CLASSIC, named
+from .._fitting import Fit
+from .._inference import UserMethod
+from .._io import expanded
+from .._models import Family
+from .._references import load
+from .._runtime import in_float64
+from .._util import InputError
+from ..families import CLASSIC, named, standard
 
 
 def _file_and_name(text: str) -> tuple[Path | None, str | None]:

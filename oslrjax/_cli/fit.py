@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from .._base.notes import Note
-from .._files import cells, names
-from .._files.cohort import Cohort, cohort_table, read_with
-from .._files.contents import Column
-from .._files.messages import quoted
-from .._files.patients import cohort_from_table
-from .._files.tables import DataTable
-from .._report.findings import examine, warnings_of
-from .._report.tables import reading_table, reference_tables, without_warnings
-from .._workflow.fitting import covariate_columns, fit_cohort, formulas
+from .._io import (
+    Column,
+    DataTable,
+    FileCohort,
+    cells,
+    cohort_from_table,
+    cohort_table,
+    names,
+    quoted,
+    read_with,
+)
+from .._report import examine, reading_table, reference_tables, warnings_of, without_warnings
+from .._util import Note
+from .._workflow import covariate_columns, fit_cohort, formulas, labels, numbers
 from .family_option import chosen_families, family_files
 from .flags.fit import FitFlags
 from .json_parts import cohort_json, reference_json
 from .options import refuse
 from .output import check_json, check_outputs, show, show_json, tell
-from .reading import labels, numbers
 
 
 def fit(flags: FitFlags) -> None:
@@ -85,7 +88,9 @@ def _columns_used(columns: dict[str, str | None]) -> list[Note]:
     return notes
 
 
-def _read_intervals(path: Path, upper: str, options: dict[str, Any]) -> tuple[Cohort, np.ndarray]:
+def _read_intervals(
+    path: Path, upper: str, options: dict[str, Any]
+) -> tuple[FileCohort, np.ndarray]:
     """A cohort and its upper limits. Without an event column, a finite limit is the event."""
     table = cohort_table(path, options, upper)
     upper = table.find(upper, "upper")

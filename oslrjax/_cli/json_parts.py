@@ -4,22 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from .._base.errors import InputError
-from .._design.look import Look, conduct_of
-from .._family.curve import reference_of
-from .._files.cohort import Cohort
-from .._fitting import studies
-from .._fitting.result import Fit
-from .._fitting.selection import COLUMNS
-from .._inference import effects
-from .._inference.method import Spec
-from .._inference.result import BY_FAMILY, OslrResult
-from .._inference.weight import weight_name
-from .._report import pooled
-from .._report.beside import Beside, family_of
-from .._report.findings import Examined, Findings
-from .._report.headline import conclusion
-from .._sample.balance import Balance
+from .._data import Balance
+from .._design import Look, conduct_of
+from .._fitting import COLUMNS, Fit, studies
+from .._inference import BY_FAMILY, OslrResult, Spec, effects, weight_name
+from .._io import FileCohort
+from .._models import reference_of
+from .._report import Beside, Examined, Findings, conclusion, family_of, pooled
+from .._util import InputError
 
 _SIX = ("observed", "expected", "v1", "v2", "statistic", "pvalue")
 _MORE = ("reference_share", "hazard_ratio", "n", "method", "alternative", "failed_resamples")
@@ -50,7 +42,7 @@ def _bias_json(result: OslrResult, level: float) -> dict[str, Any]:
         return {"tipping_point": None, "e_value": None}
 
 
-def cohort_json(cohort: Cohort) -> dict[str, Any]:
+def cohort_json(cohort: FileCohort) -> dict[str, Any]:
     counts = {"n": len(cohort.time), "events": cohort.event.sum()}
     return {"path": cohort.path.name, **counts, **_fields(cohort, "sha256", "description", "notes")}
 

@@ -2,20 +2,23 @@
 
 from typing import Any
 
-from .._base.display import Table
-from .._base.errors import InputError
-from .._design.conduct import Staged, plan_of
-from .._design.loading import load_design
-from .._design.look import Look, conduct_of, path_of, usual_ratios
-from .._family.curve import Curve, reference_of
-from .._files.cohort import Cohort, read_with
-from .._files.tables import expanded
-from .._report.findings import Source, assess, examine, warnings_of
-from .._report.headline import conclusion
-from .._report.looks import path_table
-from .._report.report import check_report
-from .._report.tables import beside_tables, reading_table, without_warnings
-from .._workflow.fitting import covariate_columns, fit_cohort
+from .._design import Look, Staged, conduct_of, load_design, path_of, plan_of, usual_ratios
+from .._io import FileCohort, expanded, read_with
+from .._models import Curve, reference_of
+from .._report import (
+    Source,
+    assess,
+    beside_tables,
+    check_report,
+    conclusion,
+    examine,
+    path_table,
+    reading_table,
+    warnings_of,
+    without_warnings,
+)
+from .._util import InputError, Table
+from .._workflow import covariate_columns, fit_cohort, labels, numbers
 from .family_option import custom_family, family_files, saved_fit
 from .flags.look import LookFlags
 from .json_parts import beside_json, cohort_json, look_json
@@ -30,7 +33,6 @@ from .output import (
     show_json,
     tell,
 )
-from .reading import labels, numbers
 from .report_file import write_report
 
 
@@ -114,7 +116,7 @@ def look(flags: LookFlags) -> None:
         tell(f"Wrote {path}")
 
 
-def _reference(design: Staged, flags: LookFlags) -> tuple[Cohort | None, Any]:
+def _reference(design: Staged, flags: LookFlags) -> tuple[FileCohort | None, Any]:
     """What the looks compare the trial with, and the controls if it is their rows."""
     if design.method == "cox":
         refuse("does not go with a design for the cox test", reference=flags.reference)
@@ -136,7 +138,7 @@ def _reference(design: Staged, flags: LookFlags) -> tuple[Cohort | None, Any]:
     return None, saved_fit(flags.reference, flags.family) if flags.reference else design.reference
 
 
-def _refitted_controls(planned: Curve, flags: LookFlags) -> tuple[Cohort, Any]:
+def _refitted_controls(planned: Curve, flags: LookFlags) -> tuple[FileCohort, Any]:
     """The fit has the design's covariates, and its family, which only the paper's test uses."""
     if flags.controls is None:
         raise InputError(
@@ -151,7 +153,7 @@ def _refitted_controls(planned: Curve, flags: LookFlags) -> tuple[Cohort, Any]:
     return controls, fit_cohort([planned.family], controls, formulas, None, **options)
 
 
-def _options(flags: LookFlags, cohort: Cohort) -> dict[str, Any]:
+def _options(flags: LookFlags, cohort: FileCohort) -> dict[str, Any]:
     """Those of the look on the last file."""
     followed = numbers(cohort, flags.followed, "followed")
     outlook = given(remaining=flags.remaining, to_enter=flags.to_enter, followed=followed)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._base.errors import InputError
-from .._files.messages import quoted
+from .._io import quoted
+from .._util import InputError
 
 
 def given(**options: Any) -> dict[str, Any]:

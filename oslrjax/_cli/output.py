@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.atomic import check_output, write_atomically
-from .._base.display import _LINE_WIDTH, Table, printable
-from .._base.errors import InputError
-from .._files.tables import expanded
+from .._io import expanded
+from .._util import _LINE_WIDTH, InputError, Table, check_output, printable, write_atomically
 from .._version import __version__
 from .process import json_stream
 from .wording import in_flags
@@ -98,6 +96,6 @@ def new_figure() -> "Figure":
 
 
 def save_figure(figure: "Figure", path: Path, *, replace: bool = False) -> None:
-    from ..plot._style import rendered
+    from ..plot import rendered
 
     write_atomically(path, rendered(figure, path.suffix.lower()[1:]), replace=replace)

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from types import FrameType
 from typing import NoReturn, TextIO
 
-from .._base.atomic import remove_partial_files
+from .._util import remove_partial_files
 
 INTERRUPTED = 130
 _STANDARD_ERROR = 2

@@ -5,18 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.display import Table
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._files.curves import read_points
-from .._files.tables import read_table
-from .._fitting.result import Fit
-from .._reconstruction.limits import published_curve
-from .._reference.published import published as from_estimates
-from .._reference.summary import published_summary
-from .._report.tables import without_warnings
+from .._fitting import Fit
+from .._io import read_points, read_table
+from .._reconstruction import published_curve
+from .._references import published as from_estimates
+from .._references import published_summary
+from .._report import without_warnings
+from .._util import InputError, Note, Table
+from .._workflow import formulas
 from .family_option import chosen_families, family_files, parameter_values
-from .fitting import formulas
 from .flags.published import PublishedFlags
 from .json_parts import fit_json
 from .options import given, listed_numbers, refuse

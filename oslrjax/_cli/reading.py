@@ -5,14 +5,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._files.cohort import Cohort, cohort_table
-from .._files.conditions import apply_conditions
-from .._files.tables import expanded
-from .._workflow.reading import labels as labels
-from .._workflow.reading import numbers as numbers
-from .fitting import covariate_columns
+from .._io import FileCohort, apply_conditions, cohort_table, expanded
+from .._util import InputError, Note
+from .._workflow import covariate_columns
+from .._workflow import labels as labels
+from .._workflow import numbers as numbers
 from .flags.reading import HOW_WRITTEN, READING_FLAGS, Reading
 from .options import refuse
 from .output import tell
@@ -30,7 +27,7 @@ def _naming_data_flag() -> Iterator[None]:
 
 
 def read_data(
-    path: Path | None, reading: Reading, formulas: Iterable[str], controls: Cohort | None = None
+    path: Path | None, reading: Reading, formulas: Iterable[str], controls: FileCohort | None = None
 ) -> Any:
     """The table of --data, which needs no times. The controls' own file stands for the controls."""
     options = reading.only_for("data")

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from .._base.display import Table
-from .._files.curves import read_points
-from .._files.export import write_table
+from .._io import read_points, write_table
 from .._reconstruction import reconstruct as reconstruct_rows
-from .._report.findings import warnings_of
-from .._report.tables import without_warnings
+from .._report import warnings_of, without_warnings
+from .._util import Table
 from .flags.reconstruct import ReconstructFlags
 from .options import listed_numbers
 from .output import (

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from .._report.findings import Findings
-from .._report.report import write_page
+from .._report import Findings, write_page
 from .running import command_line
 from .wording import in_flags
 

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import typer
 
-from .._base.atomic import separate_run
-from .._base.errors import InputError, warnings_to
-from .._runtime.cache import damaged_note, use_compilation_cache
+from .._runtime import damaged_note, use_compilation_cache
+from .._util import InputError, separate_run, warnings_to
 from .output import tell
 from .process import INTERRUPTED, interruption_message
 from .quoting import quote_command

@@ -4,20 +4,11 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._base.checks import check_choice
-from .._base.display import Table, printable
-from .._base.errors import InputError
-from .._family.family import Family
-from .._files.export import write_table
-from .._files.study_file import files_named_in, read_study
-from .._inference.batch import is_users
-from .._inference.options import spec_of
-from .._inference.statistic import ALTERNATIVES
-from .._simulation.job import Job
-from .._simulation.levels import place_of
-from .._simulation.performance import MEASURES
-from .._simulation.result import Simulation
-from .._simulation.simulate import run_jobs
+from .._inference import ALTERNATIVES, is_users, spec_of
+from .._io import write_table
+from .._models import Family
+from .._simulation import MEASURES, Job, Simulation, files_named_in, place_of, read_study, run_jobs
+from .._util import InputError, Table, check_choice, printable
 from .family_option import chosen_estimands, chosen_families, chosen_methods, family_files
 from .flags.simulate import SimulateFlags
 from .output import (
@@ -63,7 +54,7 @@ def simulate(flags: SimulateFlags) -> None:
             f'procedures = ["{methods[0].name}"].'
         )
     if flags.plot is not None:
-        from ..plot._panels import check_drawable
+        from ..plot import check_drawable
 
         check_drawable(jobs)
 
@@ -176,7 +167,7 @@ def _tidy(result: Simulation, levels: list[_Level]) -> "pd.DataFrame":
 
 def _table(result: Simulation, levels: list[_Level]) -> Table:
     """The levels side by side, with only the settings that differ between scenarios."""
-    from ..plot._panels import describe, settings_of, varying
+    from ..plot import describe, settings_of, varying
 
     settings = [
         {name: value for name, value in row.items() if name != "allocation_ratio"}
@@ -200,7 +191,7 @@ def _table(result: Simulation, levels: list[_Level]) -> Table:
 
 
 def _performance_table(result: Simulation, measures: "pd.DataFrame") -> Table:
-    from ..plot._panels import settings_of, varying
+    from ..plot import settings_of, varying
 
     names = [name for name in varying(settings_of(result._jobs)) if name in measures]
     rows = [

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._runtime.arrays import Scalar, namespace
+from .._runtime import Scalar, namespace
 
 _FAR = 9.0
 # For each look. Bounds then have an error near 1e-5 with five looks, and 1e-4 with ten.

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._family.curve import reference_of
+from .._models import reference_of
+from .._util import InputError, Note
 from .boundaries import rejection, spending_bounds
 from .looks import Looks, simulate_looks
 from .plan import Plan

@@ -7,26 +7,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._base.atomic import PathLike
-from .._base.checks import check_count
-from .._base.display import Displayed
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat, confirmed_kinds, require_confirmation
-from .._base.units import factor_between
-from .._family.curve import Curve, reference_of
-from .._family.family import check_family
-from .._family.uncertainty import OURS
-from .._fitting.selection import best_of
-from .._inference.analysis import Analysis, run
-from .._inference.model_check import misfit
-from .._inference.oslr import trial_sample
-from .._inference.outcome import Outcome
-from .._inference.requirements import Remarks, in_unit
-from .._inference.result import result_of
-from .._reference.nelson_aalen import NelsonAalen, any_reference
-from .._runtime.arrays import in_float64
-from .._sample.sample import Sample
-from .._simulation.scenario import Scenario
+from .._data import Sample
+from .._fitting import best_of
+from .._inference import Analysis, Outcome, Remarks, in_unit, misfit, result_of, run, trial_sample
+from .._models import Curve, check_family, reference_of
+from .._protocol import OURS
+from .._references import NelsonAalen, any_reference
+from .._runtime import in_float64
+from .._simulation import Scenario
+from .._util import (
+    Confirm,
+    Displayed,
+    InputError,
+    Note,
+    PathLike,
+    caveat,
+    check_count,
+    confirmed_kinds,
+    factor_between,
+    require_confirmation,
+    warn,
+)
 from . import storage
 from .boundaries import correlation_by_information
 from .cox_look import CoxFuture, CoxProfile, cox_future
@@ -163,11 +164,11 @@ class Staged(Displayed):
         spec, said = self._plan.spec_within(period), Remarks()
         spec = spec.replace(confirm=spec.confirm | confirmed_kinds(given.confirm))
         sample = trial_sample(curve, given.time, given.event, data=given.data, unit=given.unit)
-        if self.unit and sample.stated.unit:
+        if self.unit and sample.time_metadata.unit:
             # The design's own t_max is in no doubt.
             rows = in_unit(self.unit, sample, spec.replace(t_max=None), said)
-            sample = Sample(rows, sample.stated._replace(unit=self.unit))
-        if spec.t_min is not None and sample.rows.time.actual.max() <= (spec.t_max or 0):
+            sample = Sample(rows, sample.time_metadata._replace(unit=self.unit))
+        if spec.t_min is not None and sample.rows.time.max() <= (spec.t_max or 0):
             spec = spec.replace(t_max=None)
         said.applied["design"] = (
             f"{self._account} The p-value, the median-unbiased hazard ratio and its interval "

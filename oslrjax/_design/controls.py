@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.curve import reference_of
-from .._family.reference import Reference
-from .._family.uncertainty import Contrast
-from .._simulation.censoring import Censoring, horizon_of
-from .._simulation.patients import Patients, require_full_rank_of
-from .._simulation.scenario import Scenario, Setting
+from .._models import Reference, reference_of
+from .._protocol import Contrast
+from .._simulation import Censoring, Patients, Scenario, Setting, horizon_of, require_full_rank_of
+from .._util import InputError
 from .estimation_error import OneControl, one_control
 from .quadrature import control_grid, outcomes, still_observed
 

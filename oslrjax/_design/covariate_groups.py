@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._family.reference import Reference
-from .._simulation.patients import Patients
+from .._models import Reference
+from .._simulation import Patients
 
 _MOST_GROUPS, _SMALLEST_GROUP = 12, 10
 

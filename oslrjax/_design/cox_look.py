@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._family.model import Rows, Times
-from .._inference.analysis import Analysis
-from .._inference.methods.cox import score_variance
-from .._inference.outcome import Outcome
-from .._runtime.arrays import Array, namespace
+from .._data import Cohort, Times
+from .._inference import Analysis, Outcome, score_variance
+from .._runtime import Array, namespace
 from .boundaries import correlation_by_information
 from .cox_plan import ControlsInHand
 from .forecast import ToCome
@@ -99,18 +97,18 @@ def cox_future(
     def plain(columns: np.ndarray | None) -> np.ndarray | None:
         return columns if basis is None or columns is None else basis.undone(columns)
 
-    last = min(controls.rows.time.actual.max(), to_come.cap)
+    last = min(controls.rows.time.max(), to_come.cap)
     steps = np.linspace(0, 1, _CELLS + 1)
-    edges = np.union1d(last * steps, np.quantile(controls.rows.time.actual, steps).clip(max=last))
+    edges = np.union1d(last * steps, np.quantile(controls.rows.time, steps).clip(max=last))
     of_controls = observed_risk_sets(controls.rows, hazard, edges)
-    trial = analysis.trial._replace(covariates=plain(analysis.trial.covariates))
+    trial = analysis.trial.replace(covariates=plain(analysis.trial.covariates))
     # Those still followed are not censored: their rows go on below.
-    so_far = observed_risk_sets(trial._replace(event=trial.event | to_come.followed), hazard, edges)
-    later = Rows(
-        time=Times.of(to_come.end),
+    so_far = observed_risk_sets(trial.replace(event=trial.event | to_come.followed), hazard, edges)
+    later = Cohort(
+        times=Times.of(to_come.end),
         event=np.zeros(len(to_come.end), bool),
         weight=to_come.weights,
-        entry=Times.of(to_come.start),
+        entry_times=Times.of(to_come.start),
         covariates=plain(to_come.columns),
     )
     study, log_null = outcome.effect, float(outcome.log_ratio())

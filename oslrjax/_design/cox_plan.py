@@ -9,14 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.curve import Curve, reference_of
-from .._family.model import Rows, weighted
-from .._family.reference import Origin, Reference
-from .._family.scope import Scope
-from .._simulation.censoring import Censoring, horizon_of
-from .._simulation.patients import Patients
-from .._simulation.scenario import MAX_PATIENTS, Scenario
+from .._data import Cohort, weighted
+from .._models import Curve, Origin, Reference, reference_of
+from .._protocol import Scope
+from .._simulation import MAX_PATIENTS, Censoring, Patients, Scenario, horizon_of
+from .._util import InputError
 from .controls import censoring_like
 from .distribution import Distribution
 from .estimation_error import coarse
@@ -42,7 +39,7 @@ class ControlsInHand:
     curve: Curve
     # By which a look knows them again.
     totals: np.ndarray
-    rows: Rows | None
+    rows: Cohort | None
     stand_in: StandIn | None = None
 
     @classmethod
@@ -75,7 +72,7 @@ class ControlsInHand:
         return observed_risk_sets(self.rows, self.hazard, np.array(edges))
 
 
-def exact_rows(origin: Origin) -> Rows:
+def exact_rows(origin: Origin) -> Cohort:
     """The controls' rows with the design's own columns, if the cox test can use them."""
     if (rows := origin.plain_rows) is None:
         raise InputError(
@@ -89,10 +86,10 @@ def exact_rows(origin: Origin) -> Rows:
     return rows
 
 
-def control_totals(rows: Rows) -> np.ndarray:
+def control_totals(rows: Cohort) -> np.ndarray:
     """Sums over all the controls, which change with any row but not with the rows' order."""
-    time, ones = rows.time.actual, np.ones(len(rows.event))
-    entry = 0 * time if rows.entry is None else rows.entry.actual
+    time, ones = rows.time, np.ones(len(rows.event))
+    entry = 0 * time if rows.entry is None else rows.entry
     columns = np.zeros((len(time), 0)) if rows.covariates is None else rows.covariates
     outcomes = np.column_stack([ones, rows.event, time, time * rows.event, np.sqrt(time), entry])
     return (weighted(outcomes, rows).T @ np.column_stack([ones, columns])).ravel()

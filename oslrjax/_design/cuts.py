@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note, caveat
-from .._family.model import Rows
-from .._inference.outcome import Outcome
+from .._data import Cohort
+from .._inference import Outcome
+from .._util import InputError, Note, caveat
 
 # Data are corrected between looks. More changes than this are another trial.
 _CORRECTED, _WITHDRAWN = 0.25, 0.05
@@ -36,14 +35,14 @@ class Cut(NamedTuple):
     def of(cls, outcome: Outcome) -> "Cut":
         curve, trial, _ = outcome.comparison
         numbers = [curve.theta, curve.constants, curve.covariance, outcome.effect.df or 0.0]
-        time, expected = trial.time.actual, outcome.counts.expected[0]
+        time, expected = trial.time, outcome.counts.expected[0]
         times = time[trial.event], time[~trial.event]
         return cls(curve.name, list(map(np.ravel, numbers)), expected, *times, trial.covariates)
 
     @classmethod
-    def against_rows(cls, trial: Rows, control_totals: np.ndarray) -> "Cut":
+    def against_rows(cls, trial: Cohort, control_totals: np.ndarray) -> "Cut":
         """For the cox test, which has no curve. The time at risk stands in for `expected`."""
-        time = trial.time.actual
+        time = trial.time
         times = time[trial.event], time[~trial.event]
         return cls("cox", [control_totals], float(time.sum()), *times, trial.covariates)
 

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._family.uncertainty import StudyEffect
-from .._inference.counts import Counts, precision_of
-from .._inference.poisson import r_star, signed_root
-from .._runtime.arrays import Array
+from .._inference import Counts, precision_of, r_star, signed_root
+from .._protocol import StudyEffect
+from .._runtime import Array
 from .estimation_error import EstimationError
 
 # A likelihood root loses half its digits near 0.

@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._family.reference import Reference
-from .._simulation.patients import Patients
-from .._simulation.scenario import Censoring
+from .._models import Reference
+from .._simulation import Censoring, Patients
 from .quadrature import (
     Grid,
     NoEvents,

@@ -6,15 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_column, check_count, check_number
-from .._base.errors import InputError
-from .._base.numbers import shown
-from .._family.reference import Reference
-from .._family.uncertainty import Contrast
-from .._inference.analysis import Analysis
-from .._inference.counts import Counts
-from .._inference.outcome import Outcome
-from .._simulation.scenario import MAX_PATIENTS
+from .._inference import Analysis, Counts, Outcome
+from .._models import Reference
+from .._protocol import Contrast
+from .._simulation import MAX_PATIENTS
+from .._util import InputError, as_column, check_count, check_number, shown
 from .boundaries import correlation_of
 from .joint import events_by
 from .plan import Plan
@@ -79,7 +75,7 @@ def _still_followed(plan: Plan, analysis: Analysis, followed: Any) -> np.ndarray
     """Each patient's chance of it. The data do not say which of the censored were lost."""
     trial = analysis.trial
     if followed is None:
-        lost = plan.scenario.dropout * analysis.outcome.comparison.trial.time.actual.sum()
+        lost = plan.scenario.dropout * analysis.outcome.comparison.trial.time.sum()
         return ~trial.event * max(1 - lost / max(np.sum(~trial.event), 1), 0.0)
     column = as_column("followed", followed)
     if column.shape != trial.event.shape or not np.isin(column, (0, 1)).all():
@@ -123,7 +119,7 @@ def follow_up_to_come(
     The test counts no follow-up beyond `last`.
     """
     own, trial, curve = plan.scenario, analysis.trial, analysis.reference
-    time, cap = trial.time.actual, min(own.max_follow_up or math.inf, last)
+    time, cap = trial.time, min(own.max_follow_up or math.inf, last)
     followed = _still_followed(plan, analysis, outlook.followed) * (time < cap)
     remaining = times[-1] - _calendar_time(plan, times[0], time.max())
     if outlook.remaining is not None:

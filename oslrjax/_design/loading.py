@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.atomic import PathLike
-from .._family.family import Family
-from .._reference.loading import read_saved
-from .._runtime.arrays import in_float64
+from .._models import Family
+from .._references import read_saved
+from .._runtime import in_float64
+from .._util import PathLike
 from . import storage
 from .conduct import Staged, plan_of, schedule_of
 from .look import Conduct, Look

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.atomic import PathLike
-from .._base.checks import check_number
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.numbers import shown, shown_p, with_interval
-from .._inference.outcome import Outcome
-from .._inference.result import Interval, OslrResult
-from .._runtime.arrays import in_float64
+from .._inference import Interval, OslrResult, Outcome
+from .._runtime import in_float64
+from .._util import (
+    Displayed,
+    InputError,
+    Note,
+    PathLike,
+    Table,
+    check_number,
+    shown,
+    shown_p,
+    with_interval,
+)
 from . import forecast, storage
 from .cox_look import CoxFuture, CoxProfile, cox_conditional_power
 from .cuts import Cut

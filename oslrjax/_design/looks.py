@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.errors import InputError
-from .._family.model import Rows, Times
-from .._family.reference import Basis, Reference, in_basis
-from .._family.uncertainty import Source
-from .._fitting.departure import with_life_table
-from .._inference.batch import batch_size
-from .._inference.method import Spec
-from .._inference.outcome import Outcome, analyse, together, within_controls
-from .._runtime.arrays import Array, in_float64, to_numpy
-from .._runtime.compile import compiled
-from .._runtime.threads import thread_map
-from .._simulation.drawing import Arm, Draws, Shape, entry_times
-from .._simulation.job import Job, Runner, labelled_procedures, make_job
-from .._simulation.randomness import splitmix
-from .._simulation.scenario import Scenario
+from .._data import Cohort, Times
+from .._fitting import with_life_table
+from .._inference import Outcome, Spec, analyse, batch_size, together, within_controls
+from .._models import Basis, Reference, in_basis
+from .._protocol import Source
+from .._runtime import Array, compiled, in_float64, thread_map, to_numpy
+from .._simulation import (
+    Arm,
+    Draws,
+    Job,
+    Runner,
+    Scenario,
+    Shape,
+    entry_times,
+    labelled_procedures,
+    make_job,
+    splitmix,
+)
+from .._util import InputError, check_count
 from .boundaries import correlation_by_information, correlation_of
 from .cox_look import cox_information
 from .plan import Plan
@@ -59,8 +62,8 @@ class _Batch(NamedTuple):
     """Simulated studies. The controls are None unless the test reads their rows."""
 
     fits: Reference
-    controls: Rows | None
-    trials: Rows
+    controls: Cohort | None
+    trials: Cohort
     seeds: Array
 
 
@@ -77,9 +80,9 @@ def _analyse(
     batch: _Batch,
 ) -> tuple[Array, ...]:
     def replicate(
-        fit: Reference, control: Rows | None, trial: Rows, seed: Array
+        fit: Reference, control: Cohort | None, trial: Cohort, seed: Array
     ) -> tuple[Array, ...]:
-        fit, time, test = fit.with_errors(*errors), trial.time.actual, spec
+        fit, time, test = fit.with_errors(*errors), trial.time, spec
         trial, control = in_basis(trial, basis), control and in_basis(control, basis)
         if spec.method.checks_model and control is not None:
             # Every look counts the period that these controls support for the whole trial.
@@ -88,9 +91,9 @@ def _analyse(
                 None,
             )
         entry = entry_times(shape, arm, seed)
-        followed = [trial.time.masked(jnp.maximum(own - entry, 0.0)) for own in interims]
+        followed = [trial.times.masked(jnp.maximum(own - entry, 0.0)) for own in interims]
         cuts = [
-            trial._replace(time=Times.of(jnp.minimum(time, own)), event=trial.event & (time <= own))
+            trial.replace(times=Times.of(jnp.minimum(time, own)), event=trial.event & (time <= own))
             for own in followed
         ]
         outcomes = [analyse(test, fit, rows, control) for rows in (*cuts, trial)]

@@ -12,16 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Rows
-from .._family.reference import Reference
-from .._family.scope import Milestone
-from .._inference.method import Spec
-from .._inference.outcome import analyse
-from .._runtime.arrays import Array, namespace, to_numpy
-from .._runtime.compile import compiled
-from .._simulation.censoring import horizon_of
-from .._simulation.drawing import Draws
-from .._simulation.scenario import Scenario
+from .._data import Cohort
+from .._inference import Spec, analyse
+from .._models import Reference
+from .._protocol import Milestone
+from .._runtime import Array, compiled, namespace, to_numpy
+from .._simulation import Draws, Scenario, horizon_of
 from .distribution import Distribution
 from .plan import Plan
 from .quadrature import NoEvents, midpoints, still_observed
@@ -161,8 +157,8 @@ def _varied(survival: Array | float, size: Array | float, errors: Array) -> Arra
 
 
 @compiled(static=0)
-def _test(spec: Spec, reference: Reference, trials: Rows, size: Array, errors: Array) -> Array:
-    def replicate(trial: Rows, error: Array) -> Array:
+def _test(spec: Spec, reference: Reference, trials: Cohort, size: Array, errors: Array) -> Array:
+    def replicate(trial: Cohort, error: Array) -> Array:
         outcome = analyse(spec, reference, trial)
         fitted = outcome.counts.fitted
         published = _varied(fitted.survival[0], size, error)

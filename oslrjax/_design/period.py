@@ -5,42 +5,43 @@ import math
 
 import numpy as np
 
-from .._base.notes import Note, require_confirmation
-from .._family.model import Rows, Times, weighted
-from .._family.reference import Reference
-from .._family.scope import LifeTable
-from .._family.uncertainty import Uncertain, case_mix
-from .._fitting.departure import with_life_table
-from .._inference.method import Spec
-from .._inference.model_check import misfit
-from .._inference.outcome import analyse
-from .._sample.life_table import interval_edges, person_time, supported_period
+from .._data import Cohort, Times, weighted
+from .._fitting import with_life_table
+from .._inference import Spec, analyse, misfit
+from .._models import Reference
+from .._protocol import (
+    LifeTable,
+    Uncertain,
+    case_mix,
+    interval_edges,
+    person_time,
+    supported_period,
+)
+from .._util import Note, require_confirmation
 from .estimation_error import coarse
 from .quadrature import Grid, at_outcomes, outcomes
 
 
-def expected_rows(grid: Grid, n: float, calendar: float | None = None) -> Rows:
+def expected_rows(grid: Grid, n: float, calendar: float | None = None) -> Cohort:
     """A cohort of `n` as a row for each possible outcome, with its expected number of patients."""
     grid = coarse(grid)
     seen = outcomes(grid, calendar)
     time = at_outcomes(np.tile(grid.time[:, None], len(grid.shares)))
     kinds = None if grid.kinds is None else np.tile(grid.kinds, (len(time) // len(grid.kinds), 1))
     possible = (seen.probability > 0) & (time > 0)
-    return Rows(
-        time=Times.of(time[possible]),
+    return Cohort(
+        times=Times.of(time[possible]),
         event=seen.event[possible] > 0,
         weight=n * seen.probability[possible],
         covariates=None if kinds is None else kinds[possible],
     )
 
 
-def expected_life_table(controls: Rows, last: float) -> LifeTable:
+def expected_life_table(controls: Cohort, last: float) -> LifeTable:
     """Of controls that are only planned, from their `expected_rows`."""
     edges = interval_edges(controls, np.array(0.0), np.array(last))
     events = weighted(1.0 * controls.event, controls)
-    expected = np.bincount(
-        np.searchsorted(edges[1:-1], controls.time.actual), events, len(edges) - 1
-    )
+    expected = np.bincount(np.searchsorted(edges[1:-1], controls.time), events, len(edges) - 1)
     return LifeTable(edges=edges, person_time=person_time(controls, edges), expected=expected)
 
 
@@ -55,7 +56,7 @@ def covered_period(reference: Uncertain) -> tuple[float, float]:
     return float(scope.first), math.inf if math.isnan(scope.last) else float(scope.last)
 
 
-def supported_by(reference: Reference, trial: Rows) -> tuple[float, float]:
+def supported_by(reference: Reference, trial: Cohort) -> tuple[float, float]:
     """The part of the covered period that the default test would count for this trial."""
     if (table := with_its_life_table(reference).scope.life_table) is None:
         return covered_period(reference)
@@ -63,7 +64,7 @@ def supported_by(reference: Reference, trial: Rows) -> tuple[float, float]:
     return float(first), float(last)
 
 
-def check_model(spec: Spec, reference: Reference, trial: Rows, when: str) -> list[Note]:
+def check_model(spec: Spec, reference: Reference, trial: Cohort, when: str) -> list[Note]:
     """Refuse a model that the controls contradict for this trial, unless that is confirmed."""
     # Weights that were estimated for one trial are fixed for the one that is planned.
     planned = with_its_life_table(reference).planned(case_mix(trial))

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._family.curve import Curve, reference_of
-from .._family.model import OFFSET, PROPORTIONAL_HAZARDS, Rows, weighted
-from .._family.reference import Basis, Origin
-from .._family.scope import Scope
+from .._data import Cohort, weighted
+from .._models import OFFSET, PROPORTIONAL_HAZARDS, Basis, Curve, Origin, reference_of
+from .._protocol import Scope
 from ..families import piecewise_exponential
 
 # Powers of two, so that few kernels are compiled.
@@ -30,7 +29,7 @@ class PiecewiseHazard(NamedTuple):
         """The cumulative hazard at the centre."""
         return _time_in_periods(self.cuts, time) @ self.rates
 
-    def relative_risk(self, rows: Rows) -> np.ndarray:
+    def relative_risk(self, rows: Cohort) -> np.ndarray:
         """Of rows that have the design's own columns."""
         columns, offset = _split_columns(rows, len(self.centre))
         return np.exp((columns - self.centre) @ self.coefficients + offset)
@@ -55,16 +54,16 @@ class PiecewiseHazard(NamedTuple):
         return dataclasses.replace(curve, _reference=known.replace(origin=described, scope=scope))
 
 
-def fit_piecewise(rows: Rows, size: int) -> PiecewiseHazard:
+def fit_piecewise(rows: Cohort, size: int) -> PiecewiseHazard:
     """By maximum likelihood. The rows have the design's own columns, `size` with a coefficient."""
-    time, weights = rows.time.actual, weighted(np.ones(len(rows.event)), rows)
+    time, weights = rows.time, weighted(np.ones(len(rows.event)), rows)
     # A short trial sees only the early periods, so they are the finer ones. But with delayed entry
     # the first also stands for the time before it, and needs its share of the events.
     crowding = 1.5 if rows.entry is None else 1.0
     cuts = _place_cuts(time[rows.event & (weights > 0)], time.max(), crowding)
     exposure = _time_in_periods(cuts, time)
     if rows.entry is not None:
-        exposure = exposure - _time_in_periods(cuts, rows.entry.actual)
+        exposure = exposure - _time_in_periods(cuts, rows.entry)
     events = np.bincount(np.searchsorted(cuts, time), weights * rows.event, len(cuts) + 1)
     columns, offset = _split_columns(rows, size)
     centre = weights @ columns / weights.sum()
@@ -105,7 +104,7 @@ def _time_in_periods(cuts: np.ndarray, time: np.ndarray) -> np.ndarray:
     return np.clip(time[:, None] - starts, 0, np.diff(starts, append=np.inf))
 
 
-def _split_columns(rows: Rows, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _split_columns(rows: Cohort, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The columns that have a coefficient, and the sum of any offsets."""
     columns = np.zeros((len(rows.event), 0)) if rows.covariates is None else rows.covariates
     return columns[:, :size], columns[:, size:].sum(axis=1)

@@ -8,15 +8,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._family.curve import reference_of
-from .._family.model import Rows
-from .._family.reference import Reference
-from .._family.uncertainty import StudyEffect
-from .._fitting.studies import counts_of
-from .._inference.method import Spec
-from .._sample.life_table import supported_period
-from .._simulation.censoring import Censoring, Steps, horizon_of
-from .._simulation.scenario import MAX_PATIENTS, Scenario, Setting, setting_of
+from .._data import Cohort
+from .._fitting import counts_of
+from .._inference import Spec
+from .._models import Reference, reference_of
+from .._protocol import StudyEffect, supported_period
+from .._simulation import MAX_PATIENTS, Censoring, Scenario, Setting, Steps, horizon_of, setting_of
 from .controls import Controls, controls_of, last_at_risk
 from .distribution import Cumulants, Distribution, Sums, rejection_rate, second_order, wu_2015
 from .estimation_error import EstimationError
@@ -162,7 +159,7 @@ class Plan:
         first, last = self.counted_period
         return first, min(last, horizon_of(self.setting.trial))
 
-    def trial_rows(self, calendar: float | None = None) -> Rows:
+    def trial_rows(self, calendar: float | None = None) -> Cohort:
         """The trial that can be expected at a look or at the end, in all its follow-up."""
         return expected_rows(self._tabulate(self.setting.trial), self.scenario.n_trial, calendar)
 

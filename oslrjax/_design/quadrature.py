@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.reference import Reference
-from .._simulation.censoring import Censoring, Steps, horizon_of, recruitment_of
-from .._simulation.patients import Patients
+from .._models import Reference
+from .._simulation import Censoring, Patients, Steps, horizon_of, recruitment_of
+from .._util import InputError
 
 # The midpoint rule's relative error is then near 1e-6.
 _CELLS = 1200

@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_flag, check_number
-from .._base.errors import InputError
-from .._base.notes import Confirm
-from .._family.curve import Curve, reference_of
-from .._fitting.selection import Selection, best_of
-from .._inference.method import Spec
-from .._inference.options import spec_of
-from .._reference.nelson_aalen import NelsonAalen, any_reference
-from .._simulation.censoring import Steps, as_steps
-from .._simulation.scenario import Scenario
+from .._fitting import Selection, best_of
+from .._inference import Spec, spec_of
+from .._models import Curve, reference_of
+from .._references import NelsonAalen, any_reference
+from .._simulation import Scenario, Steps, as_steps
+from .._util import Confirm, InputError, check_choice, check_flag, check_number
 from .cox_plan import ControlsInHand, CoxPlan
 from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan

@@ -8,16 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.display import Displayed, Table, cell
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._inference.method import Spec
-from .._inference.statistic import ALTERNATIVES, Statistic
-from .._runtime.arrays import in_float64
-from .._simulation.job import labelled_procedures, make_job
-from .._simulation.scenario import Scenario
-from .._simulation.simulate import run_jobs
+from .._inference import ALTERNATIVES, Spec, Statistic
+from .._runtime import in_float64
+from .._simulation import Scenario, labelled_procedures, make_job, run_jobs
+from .._util import Displayed, InputError, Note, Table, cell, check_count
 from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan
 from .request import Recruitment, check_effect

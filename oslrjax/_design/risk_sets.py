@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._family.model import Rows, for_variance, weighted
-from .._family.uncertainty import StudyEffect
+from .._data import Cohort, for_variance, weighted
+from .._protocol import StudyEffect
 from .piecewise import PiecewiseHazard
 from .quadrature import Grid, midpoints, still_observed
 
@@ -69,14 +69,14 @@ def planned_risk_sets(grid: Grid, columns: np.ndarray, calendar: float | None = 
 
 
 def observed_risk_sets(
-    rows: Rows, hazard: PiecewiseHazard, edges: np.ndarray, ratio: float = 0, dropout: float = 0
+    rows: Cohort, hazard: PiecewiseHazard, edges: np.ndarray, ratio: float = 0, dropout: float = 0
 ) -> RiskSets:
     """Of real rows, with the events that `hazard` expects of them in place of their own.
 
     Rows of follow-up that is still to come are thinned by `ratio` times that hazard, and `dropout`.
     """
-    time, cells = rows.time.actual, len(edges) - 1
-    entry = np.zeros_like(time) if rows.entry is None else rows.entry.actual
+    time, cells = rows.time, len(edges) - 1
+    entry = np.zeros_like(time) if rows.entry is None else rows.entry
     weights, risk = weighted(np.ones_like(time), rows), hazard.relative_risk(rows)
     size = len(hazard.centre)
     columns = np.zeros((len(time), 0)) if rows.covariates is None else rows.covariates

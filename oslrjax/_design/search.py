@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._runtime.arrays import Scalar
-from .._simulation.scenario import MAX_PATIENTS
+from .._runtime import Scalar
+from .._simulation import MAX_PATIENTS
+from .._util import InputError, Note
 from .boundaries import final_bound, rejection
 from .distribution import Distribution
 from .joint import events_by, joint_law, null_correlation

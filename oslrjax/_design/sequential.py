@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_column, check_count, check_number
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat
-from .._family.curve import Curve
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
-from .._runtime.arrays import in_float64
-from .._simulation.scenario import Scenario
+from .._fitting import Selection
+from .._models import Curve
+from .._references import NelsonAalen
+from .._runtime import in_float64
+from .._simulation import Scenario
+from .._util import Confirm, InputError, Note, as_column, caveat, check_count, check_number, warn
 from .boundaries import crossings, spending_bounds
 from .calibration import spendable_level
 from .joint import Law, end_of, events_by, information_by, joint_law, null_correlation, times_of

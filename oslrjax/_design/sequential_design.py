@@ -7,14 +7,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_count, check_flag
-from .._base.display import Table
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note, caveat
-from .._family.curve import Curve
-from .._family.uncertainty import OURS
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
+from .._fitting import Selection
+from .._models import Curve
+from .._protocol import OURS
+from .._references import NelsonAalen
+from .._util import Confirm, InputError, Note, Table, caveat, check_count, check_flag
 from .conduct import Data, Staged
 from .forecast import Outlook
 from .joint import information_by

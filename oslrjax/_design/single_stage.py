@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from .._base.checks import check_choice
-from .._base.errors import InputError
-from .._base.notes import Confirm
-from .._family.curve import Curve
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
-from .._runtime.arrays import in_float64
-from .._simulation.scenario import Scenario
+from .._fitting import Selection
+from .._models import Curve
+from .._references import NelsonAalen
+from .._runtime import in_float64
+from .._simulation import Scenario
+from .._util import Confirm, InputError, check_choice
 from . import solving
 from .request import check_effect, check_target, make_plan
 from .result import Design, summarise

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.curve import reference_of
-from .._simulation.scenario import MAX_PATIENTS
+from .._models import reference_of
+from .._simulation import MAX_PATIENTS
+from .._util import InputError
 from .plan import LEAST_CONTROL_EVENTS, Plan
 from .quadrature import NoEvents
 from .request import Recruitment

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_number
-from .._base.errors import InputError
+from .._util import InputError, check_number
 from .boundaries import crossing, next_bound
 
 _NAMES = {"obrien_fleming": "O'Brien-Fleming type", "pocock": "Pocock type"}

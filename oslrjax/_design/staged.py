@@ -9,12 +9,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base.display import Table
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note, caveat
-from .._family.curve import Curve
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
+from .._fitting import Selection
+from .._models import Curve
+from .._references import NelsonAalen
+from .._util import Confirm, InputError, Note, Table, caveat
 from .conduct import Data, Staged
 from .forecast import Outlook
 from .joint import events_by, information_by

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inference.outcome import Outcome
-from .._inference.poisson import CalibratedFromCounts
+from .._inference import CalibratedFromCounts, Outcome
 from .boundaries import crossings, spending_bounds
 from .cox_look import CoxProfile
 

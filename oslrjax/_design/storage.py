@@ -6,22 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.atomic import PathLike
-from .._base.notes import Note
-from .._family.curve import Curve, reference_of
-from .._family.family import Family
-from .._family.reference import Reference
-from .._family.uncertainty import Contrast, StudyEffect, Uncertainty
-from .._fitting.result import stored_curve
-from .._fitting.saving import checksum, save
-from .._inference.counts import Counts
-from .._inference.method import Spec
-from .._inference.outcome import Outcome
-from .._reference.loading import restored
-from .._runtime.arrays import in_float64
-from .._simulation.censoring import Censoring
-from .._simulation.patients import Patients
-from .._simulation.scenario import Scenario
+from .._fitting import checksum, save, stored_curve
+from .._inference import Counts, Outcome, Spec
+from .._models import Curve, Family, Reference, reference_of
+from .._protocol import Contrast, StudyEffect, Uncertainty
+from .._references import restored
+from .._runtime import in_float64
+from .._simulation import Censoring, Patients, Scenario
+from .._util import Note, PathLike
 from .._version import __version__
 from .covariate_groups import group_patients, restore_patients
 from .cox_look import CoxFuture, CoxProfile

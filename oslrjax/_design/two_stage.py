@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_flag, check_number
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note
-from .._family.curve import Curve
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
-from .._runtime.arrays import in_float64
-from .._simulation.scenario import Scenario
+from .._fitting import Selection
+from .._models import Curve
+from .._references import NelsonAalen
+from .._runtime import in_float64
+from .._simulation import Scenario
+from .._util import Confirm, InputError, Note, check_choice, check_flag, check_number
 from .joint import end_of, events_by, information_by
 from .quadrature import enrolled_by
 from .request import check_effect, check_target, make_plan

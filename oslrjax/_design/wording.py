@@ -5,14 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.display import cell
-from .._base.errors import warn
-from .._base.notes import Note, caveat, require_confirmation
-from .._family.curve import reference_of
-from .._family.soundness import inaccuracy
-from .._sample.balance import overlap_with
-from .._simulation.censoring import horizon_of
-from .._simulation.scenario import extrapolation
+from .._models import inaccuracy, overlap_with, reference_of
+from .._simulation import extrapolation, horizon_of
+from .._util import Note, caveat, cell, require_confirmation, warn
 from .period import check_model
 from .plan import Plan
 from .quadrature import outcomes

@@ -1,1 +1,77 @@
 """Maximum likelihood: starts, optimisers, diagnosis, and the fit that results."""
+
+from . import batch, lanes, problem, studies
+from .batch import BatchFitter, condenser, fit_or_none
+from .conformance import Conformance, conformance
+from .data import check_targets, event_times, row_weights, take, timed_events
+from .departure import relative_bias, with_life_table
+from .fit import fit
+from .pilot import audit_size, fitter_for, from_pilot
+from .policy import Reason, has_estimate
+from .problem import capacity, padded, real_elements
+from .profile import Profile
+from .result import Fit, assumption, check_covariance, make_fit, stored_curve
+from .saving import FORMAT, VERSION, checksum, digest, probe, save, signature
+from .selection import (
+    COLUMNS,
+    Selection,
+    best_of,
+    candidates_of,
+    check_candidates,
+    map_families,
+    select,
+)
+from .starts import start_count
+from .studies import counts_of
+from .traced import search_traced
+
+__all__ = [
+    "COLUMNS",
+    "FORMAT",
+    "VERSION",
+    "BatchFitter",
+    "Conformance",
+    "Fit",
+    "Profile",
+    "Reason",
+    "Selection",
+    "assumption",
+    "audit_size",
+    "batch",
+    "best_of",
+    "candidates_of",
+    "capacity",
+    "check_candidates",
+    "check_covariance",
+    "check_targets",
+    "checksum",
+    "condenser",
+    "conformance",
+    "counts_of",
+    "digest",
+    "event_times",
+    "fit",
+    "fit_or_none",
+    "fitter_for",
+    "from_pilot",
+    "has_estimate",
+    "lanes",
+    "make_fit",
+    "map_families",
+    "padded",
+    "probe",
+    "problem",
+    "real_elements",
+    "relative_bias",
+    "row_weights",
+    "save",
+    "search_traced",
+    "select",
+    "signature",
+    "start_count",
+    "stored_curve",
+    "studies",
+    "take",
+    "timed_events",
+    "with_life_table",
+]

@@ -2,11 +2,16 @@
 
 import numpy as np
 
-from .._family.guard import moves_for, written_logliks
-from .._family.model import Model
-from .._family.soundness import cumulative_is_right, has_passed, record_pass
+from .._models import (
+    Model,
+    cumulative_is_right,
+    has_passed,
+    moves_for,
+    record_pass,
+    written_logliks,
+)
+from .._optimize import Solution
 from .data import event_times, row_weights, take
-from .newton import Solution
 from .problem import Problem
 
 
@@ -31,4 +36,4 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     if written.trusted.mean() > 0.5:
         record_pass(model, "solve")
     # For the catalogue this waits for a test, as most candidates of a selection never have one.
-    return bool(model.identity) or cumulative_is_right(curve, moves, rows.time, rows.covariates)
+    return bool(model.identity) or cumulative_is_right(curve, moves, rows.times, rows.covariates)

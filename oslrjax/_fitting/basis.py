@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._family.reference import Basis, Reference, Reported
+from .._models import Basis, Reference, Reported
 
 if TYPE_CHECKING:
     from .._formula import Design

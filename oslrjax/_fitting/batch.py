@@ -9,14 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base.errors import DeclarationError, InputError
-from .._base.notes import Note
-from .._family.family import Family, FromData
-from .._family.model import Model, Rows, Times
-from .._family.parameters import Parameter
-from .._family.reference import Basis, Reference, effects_of, in_basis
-from .._runtime.arrays import Array, to_numpy
-from .._runtime.compile import Compiled, compiled
+from .._data import Cohort, Times
+from .._models import Basis, Family, FromData, Model, Parameter, Reference, effects_of, in_basis
+from .._runtime import Array, Compiled, compiled, to_numpy
+from .._util import DeclarationError, InputError, Note
 from .batch_search import WIDE, Estimates, blank, search_from_hint, search_in_full, staged
 from .cohorts import Cohorts, Layout
 from .condensed import NODES, Nodes, between_times, condense, for_hazard, has_loops, is_costly
@@ -32,25 +28,25 @@ _GRID = 88
 
 
 @compiled(static=1)
-def _from_data(place: FromData, cohorts: Rows) -> dict[str, Array]:
+def _from_data(place: FromData, cohorts: Cohort) -> dict[str, Array]:
     """Each cohort's own knots or cuts, and the starts that go with them."""
-    return jax.vmap(lambda own: place(own.time.actual, own.event, own.weight))(cohorts)
+    return jax.vmap(lambda own: place(own.time, own.event, own.weight))(cohorts)
 
 
 @compiled()
-def _event_counts(cohorts: Rows) -> Array:
+def _event_counts(cohorts: Cohort) -> Array:
     events = any_event(cohorts)
     return 1.0 * (events if cohorts.weight is None else events * cohorts.weight).sum(axis=1)
 
 
 @compiled()
-def fine_nodes(cohorts: Rows) -> Nodes:
+def fine_nodes(cohorts: Cohort) -> Nodes:
     return between_times(cohorts, _GRID)
 
 
 def fit_or_none(
     family: Family,
-    rows: Rows,
+    rows: Cohort,
     guard: bool = False,
     designs: Mapping[str, Any] | None = None,
     rebased: bool = False,
@@ -60,7 +56,7 @@ def fit_or_none(
         return None
     try:
         # With a mask for times of 0, as a user's cohort has, it shares that compiled code.
-        rows = rows._replace(time=Times.of(rows.time.actual))
+        rows = rows.replace(times=Times.of(rows.time))
         controls = Controls(rows, designs or {})
         if rebased:
             return fit_in_basis(family, controls, None, None, guard, explain=False)
@@ -71,7 +67,7 @@ def fit_or_none(
         return None
 
 
-def condenser(cohorts: Rows) -> Callable[[], Nodes]:
+def condenser(cohorts: Cohort) -> Callable[[], Nodes]:
     """Condenses on demand, once for all the families that are fitted."""
     return functools.cache(lambda: condense(cohorts))
 
@@ -143,11 +139,11 @@ class BatchFitter:
             return f"{name} takes a loop or an integral for each time"
         return None
 
-    def _in_place(self, kernel: Compiled, cohorts: Rows) -> Any:
+    def _in_place(self, kernel: Compiled, cohorts: Cohort) -> Any:
         """On the accelerator, or else by NumPy, which compiles nothing."""
         return kernel(cohorts) if self.accelerated else kernel.function(to_numpy(cohorts))
 
-    def prepared(self, cohorts: Rows, nodes: Callable[[], Nodes]) -> Prepared:
+    def prepared(self, cohorts: Cohort, nodes: Callable[[], Nodes]) -> Prepared:
         family, model, (size, patients) = self.family, self.model, cohorts.event.shape
         placed = to_numpy(_from_data(family._from_data, cohorts)) if family._from_data else {}
         shared = {**family._starts, **family._fixed}
@@ -201,7 +197,7 @@ class BatchFitter:
         return Reference(self.model, found.theta, constants, *found[1:4], reason=found.reason)
 
     def __call__(
-        self, cohorts: Rows, count: int, nodes: Callable[[], Nodes] | None = None
+        self, cohorts: Cohort, count: int, nodes: Callable[[], Nodes] | None = None
     ) -> Reference:
         """Fit the first `count` cohorts; any others are only padding. See `condenser`."""
         cohorts = in_basis(cohorts, self.basis)

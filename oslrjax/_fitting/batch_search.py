@@ -6,16 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._family.model import Model
-from .._runtime.arrays import Array, T, namespace
-from .._runtime.compile import compiled
+from .._models import Model
+from .._optimize import (
+    WIDE_VALLEY,
+    Solution,
+    is_clear,
+    on_host,
+    only,
+    select,
+    stops,
+    symmetric_inverse,
+    walls,
+)
+from .._runtime import Array, T, compiled, namespace
 from .cohorts import Cohorts, Layout
-from .control import on_host, only, select
-from .diagnosis import WIDE_VALLEY, is_clear, stops
-from .inverse import symmetric_inverse
 from .kinks import Kinks
 from .lanes import Batch
-from .newton import Solution, walls
 from .policy import Found, Reason, has_estimate, judged, search_all
 
 # The kinds of end that the shortcut may or may not be trusted with.

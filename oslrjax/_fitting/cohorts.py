@@ -11,16 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, Times, weighted
-from .._family.validity import NEAR_ZERO
-from .._runtime.arrays import Array, namespace, pad_rows, to_numpy
-from .._runtime.compile import Compiled
+from .._data import Cohort, Times, weighted
+from .._models import NEAR_ZERO, Model
+from .._optimize import MAX_EVALUATIONS, Solution, on_host, select, when
+from .._runtime import Array, Compiled, namespace, pad_rows, to_numpy
 from .condensed import MISLEADING, ROUGH
-from .control import on_host, select, when
 from .data import take
 from .kinks import crossing_values
 from .lanes import Batch, Settings, Tasks, by_task, climb_batch, map_batch, solutions
-from .newton import MAX_EVALUATIONS, Solution
 from .problem import real_elements
 from .starts import BLOCK, Starts, sample_of, starts_for, to_score
 from .sums import height
@@ -221,22 +219,22 @@ class Cohorts:
 
 @functools.cache
 def _heights(tuned: bool) -> Callable[..., Array]:
-    def heights(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+    def heights(model: Model, theta: Array, constants: Array, rows: Cohort) -> Array:
         one = functools.partial(height, model, constants=constants, rows=rows, tuned=tuned)
         return one(theta) if theta.ndim == 1 else jax.vmap(one)(theta)
 
     return heights
 
 
-def _outer_scores(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+def _outer_scores(model: Model, theta: Array, constants: Array, rows: Cohort) -> Array:
     scores = model.row_scores(theta, constants, rows)
     return weighted(scores, rows).T @ scores
 
 
-def _defects(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
+def _defects(model: Model, theta: Array, constants: Array, rows: Cohort) -> Array:
     """`defect_within` on a coarser grid, for the mean of any covariates."""
-    last = rows.time.actual.max()
-    first = jnp.minimum(rows.time.value.min(), last / 10)
+    last = rows.time.max()
+    first = jnp.minimum(rows.times.value.min(), last / 10)
     early, shares = (
         np.geomspace(1e-12, 0.5, 14, dtype=last.dtype),
         np.linspace(0, 1, 80, dtype=last.dtype),
@@ -257,12 +255,12 @@ def _defects(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
 
 @functools.cache
 def _crossings_of(index: int) -> Callable[..., Array]:
-    def crossings(model: Model, theta: Array, constants: Array, rows: Rows) -> Array:
-        ends = [(rows.time, rows.event)]
-        if rows.upper is not None:
+    def crossings(model: Model, theta: Array, constants: Array, rows: Cohort) -> Array:
+        ends = [(rows.times, rows.event)]
+        if rows.upper_times is not None:
             ends = [
-                (rows.time, rows.event | rows.upper.positive),
-                (rows.upper, rows.upper.positive),
+                (rows.times, rows.event | rows.upper_times.positive),
+                (rows.upper_times, rows.upper_times.positive),
             ]
         last = jnp.stack([jnp.where(kept, times.value, 0.0) for times, kept in ends]).max()
 

@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, Times
-from .._family.reference import Reference
-from .._family.tracing import equations
-from .._runtime.arrays import Array, Scalar, namespace
-from .._runtime.compile import compiled
-from .control import at_slots
+from .._data import Cohort, Times
+from .._models import Model, Reference
+from .._optimize import at_slots
+from .._runtime import Array, Scalar, compiled, namespace
+from .._symbolic import equations
 from .data import row_weights
 
 NODES = 32
@@ -60,21 +59,21 @@ _ERRORS_OF_HAZARD = np.vstack(
 class Nodes(NamedTuple):
     """Times, with how often log λ and Λ count at each. `patients` is None if Λ counts once."""
 
-    time: Times
+    times: Times
     events: Array
     patients: Array | None
 
     @classmethod
-    def of(cls, rows: Rows) -> "Nodes":
-        return cls(rows.time._replace(positive=None), rows.event, rows.time.positive)
+    def of(cls, rows: Cohort) -> "Nodes":
+        return cls(rows.times._replace(positive=None), rows.event, rows.times.positive)
 
     def terms(self, model: Model, theta: Array, constants: Array) -> tuple[Array, Array]:
         if not model.is_summed:
-            return model.row_terms(theta, constants, Rows(self.time, self.events != 0))
+            return model.row_terms(theta, constants, Cohort(self.times, self.events != 0))
         own: Any = model.declaration
         working = model.patient(theta, constants, None)[0]
-        hazard, log_hazard = jax.vmap(own.rate_at, (0, 0, None))(*self.time[:2], working)
-        return jnp.where(self.events != 0, log_hazard, 0.0), self.time.value * hazard
+        hazard, log_hazard = jax.vmap(own.rate_at, (0, 0, None))(*self.times[:2], working)
+        return jnp.where(self.events != 0, log_hazard, 0.0), self.times.value * hazard
 
     @property
     def error_weights(self) -> np.ndarray:
@@ -102,9 +101,12 @@ def _log_times(low: Scalar, width: Scalar) -> Array:
     return low + width * (1 + np.cos(_ANGLES)) / 2
 
 
-def is_plain(rows: Rows) -> bool:
+def is_plain(rows: Cohort) -> bool:
     """Whether a row's terms depend on nothing but its time and its event."""
-    return all(own is None for own in (rows.entry, rows.upper, rows.background, rows.covariates))
+    return all(
+        own is None
+        for own in (rows.entry_times, rows.upper_times, rows.background, rows.covariates)
+    )
 
 
 @functools.cache
@@ -117,9 +119,9 @@ def _from_moments() -> np.ndarray:
 
 
 @compiled()
-def condense(cohorts: Rows) -> Nodes:
+def condense(cohorts: Cohort) -> Nodes:
     def one(rows: Nodes) -> Nodes:
-        log_time, patients = rows.time.log, True if rows.patients is None else rows.patients
+        log_time, patients = rows.times.log, True if rows.patients is None else rows.patients
         # A row that is no patient may hold any cohort's time.
         low, high = (sign * jnp.where(patients, sign * log_time, -1e3).max() for sign in (-1, 1))
         width = jnp.maximum(high - low, 1e-3)
@@ -139,7 +141,7 @@ def condense(cohorts: Rows) -> Nodes:
 @compiled()
 def for_hazard(nodes: Nodes) -> Nodes:
     """Nodes whose `patients` weigh t λ(t) in place of Λ, with as many more below them."""
-    chebyshev, places, log_time = np.polynomial.chebyshev, np.cos(_ANGLES), nodes.time.log
+    chebyshev, places, log_time = np.polynomial.chebyshev, np.cos(_ANGLES), nodes.times.log
     integrals = chebyshev.chebvander(places, NODES) @ chebyshev.chebint(_COEFFICIENTS, lbnd=-1)
     half = (log_time[:, :1] - log_time[:, -1:]) / (2 * places[0])
     log_time = jnp.hstack([log_time, log_time[:, :1] - half * (1 + places[0]) - _DEPTHS])
@@ -149,13 +151,13 @@ def for_hazard(nodes: Nodes) -> Nodes:
     return Nodes(Times(jnp.exp(log_time), log_time, None), events, weights)
 
 
-def between_times(cohorts: Rows, grid: int) -> Nodes:
+def between_times(cohorts: Cohort, grid: int) -> Nodes:
     """Like `for_hazard`, but by Simpson's rule between a cohort's own times and `grid` even ones.
 
     Its weights are positive, so no hazard is so sharp that it could escape its cost.
     """
-    xp, log_time = namespace(cohorts.event), cohorts.time.log
-    patients = cohorts.time.masked(
+    xp, log_time = namespace(cohorts.event), cohorts.times.log
+    patients = cohorts.times.masked(
         xp.ones_like(log_time) if cohorts.weight is None else cohorts.weight
     )
     first, last = (
@@ -179,16 +181,16 @@ def _simpson(edges: Array, patients: Array, events: Array) -> Nodes:
     return Nodes(Times(xp.exp(log_time), log_time, None), events, xp.hstack(weights))
 
 
-def as_rows(rows: Rows) -> Rows | None:
+def as_rows(rows: Cohort) -> Cohort | None:
     """One cohort's nodes, as events and as censored rows. Some of their weights are negative."""
     if not is_plain(rows):
         return None
-    low, width = rows.time.log.min(), max(np.ptp(rows.time.log), 1e-3)
-    weights = rows.time.masked(row_weights(rows)) * np.array([rows.event, ~rows.event])
-    shares = np.polynomial.chebyshev.chebvander(2 * (rows.time.log - low) / width - 1, NODES - 1)
+    low, width = rows.times.log.min(), max(np.ptp(rows.times.log), 1e-3)
+    weights = rows.times.masked(row_weights(rows)) * np.array([rows.event, ~rows.event])
+    shares = np.polynomial.chebyshev.chebvander(2 * (rows.times.log - low) / width - 1, NODES - 1)
     time = np.tile(np.exp(_log_times(low, width)), 2)
     event = np.arange(2 * NODES) < NODES
-    return Rows(Times.of(time), event, (weights @ shares @ _COEFFICIENTS).ravel())
+    return Cohort(Times.of(time), event, (weights @ shares @ _COEFFICIENTS).ravel())
 
 
 @functools.lru_cache(maxsize=64)
@@ -216,14 +218,16 @@ def is_costly(model: Model) -> bool:
     return any(step.primitive.name in ("while", "scan") for step in equations(own.trace().jaxpr))
 
 
-def is_worth_condensing(model: Model, rows: Rows, like: Reference | None) -> bool:
+def is_worth_condensing(model: Model, rows: Cohort, like: Reference | None) -> bool:
     """`like` is a fit to one of the cohorts, which shows whether its cuts are smooth ones."""
     quick = not model.declaration.integrated and _operations(model) <= _QUICK
     if quick or rows.weight is not None or not is_plain(rows):
         return False
     if not model.declaration.cut_inputs or like is None or model.is_summed:
         return not model.declaration.cut_inputs or like is not None
-    cumulative = like.cumulative(np.exp(_log_times(rows.time.log.min(), np.ptp(rows.time.log))))[0]
+    cumulative = like.cumulative(np.exp(_log_times(rows.times.log.min(), np.ptp(rows.times.log))))[
+        0
+    ]
     # Where the rows are costly, it pays to come near on the nodes and finish on the rows.
     allowed = MISLEADING / 10 if is_costly(model) else ROUGH / 100
     return bool(np.abs(cumulative @ LAST_COEFFICIENTS).sum() < allowed)

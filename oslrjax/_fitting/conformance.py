@@ -6,15 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_count
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._family.curve import Curve
-from .._family.family import Family, check_family
-from .._family.model import Rows, Times
-from .._family.scope import Scope
-from .._family.soundness import defect_within
-from .._runtime.arrays import in_float64
+from .._data import Cohort, Times
+from .._models import Curve, Family, check_family, defect_within
+from .._protocol import Scope
+from .._runtime import in_float64
+from .._util import Displayed, InputError, Table, check_count
 from .batch import fit_or_none
 from .problem import Problem
 from .result import Fit
@@ -65,7 +61,7 @@ def conformance(
     if not defect:
         event_time = truth.quantile(generator.random(_PATIENTS))
         censoring = times[-2] * generator.uniform(0.5, 2, _PATIENTS)
-        rows = Rows(Times.of(np.minimum(event_time, censoring)), event_time <= censoring)
+        rows = Cohort(Times.of(np.minimum(event_time, censoring)), event_time <= censoring)
         round_trip = np.abs(truth.cumulative_hazard(times) / -np.log1p(-shares) - 1).max()
         checks += [
             _within("hazard", _hazard_error(truth, times[2:]), "against differences of Λ"),
@@ -84,7 +80,7 @@ def _typical(family: Family, generator: np.random.Generator) -> Fit:
     time = np.exp(
         0.7 * generator.normal(size=_PATIENTS) - 0.3 * generator.exponential(1, _PATIENTS)
     )
-    fit = fit_or_none(family, Rows(Times.of(np.minimum(time, 3.0)), time < 3))
+    fit = fit_or_none(family, Cohort(Times.of(np.minimum(time, 3.0)), time < 3))
     if fit is None or not fit.converged:
         raise InputError(
             f"{family.name} could not be fitted to a simulated cohort with times near 1. "
@@ -104,7 +100,7 @@ def _hazard_error(truth: Curve, times: np.ndarray) -> float:
     return float(np.min([error(step) for step in _STEPS], axis=0).max())
 
 
-def _derivative_error(truth: Curve, rows: Rows) -> float:
+def _derivative_error(truth: Curve, rows: Cohort) -> float:
     """Against central differences, each at its best step, in units of the curvature."""
     own = truth._reference
     problem = Problem(own.model, own.constants, rows)
@@ -124,7 +120,7 @@ def _derivative_error(truth: Curve, rows: Rows) -> float:
     return max(min(error(index, step) for step in _STEPS) for index in range(len(scale)))
 
 
-def _recovery(truth: Curve, rows: Rows) -> tuple[str, bool, str]:
+def _recovery(truth: Curve, rows: Cohort) -> tuple[str, bool, str]:
     """By the likelihood ratio, which also serves where labels can switch or a parameter is idle."""
     from scipy.stats import chi2
 

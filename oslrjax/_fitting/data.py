@@ -7,23 +7,30 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 import numpy as np
 
-from .._base.checks import refuse_rows
-from .._base.cohorts import (
+from .._data import (
+    Cohort,
+    Estimation,
+    Times,
     check_event_after_zero,
     column_like,
     event_flags,
+    extreme_weights,
     follow_up_times,
     optional_column,
+    sample_of,
 )
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note, confirmed_kinds, require_confirmation
-from .._base.units import Stated, stated_of
-from .._family.family import Family
-from .._family.model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Rows, Times
-from .._family.reference import design_matrix
-from .._runtime.arrays import namespace
-from .._sample.sample import sample_of
-from .._sample.weights import Estimation, extreme_weights
+from .._models import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Family, design_matrix
+from .._runtime import namespace
+from .._util import (
+    Confirm,
+    InputError,
+    Note,
+    TimeMetadata,
+    confirmed_kinds,
+    refuse_rows,
+    require_confirmation,
+    time_metadata_of,
+)
 from .studies import study_members
 
 if TYPE_CHECKING:
@@ -34,40 +41,42 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Controls:
-    rows: Rows
+    rows: Cohort
     designs: Mapping[str, "Design"]
     # The studies' labels, and each row's place among them.
     study: tuple[tuple[str, ...], np.ndarray] | None = None
-    stated: Stated = Stated()
+    time_metadata: TimeMetadata = TimeMetadata()
     derivation: str | None = None
     estimation: Estimation | None = None
     # On the data, whichever family is fitted.
     notes: tuple[Note, ...] = ()
 
 
-def any_event(rows: Rows) -> np.ndarray:
+def any_event(rows: Cohort) -> np.ndarray:
     """Rows with an event, at a known time or within an interval."""
-    return rows.event if rows.upper is None else rows.event | rows.upper.positive
+    return rows.event if rows.upper_times is None else rows.event | rows.upper_times.positive
 
 
-def timed_events(rows: Rows) -> np.ndarray:
+def timed_events(rows: Cohort) -> np.ndarray:
     """Events whose time is roughly known: not those whose upper limit is a code such as 9999."""
-    if rows.upper is None:
+    if rows.upper_times is None:
         return rows.event
-    timed = rows.event | (rows.upper.positive & (rows.upper.value <= 4 * rows.time.actual.max()))
+    timed = rows.event | (
+        rows.upper_times.positive & (rows.upper_times.value <= 4 * rows.time.max())
+    )
     return namespace(timed).where(timed.any(), timed, any_event(rows))
 
 
-def event_times(rows: Rows) -> np.ndarray:
+def event_times(rows: Cohort) -> np.ndarray:
     """Each row's time, with the middle of the interval for an interval-censored event."""
-    time = rows.time.actual
-    if rows.upper is None:
+    time = rows.time
+    if rows.upper_times is None:
         return time
-    within = rows.upper.positive & timed_events(rows)
-    return namespace(within).where(within, (time + rows.upper.value) / 2, time)
+    within = rows.upper_times.positive & timed_events(rows)
+    return namespace(within).where(within, (time + rows.upper_times.value) / 2, time)
 
 
-def row_weights(rows: Rows) -> np.ndarray:
+def row_weights(rows: Cohort) -> np.ndarray:
     return np.ones(len(rows.event)) if rows.weight is None else rows.weight
 
 
@@ -91,7 +100,7 @@ def prepare(
     confirm: Confirm = None,
 ) -> Controls:
     confirm = confirmed_kinds(confirm)
-    stated = stated_of(time, unit)
+    time_metadata = time_metadata_of(time, unit)
     time = follow_up_times("time", time)
     if event is None and upper is None:
         raise InputError("Give event: 1 for each observed event and 0 for each censored time.")
@@ -119,7 +128,7 @@ def prepare(
         raise InputError(f"data has {len(matrix)} rows for {len(time)} times. They must match.")
     members = None if study is None else study_members(study, len(time))
     upper = None if upper is None else Times.of(upper)
-    rows = sample.rows._replace(upper=upper, background=background, covariates=matrix)
+    rows = sample.rows.replace(upper_times=upper, background=background, covariates=matrix)
     weights, estimation = rows.weight, sample.estimation
     if weights is not None and not (kept := weights > 0).all():
         rows, members = take(rows, kept), members and (members[0], members[1][kept])
@@ -146,14 +155,14 @@ def prepare(
         rows=rows,
         designs=designs,
         study=members,
-        stated=stated,
+        time_metadata=time_metadata,
         derivation=sample.derivation,
         estimation=estimation,
         notes=tuple(notes),
     )
 
 
-def _check_weights(rows: Rows, confirm: Confirm) -> list[Note]:
+def _check_weights(rows: Cohort, confirm: Confirm) -> list[Note]:
     if rows.weight is None:
         return []
     counts = rows.weight if rows.sampling is None else rows.weight / rows.sampling
@@ -205,8 +214,7 @@ def _learn(covariates: Mapping[str, str] | None, data: Any) -> dict[str, "Design
             "covariates and data go together. Say what each formula acts on, as in "
             "covariates={'ph': 'age + sex'}, data=frame; use 'ph', 'aft' or a parameter's name."
         )
-    from .._formula import Design
-    from .._formula.size import MAX_COLUMNS, too_many_columns
+    from .._formula import MAX_COLUMNS, Design, too_many_columns
 
     designs = {target: Design.learn(formula, data) for target, formula in covariates.items()}
     if (columns := sum(len(design.names) for design in designs.values())) > MAX_COLUMNS:

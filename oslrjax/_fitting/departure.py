@@ -16,11 +16,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._family.model import Rows, Times, for_variance, weighted
-from .._family.reference import Reference
-from .._family.scope import Departure, LifeTable, Scope
-from .._runtime.arrays import Array, namespace
-from .._sample.life_table import interval_edges, person_time
+from .._data import Cohort, Times, for_variance, weighted
+from .._models import Reference
+from .._protocol import Departure, LifeTable, Scope, interval_edges, person_time
+from .._runtime import Array, namespace
 from .data import take
 
 # The prior SD of each cosine's coefficient, from the constant on. Without this ridge, the few
@@ -30,14 +29,14 @@ _SD_BY_COVARIATE = 0.25 / np.array([1, 1, 2])
 _ROWS_AT_ONCE = 2048
 
 
-def with_life_table(reference: Any, controls: Rows | None) -> Any:
+def with_life_table(reference: Any, controls: Cohort | None) -> Any:
     """The reference, with the span and the life table of its controls in its scope."""
     scope = reference.scope
     if scope.life_table is not None or controls is None:
         return reference
     if scope.span is None:
         # Controls that a simulation drew, who have no weights and no delayed entry.
-        last = controls.time.actual.max()
+        last = controls.time.max()
         scope = Scope(namespace(last).stack([0 * last, last]))
     if controls.upper is not None or controls.background is not None:
         # Their martingale residuals are not observed.
@@ -57,14 +56,14 @@ def with_life_table(reference: Any, controls: Rows | None) -> Any:
     return reference.replace(scope=replace(scope, life_table=table))
 
 
-def relative_bias(reference: Reference, trial: Rows, time_weights: Array) -> tuple[Array, Array]:
+def relative_bias(reference: Reference, trial: Cohort, time_weights: Array) -> tuple[Array, Array]:
     """The share by which the trial's expected events are too low, and its standard error.
 
     `time_weights` has a row for each weighted test and a column for each interval.
     """
     table = reference.scope.life_table
     assert table is not None and table.departure is not None
-    departure, xp = table.departure, namespace(trial.time.value, table.edges)
+    departure, xp = table.departure, namespace(trial.times.value, table.edges)
     exposure = expected = 0.0
     for rows in _groups(trial):
         cells = _Cells(reference, rows, table, departure.centre, departure.whitening)
@@ -77,7 +76,7 @@ def relative_bias(reference: Reference, trial: Rows, time_weights: Array) -> tup
     return relative @ departure.coefficients, xp.sqrt(xp.maximum(variance, 0.0))
 
 
-def _estimate(reference: Reference, controls: Rows, table: LifeTable) -> Departure:
+def _estimate(reference: Reference, controls: Cohort, table: LifeTable) -> Departure:
     xp = namespace(table.edges)
     centre, whitening = _standardisation(controls)
     sums = []
@@ -106,12 +105,12 @@ def _estimate(reference: Reference, controls: Rows, table: LifeTable) -> Departu
     )
 
 
-def _standardisation(controls: Rows) -> tuple[Array | None, Array | None]:
+def _standardisation(controls: Cohort) -> tuple[Array | None, Array | None]:
     """What makes the controls' covariates uncorrelated, with mean 0 and variance 1."""
     if controls.covariates is None:
         return None, None
     xp = namespace(controls.covariates)
-    shares = weighted(1.0 * (controls.time.actual > 0), controls)
+    shares = weighted(1.0 * (controls.time > 0), controls)
     centre = shares @ controls.covariates / shares.sum()
     centred = controls.covariates - centre
     covariance = (shares * centred.T) @ centred / shares.sum()
@@ -128,12 +127,12 @@ class _Cells:
     def __init__(
         self,
         reference: Reference,
-        rows: Rows,
+        rows: Cohort,
         table: LifeTable,
         centre: Array | None,
         whitening: Array | None,
     ) -> None:
-        xp = namespace(rows.time.value, table.edges)
+        xp = namespace(rows.times.value, table.edges)
         each, gradient, over_interval = _expected_in(reference, rows, table.edges)
 
         def by_cell(values: Array) -> Array:
@@ -165,27 +164,27 @@ class _Cells:
             self.terms = xp.hstack([alone, products.reshape(len(alone), -1)])
 
 
-def _groups(rows: Rows) -> Iterator[Rows]:
+def _groups(rows: Cohort) -> Iterator[Cohort]:
     """A large cohort in parts, whose cells fit in memory."""
-    if isinstance(rows.time.value, jax.Array):
+    if isinstance(rows.times.value, jax.Array):
         yield rows
         return
     for first in range(0, len(rows.event), _ROWS_AT_ONCE):
         yield take(rows, slice(first, first + _ROWS_AT_ONCE))
 
 
-def _events_in(rows: Rows, edges: Array) -> Array:
+def _events_in(rows: Cohort, edges: Array) -> Array:
     """Shape (patients, intervals): 1 for the interval that holds a patient's event."""
-    reached = rows.time.actual[:, None] <= edges[1:]
+    reached = rows.time[:, None] <= edges[1:]
     return namespace(reached).diff(1.0 * (rows.event[:, None] & reached), axis=1, prepend=0.0)
 
 
-def _expected_in(reference: Reference, rows: Rows, edges: Array) -> tuple[Array, Array, Array]:
+def _expected_in(reference: Reference, rows: Cohort, edges: Array) -> tuple[Array, Array, Array]:
     """Each patient's cumulative hazard within each interval, and its gradient in a last axis.
 
     The third array has both side by side, for a patient who is at risk throughout the interval.
     """
-    xp = namespace(rows.time.value, edges)
+    xp = namespace(rows.times.value, edges)
     count, covariates = 1, None
     if rows.covariates is not None:
         count, covariates = len(rows.event), xp.repeat(rows.covariates, len(edges), axis=0)
@@ -197,6 +196,10 @@ def _expected_in(reference: Reference, rows: Rows, edges: Array) -> tuple[Array,
         at_time = xp.hstack([value[:, None], gradient])[:, None]
         return xp.where((edges < times.actual[:, None])[..., None], at_edges, at_time)
 
-    accrued = until(rows.time) if rows.entry is None else until(rows.time) - until(rows.entry)
+    accrued = (
+        until(rows.times)
+        if rows.entry_times is None
+        else until(rows.times) - until(rows.entry_times)
+    )
     within = xp.diff(accrued, axis=1)
     return within[..., 0], within[..., 1:], xp.diff(at_edges, axis=1)

@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat, require_confirmation
-from .._base.rows import rows_of
-from .._family.family import Family, check_family, given_starts
-from .._family.guard import fallback_note, wrong_derivatives
-from .._family.model import Rows
-from .._family.parameters import pack
-from .._family.reference import (
+from .._data import Cohort
+from .._models import (
     Basis,
+    Family,
     Origin,
     Reference,
     Sampling,
+    check_family,
     coefficient_names,
     effects_of,
+    fallback_note,
+    given_starts,
     in_basis,
+    inaccuracy,
+    pack,
+    wrong_derivatives,
 )
-from .._family.scope import Scope
-from .._family.soundness import inaccuracy
-from .._runtime.arrays import in_float64
-from .._uncertainty.estimated_weights import EstimatedWeights
+from .._protocol import EstimatedWeights, Scope
+from .._runtime import in_float64
+from .._util import Confirm, InputError, Note, caveat, require_confirmation, rows_of, warn
 from .audit import kernels_are_right
 from .basis import choose_basis, offset_targets, reported
 from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
@@ -128,7 +128,7 @@ def issue_warnings(fit: Fit) -> None:
             warn(note)
 
 
-def placed(family: Family, rows: Rows) -> tuple[Family, dict[str, Any], list[Note]]:
+def placed(family: Family, rows: Cohort) -> tuple[Family, dict[str, Any], list[Note]]:
     """The family with its knots or cuts placed, the starts that it suggests, and any note."""
     if family._from_data is None:
         return family, dict(family._starts), []
@@ -254,7 +254,7 @@ def fit_in_basis(
     reference = Reference(
         model, solution.theta, problem.constants, *matrices, solution.loglik, origin
     ).replace(
-        scope=Scope.of(rows, event_times(rows), controls.stated),
+        scope=Scope.of(rows, event_times(rows), controls.time_metadata),
         reason=np.array(outcome.reason, np.int32),
     )
     information = solution.information if diagnosis else unknown
@@ -267,7 +267,7 @@ def fit_in_basis(
     return make_fit(family, reference, information, notes, converged=failure is None)
 
 
-def _with_robust_covariance(curve: Reference, rows: Rows, controls: Controls) -> Reference:
+def _with_robust_covariance(curve: Reference, rows: Cohort, controls: Controls) -> Reference:
     """The fit to rows with sampling weights, with C = J⁻¹ (Σ a² s sᵀ) J⁻¹ in place of J⁻¹."""
     assert rows.weight is not None and rows.sampling is not None
     patients = float(np.sum(rows.weight / rows.sampling))

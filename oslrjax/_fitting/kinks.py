@@ -12,14 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.guard import pointwise
-from .._family.model import Model
-from .._runtime.arrays import Array, in_blocks, namespace, varying_like
-from .._runtime.compile import compiled
-from .control import at_slots, repeat, select
-from .diagnosis import is_clear
+from .._models import Model, pointwise
+from .._optimize import Solution, at_slots, is_clear, repeat, select
+from .._runtime import Array, compiled, in_blocks, namespace, varying_like
 from .likelihoods import Likelihoods
-from .newton import Solution
 from .problem import Problem
 
 # Up to this many places are all tried. Of more, a spread is, and then those near its best.
@@ -93,10 +89,10 @@ def _crossing_values(*args: Any) -> Array:
 def crossing_table(problem: Problem, theta: np.ndarray, index: int) -> tuple[np.ndarray, ...]:
     """`crossing_values` end to end, with the times that they belong to and those times' rows."""
     rows = problem.rows
-    time, kept = rows.time.value, np.flatnonzero(rows.event)
-    if rows.upper is not None:
-        within = np.flatnonzero(rows.upper.positive)
-        time = np.concatenate([time[kept], time[within], rows.upper.value[within]])
+    time, kept = rows.times.value, np.flatnonzero(rows.event)
+    if rows.upper_times is not None:
+        within = np.flatnonzero(rows.upper_times.positive)
+        time = np.concatenate([time[kept], time[within], rows.upper_times.value[within]])
         kept = np.concatenate([kept, within, within])
     else:
         time = time[kept]

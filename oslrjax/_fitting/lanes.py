@@ -9,14 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows
-from .._family.scalars import by_elements
-from .._runtime.arrays import Array, Scalar, T, namespace, varying_like
-from .._runtime.compile import compiled
-from .._runtime.fusion import together
+from .._data import Cohort
+from .._models import Model
+from .._optimize import (
+    LARGE,
+    Solution,
+    advanced,
+    as_numbers,
+    begun,
+    ended,
+    from_numbers,
+    holding,
+    next_point,
+)
+from .._runtime import Array, Scalar, T, compiled, namespace, together, varying_like
+from .._symbolic import by_elements
 from .condensed import MISLEADING, Nodes
-from .inverse import LARGE
-from .newton import Solution, advanced, as_numbers, begun, ended, from_numbers, holding, next_point
 from .problem import real_elements
 from .sums import packed_derivatives, packed_size, unpacked
 
@@ -28,7 +36,7 @@ _FEW = 64
 class Batch(NamedTuple):
     """What the likelihoods need, by cohort."""
 
-    rows: Rows
+    rows: Cohort
     condensed: Nodes | None
     constants: Array
     events: Array
@@ -88,7 +96,7 @@ def _derivatives(
     group then holds several blocks of each of fewer lanes.
     """
 
-    def of(owners: Array, thetas: Array, rows: Rows | Nodes) -> Array:
+    def of(owners: Array, thetas: Array, rows: Cohort | Nodes) -> Array:
         each = jax.vmap(functools.partial(packed_derivatives, model))
         return each(*jax.lax.optimization_barrier((thetas, _owned(batch.constants, owners), rows)))
 

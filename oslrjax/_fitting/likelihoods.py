@@ -5,10 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._family.model import Model
-from .._runtime.arrays import Array
-from .diagnosis import Likelihood
-from .newton import MAX_EVALUATIONS, Solution
+from .._models import Model
+from .._optimize import MAX_EVALUATIONS, Likelihood, Solution
+from .._runtime import Array
 
 
 class Likelihoods(Likelihood, Protocol):

@@ -5,12 +5,8 @@ import functools
 
 import numpy as np
 
-from .._base.errors import DeclarationError
-from .._base.notes import Note, caveat
-from .._family.declaration import Declaration
-from .._family.model import Model
-from .._family.parameters import POSITIVE, REAL, Domain
-from .._family.reference import Reference
+from .._models import POSITIVE, REAL, Declaration, Domain, Model, Reference
+from .._util import DeclarationError, Note, caveat
 from .data import event_times, timed_events
 from .problem import Problem, real_elements
 from .search import Outcome

@@ -10,13 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._family.family import Family
-from .._family.guard import fallback_note
-from .._family.model import Rows, Times
-from .._family.reference import Reference, effects_of, in_basis
-from .._family.soundness import has_passed, record_pass
-from .._runtime.arrays import in_float64, to_numpy
-from .._runtime.compile import is_lasting
+from .._data import Cohort, Times
+from .._models import (
+    Family,
+    Reference,
+    effects_of,
+    fallback_note,
+    has_passed,
+    in_basis,
+    record_pass,
+)
+from .._runtime import in_float64, is_lasting, to_numpy
 from .batch import BatchFitter, Prepared, condenser, fine_nodes, fit_or_none
 from .batch_search import KINDS, NARROW, Estimates, search_from_hint, staged
 from .cohorts import Cohorts
@@ -45,7 +49,7 @@ def audit_size(patients: int, few_starts: bool = True) -> int:
 def from_pilot(
     family: Family,
     pilot: Fit | None,
-    audit: Callable[[], Rows],
+    audit: Callable[[], Cohort],
     accelerated: bool,
     designs: Mapping[str, Any],
 ) -> BatchFitter:
@@ -78,7 +82,7 @@ def from_pilot(
     return _among_peaks(_audited(fitter, own, count, found), own, found)
 
 
-def _like(fitter: BatchFitter, pilot: Fit | None, audit: Callable[[], Rows]) -> BatchFitter:
+def _like(fitter: BatchFitter, pilot: Fit | None, audit: Callable[[], Cohort]) -> BatchFitter:
     """With what the pilot shows: any kinks, whether to condense, and a first hint."""
     if pilot is None:
         condensed = is_worth_condensing(fitter.model, take(to_numpy(audit()), 0), None)
@@ -149,13 +153,13 @@ def _as_written(fitter: BatchFitter) -> BatchFitter:
     return dataclasses.replace(fitter, family=fitter.family._as_written(), notes=(note,))
 
 
-def _is_right(fitter: BatchFitter, estimates: Reference, cohorts: Rows) -> bool:
+def _is_right(fitter: BatchFitter, estimates: Reference, cohorts: Cohort) -> bool:
     """The batch is a program of its own, so it is held to the one that the guard has seen."""
     found = np.isfinite(estimates.loglik)
     irregular = np.abs(estimates.undetermined).sum(axis=(1, 2)) != 0
     for index in np.lexsort((irregular, ~found))[: min(2, found.sum())]:
         own, rows = take((estimates, cohorts), index)
-        rows = rows._replace(time=Times.of(rows.time.actual))
+        rows = rows.replace(times=Times.of(rows.time))
         single = Problem(own.model, own.constants, rows).newton(own.theta, 1)
         determined = np.sum(~own.undetermined.any(axis=1))
         gaps = (
@@ -183,9 +187,9 @@ _shelf = threading.Lock()
 
 def fitter_for(
     family: Family,
-    pilot: Rows,
+    pilot: Cohort,
     shape: tuple[int, int],
-    audit: Callable[[], Rows],
+    audit: Callable[[], Cohort],
     accelerated: bool,
     designs: Mapping[str, Any],
 ) -> BatchFitter:

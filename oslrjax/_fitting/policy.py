@@ -12,12 +12,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import Array, namespace
-from .control import at_slots, on_host, only, repeat, select
-from .diagnosis import WIDE_VALLEY, Shape, along_valley, diagnose, is_clear, negligible, stops
+from .._optimize import (
+    WIDE_VALLEY,
+    Shape,
+    Solution,
+    along_valley,
+    at_slots,
+    diagnose,
+    holding,
+    is_clear,
+    negligible,
+    on_host,
+    only,
+    repeat,
+    select,
+    stops,
+)
+from .._runtime import Array, namespace
 from .kinks import Kinks, climb_pieces
 from .likelihoods import Likelihoods
-from .newton import Solution, holding
 from .starts import EXTRA_STARTS, Starts
 
 

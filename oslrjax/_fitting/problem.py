@@ -9,33 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.guard import pointwise
-from .._family.model import Model, Rows, Times, row_terms
-from .._family.predictors import loglik_if_smooth
-from .._family.reference import Reference
-from .._runtime.arrays import Array, Scalar, in_float64, pad_rows
-from .._runtime.compile import compiled
+from .._data import Cohort, Times
+from .._models import Model, Reference, loglik_if_smooth, pointwise, row_terms
+from .._optimize import LARGE, MAX_EVALUATIONS, Solution, climb, units, widened
+from .._runtime import Array, Scalar, compiled, in_float64, pad_rows
 from .condensed import MISLEADING, as_rows, is_costly
 from .data import any_event, row_weights, take
-from .diagnosis import units
-from .inverse import LARGE
-from .newton import MAX_EVALUATIONS, Solution
-from .stepping import climb, widened
 from .sums import packed_derivatives, packed_size, unpacked
 
 
 class Blocks(NamedTuple):
     """Rows in equal blocks, of which only the first `used` are read."""
 
-    rows: Rows
+    rows: Cohort
     used: Scalar
 
 
-def padded(rows: Rows, size: int) -> Rows:
+def padded(rows: Cohort, size: int) -> Cohort:
     """`size` rows, the added ones with no weight."""
     weight = np.zeros(size)
     weight[: len(rows.event)] = row_weights(rows)
-    return jax.tree.map(lambda column: pad_rows(column, size), rows)._replace(weight=weight)
+    return jax.tree.map(lambda column: pad_rows(column, size), rows).replace(weight=weight)
 
 
 def capacity(count: int, smallest: int) -> int:
@@ -46,7 +40,7 @@ def capacity(count: int, smallest: int) -> int:
 
 
 @in_float64
-def in_equal_blocks(rows: Rows, room: int) -> Blocks:
+def in_equal_blocks(rows: Cohort, room: int) -> Blocks:
     count = len(rows.event)
     # A block's derivatives stay in the cache, however many rows there are.
     size = min(room // 32, 2048)
@@ -57,14 +51,14 @@ def in_equal_blocks(rows: Rows, room: int) -> Blocks:
         flat[:count], flat[count : used * size] = column, column[0]
         return flat.reshape(room // size, size, *column.shape[1:])
 
-    blocks = jax.tree.map(arrange, rows._replace(weight=row_weights(rows)))
+    blocks = jax.tree.map(arrange, rows.replace(weight=row_weights(rows)))
     blocks.weight.reshape(-1)[count : used * size] = 0
     # Every step of a climb reads them, and would otherwise copy them.
     return jax.device_put(Blocks(blocks, np.int32(used)))
 
 
 def sum_over_blocks(
-    function: Callable[[Rows], tuple[Array, ...]], blocks: Blocks, size: int, order: int
+    function: Callable[[Cohort], tuple[Array, ...]], blocks: Blocks, size: int, order: int
 ) -> tuple[Array, ...]:
     """The total of a value and its derivatives, up to `order`, in `size` parameters."""
 
@@ -98,11 +92,11 @@ def _loglik(model: Model, constants: Array, blocks: Blocks, theta: Array) -> Arr
 
 
 class Problem:
-    def __init__(self, model: Model, constants: np.ndarray, rows: Rows, room: int = 0) -> None:
+    def __init__(self, model: Model, constants: np.ndarray, rows: Cohort, room: int = 0) -> None:
         # `solved` is the model that Newton steps see; `search` may make it the quicker twin.
         self.model = self.solved = model
         self.constants = constants
-        self.rows = rows = rows._replace(sampling=None)
+        self.rows = rows = rows.replace(sampling=None)
         self.real = real_elements(model)
         self.events: Any = row_weights(rows)[any_event(rows)].sum() or np.float64(1)
         self.room = room or capacity(len(rows.event), 4096)
@@ -134,7 +128,7 @@ class Problem:
     def _nodes(self) -> Blocks | None:
         """A few rows to climb on first, if there are many and each takes an integral or a loop."""
         rows = as_rows(self.rows) if len(self.rows.event) > 512 and is_costly(self.model) else None
-        return rows and in_equal_blocks(rows, self.room)
+        return None if rows is None else in_equal_blocks(rows, self.room)
 
     def curve(self, theta: Array) -> Reference:
         return Reference.known(self.model, theta, self.constants)

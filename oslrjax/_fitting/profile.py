@@ -7,13 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note, require_confirmation
-from .._family.curve import normal_quantile
-from .._family.parameters import unpack
-from .._family.reference import Basis, Reference, in_basis
-from .._runtime.arrays import frozen, in_float64
+from .._models import Basis, Reference, in_basis, normal_quantile, unpack
+from .._runtime import frozen, in_float64
+from .._util import Confirm, Displayed, InputError, Note, Table, require_confirmation
 from .kinks import Kinks, climb_pieces, crossings, find_kinks
 from .problem import Problem
 from .search import Single

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, with_gradient
-from .._runtime.arrays import Array
-from .._runtime.compile import compiled
-from .newton import Solution
+from .._data import Cohort
+from .._models import Model, with_gradient
+from .._optimize import Solution
+from .._runtime import Array, compiled
 from .problem import Blocks, Problem, sum_over_blocks
 
 _ITERATIONS = 200
@@ -18,7 +18,7 @@ def _lbfgs(model: Model, start: Array, unit: Array, constants: Array, blocks: Bl
     import optax
 
     def value_and_gradient(move: Array) -> tuple[Array, Array]:
-        def of_block(rows: Rows) -> tuple[Array, ...]:
+        def of_block(rows: Cohort) -> tuple[Array, ...]:
             return with_gradient(lambda at: -model.loglik(start + unit * at, constants, rows), move)
 
         value, gradient = sum_over_blocks(of_block, blocks, move.size, order=1)

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.atomic import PathLike
-from .._base.checks import check_choice
-from .._base.display import Table, cell
-from .._base.errors import ConvergenceError, InputError
-from .._base.notes import Confirm, Note
-from .._family.curve import Curve, normal_quantile, reference_of
-from .._family.family import Family
-from .._family.model import Model
-from .._family.parameters import slopes
-from .._family.reference import Reference, coefficient_names
-from .._runtime.arrays import frozen, in_float64
+from .._models import (
+    Curve,
+    Family,
+    Model,
+    Reference,
+    coefficient_names,
+    normal_quantile,
+    reference_of,
+    slopes,
+)
+from .._runtime import frozen, in_float64
+from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
 from .policy import Reason
 from .profile import Profile, profile
 from .saving import as_stored, save
@@ -119,7 +120,7 @@ class Fit(Curve):
         `confirm` that.
         """
         if isinstance(parameter, str) and ":" in parameter:
-            from .._formula.spelling import respelt
+            from .._formula import respelt
 
             (parameter,) = respelt({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)

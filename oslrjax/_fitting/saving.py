@@ -8,12 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.atomic import PathLike, write_atomically
-from .._base.notes import Note
-from .._family.curve import Curve, reference_of
-from .._family.family import Family
-from .._family.reference import Basis, Reference, Reported, column_names
-from .._runtime.arrays import in_float64
+from .._models import Basis, Curve, Family, Reference, Reported, column_names, reference_of
+from .._runtime import in_float64
+from .._util import Note, PathLike, write_atomically
 from .._version import __version__
 from .departure import with_life_table
 from .studies import counts_of
@@ -124,8 +121,8 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dic
         stored["reason"] = int(curve.reason)
     if curve.scope.first:
         stored["min_entry"] = float(curve.scope.first)
-    if any(curve.scope.stated):
-        stored["stated"] = {name: x for name, x in curve.scope.stated._asdict().items() if x}
+    if any(curve.scope.time_metadata):
+        stored["stated"] = {name: x for name, x in curve.scope.time_metadata._asdict().items() if x}
     if origin.rounding is not None:
         stored["rounding"] = origin.rounding.tolist()
     if origin.basis is not None and origin.reported is not None:

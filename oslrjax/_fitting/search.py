@@ -8,12 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.soundness import SOME_PATIENTS, defect_within
+from .._models import SOME_PATIENTS, defect_within
+from .._optimize import MAX_EVALUATIONS, Diagnosis, Solution, stops
+from .._util import InputError
 from .data import event_times
-from .diagnosis import Diagnosis, stops
 from .kinks import Kinks, crossing_table, kinks_near, simplex
-from .newton import MAX_EVALUATIONS, Solution
 from .policy import Found, Reason, search_all
 from .problem import Problem
 from .rescue import rescue

@@ -7,14 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_choice
-from .._base.display import Displayed, Table
-from .._base.errors import ConvergenceError, InputError
-from .._base.notes import Confirm
-from .._base.rows import rows_of
-from .._family.family import Family, check_family
-from .._runtime.arrays import T
-from .._runtime.threads import thread_map
+from .._models import Family, check_family
+from .._runtime import T, thread_map
+from .._util import Confirm, ConvergenceError, Displayed, InputError, Table, check_choice, rows_of
 from .data import prepare
 from .fit import confirmed, fit_controls, issue_warnings
 from .result import Fit

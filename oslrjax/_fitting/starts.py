@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, Times
-from .._family.parameters import pack
-from .._runtime.arrays import Array, in_blocks, in_float64, namespace
-from .._runtime.compile import compiled
+from .._data import Cohort, Times
+from .._models import Model, pack
+from .._optimize import at_slots
+from .._runtime import Array, compiled, in_blocks, in_float64, namespace
 from .condensed import Nodes, between_times, is_plain
-from .control import at_slots
 from .data import any_event, event_times, row_weights, take
 from .problem import Problem, real_elements
 from .sums import height
@@ -49,7 +48,9 @@ def start_count(model: Model) -> int:
     return 1 if parameters <= 2 else 4 if parameters <= 4 else 16
 
 
-def starts_for(model: Model, sample: Rows, score: Score, given: Array, known: np.ndarray) -> Starts:
+def starts_for(
+    model: Model, sample: Cohort, score: Score, given: Array, known: np.ndarray
+) -> Starts:
     """`given` has values for the `known` elements of the family's own parameters."""
     count, later = start_count(model), 2 * EXTRA_STARTS
     sequence = functools.partial(_sequence, model, sample, score, given)
@@ -75,15 +76,15 @@ def starts_for_one(problem: Problem, given: np.ndarray) -> Starts:
     )
 
 
-def to_score(model: Model, sample: Rows) -> Rows | Nodes:
+def to_score(model: Model, sample: Cohort) -> Cohort | Nodes:
     """The sample, or for a hazard that must be summed, the few nodes that do so."""
-    able = model.is_summed and is_plain(sample) and sample.time.log.dtype == np.float64
+    able = model.is_summed and is_plain(sample) and sample.times.log.dtype == np.float64
     return between_times(sample, 0) if able else sample
 
 
 @compiled(static=1, storable=True)
 def _scored(
-    model: Model, constants: Array, rows: Rows | Nodes, candidates: Array, count: Array
+    model: Model, constants: Array, rows: Cohort | Nodes, candidates: Array, count: Array
 ) -> Array:
     """The first `count` candidates' log-likelihoods."""
     groups = candidates.reshape(-1, _GROUP, candidates.shape[1])
@@ -97,13 +98,13 @@ def _scored(
 
 
 def logliks_of(
-    model: Model, constants: Array, rows: Rows | Nodes, candidates: np.ndarray
+    model: Model, constants: Array, rows: Cohort | Nodes, candidates: np.ndarray
 ) -> np.ndarray:
     count = np.int32(min(len(candidates), BLOCK))
     return in_blocks(lambda some: _scored(model, constants, rows, some, count), candidates, BLOCK)
 
 
-def _thinned(rows: Rows) -> Rows:
+def _thinned(rows: Cohort) -> Cohort:
     """A large cohort's extremes and a regular choice of its rows, which are quicker to sort."""
     time, event, weight = event_times(rows), any_event(rows), row_weights(rows)
     chosen, weights = [], []
@@ -111,21 +112,25 @@ def _thinned(rows: Rows) -> Rows:
         ends = stratum[[time[stratum].argmin(), time[stratum].argmax()]]
         chosen.append(few := np.r_[ends, stratum[:: 1 + len(stratum) // 5000]])
         weights.append(weight[few] * weight[stratum].sum() / weight[few].sum())
-    return take(rows, np.concatenate(chosen))._replace(weight=np.concatenate(weights))
+    return take(rows, np.concatenate(chosen)).replace(weight=np.concatenate(weights))
 
 
-def _timed(rows: Rows) -> tuple[Array, Array]:
+def _timed(rows: Cohort) -> tuple[Array, Array]:
     """Each row's time, with the middle of an interval that has an end; and which are events."""
-    time, xp = rows.time.actual, namespace(rows.event)
-    if rows.upper is None:
+    time, xp = rows.time, namespace(rows.event)
+    if rows.upper_times is None:
         return time, rows.event
-    within = rows.upper.positive & (rows.upper.value <= 4 * time.max(axis=1, keepdims=True))
-    within |= rows.upper.positive & (time == 0)
-    within &= rows.upper.value < np.inf
-    return xp.where(within, (time + rows.upper.value) / 2, time), rows.event | rows.upper.positive
+    within = rows.upper_times.positive & (
+        rows.upper_times.value <= 4 * time.max(axis=1, keepdims=True)
+    )
+    within |= rows.upper_times.positive & (time == 0)
+    within &= rows.upper_times.value < np.inf
+    return xp.where(
+        within, (time + rows.upper_times.value) / 2, time
+    ), rows.event | rows.upper_times.positive
 
 
-def sample_of(rows: Rows) -> Rows:
+def sample_of(rows: Cohort) -> Cohort:
     """Events and censored rows at even shares of their weight, weighted to stand for the rest."""
     xp, (time, event) = namespace(rows.event), _timed(rows)
     order = xp.argsort(time, axis=1)
@@ -141,8 +146,8 @@ def sample_of(rows: Rows) -> Rows:
         )
     # An empty stratum takes a row of the other, with no weight.
     chosen[1] = xp.where(weights[1] > 0, chosen[1], chosen[0][:, -1:])
-    sample = at_slots(rows._replace(weight=None), at_slots(order, xp.concatenate(chosen, axis=1)))
-    return sample._replace(weight=xp.concatenate(weights, axis=1))
+    sample = at_slots(rows.replace(weight=None), at_slots(order, xp.concatenate(chosen, axis=1)))
+    return sample.replace(weight=xp.concatenate(weights, axis=1))
 
 
 def typical_constants(model: Model) -> np.ndarray:
@@ -156,13 +161,13 @@ def typical_constants(model: Model) -> np.ndarray:
 def _scaling(model: Model) -> Scaling | None:
     """How the parameters follow the unit of time, found once on a made-up cohort."""
     size, columns = sum(_STRATA), model.columns
-    rows = Rows(Times.of(np.geomspace(0.1, 4, size)), np.ones(size, bool), np.ones(size))
-    rows = rows._replace(covariates=np.zeros((size, columns)) if columns else None)
+    rows = Cohort(Times.of(np.geomspace(0.1, 4, size)), np.ones(size, bool), np.ones(size))
+    rows = rows.replace(covariates=np.zeros((size, columns)) if columns else None)
     logliks = functools.partial(logliks_of, model.summed, typical_constants(model))
     return find_scaling(model, rows, logliks)
 
 
-def _guesses(sample: Rows, unit_free: bool) -> tuple[dict[str, list[Array | float]], Array]:
+def _guesses(sample: Cohort, unit_free: bool) -> tuple[dict[str, list[Array | float]], Array]:
     """Working values to try, by the kind of domain; and the unit of time that they are in."""
     xp, time, events = namespace(sample.event), _timed(sample)[0], _STRATA[0]
     assert sample.weight is not None
@@ -189,7 +194,7 @@ def _stable_order(losses: Array) -> Array:
 
 
 def _sequence(
-    model: Model, sample: Rows, score: Score, given: Array, known: np.ndarray, count: int
+    model: Model, sample: Cohort, score: Score, given: Array, known: np.ndarray, count: int
 ) -> Array:
     """The best guess, and then varied ones."""
     # With one or two parameters, any start in any unit leads to the same optimum.

@@ -5,15 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import check_number
-from .._base.display import Displayed, Table, cell
-from .._base.errors import InputError
-from .._base.notes import Note, caveat
-from .._base.pickles import gone as __getattr__  # noqa: F401
-from .._family.model import Rows
-from .._family.reference import Reference
-from .._formula.columns import read_column
-from .._uncertainty.studies import StudyCounts
+from .._data import Cohort
+from .._formula import read_column
+from .._models import Reference
+from .._protocol import StudyCounts
+from .._util import Displayed, InputError, Note, Table, caveat, cell, check_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +85,7 @@ def counts_of(curve: Reference) -> StudyCounts | None:
 
 
 def with_studies(
-    curve: Reference, rows: Rows, labels: tuple[str, ...], places: np.ndarray
+    curve: Reference, rows: Cohort, labels: tuple[str, ...], places: np.ndarray
 ) -> tuple[Reference, list[Note]]:
     """The curve with the variation between its studies, and any notes."""
     from scipy.sparse import eye_array

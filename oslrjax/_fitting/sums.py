@@ -8,19 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, with_gradient
-from .._family.predictors import has_many_coefficients, loglik_derivatives
-from .._family.scalars import by_elements
-from .._runtime.arrays import Array
-from .._runtime.compile import Tuning, has_plain_loops
-from .._runtime.devices import on_cpu
-from .._runtime.fusion import summed
+from .._data import Cohort
+from .._models import Model, has_many_coefficients, loglik_derivatives, with_gradient
+from .._runtime import Array, Tuning, has_plain_loops, on_cpu, summed
+from .._symbolic import by_elements
 from .condensed import Nodes
 
 # Up to this many, a Hessian is put together entry by entry, which fuses with the steps that use it.
 _FEW_PARAMETERS = 10
 # The rows, and for nodes any weights that show their error.
-Given = tuple[Rows | Nodes, Array | None]
+Given = tuple[Cohort | Nodes, Array | None]
 
 
 def _expansion(model: Model, order: int, shared: tuple[Array, Array], given: Given) -> Array:
@@ -28,7 +25,7 @@ def _expansion(model: Model, order: int, shared: tuple[Array, Array], given: Giv
     (theta, constants), (rows, error_weights) = shared, given
 
     def loglik(at: Array) -> tuple[Array, Array]:
-        if isinstance(rows, Rows):
+        if isinstance(rows, Cohort):
             return model.loglik(at, constants, rows), jnp.zeros(0, at.dtype)
         terms = rows.terms(model, at, constants)
         last = [] if error_weights is None else [(x[:, None] * error_weights).sum(0) for x in terms]
@@ -66,18 +63,20 @@ def _sums(model: Model, order: int, shared: tuple[Array, Array], rows: Given, tu
     return jnp.stack([own.sum() for own in jax.lax.optimization_barrier(pairs)])
 
 
-def height(model: Model, theta: Array, constants: Array, rows: Rows | Nodes, tuned: bool) -> Array:
+def height(
+    model: Model, theta: Array, constants: Array, rows: Cohort | Nodes, tuned: bool
+) -> Array:
     """Unless it is `tuned`, the code is JAX's own, which any of its transformations can take."""
     return _sums(model, 0, (theta, constants), (rows, None), tuned)[0]
 
 
-def packed_derivatives(model: Model, theta: Array, constants: Array, rows: Rows | Nodes) -> Array:
+def packed_derivatives(model: Model, theta: Array, constants: Array, rows: Cohort | Nodes) -> Array:
     """One vector, which can be summed over blocks of rows before it is `unpacked`."""
-    if isinstance(rows, Rows) and has_many_coefficients(model):
+    if isinstance(rows, Cohort) and has_many_coefficients(model):
         loglik, score, hessian = loglik_derivatives(model, theta, constants, rows)
         sums = jnp.concatenate([loglik[None], score, hessian[np.triu_indices(theta.size)]])
     else:
-        error_weights = None if isinstance(rows, Rows) else jnp.asarray(rows.error_weights)
+        error_weights = None if isinstance(rows, Cohort) else jnp.asarray(rows.error_weights)
         sums = _sums(model, 2, (theta, constants), (rows, error_weights), True)
     return jnp.pad(sums, (0, packed_size(theta.size) - len(sums)))
 

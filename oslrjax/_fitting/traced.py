@@ -8,17 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.model import Model, Rows, Times, weighted, with_gradient
-from .._family.predictors import loglik_derivatives
-from .._family.reference import Reference
-from .._runtime.arrays import Array, in_float64
+from .._data import Cohort, Times, weighted
+from .._models import Model, Reference, loglik_derivatives, with_gradient
+from .._optimize import MAX_EVALUATIONS, Solution, holding, maximise, repeat, symmetric_inverse
+from .._runtime import Array, in_float64
 from .cohorts import Cohorts, Layout
-from .control import repeat
 from .data import any_event
-from .inverse import symmetric_inverse
 from .kinks import Kinks, find_kinks
 from .lanes import Batch, solutions
-from .newton import MAX_EVALUATIONS, Solution, holding, maximise
 from .policy import has_estimate, search_all
 from .problem import Problem
 from .starts import typical_constants
@@ -63,14 +60,14 @@ class _Alone(Cohorts):
 
 
 def search_traced(
-    model: Model, given: dict[int, Array], constants: Array, rows: Rows
+    model: Model, given: dict[int, Array], constants: Array, rows: Cohort
 ) -> tuple[Reference, Array]:
     """The fit that `search` finds, and its `Reason`. The rows may have any of their columns.
 
     `given` has working starts by element. Derivatives treat what the fit leaves undetermined, and
     any cut, as constant.
     """
-    rows, dtype = rows._replace(sampling=None), constants.dtype
+    rows, dtype = rows.replace(sampling=None), constants.dtype
     size = sum(p.size for p in model.free)
     known, kinks = np.array([index in given for index in range(size)], bool), kinks_of(model)
     values = jnp.array([given.get(index, 0.0) for index in range(size)], dtype)
@@ -134,6 +131,6 @@ def kinks_of(model: Model) -> Kinks:
         return Kinks()
     generator, size = np.random.default_rng(0), len(model.domains)
     points, columns = 0.5 * generator.normal(size=(3, size)), model.columns
-    rows = Rows(Times.of(np.geomspace(1e-3, 1e5, 256)), np.ones(256, bool))
-    rows = rows._replace(covariates=generator.normal(size=(256, columns)) if columns else None)
+    rows = Cohort(Times.of(np.geomspace(1e-3, 1e5, 256)), np.ones(256, bool))
+    rows = rows.replace(covariates=generator.normal(size=(256, columns)) if columns else None)
     return find_kinks(Problem(model, typical_constants(model), rows), points, np.ones(size))

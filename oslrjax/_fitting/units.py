@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._family.model import Model, Rows, Times
+from .._data import Cohort, Times
+from .._models import Model
 from .data import row_weights
 
 # Each law is (shift, power): see `Scaling`.
@@ -32,22 +33,25 @@ class Scaling(NamedTuple):
         return theta * factor**self.power + self.shift * np.log(factor)
 
 
-def rescaled(rows: Rows, factor: float) -> Rows:
+def rescaled(rows: Cohort, factor: float) -> Cohort:
     """The same cohort with its times multiplied by `factor`."""
 
     def scaled(times: Times | None) -> Times | None:
         return times and Times(times.value * factor, times.log + np.log(factor), times.positive)
 
-    time = scaled(rows.time)
+    time = scaled(rows.times)
     assert time is not None
     background = None if rows.background is None else rows.background / factor
-    return rows._replace(
-        time=time, entry=scaled(rows.entry), upper=scaled(rows.upper), background=background
+    return rows.replace(
+        times=time,
+        entry_times=scaled(rows.entry_times),
+        upper_times=scaled(rows.upper_times),
+        background=background,
     )
 
 
 def find_scaling(
-    model: Model, rows: Rows, logliks: Callable[[Rows, np.ndarray], np.ndarray]
+    model: Model, rows: Cohort, logliks: Callable[[Cohort, np.ndarray], np.ndarray]
 ) -> Scaling | None:
     """The law that leaves the likelihood of `rows`, whose times are near 1, as it is, if any."""
     choices = [_LAWS[p.domain.kind] for p in model.free]

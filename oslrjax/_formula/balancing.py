@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.rows import rows_of
+from .._util import InputError, rows_of
 from .columns import Covariate, count_rows, level_name, read_column
 from .doubts import Doubt
 from .evaluation import Evaluation

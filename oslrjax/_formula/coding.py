@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.checks import refuse_rows
+from .._util import refuse_rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.checks import R_MISSING, refuse_r_class
-from .._base.date_text import only_reading
-from .._base.errors import InputError
-from .._base.rows import CODES, FROM_FILE, first_rows, in_label_order
+from .._util import (
+    CODES,
+    FROM_FILE,
+    R_MISSING,
+    InputError,
+    first_rows,
+    in_label_order,
+    only_reading,
+    refuse_r_class,
+)
 
 KINDS = ("numbers", "text", "dates", "durations")
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")

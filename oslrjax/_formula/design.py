@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note
-from .._base.rows import rows_of
+from .._util import Confirm, InputError, Note, rows_of
 from .columns import KINDS, require_full_rank
 from .doubts import Doubt, confirm_doubts
 from .evaluation import DAMAGED, Evaluation

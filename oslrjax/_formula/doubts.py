@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.codes import unknown_codes
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note, require_confirmation
-from .._base.rows import first_rows
+from .._util import Confirm, InputError, Note, first_rows, require_confirmation, unknown_codes
 from .columns import Covariate, folded
 
 _NUMBER = re.compile(r"\s*[-+−]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.date_text import only_reading
-from .._base.errors import InputError
-from .._base.rows import first_rows
+from .._util import InputError, first_rows, only_reading
 from .coding import Factor, model_matrix
 from .columns import (
     Covariate,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
+from .._util import InputError
 from .size import MAX_COLUMNS, check_term_count, operations
 from .spelling import with_aliases, without_aliases
 

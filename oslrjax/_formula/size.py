@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-from .._base.errors import InputError
+from .._util import InputError
 
 if TYPE_CHECKING:
     from formulaic.parser.types import ASTNode, Token

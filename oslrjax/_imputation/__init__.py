@@ -1,12 +1,22 @@
 """Multiple imputation of missing covariates, and the pooling of tests over the completed sets."""
 
 from .effects import pooled_effect_rows, pooled_periods
-from .pooling import Pooled, pool, pooled_at_level, pooled_family_rows, pooled_tipping_point
+from .frames import as_frame
+from .pooling import (
+    Pooled,
+    pool,
+    pooled_at_level,
+    pooled_family_rows,
+    pooled_tipping_point,
+    ratio_in_words,
+    refuse_unless_poolable,
+)
 from .sets import Imputations, impute
 
 __all__ = [
     "Imputations",
     "Pooled",
+    "as_frame",
     "impute",
     "pool",
     "pooled_at_level",
@@ -14,4 +24,6 @@ __all__ = [
     "pooled_family_rows",
     "pooled_periods",
     "pooled_tipping_point",
+    "ratio_in_words",
+    "refuse_unless_poolable",
 ]

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._formula.columns import Covariate
-from .._formula.grammar import Parsed
+from .._formula import Covariate, Parsed
+from .._util import InputError
 from .covariate_model import CovariateModel, Scores, scores_of
 from .hazard_model import FollowUp
 from .outcome_model import OutcomeModel

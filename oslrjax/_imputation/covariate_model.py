@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import special_functions
+from .._runtime import special_functions
 from .posterior import Coefficients, Likelihood, choose, normalise
 
 # Neighbouring numbers are tilted together, in at most this many classes.

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inference.effects import effect_rows
-from .._inference.periods import Period, Periods, by_period
-from .._inference.result import OslrResult, analysis_of
-from .._runtime.arrays import in_float64
+from .._inference import OslrResult, Period, Periods, analysis_of, by_period, effect_rows
+from .._runtime import in_float64
 from .rubin import pool_chi_squared, pool_intervals
 
 EffectRow = tuple[str | float, ...]

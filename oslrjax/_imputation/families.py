@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._fitting.result import Fit
-from .._fitting.selection import Selection
-from .._inference.analysis import run
-from .._inference.options import spec_of
-from .._inference.result import OslrResult, analysis_of, result_of
-from .._runtime.arrays import in_float64
+from .._fitting import Fit, Selection
+from .._inference import OslrResult, analysis_of, result_of, run, spec_of
+from .._runtime import in_float64
+from .._util import InputError
 from .notes import is_contradicted
 
 

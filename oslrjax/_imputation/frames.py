@@ -5,13 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base.rows import compare_labels, rows_of
-from .._formula.columns import (
-    as_series,
-    column_names,
-    count_rows,
-    find_column,
-)
+from .._formula import as_series, column_names, count_rows, find_column
+from .._util import compare_labels, rows_of
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from .._base.notes import Note
+from .._util import Note
 
 Missing = dict[str, dict[str, int]]
 

@@ -10,17 +10,31 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_number
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.numbers import p_equals, shown, shown_count, shown_p
-from .._inference.effects import COLUMNS
-from .._inference.method import Method
-from .._inference.periods import Period
-from .._inference.result import BY_FAMILY, Interval, OslrResult, analysis_of, at_level
-from .._inference.sensitivity import EValue, e_value, in_words
-from .._inference.user_method import UserMethod
+from .._inference import (
+    BY_FAMILY,
+    COLUMNS,
+    EValue,
+    Interval,
+    Method,
+    OslrResult,
+    Period,
+    UserMethod,
+    analysis_of,
+    at_level,
+    e_value,
+    in_words,
+)
+from .._util import (
+    Displayed,
+    InputError,
+    Note,
+    Table,
+    check_number,
+    p_equals,
+    shown,
+    shown_count,
+    shown_p,
+)
 from .effects import pooled_effect_rows, pooled_periods
 from .families import tests_by_family
 from .notes import Missing, merge_notes, missing_notes

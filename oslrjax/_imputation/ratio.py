@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._inference.result import OslrResult, analysis_of
-from .._runtime.arrays import in_float64
+from .._inference import OslrResult, analysis_of
+from .._runtime import in_float64
+from .._util import InputError
 from .rubin import Rubin, rubin
 
 # Their pooled interval inverts the pooled test. That of the others is symmetric, as in R's mice.

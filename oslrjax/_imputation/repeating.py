@@ -4,10 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._base.errors import InputError, warn, warnings_to
-from .._base.notes import Note, caveat
-from .._inference.oslr import ModelMisfitError
-from .._inference.result import OslrResult
+from .._inference import ModelMisfitError, OslrResult
+from .._util import InputError, Note, caveat, warn, warnings_to
 from .notes import is_contradicted, merge_notes, topic_of
 from .pooling import Pooled, pool
 

@@ -7,13 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.cohorts import entry_times, right_censored
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._base.notes import Confirm, Note
-from .._base.rows import rows_of
-from .._files.cohort import Cohort
+from .._data import entry_times, right_censored
+from .._io import FileCohort
+from .._util import Confirm, Displayed, InputError, Note, Table, check_count, rows_of
 from .hazard_model import FollowUp
 from .notes import Missing
 from .pooling import Pooled
@@ -115,16 +111,13 @@ def impute(
     >>> len(sets), sets.missing
     (5, {'age': {'controls': 1, 'trial': 1}})
     """
-    from .._formula import confirm_doubts
-    from .._formula.balancing import joined
-    from .._formula.columns import folded
-    from .._formula.grammar import Parsed
+    from .._formula import Parsed, confirm_doubts, folded, joined
     from .chained import Chain
     from .frames import as_frame
 
     m, seed = check_count("m", m, 2, 10_000), check_count("seed", seed, 0)
     given = {"trial": trial} | ({} if controls is None else {"controls": controls})
-    frames = {k: x.data if isinstance(x, Cohort) else as_frame(x) for k, x in given.items()}
+    frames = {k: x.data if isinstance(x, FileCohort) else as_frame(x) for k, x in given.items()}
     if not (names := Parsed(formula).columns):
         raise InputError("The formula has no covariate to impute. Name some, as in 'age + sex'.")
     for name in (x for x in names if folded(x) in map(folded, (time, event, entry))):
@@ -132,14 +125,14 @@ def impute(
             f"{name!r} is the outcome, which is always in the model and never imputed. Leave it "
             "out of the formula."
         )
-    if len(units := {x._unit for x in given.values() if isinstance(x, Cohort)} - {None}) > 1:
+    if len(units := {x._unit for x in given.values() if isinstance(x, FileCohort)} - {None}) > 1:
         raise InputError(
             f"The cohorts' times are in {' and '.join(sorted(map(str, units)))}. Give both one "
             "unit with to_unit= (--to-unit)."
         )
     cohorts = {
         cohort: _read_follow_up(
-            cohort, x if isinstance(x, Cohort) else frames[cohort], time, event, entry
+            cohort, x if isinstance(x, FileCohort) else frames[cohort], time, event, entry
         )
         for cohort, x in given.items()
     }
@@ -191,7 +184,7 @@ def _require_enough_values(gaps: dict[str, dict[str, np.ndarray]]) -> None:
 
 def _read_studies(controls: "pd.DataFrame | None", study: str) -> np.ndarray:
     """A number for each control's study."""
-    from .._formula.columns import read_column
+    from .._formula import read_column
 
     if controls is None:
         raise InputError("study= names a column of the controls. Give them, or leave it out.")
@@ -212,9 +205,9 @@ def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> list[
 
 
 def _read_follow_up(
-    cohort: str, rows: "Cohort | pd.DataFrame", time: str, event: str, entry: str | None
+    cohort: str, rows: "FileCohort | pd.DataFrame", time: str, event: str, entry: str | None
 ) -> FollowUp:
-    if isinstance(rows, Cohort):
+    if isinstance(rows, FileCohort):
         return FollowUp.of(rows.time, rows.event, rows.entry)
     for role, name in (("time", time), ("event", event)):
         if not isinstance(name, str) or name not in rows:

@@ -8,11 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._base.errors import InputError
-from .._formula.columns import Covariate, as_numbers
-from .._formula.doubts import Doubt
-from .._formula.evaluation import Evaluation
-from .._formula.grammar import OPERATORS, PLAIN, Parsed
+from .._formula import OPERATORS, PLAIN, Covariate, Doubt, Evaluation, Parsed, as_numbers
+from .._util import InputError
 from .covariate_model import Scores, scores_of
 
 # By covariate, the row from which each patient's value comes.

@@ -10,16 +10,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note, caveat, require_confirmation
-from .._base.pickles import require_fields
-from .._family.model import Rows
-from .._family.reference import Reference, in_basis
-from .._fitting.selection import Selection, best_of
-from .._reference.nelson_aalen import any_reference
-from .._runtime.arrays import in_float64
-from .._sample.follow_up import cut_at, times_at_risk
-from .._sample.sample import Sample
+from .._data import Cohort, Sample, cut_at, times_at_risk
+from .._fitting import Selection, best_of
+from .._models import Reference, in_basis
+from .._references import any_reference
+from .._runtime import in_float64
+from .._util import InputError, Note, caveat, require_confirmation
 from .method import Spec
 from .model_check import misfit
 from .options import for_reference
@@ -55,15 +51,12 @@ class Analysis:
     sample: Sample
     outcome: Outcome
     # The whole trial as it was analysed: in the reference's unit and basis.
-    trial: Rows
+    trial: Cohort
     record: Record
     # From the log of a hazard ratio to a bootstrap's sorted statistics.
     resampled: Callable[[float], np.ndarray] | None = None
     # Why it must not be shown as a result: the controls contradict the model.
     refusal: str | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(require_fields(state, "outcome"))
 
     @property
     def reference(self) -> Any:
@@ -71,7 +64,7 @@ class Analysis:
         return self.outcome.comparison.reference
 
     @property
-    def control(self) -> Rows | None:
+    def control(self) -> Cohort | None:
         return self.outcome.comparison.control
 
     @property
@@ -86,7 +79,7 @@ class Analysis:
 
     @property
     def unit(self) -> str | None:
-        return self.reference.scope.stated.unit or self.sample.stated.unit
+        return self.reference.scope.time_metadata.unit or self.sample.time_metadata.unit
 
     @in_float64
     def varied(self, **changes: Any) -> "Analysis | str":

@@ -10,17 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.estimand import Estimand, Estimated
-from .._family.model import Rows
-from .._family.reference import Basis, Reference, in_basis
-from .._family.uncertainty import Source
-from .._family.view import Layout
-from .._fitting.batch import BatchFitter, condenser
-from .._reference.nelson_aalen import Steps
-from .._runtime.arrays import Array, to_numpy
-from .._runtime.compile import Tuning, compiled
-from .._sample.risk_sets import sort_keys, two_sample, two_sample_of_sorted
-from .._uncertainty.studies import StudyCounts
+from .._data import Cohort, sort_keys, two_sample, two_sample_of_sorted
+from .._fitting import BatchFitter, condenser
+from .._models import Basis, Estimand, Estimated, Layout, Reference, in_basis
+from .._protocol import Source, StudyCounts
+from .._references import Steps
+from .._runtime import Array, Tuning, compiled, to_numpy
 from .counts import Comparison
 from .method import Spec
 from .model_check import check_model
@@ -122,11 +117,11 @@ def compute_statistics(
     asked: Tests,
     fits: Reference | None,
     truth: Reference | None,
-    controls: Rows | None,
-    trials: Rows,
+    controls: Cohort | None,
+    trials: Cohort,
     bases: tuple[Basis | None, Basis | None] = (None, None),
     entries: tuple[Array | None, Array | None] = (None, None),
-    real_controls: Rows | None = None,
+    real_controls: Cohort | None = None,
 ) -> list[Any]:
     """Each test in each replicate. If the host ranks, the two-sample test gives its keys.
 
@@ -134,7 +129,7 @@ def compute_statistics(
     of recruitment. `real_controls` are the truth's rows, if none are drawn and a test needs them.
     """
 
-    def replicate(fit: Any, control: Any, plain: Rows, entries: Any) -> list[Any]:
+    def replicate(fit: Any, control: Any, plain: Cohort, entries: Any) -> list[Any]:
         fit = fit and layout.restored(fit)
         trial, control = in_basis(plain, bases[0]), control and in_basis(control, bases[0])
         if fits and (count := asked.n_studies):
@@ -196,7 +191,7 @@ class Analyser:
     n_studies: int | None = None
 
     def __call__(
-        self, controls: Rows | None, trials: Rows, count: int, entries: Any = (None, None)
+        self, controls: Cohort | None, trials: Cohort, count: int, entries: Any = (None, None)
     ) -> tuple[list[Any], Array]:
         """The first `count` replicates' statistics, and which family each chose (−1: none)."""
         drawn = controls, trials, entries, count
@@ -236,8 +231,8 @@ class Analyser:
         tests: tuple[Any, ...],
         fits: Reference | None,
         basis: Basis | None,
-        controls: Rows | None,
-        trials: Rows,
+        controls: Cohort | None,
+        trials: Cohort,
         entries: Any,
         count: int,
     ) -> list[Any]:

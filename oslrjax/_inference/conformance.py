@@ -5,18 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.errors import InputError
-from .._family.curve import Curve, reference_of
-from .._family.model import Rows, Times
-from .._family.reference import Reference
-from .._family.sampler import patient_times
-from .._family.view import Names
-from .._fitting.conformance import Conformance
-from .._fitting.conformance import conformance as of_family
-from .._fitting.data import take
-from .._runtime.arrays import in_float64
-from .._runtime.compile import compiled
+from .._data import Cohort, Times
+from .._fitting import Conformance, take
+from .._fitting import conformance as of_family
+from .._models import Curve, Names, Reference, patient_times, reference_of
+from .._runtime import compiled, in_float64
+from .._util import InputError, check_count
 from ..families import weibull
 from .contribution import ANY_COLUMN, Terms
 from .user_method import UserMethod
@@ -73,7 +67,7 @@ def _truth(method: UserMethod, given: Any, random: np.random.Generator) -> tuple
             "Patients cannot be drawn with a background hazard, or with the covariates of a saved "
             "fit. Pass a fresh fit or a plain curve."
         )
-    own = curve.origin.rows and curve.origin.rows.covariates
+    own = curve.origin.rows.covariates if curve.origin.rows else None
     return curve, None if own is None else own[random.integers(len(own), size=_PATIENTS)]
 
 
@@ -92,17 +86,17 @@ def _checks(
         )
         last = grid[np.argmax(shares >= 0.8 * shares.max())]
 
-    def cohort(ratio: float, delayed: bool = False) -> Rows:
+    def cohort(ratio: float, delayed: bool = False) -> Cohort:
         end = last * random.uniform(0.2, 1, _PATIENTS)
         entry = Times.of(end * random.uniform(0, 0.6, _PATIENTS)) if delayed else None
         reached = random.exponential(1 / ratio, _PATIENTS)
         reached += curve.cumulative(entry, covariates)[0] if entry else 0.0
         time = np.asarray(_event_times(curve, reached, covariates, last))
-        return Rows(
+        return Cohort(
             Times.of(np.minimum(time, end)), time <= end, None, entry, covariates=covariates
         )
 
-    def terms(rows: Rows, ratio: float = 1.0) -> Terms:
+    def terms(rows: Cohort, ratio: float = 1.0) -> Terms:
         return method.contribution.terms(curve, rows, np.log(ratio))
 
     own = terms(null := cohort(1.0))

@@ -13,14 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._base.errors import DeclarationError, InputError
-from .._family.calculus import FEW_NODES
-from .._family.model import Model, Rows, Times, with_gradient
-from .._family.reference import Reference
-from .._family.tracing import equations, flat_trace
-from .._family.view import Layout, Names, View, kind_of, span_of, traced_for_user
-from .._runtime.arrays import Array, in_blocks, in_float64
-from .._runtime.compile import Tuning, compiled, tuning_for
+from .._data import Cohort, Times
+from .._models import (
+    FEW_NODES,
+    Layout,
+    Model,
+    Names,
+    Reference,
+    View,
+    kind_of,
+    span_of,
+    traced_for_user,
+    with_gradient,
+)
+from .._runtime import Array, Tuning, compiled, in_blocks, in_float64, tuning_for
+from .._symbolic import equations, flat_trace
+from .._util import DeclarationError, InputError
 
 # The name of a made-up covariate, which answers to every other.
 ANY_COLUMN = ""
@@ -151,13 +159,15 @@ class Contribution:
         psi, *variance = (jnp.asarray(own, float) for own in parts)
         return psi, variance[0] if variance else None
 
-    def terms(self, curve: Reference, trial: Rows, log_ratio: Any) -> Terms:
+    def terms(self, curve: Reference, trial: Cohort, log_ratio: Any) -> Terms:
         layout = Layout.of_curve(curve)
         # What a formula learnt from the controls would compile again for each cohort.
         named = tuple((on, Names(design.names, design.has_offset)) for on, design in layout.designs)
         fixed = self, dataclasses.replace(layout, designs=named), curve.model
         given = *fixed, curve.theta, curve.constants, log_ratio
-        rows = Rows(trial.time, trial.event, entry=trial.entry, covariates=trial.covariates)
+        rows = Cohort(
+            trial.times, trial.event, entry_times=trial.entry_times, covariates=trial.covariates
+        )
         if not curve.on_host:
             return _within_trace(*given, rows)
         kernel = functools.partial(_terms, *given[:-1], np.float64(log_ratio))
@@ -180,7 +190,7 @@ def _terms(
     theta: Array,
     constants: Array,
     log_ratio: Array,
-    rows: Rows,
+    rows: Cohort,
 ) -> Terms:
     if isinstance(own.trace, tuple) and own.current().trace != own.trace:
         raise InputError(
@@ -193,12 +203,12 @@ def _terms(
             "covariates=, or leave that argument out of the function."
         )
 
-    def contribution(row: Rows, event: Any, theta: Array, log_ratio: Array) -> tuple[Any, ...]:
-        entry = jnp.zeros(()) if row.entry is None else row.entry.actual
+    def contribution(row: Cohort, event: Any, theta: Array, log_ratio: Array) -> tuple[Any, ...]:
+        entry = jnp.zeros(()) if row.entry is None else row.entry
         since: Any = None if row.entry is None or "entry" in own.asks else entry
         curve, ratio = Reference.known(model, theta, constants), jnp.exp(log_ratio)
-        time = row.time.actual
-        view = View(curve, layout, ratio, row.covariates, since, (time, row.time))
+        time = row.time
+        view = View(curve, layout, ratio, row.covariates, since, (time, row.times))
         columns = None if row.covariates is None else layout.columns(row.covariates)
         columns = AnyColumn(columns or {}) if layout.names == [ANY_COLUMN] else columns
         found = own(time, jnp.asarray(event, float), view, entry, columns)
@@ -208,7 +218,7 @@ def _terms(
         psi, variance = jax.tree.map(lambda x: jnp.where(counted, x, 0.0), found)
         return psi, variance, span_of(view.times_used)
 
-    def patient(row: Rows) -> Terms:
+    def patient(row: Cohort) -> Terms:
         def psi(theta: Array, log_ratio: Array) -> Array:
             return -contribution(row, row.event, theta, log_ratio)[0]
 
@@ -234,7 +244,9 @@ def _terms(
 _within_trace = jax.jit(_terms.function, static_argnums=(0, 1, 2), inline=True)
 
 
-def _null_variance(psi: Callable[[Rows, Array | float], Array], row: Rows, shares: Array) -> Array:
+def _null_variance(
+    psi: Callable[[Cohort, Array | float], Array], row: Cohort, shares: Array
+) -> Array:
     """One patient's variance under the null hypothesis, from `psi(row, event)`. NaN if it has none.
 
     A ψ with mean 0 under any censoring is a weighted martingale residual, δ H(X) − ∫ H dΛ. So the
@@ -242,11 +254,11 @@ def _null_variance(psi: Callable[[Rows, Array | float], Array], row: Rows, share
     with time. The variance is the mean of δ H(X)² and ∫ H² dΛ, as in Wu's (2014) test. ψ² has the
     same mean, but moves with ψ, which skews Z.
     """
-    entry = 0.0 if row.entry is None else row.entry.actual
+    entry = 0.0 if row.entry is None else row.entry
 
     def censored_and_weight(share: Array) -> tuple[Array, Array]:
-        time = row.time.actual * share + entry * (1 - share)
-        shortened = row._replace(time=Times.of(time), event=row.event | (row.time.actual > entry))
+        time = row.time * share + entry * (1 - share)
+        shortened = row.replace(times=Times.of(time), event=row.event | (row.time > entry))
         censored = psi(shortened, 0.0)
         return censored, psi(shortened, 1.0) - censored
 

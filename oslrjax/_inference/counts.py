@@ -2,17 +2,17 @@
 
 from typing import Any, NamedTuple
 
-from .._family.model import Rows, for_variance, weighted
-from .._family.uncertainty import Contrast, StudyEffect, Uncertainty, case_mix
-from .._runtime.arrays import Array, Scalar, namespace
+from .._data import Cohort, for_variance, weighted
+from .._protocol import Contrast, StudyEffect, Uncertainty, case_mix
+from .._runtime import Array, Scalar, namespace
 
 
 class Comparison(NamedTuple):
     """A reference of any kind, a trial that is cut at t_max, and any control rows."""
 
     reference: Any
-    trial: Rows
-    control: Rows | None = None
+    trial: Cohort
+    control: Cohort | None = None
 
 
 class Counts(NamedTuple):
@@ -61,7 +61,7 @@ class Counts(NamedTuple):
         )
 
 
-def count_events(reference: Any, trial: Rows) -> Contrast:
+def count_events(reference: Any, trial: Cohort) -> Contrast:
     """O = Σ a δ against E = Σ a Λ(X), for weights a."""
     own = reference.expectation(trial)
     xp = namespace(own.events)

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._family.model import for_variance, weighted
-from .._family.uncertainty import StudyEffect
-from .._runtime.arrays import Array, Scalar, namespace, special_functions, varying_like
-from .._sample.risk_sets import at_risk
-from .._sample.ties import TOLERANCE
-from ..special import log_betainc
-from .survival_curves import Estimate, ObservedCurve
+from .._data import TOLERANCE, at_risk, for_variance, weighted
+from .._protocol import StudyEffect
+from .._runtime import Array, Scalar, namespace, special_functions, varying_like
+from .._special import log_betainc
+from .survival_curves import ObservedCurve, PointEstimate
 
 # An estimate with its lower and upper limits.
 Triple = tuple[float, float, float]
@@ -107,7 +105,7 @@ def _peto_size(curve: ObservedCurve, t: Scalar) -> Array:
     return size * total / for_variance(ones, rows).sum()
 
 
-def fitted_area_band(area: Estimate, z: float, effect: StudyEffect, t: float) -> Triple:
+def fitted_area_band(area: PointEstimate, z: float, effect: StudyEffect, t: float) -> Triple:
     """Symmetric in the logit of the area's share of `t`, as in `Curve.predict`."""
     from scipy.special import expit
 
@@ -122,7 +120,7 @@ def _logit(share: Array) -> Array:
     return xp.log(share) - xp.log1p(-share)
 
 
-def _logit_and_se(area: Estimate, effect: StudyEffect, t: Scalar) -> tuple[Array, Array]:
+def _logit_and_se(area: PointEstimate, effect: StudyEffect, t: Scalar) -> tuple[Array, Array]:
     xp, logit = namespace(area.value), _logit(area.value / t)
     variance = xp.maximum(area.variance, 0.0) + effect.variance * area.slope**2
     # A known curve keeps a trace of error, so that any distance from it has the largest score.
@@ -138,7 +136,7 @@ def difference_interval(trial: Triple, reference: Triple) -> Triple:
     return gap, gap - below, gap + above
 
 
-def difference_score(trial: Jeffreys, reference: Estimate, effect: StudyEffect) -> Array:
+def difference_score(trial: Jeffreys, reference: PointEstimate, effect: StudyEffect) -> Array:
     """The normal score at which the interval of two areas' difference reaches 0, with its sign.
 
     There the two sides' distances are gap · cos(angle) and gap · sin(angle), and both have the

@@ -9,20 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_times
-from .._base.errors import InputError, warn
-from .._base.notes import caveat
-from .._family.curve import normal_quantile
-from .._family.model import Rows
-from .._family.reference import Reference
-from .._family.uncertainty import NO_EFFECT, StudyEffect
-from .._sample.follow_up import from_time
+from .._data import Cohort, from_time
+from .._models import Reference, normal_quantile
+from .._protocol import NO_EFFECT, StudyEffect
+from .._util import InputError, as_times, caveat, warn
 from .analysis import Analysis
 from .difference import Jeffreys, Triple, difference_interval, fitted_area_band
 from .outcome import Outcome
 from .survival_curves import (
-    Estimate,
     ObservedCurve,
+    PointEstimate,
     StandardisedCurve,
     against,
     check_unbroken,
@@ -36,7 +32,9 @@ COLUMNS = ["quantity", "time"] + [
 _MOST_STEPS = 500
 
 
-def band(own: Estimate, z: float, effect: StudyEffect = NO_EFFECT, most: float = 1.0) -> Triple:
+def band(
+    own: PointEstimate, z: float, effect: StudyEffect = NO_EFFECT, most: float = 1.0
+) -> Triple:
     """For a survival, or an area that is at `most` this. No events give no limits."""
     share = min(own.value / most, 1.0)
     variance = np.maximum(own.variance, 0) + effect.variance * own.slope**2
@@ -112,7 +110,7 @@ class Curves(NamedTuple):
     start: float
 
     @classmethod
-    def of(cls, outcome: Outcome, trial: Rows) -> "Curves":
+    def of(cls, outcome: Outcome, trial: Cohort) -> "Curves":
         reference, start = outcome.comparison.reference, float(entered_from(trial))
         if reference.origin.background:
             raise InputError(
@@ -130,13 +128,13 @@ class Curves(NamedTuple):
         return cls(*both, outcome.effect, start)  # type: ignore[call-arg, arg-type]
 
     def reference(
-        self, name: str, t: float, z: float, most: float = 1.0, own: Estimate | None = None
+        self, name: str, t: float, z: float, most: float = 1.0, own: PointEstimate | None = None
     ) -> Triple:
         """Its "survival" or "area". Beside the trial's `own`, errors that they share cancel."""
         found = getattr(self.other, name)(t)
         if isinstance(self.other, StandardisedCurve):
             error = self.other.curve.uncertainty(found if own is None else against(own, found))
-            found = Estimate(found.expected[0], error.variance[0, 0], found.slope[0])
+            found = PointEstimate(found.expected[0], error.variance[0, 0], found.slope[0])
             if name == "area":
                 return fitted_area_band(found, z, self.effect, t)
         return band(found, z, self.effect, most)
@@ -171,7 +169,7 @@ def _published_rows(analysis: Analysis, times: np.ndarray, z: float) -> list[tup
     curve, survival = ObservedCurve(analysis.trial), figure.survival
     # The controls' effective size, as the test takes it.
     variance = survival * (1 - survival) / analysis.outcome.counts.fitted.size[0]
-    published = band(Estimate(survival, variance, survival * np.log(survival)), z, effect)
+    published = band(PointEstimate(survival, variance, survival * np.log(survival)), z, effect)
     gap = difference_interval(Jeffreys.of_survival(curve, figure.time).interval(z), published)
     rows = [("survival", figure.time, *band(curve.survival(figure.time), z), *published, *gap)]
     if survival == 0.5:

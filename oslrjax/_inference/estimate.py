@@ -7,11 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._family.parameters import pack, slopes
-from .._family.reference import Reference, coefficient_names
-from .._family.view import Layout, Names
-from .._fitting.policy import Reason, has_estimate
-from .._runtime.arrays import Array
+from .._fitting import Reason, has_estimate
+from .._models import Layout, Names, Reference, coefficient_names, pack, slopes
+from .._runtime import Array
 
 
 class _Fields(NamedTuple):

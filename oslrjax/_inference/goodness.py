@@ -4,16 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.display import Displayed, Table
-from .._base.errors import InputError, warn
-from .._family.curve import reference_of
-from .._family.model import Rows, for_variance
-from .._family.reference import Reference
-from .._family.soundness import guarded_at
-from .._fitting.data import row_weights, take
-from .._fitting.result import Fit
-from .._runtime.arrays import frozen, in_float64
+from .._data import Cohort, for_variance
+from .._fitting import Fit, row_weights, take
+from .._models import Reference, guarded_at, reference_of
+from .._runtime import frozen, in_float64
+from .._util import Displayed, InputError, Table, check_count, warn
 
 _GRID, _DRAWS, _GROUP = 50, 20_000, 4096
 
@@ -52,11 +47,11 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
             "Goodness of fit needs a fresh fit from oj.fit, with exact event times and no "
             "background hazard. A saved or published fit has no patient rows to check."
         )
-    curve, notes = guarded_at(reference_of(fit), rows.time.actual, rows.covariates)
+    curve, notes = guarded_at(reference_of(fit), rows.time, rows.covariates)
     for note in set(notes) - set(fit.notes):
         warn(note)
     generator = np.random.default_rng(check_count("seed", seed, 0))
-    time, weight = rows.time.actual, row_weights(rows)
+    time, weight = rows.time, row_weights(rows)
     grid = _grid(time[rows.event], weight[rows.event])
     weighting = curve.origin.weighting
     influence = curve.scores(rows) @ (
@@ -93,7 +88,7 @@ def _grid(times: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (distinct[chosen] + distinct[chosen + 1]) / 2
 
 
-def _residuals(curve: Reference, rows: Rows, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(curve: Reference, rows: Cohort, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """N(t) − Λ(t ∧ X) for each patient and grid time, and the gradient of that Λ."""
 
     def until(limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,8 +101,8 @@ def _residuals(curve: Reference, rows: Rows, grid: np.ndarray) -> tuple[np.ndarr
             value, gradient = curve.cumulative(times.ravel(), repeated)
         return value.reshape(times.shape), gradient.reshape(*times.shape, -1)
 
-    value, gradient = until(rows.time.actual)
+    value, gradient = until(rows.time)
     if rows.entry is not None:
-        before, gradient_before = until(rows.entry.actual)
+        before, gradient_before = until(rows.entry)
         value, gradient = value - before, gradient - gradient_before
-    return (rows.event[:, None] & (rows.time.actual[:, None] <= grid)) - value, gradient
+    return (rows.event[:, None] & (rows.time[:, None] <= grid)) - value, gradient

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.notes import Note
-from .._family.uncertainty import Contrast
-from .._runtime.arrays import Array, namespace, special_functions
+from .._protocol import Contrast
+from .._runtime import Array, namespace, special_functions
+from .._util import Note
 from .counts import Comparison, Counts
 from .method import Method, Spec
 from .statistic import Statistic

@@ -7,12 +7,9 @@ from typing import Any, ClassVar
 
 import jax
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.pickles import gone as __getattr__  # noqa: F401
-from .._family.uncertainty import Contrast
-from .._runtime.arrays import Array, namespace
-from .._runtime.compile import Tuning
+from .._protocol import Contrast
+from .._runtime import Array, Tuning, namespace
+from .._util import InputError, Note
 from .counts import Comparison, Counts, count_events, precision_of, standardised
 from .statistic import HAZARD_RATIO, Effect, Statistic
 from .weight import Custom, Weight, weight_name

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.notes import Note
-from .._base.numbers import p_equals
-from .._family.model import Rows
-from .._family.reference import Reference
-from .._family.uncertainty import case_mix
-from .._fitting.departure import relative_bias
-from .._runtime.arrays import Array, namespace, special_functions
-from ..families._names import in_words
+from .._data import Cohort
+from .._fitting import relative_bias
+from .._models import Reference
+from .._protocol import case_mix
+from .._runtime import Array, namespace, special_functions
+from .._util import Note, p_equals
+from ..families import in_words
 from .outcome import Outcome
 from .weighted import weights_at
 
@@ -51,7 +50,7 @@ def check_model(outcome: Outcome) -> ModelCheck | None:
     return ModelCheck(bias=bias, standard_error=standard_error, contradicted=contradicted)
 
 
-def _time_weights(outcome: Outcome, reference: Reference, trial: Rows) -> Array:
+def _time_weights(outcome: Outcome, reference: Reference, trial: Cohort) -> Array:
     """Each of the test's weights in the middle of each interval, for an average patient."""
     assert reference.scope.life_table is not None
     edges = reference.scope.life_table.edges

@@ -4,10 +4,16 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from .._base.checks import check_choice, check_count, check_flag, check_number
-from .._base.errors import InputError
-from .._base.notes import Confirm, confirmed_kinds
-from .._family.uncertainty import Uncertain
+from .._protocol import Uncertain
+from .._util import (
+    Confirm,
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    confirmed_kinds,
+)
 from .max_combo import MaxCombo
 from .method import Method, Spec
 from .methods import METHODS

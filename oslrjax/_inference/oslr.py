@@ -5,17 +5,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._base.cohorts import optional_column
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm
-from .._base.pickles import gone as __getattr__  # noqa: F401
-from .._base.rows import rows_of
-from .._family.curve import Curve, reference_of
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
-from .._reference.population import background_of
-from .._runtime.arrays import in_float64
-from .._sample.sample import Sample, sample_of
+from .._data import Sample, optional_column, sample_of
+from .._fitting import Selection
+from .._models import Curve, reference_of
+from .._references import NelsonAalen, background_of
+from .._runtime import in_float64
+from .._util import Confirm, InputError, rows_of, warn
 from .analysis import run
 from .method import Spec
 from .options import spec_of
@@ -173,7 +168,7 @@ def trial_sample(
             return sample
         curve = reference_of(reference)
         columns = curve.columns(data)
-        background = optional_column(name, background, sample.rows.time.value)
+        background = optional_column(name, background, sample.rows.times.value)
         doubts = [
             doubt for design in curve.origin.designs.values() for doubt in design.doubts(data)
         ]

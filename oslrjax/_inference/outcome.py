@@ -4,12 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._family.model import Rows
-from .._family.uncertainty import NO_EFFECT, Contrast, StudyEffect, Variation
-from .._fitting.departure import with_life_table
-from .._runtime.arrays import Array, namespace
-from .._sample.follow_up import cut_at, from_time, times_at_risk
-from .._sample.life_table import supported_period
+from .._data import Cohort, cut_at, from_time, times_at_risk
+from .._fitting import with_life_table
+from .._protocol import NO_EFFECT, Contrast, StudyEffect, Variation, supported_period
+from .._runtime import Array, namespace
 from .counts import Comparison, Counts, joined
 from .method import Spec
 from .statistic import HAZARD_RATIO, Statistic
@@ -86,7 +84,7 @@ class Outcome(NamedTuple):
         return ratio / xp.exp(self.effect.shift)
 
 
-def analyse(spec: Spec, reference: Any, trial: Rows, control: Rows | None = None) -> Outcome:
+def analyse(spec: Spec, reference: Any, trial: Cohort, control: Cohort | None = None) -> Outcome:
     """The one analysis. The cohorts' covariates are in the reference's basis."""
     if spec.method.checks_model and spec.reference != "true":
         reference = with_life_table(reference, control)
@@ -103,9 +101,9 @@ def analyse(spec: Spec, reference: Any, trial: Rows, control: Rows | None = None
     return Outcome(spec, comparison, contrast, Counts.of(contrast, reference.uncertainty(contrast)))
 
 
-def within_controls(spec: Spec, reference: Any, trial: Rows, control: Rows | None) -> Spec:
+def within_controls(spec: Spec, reference: Any, trial: Cohort, control: Cohort | None) -> Spec:
     """With the period that the controls cover as `t_min` and, unless it was given, `t_max`."""
-    scope, xp = reference.scope, namespace(trial.time.value)
+    scope, xp = reference.scope, namespace(trial.times.value)
     # A background hazard is known only as each patient's total, which cannot be cut.
     if scope.span is None or trial.background is not None:
         return spec
@@ -119,7 +117,7 @@ def within_controls(spec: Spec, reference: Any, trial: Rows, control: Rows | Non
         return spec.replace(t_min=None if from_zero else first, t_max=last)
     if spec.t_max is None and times_at_risk(trial).max() > last:
         spec = spec.replace(t_max=float(last))
-    entry = 0.0 if trial.entry is None else trial.entry.actual.min()
+    entry = 0.0 if trial.entry is None else trial.entry.min()
     return spec.replace(t_min=float(first) if first > entry else 0.0)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._family.model import Rows
-from .._runtime.arrays import Array, Scalar, namespace, varying_like
+from .._data import Cohort
+from .._runtime import Array, Scalar, namespace, varying_like
 
 _MOST_STEPS = 200
 # Newton's method stops once it expects to gain less than this in log-likelihood.
@@ -120,21 +120,21 @@ class PartialLikelihood(NamedTuple):
     cohorts_at_risk: Array | None = None
 
     @classmethod
-    def of(cls, control: Rows, trial: Rows, offset_column: int | None) -> "PartialLikelihood":
+    def of(cls, control: Cohort, trial: Cohort, offset_column: int | None) -> "PartialLikelihood":
         """Each row is one patient, so any weight is a sampling weight."""
-        xp = namespace(control.time.value, trial.time.value)
+        xp = namespace(control.times.value, trial.times.value)
 
-        def stacked(column: Callable[[Rows], Array | None], absent: float) -> Array:
+        def stacked(column: Callable[[Cohort], Array | None], absent: float) -> Array:
             parts = [(column(rows), len(rows.event)) for rows in (control, trial)]
             return xp.concatenate([xp.full(n, absent) if x is None else x for x, n in parts])
 
-        time = stacked(lambda rows: rows.time.actual, 0.0)
+        time = stacked(lambda rows: rows.time, 0.0)
         order = xp.argsort(time)
         weight = stacked(lambda rows: rows.weight, 1.0)[order]
         event = stacked(lambda rows: 1.0 * rows.event, 0.0)[order] * (weight > 0)
         entry = None
-        if control.entry is not None or trial.entry is not None:
-            entry = stacked(lambda rows: rows.entry.actual if rows.entry else None, 0.0)[order]
+        if control.entry_times is not None or trial.entry_times is not None:
+            entry = stacked(lambda rows: rows.entry if rows.entry_times else None, 0.0)[order]
         risk_sets = RiskSets.of(time[order], event, entry)
 
         in_trial = 1.0 * (order >= len(control.event))

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_times
-from .._base.errors import InputError
-from .._family.model import Rows
-from .._sample.follow_up import cut_at, times_at_risk
+from .._data import Cohort, cut_at, times_at_risk
+from .._util import InputError, as_times
 from .analysis import Analysis
 from .methods.asymptotic import LogRank
 from .methods.default import Default
@@ -49,7 +47,7 @@ def round_times(latest: float, unit: str | None) -> list[float]:
     return usual if len(usual) > 1 else [float(f"{x:.1g}") for x in plain if x <= latest]
 
 
-def _default_cuts(analysis: Analysis, trial: Rows, unit: str | None) -> list[float]:
+def _default_cuts(analysis: Analysis, trial: Cohort, unit: str | None) -> list[float]:
     """The round times that come nearest to sharing the expected events equally."""
     whole = analysis.reference.expectation(trial).events
     count = int(np.clip(whole // _EVENTS, 2, _MOST_PERIODS))

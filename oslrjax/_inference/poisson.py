@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from .._base.notes import Note, caveat
-from .._family.uncertainty import OURS
-from .._runtime.arrays import Array, namespace, special_functions
+from .._protocol import OURS
+from .._runtime import Array, namespace, special_functions
+from .._util import Note, caveat
 from .counts import Comparison, Counts, log1p_over
 from .method import Method, Spec
 from .statistic import Statistic

@@ -3,13 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-from .._base.notes import Note
-from .._family.uncertainty import OURS, Variation
-from .._fitting.selection import Selection, best_of
-from .._reference.nelson_aalen import NelsonAalen
-from .._reference.population import Population
-from .._sample.sample import Sample
-from ..families._names import in_words
+from .._data import Sample
+from .._fitting import Selection, best_of
+from .._protocol import OURS, Variation
+from .._references import NelsonAalen, Population
+from .._util import Note
+from ..families import in_words
 from .method import Spec
 from .outcome import Outcome
 from .requirements import Remarks
@@ -17,7 +16,7 @@ from .scope import FURTHER
 from .statistic import HAZARD_RATIO
 from .weight import weight_name
 
-PAPER = "Danzer & Schmidt"
+PAPER_CITATION = "Danzer & Schmidt"
 
 
 class Record(NamedTuple):
@@ -58,8 +57,8 @@ def recorded(outcome: Outcome, given: Any, sample: Sample, said: Remarks, resamp
         topics["t_max"] = [period[0].removesuffix(FURTHER)]
     elif spec.t_max and not spec.method.needs_t_max:
         topics["t_max"] = [f"The trial's follow-up was cut at time {spec.t_max:g}."]
-    entered = {"the controls": reference.scope.first or (control and control.entry)}
-    entered["the trial"] = sample.rows.entry
+    entered = {"the controls": reference.scope.first or (control and control.entry_times)}
+    entered["the trial"] = sample.rows.entry_times
     if delayed := [name for name, entry in entered.items() if entry]:
         topics["entry"] = [f"Delayed entry was allowed for in {' and '.join(delayed)}."]
     topics |= {topic: [sentence] for topic, sentence in said.applied.items()}
@@ -177,14 +176,14 @@ def _correction(outcome: Outcome) -> list[str]:
         return []
     if not spec.correct:
         return ["The reference was treated as known, which inflates the type I error."]
-    source = "Danzer et al. 2022" if spec.reference == "nelson_aalen" else PAPER
+    source = "Danzer et al. 2022" if spec.reference == "nelson_aalen" else PAPER_CITATION
     sentences = [f"The sampling variability of the reference was allowed for ({source})."]
     if spec.weights or spec.method.effect != HAZARD_RATIO:
         sentences.append(f"The extension of that correction to this test is {OURS}.")
     if spec.variance == "sandwich":
         sentences.append(
             "The reference's covariance was the sandwich estimate (White 1982). "
-            f"{PAPER} suggest this; its use here is {OURS}."
+            f"{PAPER_CITATION} suggest this; its use here is {OURS}."
         )
     return sentences
 

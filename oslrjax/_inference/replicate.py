@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Var, jaxpr_as_fun
 
-from .._base.errors import InputError
-from .._family.model import Times
-from .._family.parameters import unpack
-from .._family.view import Layout, kind_of, traced_for_user
-from .._fitting.policy import Reason
-from .._runtime.arrays import Array
+from .._data import Times
+from .._fitting import Reason
+from .._models import Layout, kind_of, traced_for_user, unpack
+from .._runtime import Array
+from .._util import InputError
 from .counts import Comparison
 from .estimate import Estimate, estimate_of
 
@@ -82,15 +81,15 @@ def custom_statistic(
             return model.hazards(theta, fit.constants, *rows)[0].reshape(jnp.shape(t))
 
         params = unpack(model.free, theta) | unpack(model.held, fit.constants)
-        controls: Any = (None, None) if control is None else (control.time.actual, control.event)
-        fields = *controls, trial.time.actual, trial.event, params, cumulative_hazard
+        controls: Any = (None, None) if control is None else (control.time, control.event)
+        fields = *controls, trial.time, trial.event, params, cumulative_hazard
         own = Replicate._make(fields)
         curve = fit.replace(theta=theta, covariance=covariance, loglik=loglik)
         own._estimate = lambda: estimate_of(curve, layout, reason)
         own.control_entry, own.trial_entry = entries
         if trial.covariates is not None:
             own.trial_covariates = layout.columns(trial.covariates)
-            own.control_covariates = control and layout.columns(control.covariates)  # type: ignore[arg-type]
+            own.control_covariates = layout.columns(control.covariates) if control else None  # type: ignore[arg-type]
         with traced_for_user(name, _FORM):
             value = function(own)
         if kind := kind_of(value):

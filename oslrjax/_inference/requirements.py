@@ -5,14 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note, caveat, require_confirmation
-from .._base.units import factor_between
-from .._family.model import Rows, Times
-from .._family.reference import Origin, Reference, in_basis
-from .._family.soundness import guarded_at
-from .._sample.follow_up import converted, cut_at, times_at_risk
-from .._sample.sample import Sample
+from .._data import Cohort, Sample, Times, converted, cut_at, times_at_risk
+from .._models import Origin, Reference, guarded_at, in_basis
+from .._util import InputError, Note, caveat, factor_between, require_confirmation
 from .counts import Comparison
 from .method import Spec
 from .outcome import Outcome
@@ -30,9 +25,12 @@ class Remarks:
 
 def prepared(
     spec: Spec, reference: Any, sample: Sample, said: Remarks, alone: bool = True
-) -> tuple[Spec, Any, Rows]:
+) -> tuple[Spec, Any, Cohort]:
     """The test that can be run, the reference for this trial, and the trial in its unit."""
-    trial, origin = in_unit(reference.scope.stated.unit, sample, spec, said), reference.origin
+    trial, origin = (
+        in_unit(reference.scope.time_metadata.unit, sample, spec, said),
+        reference.origin,
+    )
     spec, reference = supported(spec, reference, trial, said, alone)
     if reference.scope.milestone and spec.method.uses_curve:
         text = (
@@ -47,14 +45,14 @@ def prepared(
         last = (spec.method.needs_t_max and spec.t_max) or times_at_risk(seen).max()
         if spec.t_max is not None or not spec.method.keeps_to_controls:
             reference.check_within(last, "t_max=")
-        reference, notes = guarded_at(reference, seen.time.actual, seen.covariates)
+        reference, notes = guarded_at(reference, seen.time, seen.covariates)
         said.caveats += notes
     spec.method.check(spec, Comparison(reference, seen, origin.rows))
     return spec, reference, trial
 
 
 def supported(
-    spec: Spec, reference: Any, trial: Rows, said: Remarks, alone: bool
+    spec: Spec, reference: Any, trial: Cohort, said: Remarks, alone: bool
 ) -> tuple[Spec, Any]:
     """The part of `prepared` that needs only which columns the trial has, and their length."""
     origin, other = reference.origin, spec.method.without_rows()
@@ -66,9 +64,9 @@ def supported(
     return spec, _for_trial(spec, reference, trial, said, alone)
 
 
-def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Rows:
+def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Cohort:
     """The trial's rows in the reference's unit of time."""
-    ours = sample.stated.unit
+    ours = sample.time_metadata.unit
     if (factor := factor_between(ours, theirs)) == 1:
         return sample.rows
     mixed = f"The reference's times are in {theirs} but the trial's in {ours}"
@@ -88,7 +86,7 @@ def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Ro
     return converted(sample.rows, factor)
 
 
-def _for_trial(spec: Spec, reference: Any, trial: Rows, said: Remarks, alone: bool) -> Any:
+def _for_trial(spec: Spec, reference: Any, trial: Cohort, said: Remarks, alone: bool) -> Any:
     """Without any error that belongs to another trial. Only a look may have other patients."""
     errors = []
     for source in reference.errors:
@@ -101,7 +99,7 @@ def _for_trial(spec: Spec, reference: Any, trial: Rows, said: Remarks, alone: bo
     return reference.replace(errors=tuple(filter(None, errors))) if errors else reference
 
 
-def _check_supported(spec: Spec, origin: Origin, trial: Rows) -> None:
+def _check_supported(spec: Spec, origin: Origin, trial: Cohort) -> None:
     method = spec.method
     if origin.rows is None and (method.refits or method.needs_rows):
         raise InputError(
@@ -134,7 +132,7 @@ def _check_supported(spec: Spec, origin: Origin, trial: Rows) -> None:
             )
 
 
-def _obstacle_to_refitting(origin: Origin, trial: Rows) -> str | None:
+def _obstacle_to_refitting(origin: Origin, trial: Cohort) -> str | None:
     """Why both cohorts cannot be fitted together about a regular maximum."""
     obstacles = {
         "the reference has no control rows": origin.rows is None,
@@ -146,18 +144,18 @@ def _obstacle_to_refitting(origin: Origin, trial: Rows) -> str | None:
     return next((text for text, holds in obstacles.items() if holds), None)
 
 
-def _after_zero(trial: Rows, control: Rows, said: Remarks) -> Rows:
+def _after_zero(trial: Cohort, control: Cohort, said: Remarks) -> Cohort:
     """For a method that fits a curve to the trial's times, which gives time 0 no probability."""
-    at_zero = trial.event & (trial.time.actual == 0)
+    at_zero = trial.event & (trial.time == 0)
     if not at_zero.any():
         return trial
-    earliest = min(control.time.value.min(), trial.time.value.min()) / 2
+    earliest = min(control.times.value.min(), trial.times.value.min()) / 2
     text = (
         f"This method needs a density at each event, so the trial's {at_zero.sum()} at time 0 "
         f"were taken to be at {earliest:.4g}, half the earliest other time."
     )
     said.caveats.append(caveat("events_at_zero", text, events=int(at_zero.sum())))
-    return trial._replace(time=Times.of(np.where(at_zero, earliest, trial.time.actual)))
+    return trial.replace(times=Times.of(np.where(at_zero, earliest, trial.time)))
 
 
 def check_informative(outcome: Outcome) -> None:

@@ -15,21 +15,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.curve import reference_of
-from .._family.model import Rows, Times
-from .._family.reference import Reference, in_basis
-from .._family.sampler import check_drawable, event_times, make_sampler, patient_times
-from .._family.uncertainty import OURS
-from .._fitting.batch import BatchFitter, fit_or_none
-from .._fitting.pilot import from_pilot
-from .._fitting.selection import best_of, candidates_of
-from .._runtime.arrays import Array, in_float64, namespace
-from .._runtime.compile import compiled
-from .._runtime.devices import batch_device, on_cpu, placed_on
-from .._runtime.threads import thread_map
+from .._data import Cohort, KaplanMeier, Times
+from .._fitting import BatchFitter, best_of, candidates_of, fit_or_none, from_pilot
+from .._models import (
+    Reference,
+    check_drawable,
+    event_times,
+    in_basis,
+    make_sampler,
+    patient_times,
+    reference_of,
+)
+from .._protocol import OURS
+from .._runtime import (
+    Array,
+    batch_device,
+    compiled,
+    in_float64,
+    namespace,
+    on_cpu,
+    placed_on,
+    thread_map,
+)
+from .._util import InputError
 from .batch import Analyser, batch_size, memory_cost
-from .kaplan_meier import KaplanMeier
 from .outcome import Outcome
 from .uniforms import uniforms
 
@@ -76,8 +85,8 @@ def _from_kaplan_meier(
     return continued if exposures else draw
 
 
-def _censoring(rows: Rows) -> Draw:
-    time = rows.time.actual
+def _censoring(rows: Cohort) -> Draw:
+    time = rows.time
     # An event at t was not at risk of being censored at t.
     shifted: Array = np.where(rows.event, np.nextafter(time, 0), time)
     # If the last patient had an event, follow-up went on at least as long as anyone's was seen to.
@@ -91,12 +100,12 @@ class Resampler:
     0, and interpolated between them. The p-value at any ratio and the interval then agree exactly.
     """
 
-    def __init__(self, outcome: Outcome, given: Any, trial: Rows, parallel: bool) -> None:
+    def __init__(self, outcome: Outcome, given: Any, trial: Cohort, parallel: bool) -> None:
         self.spec, self.given, self.parallel = outcome.spec, given, parallel
         self.sd = float(outcome.effect.variance) ** 0.5
         self.curve, counts = reference_of(given), outcome.counts
         self.cohorts = [
-            Rows(Times.of(rows.time.actual), rows.event, covariates=rows.covariates)
+            Cohort(Times.of(rows.time), rows.event, covariates=rows.covariates)
             for rows in (self.curve.origin.plain_rows, trial)
             if rows is not None
         ]
@@ -153,11 +162,11 @@ class Resampler:
         audit = functools.cache(lambda: self._drawer(1.0)(0)[0])
         return tuple(from_pilot(*x, audit, not on_cpu(), designs) for x in pilots)
 
-    def _event_times(self, both: Rows, ratio: float) -> Draw:
+    def _event_times(self, both: Cohort, ratio: float) -> Draw:
         """From uniform numbers to a control's times or, with covariates, to values of their Λ."""
-        curve, horizon = self.curve, both.time.actual.max()
+        curve, horizon = self.curve, both.time.max()
         if self.spec.method.frees_family:
-            time = both.time.actual if both.covariates is None else curve.exposure(both)[0]
+            time = both.time if both.covariates is None else curve.exposure(both)[0]
             sizes = [len(rows.event) for rows in self.cohorts]
             ratios = None if ratio == 1 else np.repeat([1.0, ratio], sizes)
             return _from_kaplan_meier(time, both.event, ratios, both.covariates is not None)
@@ -167,18 +176,18 @@ class Resampler:
         sampler = make_sampler(curve, horizon, min(ratio, 1.0))
         return lambda uniform: event_times(sampler, -namespace(uniform).log1p(-uniform))
 
-    def _drawer(self, ratio: float) -> Callable[[int], list[Rows]]:
+    def _drawer(self, ratio: float) -> Callable[[int], list[Cohort]]:
         """From the number of a batch to its controls and trials."""
         curve, seed, size = self.curve, self.spec.seed, self._size
         both = jax.tree.map(lambda *each: np.concatenate(each), *self.cohorts)
         both = in_basis(both, curve.origin.basis)
-        horizon, event_time = both.time.actual.max(), self._event_times(both, ratio)
+        horizon, event_time = both.time.max(), self._event_times(both, ratio)
         cohorts = [(_censoring(rows), rows) for rows in self.cohorts]
         xp, random = (np, np.random.Generator.random) if on_cpu() else (jnp, uniforms)
 
-        def draw(batch: int) -> list[Rows]:
+        def draw(batch: int) -> list[Cohort]:
             generator = np.random.default_rng([seed, batch])
-            drawn: list[Rows] = []
+            drawn: list[Cohort] = []
             for censoring_time, rows in cohorts:
                 shape, columns = (size, len(rows.event)), rows.covariates
                 uniform = random(generator, shape)
@@ -193,7 +202,7 @@ class Resampler:
                     columns = xp.broadcast_to(columns, (size, *columns.shape))
                 censoring = xp.minimum(censoring_time(random(generator, shape)), horizon)
                 time = Times.of(xp.minimum(event, censoring))
-                drawn.append(Rows(time, event <= censoring, covariates=columns))
+                drawn.append(Cohort(time, event <= censoring, covariates=columns))
             return drawn
 
         return draw

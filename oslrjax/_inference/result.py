@@ -9,14 +9,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_number
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.numbers import p_equals, shown, shown_count, shown_p
-from .._base.pickles import gone as __getattr__  # noqa: F401
-from .._fitting.selection import Selection
-from .._runtime.arrays import in_float64
+from .._fitting import Selection
+from .._runtime import in_float64
+from .._util import (
+    Displayed,
+    InputError,
+    Note,
+    Table,
+    check_number,
+    p_equals,
+    shown,
+    shown_count,
+    shown_p,
+)
 from . import effects, periods
 from .analysis import Analysis
 from .options import PAPER_METHOD, spec_of

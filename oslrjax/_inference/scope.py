@@ -4,16 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note, caveat, require_confirmation
-from .._base.numbers import shown_count
-from .._base.units import Stated
-from .._family.model import Rows, weighted
-from .._family.reference import Reference, in_basis
-from .._family.soundness import defect_within
-from .._sample.balance import overlap_with
-from .._sample.follow_up import cut_at, times_at_risk
-from .._sample.sample import Sample
+from .._data import Cohort, Sample, cut_at, times_at_risk, weighted
+from .._models import Reference, defect_within, in_basis, overlap_with
+from .._util import InputError, Note, TimeMetadata, caveat, require_confirmation, shown_count
 from .counts import count_events
 from .method import Spec
 from .outcome import Outcome
@@ -28,13 +21,13 @@ FURTHER = " A later t_max would rest on the family alone."
 
 
 def check_comparable(
-    spec: Spec, reference: Any, sample: Sample, whole: Rows, said: Remarks
+    spec: Spec, reference: Any, sample: Sample, whole: Cohort, said: Remarks
 ) -> None:
     """Refuse a trial that seems to have another endpoint, unit or kind of patient.
 
     `whole` is the trial in the reference's unit, before any cut, with the design's own columns.
     """
-    ours, theirs = sample.stated, reference.scope.stated
+    ours, theirs = sample.time_metadata, reference.scope.time_metadata
     doubts: list[tuple[Note, str]] = [*sample.doubts, *_other_endpoint(ours, theirs)]
     if not reference.origin.background:
         unit_doubts = _likely_other_unit(reference, in_basis(whole, reference.origin.basis))
@@ -50,7 +43,7 @@ def check_comparable(
     said.notes += just_outside
 
 
-def _other_endpoint(ours: Stated, theirs: Stated) -> list[tuple[Note, str]]:
+def _other_endpoint(ours: TimeMetadata, theirs: TimeMetadata) -> list[tuple[Note, str]]:
     if not theirs.endpoint or ours.endpoint in (None, theirs.endpoint):
         return []
     doubt = Note(
@@ -66,12 +59,12 @@ def _other_endpoint(ours: Stated, theirs: Stated) -> list[tuple[Note, str]]:
     return [(doubt, remedy)]
 
 
-def scope_remarks(outcome: Outcome, offered: Rows, said: Remarks) -> None:
+def scope_remarks(outcome: Outcome, offered: Cohort, said: Remarks) -> None:
     """On the follow-up that was compared with the curve, out of all that was `offered`."""
     spec, (reference, trial, _) = outcome.spec, outcome.comparison
     if not spec.method.uses_curve:
         return
-    trial = trial._replace(background=None)
+    trial = trial.replace(background=None)
     if not isinstance(reference, Reference):
         said.caveats += _of_steps(reference, trial)
         return
@@ -102,7 +95,7 @@ def _refuse_to_extrapolate(note: Note) -> None:
         )
 
 
-def left_out(asked: Spec, outcome: Outcome, whole: Rows) -> list[Note]:
+def left_out(asked: Spec, outcome: Outcome, whole: Cohort) -> list[Note]:
     """What a test that keeps to the controls' period did not use of the `whole` trial."""
     spec, (reference, used, _) = outcome.spec, outcome.comparison
     offered = cut_at(whole, asked.t_max)
@@ -126,7 +119,7 @@ def left_out(asked: Spec, outcome: Outcome, whole: Rows) -> list[Note]:
     return [Note("period", text, start=spec.t_min, end=spec.t_max, events_left_out=total - kept)]
 
 
-def curve_remarks(curve: Reference, trial: Rows) -> list[Note]:
+def curve_remarks(curve: Reference, trial: Cohort) -> list[Note]:
     scope, longest = curve.scope, times_at_risk(trial).max()
 
     def share_until(t: float) -> float:
@@ -149,8 +142,8 @@ def curve_remarks(curve: Reference, trial: Rows) -> list[Note]:
     return notes + _not_a_curve(curve, trial)
 
 
-def _not_a_curve(curve: Reference, trial: Rows) -> list[Note]:
-    if not (defect := defect_within(curve, trial.time.actual, trial.covariates)):
+def _not_a_curve(curve: Reference, trial: Cohort) -> list[Note]:
+    if not (defect := defect_within(curve, trial.time, trial.covariates)):
         return []
     text = (
         f"Within the trial's follow-up the reference's cumulative hazard {defect}, so it is no "
@@ -159,9 +152,9 @@ def _not_a_curve(curve: Reference, trial: Rows) -> list[Note]:
     return [caveat("not_a_curve", text)]
 
 
-def _of_steps(steps: Any, trial: Rows) -> list[Note]:
+def _of_steps(steps: Any, trial: Cohort) -> list[Note]:
     first, last = steps.scope.span
-    times, caveats = trial.time.actual[weighted(trial.event, trial) > 0], []
+    times, caveats = trial.time[weighted(trial.event, trial) > 0], []
     if late := np.sum(times > last):
         text = (
             f"{late} of the trial's events came after the controls' last time, where the "
@@ -178,7 +171,7 @@ def _of_steps(steps: Any, trial: Rows) -> list[Note]:
     return caveats
 
 
-def _likely_other_unit(reference: Any, trial: Rows) -> list[Note]:
+def _likely_other_unit(reference: Any, trial: Cohort) -> list[Note]:
     """A unit moves both the times and O / E far. An effect or a short trial moves only one."""
     times, own, last = times_at_risk(trial), reference.expectation(trial), reference.scope.last
     observed, expected = weighted(trial.event, trial).sum(), own.events
@@ -206,7 +199,7 @@ def _likely_other_unit(reference: Any, trial: Rows) -> list[Note]:
     return [caveat("time_unit", text, longest=times.max(), ratio=observed / expected)]
 
 
-def _published_caveats(curve: Reference, trial: Rows, rounding: np.ndarray) -> list[str]:
+def _published_caveats(curve: Reference, trial: Cohort, rounding: np.ndarray) -> list[str]:
     contrast = count_events(curve, trial)
     variance, expected = curve.uncertainty(contrast).variance[0, 0], contrast.expected[0]
     assert contrast.gradient is not None
@@ -219,7 +212,7 @@ def _published_caveats(curve: Reference, trial: Rows, rounding: np.ndarray) -> l
         ]
     # If the parameters can scale the hazard, E is known no better than from a count of the events.
     kind = None if trial.covariates is None else trial.covariates[:1]
-    value, slopes = curve.for_each_kind(trial.time.actual.max() * np.geomspace(0.01, 1, 64), kind)
+    value, slopes = curve.for_each_kind(trial.time.max() * np.geomspace(0.01, 1, 64), kind)
     slopes = np.nan_to_num(slopes[:, 0] / value)
     scales = np.allclose(slopes @ np.linalg.lstsq(slopes, np.ones(64))[0], 1, atol=1e-6)
     n, events = curve.origin.n, curve.origin.events

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from .._base.numbers import shown
+from .._util import shown
 
 
 class EValue(NamedTuple):

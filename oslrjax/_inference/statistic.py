@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.arrays import Array, namespace, special_functions
+from .._runtime import Array, namespace, special_functions
 
 ALTERNATIVES = ("less", "greater", "two-sided")
 

@@ -4,20 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.calculus import FEW_NODES, unit_quadrature
-from .._family.model import Rows, for_variance, weighted
-from .._family.reference import Reference
-from .._family.uncertainty import Contrast, case_mix
-from .._fitting.data import take
-from .._runtime.arrays import Array, Scalar, namespace
-from .._sample.risk_sets import at_risk, events_at
-from .._sample.ties import TOLERANCE, tie_cohorts
+from .._data import TOLERANCE, Cohort, at_risk, events_at, for_variance, tie_cohorts, weighted
+from .._fitting import take
+from .._models import FEW_NODES, Reference, unit_quadrature
+from .._protocol import Contrast, case_mix
+from .._runtime import Array, Scalar, namespace
+from .._util import InputError
 
 _CELLS = np.linspace(0, 1, 129) ** 1.5
 
 
-class Estimate(NamedTuple):
+class PointEstimate(NamedTuple):
     value: Array
     variance: Array
     # The derivative in the log of a factor on the hazard.
@@ -32,12 +29,12 @@ class ObservedCurve:
     The variance is Greenwood's, or with sampling weights the infinitesimal jackknife's.
     """
 
-    def __init__(self, rows: Rows) -> None:
-        self.xp = xp = namespace(rows.time.value)
+    def __init__(self, rows: Cohort) -> None:
+        self.xp = xp = namespace(rows.times.value)
         (rows,) = tie_cohorts(rows)
-        self.order = xp.argsort(rows.time.actual)
+        self.order = xp.argsort(rows.time)
         self.rows = rows = take(rows, self.order)
-        self.time, self.events = rows.time.actual, weighted(1.0 * rows.event, rows)
+        self.time, self.events = rows.time, weighted(1.0 * rows.event, rows)
         exposed, tied = at_risk(rows, self.time), events_at(self.time, rows.event, rows.weight)
         self.exposed = xp.where(self.events > 0, exposed, 1.0)
         self.left = xp.where(exposed - tied > 1e-12 * exposed, exposed - tied, 0.0)
@@ -46,7 +43,7 @@ class ObservedCurve:
         self.steps = xp.cumprod(xp.where(self.events > 0, steps, 1.0))
         self.last = xp.where(weighted(xp.ones_like(self.time), rows) > 0, self.time, 0.0).max()
 
-    def _estimate(self, t: Scalar, value: Array, remaining: Array, slope: Array) -> Estimate:
+    def _estimate(self, t: Scalar, value: Array, remaining: Array, slope: Array) -> PointEstimate:
         """`remaining` is the part of the value that each row's step multiplies."""
         xp, rows = self.xp, self.rows
         jumps = xp.where(rows.event & (self.left > 0), remaining / self.left, 0.0)
@@ -56,40 +53,40 @@ class ObservedCurve:
         expected = xp.append(0.0, xp.cumsum(shares))
         influence = jumps - expected[xp.searchsorted(self.time, self.time, side="right")]
         if rows.entry is not None:
-            missed = expected[xp.searchsorted(self.time, rows.entry.actual, side="right")]
-            influence += xp.where(rows.entry.actual > 0, missed, 0.0)
+            missed = expected[xp.searchsorted(self.time, rows.entry, side="right")]
+            influence += xp.where(rows.entry > 0, missed, 0.0)
         jackknife = rows.sampling is not None
         variance = for_variance(influence**2, rows).sum() if jackknife else shares @ remaining
-        return Estimate(value, variance, slope, -influence[xp.argsort(self.order)])
+        return PointEstimate(value, variance, slope, -influence[xp.argsort(self.order)])
 
-    def survival(self, t: Scalar) -> Estimate:
+    def survival(self, t: Scalar) -> PointEstimate:
         is_by_then = self.time <= t * (1 + TOLERANCE)
         value = self.xp.where(is_by_then, self.steps, 1.0).min()
         return self._estimate(t, value, self.xp.where(is_by_then, value, 0.0), _times_log(value))
 
-    def area(self, t: Scalar) -> Estimate:
+    def area(self, t: Scalar) -> PointEstimate:
         time = self.xp.minimum(self.time, t)
         widths = self.xp.diff(time, append=t)
         remaining = self.xp.cumsum((self.steps * widths)[::-1])[::-1]
         return self._estimate(t, time[0] + remaining[0], remaining, _times_log(self.steps) @ widths)
 
 
-def entered_from(rows: Rows) -> Any:
+def entered_from(rows: Cohort) -> Any:
     """The first entry. A Kaplan-Meier curve is that of the patients who are alive then."""
-    if rows.entry is None:
+    if rows.entry_times is None:
         return 0.0
-    xp, counted = namespace(rows.entry.value), rows.time.actual > rows.entry.actual
-    counted &= weighted(xp.ones_like(rows.time.value), rows) > 0
-    return xp.where(counted, rows.entry.actual, rows.time.actual.max()).min()
+    xp, counted = namespace(rows.entry_times.value), rows.time > rows.entry
+    counted &= weighted(xp.ones_like(rows.times.value), rows) > 0
+    return xp.where(counted, rows.entry, rows.time.max()).min()
 
 
-def check_unbroken(rows: Rows, until: float) -> None:
+def check_unbroken(rows: Cohort, until: float) -> None:
     if rows.entry is None:
         return
     (rows,) = tie_cohorts(rows)
     assert rows.entry is not None
-    entry = rows.entry.actual
-    later = entry[(entry > entered_from(rows)) & (entry < until) & (rows.time.actual > entry)]
+    entry = rows.entry
+    later = entry[(entry > entered_from(rows)) & (entry < until) & (rows.time > entry)]
     if len(gaps := later[at_risk(rows, later) <= 1e-12]):
         raise InputError(
             f"With this delayed entry nobody is at risk just before time {gaps.max():.6g}, so the "
@@ -110,7 +107,7 @@ class StandardisedCurve(NamedTuple):
     """
 
     curve: Reference
-    patients: Rows
+    patients: Cohort
     log_ratio: Scalar = 0.0
 
     def survival(self, t: Scalar) -> Contrast:
@@ -169,16 +166,18 @@ class StandardisedCurve(NamedTuple):
             self.patients,
             entered_from(self.patients),
         )
-        assert patients.entry is not None
+        assert patients.entry_times is not None
         span, count = xp.maximum(t - start, 0.0), len(patients.event)
         # The mix jumps where patients enter, so cells also end at some of the entries.
-        entries = xp.sort(patients.entry.actual)[np.linspace(0, count - 1, 33).astype(int)]
+        entries = xp.sort(patients.entry)[np.linspace(0, count - 1, 33).astype(int)]
         times = start + xp.sort(xp.append(span * _CELLS, xp.clip(entries - start, 0.0, span)))
         (cumulative, gradient), widths = self._at(times), xp.diff(times)
-        before = self.curve.cumulative(patients.entry, patients.covariates)[0]
+        before = self.curve.cumulative(patients.entry_times, patients.covariates)[0]
         since = (cumulative[:, 1:] + cumulative[:, :-1]) / 2
         since -= xp.exp(self.log_ratio) * before[:, None]
-        entered = xp.clip((times[1:] - patients.entry.actual[:, None]) / (widths + 1e-300), 0, 1)
+        entered = xp.clip(
+            (times[1:] - patients.entry_times.actual[:, None]) / (widths + 1e-300), 0, 1
+        )
         shares = weighted(entered * xp.exp(-xp.clip(since, 0.0, 600.0)), patients)
         shares /= shares.sum(axis=0) + 1e-300
         mean = xp.cumsum((shares * xp.diff(cumulative, axis=1)).sum(axis=0))
@@ -203,7 +202,7 @@ class StandardisedCurve(NamedTuple):
         return Contrast.of_reference(mass.sum(axis=0), moves[None], slope, case_mix(self.patients))
 
 
-def against(own: Estimate, expected: Contrast) -> Contrast:
+def against(own: PointEstimate, expected: Contrast) -> Contrast:
     """A cohort's survival or area, set against what the reference expects of it."""
     xp = namespace(own.value, expected.expected)
     variance = xp.reshape(own.variance, (1, 1))

@@ -5,15 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.display import Displayed, Table
-from .._base.errors import InputError, warn
-from .._base.numbers import shown, shown_p
-from .._family.model import Rows
-from .._runtime.arrays import in_float64
-from .._sample.follow_up import cut_at
-from .._sample.risk_sets import two_sample
-from .._sample.sample import sample_of
-from .._sample.ties import tie_cohorts
+from .._data import Cohort, cut_at, sample_of, tie_cohorts, two_sample
+from .._runtime import in_float64
+from .._util import Displayed, InputError, Table, shown, shown_p, warn
 from .method import Spec
 from .options import spec_of
 from .requirements import Remarks, in_unit
@@ -64,13 +58,13 @@ def logrank_test(
     spec, said = spec_of(t_max=t_max, alternative=alternative), Remarks()
     control = sample_of("control", control_time, control_event, entry=control_entry)
     trial = sample_of("trial", trial_time, trial_event, entry=trial_entry)
-    result = compared(spec, control.rows, in_unit(control.stated.unit, trial, spec, said))
+    result = compared(spec, control.rows, in_unit(control.time_metadata.unit, trial, spec, said))
     for caveat in said.caveats:
         warn(caveat)
     return result
 
 
-def compared(spec: Spec, control: Rows, trial: Rows) -> LogrankResult:
+def compared(spec: Spec, control: Cohort, trial: Cohort) -> LogrankResult:
     control, trial = (cut_at(rows, spec.t_max) for rows in tie_cohorts(control, trial))
     observed, expected, variance = two_sample(control, trial)
     if not variance > 0:

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.arrays import Array
-from .._runtime.compile import compiled
+from .._runtime import Array, compiled
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _HALF = 2**32 - 1

@@ -7,13 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note, caveat
-from .._family.model import Rows, for_variance, weighted
-from .._family.reference import Reference
-from .._family.uncertainty import OURS, Contrast, case_mix
-from .._runtime.arrays import Array, namespace, varying_like
-from .._runtime.compile import Tuning
+from .._data import Cohort, for_variance, weighted
+from .._models import Reference
+from .._protocol import OURS, Contrast, case_mix
+from .._runtime import Array, Tuning, namespace, varying_like
+from .._util import InputError, Note, caveat
 from .contribution import Contribution, Terms
 from .counts import Comparison, Counts, standardised
 from .method import Method, Spec
@@ -148,7 +146,7 @@ class UserMethod(Method):
         if spec.correct and not reference.is_known:
             self.check_smooth(reference, comparison.trial)
 
-    def check_smooth(self, curve: Reference, trial: Rows) -> None:
+    def check_smooth(self, curve: Reference, trial: Cohort) -> None:
         """Differentiation does not see a jump, and the correction would leave it out."""
         if not self.contribution.may_jump:
             return

@@ -8,10 +8,8 @@ from typing import Any
 
 import jax
 
-from .._base.checks import check_number
-from .._base.errors import InputError
-from .._runtime.arrays import Array, namespace
-from .._runtime.compile import Tuning
+from .._runtime import Array, Tuning, namespace
+from .._util import InputError, check_number
 
 Weight = Callable[[Array, Array], Array]
 

@@ -6,11 +6,11 @@ import math
 import jax
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.model import Times, for_variance, weighted
-from .._family.uncertainty import Contrast, case_mix
-from .._fitting.data import take
-from .._runtime.arrays import Array, namespace
+from .._data import Times, for_variance, weighted
+from .._fitting import take
+from .._protocol import Contrast, case_mix
+from .._runtime import Array, namespace
+from .._util import InputError
 from .counts import Comparison
 from .weight import Weight, Window, weight_name
 
@@ -73,10 +73,10 @@ def _sums(
 ) -> tuple[Array, ...]:
     """The five sums of a contrast; each patient's w δ; and if it is known, their ∫ w dΛ."""
     trial = comparison.trial
-    xp = namespace(trial.time.value)
-    end = trial.time.actual
-    start = xp.zeros_like(end) if trial.entry is None else trial.entry.actual
-    at_end = comparison.reference.cumulative(trial.time, trial.covariates)[0]
+    xp = namespace(trial.times.value)
+    end = trial.time
+    start = xp.zeros_like(end) if trial.entry_times is None else trial.entry
+    at_end = comparison.reference.cumulative(trial.times, trial.covariates)[0]
     at_events = xp.where(trial.event, weights_at(weights, end, at_end), 0.0)
 
     # Cells of about equal √Λ: fine near 0, where a hazard or a weight can be singular.
@@ -86,7 +86,7 @@ def _sums(
     windows = [weight for weight in weights if isinstance(weight, Window)]
     cells = 2 if len(windows) == len(weights) else cells
     # In a batch, patients on one curve share their cells.
-    own = (trial.covariates, trial.entry, trial.weight)
+    own = (trial.covariates, trial.entry_times, trial.weight)
     shared = not (comparison.reference.on_host or by_patient) and all(x is None for x in own)
     edges = sorted({0.0, math.inf, *(edge for w in windows for edge in (w.after, w.until))})
     pieces = []

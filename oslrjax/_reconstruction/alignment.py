@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.notes import Note
+from .._util import Note
 from .curve import SLIP, Curve
 
 _CLOSE = SLIP / 4

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.notes import Confirm, Note, caveat, require_confirmation
-from .._inference.kaplan_meier import KaplanMeier
+from .._data import KaplanMeier
+from .._util import Confirm, Note, caveat, require_confirmation
 from .curve import Curve
 from .risk_table import other_unit
 

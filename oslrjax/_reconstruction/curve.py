@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.rows import first_rows, row_numbers
+from .._util import InputError, Note, first_rows, row_numbers
 
 # What a slip of the hand explains, as a share of the axis. More is an error, not cleaned.
 SLIP = 0.02

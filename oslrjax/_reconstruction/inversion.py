@@ -13,12 +13,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._inference.kaplan_meier import KaplanMeier
+from .._data import KaplanMeier
+from .._util import InputError, Note
 from .curve import Curve
 
-Rows = tuple[NDArray[np.float64], NDArray[np.int64]]
+Cohort = tuple[NDArray[np.float64], NDArray[np.int64]]
 _BISECTIONS = 14
 _GRID = 1001
 _READING_ERROR = 0.01
@@ -129,7 +128,7 @@ def invert(
     at_risk: NDArray[np.int64],
     events: int | None,
     notes: list[Note],
-) -> Rows:
+) -> Cohort:
     """Rows that have exactly these numbers at risk and, if given, this many events."""
     rows = partial(_rows, curve, risk_times, at_risk)
     if events is None:
@@ -163,7 +162,7 @@ def invert(
     return best
 
 
-def _nearest_total(rows: Callable[[float], Rows], events: int) -> Rows:
+def _nearest_total(rows: Callable[[float], Cohort], events: int) -> Cohort:
     """The earlier patients are censored, the fewer events the same fall of the curve takes."""
     low, high, tried = -2.0, 2.0, []
     for _ in range(_BISECTIONS):
@@ -181,7 +180,7 @@ def _rows(
     at_risk: NDArray[np.int64],
     departures: Sequence[float],
     lean: float,
-) -> Rows:
+) -> Cohort:
     starts, counts = risk_times[at_risk > 0].tolist(), at_risk[at_risk > 0].tolist()
     end = np.nextafter(risk_times[at_risk == 0], 0).min(initial=max(curve.end, starts[-1]))
     stops = [*np.nextafter(starts[1:], 0), end]

@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import as_column, check_count, check_flag, refuse_rows
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._family.curve import normal_quantile
-from .._fitting.result import Fit, assumption
-from .._reference.published import of_controls, with_covariance
-from .._runtime.arrays import in_float64
-from ..families._printed import BANDS, MAX_POINTS, printed_curve
+from .._fitting import Fit, assumption
+from .._models import normal_quantile
+from .._references import of_controls, with_covariance
+from .._runtime import in_float64
+from .._util import InputError, Note, as_column, check_count, check_flag, refuse_rows
+from ..families import BANDS, MAX_POINTS, printed_curve
 from .curve import SLIP, Curve, as_proportions, clean, numbers
 
 # A step rises over this share of its time, and the hazard is never quite 0, so that times can be

@@ -6,11 +6,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.checks import check_choice, check_flag
-from .._base.display import Displayed, Table
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat
-from .._inference.kaplan_meier import KaplanMeier
+from .._data import KaplanMeier
+from .._util import (
+    Confirm,
+    Displayed,
+    InputError,
+    Note,
+    Table,
+    caveat,
+    check_choice,
+    check_flag,
+    warn,
+)
 from .alignment import readings
 from .caveats import Attempt, caveats
 from .curve import Curve, as_proportions, clean, numbers
@@ -72,7 +79,7 @@ class Reconstruction(Displayed):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the reconstructed curve over the points as they were given."""
-        from ..plot._style import BLUE, ORANGE, axes, legend_above
+        from ..plot import BLUE, ORANGE, axes, legend_above
 
         ax = axes(ax)
         times = np.unique(np.append(0.0, self.time))

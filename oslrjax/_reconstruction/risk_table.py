@@ -7,10 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.numbers import DAYS_IN
-from .._base.rows import first_rows
+from .._util import DAYS_IN, InputError, Note, first_rows
 from .curve import SLIP, Curve, numbers
 
 _MOST_PATIENTS = 10_000_000

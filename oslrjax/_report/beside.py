@@ -2,15 +2,22 @@
 
 from typing import NamedTuple
 
-from .._base.errors import InputError
-from .._fitting.selection import best_of
+from .._fitting import best_of
 from .._imputation import Pooled
-from .._inference.options import PAPER, PAPER_METHOD, spec_of
-from .._inference.result import Interval, OslrResult, analysis_of, varied
-from .._inference.two_sample import LogrankResult, compared
-from .._reference.nelson_aalen import NelsonAalen
-from .._reference.population import Population
-from ..families._names import in_words
+from .._inference import (
+    PAPER,
+    PAPER_METHOD,
+    Interval,
+    LogrankResult,
+    OslrResult,
+    analysis_of,
+    compared,
+    spec_of,
+    varied,
+)
+from .._references import NelsonAalen, Population
+from .._util import InputError
+from ..families import in_words
 
 Test = OslrResult | Pooled
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
@@ -104,7 +111,7 @@ def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult 
     if control.upper is not None or (control.weight is not None and control.sampling is None):
         return "It needs one row for each control, with an exact time."
     try:
-        cohorts = (rows._replace(weight=None, sampling=None) for rows in (control, analysis.trial))
+        cohorts = (rows.replace(weight=None, sampling=None) for rows in (control, analysis.trial))
         return compared(spec, *cohorts)
     except InputError as error:
         return str(error)

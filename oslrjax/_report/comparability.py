@@ -4,9 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-from .._base.display import Table
-from .._base.numbers import shown, shown_p, with_interval
-from ..families._names import in_words
+from .._util import Table, shown, shown_p, with_interval
+from ..families import in_words
 from .beside import first_sentence
 from .findings import Findings
 from .pooled import of_first_set

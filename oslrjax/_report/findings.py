@@ -9,31 +9,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_times
-from .._base.display import printable
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note, caveat, require_confirmation
-from .._base.numbers import p_equals
-from .._design.look import Look, result_in
-from .._family.curve import Curve, reference_of
-from .._files.cohort import Cohort
-from .._files.tables import expanded
-from .._fitting.result import Fit
-from .._fitting.selection import Selection, best_of
+from .._data import Balance, times_at_risk
+from .._design import Look, result_in
+from .._fitting import Fit, Selection, best_of
 from .._imputation import Pooled, pooled_effect_rows, pooled_family_rows, pooled_periods
-from .._inference.analysis import Analysis
-from .._inference.effects import effect_rows
-from .._inference.goodness import GoodnessOfFit, goodness_of_fit
-from .._inference.method import Spec
-from .._inference.periods import Periods, by_period, round_times
-from .._inference.result import Interval, OslrResult, analysis_of, family_rows
-from .._inference.survival_curves import entered_from
-from .._inference.two_sample import LogrankResult
-from .._reference.nelson_aalen import NelsonAalen
-from .._runtime.arrays import in_float64
-from .._sample.balance import Balance
-from .._sample.follow_up import times_at_risk
-from ..families._names import in_words
+from .._inference import (
+    Analysis,
+    GoodnessOfFit,
+    Interval,
+    LogrankResult,
+    OslrResult,
+    Periods,
+    Spec,
+    analysis_of,
+    by_period,
+    effect_rows,
+    entered_from,
+    family_rows,
+    goodness_of_fit,
+    round_times,
+)
+from .._io import FileCohort, expanded
+from .._models import Curve, reference_of
+from .._references import NelsonAalen
+from .._runtime import in_float64
+from .._util import (
+    Confirm,
+    InputError,
+    Note,
+    as_times,
+    caveat,
+    p_equals,
+    printable,
+    require_confirmation,
+    warn,
+)
+from ..families import in_words
 from .beside import Beside, Test, cox_test, papers_test, standard_tests
 from .words import Words
 
@@ -83,7 +94,7 @@ class Examined:
         return self.goodness is not None and self.goodness.pvalue < _POOR_FIT
 
 
-def sources_of(control: Cohort | None, trial: Cohort | None) -> list[Source]:
+def sources_of(control: FileCohort | None, trial: FileCohort | None) -> list[Source]:
     cohorts = {"controls": control, "trial": trial}
     return [Source(role, x.path, x.sha256) for role, x in cohorts.items() if x is not None]
 
@@ -94,7 +105,7 @@ def warnings_of(*results: object) -> tuple[Note, ...]:
     for result in results:
         notes = getattr(best_of(result), "notes", ())
         for note in (note for note in notes if getattr(note, "is_warning", False)):
-            if isinstance(result, Cohort):
+            if isinstance(result, FileCohort):
                 note = note.reworded(f"{printable(result.path.name)}: {note}")
             warnings.append(note)
     return tuple(dict.fromkeys(warnings))
@@ -147,8 +158,8 @@ class Asked(NamedTuple):
 class Findings:
     asked: Asked
     reference: Examined
-    control: Cohort | None
-    trial: Cohort | None
+    control: FileCohort | None
+    trial: FileCohort | None
     words: Words
     result: OslrResult
     # If the result is one look of a design.
@@ -210,8 +221,8 @@ def test_of(found: OslrResult | Look | Pooled) -> OslrResult:
 def assess(
     found: OslrResult | Look | Pooled,
     reference: Examined,
-    control: Cohort | None,
-    trial: Cohort | None,
+    control: FileCohort | None,
+    trial: FileCohort | None,
     names: dict[str, Any],
     *,
     sources: Sequence[Source],

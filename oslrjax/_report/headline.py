@@ -2,14 +2,11 @@
 
 import math
 
-from .._base.numbers import p_equals, shown, with_interval
-from .._design.look import Look
-from .._imputation import pooled_tipping_point
-from .._imputation.pooling import ratio_in_words
-from .._inference.analysis import Evidence
-from .._inference.result import OslrResult, effect_in_words, usable_tipping_point
-from .._inference.statistic import HAZARD_RATIO
-from ..families._names import in_words
+from .._design import Look
+from .._imputation import pooled_tipping_point, ratio_in_words
+from .._inference import HAZARD_RATIO, Evidence, OslrResult, effect_in_words, usable_tipping_point
+from .._util import p_equals, shown, with_interval
+from ..families import in_words
 from .beside import Test, curve_in_words
 from .findings import Findings
 from .words import rounded_time

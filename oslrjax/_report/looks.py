@@ -2,8 +2,8 @@
 
 import math
 
-from .._base.display import Table
-from .._design.look import Look, conduct_of, path_of
+from .._design import Look, conduct_of, path_of
+from .._util import Table
 
 
 def path_table(look: Look) -> Table:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import jinja2
 
-from .._base.display import Table, cell, printable
+from .._util import Table, cell, printable
 from .._version import __version__
-from ..families._names import in_words
+from ..families import in_words
 from .comparability import comparability_tables
 from .findings import Findings
 from .headline import conclusion

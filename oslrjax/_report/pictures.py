@@ -11,15 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._base.errors import InputError
-from .._fitting.selection import Selection
-from .._inference.method import Spec
-from .._inference.result import OslrResult, analysis_of
-from ..plot._candidates import draw_panels
-from ..plot._comparability import is_slow_to_repeat
-from ..plot._curves import draw_survival
-from ..plot._process import draw_process
-from ..plot._style import literal, rendered
+from .._fitting import Selection
+from .._inference import OslrResult, Spec, analysis_of
+from .._util import InputError
+from ..plot import draw_panels, draw_process, draw_survival, is_slow_to_repeat, literal, rendered
 from .findings import Findings
 from .pooled import FIRST_SET
 

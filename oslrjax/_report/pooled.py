@@ -7,8 +7,8 @@ describes that set is shown beside the pooled test, and is marked as such.
 import dataclasses
 from typing import Any
 
-from .._base.display import Table
-from .._imputation.pooling import Pooled, pooled_tipping_point
+from .._imputation import Pooled, pooled_tipping_point
+from .._util import Table
 from .findings import Findings
 
 FIRST_SET = "This is from the first completed set, and does not allow for the imputation."

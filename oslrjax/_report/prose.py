@@ -1,14 +1,13 @@
 """The paragraph on methods, from the analysis's own record."""
 
-from .._inference.record import PAPER
-from .._inference.statistic import HAZARD_RATIO
+from .._inference import HAZARD_RATIO, PAPER_CITATION
 from . import pooled
 from .beside import curve_in_words, is_papers_test
 from .findings import Findings
 
 # By the words with which the paragraph cites them.
 _REFERENCES = {
-    PAPER: (
+    PAPER_CITATION: (
         "Danzer MF, Schmidt R. Correcting for sampling variability in maximum likelihood-based "
         "one-sample log-rank tests. arXiv:2512.02878."
     ),
@@ -41,17 +40,17 @@ def methods(findings: Findings) -> tuple[str, list[str]]:
             "expected events, in oslrjax's own implementation."
         )
     if any(not isinstance(test, str) for test in findings.comparisons.values()):
-        sentences.append(f"The standard tests of {PAPER} are shown for comparison.")
+        sentences.append(f"The standard tests of {PAPER_CITATION} are shown for comparison.")
     sentences.append("No test allows for differences between the cohorts that were not recorded.")
     paragraph = " ".join(sentences)
-    return paragraph, [x for cited, x in _REFERENCES.items() if cited in paragraph + PAPER]
+    return paragraph, [x for cited, x in _REFERENCES.items() if cited in paragraph + PAPER_CITATION]
 
 
 def _beside(findings: Findings) -> list[str]:
     sentences, uses_rows = [], findings.spec.method.needs_rows
     if findings.paper.test and not is_papers_test(findings.test):
         sentences.append(
-            f"The corrected one-sample log-rank test of {PAPER}, against "
+            f"The corrected one-sample log-rank test of {PAPER_CITATION}, against "
             f"{curve_in_words(findings.test)}, is shown beside it."
         )
     if sentences and uses_rows and (selection := findings.reference.selection):

@@ -4,16 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from .._base.atomic import PathLike, check_output, write_atomically
-from .._base.checks import check_number
-from .._base.errors import InputError
-from .._base.notes import Confirm
-from .._design.look import Look
-from .._files.cohort import Cohort, compare_cohorts
+from .._data import Balance
+from .._design import Look
 from .._imputation import Pooled, pooled_at_level
-from .._inference.analysis import Analysis
-from .._inference.result import OslrResult, analysis_of, at_level
-from .._sample.balance import Balance
+from .._inference import Analysis, OslrResult, analysis_of, at_level
+from .._io import FileCohort, compare_cohorts
+from .._util import Confirm, InputError, PathLike, check_number, check_output, write_atomically
 from .findings import Findings, assess, examine, listed_times, sources_of, test_of
 from .looks import call_of
 from .result import TrialAnalysis, findings_of
@@ -23,8 +19,8 @@ def report(
     result: TrialAnalysis | OslrResult | Look | Pooled,
     path: PathLike,
     *,
-    control: Cohort | None = None,
-    trial: Cohort | None = None,
+    control: FileCohort | None = None,
+    trial: FileCohort | None = None,
     title: str | None = None,
     endpoint: str | None = None,
     control_label: str | None = None,
@@ -129,11 +125,13 @@ def _at_level(result: OslrResult | Look | Pooled, alpha: float) -> OslrResult | 
     return at_level(result, alpha)
 
 
-def _check_cohorts(analysis: Analysis, control: Cohort | None, trial: Cohort | None) -> None:
+def _check_cohorts(
+    analysis: Analysis, control: FileCohort | None, trial: FileCohort | None
+) -> None:
     cohorts = {"controls": (control, analysis.control), "trial": (trial, analysis.trial)}
     for role, (cohort, rows) in cohorts.items():
         if cohort is not None and not (
-            isinstance(cohort, Cohort) and rows and len(rows.event) == len(cohort.time)
+            isinstance(cohort, FileCohort) and rows and len(rows.event) == len(cohort.time)
         ):
             raise InputError(f"The cohort given for the {role} is not the one that was tested.")
 
@@ -142,8 +140,12 @@ def _call(analysis: Analysis, result: OslrResult | Look | Pooled) -> str:
     """With a name for each column, which is that of its argument."""
     if isinstance(result, Pooled):
         return "oj.report(oj.pool(results), ...)"
-    rows, unit = analysis.sample.rows, analysis.sample.stated.unit
-    columns = {"entry": rows.entry, "data": rows.covariates, "sampling_weights": rows.sampling}
+    rows, unit = analysis.sample.rows, analysis.sample.time_metadata.unit
+    columns = {
+        "entry": rows.entry_times,
+        "data": rows.covariates,
+        "sampling_weights": rows.sampling,
+    }
     if analysis.record.comparator != "population":
         columns["background_cumulative_hazard"] = rows.background
     given = [f"{name}={name}" for name, column in columns.items() if column is not None]

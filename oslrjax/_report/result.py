@@ -5,15 +5,14 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.display import _LINE_WIDTH, for_console, printable
-from .._base.notes import Note
-from .._family.curve import Curve
-from .._files.cohort import Cohort
-from .._fitting.selection import Selection
+from .._data import Balance
+from .._fitting import Selection
 from .._imputation import Pooled
-from .._inference.result import Interval, OslrResult
-from .._reference.nelson_aalen import NelsonAalen
-from .._sample.balance import Balance
+from .._inference import Interval, OslrResult
+from .._io import FileCohort
+from .._models import Curve
+from .._references import NelsonAalen
+from .._util import _LINE_WIDTH, Note, for_console, printable
 from .findings import Findings
 from .headline import conclusion
 from .tables import all_tables
@@ -74,12 +73,12 @@ class TrialAnalysis:
         return self._findings.reference.curve
 
     @property
-    def controls(self) -> Cohort | None:
+    def controls(self) -> FileCohort | None:
         """The controls as they were read; None if a ready reference was given."""
         return self._findings.control
 
     @property
-    def trial(self) -> Cohort:
+    def trial(self) -> FileCohort:
         """The trial as it was read."""
         assert self._findings.trial is not None
         return self._findings.trial

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from .._base.display import Table
-from .._base.numbers import p_equals, shown, shown_count, with_interval
-from .._family.curve import normal_quantile
-from .._family.model import Rows
-from .._inference.effects import Curves, band, observed_median
-from .._inference.survival_curves import ObservedCurve
-from .._runtime.arrays import in_float64
+from .._data import Cohort
+from .._inference import Curves, ObservedCurve, band, observed_median
+from .._models import normal_quantile
+from .._runtime import in_float64
+from .._util import Table, p_equals, shown, shown_count, with_interval
 from .beside import curve_in_words
 from .findings import Findings
 from .words import rounded_time
@@ -25,9 +23,9 @@ def cohorts_table(findings: Findings) -> Table:
     if own.control is not None and own.control.upper is None:
         cohorts.append((words.control, own.control))
 
-    def column(rows: Rows) -> list[str]:
+    def column(rows: Cohort) -> list[str]:
         curve = ObservedCurve(rows)
-        censoring = ObservedCurve(rows._replace(event=~rows.event))
+        censoring = ObservedCurve(rows.replace(event=~rows.event))
         rates = (100 * np.array(band(curve.survival(t), z)) for t in findings.milestones)
         counted = 1 if rows.weight is None or rows.sampling is not None else rows.weight
         return [

@@ -4,11 +4,9 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from .._base.display import Table
-from .._base.numbers import p_equals, shown, shown_count, shown_p, with_interval
-from .._files.cohort import Cohort
-from .._inference.options import TITLES
-from .._inference.result import OslrResult
+from .._inference import TITLES, OslrResult
+from .._io import FileCohort
+from .._util import Table, p_equals, shown, shown_count, shown_p, with_interval
 from .beside import Beside, curve_in_words, first_sentence, is_papers_test
 from .comparability import comparability_tables
 from .findings import Examined, Findings, warnings_of
@@ -16,7 +14,7 @@ from .pooled import of_first_set
 from .survival import effects_table, periods_table
 
 
-def reading_table(cohorts: Mapping[str, Cohort | None]) -> Table:
+def reading_table(cohorts: Mapping[str, FileCohort | None]) -> Table:
     present = {name: cohort for name, cohort in cohorts.items() if cohort is not None}
     rows = [(name, len(c.time), c.event.sum(), shown(c.time.max())) for name, c in present.items()]
     notes = []

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._base.errors import InputError
-from .._base.numbers import DAYS_IN
-from .._files.cohort import Cohort
-from .._inference.analysis import Analysis
+from .._inference import Analysis
+from .._io import FileCohort
+from .._util import DAYS_IN, InputError
 
 
 def rounded_time(time: float) -> float:
@@ -25,8 +24,8 @@ class Words:
     def of(
         cls,
         analysis: Analysis,
-        control: Cohort | None,
-        trial: Cohort | None,
+        control: FileCohort | None,
+        trial: FileCohort | None,
         given: dict[str, str | None],
     ) -> "Words":
         """Those `given`, or else those of the data."""

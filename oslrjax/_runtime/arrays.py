@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.errors import InputError
+from .._util import InputError
 from .devices import cpu_unless_asked
 
 # A NumPy array in a single analysis, and a traced JAX array in compiled code. A kernel uses only

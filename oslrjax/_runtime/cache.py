@@ -13,8 +13,7 @@ from pathlib import Path
 import jax
 from platformdirs import user_cache_dir
 
-from .._base.atomic import PathLike
-from .._base.errors import warn
+from .._util import PathLike, warn
 from .compile import Compiled
 from .executables import Executables, can_store
 

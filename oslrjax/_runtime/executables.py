@@ -18,7 +18,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from .._base.atomic import write_atomically
+from .._util import write_atomically
 
 
 @functools.cache

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_number
-from .._base.errors import InputError
+from .._util import InputError, check_number
 
 # (from this time on, this value), starting at time 0.
 Steps = tuple[tuple[float, float], ...]

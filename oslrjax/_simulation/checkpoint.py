@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.atomic import PathLike, write_atomically
-from .._base.errors import InputError, warn
-from .._base.notes import Note, caveat
+from .._util import InputError, Note, PathLike, caveat, warn, write_atomically
 from .._version import __version__
 from .earlier_checkpoints import as_in_version_2
 from .fingerprint import Probes, curve_probes, description, first_difference, statistic_probes

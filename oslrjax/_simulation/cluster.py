@@ -15,8 +15,8 @@ from typing import Any
 
 import jax
 
-from .._base.errors import InputError
-from .._runtime.executables import source_digest
+from .._runtime import source_digest
+from .._util import InputError
 from .._version import __version__
 from .devices import placement
 from .fingerprint import curve_probes, first_difference

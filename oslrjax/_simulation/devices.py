@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from .._base.errors import InputError
-from .._fitting.starts import start_count
-from .._inference.batch import batch_size
-from .._runtime.devices import asked_device
+from .._fitting import start_count
+from .._inference import batch_size
+from .._runtime import asked_device
+from .._util import InputError
 from .job import Job
 
 _ASSUMED_MEMORY = 2**28

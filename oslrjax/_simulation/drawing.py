@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from .._family.curve import reference_of
-from .._family.model import Model, Rows, Times
-from .._family.reference import Reference
-from .._family.sampler import Sampler, check_drawable, event_times, make_sampler, patient_times
-from .._family.soundness import guarded_at
-from .._runtime.arrays import Array, Scalar
-from .._runtime.compile import compiled
-from ..special._logarithm import log_of_normal
+from .._data import Cohort, Times
+from .._models import (
+    Model,
+    Reference,
+    Sampler,
+    check_drawable,
+    event_times,
+    guarded_at,
+    make_sampler,
+    patient_times,
+    reference_of,
+)
+from .._runtime import Array, Scalar, compiled
+from .._special import log_of_normal
 from .censoring import Censoring, Steps, horizon_of, recruitment_of
 from .patients import Patients
 from .randomness import key_for, splitmix, uniforms
@@ -83,7 +89,7 @@ def entry_times(shape: Shape, arm: Arm, seed: Array) -> Array:
     return arm.entry.at(_uniforms(shape, seed, _ENTRY))
 
 
-def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
+def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Cohort:
     def exponential(purpose: int) -> Array:
         return -log_of_normal(_uniforms(shape, seed, purpose))
 
@@ -105,10 +111,12 @@ def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
         censoring = jnp.minimum(censoring, exponential(_DROPOUT) / arm.dropout)
     time = jnp.maximum(jnp.minimum(event, censoring), 1e-150)
     if arm.patients is None:
-        return Rows(Times(time, log_of_normal(time), None), event <= censoring, covariates=columns)
+        return Cohort(
+            Times(time, log_of_normal(time), None), event <= censoring, covariates=columns
+        )
     real = np.arange(shape.size) < arm.patients
     time = jnp.where(real, time, time[0])
-    return Rows(
+    return Cohort(
         Times(time, log_of_normal(time), real), real & (event <= censoring), covariates=columns
     )
 
@@ -116,8 +124,8 @@ def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Rows:
 @compiled(static=1)
 def draw_batch(
     shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
-) -> list[Rows]:
-    def draw(seed: Array) -> list[Rows]:
+) -> list[Cohort]:
+    def draw(seed: Array) -> list[Cohort]:
         return [_draw_arm(shape, arm, seed) for shape, arm in zip(shapes, arms, strict=True)]
 
     return jax.vmap(draw)(splitmix(key, indices))
@@ -225,11 +233,11 @@ class Draws:
         *controls, trials = _entry_batch(self.shapes, self.arms, self.key, indices)
         return (controls[0] if controls else None), trials
 
-    def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Rows | None, Rows]:
+    def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Cohort | None, Cohort]:
         *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
         return (controls[0] if controls else None), trials
 
-    def pilot(self, size: int) -> Rows:
+    def pilot(self, size: int) -> Cohort:
         """One large cohort of controls, the same for every seed."""
         shape, arm = self._controls(size)
         (drawn,) = draw_batch((shape,), (arm,), np.uint64(0), np.zeros(1, np.uint64))

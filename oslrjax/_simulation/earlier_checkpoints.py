@@ -8,12 +8,16 @@ import dataclasses
 import functools
 from typing import Any
 
-from .._family.estimand import Estimand
-from .._inference.counts import Comparison, Counts, standardised
-from .._inference.method import Spec
-from .._inference.methods.restricted_mean import RestrictedMean
-from .._inference.statistic import Statistic
-from .._inference.user_method import UserMethod
+from .._inference import (
+    Comparison,
+    Counts,
+    RestrictedMean,
+    Spec,
+    Statistic,
+    UserMethod,
+    standardised,
+)
+from .._models import Estimand
 from .estimands import Asked
 from .job import Job
 

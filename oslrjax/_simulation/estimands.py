@@ -7,15 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note, caveat
-from .._family.estimand import Estimand, estimated
-from .._family.parameters import REAL
-from .._family.reference import Reference
-from .._family.view import Layout
-from .._inference.batch import HazardRatio
-from .._inference.method import Spec
-from .._inference.statistic import HAZARD_RATIO
+from .._inference import HAZARD_RATIO, HazardRatio, Spec
+from .._models import REAL, Estimand, Layout, Reference, estimated
+from .._util import InputError, Note, caveat
 from .performance import Scale, Truth
 from .scenario import Scenario, setting_of
 

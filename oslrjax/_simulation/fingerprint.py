@@ -9,13 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._family.curve import reference_of
-from .._family.family import Family
-from .._family.guard import on_grid
-from .._inference.batch import batch_size, is_users
-from .._inference.method import Spec
-from .._inference.weight import Custom, weight_name
-from .._runtime.arrays import in_float64, to_numpy
+from .._inference import Custom, Spec, batch_size, is_users, weight_name
+from .._models import Family, on_grid, reference_of
+from .._runtime import in_float64, to_numpy
 from .drawing import scenario_key
 from .job import Job, Runner, estimates_variation
 from .randomness import key_for
@@ -87,7 +83,7 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
             curves = {"control": scenario.control, "trial": scenario.trial}
         else:
             drawn = to_numpy(job.draws()(np.arange(16, dtype=np.uint64)))
-            totals = [x.sum(axis=1) for rows in drawn for x in (rows.time.actual, rows.event)]
+            totals = [x.sum(axis=1) for rows in drawn for x in (rows.time, rows.event)]
             probes[f"the generator of scenario {number}"] = _listed(totals)
         for role, curve in curves.items():
             if curve is not None:

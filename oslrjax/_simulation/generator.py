@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._family.model import Rows, Times
-from .._inference.weight import Custom
-from .._runtime.arrays import Array, in_float64, to_numpy
-from .._runtime.compile import compiled
+from .._data import Cohort, Times
+from .._inference import Custom
+from .._runtime import Array, compiled, in_float64, to_numpy
+from .._util import InputError, Note
 from .scenario import MAX_PATIENTS
 
 _FORM = (
@@ -50,8 +48,8 @@ def generated(function: Callable[..., Any]) -> Generated:
 
 
 @compiled(static=1)
-def _generate(function: Custom, seed: Array, indices: Array) -> tuple[list[Rows], Array]:
-    def draw(index: Array) -> tuple[list[Rows], Array]:
+def _generate(function: Custom, seed: Array, indices: Array) -> tuple[list[Cohort], Array]:
+    def draw(index: Array) -> tuple[list[Cohort], Array]:
         # `fold_in` takes 32 bits, so any higher ones of the run's number go into the seed.
         key = jax.random.key(seed ^ (index >> 32 << 56), impl="threefry2x32")
         cohorts, valid = [], jnp.array(True)
@@ -60,7 +58,7 @@ def _generate(function: Custom, seed: Array, indices: Array) -> tuple[list[Rows]
             valid &= jnp.all(possible := possible & jnp.isfinite(time))
             # A pilot, and what fills a batch, may hold runs that are no part of the study.
             time = jnp.where(possible, jnp.asarray(time, float), 0.0)
-            cohorts.append(Rows(Times.of(time), possible & (event == 1)))
+            cohorts.append(Cohort(Times.of(time), possible & (event == 1)))
         return cohorts, valid
 
     return jax.vmap(draw)(indices)
@@ -77,7 +75,7 @@ class GeneratedDraws:
     def entries(self, indices: np.ndarray) -> tuple[None, None]:
         return None, None
 
-    def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Rows, Rows]:
+    def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Cohort, Cohort]:
         """The first `checked` runs must be valid."""
         (controls, trials), valid = _generate(self.source.function, self.key, indices)
         if not (valid := np.asarray(valid)[:checked]).all():
@@ -88,7 +86,7 @@ class GeneratedDraws:
             )
         return controls, trials
 
-    def pilot(self, size: int) -> Rows:
+    def pilot(self, size: int) -> Cohort:
         """The controls of the first runs, as one large cohort."""
         runs = np.arange(-(-size // self.source.n_control), dtype=np.uint64)
         return jax.tree.map(lambda column: column.ravel()[:size], to_numpy(self(runs)[0]))

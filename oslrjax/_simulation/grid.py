@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_number
-from .._base.errors import InputError
+from .._util import InputError, check_choice, check_number
 from .scenario import Scenario
 
 MAX_SCENARIOS = 10_000

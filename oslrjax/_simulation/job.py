@@ -12,39 +12,46 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.errors import ConvergenceError, InputError
-from .._family.curve import reference_of
-from .._family.family import Family
-from .._family.model import Rows
-from .._family.reference import Reference, in_basis
-from .._family.uncertainty import Source
-from .._family.view import Layout
-from .._fitting.batch import BatchFitter, fit_or_none
-from .._fitting.data import check_targets, take
-from .._fitting.departure import with_life_table
-from .._fitting.pilot import audit_size, fitter_for
-from .._fitting.result import Fit
-from .._fitting.selection import Selection, check_candidates, map_families
-from .._inference.batch import (
+from .._data import Cohort
+from .._fitting import (
+    BatchFitter,
+    Fit,
+    Selection,
+    audit_size,
+    check_candidates,
+    check_targets,
+    fit_or_none,
+    fitter_for,
+    map_families,
+    take,
+    with_life_table,
+)
+from .._inference import (
     ON_DEVICE,
     ON_HOST,
+    PAPER,
     WITH_TIES,
     Analyser,
+    Custom,
     HazardRatio,
+    Method,
+    Spec,
+    Statistic,
     Test,
+    UserMethod,
+    analyse,
+    described_spec,
+    for_reference,
     memory_cost,
     needs_fit,
+    resampled_pvalues,
     specs_of,
 )
-from .._inference.method import Method, Spec
-from .._inference.options import PAPER, described_spec, for_reference
-from .._inference.outcome import analyse
-from .._inference.statistic import Statistic, resampled_pvalues
-from .._inference.user_method import UserMethod
-from .._inference.weight import Custom
-from .._runtime.arrays import in_float64, to_numpy
-from ..families._printed import MULTIPLE, for_new_controls
+from .._models import Family, Layout, Reference, in_basis, reference_of
+from .._protocol import Source
+from .._runtime import in_float64, to_numpy
+from .._util import ConvergenceError, InputError, check_count
+from ..families import MULTIPLE, for_new_controls
 from .drawing import Draws, room_for
 from .estimands import Asked, targets_of
 from .generator import Generated, GeneratedDraws, generated
@@ -306,7 +313,7 @@ class Runner:
 
         @functools.cache
         @in_float64
-        def audit() -> Rows:
+        def audit() -> Cohort:
             # The same cohorts whatever the batch size, which must not change the result. For a
             # scenario they are also the same whatever the seed and the trial.
             draws = copy.copy(self.draws)
@@ -320,7 +327,7 @@ class Runner:
 
         return tuple(map_families(prepared, self.job.families))
 
-    def draw(self, first: int, count: int, checked: int = 0) -> tuple[Any, Rows]:
+    def draw(self, first: int, count: int, checked: int = 0) -> tuple[Any, Cohort]:
         return self.draws(np.arange(first, first + count, dtype=np.uint64), checked)
 
     @in_float64
@@ -356,7 +363,7 @@ class Runner:
         return dataclasses.replace(rejections, notes=frozenset(self.notes), performance=performance)
 
     def _resample(
-        self, procedure: Spec, tested: Statistic, cohorts: tuple[Rows, Rows], first: int
+        self, procedure: Spec, tested: Statistic, cohorts: tuple[Cohort, Cohort], first: int
     ) -> Statistic:
         """Each replicate's own bootstrap, which is a batch of its own."""
         pvalues = np.full((len(tested.z), 3), np.nan)
@@ -374,7 +381,7 @@ class Runner:
             pvalues[index] = resampled_pvalues(tested.z[index], drawn)
         return Statistic(tested.z, pvalues)
 
-    def _select(self, control: Rows) -> Selection:
+    def _select(self, control: Cohort) -> Selection:
         fits: list[Fit | None] = [
             fit_or_none(family, control, False, self.job.designs) for family in self.job.families
         ]

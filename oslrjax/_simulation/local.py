@@ -9,9 +9,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
-from .._runtime.compile import lasting
-from .._runtime.devices import placed_on
-from .._runtime.threads import available_cores, thread_pool
+from .._runtime import available_cores, lasting, placed_on, thread_pool
 from .devices import Placement
 from .job import Job, Runner
 from .rejections import Rejections

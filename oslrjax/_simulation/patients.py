@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.reference import Reference
-from .._fitting.data import row_weights
-from .._formula.columns import require_full_rank
+from .._fitting import row_weights
+from .._formula import require_full_rank
+from .._models import Reference
+from .._util import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.parameters import Domain
-from .._inference.statistic import Statistic
+from .._inference import Statistic
+from .._models import Domain
+from .._util import InputError
 from .levels import binned, place_of
 
 MEASURES = ("bias", "empirical_se", "model_se", "mse", "coverage")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.arrays import Array, namespace
+from .._runtime import Array, namespace
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

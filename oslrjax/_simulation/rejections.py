@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._inference.statistic import Statistic
+from .._inference import Statistic
+from .._util import InputError, Note
 from .levels import binned, place_of
 from .performance import Performance
 

@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_number
-from .._base.display import Displayed, Table
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._inference.statistic import ALTERNATIVES
+from .._inference import ALTERNATIVES
+from .._util import Displayed, InputError, Note, Table, check_choice, check_number
 from .job import Job
 from .performance import Performance
 from .rejections import Rejections

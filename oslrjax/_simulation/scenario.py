@@ -6,16 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.display import Displayed, Table, cell
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._base.units import check_unit
-from .._family.curve import Curve, in_unit, reference_of
-from .._family.reference import Reference
-from .._family.uncertainty import Contrast, StudyEffect, Variation
-from .._fitting.studies import counts_of
-from .._inference.options import check_study_sd
+from .._fitting import counts_of
+from .._inference import check_study_sd
+from .._models import Curve, Reference, in_unit, reference_of
+from .._protocol import Contrast, StudyEffect, Variation
+from .._util import Displayed, InputError, Note, Table, cell, check_count, check_unit
 from .censoring import Censoring, Steps, as_steps, horizon_of, recruitment_of
 from .patients import Patients, checked_patients, own_controls
 

@@ -8,11 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.atomic import PathLike
-from .._base.checks import check_count, check_flag
-from .._base.errors import InputError, warn
-from .._base.notes import Note, caveat
-from .._family.family import Family
+from .._models import Family
+from .._util import InputError, Note, PathLike, caveat, check_count, check_flag, warn
 from .checkpoint import Checkpoint
 from .cluster import run_on_cluster
 from .devices import placement

@@ -8,22 +8,32 @@ from pathlib import Path
 from typing import Any
 
 from .. import _example
-from .._base.atomic import PathLike
-from .._base.checks import check_choice, check_count, check_flag, check_number
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm, Note
-from .._files.cohort import Cohort, compare_cohorts
-from .._files.messages import option
-from .._files.selection import Values
-from .._files.tables import expanded
-from .._imputation.pooling import refuse_unless_poolable
-from .._inference.options import spec_of
-from .._inference.statistic import ALTERNATIVES
-from .._reference.loading import load
-from .._reference.nelson_aalen import NelsonAalen, any_reference
-from .._report.findings import Source, assess, examine, listed_times, sources_of, warnings_of
-from .._report.report import check_report_path, write_page
-from .._report.result import TrialAnalysis
+from .._imputation import refuse_unless_poolable
+from .._inference import ALTERNATIVES, spec_of
+from .._io import FileCohort, Values, compare_cohorts, expanded, option
+from .._references import NelsonAalen, any_reference, load
+from .._report import (
+    Source,
+    TrialAnalysis,
+    assess,
+    check_report_path,
+    examine,
+    listed_times,
+    sources_of,
+    warnings_of,
+    write_page,
+)
+from .._util import (
+    Confirm,
+    InputError,
+    Note,
+    PathLike,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    warn,
+)
 from .comparison import compare
 from .fitting import Covariates, Families, covariate_columns, formulas, list_families
 from .imputation import compare_imputed
@@ -31,7 +41,7 @@ from .options import Options, check_options, check_reading
 from .reading import Reference, is_path, is_saved_fit, read_cohorts
 
 # A file's name, a data frame, a dict of columns or a Cohort.
-Data = PathLike | Cohort | Mapping[str, Any] | Any
+Data = PathLike | FileCohort | Mapping[str, Any] | Any
 _COLUMN_OPTIONS = (
     "study",
     "population",
@@ -142,7 +152,7 @@ def analyze(
         trial, reading = _name_arms(control, trial, reading)
     controls, trial = _place_cohorts(controls, trial, example, population)
     inputs = [expanded(data) for data in (controls, trial) if is_path(data)]
-    inputs += [data.path for data in (controls, trial) if isinstance(data, Cohort)]
+    inputs += [data.path for data in (controls, trial) if isinstance(data, FileCohort)]
     if report is not None:
         check_report_path(report, inputs, replace=replace)
 

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError, warnings_to
-from .._files.cohort import Cohort
-from .._files.messages import option
-from .._sample.balance import Balance, balance
+from .._data import Balance, balance
+from .._io import FileCohort, option
+from .._util import InputError, warnings_to
 from .options import Options
 from .reading import numbers
 
 Weights = Balance | np.ndarray | None
 
 
-def compare_covariates(options: Options, controls: Cohort | None, trial: Cohort) -> Balance | None:
+def compare_covariates(
+    options: Options, controls: FileCohort | None, trial: FileCohort
+) -> Balance | None:
     """The balance that was asked for, or else that of the covariates which the test adjusts for."""
     if options.balance is not None:
         return _balance(options.balance, options, controls, trial)
@@ -28,7 +29,9 @@ def compare_covariates(options: Options, controls: Cohort | None, trial: Cohort)
         return None
 
 
-def _balance(formula: str, options: Options, controls: Cohort | None, trial: Cohort) -> Balance:
+def _balance(
+    formula: str, options: Options, controls: FileCohort | None, trial: FileCohort
+) -> Balance:
     other: dict[str, Any]
     if options.means:
         other = {"means": options.means}
@@ -55,7 +58,7 @@ def _balance(formula: str, options: Options, controls: Cohort | None, trial: Coh
 
 
 def sampling_weights(
-    balanced: Balance | None, side: str, cohort: Cohort, column: str | None
+    balanced: Balance | None, side: str, cohort: FileCohort, column: str | None
 ) -> Weights:
     """Those of the "controls" or the "trial"."""
     if balanced and balanced.weighted == side:

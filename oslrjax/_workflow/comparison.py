@@ -5,19 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_choice
-from .._base.errors import InputError, warn, warnings_to
-from .._base.notes import Note
-from .._base.units import factor_between
-from .._files.cohort import Cohort
-from .._files.messages import option
-from .._inference.method import Spec
-from .._inference.oslr import tested, trial_sample
-from .._inference.result import OslrResult, analysis_of
-from .._reference.nelson_aalen import NelsonAalen, any_reference, nelson_aalen
-from .._reference.population import population
-from .._report.findings import warnings_of
-from .._sample.balance import Balance
+from .._data import Balance
+from .._inference import OslrResult, Spec, analysis_of, tested, trial_sample
+from .._io import FileCohort, option
+from .._references import NelsonAalen, any_reference, nelson_aalen, population
+from .._report import warnings_of
+from .._util import InputError, Note, check_choice, factor_between, warn, warnings_to
 from ..families import exponential, standard
 from .comparability import Weights, compare_covariates, sampling_weights
 from .fitting import fit_cohort
@@ -40,8 +33,8 @@ def compare(
     spec: Spec,
     options: Options,
     reference: Reference | None,
-    controls: Cohort | None,
-    trial: Cohort,
+    controls: FileCohort | None,
+    trial: FileCohort,
 ) -> Compared:
     """Test the trial against a ready `reference`, or else against one made from the controls."""
     balance, substitute = compare_covariates(options, controls, trial), None
@@ -91,7 +84,7 @@ def _check_choice_of_families(spec: Spec, options: Options) -> None:
         refuse("ranks several families. Give more, or leave it out", criterion=options.criterion)
 
 
-def _fit_controls(options: Options, controls: Cohort, weights: Weights) -> Reference:
+def _fit_controls(options: Options, controls: FileCohort, weights: Weights) -> Reference:
     if options.nelson_aalen:
         return _nelson_aalen(controls, weights)
     return fit_cohort(
@@ -105,13 +98,15 @@ def _fit_controls(options: Options, controls: Cohort, weights: Weights) -> Refer
     )
 
 
-def _nelson_aalen(controls: Cohort, weights: Weights) -> NelsonAalen:
+def _nelson_aalen(controls: FileCohort, weights: Weights) -> NelsonAalen:
     return nelson_aalen(
         controls.time, controls.event, entry=controls.entry, sampling_weights=weights
     )
 
 
-def _without_family(options: Options, controls: Cohort, weights: Weights) -> tuple[Reference, Note]:
+def _without_family(
+    options: Options, controls: FileCohort, weights: Weights
+) -> tuple[Reference, Note]:
     """The simplest reference that holds the rows for Cox's test. It refuses faults in the data."""
     reference: Reference
     if options.covariates or options.study:
@@ -132,7 +127,7 @@ def _without_family(options: Options, controls: Cohort, weights: Weights) -> tup
     return reference, Note("no_family", text)
 
 
-def _after_time_zero(controls: Cohort, trial: Cohort) -> tuple[Cohort, Cohort]:
+def _after_time_zero(controls: FileCohort, trial: FileCohort) -> tuple[FileCohort, FileCohort]:
     """A curve gives an event at time 0 no chance, but Cox's test needs only the times' order."""
     if not (controls.event & (controls.time == 0)).any():
         return controls, trial

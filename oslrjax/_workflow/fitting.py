@@ -4,16 +4,11 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .._base.errors import InputError
-from .._family.curve import reference_of
-from .._family.family import Family, check_family
-from .._files.cohort import Cohort
-from .._files.messages import option
-from .._fitting.fit import fit
-from .._fitting.result import Fit
-from .._fitting.selection import Selection, select
-from ..families import standard
-from ..families._names import named
+from .._fitting import Fit, Selection, fit, select
+from .._io import FileCohort, option
+from .._models import Family, check_family, reference_of
+from .._util import InputError
+from ..families import named, standard
 
 Families = Family | str | Iterable[Family | str]
 Covariates = str | Iterable[str] | Mapping[str, str]
@@ -56,7 +51,7 @@ def covariate_columns(texts: Iterable[str | None], *others: str | None) -> list[
     """The columns that the formulas name, and the others that are given."""
     columns = list(filter(None, others))
     for text in filter(None, texts):
-        from .._formula.grammar import Parsed
+        from .._formula import Parsed
 
         columns += Parsed(text).columns
     return columns
@@ -64,7 +59,7 @@ def covariate_columns(texts: Iterable[str | None], *others: str | None) -> list[
 
 def fit_cohort(
     families: list[Family],
-    controls: Cohort,
+    controls: FileCohort,
     covariates: Mapping[str, str],
     criterion: str | None,
     **options: Any,

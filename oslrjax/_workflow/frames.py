@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._base.errors import InputError
-from .._files.cells import as_text
-from .._files.contents import Column, as_column, as_contents, count_durations
-from .._files.tables import DataTable
+from .._io import Column, DataTable, as_column, as_contents, as_text, count_durations
+from .._util import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +18,7 @@ def is_frame(data: object) -> bool:
 
 def frame_table(data: Any, name: str, reading: Mapping[str, Any]) -> DataTable:
     """The table of a data frame or a dict of columns. Messages call it by `name`."""
-    from .._imputation.frames import as_frame
+    from .._imputation import as_frame
 
     frame = as_frame(data)
     if frame.empty:

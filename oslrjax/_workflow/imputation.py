@@ -4,13 +4,10 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from .._base.checks import check_count
-from .._base.errors import InputError
-from .._base.notes import Note
-from .._files.messages import option
-from .._files.patients import Cohort, with_data
 from .._imputation import Pooled, impute
-from .._inference.result import OslrResult
+from .._inference import OslrResult
+from .._io import FileCohort, option, with_data
+from .._util import InputError, Note, check_count
 from .comparison import Compared
 from .options import Options
 
@@ -21,13 +18,13 @@ _NOTHING = Note("nothing_imputed", "No covariate has a missing value, so nothing
 
 
 def compare_imputed(
-    compare: Callable[[Cohort | None, Cohort], Compared],
+    compare: Callable[[FileCohort | None, FileCohort], Compared],
     options: Options,
     formulas: Sequence[str],
-    controls: Cohort | None,
-    trial: Cohort,
+    controls: FileCohort | None,
+    trial: FileCohort,
     seed: int,
-) -> tuple[Compared, Pooled | None, Cohort]:
+) -> tuple[Compared, Pooled | None, FileCohort]:
     """The comparison in the first set, the pool of all sets' tests, and the trial with any note."""
     if not formulas:
         raise InputError(

@@ -6,11 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._base.errors import InputError
-from .._base.notes import Confirm
-from .._family.family import Family
-from .._files.cohort import read_cohort
-from .._files.messages import option
+from .._io import option, read_cohort
+from .._models import Family
+from .._util import Confirm, InputError
 
 SIDES = ("control", "trial")
 READING_OPTIONS = tuple(

@@ -10,16 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.units import StatedTimes, stated_of
-from .._family.curve import Curve
-from .._files.cohort import Cohort, read_arms, read_with
-from .._files.dataset_json import is_dataset_json
-from .._files.limits import FILE_BYTES
-from .._files.messages import option
-from .._files.tables import DataTable, expanded
-from .._fitting.selection import Selection
-from .._reference.nelson_aalen import NelsonAalen
+from .._fitting import Selection
+from .._io import (
+    FILE_BYTES,
+    DataTable,
+    FileCohort,
+    expanded,
+    is_dataset_json,
+    option,
+    read_arms,
+    read_with,
+)
+from .._models import Curve
+from .._references import NelsonAalen
+from .._util import InputError, TimesWithUnit, time_metadata_of
 from .frames import frame_table, is_frame
 from .options import READING_OPTIONS, SIDES, Options, refuse
 
@@ -41,12 +45,12 @@ def is_saved_fit(path: Path) -> bool:
 
 def read_cohorts(
     controls: Any, trial: Any, options: Options, needed: dict[str, list[str]]
-) -> tuple[Cohort | None, Cohort]:
+) -> tuple[FileCohort | None, FileCohort]:
     """Both cohorts, or the trial alone if `controls` is None.
 
     Without `trial`, the first holds both arms. `needed` has each side's further columns.
     """
-    if all(isinstance(data, Cohort | None) for data in (controls, trial)):
+    if all(isinstance(data, FileCohort | None) for data in (controls, trial)):
         for side in SIDES:
             _refuse_reading_again(options.reading_for(side))
     if trial is None:
@@ -68,21 +72,23 @@ def _refuse_reading_again(reading: dict[str, Any]) -> None:
     )
 
 
-def _read_side(data: Any, side: str, options: Options, needed: list[str]) -> Cohort:
+def _read_side(data: Any, side: str, options: Options, needed: list[str]) -> FileCohort:
     reading = options.reading_for(side)
-    if isinstance(data, Cohort):
+    if isinstance(data, FileCohort):
         _refuse_reading_again(options.reading_only_for(side))
         if reading.get("unit") is None:
             return data
-        stated = stated_of(data.time, reading["unit"])
-        return dataclasses.replace(data, time=StatedTimes(data.time, stated), _unit=stated.unit)
+        stated = time_metadata_of(data.time, reading["unit"])
+        return dataclasses.replace(data, time=TimesWithUnit(data.time, stated), _unit=stated.unit)
     source = _source(data, _FRAME_NAMES[side], reading)
     with _naming_side(side), _keeping_gaps(reading) as reading:
         return read_with(source, needed=needed, confirm=options.confirm, **reading)
 
 
-def _read_arms(data: Any, options: Options, needed: dict[str, list[str]]) -> tuple[Cohort, Cohort]:
-    if isinstance(data, Cohort):
+def _read_arms(
+    data: Any, options: Options, needed: dict[str, list[str]]
+) -> tuple[FileCohort, FileCohort]:
+    if isinstance(data, FileCohort):
         raise InputError("A Cohort is one arm. Give the trial's after that of the controls.")
     arms = {side: options.reading_only_for(side) for side in SIDES}
     if "arm_value" in options.reading or any(set(only) - {"arm_value"} for only in arms.values()):
@@ -150,7 +156,7 @@ def _keeping_gaps(reading: dict[str, Any]) -> Iterator[dict[str, Any]]:
         ) from error
 
 
-def labels(cohort: Cohort, column: str | None, given_as: str) -> np.ndarray | None:
+def labels(cohort: FileCohort, column: str | None, given_as: str) -> np.ndarray | None:
     """A further column of a cohort's rows as text, if one was named."""
     if column is None:
         return None
@@ -161,7 +167,7 @@ def labels(cohort: Cohort, column: str | None, given_as: str) -> np.ndarray | No
     return cohort.data[name].to_numpy()
 
 
-def numbers(cohort: Cohort, column: str | None, given_as: str) -> np.ndarray | None:
+def numbers(cohort: FileCohort, column: str | None, given_as: str) -> np.ndarray | None:
     """A further numeric column of a cohort's rows, if one was named."""
     if column is None:
         return None

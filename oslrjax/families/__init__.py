@@ -13,6 +13,15 @@ from ._classic import (
 )
 from ._combinators import mixture, mixture_cure, nonmixture_cure, sum_of_hazards
 from ._flexible import piecewise_exponential, spline
+from ._names import CLASSIC as CLASSIC
+from ._names import PATTERNS as PATTERNS
+from ._names import in_words as in_words
+from ._names import named as named
+from ._printed import BANDS as BANDS
+from ._printed import MAX_POINTS as MAX_POINTS
+from ._printed import MULTIPLE as MULTIPLE
+from ._printed import for_new_controls as for_new_controls
+from ._printed import printed_curve as printed_curve
 
 # What `--family auto` compares: the usual parametric candidates and one spline.
 standard = (exponential, weibull, gompertz, lognormal, loglogistic, gamma, gengamma, spline(1))

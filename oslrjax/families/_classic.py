@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaincc, log_ndtr
 
-from .._family.family import family
-from .._family.parameters import Positive, Real
-from ..special._prentice import genf_log_survival, gengamma_log_survival
+from .._models import Positive, Real, family
+from .._special import genf_log_survival, gengamma_log_survival
 
 
 @family

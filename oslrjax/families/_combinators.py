@@ -7,12 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base.errors import InputError
-from .._family.declaration import Declaration
-from .._family.family import Family, FromData, check_family
-from .._family.parameters import UNIT, Parameter
-from .._runtime.arrays import Array
-from ..special._stable import mix
+from .._models import UNIT, Declaration, Family, FromData, Parameter, check_family
+from .._runtime import Array
+from .._special import mix
+from .._util import InputError
 
 
 def mixture_cure(family: Family) -> Family:

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
 
-from .._base.checks import as_column, check_choice, check_count
-from .._base.errors import InputError
-from .._family.declaration import Declaration
-from .._family.family import Family
-from .._family.parameters import POSITIVE, REAL, Parameter
-from .._runtime.arrays import Array, Scalar, namespace
+from .._models import POSITIVE, REAL, Declaration, Family, Parameter
+from .._runtime import Array, Scalar, namespace
+from .._util import InputError, as_column, check_choice, check_count
 
 MAX_KNOTS, MAX_CUTS = 20, 50
 

@@ -6,9 +6,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from .._base.errors import InputError
-from .._family.family import Family
-from .._family.reference import PRINTED
+from .._models import PRINTED, Family
+from .._util import InputError
 from . import _classic, _combinators
 from ._flexible import piecewise_exponential, spline
 from ._printed import MAX_POINTS, printed_curve

@@ -4,11 +4,8 @@ import functools
 
 import jax.numpy as jnp
 
-from .._family.declaration import Declaration
-from .._family.family import Family
-from .._family.parameters import POSITIVE, REAL, Parameter
-from .._family.reference import PRINTED
-from .._runtime.arrays import Array
+from .._models import POSITIVE, PRINTED, REAL, Declaration, Family, Parameter
+from .._runtime import Array
 
 MAX_POINTS, MULTIPLE = 20_000, "multiple_of_the_curve"
 # The error of an estimated Λ has independent increments, and each band of time gets one. V2 then

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._design.conduct import Staged, schedule_of
-from .._design.look import Look, conduct_of, path_of
-from .._runtime.arrays import in_float64
+from .._design import Look, Staged, conduct_of, path_of, schedule_of
+from .._runtime import in_float64
+from .._util import InputError
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, legend_above
 
 if TYPE_CHECKING:

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._family.curve import reference_of
-from .._family.model import Rows
-from .._fitting.data import row_weights
-from .._fitting.result import Fit
-from .._fitting.selection import Selection, best_of
+from .._data import Cohort
+from .._fitting import Fit, Selection, best_of, row_weights
+from .._models import reference_of
+from .._util import InputError
 from ._curves import (
     check_overall_survival,
     draw_cohort,
@@ -37,7 +35,7 @@ def candidates(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(selection, Selection):
         raise InputError("candidates draws the result of oj.select. Pass that.")
     controls = _controls(selection)
-    ax, times = axes(ax), time_grid(controls.time.actual.max())
+    ax, times = axes(ax), time_grid(controls.time.max())
     draw_cohort(ax, controls, "Controls", BLACK, marks=False)
     for survival, style in _curves(selection, times):
         ax.plot(times, survival, **style)
@@ -56,8 +54,8 @@ def hazards(selection: Selection | Fit, *, ax: "Axes | None" = None) -> "Axes":
     from scipy.special import gammaincinv
 
     controls = _controls(selection)
-    time, weight = controls.time.actual, row_weights(controls)
-    entry = 0 * time if controls.entry is None else controls.entry.actual
+    time, weight = controls.time, row_weights(controls)
+    entry = 0 * time if controls.entry is None else controls.entry
     shares = np.linspace(0, 1, int(np.clip(math.sqrt(controls.event.sum()) / 1.5, 2, 12)) + 1)
     edges = np.unique([0, *np.quantile(time[controls.event], shares[1:-1]), time.max()])
     events = np.bincount(
@@ -87,7 +85,7 @@ def hazards(selection: Selection | Fit, *, ax: "Axes | None" = None) -> "Axes":
 def draw_panels(selection: Selection, figure: "Figure", time_label: str) -> None:
     """`candidates` with a panel for each family."""
     controls, count = _controls(selection), len(selection.fits)
-    times = time_grid(controls.time.actual.max())
+    times = time_grid(controls.time.max())
     grid = figure.subplots(
         math.ceil(count / 4), min(count, 4), sharex=True, sharey=True, squeeze=False
     )
@@ -104,7 +102,7 @@ def draw_panels(selection: Selection, figure: "Figure", time_label: str) -> None
     figure.supylabel("Survival", fontsize="medium")
 
 
-def _controls(reference: Selection | Fit) -> Rows:
+def _controls(reference: Selection | Fit) -> Cohort:
     check_overall_survival(best_of(reference))
     if (controls := drawable_controls(best_of(reference))) is None:
         raise InputError(

@@ -4,15 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._base.numbers import shown
-from .._family.curve import normal_quantile, reference_of
-from .._fitting.studies import counts_of
-from .._inference.analysis import Analysis
-from .._inference.options import check_study_sd
-from .._inference.result import OslrResult, analysis_of
-from .._runtime.arrays import in_float64
-from .._sample.balance import NEGLIGIBLE, Balance
+from .._data import NEGLIGIBLE, Balance
+from .._fitting import counts_of
+from .._inference import Analysis, OslrResult, analysis_of, check_study_sd
+from .._models import normal_quantile, reference_of
+from .._runtime import in_float64
+from .._util import InputError, shown
 from ._style import (
     BLACK,
     BLUE,

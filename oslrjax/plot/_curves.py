@@ -5,24 +5,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError, warn
-from .._base.notes import Confirm
-from .._family.curve import Curve, normal_quantile
-from .._family.model import Rows, Times
-from .._family.reference import Reference
-from .._fitting.data import row_weights, take
-from .._fitting.selection import Selection, best_of
-from .._inference.analysis import Analysis, run
-from .._inference.counts import count_events
-from .._inference.effects import Curves, band
-from .._inference.kaplan_meier import KaplanMeier
-from .._inference.methods.asymptotic import LogRank
-from .._inference.oslr import spec_for, trial_sample
-from .._inference.survival_curves import Estimate, StandardisedCurve
-from .._reference.nelson_aalen import NelsonAalen, any_reference
-from .._runtime.arrays import in_float64
-from .._sample.follow_up import from_time, times_at_risk
-from .._sample.ties import tie_cohorts
+from .._data import Cohort, KaplanMeier, Times, from_time, tie_cohorts, times_at_risk
+from .._fitting import Selection, best_of, row_weights, take
+from .._inference import (
+    Analysis,
+    Curves,
+    LogRank,
+    PointEstimate,
+    StandardisedCurve,
+    band,
+    count_events,
+    run,
+    spec_for,
+    trial_sample,
+)
+from .._models import Curve, Reference, normal_quantile
+from .._references import NelsonAalen, any_reference
+from .._runtime import in_float64
+from .._util import Confirm, InputError, warn
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, family_label, legend_above, literal
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ def _draw_published_figure(ax: "Axes", analysis: Analysis, level: float) -> floa
     """The one point that is known of the controls, with the error that the test gives it."""
     time, proportions = analysis.period[1], analysis.outcome.counts.fitted
     survival, size = proportions.survival[0], proportions.size[0]
-    published = Estimate(
+    published = PointEstimate(
         value=survival,
         variance=survival * (1 - survival) / size,
         slope=survival * np.log(survival),
@@ -167,7 +167,7 @@ def time_grid(last: float, patients: int = 1) -> np.ndarray:
     return last * np.linspace(0, 1, points) ** 1.5
 
 
-def drawable_controls(curve: Any) -> Rows | None:
+def drawable_controls(curve: Any) -> Cohort | None:
     rows = any_reference(curve).origin.rows
     return rows if rows is not None and rows.upper is None else None
 
@@ -193,11 +193,11 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
 
     def of_steps(t: float) -> tuple[float, ...]:
         # For one patient followed to t, E is Λ(t) and its variance that of Λ(t).
-        patient = from_time(Rows(Times.of(np.array([t])), np.array([False])), curves.start)
+        patient = from_time(Cohort(Times.of(np.array([t])), np.array([False])), curves.start)
         contrast = count_events(own, patient)
         value, variance = np.exp(-contrast.expected[0]), own.uncertainty(contrast).variance[0, 0]
         return band(
-            Estimate(value, value**2 * variance, -value * contrast.slope[0]), z, curves.effect
+            PointEstimate(value, value**2 * variance, -value * contrast.slope[0]), z, curves.effect
         )
 
     def of_printed(t: float) -> tuple[float, ...]:
@@ -216,30 +216,30 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
 
 
 @in_float64
-def mean_survival(curve: Reference, patients: Rows, times: np.ndarray) -> np.ndarray:
+def mean_survival(curve: Reference, patients: Cohort, times: np.ndarray) -> np.ndarray:
     """What the patients' Kaplan-Meier curve should be at each time."""
     return StandardisedCurve(curve, _representatives(curve, patients)).along(times)
 
 
-def _representatives(curve: Reference, patients: Rows) -> Rows:
+def _representatives(curve: Reference, patients: Cohort) -> Cohort:
     """Of a large cohort, patients at equal steps of risk, who have nearly its mean curve."""
     if patients.covariates is None or len(patients.event) <= _MOST_CURVES:
         return patients
-    middle = np.full(len(patients.event), np.median(patients.time.value))
+    middle = np.full(len(patients.event), np.median(patients.times.value))
     order = np.argsort(curve.cumulative(middle, patients.covariates)[0])
     shares = np.cumsum(row_weights(patients)[order])
     steps = (np.arange(_MOST_CURVES) + 0.5) / _MOST_CURVES * shares[-1]
     chosen = take(patients, order[np.searchsorted(shares, steps)])
-    return chosen._replace(weight=None, sampling=None)
+    return chosen.replace(weight=None, sampling=None)
 
 
 def draw_cohort(
-    ax: "Axes", rows: Rows, name: str, colour: str, marks: bool = True, until: float = np.inf
+    ax: "Axes", rows: Cohort, name: str, colour: str, marks: bool = True, until: float = np.inf
 ) -> KaplanMeier:
     (rows,) = tie_cohorts(rows)
-    time = rows.time.actual
+    time = rows.time
     last = min(time.max(), until)
-    entry = None if rows.entry is None else rows.entry.actual
+    entry = None if rows.entry is None else rows.entry
     estimate = KaplanMeier(time, rows.event, entry=entry, weights=rows.weight)
     steps = estimate.time[estimate.time <= last]
     steps = np.concatenate([[0.0], steps[:: len(steps) // _MOST_STEPS + 1], [last]])

@@ -5,10 +5,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from .._base.checks import check_choice
-from .._base.display import cell
-from .._base.errors import InputError
-from .._simulation.job import Job
+from .._simulation import Job
+from .._util import InputError, cell, check_choice
 
 Settings = dict[str, Any]
 

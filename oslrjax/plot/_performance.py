@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_number
-from .._base.errors import InputError
-from .._family.curve import normal_quantile
-from .._simulation.performance import MEASURES
-from .._simulation.result import Simulation
+from .._models import normal_quantile
+from .._simulation import MEASURES, Simulation
+from .._util import InputError, check_choice, check_number
 from ._panels import matching, varying
 from ._rates import along_grid, label_grid, settings, tick_grid
 from ._style import (

@@ -5,14 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.checks import check_choice
-from .._base.errors import InputError
-from .._design.plan import Plan
-from .._design.result import Design
-from .._design.solving import power_or_zero
-from .._family.curve import Curve
-from .._runtime.arrays import in_float64
-from .._simulation.scenario import MAX_PATIENTS
+from .._design import Design, Plan, power_or_zero
+from .._models import Curve
+from .._runtime import in_float64
+from .._simulation import MAX_PATIENTS
+from .._util import InputError, check_choice
 from ._style import BLACK, BLUE, GREEN, GREY, ORANGE, axes, legend_above
 
 if TYPE_CHECKING:

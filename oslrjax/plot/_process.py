@@ -5,15 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.errors import InputError
-from .._base.notes import Confirm
-from .._family.curve import Curve, normal_quantile
-from .._fitting.selection import Selection
-from .._inference.analysis import Analysis
-from .._inference.methods.asymptotic import LogRank
-from .._inference.outcome import Outcome, analyse
-from .._reference.nelson_aalen import NelsonAalen
-from .._runtime.arrays import in_float64
+from .._fitting import Selection
+from .._inference import Analysis, LogRank, Outcome, analyse
+from .._models import Curve, normal_quantile
+from .._references import NelsonAalen
+from .._runtime import in_float64
+from .._util import Confirm, InputError
 from ._curves import analysed, check_overall_survival, time_grid, time_label
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, legend_above
 
@@ -95,7 +92,7 @@ def _times(analysis: Analysis, with_steps: bool) -> np.ndarray:
     if analysis.spec.method.needs_rows and control is not None:
         cost = _PASSES_OF_COX * (len(trial.event) + len(control.event))
     grid = start + time_grid(end - start, cost)
-    steps = np.unique(trial.time.actual[trial.event])
+    steps = np.unique(trial.time[trial.event])
     if not with_steps or len(steps) > _MOST_STEPS:
         return grid
     return np.unique([*grid, *steps, *np.nextafter(steps, 0)])

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.errors import InputError
-from .._fitting.profile import Profile
+from .._fitting import Profile
+from .._util import InputError
 from ._style import BLACK, BLUE, GREY, axes, legend_above, literal
 
 if TYPE_CHECKING:

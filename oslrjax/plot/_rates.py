@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.checks import check_choice
-from .._base.errors import InputError
-from .._family.curve import normal_quantile
-from .._inference.options import TITLES
-from .._simulation.result import Simulation
-from .._simulation.scenario import Scenario, setting_of
+from .._inference import TITLES
+from .._models import normal_quantile
+from .._simulation import Scenario, Simulation, setting_of
+from .._util import InputError, check_choice
 from ._panels import Settings, check_drawable, describe, matching, settings_of, split
 from ._style import (
     BLACK,

@@ -4,9 +4,8 @@ import io
 import threading
 from typing import TYPE_CHECKING, Any
 
-from .._base.display import printable
-from .._base.file_kinds import PLOT_CREATOR
-from ..families._names import in_words
+from .._util import PLOT_CREATOR, printable
+from ..families import in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

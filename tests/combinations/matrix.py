@@ -355,7 +355,7 @@ def simulated(kind, options):
     with jax.enable_x64(True):
         job = make_job(scenario, None, labelled_procedures(procedures), 1)
         drawn = jax.tree.map(lambda x: np.asarray(x)[0], Runner(job, 1, False).draw(0, 1)[1])
-    trial = {"time": drawn.time.value, "event": drawn.event}
+    trial = {"time": drawn.times.value, "event": drawn.event}
     trial |= {} if drawn.covariates is None else {"x": drawn.covariates[:, 0]}
     return runs.statistics().iloc[0], COHORTS._replace(trial=pd.DataFrame(trial))
 

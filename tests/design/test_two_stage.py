@@ -86,13 +86,13 @@ def simulated_studies(design, count):
     controls, trials = to_numpy(runner.draw(0, 512))
     for run, seed in enumerate(splitmix(runner.draws.key, np.arange(count, dtype=np.uint64))):
         entry = np.asarray(entry_times(runner.draws.shapes[-1], runner.draws.arms[-1], seed))
-        time, event = trials.time.value[run], trials.event[run]
+        time, event = trials.times.value[run], trials.event[run]
         # The entry times must be those behind the engine's own censoring.
         closing = design.accrual + design.follow_up
         assert (entry + time <= closing + 1e-9).all() and np.isclose(entry + time, closing).any()
         followed = design.interim_time - entry
         early = np.minimum(time, followed)[followed > 0], (event & (time <= followed))[followed > 0]
-        fit = oj.fit(CURVE.family, controls.time.value[run], controls.event[run])
+        fit = oj.fit(CURVE.family, controls.times.value[run], controls.event[run])
         yield fit, early, (time, event)
 
 

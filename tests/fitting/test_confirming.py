@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from support import shared_table
 
 import oslrjax as oj
+from oslrjax._data.balance import overlap
 from oslrjax._fitting import fit as fitting
-from oslrjax._sample.balance import overlap
 
 exponential, weibull = oj.families.exponential, oj.families.weibull
 TIME, EVENT = np.array([1.0, 2, 4, 9, 12]), np.array([1, 1, 1, 1, 0])

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import oslrjax as oj
-from oslrjax._family.model import OFFSET, Rows, Times
+from oslrjax._data.cohort import Cohort, Times
 from oslrjax._fitting.problem import derivatives, in_equal_blocks
+from oslrjax._models.model import OFFSET
 
 LEVELS = 100
 random = np.random.default_rng(5)
@@ -56,11 +57,11 @@ def test_the_chain_rule_gives_the_derivatives_in_each_coefficient():
     model, none = oj.families.weibull._model.with_effects(effects), np.zeros(0)
     generator = np.random.default_rng(0)
     time, theta = 1 + generator.random(20), generator.normal(0, 0.2, 13)
-    rows = Rows(
-        time=Times.of(time),
+    rows = Cohort(
+        times=Times.of(time),
         event=generator.random(20) < 0.7,
         weight=generator.random(20),
-        entry=Times.of(time * (generator.random(20) < 0.5) / 2),
+        entry_times=Times.of(time * (generator.random(20) < 0.5) / 2),
         covariates=generator.normal(size=(20, 12)),
     )
 
@@ -68,7 +69,7 @@ def test_the_chain_rule_gives_the_derivatives_in_each_coefficient():
         x = rows.covariates
         raising, slowing = x[:, :5] @ at[2:7], x[:, 9:11] @ at[11:]
         shape, log_scale = np.exp(at[0] + x[:, 5:9] @ at[7:11]), at[1] + x[:, 11] + slowing
-        exit, entry = ((t / np.exp(log_scale)) ** shape for t in (time, rows.entry.actual))
+        exit, entry = ((t / np.exp(log_scale)) ** shape for t in (time, rows.entry))
         log_hazard = np.log(shape * exit / time) + raising
         return rows.weight @ (rows.event * log_hazard - (exit - entry) * np.exp(raising))
 

@@ -14,10 +14,10 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import oslrjax as oj
-from oslrjax._base.errors import warn
-from oslrjax._base.notes import caveat
 from oslrjax._imputation.rubin import pool_chi_squared, pool_intervals
 from oslrjax._inference.oslr import ModelMisfitError
+from oslrjax._util.errors import warn
+from oslrjax._util.notes import caveat
 
 random = np.random.default_rng(3)
 CONTROL_TIME = random.exponential(1, 150)

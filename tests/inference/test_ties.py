@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oslrjax as oj
-from oslrjax._family.model import Rows, Times
+from oslrjax._data.cohort import Cohort, Times
+from oslrjax._data.ties import tie_close_times, tie_cohorts
 from oslrjax._inference.survival_curves import ObservedCurve
-from oslrjax._sample.ties import tie_close_times, tie_cohorts
 
 # Follow-up in tenths, as differences of dates. The expected values are from R's survival 3.8.
 INDEX = np.arange(60)
@@ -27,7 +27,9 @@ def test_the_two_sample_test_equals_survdiff_in_any_unit(unit):
 
 @pytest.mark.parametrize("at", [0.6, 0.65, TIME[np.isclose(TIME, 0.6)].min() * (1 - 1e-15)])
 def test_kaplan_meier_with_delayed_entry_equals_survfit(at):
-    estimate = ObservedCurve(Rows(Times.of(TIME), EVENT, entry=Times.of(ENTRY))).survival(at)
+    estimate = ObservedCurve(Cohort(Times.of(TIME), EVENT, entry_times=Times.of(ENTRY))).survival(
+        at
+    )
     assert estimate.value == pytest.approx(0.421963274142)
     assert np.sqrt(estimate.variance) == pytest.approx(0.0794873827122)
 
@@ -53,5 +55,5 @@ def test_one_huge_time_does_not_tie_the_rest():
 
 def test_a_very_short_follow_up_stays_at_risk():
     time, entry = np.array([1.0, 2.0, 3.0]), np.array([0.0, 2 - 1e-12, 1.0])
-    (rows,) = tie_cohorts(Rows(Times.of(time), time > 0, entry=Times.of(entry)))
-    assert (rows.entry.actual < rows.time.actual).all()
+    (rows,) = tie_cohorts(Cohort(Times.of(time), time > 0, entry_times=Times.of(entry)))
+    assert (rows.entry < rows.time).all()

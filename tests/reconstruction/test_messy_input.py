@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from oslrjax._base.errors import InputError, OslrWarning
 from oslrjax._reconstruction import reconstruct
+from oslrjax._util.errors import InputError, OslrWarning
 
 TIME = np.linspace(0, 30, 121)
 SURVIVAL = np.exp(-TIME / 20)

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from support import shared_table
 
-from oslrjax._base.errors import InputError
 from oslrjax._reconstruction import reconstruct
+from oslrjax._util.errors import InputError
 
 
 def points(arm):

@@ -11,7 +11,7 @@ from scipy import stats
 from support import paper_test
 
 import oslrjax as oj
-from oslrjax._family.model import Rows, Times
+from oslrjax._data.cohort import Cohort, Times
 from oslrjax._fitting import batch
 from oslrjax._fitting.condensed import condense
 from oslrjax._inference import resampling as bootstrap
@@ -139,10 +139,10 @@ def test_a_condensed_cohort_has_the_sums_of_its_rows(seed, centre, spread, share
     generator = np.random.default_rng(seed)
     time = np.exp(generator.normal(centre, spread, (4, 50))) * (generator.random((4, 50)) < 0.9)
     event = (generator.random(time.shape) < share) & (time > 0)
-    nodes = jax.tree.map(np.asarray, in_float64(condense)(Rows(Times.of(time), event)))
+    nodes = jax.tree.map(np.asarray, in_float64(condense)(Cohort(Times.of(time), event)))
     curve = stats.lognorm(1, scale=np.exp(centre))
     for counts, rows in ((nodes.events, event), (nodes.patients, time > 0)):
-        total = (counts * curve.logsf(nodes.time.value)).sum(axis=1)
+        total = (counts * curve.logsf(nodes.times.value)).sum(axis=1)
         np.testing.assert_allclose(total, (rows * curve.logsf(time)).sum(axis=1), atol=1e-7)
 
 

@@ -4,8 +4,8 @@ from replicates import CURVE, drawn, scenario
 from scipy import stats
 
 import oslrjax as oj
-from oslrjax._family.curve import reference_of
-from oslrjax._family.sampler import event_times, make_sampler
+from oslrjax._models.curve import reference_of
+from oslrjax._models.sampler import event_times, make_sampler
 from oslrjax._simulation.randomness import splitmix, uniforms
 
 RUNS = 4000

@@ -17,13 +17,13 @@ from pandas.testing import assert_frame_equal
 from replicates import SCENARIO
 
 import oslrjax as oj
-from oslrjax._family.reference import Reference
 from oslrjax._fitting.batch_search import search_from_hint
 from oslrjax._fitting.cohorts import Cohorts, Layout
 from oslrjax._fitting.condensed import condense
 from oslrjax._fitting.lanes import Batch
 from oslrjax._inference.batch import Tests as Asked
 from oslrjax._inference.batch import compute_statistics
+from oslrjax._models.parametric import Reference
 from oslrjax._simulation import forecast
 from oslrjax._simulation.drawing import draw_batch
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job

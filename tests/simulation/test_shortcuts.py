@@ -13,14 +13,14 @@ from scipy import optimize, stats
 from support import paper_test
 
 import oslrjax as oj
-from oslrjax._family.curve import reference_of
-from oslrjax._family.model import Rows, Times
-from oslrjax._family.sampler import event_times, make_sampler
+from oslrjax._data.cohort import Cohort, Times
 from oslrjax._fitting.cohorts import Cohorts, Layout
 from oslrjax._fitting.condensed import ROUGH, as_rows, between_times, condense, for_hazard
 from oslrjax._fitting.lanes import Batch
-from oslrjax._fitting.newton import MAX_EVALUATIONS
 from oslrjax._fitting.problem import Problem
+from oslrjax._models.curve import reference_of
+from oslrjax._models.sampler import event_times, make_sampler
+from oslrjax._optimize.newton import MAX_EVALUATIONS
 from oslrjax._runtime.arrays import in_float64, to_numpy
 
 F = oj.families
@@ -39,7 +39,7 @@ def cohorts(seed, centre=0.0):
 
 
 def hazard_nodes(time, event):
-    return to_numpy(in_float64(lambda: for_hazard(condense(Rows(Times.of(time), event))))())
+    return to_numpy(in_float64(lambda: for_hazard(condense(Cohort(Times.of(time), event))))())
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -47,11 +47,11 @@ def hazard_nodes(time, event):
 def test_the_weights_of_a_hazards_nodes_integrate_it(seed, centre, shape):
     time, event = cohorts(seed, centre)
     nodes = hazard_nodes(time, event)
-    per_log_time = shape * np.exp(shape * (nodes.time.log - centre))
+    per_log_time = shape * np.exp(shape * (nodes.times.log - centre))
     exposure = ((time / np.exp(centre)) ** shape).sum(axis=1)
     np.testing.assert_allclose((nodes.patients * per_log_time).sum(axis=1), exposure, rtol=1e-7)
     logs = np.log(np.where(event, time, 1.0)).sum(axis=1)
-    np.testing.assert_allclose((nodes.events * nodes.time.log).sum(axis=1), logs, atol=1e-8)
+    np.testing.assert_allclose((nodes.events * nodes.times.log).sum(axis=1), logs, atol=1e-8)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -60,19 +60,19 @@ def test_the_nodes_between_a_cohorts_times_integrate_a_hazard(seed, centre, shap
     time, event = cohorts(seed, centre)
     time[:, 1], weight = time[:, 0], np.tile(np.linspace(0.5, 3, 50), (4, 1))
     event &= time > 0
-    nodes = to_numpy(in_float64(between_times)(Rows(Times.of(time), event, weight), 88))
+    nodes = to_numpy(in_float64(between_times)(Cohort(Times.of(time), event, weight), 88))
     assert (nodes.patients >= 0).all()
-    per_log_time = shape * np.exp(shape * (nodes.time.log - centre))
+    per_log_time = shape * np.exp(shape * (nodes.times.log - centre))
     exposure = (weight * (time / np.exp(centre)) ** shape).sum(axis=1)
     np.testing.assert_allclose((nodes.patients * per_log_time).sum(axis=1), exposure, rtol=1e-7)
     logs = (weight * np.log(np.where(event, time, 1.0))).sum(axis=1)
-    np.testing.assert_allclose((nodes.events * nodes.time.log).sum(axis=1), logs, atol=1e-8)
+    np.testing.assert_allclose((nodes.events * nodes.times.log).sum(axis=1), logs, atol=1e-8)
 
 
 @pytest.mark.parametrize("shape", [-0.1, 0.0, 0.02, 0.05])
 def test_a_hazard_whose_integral_hardly_converges_is_not_trusted_to_the_nodes(shape):
     nodes = hazard_nodes(*cohorts(0))
-    errors = np.abs(np.exp(shape * nodes.time.log) @ nodes.error_weights).sum(axis=1)
+    errors = np.abs(np.exp(shape * nodes.times.log) @ nodes.error_weights).sum(axis=1)
     assert (errors > ROUGH).all()
 
 
@@ -81,13 +81,13 @@ def test_a_hazard_whose_integral_hardly_converges_is_not_trusted_to_the_nodes(sh
 def test_one_cohorts_nodes_have_the_likelihood_of_its_weighted_rows(seed, centre):
     time, event = (column[0] for column in cohorts(seed, centre))
     weight, curve = np.linspace(0.5, 3, 50), stats.lognorm(1, scale=np.exp(centre))
-    nodes = as_rows(Rows(Times.of(time), event, weight))
+    nodes = as_rows(Cohort(Times.of(time), event, weight))
 
     def loglik(time, event, weight):
         return weight @ np.where(event, curve.logpdf(time), curve.logsf(time))
 
     expected = loglik(time, event, weight)
-    assert loglik(nodes.time.value, nodes.event, nodes.weight) == pytest.approx(expected, abs=1e-7)
+    assert loglik(nodes.times.value, nodes.event, nodes.weight) == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.thorough
@@ -154,7 +154,7 @@ def test_a_climb_on_derivatives_that_underflow_soon_gives_up():
 
     time = np.minimum(stats.expon(scale=7).rvs(200, random_state=0), 5)
     model = oj.family(perks, given="hazard")._model.summed
-    problem = Problem(model, np.zeros(0), Rows(Times.of(time), time < 5))
+    problem = Problem(model, np.zeros(0), Cohort(Times.of(time), time < 5))
     ends = [in_float64(problem.newton)(np.array([-6.2, b, -4.6])) for b in (66.0, 68.0, 70.0)]
     assert max(end.evaluations for end in ends) < MAX_EVALUATIONS / 2
 
@@ -239,7 +239,7 @@ def test_lanes_that_are_evaluated_in_groups_end_at_their_own_maxima(busy):
     generator = np.random.default_rng(busy)
     time = generator.weibull(generator.uniform(0.5, 3, (11, 1)), (11, 40))
     wanted = generator.permutation(11)[:, None] < busy
-    batch = Batch(Rows(Times.of(time), time > 0), None, np.zeros((11, 0)), np.full(11, 40.0))
+    batch = Batch(Cohort(Times.of(time), time > 0), None, np.zeros((11, 0)), np.full(11, 40.0))
     cohorts = Cohorts.of(F.weibull._model, batch, Layout(8, 16, group=2))
     ends = in_float64(cohorts.climb)(generator.normal(size=(11, 1, 2)), wanted)
     np.testing.assert_array_equal(ends.converged, wanted)
@@ -251,9 +251,9 @@ def test_lanes_that_are_evaluated_in_groups_end_at_their_own_maxima(busy):
 def test_climbs_on_blocks_of_rows_end_at_their_own_maxima(patients):
     generator = np.random.default_rng(patients)
     time = generator.weibull(generator.uniform(0.5, 3, (11, 1)), (11, patients))
-    rows, wanted = Rows(Times.of(time), time > 0), np.arange(11)[:, None] != 4
+    rows, wanted = Cohort(Times.of(time), time > 0), np.arange(11)[:, None] != 4
     # These are the nodes of other cohorts, and must not be used.
-    nodes = in_float64(condense)(Rows(Times.of(time[::-1]), time > 0))
+    nodes = in_float64(condense)(Cohort(Times.of(time[::-1]), time > 0))
     batch = Batch(rows, nodes, np.zeros((11, 0)), np.full(11, 1.0 * patients))
     cohorts = Cohorts.of(F.weibull._model, batch, Layout(8, 16, group=8, on_rows=True))
     ends = in_float64(cohorts.climb)(generator.normal(size=(11, 1, 2)), wanted)

@@ -11,10 +11,10 @@ import pytest
 from mpmath.calculus.quadrature import GaussLegendre
 
 from oslrjax import families, special
-from oslrjax.special._beta import log_beta_tails
-from oslrjax.special._gamma import log_gamma_tails
-from oslrjax.special._normal import log_ndtr
-from oslrjax.special._prentice import genf_log_survival, gengamma_log_survival
+from oslrjax._special.beta import log_beta_tails
+from oslrjax._special.gamma import log_gamma_tails
+from oslrjax._special.normal import log_ndtr
+from oslrjax._special.prentice import genf_log_survival, gengamma_log_survival
 
 mp = mpmath.mp.clone()
 mp.dps = 90

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from oslrjax import special
-from oslrjax._base.errors import InputError
-from oslrjax.special._gamma import log_gamma_tails
-from oslrjax.special._normal import log_ndtr
-from oslrjax.special._prentice import genf_log_survival, gengamma_log_survival
+from oslrjax._special.gamma import log_gamma_tails
+from oslrjax._special.normal import log_ndtr
+from oslrjax._special.prentice import genf_log_survival, gengamma_log_survival
+from oslrjax._util.errors import InputError
 
 shapes = st.floats(-8, 12).map(lambda exponent: 10.0**exponent)
 

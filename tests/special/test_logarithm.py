@@ -4,7 +4,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from oslrjax.special._logarithm import expm1, log, log1p, log1p_of_share, log_of_normal
+from oslrjax._special.logarithm import expm1, log, log1p, log1p_of_share, log_of_normal
 
 
 @given(st.floats(1e-300, 1e300))

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..._base.notes import Note
-from ..._family.uncertainty import Contrast
+from ..._protocol import Contrast
+from ..._util import Note
 from ..counts import Comparison, Counts, standardised
 from ..method import Method, Spec
 from ..poisson import liberal_caveats

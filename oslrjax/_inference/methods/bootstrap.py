@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._base.errors import InputError
+from ..._util import InputError
 from ..counts import Comparison
 from ..method import Spec
 from ..resampling import Resampler
@@ -16,7 +16,11 @@ class Bootstrap(LogRank):
 
     def check(self, spec: Spec, comparison: Comparison) -> None:
         cohorts = filter(None, comparison[1:])
-        if any(x is not None for rows in cohorts for x in (rows.weight, rows.entry, rows.upper)):
+        if any(
+            x is not None
+            for rows in cohorts
+            for x in (rows.weight, rows.entry_times, rows.upper_times)
+        ):
             raise InputError(
                 "The bootstrap needs plain right-censored cohorts: no entry, intervals or weights. "
                 "Use method='calibrated' or variance='sandwich'."

@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._family.model import Model, Rows, weighted, with_gradient, with_hessian
-from ..._family.uncertainty import OURS
-from ..._fitting.inverse import symmetric_inverse
-from ..._fitting.newton import Solution, holding, maximise
-from ..._fitting.problem import capacity, padded, real_elements
-from ..._runtime.arrays import Array, namespace
-from ..._runtime.compile import compiled
+from ..._data import Cohort, weighted
+from ..._fitting import capacity, padded, real_elements
+from ..._models import Model, with_gradient, with_hessian
+from ..._optimize import Solution, holding, maximise, symmetric_inverse
+from ..._protocol import OURS
+from ..._runtime import Array, compiled, namespace
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import NEAR_ZERO, CalibratedFromCounts, without_events
@@ -56,8 +55,8 @@ def _r_star(
     model: Model,
     theta: Array,
     constants: Array,
-    trial: Rows,
-    control: Rows,
+    trial: Cohort,
+    control: Cohort,
     counts: Counts,
     log_ratio: Array,
 ) -> tuple[Array, ...]:

@@ -9,17 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.errors import InputError
-from ..._base.notes import Note
-from ..._family.model import OFFSET, PROPORTIONAL_HAZARDS, Rows, weighted
-from ..._family.reference import Reference
-from ..._family.uncertainty import OURS, Contrast, case_mix
-from ..._fitting.data import take
-from ..._runtime.arrays import Array, namespace
-from ..._sample.follow_up import cut_at, from_time
-from ..._sample.ties import tie_cohorts
-from ..._sample.weights import Estimation
-from ..._uncertainty.estimated_weights import estimation_of
+from ..._data import Cohort, Estimation, cut_at, from_time, tie_cohorts, weighted
+from ..._fitting import take
+from ..._models import OFFSET, PROPORTIONAL_HAZARDS, Reference
+from ..._protocol import OURS, Contrast, case_mix, estimation_of
+from ..._runtime import Array, namespace
+from ..._util import InputError, Note
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..partial_likelihood import PartialLikelihood, Point, solve, sums_before
@@ -59,7 +54,7 @@ class Cox(Method):
         reference, trial, control = comparison
         assert control is not None
         control = from_time(cut_at(control, spec.t_max), spec.t_min)
-        xp, mix = namespace(trial.time.value, control.time.value), case_mix(trial)
+        xp, mix = namespace(trial.times.value, control.times.value), case_mix(trial)
         if xp is np:
             control, trial = tie_cohorts(_one_row_each(control), _one_row_each(trial))
         likelihood = PartialLikelihood.of(control, trial, _offset_column(reference))
@@ -234,7 +229,7 @@ def _offset_column(reference: Any) -> int | None:
     return reference.model.coefficients + offsets.index(OFFSET + PROPORTIONAL_HAZARDS)
 
 
-def _patients_in(rows: Rows) -> np.ndarray:
+def _patients_in(rows: Cohort) -> np.ndarray:
     """How many patients each row stands for."""
     counts = weighted(np.ones(len(rows.event)), rows)
     if rows.sampling is None:
@@ -242,10 +237,10 @@ def _patients_in(rows: Rows) -> np.ndarray:
     return np.divide(counts, rows.sampling, out=np.ones_like(counts), where=rows.sampling > 0)
 
 
-def _one_row_each(rows: Rows) -> Rows:
+def _one_row_each(rows: Cohort) -> Cohort:
     """Efron's rule needs each of several tied patients in a row of their own."""
     counts = _patients_in(rows)
     if (counts == 1).all() or not np.allclose(counts, counts.round()):
         return rows
     repeated = take(rows, np.repeat(np.arange(len(counts)), counts.round().astype(int)))
-    return repeated._replace(weight=repeated.sampling)
+    return repeated.replace(weight=repeated.sampling)

@@ -7,8 +7,8 @@ controls support (`_sample/life_table.py`). It is refused if they contradict the
 
 from typing import Any
 
-from ..._base.notes import Note
-from ..._family.uncertainty import OURS, Contrast
+from ..._protocol import OURS, Contrast
+from ..._util import Note
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import r_star_of

@@ -10,14 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._base.errors import InputError
-from ..._base.notes import Note
-from ..._family.model import Rows, weighted
-from ..._family.scope import Milestone
-from ..._family.uncertainty import OURS, Contrast
-from ..._runtime.arrays import Array, Scalar, namespace, special_functions
-from ..._sample.risk_sets import at_risk
-from ..._sample.ties import TOLERANCE
+from ..._data import TOLERANCE, Cohort, at_risk, weighted
+from ..._protocol import OURS, Contrast, Milestone
+from ..._runtime import Array, Scalar, namespace, special_functions
+from ..._util import InputError, Note
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import at_extreme
@@ -51,14 +47,14 @@ class AtMilestone(Method):
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
         """The patients with an event by then, as the Kaplan-Meier curve and the figure give it."""
         trial, milestone = comparison.trial, comparison.reference.scope.milestone
-        xp, time, published = namespace(trial.time.value), milestone.time, milestone.survival
+        xp, time, published = namespace(trial.times.value), milestone.time, milestone.survival
         curve = ObservedCurve(trial)
         estimate = curve.survival(time)
-        survival, counted = estimate.value, 1.0 * ((trial.time.actual > 0) | trial.event)
+        survival, counted = estimate.value, 1.0 * ((trial.time > 0) | trial.event)
         patients = weighted(counted, trial).sum()
         followed = at_risk(trial, xp.full(1, np.nextafter(time, np.inf)))[0]
         # Where the follow-up ends at that very time, its survivors were followed to it.
-        followed += weighted(1.0 * ((trial.time.actual == time) & ~trial.event), trial).sum()
+        followed += weighted(1.0 * ((trial.time == time) & ~trial.event), trial).sum()
         is_step = (curve.events > 0) & (curve.time <= time * (1 + TOLERANCE))
         share = xp.where(is_step, curve.events / (curve.exposed - curve.left), 0.0)
         # Sampling weights are scaled until Greenwood's variance is the robust one.
@@ -153,16 +149,16 @@ class AtMilestone(Method):
         ]
 
 
-def _variance_from_median(milestone: Milestone, trial: Rows, survival: Array) -> Array:
+def _variance_from_median(milestone: Milestone, trial: Cohort, survival: Array) -> Array:
     """Var(log Λ) at a median, from the interval of the median itself.
 
     That takes the slope of log Λ in log t, which a constant ratio of hazards leaves the same in
     both cohorts. It is estimated as the trial's events within the interval over those that a slope
     of 1 would give, with one event added to each.
     """
-    xp, time = namespace(trial.time.value), trial.time.actual
+    xp, time = namespace(trial.times.value), trial.time
     low, high = milestone.time * np.exp(np.array([-_REACH, _REACH]) * milestone.log_median_se)
-    start = low if trial.entry is None else xp.clip(trial.entry.actual, low, high)
+    start = low if trial.entry is None else xp.clip(trial.entry, low, high)
     log_time_at_risk = weighted(xp.log(xp.clip(time, low, high) / start), trial).sum()
     events = weighted(1.0 * (trial.event & (time > low) & (time <= high)), trial).sum()
     cumulative = -xp.log(xp.maximum(survival, 0.5 / len(time)))

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.errors import InputError
-from ..._base.notes import Note
-from ..._family.uncertainty import NO_EFFECT, Contrast
+from ..._protocol import NO_EFFECT, Contrast
+from ..._util import InputError, Note
 from ..counts import Comparison, Counts
 from ..difference import Jeffreys, difference_interval, difference_score, fitted_area_band
 from ..method import Method, Spec
 from ..outcome import Outcome
 from ..statistic import Effect, Statistic
 from ..survival_curves import (
-    Estimate,
     ObservedCurve,
+    PointEstimate,
     StandardisedCurve,
     against,
     check_unbroken,
@@ -45,12 +44,12 @@ class RestrictedMean(Method):
 
     def _against(
         self, spec: Spec, comparison: Comparison, log_ratio: Any
-    ) -> tuple[Counts, Estimate]:
+    ) -> tuple[Counts, PointEstimate]:
         """The counts at this ratio, and the reference's area there."""
         contrast = self.contrast(spec, comparison, log_ratio)
         counts = Counts.of(contrast, comparison.reference.uncertainty(contrast))
         counts = spec.under_null(counts)
-        return counts, Estimate(counts.expected[0], counts.reference[0, 0], contrast.slope[0])
+        return counts, PointEstimate(counts.expected[0], counts.reference[0, 0], contrast.slope[0])
 
     def at_ratio(self, spec: Spec, counts: Counts, *given: Any) -> Counts:
         return self._against(spec, *given)[0]

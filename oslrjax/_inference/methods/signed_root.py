@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._family.uncertainty import OURS
+from ..._protocol import OURS
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import as_poisson, signed_root

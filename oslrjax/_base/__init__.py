@@ -1,1 +1,0 @@
-"""What every layer uses and none owns: errors, checks of input, tables and safe writing."""

@@ -1,0 +1,58 @@
+"""A cohort as an analysis takes it: its rows, its weights and its unit."""
+
+from .balance import NEGLIGIBLE, Balance, balance, overlap
+from .checks import (
+    check_event_after_zero,
+    column_like,
+    entry_times,
+    event_flags,
+    follow_up_times,
+    optional_column,
+    right_censored,
+)
+from .cohort import Cohort, Times, for_variance, weighted
+from .follow_up import converted, cut_at, from_time, times_at_risk
+from .kaplan_meier import KaplanMeier
+from .risk_sets import at_risk, events_at, sort_keys, two_sample, two_sample_of_sorted, weight_from
+from .sample import Sample, sample_of
+from .ties import TOLERANCE, tie_cohorts
+from .traced import Columns, named_columns, terms_of
+from .weights import Estimation, extreme_weights
+
+__all__ = [
+    "NEGLIGIBLE",
+    "TOLERANCE",
+    "Balance",
+    "Cohort",
+    "Columns",
+    "Estimation",
+    "KaplanMeier",
+    "Sample",
+    "Times",
+    "at_risk",
+    "balance",
+    "check_event_after_zero",
+    "column_like",
+    "converted",
+    "cut_at",
+    "entry_times",
+    "event_flags",
+    "events_at",
+    "extreme_weights",
+    "follow_up_times",
+    "for_variance",
+    "from_time",
+    "named_columns",
+    "optional_column",
+    "overlap",
+    "right_censored",
+    "sample_of",
+    "sort_keys",
+    "terms_of",
+    "tie_cohorts",
+    "times_at_risk",
+    "two_sample",
+    "two_sample_of_sorted",
+    "weight_from",
+    "weighted",
+]

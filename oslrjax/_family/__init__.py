@@ -1,1 +1,0 @@
-"""From a declared cumulative hazard to everything that follows from it."""

@@ -1,1 +1,0 @@
-"""A cohort as an analysis takes it: its rows, its weights and its unit."""

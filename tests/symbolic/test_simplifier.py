@@ -1,0 +1,113 @@
+"""Simplifying an expression keeps its value and derivatives, whatever the signs in it."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from fitting.examples import PLAIN, gallery
+from hypothesis import assume, example, given, settings
+from hypothesis import strategies as st
+from jax.scipy import special
+
+from oslrjax._models.declaration import _input, _time_term
+from oslrjax._runtime.arrays import in_float64
+from oslrjax._symbolic import terms
+from oslrjax._symbolic.cuts import Cuts
+from oslrjax._symbolic.rewrite import RULES, interpret, materialise
+from oslrjax._symbolic.tracing import flat_trace
+
+# Each operation in JAX and in mpmath.
+OPERATIONS = {
+    **{name: (getattr(operator, name),) * 2 for name in ("add", "sub", "mul", "truediv", "neg")},
+    **{
+        name: (getattr(jnp, name), getattr(mpmath, name))
+        for name in ("exp", "expm1", "log", "log1p", "sqrt", "power")
+    },
+    "square": (lambda x: x**2,) * 2,
+    "inverse cube": (lambda x: x**-3,) * 2,
+    "complement": (lambda x: 1 - x,) * 2,
+    "logistic": (jax.nn.sigmoid, mpmath.sigmoid),
+    "ndtr": (special.ndtr, mpmath.ncdf),
+    "max": (jnp.maximum, max),
+    "min": (jnp.minimum, min),
+}
+BINARY = ["add", "sub", "mul", "truediv", "power", "max", "min"]
+UNARY = [name for name in OPERATIONS if name not in BINARY]
+expressions = st.recursive(
+    st.sampled_from(["time", "positive", "unit", "real", "time", "real", 1.0, -1.0, 2.0, -0.5]),
+    lambda inner: (
+        st.tuples(st.sampled_from(UNARY), inner) | st.tuples(st.sampled_from(BINARY), inner, inner)
+    ),
+    max_leaves=8,
+)
+
+
+def evaluate(expression, values, library):
+    if not isinstance(expression, tuple):
+        return values.get(expression, expression)
+    arguments = [evaluate(part, values, library) for part in expression[1:]]
+    result = OPERATIONS[expression[0]][library](*arguments)
+    if library == 1 and not (isinstance(result, float | mpmath.mpf) and 1e-4 < abs(result) < 25):
+        raise ArithmeticError("outside the domain, or where float64 as written has few digits")
+    return result
+
+
+@pytest.mark.thorough
+@settings(max_examples=300)
+@given(expressions, st.sampled_from([-1.3, -0.4, 0.6, 1.7]))
+@example(("log", ("mul", ("mul", "real", "time"), ("neg", "positive"))), -1.3)
+@example(("sqrt", ("square", ("mul", "real", "time"))), -1.3)
+@example(("power", ("mul", "real", ("sub", "unit", 2.0)), "time"), -0.4)
+@example(("log", ("truediv", ("expm1", ("mul", "real", "time")), "real")), -0.4)
+@example(("truediv", ("log1p", ("mul", "real", "time")), "real"), -0.4)
+@example(("log", ("complement", ("power", ("complement", ("exp", ("neg", "time"))), "unit"))), 0.6)
+@example(("log1p", ("neg", ("exp", ("mul", "real", "time")))), -1.3)
+@example(("log", ("neg", ("expm1", ("mul", "real", "time")))), -1.3)
+@example(("log", ("complement", ("ndtr", ("truediv", "real", "time")))), -1.3)
+@in_float64
+def test_value_slope_and_curvature_match_mpmath(expression, real):
+    def exact(step):
+        values = {
+            "time": mpmath.exp(0.3 + step),
+            "positive": mpmath.exp(-0.45 + 2 * step),
+            "unit": mpmath.sigmoid(0.8 - step),
+            "real": real + 0.7 * step,
+        }
+        return evaluate(expression, values, 1)
+
+    try:
+        with mpmath.workdps(40):
+            expected = [float(mpmath.diff(exact, mpmath.mpf(0), order)) for order in range(3)]
+    except (ArithmeticError, TypeError):
+        assume(False)
+    names = ("time", "positive", "unit", "real")
+    trace = flat_trace(
+        lambda *values: jnp.asarray(evaluate(expression, dict(zip(names, values, strict=True)), 0)),
+        *[jax.ShapeDtypeStruct((), float)] * 4,
+    )
+
+    def simplified(step):
+        inputs = [
+            _time_term(jnp.exp(0.3 + step), 0.3 + step),
+            terms.exponential(_input("positive", -0.45 + 2 * step)),
+            terms.logistic(_input("unit", 0.8 - step)),
+            _input("real", real + 0.7 * step),
+        ]
+        return materialise(interpret(trace, inputs, RULES, Cuts(0.3 + step))[0], trace.out_avals[0])
+
+    def with_slope(step):
+        return jax.jvp(simplified, (step,), (1.0,))
+
+    (value, slope), (_, curvature) = jax.jvp(with_slope, (0.0,), (1.0,))
+    np.testing.assert_allclose([value, slope, curvature], expected, rtol=1e-8, atol=1e-8)
+
+
+def test_naive_spellings_keep_their_far_tails():
+    far = PLAIN["lognormal"].at(meanlog=0, sdlog=0.1).cumulative_hazard(np.exp(4))
+    assert far == pytest.approx(float(-mpmath.log(mpmath.ncdf(-40))), rel=1e-12)
+    # Far out, 1 − (1 − exp(−t))³ is 3 exp(−t); near 0 it is 1 − t³.
+    curve = gallery("exponentiated_weibull").at(shape=1, scale=1, power=3)
+    np.testing.assert_allclose(curve.cumulative_hazard([1e-20, 300]), [1e-60, 300 - np.log(3)])
