@@ -93,7 +93,7 @@ def fit(
     }
     named = named_columns(data, layout.names)
     columns = Columns.of(time, event, mask, weights, entry, upper, covariates=named)
-    kernel = functools.partial(_fit, layout.model_of(family._model), layout, family._from_data)
+    kernel = functools.partial(_fit, layout.model_of(family._model), layout, family.from_data)
     return _call(kernel, family.fixed, starts, columns)
 
 

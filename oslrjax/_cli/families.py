@@ -65,7 +65,7 @@ def _described(family: Family) -> dict[str, Any]:
 
 def _table(family: Family) -> Table:
     table = family._table()
-    summary = (inspect.getdoc(family._declaration.function) or "").partition("\n\n")[0]
+    summary = (inspect.getdoc(family.declaration.function) or "").partition("\n\n")[0]
     return Table(table.title, table.header, table.rows, [" ".join(summary.split())] * bool(summary))
 
 

@@ -20,7 +20,7 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     if has_passed(model, "solve"):
         return True
     order = np.argsort(event_times(problem.rows))
-    places = np.linspace(0, len(order) - 1, model.declaration.guarded_rows).astype(int)
+    places = np.linspace(0, len(order) - 1, model.declaration.rows_to_check).astype(int)
     rows = take(problem.rows, order[np.unique(places)])
     theta, constants, moves = at.theta, problem.constants, moves_for(problem.units(at))
     curve = problem.curve(theta).replace(model=model)
@@ -28,7 +28,7 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     if written.trusted.any():
         # With the same room for rows, it is the very program that found the estimate.
         same = Problem(model, constants, take(rows, written.trusted), problem.room)
-        same.solved = model.summed if problem.solved.is_summed else model
+        same.solved = model.summed if problem.solved.uses_running_sum else model
         own = same.newton(theta, 1)
         found = (own.loglik, moves @ own.score, -np.sum(moves @ own.information * moves, axis=1))
         if written.summed(row_weights(rows)).rejects(*(np.reshape(x, (-1, 1)) for x in found)):

@@ -76,7 +76,7 @@ def _layout(model: Model, size: int, rows: int, accelerated: bool) -> Layout:
     """For a batch of this `size`, whose cohorts have so many `rows` unless they are condensed."""
     if accelerated:
         return Layout(min(size, 4096))
-    many = start_count(model) > 1 or bool(model.cut_elements)
+    many = start_count(model) > 1 or bool(model.breakpoint_elements)
     uneven = many or has_loops(model)
     lanes = 32 if uneven else 64
     if rows:
@@ -145,7 +145,7 @@ class BatchFitter:
 
     def prepared(self, cohorts: Cohort, nodes: Callable[[], Nodes]) -> Prepared:
         family, model, (size, patients) = self.family, self.model, cohorts.event.shape
-        placed = to_numpy(_from_data(family._from_data, cohorts)) if family._from_data else {}
+        placed = to_numpy(_from_data(family.from_data, cohorts)) if family.from_data else {}
         shared = {**family._starts, **family._fixed}
         values = {k: np.broadcast_to(x, (size, *np.shape(x))) for k, x in shared.items()}
         values = values | {k: x for k, x in placed.items() if k not in family._fixed}
@@ -168,9 +168,11 @@ class BatchFitter:
             hints[:, np.flatnonzero(own)] = given[:, own]
         events = self._in_place(_event_counts, cohorts)
         counts = to_numpy(events)
-        condensed = nodes() if self.condensed and (patients > NODES or model.is_summed) else None
+        condensed = (
+            nodes() if self.condensed and (patients > NODES or model.uses_running_sum) else None
+        )
         batch = Batch(cohorts, condensed, packed(model.held), events)
-        if condensed and model.is_summed:
+        if condensed and model.uses_running_sum:
             fine = self._in_place(fine_nodes, cohorts)
             batch = batch._replace(condensed=for_hazard(condensed), fine=fine)
         layout = _layout(model, size, 0 if condensed else patients, self.accelerated)

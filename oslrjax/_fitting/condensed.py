@@ -68,11 +68,11 @@ class Nodes(NamedTuple):
         return cls(rows.times._replace(positive=None), rows.event, rows.times.positive)
 
     def terms(self, model: Model, theta: Array, constants: Array) -> tuple[Array, Array]:
-        if not model.is_summed:
+        if not model.uses_running_sum:
             return model.row_terms(theta, constants, Cohort(self.times, self.events != 0))
         own: Any = model.declaration
         working = model.patient(theta, constants, None)[0]
-        hazard, log_hazard = jax.vmap(own.rate_at, (0, 0, None))(*self.times[:2], working)
+        hazard, log_hazard = jax.vmap(own.hazard_at, (0, 0, None))(*self.times[:2], working)
         return jnp.where(self.events != 0, log_hazard, 0.0), self.times.value * hazard
 
     @property
@@ -213,7 +213,7 @@ def has_loops(model: Model) -> bool:
 @functools.lru_cache(maxsize=64)
 def is_costly(model: Model) -> bool:
     """Whether each time takes an integral or a loop of the user's own, as an ODE's solver is."""
-    if (own := model.declaration).integrated or own.in_catalogue:
+    if (own := model.declaration).integrated or own.is_tested:
         return own.integrated
     return any(step.primitive.name in ("while", "scan") for step in equations(own.trace().jaxpr))
 
@@ -223,8 +223,8 @@ def is_worth_condensing(model: Model, rows: Cohort, like: Reference | None) -> b
     quick = not model.declaration.integrated and _operations(model) <= _QUICK
     if quick or rows.weight is not None or not is_plain(rows):
         return False
-    if not model.declaration.cut_inputs or like is None or model.is_summed:
-        return not model.declaration.cut_inputs or like is not None
+    if not model.declaration.breakpoint_inputs or like is None or model.uses_running_sum:
+        return not model.declaration.breakpoint_inputs or like is not None
     cumulative = like.cumulative(np.exp(_log_times(rows.times.log.min(), np.ptp(rows.times.log))))[
         0
     ]

@@ -223,7 +223,7 @@ def _learn(covariates: Mapping[str, str] | None, data: Any) -> dict[str, "Design
 
 
 def check_targets(family: Family, designs: Mapping[str, Any]) -> None:
-    scalars = [p.name for p in family._declaration.parameters if not p.shape and not p.setting]
+    scalars = [p.name for p in family.declaration.parameters if not p.shape and not p.setting]
     whole = (PROPORTIONAL_HAZARDS, ACCELERATED_TIME)
     for target in designs:
         if (target in scalars) == (target in whole):

@@ -130,10 +130,10 @@ def issue_warnings(fit: Fit) -> None:
 
 def placed(family: Family, rows: Cohort) -> tuple[Family, dict[str, Any], list[Note]]:
     """The family with its knots or cuts placed, the starts that it suggests, and any note."""
-    if family._from_data is None:
+    if family.from_data is None:
         return family, dict(family._starts), []
     time, event = event_times(rows), timed_events(rows)
-    place, notes = family._from_data, []
+    place, notes = family.from_data, []
     values = place(time, event, rows.weight)
     for name in (p.name for p in family._model.held if p.name not in family._fixed):
         if not (np.diff(values[name]) > 0).all():
@@ -211,7 +211,9 @@ def fit_in_basis(
     solution, diagnosis, defect = outcome.best.solution, outcome.best.diagnosis, outcome.best.defect
     if guard and not kernels_are_right(problem, solution, model):
         if model.plain != model and kernels_are_right(problem, solution, model.plain):
-            fit = fit_in_basis(requested._as_written(), controls, basis, start, guard, explain)
+            fit = fit_in_basis(
+                requested.without_simplifying(), controls, basis, start, guard, explain
+            )
             note = fallback_note(family.name, "at the estimate")
             return dataclasses.replace(fit, notes=(*fit.notes, note))
         if diagnosis and not diagnosis.involved:

@@ -125,7 +125,7 @@ def crossings(problem: Problem, theta: np.ndarray, index: int) -> _Crossings:
 
 def kinks_near(problem: Problem, starts: np.ndarray) -> Kinks:
     """`find_kinks` at these starts, and where short climbs from them end."""
-    if not problem.model.cut_elements:
+    if not problem.model.breakpoint_elements:
         return Kinks()
     seen = [problem.newton(start, limit) for limit in (1, 30) for start in starts]
     if not (seen := [at for at in seen if at.loglik > -np.inf]):
@@ -136,11 +136,11 @@ def kinks_near(problem: Problem, starts: np.ndarray) -> Kinks:
 def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray) -> Kinks:
     """What the elements that move cuts do, judged near some points with a finite likelihood."""
     found: tuple[set[int], ...] = (set(), set(), set())
-    unit = np.where(np.isin(np.arange(len(unit)), problem.model.cut_elements), 0.0, unit)
+    unit = np.where(np.isin(np.arange(len(unit)), problem.model.breakpoint_elements), 0.0, unit)
     for number, point in enumerate(points):
         # With equal parameters, two pieces would meet smoothly by accident.
         theta = point + 0.01 * unit * np.random.default_rng(number).normal(size=len(unit))
-        for index in problem.model.cut_elements:
+        for index in problem.model.breakpoint_elements:
             own = crossings(problem, theta, index)
             if not len(own.time):
                 continue

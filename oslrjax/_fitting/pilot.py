@@ -56,7 +56,7 @@ def from_pilot(
     """Start where a like cohort ended, and check on the `audit` cohorts that this is enough."""
     basis = pilot._reference.origin.basis if pilot else None
     fitter = BatchFitter(family, accelerated, designs, basis)
-    if pilot and pilot.family._declaration.as_written:
+    if pilot and pilot.family.declaration.as_written:
         fitter = _as_written(fitter)
     fitter = _like(fitter, pilot, audit)
     few = start_count(fitter.model) == 1
@@ -90,7 +90,7 @@ def _like(fitter: BatchFitter, pilot: Fit | None, audit: Callable[[], Cohort]) -
     curve, origin = pilot._reference, pilot._reference.origin
     assert origin.rows is not None
     problem = Problem(curve.model, curve.constants, origin.rows)
-    if curve.model.summed.is_summed and problem.sums_well(curve.theta):
+    if curve.model.summed.uses_running_sum and problem.sums_well(curve.theta):
         fitter, problem.solved = dataclasses.replace(fitter, summed=True), curve.model.summed
     points = np.array([origin.start, curve.theta])
     kinks = kinks_near(problem, points)
@@ -101,7 +101,7 @@ def _like(fitter: BatchFitter, pilot: Fit | None, audit: Callable[[], Cohort]) -
         # From a limit, Newton steps would never find their way back. So this stops short of it.
         hint = problem.newton(np.asarray(origin.start), 40, tolerance=0.5).theta
     condensed = is_worth_condensing(fitter.model, origin.rows, curve)
-    if condensed and fitter.summed and curve.model.declaration.cut_inputs:
+    if condensed and fitter.summed and curve.model.declaration.breakpoint_inputs:
         condensed = _has_no_jump(problem, points)
     return dataclasses.replace(fitter, hint=hint, trusted=KINDS, condensed=condensed)
 
@@ -147,10 +147,10 @@ def _among_peaks(fitter: BatchFitter, prepared: Prepared, found: Estimates) -> B
 
 
 def _as_written(fitter: BatchFitter) -> BatchFitter:
-    if fitter.family._declaration.as_written:
+    if fitter.family.declaration.as_written:
         return fitter
     note = fallback_note(fitter.family.name, "in a pilot run")
-    return dataclasses.replace(fitter, family=fitter.family._as_written(), notes=(note,))
+    return dataclasses.replace(fitter, family=fitter.family.without_simplifying(), notes=(note,))
 
 
 def _is_right(fitter: BatchFitter, estimates: Reference, cohorts: Cohort) -> bool:
@@ -200,7 +200,7 @@ def fitter_for(
     numbers = jax.tree.leaves((pilot, dict(family._fixed), dict(family._starts)))
     digest = hashlib.sha256(b"".join(np.asarray(own).tobytes() for own in numbers)).digest()
     model = family._model.with_effects(effects_of(designs))
-    key = model, family._from_data, tuple(family._starts), digest, shape, accelerated, is_lasting()
+    key = model, family.from_data, tuple(family._starts), digest, shape, accelerated, is_lasting()
     with _shelf:
         if key in _fitters:
             return _fitters[key]

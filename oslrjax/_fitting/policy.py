@@ -111,7 +111,7 @@ def nothing_found(start: Array) -> Found:
 def judged(cohorts: Likelihoods, at: Solution, maximum: Array, level: Array, held: Array) -> Found:
     """What these ends of climbs are. A plateau is no maximum, and has an escape."""
     xp = namespace(level)
-    if cohorts.model.cut_elements:
+    if cohorts.model.breakpoint_elements:
         found = holding(held.T, cohorts.events, at.loglik, at.score.T, -at.information.T)
         at = at._replace(score=found[1].T, information=-found[2].T)
     shape = diagnose(cohorts, at, level, held)

@@ -66,7 +66,7 @@ def _what_tests_check(curve: Reference) -> dict[str, Any]:
 
 
 def signature(family: Family) -> list[list[Any]]:
-    return [[p.name, p.domain.label, list(p.shape)] for p in family._declaration.parameters]
+    return [[p.name, p.domain.label, list(p.shape)] for p in family.declaration.parameters]
 
 
 def save(stored: dict[str, Any], path: PathLike, *, replace: bool = False) -> None:
@@ -94,7 +94,7 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dic
         "written_by": f"oslrjax {__version__}",
         "family": {
             "name": fit.family.name,
-            "built_in": fit.family._built_in,
+            "built_in": fit.family.is_built_in,
             "parameters": signature(fit.family),
             "fixed": {name: value.tolist() for name, value in fit.family._fixed.items()},
         },

@@ -102,7 +102,7 @@ def search(problem: Problem, given: np.ndarray) -> Outcome:
     """
     problem.solved = problem.model.summed
     outcome = _search(problem, given)
-    if problem.solved.is_summed and not problem.sums_well(outcome.best.solution.theta):
+    if problem.solved.uses_running_sum and not problem.sums_well(outcome.best.solution.theta):
         problem.solved = problem.model
         return _search(problem, given)
     return outcome

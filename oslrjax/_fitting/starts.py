@@ -78,7 +78,7 @@ def starts_for_one(problem: Problem, given: np.ndarray) -> Starts:
 
 def to_score(model: Model, sample: Cohort) -> Cohort | Nodes:
     """The sample, or for a hazard that must be summed, the few nodes that do so."""
-    able = model.is_summed and is_plain(sample) and sample.times.log.dtype == np.float64
+    able = model.uses_running_sum and is_plain(sample) and sample.times.log.dtype == np.float64
     return between_times(sample, 0) if able else sample
 
 

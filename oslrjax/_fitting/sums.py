@@ -47,7 +47,9 @@ def _rewritten(model: Model, order: int, structure: Any, *shapes: Any) -> Callab
 
 def _sums(model: Model, order: int, shared: tuple[Array, Array], rows: Given, tuned: bool) -> Array:
     evaluate = None
-    by_row = not model.declaration.integrated or (model.is_summed and isinstance(rows[0], Nodes))
+    by_row = not model.declaration.integrated or (
+        model.uses_running_sum and isinstance(rows[0], Nodes)
+    )
     if tuned and model.tuning != Tuning.NONE and by_row:
         row = jax.tree.map(lambda own: jax.ShapeDtypeStruct((1, *own.shape[1:]), own.dtype), rows)
         leaves, structure = jax.tree.flatten((shared, row))

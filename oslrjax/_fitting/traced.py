@@ -127,7 +127,7 @@ _change_in.defjvp(lambda primals, tangents: (_change_in(*primals), *tangents))
 @in_float64
 def kinks_of(model: Model) -> Kinks:
     """What the family's cuts do, found once on a made-up cohort with times of every size."""
-    if not model.cut_elements:
+    if not model.breakpoint_elements:
         return Kinks()
     generator, size = np.random.default_rng(0), len(model.domains)
     points, columns = 0.5 * generator.normal(size=(3, size)), model.columns

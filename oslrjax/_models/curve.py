@@ -90,7 +90,7 @@ class Curve(Displayed):
         theta = self._reported_theta
         with np.errstate(over="ignore"):
             values = {**self.family._fixed, **unpack(self._reference.model.free, theta)}
-        declared = self.family._declaration.parameters
+        declared = self.family.declaration.parameters
         own = {p.name: frozen(values[p.name]) for p in declared if not p.setting}
         names = coefficient_names(self._reference.origin.designs)
         return own | dict(zip(names, theta[theta.size - len(names) :], strict=True))

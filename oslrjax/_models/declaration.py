@@ -113,7 +113,7 @@ class Declaration:
 
     @functools.cached_property
     def tuning(self) -> Tuning:
-        if self.as_written or self.in_catalogue:
+        if self.as_written or self.is_tested:
             return Tuning.NONE if self.as_written else Tuning.FULL
         return tuning_for(step.primitive.name for step in equations(self.trace().jaxpr))
 
@@ -162,7 +162,7 @@ class Declaration:
     @functools.cached_property
     def written(self) -> Written:
         with jax.enable_x64(True):
-            return Written(self.trace(), 45 * self.guarded_rows)
+            return Written(self.trace(), 45 * self.rows_to_check)
 
     @functools.cached_property
     def evaluate(self) -> Callable[[Array, Array, Working], tuple[Array, Array]]:
@@ -186,7 +186,7 @@ class Declaration:
     @property
     def has_branches(self) -> bool:
         names = (step.primitive.name for step in equations(self.trace().jaxpr))
-        return bool(self.cut_inputs) or not _BRANCHES.isdisjoint(names)
+        return bool(self.breakpoint_inputs) or not _BRANCHES.isdisjoint(names)
 
     def result(self, time: Array, log_time: Array, working: Working) -> Term:
         inputs = [_time_term(time, log_time), *(self._term(p, working) for p in self.parameters)]

@@ -65,7 +65,7 @@ class Family(Displayed):
 
     @property
     def name(self) -> str:
-        return self._declaration.name
+        return self.declaration.name
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -83,7 +83,7 @@ class Family(Displayed):
 
     def at(self, /, **params: ArrayLike) -> Curve:
         """The known curve with these parameters. `unit="months"` states its unit of time."""
-        named = any(p.name == "unit" for p in self._declaration.parameters)
+        named = any(p.name == "unit" for p in self.declaration.parameters)
         scope = Scope(
             time_metadata=TimeMetadata(None if named else check_unit(params.pop("unit", None)))
         )
@@ -93,7 +93,7 @@ class Family(Displayed):
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The declared function itself, for building one family from another."""
-        return self._declaration(t, **{**self._fixed, **params})
+        return self.declaration(t, **{**self._fixed, **params})
 
     def cumulative_hazard(self, t: ArrayLike, params: Params) -> Array:
         return self._of_time(functions.cumulative_hazard, t, params)
@@ -138,7 +138,7 @@ class Family(Displayed):
             raise InputError("Formulas need SymPy. Install oslrjax with its formulas extra.")
         from .formulas import formulas
 
-        return formulas(self._declaration, self._fixed)
+        return formulas(self.declaration, self._fixed)
 
     def loglik(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
         """The log-likelihood of right-censored data."""
@@ -157,12 +157,12 @@ class Family(Displayed):
 
     @functools.cached_property
     def _model(self) -> Model:
-        settings = {p.name for p in self._declaration.parameters if p.setting}
-        return Model(self._declaration, frozenset({*self._fixed, *settings}))
+        settings = {p.name for p in self.declaration.parameters if p.setting}
+        return Model(self.declaration, frozenset({*self._fixed, *settings}))
 
     def _as_written(self) -> "Family":
         """This family on the plain path, which the guard falls back to."""
-        return dataclasses.replace(self, _declaration=self._declaration.plain)
+        return dataclasses.replace(self, _declaration=self.declaration.plain)
 
     def _at(self, values: Params) -> Reference:
         """The known curve of complete, natural values."""
@@ -170,7 +170,7 @@ class Family(Displayed):
         return Reference.known(model, pack(model.free, values), pack(model.held, values))
 
     def _parameter(self, name: str) -> Parameter:
-        for parameter in self._declaration.parameters:
+        for parameter in self.declaration.parameters:
             if parameter.name == name:
                 return parameter
         raise InputError(
@@ -188,7 +188,7 @@ class Family(Displayed):
         for name, value in params.items():
             parameter = self._parameter(name)
             values[name] = value if is_traced(value) or not check else parameter.checked(value)
-        for parameter in self._declaration.parameters:
+        for parameter in self.declaration.parameters:
             if parameter.name not in values:
                 remedy = "Give their positions, or use the family of a fit: fit.family."
                 raise InputError(
@@ -209,7 +209,7 @@ class Family(Displayed):
         found = evaluate(np.minimum(at, LATEST))
         check_defined(self.name, at, found)
         found = checked_values(self.name, function, at, found, evaluate)
-        if self._declaration.integrated:
+        if self.declaration.integrated:
             for note in inaccuracy(self._at(values), functions.times_used(function, at, found)):
                 warn(note)
         return found[()]
@@ -227,7 +227,7 @@ class Family(Displayed):
     def _table(self) -> Table:
         rows = [
             (p.name, p.domain.label + (str(list(p.shape)) if p.shape else ""), self._status(p))
-            for p in self._declaration.parameters
+            for p in self.declaration.parameters
         ]
         return Table(f"Family {self.name}", ("parameter", "domain", ""), rows)
 

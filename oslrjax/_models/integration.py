@@ -76,7 +76,7 @@ class FromHazard(Declaration):
         return _integrated(in_log_time, jnp.log(t), self._cuts(list(values)), splits)
 
     def _cuts(self, values: list[Array]) -> Array:
-        if not self.rate.cut_inputs:
+        if not self.rate.breakpoint_inputs:
             return jnp.zeros(0)
         return _log_cuts(self._gaps_at, values)
 
@@ -101,7 +101,7 @@ class FromHazard(Declaration):
                 hazard = self.rate.result(time, log_time, working)
                 return materialise(hazard, aval), materialise(terms.logarithm(hazard), aval)
 
-            if not self.rate.cut_inputs:
+            if not self.rate.breakpoint_inputs:
                 return both(time, log_time)
             # Only under differentiation in time is a time on a cut told from one beside it.
             return jax.jvp(both, (time, log_time), (time, jnp.ones_like(time)))[0]
@@ -113,12 +113,12 @@ class FromHazard(Declaration):
 
         def in_log_time(log_time: Array) -> Array:
             time = jnp.exp(log_time)
-            return time * jax.vmap(self.rate_at, (0, 0, None))(time, log_time, working)[0]
+            return time * jax.vmap(self.hazard_at, (0, 0, None))(time, log_time, working)[0]
 
         return in_log_time, self._cuts([self._term(p, working).value() for p in self.parameters])
 
     def log_hazard(self, time: Array, log_time: Array, working: Working) -> Array:
-        return self.rate_at(time, log_time, working)[1]
+        return self.hazard_at(time, log_time, working)[1]
 
     def running_sum(self, log_time: Array, working: Working) -> Array:
         """Λ at all of a cohort's times, on one grid, which is coarser the further they spread."""
@@ -149,7 +149,7 @@ class FromHazard(Declaration):
 
     @functools.cached_property
     def cut_inputs(self) -> frozenset[str]:
-        return self.rate.cut_inputs
+        return self.rate.breakpoint_inputs
 
     @property
     def has_branches(self) -> bool:

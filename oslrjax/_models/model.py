@@ -88,7 +88,7 @@ class Model:
     def identity(self) -> str | None:
         """Text that determines the kernels, if the family is one whose source is all ours."""
         own = self.declaration
-        if own.as_written or not own.in_catalogue:
+        if own.as_written or not own.is_tested:
             return None
         return repr(
             (own.function.__name__, own.name, own.parameters, sorted(self.fixed), self.effects)
@@ -103,7 +103,7 @@ class Model:
         if self.identity or (digest := digest_of(traced.trace())) is None:
             return self.identity
         rest = own.given, own.as_written, own.parameters, sorted(self.fixed), self.effects
-        return repr((digest, *rest, self.is_summed))
+        return repr((digest, *rest, self.uses_running_sum))
 
     @property
     def columns(self) -> int:
@@ -142,7 +142,9 @@ class Model:
         owners = [p.name for p in self.free for _ in range(p.size)]
         for target, columns in self.effects:
             owners += [terms.TIME if target == ACCELERATED_TIME else target] * columns
-        return tuple(i for i, name in enumerate(owners) if name in self.declaration.cut_inputs)
+        return tuple(
+            i for i, name in enumerate(owners) if name in self.declaration.breakpoint_inputs
+        )
 
     def patient(
         self, theta: Array, constants: Array, covariates: Array | None
@@ -204,7 +206,7 @@ class Model:
 
     def of_cohort(self, theta: Array, constants: Array, rows: Cohort) -> Hazards:
         """`hazards`, for these rows' own times."""
-        if not self.is_summed:
+        if not self.uses_running_sum:
             return functools.partial(self.hazards, theta, constants)
         own: Any = self.declaration
         working, *shifts = self.patient(theta, constants, rows.covariates)

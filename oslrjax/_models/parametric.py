@@ -224,7 +224,7 @@ class Reference(Uncertain):
 
     def exposure(self, rows: Cohort) -> tuple[Array, Array]:
         """Each row's Λ over its time at risk, and the gradient of that."""
-        if self.model.is_summed and not self.on_host:
+        if self.model.uses_running_sum and not self.on_host:
             return with_gradient(lambda x: self.model.exposure(x, self.constants, rows), self.theta)
         value, gradient = self.cumulative(rows.times, rows.covariates)
         if rows.entry_times is None:

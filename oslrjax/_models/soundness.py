@@ -121,7 +121,7 @@ def guarded_at(
     notes = inaccuracy(reference, time, covariates)
     if has_passed(reference.model, "cumulative") or reference.model.declaration.as_written:
         return reference, notes
-    count = reference.model.declaration.guarded_rows
+    count = reference.model.declaration.rows_to_check
     some = np.argsort(time)[np.linspace(0, len(time) - 1, count).astype(int)]
     rows = (Times.of(time[some]), None if covariates is None else covariates[some])
     moves = moves_for(np.minimum(np.abs(reference.theta), 1.0))

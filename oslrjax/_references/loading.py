@@ -247,7 +247,7 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
     # If the guard put the fit on the plain path, only that path gives the saved curve.
     for own, candidate in (
         (family, curve),
-        (family._as_written(), curve.replace(model=model.plain)),
+        (family.without_simplifying(), curve.replace(model=model.plain)),
     ):
         if same and np.allclose(probe(candidate, times), expected, rtol=1e-6, atol=slack):
             return dataclasses.replace(fit, family=own, _reference=candidate)

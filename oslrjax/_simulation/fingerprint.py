@@ -95,11 +95,11 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
                 probes[key] = _listed([value, variance] if scenario.n_control is None else value)
         for family in job.families:
             key = f"the family {family.name} (up to time {horizon:g})"
-            if not family._built_in and key not in probes:
-                size = sum(parameter.size for parameter in family._declaration.parameters)
+            if not family.is_built_in and key not in probes:
+                size = sum(parameter.size for parameter in family.declaration.parameters)
                 vectors = np.sin(np.arange(1.0, 1 + 6 * size) ** 2).reshape(6, size)
                 grid = np.concatenate([times, np.geomspace(0.01, 100, 8)])
-                probes[key] = _listed(on_grid(family._declaration, vectors, grid))
+                probes[key] = _listed(on_grid(family.declaration, vectors, grid))
     return probes
 
 

@@ -1,4 +1,8 @@
-"""The errors and the warning that oslrjax raises."""
+"""The errors and the warning that oslrjax raises, and how their messages name an option.
+
+A message names an option through `option`, which gives `t_max=` in Python and `--t-max` under the
+command line. So no message is ever rewritten, and no code needs to read one.
+"""
 
 import contextlib
 import sys
@@ -9,10 +13,23 @@ from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+# From an option's name and any value to its flag, or to None if the running command has none.
+FlagSpelling = Callable[[str, object], str | None]
+_flag_spelling: ContextVar[FlagSpelling | None] = ContextVar("flag_spelling", default=None)
 
 
 class InputError(ValueError):
-    """Data, a file or an argument cannot be used. The message gives the cause and the remedy."""
+    """Data, a file or an argument cannot be used. The message gives the cause and the remedy.
+
+    Attributes:
+        option: The name of the argument that is at fault, if it is one.
+        kind: A fixed name for the cause, if a program may want to tell it from others. For input
+            that only looks like a mistake, it is what `confirm=` takes.
+    """
+
+    def __init__(self, message: str, *, option: str | None = None, kind: str | None = None) -> None:
+        super().__init__(message)
+        self.option, self.kind = option, kind
 
 
 class DeclarationError(InputError):
@@ -25,6 +42,29 @@ class ConvergenceError(InputError):
 
 class OslrWarning(UserWarning):
     """A result stands, but needs a caveat."""
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as the user would type it: `method='cox'` in Python, `--method cox` in a shell."""
+    spell_flag = _flag_spelling.get()
+    if spell_flag is not None and (flag := spell_flag(name, value)) is not None:
+        return flag
+    return f"{name}=" if value is None else f"{name}={value!r}"
+
+
+def by_interface(*, python: str, shell: str) -> str:
+    """The words for this user, where a remedy differs by more than the spelling of an option."""
+    return python if _flag_spelling.get() is None else shell
+
+
+@contextlib.contextmanager
+def options_as_flags(spell_flag: FlagSpelling) -> Iterator[None]:
+    """Within this block, and in this thread alone, messages name the command line's flags."""
+    token = _flag_spelling.set(spell_flag)
+    try:
+        yield
+    finally:
+        _flag_spelling.reset(token)
 
 
 @contextlib.contextmanager

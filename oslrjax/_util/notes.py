@@ -60,5 +60,5 @@ def require_confirmation(doubt: Note, confirm: Confirm, remedy: str = "") -> Not
     """
     if doubt.kind not in confirmed_kinds(confirm):
         confirming = f"If it is as you intend, pass confirm={doubt.kind!r}."
-        raise InputError(" ".join(filter(None, (doubt, remedy, confirming))))
+        raise InputError(" ".join(filter(None, (doubt, remedy, confirming))), kind=doubt.kind)
     return Note(doubt.kind, f"{doubt} This was confirmed.", **doubt.fields)

@@ -108,11 +108,11 @@ def _declaration(rule: str, parts: tuple[Declaration, ...]) -> Declaration:
 
 
 def _combine(rule: str, *families: Family) -> Family:
-    placings = tuple(check_family(family)._from_data for family in families)
+    placings = tuple(check_family(family).from_data for family in families)
     return Family(
-        _declaration(rule, tuple(family._declaration for family in families)),
+        _declaration(rule, tuple(family.declaration for family in families)),
         _fixed=_merged([family._fixed for family in families]),
         _starts=_merged([family._starts for family in families]),
         _from_data=functools.partial(_placed, placings) if any(placings) else None,
-        _built_in=all(family._built_in for family in families),
+        _built_in=all(family.is_built_in for family in families),
     )

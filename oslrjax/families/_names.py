@@ -71,7 +71,7 @@ def rebuilt(name: str, fixed: dict[str, Any]) -> Family:
 
 
 def _pickled(family: Family) -> Any:
-    if family._built_in and not family._declaration.as_written:
+    if family.is_built_in and not family.declaration.as_written:
         return rebuilt, (family.name, family.fixed)
     return object.__new__, (Family,), family.__getstate__()
 

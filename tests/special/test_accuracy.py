@@ -233,7 +233,7 @@ def test_log_hazard_from_the_closed_form_slope():
     def log_hazard(w, Q):
         # At t = 1 and sigma = 1. A fit takes this log as it is, and never through exp and log.
         working = {"mu": -w, "sigma": 0 * w, "Q": Q}
-        return families.gengamma._declaration.evaluate(1 + 0 * w, 0 * w, working)[1]
+        return families.gengamma.declaration.evaluate(1 + 0 * w, 0 * w, working)[1]
 
     def exact(w, Q):
         a = 1 / Q**2
