@@ -1,6 +1,6 @@
-"""Running on JAX: precision, compiling, stored executables and threads."""
+"""Running on JAX: precision, devices, compiling, the compilation cache and threads."""
 
-from . import cache, compile, devices, threads
+from . import cache, compile, threads
 from .arrays import (
     Array,
     Scalar,
@@ -18,8 +18,8 @@ from .arrays import (
 )
 from .cache import damaged_note, use_cache, use_compilation_cache
 from .compile import Compiled, Tuning, compiled, has_plain_loops, is_lasting, lasting, tuning_for
-from .devices import asked_device, batch_device, on_cpu, placed_on
-from .executables import source_digest
+from .context import asked_device, batch_device, on_cpu, placed_on
+from .exported import source_digest
 from .fusion import shared, summed, together
 from .threads import available_cores, thread_map, thread_pool
 

@@ -1,91 +1,39 @@
-"""Float64 without touching the user's global flag, and kernels that serve NumPy and JAX alike."""
+"""Helpers for array code that runs on NumPy and on JAX alike.
 
-import contextlib
-import functools
-import os
+One formula serves a single analysis, which runs on NumPy and compiles nothing, and a simulation,
+which traces it. Such a formula gets its array module from `namespace`.
+"""
+
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from .._util import InputError
-from .devices import cpu_unless_asked
+from numpy.typing import ArrayLike
 
 # A NumPy array in a single analysis, and a traced JAX array in compiled code. A kernel uses only
 # what the two have in common, so NumPy's type is what it is checked against.
 Array: TypeAlias = np.ndarray
 Scalar: TypeAlias = Array | np.number | float
+# Any nesting of arrays in tuples, dictionaries and the classes that are registered with JAX.
+PyTree: TypeAlias = Any
 
-P = ParamSpec("P")
-R = TypeVar("R")
 T = TypeVar("T")
 
 
-# JAX's flags for debugging and strictness, at the values that our code is written for. It computes
-# with NaN and infinity on purpose, and mixes NumPy with JAX arrays.
-_PROMOTION = {"numpy_dtype_promotion": "standard", "numpy_rank_promotion": "allow"}
-_DEBUGGING = {"debug_nans": False, "debug_infs": False}
-
-# The first process to compute. A forked child inherits this, and a spawned one does not.
-_processes: dict[str, int] = {}
-
-
-def _with_flags(function: Callable[P, R], flags: dict[str, Any]) -> Callable[P, R]:
-    wanted = [(f"jax_{name}", getattr(jax, name), value) for name, value in flags.items()]
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with contextlib.ExitStack() as stack:
-            for name, setting, value in wanted:
-                if getattr(jax.config, name) != value:
-                    stack.enter_context(setting(value))
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-def relaxed(function: Callable[P, R]) -> Callable[P, R]:
-    """For a call within the user's own trace: their flags apply to its result, not to its steps."""
-    return _with_flags(function, _PROMOTION | _DEBUGGING)
-
-
-def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run a host function with 64-bit JAX, and concretely even if the caller is being traced."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        if os.getpid() != _processes.setdefault("first", os.getpid()):
-            raise InputError(
-                "This process is a fork of one that has used JAX, in which JAX would hang. Start "
-                "workers with multiprocessing.get_context('spawn'), or use threads."
-            )
-        # Kernels carry failure as NaN and a status; NumPy need not warn about it as well.
-        with (
-            jax.core.eval_context(),
-            jax.transfer_guard("allow"),
-            np.errstate(all="ignore"),
-            cpu_unless_asked(),
-        ):
-            return function(*args, **kwargs)
-
-    return _with_flags(
-        wrapped, _PROMOTION | _DEBUGGING | {"enable_x64": True, "disable_jit": False}
-    )
-
-
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any array is a placeholder, as under `jax.jit`, `jax.vmap` or `jax.grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*arrays: Any) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any array is JAX's. Otherwise NumPy, which has nothing to compile."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def special_functions(*arrays: Any) -> ModuleType:
+def special_functions(*arrays: object) -> ModuleType:
     """The `scipy.special` that goes with `namespace`."""
     if namespace(*arrays) is jnp:
         from jax.scipy import special
@@ -96,48 +44,65 @@ def special_functions(*arrays: Any) -> ModuleType:
     return scipy.special
 
 
-def to_numpy(tree: Any) -> Any:
+def to_numpy(tree: PyTree) -> PyTree:
+    """Fetch every array to the host, waiting for any that is still being computed."""
     return jax.tree.map(np.asarray, tree)
 
 
-def frozen(values: Any) -> Any:
-    """A read-only float64 copy; a scalar comes back as a NumPy scalar."""
+def copy_read_only(values: ArrayLike) -> Any:
+    """Copy to a float64 array that cannot be changed. A single number gives a NumPy scalar."""
     array = np.array(values, dtype=float)
     array.setflags(write=False)
     return array[()] if array.ndim == 0 else array
 
 
 def pad_rows(array: np.ndarray, size: int) -> np.ndarray:
-    """Lengthen to `size` rows with copies of the first, which is as safe to evaluate as it is."""
+    """Lengthen an array to `size` rows with copies of its first.
+
+    A real row is safe to evaluate. A row of zeros could give a NaN derivative, which masking
+    afterwards would not remove.
+    """
     padded = np.empty((size, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     padded[len(array) :] = array[0]
     return padded
 
 
-def in_blocks(kernel: Callable[[Any], Any], rows: Any, block: int = 256) -> Any:
-    """Apply a row-wise kernel to blocks of one size, so that it compiles once for any length."""
+def apply_in_blocks(kernel: Callable[[PyTree], PyTree], rows: PyTree, block: int = 256) -> PyTree:
+    """Apply a row-wise kernel to blocks of one size, so that it compiles once for any length.
+
+    Every array in `rows` has shape (n, ...), and so has every NumPy array in the result.
+    """
     count = len(jax.tree.leaves(rows)[0])
+
+    def apply_from(first: int) -> PyTree:
+        return kernel(jax.tree.map(lambda leaf: pad_rows(leaf[first : first + block], block), rows))
+
     if count <= block:
-        whole = kernel(jax.tree.map(lambda leaf: pad_rows(leaf, block), rows))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], whole)
-    results = []
-    for first in range(0, count, block):
-        part = jax.tree.map(lambda leaf: pad_rows(leaf[first : first + block], block), rows)  # noqa: B023
-        results.append(kernel(part))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], apply_from(0))
+    results = [apply_from(first) for first in range(0, count, block)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *to_numpy(results))
 
 
-def varying_like(tree: T, *others: Any) -> T:
-    """Under `shard_map`, a loop's start must be marked as differing by device, as its end is."""
-    axes = frozenset().union(*(_varying(leaf) for leaf in jax.tree.leaves((tree, others))))
-    return (
-        jax.tree.map(lambda x: jax.lax.pcast(x, tuple(axes - _varying(x)), to="varying"), tree)
-        if axes
-        else tree
-    )
+def mark_varying_like(initial_state: T, *inputs: PyTree) -> T:
+    """Prepare a loop's initial state for a user's `jax.shard_map`. Elsewhere this does nothing.
+
+    Under `shard_map`, an array's type says along which axes it differs between devices. A loop's
+    state comes to differ wherever its `inputs` do, and must have that type from the start.
+    """
+    axes: frozenset[str] = frozenset()
+    for leaf in jax.tree.leaves((initial_state, inputs)):
+        axes |= _varying_axes(leaf)
+    if not axes:
+        return initial_state
+
+    def mark(leaf: Array) -> Array:
+        return jax.lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying")
+
+    return jax.tree.map(mark, initial_state)
 
 
-def _varying(leaf: Any) -> frozenset[str]:
-    aval = jax.typeof(leaf)
-    return frozenset(getattr(getattr(aval, "mat", aval), "varying", ()))
+def _varying_axes(leaf: Array) -> frozenset[str]:
+    array_type = jax.typeof(leaf)
+    # Versions of JAX differ in whether they keep this in a "manual axis type".
+    return frozenset(getattr(getattr(array_type, "mat", array_type), "varying", ()))

@@ -1,6 +1,7 @@
-"""JAX's persistent compilation cache, in a folder that only this user can write to.
+"""The compilation cache: one folder for JAX's machine code and for our stored traces.
 
-Whoever can write to that folder can run code as the user, so a doubtful folder is never used.
+The command line turns it on, and Python programs do so with `oj.use_cache`. Whoever can write to
+the folder can run code as the user, so a folder that is not private is never used.
 """
 
 import contextlib
@@ -11,16 +12,18 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
-from platformdirs import user_cache_dir
 
 from .._util import PathLike, warn
-from .compile import Compiled
-from .executables import Executables, can_store
+from .compile import CompiledKernel
+from .exported import KernelStore
 
 VARIABLE = "OSLRJAX_CACHE"
 MAX_BYTES = 2**29
+_OFF = ("off", "0", "false", "no")
+# The names that JAX and `KernelStore` give their files. The user's folder may hold others.
+_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}(-cache|\.exported|\.executable)?")
 # An empty file, whose time says up to when JAX's entries have been checked.
-_CHECKED = ".oslrjax-checked"
+_LAST_CHECK = ".oslrjax-checked"
 
 
 def use_cache(folder: PathLike | None = None) -> None:
@@ -34,52 +37,112 @@ def use_cache(folder: PathLike | None = None) -> None:
 
     >>> oj.use_cache()  # doctest: +SKIP
     """
-    chosen = None if folder is None else Path(folder).expanduser().absolute()
-    if note := use_compilation_cache(lambda: None, chosen):
-        warn(note)
-    # JAX decides at its first compilation whether there is a cache.
+    location = None if folder is None else Path(folder).expanduser().absolute()
+    if problem := open_cache(on_damage=lambda: None, location=location):
+        warn(problem)
+    # JAX decides at its first compilation whether there is a cache, unless it is told to forget.
     with contextlib.suppress(ImportError):
         from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
         reset_cache()
 
 
-def use_compilation_cache(on_damage: Callable[[], None], chosen: Path | None = None) -> str | None:
-    """Turn the cache on unless the user has turned it off. Returns a note if it cannot be used."""
-    folder, note = None, None
-    if chosen or os.environ.get(VARIABLE, "").lower() not in ("off", "0", "false", "no"):
+def open_cache(on_damage: Callable[[], None], location: Path | None = None) -> str | None:
+    """Turn the cache on, unless the user has turned it off.
+
+    Args:
+        on_damage: Called whenever an entry cannot be read or written.
+        location: The folder, if it is not the one that the environment names.
+
+    Returns:
+        Why the folder cannot be used, or None.
+    """
+    folder, problem = None, None
+    if location or os.environ.get(VARIABLE, "").lower() not in _OFF:
         try:
-            folder = _private_folder(chosen or _location())
+            folder = _make_private_folder(location or _default_location())
             _prune(folder)
             if _discard_damaged(folder):
                 on_damage()
         except (OSError, RuntimeError) as error:
-            note = (
+            problem = (
                 f"Compiled code was not cached: {error}. Set {VARIABLE} to a folder of your own, "
                 "or to 'off'."
             )
-    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    jax.config.update("jax_compilation_cache_dir", None if folder is None else str(folder))
     # By default only compilations of over a second are kept, and most of ours are shorter.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    # A stored executable is tied to one device, so an accelerator or a pool of them goes without.
-    alone = folder is not None and [device.platform for device in jax.devices()] == ["cpu"]
-    Compiled.store = Executables(folder, on_damage) if folder and alone and can_store() else None
-    return note
+    CompiledKernel.store = None if folder is None else KernelStore(folder, on_damage)
+    return problem
 
 
-def _entries(folder: Path) -> list[Path]:
-    """Only what we and JAX wrote, as the user may have named a folder that holds more."""
-    ours = re.compile(r".+-[0-9a-f]{64}(-cache|\.executable)?")
-    return [path for path in folder.iterdir() if ours.fullmatch(path.name)]
+def describe_cache_damage() -> str:
+    """What the command line tells the user when `open_cache` calls its `on_damage`."""
+    return (
+        "Some compiled code could not be read from or written to the cache, which only costs time. "
+        f"If this repeats, delete {_default_location()}."
+    )
+
+
+def _default_location() -> Path:
+    from platformdirs import user_cache_dir
+
+    name = os.environ.get(VARIABLE) or user_cache_dir("oslrjax", appauthor=False, opinion=False)
+    location = Path(name).expanduser()
+    # A relative path would trust whatever came with the current folder.
+    if not location.is_absolute():
+        raise OSError(f"{name} is not an absolute path")
+    return location
+
+
+def _make_private_folder(location: Path) -> Path:
+    """Create the folder if need be, and raise `OSError` if another user could write to it."""
+    folder = location.resolve()
+    for path in [*reversed(folder.parents), folder]:
+        if not path.exists():
+            path.mkdir(mode=0o700, exist_ok=True)
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise OSError(f"{folder} is not a writable folder")
+    if not hasattr(os, "geteuid"):  # Windows, where a user's profile is private by default
+        return folder
+    status = folder.stat()
+    if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+        raise OSError(f"{folder} is not yours alone, with mode 0700")
+    for parent in folder.parents:
+        if _can_others_replace_entries(parent.stat()):
+            raise OSError(f"others can write to {parent}, and so replace {folder}")
+    return folder
+
+
+def _can_others_replace_entries(status: os.stat_result) -> bool:
+    if status.st_uid not in (0, os.geteuid()):
+        return True
+    # With the sticky bit, as on /tmp, an entry can be replaced only by its owner.
+    if status.st_mode & stat.S_ISVTX:
+        return False
+    # Many systems give each user a group of their own, with the same number, and let it write.
+    is_private_group = status.st_gid == os.getegid() == os.geteuid()
+    others = stat.S_IWOTH if is_private_group else stat.S_IWOTH | stat.S_IWGRP
+    return bool(status.st_mode & others)
+
+
+def _list_entries(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if _ENTRY_NAME.fullmatch(path.name)]
 
 
 def _prune(folder: Path) -> None:
-    """Remove the entries that were used longest ago, beyond `MAX_BYTES`."""
+    """Remove the entries that were used longest ago, until the rest fit in `MAX_BYTES`."""
     # Another process may be doing the same.
     with contextlib.suppress(FileNotFoundError):
-        entries, total = [(path, path.stat()) for path in _entries(folder)], 0
-        for path, status in sorted(entries, key=lambda x: -max(x[1].st_atime, x[1].st_mtime)):
-            if (total := total + status.st_size) > MAX_BYTES:
+        statuses = {path: path.stat() for path in _list_entries(folder)}
+
+        def last_use(path: Path) -> float:
+            return max(statuses[path].st_atime, statuses[path].st_mtime)
+
+        total_bytes = 0
+        for path in sorted(statuses, key=last_use, reverse=True):
+            total_bytes += statuses[path].st_size
+            if total_bytes > MAX_BYTES:
                 path.unlink()
 
 
@@ -93,58 +156,17 @@ def _discard_damaged(folder: Path) -> bool:
         from jax._src.compilation_cache import decompress_executable
     except ImportError:  # JAX's own warning is then all that a damaged entry costs
         return False
-    marker = folder / _CHECKED
+    marker = folder / _LAST_CHECK
     last_check = marker.stat().st_mtime_ns if marker.exists() else 0
     marker.touch()
-    damaged = []
-    for path in _entries(folder):
+    any_damaged = False
+    for path in _list_entries(folder):
         try:
             if path.name.endswith("-cache") and path.stat().st_mtime_ns >= last_check:
                 decompress_executable(path.read_bytes())
         except FileNotFoundError:  # another process has pruned it
             pass
         except Exception:  # zlib's error or zstd's, whichever JAX uses
-            damaged.append(path)
+            any_damaged = True
             path.unlink(missing_ok=True)
-    return bool(damaged)
-
-
-def damaged_note() -> str:
-    return (
-        "Some compiled code could not be read from or written to the cache, which only costs time. "
-        f"If this repeats, delete {_location()}."
-    )
-
-
-def _location() -> Path:
-    chosen = os.environ.get(VARIABLE) or user_cache_dir("oslrjax", appauthor=False, opinion=False)
-    folder = Path(chosen).expanduser()
-    # A relative one would trust whatever came with the current folder.
-    if not folder.is_absolute():
-        raise OSError(f"{chosen} is not an absolute path")
-    return folder
-
-
-def _private_folder(location: Path) -> Path:
-    folder = location.resolve()
-    for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
-        missing.mkdir(mode=0o700, exist_ok=True)
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise OSError(f"{folder} is not a writable folder")
-    if not hasattr(os, "geteuid"):  # Windows, where a user's profile is private by default
-        return folder
-    own = folder.stat()
-    if own.st_uid != os.geteuid() or own.st_mode & 0o077:
-        raise OSError(f"{folder} is not yours alone, with mode 0700")
-    for parent in folder.parents:
-        if _others_can_replace_entries(parent.stat()):
-            raise OSError(f"others can write to {parent}, and so replace {folder}")
-    return folder
-
-
-def _others_can_replace_entries(status: os.stat_result) -> bool:
-    # Many systems give each user a group of their own, with the same number, and let it write.
-    private_group = status.st_gid == os.getegid() == os.geteuid()
-    writable = status.st_mode & (stat.S_IWOTH if private_group else stat.S_IWOTH | stat.S_IWGRP)
-    foreign = status.st_uid not in (0, os.geteuid())
-    return foreign or bool(writable and not status.st_mode & stat.S_ISVTX)
+    return any_damaged

@@ -1,23 +1,35 @@
-"""Compiling with the XLA options that suit small kernels on a CPU."""
+"""Compiling our kernels, with the XLA options that suit small loops on a CPU.
+
+A kernel is a pure function of arrays that the host calls. `compile_kernel` is `jax.jit` for one,
+and adds three things: the options below, which profiling chose; a trace that can be kept on disk
+(`exported.py`); and a limit on how much compiled code a long process gathers.
+
+By default a kernel that holds a family is compiled quickly. Within `compile_for_speed` it is
+optimised fully, which takes about twice as long and pays only in a long simulation.
+"""
 
 import contextlib
 import contextvars
 import enum
 import functools
-import secrets
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import ClassVar, TypeAlias
 
 import jax
 
-from .arrays import to_numpy
-from .devices import on_cpu
-from .executables import Executables
-from .threads import stop_if_asked
+from .arrays import PyTree
+from .context import is_on_cpu
+from .exported import KernelStore
+from .threads import stop_if_pool_is_closing
+
+XlaOptions: TypeAlias = dict[str, str | int | bool]
+ArrayFunction: TypeAlias = Callable[..., PyTree]
 
 # JAX keeps all compiled code, and each program takes memory and about 100 of the 65,530 memory
-# mappings that Linux allows a process. What is still in use is compiled again.
-_MOST_PROGRAMS = 200
+# mappings that Linux allows a process. So JAX's caches are cleared after this many programs, and
+# what is still in use is compiled again.
+MAX_PROGRAMS = 200
+
 _DISABLED_PASSES = (
     # A sum is fastest as one loop with the terms that feed it; a tree writes them all to memory.
     "tree_reduction_rewriter",
@@ -28,25 +40,25 @@ _DISABLED_PASSES = (
     # Our loops are too short to share between cores, which are given whole batches instead.
     "cpu-parallel-task-assigner",
 )
-_CPU_OPTIONS: dict[str, Any] = {
+_SMALL_LOOPS: XlaOptions = {
     "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
-    # For arrays that fit the cache, fused loops beat calls into the YNNPACK library.
+    # For arrays that fit the processor's cache, fused loops beat calls into the YNNPACK library.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# XLA's older loops, which alone vectorise several sums at once.
-_PLAIN_LOOPS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# The simplifier would take apart what `together` has joined.
-_FUSED: dict[str, Any] = {"xla_disable_hlo_passes": ",".join((*_DISABLED_PASSES, "algsimp"))}
+_WIDE_VECTORS: XlaOptions = {"xla_cpu_prefer_vector_width": 512}
+# Only XLA's older generator of loops vectorises several sums at once.
+_OLDER_LOOPS: XlaOptions = {"xla_cpu_use_fusion_emitters": False}
+# The algebraic simplifier would take apart what `compute_jointly` has joined.
+_NO_SIMPLIFIER: XlaOptions = {"xla_disable_hlo_passes": ",".join((*_DISABLED_PASSES, "algsimp"))}
 # These halve the time to compile a family, whose code then runs up to twice as long. JAX 0.12
-# has lost the last, which does most.
-_HASTE: tuple[dict[str, Any], ...] = (
+# lacks the second group, which does most.
+_QUICK_COMPILATION: tuple[XlaOptions, ...] = (
     {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 1},
-    {**_PLAIN_LOOPS, "xla_cpu_parallel_codegen_split_count": 1},
+    {**_OLDER_LOOPS, "xla_cpu_parallel_codegen_split_count": 1},
 )
-_LASTING = contextvars.ContextVar("lasting", default=False)
-_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# Wide vectors miscompile arctan in JAX 0.10, so they are used only with what the catalogue uses.
-_RIGHT_WHEN_WIDE = """
+# Wide vectors miscompile arctan in JAX 0.10. So they are used only with these operations, which
+# the catalogue's tests cover.
+_TESTED_WITH_WIDE_VECTORS = """
     add sub mul div neg abs sign min max pow integer_pow square sqrt exp expm1 log log1p logistic
     erf erfc lgamma igamma igammac regularized_incomplete_beta lt le gt ge eq ne and or xor not
     is_finite select_n clamp polynomial convert_element_type bitcast_convert_type broadcast_in_dim
@@ -54,36 +66,48 @@ _RIGHT_WHEN_WIDE = """
     stack optimization_barrier jit custom_jvp_call scan while
 """
 
+_for_speed = contextvars.ContextVar("compile_for_speed", default=False)
+
 
 class Tuning(enum.IntEnum):
-    """How many of our options some code may be compiled with."""
+    """Which of our XLA options some code may be compiled with. A lower one is more cautious."""
 
+    # XLA's defaults: for an accelerator, and for a family whose tuned code was found wrong.
     NONE = 0
+    # All but 512-bit vectors: for a user's code with operations that we have not tested.
     NARROW = 1
     FULL = 2
 
 
-def tuning_for(primitives: Iterable[str]) -> Tuning:
-    return Tuning.FULL if set(primitives) <= set(_RIGHT_WHEN_WIDE.split()) else Tuning.NARROW
+def choose_tuning(primitives: Iterable[str]) -> Tuning:
+    """Choose the tuning for code that uses the JAX primitives of these names."""
+    is_tested = set(primitives) <= set(_TESTED_WITH_WIDE_VECTORS.split())
+    return Tuning.FULL if is_tested else Tuning.NARROW
 
 
 @contextlib.contextmanager
-def lasting(is_long: bool) -> Iterator[None]:
-    """Within this, work that `is_long` is worth compiling for speed."""
-    token = _LASTING.set(is_long)
+def compile_for_speed(enabled: bool) -> Iterator[None]:
+    """Within this, and if `enabled`, a batch's kernels are optimised fully."""
+    token = _for_speed.set(enabled)
     try:
         yield
     finally:
-        _LASTING.reset(token)
+        _for_speed.reset(token)
 
 
-def is_lasting() -> bool:
-    return _LASTING.get()
+def is_compiling_for_speed() -> bool:
+    return _for_speed.get()
+
+
+def supports_joint_loops() -> bool:
+    """Whether this version of XLA can vectorise the loops that `fusion.py` asks for."""
+    with jax.core.eval_context():
+        return _is_accepted(tuple(_OLDER_LOOPS.items()))
 
 
 @functools.cache
-def _is_accepted(*options: tuple[str, Any]) -> bool:
-    """The options are XLA's own and may vanish; speed is all that is lost without them."""
+def _is_accepted(options: tuple[tuple[str, str | int | bool], ...]) -> bool:
+    """Whether XLA knows these options. They may vanish, and only speed is lost without them."""
     try:
         jax.jit(jax.lax.optimization_barrier, compiler_options=dict(options)).lower(0).compile()
     except Exception:
@@ -91,88 +115,123 @@ def _is_accepted(*options: tuple[str, Any]) -> bool:
     return True
 
 
-def has_plain_loops() -> bool:
-    with jax.core.eval_context():
-        return _is_accepted(*_PLAIN_LOOPS.items())
+def _options(tuning: Tuning, quickly: bool, joint_loops: bool = False) -> XlaOptions:
+    """The XLA options for one way of compiling, without any group that XLA rejects."""
+    if tuning == Tuning.NONE:
+        return {}
+    groups = [_SMALL_LOOPS]
+    if tuning == Tuning.FULL:
+        groups.append(_WIDE_VECTORS)
+    if quickly:
+        groups += _QUICK_COMPILATION
+    if joint_loops:
+        groups += [_OLDER_LOOPS, _NO_SIMPLIFIER]
+
+    def merge(chosen: list[XlaOptions]) -> XlaOptions:
+        return {name: value for group in chosen for name, value in group.items()}
+
+    if _is_accepted(tuple(merge(groups).items())):
+        return merge(groups)
+    return merge([group for group in groups if _is_accepted(tuple(group.items()))])
 
 
-def _options(tuning: Tuning, hasty: bool, plain_loops: bool = False) -> dict[str, Any]:
-    groups = [_CPU_OPTIONS, _WIDE_VECTORS][:tuning] + [*_HASTE] * bool(hasty and tuning)
-    groups += [_PLAIN_LOOPS, _FUSED] * bool(plain_loops and tuning)
-    wanted = [tuple(group.items()) for group in groups]
-    if not _is_accepted(*sum(wanted, ())):
-        wanted = [group for group in wanted if _is_accepted(*group)]
-    return dict(sum(wanted, ()))
+class CompiledKernel:
+    """A function that is compiled when it is called. `compile_kernel` makes one."""
 
-
-class Compiled:
-    """`jax.jit` for a kernel that the host calls. Its first `static` arguments are hashed.
-
-    Arguments that hold a user's code have a `tuning`, and the lowest decides the options.
-    A `storable` kernel has a `Model` as its one static argument, and may be kept in `store`.
-    """
-
-    store: ClassVar[Executables | None] = None
-    # Compiled since JAX's caches were last cleared.
+    # Set while the compilation cache is on.
+    store: ClassVar[KernelStore | None] = None
+    # How many programs were traced since JAX's caches were last cleared.
     programs: ClassVar[int] = 0
 
     def __init__(
-        self, function: Callable[..., Any], static: int, storable: bool, plain_loops: bool
+        self, function: ArrayFunction, *, static: int, storable: bool, joint_loops: bool
     ) -> None:
         self.function = function
-        self._storable, self._plain_loops = storable, plain_loops
-        self._static = tuple(range(static))
-        self._jitted: dict[tuple[Tuning, bool], Any] = {}
+        self._static_count = static
+        self._storable = storable
+        self._joint_loops = joint_loops
+        self._jitted: dict[Hashable, ArrayFunction] = {}
 
-    def _jit(self, function: Callable[..., Any], tuning: Tuning, hasty: bool) -> Any:
-        @functools.wraps(function)
-        def counted(*args: Any) -> Any:
-            Compiled.programs += 1
-            return function(*args)
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.bind(*args)(*args[self._static_count :])
 
-        options = _options(tuning, hasty, self._plain_loops)
-        return jax.jit(counted, static_argnums=self._static, compiler_options=options)
+    def bind(self, *args: PyTree) -> ArrayFunction:
+        """Fix the static arguments, and return a function of arrays like the remaining ones.
 
-    def jitted(self, *args: Any) -> Any:
-        """The `jax.jit` function for these arguments."""
-        static = [*jax.tree.leaves(args[: len(self._static)]), *args]
-        tunings = [own.tuning for own in static if hasattr(own, "tuning")]
-        tuning = min(tunings, default=Tuning.FULL) if on_cpu() else Tuning.NONE
-        # What serves every family is compiled once, and a single fit is never long work.
-        key = tuning, bool(tunings) and (self._storable or not _LASTING.get())
+        A loop on the host calls that function, so as not to look up the code in every turn.
+        """
+        stop_if_pool_is_closing()
+        if CompiledKernel.programs > MAX_PROGRAMS:
+            CompiledKernel.programs = 0
+            jax.clear_caches()
+        static = args[: self._static_count]
+        if self._storable and self.store and is_on_cpu() and static[0].fingerprint:
+            return functools.partial(self._jit_stored(self.store, *args), *static)
+        return functools.partial(self.jitted(*args), *static)
+
+    bound = bind  # TEMPORARY
+
+    def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
+        """The `jax.jit` function that serves these arguments."""
+        holders = [*jax.tree.leaves(args[: self._static_count]), *args]
+        tunings = [holder.tuning for holder in holders if hasattr(holder, "tuning")]
+        tuning = min(tunings, default=Tuning.FULL) if is_on_cpu() else Tuning.NONE
+        # A kernel without a family serves them all and is compiled once, so it is optimised fully.
+        # A storable one belongs to a single fit, which is never long work.
+        quickly = bool(tunings) and (self._storable or not is_compiling_for_speed())
+        key = tuning, quickly
         if key not in self._jitted:
-            # Threads that share one function wait for each other's compiling.
-            self._jitted.setdefault(key, self._jit(self.function, *key))
+            # Threads that share one jitted function wait for each other's compiling.
+            self._jitted.setdefault(key, self._jit(self.function, tuning, quickly))
         return self._jitted[key]
 
-    def _compile_afresh(self, *args: Any) -> Any:
-        """An executable from JAX's cache serialises without its code; a new name misses it."""
+    def _jit_stored(self, store: KernelStore, model: PyTree, *arrays: PyTree) -> ArrayFunction:
+        """Like `jitted`, with the trace taken from the store or put into it."""
+        leaves, structure = jax.tree.flatten(arrays)
+        name = self.function.__name__
+        key = name, model.fingerprint, structure, tuple(map(jax.typeof, leaves))
+        if key not in self._jitted:
+            of_arrays = functools.partial(self.function, model)
+            stored = store.load_or_export(name, key, of_arrays, arrays)
 
-        def renamed(*args: Any) -> Any:
-            return self.function(*args)
+            def call_stored(_model: Hashable, *arrays: PyTree) -> PyTree:
+                return stored(*arrays)
 
-        renamed.__name__ = f"{self.function.__name__}_{secrets.token_hex(8)}"
-        return self._jit(renamed, args[0].tuning, True).lower(*args).compile()
+            call_stored.__name__ = name
+            self._jitted.setdefault(key, self._jit(call_stored, model.tuning, True))
+        return self._jitted[key]
 
-    def __call__(self, *args: Any) -> Any:
-        return self.bound(*args)(*args[len(self._static) :])
+    def _jit(self, function: ArrayFunction, tuning: Tuning, quickly: bool) -> ArrayFunction:
+        @functools.wraps(function)
+        def count_and_trace(*args: PyTree) -> PyTree:
+            CompiledKernel.programs += 1
+            return function(*args)
 
-    def bound(self, *args: Any) -> Callable[..., Any]:
-        """A function of arrays like these, with the static arguments given, for a quick loop."""
-        stop_if_asked()
-        if Compiled.programs > _MOST_PROGRAMS:
-            Compiled.programs = 0
-            jax.clear_caches()
-        if self.store and self._storable and (identity := args[0].fingerprint):
-            # What a stored executable returns carries a layout, which tracing would trip over.
-            def compile_() -> Any:
-                return self._compile_afresh(args[0], *to_numpy(args[1:]))
-
-            return self.store.get(self.function.__name__, identity, args[1:], compile_)
-        return functools.partial(self.jitted(*args), *args[: len(self._static)])
+        return jax.jit(
+            count_and_trace,
+            static_argnums=tuple(range(self._static_count)),
+            compiler_options=_options(tuning, quickly, self._joint_loops),
+        )
 
 
-def compiled(
-    static: int = 0, storable: bool = False, plain_loops: bool = False
-) -> Callable[[Callable[..., Any]], Compiled]:
-    return functools.partial(Compiled, static=static, storable=storable, plain_loops=plain_loops)
+def compile_kernel(
+    static: int = 0,
+    storable: bool = False,
+    joint_loops: bool = False,
+    plain_loops: bool = False,  # TEMPORARY
+) -> Callable[[ArrayFunction], CompiledKernel]:
+    """Decorate a pure function of arrays, to be compiled as by `jax.jit`.
+
+    Any argument that holds a user's code has an attribute `tuning`, and the lowest of them decides
+    the XLA options.
+
+    Args:
+        static: How many of the first arguments are hashed, and not traced.
+        storable: Keep the trace on disk while the compilation cache is on. The kernel must have
+            one static argument, with a `tuning` and a `fingerprint`: a text that identifies it in
+            any process, or None. It must return an array, or a plain tuple of arrays.
+        joint_loops: The kernel relies on `fusion.py` to compute several results in one loop.
+    """
+    return functools.partial(
+        CompiledKernel, static=static, storable=storable, joint_loops=joint_loops or plain_loops
+    )

@@ -1,4 +1,8 @@
-"""Using every core from one process: XLA releases the interpreter while it compiles and runs."""
+"""Using every core from one process.
+
+XLA releases the interpreter's lock while it compiles and runs, so threads work side by side and
+share their compiled code.
+"""
 
 import contextlib
 import contextvars
@@ -10,30 +14,36 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
-from .devices import asked_device, placed_on
+from .context import requested_device, use_device
 
 P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 
 _CGROUP = Path("/sys/fs/cgroup")
+# The files with a container's CPU quota and its period, in versions 2 and 1 of Linux's cgroups.
+_QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
+# In a thread of one of our pools, this has the event `closing`.
 _thread = threading.local()
 
 
 def available_cores() -> int:
     """The cores that this process may use, which a scheduler or a container can limit."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    for names in _QUOTA_FILES:
         # With no quota, the files are absent or say "max" or -1.
         with contextlib.suppress(OSError, ValueError):
-            quota, period = (int(x) for name in names for x in (_CGROUP / name).read_text().split())
-            cores = min(cores, math.ceil(quota / period)) if quota > 0 else cores
+            text = " ".join((_CGROUP / name).read_text() for name in names)
+            quota, period = map(int, text.split())
+            if quota > 0:
+                cores = min(cores, math.ceil(quota / period))
     return cores
 
 
-class _Pool(ThreadPoolExecutor):
+class _ContextPool(ThreadPoolExecutor):
     """Runs each task in a copy of its caller's context, which says where warnings go."""
 
     def submit(self, function: Callable[P, R], /, *args: P.args, **kwargs: P.kwargs) -> Future[R]:
@@ -43,27 +53,34 @@ class _Pool(ThreadPoolExecutor):
 
 @contextlib.contextmanager
 def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """A pool that on leaving, as after Ctrl-C, stops its threads at their next `stop_if_asked`."""
-    leaving = threading.Event()
-    pool = _Pool(workers, initializer=setattr, initargs=(_thread, "leaving", leaving))
+    """Open a pool of threads. Leaving it, as after Ctrl-C, stops each at its next kernel."""
+    closing = threading.Event()
+
+    def start_thread() -> None:
+        _thread.closing = closing
+
+    pool = _ContextPool(workers, initializer=start_thread)
     try:
         yield pool
     finally:
-        leaving.set()
+        closing.set()
         pool.shutdown(cancel_futures=True)
 
 
-def stop_if_asked() -> None:
-    if (leaving := getattr(_thread, "leaving", None)) and leaving.is_set():
+def stop_if_pool_is_closing() -> None:
+    """Raise `CancelledError` in a thread whose pool has been left. Every kernel calls this."""
+    closing = getattr(_thread, "closing", None)
+    if closing is not None and closing.is_set():
         raise CancelledError
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    device = asked_device()
+    """Apply a function to the items on all cores, keeping any device that the user has chosen."""
+    device = requested_device()
 
-    def on_device(item: T) -> R:
-        with placed_on(device):
+    def apply_on_device(item: T) -> R:
+        with use_device(device):
             return function(item)
 
     with thread_pool(available_cores()) as pool:
-        return list(pool.map(on_device, items))
+        return list(pool.map(apply_on_device, items))

@@ -16,7 +16,7 @@ from oslrjax._fitting import batch
 from oslrjax._fitting.condensed import condense
 from oslrjax._inference import resampling as bootstrap
 from oslrjax._inference.uniforms import uniforms
-from oslrjax._runtime import devices
+from oslrjax._runtime import is_on_cpu, requested_device
 from oslrjax._runtime.arrays import in_float64
 from oslrjax._runtime.compile import Compiled
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
@@ -177,9 +177,9 @@ def test_a_bootstrap_drawn_on_the_device_has_the_same_resamples(monkeypatch, met
 
 def test_with_a_gpu_build_small_work_stays_on_the_cpu_unless_asked(monkeypatch):
     cpu = jax.devices("cpu")[0]
-    chosen = in_float64(lambda: (jax.config.jax_default_device, devices.asked_device()))
+    chosen = in_float64(lambda: (jax.config.jax_default_device, requested_device()))
     assert chosen() == (None, None)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert chosen() == (cpu, None) and not devices.on_cpu()
+    assert chosen() == (cpu, None) and not is_on_cpu()
     with jax.default_device(cpu):
         assert chosen() == (cpu, cpu)

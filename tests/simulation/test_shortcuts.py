@@ -191,7 +191,7 @@ def test_a_curve_that_rounds_near_0_is_drawn_from_a_small_table():
 @pytest.fixture
 def compilations(monkeypatch):
     # Otherwise JAX's caches may be cleared in the middle of the test.
-    monkeypatch.setattr("oslrjax._runtime.compile._MOST_PROGRAMS", np.inf)
+    monkeypatch.setattr("oslrjax._runtime.compile.MAX_PROGRAMS", np.inf)
     return _compilations
 
 
