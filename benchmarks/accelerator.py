@@ -20,7 +20,7 @@ from jaxlib import _jax
 from speed import ROWS, study
 
 import oslrjax as oj
-from oslrjax._runtime.compile import Compiled
+from oslrjax._runtime.compile import CompiledKernel
 from oslrjax._simulation.job import Runner, make_job
 
 BYTES_A_SECOND, CORES, GIGAHERTZ = 1_555_200_000_000, 108, 1.41
@@ -44,7 +44,7 @@ gpu_device_info {{
 def calls_of_a_batch(row, batch):
     runner = Runner(make_job(*study(row), (), 0), batch, accelerated=True)
     with mock.patch.object(
-        Compiled, "__call__", autospec=True, side_effect=Compiled.__call__
+        CompiledKernel, "__call__", autospec=True, side_effect=CompiledKernel.__call__
     ) as spy:
         runner.run(0, batch, keep=False)
     return [call.args for call in spy.call_args_list]

@@ -27,7 +27,7 @@ from population_families import DATA, cohort, population
 from speed import agreeing, one_at_a_time, peer_timer
 
 import oslrjax as oj
-from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.context import in_float64
 from oslrjax._simulation.devices import placement
 from oslrjax._simulation.job import Runner, make_job
 

@@ -32,7 +32,7 @@ from ._inference import (
 )
 from ._models import Family, Layout, Model, Names, Reference, check_family, column_names, pack
 from ._references import any_reference
-from ._runtime import Array, in_float64, is_traced, relaxed, to_numpy
+from ._runtime import Array, in_float64, is_traced, suspend_strict_flags, to_numpy
 from ._util import InputError, factor_between, time_metadata_of, warn
 
 __all__ = ["Estimate", "Reason", "TestResult", "fit", "oslr_test"]
@@ -220,8 +220,8 @@ def _call(kernel: Callable[..., Any], *arrays: Any) -> Any:
             # On such axes every step would have to name its sharding, so XLA is left to infer it.
             with jax.sharding.use_abstract_mesh(mesh):
                 inferred = jax.sharding.auto_axes(kernel, out_sharding=jax.P())
-                return relaxed(inferred)(*jax.tree.map(jnp.asarray, arrays))
-        return relaxed(kernel)(*arrays)
+                return suspend_strict_flags(inferred)(*jax.tree.map(jnp.asarray, arrays))
+        return suspend_strict_flags(kernel)(*arrays)
     return to_numpy(in_float64(kernel)(*arrays))
 
 

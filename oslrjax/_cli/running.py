@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import typer
 
-from .._runtime import damaged_note, use_compilation_cache
+from .._runtime import describe_cache_damage, open_cache
 from .._util import InputError, separate_run, warnings_to
 from .output import tell
 from .process import INTERRUPTED, interruption_message
@@ -63,7 +63,7 @@ def _run(command: Callable[[Flags], None], flags: Flags, words: Sequence[str]) -
     _command_line.set(quote_command(words, flags))
     terminal = _Terminal()
     try:
-        if note := use_compilation_cache(lambda: terminal.note(damaged_note())):
+        if note := open_cache(lambda: terminal.note(describe_cache_damage())):
             terminal.note(note)
         with warnings_to(terminal.warning), separate_run():
             command(flags)

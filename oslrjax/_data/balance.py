@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._runtime import frozen
+from .._runtime import copy_read_only
 from .._util import (
     Confirm,
     Displayed,
@@ -180,7 +180,7 @@ def balance(
     return Balance(
         formula=formula,
         weighted=None if found is None else cohort,
-        weights=None if found is None else frozen(found),
+        weights=None if found is None else copy_read_only(found),
         effective_sample_size=float(len(own)) if found is None else effective_size(found),
         notes=(*confirmed, *notes, *serious),
         _columns=columns,

@@ -12,7 +12,7 @@ from .._fitting import with_life_table
 from .._inference import Outcome, Spec, analyse, batch_size, together, within_controls
 from .._models import Basis, Reference, in_basis
 from .._protocol import Source
-from .._runtime import Array, compiled, in_float64, thread_map, to_numpy
+from .._runtime import Array, compile_kernel, in_float64, thread_map, to_numpy
 from .._simulation import (
     Arm,
     Draws,
@@ -67,7 +67,7 @@ class _Batch(NamedTuple):
     seeds: Array
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def _analyse(
     shape: Shape,
     refitted: bool,

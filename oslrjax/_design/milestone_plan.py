@@ -16,7 +16,7 @@ from .._data import Cohort
 from .._inference import Spec, analyse
 from .._models import Reference
 from .._protocol import Milestone
-from .._runtime import Array, compiled, namespace, to_numpy
+from .._runtime import Array, compile_kernel, namespace, to_numpy
 from .._simulation import Draws, Scenario, horizon_of
 from .distribution import Distribution
 from .plan import Plan
@@ -156,7 +156,7 @@ def _varied(survival: Array | float, size: Array | float, errors: Array) -> Arra
     return xp.sin(xp.clip(angle, 1e-4, np.pi / 2 - 1e-4)) ** 2
 
 
-@compiled(static=0)
+@compile_kernel(static=0)
 def _test(spec: Spec, reference: Reference, trials: Cohort, size: Array, errors: Array) -> Array:
     def replicate(trial: Cohort, error: Array) -> Array:
         outcome = analyse(spec, reference, trial)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._data import Cohort, Times
 from .._models import Basis, Family, FromData, Model, Parameter, Reference, effects_of, in_basis
-from .._runtime import Array, Compiled, compiled, to_numpy
+from .._runtime import Array, CompiledKernel, compile_kernel, to_numpy
 from .._util import DeclarationError, InputError, Note
 from .batch_search import WIDE, Estimates, blank, search_from_hint, search_in_full, staged
 from .cohorts import Cohorts, Layout
@@ -27,19 +27,19 @@ from .starts import start_count
 _GRID = 88
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _from_data(place: FromData, cohorts: Cohort) -> dict[str, Array]:
     """Each cohort's own knots or cuts, and the starts that go with them."""
     return jax.vmap(lambda own: place(own.time, own.event, own.weight))(cohorts)
 
 
-@compiled()
+@compile_kernel()
 def _event_counts(cohorts: Cohort) -> Array:
     events = any_event(cohorts)
     return 1.0 * (events if cohorts.weight is None else events * cohorts.weight).sum(axis=1)
 
 
-@compiled()
+@compile_kernel()
 def fine_nodes(cohorts: Cohort) -> Nodes:
     return between_times(cohorts, _GRID)
 
@@ -139,7 +139,7 @@ class BatchFitter:
             return f"{name} takes a loop or an integral for each time"
         return None
 
-    def _in_place(self, kernel: Compiled, cohorts: Cohort) -> Any:
+    def _in_place(self, kernel: CompiledKernel, cohorts: Cohort) -> Any:
         """On the accelerator, or else by NumPy, which compiles nothing."""
         return kernel(cohorts) if self.accelerated else kernel.function(to_numpy(cohorts))
 

@@ -18,7 +18,7 @@ from .._optimize import (
     symmetric_inverse,
     walls,
 )
-from .._runtime import Array, T, compiled, namespace
+from .._runtime import Array, T, compile_kernel, namespace
 from .cohorts import Cohorts, Layout
 from .kinks import Kinks
 from .lanes import Batch
@@ -93,7 +93,7 @@ def search_in_full(
     return Estimates.of(*search_all(cohorts, starts, wanted, kinks))
 
 
-@compiled(static=4)
+@compile_kernel(static=4)
 def _on_device(
     stage: Callable[..., T],
     model: Model,

@@ -14,7 +14,7 @@ import numpy as np
 from .._data import Cohort, Times, weighted
 from .._models import NEAR_ZERO, Model
 from .._optimize import MAX_EVALUATIONS, Solution, on_host, select, when
-from .._runtime import Array, Compiled, namespace, pad_rows, to_numpy
+from .._runtime import Array, CompiledKernel, namespace, pad_rows, to_numpy
 from .condensed import MISLEADING, ROUGH
 from .data import take
 from .kinks import crossing_values
@@ -172,7 +172,7 @@ class Cohorts:
 
         return starts_for(self.model, sample, score, given, known)
 
-    def _kernel(self, kernel: Compiled, *fixed: Any) -> Callable[..., Array]:
+    def _kernel(self, kernel: CompiledKernel, *fixed: Any) -> Callable[..., Array]:
         return functools.partial(kernel if on_host(self.events) else kernel.function, *fixed)
 
     def _mapped(self, function: Callable[..., Array], points: Array, wanted: Array) -> Array:

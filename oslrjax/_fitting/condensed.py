@@ -16,7 +16,7 @@ import numpy as np
 from .._data import Cohort, Times
 from .._models import Model, Reference
 from .._optimize import at_slots
-from .._runtime import Array, Scalar, compiled, namespace
+from .._runtime import Array, Scalar, compile_kernel, namespace
 from .._symbolic import equations
 from .data import row_weights
 
@@ -118,7 +118,7 @@ def _from_moments() -> np.ndarray:
     return np.linalg.solve(np.vander(local, increasing=True), shares).reshape(-1, NODES)
 
 
-@compiled()
+@compile_kernel()
 def condense(cohorts: Cohort) -> Nodes:
     def one(rows: Nodes) -> Nodes:
         log_time, patients = rows.times.log, True if rows.patients is None else rows.patients
@@ -138,7 +138,7 @@ def condense(cohorts: Cohort) -> Nodes:
     return jax.vmap(one)(Nodes.of(cohorts))
 
 
-@compiled()
+@compile_kernel()
 def for_hazard(nodes: Nodes) -> Nodes:
     """Nodes whose `patients` weigh t λ(t) in place of Λ, with as many more below them."""
     chebyshev, places, log_time = np.polynomial.chebyshev, np.cos(_ANGLES), nodes.times.log
@@ -171,7 +171,7 @@ def between_times(cohorts: Cohort, grid: int) -> Nodes:
     return (_simpson if xp is np and grid else _simpson.function)(*in_order)
 
 
-@compiled()
+@compile_kernel()
 def _simpson(edges: Array, patients: Array, events: Array) -> Nodes:
     xp, first = namespace(edges), edges[:, :1]
     at_risk, widths = patients[:, ::-1].cumsum(axis=1)[:, ::-1], xp.diff(edges, prepend=first)

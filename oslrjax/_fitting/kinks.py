@@ -14,7 +14,7 @@ import numpy as np
 
 from .._models import Model, pointwise
 from .._optimize import Solution, at_slots, is_clear, repeat, select
-from .._runtime import Array, compiled, in_blocks, namespace, varying_like
+from .._runtime import Array, apply_in_blocks, compile_kernel, mark_varying_like, namespace
 from .likelihoods import Likelihoods
 from .problem import Problem
 
@@ -72,7 +72,7 @@ def crossing_values(
             return jnp.where(same == np.array([True, False]), middle, ends)
 
         near, beyond = jax.lax.fori_loop(
-            0, 72, halve, varying_like(jnp.stack([theta[index], far]), own)
+            0, 72, halve, mark_varying_like(jnp.stack([theta[index], far]), own)
         )
         return jnp.where(beyond != far, near, jnp.nan)
 
@@ -81,7 +81,7 @@ def crossing_values(
     )
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def _crossing_values(*args: Any) -> Array:
     return crossing_values(*args).T
 
@@ -98,7 +98,7 @@ def crossing_table(problem: Problem, theta: np.ndarray, index: int) -> tuple[np.
         time = time[kept]
     covariates = None if rows.covariates is None else rows.covariates[kept]
     fixed = (problem.model, index, theta, problem.constants, time.max())
-    values = in_blocks(
+    values = apply_in_blocks(
         functools.partial(_crossing_values, *fixed), (time, np.log(time), covariates)
     ).T.ravel()
     return values, time, kept

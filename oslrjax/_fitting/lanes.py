@@ -22,7 +22,15 @@ from .._optimize import (
     holding,
     next_point,
 )
-from .._runtime import Array, Scalar, T, compiled, namespace, together, varying_like
+from .._runtime import (
+    Array,
+    Scalar,
+    T,
+    compile_kernel,
+    compute_jointly,
+    mark_varying_like,
+    namespace,
+)
 from .._symbolic import by_elements
 from .condensed import MISLEADING, Nodes
 from .problem import real_elements
@@ -135,7 +143,7 @@ def _derivatives(
 
     zeros = jnp.zeros((len(busy) + group, packed_size(thetas.shape[1])), thetas.dtype)
     turns = (counts[-1] * parts + group - 1) // group * rounds
-    totals = jax.lax.fori_loop(np.int32(0), turns, add, varying_like(zeros, thetas))
+    totals = jax.lax.fori_loop(np.int32(0), turns, add, mark_varying_like(zeros, thetas))
     return jnp.where(busy[:, None], _owned(totals, jnp.maximum(counts - 1, 0)), jnp.nan)
 
 
@@ -167,12 +175,12 @@ def _fused_turn(real: tuple[bool, ...], structure: Any, *shapes: Any) -> Callabl
         return functools.partial(_turn, real)
     return jax.jit(
         lambda settings, lanes: jnp.stack(
-            together(evaluate(settings, jax.tree.map(jnp.transpose, lanes)))
+            compute_jointly(evaluate(settings, jax.tree.map(jnp.transpose, lanes)))
         )
     )
 
 
-@compiled(static=4, plain_loops=True)
+@compile_kernel(static=4, plain_loops=True)
 def climb_batch(
     model: Model,
     lanes: int,
@@ -222,7 +230,7 @@ def climb_batch(
     first = numbered(jnp.arange(lanes))
     results = jnp.zeros((size + lanes, width + 1), dtype)
     initial = started(first), first, jnp.asarray(lanes, int), jnp.asarray(0, int), results
-    initial = varying_like(initial, batch, tasks)
+    initial = mark_varying_like(initial, batch, tasks)
     return jax.lax.while_loop(lambda own: (own[1] < size).any(), iterate, initial)[-1][:size]
 
 
@@ -252,7 +260,7 @@ def solutions(rows: Array, size: int) -> Solution:
     )
 
 
-@compiled(static=3, plain_loops=True)
+@compile_kernel(static=3, plain_loops=True)
 def map_batch(
     function: Callable[..., Array], model: Model, lanes: int, batch: Batch, tasks: Tasks
 ) -> Array:
@@ -269,7 +277,7 @@ def map_batch(
     # Under `jit`, the family is traced once for both the shape and the loop.
     traced = jax.jit(jax.vmap(lambda *own: function(model, *own)))
     shape = jax.eval_shape(some, np.int32(0))
-    zeros = varying_like(
+    zeros = mark_varying_like(
         jnp.zeros((len(tasks.owners), *shape.shape[1:]), shape.dtype), batch, tasks
     )
     return jax.lax.fori_loop(0, (tasks.used + lanes - 1) // lanes, step, zeros)

@@ -20,7 +20,7 @@ from .._models import (
     in_basis,
     record_pass,
 )
-from .._runtime import in_float64, is_lasting, to_numpy
+from .._runtime import in_float64, is_compiling_for_speed, to_numpy
 from .batch import BatchFitter, Prepared, condenser, fine_nodes, fit_or_none
 from .batch_search import KINDS, NARROW, Estimates, search_from_hint, staged
 from .cohorts import Cohorts
@@ -200,7 +200,15 @@ def fitter_for(
     numbers = jax.tree.leaves((pilot, dict(family._fixed), dict(family._starts)))
     digest = hashlib.sha256(b"".join(np.asarray(own).tobytes() for own in numbers)).digest()
     model = family._model.with_effects(effects_of(designs))
-    key = model, family.from_data, tuple(family._starts), digest, shape, accelerated, is_lasting()
+    key = (
+        model,
+        family.from_data,
+        tuple(family._starts),
+        digest,
+        shape,
+        accelerated,
+        is_compiling_for_speed(),
+    )
     with _shelf:
         if key in _fitters:
             return _fitters[key]

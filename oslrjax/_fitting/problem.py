@@ -12,7 +12,7 @@ import numpy as np
 from .._data import Cohort, Times
 from .._models import Model, Reference, loglik_if_smooth, pointwise, row_terms
 from .._optimize import LARGE, MAX_EVALUATIONS, Solution, climb, units, widened
-from .._runtime import Array, Scalar, compiled, in_float64, pad_rows
+from .._runtime import Array, Scalar, compile_kernel, in_float64, pad_rows
 from .condensed import MISLEADING, as_rows, is_costly
 from .data import any_event, row_weights, take
 from .sums import packed_derivatives, packed_size, unpacked
@@ -74,7 +74,7 @@ def real_elements(model: Model) -> np.ndarray:
     return np.array([domain.kind == "real" for domain in model.domains], dtype=bool)
 
 
-@compiled(static=1, storable=True, plain_loops=True)
+@compile_kernel(static=1, storable=True, plain_loops=True)
 def derivatives(model: Model, constants: Array, blocks: Blocks, theta: Array) -> Array:
     def add(index: Array, total: Array) -> Array:
         return total + packed_derivatives(model, theta, constants, take(blocks.rows, index))
@@ -83,7 +83,7 @@ def derivatives(model: Model, constants: Array, blocks: Blocks, theta: Array) ->
     return widened(*unpacked(sums, theta.size)[:3])
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _loglik(model: Model, constants: Array, blocks: Blocks, theta: Array) -> Array:
     def add(index: Array, total: Array) -> Array:
         return total + loglik_if_smooth(model, theta, constants, take(blocks.rows, index))

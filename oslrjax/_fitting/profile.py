@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models import Basis, Reference, in_basis, normal_quantile, unpack
-from .._runtime import frozen, in_float64
+from .._runtime import copy_read_only, in_float64
 from .._util import Confirm, Displayed, InputError, Note, Table, require_confirmation
 from .kinks import Kinks, climb_pieces, crossings, find_kinks
 from .problem import Problem
@@ -160,8 +160,8 @@ def profile(
         high=high,
         level=level,
         threshold=threshold,
-        values=frozen(domain.natural(factor * values)),
-        loglik=frozen(loglik),
+        values=copy_read_only(domain.natural(factor * values)),
+        loglik=copy_read_only(loglik),
         notes=tuple(notes),
     )
 

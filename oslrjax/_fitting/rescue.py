@@ -7,13 +7,13 @@ import numpy as np
 from .._data import Cohort
 from .._models import Model, with_gradient
 from .._optimize import Solution
-from .._runtime import Array, compiled
+from .._runtime import Array, compile_kernel
 from .problem import Blocks, Problem, sum_over_blocks
 
 _ITERATIONS = 200
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _lbfgs(model: Model, start: Array, unit: Array, constants: Array, blocks: Blocks) -> Array:
     import optax
 

@@ -17,7 +17,7 @@ from .._models import (
     reference_of,
     slopes,
 )
-from .._runtime import frozen, in_float64
+from .._runtime import copy_read_only, in_float64
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
 from .policy import Reason
 from .profile import Profile, profile
@@ -69,7 +69,7 @@ class Fit(Curve):
     def cov(self) -> np.ndarray:
         """The covariance of the estimates on the natural scale."""
         with np.errstate(all="ignore"):
-            return frozen(self._reported_covariance * np.outer(self._slopes, self._slopes))
+            return copy_read_only(self._reported_covariance * np.outer(self._slopes, self._slopes))
 
     @property
     def information(self) -> np.ndarray:
@@ -78,7 +78,7 @@ class Fit(Curve):
             known = np.isfinite(self._jacobian).all()
             back = np.linalg.inv(self._jacobian) if known else np.nan * self._jacobian
             information = back.T @ self._information @ back
-            return frozen(information / np.outer(self._slopes, self._slopes))
+            return copy_read_only(information / np.outer(self._slopes, self._slopes))
 
     @property
     def se(self) -> dict[str, float]:

@@ -17,7 +17,7 @@ import numpy as np
 from .._data import Cohort, Times
 from .._models import Model, pack
 from .._optimize import at_slots
-from .._runtime import Array, compiled, in_blocks, in_float64, namespace
+from .._runtime import Array, apply_in_blocks, compile_kernel, in_float64, namespace
 from .condensed import Nodes, between_times, is_plain
 from .data import any_event, event_times, row_weights, take
 from .problem import Problem, real_elements
@@ -82,7 +82,7 @@ def to_score(model: Model, sample: Cohort) -> Cohort | Nodes:
     return between_times(sample, 0) if able else sample
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _scored(
     model: Model, constants: Array, rows: Cohort | Nodes, candidates: Array, count: Array
 ) -> Array:
@@ -101,7 +101,9 @@ def logliks_of(
     model: Model, constants: Array, rows: Cohort | Nodes, candidates: np.ndarray
 ) -> np.ndarray:
     count = np.int32(min(len(candidates), BLOCK))
-    return in_blocks(lambda some: _scored(model, constants, rows, some, count), candidates, BLOCK)
+    return apply_in_blocks(
+        lambda some: _scored(model, constants, rows, some, count), candidates, BLOCK
+    )
 
 
 def _thinned(rows: Cohort) -> Cohort:

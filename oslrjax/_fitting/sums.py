@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data import Cohort
 from .._models import Model, has_many_coefficients, loglik_derivatives, with_gradient
-from .._runtime import Array, Tuning, has_plain_loops, on_cpu, summed
+from .._runtime import Array, Tuning, is_on_cpu, sum_jointly, supports_joint_loops
 from .._symbolic import by_elements
 from .condensed import Nodes
 
@@ -58,10 +58,10 @@ def _sums(model: Model, order: int, shared: tuple[Array, Array], rows: Given, tu
     if evaluate is None:
         return _expansion(model, order, shared, rows)
     terms = evaluate(shared, rows)
-    if has_plain_loops() or not on_cpu() or order == 0:
-        return jnp.stack(summed(terms))
+    if supports_joint_loops() or not is_on_cpu() or order == 0:
+        return jnp.stack(sum_jointly(terms))
     # XLA's newer loops vectorise along their results only, so those must be long.
-    pairs = summed([jnp.pad(own, (0, len(own) % 2)).reshape(2, -1) for own in terms])
+    pairs = sum_jointly([jnp.pad(own, (0, len(own) % 2)).reshape(2, -1) for own in terms])
     return jnp.stack([own.sum() for own in jax.lax.optimization_barrier(pairs)])
 
 

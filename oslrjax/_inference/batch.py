@@ -15,7 +15,7 @@ from .._fitting import BatchFitter, condenser
 from .._models import Basis, Estimand, Estimated, Layout, Reference, in_basis
 from .._protocol import Source, StudyCounts
 from .._references import Steps
-from .._runtime import Array, Tuning, compiled, to_numpy
+from .._runtime import Array, Tuning, compile_kernel, to_numpy
 from .counts import Comparison
 from .method import Spec
 from .model_check import check_model
@@ -27,7 +27,7 @@ from .user_method import UserMethod
 # How the two-sample test ranks the patients. The first two need times that never tie.
 ON_HOST, ON_DEVICE, WITH_TIES = "on the host", "on the device", "with ties"
 
-_two_sample = compiled()(two_sample_of_sorted)
+_two_sample = compile_kernel()(two_sample_of_sorted)
 
 
 class HazardRatio(NamedTuple):
@@ -111,7 +111,7 @@ class Tests:
         return min(getattr(own, "tuning", Tuning.FULL) for own in self.tests)
 
 
-@compiled(static=1, plain_loops=True)
+@compile_kernel(static=1, plain_loops=True)
 def compute_statistics(
     ranking: str,
     asked: Tests,

@@ -9,7 +9,7 @@ from .._data import Cohort, Times
 from .._fitting import Conformance, take
 from .._fitting import conformance as of_family
 from .._models import Curve, Names, Reference, patient_times, reference_of
-from .._runtime import compiled, in_float64
+from .._runtime import compile_kernel, in_float64
 from .._util import InputError, check_count
 from ..families import weibull
 from .contribution import ANY_COLUMN, Terms
@@ -20,7 +20,7 @@ _PATIENTS, _RATIO = 60_000, 0.6
 _LIMIT = 4
 Check = tuple[str, bool, str]
 
-_event_times = compiled()(patient_times)
+_event_times = compile_kernel()(patient_times)
 
 
 @in_float64

@@ -26,7 +26,7 @@ from .._models import (
     traced_for_user,
     with_gradient,
 )
-from .._runtime import Array, Tuning, compiled, in_blocks, in_float64, tuning_for
+from .._runtime import Array, Tuning, apply_in_blocks, choose_tuning, compile_kernel, in_float64
 from .._symbolic import equations, flat_trace
 from .._util import DeclarationError, InputError
 
@@ -140,7 +140,7 @@ class Contribution:
         return dataclasses.replace(
             self,
             trace=(str(closed), *asked, *names, *(np.asarray(own).tobytes() for own in numbers)),
-            tuning=tuning_for(primitives | (set(asked) - set(_FUNCTIONS[:2]))),
+            tuning=choose_tuning(primitives | (set(asked) - set(_FUNCTIONS[:2]))),
             may_jump=bool(primitives & _DECISIONS),
             width=width * (len(FEW_NODES[0]) if "restricted_mean" in asked else 1),
         )
@@ -172,7 +172,7 @@ class Contribution:
             return _within_trace(*given, rows)
         kernel = functools.partial(_terms, *given[:-1], np.float64(log_ratio))
         few = len(rows.event) <= 2048 or self.width > 16
-        return in_float64(in_blocks)(kernel, rows, 256 if few else 8192)
+        return in_float64(apply_in_blocks)(kernel, rows, 256 if few else 8192)
 
 
 def _unpickled(function: bytes, variance_is_square: bool = False) -> Contribution:
@@ -182,7 +182,7 @@ def _unpickled(function: bytes, variance_is_square: bool = False) -> Contributio
     return dataclasses.replace(contribution, variance_is_square=variance_is_square)
 
 
-@compiled(static=3)
+@compile_kernel(static=3)
 def _terms(
     own: Contribution,
     layout: Layout,

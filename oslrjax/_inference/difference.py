@@ -12,7 +12,7 @@ import numpy as np
 
 from .._data import TOLERANCE, at_risk, for_variance, weighted
 from .._protocol import StudyEffect
-from .._runtime import Array, Scalar, namespace, special_functions, varying_like
+from .._runtime import Array, Scalar, mark_varying_like, namespace, special_functions
 from .._special import log_betainc
 from .survival_curves import ObservedCurve, PointEstimate
 
@@ -166,7 +166,7 @@ def difference_score(trial: Jeffreys, reference: PointEstimate, effect: StudyEff
         for turn in range(2 + _BISECTIONS):
             bracket = bisect(turn, bracket)
     else:
-        start = varying_like(bracket, trial, reference, effect)
+        start = mark_varying_like(bracket, trial, reference, effect)
         bracket = jax.lax.fori_loop(0, 2 + _BISECTIONS, bisect, start)
     # Where the chords cross. Unlike the angles, that moves with the data, and so has derivatives.
     (trial_left, reference_left), (trial_right, reference_right) = bracket[1]

@@ -7,7 +7,7 @@ import numpy as np
 from .._data import Cohort, for_variance
 from .._fitting import Fit, row_weights, take
 from .._models import Reference, guarded_at, reference_of
-from .._runtime import frozen, in_float64
+from .._runtime import copy_read_only, in_float64
 from .._util import Displayed, InputError, Table, check_count, warn
 
 _GRID, _DRAWS, _GROUP = 50, 20_000, 4096
@@ -75,7 +75,7 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
     largest = np.abs(generator.normal(size=(_DRAWS, len(grid))) @ root).max(axis=1)
     worst = np.abs(process).argmax()
     pvalue = (1 + np.sum(largest >= abs(process[worst]) - 1e-9)) / (1 + _DRAWS)
-    return GoodnessOfFit(*map(frozen, (abs(process[worst]), pvalue, grid[worst])))
+    return GoodnessOfFit(*map(copy_read_only, (abs(process[worst]), pvalue, grid[worst])))
 
 
 def _grid(times: np.ndarray, weights: np.ndarray) -> np.ndarray:

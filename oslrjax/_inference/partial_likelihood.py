@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._data import Cohort
-from .._runtime import Array, Scalar, namespace, varying_like
+from .._runtime import Array, Scalar, mark_varying_like, namespace
 
 _MOST_STEPS = 200
 # Newton's method stops once it expects to gain less than this in log-likelihood.
@@ -230,7 +230,7 @@ class PartialLikelihood(NamedTuple):
             while is_unfinished(state):
                 state = newton_step(state)
         else:
-            state = jax.lax.while_loop(is_unfinished, newton_step, varying_like(state, self))
+            state = jax.lax.while_loop(is_unfinished, newton_step, mark_varying_like(state, self))
         return self.at(state[0])
 
 

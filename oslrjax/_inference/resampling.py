@@ -30,12 +30,12 @@ from .._protocol import OURS
 from .._runtime import (
     Array,
     batch_device,
-    compiled,
+    compile_kernel,
     in_float64,
+    is_on_cpu,
     namespace,
-    on_cpu,
-    placed_on,
     thread_map,
+    use_device,
 )
 from .._util import InputError
 from .batch import Analyser, batch_size, memory_cost
@@ -46,7 +46,7 @@ _SLOTS = 8192
 Draw = Callable[[np.ndarray], np.ndarray]
 
 
-@compiled()
+@compile_kernel()
 def _times_of(curve: Reference, cumulative: Array, covariates: Array, horizon: Array) -> Array:
     return jax.vmap(lambda own: patient_times(curve, own, covariates, horizon))(cumulative)
 
@@ -160,7 +160,7 @@ class Resampler:
                 for own in candidates_of(self.given)
             ]
         audit = functools.cache(lambda: self._drawer(1.0)(0)[0])
-        return tuple(from_pilot(*x, audit, not on_cpu(), designs) for x in pilots)
+        return tuple(from_pilot(*x, audit, not is_on_cpu(), designs) for x in pilots)
 
     def _event_times(self, both: Cohort, ratio: float) -> Draw:
         """From uniform numbers to a control's times or, with covariates, to values of their Λ."""
@@ -183,7 +183,7 @@ class Resampler:
         both = in_basis(both, curve.origin.basis)
         horizon, event_time = both.time.max(), self._event_times(both, ratio)
         cohorts = [(_censoring(rows), rows) for rows in self.cohorts]
-        xp, random = (np, np.random.Generator.random) if on_cpu() else (jnp, uniforms)
+        xp, random = (np, np.random.Generator.random) if is_on_cpu() else (jnp, uniforms)
 
         def draw(batch: int) -> list[Cohort]:
             generator = np.random.default_rng([seed, batch])
@@ -215,13 +215,13 @@ class Resampler:
         assert resamples is not None
         spec = self.spec.method.before_resampling(self.spec)
         spec = spec.replace(null_ratio=ratio, between_study_sd=self.sd or None)
-        with placed_on(device):
+        with use_device(device):
             criterion = self.given.criterion if self.spec.reselect else "aic"
             draw, analyse = self._drawer(ratio), Analyser((spec,), self._fitters, criterion)
 
         @in_float64
         def run(batch: int) -> np.ndarray:
-            with placed_on(device):
+            with use_device(device):
                 count = min(self._size, resamples - batch * self._size)
                 return analyse(*draw(batch), count)[0][0].z  # type: ignore[call-arg, arg-type]
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, compiled
+from .._runtime import Array, compile_kernel
 
 _MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _HALF = 2**32 - 1
@@ -27,7 +27,7 @@ def uniforms(generator: np.random.Generator, shape: tuple[int, int]) -> Array:
     return _stream(shape, np.array(divmod(start["state"], 2**64), np.uint64), words)
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _stream(shape: tuple[int, int], start: Array, jumps: Array) -> Array:
     def jumped(state: tuple[Array, ...], jump: Array) -> tuple[tuple[Array, ...], None]:
         (high, low, steps), (factor, term) = state, jump

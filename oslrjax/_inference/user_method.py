@@ -10,7 +10,7 @@ import numpy as np
 from .._data import Cohort, for_variance, weighted
 from .._models import Reference
 from .._protocol import OURS, Contrast, case_mix
-from .._runtime import Array, Tuning, namespace, varying_like
+from .._runtime import Array, Tuning, mark_varying_like, namespace
 from .._util import InputError, Note, caveat
 from .contribution import Contribution, Terms
 from .counts import Comparison, Counts, standardised
@@ -127,7 +127,7 @@ class UserMethod(Method):
             while unfinished(state):
                 state = step(state)
         else:
-            state = jax.lax.while_loop(unfinished, step, varying_like(state, comparison))
+            state = jax.lax.while_loop(unfinished, step, mark_varying_like(state, comparison))
         at, found = state[2], xp.abs(state[2]) < _FARTHEST
         # A last step, outside the loop, gives the root its derivatives.
         value, slope = sums(xp.where(found, at, 0.0))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, varying_like
+from .._runtime import Array, mark_varying_like
 
 # From this cumulative hazard on, survival is 0 in floating point.
 NOBODY_LEFT = 750.0
@@ -41,7 +41,7 @@ def bisected(rising: Callable[[Array], Array], like: Array, limit: float) -> Arr
         reached = jnp.where(jnp.isnan(value), middle > 0, value >= 0)
         return jnp.where(reached, low, middle), jnp.where(reached, middle, high)
 
-    edge = varying_like(jnp.full(like.shape, limit, float), like)
+    edge = mark_varying_like(jnp.full(like.shape, limit, float), like)
     return jax.lax.stop_gradient(jax.lax.fori_loop(0, 62, halve, (-edge, edge))[1])
 
 

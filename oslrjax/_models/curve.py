@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._protocol import Scope
-from .._runtime import Array, compiled, frozen, in_blocks, in_float64, to_numpy
+from .._runtime import Array, apply_in_blocks, compile_kernel, copy_read_only, in_float64, to_numpy
 from .._util import (
     Displayed,
     InputError,
@@ -45,14 +45,14 @@ _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricte
 MAX_SAMPLE = 10**8
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def _with_gradient(
     function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
 ) -> tuple[Array, Array]:
     return with_gradient(lambda at: function(model, at, constants, *rows), theta)
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def _alone(
     function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
 ) -> tuple[Array, None]:
@@ -91,7 +91,7 @@ class Curve(Displayed):
         with np.errstate(over="ignore"):
             values = {**self.family._fixed, **unpack(self._reference.model.free, theta)}
         declared = self.family.declaration.parameters
-        own = {p.name: frozen(values[p.name]) for p in declared if not p.setting}
+        own = {p.name: copy_read_only(values[p.name]) for p in declared if not p.setting}
         names = coefficient_names(self._reference.origin.designs)
         return own | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
@@ -255,7 +255,9 @@ class Curve(Displayed):
             chosen = function if start is None else AFTER[function]
             fixed = (chosen, own.model, own.theta, own.constants)
             kernel = functools.partial(_with_gradient if with_slopes else _alone, *fixed)
-            return in_blocks(kernel, rows, 4 if function is functions.restricted_mean else 256)
+            return apply_in_blocks(
+                kernel, rows, 4 if function is functions.restricted_mean else 256
+            )
 
         values, gradient = evaluate(np.minimum(flat, LATEST))
         check_defined(self.family.name, flat, values)

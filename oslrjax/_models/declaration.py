@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from .._runtime import Array, Tuning, in_float64, is_traced, to_numpy, tuning_for
+from .._runtime import Array, Tuning, choose_tuning, in_float64, is_traced, to_numpy
 from .._symbolic import (
     REPLACEMENTS,
     RULES,
@@ -115,7 +115,7 @@ class Declaration:
     def tuning(self) -> Tuning:
         if self.as_written or self.is_tested:
             return Tuning.NONE if self.as_written else Tuning.FULL
-        return tuning_for(step.primitive.name for step in equations(self.trace().jaxpr))
+        return choose_tuning(step.primitive.name for step in equations(self.trace().jaxpr))
 
     @property
     def always_rises(self) -> bool:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._protocol import Contrast
-from .._runtime import Array, Tuning, compiled
+from .._runtime import Array, Tuning, compile_kernel
 from .._util import InputError
 from .model import with_gradient
 from .parametric import Reference
@@ -84,6 +84,6 @@ def _ordered(value: Any) -> Any:
     return collections.OrderedDict((name, _ordered(own)) for name, own in value.items())
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def estimated(estimand: Estimand, layout: Layout, curve: Reference) -> tuple[Estimated, Array]:
     return estimand.at(curve, layout)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._data import check_event_after_zero, right_censored
 from .._protocol import Scope
-from .._runtime import Array, frozen, in_float64, is_traced, relaxed, to_numpy
+from .._runtime import Array, copy_read_only, in_float64, is_traced, suspend_strict_flags, to_numpy
 from .._util import (
     DeclarationError,
     Displayed,
@@ -200,7 +200,7 @@ class Family(Displayed):
     def _of_time(self, function: Callable[..., Array], at: Any, params: Params) -> Array:
         values = self._complete(params)
         if is_traced(at, values):
-            return relaxed(_apply)(function, self._model, values, jnp.asarray(at))
+            return suspend_strict_flags(_apply)(function, self._model, values, jnp.asarray(at))
         at = functions.checked_argument(function, at)
 
         def evaluate(points: np.ndarray) -> np.ndarray:
@@ -221,7 +221,7 @@ class Family(Displayed):
             check_event_after_zero("time", time, event)
         if is_traced(time, event, values):
             columns = jnp.array(time), jnp.array(event)
-            return relaxed(_likelihood)(order, self._model, values, *columns)
+            return suspend_strict_flags(_likelihood)(order, self._model, values, *columns)
         return to_numpy(in_float64(_likelihood)(order, self._model, values, time, event))[()]
 
     def _table(self) -> Table:
@@ -308,7 +308,7 @@ def family(
     declaration = GIVEN[given](str(name), function, parameters)
     try:
         checked = {
-            p.name: p.checked(np.broadcast_to(frozen(starts[p.name]), p.shape))
+            p.name: p.checked(np.broadcast_to(copy_read_only(starts[p.name]), p.shape))
             for p in parameters
             if p.name in starts
         }

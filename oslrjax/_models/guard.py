@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._data import Cohort, Times
-from .._runtime import Array, T, compiled, in_blocks
+from .._runtime import Array, T, apply_in_blocks, compile_kernel
 from .._util import DeclarationError, Note, caveat
 from .declaration import Declaration
 from .model import Model, row_terms, with_gradient
@@ -133,7 +133,7 @@ def written_logliks(reference: Reference, moves: Array, rows: Cohort) -> Expansi
     return _expansions(logliks, each, moves, (1.0,))[0]
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _pointwise(model: Model, constants: Array, points: Array) -> Array:
     def one(theta: Array, time: Array, log_time: Array, covariates: Array | None) -> Array:
         return with_gradient(lambda at: model.at(at, constants, time, log_time, covariates), theta)
@@ -146,7 +146,7 @@ def pointwise(
 ) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """(Λ, log λ) and their gradients by the kernels, with a row of `thetas` for each time."""
     kernel = functools.partial(_pointwise, model, constants)
-    return in_blocks(kernel, (thetas, time, np.log(time), covariates))
+    return apply_in_blocks(kernel, (thetas, time, np.log(time), covariates))
 
 
 def on_grid(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> np.ndarray:

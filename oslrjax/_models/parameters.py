@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax
 import numpy as np
 
-from .._runtime import Array, frozen, namespace
+from .._runtime import Array, copy_read_only, namespace
 from .._util import DeclarationError, InputError
 
 
@@ -119,7 +119,7 @@ class Parameter:
         try:
             if np.asarray(value).dtype.kind in "mM":
                 raise TypeError
-            array = frozen(value)
+            array = copy_read_only(value)
         except (TypeError, ValueError):
             raise InputError(f"{self.name} must be numeric, not {value!r}.") from None
         except OverflowError:

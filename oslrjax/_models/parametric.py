@@ -12,14 +12,14 @@ import numpy as np
 
 from .._data import Cohort, Times, for_variance, overlap, weighted
 from .._protocol import Scope, Source, Uncertain
-from .._runtime import Array, Tuning, compiled, in_blocks, in_float64, namespace
+from .._runtime import Array, Tuning, apply_in_blocks, compile_kernel, in_float64, namespace
 from .._util import InputError, Note, rows_of
 from .model import OFFSET, Model, with_gradient
 
 if TYPE_CHECKING:
     from .._formula import Design
 
-_in_blocks = in_float64(in_blocks)
+_in_blocks = in_float64(apply_in_blocks)
 # How the name of a curve from `published_curve` begins.
 PRINTED = "printed_curve"
 
@@ -117,13 +117,13 @@ class Origin:
         return self.rows.replace(covariates=self.basis.undone(self.rows.covariates))
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _cumulative(model: Model, theta: Array, constants: Array, rows: Any) -> tuple[Array, Array]:
     value, gradient = with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta, 0)
     return value, gradient.T
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _row_scores(model: Model, theta: Array, constants: Array, rows: Cohort) -> Array:
     return model.row_scores(theta, constants, rows)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data import Times
-from .._runtime import Array, Compiled, in_float64
+from .._runtime import Array, CompiledKernel, in_float64
 from .._util import Note, caveat
 from .guard import ROWS, fallback_note, moves_for, written_hazards
 from .model import OFFSET, PROPORTIONAL_HAZARDS, Model
@@ -17,15 +17,15 @@ _passed: set[str] = set()
 
 
 def has_passed(model: Model, kernel: str) -> bool:
-    key, store = f"{kernel} {model.identity}", Compiled.store
-    return bool(model.identity and (key in _passed or (store and store.is_vouched(key))))
+    key, store = f"{kernel} {model.identity}", CompiledKernel.store
+    return bool(model.identity and (key in _passed or (store and store.is_verified(key))))
 
 
 def record_pass(model: Model, kernel: str) -> None:
     if model.identity:
         _passed.add(key := f"{kernel} {model.identity}")
-        if Compiled.store:
-            Compiled.store.vouch(key)
+        if CompiledKernel.store:
+            CompiledKernel.store.mark_verified(key)
 
 
 @in_float64

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, T, namespace, varying_like
+from .._runtime import Array, T, mark_varying_like, namespace
 
 
 def on_host(array: Any) -> bool:
@@ -53,9 +53,11 @@ def repeat(going: Callable[[T], Array], step: Callable[[T], T], state: T, like: 
 
     def conforming(own: T) -> T:
         new = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), step(own), state)
-        return varying_like(new, own)
+        return mark_varying_like(new, own)
 
-    return jax.lax.while_loop(lambda own: going(own).any(), conforming, varying_like(state, like))
+    return jax.lax.while_loop(
+        lambda own: going(own).any(), conforming, mark_varying_like(state, like)
+    )
 
 
 def when(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, varying_like
+from .._runtime import Array, mark_varying_like
 
 # From this size on, LAPACK's blocked factorisation is worth its call.
 LARGE = 32
@@ -55,7 +55,7 @@ def symmetric_inverse(matrix: Array, tolerance: float = 0.0) -> Inverse:
     zero = jnp.zeros(matrix.shape[2:], matrix.dtype)
     state = Inverse(matrix, zero == 0, zero, zero)
     if size > 3:
-        state = jax.lax.fori_loop(0, size, step, varying_like(state))
+        state = jax.lax.fori_loop(0, size, step, mark_varying_like(state))
     else:
         for k in range(size):
             state = step(k, state)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, Scalar, namespace, varying_like
+from .._runtime import Array, Scalar, mark_varying_like, namespace
 from .inverse import Inverse, diagonal, leading, symmetric_inverse, times
 
 MAX_EVALUATIONS = 700
@@ -101,7 +101,7 @@ def maximise(
     def iterate(state: State) -> State:
         return advanced(state, derivatives(state.next), real, events, limit, tolerance)
 
-    initial = varying_like(begun(start), events)
+    initial = mark_varying_like(begun(start), events)
     return ended(jax.lax.while_loop(lambda state: ~state.done, iterate, initial))
 
 
@@ -292,7 +292,7 @@ def _restricted_step(
 
     zero = jnp.zeros_like(score[0])
     far, tries = zero + jnp.inf, jnp.zeros((), jnp.int32)
-    initial = varying_like(_Try(tries, zero, jnp.zeros_like(score), far, far, zero > 0), score)
+    initial = mark_varying_like(_Try(tries, zero, jnp.zeros_like(score), far, far, zero > 0), score)
     most = jnp.where(limit > 0, 100, 0)
     found = jax.lax.while_loop(lambda own: ~own.fits.all() & (own.tries < most), attempt, initial)
     return found.step * unit, found.decrement, found.spread

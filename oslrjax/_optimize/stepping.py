@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, Tuning, compiled
+from .._runtime import Array, Tuning, compile_kernel
 from .inverse import LARGE, cholesky_inverse, symmetric_inverse
 from .newton import (
     SPIKE,
@@ -54,7 +54,7 @@ def _begun_at_zero(size: int) -> np.ndarray:
     return as_numbers(begun(np.zeros(size)))
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _step(family: _AnyFamily, packed: Array, derivatives: Array, settings: Array) -> Array:
     size = len(derivatives) - 1
     (real, held, added), (events, limit, tolerance) = settings[3:].reshape(3, -1) > 0, settings[:3]

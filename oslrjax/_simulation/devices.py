@@ -8,7 +8,7 @@ import jax
 
 from .._fitting import start_count
 from .._inference import batch_size
-from .._runtime import asked_device
+from .._runtime import requested_device
 from .._util import InputError
 from .job import Job
 
@@ -57,7 +57,7 @@ def _has_many_starts(job: Job) -> bool:
 
 def placement(device: Any, batch: int | None) -> Placement:
     """From None (JAX's default), a backend's name, or JAX devices, which are used as given."""
-    if device is None and (asked := asked_device()) is not None:
+    if device is None and (asked := requested_device()) is not None:
         return Placement((asked,), asked.platform != "cpu", batch)
     if device is None or isinstance(device, str):
         try:

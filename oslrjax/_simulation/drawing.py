@@ -20,7 +20,7 @@ from .._models import (
     patient_times,
     reference_of,
 )
-from .._runtime import Array, Scalar, compiled
+from .._runtime import Array, Scalar, compile_kernel
 from .._special import log_of_normal
 from .censoring import Censoring, Steps, horizon_of, recruitment_of
 from .patients import Patients
@@ -121,7 +121,7 @@ def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Cohort:
     )
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def draw_batch(
     shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
 ) -> list[Cohort]:
@@ -131,7 +131,7 @@ def draw_batch(
     return jax.vmap(draw)(splitmix(key, indices))
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _entry_batch(
     shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
 ) -> list[Array]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data import Cohort, Times
 from .._inference import Custom
-from .._runtime import Array, compiled, in_float64, to_numpy
+from .._runtime import Array, compile_kernel, in_float64, to_numpy
 from .._util import InputError, Note
 from .scenario import MAX_PATIENTS
 
@@ -47,7 +47,7 @@ def generated(function: Callable[..., Any]) -> Generated:
     return Generated(own, n_control, n_trial)
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _generate(function: Custom, seed: Array, indices: Array) -> tuple[list[Cohort], Array]:
     def draw(index: Array) -> tuple[list[Cohort], Array]:
         # `fold_in` takes 32 bits, so any higher ones of the run's number go into the seed.

@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import NamedTuple
 
-from .._runtime import available_cores, lasting, placed_on, thread_pool
+from .._runtime import available_cores, compile_for_speed, thread_pool, use_device
 from .devices import Placement
 from .job import Job, Runner
 from .rejections import Rejections
@@ -43,7 +43,7 @@ class Workshop:
     def _on_device(self) -> Iterator[None]:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._devices)
-        with placed_on(self._thread.device), lasting(self.is_long):
+        with use_device(self._thread.device), compile_for_speed(self.is_long):
             yield
 
     def prepare(self, index: int) -> Runner:

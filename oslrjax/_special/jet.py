@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._runtime import shared, together, varying_like
+from .._runtime import compute_jointly, keep_in_loop, mark_varying_like
 
 # A call of the C library would keep the loop around it from being vectorised.
 apart = lax.optimization_barrier
@@ -78,7 +78,7 @@ class Jet:
     def __truediv__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):
             return self * (1 / other)
-        inverse = shared(1 / other.value)
+        inverse = keep_in_loop(1 / other.value)
         terms: dict[Monomial, Any] = {(): self.value * inverse}
         for key in spanned(self, other)[1:]:
             parts = [-product for _, product in _products(key, other.terms, terms)]
@@ -109,7 +109,7 @@ def where(condition: Any, first: Any, second: Any) -> Jet:
 
 def exp(x: Jet, value: Array | None = None) -> Jet:
     """The exponential; pass its `value` if that is already known."""
-    terms: dict[Monomial, Any] = {(): shared(jnp.exp(x.value)) if value is None else value}
+    terms: dict[Monomial, Any] = {(): keep_in_loop(jnp.exp(x.value)) if value is None else value}
     for key in spanned(x)[1:]:
         if parts := [_times(share, term) for share, term in _products(key, x.terms, terms)]:
             terms[key] = _total(parts)
@@ -117,7 +117,7 @@ def exp(x: Jet, value: Array | None = None) -> Jet:
 
 
 def log(x: Jet) -> Jet:
-    inverse = shared(1 / x.value)
+    inverse = keep_in_loop(1 / x.value)
     terms: dict[Monomial, Any] = {}
     for key in spanned(x)[1:]:
         parts = [-share * term for share, term in _products(key, terms, x.terms)]
@@ -136,7 +136,7 @@ def log1p(x: Jet) -> Jet:
 
 
 def sqrt(x: Jet) -> Jet:
-    return exp(0.5 * log(x), shared(jnp.sqrt(x.value)))
+    return exp(0.5 * log(x), keep_in_loop(jnp.sqrt(x.value)))
 
 
 def compose(taylor: Sequence[Array], x: Jet) -> Jet:
@@ -167,7 +167,7 @@ def polynomial(coefficients: Sequence[float], x: Jet) -> Jet:
 
 def settled(*jets: Jet) -> list[Jet]:
     """The same jets, computed once. XLA would otherwise copy their graph into each consumer."""
-    found = together([{key: x.full(key) for key in spanned(x)} for x in jets])
+    found = compute_jointly([{key: x.full(key) for key in spanned(x)} for x in jets])
     return [Jet(terms, jets[0].order) for terms in found]
 
 
@@ -176,9 +176,9 @@ def iterate(step: Callable[[Array, Jet], Jet], table: Array, start: Jet, *like: 
 
     def turn(terms: dict[Monomial, Array], row: Array) -> tuple[dict[Monomial, Array], None]:
         result = step(row, Jet(terms, start.order))
-        return together({key: result.full(key) for key in terms}), None
+        return compute_jointly({key: result.full(key) for key in terms}), None
 
-    initial = varying_like(start.terms, table, like)
+    initial = mark_varying_like(start.terms, table, like)
     return Jet(lax.scan(turn, initial, table, reverse=True)[0], start.order)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._runtime import in_float64, relaxed
+from .._runtime import in_float64, suspend_strict_flags
 from .._util import InputError
 from .jet import Jet, Monomial, monomials
 
@@ -34,7 +34,7 @@ def lift(kernel: Callable[..., Sequence[Jet]], variables: int) -> Callable[..., 
                 Jet({(): arg, (n,): 1.0} if order else {(): arg}, order)
                 for n, arg in enumerate(args[:variables])
             ]
-            results = relaxed(kernel)(*jets, *args[variables:])
+            results = suspend_strict_flags(kernel)(*jets, *args[variables:])
             return tuple({key: result.full(key) for key in keys} for result in results)
 
         def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -117,7 +117,7 @@ def public(function: Callable[..., Array]) -> Callable[..., Any]:
         with jax.transfer_guard("allow"):
             leaves.append(lax.neg(np.float32(0)))
         if any(isinstance(x, jax.core.Tracer) for x in leaves):
-            return relaxed(function)(*args, **kwargs)
+            return suspend_strict_flags(function)(*args, **kwargs)
         named = {name: _float64(value) for name, value in kwargs.items()}
         return np.array(in_float64(_compiled(function))(*map(_float64, args), **named))[()]
 

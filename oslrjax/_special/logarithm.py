@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime import shared
+from .._runtime import keep_in_loop
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -23,7 +23,7 @@ def _polynomial(x: Array, coefficients: list[Any]) -> Array:
 
 def _twice_atanh(s: Array, terms: int) -> Array:
     """log((1 + s) / (1 − s))"""
-    s = shared(s)
+    s = keep_in_loop(s)
     square = s * s
     return 2 * s + s * square * _polynomial(square, [2 / (2 * k + 3) for k in range(terms)])
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._runtime import shared
+from .._runtime import keep_in_loop
 from . import jet
 from .jet import Jet
 from .lifting import floats, lift, with_slopes
@@ -28,7 +28,7 @@ def mills_ratio(z: Jet) -> Jet:
     near = [jet.apart(sqrt(pi / 2) * lax.erfc(x * sqrt(0.5)) * jnp.exp(x * x / 2))]
     for k in range(z.order):
         near.append((x * near[k] + (near[k - 1] if k else -1)) / (k + 1))
-    inverse = shared(1 / x)
+    inverse = keep_in_loop(1 / x)
     taylor = [
         jnp.where(x < _FAR, term, inverse * (-inverse) ** k * _far_series(k, inverse))
         for k, term in enumerate(near)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._runtime import together, varying_like
+from .._runtime import compute_jointly, mark_varying_like
 from . import jet
 from .jet import Jet
 from .normal import LOG_ROOT_TWO_PI, mills_ratio
@@ -38,12 +38,14 @@ def uniform_tail(w: Jet, Q: Jet, P: Jet | None) -> tuple[Array, Tail]:
         _, terms = lax.optimization_barrier((state[0], [own.terms for own in given]))
         x, *shapes = (Jet(own, w.order) for own in terms)
         found = _expansion(x, _series_coefficients(*shapes), jnp.where(is_upper, 1, -1))
-        return jnp.array(False), together([{x: own.full(x) for x in zeros} for own in found])
+        return jnp.array(False), compute_jointly([{x: own.full(x) for x in zeros} for own in found])
 
     # Unlike cond, a loop of at most one turn is still skipped under vmap.
     like = [own.value for own in given]
-    start = varying_like((jnp.any(large_shapes), [zeros, zeros]), like)
-    _, logs = lax.while_loop(lambda state: state[0], lambda x: varying_like(run(x), like), start)
+    start = mark_varying_like((jnp.any(large_shapes), [zeros, zeros]), like)
+    _, logs = lax.while_loop(
+        lambda state: state[0], lambda x: mark_varying_like(run(x), like), start
+    )
     applies = large_shapes & (spread * w.value * w.value < 1)
     return applies, Tail(is_upper, *(Jet(terms, w.order) for terms in logs))
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from .._runtime import Array, shared
+from .._runtime import Array, keep_in_loop
 from .._special import logarithm as vectorised
 from .tracing import bind, converts_nothing, is_float, walk
 
@@ -115,9 +115,9 @@ def _elementwise(primitive: Any, params: dict[str, Any], *values: Array) -> Arra
     if primitive.name == "select_n":
         values = jnp.broadcast_arrays(*values)
     if primitive.name in _VECTORISED and all(own.dtype == np.float64 for own in values):
-        return shared(_VECTORISED[primitive.name](*map(jnp.asarray, values)))
+        return keep_in_loop(_VECTORISED[primitive.name](*map(jnp.asarray, values)))
     found = primitive.bind(*values, **params)
-    return shared(found) if primitive.name in ("div", "exp", "sqrt") else found
+    return keep_in_loop(found) if primitive.name in ("div", "exp", "sqrt") else found
 
 
 def _whole(equation: JaxprEqn, *values: Array) -> list[Array]:
@@ -201,7 +201,7 @@ class Graph:
     def _reciprocal(self, node: Node) -> Node:
         if node.value is not None:
             return self._constant(1 / node.value)
-        return self._node(("reciprocal", node), lambda own: shared(1 / own), (node,))
+        return self._node(("reciprocal", node), lambda own: keep_in_loop(1 / own), (node,))
 
     def _barrier(self, node: Node) -> Node:
         return self._node(node, jnp.asarray, (node,), apart=True) if node.args else node

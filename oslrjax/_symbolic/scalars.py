@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array, together, varying_like
+from .._runtime import Array, compute_jointly, mark_varying_like
 from .elements import SLOW, Graph, Loop, Node, TooLarge, array_of
 
 # Beyond so many operations, compiling costs more than is gained.
@@ -102,7 +102,7 @@ class _Run:
 
         def store(nodes: Iterable[Node]) -> None:
             kept = [own for own in make(nodes) if uses[own]]
-            values.update(zip(kept, together([values[own] for own in kept]), strict=True))
+            values.update(zip(kept, compute_jointly([values[own] for own in kept]), strict=True))
 
         for wide in (False, True):
             nodes = [own for own in ordered if (own in self.wide) == wide]
@@ -126,9 +126,11 @@ class _Run:
 
         def turn(count: Any, carried: list[Array]) -> list[Array]:
             found = _Run(at(carried) | {loop.turn: count}, wide, self.rows).computed(following)
-            return varying_like(together([jnp.broadcast_to(own, shape) for own in found]), carried)
+            return mark_varying_like(
+                compute_jointly([jnp.broadcast_to(own, shape) for own in found]), carried
+            )
 
-        initial = varying_like([jnp.broadcast_to(fixed[own], shape) for own in first], given)
+        initial = mark_varying_like([jnp.broadcast_to(fixed[own], shape) for own in first], given)
         if loop.going is None:
             return jax.lax.fori_loop(0, loop.turns, turn, initial)
         return jax.lax.while_loop(

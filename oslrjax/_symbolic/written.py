@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
-from .._runtime import in_blocks, special_functions
+from .._runtime import apply_in_blocks, special_functions
 from .tracing import CALLS, bind, walk
 
 _JITTER, _SHIFTS = 1e-14, 2048
@@ -115,7 +115,7 @@ class Written:
         def block(columns: list[np.ndarray]) -> np.ndarray:
             return walk(self._trace, list(map(disturbed, columns)), np.asarray, apply)[0]
 
-        return in_blocks(block, [time, *natural], self._block)
+        return apply_in_blocks(block, [time, *natural], self._block)
 
 
 @functools.lru_cache(maxsize=8)

@@ -5,7 +5,7 @@ import jax
 import pytest
 
 from oslrjax._cli import main
-from oslrjax._runtime.compile import Compiled
+from oslrjax._runtime.compile import CompiledKernel
 
 
 class Outcome(NamedTuple):
@@ -39,7 +39,7 @@ def run(capsys, monkeypatch, tmp_path):
             main(list(map(str, arguments)))
         return Outcome(stop.value.code, *capsys.readouterr())
 
-    monkeypatch.setattr(Compiled, "store", None)
+    monkeypatch.setattr(CompiledKernel, "store", None)
     yield run
     for name, value in before.items():
         jax.config.update(name, value)

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from support import ROOT, shared_cohort, shared_table
 
 import oslrjax as oj
-from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.context import in_float64
 
 KNOWN = oj.families.exponential.at(rate=0.7)
 SETTING = {"hazard_ratio": 0.7, "accrual": 2, "follow_up": 1}

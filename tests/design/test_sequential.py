@@ -13,7 +13,7 @@ import oslrjax as oj
 from oslrjax._design.boundaries import spending_bounds
 from oslrjax._design.looks import simulate_looks
 from oslrjax._design.spending import spent_by
-from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.context import in_float64
 
 KNOWN = oj.families.exponential.at(rate=0.7)
 SETTING = {"hazard_ratio": 0.7, "accrual": 2, "follow_up": 1}

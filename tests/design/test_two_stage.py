@@ -11,7 +11,8 @@ import oslrjax as oj
 from oslrjax._design.boundaries import final_bound
 from oslrjax._design.joint import joint_law
 from oslrjax._design.looks import simulate_looks
-from oslrjax._runtime.arrays import in_float64, to_numpy
+from oslrjax._runtime.arrays import to_numpy
+from oslrjax._runtime.context import in_float64
 from oslrjax._simulation.drawing import entry_times
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 from oslrjax._simulation.randomness import splitmix

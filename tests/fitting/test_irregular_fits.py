@@ -11,7 +11,7 @@ import oslrjax as oj
 from oslrjax import families
 from oslrjax._fitting.problem import Problem
 from oslrjax._fitting.rescue import rescue
-from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.context import in_float64
 
 TRIAL = TIME[:80] * 0.9, EVENT[:80]
 

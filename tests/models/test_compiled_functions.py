@@ -11,7 +11,7 @@ from oslrjax._models.declaration import Declaration
 from oslrjax._models.guard import guarded, pointwise
 from oslrjax._models.model import Model
 from oslrjax._models.parameters import POSITIVE, REAL, Parameter
-from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.context import in_float64
 
 pytestmark = pytest.mark.thorough
 

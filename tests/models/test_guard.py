@@ -32,14 +32,14 @@ def assert_exponential_fit(fit):
 
 def miscompile(monkeypatch, kernel, damage):
     """As a bad option would: only where this kernel is compiled with options of ours."""
-    original = _compile.Compiled._jit
+    original = _compile.CompiledKernel._jit
 
     def jit(self, function, tuning, hasty):
         right = original(self, function, tuning, hasty)
         wrong = self is kernel and _compile._options(tuning, hasty)
         return (lambda *args: damage(right(*args))) if wrong else right
 
-    monkeypatch.setattr(_compile.Compiled, "_jit", jit)
+    monkeypatch.setattr(_compile.CompiledKernel, "_jit", jit)
     monkeypatch.setattr(kernel, "_jitted", {})
 
 

@@ -52,7 +52,9 @@ class Model:
 def damage(monkeypatch, tmp_path):
     """Turn on a store in `tmp_path`, and give the list of its complaints."""
     complaints = []
-    monkeypatch.setattr(CompiledKernel, "store", KernelStore(tmp_path, lambda: complaints.append(1)))
+    monkeypatch.setattr(
+        CompiledKernel, "store", KernelStore(tmp_path, lambda: complaints.append(1))
+    )
     return complaints
 
 

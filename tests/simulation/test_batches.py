@@ -17,8 +17,8 @@ from oslrjax._fitting.condensed import condense
 from oslrjax._inference import resampling as bootstrap
 from oslrjax._inference.uniforms import uniforms
 from oslrjax._runtime import is_on_cpu, requested_device
-from oslrjax._runtime.arrays import in_float64
-from oslrjax._runtime.compile import Compiled
+from oslrjax._runtime.compile import CompiledKernel
+from oslrjax._runtime.context import in_float64
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 
 F = oj.families
@@ -95,7 +95,7 @@ def test_irregular_runs_stay_in_the_batch_and_equal_single_fits(single_fits, fam
 def test_an_accelerator_needs_few_programs_and_fetches_only_flags(monkeypatch):
     family, names, fetched = F.mixture_cure(F.exponential), [], []
     own = scenario(control=F.exponential.at(rate=0.7))
-    expected, call, fetch = batched(own, family, 128), Compiled.__call__, batch.to_numpy
+    expected, call, fetch = batched(own, family, 128), CompiledKernel.__call__, batch.to_numpy
     batched(own, family, 64, device=jax.devices()[:1], batch_size=64)
 
     def counted(kernel, *args):
@@ -104,7 +104,7 @@ def test_an_accelerator_needs_few_programs_and_fetches_only_flags(monkeypatch):
 
     with jax.enable_x64(True):
         runner = Runner(make_job(own, family, labelled_procedures(["corrected_wu"]), 0), 64, True)
-    monkeypatch.setattr(Compiled, "__call__", counted)
+    monkeypatch.setattr(CompiledKernel, "__call__", counted)
     monkeypatch.setattr(batch, "to_numpy", lambda x: fetched.extend(jax.tree.leaves(x)) or fetch(x))
     compilations = []
     listener = lambda event, *_, **__: compilations.append("backend_compile" in event)  # noqa: E731

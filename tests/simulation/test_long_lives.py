@@ -69,7 +69,7 @@ def test_leaving_a_pool_stops_its_threads_at_their_next_kernel():
 def test_compiled_code_is_freed(monkeypatch):
     oj.simulate(SCENARIO, runs=8)
     assert draw_batch.jitted(())._cache_size() > 0
-    monkeypatch.setattr(compiling.Compiled, "programs", 10**6)
+    monkeypatch.setattr(compiling.CompiledKernel, "programs", 10**6)
     assert CURVE.survival(1) == pytest.approx(0.5)
     assert draw_batch.jitted(())._cache_size() == 0
 

@@ -21,7 +21,8 @@ from oslrjax._fitting.problem import Problem
 from oslrjax._models.curve import reference_of
 from oslrjax._models.sampler import event_times, make_sampler
 from oslrjax._optimize.newton import MAX_EVALUATIONS
-from oslrjax._runtime.arrays import in_float64, to_numpy
+from oslrjax._runtime.arrays import to_numpy
+from oslrjax._runtime.context import in_float64
 
 F = oj.families
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")

@@ -11,8 +11,8 @@ from scipy import special
 
 import oslrjax as oj
 from oslrjax._models.model import with_hessian
-from oslrjax._runtime.arrays import in_float64
-from oslrjax._runtime.compile import compiled
+from oslrjax._runtime.compile import compile_kernel
+from oslrjax._runtime.context import in_float64
 from oslrjax._symbolic.scalars import by_elements
 
 X = np.linspace(0.2, 3, 7)
@@ -25,7 +25,7 @@ def rewritten(function, shared, *columns):
         shared,
         [own[:1] for own in columns],
     )
-    return np.array(compiled(plain_loops=True)(evaluate)(shared, list(columns)))
+    return np.array(compile_kernel(plain_loops=True)(evaluate)(shared, list(columns)))
 
 
 def test_each_row_leaves_a_loop_at_its_own_turn():

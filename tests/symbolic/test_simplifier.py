@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax.scipy import special
 
 from oslrjax._models.declaration import _input, _time_term
-from oslrjax._runtime.arrays import in_float64
+from oslrjax._runtime.context import in_float64
 from oslrjax._symbolic import terms
 from oslrjax._symbolic.cuts import Cuts
 from oslrjax._symbolic.rewrite import RULES, interpret, materialise

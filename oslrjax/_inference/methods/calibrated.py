@@ -14,7 +14,7 @@ from ..._fitting import capacity, padded, real_elements
 from ..._models import Model, with_gradient, with_hessian
 from ..._optimize import Solution, holding, maximise, symmetric_inverse
 from ..._protocol import OURS
-from ..._runtime import Array, compiled, namespace
+from ..._runtime import Array, compile_kernel, namespace
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import NEAR_ZERO, CalibratedFromCounts, without_events
@@ -50,7 +50,7 @@ class Calibrated(Method):
         ]
 
 
-@compiled(static=1)
+@compile_kernel(static=1)
 def _r_star(
     model: Model,
     theta: Array,
