@@ -5,10 +5,10 @@ from typing import Any
 
 import typer
 
+from .._catalogue import CLASSIC, PATTERNS, standard
 from .._fitting import conformance
 from .._models import Family
 from .._util import InputError, Table, printable
-from ..families import CLASSIC, PATTERNS, standard
 from .family_option import chosen_families, parameter_values
 from .flags.families import FamiliesFlags
 from .output import show, show_json

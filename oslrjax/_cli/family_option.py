@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from .._catalogue import CLASSIC, parse_family, standard
 from .._fitting import Fit
 from .._inference import UserMethod
 from .._io import expanded
@@ -15,7 +16,6 @@ from .._models import Family
 from .._references import load
 from .._runtime import in_float64
 from .._util import InputError
-from ..families import CLASSIC, named, standard
 
 
 def _file_and_name(text: str) -> tuple[Path | None, str | None]:
@@ -38,7 +38,7 @@ def chosen_families(texts: Iterable[str] | None) -> list[Family]:
         if file:
             found |= {(file.resolve(), key): own for key, own in _from_file(file, name).items()}
         else:
-            built_in = standard if text.strip().lower() == "auto" else [named(text)]
+            built_in = standard if text.strip().lower() == "auto" else [parse_family(text)]
             found |= {(None, own.name): own for own in built_in}
     return list(found.values())
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._catalogue import piecewise_exponential
 from .._data import Cohort, weighted
 from .._models import OFFSET, PROPORTIONAL_HAZARDS, Basis, Curve, Origin, reference_of
 from .._protocol import Scope
-from ..families import piecewise_exponential
 
 # Powers of two, so that few kernels are compiled.
 _PERIODS, _EVENTS_IN_A_PERIOD = (16, 8, 4, 2), 10

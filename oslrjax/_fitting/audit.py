@@ -4,11 +4,11 @@ import numpy as np
 
 from .._models import (
     Model,
+    choose_directions,
     cumulative_is_right,
+    expand_logliks,
     has_passed,
-    moves_for,
     record_pass,
-    written_logliks,
 )
 from .._optimize import Solution
 from .data import event_times, row_weights, take
@@ -22,9 +22,9 @@ def kernels_are_right(problem: Problem, at: Solution, model: Model) -> bool:
     order = np.argsort(event_times(problem.rows))
     places = np.linspace(0, len(order) - 1, model.declaration.rows_to_check).astype(int)
     rows = take(problem.rows, order[np.unique(places)])
-    theta, constants, moves = at.theta, problem.constants, moves_for(problem.units(at))
+    theta, constants, moves = at.theta, problem.constants, choose_directions(problem.units(at))
     curve = problem.curve(theta).replace(model=model)
-    written = written_logliks(curve, moves, rows)
+    written = expand_logliks(curve, moves, rows)
     if written.trusted.any():
         # With the same room for rows, it is the very program that found the estimate.
         same = Problem(model, constants, take(rows, written.trusted), problem.room)

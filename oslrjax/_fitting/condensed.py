@@ -17,7 +17,7 @@ from .._data import Cohort, Times
 from .._models import Model, Reference
 from .._optimize import at_slots
 from .._runtime import Array, Scalar, compile_kernel, namespace
-from .._symbolic import equations
+from .._symbolic import all_equations
 from .data import row_weights
 
 NODES = 32
@@ -201,7 +201,7 @@ def _operations(model: Model) -> frozenset[str]:
     trace = jax.make_jaxpr(model.hazards)(theta, constants, times, np.ones((NODES, model.columns)))
     return frozenset(
         step.primitive.name
-        for step in equations(trace.jaxpr)
+        for step in all_equations(trace.jaxpr)
         if any(NODES in own.aval.shape for own in step.outvars)
     )
 
@@ -215,7 +215,9 @@ def is_costly(model: Model) -> bool:
     """Whether each time takes an integral or a loop of the user's own, as an ODE's solver is."""
     if (own := model.declaration).integrated or own.is_tested:
         return own.integrated
-    return any(step.primitive.name in ("while", "scan") for step in equations(own.trace().jaxpr))
+    return any(
+        step.primitive.name in ("while", "scan") for step in all_equations(own.trace().jaxpr)
+    )
 
 
 def is_worth_condensing(model: Model, rows: Cohort, like: Reference | None) -> bool:

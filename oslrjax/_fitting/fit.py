@@ -19,11 +19,11 @@ from .._models import (
     coefficient_names,
     effects_of,
     fallback_note,
-    given_starts,
     in_basis,
     inaccuracy,
     pack,
-    wrong_derivatives,
+    pack_starts,
+    wrong_derivatives_error,
 )
 from .._protocol import EstimatedWeights, Scope
 from .._runtime import in_float64
@@ -207,7 +207,7 @@ def fit_in_basis(
             "For a known curve, use family.at(...)."
         )
     problem = Problem(model, pack(model.held, family._fixed), rows)
-    outcome = search(problem, given_starts(family, starts | family._checked(start or {})))
+    outcome = search(problem, pack_starts(family, starts | family._checked(start or {})))
     solution, diagnosis, defect = outcome.best.solution, outcome.best.diagnosis, outcome.best.defect
     if guard and not kernels_are_right(problem, solution, model):
         if model.plain != model and kernels_are_right(problem, solution, model.plain):
@@ -217,7 +217,7 @@ def fit_in_basis(
             note = fallback_note(family.name, "at the estimate")
             return dataclasses.replace(fit, notes=(*fit.notes, note))
         if diagnosis and not diagnosis.involved:
-            raise wrong_derivatives(model.declaration)
+            raise wrong_derivatives_error(model.declaration)
         notes.append(
             caveat(
                 "inaccurate_derivatives",

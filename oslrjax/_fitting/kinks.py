@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._models import Model, pointwise
+from .._models import Model, evaluate_pointwise
 from .._optimize import Solution, at_slots, is_clear, repeat, select
 from .._runtime import Array, apply_in_blocks, compile_kernel, mark_varying_like, namespace
 from .likelihoods import Likelihoods
@@ -147,14 +147,14 @@ def find_kinks(problem: Problem, points: Iterable[np.ndarray], unit: np.ndarray)
             some = np.linspace(0, len(own.time) - 1, 128).astype(int)
             sides, time, exact, covariates = jax.tree.map(lambda x: x[some], own)  # noqa: B023
             (before, slopes), (after, later) = (
-                pointwise(
+                evaluate_pointwise(
                     problem.model, _with(theta, index, x), problem.constants, time, covariates
                 )
                 for x in sides.T
             )
             finite = np.isfinite(before[1]) & np.isfinite(after[1])
             first, last = (np.where(exact, x[1][:, index], x[0][:, index]) for x in (slopes, later))
-            here = pointwise(
+            here = evaluate_pointwise(
                 problem.model, np.tile(theta, (128, 1)), problem.constants, time, covariates
             )[1]
             typical = np.nanmean(np.abs(np.where(exact, here[1][:, index], here[0][:, index])))

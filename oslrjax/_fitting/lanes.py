@@ -31,7 +31,7 @@ from .._runtime import (
     mark_varying_like,
     namespace,
 )
-from .._symbolic import by_elements
+from .._symbolic import compile_elementwise
 from .condensed import MISLEADING, Nodes
 from .problem import real_elements
 from .sums import packed_derivatives, packed_size, unpacked
@@ -171,7 +171,7 @@ def _fused_turn(real: tuple[bool, ...], structure: Any, *shapes: Any) -> Callabl
 
     settings, lanes = jax.tree.unflatten(structure, shapes)
     lane = jax.tree.map(lambda own: jax.ShapeDtypeStruct((1, *own.shape[:-1]), own.dtype), lanes)
-    if (evaluate := by_elements(one, settings, lane)) is None:
+    if (evaluate := compile_elementwise(one, settings, lane)) is None:
         return functools.partial(_turn, real)
     return jax.jit(
         lambda settings, lanes: jnp.stack(

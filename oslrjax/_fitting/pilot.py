@@ -140,7 +140,7 @@ def _among_peaks(fitter: BatchFitter, prepared: Prepared, found: Estimates) -> B
     # Two rules of integration part over a narrow peak, and a single fit's must then be used.
     for index in missed[:8] if fitter.summed else ():
         constants, rows = take(to_numpy((cohorts.batch.constants, cohorts.batch.rows)), index)
-        single = Problem(dataclasses.replace(fitter.model, is_summed=False), constants, rows)
+        single = Problem(dataclasses.replace(fitter.model, uses_running_sum=False), constants, rows)
         if not abs(single.integrated_loglik(found.theta[index]) - found.loglik[index]) < 1e-3:
             return dataclasses.replace(fitter, condensed=False, trusted=())
     return dataclasses.replace(fitter, sharp=len(missed) > fitted.sum() / 16)

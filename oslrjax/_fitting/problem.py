@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, Times
-from .._models import Model, Reference, loglik_if_smooth, pointwise, row_terms
+from .._models import Model, Reference, evaluate_pointwise, loglik_if_smooth, row_terms
 from .._optimize import LARGE, MAX_EVALUATIONS, Solution, climb, units, widened
 from .._runtime import Array, Scalar, compile_kernel, in_float64, pad_rows
 from .condensed import MISLEADING, as_rows, is_costly
@@ -146,7 +146,9 @@ class Problem:
 
         def hazards(times: Times, covariates: Array | None) -> tuple[Array, Array]:
             thetas = np.tile(theta, (len(times.value), 1))
-            found = pointwise(self.model, thetas, self.constants, times.value, covariates)[0]
+            found = evaluate_pointwise(self.model, thetas, self.constants, times.value, covariates)[
+                0
+            ]
             return times.masked(found[0]), found[1]
 
         return row_weights(self.rows) @ np.subtract(*row_terms(hazards, self.rows))

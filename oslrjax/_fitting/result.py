@@ -13,9 +13,9 @@ from .._models import (
     Model,
     Reference,
     coefficient_names,
+    natural_slopes,
     normal_quantile,
     reference_of,
-    slopes,
 )
 from .._runtime import copy_read_only, in_float64
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
@@ -136,7 +136,7 @@ class Fit(Curve):
 
     @property
     def _slopes(self) -> np.ndarray:
-        return slopes(self._reference.model.domains, self._reported_theta)
+        return natural_slopes(self._reference.model.domains, self._reported_theta)
 
     @property
     def _jacobian(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from .._data import Cohort
 from .._models import Model, has_many_coefficients, loglik_derivatives, with_gradient
 from .._runtime import Array, Tuning, is_on_cpu, sum_jointly, supports_joint_loops
-from .._symbolic import by_elements
+from .._symbolic import compile_elementwise
 from .condensed import Nodes
 
 # Up to this many, a Hessian is put together entry by entry, which fuses with the steps that use it.
@@ -42,7 +42,7 @@ def _expansion(model: Model, order: int, shared: tuple[Array, Array], given: Giv
 @functools.lru_cache(maxsize=64)
 def _rewritten(model: Model, order: int, structure: Any, *shapes: Any) -> Callable[..., Any] | None:
     function = functools.partial(_expansion, model, order)
-    return by_elements(function, *jax.tree.unflatten(structure, shapes))
+    return compile_elementwise(function, *jax.tree.unflatten(structure, shapes))
 
 
 def _sums(model: Model, order: int, shared: tuple[Array, Array], rows: Given, tuned: bool) -> Array:

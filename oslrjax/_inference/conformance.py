@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._catalogue import weibull
 from .._data import Cohort, Times
 from .._fitting import Conformance, take
 from .._fitting import conformance as of_family
 from .._models import Curve, Names, Reference, patient_times, reference_of
 from .._runtime import compile_kernel, in_float64
 from .._util import InputError, check_count
-from ..families import weibull
 from .contribution import ANY_COLUMN, Terms
 from .user_method import UserMethod
 

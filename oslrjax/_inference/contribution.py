@@ -27,7 +27,7 @@ from .._models import (
     with_gradient,
 )
 from .._runtime import Array, Tuning, apply_in_blocks, choose_tuning, compile_kernel, in_float64
-from .._symbolic import equations, flat_trace
+from .._symbolic import all_equations, trace_flat
 from .._util import DeclarationError, InputError
 
 # The name of a made-up covariate, which answers to every other.
@@ -129,10 +129,10 @@ class Contribution:
             return found
 
         try:
-            closed = flat_trace(alone, *[jax.ShapeDtypeStruct((), float)] * 3)
+            closed = trace_flat(alone, *[jax.ShapeDtypeStruct((), float)] * 3)
         except Exception:  # it needs a real curve, which will show any true fault
             return dataclasses.replace(self, trace=object())
-        steps = list(equations(closed.jaxpr))
+        steps = list(all_equations(closed.jaxpr))
         atoms = [*closed.jaxpr.outvars, *(atom for step in steps for atom in step.invars)]
         numbers = [*closed.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
         primitives = {step.primitive.name for step in steps}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fitting import Reason, has_estimate
-from .._models import Layout, Names, Reference, coefficient_names, pack, slopes
+from .._models import Layout, Names, Reference, coefficient_names, natural_slopes, pack
 from .._runtime import Array
 
 
@@ -84,7 +84,9 @@ def estimate_of(curve: Reference, layout: Layout, reason: Any) -> Estimate:
     back = np.eye(curve.theta.size)
     if layout.basis:
         back[-len(layout.names) :, -len(layout.names) :] = layout.basis[0]
-    change = slopes(curve.model.domains, curve.theta)[:, None] * back.astype(curve.theta.dtype)
+    change = natural_slopes(curve.model.domains, curve.theta)[:, None] * back.astype(
+        curve.theta.dtype
+    )
     return Estimate(
         params,
         jnp.where(converged, change @ curve.covariance @ change.T, jnp.nan),
@@ -105,7 +107,7 @@ def reference_from(model: Any, layout: Layout, estimate: Estimate) -> Reference:
     theta = jnp.where(
         jnp.isinf(theta), jnp.sign(theta) * -jnp.log(jnp.finfo(theta.dtype).eps), theta
     )
-    change = slopes(model.domains, theta)
+    change = natural_slopes(model.domains, theta)
     covariance = jnp.asarray(estimate.cov, float) / change[:, None] / change
     own = Reference.known(model, theta, constants)
     return own.replace(

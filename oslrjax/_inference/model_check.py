@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._catalogue import format_family_name
 from .._data import Cohort
 from .._fitting import relative_bias
 from .._models import Reference
 from .._protocol import case_mix
 from .._runtime import Array, namespace, special_functions
 from .._util import Note, p_equals
-from ..families import in_words
 from .outcome import Outcome
 from .weighted import weights_at
 
@@ -71,7 +71,7 @@ def misfit(outcome: Outcome) -> tuple[Note, str] | None:
     bias = float(check.bias[worst])
     pvalue = float(2 * special_functions(bias).ndtr(-abs(bias) / check.standard_error[worst]))
     adjusted = bool(reference.origin.designs)
-    model = f"{in_words(reference.name)} {'model with these covariates' if adjusted else 'curve'}"
+    model = f"{format_family_name(reference.name)} {'model with these covariates' if adjusted else 'curve'}"
     doubt = Note(
         "model_misfit",
         f"The controls contradict the {model}: for patients like the trial's, over their "

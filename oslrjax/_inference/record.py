@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+from .._catalogue import format_family_name
 from .._data import Sample
 from .._fitting import Selection, best_of
 from .._protocol import OURS, Variation
 from .._references import NelsonAalen, Population
 from .._util import Note
-from ..families import in_words
 from .method import Spec
 from .outcome import Outcome
 from .requirements import Remarks
@@ -128,7 +128,7 @@ def _reference(outcome: Outcome, given: Any, said: Remarks) -> list[str]:
     elif origin.rows is None:
         source = "read with its covariance from a saved fit"
     sentences = [
-        f"The reference was a curve of the {in_words(curve.family.name)} family, {source}."
+        f"The reference was a curve of the {format_family_name(curve.family.name)} family, {source}."
     ]
     if reference.is_printed:
         sentences = ["The reference was a published curve, with the error that its limits imply."]

@@ -3,10 +3,17 @@
 from . import soundness, validity
 from .calculus import FEW_NODES, unit_quadrature
 from .curve import Curve, in_unit, normal_quantile, reference_of
-from .declaration import Declaration
+from .declaration import Declaration, Guarantees, Part
 from .estimand import Estimand, Estimated, estimated
-from .family import Family, FromData, check_family, family, given_starts
-from .guard import fallback_note, moves_for, on_grid, pointwise, written_logliks, wrong_derivatives
+from .family import Family, FromData, check_family, family, pack_starts
+from .guard import (
+    choose_directions,
+    evaluate_on_grid,
+    evaluate_pointwise,
+    expand_logliks,
+    fallback_note,
+    wrong_derivatives_error,
+)
 from .model import (
     ACCELERATED_TIME,
     OFFSET,
@@ -26,8 +33,9 @@ from .parameters import (
     Positive,
     Real,
     Unit,
+    natural_slopes,
     pack,
-    slopes,
+    read_signature,
     unpack,
 )
 from .parametric import (
@@ -80,11 +88,13 @@ __all__ = [
     "Expectation",
     "Family",
     "FromData",
+    "Guarantees",
     "Layout",
     "Model",
     "Names",
     "Origin",
     "Parameter",
+    "Part",
     "Positive",
     "Real",
     "Reference",
@@ -95,6 +105,7 @@ __all__ = [
     "View",
     "check_drawable",
     "check_family",
+    "choose_directions",
     "coefficient_names",
     "column_names",
     "cumulative_is_right",
@@ -102,10 +113,12 @@ __all__ = [
     "design_matrix",
     "effects_of",
     "estimated",
+    "evaluate_on_grid",
+    "evaluate_pointwise",
     "event_times",
+    "expand_logliks",
     "fallback_note",
     "family",
-    "given_starts",
     "guarded_at",
     "has_many_coefficients",
     "has_passed",
@@ -116,17 +129,16 @@ __all__ = [
     "loglik_derivatives",
     "loglik_if_smooth",
     "make_sampler",
-    "moves_for",
+    "natural_slopes",
     "normal_quantile",
-    "on_grid",
     "overlap_with",
     "pack",
+    "pack_starts",
     "patient_times",
-    "pointwise",
+    "read_signature",
     "record_pass",
     "reference_of",
     "row_terms",
-    "slopes",
     "soundness",
     "span_of",
     "traced_for_user",
@@ -135,6 +147,5 @@ __all__ = [
     "validity",
     "with_gradient",
     "with_hessian",
-    "written_logliks",
-    "wrong_derivatives",
+    "wrong_derivatives_error",
 ]

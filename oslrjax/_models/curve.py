@@ -26,13 +26,13 @@ from .._util import (
 )
 from . import functions
 from .estimand import Estimand, estimated
-from .functions import checked_argument
-from .limits import LATEST, check_defined, checked_values, survival_from
+from .functions import check_argument
+from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
 from .model import Model, with_gradient
 from .parameters import unpack
 from .parametric import Reference, coefficient_names, effects_of
 from .soundness import defect_within, inaccuracy
-from .surviving import AFTER
+from .surviving import GIVEN_SURVIVAL
 from .view import Layout
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class Curve(Displayed):
 
     def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
-        return survival_from(cumulative, as_times("t", t))
+        return survival_from_cumulative(cumulative, as_times("t", t))
 
     def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         return self._evaluate(functions.density, t, data, survived)[0]
@@ -142,7 +142,7 @@ class Curve(Displayed):
 
         check_choice("quantity", quantity, _QUANTITIES)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
-        points = np.ravel(checked_argument(function, at))
+        points = np.ravel(check_argument(function, at))
         estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
         own = self._reference
         # The square of a huge or tiny gradient would leave the floating-point numbers.
@@ -156,7 +156,7 @@ class Curve(Displayed):
         certain: Any = 0.0
         if survived is not None and quantity in ("quantile", "restricted_mean"):
             certain = np.minimum(as_times("survived", survived).ravel(), estimate)
-        estimate, points = estimate - certain, np.minimum(points, LATEST) - certain
+        estimate, points = estimate - certain, np.minimum(points, LATEST_TIME) - certain
         # A value that underflows to 0, or is 0 in the limit, has no error left to show.
         se = np.where((estimate == 0) & ~open_ended, 0.0, se)
         spread = np.where(se == 0, 0.0, normal_quantile(level) * se / estimate)
@@ -228,7 +228,7 @@ class Curve(Displayed):
     ) -> Any:
         """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
         own = reference_of(self)
-        points, covariates = checked_argument(function, at), own.covariates(data)
+        points, covariates = check_argument(function, at), own.covariates(data)
         start = None if survived is None else _survived(survived, points, covariates)
         if start is not None and start.size > 1 and points.size == 1:
             points = np.broadcast_to(points.ravel(), start.size)
@@ -252,19 +252,19 @@ class Curve(Displayed):
             if function is functions.cumulative_hazard and start is None:
                 return own.cumulative(times, covariates)
             rows = (times, covariates) if start is None else (times, covariates, start)
-            chosen = function if start is None else AFTER[function]
+            chosen = function if start is None else GIVEN_SURVIVAL[function]
             fixed = (chosen, own.model, own.theta, own.constants)
             kernel = functools.partial(_with_gradient if with_slopes else _alone, *fixed)
             return apply_in_blocks(
                 kernel, rows, 4 if function is functions.restricted_mean else 256
             )
 
-        values, gradient = evaluate(np.minimum(flat, LATEST))
+        values, gradient = evaluate(np.minimum(flat, LATEST_TIME))
         check_defined(self.family.name, flat, values)
         times = functions.times_used(function, points, values)
         _check_within_publication(own, times)
         if at_limits:
-            values = checked_values(
+            values = apply_limits(
                 self.family.name, function, flat, values, lambda x: evaluate(x)[0]
             )
         for note in inaccuracy(own, times, covariates) + own.scope.outside(times):
@@ -300,8 +300,8 @@ def _survived(given: Any, points: np.ndarray, covariates: np.ndarray | None) -> 
 
 def _check_reachable(curve: Reference, survived: np.ndarray, covariates: np.ndarray | None) -> None:
     """Λ(t) − Λ(survived) keeps eight digits only if the second is not too large."""
-    reached = curve.cumulative(np.minimum(survived, LATEST), covariates)[0]
-    if (beyond := (reached > 1e8) | (survived > LATEST)).any():
+    reached = curve.cumulative(np.minimum(survived, LATEST_TIME), covariates)[0]
+    if (beyond := (reached > 1e8) | (survived > LATEST_TIME)).any():
         raise InputError(
             f"survived is {survived[beyond][0]:g}, too far out on this curve to go on from. Check "
             "its unit of time."

@@ -7,7 +7,7 @@ import inspect
 import pickle
 import types
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from .._symbolic import (
     Term,
     Written,
     advice,
-    equations,
+    all_equations,
     flattened,
     interpret,
     materialise,
@@ -39,17 +39,35 @@ _BRANCHES = {"lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round",
 Working = Mapping[str, Array]
 
 
+class Guarantees(NamedTuple):
+    is_pure: bool = False
+    is_tested: bool = False
+    always_rises: bool = False
+
+
+class Part(NamedTuple):
+    declaration: "Declaration"
+    suffix: str
+
+    def select(self, values: Working) -> Working:
+        return {p.name: values[p.name + self.suffix] for p in self.declaration.parameters}
+
+
 class Declaration:
     """The part of a family that decides the compiled code. Equal only to itself."""
 
     # What the function returns.
     given = "cumulative_hazard"
-    # The declarations that a combinator is made of, each with a way to pick out its parameters.
-    parts: Sequence[tuple["Declaration", Callable[..., Working]]] = ()
 
     def __init__(
-        self, name: str, function: Callable[..., Array], parameters: tuple[Parameter, ...]
+        self,
+        name: str,
+        function: Callable[..., Array],
+        parameters: tuple[Parameter, ...],
+        guarantees: Guarantees = Guarantees(),
+        parts: Sequence[Part] = (),
     ) -> None:
+        self.guarantees, self.parts = guarantees, parts
         self.name = name
         self.function = function
         self.parameters = parameters
@@ -61,23 +79,28 @@ class Declaration:
         self._proven: set[str] = set()
 
     @property
-    def ours(self) -> bool:
-        """Whether the function is one of the catalogue's, which capture nothing that can change."""
-        return str(getattr(self.function, "__module__", "")).startswith("oslrjax.families.")
+    def ours(self) -> Any:  # TEMPORARY
+        return self.guarantees.is_pure
 
     @property
-    def in_catalogue(self) -> bool:
-        """Whether all of its source is ours, which a combinator's need not be."""
-        return self.ours and not self.function.__module__.endswith("_combinators")
+    def inaccuracy(self) -> Any:  # TEMPORARY
+        return self.integration_error
+
+    @property
+    def is_tested(self) -> bool:
+        return self.guarantees.is_tested
 
     @property
     def integrated(self) -> bool:
         """Whether any of Λ is a numerical integral."""
-        return any(part.integrated for part, _ in self.parts)
+        return any(part.declaration.integrated for part in self.parts)
 
-    def inaccuracy(self, time: np.ndarray, natural: Working) -> float:
+    def integration_error(self, time: np.ndarray, natural: Working) -> float:
         """The largest relative error of such an integral, for times with rows of parameters."""
-        return max((part.inaccuracy(time, own(natural)) for part, own in self.parts), default=0.0)
+        return max(
+            (p.declaration.integration_error(time, p.select(natural)) for p in self.parts),
+            default=0.0,
+        )
 
     def cumulative_hazard(self, t: Array, **params: Array) -> Array:
         return self.function(t, **params)
@@ -102,25 +125,25 @@ class Declaration:
             "_snapshot": self._snapshot,
             "as_written": self.as_written,
             "parts": self.parts,
+            "guarantees": self.guarantees,
             "given": self.given,
         }
         vars(other).update(own | changes)
         return other
 
     @functools.cached_property
-    def plain(self) -> "Declaration":
+    def unsimplified(self) -> "Declaration":
         return self if self.as_written else self.variant(as_written=True)
 
     @functools.cached_property
     def tuning(self) -> Tuning:
         if self.as_written or self.is_tested:
             return Tuning.NONE if self.as_written else Tuning.FULL
-        return choose_tuning(step.primitive.name for step in equations(self.trace().jaxpr))
+        return choose_tuning(step.primitive.name for step in all_equations(self.trace().jaxpr))
 
     @property
     def always_rises(self) -> bool:
-        classic = self.ours and self.function.__module__.endswith("_classic")
-        return classic or self._proven == {"cumulative", "hazard"}
+        return self.guarantees.always_rises or self._proven == {"cumulative", "hazard"}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The decorator rebinds the function's name, so pickle cannot find it by that name.
@@ -135,6 +158,7 @@ class Declaration:
             self._probe(),
             type(self),
             cloudpickle.dumps(self.parts),
+            self.guarantees,
         )
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
@@ -155,7 +179,7 @@ class Declaration:
         return call() if is_traced(values) else to_numpy(in_float64(call)())[()]
 
     @property
-    def guarded_rows(self) -> int:
+    def rows_to_check(self) -> int:
         """How many rows the guard checks, each at 45 points. An integral has hundreds more."""
         return 9 if self.integrated else 45
 
@@ -176,7 +200,7 @@ class Declaration:
         return values @ np.sqrt(np.arange(2.0, 2 + values.size))
 
     @functools.cached_property
-    def cut_inputs(self) -> frozenset[str]:
+    def breakpoint_inputs(self) -> frozenset[str]:
         """The parameters that decide where one piece ends; with time, if there are pieces."""
         # Terms are lazy, so no values are needed.
         unused = np.zeros(())
@@ -185,7 +209,7 @@ class Declaration:
 
     @property
     def has_branches(self) -> bool:
-        names = (step.primitive.name for step in equations(self.trace().jaxpr))
+        names = (step.primitive.name for step in all_equations(self.trace().jaxpr))
         return bool(self.breakpoint_inputs) or not _BRANCHES.isdisjoint(names)
 
     def result(self, time: Array, log_time: Array, working: Working) -> Term:
@@ -299,10 +323,11 @@ def _unpickled(
     probe: np.ndarray | None = None,
     kind: type[Declaration] = Declaration,
     parts: bytes = b"",
+    guarantees: Guarantees = Guarantees(),
 ) -> Declaration:
     declaration = kind(name, pickle.loads(function), parameters)
     declaration = declaration.variant(
-        as_written=as_written, parts=pickle.loads(parts) if parts else ()
+        as_written=as_written, guarantees=guarantees, parts=pickle.loads(parts) if parts else ()
     )
     declaration.capture()
     # Most, not all: rounding differs between machines, and some of the values are only rounding.

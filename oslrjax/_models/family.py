@@ -32,7 +32,7 @@ from . import functions
 from .curve import MAX_SAMPLE, Curve
 from .declaration import Declaration
 from .integration import GIVEN
-from .limits import LATEST, check_defined, checked_values, survival_from
+from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
 from .parametric import Reference
@@ -56,12 +56,12 @@ class Family(Displayed):
     compute in the precision that JAX is set to, and give NaN where they would raise an error.
     """
 
-    _declaration: Declaration
-    _fixed: Params = field(default_factory=dict)
-    _starts: Params = field(default_factory=dict)
+    declaration: Declaration
+    fixed_values: Params = field(default_factory=dict)
+    starts: Params = field(default_factory=dict)
     # Settings that depend on the cohort, such as knots, with starts that are valid beside them.
-    _from_data: FromData | None = None
-    _built_in: bool = False
+    from_data: FromData | None = None
+    is_built_in: bool = False
 
     @property
     def name(self) -> str:
@@ -70,16 +70,18 @@ class Family(Displayed):
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the parameters that a fit estimates."""
-        return tuple(parameter.name for parameter in self._model.free)
+        return tuple(parameter.name for parameter in self.model.free)
 
     @property
     def fixed(self) -> dict[str, Any]:
         """The values that are held fixed, a spline's knots included."""
-        return dict(self._fixed)
+        return dict(self.fixed_values)
 
     def fix(self, /, **values: ArrayLike) -> "Family":
         """This family with some parameters held at the given values."""
-        return dataclasses.replace(self, _fixed={**self._fixed, **self._checked(values)})
+        return dataclasses.replace(
+            self, fixed_values={**self.fixed_values, **self.check_values(values)}
+        )
 
     def at(self, /, **params: ArrayLike) -> Curve:
         """The known curve with these parameters. `unit="months"` states its unit of time."""
@@ -87,13 +89,13 @@ class Family(Displayed):
         scope = Scope(
             time_metadata=TimeMetadata(None if named else check_unit(params.pop("unit", None)))
         )
-        values = self._complete(params)
-        family = self.fix(**{p.name: values[p.name] for p in self._model.held})
+        values = self.complete_values(params)
+        family = self.fix(**{p.name: values[p.name] for p in self.model.fixed_parameters})
         return Curve(family=family, _reference=family._at(values).replace(scope=scope))
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The declared function itself, for building one family from another."""
-        return self.declaration(t, **{**self._fixed, **params})
+        return self.declaration(t, **{**self.fixed_values, **params})
 
     def cumulative_hazard(self, t: ArrayLike, params: Params) -> Array:
         return self._of_time(functions.cumulative_hazard, t, params)
@@ -102,10 +104,10 @@ class Family(Displayed):
         return self._of_time(functions.hazard, t, params)
 
     def survival(self, t: ArrayLike, params: Params) -> Array:
-        if is_traced(t, self._complete(params)):
+        if is_traced(t, self.complete_values(params)):
             return self._of_time(functions.survival, t, params)
-        time = functions.checked_argument(functions.survival, t)
-        return survival_from(lambda at: self.cumulative_hazard(at, params), time)
+        time = functions.check_argument(functions.survival, t)
+        return survival_from_cumulative(lambda at: self.cumulative_hazard(at, params), time)
 
     def density(self, t: ArrayLike, params: Params) -> Array:
         return self._of_time(functions.density, t, params)
@@ -138,7 +140,7 @@ class Family(Displayed):
             raise InputError("Formulas need SymPy. Install oslrjax with its formulas extra.")
         from .formulas import formulas
 
-        return formulas(self.declaration, self._fixed)
+        return formulas(self.declaration, self.fixed_values)
 
     def loglik(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
         """The log-likelihood of right-censored data."""
@@ -152,24 +154,50 @@ class Family(Displayed):
         """The observed information: minus the Hessian of `loglik`."""
         return self._of_data(2, params, time, event)
 
+    @property
+    def _fixed(self) -> Any:  # TEMPORARY
+        return self.fixed_values
+
+    @property
+    def _starts(self) -> Any:  # TEMPORARY
+        return self.starts
+
+    @property
+    def _model(self) -> Any:  # TEMPORARY
+        return self.model
+
+    @property
+    def _parameter(self) -> Any:  # TEMPORARY
+        return self.parameter
+
+    @property
+    def _checked(self) -> Any:  # TEMPORARY
+        return self.check_values
+
+    @property
+    def _complete(self) -> Any:  # TEMPORARY
+        return self.complete_values
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_model"}
+        return {name: value for name, value in vars(self).items() if name != "model"}
 
     @functools.cached_property
-    def _model(self) -> Model:
+    def model(self) -> Model:
         settings = {p.name for p in self.declaration.parameters if p.setting}
-        return Model(self.declaration, frozenset({*self._fixed, *settings}))
+        return Model(self.declaration, frozenset({*self.fixed_values, *settings}))
 
-    def _as_written(self) -> "Family":
+    def without_simplifying(self) -> "Family":
         """This family on the plain path, which the guard falls back to."""
-        return dataclasses.replace(self, _declaration=self.declaration.plain)
+        return dataclasses.replace(self, declaration=self.declaration.unsimplified)
 
     def _at(self, values: Params) -> Reference:
         """The known curve of complete, natural values."""
-        model = self._model
-        return Reference.known(model, pack(model.free, values), pack(model.held, values))
+        model = self.model
+        return Reference.known(
+            model, pack(model.free, values), pack(model.fixed_parameters, values)
+        )
 
-    def _parameter(self, name: str) -> Parameter:
+    def parameter(self, name: str) -> Parameter:
         for parameter in self.declaration.parameters:
             if parameter.name == name:
                 return parameter
@@ -177,16 +205,16 @@ class Family(Displayed):
             f"{self.name} has no parameter {name!r}. It has {', '.join(self.parameters)}."
         )
 
-    def _checked(self, values: Params) -> dict[str, Any]:
-        return {name: self._parameter(name).checked(value) for name, value in values.items()}
+    def check_values(self, values: Params) -> dict[str, Any]:
+        return {name: self.parameter(name).checked(value) for name, value in values.items()}
 
-    def _complete(self, params: Params, check: bool = True) -> dict[str, Any]:
+    def complete_values(self, params: Params, check: bool = True) -> dict[str, Any]:
         """`params` and the fixed values together, checked as far as tracing allows."""
         if not isinstance(params, Mapping):
             raise InputError(f"Give parameters by name, as a dict of {', '.join(self.parameters)}.")
-        values = dict(self._fixed)
+        values = dict(self.fixed_values)
         for name, value in params.items():
-            parameter = self._parameter(name)
+            parameter = self.parameter(name)
             values[name] = value if is_traced(value) or not check else parameter.checked(value)
         for parameter in self.declaration.parameters:
             if parameter.name not in values:
@@ -198,31 +226,31 @@ class Family(Displayed):
         return values
 
     def _of_time(self, function: Callable[..., Array], at: Any, params: Params) -> Array:
-        values = self._complete(params)
+        values = self.complete_values(params)
         if is_traced(at, values):
-            return suspend_strict_flags(_apply)(function, self._model, values, jnp.asarray(at))
-        at = functions.checked_argument(function, at)
+            return suspend_strict_flags(_apply)(function, self.model, values, jnp.asarray(at))
+        at = functions.check_argument(function, at)
 
         def evaluate(points: np.ndarray) -> np.ndarray:
-            return to_numpy(in_float64(_apply)(function, self._model, values, points))
+            return to_numpy(in_float64(_apply)(function, self.model, values, points))
 
-        found = evaluate(np.minimum(at, LATEST))
+        found = evaluate(np.minimum(at, LATEST_TIME))
         check_defined(self.name, at, found)
-        found = checked_values(self.name, function, at, found, evaluate)
+        found = apply_limits(self.name, function, at, found, evaluate)
         if self.declaration.integrated:
             for note in inaccuracy(self._at(values), functions.times_used(function, at, found)):
                 warn(note)
         return found[()]
 
     def _of_data(self, order: int, params: Params, time: Any, event: Any) -> Array:
-        values = self._complete(params)
+        values = self.complete_values(params)
         if not is_traced(time, event):
             time, event = right_censored(time, event)
             check_event_after_zero("time", time, event)
         if is_traced(time, event, values):
             columns = jnp.array(time), jnp.array(event)
-            return suspend_strict_flags(_likelihood)(order, self._model, values, *columns)
-        return to_numpy(in_float64(_likelihood)(order, self._model, values, time, event))[()]
+            return suspend_strict_flags(_likelihood)(order, self.model, values, *columns)
+        return to_numpy(in_float64(_likelihood)(order, self.model, values, time, event))[()]
 
     def _table(self) -> Table:
         rows = [
@@ -232,8 +260,8 @@ class Family(Displayed):
         return Table(f"Family {self.name}", ("parameter", "domain", ""), rows)
 
     def _status(self, parameter: Parameter) -> str:
-        if parameter.name in self._fixed:
-            return "fixed at " + ", ".join(map(cell, np.ravel(self._fixed[parameter.name])))
+        if parameter.name in self.fixed_values:
+            return "fixed at " + ", ".join(map(cell, np.ravel(self.fixed_values[parameter.name])))
         return "placed from the data" if parameter.setting else ""
 
 
@@ -244,7 +272,9 @@ def _as_floats(values: Params) -> dict[str, Array]:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _apply(function: Callable[..., Array], model: Model, values: Params, at: Array) -> Array:
     values, at = _as_floats(values), jnp.asarray(at, float)
-    result = function(model, pack(model.free, values), pack(model.held, values), at.ravel())
+    result = function(
+        model, pack(model.free, values), pack(model.fixed_parameters, values), at.ravel()
+    )
     return jnp.where(at < 0, jnp.nan, result.reshape(at.shape))
 
 
@@ -254,7 +284,7 @@ def _likelihood(order: int, model: Model, values: Params, time: Array, event: Ar
 
     def loglik(natural: Array) -> Array:
         theta = pack(model.free, split(model.free, natural))
-        return functions.loglik(model, theta, pack(model.held, values), time, event)
+        return functions.loglik(model, theta, pack(model.fixed_parameters, values), time, event)
 
     natural = jnp.concatenate([jnp.zeros(0), *(values[p.name].ravel() for p in model.free)])
     if order == 0:
@@ -262,11 +292,11 @@ def _likelihood(order: int, model: Model, values: Params, time: Array, event: Ar
     return with_gradient(loglik, natural)[1] if order == 1 else -with_hessian(loglik, natural)[2]
 
 
-def given_starts(family: Family, starts: Params) -> np.ndarray:
+def pack_starts(family: Family, starts: Params) -> np.ndarray:
     """Starting values as a working vector, with NaN where there is none."""
-    free = family._model.free
+    free = family.model.free
     if not starts:
-        return np.full(len(family._model.domains), np.nan)
+        return np.full(len(family.model.domains), np.nan)
     return pack(free, {p.name: starts.get(p.name, np.full(p.shape, np.nan)) for p in free})
 
 
@@ -314,13 +344,8 @@ def family(
         }
     except (ValueError, TypeError) as error:
         raise DeclarationError(f"A default of {name} cannot be a start: {error}") from None
-    # Ours are checked by the tests instead: an array made at import would start JAX's backend.
-    declared = Family(declaration, _starts=checked, _built_in=declaration.ours)
-    if declaration.ours:
-        return declared
-    return Family(
-        checked_declaration(declaration, given_starts(declared, checked)), _starts=checked
-    )
+    declared = Family(declaration, starts=checked)
+    return Family(checked_declaration(declaration, pack_starts(declared, checked)), starts=checked)
 
 
 def check_family(candidate: Any) -> Family:

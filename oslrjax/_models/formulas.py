@@ -25,7 +25,7 @@ from .._special import (
     log_betaincc,
     log_gammainc,
     log_gammaincc,
-    mix,
+    mixture_cumulative_hazard,
 )
 from .._symbolic import rearranged, recognised, walk
 from .declaration import Declaration
@@ -117,7 +117,9 @@ _COMPOSITES: dict[Any, Callable[..., Any]] = {
     log1p_ratio: lambda a, t: sp.log(1 + a * t) / a,
     gengamma_log_survival: lambda w, Q: _gengamma(w, Q),
     genf_log_survival: lambda w, Q, P: _genf(w, Q, P),
-    mix: lambda p, q, x, y: -sp.log(sp.exp(p) * sp.exp(-x) + sp.exp(q) * sp.exp(-y)),
+    mixture_cumulative_hazard: lambda p, q, x, y: (
+        -sp.log(sp.exp(p) * sp.exp(-x) + sp.exp(q) * sp.exp(-y))
+    ),
 }
 _SAME_NAME = "exp log sqrt cbrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc sign floor digamma"  # noqa: E501
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {

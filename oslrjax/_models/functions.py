@@ -114,7 +114,7 @@ def loglik(model: Model, theta: Array, constants: Array, time: Array, event: Arr
     return value * jnp.where(valid, 1.0, jnp.nan)
 
 
-def checked_argument(function: Callable[..., Array], at: ArrayLike) -> np.ndarray:
+def check_argument(function: Callable[..., Array], at: ArrayLike) -> np.ndarray:
     name = "p" if function is quantile else "t"
     values = as_times(name, at)
     if function is quantile and (values > 1).any():

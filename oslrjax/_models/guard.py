@@ -19,7 +19,7 @@ from .declaration import Declaration
 from .model import Model, row_terms, with_gradient
 from .parametric import Reference
 
-ROWS = 45
+ROWS_TO_CHECK = 45
 _OFFSETS = np.arange(-2.0, 3.0)
 _TIME_STEP, _STEP = 1e-4, 1e-3
 # Of values, slopes and curvatures, relative to their size.
@@ -60,7 +60,7 @@ def _written_hazards(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Model.hazards` as written, with a row of `theta` for each time. log λ is NaN near a kink."""
     model = reference.model
-    working, slowing, raising = model.patient(theta, reference.constants, covariates)
+    working, slowing, raising = model.patient_parameters(theta, reference.constants, covariates)
     count = len(times.value)
     natural = [
         np.concatenate([np.broadcast_to(p.domain.natural(working[p.name]), (count, *p.shape))] * 5)
@@ -99,7 +99,7 @@ def _expansions(
     return found
 
 
-def moves_for(unit: np.ndarray) -> np.ndarray:
+def choose_directions(unit: np.ndarray) -> np.ndarray:
     """Two directions in which every parameter moves by about its `unit`."""
     generator = np.random.default_rng(0)
     sizes = generator.uniform(0.4, 1, (2, len(unit))) * generator.choice([-1, 1], len(unit))
@@ -111,7 +111,7 @@ def _nine_times(rows: T) -> T:
     return jax.tree.map(lambda column: np.concatenate([column] * 9), rows)
 
 
-def written_hazards(
+def expand_hazards(
     reference: Reference, moves: Array, times: Times, covariates: Array | None
 ) -> list[Expansion]:
     """Λ and log λ as written, for one theta or a row of it for each time."""
@@ -124,7 +124,7 @@ def written_hazards(
     )
 
 
-def written_logliks(reference: Reference, moves: Array, rows: Cohort) -> Expansion:
+def expand_logliks(reference: Reference, moves: Array, rows: Cohort) -> Expansion:
     def logliks(points: np.ndarray, jitter: bool) -> tuple[np.ndarray]:
         hazards = functools.partial(_written_hazards, reference, points, jitter)
         return (np.subtract(*row_terms(hazards, _nine_times(rows))),)
@@ -141,7 +141,7 @@ def _pointwise(model: Model, constants: Array, points: Array) -> Array:
     return jax.vmap(one)(*points)
 
 
-def pointwise(
+def evaluate_pointwise(
     model: Model, thetas: Array, constants: Array, time: Array, covariates: Array | None = None
 ) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """(Λ, log λ) and their gradients by the kernels, with a row of `thetas` for each time."""
@@ -149,40 +149,46 @@ def pointwise(
     return apply_in_blocks(kernel, (thetas, time, np.log(time), covariates))
 
 
-def on_grid(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> np.ndarray:
+def evaluate_on_grid(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Λ for each vector of all the working parameters, at each time."""
     thetas, times = np.repeat(vectors, len(time), axis=0), np.tile(time, len(vectors))
-    return pointwise(Model(declaration), thetas, np.zeros(0), times)[0][0].reshape(len(vectors), -1)
+    return evaluate_pointwise(Model(declaration), thetas, np.zeros(0), times)[0][0].reshape(
+        len(vectors), -1
+    )
 
 
-def guarded(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> Declaration:
+def choose_evaluation(
+    declaration: Declaration, vectors: np.ndarray, time: np.ndarray
+) -> Declaration:
     """This declaration, or its plain twin if that is right where this one is wrong on a grid."""
-    grid = on_grid(declaration, vectors, time).ravel()
+    grid = evaluate_on_grid(declaration, vectors, time).ravel()
     order = np.random.default_rng(0).permutation(grid.size)
     # Half of the points are where patients can be, and half anywhere.
     usual = order[(grid[order] > 1e-6) & (grid[order] < 50)]
-    row, column = np.divmod(np.append(usual[: 5 * ROWS], order[: 5 * ROWS]), len(time))
+    row, column = np.divmod(
+        np.append(usual[: 5 * ROWS_TO_CHECK], order[: 5 * ROWS_TO_CHECK]), len(time)
+    )
     thetas, time, nothing = vectors[row], time[column], np.zeros(0)
-    moves = moves_for(np.ones(vectors.shape[1]))
+    moves = choose_directions(np.ones(vectors.shape[1]))
     each = Reference.known(Model(declaration), thetas[0], nothing).replace(theta=thetas)
-    cumulative, log_hazard = written_hazards(each, moves, Times.of(time), None)
+    cumulative, log_hazard = expand_hazards(each, moves, Times.of(time), None)
     # Derivatives overflow before values do, so they are judged only where they can matter.
     matters = (cumulative.terms[0, 0] > 1e-6) & (cumulative.terms[0, 0] < 50)
 
     def wrong(candidate: Declaration) -> tuple[np.ndarray, np.ndarray]:
         """Where it is wrong, and where it is so without showing it by a NaN."""
-        values, gradients = pointwise(Model(candidate), thetas, nothing, time)
+        values, gradients = evaluate_pointwise(Model(candidate), thetas, nothing, time)
         pairs = zip((cumulative, log_hazard), values, gradients, strict=True)
         derived = np.any([own.rejects(x, moves @ slope.T) for own, x, slope in pairs], axis=0)
         errors = cumulative.rejects(values[0]) | (matters & derived)
         return errors, errors & np.isfinite(sum(values) + sum(gradients).sum(axis=1))  # type: ignore[union-attr]
 
     errors, silent = wrong(declaration)
-    if errors.any() and (plain := wrong(declaration.plain))[0].sum() < errors.sum():
-        declaration, silent = declaration.plain, plain[1]
+    if errors.any() and (plain := wrong(declaration.unsimplified))[0].sum() < errors.sum():
+        declaration, silent = declaration.unsimplified, plain[1]
     judged = matters & cumulative.trusted
     if np.sum(silent & judged) > max(judged.sum() / 2, 5):
-        raise wrong_derivatives(declaration)
+        raise wrong_derivatives_error(declaration)
     return declaration
 
 
@@ -196,7 +202,7 @@ def fallback_note(name: str, where: str) -> Note:
     )
 
 
-def wrong_derivatives(declaration: Declaration) -> DeclarationError:
+def wrong_derivatives_error(declaration: Declaration) -> DeclarationError:
     return declaration.error(
         "has derivatives in JAX that disagree with its own values. Remove any stop_gradient, "
         "correct any custom_jvp, and replace a search or a table by a smooth formula."

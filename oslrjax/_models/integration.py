@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
 
 from .._runtime import Array
-from .._symbolic import Written, bind, flat_trace, is_float, materialise, terms, walk
+from .._symbolic import Written, bind, is_float, materialise, terms, trace_flat, walk
 from .calculus import bisected, gauss_legendre
 from .declaration import Declaration, Working
 from .parameters import Parameter
@@ -91,7 +91,7 @@ class FromHazard(Declaration):
         return jax.jit(each)
 
     @functools.cached_property
-    def rate_at(self) -> Callable[[Array, Array, Working], tuple[Array, Array]]:
+    def hazard_at(self) -> Callable[[Array, Array, Working], tuple[Array, Array]]:
         """λ and log λ at one time."""
 
         def at(time: Array, log_time: Array, working: Working) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ class FromHazard(Declaration):
         return self.rate.piece(time, log_time, working)
 
     @functools.cached_property
-    def cut_inputs(self) -> frozenset[str]:
+    def breakpoint_inputs(self) -> frozenset[str]:
         return self.rate.breakpoint_inputs
 
     @property
@@ -167,14 +167,14 @@ class FromHazard(Declaration):
     def _two_rules(self) -> list[Written]:
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in self.trace().in_avals]
         return [
-            Written(flat_trace(functools.partial(self._integral, k), *shapes), 48) for k in (1, 3)
+            Written(trace_flat(functools.partial(self._integral, k), *shapes), 48) for k in (1, 3)
         ]
 
     @property
     def integrated(self) -> bool:
         return True
 
-    def inaccuracy(self, time: np.ndarray, natural: Working) -> float:
+    def integration_error(self, time: np.ndarray, natural: Working) -> float:
         used, finer = (
             rule(time, [natural[p.name] for p in self.parameters]) for rule in self._two_rules
         )

@@ -66,14 +66,14 @@ class Model:
     fixed: frozenset[str] = frozenset()
     effects: tuple[tuple[str, int], ...] = ()  # (target, number of columns)
     # Whether a cohort's Λ is one running sum of the hazard; see `summed`.
-    is_summed: bool = False
+    uses_running_sum: bool = False
 
     @functools.cached_property
     def free(self) -> tuple[Parameter, ...]:
         return tuple(p for p in self.declaration.parameters if p.name not in self.fixed)
 
     @functools.cached_property
-    def held(self) -> tuple[Parameter, ...]:
+    def fixed_parameters(self) -> tuple[Parameter, ...]:
         """The fixed parameters, marked real so that `pack` leaves their values as they are."""
         held = (p for p in self.declaration.parameters if p.name in self.fixed)
         return tuple(dataclasses.replace(p, domain=REAL) for p in held)
@@ -119,22 +119,28 @@ class Model:
         return self if effects == self.effects else dataclasses.replace(self, effects=effects)
 
     @property
-    def plain(self) -> "Model":
-        return dataclasses.replace(self, declaration=self.declaration.plain, is_summed=False)
+    def unsimplified(self) -> "Model":
+        return dataclasses.replace(
+            self, declaration=self.declaration.unsimplified, uses_running_sum=False
+        )
 
     @property
-    def summed(self) -> "Model":
+    def with_running_sum(self) -> "Model":
         """For a family given by its hazard, a much quicker twin whose accuracy must be checked."""
         own, whole = self.declaration, (PROPORTIONAL_HAZARDS, ACCELERATED_TIME)
         able = own.given == "hazard" and all(target in whole for target, _ in self.effects)
-        return dataclasses.replace(self, is_summed=True) if able and not own.as_written else self
+        return (
+            dataclasses.replace(self, uses_running_sum=True)
+            if able and not own.as_written
+            else self
+        )
 
     @property
     def tuning(self) -> Tuning:
         return self.declaration.tuning
 
     @functools.cached_property
-    def cut_elements(self) -> tuple[int, ...]:
+    def breakpoint_elements(self) -> tuple[int, ...]:
         """The elements of `theta` that can move a time from one piece of Λ to another."""
         if self.identity and ACCELERATED_TIME not in dict(self.effects):
             # The catalogue's cuts are all fixed, and asking would trace it.
@@ -146,11 +152,11 @@ class Model:
             i for i, name in enumerate(owners) if name in self.declaration.breakpoint_inputs
         )
 
-    def patient(
+    def patient_parameters(
         self, theta: Array, constants: Array, covariates: Array | None
     ) -> tuple[dict[str, Array], Array | None, Array | None]:
         """A patient's working parameters, and the logs of any factors on time and on the hazard."""
-        working, natural = split(self.free, theta), split(self.held, constants)
+        working, natural = split(self.free, theta), split(self.fixed_parameters, constants)
         for p in self.declaration.parameters:
             if p.name in natural:
                 working[p.name] = p.domain.working(natural[p.name])
@@ -177,7 +183,7 @@ class Model:
         self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array | None
     ) -> Array:
         """A number for the piece of Λ that one patient's time is in."""
-        working, slowing, _ = self.patient(theta, constants, covariates)
+        working, slowing, _ = self.patient_parameters(theta, constants, covariates)
         if slowing is not None:
             time, log_time = time * jnp.exp(-slowing), log_time - slowing
         return self.declaration.piece(time, log_time, working)
@@ -186,7 +192,7 @@ class Model:
         self, theta: Array, constants: Array, time: Array, log_time: Array, covariates: Array | None
     ) -> tuple[Array, Array]:
         """Λ and log λ for one patient at one positive time."""
-        working, slowing, raising = self.patient(theta, constants, covariates)
+        working, slowing, raising = self.patient_parameters(theta, constants, covariates)
         if slowing is not None:
             time, log_time = time * jnp.exp(-slowing), log_time - slowing
         cumulative, log_hazard = self.declaration.evaluate(time, log_time, working)
@@ -209,7 +215,7 @@ class Model:
         if not self.uses_running_sum:
             return functools.partial(self.hazards, theta, constants)
         own: Any = self.declaration
-        working, *shifts = self.patient(theta, constants, rows.covariates)
+        working, *shifts = self.patient_parameters(theta, constants, rows.covariates)
         slowing, raising = (0.0 if x is None else x for x in shifts)
         columns = [
             times for times in (rows.times, rows.entry_times, rows.upper_times) if times is not None
@@ -240,6 +246,22 @@ class Model:
 
     def loglik(self, theta: Array, constants: Array, rows: Cohort) -> Array:
         return weighted(self.row_logliks(theta, constants, rows), rows).sum()
+
+    @property
+    def held(self) -> Any:  # TEMPORARY
+        return self.fixed_parameters
+
+    @property
+    def plain(self) -> Any:  # TEMPORARY
+        return self.unsimplified
+
+    @property
+    def patient(self) -> Any:  # TEMPORARY
+        return self.patient_parameters
+
+    @property
+    def summed(self) -> Any:  # TEMPORARY
+        return self.with_running_sum
 
     def row_scores(self, theta: Array, constants: Array, rows: Cohort) -> Array:
         return with_gradient(lambda at: self.row_logliks(at, constants, rows), theta)[1]

@@ -85,7 +85,7 @@ def Between(low: float, high: float) -> Any:
     return Domain(float(low), float(high))
 
 
-def slopes(domains: Iterable[Domain], theta: Array) -> Array:
+def natural_slopes(domains: Iterable[Domain], theta: Array) -> Array:
     """The derivative of each natural value in its working one."""
 
     def slope(domain: Domain, x: Array) -> Array:

@@ -5,10 +5,10 @@ import numpy as np
 from .._data import Times
 from .._runtime import Array, CompiledKernel, in_float64
 from .._util import Note, caveat
-from .guard import ROWS, fallback_note, moves_for, written_hazards
+from .guard import ROWS_TO_CHECK, choose_directions, expand_hazards, fallback_note
 from .model import OFFSET, PROPORTIONAL_HAZARDS, Model
 from .parametric import Reference
-from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, defect
+from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, find_defect
 
 SOME_PATIENTS = " for some of the covariate values"
 _MOST_PATTERNS = 512
@@ -41,7 +41,7 @@ def defect_within(reference: Reference, time: Array, covariates: Array | None = 
     def of(pattern: Array | None) -> str | None:
         own = None if pattern is None else np.broadcast_to(pattern, (grid.size, pattern.size))
         values = reference.cumulative(grid, own)[0]
-        problem = defect(values)
+        problem = find_defect(values)
         if problem is DECREASING and values[0] >= values[1] > 1e-9:
             problem = NOT_ZERO
         if problem is NOT_ZERO and values[0] < values[1]:
@@ -81,11 +81,13 @@ def inaccuracy(reference: Reference, time: Array, covariates: Array | None = Non
         usable := np.flatnonzero((time > 0) & (time < np.inf))
     ):
         return []
-    some = usable[np.argsort(time[usable])][np.linspace(0, len(usable) - 1, ROWS).astype(int)]
+    some = usable[np.argsort(time[usable])][
+        np.linspace(0, len(usable) - 1, ROWS_TO_CHECK).astype(int)
+    ]
     own = None if covariates is None else covariates[some]
     working, slowing, _ = model.patient(reference.theta, reference.constants, own)
     natural = {
-        p.name: np.broadcast_to(p.domain.natural(working[p.name]), (ROWS, *p.shape))
+        p.name: np.broadcast_to(p.domain.natural(working[p.name]), (ROWS_TO_CHECK, *p.shape))
         for p in model.declaration.parameters
     }
     error = model.declaration.inaccuracy(
@@ -106,7 +108,7 @@ def cumulative_is_right(
 ) -> bool:
     """The guard for the kernel that gives every test its E and V2."""
     value, gradient = reference.cumulative(times, covariates)
-    written = written_hazards(reference, moves, times, covariates)[0]
+    written = expand_hazards(reference, moves, times, covariates)[0]
     right = not written.rejects(value, moves @ gradient.T).any()
     if right and written.trusted.mean() > 0.5:
         record_pass(reference.model, "cumulative")
@@ -124,7 +126,7 @@ def guarded_at(
     count = reference.model.declaration.rows_to_check
     some = np.argsort(time)[np.linspace(0, len(time) - 1, count).astype(int)]
     rows = (Times.of(time[some]), None if covariates is None else covariates[some])
-    moves = moves_for(np.minimum(np.abs(reference.theta), 1.0))
+    moves = choose_directions(np.minimum(np.abs(reference.theta), 1.0))
     if not cumulative_is_right(reference, moves, *rows):
         plain = reference.replace(model=reference.model.plain)
         if cumulative_is_right(plain, moves, *rows):

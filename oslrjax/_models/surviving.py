@@ -60,7 +60,7 @@ def restricted_mean_after(
     return jax.lax.map(area, (horizon, own, start))
 
 
-AFTER: dict[Callable[..., Array], Callable[..., Array]] = {
+GIVEN_SURVIVAL: dict[Callable[..., Array], Callable[..., Array]] = {
     functions.cumulative_hazard: cumulative_hazard_after,
     functions.hazard: hazard_after,
     functions.density: density_after,

@@ -6,7 +6,7 @@ import numpy as np
 from .._runtime import in_float64
 from .._util import DeclarationError, warn
 from .declaration import Declaration
-from .guard import fallback_note, guarded, on_grid
+from .guard import choose_evaluation, evaluate_on_grid, fallback_note
 from .model import Model, with_hessian
 
 # Two times that stand for the limit at 0, below any unit of time in use.
@@ -19,7 +19,7 @@ NOT_FINITE = "is NaN or infinite. Check its logs, roots and divisions, and annot
 CONSTANT = "never rises above 0. Return Λ(t) = −log S(t)."
 
 
-def defect(cumulative: np.ndarray) -> str | None:
+def find_defect(cumulative: np.ndarray) -> str | None:
     """What is wrong with Λ at `NEAR_ZERO` followed by increasing times, if anything."""
     (nearest, near), values = cumulative[:2], cumulative[2:]
     # Overflow in the far tail is no fault of the function.
@@ -42,7 +42,7 @@ def _differentiable(declaration: Declaration, vectors: np.ndarray, time: np.ndar
 
     try:
         jax.eval_shape(lambda theta: with_hessian(total, theta), vectors[0])
-        return guarded(declaration, vectors, time)
+        return choose_evaluation(declaration, vectors, time)
     except DeclarationError:
         raise
     except Exception as error:
@@ -68,7 +68,7 @@ def checked_declaration(declaration: Declaration, given: np.ndarray) -> Declarat
     vectors[3:8] = np.where(np.isnan(given), vectors[3:8], given)
     time = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
     declaration = _differentiable(declaration, vectors, time[2:])
-    defects = [defect(curve) for curve in on_grid(declaration, vectors, time)]
+    defects = [find_defect(curve) for curve in evaluate_on_grid(declaration, vectors, time)]
     if None not in defects:
         raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))
     if declaration.has_branches:
@@ -89,7 +89,7 @@ def checked_declaration(declaration: Declaration, given: np.ndarray) -> Declarat
 def _jump(declaration: Declaration, vector: np.ndarray, log_time: np.ndarray) -> float | None:
     """A time where Λ jumps, found by zooming in on the step least like its neighbours."""
     for zoom in range(7):
-        values = on_grid(declaration, vector[None], np.exp(log_time))[0]
+        values = evaluate_on_grid(declaration, vector[None], np.exp(log_time))[0]
         # Rounding makes steps of its own where Λ, or a survival taken as 1 − F, is near 0.
         smooth = (values > 1e-4) & (values < 1e12) & ~((values > 32) & (values < 38))
         steps = np.diff(np.log(np.where(smooth, values, np.nan)))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._catalogue import BANDS, MAX_POINTS, make_tabulated_family
 from .._fitting import Fit, assumption
 from .._models import normal_quantile
 from .._references import of_controls, with_covariance
 from .._runtime import in_float64
 from .._util import InputError, Note, as_column, check_count, check_flag, refuse_rows
-from ..families import BANDS, MAX_POINTS, printed_curve
 from .curve import SLIP, Curve, as_proportions, clean, numbers
 
 # A step rises over this share of its time, and the hazard is never quite 0, so that times can be
@@ -106,7 +106,7 @@ def published_curve(
             "never falls" + ("." if at_each_step else " and is linear between them.")
         ),
     ]
-    known = printed_curve(len(grid)).at(ratio=1.0, errors=np.zeros(BANDS), **table)
+    known = make_tabulated_family(len(grid)).at(ratio=1.0, errors=np.zeros(BANDS), **table)
     covariance = np.diag(np.append(0.0, np.diff(edges)))
     return with_covariance(
         known.family, of_controls(known, None, None, end, unit), covariance, notes

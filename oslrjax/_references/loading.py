@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._catalogue import parse_family
 from .._fitting import (
     FORMAT,
     VERSION,
@@ -37,7 +38,6 @@ from .._models import (
 from .._protocol import Departure, LifeTable, Milestone, Scope, Source
 from .._runtime import T
 from .._util import InputError, Note, PathLike, TimeMetadata, caveat, warn
-from ..families import named
 
 MAX_BYTES = 50_000_000
 _WITHOUT_MEANS = caveat(
@@ -95,7 +95,7 @@ def _family(stored: dict[str, Any], family: Family | None) -> Family:
                 f"it is a fit of the custom family {stored['name']!r}, whose code a saved fit "
                 "does not hold. Pass that family: family= in Python, --family FILE.py in a shell."
             )
-        family = named(stored["name"])
+        family = parse_family(stored["name"])
     if signature(check_family(family)) != stored["parameters"]:
         raise InputError(
             f"{family.name} has other parameters than the saved {stored['name']!r}. "

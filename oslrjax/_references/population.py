@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._catalogue import exponential
 from .._data import follow_up_times
 from .._fitting import assumption
 from .._models import Curve, reference_of
 from .._util import InputError, Table
-from ..families import exponential
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

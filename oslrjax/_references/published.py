@@ -16,8 +16,8 @@ from .._models import (
     check_family,
     coefficient_names,
     effects_of,
+    natural_slopes,
     reference_of,
-    slopes,
 )
 from .._protocol import Scope
 from .._util import (
@@ -174,7 +174,7 @@ def published(
     matrix = matrix[np.ix_(order, order)]
     rounding, change = _rounding(matrix), np.ones(size)
     if cov_scale == "natural":
-        change = slopes(known.model.domains, known.theta)
+        change = natural_slopes(known.model.domains, known.theta)
     covariance = matrix / np.outer(change, change)
     check_covariance(covariance)
     known = known.described(designs=designs, rounding=rounding / np.outer(change, change))

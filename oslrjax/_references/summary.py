@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._catalogue import exponential, weibull
 from .._fitting import Fit, assumption
 from .._models import normal_quantile
 from .._protocol import Milestone
 from .._util import InputError, check_number
-from ..families import exponential, weibull
 from .published import of_controls, with_covariance
 
 

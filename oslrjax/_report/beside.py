@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._catalogue import format_family_name
 from .._fitting import best_of
 from .._imputation import Pooled
 from .._inference import (
@@ -17,7 +18,6 @@ from .._inference import (
 )
 from .._references import NelsonAalen, Population
 from .._util import InputError
-from ..families import in_words
 
 Test = OslrResult | Pooled
 FOUR_TESTS = ("uncorrected_w0", "uncorrected_wu", "corrected_w0", "corrected_wu")
@@ -90,7 +90,7 @@ def curve_in_words(test: Test) -> str:
     if analysis.reference.is_printed:
         return "the published curve"
     family = family_of(test)
-    return f"the {in_words(family)} curve" if family else "each set's best family"
+    return f"the {format_family_name(family)} curve" if family else "each set's best family"
 
 
 def standard_tests(result: OslrResult) -> dict[str, OslrResult | LogrankResult | str]:

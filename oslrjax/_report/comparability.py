@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
+from .._catalogue import format_family_name
 from .._util import Table, shown, shown_p, with_interval
-from ..families import in_words
 from .beside import first_sentence
 from .findings import Findings
 from .pooled import of_first_set
@@ -18,7 +18,9 @@ def family_table(findings: Findings) -> Table:
     notes, has_ratio = [], not math.isnan(result.hazard_ratio)
     for under in findings.families:
         if math.isnan(under.pvalue):
-            notes.append(f"Not available: {in_words(under.family)}. {first_sentence(under.notes)}")
+            notes.append(
+                f"Not available: {format_family_name(under.family)}. {first_sentence(under.notes)}"
+            )
             continue
         ratio = [with_interval(under.hazard_ratio, under.low, under.high)] if has_ratio else []
         counts = [f"{under.delta:.2f}", shown(under.expected)]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._catalogue import format_family_name
 from .._data import Balance, times_at_risk
 from .._design import Look, result_in
 from .._fitting import Fit, Selection, best_of
@@ -44,7 +45,6 @@ from .._util import (
     require_confirmation,
     warn,
 )
-from ..families import in_words
 from .beside import Beside, Test, cox_test, papers_test, standard_tests
 from .words import Words
 
@@ -335,7 +335,7 @@ def _poor_fit_caveats(reference: Examined, spec: Spec) -> list[Note]:
     assert reference.fit is not None and reference.goodness is not None
     family, pvalue = reference.fit.family.name, reference.goodness.pvalue
     text = (
-        f"The {in_words(family)} family describes the controls poorly (goodness of fit, "
+        f"The {format_family_name(family)} family describes the controls poorly (goodness of fit, "
         f"{p_equals(pvalue)}), which can bias the expected events. Use method='cox', which needs "
         "no family, or a more flexible one, such as spline_hazard_2."
     )

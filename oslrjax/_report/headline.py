@@ -2,11 +2,11 @@
 
 import math
 
+from .._catalogue import format_family_name
 from .._design import Look
 from .._imputation import pooled_tipping_point, ratio_in_words
 from .._inference import HAZARD_RATIO, Evidence, OslrResult, effect_in_words, usable_tipping_point
 from .._util import p_equals, shown, with_interval
-from ..families import in_words
 from .beside import Test, curve_in_words
 from .findings import Findings
 from .words import rounded_time
@@ -212,7 +212,9 @@ def _by_family(findings: Findings) -> list[str]:
     verdicts = [_verdict_of(findings, family.pvalue, family.hazard_ratio) for family in tested]
     others = [x for x, verdict in zip(tested, verdicts, strict=True) if verdict != verdicts[0]]
     if plausible := [family for family in others if family.delta < _IMPLAUSIBLE]:
-        named = ", ".join(f"{in_words(x.family)} ({p_equals(x.pvalue)})" for x in plausible)
+        named = ", ".join(
+            f"{format_family_name(x.family)} ({p_equals(x.pvalue)})" for x in plausible
+        )
         return [f"The conclusion depends on the family: it would be different with the {named}."]
     if others:
         return ["Only families that fit the controls far worse would change the conclusion."]

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import jinja2
 
+from .._catalogue import format_family_name
 from .._util import Table, cell, printable
 from .._version import __version__
-from ..families import in_words
 from .comparability import comparability_tables
 from .findings import Findings
 from .headline import conclusion
@@ -93,10 +93,10 @@ def _in_words(table: Table, findings: Findings) -> Table:
     """A terminal shows the names that its flags take, and a page shows words."""
     rows, title, fit = table.rows, table.title, findings.reference.fit
     if list(table.header[:1]) == ["family"]:
-        rows = [(_capital(in_words(str(name))), *others) for name, *others in rows]
+        rows = [(_capital(format_family_name(str(name))), *others) for name, *others in rows]
     elif not table.header or table.title.startswith("Beside"):
         rows = [(_capital(str(name).replace("_", " ")), *others) for name, *others in rows]
     if fit is not None and (title.startswith((f"{fit.family.name} fit", "Published", "Known"))):
-        title = _capital(title.replace(fit.family.name, in_words(fit.family.name), 1))
+        title = _capital(title.replace(fit.family.name, format_family_name(fit.family.name), 1))
     header = [_capital(_HEADINGS.get(name, name)) for name in table.header]
     return dataclasses.replace(table, title=title, header=header, rows=rows)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._inference import Custom, Spec, batch_size, is_users, weight_name
-from .._models import Family, on_grid, reference_of
+from .._models import Family, evaluate_on_grid, reference_of
 from .._runtime import in_float64, to_numpy
 from .drawing import scenario_key
 from .job import Job, Runner, estimates_variation
@@ -99,7 +99,7 @@ def curve_probes(jobs: Sequence[Job]) -> Probes:
                 size = sum(parameter.size for parameter in family.declaration.parameters)
                 vectors = np.sin(np.arange(1.0, 1 + 6 * size) ** 2).reshape(6, size)
                 grid = np.concatenate([times, np.geomspace(0.01, 100, 8)])
-                probes[key] = _listed(on_grid(family.declaration, vectors, grid))
+                probes[key] = _listed(evaluate_on_grid(family.declaration, vectors, grid))
     return probes
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._catalogue import MULTIPLE, make_proportional_family
 from .._data import Cohort
 from .._fitting import (
     BatchFitter,
@@ -51,7 +52,6 @@ from .._models import Family, Layout, Reference, in_basis, reference_of
 from .._protocol import Source
 from .._runtime import in_float64, to_numpy
 from .._util import ConvergenceError, InputError, check_count
-from ..families import MULTIPLE, for_new_controls
 from .drawing import Draws, room_for
 from .estimands import Asked, targets_of
 from .generator import Generated, GeneratedDraws, generated
@@ -165,7 +165,7 @@ def make_job(
     if family is None and drawn:
         truth = reference_of(scenario.control)
         family = truth.origin.requested or scenario.control.family
-        family = for_new_controls(family) if truth.is_printed else family
+        family = make_proportional_family(family) if truth.is_printed else family
     listed = isinstance(family, list | tuple)
     families = check_candidates(family if listed else [family]) if drawn else ()
     for candidate in families:

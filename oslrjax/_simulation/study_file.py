@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._catalogue import parse_family, standard
 from .._inference import UserMethod
 from .._io import decode, read_table
 from .._models import Curve, Family, check_family
 from .._references import load
 from .._util import InputError, PathLike, check_choice, check_count
-from ..families import named, standard
 from .censoring import Censoring
 from .estimands import labelled_estimands
 from .grid import MAX_SCENARIOS, as_axis, combinations, grid
@@ -177,7 +177,7 @@ def _family(name: Any, custom: Mapping[str, Family]) -> Family:
     if isinstance(name, str) and name in custom:
         return custom[name]
     try:
-        return named(str(name))
+        return parse_family(str(name))
     except InputError as error:
         raise InputError(
             f"{error} A family of your own must be passed in: families= or --family FILE.py."

@@ -7,7 +7,7 @@ from .logarithm import log_of_normal
 from .normal import log_ndtr
 from .prentice import genf_log_survival, gengamma_log_survival
 from .removable import expm1_ratio, log1p_ratio
-from .stable import mix
+from .stable import mixture_cumulative_hazard
 
 __all__ = [
     "betaln",
@@ -25,6 +25,6 @@ __all__ = [
     "log_ndtr",
     "log_of_normal",
     "logarithm",
-    "mix",
+    "mixture_cumulative_hazard",
     "stable",
 ]

@@ -69,7 +69,7 @@ def _exp1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 @jax.custom_jvp
-def mix(log_first: Array, log_second: Array, first: Array, second: Array) -> Array:
+def mixture_cumulative_hazard(log_first: Array, log_second: Array, first: Array, second: Array) -> Array:
     """−log(w₁ exp(−Λ₁) + w₂ exp(−Λ₂)) for weights that sum to 1, accurate at both ends."""
     dead = -jnp.exp(log_first) * jnp.expm1(-first) - jnp.exp(log_second) * jnp.expm1(-second)
     late = -jnp.logaddexp(log_first - first, log_second - second)
@@ -77,7 +77,7 @@ def mix(log_first: Array, log_second: Array, first: Array, second: Array) -> Arr
 
 
 def _mix_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    value = mix(*primals)
+    value = mixture_cumulative_hazard(*primals)
     terms = [
         (tangent if index > 1 else -tangent)
         * jnp.exp(primals[index % 2] - primals[2 + index % 2] + value)
@@ -87,4 +87,4 @@ def _mix_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     return value, sum(terms[1:], terms[0])
 
 
-mix.defjvp(_mix_jvp, symbolic_zeros=True)
+mixture_cumulative_hazard.defjvp(_mix_jvp, symbolic_zeros=True)

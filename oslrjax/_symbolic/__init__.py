@@ -5,9 +5,9 @@ from .cuts import Cuts
 from .digest import digest_of
 from .recognition import recognised
 from .rewrite import REPLACEMENTS, RULES, interpret, materialise
-from .scalars import by_elements
+from .scalars import compile_elementwise
 from .terms import Term
-from .tracing import advice, bind, equations, flat_trace, flattened, is_float, unusable, walk
+from .tracing import advice, all_equations, bind, flattened, is_float, trace_flat, unusable, walk
 from .written import Written, rearranged
 
 __all__ = [
@@ -17,11 +17,10 @@ __all__ = [
     "Term",
     "Written",
     "advice",
+    "all_equations",
     "bind",
-    "by_elements",
+    "compile_elementwise",
     "digest_of",
-    "equations",
-    "flat_trace",
     "flattened",
     "interpret",
     "is_float",
@@ -30,6 +29,7 @@ __all__ = [
     "recognised",
     "rewrite",
     "terms",
+    "trace_flat",
     "unusable",
     "walk",
 ]

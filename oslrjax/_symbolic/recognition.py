@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from .tracing import flat_trace, is_float
+from .tracing import is_float, trace_flat
 
 
 def recognised(
@@ -42,7 +42,7 @@ def _makers(trace: ClosedJaxpr) -> dict[Any, Any]:
 
 @functools.cache
 def _pattern(function: Any, count: int, shape: tuple[int, ...], dtype: Any) -> tuple[Any, dict]:
-    trace = flat_trace(function, *[jax.ShapeDtypeStruct(shape, dtype)] * count)
+    trace = trace_flat(function, *[jax.ShapeDtypeStruct(shape, dtype)] * count)
     return trace.jaxpr, _makers(trace)
 
 

@@ -138,7 +138,7 @@ class _Run:
         )
 
 
-def by_elements(
+def compile_elementwise(
     function: Callable[..., Array], shared: Any, row: Any
 ) -> Callable[[Any, Any], list[Array]] | None:
     """For a function of these shapes that gives a vector, its elements for a column of rows.

@@ -59,7 +59,7 @@ def converts_nothing(equation: JaxprEqn) -> bool:
     return before.dtype == after.dtype
 
 
-def flat_trace(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> ClosedJaxpr:
+def trace_flat(function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> ClosedJaxpr:
     return flattened(jax.make_jaxpr(function)(*arguments))
 
 
@@ -95,7 +95,7 @@ def flattened(nested: ClosedJaxpr) -> ClosedJaxpr:
 
 def _is_maximum(closed: Any) -> bool:
     """Whether a function is a single max, as `jax.nn.relu` is."""
-    names = (step.primitive.name for step in equations(closed.jaxpr))
+    names = (step.primitive.name for step in all_equations(closed.jaxpr))
     return [name for name in names if name not in ("jit", "convert_element_type")] == ["max"]
 
 
@@ -104,14 +104,14 @@ def _is_bisection(scan: JaxprEqn) -> bool:
     body = scan.params["jaxpr"]
     shapes = [atom.aval.shape for atom in (*scan.invars, *scan.outvars)]
     only_carries = shapes == [aval.shape for aval in (*body.in_avals, *body.out_avals)]
-    searches = any(step.primitive.name in ("lt_to", "le_to") for step in equations(body.jaxpr))
+    searches = any(step.primitive.name in ("lt_to", "le_to") for step in all_equations(body.jaxpr))
     return only_carries and searches and scan.params["length"] <= 16
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
-        yield from equations(inner)
+        yield from all_equations(inner)
 
 
 def advice(error: Exception) -> str:
@@ -141,7 +141,7 @@ def unusable(trace: ClosedJaxpr) -> str | None:
         )
     if not is_float(trace.out_avals[0]):
         return f"must return a real number, not {trace.out_avals[0].dtype}."
-    steps = list(equations(trace.jaxpr))
+    steps = list(all_equations(trace.jaxpr))
     if any(step.primitive.name in ("pure_callback", "io_callback") for step in steps):
         return "calls back into Python. Write it with jax.numpy alone."
     if trace.in_avals[0].dtype == np.float64 and _loses_precision(trace, steps):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._catalogue import exponential, standard
 from .._data import Balance
 from .._inference import OslrResult, Spec, analysis_of, tested, trial_sample
 from .._io import FileCohort, option
 from .._references import NelsonAalen, any_reference, nelson_aalen, population
 from .._report import warnings_of
 from .._util import InputError, Note, check_choice, factor_between, warn, warnings_to
-from ..families import exponential, standard
 from .comparability import Weights, compare_covariates, sampling_weights
 from .fitting import fit_cohort
 from .options import Options, refuse

@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from .._catalogue import parse_family, standard
 from .._fitting import Fit, Selection, fit, select
 from .._io import FileCohort, option
 from .._models import Family, check_family, reference_of
 from .._util import InputError
-from ..families import named, standard
 
 Families = Family | str | Iterable[Family | str]
 Covariates = str | Iterable[str] | Mapping[str, str]
@@ -24,7 +24,7 @@ def list_families(given: Families) -> list[Family]:
         elif family.strip().lower() == "auto":
             families += standard
         else:
-            families.append(named(family))
+            families.append(parse_family(family))
     if not families:
         raise InputError(f"{option('family')} is an empty list. Give a family, or leave it out.")
     return list(dict.fromkeys(families))

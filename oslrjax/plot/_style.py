@@ -4,8 +4,8 @@ import io
 import threading
 from typing import TYPE_CHECKING, Any
 
+from .._catalogue import format_family_name
 from .._util import PLOT_CREATOR, printable
-from ..families import in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def legend_beside(ax: "Axes", title: str | None = None) -> None:
 
 
 def family_label(name: str) -> str:
-    words = in_words(name)
+    words = format_family_name(name)
     return literal(words[:1].upper() + words[1:])
 
 

@@ -10,8 +10,8 @@ from external import CONTROLS, TRIAL, adjusted, columns
 from support import ROOT
 
 import oslrjax as oj
+from oslrjax._catalogue.names import PATTERNS
 from oslrjax._cli.flags.shared import FAMILIES
-from oslrjax.families._names import PATTERNS
 
 DESIGN = ROOT / "tests" / "samples" / "design-v1.json"
 

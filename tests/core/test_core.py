@@ -16,8 +16,8 @@ from scipy import stats
 from support import shared_cohort, shared_table
 
 import oslrjax as oj
+from oslrjax._catalogue.names import parse_family
 from oslrjax.families import exponential, spline, weibull
-from oslrjax.families._names import named
 
 CONTROL, TRIAL = lung()
 
@@ -54,7 +54,7 @@ NAMES = "exponential weibull lognormal loglogistic gompertz gamma gengamma"
     "name", [*NAMES.split(), "spline_hazard_1", "spline_hazard_2", "spline_odds_1"]
 )
 def test_under_vmap_it_equals_a_single_analysis_of_each_reference_cohort(name):
-    pairs, family = shared_table("expected/two_sample.csv").iloc[:, 0], named(name)
+    pairs, family = shared_table("expected/two_sample.csv").iloc[:, 0], parse_family(name)
     controls, trials = (
         [shared_cohort(f"{x}/{arm}") for x in pairs] for arm in ("control", "trial")
     )

@@ -8,7 +8,7 @@ from fitting.examples import PLAIN, quiet_fit
 from support import shared_cohort, shared_table
 
 import oslrjax as oj
-from oslrjax.families._names import named
+from oslrjax._catalogue.names import parse_family
 
 SPLINES = ["spline_hazard_1", "spline_hazard_2", "spline_odds_1", "spline_normal_1"]
 
@@ -42,7 +42,7 @@ def check_rows(family):
     ],
 )
 def test_built_in_families_match_flexsurv(name):
-    check_rows(named(name))
+    check_rows(parse_family(name))
 
 
 @pytest.mark.parametrize("name", PLAIN)
@@ -52,7 +52,7 @@ def test_plain_declarations_match_flexsurv(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("declare", [named, PLAIN.get], ids=["built in", "plain"])
+@pytest.mark.parametrize("declare", [parse_family, PLAIN.get], ids=["built in", "plain"])
 @pytest.mark.parametrize("name", PLAIN)
 def test_hard_cohorts_are_fitted_with_default_settings(name, declare):
     rows = shared_table("expected/hard_fits.csv").query("family == @name")

@@ -8,7 +8,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 from oslrjax._models.declaration import Declaration
-from oslrjax._models.guard import guarded, pointwise
+from oslrjax._models.guard import choose_evaluation, evaluate_pointwise
 from oslrjax._models.model import Model
 from oslrjax._models.parameters import POSITIVE, REAL, Parameter
 from oslrjax._runtime.context import in_float64
@@ -69,7 +69,7 @@ def test_value_hazard_and_gradient(library, name, limits, arguments):
     slope = differences(exact, time)
     steep = max(1e4, -2 * slope.min())
     thetas = np.tile([0.0, steep], (256, 1))
-    (value, log_hazard), (gradient, _) = pointwise(model, thetas, np.zeros(0), time)
+    (value, log_hazard), (gradient, _) = evaluate_pointwise(model, thetas, np.zeros(0), time)
     smooth = np.isclose(slope, differences(exact, time, 2e-4), rtol=1e-5, atol=1e-8)
     assert smooth.mean() > 0.95
     assert_allclose(value - steep * time, exact(time), rtol=1e-7, atol=1e-9)
@@ -117,7 +117,7 @@ def test_a_random_expression_is_right_wherever_numpy_is(seed):
 
     declaration = Declaration("random", lambda t, a, b: function(jnp, t, a, b), PARAMETERS)
     thetas, time = generator.normal(0, 2, (512, 2)), np.exp(generator.normal(0, 4, 512))
-    (value, _), _ = pointwise(Model(declaration), thetas, np.zeros(0), time)
+    (value, _), _ = evaluate_pointwise(Model(declaration), thetas, np.zeros(0), time)
     plain, *shaken = (
         function(np, time * factor, np.exp(thetas[:, 0]) / factor, thetas[:, 1] * factor)
         for factor in (1, 1 + 1e-13, 1 - 1e-13)
@@ -126,4 +126,4 @@ def test_a_random_expression_is_right_wherever_numpy_is(seed):
     sound = np.isclose([*shaken, jittered], plain, rtol=1e-9, atol=0).all(axis=0)
     assert_allclose(value[sound & np.isfinite(plain)], plain[sound & np.isfinite(plain)], rtol=1e-7)
     # Derivatives too: the guard finds no reason to leave the simplified path.
-    assert guarded(declaration, thetas[:64], np.geomspace(1e-6, 1e6, 128)) is declaration
+    assert choose_evaluation(declaration, thetas[:64], np.geomspace(1e-6, 1e6, 128)) is declaration

@@ -6,7 +6,8 @@ from fitting.examples import GALLERY, gallery
 from jax.lax import stop_gradient
 
 import oslrjax as oj
-from oslrjax.families._names import CLASSIC, named
+from oslrjax._catalogue.classic import CLASSIC
+from oslrjax._catalogue.names import parse_family
 
 BUILT_IN = [
     *CLASSIC,
@@ -41,7 +42,7 @@ QUICK = ("weibull", "gompertz", "spline_hazard_2", "piecewise_exponential_2", "l
     [pytest.param(x, marks=[] if x in QUICK else pytest.mark.thorough) for x in BUILT_IN + GALLERY],
 )
 def test_a_family_conforms(name):
-    family = gallery(name) if name in GALLERY else named(name)
+    family = gallery(name) if name in GALLERY else parse_family(name)
     family = family.fix(centre=2) if "centre" in family.parameters else family
     assert family.name == name
     result = oj.conformance(family, INTERIOR.get(name))

@@ -8,16 +8,20 @@ from fitting.examples import GALLERY, gallery
 from numpy.testing import assert_allclose
 
 import oslrjax as oj
+from oslrjax._catalogue.classic import CLASSIC
+from oslrjax._catalogue.names import parse_family
 from oslrjax._models.curve import reference_of
-from oslrjax._models.parameters import slopes
-from oslrjax.families._names import CLASSIC, named
+from oslrjax._models.parameters import natural_slopes
 
 FAMILIES = {
     **CLASSIC,
     **{f"spline {x}": oj.families.spline([0.4, 1, 3], x) for x in ("hazard", "odds", "normal")},
     "piecewise": oj.families.piecewise_exponential([1, 2]),
-    **{x: named(x) for x in ("mixture_cure(weibull)", "nonmixture_cure(weibull)")},
-    **{x: named(x) for x in ("mixture(weibull,exponential)", "sum_of_hazards(weibull,gompertz)")},
+    **{x: parse_family(x) for x in ("mixture_cure(weibull)", "nonmixture_cure(weibull)")},
+    **{
+        x: parse_family(x)
+        for x in ("mixture(weibull,exponential)", "sum_of_hazards(weibull,gompertz)")
+    },
 }
 # The parameters in which an incomplete gamma or beta function has no closed derivative.
 NO_CLOSED_FORM = {"gamma": {"shape"}, "gengamma": {"Q"}, "genf": {"Q", "P"}}
@@ -57,7 +61,7 @@ def test_formulas_agree_with_automatic_differentiation(name):
     missing = {name for name, slope in formulas.gradient.items() if slope is None}
     assert missing == NO_CLOSED_FORM.get(name, set())
     assert ("no closed form" in str(formulas)) == bool(missing)
-    natural = gradient / slopes(own.model.domains, own.theta)
+    natural = gradient / natural_slopes(own.model.domains, own.theta)
     for slope, column in zip(formulas.gradient.values(), natural.T, strict=True):
         if slope is not None:
             assert_allclose(at_times(slope), column, rtol=1e-8, atol=1e-12)

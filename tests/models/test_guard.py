@@ -63,7 +63,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
 
     monkeypatch.setitem(rewrite.RULES, "mul", product)
     # As if no point that declaring tries had fallen there.
-    monkeypatch.setattr(validity, "guarded", lambda declaration, *_: declaration)
+    monkeypatch.setattr(validity, "choose_evaluation", lambda declaration, *_: declaration)
     family = exponential()
     with pytest.warns(oj.OslrWarning, match=f"at the estimate.*{PLAIN_PATH}"):
         fit = oj.fit(family, TIME, EVENT)

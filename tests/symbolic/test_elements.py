@@ -13,14 +13,14 @@ import oslrjax as oj
 from oslrjax._models.model import with_hessian
 from oslrjax._runtime.compile import compile_kernel
 from oslrjax._runtime.context import in_float64
-from oslrjax._symbolic.scalars import by_elements
+from oslrjax._symbolic.scalars import compile_elementwise
 
 X = np.linspace(0.2, 3, 7)
 
 
 @in_float64
 def rewritten(function, shared, *columns):
-    evaluate = by_elements(
+    evaluate = compile_elementwise(
         lambda own, row: jnp.stack(function(own, *(x[0] for x in row))),
         shared,
         [own[:1] for own in columns],

@@ -17,7 +17,7 @@ from oslrjax._runtime.context import in_float64
 from oslrjax._symbolic import terms
 from oslrjax._symbolic.cuts import Cuts
 from oslrjax._symbolic.rewrite import RULES, interpret, materialise
-from oslrjax._symbolic.tracing import flat_trace
+from oslrjax._symbolic.tracing import trace_flat
 
 # Each operation in JAX and in mpmath.
 OPERATIONS = {
@@ -84,7 +84,7 @@ def test_value_slope_and_curvature_match_mpmath(expression, real):
     except (ArithmeticError, TypeError):
         assume(False)
     names = ("time", "positive", "unit", "real")
-    trace = flat_trace(
+    trace = trace_flat(
         lambda *values: jnp.asarray(evaluate(expression, dict(zip(names, values, strict=True)), 0)),
         *[jax.ShapeDtypeStruct((), float)] * 4,
     )
