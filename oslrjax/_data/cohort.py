@@ -56,7 +56,7 @@ class CohortMetadata:
 
     time: TimeMetadata = field(default_factory=TimeMetadata)
     # The formulas that gave `covariates`, by what they act on.
-    designs: Mapping[str, "Design"] = field(default_factory=dict)
+    formulas: Mapping[str, "Design"] = field(default_factory=dict)
     # For each of the further `columns` that holds codes 0, 1, ..., the labels that they stand for.
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # If `oj.balance` made the sampling weights: a sentence on that, and how they were estimated.

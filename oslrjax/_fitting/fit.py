@@ -1,4 +1,10 @@
-"""Fitting a family to a control cohort."""
+"""`oj.fit`: a family fitted to a control cohort by maximum likelihood.
+
+One fit goes through these steps: check the controls (`data.py`); choose a basis for badly
+conditioned covariates (`basis.py`); place any knots; search for the maximum from several starts
+and diagnose it; check the compiled likelihood against the family as written; and allow for any
+sampling weights and studies in the covariance.
+"""
 
 import dataclasses
 import itertools
@@ -8,35 +14,35 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort
+from .._data import Balance, Cohort, weighted
 from .._models import (
     Basis,
     Family,
-    Origin,
-    Reference,
-    Sampling,
     check_family,
     coefficient_names,
-    effects_of,
+    diagnose_integration,
     fallback_note,
+    given_starts,
     in_basis,
-    inaccuracy,
+    list_effects,
     pack,
-    pack_starts,
-    wrong_derivatives_error,
+    wrong_derivatives,
 )
-from .._protocol import EstimatedWeights, Scope
+from .._protocol import EstimatedWeights, Scope, Weighting
 from .._runtime import in_float64
 from .._util import Confirm, InputError, Note, caveat, require_confirmation, rows_of, warn
 from .audit import kernels_are_right
-from .basis import choose_basis, offset_targets, reported
-from .data import Controls, check_targets, event_times, prepare, row_weights, timed_events
+from .basis import choose_basis, find_centred_targets, report_in_original_columns
+from .data import check_targets, event_times, prepare_controls, row_weights, timed_events
+from .fitted import FittedReference
 from .notes import describe_failure, describe_maximum, describe_origin
 from .policy import Reason
 from .problem import Problem
-from .result import Fit, check_covariance, element_names, make_fit
+from .result import Fit, check_covariance, element_names
 from .search import search
-from .studies import with_studies
+from .studies import STUDY, estimate_variation
+
+Starts = Mapping[str, ArrayLike]
 
 
 def fit(
@@ -51,7 +57,7 @@ def fit(
     covariates: Mapping[str, str] | None = None,
     data: Any = None,
     start: Mapping[str, ArrayLike] | None = None,
-    sampling_weights: Any = None,
+    sampling_weights: ArrayLike | Balance | None = None,
     study: ArrayLike | None = None,
     unit: str | None = None,
     confirm: Confirm = None,
@@ -88,7 +94,7 @@ def fit(
     """
     check_family(family)
     with rows_of(time):
-        controls = prepare(
+        controls = prepare_controls(
             time,
             event,
             entry=entry,
@@ -102,24 +108,22 @@ def fit(
             unit=unit,
             confirm=confirm,
         )
-    result = confirmed(fit_controls(family, controls, start), confirm)
+    result = confirm_covariance(fit_controls(family, controls, start), confirm)
     issue_warnings(result)
     return result
 
 
-def confirmed(fit: Fit, confirm: Confirm) -> Fit:
+def confirm_covariance(fit: Fit, confirm: Confirm) -> Fit:
     """Refuse a fit whose covariance cannot be trusted, unless that is confirmed.
 
     Only a user's own fit is refused. A simulation or a resample counts every fit that converges.
     """
     remedy = "Its parameters have run far towards a limit: use the simpler family that it tends to."
-    notes = (
-        require_confirmation(note, confirm, remedy)
-        if note.kind == "inaccurate_derivatives"
-        else note
-        for note in fit.notes
-    )
-    return dataclasses.replace(fit, notes=tuple(notes))
+    notes = []
+    for note in fit.notes:
+        is_doubt = note.kind == "inaccurate_derivatives"
+        notes.append(require_confirmation(note, confirm, remedy) if is_doubt else note)
+    return _revise(fit, notes=tuple(notes))
 
 
 def issue_warnings(fit: Fit) -> None:
@@ -128,14 +132,19 @@ def issue_warnings(fit: Fit) -> None:
             warn(note)
 
 
-def placed(family: Family, rows: Cohort) -> tuple[Family, dict[str, Any], list[Note]]:
+def _revise(fit: Fit, **changes: Any) -> Fit:
+    return dataclasses.replace(fit, _reference=fit._reference.replace(**changes))
+
+
+def place_knots(family: Family, controls: Cohort) -> tuple[Family, dict[str, Any], list[Note]]:
     """The family with its knots or cuts placed, the starts that it suggests, and any note."""
-    if family.from_data is None:
+    place = family._from_data
+    if place is None:
         return family, dict(family._starts), []
-    time, event = event_times(rows), timed_events(rows)
-    place, notes = family.from_data, []
-    values = place(time, event, rows.weight)
-    for name in (p.name for p in family._model.held if p.name not in family._fixed):
+    time, event = event_times(controls), timed_events(controls)
+    values, notes = place(time, event, controls.weight), []
+    unplaced = [p.name for p in family._model.held if p.name not in family._fixed]
+    for name in unplaced:
         if not (np.diff(values[name]) > 0).all():
             distinct = np.unique(time[event])
             if len(distinct) < len(values[name]):
@@ -144,14 +153,11 @@ def placed(family: Family, rows: Cohort) -> tuple[Family, dict[str, Any], list[N
                     f"the {name} of {family.name}. Ask for fewer, or give their positions."
                 )
             values[name] = place(distinct, distinct > 0)[name]
-            notes.append(
-                caveat(
-                    "tied_knots",
-                    f"Tied event times would make some {name} coincide, so they are at quantiles "
-                    "of the distinct event times.",
-                    parameter=name,
-                )
+            text = (
+                f"Tied event times would make some {name} coincide, so they are at quantiles of "
+                "the distinct event times."
             )
+            notes.append(caveat("tied_knots", text, parameter=name))
         family = family.fix(**{name: values[name]})
     return family, {**family._starts, **values}, notes
 
@@ -159,121 +165,149 @@ def placed(family: Family, rows: Cohort) -> tuple[Family, dict[str, Any], list[N
 @in_float64
 def fit_controls(
     family: Family,
-    controls: Controls,
-    start: Mapping[str, ArrayLike] | None = None,
+    controls: Cohort,
+    start: Starts | None = None,
     *,
     guard: bool = True,
     explain: bool = True,
 ) -> Fit:
-    """`guard` may be off for a cohort like one that was checked, and `explain` if nobody reads."""
-    rows, designs = controls.rows, controls.designs
-    check_targets(family, designs)
-    if rows.covariates is None:
-        return fit_in_basis(family, controls, None, start, guard, explain)
-    # Centring leaves the model as it is only if the family absorbs the constant. Most do.
-    far = offset_targets(choose_basis(rows.covariates, designs, designs), designs)
+    """Fit checked controls, in whatever basis their covariates need.
+
+    Args:
+        guard: Check the compiled likelihood. A cohort like one that was checked can do without.
+        explain: Write the notes of a fit that converged. A simulation reads none.
+    """
+    formulas, columns = controls.metadata.formulas, controls.covariates
+    check_targets(family, formulas)
+    if columns is None:
+        return fit_in_basis(family, controls, None, start, guard=guard, explain=explain)
+    # Centring leaves the model as it is only if the family absorbs the constant. Most do, so all
+    # the formulas that lie far from 0 are centred first, and then ever fewer.
+    far = find_centred_targets(choose_basis(columns, formulas, centred=formulas), formulas)
     for count in range(len(far), -1, -1):
         for centred in itertools.combinations(far, count):
-            basis = choose_basis(rows.covariates, designs, centred)
-            fit = fit_in_basis(family, controls, basis, start, guard, explain)
-            curve = fit._reference
+            basis = choose_basis(columns, formulas, centred)
+            fit = fit_in_basis(family, controls, basis, start, guard=guard, explain=explain)
             if basis is not None:
-                if (own := reported(curve, event_times(rows), basis.of(rows.covariates))) is None:
+                reported = report_in_original_columns(
+                    fit._reference, event_times(controls), basis.transform(columns)
+                )
+                if reported is None:
                     continue
-                curve = curve.described(reported=own)
-            notes = describe_origin(curve, list(fit.names), [x for x in far if x not in centred])
-            return dataclasses.replace(fit, _reference=curve, notes=(*fit.notes, *notes))
+                fit = _revise(fit, reported=reported)
+            uncentred = [target for target in far if target not in centred]
+            notes = describe_origin(fit._reference, list(fit.names), uncentred)
+            return _revise(fit, notes=(*fit.notes, *notes))
     raise AssertionError("with nothing centred, there is nothing to absorb")
 
 
 def fit_in_basis(
     requested: Family,
-    controls: Controls,
+    controls: Cohort,
     basis: Basis | None,
-    start: Mapping[str, ArrayLike] | None,
-    guard: bool,
-    explain: bool,
+    start: Starts | None = None,
+    *,
+    guard: bool = True,
+    explain: bool = True,
 ) -> Fit:
-    rows, designs, columns = (
-        in_basis(controls.rows, basis),
-        controls.designs,
-        controls.rows.covariates,
-    )
-    family, starts, notes = placed(requested, rows)
-    model = family._model.with_effects(effects_of(designs))
+    """`fit_controls` in a given basis. A fit that did not converge has a covariance of NaN."""
+    formulas = controls.metadata.formulas
+    # The likelihood reads no further column, and would be compiled again for each set of them.
+    cohort = in_basis(controls, basis).replace(columns={})
+    family, starts, notes = place_knots(requested, cohort)
+    model = family._model.with_effects(list_effects(formulas))
     if not model.domains:
         raise InputError(
             f"Every parameter of {family.name} is fixed, so there is nothing to fit. "
             "For a known curve, use family.at(...)."
         )
-    problem = Problem(model, pack(model.held, family._fixed), rows)
-    outcome = search(problem, pack_starts(family, starts | family._checked(start or {})))
-    solution, diagnosis, defect = outcome.best.solution, outcome.best.diagnosis, outcome.best.defect
-    if guard and not kernels_are_right(problem, solution, model):
-        if model.plain != model and kernels_are_right(problem, solution, model.plain):
-            fit = fit_in_basis(
-                requested.without_simplifying(), controls, basis, start, guard, explain
-            )
-            note = fallback_note(family.name, "at the estimate")
-            return dataclasses.replace(fit, notes=(*fit.notes, note))
-        if diagnosis and not diagnosis.involved:
-            raise wrong_derivatives_error(model.declaration)
-        notes.append(
-            caveat(
-                "inaccurate_derivatives",
-                f"At the estimate of {family.name} the derivatives have lost their digits, so its "
-                "standard errors and V2 are in doubt.",
-                family=family.name,
-            )
-        )
+    likelihood = Problem(model, pack(model.held, family._fixed), cohort)
+    optimum = search(likelihood, given_starts(family, starts | family._checked(start or {})))
+    solution, diagnosis = optimum.best.solution, optimum.best.diagnosis
 
-    names = element_names(model, coefficient_names(designs))
-    failure = None if diagnosis else describe_failure(problem, outcome, names)
-    if outcome.reason == Reason.NOT_A_CURVE:
-        failure = f"at every maximum that was found, its cumulative hazard {defect}"
+    if guard and not kernels_are_right(likelihood, solution, model):
+        if model.plain != model and kernels_are_right(likelihood, solution, model.plain):
+            as_written = requested._as_written()
+            fit = fit_in_basis(as_written, controls, basis, start, guard=guard, explain=explain)
+            return _revise(fit, notes=(*fit.notes, fallback_note(family.name, "at the estimate")))
+        if diagnosis and not diagnosis.involved:
+            raise wrong_derivatives(model.declaration)
+        notes.append(_note_inaccurate_derivatives(family))
+
+    names = element_names(model, coefficient_names(formulas))
+    failure = None if diagnosis else describe_failure(likelihood, optimum, names)
+    if optimum.reason == Reason.NOT_A_CURVE:
+        failure = f"at every maximum that was found, its cumulative hazard {optimum.best.defect}"
     if failure:
         text = f"The {family.name} fit did not converge: {failure}. Try a simpler family."
         notes = [caveat("not_converged", text, family=family.name)]
     elif explain:
-        notes += [*describe_maximum(problem, outcome, names), *controls.notes]
+        notes += [*describe_maximum(likelihood, optimum, names), *controls.metadata.notes]
         if model.declaration.integrated:
-            notes += inaccuracy(problem.curve(solution.theta), event_times(rows), rows.covariates)
+            curve = likelihood.curve(solution.theta)
+            notes += diagnose_integration(curve, event_times(cohort), cohort.covariates)
+
     unknown = np.full((len(names), len(names)), np.nan)
-    origin = Origin(
-        rows=rows,
-        n=float(row_weights(rows).sum()),
-        events=float(problem.events),
-        background=rows.background is not None,
-        designs=designs,
-        basis=basis,
+    reference = FittedReference(
+        model=model,
+        theta=solution.theta,
+        constants=likelihood.constants,
+        covariance=diagnosis.covariance if diagnosis else unknown,
+        undetermined=diagnosis.undetermined if diagnosis else unknown,
+        loglik=solution.loglik,
+        reason=np.array(optimum.reason, np.int32),
         irregular=tuple(diagnosis.involved) if diagnosis else (),
         smooth=not (diagnosis and (diagnosis.jumps or diagnosis.bends)),
-        start=outcome.best.start,
+        start=optimum.best.start,
         requested=requested,
-        ranges=None if columns is None else np.array([columns.min(axis=0), columns.max(axis=0)]),
-    )
-    matrices = (diagnosis.covariance, diagnosis.undetermined) if diagnosis else (unknown, unknown)
-    reference = Reference(
-        model, solution.theta, problem.constants, *matrices, solution.loglik, origin
-    ).replace(
-        scope=Scope.of(rows, event_times(rows), controls.time_metadata),
-        reason=np.array(outcome.reason, np.int32),
+        formulas=formulas,
+        basis=basis,
+        controls=cohort,
+        scope=Scope.of(cohort, event_times(cohort)),
+        n_controls=float(row_weights(cohort).sum()),
+        n_events=float(likelihood.events),
+        covariate_ranges=_find_ranges(controls),
+        has_background=cohort.background is not None,
+        notes=tuple(notes),
     )
     information = solution.information if diagnosis else unknown
-    if rows.sampling is not None and not failure:
-        reference = _with_robust_covariance(reference, rows, controls)
+    if not failure and controls.sampling is not None:
+        reference = _allow_for_sampling_weights(reference, cohort)
         information = check_covariance(reference.covariance)
-    if controls.study is not None and not failure:
-        reference, more = with_studies(reference, rows, *controls.study)
-        notes += more
-    return make_fit(family, reference, information, notes, converged=failure is None)
+    if not failure and STUDY in controls.columns:
+        reference = _allow_for_studies(reference, cohort.replace(columns=controls.columns))
+    return Fit(family=family, converged=not failure, _reference=reference, _information=information)
 
 
-def _with_robust_covariance(curve: Reference, rows: Cohort, controls: Controls) -> Reference:
-    """The fit to rows with sampling weights, with C = J⁻¹ (Σ a² s sᵀ) J⁻¹ in place of J⁻¹."""
-    assert rows.weight is not None and rows.sampling is not None
-    patients = float(np.sum(rows.weight / rows.sampling))
-    weighting = Sampling(patients, controls.derivation, curve.covariance)
-    if controls.estimation is not None:
-        curve = curve.with_errors(EstimatedWeights.of(curve, rows, controls.estimation))
-    return curve.with_sandwich().described(weighting=weighting)
+def _note_inaccurate_derivatives(family: Family) -> Note:
+    text = (
+        f"At the estimate of {family.name} the derivatives have lost their digits, so its standard "
+        "errors and V2 are in doubt."
+    )
+    return caveat("inaccurate_derivatives", text, family=family.name)
+
+
+def _find_ranges(controls: Cohort) -> np.ndarray | None:
+    columns = controls.covariates
+    return None if columns is None else np.array([columns.min(axis=0), columns.max(axis=0)])
+
+
+def _allow_for_sampling_weights(fit: FittedReference, controls: Cohort) -> FittedReference:
+    """Replace the inverse information J⁻¹ by J⁻¹ (Σ a² s sᵀ) J⁻¹, for weights a and scores s."""
+    assert controls.weight is not None and controls.sampling is not None
+    if (estimation := controls.metadata.estimation) is not None:
+        influence = weighted(fit.scores(controls), controls) @ fit.covariance
+        fit = fit.with_components(EstimatedWeights.from_influence(influence, estimation))
+    weighting = Weighting(
+        patients=float(np.sum(controls.weight / controls.sampling)),
+        derivation=controls.metadata.derivation,
+        inverse_information=fit.covariance,
+    )
+    return fit.with_sandwich().replace(weighting=weighting)
+
+
+def _allow_for_studies(fit: FittedReference, controls: Cohort) -> FittedReference:
+    fit, notes = estimate_variation(fit, controls)
+    # These notes are about the rows, so a test that uses no family shows them too.
+    with_notes = controls.with_metadata(notes=(*controls.metadata.notes, *notes))
+    return fit.replace(controls=with_notes.replace(columns={}), notes=(*fit.notes, *notes))

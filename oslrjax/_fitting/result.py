@@ -1,39 +1,36 @@
-"""A fitted reference curve."""
+"""`Fit`: a curve with the uncertainty of its estimate, as users see it."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._models import (
     Curve,
-    Family,
     Model,
-    Reference,
     coefficient_names,
-    natural_slopes,
     normal_quantile,
     reference_of,
+    slopes,
 )
-from .._runtime import copy_read_only, in_float64
+from .._protocol import find_study_counts
+from .._runtime import frozen, in_float64
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
+from .fitted import FittedReference
 from .policy import Reason
 from .profile import Profile, profile
 from .saving import as_stored, save
-from .studies import Studies, counts_of
+from .studies import Studies
 
 if TYPE_CHECKING:
+    from typing import Any
+
     import pandas as pd
 
 
-def assumption(statement: str) -> Note:
-    """The note on something that a reference takes for granted, and no data can check."""
-    return Note("assumption", f"Assumed: {statement}", statement=statement)
-
-
 def element_names(model: Model, coefficients: list[str]) -> list[str]:
+    """A name for each element of the model's `theta`."""
     return [label for parameter in model.free for label in parameter.labels] + coefficients
 
 
@@ -46,18 +43,31 @@ class Fit(Curve):
     What a publication does not give is NaN.
     """
 
-    loglik: float
-    converged: bool
-    n: float
-    events: float
-    notes: tuple[Note, ...] = ()
+    converged: bool = True
     _information: np.ndarray
+
+    @property
+    def loglik(self) -> float:
+        """The maximum of the log-likelihood."""
+        return float(self._reference.loglik)
+
+    @property
+    def n(self) -> float:
+        return self._reference.n_controls
+
+    @property
+    def events(self) -> float:
+        return self._reference.n_events
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return self._reference.notes
 
     @property
     def names(self) -> tuple[str, ...]:
         """The estimated quantities, in the order of `cov` and `information`."""
-        own = self._reference
-        return tuple(element_names(own.model, coefficient_names(own.origin.designs)))
+        reference = self._reference
+        return tuple(element_names(reference.model, coefficient_names(reference.formulas)))
 
     @property
     def reason(self) -> Reason | None:
@@ -69,16 +79,16 @@ class Fit(Curve):
     def cov(self) -> np.ndarray:
         """The covariance of the estimates on the natural scale."""
         with np.errstate(all="ignore"):
-            return copy_read_only(self._reported_covariance * np.outer(self._slopes, self._slopes))
+            return frozen(self._reported_covariance * np.outer(self._slopes, self._slopes))
 
     @property
     def information(self) -> np.ndarray:
         """The whole cohort's observed information on the natural scale, the inverse of `cov`."""
         with np.errstate(all="ignore"):
-            known = np.isfinite(self._jacobian).all()
-            back = np.linalg.inv(self._jacobian) if known else np.nan * self._jacobian
-            information = back.T @ self._information @ back
-            return copy_read_only(information / np.outer(self._slopes, self._slopes))
+            is_finite = np.isfinite(self._jacobian).all()
+            inverse = np.linalg.inv(self._jacobian) if is_finite else np.nan * self._jacobian
+            information = inverse.T @ self._information @ inverse
+            return frozen(information / np.outer(self._slopes, self._slopes))
 
     @property
     def se(self) -> dict[str, float]:
@@ -89,8 +99,8 @@ class Fit(Curve):
     @property
     def studies(self) -> Studies | None:
         """With `study=`, each study against the pooled curve; `oj.plot.studies` draws them."""
-        counts = counts_of(self._reference)
-        return Studies(self._reference.origin.studies, counts) if counts else None
+        counts = find_study_counts(self._reference)
+        return Studies(self._reference.study_labels, counts) if counts else None
 
     @property
     def between_study_sd(self) -> float:
@@ -136,11 +146,12 @@ class Fit(Curve):
 
     @property
     def _slopes(self) -> np.ndarray:
-        return natural_slopes(self._reference.model.domains, self._reported_theta)
+        """The derivative of each natural parameter in its working one."""
+        return slopes(self._reference.model.domains, self._reported_theta)
 
     @property
     def _jacobian(self) -> np.ndarray:
-        reported = self._reference.origin.reported
+        reported = self._reference.reported
         return np.eye(len(self.names)) if reported is None else reported.jacobian
 
     @property
@@ -149,12 +160,14 @@ class Fit(Curve):
 
     @property
     def _working_se(self) -> np.ndarray:
-        se, change = np.sqrt(np.abs(self._reported_covariance.diagonal())), self._jacobian
-        moved = np.abs(change[:, list(self._reference.origin.irregular)]).sum(axis=1)
-        return np.where(moved > 1e-6 * np.abs(change.diagonal()), np.nan, se)
+        """NaN for any reported parameter that depends on an irregular element of `theta`."""
+        se, jacobian = np.sqrt(np.abs(self._reported_covariance.diagonal())), self._jacobian
+        irregular = self._reference.irregular if isinstance(self._reference, FittedReference) else ()
+        dependence = np.abs(jacobian[:, list(irregular)]).sum(axis=1)
+        return np.where(dependence > 1e-6 * np.abs(jacobian.diagonal()), np.nan, se)
 
     @in_float64
-    def _estimates(self, level: float = 0.95) -> list[tuple[Any, ...]]:
+    def _estimates(self, level: float = 0.95) -> list[tuple[str, float, float, float, float]]:
         spread = normal_quantile(level) * self._working_se
         rows = []
         for index, (name, se) in enumerate(self.se.items()):
@@ -168,65 +181,47 @@ class Fit(Curve):
             raise ConvergenceError(" ".join(self.notes))
 
     def _table(self) -> Table:
-        if self._reference.is_printed:
-            times = self._reference.scope.last * np.arange(1, 6) / 5
-            rows = self.predict("survival", times).drop(columns="se").to_numpy().tolist()
-            header = ("time", "survival", "95% lower", "95% upper")
-            return Table("Published curve", header, rows, self.notes)
-        title = f"Published {self.family.name} curve"
         lines = [
             f"{name} is fixed at {', '.join(map(cell, np.ravel(value)))}."
             for name, value in self.family._fixed.items()
         ]
-        if not math.isnan(self.loglik):
+        weighting = self._reference.weighting
+        if math.isnan(self.loglik):
+            title = f"Published {self.family.name} curve"
+        elif weighting:
+            title = f"{self.family.name} fit to {weighting.patients:.10g} weighted patients"
+            lines.append(
+                f"They are worth {self.n:.1f} patients with {self.events:.1f} events. The "
+                "standard errors are robust."
+            )
+        else:
             title = (
                 f"{self.family.name} fit to {self.n:.10g} patients with {self.events:.10g} events"
             )
-            if weighting := self._reference.origin.weighting:
-                title = f"{self.family.name} fit to {weighting.patients:.10g} weighted patients"
-                lines.append(
-                    f"They are worth {self.n:.1f} patients with {self.events:.1f} events. The "
-                    "standard errors are robust."
-                )
-            title += "" if self.converged else ": NOT CONVERGED"
+        if not self.converged:
+            title += ": NOT CONVERGED"
+        if not math.isnan(self.loglik):
             lines.append(
                 f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
             )
-        lines += [f"Times are in {self.unit}."] * bool(self.unit)
-        lines += [self.studies._sentence] if self.studies else []
+        if self.unit:
+            lines.append(f"Times are in {self.unit}.")
+        if self.studies:
+            lines.append(self.studies._sentence)
         columns = ("parameter", "estimate", "se", "95% lower", "95% upper")
         return Table(title, columns, self._estimates(), [*lines, *self.notes])
 
 
-def make_fit(
-    family: Family,
-    reference: Reference,
-    information: np.ndarray,
-    notes: Iterable[Note],
-    converged: bool = True,
-) -> Fit:
-    return Fit(
-        family=family,
-        loglik=float(reference.loglik),
-        converged=converged,
-        n=reference.origin.n,
-        events=reference.origin.events,
-        notes=tuple(notes),
-        _reference=reference,
-        _information=information,
-    )
-
-
-def stored_curve(curve: Curve) -> dict[str, Any]:
-    """What `save` writes of a fit. A known curve is stored as one with no error."""
+def stored_curve(curve: Curve) -> "dict[str, Any]":
+    """What `save` writes of a fit. A known curve is stored as a published one with no error."""
     if isinstance(curve, Fit):
         return as_stored(curve, curve._information, curve.notes)
-    own = reference_of(curve)
-    return stored_curve(make_fit(curve.family, own.replace(loglik=np.nan), own.covariance, []))
+    known = reference_of(curve).replace(loglik=np.nan)
+    return stored_curve(Fit(family=curve.family, _reference=known, _information=known.covariance))
 
 
 def check_covariance(matrix: np.ndarray) -> np.ndarray:
-    """The matrix's pseudo-inverse, if it is a covariance."""
+    """Refuse a matrix that is no covariance, and return the pseudo-inverse of one that is."""
     if not np.isfinite(matrix).all() or (matrix.diagonal() < 0).any():
         raise InputError("cov must be finite, with variances of 0 or more on its diagonal.")
     se = np.sqrt(matrix.diagonal())

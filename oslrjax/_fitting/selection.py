@@ -1,4 +1,4 @@
-"""Ranking candidate families by an information criterion."""
+"""`oj.select`: fitting candidate families, and ranking them by an information criterion."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from .._models import Family, check_family
 from .._runtime import T, thread_map
 from .._util import Confirm, ConvergenceError, Displayed, InputError, Table, check_choice, rows_of
-from .data import prepare
-from .fit import confirmed, fit_controls, issue_warnings
+from .data import prepare_controls
+from .fit import confirm_covariance, fit_controls, issue_warnings
 from .result import Fit
 
 if TYPE_CHECKING:
@@ -45,24 +45,22 @@ class Selection(Displayed):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, failed=MappingProxyType(state["failed"]))
 
-    def _ranking(self) -> list[tuple[Any, ...]]:
+    def _ranking(self) -> list[tuple[str, int, float, float, float, float]]:
         lowest = getattr(self.best, self.criterion)
-        return [
-            (
-                *(fit.family.name, len(fit.names), fit.loglik, fit.aic, fit.bic),
-                getattr(fit, self.criterion) - lowest,
-            )
-            for fit in self.fits
-        ]
+        rows = []
+        for fit in self.fits:
+            delta = getattr(fit, self.criterion) - lowest
+            rows.append((fit.family.name, len(fit.names), fit.loglik, fit.aic, fit.bic, delta))
+        return rows
 
     def _table(self) -> Table:
-        rows = [(*row[:2], *(f"{x:.2f}" for x in row[2:])) for row in self._ranking()]
+        rows = [(*row[:2], *(f"{figure:.2f}" for figure in row[2:])) for row in self._ranking()]
         notes = [f"{fit.family.name}: {note}" for fit in self.fits for note in fit.notes]
         notes += [f"{name} failed: {reason}" for name, reason in self.failed.items()]
         return Table(f"Families ranked by {self.criterion.upper()}", COLUMNS, rows, notes)
 
 
-def best_of(reference: Any) -> Any:
+def best_of(reference: T | Selection) -> T | Fit:
     """A selection stands for its best fit; any other reference is itself."""
     return reference.best if isinstance(reference, Selection) else reference
 
@@ -81,7 +79,8 @@ def check_candidates(families: Iterable[Family]) -> tuple[Family, ...]:
 
 
 def map_families(function: Callable[[Family], T], families: Sequence[Family]) -> list[T]:
-    """In threads. Lists tend to end with the families that compile longest, so those go first."""
+    """Apply a function to each family, in threads."""
+    # Lists tend to end with the families that compile longest, so those go first.
     return thread_map(function, families[::-1])[::-1]
 
 
@@ -106,11 +105,12 @@ def select(
     check_choice("criterion", criterion, ("aic", "bic"))
     candidates = check_candidates(families)
     with rows_of(time):
-        controls = prepare(time, event, confirm=confirm, **options)
+        controls = prepare_controls(time, event, confirm=confirm, **options)
 
     def attempt(family: Family) -> Fit | str:
+        """The fit, or why there is none."""
         try:
-            result = confirmed(fit_controls(family, controls), confirm)
+            result = confirm_covariance(fit_controls(family, controls), confirm)
         except InputError as error:
             return str(error)
         return result if result.converged else " ".join(result.notes)

@@ -1,21 +1,24 @@
-"""The studies behind a fit with `study=`."""
+"""The studies behind a fit with `study=`: their labels, their variation, and their table."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data import Cohort
 from .._formula import read_column
-from .._models import Reference
+from .._models import CurveReference
 from .._protocol import StudyCounts
-from .._util import Displayed, InputError, Note, Table, caveat, cell, check_number
+from .._util import Displayed, InputError, Note, Table, caveat, cell, check_number, option
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_Kind = TypeVar("_Kind", bound=CurveReference)
+STUDY = "study"
 _FEW_STUDIES = 5
-COLUMNS = ("study", "observed", "expected", "ratio", "se_log_ratio")
+_COLUMNS = ("study", "observed", "expected", "ratio", "se_log_ratio")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,33 +34,31 @@ class Studies(Displayed):
         return float(self._counts.estimate.sd)
 
     def confidence_interval(self, confidence_level: float = 0.95) -> tuple[float, float]:
-        """Of `sd`, by the Q-profile method (Viechtbauer 2007)."""
+        """The interval of `sd`, by the Q-profile method (Viechtbauer 2007)."""
+        tail = (1 - check_number("confidence_level", confidence_level, 0, 1)) / 2
+        return self._solve_for_sd(tail), self._solve_for_sd(1 - tail)
+
+    def _solve_for_sd(self, upper_tail: float) -> float:
+        """The SD at which Cochran's Q has this upper tail of its χ² distribution."""
         from scipy.optimize import brentq
         from scipy.special import chdtri
 
-        tail = (1 - check_number("confidence_level", confidence_level, 0, 1)) / 2
+        def excess(sd: float) -> float:
+            regression = self._counts.regress(self._counts.estimate._replace(sd=np.array(sd)))
+            return regression.q - chdtri(len(self.labels) - 1 - regression.df_spent, upper_tail)
 
-        counts = self._counts
-
-        def limit(share: float) -> float:
-            def excess(sd: float) -> float:
-                found = counts.regressed(*counts.estimate._replace(sd=np.array(sd)))
-                return found.q - chdtri(len(self.labels) - 1 - found.spent, share)
-
-            return brentq(excess, 0, 1e3, maxiter=500) if excess(0) > 0 else 0.0
-
-        return limit(tail), limit(1 - tail)
+        return brentq(excess, 0, 1e3, maxiter=500) if excess(0) > 0 else 0.0
 
     def summary(self) -> "pd.DataFrame":
         """Each study's observed and expected events, their ratio, and the error of its log."""
         import pandas as pd
 
-        return pd.DataFrame(self._rows(), columns=list(COLUMNS))
+        return pd.DataFrame(self._rows(), columns=list(_COLUMNS))
 
-    def _rows(self) -> list[tuple[Any, ...]]:
-        own = self._counts
-        columns = own.observed, own.expected, np.exp(own.log_ratios), own.variance**0.5
-        return list(zip(self.labels, *columns, strict=True))
+    def _rows(self) -> list[tuple[str, float, float, float, float]]:
+        counts = self._counts
+        ratios, se = np.exp(counts.log_ratios), counts.variance**0.5
+        return list(zip(self.labels, counts.observed, counts.expected, ratios, se, strict=True))
 
     @property
     def _sentence(self) -> str:
@@ -72,52 +73,61 @@ class Studies(Displayed):
         return Table("Variation between studies", header, self._rows(), [self._sentence])
 
 
-def study_members(study: Any, rows: int) -> tuple[tuple[str, ...], np.ndarray]:
-    """The studies' labels, and each row's place among them."""
-    if np.ndim(study) != 1 or len(study) != rows:
-        raise InputError(f"study needs one label for each of the {rows:,} patients.")
-    labels, places = np.unique(read_column({"study": study}, "study", rows)[0], return_inverse=True)
-    return tuple(x if isinstance(x, str) else f"{x:.15g}" for x in labels), places
+def with_study_column(controls: Cohort, study: ArrayLike) -> Cohort:
+    """The controls with each one's study as a further column of codes."""
+    count = len(controls.event)
+    if np.ndim(study) != 1 or np.shape(study)[0] != count:
+        raise InputError(f"study needs one label for each of the {count:,} patients.", option=STUDY)
+    values, codes = np.unique(read_column({STUDY: study}, STUDY, count)[0], return_inverse=True)
+    if len(values) < 2 or controls.upper is not None or controls.background is not None:
+        raise InputError(
+            f"{option(STUDY)} needs at least two studies, exact event times and no background "
+            f"hazard. Leave it out, and give the test an assumed {option('between_study_sd')}.",
+            option=STUDY,
+        )
+    labels = tuple(value if isinstance(value, str) else f"{value:.15g}" for value in values)
+    controls = controls.replace(columns={**controls.columns, STUDY: codes})
+    return controls.with_metadata(labels={**controls.metadata.labels, STUDY: labels})
 
 
-def counts_of(curve: Reference) -> StudyCounts | None:
-    return next((own for own in curve.errors if isinstance(own, StudyCounts)), None)
-
-
-def with_studies(
-    curve: Reference, rows: Cohort, labels: tuple[str, ...], places: np.ndarray
-) -> tuple[Reference, list[Note]]:
-    """The curve with the variation between its studies, and any notes."""
+def estimate_variation(fit: _Kind, controls: Cohort) -> tuple[_Kind, list[Note]]:
+    """The fit with the variation between its controls' studies as a component, and any notes."""
     from scipy.sparse import eye_array
 
-    counts = StudyCounts.of(curve, rows, eye_array(len(labels), format="csr")[places])
-    if empty := [x for x, own in zip(labels, counts.expected, strict=True) if not own > 0]:
-        raise InputError(f"Study {empty[0]!r} has no time at risk. Remove its rows.")
-    notes, left = [], counts.effect().df
-    spent = round(len(labels) - 1 - left)
-    if left < 0.5:
+    labels = controls.metadata.labels[STUDY]
+    members = eye_array(len(labels), format="csr")[controls.columns[STUDY]]
+    counts = StudyCounts.count(controls, fit.exposure(controls)[0], members, fit.model.coefficients)
+    for label, expected in zip(labels, counts.expected, strict=True):
+        if not expected > 0:
+            raise InputError(f"Study {label!r} has no time at risk. Remove its rows.", option=STUDY)
+    df = float(counts.effect().df or 0.0)
+    if df < 0.5:
         raise InputError(
             f"The covariates are constant within studies, or nearly so, and take up all the "
             f"differences between the {len(labels)}, so their variation cannot be estimated. Leave "
-            "such a covariate out, or leave out study= and give the test a between_study_sd=."
+            f"such a covariate out, or leave out {option(STUDY)} and give the test a "
+            f"{option('between_study_sd')}.",
+            option=STUDY,
         )
-    if none := [x for x, own in zip(labels, counts.observed, strict=True) if own == 0]:
-        notes.append(
-            caveat(
-                "study_without_events",
-                f"{len(none)} of the studies had no event ({cell(', '.join(none)):.60}), and each "
-                "is shown with half of one.",
-                studies=len(none),
-            )
+    notes = _diagnose_studies(labels, counts, df_spent=round(len(labels) - 1 - df))
+    return fit.with_components(counts).replace(study_labels=labels), notes
+
+
+def _diagnose_studies(labels: tuple[str, ...], counts: StudyCounts, df_spent: int) -> list[Note]:
+    notes = []
+    eventless = [label for label, count in zip(labels, counts.observed, strict=True) if count == 0]
+    if eventless:
+        text = (
+            f"{len(eventless)} of the studies had no event ({cell(', '.join(eventless)):.60}), and "
+            "each is shown with half of one."
         )
-    if len(labels) - spent < _FEW_STUDIES:
-        less = f", less {spent} for covariates that hardly vary within them," * bool(spent)
-        notes.append(
-            caveat(
-                "few_studies",
-                f"{len(labels)} studies{less} say little about the variation between studies, so a "
-                "test will be very conservative. An assumed between_study_sd= may serve better.",
-                studies=len(labels),
-            )
+        notes.append(caveat("study_without_events", text, studies=len(eventless)))
+    if len(labels) - df_spent < _FEW_STUDIES:
+        less = f", less {df_spent} for covariates that hardly vary within them," if df_spent else ""
+        text = (
+            f"{len(labels)} studies{less} say little about the variation between studies, so a "
+            f"test will be very conservative. An assumed {option('between_study_sd')} may serve "
+            "better."
         )
-    return curve.with_errors(counts).described(studies=labels), notes
+        notes.append(caveat("few_studies", text, studies=len(labels)))
+    return notes

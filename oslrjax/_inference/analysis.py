@@ -1,4 +1,8 @@
-"""One real trial's analysis: the outcome, with what was checked, resampled and recorded."""
+"""One real trial's analysis: the outcome, with what was checked, resampled and recorded.
+
+`run_analysis` is the thin layer around the pure `analyse` that real data need. `Analysis` then
+gives p-values, and confidence intervals by inverting the test.
+"""
 
 import dataclasses
 import functools
@@ -6,61 +10,71 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, Sample, cut_at, times_at_risk
-from .._fitting import Selection, best_of
-from .._models import Reference, in_basis
-from .._references import any_reference
+from .._data import Cohort, cut_at, times_at_risk, weight_warnings
+from .._fitting import FittedReference, Selection
+from .._protocol import Reference
+from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
-from .._util import InputError, Note, caveat, require_confirmation
-from .method import Spec
-from .model_check import misfit
-from .options import for_reference
+from .._util import InputError, Note, caveat, option, refusal_text
+from .comparability import check_comparable, describe_period, diagnose_follow_up
+from .max_combo import MaxCombo
+from .method import Method, Resamples, Spec
+from .model_check import find_misfit
+from .options import adapt_to_reference
 from .outcome import Outcome, analyse
-from .record import Record, recorded
-from .requirements import Remarks, check_informative, prepared
-from .scope import check_comparable, left_out, scope_remarks
+from .record import Record, write_record
+from .requirements import Diagnostics, check_informative, prepare_test
 from .statistic import ALTERNATIVES, Statistic, resampled_pvalues
 from .weight import in_words
 
+# An interval whose limit is not within this of the log estimate is open on that side.
 _FARTHEST_LOG_RATIO = 32
 # In standard errors, the bias of O / E at which a bootstrap's own estimate replaces it.
 _BIASED = 0.5
-# The kinds of a fit's notes that are about the controls themselves, and not about its curve.
-_ON_THE_ROWS = ("extreme_weights", "few_studies", "study_without_events", "covariate_code")
 
 
 class Evidence(NamedTuple):
-    """What one component of a test shows."""
+    """What one component of a test shows.
 
-    # The part of follow-up that it is about; empty for all of it.
+    Attributes:
+        where: The part of follow-up that it is about; empty for all of it.
+        side: "less" or "greater".
+        pvalue: Allowing for the other components.
+    """
+
     where: str
     side: str
-    # Allowing for the other components.
     pvalue: float
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    # As they were asked for. `outcome.spec` has the method that ran.
+    """One trial against one reference.
+
+    Attributes:
+        spec, source, original_trial: The test, the reference and the trial as they were passed.
+            `outcome.spec` has the method and the period that were used.
+        trial: The whole trial in the reference's unit and basis.
+        resamples: A bootstrap's distribution of the statistic.
+        refusal: Why it must not be shown as a result: the controls contradict the model.
+    """
+
     spec: Spec
-    given: Any
-    sample: Sample
-    outcome: Outcome
-    # The whole trial as it was analysed: in the reference's unit and basis.
+    source: ReferenceLike
+    original_trial: Cohort
     trial: Cohort
+    outcome: Outcome
     record: Record
-    # From the log of a hazard ratio to a bootstrap's sorted statistics.
-    resampled: Callable[[float], np.ndarray] | None = None
-    # Why it must not be shown as a result: the controls contradict the model.
+    resamples: Resamples | None = None
     refusal: str | None = None
 
     @property
-    def reference(self) -> Any:
-        """With the errors that the test allowed for."""
+    def reference(self) -> Reference:
+        """With the variance components that the test allowed for."""
         return self.outcome.comparison.reference
 
     @property
@@ -70,48 +84,54 @@ class Analysis:
     @property
     def period(self) -> tuple[float, float]:
         """The times between which the trial was compared."""
-        if self.spec.method.name == "milestone":
-            return 0.0, self.reference.scope.milestone.time
-        spec, last = self.outcome.spec, times_at_risk(self.outcome.comparison.trial).max()
-        if spec.method.needs_rows:
-            last = min(last, self.reference.scope.last)
+        spec, scope = self.outcome.spec, self.reference.scope
+        if spec.method.uses_milestone and scope.milestone is not None:
+            return 0.0, scope.milestone.time
+        last = times_at_risk(self.outcome.comparison.trial).max()
+        if spec.method.uses_controls:
+            last = min(last, scope.last)
         return float(spec.t_min or 0.0), float(last)
 
     @property
     def unit(self) -> str | None:
-        return self.reference.scope.time_metadata.unit or self.sample.time_metadata.unit
+        return self.reference.unit or self.original_trial.metadata.time.unit
 
     @in_float64
-    def varied(self, **changes: Any) -> "Analysis | str":
-        """With another `spec`, `given` or `sample` and no resampling, or why there is none."""
-        own = dataclasses.replace(self, **changes)
+    def rerun(self, **changes: Any) -> "Analysis | str":
+        """With another `spec` or `source` and no resampling; or why that cannot be done."""
+        changed = dataclasses.replace(self, **changes)
+        spec = changed.spec.method.before_resampling(changed.spec)
+        spec = spec.replace(confirm=self.spec.confirm)
         try:
-            spec = own.spec.method.before_resampling(own.spec).replace(confirm=self.spec.confirm)
-            analysis = run(spec, own.given, own.sample, False)
+            analysis = run_analysis(spec, changed.source, changed.original_trial, is_primary=False)
         except InputError as error:
             return str(error)
         return analysis.refusal or analysis
 
     def with_caveats(self, caveats: list[Note]) -> "Analysis":
-        own = self.record
-        record = own._replace(notes=(*own.notes, *caveats), caveats=(*own.caveats, *caveats))
+        record = self.record._replace(
+            notes=(*self.record.notes, *caveats), caveats=(*self.record.caveats, *caveats)
+        )
         return dataclasses.replace(self, record=record)
 
     @in_float64
-    def assuming(self, sd: float) -> "Analysis":
+    def assume_variation(self, sd: float) -> "Analysis":
         """With this variation between studies, and the same resamples."""
+        # The comparison's reference has any sandwich covariance already.
         spec = self.outcome.spec.replace(between_study_sd=sd, variance="model")
         return dataclasses.replace(self, outcome=analyse(spec, *self.outcome.comparison))
 
-    def _drawn(self, at: float | None) -> np.ndarray | None:
-        own = math.log(self.spec.null_ratio) if at is None else at
-        return self.resampled(own) if self.resampled else None
+    def _resampled_statistics(self, at: float | None) -> np.ndarray | None:
+        if self.resamples is None:
+            return None
+        return self.resamples(math.log(self.spec.null_ratio) if at is None else at)
 
     def tails(self, at: float | None = None) -> np.ndarray:
-        tested, drawn = self.outcome.tested(at), self._drawn(at)
-        if drawn is None or np.isnan(tested.z):
-            return tested.tails()
-        return resampled_pvalues(float(tested.z), drawn)
+        """The p-values for "less", "greater" and "two-sided", of the log hazard ratio `at`."""
+        statistic, resampled = self.outcome.test(at), self._resampled_statistics(at)
+        if resampled is None or np.isnan(statistic.z):
+            return statistic.tails()
+        return resampled_pvalues(float(statistic.z), resampled)
 
     def pvalue(self, at: float | None = None) -> float:
         return self.tails(at)[ALTERNATIVES.index(self.spec.alternative)]
@@ -119,24 +139,29 @@ class Analysis:
     @in_float64
     def evidence(self) -> list[Evidence]:
         """Each component's direction, which is that of its smaller tail and not of its sign."""
-        spec, own = self.outcome.spec, self.outcome
-        places = [in_words(weight) for weight in spec.weights] or [""]
-        each = [self.tails()]
-        if spec.is_combination:
-            each = spec.method.each_tails(spec, own.counts, own.log_ratio())  # type: ignore[attr-defined]
-        side = ALTERNATIVES.index(spec.alternative)
-        return [
-            Evidence(place, ALTERNATIVES[side if side < 2 else np.argmin(tails[:2])], tails[side])
-            for place, tails in zip(places, each, strict=True)
-        ]
+        spec, outcome = self.outcome.spec, self.outcome
+        if isinstance(spec.method, MaxCombo):
+            all_tails = spec.method.each_tails(spec, outcome.counts, outcome.log_ratio())
+        else:
+            all_tails = [self.tails()]
+        periods = [in_words(weight) for weight in spec.weights] or [""]
+        evidence = []
+        for period, tails in zip(periods, all_tails, strict=True):
+            side = spec.alternative
+            if side == "two-sided":
+                side = ALTERNATIVES[np.argmin(tails[:2])]
+            pvalue = tails[ALTERNATIVES.index(spec.alternative)]
+            evidence.append(Evidence(where=period, side=side, pvalue=pvalue))
+        return evidence
 
     def critical_values(self, alpha: float, at: float | None = None) -> tuple[float, float]:
+        """The statistic is significant at or below the first, and at or above the second."""
         alternative = self.spec.alternative
         tail = alpha / 2 if alternative == "two-sided" else alpha
         lowest, highest = NormalDist().inv_cdf(tail), -NormalDist().inv_cdf(tail)
-        if (drawn := self._drawn(at)) is not None:
-            rank = math.floor(tail * (len(drawn) + 1) + 1e-9)
-            padded = np.concatenate([[-math.inf], drawn, [math.inf]])
+        if (resampled := self._resampled_statistics(at)) is not None:
+            rank = math.floor(tail * (len(resampled) + 1) + 1e-9)
+            padded = np.concatenate([[-math.inf], resampled, [math.inf]])
             lowest, highest = padded[rank], padded[-1 - rank]
         return (
             -math.inf if alternative == "greater" else lowest,
@@ -145,7 +170,7 @@ class Analysis:
 
     @functools.cached_property
     def _at_null(self) -> Statistic:
-        return self.outcome.tested()
+        return self.outcome.test()
 
     @functools.cached_property
     def _limits(self) -> dict[tuple[float, bool], float]:
@@ -153,11 +178,13 @@ class Analysis:
         return {}
 
     def check_one_ratio(self) -> None:
+        """Refuse an interval for a test that does not estimate one hazard ratio."""
         if self.spec.is_combination:
             raise InputError(
                 "A max-combo test has no single hazard ratio. Test one weight for its interval."
             )
-        if np.isnan(0.0 if (own := self._at_null.log_estimate) is None else own):
+        log_estimate = self._at_null.log_estimate
+        if log_estimate is not None and np.isnan(log_estimate):
             raise InputError(
                 f"The {self.record.title} does not follow the hazard ratio, so it has no interval."
             )
@@ -165,26 +192,31 @@ class Analysis:
     def limit(self, alpha: float, upper: bool) -> float:
         """One end of the hazard ratios that are not rejected."""
         self.check_one_ratio()
-        if math.isinf(self.critical_values(alpha)[not upper]):
+        # The statistic falls as the hypothesis rises, so the upper limit has the lower bound.
+        bound = 0 if upper else 1
+        if math.isinf(self.critical_values(alpha)[bound]):
             return np.float64(math.inf if upper else 0.0)
-        if (key := (float(f"{alpha:.12g}"), upper)) not in self._limits:
-            limit = self._ratio_where(lambda at: self.critical_values(alpha, at)[not upper])
-            self._limits[key] = limit
+        key = (float(f"{alpha:.12g}"), upper)
+        if key not in self._limits:
+            self._limits[key] = self._solve_ratio(lambda at: self.critical_values(alpha, at)[bound])
         return self._limits[key]
 
-    def _ratio_where(self, critical: Callable[[float], float]) -> float:
-        """The hazard ratio at which the statistic, which falls as it grows, is `critical`."""
+    def _solve_ratio(self, critical: Callable[[float], float]) -> float:
+        """The hazard ratio at whose logarithm the statistic equals `critical`."""
         from scipy.optimize import brentq
 
         @functools.cache
         def excess(at: float) -> float:
-            if math.isnan(value := float(self.outcome.tested(at).z)):
+            z = float(self.outcome.test(at).z)
+            if math.isnan(z):
                 raise InputError(
                     f"The {self.record.title} fails at a hazard ratio of {math.exp(at):.3g}, so "
-                    "it has no interval here. Use method='signed_root' or a simpler family."
+                    f"it has no interval here. Use {option('method', 'signed_root')} or a simpler "
+                    "family."
                 )
-            return float(np.clip(value - critical(at), -1e9, 1e9))
+            return float(np.clip(z - critical(at), -1e9, 1e9))
 
+        # Step outwards from the estimate until the root is bracketed.
         estimate = self.outcome.hazard_ratio(self._at_null)
         near = math.log(estimate) if 0 < estimate < math.inf else 0.0
         direction, step = math.copysign(1, excess(near)), 0.25
@@ -195,80 +227,110 @@ class Analysis:
             near, step = far, 1.5 * step
         return np.float64(math.inf if direction > 0 else 0.0)
 
-    def differences(self, alpha: float) -> list[float]:
+    def difference_interval(self, alpha: float) -> tuple[float, float]:
         """The interval of O − E, for a method whose effect is that."""
-        method, scores = self.spec.method, self.critical_values(alpha)
-        limits = [method.difference_limit(self.outcome, z) for z in scores]
-        if None not in limits:
-            return cast(list[float], limits)
-        counts, parts = self.outcome.counts_at(0.0), self.outcome.variances(0.0)
-        se = np.sqrt(parts.trial + self.spec.correct * parts.reference + parts.studies).item()
-        difference, effect = (counts.observed - counts.expected).item(), self.outcome.effect
-        return [difference + effect.before_scoring(x) * se for x in self.critical_values(alpha)]
+        outcome, (lowest, highest) = self.outcome, self.critical_values(alpha)
 
-    def hazard_ratio(self, tested: Statistic) -> tuple[float, list[Note]]:
+        def limit(score: float) -> float:
+            by_method = self.spec.method.difference_limit(outcome, score)
+            if by_method is not None:
+                return by_method
+            counts, parts = outcome.counts_at(0.0), outcome.variances(0.0)
+            variance = parts.trial + parts.studies + (parts.reference if self.spec.correct else 0)
+            half_width = outcome.effect.t_quantile(score) * np.sqrt(variance)
+            return (counts.observed - counts.expected + half_width).item()
+
+        return limit(lowest), limit(highest)
+
+    def hazard_ratio(self, statistic: Statistic) -> tuple[float, list[Note]]:
         """The estimate, and a warning if resampling shows O / E to be biased."""
-        plain, drawn = np.float64(self.outcome.hazard_ratio(tested)), self.resampled
-        if not (drawn and self.spec.method.frees_family and 0 < plain < math.inf):
-            return plain, []
-        if abs(np.median(drawn(math.log(plain)))) < _BIASED:
-            return plain, []
+        ratio, resamples = np.float64(self.outcome.hazard_ratio(statistic)), self.resamples
+        if not (resamples and self.spec.method.frees_family and 0 < ratio < math.inf):
+            return ratio, []
+        if abs(np.median(resamples(math.log(ratio)))) < _BIASED:
+            return ratio, []
         text = (
-            f"The family fits so poorly that O / E, which is {plain:.3g}, is biased, and Z is not "
+            f"The family fits so poorly that O / E, which is {ratio:.3g}, is biased, and Z is not "
             "centred on 0. The hazard ratio is the one whose resamples have this Z as their "
             "median. Try a more flexible family."
         )
-        estimate = self._ratio_where(lambda at: float(np.median(drawn(at))))
-        return estimate, [caveat("biased_ratio", text, ratio=plain)]
+        median_unbiased = self._solve_ratio(lambda at: float(np.median(resamples(at))))
+        return median_unbiased, [caveat("biased_ratio", text, ratio=ratio)]
 
 
-def run(
-    spec: Spec, given: Any, sample: Sample, alone: bool = True, said: Remarks | None = None
+def run_analysis(
+    spec: Spec,
+    source: ReferenceLike,
+    original_trial: Cohort,
+    is_primary: bool = True,
+    diagnostics: Diagnostics | None = None,
 ) -> Analysis:
-    """Check, analyse and record. A test that is not `alone` is a look, or one of many shown."""
-    if spec.reselect and not isinstance(given, Selection):
-        raise InputError("reselect=True needs the candidates. Pass the result of oj.select.")
-    said, reference = said or Remarks(), any_reference(given)
-    spec = for_reference(spec, reference)
-    said.caveats += sample.caveats("trial")
-    ran, reference, plain = prepared(spec, reference, sample, said, alone)
-    check_comparable(spec, reference, sample, plain, said)
-    trial = in_basis(plain, reference.origin.basis)
-    outcome = analyse(ran, reference, trial, reference.origin.rows)
-    caveats = ran.method.caveats(ran, outcome.contrast, outcome.counts, alone)
+    """Check, analyse and record.
+
+    A test that is not primary is one look of a design, or one of several that are shown.
+    """
+    selection = source if isinstance(source, Selection) else None
+    if spec.reselect and selection is None:
+        raise InputError(
+            "reselect=True needs the candidates. Pass the result of oj.select.", option="reselect"
+        )
+    diagnostics, reference = diagnostics or Diagnostics(), as_reference(source)
+    spec = adapt_to_reference(spec, reference)
+
+    # Before the test: the unit, what the reference can do, and whether the cohorts are alike.
+    diagnostics.warnings += weight_warnings(original_trial, "trial")
+    used, reference, converted = prepare_test(
+        spec, reference, original_trial, diagnostics, is_primary
+    )
+    check_comparable(spec, reference, converted, diagnostics)
+    trial = reference.in_basis(converted)
+
+    outcome = analyse(used, reference, trial, reference.controls)
+
+    # After it: whether its numbers mean anything, and whether the controls support them.
+    on_counts = used.method.caveats(used, outcome.contrast, outcome.counts, is_primary)
     check_informative(outcome)
-    scope_remarks(outcome, cut_at(trial, spec.t_max), said)
-    said.notes[:0] = [*_notes_on_reference(outcome, given), *left_out(spec, outcome, trial)]
-    said.caveats += caveats
+    diagnose_follow_up(outcome, cut_at(trial, spec.t_max), diagnostics)
+    leading = _notes_on_reference(outcome.comparison.reference, used.method)
+    if (period := describe_period(spec, outcome, trial)) is not None:
+        leading.append(period)
+    diagnostics.notes[:0] = leading
+    diagnostics.warnings += on_counts
     refusal = None
-    if doubt := misfit(outcome):
-        try:
-            said.notes.append(require_confirmation(doubt[0], spec.confirm, doubt[1]))
-        except InputError as error:
-            refusal = str(error)
-    resampled = ran.method.resampler(outcome, given, plain, True) if ran.resamples else None
+    if misfit := find_misfit(outcome):
+        doubt, remedy = misfit
+        if doubt.kind in spec.confirm:
+            diagnostics.notes.append(doubt.confirmed())
+        else:
+            refusal = refusal_text(doubt, remedy)
+
+    resamples = used.method.resampler(outcome, source, converted, True) if used.resamples else None
+    record = write_record(
+        outcome,
+        diagnostics,
+        has_delayed_entry=original_trial.entry is not None,
+        selection=selection,
+        resamples=resamples,
+    )
     return Analysis(
         spec=spec,
-        given=given,
-        sample=sample,
-        outcome=outcome,
+        source=source,
+        original_trial=original_trial,
         trial=trial,
-        record=recorded(outcome, given, sample, said, resampled),
-        resampled=resampled,
+        outcome=outcome,
+        record=record,
+        resamples=resamples,
         refusal=refusal,
     )
 
 
-def _notes_on_reference(outcome: Outcome, given: Any) -> list[Note]:
-    """Those that bear on this test."""
-    notes, method = list(getattr(best_of(given), "notes", ())), outcome.spec.method
-    reference = outcome.comparison.reference
-    if method.needs_rows:
-        return [note for note in notes if note.kind in _ON_THE_ROWS]
-    is_fit = isinstance(reference, Reference) and np.isfinite(
-        reference.loglik + reference.scope.last
-    )
-    if method.checks_model and is_fit and reference.scope.life_table is None:
+def _notes_on_reference(reference: Reference, method: Method) -> list[Note]:
+    """Those of the reference's notes that bear on this test."""
+    if method.uses_controls and reference.controls is not None:
+        return list(reference.controls.metadata.notes)
+    notes = list(reference.notes)
+    is_unchecked = isinstance(reference, FittedReference) and reference.scope.life_table is None
+    if method.checks_model and is_unchecked and np.isfinite(reference.scope.last):
         text = (
             "The model could not be checked against its controls. That needs exact event times, "
             "no background hazard, and a fresh fit or one saved by release 0.4 or later."

@@ -1,46 +1,61 @@
-"""Observed and expected events, and the statistics that follow from them alone."""
+"""Observed and expected events, and the paper's statistic that follows from them.
+
+With O the trial's events, E the sum of its patients' Λ and n their number, Danzer & Schmidt have
+
+    Z = (O − E) / √(n V1 + n V2),    n V1 = w O + (1 − w) E,    n V2 = gᵀ C g,
+
+where g is the gradient of E in the reference's parameters and C is their covariance.
+"""
 
 from typing import Any, NamedTuple
 
 from .._data import Cohort, for_variance, weighted
-from .._protocol import Contrast, StudyEffect, Uncertainty, case_mix
+from .._protocol import Contrast, Reference, StudyEffect, Uncertainty, case_mix
 from .._runtime import Array, Scalar, namespace
 
 
 class Comparison(NamedTuple):
-    """A reference of any kind, a trial that is cut at t_max, and any control rows."""
+    """What a method is given: a reference, the trial within the test's period, and any controls."""
 
-    reference: Any
+    reference: Reference
     trial: Cohort
     control: Cohort | None = None
 
 
 class Counts(NamedTuple):
-    """A contrast with the reference's error in it: vectors of k, and k by k matrices."""
+    """A `Contrast` of k values with the reference's error in it.
+
+    Attributes:
+        reference: The covariance of `expected`, which is n V2; shape (k, k).
+        effect: Any variation between studies.
+    """
 
     observed: Array
     expected: Array
     by_events: Array
     by_exposure: Array
-    reference: Array  # n_trial · V2
-    spread: Any = 0.0
+    reference: Array
+    spread: Scalar = 0.0
     effect: StudyEffect | None = None
     fitted: Any = None
-    overfitting: Any = 0.0
+    overfitting: Scalar = 0.0
 
     @classmethod
-    def of(cls, contrast: Contrast, error: Uncertainty) -> "Counts":
+    def of(cls, contrast: Contrast, uncertainty: Uncertainty) -> "Counts":
         return cls(
-            *contrast[:4],
-            reference=error.variance,
+            observed=contrast.observed,
+            expected=contrast.expected,
+            by_events=contrast.by_events,
+            by_exposure=contrast.by_exposure,
+            reference=uncertainty.variance,
             spread=contrast.spread,
-            effect=error.effect,
+            effect=uncertainty.effect,
             fitted=contrast.fitted,
             overfitting=contrast.overfitting,
         )
 
-    def own_variance(self, w: Scalar) -> Array:
-        """n_trial · V1"""
+    def trial_variance(self, w: Scalar) -> Array:
+        """n V1, with the share `w` of it estimated from the events."""
         return w * self.by_events + (1 - w) * self.by_exposure
 
     @property
@@ -49,7 +64,7 @@ class Counts(NamedTuple):
         return self.reference[0, 0] / self.expected[0] ** 2
 
     def uncorrected(self) -> "Counts":
-        # An undetermined reference stays NaN: then E itself is arbitrary.
+        """Without V2. That of an undetermined reference stays NaN, as E itself is arbitrary."""
         return self._replace(reference=0 * self.reference)
 
     def scaled(self, ratio: Scalar) -> "Counts":
@@ -61,62 +76,75 @@ class Counts(NamedTuple):
         )
 
 
-def count_events(reference: Any, trial: Cohort) -> Contrast:
-    """O = Σ a δ against E = Σ a Λ(X), for weights a."""
-    own = reference.expectation(trial)
-    xp = namespace(own.events)
-    observed, by_events = (by(1.0 * trial.event, trial).sum() for by in (weighted, for_variance))
+def count_events(reference: Reference, trial: Cohort) -> Contrast:
+    """O = Σ a δ against E = Σ a Λ, for the patients' weights a and event indicators δ."""
+    expectation = reference.expectation(trial)
+    xp, events = namespace(expectation.events), 1.0 * trial.event
+    observed, expected = weighted(events, trial).sum(), expectation.events
     residuals = None
-    if own.each is not None:
-        residuals = (trial.event * own.events / observed - own.each)[:, None]
-    vectors = (xp.reshape(x, (1,)) for x in (observed, own.events))
-    matrices = (xp.reshape(x, (1, 1)) for x in (by_events, own.variance))
-    more = case_mix(trial), residuals, own.half_squares / own.events**2
-    return Contrast(*vectors, *matrices, own.gradient[None], xp.reshape(own.events, (1,)), *more)  # type: ignore[call-arg]
+    if expectation.each is not None:
+        residuals = (trial.event * expected / observed - expectation.each)[:, None]
+    return Contrast(
+        observed=xp.reshape(observed, (1,)),
+        expected=xp.reshape(expected, (1,)),
+        by_events=xp.reshape(for_variance(events, trial).sum(), (1, 1)),
+        by_exposure=xp.reshape(expectation.variance, (1, 1)),
+        gradient=expectation.gradient[None],
+        slope=xp.reshape(expected, (1,)),
+        mix=case_mix(trial),
+        residuals=residuals,
+        spread=expectation.half_squares / expected**2,
+    )
 
 
-def joined(parts: list[Contrast], nested: bool) -> Contrast:
-    """Contrasts of one component each, as one.
+def join_contrasts(parts: list[Contrast], nested: bool) -> Contrast:
+    """Contrasts of one component each, as the components of one.
 
     They count separate periods, or else they are `nested`: each counts all that the last did.
     """
     xp = namespace(parts[0].expected)
 
-    def vector(name: str) -> Array:
-        return xp.concatenate([getattr(own, name) for own in parts])
+    def stack(name: str) -> Array:
+        return xp.concatenate([getattr(part, name) for part in parts])
 
-    def matrix(name: str) -> Array:
-        own, index = vector(name)[:, 0], xp.arange(len(parts))
-        return own[xp.minimum(index[:, None], index)] if nested else xp.diag(own)
+    def covariance(name: str) -> Array:
+        variances, index = stack(name)[:, 0], xp.arange(len(parts))
+        # Nested counts have independent increments, so two share the variance of the earlier.
+        return variances[xp.minimum(index[:, None], index)] if nested else xp.diag(variances)
 
-    each = [own.residuals for own in parts]
-    alike = all(x is not None and x.shape == each[0].shape for x in each)  # type: ignore[union-attr]
+    residuals = [part.residuals for part in parts if part.residuals is not None]
+    have_same_patients = len(residuals) == len(parts) and len({r.shape for r in residuals}) == 1
     return Contrast(
-        vector("observed"),
-        vector("expected"),
-        matrix("by_events"),
-        matrix("by_exposure"),
-        vector("gradient"),
-        vector("slope"),
-        parts[-1].mix,
-        xp.hstack(each) if alike else None,
+        observed=stack("observed"),
+        expected=stack("expected"),
+        by_events=covariance("by_events"),
+        by_exposure=covariance("by_exposure"),
+        gradient=stack("gradient"),
+        slope=stack("slope"),
+        mix=parts[-1].mix,
+        residuals=xp.hstack(residuals) if have_same_patients else None,
     )
 
 
-def standardised(counts: Counts, w: Scalar) -> Array:
-    """Z = (O − E) / √(n (V1 + V2)), for each component."""
-    variance = (counts.own_variance(w) + counts.reference).diagonal()
+def standardise(counts: Counts, w: Scalar) -> Array:
+    """The paper's Z, for each component."""
+    variance = (counts.trial_variance(w) + counts.reference).diagonal()
     return (counts.observed - counts.expected) / variance**0.5
 
 
-def precision_of(z: Array, observed: Array, expected: Array, own: Array, added: Array) -> Array:
-    """One over the variance of log(O / E) that a test's Z implies. `own + added` is Var(O − E)."""
+def implied_precision(
+    z: Array, observed: Array, expected: Array, trial_variance: Array, reference_variance: Array
+) -> Array:
+    """One over the variance of log(O / E) that a test's Z implies, which is (Z / log(O / E))²."""
     xp = namespace(z, expected)
     # With no events, about half of one stands in.
-    gap = xp.where(observed > 0, xp.log(observed / expected), xp.log1p(2 * expected**2 / own))
-    return xp.where(xp.abs(gap) > 1e-6, (z / gap) ** 2, expected**2 / (own + added))
+    without_events = xp.log1p(2 * expected**2 / trial_variance)
+    log_ratio = xp.where(observed > 0, xp.log(observed / expected), without_events)
+    in_the_limit = expected**2 / (trial_variance + reference_variance)
+    return xp.where(xp.abs(log_ratio) > 1e-6, (z / log_ratio) ** 2, in_the_limit)
 
 
 def log1p_over(x: Array) -> Array:
+    """log(1 + x) / x, also at 0."""
     xp = namespace(x)
     return xp.where(x > 1e-9, xp.log1p(x) / x, 1 - x / 2)

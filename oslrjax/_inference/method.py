@@ -1,59 +1,93 @@
-"""What a test method is, and the one value that holds a method with its settings."""
+"""What a test method is, and `Spec`, the one value that holds a method with all its settings."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, Protocol
 
 import jax
+import numpy as np
 
-from .._protocol import Contrast
-from .._runtime import Array, Tuning, namespace
-from .._util import InputError, Note
-from .counts import Comparison, Counts, count_events, precision_of, standardised
+from .._protocol import NO_CAPABILITY, Capability, Contrast
+from .._runtime import Array, Scalar, Tuning, namespace
+from .._util import InputError, Note, option
+from .counts import Comparison, Counts, count_events, implied_precision, standardise
 from .statistic import HAZARD_RATIO, Effect, Statistic
 from .weight import Custom, Weight, weight_name
 
 
+class Resamples(Protocol):
+    """A bootstrap's distribution of the statistic."""
+
+    def __call__(self, log_ratio: float, /) -> np.ndarray:
+        """The sorted statistics of the resamples that did not fail, under this hypothesis."""
+
+    def sentence(self, failed: int, /) -> str:
+        """How the resamples were drawn, for the record."""
+
+
 @dataclass(frozen=True)
 class Method:
-    """A built-in one is a subclass in one file of `methods`, and is found there.
+    """A test. A built-in one is a subclass in one file of `methods`, and is found there.
 
-    `contrast` and `statistic` are pure: NumPy for one trial, and traced for a batch.
+    `contrast` reduces a trial to observed and expected values, once. `statistic` then tests any
+    hazard ratio from them, and inverting it gives the confidence interval. Both are pure: they run
+    on NumPy for one trial, and are traced for a simulation.
+
+    Attributes:
+        options: Which of `oslr_test`'s options it takes besides `t_max`. "weights" is a list of
+            weights, and "background" a known hazard for each patient.
+        requires: What it needs of a reference. Any other reference is refused by name.
+        compares_with: The reference's "curve", its "controls" themselves, or its one published
+            "milestone".
+        keeps_to_controls: Whether it compares only in the period that the controls cover, unless
+            `t_max` says otherwise.
+        checks_model: Whether it is refused if the controls contradict the model.
+        frees_family: Whether its resamples come from the data's own curve, and so show the bias of
+            a wrong family.
     """
 
     name: ClassVar[str]
     title: ClassVar[str]
-    # Which of `oslr_test`'s options it takes besides t_max; "weights" is a list of them.
     options: ClassVar[set[str]] = {"correct", "variance", "background"}
-    # What it can compare with: a "fit", the "true" curve, "nelson_aalen" or the "controls".
-    references: ClassVar[set[str]] = {"fit", "true", "nelson_aalen"}
-    # Whether it fits a curve to both cohorts' rows again.
-    refits: ClassVar[bool] = False
-    # Whether it reads the controls' rows, without fitting a curve to them.
-    needs_rows: ClassVar[bool] = False
-    # Whether its result depends on the family, and not only on what the family was fitted to.
-    uses_curve: ClassVar[bool] = True
-    # Whether it compares only in the period that the controls cover, unless t_max says otherwise.
+    requires: ClassVar[Capability] = NO_CAPABILITY
+    compares_with: ClassVar[Literal["curve", "controls", "milestone"]] = "curve"
     keeps_to_controls: ClassVar[bool] = False
-    # Whether it is refused if the controls contradict the model.
     checks_model: ClassVar[bool] = False
     needs_t_max: ClassVar[bool] = False
-    # Whether its resamples come from the data's own curve, and so show the bias of a wrong family.
     frees_family: ClassVar[bool] = False
     effect: ClassVar[Effect] = HAZARD_RATIO
 
+    @property
+    def uses_curve(self) -> bool:
+        return self.compares_with == "curve"
+
+    @property
+    def uses_controls(self) -> bool:
+        return self.compares_with == "controls"
+
+    @property
+    def uses_milestone(self) -> bool:
+        return self.compares_with == "milestone"
+
+    @property
+    def refits(self) -> bool:
+        """Whether it fits the family to the cohorts' rows again."""
+        return Capability.REFIT in self.requires
+
     def contrast(self, spec: "Spec", comparison: Comparison) -> Contrast:
+        """What is compared. By default it is the trial's events with those expected."""
         return count_events(comparison.reference, comparison.trial)
 
     def statistic(
-        self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Any
+        self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Statistic:
         """Test whether the log of the hazard ratio is `log_ratio`. Negative favours the trial."""
         raise NotImplementedError
 
     def at_ratio(
-        self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Any
+        self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Counts:
         """The counts that `statistic` works from at this ratio."""
         return spec.under_null(counts, log_ratio)
@@ -71,31 +105,37 @@ class Method:
         return [self.title]
 
     def check(self, spec: "Spec", comparison: Comparison) -> None:
-        """Raise if this reference and trial cannot support the method."""
+        """Before the test, refuse a reference and a trial that cannot support it."""
 
-    def caveats(self, spec: "Spec", contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
-        """Warnings on these counts. A test that is not `alone` is one look of a design."""
+    def caveats(
+        self, spec: "Spec", contrast: Contrast, counts: Counts, is_primary: bool
+    ) -> list[Note]:
+        """After it, refuse counts that say nothing, and give warnings on others.
+
+        A test that is not primary is one look of a design, or one of several that are shown.
+        """
         if (counts.by_exposure.diagonal() == 0).any():
             raise InputError(
                 "The reference expects no events in the trial: it has no time at risk where the "
                 "controls had any, and the hazard and the weight are above 0. Check the times and "
-                "their unit, any delayed entry, t_max and any window."
+                f"their unit, any delayed entry, {option('t_max')} and any window."
             )
         return []
 
-    def as_option(self) -> Any:
+    def as_option(self) -> "str | Method":
         """What `method=` takes for it."""
         return self.name
 
-    def without_rows(self) -> "Method":
-        """What stands in for a method that `refits`, where it cannot."""
+    def without_refitting(self) -> "Method":
+        """What stands in for a method that refits, where it cannot."""
         return self
 
     def before_resampling(self, spec: "Spec") -> "Spec":
         """The test that gives Z. A method that takes "resamples" also defines `resampler`."""
         return spec
 
-    def resampler(self, outcome: Any, given: Any, trial: Any, parallel: bool) -> Any:
+    @property
+    def resampler(self) -> Callable[..., Resamples]:
         raise NotImplementedError
 
 
@@ -107,27 +147,34 @@ class Method:
 )
 @dataclass(frozen=True)
 class Spec:
-    """Every setting of an analysis. Its numbers are traced, so a new one compiles nothing."""
+    """Every setting of an analysis, as `oslr_test` describes them.
+
+    Its numbers are traced, so another value of one compiles nothing.
+
+    Attributes:
+        reference: The `key` of the kind of reference; in a simulation, what each trial meets.
+        between_study_sd: None for any that the reference has.
+        alpha: None for the usual significance level.
+        t_min: Where the comparison starts, if the controls entered late. It is None until the
+            period has been chosen, by `analyse` or by a design.
+        confirm: The kinds of doubt that the user has settled.
+    """
 
     method: Method
-    w: Any = 0.5
+    w: float = 0.5
     correct: bool = True
-    t_max: Any = None
+    t_max: float | None = None
     variance: str = "model"
     weights: tuple[Weight, ...] = ()
     resamples: int | None = None
     reselect: bool = False
     reference: str = "fit"
-    null_ratio: Any = 1.0
-    # None for any that the reference has.
-    between_study_sd: Any = None
+    null_ratio: float = 1.0
+    between_study_sd: float | None = None
     alternative: str = "two-sided"
-    # None for the usual one.
     alpha: float | None = None
     seed: int = 0
-    # Where the comparison starts, if the controls entered late. `analyse` sets it.
-    t_min: Any = None
-    # The kinds of doubt that the user has settled.
+    t_min: float | None = None
     confirm: frozenset[str] = frozenset()
 
     def replace(self, **changes: Any) -> "Spec":
@@ -136,7 +183,7 @@ class Spec:
     @property
     def tuning(self) -> Tuning:
         parts = (self.method, *self.weights)
-        return min(getattr(own, "tuning", Tuning.FULL) for own in parts)
+        return min(getattr(part, "tuning", Tuning.FULL) for part in parts)
 
     @property
     def level(self) -> float:
@@ -145,15 +192,25 @@ class Spec:
 
     @property
     def is_combination(self) -> bool:
+        """Whether it is a max-combo test of several weights."""
         return len(self.weights) > 1
+
+    @property
+    def has_period(self) -> bool:
+        """Whether the period of the comparison has been chosen, in the reference's unit."""
+        return self.t_min is not None
 
     def options(self) -> dict[str, Any]:
         """The arguments of `oslr_test` that give this again, without those that do not apply."""
-        found = {"method": self.method.as_option(), "alternative": self.alternative}
-        taken = [x for x in ("w", "correct", "variance") if x in self.method.options]
+        options: dict[str, Any] = {"method": self.method.as_option()}
+        options["alternative"] = self.alternative
+        for name in ("w", "correct", "variance"):
+            if name in self.method.options:
+                options[name] = getattr(self, name)
+        weights = [each if isinstance(each, Custom) else repr(each) for each in self.weights]
         optional = {
             "t_max": self.t_max,
-            "weight": [x if isinstance(x, Custom) else repr(x) for x in self.weights] or None,
+            "weight": weights or None,
             "resamples": self.resamples,
             "seed": self.seed if self.resamples else None,
             "reselect": self.reselect or None,
@@ -161,46 +218,55 @@ class Spec:
             "between_study_sd": self.between_study_sd,
             "confirm": sorted(self.confirm) or None,
         }
-        found |= {name: getattr(self, name) for name in taken}
-        return found | {name: value for name, value in optional.items() if value is not None}
+        return options | {name: value for name, value in optional.items() if value is not None}
 
-    def under_null(self, counts: Counts, log_ratio: Any = 0.0) -> Counts:
+    def under_null(self, counts: Counts, log_ratio: Scalar = 0.0) -> Counts:
         """The counts that the hypothesis implies, without V2 if that is not to be added."""
         ratio = namespace(log_ratio).exp(log_ratio)
         return (counts if self.correct else counts.uncorrected()).scaled(ratio)
 
-    def precision(self, found: Statistic, counts: Counts, log_ratio: Any) -> Array:
+    def precision(self, statistic: Statistic, counts: Counts, log_ratio: Scalar) -> Array:
         """For each component, one over the sampling variance of the estimated log hazard ratio."""
         null, xp = self.under_null(counts, log_ratio), namespace(counts.expected)
-        own = xp.where(null.observed > 0, null.own_variance(self.w), null.by_exposure).diagonal()
-        implied = precision_of(
-            found.z, null.observed, null.expected, own, null.reference.diagonal()
+        of_trial = xp.where(null.observed > 0, null.trial_variance(self.w), null.by_exposure)
+        implied = implied_precision(
+            statistic.z,
+            observed=null.observed,
+            expected=null.expected,
+            trial_variance=of_trial.diagonal(),
+            reference_variance=null.reference.diagonal(),
         )
-        if found.precision is None:
+        if statistic.precision is None:
             return implied
-        return xp.where(null.observed != 0, found.precision, implied)
+        return xp.where(null.observed != 0, statistic.precision, implied)
 
-    def components(self, counts: Counts, log_ratio: Any) -> tuple[Array, Array]:
+    def components(self, counts: Counts, log_ratio: Scalar) -> tuple[Array, Array]:
         """Each component's own Z, and the covariance of their O − E, with every error."""
-        null = self.under_null(counts, log_ratio)
-        z, covariance = standardised(null, self.w), null.own_variance(self.w) + null.reference
-        if (effect := counts.effect) is None:
+        null, effect = self.under_null(counts, log_ratio), counts.effect
+        z, covariance = standardise(null, self.w), null.trial_variance(self.w) + null.reference
+        if effect is None:
             return z, covariance
-        z = effect.applied(z, self.precision(Statistic(z), counts, log_ratio))
+        z = effect.widen(z, self.precision(Statistic(z), counts, log_ratio))
         return z, covariance + effect.variance * null.expected[:, None] * null.expected
 
     @property
     def title(self) -> str:
-        names = ", ".join(map(weight_name, self.weights))
-        against_steps = self.reference == "nelson_aalen" and self.method.uses_curve
-        details = [
-            names and f"weight {names}",
-            "sandwich variance" if self.variance == "sandwich" else "",
-            "Nelson-Aalen reference" if against_steps else "",
-            self.method.name.replace("_", " ") if self.resamples else "",
-            "selection repeated" if self.reselect else "",
-            f"from time {self.t_min:g}" if self.t_min else "",
-            "" if self.t_max is None else f"up to time {self.t_max:g}",
-            "" if self.null_ratio == 1 else f"against a ratio of {self.null_ratio:g}",
-        ]
-        return ", ".join([*self.method.details(self), *filter(None, details)])
+        """The test's name, with every setting that is not the usual one."""
+        details = self.method.details(self)
+        if self.weights:
+            details.append(f"weight {', '.join(map(weight_name, self.weights))}")
+        if self.variance == "sandwich":
+            details.append("sandwich variance")
+        if self.reference == "nelson_aalen" and self.method.uses_curve:
+            details.append("Nelson-Aalen reference")
+        if self.resamples:
+            details.append(self.method.name.replace("_", " "))
+        if self.reselect:
+            details.append("selection repeated")
+        if self.t_min:
+            details.append(f"from time {self.t_min:g}")
+        if self.t_max is not None:
+            details.append(f"up to time {self.t_max:g}")
+        if self.null_ratio != 1:
+            details.append(f"against a ratio of {self.null_ratio:g}")
+        return ", ".join(details)

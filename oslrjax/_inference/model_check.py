@@ -2,25 +2,25 @@
 
 V2 covers the variance of the expected events and not their bias. The default test is therefore
 refused where the controls show a bias that is both beyond chance and large enough to matter.
+`_models/departure.py` estimates that bias.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._catalogue import format_family_name
 from .._data import Cohort
-from .._fitting import relative_bias
-from .._models import Reference
-from .._protocol import case_mix
+from .._models import ParametricReference, estimate_relative_bias, format_family_name
+from .._protocol import LifeTable, case_mix
 from .._runtime import Array, namespace, special_functions
-from .._util import Note, p_equals
+from .._util import Note, option, p_equals
+from .method import Spec
 from .outcome import Outcome
 from .weighted import weights_at
 
 # In standard errors of the bias itself. A right model passes this 2.1% of the time.
 _BEYOND_CHANCE = 2.3
-# In standard errors of the test. So much bias takes a level of 2.5% to 3.9%.
+# In standard errors of the test. So much bias takes a type I error rate of 2.5% to 3.9%.
 _MATTERS = 0.2
 
 
@@ -38,30 +38,29 @@ def check_model(outcome: Outcome) -> ModelCheck | None:
     table = reference.scope.life_table
     if not spec.method.checks_model or table is None or table.departure is None:
         return None
-    xp = namespace(outcome.counts.expected)
-    bias, standard_error = relative_bias(reference, trial, _time_weights(outcome, reference, trial))
+    assert isinstance(reference, ParametricReference)
+    xp, time_weights = namespace(outcome.counts.expected), _weigh(spec, reference, table, trial)
+    bias, standard_error = estimate_relative_bias(reference.cumulative, table, trial, time_weights)
     # With k coefficients and D events, the estimate of the bias is itself off by about k / √D
     # standard errors.
     standard_error *= xp.sqrt(1 + reference.model.coefficients**2 / table.expected.sum())
     null = spec.under_null(outcome.counts, outcome.log_ratio())
-    variance = (null.by_exposure + null.reference).diagonal() / null.expected**2
-    of_test = xp.sqrt(variance + outcome.effect.variance)
-    contradicted = xp.abs(bias) > xp.maximum(_BEYOND_CHANCE * standard_error, _MATTERS * of_test)
-    return ModelCheck(bias=bias, standard_error=standard_error, contradicted=contradicted)
+    sampling_variance = (null.by_exposure + null.reference).diagonal() / null.expected**2
+    test_error = xp.sqrt(sampling_variance + outcome.effect.variance)
+    threshold = xp.maximum(_BEYOND_CHANCE * standard_error, _MATTERS * test_error)
+    return ModelCheck(bias, standard_error, contradicted=xp.abs(bias) > threshold)
 
 
-def _time_weights(outcome: Outcome, reference: Reference, trial: Cohort) -> Array:
+def _weigh(spec: Spec, reference: ParametricReference, table: LifeTable, trial: Cohort) -> Array:
     """Each of the test's weights in the middle of each interval, for an average patient."""
-    assert reference.scope.life_table is not None
-    edges = reference.scope.life_table.edges
-    middles, mix = (edges[1:] + edges[:-1]) / 2, case_mix(trial)
-    if not outcome.spec.weights:
+    middles, mix = (table.edges[1:] + table.edges[:-1]) / 2, case_mix(trial)
+    if not spec.weights:
         return np.ones((1, len(middles)))
     covariates = None if mix is None else namespace(mix).tile(mix, (len(middles), 1))
-    return weights_at(outcome.spec.weights, middles, reference.cumulative(middles, covariates)[0])
+    return weights_at(spec.weights, middles, reference.cumulative(middles, covariates)[0])
 
 
-def misfit(outcome: Outcome) -> tuple[Note, str] | None:
+def find_misfit(outcome: Outcome) -> tuple[Note, str] | None:
     """For one real trial: the doubt and its remedy, if the controls contradict the model."""
     check = check_model(outcome)
     if check is None or not check.contradicted.any():
@@ -70,21 +69,21 @@ def misfit(outcome: Outcome) -> tuple[Note, str] | None:
     worst = np.argmax(np.where(check.contradicted, np.abs(check.bias), 0.0))
     bias = float(check.bias[worst])
     pvalue = float(2 * special_functions(bias).ndtr(-abs(bias) / check.standard_error[worst]))
-    adjusted = bool(reference.origin.designs)
-    model = f"{format_family_name(reference.name)} {'model with these covariates' if adjusted else 'curve'}"
+    model = "model with these covariates" if reference.formulas else "curve"
+    direction, mistaken_for = ("more", "harm") if bias > 0 else ("fewer", "a benefit")
     doubt = Note(
         "model_misfit",
-        f"The controls contradict the {model}: for patients like the trial's, over their "
-        f"follow-up, they had about {abs(bias):.0%} {'more' if bias > 0 else 'fewer'} events than "
-        f"it expects ({p_equals(pvalue)}). The test would take that for "
-        f"{'harm' if bias > 0 else 'a benefit'}.",
+        f"The controls contradict the {format_family_name(reference.name)} {model}: for patients "
+        f"like the trial's, over their follow-up, they had about {abs(bias):.0%} {direction} "
+        f"events than it expects ({p_equals(pvalue)}). The test would take that for "
+        f"{mistaken_for}.",
         bias=bias,
         pvalue=pvalue,
     )
     other_model = "a more flexible family, such as spline_hazard_3"
-    if adjusted:
+    if reference.formulas:
         other_model += ", to controls whose follow-up is cut where the trial's ends"
     if outcome.spec.weights:
         return doubt, f"Fit {other_model}."
-    refit = "With the controls' rows, use" if reference.origin.rows is None else "Use"
-    return doubt, f"{refit} method='cox', which needs no family, or fit {other_model}."
+    use = "With the controls' rows, use" if reference.controls is None else "Use"
+    return doubt, f"{use} {option('method', 'cox')}, which needs no family, or fit {other_model}."

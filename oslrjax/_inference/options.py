@@ -1,10 +1,10 @@
-"""From the options of `oslr_test`, or a name that stands for some, to a checked `Spec`."""
+"""From the options of `oslr_test`, or the name of a simulated procedure, to a checked `Spec`."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from .._protocol import Uncertain
+from .._protocol import NO_CAPABILITY, Capability, Reference, capability_in_words
+from .._references import NelsonAalen
 from .._util import (
     Confirm,
     InputError,
@@ -13,6 +13,7 @@ from .._util import (
     check_flag,
     check_number,
     confirmed_kinds,
+    option,
 )
 from .max_combo import MaxCombo
 from .method import Method, Spec
@@ -22,20 +23,33 @@ from .user_method import UserMethod
 from .weight import as_weights
 
 DEFAULT_METHOD, PAPER_METHOD = "default", "asymptotic"
-# What a simulated trial is compared with. "saved" is the fit without the controls' rows, and
-# "controls" is the two-sample test.
-REFERENCES = ("fit", "saved", "true", "nelson_aalen", "controls")
+
+# What a simulated trial can be compared with, and the capabilities of each. "saved" is the run's
+# fit without its controls' rows, and "controls" is the two-sample test.
+_OF_A_FAMILY = Capability.CURVE | Capability.DIFFERENTIATE
+_CAPABILITIES = {
+    "fit": ~NO_CAPABILITY,
+    "saved": _OF_A_FAMILY | Capability.SANDWICH,
+    "true": _OF_A_FAMILY,
+    "nelson_aalen": NelsonAalen.capabilities,
+    "controls": NO_CAPABILITY,
+}
 _AGAINST = {
     "saved": " against a saved fit",
     "true": " against the true curve",
     "nelson_aalen": " against a Nelson-Aalen reference",
     "controls": " in the two-sample test",
 }
+# A simulation counts every alternative and level, has a seed of its own, and confirms nothing.
+_PROCEDURE_OPTIONS = (
+    *("method", "w", "correct", "t_max", "variance", "weight", "resamples", "reselect"),
+    *("reference", "null_ratio", "between_study_sd"),
+)
 
 
-def spec_of(
+def build_spec(
     *,
-    method: Any = None,
+    method: str | Method | None = None,
     w: float | None = None,
     correct: bool | None = None,
     t_max: float | None = None,
@@ -55,116 +69,150 @@ def spec_of(
     if method is None:
         has_paper_option = any(option is not None for option in (w, correct, variance))
         method = PAPER_METHOD if has_paper_option else DEFAULT_METHOD
-    w, correct = 0.5 if w is None else w, True if correct is None else correct
-    asked, variance = _method(method), "model" if variance is None else variance
+    asked = _find_method(method)
+    w = check_number("w", 0.5 if w is None else w, 0, 1, inclusive=True)
+    variance = "model" if variance is None else variance
     check_choice("variance", variance, ("model", "sandwich"))
-    check_choice("reference", reference, REFERENCES)
+    check_choice("reference", reference, _CAPABILITIES)
     check_choice("alternative", alternative, ALTERNATIVES)
-    alpha = None if alpha is None else check_number("alpha", alpha, 0, 0.5)
-    w, weights = check_number("w", w, 0, 1, inclusive=True), as_weights(weight)
-    correct, reselect = check_flag("correct", correct), check_flag("reselect", reselect)
-    chosen = asked if reference == "fit" else asked.without_rows()
-    if reference == "saved" and not (chosen.refits or chosen.needs_rows):
-        reference = "fit"
-    fitted = reference == "fit"
-    takes = chosen.options - ({"w", "correct"} if reference == "controls" else set())
-    null_ratio = check_null_ratio(null_ratio)
-    between_study_sd = None if between_study_sd is None else check_study_sd(between_study_sd)
-    unused = {
-        "null_ratio": null_ratio != 1 and reference == "controls",
-        "between_study_sd": between_study_sd and reference == "controls",
-        "w": w != 0.5 and "w" not in takes,
-        "correct=False": not correct and "correct" not in takes,
-        "variance='sandwich'": variance != "model"
-        and not ("variance" in takes and correct and fitted),
-        "weight": weights and not ("weight" in takes and reference in ("fit", "true")),
-        "a list of weights": len(weights) > 1 and "weights" not in takes,
-        "resamples": resamples is not None and "resamples" not in takes,
-        "reselect": reselect and "resamples" not in takes,
-        "t_max": t_max is not None and reference == "controls",
-    }
-    against = _AGAINST.get(reference, "")
-    for option, given in unused.items():
-        if given:
-            raise InputError(
-                f"{option} does not go with method={method!r}{against}"
-                f"{' and correct=False' * (not correct and 'correct' not in option)}. Leave it out."
-            )
-    allowed = [name for name, own in METHODS.items() if reference in own.references]
-    if reference not in asked.references:
-        needed = "the controls' rows" if asked.needs_rows else "a fit"
-        raise InputError(
-            f"method={method!r} needs {needed}, so it cannot be used{against}. "
-            f"Here, use {' or '.join(allowed)}."
-        )
-    if t_max is not None:
-        t_max = None if t_max == float("inf") else check_number("t_max", t_max)
-    if chosen.needs_t_max and t_max is None:
-        raise InputError(
-            f"method={method!r} needs t_max, the time up to which curves are compared."
-        )
-    if "resamples" in takes:
-        resamples = check_count("resamples", 9999 if resamples is None else resamples, 19, 10**7)
-    return Spec(
-        method=MaxCombo(chosen) if len(weights) > 1 else chosen,
+    chosen = asked if reference == "fit" else asked.without_refitting()
+    spec = Spec(
+        method=chosen,
         w=w,
-        correct=correct,
-        t_max=t_max,
+        correct=check_flag("correct", True if correct is None else correct),
+        t_max=None if t_max is None or t_max == float("inf") else check_number("t_max", t_max),
         variance=variance,
-        weights=weights,
+        weights=as_weights(weight),
         resamples=resamples,
-        reselect=reselect,
+        reselect=check_flag("reselect", reselect),
         reference=reference,
-        null_ratio=null_ratio,
-        between_study_sd=between_study_sd,
+        null_ratio=check_null_ratio(null_ratio),
+        between_study_sd=None if between_study_sd is None else check_study_sd(between_study_sd),
         alternative=alternative,
-        alpha=alpha,
+        alpha=None if alpha is None else check_number("alpha", alpha, 0, 0.5),
         seed=check_count("seed", seed, 0),
         confirm=confirmed_kinds(confirm),
     )
+    _refuse_unused_options(spec)
+    _check_simulated_reference(spec)
+    if chosen.needs_t_max and spec.t_max is None:
+        raise InputError(
+            f"{option('method', chosen.name)} needs {option('t_max').removesuffix('=')}, the time "
+            "up to which curves are compared.",
+            option="t_max",
+        )
+    if "resamples" in chosen.options:
+        count = check_count("resamples", 9999 if resamples is None else resamples, 19, 10**7)
+        spec = spec.replace(resamples=count)
+    return spec.replace(
+        method=MaxCombo(chosen) if spec.is_combination else chosen,
+        # A method that a saved fit supports reads nothing of the run's fit that it would lack.
+        reference="fit" if reference == "saved" else reference,
+    )
 
 
-def _method(given: Any) -> Method:
-    if isinstance(given, UserMethod):
-        return given.current()
-    if callable(given):
-        raise InputError("method= takes a name or a declared test. Put @oj.method above yours.")
-    check_choice("method", given, METHODS)
-    return METHODS[given]
+def _find_method(method: object) -> Method:
+    if isinstance(method, UserMethod):
+        return method.current()
+    if callable(method):
+        raise InputError(
+            "method= takes a name or a declared test. Put @oj.method above yours.", option="method"
+        )
+    check_choice("method", method, METHODS)
+    return METHODS[str(method)]
 
 
-def for_reference(spec: Spec, reference: Uncertain) -> Spec:
-    """A published figure with no shape has no curve, so a test of counts becomes one at its time.
+def _refuse_unused_options(spec: Spec) -> None:
+    """An option that a test ignored would mislead, so it is refused."""
+    takes, offers = spec.method.options, _CAPABILITIES[spec.reference]
+    is_two_sample = spec.reference == "controls"
+    if is_two_sample:
+        takes = takes - {"w", "correct"}
+    has_sandwich = "variance" in takes and spec.correct and Capability.SANDWICH in offers
+    has_weights = "weight" in takes and Capability.DIFFERENTIATE in offers
+    is_unused = {
+        "null_ratio": is_two_sample and spec.null_ratio != 1,
+        "between_study_sd": is_two_sample and bool(spec.between_study_sd),
+        "w": spec.w != 0.5 and "w" not in takes,
+        option("correct", False): not spec.correct and "correct" not in takes,
+        option("variance", "sandwich"): spec.variance != "model" and not has_sandwich,
+        "weight": bool(spec.weights) and not has_weights,
+        "a list of weights": spec.is_combination and "weights" not in takes,
+        "resamples": spec.resamples is not None and "resamples" not in takes,
+        "reselect": spec.reselect and "resamples" not in takes,
+        "t_max": is_two_sample and spec.t_max is not None,
+    }
+    for setting, unused in is_unused.items():
+        if unused:
+            test = option("method", spec.method.as_option()) + _AGAINST.get(spec.reference, "")
+            if not spec.correct and "correct" in takes:
+                test += f" and {option('correct', False)}"
+            raise InputError(f"{setting} does not go with {test}. Leave it out.")
 
-    The paper's test, and others that are asked for by name, take its hazard as constant.
+
+def _suits_simulated_reference(method: Method, reference: str) -> bool:
+    if reference == "controls":
+        return method.name == PAPER_METHOD
+    if method.uses_milestone:
+        return reference in ("fit", "saved")
+    return method.without_refitting().requires in _CAPABILITIES[reference]
+
+
+def _check_simulated_reference(spec: Spec) -> None:
+    method, reference = spec.method, spec.reference
+    if _suits_simulated_reference(method, reference):
+        return
+    missing = method.requires & ~_CAPABILITIES[reference]
+    needed = capability_in_words(missing) if missing else "a fit"
+    others = [name for name in METHODS if _suits_simulated_reference(METHODS[name], reference)]
+    raise InputError(
+        f"{option('method', method.as_option())} needs {needed}, so it cannot be used"
+        f"{_AGAINST[reference]}. Here, use {' or '.join(others)}.",
+        option="method",
+    )
+
+
+def adapt_to_reference(spec: Spec, reference: Reference) -> Spec:
+    """The test for this kind of reference.
+
+    A published figure with no shape has no curve, so a test of counts becomes one at its time. The
+    paper's test, and others that are asked for by name, take its hazard as constant.
     """
-    name = spec.method.name
+    if reference.key != "fit":
+        spec = spec.replace(reference=reference.key)
     if reference.scope.milestone is None:
-        if name == "milestone":
+        if spec.method.uses_milestone:
             raise InputError(
-                "method='milestone' is for a published median or rate that has no shape. Leave "
-                "method out; result.effects() compares survival at a time."
+                f"{option('method', 'milestone')} is for a published median or rate that has no "
+                "shape. Leave method out; result.effects() compares survival at a time.",
+                option="method",
             )
         return spec
-    if name not in (DEFAULT_METHOD, "calibrated", "signed_root"):
+    if spec.method.name not in (DEFAULT_METHOD, "calibrated", "signed_root"):
         return spec
-    if spec.weights or not spec.correct or spec.variance != "model":
-        option = "weight" if spec.weights else "variance" if spec.correct else "correct=False"
-        raise InputError(
-            f"{option} needs a curve, and a published figure is known at one time alone. To "
-            "assume a curve, give the reference a shape= (--shape)."
-        )
-    return spec.replace(method=METHODS["milestone"])
+    if spec.weights:
+        setting = "weight"
+    elif not spec.correct:
+        setting = option("correct", False)
+    elif spec.variance != "model":
+        setting = "variance"
+    else:
+        return spec.replace(method=METHODS["milestone"])
+    raise InputError(
+        f"{setting} needs a curve, and a published figure is known at one time alone. To assume a "
+        f"curve, give the reference a {option('shape')}."
+    )
 
 
-def check_null_ratio(ratio: Any) -> float:
+def check_null_ratio(ratio: object) -> float:
     return check_number("null_ratio, a hazard ratio,", ratio, 1e-3, 1e3, inclusive=True)
 
 
-def check_study_sd(sd: Any) -> float:
+def check_study_sd(sd: object) -> float:
     return check_number("between_study_sd, an SD of log hazards,", sd, 0, 3, inclusive=True)
 
 
+# The seven procedures of the paper's simulations.
 PAPER: dict[str, dict[str, Any]] = {
     "true_reference_w0": {"reference": "true", "w": 0},
     "true_reference_wu": {"reference": "true", "w": 0.5},
@@ -179,11 +227,11 @@ NAMED: dict[str, dict[str, Any]] = PAPER | {
     "nelson_aalen": {"reference": "nelson_aalen"},
     "max_combo": {"weight": ["fh(0,0)", "fh(1,0)", "fh(0,1)", "fh(1,1)"]},
 }
-# Each method is also a procedure of its own name.
+# Each method that needs no further option is also a procedure of its own name.
 NAMED |= {
-    name: {"method": name, "resamples": 999 if "resamples" in own.options else None}
-    for name, own in METHODS.items()
-    if name not in (PAPER_METHOD, "milestone") and not own.needs_t_max
+    name: {"method": name, "resamples": 999 if "resamples" in method.options else None}
+    for name, method in METHODS.items()
+    if name != PAPER_METHOD and not (method.uses_milestone or method.needs_t_max)
 }
 TITLES = {
     name: name.replace("_w0", ", w = 0").replace("_wu", ", w = 0.5").replace("_", " ")
@@ -196,17 +244,14 @@ TITLES |= {
 }
 
 
-def described_spec(description: Any) -> Spec:
+def build_procedure(description: str | UserMethod | Mapping[str, Any]) -> Spec:
     """A simulated test, from its name, a user's method or a dict of `oslr_test`'s options."""
     if isinstance(description, UserMethod):
-        return spec_of(method=description)
+        return build_spec(method=description)
     if not isinstance(description, Mapping):
         check_choice("A procedure's name", description, NAMED)
         description = NAMED[description]
-    # A simulation counts every alternative and level, has a seed of its own and asks nothing.
-    known = list(inspect.signature(spec_of).parameters)[:-4]
-    for option in description:
-        check_choice("A procedure's option", option, known)
-    # A study that names no method varies the paper's test, so that its stored files keep their
-    # meaning.
-    return spec_of(**{"method": PAPER_METHOD, **description})
+    for name in description:
+        check_choice("A procedure's option", name, _PROCEDURE_OPTIONS)
+    # Options with no method vary the paper's test, which is what stored studies mean by them.
+    return build_spec(**{"method": PAPER_METHOD, **description})

@@ -1,19 +1,21 @@
-"""The one-sample log-rank test and its relatives, for one trial."""
+"""`oj.oslr_test`: the one-sample log-rank test and its relatives, for one trial.
 
-import dataclasses
+A trial goes from its columns to its p-value in four steps. `build_spec` checks the options, and
+`read_trial` the columns. `run_analysis` checks the trial against the reference and analyses it.
+`result_of` turns that analysis into the result that the user sees.
+"""
+
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._data import Sample, optional_column, sample_of
-from .._fitting import Selection
-from .._models import Curve, reference_of
-from .._references import NelsonAalen, background_of
+from .._data import Balance, Cohort, make_cohort, optional_column
+from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import Confirm, InputError, rows_of, warn
-from .analysis import run
-from .method import Spec
-from .options import spec_of
+from .analysis import run_analysis
+from .method import Method, Spec
+from .options import build_spec
 from .result import OslrResult, result_of
 
 
@@ -24,13 +26,13 @@ class ModelMisfitError(InputError):
     """
 
     def __init__(self, message: str, result: OslrResult | None = None) -> None:
-        super().__init__(message)
+        super().__init__(message, kind="model_misfit")
         self.result = result
 
 
 @in_float64
 def oslr_test(
-    reference: Curve | Selection | NelsonAalen,
+    reference: ReferenceLike,
     time: ArrayLike,
     event: ArrayLike,
     *,
@@ -38,7 +40,7 @@ def oslr_test(
     correct: bool | None = None,
     alternative: str = "two-sided",
     t_max: float | None = None,
-    method: Any = None,
+    method: str | Method | None = None,
     variance: str | None = None,
     weight: Any = None,
     resamples: int | None = None,
@@ -49,7 +51,7 @@ def oslr_test(
     background_cumulative_hazard: ArrayLike | None = None,
     null_ratio: float = 1.0,
     between_study_sd: float | None = None,
-    sampling_weights: Any = None,
+    sampling_weights: ArrayLike | Balance | None = None,
     unit: str | None = None,
     confirm: Confirm = None,
 ) -> OslrResult:
@@ -63,7 +65,7 @@ def oslr_test(
 
     Args:
         reference: A fit, a selection (its best fit), a known or published curve,
-            `oj.nelson_aalen(...)` or `oj.population(...)`.
+            `oj.nelson_aalen(...)`, `oj.population(...)`, or your own `oj.Reference`.
         w: 0 gives the classical variance and 0.5, the usual one, Wu's. Like `correct` and
             `variance`, it selects the paper's test unless another is named.
         correct: False leaves out V2.
@@ -95,8 +97,7 @@ def oslr_test(
     >>> print(f"O = {result.observed:.0f}, E = {result.expected:.1f}, p = {result.pvalue:.2f}")
     O = 4, E = 11.0, p = 0.01
     """
-    spec = spec_for(
-        reference,
+    spec = build_spec(
         method=method,
         w=w,
         correct=correct,
@@ -111,7 +112,7 @@ def oslr_test(
         seed=seed,
         confirm=confirm,
     )
-    trial = trial_sample(
+    trial = read_trial(
         reference,
         time,
         event,
@@ -121,58 +122,35 @@ def oslr_test(
         unit=unit,
         background=background_cumulative_hazard,
     )
-    return tested(spec, reference, trial)
-
-
-def spec_for(reference: Any, **options: Any) -> Spec:
-    kind = "nelson_aalen" if isinstance(reference, NelsonAalen) else "fit"
-    return spec_of(reference=kind, **options)
+    return compare_trial(spec, reference, trial)
 
 
 @in_float64
-def tested(spec: Spec, reference: Any, sample: Sample, alone: bool = True) -> OslrResult:
-    """The public result, with its warnings issued."""
-    analysis = run(spec, reference, sample, alone)
-    result, caveats = result_of(analysis)
+def compare_trial(spec: Spec, reference: ReferenceLike, trial: Cohort) -> OslrResult:
+    """Analyse a checked trial, refuse a model that the controls contradict, and issue warnings."""
+    analysis = run_analysis(spec, reference, trial)
+    result, warnings = result_of(analysis)
     if analysis.refusal:
         raise ModelMisfitError(analysis.refusal, result)
-    for caveat in caveats:
-        warn(caveat)
+    for note in warnings:
+        warn(note)
     return result
 
 
-def trial_sample(
-    reference: Any,
-    time: Any,
-    event: Any,
-    entry: Any = None,
+def read_trial(
+    reference: ReferenceLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    entry: ArrayLike | None = None,
     data: Any = None,
-    sampling_weights: Any = None,
+    sampling_weights: ArrayLike | Balance | None = None,
     unit: str | None = None,
-    background: Any = None,
-) -> Sample:
-    """A checked trial, with the covariates and the background hazard that the reference needs."""
-    name = "background_cumulative_hazard"
-    if isinstance(reference, NelsonAalen) and not (data is None and background is None):
-        option = "background" if data is None else "data="
-        raise InputError(f"A Nelson-Aalen reference takes no {option}. Use a fit.")
-    if (population := background_of(reference)) is not None:
-        if background is not None:
-            raise InputError(f"A population is the whole hazard. Leave out {name}.")
-        name, background = "The population", population
+    background: ArrayLike | None = None,
+) -> Cohort:
+    """A checked trial, with the columns that its reference reads from `data`."""
     with rows_of(time):
-        sample = sample_of(
-            "trial", time, event, entry=entry, sampling_weights=sampling_weights, unit=unit
+        trial = make_cohort(
+            time, event, entry=entry, sampling_weights=sampling_weights, unit=unit, role="trial"
         )
-        if isinstance(reference, NelsonAalen):
-            return sample
-        curve = reference_of(reference)
-        columns = curve.columns(data)
-        background = optional_column(name, background, sample.rows.times.value)
-        doubts = [
-            doubt for design in curve.origin.designs.values() for doubt in design.doubts(data)
-        ]
-    if columns is not None and len(columns) != (count := len(sample.rows.event)):
-        raise InputError(f"data has {len(columns)} rows for {count} patients. They must match.")
-    sample = dataclasses.replace(sample, doubts=tuple(doubts))
-    return sample.with_columns(covariates=columns, background=background)
+        totals = optional_column("background_cumulative_hazard", background, trial.time)
+        return as_reference(reference).with_data(trial.replace(background=totals), data)

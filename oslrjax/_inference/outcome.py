@@ -1,32 +1,45 @@
-"""The analysis itself: one pure function, on NumPy for one trial and traced for many."""
+"""The analysis itself: one pure function, run on NumPy for one trial and traced for many.
 
-from typing import Any, NamedTuple
+`analyse` chooses the period, cuts the trial to it, lets the method form its contrast, and asks the
+reference for that contrast's uncertainty. It refuses nothing: what fails is NaN.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data import Cohort, cut_at, from_time, times_at_risk
-from .._fitting import with_life_table
-from .._protocol import NO_EFFECT, Contrast, StudyEffect, Variation, supported_period
-from .._runtime import Array, namespace
-from .counts import Comparison, Counts, joined
+from .._models import ParametricReference
+from .._protocol import (
+    NO_EFFECT,
+    AssumedVariation,
+    Contrast,
+    Reference,
+    StudyEffect,
+    find_supported_period,
+)
+from .._runtime import Array, Scalar, namespace
+from .counts import Comparison, Counts, join_contrasts
 from .method import Spec
 from .statistic import HAZARD_RATIO, Statistic
 
 
 class Variances(NamedTuple):
-    """Of each component of a contrast under the null hypothesis, by source."""
+    """The parts of each component's variance under the null hypothesis.
+
+    `reference` is V2's part whether or not the test corrects for it.
+    """
 
     trial: Array
-    # Whether or not the test corrects for it.
     reference: Array
     studies: Array
 
 
 class Outcome(NamedTuple):
-    """A trial against a reference, ready to be tested at any hazard ratio. Failure is NaN.
+    """A trial against a reference, ready to be tested at any hazard ratio.
 
-    Wherever a method takes `at`, it is the log of the trial's ratio to a typical study, and by
-    default that of the null hypothesis.
+    Wherever a method takes `at`, it is the log of the trial's hazard ratio to a typical study, and
+    by default that of the null hypothesis.
     """
 
     spec: Spec
@@ -38,90 +51,101 @@ class Outcome(NamedTuple):
     def effect(self) -> StudyEffect:
         return self.counts.effect or NO_EFFECT
 
-    def log_ratio(self, at: Any = None) -> Any:
-        """Of the trial to the curve itself."""
-        own = namespace(self.spec.null_ratio).log(self.spec.null_ratio) if at is None else at
-        return own + self.effect.shift
+    def log_ratio(self, at: Scalar | None = None) -> Scalar:
+        """The log of the trial's hazard ratio to the reference's curve itself."""
+        if at is None:
+            at = namespace(self.spec.null_ratio).log(self.spec.null_ratio)
+        return at + self.effect.shift
 
-    def tested(self, at: Any = None) -> Statistic:
+    def test(self, at: Scalar | None = None) -> Statistic:
         """The method's statistic, allowing for any variation between studies."""
         spec, counts, log_ratio = self.spec, self.counts, self.log_ratio(at)
-        found = spec.method.statistic(spec, counts, self.comparison, log_ratio)
-        # A method that gives its own p-values has allowed for it in them.
-        if counts.effect is None or found.pvalues is not None:
-            return found
-        precision = spec.precision(found, counts, log_ratio)[0]
-        return found._replace(z=counts.effect.applied(found.z, precision))
+        statistic = spec.method.statistic(spec, counts, self.comparison, log_ratio)
+        # A method that gives its own p-values has allowed for the variation in them.
+        if counts.effect is None or statistic.pvalues is not None:
+            return statistic
+        precision = spec.precision(statistic, counts, log_ratio)[0]
+        return statistic._replace(z=counts.effect.widen(statistic.z, precision))
 
-    def counts_at(self, at: Any = None) -> Counts:
-        """With the reference's variance, whether or not the test corrects for it."""
+    def counts_at(self, at: Scalar | None = None) -> Counts:
+        """The counts under this hypothesis, with V2 whether or not the test corrects for it."""
         spec = self.spec.replace(correct=True)
         return spec.method.at_ratio(spec, self.counts, self.comparison, self.log_ratio(at))
 
-    def variances(self, at: Any = None) -> Variances:
+    def variances(self, at: Scalar | None = None) -> Variances:
         spec, counts, log_ratio = self.spec, self.counts_at(at), self.log_ratio(at)
         xp = namespace(counts.expected)
-        own = counts.own_variance(spec.w).diagonal()
+        trial = counts.trial_variance(spec.w).diagonal()
         reference = xp.maximum(counts.reference.diagonal(), 0.0)
         if self.counts.effect is None:
-            return Variances(own, reference, xp.zeros_like(own))
-        alike = self.counts._replace(effect=None)
-        found = (
-            Statistic(spec.components(alike, log_ratio)[0])
-            if spec.is_combination
-            else spec.method.statistic(spec, alike, self.comparison, log_ratio)
-        )
-        inflation = self.effect.variance * spec.precision(found, alike, log_ratio)
-        return Variances(own, reference, inflation * (own + spec.correct * reference))
+            return Variances(trial=trial, reference=reference, studies=xp.zeros_like(trial))
+        # The variation between studies counts by how much it widens the test.
+        without = self.counts._replace(effect=None)
+        if spec.is_combination:
+            statistic = Statistic(spec.components(without, log_ratio)[0])
+        else:
+            statistic = spec.method.statistic(spec, without, self.comparison, log_ratio)
+        inflation = self.effect.variance * spec.precision(statistic, without, log_ratio)
+        sampling = trial + reference if spec.correct else trial
+        return Variances(trial=trial, reference=reference, studies=inflation * sampling)
 
-    def hazard_ratio(self, tested: Statistic) -> Any:
+    def hazard_ratio(self, statistic: Statistic) -> Array:
         """The estimate, against a typical study. It is NaN for a method that has none."""
         xp = namespace(self.counts.expected)
         if self.spec.method.effect != HAZARD_RATIO or self.spec.is_combination:
             return xp.asarray(xp.nan)
-        ratio = self.counts.observed[0] / self.counts.expected[0]
-        ratio = ratio if tested.log_estimate is None else xp.exp(tested.log_estimate)
+        if statistic.log_estimate is None:
+            ratio = self.counts.observed[0] / self.counts.expected[0]
+        else:
+            ratio = xp.exp(statistic.log_estimate)
         return ratio / xp.exp(self.effect.shift)
 
 
-def analyse(spec: Spec, reference: Any, trial: Cohort, control: Cohort | None = None) -> Outcome:
-    """The one analysis. The cohorts' covariates are in the reference's basis."""
+def analyse(
+    spec: Spec, reference: Reference, trial: Cohort, control: Cohort | None = None
+) -> Outcome:
+    """Compare a trial with a reference. The cohorts' covariates are in the reference's basis."""
     if spec.method.checks_model and spec.reference != "true":
-        reference = with_life_table(reference, control)
-    if spec.method.keeps_to_controls and spec.t_min is None:
-        spec = within_controls(spec, reference, trial, control)
+        reference = reference.with_life_table(control)
+    if spec.method.keeps_to_controls and not spec.has_period:
+        spec = choose_period(spec, reference, trial, control)
     if spec.variance == "sandwich":
+        assert isinstance(reference, ParametricReference)
         reference = reference.with_sandwich(control)
     if spec.between_study_sd is not None:
-        reference = reference.with_errors(Variation(spec.between_study_sd**2))
+        reference = reference.with_components(AssumedVariation(spec.between_study_sd**2))
     elif not spec.correct:
-        reference = reference.with_errors(Variation())
-    comparison = Comparison(reference, from_time(cut_at(trial, spec.t_max), spec.t_min), control)
+        reference = reference.with_components(AssumedVariation(variance=None))
+
+    trial = cut_at(cut_at(trial, reference.last_times(trial)), spec.t_max)
+    comparison = Comparison(reference, trial=from_time(trial, spec.t_min), control=control)
     contrast = spec.method.contrast(spec, comparison)
-    return Outcome(spec, comparison, contrast, Counts.of(contrast, reference.uncertainty(contrast)))
+    counts = Counts.of(contrast, reference.uncertainty(contrast))
+    return Outcome(spec=spec, comparison=comparison, contrast=contrast, counts=counts)
 
 
-def within_controls(spec: Spec, reference: Any, trial: Cohort, control: Cohort | None) -> Spec:
-    """With the period that the controls cover as `t_min` and, unless it was given, `t_max`."""
+def choose_period(spec: Spec, reference: Reference, trial: Cohort, control: Cohort | None) -> Spec:
+    """Set `t_min` and, unless the user gave it, `t_max` to the period that the controls cover."""
     scope, xp = reference.scope, namespace(trial.times.value)
     # A background hazard is known only as each patient's total, which cannot be cut.
     if scope.span is None or trial.background is not None:
         return spec
     first, last = scope.span
     if spec.method.checks_model and scope.life_table is not None:
-        first, last = supported_period(scope.life_table, cut_at(trial, spec.t_max))
+        first, last = find_supported_period(scope.life_table, cut_at(trial, spec.t_max))
     if xp is not np:
-        # Entry times would cost a second evaluation of Λ in every run.
-        from_zero = control is not None and control.entry is None
+        # Compiled code cannot tell whether a limit binds, so it always sets one. But a start that
+        # is known to be 0 is left out, as it would cost a second evaluation of Λ in every run.
+        starts_at_zero = control is not None and control.entry is None
         last = xp.where(xp.isnan(last), np.inf, last) if spec.t_max is None else spec.t_max
-        return spec.replace(t_min=None if from_zero else first, t_max=last)
+        return spec.replace(t_min=None if starts_at_zero else first, t_max=last)
     if spec.t_max is None and times_at_risk(trial).max() > last:
         spec = spec.replace(t_max=float(last))
-    entry = 0.0 if trial.entry is None else trial.entry.min()
-    return spec.replace(t_min=float(first) if first > entry else 0.0)
+    first_entry = 0.0 if trial.entry is None else trial.entry.min()
+    return spec.replace(t_min=float(first) if first > first_entry else 0.0)
 
 
-def together(outcomes: list[Outcome], nested: bool) -> Counts:
-    """Analyses of one trial against one reference, as the components of one. See `joined`."""
-    contrast = joined([own.contrast for own in outcomes], nested)
+def join_outcomes(outcomes: list[Outcome], nested: bool) -> Counts:
+    """Analyses of one trial against one reference as the components of one, as `join_contrasts`."""
+    contrast = join_contrasts([outcome.contrast for outcome in outcomes], nested)
     return Counts.of(contrast, outcomes[0].comparison.reference.uncertainty(contrast))

@@ -1,188 +1,225 @@
 """Whether a reference and a trial can support a test, and what stands in where they cannot."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from .._data import Cohort, Sample, Times, converted, cut_at, times_at_risk
-from .._models import Origin, Reference, guarded_at, in_basis
-from .._util import InputError, Note, caveat, factor_between, require_confirmation
-from .counts import Comparison
+from .._data import Cohort, Times, converted, cut_at, times_at_risk
+from .._fitting import FittedReference
+from .._protocol import Capability, Reference
+from .._util import InputError, Note, caveat, factor_between, option, require_confirmation
+from .counts import Comparison, Counts
 from .method import Spec
 from .outcome import Outcome
 from .weight import FlemingHarrington
 
 
 @dataclass
-class Remarks:
-    """Gathered as an analysis runs: warnings, lesser notes, and what was done to the data."""
+class Diagnostics:
+    """What an analysis gathers as it runs.
 
-    caveats: list[Note] = field(default_factory=list)
+    Attributes:
+        warnings, notes: What it must say of the result, and what it may.
+        applied: By topic, a sentence on what was done to the data.
+    """
+
+    warnings: list[Note] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     applied: dict[str, str] = field(default_factory=dict)
 
+    def add(self, note: Note) -> None:
+        (self.warnings if note.is_warning else self.notes).append(note)
 
-def prepared(
-    spec: Spec, reference: Any, sample: Sample, said: Remarks, alone: bool = True
-) -> tuple[Spec, Any, Cohort]:
+
+def prepare_test(
+    spec: Spec, reference: Reference, trial: Cohort, diagnostics: Diagnostics, is_primary: bool
+) -> tuple[Spec, Reference, Cohort]:
     """The test that can be run, the reference for this trial, and the trial in its unit."""
-    trial, origin = (
-        in_unit(reference.scope.time_metadata.unit, sample, spec, said),
-        reference.origin,
-    )
-    spec, reference = supported(spec, reference, trial, said, alone)
-    if reference.scope.milestone and spec.method.uses_curve:
+    trial = convert_unit(trial, reference.unit, spec, diagnostics)
+    spec, reference = match_test(spec, reference, trial, diagnostics, is_primary)
+    method = spec.method
+    if reference.scope.milestone and method.uses_curve:
         text = (
             "This test takes the controls' hazard as constant, which one published figure cannot "
             "show. Leave the method and its options out, to compare at the published time alone."
         )
-        said.caveats.append(caveat("constant_hazard", text))
-    if spec.method.refits:
-        trial = _after_zero(trial, origin.rows, said)
-    seen = in_basis(cut_at(trial, spec.t_max), origin.basis)
-    if isinstance(reference, Reference) and spec.method.uses_curve:
-        last = (spec.method.needs_t_max and spec.t_max) or times_at_risk(seen).max()
-        if spec.t_max is not None or not spec.method.keeps_to_controls:
-            reference.check_within(last, "t_max=")
-        reference, notes = guarded_at(reference, seen.time, seen.covariates)
-        said.caveats += notes
-    spec.method.check(spec, Comparison(reference, seen, origin.rows))
+        diagnostics.add(caveat("constant_hazard", text))
+    if method.refits and reference.controls is not None:
+        trial = _move_events_from_zero(trial, reference.controls, diagnostics)
+    compared = reference.in_basis(cut_at(trial, spec.t_max))
+    if method.uses_curve:
+        if spec.t_max is not None and method.needs_t_max:
+            reference.check_within(spec.t_max, "t_max")
+        elif spec.t_max is not None or not method.keeps_to_controls:
+            reference.check_within(times_at_risk(compared).max(), "t_max")
+        reference, notes = reference.verify(compared)
+        diagnostics.warnings += notes
+    method.check(spec, Comparison(reference, trial=compared, control=reference.controls))
     return spec, reference, trial
 
 
-def supported(
-    spec: Spec, reference: Any, trial: Cohort, said: Remarks, alone: bool
-) -> tuple[Spec, Any]:
-    """The part of `prepared` that needs only which columns the trial has, and their length."""
-    origin, other = reference.origin, spec.method.without_rows()
-    if other != spec.method and (obstacle := _obstacle_to_refitting(origin, trial)):
-        spec = spec.replace(method=other)
+def match_test(
+    spec: Spec, reference: Reference, trial: Cohort, diagnostics: Diagnostics, is_primary: bool
+) -> tuple[Spec, Reference]:
+    """The part of `prepare_test` that needs only which columns the trial has, and their length."""
+    from_counts = spec.method.without_refitting()
+    if from_counts != spec.method and (obstacle := _find_obstacle_to_refitting(reference, trial)):
+        spec = spec.replace(method=from_counts)
         text = f"The test is computed from O, E and V2 alone, because {obstacle}."
-        said.notes.append(Note("from_counts", text))
-    _check_supported(spec, origin, trial)
-    return spec, _for_trial(spec, reference, trial, said, alone)
-
-
-def in_unit(theirs: str | None, sample: Sample, spec: Spec, said: Remarks) -> Cohort:
-    """The trial's rows in the reference's unit of time."""
-    ours = sample.time_metadata.unit
-    if (factor := factor_between(ours, theirs)) == 1:
-        return sample.rows
-    mixed = f"The reference's times are in {theirs} but the trial's in {ours}"
-    timed = not all(isinstance(weight, FlemingHarrington) for weight in spec.weights)
-    # A period that `analyse` chose has a `t_min`, and is in the reference's unit.
-    if timed or (spec.t_max is not None and spec.t_min is None):
+        diagnostics.add(Note("from_counts", text))
+    _check_background(spec, reference, trial)
+    check_capabilities(spec, reference)
+    if spec.method.refits and (reference.weighting or trial.sampling is not None):
         raise InputError(
-            f"{mixed}, so {'the weight' if timed else 't_max'} could be in either unit. Give both "
-            "one unit first, with to_unit= (--to-unit)."
+            f"{option('method', spec.method.name)} treats every patient alike, so it takes no "
+            f"sampling weights. Use {option('method', 'calibrated')}, or adjust by covariates in "
+            "the fit.",
+            option="method",
         )
-    said.applied["unit"] = f"The trial's times were converted from {ours} to {theirs}."
+    return spec, _match_components(spec, reference, trial, diagnostics, is_primary)
+
+
+def check_capabilities(spec: Spec, reference: Reference) -> None:
+    """Refuse, by its name, any setting of a test that needs more than the reference offers."""
+    method = spec.method
+    remedy = "Leave method out, or fit a family to the controls."
+    reference.require(method.requires, option("method", method.name), remedy)
+    if spec.weights:
+        reference.require(Capability.DIFFERENTIATE, "A weight", "Leave it out.")
+    if spec.variance == "sandwich":
+        reference.require(Capability.SANDWICH, option("variance", "sandwich"), "Leave it out.")
+    if spec.t_max is not None:
+        reference.require(Capability.CURVE, option("t_max"), "Cut the trial yourself.")
+
+
+def convert_unit(trial: Cohort, unit: str | None, spec: Spec, diagnostics: Diagnostics) -> Cohort:
+    """The trial with its times in the reference's `unit`."""
+    trial_unit = trial.metadata.time.unit
+    factor = factor_between(trial_unit, unit)
+    if factor == 1:
+        return trial
+    mixed = f"The reference's times are in {unit} but the trial's in {trial_unit}"
+    weight_has_times = not all(isinstance(weight, FlemingHarrington) for weight in spec.weights)
+    if weight_has_times or (spec.t_max is not None and not spec.has_period):
+        ambiguous = "the weight" if weight_has_times else option("t_max").removesuffix("=")
+        raise InputError(
+            f"{mixed}, so {ambiguous} could be in either unit. Give both one unit first, with "
+            f"{option('to_unit')}."
+        )
+    diagnostics.applied["unit"] = f"The trial's times were converted from {trial_unit} to {unit}."
     text = (
         f"{mixed}. The trial's were converted, with 365.25 days or 12 months in a year, and every "
-        f"time that is asked for or shown is in that one unit, {theirs}."
+        f"time that is asked for or shown is in that one unit, {unit}."
     )
-    said.caveats.append(caveat("unit_converted", text, trial=ours, reference=theirs))
-    return converted(sample.rows, factor)
+    diagnostics.add(caveat("unit_converted", text, trial=trial_unit, reference=unit))
+    return converted(trial, factor).with_metadata(time=trial.metadata.time._replace(unit=unit))
 
 
-def _for_trial(spec: Spec, reference: Any, trial: Cohort, said: Remarks, alone: bool) -> Any:
-    """Without any error that belongs to another trial. Only a look may have other patients."""
-    errors = []
-    for source in reference.errors:
-        if obstacle := source.obstacle(trial):
-            doubt, remedy = obstacle
-            if alone:
-                doubt = require_confirmation(doubt, spec.confirm, remedy)
-            said.notes.append(doubt.reworded(f"{doubt} Here they count as fixed."))
-        errors.append(source.planned(None) if obstacle else source)
-    return reference.replace(errors=tuple(filter(None, errors))) if errors else reference
+def _match_components(
+    spec: Spec, reference: Reference, trial: Cohort, diagnostics: Diagnostics, is_primary: bool
+) -> Reference:
+    """Without any variance component that belongs to another trial.
+
+    That is refused unless it is confirmed, except in a look, which has only some of the patients.
+    """
+    if not reference.variance_components:
+        return reference
+    components = []
+    for component in reference.variance_components:
+        mismatch = component.find_mismatch(trial)
+        if mismatch is None:
+            components.append(component)
+            continue
+        doubt, remedy = mismatch
+        if is_primary:
+            doubt = require_confirmation(doubt, spec.confirm, remedy)
+        diagnostics.notes.append(doubt.reworded(f"{doubt} Here they count as fixed."))
+        if (substitute := component.for_new_trials(None)) is not None:
+            components.append(substitute)
+    return reference.replace(variance_components=tuple(components))
 
 
-def _check_supported(spec: Spec, origin: Origin, trial: Cohort) -> None:
-    method = spec.method
-    if origin.rows is None and (method.refits or method.needs_rows):
+def _check_background(spec: Spec, reference: Reference, trial: Cohort) -> None:
+    if reference.has_background != (trial.background is not None):
+        name = "background_cumulative_hazard"
         raise InputError(
-            f"method={method.name!r} needs the control rows, which a saved, published or known "
-            "curve does not have. Leave method out, or fit the controls again."
+            f"{option(name)} goes with a fit that had {option('background_hazard')}, and only "
+            "with one. Give each trial patient's population hazard, summed over their follow-up.",
+            option=name,
         )
-    if method.refits and (origin.weighting or trial.sampling is not None):
-        raise InputError(
-            f"method={method.name!r} treats every patient alike, so it takes no sampling weights. "
-            "Use method='calibrated', or adjust by covariates in the fit."
-        )
-    if spec.variance == "sandwich" and origin.rows is None and origin.sandwich is None:
-        raise InputError(
-            "variance='sandwich' needs a fit to data; a published or known curve has no sandwich. "
-            "Leave it out."
-        )
-    if origin.background != (trial.background is not None):
-        raise InputError(
-            "background_cumulative_hazard goes with a fit that had background_hazard, and only "
-            "with one. Give each trial patient's population hazard, summed over their follow-up."
-        )
-    if origin.background:
-        unusable = {f"method={method.name!r}": "background" not in method.options}
-        unusable |= {"a weight": bool(spec.weights), "t_max": spec.t_max is not None}
-        for option in filter(unusable.get, unusable):
-            raise InputError(
-                "With a population or background hazard, only its total for each patient is "
-                f"known, which does not go with {option}. Use the default method or 'calibrated', "
-                "with no weight, and cut the trial yourself in place of t_max."
-            )
+    if not reference.has_background:
+        return
+    if "background" not in spec.method.options:
+        setting = option("method", spec.method.name)
+    elif spec.weights:
+        setting = "a weight"
+    elif spec.t_max is not None:
+        setting = option("t_max")
+    else:
+        return
+    raise InputError(
+        "With a population or background hazard, only its total for each patient is known, which "
+        f"does not go with {setting}. Use the default method or 'calibrated', with no weight, and "
+        "cut the trial yourself.",
+        kind="capability",
+    )
 
 
-def _obstacle_to_refitting(origin: Origin, trial: Cohort) -> str | None:
+def _find_obstacle_to_refitting(reference: Reference, trial: Cohort) -> str | None:
     """Why both cohorts cannot be fitted together about a regular maximum."""
-    obstacles = {
-        "the reference has no control rows": origin.rows is None,
-        "there is a background hazard": origin.background,
-        "there are sampling weights": origin.weighting or trial.sampling is not None,
-        "the fit is on a boundary, a kink or a flat direction": origin.irregular
-        or not origin.smooth,
-    }
-    return next((text for text, holds in obstacles.items() if holds), None)
+    if reference.controls is None:
+        return "the reference has no control rows"
+    if reference.has_background:
+        return "there is a background hazard"
+    if not isinstance(reference, FittedReference):
+        return "the reference has no family to fit again"
+    if reference.weighting or trial.sampling is not None:
+        return "there are sampling weights"
+    if not reference.is_regular:
+        return "the fit is on a boundary or a flat direction, or its likelihood is not smooth"
+    return None
 
 
-def _after_zero(trial: Cohort, control: Cohort, said: Remarks) -> Cohort:
+def _move_events_from_zero(trial: Cohort, controls: Cohort, diagnostics: Diagnostics) -> Cohort:
     """For a method that fits a curve to the trial's times, which gives time 0 no probability."""
     at_zero = trial.event & (trial.time == 0)
     if not at_zero.any():
         return trial
-    earliest = min(control.times.value.min(), trial.times.value.min()) / 2
+    earliest = min(controls.times.value.min(), trial.times.value.min()) / 2
     text = (
         f"This method needs a density at each event, so the trial's {at_zero.sum()} at time 0 "
         f"were taken to be at {earliest:.4g}, half the earliest other time."
     )
-    said.caveats.append(caveat("events_at_zero", text, events=int(at_zero.sum())))
+    diagnostics.add(caveat("events_at_zero", text, events=int(at_zero.sum())))
     return trial.replace(times=Times.of(np.where(at_zero, earliest, trial.time)))
 
 
 def check_informative(outcome: Outcome) -> None:
-    counts = outcome.counts
+    """Refuse an outcome whose expected events or whose variance cannot give a test."""
+    counts, t_max = outcome.counts, option("t_max")
     if not (np.isfinite(counts.expected).all() and (counts.by_exposure.diagonal() >= 0).all()):
         raise InputError(
             "The reference's cumulative hazard is negative or not finite at some trial times. "
-            "Check that both cohorts use one unit of time, or limit the test with t_max."
+            f"Check that both cohorts use one unit of time, or limit the test with {t_max}."
         )
     if np.isnan(counts.reference).any():
         raise InputError(
             "The trial's expected events depend on a parameter that the controls do not determine "
-            "(see the fit's notes). Use a simpler family, or t_max within the controls' follow-up."
+            f"(see the fit's notes). Use a simpler family, or {t_max} within the controls' "
+            "follow-up."
         )
-    used = outcome.spec.under_null(counts)
-    if not ((used.own_variance(outcome.spec.w) + used.reference).diagonal() > 0).all():
+    null = outcome.spec.under_null(counts)
+    if not ((null.trial_variance(outcome.spec.w) + null.reference).diagonal() > 0).all():
         raise InputError(
             "The variance is 0, because it is estimated from the trial's events and there are "
             "none. Use the log-rank test with w below 1."
         )
 
 
-def variance_caveats(spec: Spec, counts: Any) -> list[Note]:
+def check_trial_variance(spec: Spec, counts: Counts) -> None:
     """Refuse a method whose Z divides by V1, if that is 0."""
-    if not (counts.own_variance(spec.w).diagonal() > 0).all():
+    if not (counts.trial_variance(spec.w).diagonal() > 0).all():
         raise InputError(
             "V1 is 0, because it is estimated from the trial's events and there are none, so a "
             "p-value would be far too small. Use the log-rank test with w below 1."
         )
-    return []

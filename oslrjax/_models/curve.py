@@ -1,4 +1,8 @@
-"""One survival curve, known or estimated, with delta-method intervals."""
+"""`Curve`: one survival curve, known or estimated, as users see it.
+
+It checks its arguments, evaluates the kernels of `functions.py` for its reference, and gives
+intervals by the delta method.
+"""
 
 import dataclasses
 import functools
@@ -10,8 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._protocol import Scope
-from .._runtime import Array, apply_in_blocks, compile_kernel, copy_read_only, in_float64, to_numpy
+from .._protocol import Capability
+from .._runtime import Array, compiled, frozen, in_blocks, in_float64, to_numpy
 from .._util import (
     Displayed,
     InputError,
@@ -25,14 +29,15 @@ from .._util import (
     warn,
 )
 from . import functions
+from .covariates import coefficient_names, list_effects
 from .estimand import Estimand, estimated
-from .functions import check_argument
-from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
+from .functions import checked_argument
+from .known import CurveReference
+from .limits import LATEST, check_defined, checked_values, survival_from
 from .model import Model, with_gradient
 from .parameters import unpack
-from .parametric import Reference, coefficient_names, effects_of
-from .soundness import defect_within, inaccuracy
-from .surviving import GIVEN_SURVIVAL
+from .soundness import diagnose_integration, find_curve_defect
+from .surviving import AFTER
 from .view import Layout
 
 if TYPE_CHECKING:
@@ -45,15 +50,15 @@ _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricte
 MAX_SAMPLE = 10**8
 
 
-@compile_kernel(static=2)
-def _with_gradient(
+@compiled(static=2)
+def _evaluate_with_gradient(
     function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
 ) -> tuple[Array, Array]:
     return with_gradient(lambda at: function(model, at, constants, *rows), theta)
 
 
-@compile_kernel(static=2)
-def _alone(
+@compiled(static=2)
+def _evaluate_alone(
     function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
 ) -> tuple[Array, None]:
     return function(model, theta, constants, *rows), None
@@ -77,12 +82,12 @@ class Curve(Displayed):
     """
 
     family: "Family"
-    _reference: Reference
+    _reference: CurveReference
 
     @property
     def unit(self) -> str | None:
         """The unit of time, such as "months", if it was stated."""
-        return self._reference.scope.time_metadata.unit
+        return self._reference.unit
 
     @property
     def params(self) -> dict[str, Any]:
@@ -91,21 +96,25 @@ class Curve(Displayed):
         with np.errstate(over="ignore"):
             values = {**self.family._fixed, **unpack(self._reference.model.free, theta)}
         declared = self.family.declaration.parameters
-        own = {p.name: copy_read_only(values[p.name]) for p in declared if not p.setting}
-        names = coefficient_names(self._reference.origin.designs)
-        return own | dict(zip(names, theta[theta.size - len(names) :], strict=True))
+        params = {p.name: frozen(values[p.name]) for p in declared if not p.setting}
+        names = coefficient_names(self._reference.formulas)
+        return params | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
     def cumulative_hazard(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        """Λ(t), which is −log S(t)."""
         return self._evaluate(functions.cumulative_hazard, t, data, survived)[0]
 
     def hazard(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        """The rate of events at `t` among those who have reached it."""
         return self._evaluate(functions.hazard, t, data, survived)[0]
 
     def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        """The chance of no event by `t`."""
         cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
-        return survival_from_cumulative(cumulative, as_times("t", t))
+        return survival_from(cumulative, as_times("t", t))
 
     def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        """The density of the event's time, which is the hazard times survival."""
         return self._evaluate(functions.density, t, data, survived)[0]
 
     def quantile(self, p: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
@@ -142,38 +151,20 @@ class Curve(Displayed):
 
         check_choice("quantity", quantity, _QUANTITIES)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
-        points = np.ravel(check_argument(function, at))
+        points = np.ravel(checked_argument(function, at))
         estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
-        own = self._reference
-        # The square of a huge or tiny gradient would leave the floating-point numbers.
-        size = np.abs(gradient).max(axis=1, initial=0.0)
-        direction = gradient / np.where(size > 0, size, 1.0)[:, None]
-        se = size * np.sqrt(np.abs(np.sum(direction @ own.covariance * direction, axis=1)))
-        open_ended = np.abs(gradient @ own.undetermined.T).sum(axis=1) > 1e-4 * estimate + 1e-9
-        se = np.where(open_ended | np.isinf(estimate), np.nan, se)
-        first = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
+        se = _standard_errors(self._reference, estimate, gradient)
+        table = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
         # The time already survived is certain, so the interval is that of the rest.
-        certain: Any = 0.0
+        certain = np.zeros(())
         if survived is not None and quantity in ("quantile", "restricted_mean"):
             certain = np.minimum(as_times("survived", survived).ravel(), estimate)
-        estimate, points = estimate - certain, np.minimum(points, LATEST_TIME) - certain
-        # A value that underflows to 0, or is 0 in the limit, has no error left to show.
-        se = np.where((estimate == 0) & ~open_ended, 0.0, se)
-        spread = np.where(se == 0, 0.0, normal_quantile(level) * se / estimate)
-        lower, upper = estimate * np.exp(-spread), estimate * np.exp(spread)
-        if quantity == "survival":
-            # An infinite Λ leaves nobody, whatever its error.
-            lower, upper = (np.where(np.isinf(estimate), np.inf, x) for x in (lower, upper))
-            estimate, lower, upper = np.exp(-estimate), np.exp(-upper), np.exp(-lower)
-            se = np.where(estimate == 0, 0.0, se * estimate)
-        elif quantity == "restricted_mean":
-            odds = np.where(points > 0, np.maximum(points / estimate - 1, 1e-16), 0.0)
-            spread = np.where(spread == 0, 0.0, spread * (1 + 1 / odds))
-            lower, upper = (points / (1 + odds * np.exp(sign * spread)) for sign in (1, -1))
-        estimate, lower, upper = (x + certain for x in (estimate, lower, upper))
-        return pd.DataFrame(
-            {**first, "estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        horizon = np.minimum(points, LATEST) - certain
+        estimate, se, lower, upper = _form_intervals(
+            quantity, estimate - certain, se, normal_quantile(level), horizon
         )
+        table |= {"estimate": estimate + certain, "se": se}
+        return pd.DataFrame(table | {"lower": lower + certain, "upper": upper + certain})
 
     @in_float64
     def estimate(self, function: Callable[..., Any], *, level: float = 0.95) -> "pd.DataFrame":
@@ -189,29 +180,31 @@ class Curve(Displayed):
         """
         import pandas as pd
 
-        own, z, estimand = reference_of(self), normal_quantile(level), Estimand(function)
-        places = estimand.described(own, layout := Layout.of_curve(own))[0]
-        (value, se), span = to_numpy(estimated(estimand, layout, own))
-        times = span[span[1] > 0].ravel()
-        _check_within_publication(own, times)
-        for note in own.scope.outside(times):
+        reference, z, estimand = reference_of(self), normal_quantile(level), Estimand(function)
+        layout = Layout.of_curve(reference)
+        paths = estimand.described(reference, layout)[0]
+        (value, se), spans = to_numpy(estimated(estimand, layout, reference))
+        times = spans[spans[1] > 0].ravel()
+        _check_within_curve(reference, times)
+        for note in reference.scope.diagnose_times(times):
             warn(note)
         columns = {"estimate": value, "se": se, "lower": value - z * se, "upper": value + z * se}
-        names = [place[1:-1].replace("][", " ") for place in places]
-        return pd.DataFrame(columns, None if all(x.isdigit() or not x for x in names) else names)
+        names = [path[1:-1].replace("][", " ") for path in paths]
+        has_names = any(name and not name.isdigit() for name in names)
+        return pd.DataFrame(columns, index=names if has_names else None)
 
     def __getstate__(self) -> dict[str, Any]:
         # The family brings its model along, and a built-in one then shares our compiled code.
         return vars(self) | {"_reference": self._reference.replace(model=None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        own = state["_reference"]
-        model = state["family"]._model.with_effects(effects_of(own.origin.designs))
-        vars(self).update(state, _reference=own.replace(model=model))
+        reference = state["_reference"]
+        model = state["family"]._model.with_effects(list_effects(reference.formulas))
+        vars(self).update(state, _reference=reference.replace(model=model))
 
     @property
     def _reported_theta(self) -> np.ndarray:
-        return (self._reference.origin.reported or self._reference).theta
+        return (self._reference.reported or self._reference).theta
 
     def _check_usable(self) -> None:
         """Raise if no number should be taken from this curve."""
@@ -227,56 +220,37 @@ class Curve(Displayed):
         at_limits: bool = True,
     ) -> Any:
         """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
-        own = reference_of(self)
-        points, covariates = check_argument(function, at), own.covariates(data)
-        start = None if survived is None else _survived(survived, points, covariates)
-        if start is not None and start.size > 1 and points.size == 1:
-            points = np.broadcast_to(points.ravel(), start.size)
-        if covariates is not None and len(covariates) > 1:
-            if points.size not in (1, len(covariates)):
-                raise InputError(
-                    f"data has {len(covariates)} rows for {points.size} values. Give one row of "
-                    "data, one value, or one row for each value."
-                )
-            points = np.broadcast_to(points.ravel(), len(covariates))
+        reference = reference_of(self)
+        points, covariates, start = _broadcast(
+            checked_argument(function, at), reference.covariates(data), survived
+        )
         if points.size == 0:
-            return points, np.zeros((0, own.theta.size))
-        if covariates is not None:
-            covariates = np.broadcast_to(covariates, (points.size, covariates.shape[1]))
-        flat = points.ravel()
+            return points, np.zeros((0, reference.theta.size))
         if start is not None:
-            start = np.broadcast_to(start, points.size)
-            _check_reachable(own, start, covariates)
+            _check_reachable(reference, start, covariates)
 
-        def evaluate(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def evaluate(arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if function is functions.cumulative_hazard and start is None:
-                return own.cumulative(times, covariates)
-            rows = (times, covariates) if start is None else (times, covariates, start)
-            chosen = function if start is None else GIVEN_SURVIVAL[function]
-            fixed = (chosen, own.model, own.theta, own.constants)
-            kernel = functools.partial(_with_gradient if with_slopes else _alone, *fixed)
-            return apply_in_blocks(
-                kernel, rows, 4 if function is functions.restricted_mean else 256
+                # This kernel is the tests' too, so it is compiled already.
+                return reference.cumulative(arguments, covariates)
+            kernel = functools.partial(
+                _evaluate_with_gradient if with_slopes else _evaluate_alone,
+                function if start is None else AFTER[function],
+                *(reference.model, reference.theta, reference.constants),
             )
+            rows = (arguments, covariates) if start is None else (arguments, covariates, start)
+            # Each restricted mean is an integral, so a block has few of them.
+            return in_blocks(kernel, rows, 4 if function is functions.restricted_mean else 256)
 
-        values, gradient = evaluate(np.minimum(flat, LATEST_TIME))
-        check_defined(self.family.name, flat, values)
+        name, flat = self.family.name, points.ravel()
+        values, gradient = evaluate(np.minimum(flat, LATEST))
+        check_defined(name, flat, values)
         times = functions.times_used(function, points, values)
-        _check_within_publication(own, times)
+        _check_within_curve(reference, times)
         if at_limits:
-            values = apply_limits(
-                self.family.name, function, flat, values, lambda x: evaluate(x)[0]
-            )
-        for note in inaccuracy(own, times, covariates) + own.scope.outside(times):
+            values = checked_values(name, function, flat, values, lambda at: evaluate(at)[0])
+        for note in _diagnose_prediction(reference, times, data, covariates):
             warn(note)
-        for note in _code_notes(own, data, covariates):
-            warn(note)
-        # A fit has checked its own patients, and these may be unlike them.
-        if covariates is not None and (
-            problem := defect_within(own, times[times < np.inf], covariates)
-        ):
-            text = f"Up to these times the cumulative hazard {problem}, so it is no survival curve."
-            warn(caveat("not_a_curve", text))
         return values.reshape(points.shape)[()], gradient
 
     def _table(self) -> Table:
@@ -288,50 +262,123 @@ class Curve(Displayed):
         return Table(f"Known {self.family.name} curve", (), rows)
 
 
-def _survived(given: Any, points: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
-    start = as_times("survived", given).ravel()
-    count = max(points.size, 1 if covariates is None else len(covariates))
-    if np.isinf(start).any() or not start.size or (count > 1 and start.size not in (1, count)):
-        raise InputError(
-            f"survived must be one finite time, or one for each of the {count} values."
-        )
-    return start
+def _standard_errors(
+    reference: CurveReference, estimate: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    """By the delta method; NaN for a value that is infinite, or that the data leave open."""
+    # The square of a huge or tiny gradient would leave the floating-point numbers.
+    size = np.abs(gradient).max(axis=1, initial=0.0)
+    direction = gradient / np.where(size > 0, size, 1.0)[:, None]
+    se = size * np.sqrt(np.abs(np.sum(direction @ reference.covariance * direction, axis=1)))
+    drift = np.abs(gradient @ reference.undetermined.T).sum(axis=1)
+    # A value that underflows to 0, or is 0 in the limit, has no error left to show.
+    se = np.where(estimate == 0, 0.0, se)
+    return np.where((drift > 1e-4 * estimate + 1e-9) | np.isinf(estimate), np.nan, se)
 
 
-def _check_reachable(curve: Reference, survived: np.ndarray, covariates: np.ndarray | None) -> None:
+def _form_intervals(
+    quantity: str, estimate: np.ndarray, se: np.ndarray, z: float, horizon: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The estimate, its standard error and its limits. Survival comes in as Λ."""
+    se = np.where((estimate == 0) & ~np.isnan(se), 0.0, se)
+    log_width = np.where(se == 0, 0.0, z * se / estimate)
+    lower, upper = estimate * np.exp(-log_width), estimate * np.exp(log_width)
+    if quantity == "survival":
+        # An infinite Λ leaves nobody, whatever its error.
+        survival, is_infinite = np.exp(-estimate), np.isinf(estimate)
+        least = np.where(is_infinite, 0.0, np.exp(-upper))
+        most = np.where(is_infinite, 0.0, np.exp(-lower))
+        return survival, np.where(survival == 0, 0.0, se * survival), least, most
+    if quantity == "restricted_mean":
+        odds_lost = np.where(horizon > 0, np.maximum(horizon / estimate - 1, 1e-16), 0.0)
+        logit_width = np.where(log_width == 0, 0.0, log_width * (1 + 1 / odds_lost))
+        lower = horizon / (1 + odds_lost * np.exp(logit_width))
+        upper = horizon / (1 + odds_lost * np.exp(-logit_width))
+    return estimate, se, lower, upper
+
+
+def _broadcast(
+    points: np.ndarray, covariates: np.ndarray | None, survived: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The points, with a row of covariates and a time survived for each."""
+    patients = 1 if covariates is None else len(covariates)
+    start = None if survived is None else as_times("survived", survived).ravel()
+    if start is not None:
+        count = max(points.size, patients)
+        if np.isinf(start).any() or not start.size or (count > 1 and start.size not in (1, count)):
+            raise InputError(
+                f"survived must be one finite time, or one for each of the {count} values.",
+                option="survived",
+            )
+        if start.size > 1 and points.size == 1:
+            points = np.broadcast_to(points.ravel(), start.size)
+    if patients > 1:
+        if points.size not in (1, patients):
+            raise InputError(
+                f"data has {patients} rows for {points.size} values. Give one row of data, one "
+                "value, or one row for each value.",
+                option="data",
+            )
+        points = np.broadcast_to(points.ravel(), patients)
+    if points.size and covariates is not None:
+        covariates = np.broadcast_to(covariates, (points.size, covariates.shape[1]))
+    if points.size and start is not None:
+        start = np.broadcast_to(start, points.size)
+    return points, covariates, start
+
+
+def _check_reachable(
+    reference: CurveReference, survived: np.ndarray, covariates: np.ndarray | None
+) -> None:
     """Λ(t) − Λ(survived) keeps eight digits only if the second is not too large."""
-    reached = curve.cumulative(np.minimum(survived, LATEST_TIME), covariates)[0]
-    if (beyond := (reached > 1e8) | (survived > LATEST_TIME)).any():
+    reached = reference.cumulative(np.minimum(survived, LATEST), covariates)[0]
+    if (is_too_far := (reached > 1e8) | (survived > LATEST)).any():
         raise InputError(
-            f"survived is {survived[beyond][0]:g}, too far out on this curve to go on from. Check "
-            "its unit of time."
+            f"survived is {survived[is_too_far][0]:g}, too far out on this curve to go on from. "
+            "Check its unit of time.",
+            option="survived",
         )
 
 
-def _check_within_publication(curve: Reference, times: np.ndarray) -> None:
-    if curve.is_printed and (times > curve.scope.last * (1 + 1e-9)).any():
+def _check_within_curve(reference: CurveReference, times: np.ndarray) -> None:
+    if not reference.can(Capability.EXTRAPOLATE) and reference.scope.is_beyond(times):
         raise InputError(
-            f"That needs times beyond the end of the published curve, {curve.scope.last:.10g}, "
+            f"That needs times beyond the end of {reference.title}, {reference.scope.last:.10g}, "
             "after which its hazard is unknown. Stay within the curve, and check the unit of time."
         )
 
 
-def _code_notes(curve: Reference, data: Any, covariates: np.ndarray | None) -> list[Note]:
-    """Warnings of a code for unknown, unless the controls had such values too."""
-    origin = curve.origin
+def _diagnose_prediction(
+    reference: CurveReference, times: np.ndarray, data: Any, covariates: np.ndarray | None
+) -> list[Note]:
+    """Warnings on the times and the patients for which the curve was evaluated."""
+    notes = diagnose_integration(reference, times, covariates)
+    notes += reference.scope.diagnose_times(times)
     if covariates is None:
-        return []
-    if origin.ranges is not None:
-        columns = covariates if origin.basis is None else origin.basis.undone(covariates)
-        low, high = origin.ranges
-        if (np.abs(columns - (low + high) / 2) <= 0.51 * (high - low)).all():
-            return []
-    doubts = (doubt for design in origin.designs.values() for doubt in design.doubts(data))
-    return [caveat(doubt.note.kind, doubt.note, **doubt.note.fields) for doubt in doubts]
+        return notes
+    if not _are_like_controls(reference, covariates):
+        # A value such as 999 may be a code for unknown.
+        for formula in reference.formulas.values():
+            doubts = (doubt.note for doubt in formula.doubts(data))
+            notes += [caveat(note.kind, note, **note.fields) for note in doubts]
+    # A fit has checked its own patients, and these may be unlike them.
+    if defect := find_curve_defect(reference, times[times < np.inf], covariates):
+        text = f"Up to these times the cumulative hazard {defect}, so it is no survival curve."
+        notes.append(caveat("not_a_curve", text))
+    return notes
 
 
-def reference_of(curve: Any) -> Reference:
-    """The plain value behind a curve, a fit, or the best fit of a selection."""
+def _are_like_controls(reference: CurveReference, covariates: np.ndarray) -> bool:
+    """Whether every value is within the controls' range of it, give or take 1%."""
+    if reference.covariate_ranges is None:
+        return False
+    columns = covariates if reference.basis is None else reference.basis.untransform(covariates)
+    low, high = reference.covariate_ranges
+    return bool((np.abs(columns - (low + high) / 2) <= 0.51 * (high - low)).all())
+
+
+def reference_of(curve: object) -> CurveReference:
+    """The reference behind a curve, a fit, or the best fit of a selection."""
     curve = getattr(curve, "best", curve)
     if not isinstance(curve, Curve):
         raise InputError(
@@ -342,10 +389,10 @@ def reference_of(curve: Any) -> Reference:
     return curve._reference
 
 
-def in_unit(curve: C, unit: str | None) -> C:
+def with_unit(curve: C, unit: str | None) -> C:
     """A curve that states no unit of time, as one that states this."""
     if curve.unit or not unit:
         return curve
-    own = curve._reference
-    scope = Scope(own.scope.span, own.scope.time_metadata._replace(unit=unit))
-    return dataclasses.replace(curve, _reference=own.replace(scope=scope))
+    scope = curve._reference.scope
+    scope = scope.replace(time_metadata=scope.time_metadata._replace(unit=unit))
+    return dataclasses.replace(curve, _reference=curve._reference.replace(scope=scope))

@@ -1,179 +1,129 @@
-"""A reference curve as one plain value, shared by fitting, tests, simulation, design and plots."""
+"""A family at given parameters, as a reference that compiled code can take.
+
+This is the pure part of every fitted, known or published curve. It holds NumPy arrays in a single
+analysis and traced ones in a simulation, where each run's fit is one of these. `known.py` adds what
+only real data need: checks, and words.
+"""
 
 import dataclasses
 import functools
-import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
-from .._data import Cohort, Times, for_variance, overlap, weighted
-from .._protocol import Scope, Source, Uncertain
-from .._runtime import Array, Tuning, apply_in_blocks, compile_kernel, in_float64, namespace
-from .._util import InputError, Note, rows_of
-from .model import OFFSET, Model, with_gradient
+from .._data import Cohort, Times, for_variance, weighted
+from .._protocol import (
+    Capability,
+    Contrast,
+    Expectation,
+    Reference,
+    Scope,
+    VarianceComponent,
+    sum_expected_events,
+)
+from .._runtime import Array, Tuning, compiled, in_blocks, in_float64, namespace
+from .._util import InputError, rows_of
+from .covariates import Basis, Formulas, Reported, design_matrix, in_basis
+from .departure import tabulate_fit
+from .model import Model, with_gradient
 
-if TYPE_CHECKING:
-    from .._formula import Design
-
-_in_blocks = in_float64(apply_in_blocks)
-# How the name of a curve from `published_curve` begins.
-PRINTED = "printed_curve"
-
-
-class Basis(NamedTuple):
-    """The kernels see the design's columns times `matrix`, plus `offset`.
-
-    A formula's own offsets come after those columns, and stay as they are.
-    """
-
-    matrix: np.ndarray
-    offset: np.ndarray
-
-    def of(self, columns: np.ndarray) -> np.ndarray:
-        return self._changed(columns, columns[..., : len(self.offset)] @ self.matrix + self.offset)
-
-    def undone(self, columns: np.ndarray) -> np.ndarray:
-        own = columns[..., : len(self.offset)] - self.offset
-        return self._changed(columns, own @ np.linalg.inv(self.matrix))
-
-    def _changed(self, columns: np.ndarray, own: np.ndarray) -> np.ndarray:
-        rest = columns[..., len(self.offset) :]
-        return namespace(own).concatenate([own, rest], axis=-1) if rest.shape[-1] else own
+_Kind = TypeVar("_Kind", bound="ParametricReference")
+_TRACED_FIELDS = (
+    *("theta", "constants", "covariance", "undetermined", "loglik"),
+    *("variance_components", "scope", "reason"),
+)
+_in_blocks = in_float64(in_blocks)
 
 
-def in_basis(rows: Cohort, basis: Basis | None) -> Cohort:
-    """Rows that have the design's own columns, as the kernels of a fit in this basis need them."""
-    if basis is None or rows.covariates is None:
-        return rows
-    return rows.replace(covariates=basis.of(rows.covariates))
+def register_kind(kind: type[_Kind]) -> type[_Kind]:
+    """Make a kind of parametric reference a pytree. Tracing drops all but its arrays and model."""
+    names = [each.name for each in dataclasses.fields(kind)]
+    return jax.tree_util.register_dataclass(
+        kind,
+        data_fields=_TRACED_FIELDS,
+        meta_fields=["model"],
+        drop_fields=[name for name in names if name not in (*_TRACED_FIELDS, "model")],
+    )
 
 
-class Expectation(NamedTuple):
-    """The events that a reference expects of a cohort."""
-
-    events: Array
-    # The variance of the cohort's events less these.
-    variance: Array
-    gradient: Array
-    half_squares: Array  # Σ Λ² / 2
-    each: Array | None = None
-
-
-class Reported(NamedTuple):
-    """The working parameters for the design's own columns, and their derivatives in `theta`."""
-
-    theta: np.ndarray
-    jacobian: np.ndarray
-
-
-class Sampling(NamedTuple):
-    """Of a fit with sampling weights."""
-
-    patients: float
-    # A sentence, if `oj.balance` made them.
-    derivation: str | None = None
-    # A saved fit has none.
-    inverse_information: np.ndarray | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """Where an estimate came from, which no variance depends on. A known curve has the defaults."""
-
-    # A fresh fit has the controls' rows; a saved one has only the sandwich that came from them.
-    rows: Cohort | None = None
-    sandwich: np.ndarray | None = None
-    n: float = math.nan
-    events: float = math.nan
-    background: bool = False
-    designs: Mapping[str, "Design"] = field(default_factory=dict)
-    # Only for badly conditioned covariates.
-    basis: Basis | None = None
-    reported: Reported | None = None
-    # Elements of theta that are on a boundary, a flat direction or a jump of the likelihood.
-    irregular: tuple[int, ...] = ()
-    # False if the likelihood has kinks, so that its second derivatives mislead.
-    smooth: bool = True
-    # How far each entry of a published covariance may be off by rounding.
-    rounding: np.ndarray | None = None
-    start: np.ndarray | None = None
-    # The family before its knots were placed, which a resample places anew.
-    requested: Any = None
-    # The lowest and the highest of each of the design's columns among the controls.
-    ranges: np.ndarray | None = None
-    weighting: Sampling | None = None
-    # The labels of the controls' studies.
-    studies: tuple[str, ...] = ()
-
-    @property
-    def plain_rows(self) -> Cohort | None:
-        """`rows` with the design's own columns, which any family's fit can take."""
-        if self.rows is None or self.rows.covariates is None or self.basis is None:
-            return self.rows
-        return self.rows.replace(covariates=self.basis.undone(self.rows.covariates))
-
-
-@compile_kernel(static=1, storable=True)
-def _cumulative(model: Model, theta: Array, constants: Array, rows: Any) -> tuple[Array, Array]:
+@compiled(static=1, storable=True)
+def _cumulative(
+    model: Model, theta: Array, constants: Array, rows: tuple[Times, Array | None]
+) -> tuple[Array, Array]:
     value, gradient = with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta, 0)
     return value, gradient.T
 
 
-@compile_kernel(static=1, storable=True)
-def _row_scores(model: Model, theta: Array, constants: Array, rows: Cohort) -> Array:
-    return model.row_scores(theta, constants, rows)
+@compiled(static=1, storable=True)
+def _row_scores(model: Model, theta: Array, constants: Array, cohort: Cohort) -> Array:
+    return model.row_scores(theta, constants, cohort)
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=[
-        "theta",
-        "constants",
-        "covariance",
-        "undetermined",
-        "loglik",
-        "errors",
-        "scope",
-        "reason",
-    ],
-    meta_fields=["model"],
-    drop_fields=["origin"],
-)
+@register_kind
 @dataclass(frozen=True, eq=False)
-class Reference(Uncertain):
-    """NumPy arrays in a single analysis, and traced ones, with no `origin`, in compiled code."""
+class ParametricReference(Reference):
+    """A model with p working parameters, and their error.
+
+    Attributes:
+        theta: The free parameters on the working scale, and then the coefficients, shape (p,).
+        constants: The fixed parameters.
+        covariance: That of `theta`, shape (p, p). It is 0 for a known curve.
+        undetermined: Its rows are the directions in `theta` that the data leave open.
+        loglik: NaN for a fit that failed, and for a published one.
+        reason: The code for where the search ended, if that is known.
+        basis, reported: For badly conditioned covariates, the columns to which `theta` refers,
+            and the parameters that are shown in its place.
+    """
 
     model: Model
     theta: Array
     constants: Array
-    # On the working scale; zero for a known curve.
     covariance: Array
-    # Its rows are the directions in `theta` that the data leave open.
     undetermined: Array
-    # NaN for a fit that failed.
     loglik: Array
-    origin: Origin = Origin()
-    errors: tuple[Source, ...] = ()
+    variance_components: tuple[VarianceComponent, ...] = ()
     scope: Scope = Scope()
-    # The code for where the search ended, if that is known.
     reason: Array | None = None
+    formulas: Formulas = field(default_factory=dict)
+    basis: Basis | None = None
+    reported: Reported | None = None
+
+    key = "fit"
+    correction_source = "Danzer & Schmidt"
+    capabilities = (
+        Capability.CURVE | Capability.EXTRAPOLATE | Capability.DIFFERENTIATE | Capability.SAMPLE
+    )
 
     @classmethod
-    def known(cls, model: Model, theta: Array, constants: Array) -> "Reference":
-        nothing = np.zeros((theta.size, theta.size))
-        return cls(model, theta, constants, nothing, nothing, np.zeros(()))
+    def known(cls, model: Model, theta: Array, constants: Array) -> Self:
+        """The curve with these parameters and no error."""
+        zeros = np.zeros((theta.size, theta.size))
+        return cls(
+            model, theta, constants, covariance=zeros, undetermined=zeros, loglik=np.zeros(())
+        )
 
-    def described(self, **changes: Any) -> "Reference":
-        """With these changes to its `origin`."""
-        return self.replace(origin=dataclasses.replace(self.origin, **changes))
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def as_kind(self, kind: type[_Kind], **changes: Any) -> _Kind:
+        """The same curve as another kind of reference, with the fields that both have."""
+        names = {each.name for each in dataclasses.fields(kind)} & vars(self).keys()
+        return kind(**{name: getattr(self, name) for name in names} | changes)
 
     @property
-    def name(self) -> str:
+    def name(self) -> str:  # type: ignore[override]
         return self.model.declaration.name
+
+    @property
+    def takes_data(self) -> bool:  # type: ignore[override]
+        return bool(self.formulas)
+
+    @property
+    def is_known(self) -> bool:  # type: ignore[override]
+        return not (self.covariance.any() or self.undetermined.any())
 
     @property
     def tuning(self) -> Tuning:
@@ -181,136 +131,125 @@ class Reference(Uncertain):
 
     @property
     def on_host(self) -> bool:
+        """False within compiled code."""
         return isinstance(self.theta, np.ndarray)
 
-    @property
-    def is_printed(self) -> bool:
-        """Such a curve ends at its last time, and new controls would estimate only `theta[0]`."""
-        return self.name.startswith(PRINTED) and self.model.declaration.ours
-
-    def check_within(self, time: float, option: str) -> None:
-        if self.is_printed and time > (last := self.scope.last):
-            raise InputError(
-                f"Times up to {time:.6g} are needed, but the published curve or its limits end at "
-                f"{last:.6g}. Check that both use one unit of time, and set {option}{last:.10g}."
-            )
-
-    @property
-    def is_known(self) -> bool:
-        return not (self.covariance.any() or self.undetermined.any())
-
-    def _by_row(self, kernel: Any, rows: Any) -> Any:
-        fixed = (self.model, self.theta, self.constants)
+    def _apply_by_row(self, kernel: Callable[..., Any], rows: Any) -> Any:
+        """On the host, a kernel takes blocks of one size, so that it compiles once."""
+        parameters = (self.model, self.theta, self.constants)
         if self.on_host:
-            return _in_blocks(functools.partial(kernel, *fixed), rows)
-        return kernel.function(*fixed, rows)
+            return _in_blocks(functools.partial(kernel, *parameters), rows)
+        return kernel.function(*parameters, rows)  # type: ignore[attr-defined]
 
     def cumulative(
         self, time: Array | Times, covariates: Array | None = None
     ) -> tuple[Array, Array]:
-        """Λ and its gradient in `theta` for a vector of times, row by row and unchecked."""
-        if self.on_host and isinstance(time, Times):
+        """Λ and its gradient for n times and their rows of covariates: shapes (n,) and (n, p)."""
+        if isinstance(time, Times) and self.on_host:
             time = time.actual
-        return self._by_row(
-            _cumulative, (time if isinstance(time, Times) else Times.of(time), covariates)
-        )
+        times = time if isinstance(time, Times) else Times.of(time)
+        return self._apply_by_row(_cumulative, (times, covariates))
 
-    def for_each_kind(self, time: Array, kinds: Array | None) -> tuple[Array, Array]:
-        """`cumulative` with an axis for the rows of covariates after that of the times."""
-        count = 1 if kinds is None else len(kinds)
-        tiled = None if kinds is None else np.tile(kinds, (len(time), 1))
+    def cumulative_on_grid(self, time: Array, covariates: Array | None) -> tuple[Array, Array]:
+        """`cumulative` at each of t times for each of k rows: shapes (t, k) and (t, k, p)."""
+        count = 1 if covariates is None else len(covariates)
+        tiled = None if covariates is None else np.tile(covariates, (len(time), 1))
         value, gradient = self.cumulative(np.repeat(time, count), tiled)
         return value.reshape(-1, count), gradient.reshape(len(time), count, self.theta.size)
 
-    def exposure(self, rows: Cohort) -> tuple[Array, Array]:
-        """Each row's Λ over its time at risk, and the gradient of that."""
-        if self.model.uses_running_sum and not self.on_host:
-            return with_gradient(lambda x: self.model.exposure(x, self.constants, rows), self.theta)
-        value, gradient = self.cumulative(rows.times, rows.covariates)
-        if rows.entry_times is None:
+    def exposure(self, cohort: Cohort) -> tuple[Array, Array]:
+        """Each patient's Λ over their time at risk, and its gradient."""
+        if self.model.is_summed and not self.on_host:
+            return with_gradient(
+                lambda theta: self.model.exposure(theta, self.constants, cohort), self.theta
+            )
+        value, gradient = self.cumulative(cohort.times, cohort.covariates)
+        if cohort.entry_times is None:
             return value, gradient
-        before, gradient_before = self.cumulative(rows.entry_times, rows.covariates)
-        return value - before, gradient - gradient_before
+        at_entry, gradient_at_entry = self.cumulative(cohort.entry_times, cohort.covariates)
+        return value - at_entry, gradient - gradient_at_entry
 
-    def expectation(self, rows: Cohort) -> Expectation:
-        each, gradient = self.exposure(rows)
-        if rows.background is not None:
-            each = each + rows.background
-        sums = weighted(each, rows).sum(), for_variance(each, rows).sum()
-        squares = for_variance(each**2, rows).sum() / 2
-        return Expectation(*sums, weighted(gradient, rows).sum(axis=0), squares, each)
+    def cumulative_hazard(self, patients: Cohort) -> Array:
+        return self.cumulative(patients.times, patients.covariates)[0]
 
-    def scores(self, rows: Cohort) -> Array:
-        return self._by_row(_row_scores, rows.replace(sampling=None))
+    def gradient(self, patients: Cohort, weights: Array) -> Array:
+        return weights @ self.cumulative(patients.times, patients.covariates)[1]
 
-    def sandwich(self, rows: Cohort | None = None) -> Array | None:
-        """White's covariance, which holds even if the family is wrong."""
-        if self.origin.weighting:
-            # That of a fit with sampling weights is the sandwich already.
-            return self.covariance
-        if (rows := rows or self.origin.rows) is None:
-            return self.origin.sandwich
-        influence = self.scores(rows) @ self.covariance
-        return for_variance(influence, rows).T @ influence
+    def expectation(self, trial: Cohort) -> Expectation:
+        """As the protocol derives it, but with one evaluation for Λ and its gradient."""
+        each, gradient = self.exposure(trial)
+        if trial.background is not None:
+            each = each + trial.background
+        return sum_expected_events(trial, each, weighted(gradient, trial).sum(axis=0))
 
-    def with_sandwich(self, rows: Cohort | None = None) -> "Reference":
-        return self.replace(covariance=self.sandwich(rows))
+    def delta_variance(self, gradients: Array) -> Array:
+        return _multiply(_multiply(gradients, self.covariance), gradients.T)
 
-    def variance_of(self, gradient: Array, size: Array | float) -> Array:
-        """It is NaN if they move in a direction that the controls leave undetermined."""
-        xp = namespace(gradient, self.covariance)
-        drift = xp.abs(_product(gradient, self.undetermined.T)).sum(axis=1)
-        variance = _product(_product(gradient, self.covariance), gradient.T)
-        return xp.where(xp.all(drift <= 1e-4 * xp.abs(size) + 1e-9), variance, xp.nan)
+    def determined_variance(self, gradients: Array, size: Array | float) -> Array:
+        """`delta_variance`, or NaN if values of this `size` rest on an undetermined direction."""
+        xp = namespace(gradients, self.covariance)
+        drift = xp.abs(_multiply(gradients, self.undetermined.T)).sum(axis=1)
+        is_determined = xp.all(drift <= 1e-4 * xp.abs(size) + 1e-9)
+        return xp.where(is_determined, self.delta_variance(gradients), xp.nan)
+
+    def _sampling_variance(self, contrast: Contrast) -> Array:
+        assert contrast.gradient is not None
+        size = abs(contrast.expected) + abs(contrast.by_exposure.diagonal()) ** 0.5
+        return self.determined_variance(contrast.gradient, size)
+
+    def scores(self, cohort: Cohort) -> Array:
+        """The gradient of each patient's log-likelihood, shape (n, p)."""
+        return self._apply_by_row(_row_scores, cohort.replace(sampling=None, columns={}))
+
+    def sandwich(self, controls: Cohort | None = None) -> Array | None:
+        """White's (1982) covariance, which holds even if the family is wrong."""
+        if controls is None:
+            return None
+        influence = self.scores(controls) @ self.covariance
+        return for_variance(influence, controls).T @ influence
+
+    def with_sandwich(self, controls: Cohort | None = None) -> Self:
+        return self.replace(covariance=self.sandwich(controls))
+
+    def _tabulate(self, controls: Cohort, scope: Scope) -> Scope:
+        table = tabulate_fit(self.cumulative, controls, scope.first, scope.last)
+        return scope.replace(life_table=table)
+
+    def in_basis(self, cohort: Cohort) -> Cohort:
+        return in_basis(cohort, self.basis)
 
     def covariates(self, data: Any) -> np.ndarray | None:
-        """The rows that the kernels need for these patients."""
-        columns, basis = self.columns(data), self.origin.basis
-        return columns if basis is None or columns is None else basis.of(columns)
+        """The rows that `cumulative` takes for the patients in `data`."""
+        columns = self.columns(data)
+        if self.basis is None or columns is None:
+            return columns
+        return self.basis.transform(columns)
 
     def columns(self, data: Any) -> np.ndarray | None:
-        """The design's own columns for these patients."""
-        designs = self.origin.designs
-        if data is None and designs:
-            formulas = " and ".join(repr(design.formula) for design in designs.values())
-            raise InputError(f"This fit has covariates ({formulas}). Pass their values as data=.")
-        if data is not None and not designs:
+        """The formulas' own columns for the patients in `data`."""
+        if data is None and self.formulas:
+            texts = " and ".join(repr(formula.formula) for formula in self.formulas.values())
+            raise InputError(
+                f"This fit has covariates ({texts}). Pass their values as data=.", option="data"
+            )
+        if data is not None and not self.formulas:
             raise InputError(
                 "data= was given, but this curve has no covariates, so nothing would be adjusted. "
-                "Fit with covariates=, or leave data= out."
+                "Fit with covariates=, or leave data= out.",
+                option="data",
             )
         with rows_of(data):
-            return design_matrix(designs, data)
+            return design_matrix(self.formulas, data)
+
+    @property
+    def origin(self) -> Any:  # TEMPORARY
+        from types import SimpleNamespace
+
+        names = ("basis", "reported", "weighting", "smooth", "irregular", "start", "requested")
+        found = {name: getattr(self, name, None) for name in names}
+        return SimpleNamespace(rows=self.controls, designs=self.formulas, **found)
 
 
-def _product(left: Array, right: Array) -> Array:
+def _multiply(left: Array, right: Array) -> Array:
     # For matrices this small, XLA fuses a sum and would call a library for `@`.
     return (left[:, :, None] * right[None, :, :]).sum(axis=1)
-
-
-def design_matrix(designs: Mapping[str, "Design"], data: Any) -> np.ndarray | None:
-    parts = [np.hsplit(own.matrix(data), [len(own.names)]) for own in designs.values()]
-    return np.hstack([x for side in zip(*parts, strict=True) for x in side]) if designs else None
-
-
-def effects_of(designs: Mapping[str, "Design"]) -> tuple[tuple[str, int], ...]:
-    offsets = ((OFFSET + target, 0) for target, design in designs.items() if design.has_offset)
-    return (*((target, len(design.names)) for target, design in designs.items()), *offsets)
-
-
-def column_names(designs: Mapping[str, "Design"]) -> tuple[str, ...]:
-    """Of `design_matrix`."""
-    offsets = (target for target, _ in effects_of(designs) if target.startswith(OFFSET))
-    return (*(name for design in designs.values() for name in design.names), *offsets)
-
-
-def coefficient_names(designs: Mapping[str, "Design"]) -> list[str]:
-    return [f"{target}:{name}" for target, design in designs.items() for name in design.names]
-
-
-def overlap_with(origin: Origin, trial: np.ndarray | None) -> tuple[list[Note], list[Note]]:
-    if origin.ranges is None or trial is None:
-        return [], []
-    names = column_names(origin.designs)
-    controls = origin.weighting.patients if origin.weighting else origin.n
-    return overlap(names, origin.ranges, controls, trial)

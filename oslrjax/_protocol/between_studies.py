@@ -1,48 +1,75 @@
-"""Variation between studies: each one's hazard is the reference's times exp(SD · normal)."""
+"""The variance component of variation between the controls' studies.
+
+Each study's hazard is taken to be the pooled curve's times exp(τ u), with u standard normal. The
+studies' log(O / E) then form a random-effects meta-analysis, or with covariates a meta-regression,
+and τ is estimated by restricted maximum likelihood, REML (Viechtbauer 2005). A trial is a new
+study, so its test rests on the prediction interval (Higgins et al. 2009).
+
+Everything here is pure, so that a simulation estimates τ again in every run.
+"""
 
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._data import Cohort, for_variance, weighted
-from .._runtime import Array, namespace
-from .uncertainty import Contrast, Source, StudyEffect, Uncertainty, Variation, varying
+from .._runtime import Array, Scalar, namespace
+from .contrast import Contrast
+from .reference import Reference
+from .variance import (
+    AssumedVariation,
+    StudyEffect,
+    Uncertainty,
+    VarianceComponent,
+    describe_variation,
+)
 
-# The mean of log(O / E), weighted by O, is too high by about one over twice a study's events.
-# It serves while that is under this part of the SD of a new study.
+# The mean of log(O / E), weighted by O, is too high by about one over twice a study's events. It
+# serves while that is under this part of the SD of a new study.
 _TOLERATED_BIAS = 0.2
-_PASSES = 4
+# Otherwise the counts' Poisson likelihood is linearised this many times.
+_LINEARISATIONS = 4
 # With fewer events in a typical study, chance can hide a variation that matters to a trial.
 _FEW_EVENTS = 15
 
 
-class Regression(NamedTuple):
-    """Of the studies' log ratios on their mean covariates, with a leading axis for several SDs."""
+class MetaRegression(NamedTuple):
+    """The regression of the studies' log ratios on their mean covariates, at a given τ.
 
-    # At the weighted mean of the covariates.
+    For several values of τ at once, every field has a leading axis.
+
+    Attributes:
+        mean, mean_variance: The mean log ratio at the `centre` of the covariates, and its variance.
+        q: Cochran's Q, the weighted sum of squared residuals.
+        deviance: Minus twice the restricted log-likelihood, up to a constant.
+        centre, slopes, covariance: The covariates' weighted mean, and their effects with the
+            covariance of those. They are None without covariates.
+        df_spent: How many of the slopes rest on the differences between studies.
+    """
+
     mean: Array
-    of_mean: Array
+    mean_variance: Array
     q: Array
     deviance: Array
-    centre: Any = None
-    slopes: Any = None
-    covariance: Any = None
-    # How many of the slopes rest on the differences between studies.
-    spent: Any = 0.0
+    centre: Array | None = None
+    slopes: Array | None = None
+    covariance: Array | None = None
+    df_spent: Scalar = 0.0
 
-    def at(self, mix: Array | None) -> tuple[Array, Array]:
-        """For one SD: the mean log ratio of studies with these covariates, and its variance."""
-        if self.slopes is None or mix is None:
-            return self.mean, self.of_mean
-        gap = mix[..., : self.centre.shape[-1]] - self.centre
-        return self.mean + gap @ self.slopes, self.of_mean + (gap @ self.covariance * gap).sum(-1)
+    def predict(self, mix: Array | None) -> tuple[Array, Array]:
+        """For one τ: the mean log ratio of studies with these covariates, and its variance."""
+        if self.centre is None or self.slopes is None or mix is None:
+            return self.mean, self.mean_variance
+        distance = mix[..., : self.centre.shape[-1]] - self.centre
+        added_variance = (distance @ self.covariance * distance).sum(-1)
+        return self.mean + distance @ self.slopes, self.mean_variance + added_variance
 
 
-class Estimate(NamedTuple):
-    """Each study's log ratio with its sampling variance, and the SD that they imply."""
+class Heterogeneity(NamedTuple):
+    """Each study's log ratio with its sampling variance, and a value of τ for them."""
 
     log_ratios: Array
     variances: Array
@@ -50,133 +77,180 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StudyCounts(Source):
-    """By study: O, E under the pooled curve, and the variance of log(O / E)."""
+class StudyCounts(VarianceComponent):
+    """The events of s studies against the pooled curve, with k covariates.
+
+    Attributes:
+        observed, expected: O and E, shape (s,).
+        variance: That of log(O / E), shape (s,).
+        means: The covariates' means by study, shape (s, k).
+        information, score: For further proportional effects of the covariates, from the
+            differences within studies; shapes (k, k) and (k,).
+    """
 
     key = "studies"
     observed: Array
     expected: Array
     variance: Array
-    # With covariates: their means by study, and the information and the score for further
-    # proportional effects of theirs that come from within studies.
-    means: Any = None
-    information: Any = None
-    score: Any = None
+    means: Array | None = None
+    information: Array | None = None
+    score: Array | None = None
 
     @classmethod
-    def of(cls, curve: Any, rows: Cohort, members: Array) -> "StudyCounts":
-        """`members` has a column for each study, which is 1 in its rows."""
-        cumulative, xp = weighted(curve.exposure(rows)[0], rows), namespace(rows.event)
-        events = weighted(1.0 * rows.event, rows)
-        observed, expected = events @ members, cumulative @ members
-        variance = for_variance(1.0 * rows.event, rows) @ members / observed**2
-        own = cls(observed, expected, xp.where(observed > 0, variance, 2.0))
-        # An offset has no coefficient to estimate.
-        if rows.covariates is None or not (size := sum(x for _, x in curve.model.effects)):
-            return own
-        columns = rows.covariates[:, :size]
-        means = ((cumulative * columns.T) @ members / expected).T
-        within = columns - members @ means
+    def count(cls, controls: Cohort, exposure: Array, members: Array, coefficients: int) -> Self:
+        """Sum the controls' events, and their Λ over the time at risk (`exposure`), by study.
+
+        `members` has a column for each study, which is 1 in its rows. Only the first
+        `coefficients` covariates are estimated; the rest are offsets.
+        """
+        xp = namespace(controls.event)
+        exposure, events = weighted(exposure, controls), weighted(1.0 * controls.event, controls)
+        observed, expected = events @ members, exposure @ members
+        variance = for_variance(1.0 * controls.event, controls) @ members / observed**2
+        # A study without events counts as having half of one.
+        counts = cls(observed, expected, variance=xp.where(observed > 0, variance, 2.0))
+        if controls.covariates is None or not coefficients:
+            return counts
+        covariates = controls.covariates[:, :coefficients]
+        means = ((exposure * covariates.T) @ members / expected).T
+        within = covariates - members @ means
         # A covariate that acts in two ways has two like columns.
-        ridge = 1e-10 * cumulative.sum() * xp.diag(columns.var(axis=0))
-        information, score = cumulative * within.T @ within + ridge, (events - cumulative) @ within
-        return dataclasses.replace(own, means=means, information=information, score=score)
+        ridge = 1e-10 * exposure.sum() * xp.diag(covariates.var(axis=0))
+        return dataclasses.replace(
+            counts,
+            means=means,
+            information=exposure * within.T @ within + ridge,
+            score=(events - exposure) @ within,
+        )
 
     @property
     def log_ratios(self) -> Array:
         xp = namespace(self.observed)
         return xp.log(xp.where(self.observed > 0, self.observed, 0.5) / self.expected)
 
-    def regressed(self, log_ratios: Array, variances: Array, sd: Any) -> Regression:
-        xp = namespace(self.observed)
-        total = variances + xp.asarray(sd)[..., None] ** 2
-        weights = 1 / total
-        mean, of_mean = weights @ log_ratios / weights.sum(axis=-1), 1 / weights.sum(axis=-1)
-        gaps = log_ratios - mean[..., None]
-        q, deviance = (weights * gaps**2).sum(axis=-1), xp.log(total).sum(axis=-1) - xp.log(of_mean)
-        if self.means is None:
-            return Regression(mean, of_mean, q, deviance + q)
-        centre = weights @ self.means * of_mean[..., None]
+    def regress(self, heterogeneity: Heterogeneity) -> MetaRegression:
+        """Weighted least squares, with the weights 1 / (sampling variance + τ²)."""
+        xp, (log_ratios, variances, sd) = namespace(self.observed), heterogeneity
+        total_variance = variances + xp.asarray(sd)[..., None] ** 2
+        weights = 1 / total_variance
+        mean_variance = 1 / weights.sum(axis=-1)
+        mean = weights @ log_ratios / weights.sum(axis=-1)
+        residuals = log_ratios - mean[..., None]
+        q = (weights * residuals**2).sum(axis=-1)
+        log_determinants = xp.log(total_variance).sum(axis=-1) - xp.log(mean_variance)
+        if self.means is None or self.score is None:
+            return MetaRegression(mean, mean_variance, q=q, deviance=log_determinants + q)
+
+        centre = weights @ self.means * mean_variance[..., None]
         centred = self.means - centre[..., None, :]
         between = xp.einsum("...k,...ki,...kj->...ij", weights, centred, centred)
         covariance = xp.linalg.inv(between + self.information)
-        score = xp.einsum("...k,...ki->...i", weights * gaps, centred) + self.score
+        score = xp.einsum("...k,...ki->...i", weights * residuals, centred) + self.score
         slopes = xp.einsum("...ij,...j->...i", covariance, score)
         q += self.score @ xp.linalg.solve(self.information, self.score) - (slopes * score).sum(-1)
-        deviance += q - xp.linalg.slogdet(covariance)[1]
-        spent = (covariance * between).sum(axis=(-1, -2))
-        return Regression(mean, of_mean, q, deviance, centre, slopes, covariance, spent)
+        return MetaRegression(
+            mean=mean,
+            mean_variance=mean_variance,
+            q=q,
+            deviance=log_determinants + (q - xp.linalg.slogdet(covariance)[1]),
+            centre=centre,
+            slopes=slopes,
+            covariance=covariance,
+            df_spent=(covariance * between).sum(axis=(-1, -2)),
+        )
 
-    def _restricted(self, log_ratios: Array, variances: Array, grids: int) -> Estimate:
-        """The REML estimate, on ever finer grids, which need no loop of unknown length."""
+    def _estimate_by_reml(self, log_ratios: Array, variances: Array, grids: int) -> Heterogeneity:
+        """Search for τ on ever finer grids, which need no loop of unknown length."""
         xp = namespace(self.observed)
-        best = reach = xp.ptp(self.log_ratios)
+        best = half_width = xp.ptp(self.log_ratios)
         for _ in range(grids):
-            grid = xp.maximum(best + reach * np.linspace(-1, 1, 33), 0.0)
-            deviance = self.regressed(log_ratios, variances, grid).deviance
-            best, reach = grid[deviance.argmin()], reach / 16
-        return Estimate(log_ratios, variances, best)
+            grid = xp.maximum(best + half_width * np.linspace(-1, 1, 33), 0.0)
+            deviance = self.regress(Heterogeneity(log_ratios, variances, sd=grid)).deviance
+            best, half_width = grid[deviance.argmin()], half_width / 16
+        return Heterogeneity(log_ratios, variances, sd=best)
 
-    def _as_poisson(self, last: Estimate, grids: int) -> Estimate:
-        """The counts' Poisson likelihood, linearised about what `last` implies of each study."""
-        xp, fitted = namespace(self.observed), self.regressed(*last).at(self.means)[0]
-        own = last.sd**2 / (last.sd**2 + last.variances)
-        likely = fitted + own * (last.log_ratios - fitted)
-        mean = self.expected * xp.exp(likely + own * last.variances / 2)
+    def _linearise(self, previous: Heterogeneity, grids: int) -> Heterogeneity:
+        """One step of penalised quasi-likelihood for Poisson counts (Breslow & Clayton 1993)."""
+        xp = namespace(self.observed)
+        fitted = self.regress(previous).predict(self.means)[0]
+        reliability = previous.sd**2 / (previous.sd**2 + previous.variances)
+        shrunken = fitted + reliability * (previous.log_ratios - fitted)
+        mean = self.expected * xp.exp(shrunken + reliability * previous.variances / 2)
         # Sampling weights make a count's variance a multiple of its mean.
         dispersion = xp.where(self.observed > 0, self.variance * self.observed, 1.0)
-        return self._restricted(likely + self.observed / mean - 1, dispersion / mean, grids)
+        working_response = shrunken + self.observed / mean - 1
+        return self._estimate_by_reml(working_response, dispersion / mean, grids)
 
     @functools.cached_property
-    def _plain(self) -> tuple[Estimate, Array]:
-        """From log(O / E) as it is, and whether the studies are large enough for that."""
-        plain = self._restricted(self.log_ratios, self.variance, 6)
-        spread = (plain.sd**2 + self.regressed(*plain).of_mean) ** 0.5
-        return plain, 1 / (2 * (1 / self.variance).mean()) <= _TOLERATED_BIAS * spread
+    def _from_log_ratios(self) -> Heterogeneity:
+        return self._estimate_by_reml(self.log_ratios, self.variance, grids=6)
 
     @functools.cached_property
-    def estimate(self) -> Estimate:
-        xp, (plain, serves) = namespace(self.observed), self._plain
-        refined = plain
-        if xp is np and serves:
-            return plain
-        for remaining in range(_PASSES)[::-1]:
-            refined = self._as_poisson(refined, 2 if remaining else 4)
-        return Estimate(*(xp.where(serves, *pair) for pair in zip(plain, refined, strict=True)))
+    def _are_large(self) -> Array:
+        """Whether the studies have enough events for log(O / E) to be taken as normal."""
+        heterogeneity = self._from_log_ratios
+        new_study_sd = (heterogeneity.sd**2 + self.regress(heterogeneity).mean_variance) ** 0.5
+        bias = 1 / (2 * (1 / self.variance).mean())
+        return bias <= _TOLERATED_BIAS * new_study_sd
+
+    @functools.cached_property
+    def estimate(self) -> Heterogeneity:
+        """τ, from the log ratios as they are if the studies are large, and else from the counts."""
+        xp, normal = namespace(self.observed), self._from_log_ratios
+        if xp is np and self._are_large:
+            return normal
+        poisson = normal
+        for _ in range(_LINEARISATIONS - 1):
+            poisson = self._linearise(poisson, grids=2)
+        poisson = self._linearise(poisson, grids=4)
+        pairs = zip(normal, poisson, strict=True)
+        return Heterogeneity(*(xp.where(self._are_large, *pair) for pair in pairs))
 
     @property
     def margin(self) -> Array:
-        """For small centres, half the standard error that a variance of 0 would have."""
-        xp, variances = namespace(self.observed), self.estimate.variances
-        small = ~self._plain[1] & (xp.mean(1 / self.variance) < _FEW_EVENTS)
-        return xp.where(small, (2 * xp.sum(variances**-2)) ** -0.5, 0.0)
+        """For small centres, half the standard error that a τ² of 0 would have; otherwise 0."""
+        xp = namespace(self.observed)
+        are_small = ~self._are_large & (xp.mean(1 / self.variance) < _FEW_EVENTS)
+        return xp.where(are_small, (2 * xp.sum(self.estimate.variances**-2)) ** -0.5, 0.0)
 
     def effect(self, mix: Array | None = None) -> StudyEffect:
         """For a trial with these mean covariates."""
-        own = self.estimate
-        found, alike = self.regressed(*own), self.regressed(*own._replace(sd=0 * own.sd))
-        mean, of_mean = found.at(mix)
+        sd = self.estimate.sd
+        regression = self.regress(self.estimate)
+        mean, mean_variance = regression.predict(mix)
         # V2 already has the error that the mean would have if the studies did not vary.
-        variance = own.sd**2 + self.margin + of_mean - alike.at(mix)[1]
-        return StudyEffect(variance, mean, len(self.observed) - 1 - found.spent)
-
-    def revised(self, found: Uncertainty, contrast: Contrast) -> Uncertainty:
-        return found._replace(effect=self.effect(contrast.mix))
-
-    def sentences(self, found: Uncertainty, contrast: Contrast) -> list[str]:
-        effect = self.effect(contrast.mix)
-        source = (
-            f"estimated by REML from {len(self.observed)} studies, with the error of their mean"
+        counted_in_v2 = self.regress(self.estimate._replace(sd=0 * sd)).predict(mix)[1]
+        return StudyEffect(
+            variance=sd**2 + self.margin + mean_variance - counted_in_v2,
+            shift=mean,
+            df=len(self.observed) - 1 - regression.df_spent,
         )
-        source += " and a margin for their small size" * bool(self.margin)
+
+    def revise(self, uncertainty: Uncertainty, contrast: Contrast) -> Uncertainty:
+        return uncertainty._replace(effect=self.effect(contrast.mix))
+
+    def describe(self, contrast: Contrast) -> list[str]:
+        effect, studies = self.effect(contrast.mix), len(self.observed)
+        source = f"estimated by REML from {studies} studies, with the error of their mean"
+        if self.margin:
+            source += " and a margin for their small size"
         return [
-            varying(effect.variance, source),
+            describe_variation(effect.variance, source),
             f"The trial was compared with a typical study, whose hazard is "
             f"{np.exp(effect.shift):.3f} times the pooled curve's, by a t distribution on "
             f"{effect.df:.3g} degrees of freedom; Z is the normal score of that.",
         ]
 
-    def planned(self, mix: Array | None) -> Variation:
+    def for_new_trials(self, mix: Array | None) -> AssumedVariation:
         """The curve from which trials are drawn is their typical study."""
-        variance, _, df = self.effect(mix)
-        return Variation(float(variance), float(df))
+        effect = self.effect(mix)
+        assert effect.df is not None
+        return AssumedVariation(variance=float(effect.variance), df=float(effect.df))
+
+
+def find_study_counts(reference: Reference) -> StudyCounts | None:
+    """The studies of a fit with `study=`."""
+    for component in reference.variance_components:
+        if isinstance(component, StudyCounts):
+            return component
+    return None

@@ -1,52 +1,105 @@
-"""The controls' time at risk in a few intervals, and the period in which it supports a trial."""
+"""The controls' life table, and the period in which it supports a comparison with a trial.
+
+The table has sums over at most 24 intervals of time and no patient's row, so a saved fit can hold
+it. All functions here are pure, for NumPy and JAX alike.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data import Cohort, weighted
-from .._runtime import Array, namespace
-from .scope import LifeTable
+from .._runtime import Array, Scalar, namespace
 
 INTERVALS = 24
 # A life table is saved and shared, so no interval may describe a single patient.
 _FEWEST_PATIENTS = 5
 # The controls are too few where both their number at risk, and that number for each trial patient
-# at risk, are under a third of what is usual. The 72 cells in docs/validation.md chose these.
+# at risk, are under a third of what is usual. The study in docs/validation.md chose these two.
 _THINNING = 3
 # So small a part of the trial's follow-up cannot bias the test, and is kept.
 _NEGLIGIBLE_SHARE = 0.1
 
 
-def interval_edges(controls: Cohort, first: Array, last: Array) -> Array:
-    """From `first` to `last`, by quantiles of the controls' times. Some intervals may be empty.
+class Departure(NamedTuple):
+    """How the controls depart from a fitted model with p parameters, in m smooth terms.
+
+    Attributes:
+        coefficients: The terms' estimated effects on the log hazard, shape (m,).
+        covariance: That of the coefficients if the model is right, shape (m, m).
+        explained: The terms' regression on the model's own scores, shape (p, m).
+        centre, whitening: The terms see the covariates as (covariates − centre) @ whitening.
+    """
+
+    coefficients: Array
+    covariance: Array
+    explained: Array
+    centre: Array | None
+    whitening: Array | None
+
+
+class LifeTable(NamedTuple):
+    """The controls in k intervals of time.
+
+    Attributes:
+        edges: Shape (k + 1,).
+        person_time: The controls' time at risk in each interval.
+        expected: The events that the reference expects of the controls in each.
+        departure: None for a reference that has no model to depart from.
+    """
+
+    edges: Array
+    person_time: Array
+    expected: Array
+    departure: Departure | None = None
+
+
+def build_life_table(controls: Cohort, first: Scalar, last: Scalar) -> LifeTable:
+    """For a non-parametric reference, which expects of its controls the events that they had."""
+    edges = choose_edges(controls, first, last)
+    events = weighted(events_by_interval(controls, edges), controls).sum(axis=0)
+    return LifeTable(edges=edges, person_time=person_time(controls, edges), expected=events)
+
+
+def choose_edges(controls: Cohort, first: Scalar, last: Scalar) -> Array:
+    """Edges from `first` to `last`, at quantiles of the controls' times. Some may coincide.
 
     Early intervals are the shorter ones, as a short trial sees no others.
     """
-    xp, time = namespace(controls.times.value), controls.time
-    order = xp.argsort(time)
-    patients = weighted(1.0 * (time > 0), controls)
+    xp = namespace(controls.times.value)
+    patients = weighted(1.0 * (controls.time > 0), controls)
     if controls.sampling is not None:
         patients = xp.where(controls.sampling > 0, patients / controls.sampling, 0.0)
-    time, left_by_then = time[order], xp.cumsum(patients[order])
+    order = xp.argsort(controls.time)
+    time, left_by_then = controls.time[order], xp.cumsum(patients[order])
     steps, total = np.arange(1, INTERVALS), left_by_then[-1]
     ranks = xp.maximum(xp.floor(total * (steps / INTERVALS) ** 1.5), _FEWEST_PATIENTS * steps)
-    before, after = (
-        time[xp.minimum(xp.searchsorted(left_by_then, ranks + gap), len(time) - 1)]
-        for gap in (-0.5, 0.5)
-    )
-    inner = xp.where(ranks > total - _FEWEST_PATIENTS + 0.5, last, (before + after) / 2)
+
+    def time_at(rank: Array) -> Array:
+        return time[xp.minimum(xp.searchsorted(left_by_then, rank), len(time) - 1)]
+
+    # An edge lies between two patients' times, so that it gives away neither.
+    inner = (time_at(ranks - 0.5) + time_at(ranks + 0.5)) / 2
+    inner = xp.where(ranks > total - _FEWEST_PATIENTS + 0.5, last, inner)
     return xp.concatenate([xp.reshape(first, 1), xp.clip(inner, first, last), xp.reshape(last, 1)])
 
 
-def person_time(rows: Cohort, edges: Array) -> Array:
+def person_time(cohort: Cohort, edges: Array) -> Array:
     """The cohort's time at risk in each interval."""
-    xp = namespace(rows.times.value, edges)
-    until_edge = xp.minimum(rows.time[:, None], edges)
-    if rows.entry is not None:
-        until_edge = until_edge - xp.minimum(rows.entry[:, None], edges)
-    return xp.maximum(xp.diff(weighted(until_edge, rows).sum(axis=0)), 0.0)
+    xp = namespace(cohort.times.value, edges)
+    until_edge = xp.minimum(cohort.time[:, None], edges)
+    if cohort.entry is not None:
+        until_edge = until_edge - xp.minimum(cohort.entry[:, None], edges)
+    return xp.maximum(xp.diff(weighted(until_edge, cohort).sum(axis=0)), 0.0)
 
 
-def supported_period(table: LifeTable, trial: Cohort) -> tuple[Array, Array]:
+def events_by_interval(cohort: Cohort, edges: Array) -> Array:
+    """1 for the interval that holds a patient's event, shape (patients, intervals)."""
+    had_event = cohort.event[:, None] & (cohort.time[:, None] <= edges[1:])
+    return namespace(had_event).diff(1.0 * had_event, axis=1, prepend=0.0)
+
+
+def find_supported_period(table: LifeTable, trial: Cohort) -> tuple[Array, Array]:
     """The start and the end of the period in which the controls' data speak for this trial.
 
     A curve rests on its family alone not only after the last control, but also where the last
@@ -54,26 +107,23 @@ def supported_period(table: LifeTable, trial: Cohort) -> tuple[Array, Array]:
     there, so such intervals are left out at either end.
     """
     xp, edges = namespace(trial.times.value, table.edges), table.edges
-    of_trial, of_controls = person_time(trial, edges), table.person_time
-    shared = (of_trial > 0) & (of_controls > 0)
-    ratio = xp.where(shared, of_trial / xp.where(shared, of_controls, 1.0), 1.0)
-    trial_events = xp.where(shared, ratio * table.expected, 0.0)
+    trial_time, control_time = person_time(trial, edges), table.person_time
+    has_both = (trial_time > 0) & (control_time > 0)
+    ratio = xp.where(has_both, trial_time / xp.where(has_both, control_time, 1.0), 1.0)
+    trial_events = xp.where(has_both, ratio * table.expected, 0.0)
+
     # The usual ratio is that of the intervals that would inform a two-sample test.
     information = trial_events / (1 + ratio)
     usual_ratio = xp.exp((information * xp.log(ratio)).sum() / (information.sum() + 1e-300))
     widths = xp.diff(edges)
-    at_risk = of_controls / xp.where(widths > 0, widths, 1.0)
+    at_risk = control_time / xp.where(widths > 0, widths, 1.0)
     is_thin = (ratio > _THINNING * usual_ratio) & (_THINNING * at_risk < at_risk.max())
+    is_supported = has_both & ~is_thin
 
-    supported = shared & ~is_thin
-    early, late = xp.cumsum(supported) == 0, xp.cumsum(supported[::-1])[::-1] == 0
-    n_early, n_late = (
-        xp.where(
-            supported.any()
-            & ((trial_events * part).sum() > _NEGLIGIBLE_SHARE * trial_events.sum()),
-            part.sum(),
-            0,
-        )
-        for part in (early, late)
-    )
+    def count_left_out(is_outside: Array) -> Array:
+        matters = (trial_events * is_outside).sum() > _NEGLIGIBLE_SHARE * trial_events.sum()
+        return xp.where(is_supported.any() & matters, is_outside.sum(), 0)
+
+    n_early = count_left_out(xp.cumsum(is_supported) == 0)
+    n_late = count_left_out(xp.cumsum(is_supported[::-1])[::-1] == 0)
     return edges[n_early], edges[len(edges) - 1 - n_late]

@@ -1,71 +1,95 @@
-"""The controls' Nelson-Aalen curve as a reference, whose parameters are its steps."""
+"""The controls' Nelson-Aalen curve as a reference (Danzer et al. 2022).
+
+Its parameters are its steps: dN / Y at each control's event, with Y the number at risk. Their
+errors are uncorrelated, each with the variance dN / Y² (Aalen 1978).
+"""
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 from numpy.typing import ArrayLike
 
-from .._data import Cohort, at_risk, for_variance, sample_of, weight_from, weighted
-from .._models import Expectation, Origin, Reference, Sampling, reference_of
-from .._protocol import Scope, Source, Uncertain
+from .._data import (
+    Balance,
+    Cohort,
+    at_risk,
+    for_variance,
+    make_cohort,
+    weight_from,
+    weight_warnings,
+    weighted,
+)
+from .._protocol import Capability, Expectation, Reference, Scope, VarianceComponent
 from .._runtime import Array, namespace
 from .._util import Displayed, InputError, Table, warn
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["rows", "errors", "scope"],
+    data_fields=["controls", "variance_components", "scope"],
     meta_fields=[],
-    drop_fields=["origin"],
 )
-@dataclass(frozen=True, eq=False)
-class Steps(Uncertain):
-    """It has a step for each control row, whose error is independent of the others'."""
+@dataclass(frozen=True, repr=False, eq=False)
+class NelsonAalen(Reference, Displayed):
+    """The controls' Nelson-Aalen curve, as `oj.nelson_aalen` gives it."""
 
-    rows: Cohort
-    origin: Origin = Origin()
-    errors: tuple[Source, ...] = ()
+    controls: Cohort
+    variance_components: tuple[VarianceComponent, ...] = ()
     scope: Scope = Scope()
 
-    is_known = False
+    name = "Nelson-Aalen"
+    key = "nelson_aalen"
+    correction_source = "Danzer et al. 2022"
+    capabilities = Capability.CURVE | Capability.CONTROL_ROWS
 
     @property
-    def _rises(self) -> Array:
-        exposed = at_risk(self.rows, self.rows.time)
-        return namespace(exposed).where(self.rows.event & (exposed > 0), 1 / exposed, 0.0)
+    def title(self) -> str:
+        return "the controls' Nelson-Aalen curve"
 
-    def expectation(self, rows: Cohort) -> Expectation:
-        """E = Σ Y_trial dN/Y, in O(n log n)."""
-        time, steps = self.rows.time, weighted(self._rises, self.rows)
-        exposed = squared = at_risk(rows, time)
-        if rows.sampling is not None:
-            ones = namespace(time).ones_like(rows.times.value)
-            squared = at_risk(rows.replace(weight=for_variance(ones, rows)), time)
+    @property
+    def _inverse_at_risk(self) -> Array:
+        """1 / Y for each control with an event, and 0 for the others."""
+        exposed = at_risk(self.controls, self.controls.time)
+        return namespace(exposed).where(self.controls.event & (exposed > 0), 1 / exposed, 0.0)
+
+    @property
+    def _steps(self) -> Array:
+        return weighted(self._inverse_at_risk, self.controls)
+
+    def cumulative_hazard(self, patients: Cohort) -> Array:
+        later_steps = weight_from(self.controls.time, patients.time, self._steps, "right")
+        return self._steps.sum() - later_steps
+
+    def gradient(self, patients: Cohort, weights: Array) -> Array:
+        return weight_from(patients.time, self.controls.time, weights)
+
+    def delta_variance(self, gradients: Array) -> Array:
+        return gradients * for_variance(self._inverse_at_risk**2, self.controls) @ gradients.T
+
+    def expectation(self, trial: Cohort) -> Expectation:
+        """E = Σ Y_trial dN / Y, summed over the steps, which spares a simulation a second sort."""
+        time, steps = self.controls.time, self._steps
+        exposed = exposed_for_variance = at_risk(trial, time)
+        if trial.sampling is not None:
+            squared_weights = for_variance(namespace(time).ones_like(trial.times.value), trial)
+            exposed_for_variance = at_risk(trial.replace(weight=squared_weights), time)
+        # Λ² / 2 = ∫ Λ dΛ, with Λ taken midway through each step.
         midway = steps.sum() - weight_from(time, time, steps) + steps / 2
-        return Expectation(exposed @ steps, squared @ steps, exposed, squared * steps @ midway)
+        return Expectation(
+            events=exposed @ steps,
+            variance=exposed_for_variance @ steps,
+            gradient=exposed,
+            half_squares=exposed_for_variance * steps @ midway,
+        )
 
-    def variance_of(self, gradient: Array, size: Array | float) -> Array:
-        return gradient * for_variance(self._rises**2, self.rows) @ gradient.T
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class NelsonAalen(Displayed):
-    """The controls' Nelson-Aalen curve as a reference for `oslr_test`."""
-
-    _steps: Steps
-
-    @property
-    def unit(self) -> str | None:
-        """The unit of time, such as "months", if it was stated."""
-        return self._steps.scope.time_metadata.unit
+    def describe(self) -> list[str]:
+        return ["The reference was the controls' Nelson-Aalen estimate of the cumulative hazard."]
 
     def _table(self) -> Table:
-        events = self._steps.rows.event
-        return Table(
-            "Nelson-Aalen reference", (), [("patients", len(events)), ("events", events.sum())]
-        )
+        event = self.controls.event
+        rows = [("patients", len(event)), ("events", event.sum())]
+        return Table("Nelson-Aalen reference", (), rows)
 
 
 def nelson_aalen(
@@ -73,7 +97,7 @@ def nelson_aalen(
     event: ArrayLike,
     *,
     entry: ArrayLike | None = None,
-    sampling_weights: Any = None,
+    sampling_weights: ArrayLike | Balance | None = None,
     unit: str | None = None,
 ) -> NelsonAalen:
     """A non-parametric reference, with the correction of Danzer et al. (2022).
@@ -84,17 +108,9 @@ def nelson_aalen(
     >>> print(oj.oslr_test(reference, [2, 4], [1, 0]).expected.round(3))
     1.667
     """
-    sample = sample_of("", time, event, entry=entry, sampling_weights=sampling_weights, unit=unit)
-    rows = sample.rows
-    if not weighted(rows.event, rows).any():
+    controls = make_cohort(time, event, entry=entry, sampling_weights=sampling_weights, unit=unit)
+    if not weighted(controls.event, controls).any():
         raise InputError("The controls have no event, so no curve. Check that 1 marks an event.")
-    for note in sample.caveats("controls"):
+    for note in weight_warnings(controls, "controls"):
         warn(note)
-    weighting = None if rows.sampling is None else Sampling(len(rows.event), sample.derivation)
-    scope = Scope.of(rows, rows.time, sample.time_metadata)
-    return NelsonAalen(Steps(rows, Origin(rows, weighting=weighting), scope=scope))
-
-
-def any_reference(given: Any) -> Reference | Steps:
-    """The plain value behind whatever a trial can be compared with."""
-    return given._steps if isinstance(given, NelsonAalen) else reference_of(given)
+    return NelsonAalen(controls, scope=Scope.of(controls))

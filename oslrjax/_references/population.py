@@ -1,44 +1,72 @@
-"""A reference that is known for each patient, such as that of a matched general population."""
+"""A matched general population as a reference, which is known for each patient.
+
+The test against it is the classical one of the standardised mortality ratio (Breslow 1975). It has
+no parameters, and so no V2.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._catalogue import exponential
-from .._data import follow_up_times
-from .._fitting import assumption
-from .._models import Curve, reference_of
-from .._util import InputError, Table
+from .._data import Cohort, follow_up_times, optional_column
+from .._protocol import NO_CAPABILITY, Expectation, Reference, assumption, sum_expected_events
+from .._runtime import Array
+from .._util import Displayed, InputError, Table, option
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Population(Curve):
-    """To a test, it is a background hazard with no excess."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Population(Reference, Displayed):
+    """Each trial patient's known cumulative hazard, as `oj.population` gives it.
 
-    _cumulative: np.ndarray
+    To a test, it is a background hazard with no excess.
+    """
+
+    _totals: np.ndarray
+
+    name = comparator = "population"
+    key = "fit"
+    capabilities = NO_CAPABILITY
+    has_background = is_known = True
     notes = (assumption("each patient's cumulative hazard is known, with no sampling error."),)
 
     @property
-    def params(self) -> dict[str, Any]:
-        return {}
+    def title(self) -> str:
+        return "the population"
 
-    def _evaluate(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError("A population has each patient's total hazard, but no curve over time.")
+    def with_data(self, trial: Cohort, data: Any) -> Cohort:
+        if trial.background is not None:
+            name = "background_cumulative_hazard"
+            raise InputError(
+                f"A population is the whole hazard. Leave out {option(name)}.", option=name
+            )
+        totals = optional_column("The population", self._totals, trial.time)
+        return super().with_data(trial, data).replace(background=totals)
 
-    estimate = _evaluate
+    def cumulative_hazard(self, patients: Cohort) -> Array:
+        assert patients.background is not None
+        return patients.background
+
+    def gradient(self, patients: Cohort, weights: Array) -> Array:
+        return np.zeros(0)
+
+    def delta_variance(self, gradients: Array) -> Array:
+        return gradients @ gradients.T
+
+    def expectation(self, trial: Cohort) -> Expectation:
+        """The totals are over each patient's time at risk already, whatever their entry."""
+        return sum_expected_events(trial, self.cumulative_hazard(trial), gradient=np.zeros(0))
+
+    def describe(self) -> list[str]:
+        return ["Each patient was compared with their own, known population hazard."]
 
     def _table(self) -> Table:
-        rows = [("patients", len(self._cumulative)), ("expected events", self._cumulative.sum())]
+        rows = [("patients", len(self._totals)), ("expected events", self._totals.sum())]
         return Table("Matched population", (), rows, self.notes)
 
 
-def background_of(reference: Any) -> np.ndarray | None:
-    return reference._cumulative if isinstance(reference, Population) else None
-
-
-def population(cumulative_hazard: ArrayLike) -> Curve:
+def population(cumulative_hazard: ArrayLike) -> Population:
     """A reference for `oslr_test` from each trial patient's own, known cumulative hazard.
 
     Args:
@@ -53,9 +81,4 @@ def population(cumulative_hazard: ArrayLike) -> Curve:
     >>> print(result.hazard_ratio)
     1.5
     """
-    nothing = exponential.at(rate=1e-300)
-    return Population(
-        family=nothing.family,
-        _reference=reference_of(nothing).described(background=True),
-        _cumulative=follow_up_times("cumulative_hazard", cumulative_hazard),
-    )
+    return Population(follow_up_times("cumulative_hazard", cumulative_hazard))

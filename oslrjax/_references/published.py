@@ -1,30 +1,39 @@
-"""A reference curve from published estimates and their covariance."""
+"""A published model as a reference: someone else's estimates and their covariance.
+
+No data vouch for such figures, and papers round them. So they are checked for what copying and
+rounding can do, both when they are given and against each trial.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._fitting import Fit, assumption, check_covariance, check_targets, make_fit
+from .._data import Cohort
+from .._fitting import Fit, check_covariance, check_targets
 from .._models import (
     Curve,
+    CurveReference,
     Family,
-    Reference,
+    Formulas,
     check_family,
     coefficient_names,
-    effects_of,
-    natural_slopes,
+    list_effects,
     reference_of,
+    register_kind,
+    slopes,
 )
-from .._protocol import Scope
+from .._protocol import Scope, assumption
 from .._util import (
     Confirm,
     InputError,
     Note,
     TimeMetadata,
+    caveat,
     check_choice,
     check_count,
     check_number,
@@ -33,24 +42,124 @@ from .._util import (
 )
 
 _MOST_CONTROLS = 10**12
+# The kind of every doubt about a published covariance, as `confirm=` takes it.
+DOUBTFUL_COVARIANCE = "published_covariance"
 
 
-def _rounding(matrix: np.ndarray) -> np.ndarray:
+@register_kind
+@dataclass(frozen=True, eq=False)
+class PublishedReference(CurveReference):
+    """The reference behind a `Fit` from a paper.
+
+    Attributes:
+        rounding: How far each entry of the covariance may be off, if it was copied from print.
+    """
+
+    rounding: np.ndarray | None = None
+
+    @property
+    def _source(self) -> str:
+        return "made from published figures"
+
+    def diagnose(self, trial: Cohort, offered: Cohort | None = None) -> list[Note]:
+        notes = super().diagnose(trial)
+        if self.rounding is not None:
+            notes += self._diagnose_v2(trial, self.rounding)
+        if offered is not None:
+            # If the model breaks down even in follow-up that is left out, its figures may have been
+            # copied wrongly.
+            notes += self._diagnose_shape(offered)
+        return notes
+
+    @property
+    def _most_events(self) -> tuple[float, str]:
+        """The number that bounds the controls' information, and what it counts."""
+        if math.isnan(self.n_events):
+            return self.n_controls, "controls"
+        return self.n_events, "events"
+
+    def _diagnose_v2(self, trial: Cohort, rounding: np.ndarray) -> list[Note]:
+        """A warning if this trial's V2 rests on digits that were not printed, or is too small."""
+        expectation = self.expectation(trial)
+        gradient, expected = expectation.gradient, expectation.events
+        variance = self.delta_variance(gradient[None])[0, 0]
+        remedy = "Ask for the covariance in full precision and unrepaired, or fit the rows."
+        rounding_error = np.abs(gradient) @ rounding @ np.abs(gradient)
+        if rounding_error > 0.2 * variance:
+            text = (
+                "The published covariance has too few digits for this test: its rounding alone "
+                f"could change V2 by {rounding_error / max(variance, 1e-300):.0%}. {remedy}"
+            )
+            return [caveat(DOUBTFUL_COVARIANCE, text)]
+        patient = None if trial.covariates is None else trial.covariates[:1]
+        times = trial.time.max() * np.geomspace(0.01, 1, 64)
+        values, gradients = self.cumulative_on_grid(times, patient)
+        count, noun = self._most_events
+        share = variance * count / expected**2
+        if share < 0.8 and _can_scale_hazard(np.nan_to_num(gradients[:, 0] / values)):
+            text = (
+                f"The published covariance gives a V2 that {count:.0f} {noun} cannot achieve: it "
+                f"is {share:.0%} of the least possible, so the p-value is too small. Check "
+                f"cov_scale. {remedy}"
+            )
+            return [caveat(DOUBTFUL_COVARIANCE, text)]
+        return []
+
+    def doubt_precision(self, data: Any) -> list[Note]:
+        """A doubt if the covariance is smaller than the controls' events allow, at any time."""
+        count, noun = self._most_events
+        if math.isnan(count) or self.rounding is None or self.is_known:
+            return []
+        patients = self.covariates(data)
+        typical = None if patients is None else patients.mean(axis=0, keepdims=True)
+        values, gradients = self.cumulative_on_grid(np.geomspace(1e-4, 1e9, 256), typical)
+        usable = (values > 1e-3) & (values < 5) & np.isfinite(gradients).all(axis=-1)
+        log_slopes = gradients[usable] / values[usable][:, None]
+        # With fewer times than parameters, any curve would seem to be scalable.
+        n_parameters = sum(parameter.size for parameter in self.model.free)
+        if len(log_slopes) <= n_parameters or not _can_scale_hazard(log_slopes):
+            return []
+        variances = np.sum(log_slopes @ self.covariance * log_slopes, axis=1)
+        rounding = np.sum(np.abs(log_slopes) @ self.rounding * np.abs(log_slopes), axis=1)
+        # A robust covariance can be somewhat below the bound by chance.
+        if (variances + rounding).min() * count >= 0.7:
+            return []
+        share = float(variances.min() * count)
+        text = (
+            f"This covariance has a precision that {count:.0f} {noun} cannot achieve: the variance "
+            f"of the log cumulative hazard is {share:.0%} of the least possible, so p-values would "
+            "be too small."
+        )
+        return [Note(DOUBTFUL_COVARIANCE, text, share=share)]
+
+
+def _can_scale_hazard(log_slopes: np.ndarray) -> bool:
+    """Whether some change of the parameters multiplies Λ alike at all times.
+
+    `log_slopes` has the gradient of log Λ at each time. If so, the information on the log of that
+    factor is the number of events, and by the Cramér-Rao bound no log Λ has a variance below its
+    inverse.
+    """
+    change = np.linalg.lstsq(log_slopes, np.ones(len(log_slopes)))[0]
+    return bool(np.allclose(log_slopes @ change, 1, atol=1e-6))
+
+
+def _estimate_rounding(matrix: np.ndarray) -> np.ndarray:
     """Half a unit in the last digit that was printed, to fixed decimals or significant digits."""
-    written = [
-        Decimal(repr(x)).normalize() for x in matrix.ravel().tolist() if 0 < abs(x) < math.inf
-    ]
-    if not written:
+    entries = [entry for entry in matrix.ravel().tolist() if 0 < abs(entry) < math.inf]
+    if not entries:
         return np.zeros_like(matrix)
+    printed = [Decimal(repr(entry)).normalize() for entry in entries]
     # A lone 0.04 is more often exact than it is a single digit.
-    digits = max(2, *(len(x.as_tuple().digits) for x in written))
-    last = min(*(int(x.as_tuple().exponent) for x in written), max(written).adjusted() - 1)
-    size = np.floor(np.log10(np.where(matrix == 0, 1e-300, np.abs(matrix))))
-    return np.where(matrix == 0, 0.0, 0.5 * 10 ** np.maximum(size - digits + 1, last))
+    digits = max(2, *(len(number.as_tuple().digits) for number in printed))
+    last_places = [int(number.as_tuple().exponent) for number in printed]
+    last_place = min(*last_places, max(printed).adjusted() - 1)
+    magnitude = np.floor(np.log10(np.where(matrix == 0, 1e-300, np.abs(matrix))))
+    return np.where(matrix == 0, 0.0, 0.5 * 10 ** np.maximum(magnitude - digits + 1, last_place))
 
 
-def _repair_doubts(matrix: np.ndarray) -> list[Note]:
-    """R's nearPD replaces the smallest eigenvalues by 1e-8 of the largest."""
+def _doubt_repair(matrix: np.ndarray) -> list[Note]:
+    """R's nearPD leaves a mark: it replaces the smallest eigenvalues by 1e-8 of the largest."""
     values = np.linalg.eigvalsh(matrix)
     if not (len(values) and 0.9e-8 * values[-1] < values[0] < 1.1e-8 * values[-1]):
         return []
@@ -58,41 +167,7 @@ def _repair_doubts(matrix: np.ndarray) -> list[Note]:
         "This covariance looks repaired, as flexsurv's vcov() is when it is nearly singular, and "
         "V2 can then be far too small."
     )
-    return [Note("published_covariance", text)]
-
-
-def _precision_doubts(curve: Reference, data: Any) -> list[Note]:
-    """Of a covariance that is smaller than the controls' events allow.
-
-    If the parameters can multiply the hazard, the information on the log of that factor is the
-    number of events. By the Cramér-Rao bound, no log Λ(t) then has a variance below its inverse.
-    """
-    origin = curve.origin
-    count, noun = (origin.n, "controls") if math.isnan(origin.events) else (origin.events, "events")
-    if math.isnan(count) or origin.rounding is None or curve.is_known:
-        return []
-    patients = curve.covariates(data)
-    typical = None if patients is None else patients.mean(axis=0, keepdims=True)
-    values, gradients = curve.for_each_kind(np.geomspace(1e-4, 1e9, 256), typical)
-    usable = (values > 1e-3) & (values < 5) & np.isfinite(gradients).all(axis=-1)
-    slopes = gradients[usable] / values[usable][:, None]
-    # With fewer times than parameters, any curve would seem to be scalable.
-    if len(slopes) <= sum(parameter.size for parameter in curve.model.free):
-        return []
-    if not np.allclose(slopes @ np.linalg.lstsq(slopes, np.ones(len(slopes)))[0], 1, atol=1e-6):
-        return []
-    variances = np.sum(slopes @ curve.covariance * slopes, axis=1)
-    rounding = np.sum(np.abs(slopes) @ origin.rounding * np.abs(slopes), axis=1)
-    # A robust covariance can be somewhat below the bound by chance.
-    if (variances + rounding).min() * count >= 0.7:
-        return []
-    share = float(variances.min() * count)
-    text = (
-        f"This covariance has a precision that {count:.0f} {noun} cannot achieve: the variance of "
-        f"the log cumulative hazard is {share:.0%} of the least possible, so p-values would be too "
-        "small."
-    )
-    return [Note("published_covariance", text, share=share)]
+    return [Note(DOUBTFUL_COVARIANCE, text)]
 
 
 def published(
@@ -137,99 +212,147 @@ def published(
     [0.549 0.409]
     """
     check_choice("cov_scale", cov_scale, ("natural", "log"))
-    designs = _designs(check_family(family), covariates, data)
-    names = coefficient_names(designs)
-    if designs:
-        from .._formula import respelt
-
-        params = respelt(params, names)
-    if designs and set(names) != {name for name in params if ":" in name}:
-        raise InputError(
-            f"These covariates have the coefficients {', '.join(names)}. Give each in params under "
-            "that name. If a factor has other levels in the paper, write C(x, levels=[...])."
-        )
+    formulas = _read_formulas(check_family(family), covariates, data)
+    names = coefficient_names(formulas)
+    if formulas:
+        params = _match_coefficients(params, names)
     curve = family.at(**{name: value for name, value in params.items() if name not in names})
     coefficients = [check_number(name, params[name], -math.inf) for name in names]
-    known = of_controls(curve, n, events, max_time, unit)
-    known = known.replace(
-        model=known.model.with_effects(effects_of(designs)),
-        theta=np.append(known.theta, coefficients),
+    reference = describe_controls(curve, n=n, events=events, max_time=max_time, unit=unit)
+    reference = reference.replace(
+        model=reference.model.with_effects(list_effects(formulas)),
+        theta=np.append(reference.theta, coefficients),
+        formulas=formulas,
     )
-    size = known.theta.size
-    try:
-        matrix = np.atleast_2d(np.asarray(cov, dtype=float))
-    except (TypeError, ValueError, OverflowError):
-        raise InputError("cov must be a square matrix of numbers.") from None
-    if matrix.shape != (size, size):
-        raise InputError(
-            f"cov has shape {matrix.shape}, but {family.name} has {size} estimated values. Give a "
-            "square matrix with one row for each."
-        )
-    ours = [label for parameter in known.model.free for label in parameter.labels] + names
-    listed = ([name] if name in names else family._parameter(name).labels for name in params)
-    theirs = [label for labels in listed for label in labels if label in ours]
-    labels = [str(label) for label in getattr(cov, "columns", ())]
-    labels = list(respelt(dict.fromkeys(labels), names)) if designs else labels
-    order = [(labels if sorted(labels) == sorted(ours) else theirs).index(x) for x in ours]
-    matrix = matrix[np.ix_(order, order)]
-    rounding, change = _rounding(matrix), np.ones(size)
+
+    matrix = _order_covariance(cov, family, reference, list(params))
+    scale = np.ones_like(matrix)
     if cov_scale == "natural":
-        change = natural_slopes(known.model.domains, known.theta)
-    covariance = matrix / np.outer(change, change)
+        derivatives = slopes(reference.model.domains, reference.theta)
+        scale = np.outer(derivatives, derivatives)
+    covariance = matrix / scale
     check_covariance(covariance)
-    known = known.described(designs=designs, rounding=rounding / np.outer(change, change))
+    reference = reference.replace(covariance=covariance, rounding=_estimate_rounding(matrix) / scale)
+
     remedy = "Use solve(fit$opt$hessian) from R, or fit the rows here."
-    notes = [require_confirmation(doubt, confirm, remedy) for doubt in _repair_doubts(matrix)]
+    notes = [require_confirmation(doubt, confirm, remedy) for doubt in _doubt_repair(matrix)]
     remedy = "Check cov_scale, and that cov holds variances and was not divided by n."
-    for doubt in _precision_doubts(known.replace(covariance=covariance), data):
+    for doubt in reference.doubt_precision(data):
         notes.append(require_confirmation(doubt, confirm, remedy))
-    if designs:
-        notes.append(
-            assumption(
-                "the covariates are coded as the paper coded them, and the trial's patients "
-                "lie within the range of its controls."
-            )
+    if formulas:
+        statement = (
+            "the covariates are coded as the paper coded them, and the trial's patients lie within "
+            "the range of its controls."
         )
-    return with_covariance(curve.family, known, covariance, notes)
+        notes.append(assumption(statement))
+    return make_published_fit(curve.family, reference, covariance, notes)
 
 
-def of_controls(
-    curve: Curve, n: int | None, events: int | None, max_time: float | None, unit: str | None
-) -> Reference:
+def describe_controls(
+    curve: Curve,
+    *,
+    n: int | None = None,
+    events: int | None = None,
+    max_time: float | None = None,
+    unit: str | None = None,
+) -> PublishedReference:
     """A known curve, with what a paper says of the controls that it came from."""
     last = math.nan if max_time is None else check_number("max_time", max_time)
-    own = reference_of(curve).replace(scope=Scope.between(0, last, TimeMetadata(check_unit(unit))))
-    return own.described(
-        n=math.nan if n is None else float(check_count("n", n, 1, _MOST_CONTROLS)),
-        events=math.nan
-        if events is None
-        else float(check_count("events", events, 1, n or _MOST_CONTROLS)),
+    scope = Scope.between(0, last, TimeMetadata(check_unit(unit)))
+    n_controls = n_events = math.nan
+    if n is not None:
+        n_controls = float(check_count("n", n, 1, _MOST_CONTROLS))
+    if events is not None:
+        n_events = float(check_count("events", events, 1, n or _MOST_CONTROLS))
+    return reference_of(curve).as_kind(
+        PublishedReference, scope=scope, n_controls=n_controls, n_events=n_events
     )
 
 
-def with_covariance(
-    family: Family, known: Reference, covariance: np.ndarray, notes: Iterable[Note]
+def make_published_fit(
+    family: Family,
+    reference: PublishedReference,
+    covariance: np.ndarray,
+    notes: Iterable[Note],
+    kind: type[Fit] = Fit,
 ) -> Fit:
-    """A known curve as an estimate, whose covariance is on the working scale."""
-    parts = {"covariance": covariance, "undetermined": 0 * covariance, "loglik": np.array(np.nan)}
-    return make_fit(family, known.replace(**parts), check_covariance(covariance), notes)
+    """The curve as an estimate with this covariance, which is on the working scale."""
+    reference = reference.replace(
+        covariance=covariance,
+        undetermined=0 * covariance,
+        loglik=np.array(np.nan),
+        notes=tuple(notes),
+    )
+    return kind(family=family, _reference=reference, _information=check_covariance(covariance))
 
 
-def _designs(family: Family, covariates: Mapping[str, str] | None, data: Any) -> dict[str, Any]:
+def _read_formulas(family: Family, covariates: Mapping[str, str] | None, data: Any) -> Formulas:
     if (not covariates) != (data is None) or not isinstance(covariates or {}, Mapping):
         raise InputError(
             "Give covariates= as in {'ph': 'age + sex'}, together with data=, a table that has "
-            "those columns."
+            "those columns.",
+            option="covariates",
         )
     if not covariates:
         return {}
     from .._formula import Design
 
-    designs = {key: Design.learn(text, data, full_rank=False) for key, text in covariates.items()}
-    if any(own.to_json()["transforms"] for own in designs.values()):
+    formulas = {
+        target: Design.learn(text, data, full_rank=False) for target, text in covariates.items()
+    }
+    if any(formula.to_json()["transforms"] for formula in formulas.values()):
         raise InputError(
             "A transform such as center, scale, poly or a spline would be learnt from this table, "
-            "not from the paper's controls. Write it out with their numbers, as in I(age - 60)."
+            "not from the paper's controls. Write it out with their numbers, as in I(age - 60).",
+            option="covariates",
         )
-    check_targets(family, designs)
-    return designs
+    check_targets(family, formulas)
+    return formulas
+
+
+def _match_coefficients(
+    params: Mapping[str, ArrayLike], names: list[str]
+) -> Mapping[str, ArrayLike]:
+    """The estimates with their coefficients spelt as ours, however R would spell them."""
+    from .._formula import respelt
+
+    params = respelt(params, names)
+    if set(names) != {name for name in params if ":" in name}:
+        raise InputError(
+            f"These covariates have the coefficients {', '.join(names)}. Give each in params under "
+            "that name. If a factor has other levels in the paper, write C(x, levels=[...]).",
+            option="params",
+        )
+    return params
+
+
+def _order_covariance(
+    cov: ArrayLike, family: Family, reference: CurveReference, params: list[str]
+) -> np.ndarray:
+    """The matrix in the order of `theta`, from that of its own labels or else of `params`."""
+    try:
+        matrix = np.atleast_2d(np.asarray(cov, dtype=float))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("cov must be a square matrix of numbers.", option="cov") from None
+    size = reference.theta.size
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"cov has shape {matrix.shape}, but {family.name} has {size} estimated values. Give a "
+            "square matrix with one row for each.",
+            option="cov",
+        )
+    coefficients = coefficient_names(reference.formulas)
+    wanted = [label for parameter in reference.model.free for label in parameter.labels]
+    wanted += coefficients
+    labels = [str(label) for label in getattr(cov, "columns", ())]
+    if coefficients:
+        from .._formula import respelt
+
+        labels = list(respelt(dict.fromkeys(labels), coefficients))
+    if sorted(labels) != sorted(wanted):
+        labels = []
+        for name in params:
+            elements = [name] if name in coefficients else family._parameter(name).labels
+            labels += [label for label in elements if label in wanted]
+    order = [labels.index(label) for label in wanted]
+    return matrix[np.ix_(order, order)]

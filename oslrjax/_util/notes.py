@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-from .errors import InputError
+from .errors import InputError, option
 
 # What `confirm=` takes: the kind of one doubt, or of several.
 Confirm = str | Collection[str] | None
@@ -36,6 +36,10 @@ class Note(str):
         """The same note in other words."""
         return Note(self.kind, text, is_warning=self.is_warning, **self.fields)
 
+    def confirmed(self) -> "Note":
+        """What a result keeps of a doubt that the user has settled."""
+        return Note(self.kind, f"{self} This was confirmed.", **self.fields)
+
 
 def caveat(kind: str, text: str, /, **fields: Any) -> Note:
     """A note that is also a warning."""
@@ -59,6 +63,11 @@ def require_confirmation(doubt: Note, confirm: Confirm, remedy: str = "") -> Not
     quote a cell.
     """
     if doubt.kind not in confirmed_kinds(confirm):
-        confirming = f"If it is as you intend, pass confirm={doubt.kind!r}."
-        raise InputError(" ".join(filter(None, (doubt, remedy, confirming))), kind=doubt.kind)
-    return Note(doubt.kind, f"{doubt} This was confirmed.", **doubt.fields)
+        raise InputError(refusal_text(doubt, remedy), kind=doubt.kind)
+    return doubt.confirmed()
+
+
+def refusal_text(doubt: Note, remedy: str = "") -> str:
+    """The doubt, its remedy, and how to confirm that the input is as intended."""
+    confirming = f"If it is as you intend, pass {option('confirm', doubt.kind)}."
+    return " ".join(filter(None, (doubt, remedy, confirming)))

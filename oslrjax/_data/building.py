@@ -1,0 +1,65 @@
+"""Making a checked `Cohort` from the columns that a user passes, for controls and trials alike."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._util import InputError, Note, rows_of, time_metadata_of
+from .balance import Balance, checked_weights, derivation
+from .checks import entry_times, right_censored
+from .cohort import Cohort, CohortMetadata, Times
+from .weights import effective_size, extreme_weights
+
+
+def make_cohort(
+    time: ArrayLike,
+    event: ArrayLike,
+    *,
+    entry: ArrayLike | None = None,
+    sampling_weights: ArrayLike | Balance | None = None,
+    counts: np.ndarray | None = None,
+    unit: str | None = None,
+    role: str = "",
+) -> Cohort:
+    """A right-censored cohort.
+
+    Args:
+        counts: How many patients each row is.
+        role: "trial" or "control", which then prefixes the columns' names in messages.
+    """
+    time_metadata = time_metadata_of(time, unit)
+    with rows_of(time):
+        times, is_event = right_censored(time, event, role)
+        entries = entry_times(entry, times, is_event)
+        cohort_name = "trial" if role == "trial" else "controls"
+        sampling = checked_weights(sampling_weights, times, cohort_name)
+    sentence, estimation = derivation(sampling_weights)
+    if estimation is not None and counts is not None:
+        raise InputError(
+            "oj.balance takes each row for one patient, so its weights do not go with weights=. "
+            "Repeat the rows in place of counting them.",
+            option="weights",
+        )
+    weight = counts
+    if sampling is not None:
+        # Summing to the effective sample size, they give counts and a likelihood of its scale.
+        counts = np.ones(len(times)) if counts is None else counts
+        sampling = sampling * effective_size(sampling, counts) / (counts @ sampling)
+        weight = counts * sampling
+    return Cohort(
+        times=Times.of(times),
+        event=is_event,
+        weight=weight,
+        entry_times=None if entries is None else Times.of(entries),
+        sampling=sampling,
+        metadata=CohortMetadata(time=time_metadata, derivation=sentence, estimation=estimation),
+    )
+
+
+def weight_warnings(cohort: Cohort, name: str) -> list[Note]:
+    """A warning if a few of the cohort's sampling weights dominate the rest."""
+    if cohort.weight is None or cohort.sampling is None:
+        return []
+    has_weight = cohort.sampling > 0
+    ones = np.ones_like(cohort.sampling)
+    counts = np.divide(cohort.weight, cohort.sampling, out=ones, where=has_weight)
+    return extreme_weights(name, cohort.sampling, counts)
