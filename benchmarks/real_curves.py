@@ -16,10 +16,10 @@ from common import ROOT, percent, print_table, run_parts
 import oslrjax as oj
 from oslrjax._data.cohort import Cohort, Times
 from oslrjax._data.weights import effective_size, tilted
-from oslrjax._inference.options import spec_of
+from oslrjax._inference.options import build_spec
 from oslrjax._inference.outcome import analyse
 from oslrjax._protocol.estimated_weights import EstimatedWeights
-from oslrjax._references.nelson_aalen import Steps
+from oslrjax._references.nelson_aalen import NelsonAalen
 
 F = oj.families
 # Years of accrual and of further follow-up, for a long and for a short study.
@@ -130,7 +130,7 @@ def with_weights(rows, weights):
 
 def pair(n_control, n_trial, shift=0.0, weights=None, late=0.0, **options):
     """A function from a generator of random numbers to the Z of the cox test."""
-    spec = spec_of(method="cox")
+    spec = build_spec(method="cox")
 
     def statistic(random):
         controls, x0 = cohort(random, n_control, entry=late, **options)
@@ -143,7 +143,7 @@ def pair(n_control, n_trial, shift=0.0, weights=None, late=0.0, **options):
         elif weights == "estimated":
             odds, estimation = tilted(("x",), x0, x1, logistic=True)
             controls, errors = with_weights(controls, odds), (EstimatedWeights(0, 0, estimation),)
-        return analyse(spec, Steps(controls, errors=errors), trial, controls).tested().z
+        return analyse(spec, NelsonAalen(controls, errors=errors), trial, controls).test().z
 
     return statistic
 

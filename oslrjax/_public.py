@@ -1,5 +1,11 @@
 """The public names, which `oslrjax` itself takes from here on first use."""
 
+from ._protocol import Capability, Reference
+from ._data import make_cohort
+from ._fitting import Profile, Reason, Studies
+from ._inference import EValue, Interval
+from ._references import NelsonAalen, Population
+from ._util import Note
 from . import core, families, special, weights
 from ._data import Balance, balance
 from ._design import (
@@ -40,6 +46,17 @@ from ._workflow import analyze
 
 __all__ = [
     "Balance",
+    "Capability",
+    "Reference",
+    "make_cohort",
+    "Profile",
+    "Reason",
+    "Studies",
+    "EValue",
+    "Interval",
+    "NelsonAalen",
+    "Population",
+    "Note",
     "Between",
     "Censoring",
     "Cohort",

@@ -19,19 +19,28 @@ from ._fitting import Reason, check_targets, event_times, search_traced, timed_e
 from ._inference import (
     HAZARD_RATIO,
     PAPER_METHOD,
+    Diagnostics,
     Estimate,
-    Remarks,
     Spec,
     analyse,
-    curve_remarks,
+    build_spec,
     estimate_of,
     layout_of,
+    match_test,
     reference_from,
-    spec_of,
-    supported,
 )
-from ._models import Family, Layout, Model, Names, Reference, check_family, column_names, pack
-from ._references import any_reference
+from ._models import (
+    Family,
+    Layout,
+    Model,
+    Names,
+    ParametricReference,
+    check_family,
+    column_names,
+    pack,
+)
+from ._protocol import Capability
+from ._references import as_reference
 from ._runtime import Array, in_float64, is_traced, suspend_strict_flags, to_numpy
 from ._util import InputError, factor_between, time_metadata_of, warn
 
@@ -139,13 +148,13 @@ def oslr_test(
         model = layout.model_of(model)
         columns = Columns.of(*given, covariates=named_columns(data, layout.names))
         theta = np.zeros(len(model.domains))
-        spec = _supported(spec, Reference.known(model, theta, theta[:0]), columns)[0]
+        spec = _supported(spec, ParametricReference.known(model, theta, theta[:0]), columns)[0]
         coefficients = {name: x for name, x in estimate.params.items() if ":" in name}
         own = {name: x for name, x in estimate.params.items() if ":" not in name}
         whole = estimate._replace(params=family._complete(own, check=False) | coefficients)
         return _call(functools.partial(_test_estimate, model, layout), spec, whole, columns)
-    reference = any_reference(estimate)
-    if not isinstance(reference, Reference) or reference.origin.background:
+    reference = as_reference(estimate)
+    if not isinstance(reference, ParametricReference) or reference.has_background:
         raise InputError(
             "oj.core takes an Estimate, or a curve with no population or background hazard, and "
             "no Nelson-Aalen reference. Use oj.oslr_test for this one."
@@ -162,18 +171,17 @@ def oslr_test(
         _warn_outside_scope(reference, spec, columns)
     if spec.variance == "sandwich":
         spec, reference = spec.replace(variance="model"), reference.with_sandwich()
-    control = reference.origin.rows if spec.method.refits else None
+    control = reference.controls if spec.method.refits else None
     return _call(_test, spec, reference, control, columns)
 
 
-def _covariates(reference: Reference, data: Any) -> Any:
+def _covariates(reference: ParametricReference, data: Any) -> Any:
     """The columns that a fit's kernels need. No formula can be applied to traced data."""
-    origin = reference.origin
-    if not (origin.designs and isinstance(data, Mapping) and is_traced(dict(data))):
+    if not (reference.formulas and isinstance(data, Mapping) and is_traced(dict(data))):
         rows = in_float64(reference.covariates)(data)
         return () if rows is None else rows.T
-    own = named_columns(data, column_names(origin.designs))
-    return origin.basis.of(jnp.stack(own, axis=-1)).T if origin.basis else own
+    own = named_columns(data, column_names(reference.formulas))
+    return reference.basis.transform(jnp.stack(own, axis=-1)).T if reference.basis else own
 
 
 def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
@@ -184,7 +192,7 @@ def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
         for name, value in numbers.items()
         if value is not None and (is_traced(value) or value != usual.get(name))
     }
-    spec = spec_of(**options, **stand_ins)
+    spec = build_spec(**options, **stand_ins)
     if spec.resamples or spec.is_combination:
         kind = "bootstrap" if spec.resamples else "max-combo test"
         raise InputError(f"oj.core gives Z and no p-value, so it has no {kind}. Use oj.oslr_test.")
@@ -196,19 +204,21 @@ def _spec(numbers: dict[str, Any], **options: Any) -> Spec:
     return spec.replace(**numbers)
 
 
-def _supported(spec: Spec, reference: Reference, columns: Columns) -> tuple[Spec, Reference]:
+def _supported(
+    spec: Spec, reference: ParametricReference, columns: Columns
+) -> tuple[Spec, ParametricReference]:
     ones = np.ones(np.shape(columns.time))
     shape = Cohort(
         Times.of(ones), ones > 0, None if columns.mask is columns.weights is None else ones
     )
-    return supported(spec, reference, shape, Remarks(), alone=True)
+    return match_test(spec, reference, shape, Diagnostics(), is_primary=True)
 
 
 @in_float64
-def _warn_outside_scope(reference: Reference, spec: Spec, columns: Columns) -> None:
+def _warn_outside_scope(reference: ParametricReference, spec: Spec, columns: Columns) -> None:
     rows, valid = to_numpy(columns.rows())
     if valid and np.any(rows.weight * rows.time):
-        for note in curve_remarks(reference, cut_at(rows, spec.t_max)):
+        for note in reference.diagnose(cut_at(rows, spec.t_max)):
             if note.is_warning:
                 warn(note)
 
@@ -262,7 +272,7 @@ def _test_estimate(
 @jax.jit
 def _test(
     spec: Spec,
-    reference: Reference,
+    reference: ParametricReference,
     control: Cohort | None,
     columns: Columns,
     converged: Any = True,
@@ -272,7 +282,7 @@ def _test(
     usable &= converged & (spec.w >= 0) & (spec.w <= 1) & (spec.null_ratio > 0)
     if spec.between_study_sd is not None:
         usable &= spec.between_study_sd >= 0
-    if reference.is_printed:
+    if not reference.can(Capability.EXTRAPOLATE):
         last = outcome.comparison.trial.time.max()
         usable &= (spec.t_max if spec.method.needs_t_max else last) <= reference.scope.last
     n = weighted(jnp.ones_like(rows.times.value), rows).sum()
@@ -280,5 +290,5 @@ def _test(
     counts, (own, of_reference, _) = outcome.counts_at(0.0), outcome.variances()
     parts = counts.expected[0], own[0] * per_patient, spec.correct * of_reference[0] * per_patient
     return TestResult(
-        counts.observed[0], *(jnp.where(usable, x, jnp.nan) for x in (*parts, outcome.tested().z))
+        counts.observed[0], *(jnp.where(usable, x, jnp.nan) for x in (*parts, outcome.test().z))
     )

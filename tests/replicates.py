@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import oslrjax as oj
-from oslrjax._inference.options import spec_of
+from oslrjax._inference.options import build_spec
 from oslrjax._simulation.job import Runner, make_job
 
 CURVE = oj.families.weibull.at(shape=1.0, scale=1 / np.log(2))
@@ -19,7 +19,7 @@ def scenario(**changes):
 
 def drawn(own, runs, seed=0):
     """The (time, event) arrays of the controls and the trials in a scenario's first runs."""
-    procedures = (("true", spec_of(reference="true")),)
+    procedures = (("true", build_spec(reference="true")),)
     with jax.enable_x64(True):
         cohorts = Runner(make_job(own, None, procedures, seed), runs, False).draw(0, runs)
     return [rows and (np.asarray(rows.times.value), np.asarray(rows.event)) for rows in cohorts]

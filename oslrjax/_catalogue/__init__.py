@@ -14,8 +14,15 @@ from .classic import (
 )
 from .combinators import mixture, mixture_cure, nonmixture_cure, sum_of_hazards
 from .flexible import piecewise_exponential, spline
-from .names import PATTERNS, format_family_name, parse_family, standard
-from .tabulated import BANDS, MAX_POINTS, MULTIPLE, make_proportional_family, make_tabulated_family
+from .names import PATTERNS, parse_family, standard
+from .tabulated import (
+    BANDS,
+    MAX_POINTS,
+    MULTIPLE,
+    PRINTED,
+    make_proportional_family,
+    make_tabulated_family,
+)
 
 __all__ = [
     "BANDS",
@@ -23,8 +30,8 @@ __all__ = [
     "MAX_POINTS",
     "MULTIPLE",
     "PATTERNS",
+    "PRINTED",
     "exponential",
-    "format_family_name",
     "gamma",
     "genf",
     "gengamma",

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._models import PRINTED, Family
+from .._models import Family
 from .._util import InputError
 from .classic import (
     CLASSIC,
@@ -21,7 +21,7 @@ from .classic import (
 )
 from .combinators import mixture, mixture_cure, nonmixture_cure, sum_of_hazards
 from .flexible import piecewise_exponential, spline
-from .tabulated import MAX_POINTS, make_tabulated_family
+from .tabulated import MAX_POINTS, PRINTED, make_tabulated_family
 
 # What `--family auto` compares: the usual parametric candidates and one spline.
 standard = (exponential, weibull, gompertz, lognormal, loglogistic, gamma, gengamma, spline(1))
@@ -50,24 +50,6 @@ _LONGEST_NAME = 300
 _SPLINE = r"spline_(hazard|odds|normal)_(\d+)"
 _PIECEWISE = r"piecewise_exponential_(\d+)"
 _TABULATED = rf"{PRINTED}_(\d+)"
-_WORDS = {
-    _SPLINE: r"\2-knot \1 spline",
-    _PIECEWISE: r"piecewise exponential, \1 cuts",
-    _TABULATED: "published curve",
-    "weibull(_ph)?": "Weibull",
-    "gompertz": "Gompertz",
-    "log(normal|logistic)": r"log-\1",
-    "gengamma": "generalised gamma",
-    "genf": "generalised F",
-    "nonmixture_cure": "non-mixture cure",
-}
-
-
-def format_family_name(name: str) -> str:
-    """A family's name as a paper would print it."""
-    for pattern, words in _WORDS.items():
-        name = re.sub(rf"\b{pattern}\b", words, name)
-    return name.replace("_", " ").replace("(", " (")
 
 
 def parse_family(name: str) -> Family:

@@ -4,10 +4,12 @@ import functools
 
 import jax.numpy as jnp
 
-from .._models import POSITIVE, PRINTED, REAL, Declaration, Family, Guarantees, Parameter
+from .._models import POSITIVE, REAL, Declaration, Family, Guarantees, Parameter
 from .._runtime import Array
 
 MAX_POINTS = 20_000
+# How the name of such a family begins, in saved fits too.
+PRINTED = "printed_curve"
 # The name of the family that stands in for a published curve in a simulation.
 MULTIPLE = "multiple_of_the_curve"
 # The error of an estimated Λ has independent increments, and each band of time gets one. V2 then

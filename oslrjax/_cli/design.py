@@ -6,7 +6,7 @@ from typing import Any
 
 from .._design import Design, Staged, sequential, single_stage
 from .._design import two_stage as find_two_stage
-from .._inference import spec_of
+from .._inference import build_spec
 from .._io import FileCohort, read_with
 from .._models import Curve, reference_of
 from .._report import examine, reading_table, reference_tables, warnings_of, without_warnings
@@ -82,7 +82,7 @@ def design(flags: DesignFlags) -> None:
         control_censoring=_censoring(
             flags.control_accrual, flags.control_follow_up, flags.control_dropout
         ),
-        alpha=spec_of(alternative=alternative).level if flags.alpha is None else flags.alpha,
+        alpha=build_spec(alternative=alternative).level if flags.alpha is None else flags.alpha,
         w=flags.w and _number_or_word(flags.w),
         confirm=flags.reading.confirm,
         conditional=flags.conditional,
@@ -95,12 +95,12 @@ def design(flags: DesignFlags) -> None:
     cohort, fitted = _reference(flags)
     options["method"] = _method(flags, has_rows=cohort is not None)
     options |= {} if cohort else given(unit=flags.reading.given.get("unit"))
-    if bool(reference_of(fitted).origin.designs) != (flags.data is not None):
+    if bool(reference_of(fitted).formulas) != (flags.data is not None):
         raise InputError(
             "Covariates and --data go together: --data is a table of patients like those whom the "
             "trial will recruit. For patients like the controls, give the controls' file."
         )
-    terms = [own.formula for own in reference_of(fitted).origin.designs.values()]
+    terms = [own.formula for own in reference_of(fitted).formulas.values()]
     options |= given(data=read_data(flags.data, flags.reading, terms, cohort))
     reference = None if flags.at else examine(fitted)
 

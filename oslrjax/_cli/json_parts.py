@@ -53,7 +53,7 @@ def fit_json(fit: Fit) -> dict[str, Any]:
         "params": fit.params,
         "fixed": fit.family.fixed,
         "covariates": {
-            target: design.formula for target, design in reference_of(fit).origin.designs.items()
+            target: design.formula for target, design in reference_of(fit).formulas.items()
         },
         "estimates": _records(_ESTIMATE, fit._estimates()),
         **_fields(fit, "cov", "loglik", "aic", "bic", "n", "events", "unit", "notes"),
@@ -111,7 +111,7 @@ def _options_json(spec: Spec) -> dict[str, Any]:
         **_fields(spec, "w", "correct", "t_max", "variance", "resamples", "reselect"),
         "weight": list(map(weight_name, spec.weights)),
         "seed": spec.seed if spec.resamples else None,
-        "reference": "controls" if spec.method.needs_rows else spec.reference,
+        "reference": "controls" if spec.method.uses_controls else spec.reference,
     }
     # A test that uses no curve has none of the paper's settings.
     return (

@@ -46,7 +46,7 @@ def look(flags: LookFlags) -> None:
     check_report(flags.report)
     design = load_design(expanded(flags.design), family=custom_family(flags.design, flags.family))
     controls, reference = _reference(design, flags)
-    designs = reference_of(reference).origin.designs
+    designs = reference_of(reference).formulas
     needed = covariate_columns(own.formula for own in designs.values())
     found, cohorts = design.history[-1] if design.history else None, {}
     for index, path in enumerate(files, 1):
@@ -145,7 +145,7 @@ def _refitted_controls(planned: Curve, flags: LookFlags) -> tuple[FileCohort, An
             "This design uses the cox test, which needs the controls' rows at every look, and its "
             "file holds none. Give the file that it was planned with as --controls."
         )
-    designs = reference_of(planned).origin.designs
+    designs = reference_of(planned).formulas
     formulas = {target: design.formula for target, design in designs.items()}
     needed = covariate_columns(formulas.values(), flags.study)
     controls = read_with(flags.controls, needed=needed, **flags.reading.options("control"))

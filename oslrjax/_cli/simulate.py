@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._inference import ALTERNATIVES, is_users, spec_of
+from .._inference import ALTERNATIVES, build_spec, is_users
 from .._io import write_table
 from .._models import Family
 from .._simulation import MEASURES, Job, Simulation, files_named_in, place_of, read_study, run_jobs
@@ -122,7 +122,7 @@ def _levels(alternatives: list[str] | None, alphas: list[float] | None) -> list[
             )
     sides = alternatives or ["less", "two-sided"]
     return list(
-        dict.fromkeys((s, a) for s in sides for a in alphas or [spec_of(alternative=s).level])
+        dict.fromkeys((s, a) for s in sides for a in alphas or [build_spec(alternative=s).level])
     )
 
 

@@ -1,6 +1,7 @@
 """A cohort as an analysis takes it: its rows, its weights and its unit."""
 
 from .balance import NEGLIGIBLE, Balance, balance, overlap
+from .building import make_cohort, weight_warnings
 from .checks import (
     check_event_after_zero,
     column_like,
@@ -14,10 +15,9 @@ from .cohort import Cohort, Times, for_variance, weighted
 from .follow_up import converted, cut_at, from_time, times_at_risk
 from .kaplan_meier import KaplanMeier
 from .risk_sets import at_risk, events_at, sort_keys, two_sample, two_sample_of_sorted, weight_from
-from .sample import Sample, sample_of
 from .ties import TOLERANCE, tie_cohorts
 from .traced import Columns, named_columns, terms_of
-from .weights import Estimation, extreme_weights
+from .weights import Estimation
 
 __all__ = [
     "NEGLIGIBLE",
@@ -27,7 +27,6 @@ __all__ = [
     "Columns",
     "Estimation",
     "KaplanMeier",
-    "Sample",
     "Times",
     "at_risk",
     "balance",
@@ -38,15 +37,14 @@ __all__ = [
     "entry_times",
     "event_flags",
     "events_at",
-    "extreme_weights",
     "follow_up_times",
     "for_variance",
     "from_time",
+    "make_cohort",
     "named_columns",
     "optional_column",
     "overlap",
     "right_censored",
-    "sample_of",
     "sort_keys",
     "terms_of",
     "tie_cohorts",
@@ -54,5 +52,6 @@ __all__ = [
     "two_sample",
     "two_sample_of_sorted",
     "weight_from",
+    "weight_warnings",
     "weighted",
 ]

@@ -20,11 +20,16 @@ def make_cohort(
     unit: str | None = None,
     role: str = "",
 ) -> Cohort:
-    """A right-censored cohort.
+    """A checked, right-censored cohort, such as the `controls` of your own `Reference`.
+
+    The first arguments are those of `oj.fit`.
 
     Args:
         counts: How many patients each row is.
         role: "trial" or "control", which then prefixes the columns' names in messages.
+
+    >>> print(oj.make_cohort([2, 5, 9], [1, 0, 1]).event.sum())
+    2
     """
     time_metadata = time_metadata_of(time, unit)
     with rows_of(time):

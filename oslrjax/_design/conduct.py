@@ -7,12 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._data import Sample
 from .._fitting import best_of
-from .._inference import Analysis, Outcome, Remarks, in_unit, misfit, result_of, run, trial_sample
+from .._inference import (
+    Analysis,
+    Diagnostics,
+    Outcome,
+    convert_unit,
+    find_misfit,
+    read_trial,
+    result_of,
+    run_analysis,
+)
 from .._models import Curve, check_family, reference_of
-from .._protocol import OURS
-from .._references import NelsonAalen, any_reference
+from .._protocol import UNPUBLISHED
+from .._references import NelsonAalen, as_reference
 from .._runtime import in_float64
 from .._simulation import Scenario
 from .._util import (
@@ -116,14 +124,17 @@ class Staged(Displayed):
                 f"A design's looks take a fit or a curve as their reference, not a "
                 f"{type(given).__name__}. Pass the one that it was planned with."
             )
-        reference = any_reference(given)
-        origin = reference.origin
-        if is_cox and origin.rows is None:
+        reference = as_reference(given)
+        if is_cox and reference.controls is None:
             raise InputError(
                 "This design uses the cox test, which needs the controls' rows at every look, and "
                 "a saved design or fit holds none. Fit the same controls again, and pass that fit."
             )
-        if plan.setting.effect and plan.spec.between_study_sd is None and not origin.studies:
+        if (
+            plan.setting.effect
+            and plan.spec.between_study_sd is None
+            and not getattr(reference, "study_labels", ())
+        ):
             raise InputError(
                 "This design allows for the variation between the controls' studies, but the fit "
                 "given has none. Pass the fit with study= (--study)."
@@ -133,7 +144,7 @@ class Staged(Displayed):
                 "This design allows for an estimated reference, but the curve given has no "
                 "covariance. Pass the fit to the controls."
             )
-        if origin.background:
+        if reference.has_background:
             raise InputError(
                 "A design's looks take no population or background hazard. Pass the curve that "
                 "it was planned with."
@@ -144,7 +155,7 @@ class Staged(Displayed):
                 "controls in the design's unit."
             )
         if isinstance(plan, CoxPlan) and plan.in_hand is not None:
-            plan.in_hand.require_same(origin)
+            plan.in_hand.require_same(reference)
 
     def _counted_period(self, reference: Any, after: Look | None) -> tuple[float, float]:
         """It follows from the plan and the controls, and never from the trial's results."""
@@ -154,29 +165,28 @@ class Staged(Displayed):
         if not plan.has_safeguards:
             return plan.counted_period
         if plan.method == "cox":
-            return covered_period(any_reference(reference))
+            return covered_period(as_reference(reference))
         given = reference_of(reference)
         if plan.scenario.n_control is None and covered_period(given) == plan.control_period:
             return plan.counted_period
         return supported_by(given, plan.trial_rows())
 
     def _analysed(self, curve: Any, period: tuple[float, float], given: Data) -> Analysis:
-        spec, said = self._plan.spec_within(period), Remarks()
+        spec, said = self._plan.spec_within(period), Diagnostics()
         spec = spec.replace(confirm=spec.confirm | confirmed_kinds(given.confirm))
-        sample = trial_sample(curve, given.time, given.event, data=given.data, unit=given.unit)
-        if self.unit and sample.time_metadata.unit:
+        sample = read_trial(curve, given.time, given.event, data=given.data, unit=given.unit)
+        if self.unit and sample.metadata.time.unit:
             # The design's own t_max is in no doubt.
-            rows = in_unit(self.unit, sample, spec.replace(t_max=None), said)
-            sample = Sample(rows, sample.time_metadata._replace(unit=self.unit))
-        if spec.t_min is not None and sample.rows.time.max() <= (spec.t_max or 0):
+            sample = convert_unit(sample, self.unit, spec.replace(t_max=None), said)
+        if spec.t_min is not None and sample.time.max() <= (spec.t_max or 0):
             spec = spec.replace(t_max=None)
         said.applied["design"] = (
             f"{self._account} The p-value, the median-unbiased hazard ratio and its interval "
             "follow the stage-wise ordering of outcomes; their small-sample approximation is "
-            f"{OURS}."
+            f"{UNPUBLISHED}."
         )
-        analysis = run(spec, curve, sample, alone=False, said=said)
-        if analysis.refusal and (refusal := misfit(analysis.outcome)):
+        analysis = run_analysis(spec, curve, sample, is_primary=False, diagnostics=said)
+        if analysis.refusal and (refusal := find_misfit(analysis.outcome)):
             # The test of a running trial cannot be changed, so the usual remedies do not apply.
             require_confirmation(refusal[0], spec.confirm, _WAY_ON)
         return analysis
@@ -214,7 +224,7 @@ class Staged(Displayed):
         earlier, is_final = path_of(after) if after else (), number == len(schedule.times)
         outcome: Outcome | CoxProfile
         if isinstance(self._plan, CoxPlan):
-            totals = control_totals(exact_rows(analysis.reference.origin))
+            totals = control_totals(exact_rows(analysis.reference))
             outcome, cut = CoxProfile.of(analysis.outcome), Cut.against_rows(analysis.trial, totals)
         else:
             outcome, cut = analysis.outcome, Cut.of(analysis.outcome)
@@ -270,7 +280,7 @@ class Staged(Displayed):
             return None
         if not isinstance(plan, CoxPlan):
             return future_of(plan, analysis, earlier, to_come)
-        controls = ControlsInHand.of(analysis.reference.origin, analysis.reference.scope)
+        controls = ControlsInHand.of(analysis.reference)
         return cox_future(controls, analysis, to_come, plan.scenario.dropout)
 
     @in_float64

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models import Reference, reference_of
+from .._models import ParametricReference, reference_of
 from .._protocol import Contrast
 from .._simulation import Censoring, Patients, Scenario, Setting, horizon_of, require_full_rank_of
 from .._util import InputError
@@ -18,7 +18,7 @@ _AT_THE_LAST_TIME = 0.56
 
 
 class Controls(NamedTuple):
-    curve: Reference
+    curve: ParametricReference
     n: float  # NaN if a publication does not say
     censoring: Censoring
     one: OneControl
@@ -44,15 +44,15 @@ def controls_of(scenario: Scenario, setting: Setting) -> Controls | None:
         return None
     censoring = censoring_like(curve, patients) or setting.trial
     return Controls(
-        curve.planned(setting.mix),
-        curve.origin.n,
+        curve.for_new_trials(setting.mix),
+        curve.n_controls,
         censoring,
         one_control(curve, censoring, patients),
     )
 
 
 def _planned(
-    curve: Reference, censoring: Censoring, patients: Patients | None, n: float
+    curve: ParametricReference, censoring: Censoring, patients: Patients | None, n: float
 ) -> Controls:
     if patients is not None:
         require_full_rank_of(patients.designs, patients.columns)
@@ -66,7 +66,7 @@ def _planned(
 
 
 def last_at_risk(
-    curve: Reference, censoring: Censoring, patients: Patients | None, n: int
+    curve: ParametricReference, censoring: Censoring, patients: Patients | None, n: int
 ) -> float:
     """A typical longest time among `n` controls that are yet to be drawn."""
     grid = control_grid(curve, censoring, patients)
@@ -77,14 +77,14 @@ def last_at_risk(
 
 
 @functools.lru_cache(maxsize=16)
-def censoring_like(fit: Reference, patients: Patients | None) -> Censoring | None:
+def censoring_like(fit: ParametricReference, patients: Patients | None) -> Censoring | None:
     """Censoring that gives a fit's longest time and its share of events, as far as it has them."""
     from scipy.optimize import brentq
 
     last = float(fit.scope.last)
     if not math.isfinite(last):
         return None
-    share = fit.origin.events / fit.origin.n
+    share = fit.n_events / fit.n_controls
 
     def censoring(losses: float) -> Censoring:
         return Censoring(accrual=0, follow_up=last, dropout=losses / last)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models import Reference
+from .._models import ParametricReference
 from .._simulation import Patients
 
 _MOST_GROUPS, _SMALLEST_GROUP = 12, 10
@@ -22,11 +22,11 @@ class GroupedPatients(Patients):
     groups: dict[str, Any]
 
 
-def group_patients(patients: Patients, curve: Reference, time: float) -> dict[str, Any]:
+def group_patients(patients: Patients, curve: ParametricReference, time: float) -> dict[str, Any]:
     """The stored form of `patients`, whose risk is the curve's cumulative hazard at `time`."""
     if isinstance(patients, GroupedPatients):
         return patients.groups
-    risk = curve.for_each_kind(np.array([time]), patients.seen_by(curve))[0][0]
+    risk = curve.cumulative_on_grid(np.array([time]), patients.seen_by(curve))[0][0]
     order = np.argsort(risk, kind="stable")
     columns, shares = patients.columns[order], patients.shares[order]
     # Under unequal weights, a group of ten could be one heavy patient and little else.
@@ -49,8 +49,8 @@ def _effective_count(shares: np.ndarray, count: int) -> float:
     return 1 / (shares @ shares) + 1e-6 if len(shares) == count else count
 
 
-def restore_patients(stored: dict[str, Any], curve: Reference) -> Patients:
-    designs = curve.origin.designs
+def restore_patients(stored: dict[str, Any], curve: ParametricReference) -> Patients:
+    designs = curve.formulas
     if "columns" in stored:
         # Versions 1 to 3 hold the table itself.
         columns, shares = np.array(stored["columns"]), np.array(stored["shares"])

@@ -47,7 +47,7 @@ class CoxProfile(NamedTuple):
     @classmethod
     def of(cls, outcome: Outcome) -> "CoxProfile":
         log_ratios = math.log(outcome.spec.null_ratio) + _TESTED
-        z = np.array([float(outcome.tested(at).z) for at in log_ratios])
+        z = np.array([float(outcome.test(at).z) for at in log_ratios])
         information = np.array([float(cox_information(outcome, at)) for at in log_ratios])
         return cls(log_ratios, z, information)
 
@@ -91,11 +91,11 @@ class CoxFuture(NamedTuple):
 def cox_future(
     controls: ControlsInHand, analysis: Analysis, to_come: ToCome, dropout: float
 ) -> CoxFuture:
-    outcome, hazard, basis = analysis.outcome, controls.hazard, analysis.reference.origin.basis
+    outcome, hazard, basis = analysis.outcome, controls.hazard, analysis.reference.basis
     assert controls.rows is not None
 
     def plain(columns: np.ndarray | None) -> np.ndarray | None:
-        return columns if basis is None or columns is None else basis.undone(columns)
+        return columns if basis is None or columns is None else basis.untransform(columns)
 
     last = min(controls.rows.time.max(), to_come.cap)
     steps = np.linspace(0, 1, _CELLS + 1)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import Cohort, weighted
-from .._models import Curve, Origin, Reference, reference_of
-from .._protocol import Scope
+from .._models import Curve, ParametricReference, reference_of
+from .._protocol import Reference
 from .._simulation import MAX_PATIENTS, Censoring, Patients, Scenario, horizon_of
 from .._util import InputError
 from .controls import censoring_like
@@ -43,24 +43,20 @@ class ControlsInHand:
     stand_in: StandIn | None = None
 
     @classmethod
-    def of(cls, origin: Origin, scope: Scope) -> "ControlsInHand":
-        rows = exact_rows(origin)
-        size = sum(len(design.names) for design in origin.designs.values())
+    def of(cls, reference: Reference) -> "ControlsInHand":
+        rows = exact_rows(reference)
+        size = sum(len(design.names) for design in reference.formulas.values())
         hazard = fit_piecewise(rows, size)
-        counts = {
-            "n": weighted(np.ones(len(rows.event)), rows),
-            "events": weighted(rows.event, rows),
-        }
-        origin = dataclasses.replace(origin, **{name: x.sum() for name, x in counts.items()})
-        return cls(hazard, hazard.as_curve(origin, scope), control_totals(rows), rows)
+        n, events = weighted(np.ones(len(rows.event)), rows).sum(), weighted(rows.event, rows).sum()
+        return cls(hazard, hazard.as_curve(reference, n, events), control_totals(rows), rows)
 
-    def require_same(self, origin: Origin) -> None:
+    def require_same(self, reference: Reference) -> None:
         """Refuse other controls than these, in whatever order."""
-        totals, planned = control_totals(exact_rows(origin)), reference_of(self.curve).origin
+        totals, planned = control_totals(exact_rows(reference)), reference_of(self.curve)
         if totals.shape != self.totals.shape or not np.allclose(totals, self.totals, 1e-8, 1e-8):
             raise InputError(
                 f"These are not the controls that the design was planned with, who were "
-                f"{planned.n:,.0f} with {planned.events:,.0f} events. Give the same rows, read in "
+                f"{planned.n_controls:,.0f} with {planned.n_events:,.0f} events. Give the same rows, read in "
                 "the same way, with the same covariates and any weights. Choosing controls after "
                 "seeing the trial would not keep the level."
             )
@@ -72,9 +68,9 @@ class ControlsInHand:
         return observed_risk_sets(self.rows, self.hazard, np.array(edges))
 
 
-def exact_rows(origin: Origin) -> Cohort:
+def exact_rows(reference: Reference) -> Cohort:
     """The controls' rows with the design's own columns, if the cox test can use them."""
-    if (rows := origin.plain_rows) is None:
+    if (rows := reference.original_controls) is None:
         raise InputError(
             "method='cox' needs the controls' rows, which a saved, published or known curve does "
             "not have. Fit the controls again, or give n_control for controls yet to be collected."
@@ -106,12 +102,12 @@ class CoxPlan(Plan):
         """No curve is estimated. The controls' error is in their risk sets."""
 
     @property
-    def curve(self) -> Reference:
+    def curve(self) -> ParametricReference:
         return reference_of(self.in_hand.curve if self.in_hand else self.scenario.control)
 
     @property
     def n_control(self) -> float:
-        return self.scenario.n_control or self.curve.origin.n
+        return self.scenario.n_control or self.curve.n_controls
 
     @property
     def control_events(self) -> float:
@@ -136,13 +132,13 @@ class CoxPlan(Plan):
     def _drawn(self, controls: StandIn) -> RiskSets:
         time, horizon = self.cells.time, horizon_of(controls.censoring)
         kinds, shares = representative_kinds(self.curve, controls.patients, horizon)
-        cumulative, gradient = self.curve.for_each_kind(time.clip(max=horizon), kinds)
+        cumulative, gradient = self.curve.cumulative_on_grid(time.clip(max=horizon), kinds)
         grid = Grid(time, cumulative, gradient, cumulative, controls.censoring, kinds, shares)
         return planned_risk_sets(grid, self._columns(kinds)).times(controls.n)
 
     def _columns(self, kinds: np.ndarray | None) -> np.ndarray:
         """Those that have a coefficient."""
-        size = sum(len(design.names) for design in self.curve.origin.designs.values())
+        size = sum(len(design.names) for design in self.curve.formulas.values())
         return np.zeros((1, 0)) if kinds is None else kinds[:, :size]
 
     def trial_risk_sets(self, calendar: float | None) -> RiskSets:
@@ -201,7 +197,7 @@ class CoxPlan(Plan):
     def simulated(self) -> Scenario:
         if self.in_hand is None:
             return self.scenario
-        curve = self.curve.with_errors(*self.setting.errors)
+        curve = self.curve.with_components(*self.setting.errors)
         return dataclasses.replace(
             self.scenario,
             control=dataclasses.replace(self.in_hand.curve, _reference=curve),

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inference import Counts, precision_of, r_star, signed_root
+from .._inference import Counts, implied_precision, r_star, signed_root
 from .._protocol import StudyEffect
 from .._runtime import Array
 from .estimation_error import EstimationError
@@ -66,7 +66,7 @@ class Distribution(NamedTuple):
         """Φ⁻¹(P(Z ≤ z)), by a Cornish-Fisher expansion that its cubic term keeps increasing."""
         if np.all(np.isinf(z)):
             return z
-        z = self.study.before_scoring(z) if self.study else z
+        z = self.study.t_quantile(z) if self.study else z
         u, bend = (z - self.mean) / self.sd, self.skewness / 6
         return u - bend * (u**2 - 1) + bend**2 * u**3 / 3
 
@@ -78,7 +78,7 @@ def _statistic(sums: Sums, w: float, correct: bool, method: str, errors: np.ndar
     fitted = sums.expected * np.exp(a + (sums.steepness - 1) * study)
     expected = fitted * (exposure + a * (gradient - exposure))
     reference = sums.relative_variance * np.exp(b) * (fitted * gradient) ** 2
-    own = Counts(observed, expected, observed, expected, reference).own_variance(w)
+    own = Counts(observed, expected, observed, expected, reference).trial_variance(w)
     z = (observed - expected) / np.sqrt(own + correct * reference)
     if method == "signed_root":
         z = signed_root(observed, expected, reference / expected**2)
@@ -86,8 +86,8 @@ def _statistic(sums: Sums, w: float, correct: bool, method: str, errors: np.ndar
         z = r_star(observed, expected, reference / expected**2, sums.spread).z
     if not (sums.study and correct):
         return z
-    precision = precision_of(z, observed, expected, own, reference)
-    return StudyEffect(sums.study.variance).applied(z, precision)
+    precision = implied_precision(z, observed, expected, own, reference)
+    return StudyEffect(sums.study.variance).widen(z, precision)
 
 
 def second_order(

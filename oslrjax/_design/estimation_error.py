@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models import Reference
+from .._models import ParametricReference
+from .._references import PublishedCurve
 from .._simulation import Censoring, Patients
 from .quadrature import (
     Grid,
@@ -45,7 +46,7 @@ class EstimationError(NamedTuple):
 class OneControl:
     """The estimate's error for one control, along the `axes`."""
 
-    curve: Reference
+    curve: ParametricReference
     grid: Grid
     axes: np.ndarray
     undetermined: np.ndarray
@@ -63,7 +64,7 @@ class OneControl:
     def _moved(self, trial: Grid, move: tuple[float, ...]) -> tuple[np.ndarray, ...]:
         """After this move of the estimate: the trial's Λ and ∇Λ, and a control's information."""
         moved = self.curve.replace(theta=self.curve.theta + np.array(move) @ self.axes)
-        cumulative, gradient = moved.for_each_kind(self.grid.time, self.grid.kinds)
+        cumulative, gradient = moved.cumulative_on_grid(self.grid.time, self.grid.kinds)
         controls = dataclasses.replace(
             self.grid, reference=cumulative, gradient=gradient @ self.axes.T, own=cumulative
         )
@@ -134,24 +135,26 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return rows[:, :, None] * rows[:, None, :]
 
 
-def _hessians(curve: Reference, grid: Grid, axes: np.ndarray) -> np.ndarray:
+def _hessians(curve: ParametricReference, grid: Grid, axes: np.ndarray) -> np.ndarray:
     """Λ's second derivatives along the axes, by differences, so that nothing is compiled."""
     columns = np.zeros((*grid.own.shape, len(axes), len(axes)))
     for index, axis in enumerate(axes):
         step = 1e-4 / max(1.0, np.abs(axis).max())
         sides = (curve.replace(theta=curve.theta + x * axis) for x in (step, -step))
-        above, below = (own.for_each_kind(grid.time, grid.kinds)[1] for own in sides)
+        above, below = (own.cumulative_on_grid(grid.time, grid.kinds)[1] for own in sides)
         columns[:, :, index] = (above - below) @ axes.T / (2 * step)
     return columns
 
 
 @functools.lru_cache(maxsize=8)
-def one_control(curve: Reference, censoring: Censoring, patients: Patients | None) -> OneControl:
+def one_control(
+    curve: ParametricReference, censoring: Censoring, patients: Patients | None
+) -> OneControl:
     grid = control_grid(curve, censoring, patients)
     seen, information = outcomes(grid), _information(grid)
     if not seen.probability @ seen.event > 0:
         raise NoEvents("The controls would have no events. Follow them for longer.")
-    if curve.is_printed:
+    if isinstance(curve, PublishedCurve):
         information[1:] = information[:, 1:] = 0
     # On a common scale, or the cut-off would drop real directions.
     scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
@@ -159,7 +162,7 @@ def one_control(curve: Reference, censoring: Censoring, patients: Patients | Non
     directions, real = vectors.T / scale, values > 1e-11
     axes = directions[real] / np.sqrt(values[real, None])
     flat = directions[~real] / np.linalg.norm(directions[~real], axis=1, keepdims=True)
-    flat *= not curve.is_printed
+    flat *= not isinstance(curve, PublishedCurve)
 
     if patients is not None:
         seen = outcomes(grid := coarse(grid))

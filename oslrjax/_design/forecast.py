@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inference import Analysis, Counts, Outcome
-from .._models import Reference
+from .._models import ParametricReference
 from .._protocol import Contrast
 from .._simulation import MAX_PATIENTS
 from .._util import InputError, as_column, check_count, check_number, shown
@@ -84,7 +84,7 @@ def _still_followed(plan: Plan, analysis: Analysis, followed: Any) -> np.ndarray
 
 
 def _binned(
-    curve: Reference, to_come: ToCome, first: float, dropout: float
+    curve: ParametricReference, to_come: ToCome, first: float, dropout: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Λ's rise from `start` to `end`, in bins: the mean rise before, its sum and its gradient.
 
@@ -124,9 +124,9 @@ def follow_up_to_come(
     remaining = times[-1] - _calendar_time(plan, times[0], time.max())
     if outlook.remaining is not None:
         remaining = check_number("remaining", outlook.remaining)
-        if isinstance(curve, Reference):
+        if isinstance(curve, ParametricReference):
             longest = min(time[followed > 0].max(initial=0) + remaining, cap)
-            curve.check_within(longest, "max_follow_up=")
+            curve.check_within(longest, "max_follow_up")
     recruiting = max(remaining - own.follow_up, 0.0)
     to_enter = max(own.n_trial - len(time), 0) if recruiting else 0
     if outlook.to_enter is not None:
@@ -204,9 +204,9 @@ def conditional_power(
         spread = now.counts.spread * np.sqrt(expected / each[-1])
         counts = Counts(own[0], against[0], own, against, relative * against**2, spread)
         counts = counts._replace(effect=now.counts.effect, overfitting=now.counts.overfitting)
-        return float(now._replace(counts=counts).tested().z - bound)
+        return float(now._replace(counts=counts).test().z - bound)
 
     if not excess(-30) < 0 < excess(30):
-        return float(events == 0 and now.tested().z <= bound)
+        return float(events == 0 and now.test().z <= bound)
     margin = np.exp(brentq(excess, -30, 30)) * each[-1] - events
     return float(ndtr(margin / np.sqrt(max(r * e + r**2 * v, 1e-300))))

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, Times
-from .._fitting import with_life_table
-from .._inference import Outcome, Spec, analyse, batch_size, together, within_controls
-from .._models import Basis, Reference, in_basis
-from .._protocol import Source
+from .._inference import Outcome, Spec, analyse, batch_size, choose_period, join_outcomes
+from .._models import Basis, ParametricReference, in_basis
+from .._protocol import VarianceComponent
 from .._runtime import Array, compile_kernel, in_float64, thread_map, to_numpy
 from .._simulation import (
     Arm,
@@ -54,14 +53,14 @@ def correlation_between(outcomes: list[Outcome], w: Any) -> Array:
     last = outcomes[-1]
     # A saved look has no patient's residual, and must give what it gave before it was saved.
     parts = [last._replace(contrast=own.contrast._replace(residuals=None)) for own in outcomes]
-    counts = together(parts, nested=True)
+    counts = join_outcomes(parts, nested=True)
     return correlation_of(last.spec.replace(w=w).components(counts, last.log_ratio())[1])
 
 
 class _Batch(NamedTuple):
     """Simulated studies. The controls are None unless the test reads their rows."""
 
-    fits: Reference
+    fits: ParametricReference
     controls: Cohort | None
     trials: Cohort
     seeds: Array
@@ -72,7 +71,7 @@ def _analyse(
     shape: Shape,
     refitted: bool,
     spec: Spec,
-    errors: tuple[Source, ...],
+    errors: tuple[VarianceComponent, ...],
     arm: Arm,
     basis: Basis | None,
     w: Array,
@@ -80,14 +79,14 @@ def _analyse(
     batch: _Batch,
 ) -> tuple[Array, ...]:
     def replicate(
-        fit: Reference, control: Cohort | None, trial: Cohort, seed: Array
+        fit: ParametricReference, control: Cohort | None, trial: Cohort, seed: Array
     ) -> tuple[Array, ...]:
-        fit, time, test = fit.with_errors(*errors), trial.time, spec
+        fit, time, test = fit.with_components(*errors), trial.time, spec
         trial, control = in_basis(trial, basis), control and in_basis(control, basis)
         if spec.method.checks_model and control is not None:
             # Every look counts the period that these controls support for the whole trial.
             test, control = (
-                within_controls(spec, with_life_table(fit, control), trial, control),
+                choose_period(spec, fit.with_life_table(control), trial, control),
                 None,
             )
         entry = entry_times(shape, arm, seed)
@@ -97,14 +96,14 @@ def _analyse(
             for own in followed
         ]
         outcomes = [analyse(test, fit, rows, control) for rows in (*cuts, trial)]
-        if spec.method.needs_rows:
+        if spec.method.uses_controls:
             information = jnp.stack([cox_information(own) for own in outcomes])
             correlation = correlation_by_information(information)
         else:
             information = jnp.stack([own.counts.expected[0] for own in outcomes])
             correlation = correlation_between(outcomes, w)
         # With nobody at risk yet, there is nothing to test.
-        z = jnp.where(information == 0, 0.0, jnp.stack([own.tested().z for own in outcomes]))
+        z = jnp.where(information == 0, 0.0, jnp.stack([own.test().z for own in outcomes]))
         enrolled = jnp.stack([jnp.sum(own > 0) for own in (*followed, time)])
         return z + (0 * fit.loglik if refitted else 0.0), correlation, enrolled
 
@@ -129,19 +128,19 @@ def simulate_looks(
     (scenario, spec), w = plan.simulated_test(), plan.w_of_correlation
     job = (
         make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
-        if not spec.method.needs_rows
+        if not spec.method.uses_controls
         else _job_without_fits(scenario, family, seed)
     )
     # The controls that it draws say for themselves what period they cover.
-    reads_controls = spec.method.needs_rows or (plan.has_safeguards and spec.t_max is None)
-    if spec.method.needs_rows and spec.t_max is None:
+    reads_controls = spec.method.uses_controls or (plan.has_safeguards and spec.t_max is None)
+    if spec.method.uses_controls and spec.t_max is None:
         spec = spec.replace(t_max=plan.setting.horizon)
     job = job.sharing_code() if padded else job
     runner = Runner(job, batch_size(job.patients, job.cost), accelerated=False)
     draws = runner.draws
     assert isinstance(draws, Draws)
     fitter = runner.analyse.fitters[0] if job.families else None
-    basis = fitter.basis if fitter else draws.truth.origin.basis
+    basis = fitter.basis if fitter else draws.truth.basis
     fixed = (
         draws.shapes[-1],
         fitter is not None,

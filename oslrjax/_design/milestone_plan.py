@@ -14,7 +14,7 @@ import numpy as np
 
 from .._data import Cohort
 from .._inference import Spec, analyse
-from .._models import Reference
+from .._models import ParametricReference
 from .._protocol import Milestone
 from .._runtime import Array, compile_kernel, namespace, to_numpy
 from .._simulation import Draws, Scenario, horizon_of
@@ -44,7 +44,7 @@ class MilestonePlan(Plan):
 
     @property
     def n_control(self) -> float:
-        return self.curve.origin.n
+        return self.curve.n_controls
 
     @property
     def control_size(self) -> float:
@@ -157,12 +157,14 @@ def _varied(survival: Array | float, size: Array | float, errors: Array) -> Arra
 
 
 @compile_kernel(static=0)
-def _test(spec: Spec, reference: Reference, trials: Cohort, size: Array, errors: Array) -> Array:
+def _test(
+    spec: Spec, reference: ParametricReference, trials: Cohort, size: Array, errors: Array
+) -> Array:
     def replicate(trial: Cohort, error: Array) -> Array:
         outcome = analyse(spec, reference, trial)
         fitted = outcome.counts.fitted
         published = _varied(fitted.survival[0], size, error)
         drawn = fitted._replace(survival=jnp.stack([published, fitted.survival[1]]))
-        return outcome._replace(counts=outcome.counts._replace(fitted=drawn)).tested().z
+        return outcome._replace(counts=outcome.counts._replace(fitted=drawn)).test().z
 
     return jax.vmap(replicate)(trials, errors)

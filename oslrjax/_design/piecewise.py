@@ -10,8 +10,8 @@ import numpy as np
 
 from .._catalogue import piecewise_exponential
 from .._data import Cohort, weighted
-from .._models import OFFSET, PROPORTIONAL_HAZARDS, Basis, Curve, Origin, reference_of
-from .._protocol import Scope
+from .._models import OFFSET, PROPORTIONAL_HAZARDS, Basis, Curve, reference_of
+from .._protocol import Reference
 
 # Powers of two, so that few kernels are compiled.
 _PERIODS, _EVENTS_IN_A_PERIOD = (16, 8, 4, 2), 10
@@ -34,24 +34,24 @@ class PiecewiseHazard(NamedTuple):
         columns, offset = _split_columns(rows, len(self.centre))
         return np.exp((columns - self.centre) @ self.coefficients + offset)
 
-    def as_curve(self, origin: Origin, scope: Scope) -> Curve:
-        """A known curve, for the controls and the covariates that `origin` describes."""
+    def as_curve(self, controls: Reference, n: float, events: float) -> Curve:
+        """A known curve for the covariates and the scope of `controls`, who were so many."""
         curve = piecewise_exponential(self.cuts.tolist()).at(rates=self.rates)
-        reference, size = reference_of(curve), len(self.centre)
-        offsets = sum(design.has_offset for design in origin.designs.values())
+        reference, size, formulas = reference_of(curve), len(self.centre), controls.formulas
+        offsets = sum(formula.has_offset for formula in formulas.values())
         effects = ((PROPORTIONAL_HAZARDS, size), *[(OFFSET + PROPORTIONAL_HAZARDS, 0)] * offsets)
         known = reference.known(
-            reference.model.with_effects(effects if origin.designs else ()),
+            reference.model.with_effects(effects if formulas else ()),
             np.append(reference.theta, self.coefficients),
             reference.constants,
+        ).replace(
+            n_controls=n,
+            n_events=events,
+            formulas=formulas,
+            basis=Basis(np.eye(size), -self.centre) if formulas else None,
+            scope=controls.scope,
         )
-        described = Origin(
-            n=origin.n,
-            events=origin.events,
-            designs=origin.designs,
-            basis=Basis(np.eye(size), -self.centre) if origin.designs else None,
-        )
-        return dataclasses.replace(curve, _reference=known.replace(origin=described, scope=scope))
+        return dataclasses.replace(curve, _reference=known)
 
 
 def fit_piecewise(rows: Cohort, size: int) -> PiecewiseHazard:

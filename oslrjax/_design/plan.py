@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._data import Cohort
-from .._fitting import counts_of
 from .._inference import Spec
-from .._models import Reference, reference_of
-from .._protocol import StudyEffect, supported_period
+from .._models import ParametricReference, reference_of
+from .._protocol import StudyEffect, find_study_counts, find_supported_period
 from .._simulation import MAX_PATIENTS, Censoring, Scenario, Setting, Steps, horizon_of, setting_of
 from .controls import Controls, controls_of, last_at_risk
 from .distribution import Cumulants, Distribution, Sums, rejection_rate, second_order, wu_2015
@@ -119,13 +118,13 @@ class Plan:
     @functools.cached_property
     def typical_ratio(self) -> float:
         """Of a typical study's hazard to the pooled curve's. The test's ratios are to it."""
-        studies = counts_of(reference_of(self.scenario.control))
+        studies = find_study_counts(reference_of(self.scenario.control))
         if studies is None or self.scenario.between_study_sd is not None:
             return 1.0
         return math.exp(studies.effect(self.setting.mix).shift)
 
     @property
-    def curve(self) -> Reference:
+    def curve(self) -> ParametricReference:
         """The controls' true curve."""
         return reference_of(self.scenario.control)
 
@@ -150,7 +149,7 @@ class Plan:
             return supported_by(self.curve, self.trial_rows())
         grid = control_grid(self.curve, self.setting.controls, self.setting.control_patients)
         table = expected_life_table(expected_rows(grid, n), self.control_period[1])
-        first, last = supported_period(table, self.trial_rows())
+        first, last = find_supported_period(table, self.trial_rows())
         return float(first), float(last)
 
     @property

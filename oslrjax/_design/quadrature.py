@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models import Reference
+from .._models import ParametricReference
 from .._simulation import Censoring, Patients, Steps, horizon_of, recruitment_of
 from .._util import InputError
 
@@ -67,7 +67,7 @@ def midpoints(values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def representative_kinds(
-    curve: Reference, patients: Patients | None, horizon: float
+    curve: ParametricReference, patients: Patients | None, horizon: float
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """A few of the patients, weighted to have the others' moments (Carathéodory's theorem).
 
@@ -80,7 +80,7 @@ def representative_kinds(
     kinds = patients.seen_by(curve)
     x = np.column_stack([np.ones(len(kinds)), kinds - patients.shares @ kinds])
     x /= np.abs(x).max(axis=0) + 1e-300
-    risks = np.exp(-curve.for_each_kind(horizon * np.array([0, 0.1, 0.4, 1]), kinds)[0])
+    risks = np.exp(-curve.cumulative_on_grid(horizon * np.array([0, 0.1, 0.4, 1]), kinds)[0])
     first, second = np.triu_indices(x.shape[1])
     moments = (np.nan_to_num(risks)[:, None] * (x[:, first] * x[:, second]).T).reshape(-1, len(x))
     if len(kinds) <= max(len(moments), 32):
@@ -90,17 +90,17 @@ def representative_kinds(
 
 
 def cumulative_since(
-    curve: Reference, start: float, time: np.ndarray, kinds: np.ndarray | None
+    curve: ParametricReference, start: float, time: np.ndarray, kinds: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rise of Λ after `start`, with its gradient, by time and kind. The first time is 0."""
-    cumulative, gradient = curve.for_each_kind(np.maximum(time, start), kinds)
+    cumulative, gradient = curve.cumulative_on_grid(np.maximum(time, start), kinds)
     return (cumulative - cumulative[0], gradient - gradient[0]) if start else (cumulative, gradient)
 
 
 @functools.lru_cache(maxsize=16)
 def tabulate(
-    reference: Reference,
-    truth: Reference,
+    reference: ParametricReference,
+    truth: ParametricReference,
     ratios: Steps,
     censoring: Censoring,
     patients: Patients | None,
@@ -118,7 +118,7 @@ def tabulate(
     def on(time: np.ndarray) -> Grid:
         cumulative, gradient = cumulative_since(reference, start, time, kinds)
         is_same = truth is reference and not start
-        base = cumulative if is_same else truth.for_each_kind(time, kinds)[0]
+        base = cumulative if is_same else truth.cumulative_on_grid(time, kinds)[0]
         rises = levels[np.searchsorted(starts, time[:-1], "right") - 1, None] * np.diff(
             base, axis=0
         )
@@ -145,7 +145,9 @@ def tabulate(
     return grid
 
 
-def control_grid(curve: Reference, censoring: Censoring, patients: Patients | None) -> Grid:
+def control_grid(
+    curve: ParametricReference, censoring: Censoring, patients: Patients | None
+) -> Grid:
     return tabulate(curve, curve, ((0.0, 1.0),), censoring, patients)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._fitting import Selection, best_of
-from .._inference import Spec, spec_of
+from .._inference import Spec, build_spec
 from .._models import Curve, reference_of
-from .._references import NelsonAalen, any_reference
+from .._protocol import Capability
+from .._references import NelsonAalen
 from .._simulation import Scenario, Steps, as_steps
 from .._util import Confirm, InputError, check_choice, check_flag, check_number
 from .cox_plan import ControlsInHand, CoxPlan
@@ -62,7 +63,9 @@ def _describe(
             "family.at(...) makes a curve."
         )
     fields |= described | unknown
-    if keeps_to_controls and (curve := reference_of(fields["control"])).is_printed:
+    if keeps_to_controls and not (curve := reference_of(fields["control"])).can(
+        Capability.EXTRAPOLATE
+    ):
         # Such a curve has no values after its end.
         cap = fields.get("max_follow_up")
         cap = math.inf if cap is None else check_number("max_follow_up", cap)
@@ -129,8 +132,7 @@ def make_plan(
                 "A design from a Nelson-Aalen reference needs method='cox'. For another test, fit "
                 "a family to its controls."
             )
-        steps = any_reference(control)
-        in_hand = ControlsInHand.of(steps.origin, steps.scope)
+        in_hand = ControlsInHand.of(control)
         control = in_hand.curve
     scenario, recruitment = _describe(
         control, described, unknown, accrual_rate, spec.method.keeps_to_controls
@@ -144,7 +146,7 @@ def make_plan(
     if scenario.n_control is not None:
         return CoxPlan(scenario, spec), recruitment
     curve = reference_of(scenario.control)
-    in_hand = in_hand or ControlsInHand.of(curve.origin, curve.scope)
+    in_hand = in_hand or ControlsInHand.of(curve)
     return CoxPlan(scenario, spec, in_hand=in_hand), recruitment
 
 
@@ -156,7 +158,7 @@ def design_spec(
     null_ratio: float,
     confirm: Confirm,
 ) -> Spec:
-    spec = spec_of(
+    spec = build_spec(
         method=method,
         w=w,
         alpha=alpha,
@@ -164,7 +166,7 @@ def design_spec(
         null_ratio=null_ratio,
         confirm=confirm,
     )
-    return spec if method == "cox" else spec.replace(method=spec.method.without_rows())
+    return spec if method == "cox" else spec.replace(method=spec.method.without_refitting())
 
 
 def _is_one_figure(control: Any) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._fitting import Selection
 from .._models import Curve
-from .._protocol import OURS
+from .._protocol import UNPUBLISHED
 from .._references import NelsonAalen
 from .._util import Confirm, InputError, Note, Table, caveat, check_count, check_flag
 from .conduct import Data, Staged
@@ -144,7 +144,7 @@ class SequentialDesign(Staged):
             f"The design had looks at {fractions} of the information, and spent its level by the "
             f"{in_words(self.spending)} function of those planned fractions. Each bound was set "
             "under the correlation that the data showed between the looks, which share one "
-            f"reference; this extension is {OURS}.{futility or ''}"
+            f"reference; this extension is {UNPUBLISHED}.{futility or ''}"
         )
 
     def _doubts(self, look: Look) -> list[Note]:

@@ -31,7 +31,7 @@ def _score(look: Outcome | CoxProfile, z: float | None = None) -> OfRatio:
         return look._replace(counts=look.counts._replace(observed=counted[0], by_events=counted))
 
     def excess(observed: float) -> float:
-        return float(with_events(observed).tested().z - z)
+        return float(with_events(observed).test().z - z)
 
     own = look
     if z is not None:
@@ -42,7 +42,7 @@ def _score(look: Outcome | CoxProfile, z: float | None = None) -> OfRatio:
             return lambda _: -math.copysign(math.inf, excess(most))
         own = with_events(brentq(excess, 1e-12, most))
     own = own._replace(spec=own.spec.replace(method=CalibratedFromCounts()))
-    return lambda log_ratio: float(own.tested(log_ratio).z)
+    return lambda log_ratio: float(own.test(log_ratio).z)
 
 
 def _shift(score: OfRatio, to: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._fitting import checksum, save, stored_curve
 from .._inference import Counts, Outcome, Spec
-from .._models import Curve, Family, Reference, reference_of
+from .._models import Curve, Family, ParametricReference, reference_of
 from .._protocol import Contrast, StudyEffect, Uncertainty
 from .._references import restored
 from .._runtime import in_float64
@@ -99,11 +99,11 @@ def _grouped(patients: Patients | None, plan: Plan) -> dict[str, Any] | None:
 def _stored_controls(plan: CoxPlan) -> dict[str, Any] | None:
     if plan.in_hand is None:
         return None
-    origin, stand_in = plan.curve.origin, plan.stand_in
+    curve, stand_in = plan.curve, plan.stand_in
     return _plain(
         {
-            "n": origin.n,
-            "events": origin.events,
+            "n": curve.n_controls,
+            "events": curve.n_events,
             "totals": plan.in_hand.totals,
             "hazard": plan.in_hand.hazard._asdict(),
             "stand_in": stand_in._asdict() | {"patients": _grouped(stand_in.patients, plan)},
@@ -111,14 +111,13 @@ def _stored_controls(plan: CoxPlan) -> dict[str, Any] | None:
     )
 
 
-def _restore_controls(stored: dict[str, Any], fit: Reference) -> ControlsInHand:
+def _restore_controls(stored: dict[str, Any], fit: ParametricReference) -> ControlsInHand:
     hazard = PiecewiseHazard(**{k: np.array(x, float) for k, x in stored["hazard"].items()})
-    origin = dataclasses.replace(fit.origin, n=stored["n"], events=stored["events"])
     stand_in = stored["stand_in"]
     patients = stand_in["patients"] and restore_patients(stand_in["patients"], fit)
     return ControlsInHand(
         hazard=hazard,
-        curve=hazard.as_curve(origin, fit.scope),
+        curve=hazard.as_curve(fit, stored["n"], stored["events"]),
         totals=np.array(stored["totals"]),
         rows=None,
         stand_in=StandIn(stand_in["n"], Censoring(**stand_in["censoring"]), patients),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models import inaccuracy, overlap_with, reference_of
+from .._models import diagnose_integration, reference_of
 from .._simulation import extrapolation, horizon_of
 from .._util import Note, caveat, cell, require_confirmation, warn
 from .period import check_model
@@ -63,7 +63,7 @@ def plan_notes(plan: Plan, interims: Sequence[float] = (), simulated: bool = Fal
     notes += [] if simulated else _few_events(plan)
     grid = plan.grid
     typical = None if grid.kinds is None else np.tile(grid.shares @ grid.kinds, (len(grid.time), 1))
-    notes += inaccuracy(plan.curve, grid.time, typical)
+    notes += diagnose_integration(plan.curve, grid.time, typical)
     notes.sort(key=lambda note: note.is_warning)
     for note in notes:
         if note.is_warning:
@@ -93,7 +93,7 @@ def _assumptions(plan: Plan) -> list[Note]:
         )
         notes.append(caveat("constant_hazard", text))
     if study and study.df is not None:
-        count = len(reference_of(scenario.control).origin.studies)
+        count = len(reference_of(scenario.control).study_labels)
         text = (
             f"The hazard ratio is to a typical study, which has {plan.typical_ratio:.3f} times the "
             f"pooled hazard. The between-study SD is estimated from {count} studies and taken to "
@@ -171,7 +171,7 @@ def _extrapolation(plan: Plan) -> list[Note]:
 def _share_beyond(plan: Plan, time: float) -> float:
     """Of the events that the reference expects."""
     grid, seen = plan.grid, outcomes(plan.grid)
-    reached = plan.curve.for_each_kind(grid.time[-1:].clip(max=time), grid.kinds)[0]
+    reached = plan.curve.cumulative_on_grid(grid.time[-1:].clip(max=time), grid.kinds)[0]
     reached = plan.null_ratio * plan.typical_ratio * reached
     later = (seen.cumulative.reshape(-1, reached.size) - reached).clip(min=0)
     return float(seen.probability @ later.ravel() / plan.final.expected)
@@ -180,7 +180,7 @@ def _share_beyond(plan: Plan, time: float) -> float:
 def _unlike_patients(plan: Plan) -> list[Note]:
     if (patients := plan.scenario.data) is None or plan.n_control is None:
         return []
-    far_outside, _ = overlap_with(reference_of(plan.scenario.control).origin, patients.columns)
+    far_outside, _ = reference_of(plan.scenario.control).compare_columns(patients.columns)
     return [require_confirmation(note, plan.asked.confirm) for note in far_outside]
 
 

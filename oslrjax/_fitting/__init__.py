@@ -4,13 +4,13 @@ from . import batch, lanes, problem, studies
 from .batch import BatchFitter, condenser, fit_or_none
 from .conformance import Conformance, conformance
 from .data import check_targets, event_times, row_weights, take, timed_events
-from .departure import relative_bias, with_life_table
 from .fit import fit
+from .fitted import FittedReference
 from .pilot import audit_size, fitter_for, from_pilot
 from .policy import Reason, has_estimate
 from .problem import capacity, padded, real_elements
 from .profile import Profile
-from .result import Fit, assumption, check_covariance, make_fit, stored_curve
+from .result import Fit, check_covariance, stored_curve
 from .saving import FORMAT, VERSION, checksum, digest, probe, save, signature
 from .selection import (
     COLUMNS,
@@ -22,7 +22,6 @@ from .selection import (
     select,
 )
 from .starts import start_count
-from .studies import counts_of
 from .traced import search_traced
 
 __all__ = [
@@ -32,10 +31,10 @@ __all__ = [
     "BatchFitter",
     "Conformance",
     "Fit",
+    "FittedReference",
     "Profile",
     "Reason",
     "Selection",
-    "assumption",
     "audit_size",
     "batch",
     "best_of",
@@ -47,7 +46,6 @@ __all__ = [
     "checksum",
     "condenser",
     "conformance",
-    "counts_of",
     "digest",
     "event_times",
     "fit",
@@ -56,13 +54,11 @@ __all__ = [
     "from_pilot",
     "has_estimate",
     "lanes",
-    "make_fit",
     "map_families",
     "padded",
     "probe",
     "problem",
     "real_elements",
-    "relative_bias",
     "row_weights",
     "save",
     "search_traced",
@@ -73,5 +69,4 @@ __all__ = [
     "studies",
     "take",
     "timed_events",
-    "with_life_table",
 ]

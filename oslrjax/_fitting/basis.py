@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from .._models import Basis, Formulas, ParametricReference, Reported
+from .._models import Basis, CovariateFormulas, ParametricReference, Reported
 
 # A column is replaced if the earlier ones, with a constant, leave less than this share of it. The
 # others stay as they are, so that a level with no events still runs off along its own axis.
@@ -21,7 +21,9 @@ _NEWTON_STEPS, _PATH_STEPS = 12, 400
 _Solver = Callable[[float, np.ndarray], np.ndarray | None]
 
 
-def choose_basis(matrix: np.ndarray, formulas: Formulas, centred: Collection[str]) -> Basis | None:
+def choose_basis(
+    matrix: np.ndarray, formulas: CovariateFormulas, centred: Collection[str]
+) -> Basis | None:
     """Orthogonalise the nearly dependent columns of each formula; None if there are none.
 
     Only the formulas of the `centred` targets may have a constant taken out.
@@ -50,7 +52,7 @@ def choose_basis(matrix: np.ndarray, formulas: Formulas, centred: Collection[str
     return Basis(matrix=change[1:, 1:], offset=change[0, 1:])
 
 
-def find_centred_targets(basis: Basis | None, formulas: Formulas) -> list[str]:
+def find_centred_targets(basis: Basis | None, formulas: CovariateFormulas) -> list[str]:
     """The targets from whose columns this basis takes a constant."""
     if basis is None:
         return []

@@ -10,13 +10,22 @@ import jax
 import numpy as np
 
 from .._data import Cohort, Times
-from .._models import Basis, Family, FromData, Model, Parameter, Reference, effects_of, in_basis
+from .._models import (
+    Basis,
+    Family,
+    FromData,
+    Model,
+    Parameter,
+    ParametricReference,
+    in_basis,
+    list_effects,
+)
 from .._runtime import Array, CompiledKernel, compile_kernel, to_numpy
 from .._util import DeclarationError, InputError, Note
 from .batch_search import WIDE, Estimates, blank, search_from_hint, search_in_full, staged
 from .cohorts import Cohorts, Layout
 from .condensed import NODES, Nodes, between_times, condense, for_hazard, has_loops, is_costly
-from .data import Controls, any_event, take
+from .data import any_event, take
 from .fit import fit_controls, fit_in_basis
 from .kinks import Kinks
 from .lanes import Batch
@@ -57,9 +66,9 @@ def fit_or_none(
     try:
         # With a mask for times of 0, as a user's cohort has, it shares that compiled code.
         rows = rows.replace(times=Times.of(rows.time))
-        controls = Controls(rows, designs or {})
+        controls = rows.with_metadata(formulas=designs or {})
         if rebased:
-            return fit_in_basis(family, controls, None, None, guard, explain=False)
+            return fit_in_basis(family, controls, None, guard=guard, explain=False)
         return fit_controls(family, controls, guard=guard, explain=False)
     except DeclarationError:
         raise
@@ -117,7 +126,7 @@ class BatchFitter:
 
     @functools.cached_property
     def model(self) -> Model:
-        model = self.family._model.with_effects(effects_of(self.designs))
+        model = self.family._model.with_effects(list_effects(self.designs))
         return model.summed if self.summed else model
 
     @property
@@ -194,13 +203,15 @@ class BatchFitter:
             found = staged(search_in_full, cohorts, given, wanted, found, known, self.kinks)
         return found
 
-    def references(self, prepared: Prepared, found: Estimates) -> Reference:
+    def references(self, prepared: Prepared, found: Estimates) -> ParametricReference:
         constants = prepared.cohorts.batch.constants
-        return Reference(self.model, found.theta, constants, *found[1:4], reason=found.reason)
+        return ParametricReference(
+            self.model, found.theta, constants, *found[1:4], reason=found.reason
+        )
 
     def __call__(
         self, cohorts: Cohort, count: int, nodes: Callable[[], Nodes] | None = None
-    ) -> Reference:
+    ) -> ParametricReference:
         """Fit the first `count` cohorts; any others are only padding. See `condenser`."""
         cohorts = in_basis(cohorts, self.basis)
         own = self.prepared(cohorts, nodes or condenser(cohorts))
@@ -208,7 +219,7 @@ class BatchFitter:
             return self.references(own, self.searched(own, count, self.trusted))
         return self._one_by_one(own, count)
 
-    def _one_by_one(self, prepared: Prepared, count: int) -> Reference:
+    def _one_by_one(self, prepared: Prepared, count: int) -> ParametricReference:
         found = jax.tree.map(np.array, self.references(prepared, blank(*prepared.hints.shape)))
         cohorts = to_numpy(prepared.cohorts.batch.rows)
         for index in range(count):

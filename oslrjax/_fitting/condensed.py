@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, Times
-from .._models import Model, Reference
+from .._models import Model, ParametricReference
 from .._optimize import at_slots
 from .._runtime import Array, Scalar, compile_kernel, namespace
 from .._symbolic import all_equations
@@ -220,7 +220,7 @@ def is_costly(model: Model) -> bool:
     )
 
 
-def is_worth_condensing(model: Model, rows: Cohort, like: Reference | None) -> bool:
+def is_worth_condensing(model: Model, rows: Cohort, like: ParametricReference | None) -> bool:
     """`like` is a fit to one of the cohorts, which shows whether its cuts are smooth ones."""
     quick = not model.declaration.integrated and _operations(model) <= _QUICK
     if quick or rows.weight is not None or not is_plain(rows):

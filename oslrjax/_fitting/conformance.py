@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Cohort, Times
-from .._models import Curve, Family, check_family, defect_within
+from .._models import Curve, Family, check_family, find_curve_defect
 from .._protocol import Scope
 from .._runtime import in_float64
 from .._util import Displayed, InputError, Table, check_count
@@ -54,7 +54,7 @@ def conformance(
     try:
         times = truth.quantile(shares)
         valid = np.isfinite(times).all() and times.min() > 0
-        defect = defect_within(truth._reference, times) if valid else "has no finite quantiles"
+        defect = find_curve_defect(truth._reference, times) if valid else "has no finite quantiles"
     except InputError:
         defect = "is negative or undefined"
     checks = [("validity", not defect, f"Λ {defect or 'starts at 0 and never falls'}")]

@@ -19,7 +19,13 @@ from .._data import (
     optional_column,
     weight_warnings,
 )
-from .._models import ACCELERATED_TIME, PROPORTIONAL_HAZARDS, Family, Formulas, design_matrix
+from .._models import (
+    ACCELERATED_TIME,
+    PROPORTIONAL_HAZARDS,
+    CovariateFormulas,
+    Family,
+    design_matrix,
+)
 from .._runtime import namespace
 from .._util import (
     Confirm,
@@ -147,7 +153,9 @@ def _read_follow_up(
         entry = column_like("entry", entry, times)
         times = np.where((times == 0) & (entry < limits) & (entry > 0), entry, times)
     counts = optional_column("weights", weights, times)
-    cohort = make_cohort(times, is_event, entry=entry, sampling_weights=sampling_weights, counts=counts)
+    cohort = make_cohort(
+        times, is_event, entry=entry, sampling_weights=sampling_weights, counts=counts
+    )
     return cohort if limits is None else cohort.replace(upper_times=Times.of(limits))
 
 
@@ -210,7 +218,7 @@ def _confirm_whole_counts(controls: Cohort, confirm: Confirm) -> list[Note]:
     return [require_confirmation(doubt, confirm, remedy)]
 
 
-def _learn_formulas(covariates: Mapping[str, str] | None, data: Any) -> Formulas:
+def _learn_formulas(covariates: Mapping[str, str] | None, data: Any) -> CovariateFormulas:
     """Each formula with the levels, knots and centres that it takes from the controls."""
     if covariates is None and data is None:
         return {}
@@ -231,7 +239,7 @@ def _learn_formulas(covariates: Mapping[str, str] | None, data: Any) -> Formulas
 
 def check_targets(family: Family, formulas: Mapping[str, object]) -> None:
     """Refuse a formula for something that the family does not have, or has in two senses."""
-    scalars = [p.name for p in family._declaration.parameters if not p.shape and not p.setting]
+    scalars = [p.name for p in family.declaration.parameters if not p.shape and not p.setting]
     for target in formulas:
         if (target in scalars) == (target in (PROPORTIONAL_HAZARDS, ACCELERATED_TIME)):
             raise InputError(

@@ -22,11 +22,11 @@ from .._models import (
     coefficient_names,
     diagnose_integration,
     fallback_note,
-    given_starts,
     in_basis,
     list_effects,
     pack,
-    wrong_derivatives,
+    pack_starts,
+    wrong_derivatives_error,
 )
 from .._protocol import EstimatedWeights, Scope, Weighting
 from .._runtime import in_float64
@@ -138,12 +138,12 @@ def _revise(fit: Fit, **changes: Any) -> Fit:
 
 def place_knots(family: Family, controls: Cohort) -> tuple[Family, dict[str, Any], list[Note]]:
     """The family with its knots or cuts placed, the starts that it suggests, and any note."""
-    place = family._from_data
+    place = family.from_data
     if place is None:
-        return family, dict(family._starts), []
+        return family, dict(family.starts), []
     time, event = event_times(controls), timed_events(controls)
     values, notes = place(time, event, controls.weight), []
-    unplaced = [p.name for p in family._model.held if p.name not in family._fixed]
+    unplaced = [p.name for p in family.model.fixed_parameters if p.name not in family.fixed_values]
     for name in unplaced:
         if not (np.diff(values[name]) > 0).all():
             distinct = np.unique(time[event])
@@ -159,7 +159,7 @@ def place_knots(family: Family, controls: Cohort) -> tuple[Family, dict[str, Any
             )
             notes.append(caveat("tied_knots", text, parameter=name))
         family = family.fix(**{name: values[name]})
-    return family, {**family._starts, **values}, notes
+    return family, {**family.starts, **values}, notes
 
 
 @in_float64
@@ -215,23 +215,25 @@ def fit_in_basis(
     # The likelihood reads no further column, and would be compiled again for each set of them.
     cohort = in_basis(controls, basis).replace(columns={})
     family, starts, notes = place_knots(requested, cohort)
-    model = family._model.with_effects(list_effects(formulas))
+    model = family.model.with_effects(list_effects(formulas))
     if not model.domains:
         raise InputError(
             f"Every parameter of {family.name} is fixed, so there is nothing to fit. "
             "For a known curve, use family.at(...)."
         )
-    likelihood = Problem(model, pack(model.held, family._fixed), cohort)
-    optimum = search(likelihood, given_starts(family, starts | family._checked(start or {})))
+    likelihood = Problem(model, pack(model.fixed_parameters, family.fixed_values), cohort)
+    optimum = search(likelihood, pack_starts(family, starts | family.check_values(start or {})))
     solution, diagnosis = optimum.best.solution, optimum.best.diagnosis
 
     if guard and not kernels_are_right(likelihood, solution, model):
-        if model.plain != model and kernels_are_right(likelihood, solution, model.plain):
-            as_written = requested._as_written()
+        if model.unsimplified != model and kernels_are_right(
+            likelihood, solution, model.unsimplified
+        ):
+            as_written = requested.without_simplifying()
             fit = fit_in_basis(as_written, controls, basis, start, guard=guard, explain=explain)
             return _revise(fit, notes=(*fit.notes, fallback_note(family.name, "at the estimate")))
         if diagnosis and not diagnosis.involved:
-            raise wrong_derivatives(model.declaration)
+            raise wrong_derivatives_error(model.declaration)
         notes.append(_note_inaccurate_derivatives(family))
 
     names = element_names(model, coefficient_names(formulas))

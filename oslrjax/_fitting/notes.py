@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from .._models import POSITIVE, REAL, Declaration, Domain, Model, Reference
+from .._models import POSITIVE, REAL, Declaration, Domain, Model, ParametricReference
 from .._util import DeclarationError, Note, caveat
 from .data import event_times, timed_events
 from .problem import Problem, real_elements
@@ -132,21 +132,23 @@ def describe_failure(problem: Problem, outcome: Outcome, names: list[str]) -> st
     return f"no maximum was found; {found}{few if distinct <= 2 * len(names) else ''}"
 
 
-def describe_origin(curve: Reference, names: list[str], unabsorbed: list[str]) -> list[Note]:
+def describe_origin(
+    curve: ParametricReference, names: list[str], unabsorbed: list[str]
+) -> list[Note]:
     """What follows from covariates whose values lie far from 0."""
     notes = [
         caveat(
             "covariate_origin",
             f"{curve.name} cannot absorb a constant effect on {target!r}, so the model depends on "
-            f"the origin of {curve.origin.designs[target].formula!r}, and its values lie far from "
+            f"the origin of {curve.formulas[target].formula!r}, and its values lie far from "
             "0. Centre them, as in center(year), unless 0 is meant.",
             target=target,
         )
         for target in unabsorbed
     ]
-    theta = (curve.origin.reported or curve).theta
+    theta = (curve.reported or curve).theta
     lost = ~np.isfinite(theta) | (~real_elements(curve.model) & (np.abs(theta) > 350))
-    if curve.origin.reported is not None and lost.any():
+    if curve.reported is not None and lost.any():
         notes.append(
             caveat(
                 "baseline_overflow",

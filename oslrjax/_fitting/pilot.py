@@ -13,11 +13,11 @@ import numpy as np
 from .._data import Cohort, Times
 from .._models import (
     Family,
-    Reference,
-    effects_of,
+    ParametricReference,
     fallback_note,
     has_passed,
     in_basis,
+    list_effects,
     record_pass,
 )
 from .._runtime import in_float64, is_compiling_for_speed, to_numpy
@@ -26,6 +26,7 @@ from .batch_search import KINDS, NARROW, Estimates, search_from_hint, staged
 from .cohorts import Cohorts
 from .condensed import MISLEADING, has_loops, is_worth_condensing
 from .data import take
+from .fitted import FittedReference
 from .kinks import kinks_near
 from .problem import Problem
 from .result import Fit
@@ -54,7 +55,7 @@ def from_pilot(
     designs: Mapping[str, Any],
 ) -> BatchFitter:
     """Start where a like cohort ended, and check on the `audit` cohorts that this is enough."""
-    basis = pilot._reference.origin.basis if pilot else None
+    basis = pilot._reference.basis if pilot else None
     fitter = BatchFitter(family, accelerated, designs, basis)
     if pilot and pilot.family.declaration.as_written:
         fitter = _as_written(fitter)
@@ -87,20 +88,21 @@ def _like(fitter: BatchFitter, pilot: Fit | None, audit: Callable[[], Cohort]) -
     if pilot is None:
         condensed = is_worth_condensing(fitter.model, take(to_numpy(audit()), 0), None)
         return dataclasses.replace(fitter, kinks=kinks_of(fitter.model), condensed=condensed)
-    curve, origin = pilot._reference, pilot._reference.origin
-    assert origin.rows is not None
-    problem = Problem(curve.model, curve.constants, origin.rows)
+    curve = pilot._reference
+    assert isinstance(curve, FittedReference)
+    assert curve.controls is not None
+    problem = Problem(curve.model, curve.constants, curve.controls)
     if curve.model.summed.uses_running_sum and problem.sums_well(curve.theta):
         fitter, problem.solved = dataclasses.replace(fitter, summed=True), curve.model.summed
-    points = np.array([origin.start, curve.theta])
+    points = np.array([curve.start, curve.theta])
     kinks = kinks_near(problem, points)
     if kinks.elements:
         return dataclasses.replace(fitter, kinks=kinks)
     hint = curve.theta
-    if origin.irregular or not pilot.converged:
+    if curve.irregular or not pilot.converged:
         # From a limit, Newton steps would never find their way back. So this stops short of it.
-        hint = problem.newton(np.asarray(origin.start), 40, tolerance=0.5).theta
-    condensed = is_worth_condensing(fitter.model, origin.rows, curve)
+        hint = problem.newton(np.asarray(curve.start), 40, tolerance=0.5).theta
+    condensed = is_worth_condensing(fitter.model, curve.controls, curve)
     if condensed and fitter.summed and curve.model.declaration.breakpoint_inputs:
         condensed = _has_no_jump(problem, points)
     return dataclasses.replace(fitter, hint=hint, trusted=KINDS, condensed=condensed)
@@ -153,7 +155,7 @@ def _as_written(fitter: BatchFitter) -> BatchFitter:
     return dataclasses.replace(fitter, family=fitter.family.without_simplifying(), notes=(note,))
 
 
-def _is_right(fitter: BatchFitter, estimates: Reference, cohorts: Cohort) -> bool:
+def _is_right(fitter: BatchFitter, estimates: ParametricReference, cohorts: Cohort) -> bool:
     """The batch is a program of its own, so it is held to the one that the guard has seen."""
     found = np.isfinite(estimates.loglik)
     irregular = np.abs(estimates.undetermined).sum(axis=(1, 2)) != 0
@@ -199,7 +201,7 @@ def fitter_for(
     """
     numbers = jax.tree.leaves((pilot, dict(family._fixed), dict(family._starts)))
     digest = hashlib.sha256(b"".join(np.asarray(own).tobytes() for own in numbers)).digest()
-    model = family._model.with_effects(effects_of(designs))
+    model = family._model.with_effects(list_effects(designs))
     key = (
         model,
         family.from_data,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, Times
-from .._models import Model, Reference, evaluate_pointwise, loglik_if_smooth, row_terms
+from .._models import Model, ParametricReference, evaluate_pointwise, loglik_if_smooth, row_terms
 from .._optimize import LARGE, MAX_EVALUATIONS, Solution, climb, units, widened
 from .._runtime import Array, Scalar, compile_kernel, in_float64, pad_rows
 from .condensed import MISLEADING, as_rows, is_costly
@@ -130,8 +130,8 @@ class Problem:
         rows = as_rows(self.rows) if len(self.rows.event) > 512 and is_costly(self.model) else None
         return None if rows is None else in_equal_blocks(rows, self.room)
 
-    def curve(self, theta: Array) -> Reference:
-        return Reference.known(self.model, theta, self.constants)
+    def curve(self, theta: Array) -> ParametricReference:
+        return ParametricReference.known(self.model, theta, self.constants)
 
     def units(self, at: Solution) -> np.ndarray:
         return units(self, at)

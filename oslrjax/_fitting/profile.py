@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models import Basis, Reference, in_basis, normal_quantile, unpack
+from .._models import Basis, in_basis, normal_quantile, unpack
 from .._runtime import copy_read_only, in_float64
 from .._util import Confirm, Displayed, InputError, Note, Table, require_confirmation
+from .fitted import FittedReference
 from .kinks import Kinks, climb_pieces, crossings, find_kinks
 from .problem import Problem
 from .search import Single
@@ -45,9 +46,11 @@ class _Point(NamedTuple):
     theta: np.ndarray
 
 
-def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem, np.ndarray, float]:
+def _on_reported_axis(
+    curve: FittedReference, index: int, name: str
+) -> tuple[Problem, np.ndarray, float]:
     """The problem and estimate with an element that is the reported one, divided by a factor."""
-    rows, basis, reported = curve.origin.rows, curve.origin.basis, curve.origin.reported
+    rows, basis, reported = curve.controls, curve.basis, curve.reported
     assert rows is not None
     theta, factor = curve.theta.copy(), 1.0
     if basis is not None and reported is not None and rows.covariates is not None:
@@ -70,11 +73,11 @@ def _on_reported_axis(curve: Reference, index: int, name: str) -> tuple[Problem,
 
 @in_float64
 def profile(
-    curve: Reference, names: tuple[str, ...], name: str, level: float, confirm: Confirm
+    curve: FittedReference, names: tuple[str, ...], name: str, level: float, confirm: Confirm
 ) -> Profile:
-    if curve.origin.rows is None:
+    if curve.controls is None:
         raise InputError("A profile needs the control rows, which a saved or published fit lacks.")
-    if curve.origin.weighting:
+    if curve.weighting:
         raise InputError(
             "With sampling weights the likelihood does not measure precision, so it gives no "
             "interval. Use the robust intervals of fit.summary()."
@@ -82,7 +85,7 @@ def profile(
     index, drop = names.index(name), normal_quantile(level) ** 2 / 2
     problem, estimate, factor = _on_reported_axis(curve, index, name)
     units = problem.units(problem.newton(estimate, 1))
-    kinks = Kinks() if curve.origin.smooth else find_kinks(problem, [estimate], units)
+    kinks = Kinks() if curve.smooth else find_kinks(problem, [estimate], units)
     others = Kinks(*(kind - {index} for kind in kinks))
     held, notes = np.arange(len(estimate)) == index, []
     points = {float(estimate[index]): _Point(float(curve.loglik), estimate)}

@@ -6,16 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._models import (
-    Curve,
-    Model,
-    coefficient_names,
-    normal_quantile,
-    reference_of,
-    slopes,
-)
+from .._models import Curve, Model, coefficient_names, natural_slopes, normal_quantile, reference_of
 from .._protocol import find_study_counts
-from .._runtime import frozen, in_float64
+from .._runtime import copy_read_only, in_float64
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
 from .fitted import FittedReference
 from .policy import Reason
@@ -79,7 +72,7 @@ class Fit(Curve):
     def cov(self) -> np.ndarray:
         """The covariance of the estimates on the natural scale."""
         with np.errstate(all="ignore"):
-            return frozen(self._reported_covariance * np.outer(self._slopes, self._slopes))
+            return copy_read_only(self._reported_covariance * np.outer(self._slopes, self._slopes))
 
     @property
     def information(self) -> np.ndarray:
@@ -88,7 +81,7 @@ class Fit(Curve):
             is_finite = np.isfinite(self._jacobian).all()
             inverse = np.linalg.inv(self._jacobian) if is_finite else np.nan * self._jacobian
             information = inverse.T @ self._information @ inverse
-            return frozen(information / np.outer(self._slopes, self._slopes))
+            return copy_read_only(information / np.outer(self._slopes, self._slopes))
 
     @property
     def se(self) -> dict[str, float]:
@@ -134,7 +127,10 @@ class Fit(Curve):
 
             (parameter,) = respelt({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)
-        return profile(reference_of(self), self.names, parameter, level, confirm)
+        reference = reference_of(self)
+        if not isinstance(reference, FittedReference):
+            reference = reference.as_kind(FittedReference)
+        return profile(reference, self.names, parameter, level, confirm)
 
     def save(self, path: PathLike, *, replace: bool = False) -> None:
         """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it.
@@ -147,7 +143,7 @@ class Fit(Curve):
     @property
     def _slopes(self) -> np.ndarray:
         """The derivative of each natural parameter in its working one."""
-        return slopes(self._reference.model.domains, self._reported_theta)
+        return natural_slopes(self._reference.model.domains, self._reported_theta)
 
     @property
     def _jacobian(self) -> np.ndarray:
@@ -162,7 +158,9 @@ class Fit(Curve):
     def _working_se(self) -> np.ndarray:
         """NaN for any reported parameter that depends on an irregular element of `theta`."""
         se, jacobian = np.sqrt(np.abs(self._reported_covariance.diagonal())), self._jacobian
-        irregular = self._reference.irregular if isinstance(self._reference, FittedReference) else ()
+        irregular = (
+            self._reference.irregular if isinstance(self._reference, FittedReference) else ()
+        )
         dependence = np.abs(jacobian[:, list(irregular)]).sum(axis=1)
         return np.where(dependence > 1e-6 * np.abs(jacobian.diagonal()), np.nan, se)
 
@@ -183,7 +181,7 @@ class Fit(Curve):
     def _table(self) -> Table:
         lines = [
             f"{name} is fixed at {', '.join(map(cell, np.ravel(value)))}."
-            for name, value in self.family._fixed.items()
+            for name, value in self.family.fixed_values.items()
         ]
         weighting = self._reference.weighting
         if math.isnan(self.loglik):

@@ -8,12 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .._models import Basis, Curve, Family, Reference, Reported, column_names, reference_of
+from .._models import (
+    Basis,
+    Curve,
+    CurveReference,
+    Family,
+    ParametricReference,
+    Reported,
+    column_names,
+    reference_of,
+)
+from .._protocol import find_study_counts
 from .._runtime import in_float64
 from .._util import Note, PathLike, write_atomically
 from .._version import __version__
-from .departure import with_life_table
-from .studies import counts_of
 
 # docs/architecture.md says what each version added.
 FORMAT, VERSION = "oslrjax-fit", 5
@@ -23,9 +31,9 @@ def _or_null(number: Any) -> float | None:
     return None if math.isnan(number) else float(number)
 
 
-def probe(curve: Reference, times: np.ndarray) -> np.ndarray:
+def probe(curve: ParametricReference, times: np.ndarray) -> np.ndarray:
     """Λ and its gradient at some times: how a family is recognised without storing its code."""
-    columns = len(column_names(curve.origin.designs))
+    columns = len(column_names(curve.formulas))
     value, gradient = curve.cumulative(times, np.zeros((len(times), columns)) if columns else None)
     return np.nan_to_num(np.column_stack([value, gradient]), nan=-1.0)
 
@@ -38,14 +46,14 @@ def checksum(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def _comparability(curve: Reference) -> dict[str, Any]:
+def _comparability(curve: CurveReference) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    if weighting := curve.origin.weighting:
+    if weighting := curve.weighting:
         found["weighted_patients"] = weighting.patients
         found |= {"weighted_how": weighting.derivation} if weighting.derivation else {}
-    if counts_of(curve):
-        found["studies"] = {"labels": list(curve.origin.studies)}
-    sources = (source.without_patients() for source in curve.errors)
+    if find_study_counts(curve):
+        found["studies"] = {"labels": list(curve.study_labels)}
+    sources = (source.without_patients() for source in curve.variance_components)
     errors = {source.key: _as_lists(source.fields()) for source in sources}
     return found | ({"errors": errors} if errors else {})
 
@@ -54,9 +62,9 @@ def _as_lists(arrays: Mapping[str, Any]) -> dict[str, Any]:
     return {name: np.asarray(x).tolist() for name, x in arrays.items() if x is not None}
 
 
-def _what_tests_check(curve: Reference) -> dict[str, Any]:
+def _what_tests_check(curve: ParametricReference) -> dict[str, Any]:
     """What the default test needs of the controls in place of their rows."""
-    scope, stored = with_life_table(curve, curve.origin.rows).scope, {}
+    scope, stored = curve.with_life_table(curve.controls).scope, {}
     if scope.milestone:
         stored["milestone"] = scope.milestone._asdict()
     if (table := scope.life_table) and table.departure:
@@ -85,7 +93,7 @@ def _is_finite(value: object) -> bool:
 @in_float64
 def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dict[str, Any]:
     curve = reference_of(fit)
-    origin, sandwich = curve.origin, curve.sandwich()
+    sandwich = curve.sandwich()
     last = _or_null(curve.scope.last)
     times = last * np.geomspace(1e-3, 2, 24) if last else np.geomspace(1e-6, 1e9, 46)
     stored: dict[str, Any] = {
@@ -98,7 +106,7 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dic
             "parameters": signature(fit.family),
             "fixed": {name: value.tolist() for name, value in fit.family._fixed.items()},
         },
-        "covariates": {target: design.to_json() for target, design in origin.designs.items()},
+        "covariates": {target: design.to_json() for target, design in curve.formulas.items()},
         "estimates": {name: np.nan_to_num(value).tolist() for name, value in fit.params.items()},
         "working": {
             "theta": curve.theta.tolist(),
@@ -106,13 +114,13 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dic
             "information": information.tolist(),
             "sandwich": None if sandwich is None else sandwich.tolist(),
             "undetermined": curve.undetermined.tolist(),
-            "irregular": list(origin.irregular),
+            "irregular": list(getattr(curve, "irregular", ())),
         },
         "loglik": _or_null(curve.loglik),
-        "n": _or_null(origin.n),
-        "events": _or_null(origin.events),
+        "n": _or_null(curve.n_controls),
+        "events": _or_null(curve.n_events),
         "max_time": last,
-        "background_hazard": origin.background,
+        "background_hazard": curve.has_background,
         "notes": list(notes),
         "note_kinds": list(map(_stored_note, notes)),
         "probe": {"times": times.tolist(), "values": probe(curve, times).tolist()},
@@ -123,16 +131,16 @@ def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dic
         stored["min_entry"] = float(curve.scope.first)
     if any(curve.scope.time_metadata):
         stored["stated"] = {name: x for name, x in curve.scope.time_metadata._asdict().items() if x}
-    if origin.rounding is not None:
-        stored["rounding"] = origin.rounding.tolist()
-    if origin.basis is not None and origin.reported is not None:
-        parts = origin.basis._asdict() | origin.reported._asdict()
+    if (rounding := getattr(curve, "rounding", None)) is not None:
+        stored["rounding"] = rounding.tolist()
+    if curve.basis is not None and curve.reported is not None:
+        parts = curve.basis._asdict() | curve.reported._asdict()
         stored["basis"] = {
             k: np.where(np.isfinite(v), v, np.array(None)).tolist() for k, v in parts.items()
         }
         # The probe is made in the basis, so it cannot vouch for the basis itself.
         stored["basis"]["sha256"] = digest(stored["basis"])
-    if origin.ranges is not None:
-        stored["covariate_ranges"] = origin.ranges.tolist()
+    if curve.covariate_ranges is not None:
+        stored["covariate_ranges"] = curve.covariate_ranges.tolist()
     more = _comparability(curve) | _what_tests_check(curve)
     return stored | {"comparability": more | {"sha256": checksum(more)}}

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._models import SOME_PATIENTS, defect_within
+from .._models import SOME_PATIENTS, find_curve_defect
 from .._optimize import MAX_EVALUATIONS, Diagnosis, Solution, stops
 from .._util import InputError
 from .data import event_times
@@ -77,7 +77,7 @@ class Single:
     def defect(self, theta: np.ndarray) -> str | None:
         if not self.model.declaration.always_rises and theta.tobytes() not in self._defects:
             rows, curve = self.problem.rows, self.problem.curve(theta)
-            self._defects[theta.tobytes()] = defect_within(
+            self._defects[theta.tobytes()] = find_curve_defect(
                 curve, event_times(rows), rows.covariates
             )
         return self._defects.get(theta.tobytes())

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _Kind = TypeVar("_Kind", bound=CurveReference)
 STUDY = "study"
 _FEW_STUDIES = 5
-_COLUMNS = ("study", "observed", "expected", "ratio", "se_log_ratio")
+COLUMNS = ("study", "observed", "expected", "ratio", "se_log_ratio")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,7 +53,7 @@ class Studies(Displayed):
         """Each study's observed and expected events, their ratio, and the error of its log."""
         import pandas as pd
 
-        return pd.DataFrame(self._rows(), columns=list(_COLUMNS))
+        return pd.DataFrame(self._rows(), columns=list(COLUMNS))
 
     def _rows(self) -> list[tuple[str, float, float, float, float]]:
         counts = self._counts

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, Times, weighted
-from .._models import Model, Reference, loglik_derivatives, with_gradient
+from .._models import Model, ParametricReference, loglik_derivatives, with_gradient
 from .._optimize import MAX_EVALUATIONS, Solution, holding, maximise, repeat, symmetric_inverse
 from .._runtime import Array, in_float64
 from .cohorts import Cohorts, Layout
@@ -61,7 +61,7 @@ class _Alone(Cohorts):
 
 def search_traced(
     model: Model, given: dict[int, Array], constants: Array, rows: Cohort
-) -> tuple[Reference, Array]:
+) -> tuple[ParametricReference, Array]:
     """The fit that `search` finds, and its `Reason`. The rows may have any of their columns.
 
     `given` has working starts by element. Derivatives treat what the fit leaves undetermined, and
@@ -108,7 +108,7 @@ def search_traced(
         hessian = loglik_derivatives(model, theta, constants, rows)[2]
     value = found.at.loglik + _change_in(loglik(theta))
     value = jnp.where(has_estimate(found.reason), value, jnp.nan)
-    reference = Reference(
+    reference = ParametricReference(
         model, theta, constants, inverse(hessian), found.shape.undetermined, value
     )
     return reference, found.reason

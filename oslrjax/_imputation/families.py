@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fitting import Fit, Selection
-from .._inference import OslrResult, analysis_of, result_of, run, spec_of
+from .._inference import OslrResult, analysis_of, build_spec, result_of, run_analysis
 from .._runtime import in_float64
 from .._util import InputError
 from .notes import is_contradicted
@@ -25,7 +25,7 @@ def tests_by_family(results: Sequence[OslrResult]) -> list[FamilyTests]:
     fits: dict[str, list[Fit]] = {}
     deltas: dict[str, list[float]] = {}
     for result in results:
-        selection = analysis_of(result).given
+        selection = analysis_of(result).source
         if not isinstance(selection, Selection):
             raise InputError("by_family needs several families. Test the result of oj.select.")
         best = getattr(selection.best, selection.criterion)
@@ -45,10 +45,10 @@ def _test_fits(results: Sequence[OslrResult], fits: list[Fit]) -> list[OslrResul
         return f"It could be fitted to only {len(fits)} of {len(results)} completed sets."
     spec = analysis_of(results[0]).spec
     if not spec.method.uses_curve:
-        spec = spec.replace(method=spec_of().method)
+        spec = spec.replace(method=build_spec().method)
     try:
         analyses = [
-            run(spec, fit, analysis_of(result).sample, alone=False)
+            run_analysis(spec, fit, analysis_of(result).original_trial, is_primary=False)
             for result, fit in zip(results, fits, strict=True)
         ]
         refusals = [analysis.refusal for analysis in analyses if analysis.refusal]

@@ -66,7 +66,7 @@ class RatioTest:
 
 @in_float64
 def _z_at(result: OslrResult, log_ratio: float) -> float:
-    z = float(analysis_of(result).outcome.tested(log_ratio).z)
+    z = float(analysis_of(result).outcome.test(log_ratio).z)
     if math.isnan(z):
         raise InputError(
             f"A set's test fails at a hazard ratio of {math.exp(log_ratio):.3g}, so it cannot be "

@@ -1,7 +1,7 @@
 """Test statistics. Each kernel serves a single analysis and a compiled batch alike."""
 
 from . import effects, resampling
-from .analysis import Analysis, Evidence, run
+from .analysis import Analysis, Evidence, run_analysis
 from .batch import (
     ON_DEVICE,
     ON_HOST,
@@ -16,7 +16,7 @@ from .batch import (
     specs_of,
 )
 from .conformance import conformance
-from .counts import Comparison, Counts, count_events, precision_of, standardised
+from .counts import Comparison, Counts, count_events, implied_precision, standardise
 from .effects import COLUMNS, Curves, band, effect_rows, observed_median
 from .estimate import Estimate, estimate_of, layout_of, reference_from
 from .goodness import GoodnessOfFit, goodness_of_fit
@@ -24,23 +24,23 @@ from .method import Method, Spec
 from .methods.asymptotic import LogRank
 from .methods.cox import score_variance
 from .methods.restricted_mean import RestrictedMean
-from .model_check import misfit
+from .model_check import find_misfit
 from .options import (
     PAPER,
     PAPER_METHOD,
     TITLES,
+    adapt_to_reference,
+    build_procedure,
+    build_spec,
     check_study_sd,
-    described_spec,
-    for_reference,
-    spec_of,
 )
-from .oslr import ModelMisfitError, oslr_test, spec_for, tested, trial_sample
-from .outcome import Outcome, analyse, together, within_controls
+from .oslr import ModelMisfitError, compare_trial, oslr_test, read_trial
+from .outcome import Outcome, analyse, choose_period, join_outcomes
 from .periods import Period, Periods, by_period, round_times
 from .poisson import CalibratedFromCounts, r_star, signed_root
 from .record import PAPER_CITATION
 from .replicate import Replicate
-from .requirements import Remarks, in_unit, supported
+from .requirements import Diagnostics, convert_unit, match_test
 from .result import (
     BY_FAMILY,
     Interval,
@@ -53,9 +53,9 @@ from .result import (
     usable_tipping_point,
     varied,
 )
-from .scope import curve_remarks
 from .sensitivity import EValue, e_value, in_words
 from .statistic import ALTERNATIVES, HAZARD_RATIO, Statistic, resampled_pvalues
+from .stepwise_curve import StepwiseCurve
 from .survival_curves import ObservedCurve, PointEstimate, StandardisedCurve, entered_from
 from .two_sample import LogrankResult, compared, logrank_test
 from .user_method import UserMethod, method
@@ -80,6 +80,7 @@ __all__ = [
     "Counts",
     "Curves",
     "Custom",
+    "Diagnostics",
     "EValue",
     "Estimate",
     "Evidence",
@@ -96,27 +97,31 @@ __all__ = [
     "Period",
     "Periods",
     "PointEstimate",
-    "Remarks",
     "Replicate",
     "RestrictedMean",
     "Spec",
     "StandardisedCurve",
     "Statistic",
+    "StepwiseCurve",
     "Test",
     "UserMethod",
+    "adapt_to_reference",
     "analyse",
     "analysis_of",
     "at_level",
     "band",
     "batch_size",
+    "build_procedure",
+    "build_spec",
     "by_period",
     "check_study_sd",
+    "choose_period",
+    "compare_trial",
     "compared",
     "conformance",
+    "convert_unit",
     "count_events",
-    "curve_remarks",
     "delayed",
-    "described_spec",
     "e_value",
     "early",
     "effect_in_words",
@@ -125,41 +130,35 @@ __all__ = [
     "entered_from",
     "estimate_of",
     "family_rows",
+    "find_misfit",
     "fleming_harrington",
-    "for_reference",
     "goodness_of_fit",
-    "in_unit",
+    "implied_precision",
     "in_words",
     "is_users",
+    "join_outcomes",
     "layout_of",
     "logrank_test",
+    "match_test",
     "memory_cost",
     "method",
     "middle",
-    "misfit",
     "needs_fit",
     "observed_median",
     "oslr_test",
-    "precision_of",
     "r_star",
+    "read_trial",
     "reference_from",
     "resampled_pvalues",
     "resampling",
     "result_of",
     "round_times",
-    "run",
+    "run_analysis",
     "score_variance",
     "signed_root",
-    "spec_for",
-    "spec_of",
     "specs_of",
-    "standardised",
-    "supported",
-    "tested",
-    "together",
-    "trial_sample",
+    "standardise",
     "usable_tipping_point",
     "varied",
     "weight_name",
-    "within_controls",
 ]

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._data import Cohort, sort_keys, two_sample, two_sample_of_sorted
 from .._fitting import BatchFitter, condenser
-from .._models import Basis, Estimand, Estimated, Layout, Reference, in_basis
-from .._protocol import Source, StudyCounts
-from .._references import Steps
+from .._models import Basis, Estimand, Estimated, Layout, ParametricReference, in_basis
+from .._protocol import StudyCounts, VarianceComponent
+from .._references import NelsonAalen
 from .._runtime import Array, Tuning, compile_kernel, to_numpy
 from .counts import Comparison
 from .method import Spec
@@ -54,7 +54,7 @@ def needs_fit(test: Any, with_studies: bool = False) -> bool:
     spec = getattr(test, "spec", test)
     if not isinstance(spec, Spec):
         return True
-    return spec.reference == "fit" and (with_studies or not spec.method.needs_rows)
+    return spec.reference == "fit" and (with_studies or not spec.method.uses_controls)
 
 
 def specs_of(tests: Iterable[Any]) -> list[Spec]:
@@ -69,11 +69,11 @@ def is_users(test: Any) -> bool:
 
 
 def _hazard_ratio(outcome: Outcome) -> Measured:
-    spec, tested = outcome.spec, outcome.tested()
+    spec, tested = outcome.spec, outcome.test()
     ratio = outcome.hazard_ratio(tested)
     # The standard error is that at the estimate, which owes nothing to the hypothesis.
     at = outcome.log_ratio(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.log(ratio), 0.0))
-    found = spec.method.without_rows().statistic(spec, outcome.counts, outcome.comparison, at)
+    found = spec.method.without_refitting().statistic(spec, outcome.counts, outcome.comparison, at)
     se = jnp.sqrt(1 / spec.precision(found, outcome.counts, at)[0] + outcome.effect.variance)
     both: Any = jnp.stack([ratio, jnp.log(ratio)]), jnp.stack([ratio * se, se])
     if (check := check_model(outcome)) is not None:
@@ -84,7 +84,7 @@ def _hazard_ratio(outcome: Outcome) -> Measured:
 
 def _tested(outcome: Outcome) -> Statistic:
     """Only what a simulation counts, so that the rest is never computed."""
-    tested, check = outcome.tested(), check_model(outcome)
+    tested, check = outcome.test(), check_model(outcome)
     refused = None if check is None else check.contradicted.any()
     return Statistic(tested.z, tested.pvalues, refused=refused)
 
@@ -100,7 +100,7 @@ class Tests:
 
     tests: tuple[Test | Estimand | HazardRatio, ...]
     # Assumed of every reference.
-    errors: tuple[Source, ...] = ()
+    errors: tuple[VarianceComponent, ...] = ()
     # The controls come in equal parts from this many studies, whose variation a fit estimates.
     n_studies: int | None = None
     # Of the fits and of the truth, for a user's functions.
@@ -115,8 +115,8 @@ class Tests:
 def compute_statistics(
     ranking: str,
     asked: Tests,
-    fits: Reference | None,
-    truth: Reference | None,
+    fits: ParametricReference | None,
+    truth: ParametricReference | None,
     controls: Cohort | None,
     trials: Cohort,
     bases: tuple[Basis | None, Basis | None] = (None, None),
@@ -134,7 +134,11 @@ def compute_statistics(
         trial, control = in_basis(plain, bases[0]), control and in_basis(control, bases[0])
         if fits and (count := asked.n_studies):
             members = np.eye(count)[np.arange(len(control.event)) % count]
-            fit = fit.with_errors(StudyCounts.of(fit, control, members))
+            fit = fit.with_components(
+                StudyCounts.count(
+                    control, fit.exposure(control)[0], members, fit.model.coefficients
+                )
+            )
 
         def one(test: Any) -> Statistic | Measured:
             if isinstance(test, Estimand):
@@ -157,18 +161,18 @@ def compute_statistics(
             if spec.reference == "true":
                 reference, *cohorts = known, in_basis(plain, bases[1])
             elif spec.reference == "nelson_aalen":
-                reference = Steps(control)
-            elif spec.method.needs_rows and control is None:
+                reference = NelsonAalen(control)
+            elif spec.method.uses_controls and control is None:
                 cohorts = [trial, real_controls]
-            elif spec.method.needs_rows and not fits:
+            elif spec.method.uses_controls and not fits:
                 # It takes only the layout of the covariates from a reference.
-                reference = known or Steps(control)
-            return analyse(spec, reference.with_errors(*asked.errors), *cohorts)
+                reference = known or NelsonAalen(control)
+            return analyse(spec, reference.with_components(*asked.errors), *cohorts)
 
         return [one(test) for test in asked.tests]
 
     layout, of_truth = asked.layouts
-    known: Any = truth and Reference.known(truth.model, truth.theta, truth.constants)
+    known: Any = truth and ParametricReference.known(truth.model, truth.theta, truth.constants)
     known = known and of_truth.restored(known)
     # With no fits, the true curve is the reference of the whole batch.
     return jax.vmap(replicate, (0 if fits else None, 0, 0, 0))(
@@ -184,10 +188,10 @@ class Analyser:
     fitters: tuple[BatchFitter, ...]
     criterion: str = "aic"
     # The controls' true curve, and the reference itself if no controls are drawn.
-    truth: Reference | None = None
+    truth: ParametricReference | None = None
     ranking: str = ON_HOST
     # As in `Tests`.
-    errors: tuple[Source, ...] = ()
+    errors: tuple[VarianceComponent, ...] = ()
     n_studies: int | None = None
 
     def __call__(
@@ -224,12 +228,12 @@ class Analyser:
 
     @property
     def _true_basis(self) -> Basis | None:
-        return self.truth.origin.basis if self.truth else None
+        return self.truth.basis if self.truth else None
 
     def _computed(
         self,
         tests: tuple[Any, ...],
-        fits: Reference | None,
+        fits: ParametricReference | None,
         basis: Basis | None,
         controls: Cohort | None,
         trials: Cohort,
@@ -237,11 +241,11 @@ class Analyser:
         count: int,
     ) -> list[Any]:
         bases = basis, self._true_basis
-        designs = self.truth.origin.designs if self.truth and any(map(is_users, tests)) else {}
+        designs = self.truth.formulas if self.truth and any(map(is_users, tests)) else {}
         layouts: Any = tuple(Layout.of(designs, own if designs else None) for own in bases)
         asked = Tests(tests, self.errors, self.n_studies, layouts)
-        needs_rows = any(spec.method.needs_rows for spec in specs_of(tests))
-        real_controls = self.truth.origin.rows if self.truth and needs_rows else None
+        needs_rows = any(spec.method.uses_controls for spec in specs_of(tests))
+        real_controls = self.truth.controls if self.truth and needs_rows else None
         given = fits, self.truth, controls, trials, bases, entries, real_controls
         found = to_numpy(compute_statistics(self.ranking, asked, *given))
         # NumPy sorts integers many times faster than XLA does on a CPU.

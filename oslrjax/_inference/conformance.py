@@ -9,7 +9,7 @@ from .._catalogue import weibull
 from .._data import Cohort, Times
 from .._fitting import Conformance, take
 from .._fitting import conformance as of_family
-from .._models import Curve, Names, Reference, patient_times, reference_of
+from .._models import Curve, Names, ParametricReference, patient_times, reference_of
 from .._runtime import compile_kernel, in_float64
 from .._util import InputError, check_count
 from .contribution import ANY_COLUMN, Terms
@@ -50,29 +50,31 @@ def conformance(family: Any, params: Any = None, *, seed: int = 0) -> Conformanc
     return Conformance(method.name, tuple(checks))
 
 
-def _truth(method: UserMethod, given: Any, random: np.random.Generator) -> tuple[Reference, Any]:
+def _truth(
+    method: UserMethod, given: Any, random: np.random.Generator
+) -> tuple[ParametricReference, Any]:
     if given is None:
         curve = reference_of(weibull.at(shape=1.3, scale=1.5))
         if "covariates" not in method.contribution.asks:
             return curve, None
         model = curve.model.with_effects((("ph", 1),))
-        curve = Reference.known(model, np.append(curve.theta, 0.5), curve.constants)
+        curve = ParametricReference.known(model, np.append(curve.theta, 0.5), curve.constants)
         covariates = random.uniform(0.1, 1, (_PATIENTS, 1))
-        return curve.described(designs={"ph": Names((ANY_COLUMN,))}), covariates
+        return curve.replace(formulas={"ph": Names((ANY_COLUMN,))}), covariates
     if not isinstance(getattr(given, "best", given), Curve):
         raise InputError("A method is checked on a curve, such as a fit. Pass one, or nothing.")
     curve = reference_of(given)
-    if curve.origin.background or (curve.origin.designs and curve.origin.rows is None):
+    if curve.has_background or (curve.formulas and curve.controls is None):
         raise InputError(
             "Patients cannot be drawn with a background hazard, or with the covariates of a saved "
             "fit. Pass a fresh fit or a plain curve."
         )
-    own = curve.origin.rows.covariates if curve.origin.rows else None
+    own = curve.controls.covariates if curve.controls else None
     return curve, None if own is None else own[random.integers(len(own), size=_PATIENTS)]
 
 
 def _checks(
-    method: UserMethod, curve: Reference, covariates: Any, random: np.random.Generator
+    method: UserMethod, curve: ParametricReference, covariates: Any, random: np.random.Generator
 ) -> Iterator[Check]:
     last = curve.scope.last
     if not np.isfinite(last):
@@ -80,7 +82,9 @@ def _checks(
         grid = np.geomspace(1e-6, 1e9, 256)
         shares = np.nan_to_num(
             -np.expm1(
-                -curve.for_each_kind(grid, None if covariates is None else covariates[:1])[0][:, 0]
+                -curve.cumulative_on_grid(grid, None if covariates is None else covariates[:1])[0][
+                    :, 0
+                ]
             ),
             nan=0.0,
         )

@@ -19,7 +19,7 @@ from .._models import (
     Layout,
     Model,
     Names,
-    Reference,
+    ParametricReference,
     View,
     kind_of,
     span_of,
@@ -159,7 +159,7 @@ class Contribution:
         psi, *variance = (jnp.asarray(own, float) for own in parts)
         return psi, variance[0] if variance else None
 
-    def terms(self, curve: Reference, trial: Cohort, log_ratio: Any) -> Terms:
+    def terms(self, curve: ParametricReference, trial: Cohort, log_ratio: Any) -> Terms:
         layout = Layout.of_curve(curve)
         # What a formula learnt from the controls would compile again for each cohort.
         named = tuple((on, Names(design.names, design.has_offset)) for on, design in layout.designs)
@@ -206,7 +206,7 @@ def _terms(
     def contribution(row: Cohort, event: Any, theta: Array, log_ratio: Array) -> tuple[Any, ...]:
         entry = jnp.zeros(()) if row.entry is None else row.entry
         since: Any = None if row.entry is None or "entry" in own.asks else entry
-        curve, ratio = Reference.known(model, theta, constants), jnp.exp(log_ratio)
+        curve, ratio = ParametricReference.known(model, theta, constants), jnp.exp(log_ratio)
         time = row.time
         view = View(curve, layout, ratio, row.covariates, since, (time, row.times))
         columns = None if row.covariates is None else layout.columns(row.covariates)

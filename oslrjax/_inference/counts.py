@@ -10,6 +10,7 @@ where g is the gradient of E in the reference's parameters and C is their covari
 from typing import Any, NamedTuple
 
 from .._data import Cohort, for_variance, weighted
+from .._models import ParametricReference
 from .._protocol import Contrast, Reference, StudyEffect, Uncertainty, case_mix
 from .._runtime import Array, Scalar, namespace
 
@@ -20,6 +21,12 @@ class Comparison(NamedTuple):
     reference: Reference
     trial: Cohort
     control: Cohort | None = None
+
+    @property
+    def curve(self) -> ParametricReference:
+        """The reference, for a method that requires a family's curve."""
+        assert isinstance(self.reference, ParametricReference)
+        return self.reference
 
 
 class Counts(NamedTuple):

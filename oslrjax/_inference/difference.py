@@ -110,7 +110,7 @@ def fitted_area_band(area: PointEstimate, z: float, effect: StudyEffect, t: floa
     from scipy.special import expit
 
     logit, se = _logit_and_se(area, effect, t)
-    low, high = t * expit(logit + effect.before_scoring(z) * se * np.array([-1, 1]))
+    low, high = t * expit(logit + effect.t_quantile(z) * se * np.array([-1, 1]))
     return float(area.value), float(low), float(high)
 
 
@@ -150,7 +150,7 @@ def difference_score(trial: Jeffreys, reference: PointEstimate, effect: StudyEff
         of_trial = trial.score(trial.value - gap * xp.cos(angle), gap > 0)
         limit = reference.value + gap * xp.sin(angle)
         distance = xp.where(angle > 0, xp.sign(gap) * (_logit(limit / trial.most) - logit), 0.0)
-        of_reference = xp.minimum(effect.applied(distance / se, 0.0), _LARGEST_SCORE)
+        of_reference = xp.minimum(effect.widen(distance / se, 0.0), _LARGEST_SCORE)
         return xp.stack([of_trial, of_reference])
 
     def bisect(turn: Scalar, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

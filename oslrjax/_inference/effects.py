@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data import Cohort, from_time
-from .._models import Reference, normal_quantile
-from .._protocol import NO_EFFECT, StudyEffect
+from .._models import ParametricReference, normal_quantile
+from .._protocol import NO_EFFECT, Capability, StudyEffect
 from .._util import InputError, as_times, caveat, warn
 from .analysis import Analysis
 from .difference import Jeffreys, Triple, difference_interval, fitted_area_band
 from .outcome import Outcome
+from .stepwise_curve import StepwiseCurve
 from .survival_curves import (
     ObservedCurve,
     PointEstimate,
@@ -30,6 +31,8 @@ COLUMNS = ["quantity", "time"] + [
     side + part for side in ("trial", "reference", "difference") for part in ("", "_low", "_high")
 ]
 _MOST_STEPS = 500
+# A median is looked for up to this many times the trial's follow-up.
+_FARTHEST = 16
 
 
 def band(
@@ -38,7 +41,7 @@ def band(
     """For a survival, or an area that is at `most` this. No events give no limits."""
     share = min(own.value / most, 1.0)
     variance = np.maximum(own.variance, 0) + effect.variance * own.slope**2
-    spread = effect.before_scoring(z) * np.sqrt(variance)
+    spread = effect.t_quantile(z) * np.sqrt(variance)
     low, high = limits(share, spread / most) if 0 < share < 1 else (np.nan,) * 2
     return float(own.value), float(most * low), float(most * high)
 
@@ -105,24 +108,29 @@ class Curves(NamedTuple):
 
     trial: ObservedCurve
     # A test that needs no family shows the controls' Kaplan-Meier curve, if it has no covariates.
-    other: ObservedCurve | StandardisedCurve
+    other: ObservedCurve | StandardisedCurve | StepwiseCurve
     effect: StudyEffect
     start: float
 
     @classmethod
     def of(cls, outcome: Outcome, trial: Cohort) -> "Curves":
         reference, start = outcome.comparison.reference, float(entered_from(trial))
-        if reference.origin.background:
-            raise InputError(
-                "A background or population hazard is known only as each patient's total, so "
-                "there is no curve to compare with. For a fit, predict gives the net survival."
+        remedy = "For a fit, predict gives the net survival." if reference.has_background else ""
+        reference.require(Capability.CURVE, "Survival under the reference", remedy)
+        shift, control = outcome.effect.shift, reference.controls
+        is_smooth = isinstance(reference, ParametricReference)
+        is_free_of_family = reference.can(Capability.CONTROL_ROWS) and trial.covariates is None
+        if (
+            control is None
+            or not is_free_of_family
+            or (is_smooth and not outcome.spec.method.uses_controls)
+        ):
+            other = (
+                StandardisedCurve(reference, trial, shift)
+                if isinstance(reference, ParametricReference)
+                else StepwiseCurve.of(reference, trial, shift)
             )
-        is_free_of_family = outcome.spec.method.needs_rows and trial.covariates is None
-        if isinstance(reference, Reference) and not is_free_of_family:
-            other = StandardisedCurve(reference, trial, outcome.effect.shift)
             return cls(ObservedCurve(trial), other, outcome.effect, start)
-        control = reference.origin.rows if isinstance(reference, Reference) else reference.rows
-        assert control is not None
         start = max(start, float(entered_from(control)))
         both = (ObservedCurve(from_time(rows, start)) for rows in (trial, control))
         return cls(*both, outcome.effect, start)  # type: ignore[call-arg, arg-type]
@@ -132,7 +140,7 @@ class Curves(NamedTuple):
     ) -> Triple:
         """Its "survival" or "area". Beside the trial's `own`, errors that they share cancel."""
         found = getattr(self.other, name)(t)
-        if isinstance(self.other, StandardisedCurve):
+        if not isinstance(self.other, ObservedCurve):
             error = self.other.curve.uncertainty(found if own is None else against(own, found))
             found = PointEstimate(found.expected[0], error.variance[0, 0], found.slope[0])
             if name == "area":
@@ -195,23 +203,27 @@ def _check_extrapolation(analysis: Analysis, t: float) -> None:
 def effect_rows(analysis: Analysis, at: Any, level: float) -> list[tuple[Any, ...]]:
     """Rows of `COLUMNS`."""
     z, times = normal_quantile(level), as_times("at", at).ravel()
-    if analysis.spec.method.name == "milestone":
+    if analysis.spec.method.uses_milestone:
         return _published_rows(analysis, times, z)
     curves, reference = Curves.of(analysis.outcome, analysis.trial), analysis.reference
     rows, seen = [], reference.scope.last
+    if isinstance(curves.other, StepwiseCurve):
+        seen = curves.other.last
     own = observed_median(curves.trial, z)
     needed = max([*times, own[0] if own[0] < math.inf else curves.trial.last])
     for curve in (curves.trial, curves.other):
         if isinstance(curve, ObservedCurve):
             check_unbroken(curve.rows, needed)
     for t in times:
-        if isinstance(reference, Reference):
-            reference.check_within(t, "a milestone of at most ")
+        reference.check_within(t, "at")
         for quantity, name in (("survival", "survival"), ("restricted mean", "area")):
             rows.append((quantity, t, *_milestone(curves, name, t, z, seen)))
         _check_extrapolation(analysis, t)
     if isinstance(curves.other, ObservedCurve):
         theirs = observed_median(curves.other, z, curves.effect)
+    elif isinstance(curves.other, StepwiseCurve):
+        steps = curves.other.times_until(min(seen, _FARTHEST * curves.trial.last))
+        theirs = median(lambda t: curves.reference("survival", t, z), steps, True)
     else:
         # A curve with no stated end is followed until its limits, too, have passed a half.
         ends = [seen] if math.isfinite(seen) else curves.trial.last * 4.0 ** np.arange(1, 9)

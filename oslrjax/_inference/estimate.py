@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._fitting import Reason, has_estimate
-from .._models import Layout, Names, Reference, coefficient_names, natural_slopes, pack
+from .._models import Layout, Names, ParametricReference, coefficient_names, natural_slopes, pack
 from .._runtime import Array
 
 
@@ -79,7 +79,7 @@ class Estimate(_Fields):
         return own
 
 
-def estimate_of(curve: Reference, layout: Layout, reason: Any) -> Estimate:
+def estimate_of(curve: ParametricReference, layout: Layout, reason: Any) -> Estimate:
     params, converged = layout.params(curve, curve.theta), has_estimate(reason)
     back = np.eye(curve.theta.size)
     if layout.basis:
@@ -97,7 +97,7 @@ def estimate_of(curve: Reference, layout: Layout, reason: Any) -> Estimate:
     )
 
 
-def reference_from(model: Any, layout: Layout, estimate: Estimate) -> Reference:
+def reference_from(model: Any, layout: Layout, estimate: Estimate) -> ParametricReference:
     """The inverse of `estimate_of`. The model has the layout's covariates."""
     params = {name: jnp.asarray(value, float) for name, value in estimate.params.items()}
     theta, constants = (jnp.asarray(pack(own, params), float) for own in (model.free, model.held))
@@ -109,7 +109,7 @@ def reference_from(model: Any, layout: Layout, estimate: Estimate) -> Reference:
     )
     change = natural_slopes(model.domains, theta)
     covariance = jnp.asarray(estimate.cov, float) / change[:, None] / change
-    own = Reference.known(model, theta, constants)
+    own = ParametricReference.known(model, theta, constants)
     return own.replace(
         covariance=covariance, undetermined=jnp.asarray(estimate.undetermined, float)
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data import Cohort, for_variance
 from .._fitting import Fit, row_weights, take
-from .._models import Reference, guarded_at, reference_of
+from .._models import ParametricReference, guard_reference, reference_of
 from .._runtime import copy_read_only, in_float64
 from .._util import Displayed, InputError, Table, check_count, warn
 
@@ -41,19 +41,19 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
     >>> print(oj.goodness_of_fit(oj.fit(oj.families.exponential, time, time > 0)).pvalue < 0.001)
     True
     """
-    rows = reference_of(fit).origin.rows if isinstance(fit, Fit) else None
+    rows = reference_of(fit).controls if isinstance(fit, Fit) else None
     if rows is None or rows.upper is not None or rows.background is not None:
         raise InputError(
             "Goodness of fit needs a fresh fit from oj.fit, with exact event times and no "
             "background hazard. A saved or published fit has no patient rows to check."
         )
-    curve, notes = guarded_at(reference_of(fit), rows.time, rows.covariates)
+    curve, notes = guard_reference(reference_of(fit), rows.time, rows.covariates)
     for note in set(notes) - set(fit.notes):
         warn(note)
     generator = np.random.default_rng(check_count("seed", seed, 0))
     time, weight = rows.time, row_weights(rows)
     grid = _grid(time[rows.event], weight[rows.event])
-    weighting = curve.origin.weighting
+    weighting = curve.weighting
     influence = curve.scores(rows) @ (
         weighting.inverse_information if weighting else curve.covariance
     )
@@ -88,7 +88,9 @@ def _grid(times: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (distinct[chosen] + distinct[chosen + 1]) / 2
 
 
-def _residuals(curve: Reference, rows: Cohort, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(
+    curve: ParametricReference, rows: Cohort, grid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """N(t) − Λ(t ∧ X) for each patient and grid time, and the gradient of that Λ."""
 
     def until(limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,7 +26,7 @@ class MaxCombo(Method):
     title = "max-combo test"
 
     def __post_init__(self) -> None:
-        for name in ("name", "options", "keeps_to_controls", "checks_model"):
+        for name in ("name", "options", "requires", "keeps_to_controls", "checks_model"):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data import Cohort, cut_at, times_at_risk
+from .._protocol import Capability
 from .._util import InputError, as_times
 from .analysis import Analysis
 from .methods.asymptotic import LogRank
 from .methods.default import Default
-from .outcome import Outcome, analyse, together
+from .outcome import Outcome, analyse, join_outcomes
 
 _ROUND_TIMES = {
     "days": (30, 90, 180, 365, 730, 1095, 1825, 3650),
@@ -61,22 +62,19 @@ def _default_cuts(analysis: Analysis, trial: Cohort, unit: str | None) -> list[f
 def by_period(analysis: Analysis, at: Any, level: float, unit: str | None = None) -> Periods:
     """Each period is a test of its own part of the trial, with the analysis's errors."""
     (reference, trial, control), method = analysis.outcome.comparison, analysis.outcome.spec.method
-    if not (method.uses_curve or method.needs_rows):
+    if not (method.uses_curve or method.uses_controls):
         raise InputError(
             "A published figure is known at one time alone, so it has no periods. To assume a "
             "curve, give the reference a shape= (--shape)."
         )
-    if reference.origin.background:
-        raise InputError(
-            "A population or background hazard is known only as each patient's total, so it has "
-            "no periods. Split the follow-up yourself, and test each part."
-        )
+    remedy = "Split the follow-up yourself, and test each part."
+    reference.require(Capability.CURVE, "A hazard ratio by period", remedy)
     first, last = analysis.period
     cuts = np.unique(as_times("at", at)).tolist() or _default_cuts(analysis, trial, unit)
     if not all(first < cut < last for cut in cuts):
         raise InputError(f"Periods must meet within the follow-up, which ends at {last:.6g}.")
     changes = {"weights": (), "resamples": None, "variance": "model", "alternative": "two-sided"}
-    if not method.needs_rows:
+    if not method.uses_controls:
         method = Default() if method.checks_model else LogRank()
     spec = analysis.outcome.spec.replace(method=method, **changes)
     rows, outcomes = [], []
@@ -87,12 +85,12 @@ def by_period(analysis: Analysis, at: Any, level: float, unit: str | None = None
                 f"The reference expects no events from time {start:g} to {end:g}. Choose other "
                 "periods."
             )
-        alone = dataclasses.replace(analysis, spec=own.spec, outcome=own, resampled=None)
-        counts, ratio = own.counts_at(0.0), own.hazard_ratio(own.tested())
+        alone = dataclasses.replace(analysis, spec=own.spec, outcome=own, resamples=None)
+        counts, ratio = own.counts_at(0.0), own.hazard_ratio(own.test())
         limits = (alone.limit(1 - level, upper) for upper in (False, True))
         rows.append(Period(start, end, counts.observed[0], counts.expected[0], ratio, *limits))
         outcomes.append(own)
-    if method.needs_rows:
+    if method.uses_controls:
         return Periods(rows, _constant_by_rows(analysis.outcome, outcomes))
     return Periods(rows, _constant_pvalue(outcomes))
 
@@ -101,7 +99,7 @@ def _constant_by_rows(whole: Outcome, periods: list[Outcome]) -> float:
     """A partial likelihood's periods are independent, so their squared Z add to a χ²."""
     from scipy.special import chdtrc
 
-    common = whole.tested().log_estimate
+    common = whole.test().log_estimate
     if len(periods) < 2 or common is None or not np.isfinite(common):
         return math.nan
     z = [x.spec.method.statistic(x.spec, x.counts, x.comparison, common).z for x in periods]
@@ -112,7 +110,7 @@ def _constant_pvalue(outcomes: list[Outcome]) -> float:
     """The score test at the common ratio. Variation between studies moves every period alike."""
     from scipy.special import chdtrc
 
-    counts, spec = together(outcomes, nested=False), outcomes[0].spec
+    counts, spec = join_outcomes(outcomes, nested=False), outcomes[0].spec
     if len(outcomes) < 2 or not counts.observed.sum() > 0:
         return math.nan
     null = spec.under_null(counts, np.log(counts.observed.sum() / counts.expected.sum()))

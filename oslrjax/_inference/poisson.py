@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._protocol import OURS
+from .._protocol import UNPUBLISHED
 from .._runtime import Array, namespace, special_functions
 from .._util import Note, caveat
 from .counts import Comparison, Counts, log1p_over
@@ -100,7 +100,7 @@ class CalibratedFromCounts(Method):
         return [
             "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r* for "
             "its observed and expected events, with any error in the reference taken as that of a "
-            f"count of control events. This test is {OURS}."
+            f"count of control events. This test is {UNPUBLISHED}."
         ]
 
 

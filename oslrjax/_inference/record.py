@@ -112,7 +112,7 @@ def _describe_entry(outcome: Outcome, in_trial: bool) -> list[str]:
 
 
 def _describe_components(outcome: Outcome) -> dict[str, list[str]]:
-    """Each variance component's account, unless the test left it out or put another in its place."""
+    """Each variance component's account, unless the test left it out or replaced it."""
     components, contrast = outcome.comparison.reference.variance_components, outcome.contrast
     is_assumed = any(isinstance(component, AssumedVariation) for component in components)
     uncertainty, accounts = Uncertainty(variance=0 * contrast.by_exposure), {}

@@ -18,7 +18,7 @@ import numpy as np
 from .._data import Cohort, KaplanMeier, Times
 from .._fitting import BatchFitter, best_of, candidates_of, fit_or_none, from_pilot
 from .._models import (
-    Reference,
+    ParametricReference,
     check_drawable,
     event_times,
     in_basis,
@@ -26,7 +26,7 @@ from .._models import (
     patient_times,
     reference_of,
 )
-from .._protocol import OURS
+from .._protocol import UNPUBLISHED
 from .._runtime import (
     Array,
     batch_device,
@@ -47,7 +47,9 @@ Draw = Callable[[np.ndarray], np.ndarray]
 
 
 @compile_kernel()
-def _times_of(curve: Reference, cumulative: Array, covariates: Array, horizon: Array) -> Array:
+def _times_of(
+    curve: ParametricReference, cumulative: Array, covariates: Array, horizon: Array
+) -> Array:
     return jax.vmap(lambda own: patient_times(curve, own, covariates, horizon))(cumulative)
 
 
@@ -106,7 +108,7 @@ class Resampler:
         self.curve, counts = reference_of(given), outcome.counts
         self.cohorts = [
             Cohort(Times.of(rows.time), rows.event, covariates=rows.covariates)
-            for rows in (self.curve.origin.plain_rows, trial)
+            for rows in (self.curve.original_controls, trial)
             if rows is not None
         ]
         events = max(float(counts.observed[0]), 0.5)
@@ -140,21 +142,21 @@ class Resampler:
             f"The p-value comes from {self.spec.resamples:,} resampled studies (seed "
             f"{self.spec.seed}; {failed:,} failed), with event times drawn from {source} and each "
             f"cohort's own censoring. The interval resamples at other ratios too. This bootstrap "
-            f"is {OURS}."
+            f"is {UNPUBLISHED}."
         )
 
     @functools.cached_property
     def _size(self) -> int:
-        designs, patients = self.curve.origin.designs, sum(len(x.event) for x in self.cohorts)
+        designs, patients = self.curve.formulas, sum(len(x.event) for x in self.cohorts)
         cost = memory_cost(self.curve.theta.size, [self.spec], True) if designs else 1
         return min(batch_size(patients, cost), 256)
 
     @functools.cached_property
     def _fitters(self) -> tuple[BatchFitter, ...]:
-        designs = self.curve.origin.designs
-        pilots = [(self.curve.origin.requested, best_of(self.given))]
+        designs = self.curve.formulas
+        pilots = [(self.curve.requested, best_of(self.given))]
         if self.spec.reselect:
-            done = {reference_of(other).origin.requested: other for other in self.given.fits}
+            done = {reference_of(other).requested: other for other in self.given.fits}
             pilots = [
                 (own, done.get(own) or fit_or_none(own, self.cohorts[0], False, designs))
                 for own in candidates_of(self.given)
@@ -180,7 +182,7 @@ class Resampler:
         """From the number of a batch to its controls and trials."""
         curve, seed, size = self.curve, self.spec.seed, self._size
         both = jax.tree.map(lambda *each: np.concatenate(each), *self.cohorts)
-        both = in_basis(both, curve.origin.basis)
+        both = in_basis(both, curve.basis)
         horizon, event_time = both.time.max(), self._event_times(both, ratio)
         cohorts = [(_censoring(rows), rows) for rows in self.cohorts]
         xp, random = (np, np.random.Generator.random) if is_on_cpu() else (jnp, uniforms)
@@ -197,7 +199,7 @@ class Resampler:
                     uniform = xp.minimum(-xp.expm1(xp.log1p(-uniform) / own), 1 - 2.0**-53)
                 event = event_time(uniform)
                 if columns is not None:
-                    seen = in_basis(rows, curve.origin.basis).covariates
+                    seen = in_basis(rows, curve.basis).covariates
                     event = xp.asarray(_times_of(curve, event, seen, horizon))
                     columns = xp.broadcast_to(columns, (size, *columns.shape))
                 censoring = xp.minimum(censoring_time(random(generator, shape)), horizon)

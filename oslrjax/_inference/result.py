@@ -24,7 +24,7 @@ from .._util import (
 )
 from . import effects, periods
 from .analysis import Analysis
-from .options import PAPER_METHOD, spec_of
+from .options import PAPER_METHOD, build_spec
 from .sensitivity import EValue, e_value, in_words
 from .statistic import ALTERNATIVES, HAZARD_RATIO
 from .weight import weight_name
@@ -97,7 +97,7 @@ class OslrResult(Displayed):
         if self.method == "milestone":
             return "It needs a curve, and a published figure is known at one time alone."
         plain = {"w": 0.5, "correct": True, "variance": "model", "weights": (), "resamples": None}
-        chosen = {"method": spec_of(method=method).method, "reselect": False}
+        chosen = {"method": build_spec(method=method).method, "reselect": False}
         return varied(self, spec=self._analysis.spec.replace(**plain, **chosen, **period))
 
     def _alpha(self, confidence_level: float | None) -> float:
@@ -112,7 +112,7 @@ class OslrResult(Displayed):
         """
         own, alpha = self._analysis, self._alpha(confidence_level)
         if own.spec.method.effect != HAZARD_RATIO:
-            return Interval(*own.differences(alpha))
+            return Interval(*own.difference_interval(alpha))
         return Interval(own.limit(alpha, upper=False), own.limit(alpha, upper=True))
 
     @in_float64
@@ -212,8 +212,8 @@ class OslrResult(Displayed):
 @in_float64
 def _papers_z(result: OslrResult) -> float:
     outcome = result._analysis.outcome
-    paper = outcome.spec.replace(method=spec_of(method=PAPER_METHOD).method)
-    return float(outcome._replace(spec=paper).tested().z)
+    paper = outcome.spec.replace(method=build_spec(method=PAPER_METHOD).method)
+    return float(outcome._replace(spec=paper).test().z)
 
 
 def analysis_of(result: OslrResult) -> Analysis:
@@ -230,7 +230,7 @@ def at_level(result: OslrResult, alpha: float | None) -> OslrResult:
 def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[Note, ...]]:
     """The public result, and those of its notes that are warnings."""
     outcome, record, n = analysis.outcome, analysis.record, len(analysis.trial.event)
-    spec, tested = outcome.spec, outcome.tested()
+    spec, tested = outcome.spec, outcome.test()
     if np.isnan(tested.z):
         raise InputError(
             f"The {spec.title} cannot be computed: the joint model of both cohorts has no regular "
@@ -273,8 +273,8 @@ def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[Note, ...]]:
 
 @in_float64
 def varied(result: OslrResult, **changes: Any) -> OslrResult | str:
-    """See `Analysis.varied`."""
-    own = result._analysis.varied(**changes)
+    """See `Analysis.rerun`."""
+    own = result._analysis.rerun(**changes)
     try:
         return own if isinstance(own, str) else result_of(own)[0]
     except InputError as error:
@@ -282,13 +282,13 @@ def varied(result: OslrResult, **changes: Any) -> OslrResult | str:
 
 
 def family_rows(result: OslrResult, level: float | None) -> list[tuple[Any, ...]]:
-    if not isinstance(selection := result._analysis.given, Selection):
+    if not isinstance(selection := result._analysis.source, Selection):
         raise InputError("by_family needs several families. Test the result of oj.select.")
     rows, criterion, spec = [], selection.criterion, result._analysis.spec
     if not spec.method.uses_curve:
-        spec = spec.replace(method=spec_of().method)
+        spec = spec.replace(method=build_spec().method)
     for fit in selection.fits:
-        own, numbers = varied(result, given=fit, spec=spec), [math.nan] * 5
+        own, numbers = varied(result, source=fit, spec=spec), [math.nan] * 5
         if isinstance(own, OslrResult):
             limits = None if math.isnan(own.hazard_ratio) else interval_or_none(own, level)
             numbers = [own.expected, own.hazard_ratio, *(limits or numbers[:2]), own.pvalue]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data import TOLERANCE, Cohort, at_risk, events_at, for_variance, tie_cohorts, weighted
 from .._fitting import take
-from .._models import FEW_NODES, Reference, unit_quadrature
+from .._models import FEW_NODES, ParametricReference, unit_quadrature
 from .._protocol import Contrast, case_mix
 from .._runtime import Array, Scalar, namespace
 from .._util import InputError
@@ -106,7 +106,7 @@ class StandardisedCurve(NamedTuple):
     That is the mean of their curves, from the first entry on.
     """
 
-    curve: Reference
+    curve: ParametricReference
     patients: Cohort
     log_ratio: Scalar = 0.0
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort, cut_at, sample_of, tie_cohorts, two_sample
+from .._data import Cohort, cut_at, make_cohort, tie_cohorts, two_sample
 from .._runtime import in_float64
 from .._util import Displayed, InputError, Table, shown, shown_p, warn
 from .method import Spec
-from .options import spec_of
-from .requirements import Remarks, in_unit
+from .options import build_spec
+from .requirements import Diagnostics, convert_unit
 from .statistic import ALTERNATIVES, Statistic
 
 
@@ -55,11 +55,11 @@ def logrank_test(
     >>> print(oj.logrank_test([1, 2, 3], [1, 1, 1], [4, 5, 6], [1, 1, 0]).pvalue.round(4))
     0.0246
     """
-    spec, said = spec_of(t_max=t_max, alternative=alternative), Remarks()
-    control = sample_of("control", control_time, control_event, entry=control_entry)
-    trial = sample_of("trial", trial_time, trial_event, entry=trial_entry)
-    result = compared(spec, control.rows, in_unit(control.time_metadata.unit, trial, spec, said))
-    for caveat in said.caveats:
+    spec, said = build_spec(t_max=t_max, alternative=alternative), Diagnostics()
+    control = make_cohort(control_time, control_event, entry=control_entry, role="control")
+    trial = make_cohort(trial_time, trial_event, entry=trial_entry, role="trial")
+    result = compared(spec, control, convert_unit(trial, control.metadata.time.unit, spec, said))
+    for caveat in said.warnings:
         warn(caveat)
     return result
 

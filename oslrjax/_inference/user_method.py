@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from .._data import Cohort, for_variance, weighted
-from .._models import Reference
-from .._protocol import OURS, Contrast, case_mix
+from .._models import ParametricReference
+from .._protocol import UNPUBLISHED, Capability, Contrast, case_mix
 from .._runtime import Array, Tuning, mark_varying_like, namespace
 from .._util import InputError, Note, caveat
 from .contribution import Contribution, Terms
-from .counts import Comparison, Counts, standardised
+from .counts import Comparison, Counts, standardise
 from .method import Method, Spec
 from .statistic import Statistic
 
@@ -29,7 +29,7 @@ class UserMethod(Method):
 
     contribution: Contribution
     options = {"correct", "variance"}  # noqa: RUF012
-    references = {"fit", "true"}  # noqa: RUF012
+    requires = Capability.DIFFERENTIATE
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -91,7 +91,7 @@ class UserMethod(Method):
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
         counts, slope = self._against(spec, comparison, log_ratio)
-        xp, z = namespace(slope), standardised(counts, 0.5)[0]
+        xp, z = namespace(slope), standardise(counts, 0.5)[0]
         estimate = self._estimate(comparison)
         # The slope of Σψ is taken between the hypothesis and the estimate, as in the paper's test.
         apart = xp.isfinite(estimate) & (xp.abs(estimate - log_ratio) > 1e-6)
@@ -142,11 +142,11 @@ class UserMethod(Method):
                 f"variance {terms.variance[row]:g} and the slope {-terms.slope[row]:g}. All three "
                 "must be finite, and the variance not negative. Check it with oj.conformance."
             )
-        reference.check_within(terms.span[:, 1].max(), "the method's times to at most ")
+        reference.check_within(terms.span[:, 1].max(), "t_max")
         if spec.correct and not reference.is_known:
             self.check_smooth(reference, comparison.trial)
 
-    def check_smooth(self, curve: Reference, trial: Cohort) -> None:
+    def check_smooth(self, curve: ParametricReference, trial: Cohort) -> None:
         """Differentiation does not see a jump, and the correction would leave it out."""
         if not self.contribution.may_jump:
             return
@@ -180,7 +180,7 @@ class UserMethod(Method):
             f"The trial was tested with the user's own method {self.name}, a sum of the patients' "
             "contributions. Its expected events are minus what that sum would be if all had been "
             "censored. Its derivatives in the reference's parameters were found "
-            f"automatically; this way to extend the correction is {OURS}."
+            f"automatically; this way to extend the correction is {UNPUBLISHED}."
         ]
 
 

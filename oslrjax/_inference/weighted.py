@@ -22,7 +22,9 @@ def weighted_contrast(comparison: Comparison, weights: tuple[Weight, ...]) -> Co
     observed, expected, by_events, by_exposure, gradient, at_events, *each = (
         _refined(comparison, weights)
         if curve.on_host
-        else _sums(comparison, weights, CELLS, any(own.by_patient for own in curve.errors))
+        else _sums(
+            comparison, weights, CELLS, any(own.by_patient for own in curve.variance_components)
+        )
     )
     residuals = at_events * expected / observed - each[0] if each else None
     more = case_mix(comparison.trial), residuals

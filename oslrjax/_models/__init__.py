@@ -2,8 +2,19 @@
 
 from . import soundness, validity
 from .calculus import FEW_NODES, unit_quadrature
-from .curve import Curve, in_unit, normal_quantile, reference_of
+from .covariates import (
+    Basis,
+    CovariateFormulas,
+    Reported,
+    coefficient_names,
+    column_names,
+    design_matrix,
+    in_basis,
+    list_effects,
+)
+from .curve import Curve, normal_quantile, reference_of, with_unit
 from .declaration import Declaration, Guarantees, Part
+from .departure import estimate_relative_bias
 from .estimand import Estimand, Estimated, estimated
 from .family import Family, FromData, check_family, family, pack_starts
 from .guard import (
@@ -14,6 +25,7 @@ from .guard import (
     fallback_note,
     wrong_derivatives_error,
 )
+from .known import CurveReference, format_family_name
 from .model import (
     ACCELERATED_TIME,
     OFFSET,
@@ -38,30 +50,16 @@ from .parameters import (
     read_signature,
     unpack,
 )
-from .parametric import (
-    PRINTED,
-    Basis,
-    Expectation,
-    Origin,
-    Reference,
-    Reported,
-    Sampling,
-    coefficient_names,
-    column_names,
-    design_matrix,
-    effects_of,
-    in_basis,
-    overlap_with,
-)
+from .parametric import ParametricReference, register_kind
 from .predictors import has_many_coefficients, loglik_derivatives, loglik_if_smooth
 from .sampler import Sampler, check_drawable, event_times, make_sampler, patient_times
 from .soundness import (
     SOME_PATIENTS,
     cumulative_is_right,
-    defect_within,
-    guarded_at,
+    diagnose_integration,
+    find_curve_defect,
+    guard_reference,
     has_passed,
-    inaccuracy,
     record_pass,
 )
 from .validity import NEAR_ZERO
@@ -73,34 +71,32 @@ __all__ = [
     "NEAR_ZERO",
     "OFFSET",
     "POSITIVE",
-    "PRINTED",
     "PROPORTIONAL_HAZARDS",
     "REAL",
     "SOME_PATIENTS",
     "UNIT",
     "Basis",
     "Between",
+    "CovariateFormulas",
     "Curve",
+    "CurveReference",
     "Declaration",
     "Domain",
     "Estimand",
     "Estimated",
-    "Expectation",
     "Family",
     "FromData",
     "Guarantees",
     "Layout",
     "Model",
     "Names",
-    "Origin",
     "Parameter",
+    "ParametricReference",
     "Part",
     "Positive",
     "Real",
-    "Reference",
     "Reported",
     "Sampler",
-    "Sampling",
     "Unit",
     "View",
     "check_drawable",
@@ -109,9 +105,9 @@ __all__ = [
     "coefficient_names",
     "column_names",
     "cumulative_is_right",
-    "defect_within",
     "design_matrix",
-    "effects_of",
+    "diagnose_integration",
+    "estimate_relative_bias",
     "estimated",
     "evaluate_on_grid",
     "evaluate_pointwise",
@@ -119,25 +115,26 @@ __all__ = [
     "expand_logliks",
     "fallback_note",
     "family",
-    "guarded_at",
+    "find_curve_defect",
+    "format_family_name",
+    "guard_reference",
     "has_many_coefficients",
     "has_passed",
     "in_basis",
-    "in_unit",
-    "inaccuracy",
     "kind_of",
+    "list_effects",
     "loglik_derivatives",
     "loglik_if_smooth",
     "make_sampler",
     "natural_slopes",
     "normal_quantile",
-    "overlap_with",
     "pack",
     "pack_starts",
     "patient_times",
     "read_signature",
     "record_pass",
     "reference_of",
+    "register_kind",
     "row_terms",
     "soundness",
     "span_of",
@@ -147,5 +144,6 @@ __all__ = [
     "validity",
     "with_gradient",
     "with_hessian",
+    "with_unit",
     "wrong_derivatives_error",
 ]

@@ -16,7 +16,7 @@ from .model import OFFSET
 if TYPE_CHECKING:
     from .._formula import Design
 
-Formulas = Mapping[str, "Design"]
+CovariateFormulas = Mapping[str, "Design"]
 
 
 class Basis(NamedTuple):
@@ -59,7 +59,7 @@ def in_basis(cohort: Cohort, basis: Basis | None) -> Cohort:
     return cohort.replace(covariates=basis.transform(cohort.covariates))
 
 
-def design_matrix(formulas: Formulas, data: Any) -> np.ndarray | None:
+def design_matrix(formulas: CovariateFormulas, data: Any) -> np.ndarray | None:
     """The model's columns for the patients in `data`; None if it has no formula."""
     if not formulas:
         return None
@@ -71,20 +71,20 @@ def design_matrix(formulas: Formulas, data: Any) -> np.ndarray | None:
     return np.hstack(estimated + offsets)
 
 
-def list_effects(formulas: Formulas) -> tuple[tuple[str, int], ...]:
+def list_effects(formulas: CovariateFormulas) -> tuple[tuple[str, int], ...]:
     """Each target with its number of coefficients, as a `Model` takes them."""
     estimated = [(target, len(formula.names)) for target, formula in formulas.items()]
     offsets = [(OFFSET + target, 0) for target, formula in formulas.items() if formula.has_offset]
     return tuple(estimated + offsets)
 
 
-def column_names(formulas: Formulas) -> tuple[str, ...]:
+def column_names(formulas: CovariateFormulas) -> tuple[str, ...]:
     """The names of the columns of `design_matrix`."""
     estimated = [name for formula in formulas.values() for name in formula.names]
     offsets = [OFFSET + target for target, formula in formulas.items() if formula.has_offset]
     return tuple(estimated + offsets)
 
 
-def coefficient_names(formulas: Formulas) -> list[str]:
+def coefficient_names(formulas: CovariateFormulas) -> list[str]:
     """Names such as "ph:age", in the order of the model's coefficients."""
     return [f"{target}:{name}" for target, formula in formulas.items() for name in formula.names]

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._protocol import Capability
-from .._runtime import Array, compiled, frozen, in_blocks, in_float64, to_numpy
+from .._runtime import Array, apply_in_blocks, compile_kernel, copy_read_only, in_float64, to_numpy
 from .._util import (
     Displayed,
     InputError,
@@ -31,13 +31,13 @@ from .._util import (
 from . import functions
 from .covariates import coefficient_names, list_effects
 from .estimand import Estimand, estimated
-from .functions import checked_argument
+from .functions import check_argument
 from .known import CurveReference
-from .limits import LATEST, check_defined, checked_values, survival_from
+from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
 from .model import Model, with_gradient
 from .parameters import unpack
 from .soundness import diagnose_integration, find_curve_defect
-from .surviving import AFTER
+from .surviving import GIVEN_SURVIVAL
 from .view import Layout
 
 if TYPE_CHECKING:
@@ -50,14 +50,14 @@ _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricte
 MAX_SAMPLE = 10**8
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def _evaluate_with_gradient(
     function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
 ) -> tuple[Array, Array]:
     return with_gradient(lambda at: function(model, at, constants, *rows), theta)
 
 
-@compiled(static=2)
+@compile_kernel(static=2)
 def _evaluate_alone(
     function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
 ) -> tuple[Array, None]:
@@ -94,9 +94,9 @@ class Curve(Displayed):
         """The parameters on their natural scale, and any coefficients."""
         theta = self._reported_theta
         with np.errstate(over="ignore"):
-            values = {**self.family._fixed, **unpack(self._reference.model.free, theta)}
+            values = {**self.family.fixed_values, **unpack(self._reference.model.free, theta)}
         declared = self.family.declaration.parameters
-        params = {p.name: frozen(values[p.name]) for p in declared if not p.setting}
+        params = {p.name: copy_read_only(values[p.name]) for p in declared if not p.setting}
         names = coefficient_names(self._reference.formulas)
         return params | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
@@ -111,7 +111,7 @@ class Curve(Displayed):
     def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The chance of no event by `t`."""
         cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
-        return survival_from(cumulative, as_times("t", t))
+        return survival_from_cumulative(cumulative, as_times("t", t))
 
     def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The density of the event's time, which is the hazard times survival."""
@@ -151,7 +151,7 @@ class Curve(Displayed):
 
         check_choice("quantity", quantity, _QUANTITIES)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
-        points = np.ravel(checked_argument(function, at))
+        points = np.ravel(check_argument(function, at))
         estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
         se = _standard_errors(self._reference, estimate, gradient)
         table = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
@@ -159,7 +159,7 @@ class Curve(Displayed):
         certain = np.zeros(())
         if survived is not None and quantity in ("quantile", "restricted_mean"):
             certain = np.minimum(as_times("survived", survived).ravel(), estimate)
-        horizon = np.minimum(points, LATEST) - certain
+        horizon = np.minimum(points, LATEST_TIME) - certain
         estimate, se, lower, upper = _form_intervals(
             quantity, estimate - certain, se, normal_quantile(level), horizon
         )
@@ -199,7 +199,7 @@ class Curve(Displayed):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         reference = state["_reference"]
-        model = state["family"]._model.with_effects(list_effects(reference.formulas))
+        model = state["family"].model.with_effects(list_effects(reference.formulas))
         vars(self).update(state, _reference=reference.replace(model=model))
 
     @property
@@ -222,7 +222,7 @@ class Curve(Displayed):
         """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
         reference = reference_of(self)
         points, covariates, start = _broadcast(
-            checked_argument(function, at), reference.covariates(data), survived
+            check_argument(function, at), reference.covariates(data), survived
         )
         if points.size == 0:
             return points, np.zeros((0, reference.theta.size))
@@ -235,20 +235,22 @@ class Curve(Displayed):
                 return reference.cumulative(arguments, covariates)
             kernel = functools.partial(
                 _evaluate_with_gradient if with_slopes else _evaluate_alone,
-                function if start is None else AFTER[function],
+                function if start is None else GIVEN_SURVIVAL[function],
                 *(reference.model, reference.theta, reference.constants),
             )
             rows = (arguments, covariates) if start is None else (arguments, covariates, start)
             # Each restricted mean is an integral, so a block has few of them.
-            return in_blocks(kernel, rows, 4 if function is functions.restricted_mean else 256)
+            return apply_in_blocks(
+                kernel, rows, 4 if function is functions.restricted_mean else 256
+            )
 
         name, flat = self.family.name, points.ravel()
-        values, gradient = evaluate(np.minimum(flat, LATEST))
+        values, gradient = evaluate(np.minimum(flat, LATEST_TIME))
         check_defined(name, flat, values)
         times = functions.times_used(function, points, values)
         _check_within_curve(reference, times)
         if at_limits:
-            values = checked_values(name, function, flat, values, lambda at: evaluate(at)[0])
+            values = apply_limits(name, function, flat, values, lambda at: evaluate(at)[0])
         for note in _diagnose_prediction(reference, times, data, covariates):
             warn(note)
         return values.reshape(points.shape)[()], gradient
@@ -257,7 +259,7 @@ class Curve(Displayed):
         rows = [
             row
             for name, value in self.params.items()
-            for row in zip(self.family._parameter(name).labels, np.ravel(value), strict=True)
+            for row in zip(self.family.parameter(name).labels, np.ravel(value), strict=True)
         ]
         return Table(f"Known {self.family.name} curve", (), rows)
 
@@ -331,8 +333,8 @@ def _check_reachable(
     reference: CurveReference, survived: np.ndarray, covariates: np.ndarray | None
 ) -> None:
     """Λ(t) − Λ(survived) keeps eight digits only if the second is not too large."""
-    reached = reference.cumulative(np.minimum(survived, LATEST), covariates)[0]
-    if (is_too_far := (reached > 1e8) | (survived > LATEST)).any():
+    reached = reference.cumulative(np.minimum(survived, LATEST_TIME), covariates)[0]
+    if (is_too_far := (reached > 1e8) | (survived > LATEST_TIME)).any():
         raise InputError(
             f"survived is {survived[is_too_far][0]:g}, too far out on this curve to go on from. "
             "Check its unit of time.",

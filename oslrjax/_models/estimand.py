@@ -12,7 +12,7 @@ from .._protocol import Contrast
 from .._runtime import Array, Tuning, compile_kernel
 from .._util import InputError
 from .model import with_gradient
-from .parametric import Reference
+from .parametric import ParametricReference
 from .view import Layout, View, kind_of, span_of, traced_for_user
 
 _FORM = "It takes one curve, as in lambda curve: curve.quantile(0.5)"
@@ -46,11 +46,11 @@ class Estimand:
                 raise InputError(f"{self.name} must return numbers, and returned {kind}.")
         return [(jax.tree_util.keystr(at).replace("'", ""), own) for at, own in found]
 
-    def described(self, curve: Reference, layout: Layout) -> tuple[list[str], bool]:
+    def described(self, curve: ParametricReference, layout: Layout) -> tuple[list[str], bool]:
         """The place of each number, such as "[2]", and whether they read `curve.params`."""
         places, views = list[str](), list[View]()
 
-        def trace(own: Reference) -> None:
+        def trace(own: ParametricReference) -> None:
             views.append(View(own, layout))
             for place, value in self._returned(views[0]):
                 places.extend(
@@ -60,7 +60,7 @@ class Estimand:
         jax.eval_shape(trace, curve)
         return places, views[0].params_used
 
-    def at(self, curve: Reference, layout: Layout) -> tuple[Estimated, Array]:
+    def at(self, curve: ParametricReference, layout: Layout) -> tuple[Estimated, Array]:
         """It is pure. Beside the estimate is the span of the times that it used."""
 
         def values(point: Array) -> tuple[Any, Array]:
@@ -85,5 +85,7 @@ def _ordered(value: Any) -> Any:
 
 
 @compile_kernel(static=2)
-def estimated(estimand: Estimand, layout: Layout, curve: Reference) -> tuple[Estimated, Array]:
+def estimated(
+    estimand: Estimand, layout: Layout, curve: ParametricReference
+) -> tuple[Estimated, Array]:
     return estimand.at(curve, layout)

@@ -32,11 +32,12 @@ from . import functions
 from .curve import MAX_SAMPLE, Curve
 from .declaration import Declaration
 from .integration import GIVEN
+from .known import CurveReference
 from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
-from .parametric import Reference
-from .soundness import inaccuracy
+from .parametric import ParametricReference
+from .soundness import diagnose_integration
 from .validity import checked_declaration
 
 if TYPE_CHECKING:
@@ -91,7 +92,9 @@ class Family(Displayed):
         )
         values = self.complete_values(params)
         family = self.fix(**{p.name: values[p.name] for p in self.model.fixed_parameters})
-        return Curve(family=family, _reference=family._at(values).replace(scope=scope))
+        return Curve(
+            family=family, _reference=family._at(values).as_kind(CurveReference, scope=scope)
+        )
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
         """The declared function itself, for building one family from another."""
@@ -190,10 +193,10 @@ class Family(Displayed):
         """This family on the plain path, which the guard falls back to."""
         return dataclasses.replace(self, declaration=self.declaration.unsimplified)
 
-    def _at(self, values: Params) -> Reference:
+    def _at(self, values: Params) -> ParametricReference:
         """The known curve of complete, natural values."""
         model = self.model
-        return Reference.known(
+        return ParametricReference.known(
             model, pack(model.free, values), pack(model.fixed_parameters, values)
         )
 
@@ -238,7 +241,9 @@ class Family(Displayed):
         check_defined(self.name, at, found)
         found = apply_limits(self.name, function, at, found, evaluate)
         if self.declaration.integrated:
-            for note in inaccuracy(self._at(values), functions.times_used(function, at, found)):
+            for note in diagnose_integration(
+                self._at(values), functions.times_used(function, at, found)
+            ):
                 warn(note)
         return found[()]
 

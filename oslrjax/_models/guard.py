@@ -17,7 +17,7 @@ from .._runtime import Array, T, apply_in_blocks, compile_kernel
 from .._util import DeclarationError, Note, caveat
 from .declaration import Declaration
 from .model import Model, row_terms, with_gradient
-from .parametric import Reference
+from .parametric import ParametricReference
 
 ROWS_TO_CHECK = 45
 _OFFSETS = np.arange(-2.0, 3.0)
@@ -56,7 +56,11 @@ def _differences(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _written_hazards(
-    reference: Reference, theta: Array, jitter: bool, times: Times, covariates: Array | None
+    reference: ParametricReference,
+    theta: Array,
+    jitter: bool,
+    times: Times,
+    covariates: Array | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Model.hazards` as written, with a row of `theta` for each time. log λ is NaN near a kink."""
     model = reference.model
@@ -112,7 +116,7 @@ def _nine_times(rows: T) -> T:
 
 
 def expand_hazards(
-    reference: Reference, moves: Array, times: Times, covariates: Array | None
+    reference: ParametricReference, moves: Array, times: Times, covariates: Array | None
 ) -> list[Expansion]:
     """Λ and log λ as written, for one theta or a row of it for each time."""
     copies = _nine_times((times, covariates))
@@ -124,7 +128,7 @@ def expand_hazards(
     )
 
 
-def expand_logliks(reference: Reference, moves: Array, rows: Cohort) -> Expansion:
+def expand_logliks(reference: ParametricReference, moves: Array, rows: Cohort) -> Expansion:
     def logliks(points: np.ndarray, jitter: bool) -> tuple[np.ndarray]:
         hazards = functools.partial(_written_hazards, reference, points, jitter)
         return (np.subtract(*row_terms(hazards, _nine_times(rows))),)
@@ -170,7 +174,7 @@ def choose_evaluation(
     )
     thetas, time, nothing = vectors[row], time[column], np.zeros(0)
     moves = choose_directions(np.ones(vectors.shape[1]))
-    each = Reference.known(Model(declaration), thetas[0], nothing).replace(theta=thetas)
+    each = ParametricReference.known(Model(declaration), thetas[0], nothing).replace(theta=thetas)
     cumulative, log_hazard = expand_hazards(each, moves, Times.of(time), None)
     # Derivatives overflow before values do, so they are judged only where they can matter.
     matters = (cumulative.terms[0, 0] > 1e-6) & (cumulative.terms[0, 0] < 50)

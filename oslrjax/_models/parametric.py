@@ -24,9 +24,9 @@ from .._protocol import (
     VarianceComponent,
     sum_expected_events,
 )
-from .._runtime import Array, Tuning, compiled, in_blocks, in_float64, namespace
+from .._runtime import Array, Tuning, apply_in_blocks, compile_kernel, in_float64, namespace
 from .._util import InputError, rows_of
-from .covariates import Basis, Formulas, Reported, design_matrix, in_basis
+from .covariates import Basis, CovariateFormulas, Reported, design_matrix, in_basis
 from .departure import tabulate_fit
 from .model import Model, with_gradient
 
@@ -35,7 +35,7 @@ _TRACED_FIELDS = (
     *("theta", "constants", "covariance", "undetermined", "loglik"),
     *("variance_components", "scope", "reason"),
 )
-_in_blocks = in_float64(in_blocks)
+_in_blocks = in_float64(apply_in_blocks)
 
 
 def register_kind(kind: type[_Kind]) -> type[_Kind]:
@@ -49,7 +49,7 @@ def register_kind(kind: type[_Kind]) -> type[_Kind]:
     )
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _cumulative(
     model: Model, theta: Array, constants: Array, rows: tuple[Times, Array | None]
 ) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def _cumulative(
     return value, gradient.T
 
 
-@compiled(static=1, storable=True)
+@compile_kernel(static=1, storable=True)
 def _row_scores(model: Model, theta: Array, constants: Array, cohort: Cohort) -> Array:
     return model.row_scores(theta, constants, cohort)
 
@@ -87,7 +87,7 @@ class ParametricReference(Reference):
     variance_components: tuple[VarianceComponent, ...] = ()
     scope: Scope = Scope()
     reason: Array | None = None
-    formulas: Formulas = field(default_factory=dict)
+    formulas: CovariateFormulas = field(default_factory=dict)
     basis: Basis | None = None
     reported: Reported | None = None
 
@@ -159,7 +159,7 @@ class ParametricReference(Reference):
 
     def exposure(self, cohort: Cohort) -> tuple[Array, Array]:
         """Each patient's Λ over their time at risk, and its gradient."""
-        if self.model.is_summed and not self.on_host:
+        if self.model.uses_running_sum and not self.on_host:
             return with_gradient(
                 lambda theta: self.model.exposure(theta, self.constants, cohort), self.theta
             )
@@ -240,14 +240,6 @@ class ParametricReference(Reference):
             )
         with rows_of(data):
             return design_matrix(self.formulas, data)
-
-    @property
-    def origin(self) -> Any:  # TEMPORARY
-        from types import SimpleNamespace
-
-        names = ("basis", "reported", "weighting", "smooth", "irregular", "start", "requested")
-        found = {name: getattr(self, name, None) for name in names}
-        return SimpleNamespace(rows=self.controls, designs=self.formulas, **found)
 
 
 def _multiply(left: Array, right: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from .._data import Times
 from .._runtime import Array, Scalar, in_float64, namespace
 from .._util import InputError
-from .parametric import Reference
-from .soundness import defect_within
+from .parametric import ParametricReference
+from .soundness import find_curve_defect
 
 # A float's exponent and six leading bits name its cell, so finding one needs no logarithm.
 _CELL_BITS = 46
@@ -52,7 +52,7 @@ def _cubic(coefficients: Array, x: Array) -> Array:
 
 
 @in_float64
-def make_sampler(curve: Reference, horizon: float, lowest_ratio: float = 1.0) -> Sampler:
+def make_sampler(curve: ParametricReference, horizon: float, lowest_ratio: float = 1.0) -> Sampler:
     """A sampler that is right for times up to `horizon`; later times are only known to be later.
 
     `lowest_ratio` is the least hazard ratio that it will serve.
@@ -73,7 +73,7 @@ def make_sampler(curve: Reference, horizon: float, lowest_ratio: float = 1.0) ->
     return tabled if error < _TOLERANCE and covered and drawn.min() > 0 else fitted
 
 
-def _fitted(curve: Reference, last: float) -> Sampler:
+def _fitted(curve: ParametricReference, last: float) -> Sampler:
     """Cells that are split until their cubics are exact, as at a kink or near a plateau."""
 
     def cumulative(time: np.ndarray) -> np.ndarray:
@@ -117,7 +117,9 @@ def _fitted(curve: Reference, last: float) -> Sampler:
     return Sampler(table, np.append(edges, np.full(room, np.inf)))
 
 
-def patient_times(curve: Reference, cumulative: Array, covariates: Array, horizon: Scalar) -> Array:
+def patient_times(
+    curve: ParametricReference, cumulative: Array, covariates: Array, horizon: Scalar
+) -> Array:
     """`event_times` for patients who each have their own curve, in JAX.
 
     It takes bracketed Newton steps on log Λ against log t, where a curve is nearly straight.
@@ -143,8 +145,10 @@ def patient_times(curve: Reference, cumulative: Array, covariates: Array, horizo
     return jnp.exp(jax.lax.while_loop(lambda own: ~own[3].all() & (own[4] < 200), step, start)[2])
 
 
-def check_drawable(curve: Reference, horizon: float, covariates: Array | None = None) -> None:
-    if defect := defect_within(curve, np.array([horizon * 1e-6, horizon]), covariates):
+def check_drawable(
+    curve: ParametricReference, horizon: float, covariates: Array | None = None
+) -> None:
+    if defect := find_curve_defect(curve, np.array([horizon * 1e-6, horizon]), covariates):
         raise InputError(
             f"Times cannot be drawn from this {curve.name} curve: up to time {horizon:g}, "
             f"its cumulative hazard {defect}. Use other parameters or another family."

@@ -16,9 +16,10 @@ from .._runtime import Array, Scalar, in_float64
 from .._util import InputError
 from . import functions
 from .calculus import FEW_NODES, area_under_survival
+from .covariates import Basis, Reported, coefficient_names, list_effects
 from .model import Model
 from .parameters import unpack
-from .parametric import Basis, Origin, Reference, Reported, coefficient_names, effects_of
+from .parametric import ParametricReference
 
 
 def _tuples(values: Any) -> Any:
@@ -46,9 +47,9 @@ class Layout:
         return cls(tuple(designs.items()), basis and tuple(map(_tuples, basis)))
 
     @classmethod
-    def of_curve(cls, curve: Reference) -> "Layout":
-        own = cls.of(curve.origin.designs, curve.origin.basis)
-        if not isinstance(reported := curve.origin.reported, Reported) or not curve.on_host:
+    def of_curve(cls, curve: ParametricReference) -> "Layout":
+        own = cls.of(curve.formulas, curve.basis)
+        if not isinstance(reported := curve.reported, Reported) or not curve.on_host:
             return own
         line = reported.theta - reported.jacobian @ curve.theta, reported.jacobian
         return dataclasses.replace(own, reported=tuple(map(_tuples, line)))
@@ -58,19 +59,19 @@ class Layout:
         return [name for _, design in self.designs for name in design.names]
 
     def model_of(self, model: Model) -> Model:
-        return model.with_effects(effects_of(dict(self.designs)))
+        return model.with_effects(list_effects(dict(self.designs)))
 
-    def restored(self, curve: Reference) -> Reference:
+    def restored(self, curve: ParametricReference) -> ParametricReference:
         basis = self.basis and Basis(*map(np.array, self.basis))
-        return curve.replace(origin=Origin(designs=dict(self.designs), basis=basis))
+        return curve.replace(formulas=dict(self.designs), basis=basis, reported=None)
 
     def columns(self, covariates: Array) -> dict[str, Array]:
         """The design's own columns by name, from those that the kernels see."""
         if self.basis:
-            covariates = Basis(*map(np.array, self.basis)).undone(covariates)
+            covariates = Basis(*map(np.array, self.basis)).untransform(covariates)
         return {name: covariates[..., index] for index, name in enumerate(self.names)}
 
-    def params(self, curve: Reference, theta: Array) -> dict[str, Array]:
+    def params(self, curve: ParametricReference, theta: Array) -> dict[str, Array]:
         """As `fit.params` has them, and any fixed values."""
         first = theta.size - len(self.names)
         if self.reported:
@@ -94,7 +95,7 @@ class View:
 
     def __init__(
         self,
-        curve: Reference,
+        curve: ParametricReference,
         layout: Layout,
         ratio: Scalar = 1.0,
         covariates: Array | None = None,

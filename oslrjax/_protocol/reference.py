@@ -187,6 +187,11 @@ class Reference(abc.ABC):
             return math.nan
         return float(weighted(np.ones(len(self.controls.event)), self.controls).sum())
 
+    @property
+    def original_controls(self) -> Cohort | None:
+        """`controls` with their covariates as a trial has them before `in_basis`."""
+        return self.controls
+
     def can(self, capabilities: Capability) -> bool:
         return capabilities in self.capabilities
 
@@ -205,7 +210,13 @@ class Reference(abc.ABC):
     def expectation(self, trial: Cohort) -> Expectation:
         """The events that are expected of these patients over their time at risk."""
         weights = weighted(np.ones(len(trial.event)), trial)
-        each, gradient = self.cumulative_hazard(trial), self.gradient(trial, weights)
+        each, gradient = np.asarray(self.cumulative_hazard(trial)), self.gradient(trial, weights)
+        if each.shape != weights.shape or np.ndim(gradient) != 1:
+            raise InputError(
+                f"{type(self).__name__}.cumulative_hazard must give one value for each of the "
+                f"{len(weights)} patients, and its gradient one vector for them all, but they have "
+                f"the shapes {each.shape} and {np.shape(gradient)}."
+            )
         if trial.entry_times is not None:
             # A patient who enters at 0 is at risk for any step of the curve at 0 itself.
             is_delayed = trial.entry_times.actual > 0
@@ -226,7 +237,13 @@ class Reference(abc.ABC):
 
     def _sampling_variance(self, contrast: Contrast) -> Array:
         assert contrast.gradient is not None
-        return self.delta_variance(contrast.gradient)
+        variance, shape = self.delta_variance(contrast.gradient), contrast.by_exposure.shape
+        if namespace(variance) is np and (np.shape(variance) != shape or variance.diagonal().min() < 0):
+            raise InputError(
+                f"{type(self).__name__}.delta_variance must give a covariance of shape {shape} "
+                "here, with no negative variance."
+            )
+        return variance
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values of these attributes."""
@@ -269,6 +286,7 @@ class Reference(abc.ABC):
 
     def check_within(self, time: float, name: str) -> None:
         """Refuse a time at which nothing can stand in for the curve. `name` sets that time."""
+        return None
 
     def verify(self, trial: Cohort) -> tuple[Self, list[Note]]:
         """Check the computation at these patients' times: the reference to use, and any notes."""

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._catalogue import BANDS, MAX_POINTS, make_tabulated_family
-from .._fitting import Fit, assumption
+from .._fitting import Fit
 from .._models import normal_quantile
-from .._references import of_controls, with_covariance
+from .._protocol import assumption
+from .._references import make_published_curve
 from .._runtime import in_float64
 from .._util import InputError, Note, as_column, check_count, check_flag, refuse_rows
 from .curve import SLIP, Curve, as_proportions, clean, numbers
@@ -108,9 +109,7 @@ def published_curve(
     ]
     known = make_tabulated_family(len(grid)).at(ratio=1.0, errors=np.zeros(BANDS), **table)
     covariance = np.diag(np.append(0.0, np.diff(edges)))
-    return with_covariance(
-        known.family, of_controls(known, None, None, end, unit), covariance, notes
-    )
+    return make_published_curve(known, covariance, end=end, unit=unit, notes=notes)
 
 
 def _are_steps(curve: Curve, given: np.ndarray) -> bool:

@@ -1,1 +1,25 @@
 """The kinds of reference that are not fitted to rows here, each in one file, and loading a fit."""
+
+from .argument import ReferenceLike, as_reference
+from .loading import load, read_saved, restored
+from .nelson_aalen import NelsonAalen, nelson_aalen
+from .population import population
+from .published import published
+from .published_curve import PublishedCurve, make_published_curve
+from .published_figure import PublishedFigure, published_summary
+
+__all__ = [
+    "NelsonAalen",
+    "PublishedCurve",
+    "PublishedFigure",
+    "ReferenceLike",
+    "as_reference",
+    "load",
+    "make_published_curve",
+    "nelson_aalen",
+    "population",
+    "published",
+    "published_summary",
+    "read_saved",
+    "restored",
+]

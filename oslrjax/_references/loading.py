@@ -9,35 +9,43 @@ from typing import Any
 
 import numpy as np
 
-from .._catalogue import parse_family
+from .._catalogue import PRINTED, parse_family
 from .._fitting import (
     FORMAT,
     VERSION,
     Fit,
+    FittedReference,
     Reason,
-    assumption,
     check_covariance,
     checksum,
     digest,
-    make_fit,
     probe,
     signature,
 )
 from .._models import (
     Basis,
+    CurveReference,
     Family,
-    Origin,
-    Reference,
     Reported,
-    Sampling,
     check_family,
     column_names,
-    effects_of,
+    list_effects,
     pack,
 )
-from .._protocol import Departure, LifeTable, Milestone, Scope, Source
+from .._protocol import (
+    Departure,
+    LifeTable,
+    Milestone,
+    Scope,
+    VarianceComponent,
+    Weighting,
+    assumption,
+)
 from .._runtime import T
 from .._util import InputError, Note, PathLike, TimeMetadata, caveat, warn
+from .published import PublishedReference
+from .published_curve import PublishedCurve, PublishedCurveFit
+from .published_figure import PublishedFigure
 
 MAX_BYTES = 50_000_000
 _WITHOUT_MEANS = caveat(
@@ -113,23 +121,23 @@ def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
         raise ValueError("the covariance is not the inverse of the information")
 
 
-def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[Source, ...]]:
+def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[VarianceComponent, ...]]:
     """The fields of the origin, and the sources of error."""
     if stored["sha256"] != checksum({k: x for k, x in stored.items() if k != "sha256"}):
         raise ValueError("the studies, the weighting or the life table have changed")
     found: dict[str, Any] = {}
     if "weighted_patients" in stored:
         patients = float(stored["weighted_patients"])
-        found["weighting"] = Sampling(patients, stored.get("weighted_how"))
+        found["weighting"] = Weighting(patients, stored.get("weighted_how"))
     errors = dict(stored.get("errors", {}))
     if studies := dict(stored.get("studies", {})):
-        found["studies"] = tuple(map(str, studies.pop("labels")))
+        found["study_labels"] = tuple(map(str, studies.pop("labels")))
         # Version 3 has the studies' counts beside their labels.
         errors.setdefault("studies", studies)
-    if unknown := errors.keys() - Source.kinds.keys():
+    if unknown := errors.keys() - VarianceComponent.kinds.keys():
         raise InputError(f"it has an error that this release lacks ({unknown.pop()}). Upgrade.")
     return found, tuple(
-        Source.kinds[key](**{name: np.array(x, float) for name, x in fields.items()})
+        VarianceComponent.kinds[key](**{name: np.array(x, float) for name, x in fields.items()})
         for key, fields in errors.items()
     )
 
@@ -183,14 +191,14 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
         return math.nan if stored[name] is None else float(stored[name])
 
     added: dict[str, Any] = {}
-    errors: tuple[Source, ...] = ()
+    errors: tuple[VarianceComponent, ...] = ()
     stated = TimeMetadata(**{str(k): str(x) for k, x in stored.get("stated", {}).items()})
     scope = Scope.between(float(stored.get("min_entry", 0)), number("max_time"), stated)
     if "rounding" in stored:
         added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
     if "covariate_ranges" in stored:
         columns = len(column_names(designs))
-        added["ranges"] = np.array(stored["covariate_ranges"], float).reshape(2, columns)
+        added["covariate_ranges"] = np.array(stored["covariate_ranges"], float).reshape(2, columns)
     if stored["version"] > 2 or "comparability" in stored:
         more, errors = _comparability(stored["comparability"])
         added |= more
@@ -199,40 +207,45 @@ def restored(stored: dict[str, Any], family: Family | None) -> Fit:
         basis = stored["basis"]
         if basis["sha256"] != digest(basis):
             raise ValueError("the basis of the covariates has changed")
-        for name, kind in (("basis", Basis), ("reported", Reported)):
-            added[name] = kind(*(np.array(basis[part], float) for part in kind._fields))
-    origin = Origin(
-        sandwich=None if working["sandwich"] is None else array("sandwich", size, size),
-        n=number("n"),
-        events=number("events"),
-        background=bool(stored["background_hazard"]),
-        designs=designs,
-        irregular=tuple(range(size)[index] for index in working["irregular"]),
-        **added,
-    )
+        for name, fields in (("basis", Basis), ("reported", Reported)):
+            added[name] = fields(*(np.array(basis[part], float) for part in fields._fields))
+    added |= {
+        "n_controls": number("n"),
+        "n_events": number("events"),
+        "has_background": bool(stored["background_hazard"]),
+        "formulas": designs,
+    }
     family = _family(stored["family"], family)
     model, information = (
-        family._model.with_effects(effects_of(designs)),
+        family._model.with_effects(list_effects(designs)),
         array("information", size, size),
     )
     covariance, undetermined = (array(name, size, size) for name in ("covariance", "undetermined"))
     constants, loglik = pack(model.held, family._fixed), np.array(number("loglik"))
-    curve = Reference(
-        model,
-        array("theta", size),
-        constants,
-        covariance,
-        undetermined,
-        loglik,
-        origin,
-        errors,
-        scope,
+    kind: type[CurveReference] = PublishedFigure if scope.milestone else PublishedReference
+    if stored["loglik"] is not None:
+        kind = FittedReference
+        added["saved_sandwich"] = working["sandwich"] and array("sandwich", size, size)
+        added["irregular"] = tuple(range(size)[index] for index in working["irregular"])
+    elif family.is_built_in and family.name.startswith(PRINTED):
+        kind = PublishedCurve
+    curve = kind(
+        model=model,
+        theta=array("theta", size),
+        constants=constants,
+        covariance=covariance,
+        undetermined=undetermined,
+        loglik=loglik,
+        variance_components=errors,
+        scope=scope,
         reason=np.array(Reason(stored["reason"]), np.int32) if "reason" in stored else None,
+        notes=tuple(_notes(stored)),
+        **added,
     )
-    notes = _notes(stored)
-    if designs and origin.studies and stored["version"] < 4:
+    if designs and curve.study_labels and stored["version"] < 4:
         warn(_WITHOUT_MEANS)
-    fit = make_fit(family, curve, information, notes)
+    fit_kind = PublishedCurveFit if kind is PublishedCurve else Fit
+    fit = fit_kind(family=family, _reference=curve, _information=information)
     check_covariance(curve.covariance)
     _check_inverse(curve.covariance, information)
     expected = np.array(stored["probe"]["values"], dtype=float)

@@ -16,16 +16,16 @@ from numpy.typing import ArrayLike
 from .._data import Cohort
 from .._fitting import Fit, check_covariance, check_targets
 from .._models import (
+    CovariateFormulas,
     Curve,
     CurveReference,
     Family,
-    Formulas,
     check_family,
     coefficient_names,
     list_effects,
+    natural_slopes,
     reference_of,
     register_kind,
-    slopes,
 )
 from .._protocol import Scope, assumption
 from .._util import (
@@ -228,11 +228,13 @@ def published(
     matrix = _order_covariance(cov, family, reference, list(params))
     scale = np.ones_like(matrix)
     if cov_scale == "natural":
-        derivatives = slopes(reference.model.domains, reference.theta)
+        derivatives = natural_slopes(reference.model.domains, reference.theta)
         scale = np.outer(derivatives, derivatives)
     covariance = matrix / scale
     check_covariance(covariance)
-    reference = reference.replace(covariance=covariance, rounding=_estimate_rounding(matrix) / scale)
+    reference = reference.replace(
+        covariance=covariance, rounding=_estimate_rounding(matrix) / scale
+    )
 
     remedy = "Use solve(fit$opt$hessian) from R, or fit the rows here."
     notes = [require_confirmation(doubt, confirm, remedy) for doubt in _doubt_repair(matrix)]
@@ -286,7 +288,9 @@ def make_published_fit(
     return kind(family=family, _reference=reference, _information=check_covariance(covariance))
 
 
-def _read_formulas(family: Family, covariates: Mapping[str, str] | None, data: Any) -> Formulas:
+def _read_formulas(
+    family: Family, covariates: Mapping[str, str] | None, data: Any
+) -> CovariateFormulas:
     if (not covariates) != (data is None) or not isinstance(covariates or {}, Mapping):
         raise InputError(
             "Give covariates= as in {'ph': 'age + sex'}, together with data=, a table that has "
@@ -352,7 +356,7 @@ def _order_covariance(
     if sorted(labels) != sorted(wanted):
         labels = []
         for name in params:
-            elements = [name] if name in coefficients else family._parameter(name).labels
+            elements = [name] if name in coefficients else family.parameter(name).labels
             labels += [label for label in elements if label in wanted]
     order = [labels.index(label) for label in wanted]
     return matrix[np.ix_(order, order)]

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._catalogue import exponential, weibull
 from .._fitting import Fit
 from .._models import normal_quantile, register_kind
 from .._protocol import Milestone, assumption, describe_assumptions
 from .._util import InputError, by_interface, check_number
-from ..families import exponential, weibull
 from .published import PublishedReference, describe_controls, make_published_fit
 
 
@@ -117,7 +117,9 @@ def published_summary(
         # A median's interval is about time, and says nothing of Λ without a shape.
         variance = max((variances if median is None else from_counts).values(), default=0.0)
         point = Milestone(time, survival=surviving, variance=variance, log_median_se=log_median_se)
-        reference = reference.as_kind(PublishedFigure, scope=reference.scope.replace(milestone=point))
+        reference = reference.as_kind(
+            PublishedFigure, scope=reference.scope.replace(milestone=point)
+        )
     precision = f"{source}, so the reference is worth {1 / variances[source]:.1f} events."
     covariance = np.array([[variances[source] / weibull_shape**2]])
     notes = [assumption(statement), assumption(precision)]

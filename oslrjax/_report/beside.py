@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from .._catalogue import format_family_name
 from .._fitting import best_of
 from .._imputation import Pooled
 from .._inference import (
@@ -12,11 +11,12 @@ from .._inference import (
     LogrankResult,
     OslrResult,
     analysis_of,
+    build_spec,
     compared,
-    spec_of,
     varied,
 )
-from .._references import NelsonAalen, Population
+from .._models import Curve
+from .._protocol import Capability
 from .._util import InputError
 
 Test = OslrResult | Pooled
@@ -44,7 +44,7 @@ def cox_test(test: Test, interval: Interval | None) -> Beside:
     """`interval` is that of `test`, which may be Cox's already."""
     if test.method == "cox":
         return Beside(test, interval)
-    if analysis_of(results_of(test)[0]).control is None:
+    if not analysis_of(results_of(test)[0]).reference.can(Capability.CONTROL_ROWS):
         return Beside(None, obstacle="It needs the control rows.")
     return _beside(test.cox, [result._cox for result in results_of(test)])
 
@@ -73,24 +73,17 @@ def is_papers_test(test: Test) -> bool:
 
 def family_of(test: Test) -> str | None:
     """The name of the reference's family; None if it has none, or imputed sets chose several."""
-    curves = [best_of(analysis_of(result).given) for result in results_of(test)]
-    if any(isinstance(curve, NelsonAalen | Population) for curve in curves):
+    curves = [best_of(analysis_of(result).source) for result in results_of(test)]
+    if not all(isinstance(curve, Curve) for curve in curves):
         return None
-    names = {curve.family.name for curve in curves}
+    names = {curve.family.name for curve in curves if isinstance(curve, Curve)}
     return names.pop() if len(names) == 1 else None
 
 
 def curve_in_words(test: Test) -> str:
     """What the paper's test compares the trial with."""
-    analysis = analysis_of(results_of(test)[0])
-    if isinstance(analysis.given, NelsonAalen):
-        return "the controls' Nelson-Aalen curve"
-    if isinstance(analysis.given, Population):
-        return "the population"
-    if analysis.reference.is_printed:
-        return "the published curve"
-    family = family_of(test)
-    return f"the {format_family_name(family)} curve" if family else "each set's best family"
+    titles = {analysis_of(result).reference.title for result in results_of(test)}
+    return titles.pop() if len(titles) == 1 else "each set's best family"
 
 
 def standard_tests(result: OslrResult) -> dict[str, OslrResult | LogrankResult | str]:
@@ -104,8 +97,8 @@ def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult 
     if name in FOUR_TESTS:
         if result.method == "milestone":
             return _NO_CURVE
-        shared = {"t_max": spec.t_max, "reference": spec.reference, "alternative": spec.alternative}
-        return varied(result, spec=spec_of(**PAPER[name] | shared, between_study_sd=0))
+        shared = {"t_max": spec.t_max, "alternative": spec.alternative}
+        return varied(result, spec=build_spec(**PAPER[name] | shared, between_study_sd=0))
     if control is None:
         return "It needs the control rows, which this reference does not have."
     if control.upper is not None or (control.weight is not None and control.sampling is None):

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
-from .._catalogue import format_family_name
+from .._models import format_family_name
 from .._util import Table, shown, shown_p, with_interval
 from .beside import first_sentence
 from .findings import Findings

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._catalogue import format_family_name
 from .._data import Balance, times_at_risk
 from .._design import Look, result_in
 from .._fitting import Fit, Selection, best_of
@@ -31,8 +30,8 @@ from .._inference import (
     round_times,
 )
 from .._io import FileCohort, expanded
-from .._models import Curve, reference_of
-from .._references import NelsonAalen
+from .._models import format_family_name, reference_of
+from .._references import ReferenceLike
 from .._runtime import in_float64
 from .._util import (
     Confirm,
@@ -73,7 +72,7 @@ class Source(NamedTuple):
 class Examined:
     """What the trial is compared with, and how well it describes the controls."""
 
-    curve: Curve | Selection | NelsonAalen
+    curve: ReferenceLike
     goodness: GoodnessOfFit | None
     # Why a fit has no goodness of fit.
     unchecked: str | None
@@ -115,15 +114,15 @@ def listed_times(name: str, times: Sequence[float] | None) -> list[float] | None
     return None if times is None else as_times(name, times).ravel().tolist()
 
 
-def examine(curve: Curve | Selection | NelsonAalen) -> Examined:
+def examine(curve: ReferenceLike) -> Examined:
     fit = Examined(curve, None, None).fit
     if fit is None:
         return Examined(curve, None, None)
-    origin = reference_of(fit).origin
-    if origin.rows is None:
+    reference = reference_of(fit)
+    if reference.controls is None:
         saved = "Goodness of fit needs the control rows, which are not saved."
         return Examined(curve, None, None if np.isnan(fit.loglik) else saved)
-    if origin.rows.upper is not None or origin.background:
+    if reference.controls.upper is not None or reference.has_background:
         reason = "Goodness of fit needs exact event times and no background hazard."
         return Examined(curve, None, reason)
     try:
@@ -347,9 +346,9 @@ def _is_used(balance: Balance | None, analysis: Analysis) -> bool:
         return True
     rows = analysis.trial if balance.weighted == "trial" else analysis.control
     if rows is None:
-        weighting = analysis.reference.origin.weighting
+        weighting = analysis.reference.weighting
         used = bool(weighting) and math.isclose(
-            analysis.reference.origin.n, balance.effective_sample_size
+            analysis.reference.n_controls, balance.effective_sample_size
         )
     else:
         own, given = (x[x > 0] / x.sum() for x in (_or_none(rows.sampling), balance.weights))
@@ -363,7 +362,7 @@ def _or_none(weights: np.ndarray | None) -> np.ndarray:
 
 def _milestones(analysis: Analysis, unit: str | None) -> list[float]:
     """The last round time that a tenth of the trial is followed to, and one about half of that."""
-    if analysis.spec.method.name == "milestone":
+    if analysis.spec.method.uses_milestone:
         return [analysis.period[1]]
     trial = analysis.outcome.comparison.trial
     latest = np.fmin(np.quantile(times_at_risk(trial), 0.9), analysis.reference.scope.last)

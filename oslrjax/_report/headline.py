@@ -2,10 +2,10 @@
 
 import math
 
-from .._catalogue import format_family_name
 from .._design import Look
 from .._imputation import pooled_tipping_point, ratio_in_words
 from .._inference import HAZARD_RATIO, Evidence, OslrResult, effect_in_words, usable_tipping_point
+from .._models import format_family_name
 from .._util import p_equals, shown, with_interval
 from .beside import Test, curve_in_words
 from .findings import Findings
@@ -38,7 +38,7 @@ def _of_look(findings: Findings, look: Look) -> str:
     crossed = "not crossed" if look.decision == "no efficacy" else "crossed"
     evidence = "evidence" if look.decision == "efficacy" else "no clear evidence"
     margin = "" if findings.spec.null_ratio == 1 else f" {findings.spec.null_ratio:g} times"
-    comparator = "controls" if findings.spec.method.needs_rows else "reference"
+    comparator = "controls" if findings.spec.method.uses_controls else "reference"
     low, high = (shown(limit, "infinity") for limit in look.confidence_interval())
     return (
         f"At the {look.stage} analysis the bound for {bound} was {crossed}: there is {evidence} of "
@@ -105,8 +105,8 @@ def _allowance(findings: Findings) -> str:
         lost = findings.pooled.missing_information
         others.append(f"the imputed values ({lost:.0%} of the information)")
     further = " and for ".join(others)
-    if spec.method.needs_rows or not record.estimated:
-        basis = "by Cox's test" if spec.method.needs_rows else "taking the reference as known"
+    if spec.method.uses_controls or not record.estimated:
+        basis = "by Cox's test" if spec.method.uses_controls else "taking the reference as known"
         return f", {basis}, and allowing for {further}." if further else f", {basis}."
     error = f"the reference's uncertainty, which is {test.reference_share:.0%} of the variance"
     if not spec.correct:
@@ -179,7 +179,7 @@ def _in_brief(test: Test) -> str:
 def _other_test(findings: Findings) -> list[str]:
     """The paper's test beside Cox's, and Cox's beside any other if it points elsewhere."""
     spec, paper, cox = findings.spec, findings.paper.test, findings.cox.test
-    if spec.method.needs_rows:
+    if spec.method.uses_controls:
         if paper is None:
             return []
         sentence = f"The paper's corrected test, against {curve_in_words(paper)}, gives "

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jinja2
 
-from .._catalogue import format_family_name
+from .._models import format_family_name
 from .._util import Table, cell, printable
 from .._version import __version__
 from .comparability import comparability_tables
@@ -73,7 +73,7 @@ def page(
         reference=tables(*described_reference(findings)),
         comparisons=tables(*comparison_tables(findings)),
         beside=tables(*beside_tables(findings)),
-        is_cox=findings.spec.method.needs_rows,
+        is_cox=findings.spec.method.uses_controls,
         comparability={k: tables(own) for k, own in comparability_tables(findings).items()},
         pictures=pictures(findings),
         methods=paragraph,

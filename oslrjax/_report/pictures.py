@@ -102,7 +102,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
 def _survival_caption(findings: Findings) -> str:
     if findings.result.method == "milestone":
         return "The trial's Kaplan-Meier curve with numbers at risk, and the published figure."
-    if findings.spec.method.needs_rows:
+    if findings.spec.method.uses_controls:
         raw = "" if findings.analysis.trial.covariates is None else ", not adjusted for covariates"
         return (
             f"Kaplan-Meier curves with numbers at risk{raw}. "
@@ -113,7 +113,7 @@ def _survival_caption(findings: Findings) -> str:
 
 def _process_caption(spec: Spec) -> str:
     test = f"the paper's unweighted test (w = {spec.w:g})"
-    if spec.method.needs_rows:
+    if spec.method.uses_controls:
         test = "the score of Cox's model, which nearly agree with its test"
     return (
         f"Observed minus expected events in the trial, with the bounds of {test}. They apply at "

@@ -47,7 +47,7 @@ def methods(findings: Findings) -> tuple[str, list[str]]:
 
 
 def _beside(findings: Findings) -> list[str]:
-    sentences, uses_rows = [], findings.spec.method.needs_rows
+    sentences, uses_rows = [], findings.spec.method.uses_controls
     if findings.paper.test and not is_papers_test(findings.test):
         sentences.append(
             f"The corrected one-sample log-rank test of {PAPER_CITATION}, against "

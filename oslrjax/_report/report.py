@@ -79,7 +79,7 @@ def report(
         trial = dataclasses.replace(trial, notes=(*trial.notes, *shared_rows))
     findings = assess(
         result,
-        earlier.reference if earlier else examine(analysis.given),
+        earlier.reference if earlier else examine(analysis.source),
         control,
         trial,
         names,
@@ -140,7 +140,7 @@ def _call(analysis: Analysis, result: OslrResult | Look | Pooled) -> str:
     """With a name for each column, which is that of its argument."""
     if isinstance(result, Pooled):
         return "oj.report(oj.pool(results), ...)"
-    rows, unit = analysis.sample.rows, analysis.sample.time_metadata.unit
+    rows, unit = analysis.original_trial, analysis.original_trial.metadata.time.unit
     columns = {
         "entry": rows.entry_times,
         "data": rows.covariates,

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._data import Balance
-from .._fitting import Selection
 from .._imputation import Pooled
 from .._inference import Interval, OslrResult
 from .._io import FileCohort
-from .._models import Curve
-from .._references import NelsonAalen
+from .._references import ReferenceLike
 from .._util import _LINE_WIDTH, Note, for_console, printable
 from .findings import Findings
 from .headline import conclusion
@@ -68,7 +66,7 @@ class TrialAnalysis:
         return self._findings.warnings
 
     @property
-    def reference(self) -> Curve | Selection | NelsonAalen:
+    def reference(self) -> ReferenceLike:
         """The fit, or the ranking of families. After imputation it is that of the first set."""
         return self._findings.reference.curve
 

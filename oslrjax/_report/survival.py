@@ -64,7 +64,7 @@ def effects_table(findings: Findings) -> Table:
     curves = Curves.of(findings.analysis.outcome, findings.analysis.trial)
     if isinstance(curves.other, ObservedCurve):
         notes.append("They are from the controls' Kaplan-Meier curve.")
-    elif findings.spec.method.needs_rows:
+    elif findings.spec.method.uses_controls:
         notes.append(f"Unlike the conclusion, they rest on {curve_in_words(findings.test)}.")
     if start := curves.start:
         notes.append(f"All are for patients who are alive at the first entry, {words.at(start)}.")

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from .._util import Displayed
 from .._inference import TITLES, OslrResult
 from .._io import FileCohort
 from .._util import Table, p_equals, shown, shown_count, shown_p, with_interval
@@ -35,7 +36,10 @@ def data_table(findings: Findings) -> Table:
 def reference_tables(reference: Examined) -> list[Table]:
     fit, tables = reference.fit, []
     if fit is None:
-        return [reference.curve._table()]
+        curve = reference.curve
+        if isinstance(curve, Displayed):
+            return [curve._table()]
+        return [Table(f"Reference: {curve.title}", (), [], [*curve.describe(), *curve.notes])]
     if reference.selection:
         ranking = reference.selection._table()
         # The chosen fit's own notes come first, and are shown with it.
@@ -54,7 +58,7 @@ def reference_tables(reference: Examined) -> list[Table]:
 
 def described_reference(findings: Findings) -> list[Table]:
     tables = reference_tables(findings.reference)
-    if findings.spec.method.needs_rows:
+    if findings.spec.method.uses_controls:
         role = "The conclusion assumes no family. This curve is the reference of the paper's test."
         notes = [*tables[-1].notes, *filter(None, [findings.reference.substitute]), role]
         tables[-1] = dataclasses.replace(tables[-1], notes=notes)
@@ -100,7 +104,7 @@ def beside_tables(findings: Findings) -> list[Table]:
     if findings.paper.test:
         paper += f" ({curve_in_words(findings.test).removeprefix('the ')})"
     tests: dict[str, Beside] = {} if is_papers_test(findings.test) else {paper: findings.paper}
-    if not findings.spec.method.needs_rows and findings.analysis.control is not None:
+    if not findings.spec.method.uses_controls and findings.analysis.control is not None:
         tests["Cox's test"] = findings.cox
     columns, notes = {}, []
     for name, (test, interval, obstacle) in tests.items():

@@ -11,11 +11,11 @@ from jax.scipy.special import ndtri
 from .._data import Cohort, Times
 from .._models import (
     Model,
-    Reference,
+    ParametricReference,
     Sampler,
     check_drawable,
     event_times,
-    guarded_at,
+    guard_reference,
     make_sampler,
     patient_times,
     reference_of,
@@ -49,7 +49,7 @@ class Polyline(NamedTuple):
 class Mix(NamedTuple):
     """A curve with covariates, and the kinds of patient that are drawn."""
 
-    curve: Reference
+    curve: ParametricReference
     columns: Array
     seen: Array  # the columns in the curve's basis
     shares: Array  # cumulative
@@ -140,19 +140,19 @@ def _entry_batch(
 
 
 @functools.lru_cache(maxsize=32)
-def _sampler(curve: Reference, horizon: float, lowest_ratio: float) -> Sampler:
+def _sampler(curve: ParametricReference, horizon: float, lowest_ratio: float) -> Sampler:
     check_drawable(curve, horizon)
     return make_sampler(curve, horizon, lowest_ratio)
 
 
 @functools.lru_cache(maxsize=32)
-def _mix(curve: Reference, horizon: float, patients: Patients) -> Mix:
+def _mix(curve: ParametricReference, horizon: float, patients: Patients) -> Mix:
     check_drawable(curve, horizon, seen := patients.seen_by(curve))
     return Mix(curve, patients.columns, seen, np.cumsum(patients.shares))
 
 
 def make_arm(
-    curve: Reference,
+    curve: ParametricReference,
     ratios: Steps,
     censoring: Censoring,
     shape: Shape,
@@ -168,7 +168,7 @@ def make_arm(
         at_changes = curve.cumulative(starts)[0]
     else:
         sampler, shape = _mix(curve, horizon, patients), shape._replace(model=curve.model)
-        at_changes = curve.for_each_kind(starts, sampler.seen)[0]
+        at_changes = curve.cumulative_on_grid(starts, sampler.seen)[0]
     rises = (levels[:-1] * np.diff(at_changes.T)).T
     baseline = Polyline(np.concatenate([0 * at_changes[:1], np.cumsum(rises, axis=0)]), 1 / levels)
     times, recruited = recruitment_of(censoring)
@@ -212,10 +212,12 @@ class Draws:
             if patients is None
             else patients.seen_by(curve)[np.arange(45) % len(patients.shares)]
         )
-        self._curve, notes = guarded_at(curve, times, some)
-        self.truth = self._curve.planned(setting.mix)
+        self._curve, notes = guard_reference(curve, times, some)
+        self.truth = self._curve.for_new_trials(setting.mix)
         trial, more = (
-            guarded_at(reference_of(scenario.trial), times) if scenario.trial else (self._curve, [])
+            guard_reference(reference_of(scenario.trial), times)
+            if scenario.trial
+            else (self._curve, [])
         )
         self.notes = frozenset(notes + more)
         controls = [self._controls(scenario.n_control)] if scenario.n_control else []

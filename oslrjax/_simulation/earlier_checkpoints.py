@@ -15,7 +15,7 @@ from .._inference import (
     Spec,
     Statistic,
     UserMethod,
-    standardised,
+    standardise,
 )
 from .._models import Estimand
 from .estimands import Asked
@@ -30,7 +30,7 @@ class WaldRestrictedMean(RestrictedMean):
     ) -> Statistic:
         counts, reference = self._against(spec, comparison, log_ratio)
         precision = reference.slope**2 / (counts.by_events + counts.reference)[0, 0]
-        return Statistic(-standardised(counts, spec.w)[0], precision=precision)
+        return Statistic(-standardise(counts, spec.w)[0], precision=precision)
 
 
 def as_in_version_2(job: Job) -> Job:

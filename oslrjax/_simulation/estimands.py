@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inference import HAZARD_RATIO, HazardRatio, Spec
-from .._models import REAL, Estimand, Layout, Reference, estimated
+from .._models import REAL, Estimand, Layout, ParametricReference, estimated
 from .._util import InputError, Note, caveat
 from .performance import Scale, Truth
 from .scenario import Scenario, setting_of
@@ -45,7 +45,7 @@ class _Written:
             )
         return params[self.name]
 
-    def scale(self, fitted: Reference) -> Scale:
+    def scale(self, fitted: ParametricReference) -> Scale:
         """That of `Curve.predict`, or for a parameter that of `Fit.summary`."""
         if self.at is None:
             domains = {parameter.name: parameter.domain for parameter in fitted.model.free}
@@ -100,8 +100,8 @@ def targets_of(
     asked: tuple[Asked, ...] | None,
     procedures: Iterable[tuple[str, Any]],
     scenario: Any,
-    truth: Reference | None,
-    fitted: list[tuple[Reference, Layout]],
+    truth: ParametricReference | None,
+    fitted: list[tuple[ParametricReference, Layout]],
 ) -> Targets:
     """`fitted` has a curve of the shape of each candidate's fits."""
     labels, truths, notes = list[str](), list[Truth](), list[Note]()
@@ -139,7 +139,7 @@ def targets_of(
     return Targets(tuple(labels), tuple(truths), tuple(tests), tuple(notes))
 
 
-def _alike(one: Reference, other: Reference) -> bool:
+def _alike(one: ParametricReference, other: ParametricReference) -> bool:
     first, second = one.model.declaration, other.model.declaration
     return (first.name, first.parameters) == (second.name, second.parameters)
 

@@ -25,7 +25,6 @@ from .._fitting import (
     fitter_for,
     map_families,
     take,
-    with_life_table,
 )
 from .._inference import (
     ON_DEVICE,
@@ -40,16 +39,17 @@ from .._inference import (
     Statistic,
     Test,
     UserMethod,
+    adapt_to_reference,
     analyse,
-    described_spec,
-    for_reference,
+    build_procedure,
     memory_cost,
     needs_fit,
     resampled_pvalues,
     specs_of,
 )
-from .._models import Family, Layout, Reference, in_basis, reference_of
-from .._protocol import Source
+from .._models import Family, Layout, ParametricReference, in_basis, reference_of
+from .._protocol import VarianceComponent
+from .._references import PublishedCurve
 from .._runtime import in_float64, to_numpy
 from .._util import ConvergenceError, InputError, check_count
 from .drawing import Draws, room_for
@@ -78,7 +78,7 @@ class Job:
     # Whether cohorts are drawn into arrays of a few standard sizes, which share compiled code.
     padded: bool = False
     # What the tests assume of every reference, as those of a design do.
-    errors: tuple[Source, ...] = ()
+    errors: tuple[VarianceComponent, ...] = ()
     # Whether what the scenario deserves has been said already.
     quiet: bool = False
     # Unless it is None, the procedures' hazard ratios are measured too.
@@ -164,8 +164,8 @@ def make_job(
         )
     if family is None and drawn:
         truth = reference_of(scenario.control)
-        family = truth.origin.requested or scenario.control.family
-        family = make_proportional_family(family) if truth.is_printed else family
+        family = getattr(truth, "requested", None) or scenario.control.family
+        family = make_proportional_family(family) if isinstance(truth, PublishedCurve) else family
     listed = isinstance(family, list | tuple)
     families = check_candidates(family if listed else [family]) if drawn else ()
     for candidate in families:
@@ -197,8 +197,8 @@ def make_job(
 def _without_controls(spec: Spec, scenario: Scenario) -> Method:
     """The method with which a real trial would be tested against the scenario's own curve."""
     if spec.reference == "fit":
-        spec = for_reference(spec, reference_of(scenario.control))
-    return spec.method.without_rows()
+        spec = adapt_to_reference(spec, reference_of(scenario.control))
+    return spec.method.without_refitting()
 
 
 def estimates_variation(spec: Spec) -> bool:
@@ -215,7 +215,7 @@ def labelled_procedures(procedures: Any, methods: Iterable[UserMethod] = ()) -> 
             item = {**item, "method": named.get(name, name)}
         item = named.get(item, item) if isinstance(item, str) else item
         is_statistic = callable(item) and not isinstance(item, UserMethod)
-        return Custom(item) if is_statistic else described_spec(item)
+        return Custom(item) if is_statistic else build_procedure(item)
 
     if procedures is None:
         return ()
@@ -242,8 +242,8 @@ def _check_possible(label: str, chosen: Spec, job: Job) -> None:
     )
     if needs_controls and not job.families:
         raise InputError(f"{label} needs simulated controls. Give the scenario n_control.")
-    if chosen.method.needs_rows and not job.families:
-        rows = reference_of(job.scenario.control).origin.rows  # type: ignore[union-attr]
+    if chosen.method.uses_controls and not job.families:
+        rows = reference_of(job.scenario.control).controls  # type: ignore[union-attr]
         if (
             rows is None
             or rows.upper is not None
@@ -253,7 +253,7 @@ def _check_possible(label: str, chosen: Spec, job: Job) -> None:
                 f"{label} needs a row with an exact time for each control. Give the scenario "
                 "n_control, or a fresh fit to such rows as its control."
             )
-    if chosen.method.name == "milestone" and job.families:
+    if chosen.method.uses_milestone and job.families:
         raise InputError(f"{label} is for a published figure. Leave out the scenario's n_control.")
     if chosen.reselect and len(job.families) < 2:
         raise InputError(f"{label} repeats a selection. Give family= a list of candidates.")
@@ -285,7 +285,7 @@ class Runner:
         truth = self.draws.truth
         checked = any(spec.method.checks_model for spec in specs_of(statistics))
         if truth and checked and not job.families:
-            truth = with_life_table(truth, truth.origin.rows)
+            truth = truth.with_life_table(truth.controls)
         if truth and truth.model.summed in (fitter.model for fitter in fitters):
             truth = truth.replace(model=truth.model.summed)
         self.analyse = Analyser(statistics, fitters, "aic", truth, ranking, *errors)
@@ -303,7 +303,7 @@ class Runner:
                 curve = self.draws.truth
                 corrects = spec.correct and spec.reference == "fit"
                 if curve and corrects and own.contribution.may_jump:
-                    own.check_smooth(curve, in_basis(self.draws.pilot(256), curve.origin.basis))
+                    own.check_smooth(curve, in_basis(self.draws.pilot(256), curve.basis))
 
     def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
         pilot, designs = self.draws.pilot(_PILOT_SIZE), self.job.designs
@@ -372,8 +372,8 @@ class Runner:
             seed = int(splitmix(~self.draws.key, np.uint64(first + index)))
             try:
                 spec, selection = procedure.replace(seed=seed), self._select(control)
-                curve = reference_of(selection).with_errors(*self.job.errors)
-                own = analyse(spec, curve, in_basis(trial, curve.origin.basis))
+                curve = reference_of(selection).with_components(*self.job.errors)
+                own = analyse(spec, curve, in_basis(trial, curve.basis))
                 resampler = spec.method.resampler(own, selection, trial, False)
                 drawn = resampler(math.log(spec.null_ratio))
             except InputError:
@@ -391,10 +391,10 @@ class Runner:
         return Selection(tuple(ranked), {}, "aic", self.job.families)
 
 
-def _shape_of_fits(fitter: BatchFitter) -> tuple[Reference, Layout]:
+def _shape_of_fits(fitter: BatchFitter) -> tuple[ParametricReference, Layout]:
     model = fitter.model
     vectors = np.zeros(len(model.domains)), np.ones(sum(p.size for p in model.held))
-    return Reference.known(model, *vectors), Layout.of(fitter.designs, fitter.basis)
+    return ParametricReference.known(model, *vectors), Layout.of(fitter.designs, fitter.basis)
 
 
 def _before_resampling(chosen: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._fitting import row_weights
 from .._formula import require_full_rank
-from .._models import Reference
+from .._models import ParametricReference
 from .._util import InputError
 
 
@@ -24,14 +24,14 @@ class Patients:
     count: int
 
     @classmethod
-    def of(cls, curve: Reference, columns: np.ndarray, weights: Any = None) -> "Patients":
+    def of(cls, curve: ParametricReference, columns: np.ndarray, weights: Any = None) -> "Patients":
         kinds, kind = np.unique(columns, axis=0, return_inverse=True)
         shares = np.bincount(kind.ravel(), weights)
-        return cls(curve.origin.designs, kinds, shares / shares.sum(), len(columns))
+        return cls(curve.formulas, kinds, shares / shares.sum(), len(columns))
 
-    def seen_by(self, curve: Reference) -> np.ndarray:
-        basis = curve.origin.basis
-        return self.columns if basis is None else basis.of(self.columns)
+    def seen_by(self, curve: ParametricReference) -> np.ndarray:
+        basis = curve.basis
+        return self.columns if basis is None else basis.transform(self.columns)
 
     @functools.cached_property
     def digest(self) -> int:
@@ -43,9 +43,9 @@ class Patients:
         return f"{self.count:,} rows"
 
 
-def checked_patients(name: str, curve: Reference, data: Any) -> Patients | None:
+def checked_patients(name: str, curve: ParametricReference, data: Any) -> Patients | None:
     if isinstance(data, Patients):
-        if data.designs != curve.origin.designs:
+        if data.designs != curve.formulas:
             raise InputError(f"This control has other covariates than the last. Give {name}= anew.")
         return data
     try:
@@ -62,9 +62,9 @@ def require_full_rank_of(designs: Mapping[str, Any], columns: np.ndarray) -> Non
 
 
 @functools.lru_cache(maxsize=16)
-def own_controls(curve: Reference) -> Patients | None:
+def own_controls(curve: ParametricReference) -> Patients | None:
     """Those of a fresh fit with covariates."""
-    rows = curve.origin.plain_rows
+    rows = curve.original_controls
     if rows is None or rows.covariates is None:
         return None
     return Patients.of(curve, rows.covariates, row_weights(rows))

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._fitting import counts_of
 from .._inference import check_study_sd
-from .._models import Curve, Reference, in_unit, reference_of
-from .._protocol import Contrast, StudyEffect, Variation
+from .._models import Curve, ParametricReference, reference_of, with_unit
+from .._protocol import AssumedVariation, Contrast, StudyEffect, find_study_counts
+from .._references import PublishedCurve
 from .._util import Displayed, InputError, Note, Table, cell, check_count, check_unit
 from .censoring import Censoring, Steps, as_steps, horizon_of, recruitment_of
 from .patients import Patients, checked_patients, own_controls
@@ -84,7 +84,7 @@ class Scenario(Displayed):
             checked["n_studies"] = check_count("n_studies", self.n_studies, 2, most)
         if self.trial is not None:
             _check_curve("trial", self.trial)
-            if curve.origin.designs or reference_of(self.trial).origin.designs:
+            if curve.formulas or reference_of(self.trial).formulas:
                 raise InputError(
                     "With covariates, describe the trial by a hazard_ratio, not a curve."
                 )
@@ -101,11 +101,11 @@ class Scenario(Displayed):
                 "Give all of them in one unit of time."
             )
         checked["unit"] = unit = next(iter(units), None)
-        checked["control"] = in_unit(self.control, unit)
+        checked["control"] = with_unit(self.control, unit)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         for own in filter(None, (self.control, self.trial)):
-            reference_of(own).check_within(setting_of(self).horizon, "max_follow_up=")
+            reference_of(own).check_within(setting_of(self).horizon, "max_follow_up")
 
     def _columns(self) -> dict[str, Any]:
         """The scenario as one row of a tidy table, without the options that it leaves unused."""
@@ -157,9 +157,9 @@ class Setting(NamedTuple):
         return self.effect.variance**0.5 if self.effect else 0.0
 
     @property
-    def errors(self) -> tuple[Variation, ...]:
+    def errors(self) -> tuple[AssumedVariation, ...]:
         """What a test that is planned for this scenario assumes of any reference."""
-        return (Variation(self.effect.variance, self.effect.df),) if self.effect else ()
+        return (AssumedVariation(self.effect.variance, self.effect.df),) if self.effect else ()
 
 
 def setting_of(own: Scenario) -> Setting:
@@ -170,13 +170,15 @@ def setting_of(own: Scenario) -> Setting:
     return Setting(trial, own.control_censoring or trial, ratios, patients, mix, effect)
 
 
-def _study_effect(own: Scenario, curve: Reference, mix: np.ndarray | None) -> StudyEffect | None:
-    if own.between_study_sd is not None or not curve.errors:
+def _study_effect(
+    own: Scenario, curve: ParametricReference, mix: np.ndarray | None
+) -> StudyEffect | None:
+    if own.between_study_sd is not None or not curve.variance_components:
         return StudyEffect(own.between_study_sd**2) if own.between_study_sd else None
-    if own.n_studies and (studies := counts_of(curve)):
+    if own.n_studies and (studies := find_study_counts(curve)):
         return StudyEffect(float(studies.estimate.sd) ** 2)
     nothing = Contrast.of_reference(np.zeros(1), np.zeros((1, curve.theta.size)), np.zeros(1), mix)
-    return curve.planned(mix).uncertainty(nothing).effect
+    return curve.for_new_trials(mix).uncertainty(nothing).effect
 
 
 def extrapolation(own: Scenario) -> tuple[list[Note], list[Note]]:
@@ -189,11 +191,11 @@ def extrapolation(own: Scenario) -> tuple[list[Note], list[Note]]:
         if longest > (last := curve.scope.last):
             times = np.unique(np.concatenate([longest * np.linspace(0, 1, 129) ** 2, ends, [last]]))
             kind = None if setting.mix is None else setting.mix[None]
-            falls = -np.diff(np.exp(-curve.for_each_kind(times, kind)[0][:, 0]))
+            falls = -np.diff(np.exp(-curve.cumulative_on_grid(times, kind)[0][:, 0]))
             falls *= (ends >= times[1:, None]).mean(axis=1) * np.exp(-censoring.dropout * times[1:])
             share = falls[times[1:] > last].sum() / (falls.sum() + 1e-300)
-            more = curve.scope.extrapolation(longest, share, "max_follow_up")
-            found = found[0] + more[0], found[1] + more[1]
+            for note in curve.scope.diagnose_late_share(longest, share, "max_follow_up"):
+                found[0 if note.is_warning else 1].append(note)
     return found
 
 
@@ -203,7 +205,7 @@ def _check_curve(name: str, curve: Any) -> None:
             f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit. "
             "A Nelson-Aalen reference is no curve to draw from, so fit a spline to its controls."
         )
-    if reference_of(curve).origin.background:
+    if reference_of(curve).has_background:
         raise InputError(
             f"{name} has a population or background hazard, which a scenario does not describe. "
             "Use a fit without one, or family.at(...) for a typical patient."
@@ -218,7 +220,7 @@ def _plain(value: Any) -> Any:
 
 
 def _curve_columns(prefix: str, curve: Curve) -> dict[str, Any]:
-    if reference_of(curve).is_printed:
+    if isinstance(reference_of(curve), PublishedCurve):
         return {prefix: "published curve"}
     values = curve.params | curve.family.fixed
     return {prefix: curve.family.name} | {f"{prefix}_{k}": _plain(v) for k, v in values.items()}

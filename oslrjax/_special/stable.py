@@ -69,7 +69,9 @@ def _exp1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 @jax.custom_jvp
-def mixture_cumulative_hazard(log_first: Array, log_second: Array, first: Array, second: Array) -> Array:
+def mixture_cumulative_hazard(
+    log_first: Array, log_second: Array, first: Array, second: Array
+) -> Array:
     """−log(w₁ exp(−Λ₁) + w₂ exp(−Λ₂)) for weights that sum to 1, accurate at both ends."""
     dead = -jnp.exp(log_first) * jnp.expm1(-first) - jnp.exp(log_second) * jnp.expm1(-second)
     late = -jnp.logaddexp(log_first - first, log_second - second)

@@ -23,9 +23,18 @@ from .checks import (
 from .codes import coded_times, unknown_codes
 from .date_text import ORDERS, half_converted, is_date, only_reading, readings, rivals
 from .display import _LINE_WIDTH, Displayed, Table, cell, for_console, printable
-from .errors import ConvergenceError, DeclarationError, InputError, OslrWarning, warn, warnings_to
+from .errors import (
+    ConvergenceError,
+    DeclarationError,
+    InputError,
+    OslrWarning,
+    by_interface,
+    option,
+    warn,
+    warnings_to,
+)
 from .file_kinds import PLOT_CREATOR
-from .notes import Confirm, Note, caveat, confirmed_kinds, require_confirmation
+from .notes import Confirm, Note, caveat, confirmed_kinds, refusal_text, require_confirmation
 from .numbers import DAYS_IN, p_equals, shown, shown_count, shown_p, with_interval
 from .rows import (
     CODES,
@@ -73,6 +82,7 @@ __all__ = [
     "TimesWithUnit",
     "as_column",
     "as_times",
+    "by_interface",
     "caveat",
     "cell",
     "check_choice",
@@ -92,10 +102,12 @@ __all__ = [
     "in_label_order",
     "is_date",
     "only_reading",
+    "option",
     "p_equals",
     "printable",
     "protect_input",
     "readings",
+    "refusal_text",
     "refuse_r_class",
     "refuse_rows",
     "remember",

@@ -9,9 +9,9 @@ from typing import Any
 
 from .. import _example
 from .._imputation import refuse_unless_poolable
-from .._inference import ALTERNATIVES, spec_of
+from .._inference import ALTERNATIVES, build_spec
 from .._io import FileCohort, Values, compare_cohorts, expanded, option
-from .._references import NelsonAalen, any_reference, load
+from .._references import NelsonAalen, as_reference, load
 from .._report import (
     Source,
     TrialAnalysis,
@@ -198,7 +198,7 @@ def analyze(
     names_a_test = any(x is not None for x in (method, families, w, correct, variance, weight))
     if has_rows and not (names_a_test or nelson_aalen):
         method = "cox"
-    spec = spec_of(
+    spec = build_spec(
         method=method,
         w=w,
         correct=correct,
@@ -289,7 +289,7 @@ def _place_cohorts(
 def _formulas_used(options: Options, reference: Reference | None) -> list[str]:
     texts = [options.balance, *options.covariates.values(), options.impute_from]
     if reference is not None:
-        texts += [design.formula for design in any_reference(reference).origin.designs.values()]
+        texts += [design.formula for design in as_reference(reference).formulas.values()]
     return list(filter(None, texts))
 
 

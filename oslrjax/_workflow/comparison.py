@@ -7,9 +7,9 @@ import numpy as np
 
 from .._catalogue import exponential, standard
 from .._data import Balance
-from .._inference import OslrResult, Spec, analysis_of, tested, trial_sample
+from .._inference import OslrResult, Spec, analysis_of, compare_trial, read_trial
 from .._io import FileCohort, option
-from .._references import NelsonAalen, any_reference, nelson_aalen, population
+from .._references import NelsonAalen, as_reference, nelson_aalen, population
 from .._report import warnings_of
 from .._util import InputError, Note, check_choice, factor_between, warn, warnings_to
 from .comparability import Weights, compare_covariates, sampling_weights
@@ -41,7 +41,7 @@ def compare(
     if controls is not None:
         _check_choice_of_families(spec, options)
         weights = sampling_weights(balance, "controls", controls, options.control_sampling_weights)
-        if not spec.method.needs_rows:
+        if not spec.method.uses_controls:
             reference = _fit_controls(options, controls, weights)
         else:
             # Cox's test keeps only those of the fit's warnings that are about the rows.
@@ -55,21 +55,19 @@ def compare(
     elif reference is None:
         assert options.population is not None
         reference = population(np.asarray(numbers(trial, options.population, "population")))
-    if isinstance(reference, NelsonAalen):
-        spec = spec.replace(reference="nelson_aalen")
-    sample = trial_sample(
+    sample = read_trial(
         reference,
         trial.time,
         trial.event,
         entry=trial.entry,
-        data=trial.data if any_reference(reference).origin.designs else None,
+        data=trial.data if as_reference(reference).takes_data else None,
         sampling_weights=sampling_weights(balance, "trial", trial, options.trial_sampling_weights),
         background=numbers(
             trial, options.background_cumulative_hazard, "background_cumulative_hazard"
         ),
     )
-    result = tested(spec, reference, sample)
-    if controls is not None and spec.method.needs_rows:
+    result = compare_trial(spec, reference, sample)
+    if controls is not None and spec.method.uses_controls:
         for note in warnings_of(result):
             if note not in analysis_of(result).record.caveats:
                 warn(note)

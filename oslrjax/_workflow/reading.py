@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting import Selection
 from .._io import (
     FILE_BYTES,
     DataTable,
@@ -21,13 +20,12 @@ from .._io import (
     read_arms,
     read_with,
 )
-from .._models import Curve
-from .._references import NelsonAalen
+from .._references import ReferenceLike
 from .._util import InputError, TimesWithUnit, time_metadata_of
 from .frames import frame_table, is_frame
 from .options import READING_OPTIONS, SIDES, Options, refuse
 
-Reference = Curve | Selection | NelsonAalen
+Reference = ReferenceLike
 _FRAME_NAMES = {"control": "the controls' data frame", "trial": "the trial's data frame"}
 
 

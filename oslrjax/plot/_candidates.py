@@ -122,10 +122,10 @@ def _curves(
         gaps = [f" (Δ{name} {row[-1]:.2f})" for row in reference._ranking()]
     for rank, (fit, gap) in enumerate(zip(fits, gaps, strict=True)):
         curve = reference_of(fit)
-        assert curve.origin.rows is not None
+        assert curve.controls is not None
         places = (np.arange(3) + (rank + 0.5) / len(fits)) / 3 * times[-1]
         yield (
-            mean_survival(curve, curve.origin.rows, times),
+            mean_survival(curve, curve.controls, times),
             {
                 "color": COLOURS[rank % len(COLOURS)],
                 "linestyle": DASHES[1 + (rank + rank // len(COLOURS)) % 3] if rank else "-",

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data import NEGLIGIBLE, Balance
-from .._fitting import counts_of
 from .._inference import Analysis, OslrResult, analysis_of, check_study_sd
 from .._models import normal_quantile, reference_of
+from .._protocol import find_study_counts
 from .._runtime import in_float64
 from .._util import InputError, shown
 from ._style import (
@@ -50,11 +50,11 @@ def balance(balance: Balance, *, ax: "Axes | None" = None) -> "Axes":
 
 def studies(fit: Any, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """A forest plot of a fit with `study=`, over the range in which a new study would lie."""
-    if (counts := counts_of(curve := reference_of(fit))) is None:
+    if (counts := find_study_counts(curve := reference_of(fit))) is None:
         raise InputError("This fit has no studies to draw. Fit it with study=.")
-    ax, z, labels = axes(ax), normal_quantile(level), curve.origin.studies
+    ax, z, labels = axes(ax), normal_quantile(level), curve.study_labels
     effect, lines, own = counts.effect(), -np.arange(len(labels)), counts.estimate
-    reach = effect.before_scoring(z) * np.sqrt(own.sd**2 + counts.regressed(*own).of_mean)
+    reach = effect.t_quantile(z) * np.sqrt(own.sd**2 + counts.regress(own).mean_variance)
     new = np.exp(effect.shift + np.array([-reach, reach]))
     label = f"{100 * level:g}% range for a new study"
     ax.axvspan(*new, color=BLUE, alpha=0.15, linewidth=0, label=label)
@@ -91,7 +91,9 @@ def sensitivity(
     marks = np.array([result.null_ratio, tipping_point, result.hazard_ratio])
     marks = np.log(marks[(marks > 0) & (marks < np.inf)])
     logs = np.linspace(marks.min() - 0.2, marks.max() + 0.2, 9 if is_slow_to_repeat(own) else 41)
-    lines = {f"{sd:g}": own.assuming(check_study_sd(sd)) for sd in np.ravel(between_study_sd)}
+    lines = {
+        f"{sd:g}": own.assume_variation(check_study_sd(sd)) for sd in np.ravel(between_study_sd)
+    }
     tested = f"{result.between_study_sd:.2g}" + ", estimated" * (own.outcome.effect.df is not None)
     lines[tested] = own
 
@@ -122,7 +124,7 @@ def sensitivity(
 
 def is_slow_to_repeat(analysis: Analysis) -> bool:
     """Cox's model is fitted again for each point of a line, which takes long with many patients."""
-    control = analysis.control if analysis.spec.method.needs_rows else None
+    control = analysis.control if analysis.spec.method.uses_controls else None
     return control is not None and len(control.event) + len(analysis.trial.event) > _MANY_PATIENTS
 
 

@@ -6,21 +6,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Cohort, KaplanMeier, Times, from_time, tie_cohorts, times_at_risk
-from .._fitting import Selection, best_of, row_weights, take
+from .._fitting import best_of, row_weights, take
 from .._inference import (
     Analysis,
     Curves,
     LogRank,
+    ObservedCurve,
     PointEstimate,
     StandardisedCurve,
+    StepwiseCurve,
     band,
+    build_spec,
     count_events,
-    run,
-    spec_for,
-    trial_sample,
+    read_trial,
+    run_analysis,
 )
-from .._models import Curve, Reference, normal_quantile
-from .._references import NelsonAalen, any_reference
+from .._models import ParametricReference, normal_quantile
+from .._protocol import Capability
+from .._references import PublishedCurve, ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import Confirm, InputError, warn
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, family_label, legend_above, literal
@@ -39,7 +42,7 @@ _MOST_STEPS, _MOST_MARKS = 2000, 400
 
 
 def survival(
-    reference: Curve | Selection | NelsonAalen,
+    reference: ReferenceLike,
     time: ArrayLike,
     event: ArrayLike,
     *,
@@ -76,8 +79,10 @@ def analysed(reference: Any, columns: tuple[Any, ...], method: Any, **options: A
             f"This plot does not show method={getattr(method, 'name', method)!r}. Use one of "
             f"{', '.join(map(repr, _METHODS))}, or leave it out."
         )
-    sample = trial_sample(reference, *columns)
-    analysis = run(spec_for(reference, method=method, **options), reference, sample, alone=False)
+    sample = read_trial(reference, *columns)
+    analysis = run_analysis(
+        build_spec(method=method, **options), reference, sample, is_primary=False
+    )
     for caveat in analysis.record.caveats:
         warn(caveat)
     return analysis
@@ -89,10 +94,10 @@ def draw_survival(
     ax: "Axes | None",
     names: tuple[str, str] = ("Controls", "Trial"),
 ) -> "Axes":
-    curve, trial = best_of(analysis.given), analysis.trial
+    curve, trial = best_of(analysis.source), analysis.trial
     last = times_at_risk(trial).max()
     ax = axes(ax)
-    if analysis.spec.method.name == "milestone":
+    if analysis.spec.method.uses_milestone:
         start = _draw_published_figure(ax, analysis, level)
     else:
         start = _draw_reference(ax, analysis, level)
@@ -118,11 +123,11 @@ def draw_survival(
 
 def _draw_reference(ax: "Axes", analysis: Analysis, level: float) -> float:
     """The curve and its band, as far as the test goes. Returns the time at which they start."""
-    curve, trial = best_of(analysis.given), analysis.trial
+    reference, trial = analysis.reference, analysis.trial
     grid = time_grid(analysis.period[1], 1 if trial.covariates is None else len(trial.event))
     start, times, estimate, lower, upper = _reference_band(analysis, grid, level)
-    name = "Nelson-Aalen" if isinstance(curve, NelsonAalen) else family_label(curve.family.name)
-    if trial.covariates is not None:
+    name = family_label(reference.name)
+    if reference.takes_data:
         name += ", for the trial's patients"
     if analysis.outcome.effect.shift:
         name += ", typical study"
@@ -168,16 +173,14 @@ def time_grid(last: float, patients: int = 1) -> np.ndarray:
 
 
 def drawable_controls(curve: Any) -> Cohort | None:
-    rows = any_reference(curve).origin.rows
+    rows = as_reference(curve).controls
     return rows if rows is not None and rows.upper is None else None
 
 
 def check_overall_survival(curve: Any) -> None:
-    if any_reference(curve).origin.background:
-        raise InputError(
-            "A background or population hazard is known only as each patient's total, so there "
-            "is no curve to draw. For a fit, predict gives the net survival."
-        )
+    reference = as_reference(curve)
+    remedy = "For a fit, predict gives the net survival." if reference.has_background else ""
+    reference.require(Capability.CURVE, "A plot", remedy)
 
 
 @in_float64
@@ -187,8 +190,9 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
     # The curve is drawn even beside a test that does not use it.
     of_curve_test = analysis.outcome.spec.replace(method=LogRank())
     curves = Curves.of(analysis.outcome._replace(spec=of_curve_test), analysis.trial)
-    parametric = isinstance(own, Reference)
-    if not parametric or own.is_printed:
+    if isinstance(curves.other, StepwiseCurve):
+        times = times[times <= curves.other.last]
+    elif not own.can(Capability.EXTRAPOLATE):
         times = times[times <= own.scope.last]
 
     def of_steps(t: float) -> tuple[float, ...]:
@@ -210,18 +214,20 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
     def of_curve(t: float) -> tuple[float, ...]:
         return curves.reference("survival", t, z)
 
-    at = of_steps if not parametric else of_printed if own.is_printed else of_curve
+    at = of_printed if isinstance(own, PublishedCurve) else of_curve
+    if isinstance(curves.other, ObservedCurve):
+        at = of_steps
     estimate, *ends = np.transpose([at(t) for t in times])
     return curves.start, times, estimate, *(np.where(np.isnan(x), estimate, x) for x in ends)
 
 
 @in_float64
-def mean_survival(curve: Reference, patients: Cohort, times: np.ndarray) -> np.ndarray:
+def mean_survival(curve: ParametricReference, patients: Cohort, times: np.ndarray) -> np.ndarray:
     """What the patients' Kaplan-Meier curve should be at each time."""
     return StandardisedCurve(curve, _representatives(curve, patients)).along(times)
 
 
-def _representatives(curve: Reference, patients: Cohort) -> Cohort:
+def _representatives(curve: ParametricReference, patients: Cohort) -> Cohort:
     """Of a large cohort, patients at equal steps of risk, who have nearly its mean curve."""
     if patients.covariates is None or len(patients.event) <= _MOST_CURVES:
         return patients

@@ -62,8 +62,8 @@ def observed_minus_expected(
 
 def draw_process(analysis: Analysis, level: float, ax: "Axes | None", steps: bool = True) -> "Axes":
     """Without `steps`, the line is drawn at fixed times, and so holds no patient's own."""
-    check_overall_survival(analysis.given)
-    if analysis.spec.method.name == "milestone":
+    check_overall_survival(analysis.source)
+    if analysis.spec.method.uses_milestone:
         raise InputError(
             "A published figure is known at one time alone, so method='milestone' has no expected "
             "events over time. Use oj.plot.survival, or give the reference a shape=."
@@ -75,7 +75,7 @@ def draw_process(analysis: Analysis, level: float, ax: "Axes | None", steps: boo
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.plot(times, difference, color=BLACK, linewidth=1.4, label="Observed − expected")
     pairs = [("Corrected", corrected, BLUE, "-"), ("Uncorrected", uncorrected, VERMILION, "--")]
-    if analysis.spec.method.needs_rows:
+    if analysis.spec.method.uses_controls:
         pairs = [("Cox's", corrected, BLUE, "-")]
     for name, bound, colour, dash in pairs:
         ax.plot(times, bound, dash, color=colour, lw=1.2, label=f"{name} {100 * level:g}% bounds")
@@ -89,7 +89,7 @@ def _times(analysis: Analysis, with_steps: bool) -> np.ndarray:
     """From the start of the period that was compared to its end, with both sides of each step."""
     (start, end), (_, trial, control) = analysis.period, analysis.outcome.comparison
     cost = len(trial.event)
-    if analysis.spec.method.needs_rows and control is not None:
+    if analysis.spec.method.uses_controls and control is not None:
         cost = _PASSES_OF_COX * (len(trial.event) + len(control.event))
     grid = start + time_grid(end - start, cost)
     steps = np.unique(trial.time[trial.event])
@@ -102,13 +102,13 @@ def _times(analysis: Analysis, with_steps: bool) -> np.ndarray:
 def _bounds(whole: Outcome, times: np.ndarray, z: float) -> list[tuple[float, float, float]]:
     """O − E and both its bounds up to each time, in Cox's or the paper's unweighted test."""
     spec = whole.spec.replace(weights=(), correct=True, variance="model")
-    if not spec.method.needs_rows:
+    if not spec.method.uses_controls:
         spec = spec.replace(method=LogRank())
 
     def until(t: float) -> tuple[float, float, float]:
         own = analyse(spec.replace(t_max=t), *whole.comparison)
         counts, parts = own.counts_at(), own.variances()
-        corrected = own.effect.before_scoring(z) * np.sqrt(np.sum(parts))
+        corrected = own.effect.t_quantile(z) * np.sqrt(np.sum(parts))
         return (counts.observed - counts.expected)[0], corrected, z * np.sqrt(parts.trial[0])
 
     return list(map(until, times))

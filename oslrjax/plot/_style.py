@@ -4,7 +4,7 @@ import io
 import threading
 from typing import TYPE_CHECKING, Any
 
-from .._catalogue import format_family_name
+from .._models import format_family_name
 from .._util import PLOT_CREATOR, printable
 
 if TYPE_CHECKING:

@@ -364,7 +364,7 @@ def simulation(cell, alongside=()):
     """The options `alongside` are simulated with the cell's, so that they compile only once."""
     statistics, cohorts = simulated(cell.kind, alongside or (cell.option,))
     own, changes = Cell(cell.kind, cell.option, cohorts), {}
-    reference = own.without_rows
+    reference = own.without_refitting
     if "propensity" in cell.kind:
         reference = with_fixed_weights()
     if "studies" in cell.kind and own.test(reference).between_study_sd > 0.11:
@@ -392,7 +392,7 @@ def look(cell):
     time, event = cell.trial
     first = design.interim(cell.reference, time.clip(max=6), event & (time <= 6), **cell.data)
     last = design.final(cell.reference, time, event, interim=first, **cell.data)
-    single = cell.test(cell.without_rows)
+    single = cell.test(cell.without_refitting)
     same([last.observed, last.expected, last.statistic], np.take(figures(single), [0, 1, 4]))
 
 
@@ -404,7 +404,7 @@ def sequential_look(cell):
     planned = {"hazard_ratio": 0.3, "n_trial": 90, "accrual": 12, "follow_up": 12}
     # So little is spent early that no trial stops, and the last bound is that of a single test.
     plan = oj.sequential(cell.curve, looks=2, spending=-40, **planned, **options)
-    (time, event), single = cell.trial, cell.test(cell.without_rows, alternative="less")
+    (time, event), single = cell.trial, cell.test(cell.without_refitting, alternative="less")
     first = plan.look(cell.reference, time.clip(max=3), event & (time <= 3), **cell.data)
     with tempfile.TemporaryDirectory() as folder:
         first.save(path := Path(folder, "look.json"))
@@ -432,7 +432,7 @@ def process_plot(cell):
         # The bounds are those of the score.
         z = shown.observed - shown.expected
         z *= ((1 - shown.between_study_share) / (shown.n * (shown.v1 + shown.v2))) ** 0.5
-        level = 1 - Statistic(analysis_of(shown).outcome.effect.applied(z, 0.0)).tails()[2]
+        level = 1 - Statistic(analysis_of(shown).outcome.effect.widen(z, 0.0)).tails()[2]
     with (
         mock.patch("oslrjax.plot._curves._POINTS", 4),
         mock.patch("oslrjax.plot._process._MOST_STEPS", 0),

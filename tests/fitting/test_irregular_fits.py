@@ -130,7 +130,7 @@ def test_lbfgs_brings_a_stalled_search_to_the_maximum():
             return super().newton(start, 1)
 
     problem = WithoutNewtonSteps(
-        fit._reference.model, fit._reference.constants, fit._reference.origin.rows
+        fit._reference.model, fit._reference.constants, fit._reference.controls
     )
     stalled = in_float64(problem.newton)(np.array([-1.0, 1.0]))
     assert stalled.loglik < -1300

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oslrjax as oj
-from oslrjax._fitting.data import prepare
+from oslrjax._fitting.data import prepare_controls
 from oslrjax._util.rows import first_rows, row_numbers, rows_of
 from oslrjax._util.units import time_metadata_of
 
@@ -31,7 +31,7 @@ ROWS = pd.DataFrame(
 def prepared(time, event, data=None, **columns):
     covariates = None if data is None else {"ph": "x"}
     with rows_of(time):
-        return prepare(time, event, covariates=covariates, data=data, **columns)
+        return prepare_controls(time, event, covariates=covariates, data=data, **columns)
 
 
 @given(st.lists(st.permutations(range(8)), min_size=5, max_size=5))
@@ -96,7 +96,7 @@ def test_labels_that_cannot_be_matched_are_refused():
 
 def test_a_note_names_rows_without_their_labels():
     with rows_of(ROWS.time):
-        prepare(ROWS.time, ROWS.event)
+        prepare_controls(ROWS.time, ROWS.event)
         assert "P3" in first_rows(ROWS.time == 9) and row_numbers(ROWS.time == 9) == "row 4"
 
 

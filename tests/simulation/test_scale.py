@@ -23,7 +23,7 @@ from oslrjax._fitting.condensed import condense
 from oslrjax._fitting.lanes import Batch
 from oslrjax._inference.batch import Tests as Asked
 from oslrjax._inference.batch import compute_statistics
-from oslrjax._models.parametric import Reference
+from oslrjax._models.parametric import ParametricReference
 from oslrjax._simulation import forecast
 from oslrjax._simulation.drawing import draw_batch
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
@@ -129,7 +129,7 @@ def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
         batch = Batch(controls, condense.function(controls), nothing, 1.0 * controls.event.sum(1))
         cohorts = Cohorts.of(model, batch, Layout(8))
         found = search_from_hint(cohorts, jnp.zeros((8, 2)), batch.events > 0)
-        fits = Reference(model, found.theta, nothing, *found[1:4])
+        fits = ParametricReference(model, found.theta, nothing, *found[1:4])
         truth, asked = jax.tree.map(jnp.asarray, analyser.truth), Asked(analyser.tests)
         tested = compute_statistics.function(analyser.ranking, asked, fits, truth, controls, trials)
         return [own.tails() for own in tested]

@@ -4,10 +4,10 @@ from typing import Any
 
 from ..._protocol import Contrast
 from ..._util import Note
-from ..counts import Comparison, Counts, standardised
+from ..counts import Comparison, Counts, standardise
 from ..method import Method, Spec
 from ..poisson import liberal_caveats
-from ..requirements import variance_caveats
+from ..requirements import check_trial_variance
 from ..statistic import Statistic
 from ..weighted import weighted_contrast
 
@@ -15,7 +15,6 @@ from ..weighted import weighted_contrast
 class LogRank(Method):
     name, title = "asymptotic", "one-sample log-rank test"
     options = Method.options | {"w", "weight", "weights"}
-    references = Method.references | {"controls"}
 
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
         if spec.weights:
@@ -25,13 +24,14 @@ class LogRank(Method):
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
     ) -> Statistic:
-        return Statistic(standardised(spec.under_null(counts, log_ratio), spec.w)[0])
+        return Statistic(standardise(spec.under_null(counts, log_ratio), spec.w)[0])
 
     def details(self, spec: Spec) -> list[str]:
         return [self.title, f"w = {spec.w:g}"]
 
     def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
-        found = super().caveats(spec, contrast, counts, alone) + variance_caveats(spec, counts)
+        found = super().caveats(spec, contrast, counts, alone)
+        check_trial_variance(spec, counts)
         return found + (liberal_caveats(spec, counts) if alone else [])
 
     def sentences(self, spec: Spec) -> list[str]:

@@ -1,7 +1,6 @@
 """Z referred to its distribution in resampled studies."""
 
-from typing import Any
-
+from ..._protocol import Capability
 from ..._util import InputError
 from ..counts import Comparison
 from ..method import Spec
@@ -12,7 +11,7 @@ from .asymptotic import LogRank
 class Bootstrap(LogRank):
     name, frees_family = "bootstrap", True
     options = LogRank.options - {"weights", "background"} | {"resamples"}
-    references, refits = {"fit"}, True
+    requires = Capability.REFIT
 
     def check(self, spec: Spec, comparison: Comparison) -> None:
         cohorts = filter(None, comparison[1:])
@@ -29,8 +28,7 @@ class Bootstrap(LogRank):
     def before_resampling(self, spec: Spec) -> Spec:
         return spec.replace(method=LogRank(), resamples=None, reselect=False)
 
-    def resampler(self, *given: Any) -> Resampler:
-        return Resampler(*given)
+    resampler = Resampler
 
 
 class ParametricBootstrap(Bootstrap):

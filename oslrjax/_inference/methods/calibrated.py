@@ -13,7 +13,7 @@ from ..._data import Cohort, weighted
 from ..._fitting import capacity, padded, real_elements
 from ..._models import Model, with_gradient, with_hessian
 from ..._optimize import Solution, holding, maximise, symmetric_inverse
-from ..._protocol import OURS
+from ..._protocol import UNPUBLISHED, Capability
 from ..._runtime import Array, compile_kernel, namespace
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
@@ -23,7 +23,7 @@ from ..statistic import Statistic
 
 class Calibrated(Method):
     name, title = "calibrated", "calibrated one-sample test (r*)"
-    options, refits = set(), True
+    options, requires = set(), Capability.REFIT
 
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
@@ -38,7 +38,7 @@ class Calibrated(Method):
         z, estimate, precision = map(namespace(counts.expected).asarray, found)
         return Statistic(z, log_estimate=estimate, precision=precision)
 
-    def without_rows(self) -> Method:
+    def without_refitting(self) -> Method:
         return CalibratedFromCounts()
 
     def sentences(self, spec: Spec) -> list[str]:
@@ -46,7 +46,7 @@ class Calibrated(Method):
             "The trial was tested with Barndorff-Nielsen's modified signed likelihood root r*, "
             "with Severini's empirical covariances, in a joint model of both cohorts in which the "
             "trial's hazard is a constant multiple of the controls'. "
-            f"Its use for this comparison is {OURS}."
+            f"Its use for this comparison is {UNPUBLISHED}."
         ]
 
 

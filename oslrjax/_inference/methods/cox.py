@@ -5,14 +5,14 @@ score, Z = r + κ₃ / (6 V^1.5). The shift removes the mean that r has with few
 of unequal size. docs/methods.md has the formulas.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ..._data import Cohort, Estimation, cut_at, from_time, tie_cohorts, weighted
 from ..._fitting import take
-from ..._models import OFFSET, PROPORTIONAL_HAZARDS, Reference
-from ..._protocol import OURS, Contrast, case_mix, estimation_of
+from ..._models import OFFSET, PROPORTIONAL_HAZARDS, ParametricReference
+from ..._protocol import UNPUBLISHED, Capability, Contrast, case_mix, find_weight_estimation
 from ..._runtime import Array, namespace
 from ..._util import InputError, Note
 from ..counts import Comparison, Counts
@@ -45,9 +45,10 @@ class ScoreVariance(NamedTuple):
 
 class Cox(Method):
     name, title = "cox", "Cox test against the controls' rows"
-    options, references = set(), {"fit", "nelson_aalen"}
-    needs_rows = keeps_to_controls = True
-    uses_curve = False
+    options: ClassVar[set[str]] = set()
+    requires = Capability.CONTROL_ROWS
+    compares_with = "controls"
+    keeps_to_controls = True
 
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
         """The trial's events, against those that the two cohorts together lead one to expect."""
@@ -145,7 +146,7 @@ class Cox(Method):
             "The trial was compared with the controls by the likelihood ratio of a proportional "
             "hazards model (Cox 1972) with Efron's rule for ties, over the period in which both "
             "had patients at risk. No family of curves was assumed. The signed root of that ratio "
-            f"was corrected for few events; this correction is {OURS}."
+            f"was corrected for few events; this correction is {UNPUBLISHED}."
         ]
 
 
@@ -182,7 +183,7 @@ def score_variance(
             leverage = xp.minimum(expected / expected.sum(), _MOST_LEVERAGE)
             squares = ((of_cohort / (1 - leverage)) ** 2).sum()
             variances[index] *= xp.where(unweighted > 0, squares / unweighted, 1.0)
-    if estimation := estimation_of(comparison.reference):
+    if estimation := find_weight_estimation(comparison.reference):
         factor = _with_estimated_weights(residuals[xp.argsort(likelihood.order)], estimation)
         variances = [factor * variance for variance in variances]
     return ScoreVariance(information, *variances)
@@ -222,7 +223,7 @@ def _third_cumulant(likelihood: PartialLikelihood, null: Point) -> Array:
 
 def _offset_column(reference: Any) -> int | None:
     """That of an offset on the hazard. An offset on anything else gets a coefficient here."""
-    effects = reference.model.effects if isinstance(reference, Reference) else ()
+    effects = reference.model.effects if isinstance(reference, ParametricReference) else ()
     offsets = [target for target, _ in effects if target.startswith(OFFSET)]
     if OFFSET + PROPORTIONAL_HAZARDS not in offsets:
         return None

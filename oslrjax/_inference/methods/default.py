@@ -1,13 +1,13 @@
 """The test that a fitted family gets unless another is named.
 
 It has the paper's O, E and V2, and differs in three ways. It keeps to the period that the
-controls support (`_sample/life_table.py`). It is refused if they contradict the model there
+controls support (`_protocol/life_table.py`). It is refused if they contradict the model there
 (`model_check.py`). And its statistic is r*, which holds its level with few events.
 """
 
 from typing import Any
 
-from ..._protocol import OURS, Contrast
+from ..._protocol import UNPUBLISHED, Contrast
 from ..._util import Note
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
@@ -19,7 +19,6 @@ from .asymptotic import LogRank
 class Default(LogRank):
     name = "default"
     options = {"background", "weight", "weights"}  # noqa: RUF012
-    references = Method.references
     keeps_to_controls = checks_model = True
 
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
@@ -50,5 +49,5 @@ class Default(LogRank):
             "The trial's observed events were compared with those expected under the reference, as "
             "in the one-sample log-rank test (Breslow 1975). The p-value and the interval are from "
             "Barndorff-Nielsen's modified signed likelihood root r* for these counts, which is "
-            f"accurate with few events; its use here is {OURS}."
+            f"accurate with few events; its use here is {UNPUBLISHED}."
         ]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..._data import TOLERANCE, Cohort, at_risk, weighted
-from ..._protocol import OURS, Contrast, Milestone
+from ..._protocol import UNPUBLISHED, Contrast, Milestone
 from ..._runtime import Array, Scalar, namespace, special_functions
 from ..._util import InputError, Note
 from ..counts import Comparison, Counts
@@ -41,8 +41,7 @@ class Proportions(NamedTuple):
 
 class AtMilestone(Method):
     name, title = "milestone", "test of survival at the published time"
-    options, references = set(), {"fit"}
-    uses_curve = False
+    options, compares_with = set(), "milestone"
 
     def contrast(self, spec: Spec, comparison: Comparison) -> Contrast:
         """The patients with an event by then, as the Kaplan-Meier curve and the figure give it."""
@@ -145,7 +144,7 @@ class AtMilestone(Method):
         return [
             "The trial's Kaplan-Meier survival was compared with the published one at that time "
             "alone, by the signed root of a likelihood ratio (Thomas & Grunkemeier 1975). The "
-            f"hazard ratio is that of the cumulative hazards then. This test is {OURS}."
+            f"hazard ratio is that of the cumulative hazards then. This test is {UNPUBLISHED}."
         ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._protocol import NO_EFFECT, Contrast
+from ..._protocol import NO_EFFECT, Capability, Contrast
 from ..._util import InputError, Note
 from ..counts import Comparison, Counts
 from ..difference import Jeffreys, difference_interval, difference_score, fitted_area_band
@@ -26,7 +26,7 @@ class RestrictedMean(Method):
     """Z inverts the interval of the difference in means, which holds with few events."""
 
     name, title = "rmst", "restricted-mean test"
-    options, references = {"correct", "variance"}, {"fit", "true"}
+    options, requires = {"correct", "variance"}, Capability.DIFFERENTIATE
     needs_t_max = True
     effect = Effect(
         "difference",

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._protocol import OURS
+from ..._protocol import UNPUBLISHED
 from ..counts import Comparison, Counts
 from ..method import Method, Spec
 from ..poisson import as_poisson, signed_root
@@ -20,5 +20,5 @@ class SignedRoot(Method):
     def sentences(self, spec: Spec) -> list[str]:
         return [
             "The trial was tested with the signed likelihood root for its observed events against "
-            f"those expected under the reference. This test is {OURS}."
+            f"those expected under the reference. This test is {UNPUBLISHED}."
         ]
