@@ -1,13 +1,7 @@
 """The public names, which `oslrjax` itself takes from here on first use."""
 
-from ._protocol import Capability, Reference
-from ._data import make_cohort
-from ._fitting import Profile, Reason, Studies
-from ._inference import EValue, Interval
-from ._references import NelsonAalen, Population
-from ._util import Note
 from . import core, families, special, weights
-from ._data import Balance, balance
+from ._data import Balance, balance, make_cohort
 from ._design import (
     Design,
     Look,
@@ -19,10 +13,12 @@ from ._design import (
     sequential,
     two_stage,
 )
-from ._fitting import Conformance, Fit, Selection, fit, select
+from ._fitting import Conformance, Fit, Profile, Reason, Selection, Studies, fit, select
 from ._imputation import Imputations, Pooled, impute, pool
 from ._inference import (
+    EValue,
     GoodnessOfFit,
+    Interval,
     LogrankResult,
     OslrResult,
     Replicate,
@@ -35,29 +31,28 @@ from ._inference import (
 from ._io import FileCohort as Cohort
 from ._io import read_cohort
 from ._models import Between, Curve, Family, Positive, Real, Unit, family
+from ._protocol import Capability, Reference
 from ._reconstruction import Reconstruction, published_curve, reconstruct
-from ._references import load, nelson_aalen, population, published, published_summary
+from ._references import (
+    NelsonAalen,
+    Population,
+    load,
+    nelson_aalen,
+    population,
+    published,
+    published_summary,
+)
 from ._report import TrialAnalysis, report
 from ._runtime import use_cache
 from ._simulation import Censoring, Scenario, Simulation, grid, run_study, simulate
-from ._util import ConvergenceError, DeclarationError, InputError, OslrWarning
+from ._util import ConvergenceError, DeclarationError, InputError, Note, OslrWarning
 from ._version import __version__
 from ._workflow import analyze
 
 __all__ = [
     "Balance",
-    "Capability",
-    "Reference",
-    "make_cohort",
-    "Profile",
-    "Reason",
-    "Studies",
-    "EValue",
-    "Interval",
-    "NelsonAalen",
-    "Population",
-    "Note",
     "Between",
+    "Capability",
     "Censoring",
     "Cohort",
     "Conformance",
@@ -65,24 +60,33 @@ __all__ = [
     "Curve",
     "DeclarationError",
     "Design",
+    "EValue",
     "Family",
     "Fit",
     "GoodnessOfFit",
     "Imputations",
     "InputError",
+    "Interval",
     "LogrankResult",
     "Look",
+    "NelsonAalen",
+    "Note",
     "OslrResult",
     "OslrWarning",
     "Pooled",
+    "Population",
     "Positive",
+    "Profile",
     "Real",
+    "Reason",
     "Reconstruction",
+    "Reference",
     "Replicate",
     "Scenario",
     "Selection",
     "SequentialDesign",
     "Simulation",
+    "Studies",
     "TrialAnalysis",
     "TwoStageDesign",
     "Unit",
@@ -100,6 +104,7 @@ __all__ = [
     "load",
     "load_design",
     "logrank_test",
+    "make_cohort",
     "method",
     "nelson_aalen",
     "oslr_test",

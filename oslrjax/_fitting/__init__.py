@@ -22,6 +22,7 @@ from .selection import (
     select,
 )
 from .starts import start_count
+from .studies import Studies
 from .traced import search_traced
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "Profile",
     "Reason",
     "Selection",
+    "Studies",
     "audit_size",
     "batch",
     "best_of",

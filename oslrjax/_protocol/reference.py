@@ -238,7 +238,9 @@ class Reference(abc.ABC):
     def _sampling_variance(self, contrast: Contrast) -> Array:
         assert contrast.gradient is not None
         variance, shape = self.delta_variance(contrast.gradient), contrast.by_exposure.shape
-        if namespace(variance) is np and (np.shape(variance) != shape or variance.diagonal().min() < 0):
+        if namespace(variance) is np and (
+            np.shape(variance) != shape or variance.diagonal().min() < 0
+        ):
             raise InputError(
                 f"{type(self).__name__}.delta_variance must give a covariance of shape {shape} "
                 "here, with no negative variance."

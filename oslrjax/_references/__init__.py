@@ -3,13 +3,14 @@
 from .argument import ReferenceLike, as_reference
 from .loading import load, read_saved, restored
 from .nelson_aalen import NelsonAalen, nelson_aalen
-from .population import population
+from .population import Population, population
 from .published import published
 from .published_curve import PublishedCurve, make_published_curve
 from .published_figure import PublishedFigure, published_summary
 
 __all__ = [
     "NelsonAalen",
+    "Population",
     "PublishedCurve",
     "PublishedFigure",
     "ReferenceLike",

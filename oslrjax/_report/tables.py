@@ -4,10 +4,9 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from .._util import Displayed
 from .._inference import TITLES, OslrResult
 from .._io import FileCohort
-from .._util import Table, p_equals, shown, shown_count, shown_p, with_interval
+from .._util import Displayed, Table, p_equals, shown, shown_count, shown_p, with_interval
 from .beside import Beside, curve_in_words, first_sentence, is_papers_test
 from .comparability import comparability_tables
 from .findings import Examined, Findings, warnings_of

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._protocol import Capability, Reference
 from .._inference import check_study_sd
 from .._models import Curve, ParametricReference, reference_of, with_unit
 from .._protocol import AssumedVariation, Contrast, StudyEffect, find_study_counts
@@ -200,6 +201,8 @@ def extrapolation(own: Scenario) -> tuple[list[Note], list[Note]]:
 
 
 def _check_curve(name: str, curve: Any) -> None:
+    if isinstance(curve, Reference):
+        curve.require(Capability.SAMPLE, "A scenario", "Fit a family, such as a spline.")
     if not isinstance(curve, Curve):
         raise InputError(
             f"{name} must be a curve, such as oj.families.weibull.at(shape=1, scale=2), or a fit. "

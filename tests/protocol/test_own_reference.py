@@ -15,7 +15,10 @@ import oslrjax as oj
 
 matplotlib.use("agg")
 GUIDE = {}
-exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/own-reference.md").read_text("utf-8"), re.S)[1], GUIDE)
+exec(
+    re.search(r"```python\n(.*?)```", (ROOT / "docs/own-reference.md").read_text("utf-8"), re.S)[1],
+    GUIDE,
+)
 StratifiedCox = GUIDE["StratifiedCox"]
 BY_SEX = StratifiedCox(CONTROLS, ["x"], "sex")
 
@@ -31,7 +34,9 @@ def test_it_equals_r(row):
     right = expected("cox_reference").iloc[row]
     (controls, sizes), (trial, _) = map(with_terms, breast(right.trial_hormon))
     terms = ["age", "meno", "grade3", "nodes", "pgr", "er"]
-    reference = StratifiedCox(controls, terms + (sizes if right.strata == "none" else []), right.strata)
+    reference = StratifiedCox(
+        controls, terms + (sizes if right.strata == "none" else []), right.strata
+    )
     result = paper_test(reference, *columns(trial), data=trial)
     assert_allclose(
         [result.observed, result.expected, result.n * result.v2, result.statistic],
@@ -97,7 +102,7 @@ def test_survival_and_its_area_are_those_of_the_steps():
 def test_it_is_plotted_and_reported(tmp_path):
     result = oj.oslr_test(BY_SEX, *columns(TRIAL), data=TRIAL)
     ax = oj.plot.survival(BY_SEX, *columns(TRIAL), data=TRIAL)
-    (line,) = (line for line in ax.lines if "stratified Cox" in line.get_label())
+    (line,) = (line for line in ax.lines if "Stratified Cox" in line.get_label())
     time, survival = line.get_xydata()[40]
     assert survival == pytest.approx(result.effects([time])["reference"][0])
     assert oj.plot.observed_minus_expected(BY_SEX, *columns(TRIAL), data=TRIAL).lines
@@ -140,7 +145,7 @@ def test_refusals_follow_from_its_capabilities(options, needed):
 
 
 def test_it_cannot_be_drawn_from():
-    with pytest.raises(oj.InputError, match="StratifiedCox|stratified Cox"):
+    with pytest.raises(oj.InputError, match="times can be drawn, which the stratified Cox"):
         oj.Scenario(control=BY_SEX, n_trial=50, accrual=1, follow_up=1)
 
 
