@@ -1,6 +1,10 @@
+"""Settings of the whole test run. Most are there to save time."""
+
+import gc
 import os
 import shutil
 import tempfile
+from collections import Counter
 
 import jax
 import pytest
@@ -25,6 +29,12 @@ def pytest_addoption(parser):
         action="store_true",
         help="compare the numbers of every cell of tests/combinations/matrix.py",
     )
+    parser.addoption(
+        "--cpu",
+        type=int,
+        metavar="N",
+        help="list the CPU seconds of each folder, and of the N costliest tests",
+    )
 
 
 def pytest_configure(config):
@@ -43,3 +53,46 @@ def pytest_configure(config):
 def open_the_cache():
     """JAX looks for a cache only once, and the command line's tests would have turned it off."""
     jax.jit(lambda x: x + 1)(0)
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and each collection would visit every imported module."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
+def cpu_seconds():
+    """Those of this process's threads, and of its children that have ended."""
+    times = os.times()
+    return times.user + times.system + times.children_user + times.children_system
+
+
+START = pytest.StashKey[float]()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    item.stash[START] = cpu_seconds()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Unlike pytest's --durations, CPU time does not depend on what else the machine runs."""
+    report = yield
+    if call.when == "call":
+        report.cpu_seconds = cpu_seconds() - item.stash[START]
+    return report
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if (count := config.getoption("--cpu")) is None:
+        return
+    by_folder, by_test = Counter(), Counter()
+    for outcome in ("passed", "failed"):
+        for report in terminalreporter.getreports(outcome):
+            seconds = getattr(report, "cpu_seconds", 0.0)
+            by_test[report.nodeid] += seconds
+            by_folder["/".join(report.fspath.split("/")[:2])] += seconds
+    terminalreporter.section(f"{by_test.total():.0f} CPU seconds")
+    for name, seconds in by_folder.most_common() + by_test.most_common(count):
+        terminalreporter.line(f"{seconds:7.1f} {name}")

@@ -1,5 +1,6 @@
 """The manual's examples run, its links work, and its reference names all that is public."""
 
+import ast
 import doctest
 import inspect
 import json
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from examples import PAGES, has_examples, with_output
 from support import ROOT
@@ -19,6 +21,7 @@ from support import ROOT
 import oslrjax as oj
 
 MODULES = (oj, oj.core, oj.families, oj.weights, oj.special, oj.plot)
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 NUMBER = r"(-?\d+\.\d+(?:e[-+]\d+)?)"
 
 
@@ -61,9 +64,31 @@ def test_the_docstrings_examples_run(module, tmp_path, monkeypatch):
     assert runner.tries and not runner.failures
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda x: x.stem)
+def code_cells(notebook):
+    cells = json.loads(notebook.read_text("utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    """With short simulations. .ci/release-check runs them as they are, in Jupyter."""
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for cell in code_cells(path):
+        source = re.sub(r"\bruns=[\d_]+", "runs=200", "".join(cell["source"]))
+        *statements, last = ast.parse(source).body
+        exec(compile(ast.Module(statements, type_ignores=[]), path.name, "exec"), names)
+        # This mode prints the value of a cell's last expression, as Jupyter would.
+        exec(compile(ast.Interactive([last]), path.name, "single"), names)
+        plt.close("all")
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_are_stored_with_their_output(path):
-    cells = [x for x in json.loads(path.read_text("utf-8"))["cells"] if x["cell_type"] == "code"]
+    cells = code_cells(path)
     kinds = {own.get("name", own["output_type"]) for cell in cells for own in cell["outputs"]}
     assert all(cell["execution_count"] for cell in cells) and kinds
     # A warning would show the path of the machine that ran it.

@@ -9,7 +9,7 @@ from .dataset_json import is_dataset_json
 from .delimited import decode
 from .export import write_table
 from .limits import FILE_BYTES
-from .messages import option, quoted
+from .messages import quoted
 from .patients import FileCohort, cohort_from_table, with_data
 from .reading import cohort_table, compare_cohorts, read_arms, read_cohort, read_with
 from .selection import Values
@@ -35,7 +35,6 @@ __all__ = [
     "is_dataset_json",
     "limits",
     "names",
-    "option",
     "quoted",
     "read_arms",
     "read_cohort",

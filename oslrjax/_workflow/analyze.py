@@ -10,7 +10,7 @@ from typing import Any
 from .. import _example
 from .._imputation import refuse_unless_poolable
 from .._inference import ALTERNATIVES, build_spec
-from .._io import FileCohort, Values, compare_cohorts, expanded, option
+from .._io import FileCohort, Values, compare_cohorts, expanded
 from .._references import NelsonAalen, as_reference, load
 from .._report import (
     Source,
@@ -32,6 +32,7 @@ from .._util import (
     check_count,
     check_flag,
     check_number,
+    option,
     warn,
 )
 from .comparison import compare

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._data import Balance, balance
-from .._io import FileCohort, option
-from .._util import InputError, warnings_to
+from .._io import FileCohort
+from .._util import InputError, option, warnings_to
 from .options import Options
 from .reading import numbers
 

@@ -8,10 +8,10 @@ import numpy as np
 from .._catalogue import exponential, standard
 from .._data import Balance
 from .._inference import OslrResult, Spec, analysis_of, compare_trial, read_trial
-from .._io import FileCohort, option
+from .._io import FileCohort
 from .._references import NelsonAalen, as_reference, nelson_aalen, population
 from .._report import warnings_of
-from .._util import InputError, Note, check_choice, factor_between, warn, warnings_to
+from .._util import InputError, Note, check_choice, factor_between, option, warn, warnings_to
 from .comparability import Weights, compare_covariates, sampling_weights
 from .fitting import fit_cohort
 from .options import Options, refuse

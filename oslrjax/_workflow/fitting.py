@@ -6,9 +6,9 @@ from typing import Any
 
 from .._catalogue import parse_family, standard
 from .._fitting import Fit, Selection, fit, select
-from .._io import FileCohort, option
+from .._io import FileCohort
 from .._models import Family, check_family, reference_of
-from .._util import InputError
+from .._util import InputError, option
 
 Families = Family | str | Iterable[Family | str]
 Covariates = str | Iterable[str] | Mapping[str, str]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from .._imputation import Pooled, impute
 from .._inference import OslrResult
-from .._io import FileCohort, option, with_data
-from .._util import InputError, Note, check_count
+from .._io import FileCohort, with_data
+from .._util import InputError, Note, check_count, option
 from .comparison import Compared
 from .options import Options
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._io import option, read_cohort
+from .._io import read_cohort
 from .._models import Family
-from .._util import Confirm, InputError
+from .._util import Confirm, InputError, option
 
 SIDES = ("control", "trial")
 READING_OPTIONS = tuple(

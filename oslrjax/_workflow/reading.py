@@ -10,18 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._io import (
-    FILE_BYTES,
-    DataTable,
-    FileCohort,
-    expanded,
-    is_dataset_json,
-    option,
-    read_arms,
-    read_with,
-)
+from .._io import FILE_BYTES, DataTable, FileCohort, expanded, is_dataset_json, read_arms, read_with
 from .._references import ReferenceLike
-from .._util import InputError, TimesWithUnit, time_metadata_of
+from .._util import InputError, TimesWithUnit, option, time_metadata_of
 from .frames import frame_table, is_frame
 from .options import READING_OPTIONS, SIDES, Options, refuse
 
