@@ -1,5 +1,6 @@
 """The subcommands, made from their flags. The module that runs one is imported only to run it."""
 
+import functools
 import importlib
 import inspect
 from typing import Annotated, Any, NamedTuple
@@ -18,6 +19,7 @@ from .flags.reconstruct import ReconstructFlags
 from .flags.shared import FAMILIES
 from .flags.simulate import SimulateFlags
 from .process import reserve_output_for_json
+from .spelling import spell_flag
 
 app = typer.Typer(
     add_completion=False,
@@ -36,6 +38,21 @@ class Invocation(NamedTuple):
     owns_process: bool
 
 
+def _flags_in_messages(context: typer.Context) -> set[str]:
+    """The flags that the running command's messages may name."""
+    commands = context.find_root().command.commands  # type: ignore[attr-defined]
+
+    def list_flags(name: str) -> set[str]:
+        options = commands[name].params
+        return {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
+
+    if context.command.name == "simulate":
+        # There these two only load code. Families and methods are chosen in the study file.
+        return list_flags("simulate") - {"--family", "--method"}
+    # A remedy may be for the analysis that follows, as in a note on a fit.
+    return list_flags(str(context.command.name)) | list_flags("analyze")
+
+
 def _register(name: str, flags: type) -> None:
     def command(context: typer.Context, **options: Any) -> None:
         from .running import run_command
@@ -44,7 +61,8 @@ def _register(name: str, flags: type) -> None:
         if invocation.owns_process and options["as_json"]:
             reserve_output_for_json()
         function = getattr(importlib.import_module(f"{__package__}.{name}"), name)
-        run_command(function, filled(flags, options), invocation.words)
+        spelling = functools.partial(spell_flag, _flags_in_messages(context))
+        run_command(function, filled(flags, options), invocation.words, spelling)
 
     first = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
     signature = inspect.Signature([first, *inspect.signature(flags).parameters.values()])

@@ -6,11 +6,10 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Callable
 from contextvars import ContextVar
 from types import FrameType
 from typing import NoReturn, TextIO
-
-from .._util import remove_partial_files
 
 INTERRUPTED = 130
 _STANDARD_ERROR = 2
@@ -18,6 +17,8 @@ _SHOW_CURSOR = "\x1b[?25h"
 
 # A command that can resume says how.
 interruption_message = ContextVar("interruption_message", default="Interrupted.")
+# A running command removes its partial files. Importing that here would delay --help.
+before_interruption: ContextVar[Callable[[], None]] = ContextVar("cleanup", default=lambda: None)
 
 
 def own_the_process() -> None:
@@ -39,7 +40,7 @@ def _end_at_once(signal_number: int, frame: FrameType | None) -> NoReturn:
     skipping that, as each output and each chunk of a checkpoint is whole once it has its name.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    remove_partial_files()
+    before_interruption.get()()
     # A progress bar hides the cursor. The write is raw, as this may have interrupted a `print`.
     start = f"{_SHOW_CURSOR}\n" if os.isatty(_STANDARD_ERROR) else ""
     with contextlib.suppress(OSError):

@@ -10,9 +10,16 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 import typer
 
 from .._runtime import describe_cache_damage, open_cache
-from .._util import InputError, separate_run, warnings_to
+from .._util import (
+    FlagSpelling,
+    InputError,
+    options_as_flags,
+    remove_partial_files,
+    separate_run,
+    warnings_to,
+)
 from .output import tell
-from .process import INTERRUPTED, interruption_message
+from .process import INTERRUPTED, before_interruption, interruption_message
 from .quoting import quote_command
 from .wording import in_flags
 
@@ -51,21 +58,26 @@ def command_line() -> str:
     return _command_line.get()
 
 
-def run_command(command: Callable[[Flags], None], flags: Flags, words: Sequence[str]) -> None:
+def run_command(
+    command: Callable[[Flags], None], flags: Flags, words: Sequence[str], spelling: FlagSpelling
+) -> None:
     """Run a subcommand, which then only has to raise `InputError` and call `warn`."""
     # What it sets in its context ends with it.
-    copy_context().run(_run, command, flags, words)
+    copy_context().run(_run, command, flags, words, spelling)
 
 
-def _run(command: Callable[[Flags], None], flags: Flags, words: Sequence[str]) -> None:
+def _run(
+    command: Callable[[Flags], None], flags: Flags, words: Sequence[str], spelling: FlagSpelling
+) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _command_line.set(quote_command(words, flags))
+    before_interruption.set(remove_partial_files)
     terminal = _Terminal()
     try:
         if note := open_cache(lambda: terminal.note(describe_cache_damage())):
             terminal.note(note)
-        with warnings_to(terminal.warning), separate_run():
+        with options_as_flags(spelling), warnings_to(terminal.warning), separate_run():
             command(flags)
             sys.stdout.flush()
     except InputError as error:

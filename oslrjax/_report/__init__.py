@@ -14,7 +14,6 @@ from .findings import (
 )
 from .headline import conclusion
 from .looks import path_table
-from .pictures import pictures
 from .report import check_report, check_report_path, report, write_page
 from .result import TrialAnalysis, findings_of
 from .tables import all_tables, beside_tables, reading_table, reference_tables, without_warnings
@@ -36,7 +35,6 @@ __all__ = [
     "findings_of",
     "listed_times",
     "path_table",
-    "pictures",
     "pooled",
     "reading_table",
     "reference_tables",

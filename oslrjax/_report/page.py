@@ -16,7 +16,7 @@ from .comparability import comparability_tables
 from .findings import Findings
 from .headline import conclusion
 from .looks import design_tables
-from .pictures import pictures
+from .drawing import pictures
 from .prose import methods
 from .survival import cohorts_table, effects_table, periods_table
 from .tables import (

@@ -26,10 +26,12 @@ from .display import _LINE_WIDTH, Displayed, Table, cell, for_console, printable
 from .errors import (
     ConvergenceError,
     DeclarationError,
+    FlagSpelling,
     InputError,
     OslrWarning,
     by_interface,
     option,
+    options_as_flags,
     warn,
     warnings_to,
 )
@@ -71,6 +73,7 @@ __all__ = [
     "ConvergenceError",
     "DeclarationError",
     "Displayed",
+    "FlagSpelling",
     "InputError",
     "Note",
     "OslrWarning",
@@ -103,6 +106,7 @@ __all__ = [
     "is_date",
     "only_reading",
     "option",
+    "options_as_flags",
     "p_equals",
     "printable",
     "protect_input",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, option_name
 from .rows import compare_labels, first_rows
 
 # R's missing integer, as it arrives through rpy2 or reticulate.
@@ -33,14 +33,22 @@ def _as_float(value: Any) -> float:
         return math.inf if value > 0 else -math.inf
 
 
+def _invalid_value(name: str, value: object, wanted: str) -> InputError:
+    """`name` is that of an option, which the error then carries, or else words for the value."""
+    return InputError(
+        f"{option_name(name)} must be {wanted}, not {value!r}.",
+        option=name if name.isidentifier() else None,
+    )
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise _invalid_value(name, value, f"one of {', '.join(map(repr, choices))}")
 
 
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
+        raise _invalid_value(name, value, "True or False")
     return bool(value)
 
 
@@ -49,7 +57,7 @@ def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> 
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool | np.timedelta64) or not whole or not low <= value <= high:
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-        raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
+        raise _invalid_value(name, value, f"a whole number {limits}")
     return int(value)
 
 
@@ -71,7 +79,7 @@ def check_number(
             limits = f"of at least {low:g}" if inclusive else f"above {low:g}"
         else:
             limits = f"from {low:g} to {high:g}" if inclusive else f"between {low:g} and {high:g}"
-        raise InputError(f"{name} must be a finite number {limits}, not {value!r}.")
+        raise _invalid_value(name, value, f"a finite number {limits}")
     return number
 
 

@@ -25,11 +25,15 @@ class InputError(ValueError):
         option: The name of the argument that is at fault, if it is one.
         kind: A fixed name for the cause, if a program may want to tell it from others. For input
             that only looks like a mistake, it is what `confirm=` takes.
+        cause: The message without a `remedy` that was given apart. A report shows this for a test
+            or plot that it tried unasked, where advice on what to pass would be out of place.
     """
 
-    def __init__(self, message: str, *, option: str | None = None, kind: str | None = None) -> None:
-        super().__init__(message)
-        self.option, self.kind = option, kind
+    def __init__(
+        self, message: str, *, remedy: str = "", option: str | None = None, kind: str | None = None
+    ) -> None:
+        super().__init__(f"{message} {remedy}" if remedy else message)
+        self.cause, self.option, self.kind = message, option, kind
 
 
 class DeclarationError(InputError):
@@ -50,6 +54,12 @@ def option(name: str, value: object = None) -> str:
     if spell_flag is not None and (flag := spell_flag(name, value)) is not None:
         return flag
     return f"{name}=" if value is None else f"{name}={value!r}"
+
+
+def option_name(name: str) -> str:
+    """An option as the subject of a sentence: `t_max` in Python, `--t-max` in a shell."""
+    spell_flag = _flag_spelling.get()
+    return (spell_flag and spell_flag(name, None)) or name
 
 
 def by_interface(*, python: str, shell: str) -> str:

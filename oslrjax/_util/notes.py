@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-from .errors import InputError, option
+from .errors import InputError, by_interface, option
 
 # What `confirm=` takes: the kind of one doubt, or of several.
 Confirm = str | Collection[str] | None
@@ -63,11 +63,15 @@ def require_confirmation(doubt: Note, confirm: Confirm, remedy: str = "") -> Not
     quote a cell.
     """
     if doubt.kind not in confirmed_kinds(confirm):
-        raise InputError(refusal_text(doubt, remedy), kind=doubt.kind)
+        raise InputError(doubt, remedy=_add_confirming(doubt, remedy), kind=doubt.kind)
     return doubt.confirmed()
 
 
 def refusal_text(doubt: Note, remedy: str = "") -> str:
     """The doubt, its remedy, and how to confirm that the input is as intended."""
-    confirming = f"If it is as you intend, pass {option('confirm', doubt.kind)}."
-    return " ".join(filter(None, (doubt, remedy, confirming)))
+    return f"{doubt} {_add_confirming(doubt, remedy)}"
+
+
+def _add_confirming(doubt: Note, remedy: str) -> str:
+    verb = by_interface(python="pass", shell="give")
+    return f"{remedy} If it is as you intend, {verb} {option('confirm', doubt.kind)}.".lstrip()

@@ -30,7 +30,7 @@ import oslrjax as oj
 from oslrjax._cli import main
 from oslrjax._inference.result import analysis_of
 from oslrjax._inference.statistic import Statistic
-from oslrjax._report.pictures import Picture
+from oslrjax._report.drawing import Picture
 from oslrjax._simulation.job import Runner, labelled_procedures, make_job
 
 F = oj.families

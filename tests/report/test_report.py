@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import oslrjax as oj
+import oslrjax._report.drawing as pictures
 from oslrjax import _example
 from oslrjax._cli import main
-from oslrjax._report import pictures
 
 OURS = "supported by its simulations only"
 

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import oslrjax as oj
-from oslrjax._cli.families import families as families_command
+import oslrjax._cli.families as families_command
 from oslrjax._runtime.threads import thread_map, thread_pool
 from oslrjax._util.errors import warn, warnings_to
 from oslrjax.plot._style import rendered
