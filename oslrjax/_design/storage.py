@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._fitting import checksum, save, stored_curve
+from .._storage import checksum
+from .._references import save, stored_curve
 from .._inference import Counts, Outcome, Spec
 from .._models import Curve, Family, ParametricReference, reference_of
 from .._protocol import Contrast, StudyEffect, Uncertainty

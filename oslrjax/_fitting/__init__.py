@@ -10,8 +10,8 @@ from .pilot import audit_size, fitter_for, from_pilot
 from .policy import Reason, has_estimate
 from .problem import capacity, padded, real_elements
 from .profile import Profile
-from .result import Fit, check_covariance, stored_curve
-from .saving import FORMAT, VERSION, checksum, digest, probe, save, signature
+from .result import Fit, check_covariance, store_curve
+from .saving import probe_curve, store_family
 from .selection import (
     COLUMNS,
     Selection,
@@ -27,8 +27,6 @@ from .traced import search_traced
 
 __all__ = [
     "COLUMNS",
-    "FORMAT",
-    "VERSION",
     "BatchFitter",
     "Conformance",
     "Fit",
@@ -45,10 +43,8 @@ __all__ = [
     "check_candidates",
     "check_covariance",
     "check_targets",
-    "checksum",
     "condenser",
     "conformance",
-    "digest",
     "event_times",
     "fit",
     "fit_or_none",
@@ -58,16 +54,15 @@ __all__ = [
     "lanes",
     "map_families",
     "padded",
-    "probe",
+    "probe_curve",
     "problem",
     "real_elements",
     "row_weights",
-    "save",
     "search_traced",
     "select",
-    "signature",
     "start_count",
-    "stored_curve",
+    "store_curve",
+    "store_family",
     "studies",
     "take",
     "timed_events",

@@ -9,16 +9,15 @@ import numpy as np
 from .._models import Curve, Model, coefficient_names, natural_slopes, normal_quantile, reference_of
 from .._protocol import find_study_counts
 from .._runtime import copy_read_only, in_float64
+from .._storage import StoredFit, write_fit
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
 from .fitted import FittedReference
 from .policy import Reason
 from .profile import Profile, profile
-from .saving import as_stored, save
+from .saving import store_fit
 from .studies import Studies
 
 if TYPE_CHECKING:
-    from typing import Any
-
     import pandas as pd
 
 
@@ -138,7 +137,7 @@ class Fit(Curve):
         Args:
             replace: Also replace a file of another kind.
         """
-        save(as_stored(self, self._information, self.notes), path, replace=replace)
+        write_fit(path, store_curve(self), replace=replace)
 
     @property
     def _slopes(self) -> np.ndarray:
@@ -210,12 +209,12 @@ class Fit(Curve):
         return Table(title, columns, self._estimates(), [*lines, *self.notes])
 
 
-def stored_curve(curve: Curve) -> "dict[str, Any]":
+def store_curve(curve: Curve) -> StoredFit:
     """What `save` writes of a fit. A known curve is stored as a published one with no error."""
     if isinstance(curve, Fit):
-        return as_stored(curve, curve._information, curve.notes)
+        return store_fit(curve, curve._information)
     known = reference_of(curve).replace(loglik=np.nan)
-    return stored_curve(Fit(family=curve.family, _reference=known, _information=known.covariance))
+    return store_curve(Fit(family=curve.family, _reference=known, _information=known.covariance))
 
 
 def check_covariance(matrix: np.ndarray) -> np.ndarray:

@@ -1,146 +1,226 @@
-"""Writing a fit as versioned JSON, with no patient rows and no code."""
+"""From a curve and its error to the schema of a saved fit, which `_storage` writes.
 
-import hashlib
-import json
+Nothing that describes a single patient may pass. What tests need of the controls is stored as
+sums: the sandwich, a life table and the variance components. `_references/loading.py` goes the
+other way.
+"""
+
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from .._models import (
-    Basis,
-    Curve,
-    CurveReference,
-    Family,
-    ParametricReference,
-    Reported,
-    column_names,
-    reference_of,
+from .._models import Curve, CurveReference, Family, ParametricReference, column_names, reference_of
+from .._protocol import (
+    AssumedVariation,
+    Departure,
+    StudyCounts,
+    VarianceComponent,
+    WeightsForOneTrial,
 )
-from .._protocol import find_study_counts
 from .._runtime import in_float64
-from .._util import Note, PathLike, write_atomically
-from .._version import __version__
-
-# docs/architecture.md says what each version added.
-FORMAT, VERSION = "oslrjax-fit", 5
-
-
-def _or_null(number: Any) -> float | None:
-    return None if math.isnan(number) else float(number)
-
-
-def probe(curve: ParametricReference, times: np.ndarray) -> np.ndarray:
-    """Λ and its gradient at some times: how a family is recognised without storing its code."""
-    columns = len(column_names(curve.formulas))
-    value, gradient = curve.cumulative(times, np.zeros((len(times), columns)) if columns else None)
-    return np.nan_to_num(np.column_stack([value, gradient]), nan=-1.0)
-
-
-def digest(basis: dict[str, Any]) -> str:
-    return checksum([basis[name] for name in (*Basis._fields, *Reported._fields)])
-
-
-def checksum(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def _comparability(curve: CurveReference) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    if weighting := curve.weighting:
-        found["weighted_patients"] = weighting.patients
-        found |= {"weighted_how": weighting.derivation} if weighting.derivation else {}
-    if find_study_counts(curve):
-        found["studies"] = {"labels": list(curve.study_labels)}
-    sources = (source.without_patients() for source in curve.variance_components)
-    errors = {source.key: _as_lists(source.fields()) for source in sources}
-    return found | ({"errors": errors} if errors else {})
-
-
-def _as_lists(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: np.asarray(x).tolist() for name, x in arrays.items() if x is not None}
-
-
-def _what_tests_check(curve: ParametricReference) -> dict[str, Any]:
-    """What the default test needs of the controls in place of their rows."""
-    scope, stored = curve.with_life_table(curve.controls).scope, {}
-    if scope.milestone:
-        stored["milestone"] = scope.milestone._asdict()
-    if (table := scope.life_table) and table.departure:
-        stored["life_table"] = _as_lists(table._replace(departure=None)._asdict())
-        stored["departure"] = _as_lists(table.departure._asdict())
-    return stored
-
-
-def signature(family: Family) -> list[list[Any]]:
-    return [[p.name, p.domain.label, list(p.shape)] for p in family.declaration.parameters]
-
-
-def save(stored: dict[str, Any], path: PathLike, *, replace: bool = False) -> None:
-    write_atomically(path, json.dumps(stored, indent=1, allow_nan=False) + "\n", replace=replace)
-
-
-def _stored_note(note: Note) -> dict[str, Any]:
-    plain = {k: x for k, x in note.fields.items() if isinstance(x, str | int) or _is_finite(x)}
-    return {"kind": note.kind, "is_warning": bool(note.is_warning), "fields": plain}
-
-
-def _is_finite(value: object) -> bool:
-    return isinstance(value, float) and math.isfinite(value)
+from .._storage import (
+    StoredBasis,
+    StoredComparability,
+    StoredDeparture,
+    StoredErrors,
+    StoredFamily,
+    StoredFit,
+    StoredFormula,
+    StoredLifeTable,
+    StoredMilestone,
+    StoredNoteKind,
+    StoredProbe,
+    StoredStudyCounts,
+    StoredStudyLabels,
+    StoredTimeMetadata,
+    StoredVariation,
+    StoredWeightsForOneTrial,
+    StoredWorking,
+)
+from .._util import InputError, Note, TimeMetadata
+from .fitted import FittedReference
 
 
 @in_float64
-def as_stored(fit: Curve, information: np.ndarray, notes: Sequence[Note]) -> dict[str, Any]:
-    curve = reference_of(fit)
-    sandwich = curve.sandwich()
-    last = _or_null(curve.scope.last)
-    times = last * np.geomspace(1e-3, 2, 24) if last else np.geomspace(1e-6, 1e9, 46)
-    stored: dict[str, Any] = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": f"oslrjax {__version__}",
-        "family": {
-            "name": fit.family.name,
-            "built_in": fit.family.is_built_in,
-            "parameters": signature(fit.family),
-            "fixed": {name: value.tolist() for name, value in fit.family._fixed.items()},
+def store_fit(curve: Curve, information: np.ndarray) -> StoredFit:
+    """Describe a curve for a file. `information` is that of its working parameters, (p, p)."""
+    reference = reference_of(curve)
+    last_time = float(reference.scope.last)
+    probe_times = _choose_probe_times(last_time)
+    stored = StoredFit(
+        family=store_family(curve.family),
+        covariates={
+            target: cast(StoredFormula, formula.to_json())
+            for target, formula in reference.formulas.items()
         },
-        "covariates": {target: design.to_json() for target, design in curve.formulas.items()},
-        "estimates": {name: np.nan_to_num(value).tolist() for name, value in fit.params.items()},
-        "working": {
-            "theta": curve.theta.tolist(),
-            "covariance": curve.covariance.tolist(),
-            "information": information.tolist(),
-            "sandwich": None if sandwich is None else sandwich.tolist(),
-            "undetermined": curve.undetermined.tolist(),
-            "irregular": list(getattr(curve, "irregular", ())),
-        },
-        "loglik": _or_null(curve.loglik),
-        "n": _or_null(curve.n_controls),
-        "events": _or_null(curve.n_events),
-        "max_time": last,
-        "background_hazard": curve.has_background,
-        "notes": list(notes),
-        "note_kinds": list(map(_stored_note, notes)),
-        "probe": {"times": times.tolist(), "values": probe(curve, times).tolist()},
+        estimates={name: np.nan_to_num(value) for name, value in curve.params.items()},
+        working=_store_working(reference, information),
+        loglik=float(reference.loglik),
+        n=float(reference.n_controls),
+        events=float(reference.n_events),
+        max_time=last_time,
+        background_hazard=reference.has_background,
+        notes=[str(note) for note in reference.notes],
+        note_kinds=[_store_note_kind(note) for note in reference.notes],
+        probe=StoredProbe(times=probe_times, values=probe_curve(reference, probe_times)),
+        comparability=_store_comparability(reference),
+    )
+    if reference.reason is not None:
+        stored["reason"] = int(reference.reason)
+    if reference.scope.first > 0:
+        stored["min_entry"] = float(reference.scope.first)
+    if time_metadata := _store_time_metadata(reference.scope.time_metadata):
+        stored["stated"] = time_metadata
+    # Only a published reference has this, and that kind is defined in the package above.
+    if (rounding := getattr(reference, "rounding", None)) is not None:
+        stored["rounding"] = rounding
+    if reference.basis is not None and reference.reported is not None:
+        stored["basis"] = StoredBasis(
+            matrix=reference.basis.matrix,
+            offset=reference.basis.offset,
+            theta=reference.reported.theta,
+            jacobian=reference.reported.jacobian,
+        )
+    if reference.covariate_ranges is not None:
+        stored["covariate_ranges"] = reference.covariate_ranges
+    return stored
+
+
+def store_family(family: Family) -> StoredFamily:
+    return StoredFamily(
+        name=family.name,
+        built_in=family.is_built_in,
+        parameters=[
+            (parameter.name, parameter.domain.label, tuple(parameter.shape))
+            for parameter in family.declaration.parameters
+        ],
+        fixed=family.fixed,
+    )
+
+
+def probe_curve(reference: ParametricReference, times: np.ndarray) -> np.ndarray:
+    """Evaluate Λ and its gradient, shape (times, 1 + p), with every covariate at 0.
+
+    A file holds no code. These values show whether a family is still the one that was fitted.
+    """
+    n_columns = len(column_names(reference.formulas))
+    covariates = np.zeros((len(times), n_columns)) if n_columns else None
+    cumulative_hazard, gradient = reference.cumulative(times, covariates)
+    return np.nan_to_num(np.column_stack([cumulative_hazard, gradient]), nan=-1.0)
+
+
+def _choose_probe_times(last_time: float) -> np.ndarray:
+    """Up to twice the controls' follow-up, or if that is not known, times for any unit."""
+    if last_time > 0:
+        return last_time * np.geomspace(1e-3, 2, 24)
+    return np.geomspace(1e-6, 1e9, 46)
+
+
+def _store_working(reference: CurveReference, information: np.ndarray) -> StoredWorking:
+    sandwich = reference.sandwich()
+    arrays = [reference.theta, reference.covariance, reference.undetermined, information, sandwich]
+    if not all(array is None or np.isfinite(array).all() for array in arrays):
+        raise InputError(
+            "This fit cannot be saved, since its estimates or their covariance are not finite. "
+            "Fit a simpler family."
+        )
+    return StoredWorking(
+        theta=reference.theta,
+        covariance=reference.covariance,
+        information=information,
+        sandwich=sandwich,
+        undetermined=reference.undetermined,
+        irregular=list(reference.irregular) if isinstance(reference, FittedReference) else [],
+    )
+
+
+def _store_note_kind(note: Note) -> StoredNoteKind:
+    """Of a note's figures, those that are texts or finite numbers are kept."""
+    fields = {
+        name: value
+        for name, value in note.fields.items()
+        if isinstance(value, str) or (isinstance(value, int | float) and math.isfinite(value))
     }
-    if curve.reason is not None:
-        stored["reason"] = int(curve.reason)
-    if curve.scope.first:
-        stored["min_entry"] = float(curve.scope.first)
-    if any(curve.scope.time_metadata):
-        stored["stated"] = {name: x for name, x in curve.scope.time_metadata._asdict().items() if x}
-    if (rounding := getattr(curve, "rounding", None)) is not None:
-        stored["rounding"] = rounding.tolist()
-    if curve.basis is not None and curve.reported is not None:
-        parts = curve.basis._asdict() | curve.reported._asdict()
-        stored["basis"] = {
-            k: np.where(np.isfinite(v), v, np.array(None)).tolist() for k, v in parts.items()
-        }
-        # The probe is made in the basis, so it cannot vouch for the basis itself.
-        stored["basis"]["sha256"] = digest(stored["basis"])
-    if curve.covariate_ranges is not None:
-        stored["covariate_ranges"] = curve.covariate_ranges.tolist()
-    more = _comparability(curve) | _what_tests_check(curve)
-    return stored | {"comparability": more | {"sha256": checksum(more)}}
+    return StoredNoteKind(kind=note.kind, is_warning=bool(note.is_warning), fields=fields)
+
+
+def _store_time_metadata(time_metadata: TimeMetadata) -> StoredTimeMetadata:
+    stored = StoredTimeMetadata()
+    if time_metadata.unit:
+        stored["unit"] = time_metadata.unit
+    if time_metadata.endpoint:
+        stored["endpoint"] = time_metadata.endpoint
+    return stored
+
+
+def _store_comparability(reference: CurveReference) -> StoredComparability:
+    stored = StoredComparability()
+    if weighting := reference.weighting:
+        stored["weighted_patients"] = weighting.patients
+        if weighting.derivation:
+            stored["weighted_how"] = weighting.derivation
+    errors = _store_variance_components(reference.variance_components)
+    if "studies" in errors:
+        stored["studies"] = StoredStudyLabels(labels=list(reference.study_labels))
+    if errors:
+        stored["errors"] = errors
+
+    scope = reference.with_life_table(reference.controls).scope
+    if milestone := scope.milestone:
+        stored["milestone"] = StoredMilestone(
+            time=milestone.time,
+            survival=milestone.survival,
+            variance=milestone.variance,
+            log_median_se=milestone.log_median_se,
+        )
+    if (table := scope.life_table) and table.departure:
+        stored["life_table"] = StoredLifeTable(
+            edges=table.edges, person_time=table.person_time, expected=table.expected
+        )
+        stored["departure"] = _store_departure(table.departure)
+    return stored
+
+
+def _store_departure(departure: Departure) -> StoredDeparture:
+    stored = StoredDeparture(
+        coefficients=departure.coefficients,
+        covariance=departure.covariance,
+        explained=departure.explained,
+    )
+    if departure.centre is not None and departure.whitening is not None:
+        stored["centre"] = departure.centre
+        stored["whitening"] = departure.whitening
+    return stored
+
+
+def _store_variance_components(components: tuple[VarianceComponent, ...]) -> StoredErrors:
+    """Keep them in their order, which is the order in which they revise a variance."""
+    stored = StoredErrors()
+    for component in components:
+        match component.without_patients():
+            case StudyCounts() as counts:
+                stored["studies"] = _store_study_counts(counts)
+            case AssumedVariation(variance=variance, df=df):
+                stored["variation"] = StoredVariation()
+                if variance is not None:
+                    stored["variation"]["variance"] = float(variance)
+                if df is not None:
+                    stored["variation"]["df"] = float(df)
+            case WeightsForOneTrial(patients=patients):
+                stored["weights_for_one_trial"] = StoredWeightsForOneTrial(patients=int(patients))
+            case _:
+                # To leave it out would make the saved fit's tests liberal.
+                raise InputError(f"A saved fit has no place for the error {component.key!r}.")
+    return stored
+
+
+def _store_study_counts(counts: StudyCounts) -> StoredStudyCounts:
+    stored = StoredStudyCounts(
+        observed=counts.observed, expected=counts.expected, variance=counts.variance
+    )
+    if counts.means is not None and counts.information is not None and counts.score is not None:
+        stored["means"] = counts.means
+        stored["information"] = counts.information
+        stored["score"] = counts.score
+    return stored

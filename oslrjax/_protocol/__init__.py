@@ -6,7 +6,7 @@ that contrast's `Uncertainty`: its own sampling variance, and any further varian
 
 from .between_studies import StudyCounts, find_study_counts
 from .contrast import Contrast, Expectation, case_mix
-from .estimated_weights import EstimatedWeights, find_weight_estimation
+from .estimated_weights import EstimatedWeights, WeightsForOneTrial, find_weight_estimation
 from .life_table import (
     Departure,
     LifeTable,
@@ -56,6 +56,7 @@ __all__ = [
     "Uncertainty",
     "VarianceComponent",
     "Weighting",
+    "WeightsForOneTrial",
     "assumption",
     "capability_in_words",
     "case_mix",

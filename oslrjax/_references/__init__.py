@@ -1,12 +1,13 @@
 """The kinds of reference that are not fitted to rows here, each in one file, and loading a fit."""
 
 from .argument import ReferenceLike, as_reference
-from .loading import load, read_saved, restored
+from .loading import load
 from .nelson_aalen import NelsonAalen, nelson_aalen
 from .population import Population, population
 from .published import published
 from .published_curve import PublishedCurve, make_published_curve
 from .published_figure import PublishedFigure, published_summary
+from .temporary import read_saved, restored, save, stored_curve
 
 __all__ = [
     "NelsonAalen",
@@ -23,4 +24,6 @@ __all__ = [
     "published_summary",
     "read_saved",
     "restored",
+    "save",
+    "stored_curve",
 ]

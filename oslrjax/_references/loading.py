@@ -1,27 +1,17 @@
-"""Reading a saved fit, and making sure that it is whole and has its own family."""
+"""From the schema of a saved fit back to a `Fit`, with checks that its parts belong together.
+
+`_storage` reads the file, verifies its checksums and migrates it. The checks here need the family:
+that it is the one that was fitted, and that the estimates and their covariance are unchanged.
+"""
 
 import dataclasses
-import json
 import math
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._catalogue import PRINTED, parse_family
-from .._fitting import (
-    FORMAT,
-    VERSION,
-    Fit,
-    FittedReference,
-    Reason,
-    check_covariance,
-    checksum,
-    digest,
-    probe,
-    signature,
-)
+from .._fitting import Fit, FittedReference, Reason, check_covariance, probe_curve, store_family
 from .._models import (
     Basis,
     CurveReference,
@@ -33,21 +23,26 @@ from .._models import (
     pack,
 )
 from .._protocol import (
+    AssumedVariation,
     Departure,
+    EstimatedWeights,
     LifeTable,
     Milestone,
     Scope,
+    StudyCounts,
     VarianceComponent,
     Weighting,
-    assumption,
+    WeightsForOneTrial,
 )
-from .._runtime import T
-from .._util import InputError, Note, PathLike, TimeMetadata, caveat, warn
+from .._storage import StoredErrors, StoredFamily, StoredFit, StoredProbe, read_fit
+from .._util import InputError, Note, PathLike, TimeMetadata, by_interface, caveat, warn
 from .published import PublishedReference
 from .published_curve import PublishedCurve, PublishedCurveFit
 from .published_figure import PublishedFigure
 
-MAX_BYTES = 50_000_000
+if TYPE_CHECKING:
+    from .._formula import Design
+
 _WITHOUT_MEANS = caveat(
     "studies_without_means",
     "This file does not hold its studies' mean covariates. If a covariate is constant within "
@@ -62,49 +57,45 @@ def load(path: PathLike, *, family: Family | None = None) -> Fit:
     >>> print(oj.load("reference.json").quantile(0.5).round(6))
     12.0
     """
-    return read_saved(path, "fit", FORMAT, VERSION, lambda stored: restored(stored, family))
+    return read_fit(path, lambda stored: restore_fit(stored, family))
 
 
-def read_saved(
-    path: PathLike, noun: str, kind: str, newest: int, restore: Callable[[dict[str, Any]], T]
-) -> T:
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is over {MAX_BYTES:,} bytes, too large to be a saved {noun}.")
-    try:
-        stored = json.loads(content)
-    except (ValueError, RecursionError):
-        stored = None
-    found = stored.get("format") if isinstance(stored, dict) else None
-    if found != kind:
-        other = f": it has the format {found!r:.40}" if found else ", or is cut short"
-        raise InputError(f"{path} is not a saved {noun}{other}. Write one with {noun}.save().")
-    if stored.get("version") not in range(1, newest + 1):
-        raise InputError(
-            f"{path} has format version {stored.get('version')!r}, and this release reads up to "
-            f"version {newest}. Upgrade oslrjax."
-        )
-    try:
-        return restore(stored)
-    except InputError as error:
-        raise InputError(f"Cannot load {path}: {error}") from None
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        raise InputError(f"{path} is damaged ({error!r}). Save the {noun} again.") from error
+def restore_fit(stored: StoredFit, family: Family | None) -> Fit:
+    """Make the fit that `stored` describes. `family` is needed unless it is built in."""
+    family = _restore_family(stored["family"], family)
+    reference = _as_stored_kind(_restore_reference(stored, family), stored, family)
+    information = _check_array(stored["working"]["information"], reference.covariance.shape)
+    check_covariance(reference.covariance)
+    _check_inverse(reference.covariance, information)
+
+    fit_kind = PublishedCurveFit if isinstance(reference, PublishedCurve) else Fit
+    fit = fit_kind(family=family, _reference=reference, _information=information)
+    if not _has_estimates(fit, stored):
+        raise _make_edited_error(family)
+    if not _matches_probe(reference, stored["probe"]):
+        # If the guard had the fit made without simplifying, only that model gives the saved curve.
+        reference = reference.replace(model=reference.model.unsimplified)
+        if not _matches_probe(reference, stored["probe"]):
+            raise _make_edited_error(family)
+        fit = dataclasses.replace(fit, family=family.without_simplifying(), _reference=reference)
+
+    studies = stored["comparability"].get("errors", {}).get("studies")
+    has_coefficients = any(formula["names"] for formula in stored["covariates"].values())
+    if studies and has_coefficients and "means" not in studies:
+        warn(_WITHOUT_MEANS)
+    return fit
 
 
-def _family(stored: dict[str, Any], family: Family | None) -> Family:
+def _restore_family(stored: StoredFamily, family: Family | None) -> Family:
     if family is None:
         if not stored["built_in"]:
+            argument = by_interface(python="family=", shell="--family FILE.py")
             raise InputError(
                 f"it is a fit of the custom family {stored['name']!r}, whose code a saved fit "
-                "does not hold. Pass that family: family= in Python, --family FILE.py in a shell."
+                f"does not hold. Pass that family: {argument}."
             )
         family = parse_family(stored["name"])
-    if signature(check_family(family)) != stored["parameters"]:
+    if store_family(check_family(family))["parameters"] != stored["parameters"]:
         raise InputError(
             f"{family.name} has other parameters than the saved {stored['name']!r}. "
             "Pass the family that was fitted."
@@ -112,8 +103,149 @@ def _family(stored: dict[str, Any], family: Family | None) -> Family:
     return family.fix(**stored["fixed"])
 
 
+def _restore_reference(stored: StoredFit, family: Family) -> CurveReference:
+    """Restore what every kind of saved reference has."""
+    working, comparability = stored["working"], stored["comparability"]
+    size = len(working["theta"])
+    formulas = _restore_formulas(stored)
+    model = family.model.with_effects(list_effects(formulas))
+    reference = CurveReference(
+        model=model,
+        theta=_check_array(working["theta"], (size,)),
+        constants=pack(model.fixed_parameters, family.fixed_values),
+        covariance=_check_array(working["covariance"], (size, size)),
+        undetermined=_check_array(working["undetermined"], (size, size)),
+        loglik=np.array(stored["loglik"], dtype=float),
+        variance_components=_restore_variance_components(comparability.get("errors", {})),
+        scope=_restore_scope(stored),
+        formulas=formulas,
+        n_controls=float(stored["n"]),
+        n_events=float(stored["events"]),
+        has_background=stored["background_hazard"],
+        notes=_restore_notes(stored),
+    )
+    if "reason" in stored:
+        reference = reference.replace(reason=np.array(Reason(stored["reason"]), np.int32))
+    if basis := stored.get("basis"):
+        reference = reference.replace(
+            basis=Basis(matrix=basis["matrix"], offset=basis["offset"]),
+            reported=Reported(theta=basis["theta"], jacobian=basis["jacobian"]),
+        )
+    if "covariate_ranges" in stored:
+        ranges = stored["covariate_ranges"].reshape(2, len(column_names(formulas)))
+        reference = reference.replace(covariate_ranges=ranges)
+    if "weighted_patients" in comparability:
+        weighting = Weighting(
+            patients=float(comparability["weighted_patients"]),
+            derivation=comparability.get("weighted_how"),
+        )
+        reference = reference.replace(weighting=weighting)
+    if studies := comparability.get("studies"):
+        reference = reference.replace(study_labels=tuple(studies["labels"]))
+    return reference
+
+
+def _as_stored_kind(reference: CurveReference, stored: StoredFit, family: Family) -> CurveReference:
+    """A file does not name its kind of reference, but only a fit to data has a log-likelihood."""
+    square = reference.covariance.shape
+    if not math.isnan(stored["loglik"]):
+        sandwich, irregular = stored["working"]["sandwich"], stored["working"]["irregular"]
+        if not all(0 <= position < reference.theta.size for position in irregular):
+            raise ValueError("an irregular parameter is not among the parameters")
+        return reference.as_kind(
+            FittedReference,
+            saved_sandwich=None if sandwich is None else _check_array(sandwich, square),
+            irregular=tuple(irregular),
+        )
+    rounding = stored["rounding"].reshape(square) if "rounding" in stored else None
+    if family.is_built_in and family.name.startswith(PRINTED):
+        return reference.as_kind(PublishedCurve, rounding=rounding)
+    if reference.scope.milestone:
+        return reference.as_kind(PublishedFigure, rounding=rounding)
+    return reference.as_kind(PublishedReference, rounding=rounding)
+
+
+def _restore_formulas(stored: StoredFit) -> dict[str, "Design"]:
+    if not stored["covariates"]:
+        return {}
+    # Formulas need pandas and formulaic, which are slow to import.
+    from .._formula import Design
+
+    return {target: Design.from_json(formula) for target, formula in stored["covariates"].items()}
+
+
+def _restore_scope(stored: StoredFit) -> Scope:
+    stated, comparability = stored.get("stated", {}), stored["comparability"]
+    time_metadata = TimeMetadata(unit=stated.get("unit"), endpoint=stated.get("endpoint"))
+    scope = Scope.between(stored.get("min_entry", 0.0), stored["max_time"], time_metadata)
+    if figure := comparability.get("milestone"):
+        milestone = Milestone(
+            time=float(figure["time"]),
+            survival=float(figure["survival"]),
+            variance=float(figure["variance"]),
+            log_median_se=float(figure["log_median_se"]),
+        )
+        scope = scope.replace(milestone=milestone)
+    if table := comparability.get("life_table"):
+        terms = comparability["departure"]
+        departure = Departure(
+            coefficients=terms["coefficients"],
+            covariance=terms["covariance"],
+            explained=terms["explained"],
+            centre=terms.get("centre"),
+            whitening=terms.get("whitening"),
+        )
+        life_table = LifeTable(
+            edges=table["edges"],
+            person_time=table["person_time"],
+            expected=table["expected"],
+            departure=departure,
+        )
+        scope = scope.replace(life_table=life_table)
+    return scope
+
+
+def _restore_variance_components(errors: StoredErrors) -> tuple[VarianceComponent, ...]:
+    """They keep the file's order, which is the order in which they revise a variance."""
+    components: dict[str, VarianceComponent] = {}
+    if counts := errors.get("studies"):
+        components["studies"] = StudyCounts(
+            observed=counts["observed"],
+            expected=counts["expected"],
+            variance=counts["variance"],
+            means=counts.get("means"),
+            information=counts.get("information"),
+            score=counts.get("score"),
+        )
+    if (variation := errors.get("variation")) is not None:
+        components["variation"] = AssumedVariation(
+            variance=variation.get("variance"), df=variation.get("df")
+        )
+    if trial := errors.get("weights_for_one_trial"):
+        components["weights_for_one_trial"] = WeightsForOneTrial(patients=int(trial["patients"]))
+    if weights := errors.get("estimated_weights"):
+        components["estimated_weights"] = EstimatedWeights(
+            change=weights["change"], of_trial=weights["of_trial"]
+        )
+    return tuple(components[key] for key in errors)
+
+
+def _restore_notes(stored: StoredFit) -> tuple[Note, ...]:
+    return tuple(
+        Note(kind["kind"], text, is_warning=kind["is_warning"], **kind["fields"])
+        for text, kind in zip(stored["notes"], stored["note_kinds"], strict=True)
+    )
+
+
+def _check_array(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the values in this shape, which JSON does not keep for an empty array."""
+    if not np.isfinite(values).all():
+        raise ValueError("the estimates or their covariance are not finite")
+    return values.reshape(shape)
+
+
 def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
-    """The probe vouches for the estimates; this does so for the covariance, and hence for V2."""
+    """Notice an edited covariance C, and so a wrong V2, by whether C I C = C still holds."""
     se = np.sqrt(covariance.diagonal())
     rounding = 1e-12 * np.abs(covariance) @ np.abs(information) @ np.abs(covariance)
     error = np.abs(covariance @ information @ covariance - covariance)
@@ -121,150 +253,26 @@ def _check_inverse(covariance: np.ndarray, information: np.ndarray) -> None:
         raise ValueError("the covariance is not the inverse of the information")
 
 
-def _comparability(stored: dict[str, Any]) -> tuple[dict[str, Any], tuple[VarianceComponent, ...]]:
-    """The fields of the origin, and the sources of error."""
-    if stored["sha256"] != checksum({k: x for k, x in stored.items() if k != "sha256"}):
-        raise ValueError("the studies, the weighting or the life table have changed")
-    found: dict[str, Any] = {}
-    if "weighted_patients" in stored:
-        patients = float(stored["weighted_patients"])
-        found["weighting"] = Weighting(patients, stored.get("weighted_how"))
-    errors = dict(stored.get("errors", {}))
-    if studies := dict(stored.get("studies", {})):
-        found["study_labels"] = tuple(map(str, studies.pop("labels")))
-        # Version 3 has the studies' counts beside their labels.
-        errors.setdefault("studies", studies)
-    if unknown := errors.keys() - VarianceComponent.kinds.keys():
-        raise InputError(f"it has an error that this release lacks ({unknown.pop()}). Upgrade.")
-    return found, tuple(
-        VarianceComponent.kinds[key](**{name: np.array(x, float) for name, x in fields.items()})
-        for key, fields in errors.items()
-    )
-
-
-def _with_summaries(scope: Scope, stored: dict[str, Any]) -> Scope:
-    """With what version 5 keeps of the controls for the default test."""
-    if "milestone" in stored:
-        figures = {name: float(value) for name, value in stored["milestone"].items()}
-        scope = dataclasses.replace(scope, milestone=Milestone(**figures))
-    if "life_table" in stored:
-        table, terms = (
-            {name: np.array(values, float) for name, values in stored[key].items()}
-            for key in ("life_table", "departure")
-        )
-        departure = Departure(*map(terms.get, Departure._fields))  # type: ignore[arg-type]
-        scope = dataclasses.replace(scope, life_table=LifeTable(**table, departure=departure))
-    return scope
-
-
-def _notes(stored: dict[str, Any]) -> list[Note]:
-    texts = list(map(str, stored["notes"]))
-    if "note_kinds" in stored:
-        return [
-            Note(str(note["kind"]), text, is_warning=bool(note["is_warning"]), **note["fields"])
-            for text, note in zip(texts, stored["note_kinds"], strict=True)
-        ]
-    # Up to version 4 a note was its text alone, and a warning unless it began so.
-    prefix = "Assumed: "
-    return [
-        assumption(text.removeprefix(prefix)) if text.startswith(prefix) else caveat("stored", text)
-        for text in texts
-    ]
-
-
-def restored(stored: dict[str, Any], family: Family | None) -> Fit:
-    designs = {}
-    if stored["covariates"]:
-        from .._formula import Design
-
-        designs = {key: Design.from_json(value) for key, value in stored["covariates"].items()}
-    working = stored["working"]
-    size = len(working["theta"])
-
-    def array(name: str, *shape: int) -> np.ndarray:
-        values = np.array(working[name], dtype=float).reshape(shape)
-        if not np.isfinite(values).all():
-            raise ValueError(f"{name} is not finite")
-        return values
-
-    def number(name: str) -> float:
-        return math.nan if stored[name] is None else float(stored[name])
-
-    added: dict[str, Any] = {}
-    errors: tuple[VarianceComponent, ...] = ()
-    stated = TimeMetadata(**{str(k): str(x) for k, x in stored.get("stated", {}).items()})
-    scope = Scope.between(float(stored.get("min_entry", 0)), number("max_time"), stated)
-    if "rounding" in stored:
-        added["rounding"] = np.array(stored["rounding"], float).reshape(size, size)
-    if "covariate_ranges" in stored:
-        columns = len(column_names(designs))
-        added["covariate_ranges"] = np.array(stored["covariate_ranges"], float).reshape(2, columns)
-    if stored["version"] > 2 or "comparability" in stored:
-        more, errors = _comparability(stored["comparability"])
-        added |= more
-        scope = _with_summaries(scope, stored["comparability"])
-    if stored["version"] == 2 or "basis" in stored:
-        basis = stored["basis"]
-        if basis["sha256"] != digest(basis):
-            raise ValueError("the basis of the covariates has changed")
-        for name, fields in (("basis", Basis), ("reported", Reported)):
-            added[name] = fields(*(np.array(basis[part], float) for part in fields._fields))
-    added |= {
-        "n_controls": number("n"),
-        "n_events": number("events"),
-        "has_background": bool(stored["background_hazard"]),
-        "formulas": designs,
-    }
-    family = _family(stored["family"], family)
-    model, information = (
-        family._model.with_effects(list_effects(designs)),
-        array("information", size, size),
-    )
-    covariance, undetermined = (array(name, size, size) for name in ("covariance", "undetermined"))
-    constants, loglik = pack(model.held, family._fixed), np.array(number("loglik"))
-    kind: type[CurveReference] = PublishedFigure if scope.milestone else PublishedReference
-    if stored["loglik"] is not None:
-        kind = FittedReference
-        added["saved_sandwich"] = working["sandwich"] and array("sandwich", size, size)
-        added["irregular"] = tuple(range(size)[index] for index in working["irregular"])
-    elif family.is_built_in and family.name.startswith(PRINTED):
-        kind = PublishedCurve
-    curve = kind(
-        model=model,
-        theta=array("theta", size),
-        constants=constants,
-        covariance=covariance,
-        undetermined=undetermined,
-        loglik=loglik,
-        variance_components=errors,
-        scope=scope,
-        reason=np.array(Reason(stored["reason"]), np.int32) if "reason" in stored else None,
-        notes=tuple(_notes(stored)),
-        **added,
-    )
-    if designs and curve.study_labels and stored["version"] < 4:
-        warn(_WITHOUT_MEANS)
-    fit_kind = PublishedCurveFit if kind is PublishedCurve else Fit
-    fit = fit_kind(family=family, _reference=curve, _information=information)
-    check_covariance(curve.covariance)
-    _check_inverse(curve.covariance, information)
-    expected = np.array(stored["probe"]["values"], dtype=float)
-    same = len(fit.names) == size and all(
+def _has_estimates(fit: Fit, stored: StoredFit) -> bool:
+    """Whether the estimates that the file shows to a reader are those that tests will use."""
+    if len(fit.names) != len(stored["working"]["theta"]):
+        return False
+    return all(
         np.allclose(np.nan_to_num(value), stored["estimates"][name], rtol=1e-9, atol=0)
         for name, value in fit.params.items()
     )
-    times, slack = (
-        np.array(stored["probe"]["times"], float),
-        1e-9 * (np.abs(expected[:, :1]) + 1e-3),
-    )
-    # If the guard put the fit on the plain path, only that path gives the saved curve.
-    for own, candidate in (
-        (family, curve),
-        (family.without_simplifying(), curve.replace(model=model.plain)),
-    ):
-        if same and np.allclose(probe(candidate, times), expected, rtol=1e-6, atol=slack):
-            return dataclasses.replace(fit, family=own, _reference=candidate)
-    raise InputError(
-        f"{fit.family.name} does not give the saved curve, so the family or the file has been "
+
+
+def _matches_probe(reference: CurveReference, probe: StoredProbe) -> bool:
+    # An element of the gradient that should be 0 has rounding errors in proportion to Λ.
+    cumulative_hazard = probe["values"][:, :1]
+    tolerance = 1e-9 * (np.abs(cumulative_hazard) + 1e-3)
+    values = probe_curve(reference, probe["times"])
+    return np.allclose(values, probe["values"], rtol=1e-6, atol=tolerance)
+
+
+def _make_edited_error(family: Family) -> InputError:
+    return InputError(
+        f"{family.name} does not give the saved curve, so the family or the file has been "
         "edited. Pass the family as it was fitted, or fit again."
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._util import InputError, PathLike
 from .documents import Format, Restored, checksum, read_document, write_document
-from .schema import Document, FloatOrNan, decode, encode
+from .schema import Document, FloatOrInfinity, FloatOrNan, decode, encode
 
 
 class StoredFamily(TypedDict):
@@ -101,8 +101,8 @@ class StoredStudyCounts(TypedDict):
 class StoredVariation(TypedDict, total=False):
     """A given variance of the log hazard between studies, with its degrees of freedom."""
 
-    variance: np.ndarray
-    df: np.ndarray
+    variance: float
+    df: FloatOrInfinity
 
 
 class StoredWeightsForOneTrial(TypedDict):
