@@ -4,7 +4,7 @@ import dataclasses
 import re
 from typing import Any
 
-from .._design import Design, Staged, sequential, single_stage
+from .._design import Design, MonitoredDesign, sequential, single_stage
 from .._design import two_stage as find_two_stage
 from .._inference import build_spec
 from .._io import FileCohort, read_with
@@ -104,7 +104,7 @@ def design(flags: DesignFlags) -> None:
     options |= given(data=read_data(flags.data, flags.reading, terms, cohort))
     reference = None if flags.at else examine(fitted)
 
-    found: Design | Staged
+    found: Design | MonitoredDesign
     simulation = given(runs=flags.runs, seed=flags.seed)
     try:
         if flags.two_stage:
@@ -136,7 +136,7 @@ def design(flags: DesignFlags) -> None:
         draw: Any = plot.bounds if staged else plot.power
         draw(found, ax=figure.subplots())
         save_figure(figure, flags.plot, replace=flags.replace)
-    if flags.output is not None and isinstance(found, Staged):
+    if flags.output is not None and isinstance(found, MonitoredDesign):
         found.save(flags.output, replace=flags.replace)
     warnings = warnings_of(cohort, fitted, found)
     if flags.as_json:

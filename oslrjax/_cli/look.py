@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._design import Look, Staged, conduct_of, load_design, path_of, plan_of, usual_ratios
+from .._design import Look, MonitoredDesign, conduct_of, load_design, path_of, plan_of, usual_ratios
 from .._io import FileCohort, expanded, read_with
 from .._models import Curve, reference_of
 from .._report import (
@@ -116,7 +116,7 @@ def look(flags: LookFlags) -> None:
         tell(f"Wrote {path}")
 
 
-def _reference(design: Staged, flags: LookFlags) -> tuple[FileCohort | None, Any]:
+def _reference(design: MonitoredDesign, flags: LookFlags) -> tuple[FileCohort | None, Any]:
     """What the looks compare the trial with, and the controls if it is their rows."""
     if design.method == "cox":
         refuse("does not go with a design for the cox test", reference=flags.reference)

@@ -1,7 +1,7 @@
 """Power, sample size and two-stage designs."""
 
 from . import single_stage
-from .conduct import Staged, plan_of, schedule_of
+from .conduct import MonitoredDesign, plan_of, schedule_of
 from .loading import load_design
 from .look import Look, conduct_of, path_of, result_in, usual_ratios
 from .plan import Plan
@@ -16,9 +16,9 @@ from .two_stage import two_stage
 __all__ = [
     "Design",
     "Look",
+    "MonitoredDesign",
     "Plan",
     "SequentialDesign",
-    "Staged",
     "TwoStageDesign",
     "conduct_of",
     "load_design",

@@ -69,7 +69,7 @@ class Data(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Staged(Displayed):
+class MonitoredDesign(Displayed):
     """A subclass gives its bounds as a `_schedule`, its `_account` of them, and its `_doubts`."""
 
     scenario: Scenario
@@ -103,6 +103,17 @@ class Staged(Displayed):
     def unit(self) -> str | None:
         """The unit of time, if the reference or the scenario stated one."""
         return self.scenario.unit
+
+    @property
+    @in_float64
+    def boundaries(self) -> Schedule:
+        """The planned bounds."""
+        return self._schedule
+
+    @property
+    def has_planned_controls(self) -> bool:
+        """Whether the controls were yet to be collected, so that a look needs their fit."""
+        return self._plan.scenario.n_control is not None
 
     @property
     def history(self) -> tuple[Look, ...]:
@@ -333,9 +344,9 @@ def _information_and_correlation(outcomes: list[Any], w: float) -> tuple[float, 
     return 1 / variance, correlation_between(outcomes, w)
 
 
-def plan_of(design: Staged) -> Plan:
+def plan_of(design: MonitoredDesign) -> Plan:
     return design._plan
 
 
-def schedule_of(design: Staged, after: Look | None = None) -> Schedule:
+def schedule_of(design: MonitoredDesign, after: Look | None = None) -> Schedule:
     return design._schedule_after(after)

@@ -11,7 +11,7 @@ from .._references import read_saved
 from .._runtime import in_float64
 from .._util import PathLike
 from . import storage
-from .conduct import Staged, plan_of, schedule_of
+from .conduct import MonitoredDesign, plan_of, schedule_of
 from .look import Conduct, Look
 from .sequential_design import SequentialDesign
 from .staged import TwoStageDesign
@@ -30,7 +30,7 @@ def load_design(path: PathLike, *, family: Family | None = None) -> Any:
     'futility'
     """
 
-    def restore(stored: dict[str, Any]) -> Staged:
+    def restore(stored: dict[str, Any]) -> MonitoredDesign:
         kind = SequentialDesign if "fractions" in stored["design"] else TwoStageDesign
         design, look = kind(**storage.design_fields(stored, family)), None
         for own in stored.get("looks", ()):

@@ -80,6 +80,33 @@ class Look(Displayed):
     _conduct: Conduct
 
     @property
+    def design(self) -> Any:
+        return self._conduct.design
+
+    @property
+    def previous(self) -> "Look | None":
+        return self._conduct.previous
+
+    @property
+    def history(self) -> "tuple[Look, ...]":
+        return path_of(self)
+
+    @property
+    def boundaries(self) -> Schedule:
+        return self._conduct.schedule
+
+    @property
+    def suggested_ratios(self) -> list[float]:
+        return usual_ratios(self)
+
+    @property
+    def conditional_power_assumes(self) -> str | None:
+        return self._conduct.future.assumed if self._conduct.future else None
+
+    def unadjusted_result(self) -> OslrResult:
+        return result_in(self)
+
+    @property
     @in_float64
     def pvalue(self) -> float:
         """One-sided. It is at most the design's `alpha` exactly if the decision is efficacy."""

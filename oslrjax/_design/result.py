@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._inference import ALTERNATIVES, Spec, Statistic
+from .._models import Curve
 from .._runtime import in_float64
 from .._simulation import Scenario, labelled_procedures, make_job, run_jobs
 from .._util import Displayed, InputError, Note, Table, cell, check_count
 from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan
 from .request import Recruitment, check_effect
-from .solving import controls_needed, solve_patients
+from .solving import controls_needed, power_or_zero, solve_patients
 from .wording import DEFAULT_KEEPS_THE_LEVEL, plan_notes, scenario_rows
 
 if TYPE_CHECKING:
@@ -69,6 +70,31 @@ class Design(Displayed):
     def unit(self) -> str | None:
         """The unit of time, if the reference or the scenario stated one."""
         return self.scenario.unit
+
+    @property
+    def has_accrual_rate(self) -> bool:
+        return self._recruitment.rates is not None
+
+    @in_float64
+    def power_curves(self, x: str, values: Any) -> dict[str, list[float]]:
+        plan, curve = self._plan, self._plan.scenario.control
+        changes = [self._recruitment.of(int(v)) if x == "n_trial" else {x: v} for v in values]
+        fit = curve._reference
+        known = fit.replace(covariance=0 * fit.covariance, undetermined=0 * fit.undetermined)
+        exact = Curve(family=curve.family, _reference=known)
+        plans = {}
+        if plan.n_control is not None:
+            plans["averaged"] = dataclasses.replace(plan, conditional=False)
+        if plan.n_control is not None and plan.scenario.n_control is None and plan.method != "cox":
+            plans["conditional"] = dataclasses.replace(plan, conditional=True)
+        if plan.method not in ("cox", "milestone"):
+            plans["known"] = plan.changed(
+                control=exact, n_control=None, control_censoring=None, control_data=None
+            )
+        return {
+            basis: [power_or_zero(each.changed(**change)) or np.nan for change in changes]
+            for basis, each in plans.items()
+        }
 
     @in_float64
     def simulate(

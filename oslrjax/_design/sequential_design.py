@@ -12,7 +12,7 @@ from .._models import Curve
 from .._protocol import UNPUBLISHED
 from .._references import NelsonAalen
 from .._util import Confirm, InputError, Note, Table, caveat, check_count, check_flag
-from .conduct import Data, Staged
+from .conduct import Data, MonitoredDesign
 from .forecast import Outlook
 from .joint import information_by
 from .look import Look
@@ -25,7 +25,7 @@ _FAR_FACTOR, _FAR_PART = 1.25, 0.1
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class SequentialDesign(Staged):
+class SequentialDesign(MonitoredDesign):
     """A one-sided trial with several looks, from `oj.sequential`. Negative Z favours the trial.
 
     Each tuple has one value for each look.

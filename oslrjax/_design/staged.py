@@ -13,7 +13,7 @@ from .._fitting import Selection
 from .._models import Curve
 from .._references import NelsonAalen
 from .._util import Confirm, InputError, Note, Table, caveat
-from .conduct import Data, Staged
+from .conduct import Data, MonitoredDesign
 from .forecast import Outlook
 from .joint import events_by, information_by
 from .look import Look
@@ -23,7 +23,7 @@ from .wording import scenario_rows
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class TwoStageDesign(Staged):
+class TwoStageDesign(MonitoredDesign):
     """A one-sided trial with an interim look, from `oj.two_stage`. Negative Z favours the trial.
 
     Attributes:

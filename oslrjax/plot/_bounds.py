@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._design import Look, Staged, conduct_of, path_of, schedule_of
+from .._design import Look, MonitoredDesign, conduct_of, path_of, schedule_of
 from .._runtime import in_float64
 from .._util import InputError
 from ._style import BLACK, BLUE, GREY, VERMILION, axes, legend_above
@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def bounds(design: Staged | Look, *, ax: "Axes | None" = None) -> "Axes":
+def bounds(design: MonitoredDesign | Look, *, ax: "Axes | None" = None) -> "Axes":
     """The bounds of a sequential or two-stage design; for a look, with the trial's path so far.
 
     A look that has taken place is drawn at its own information, with the bounds that it applied.
     """
-    if not isinstance(design, Staged | Look):
+    if not isinstance(design, MonitoredDesign | Look):
         raise InputError("Pass the result of oj.sequential or oj.two_stage, or one of its looks.")
     if isinstance(design, Look):
         path, schedule = path_of(design), conduct_of(design).schedule
