@@ -14,7 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ._data import Cohort, Columns, Times, cut_at, named_columns, terms_of, weighted
+from ._data import (
+    Cohort,
+    Columns,
+    Times,
+    conversion_factor,
+    cut_at,
+    named_columns,
+    read_time_metadata,
+    terms_of,
+    weighted,
+)
 from ._fitting import Reason, check_targets, event_times, search_traced, timed_events
 from ._inference import (
     HAZARD_RATIO,
@@ -42,7 +52,7 @@ from ._models import (
 from ._protocol import Capability
 from ._references import as_reference
 from ._runtime import Array, in_float64, is_traced, suspend_strict_flags, to_numpy
-from ._util import InputError, factor_between, time_metadata_of, warn
+from ._util import InputError, warn
 
 __all__ = ["Estimate", "Reason", "TestResult", "fit", "oslr_test"]
 
@@ -164,7 +174,7 @@ def oslr_test(
         p.name for p in model.declaration.parameters
     ]:
         raise InputError(f"This is no curve of {family.name}. Pass its own family: fit.family.")
-    if factor_between(time_metadata_of(time).unit, reference.scope.time_metadata.unit) != 1:
+    if conversion_factor(read_time_metadata(time).unit, reference.scope.time_metadata.unit) != 1:
         raise InputError("The reference and the trial have different units of time. Convert one.")
     spec, reference = _supported(spec, reference, columns)
     if not is_traced(columns, spec):

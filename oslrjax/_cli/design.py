@@ -7,7 +7,7 @@ from typing import Any
 from .._design import Design, MonitoredDesign, sequential, single_stage
 from .._design import two_stage as find_two_stage
 from .._inference import build_spec
-from .._io import FileCohort, read_with
+from .._io import FileCohort, read_patients
 from .._models import Curve, reference_of
 from .._report import examine, reading_table, reference_tables, warnings_of, without_warnings
 from .._simulation import Censoring
@@ -218,7 +218,7 @@ def _reference(flags: DesignFlags) -> tuple[FileCohort | None, Any]:
             "Give CONTROL, or a known curve as in --family weibull --at shape=1.2 --at scale=10."
         )
     if path is not None and not is_saved_fit(path):
-        cohort = read_with(
+        cohort = read_patients(
             path,
             needed=covariate_columns(formulas(flags.covariates).values(), flags.study),
             **reading.options(),

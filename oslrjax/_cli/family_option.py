@@ -11,7 +11,7 @@ from typing import Any
 from .._catalogue import CLASSIC, parse_family, standard
 from .._fitting import Fit
 from .._inference import UserMethod
-from .._io import expanded
+from .._io import expand_home
 from .._models import Family
 from .._references import load
 from .._runtime import in_float64
@@ -21,8 +21,8 @@ from .._util import InputError
 def _file_and_name(text: str) -> tuple[Path | None, str | None]:
     file, _, name = text.rpartition(":")
     if text.lower().endswith(".py"):
-        return expanded(text), None
-    return (expanded(file), name) if file.lower().endswith(".py") else (None, None)
+        return expand_home(text), None
+    return (expand_home(file), name) if file.lower().endswith(".py") else (None, None)
 
 
 def family_files(texts: Iterable[str] | None) -> list[Path]:
@@ -76,7 +76,7 @@ def chosen_estimands(texts: Iterable[str] | None) -> dict[str, Any] | None:
 
 
 def saved_fit(path: Path, texts: list[str] | None) -> Fit:
-    return load(expanded(path), family=custom_family(path, texts))
+    return load(expand_home(path), family=custom_family(path, texts))
 
 
 def custom_family(path: Path, texts: list[str] | None) -> Family | None:

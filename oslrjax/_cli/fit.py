@@ -14,8 +14,8 @@ from .._io import (
     cohort_from_table,
     cohort_table,
     names,
-    quoted,
-    read_with,
+    quote,
+    read_patients,
 )
 from .._report import examine, reading_table, reference_tables, warnings_of, without_warnings
 from .._util import Note
@@ -41,14 +41,14 @@ def fit(flags: FitFlags) -> None:
     needed = covariate_columns(formulas(flags.covariates).values(), *[*named.values()][1:])
     options = flags.reading.options() | {"needed": needed}
     if flags.upper is None:
-        cohort, ends = read_with(flags.controls, **options), None
+        cohort, ends = read_patients(flags.controls, **options), None
     else:
         refuse(
             "does not go with --upper, where 0 has a meaning", zero_time=options.get("zero_time")
         )
         cohort, ends = _read_intervals(flags.controls, flags.upper, options)
     background = numbers(cohort, flags.background_hazard, "background_hazard")
-    cohort = dataclasses.replace(cohort, notes=(*_columns_used(named), *cohort.notes))
+    cohort = cohort.with_notes([*_columns_used(named), *cohort.notes])
     fitted = fit_cohort(
         chosen_families(flags.family),
         cohort,
@@ -83,7 +83,7 @@ def _columns_used(columns: dict[str, str | None]) -> list[Note]:
     notes = []
     for role, column in columns.items():
         if column is not None:
-            text = f"{role.replace('_', ' ').capitalize()} from {quoted(column)}."
+            text = f"{role.replace('_', ' ').capitalize()} from {quote(column)}."
             notes.append(Note("column_used", text, role=role, column=column))
     return notes
 

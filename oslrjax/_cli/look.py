@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._design import Look, MonitoredDesign, conduct_of, load_design, path_of, plan_of, usual_ratios
-from .._io import FileCohort, expanded, read_with
+from .._io import FileCohort, expand_home, read_patients
 from .._models import Curve, reference_of
 from .._report import (
     Source,
@@ -44,7 +44,9 @@ def look(flags: LookFlags) -> None:
     check_json(flags.output)
     check_picture(flags.plot)
     check_report(flags.report)
-    design = load_design(expanded(flags.design), family=custom_family(flags.design, flags.family))
+    design = load_design(
+        expand_home(flags.design), family=custom_family(flags.design, flags.family)
+    )
     controls, reference = _reference(design, flags)
     designs = reference_of(reference).formulas
     needed = covariate_columns(own.formula for own in designs.values())
@@ -52,7 +54,7 @@ def look(flags: LookFlags) -> None:
     for index, path in enumerate(files, 1):
         is_last = index == len(files)
         columns = [*needed, *[flags.followed] * bool(is_last and flags.followed)]
-        last = read_with(path, needed=columns, **flags.reading.options())
+        last = read_patients(path, needed=columns, **flags.reading.options())
         if last.entry is not None:
             raise InputError(
                 "A design counts time from each patient's enrolment. Leave out --entry."
@@ -148,7 +150,7 @@ def _refitted_controls(planned: Curve, flags: LookFlags) -> tuple[FileCohort, An
     designs = reference_of(planned).formulas
     formulas = {target: design.formula for target, design in designs.items()}
     needed = covariate_columns(formulas.values(), flags.study)
-    controls = read_with(flags.controls, needed=needed, **flags.reading.options("control"))
+    controls = read_patients(flags.controls, needed=needed, **flags.reading.options("control"))
     options = {"study": labels(controls, flags.study, "study"), "confirm": flags.reading.confirm}
     return controls, fit_cohort([planned.family], controls, formulas, None, **options)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._io import quoted
+from .._io import quote
 from .._util import InputError
 
 
@@ -22,5 +22,5 @@ def listed_numbers(flag: str, text: str | None, remedy: str = "") -> list[float]
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise InputError(
-            f"{flag} takes numbers with commas between them, not {quoted(text)}.{remedy}"
+            f"{flag} takes numbers with commas between them, not {quote(text)}.{remedy}"
         ) from None

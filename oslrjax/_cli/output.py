@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._io import expanded
+from .._io import expand_home
 from .._util import _LINE_WIDTH, InputError, Table, check_output, printable, write_atomically
 from .._version import __version__
 from .process import json_stream
@@ -66,7 +66,7 @@ def check_outputs(
 ) -> None:
     """Refuse, before any long work, what could not be written. `outputs` maps kinds to files."""
     targets = {kind: path for kind, path in outputs.items() if path is not None}
-    sources = [expanded(path) for path in inputs if path is not None]
+    sources = [expand_home(path) for path in inputs if path is not None]
     for kind, path in targets.items():
         check_output(path, sources, kind=kind, replace=replace)
     if len({path.resolve() for path in targets.values()}) < len(targets):

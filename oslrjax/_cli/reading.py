@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._io import FileCohort, apply_conditions, cohort_table, expanded
+from .._io import FileCohort, apply_conditions, cohort_table, expand_home
 from .._util import InputError, Note
 from .._workflow import covariate_columns
 from .._workflow import labels as labels
@@ -34,7 +34,7 @@ def read_data(
     if path is None:
         refuse("needs --data", **{f"data_{name}": True for name in options})
         return None
-    if controls and expanded(path).resolve() == controls.path.resolve():
+    if controls and expand_home(path).resolve() == controls.path.resolve():
         if not options:
             return controls.data
         options = {k: x for k, x in reading.options().items() if k in HOW_WRITTEN} | options

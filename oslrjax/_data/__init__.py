@@ -11,12 +11,21 @@ from .checks import (
     optional_column,
     right_censored,
 )
-from .cohort import Cohort, Times, for_variance, weighted
+from .cohort import Cohort, CohortMetadata, Times, for_variance, weighted
 from .follow_up import converted, cut_at, from_time, times_at_risk
 from .kaplan_meier import KaplanMeier
 from .risk_sets import at_risk, events_at, sort_keys, two_sample, two_sample_of_sorted, weight_from
 from .ties import TOLERANCE, tie_cohorts
 from .traced import Columns, named_columns, terms_of
+from .units import (
+    TimeColumn,
+    TimeMetadata,
+    TimesWithUnit,
+    check_unit,
+    conversion_factor,
+    find_unit,
+    read_time_metadata,
+)
 from .weights import Estimation
 
 __all__ = [
@@ -24,19 +33,26 @@ __all__ = [
     "TOLERANCE",
     "Balance",
     "Cohort",
+    "CohortMetadata",
     "Columns",
     "Estimation",
     "KaplanMeier",
+    "TimeColumn",
+    "TimeMetadata",
     "Times",
+    "TimesWithUnit",
     "at_risk",
     "balance",
     "check_event_after_zero",
+    "check_unit",
     "column_like",
+    "conversion_factor",
     "converted",
     "cut_at",
     "entry_times",
     "event_flags",
     "events_at",
+    "find_unit",
     "follow_up_times",
     "for_variance",
     "from_time",
@@ -44,6 +60,7 @@ __all__ = [
     "named_columns",
     "optional_column",
     "overlap",
+    "read_time_metadata",
     "right_censored",
     "sort_keys",
     "terms_of",

@@ -19,7 +19,7 @@ from .._util import (
     caveat,
     check_choice,
     check_number,
-    compare_labels,
+    check_row_order,
     warn,
 )
 from .checks import optional_column
@@ -122,11 +122,11 @@ def balance(
     >>> oj.balance("age", trial=trial, controls=controls).summary().loc["age"].to_dict()
     {'trial': 60.0, 'controls': 55.0, 'before': 0.5}
     """
-    from .._formula import both_cohorts, confirm_doubts
+    from .._formula import confirm_doubts, make_balance_columns
 
     if (controls is None) == (means is None):
         raise InputError("Give the controls' table as controls=, or their published means=.")
-    names, of_trial, of_controls, derived, doubts = both_cohorts(formula, trial, controls)
+    names, of_trial, of_controls, derived, doubts = make_balance_columns(formula, trial, controls)
     confirmed = confirm_doubts(doubts, confirm)
     cohort, own, other = "controls", of_controls, of_trial
     if means is not None:
@@ -194,9 +194,9 @@ def _published(
     names: tuple[str, ...], derived: Mapping[str, list[str]], means: Mapping[str, float]
 ) -> np.ndarray:
     """A factor's first level may be left out, as the others imply it."""
-    from .._formula import respelt
+    from .._formula import respell_terms
 
-    means = respelt(dict(means), names) if hasattr(means, "keys") else {}
+    means = respell_terms(dict(means), names) if hasattr(means, "keys") else {}
     if set(means) - set(derived) != set(names) - set(derived):
         raise InputError(
             f"means needs one number for each of {[x for x in names if x not in derived]}, but has "
@@ -224,7 +224,7 @@ def checked_weights(given: Any, time: np.ndarray, cohort: str) -> np.ndarray | N
                 if where
                 else "This balance has no weights. Ask for weights='propensity' or 'matching'."
             )
-        compare_labels("the table given to oj.balance", SimpleNamespace(index=given._labels))
+        check_row_order("the table given to oj.balance", SimpleNamespace(index=given._labels))
         given = given.weights
     weights = optional_column("sampling_weights", given, time)
     if weights is not None and not weights.any():

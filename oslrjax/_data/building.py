@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._util import InputError, Note, rows_of, time_metadata_of
+from .._util import InputError, Note, match_rows
 from .balance import Balance, checked_weights, derivation
 from .checks import entry_times, right_censored
 from .cohort import Cohort, CohortMetadata, Times
+from .units import read_time_metadata
 from .weights import effective_size, extreme_weights
 
 
@@ -31,8 +32,8 @@ def make_cohort(
     >>> print(oj.make_cohort([2, 5, 9], [1, 0, 1]).event.sum())
     2
     """
-    time_metadata = time_metadata_of(time, unit)
-    with rows_of(time):
+    time_metadata = read_time_metadata(time, unit)
+    with match_rows(time):
         times, is_event = right_censored(time, event, role)
         entries = entry_times(entry, times, is_event)
         cohort_name = "trial" if role == "trial" else "controls"

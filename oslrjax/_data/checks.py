@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._util import InputError, as_column, in_label_order, refuse_rows, rows_of
+from .._util import InputError, align_to_times, as_column, match_rows, refuse_rows
 
 MAX_ROWS = 50_000_000
 
 
 def column_like(name: str, values: Any, time: np.ndarray) -> np.ndarray:
-    column = as_column(name, in_label_order(name, values))
+    column = as_column(name, align_to_times(name, values))
     if len(column) != len(time):
         raise InputError(
             f"{name} has {len(column)} values for {len(time)} times, so row "
@@ -31,7 +31,7 @@ def check_non_negative(name: str, column: np.ndarray) -> np.ndarray:
 
 
 def follow_up_times(name: str, values: Any) -> np.ndarray:
-    time = as_column(name, in_label_order(name, values))
+    time = as_column(name, align_to_times(name, values))
     if not 0 < len(time) <= MAX_ROWS:
         raise InputError(
             f"{name} has {len(time):,} rows; the limit is {MAX_ROWS:,}. Use weights for like rows."
@@ -65,7 +65,7 @@ def check_event_after_zero(name: str, time: np.ndarray, event: np.ndarray) -> No
 def right_censored(time: Any, event: Any, cohort: str = "") -> tuple[np.ndarray, np.ndarray]:
     """Times as float64 and events as booleans. `cohort` prefixes their names in messages."""
     prefix = f"{cohort}_" if cohort else ""
-    with rows_of(time):
+    with match_rows(time):
         times = follow_up_times(f"{prefix}time", time)
         return times, event_flags(f"{prefix}event", event, times)
 

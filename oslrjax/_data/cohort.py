@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from .._runtime import Array, namespace
-from .._util import Note, TimeMetadata
+from .._util import Note
+from .units import TimeMetadata
 from .weights import Estimation
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._util import InputError, Note, caveat, first_rows
+from .._util import InputError, Note, caveat, describe_rows
 
 
 class Estimation(NamedTuple):
@@ -84,7 +84,7 @@ def tilted(
         )
     if (alone := pulls < 1e-7).any():
         raise InputError(
-            f"No control is like the trial's {first_rows(alone)}: their propensity score is 1, so "
+            f"No control is like the trial's {describe_rows(alone)}: their propensity score is 1, so "
             "no weights can stand in for them. Merge rare levels, or leave those patients out."
         )
     estimation = Estimation(x, -pushes[:, None] * x @ inverse, pulls[:, None] * goal @ inverse)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._data import conversion_factor
 from .._fitting import best_of
 from .._inference import (
     Analysis,
@@ -32,7 +33,6 @@ from .._util import (
     caveat,
     check_count,
     confirmed_kinds,
-    factor_between,
     require_confirmation,
     warn,
 )
@@ -160,7 +160,7 @@ class MonitoredDesign(Displayed):
                 "A design's looks take no population or background hazard. Pass the curve that "
                 "it was planned with."
             )
-        if factor_between(given.unit, self.unit) != 1:
+        if conversion_factor(given.unit, self.unit) != 1:
             raise InputError(
                 f"The design is in {self.unit} but this reference in {given.unit}. Fit the "
                 "controls in the design's unit."

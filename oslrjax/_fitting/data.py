@@ -17,6 +17,7 @@ from .._data import (
     follow_up_times,
     make_cohort,
     optional_column,
+    read_time_metadata,
     weight_warnings,
 )
 from .._models import (
@@ -36,7 +37,6 @@ from .._util import (
     option,
     refuse_rows,
     require_confirmation,
-    time_metadata_of,
 )
 from .studies import with_study_column
 
@@ -97,7 +97,7 @@ def prepare_controls(
 ) -> Cohort:
     """The controls as any family's fit takes them, from the arguments of `oj.fit`."""
     confirm = confirmed_kinds(confirm)
-    time_metadata = time_metadata_of(time, unit)
+    time_metadata = read_time_metadata(time, unit)
     controls = _read_follow_up(time, event, entry, upper, weights, sampling_weights)
     background = optional_column("background_hazard", background_hazard, controls.time)
     if background is not None and controls.upper is not None:

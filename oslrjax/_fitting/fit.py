@@ -30,7 +30,7 @@ from .._models import (
 )
 from .._protocol import EstimatedWeights, Scope, Weighting
 from .._runtime import in_float64
-from .._util import Confirm, InputError, Note, caveat, require_confirmation, rows_of, warn
+from .._util import Confirm, InputError, Note, caveat, match_rows, require_confirmation, warn
 from .audit import kernels_are_right
 from .basis import choose_basis, find_centred_targets, report_in_original_columns
 from .data import check_targets, event_times, prepare_controls, row_weights, timed_events
@@ -93,7 +93,7 @@ def fit(
     0.1
     """
     check_family(family)
-    with rows_of(time):
+    with match_rows(time):
         controls = prepare_controls(
             time,
             event,

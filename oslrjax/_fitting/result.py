@@ -122,9 +122,9 @@ class Fit(Curve):
         `confirm` that.
         """
         if isinstance(parameter, str) and ":" in parameter:
-            from .._formula import respelt
+            from .._formula import respell_terms
 
-            (parameter,) = respelt({parameter: None}, self.names)
+            (parameter,) = respell_terms({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)
         reference = reference_of(self)
         if not isinstance(reference, FittedReference):

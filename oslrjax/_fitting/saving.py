@@ -10,6 +10,7 @@ from typing import cast
 
 import numpy as np
 
+from .._data import TimeMetadata
 from .._models import Curve, CurveReference, Family, ParametricReference, column_names, reference_of
 from .._protocol import (
     AssumedVariation,
@@ -38,7 +39,7 @@ from .._storage import (
     StoredWeightsForOneTrial,
     StoredWorking,
 )
-from .._util import InputError, Note, TimeMetadata
+from .._util import InputError, Note
 from .fitted import FittedReference
 
 

@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 
 from .._models import Family, check_family
 from .._runtime import T, thread_map
-from .._util import Confirm, ConvergenceError, Displayed, InputError, Table, check_choice, rows_of
+from .._util import (
+    Confirm,
+    ConvergenceError,
+    Displayed,
+    InputError,
+    Table,
+    check_choice,
+    match_rows,
+)
 from .data import prepare_controls
 from .fit import confirm_covariance, fit_controls, issue_warnings
 from .result import Fit
@@ -104,7 +112,7 @@ def select(
     """
     check_choice("criterion", criterion, ("aic", "bic"))
     candidates = check_candidates(families)
-    with rows_of(time):
+    with match_rows(time):
         controls = prepare_controls(time, event, confirm=confirm, **options)
 
     def attempt(family: Family) -> Fit | str:

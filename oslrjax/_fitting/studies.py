@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Cohort
-from .._formula import read_column
+from .._formula import read_covariate
 from .._models import CurveReference
 from .._protocol import StudyCounts
 from .._util import Displayed, InputError, Note, Table, caveat, cell, check_number, option
@@ -78,7 +78,7 @@ def with_study_column(controls: Cohort, study: ArrayLike) -> Cohort:
     count = len(controls.event)
     if np.ndim(study) != 1 or np.shape(study)[0] != count:
         raise InputError(f"study needs one label for each of the {count:,} patients.", option=STUDY)
-    values, codes = np.unique(read_column({STUDY: study}, STUDY, count)[0], return_inverse=True)
+    values, codes = np.unique(read_covariate({STUDY: study}, STUDY, count)[0], return_inverse=True)
     if len(values) < 2 or controls.upper is not None or controls.background is not None:
         raise InputError(
             f"{option(STUDY)} needs at least two studies, exact event times and no background "

@@ -1,45 +1,54 @@
-"""Covariate formulas."""
+"""Covariate formulas, written as in R: from "age + log(nodes) + sex" and a table to a matrix.
 
-from .balancing import both_cohorts, joined
+`Design` is the way in. formulaic parses a formula, codes its contrasts and supplies most of the
+transforms. It would pass the expressions to `eval`, so that opening a saved fit could run any code.
+They are therefore checked against a small grammar (`grammar.py`, `parsing.py`) and interpreted
+here (`evaluation.py`).
+"""
+
 from .columns import (
     Covariate,
-    as_numbers,
+    TableLike,
+    as_data_frame,
     as_series,
-    column_names,
     count_rows,
     find_column,
-    folded,
-    read_column,
-    require_full_rank,
+    fold_text,
+    list_columns,
+    read_covariate,
+    texts_to_numbers,
 )
 from .design import Design, confirm_covariates
 from .doubts import Doubt, confirm_doubts
 from .evaluation import Evaluation
-from .grammar import OPERATORS, PLAIN, Parsed
-from .size import MAX_COLUMNS, too_many_columns
-from .spelling import respelt
+from .grammar import ELEMENTWISE_FUNCTIONS, OPERATORS, respell_terms
+from .matrix import MAX_COLUMNS, require_full_rank, too_many_columns
+from .parsing import ParsedFormula
+from .stacking import make_balance_columns, stack_covariates
 
 __all__ = [
+    "ELEMENTWISE_FUNCTIONS",
     "MAX_COLUMNS",
     "OPERATORS",
-    "PLAIN",
     "Covariate",
     "Design",
     "Doubt",
     "Evaluation",
-    "Parsed",
-    "as_numbers",
+    "ParsedFormula",
+    "TableLike",
+    "as_data_frame",
     "as_series",
-    "both_cohorts",
-    "column_names",
     "confirm_covariates",
     "confirm_doubts",
     "count_rows",
     "find_column",
-    "folded",
-    "joined",
-    "read_column",
+    "fold_text",
+    "list_columns",
+    "make_balance_columns",
+    "read_covariate",
     "require_full_rank",
-    "respelt",
+    "respell_terms",
+    "stack_covariates",
+    "texts_to_numbers",
     "too_many_columns",
 ]

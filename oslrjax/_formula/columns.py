@@ -1,298 +1,405 @@
-"""Reading covariate columns, and refusing those that cannot be used."""
+"""Reading a covariate from a user's table, whichever library made that.
+
+A column becomes a `Covariate`: text, or numbers, dates or durations as float64. Two cohorts may
+hold one covariate differently, as when one file has value labels and the other only their codes,
+and `Covariate.convert_to` makes them alike where that loses nothing.
+"""
 
 import contextlib
 import re
-from collections.abc import Mapping
-from datetime import date
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._util import (
-    CODES,
-    FROM_FILE,
     R_MISSING,
+    VALUE_CODES_KEY,
     InputError,
-    first_rows,
-    in_label_order,
-    only_reading,
+    align_to_times,
+    by_interface,
+    check_row_order,
+    describe_rows,
+    is_from_file,
+    match_rows,
+    parse_unambiguous_date,
     refuse_r_class,
 )
+from .matrix import require_finite
 
-KINDS = ("numbers", "text", "dates", "durations")
-_NUMERIC = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
-_LOGICAL = {"true": 1.0, "false": 0.0}
+if TYPE_CHECKING:
+    import pandas as pd
+
+ColumnKind = Literal["numbers", "text", "dates", "durations"]
+COLUMN_KINDS = get_args(ColumnKind)
+# A level of a factor.
+Level = str | float
+# The number behind each value label.
+ValueCodes = dict[str, float]
+
+# As pandas' `infer_dtype` names them.
+_NUMERIC_TYPES = ("floating", "integer", "mixed-integer-float", "boolean", "decimal")
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 # What Excel, LibreOffice and Google Sheets write where a formula failed.
 _SPREADSHEET_ERROR = re.compile(
     r"\s*(#[^\W\d][\w/]*[!?]|#[¡¿][\w/]+[!?]|#N/[AD]|#NV|Err:\d{3}|#{3,})\s*"
 )
-_DAY = np.timedelta64(1, "D")
+
+
+class TableLike(Protocol):
+    """Columns by name: a dict, a data frame of pandas, polars or Arrow, or a structured array."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+    def __len__(self) -> int: ...
 
 
 class Covariate(NamedTuple):
-    """`values` are text objects, or else float64, with dates and durations in days."""
+    """One column of covariates.
 
-    values: NDArray
-    # Of its levels, if it is declared to have them.
-    order: list[Any] | None
-    kind: str
+    Attributes:
+        values: Strings with None for what is missing, or else float64 with NaN. Dates and
+            durations are in days.
+        levels: The order of its levels, if it is declared as categorical.
+        from_file: Whether we read it from a file, so that its type was not the user's choice.
+        codes: If its texts are a file's value labels, the number behind each.
+        is_logical: Whether its numbers were True and False.
+    """
+
+    values: np.ndarray
+    kind: ColumnKind
+    levels: list[Level] | None = None
     from_file: bool = False
-    # The number behind each text, if those are a file's value labels.
-    codes: dict[str, float] | None = None
-    # Whether its numbers were True and False.
-    logical: bool = False
+    codes: ValueCodes | None = None
+    is_logical: bool = False
+
+    order = property(lambda self: self.levels)  # TEMPORARY
 
     @property
     def missing(self) -> NDArray[np.bool_]:
-        return (
-            np.equal(self.values, np.array(None)) if self.kind == "text" else np.isnan(self.values)
+        if self.kind == "text":
+            return np.equal(self.values, np.array(None))
+        return np.isnan(self.values)
+
+    def convert_to(
+        self, kind: ColumnKind, levels: Sequence[Level] | None, codes: ValueCodes | None
+    ) -> "Covariate":
+        """Return it as another cohort holds it, with that cohort's levels and their codes.
+
+        If that cannot be done it is returned as it is, for the caller to refuse. Text that the
+        user gave in memory is never reinterpreted.
+        """
+        if self.kind == "text" and not self.from_file:
+            return self
+        if kind == "numbers":
+            return self.to_numbers()
+        if kind != "text" or not levels:
+            return self
+
+        matches = self._match_levels(levels, codes)
+        if any(matches.values()):
+            texts = [
+                None if is_missing else matches[value] or format_level(value)
+                for value, is_missing in zip(self.values, self.missing, strict=True)
+            ]
+            values = np.array(texts, dtype=object)
+            return Covariate(values=values, kind="text", from_file=self.from_file, codes=codes)
+        # "yes" may be TRUE by its code, but two files' own labels need not share their codes.
+        if self.kind == "text" and not (codes and self.codes):
+            numbers = self.to_numbers()
+            if numbers.kind == "numbers":
+                converted = numbers.convert_to(kind, levels, codes)
+                return converted if converted.kind == "text" else self
+        return self
+
+    def to_numbers(self) -> "Covariate":
+        """Return text as numbers if it all is numbers, or their labels; else return it as it is."""
+        numbers = texts_to_numbers(self.values, self.codes) if self.kind == "text" else None
+        if numbers is None:
+            return self
+        levels = None
+        if self.levels:
+            levels = texts_to_numbers(np.array(self.levels, dtype=object), self.codes)
+        return Covariate(
+            values=numbers,
+            kind="numbers",
+            levels=None if levels is None else levels.tolist(),
+            from_file=True,
         )
 
-    def like(
-        self, kind: str, levels: list[Any] | None, codes: dict[str, float] | None = None
-    ) -> "Covariate":
-        """As another cohort has it, where nothing is lost. Formats differ in what they declare."""
-        values = self.values
-        if (self.kind, kind) == ("text", "numbers") and self.from_file:
-            numbers = as_numbers(values, self.codes)
-            order = self.order and as_numbers(np.array(self.order, dtype=object), self.codes)
-            listed = order.tolist() if isinstance(order, np.ndarray) else None
-            return self if numbers is None else Covariate(numbers, listed, kind, True)
-        if kind != "text" or not levels or (self.kind == kind and not self.from_file):
-            return self
-        coded = codes if codes and self.kind == "numbers" else {}
-        keys = [coded.get(level, _key(level, self.kind)) for level in levels]
-        spelt = {key: x for key, x in zip(keys, levels, strict=True) if keys.count(key) == 1}
-        known = {x: x if x in levels else spelt.get(_key(x, self.kind)) for x in set(values)}
-        if not any(known.values()):
-            # "yes" may be TRUE by its code, but two files' own labels need not share their codes.
-            by_code = self.kind == "text" and not (codes and self.codes)
-            own = self.like("numbers", None) if by_code else self
-            found = self if own is self else own.like(kind, levels, codes)
-            return found if found.kind == kind else self
-        texts = [known.get(x) or (None if x is None or x != x else level_name(x)) for x in values]
-        return Covariate(np.array(texts, dtype=object), None, kind, self.from_file, codes)
+    def _match_levels(
+        self, levels: Sequence[Level], codes: ValueCodes | None
+    ) -> dict[Level, Level | None]:
+        """Return, for each of its values, the one level that it is another spelling of."""
+        by_key: dict[Level, Level | None] = {}
+        for level in levels:
+            key = _make_key(level, self.kind)
+            if codes and self.kind == "numbers" and isinstance(level, str):
+                key = codes.get(level, key)
+            by_key[key] = None if key in by_key else level
+        return {
+            value: value if value in levels else by_key.get(_make_key(value, self.kind))
+            for value in set(self.values[~self.missing])
+        }
 
 
-def _key(value: Any, kind: str) -> Any:
-    """What two spellings of one level share."""
+def _make_key(value: Level, kind: ColumnKind) -> Level:
+    """Return what two spellings of one level share, beside a column of this kind."""
     if not isinstance(value, str):
         return value
     with contextlib.suppress(ValueError):
-        if kind == "dates" and (moment := only_reading(value)):
+        if kind == "dates" and (moment := parse_unambiguous_date(value)):
             return days_since_1970(moment)
         if kind != "text":
-            return float(_LOGICAL.get(folded(value), value))
-    return folded(value)
+            return float(_BOOLEANS.get(fold_text(value), value))
+    return fold_text(value)
 
 
-def folded(text: Any) -> str:
+def fold_text(text: object) -> str:
+    """Remove differences of letter case and of spacing."""
     return " ".join(str(text).casefold().split())
 
 
-def level_name(level: Any) -> str:
+def format_level(level: Level) -> str:
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)
 
 
-def _as_number(text: str | None, codes: dict[str, float] | None) -> float | None:
-    """NaN for a missing value, and None for text that is no finite number."""
+def _text_to_number(text: str | None, codes: ValueCodes | None) -> float | None:
+    """Return NaN for a missing value, and None for text that is no finite number."""
     if text is None:
         return np.nan
     try:
-        number = float((codes or {}).get(text, _LOGICAL.get(folded(text), text)))
+        number = codes[text] if codes and text in codes else _BOOLEANS.get(fold_text(text), text)
+        return float(number) if np.isfinite(float(number)) else None
     except ValueError:
         return None
-    return number if np.isfinite(number) else None
 
 
-def words_among(texts: NDArray, codes: dict[str, float] | None = None) -> str:
-    """The first rows that are no numbers, with their cells; or the first of all if none is."""
-    words = {text for text in set(texts.tolist()) if _as_number(text, codes) is None}
-    return first_rows([not words or text in words for text in texts], texts)
-
-
-def as_numbers(texts: NDArray, codes: dict[str, float] | None = None) -> NDArray[np.float64] | None:
-    """Value labels give their codes, and TRUE and FALSE give 1 and 0."""
-    known = {text: _as_number(text, codes) for text in set(texts.tolist())}
-    if None in known.values():
+def texts_to_numbers(
+    texts: np.ndarray, codes: ValueCodes | None = None
+) -> NDArray[np.float64] | None:
+    """Convert all the texts, or return None. A label gives its code, TRUE 1 and FALSE 0."""
+    numbers = {text: _text_to_number(text, codes) for text in set(texts.tolist())}
+    if None in numbers.values():
         return None
-    return np.array([known[text] for text in texts.tolist()], dtype=np.float64)
+    return np.array([numbers[text] for text in texts.tolist()], dtype=np.float64)
 
 
-def days_since_1970(moment: Any) -> float:
-    """By its own clock, whatever its time zone."""
+def describe_non_numbers(texts: np.ndarray, codes: ValueCodes | None = None) -> str:
+    """Name the first rows that are no numbers, with their cells; or the first of all if none is."""
+    words = {text for text in set(texts.tolist()) if _text_to_number(text, codes) is None}
+    return describe_rows([not words or text in words for text in texts], texts)
+
+
+def days_since_1970(moment: "date | np.datetime64 | pd.Period") -> float:
+    """By the moment's own clock, whatever its time zone. A period counts from its start."""
     moment = getattr(moment, "start_time", moment)
-    local = moment.replace(tzinfo=None) if getattr(moment, "tzinfo", None) else moment
-    text = local.isoformat()[:26] if isinstance(local, date) else str(local)
-    return (np.datetime64(text) - np.datetime64("1970-01-01")) / _DAY
+    if isinstance(moment, datetime):
+        text = moment.replace(tzinfo=None).isoformat(timespec="microseconds")
+    else:
+        text = str(moment)
+    return (np.datetime64(text) - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
 
-def count_rows(data: Any) -> int:
+def name_imputation() -> str:
+    """Name the way to impute missing covariates, for a remedy."""
+    return by_interface(python="oj.impute", shell="analyze --missing impute")
+
+
+def list_columns(data: object) -> list | None:
+    """Return the names of a table's columns, or None if this is no table."""
     if isinstance(data, Mapping):
-        sized = {name: column for name, column in data.items() if not _is_scalar(column)}
-        lengths = {name: len(column) for name, column in sized.items()}
+        return list(data)
+    # Arrow's `columns` are the arrays themselves.
+    for attribute in ("column_names", "columns"):
+        if hasattr(data, attribute):
+            return list(getattr(data, attribute))
+    fields = getattr(getattr(data, "dtype", None), "names", None)
+    return None if fields is None else list(fields)
+
+
+def count_rows(data: TableLike) -> int:
+    """Check that this is a table, and count its rows. In a dict, a scalar stands for a column."""
+    if isinstance(data, Mapping):
+        lengths = {name: len(column) for name, column in data.items() if not _is_scalar(column)}
         if len(set(lengths.values())) > 1:
             raise InputError(f"The columns differ in length: {lengths}. Give one value a patient.")
-        rows = max(lengths.values(), default=1)
-    elif column_names(data) is not None and hasattr(data, "__len__"):
-        rows = len(data)
+        n_rows = max(lengths.values(), default=1)
+    elif list_columns(data) is not None and hasattr(data, "__len__"):
+        n_rows = len(data)
     else:
         raise InputError(
             f"Give covariates as a DataFrame or a dict of columns, not as {type(data).__name__}."
         )
-    if rows == 0:
+    if n_rows == 0:
         raise InputError("The covariates have no rows. Give one row for each patient.")
-    return rows
+    return n_rows
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: object) -> bool:
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
-def column_names(data: Any) -> list[Any] | None:
-    """Of a dict, a frame of pandas, polars or Arrow, or a structured array."""
-    of_fields = getattr(getattr(data, "dtype", None), "names", None)
-    names = getattr(data, "column_names", getattr(data, "columns", of_fields))
-    return list(data) if isinstance(data, Mapping) else None if names is None else list(names)
-
-
-def find_column(data: Any, name: str) -> Any:
-    """The data's own name for it. Those of a file match in any letter case, as in options."""
-    present = column_names(data) or []
-    alike = [own for own in present if folded(own) == folded(name)]
-    found = [own for own in alike if own == name]
-    found = found or alike * (FROM_FILE in getattr(data, "attrs", ()))
-    if len(found) != 1:
-        hint = f" Did you mean {alike[0]!r}?" if alike and name not in alike else ""
+def find_column(data: TableLike, name: str) -> str:
+    """Return the table's own name for a column. A file's names match in any letter case."""
+    present = list_columns(data) or []
+    similar = [other for other in present if fold_text(other) == fold_text(name)]
+    matches = [other for other in similar if other == name]
+    if not matches and is_from_file(data):
+        matches = similar
+    if len(matches) != 1:
+        suggestion = f" Did you mean {similar[0]!r}?" if similar and name not in similar else ""
         raise InputError(
-            f"The formula needs one column {name!r}, but the data have {len(found)}.{hint} "
+            f"The formula needs one column {name!r}, but the data have {len(matches)}.{suggestion} "
             f"Their columns are {present!r:.300}. Correct the formula or rename the column."
         )
-    return found[0]
+    return matches[0]
 
 
-def as_series(column: Any, name: str, rows: int) -> Any:
+def as_series(column: Any, name: str, n_rows: int) -> "pd.Series":
+    """Convert a column of any library to pandas, with any order of levels that it declares."""
     import pandas as pd
 
     refuse_r_class(f"Column {name!r}", column)
     if _is_scalar(column):
-        column = [column[()] if isinstance(column, np.ndarray) else column] * rows
+        column = [column[()] if isinstance(column, np.ndarray) else column] * n_rows
     elif hasattr(column, "to_pylist"):  # Arrow
         column = column.to_pandas()
-    elif hasattr(column, "to_pandas"):  # polars: only an Enum declares an order
-        enum = type(column.dtype).__name__ == "Enum"
-        column = (
-            pd.Categorical(list(column), list(column.dtype.categories)) if enum else list(column)
-        )
+    elif hasattr(column, "to_pandas"):  # polars, where only an Enum declares an order
+        if type(column.dtype).__name__ == "Enum":
+            column = pd.Categorical(list(column), list(column.dtype.categories))
+        else:
+            column = list(column)
     if getattr(column, "ndim", 1) != 1 or isinstance(column, Mapping | set):
         raise InputError(f"Column {name!r} must be a flat sequence with one value a patient.")
     return pd.Series(column)
 
 
-def read_column(data: Any, name: str, rows: int, *, allow_missing: bool = False) -> Covariate:
-    """What is missing is an error, or else NaN among numbers and None among text."""
+def as_data_frame(data: TableLike) -> "pd.DataFrame":
+    """Copy any table to a pandas data frame. Only such a frame keeps its row labels."""
+    import pandas as pd
+
+    n_rows = count_rows(data)
+    if isinstance(data, pd.DataFrame):
+        return data.copy()
+    names = list_columns(data) or []
+    with match_rows(data):
+        for name in names:
+            check_row_order(f"column {name!r}", data[name])
+    columns = {name: as_series(data[name], name, n_rows).reset_index(drop=True) for name in names}
+    return pd.DataFrame(columns)
+
+
+def read_covariate(
+    data: TableLike, name: str, n_rows: int, *, allow_missing: bool = False
+) -> Covariate:
+    """Read a column, with its rows in the order of the cohort's times."""
     import pandas as pd
 
     key = find_column(data, name)
-    column = in_label_order(f"column {name!r}", data[key], data)
-    series, order = as_series(column, name, rows), None
-    if series.dtype == "category":
-        levels = series.cat.categories
-        numeric = levels.inferred_type in _NUMERIC
-        order = [float(x) if numeric else str(x) for x in levels]
-        series = pd.Series(np.array([*order, None], dtype=object)[series.cat.codes])
-    elif pd.api.types.infer_dtype(series) in ("interval", "bytes"):
-        series = series.astype(object).map(
-            lambda x: x.decode() if isinstance(x, bytes) else str(x), "ignore"
-        )
-    missing = series.isna().to_numpy()
-    found = pd.api.types.infer_dtype(series[~missing])
-    if found == "string":
-        missing = missing | (series.astype(object).where(~missing, "").str.strip() == "").to_numpy(
-            bool
-        )
-    elif found == "integer":
-        missing = missing | (series.to_numpy(np.float64, na_value=np.nan) == R_MISSING)
+    column = align_to_times(f"column {name!r}", data[key], data)
+    series, levels = _simplify_series(as_series(column, name, n_rows))
+    inferred_type = pd.api.types.infer_dtype(series.dropna())
+    missing = _flag_missing(series, inferred_type)
     if missing.any() and not allow_missing:
         raise InputError(
-            f"Column {name!r} is missing in {first_rows(missing)}. No row is dropped for you, as "
-            "that can bias the result: impute the values with oj.impute, or leave this covariate "
-            "out of the formula."
+            f"Column {name!r} is missing in {describe_rows(missing)}. No row is dropped for you, "
+            f"as that can bias the result: impute the values with {name_imputation()}, or leave "
+            "this covariate out of the formula."
         )
-    given, from_file = series[~missing], FROM_FILE in getattr(data, "attrs", ())
-    if found == "string":
+
+    if inferred_type == "string":
         texts = np.full(len(series), None, dtype=object)
-        texts[~missing] = list(map(str, given))
+        texts[~missing] = list(map(str, series[~missing]))
         _refuse_spreadsheet_errors(name, texts)
-        codes = getattr(data, "attrs", {}).get(CODES, {}).get(key)
-        labelled = codes and set(texts[~missing]) <= codes.keys()
-        return Covariate(texts, order, "text", from_file, codes if labelled else None)
-    values, kind = np.zeros(len(series)), "numbers"
-    if found in _NUMERIC or not len(given):
+        codes = getattr(data, "attrs", {}).get(VALUE_CODES_KEY, {}).get(key)
+        # The user may have recoded the column since it was read.
+        are_labels = codes and set(texts[~missing]) <= codes.keys()
+        return Covariate(
+            values=texts,
+            kind="text",
+            levels=levels,
+            from_file=is_from_file(data),
+            codes=codes if are_labels else None,
+        )
+
+    values, kind = _convert_to_floats(name, series, missing, inferred_type)
+    require_finite(name, values)
+    return Covariate(
+        values=np.where(missing, np.nan, values),
+        kind=kind,
+        levels=levels,
+        from_file=is_from_file(data),
+        is_logical=inferred_type == "boolean",
+    )
+
+
+def _simplify_series(series: "pd.Series") -> tuple["pd.Series", list[Level] | None]:
+    """Turn categories, intervals and bytes into plain text or numbers, and return any levels."""
+    import pandas as pd
+
+    if series.dtype == "category":
+        categories = series.cat.categories
+        convert = float if categories.inferred_type in _NUMERIC_TYPES else str
+        levels: list[Level] = [convert(category) for category in categories]
+        # A missing value has the code -1.
+        return pd.Series(np.array([*levels, None], dtype=object)[series.cat.codes]), levels
+    if pd.api.types.infer_dtype(series) in ("interval", "bytes"):
+        series = series.astype(object).map(
+            lambda value: value.decode() if isinstance(value, bytes) else str(value),
+            na_action="ignore",
+        )
+    return series, None
+
+
+def _flag_missing(series: "pd.Series", inferred_type: str) -> NDArray[np.bool_]:
+    """Beside pandas' own missing values, blank text and R's missing integer are missing."""
+    missing = series.isna().to_numpy()
+    if inferred_type == "string":
+        stripped = series.astype(object).where(~missing, "").str.strip()
+        return (stripped == "").to_numpy(bool)
+    if inferred_type == "integer":
+        with contextlib.suppress(OverflowError):  # which is reported on conversion
+            return missing | (series.to_numpy(np.float64, na_value=np.nan) == R_MISSING)
+    return missing
+
+
+def _convert_to_floats(
+    name: str, series: "pd.Series", missing: NDArray[np.bool_], inferred_type: str
+) -> tuple[NDArray[np.float64], ColumnKind]:
+    """Convert a column that is not text, with 0 where it is missing."""
+    import pandas as pd
+
+    observed = series[~missing]
+    values = np.zeros(len(series))
+    if inferred_type in _NUMERIC_TYPES or observed.empty:
         try:
-            values[~missing] = given.to_numpy(np.float64)
+            values[~missing] = observed.to_numpy(np.float64)
         except OverflowError:
             raise InputError(f"Column {name!r} has a number beyond 1e308. Correct it.") from None
-    elif found.startswith("timedelta"):
-        values[~missing], kind = pd.to_timedelta(given) / pd.Timedelta(days=1), "durations"
-    elif found.startswith(("date", "period")):
-        values[~missing], kind = list(map(days_since_1970, given)), "dates"
-    else:
-        odd = ~missing & [not isinstance(value, int | float | np.number) for value in series]
+        return values, "numbers"
+    if inferred_type.startswith("timedelta"):
+        values[~missing] = pd.to_timedelta(observed) / pd.Timedelta(days=1)
+        return values, "durations"
+    if inferred_type.startswith(("date", "period")):
+        values[~missing] = list(map(days_since_1970, observed))
+        return values, "dates"
+    is_number = np.array([isinstance(value, int | float | np.number) for value in series])
+    raise InputError(
+        f"Column {name!r} must be all numbers or all text: see "
+        f"{describe_rows(~missing & ~is_number, series.astype(object))}. Convert it to one or the "
+        "other."
+    )
+
+
+def _refuse_spreadsheet_errors(name: str, texts: np.ndarray) -> None:
+    errors = set(filter(_SPREADSHEET_ERROR.fullmatch, set(texts.tolist()) - {None}))
+    if errors:
+        rows = describe_rows([text in errors for text in texts], texts)
         raise InputError(
-            f"Column {name!r} must be all numbers or all text: see "
-            f"{first_rows(odd, series.astype(object))}. Convert it to one or the other."
+            f"Column {name!r} holds a spreadsheet's error in {rows}. Correct those cells, or empty "
+            f"them and impute with {name_imputation()}. To calculate formulas that never were, "
+            "open the workbook in Excel and save it."
         )
-    values = np.where(missing, np.nan, require_finite(name, values))
-    return Covariate(values, order, kind, from_file, logical=found == "boolean")
-
-
-def _refuse_spreadsheet_errors(name: str, texts: NDArray) -> None:
-    if errors := set(filter(_SPREADSHEET_ERROR.fullmatch, set(texts.tolist()) - {None})):
-        raise InputError(
-            f"Column {name!r} holds a spreadsheet's error in "
-            f"{first_rows([text in errors for text in texts], texts)}. Correct those cells, or "
-            "empty them and impute with oj.impute. To calculate formulas that never were, open the "
-            "workbook in Excel and save it."
-        )
-
-
-def require_finite(label: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    if (bad := ~np.isfinite(values)).any():
-        raise InputError(
-            f"{label!r} is not finite in {first_rows(bad, values)}. Correct the values, or use a "
-            "transform that is defined for all of them."
-        )
-    return values
-
-
-def require_moderate(label: str, values: NDArray[np.float64]) -> None:
-    """A coefficient's variance goes with its column's inverse square, which must not overflow."""
-    size = np.abs(values).max()
-    if size > 1e120 or 0 < size < 1e-120:
-        raise InputError(
-            f"{label!r} reaches {size:.0e} in size, too {'large' if size > 1 else 'small'} to "
-            "calculate with. Give it another unit."
-        )
-
-
-def require_full_rank(names: tuple[str, ...], matrix: NDArray[np.float64]) -> None:
-    for name, column in zip(names, matrix.T, strict=True):
-        if np.ptp(column) <= 1e-12 * np.abs(column).max():
-            raise InputError(
-                f"{name!r} is constant in the controls ({column[0]:g} in every row), so its "
-                "effect cannot be estimated. Remove it from the formula, or merge levels."
-            )
-    # Centred and scaled, so that the verdict depends on no column's unit or origin.
-    centred = matrix - matrix.mean(axis=0)
-    centred /= np.abs(centred).max(axis=0)
-    triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
-    for index, name in enumerate(names):
-        if index >= len(matrix) - 1 or abs(triangle[index, index]) < 1e-7:
-            weights = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-            others = ", ".join(repr(names[other]) for other in np.flatnonzero(abs(weights) > 1e-6))
-            raise InputError(
-                f"{name!r} is collinear with {others} in the controls, so their effects cannot "
-                "be told apart. Remove one of them from the formula."
-            )

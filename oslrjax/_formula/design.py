@@ -1,110 +1,135 @@
-"""Covariate formulas that can be stored as JSON and loaded without running code.
-
-formulaic parses a formula, codes its contrasts and supplies the transforms. It would pass the
-expressions to `eval`, so they are checked against a small grammar and interpreted here instead.
-"""
+"""A formula with what it learnt from the controls, which a fit keeps, and saves as JSON."""
 
 import functools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util import Confirm, InputError, Note, rows_of
-from .columns import KINDS, require_full_rank
+from .._util import Confirm, InputError, Note, match_rows
+from .columns import COLUMN_KINDS, TableLike
 from .doubts import Doubt, confirm_doubts
-from .evaluation import DAMAGED, Evaluation
-from .grammar import Parsed, are_levels, is_offset
+from .evaluation import FormulaEvaluator, FormulaState
+from .grammar import are_levels, is_offset
+from .matrix import require_full_rank
+from .parsing import ParsedFormula
+from .transforms import DAMAGED_DESIGN
 
 
 @dataclass(frozen=True)
 class Design:
-    """A formula with the levels and transforms that it learnt from the controls.
+    """A formula with its levels and transforms, which gives any cohort the controls' columns.
 
-    There is no intercept column: the family's own parameter is the intercept, so factors get
-    treatment contrasts against their first level.
+    There is no column for the intercept: the family's own parameter is the intercept, so factors
+    get treatment contrasts against their first level.
+
+    Attributes:
+        names: The names of the k columns that have a coefficient.
     """
 
     formula: str
     names: tuple[str, ...]
-    _learnt: str = field(repr=False)  # JSON text: immutable, hashable and exactly what is saved
+    # The `FormulaState` as JSON text, which is immutable, hashable and exactly what is saved.
+    _learnt: str = field(repr=False)
 
     @classmethod
-    def learn(cls, formula: str, data: Any, full_rank: bool = True) -> "Design":
-        """Learn from a pandas or polars DataFrame, or a dict of columns."""
-        learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
-        evaluation = Evaluation(formula, data, learnt, learning=True)
-        names, matrix, _ = _without_offsets(evaluation)
+    def learn(cls, formula: str, data: TableLike, full_rank: bool = True) -> Self:
+        """Learn from the controls' table. With `full_rank`, refuse what could not be fitted."""
+        evaluator = FormulaEvaluator(formula, data)
+        names, matrix, _ = _separate_offsets(evaluator)
         if full_rank:
             require_full_rank(names, matrix)
-        return cls(formula, names, json.dumps(learnt, sort_keys=True))
+        return cls(
+            formula=formula, names=names, _learnt=json.dumps(evaluator.state, sort_keys=True)
+        )
 
     @functools.cached_property
     def has_offset(self) -> bool:
-        return "offset" in self.formula and any(map(is_offset, Parsed(self.formula).factors))
+        # The first test spares most formulas the parsing, and so the import of formulaic.
+        return "offset" in self.formula and any(map(is_offset, ParsedFormula(self.formula).factors))
 
-    def matrix(self, data: Any) -> NDArray[np.float64]:
-        """A row for each of `data`. The columns are `names`, and then the sum of any offsets."""
-        evaluation = Evaluation(self.formula, data, json.loads(self._learnt), learning=False)
-        names, matrix, offsets = _without_offsets(evaluation)
+    @property
+    def _state(self) -> FormulaState:
+        """A fresh copy, which an evaluator may change."""
+        return json.loads(self._learnt)
+
+    def matrix(self, data: TableLike) -> NDArray[np.float64]:
+        """The model matrix, of shape (n, k), or (n, k + 1) with the sum of any offsets last."""
+        evaluator = FormulaEvaluator(self.formula, data, self._state)
+        names, matrix, offsets = _separate_offsets(evaluator)
         # A gap in what was stored would have been filled from the new data.
-        if names != self.names or evaluation.learnt != json.loads(self._learnt):
-            raise InputError(DAMAGED)
+        if names != self.names or evaluator.state != self._state:
+            raise InputError(DAMAGED_DESIGN)
         return np.column_stack([matrix, offsets.sum(axis=1)]) if offsets.size else matrix
 
-    def doubts(self, data: Any) -> list[Doubt]:
-        """Of values in `data` that look like codes for unknown."""
-        evaluation = Evaluation(self.formula, data, json.loads(self._learnt), learning=False)
+    def find_doubts(self, data: TableLike) -> list[Doubt]:
+        """Doubt the values in `data` that look like codes for unknown."""
+        evaluator = FormulaEvaluator(self.formula, data, self._state)
         with np.errstate(all="ignore"):
-            for node in evaluation.parsed.factors.values():
-                evaluation.factor(node)
-        return evaluation.doubts()
+            for key in evaluator.parsed.factors:
+                evaluator.evaluate_factor(key)
+        return evaluator.find_doubts()
+
+    doubts = find_doubts  # TEMPORARY
 
     def to_json(self) -> dict[str, Any]:
-        return {"formula": self.formula, "names": list(self.names), **json.loads(self._learnt)}
+        return {"formula": self.formula, "names": list(self.names), **self._state}
 
     @classmethod
-    def from_json(cls, stored: Any) -> "Design":
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """Restore what `to_json` gave, and check it, since it comes from a file."""
         try:
             formula, names = stored["formula"], stored["names"]
-            learnt = {part: stored[part] for part in ("columns", "levels", "transforms")}
-            # Without them, an older release only refuses codes in place of their labels.
-            for name, codes in stored.get("codes", {}).items():
-                learnt.setdefault("codes", {})[name] = {k: float(x) for k, x in codes.items()}
-            if "logical" in stored:
-                learnt["logical"] = list(map(str, stored["logical"]))
-            text = json.dumps(learnt, sort_keys=True, allow_nan=False)
-            sound = (
+            state = _restore_state(stored)
+            text = json.dumps(state, sort_keys=True, allow_nan=False)
+            is_sound = (
                 isinstance(names, list)
                 and all(isinstance(name, str) for name in names)
-                and all(kind in KINDS for kind in learnt["columns"].values())
-                and all(are_levels(levels) for levels in learnt["levels"].values())
-                and all(isinstance(state, dict) for state in learnt["transforms"].values())
+                and all(kind in COLUMN_KINDS for kind in state["columns"].values())
+                and all(map(are_levels, state["levels"].values()))
+                and all(isinstance(learnt, dict) for learnt in state["transforms"].values())
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise InputError(DAMAGED) from error
-        if not sound:
-            raise InputError(DAMAGED)
-        Parsed(formula)
-        return cls(formula, tuple(names), text)
+            raise InputError(DAMAGED_DESIGN) from error
+        if not is_sound:
+            raise InputError(DAMAGED_DESIGN)
+        ParsedFormula(formula)  # refuses what is not in the grammar
+        return cls(formula=formula, names=tuple(names), _learnt=text)
 
 
-def confirm_covariates(designs: Mapping[str, Design], data: Any, confirm: Confirm) -> list[Note]:
+def _restore_state(stored: Mapping[str, Any]) -> FormulaState:
+    state = FormulaState(
+        columns=stored["columns"], levels=stored["levels"], transforms=stored["transforms"]
+    )
+    for name, codes in stored.get("codes", {}).items():
+        state.setdefault("codes", {})[name] = {label: float(code) for label, code in codes.items()}
+    if "logical" in stored:
+        state["logical"] = list(map(str, stored["logical"]))
+    return state
+
+
+def _separate_offsets(
+    evaluator: FormulaEvaluator,
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """Return the names and the columns that have a coefficient, and the offsets' columns."""
+    names, matrix = evaluator.make_matrix()
+    parsed = evaluator.parsed
+    offset_names = {parsed.label(node) for key, node in parsed.factors.items() if is_offset(key)}
+    is_offset_column = np.array([name in offset_names for name in names], dtype=bool)
+    return (
+        tuple(name for name in names if name not in offset_names),
+        np.ascontiguousarray(matrix[:, ~is_offset_column]),
+        matrix[:, is_offset_column],
+    )
+
+
+def confirm_covariates(
+    designs: Mapping[str, Design], data: TableLike, confirm: Confirm
+) -> list[Note]:
     """Refuse a code for unknown among these patients' covariates, unless it is confirmed."""
-    with rows_of(data):
-        return confirm_doubts(
-            (x for design in designs.values() for x in design.doubts(data)), confirm
-        )
-
-
-def _without_offsets(evaluation: Evaluation) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
-    names, matrix = evaluation.matrix()
-    offsets = {
-        evaluation.parsed.label(x) for k, x in evaluation.parsed.factors.items() if is_offset(k)
-    }
-    fixed = np.array([name in offsets for name in names], dtype=bool)
-    own = np.ascontiguousarray(matrix[:, ~fixed])
-    return tuple(name for name in names if name not in offsets), own, matrix[:, fixed]
+    with match_rows(data):
+        doubts = [doubt for design in designs.values() for doubt in design.find_doubts(data)]
+    return confirm_doubts(doubts, confirm)

@@ -1,305 +1,418 @@
-"""A checked formula evaluated on data, with no call to `eval`."""
+"""The interpreter of formulas: it walks each factor's checked syntax tree, with no call to `eval`.
+
+On the controls it learns: each column's kind, the levels of factors, and what transforms need,
+such as knots. On any other data it follows what was learnt, and refuses what does not fit that.
+"""
 
 import ast
+import copy
 import re
+from collections.abc import Mapping, Sequence
 from datetime import time
-from typing import Any
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util import InputError, first_rows, only_reading
-from .coding import Factor, model_matrix
+from .._util import InputError, describe_rows, parse_unambiguous_date, refuse_rows
 from .columns import (
+    ColumnKind,
     Covariate,
-    as_numbers,
+    Level,
+    TableLike,
+    ValueCodes,
     count_rows,
     days_since_1970,
-    level_name,
-    read_column,
-    require_finite,
-    require_moderate,
-    words_among,
+    describe_non_numbers,
+    format_level,
+    read_covariate,
+    texts_to_numbers,
 )
-from .doubts import Doubt, code_doubts, refuse_figures, refuse_similar_levels
-from .grammar import FACTORS, OPERATORS, PLAIN, WHOLE_FACTORS, Parsed
-from .natural import natural_spline
-from .size import check_column_count
+from .doubts import Doubt, doubt_unknown_codes, refuse_figures_as_levels, refuse_similar_levels
+from .grammar import (
+    BASIS_FUNCTIONS,
+    ELEMENTWISE_FUNCTIONS,
+    OPERATORS,
+    called_function,
+    declares_levels,
+)
+from .matrix import (
+    Basis,
+    Factor,
+    check_column_count,
+    make_model_matrix,
+    require_finite,
+    require_moderate_size,
+)
+from .parsing import ParsedFormula
+from .transforms import DAMAGED_DESIGN, apply_transform, has_nothing_to_learn
 
-DAMAGED = "The stored covariate design is damaged. Fit the controls and save the fit again."
+
+class FormulaState(TypedDict):
+    """What a formula learnt from the controls. A saved fit holds it with these keys.
+
+    Attributes:
+        columns: The kind of each column.
+        levels: By a column's name or a factor's label, its levels, with the baseline first.
+        transforms: By the label of each call, what it learnt.
+        codes: By column, the numbers behind its value labels.
+        logical: The labels of the comparisons that are coded as factors.
+    """
+
+    columns: dict[str, ColumnKind]
+    levels: dict[str, list[Level]]
+    transforms: dict[str, dict[str, Any]]
+    codes: NotRequired[dict[str, ValueCodes]]
+    logical: NotRequired[list[str]]
 
 
-class Evaluation:
-    """One pass of a formula over data, which fills `learnt` or follows it."""
+class FormulaEvaluator:
+    """One pass of a formula over a table. It follows `state`, or learns one if that is None.
 
-    def __init__(self, formula: str, data: Any, learnt: dict[str, Any], *, learning: bool) -> None:
-        self.parsed, self.data, self.rows = Parsed(formula), data, count_rows(data)
-        self.learnt, self.learning = learnt, learning
-        if learning:
-            self.parsed.check_nothing_is_lost()
-        # Those that were read, or that the caller put in their place.
+    An expression's value is an array of shape (n,): strings as objects, or else float64.
+
+    Attributes:
+        columns: The covariates that have been read, as the formula takes them.
+    """
+
+    def __init__(self, formula: str, data: TableLike, state: FormulaState | None = None) -> None:
+        self.parsed = ParsedFormula(formula)
+        self.n_rows = count_rows(data)
+        self.is_learning = state is None
+        self.state: FormulaState = state or {"columns": {}, "levels": {}, "transforms": {}}
         self.columns: dict[str, Covariate] = {}
+        self._data = data
+        self._allows_any_levels = False
+        if self.is_learning:
+            self.parsed.check_nothing_is_lost()
 
     @classmethod
-    def of_columns(cls, formula: str, columns: dict[str, Covariate]) -> "Evaluation":
-        """To learn from columns that were already read."""
-        learnt: dict[str, Any] = {"columns": {}, "levels": {}, "transforms": {}}
-        own = cls(formula, {name: x.values for name, x in columns.items()}, learnt, learning=True)
-        own.columns = dict(columns)
-        return own
+    def from_columns(
+        cls, formula: str, columns: Mapping[str, Covariate], *, any_levels: bool = False
+    ) -> Self:
+        """Make one that learns from covariates which were already read.
 
-    def doubts(self) -> list[Doubt]:
-        """Of the numbers that the formula calculates with. Ask after `matrix`."""
-        return [
-            doubt
-            for name, column in self.columns.items()
-            if column.kind == "numbers"
-            and name in self.parsed.calculated
-            and name not in self.learnt["levels"]
-            for doubt in code_doubts(name, column.values)
-        ]
+        A fit needs every level of a factor, but a trial alone may lack some. With `any_levels`,
+        a factor has the levels that occur, whatever it lists, and a single level is a constant.
+        """
+        evaluator = cls(formula, {name: column.values for name, column in columns.items()})
+        evaluator.columns = dict(columns)
+        evaluator._allows_any_levels = any_levels
+        return evaluator
 
-    def matrix(self) -> tuple[tuple[str, ...], NDArray[np.float64]]:
-        """The model's columns with their names, offsets included."""
+    def with_columns(self, columns: Mapping[str, Covariate]) -> Self:
+        """Return one that applies what this has learnt to other rows of (some of) its `columns`."""
+        evaluator = copy.copy(self)
+        evaluator.columns = dict(columns)
+        evaluator.n_rows = len(next(iter(columns.values())).values)
+        evaluator.is_learning = False
+        return evaluator
+
+    def make_matrix(self) -> tuple[tuple[str, ...], NDArray[np.float64]]:
+        """Return the names of the model's k columns, offsets included, and their (n, k) matrix."""
+        labels = {key: self.parsed.label(node) for key, node in self.parsed.factors.items()}
+        terms = [[labels[key] for key in term] for term in self.parsed.terms]
+        factors: dict[str, Factor] = {}
         with np.errstate(all="ignore"):
-            names, matrix = model_matrix(self._terms(), self._coded_factors(), self.rows)
+            for key, label in labels.items():
+                factor = factors[label] = self.evaluate_factor(key)
+                # The size is checked as soon as more of it is known.
+                if factor.levels or isinstance(factor.values, dict):
+                    check_column_count(terms, factors)
+            names, matrix = make_model_matrix(terms, factors, self.n_rows)
         for name, column in zip(names, matrix.T, strict=True):
             require_finite(name, column)
-            if self.learning:
-                require_moderate(name, column)
+            if self.is_learning:
+                require_moderate_size(name, column)
         return names, matrix
 
-    def _terms(self) -> list[list[str]]:
-        labels = {factor: self.parsed.label(node) for factor, node in self.parsed.factors.items()}
-        return [[labels[factor] for factor in term] for term in self.parsed.terms]
+    def find_doubts(self) -> list[Doubt]:
+        """Doubt codes for unknown among the numbers of the `columns` that have been read."""
+        doubts = []
+        for name, column in self.columns.items():
+            is_quantity = (
+                name in self.parsed.quantitative_columns and name not in self.state["levels"]
+            )
+            if column.kind == "numbers" and is_quantity:
+                doubts += doubt_unknown_codes(name, column.values)
+        return doubts
 
-    def _coded_factors(self) -> dict[str, Factor]:
-        """By label. The size of the model is checked as soon as more of it is known."""
-        terms = self._terms()
-        crossed = {label for term in terms if len(term) > 1 for label in term}
-        factors: dict[str, Factor] = {}
-        widths: dict[str, int] = {}
-        levels: dict[str, int] = {}
-        for node in self.parsed.factors.values():
-            label, values = self.parsed.label(node), self.factor(node)
-            if self.learning and label in crossed and self._is_logical(node):
-                self.learnt["logical"] = sorted({*self.learnt.get("logical", ()), label})
-            if label in self.learnt.get("logical", ()):
-                factors[label] = Factor.of_logical(label, values)
-            else:
-                names = tuple(map(level_name, self.learnt["levels"].get(label, ())))
-                factors[label] = Factor(values, names)
-            if factors[label].levels:
-                levels[label] = len(factors[label].levels)
-            elif isinstance(values, dict):
-                widths[label] = len(values)
-            else:
-                continue
-            check_column_count(terms, widths, levels)
-        return factors
+    # Factors
+
+    def evaluate_factor(self, key: str) -> Factor:
+        """Evaluate one of `parsed.factors`."""
+        node = self.parsed.factors[key]
+        label = self.parsed.label(node)
+        if isinstance(node, ast.Call) and called_function(node) in BASIS_FUNCTIONS:
+            return Factor(values=self._apply_transform(node))
+        if declares_levels(node):
+            values = self._evaluate_declared_factor(node)
+        else:
+            values = self._evaluate(node)
+            if self.is_learning and isinstance(node, ast.Name) and _is_text(values):
+                refuse_figures_as_levels(label, self.columns[label])
+                if self.columns[label].levels is None:
+                    refuse_similar_levels(label, values, "put the column in factor()")
+
+        if label in self.state["levels"]:
+            return self._code_levels(label, values)
+        numbers = self._require_numbers(node, values)
+        if self.is_learning and self._is_logical(node) and self._is_in_interaction(key):
+            self.state["logical"] = sorted({*self.state.get("logical", ()), label})
+        if label in self.state.get("logical", ()):
+            return _code_logical(label, numbers)
+        return Factor(values=numbers)
+
+    def _evaluate_declared_factor(self, call: ast.Call) -> np.ndarray:
+        """Evaluate C(x) or factor(x), whose levels are those listed, or x's own, or sorted."""
+        argument = call.args[0]
+        values = self._evaluate(argument)
+        listed = self.parsed.options(call).get("levels")
+        if listed and _is_text(values) and not isinstance(listed[0], str):
+            values = self._require_numbers(argument, values)
+        label = self.parsed.label(call)
+        if self.is_learning:
+            order = self.state["levels"].get(self.parsed.label(argument))
+            if listed and not self._allows_any_levels:
+                order = listed
+                present = set(values.tolist())
+                if absent := [level for level in listed if level not in present]:
+                    raise InputError(f"No control has level {absent[0]!r} of {label!r}. Remove it.")
+            self._learn_levels(label, values, order)
+        self._find_level_indices(label, values)
+        return values
+
+    def _learn_levels(self, label: str, values: np.ndarray, order: Sequence[Level] | None) -> None:
+        present = set(values.tolist())
+        self.state["levels"][label] = [
+            level for level in order or sorted(present) if level in present
+        ]
+
+    def _find_level_indices(self, label: str, values: np.ndarray) -> np.ndarray:
+        """Return the index of each value among the levels that were learnt, or refuse it."""
+        import pandas as pd
+
+        if label not in self.state["levels"]:
+            raise InputError(DAMAGED_DESIGN)
+        levels = self.state["levels"][label]
+        indices = pd.Index(levels).get_indexer(values)
+        if (indices < 0).any():
+            raise InputError(
+                f"{label!r} has an unknown level in {describe_rows(indices < 0, values)}. The "
+                f"controls' levels are {levels!r:.200}. Correct the spelling, or merge levels in "
+                "all cohorts."
+            )
+        return indices
+
+    def _code_levels(self, label: str, values: np.ndarray) -> Factor:
+        levels = self.state["levels"][label]
+        if len(levels) > 1:
+            indices = self._find_level_indices(label, values)
+            return Factor(values=indices, levels=tuple(map(format_level, levels)))
+        if self._allows_any_levels:
+            return Factor(values=np.ones(self.n_rows))
+        raise InputError(f"{label!r} is constant in the controls. Remove it from the formula.")
 
     def _is_logical(self, node: ast.expr) -> bool:
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "I":
+        if isinstance(node, ast.Call) and called_function(node) == "I":
             return self._is_logical(node.args[0])
         if isinstance(node, ast.Name):
-            return self.columns[self.parsed.label(node)].logical
+            return self.columns[self.parsed.label(node)].is_logical
         return isinstance(node, ast.Compare)
 
-    def factor(self, node: ast.expr) -> Any:
-        import pandas as pd
+    def _is_in_interaction(self, key: str) -> bool:
+        return any(len(term) > 1 and key in term for term in self.parsed.terms)
 
+    # Expressions
+
+    def _evaluate(self, node: ast.expr) -> np.ndarray:
         label = self.parsed.label(node)
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in FACTORS:
-            values, chosen = self._value(node.args[0]), self.parsed.options(node).get("levels")
-            order = self.learnt["levels"].get(self.parsed.label(node.args[0]))
-            if chosen and values.dtype == object and not isinstance(chosen[0], str):
-                values = self._numbers(node.args[0], values)
-            self._levels(label, values, order, chosen)
-        else:
-            values = self._value(node)
-            if self.learning and isinstance(node, ast.Name) and values.dtype == object:
-                refuse_figures(label, self.columns[label])
-                if self.columns[label].order is None:
-                    refuse_similar_levels(label, values, "put the column in factor()")
-        if isinstance(values, dict):
-            return values
-        if label not in self.learnt["levels"]:
-            return pd.Series(self._numbers(node, values))
-        levels = self.learnt["levels"][label]
-        if len(levels) < 2:
-            raise InputError(f"{label!r} is constant in the controls. Remove it from the formula.")
-        codes = pd.Index(levels).get_indexer(values)
-        return pd.Series(pd.Categorical.from_codes(codes, range(len(levels))))
-
-    def _levels(self, label: str, values: NDArray, order: Any, chosen: Any = None) -> None:
-        import pandas as pd
-
-        if self.learning:
-            seen = set(values.tolist())
-            if absent := [level for level in chosen or () if level not in seen]:
-                raise InputError(f"No control has level {absent[0]!r} of {label!r}. Remove it.")
-            levels = chosen or order or sorted(seen)
-            self.learnt["levels"][label] = [level for level in levels if level in seen]
-        if label not in self.learnt["levels"]:
-            raise InputError(DAMAGED)
-        levels = self.learnt["levels"][label]
-        if (unseen := pd.Index(levels).get_indexer(values) < 0).any():
-            raise InputError(
-                f"{label!r} has an unknown level in {first_rows(unseen, values)}. The controls' "
-                f"levels are {levels!r:.200}. Correct the spelling, or merge levels in all cohorts."
-            )
-
-    def _value(self, node: ast.expr) -> Any:
-        label = self.parsed.label(node)
+        result: object
         match node:
             case ast.Constant(value=str(text)):
-                return np.full(self.rows, text, dtype=object)
+                return np.full(self.n_rows, text, dtype=object)
             case ast.Constant(value=int(number) | float(number)):
-                result = np.full(self.rows, number if number < 1e308 else np.inf, dtype=float)
+                # A Python integer can be beyond every float.
+                result = np.full(self.n_rows, number if number < 1e308 else np.inf, dtype=float)
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [right]):
-                sides = self._sides(left, right, by_day=True)
-                if sides[0].dtype != sides[1].dtype:
-                    side = 0 if sides[0].dtype == object else 1
-                    numbers = as_numbers(sides[side], self._codes((left, right)[side]))
-                    if isinstance((left, right)[side], ast.Constant):
-                        raise InputError(f"{label!r} compares text with numbers. Check the quotes.")
-                    if numbers is None:
-                        raise InputError(
-                            f"{label!r} compares text with numbers: see "
-                            f"{words_among(sides[side])}. Check those cells, and the quotes."
-                        )
-                    sides[side] = numbers
-                elif self.learning and sides[0].dtype == object:
-                    self._refuse_near_misses(left, right, sides)
-                result = OPERATORS[type(op)](*sides)
+                result = OPERATORS[type(op)](*self._evaluate_for_equality(label, left, right))
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-                sides = self._sides(left, right, by_day=isinstance(node, ast.Compare))
-                both = map(self._numbers, (left, right), sides)
-                result = OPERATORS[type(op)](*both)
+                is_comparison = isinstance(node, ast.Compare)
+                first, second = self._evaluate_operands(left, right, is_comparison=is_comparison)
+                result = OPERATORS[type(op)](
+                    self._require_numbers(left, first), self._require_numbers(right, second)
+                )
             case ast.UnaryOp(op, operand):
-                result = OPERATORS[type(op)](self._numbers(operand))
-            case ast.Call(function, [argument]) if ast.unparse(function) in PLAIN:
-                result = PLAIN[ast.unparse(function)](self._numbers(argument))
+                result = OPERATORS[type(op)](self._evaluate_numbers(operand))
+            case ast.Call(function, [argument]) if ast.unparse(function) in ELEMENTWISE_FUNCTIONS:
+                result = ELEMENTWISE_FUNCTIONS[ast.unparse(function)](
+                    self._evaluate_numbers(argument)
+                )
             case ast.Call():
-                result = self._transform(node, label)
-                if isinstance(result, dict):
-                    return result
+                result = self._apply_transform(node)
             case _:
-                return self._column(label)
-        return require_finite(label, np.asarray(result, dtype=np.float64))
+                return self._read_column(label)
+        numbers = np.asarray(result, dtype=np.float64)
+        require_finite(label, numbers)
+        return numbers
 
-    def _refuse_near_misses(self, left: ast.expr, right: ast.expr, sides: list[NDArray]) -> None:
-        """In I(sex == 'Male'), a cell 'male' would count as a woman's."""
-        name = self.parsed.label(right if isinstance(left, ast.Constant) else left)
-        for pair in sorted(set(zip(*sides, strict=True))):
-            refuse_similar_levels(name, pair, "make the comparison a column of the data")
+    def _evaluate_numbers(self, node: ast.expr) -> NDArray[np.float64]:
+        return self._require_numbers(node, self._evaluate(node))
 
-    def _sides(self, *nodes: ast.expr, by_day: bool) -> list[NDArray]:
-        """Beside a column of dates, text such as '2020-01-31' is a date, and a number is not.
-
-        In a comparison, which is `by_day`, a date without a time stands for its whole day.
-        """
-        sides, labels = list(map(self._value, nodes)), list(map(self.parsed.label, nodes))
-        for index, (node, other) in enumerate(zip(nodes, labels[::-1], strict=True)):
-            if isinstance(node, ast.Constant) and self.learnt["columns"].get(other) == "dates":
-                if re.fullmatch(r"19\d\d|20\d\d", labels[index]):
-                    raise InputError(
-                        f"{other!r} holds dates. Write a date as '{labels[index]}-01-01'."
-                    )
-                if not isinstance(node.value, str):
-                    continue
-                if not (moment := only_reading(node.value.strip())):
-                    raise InputError(
-                        f"{other!r} holds dates, but {node.value!r} is not a whole date with one "
-                        "meaning. Write it like '2020-01-31'."
-                    )
-                sides[index] = np.full(self.rows, days_since_1970(moment))
-                if by_day and moment.time() == time():
-                    sides[1 - index] = np.floor(sides[1 - index])
-        return sides
-
-    def _codes(self, node: ast.expr) -> dict[str, float] | None:
-        return self.learnt.get("codes", {}).get(self.parsed.label(node))
-
-    def _numbers(self, node: ast.expr, values: Any = None) -> NDArray[np.float64]:
-        values = self._value(node) if values is None else values
-        if values.dtype == object:
-            numbers = as_numbers(values, self._codes(node))
-            if numbers is not None and not isinstance(node, ast.Constant):
-                return numbers
+    def _require_numbers(self, node: ast.expr, values: np.ndarray) -> NDArray[np.float64]:
+        """Return a node's values as numbers. A column of text may be numbers, or their labels."""
+        if not _is_text(values):
+            return values
+        numbers = texts_to_numbers(values, self._find_codes(node))
+        if numbers is None or isinstance(node, ast.Constant):
             raise InputError(
                 f"The formula calculates with {self.parsed.label(node)!r}, which is text in "
-                f"{words_among(values, self._codes(node))}. Correct those cells, or use it as a "
-                "factor."
+                f"{describe_non_numbers(values, self._find_codes(node))}. Correct those cells, or "
+                "use it as a factor."
             )
-        return values
+        return numbers
 
-    def _transform(self, call: ast.Call, label: str) -> Any:
-        from formulaic.transforms import TRANSFORMS
+    def _find_codes(self, node: ast.expr) -> ValueCodes | None:
+        return self.state.get("codes", {}).get(self.parsed.label(node))
 
-        name, options = ast.unparse(call.func), self.parsed.options(call)
-        values = self._numbers(call.args[0])
-        state = self.learnt["transforms"].setdefault(label, {})
-        needed = options.get("degree", 1) + 1
-        if name == "ns" and {"knots", "Boundary_knots"} <= options.keys():
-            state, needed = self.learnt["transforms"].pop(label), 0  # there is nothing to learn
-        elif not state and not self.learning:
-            raise InputError(DAMAGED)
-        if self.learning and len(np.unique(values)) < needed:
-            raise InputError(
-                f"{label!r} needs {needed} distinct values in the controls, but its column is "
-                "constant or has too few. Simplify the term or remove it."
-            )
-        if name == "cr":
-            options["constraints"] = "center"  # or its columns would sum to the intercept
-        try:
-            if "constraints" in state:
-                state["constraints"] = np.array(state["constraints"], dtype=float)
-            if name == "bs":
-                low, high = (
-                    (options | state).get(bound, default)
-                    for bound, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+    def _evaluate_for_equality(
+        self, label: str, left: ast.expr, right: ast.expr
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate the sides of == or !=, as both text or both numbers."""
+        first, second = self._evaluate_operands(left, right, is_comparison=True)
+        if _is_text(first) and _is_text(second):
+            if self.is_learning:
+                # In I(sex == 'Male'), a cell 'male' would count as a woman's.
+                name = self.parsed.label(right if isinstance(left, ast.Constant) else left)
+                for pair in sorted(set(zip(first, second, strict=True))):
+                    refuse_similar_levels(name, pair, "make the comparison a column of the data")
+            return first, second
+
+        def to_numbers(node: ast.expr, values: np.ndarray) -> np.ndarray:
+            if not _is_text(values):
+                return values
+            if isinstance(node, ast.Constant):
+                raise InputError(f"{label!r} compares text with numbers. Check the quotes.")
+            numbers = texts_to_numbers(values, self._find_codes(node))
+            if numbers is None:
+                raise InputError(
+                    f"{label!r} compares text with numbers: see {describe_non_numbers(values)}. "
+                    "Check those cells, and the quotes."
                 )
-                if (outside := (values < low) | (values > high)).any():
-                    raise InputError(
-                        f"{label!r} is defined from {low:g} to {high:g}, which excludes "
-                        f"{first_rows(outside, values)}. Widen it with lower_bound= and "
-                        "upper_bound=, or use cr(), which continues as a straight line."
-                    )
-            transform: Any = natural_spline if name == "ns" else TRANSFORMS[name]
-            result = transform(values, **options, _state=state)
-            if name == "bs" and (np.diff(state["knots"]) < 0).any():
-                raise ValueError("its knots must lie within its bounds.")
-        except InputError:
-            raise
-        except (ValueError, TypeError, LookupError) as error:
-            advice = "Change its options." if self.learning else DAMAGED
-            raise InputError(f"{label!r} cannot be computed: {error} {advice}") from error
-        for key, value in state.items():  # poly keeps its sequences as dicts
-            listed = [value[k] for k in sorted(value)] if isinstance(value, dict) else value
-            state[key] = np.asarray(listed).tolist()
-        if name == "poly":
-            return dict(enumerate(np.asarray(result).T, start=1))
-        return dict(result) if name in WHOLE_FACTORS else result
+            return numbers
 
-    def _column(self, name: str) -> NDArray:
-        own = self.columns.get(name) or read_column(self.data, name, self.rows)
-        if self.learning and own.kind == "text" and name not in self.parsed.as_they_are:
-            # Figures that are stored as text have no levels if the formula only calculates.
-            own = own._replace(from_file=True, order=None).like("numbers", None)
-        before = self.learnt["columns"].setdefault(name, own.kind)
-        if name not in self.columns and not self.learning:
-            own = own.like(before, *(self.learnt.get(x, {}).get(name) for x in ("levels", "codes")))
-        if self.learning and own.codes:
-            self.learnt.setdefault("codes", {})[name] = own.codes
-        self.columns[name] = own
-        values, order, kind = own[:3]
-        if before != kind:
-            rows = words_among(values) if kind == "text" else first_rows(np.ones(self.rows), values)
+        return to_numbers(left, first), to_numbers(right, second)
+
+    def _evaluate_operands(
+        self, left: ast.expr, right: ast.expr, *, is_comparison: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate both sides of an operator. One may be a date, beside a column of dates."""
+        first, second = self._evaluate(left), self._evaluate(right)
+        if self._is_date_beside(right, column=left):
+            first, second = self._read_date(right, left, first, is_comparison=is_comparison)
+        elif self._is_date_beside(left, column=right):
+            second, first = self._read_date(left, right, second, is_comparison=is_comparison)
+        return first, second
+
+    def _is_date_beside(self, node: ast.expr, column: ast.expr) -> bool:
+        """Beside a column of dates, text is a date, and a number that is like a year is refused."""
+        name, text = self.parsed.label(column), self.parsed.label(node)
+        if not isinstance(node, ast.Constant) or self.state["columns"].get(name) != "dates":
+            return False
+        if re.fullmatch(r"19\d\d|20\d\d", text):
+            raise InputError(f"{name!r} holds dates. Write a date as '{text}-01-01'.")
+        return isinstance(node.value, str)
+
+    def _read_date(
+        self, constant: ast.expr, column: ast.expr, days: np.ndarray, *, is_comparison: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a column's `days` and a date's. Compared, a date with no time is its whole day."""
+        text = ast.literal_eval(constant)
+        moment = parse_unambiguous_date(text.strip())
+        if not moment:
             raise InputError(
-                f"Column {name!r} held {before} in the controls but holds {kind} here, in "
+                f"{self.parsed.label(column)!r} holds dates, but {text!r} is not a whole date with "
+                "one meaning. Write it like '2020-01-31'."
+            )
+        if is_comparison and moment.time() == time():
+            days = np.floor(days)
+        return days, np.full(self.n_rows, days_since_1970(moment))
+
+    def _apply_transform(self, call: ast.Call) -> np.ndarray | Basis:
+        function, label = ast.unparse(call.func), self.parsed.label(call)
+        options = self.parsed.options(call)
+        values = self._evaluate_numbers(call.args[0])
+        state = {}
+        if not has_nothing_to_learn(function, options):
+            state = self.state["transforms"].setdefault(label, {})
+        return apply_transform(
+            function, values, options, state, label=label, is_learning=self.is_learning
+        )
+
+    def _read_column(self, name: str) -> np.ndarray:
+        """Read a column as the controls held it, and learn or check its kind and its levels."""
+        is_new = name not in self.columns
+        column = read_covariate(self._data, name, self.n_rows) if is_new else self.columns[name]
+        if (
+            self.is_learning
+            and column.kind == "text"
+            and name not in self.parsed.columns_with_levels
+        ):
+            # Figures that are stored as text have no levels if the formula only calculates.
+            column = column._replace(levels=None).to_numbers()
+        kind = self.state["columns"].setdefault(name, column.kind)
+        if self.is_learning and column.codes:
+            self.state.setdefault("codes", {})[name] = column.codes
+        if is_new and not self.is_learning:
+            codes = self.state.get("codes", {}).get(name)
+            column = column.convert_to(kind, self.state["levels"].get(name), codes)
+        self.columns[name] = column
+
+        if column.kind != kind:
+            if column.kind == "text":
+                rows = describe_non_numbers(column.values)
+            else:
+                rows = describe_rows(np.ones(self.n_rows), column.values)
+            raise InputError(
+                f"Column {name!r} held {kind} in the controls but holds {column.kind} here, in "
                 f"{rows}. Code it the same way in all cohorts."
             )
-        if kind == "text" or (order if self.learning else name in self.learnt["levels"]):
-            self._levels(name, values, order)
-        return values
+        if self.is_learning and (kind == "text" or column.levels):
+            self._learn_levels(name, column.values, column.levels)
+        if kind == "text" or name in self.state["levels"]:
+            self._find_level_indices(name, column.values)
+        return column.values
+
+
+def _is_text(values: np.ndarray) -> bool:
+    return values.dtype == object
+
+
+def _code_logical(label: str, values: np.ndarray) -> Factor:
+    """In R a comparison is a factor, so age:I(size > 2) has a slope on each side of 2."""
+    refuse_rows(
+        ~np.isin(values, (0, 1)),
+        f"{label!r} is neither true nor false",
+        "Code it the same way in all cohorts.",
+        values,
+    )
+    return Factor(values=values.astype(int), levels=("FALSE", "TRUE"), is_logical=True)
+
+
+class Evaluation(FormulaEvaluator):  # TEMPORARY, all of it: _imputation/terms.py subclasses it.
+    learnt = property(lambda self: self.state)
+    rows = property(lambda self: self.n_rows, lambda self, n: setattr(self, "n_rows", n))
+    learning = property(None, lambda self, flag: setattr(self, "is_learning", flag))
+    matrix = FormulaEvaluator.make_matrix
+    doubts = FormulaEvaluator.find_doubts
+
+    @classmethod
+    def of_columns(cls, formula: str, columns: Mapping[str, Covariate]) -> Self:
+        return cls.from_columns(formula, columns, any_levels=True)
+
+    def factor(self, node: ast.expr) -> Any:
+        key = next(key for key, other in self.parsed.factors.items() if other is node)
+        return dict(enumerate(self.evaluate_factor(key).to_columns().T))
+
+    def _levels(self, *arguments: Any) -> None:
+        pass

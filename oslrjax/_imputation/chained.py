@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._formula import Covariate, Parsed
+from .._formula import Covariate, ParsedFormula
 from .._util import InputError
 from .covariate_model import CovariateModel, Scores, scores_of
 from .hazard_model import FollowUp
@@ -65,7 +65,7 @@ class Chain:
             if missing[rows].any()
         ]
         self.donors = {name: np.arange(ends[-1]) for name in columns}
-        self._fill_at_random(Parsed(formula), columns)
+        self._fill_at_random(ParsedFormula(formula), columns)
         self.terms = Terms(formula, columns, self.donors)
         self._make_covariate_models(cohorts, study)
         self.outcome_model = OutcomeModel(self.terms, cohorts, self.rows, study, self.donors)
@@ -92,7 +92,7 @@ class Chain:
             shares += [missing[group].sum() / (group.sum() + 5) for group in (event, ~event)]
         return int(np.clip(math.ceil(math.log(0.1, max(shares))), 3, _MOST_SWEEPS))
 
-    def _fill_at_random(self, parsed: Parsed, columns: Mapping[str, Covariate]) -> None:
+    def _fill_at_random(self, parsed: ParsedFormula, columns: Mapping[str, Covariate]) -> None:
         is_incomplete = np.any(list(self.missing.values()), axis=0)
         undefined = is_incomplete
         for _ in range(1000):

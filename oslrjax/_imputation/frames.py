@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._formula import as_series, column_names, count_rows, find_column
-from .._util import compare_labels, rows_of
+from .._formula import as_series, count_rows, find_column, list_columns
+from .._util import check_row_order, match_rows
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -14,10 +14,10 @@ def as_frame(data: Any) -> pd.DataFrame:
     rows = count_rows(data)
     if isinstance(data, pd.DataFrame):
         return data.copy()
-    with rows_of(data):
-        for name in column_names(data) or ():
-            compare_labels(f"column {name!r}", data[name])
-    columns = {name: as_series(data[name], name, rows) for name in column_names(data) or ()}
+    with match_rows(data):
+        for name in list_columns(data) or ():
+            check_row_order(f"column {name!r}", data[name])
+    columns = {name: as_series(data[name], name, rows) for name in list_columns(data) or ()}
     return pd.DataFrame({name: own.reset_index(drop=True) for name, own in columns.items()})
 
 

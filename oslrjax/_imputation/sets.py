@@ -9,7 +9,7 @@ import numpy as np
 
 from .._data import entry_times, right_censored
 from .._io import FileCohort
-from .._util import Confirm, Displayed, InputError, Note, Table, check_count, rows_of
+from .._util import Confirm, Displayed, InputError, Note, Table, check_count, match_rows
 from .hazard_model import FollowUp
 from .notes import Missing
 from .pooling import Pooled
@@ -111,16 +111,16 @@ def impute(
     >>> len(sets), sets.missing
     (5, {'age': {'controls': 1, 'trial': 1}})
     """
-    from .._formula import Parsed, confirm_doubts, folded, joined
+    from .._formula import ParsedFormula, confirm_doubts, fold_text, stack_covariates
     from .chained import Chain
     from .frames import as_frame
 
     m, seed = check_count("m", m, 2, 10_000), check_count("seed", seed, 0)
     given = {"trial": trial} | ({} if controls is None else {"controls": controls})
     frames = {k: x.data if isinstance(x, FileCohort) else as_frame(x) for k, x in given.items()}
-    if not (names := Parsed(formula).columns):
+    if not (names := ParsedFormula(formula).columns):
         raise InputError("The formula has no covariate to impute. Name some, as in 'age + sex'.")
-    for name in (x for x in names if folded(x) in map(folded, (time, event, entry))):
+    for name in (x for x in names if fold_text(x) in map(fold_text, (time, event, entry))):
         raise InputError(
             f"{name!r} is the outcome, which is always in the model and never imputed. Leave it "
             "out of the formula."
@@ -139,7 +139,7 @@ def impute(
     is_delayed = any(follow_up.entry.any() for follow_up in cohorts.values())
     if entry and not is_delayed and not any(entry in frame for frame in frames.values()):
         raise InputError(f"Neither cohort has the column {entry!r}. Correct entry=.")
-    columns = joined(formula, frames, allow_missing=True)
+    columns = stack_covariates(formula, frames, allow_missing=True)
     cohort_of_row = np.repeat(list(frames), [len(frame) for frame in frames.values()])
     # By cohort and covariate, whether each patient lacks it.
     gaps = {
@@ -148,7 +148,7 @@ def impute(
     }
     _require_enough_values(gaps)
     studies = None if study is None else _read_studies(frames.get("controls"), study)
-    with rows_of(*frames.values()):
+    with match_rows(*frames.values()):
         chain = Chain(formula, columns, cohorts, studies, np.random.default_rng(seed))
         notes = confirm_doubts(chain.terms.doubts(), confirm)
     if studies is not None:
@@ -184,12 +184,14 @@ def _require_enough_values(gaps: dict[str, dict[str, np.ndarray]]) -> None:
 
 def _read_studies(controls: "pd.DataFrame | None", study: str) -> np.ndarray:
     """A number for each control's study."""
-    from .._formula import read_column
+    from .._formula import read_covariate
 
     if controls is None:
         raise InputError("study= names a column of the controls. Give them, or leave it out.")
-    with rows_of(controls):
-        return np.unique(read_column(controls, study, len(controls)).values, return_inverse=True)[1]
+    with match_rows(controls):
+        return np.unique(
+            read_covariate(controls, study, len(controls)).values, return_inverse=True
+        )[1]
 
 
 def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> list[Note]:
@@ -216,7 +218,7 @@ def _read_follow_up(
                 f"{name!r:.40}."
             )
     try:
-        with rows_of(rows):
+        with match_rows(rows):
             times, events = right_censored(rows[time], rows[event])
             entries = entry_times(rows.get(entry), times, events)
     except InputError as error:

@@ -8,7 +8,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from .._formula import OPERATORS, PLAIN, Covariate, Doubt, Evaluation, Parsed, as_numbers
+from .._formula import (
+    ELEMENTWISE_FUNCTIONS,
+    OPERATORS,
+    Covariate,
+    Doubt,
+    Evaluation,
+    ParsedFormula,
+    texts_to_numbers,
+)
 from .._util import InputError
 from .covariate_model import Scores, scores_of
 
@@ -108,7 +116,7 @@ class Terms:
 
 
 def are_defined(
-    parsed: Parsed,
+    parsed: ParsedFormula,
     columns: Mapping[str, Covariate],
     donors: Donors,
     transforms: Mapping[str, Mapping[str, float]],
@@ -127,13 +135,16 @@ def are_defined(
             case ast.Name() | ast.Attribute():
                 column = columns[parsed.label(node)]
                 values = column.values[donors[parsed.label(node)]]
-                return as_numbers(values, column.codes) if column.kind == "text" else values
+                return texts_to_numbers(values, column.codes) if column.kind == "text" else values
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                 function, arguments = OPERATORS[type(op)], [calculate(left), calculate(right)]
             case ast.UnaryOp(op, operand):
                 function, arguments = OPERATORS[type(op)], [calculate(operand)]
             case ast.Call(name, [argument, *_]):
-                function, arguments = PLAIN.get(ast.unparse(name)), [calculate(argument)]
+                function, arguments = (
+                    ELEMENTWISE_FUNCTIONS.get(ast.unparse(name)),
+                    [calculate(argument)],
+                )
                 if ast.unparse(name) == "bs" and (inner := arguments[0]) is not None:
                     bounds = {**transforms.get(parsed.label(node), {}), **parsed.options(node)}
                     defined[inner < bounds.get("lower_bound", -np.inf)] = False

@@ -2,17 +2,9 @@
 
 import numpy as np
 
-from .._data import Cohort, cut_at, times_at_risk, weighted
+from .._data import Cohort, TimeMetadata, cut_at, times_at_risk, weighted
 from .._protocol import Capability, Reference
-from .._util import (
-    InputError,
-    Note,
-    TimeMetadata,
-    caveat,
-    option,
-    require_confirmation,
-    shown_count,
-)
+from .._util import InputError, Note, caveat, option, require_confirmation, shown_count
 from .method import Spec
 from .outcome import Outcome
 from .requirements import Diagnostics

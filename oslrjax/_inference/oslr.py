@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._data import Balance, Cohort, make_cohort, optional_column
 from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
-from .._util import Confirm, InputError, rows_of, warn
+from .._util import Confirm, InputError, match_rows, warn
 from .analysis import run_analysis
 from .method import Method, Spec
 from .options import build_spec
@@ -148,7 +148,7 @@ def read_trial(
     background: ArrayLike | None = None,
 ) -> Cohort:
     """A checked trial, with the columns that its reference reads from `data`."""
-    with rows_of(time):
+    with match_rows(time):
         trial = make_cohort(
             time, event, entry=entry, sampling_weights=sampling_weights, unit=unit, role="trial"
         )

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._data import Cohort, Times, converted, cut_at, times_at_risk
+from .._data import Cohort, Times, conversion_factor, converted, cut_at, times_at_risk
 from .._fitting import FittedReference
 from .._protocol import Capability, Reference
-from .._util import InputError, Note, caveat, factor_between, option, require_confirmation
+from .._util import InputError, Note, caveat, option, require_confirmation
 from .counts import Comparison, Counts
 from .method import Spec
 from .outcome import Outcome
@@ -95,7 +95,7 @@ def check_capabilities(spec: Spec, reference: Reference) -> None:
 def convert_unit(trial: Cohort, unit: str | None, spec: Spec, diagnostics: Diagnostics) -> Cohort:
     """The trial with its times in the reference's `unit`."""
     trial_unit = trial.metadata.time.unit
-    factor = factor_between(trial_unit, unit)
+    factor = conversion_factor(trial_unit, unit)
     if factor == 1:
         return trial
     mixed = f"The reference's times are in {unit} but the trial's in {trial_unit}"

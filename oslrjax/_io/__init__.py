@@ -1,19 +1,26 @@
-"""Reading and writing files."""
+"""From a data file or a data frame to a cohort.
+
+`files.py` tells a file's format and hands it to that format's reader, which gives a `DataTable`.
+`reading.py` then finds the columns' roles, chooses rows, reads the times and the events, and
+returns a `FileCohort`. Whatever could be read in two ways is refused, with the option that
+settles it, and whatever was skipped or assumed becomes a note.
+"""
 
 from . import cells, limits, names
 from .cells import as_text
-from .conditions import apply_conditions
-from .contents import Column, as_column, as_contents, count_durations
+from .contents import Column, convert_durations, make_contents
 from .curves import read_points
-from .dataset_json import is_dataset_json
-from .delimited import decode
+from .delimited import decode_text
 from .export import write_table
+from .file_cohort import FileCohort, refuse_shared_patients, with_data
+from .files import expand_home, read_table
 from .limits import FILE_BYTES
-from .messages import quoted
-from .patients import FileCohort, cohort_from_table, with_data
-from .reading import cohort_table, compare_cohorts, read_arms, read_cohort, read_with
+from .messages import quote
+from .reading import read_arms, read_cohort, read_patients
 from .selection import Values
-from .tables import DataTable, expanded, read_table
+from .statistical import is_dataset_json
+from .table import DataTable
+from .temporary import apply_conditions, as_column, cohort_from_table, cohort_table
 
 __all__ = [
     "FILE_BYTES",
@@ -23,24 +30,24 @@ __all__ = [
     "Values",
     "apply_conditions",
     "as_column",
-    "as_contents",
     "as_text",
     "cells",
     "cohort_from_table",
     "cohort_table",
-    "compare_cohorts",
-    "count_durations",
-    "decode",
-    "expanded",
+    "convert_durations",
+    "decode_text",
+    "expand_home",
     "is_dataset_json",
     "limits",
+    "make_contents",
     "names",
-    "quoted",
+    "quote",
     "read_arms",
     "read_cohort",
+    "read_patients",
     "read_points",
     "read_table",
-    "read_with",
+    "refuse_shared_patients",
     "with_data",
     "write_table",
 ]

@@ -1,138 +1,196 @@
-"""What a reader hands back: the cells of a sheet, or finished columns."""
+"""What the reader of a format returns.
 
-from collections.abc import Iterable, Mapping
+A format with named, typed columns gives `FileContents` at once. A text file or a sheet gives a
+`Grid` of cells, in which `layout.py` has yet to find the table.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util import InputError, Note, unit_in
+from .._data import find_unit
+from .._util import InputError, Note, option
 from . import limits
-from .cells import StoredTime, as_text, category, tidy
-from .messages import listed, option, quoted
+from .cells import StoredTime, as_category, as_text, clean_text, is_absent
+from .messages import quote, quote_all
 
 T = TypeVar("T")
+
+# Doubles hold every whole number up to this one.
+_MAX_EXACT_INTEGER = 2**53
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`cells` holds strings, or float64 where the file stores the whole column as numbers."""
+    """One column of a file, with what the file declares about it.
 
-    cells: NDArray[Any]
+    Attributes:
+        cells: Strings, or float64 if the file stores the whole column as numbers.
+        label: A description, as SAS, Stata and SPSS keep one, or the entry in a row of units.
+        value_labels: The meaning of each code, by the code's `as_category` spelling.
+        kind: "text" if the file declares text, in which nothing is taken for a number or a missing
+            value. "surv" for R's `Surv` object. "group" for one of Prism's groups, which has no
+            role whatever its name.
+        levels: A factor's levels, in their order.
+        assumption: What had to be assumed to read it. If the column is used, this follows its name
+            in a note.
+        unit: The unit of the cells, if the file stores them as durations.
+        is_merged: Whether some rows share one merged cell.
+    """
+
+    cells: np.ndarray
     label: str = ""
     value_labels: Mapping[str, str] = field(default_factory=dict)
-    # What the file declares: "text", in which nothing is taken for a number or a missing value,
-    # or R's "surv". A "group" is one of Prism's, and so has no role whatever its name.
-    kind: str = ""
-    # The order of a factor's levels.
+    kind: Literal["text", "surv", "group"] | None = None
     levels: tuple[str, ...] | None = None
-    # What had to be assumed, to follow the column's name in a note if it is used.
-    note: str = ""
-    # The unit of the cells, if the file stores them as durations.
+    assumption: str = ""
     unit: str | None = None
-    # Whether some rows share one merged cell.
     is_merged: bool = False
 
-    def undeclared(self) -> "Column":
-        """For a role, such as the time, that says what the text must mean."""
-        return replace(self, kind="") if self.kind == "text" else self
+    @property
+    def holds_strings(self) -> bool:
+        return self.cells.dtype == object
+
+    def ignore_text_type(self) -> "Column":
+        """Let declared text be read as numbers or missing values, as a time or an event must be."""
+        return replace(self, kind=None) if self.kind == "text" else self
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The rows of a text file or a sheet that are not blank, with the file's numbers for them."""
+    """The rows of a text file or of a sheet that are not blank.
+
+    Attributes:
+        lines: The file's own number for each row.
+        separator: What separates the cells of a text file; None for a sheet.
+        last_merged_lines: By the index of each column with merged cells, the last line that was
+            filled from one.
+    """
 
     rows: list[list[str]]
     lines: list[int]
     notes: tuple[Note, ...] = ()
     separator: str | None = None
     sheet: str | None = None
-    # For each column with merged cells, the last line that was filled from one.
-    last_merged: Mapping[int, int] = field(default_factory=dict)
+    last_merged_lines: Mapping[int, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
-    """Named columns of equal length. `lines` is the file's own number for each row."""
+class FileContents:
+    """Named columns of equal length.
+
+    Attributes:
+        lines: The file's own number for each row.
+        line_word: What messages call that number: "line" in a text file, and otherwise "row".
+        sheet: The sheet of a workbook, or the name of one of several tables in another file.
+        titles: The row above the header, where a digitiser writes the names of its curves.
+    """
 
     columns: Mapping[str, Column]
-    lines: NDArray[Any]
+    lines: NDArray[np.int64]
     line_word: str = "row"
     notes: tuple[Note, ...] = ()
     has_header: bool = True
     separator: str | None = None
     sheet: str | None = None
-    # The row above the header, where a digitiser writes the names of its curves.
     titles: tuple[str, ...] = ()
 
 
-def as_column(
-    values: list[Any], label: str = "", is_single: bool = False, **declared: Any
-) -> Column:
-    """Values as the file types them, with None or NaN for what is missing, maybe in float32."""
-    types = {type(value) for value in values if value is not None and value == value}
+def make_column(values: Sequence[object], *, single_precision: bool = False) -> Column:
+    """Make a column of values as a typed file gives them, with None or NaN for what is missing."""
+    types = {type(value) for value in values if not is_absent(value)}
     if types <= {int, float, Decimal}:
         numbers = np.array(values, dtype=np.float64)
-        if is_single:
+        if single_precision:
             # 0.1 would otherwise become 0.10000000149, which is neither <= 0.1 nor tied with it.
             shortest = numbers.astype(np.float32).astype(str).astype(np.float64)
             numbers = np.where(numbers == np.floor(numbers), numbers, shortest)
-        # Long identifiers would lose digits.
-        if types <= {float} or not (np.abs(numbers) >= 2**53).any():
-            return Column(numbers, label, **declared)
+        # Long identifiers stay text, since they would lose digits.
+        if types <= {float} or not (np.abs(numbers) >= _MAX_EXACT_INTEGER).any():
+            return Column(cells=numbers)
     cells = np.array([as_text(value) for value in values], dtype=object)
-    return Column(cells, label, kind="text" if types <= {str, bytes} else "", **declared)
+    return Column(cells=cells, kind="text" if types <= {str, bytes} else None)
 
 
-def as_contents(names: list[str], columns: list[Column], notes: Iterable[Note] = ()) -> Contents:
-    rows = len(columns[0].cells) if columns else 0
-    limits.check_shape(rows, len(columns))
-    if any(len(column.cells) != rows for column in columns):
+def make_contents(
+    names: Sequence[str],
+    columns: Sequence[Column],
+    *,
+    notes: Iterable[Note] = (),
+    sheet: str | None = None,
+) -> FileContents:
+    """Check the columns of a typed file, and number their rows from 1."""
+    n_rows = len(columns[0].cells) if columns else 0
+    limits.check_shape(n_rows, len(columns))
+    if any(len(column.cells) != n_rows for column in columns):
         raise InputError("The columns differ in length, so the file is damaged. Save it again.")
-    named = zip(distinct_names([tidy(name) for name in names]), columns, strict=True)
-    return Contents(dict(named), np.arange(1, rows + 1), notes=tuple(notes))
-
-
-def count_durations(name: str, column: Column) -> Column:
-    """Stored durations as the seconds, minutes or hours of their heading, and otherwise as days."""
-    if column.cells.dtype != object or StoredTime not in set(map(type, column.cells)):
-        return column
-    unit = unit_in(name) or unit_in(column.label)
-    if unit is None or unit not in ("seconds", "minutes", "hours"):
-        unit = "days"
-        # With no such heading, 10:30 is a time of day. Beside 36:00 it is a duration.
-        if all(x.is_clock for x in column.cells if isinstance(x, StoredTime)):
-            return column
-    step = timedelta(**{unit: 1})
-    cells = [as_text(x.length / step) if isinstance(x, StoredTime) else x for x in column.cells]
-    return replace(column, cells=np.array(cells, dtype=object), unit=unit)
-
-
-def one_of(tables: Mapping[str, T], sheet: str | None, noun: str, remedy: str = "") -> T:
-    """The only table in a file, or the one that was named."""
-    if not tables:
-        raise InputError(f"The file holds no {noun}. {remedy}".strip())
-    found = [name for name in tables if category(name) == category(sheet)]
-    # One option may serve two files, of which only the other is a workbook.
-    if len(tables) == 1 or len(found) == 1:
-        return tables[(found or list(tables))[0]]
-    absent = f", but not {quoted(sheet)}" if sheet else ""
-    raise InputError(
-        f"The file holds the {noun}s {listed(tables)}{absent}. Name one with {option('sheet')}."
+    names = make_names_distinct([clean_text(name) for name in names])
+    return FileContents(
+        columns=dict(zip(names, columns, strict=True)),
+        lines=np.arange(1, n_rows + 1),
+        notes=tuple(notes),
+        sheet=sheet,
     )
 
 
-def distinct_names(names: list[str]) -> list[str]:
+def make_names_distinct(names: Iterable[str]) -> list[str]:
     """Call a nameless column "column 3", and the second "time" "time (2)"."""
-    taken: dict[str, None] = {}
+    distinct: dict[str, None] = {}
     copies: dict[str, int] = {}
-    for position, given in enumerate(names, 1):
-        name = stem = given or f"column {position}"
-        while name in taken:
+    for position, original in enumerate(names, 1):
+        name = stem = original or f"column {position}"
+        while name in distinct:
             copies[stem] = copies.get(stem, 1) + 1
             name = f"{stem} ({copies[stem]})"
-        taken[name] = None
-    return list(taken)
+        distinct[name] = None
+    return list(distinct)
+
+
+def convert_durations(name: str, column: Column) -> Column:
+    """Turn stored durations into the seconds, minutes or hours of their heading, or else days."""
+    if not column.holds_strings or StoredTime not in set(map(type, column.cells)):
+        return column
+    unit = find_unit(name) or find_unit(column.label)
+    if unit is None or unit not in ("seconds", "minutes", "hours"):
+        unit = "days"
+        # With no such heading, 10:30 is a time of day. Beside 36:00 it is a duration.
+        if all(cell.is_time_of_day for cell in column.cells if isinstance(cell, StoredTime)):
+            return column
+    step = timedelta(**{unit: 1})
+    cells = [
+        as_text(cell.duration / step) if isinstance(cell, StoredTime) else cell
+        for cell in column.cells
+    ]
+    return replace(column, cells=np.array(cells, dtype=object), unit=unit)
+
+
+def choose_table(
+    tables: Mapping[str, T], sheet: str | None, noun: str, remedy: str = ""
+) -> tuple[T, str | None]:
+    """Return the table that `sheet` names, with its name; or a file's only table, with None.
+
+    Args:
+        noun: What the format calls a table, such as "data frame".
+        remedy: What to do if the file has none.
+    """
+    if not tables:
+        raise InputError(f"The file holds no {noun}. {remedy}".strip())
+    # `sheet` is not checked here: it may serve two files, of which only the other is a workbook.
+    if len(tables) == 1:
+        return next(iter(tables.values())), None
+    matches = [name for name in tables if as_category(name) == as_category(sheet)]
+    if sheet is not None and sheet in tables:
+        matches = [sheet]
+    if len(matches) != 1:
+        absent = f", but not {quote(sheet)}" if sheet else ""
+        raise InputError(
+            f"The file holds the {noun}s {quote_all(tables)}{absent}. Name one with "
+            f"{option('sheet')}.",
+            option="sheet",
+        )
+    return tables[matches[0]], matches[0]

@@ -1,4 +1,8 @@
-"""The columns of a digitised curve or of its risk table, from an export of one curve or several."""
+"""Reading the points of a digitised curve, or its table of numbers at risk, from a file.
+
+A digitiser may export several curves in one file: side by side, one below the other, with a column
+of labels, or on shared times. One of them is chosen, and its columns are given their roles.
+"""
 
 import dataclasses
 import itertools
@@ -9,127 +13,178 @@ from typing import Any
 
 import numpy as np
 
-from .._util import Note
-from .cells import category, is_figure
-from .messages import counted, listed, option, quoted
-from .names import bare, header_test
-from .tables import DataTable, read_table
+from .._util import Note, option
+from .cells import as_category, is_figure
+from .files import read_table
+from .messages import pluralize, quote, quote_all
+from .names import make_header_test, simplify_name
+from .table import DataTable
 
-_TIME = "x|t|trisk|(?:risk)?time\\w*|(?:day|week|month|year)s?"
-_USUAL = {
-    "time": _TIME,
-    "risk_times": _TIME,
+_TIME_NAMES = r"x|t|trisk|(?:risk)?time\w*|(?:day|week|month|year)s?"
+# By role, which is also the name of the option that gives the column.
+_USUAL_NAMES = {
+    "time": _TIME_NAMES,
+    "risk_times": _TIME_NAMES,
     "survival": r"y|s|surv\w*|prob\w*|percent\w*|proportion|estimate|(?:cum\w*)?incidence",
     "at_risk": r"n|(?:n|no|number)?(?:at)?risk\w*(?<!time)(?<!times)",
     "lower": r"low\w*|lcl|conflow|cilow\w*",
     "upper": r"upp\w*|ucl|confhigh|ciupp\w*|high",
+    "curve": "curve|dataset|series|label|arm|group|strata|treatment",
 }
-_LABELS = re.compile("curve|dataset|series|label|arm|group|strata|treatment")
 
 
 def read_points(
-    path: Path, wanted: Mapping[str, str | None], curve: str | None = None, **options: Any
+    path: Path, columns: Mapping[str, str | None], curve: str | None = None, **options: Any
 ) -> tuple[list[np.ndarray], list[Note]]:
-    """A column for each role: the one named, or with a usual name, or else the others in order.
+    """Read a column of numbers for each role, in the order of `columns`.
 
-    Only the first two need a value in every row.
+    Args:
+        columns: By role, the column that the user named, or None. The first two roles are "time"
+            and "survival", or "risk_times" and "at_risk". Only they need a value in every row.
+        curve: The name of the curve to read, if the file has several.
+        options: Those of `read_table`.
     """
-    usual = header_test(*wanted.values(), *wanted, "x", "y")
-    table = read_table(path, expected=usual, **options)
-    notes: list[Note] = []
-    first, second = list(wanted)[:2]
-    curves = _curves(table, stacked_only=second != "survival")
-    if len(curves) > 1 or (curve is not None and second == "survival"):
-        table, notes = _chosen(table, curves, curve, wanted[second])
-    chosen = {role: table.find(given, role) for role, given in wanted.items() if given is not None}
-    for role in [role for role in wanted if role not in chosen]:
-        found = [name for name in table.names if re.fullmatch(_USUAL[role], bare(name))]
-        chosen |= {role: found[0]} if len(found) == 1 else {}
-    open_roles = [role for role in wanted if role not in chosen]
-    rest = [name for name in table.names if name not in chosen.values()]
-    if open_roles and len(rest) != len(open_roles):
-        raise table.error(
-            f"Give {' and '.join(map(option, open_roles))}, from the columns {listed(table.names)}."
+    is_expected = make_header_test(*columns.values(), *columns, "x", "y")
+    table = read_table(path, is_expected=is_expected, **options)
+    required_roles = list(columns)[:2]
+    is_curve = "survival" in required_roles
+
+    curves = _split_by_label(table)
+    if not curves and is_curve:
+        curves = _split_by_layout(table)
+    notes = []
+    # A risk table with one group goes with whichever curve was named.
+    if len(curves) > 1 or (curve is not None and is_curve):
+        name = _choose_curve(table, curves, curve, columns[required_roles[1]])
+        others = quote_all(other for other in curves if other != name)
+        notes.append(
+            Note("curve_chosen", f"The curve is {quote(name)}; the file also has {others}.")
         )
-    chosen |= zip(open_roles, rest, strict=False)
-    if len(set(chosen.values())) < len(wanted):
-        raise table.error(f"{' and '.join(map(option, wanted))} must be different columns.")
-    # An export pads its shorter curves.
-    filled = (table.categories(chosen[first]) != "") | (table.categories(chosen[second]) != "")
-    table = table.take(filled)
-    used = ", ".join(f"{role.replace('_', ' ')} from {quoted(chosen[role])}" for role in wanted)
-    text = f"Read {counted(len(table), 'row')} from {path.name}: {used}."
-    columns = [table.numbers(chosen[x], allow_missing=x not in (first, second)) for x in wanted]
-    return columns, [Note("curve_read", text, rows=len(table)), *notes, *table.notes]
+        table = curves[name]
+
+    names = _assign_columns(table, columns)
+    # An export pads its shorter curves with empty rows.
+    table = table.take(~np.all([table.is_empty(names[role]) for role in required_roles], axis=0))
+    values = [
+        table.numbers(names[role], allow_missing=role not in required_roles) for role in columns
+    ]
+    origins = ", ".join(f"{role.replace('_', ' ')} from {quote(names[role])}" for role in columns)
+    message = f"Read {pluralize(len(table), 'row')} from {path.name}: {origins}."
+    return values, [Note("curve_read", message, rows=len(table)), *notes, *table.notes]
 
 
-def _chosen(
+def _is_usual(name: str, role: str) -> bool:
+    return re.fullmatch(_USUAL_NAMES[role], simplify_name(name)) is not None
+
+
+def _assign_columns(table: DataTable, columns: Mapping[str, str | None]) -> dict[str, str]:
+    """Give each role the column that was named, or that has a usual name, or the rest in order."""
+    names = {}
+    for role, name in columns.items():
+        usual = [candidate for candidate in table.names if _is_usual(candidate, role)]
+        if name is not None:
+            names[role] = table.find_column(name, role)
+        elif len(usual) == 1:
+            names[role] = usual[0]
+    if open_roles := [role for role in columns if role not in names]:
+        unused = [name for name in table.names if name not in names.values()]
+        if len(unused) != len(open_roles):
+            raise table.error(
+                f"Give {' and '.join(map(option, open_roles))}, from the columns "
+                f"{quote_all(table.names)}.",
+                option=open_roles[0],
+            )
+        names.update(zip(open_roles, unused, strict=True))
+    if len(set(names.values())) < len(columns):
+        raise table.error(f"{' and '.join(map(option, columns))} must be different columns.")
+    return names
+
+
+def _choose_curve(
     table: DataTable, curves: dict[str, DataTable], curve: str | None, column: str | None
-) -> tuple[DataTable, list[Note]]:
+) -> str:
+    """Return the curve that the user named, or the only one with the `column` that they named."""
+
+    def squeeze(name: str) -> str:
+        return as_category(name).replace(" ", "")
+
+    matches = []
     if curve is not None:
-        squeezed = {name: category(name).replace(" ", "") for name in curves}
-        found = [name for name in curves if squeezed[name] == category(curve).replace(" ", "")]
+        matches = [name for name in curves if squeeze(name) == squeeze(curve)]
+    elif column:
+        column = table.find_column(column, "survival")
+        matches = [name for name, points in curves.items() if column in points.names]
+    if len(matches) == 1:
+        return matches[0]
+    if not curves:
+        message = f"The file holds only one curve. Leave out {option('curve')}."
     else:
-        # A column that only one of the curves has names that curve.
-        own = column and table.find(column, "survival")
-        found = [name for name, part in curves.items() if own in part.names]
-    if len(found) != 1:
-        if not curves:
-            raise table.error(f"The file holds only one curve. Leave out {option('curve')}.")
-        raise table.error(f"The file holds {listed(curves)}. Choose one with {option('curve')}.")
-    others = listed(name for name in curves if name != found[0])
-    text = f"The curve is {quoted(found[0])}; the file also has {others}."
-    return curves[found[0]], [Note("curve_chosen", text)]
+        message = f"The file holds {quote_all(curves)}. Choose one with {option('curve')}."
+    raise table.error(message, option="curve")
 
 
-def _titles(table: DataTable, starts: list[int]) -> list[str]:
-    """WebPlotDigitizer ends each name with an empty cell, and does not quote a comma in it."""
-    runs = [list(run) for filled, run in itertools.groupby(table.titles, bool) if filled]
-    if len(runs) == len(starts) and table.separator:
-        return [f"{table.separator} ".join(run) for run in runs]
-    if len(runs) == len(starts):
-        return [run[0] for run in runs]
-    placed = () if any(table.titles[len(table.names) :]) else table.titles
-    return ["".join(placed[at : at + 1]) or f"{k}" for k, at in enumerate(starts, 1)]
+def _keep_columns(table: DataTable, names: list[str]) -> DataTable:
+    return dataclasses.replace(table, columns={name: table.columns[name] for name in names})
 
 
-def _distinct(titles: list[str]) -> list[str]:
-    return titles if len(set(titles)) == len(titles) else [f"{k + 1}" for k in range(len(titles))]
-
-
-def _curves(table: DataTable, stacked_only: bool) -> dict[str, DataTable]:
-    """By name, whether they stand side by side, one below the other, or on shared times."""
-
-    def only(own: DataTable, names: list[str]) -> DataTable:
-        return dataclasses.replace(own, columns={name: own.columns[name] for name in names})
-
-    names = list(table.names)
-    for label in (name for name in names if _LABELS.fullmatch(bare(name))):
-        texts, others = np.array(table.texts(label)), [x for x in names if x != label]
-        return {x: only(table.take(texts == x), others) for x in dict.fromkeys(texts.tolist())}
-    if stacked_only:
+def _split_by_label(table: DataTable) -> dict[str, DataTable]:
+    """Split a table that has a column of each row's curve."""
+    label_column = next((name for name in table.names if _is_usual(name, "curve")), None)
+    if label_column is None:
         return {}
-    starts = [k for k, name in enumerate(names) if re.fullmatch(_TIME, bare(name))]
-    if len(starts) > 1:
-        if re.fullmatch(_USUAL["survival"], bare(names[0])):
-            starts = [k - 1 for k in starts]
-        groups = [names[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
-        titles = _titles(table, starts)
+    labels = np.array(table.texts(label_column))
+    points = _keep_columns(table, [name for name in table.names if name != label_column])
+    return {label: points.take(labels == label) for label in dict.fromkeys(labels.tolist())}
+
+
+def _split_by_layout(table: DataTable) -> dict[str, DataTable]:
+    """Split curves that stand side by side, one below the other, or on shared times."""
+    names = list(table.names)
+    time_indices = [index for index, name in enumerate(names) if _is_usual(name, "time")]
+    if len(time_indices) > 1:
+        starts = time_indices
+        if _is_usual(names[0], "survival"):
+            starts = [index - 1 for index in time_indices]
+        titles = _number_unless_distinct(_read_titles(table, starts))
+        spans = itertools.pairwise([*starts, len(names)])
         return {
-            title: only(table, own) for title, own in zip(_distinct(titles), groups, strict=True)
+            title: _keep_columns(table, names[start:stop])
+            for title, (start, stop) in zip(titles, spans, strict=True)
         }
-    repeated = np.array(
-        [not is_figure(x) and bare(x) == bare(names[0]) for x in table.texts(names[0])]
+
+    # Curves one below the other each have a header, whose second cell is their name.
+    heading = simplify_name(names[0])
+    is_header = np.array(
+        [not is_figure(text) and simplify_name(text) == heading for text in table.texts(names[0])]
     )
-    if repeated.any() and len(names) == 2:
-        titles, block = [names[1], *table.take(repeated).texts(names[1])], np.cumsum(repeated)
+    if len(names) == 2 and is_header.any():
+        titles = _number_unless_distinct([names[1], *table.take(is_header).texts(names[1])])
+        block = np.cumsum(is_header)
         return {
-            title: table.take((block == k) & ~repeated) for k, title in enumerate(_distinct(titles))
+            title: table.take((block == index) & ~is_header) for index, title in enumerate(titles)
         }
-    recognised = any(re.fullmatch(_USUAL["survival"], bare(name)) for name in names)
-    if starts == [0] and len(names) > 2 and not recognised:
+
+    has_survival_column = any(_is_usual(name, "survival") for name in names)
+    if time_indices == [0] and len(names) > 2 and not has_survival_column:
         return {
-            name: only(table.take(table.categories(name) != ""), [names[0], name])
+            name: _keep_columns(table.take(~table.is_empty(name)), [names[0], name])
             for name in names[1:]
         }
     return {}
+
+
+def _read_titles(table: DataTable, starts: list[int]) -> list[str]:
+    """Read the names above curves that start at these columns, or number those that have none."""
+    # WebPlotDigitizer ends each name with an empty cell, and does not quote a comma in it.
+    runs = [list(run) for is_filled, run in itertools.groupby(table.titles, bool) if is_filled]
+    if len(runs) == len(starts):
+        return [f"{table.separator} ".join(run) if table.separator else run[0] for run in runs]
+    is_aligned = not any(table.titles[len(table.names) :])
+    by_column = dict(enumerate(table.titles)) if is_aligned else {}
+    return [by_column.get(start) or str(number) for number, start in enumerate(starts, 1)]
+
+
+def _number_unless_distinct(titles: list[str]) -> list[str]:
+    if len(set(titles)) == len(titles):
+        return titles
+    return [str(number) for number in range(1, len(titles) + 1)]

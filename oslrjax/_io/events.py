@@ -1,209 +1,360 @@
-"""Which values of a column mean an event. Whatever could be read both ways is refused."""
+"""Which values of a column mean an event.
+
+A reversed coding gives a plausible, wrong result. So a coding is inferred only if the values, the
+column's name, its labels and any legend all agree, and otherwise the user is asked.
+"""
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._util import Note, caveat
-from .cells import category
-from .legends import CENSORED_WORDS, EVENT_WORDS, FLAGS, legend_in, phrase_meaning, word_meaning
-from .messages import listed, option, quoted
-from .names import bare, candidates, words_of
-from .selection import Values, matching, present_in, spelled
-from .tables import DataTable
+from .._util import InputError, Note, caveat, option
+from .cells import as_category
+from .legends import (
+    CENSORING_WORDS,
+    EVENT_WORDS,
+    YES_OR_NO,
+    interpret_phrase,
+    interpret_word,
+    parse_legend,
+)
+from .messages import quote, quote_all
+from .names import find_candidates, simplify_name, split_words
+from .roles import ColumnRoles
+from .selection import Values, match_categories
+from .table import DataTable, RowMask
 
-# Under such a name, 1 means an event in some data sets and its absence in others.
-_TWO_FACED = re.compile("cens|^cen$|cnsr|zens|alive|living|surviv|vital|free|outcome|noevent|lost")
-# Not "living", which is also what a donor is, and whose "liv" is also the liver.
-_OF_CENSORING = CENSORED_WORDS - {"living"}
-_STATUS_WORDS = {*EVENT_WORDS, *_OF_CENSORING, "status", "mortality", "survival", "outcome", "ev"}
+# Under such a name or label, 1 means an event in some data sets and its absence in others.
+_AMBIGUOUS_NAME = re.compile(
+    "cens|^cen$|cnsr|zens|alive|living|surviv|vital|free|outcome|noevent|lost"
+)
+_AMBIGUOUS_LABEL = re.compile("censor|alive|living|surviv(ed|or|ing)")
+
+# For recognising a second column of events. "Living" is left out, since it is also what a donor
+# is, and its "liv" is also the liver.
+_SIGNS_OF_CENSORING = CENSORING_WORDS - {"living"}
+_STATUS_WORDS = (
+    EVENT_WORDS | _SIGNS_OF_CENSORING | {"status", "mortality", "survival", "outcome", "ev"}
+)
 _FILLER_WORDS = {"is", "has", "ind", "indicator", "flag", "fl", "yn", "var", "final", "last", "fu"}
+# A column with more values than this in its first rows is a measurement, and is passed over.
+_SAMPLE_ROWS = 200
+_MAX_SAMPLE_VALUES = 8
+# A column marks the end of follow-up if chance would do so less often than this.
+_MAX_CHANCE = 1e-4
 
 
 @dataclass(frozen=True)
-class Coding:
-    """The categories that are events, the coding in words, and any notes."""
+class EventCoding:
+    """The categories that are events, the coding in words, and any notes on it."""
 
     events: frozenset[str]
     description: str
     notes: tuple[Note, ...] = ()
 
 
+def read_events(
+    table: DataTable,
+    all_arms: DataTable,
+    roles: ColumnRoles,
+    *,
+    event_value: Values | None,
+    censored_value: Values | None,
+) -> tuple[RowMask, EventCoding]:
+    """Return who in `table` had an event, and the coding.
+
+    The coding is judged on `all_arms`, since in a coding of 1 and 2 one arm may hold only 1.
+    """
+    is_empty = table.is_empty(roles.event)
+    if is_empty.any():
+        raise table.missing_value_error(roles.event, is_empty)
+    coding = find_coding(
+        all_arms, roles.event, event_value=event_value, censored_value=censored_value
+    )
+    event = table.is_among(roles.event, coding.events)
+    if roles.implied_event and roles.implied_event != roles.event:
+        disagrees = event != (table.categories(roles.implied_event) != "censored")
+        if disagrees.any():
+            raise table.error(
+                f"The time says {roles.implied_rule}, but column {quote(roles.event)} disagrees in "
+                f"{table.describe_rows(disagrees, roles.event)}. Correct those rows."
+            )
+    is_inferred = event_value is None and censored_value is None
+    if is_inferred and event.all() and coding.events == {"1"}:
+        message = f"Every row has 1 in {quote(roles.event)}, so no patient is censored."
+        coding = replace(coding, notes=(Note("none_censored", message),))
+    return event, coding
+
+
 def find_coding(
-    table: DataTable, name: str, event_value: Values | None, censored_value: Values | None
-) -> Coding:
-    present = present_in(table, name)
-    usual = _usual_events(table, name, present)
-    doubt = None
+    table: DataTable, name: str, *, event_value: Values | None, censored_value: Values | None
+) -> EventCoding:
+    """Take the coding that the user gave, or else the one that the file makes certain."""
+    present = table.distinct_categories(name)
+    inferred = _infer_events(table, name, present)
+    notes = []
     if event_value is not None or censored_value is not None:
-        events = _given_events(table, name, present, event_value, censored_value)
-        if usual is not None and events == present - usual and present:
-            doubt = caveat(
-                "reversed_coding",
-                f"Column {quoted(name)} was read as you asked, but the other way round from its "
-                f"usual meaning. Check {option('event_value')}.",
+        events = _complete_coding(table, name, present, event_value, censored_value)
+        if present and inferred is not None and events == present - inferred:
+            message = (
+                f"Column {quote(name)} was read as you asked, but the other way round from its "
+                f"usual meaning. Check {option('event_value')}."
             )
-    elif usual is None:
-        raise table.error(
-            f"Column {quoted(name)} holds {spelled(table, name, present)}, and "
-            f"{_why_unclear(table, name, present)}. Say which "
-            + (
-                f"is the event with {option('event_value')}."
-                if len(present) <= 2
-                else f"are events with {option('event_value')} and which are censored with "
-                f"{option('censored_value')}, or correct the file."
-            )
-        )
+            notes.append(caveat("reversed_coding", message))
+    elif inferred is not None:
+        events = inferred
     else:
-        events = usual
-    sides = ((events, "event"), (present - events, "censored"))
-    words = (f"{spelled(table, name, values)} = {side}" for values, side in sides if values)
-    return Coding(frozenset(events), "; ".join(words), (doubt,) if doubt else ())
+        raise _unclear_coding_error(table, name, present)
+
+    parts = [
+        f"{table.describe_categories(name, values)} = {meaning}"
+        for meaning, values in (("event", events), ("censored", present - events))
+        if values
+    ]
+    return EventCoding(events=frozenset(events), description="; ".join(parts), notes=tuple(notes))
 
 
-def _usual_events(table: DataTable, name: str, present: set[str]) -> set[str] | None:
-    """The events among `present` if the file leaves no doubt, and otherwise None."""
-    column, is_cnsr = table.columns[name], bare(name) == "cnsr"
-    labels = {code: x for code, x in column.value_labels.items() if code in {*present, "0", "1"}}
-    legends = [labels, legend_in(name, present), legend_in(column.label, present)]
-    meanings = [(x, phrase_meaning(text)) for legend in legends for x, text in legend.items()]
-    stated = {(code, meaning) for code, meaning in meanings if meaning is not None}
+def _infer_events(table: DataTable, name: str, present: set[str]) -> set[str] | None:
+    """Return the events among the `present` values, or None if the file leaves any doubt."""
+    column = table.columns[name]
+    relevant_codes = present | {"0", "1"}
+    legends = [
+        {code: label for code, label in column.value_labels.items() if code in relevant_codes},
+        parse_legend(name, present),
+        parse_legend(column.label, present),
+    ]
+    # Each (code, whether it is an event) that some legend suggests.
+    suggested = {
+        (code, is_event)
+        for legend in legends
+        for code, phrase in legend.items()
+        if (is_event := interpret_phrase(phrase)) is not None
+    }
 
-    def unless_contradicted(is_event: dict[str, bool | None]) -> set[str] | None:
-        if any((code, not meaning) in stated for code, meaning in is_event.items()):
-            return None
-        return {value for value in present if is_event[value]}
+    meanings = _read_plain_words(present, legends)
+    if meanings is None:
+        meanings = _read_by_convention(table, name, present, legends, suggested)
+    if meanings is None:
+        return None
+    if any((code, not is_event) in suggested for code, is_event in meanings.items()):
+        return None
+    return {value for value in present if meanings[value]}
 
-    # The values may be plain words, or have such words as their labels or in a legend.
+
+def _read_plain_words(
+    present: set[str], legends: list[dict[str, str]]
+) -> Mapping[str, bool] | None:
+    """Every value may be a word such as "dead", or have one as its label or in one legend."""
     for legend in legends:
-        is_event = {value: word_meaning(legend.get(value, value)) for value in present}
-        if None not in is_event.values():
-            return unless_contradicted(is_event)
+        meanings = {
+            value: is_event
+            for value in present
+            if (is_event := interpret_word(legend.get(value, value))) is not None
+        }
+        if len(meanings) == len(present):
+            return meanings
+    return None
 
+
+def _read_by_convention(
+    table: DataTable,
+    name: str,
+    present: set[str],
+    legends: list[dict[str, str]],
+    suggested: set[tuple[str, bool]],
+) -> Mapping[str, bool] | None:
+    """In CDISC's CNSR, 0 is the event. Elsewhere 1 or "yes" is, if nothing casts doubt on that."""
+    is_cnsr = simplify_name(name) == "cnsr"
     if is_cnsr and all(map(str.isdigit, present)):
-        is_event = {value: value == "0" for value in {*present, "0", "1"}}
-    elif present <= FLAGS.keys() and (stated or not _is_two_faced(name, column.label)):
-        is_event = dict(FLAGS)
+        meanings = {value: value == "0" for value in present | {"0", "1"}}
+    elif present <= YES_OR_NO.keys() and (suggested or not _has_ambiguous_name(table, name)):
+        meanings = YES_OR_NO
     else:
         return None
-    for legend in filter(None, legends):
-        # "Yes" and "no" answer the column's name, which for CNSR asks about censoring.
-        answers = {code: FLAGS.get(category(text)) for code, text in legend.items()}
-        if any(x is not None and (x != is_cnsr) != is_event[code] for code, x in answers.items()):
-            return None
+
+    for legend in legends:
         # One phrase that we understand settles both codes. Otherwise any might reverse them.
-        if None in answers.values() and not any(code in legend for code, _ in stated):
-            return None
-    return unless_contradicted(is_event)
+        is_understood = any(code in legend for code, _ in suggested)
+        for code, phrase in legend.items():
+            answer = YES_OR_NO.get(as_category(phrase))
+            if answer is None:
+                if not is_understood:
+                    return None
+                continue
+            # "Yes" and "no" answer the column's name, which for CNSR asks about censoring.
+            means_event = not answer if is_cnsr else answer
+            if means_event != meanings[code]:
+                return None
+    return meanings
 
 
-def _is_two_faced(name: str, label: str) -> bool:
-    in_name = _TWO_FACED.search(re.sub(r"[\W_]", "", name.casefold()))
-    return bool(in_name or re.search("censor|alive|living|surviv(ed|or|ing)", label.casefold()))
+def _has_ambiguous_name(table: DataTable, name: str) -> bool:
+    letters = re.sub(r"[\W_]", "", name.casefold())
+    label = table.columns[name].label.casefold()
+    return bool(_AMBIGUOUS_NAME.search(letters) or _AMBIGUOUS_LABEL.search(label))
 
 
-def refuse_rival_events(table: DataTable, time: str, event: str) -> None:
-    """Ask for the event if another column could be it as well as the one with a usual name."""
-    chosen = table.categories(event)
-    at_end, arms = _uncensored_end(table, time, chosen), candidates(table, "arm")
-    for name, column in table.columns.items():
-        if name in (time, event, *arms) or column.kind in ("surv", "group"):
-            continue
-        if len(set(column.cells[:200].astype(str))) > 8:  # quickly past measurements
-            continue
-        if not 2 <= len(present := present_in(table, name)) <= 3:
-            continue
-        meanings = {**legend_in(f"{name} {column.label}", present), **column.value_labels}
-        worded = any(category(meanings.get(value, value)) in _OF_CENSORING for value in present)
-        if not (worded or _names_a_status(name) or at_end.any()):
-            continue
-        values = table.categories(name)
-        # It has one value for those at the end, and chance does not explain that.
-        marks_end = len(ending := set(values[at_end])) == 1 and present <= {*FLAGS, "2"}
-        marks_end = marks_end and np.mean(values == ending.pop()) ** at_end.sum() < 1e-4
-        pairs = set(zip(values[values != ""], chosen[values != ""], strict=True))
-        only_recodes = len(pairs) == len(present)
-        if (worded or marks_end or _names_a_status(name)) and not only_recodes:
-            raise table.error(
-                f"Several columns could be the event: {listed([event, name])}. Name one with "
-                f"{option('event')}."
-            )
-
-
-def _names_a_status(name: str) -> bool:
-    """Whether all its words are about status, in full or abbreviated: "cen", "dth_flag"."""
-
-    def is_form_of(word: str, full: str) -> bool:
-        keeps_consonants = re.fullmatch(".*".join(word), full) and not set(word[1:]) & set("aeiou")
-        shortened = len(word) >= 3 and (full.startswith(word) or keeps_consonants)
-        # Other languages change the ending: "evento", "censura", "statut".
-        return bool(shortened or word == full or re.fullmatch("(event|statu|[cz]ens).{,4}", word))
-
-    words = set(words_of(re.sub(r"\(.*", "", name))) - _FILLER_WORDS
-    return bool(words) and all(any(is_form_of(x, full) for full in _STATUS_WORDS) for x in words)
-
-
-def _uncensored_end(table: DataTable, time: str, status: np.ndarray) -> np.ndarray:
-    """The rows at a common end of follow-up, if `status` varies there as it does elsewhere.
-
-    Patients who are followed to such an end are censored there, so the true status is constant.
-    """
-    times = np.array(table.texts(time), dtype=object)
-    (end, count), *others = Counter(times).most_common(2)
-    at_end, values = times == end, set(status)
-    is_common = all(count >= 3 * other_count for _, other_count in others)
-    varies = all(np.mean(status[at_end] == x) > np.mean(status == x) / 2 for x in [*values][:3])
-    return at_end & (is_common and varies and len(values) in (2, 3))
-
-
-def _why_unclear(table: DataTable, name: str, present: set[str]) -> str:
-    if present <= FLAGS.keys():
+def _unclear_coding_error(table: DataTable, name: str, present: set[str]) -> InputError:
+    if present <= YES_OR_NO.keys():
         label = table.columns[name].label
-        source = f"name and label ({quoted(label)})" if label else "name or labels"
-        return f"from its {source} either value could mean an event"
-    if present <= {"1", "2"}:
-        return "programs differ on whether 1 or 2 means an event"
-    if len(present) <= 2:
-        return "that is not a coding with one usual meaning"
-    return f"that is more than two values ({_rarest(table, name, present)})"
+        evidence = f"name and label ({quote(label)})" if label else "name or labels"
+        cause = f"from its {evidence} either value could mean an event"
+    elif present <= {"1", "2"}:
+        cause = "programs differ on whether 1 or 2 means an event"
+    elif len(present) <= 2:
+        cause = "that is not a coding with one usual meaning"
+    else:
+        cause = f"that is more than two values ({_point_to_rarest(table, name, present)})"
+    remedy = f"Say which is the event with {option('event_value')}."
+    if len(present) > 2:
+        remedy = (
+            f"Say which are events with {option('event_value')} and which are censored with "
+            f"{option('censored_value')}, or correct the file."
+        )
+    values = table.describe_categories(name, present)
+    message = f"Column {quote(name)} holds {values}, and {cause}. {remedy}"
+    return table.error(message, option="event_value")
 
 
-def _rarest(table: DataTable, name: str, among: Iterable[str]) -> str:
-    values = table.categories(name)
-    rarest = min(sorted(among)[:20], key=lambda value: (values == value).sum())
-    return f"see {table.places(values == rarest, name)}"
+def _point_to_rarest(table: DataTable, name: str, values: Iterable[str]) -> str:
+    """The rarest of the first few values is the likeliest typing error."""
+    categories = table.categories(name)
+    rarest = min(sorted(values)[:20], key=lambda value: (categories == value).sum())
+    return f"see {table.describe_rows(categories == rarest, name)}"
 
 
-def _given_events(
+def _complete_coding(
     table: DataTable,
     name: str,
     present: set[str],
     event_value: Values | None,
     censored_value: Values | None,
 ) -> set[str]:
-    events, censored = (matching(table, name, given) for given in (event_value, censored_value))
+    """Return the events, from a coding of which the user may have given only one side.
+
+    One value that was not listed is the other side. Several may hide a typing error or a
+    competing event, and are refused unless they plainly mean censoring.
+    """
+    events = match_categories(table, name, event_value)
+    censored = match_categories(table, name, censored_value)
     if events & censored:
         raise table.error(
-            f"{listed(sorted(events & censored))} cannot be both {option('event_value')} and "
-            f"{option('censored_value')}."
+            f"{quote_all(sorted(events & censored))} cannot be both {option('event_value')} and "
+            f"{option('censored_value')}.",
+            option="event_value",
         )
-    rest = present - events - censored
-    if not rest:
+    unlisted = present - events - censored
+    if not unlisted:
         return events & present
-    # One other value is the other side. Several may hide a typing error or a competing event.
-    if event_value is None and len(rest) == 1 and (censored & present or rest <= EVENT_WORDS):
-        return rest
+    if (
+        event_value is None
+        and len(unlisted) == 1
+        and (censored & present or unlisted <= EVENT_WORDS)
+    ):
+        return unlisted
     if censored_value is None:
-        one_other = len(rest) == 1 and bool(events & present)
-        plainly_censored = rest <= CENSORED_WORDS or (rest == {"0"} and events == {"1"})
-        reasons = bare(name) == "cnsr" and events == {"0"} and all(map(str.isdigit, rest))
-        if one_other or plainly_censored or reasons:
+        is_other_side = len(unlisted) == 1 and bool(events & present)
+        is_plain_censoring = unlisted <= CENSORING_WORDS or (unlisted == {"0"} and events == {"1"})
+        # CNSR numbers the reasons for censoring from 1.
+        are_reasons = (
+            simplify_name(name) == "cnsr" and events == {"0"} and all(map(str.isdigit, unlisted))
+        )
+        if is_other_side or is_plain_censoring or are_reasons:
             return events & present
     raise table.error(
-        f"Column {quoted(name)} holds {spelled(table, name, present)}, and the meaning of "
-        f"{spelled(table, name, rest)} was not given ({_rarest(table, name, rest)}). List every "
-        f"value under {option('event_value')} or {option('censored_value')}."
+        f"Column {quote(name)} holds {table.describe_categories(name, present)}, and the meaning "
+        f"of {table.describe_categories(name, unlisted)} was not given "
+        f"({_point_to_rarest(table, name, unlisted)}). List every value under "
+        f"{option('event_value')} or {option('censored_value')}.",
+        option="event_value",
     )
+
+
+def refuse_second_event_column(table: DataTable, time: str, event: str) -> None:
+    """Ask for the event if another column could be it, as well as the one with a usual name."""
+    status = table.categories(event)
+    at_end = _flag_unexplained_end(table, time, status)
+    other_roles = (time, event, *find_candidates(table, "arm"))
+    for name, column in table.columns.items():
+        if name in other_roles or column.kind in ("surv", "group"):
+            continue
+        if len(set(column.cells[:_SAMPLE_ROWS].astype(str))) > _MAX_SAMPLE_VALUES:
+            continue
+        present = table.distinct_categories(name)
+        if len(present) not in (2, 3):
+            continue
+        could_be_event = (
+            _mentions_censoring(table, name, present)
+            or _is_status_name(name)
+            or _marks_rows(table, name, present, at_end)
+        )
+        if could_be_event and not _determines(table.categories(name), status):
+            raise table.error(
+                f"Several columns could be the event: {quote_all([event, name])}. Name one with "
+                f"{option('event')}.",
+                option="event",
+            )
+
+
+def _determines(values: np.ndarray, status: np.ndarray) -> bool:
+    """Whether each value goes with one status, so that its column only recodes the events."""
+    is_filled = values != ""
+    pairs = set(zip(values[is_filled], status[is_filled], strict=True))
+    return len(pairs) == len(set(values[is_filled]))
+
+
+def _mentions_censoring(table: DataTable, name: str, present: set[str]) -> bool:
+    column = table.columns[name]
+    words = {**parse_legend(f"{name} {column.label}", present), **column.value_labels}
+    return any(as_category(words.get(value, value)) in _SIGNS_OF_CENSORING for value in present)
+
+
+def _is_status_name(name: str) -> bool:
+    """Whether all its words are about status, in full or abbreviated: "cen", "dth_flag"."""
+    words = set(split_words(re.sub(r"\(.*", "", name))) - _FILLER_WORDS
+    return bool(words) and all(map(_is_status_word, words))
+
+
+def _is_status_word(word: str) -> bool:
+    # Other languages change the ending: "evento", "censura", "statut".
+    if word in _STATUS_WORDS or re.fullmatch("(event|statu|[cz]ens).{,4}", word):
+        return True
+    if len(word) < 3:
+        return False
+    has_no_vowels = not set(word[1:]) & set("aeiou")
+    return any(
+        full.startswith(word) or (has_no_vowels and re.fullmatch(".*".join(word), full))
+        for full in _STATUS_WORDS
+    )
+
+
+def _flag_unexplained_end(table: DataTable, time: str, status: np.ndarray) -> RowMask:
+    """Flag the rows at a common end of follow-up, if `status` varies there as it does elsewhere.
+
+    Patients who are followed to such an end are censored there, so the true status is constant.
+    """
+    times = np.array(table.texts(time), dtype=object)
+    (end, count), *runner_up = Counter(times).most_common(2)
+    at_end = times == end
+    values = set(status)
+    is_unexplained = (
+        all(count >= 3 * other_count for _, other_count in runner_up)
+        and len(values) in (2, 3)
+        and all(np.mean(status[at_end] == value) > np.mean(status == value) / 2 for value in values)
+    )
+    return at_end if is_unexplained else np.zeros(len(table), dtype=bool)
+
+
+def _marks_rows(table: DataTable, name: str, present: set[str], rows: RowMask) -> bool:
+    """Whether a column of flags has one value in all these rows, which chance does not explain."""
+    if not rows.any() or not present <= {*YES_OR_NO, "2"}:
+        return False
+    values = table.categories(name)
+    values_in_rows = set(values[rows])
+    if len(values_in_rows) != 1:
+        return False
+    share = np.mean(values == values_in_rows.pop())
+    return bool(share ** rows.sum() < _MAX_CHANCE)

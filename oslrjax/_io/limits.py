@@ -1,4 +1,8 @@
-"""Sizes past which a data file is refused before the work of reading it starts."""
+"""The largest data file that is read.
+
+A small file can declare, or unpack to, more than the machine's memory. So each reader checks
+these limits as early as its format allows, before the work of reading starts.
+"""
 
 from .._util import InputError
 
@@ -7,8 +11,6 @@ UNPACKED_BYTES = 250_000_000
 ROWS = 2_000_000
 COLUMNS = 20_000
 CELLS = 30_000_000
-
-_REMEDY = "Save only the rows and columns that the analysis needs."
 
 
 def check_file_size(size: int) -> None:
@@ -19,12 +21,19 @@ def check_unpacked_size(size: int) -> None:
     _check(size, UNPACKED_BYTES, "bytes when unpacked")
 
 
-def check_shape(rows: int, columns: int, cells: int | None = None) -> None:
+def check_cells(cells: int) -> None:
+    _check(cells, CELLS, "cells")
+
+
+def check_shape(rows: int, columns: int) -> None:
     _check(rows, ROWS, "rows")
     _check(columns, COLUMNS, "columns")
-    _check(rows * columns if cells is None else cells, CELLS, "cells")
+    check_cells(rows * columns)
 
 
-def _check(found: int, limit: int, what: str) -> None:
-    if found > limit:
-        raise InputError(f"The file exceeds the limit of {limit:,} {what}. {_REMEDY}")
+def _check(size: int, limit: int, measure: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"The file exceeds the limit of {limit:,} {measure}. Save only the rows and columns "
+            "that the analysis needs."
+        )

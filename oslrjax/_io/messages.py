@@ -1,4 +1,7 @@
-"""Phrases that the readers' messages share."""
+"""Phrases that the messages about data files share.
+
+Whatever comes from a user's file is shortened and made safe for a terminal here.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -6,53 +9,64 @@ from pathlib import Path
 
 from .._util import InputError, printable
 
-
-def option(name: str) -> str:
-    """An option as Python and the command line spell it."""
-    return f"{name}= (--{name.replace('_', '-')})"
-
-
-def quoted(text: object) -> str:
-    """A user's text, short and harmless to a terminal."""
-    whole = str(text)
-    return f"'{printable(whole[:60])}{'...' if len(whole) > 60 else ''}'"
+_MAX_QUOTED_CHARACTERS = 60
+# How many of the affected lines a message names.
+LINES_SHOWN = 5
+# How many columns a message offers, when it asks the user to name one.
+COLUMNS_SHOWN = 40
 
 
-def listed(texts: Iterable[object], shown: int = 12) -> str:
-    every = list(texts)
-    return ", ".join(map(quoted, every[:shown])) + _more(len(every) - shown) or "(no values)"
+def quote(value: object) -> str:
+    """Put a user's text in quotation marks, shortened and with control characters spelt out."""
+    text = str(value)
+    ellipsis = "..." if len(text) > _MAX_QUOTED_CHARACTERS else ""
+    return f"'{printable(text[:_MAX_QUOTED_CHARACTERS])}{ellipsis}'"
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def quote_all(values: Iterable[object], limit: int = 12) -> str:
+    """List the first `limit` values in quotation marks, and count the others."""
+    values = list(values)
+    if not values:
+        return "(no values)"
+    return ", ".join(map(quote, values[:limit])) + _describe_rest(len(values) - limit)
 
 
-def places(word: str, numbers: Sequence[int], cells: Sequence[object] = (), shown: int = 5) -> str:
-    """For example "lines 3 ('n/a'), 7 ('') and 2 more"; `word` is "line" or "row"."""
-    names = [str(number) for number in numbers[:shown]]
+def pluralize(count: int, noun: str) -> str:
+    """Write "1 row" or "2,000 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def describe_lines(line_word: str, numbers: Sequence[int], cells: Sequence[object] = ()) -> str:
+    """Write, for example, "lines 3 ('n/a'), 7 ('') and 2 more". `line_word` is "line" or "row"."""
+    items = [str(number) for number in numbers[:LINES_SHOWN]]
     if cells:
-        names = [f"{name} ({quoted(cell)})" for name, cell in zip(names, cells, strict=False)]
-    plural = "" if len(numbers) == 1 else "s"
-    return f"{word}{plural} {', '.join(names)}{_more(len(numbers) - shown)}"
+        items = [f"{item} ({quote(cell)})" for item, cell in zip(items, cells, strict=False)]
+    noun = line_word if len(numbers) == 1 else f"{line_word}s"
+    return f"{noun} {', '.join(items)}{_describe_rest(len(numbers) - LINES_SHOWN)}"
 
 
-def _more(count: int) -> str:
+def _describe_rest(count: int) -> str:
     return f" and {count:,} more" if count > 0 else ""
 
 
-def file_error(path: Path, message: str) -> InputError:
-    return InputError(f"{printable(path)}: {message}")
+def name_file(path: Path, error: InputError) -> InputError:
+    """Return the same error, with the file that it is about before its message."""
+    return InputError(f"{printable(path)}: {error}", option=error.option, kind=error.kind)
 
 
 @contextmanager
-def unreadable_as(kind: str) -> Iterator[None]:
-    """Other libraries' readers raise almost anything on a damaged file."""
+def report_damage(format_name: str) -> Iterator[None]:
+    """Turn the failure of a reader into an `InputError` that says the file is damaged.
+
+    On a damaged file, other libraries' readers raise almost anything. A panic in a reader that is
+    written in Rust is not even an `Exception`.
+    """
     try:
         yield
     except (InputError, ImportError, KeyboardInterrupt, SystemExit):
         raise
-    except BaseException as error:  # a panic in Rust is no Exception
+    except BaseException as error:
         raise InputError(
-            f"The file cannot be read as {kind} ({printable(error)[:200]}). It may be damaged, "
-            "incomplete or protected by a password. Save it again, or as CSV."
+            f"The file cannot be read as {format_name} ({printable(error)[:200]}). It may be "
+            "damaged, incomplete or protected by a password. Save it again, or as CSV."
         ) from error

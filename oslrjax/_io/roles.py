@@ -1,172 +1,263 @@
-"""Which columns give the time and the event, in the layouts that registries and programs use."""
+"""Which columns give the time and the event, in the layouts that registries and programs use.
 
-import dataclasses
+The plain layout has a column of times and a column of events. The others are turned into it here,
+by adding columns to the table:
+
+- a date of the event beside a date of the last contact, as in registries;
+- times as R prints them: 6, 6+ if censored, and (2,6] with delayed entry;
+- Prism's, with a column of 1 and 0 for each group.
+"""
+
 import re
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._util import Note
-from .cells import StoredNumber, category
-from .contents import Column, distinct_names
-from .messages import listed, option, quoted
-from .names import bare, called, candidates, choose
-from .tables import DataTable
+from .._util import Note, option
+from .cells import StoredNumber, as_category
+from .messages import quote, quote_all
+from .names import choose_column, find_candidates, find_named, simplify_name
+from .table import DataTable
 
-_WITH_ENTRY = re.compile(r"\s*\( *([-+\d.e]+) *,(.+)\]\s*")
+_INTERVAL = re.compile(r"\s*\( *(?P<entry>[-+\d.e]+) *,(?P<exit>.+)\]\s*")
+# Enough rows to pass quickly over a column of measurements.
+_PRISM_SAMPLE_ROWS = 200
+# Beside its groups, Prism has the times and perhaps the rows' titles.
+_PRISM_OTHER_COLUMNS = 2
 
 
-class Roles(NamedTuple):
-    """`time` is the column of end dates if there is a `start`."""
+@dataclass(frozen=True, kw_only=True)
+class ColumnRoles:
+    """The names of the columns that a cohort is read from.
+
+    Attributes:
+        time: The follow-up times, or the dates at which they end if there is a `start`.
+        start: The dates at which time starts.
+        implied_event: A column that we added, if the times themselves say who had an event. It
+            holds "censored", "event" or the name of a state, and may also be `event`.
+        implied_rule: How the times say so, in words.
+        event_is_guessed: Whether nothing but its usual name speaks for the column of events.
+    """
 
     time: str
+    event: str
     start: str | None
     entry: str | None
-    event: str
-    # A column of ours for the events that the times imply, and that rule in words.
-    implied: str | None = None
-    rule: str = ""
-    # Whether nothing but its usual name speaks for the column of events.
-    event_is_guessed: bool = False
+    implied_event: str | None
+    implied_rule: str
+    event_is_guessed: bool
 
-
-def _with(table: DataTable, name: str, cells: np.ndarray) -> tuple[DataTable, str]:
-    name = distinct_names([*table.names, name])[-1]
-    return table.with_column(name, Column(cells.astype(object))), name
-
-
-def from_prism(table: DataTable) -> DataTable:
-    """Prism has a column of 1 and 0 for each group, which is filled in that group's rows."""
-    if candidates(table, "event"):
-        return table
-    tops = {
-        name: set(map(category, own.cells[:200].tolist())) for name, own in table.columns.items()
-    }
-    flags = [name for name, top in tops.items() if top <= {"0", "1", ""}]
-    if len(flags) < 2 or len(table.names) - len(flags) > 2:
-        return table
-    cells = np.array([table.categories(name) for name in flags])
-    if not ((cells != "").sum(axis=0) == 1).all():
-        return table
-    group = (cells != "").argmax(axis=0)
-    note = f"The layout is Prism's, so 'group' and 'event' were made from {listed(flags)}."
-    for name in flags:
-        table = table.with_column(name, dataclasses.replace(table.columns[name], kind="group"))
-    table = _with(table, "group", np.array(flags)[group])[0]
-    table = _with(table, "event", cells[group, np.arange(len(table))])[0]
-    return dataclasses.replace(table, notes=(*table.notes, Note("prism_layout", note)))
+    @property
+    def columns(self) -> list[str]:
+        """The columns in which every patient needs a value."""
+        return [name for name in (self.time, self.start, self.entry, self.event) if name]
 
 
 def find_roles(
     table: DataTable,
+    *,
     time: str | None,
     event: str | None,
     start: str | None,
     end: str | None,
     last_contact: str | None,
     entry: str | None,
-) -> tuple[DataTable, Roles]:
-    """The table with any columns that it implies, and their roles."""
-    dated = not (start is end is last_contact is None)
-    if dated and time is not None:
+) -> tuple[DataTable, ColumnRoles]:
+    """Return the table with any columns that its layout implies, and the columns' roles.
+
+    The arguments are the user's options. For each that is None, a usual name is looked for.
+    """
+    uses_dates = any(name is not None for name in (start, end, last_contact))
+    if uses_dates and time is not None:
         raise table.error(
             f"Give either {option('time')} or the dates {option('start')} and {option('end')}. "
-            f"For delayed entry, use {option('entry')}."
+            f"For delayed entry, use {option('entry')}.",
+            option="time",
         )
-    # CDISC's and Stata's own pairs of columns settle the choice.
-    pairs = [(*called(table, "aval"), *called(table, "cnsr")), ("_t", "_d")]
-    pair = next((own for own in pairs if len(own) == 2 and set(own) <= set(table.names)), None)
-    if time is None and not dated:
-        time = pair[0] if pair else _only_surv(table, event)
-        only_dates = candidates(table, "start") and candidates(table, "end")
-        dated = bool(only_dates and not (time or candidates(table, "time")))
-    entry = None if entry is None else table.find(entry, "entry")
-    start = choose(table, "start", start) if dated else None
-    time = choose(table, "end", end) if dated else choose(table, "time", time)
-    if event is None and pair and time == pair[0]:
-        event = pair[1]
+    standard_time, standard_event = _find_standard_pair(table)
+    if time is None and not uses_dates:
+        time = standard_time or _find_surv_column(table, event)
+        uses_dates = not time and _has_dates(table) and not find_candidates(table, "time")
 
-    contact = last_contact and table.find(last_contact, "last_contact")
-    for name in filter(None, (time, start, entry, contact)):
-        table = table.with_column(name, table.columns[name].undeclared())
-    states, rule, declared = None, "", table.columns[time].kind == "surv"
-    if contact:
-        happened, rule = table.categories(time) != "", f"an event where {quoted(time)} has a date"
-        states = np.where(happened, "event", "censored")
-        merged = np.where(happened, table.texts(time), table.texts(contact))
-        table, time = _with(table, f"{time} or {contact}", merged)
-    elif (
-        dated
-        and (empty := table.categories(time) == "").any()
-        and _dates_of_events(table, time, event)
-    ):
-        raise table.error(
-            f"Column {quoted(time)} has no value in {table.places(empty)}. If it has only the "
-            f"dates of events, name the column of censoring dates with {option('last_contact')}."
-        )
-    elif not dated and (parts := _as_r_prints(table, time)):
-        entered, times, states = parts
-        table = table.with_column(time, dataclasses.replace(table.columns[time], cells=times))
-        rule = "with its own events" if declared else "censored where a + follows it"
-        if entry is None and any(entered):
-            table, entry = _with(table, f"start of {time}", entered)
-    unnamed, implied = event is None and (declared or not candidates(table, "event")), None
+    if entry is not None:
+        entry = table.find_column(entry, "entry")
+    if uses_dates:
+        start = choose_column(table, "start", start)
+        time = choose_column(table, "end", end)
+    else:
+        time = choose_column(table, "time", time)
+    if event is None and time == standard_time:
+        event = standard_event
+    if last_contact:
+        last_contact = table.find_column(last_contact, "last_contact")
+    for name in filter(None, (time, start, entry, last_contact)):
+        table = table.with_column(name, table.columns[name].ignore_text_type())
+
+    is_surv = table.columns[time].kind == "surv"
+    states, implied_rule = None, ""
+    if last_contact:
+        has_event = ~table.is_empty(time)
+        states = np.where(has_event, "event", "censored")
+        implied_rule = f"an event where {quote(time)} has a date"
+        last_dates = np.where(has_event, table.texts(time), table.texts(last_contact))
+        table, time = table.add_column(f"{time} or {last_contact}", last_dates)
+    elif uses_dates:
+        _refuse_only_event_dates(table, time, event)
+    elif parts := _split_r_notation(table, time):
+        states = parts.states
+        implied_rule = "with its own events" if is_surv else "censored where a + follows it"
+        table = table.with_column(time, replace(table.columns[time], cells=parts.times))
+        if entry is None and any(parts.entries):
+            table, entry = table.add_column(f"start of {time}", parts.entries)
+
+    implied_event = None
+    event_is_guessed = event is None and states is None
     if states is not None:
-        table, implied = _with(table, f"status of {time}" if declared else "implied", states)
-    guessed = event is None and not implied
-    event = implied if implied and unnamed else choose(table, "event", event)
-    table = table.with_column(event, table.columns[event].undeclared())
+        has_no_other = event is None and (is_surv or not find_candidates(table, "event"))
+        table, implied_event = table.add_column(
+            f"status of {time}" if is_surv else "implied", states
+        )
+        if has_no_other:
+            event = implied_event
+    event = choose_column(table, "event", event)
     if event == time:
         raise table.error(
-            f"Column {quoted(time)} cannot be both {option('time')} and {option('event')}."
+            f"Column {quote(time)} cannot be both {option('time')} and {option('event')}.",
+            option="time",
         )
-    return table, Roles(time, start, entry, event, implied, rule, guessed)
+    table = table.with_column(event, table.columns[event].ignore_text_type())
+    return table, ColumnRoles(
+        time=time,
+        event=event,
+        start=start,
+        entry=entry,
+        implied_event=implied_event,
+        implied_rule=implied_rule,
+        event_is_guessed=event_is_guessed,
+    )
 
 
-def _only_surv(table: DataTable, event: str | None) -> str | None:
-    """R's Surv column, unless plain columns give the time and the event."""
-    found = [name for name, column in table.columns.items() if column.kind == "surv"]
-    if not found or (candidates(table, "time") and (event or candidates(table, "event"))):
+def _find_standard_pair(table: DataTable) -> tuple[str, str] | tuple[None, None]:
+    """CDISC's AVAL and CNSR, and the _t and _d of Stata's stset, overrule other usual names."""
+    values, flags = find_named(table, "aval"), find_named(table, "cnsr")
+    if len(values) == len(flags) == 1:
+        return values[0], flags[0]
+    if "_t" in table.columns and "_d" in table.columns:
+        return "_t", "_d"
+    return None, None
+
+
+def _has_dates(table: DataTable) -> bool:
+    return bool(find_candidates(table, "start") and find_candidates(table, "end"))
+
+
+def _find_surv_column(table: DataTable, event: str | None) -> str | None:
+    """Return R's Surv column, unless plain columns give the time and the event."""
+    names = [name for name, column in table.columns.items() if column.kind == "surv"]
+    if not names:
         return None
-    if candidates(table, "start") and candidates(table, "end") and candidates(table, "event"):
+    has_usual_event = bool(find_candidates(table, "event"))
+    if find_candidates(table, "time") and (event or has_usual_event):
         return None
-    if len(found) > 1:
+    if _has_dates(table) and has_usual_event:
+        return None
+    if len(names) > 1:
         raise table.error(
-            f"There are several Surv columns: {listed(found)}. Name one with {option('time')}."
+            f"There are several Surv columns: {quote_all(names)}. Name one with {option('time')}.",
+            option="time",
         )
-    return found[0]
+    return names[0]
 
 
-def _as_r_prints(table: DataTable, name: str) -> list[np.ndarray] | None:
-    """The entries, times and states of a column such as 6, 6+ if censored, or (2,6+]."""
-    declared, texts = table.columns[name].kind == "surv", table.columns[name].cells
-    if not (declared or (texts.dtype == object and re.search(r"\+|\]", "".join(texts)))):
+def _refuse_only_event_dates(table: DataTable, end: str, event: str | None) -> None:
+    """If just the censored may lack a date, dropping those rows would ruin the cohort."""
+    lacks_date = table.is_empty(end)
+    if not lacks_date.any():
+        return
+    statuses = [table.find_column(event, "event")] if event else find_candidates(table, "event")
+    if all(len(set(table.categories(name)[~lacks_date])) == 1 for name in statuses):
+        raise table.error(
+            f"Column {quote(end)} has no value in {table.describe_rows(lacks_date)}. If it has "
+            "only the dates of events, name the column of censoring dates with "
+            f"{option('last_contact')}.",
+            option="last_contact",
+        )
+
+
+class _SurvParts(NamedTuple):
+    """Three columns of text. A row without delayed entry has "" in `entries`."""
+
+    entries: np.ndarray
+    times: np.ndarray
+    states: np.ndarray
+
+
+def _split_r_notation(table: DataTable, name: str) -> _SurvParts | None:
+    """Split a column of times such as 6, 6+ or (2,6+]. Return None for a plain column."""
+    column = table.columns[name]
+    is_surv = column.kind == "surv"
+    if not is_surv and not (column.holds_strings and re.search(r"\+|\]", "".join(column.cells))):
         return None
-    number, rows = StoredNumber if declared else str, []
-    for text in texts:
-        delayed = _WITH_ENTRY.fullmatch(text)
-        entry, rest = (number(delayed[1]), delayed[2]) if delayed else ("", text)
-        time, _, state = rest.partition(":") if declared else (rest, "", "")
-        if time.rstrip().endswith("+"):
-            time, state = time.rstrip()[:-1], "censored"
-        kept = text if time == text and not declared else time and number(time)
-        rows.append((entry, kept, state or "event" * bool(category(text))))
-    if not (declared or any(entry or state == "censored" for entry, _, state in rows)):
+    rows = [_split_r_cell(text, is_surv=is_surv) for text in column.cells]
+    if not is_surv and not any(entry or state == "censored" for entry, _, state in rows):
         return None
-    return list(np.array(rows, dtype=object).T)
+    entries, times, states = np.array(rows, dtype=object).T
+    return _SurvParts(entries=entries, times=times, states=states)
 
 
-def _dates_of_events(table: DataTable, end: str, event: str | None) -> bool:
-    """Whether just the censored may lack a date, so that dropping them would ruin the cohort."""
-    status = [table.find(event, "event")] if event else candidates(table, "event")
-    given = table.categories(end) != ""
-    return all(len(set(table.categories(name)[given])) == 1 for name in status)
+def _split_r_cell(text: str, *, is_surv: bool) -> tuple[str, str, str]:
+    """Return the entry, the time and the state. Only a real Surv column has named states."""
+    entry, time, state = "", text, ""
+    if interval := _INTERVAL.fullmatch(text):
+        entry, time = interval["entry"], interval["exit"]
+    if is_surv:
+        time, _, state = time.partition(":")
+    if time.rstrip().endswith("+"):
+        time, state = time.rstrip().removesuffix("+"), "censored"
+    if not state and as_category(text):
+        state = "event"
+    if is_surv:
+        # We wrote these numbers ourselves, with a decimal point.
+        entry = StoredNumber(entry) if entry else ""
+        time = StoredNumber(time) if time else ""
+    return entry, time, state
 
 
-def usual_entries(table: DataTable, roles: Roles) -> list[str]:
-    """The columns whose name says "entry" and, beyond that, only that it is a time."""
+def convert_prism_layout(table: DataTable) -> DataTable:
+    """Add "group" and "event" if each row has a 1 or a 0 in just one of several groups' columns."""
+    if find_candidates(table, "event"):
+        return table
+    groups = [
+        name
+        for name, column in table.columns.items()
+        if set(map(as_category, column.cells[:_PRISM_SAMPLE_ROWS].tolist())) <= {"0", "1", ""}
+    ]
+    if len(groups) < 2 or len(table.names) - len(groups) > _PRISM_OTHER_COLUMNS:
+        return table
+    cells = np.array([table.categories(name) for name in groups])  # (groups, rows)
+    is_filled = cells != ""
+    if not (is_filled.sum(axis=0) == 1).all():
+        return table
+
+    group_index = is_filled.argmax(axis=0)
+    for name in groups:
+        table = table.with_column(name, replace(table.columns[name], kind="group"))
+    table, _ = table.add_column("group", np.array(groups)[group_index])
+    table, _ = table.add_column("event", cells[group_index, np.arange(len(table))])
+    message = f"The layout is Prism's, so 'group' and 'event' were made from {quote_all(groups)}."
+    return replace(table, notes=(*table.notes, Note("prism_layout", message)))
+
+
+def find_entry_candidates(table: DataTable, roles: ColumnRoles) -> list[str]:
+    """Return the unused columns whose name says "entry" and, beyond that, only "a time"."""
     entry = "entry|enter(?:ed)?|enrol+(?:ment|ed)?|trunc[a-z]*|start|begin|delay|^t(?:ime)?(?:0|in)"
-    of_time = "delayed|left|study|time|date|dt|t|to|at|of|in|(?:day|week|month|year)s?"
-    of_time += "|age" if "age" in bare(roles.time) else ""
-    pattern = re.compile(f"(?:{of_time})*(?:{entry})(?:{of_time})*")
-    return [x for x in table.names if x not in roles[:4] and pattern.fullmatch(bare(x))]
+    filler = "delayed|left|study|time|date|dt|t|to|at|of|in|(?:day|week|month|year)s?"
+    if "age" in simplify_name(roles.time):
+        filler += "|age"
+    pattern = re.compile(f"(?:{filler})*(?:{entry})(?:{filler})*")
+    return [
+        name
+        for name in table.names
+        if name not in roles.columns and pattern.fullmatch(simplify_name(name))
+    ]

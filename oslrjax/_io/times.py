@@ -1,211 +1,275 @@
-"""Follow-up times, from a column of times or from two columns of dates."""
+"""Follow-up times and delayed entry, from a column of times or from columns of dates.
+
+The unit is taken from wherever the file states it, and times that look wrong need confirming.
+"""
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util import (
-    DAYS_IN,
-    InputError,
-    Note,
-    check_number,
-    check_unit,
-    coded_times,
-    factor_between,
-    unit_in,
-)
-from .cells import depends_on_decimal
-from .dates import read_dates
-from .doubts import Doubt
-from .messages import counted, listed, option, quoted
-from .names import bare, called
-from .roles import Roles, usual_entries
-from .selection import present_in, spelled
-from .tables import DataTable
+from .._data import check_unit, conversion_factor, find_unit
+from .._util import DAYS_IN, Confirm, InputError, Note, check_number, flag_coded_times, option
+from .cells import depends_on_decimal_mark
+from .dates import read_days
+from .messages import pluralize, quote, quote_all
+from .names import find_named, simplify_name
+from .roles import ColumnRoles, find_entry_candidates
+from .table import DataTable, RowMask
 
-_LONGEST_LIFE = 110 * DAYS_IN["years"]
+# Between two dates, a longer time shows that one is a code, such as 9999-12-31.
+_LONGEST_LIFE_DAYS = 110 * DAYS_IN["years"]
+# A column is taken for delayed entry if it lies within the follow-up of this share of patients.
+_MIN_SHARE_WITHIN_FOLLOW_UP = 0.95
 
 
-@dataclass(eq=False)
-class Times:
-    """Times as read, in the file's unit."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FollowUp:
+    """The times of a table's patients.
+
+    Attributes:
+        description: The columns that they came from, in words.
+        unit_factor: What the file's numbers were multiplied by, to convert their unit.
+    """
 
     time: NDArray[np.float64]
     entry: NDArray[np.float64] | None
     unit: str | None
     description: str
     notes: list[Note]
-    # By which the file's numbers were multiplied.
-    factor: float = 1.0
-
-    def convert(self, table: DataTable, to_unit: str | None) -> None:
-        if (to_unit := _as_unit(table, "to_unit", to_unit)) in (None, self.unit):
-            return
-        if self.unit is None:
-            raise table.error(
-                f"The file does not state its unit of time, so it cannot be converted to "
-                f"{to_unit}. State it with {option('unit')}."
-            )
-        self.factor = factor_between(self.unit, to_unit)
-        text = (
-            f"Times were converted from {self.unit} to {to_unit}, with 365.25 days or 12 months "
-            "to a year."
-        )
-        self.notes.append(Note("unit_converted", text, unit=self.unit, to_unit=to_unit))
-        self.entry = None if self.entry is None else self.entry * self.factor
-        self.time, self.unit = self.time * self.factor, to_unit
-
-    def replace_zeros(self, table: DataTable, by: float) -> None:
-        by, zero = check_number("zero_time", by), self.time == 0
-        if count := int(zero.sum()):
-            text = f"Time 0 was replaced by {by:g} for {counted(count, 'patient')}"
-            self.notes.append(Note("zero_time", f"{text} ({table.places(zero)}).", patients=count))
-            self.time = np.where(zero, by, self.time)
+    unit_factor: float = 1.0
 
 
-def read_times(table: DataTable, roles: Roles, unit: str | None) -> Times:
-    unit = _as_unit(table, "unit", unit)
+def read_follow_up(table: DataTable, roles: ColumnRoles, unit: str | None) -> FollowUp:
+    """Read the times in the file's unit, which the user may have stated as `unit`."""
+    unit = _check_unit_option(table, "unit", unit)
     if roles.start is not None:
-        times = _from_dates(table, roles.start, roles.time, roles.entry)
+        follow_up = _read_from_dates(table, start=roles.start, end=roles.time, entry=roles.entry)
     else:
-        times = _from_numbers(table, roles.time, roles.entry, unit)
-    if times.entry is not None and (bad := (times.entry < 0) | (times.entry > times.time)).any():
+        follow_up = _read_from_numbers(table, time=roles.time, entry=roles.entry, unit=unit)
+    if follow_up.entry is not None:
+        outside = (follow_up.entry < 0) | (follow_up.entry > follow_up.time)
+        if outside.any():
+            raise table.error(
+                f"Column {quote(roles.entry)} is not between the origin and the end of follow-up "
+                f"in {table.describe_rows(outside, roles.entry)}. Entry must be on the same scale "
+                "as the time."
+            )
+    return follow_up
+
+
+def convert_follow_up(table: DataTable, follow_up: FollowUp, to_unit: str | None) -> FollowUp:
+    """Convert the times and the entries to another unit, with a note."""
+    to_unit = _check_unit_option(table, "to_unit", to_unit)
+    if to_unit is None or to_unit == follow_up.unit:
+        return follow_up
+    if follow_up.unit is None:
         raise table.error(
-            f"Column {quoted(roles.entry)} is not between the origin and the end of follow-up in "
-            f"{table.places(bad, roles.entry)}. Entry must be on the same scale as the time."
+            f"The file does not state its unit of time, so it cannot be converted to {to_unit}. "
+            f"State it with {option('unit')}.",
+            option="unit",
         )
-    return times
+    factor = conversion_factor(follow_up.unit, to_unit)
+    message = (
+        f"Times were converted from {follow_up.unit} to {to_unit}, with 365.25 days or 12 months "
+        "to a year."
+    )
+    note = Note("unit_converted", message, unit=follow_up.unit, to_unit=to_unit)
+    return replace(
+        follow_up,
+        time=follow_up.time * factor,
+        entry=None if follow_up.entry is None else follow_up.entry * factor,
+        unit=to_unit,
+        unit_factor=factor,
+        notes=[*follow_up.notes, note],
+    )
 
 
-def doubt_times(
-    table: DataTable, roles: Roles, times: Times, events: NDArray[np.bool_], unit: str | None
-) -> Iterator[Doubt]:
-    """Codes for an unknown time, a `unit` that is not the file's, and delayed entry left unused."""
-    name, unit = roles.time, check_unit(unit)
-    stated = {"days"} if roles.start else _stated_units(table, name)
-    if unit and stated and unit not in stated:
-        text = f"The file gives its times in {min(stated)}, but {option('unit')} says {unit}."
-        remedy = f"To convert them, use {option('to_unit')}."
-        if roles.start:
-            raise table.error(f"{text} {remedy}")
-        yield Doubt(Note("other_unit", text, unit=unit), remedy)
-
-    coded = times.time > _LONGEST_LIFE if roles.start else coded_times(times.time, events)
-    if coded.any():
-        subject = f"The time up to {quoted(name)}" if roles.start else f"Column {quoted(name)}"
-        text = f"{subject} looks like a code for unknown in {table.places(coded)}."
-        cells = listed(dict.fromkeys(table.take(coded).texts(name)), 3)
-        remedy = (
-            f"It has {cells} there. If that is a code, give the last time at which each patient "
-            "was seen, with the event that was known then."
-        )
-        yield Doubt(Note("time_code", text, column=name, patients=int(coded.sum())), remedy)
-
-    for unused in usual_entries(table, roles) if roles.entry is None else ():
-        delay = _delays(table, roles, unused, times.unit)
-        # Times of recruitment on the study's calendar would often exceed the follow-up.
-        if (delay > 0).any() and np.mean((delay >= 0) & (delay <= times.time)) > 0.95:
-            text = f"Column {quoted(unused)} was not used, so everyone is at risk from time 0."
-            remedy = f"For delayed entry, name it with {option('entry')}."
-            yield Doubt(Note("unused_entry", text, column=unused), remedy)
+def replace_zero_times(table: DataTable, follow_up: FollowUp, zero_time: float) -> FollowUp:
+    """Give patients with no follow-up a short one, since no curve allows an event at time 0."""
+    zero_time = check_number("zero_time", zero_time)
+    is_zero = follow_up.time == 0
+    count = int(is_zero.sum())
+    if not count:
+        return follow_up
+    message = (
+        f"Time 0 was replaced by {zero_time:g} for {pluralize(count, 'patient')} "
+        f"({table.describe_rows(is_zero)})."
+    )
+    return replace(
+        follow_up,
+        time=np.where(is_zero, zero_time, follow_up.time),
+        notes=[*follow_up.notes, Note("zero_time", message, patients=count)],
+    )
 
 
-def _delays(table: DataTable, roles: Roles, name: str, unit: str | None) -> NDArray[np.float64]:
-    """What the column would be as times of entry, with 0 where it has none."""
-    delay, filled = np.zeros(len(table)), table.categories(name) != ""
-    with contextlib.suppress(InputError):
-        if filled.any() and roles.start:
-            origin, entered = read_dates(table.take(filled), [roles.start, name])[0]
-            delay[filled] = entered - origin
-        elif filled.any():
-            delay[filled] = _entry_in(table.take(filled), name, unit)[0]
-    return delay
-
-
-def _as_unit(table: DataTable, name: str, given: str | None) -> str | None:
+def _check_unit_option(table: DataTable, option_name: str, unit: str | None) -> str | None:
     try:
-        return check_unit(given)
+        return check_unit(unit)
     except InputError:
-        choices = f"one of {listed(DAYS_IN)}, not {quoted(given)}"
-        raise table.error(f"{option(name)} must be {choices}.") from None
+        message = f"{option(option_name)} must be one of {quote_all(DAYS_IN)}, not {quote(unit)}."
+        raise table.error(message, option=option_name) from None
 
 
-def _from_dates(table: DataTable, start: str, end: str, entry: str | None) -> Times:
+def _read_from_dates(table: DataTable, *, start: str, end: str, entry: str | None) -> FollowUp:
     names = [start, end] if entry is None else [start, end, entry]
     if len(set(names)) < len(names):
         raise table.error("The start, end and entry dates must be different columns.")
-    (origin, last, *entered), notes = read_dates(table, names)
-    if (reverse := last < origin).any():
+    columns, notes = read_days(table, names)
+    days = dict(zip(names, columns, strict=True))
+    time = days[end] - days[start]
+    if (time < 0).any():
         raise table.error(
-            f"Column {quoted(end)} is before {quoted(start)} in {table.places(reverse, end)}. "
-            f"Correct the dates, or check {option('start')} and {option('end')}."
+            f"Column {quote(end)} is before {quote(start)} in {table.describe_rows(time < 0, end)}"
+            f". Correct the dates, or check {option('start')} and {option('end')}.",
+            option="start",
         )
-    description = f"time in days from {quoted(start)} to {quoted(end)}"
-    if entered:
-        description += f", entry from {quoted(entry)}"
-    delay = entered[0] - origin if entered else None
-    return Times(last - origin, delay, "days", description, notes)
-
-
-def _from_numbers(table: DataTable, name: str, entry: str | None, unit: str | None) -> Times:
-    values = table.numbers(name)
-    if (negative := values < 0).any():
-        raise table.error(
-            f"Column {quoted(name)} is negative in {table.places(negative, name)}. Correct the "
-            "times."
-        )
-    stated = sorted(_stated_units(table, name))
-    # In R, (end - start) / 30.44 is still a duration "in days", so no one source can be trusted.
-    if len(stated) > 1 and unit is None:
-        raise table.error(
-            f"The file gives column {quoted(name)} several units: {listed(stated)}. Say which its "
-            f"numbers are in with {option('unit')}."
-        )
-    unit = unit or min(stated, default=None)
-    description = f"time from {quoted(name)}" + (f" in {unit}" if unit else "")
-    notes, entered = _thousands_note(table, name), None
+    description = f"time in days from {quote(start)} to {quote(end)}"
+    entry_time = None
     if entry is not None:
-        description += f", entry from {quoted(entry)}"
-        entered, converted = _entry_in(table, entry, unit)
-        notes += converted
-    return Times(values, entered, unit, description, notes)
+        description += f", entry from {quote(entry)}"
+        entry_time = days[entry] - days[start]
+    return FollowUp(time=time, entry=entry_time, unit="days", description=description, notes=notes)
 
 
-def _entry_in(
+def _read_from_numbers(
+    table: DataTable, *, time: str, entry: str | None, unit: str | None
+) -> FollowUp:
+    values = table.numbers(time)
+    if (values < 0).any():
+        rows = table.describe_rows(values < 0, time)
+        raise table.error(f"Column {quote(time)} is negative in {rows}. Correct the times.")
+    stated_units = _find_stated_units(table, time)
+    if unit is None and stated_units:
+        # In R, (end - start) / 30.44 is still a duration "in days", so no source can be preferred.
+        if len(stated_units) > 1:
+            raise table.error(
+                f"The file gives column {quote(time)} several units: {quote_all(stated_units)}. "
+                f"Say which its numbers are in with {option('unit')}.",
+                option="unit",
+            )
+        unit = stated_units[0]
+
+    description = f"time from {quote(time)} in {unit}" if unit else f"time from {quote(time)}"
+    notes = _note_thousands_mark(table, time)
+    entry_time = None
+    if entry is not None:
+        description += f", entry from {quote(entry)}"
+        entry_time, conversion_notes = read_times_in_unit(table, entry, unit)
+        notes += conversion_notes
+    return FollowUp(time=values, entry=entry_time, unit=unit, description=description, notes=notes)
+
+
+def read_times_in_unit(
     table: DataTable, name: str, unit: str | None
 ) -> tuple[NDArray[np.float64], list[Note]]:
-    """The times of entry in the unit of the follow-up times."""
-    stated = _stated_units(table, name)
-    if unit is None or not stated or unit in stated:
+    """Read a further column of times, such as the entries, in the unit of the follow-up times."""
+    stated_units = _find_stated_units(table, name)
+    if unit is None or not stated_units or unit in stated_units:
         return table.numbers(name), []
-    text = f"{quoted(name)} was converted from {min(stated)} to {unit}, the unit of the time."
-    note = Note("unit_converted", text, unit=min(stated), to_unit=unit)
-    return table.numbers(name) * factor_between(min(stated), unit), [note]
+    from_unit = stated_units[0]
+    message = f"{quote(name)} was converted from {from_unit} to {unit}, the unit of the time."
+    note = Note("unit_converted", message, unit=from_unit, to_unit=unit)
+    return table.numbers(name) * conversion_factor(from_unit, unit), [note]
 
 
-def _thousands_note(table: DataTable, name: str) -> list[Note]:
-    if table.decimal or table.columns[name].cells.dtype != object:
+def _note_thousands_mark(table: DataTable, name: str) -> list[Note]:
+    """Say so if a time such as 1,234 was read as over a thousand, because of other cells."""
+    if table.decimal or not table.columns[name].holds_strings:
         return []
-    mark = "," if table.decimal_mark(name) == "." else "."
-    if not any(mark in text and depends_on_decimal(text) for text in table.texts(name)):
+    mark = "," if table.find_decimal_mark(name) == "." else "."
+    if not any(mark in text and depends_on_decimal_mark(text) for text in table.texts(name)):
         return []
-    text = f"In {quoted(name)}, the mark {quoted(mark)} was read as grouping thousands."
-    return [Note("thousands_mark", text, column=name)]
+    message = f"In {quote(name)}, the mark {quote(mark)} was read as grouping thousands."
+    return [Note("thousands_mark", message, column=name)]
 
 
-def _stated_units(table: DataTable, name: str) -> set[str]:
-    """The units that the column's type, name and label, or CDISC's AVALU and PARAM, state."""
+def _find_stated_units(table: DataTable, name: str) -> list[str]:
+    """Return the units that a column's type, name and label, or CDISC's AVALU and PARAM, state."""
     column = table.columns[name]
-    units = {column.unit, unit_in(name), unit_in(column.label)}
-    for other in called(table, "avalu", "param") if bare(name) == "aval" else ():
-        stated = present_in(table, other)
-        if len(of_rows := set(map(unit_in, stated))) > 1:
-            raise table.error(
-                f"The times are in several units: {quoted(other)} holds "
-                f"{spelled(table, other, stated)}. Convert them to one unit."
-            )
-        units |= of_rows
-    return set(filter(None, units))
+    units = {column.unit, find_unit(name), find_unit(column.label)}
+    if simplify_name(name) == "aval":
+        for unit_column in find_named(table, "avalu", "param"):
+            values = table.distinct_categories(unit_column)
+            row_units = set(map(find_unit, values))
+            if len(row_units) > 1:
+                raise table.error(
+                    f"The times are in several units: {quote(unit_column)} holds "
+                    f"{table.describe_categories(unit_column, values)}. Convert them to one unit."
+                )
+            units |= row_units
+    return sorted(filter(None, units))
+
+
+def confirm_unit(
+    table: DataTable, roles: ColumnRoles, unit: str | None, confirm: Confirm
+) -> list[Note]:
+    """Doubt a `unit` that is not the file's own: the user probably meant to convert to it."""
+    unit = check_unit(unit)
+    stated_units = ["days"] if roles.start else _find_stated_units(table, roles.time)
+    if not unit or not stated_units or unit in stated_units:
+        return []
+    message = f"The file gives its times in {stated_units[0]}, but {option('unit')} says {unit}."
+    remedy = f"To convert them, use {option('to_unit')}."
+    if roles.start:
+        raise table.error(f"{message} {remedy}", option="unit")
+    doubt = Note("other_unit", message, unit=unit)
+    return [table.require_confirmation(doubt, confirm, remedy, option="unit")]
+
+
+def confirm_coded_times(
+    table: DataTable, roles: ColumnRoles, follow_up: FollowUp, event: RowMask, confirm: Confirm
+) -> list[Note]:
+    """Doubt times such as 9999, which registries write for "unknown"."""
+    name = roles.time
+    if roles.start:
+        subject, is_code = f"The time up to {quote(name)}", follow_up.time > _LONGEST_LIFE_DAYS
+    else:
+        subject, is_code = f"Column {quote(name)}", flag_coded_times(follow_up.time, event)
+    if not is_code.any():
+        return []
+    message = f"{subject} looks like a code for unknown in {table.describe_rows(is_code)}."
+    codes = quote_all(dict.fromkeys(table.take(is_code).texts(name)), limit=3)
+    remedy = (
+        f"It has {codes} there. If that is a code, give the last time at which each patient was "
+        "seen, with the event that was known then."
+    )
+    doubt = Note("time_code", message, column=name, patients=int(is_code.sum()))
+    return [table.require_confirmation(doubt, confirm, remedy)]
+
+
+def confirm_unused_entry(
+    table: DataTable, roles: ColumnRoles, follow_up: FollowUp, confirm: Confirm
+) -> list[Note]:
+    """Doubt leaving out a column of delayed entry, which would bias the hazard downwards."""
+    if roles.entry is not None:
+        return []
+    notes = []
+    for name in find_entry_candidates(table, roles):
+        entry = _try_as_entry(table, roles, name, follow_up.unit)
+        # Times of recruitment on the study's calendar would often exceed the follow-up.
+        share_within = np.mean((entry >= 0) & (entry <= follow_up.time))
+        if (entry > 0).any() and share_within > _MIN_SHARE_WITHIN_FOLLOW_UP:
+            message = f"Column {quote(name)} was not used, so everyone is at risk from time 0."
+            remedy = f"For delayed entry, name it with {option('entry')}."
+            doubt = Note("unused_entry", message, column=name)
+            notes.append(table.require_confirmation(doubt, confirm, remedy, option="entry"))
+    return notes
+
+
+def _try_as_entry(
+    table: DataTable, roles: ColumnRoles, name: str, unit: str | None
+) -> NDArray[np.float64]:
+    """Return what a column would be as times of entry, with 0 where it gives none."""
+    entry = np.zeros(len(table))
+    is_filled = ~table.is_empty(name)
+    if not is_filled.any():
+        return entry
+    with contextlib.suppress(InputError):
+        if roles.start:
+            (start_day, entry_day), _ = read_days(table.take(is_filled), [roles.start, name])
+            entry[is_filled] = entry_day - start_day
+        else:
+            entry[is_filled], _ = read_times_in_unit(table.take(is_filled), name, unit)
+    return entry

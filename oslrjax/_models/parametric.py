@@ -25,7 +25,7 @@ from .._protocol import (
     sum_expected_events,
 )
 from .._runtime import Array, Tuning, apply_in_blocks, compile_kernel, in_float64, namespace
-from .._util import InputError, rows_of
+from .._util import InputError, match_rows
 from .covariates import Basis, CovariateFormulas, Reported, design_matrix, in_basis
 from .departure import tabulate_fit
 from .model import Model, with_gradient
@@ -238,7 +238,7 @@ class ParametricReference(Reference):
                 "Fit with covariates=, or leave data= out.",
                 option="data",
             )
-        with rows_of(data):
+        with match_rows(data):
             return design_matrix(self.formulas, data)
 
 

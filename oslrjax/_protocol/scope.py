@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from .._data import Cohort, cut_at, times_at_risk, weighted
+from .._data import Cohort, TimeMetadata, cut_at, times_at_risk, weighted
 from .._runtime import Array
-from .._util import Note, TimeMetadata, caveat, option
+from .._util import Note, caveat, option
 from .contrast import Expectation
 from .life_table import LifeTable
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._util import InputError, Note, first_rows, row_numbers
+from .._util import InputError, Note, describe_rows, describe_rows_anonymously
 
 # What a slip of the hand explains, as a share of the axis. More is an error, not cleaned.
 SLIP = 0.02
@@ -46,7 +46,7 @@ def numbers(name: str, values: ArrayLike | None) -> NDArray[np.float64]:
         raise InputError(f"{name} must be one column of numbers, but has shape {column.shape}.")
     if (bad := ~np.isfinite(column)).any():
         raise InputError(
-            f"{name} is missing or infinite in {first_rows(bad)}. Correct or remove those rows."
+            f"{name} is missing or infinite in {describe_rows(bad)}. Correct or remove those rows."
         )
     return column
 
@@ -57,7 +57,7 @@ def as_proportions(
     full = 100 if (incidence == "percent" if incidence else survival.max() > 2) else 1
     if (outside := np.abs(survival / full - 0.5) > 0.5 + SLIP).any():
         raise InputError(
-            f"survival is outside 0 to {full} in {first_rows(outside, survival)}. Give "
+            f"survival is outside 0 to {full} in {describe_rows(outside, survival)}. Give "
             "proportions or percentages, and check the calibration of the vertical axis."
         )
     if incidence:
@@ -80,20 +80,23 @@ def clean(time: NDArray[np.float64], survival: NDArray[np.float64], notes: list[
         raise InputError("No point has a positive time. Check the calibration of the time axis.")
     if (early := time < -SLIP * time.max()).any():
         raise InputError(
-            f"time is well below zero in {first_rows(early, time)}. Check the calibration of the "
+            f"time is well below zero in {describe_rows(early, time)}. Check the calibration of the "
             "time axis."
         )
     _refuse_other_curves(time, survival)
     _refuse_large_rises(time, survival)
     if (negative := time < 0).any():
         notes.append(
-            Note("negative_times", f"Negative times were set to 0 in {row_numbers(negative)}.")
+            Note(
+                "negative_times",
+                f"Negative times were set to 0 in {describe_rows_anonymously(negative)}.",
+            )
         )
     if (outside := (survival < 0) | (survival > 1)).any():
         notes.append(
             Note(
                 "clipped_heights",
-                f"Survival was moved into the range 0 to 1 in {row_numbers(outside)}.",
+                f"Survival was moved into the range 0 to 1 in {describe_rows_anonymously(outside)}.",
             )
         )
     if (np.diff(time) < 0).any():
@@ -152,8 +155,8 @@ def _refuse_large_rises(time: NDArray[np.float64], survival: NDArray[np.float64]
     if (risen := rise > _LARGEST_RISE).any():
         dip = (time < time[rise.argmax()]) & (survival == floor[rise.argmax()])
         raise InputError(
-            f"The curve rises by up to {rise.max():.2g}, from {first_rows(dip)} to "
-            f"{first_rows(risen)}, but survival cannot rise. Remove stray points and those of "
+            f"The curve rises by up to {rise.max():.2g}, from {describe_rows(dip)} to "
+            f"{describe_rows(risen)}, but survival cannot rise. Remove stray points and those of "
             "other curves."
         )
 

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._util import DAYS_IN, InputError, Note, first_rows
+from .._util import DAYS_IN, InputError, Note, describe_rows
 from .curve import SLIP, Curve, numbers
 
 _MOST_PATIENTS = 10_000_000
@@ -40,7 +40,7 @@ def risk_table(
     if (bad := (counts < 0) | (counts > _MOST_PATIENTS) | (counts % 1 != 0)).any():
         raise InputError(
             f"at_risk must be whole numbers from 0 to {_MOST_PATIENTS:,}. Correct "
-            f"{first_rows(bad, counts)}."
+            f"{describe_rows(bad, counts)}."
         )
     if (times < 0).any() or len(np.unique(times)) < len(times):
         raise InputError("risk_times must be distinct and not negative. Check them in the figure.")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._catalogue import PRINTED, parse_family
+from .._data import TimeMetadata
 from .._fitting import Fit, FittedReference, Reason, check_covariance, probe_curve, store_family
 from .._models import (
     Basis,
@@ -35,7 +36,7 @@ from .._protocol import (
     WeightsForOneTrial,
 )
 from .._storage import StoredErrors, StoredFamily, StoredFit, StoredProbe, read_fit
-from .._util import InputError, Note, PathLike, TimeMetadata, by_interface, caveat, warn
+from .._util import InputError, Note, PathLike, by_interface, caveat, warn
 from .published import PublishedReference
 from .published_curve import PublishedCurve, PublishedCurveFit
 from .published_figure import PublishedFigure

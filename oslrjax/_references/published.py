@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort
+from .._data import Cohort, TimeMetadata, check_unit
 from .._fitting import Fit, check_covariance, check_targets
 from .._models import (
     CovariateFormulas,
@@ -32,12 +32,10 @@ from .._util import (
     Confirm,
     InputError,
     Note,
-    TimeMetadata,
     caveat,
     check_choice,
     check_count,
     check_number,
-    check_unit,
     require_confirmation,
 )
 
@@ -318,9 +316,9 @@ def _match_coefficients(
     params: Mapping[str, ArrayLike], names: list[str]
 ) -> Mapping[str, ArrayLike]:
     """The estimates with their coefficients spelt as ours, however R would spell them."""
-    from .._formula import respelt
+    from .._formula import respell_terms
 
-    params = respelt(params, names)
+    params = respell_terms(params, names)
     if set(names) != {name for name in params if ":" in name}:
         raise InputError(
             f"These covariates have the coefficients {', '.join(names)}. Give each in params under "
@@ -350,9 +348,9 @@ def _order_covariance(
     wanted += coefficients
     labels = [str(label) for label in getattr(cov, "columns", ())]
     if coefficients:
-        from .._formula import respelt
+        from .._formula import respell_terms
 
-        labels = list(respelt(dict.fromkeys(labels), coefficients))
+        labels = list(respell_terms(dict.fromkeys(labels), coefficients))
     if sorted(labels) != sorted(wanted):
         labels = []
         for name in params:

@@ -29,7 +29,7 @@ from .._inference import (
     goodness_of_fit,
     round_times,
 )
-from .._io import FileCohort, expanded
+from .._io import FileCohort, expand_home
 from .._models import format_family_name, reference_of
 from .._references import ReferenceLike
 from .._runtime import in_float64
@@ -65,7 +65,7 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, role: str, path: Path) -> "Source":
-        return cls(role, path, hashlib.sha256(expanded(path).read_bytes()).hexdigest())
+        return cls(role, path, hashlib.sha256(expand_home(path).read_bytes()).hexdigest())
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from .._data import Balance
 from .._design import Look
 from .._imputation import Pooled, pooled_at_level
 from .._inference import Analysis, OslrResult, analysis_of, at_level
-from .._io import FileCohort, compare_cohorts
+from .._io import FileCohort, refuse_shared_patients
 from .._util import Confirm, InputError, PathLike, check_number, check_output, write_atomically
 from .findings import Findings, assess, examine, listed_times, sources_of, test_of
 from .looks import call_of
@@ -75,7 +75,7 @@ def report(
     inputs = [source.path for source in sources]
     check_report_path(path, inputs, replace=replace)
     if control and trial and not earlier:
-        shared_rows = compare_cohorts(control, trial, confirm)
+        shared_rows = refuse_shared_patients(control, trial, confirm)
         trial = dataclasses.replace(trial, notes=(*trial.notes, *shared_rows))
     findings = assess(
         result,

@@ -6,12 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._protocol import Capability, Reference
+from .._data import check_unit
 from .._inference import check_study_sd
 from .._models import Curve, ParametricReference, reference_of, with_unit
-from .._protocol import AssumedVariation, Contrast, StudyEffect, find_study_counts
+from .._protocol import (
+    AssumedVariation,
+    Capability,
+    Contrast,
+    Reference,
+    StudyEffect,
+    find_study_counts,
+)
 from .._references import PublishedCurve
-from .._util import Displayed, InputError, Note, Table, cell, check_count, check_unit
+from .._util import Displayed, InputError, Note, Table, cell, check_count
 from .censoring import Censoring, Steps, as_steps, horizon_of, recruitment_of
 from .patients import Patients, checked_patients, own_controls
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._catalogue import parse_family, standard
 from .._inference import UserMethod
-from .._io import decode, read_table
+from .._io import decode_text, read_table
 from .._models import Curve, Family, check_family
 from .._references import load
 from .._util import InputError, PathLike, check_choice, check_count
@@ -105,7 +105,7 @@ def _read_toml(path: PathLike) -> dict[str, Any]:
             content = file.read(MAX_BYTES + 1)
         if len(content) > MAX_BYTES:
             raise InputError(f"{path}: It is over {MAX_BYTES:,} bytes, too large to be a study.")
-        text, _ = decode(content, None)
+        text, _ = decode_text(content, None)
         return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, option_name
-from .rows import compare_labels, first_rows
+from .rows import check_row_order, describe_rows
 
 # R's missing integer, as it arrives through rpy2 or reticulate.
 R_MISSING = -(2**31)
@@ -85,7 +85,7 @@ def check_number(
 
 def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = None) -> None:
     if affected.any():
-        raise InputError(f"{problem} in {first_rows(affected, values)}. {remedy}")
+        raise InputError(f"{problem} in {describe_rows(affected, values)}. {remedy}")
 
 
 def refuse_r_class(name: str, values: Any) -> None:
@@ -99,7 +99,7 @@ def refuse_r_class(name: str, values: Any) -> None:
 
 def as_column(name: str, values: Any) -> np.ndarray:
     """A list, array, or pandas or polars column as float64, with NaN for what is missing."""
-    compare_labels(name, values)
+    check_row_order(name, values)
     refuse_r_class(name, values)
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind not in "mM":
         values = np.ma.filled(values.astype(float), np.nan)

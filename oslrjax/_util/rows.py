@@ -1,14 +1,26 @@
-"""Which patient a row is: its file and line, its pandas label, or else its place from 1.
+"""Which patient a row is, for naming rows in messages and for pairing a cohort's columns.
 
-That names rows in messages, and pairs the rows of a cohort's columns.
+A message names a row by its file and line if we read it, and otherwise by its place from 1 and any
+pandas label. The file and lines travel on the value: on the times that `read_cohort` gives, and in
+the `attrs` of its data frame.
+
+Users pass a cohort's columns one by one, and a mispairing would be silent. Arrays and lists are
+paired by place. pandas columns are paired by their row labels, in the order of the times:
+
+- The same labels in another order are paired by label. If one set merely counts 0, 1, 2, there is
+  a warning, since `reset_index` may have made it.
+- Labels that a filter left, beside labels that count from 0, are paired by place. So are those of
+  a table whose own column of times shows that it was only renumbered.
+- Any other labels are refused, and so is another order beside a column that has no labels.
+
+A public function reads one cohort's columns within `match_rows`, which holds what is known so far.
 """
 
 import contextlib
 import contextvars
-import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,217 +28,277 @@ from numpy.typing import ArrayLike
 from .errors import InputError, warn
 from .notes import caveat
 
-# A key in the `attrs` of a frame that we read.
-FROM_FILE = "oslrjax_file"
-# There too, by column and then by value label, the number that the file stores.
-CODES = "oslrjax_codes"
-# There too, the column of times: see `units.TimeColumn`.
-TIME_COLUMN = "oslrjax_time"
+if TYPE_CHECKING:
+    import pandas as pd
 
+# The keys in the `attrs` of a data frame that we read: its `_FileMark`; by column and then by value
+# label, the number that the file stores; and its `TimeColumn`.
+_FILE_KEY = "oslrjax_file"
+VALUE_CODES_KEY = "oslrjax_codes"
+TIME_COLUMN_KEY = "oslrjax_time"
+
+_ROWS_SHOWN = 5
 _REMEDY = "Take all columns from one data frame, or pass .to_numpy() if the places are right."
-_PAIRED_BY_LABEL = (
-    "{name} has its pandas row labels in another order than the times, and was paired with them by "
-    "label. If one was renumbered, as by reset_index, pass .to_numpy() to pair them by place."
-)
 
 
-class Source(NamedTuple):
+class RowSource(NamedTuple):
+    """Where rows were read: the file's name, "line" or "row", and the file's number for each."""
+
     file: str
     line_word: str
     lines: np.ndarray
 
 
-@dataclass
-class _Columns:
-    """The columns that have been read so far of the cohort at hand."""
+class _FileMark(str):
+    """The source of a data frame's rows, for its `attrs`.
 
-    time: Any = None
-    # Each column's pandas labels, by its name.
-    labelled: dict[str, Any] = field(default_factory=dict)
-    # The names of a column without labels, and of one that had to be reordered.
+    It is an empty string, because pandas writes `attrs` to Parquet as JSON. pandas also hands
+    `attrs` on to sorted and filtered frames, whose rows have other lines. So the source counts only
+    for a frame or a column that still has the very `index` that was marked, or a view of it.
+    """
+
+    source: RowSource
+    index_read: "pd.Index"
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+def mark_as_from_file(frame: "pd.DataFrame", source: RowSource) -> None:
+    """Record on a data frame that we read it, and where each of its rows came from."""
+    mark = _FileMark()
+    mark.source, mark.index_read = source, frame.index
+    frame.attrs[_FILE_KEY] = mark
+
+
+def is_from_file(data: object) -> bool:
+    """Whether a table or a column derives from one that we read, whatever its rows are now."""
+    return _FILE_KEY in getattr(data, "attrs", ())
+
+
+def _find_source(values: object) -> RowSource | None:
+    """Return where these rows were read, if they are still the same rows in the same order."""
+    if isinstance(values, np.ndarray):
+        return getattr(values, "row_source", None)
+    mark = getattr(values, "attrs", {}).get(_FILE_KEY)
+    if isinstance(mark, _FileMark) and mark.index_read.is_(_find_labels(values)):
+        return mark.source
+    return None
+
+
+@dataclass
+class _Pairing:
+    """What the columns that have been read so far say about one cohort's rows.
+
+    Attributes:
+        time: The column of times, as the user gave it.
+        labels: The pandas labels of each column that has any, by its name.
+        unlabelled: The name of a column without labels.
+        reordered: The name of a column that had to be reordered.
+    """
+
+    time: ArrayLike | None = None
+    labels: dict[str, "pd.Index"] = field(default_factory=dict)
     unlabelled: str | None = None
     reordered: str | None = None
 
     @property
-    def labels(self) -> Any:
-        return next(iter(self.labelled.values()), None)
+    def first_labels(self) -> "pd.Index | None":
+        return next(iter(self.labels.values()), None)
 
 
-_sources: dict[int, Source] = {}
-_current: contextvars.ContextVar[tuple[Source, ...]] = contextvars.ContextVar("rows", default=())
-_columns: contextvars.ContextVar[_Columns | None] = contextvars.ContextVar("columns", default=None)
-
-
-def remember(rows: Any, source: Source) -> None:
-    """For as long as this very array or data frame lives."""
-    _sources[id(rows)] = source
-    weakref.finalize(rows, _sources.pop, id(rows), None)
+_sources = contextvars.ContextVar[tuple[RowSource, ...]]("row_sources", default=())
+_pairing = contextvars.ContextVar[_Pairing | None]("pairing", default=None)
 
 
 @contextlib.contextmanager
-def rows_of(*parts: Any) -> Iterator[None]:
-    """Within it, a column as long as the parts together is taken to have their rows."""
-    # A frame that was sorted in place no longer has the file's order.
-    indexes = [getattr(part, "index", None) for part in parts]
-    known = all(getattr(own, "is_monotonic_increasing", True) for own in indexes)
-    known &= all(id(part) in _sources for part in parts)
-    token = _current.set(tuple(_sources[id(x)] for x in parts) if known else _current.get())
-    of_columns = _columns.set(None if len(parts) > 1 else _columns.get() or _Columns())
+def match_rows(*cohorts: object) -> Iterator[None]:
+    """Within this block, columns are taken to have the rows of this column or table.
+
+    With several, a column has the rows of all, one below the other, and none is paired by label.
+    A block within another goes on with the outer one's cohort.
+    """
+    sources = tuple(filter(None, map(_find_source, cohorts)))
+    sources_token = _sources.set(sources if len(sources) == len(cohorts) else _sources.get())
+    pairing_token = _pairing.set(None if len(cohorts) > 1 else _pairing.get() or _Pairing())
     try:
         yield
     finally:
-        _current.reset(token)
-        _columns.reset(of_columns)
+        _sources.reset(sources_token)
+        _pairing.reset(pairing_token)
 
 
-def in_label_order(name: str, column: Any, table: Any = None) -> Any:
-    """A cohort's column, with its rows in the order of the cohort's times.
+def align_to_times(name: str, column: Any, table: object = None) -> Any:
+    """Return a column of any library with its rows in the order of the cohort's times.
 
-    Equal sets of pandas labels are aligned, as pandas does, and other labels are refused.
-    `table` is the data frame that the column comes from, if any.
+    The first column whose `name` ends in "time" is the times. `table` is the data frame that the
+    column comes from, if any.
     """
-    order = _label_order(name, column, table)
+    order = _find_order(name, column, table, may_reorder=True)
     return column if order is None else column.iloc[order]
 
 
-def compare_labels(name: str, column: Any) -> None:
-    """For what cannot be reordered: refuse it unless its rows are in the cohort's order."""
-    if _labels_of(column) is not None or name.endswith("time"):
-        _label_order(name, column, may_reorder=False)
+def check_row_order(name: str, column: object) -> None:
+    """Refuse a column that cannot be reordered, unless its rows are in the cohort's order."""
+    if _find_labels(column) is not None or name.endswith("time"):
+        _find_order(name, column, table=None, may_reorder=False)
 
 
-def _label_order(
-    name: str, column: Any, table: Any = None, may_reorder: bool = True
-) -> np.ndarray | None:
-    """The places in `column` of the cohort's rows, or None if they are the same."""
-    cohort, labels = _columns.get(), _labels_of(column)
-    if cohort is None or isinstance(column, str) or not getattr(column, "ndim", 1):
+def _find_order(name: str, column: Any, table: object, *, may_reorder: bool) -> np.ndarray | None:
+    """Return the places in `column` of the cohort's rows, or None if they are the same."""
+    pairing = _pairing.get()
+    if pairing is None or isinstance(column, str) or getattr(column, "ndim", 1) == 0:
         return None
-    if name.endswith("time") and cohort.time is None:
-        cohort.time = column
+    if name.endswith("time") and pairing.time is None:
+        pairing.time = column
+
+    labels, order = _find_labels(column), None
+    times_are_as_read = isinstance(pairing.time, np.ndarray) and _find_source(pairing.time)
     if labels is None:
-        if hasattr(column, "__len__") and name not in cohort.labelled:
-            cohort.unlabelled = name
-        order = None
-    elif may_reorder and id(cohort.time) in _sources and _is_reordered_file(column):
-        return np.argsort(labels.to_numpy())  # These times are in their file's order.
+        if hasattr(column, "__len__") and name not in pairing.labels:
+            pairing.unlabelled = name
+    elif may_reorder and times_are_as_read and is_from_file(column) and _is_shuffled(labels):
+        # The labels of a cohort's `data` count its rows, in the order of its times.
+        return np.argsort(labels.to_numpy())
     else:
-        _refuse_other_order(name, cohort.time, table)
-        cohort.labelled.setdefault(name, labels)
-        order = _order_by_labels(cohort, name, labels, table, may_reorder)
-    if order is not None and not cohort.reordered:
-        cohort.reordered = name
-        if not cohort.unlabelled and (_only_counts(labels) or _only_counts(cohort.labels)):
-            warn(caveat("row_labels", _PAIRED_BY_LABEL.format(name=name)))
-    if cohort.reordered and cohort.unlabelled:
+        _refuse_times_in_other_order(name, pairing.time, table)
+        pairing.labels.setdefault(name, labels)
+        order = _pair_by_labels(pairing, name, labels, table, may_reorder=may_reorder)
+
+    if order is not None and not pairing.reordered:
+        pairing.reordered = name
+        if not pairing.unlabelled and (_only_counts(labels) or _only_counts(pairing.first_labels)):
+            message = (
+                f"{name} has its pandas row labels in another order than the times, and was paired "
+                "with them by label. If one was renumbered, as by reset_index, pass .to_numpy() to "
+                "pair them by place."
+            )
+            warn(caveat("row_labels", message))
+    if pairing.reordered and pairing.unlabelled:
         raise InputError(
-            f"{cohort.reordered} has its pandas row labels in another order than the times, and "
-            f"{cohort.unlabelled} has no labels to say which order it follows. {_REMEDY}"
+            f"{pairing.reordered} has its pandas row labels in another order than the times, and "
+            f"{pairing.unlabelled} has no labels to say which order it follows. {_REMEDY}"
         )
     return order
 
 
-def _order_by_labels(
-    cohort: _Columns, name: str, labels: Any, table: Any, may_reorder: bool
+def _pair_by_labels(
+    pairing: _Pairing, name: str, labels: "pd.Index", table: Any, *, may_reorder: bool
 ) -> np.ndarray | None:
-    first_name, first = next(iter(cohort.labelled.items()))
+    """Compare a column's labels with those of the first column that had any."""
+    first_name, first = next(iter(pairing.labels.items()))
+    # Columns of different lengths are refused by their reader, in plainer words.
     if len(labels) != len(first) or labels.equals(first):
         return None
     order = None
     if labels.is_unique and first.is_unique and labels.nlevels == first.nlevels:
         places = labels.get_indexer(first)
-        order = places if (places >= 0).all() else None
+        if (places >= 0).all():
+            order = places
+
     # A table that also holds the times shows whether it was renumbered.
-    time_name = getattr(cohort.time, "name", None)
+    time_name = getattr(pairing.time, "name", None)
     if time_name is not None and time_name in getattr(table, "columns", ()):
-        times = np.asarray(table[time_name])
-        fits_by_label = order is not None and np.array_equal(times[order], cohort.time)
-        if np.array_equal(times, cohort.time) and not fits_by_label:
+        time, time_in_table = np.asarray(pairing.time), np.asarray(table[time_name])
+        agrees_by_label = order is not None and np.array_equal(time_in_table[order], time)
+        if np.array_equal(time_in_table, time) and not agrees_by_label:
             return None
-    if order is not None and may_reorder and _labels_of(cohort.time) is not None:
+    if order is not None and may_reorder and _find_labels(pairing.time) is not None:
         return order
     if _is_renumbered(first, labels):
         return None
-    pairs = enumerate(zip(first.tolist(), labels.tolist(), strict=True), 1)
-    row, (expected, actual) = next((x for x in pairs if x[1][0] != x[1][1]), (1, ("", "")))
+
+    pairs = list(zip(first.tolist(), labels.tolist(), strict=True))
+    row = next((row for row, (left, right) in enumerate(pairs) if left != right), 0)
     raise InputError(
-        f"{first_name} and {name} have different pandas row labels: row {row} is {expected!r:.40} "
-        f"in one and {actual!r:.40} in the other, so they may be of different patients. {_REMEDY}"
+        f"{first_name} and {name} have different pandas row labels: row {row + 1} is "
+        f"{pairs[row][0]!r:.40} in one and {pairs[row][1]!r:.40} in the other, so they may be of "
+        f"different patients. {_REMEDY}"
     )
 
 
-def _is_reordered_file(column: Any) -> bool:
-    """Whether it has all rows of a `Cohort.data`, whose labels count them, in another order."""
-    labels = column.index
-    if FROM_FILE not in column.attrs or labels.name is not None or labels.dtype.kind != "i":
-        return False
-    return not labels.is_monotonic_increasing and _only_counts(labels.sort_values())
-
-
-def _refuse_other_order(name: str, time: Any, table: Any) -> None:
+def _refuse_times_in_other_order(name: str, time: ArrayLike | None, table: Any) -> None:
     """Times without labels may be those of the table's own column, but in another order."""
-    time_column = getattr(table, "attrs", {}).get(TIME_COLUMN)
-    if isinstance(time, np.ndarray) and time_column in getattr(table, "columns", ()):
-        in_table = table[time_column].to_numpy()
-        differ = in_table.dtype.kind == time.dtype.kind == "f" and not np.array_equal(
-            in_table, time
+    time_column = getattr(table, "attrs", {}).get(TIME_COLUMN_KEY)
+    if not isinstance(time, np.ndarray) or time_column not in getattr(table, "columns", ()):
+        return
+    time_in_table = table[time_column].to_numpy()
+    if (
+        time_in_table.dtype.kind == time.dtype.kind == "f"
+        and not np.array_equal(time_in_table, time)
+        and np.array_equal(np.sort(time_in_table), np.sort(time))
+    ):
+        raise InputError(
+            f"The table of {name} has these times in another order. Take the times and the events "
+            "from that table too."
         )
-        if differ and np.array_equal(np.sort(in_table), np.sort(time)):
-            raise InputError(
-                f"The table of {name} has these times in another order. Take the times and the "
-                "events from that table too."
-            )
 
 
-def _is_renumbered(first: Any, later: Any) -> bool:
+def _is_renumbered(first: "pd.Index", later: "pd.Index") -> bool:
     """Whether one has the labels that a filter leaves, and the other counts, as after reset_index.
 
     A run of consecutive labels beside 0, 1, 2... is rather another slice of the same table, unless
     it is the first column's and overlaps them.
     """
-    kept, counting = (first, later) if _only_counts(later) else (later, first)
-    if not (_only_counts(counting) and kept.is_monotonic_increasing and kept.is_unique):
+    filtered, counting = (first, later) if _only_counts(later) else (later, first)
+    if not (_only_counts(counting) and filtered.is_monotonic_increasing and filtered.is_unique):
         return False
-    is_slice = kept.dtype.kind == "i" and kept[-1] - kept[0] == len(kept) - 1
-    return not is_slice or (kept is first and kept[0] < len(kept))
+    is_slice = filtered.dtype.kind == "i" and filtered[-1] - filtered[0] == len(filtered) - 1
+    return not is_slice or (filtered is first and filtered[0] < len(filtered))
 
 
-def _labels_of(column: Any) -> Any:
+def _find_labels(column: object) -> "pd.Index | None":
     # A list's `index` is a method.
     index = getattr(column, "index", None)
     return index if hasattr(index, "equals") else None
 
 
-def _only_counts(labels: Any) -> bool:
+def _only_counts(labels: "pd.Index") -> bool:
     return labels.dtype.kind == "i" and np.array_equal(labels, np.arange(len(labels)))
 
 
-def first_rows(affected: ArrayLike, values: ArrayLike | None = None, shown: int = 5) -> str:
-    """Name the first rows where `affected` is true, with their values. It is for refusals."""
-    return _named_rows(affected, values, shown, with_labels=True)
+def _is_shuffled(labels: "pd.Index") -> bool:
+    """Whether the labels are a data frame's default ones, 0 to n − 1, in another order."""
+    if labels.name is not None or labels.dtype.kind != "i" or labels.is_monotonic_increasing:
+        return False
+    return _only_counts(labels.sort_values())
 
 
-def row_numbers(affected: ArrayLike) -> str:
-    """The same for a note, which holds neither values nor pandas labels, as those may identify."""
-    return _named_rows(affected, None, 5, with_labels=False)
-
-
-def _named_rows(
-    affected: ArrayLike, values: ArrayLike | None, shown: int, with_labels: bool
+def describe_rows(
+    affected: ArrayLike, values: ArrayLike | None = None, *, limit: int = _ROWS_SHOWN
 ) -> str:
-    rows, sources = np.flatnonzero(affected), _current.get()
-    word, numbers, place, first = "row", rows[:shown] + 1, "", rows[:shown]
-    ends = np.cumsum([len(own.lines) for own in sources])
-    if len(rows) and sources and ends[-1] == np.size(affected):
-        index = np.searchsorted(ends, rows[0], side="right")
-        own, first = sources[index], first[first < ends[index]]
-        word, numbers, place = own.line_word, own.lines[first - ends[index]], f" of {own.file}"
-    labels = (_columns.get() or _Columns()).labels
-    if with_labels and not place and labels is not None and len(labels) == np.size(affected):
-        place = f", labelled {labels[first].tolist()!r:.80}" * (not _only_counts(labels))
-    names = list(map(str, numbers))
+    """Name the first rows where `affected` is true, with their values, for a refusal."""
+    return _describe(np.asarray(affected), values, limit, with_labels=True)
+
+
+def describe_rows_anonymously(affected: ArrayLike) -> str:
+    """Name them for a note, without values or pandas labels, which may identify a patient."""
+    return _describe(np.asarray(affected), None, _ROWS_SHOWN, with_labels=False)
+
+
+def _describe(
+    affected: np.ndarray, values: ArrayLike | None, limit: int, *, with_labels: bool
+) -> str:
+    rows = np.flatnonzero(affected)
+    shown = rows[:limit]
+    line_word, numbers, suffix = "row", shown + 1, ""
+    sources = _sources.get()
+    stops = np.cumsum([len(source.lines) for source in sources])
+    labels = (_pairing.get() or _Pairing()).first_labels
+    if len(rows) and sources and stops[-1] == affected.size:
+        # Only the file of the first such row is named.
+        index = np.searchsorted(stops, rows[0], side="right")
+        source, shown = sources[index], shown[shown < stops[index]]
+        start = stops[index] - len(source.lines)
+        line_word, numbers = source.line_word, source.lines[shown - start]
+        suffix = f" of {source.file}"
+    elif with_labels and labels is not None and len(labels) == affected.size:
+        suffix = "" if _only_counts(labels) else f", labelled {labels[shown].tolist()!r:.80}"
+
+    items = [str(number) for number in numbers]
     if values is not None:
-        found = np.asarray(values)[first].tolist()
-        names = [f"{name} ({value!r:.40})" for name, value in zip(names, found, strict=True)]
-    more = f" and {len(rows) - len(first)} more" if len(rows) > len(first) else ""
-    return f"{word}{'s' * (len(first) != 1)} {', '.join(names)}{more}{place}"
+        cells = np.asarray(values)[shown].tolist()
+        items = [f"{item} ({cell!r:.40})" for item, cell in zip(items, cells, strict=True)]
+    noun = line_word if len(shown) == 1 else f"{line_word}s"
+    more = f" and {len(rows) - len(shown)} more" if len(rows) > len(shown) else ""
+    return f"{noun} {', '.join(items)}{more}{suffix}"

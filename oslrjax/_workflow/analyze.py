@@ -10,7 +10,7 @@ from typing import Any
 from .. import _example
 from .._imputation import refuse_unless_poolable
 from .._inference import ALTERNATIVES, build_spec
-from .._io import FileCohort, Values, compare_cohorts, expanded
+from .._io import FileCohort, Values, expand_home, refuse_shared_patients
 from .._references import NelsonAalen, as_reference, load
 from .._report import (
     Source,
@@ -152,7 +152,7 @@ def analyze(
     if control is not None:
         trial, reading = _name_arms(control, trial, reading)
     controls, trial = _place_cohorts(controls, trial, example, population)
-    inputs = [expanded(data) for data in (controls, trial) if is_path(data)]
+    inputs = [expand_home(data) for data in (controls, trial) if is_path(data)]
     inputs += [data.path for data in (controls, trial) if isinstance(data, FileCohort)]
     if report is not None:
         check_report_path(report, inputs, replace=replace)
@@ -168,7 +168,7 @@ def analyze(
                 f"{path} is a saved fit, so there is nothing to choose between. Leave out "
                 f"{option('family')}, or give the one custom family that was fitted."
             )
-        reference = load(expanded(path), family=families[0] if families else None)
+        reference = load(expand_home(path), family=families[0] if families else None)
         controls, families, sources = None, None, [Source.of("saved fit", path)]
         for note in warnings_of(reference):
             warn(note)
@@ -224,7 +224,7 @@ def analyze(
 
     terms = _formulas_used(options, reference)
     control_cohort, trial_cohort = read_cohorts(controls, trial, options, _needed(options, terms))
-    notes = compare_cohorts(control_cohort, trial_cohort, confirm) if control_cohort else []
+    notes = refuse_shared_patients(control_cohort, trial_cohort, confirm) if control_cohort else []
     notes += [Note("simulated", _example.NOTE)] if example else []
     trial_cohort = dataclasses.replace(trial_cohort, notes=(*trial_cohort.notes, *notes))
 
@@ -256,7 +256,10 @@ def analyze(
 def _name_arms(control: Values, trial: Any, reading: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Beside `control`, a `trial` that is no file or table is the trial's arm."""
     arms = {"control_arm_value": control}
-    if isinstance(trial, str | int | float | list | tuple) and not expanded(str(trial)).is_file():
+    if (
+        isinstance(trial, str | int | float | list | tuple)
+        and not expand_home(str(trial)).is_file()
+    ):
         trial, arms["trial_arm_value"] = None, trial
     if reading.keys() & {"arm_value", *arms}:
         raise InputError(

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._catalogue import exponential, standard
-from .._data import Balance
+from .._data import Balance, Times, conversion_factor
 from .._inference import OslrResult, Spec, analysis_of, compare_trial, read_trial
 from .._io import FileCohort
 from .._references import NelsonAalen, as_reference, nelson_aalen, population
 from .._report import warnings_of
-from .._util import InputError, Note, check_choice, factor_between, option, warn, warnings_to
+from .._util import InputError, Note, check_choice, option, warn, warnings_to
 from .comparability import Weights, compare_covariates, sampling_weights
 from .fitting import fit_cohort
 from .options import Options, refuse
@@ -129,10 +129,10 @@ def _after_time_zero(controls: FileCohort, trial: FileCohort) -> tuple[FileCohor
     """A curve gives an event at time 0 no chance, but Cox's test needs only the times' order."""
     if not (controls.event & (controls.time == 0)).any():
         return controls, trial
-    factor = factor_between(trial.unit, controls.unit)
+    factor = conversion_factor(trial.unit, controls.unit)
     times = np.concatenate([controls.time, factor * trial.time])
     moment = _MOMENT * float(times[times > 0].min(initial=1.0))
     return (
-        dataclasses.replace(controls, time=np.maximum(controls.time, moment)),
-        dataclasses.replace(trial, time=np.maximum(trial.time, moment / factor)),
+        controls.replace(times=Times.of(np.maximum(controls.time, moment))),
+        trial.replace(times=Times.of(np.maximum(trial.time, moment / factor))),
     )

@@ -51,9 +51,9 @@ def covariate_columns(texts: Iterable[str | None], *others: str | None) -> list[
     """The columns that the formulas name, and the others that are given."""
     columns = list(filter(None, others))
     for text in filter(None, texts):
-        from .._formula import Parsed
+        from .._formula import ParsedFormula
 
-        columns += Parsed(text).columns
+        columns += ParsedFormula(text).columns
     return columns
 
 

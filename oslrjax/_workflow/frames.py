@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._io import Column, DataTable, as_column, as_contents, as_text, count_durations
+from .._io import Column, DataTable, as_column, as_text, convert_durations, make_contents
 from .._util import InputError
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ def frame_table(data: Any, name: str, reading: Mapping[str, Any]) -> DataTable:
         raise InputError(f"There are no rows in {name}.")
     if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
         frame = frame.reset_index()  # a named index is often the patients' identifier
-    columns = [count_durations(str(name), _column(values)) for name, values in frame.items()]
-    contents = as_contents(list(map(str, frame.columns)), columns)
+    columns = [convert_durations(str(name), _column(values)) for name, values in frame.items()]
+    contents = make_contents(list(map(str, frame.columns)), columns)
     # Equal frames get equal checksums, by which one frame given as both cohorts is noticed.
     cells = repr([column.cells.tolist() for column in contents.columns.values()])
     return DataTable(

@@ -1,7 +1,6 @@
 """Reading the files, data frames or Cohorts that `oj.analyze` is given."""
 
 import contextlib
-import dataclasses
 import os
 import re
 from collections.abc import Iterator
@@ -10,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._io import FILE_BYTES, DataTable, FileCohort, expanded, is_dataset_json, read_arms, read_with
+from .._io import FILE_BYTES, DataTable, FileCohort, expand_home, is_dataset_json, read_arms, read_patients
 from .._references import ReferenceLike
-from .._util import InputError, TimesWithUnit, option, time_metadata_of
+from .._util import InputError, option
 from .frames import frame_table, is_frame
 from .options import READING_OPTIONS, SIDES, Options, refuse
 
@@ -27,7 +26,7 @@ def is_path(data: object) -> bool:
 def is_saved_fit(path: Path) -> bool:
     if path.suffix.lower() != ".json":
         return False
-    with contextlib.suppress(OSError), expanded(path).open("rb") as file:
+    with contextlib.suppress(OSError), expand_home(path).open("rb") as file:
         return not is_dataset_json(file.read(FILE_BYTES))
     return True
 
@@ -67,11 +66,10 @@ def _read_side(data: Any, side: str, options: Options, needed: list[str]) -> Fil
         _refuse_reading_again(options.reading_only_for(side))
         if reading.get("unit") is None:
             return data
-        stated = time_metadata_of(data.time, reading["unit"])
-        return dataclasses.replace(data, time=TimesWithUnit(data.time, stated), _unit=stated.unit)
+        return data.with_unit(reading["unit"])
     source = _source(data, _FRAME_NAMES[side], reading)
     with _naming_side(side), _keeping_gaps(reading) as reading:
-        return read_with(source, needed=needed, confirm=options.confirm, **reading)
+        return read_patients(source, needed=needed, confirm=options.confirm, **reading)
 
 
 def _read_arms(

@@ -375,7 +375,7 @@ def test_a_code_for_unknown_must_be_confirmed():
     (note,) = oj.fit(oj.families.exponential, time, event, **model, confirm="covariate_code").notes
     assert (note.kind, note.is_warning) == ("covariate_code", False)
     assert note.fields == {"column": "age", "rows": 1} and "9999" not in note
-    assert Design.learn("factor(age)", data).doubts(data) == []
+    assert Design.learn("factor(age)", data).find_doubts(data) == []
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_event_codings(name, values, options, saved):
     ],
 )
 def test_unclear_codings_are_refused(name, values, options, saved):
-    with pytest.raises(InputError, match=re.escape("event_value= (--event-value)")):
+    with pytest.raises(InputError, match=re.escape("event_value=")):
         read_cohort(saved(coded(name, values)), **options)
 
 
@@ -90,13 +90,13 @@ def test_cohorts_with_one_value(saved):
 @pytest.mark.parametrize(
     ("header", "options", "flag"),
     [
-        ("os_time,pfs_time,event", {}, "--time"),
-        ("time,time,event", {}, "--time"),
-        ("time,event,status", {}, "--event"),
-        ("pfs_months,age,death", {}, "--event"),
-        ("rtime,dtime,death", {"time": "rtime"}, "--event"),
-        ("time,age,event", {"time": "days"}, "--time"),
-        ("time,age,event", {"start": "age", "time": "time"}, "--start"),
+        ("os_time,pfs_time,event", {}, "time="),
+        ("time,time,event", {}, "time="),
+        ("time,event,status", {}, "event="),
+        ("pfs_months,age,death", {}, "event="),
+        ("rtime,dtime,death", {"time": "rtime"}, "event="),
+        ("time,age,event", {"time": "days"}, "time="),
+        ("time,age,event", {"start": "age", "time": "time"}, "start="),
     ],
 )
 def test_unclear_columns_are_refused(header, options, flag, saved):
@@ -124,7 +124,7 @@ def test_an_arm_of_ones_in_a_one_two_coding_is_not_all_events(saved):
     ("options", "message"),
     [
         ({}, "'A', 'B'. Choose with control="),
-        ({"control": "C"}, "No row has 'c'.*--control"),
+        ({"control": "C"}, "No row has 'c'.*control="),
         ({"control": "A", "trial": "a"}, "different arms"),
     ],
 )
@@ -135,11 +135,11 @@ def test_unclear_arms(options, message, saved):
 
 def test_numbered_arms_pooled_or_chosen(saved):
     path = saved("time,event,trt\n1,1,0\n2,0,1.0\n3,1,2\n")
-    with pytest.raises(InputError, match=r"read together.*--arm-value"):
+    with pytest.raises(InputError, match=r"read together.*arm_value="):
         read_cohort(path)
     assert read_cohort(path, arm_value=[1, "2"]).time.tolist() == [2, 3]
     assert [c.time.tolist() for c in read_arms(path, control=0, trial=2)] == [[1], [3]]
-    with pytest.raises(InputError, match="--trial"):
+    with pytest.raises(InputError, match="trial="):
         read_arms(path, control=0)
 
 
@@ -154,12 +154,12 @@ ADTTE = """USUBJID,PARAMCD,PARQUAL,AVAL,CNSR,ITTFL,STATUS
 
 def test_adtte(saved):
     path = saved(ADTTE)
-    with pytest.raises(InputError, match=r"'OS', 'PFS'.*--paramcd"):
+    with pytest.raises(InputError, match=r"'OS', 'PFS'.*paramcd="):
         read_cohort(path)
     overall = read_cohort(path, paramcd="OS")
     assert overall.event.tolist() == [True, False]
     assert "ITTFL=Y" in overall.notes[-1]
-    with pytest.raises(InputError, match=r"lines 4.*differ in 'PARQUAL', 'AVAL'.*--where"):
+    with pytest.raises(InputError, match=r"lines 4.*differ in 'PARQUAL', 'AVAL'.*where="):
         read_cohort(path, paramcd="PFS")
     assert read_cohort(path, paramcd="PFS", where="parqual=central").time.tolist() == [6, 7]
     assert read_cohort(path, paramcd="OS", where={"ITTFL": "Y"}).time.tolist() == [10]
@@ -175,7 +175,7 @@ def test_mixed_units_and_repeated_identifiers(saved):
 def test_entry(saved):
     path = saved("entry,time,event\n1,5,1\n0,6,0\n")
     assert read_cohort(path, entry="entry").entry.tolist() == [1, 0]
-    with pytest.raises(InputError, match="--entry"):
+    with pytest.raises(InputError, match="entry="):
         read_cohort(path)
     assert read_cohort(path, confirm="unused_entry").entry is None
     with pytest.raises(InputError, match="line 2"):
@@ -210,7 +210,7 @@ def test_dates(start, end, saved):
 
 def test_day_or_month_first(saved):
     path = saved(dated("01/02/2023", "01/03/2023"))
-    with pytest.raises(InputError, match=r"day first or month first.*--date-order"):
+    with pytest.raises(InputError, match=r"day first or month first.*date_order="):
         read_cohort(path)
     assert read_cohort(path, date_order="dmy").time.tolist() == [28]
     assert read_cohort(path, date_order="mdy").time.tolist() == [1]
@@ -223,7 +223,7 @@ def test_day_or_month_first(saved):
         ("2024-01", "2024-03-02", "valid date in line 2"),
         ("2023-02-29", "2024-03-02", "valid date"),
         ("31/01/2024", "03/31/2024", "valid date"),
-        ("0", "12", "--entry"),
+        ("0", "12", "entry="),
         ("2024-01-31", "", "no value"),
         ("2024-01-31", "2024-04-03;1\n2024-01-31;25/04/2024", "swapped day and month"),
     ],

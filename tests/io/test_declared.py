@@ -24,8 +24,8 @@ import pytest
 
 import oslrjax as oj
 from oslrjax._formula import Design
-from oslrjax._formula.balancing import both_cohorts
-from oslrjax._io.tables import read_table
+from oslrjax._formula.stacking import make_balance_columns
+from oslrjax._io.files import read_table
 
 FROM_R = Path(__file__).with_name("from_r")
 DAYS = pd.to_datetime(["2019-12-31", "2020-01-01", "2020-06-01", None]).tolist()
@@ -100,7 +100,7 @@ def test_surv_columns():
     assert read("two.RData", sheet="trial") == ([7, 9], [1, 1], None)
     with pytest.raises(oj.InputError, match="'censored', 'death', 'relapse'"):
         read(time="cause")
-    with pytest.raises(oj.InputError, match=r"data frames 'd', 'trial'.*--sheet"):
+    with pytest.raises(oj.InputError, match=r"data frames 'd', 'trial'.*sheet="):
         read("two.RData")
 
 
@@ -279,7 +279,7 @@ def test_every_display_format_of_a_date(write, counts, tmp_path):
     formats = {f"x{k}": form for k, form in enumerate(counts)}
     frame = pd.DataFrame({name: [counts[form], np.nan] for name, form in formats.items()})
     write(frame.assign(plain=20_270.0), tmp_path / "a", variable_format=formats)
-    data = read_table(tmp_path / "a").frame()
+    data = read_table(tmp_path / "a").to_frame()
     for name, form in formats.items():
         assert cells(data[name]) == [pd.Timestamp("2015-07-01"), None], form
     assert data["plain"][0] == 20_270
@@ -359,7 +359,7 @@ def test_controls_in_one_format_go_with_a_trial_in_another(one_cohort, formula, 
         design = Design.from_json(json.loads(json.dumps(design.to_json())))
         for trial in tables.values():
             np.testing.assert_array_equal(design.matrix(trial), own)
-            first, second = both_cohorts(formula, trial, controls)[1:3]
+            first, second = make_balance_columns(formula, trial, controls)[1:3]
             np.testing.assert_array_equal(first, second)
 
 

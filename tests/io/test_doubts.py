@@ -13,8 +13,8 @@ from scipy.stats import fisher_exact
 import oslrjax as oj
 from oslrjax._formula import Design
 from oslrjax._io.curves import read_points
-from oslrjax._io.reading import read_with
-from oslrjax._util.codes import unknown_codes
+from oslrjax._io.reading import read_patients
+from oslrjax._util.codes import find_unknown_codes
 
 
 def registry(dropped, kept):
@@ -58,14 +58,14 @@ def test_the_warning_is_fishers_test(tmp_path_factory, counts):
     ],
 )
 def test_codes_for_unknown(values, codes):
-    assert unknown_codes(np.array(values, float)) == codes
+    assert find_unknown_codes(np.array(values, float)) == codes
 
 
 def test_a_code_that_is_labelled_as_unknown(tmp_path):
     frame = pd.DataFrame({"time": 1, "event": 1, "AGE": [*range(40, 60), 62]})
     pyreadstat.write_sav(frame, tmp_path / "a", variable_value_labels={"AGE": {62: "Not known"}})
     with pytest.raises(oj.InputError, match=r"62: Not known.*impute"):
-        read_with(tmp_path / "a", needed=["age"])
+        read_patients(tmp_path / "a", needed=["age"])
 
 
 @pytest.mark.parametrize(

@@ -139,5 +139,5 @@ def test_labels_decide_or_question_the_coding(write, tmp_path):
         ({}, "Censoring indicator"),
         ({}, "0 = relapse"),
     ]:
-        with pytest.raises(InputError, match="--event-value"):
+        with pytest.raises(InputError, match="event_value="):
             read([0, 1], labels, label)

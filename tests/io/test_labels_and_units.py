@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oslrjax as oj
+from oslrjax._data.units import read_time_metadata
 from oslrjax._fitting.data import prepare_controls
-from oslrjax._util.rows import first_rows, row_numbers, rows_of
-from oslrjax._util.units import time_metadata_of
+from oslrjax._util.rows import describe_rows, describe_rows_anonymously, match_rows
 
 EXPONENTIAL = oj.families.exponential
 ROWS = pd.DataFrame(
@@ -30,7 +30,7 @@ ROWS = pd.DataFrame(
 
 def prepared(time, event, data=None, **columns):
     covariates = None if data is None else {"ph": "x"}
-    with rows_of(time):
+    with match_rows(time):
         return prepare_controls(time, event, covariates=covariates, data=data, **columns)
 
 
@@ -40,9 +40,9 @@ def test_every_column_is_paired_by_its_labels(orders):
     controls = prepared(
         ROWS.time, event.event, data, entry=entry.entry, weights=weight.weight, study=site.site
     )
-    rows = controls.rows
+    study = controls.columns["study"]
     np.testing.assert_array_equal(
-        [rows.event, rows.entry, rows.weight, rows.covariates[:, 0], controls.study[1]],
+        [controls.event, controls.entry, controls.weight, controls.covariates[:, 0], study],
         [ROWS.event, ROWS.entry, ROWS.weight, ROWS.x, ROWS.site == "b"],
     )
 
@@ -61,18 +61,18 @@ def test_a_test_pairs_its_columns_by_label():
 def test_labels_that_only_count_are_aligned_too_and_that_is_said():
     rows = ROWS.reset_index()
     with pytest.warns(oj.OslrWarning, match="paired with them by label"):
-        events = prepared(rows.sort_values("time").time, rows.event).rows.event
+        events = prepared(rows.sort_values("time").time, rows.event).event
     assert events.tolist() == [1, 0, 0, 1, 1, 0, 1, 1]
 
 
 def test_renumbered_rows_keep_their_places():
     rows = ROWS.reset_index()
     for part in (rows[rows.x > 0.7], rows[1:]):
-        events = prepared(part.time, part.event.reset_index(drop=True)).rows.event
+        events = prepared(part.time, part.event.reset_index(drop=True)).event
         assert events.tolist() == part.event.tolist()
     # The table's own column of times shows that it has their order.
     for part in (rows.sort_values("time"), rows[4:], pd.concat([rows, rows])):
-        covariates = prepared(part.time, part.event, part.reset_index(drop=True)).rows.covariates
+        covariates = prepared(part.time, part.event, part.reset_index(drop=True)).covariates
         assert covariates[:, 0].tolist() == part.x.tolist()
 
 
@@ -95,9 +95,12 @@ def test_labels_that_cannot_be_matched_are_refused():
 
 
 def test_a_note_names_rows_without_their_labels():
-    with rows_of(ROWS.time):
+    with match_rows(ROWS.time):
         prepare_controls(ROWS.time, ROWS.event)
-        assert "P3" in first_rows(ROWS.time == 9) and row_numbers(ROWS.time == 9) == "row 4"
+        assert (
+            "P3" in describe_rows(ROWS.time == 9)
+            and describe_rows_anonymously(ROWS.time == 9) == "row 4"
+        )
 
 
 @pytest.fixture
@@ -107,17 +110,17 @@ def cohort(saved):
 
 def test_a_cohorts_sorted_data_are_paired_with_its_times(cohort):
     ordered = cohort.data.sort_values("x")
-    assert prepared(cohort.time, cohort.event, ordered).rows.covariates[:, 0].tolist() == [
+    assert prepared(cohort.time, cohort.event, ordered).covariates[:, 0].tolist() == [
         3,
         1,
         4,
         2,
     ]
     order = np.argsort(cohort.data.x.to_numpy())
-    rows = prepared(cohort.time[order], cohort.event[order], ordered).rows
+    rows = prepared(cohort.time[order], cohort.event[order], ordered)
     assert rows.covariates[:, 0].tolist() == [1, 2, 3, 4]
     by_id = cohort.data.set_index(pd.Index([2, 0, 3, 1], name="id"))
-    assert prepared(cohort.time, cohort.event, by_id).rows.covariates[:, 0].tolist() == [3, 1, 4, 2]
+    assert prepared(cohort.time, cohort.event, by_id).covariates[:, 0].tolist() == [3, 1, 4, 2]
     with pytest.raises(oj.InputError, match="another order"):
         prepared(cohort.time, cohort.event, ordered.reset_index(drop=True))
     keep = cohort.time > 10
@@ -138,7 +141,7 @@ def test_times_keep_their_unit_and_endpoint(cohort):
         pickle.loads(pickle.dumps(data)).os_weeks,
         pickle.loads(pickle.dumps(cohort)).time,
     ):
-        assert time_metadata_of(chosen) == ("weeks", "overall survival")
+        assert read_time_metadata(chosen) == ("weeks", "overall survival")
 
 
 def test_scaled_times_state_nothing(cohort, saved):
@@ -151,16 +154,19 @@ def test_scaled_times_state_nothing(cohort, saved):
     in_place *= 7
     assigned[:] = time * 7
     for scaled in (time * 7, time / 4.35, np.log(time), in_place, assigned, np.ones_like(time)):
-        assert time_metadata_of(scaled) == (None, None)
+        assert read_time_metadata(scaled) == (None, None)
     for column in (data.os_weeks * 7, data.assign(os_weeks=data.os_weeks / 4).os_weeks, data.x):
-        assert time_metadata_of(column) == (None, None)
-    assert time_metadata_of(pd.Series(time) * 7) == (None, None)
+        assert read_time_metadata(column) == (None, None)
+    assert read_time_metadata(pd.Series(time) * 7) == (None, None)
     in_days = oj.read_cohort(cohort.path, to_unit="days")
-    assert (time_metadata_of(in_days.time).unit, time_metadata_of(in_days.data.os_weeks).unit) == (
+    assert (
+        read_time_metadata(in_days.time).unit,
+        read_time_metadata(in_days.data.os_weeks).unit,
+    ) == (
         "days",
         "weeks",
     )
-    assert time_metadata_of(np.concatenate([time, in_days.time])).unit is None
+    assert read_time_metadata(np.concatenate([time, in_days.time])).unit is None
 
 
 def test_a_subgroup_is_converted_like_its_cohort(cohort):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from oslrjax._io import limits
 from oslrjax._io.export import write_table
-from oslrjax._io.tables import read_table
+from oslrjax._io.files import read_table
 from oslrjax._util.errors import InputError
 
 

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oslrjax as oj
-from oslrjax._io.legends import legend_in
-from oslrjax._io.reading import compare_cohorts, read_arms, read_with
-from oslrjax._util.codes import coded_times
+from oslrjax._io.file_cohort import refuse_shared_patients
+from oslrjax._io.legends import parse_legend
+from oslrjax._io.reading import read_arms, read_patients
+from oslrjax._util.codes import flag_coded_times
 
 
 def patients(n=60, seed=1):
@@ -108,7 +109,7 @@ def test_whole_days_are_seldom_taken_for_codes():
     refused = 0
     for _ in range(2000):
         death = np.ceil(random.weibull(random.uniform(0.6, 2), 60) * random.uniform(10, 400))
-        refused += coded_times(death, death > 0).any()
+        refused += flag_coded_times(death, death > 0).any()
     assert refused <= 2
 
 
@@ -119,7 +120,7 @@ def test_the_settings_that_a_refusal_names_give_the_right_cohort(written):
     path = written(ROWS.assign(given=["Placebo", "Drug"] * 30))
     assert oj.read_cohort(path, arm="given", arm_value="drug").time.tolist() == [*ROWS.time[1::2]]
     assert len(oj.read_cohort(path, arm="given", arm_value=["drug", "placebo"]).time) == 60
-    assert len(read_with(path, needed=["given"]).time) == 60
+    assert len(read_patients(path, needed=["given"]).time) == 60
 
 
 def test_patients_in_both_cohorts(written):
@@ -127,8 +128,8 @@ def test_patients_in_both_cohorts(written):
     for controls, trial in ((whole, whole), (whole[:40], whole[25:]), (ROWS, ROWS[:30])):
         cohorts = oj.read_cohort(written(controls, "a")), oj.read_cohort(written(trial, "b"))
         with pytest.raises(oj.InputError, match="confirm='shared_rows'"):
-            compare_cohorts(*cohorts)
-        assert compare_cohorts(*cohorts, "shared_rows")[0].kind == "shared_rows"
+            refuse_shared_patients(*cohorts)
+        assert refuse_shared_patients(*cohorts, "shared_rows")[0].kind == "shared_rows"
 
 
 @pytest.mark.parametrize("step", [0.001, 1, 10])
@@ -136,7 +137,11 @@ def test_two_cohorts_may_both_count_from_one(step, written):
     both = pd.concat(patients(seed=k).assign(id=NUMBERS + 1, arm=k) for k in (1, 2))
     both["time"] = np.ceil(both.time / step)
     apart = [oj.read_cohort(written(rows, str(k))) for k, rows in both.groupby("arm")]
-    assert compare_cohorts(*apart) == compare_cohorts(*read_arms(written(both), control=1)) == []
+    assert (
+        refuse_shared_patients(*apart)
+        == refuse_shared_patients(*read_arms(written(both), control=1))
+        == []
+    )
 
 
 @pytest.mark.parametrize("name", ["cen", "dth", "evt_flag", "Stat", "censura", "zensiert", "mort"])
@@ -178,7 +183,7 @@ def labelled(path, name, label=None, codes=(0, 1), value_labels=None):
 )
 def test_a_legend_may_have_any_punctuation(within, between, around, pairs):
     legend = between.join(code + within + word for code, word in pairs)
-    assert legend_in(around.format(legend), {"0", "1"}) == dict(pairs)
+    assert parse_legend(around.format(legend), {"0", "1"}) == dict(pairs)
 
 
 @pytest.mark.parametrize(
@@ -223,7 +228,7 @@ def test_a_legend_may_have_any_punctuation(within, between, around, pairs):
 )
 def test_legends_in_labels(name, label, event, tmp_path):
     if event is None:
-        with pytest.raises(oj.InputError, match="--event-value"):
+        with pytest.raises(oj.InputError, match="event_value="):
             labelled(tmp_path / "a", name, label)
     else:
         assert labelled(tmp_path / "a", name, label) == [event == 0, event == 1]
@@ -233,7 +238,7 @@ def test_legends_elsewhere(tmp_path, saved):
     assert labelled(tmp_path / "a", "status", "1 dead 2 alive", codes=(1, 2)) == [True, False]
     assert labelled(tmp_path / "a", "status", "Y=alive N=dead", codes=("Y", "N")) == [False, True]
     for label, value_labels in (("", {0: "tot", 1: "lebt"}), ("1=alive", {0: "alive", 1: "dead"})):
-        with pytest.raises(oj.InputError, match="--event-value"):
+        with pytest.raises(oj.InputError, match="event_value="):
             labelled(tmp_path / "a", "status", label, value_labels=value_labels)
     for name in ("status..0.dead..1.alive.", "status_0dead_1alive"):
         assert oj.read_cohort(saved(f"time,{name}\n1,0\n2,1\n"), event=name).event.tolist() == [
@@ -245,10 +250,10 @@ def test_legends_elsewhere(tmp_path, saved):
 def test_units_that_disagree(tmp_path, saved):
     rows = pd.DataFrame({"os_months": pd.to_timedelta([3, 5], "D"), "event": 1})
     rows.to_parquet(path := tmp_path / "a.parquet")
-    with pytest.raises(oj.InputError, match=r"several units.*--unit"):
+    with pytest.raises(oj.InputError, match=r"several units.*unit="):
         oj.read_cohort(path)
     assert oj.read_cohort(path, unit="months").unit == "months"
-    with pytest.raises(oj.InputError, match=r"--to-unit.*confirm='other_unit'"):
+    with pytest.raises(oj.InputError, match=r"to_unit=.*confirm='other_unit'"):
         oj.read_cohort(path := saved("days,event\n7,1\n"), unit="weeks")
     assert oj.read_cohort(path, unit="weeks", confirm="other_unit").unit == "weeks"
 

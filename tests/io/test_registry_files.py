@@ -129,7 +129,7 @@ def test_conditions_on_dates_and_on_names_with_signs(saved):
     assert oj.read_cohort(path, where="day>=2020-01-01").time.tolist() == [2]
     assert oj.read_cohort(path, where="age>65=Y").time.tolist() == [1]
     for where in ("time>9", "time>old", "time", "age>65!=maybe", "time="):
-        with pytest.raises(oj.InputError, match="--where"):
+        with pytest.raises(oj.InputError, match="where="):
             oj.read_cohort(path, where=where)
 
 
@@ -137,7 +137,7 @@ def test_missing_values_and_zero_times_need_an_option_and_are_counted(saved):
     path = saved(
         "OS_MONTHS\tOS_STATUS\n0\t1:DECEASED\n[Not Available]\t0:LIVING\n4\t\n6\t0:LIVING\n"
     )
-    with pytest.raises(oj.InputError, match=r"line 3.*--missing"):
+    with pytest.raises(oj.InputError, match=r"line 3.*missing="):
         oj.read_cohort(path)
     cohort = oj.read_cohort(path, missing="drop")
     assert "Left out 2 of 4 patients" in cohort.notes[0]
@@ -168,7 +168,7 @@ def test_units(saved):
     assert [*cohort.entry, *cohort.time] == pytest.approx([12, 24]) and "converted" in cohort.notes[
         0
     ]
-    with pytest.raises(oj.InputError, match="--unit"):
+    with pytest.raises(oj.InputError, match="unit="):
         oj.read_cohort(saved(PLAIN), to_unit="days")
     assert oj.read_cohort(saved(PLAIN), unit="weeks", to_unit="days").time[0] == 70
 
@@ -183,7 +183,7 @@ def test_a_date_of_death_with_a_date_of_last_contact(saved):
     ):
         cohort = oj.read_cohort(saved(content), last_contact="seen", **dates | more)
         assert (cohort.time.tolist(), cohort.event.tolist()) == ([10, 31], [True, False])
-        with pytest.raises(oj.InputError, match="--last-contact"):
+        with pytest.raises(oj.InputError, match="last_contact="):
             oj.read_cohort(saved(content), missing="drop", **dates | more)
     with pytest.raises(oj.InputError, match="disagrees in line 3"):
         oj.read_cohort(saved(text.replace("alive", "dead")), last_contact="seen", **dates)
@@ -209,7 +209,9 @@ def test_comments_above_the_header_may_say_anything(tmp_path_factory, comments):
     path = tmp_path_factory.mktemp("comments") / "cohort.csv"
     path.write_text("".join(f"#{text}\n" for text in comments) + PLAIN)
     cohort = oj.read_cohort(path)
-    assert cohort.time.tolist() == [10, 20, 14, 9] and cohort._rows.lines[0] == len(comments) + 2
+    assert (
+        cohort.time.tolist() == [10, 20, 14, 9] and cohort._file_rows.lines[0] == len(comments) + 2
+    )
 
 
 def test_a_header_may_be_a_comment(saved):

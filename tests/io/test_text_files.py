@@ -8,8 +8,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from support import shared_path, shared_table
 
+from oslrjax._io.files import read_table
 from oslrjax._io.reading import read_cohort
-from oslrjax._io.tables import read_table
 from oslrjax._util.errors import InputError
 
 PLAIN = "time,event\n1200.5,1\n3,0\n"
@@ -50,7 +50,7 @@ def test_ways_of_saving(content, saved):
     [
         ("", "empty"),
         ("time,event\n", "no rows"),
-        ("5,1\n6,0\n", "no row of column names. Give time= (--time) one of 'column 1'"),
+        ("5,1\n6,0\n", "no row of column names. Give time= one of 'column 1'"),
         ("Title\n\ntime,event\n\n5,1\n,0\n", "no value in line 6"),
         ("time,event\n5,1\n6,NA\n", "'event' has no value in line 3 ('NA')"),
         ("time,event\n5,1\n-9,0\n", "negative in line 3 ('-9')"),
@@ -64,8 +64,8 @@ def test_ways_of_saving(content, saved):
         ("time,event\n12,5,1\n7,1,0\n", "but not in lines 2, 3"),
         ("time event age\n5 1 60\n6 1\n7 0 50\n", "but not in line 3"),
         ('time,event\n5,"1\n6,0\n', "Line 2 cannot be split"),
-        ("time;event\n1.234;1\n500;0\n", "decimal= (--decimal)"),
-        ('time,event\n"1,234",1\n500,0\n', "decimal= (--decimal)"),
+        ("time;event\n1.234;1\n500;0\n", "decimal="),
+        ('time,event\n"1,234",1\n500,0\n', "decimal="),
         ("time;event\n1,5;1\n2.5;0\n", "line 3 ('2.5')"),
         ("time,event\n5,1\ntime,event\n6,0\n", "line 3 ('time')"),
         ("<html><table>", "HTML"),
@@ -80,7 +80,7 @@ def test_refusals_name_the_cause(content, message, saved):
 
 @pytest.mark.parametrize("options", [{"decimal": ";"}, {"separator": "::"}, {"encoding": "x"}])
 def test_bad_options(options, saved):
-    with pytest.raises(InputError, match=f"--{next(iter(options))}"):
+    with pytest.raises(InputError, match=f"{next(iter(options))}="):
         read_cohort(saved(PLAIN), **options)
 
 
@@ -104,7 +104,7 @@ def test_decimal_mark_from_option_or_other_columns(saved):
 def test_encoding_option_and_note(saved):
     path = saved("время,event\n5,1\n".encode("cp1251"))
     assert read_cohort(path, time="Время", encoding="cp1251").time.tolist() == [5]
-    assert "--encoding" in read_table(path).notes[0]
+    assert "encoding=" in read_table(path).notes[0]
 
 
 WESTERN = ["Zoë", "José", "Größe", "décédé", "Århus", "São", "µg/l", "°C", "€", "†", "m²", "ÉTÉ"]
@@ -132,7 +132,7 @@ def test_a_byte_order_mark_overrules_the_option(saved):
 
 
 def test_garbled_words_in_a_refusal_name_the_encoding(saved):
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match="encoding="):
         read_cohort(saved("time,status\n5,умер\n6,жив\n".encode("cp1251")), event_value="умер")
 
 
@@ -186,7 +186,7 @@ def test_a_bad_first_row_is_not_taken_for_a_header(first, saved):
 @pytest.mark.parametrize("name", ["radio", "radioplus", "at_risk"])
 def test_digitised_tables(name):
     expected = shared_table(f"data/digitised/{name}.csv")
-    frame = read_table(shared_path(f"data/digitised/{name}.csv")).frame()
+    frame = read_table(shared_path(f"data/digitised/{name}.csv")).to_frame()
     assert list(frame) == list(expected)
     np.testing.assert_array_equal(frame, expected)
 
@@ -213,7 +213,7 @@ def test_times_are_read_exactly_or_refused(times, separator, decimal, tmp_path_f
 
 def test_csv_needs_no_heavy_reader(saved):
     program = (
-        "import sys; from oslrjax._files.cohort import read_cohort; repr(read_cohort(sys.argv[1]));"
+        "import sys; from oslrjax._io import read_cohort; repr(read_cohort(sys.argv[1]));"
         "print({'pandas', 'pyarrow', 'python_calamine', 'pyreadstat'} & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", program, saved(PLAIN)], text=True)

@@ -37,7 +37,7 @@ def workbook(path, **sheets):
 def test_sheets(tmp_path):
     header = ["time", "event"]
     path = workbook(tmp_path / "a.xlsx", Old=[header, [1, 1]], New=[header, [2, 0]])
-    with pytest.raises(InputError, match=r"'Old', 'New'.*--sheet"):
+    with pytest.raises(InputError, match=r"'Old', 'New'.*sheet="):
         read_cohort(path)
     with pytest.raises(InputError, match="no sheet 'Newer'"):
         read_cohort(path, sheet="Newer")
