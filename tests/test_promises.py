@@ -59,3 +59,38 @@ def test_each_break_needs_its_own_names_in_one_entry(failures):
 @pytest.mark.thorough
 def test_the_entries_of_an_earlier_release_explain_nothing(failures):
     assert failures("## 0.4.0", *ENTRIES[:2], "## 0.3.0", *ENTRIES[2:]) == sorted(LINES[:2])
+
+
+@pytest.mark.thorough
+def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
+    def git(*words):
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        subprocess.run(["git", *identity, *words], cwd=tmp_path, check=True, capture_output=True)
+
+    package, checks = tmp_path / "oslrjax", tmp_path / ".ci"
+    package.mkdir(), checks.mkdir()
+    shutil.copy(ROOT / ".ci" / "promises.py", checks)
+    (checks / "release").write_text("HEAD")
+    (checks / "command_line.py").write_text("")
+    source = "__all__ = ['fit', 'load']\ndef fit(time, unit=None): pass\ndef load(path): pass\n"
+    (package / "__init__.py").write_text(source)
+    (package / "_version.py").write_text("__version__ = '0.9.0'")
+    git("init"), git("add", "."), git("commit", "-m", "A release")
+
+    def check(text):
+        (package / "__init__.py").write_text(text)
+        command = [sys.executable, "-B", checks / "promises.py"]
+        return subprocess.run(command, cwd=checks, capture_output=True, text=True)
+
+    assert check(source).returncode == 0
+    assert "Raise oslrjax/_version.py" in check(source + "# A change.").stderr
+    (package / "_version.py").write_text("__version__ = '0.10.0'")
+    assert check(source.replace("unit=None", "unit=None, more=1")).returncode == 0
+    assert check(source.replace("load(path)", "load(path=None)")).returncode == 0
+    for old, new, line in [
+        ("load(path)", "load(path, *, more)", "oslrjax.load requires path"),
+        (", 'load'", "", "oslrjax.load"),
+        ("unit=None", "units=None", "oslrjax.fit takes unit"),
+    ]:
+        done = check(source.replace(old, new))
+        assert done.returncode == 1 and line in done.stdout.splitlines()

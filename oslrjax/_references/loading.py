@@ -265,6 +265,8 @@ def _has_estimates(fit: Fit, stored: StoredFit) -> bool:
 
 
 def _matches_probe(reference: CurveReference, probe: StoredProbe) -> bool:
+    if not (probe["times"] > 0).all():
+        raise ValueError("the times of the probe are not positive")
     # An element of the gradient that should be 0 has rounding errors in proportion to Λ.
     cumulative_hazard = probe["values"][:, :1]
     tolerance = 1e-9 * (np.abs(cumulative_hazard) + 1e-3)

@@ -1,4 +1,9 @@
-"""The one door for writing: whole or not at all, and never over something that would be missed."""
+"""Writing an output file: whole or not at all, and never over something that would be missed.
+
+Every file that oslrjax writes goes through `write_atomically`. It writes a temporary file beside
+the target and renames it, which the file system does in one step. Before that it looks at what the
+target holds; docs/what-files-hold.md has the table of what may replace what.
+"""
 
 import contextlib
 import os
@@ -7,38 +12,47 @@ import stat
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
-from .errors import InputError
-from .file_kinds import KINDS, describe_foreign, kind_of
+from .errors import InputError, by_interface
+from .file_kinds import OUTPUT_KINDS, describe_foreign_file, identify_output
 
 PathLike = str | os.PathLike[str]
-# A file as it was at one moment, under any of its names: device, inode, size and time of change.
-_Identity = tuple[int, int, int, int]
 
-# None of our outputs is this large, so a larger file is not read to find its kind.
-_LARGEST_OUTPUT = 2**28
-_ON_PURPOSE = "Choose another name, or replace it on purpose with replace=True (--replace)."
+# None of our outputs is this large, so only the start of a larger file is read, for a message.
+_MAX_OUTPUT_BYTES = 2**28
+_PREVIEW_BYTES = 1024
+
+
+class _FileIdentity(NamedTuple):
+    """A file as it was at one moment, under any of its names and links."""
+
+    device: int
+    inode: int
+    size: int
+    modified: int
+
 
 # In Python a run is the whole process, with all its threads. A command has a set of its own.
-_data_of_process: set[_Identity] = set()
-_data_of_run = ContextVar("data_of_run", default=_data_of_process)
+_inputs_of_process: set[_FileIdentity] = set()
+_inputs_of_run = ContextVar("inputs_of_run", default=_inputs_of_process)
 _partial_files: set[Path] = set()
 
 
 def protect_input(path: PathLike) -> None:
-    """Record that this run has read a file as data, so that no output of it replaces the file."""
+    """Record that this run has read a file as data, so that none of its outputs replaces it."""
     with contextlib.suppress(OSError):
-        _data_of_run.get().add(_identity(path))
+        _inputs_of_run.get().add(_identify_file(path))
 
 
 @contextlib.contextmanager
 def separate_run() -> Iterator[None]:
     """Within this block, only the files that are read in it count as inputs."""
-    token = _data_of_run.set(set())
+    token = _inputs_of_run.set(set())
     try:
         yield
     finally:
-        _data_of_run.reset(token)
+        _inputs_of_run.reset(token)
 
 
 def check_output(
@@ -48,14 +62,15 @@ def check_output(
     kind: str | None = None,
     replace: bool = False,
 ) -> None:
-    """Refuse, before any long work, an output of this kind that `write_atomically` would refuse.
+    """Refuse, before any long work, an output that `write_atomically` would refuse afterwards.
 
-    Whether a look differs from the saved one is known only when it is written.
+    `kind` is a key of `OUTPUT_KINDS`. Whether a look differs from the saved one is known only when
+    it is written, so that is not checked here.
     """
-    with _errors_as_messages(path):
-        _check_place(path, inputs)
-        if kind is not None and not replace and (old := _content(path)):
-            _check_same_kind(path, old, kind)
+    with _explain_os_errors(path):
+        _check_target(path, inputs)
+        if kind is not None and not replace and (existing := _read_existing(path)):
+            _check_same_kind(path, existing, kind)
 
 
 def write_atomically(
@@ -63,45 +78,49 @@ def write_atomically(
 ) -> None:
     """Write `path` in one step, so that a kill or a full disk leaves the old file as it was.
 
-    It replaces an empty file, or an earlier output of the same kind that is not a look. With
-    `replace` it replaces any file, except one that is write-protected or an input of this run.
+    It replaces an empty file, or an earlier output of the same kind that is not a look.
+
+    Args:
+        inputs: Files that must not be replaced, besides those that this run has read as data.
+        replace: Replace any other file too, unless it is write-protected.
     """
-    new = content.encode() if isinstance(content, str) else content
-    with _errors_as_messages(path):
-        _check_place(path, inputs)
-        if not replace and (old := _content(path)) and old != new:
-            _check_same_kind(path, old, new_kind := kind_of(new))
-            if new_kind == "look":
-                raise InputError(
-                    f"{path} holds an earlier look, the record of what was decided then. "
-                    f"{_ON_PURPOSE}"
+    if isinstance(content, str):
+        content = content.encode()
+    with _explain_os_errors(path):
+        _check_target(path, inputs)
+        if not replace and (existing := _read_existing(path)) and existing != content:
+            kind = identify_output(content)
+            _check_same_kind(path, existing, kind)
+            if kind == "look":
+                raise _refuse_replacing(
+                    path, "an earlier look, the record of what was decided then"
                 )
-        _write_and_rename(_behind_links(path), new)
+        _write_and_rename(_follow_links(path), content)
 
 
 def remove_partial_files() -> None:
-    """For a process that is about to end at once, while it may be writing."""
+    """Clean up for a process that is about to end at once, while it may be writing."""
     for partial in tuple(_partial_files):
         with contextlib.suppress(OSError):
             partial.unlink()
 
 
-def _check_place(path: PathLike, inputs: Iterable[PathLike]) -> None:
-    """Refuse what `replace` does not allow either."""
-    target = _behind_links(path)
+def _check_target(path: PathLike, inputs: Iterable[PathLike]) -> None:
+    """Refuse a place that cannot or must not be written, even with `replace`."""
+    target = _follow_links(path)
     if not target.parent.is_dir():
         folder = target.parent if Path(path).is_symlink() else Path(path).parent
         raise InputError(f"The folder {folder} does not exist. Create it first.")
     if os.path.lexists(target):
         if not target.is_file():
             raise InputError(f"{path} is not an ordinary file. Give a file name for the output.")
-        named = {_identity(source) for source in inputs if Path(source).exists()}
-        if _identity(target) in named | _data_of_run.get():
+        named_inputs = {_identify_file(name) for name in inputs if Path(name).exists()}
+        if _identify_file(target) in named_inputs | _inputs_of_run.get():
             raise InputError(
                 f"{path} is one of the inputs. Choose another name for the output. To replace "
                 "the input on purpose, rename the output afterwards."
             )
-        # A rename ignores the file's own mode, and root may write to anything.
+        # A rename ignores the file's mode, and `os.access` lets root write to anything.
         if not (target.stat().st_mode & stat.S_IWUSR and os.access(target, os.W_OK)):
             raise InputError(
                 f"{path} is write-protected. Choose another name, or make it writable first."
@@ -110,23 +129,34 @@ def _check_place(path: PathLike, inputs: Iterable[PathLike]) -> None:
         raise InputError(f"The folder of {path} is not writable. Choose another place.")
 
 
-def _check_same_kind(path: PathLike, old: bytes, new_kind: str | None) -> None:
-    old_kind = kind_of(old)
-    if old_kind is None or old_kind != new_kind:
-        there = KINDS[old_kind] if old_kind else describe_foreign(old)
-        wanted = f", not {KINDS[new_kind]} from oslrjax" if new_kind else ""
-        raise InputError(f"{path} holds {there}{wanted}. {_ON_PURPOSE}")
+def _check_same_kind(path: PathLike, existing: bytes, new_kind: str | None) -> None:
+    existing_kind = identify_output(existing)
+    if existing_kind is not None and existing_kind == new_kind:
+        return
+    description = OUTPUT_KINDS[existing_kind] if existing_kind else describe_foreign_file(existing)
+    if new_kind is not None:
+        description += f", not {OUTPUT_KINDS[new_kind]} from oslrjax"
+    raise _refuse_replacing(path, description)
 
 
-def _content(path: PathLike) -> bytes:
-    """What the file holds now: nothing if it is absent, and only its start if it is huge."""
-    if not (file := Path(path)).exists():
+def _refuse_replacing(path: PathLike, description: str) -> InputError:
+    replace = by_interface(python="replace=True", shell="--replace")
+    return InputError(
+        f"{path} holds {description}. Choose another name, or replace it on purpose with {replace}."
+    )
+
+
+def _read_existing(path: PathLike) -> bytes:
+    """Read what the file holds: nothing if it is absent, and only its start if it is huge."""
+    path = Path(path)
+    if not path.exists():
         return b""
-    with file.open("rb") as opened:
-        return opened.read(1024 if file.stat().st_size > _LARGEST_OUTPUT else -1)
+    with path.open("rb") as file:
+        return file.read(_PREVIEW_BYTES) if path.stat().st_size > _MAX_OUTPUT_BYTES else file.read()
 
 
 def _write_and_rename(target: Path, content: bytes) -> None:
+    # A rename is atomic only within one file system, so the partial file lies beside the target.
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     _partial_files.add(partial)
     try:
@@ -138,24 +168,26 @@ def _write_and_rename(target: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
-        # In a read-only folder this fails too, although there is nothing to remove.
+        # After the rename there is nothing to remove, which a read-only folder reports otherwise.
         with contextlib.suppress(OSError):
             partial.unlink()
         _partial_files.discard(partial)
 
 
-def _behind_links(path: PathLike) -> Path:
+def _follow_links(path: PathLike) -> Path:
     # Before Python 3.13, Path.resolve raises RuntimeError for a link that leads to itself.
     return Path(os.path.realpath(path))
 
 
-def _identity(path: PathLike) -> _Identity:
+def _identify_file(path: PathLike) -> _FileIdentity:
     status = Path(path).stat()
-    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+    return _FileIdentity(
+        device=status.st_dev, inode=status.st_ino, size=status.st_size, modified=status.st_mtime_ns
+    )
 
 
 @contextlib.contextmanager
-def _errors_as_messages(path: PathLike) -> Iterator[None]:
+def _explain_os_errors(path: PathLike) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -1,10 +1,14 @@
-"""Telling from its content whether a file is one of oslrjax's outputs, and which."""
+"""Telling from its content whether a file is one of oslrjax's outputs, and which.
+
+`atomic.py` lets an output replace only an earlier one of its kind. So every test here must err on
+one side: to take our file for a stranger's costs the user a flag, and the reverse destroys a file.
+"""
 
 import json
 import re
 
 # What each kind is called in a message.
-KINDS = {
+OUTPUT_KINDS = {
     "report": "a report",
     "plot": "a plot",
     "fit": "a saved fit",
@@ -17,7 +21,9 @@ KINDS = {
 # In the metadata of every picture that we write.
 PLOT_CREATOR = "oslrjax plot"
 
-_PICTURE_SIGNATURES = (b"\x89PNG", b"%PDF", b"<?xml")
+_PNG, _PDF, _SVG = b"\x89PNG", b"%PDF", b"<?xml"
+# How the metadata of each of those name the program that made the picture.
+_CREATOR_FIELDS = (b"Software\0%b", b"/Creator (%b)", b"<dc:title>%b</dc:title>")
 # Reports of releases up to 0.3 have no generator tag, and are known by their last lines.
 _REPORT_MARKS = re.compile(
     rb'<meta name="generator" content="oslrjax|<p class="note">oslrjax \S+, Python '
@@ -27,50 +33,55 @@ _LAST_COLUMNS = {
     "rates": re.compile(rb'"rate","mc_se","failed",.*"runs"$'),
     "performance": re.compile(rb'"estimand","true",.*"bias_mc_se",.*"runs"$'),
 }
+_QUOTED_CHARACTERS = 40
 
 
-def kind_of(content: bytes) -> str | None:
-    """A key of `KINDS`, or None for anything that oslrjax did not recognisably write."""
+def identify_output(content: bytes) -> str | None:
+    """Return a key of `OUTPUT_KINDS`, or None for what oslrjax did not recognisably write."""
     if content.startswith(b"{"):
-        return _kind_of_json(content)
+        return _identify_json(content)
     if content.lstrip().startswith(b"<!DOCTYPE html>"):
         return "report" if _REPORT_MARKS.search(content) else None
-    if content.startswith(_PICTURE_SIGNATURES):
-        return "plot" if _is_our_plot(content) else None
-    header, _, body = content.partition(b"\n")
-    if header == b'"time","event"':
-        return "rows" if _are_reconstructed(body) else None
-    return next((kind for kind, last in _LAST_COLUMNS.items() if last.search(header)), None)
+    if content.startswith((_PNG, _PDF, _SVG)):
+        names_us = any(field % PLOT_CREATOR.encode() in content for field in _CREATOR_FIELDS)
+        return "plot" if names_us else None
+    return _identify_table(content)
 
 
-def describe_foreign(content: bytes) -> str:
-    """Enough about a file that is not ours for its owner to know it."""
-    if content.startswith((b"\x89PNG", b"%PDF")):
-        return f"a {content[1:4].decode()} file"
-    start = " ".join(content[:200].decode("utf-8-sig", "replace").split())[:40]
+def describe_foreign_file(content: bytes) -> str:
+    """Say enough about a file that is not ours for its owner to know it."""
+    if content.startswith(_PNG):
+        return "a PNG file"
+    if content.startswith(_PDF):
+        return "a PDF file"
+    words = content[: 5 * _QUOTED_CHARACTERS].decode("utf-8-sig", "replace").split()
+    start = " ".join(words)[:_QUOTED_CHARACTERS]
     is_text = start.isprintable() and "\N{REPLACEMENT CHARACTER}" not in start
     return f"text that begins {start!r}" if is_text else "other data"
 
 
-def _kind_of_json(content: bytes) -> str | None:
+def _identify_json(content: bytes) -> str | None:
     try:
-        stored = json.loads(content)
+        document = json.loads(content)
     except (ValueError, RecursionError):
         return None
     # What --json prints has other formats, such as "oslrjax-design". We never write it to a file.
-    if stored.get("format") == "oslrjax-saved-design":
-        return "look" if stored.get("looks") else "design"
-    return "fit" if stored.get("format") == "oslrjax-fit" else None
+    if document.get("format") == "oslrjax-saved-design":
+        return "look" if document.get("looks") else "design"
+    return "fit" if document.get("format") == "oslrjax-fit" else None
 
 
-def _is_our_plot(content: bytes) -> bool:
-    """Whether the file's own metadata name us, as a PNG, a PDF and an SVG spell that."""
-    creator = PLOT_CREATOR.encode()
-    spellings = (b"Software\0%b", b"/Creator (%b)", b"<dc:title>%b</dc:title>")
-    return any(spelling % creator in content for spelling in spellings)
+def _identify_table(content: bytes) -> str | None:
+    header, _, body = content.partition(b"\n")
+    if header == b'"time","event"':
+        return "rows" if _are_reconstructed_rows(body) else None
+    for kind, last_columns in _LAST_COLUMNS.items():
+        if last_columns.search(header):
+            return kind
+    return None
 
 
-def _are_reconstructed(body: bytes) -> bool:
+def _are_reconstructed_rows(body: bytes) -> bool:
     """Whether these times and events are written as `oslrjax reconstruct` writes them.
 
     Real patients' rows can have the same header, from R's `write.csv`. Ours are in order of time,

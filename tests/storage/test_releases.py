@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 
 import pytest
 import released
@@ -15,15 +13,22 @@ from oslrjax._inference.methods import METHODS
 from oslrjax._simulation.earlier_checkpoints import WaldRestrictedMean
 
 SAMPLES = ROOT / "tests" / "samples"
-RELEASES = ["87e4592", "d33b07b"]
+# Each folder is named after the commit that wrote it.
+BEFORE_0_4 = ["87e4592", "d33b07b"]
+RELEASES = [*BEFORE_0_4, "847c7a0"]
 RESULTS = {name: json.loads((SAMPLES / name / "results.json").read_text()) for name in RELEASES}
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 
 
-@pytest.fixture(autouse=True)
-def restricted_mean_as_released(monkeypatch):
-    """Its p-value has changed on purpose. Wald's test still shows that its inputs have not."""
-    monkeypatch.setitem(METHODS, "rmst", WaldRestrictedMean())
+@pytest.fixture
+def as_released(monkeypatch):
+    """The restricted mean's p-value changed on purpose. Wald's shows that its inputs have not."""
+
+    def as_released(release):
+        if release in BEFORE_0_4:
+            monkeypatch.setitem(METHODS, "rmst", WaldRestrictedMean())
+
+    return as_released
 
 
 def frozen(pattern, quick):
@@ -39,7 +44,8 @@ def frozen(pattern, quick):
 
 
 @pytest.mark.parametrize("path", frozen("fit-*.json", {"fit-studies", "fit-median", "fit-unit"}))
-def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path):
+def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path, as_released):
+    as_released(path.parent.name)
     oj.load(path).save(again := tmp_path / "again.json")
     for saved in (path, again):
         found = released.of_fit(oj.load(saved))
@@ -50,23 +56,41 @@ def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path):
 
 
 @pytest.mark.thorough
-def test_a_fresh_fit_gives_the_results_of_the_release():
+def test_a_fresh_fit_gives_the_results_of_the_release(as_released):
+    as_released("d33b07b")
     for name, fit in released.references().items():
-        found, right = released.of_fit(fit), RESULTS[RELEASES[-1]][f"fit-{name}.json"]
+        found, right = released.of_fit(fit), RESULTS["d33b07b"][f"fit-{name}.json"]
         # With its rows, a fit has the other form of the calibrated test.
         assert_allclose(found[:8] + found[9:], right[:8] + right[9:], rtol=1e-5, err_msg=name)
-    assert released.resampled() == RESULTS[RELEASES[-1]]["bootstraps"]
+    assert released.resampled() == RESULTS["d33b07b"]["bootstraps"]
 
 
 @pytest.mark.parametrize("path", frozen("design-*.json", set()))
 def test_a_saved_design_gives_the_looks_and_the_simulated_trials_of_its_release(path):
     found, right = released.of_design(oj.load_design(path)), RESULTS[path.parent.name][path.name]
-    if path.stem == "design-studies":
+    if path.stem == "design-studies" and path.parent.name in BEFORE_0_4:
         # Those releases drew trials from the pooled curve, and tested them against a typical study.
-        # Now both are that study, so of 64 trials about the design's 10% reject.
+        # Both must be that study, so of 64 trials about the design's 10% reject.
         assert found[5] == pytest.approx(0.1, abs=0.06)
         found, right = found[:5], right[:5]
     assert_allclose(found, right, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("version", "recorded"),
+    [
+        (3, [-0.371670896, 0.016312108, -0.474486497, -1.281551566, 0.316941781, 0.780785934]),
+        (4, [-0.364850004, 0.012065777, -0.473658607, -1.337450849, 0.338061547, 0.804255832]),
+    ],
+)
+def test_a_trial_goes_on_from_a_saved_interim_as_in_its_release(version, recorded):
+    """The reference has studies and a covariate."""
+    design = oj.load_design(SAMPLES / f"design-v{version}-two-stage.json")
+    (interim,) = design.history
+    final = design.final(design.reference, *released.TRIAL, data=released.NEW)
+    figures = [interim.statistic, interim.conditional_power(0.8), final.statistic]
+    figures += [final.efficacy_bound, final.pvalue, final.hazard_ratio]
+    assert_allclose(figures, recorded, rtol=1e-6)
 
 
 @pytest.mark.thorough
@@ -86,41 +110,6 @@ def test_a_checkpoint_resumes_and_a_seed_keeps_its_data(release, resumed, tmp_pa
 def test_a_study_file_gives_the_runs_of_its_release(release):
     found = released.of_study(SAMPLES / release / "study.toml")
     assert_allclose(found, RESULTS[release]["study.toml"], rtol=1e-6)
-
-
-@pytest.mark.thorough
-def test_the_check_of_promises_fails_when_a_name_goes(tmp_path):
-    def git(*words):
-        identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
-        subprocess.run(["git", *identity, *words], cwd=tmp_path, check=True, capture_output=True)
-
-    package, checks = tmp_path / "oslrjax", tmp_path / ".ci"
-    package.mkdir(), checks.mkdir()
-    shutil.copy(ROOT / ".ci" / "promises.py", checks)
-    (checks / "release").write_text("HEAD")
-    (checks / "command_line.py").write_text("")
-    source = "__all__ = ['fit', 'load']\ndef fit(time, unit=None): pass\ndef load(path): pass\n"
-    (package / "__init__.py").write_text(source)
-    (package / "_version.py").write_text("__version__ = '0.9.0'")
-    git("init"), git("add", "."), git("commit", "-m", "A release")
-
-    def check(text):
-        (package / "__init__.py").write_text(text)
-        command = [sys.executable, "-B", checks / "promises.py"]
-        return subprocess.run(command, cwd=checks, capture_output=True, text=True)
-
-    assert check(source).returncode == 0
-    assert "Raise oslrjax/_version.py" in check(source + "# A change.").stderr
-    (package / "_version.py").write_text("__version__ = '0.10.0'")
-    assert check(source.replace("unit=None", "unit=None, more=1")).returncode == 0
-    assert check(source.replace("load(path)", "load(path=None)")).returncode == 0
-    for old, new, line in [
-        ("load(path)", "load(path, *, more)", "oslrjax.load requires path"),
-        (", 'load'", "", "oslrjax.load"),
-        ("unit=None", "units=None", "oslrjax.fit takes unit"),
-    ]:
-        done = check(source.replace(old, new))
-        assert done.returncode == 1 and line in done.stdout.splitlines()
 
 
 def test_version_5_keeps_what_the_default_test_needs_of_the_controls():

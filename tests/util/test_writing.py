@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import oslrjax as oj
 from oslrjax._util.atomic import check_output, write_atomically
-from oslrjax._util.file_kinds import KINDS, kind_of
+from oslrjax._util.file_kinds import OUTPUT_KINDS, identify_output
 from oslrjax.plot._style import rendered
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -61,13 +61,13 @@ def output(kind, number=1):
 
 def test_only_an_earlier_output_of_the_same_kind_is_replaced(tmp_path):
     path = tmp_path / "output"
-    for old, new in itertools.product(KINDS, repeat=2):
+    for old, new in itertools.product(OUTPUT_KINDS, repeat=2):
         path.write_text(output(old))
         write_atomically(path, output(old))
         if old == new != "look":
             check_output(path, kind=new)
         else:
-            there = "an earlier look" if old == new else KINDS[old]
+            there = "an earlier look" if old == new else OUTPUT_KINDS[old]
             with pytest.raises(oj.InputError, match=f"holds {there}.*replace=True"):
                 write_atomically(path, output(new, 2))
             assert path.read_text() == output(old)
@@ -80,8 +80,10 @@ def test_only_an_earlier_output_of_the_same_kind_is_replaced(tmp_path):
 def test_nothing_replaces_a_file_that_is_not_ours(tmp_path, name):
     path = tmp_path / "theirs"
     path.write_bytes(FOREIGN[name])
-    for kind in KINDS:
-        with pytest.raises(oj.InputError, match=f"holds .*, not {KINDS[kind]}.*--replace"):
+    for kind in OUTPUT_KINDS:
+        with pytest.raises(
+            oj.InputError, match=f"holds .*, not {OUTPUT_KINDS[kind]}.*replace=True"
+        ):
             check_output(path, kind=kind)
         with pytest.raises(oj.InputError, match="on purpose"):
             write_atomically(path, output(kind))
@@ -90,7 +92,7 @@ def test_nothing_replaces_a_file_that_is_not_ours(tmp_path, name):
 
 @given(st.sampled_from([b"", b"{", b"%PDF", b'"time","event"\n']), st.binary())
 def test_any_bytes_can_be_judged(start, rest):
-    assert kind_of(start + rest) is None
+    assert identify_output(start + rest) is None
 
 
 def test_an_empty_file_is_replaced(tmp_path):
@@ -102,9 +104,9 @@ def test_an_empty_file_is_replaced(tmp_path):
 def test_the_files_of_earlier_releases_are_recognised():
     for path in [*SAMPLES.glob("fit-v*.json"), *SAMPLES.glob("design-v*.json")]:
         kind = "look" if json.loads(path.read_bytes()).get("looks") else path.name.split("-")[0]
-        assert kind_of(path.read_bytes()) == kind, path.name
+        assert identify_output(path.read_bytes()) == kind, path.name
     old_report = b'\n<!DOCTYPE html>\n<p class="note">oslrjax 0.3.0, Python 3.11.7, jax 0.10.2.</p>'
-    assert kind_of(old_report) == "report"
+    assert identify_output(old_report) == "report"
 
 
 @pytest.mark.parametrize("kind", ["png", "svg", "pdf"])
@@ -112,8 +114,8 @@ def test_our_plots_are_told_from_other_pictures(kind):
     figure, theirs = Figure((2, 1)), io.BytesIO()
     figure.subplots().set_title("oslrjax plot")
     figure.savefig(theirs, format=kind)
-    assert kind_of(theirs.getvalue()) is None
-    assert kind_of(rendered(figure, kind)) == "plot"
+    assert identify_output(theirs.getvalue()) is None
+    assert identify_output(rendered(figure, kind)) == "plot"
 
 
 @posix_only
@@ -272,7 +274,7 @@ def test_each_command_replaces_a_strange_file_only_on_purpose(run, line, name):
     assert Path(name).read_text() == "Minutes of the meeting"
     assert run(*line.split(), name, "--replace").status == 0
     assert run(*line.split(), name).status == 0
-    assert kind_of(Path(name).read_bytes()) is not None
+    assert identify_output(Path(name).read_bytes()) is not None
 
 
 def test_a_look_is_kept_with_all_that_was_written_beside_it(run):
