@@ -6,7 +6,7 @@ from typing import Any
 import typer
 
 from .._catalogue import CLASSIC, PATTERNS, standard
-from .._fitting import conformance
+from .._fitting import check_family_conformance
 from .._models import Family
 from .._util import InputError, Table, printable
 from .family_option import chosen_families, parameter_values
@@ -78,7 +78,7 @@ def _formulas(chosen: list[Family], as_json: bool) -> None:
 
 
 def _check(chosen: list[Family], values: dict[str, Any] | None, as_json: bool) -> None:
-    results = [conformance(family, values) for family in chosen]
+    results = [check_family_conformance(family, values) for family in chosen]
     if as_json:
         checked = [
             {

@@ -1,16 +1,22 @@
-"""What a pilot cohort and an audit of a few more show about how a batch can be fitted."""
+"""Choosing how a batch is fitted, from a pilot cohort and a validation sample of a few more.
+
+The single fit of the pilot shows any breakpoints, whether to condense, and a warm start. The
+validation cohorts are then fitted both from that start and by the full search. The warm start is
+trusted only with the kinds of solution at which the two agree, and at which the full search saw no
+close second maximum.
+"""
 
 import collections
 import dataclasses
 import hashlib
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 
 import jax
 import numpy as np
 
 from .._data import Cohort, Times
+from .._formula import Design
 from .._models import (
     Family,
     ParametricReference,
@@ -20,25 +26,38 @@ from .._models import (
     list_effects,
     record_pass,
 )
+from .._optimize import tree_index
 from .._runtime import in_float64, is_compiling_for_speed, to_numpy
-from .batch import BatchFitter, Prepared, condenser, fine_nodes, fit_or_none
-from .batch_search import KINDS, NARROW, Estimates, search_from_hint, staged
-from .cohorts import Cohorts
-from .condensed import MISLEADING, has_loops, is_worth_condensing
-from .data import take
+from .batch import (
+    BatchFitter,
+    Estimates,
+    MaximumKind,
+    PreparedBatch,
+    exact_hazard_nodes,
+    fit_or_none,
+    run_stage,
+    search_from_warm_start,
+)
+from .batch_likelihood import BatchLikelihoods
+from .breakpoints import find_breakpoints_near, find_model_breakpoints
+from .condensing import MISLEADING_ERROR, has_loops, is_worth_condensing
 from .fitted import FittedReference
-from .kinks import kinks_near
-from .problem import Problem
+from .likelihood import CohortLikelihood
 from .result import Fit
-from .starts import logliks_of, start_count
-from .traced import kinks_of
+from .starts import score_candidates, start_count
 
 # A second maximum within this of the first could be the higher one in another cohort.
-_CLOSE = 2.0
+_CLOSE_SECOND = 2.0
+# Where a search has many starts, a pilot of this size saves more than its rougher estimate costs.
+_SMALL_PILOT = 1024
+_MOST_CACHED = 64
+
+_cached_fitters: collections.OrderedDict[Hashable, BatchFitter] = collections.OrderedDict()
+_cache_lock = threading.Lock()
 
 
-def audit_size(patients: int, few_starts: bool = True) -> int:
-    """How many cohorts show whether the shortcut is enough.
+def validation_size(patients: int, few_starts: bool = True) -> int:
+    """How many cohorts of this size show whether a warm start is enough.
 
     A search from one start sees no second maxima, and must meet the differences that they cause.
     """
@@ -46,181 +65,202 @@ def audit_size(patients: int, few_starts: bool = True) -> int:
     return max(usual, min(64_000 // patients, 256)) if few_starts else usual
 
 
+def get_fitter(
+    family: Family,
+    pilot: Cohort,
+    shape: tuple[int, int],
+    draw_validation: Callable[[], Cohort],
+    accelerated: bool,
+    designs: Mapping[str, Design],
+) -> BatchFitter:
+    """The fitter for batches of this shape, whose cohorts are drawn as the pilot was.
+
+    Scenarios that differ only in their trial or their seed share one, if they run the same program.
+    """
+    numbers = jax.tree.leaves((pilot, dict(family.fixed_values), dict(family.starts)))
+    digest = hashlib.sha256(b"".join(np.asarray(array).tobytes() for array in numbers)).digest()
+    model = family.model.with_effects(list_effects(designs))
+    key = (
+        model,
+        family.from_data,
+        tuple(family.starts),
+        digest,
+        shape,
+        accelerated,
+        is_compiling_for_speed(),
+    )
+    with _cache_lock:
+        if key in _cached_fitters:
+            return _cached_fitters[key]
+    is_quick = start_count(model) == 1 and not model.declaration.integrated
+    if not is_quick and not designs:
+        pilot = pilot.take(slice(_SMALL_PILOT))
+    pilot_fit = fit_or_none(family, pilot, guard=True, designs=designs)
+    fitter = make_fitter(family, pilot_fit, draw_validation, accelerated, designs)
+    with _cache_lock:
+        _cached_fitters[key] = fitter
+        if len(_cached_fitters) > _MOST_CACHED:
+            _cached_fitters.popitem(last=False)
+    return fitter
+
+
 @in_float64
-def from_pilot(
+def make_fitter(
     family: Family,
     pilot: Fit | None,
-    audit: Callable[[], Cohort],
+    draw_validation: Callable[[], Cohort],
     accelerated: bool,
-    designs: Mapping[str, Any],
+    designs: Mapping[str, Design],
 ) -> BatchFitter:
-    """Start where a like cohort ended, and check on the `audit` cohorts that this is enough."""
+    """A fitter for cohorts like the pilot's, which is None if it had no fit.
+
+    `draw_validation` gives a batch of them, of at least `validation_size` if it can.
+    """
     basis = pilot._reference.basis if pilot else None
-    fitter = BatchFitter(family, accelerated, designs, basis)
-    if pilot and pilot.family.declaration.as_written:
-        fitter = _as_written(fitter)
-    fitter = _like(fitter, pilot, audit)
-    few = start_count(fitter.model) == 1
-    if fitter.singly or (few and has_passed(fitter.model, "batch")):
+    fitter = BatchFitter(family=family, accelerated=accelerated, designs=designs, basis=basis)
+    if pilot is None:
+        first_cohort = to_numpy(draw_validation()).take(0)
+        fitter = dataclasses.replace(
+            fitter,
+            breakpoints=find_model_breakpoints(fitter.model),
+            condensed=is_worth_condensing(fitter.model, first_cohort, None),
+        )
+    else:
+        fitter = _learn_from_pilot(fitter, pilot)
+    few_starts = start_count(fitter.model) == 1
+    if fitter.fits_one_by_one or (few_starts and has_passed(fitter.model, "batch")):
         return fitter
-    cohorts = in_basis(audit(), fitter.basis)
+
+    cohorts = in_basis(draw_validation(), fitter.basis)
+    available, patients = cohorts.event.shape
     # The catalogue's families of one or two parameters have only one maximum.
-    unique = few and bool(fitter.model.identity)
-    count = min(audit_size(cohorts.event.shape[1], few and not unique), len(cohorts.event))
-    if fitter.kinks.elements:
+    unimodal = few_starts and bool(fitter.model.identity)
+    count = min(validation_size(patients, few_starts and not unimodal), available)
+    if fitter.breakpoints.elements:
         count = min(count, 4)
     elif has_loops(fitter.model):
         count = min(count, 32)
     for _ in range(2):
-        own = fitter.prepared(cohorts, condenser(cohorts))
-        found = fitter.searched(own, count, fitter.trusted if unique else ())
-        if _is_right(fitter, *to_numpy((fitter.references(own, found), cohorts))):
+        prepared = fitter.prepare(cohorts)
+        estimates = fitter.search(prepared, count, fitter.trusted if unimodal else ())
+        references = fitter.to_references(prepared, estimates)
+        if _agrees_with_single_kernels(fitter, to_numpy(references), to_numpy(cohorts)):
             break
-        fitter = _as_written(fitter)
+        fitter = _without_simplifying(fitter)
     record_pass(fitter.model, "batch")
-    if unique or fitter.kinks.elements:
+    if unimodal or fitter.breakpoints.elements:
         return fitter
-    return _among_peaks(_audited(fitter, own, count, found), own, found)
+    fitter = _validate_warm_start(fitter, prepared, count, estimates)
+    return _validate_nodes(fitter, prepared, to_numpy(estimates))
 
 
-def _like(fitter: BatchFitter, pilot: Fit | None, audit: Callable[[], Cohort]) -> BatchFitter:
-    """With what the pilot shows: any kinks, whether to condense, and a first hint."""
-    if pilot is None:
-        condensed = is_worth_condensing(fitter.model, take(to_numpy(audit()), 0), None)
-        return dataclasses.replace(fitter, kinks=kinks_of(fitter.model), condensed=condensed)
+def _learn_from_pilot(fitter: BatchFitter, pilot: Fit) -> BatchFitter:
+    """Set what one fit shows: any breakpoints, how to integrate and condense, and a warm start."""
+    if pilot.family.declaration.as_written:
+        fitter = _without_simplifying(fitter)
     curve = pilot._reference
-    assert isinstance(curve, FittedReference)
-    assert curve.controls is not None
-    problem = Problem(curve.model, curve.constants, curve.controls)
-    if curve.model.summed.uses_running_sum and problem.sums_well(curve.theta):
-        fitter, problem.solved = dataclasses.replace(fitter, summed=True), curve.model.summed
+    assert isinstance(curve, FittedReference) and curve.controls is not None
+    likelihood = CohortLikelihood(curve.model, curve.constants, curve.controls, sum_hazard=True)
+    if likelihood.kernel_model.uses_running_sum and likelihood.sums_accurately(curve.theta):
+        fitter = dataclasses.replace(fitter, sum_hazard=True)
+    else:
+        likelihood.kernel_model = curve.model
     points = np.array([curve.start, curve.theta])
-    kinks = kinks_near(problem, points)
-    if kinks.elements:
-        return dataclasses.replace(fitter, kinks=kinks)
-    hint = curve.theta
+    breakpoints = find_breakpoints_near(likelihood, points)
+    if breakpoints.elements:
+        return dataclasses.replace(fitter, breakpoints=breakpoints)
+    warm_start = curve.theta
     if curve.irregular or not pilot.converged:
         # From a limit, Newton steps would never find their way back. So this stops short of it.
-        hint = problem.newton(np.asarray(curve.start), 40, tolerance=0.5).theta
+        warm_start = likelihood.newton(np.asarray(curve.start), 40, tolerance=0.5).theta
     condensed = is_worth_condensing(fitter.model, curve.controls, curve)
-    if condensed and fitter.summed and curve.model.declaration.breakpoint_inputs:
-        condensed = _has_no_jump(problem, points)
-    return dataclasses.replace(fitter, hint=hint, trusted=KINDS, condensed=condensed)
+    if condensed and fitter.sum_hazard and curve.model.declaration.breakpoint_inputs:
+        condensed = _nodes_sum_accurately(likelihood, points)
+    return dataclasses.replace(
+        fitter, warm_start=warm_start, trusted=tuple(MaximumKind), condensed=condensed
+    )
 
 
-def _audited(fitter: BatchFitter, prepared: Prepared, count: int, full: Estimates) -> BatchFitter:
-    """Trusting the hint with the kinds of end at which the full search found nothing else."""
-    if fitter.hint is None:
+def _nodes_sum_accurately(likelihood: CohortLikelihood, points: np.ndarray) -> bool:
+    """Whether Simpson's rule, which ignores breakpoints, sums the hazard at these points."""
+    nodes = tree_index(exact_hazard_nodes.function(tree_index(likelihood.cohort, None)), 0)
+    on_nodes = score_candidates(likelihood.kernel_model, likelihood.constants, nodes, points)
+    on_rows = [likelihood.loglik(point) for point in points]
+    return bool(np.abs(on_nodes - on_rows).max() < 1e-4)
+
+
+def _validate_warm_start(
+    fitter: BatchFitter, prepared: PreparedBatch, count: int, full: Estimates
+) -> BatchFitter:
+    """Trust the warm start with the kinds of solution at which the `full` search found no other."""
+    if fitter.warm_start is None:
         return fitter
     wanted = np.arange(len(prepared.events)) < count
-    quick = staged(search_from_hint, prepared.cohorts, prepared.hints, wanted, None)
-    quick, full = take(to_numpy((quick, full)), np.s_[:count])
-    trusted: list[int] = []
-    differs = ~(np.abs(quick.loglik - full.loglik) < 1e-4)
+    warm = run_stage(search_from_warm_start, prepared.likelihoods, prepared.warm_starts, wanted)
+    warm, full = tree_index(to_numpy((warm, full)), slice(count))
+    differs = ~(np.abs(warm.loglik - full.loglik) < 1e-4)
     # So few cohorts can miss a rare difference, but not the second maxima that would cause it.
-    contested = full.rival > full.loglik - _CLOSE
-    common = []
-    for kind in KINDS:
-        own = np.isfinite(quick.loglik) & (quick.kind == kind)
-        seen = own.sum() >= count // 16
-        agrees = not differs[own].any() and contested[own].sum() <= count // 32
-        if agrees and (seen or kind == NARROW):
+    contested = full.runner_up > full.loglik - _CLOSE_SECOND
+    trusted, any_is_common = [], False
+    for kind in MaximumKind:
+        of_kind = np.isfinite(warm.loglik) & (warm.kind == kind)
+        is_common = of_kind.sum() >= count // 16
+        agrees = not differs[of_kind].any() and contested[of_kind].sum() <= count // 32
+        if agrees and (is_common or kind == MaximumKind.NARROW):
             trusted.append(kind)
-            common.append(seen)
-    # A rare narrow maximum is safe, but alone it is not worth a first climb for every run.
-    return dataclasses.replace(fitter, trusted=tuple(trusted) if any(common) else ())
+            any_is_common |= is_common
+    # A rare narrow maximum is safe, but alone it is not worth a first run for every cohort.
+    return dataclasses.replace(fitter, trusted=tuple(trusted) if any_is_common else ())
 
 
-def _among_peaks(fitter: BatchFitter, prepared: Prepared, found: Estimates) -> BatchFitter:
-    """Less reliant on the nodes, if the audit's maxima have features that they miss."""
-    cohorts, found = prepared.cohorts, to_numpy(found)
-    if cohorts.batch.condensed is None:
+def _validate_nodes(fitter: BatchFitter, prepared: PreparedBatch, full: Estimates) -> BatchFitter:
+    """Rely less on the nodes, if the validation cohorts' maxima have features that they miss."""
+    likelihoods, batch = prepared.likelihoods, prepared.likelihoods.batch
+    if batch.nodes is None:
         return fitter
-    fitted = np.isfinite(found.loglik)
-    near = np.asarray(staged(Cohorts.node_heights, cohorts, found.theta, fitted, None))
-    missed = np.flatnonzero(fitted & ~(np.abs(near - found.loglik) < MISLEADING))
-    # Two rules of integration part over a narrow peak, and a single fit's must then be used.
-    for index in missed[:8] if fitter.summed else ():
-        constants, rows = take(to_numpy((cohorts.batch.constants, cohorts.batch.rows)), index)
-        single = Problem(dataclasses.replace(fitter.model, uses_running_sum=False), constants, rows)
-        if not abs(single.integrated_loglik(found.theta[index]) - found.loglik[index]) < 1e-3:
-            return dataclasses.replace(fitter, condensed=False, trusted=())
-    return dataclasses.replace(fitter, sharp=len(missed) > fitted.sum() / 16)
+    fitted = np.isfinite(full.loglik)
+    on_nodes = run_stage(BatchLikelihoods.logliks_on_nodes, likelihoods, full.theta, fitted)
+    missed = np.flatnonzero(
+        fitted & ~(np.abs(np.asarray(on_nodes) - full.loglik) < MISLEADING_ERROR)
+    )
+    if fitter.sum_hazard:
+        # Two rules of integration part over a narrow peak, and a single fit's must then be used.
+        unsummed = dataclasses.replace(fitter.model, uses_running_sum=False)
+        for index in missed[:8]:
+            constants, cohort = tree_index(to_numpy((batch.constants, batch.cohorts)), index)
+            single = CohortLikelihood(unsummed, constants, cohort)
+            if not abs(single.integrated_loglik(full.theta[index]) - full.loglik[index]) < 1e-3:
+                return dataclasses.replace(fitter, condensed=False, trusted=())
+    return dataclasses.replace(fitter, has_sharp_peaks=len(missed) > fitted.sum() / 16)
 
 
-def _as_written(fitter: BatchFitter) -> BatchFitter:
+def _without_simplifying(fitter: BatchFitter) -> BatchFitter:
+    """The fitter that evaluates the family as it is written, with a note that says so."""
     if fitter.family.declaration.as_written:
         return fitter
     note = fallback_note(fitter.family.name, "in a pilot run")
     return dataclasses.replace(fitter, family=fitter.family.without_simplifying(), notes=(note,))
 
 
-def _is_right(fitter: BatchFitter, estimates: ParametricReference, cohorts: Cohort) -> bool:
-    """The batch is a program of its own, so it is held to the one that the guard has seen."""
-    found = np.isfinite(estimates.loglik)
-    irregular = np.abs(estimates.undetermined).sum(axis=(1, 2)) != 0
-    for index in np.lexsort((irregular, ~found))[: min(2, found.sum())]:
-        own, rows = take((estimates, cohorts), index)
-        rows = rows.replace(times=Times.of(rows.time))
-        single = Problem(own.model, own.constants, rows).newton(own.theta, 1)
-        determined = np.sum(~own.undetermined.any(axis=1))
-        gaps = (
-            single.loglik - own.loglik,
-            single.score @ own.covariance @ single.score,
-            (np.sum(single.information * own.covariance) - determined) / own.theta.size,
-        )
-        # Across a kink, and along a ridge, the covariance is no inverse of the information.
-        plain = not (fitter.kinks.elements or irregular[index])
-        if not np.abs(gaps if plain else gaps[:1]).max() < 1e-2:
+def _agrees_with_single_kernels(
+    fitter: BatchFitter, fits: ParametricReference, cohorts: Cohort
+) -> bool:
+    """Check two of a batch's fits with a single fit's compiled code, which the guard has seen.
+
+    That code should find the same log-likelihood, a score of 0, and the covariance's inverse.
+    """
+    fitted = np.isfinite(fits.loglik)
+    irregular = np.abs(fits.undetermined).sum(axis=(1, 2)) != 0
+    regular_first = np.lexsort((irregular, ~fitted))
+    for index in regular_first[: min(2, fitted.sum())]:
+        fit, cohort = tree_index((fits, cohorts), index)
+        cohort = cohort.replace(times=Times.of(cohort.time))
+        single = CohortLikelihood(fit.model, fit.constants, cohort).evaluate(fit.theta)
+        errors = [single.loglik - fit.loglik]
+        # Across a breakpoint, and along a ridge, the covariance is no inverse of the information.
+        if not (fitter.breakpoints.elements or irregular[index]):
+            errors.append(single.score @ fit.covariance @ single.score)
+            errors.append(np.sum(single.information * fit.covariance) / fit.theta.size - 1)
+        if not np.abs(errors).max() < 1e-2:
             return False
     return True
-
-
-def _has_no_jump(problem: Problem, points: np.ndarray) -> bool:
-    """Whether the fine nodes, which know nothing of cuts, sum the hazard well at these points."""
-    nodes = take(fine_nodes.function(take(problem.rows, None)), 0)
-    found = logliks_of(problem.solved, problem.constants, nodes, points)
-    return bool(np.abs(found - [*map(problem.loglik, points)]).max() < 1e-4)
-
-
-_fitters: collections.OrderedDict[Any, BatchFitter] = collections.OrderedDict()
-_shelf = threading.Lock()
-
-
-def fitter_for(
-    family: Family,
-    pilot: Cohort,
-    shape: tuple[int, int],
-    audit: Callable[[], Cohort],
-    accelerated: bool,
-    designs: Mapping[str, Any],
-) -> BatchFitter:
-    """For batches of this `shape`, whose cohorts are drawn as the `pilot` and the `audit` are.
-
-    Scenarios that differ only in their trial or their seed share it, if they run the same program.
-    """
-    numbers = jax.tree.leaves((pilot, dict(family._fixed), dict(family._starts)))
-    digest = hashlib.sha256(b"".join(np.asarray(own).tobytes() for own in numbers)).digest()
-    model = family._model.with_effects(list_effects(designs))
-    key = (
-        model,
-        family.from_data,
-        tuple(family._starts),
-        digest,
-        shape,
-        accelerated,
-        is_compiling_for_speed(),
-    )
-    with _shelf:
-        if key in _fitters:
-            return _fitters[key]
-    # Where a search has many starts, a smaller pilot saves more than its rougher hint costs.
-    few = start_count(model) == 1 and not model.declaration.integrated
-    rows = pilot if few or designs else take(pilot, np.s_[:1024])
-    fit = fit_or_none(family, rows, True, designs)
-    fitter = from_pilot(family, fit, audit, accelerated, designs)
-    with _shelf:
-        _fitters[key] = fitter
-        if len(_fitters) > 64:
-            _fitters.popitem(last=False)
-    return fitter

@@ -1,136 +1,155 @@
-"""The search for one cohort as a pure function, differentiable by the implicit function theorem."""
+"""The search for one cohort as a pure function, for `oj.core` under `jit`, `vmap` or `grad`.
 
-import functools
+The search itself is not differentiated. At a maximum the score U(θ, data) is 0, so by the implicit
+function theorem dθ = J⁻¹ ∂U, for the information J. `jax.lax.custom_root` applies that.
+"""
+
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data import Cohort, Times, weighted
+from .._data import Cohort, weighted
 from .._models import Model, ParametricReference, loglik_derivatives, with_gradient
-from .._optimize import MAX_EVALUATIONS, Solution, holding, maximise, repeat, symmetric_inverse
-from .._runtime import Array, in_float64
-from .cohorts import Cohorts, Layout
+from .._optimize import (
+    MAX_EVALUATIONS,
+    Solution,
+    fix_parameters,
+    maximise,
+    no_solution,
+    symmetric_inverse,
+    tree_index,
+    tree_where,
+    while_any,
+)
+from .._runtime import Array
+from .batch_kernels import Batch, CohortFunction
+from .batch_likelihood import BatchLikelihoods, Schedule
+from .breakpoints import element_mask, find_model_breakpoints
 from .data import any_event
-from .kinks import Kinks, find_kinks
-from .lanes import Batch, solutions
-from .policy import has_estimate, search_all
-from .problem import Problem
-from .starts import typical_constants
+from .search import has_estimate, search_cohorts
 
 
-class _Alone(Cohorts):
-    """One cohort in a user's trace. It needs no lanes, and without them compiles much sooner."""
+class _TracedCohort(BatchLikelihoods):
+    """A batch of one cohort in a user's trace. It needs no slots, and so compiles much sooner."""
 
-    def _mapped(self, function: Callable[..., Array], points: Array, wanted: Array) -> Array:
-        constants, rows = jax.tree.map(lambda own: own[0], (self.batch.constants, self.batch.rows))
+    def _map(self, function: CohortFunction, points: Array, wanted: Array) -> Array:
+        batch = tree_index(self.batch, 0)
         each = points.reshape(wanted.size, *points.shape[wanted.ndim :])
-        found = jax.lax.map(lambda point: function(self.model, point, constants, rows), each)
-        return found.reshape(*wanted.shape, *found.shape[1:])
+        results = jax.lax.map(
+            lambda point: function(self.model, point, batch.constants, batch.cohorts), each
+        )
+        return results.reshape(*wanted.shape, *results.shape[1:])
 
-    def climb(
+    def maximise(
         self,
         starts: Array,
         wanted: Array,
-        held: np.ndarray | None = None,
-        limit: int = MAX_EVALUATIONS,
+        fixed: np.ndarray | None = None,
+        max_evaluations: int = MAX_EVALUATIONS,
         tolerance: float = 0.0,
     ) -> Solution:
-        rows, _, constants, events, _ = jax.tree.map(lambda own: own[0], self.batch)
+        batch, tolerance = tree_index(self.batch, 0), tolerance or self.schedule.tolerance
 
-        def climb_next(state: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
-            (pending, results), slot = state, state[0].argmax()
+        def run_next(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+            pending, solutions = carry
+            column = pending.argmax()
 
-            def derivatives(theta: Array) -> tuple[Array, ...]:
-                found = loglik_derivatives(self.model, theta, constants, rows)
-                return found if held is None else holding(jnp.asarray(held)[slot], events, *found)
+            def derivatives(theta: Array) -> tuple[Array, Array, Array]:
+                terms = loglik_derivatives(self.model, theta, batch.constants, batch.cohorts)
+                if fixed is None:
+                    return terms
+                return fix_parameters(jnp.asarray(fixed)[column], batch.events, *terms)
 
-            settings = self.real, events, limit, tolerance or self.layout.tolerance
-            end = jnp.hstack([*map(jnp.ravel, maximise(derivatives, starts[0, slot], *settings))])
-            here = np.arange(len(pending)) == slot
-            return pending & ~here, jnp.where(here[:, None], end, results)
+            solution = maximise(
+                derivatives,
+                starts[0, column],
+                self.is_real,
+                batch.events,
+                max_evaluations,
+                tolerance,
+            )
+            is_next = np.arange(len(pending)) == column
+            return pending & ~is_next, tree_where(is_next, tree_index(solution, None), solutions)
 
-        size = len(self.real)
-        nowhere = np.zeros((wanted.size, size * (size + 2) + 5), starts.dtype)
-        nowhere[:, size] = -np.inf
-        results = repeat(lambda own: own[0], climb_next, (wanted[0], nowhere), events + starts)[1]
-        return solutions(results[None], size)
+        initial = wanted[0], no_solution(jnp.zeros_like(starts[0]))
+        _, solutions = while_any(lambda carry: carry[0], run_next, initial, batch.events + starts)
+        return tree_index(solutions, None)
 
 
 def search_traced(
-    model: Model, given: dict[int, Array], constants: Array, rows: Cohort
+    model: Model, suggested: dict[int, Array], constants: Array, cohort: Cohort
 ) -> tuple[ParametricReference, Array]:
-    """The fit that `search` finds, and its `Reason`. The rows may have any of their columns.
+    """The fit that `oj.fit` would find, and its `Reason`.
 
-    `given` has working starts by element. Derivatives treat what the fit leaves undetermined, and
-    any cut, as constant.
+    `suggested` has any working starts, by element of θ. Derivatives treat what the fit leaves
+    undetermined, and any breakpoint, as constant.
     """
-    rows, dtype = rows.replace(sampling=None), constants.dtype
-    size = sum(p.size for p in model.free)
-    known, kinks = np.array([index in given for index in range(size)], bool), kinks_of(model)
-    values = jnp.array([given.get(index, 0.0) for index in range(size)], dtype)
-    events = weighted(any_event(rows).astype(dtype), rows).sum()
-    batch, values = jax.tree.map(
-        lambda own: jax.lax.stop_gradient(jnp.asarray(own))[None],
-        (Batch(rows, None, constants, events), values),
+    cohort, dtype = cohort.replace(sampling=None), constants.dtype
+    elements = range(sum(parameter.size for parameter in model.free))
+    is_suggested = np.array([index in suggested for index in elements], bool)
+    start = jnp.array([suggested.get(index, 0.0) for index in elements], dtype)
+    events = weighted(any_event(cohort).astype(dtype), cohort).sum()
+    batch, start = jax.tree.map(
+        lambda array: jax.lax.stop_gradient(jnp.asarray(array))[None],
+        (Batch(cohorts=cohort, constants=constants, events=events), start),
     )
-    cohorts = _Alone.of(model, batch, Layout(1, tolerance=1e-14 if dtype == np.float64 else 1e-7))
-    wanted = batch.events > 0
-    found = search_all(cohorts, cohorts.starts(values, known, wanted), wanted, kinks)[0]
-    found = jax.tree.map(lambda own: own[0], found)
-    cuts = Kinks(kinks.jumps, kinks.bends).mask(len(model.domains))
-    own, held = found.shape.covariance, found.held | found.shape.inert | cuts
+    schedule = Schedule(slots=1, tolerance=1e-14 if dtype == np.float64 else 1e-7)
+    likelihoods, wanted = _TracedCohort.for_all(model, batch, schedule), batch.events > 0
+    breakpoints = find_model_breakpoints(model)
+    starts = likelihoods.choose_starts(start, is_suggested, wanted)
+    optimum = tree_index(search_cohorts(likelihoods, starts, wanted, breakpoints)[0], 0)
+
+    not_smooth = element_mask(breakpoints.jumps | breakpoints.bends, len(model.domains))
+    constant = optimum.fixed | optimum.geometry.unidentified | not_smooth
 
     def loglik(theta: Array) -> Array:
-        return model.loglik(theta, constants, rows)
+        return model.loglik(theta, constants, cohort)
 
     def score(theta: Array) -> Array:
-        return jnp.where(held, 0.0, with_gradient(loglik, theta)[1])
+        return jnp.where(constant, 0.0, with_gradient(loglik, theta)[1])
 
-    def inverse(hessian: Array) -> Array:
-        """The diagnosis's covariance, with the terms of its series that two derivatives need."""
-        once = own @ (change := _change_in(hessian)) @ own
-        return own + once + once @ change @ own
+    def covariance(hessian: Array) -> Array:
+        """The diagnosis's covariance C, with derivatives from (J − Δ)⁻¹ = C + CΔC + CΔCΔC + …"""
+        at_estimate, change = optimum.geometry.covariance, _zero_with_derivatives(hessian)
+        first_order = at_estimate @ change @ at_estimate
+        return at_estimate + first_order + first_order @ change @ at_estimate
 
-    def divide(linear: Any, values: Array) -> Array:
-        hessian = jax.jacfwd(linear)(values)
-        if not kinks.bends:
-            return -inverse(hessian) @ values
-        return -symmetric_inverse(-holding(held, 1.0, values, values, hessian)[2]).inverse @ values
+    def solve_linearised(linear_score: Callable[[Array], Array], values: Array) -> Array:
+        hessian = jax.jacfwd(linear_score)(values)
+        if not breakpoints.bends:
+            return -covariance(hessian) @ values
+        # Across bends the covariance is no inverse of the Hessian.
+        _, _, hessian = fix_parameters(constant, 1.0, values, values, hessian)
+        return -symmetric_inverse(-hessian).inverse @ values
 
-    theta = jax.lax.custom_root(score, found.at.theta, lambda _, root: root, divide)
-    if kinks.bends:
-        scores = model.row_scores(theta, constants, rows)
-        hessian = -weighted(scores, rows).T @ scores
-    else:
-        hessian = loglik_derivatives(model, theta, constants, rows)[2]
-    value = found.at.loglik + _change_in(loglik(theta))
-    value = jnp.where(has_estimate(found.reason), value, jnp.nan)
-    reference = ParametricReference(
-        model, theta, constants, inverse(hessian), found.shape.undetermined, value
+    theta = jax.lax.custom_root(
+        score, optimum.solution.theta, lambda _, root: root, solve_linearised
     )
-    return reference, found.reason
+    if breakpoints.bends:
+        scores = model.row_scores(theta, constants, cohort)
+        hessian = -weighted(scores, cohort).T @ scores
+    else:
+        _, _, hessian = loglik_derivatives(model, theta, constants, cohort)
+    maximum = optimum.solution.loglik + _zero_with_derivatives(loglik(theta))
+    reference = ParametricReference(
+        model=model,
+        theta=theta,
+        constants=constants,
+        covariance=covariance(hessian),
+        undetermined=optimum.geometry.undetermined,
+        loglik=jnp.where(has_estimate(optimum.status), maximum, jnp.nan),
+    )
+    return reference, optimum.status
 
 
 @jax.custom_jvp
-def _change_in(values: Array) -> Array:
-    """0, with the derivatives of `values`. Unless those are asked for, it is not computed."""
+def _zero_with_derivatives(values: Array) -> Array:
+    """0, with the derivatives of `values`. Unless those are asked for, `values` is not computed."""
     return jnp.zeros_like(values)
 
 
-_change_in.defjvp(lambda primals, tangents: (_change_in(*primals), *tangents))
-
-
-@functools.lru_cache(maxsize=64)
-@in_float64
-def kinks_of(model: Model) -> Kinks:
-    """What the family's cuts do, found once on a made-up cohort with times of every size."""
-    if not model.breakpoint_elements:
-        return Kinks()
-    generator, size = np.random.default_rng(0), len(model.domains)
-    points, columns = 0.5 * generator.normal(size=(3, size)), model.columns
-    rows = Cohort(Times.of(np.geomspace(1e-3, 1e5, 256)), np.ones(256, bool))
-    rows = rows.replace(covariates=generator.normal(size=(256, columns)) if columns else None)
-    return find_kinks(Problem(model, typical_constants(model), rows), points, np.ones(size))
+_zero_with_derivatives.defjvp(
+    lambda primals, tangents: (_zero_with_derivatives(*primals), *tangents)
+)

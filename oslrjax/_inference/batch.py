@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, sort_keys, two_sample, two_sample_of_sorted
-from .._fitting import BatchFitter, condenser
+from .._fitting import BatchFitter, condense_on_demand
 from .._models import Basis, Estimand, Estimated, Layout, ParametricReference, in_basis
 from .._protocol import StudyCounts, VarianceComponent
 from .._references import NelsonAalen
@@ -207,7 +207,7 @@ class Analyser:
         penalty = 2 if self.criterion == "aic" else math.log(controls.event.shape[1])
         lowest, chosen = np.full(count, np.inf), np.full(count, -1)
         results: dict[int, Any] = {}
-        nodes = condenser(controls)
+        nodes = condense_on_demand(controls)
         for index, fitter in enumerate(self.fitters):
             fits = fitter(controls, count, nodes)
             wanted = [k for k, s in enumerate(self.tests) if index == 0 or self._needs_fit(s)]

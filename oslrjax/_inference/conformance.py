@@ -8,7 +8,7 @@ import numpy as np
 from .._catalogue import weibull
 from .._data import Cohort, Times
 from .._fitting import Conformance, take
-from .._fitting import conformance as of_family
+from .._fitting import check_family_conformance as of_family
 from .._models import Curve, Names, ParametricReference, patient_times, reference_of
 from .._runtime import compile_kernel, in_float64
 from .._util import InputError, check_count

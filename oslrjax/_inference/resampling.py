@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, KaplanMeier, Times
-from .._fitting import BatchFitter, best_of, candidates_of, fit_or_none, from_pilot
+from .._fitting import BatchFitter, best_of, candidates_of, fit_or_none, make_fitter
 from .._models import (
     ParametricReference,
     check_drawable,
@@ -162,7 +162,7 @@ class Resampler:
                 for own in candidates_of(self.given)
             ]
         audit = functools.cache(lambda: self._drawer(1.0)(0)[0])
-        return tuple(from_pilot(*x, audit, not is_on_cpu(), designs) for x in pilots)
+        return tuple(make_fitter(*x, audit, not is_on_cpu(), designs) for x in pilots)
 
     def _event_times(self, both: Cohort, ratio: float) -> Draw:
         """From uniform numbers to a control's times or, with covariates, to values of their Λ."""

@@ -1,64 +1,97 @@
-"""Newton's method from several starts, and the diagnosis of its solutions."""
+"""Multistart Newton maximisation of a log-likelihood, and the diagnosis of what it finds.
 
-from .control import at_slots, on_host, only, repeat, select, when
+The package knows no survival analysis. Read it in this order:
+
+- `objective.py`: what a log-likelihood must provide to be searched.
+- `multistart.py`: the search, which chooses the starts to try and the solution to keep.
+- `newton.py`: one iteration of Newton's method in a trust region.
+- `drivers.py`: the loops that repeat that iteration, from the host or in compiled code.
+- `diagnosis.py`: whether a solution is a regular maximum, a boundary or a ridge, and its
+  covariance.
+
+`control_flow.py` and `matrices.py` serve the others.
+"""
+
+from .control_flow import (
+    apply_where,
+    compute_if_any,
+    on_host,
+    take_per_row,
+    tree_index,
+    tree_where,
+    while_any,
+)
 from .diagnosis import (
-    WIDE_VALLEY,
-    Diagnosis,
-    Likelihood,
-    Shape,
-    along_valley,
-    diagnose,
-    is_clear,
-    negligible,
-    stops,
-    units,
+    WIDE_VARIANCE,
+    check_stationarity,
+    is_at_bound,
+    is_well_conditioned,
+    parameter_units,
 )
-from .inverse import LARGE, symmetric_inverse
-from .newton import (
-    MAX_EVALUATIONS,
-    Solution,
-    advanced,
-    as_numbers,
-    begun,
-    ended,
-    from_numbers,
-    holding,
+from .drivers import (
+    advance_packed,
+    bordered_hessian,
+    cumulative_count,
+    gather,
+    lbfgs,
     maximise,
-    next_point,
-    walls,
+    maximise_from_host,
+    maximise_queue,
+    sort_by_task,
+    true_positions,
+    unpack_solutions,
 )
-from .stepping import climb, widened
+from .matrices import LARGE_MATRIX, symmetric_inverse
+from .multistart import (
+    EXTRA_STARTS,
+    Optimum,
+    PiecewiseStarts,
+    Starts,
+    classify_solutions,
+    find_maximum,
+)
+from .newton import Derivatives, NewtonState, Stopping, fix_parameters
+from .objective import MAX_EVALUATIONS, Objective, Solution, Status, no_solution
 
 __all__ = [
-    "LARGE",
+    "EXTRA_STARTS",
+    "LARGE_MATRIX",
     "MAX_EVALUATIONS",
-    "WIDE_VALLEY",
-    "Diagnosis",
-    "Likelihood",
-    "Shape",
+    "WIDE_VARIANCE",
+    "Derivatives",
+    "NewtonState",
+    "Objective",
+    "Optimum",
+    "PiecewiseStarts",
     "Solution",
-    "advanced",
-    "along_valley",
-    "as_numbers",
-    "at_slots",
-    "begun",
-    "climb",
-    "diagnose",
-    "ended",
-    "from_numbers",
-    "holding",
-    "is_clear",
+    "Starts",
+    "Status",
+    "Stopping",
+    "advance_packed",
+    "apply_where",
+    "bordered_hessian",
+    "check_stationarity",
+    "classify_solutions",
+    "compute_if_any",
+    "cumulative_count",
+    "find_maximum",
+    "fix_parameters",
+    "gather",
+    "is_at_bound",
+    "is_well_conditioned",
+    "lbfgs",
     "maximise",
-    "negligible",
-    "next_point",
+    "maximise_from_host",
+    "maximise_queue",
+    "no_solution",
     "on_host",
-    "only",
-    "repeat",
-    "select",
-    "stops",
+    "parameter_units",
+    "sort_by_task",
     "symmetric_inverse",
-    "units",
-    "walls",
-    "when",
-    "widened",
+    "take_per_row",
+    "tree_index",
+    "tree_where",
+    "true_positions",
+    "unpack_solutions",
+    "while_any",
 ]

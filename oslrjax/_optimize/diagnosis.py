@@ -1,71 +1,51 @@
-"""What kind of point the optimiser stopped at, and the covariance that is right for it.
+"""What kind of point Newton's method stopped at, and the covariance that is right for it.
 
-A single fit and a batch share these functions: any leading axes of a solution are cohorts.
+At a regular maximum the covariance is the inverse information. Otherwise some directions are
+undetermined: a parameter has run to its limit or does not matter, or several matter only in
+combination. Those directions are found from the eigenvalues of the information, and checked by
+evaluating the log-likelihood along them. The covariance is then the generalised inverse over the
+other directions, which gives the right variance for any function of θ that the data determine.
+
+Arrays begin with an axis for the problems, and vectors end with one for the p parameters.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime import Array, namespace
-from .control import on_host, only, when
-from .newton import FEW_EVALUATIONS, SPIKE, WEAK, Solution, squared_units, walls
+from .control_flow import apply_where, compute_if_any, on_host
+from .newton import BOUND_MARGIN, SPIKE_CURVATURE, WEAK_CURVATURE, parameter_bounds, squared_scales
+from .objective import Objective, Solution
 
-# A variance on the parameters' common scale above which the likelihood is far from quadratic.
-WIDE_VALLEY = 0.1
-_LADDER = (1, 2, 4, 7, 10, 14, 18, 22, 26, 30, 35, 40, 50, 70)
+# A variance, in the units of `parameter_units`, above which the likelihood is far from quadratic.
+WIDE_VARIANCE = 0.1
+# Running off to a limit takes about one evaluation for each factor e, and so more than these.
+_FEW_EVALUATIONS = 12
+# How far a flat parameter is moved to each side, in its units.
+_PROBE_DISTANCES = (1, 2, 4, 7, 10, 14, 18, 22, 26, 30, 35, 40, 50, 70)
 _SIDES = np.array([-1, 1], np.int8)
 
 
-class Scale(Protocol):
-    @property
-    def real(self) -> np.ndarray: ...
-    @property
-    def events(self) -> Array: ...
+class Geometry(NamedTuple):
+    """The log-likelihood around a stationary point.
 
-
-class Likelihood(Scale, Protocol):
-    def heights(self, points: Array, wanted: Array) -> Array:
-        """The log-likelihood at each cohort's `wanted` points; elsewhere −∞."""
-
-
-class Shape(NamedTuple):
-    """The likelihood around a maximum."""
+    Attributes:
+        covariance: Over the directions that are determined, shape (n, p, p).
+        undetermined: Moves in θ that change the log-likelihood by nothing, one in each row, and
+            then rows of zeros. Shape (n, p, p).
+        unidentified: The parameters that do not matter by themselves, shape (n, p).
+        limit_side: −1 or 1 for the limit that each of those ran to, and otherwise 0.
+        in_ridge: The parameters that matter only in combination.
+        restart: A higher point if this one is only a plateau, and otherwise NaN.
+    """
 
     covariance: Array
-    # Row by row, moves in theta that change the likelihood by nothing; padded with zero rows.
     undetermined: Array
-    # Which parameters no longer matter, and −1 or 1 for the limit that each ran to, or 0.
-    inert: Array
-    sides: Array
-    # Which matter only in combination.
-    ridge: Array
-    # A higher point if this one is only a plateau, and otherwise NaN.
-    escape: Array
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """One cohort's `Shape`, with the parameters by index."""
-
-    covariance: np.ndarray
-    undetermined: np.ndarray
-    inert: dict[int, int]
-    ridge: tuple[int, ...]
-    # Parameters in which the likelihood jumps or ends, and those in which it only bends.
-    jumps: tuple[int, ...] = ()
-    bends: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, shape: Shape) -> "Diagnosis":
-        inert = {index: int(shape.sides[index]) for index in np.flatnonzero(shape.inert).tolist()}
-        ridge = tuple(np.flatnonzero(shape.ridge).tolist())
-        return cls(shape.covariance, shape.undetermined, inert, ridge)
-
-    @property
-    def involved(self) -> list[int]:
-        return sorted({*self.inert, *self.jumps, *self.ridge})
+    unidentified: Array
+    limit_side: Array
+    in_ridge: Array
+    restart: Array
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -76,175 +56,257 @@ def _outer(vector: Array) -> Array:
     return vector[..., :, None] * vector[..., None, :]
 
 
-def _or_identity(usable: Array, matrix: Array) -> Array:
-    return namespace(matrix).where(usable[..., None, None], matrix, _identity(matrix))
-
-
 def _identity(like: Array) -> np.ndarray:
     return np.eye(like.shape[-1], dtype=like.dtype)
 
 
-def units(problem: Scale, at: Solution) -> Array:
-    """Steps in the parameters that change the curve about equally."""
-    return squared_units(_diagonal(at.information), problem.real, problem.events[..., None]) ** -0.5
+def _or_identity(usable: Array, matrix: Array) -> Array:
+    """LAPACK fails on NaN, so it is given the identity in place of what is not usable."""
+    return namespace(matrix).where(usable[..., None, None], matrix, _identity(matrix))
 
 
-def negligible(events: Array) -> Array:
+def _sample_sizes(objective: Objective, solution: Solution) -> Array:
+    """The sample sizes, made to broadcast over any further axes that the solutions have."""
+    return objective.sample_size.reshape((-1,) + (1,) * (solution.loglik.ndim - 1))
+
+
+def parameter_units(solution: Solution, is_real: np.ndarray, sample_size: Array) -> Array:
+    """Steps in the parameters that change the model about equally."""
+    curvatures = _diagonal(solution.information)
+    return squared_scales(curvatures, is_real, sample_size[..., None]) ** -0.5
+
+
+def negligible_change(sample_size: Array) -> Array:
     """A change in the log-likelihood that is of no consequence."""
-    rounding = max(1e-11, 4 * float(np.finfo(events.dtype).eps))
-    return 1e-6 * namespace(events).minimum(1.0, events) + rounding * events
+    rounding = max(1e-11, 4 * float(np.finfo(sample_size.dtype).eps))
+    return 1e-6 * namespace(sample_size).minimum(1.0, sample_size) + rounding * sample_size
 
 
-def is_clear(problem: Scale, at: Solution) -> Array:
-    """Whether a climb ended at a maximum that is plainly regular, and needs no diagnosis."""
-    events = problem.events.reshape(-1, *[1] * (at.loglik.ndim - 1))
-    clear = at.converged & (at.spread * events < 1 / WEAK) & ~_is_spike(problem.real, events, at)
-    return clear & (at.evaluations <= FEW_EVALUATIONS) if problem.real.any() else clear
+def is_at_bound(solution: Solution, is_real: np.ndarray) -> Array:
+    """Which parameters Newton's method has pinned at their bounds."""
+    bounds = parameter_bounds(is_real, solution.theta.dtype)
+    return ~(namespace(solution.theta).abs(solution.theta) < bounds - BOUND_MARGIN)
 
 
-def _is_spike(real: np.ndarray, events: Array, at: Solution) -> Array:
-    return (~real & (_diagonal(at.information) > SPIKE * events[..., None])).any(axis=-1)
+def _is_spike(solution: Solution, is_real: np.ndarray, sample_size: Array) -> Array:
+    steep = _diagonal(solution.information) > SPIKE_CURVATURE * sample_size[..., None]
+    return (~is_real & steep).any(axis=-1)
 
 
-def stops(problem: Scale, at: Solution) -> tuple[Array, Array]:
-    """Whether each end is a maximum, allowing for flat directions; and whether it is level.
+def is_well_conditioned(objective: Objective, solution: Solution) -> Array:
+    """Whether each solution is plainly a regular maximum, and needs no diagnosis."""
+    sample_size = _sample_sizes(objective, solution)
+    regular = solution.converged & (solution.total_variance * sample_size < 1 / WEAK_CURVATURE)
+    regular &= ~_is_spike(solution, objective.is_real, sample_size)
+    if objective.is_real.any():
+        # A real parameter is scaled by its own curvature, so only a long run shows that it ran off.
+        regular &= solution.evaluations <= _FEW_EVALUATIONS
+    return regular
 
-    On a level ridge the likelihood still rises, but by next to nothing in a whole unit step.
+
+def check_stationarity(objective: Objective, solution: Solution) -> tuple[Array, Array]:
+    """Whether each solution is a maximum but for flat directions, and whether it is stationary.
+
+    The second is weaker. It holds on a ridge that still rises, but by next to nothing in a step of
+    one unit. Both are read from the Newton decrement, with a little or with more damping.
     """
-    xp, real, eye = namespace(at.theta), problem.real, _identity(at.theta)
-    events = problem.events.reshape(-1, *[1] * (at.loglik.ndim - 1)) + xp.zeros_like(at.loglik)
+    xp, is_real = namespace(solution.theta), objective.is_real
+    sample_size = _sample_sizes(objective, solution) + xp.zeros_like(solution.loglik)
 
-    def judged(events: Array, score: Array, information: Array) -> tuple[Array, Array]:
-        typical = events[..., None] * squared_units(_diagonal(information), real, events[..., None])
-        size = xp.maximum(xp.abs(_diagonal(information)), typical)
-        damping = xp.stack([xp.full_like(size, 1e-10), WEAK * typical / size + 1e-10])
-        damped = information * _outer(size**-0.5) + eye * damping[..., None]
+    def check(sample_size: Array, score: Array, information: Array) -> tuple[Array, Array]:
+        curvatures = _diagonal(information)
+        typical = sample_size[..., None] * squared_scales(
+            curvatures, is_real, sample_size[..., None]
+        )
+        size = xp.maximum(xp.abs(curvatures), typical)
+        dampings = xp.stack([xp.full_like(size, 1e-10), WEAK_CURVATURE * typical / size + 1e-10])
+        damped = information * _outer(size**-0.5) + _identity(score) * dampings[..., None]
         finite = xp.isfinite(damped.sum(axis=(-2, -1)))
-        curvatures, vectors = xp.linalg.eigh(_or_identity(finite, damped))
-        slopes = ((score * size**-0.5)[..., None] * vectors).sum(axis=-2)
-        rise = xp.where(finite & (curvatures[..., 0] > 0), (slopes**2 / curvatures).sum(-1), np.inf)
-        return rise[0] < negligible(events), rise[1] < 1e-3 * xp.minimum(events, 1.0)
+        eigenvalues, eigenvectors = xp.linalg.eigh(_or_identity(finite, damped))
+        slopes = ((score * size**-0.5)[..., None] * eigenvectors).sum(axis=-2)
+        definite = finite & (eigenvalues[..., 0] > 0)
+        strict, lenient = xp.where(definite, (slopes**2 / eigenvalues).sum(axis=-1), np.inf)
+        return strict < negligible_change(sample_size), lenient < 1e-3 * xp.minimum(
+            sample_size, 1.0
+        )
 
-    usable = xp.isfinite(at.loglik) & ~_is_spike(real, events, at)
-    plain = (usable & at.converged,) * 2
-    return only(usable & ~at.converged, judged, (events, at.score, at.information), plain)
+    usable = xp.isfinite(solution.loglik) & ~_is_spike(solution, is_real, sample_size)
+    converged = usable & solution.converged
+    arguments = sample_size, solution.score, solution.information
+    return apply_where(usable & ~converged, check, arguments, (converged, converged))
 
 
-def diagnose(problem: Likelihood, at: Solution, wanted: Array, held: Array) -> Shape:
-    """The shape at each solution that is `wanted`, which must be level."""
-    xp, events, eye = namespace(at.theta), problem.events[..., None], _identity(at.theta)
-    unit = units(problem, at)
-    score, information = at.score * unit, _or_identity(wanted, at.information * _outer(unit))
+def _is_flat(curvature: Array, slope: Array, sample_size: Array) -> Array:
+    """Towards a limit, slope and curvature vanish together, and the Newton step stays long."""
+    return (curvature < 1e-9 * sample_size) | (namespace(slope).abs(slope) > 0.05 * curvature)
 
-    def is_flat(curvature: Array, slope: Array) -> Array:
-        # Towards a limit, slope and curvature vanish together and the Newton step stays long.
-        return (curvature < 1e-9 * events) | (xp.abs(slope) > 0.05 * curvature)
 
-    # One that still matters at its wall is held there on a ridge, and has a slope for that reason.
-    inside = xp.abs(at.theta) < walls(problem.real, at.theta.dtype) - 1e-3
-    flat = is_flat(_diagonal(information), score * inside)
-    probed = flat | (problem.real & ~held & (at.evaluations[..., None] > FEW_EVALUATIONS))
-    probed &= wanted[..., None]
+class _SingleParameters(NamedTuple):
+    """What moving one parameter at a time has shown. The first three are as in `Geometry`."""
 
-    def with_probes() -> tuple[Array, Array, Array, Array, Array]:
-        # A real parameter has no scale to call flat by. One standard error should cost 0.5.
-        lengths = xp.where(flat, unit, _diagonal(at.information) ** -0.5)
-        level, escape = _probe(problem, at, lengths, probed, flat)
-        inert, sides = probed & (flat | level.any(axis=-1)), 1.0 * level[..., 1] - level[..., 0]
-        lengths = xp.where(flat | (at.theta == 0), lengths, xp.minimum(lengths, xp.abs(at.theta)))
-        # Inert parameters are set apart, with the largest eigenvalues.
-        active = xp.where(_outer(~inert), information, 0.0)
-        apart = inert * (events + 2 * xp.abs(active).sum(axis=(-2, -1))[..., None])
-        return inert, sides, escape, lengths, active + eye * apart[..., None]
+    unidentified: Array
+    limit_side: Array
+    restart: Array
+    # A move in each parameter that is long enough to matter if the parameter does.
+    step_lengths: Array
+    # The scaled information, with the unidentified parameters set apart as its last eigenvectors.
+    information: Array
 
-    unprobed = probed, xp.zeros_like(unit), np.nan * unit, unit, information
-    inert, sides, escape, lengths, active = when(probed, with_probes, unprobed)
-    curvatures, vectors = xp.linalg.eigh(active)
-    present = wanted[..., None] & (np.arange(len(eye)) < (~inert).sum(axis=-1, keepdims=True))
-    vectors = vectors * ~inert[..., None]
-    null = is_flat(curvatures, (score[..., None] * vectors).sum(axis=-2))
-    null = present & (null | (curvatures < 1e-14 * (present * curvatures).max(-1, keepdims=True)))
+
+def diagnose(objective: Objective, solution: Solution, wanted: Array, fixed: Array) -> Geometry:
+    """The geometry at each solution that is wanted, which must be stationary.
+
+    `fixed`, of shape (n, p), marks the parameters that the search did not move.
+    """
+    xp, identity = namespace(solution.theta), _identity(solution.theta)
+    sample_size, size = objective.sample_size[..., None], len(identity)
+    unit = parameter_units(solution, objective.is_real, objective.sample_size)
+    score = solution.score * unit
+    information = _or_identity(wanted, solution.information * _outer(unit))
+    single = _find_unidentified(objective, solution, wanted, fixed, unit, information)
+    identified = ~single.unidentified
+
+    # Among the other parameters, a ridge is an eigenvector with no curvature to speak of.
+    curvatures, vectors = xp.linalg.eigh(single.information)
+    vectors = vectors * identified[..., None]
+    present = wanted[..., None] & (np.arange(size) < identified.sum(axis=-1, keepdims=True))
+    slopes = (score[..., None] * vectors).sum(axis=-2)
+    lost_in_rounding = curvatures < 1e-14 * (present * curvatures).max(axis=-1, keepdims=True)
+    is_ridge = present & (_is_flat(curvatures, slopes, sample_size) | lost_in_rounding)
+    # Beside the crest of a ridge that bends, the slope across it passes for curvature along it.
+    weak = present & (curvatures < WEAK_CURVATURE * sample_size)
+    steepest_slope = xp.linalg.norm(score * identified, axis=-1, keepdims=True)
+    is_ridge |= weak & _is_flat(curvatures, steepest_slope, sample_size)
+    doubtful = weak & ~is_ridge
     directions = (vectors * unit[..., None]).mT
-    weak = present & (curvatures < WEAK * events)
-    # Beside the floor of a valley that bends, the slope across it passes for curvature along it.
-    null |= weak & is_flat(curvatures, xp.linalg.norm(score * ~inert, axis=-1, keepdims=True))
-    weak &= ~null
-    errors = directions * curvatures[..., None] ** -0.5
-    null |= weak & when(weak, lambda: _is_curved_ridge(problem, at, errors, weak), weak)
-    variances = xp.where(present & ~null, 1 / curvatures, 0.0)
+    standard_errors = directions * curvatures[..., None] ** -0.5
+    is_ridge |= doubtful & compute_if_any(
+        doubtful, lambda: _is_curved_ridge(objective, solution, standard_errors, doubtful), doubtful
+    )
+
+    variances = xp.where(present & ~is_ridge, 1 / curvatures, 0.0)
     covariance = directions.mT @ (directions * variances[..., None])
-    moving = xp.concatenate([inert, null], axis=-1)
-
-    def open_directions() -> tuple[Array, Array]:
-        moves = xp.concatenate([eye * lengths[..., None], directions], axis=-2)
-        first = xp.argsort(~moving, stable=True)[..., : len(eye), None]
-        undetermined = xp.take_along_axis(xp.where(moving[..., None], moves, 0.0), first, axis=-2)
-        return undetermined, (vectors**2 * null[..., None, :]).sum(axis=-1) > 1e-6
-
-    regular = on_host(moving) and not moving.any()
-    undetermined, ridge = (np.zeros_like(covariance), null) if regular else open_directions()
-    return Shape(covariance, undetermined, inert, sides, ridge, escape)
-
-
-def along_valley(problem: Scale, at: Solution, covariance: Array) -> tuple[Array, Array]:
-    """Starts far out on the least determined direction, where a higher point tends to hide.
-
-    They are worth trying only where the second result, whether that valley is wide, is true.
-    """
-    xp, unit = namespace(covariance), units(problem, at)
-    scaled = covariance / _outer(unit)
-    variances, directions = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
-    move = unit * directions[..., -1] * xp.minimum(variances[..., -1:] ** 0.5, 2.0)
-    steps = np.array([[3], [-3], [7], [-7]], np.int8)
-    return at.theta[..., None, :] + steps * move[..., None, :], variances[..., -1] > WIDE_VALLEY
+    is_open = xp.concatenate([single.unidentified, is_ridge], axis=-1)
+    if on_host(is_open) and not is_open.any():
+        undetermined, in_ridge = np.zeros_like(covariance), is_ridge
+    else:
+        moves = xp.concatenate([identity * single.step_lengths[..., None], directions], axis=-2)
+        open_first = xp.argsort(~is_open, stable=True)[..., :size, None]
+        undetermined = xp.take_along_axis(
+            xp.where(is_open[..., None], moves, 0.0), open_first, axis=-2
+        )
+        in_ridge = (vectors**2 * is_ridge[..., None, :]).sum(axis=-1) > 1e-6
+    return Geometry(
+        covariance=covariance,
+        undetermined=undetermined,
+        unidentified=single.unidentified,
+        limit_side=single.limit_side,
+        in_ridge=in_ridge,
+        restart=single.restart,
+    )
 
 
-def _changes(problem: Likelihood, at: Solution, moves: Array, wanted: Array) -> Array:
-    """What these moves, by cohort and any further axes, add to the log-likelihood."""
+def _find_unidentified(
+    objective: Objective,
+    solution: Solution,
+    wanted: Array,
+    fixed: Array,
+    unit: Array,
+    information: Array,
+) -> _SingleParameters:
+    """Find the parameters that do not matter by themselves. `information` is scaled by `unit`."""
+    xp, theta, sample_size = namespace(unit), solution.theta, objective.sample_size[..., None]
+    # One that still matters at its bound is pinned there on a ridge, and so has a slope.
+    inside = ~is_at_bound(solution, objective.is_real)
+    flat = _is_flat(_diagonal(information), solution.score * unit * inside, sample_size)
+    ran_long = solution.evaluations[..., None] > _FEW_EVALUATIONS
+    suspect = wanted[..., None] & (flat | (objective.is_real & ~fixed & ran_long))
+
+    def probe() -> _SingleParameters:
+        # A real parameter has no scale to call flat by. One standard error should cost 0.5.
+        lengths = xp.where(flat, unit, _diagonal(solution.information) ** -0.5)
+        stays_flat, restart = _probe_axes(objective, solution, lengths, suspect, flat)
+        unidentified = suspect & (flat | stays_flat.any(axis=-1))
+        rest = xp.where(_outer(~unidentified), information, 0.0)
+        above_the_rest = sample_size + 2 * xp.abs(rest).sum(axis=(-2, -1))[..., None]
+        return _SingleParameters(
+            unidentified=unidentified,
+            limit_side=1.0 * stays_flat[..., 1] - stays_flat[..., 0],
+            restart=restart,
+            step_lengths=xp.where(flat | (theta == 0), lengths, xp.minimum(lengths, xp.abs(theta))),
+            information=rest + _identity(theta) * (unidentified * above_the_rest)[..., None],
+        )
+
+    nothing_suspect = _SingleParameters(
+        unidentified=suspect,
+        limit_side=xp.zeros_like(unit),
+        restart=np.nan * unit,
+        step_lengths=unit,
+        information=information,
+    )
+    return compute_if_any(suspect, probe, nothing_suspect)
+
+
+def _loglik_changes(objective: Objective, solution: Solution, moves: Array, wanted: Array) -> Array:
+    """What moves of shape (n, ..., p) add to the log-likelihood; −∞ where they are not wanted."""
     xp, count = namespace(moves), len(moves)
-    moves, some = moves.reshape(count, -1, moves.shape[-1]), wanted.reshape(count, -1)
-    # The solution's own height may be that of a condensed cohort.
-    points = at.theta[:, None] + xp.concatenate([xp.zeros_like(moves[:, :1]), moves], axis=1)
-    found = problem.heights(points, xp.concatenate([some.any(axis=1, keepdims=True), some], axis=1))
-    return xp.where(some, found[:, 1:] - found[:, :1], -np.inf).reshape(wanted.shape)
+    moves, flat_wanted = moves.reshape(count, -1, moves.shape[-1]), wanted.reshape(count, -1)
+    # The solution itself is evaluated again, as its log-likelihood may be an approximation.
+    moves = xp.concatenate([xp.zeros_like(moves[:, :1]), moves], axis=1)
+    needed = xp.concatenate([flat_wanted.any(axis=1, keepdims=True), flat_wanted], axis=1)
+    logliks = objective.logliks(solution.theta[:, None] + moves, needed)
+    return xp.where(flat_wanted, logliks[:, 1:] - logliks[:, :1], -np.inf).reshape(wanted.shape)
 
 
-def _is_curved_ridge(problem: Likelihood, at: Solution, errors: Array, wanted: Array) -> Array:
-    """Whether a direction's curvature is no guide, as on a level ridge that bends away from it.
+def _is_curved_ridge(
+    objective: Objective, solution: Solution, standard_errors: Array, wanted: Array
+) -> Array:
+    """Whether each direction's curvature is no guide, as on a flat ridge that bends away from it.
 
-    At a real maximum, 0.003 standard errors cost 4.5e-6; leaving such a ridge costs far more.
+    At a real maximum, 0.003 standard errors cost 4.5e-6. Leaving such a ridge costs far more.
     """
-    moves = 0.003 * _SIDES[:, None] * errors[..., None, :]
-    sides = _changes(problem, at, moves.astype(errors.dtype), wanted[..., None] & (_SIDES != 0))
-    return sides.min(axis=-1) < -1e-3 - negligible(problem.events)[..., None]
+    moves = (0.003 * _SIDES[:, None] * standard_errors[..., None, :]).astype(standard_errors.dtype)
+    changes = _loglik_changes(objective, solution, moves, wanted[..., None] & (_SIDES != 0))
+    return changes.min(axis=-1) < -1e-3 - negligible_change(objective.sample_size)[..., None]
 
 
-def _probe(
-    problem: Likelihood, at: Solution, lengths: Array, probed: Array, flat: Array
+def _probe_axes(
+    objective: Objective, solution: Solution, lengths: Array, suspect: Array, flat: Array
 ) -> tuple[Array, Array]:
-    """By parameter and side, whether the likelihood stays level; and any higher point found."""
-    xp, eye, rungs = namespace(lengths), _identity(lengths), np.arange(len(_LADDER) + 1)
-    tolerance = 10 * negligible(problem.events)[:, None, None]
-    # By parameter, side and rung. The last rung moves a parameter by its own size, as one standard
-    # error can be so long that it overflows, or so short beside a wall that it shows nothing.
-    ladder = lengths[..., None] * np.array(_LADDER, lengths.dtype)
-    distances = xp.concatenate([ladder, xp.abs(at.theta)[..., None]], axis=-1)[:, :, None]
-    distances, outward = distances * _SIDES[:, None], _SIDES * at.theta[..., None] > 0
-    wanted = xp.where(flat[..., None, None], rungs < len(_LADDER), rungs % len(_LADDER) == 0)
-    moves = xp.where(eye[:, None, None] > 0, distances[..., None], 0.0)
-    found = _changes(problem, at, moves, wanted & probed[..., None, None] & (_SIDES[:, None] != 0))
-    change, doubled = found[..., :-1], found[..., -1]
-    # Far out on the level side the function may overflow, which says nothing.
-    fallen = xp.isfinite(change) & (change < -1)
-    change = xp.where(fallen.cumsum(axis=-1) > fallen, -np.inf, change)
-    least = xp.where(xp.isfinite(change), change, np.inf).min(axis=-1)
-    usable = xp.isfinite(doubled) & (outward | xp.isfinite(least))
-    least = xp.where(usable, xp.minimum(least, doubled), least)
+    """Move each suspect parameter to both sides, by multiples of its `lengths`.
 
-    reached = xp.abs(at.theta[..., None, None] + distances[..., :-1])
-    inside = reached < walls(problem.real, reached.dtype)[:, None, None]
-    change = xp.where(inside, change, -np.inf).reshape(len(change), -1)
-    moves = moves[..., :-1, :].reshape(*change.shape, -1)
-    higher = at.theta + xp.take_along_axis(moves, change.argmax(axis=1)[:, None, None], 1)[:, 0]
-    escape = xp.where(change.max(axis=1, keepdims=True) > tolerance[:, 0], higher, np.nan)
-    return xp.isfinite(least) & (least > -tolerance), escape
+    Returns:
+        Whether the log-likelihood stays flat, by parameter and side, shape (n, p, 2). And the
+        highest point that was met if it is above the solution, or else NaN, shape (n, p).
+    """
+    xp, theta = namespace(lengths), solution.theta
+    tolerance = 10 * negligible_change(objective.sample_size)[:, None, None]
+    # The axes are problem, parameter, side and distance. A flat parameter is moved by every
+    # multiple. Any other is moved by the first, and then by its own size, since one standard error
+    # can be so long that it overflows, or so short beside a bound that it shows nothing.
+    multiples = lengths[..., None] * np.array(_PROBE_DISTANCES, lengths.dtype)
+    distances = xp.concatenate([multiples, xp.abs(theta)[..., None]], axis=-1)
+    distances = distances[:, :, None] * _SIDES[:, None]
+    index, last = np.arange(len(_PROBE_DISTANCES) + 1), len(_PROBE_DISTANCES)
+    wanted = xp.where(flat[..., None, None], index < last, (index == 0) | (index == last))
+    wanted = wanted & suspect[..., None, None] & (_SIDES[:, None] != 0)
+    moves = xp.where(_identity(lengths)[:, None, None] > 0, distances[..., None], 0.0)
+    all_changes = _loglik_changes(objective, solution, moves, wanted)
+    changes, by_own_size = all_changes[..., :-1], all_changes[..., -1]
+
+    # What lies beyond a real fall is ignored, and so is overflow far out on the flat side.
+    fallen = xp.isfinite(changes) & (changes < -1)
+    changes = xp.where(fallen.cumsum(axis=-1) > fallen, -np.inf, changes)
+    least = xp.where(xp.isfinite(changes), changes, np.inf).min(axis=-1)
+    outward = _SIDES * theta[..., None] > 0
+    informative = xp.isfinite(by_own_size) & (outward | xp.isfinite(least))
+    least = xp.where(informative, xp.minimum(least, by_own_size), least)
+    stays_flat = xp.isfinite(least) & (least > -tolerance)
+
+    reached = xp.abs(theta[..., None, None] + distances[..., :-1])
+    inside = reached < parameter_bounds(objective.is_real, reached.dtype)[:, None, None]
+    changes = xp.where(inside, changes, -np.inf).reshape(len(changes), -1)
+    moves = moves[..., :-1, :].reshape(*changes.shape, -1)
+    best_move = xp.take_along_axis(moves, changes.argmax(axis=1)[:, None, None], 1)[:, 0]
+    is_higher = changes.max(axis=1, keepdims=True) > tolerance[:, 0]
+    return stays_flat, xp.where(is_higher, theta + best_move, np.nan)

@@ -1,298 +1,413 @@
-"""Newton's method on the exact Hessian, within a trust region (Moré and Sorensen, 1983).
+"""One iteration of Newton's method on the exact Hessian, within a trust region.
 
-A state's arrays may end with an axis for climbs that run side by side, along which XLA vectorises.
+The step s maximises the quadratic model gᵀs − sᵀJs / 2, for the score g and the information J,
+subject to ‖s‖ ≤ radius. That is s = (J + μI)⁻¹g for some damping μ ≥ 0 (Moré and Sorensen, 1983).
+The radius grows while the model predicts the rise well, and shrinks when it does not.
+
+Likelihoods often have their supremum at infinity, which needs three additions:
+
+- A ridge that bends is followed by correcting a step sideways before it is judged.
+- Where successive steps are alike, as they are on the way to a limit, many are made at once.
+- A parameter that reaches the end of floating-point numbers is fixed there, and the others go on.
+
+The functions here only turn one state into the next; `drivers.py` has the loops. Vectors have shape
+(p, ...), where the trailing axes are problems that run side by side.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._runtime import Array, Scalar, mark_varying_like, namespace
-from .inverse import Inverse, diagonal, leading, symmetric_inverse, times
+from .matrices import Inverse, diagonal, identity_like, matvec, symmetric_inverse, with_batch_axes
+from .objective import Solution
 
-MAX_EVALUATIONS = 700
-# Running off to a limit takes about one evaluation for each factor e.
-FEW_EVALUATIONS = 12
-# A curvature for each event, on the parameters' common scale, below which a direction is weak.
-WEAK = 1e-4
-# One above which the curve is so close to a spike that rounding hides any further rise.
-SPIKE = 1e12
-_RIDGE = 1e-12  # lets a redundant parameter converge
-_ROUNDING = 1e-13
+# Curvatures are for each observation, in the units of `squared_scales`. Below the first, the data
+# hardly determine a direction. Above the second, the likelihood is so close to a spike that
+# rounding hides any further rise.
+WEAK_CURVATURE = 1e-4
+SPIKE_CURVATURE = 1e12
+# A parameter within this distance of its bound is at it.
+BOUND_MARGIN = 1e-3
+
+_INITIAL_RADIUS, _MIN_RADIUS = 2, 1e-13
+# Added to the diagonal, relative to its size, so that a redundant parameter can converge.
+_REGULARISATION = 1e-12
+_RELATIVE_ROUNDING = 1e-13
 _SHORT_STEP = 1e-2
-_MOST_CORRECTIONS = 5
+_MAX_CORRECTIONS = 5
+_MAX_DAMPINGS = 100
+# A step that only crawls adds 1 to the stagnation, and one that is lost in rounding adds 10.
+_MAX_STAGNATION = 40
+
+Invert = Callable[[Array], Inverse]
 
 
-class Solution(NamedTuple):
-    theta: Array
+class Derivatives(NamedTuple):
+    """A log-likelihood with its gradient and Hessian, and its error if it is an approximation."""
+
     loglik: Array
     score: Array
-    information: Array
-    converged: Array
-    # A stretched step counts as the steps that it stands for.
-    evaluations: Array
-    # The sum of the variances on the parameters' common scale; infinite if one is not positive.
-    spread: Scalar = np.inf
-    # How far the log-likelihood may be off, if `derivatives` says so in a fourth result.
+    hessian: Array
     error: Scalar = 0.0
 
 
-class State(NamedTuple):
-    at: Solution
+class Stopping(NamedTuple):
+    """Stop when the Newton decrement gᵀJ⁻¹g, which is twice the remaining rise, is below tolerance.
+
+    With `max_evaluations` of 0, the start is only evaluated.
+    """
+
+    max_evaluations: Scalar
+    tolerance: Scalar
+
+
+class NewtonState(NamedTuple):
+    """What one iteration hands to the next.
+
+    Attributes:
+        best: The last point that was accepted.
+        step: From there to the point that is evaluated next.
+        predicted_rise: What the quadratic model expects `step` to gain.
+        radius: Of the trust region.
+        metric: The squared scale of each parameter, in which steps are measured.
+        stagnation: A score of the steps that made no real progress.
+        multiple: How many Newton steps `step` stands for.
+        corrections: How often `step` has been bent back onto its ridge.
+        shortfall: How much of `predicted_rise` it lacked before the last correction.
+    """
+
+    best: Solution
     step: Array
-    promised: Array  # the rise in log-likelihood that the quadratic model expects of `step`
+    predicted_rise: Array
     radius: Array
     metric: Array
-    idle: Array  # steps that only crawl, and ten for each within rounding error
-    stretch: Array  # how many Newton steps `step` is
-    corrections: Array  # how often `step` has been bent back into its valley
-    shortfall: Array  # how much of `promised` it lacked before that
+    stagnation: Array
+    multiple: Array
+    corrections: Array
+    shortfall: Array
     done: Array
 
     @property
-    def next(self) -> Array:
-        return self.at.theta + self.step
+    def trial_point(self) -> Array:
+        return self.best.theta + self.step
 
 
-def squared_units(curvatures: Array, real: np.ndarray, events: Scalar) -> Array:
-    """How much a unit step in each parameter changes the curve, squared.
-
-    A log or a logit is already on a natural scale. A real parameter may be in any unit, such as
-    1/seconds, so its curvature per event stands in. That frees the method of the unit of time.
-    """
-    xp = namespace(curvatures)
-    curvatures = xp.abs(curvatures) / events
-    return xp.where(real & (curvatures > 0), curvatures, 1.0)
-
-
-def walls(real: Array, dtype: np.dtype) -> Array:
-    """A ridge without end is followed to where floating-point numbers end, and held there."""
-    return namespace(real).where(real, np.inf, 0.96 * np.log(np.finfo(dtype).max)).astype(dtype)
-
-
-def holding(
-    held: Array, events: Scalar, loglik: Array, score: Array, hessian: Array
-) -> tuple[Array, Array, Array]:
-    """Derivatives with which Newton steps leave the `held` elements where they are."""
-    xp, eye = namespace(score, held), leading(np.eye(len(score), dtype=score.dtype), score)
-    crossed = held[:, None] | held[None, :]
-    return loglik, xp.where(held, 0.0, score), xp.where(crossed, -events * eye, hessian)
-
-
-def maximise(
-    derivatives: Callable[[Array], tuple[Array, ...]],
-    start: Array,
-    real: np.ndarray,
-    events: Scalar,
-    limit: Scalar,
-    tolerance: Scalar,
-) -> Solution:
-    """Maximise until twice the remaining rise is below `tolerance`, in at most `limit` evaluations.
-
-    `derivatives` gives the log-likelihood, its gradient and its Hessian; it appears once in the
-    compiled program. Nothing is raised: a start where it is not finite gives a loglik of −∞.
-    With a `limit` of 0, the start is only evaluated.
-    """
-
-    def iterate(state: State) -> State:
-        return advanced(state, derivatives(state.next), real, events, limit, tolerance)
-
-    initial = mark_varying_like(begun(start), events)
-    return ended(jax.lax.while_loop(lambda state: ~state.done, iterate, initial))
-
-
-def begun(start: Array) -> State:
+def initial_state(start: Array) -> NewtonState:
+    """The state whose trial point is `start`, of shape (p,)."""
     zeros = namespace(start).zeros_like(start)
     zero = zeros[0]
-    count, false, far = zero.astype(np.int32), zero > 0, zero + np.inf
-    eye = leading(np.eye(len(start), dtype=start.dtype), start) + zero
-    nowhere = Solution(start, -far, zeros, eye, false, count, far, far)
-    return State(nowhere, zeros, zero, zero + 2, zeros + 1, count, zero + 1, count, far, false)
-
-
-@functools.cache
-def _layout(size: int) -> tuple[list[tuple[slice, Array]], Any]:
-    leaves, structure = jax.tree.flatten(begun(np.zeros(size)))
-    ends = np.cumsum([own.size for own in leaves]).tolist()
-    return [(slice(end - x.size, end), x) for end, x in zip(ends, leaves, strict=True)], structure
-
-
-def as_numbers(state: State) -> Array:
-    """One array, which begins with the solution's `theta` and ends with whether it is done."""
-    xp, lanes = namespace(state.step), np.shape(state.done)
-    columns = [xp.reshape(own, (-1, *lanes)) for own in jax.tree.leaves(state)]
-    return xp.concatenate(columns, dtype=state.step.dtype)
-
-
-def from_numbers(numbers: Array, size: int) -> State:
-    def leaf(place: slice, like: Array) -> Array:
-        own = numbers[place].reshape(like.shape + numbers.shape[1:])
-        return own if like.dtype.kind == "f" else own.astype(like.dtype)
-
-    places, structure = _layout(size)
-    return jax.tree.unflatten(structure, [leaf(*own) for own in places])
-
-
-def next_point(numbers: Array, size: int) -> Array:
-    return numbers[:size] + numbers[_layout(size)[0][len(Solution._fields)][0]]
-
-
-def advanced(
-    state: State,
-    derivatives: tuple[Array, ...],
-    real: np.ndarray,
-    events: Scalar,
-    limit: Scalar,
-    tolerance: Scalar,
-    invert: Callable[[Array], Inverse] = symmetric_inverse,
-) -> State:
-    """One iteration, from the `derivatives` at the state's next point."""
-    old, first = state.at, state.at.evaluations == 0
-    theta, real = state.next, leading(real, state.step)
-    # Without a barrier, XLA repeats the work before it for each use after it.
-    loglik, score, hessian, *error = jax.lax.optimization_barrier(derivatives)
-    finite = jnp.isfinite(loglik + (score + hessian.sum(axis=0)).sum(axis=0))
-    noise = max(_ROUNDING, 4 * jnp.finfo(theta.dtype).eps) * (jnp.abs(loglik) + events)
-    rise, length = loglik - old.loglik, _length(state.step, state.metric)
-    # Far along a ridge, the function's own rounding can pass for a rise that nothing foretold.
-    foretold = jnp.where(state.stretch > 1, 2.5, 10) * state.promised + noise
-    finite &= ~((rise > foretold) & (state.promised < 1e-2) & (old.spread < jnp.inf))
-    poor = ~finite | (rise < 0.25 * state.promised - noise)
-
-    # A straight step leaves a valley that bends. Steps across it then bring the point back.
-    in_valley = (old.evaluations > 6) & (state.promised < 30 * WEAK * events * length**2)
-    shortfall = state.promised - rise
-    correcting = in_valley & poor & finite & (state.corrections < _MOST_CORRECTIONS)
-    correcting &= shortfall < 0.6 * state.shortfall
-    accept = finite & ~correcting & (rise >= 1e-4 * state.promised - noise)
-    new = Solution(theta, loglik, score, -hessian, *old[4:7], *error)
-    at = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
-
-    good = jnp.where(in_valley, state.corrections < 3, rise > 0.75 * state.promised)
-    radius = jnp.maximum(state.radius, jnp.where(good, jnp.where(in_valley, 2, 2.5) * length, 0.0))
-    radius = jnp.where(correcting, state.radius, jnp.where(poor & ~first, length / 4, radius))
-    # The metric falls gradually, as a curvature can pass through zero by chance.
-    curvatures = diagonal(at.information)
-    floor = jnp.where(first, 0.0, jnp.where(accept, state.metric / 4, state.metric))
-    metric = jnp.maximum(squared_units(curvatures, real, events), floor)
-
-    base, slope, information = (
-        jnp.where(correcting, own, other)
-        for own, other in ((theta, at.theta), (score, at.score), (-hessian, at.information))
+    count, false, infinity = zero.astype(np.int32), zero > 0, zero + np.inf
+    nowhere = Solution(
+        theta=start,
+        loglik=-infinity,
+        score=zeros,
+        information=identity_like(start) + zero,
+        converged=false,
+        evaluations=count,
+        total_variance=infinity,
+        error=infinity,
     )
-    wall = walls(real, theta.dtype)
-    pinned = jnp.abs(jnp.abs(base) - wall) < 1e-3
-    at_wall = pinned.any(axis=0)
-    along = jnp.where(correcting & ~at_wall, metric * state.step / length, 0.0)
-    curved = information + 10 * events * along[:, None] * along[None, :]
-    _, slope, curved = holding(pinned, events, loglik, slope, -curved)
-    reach = jnp.where(correcting, length / 2, radius)
-    step, decrement, spread = _restricted_step(slope, -curved, metric, reach, events, limit, invert)
-    promised = jnp.sum(step * (slope + times(curved, step) / 2), axis=0)
+    return NewtonState(
+        best=nowhere,
+        step=zeros,
+        predicted_rise=zero,
+        radius=zero + _INITIAL_RADIUS,
+        metric=zeros + 1,
+        stagnation=count,
+        multiple=zero + 1,
+        corrections=count,
+        shortfall=infinity,
+        done=false,
+    )
 
-    # Towards a limit, each Newton step is like the last and gains a factor e. Many are then made
-    # at once, as far as the rise can be told from rounding.
-    alike = _length(step - state.step / state.stretch, metric) < 0.1 * _length(step, metric)
-    alike &= ~poor & ~first & (state.corrections == 0)
-    alike &= (decrement < 1) & (promised > 0.49 * decrement)
-    stretch = jnp.where(alike, jnp.minimum(3 * state.stretch, 1 + jnp.log(decrement / noise)), 1.0)
-    stretch = jnp.maximum(jnp.floor(stretch), 1.0)
-    inside = ~pinned & (jnp.abs(base) < wall)
-    room = jnp.where(inside, (wall - base * jnp.sign(step)) / jnp.abs(step), jnp.inf)
-    share = jnp.minimum(stretch, room.min(axis=0))
-    step, promised = share * step, jnp.minimum(share, 1.0) * promised
+
+def final_solution(state: NewtonState) -> Solution:
+    """The best point, after one more step if that is too short to need checking.
+
+    Such a step squares the error at no cost. On the way to a limit the step is long, and would part
+    the estimate from its information.
+    """
+    is_short = state.best.converged & (_norm(state.step, state.metric) < _SHORT_STEP)
+    theta = namespace(is_short).where(is_short, state.trial_point, state.best.theta)
+    return state.best._replace(theta=theta)
+
+
+def squared_scales(curvatures: Array, is_real: np.ndarray, sample_size: Scalar) -> Array:
+    """How much a step of 1 in each parameter changes the model, squared.
+
+    A log or a logit is already on a natural scale. A real parameter may be in any unit, such as
+    1/seconds, so its curvature for each observation stands in. That frees the method of units.
+    """
+    xp = namespace(curvatures)
+    curvatures = xp.abs(curvatures) / sample_size
+    return xp.where(is_real & (curvatures > 0), curvatures, 1.0)
+
+
+def parameter_bounds(is_real: Array, dtype: np.dtype) -> Array:
+    """The greatest size of each parameter: a log stops just before its exponential overflows."""
+    largest_log = 0.96 * np.log(np.finfo(dtype).max)
+    return namespace(is_real).where(is_real, np.inf, largest_log).astype(dtype)
+
+
+def fix_parameters(
+    fixed: Array, sample_size: Scalar, loglik: Array, score: Array, hessian: Array
+) -> tuple[Array, Array, Array]:
+    """Change the derivatives so that Newton steps leave the `fixed` parameters where they are."""
+    xp = namespace(score, fixed)
+    in_row_or_column = fixed[:, None] | fixed[None, :]
+    hessian = xp.where(in_row_or_column, -sample_size * identity_like(score), hessian)
+    return loglik, xp.where(fixed, 0.0, score), hessian
+
+
+class _Verdict(NamedTuple):
+    """How the trial point compares with what the quadratic model predicted."""
+
+    # Whether its derivatives are finite, and its log-likelihood can be believed.
+    usable: Array
+    # Whether it gained under a quarter of the prediction.
+    poor: Array
+    accepted: Array
+    # Whether it is kept on trial, while a step across the ridge corrects it.
+    correcting: Array
+    on_ridge: Array
+    rise: Array
+    length: Array
+    # The rounding error of a well-computed log-likelihood.
+    rounding: Array
+
+
+def _judge_trial(state: NewtonState, trial: Derivatives, sample_size: Scalar) -> _Verdict:
+    best, predicted = state.best, state.predicted_rise
+    relative_rounding = max(_RELATIVE_ROUNDING, 4 * jnp.finfo(state.step.dtype).eps)
+    rounding = relative_rounding * (jnp.abs(trial.loglik) + sample_size)
+    rise, length = trial.loglik - best.loglik, _norm(state.step, state.metric)
+
+    finite = jnp.isfinite(trial.loglik + (trial.score + trial.hessian.sum(axis=0)).sum(axis=0))
+    # Far along a ridge, the function's own rounding can pass for a rise that nothing predicted.
+    plausible_rise = jnp.where(state.multiple > 1, 2.5, 10) * predicted + rounding
+    spurious = (rise > plausible_rise) & (predicted < 1e-2) & (best.total_variance < jnp.inf)
+    usable = finite & ~spurious
+    poor = ~usable | (rise < 0.25 * predicted - rounding)
+
+    # A straight step leaves a ridge that bends. Steps across it then bring the point back, for as
+    # long as each makes up a good part of the shortfall.
+    on_ridge = (best.evaluations > 6) & (predicted < 30 * WEAK_CURVATURE * sample_size * length**2)
+    correcting = on_ridge & poor & usable & (state.corrections < _MAX_CORRECTIONS)
+    correcting &= predicted - rise < 0.6 * state.shortfall
+    return _Verdict(
+        usable=usable,
+        poor=poor,
+        accepted=usable & ~correcting & (rise >= 1e-4 * predicted - rounding),
+        correcting=correcting,
+        on_ridge=on_ridge,
+        rise=rise,
+        length=length,
+        rounding=rounding,
+    )
+
+
+def _next_radius(state: NewtonState, verdict: _Verdict) -> Array:
+    """Grow the trust region after a good step, and shrink it after a poor one."""
+    is_first = state.best.evaluations == 0
+    good = jnp.where(
+        verdict.on_ridge, state.corrections < 3, verdict.rise > 0.75 * state.predicted_rise
+    )
+    grown = jnp.where(good, jnp.where(verdict.on_ridge, 2, 2.5) * verdict.length, 0.0)
+    radius = jnp.where(
+        verdict.poor & ~is_first, verdict.length / 4, jnp.maximum(state.radius, grown)
+    )
+    return jnp.where(verdict.correcting, state.radius, radius)
+
+
+class _Proposal(NamedTuple):
+    step: Array
+    predicted_rise: Array
+    # These two are of the undamped step, and infinite if the information is not definite.
+    decrement: Array
+    total_variance: Array
+
+
+def _step_multiple(
+    state: NewtonState, verdict: _Verdict, proposal: _Proposal, metric: Array
+) -> Array:
+    """How many Newton steps to make at once.
+
+    Towards a limit the log-likelihood is like −exp(−θ), so each step is like the last and divides
+    the remaining rise by e. The multiple then triples, as far as a rise can be told from rounding.
+    """
+    change = _norm(proposal.step - state.step / state.multiple, metric)
+    alike = change < 0.1 * _norm(proposal.step, metric)
+    alike &= ~verdict.poor & (state.best.evaluations != 0) & (state.corrections == 0)
+    undamped = proposal.predicted_rise > 0.49 * proposal.decrement
+    alike &= (proposal.decrement < 1) & undamped
+    steps_to_rounding = 1 + jnp.log(proposal.decrement / verdict.rounding)
+    multiple = jnp.where(alike, jnp.minimum(3 * state.multiple, steps_to_rounding), 1.0)
+    return jnp.maximum(jnp.floor(multiple), 1.0)
+
+
+def newton_iteration(
+    state: NewtonState,
+    trial: Derivatives,
+    is_real: np.ndarray,
+    sample_size: Scalar,
+    stopping: Stopping,
+    invert: Invert = symmetric_inverse,
+) -> NewtonState:
+    """Accept or reject the trial point, whose derivatives are `trial`, and choose the next."""
+    previous, is_first = state.best, state.best.evaluations == 0
+    is_real = with_batch_axes(is_real, state.step)
+    # Without a barrier, XLA repeats the work before it for each use after it.
+    trial = jax.lax.optimization_barrier(trial)
+    verdict = _judge_trial(state, trial, sample_size)
+    accepted, correcting = verdict.accepted, verdict.correcting
+    candidate = previous._replace(
+        theta=state.trial_point,
+        loglik=trial.loglik,
+        score=trial.score,
+        information=-trial.hessian,
+        error=trial.error,
+    )
+    best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), candidate, previous)
+    radius = _next_radius(state, verdict)
+    # The metric falls gradually, as a curvature can pass through zero by chance.
+    curvatures = diagonal(best.information)
+    least_metric = jnp.where(is_first, 0.0, jnp.where(accepted, state.metric / 4, state.metric))
+    metric = jnp.maximum(squared_scales(curvatures, is_real, sample_size), least_metric)
+
+    # A correction starts from the trial point, and a stiff penalty keeps it across the last step.
+    origin = jnp.where(correcting, candidate.theta, best.theta)
+    score = jnp.where(correcting, candidate.score, best.score)
+    information = jnp.where(correcting, candidate.information, best.information)
+    bounds = parameter_bounds(is_real, origin.dtype)
+    pinned = jnp.abs(jnp.abs(origin) - bounds) < BOUND_MARGIN
+    at_bound = pinned.any(axis=0)
+    along = jnp.where(correcting & ~at_bound, metric * state.step / verdict.length, 0.0)
+    information = information + 10 * sample_size * along[:, None] * along[None, :]
+    _, score, hessian = fix_parameters(pinned, sample_size, trial.loglik, score, -information)
+    reach = jnp.where(correcting, verdict.length / 2, radius)
+    proposal = _trust_region_step(score, hessian, metric, reach, sample_size, stopping, invert)
+
+    multiple = _step_multiple(state, verdict, proposal, metric)
+    inside = ~pinned & (jnp.abs(origin) < bounds)
+    steps_to_bound = (bounds - origin * jnp.sign(proposal.step)) / jnp.abs(proposal.step)
+    factor = jnp.minimum(multiple, jnp.where(inside, steps_to_bound, jnp.inf).min(axis=0))
+    step, predicted = factor * proposal.step, jnp.minimum(factor, 1.0) * proposal.predicted_rise
 
     # A weak curvature means something only where the slope has all but vanished.
-    weak = at_wall | ~(spread * events < 1 / WEAK)
+    weak = at_bound | ~(proposal.total_variance * sample_size < 1 / WEAK_CURVATURE)
+    tolerance = stopping.tolerance
     tolerance = jnp.where(weak & (tolerance < 1e-7), jnp.minimum(tolerance, 1e-18), tolerance)
-    level = (decrement < tolerance) & jnp.isfinite(at.loglik) & ~correcting
+    stationary = (proposal.decrement < tolerance) & jnp.isfinite(best.loglik) & ~correcting
+    best = best._replace(
+        converged=stationary & ~at_bound,
+        evaluations=previous.evaluations + jnp.where(accepted, state.multiple, 1).astype(np.int32),
+        total_variance=jnp.where(correcting | at_bound, jnp.inf, proposal.total_variance),
+    )
+
     # Near overflow, the derivatives are not finite, or are wrong and allow only tiny steps.
-    crawling = ~finite | (accept & (length < _SHORT_STEP / 3) & (decrement == jnp.inf))
-    idle = state.idle + 10 * (accept & (promised < noise)).astype(np.int32) + crawling
-    at = at._replace(
-        converged=level & ~at_wall,
-        evaluations=old.evaluations + jnp.where(accept, state.stretch, 1).astype(np.int32),
-        spread=jnp.where(correcting | at_wall, jnp.inf, spread),
+    tiny = accepted & (verdict.length < _SHORT_STEP / 3) & (proposal.decrement == jnp.inf)
+    lost_in_rounding = accepted & (predicted < verdict.rounding)
+    stagnation = (
+        state.stagnation + 10 * lost_in_rounding.astype(np.int32) + (~verdict.usable | tiny)
     )
-    spike = (~real & (curvatures > SPIKE * events)).any(axis=0) & (at.loglik > -1e3 * events)
-    stuck = (first & ~finite) | (idle >= 40) | ~(radius > 1e-13) | spike
-    return State(
-        at,
-        jnp.where(correcting, state.step + step, step),
-        jnp.where(correcting, state.promised, promised),
-        radius,
-        metric,
-        idle,
-        stretch,
-        jnp.where(correcting, state.corrections + 1, 0),
-        jnp.where(correcting, shortfall, jnp.inf),
-        level | stuck | (at.evaluations >= limit),
+    # Far below its maximum, a likelihood can be as steep as a spike without being one.
+    spike = (~is_real & (curvatures > SPIKE_CURVATURE * sample_size)).any(axis=0)
+    spike &= best.loglik > -1e3 * sample_size
+    stuck = (is_first & ~verdict.usable) | (stagnation >= _MAX_STAGNATION) | ~(radius > _MIN_RADIUS)
+    return NewtonState(
+        best=best,
+        step=jnp.where(correcting, state.step + step, step),
+        predicted_rise=jnp.where(correcting, state.predicted_rise, predicted),
+        radius=radius,
+        metric=metric,
+        stagnation=stagnation,
+        multiple=multiple,
+        corrections=jnp.where(correcting, state.corrections + 1, 0),
+        shortfall=jnp.where(correcting, state.predicted_rise - verdict.rise, jnp.inf),
+        done=stationary | stuck | spike | (best.evaluations >= stopping.max_evaluations),
     )
 
 
-def _length(step: Array, metric: Scalar = 1.0) -> Array:
+def _norm(step: Array, metric: Scalar = 1.0) -> Array:
     return namespace(step).sqrt((metric * step**2).sum(axis=0))
 
 
-def ended(state: State) -> Solution:
-    # A last step that needs no checking squares the error for nothing. On the way to a limit it is
-    # long, and would part the estimate from its information.
-    short = state.at.converged & (_length(state.step, state.metric) < _SHORT_STEP)
-    return state.at._replace(theta=namespace(short).where(short, state.next, state.at.theta))
+class _Damping(NamedTuple):
+    """The state of the search for a damping μ whose step fits the trust region."""
 
-
-class _Try(NamedTuple):
-    tries: Array
+    attempts: Array
     damping: Array
     step: Array
     decrement: Array
-    spread: Array
+    total_variance: Array
     fits: Array
 
 
-def _restricted_step(
+def _trust_region_step(
     score: Array,
-    information: Array,
+    hessian: Array,
     metric: Array,
     radius: Array,
-    events: Scalar,
-    limit: Scalar,
-    invert: Callable[[Array], Inverse],
-) -> tuple[Array, Array, Array]:
-    """The Newton step, damped until it is uphill and within `radius`; its decrement and spread."""
-    unit, eye = 1 / jnp.sqrt(metric), leading(np.eye(len(score), dtype=score.dtype), score)
-    gradient, curvature = score * unit, information * unit[:, None] * unit[None, :]
-    curvatures = diagonal(curvature)
-    ridge = _RIDGE * jnp.maximum(jnp.abs(curvatures), events)
-    least_damping = jnp.maximum(-1.5 * curvatures.min(axis=0), _RIDGE * events)
+    sample_size: Scalar,
+    stopping: Stopping,
+    invert: Invert,
+) -> _Proposal:
+    """The Newton step, damped until it is uphill and within `radius`."""
+    unit = 1 / jnp.sqrt(metric)
+    gradient, information = score * unit, -hessian * unit[:, None] * unit[None, :]
+    curvatures = diagonal(information)
+    regularisation = _REGULARISATION * jnp.maximum(jnp.abs(curvatures), sample_size)
+    least_damping = jnp.maximum(-1.5 * curvatures.min(axis=0), _REGULARISATION * sample_size)
 
-    def attempt(old: _Try) -> _Try:
-        first, damping = old.tries == 0, old.damping
-        inverse, definite, _, deficit = invert(curvature + eye * (ridge + damping))
-        step = times(inverse, gradient)
-        length, undamped = _length(step), definite & first
-        shrink = length**2 / jnp.sum(step * times(inverse, step), axis=0)
-        shrink *= length / (0.9 * radius) - 1
-        raised = jnp.maximum(2 * (damping + deficit), least_damping)
-        damping = jnp.where(definite & (shrink > 0), damping + shrink, raised)
+    def attempt(last: _Damping) -> _Damping:
+        is_first = last.attempts == 0
+        damped = invert(information + identity_like(score) * (regularisation + last.damping))
+        step = matvec(damped.inverse, gradient)
+        length = _norm(step)
+        # Newton's method for 1 / ‖s(μ)‖ = 1 / (0.9 radius), whose left side is nearly linear in μ.
+        increase = length**2 / jnp.sum(step * matvec(damped.inverse, step), axis=0)
+        increase *= length / (0.9 * radius) - 1
+        if_indefinite = jnp.maximum(2 * (last.damping + damped.deficit), least_damping)
+        damping = jnp.where(
+            damped.definite & (increase > 0), last.damping + increase, if_indefinite
+        )
         # A damped step that is a little too long is as good shortened as damped again.
-        fits = ~old.fits & definite & (length <= radius * jnp.where(first, 1.0, 1.5))
-        return _Try(
-            old.tries + 1,
-            damping,
-            jnp.where(fits, step * jnp.minimum(1.0, radius / length), old.step),
-            jnp.where(undamped, jnp.abs(jnp.sum(step * gradient, axis=0)), old.decrement),
-            jnp.where(undamped, diagonal(inverse).sum(axis=0), old.spread),
-            old.fits | fits | ~jnp.isfinite(damping),
+        fits = ~last.fits & damped.definite & (length <= radius * jnp.where(is_first, 1.0, 1.5))
+        undamped = damped.definite & is_first
+        decrement = jnp.abs(jnp.sum(step * gradient, axis=0))
+        total_variance = diagonal(damped.inverse).sum(axis=0)
+        return _Damping(
+            attempts=last.attempts + 1,
+            damping=damping,
+            step=jnp.where(fits, step * jnp.minimum(1.0, radius / length), last.step),
+            decrement=jnp.where(undamped, decrement, last.decrement),
+            total_variance=jnp.where(undamped, total_variance, last.total_variance),
+            fits=last.fits | fits | ~jnp.isfinite(damping),
         )
 
     zero = jnp.zeros_like(score[0])
-    far, tries = zero + jnp.inf, jnp.zeros((), jnp.int32)
-    initial = mark_varying_like(_Try(tries, zero, jnp.zeros_like(score), far, far, zero > 0), score)
-    most = jnp.where(limit > 0, 100, 0)
-    found = jax.lax.while_loop(lambda own: ~own.fits.all() & (own.tries < most), attempt, initial)
-    return found.step * unit, found.decrement, found.spread
+    initial = _Damping(
+        attempts=jnp.zeros((), jnp.int32),
+        damping=zero,
+        step=jnp.zeros_like(score),
+        decrement=zero + jnp.inf,
+        total_variance=zero + jnp.inf,
+        fits=zero > 0,
+    )
+    max_attempts = jnp.where(stopping.max_evaluations > 0, _MAX_DAMPINGS, 0)
+    final = jax.lax.while_loop(
+        lambda last: ~last.fits.all() & (last.attempts < max_attempts),
+        attempt,
+        mark_varying_like(initial, score),
+    )
+    step = final.step * unit
+    return _Proposal(
+        step=step,
+        predicted_rise=jnp.sum(step * (score + matvec(hessian, step) / 2), axis=0),
+        decrement=final.decrement,
+        total_variance=final.total_variance,
+    )

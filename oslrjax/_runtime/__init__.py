@@ -3,6 +3,7 @@
 from . import cache, compile, threads
 from .arrays import (
     Array,
+    PyTree,
     Scalar,
     T,
     apply_in_blocks,
@@ -39,6 +40,7 @@ from .threads import available_cores, thread_map, thread_pool
 __all__ = [
     "Array",
     "CompiledKernel",
+    "PyTree",
     "Scalar",
     "T",
     "Tuning",

@@ -18,13 +18,13 @@ from .._fitting import (
     BatchFitter,
     Fit,
     Selection,
-    audit_size,
     check_candidates,
     check_targets,
     fit_or_none,
-    fitter_for,
+    get_fitter,
     map_families,
     take,
+    validation_size,
 )
 from .._inference import (
     ON_DEVICE,
@@ -318,12 +318,14 @@ class Runner:
             # scenario they are also the same whatever the seed and the trial.
             draws = copy.copy(self.draws)
             draws.key = draws.key if isinstance(draws, GeneratedDraws) else np.uint64(1)
-            controls = draws(np.arange(max(self.batch, audit_size(patients)), dtype=np.uint64))[0]
+            controls = draws(
+                np.arange(max(self.batch, validation_size(patients)), dtype=np.uint64)
+            )[0]
             assert controls is not None
             return controls
 
         def prepared(family: Family) -> BatchFitter:
-            return fitter_for(family, pilot, (self.batch, patients), audit, accelerated, designs)
+            return get_fitter(family, pilot, (self.batch, patients), audit, accelerated, designs)
 
         return tuple(map_families(prepared, self.job.families))
 

@@ -131,7 +131,7 @@ def test_a_kink_keeps_its_share_of_the_variance():
         return -jnp.log(0.5 - 0.5 * jnp.sign(z) * (1 - jnp.exp(-jnp.abs(z))))
 
     logs = np.random.default_rng(0).laplace(1, 0.5, 1001)
-    with pytest.warns(oj.OslrWarning, match="kinks in mu"):
+    with pytest.warns(oj.OslrWarning, match="not smooth in mu"):
         fit = oj.fit(log_laplace, np.exp(logs), np.ones(1001))
     b = np.abs(logs - np.median(logs)).mean()
     assert fit.params == pytest.approx({"mu": np.median(logs), "b": b})

@@ -1,6 +1,7 @@
 """Input that is probably a mistake is refused until it is confirmed, and sound input is not."""
 
 import dataclasses
+import sys
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from support import shared_table
 
 import oslrjax as oj
 from oslrjax._data.balance import overlap
-from oslrjax._fitting import fit as fitting
 
+# The package exports a function with the name of this module.
+fitting = sys.modules[oj.fit.__module__]
 exponential, weibull = oj.families.exponential, oj.families.weibull
 TIME, EVENT = np.array([1.0, 2, 4, 9, 12]), np.array([1, 1, 1, 1, 0])
 

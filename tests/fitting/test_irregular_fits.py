@@ -9,8 +9,8 @@ from support import shared_cohort
 
 import oslrjax as oj
 from oslrjax import families
-from oslrjax._fitting.problem import Problem
-from oslrjax._fitting.rescue import rescue
+from oslrjax._data import Cohort, Times
+from oslrjax._fitting.likelihood import CohortLikelihood
 from oslrjax._runtime.context import in_float64
 
 TRIAL = TIME[:80] * 0.9, EVENT[:80]
@@ -123,19 +123,14 @@ def test_an_unbounded_likelihood_is_never_called_converged(name, cohort, tmp_pat
 
 
 def test_lbfgs_brings_a_stalled_search_to_the_maximum():
-    fit = oj.fit(families.weibull, TIME, EVENT)
-
-    class WithoutNewtonSteps(Problem):
-        def newton(self, start, limit=1):
-            return super().newton(start, 1)
-
-    problem = WithoutNewtonSteps(
-        fit._reference.model, fit._reference.constants, fit._reference.controls
+    likelihood = CohortLikelihood(
+        families.weibull.model, np.zeros(0), Cohort(Times.of(TIME), EVENT == 1)
     )
-    stalled = in_float64(problem.newton)(np.array([-1.0, 1.0]))
+    stalled = in_float64(likelihood.evaluate)(np.array([-1.0, 1.0]))
     assert stalled.loglik < -1300
+    theta = in_float64(likelihood.lbfgs)(stalled)
     # survreg(Surv(time, status) ~ 1, lung)
-    assert in_float64(rescue)(problem, stalled).loglik == pytest.approx(-1153.851188, abs=1e-6)
+    assert in_float64(likelihood.loglik)(theta) == pytest.approx(-1153.851188, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 import oslrjax as oj
 from oslrjax._data.cohort import Cohort, Times
-from oslrjax._fitting.problem import derivatives, in_equal_blocks
+from oslrjax._fitting.likelihood import block_derivatives, split_into_blocks
 from oslrjax._models.model import OFFSET
 
 LEVELS = 100
@@ -54,7 +54,7 @@ def test_levels_without_events_run_to_their_boundary():
 
 def test_the_chain_rule_gives_the_derivatives_in_each_coefficient():
     effects = (("ph", 5), ("scale", 0), ("shape", 4), ("aft", 2), (OFFSET + "scale", 0))
-    model, none = oj.families.weibull._model.with_effects(effects), np.zeros(0)
+    model, none = oj.families.weibull.model.with_effects(effects), np.zeros(0)
     generator = np.random.default_rng(0)
     time, theta = 1 + generator.random(20), generator.normal(0, 0.2, 13)
     rows = Cohort(
@@ -77,7 +77,7 @@ def test_the_chain_rule_gives_the_derivatives_in_each_coefficient():
         return np.array([function(at + x) - function(at - x) for x in step * np.eye(13)]) / 2 / step
 
     with jax.enable_x64(True):
-        computed = np.asarray(derivatives(model, none, in_equal_blocks(rows, 4096), theta))
+        computed = np.asarray(block_derivatives(model, none, split_into_blocks(rows, 4096), theta))
     assert_allclose(computed[0, 0], loglik(theta), rtol=1e-12)
     assert_allclose(computed[0, 1:], differences(loglik, theta), rtol=1e-5)
     hessian = differences(lambda at: differences(loglik, at), theta)

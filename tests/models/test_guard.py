@@ -10,7 +10,8 @@ from fitting.examples import EVENT, TIME
 from jax.extend.core import Primitive
 
 import oslrjax as oj
-from oslrjax._fitting import lanes, problem
+from oslrjax._fitting.batch_kernels import maximise_tasks
+from oslrjax._fitting.likelihood import block_derivatives
 from oslrjax._models import soundness, validity
 from oslrjax._runtime import compile as _compile
 from oslrjax._symbolic import rewrite, terms
@@ -83,7 +84,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
 @pytest.mark.parametrize("family", [oj.families.exponential, exponential()], ids=["ours", "own"])
 def test_a_wrong_option_is_caught_at_the_estimate(monkeypatch, family, part):
     monkeypatch.setattr(soundness, "_passed", set())
-    miscompile(monkeypatch, problem.derivatives, lambda found: found.at[part].multiply(1.05))
+    miscompile(monkeypatch, block_derivatives, lambda found: found.at[part].multiply(1.05))
     with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):
         assert_exponential_fit(oj.fit(family, TIME, EVENT))
 
@@ -95,8 +96,8 @@ def test_a_wrong_option_is_caught_in_a_pilot(monkeypatch):
     )
     options = {"runs": 16, "procedures": ["corrected_wu"], "keep_statistics": True}
     right = oj.simulate(scenario, **options).statistics()
-    # With one parameter, a climb's fourth column is its information.
-    miscompile(monkeypatch, lanes.climb_batch, lambda rows: rows.at[:, 3].multiply(2))
+    # With one parameter, a solution's fourth column is its information.
+    miscompile(monkeypatch, maximise_tasks, lambda rows: rows.at[:, 3].multiply(2))
     with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{PLAIN_PATH}"):
         found = oj.simulate(scenario, exponential(), **options).statistics()
     np.testing.assert_allclose(found["corrected_wu"], right["corrected_wu"], atol=1e-6)

@@ -13,7 +13,7 @@ from support import paper_test
 import oslrjax as oj
 from oslrjax._data.cohort import Cohort, Times
 from oslrjax._fitting import batch
-from oslrjax._fitting.condensed import condense
+from oslrjax._fitting.condensing import condense
 from oslrjax._inference import resampling as bootstrap
 from oslrjax._inference.uniforms import uniforms
 from oslrjax._runtime import is_on_cpu, requested_device

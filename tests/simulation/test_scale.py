@@ -17,10 +17,10 @@ from pandas.testing import assert_frame_equal
 from replicates import SCENARIO
 
 import oslrjax as oj
-from oslrjax._fitting.batch_search import search_from_hint
-from oslrjax._fitting.cohorts import Cohorts, Layout
-from oslrjax._fitting.condensed import condense
-from oslrjax._fitting.lanes import Batch
+from oslrjax._fitting.batch import search_from_warm_start
+from oslrjax._fitting.batch_kernels import Batch
+from oslrjax._fitting.batch_likelihood import BatchLikelihoods, Schedule
+from oslrjax._fitting.condensing import condense
 from oslrjax._inference.batch import Tests as Asked
 from oslrjax._inference.batch import compute_statistics
 from oslrjax._models.parametric import ParametricReference
@@ -126,9 +126,9 @@ def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
             runner.draws.shapes, runner.draws.arms, runner.draws.key, indices
         )
         model, nothing = analyser.truth.model, jnp.zeros((8, 0))
-        batch = Batch(controls, condense.function(controls), nothing, 1.0 * controls.event.sum(1))
-        cohorts = Cohorts.of(model, batch, Layout(8))
-        found = search_from_hint(cohorts, jnp.zeros((8, 2)), batch.events > 0)
+        batch = Batch(controls, nothing, 1.0 * controls.event.sum(1), condense.function(controls))
+        cohorts = BatchLikelihoods.for_all(model, batch, Schedule(8))
+        found = search_from_warm_start(cohorts, jnp.zeros((8, 2)), batch.events > 0)
         fits = ParametricReference(model, found.theta, nothing, *found[1:4])
         truth, asked = jax.tree.map(jnp.asarray, analyser.truth), Asked(analyser.tests)
         tested = compute_statistics.function(analyser.ranking, asked, fits, truth, controls, trials)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._data import Cohort, weighted
-from ..._fitting import capacity, padded, real_elements
+from ..._fitting import pad_cohort, real_parameters, row_capacity
 from ..._models import Model, with_gradient, with_hessian
-from ..._optimize import Solution, holding, maximise, symmetric_inverse
+from ..._optimize import Solution, fix_parameters, maximise, symmetric_inverse
 from ..._protocol import UNPUBLISHED, Capability
 from ..._runtime import Array, compile_kernel, namespace
 from ..counts import Comparison, Counts
@@ -32,7 +32,7 @@ class Calibrated(Method):
         curve, kernel = comparison.reference, _r_star.function
         cohorts = list(filter(None, comparison[1:]))
         if curve.on_host:
-            cohorts = [padded(rows, capacity(len(rows.event), 512)) for rows in cohorts]
+            cohorts = [pad_cohort(rows, row_capacity(len(rows.event), 512)) for rows in cohorts]
             kernel = _r_star
         found = kernel(curve.model, curve.theta, curve.constants, *cohorts, counts, log_ratio)
         z, estimate, precision = map(namespace(counts.expected).asarray, found)
@@ -63,7 +63,7 @@ def _r_star(
     cohorts = (control, trial)
     observed = counts.observed[0]
     events = observed + weighted(1.0 * control.event, control).sum() + 1
-    real = np.concatenate([[False], real_elements(model)])
+    real = np.concatenate([[False], real_parameters(model)])
     is_psi = np.arange(real.size) == 0
 
     def row_logliks(joint: Array) -> list[Array]:
@@ -77,7 +77,7 @@ def _r_star(
 
     def fit_joint(start: Array, held: Array) -> tuple[Array, tuple[Solution, list[Array]]]:
         def derivatives(joint: Array) -> tuple[Array, Array, Array]:
-            return holding(is_psi & held, 1.0, *with_hessian(loglik, joint))
+            return fix_parameters(is_psi & held, 1.0, *with_hessian(loglik, joint))
 
         limit = jnp.where(observed > 0, 100, 1)
         found = maximise(derivatives, start, real, events, limit, 1e-14)

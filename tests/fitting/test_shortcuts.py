@@ -14,13 +14,19 @@ from support import paper_test
 
 import oslrjax as oj
 from oslrjax._data.cohort import Cohort, Times
-from oslrjax._fitting.cohorts import Cohorts, Layout
-from oslrjax._fitting.condensed import ROUGH, as_rows, between_times, condense, for_hazard
-from oslrjax._fitting.lanes import Batch
-from oslrjax._fitting.problem import Problem
+from oslrjax._fitting.batch_kernels import Batch
+from oslrjax._fitting.batch_likelihood import BatchLikelihoods, Schedule
+from oslrjax._fitting.condensing import (
+    ACCEPTABLE_ERROR,
+    condense,
+    condense_to_cohort,
+    nodes_for_hazard,
+    simpson_nodes,
+)
+from oslrjax._fitting.likelihood import CohortLikelihood
 from oslrjax._models.curve import reference_of
 from oslrjax._models.sampler import event_times, make_sampler
-from oslrjax._optimize.newton import MAX_EVALUATIONS
+from oslrjax._optimize.objective import MAX_EVALUATIONS
 from oslrjax._runtime.arrays import to_numpy
 from oslrjax._runtime.context import in_float64
 
@@ -40,7 +46,7 @@ def cohorts(seed, centre=0.0):
 
 
 def hazard_nodes(time, event):
-    return to_numpy(in_float64(lambda: for_hazard(condense(Cohort(Times.of(time), event))))())
+    return to_numpy(in_float64(lambda: nodes_for_hazard(condense(Cohort(Times.of(time), event))))())
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -61,7 +67,7 @@ def test_the_nodes_between_a_cohorts_times_integrate_a_hazard(seed, centre, shap
     time, event = cohorts(seed, centre)
     time[:, 1], weight = time[:, 0], np.tile(np.linspace(0.5, 3, 50), (4, 1))
     event &= time > 0
-    nodes = to_numpy(in_float64(between_times)(Cohort(Times.of(time), event, weight), 88))
+    nodes = to_numpy(in_float64(simpson_nodes)(Cohort(Times.of(time), event, weight), 88))
     assert (nodes.patients >= 0).all()
     per_log_time = shape * np.exp(shape * (nodes.times.log - centre))
     exposure = (weight * (time / np.exp(centre)) ** shape).sum(axis=1)
@@ -74,7 +80,7 @@ def test_the_nodes_between_a_cohorts_times_integrate_a_hazard(seed, centre, shap
 def test_a_hazard_whose_integral_hardly_converges_is_not_trusted_to_the_nodes(shape):
     nodes = hazard_nodes(*cohorts(0))
     errors = np.abs(np.exp(shape * nodes.times.log) @ nodes.error_weights).sum(axis=1)
-    assert (errors > ROUGH).all()
+    assert (errors > ACCEPTABLE_ERROR).all()
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -82,7 +88,7 @@ def test_a_hazard_whose_integral_hardly_converges_is_not_trusted_to_the_nodes(sh
 def test_one_cohorts_nodes_have_the_likelihood_of_its_weighted_rows(seed, centre):
     time, event = (column[0] for column in cohorts(seed, centre))
     weight, curve = np.linspace(0.5, 3, 50), stats.lognorm(1, scale=np.exp(centre))
-    nodes = as_rows(Cohort(Times.of(time), event, weight))
+    nodes = condense_to_cohort(Cohort(Times.of(time), event, weight))
 
     def loglik(time, event, weight):
         return weight @ np.where(event, curve.logpdf(time), curve.logsf(time))
@@ -133,29 +139,29 @@ def test_two_parameters_with_two_maxima_end_where_a_single_fit_does():
 
 
 @pytest.mark.thorough
-def test_a_ridge_that_is_followed_to_its_wall_still_gives_a_test():
+def test_a_ridge_that_is_followed_to_its_bound_still_gives_a_test():
     # As the cured share falls to 0, this family tends to a Weibull, and nearly half of runs do so.
     family, study = F.nonmixture_cure(F.lognormal), scenario(n_control=100)
     z = oj.simulate(study, family, runs=12, keep_statistics=True).statistics()["corrected_wu"]
-    walled = 0
+    at_bound = 0
     for run, columns in enumerate(zip(*sum(drawn(study, 12), ()), strict=True)):
         fit = oj.fit(family, *columns[:2])
         assert paper_test(fit, *columns[2:]).statistic == pytest.approx(z[run], abs=1e-3)
         if fit.params["cure"] < 1e-250:
             limit = paper_test(oj.fit(F.weibull, *columns[:2]), *columns[2:]).statistic
             assert fit.params["cure"] > 0 and z[run] == pytest.approx(limit, abs=0.15)
-            walled += 1
-    assert walled
+            at_bound += 1
+    assert at_bound
 
 
 @pytest.mark.thorough
-def test_a_climb_on_derivatives_that_underflow_soon_gives_up():
+def test_newtons_method_on_derivatives_that_underflow_soon_gives_up():
     def perks(t, a, b: oj.Real, c):
         return a * jnp.exp(b * t) / (1 + c * jnp.exp(b * t))
 
     time = np.minimum(stats.expon(scale=7).rvs(200, random_state=0), 5)
-    model = oj.family(perks, given="hazard")._model.summed
-    problem = Problem(model, np.zeros(0), Cohort(Times.of(time), time < 5))
+    model = oj.family(perks, given="hazard").model.with_running_sum
+    problem = CohortLikelihood(model, np.zeros(0), Cohort(Times.of(time), time < 5))
     ends = [in_float64(problem.newton)(np.array([-6.2, b, -4.6])) for b in (66.0, 68.0, 70.0)]
     assert max(end.evaluations for end in ends) < MAX_EVALUATIONS / 2
 
@@ -216,7 +222,7 @@ def test_a_study_does_not_compile_again_what_a_fit_has_compiled(compilations):
     study = scenario(control=oj.fit(family, time, time > 0))
     with compilations() as compiled:
         oj.simulate(study, runs=10)
-    assert compiled.count("jit(climb_batch)") == 1 and "jit(derivatives)" not in compiled
+    assert compiled.count("jit(maximise_tasks)") == 1 and "jit(block_derivatives)" not in compiled
 
 
 def test_a_new_family_compiles_its_derivatives_but_no_newton_step(compilations):
@@ -224,7 +230,9 @@ def test_a_new_family_compiles_its_derivatives_but_no_newton_step(compilations):
     oj.fit(F.exponential, time, time > 0)
     with compilations() as compiled:
         fit = oj.fit(oj.family(lambda t, shape, scale: (t / scale) ** shape), time, time > 0)
-    assert [compiled.count(f"jit({name})") for name in ("derivatives", "_step")] == [1, 0]
+    assert [
+        compiled.count(f"jit({name})") for name in ("block_derivatives", "_host_iteration")
+    ] == [1, 0]
     assert fit.params["shape"] == pytest.approx(weibull_shape(time), rel=1e-10)
 
 
@@ -236,27 +244,29 @@ def weibull_shape(time):
 
 
 @pytest.mark.parametrize("busy", [1, 3, 11])
-def test_lanes_that_are_evaluated_in_groups_end_at_their_own_maxima(busy):
+def test_slots_that_are_evaluated_in_groups_end_at_their_own_maxima(busy):
     generator = np.random.default_rng(busy)
     time = generator.weibull(generator.uniform(0.5, 3, (11, 1)), (11, 40))
     wanted = generator.permutation(11)[:, None] < busy
-    batch = Batch(Cohort(Times.of(time), time > 0), None, np.zeros((11, 0)), np.full(11, 40.0))
-    cohorts = Cohorts.of(F.weibull._model, batch, Layout(8, 16, group=2))
-    ends = in_float64(cohorts.climb)(generator.normal(size=(11, 1, 2)), wanted)
+    batch = Batch(Cohort(Times.of(time), time > 0), np.zeros((11, 0)), np.full(11, 40.0))
+    cohorts = BatchLikelihoods.for_all(F.weibull.model, batch, Schedule(8, 16, group=2))
+    ends = in_float64(cohorts.maximise)(generator.normal(size=(11, 1, 2)), wanted)
     np.testing.assert_array_equal(ends.converged, wanted)
     expected = [weibull_shape(own) for own in time[wanted[:, 0]]]
     np.testing.assert_allclose(np.exp(ends.theta[wanted][:, 0]), expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("patients", [40, 300])
-def test_climbs_on_blocks_of_rows_end_at_their_own_maxima(patients):
+def test_runs_on_blocks_of_rows_end_at_their_own_maxima(patients):
     generator = np.random.default_rng(patients)
     time = generator.weibull(generator.uniform(0.5, 3, (11, 1)), (11, patients))
     rows, wanted = Cohort(Times.of(time), time > 0), np.arange(11)[:, None] != 4
     # These are the nodes of other cohorts, and must not be used.
     nodes = in_float64(condense)(Cohort(Times.of(time[::-1]), time > 0))
-    batch = Batch(rows, nodes, np.zeros((11, 0)), np.full(11, 1.0 * patients))
-    cohorts = Cohorts.of(F.weibull._model, batch, Layout(8, 16, group=8, on_rows=True))
-    ends = in_float64(cohorts.climb)(generator.normal(size=(11, 1, 2)), wanted)
+    batch = Batch(rows, np.zeros((11, 0)), np.full(11, 1.0 * patients), nodes)
+    cohorts = BatchLikelihoods.for_all(
+        F.weibull.model, batch, Schedule(8, 16, group=8, always_exact=True)
+    )
+    ends = in_float64(cohorts.maximise)(generator.normal(size=(11, 1, 2)), wanted)
     expected = [weibull_shape(own) for own in time[wanted[:, 0]]]
     np.testing.assert_allclose(np.exp(ends.theta[wanted][:, 0]), expected, rtol=1e-7)
