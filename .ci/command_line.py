@@ -1,4 +1,7 @@
-"""Print the command line's flags and JSON keys, one a line, for the oslrjax that is imported."""
+"""Print the command line's flags and JSON keys, one a line, for the oslrjax that is imported.
+
+promises.py runs this with the last release and with the checkout, so it must work with both.
+"""
 
 import contextlib
 import io
@@ -13,7 +16,6 @@ from typing import Any
 import typer.main
 
 from oslrjax._cli import main
-from oslrjax._cli.commands import app
 
 STUDY = Path(__file__).resolve().parents[1] / "tests" / "samples" / "study-v1.toml"
 KNOWN = "--family exponential --at rate=0.7 --hazard-ratio 0.6 --accrual 2 --follow-up 3"
@@ -30,8 +32,15 @@ COMMANDS = [
 ]
 
 
-def flags() -> Iterator[str]:
-    program: Any = typer.main.get_command(app)
+def find_app() -> typer.Typer:
+    """Find the program among the modules that a command has loaded. Its place is no promise."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("oslrjax._cli")]
+    values = (value for module in modules for value in vars(module).values())
+    return next(value for value in values if isinstance(value, typer.Typer))
+
+
+def list_flags() -> Iterator[str]:
+    program: Any = typer.main.get_command(find_app())
     for name, command in {"": program, **program.commands}.items():
         for position, option in enumerate(command.params):
             if option.param_type_name == "argument":
@@ -39,36 +48,37 @@ def flags() -> Iterator[str]:
                 continue
             for flag in (*option.opts, *option.secondary_opts):
                 yield f"{name} {flag} {'alone' if option.is_flag else 'with a value'}"
-                yield from [f"{name} {flag} repeated"] * option.multiple
-                yield from [f"{name} {flag} optional"] * (not option.required)
-                yield from [f"{name} {flag} default {option.default}"] * (
-                    option.default is not None
-                )
+                if option.multiple:
+                    yield f"{name} {flag} repeated"
+                if not option.required:
+                    yield f"{name} {flag} optional"
+                if option.default is not None:
+                    yield f"{name} {flag} default {option.default}"
         # Listed as an absence, so that a newly required flag removes a line.
         required = sorted(option.name for option in command.params if option.required)
         yield f"{name} requires {required}"
 
 
-def keys(value: Any, path: str) -> Iterator[str]:
+def list_keys(value: Any, path: str) -> Iterator[str]:
     if isinstance(value, dict):
         for key, inner in value.items():
-            yield from keys(inner, f"{path}.{key}")
+            yield from list_keys(inner, f"{path}.{key}")
     elif isinstance(value, list):
         for inner in value:
-            yield from keys(inner, f"{path}[]")
+            yield from list_keys(inner, f"{path}[]")
     yield path
     if value is not None:
         yield f"{path} is {'a number' if type(value) in (int, float) else type(value).__name__}"
 
 
-def json_keys(command: str) -> Iterator[str]:
+def list_json_keys(command: str) -> Iterator[str]:
     with contextlib.redirect_stdout(io.StringIO()) as output:
         try:
             main([*command.split(), "--json"])
         except SystemExit as stop:
             if stop.code:
                 sys.exit(f"oslrjax {command} failed")
-    return keys(json.loads(output.getvalue()), f"{command.replace(str(STUDY), 'STUDY')}: ")
+    return list_keys(json.loads(output.getvalue()), f"{command.replace(str(STUDY), 'STUDY')}: ")
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -77,4 +87,8 @@ with tempfile.TemporaryDirectory() as folder:
     Path("rows.csv").write_text(
         "time,event\n" + "".join(f"{k},{k % 4 > 0:d}\n" for k in range(1, 40))
     )
-    print(*sorted({*flags(), *(key for line in COMMANDS for key in json_keys(line))}), sep="\n")
+    promises = set()
+    for command in COMMANDS:
+        promises.update(list_json_keys(command))
+    promises.update(list_flags())
+    print(*sorted(promises), sep="\n")

@@ -1,10 +1,17 @@
-"""Fail if this checkout breaks a program written against the release named in .ci/release.
+"""Fail if this checkout breaks a program that follows the manual of the release in .ci/release.
+
+A promise is one line of text on the interface, such as "oslrjax.fit takes entry". This script lists
+them for the release and for the checkout, each in a process of its own, and compares the lists.
+They cover the public names with their arguments and defaults, the attributes that the release's
+manual shows, and the flags and JSON keys from command_line.py.
 
 A break is accepted if one entry of CHANGELOG.md, above that release's heading, names it in
 backticks: the function, class, attribute, flag or JSON key, and the argument if there is one.
 """
 
 import dataclasses
+import importlib
+import importlib.util
 import inspect
 import os
 import re
@@ -12,118 +19,160 @@ import runpy
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 HERE = Path(__file__).resolve().parent
+CHECKOUT = HERE.parent
 MODULES = ("", ".core", ".families", ".plot", ".special", ".weights")
+MANUAL = ("README.md", "docs/*.md", "notebooks/*.ipynb")
+
+# Whether an attribute of a class is to be listed.
+AttributeFilter = Callable[[type, str], bool]
 
 
-def interface() -> Iterator[str]:
-    """Each public name, attribute and argument of the imported oslrjax, as a line of text."""
-    import importlib.util
+def list_interface(is_listed: AttributeFilter) -> Iterator[str]:
+    """The promises of the oslrjax that this process imports."""
+    for suffix in MODULES:
+        if importlib.util.find_spec(f"oslrjax{suffix}"):
+            module = importlib.import_module(f"oslrjax{suffix}")
+            for name in module.__all__:
+                yield from describe(f"oslrjax{suffix}.{name}", getattr(module, name), is_listed)
 
-    for suffix in filter(lambda own: importlib.util.find_spec(f"oslrjax{own}"), MODULES):
-        module = importlib.import_module(f"oslrjax{suffix}")
-        for name in module.__all__:
-            yield from described(f"oslrjax{suffix}.{name}", getattr(module, name))
 
-
-def described(path: str, value: Any) -> Iterator[str]:
+def describe(path: str, value: object, is_listed: AttributeFilter) -> Iterator[str]:
     yield path
-    if inspect.isclass(value):
-        yield from (f"{path} is a {base.__name__}" for base in value.__mro__ if public(base))
-        fields = (
-            [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-        )
-        for name in {*dir(value), *fields, *vars(value).get("__annotations__", ())}:
-            if not name.startswith("_"):
-                yield from described(f"{path}.{name}", getattr(value, name, None))
-        yield from (
-            f"{path}[{k}] is {name}" for k, name in enumerate(getattr(value, "_fields", ()))
-        )
-        # A class that needs private arguments is made by our functions, never by a user.
-        if any(name.startswith("_") for name in fields) or not fields:
-            return
-    elif not inspect.isfunction(value):
-        return
-    arguments = inspect.signature(value).parameters.values()
-    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
-    yield f"{path} requires {' '.join(a.name for a in named if a.default is a.empty)}"
-    for position, argument in enumerate(arguments):
+    if inspect.isfunction(value):
+        yield from describe_arguments(path, value)
+    elif inspect.isclass(value):
+        yield from describe_class(path, value, is_listed)
+
+
+def describe_class(path: str, cls: type, is_listed: AttributeFilter) -> Iterator[str]:
+    public_names = importlib.import_module("oslrjax").__all__
+    for base in cls.__mro__:
+        if base.__module__ == "builtins" or base.__name__ in public_names:
+            yield f"{path} is a {base.__name__}"
+    is_dataclass = dataclasses.is_dataclass(cls)
+    fields = [field.name for field in dataclasses.fields(cls)] if is_dataclass else []
+    for name in {*dir(cls), *fields, *vars(cls).get("__annotations__", ())}:
+        if not name.startswith("_") and is_listed(cls, name):
+            yield from describe(f"{path}.{name}", getattr(cls, name, None), is_listed)
+    for position, name in enumerate(getattr(cls, "_fields", ())):
+        yield f"{path}[{position}] is {name}"
+    if fields and is_listed(cls, "__init__"):
+        yield from describe_arguments(path, cls)
+
+
+def describe_arguments(path: str, function: Callable[..., object]) -> Iterator[str]:
+    required = []
+    for position, argument in enumerate(inspect.signature(function).parameters.values()):
         if argument.kind <= argument.POSITIONAL_OR_KEYWORD:
             yield f"{path} takes {argument.name} at position {position}"
-        if argument.kind != argument.POSITIONAL_ONLY:
-            yield f"{path} takes {argument.name if argument.kind != argument.VAR_KEYWORD else '**'}"
+        if argument.kind == argument.VAR_KEYWORD:
+            yield f"{path} takes **"
+        elif argument.kind != argument.POSITIONAL_ONLY:
+            yield f"{path} takes {argument.name}"
         if argument.default is not argument.empty:
             yield f"{path} has the default {argument.name}={argument.default!r}"
+        elif argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+            required.append(argument.name)
+    yield f"{path} requires {' '.join(required)}"
 
 
-def public(base: type) -> bool:
-    import oslrjax
+def make_manual_filter(root: Path) -> AttributeFilter:
+    """Keep what the manual in `root` shows: on its pages, or in the docstrings on its site."""
+    pages = [path for pattern in MANUAL for path in root.glob(pattern)]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    in_backticks = " ".join(re.findall(r"`([^`\n]+)`", text))
+    shown = set(re.findall(r"\w+", in_backticks)) | set(re.findall(r"\.(\w+)", text))
 
-    return base.__module__ == "builtins" or base.__name__ in oslrjax.__all__
+    def is_shown(cls: type, name: str) -> bool:
+        if name == "__init__":
+            # Most classes are results, which only our functions make.
+            return f"oj.{cls.__name__}(" in text
+        in_class_docstring = any(
+            re.search(rf"\b{name}\b", base.__doc__ or "") for base in cls.__mro__
+        )
+        member = inspect.getattr_static(cls, name, None)
+        has_docstring = hasattr(member, "__get__") and bool(member.__doc__)
+        return name in shown or in_class_docstring or has_docstring
+
+    return is_shown
 
 
-def promises(root: Path) -> set[str]:
+def collect_promises(root: Path, *, only_shown: bool) -> set[str]:
+    """List the promises of the package in `root`, by running this script and command_line.py."""
     environment = os.environ | {"PYTHONPATH": str(root), "OSLRJAX_CACHE": "off"}
-    scripts = ([__file__, "--list"], [str(HERE / "command_line.py")])
-    return {
-        line
-        for script in scripts
-        for line in subprocess.check_output(
-            [sys.executable, *script], env=environment, text=True
-        ).splitlines()
-    }
+    listing = [__file__, "--list", str(root)] if only_shown else [__file__, "--list"]
+    promises = set()
+    for script in (listing, [str(HERE / "command_line.py")]):
+        output = subprocess.check_output([sys.executable, *script], env=environment, text=True)
+        promises.update(output.splitlines())
+    return promises
 
 
-def broken_of(released: set[str], present: set[str]) -> list[str]:
-    """A function may come to require less."""
-    needs = dict(line.split(" requires ") for line in present if " requires " in line)
+def find_broken(released: set[str], present: set[str]) -> list[str]:
+    """The promises that have gone. A function may come to require fewer arguments."""
+    requirements = dict(line.split(" requires ") for line in present if " requires " in line)
+    broken = []
+    for promise in sorted(released - present):
+        path, is_requirement, required = promise.partition(" requires ")
+        is_still_there = is_requirement and path in requirements
+        if not (is_still_there and set(requirements[path].split()) <= set(required.split())):
+            broken.append(promise)
+    return broken
 
-    def is_kept(line: str) -> bool:
-        path, _, needed = line.partition(" requires ")
-        return path in needs and set(needs[path].split()) <= set(needed.split())
 
-    return sorted(x for x in released - present if not (" requires " in x and is_kept(x)))
-
-
-def subject_of(promise: str) -> tuple[str, set[str]]:
+class Subject(NamedTuple):
     """What a promise is about, and the names by which the changelog must mention it."""
-    if promise.startswith("oslrjax."):
-        argument = r"(?:\[\d+\] is | takes | has the default )(\w+)"
-        path, argument = re.match(rf"([\w.]+)(?:{argument})?", promise).groups()
-        return path, {path.rpartition(".")[2], argument} - {None}
-    if key := re.match(r"(.*: \S*?(\w*)(?:\[\])*)(?: is .*)?$", promise):
-        return key[1], {key[2] or promise.split()[0]}
+
+    path: str
+    names: set[str]
+
+
+def find_subject(promise: str) -> Subject:
+    if in_python := re.match(
+        r"(oslrjax\.[\w.]+)(?:(?:\[\d+\] is | takes | has the default )(\w+))?", promise
+    ):
+        path, argument = in_python.groups()
+        name = path.rpartition(".")[2]
+        return Subject(path=path, names={name, argument} if argument else {name})
+    if json_key := re.match(r"(.*: \S*?(\w*)(?:\[\])*)(?: is .*)?$", promise):
+        # The whole output of a command has no key, and goes by the command's name.
+        return Subject(path=json_key[1], names={json_key[2] or promise.split()[0]})
     command, flag = promise.split(" ")[:2]
-    return (f"{command} {flag}", {flag}) if flag.startswith("-") else (command, {command})
+    if flag.startswith("-"):
+        return Subject(path=f"{command} {flag}", names={flag})
+    return Subject(path=command, names={command})
 
 
-def changelog_entries(released_version: str) -> list[set[str]]:
+def read_changelog_entries(released_version: str) -> list[set[str]]:
     """The names in backticks of each paragraph, list item and table row since the release."""
-    path = HERE.parent / "CHANGELOG.md"
+    path = CHECKOUT / "CHANGELOG.md"
     text = path.read_text(encoding="utf-8") if path.exists() else ""
-    heading = rf"^#+ \W*{re.escape(released_version)}\b"
-    entries = re.split(r"\n(?=\s*\n|\s*[-*] |\|)", re.split(heading, text, flags=re.M)[0])
-    code = (" ".join(re.findall(r"`([^`]+)`", entry)) for entry in entries)
-    return [set(re.findall(r"-[\w-]+|\w+", words)) for words in code]
+    since_release = re.split(rf"^#+ \W*{re.escape(released_version)}\b", text, flags=re.M)[0]
+    entries = []
+    for entry in re.split(r"\n(?=\s*\n|\s*[-*] |\|)", since_release):
+        in_backticks = " ".join(re.findall(r"`([^`]+)`", entry))
+        entries.append(set(re.findall(r"-[\w-]+|\w+", in_backticks)))
+    return entries
 
 
-def unexplained(broken: list[str], entries: list[set[str]]) -> list[str]:
+def find_unexplained(broken: list[str], entries: list[set[str]]) -> list[str]:
     """Where something has gone, its own entry also covers its attributes, arguments and keys."""
-    subjects = {promise: subject_of(promise) for promise in broken}
-    gone = [promise for promise, (subject, _) in subjects.items() if promise == subject]
+    gone = [promise for promise in broken if promise == find_subject(promise).path]
+    parts_of_gone = tuple(path + separator for path in gone for separator in ". [")
     return [
         promise
-        for promise, (_, names) in subjects.items()
-        if not any(promise.startswith((f"{x}.", f"{x} ", f"{x}[")) for x in gone)
-        and not any(names <= entry for entry in entries)
+        for promise in broken
+        if not promise.startswith(parts_of_gone)
+        and not any(find_subject(promise).names <= entry for entry in entries)
     ]
 
 
-def version(root: Path) -> str:
+def read_version(root: Path) -> str:
     return runpy.run_path(str(root / "oslrjax" / "_version.py"))["__version__"]
 
 
@@ -131,25 +180,33 @@ def is_later(version: str, other: str) -> bool:
     return [int(part) for part in version.split(".")] > [int(part) for part in other.split(".")]
 
 
-if sys.argv[1:] == ["--list"]:
-    print(*interface(), sep="\n")
-else:
+def check_promises() -> None:
     release = (HERE / "release").read_text().strip()
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", release, "oslrjax"], cwd=HERE.parent)
+        archive = subprocess.check_output(["git", "archive", release], cwd=CHECKOUT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        changed = subprocess.run(["git", "diff", "--quiet", release, "oslrjax"], cwd=HERE.parent)
-        released_version = version(Path(folder))
-        if changed.returncode and not is_later(version(HERE.parent), released_version):
+        difference = subprocess.run(["git", "diff", "--quiet", release, "oslrjax"], cwd=CHECKOUT)
+        released_version = read_version(Path(folder))
+        if difference.returncode and not is_later(read_version(CHECKOUT), released_version):
             sys.exit(f"The source has changed since {release}. Raise oslrjax/_version.py.")
-        released = promises(Path(folder))
-    broken = broken_of(released, promises(HERE.parent))
-    failures = unexplained(broken, changelog_entries(released_version))
-    for promise in failures:
-        names = " and ".join(f"`{name}`" for name in sorted(subject_of(promise)[1]))
+        released = collect_promises(Path(folder), only_shown=True)
+    broken = find_broken(released, collect_promises(CHECKOUT, only_shown=False))
+    unexplained = find_unexplained(broken, read_changelog_entries(released_version))
+    for promise in unexplained:
+        names = " and ".join(f"`{name}`" for name in sorted(find_subject(promise).names))
         print(f"{promise}\n    Keep this, or name {names} in one entry of CHANGELOG.md.")
     print(
         f"{len(broken)} of the {len(released)} promises of {release} are broken, "
-        f"and {len(failures)} lack an explanation"
+        f"and {len(unexplained)} lack an explanation"
     )
-    sys.exit(bool(failures))
+    sys.exit(1 if unexplained else 0)
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["--list"]:
+            print(*list_interface(lambda cls, name: True), sep="\n")
+        case ["--list", root]:
+            print(*list_interface(make_manual_filter(Path(root))), sep="\n")
+        case _:
+            check_promises()
