@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import json
+import operator
 import os
 import re
 import shutil
@@ -142,6 +143,17 @@ def test_links_lead_to_files():
 def test_the_reference_lists_every_public_name():
     words = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
     assert {name for module in MODULES for name in module.__all__} <= words
+
+
+def test_every_name_that_the_manual_shows_exists():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    missing = []
+    for path in sorted(set(re.findall(r"\boj\.((?:\w+\.)*\w+)", text))):
+        try:
+            operator.attrgetter(path)(oj)
+        except AttributeError:
+            missing.append(path)
+    assert missing == []
 
 
 def test_the_messages_that_the_faq_quotes_are_in_the_source():
