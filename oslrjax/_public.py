@@ -1,5 +1,6 @@
 """The public names, which `oslrjax` itself takes from here on first use."""
 
+from ._models import competing_risks
 from . import core, families, special, weights
 from ._data import Balance, balance, make_cohort
 from ._design import (
@@ -51,6 +52,7 @@ from ._workflow import analyze
 
 __all__ = [
     "Balance",
+    "competing_risks",
     "Between",
     "Capability",
     "Censoring",

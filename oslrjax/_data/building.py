@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._util import refuse_rows
+from .checks import event_flags
 from .._util import InputError, Note, match_rows
 from .balance import Balance, checked_weights, derivation
 from .checks import entry_times, right_censored
-from .cohort import Cohort, CohortMetadata, Times
+from .cohort import COMPETING, Cohort, CohortMetadata, Times
 from .units import read_time_metadata
 from .weights import effective_size, extreme_weights
 
@@ -17,6 +19,7 @@ def make_cohort(
     *,
     entry: ArrayLike | None = None,
     sampling_weights: ArrayLike | Balance | None = None,
+    competing: ArrayLike | None = None,
     counts: np.ndarray | None = None,
     unit: str | None = None,
     role: str = "",
@@ -36,6 +39,9 @@ def make_cohort(
     with match_rows(time):
         times, is_event = right_censored(time, event, role)
         entries = entry_times(entry, times, is_event)
+        columns = {}
+        if competing is not None:
+            columns[COMPETING] = _check_competing(competing, times, is_event, entries)
         cohort_name = "trial" if role == "trial" else "controls"
         sampling = checked_weights(sampling_weights, times, cohort_name)
     sentence, estimation = derivation(sampling_weights)
@@ -57,8 +63,22 @@ def make_cohort(
         weight=weight,
         entry_times=None if entries is None else Times.of(entries),
         sampling=sampling,
+        columns=columns,
         metadata=CohortMetadata(time=time_metadata, derivation=sentence, estimation=estimation),
     )
+
+
+def _check_competing(
+    competing: ArrayLike, time: np.ndarray, event: np.ndarray, entry: np.ndarray | None
+) -> np.ndarray:
+    is_competing = event_flags(COMPETING, competing, time)
+    refuse_rows(
+        is_competing & event,
+        "event and competing are both 1",
+        "Mark only the one that came first, at its own time.",
+    )
+    entry_times(entry, time, is_competing)
+    return is_competing
 
 
 def weight_warnings(cohort: Cohort, name: str) -> list[Note]:

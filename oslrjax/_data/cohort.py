@@ -21,6 +21,9 @@ from .weights import Estimation
 if TYPE_CHECKING:
     from .._formula import Design, Doubt
 
+# The further columns that the package itself gives a meaning.
+COMPETING, STRATUM = "competing", "stratum"
+
 
 class Times(NamedTuple):
     """Times with their logarithms, which are taken once, outside any loop over parameters."""
@@ -58,6 +61,8 @@ class CohortMetadata:
     time: TimeMetadata = field(default_factory=TimeMetadata)
     # The formulas that gave `covariates`, by what they act on.
     formulas: Mapping[str, "Design"] = field(default_factory=dict)
+    # The name of any column of strata, and its factor.
+    strata: tuple[str, "Design"] | None = None
     # For each of the further `columns` that holds codes 0, 1, ..., the labels that they stand for.
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # If `oj.balance` made the sampling weights: a sentence on that, and how they were estimated.
@@ -123,6 +128,11 @@ class Cohort:
     def upper(self) -> Array | None:
         """For an event that is only known to lie in (time, upper]; 0 in other rows."""
         return None if self.upper_times is None else self.upper_times.actual
+
+    @property
+    def competing(self) -> Array | None:
+        """True where follow-up ended with an event that competes with `event`, if any can."""
+        return self.columns.get(COMPETING)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._runtime import Scalar, namespace
-from .cohort import Cohort, Times
+from .._runtime import Array, Scalar, namespace
+from .cohort import COMPETING, Cohort, Times
 
 
 def cut_at(rows: Cohort, t_max: Scalar | None) -> Cohort:
@@ -16,9 +16,8 @@ def cut_at(rows: Cohort, t_max: Scalar | None) -> Cohort:
         log = xp.minimum(times.log, xp.log(t_max))
         return Times(xp.minimum(times.value, t_max), log, times.positive)
 
-    return rows.replace(
+    return _keep_events(rows, rows.time <= t_max).replace(
         times=cut(rows.times),
-        event=rows.event & (rows.time <= t_max),
         entry_times=None if rows.entry_times is None else cut(rows.entry_times),
     )
 
@@ -29,8 +28,7 @@ def from_time(rows: Cohort, start: Scalar | None) -> Cohort:
     if start is None or (namespace(start) is np and not start):
         return rows
     entry = xp.maximum(start, 0.0 if rows.entry is None else rows.entry)
-    event = rows.event & ((time > start) | (start == 0))
-    return rows.replace(event=event, entry_times=Times.of(xp.minimum(entry, time)))
+    return _keep_events(rows, (time > start) | (start == 0)).replace(entry_times=Times.of(xp.minimum(entry, time)))
 
 
 def times_at_risk(rows: Cohort) -> np.ndarray:
@@ -42,3 +40,11 @@ def converted(rows: Cohort, factor: float) -> Cohort:
     """A right-censored cohort with its times multiplied by `factor`."""
     entry = None if rows.entry is None else Times.of(factor * rows.entry)
     return rows.replace(times=Times.of(factor * rows.time), entry_times=entry)
+
+
+def _keep_events(cohort: Cohort, is_kept: Array) -> Cohort:
+    """The cohort with the other rows' events, of either cause, turned into censoring."""
+    cohort = cohort.replace(event=cohort.event & is_kept)
+    if cohort.competing is None:
+        return cohort
+    return cohort.replace(columns={**cohort.columns, COMPETING: cohort.competing & is_kept})

@@ -38,6 +38,7 @@ from .._util import (
     refuse_rows,
     require_confirmation,
 )
+from .strata import with_strata
 from .studies import with_study_column
 
 T = TypeVar("T")
@@ -92,13 +93,15 @@ def prepare_controls(
     data: Any = None,
     sampling_weights: ArrayLike | Balance | None = None,
     study: ArrayLike | None = None,
+    competing: ArrayLike | None = None,
+    strata: str | None = None,
     unit: str | None = None,
     confirm: Confirm = None,
 ) -> Cohort:
     """The controls as any family's fit takes them, from the arguments of `oj.fit`."""
     confirm = confirmed_kinds(confirm)
     time_metadata = read_time_metadata(time, unit)
-    controls = _read_follow_up(time, event, entry, upper, weights, sampling_weights)
+    controls = _read_follow_up(time, event, entry, upper, weights, sampling_weights, competing)
     background = optional_column("background_hazard", background_hazard, controls.time)
     if background is not None and controls.upper is not None:
         raise InputError(
@@ -106,13 +109,22 @@ def prepare_controls(
             "event. Leave out either it or upper.",
             option="background_hazard",
         )
-    formulas = _learn_formulas(covariates, data)
+    if competing is not None and not (controls.upper is None and background is None):
+        raise InputError(
+            f"{option('competing')} needs exact event times and no background hazard.",
+            option="competing",
+        )
+    only_strata = strata is not None and not covariates
+    formulas = {} if only_strata else _learn_formulas(covariates, data)
     columns, count = design_matrix(formulas, data), len(controls.event)
     if columns is not None and len(columns) != count:
         raise InputError(
             f"data has {len(columns)} rows for {count} times. They must match.", option="data"
         )
     controls = controls.replace(background=background, covariates=columns)
+    controls = controls.with_metadata(formulas=formulas)
+    if strata is not None:
+        controls = with_strata(controls, strata, data)
     if study is not None:
         controls = with_study_column(controls, study)
     controls = _drop_weightless(controls)
@@ -128,7 +140,7 @@ def prepare_controls(
         from .._formula import confirm_covariates
 
         notes += confirm_covariates(formulas, data, confirm)
-    return controls.with_metadata(time=time_metadata, formulas=formulas, notes=tuple(notes))
+    return controls.with_metadata(time=time_metadata, notes=tuple(notes))
 
 
 def _read_follow_up(
@@ -138,6 +150,7 @@ def _read_follow_up(
     upper: ArrayLike | None,
     weights: ArrayLike | None,
     sampling_weights: ArrayLike | Balance | None,
+    competing: ArrayLike | None,
 ) -> Cohort:
     """Times, events and weights, with any censoring to the left or within intervals."""
     times = follow_up_times("time", time)
@@ -154,7 +167,7 @@ def _read_follow_up(
         times = np.where((times == 0) & (entry < limits) & (entry > 0), entry, times)
     counts = optional_column("weights", weights, times)
     cohort = make_cohort(
-        times, is_event, entry=entry, sampling_weights=sampling_weights, counts=counts
+        times, is_event, entry=entry, sampling_weights=sampling_weights, competing=competing, counts=counts
     )
     return cohort if limits is None else cohort.replace(upper_times=Times.of(limits))
 

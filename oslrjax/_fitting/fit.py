@@ -31,21 +31,24 @@ from .._models import (
 from .._protocol import EstimatedWeights, Scope, Weighting
 from .._runtime import in_float64
 from .._util import Confirm, InputError, Note, caveat, match_rows, require_confirmation, warn
+from .audit import kernels_are_right
 from .basis import choose_basis, find_centred_targets, report_in_original_columns
+from .causes import join_fits, swap_causes
+from .strata import as_stratified, stratify
 from .data import check_targets, event_times, prepare_controls, row_weights, timed_events
-from .diagnostics import describe_failure, describe_maximum, describe_origin
 from .fitted import FittedReference
-from .likelihood import CohortLikelihood, kernels_are_right
+from .notes import describe_failure, describe_maximum, describe_origin
+from .policy import Reason
+from .problem import Problem
 from .result import Fit, check_covariance, element_names
-from .search import Reason
-from .single import maximise_likelihood
+from .search import search
 from .studies import STUDY, estimate_variation
 
 Starts = Mapping[str, ArrayLike]
 
 
 def fit(
-    family: Family,
+    family: Family | tuple[Family, Family],
     time: ArrayLike,
     event: ArrayLike | None = None,
     *,
@@ -58,29 +61,40 @@ def fit(
     start: Mapping[str, ArrayLike] | None = None,
     sampling_weights: ArrayLike | Balance | None = None,
     study: ArrayLike | None = None,
+    competing: ArrayLike | None = None,
+    strata: str | None = None,
     unit: str | None = None,
     confirm: Confirm = None,
 ) -> Fit:
     """Fit a family by maximum likelihood.
 
     Args:
+        family: With `competing`, it may be a pair: a family for each cause.
         time: Time to the event or to censoring.
         event: 1 or True for an observed event, 0 or False for censoring.
         entry: Time of delayed entry; a patient is at risk in (entry, time].
         upper: For interval censoring, the event lies in (time, upper]. Use time = 0 for left
             censoring, upper = time for an exact event, and upper = inf for right censoring.
-            `event` may then be left out.
-        weights: Case weights: a row with weight 3 counts as three patients.
+            `event` may then be left out. With `entry`, left censoring means an event in (entry,
+            upper]. A limit above four times the longest time, such as 9999, places no knots.
+        weights: Case weights: a row with weight 3 counts as three patients, also in placing knots.
         background_hazard: Each patient's known population hazard at `time`. The family then
             describes the excess hazard.
         covariates: Formulas, keyed by what they act on: a parameter's name, "ph" for
-            proportional hazards or "aft" for accelerated time, as in {"ph": "age + sex"}.
+            proportional hazards or "aft" for accelerated time, as in {"ph": "age + sex"}. Calendar
+            years and dates can be used as they are: the fit centres them, and reports its estimates
+            for your own columns. A date counts days since 1970.
         data: The columns that the formulas name.
         start: Starting values for any parameters. They are never required.
         sampling_weights: Weights that make the controls like another population, or the result
             of `oj.balance`. Their scale does not matter, and the covariance is the robust one.
         study: Each patient's study or centre. The variation between them is estimated, and tests
             and designs then allow for it.
+        competing: 1 or True where follow-up ended with an event that competes with `event`, such
+            as death before relapse. Each cause then gets a curve, and the fit gives the
+            `cumulative_incidence`. With `study`, the variation is that of the first cause.
+        strata: A column of `data`. Each of its values gets its own baseline curve, and the
+            covariates' effects are shared.
         unit: The unit of time, such as "months". The times of `oj.read_cohort` bring their own.
         confirm: Input that looks like a mistake is refused, and the refusal names its kind. Give
             that name, or a list of them, if the input is as you intend.
@@ -91,7 +105,14 @@ def fit(
     >>> print(fit.params["rate"].round(6))
     0.1
     """
-    check_family(family)
+    families = list(family) if isinstance(family, tuple | list) else [family]
+    if len(families) not in ((1,) if competing is None else (1, 2)):
+        raise InputError(
+            "Give one family, or with competing= one for each cause. To compare several, use "
+            "oj.select.",
+            option="family",
+        )
+    families = [check_family(each) for each in families]
     with match_rows(time):
         controls = prepare_controls(
             time,
@@ -104,10 +125,15 @@ def fit(
             data=data,
             sampling_weights=sampling_weights,
             study=study,
+            competing=competing,
+            strata=strata,
             unit=unit,
             confirm=confirm,
         )
-    result = confirm_covariance(fit_controls(family, controls, start), confirm)
+    result = confirm_covariance(fit_controls(families[0], controls, start), confirm)
+    if competing is not None:
+        other = fit_controls(families[-1], swap_causes(controls))
+        result = join_fits(result, confirm_covariance(other, confirm))
     issue_warnings(result)
     return result
 
@@ -176,8 +202,9 @@ def fit_controls(
         guard: Check the compiled likelihood. A cohort like one that was checked can do without.
         explain: Write the notes of a fit that converged. A simulation reads none.
     """
+    check_targets(family, controls.metadata.formulas)
+    controls = stratify(controls, family)
     formulas, columns = controls.metadata.formulas, controls.covariates
-    check_targets(family, formulas)
     if columns is None:
         return fit_in_basis(family, controls, None, start, guard=guard, explain=explain)
     # Centring leaves the model as it is only if the family absorbs the constant. Most do, so all
@@ -220,10 +247,8 @@ def fit_in_basis(
             f"Every parameter of {family.name} is fixed, so there is nothing to fit. "
             "For a known curve, use family.at(...)."
         )
-    likelihood = CohortLikelihood(model, pack(model.fixed_parameters, family.fixed_values), cohort)
-    optimum = maximise_likelihood(
-        likelihood, pack_starts(family, starts | family.check_values(start or {}))
-    )
+    likelihood = Problem(model, pack(model.fixed_parameters, family.fixed_values), cohort)
+    optimum = search(likelihood, pack_starts(family, starts | family.check_values(start or {})))
     solution, diagnosis = optimum.best.solution, optimum.best.diagnosis
 
     if guard and not kernels_are_right(likelihood, solution, model):
@@ -265,7 +290,7 @@ def fit_in_basis(
         requested=requested,
         formulas=formulas,
         basis=basis,
-        controls=cohort,
+        controls=cohort.replace(columns=controls.columns),
         scope=Scope.of(cohort, event_times(cohort)),
         n_controls=float(row_weights(cohort).sum()),
         n_events=float(likelihood.events),
@@ -273,6 +298,7 @@ def fit_in_basis(
         has_background=cohort.background is not None,
         notes=tuple(notes),
     )
+    reference = as_stratified(reference, controls)
     information = solution.information if diagnosis else unknown
     if not failure and controls.sampling is not None:
         reference = _allow_for_sampling_weights(reference, cohort)
@@ -313,4 +339,4 @@ def _allow_for_studies(fit: FittedReference, controls: Cohort) -> FittedReferenc
     fit, notes = estimate_variation(fit, controls)
     # These notes are about the rows, so a test that uses no family shows them too.
     with_notes = controls.with_metadata(notes=(*controls.metadata.notes, *notes))
-    return fit.replace(controls=with_notes.replace(columns={}), notes=(*fit.notes, *notes))
+    return fit.replace(controls=with_notes, notes=(*fit.notes, *notes))

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from .._data import Cohort
+from .causes import join_fits, swap_causes
 from .._models import Family, check_family
 from .._runtime import T, thread_map
 from .._util import (
@@ -104,7 +106,8 @@ def select(
     """Fit each family and rank them by "aic" or "bic".
 
     `oj.families.standard` is a sensible list. `confirm` and the `options` that describe the data
-    are as for `fit`. A family that is refused or does not converge is listed in `failed`.
+    are as for `fit`. A family that is refused or does not converge is listed in `failed`. With
+    `competing`, the ranking is for the first cause, and the other gets its own best family.
 
     >>> candidates = [oj.families.exponential, oj.families.weibull]
     >>> oj.select(candidates, [8, 9, 10, 11, 12, 12], [1, 1, 1, 1, 1, 0]).best.family.name
@@ -115,8 +118,20 @@ def select(
     with match_rows(time):
         controls = prepare_controls(time, event, confirm=confirm, **options)
 
+    fits, failed = _rank(candidates, controls, criterion, confirm)
+    if controls.competing is not None:
+        competing = _rank(candidates, swap_causes(controls), criterion, confirm)[0][0]
+        fits = [join_fits(fit, competing) for fit in fits]
+    issue_warnings(fits[0])
+    return Selection(tuple(fits), MappingProxyType(failed), criterion, candidates)
+
+
+def _rank(
+    candidates: tuple[Family, ...], controls: Cohort, criterion: str, confirm: Confirm
+) -> tuple[list[Fit], dict[str, str]]:
+    """The fits that converged from best to worst, and by name why each other family failed."""
+
     def attempt(family: Family) -> Fit | str:
-        """The fit, or why there is none."""
         try:
             result = confirm_covariance(fit_controls(family, controls), confirm)
         except InputError as error:
@@ -133,6 +148,4 @@ def select(
             failed[f"{name} ({len(failed) + 1})" if name in failed else name] = result
     if not fits:
         raise ConvergenceError("No candidate could be fitted. " + " ".join(failed.values()))
-    fits.sort(key=lambda fit: getattr(fit, criterion))
-    issue_warnings(fits[0])
-    return Selection(tuple(fits), MappingProxyType(failed), criterion, candidates)
+    return sorted(fits, key=lambda fit: getattr(fit, criterion)), failed

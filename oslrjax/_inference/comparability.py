@@ -6,7 +6,7 @@ from .._data import Cohort, TimeMetadata, cut_at, times_at_risk, weighted
 from .._protocol import Capability, Reference
 from .._util import InputError, Note, caveat, option, require_confirmation, shown_count
 from .method import Spec
-from .outcome import Outcome
+from .outcome import Outcome, find_last_times
 from .requirements import Diagnostics
 
 # Weeks and months, the closest two units, differ by a factor of 4.35.
@@ -128,9 +128,9 @@ def describe_period(asked: Spec, outcome: Outcome, trial: Cohort) -> Note | None
     if end is not None:
         how_many = "too few of them were" if end < scope.last else "none was"
         limits.append(f"up to time {end:.4g}, after which {how_many} at risk")
-    last_times = reference.last_times(offered)
+    last_times = find_last_times(spec, reference, offered)
     if last_times is not None and (cut_at(offered, spec.t_max).time > last_times).any():
-        limits.append("only as far as each patient's own curve goes")
+        limits.append("only as far as the controls of each patient's stratum were followed")
     if not limits:
         return None
     total = weighted(1.0 * offered.event, offered).sum()

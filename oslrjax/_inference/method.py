@@ -46,6 +46,7 @@ class Method:
         checks_model: Whether it is refused if the controls contradict the model.
         frees_family: Whether its resamples come from the data's own curve, and so show the bias of
             a wrong family.
+        hazard: The hazard whose ratio it estimates, if another event competes.
     """
 
     name: ClassVar[str]
@@ -58,6 +59,7 @@ class Method:
     needs_t_max: ClassVar[bool] = False
     frees_family: ClassVar[bool] = False
     effect: ClassVar[Effect] = HAZARD_RATIO
+    hazard: ClassVar[str] = "cause-specific hazard"
 
     @property
     def uses_curve(self) -> bool:
@@ -125,6 +127,10 @@ class Method:
     def as_option(self) -> "str | Method":
         """What `method=` takes for it."""
         return self.name
+
+    def with_papers_statistic(self) -> "Method":
+        """What the method becomes if `w`, `correct` or `variance` is given."""
+        return self
 
     def without_refitting(self) -> "Method":
         """What stands in for a method that refits, where it cannot."""

@@ -26,7 +26,7 @@ DEFAULT_METHOD, PAPER_METHOD = "default", "asymptotic"
 
 # What a simulated trial can be compared with, and the capabilities of each. "saved" is the run's
 # fit without its controls' rows, and "controls" is the two-sample test.
-_OF_A_FAMILY = Capability.CURVE | Capability.DIFFERENTIATE
+_OF_A_FAMILY = Capability.CURVE | Capability.DIFFERENTIATE | Capability.COMPETING
 _CAPABILITIES = {
     "fit": ~NO_CAPABILITY,
     "saved": _OF_A_FAMILY | Capability.SANDWICH,
@@ -66,10 +66,12 @@ def build_spec(
     confirm: Confirm = None,
 ) -> Spec:
     """Check the options, and refuse any that the method would have to ignore."""
+    has_paper_option = any(setting is not None for setting in (w, correct, variance))
     if method is None:
-        has_paper_option = any(option is not None for option in (w, correct, variance))
         method = PAPER_METHOD if has_paper_option else DEFAULT_METHOD
     asked = _find_method(method)
+    if has_paper_option:
+        asked = asked.with_papers_statistic()
     w = check_number("w", 0.5 if w is None else w, 0, 1, inclusive=True)
     variance = "model" if variance is None else variance
     check_choice("variance", variance, ("model", "sandwich"))

@@ -52,6 +52,7 @@ def oslr_test(
     null_ratio: float = 1.0,
     between_study_sd: float | None = None,
     sampling_weights: ArrayLike | Balance | None = None,
+    competing: ArrayLike | None = None,
     unit: str | None = None,
     confirm: Confirm = None,
 ) -> OslrResult:
@@ -73,7 +74,8 @@ def oslr_test(
         t_max: Compare up to this time, even if it is beyond the controls' follow-up.
         method: "default", "cox" (the fit's rows and covariates, and no family), "asymptotic" (the
             paper's), "calibrated", "signed_root", "rmst", "bootstrap", "parametric_bootstrap", or
-            your own from `oj.method`.
+            your own from `oj.method`. With `competing` these compare the cause-specific hazard,
+            "gray" the cumulative incidence, and "incidence" its value at `t_max`.
         variance: "sandwich" makes V2 robust to a wrong family.
         weight: One of `oj.weights` or a function `weight(t, survival)`; a list gives a max-combo.
         resamples: For a bootstrap; 9,999 by default. `seed` seeds it.
@@ -87,6 +89,7 @@ def oslr_test(
         between_study_sd: The SD of the trial's log hazard about the reference that comes from its
             being another study. By default it is estimated if the fit had `study=`, and else 0.
         sampling_weights: The trial patients' weights, or the result of `oj.balance`.
+        competing: 1 or True where a patient's follow-up ended with a competing event.
         unit: The trial's unit of time, such as "days". If the reference has another, the times are
             converted to that. The times of `oj.read_cohort` bring their own.
         confirm: The name that a refusal gave, or several, if the input is as you intend.
@@ -121,6 +124,7 @@ def oslr_test(
         sampling_weights=sampling_weights,
         unit=unit,
         background=background_cumulative_hazard,
+        competing=competing,
     )
     return compare_trial(spec, reference, trial)
 
@@ -146,11 +150,12 @@ def read_trial(
     sampling_weights: ArrayLike | Balance | None = None,
     unit: str | None = None,
     background: ArrayLike | None = None,
+    competing: ArrayLike | None = None,
 ) -> Cohort:
     """A checked trial, with the columns that its reference reads from `data`."""
     with match_rows(time):
         trial = make_cohort(
-            time, event, entry=entry, sampling_weights=sampling_weights, unit=unit, role="trial"
+            time, event, entry=entry, sampling_weights=sampling_weights, competing=competing, unit=unit, role="trial"
         )
         totals = optional_column("background_cumulative_hazard", background, trial.time)
         return as_reference(reference).with_data(trial.replace(background=totals), data)

@@ -13,6 +13,7 @@ from .._models import ParametricReference
 from .._protocol import (
     NO_EFFECT,
     AssumedVariation,
+    Capability,
     Contrast,
     Reference,
     StudyEffect,
@@ -117,11 +118,17 @@ def analyse(
     elif not spec.correct:
         reference = reference.with_components(AssumedVariation(variance=None))
 
-    trial = cut_at(cut_at(trial, reference.last_times(trial)), spec.t_max)
+    trial = cut_at(cut_at(trial, find_last_times(spec, reference, trial)), spec.t_max)
     comparison = Comparison(reference, trial=from_time(trial, spec.t_min), control=control)
     contrast = spec.method.contrast(spec, comparison)
     counts = Counts.of(contrast, reference.uncertainty(contrast))
     return Outcome(spec=spec, comparison=comparison, contrast=contrast, counts=counts)
+
+
+def find_last_times(spec: Spec, reference: Reference, trial: Cohort) -> Array | None:
+    """Where this test cuts each patient, if their curves end at different times."""
+    extrapolates = reference.can(Capability.EXTRAPOLATE) and not spec.has_period
+    return None if extrapolates else reference.last_times(trial)
 
 
 def choose_period(spec: Spec, reference: Reference, trial: Cohort, control: Cohort | None) -> Spec:

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+from .._fitting import StratifiedReference
+from .._models import CompetingCause
+from .._protocol import Capability
 from .._fitting import Selection
 from .._protocol import UNPUBLISHED, AssumedVariation, EstimatedWeights, Uncertainty
 from .._references import PublishedFigure
@@ -49,6 +52,7 @@ def write_record(
     topics = {
         "reference": _describe_reference(outcome, selection),
         "test": spec.method.sentences(spec) + _describe_time_weights(spec),
+        "competing": _describe_competing(outcome) + components.pop(CompetingCause.key, []),
         "correction": _describe_correction(outcome) if estimated else [],
         "sampling_weights": _describe_sampling(outcome, components.pop(EstimatedWeights.key, [])),
         **components,
@@ -69,6 +73,8 @@ def write_record(
         sentences = [sentence for topic in components.values() for sentence in topic]
         notes.insert(0, Note("studies", " ".join(sentences)))
     title = spec.title
+    if _is_cause_specific(outcome):
+        title = f"cause-specific {title}"
     if estimated and _has_papers_correction(spec):
         title = f"corrected {title}" if spec.correct else f"uncorrected {title}"
     return Record(
@@ -84,7 +90,22 @@ def write_record(
 
 def _has_papers_correction(spec: Spec) -> bool:
     """Whether V2 is a term that the test adds or leaves out, as it is not in Cox's test."""
-    return "correct" in spec.method.options or spec.method.checks_model
+    method = spec.method
+    return "correct" in method.options or method.checks_model or Capability.COMPETING in method.requires
+
+
+def _is_cause_specific(outcome: Outcome) -> bool:
+    has_competing = outcome.comparison.trial.competing is not None
+    return has_competing and Capability.COMPETING not in outcome.spec.method.requires
+
+
+def _describe_competing(outcome: Outcome) -> list[str]:
+    if not _is_cause_specific(outcome):
+        return []
+    return [
+        "A competing event ended a patient's time at risk, so the test and its ratio are of the "
+        "cause-specific hazard, and not of the cumulative incidence."
+    ]
 
 
 def _note_failures(failed: int, resamples: int) -> Note:
@@ -129,8 +150,10 @@ def _describe_components(outcome: Outcome) -> dict[str, list[str]]:
 def _describe_reference(outcome: Outcome, selection: Selection | None) -> list[str]:
     spec, reference = outcome.spec, outcome.comparison.reference
     if spec.method.uses_controls:
-        formulas = dict.fromkeys(formula.formula for formula in reference.formulas.values())
+        formulas = dict.fromkeys(formula.formula for formula in reference.adjustments.values())
         adjusted = f", adjusted for {' and '.join(formulas)}" if formulas else ""
+        if isinstance(reference, StratifiedReference):
+            adjusted += f", within the strata of {reference.strata}"
         return [f"The reference was the controls' own follow-up{adjusted}."]
     if spec.method.uses_milestone:
         assert isinstance(reference, PublishedFigure)

@@ -69,6 +69,7 @@ def match_test(
         diagnostics.add(Note("from_counts", text))
     _check_background(spec, reference, trial)
     check_capabilities(spec, reference)
+    _check_competing(spec, reference, trial)
     if spec.method.refits and (reference.weighting or trial.sampling is not None):
         raise InputError(
             f"{option('method', spec.method.name)} treats every patient alike, so it takes no "
@@ -165,14 +166,34 @@ def _check_background(spec: Spec, reference: Reference, trial: Cohort) -> None:
     )
 
 
+def _check_competing(spec: Spec, reference: Reference, trial: Cohort) -> None:
+    if trial.competing is None:
+        if reference.can(Capability.COMPETING):
+            raise InputError(
+                f"The reference has a competing event. Mark the trial's with {option('competing')} "
+                "too, even if it had none.",
+                option="competing",
+            )
+        return
+    method = spec.method
+    compares_survival = method.uses_milestone or method.needs_t_max
+    if compares_survival and Capability.COMPETING not in method.requires:
+        raise InputError(
+            f"{option('method', method.name)} compares Kaplan-Meier curves, which are no shares of "
+            f"patients if an event competes. Use {option('method', 'incidence')} against a fit "
+            f"with {option('competing')}, or count both events as one.",
+            option="method",
+        )
+
+
 def _find_obstacle_to_refitting(reference: Reference, trial: Cohort) -> str | None:
     """Why both cohorts cannot be fitted together about a regular maximum."""
     if reference.controls is None:
         return "the reference has no control rows"
     if reference.has_background:
         return "there is a background hazard"
-    if not isinstance(reference, FittedReference):
-        return "the reference has no family to fit again"
+    if not (isinstance(reference, FittedReference) and reference.can(Capability.REFIT)):
+        return "the reference cannot be fitted again"
     if reference.weighting or trial.sampling is not None:
         return "there are sampling weights"
     if not reference.is_regular:

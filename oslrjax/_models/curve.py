@@ -29,6 +29,7 @@ from .._util import (
     warn,
 )
 from . import functions
+from .competing import CompetingCause, find_competing_cause, incidence_by_patient
 from .covariates import coefficient_names, list_effects
 from .estimand import Estimand, estimated
 from .functions import check_argument
@@ -47,6 +48,9 @@ if TYPE_CHECKING:
 
 C = TypeVar("C", bound="Curve")
 _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricted_mean")
+_INCIDENCE = "cumulative_incidence"
+# Of a curve with a competing event, these would describe a world without that event.
+_WITHOUT_COMPETING = ("survival", "density", "quantile", "restricted_mean")
 MAX_SAMPLE = 10**8
 
 
@@ -79,10 +83,24 @@ class Curve(Displayed):
     With covariates, `data` gives them: one row for all values of `t`, or one row for each.
     `survived` is likewise a time to which the patient is known to have survived. Times, quantiles
     and means then still count from the origin.
+
+    With a competing event, the parameters and the hazard are those of the first cause, and
+    `cumulative_incidence` takes the place of survival.
     """
 
     family: "Family"
     _reference: CurveReference
+    _competing: "Curve | None" = None
+
+    @property
+    def causes(self) -> tuple["Curve", ...]:
+        """An ordinary curve for the event, and one for any event that competes with it."""
+        if self._competing is None:
+            return (self,)
+        components = self._reference.variance_components
+        others = tuple(each for each in components if not isinstance(each, CompetingCause))
+        reference = self._reference.replace(variance_components=others)
+        return dataclasses.replace(self, _reference=reference, _competing=None), self._competing
 
     @property
     def unit(self) -> str | None:
@@ -110,8 +128,15 @@ class Curve(Displayed):
 
     def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The chance of no event by `t`."""
+        self._refuse_if_competing("survival")
         cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
         return survival_from_cumulative(cumulative, as_times("t", t))
+
+    def cumulative_incidence(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+        """The chance of the event by `t`, and before any competing one."""
+        if self._competing is None:
+            return -np.expm1(-self.cumulative_hazard(t, data=data, survived=survived))
+        return self._evaluate_incidence(t, data, survived)[0]
 
     def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The density of the event's time, which is the hazard times survival."""
@@ -143,13 +168,17 @@ class Curve(Displayed):
     ) -> "pd.DataFrame":
         """A table of estimates with standard errors and delta-method intervals.
 
-        `quantity` is "survival", "cumulative_hazard", "hazard", "quantile" or "restricted_mean".
-        Intervals are symmetric in log(−log S) for survival, in the logit of the share of `t` for
-        the restricted mean, and in the log otherwise. They are NaN where the data cannot tell.
+        `quantity` is "survival", "cumulative_incidence", "cumulative_hazard", "hazard", "quantile"
+        or "restricted_mean". Intervals are symmetric in log(−log S) for survival and for one minus
+        the incidence, in the logit of the share of `t` for the restricted mean, and in the log
+        otherwise. They are NaN where the data cannot tell.
         """
         import pandas as pd
 
-        check_choice("quantity", quantity, _QUANTITIES)
+        check_choice("quantity", quantity, (*_QUANTITIES, _INCIDENCE))
+        if quantity == _INCIDENCE:
+            return pd.DataFrame(self._predict_incidence(at, data, survived, level))
+        self._refuse_if_competing(quantity)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
         points = np.ravel(check_argument(function, at))
         estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
@@ -180,6 +209,7 @@ class Curve(Displayed):
         """
         import pandas as pd
 
+        self._refuse_if_competing("estimate")
         reference, z, estimand = reference_of(self), normal_quantile(level), Estimand(function)
         layout = Layout.of_curve(reference)
         paths = estimand.described(reference, layout)[0]
@@ -206,6 +236,57 @@ class Curve(Displayed):
     def _reported_theta(self) -> np.ndarray:
         return (self._reference.reported or self._reference).theta
 
+    def _refuse_if_competing(self, quantity: str) -> None:
+        if self._competing is not None and quantity in (*_WITHOUT_COMPETING, "estimate"):
+            raise InputError(
+                f"With a competing event, {quantity} would describe patients who cannot have that "
+                "event. Use cumulative_incidence, or one of the curve's causes.",
+                kind="competing",
+            )
+
+    @in_float64
+    def _evaluate_incidence(
+        self, t: ArrayLike, data: Any, survived: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The incidence and its standard error, from both causes' curves."""
+        assert self._competing is not None
+        reference, other = reference_of(self), reference_of(self._competing)
+        times, covariates, start = _broadcast(as_times("t", t), reference.covariates(data), survived)
+        if np.isinf(times).any():
+            raise InputError("The cumulative incidence needs a finite time.", option="t")
+        if times.size == 0:
+            return times, times
+        both = covariates, _broadcast(times, other.covariates(data), None)[1]
+        for cause, rows in zip((reference, other), both, strict=True):
+            _check_within_curve(cause, times)
+            if defect := find_curve_defect(cause, times.ravel(), rows):
+                raise InputError(f"Up to these times {cause.title} is no curve: its Λ {defect}.")
+        for note in _diagnose_prediction(reference, times.ravel(), data, covariates):
+            warn(note)
+        start = np.zeros(times.size) if start is None else start
+        incidence = incidence_by_patient(reference, times.ravel(), both, start)
+        variance = _standard_errors(reference, incidence.value, incidence.gradient) ** 2
+        variance += _standard_errors(other, incidence.value, incidence.competing_gradient) ** 2
+        competing = find_competing_cause(reference)
+        if competing is not None and competing.cross_covariance is not None:
+            cross = incidence.gradient @ competing.cross_covariance * incidence.competing_gradient
+            variance += 2 * cross.sum(axis=1)
+        return incidence.value.reshape(times.shape)[()], np.sqrt(np.maximum(variance, 0.0))
+
+    def _predict_incidence(
+        self, at: ArrayLike, data: Any, survived: Any, level: float
+    ) -> dict[str, Any]:
+        times = np.ravel(as_times("at", at))
+        if self._competing is None:
+            table = self.predict("survival", times, data=data, survived=survived, level=level)
+            free, se, least, most = (table[name] for name in ("estimate", "se", "lower", "upper"))
+        else:
+            incidence, se = self._evaluate_incidence(times, data, survived)
+            free, z = 1 - incidence, normal_quantile(level)
+            *_, least, most = _form_intervals("survival", -np.log(free), se / free, z, times)
+        columns = {"estimate": 1 - free, "se": se, "lower": 1 - most, "upper": 1 - least}
+        return {"time": np.broadcast_to(times, len(free))} | columns
+
     def _check_usable(self) -> None:
         """Raise if no number should be taken from this curve."""
 
@@ -220,6 +301,7 @@ class Curve(Displayed):
         at_limits: bool = True,
     ) -> Any:
         """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
+        self._refuse_if_competing(function.__name__)
         reference = reference_of(self)
         points, covariates, start = _broadcast(
             check_argument(function, at), reference.covariates(data), survived
@@ -261,7 +343,15 @@ class Curve(Displayed):
             for name, value in self.params.items()
             for row in zip(self.family.parameter(name).labels, np.ravel(value), strict=True)
         ]
-        return Table(f"Known {self.family.name} curve", (), rows)
+        return self._with_competing_rows(Table(f"Known {self.family.name} curve", (), rows))
+
+    def _with_competing_rows(self, table: Table) -> Table:
+        if self._competing is None:
+            return table
+        other = self._competing._table()
+        rows = [(f"competing: {name}", *figures) for name, *figures in other.rows]
+        about = f"The rows marked competing are those of the competing event: {other.title}."
+        return dataclasses.replace(table, rows=[*table.rows, *rows], notes=[about, *table.notes])
 
 
 def _standard_errors(
@@ -389,6 +479,38 @@ def reference_of(curve: object) -> CurveReference:
         )
     curve._check_usable()
     return curve._reference
+
+
+def competing_risks(cause: C, competing: Curve) -> C:
+    """Join the curve of an event with that of one that competes with it.
+
+    `oj.fit(..., competing=...)` does this for two fits. Use it for known or published curves, whose
+    errors are taken as independent. Each curve gives a cause-specific hazard.
+
+    >>> relapse, death = (oj.families.exponential.at(rate=rate) for rate in (0.1, 0.3))
+    >>> print(oj.competing_risks(relapse, death).cumulative_incidence(100).round(3))
+    0.25
+    """
+    first, second = reference_of(cause), reference_of(competing)
+    cause, competing = getattr(cause, "best", cause), getattr(competing, "best", competing)
+    for curve in (first, second):
+        curve.require(Capability.DIFFERENTIATE, "A competing risk")
+        if curve.can(Capability.COMPETING) or curve.scope.milestone:
+            raise InputError(
+                "competing_risks takes one whole curve for each of two causes: no published figure "
+                "without a shape, and no curve that has a competing event already."
+            )
+    if first.adjustments != second.adjustments or first.takes_data != second.takes_data:
+        raise InputError("The curves of the two causes must have the same covariates and strata.")
+    if first.unit and second.unit and first.unit != second.unit:
+        raise InputError(f"One curve is in {first.unit} and the other in {second.unit}.")
+    return join_causes(with_unit(cause, second.unit), competing)
+
+
+def join_causes(cause: C, competing: Curve, cross_covariance: np.ndarray | None = None) -> C:
+    component = CompetingCause(competing._reference, cross_covariance)
+    reference = cause._reference.with_components(component)
+    return dataclasses.replace(cause, _reference=reference, _competing=competing)
 
 
 def with_unit(curve: C, unit: str | None) -> C:

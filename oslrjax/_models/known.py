@@ -18,6 +18,7 @@ from .._protocol import (
     describe_assumptions,
 )
 from .._util import InputError, Note, caveat, option
+from .competing import find_competing_cause
 from .covariates import column_names
 from .model import ACCELERATED_TIME, PROPORTIONAL_HAZARDS
 from .parametric import ParametricReference, register_kind
@@ -71,6 +72,8 @@ class CurveReference(ParametricReference):
         if self.has_background:
             # The family describes only the excess hazard, and the rest has no curve.
             return Capability.EXTRAPOLATE
+        if find_competing_cause(self) is not None:
+            return ParametricReference.capabilities | Capability.COMPETING
         return ParametricReference.capabilities
 
     @property
@@ -78,7 +81,7 @@ class CurveReference(ParametricReference):
         return f"the {format_family_name(self.name)} curve"
 
     def _lack(self, missing: Capability) -> str:
-        if missing & (Capability.CURVE | Capability.DIFFERENTIATE | Capability.SAMPLE):
+        if not missing & (Capability.CONTROL_ROWS | Capability.REFIT | Capability.SANDWICH):
             return super()._lack(missing)
         if Capability.SANDWICH in missing:
             return "and a published or known curve has no sandwich."
@@ -86,10 +89,10 @@ class CurveReference(ParametricReference):
 
     def describe(self) -> list[str]:
         sentences = [self._describe_curve(), *describe_assumptions(self.notes)]
-        if self.formulas:
+        if self.adjustments:
             terms = "; ".join(
                 f"{formula.formula} {_TARGET_WORDS.get(target, f'on {target}')}"
-                for target, formula in self.formulas.items()
+                for target, formula in self.adjustments.items()
             )
             sentences.append(
                 f"Each trial patient was compared with the curve for their covariates ({terms}). "

@@ -44,6 +44,7 @@ class Contrast(NamedTuple):
         fitted: Any arrays that the method works out once, for its tests of every hazard ratio.
         overfitting: The reference's coefficients for each of its controls' events, where the test
             allows for that.
+        competing_gradient: As `gradient`, in the parameters of a competing event's curve.
     """
 
     observed: Array
@@ -57,6 +58,7 @@ class Contrast(NamedTuple):
     spread: Scalar = 0.0
     fitted: Any = None
     overfitting: Scalar = 0.0
+    competing_gradient: Array | None = None
 
     @classmethod
     def of_reference(

@@ -40,6 +40,8 @@ class Capability(enum.Flag):
         SAMPLE: Event times can be drawn from it. This gives simulations and designs.
         REFIT: It can be fitted again to other rows. This gives the bootstraps.
         SANDWICH: It has a covariance that holds even if its model is wrong.
+        COMPETING: It has a family's curve for a competing event too. This gives the cumulative
+            incidence and its tests.
     """
 
     CURVE = enum.auto()
@@ -49,12 +51,13 @@ class Capability(enum.Flag):
     SAMPLE = enum.auto()
     REFIT = enum.auto()
     SANDWICH = enum.auto()
+    COMPETING = enum.auto()
 
 
 NO_CAPABILITY = Capability(0)
 # These rest on a family's compiled code, so no other reference can declare them.
 FAMILY_CAPABILITIES = (
-    Capability.DIFFERENTIATE | Capability.SAMPLE | Capability.REFIT | Capability.SANDWICH
+    Capability.DIFFERENTIATE | Capability.SAMPLE | Capability.REFIT | Capability.SANDWICH | Capability.COMPETING
 )
 _IN_WORDS = {
     Capability.CURVE: "a curve over time",
@@ -64,6 +67,7 @@ _IN_WORDS = {
     Capability.SAMPLE: "a curve of a family, from which times can be drawn",
     Capability.REFIT: "the control rows and a fit of a family to them",
     Capability.SANDWICH: "a fit to data",
+    Capability.COMPETING: "a curve for the competing event too",
 }
 
 
@@ -155,7 +159,7 @@ class Reference(abc.ABC):
     def last_times(self, patients: Cohort) -> Array | None:
         """Where each patient's curve ends, if that differs among them, as it does by stratum.
 
-        Every test cuts each patient's follow-up there.
+        Tests cut each patient's follow-up there, unless they extrapolate on purpose.
         """
         return None
 
@@ -186,6 +190,11 @@ class Reference(abc.ABC):
         if self.controls is None:
             return math.nan
         return float(weighted(np.ones(len(self.controls.event)), self.controls).sum())
+
+    @property
+    def adjustments(self) -> Mapping[str, "Design"]:
+        """Those of the `formulas` that the user wrote, without any that stand for strata."""
+        return self.formulas
 
     @property
     def original_controls(self) -> Cohort | None:

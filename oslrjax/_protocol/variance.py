@@ -86,10 +86,8 @@ class VarianceComponent:
     key: ClassVar[str]
     # Whether it reads a contrast's `residuals`, which a simulation otherwise leaves out.
     by_patient: ClassVar[bool] = False
-    kinds: ClassVar[dict[str, type["VarianceComponent"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        VarianceComponent.kinds[cls.key] = cls
         jax.tree_util.register_pytree_node(
             cls,
             lambda component: (list(component.fields().values()), None),

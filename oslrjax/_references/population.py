@@ -5,7 +5,7 @@ no parameters, and so no V2.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +57,11 @@ class Population(Reference, Displayed):
     def expectation(self, trial: Cohort) -> Expectation:
         """The totals are over each patient's time at risk already, whatever their entry."""
         return sum_expected_events(trial, self.cumulative_hazard(trial), gradient=np.zeros(0))
+
+    def _refuse_prediction(self, *arguments: object, **options: object) -> NoReturn:
+        raise InputError("A population has each patient's total hazard, but no curve over time.")
+
+    survival = hazard = density = quantile = restricted_mean = predict = _refuse_prediction
 
     def describe(self) -> list[str]:
         return ["Each patient was compared with their own, known population hazard."]

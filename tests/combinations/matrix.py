@@ -253,7 +253,7 @@ class Cell:
         return self.options.get("method", "asymptotic" if is_papers else "default")
 
     @property
-    def without_rows(self):
+    def without_refitting(self):
         """The calibrated test has another form where the controls cannot be fitted again."""
         calibrated = self.options.get("method") == "calibrated" and hasattr(self.curve, "save")
         # With sampling weights it has that form anyway.

@@ -171,7 +171,7 @@ def test_the_estimate_maximises_the_restricted_likelihood(studies):
     best = optimize.minimize_scalar(deviance, bounds=(0, 3))
     fit = studies_with(observed, observed / ratios)
     # Small centres get a Poisson likelihood, which starts from this estimate.
-    plain, are_large = fit.studies._counts._plain
+    plain, are_large = fit.studies._counts._from_log_ratios, fit.studies._counts._are_large
     assert deviance(plain.sd) < best.fun + 1e-9
     assert not are_large or fit.between_study_sd == plain.sd
 

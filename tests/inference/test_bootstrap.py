@@ -63,7 +63,7 @@ def test_reselection_chooses_again_in_each_resample():
     # AIC takes the needless parameter with probability near P(chi2 > 2) = 0.16.
     assert (
         0.1
-        < 1 - np.isin(repeated._analysis.resampled(0), fixed._analysis.resampled(0)).mean()
+        < 1 - np.isin(repeated._analysis.resamples(0), fixed._analysis.resamples(0)).mean()
         < 0.25
     )
 

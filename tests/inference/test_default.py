@@ -70,7 +70,8 @@ def test_it_ends_with_the_controls_and_says_what_it_left_out(tmp_path):
             paper_test(reference, time, event, t_max=4).expected
         )
         (note,) = (note for note in result.notes if note.kind == "period")
-        assert note.fields == {"start": 0, "end": 4, "events_left_out": np.sum(event & (time > 4))}
+        figures = [note.fields[name] for name in ("start", "end", "events_left_out")]
+        assert figures == [0, 4, np.sum(event & (time > 4))]
     with pytest.warns(oj.OslrWarning, match="extrapolation"):
         assert oj.oslr_test(fit, time, event, t_max=12).observed == event.sum()
 
