@@ -1,5 +1,6 @@
 """A cohort as an analysis takes it: its rows, its weights and its unit."""
 
+from .aalen_johansen import AalenJohansen
 from .balance import NEGLIGIBLE, Balance, balance, overlap
 from .building import make_cohort, weight_warnings
 from .checks import (
@@ -11,7 +12,7 @@ from .checks import (
     optional_column,
     right_censored,
 )
-from .cohort import Cohort, CohortMetadata, Times, for_variance, weighted
+from .cohort import COMPETING, STRATUM, Cohort, CohortMetadata, Times, for_variance, weighted
 from .follow_up import converted, cut_at, from_time, times_at_risk
 from .kaplan_meier import KaplanMeier
 from .risk_sets import at_risk, events_at, sort_keys, two_sample, two_sample_of_sorted, weight_from
@@ -29,8 +30,11 @@ from .units import (
 from .weights import Estimation
 
 __all__ = [
+    "COMPETING",
     "NEGLIGIBLE",
+    "STRATUM",
     "TOLERANCE",
+    "AalenJohansen",
     "Balance",
     "Cohort",
     "CohortMetadata",

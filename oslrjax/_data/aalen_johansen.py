@@ -77,7 +77,9 @@ class AalenJohansen:
         later = value - self.incidence[self._after_tied - 1]
         thinning = xp.where(self._has_either & (self._left > 0), later, 0.0)
         jumps = cohort.event * self.survival_before / self._divisor
-        jumps = xp.where(is_by_then, jumps - thinning / xp.where(self._left > 0, self._left, 1), 0.0)
+        jumps = xp.where(
+            is_by_then, jumps - thinning / xp.where(self._left > 0, self._left, 1), 0.0
+        )
         expected = xp.append(0.0, xp.cumsum(weighted(jumps, cohort) / self._divisor))
         influence = jumps - expected[self._after_tied]
         if cohort.entry is not None:

@@ -3,11 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._util import refuse_rows
-from .checks import event_flags
-from .._util import InputError, Note, match_rows
+from .._util import InputError, Note, match_rows, refuse_rows
 from .balance import Balance, checked_weights, derivation
-from .checks import entry_times, right_censored
+from .checks import entry_times, event_flags, right_censored
 from .cohort import COMPETING, Cohort, CohortMetadata, Times
 from .units import read_time_metadata
 from .weights import effective_size, extreme_weights

@@ -28,7 +28,9 @@ def from_time(rows: Cohort, start: Scalar | None) -> Cohort:
     if start is None or (namespace(start) is np and not start):
         return rows
     entry = xp.maximum(start, 0.0 if rows.entry is None else rows.entry)
-    return _keep_events(rows, (time > start) | (start == 0)).replace(entry_times=Times.of(xp.minimum(entry, time)))
+    return _keep_events(rows, (time > start) | (start == 0)).replace(
+        entry_times=Times.of(xp.minimum(entry, time))
+    )
 
 
 def times_at_risk(rows: Cohort) -> np.ndarray:

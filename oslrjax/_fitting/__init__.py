@@ -1,18 +1,17 @@
 """Maximum likelihood: starts, optimisers, diagnosis, and the fit that results."""
 
-from . import batch, studies
-from .batch import BatchFitter, condense_on_demand, fit_or_none
-from .conformance import Conformance, check_family_conformance
+from . import batch, lanes, problem, studies
+from .batch import BatchFitter, condenser, fit_or_none
+from .conformance import Conformance, conformance
 from .data import check_targets, event_times, row_weights, take, timed_events
-from .derivatives import real_parameters
 from .fit import fit
 from .fitted import FittedReference
-from .likelihood import pad_cohort, row_capacity
-from .pilot import get_fitter, make_fitter, validation_size
+from .pilot import audit_size, fitter_for, from_pilot
+from .policy import Reason, has_estimate
+from .problem import capacity, padded, real_elements
 from .profile import Profile
 from .result import Fit, check_covariance, store_curve
 from .saving import probe_curve, store_family
-from .search import Reason, has_estimate
 from .selection import (
     COLUMNS,
     Selection,
@@ -23,6 +22,7 @@ from .selection import (
     select,
 )
 from .starts import start_count
+from .strata import StratifiedReference
 from .studies import Studies
 from .traced import search_traced
 
@@ -35,26 +35,30 @@ __all__ = [
     "Profile",
     "Reason",
     "Selection",
+    "StratifiedReference",
     "Studies",
+    "audit_size",
     "batch",
     "best_of",
     "candidates_of",
+    "capacity",
     "check_candidates",
     "check_covariance",
-    "check_family_conformance",
     "check_targets",
-    "condense_on_demand",
+    "condenser",
+    "conformance",
     "event_times",
     "fit",
     "fit_or_none",
-    "get_fitter",
+    "fitter_for",
+    "from_pilot",
     "has_estimate",
-    "make_fitter",
+    "lanes",
     "map_families",
-    "pad_cohort",
+    "padded",
     "probe_curve",
-    "real_parameters",
-    "row_capacity",
+    "problem",
+    "real_elements",
     "row_weights",
     "search_traced",
     "select",
@@ -64,5 +68,4 @@ __all__ = [
     "studies",
     "take",
     "timed_events",
-    "validation_size",
 ]

@@ -167,7 +167,12 @@ def _read_follow_up(
         times = np.where((times == 0) & (entry < limits) & (entry > 0), entry, times)
     counts = optional_column("weights", weights, times)
     cohort = make_cohort(
-        times, is_event, entry=entry, sampling_weights=sampling_weights, competing=competing, counts=counts
+        times,
+        is_event,
+        entry=entry,
+        sampling_weights=sampling_weights,
+        competing=competing,
+        counts=counts,
     )
     return cohort if limits is None else cohort.replace(upper_times=Times.of(limits))
 

@@ -34,7 +34,6 @@ from .._util import Confirm, InputError, Note, caveat, match_rows, require_confi
 from .audit import kernels_are_right
 from .basis import choose_basis, find_centred_targets, report_in_original_columns
 from .causes import join_fits, swap_causes
-from .strata import as_stratified, stratify
 from .data import check_targets, event_times, prepare_controls, row_weights, timed_events
 from .fitted import FittedReference
 from .notes import describe_failure, describe_maximum, describe_origin
@@ -42,6 +41,7 @@ from .policy import Reason
 from .problem import Problem
 from .result import Fit, check_covariance, element_names
 from .search import search
+from .strata import as_stratified, stratify
 from .studies import STUDY, estimate_variation
 
 Starts = Mapping[str, ArrayLike]

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from .._data import Cohort
-from .causes import join_fits, swap_causes
 from .._models import Family, check_family
 from .._runtime import T, thread_map
 from .._util import (
@@ -20,6 +19,7 @@ from .._util import (
     check_choice,
     match_rows,
 )
+from .causes import join_fits, swap_causes
 from .data import prepare_controls
 from .fit import confirm_covariance, fit_controls, issue_warnings
 from .result import Fit

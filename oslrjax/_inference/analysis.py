@@ -240,6 +240,8 @@ class Analysis:
             half_width = outcome.effect.t_quantile(score) * np.sqrt(variance)
             return (counts.observed - counts.expected + half_width).item()
 
+        if self.spec.method.lower_is_better:
+            return limit(-highest), limit(-lowest)
         return limit(lowest), limit(highest)
 
     def hazard_ratio(self, statistic: Statistic) -> tuple[float, list[Note]]:

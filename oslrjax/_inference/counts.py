@@ -129,7 +129,9 @@ def join_contrasts(parts: list[Contrast], nested: bool) -> Contrast:
         gradient=stack("gradient"),
         slope=stack("slope"),
         mix=parts[-1].mix,
-        competing_gradient=None if parts[0].competing_gradient is None else stack("competing_gradient"),
+        competing_gradient=None
+        if parts[0].competing_gradient is None
+        else stack("competing_gradient"),
         residuals=xp.hstack(residuals) if have_same_patients else None,
     )
 

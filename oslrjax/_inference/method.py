@@ -46,6 +46,7 @@ class Method:
         checks_model: Whether it is refused if the controls contradict the model.
         frees_family: Whether its resamples come from the data's own curve, and so show the bias of
             a wrong family.
+        lower_is_better: For an effect that is a difference, whether a benefit makes it negative.
         hazard: The hazard whose ratio it estimates, if another event competes.
     """
 
@@ -59,6 +60,7 @@ class Method:
     needs_t_max: ClassVar[bool] = False
     frees_family: ClassVar[bool] = False
     effect: ClassVar[Effect] = HAZARD_RATIO
+    lower_is_better: ClassVar[bool] = False
     hazard: ClassVar[str] = "cause-specific hazard"
 
     @property

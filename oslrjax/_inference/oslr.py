@@ -155,7 +155,13 @@ def read_trial(
     """A checked trial, with the columns that its reference reads from `data`."""
     with match_rows(time):
         trial = make_cohort(
-            time, event, entry=entry, sampling_weights=sampling_weights, competing=competing, unit=unit, role="trial"
+            time,
+            event,
+            entry=entry,
+            sampling_weights=sampling_weights,
+            competing=competing,
+            unit=unit,
+            role="trial",
         )
         totals = optional_column("background_cumulative_hazard", background, trial.time)
         return as_reference(reference).with_data(trial.replace(background=totals), data)

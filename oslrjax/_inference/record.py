@@ -3,11 +3,9 @@
 import math
 from typing import NamedTuple
 
-from .._fitting import StratifiedReference
+from .._fitting import Selection, StratifiedReference
 from .._models import CompetingCause
-from .._protocol import Capability
-from .._fitting import Selection
-from .._protocol import UNPUBLISHED, AssumedVariation, EstimatedWeights, Uncertainty
+from .._protocol import UNPUBLISHED, AssumedVariation, Capability, EstimatedWeights, Uncertainty
 from .._references import PublishedFigure
 from .._util import Note
 from .method import Resamples, Spec
@@ -91,7 +89,11 @@ def write_record(
 def _has_papers_correction(spec: Spec) -> bool:
     """Whether V2 is a term that the test adds or leaves out, as it is not in Cox's test."""
     method = spec.method
-    return "correct" in method.options or method.checks_model or Capability.COMPETING in method.requires
+    return (
+        "correct" in method.options
+        or method.checks_model
+        or Capability.COMPETING in method.requires
+    )
 
 
 def _is_cause_specific(outcome: Outcome) -> bool:

@@ -41,7 +41,9 @@ class CompetingCause(VarianceComponent):
         gradient = contrast.competing_gradient
         if gradient is None or contrast.gradient is None:
             return uncertainty
-        variance = uncertainty.variance + self.curve.determined_variance(gradient, contrast.expected)
+        variance = uncertainty.variance + self.curve.determined_variance(
+            gradient, contrast.expected
+        )
         if self.cross_covariance is not None:
             cross = contrast.gradient @ self.cross_covariance @ gradient.T
             variance = variance + cross + cross.T
@@ -111,7 +113,9 @@ def integrate_incidence(
     d_first = xp.concatenate([first, first_gradient, 0 * second_gradient], axis=-1)
     d_second = xp.concatenate([0 * first, 0 * first_gradient, second_gradient], axis=-1)
     fine, coarse = (
-        _integrate_cells(first[:, ::step], second[:, ::step], d_first[:, ::step], d_second[:, ::step])
+        _integrate_cells(
+            first[:, ::step], second[:, ::step], d_first[:, ::step], d_second[:, ::step]
+        )
         for step in (1, 2)
     )
     by_cell = (4 * (fine[:, ::2] + fine[:, 1::2]) - coarse) / 3

@@ -251,7 +251,9 @@ class Curve(Displayed):
         """The incidence and its standard error, from both causes' curves."""
         assert self._competing is not None
         reference, other = reference_of(self), reference_of(self._competing)
-        times, covariates, start = _broadcast(as_times("t", t), reference.covariates(data), survived)
+        times, covariates, start = _broadcast(
+            as_times("t", t), reference.covariates(data), survived
+        )
         if np.isinf(times).any():
             raise InputError("The cumulative incidence needs a finite time.", option="t")
         if times.size == 0:

@@ -57,7 +57,11 @@ class Capability(enum.Flag):
 NO_CAPABILITY = Capability(0)
 # These rest on a family's compiled code, so no other reference can declare them.
 FAMILY_CAPABILITIES = (
-    Capability.DIFFERENTIATE | Capability.SAMPLE | Capability.REFIT | Capability.SANDWICH | Capability.COMPETING
+    Capability.DIFFERENTIATE
+    | Capability.SAMPLE
+    | Capability.REFIT
+    | Capability.SANDWICH
+    | Capability.COMPETING
 )
 _IN_WORDS = {
     Capability.CURVE: "a curve over time",

@@ -69,7 +69,9 @@ def test_mgus2_equals_r(row):
         "se_reference": fit.predict("cumulative_incidence", right.tau)["se"][0],
         "z_incidence_arcsine": incidence.statistic,
     }
-    assert_allclose(list(figures.values()), right[list(figures)].astype(float), rtol=1e-5, atol=1e-5)
+    assert_allclose(
+        list(figures.values()), right[list(figures)].astype(float), rtol=1e-5, atol=1e-5
+    )
 
 
 @given(
@@ -78,7 +80,10 @@ def test_mgus2_equals_r(row):
     t=st.floats(0.01, 1000),
 )
 def test_the_incidence_is_scipys_integral_and_the_causes_add_up(shapes, scale, t):
-    first, second = F.weibull.at(shape=shapes[0], scale=1), F.weibull.at(shape=shapes[1], scale=scale)
+    first, second = (
+        F.weibull.at(shape=shapes[0], scale=1),
+        F.weibull.at(shape=shapes[1], scale=scale),
+    )
 
     def density(hazard):
         return np.exp(-hazard - (hazard ** (1 / shapes[0]) / scale) ** shapes[1])
@@ -112,7 +117,9 @@ def test_the_standard_error_is_the_delta_methods_through_both_causes(weighted):
     def incidence(rates):
         return rates[0] / rates.sum() * -np.expm1(-5 * rates.sum())
 
-    gradient = np.array([(incidence(rates + h) - incidence(rates - h)) / 2e-7 for h in 1e-7 * np.eye(2)])
+    gradient = np.array(
+        [(incidence(rates + h) - incidence(rates - h)) / 2e-7 for h in 1e-7 * np.eye(2)]
+    )
     row = fit.predict("cumulative_incidence", 5).iloc[0]
     assert row.se == pytest.approx(np.sqrt(gradient @ covariance @ gradient), rel=1e-5)
     assert row.lower < incidence(rates) == pytest.approx(row.estimate) and row.estimate < row.upper
@@ -128,7 +135,11 @@ def tied_rows():
 @pytest.mark.parametrize(
     ("column", "right"),
     # The incidence at 6 and its standard error, from survfit in R's survival 3.8.
-    [(None, (0.29, 0.0453762052182)), ("sampling_weights", (0.266508776556, 0.045853796458)), ("entry", (0.314513220285, 0.0482645315187))],
+    [
+        (None, (0.29, 0.0453762052182)),
+        ("sampling_weights", (0.266508776556, 0.045853796458)),
+        ("entry", (0.314513220285, 0.0482645315187)),
+    ],
 )
 def test_the_aalen_johansen_estimate_equals_r(column, right):
     rows = tied_rows()
@@ -153,7 +164,9 @@ def test_more_competing_events_lower_the_incidence_and_not_the_cause_specific_ha
     rows = rows.assign(event=rows.time == times[0], competing=rows.time == times[1])
     reference = oj.competing_risks(relapse, death)
     low, high = compared(reference, rows).confidence_interval()
-    assert low < 1 < high and compared(reference, rows, method="gray").confidence_interval()[1] < 0.6
+    assert (
+        low < 1 < high and compared(reference, rows, method="gray").confidence_interval()[1] < 0.6
+    )
 
 
 @pytest.mark.parametrize("method", ["default", "cox", "asymptotic", "calibrated", "bootstrap"])
@@ -185,7 +198,9 @@ def test_effects_are_incidences_and_agree_with_the_test():
     assert list(table.quantity) == ["cumulative incidence"] * 2
     row = table.iloc[1]
     assert_allclose([row.trial, row.reference], [result.observed, result.expected], rtol=1e-6)
-    assert_allclose([row.difference_low, row.difference_high], result.confidence_interval(), rtol=1e-5)
+    assert_allclose(
+        [row.difference_low, row.difference_high], result.confidence_interval(), rtol=1e-5
+    )
 
 
 def test_each_cause_has_its_own_family_in_a_pair_and_in_a_selection():
@@ -193,7 +208,9 @@ def test_each_cause_has_its_own_family_in_a_pair_and_in_a_selection():
         return rate * t
 
     pair = fitted((F.weibull, oj.family(users)))
-    ranked = oj.select([F.exponential, F.weibull], CONTROLS.time, CONTROLS.event, competing=CONTROLS.competing)
+    ranked = oj.select(
+        [F.exponential, F.weibull], CONTROLS.time, CONTROLS.event, competing=CONTROLS.competing
+    )
     assert [cause.family.name for cause in ranked.best.causes] == ["weibull", "exponential"]
     assert pair.cumulative_incidence(6) == pytest.approx(ranked.best.cumulative_incidence(6))
     assert "competing: rate" in repr(pair)

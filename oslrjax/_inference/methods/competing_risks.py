@@ -120,7 +120,7 @@ class IncidenceAtMilestone(Method):
     name, title = "incidence", "test of the cumulative incidence"
     options: ClassVar[set[str]] = {"correct"}
     requires = Capability.COMPETING
-    needs_t_max = True
+    needs_t_max = lower_is_better = True
     effect = Effect(
         key="difference",
         label="difference in incidence",
@@ -135,7 +135,8 @@ class IncidenceAtMilestone(Method):
         observed = AalenJohansen(trial).at(spec.t_max)
         start = find_incidence_start(comparison.reference, trial)
         expected = mean_incidence(comparison.curve, trial, xp.full(1, spec.t_max), log_ratio, start)
-        variance = xp.reshape(observed.variance, (1, 1))
+        binomial = expected.expected * (1 - expected.expected) / observed.size
+        variance = xp.where(observed.variance > 1e-20, observed.variance, binomial).reshape(1, 1)
         return expected._replace(
             observed=xp.reshape(observed.value, 1),
             by_events=variance,
@@ -170,7 +171,9 @@ class IncidenceAtMilestone(Method):
     def difference_limit(self, outcome: Outcome, z: float) -> float:
         if math.isinf(z):
             return math.copysign(1.0, z)
-        null = self.at_ratio(outcome.spec, outcome.counts, outcome.comparison, outcome.log_ratio(0.0))
+        null = self.at_ratio(
+            outcome.spec, outcome.counts, outcome.comparison, outcome.log_ratio(0.0)
+        )
         variance, slope = self._on_arcsine_scale(null)
         se = np.sqrt(variance + outcome.effect.variance * slope**2)
         shift = float(outcome.effect.t_quantile(z) * se)
