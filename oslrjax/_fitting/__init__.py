@@ -1,17 +1,18 @@
 """Maximum likelihood: starts, optimisers, diagnosis, and the fit that results."""
 
-from . import batch, lanes, problem, studies
-from .batch import BatchFitter, condenser, fit_or_none
-from .conformance import Conformance, conformance
+from . import batch, studies
+from .batch import BatchFitter, condense_on_demand, fit_or_none
+from .conformance import Conformance, check_family_conformance
 from .data import check_targets, event_times, row_weights, take, timed_events
+from .derivatives import real_parameters
 from .fit import fit
 from .fitted import FittedReference
-from .pilot import audit_size, fitter_for, from_pilot
-from .policy import Reason, has_estimate
-from .problem import capacity, padded, real_elements
+from .likelihood import pad_cohort, row_capacity
+from .pilot import get_fitter, make_fitter, validation_size
 from .profile import Profile
 from .result import Fit, check_covariance, store_curve
 from .saving import probe_curve, store_family
+from .search import Reason, has_estimate
 from .selection import (
     COLUMNS,
     Selection,
@@ -37,28 +38,25 @@ __all__ = [
     "Selection",
     "StratifiedReference",
     "Studies",
-    "audit_size",
     "batch",
     "best_of",
     "candidates_of",
-    "capacity",
     "check_candidates",
     "check_covariance",
+    "check_family_conformance",
     "check_targets",
-    "condenser",
-    "conformance",
+    "condense_on_demand",
     "event_times",
     "fit",
     "fit_or_none",
-    "fitter_for",
-    "from_pilot",
+    "get_fitter",
     "has_estimate",
-    "lanes",
+    "make_fitter",
     "map_families",
-    "padded",
+    "pad_cohort",
     "probe_curve",
-    "problem",
-    "real_elements",
+    "real_parameters",
+    "row_capacity",
     "row_weights",
     "search_traced",
     "select",
@@ -68,4 +66,5 @@ __all__ = [
     "studies",
     "take",
     "timed_events",
+    "validation_size",
 ]

@@ -31,16 +31,15 @@ from .._models import (
 from .._protocol import EstimatedWeights, Scope, Weighting
 from .._runtime import in_float64
 from .._util import Confirm, InputError, Note, caveat, match_rows, require_confirmation, warn
-from .audit import kernels_are_right
 from .basis import choose_basis, find_centred_targets, report_in_original_columns
 from .causes import join_fits, swap_causes
 from .data import check_targets, event_times, prepare_controls, row_weights, timed_events
+from .diagnostics import describe_failure, describe_maximum, describe_origin
 from .fitted import FittedReference
-from .notes import describe_failure, describe_maximum, describe_origin
-from .policy import Reason
-from .problem import Problem
+from .likelihood import CohortLikelihood, kernels_are_right
 from .result import Fit, check_covariance, element_names
-from .search import search
+from .search import Reason
+from .single import maximise_likelihood
 from .strata import as_stratified, stratify
 from .studies import STUDY, estimate_variation
 
@@ -247,8 +246,10 @@ def fit_in_basis(
             f"Every parameter of {family.name} is fixed, so there is nothing to fit. "
             "For a known curve, use family.at(...)."
         )
-    likelihood = Problem(model, pack(model.fixed_parameters, family.fixed_values), cohort)
-    optimum = search(likelihood, pack_starts(family, starts | family.check_values(start or {})))
+    likelihood = CohortLikelihood(model, pack(model.fixed_parameters, family.fixed_values), cohort)
+    optimum = maximise_likelihood(
+        likelihood, pack_starts(family, starts | family.check_values(start or {}))
+    )
     solution, diagnosis = optimum.best.solution, optimum.best.diagnosis
 
     if guard and not kernels_are_right(likelihood, solution, model):

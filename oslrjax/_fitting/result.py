@@ -12,9 +12,9 @@ from .._runtime import copy_read_only, in_float64
 from .._storage import StoredFit, write_fit
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
 from .fitted import FittedReference
-from .policy import Reason
-from .profile import Profile, profile
+from .profile import Profile, compute_profile
 from .saving import store_fit
+from .search import Reason
 from .studies import Studies
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class Fit(Curve):
         reference = reference_of(self)
         if not isinstance(reference, FittedReference):
             reference = reference.as_kind(FittedReference)
-        return profile(reference, self.names, parameter, level, confirm)
+        return compute_profile(reference, self.names, parameter, level, confirm)
 
     def save(self, path: PathLike, *, replace: bool = False) -> None:
         """Write the fit as JSON, with no patient rows and no code. `oj.load` reads it.

@@ -23,7 +23,7 @@ from .._util import InputError, Note, caveat, option, refusal_text
 from .comparability import check_comparable, describe_period, diagnose_follow_up
 from .max_combo import MaxCombo
 from .method import Method, Resamples, Spec
-from .model_check import find_misfit
+from .model_check import diagnose_causes, find_misfit
 from .options import adapt_to_reference
 from .outcome import Outcome, analyse
 from .record import Record, write_record
@@ -297,7 +297,7 @@ def run_analysis(
     if (period := describe_period(spec, outcome, trial)) is not None:
         leading.append(period)
     diagnostics.notes[:0] = leading
-    diagnostics.warnings += on_counts
+    diagnostics.warnings += on_counts + diagnose_causes(outcome)
     refusal = None
     if misfit := find_misfit(outcome):
         doubt, remedy = misfit

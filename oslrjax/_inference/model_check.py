@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._models import covariates_of_competing, find_competing_cause
+from .._util import caveat
 from .._data import Cohort
 from .._models import ParametricReference, estimate_relative_bias, format_family_name
 from .._protocol import LifeTable, case_mix
@@ -87,3 +89,39 @@ def find_misfit(outcome: Outcome) -> tuple[Note, str] | None:
         return doubt, f"Fit {other_model}."
     use = "With the controls' rows, use" if reference.controls is None else "Use"
     return doubt, f"{use} {option('method', 'cox')}, which needs no family, or fit {other_model}."
+
+
+def diagnose_causes(outcome: Outcome) -> list[Note]:
+    """Warnings for a test of the incidence, if the controls contradict either cause's curve.
+
+    Such a test and its families are asked for by name, so it is not refused.
+    """
+    competing, trial = find_competing_cause(outcome.comparison.reference), outcome.comparison.trial
+    if competing is None or outcome.contrast.competing_gradient is None:
+        return []
+    first, second, null = outcome.comparison.curve, competing.curve, outcome.counts_at()
+    for_second = trial.replace(covariates=covariates_of_competing(first, trial))
+    # A share by which the second cause's Λ is off changes the incidence by about that share of its
+    # Λ when the first cause strikes, which is half of that at the end of a patient's follow-up.
+    at_risk = first.exposure(trial)[0]
+    influence = at_risk @ second.exposure(for_second)[0] / (2 * at_risk.sum())
+    variance = (null.by_exposure + null.reference)[0, 0] / null.expected[0] ** 2
+    least_that_matters = _MATTERS * np.sqrt(variance + outcome.effect.variance)
+
+    notes = []
+    causes = {"event": (first, trial, 1.0), "competing event": (second, for_second, influence)}
+    for name, (curve, patients, weight) in causes.items():
+        table = curve.with_life_table(curve.controls).scope.life_table
+        if table is None or table.departure is None:
+            continue
+        everywhere = np.ones((1, len(table.expected)))
+        (bias,), (error,) = estimate_relative_bias(curve.cumulative, table, patients, everywhere)
+        if abs(bias) > _BEYOND_CHANCE * error and weight * abs(bias) > least_that_matters:
+            text = (
+                f"The controls contradict {curve.title} of the {name}: over the trial's follow-up "
+                f"they had about {abs(bias):.0%} {'more' if bias > 0 else 'fewer'} of them than it "
+                "expects, which biases this test. Fit a more flexible family, such as "
+                "spline_hazard_3."
+            )
+            notes.append(caveat("poor_fit", text, bias=float(bias)))
+    return notes

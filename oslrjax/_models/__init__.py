@@ -2,7 +2,13 @@
 
 from . import soundness, validity
 from .calculus import FEW_NODES, unit_quadrature
-from .competing import CompetingCause, incidence_by_time, mean_incidence
+from .competing import (
+    CompetingCause,
+    covariates_of_competing,
+    find_competing_cause,
+    incidence_by_time,
+    mean_incidence,
+)
 from .covariates import (
     Basis,
     CovariateFormulas,
@@ -107,6 +113,7 @@ __all__ = [
     "coefficient_names",
     "column_names",
     "competing_risks",
+    "covariates_of_competing",
     "cumulative_is_right",
     "design_matrix",
     "diagnose_integration",
@@ -118,6 +125,7 @@ __all__ = [
     "expand_logliks",
     "fallback_note",
     "family",
+    "find_competing_cause",
     "find_curve_defect",
     "format_family_name",
     "guard_reference",

@@ -201,7 +201,7 @@ def mean_incidence(
         return Incidence(*(part[0] for part in one)).as_contrast()
     xp, count = namespace(reference.theta, times), len(patients.event)
     shares = weighted(xp.ones(count), patients)
-    covariates = patients.covariates, _covariates_of_competing(reference, patients)
+    covariates = patients.covariates, covariates_of_competing(reference, patients)
     sums = []
     for first in range(0, count, _PATIENTS_AT_ONCE):
         rows = slice(first, first + _PATIENTS_AT_ONCE)
@@ -211,11 +211,11 @@ def mean_incidence(
     return Incidence(*totals).as_contrast(case_mix(patients))
 
 
-def _covariates_of_competing(reference: ParametricReference, patients: Cohort) -> Array | None:
-    """The two fits have the same formulas, but each may have chosen a basis of its own."""
+def covariates_of_competing(reference: ParametricReference, patients: Cohort) -> Array | None:
+    """The patients' rows for the second cause's curve, which may have a basis of its own."""
     competing = find_competing_cause(reference)
-    assert competing is not None and patients.covariates is not None
-    if reference.basis is not None:
+    assert competing is not None
+    if reference.basis is not None and patients.covariates is not None:
         patients = patients.replace(covariates=reference.basis.untransform(patients.covariates))
     return competing.curve.in_basis(patients).covariates
 

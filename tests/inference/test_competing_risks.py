@@ -42,6 +42,7 @@ def compared(reference, rows=TRIAL, **options):
     return oj.oslr_test(reference, rows.time, rows.event, competing=rows.competing, **options)
 
 
+@pytest.mark.filterwarnings("ignore:The controls contradict")
 @pytest.mark.parametrize("row", range(4))
 def test_mgus2_equals_r(row):
     right, rows = expected("competing_risks").iloc[row], table("mgus2")
@@ -215,6 +216,21 @@ def test_each_cause_has_its_own_family_in_a_pair_and_in_a_selection():
     assert pair.cumulative_incidence(6) == pytest.approx(ranked.best.cumulative_incidence(6))
     assert "competing: rate" in repr(pair)
     assert len(compared(ranked, method="gray").by_family()) == 2
+
+
+@pytest.mark.parametrize(
+    ("cause", "swapped"), [("the event", False), ("the competing event", True)]
+)
+def test_a_wrong_family_for_either_cause_is_noticed(cause, swapped):
+    def rows(n, seed):
+        random = np.random.default_rng(seed)
+        times = 8 * random.weibull(4, n), random.exponential(12, n)
+        first, second = times[::-1] if swapped else times
+        time = np.minimum(first, second)
+        return pd.DataFrame({"time": time, "event": time == first, "competing": time == second})
+
+    with pytest.warns(oj.OslrWarning, match=f"exponential curve of {cause}: .* fewer"):
+        compared(fitted(F.exponential, rows(300, 1)), rows(100, 2), method="gray", t_max=4)
 
 
 def test_it_goes_to_a_worker():
