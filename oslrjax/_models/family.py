@@ -1,4 +1,4 @@
-"""The public face of a family: the decorator, and the functions derived from Λ."""
+"""The public face of a family: the decorator, and the functions that are derived from Λ."""
 
 import dataclasses
 import functools
@@ -6,14 +6,14 @@ import importlib.util
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import TimeMetadata, check_event_after_zero, check_unit, right_censored
+from .._data import check_event_after_zero, right_censored
 from .._protocol import Scope
 from .._runtime import Array, copy_read_only, in_float64, is_traced, suspend_strict_flags, to_numpy
 from .._util import (
@@ -21,29 +21,37 @@ from .._util import (
     Displayed,
     InputError,
     Table,
+    TimeMetadata,
     cell,
     check_choice,
     check_count,
+    check_unit,
     warn,
 )
 from . import functions
 from .curve import MAX_SAMPLE, Curve
-from .declaration import Declaration
-from .integration import GIVEN
+from .declaration import Declaration, FromDistribution, FromSurvival
+from .functions import LATEST_TIME, CurveFunction
+from .integration import FromDensity, FromHazard
 from .known import CurveReference
-from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
 from .model import Model, with_gradient, with_hessian
 from .parameters import Parameter, pack, read_signature, split
 from .parametric import ParametricReference
 from .soundness import diagnose_integration
-from .validity import checked_declaration
+from .validity import check_declaration
 
 if TYPE_CHECKING:
     from .formulas import Formulas
 
-Params = Mapping[str, Any]
-# Called with time, event and, if there are any, case weights.
-FromData = Callable[..., dict[str, Any]]
+# Parameters by name, on their natural scale.
+Params: TypeAlias = Mapping[str, ArrayLike]
+# Gives settings and starts from a cohort's times, its events and, if there are any, its weights.
+FromData: TypeAlias = Callable[..., Mapping[str, ArrayLike]]
+
+_DECLARATIONS = {
+    kind.given: kind
+    for kind in (Declaration, FromHazard, FromSurvival, FromDistribution, FromDensity)
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,10 +64,11 @@ class Family(Displayed):
     """
 
     declaration: Declaration
-    fixed_values: Params = field(default_factory=dict)
+    fixed_values: Mapping[str, np.ndarray] = field(default_factory=dict)
     starts: Params = field(default_factory=dict)
-    # Settings that depend on the cohort, such as knots, with starts that are valid beside them.
+    # Places settings that depend on the cohort, such as knots, with starts that are valid there.
     from_data: FromData | None = None
+    # Whether its name is enough to make it again, as in a saved fit.
     is_built_in: bool = False
 
     @property
@@ -72,66 +81,70 @@ class Family(Displayed):
         return tuple(parameter.name for parameter in self.model.free)
 
     @property
-    def fixed(self) -> dict[str, Any]:
-        """The values that are held fixed, a spline's knots included."""
+    def fixed(self) -> dict[str, np.ndarray]:
+        """The values that are fixed, a spline's knots included."""
         return dict(self.fixed_values)
 
     def fix(self, /, **values: ArrayLike) -> "Family":
-        """This family with some parameters held at the given values."""
-        return dataclasses.replace(
-            self, fixed_values={**self.fixed_values, **self.check_values(values)}
-        )
+        """This family with some parameters fixed at the given values."""
+        return dataclasses.replace(self, fixed_values=self.fixed | self.check_values(values))
 
     def at(self, /, **params: ArrayLike) -> Curve:
         """The known curve with these parameters. `unit="months"` states its unit of time."""
-        named = any(p.name == "unit" for p in self.declaration.parameters)
-        scope = Scope(
-            time_metadata=TimeMetadata(None if named else check_unit(params.pop("unit", None)))
-        )
+        unit_is_parameter = any(each.name == "unit" for each in self.declaration.parameters)
+        unit = None if unit_is_parameter else check_unit(params.pop("unit", None))
         values = self.complete_values(params)
-        family = self.fix(**{p.name: values[p.name] for p in self.model.fixed_parameters})
-        return Curve(
-            family=family, _reference=family._at(values).as_kind(CurveReference, scope=scope)
-        )
+        family = self.fix(**{each.name: values[each.name] for each in self.model.fixed_parameters})
+        scope = Scope(time_metadata=TimeMetadata(unit))
+        reference = family._known_curve(values).as_kind(CurveReference, scope=scope)
+        return Curve(family=family, _reference=reference)
 
     def __call__(self, t: Array, /, **params: Array) -> Array:
-        """The declared function itself, for building one family from another."""
-        return self.declaration(t, **{**self.fixed_values, **params})
+        """The declared Λ itself, for building one family from another."""
+        return self.declaration(t, **(self.fixed | params))
 
     def cumulative_hazard(self, t: ArrayLike, params: Params) -> Array:
-        return self._of_time(functions.cumulative_hazard, t, params)
+        return self._evaluate_curve(functions.cumulative_hazard, t, params)
 
     def hazard(self, t: ArrayLike, params: Params) -> Array:
-        return self._of_time(functions.hazard, t, params)
+        """The hazard. At a breakpoint it is that of the piece before, unless a test says otherwise.
+
+        At time 0 it is the limit, which may be 0 or infinite.
+        """
+        return self._evaluate_curve(functions.hazard, t, params)
 
     def survival(self, t: ArrayLike, params: Params) -> Array:
         if is_traced(t, self.complete_values(params)):
-            return self._of_time(functions.survival, t, params)
+            return self._evaluate_curve(functions.survival, t, params)
+        cumulative = functools.partial(self.cumulative_hazard, params=params)
         time = functions.check_argument(functions.survival, t)
-        return survival_from_cumulative(lambda at: self.cumulative_hazard(at, params), time)
+        return functions.survival_from_cumulative(cumulative, time)
 
     def density(self, t: ArrayLike, params: Params) -> Array:
-        return self._of_time(functions.density, t, params)
+        return self._evaluate_curve(functions.density, t, params)
 
     def quantile(self, p: ArrayLike, params: Params) -> Array:
         """The time by which a share `p` has had the event; infinite if that never happens."""
-        return self._of_time(functions.quantile, p, params)
+        return self._evaluate_curve(functions.quantile, p, params)
 
     def restricted_mean(self, t: ArrayLike, params: Params) -> Array:
         """The area under the survival curve from 0 to `t`."""
-        return self._of_time(functions.restricted_mean, t, params)
+        return self._evaluate_curve(functions.restricted_mean, t, params)
 
-    def sample(self, key: Any, params: Params, size: int | tuple[int, ...] = ()) -> Array:
+    def sample(
+        self, key: jax.Array | int, params: Params, size: int | tuple[int, ...] = ()
+    ) -> Array:
         """Event times from a JAX key or an integer seed; infinite for the cured."""
-        sizes = size if isinstance(size, tuple) else (size,)
-        shape = tuple(check_count("size", length, 0) for length in sizes)
+        lengths = size if isinstance(size, tuple) else (size,)
+        shape = tuple(check_count("size", length, 0) for length in lengths)
         check_count("size", math.prod(shape), 0, MAX_SAMPLE)
         is_seed = isinstance(key, int | float | np.integer)
         seed = check_count("A seed", key, -(2**63), 2**63 - 1) if is_seed else None
 
         def draw() -> Array:
+            # Λ at an event time has the standard exponential distribution.
             target = jax.random.exponential(key if seed is None else jax.random.key(seed), shape)
-            return self._of_time(functions.inverse_cumulative_hazard, target, params)
+            return self._evaluate_curve(functions.inverse_cumulative_hazard, target, params)
 
         return draw() if is_traced(key, dict(params)) else in_float64(draw)()
 
@@ -139,64 +152,33 @@ class Family(Displayed):
         """Λ, the hazard and the gradient of Λ as SymPy expressions, which print as LaTeX."""
         if importlib.util.find_spec("sympy") is None:
             raise InputError("Formulas need SymPy. Install oslrjax with its formulas extra.")
-        from .formulas import formulas
+        from .formulas import derive_formulas
 
-        return formulas(self.declaration, self.fixed_values)
+        return derive_formulas(self.declaration, self.fixed_values)
 
     def loglik(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
         """The log-likelihood of right-censored data."""
-        return self._of_data(0, params, time, event)
+        return self._evaluate_likelihood(params, time, event, order=0)
 
     def score(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
         """The gradient of `loglik`, as a vector in the order of `parameters`."""
-        return self._of_data(1, params, time, event)
+        return self._evaluate_likelihood(params, time, event, order=1)
 
     def information(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
         """The observed information: minus the Hessian of `loglik`."""
-        return self._of_data(2, params, time, event)
+        return self._evaluate_likelihood(params, time, event, order=2)
 
-    @property
-    def _fixed(self) -> Any:  # TEMPORARY
-        return self.fixed_values
-
-    @property
-    def _starts(self) -> Any:  # TEMPORARY
-        return self.starts
-
-    @property
-    def _model(self) -> Any:  # TEMPORARY
-        return self.model
-
-    @property
-    def _parameter(self) -> Any:  # TEMPORARY
-        return self.parameter
-
-    @property
-    def _checked(self) -> Any:  # TEMPORARY
-        return self.check_values
-
-    @property
-    def _complete(self) -> Any:  # TEMPORARY
-        return self.complete_values
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "model"}
+    # The members from here on serve the rest of the library, and are not in the manual.
 
     @functools.cached_property
     def model(self) -> Model:
-        settings = {p.name for p in self.declaration.parameters if p.setting}
-        return Model(self.declaration, frozenset({*self.fixed_values, *settings}))
+        """The family's kernels, with no covariates."""
+        settings = {each.name for each in self.declaration.parameters if each.setting}
+        return Model(self.declaration, fixed=frozenset({*self.fixed_values, *settings}))
 
     def without_simplifying(self) -> "Family":
-        """This family on the plain path, which the guard falls back to."""
+        """This family evaluated as written, which the guard falls back to."""
         return dataclasses.replace(self, declaration=self.declaration.unsimplified)
-
-    def _at(self, values: Params) -> ParametricReference:
-        """The known curve of complete, natural values."""
-        model = self.model
-        return ParametricReference.known(
-            model, pack(model.free, values), pack(model.fixed_parameters, values)
-        )
 
     def parameter(self, name: str) -> Parameter:
         for parameter in self.declaration.parameters:
@@ -206,60 +188,78 @@ class Family(Displayed):
             f"{self.name} has no parameter {name!r}. It has {', '.join(self.parameters)}."
         )
 
-    def check_values(self, values: Params) -> dict[str, Any]:
-        return {name: self.parameter(name).checked(value) for name, value in values.items()}
+    def check_values(self, values: Params) -> dict[str, np.ndarray]:
+        return {name: self.parameter(name).check(value) for name, value in values.items()}
 
-    def complete_values(self, params: Params, check: bool = True) -> dict[str, Any]:
+    def complete_values(self, params: Params, check: bool = True) -> dict[str, ArrayLike]:
         """`params` and the fixed values together, checked as far as tracing allows."""
         if not isinstance(params, Mapping):
             raise InputError(f"Give parameters by name, as a dict of {', '.join(self.parameters)}.")
-        values = dict(self.fixed_values)
+        values: dict[str, ArrayLike] = dict(self.fixed_values)
         for name, value in params.items():
             parameter = self.parameter(name)
-            values[name] = value if is_traced(value) or not check else parameter.checked(value)
+            values[name] = parameter.check(value) if check and not is_traced(value) else value
         for parameter in self.declaration.parameters:
             if parameter.name not in values:
-                remedy = "Give their positions, or use the family of a fit: fit.family."
-                raise InputError(
-                    f"{self.name} needs a value for {parameter.name}. "
-                    + (remedy if parameter.setting else f"It has {', '.join(self.parameters)}.")
-                )
+                remedy = f"It has {', '.join(self.parameters)}."
+                if parameter.setting:
+                    remedy = "Give their positions, or use the family of a fit: fit.family."
+                raise InputError(f"{self.name} needs a value for {parameter.name}. {remedy}")
         return values
 
-    def _of_time(self, function: Callable[..., Array], at: Any, params: Params) -> Array:
+    _fixed = property(lambda self: self.fixed_values)  # TEMPORARY
+    _starts = property(lambda self: self.starts)  # TEMPORARY
+    _model = property(lambda self: self.model)  # TEMPORARY
+    _parameter = parameter  # TEMPORARY
+    _checked = check_values  # TEMPORARY
+    _complete = complete_values  # TEMPORARY
+
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+
+    def _known_curve(self, values: Params) -> ParametricReference:
+        """The curve of complete, natural values."""
+        model = self.model
+        return ParametricReference.known(
+            model, pack(model.free, values), pack(model.fixed_parameters, values)
+        )
+
+    def _evaluate_curve(self, function: CurveFunction, at: ArrayLike, params: Params) -> Array:
         values = self.complete_values(params)
+        kernel = functools.partial(_curve_kernel, function, self.model, values)
         if is_traced(at, values):
-            return suspend_strict_flags(_apply)(function, self.model, values, jnp.asarray(at))
-        at = functions.check_argument(function, at)
+            return suspend_strict_flags(kernel)(jnp.asarray(at))
+        points = functions.check_argument(function, at)
 
         def evaluate(points: np.ndarray) -> np.ndarray:
-            return to_numpy(in_float64(_apply)(function, self.model, values, points))
+            return to_numpy(in_float64(kernel)(points))
 
-        found = evaluate(np.minimum(at, LATEST_TIME))
-        check_defined(self.name, at, found)
-        found = apply_limits(self.name, function, at, found, evaluate)
+        results = evaluate(np.minimum(points, LATEST_TIME))
+        functions.check_defined(self.name, points, results)
+        results = functions.apply_limits(self.name, function, points, results, evaluate)
         if self.declaration.integrated:
-            for note in diagnose_integration(
-                self._at(values), functions.times_used(function, at, found)
-            ):
+            times = functions.times_used(function, points, results)
+            for note in diagnose_integration(self._known_curve(values), times):
                 warn(note)
-        return found[()]
+        return results[()]
 
-    def _of_data(self, order: int, params: Params, time: Any, event: Any) -> Array:
+    def _evaluate_likelihood(
+        self, params: Params, time: ArrayLike, event: ArrayLike, order: int
+    ) -> Array:
         values = self.complete_values(params)
+        kernel = functools.partial(_likelihood_kernel, order, self.model, values)
         if not is_traced(time, event):
             time, event = right_censored(time, event)
             check_event_after_zero("time", time, event)
         if is_traced(time, event, values):
-            columns = jnp.array(time), jnp.array(event)
-            return suspend_strict_flags(_likelihood)(order, self.model, values, *columns)
-        return to_numpy(in_float64(_likelihood)(order, self.model, values, time, event))[()]
+            return suspend_strict_flags(kernel)(jnp.array(time), jnp.array(event))
+        return to_numpy(in_float64(kernel)(time, event))[()]
 
     def _table(self) -> Table:
-        rows = [
-            (p.name, p.domain.label + (str(list(p.shape)) if p.shape else ""), self._status(p))
-            for p in self.declaration.parameters
-        ]
+        rows = []
+        for parameter in self.declaration.parameters:
+            shape = str(list(parameter.shape)) if parameter.shape else ""
+            rows.append((parameter.name, parameter.domain.label + shape, self._status(parameter)))
         return Table(f"Family {self.name}", ("parameter", "domain", ""), rows)
 
     def _status(self, parameter: Parameter) -> str:
@@ -273,23 +273,26 @@ def _as_floats(values: Params) -> dict[str, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _apply(function: Callable[..., Array], model: Model, values: Params, at: Array) -> Array:
-    values, at = _as_floats(values), jnp.asarray(at, float)
-    result = function(
-        model, pack(model.free, values), pack(model.fixed_parameters, values), at.ravel()
-    )
-    return jnp.where(at < 0, jnp.nan, result.reshape(at.shape))
+def _curve_kernel(function: CurveFunction, model: Model, params: Params, at: Array) -> Array:
+    values, at = _as_floats(params), jnp.asarray(at, float)
+    theta, constants = pack(model.free, values), pack(model.fixed_parameters, values)
+    results = function(model, theta, constants, at.ravel())
+    return jnp.where(at < 0, jnp.nan, results.reshape(at.shape))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _likelihood(order: int, model: Model, values: Params, time: Array, event: Array) -> Array:
-    values, time = _as_floats(values), jnp.asarray(time, float)
+def _likelihood_kernel(
+    order: int, model: Model, params: Params, time: Array, event: Array
+) -> Array:
+    """The log-likelihood, the score or the information, in the natural parameters."""
+    values, time = _as_floats(params), jnp.asarray(time, float)
 
     def loglik(natural: Array) -> Array:
         theta = pack(model.free, split(model.free, natural))
         return functions.loglik(model, theta, pack(model.fixed_parameters, values), time, event)
 
-    natural = jnp.concatenate([jnp.zeros(0), *(values[p.name].ravel() for p in model.free)])
+    free = [values[parameter.name].ravel() for parameter in model.free]
+    natural = jnp.concatenate([jnp.zeros(0), *free])
     if order == 0:
         return loglik(natural)
     return with_gradient(loglik, natural)[1] if order == 1 else -with_hessian(loglik, natural)[2]
@@ -298,9 +301,8 @@ def _likelihood(order: int, model: Model, values: Params, time: Array, event: Ar
 def pack_starts(family: Family, starts: Params) -> np.ndarray:
     """Starting values as a working vector, with NaN where there is none."""
     free = family.model.free
-    if not starts:
-        return np.full(len(family.model.domains), np.nan)
-    return pack(free, {p.name: starts.get(p.name, np.full(p.shape, np.nan)) for p in free})
+    missing = {parameter.name: np.full(parameter.shape, np.nan) for parameter in free}
+    return pack(free, {name: starts.get(name, nan) for name, nan in missing.items()})
 
 
 @overload
@@ -317,13 +319,13 @@ def family(
     *,
     name: str | None = None,
     given: str = "cumulative_hazard",
-) -> Any:
+) -> Family | Callable[[Callable[..., Array]], Family]:
     """Declare a family by its cumulative hazard Λ(t), written in JAX for a single time t.
 
     Parameters are positive unless annotated `oj.Real`, `oj.Unit` or `oj.Between(low, high)`;
     `oj.Real[3]` is a vector. A default value is taken as a starting value, and is never needed.
 
-    With `given="hazard"`, `"survival"` or `"cdf"`, the function returns that instead.
+    With `given="hazard"`, `"survival"`, `"cdf"` or `"density"`, the function returns that instead.
 
     >>> @oj.family
     ... def loglogistic(t, shape, scale):
@@ -331,27 +333,27 @@ def family(
     >>> print(loglogistic.at(shape=2, scale=10).quantile(0.5).round(6))
     10.0
     """
-    check_choice("given", given, GIVEN)
+    check_choice("given", given, _DECLARATIONS)
     if function is None:
         return functools.partial(family, name=name, given=given)
     if not callable(function):
         raise DeclarationError(f"@oj.family goes on a function, not on {function!r}.")
-    parameters, starts = read_signature(function)
-    name = name or getattr(function, "__name__", "family")
-    declaration = GIVEN[given](str(name), function, parameters)
-    try:
-        checked = {
-            p.name: p.checked(np.broadcast_to(copy_read_only(starts[p.name]), p.shape))
-            for p in parameters
-            if p.name in starts
-        }
-    except (ValueError, TypeError) as error:
-        raise DeclarationError(f"A default of {name} cannot be a start: {error}") from None
-    declared = Family(declaration, starts=checked)
-    return Family(checked_declaration(declaration, pack_starts(declared, checked)), starts=checked)
+    parameters, defaults = read_signature(function)
+    name = str(name or getattr(function, "__name__", "family"))
+    starts = {}
+    for parameter in parameters:
+        if parameter.name in defaults:
+            try:
+                default = copy_read_only(defaults[parameter.name])
+                starts[parameter.name] = parameter.check(np.broadcast_to(default, parameter.shape))
+            except (ValueError, TypeError) as error:
+                raise DeclarationError(f"A default of {name} cannot be a start: {error}") from None
+    unchecked = Family(_DECLARATIONS[given](name, function, parameters))
+    declaration = check_declaration(unchecked.declaration, pack_starts(unchecked, starts))
+    return Family(declaration, starts=starts)
 
 
-def check_family(candidate: Any) -> Family:
+def check_family(candidate: object) -> Family:
     if not isinstance(candidate, Family):
         raise InputError(
             f"Expected a family, not {candidate!r:.60}. Use one from oj.families, call a maker "

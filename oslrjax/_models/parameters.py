@@ -1,4 +1,9 @@
-"""Parameters, their domains, and the unconstrained working scale on which they are fitted."""
+"""Parameters, their domains, and the unconstrained working scale on which they are fitted.
+
+A user sees natural values, such as a rate or a share. The search, the covariance and the kernels
+have `theta`: one vector of the logs of positive parameters, the logits of bounded ones, and real
+ones as they are.
+"""
 
 import inspect
 import math
@@ -6,10 +11,11 @@ import numbers
 import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._runtime import Array, copy_read_only, namespace
 from .._util import DeclarationError, InputError
@@ -30,17 +36,21 @@ class Domain:
         sizes = shape if isinstance(shape, tuple) else (shape,)
         if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
             raise DeclarationError(f"A vector's length must be a whole number, not {shape!r}.")
-        return Domain(self.low, self.high, tuple(map(int, sizes)))
+        return Domain(self.low, self.high, shape=tuple(map(int, sizes)))
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Literal["real", "positive", "unit"]:
         """Its working scale: itself if "real", a log if "positive" and a logit if "unit"."""
-        return "unit" if self.high < math.inf else "positive" if self.low > -math.inf else "real"
+        if self.high < math.inf:
+            return "unit"
+        return "positive" if self.low > -math.inf else "real"
 
     @property
     def label(self) -> str:
-        plain = (self.low, self.high) in ((0, 1), (0, math.inf), (-math.inf, math.inf))
-        return self.kind if plain else f"between {self.low:.15g} and {self.high:.15g}"
+        """Its name in tables and in saved fits."""
+        if (self.low, self.high) in ((0, 1), (0, math.inf), (-math.inf, math.inf)):
+            return self.kind
+        return f"between {self.low:.15g} and {self.high:.15g}"
 
     def natural(self, working: Array) -> Array:
         xp = namespace(working)
@@ -56,9 +66,19 @@ class Domain:
             return xp.log(share) - xp.log1p(-share)
         return xp.log(natural - self.low) if self.kind == "positive" else natural
 
+    def slope(self, working: Array) -> Array:
+        """The derivative of the natural value in the working one."""
+        xp = namespace(working)
+        if self.kind == "unit":
+            return (self.high - self.low) * UNIT.natural(working) * UNIT.natural(-working)
+        return xp.exp(working) if self.kind == "positive" else xp.ones_like(working)
 
-POSITIVE, REAL, UNIT = Domain(0, math.inf), Domain(-math.inf, math.inf), Domain(0, 1)
+
+POSITIVE = Domain(0, math.inf)
+REAL = Domain(-math.inf, math.inf)
+UNIT = Domain(0, 1)
 if TYPE_CHECKING:
+    # To a user's type checker, these annotations may be subscripted and say nothing of the value.
     Positive: TypeAlias = Any
     Real: TypeAlias = Any
     Unit: TypeAlias = Any
@@ -66,7 +86,7 @@ else:
     Positive, Real, Unit = POSITIVE, REAL, UNIT
 
 
-def Between(low: float, high: float) -> Any:
+def Between(low: float, high: float) -> Domain:
     """An annotation for a parameter strictly between two numbers: `cut: oj.Between(1, 24)`.
 
     `high` may be `math.inf`.
@@ -77,7 +97,8 @@ def Between(low: float, high: float) -> Any:
     >>> change_point.parameters
     ('early', 'late', 'cut')
     """
-    if not all(isinstance(x, numbers.Real) for x in (low, high)) or not -math.inf < low < high:
+    are_numbers = isinstance(low, numbers.Real) and isinstance(high, numbers.Real)
+    if not are_numbers or not -math.inf < low < high:
         raise DeclarationError(
             f"Between needs a finite low below high, not {low!r} and {high!r}. For an upper limit "
             "alone, declare the distance from it."
@@ -86,22 +107,19 @@ def Between(low: float, high: float) -> Any:
 
 
 def natural_slopes(domains: Iterable[Domain], theta: Array) -> Array:
-    """The derivative of each natural value in its working one."""
-
-    def slope(domain: Domain, x: Array) -> Array:
-        if domain.kind == "unit":
-            return (domain.high - domain.low) * UNIT.natural(x) * UNIT.natural(-x)
-        return POSITIVE.natural(x) if domain.kind == "positive" else namespace(x).ones_like(x)
-
-    return namespace(theta).array([slope(*pair) for pair in zip(domains, theta, strict=True)])
+    """The derivative of each natural value in its working one, for the delta method."""
+    slopes = [domain.slope(working) for domain, working in zip(domains, theta, strict=True)]
+    return namespace(theta).array(slopes)
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """A named number or array of a family."""
+
     name: str
     domain: Domain
     shape: tuple[int, ...] = ()
-    # A setting, such as a spline's knots, is never estimated.
+    # A setting, such as a spline's knots, is an increasing vector that is never estimated.
     setting: bool = False
 
     @property
@@ -110,14 +128,15 @@ class Parameter:
 
     @property
     def labels(self) -> list[str]:
+        """A name for each element, such as `rates[0]`."""
         if not self.shape:
             return [self.name]
-        return [f"{self.name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shape)]
+        return [f"{self.name}[{','.join(map(str, index))}]" for index in np.ndindex(self.shape)]
 
-    def checked(self, value: Any) -> Any:
+    def check(self, value: ArrayLike) -> np.ndarray:
         """`value` as read-only float64, if it has this parameter's shape and domain."""
         try:
-            if np.asarray(value).dtype.kind in "mM":
+            if np.asarray(value).dtype.kind in "mM":  # dates and durations
                 raise TypeError
             array = copy_read_only(value)
         except (TypeError, ValueError):
@@ -128,30 +147,33 @@ class Parameter:
             wanted = f"have shape {self.shape}" if self.shape else "be a single number"
             raise InputError(f"{self.name} must {wanted}, but has shape {array.shape}.")
         with np.errstate(all="ignore"):
-            if not np.isfinite(self.domain.working(array)).all():
-                words = {"real": "finite", "unit": "between 0 and 1"}.get(
-                    label := self.domain.label, label
-                )
-                words = words.replace("between", "strictly between")
-                raise InputError(f"{self.name} must be {words}, not {value}.")
+            is_inside = np.isfinite(self.domain.working(array)).all()
+        if not is_inside:
+            label = self.domain.label
+            wanted = {"real": "finite", "unit": "between 0 and 1"}.get(label, label)
+            wanted = wanted.replace("between", "strictly between")
+            raise InputError(f"{self.name} must be {wanted}, not {value!s}.")
         if self.setting and not (np.diff(array) > 0).all():
-            raise InputError(f"{self.name} must be in increasing order, not {value}.")
+            raise InputError(f"{self.name} must be in increasing order, not {value!s}.")
         return array
 
 
-def pack(parameters: Iterable[Parameter], natural: Mapping[str, Any]) -> Array:
+def pack(parameters: Iterable[Parameter], natural: Mapping[str, ArrayLike]) -> Array:
     """Named natural values as one working vector."""
     xp = namespace(*natural.values())
-    parts = [xp.ravel(p.domain.working(xp.asarray(natural[p.name]))) for p in parameters]
+    parts = [
+        xp.ravel(parameter.domain.working(xp.asarray(natural[parameter.name])))
+        for parameter in parameters
+    ]
     return xp.concatenate(parts) if parts else xp.zeros(0)
 
 
 def split(parameters: Iterable[Parameter], vector: Array) -> dict[str, Array]:
-    """The leading part of a vector as named values, still on its scale."""
+    """The leading part of a vector as named values, still on its scale. Leading axes are kept."""
     values, first = {}, 0
     for parameter in parameters:
-        own = vector[..., first : first + parameter.size]
-        values[parameter.name] = own.reshape((*vector.shape[:-1], *parameter.shape))
+        elements = vector[..., first : first + parameter.size]
+        values[parameter.name] = elements.reshape((*vector.shape[:-1], *parameter.shape))
         first += parameter.size
     return values
 
@@ -159,30 +181,35 @@ def split(parameters: Iterable[Parameter], vector: Array) -> dict[str, Array]:
 def unpack(parameters: tuple[Parameter, ...], vector: Array) -> dict[str, Array]:
     """The inverse of `pack`."""
     working = split(parameters, vector)
-    return {p.name: p.domain.natural(working[p.name]) for p in parameters}
+    return {
+        parameter.name: parameter.domain.natural(working[parameter.name])
+        for parameter in parameters
+    }
 
 
-def read_signature(function: Callable[..., Any]) -> tuple[tuple[Parameter, ...], dict[str, Any]]:
+def read_signature(
+    function: Callable[..., Array],
+) -> tuple[tuple[Parameter, ...], dict[str, ArrayLike]]:
     """The parameters that follow time in a signature, and their defaults as starting values."""
-    arguments = list(inspect.signature(function).parameters.values())
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    if len(arguments) < 2 or any(argument.kind not in named for argument in arguments[1:]):
+    arguments = list(inspect.signature(function).parameters.values())[1:]
+    by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    if not arguments or any(argument.kind not in by_name for argument in arguments):
         raise DeclarationError(
             "A family takes time first and then each parameter by name, with no *args or "
             "**kwargs: def weibull(t, shape, scale). For a vector, write rates: oj.Positive[3]."
         )
     parameters, starts = [], {}
-    for argument in arguments[1:]:
-        domain = _domain(function, argument)
+    for argument in arguments:
+        domain = _read_annotation(function, argument)
         shape = domain.shape
         if argument.default is not argument.empty:
             shape = shape or np.shape(argument.default)
             starts[argument.name] = argument.default
-        parameters.append(Parameter(argument.name, Domain(domain.low, domain.high), shape))
+        parameters.append(Parameter(argument.name, Domain(domain.low, domain.high), shape=shape))
     return tuple(parameters), starts
 
 
-def _domain(function: Callable[..., Any], argument: inspect.Parameter) -> Domain:
+def _read_annotation(function: Callable[..., Array], argument: inspect.Parameter) -> Domain:
     annotation = argument.annotation
     if isinstance(annotation, str):
         try:
@@ -193,6 +220,7 @@ def _domain(function: Callable[..., Any], argument: inspect.Parameter) -> Domain
                 f"The annotation {annotation!r} of {argument.name} cannot be resolved ({error}). "
                 "Import oslrjax at the top of the file and use only global names in it."
             ) from None
+    # The arguments are those of `Annotated[float, oj.Real]`.
     for candidate in (annotation, *typing.get_args(annotation)):
         if isinstance(candidate, Domain):
             return candidate
@@ -200,6 +228,5 @@ def _domain(function: Callable[..., Any], argument: inspect.Parameter) -> Domain
         return POSITIVE
     raise DeclarationError(
         f"The annotation {annotation!r} of {argument.name} is not a domain. Use oj.Real, oj.Unit, "
-        "oj.Positive or oj.Between(low, high),"
-        " or leave it out for a positive parameter."
+        "oj.Positive or oj.Between(low, high), or leave it out for a positive parameter."
     )

@@ -1,17 +1,27 @@
-"""Numerical checks that a function is a cumulative hazard."""
+"""Numerical checks that a function is a cumulative hazard: 0 at 0, rising, and with no jump."""
+
+import collections
 
 import jax
 import numpy as np
 
-from .._runtime import in_float64
+from .._runtime import Array, in_float64
 from .._util import DeclarationError, warn
 from .declaration import Declaration
 from .guard import choose_evaluation, evaluate_on_grid, fallback_note
-from .model import Model, with_hessian
+from .integration import FromDensity
+from .parameters import unpack
+from .model import ROUNDING_BELOW_ZERO, Model, with_hessian
 
 # Two times that stand for the limit at 0, below any unit of time in use.
 NEAR_ZERO = np.array([1e-150, 1e-75])
+# A declaration is tried at these times, which cover every unit from seconds to centuries.
+_TIMES = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
+# And at so many vectors of parameters, of which these are wholly random.
+_VECTOR_COUNT = 64
+_RANDOM_VECTORS = range(8, 32)
 
+# Each goes on from "The cumulative hazard of NAME".
 NEGATIVE = "is negative. Return Λ(t) = −log S(t), not log S(t) or log Λ(t)."
 DECREASING = "decreases with time. Return Λ(t) = −log S(t), not the survival or the hazard."
 NOT_ZERO = "is not 0 at t = 0. Return the hazard's integral from 0 to t; subtract Λ(0) if need be."
@@ -26,77 +36,112 @@ def find_defect(cumulative: np.ndarray) -> str | None:
     values = values[np.isfinite(values)]
     if len(values) < 3:
         return NOT_FINITE
-    if (values < -1e-9).any():
+    if (values < -ROUNDING_BELOW_ZERO).any():
         return NEGATIVE
-    if (np.diff(values) < -1e-9 - 1e-6 * values[1:]).any():
+    if (np.diff(values) < -ROUNDING_BELOW_ZERO - 1e-6 * values[1:]).any():
         return DECREASING
-    at_zero = nearest if np.isfinite(nearest) else near if np.isfinite(near) else 0.0
-    if abs(at_zero) > 1e-9 and not 0 < nearest < 0.999 * near:
+    at_zero = next((value for value in (nearest, near) if np.isfinite(value)), 0.0)
+    # A tiny power of t is still far from 0 at any time, but it is on its way there.
+    still_falls = 0 < nearest < 0.999 * near
+    if abs(at_zero) > ROUNDING_BELOW_ZERO and not still_falls:
         return NOT_ZERO
     return None if values[-1] > 0 else CONSTANT
 
 
-def _differentiable(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> Declaration:
-    def total(theta: jax.Array) -> jax.Array:
-        return sum(Model(declaration).at(theta, np.zeros(0), theta[0], theta[0], None))
-
-    try:
-        jax.eval_shape(lambda theta: with_hessian(total, theta), vectors[0])
-        return choose_evaluation(declaration, vectors, time)
-    except DeclarationError:
-        raise
-    except Exception as error:
-        raise declaration.error(
-            f"uses something that JAX cannot differentiate in time and twice in the parameters "
-            f"({(str(error) or repr(error)).splitlines()[0]}). "
-            "Call special functions outside loops, use those of "
-            "oslrjax.special, or write that step with jax.numpy."
-        ) from error
-
-
 @in_float64
-def checked_declaration(declaration: Declaration, given: np.ndarray) -> Declaration:
+def check_declaration(declaration: Declaration, starts: np.ndarray) -> Declaration:
     """The declaration to use, unless it is a cumulative hazard at none of many parameter values.
 
     Splines and their like are valid for some values only, so one is enough; a fit is checked again
-    at its estimate. `given` has the working values that the user offered as starts, or NaN.
+    at its estimate. `starts` has the working values that the user offered, and NaN for the others.
     """
     declaration.capture()
-    vectors = np.random.default_rng(0).normal(size=(64, given.size))
-    vectors[32:] *= np.random.default_rng(1).random((32, given.size)) < 0.5
-    vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
-    vectors[3:8] = np.where(np.isnan(given), vectors[3:8], given)
-    time = np.concatenate([NEAR_ZERO, np.geomspace(1e-8, 1e10, 126)])
-    declaration = _differentiable(declaration, vectors, time[2:])
-    defects = [find_defect(curve) for curve in evaluate_on_grid(declaration, vectors, time)]
+    vectors = _draw_vectors(starts)
+    if isinstance(declaration, FromDensity):
+        _check_total_mass(declaration, vectors[_RANDOM_VECTORS])
+    declaration = _check_derivatives(declaration, vectors)
+    defects = [find_defect(curve) for curve in evaluate_on_grid(declaration, vectors, _TIMES)]
     if None not in defects:
-        raise declaration.error(str(max(dict.fromkeys(defects), key=defects.count)))
-    if declaration.has_branches:
+        [(commonest, _)] = collections.Counter(defects).most_common(1)
+        raise declaration.error(str(commonest))
+    if declaration.may_jump:
         # Only the random vectors: with equal parameters, two pieces meet by accident.
-        valid = [index for index in range(8, 32) if defects[index] is None][:7]
-        found = [_jump(declaration, vectors[index], np.log(time)) for index in valid]
-        jumps = [at for at in found if at is not None]
-        if len(jumps) > len(found) / 2:
-            raise declaration.error(
-                f"jumps at t = {jumps[0]:.6g}, so it is not the integral of a hazard. Start each "
-                "piece where the last one ended: a * jnp.minimum(t, c) + b * jnp.maximum(t - c, 0)."
-            )
+        valid = [index for index in _RANDOM_VECTORS if defects[index] is None]
+        _check_continuous(declaration, vectors[valid[:7]])
     if declaration.as_written:
         warn(fallback_note(declaration.name, "when it was declared"))
     return declaration
 
 
-def _jump(declaration: Declaration, vector: np.ndarray, log_time: np.ndarray) -> float | None:
+def _draw_vectors(starts: np.ndarray) -> np.ndarray:
+    """Working vectors: three of equal elements, five with the starts, and random and sparse ones."""
+    vectors = np.random.default_rng(0).normal(size=(_VECTOR_COUNT, starts.size))
+    vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
+    with_starts = vectors[3 : _RANDOM_VECTORS.start]
+    with_starts[:] = np.where(np.isnan(starts), with_starts, starts)
+    sparse = vectors[_RANDOM_VECTORS.stop :]
+    sparse[np.random.default_rng(1).random(sparse.shape) >= 0.5] = 0.0
+    return vectors
+
+
+def _check_total_mass(declaration: FromDensity, vectors: np.ndarray) -> None:
+    """Refuse a density that hardly ever integrates to 1. A lost factor would pass for a cure."""
+    natural = unpack(declaration.parameters, vectors).values()
+    masses = np.asarray(jax.jit(jax.vmap(declaration.total_mass))(*natural))
+    if np.mean(np.abs(masses - 1) < 1e-3) < 1 / 8:
+        raise DeclarationError(
+            f"The density of {declaration.name} integrates to {masses[0]:.4g} at some parameters, "
+            "and not to 1. With given='density', return the density of a positive time t with its "
+            "constant factor. For a cure fraction, pass the family to oj.families.mixture_cure."
+        )
+
+
+def _check_derivatives(declaration: Declaration, vectors: np.ndarray) -> Declaration:
+    """`choose_evaluation`, with a clear error if JAX cannot differentiate the function at all."""
+
+    def total(theta: Array) -> Array:
+        any_time = theta[0]
+        cumulative, log_hazard = Model(declaration).at(theta, np.zeros(0), any_time, any_time, None)
+        return cumulative + log_hazard
+
+    try:
+        jax.eval_shape(lambda theta: with_hessian(total, theta), vectors[0])
+        return choose_evaluation(declaration, vectors, _TIMES[len(NEAR_ZERO) :])
+    except DeclarationError:
+        raise
+    except Exception as error:
+        cause = (str(error) or repr(error)).splitlines()[0]
+        raise declaration.error(
+            "uses something that JAX cannot differentiate in time and twice in the parameters "
+            f"({cause}). Call special functions outside loops, use those of oslrjax.special, or "
+            "write that step with jax.numpy."
+        ) from error
+
+
+def _check_continuous(declaration: Declaration, vectors: np.ndarray) -> None:
+    """Refuse a Λ that jumps at most of these vectors."""
+    jumps = [time for vector in vectors if (time := _find_jump(declaration, vector)) is not None]
+    if len(jumps) > len(vectors) / 2:
+        raise declaration.error(
+            f"jumps at t = {jumps[0]:.6g}, so it is not the integral of a hazard. Start each "
+            "piece where the last one ended: a * jnp.minimum(t, c) + b * jnp.maximum(t - c, 0)."
+        )
+
+
+def _find_jump(declaration: Declaration, vector: np.ndarray) -> float | None:
     """A time where Λ jumps, found by zooming in on the step least like its neighbours."""
+    log_time = np.log(_TIMES)
     for zoom in range(7):
         values = evaluate_on_grid(declaration, vector[None], np.exp(log_time))[0]
         # Rounding makes steps of its own where Λ, or a survival taken as 1 − F, is near 0.
-        smooth = (values > 1e-4) & (values < 1e12) & ~((values > 32) & (values < 38))
-        steps = np.diff(np.log(np.where(smooth, values, np.nan)))
-        around = (steps[:-2] + steps[2:]) / 2
-        odd = np.nan_to_num(np.abs(steps[1:-1] - around) / (np.abs(around) + 0.1))
-        worst = int(odd.argmax())
-        if odd[worst] < 1e-2 or (zoom > 1 and np.sum(odd > odd[worst] / 100) > 3):
+        is_usable = (values > 1e-4) & (values < 1e12) & ~((values > 32) & (values < 38))
+        steps = np.diff(np.log(np.where(is_usable, values, np.nan)))
+        neighbours = (steps[:-2] + steps[2:]) / 2
+        oddness = np.nan_to_num(np.abs(steps[1:-1] - neighbours) / (np.abs(neighbours) + 0.1))
+        worst = int(oddness.argmax())
+        # A jump stays one odd step however close the look. Noise makes many.
+        is_noise = zoom > 1 and np.sum(oddness > oddness[worst] / 100) > 3
+        if oddness[worst] < 1e-2 or is_noise:
             return None
         log_time = np.linspace(log_time[worst], log_time[worst + 3], len(log_time))
     return float(np.exp(log_time.mean()))

@@ -1,7 +1,9 @@
-"""Lazy values that remember their sign, their logarithm and their factors.
+"""The algebra of the simplifier: lazy values that remember their sign, logarithm and factors.
 
 `(t / scale) ** shape` becomes `exp(shape * (log t − log scale))`, and the log of its derivative
-becomes a sum, with no call to `log` at all. Each identity is used only where its signs are proven.
+becomes a sum, with no call to `log` at all. A probability remembers its complement, so that
+`−log(1 − F)` keeps its digits where F rounds to 1. Each identity is used only where its signs are
+proven, and a form that nobody asks for is never computed.
 """
 
 import functools
@@ -9,23 +11,44 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime import Array
-from .._special import expm1_ratio, log1p_ratio, stable
+from .._special import expm1_ratio, log1mexp, log1p_ratio, softplus, stable_expm1
 
+# The name of time among a term's inputs. No parameter can have it.
 TIME = "<time>"
-# A constant is a Python number, and anything else a traced array.
-Thunk = Callable[[], Any]
-Powers = tuple[tuple["Term", int], ...]
+# Computes a value when it is needed: a Python number for a constant, and otherwise a traced array.
+Thunk: TypeAlias = Callable[[], jax.Array]
+Powers: TypeAlias = tuple[tuple["Term", int], ...]
+
+# A chain of more terms than this is not evaluated by recursion, which would run out of stack.
+_DEEPEST_RECURSION = 64
+# Up to this size, a constant whole exponent is applied by multiplying.
+_LARGEST_SMALL_EXPONENT = 4
 
 
 class Term:
-    """One value of a traced function. Nothing is computed until `value()` asks for it."""
+    """One value of a traced function. Nothing is computed until `value()` asks for it.
+
+    Attributes:
+        args: The terms that it is computed from.
+        op: The operation that made it, where a rule needs to know that.
+        inputs: The names of the parameters that it depends on, and `TIME`.
+        positive: Whether it is proven to be above 0.
+        log: A cheaper or more accurate form of log(value), if one is known.
+        complement: An accurate form of 1 − value, if one is known.
+        successor: An accurate form of 1 + value, if one is known.
+        coefficient, factors: The value is coefficient · Π factor ** power.
+        parts: For a product, its operands as they were written.
+        exact: Whether the value is, to the last bit, that of the function as written.
+        discrete: Whether it only takes steps, as a comparison or an index does.
+        ignoring_tie: For max(x, 0), a cheaper form that serves for its square or cube, whose slope
+            at 0 is the same on both sides.
+    """
 
     def __init__(
         self,
@@ -35,70 +58,102 @@ class Term:
         *,
         positive: bool = False,
         log: Thunk | None = None,
+        exact: bool = False,
     ) -> None:
         self.value = functools.cache(value)
         self.args = tuple(args)
         self.op = op
         self.depth: int = 1 + max((arg.depth for arg in self.args), default=0)
-        self.positive = positive
-        # A cheaper or more accurate form of log(value), if one is known.
-        self.log = functools.cache(log) if log else None
         self.inputs: frozenset[str] = frozenset().union(*(arg.inputs for arg in self.args))
-        # Accurate forms of 1 − value and 1 + value, if they are known.
+        self.positive = positive
+        self.log: Thunk | None = functools.cache(log) if log else None
         self.complement: Term | None = None
         self.successor: Term | None = None
-        # value = coefficient · Π factor ** power; `parts` is the same product as it was written.
         self.coefficient = 1.0
         self.factors: dict[Term, int] = {self: 1}
         self.parts: Powers = ()
-        # Whether the value is, to the last bit, that of the function as written.
-        self.exact = False
-        # Whether it only takes steps, as a comparison or an index does.
+        self.exact = exact
         self.discrete = False
-        # For max(x, 0): a cheaper form for its square or cube, whose slope at 0 has only one value.
-        self.on_either_side: Thunk | None = None
+        self.ignoring_tie: Thunk | None = None
 
     @property
-    def timed(self) -> bool:
+    def depends_on_time(self) -> bool:
         return TIME in self.inputs
 
+    @property
+    def is_constant(self) -> bool:
+        return not self.factors
+
     def equals(self, number: float) -> bool:
-        return not self.factors and self.coefficient == number
+        return self.is_constant and self.coefficient == number
+
+    def is_same_product(self, other: "Term") -> bool:
+        return (self.coefficient, self.factors) == (other.coefficient, other.factors)
+
+    def materialise(self, aval: jax.core.ShapedArray) -> jax.Array:
+        """The value, with the shape and type that simplifying may have dropped."""
+        if self.depth > _DEEPEST_RECURSION:
+            self._evaluate_arguments_in_order()
+        return jnp.broadcast_to(jnp.asarray(self.value(), aval.dtype), aval.shape)
+
+    def materialise_log(self, aval: jax.core.ShapedArray) -> jax.Array:
+        return logarithm(self).materialise(aval)
+
+    def steps_in_time(self) -> list["Term"]:
+        """The discrete terms that depend on time and lead to this: they tell its pieces apart."""
+        seen: dict[Term, None] = {}
+        waiting = [self]
+        while waiting:
+            term = waiting.pop()
+            if term not in seen and term.depends_on_time:
+                seen[term] = None
+                waiting.extend(term.args)
+        return [term for term in seen if term.discrete]
+
+    def _evaluate_arguments_in_order(self) -> None:
+        """Compute a long chain from its start, so that each term finds its arguments ready."""
+        pending: dict[Term, None] = {}
+        waiting = [self]
+        while waiting:
+            term = waiting.pop()
+            if term not in pending and not term.value.cache_info().currsize:
+                pending[term] = None
+                waiting.extend(term.args)
+        for term in sorted(pending, key=lambda term: term.depth)[:-1]:
+            term.value()
 
 
 def constant(number: float) -> Term:
     log = (lambda: math.log(number)) if number > 0 else None
-    term = Term(lambda: number, (), "product", positive=number > 0, log=log)
-    term.coefficient, term.factors, term.exact = number, {}, True
+    term = Term(lambda: number, (), "product", positive=number > 0, log=log, exact=True)
+    term.coefficient, term.factors = number, {}
     return term
+
+
+def input_term(name: str, value: jax.Array) -> Term:
+    """An argument of the function, of which nothing is known."""
+    term = Term(lambda: value)
+    term.inputs = frozenset([name])
+    return term
+
+
+def time_term(time: jax.Array, log_time: jax.Array) -> Term:
+    """A positive time, whose logarithm has been taken already."""
+    source = input_term(TIME, time)
+    return Term(lambda: time, [source], positive=True, log=lambda: log_time, exact=True)
+
+
+def bounded(working: Term, low: float, high: float) -> Term:
+    """low + exp(working) if `high` is infinite, and else low + (high − low) logistic(working)."""
+    if high == math.inf:
+        return add(constant(low), exponential(working))
+    return add(constant(low), scale(logistic(working), high - low))
 
 
 def discrete(value: Thunk, args: Iterable[Term]) -> Term:
-    term = Term(value, args)
-    term.discrete = term.exact = True
+    term = Term(value, args, exact=True)
+    term.discrete = True
     return term
-
-
-def settled(result: Term) -> Any:
-    """Its value. A long chain is computed from its start, as recursion would run out of stack."""
-    needed, waiting = {}, [result] * (result.depth > 64)
-    while waiting:
-        if (term := waiting.pop()) not in needed and not term.value.cache_info().currsize:
-            needed[term] = term.depth
-            waiting.extend(term.args)
-    for term in sorted(needed, key=needed.__getitem__)[:-1]:
-        term.value()
-    return result.value()
-
-
-def steps_in_time(result: Term) -> list[Term]:
-    """The discrete terms that depend on time and lead to `result`: they tell its pieces apart."""
-    seen, waiting = {}, [result]
-    while waiting:
-        if (term := waiting.pop()) not in seen and term.timed:
-            seen[term] = term.discrete
-            waiting.extend(term.args)
-    return [term for term, stepped in seen.items() if stepped]
 
 
 def from_log(log: Thunk, args: Iterable[Term], op: str = "") -> Term:
@@ -106,56 +161,78 @@ def from_log(log: Thunk, args: Iterable[Term], op: str = "") -> Term:
     return Term(lambda: jnp.exp(log()), args, op, positive=True, log=log)
 
 
-def complementary(first: Term, second: Term) -> Term:
-    first.complement, second.complement = second, first
-    return first
+def with_complement(term: Term, complement: Term) -> Term:
+    """Tell two terms that they sum to 1, and return the first."""
+    term.complement, complement.complement = complement, term
+    return term
 
 
 def product(*parts: tuple[Term, int]) -> Term:
     """Terms, each to the power 1 or −1. Unless some cancel, they are multiplied as written."""
+    coefficient, all_factors = _collect_factors(parts)
+    factors = _remove_singularity({term: power for term, power in all_factors.items() if power})
+    if not factors:
+        return constant(coefficient)
+    if coefficient == 1 and list(factors.values()) == [1]:
+        return next(iter(factors))
+    for term, _ in parts:
+        # −(−x) is x itself, with all that x knows.
+        for earlier in (term, *(part for part, _ in term.parts)):
+            if (earlier.coefficient, earlier.factors) == (coefficient, factors):
+                return earlier
+    if factors != all_factors:
+        parts = _regroup(coefficient, factors)
+
+    def value() -> jax.Array:
+        total: jax.Array = 1.0
+        for term, power in parts:
+            total = total * term.value() if power > 0 else jnp.divide(total, term.value())
+        return total
+
+    with_logs = {factor: power for factor, power in factors.items() if _has_log(factor)}
+
+    def log() -> jax.Array:
+        addends = [power * logarithm(factor).value() for factor, power in _time_last(with_logs)]
+        rest = _without_logs(result)
+        if not rest.equals(1):
+            addends.insert(len(addends) if rest.depends_on_time else 0, logarithm(rest).value())
+        return functools.reduce(operator.add, addends)
+
+    only_sign_changes = abs(coefficient) == 1 and list(factors.values()) == [1]
+    result = Term(
+        value,
+        factors,
+        "product",
+        positive=coefficient > 0 and all(factor.positive for factor in factors),
+        log=log if with_logs else None,
+        exact=only_sign_changes and all(factor.exact for factor in factors),
+    )
+    result.coefficient, result.factors, result.parts = coefficient, factors, parts
+    return result
+
+
+def _collect_factors(parts: Powers) -> tuple[float, dict[Term, int]]:
+    """The coefficient of a product and each factor's power, which is 0 for one that cancels."""
     coefficient = np.float64(1.0)
     factors: dict[Term, int] = {}
     for term, power in parts:
         with np.errstate(all="ignore"):
             coefficient *= np.float64(term.coefficient) ** power
-        for factor, own in term.factors.items():
-            factors[factor] = factors.get(factor, 0) + own * power
-    kept = _remove_singularity({factor: power for factor, power in factors.items() if power})
-    if not kept:
-        return constant(float(coefficient))
-    if coefficient == 1 and list(kept.values()) == [1]:
-        return next(iter(kept))
-    for term, _ in parts:
-        # −(−x) is x itself, with all that x knows.
-        for earlier in (term, *(part for part, _ in term.parts)):
-            if (earlier.coefficient, earlier.factors) == (coefficient, kept):
-                return earlier
-    if kept != factors:
-        # Time-free factors come first, so that they are multiplied once and not for every patient.
-        ordered = sorted(kept.items(), key=lambda item: item[0].timed)
-        repeated = [(f, 1 if power > 0 else -1) for f, power in ordered for _ in range(abs(power))]
-        parts = ((constant(float(coefficient)), 1), *repeated)
+        for factor, inner_power in term.factors.items():
+            factors[factor] = factors.get(factor, 0) + inner_power * power
+    return float(coefficient), factors
 
-    def value() -> Array:
-        result: Any = 1.0
-        for term, power in parts:
-            result = result * term.value() if power > 0 else jnp.divide(result, term.value())
-        return result
 
-    logged = {factor: power for factor, power in kept.items() if _has_log(factor)}
+def _time_last(factors: dict[Term, int]) -> list[tuple[Term, int]]:
+    """Factors without time come first, so that they are combined once and not for every patient."""
+    return sorted(factors.items(), key=lambda item: item[0].depends_on_time)
 
-    def log() -> Array:
-        logs = sorted(logged.items(), key=lambda item: item[0].timed)
-        addends = [power * logarithm(factor).value() for factor, power in logs]
-        if not (rest := _without_logs(result)).equals(1):
-            addends.insert(len(addends) if rest.timed else 0, logarithm(rest).value())
-        return functools.reduce(operator.add, addends)
 
-    positive = coefficient > 0 and all(factor.positive for factor in kept)
-    result = Term(value, kept, "product", positive=bool(positive), log=log if logged else None)
-    result.coefficient, result.factors, result.parts = float(coefficient), kept, parts
-    result.exact = abs(coefficient) == 1 and [(f.exact, p) for f, p in kept.items()] == [(True, 1)]
-    return result
+def _regroup(coefficient: float, factors: dict[Term, int]) -> Powers:
+    parts = [(constant(coefficient), 1)]
+    for factor, power in _time_last(factors):
+        parts += [(factor, 1 if power > 0 else -1)] * abs(power)
+    return tuple(parts)
 
 
 def _has_log(factor: Term) -> bool:
@@ -166,61 +243,152 @@ def _without_logs(term: Term) -> Term:
     """The factors whose logarithm is not known, still grouped as written, lest they overflow."""
     if term.parts:
         return product(*((_without_logs(part), power) for part, power in term.parts))
-    return constant(1.0) if term.factors and _has_log(term) else term
+    return constant(1.0) if not term.is_constant and _has_log(term) else term
 
 
-def scaled(term: Term, number: float) -> Term:
-    return product((constant(number), 1), (term, 1))
+def _remove_singularity(factors: dict[Term, int]) -> dict[Term, int]:
+    """Join expm1(a·x) / a or log1p(a·x) / a, whose derivatives are noise near a = 0 as written."""
+    for term, power in factors.items():
+        if power != 1 or term.op not in ("expm1", "log1p"):
+            continue
+        for divisor, inner_power in term.args[0].factors.items():
+            if inner_power == 1 and factors.get(divisor) == -1 and not divisor.depends_on_time:
+                rest = {other: factors[other] for other in factors if other not in (term, divisor)}
+                return {**rest, _removable_ratio(term, divisor): 1}
+    return factors
 
 
-def negative(term: Term) -> Term:
-    return scaled(term, -1.0)
+def _removable_ratio(term: Term, divisor: Term) -> Term:
+    cofactor = divide(term.args[0], divisor)
+    ratio = expm1_ratio if term.op == "expm1" else log1p_ratio
+    return Term(
+        lambda: ratio(jnp.asarray(divisor.value()), jnp.asarray(cofactor.value())),
+        (divisor, cofactor),
+        positive=cofactor.positive,
+    )
+
+
+def multiply(left: Term, right: Term) -> Term:
+    return product((left, 1), (right, 1))
+
+
+def divide(top: Term, bottom: Term) -> Term:
+    return product((top, 1), (bottom, -1))
+
+
+def scale(term: Term, number: float) -> Term:
+    return multiply(constant(number), term)
+
+
+def negate(term: Term) -> Term:
+    return scale(term, -1.0)
 
 
 def quotient(top: Term, bottom: Term) -> Term:
-    """Where it is x / (x + y), it knows its complement y / (x + y)."""
-    result = product((top, 1), (bottom, -1))
+    """`divide`, except that x / (x + y) knows its complement y / (x + y)."""
+    result = divide(top, bottom)
     addends = {"add": bottom.args, "one_plus": (constant(1.0), *bottom.args)}.get(bottom.op, ())
-    for own, other in itertools.permutations(addends, 2):
-        if (own.coefficient, own.factors) == (top.coefficient, top.factors):
-            return complementary(result, product((other, 1), (bottom, -1)))
+    for addend, other in itertools.permutations(addends, 2):
+        if addend.is_same_product(top):
+            return with_complement(result, divide(other, bottom))
     return result
 
 
 def integer_power(base: Term, exponent: int) -> Term:
+    """A power that stays one factor, since aⁿ / bⁿ would overflow where (a / b)ⁿ does not."""
     if abs(exponent) <= 1:
         return product((base, exponent)) if exponent else constant(1.0)
-    # One factor of its own: aⁿ / bⁿ would overflow where (a / b)ⁿ does not.
+
+    def value() -> jax.Array:
+        operand = jnp.asarray((base.ignoring_tie or base.value)())
+        # XLA would take the power of a constant factor by itself, which could overflow too.
+        if abs(exponent * math.log10(abs(base.coefficient) or 1)) > 12:
+            operand = jax.lax.optimization_barrier(operand)
+        return operand**exponent
+
     log = (lambda: exponent * logarithm(base).value()) if _has_log(base) else None
-
-    def value() -> Array:
-        # XLA would take the power of a constant factor by itself, with the same result.
-        own = jnp.asarray((base.on_either_side or base.value)())
-        risky = abs(exponent * math.log10(abs(base.coefficient) or 1)) > 12
-        return (jax.lax.optimization_barrier(own) if risky else own) ** exponent
-
     return Term(value, (base,), positive=base.positive, log=log)
 
 
-def _remove_singularity(factors: dict[Term, int]) -> dict[Term, int]:
-    """expm1(a·x) / a and log1p(a·x) / a, whose derivatives are noise near a = 0 as written."""
-    for term, power in factors.items():
-        if power != 1 or term.op not in ("expm1", "log1p"):
-            continue
-        for divisor, inner in term.args[0].factors.items():
-            if inner == 1 and factors.get(divisor) == -1 and not divisor.timed:
-                rest = {f: p for f, p in factors.items() if f not in (term, divisor)}
-                return {**rest, _ratio(term, divisor): 1}
-    return factors
+def power(base: Term, exponent: Term) -> Term:
+    small_exponents = range(-_LARGEST_SMALL_EXPONENT, _LARGEST_SMALL_EXPONENT + 1)
+    if exponent.is_constant and exponent.coefficient in small_exponents:
+        return integer_power(base, int(exponent.coefficient))
+    # 1 − exp(x) rounds to 1 long before a large power of it does. Below 0, few powers exist.
+    if base.positive or (not exponent.is_constant and negate(base).op == "expm1"):
+        return exponential(multiply(exponent, logarithm(base)))
+
+    def value() -> jax.Array:
+        # As in max(t − c, 0) ** k before c, where JAX's derivatives would be 0 · ∞.
+        vanishes = (base.value() == 0) & (exponent.value() > 0)
+        return jnp.where(vanishes, 0.0, jnp.where(vanishes, 1.0, base.value()) ** exponent.value())
+
+    return Term(value, (base, exponent))
 
 
-def _ratio(term: Term, divisor: Term) -> Term:
-    other = product((term.args[0], 1), (divisor, -1))
-    function = expm1_ratio if term.op == "expm1" else log1p_ratio
+def add(left: Term, right: Term) -> Term:
+    for number, other in ((left, right), (right, left)):
+        if number.equals(0):
+            return other
+        # c + c·x is c (1 + x), as in the normal distribution function ½ + ½ erf.
+        size = abs(number.coefficient)
+        if number.is_constant and (size == 1 or 0 < abs(other.coefficient) == size <= 2):
+            return scale(one_plus(divide(other, number)), number.coefficient)
     return Term(
-        lambda: function(jnp.asarray(divisor.value()), jnp.asarray(other.value())),
-        (divisor, other),
-        positive=other.positive,
+        lambda: left.value() + right.value(),
+        (left, right),
+        "add",
+        positive=left.positive and right.positive,
+        exact=left.exact and right.exact,
+    )
+
+
+def subtract(left: Term, right: Term) -> Term:
+    return add(left, negate(right))
+
+
+def one_plus(term: Term) -> Term:
+    opposite = negate(term)
+    if known := term.successor or opposite.complement:
+        return known
+    if opposite.op == "exp":
+        return negate(expm1(opposite.args[0]))
+    result = Term(
+        lambda: 1 + term.value(),
+        (term,),
+        "one_plus",
+        positive=term.positive,
+        log=lambda: log1p(term).value(),
+        exact=term.exact,
+    )
+    result.complement = opposite
+    return result
+
+
+def exponential(term: Term) -> Term:
+    return from_log(term.value, (term,), "exp")
+
+
+def expm1(term: Term) -> Term:
+    if negate(term).positive:
+        # 1 − exp(−x) is a probability, which keeps its digits near 1 only through its complement.
+        probability = Term(
+            lambda: -stable_expm1(term.value()),
+            (term,),
+            positive=True,
+            log=lambda: log1mexp(term.value()),
+        )
+        return negate(with_complement(probability, exponential(term)))
+    log = (lambda: term.value() + log1mexp(-term.value())) if term.positive else None
+    return Term(
+        lambda: stable_expm1(term.value()), (term,), "expm1", positive=term.positive, log=log
+    )
+
+
+def logistic(term: Term) -> Term:
+    return with_complement(
+        from_log(lambda: -softplus(-term.value()), (term,)),
+        from_log(lambda: -softplus(term.value()), (term,)),
     )
 
 
@@ -228,97 +396,29 @@ def logarithm(term: Term) -> Term:
     if term.op == "one_plus":
         return log1p(term.args[0])
     if term.parts and term.complement:
-        return _log_near_one(negative(term.complement), term)
-    if term.op == "product" and (opposite := negative(term)).op == "expm1":
-        return Term(lambda: stable.log1mexp(opposite.args[0].value()), (term,), "log")
+        return _log_near_one(term, excess=negate(term.complement))
+    if term.op == "product" and (opposite := negate(term)).op == "expm1":
+        return Term(lambda: log1mexp(opposite.args[0].value()), (term,), "log")
     return Term(term.log or (lambda: jnp.log(term.value())), (term,), "log")
 
 
-def exponential(term: Term) -> Term:
-    return from_log(term.value, (term,), "exp")
-
-
-def power(base: Term, exponent: Term) -> Term:
-    if not exponent.factors and exponent.coefficient in range(-4, 5):
-        return integer_power(base, int(exponent.coefficient))
-    # 1 − exp(x) rounds to 1 long before a large power of it does. Below 0, few powers exist.
-    if base.positive or (exponent.factors and negative(base).op == "expm1"):
-        return exponential(product((exponent, 1), (logarithm(base), 1)))
-
-    def value() -> Array:
-        # As in max(t − c, 0) ** k before c, where JAX's derivatives would be 0 · ∞.
-        nothing = (base.value() == 0) & (exponent.value() > 0)
-        return jnp.where(nothing, 0.0, jnp.where(nothing, 1.0, base.value()) ** exponent.value())
-
-    return Term(value, (base, exponent))
-
-
-def add(left: Term, right: Term) -> Term:
-    for number, other in ((left, right), (right, left)):
-        size = number.coefficient
-        if number.equals(0):
-            return other
-        # c + c·x is c (1 + x), as in the normal distribution function ½ + ½ erf.
-        if not number.factors and (abs(size) == 1 or 0 < abs(other.coefficient) == abs(size) <= 2):
-            return scaled(one_plus(product((other, 1), (number, -1))), size)
-    positive = left.positive and right.positive
-    result = Term(lambda: left.value() + right.value(), (left, right), "add", positive=positive)
-    result.exact = left.exact and right.exact
-    return result
-
-
-def one_plus(term: Term) -> Term:
-    opposite = negative(term)
-    if known := term.successor or opposite.complement:
-        return known
-    if opposite.op == "exp":
-        return negative(expm1(opposite.args[0]))
-    result = Term(lambda: 1 + term.value(), (term,), "one_plus", positive=term.positive)
-    result.log = functools.cache(lambda: log1p(term).value())
-    result.complement, result.exact = opposite, term.exact
-    return result
-
-
 def log1p(term: Term) -> Term:
-    opposite = negative(term)
-    if known := term.successor or opposite.complement:
-        return _log_near_one(term, known) if known.parts else logarithm(known)
+    opposite = negate(term)
+    if total := term.successor or opposite.complement:
+        return _log_near_one(total, excess=term) if total.parts else logarithm(total)
     if opposite.op == "exp":
-        return Term(lambda: stable.log1mexp(opposite.args[0].value()), (term,), "log1p")
-    log = term.log if term.positive and term.timed else None
-    value = (lambda: stable.softplus(log())) if log else (lambda: jnp.log1p(term.value()))
-    return Term(value, (term,), "log1p", positive=term.positive)
+        return Term(lambda: log1mexp(opposite.args[0].value()), (term,), "log1p")
+    if term.positive and term.depends_on_time and (log := term.log):
+        return Term(lambda: softplus(log()), (term,), "log1p", positive=True)
+    return Term(lambda: jnp.log1p(term.value()), (term,), "log1p", positive=term.positive)
 
 
-def _log_near_one(excess: Term, term: Term) -> Term:
-    """log(1 + excess) for a product, whose factors' logs would cancel as it nears 1."""
+def _log_near_one(term: Term, excess: Term) -> Term:
+    """The log of a product that is 1 + excess, whose factors' logs would cancel as it nears 1."""
 
-    def value() -> Array:
-        near = jnp.abs(excess.value()) < 0.5
+    def value() -> jax.Array:
+        is_near = jnp.abs(excess.value()) < 0.5
         far = term.log() if term.log else jnp.log(term.value())
-        return jnp.where(near, jnp.log1p(jnp.where(near, excess.value(), 0.0)), far)
+        return jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess.value(), 0.0)), far)
 
     return Term(value, (term, excess), "log")
-
-
-def expm1(term: Term) -> Term:
-    if negative(term).positive:
-        # 1 − exp(−x) is a probability, which keeps its digits near 1 only through its complement.
-        share = Term(
-            lambda: -stable.expm1(term.value()),
-            (term,),
-            positive=True,
-            log=lambda: stable.log1mexp(term.value()),
-        )
-        return negative(complementary(share, exponential(term)))
-    log = (lambda: term.value() + stable.log1mexp(-term.value())) if term.positive else None
-    return Term(
-        lambda: stable.expm1(term.value()), (term,), "expm1", positive=term.positive, log=log
-    )
-
-
-def logistic(term: Term) -> Term:
-    return complementary(
-        from_log(lambda: -stable.softplus(-term.value()), (term,)),
-        from_log(lambda: -stable.softplus(term.value()), (term,)),
-    )

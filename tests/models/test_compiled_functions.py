@@ -122,7 +122,7 @@ def test_a_random_expression_is_right_wherever_numpy_is(seed):
         function(np, time * factor, np.exp(thetas[:, 0]) / factor, thetas[:, 1] * factor)
         for factor in (1, 1 + 1e-13, 1 - 1e-13)
     )
-    jittered = declaration.written(time, [np.exp(thetas[:, 0]), thetas[:, 1]], jitter=True)
+    jittered = declaration.in_numpy(time, [np.exp(thetas[:, 0]), thetas[:, 1]], disturb=True)
     sound = np.isclose([*shaken, jittered], plain, rtol=1e-9, atol=0).all(axis=0)
     assert_allclose(value[sound & np.isfinite(plain)], plain[sound & np.isfinite(plain)], rtol=1e-7)
     # Derivatives too: the guard finds no reason to leave the simplified path.

@@ -12,11 +12,9 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from jax.scipy import special
 
-from oslrjax._models.declaration import _input, _time_term
 from oslrjax._runtime.context import in_float64
 from oslrjax._symbolic import terms
-from oslrjax._symbolic.cuts import Cuts
-from oslrjax._symbolic.rewrite import RULES, interpret, materialise
+from oslrjax._symbolic.simplifier import simplify
 from oslrjax._symbolic.tracing import trace_flat
 
 # Each operation in JAX and in mpmath.
@@ -91,12 +89,12 @@ def test_value_slope_and_curvature_match_mpmath(expression, real):
 
     def simplified(step):
         inputs = [
-            _time_term(jnp.exp(0.3 + step), 0.3 + step),
-            terms.exponential(_input("positive", -0.45 + 2 * step)),
-            terms.logistic(_input("unit", 0.8 - step)),
-            _input("real", real + 0.7 * step),
+            terms.time_term(jnp.exp(0.3 + step), 0.3 + step),
+            terms.exponential(terms.input_term("positive", -0.45 + 2 * step)),
+            terms.logistic(terms.input_term("unit", 0.8 - step)),
+            terms.input_term("real", real + 0.7 * step),
         ]
-        return materialise(interpret(trace, inputs, RULES, Cuts(0.3 + step))[0], trace.out_avals[0])
+        return simplify(trace, inputs, 0.3 + step, as_written=False).materialise(trace.out_avals[0])
 
     def with_slope(step):
         return jax.jvp(simplified, (step,), (1.0,))

@@ -1,0 +1,104 @@
+"""Elementary functions whose slopes keep their digits in the tails.
+
+Each slope is written as an exponential. The simplifier then has its logarithm for nothing, and a
+log hazard does not underflow.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy import special
+
+from .vectorised import log1p_of_share
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0) + log1p_of_share(jnp.exp(-jnp.abs(x)))
+
+
+@softplus.defjvp
+def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    value = softplus(x)
+    return value, dx * jnp.exp(x - value)
+
+
+@jax.custom_jvp
+def stable_expm1(x: Array) -> Array:
+    """exp(x) − 1. JAX's own slope, expm1(x) + 1, is 0 from x = −37 on."""
+    return jnp.expm1(x)
+
+
+@stable_expm1.defjvp
+def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return stable_expm1(x), dx * jnp.exp(x)
+
+
+@jax.custom_jvp
+def log1mexp(x: Array) -> Array:
+    """log(1 − exp(x)) for x < 0, accurate at both ends (Mächler 2012)."""
+    return jnp.where(x > -0.7, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(x)))
+
+
+@log1mexp.defjvp
+def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    value = log1mexp(x)
+    return value, -dx * jnp.exp(x - value)
+
+
+@jax.custom_jvp
+def stable_tanh(x: Array) -> Array:
+    """tanh. JAX's own slope, 1 − tanh², is 0 from x = 19 on."""
+    return jnp.tanh(x)
+
+
+@stable_tanh.defjvp
+def _tanh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return stable_tanh(x), dx * 4 * jnp.exp(-softplus(2 * x) - softplus(-2 * x))
+
+
+@jax.custom_jvp
+def stable_exp1(x: Array) -> Array:
+    """The exponential integral E₁. JAX 0.10 cannot compile its own second derivative of it."""
+    return special.exp1(x)
+
+
+@stable_exp1.defjvp
+def _exp1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return stable_exp1(x), -dx * jnp.exp(-x) / x
+
+
+@jax.custom_jvp
+def mixture_cumulative_hazard(
+    log_first_weight: Array, log_second_weight: Array, first: Array, second: Array
+) -> Array:
+    """−log(w₁ exp(−Λ₁) + w₂ exp(−Λ₂)) for weights that sum to 1, accurate at both ends."""
+    first_cdf = -jnp.exp(log_first_weight) * jnp.expm1(-first)
+    cdf = first_cdf - jnp.exp(log_second_weight) * jnp.expm1(-second)
+    from_survival = -jnp.logaddexp(log_first_weight - first, log_second_weight - second)
+    return jnp.where(cdf < 0.5, -jnp.log1p(-cdf), from_survival)
+
+
+def _mixture_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array | SymbolicZero, ...]
+) -> tuple[Array, Array]:
+    """Each part counts by its share of the survivors."""
+    value = mixture_cumulative_hazard(*primals)
+    log_weights, cumulatives = primals[:2], primals[2:]
+    changes = []
+    for index, tangent in enumerate(tangents):
+        if not isinstance(tangent, SymbolicZero):
+            is_weight, part = index < 2, index % 2
+            share = jnp.exp(log_weights[part] - cumulatives[part] + value)
+            changes.append((-tangent if is_weight else tangent) * share)
+    return value, sum(changes[1:], changes[0])
+
+
+mixture_cumulative_hazard.defjvp(_mixture_jvp, symbolic_zeros=True)
