@@ -87,7 +87,7 @@ def _build(node: ast.expr) -> Family | None:
 
 
 def _reduce_family(family: Family) -> tuple:
-    """Pickle a built-in family by its name, so that its copy shares the original's compiled code."""
+    """Pickle a built-in family by its name, so that its copy shares the compiled code."""
     if family.is_built_in and not family.declaration.as_written:
         return _rebuild_family, (family.name, family.fixed)
     return object.__new__, (Family,), family.__getstate__()

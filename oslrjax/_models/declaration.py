@@ -42,7 +42,7 @@ from .parameters import POSITIVE, REAL, Parameter
 
 # Parameters by name.
 Values: TypeAlias = Mapping[str, Array]
-# Among working values, a parameter's name with this ending keys its natural value, if that is known.
+# Among working values, a name with this ending keys that parameter's natural value, if known.
 NATURAL_SUFFIX = "="
 
 # The guard checks so many rows, or fewer where each has an integral of hundreds of nodes.
@@ -114,7 +114,7 @@ class Declaration:
         self._slope_is_positive = False
 
     def cumulative_hazard(self, t: Array, **params: Array) -> Array:
-        """Λ from the function itself, for one time and natural parameters. This is what is traced."""
+        """Λ from the function itself, for one time and natural parameters. This is traced."""
         return self.function(t, **params)
 
     def trace(self) -> Trace:

@@ -195,8 +195,8 @@ _COMPOSITES: dict[Callable, Callable[..., sp.Expr]] = {
     mixture_cumulative_hazard: _mixture,
 }
 _SAME_NAME = """
-    exp log sqrt cbrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc sign
-    floor digamma
+    exp log sqrt cbrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc
+    sign floor digamma
 """
 _CAPITALISED = "lt le gt ge eq ne and or not min max"
 _ELEMENTWISE: dict[str, Callable[..., sp.Expr]] = {

@@ -242,7 +242,9 @@ def choose_evaluation(
         values, gradients = evaluate_pointwise(model, points.theta, points.constants, time)
         is_wrong = cumulative.rejects(values[0])
         is_finite = np.ones_like(is_wrong)
-        for written, value, gradient in zip((cumulative, log_hazard), values, gradients, strict=True):
+        for written, value, gradient in zip(
+            (cumulative, log_hazard), values, gradients, strict=True
+        ):
             is_wrong |= matters & written.rejects(value, directions @ gradient.T)
             is_finite &= np.isfinite(value + gradient.sum(axis=1))
         return is_wrong, is_wrong & is_finite

@@ -257,7 +257,9 @@ def _make_rule(
     log_time: Array, breakpoints: Array, near_edges: tuple[float, ...], splits: int = 1
 ) -> _Rule:
     """The rule up to one log time, with panels of its own between any sorted breakpoints."""
-    edges = np.array(near_edges + _FAR_EDGES if jnp.result_type(float) == np.float64 else near_edges)
+    edges = np.array(
+        near_edges + _FAR_EDGES if jnp.result_type(float) == np.float64 else near_edges
+    )
     # A finer rule also reaches further, or it could not tell that this one stops too soon.
     edges[-1] *= splits**0.25
     ends = jnp.append(jnp.minimum(log_time, breakpoints), log_time)
@@ -390,7 +392,9 @@ def _find_steps(look_ups: Callable[[Array], Array], pieces: PieceFinder) -> Arra
         at_start = look_ups(start)
 
         def has_changed(log_time: Array) -> Array:
-            return jnp.where((log_time > start) & jnp.any(look_ups(log_time) != at_start), 1.0, -1.0)
+            return jnp.where(
+                (log_time > start) & jnp.any(look_ups(log_time) != at_start), 1.0, -1.0
+            )
 
         step = bisect(has_changed, previous, limit)
         return step, step

@@ -111,7 +111,7 @@ class Model:
     @functools.cached_property
     @in_float64
     def fingerprint(self) -> str | None:
-        """Text that determines the kernels of any family, or None. Stored kernels are kept by it."""
+        """Text that determines the kernels of any family, or None. It keys stored kernels."""
         declaration = self.declaration
         if self.identity or (digest := declaration.digest()) is None:
             return self.identity

@@ -11,7 +11,8 @@ import numpy as np
 from .._data import Times
 from .._runtime import Array, CompiledKernel, in_float64
 from .._util import Note, caveat
-from .guard import ROWS_TO_CHECK, choose_directions, expand_hazards, fallback_note
+from .declaration import ROWS_TO_CHECK
+from .guard import choose_directions, expand_hazards, fallback_note
 from .model import OFFSET, PROPORTIONAL_HAZARDS, Model
 from .parametric import ParametricReference
 from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, find_defect

@@ -10,8 +10,8 @@ from .._util import DeclarationError, warn
 from .declaration import Declaration
 from .guard import choose_evaluation, evaluate_on_grid, fallback_note
 from .integration import FromDensity
-from .parameters import unpack
 from .model import ROUNDING_BELOW_ZERO, Model, with_hessian
+from .parameters import unpack
 
 # Two times that stand for the limit at 0, below any unit of time in use.
 NEAR_ZERO = np.array([1e-150, 1e-75])
@@ -74,7 +74,7 @@ def check_declaration(declaration: Declaration, starts: np.ndarray) -> Declarati
 
 
 def _draw_vectors(starts: np.ndarray) -> np.ndarray:
-    """Working vectors: three of equal elements, five with the starts, and random and sparse ones."""
+    """Working vectors: three of equal elements, five with the starts, then random and sparse."""
     vectors = np.random.default_rng(0).normal(size=(_VECTOR_COUNT, starts.size))
     vectors[:3] = np.array([0.5, -0.5, 0.0])[:, None]
     with_starts = vectors[3 : _RANDOM_VECTORS.start]

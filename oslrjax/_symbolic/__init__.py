@@ -4,3 +4,59 @@ A trace is evaluated in three ways. `simplify` runs it on symbolic terms, for sp
 in the tails. `NumpyFunction` runs it as written, to check that. `compile_elementwise` turns the
 derivatives of a likelihood into a few vectorised loops.
 """
+
+from . import simplifier, terms
+from .breakpoints import PieceFinder
+from .inspection import (
+    digest_trace,
+    explain_tracing_error,
+    explain_unusable,
+    find_composites,
+    primitive_names,
+)
+from .numpy_function import NumpyFunction, rearrange
+from .scalar_loops import compile_elementwise
+from .simplifier import differentiate_in_log_time, simplify, simplify_slope
+from .terms import TIME, Term, bounded, input_term, time_term
+from .tracing import (
+    Atom,
+    Equation,
+    Trace,
+    all_equations,
+    call_trace,
+    flatten_trace,
+    input_shapes,
+    trace_flat,
+    walk,
+)
+
+__all__ = [
+    "TIME",
+    "Atom",
+    "Equation",
+    "NumpyFunction",
+    "PieceFinder",
+    "Term",
+    "Trace",
+    "all_equations",
+    "bounded",
+    "call_trace",
+    "compile_elementwise",
+    "differentiate_in_log_time",
+    "digest_trace",
+    "explain_tracing_error",
+    "explain_unusable",
+    "find_composites",
+    "flatten_trace",
+    "input_shapes",
+    "input_term",
+    "primitive_names",
+    "rearrange",
+    "simplifier",
+    "simplify",
+    "simplify_slope",
+    "terms",
+    "time_term",
+    "trace_flat",
+    "walk",
+]

@@ -239,7 +239,9 @@ class Graph:
         """One elementwise operation, or what it simplifies to."""
         name = "add" if operation.primitive.name == "add_any" else operation.primitive.name
         if name in _FOLDABLE and all(arg.constant is not None for arg in args):
-            params = [operation.params[key] for key in ("y", "new_dtype") if key in operation.params]
+            params = [
+                operation.params[key] for key in ("y", "new_dtype") if key in operation.params
+            ]
             return self._constant(_FOLDABLE[name](*(arg.constant for arg in args), *params))
         if same := _find_equal_argument(name, args):
             return same

@@ -13,7 +13,7 @@ import oslrjax as oj
 from oslrjax._models.model import with_hessian
 from oslrjax._runtime.compile import compile_kernel
 from oslrjax._runtime.context import in_float64
-from oslrjax._symbolic.scalars import compile_elementwise
+from oslrjax._symbolic.scalar_loops import compile_elementwise
 
 X = np.linspace(0.2, 3, 7)
 
