@@ -31,6 +31,8 @@ PROPORTIONAL_HAZARDS = "ph"
 ACCELERATED_TIME = "aft"
 # Before a target, for an effect with no coefficient. Its column follows those that have one.
 OFFSET = "offset on "
+# After the label of one element of a free parameter, for a target that shifts it in each stratum.
+BY_STRATUM = " by stratum"
 # Up to this many coefficients, it is quickest to differentiate in each of them.
 _FEW_COEFFICIENTS = 8
 # Rounding may leave a Λ of 0 this far below it.
@@ -129,7 +131,8 @@ class Model:
             return ()
         moved = [parameter.name for parameter in self.free for _ in range(parameter.size)]
         for target, columns in self.effects:
-            moved += [TIME if target == ACCELERATED_TIME else target] * columns
+            name = self._element(target)[0].name if target.endswith(BY_STRATUM) else target
+            moved += [TIME if target == ACCELERATED_TIME else name] * columns
         inputs = self.declaration.breakpoint_inputs
         return tuple(index for index, name in enumerate(moved) if name in inputs)
 
@@ -164,11 +167,21 @@ class Model:
         for target, shift in self._linear_predictors(theta, covariates):
             if target in working:
                 working[target] = working[target] + shift
+            elif target.endswith(BY_STRATUM):
+                parameter, indicator = self._element(target)
+                shift = shift.reshape(shift.shape + (1,) * len(parameter.shape))
+                working[parameter.name] = working[parameter.name] + shift * indicator
             else:
                 predictors[target] = predictors[target] + shift if target in predictors else shift
         return PatientParameters(
             working, aft=predictors.get(ACCELERATED_TIME), ph=predictors.get(PROPORTIONAL_HAZARDS)
         )
+
+    def _element(self, target: str) -> tuple[Parameter, np.ndarray]:
+        """The parameter that a stratum's target is part of, and a mask for that element of it."""
+        label = target.removesuffix(BY_STRATUM)
+        parameter = next(parameter for parameter in self.free if label in parameter.labels)
+        return parameter, np.reshape(np.array(parameter.labels) == label, parameter.shape)
 
     def _fixed_as_working(self, constants: Array) -> dict[str, Array]:
         natural, working = split(self.fixed_parameters, constants), {}

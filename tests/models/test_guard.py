@@ -83,7 +83,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
 @pytest.mark.parametrize("part", [(0, 0), (1, 1)], ids=["loglik", "information"])
 @pytest.mark.parametrize("family", [oj.families.exponential, exponential()], ids=["ours", "own"])
 def test_a_wrong_option_is_caught_at_the_estimate(monkeypatch, family, part):
-    monkeypatch.setattr(soundness, "_passed", set())
+    monkeypatch.setattr(soundness, "_verified", set())
     miscompile(monkeypatch, block_derivatives, lambda found: found.at[part].multiply(1.05))
     with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):
         assert_exponential_fit(oj.fit(family, TIME, EVENT))
