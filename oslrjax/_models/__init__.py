@@ -2,6 +2,13 @@
 
 from . import soundness, validity
 from .calculus import FEW_NODES, unit_quadrature
+from .competing import (
+    CompetingCause,
+    covariates_of_competing,
+    find_competing_cause,
+    incidence_by_time,
+    mean_incidence,
+)
 from .covariates import (
     Basis,
     CovariateFormulas,
@@ -12,7 +19,7 @@ from .covariates import (
     in_basis,
     list_effects,
 )
-from .curve import Curve, normal_quantile, reference_of, with_unit
+from .curve import Curve, competing_risks, join_causes, normal_quantile, reference_of, with_unit
 from .declaration import Declaration, Guarantees, Part
 from .departure import estimate_relative_bias
 from .estimand import Estimand, Estimated, estimated
@@ -79,6 +86,7 @@ __all__ = [
     "UNIT",
     "Basis",
     "Between",
+    "CompetingCause",
     "CovariateFormulas",
     "Curve",
     "CurveReference",
@@ -106,6 +114,8 @@ __all__ = [
     "choose_directions",
     "coefficient_names",
     "column_names",
+    "competing_risks",
+    "covariates_of_competing",
     "cumulative_is_right",
     "design_matrix",
     "diagnose_integration",
@@ -117,17 +127,21 @@ __all__ = [
     "expand_logliks",
     "fallback_note",
     "family",
+    "find_competing_cause",
     "find_curve_defect",
     "format_family_name",
     "guard_reference",
     "has_many_coefficients",
     "has_passed",
     "in_basis",
+    "incidence_by_time",
+    "join_causes",
     "kind_of",
     "list_effects",
     "loglik_derivatives",
     "loglik_if_smooth",
     "make_sampler",
+    "mean_incidence",
     "natural_slopes",
     "normal_quantile",
     "pack",

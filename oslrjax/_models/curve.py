@@ -32,13 +32,18 @@ from . import functions
 from .competing import CompetingCause, find_competing_cause, incidence_by_patient
 from .covariates import coefficient_names, list_effects
 from .estimand import Estimand, estimated
-from .functions import check_argument
+from .functions import (
+    GIVEN_SURVIVAL,
+    LATEST_TIME,
+    apply_limits,
+    check_argument,
+    check_defined,
+    survival_from_cumulative,
+)
 from .known import CurveReference
-from .limits import LATEST_TIME, apply_limits, check_defined, survival_from_cumulative
 from .model import Model, with_gradient
 from .parameters import unpack
 from .soundness import diagnose_integration, find_curve_defect
-from .surviving import GIVEN_SURVIVAL
 from .view import Layout
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import check_event_after_zero, right_censored
+from .._data import TimeMetadata, check_event_after_zero, check_unit, right_censored
 from .._protocol import Scope
 from .._runtime import Array, copy_read_only, in_float64, is_traced, suspend_strict_flags, to_numpy
 from .._util import (
@@ -21,11 +21,9 @@ from .._util import (
     Displayed,
     InputError,
     Table,
-    TimeMetadata,
     cell,
     check_choice,
     check_count,
-    check_unit,
     warn,
 )
 from . import functions
