@@ -28,8 +28,9 @@ from speed import agreeing, one_at_a_time, peer_timer
 
 import oslrjax as oj
 from oslrjax._runtime.context import in_float64
-from oslrjax._simulation.devices import placement
-from oslrjax._simulation.job import Runner, make_job
+from oslrjax._simulation.job import make_job
+from oslrjax._simulation.placement import choose_placement
+from oslrjax._simulation.runner import Runner
 
 
 def study(member, family, name, folder, **changes):
@@ -69,7 +70,7 @@ def timed(scenario, family, runs, seconds, at_once):
 @in_float64
 def batch_logliks(scenario, family, runs):
     job = make_job(scenario, family, (), 0)
-    runner = Runner(job, batch := placement("cpu", None).batch(job, runs), accelerated=False)
+    runner = Runner(job, batch := choose_placement("cpu", None).batch(job, runs), accelerated=False)
     fits = [
         runner.analyse.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
         for first in range(0, runs, batch)

@@ -7,7 +7,8 @@ import numpy as np
 
 import oslrjax as oj
 from oslrjax._inference.options import build_spec
-from oslrjax._simulation.job import Runner, make_job
+from oslrjax._simulation.job import make_job
+from oslrjax._simulation.runner import Runner
 
 CURVE = oj.families.weibull.at(shape=1.0, scale=1 / np.log(2))
 SCENARIO = oj.Scenario(control=CURVE, n_control=50, n_trial=25, accrual=2, follow_up=3)

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 from .._inference import ALTERNATIVES, build_spec, is_users
 from .._io import write_table
 from .._models import Family
-from .._simulation import MEASURES, Job, Simulation, files_named_in, place_of, read_study, run_jobs
+from .._simulation import (
+    MEASURES,
+    Job,
+    Simulation,
+    find_level,
+    list_files_in_study,
+    read_study,
+    run_jobs,
+)
 from .._util import InputError, Table, check_choice, printable
 from .family_option import chosen_estimands, chosen_families, chosen_methods, family_files
 from .flags.simulate import SimulateFlags
@@ -35,7 +43,7 @@ def simulate(flags: SimulateFlags) -> None:
     checkpoint = _checkpoint_folder(flags)
     code = family_files([*(flags.family or ()), *(flags.method or ()), *(flags.estimand or ())])
     outputs = {"rates": flags.output, "performance": flags.performance, "plot": flags.plot}
-    inputs = [flags.study, *files_named_in(flags.study), *code]
+    inputs = [flags.study, *list_files_in_study(flags.study), *code]
     check_outputs(outputs, inputs, replace=flags.replace)
     if checkpoint and checkpoint.resolve() in {path.resolve() for path in outputs.values() if path}:
         raise InputError("The checkpoint and an output have the same name. Give each its own.")
@@ -115,7 +123,7 @@ def _levels(alternatives: list[str] | None, alphas: list[float] | None) -> list[
     for side in alternatives or ():
         check_choice("--alternative", side, ALTERNATIVES)
     for alpha in alphas or ():
-        if place_of(alpha) is None:
+        if find_level(alpha) is None:
             raise InputError(
                 f"Rejections are not counted at --alpha {alpha:g}. Use a multiple of 0.00001 up "
                 "to 0.001, of 0.0005 up to 0.25, or of 0.01 up to 0.99."

@@ -8,7 +8,14 @@ import numpy as np
 
 from .._models import ParametricReference, reference_of
 from .._protocol import Contrast
-from .._simulation import Censoring, Patients, Scenario, Setting, horizon_of, require_full_rank_of
+from .._simulation import (
+    Censoring,
+    PatientMix,
+    Scenario,
+    Setting,
+    check_covariate_rank,
+    longest_follow_up,
+)
 from .._util import InputError
 from .estimation_error import OneControl, one_control
 from .quadrature import control_grid, outcomes, still_observed
@@ -52,10 +59,10 @@ def controls_of(scenario: Scenario, setting: Setting) -> Controls | None:
 
 
 def _planned(
-    curve: ParametricReference, censoring: Censoring, patients: Patients | None, n: float
+    curve: ParametricReference, censoring: Censoring, patients: PatientMix | None, n: float
 ) -> Controls:
     if patients is not None:
-        require_full_rank_of(patients.designs, patients.columns)
+        check_covariate_rank(patients.designs, patients.columns)
     one = one_control(curve, censoring, patients)
     return Controls(
         curve.replace(covariance=one.covariance / n, undetermined=one.undetermined, errors=()),
@@ -66,18 +73,18 @@ def _planned(
 
 
 def last_at_risk(
-    curve: ParametricReference, censoring: Censoring, patients: Patients | None, n: int
+    curve: ParametricReference, censoring: Censoring, patients: PatientMix | None, n: int
 ) -> float:
     """A typical longest time among `n` controls that are yet to be drawn."""
     grid = control_grid(curve, censoring, patients)
     at_risk = n * still_observed(grid, None) * (np.exp(-grid.own) @ grid.shares)
     if at_risk[-1] >= _AT_THE_LAST_TIME:
-        return horizon_of(censoring)
+        return longest_follow_up(censoring)
     return float(np.interp(-_AT_THE_LAST_TIME, -at_risk, grid.time))
 
 
 @functools.lru_cache(maxsize=16)
-def censoring_like(fit: ParametricReference, patients: Patients | None) -> Censoring | None:
+def censoring_like(fit: ParametricReference, patients: PatientMix | None) -> Censoring | None:
     """Censoring that gives a fit's longest time and its share of events, as far as it has them."""
     from scipy.optimize import brentq
 

@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 
 from .._models import ParametricReference
-from .._simulation import Patients
+from .._simulation import PatientMix
 
 _MOST_GROUPS, _SMALLEST_GROUP = 12, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GroupedPatients(Patients):
+class GroupedPatients(PatientMix):
     """Artificial patients who have the means and the covariance of the stored `groups`."""
 
     groups: dict[str, Any]
 
 
-def group_patients(patients: Patients, curve: ParametricReference, time: float) -> dict[str, Any]:
+def group_patients(patients: PatientMix, curve: ParametricReference, time: float) -> dict[str, Any]:
     """The stored form of `patients`, whose risk is the curve's cumulative hazard at `time`."""
     if isinstance(patients, GroupedPatients):
         return patients.groups
-    risk = curve.cumulative_on_grid(np.array([time]), patients.seen_by(curve))[0][0]
+    risk = curve.cumulative_on_grid(np.array([time]), patients.covariates_for(curve))[0][0]
     order = np.argsort(risk, kind="stable")
     columns, shares = patients.columns[order], patients.shares[order]
     # Under unequal weights, a group of ten could be one heavy patient and little else.
@@ -49,12 +49,12 @@ def _effective_count(shares: np.ndarray, count: int) -> float:
     return 1 / (shares @ shares) + 1e-6 if len(shares) == count else count
 
 
-def restore_patients(stored: dict[str, Any], curve: ParametricReference) -> Patients:
+def restore_patients(stored: dict[str, Any], curve: ParametricReference) -> PatientMix:
     designs = curve.formulas
     if "columns" in stored:
         # Versions 1 to 3 hold the table itself.
         columns, shares = np.array(stored["columns"]), np.array(stored["shares"])
-        return Patients(designs, columns, shares, stored["count"])
+        return PatientMix(designs, columns, shares, stored["count"])
     means, covariance = np.array(stored["means"]), np.array(stored["covariance"])
     # Two points on each principal axis have this covariance.
     variances, axes = np.linalg.eigh(covariance)

@@ -12,7 +12,7 @@ import numpy as np
 from .._data import Cohort, weighted
 from .._models import Curve, ParametricReference, reference_of
 from .._protocol import Reference
-from .._simulation import MAX_PATIENTS, Censoring, Patients, Scenario, horizon_of
+from .._simulation import MAX_PATIENTS, Censoring, PatientMix, Scenario, longest_follow_up
 from .._util import InputError
 from .controls import censoring_like
 from .distribution import Distribution
@@ -28,7 +28,7 @@ class StandIn(NamedTuple):
 
     n: int
     censoring: Censoring
-    patients: Patients | None
+    patients: PatientMix | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class CoxPlan(Plan):
         return in_hand.risk_sets(tuple(self.cells.time))
 
     def _drawn(self, controls: StandIn) -> RiskSets:
-        time, horizon = self.cells.time, horizon_of(controls.censoring)
+        time, horizon = self.cells.time, longest_follow_up(controls.censoring)
         kinds, shares = representative_kinds(self.curve, controls.patients, horizon)
         cumulative, gradient = self.curve.cumulative_on_grid(time.clip(max=horizon), kinds)
         grid = Grid(time, cumulative, gradient, cumulative, controls.censoring, kinds, shares)

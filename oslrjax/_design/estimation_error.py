@@ -14,7 +14,7 @@ import numpy as np
 
 from .._models import ParametricReference
 from .._references import PublishedCurve
-from .._simulation import Censoring, Patients
+from .._simulation import Censoring, PatientMix
 from .quadrature import (
     Grid,
     NoEvents,
@@ -148,7 +148,7 @@ def _hessians(curve: ParametricReference, grid: Grid, axes: np.ndarray) -> np.nd
 
 @functools.lru_cache(maxsize=8)
 def one_control(
-    curve: ParametricReference, censoring: Censoring, patients: Patients | None
+    curve: ParametricReference, censoring: Censoring, patients: PatientMix | None
 ) -> OneControl:
     grid = control_grid(curve, censoring, patients)
     seen, information = outcomes(grid), _information(grid)

@@ -14,14 +14,14 @@ from .._protocol import VarianceComponent
 from .._runtime import Array, compile_kernel, in_float64, thread_map, to_numpy
 from .._simulation import (
     Arm,
-    Draws,
+    ArmShape,
     Job,
     Runner,
     Scenario,
-    Shape,
-    entry_times,
-    labelled_procedures,
+    ScenarioDraws,
+    draw_entry_times,
     make_job,
+    parse_procedures,
     splitmix,
 )
 from .._util import InputError, check_count
@@ -68,7 +68,7 @@ class _Batch(NamedTuple):
 
 @compile_kernel(static=2)
 def _analyse(
-    shape: Shape,
+    shape: ArmShape,
     refitted: bool,
     spec: Spec,
     errors: tuple[VarianceComponent, ...],
@@ -89,7 +89,7 @@ def _analyse(
                 choose_period(spec, fit.with_life_table(control), trial, control),
                 None,
             )
-        entry = entry_times(shape, arm, seed)
+        entry = draw_entry_times(shape, arm, seed)
         followed = [trial.times.masked(jnp.maximum(own - entry, 0.0)) for own in interims]
         cuts = [
             trial.replace(times=Times.of(jnp.minimum(time, own)), event=trial.event & (time <= own))
@@ -113,7 +113,7 @@ def _analyse(
 def _job_without_fits(scenario: Scenario, family: Any, seed: int) -> Job:
     if family is not None:
         raise InputError("The cox test fits no family. Leave out family=.")
-    return Job(scenario, (), labelled_procedures("two_sample"), check_count("seed", seed, 0))
+    return Job(scenario, (), parse_procedures("two_sample"), check_count("seed", seed, 0))
 
 
 def simulate_looks(
@@ -127,7 +127,7 @@ def simulate_looks(
     """For each list of interim times, every look of every run, even if it stops. Failure is NaN."""
     (scenario, spec), w = plan.simulated_test(), plan.w_of_correlation
     job = (
-        make_job(scenario, family, labelled_procedures("corrected_wu"), seed)
+        make_job(scenario, family, parse_procedures("corrected_wu"), seed)
         if not spec.method.uses_controls
         else _job_without_fits(scenario, family, seed)
     )
@@ -135,10 +135,10 @@ def simulate_looks(
     reads_controls = spec.method.uses_controls or (plan.has_safeguards and spec.t_max is None)
     if spec.method.uses_controls and spec.t_max is None:
         spec = spec.replace(t_max=plan.setting.horizon)
-    job = job.sharing_code() if padded else job
+    job = job.with_padding() if padded else job
     runner = Runner(job, batch_size(job.patients, job.cost), accelerated=False)
     draws = runner.draws
-    assert isinstance(draws, Draws)
+    assert isinstance(draws, ScenarioDraws)
     fitter = runner.analyse.fitters[0] if job.families else None
     basis = fitter.basis if fitter else draws.truth.basis
     fixed = (

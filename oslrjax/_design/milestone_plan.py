@@ -17,7 +17,7 @@ from .._inference import Spec, analyse
 from .._models import ParametricReference
 from .._protocol import Milestone
 from .._runtime import Array, compile_kernel, namespace, to_numpy
-from .._simulation import Draws, Scenario, horizon_of
+from .._simulation import Scenario, ScenarioDraws, longest_follow_up
 from .distribution import Distribution
 from .plan import Plan
 from .quadrature import NoEvents, midpoints, still_observed
@@ -58,7 +58,7 @@ class MilestonePlan(Plan):
 
     @property
     def period(self) -> tuple[float, float]:
-        time, horizon = self.milestone.time, horizon_of(self.setting.trial)
+        time, horizon = self.milestone.time, longest_follow_up(self.setting.trial)
         if horizon < time:
             raise NoEvents(
                 f"The trial follows its patients up to time {horizon:.4g}, but all that is known "
@@ -122,7 +122,7 @@ class MilestonePlan(Plan):
 
     def simulate_z(self, runs: int, seed: int) -> np.ndarray:
         """Unless the plan is conditional, each run also draws the published survival anew."""
-        draws = Draws(self.scenario, seed, padded=True)
+        draws = ScenarioDraws(self.scenario, seed, padded=True)
         errors = np.random.default_rng(seed).standard_normal(runs + _BATCH) * (not self.conditional)
         spec, batches = self.spec.replace(t_max=None), []
         for start in range(0, runs, _BATCH):

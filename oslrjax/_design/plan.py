@@ -12,7 +12,15 @@ from .._data import Cohort
 from .._inference import Spec
 from .._models import ParametricReference, reference_of
 from .._protocol import StudyEffect, find_study_counts, find_supported_period
-from .._simulation import MAX_PATIENTS, Censoring, Scenario, Setting, Steps, horizon_of, setting_of
+from .._simulation import (
+    MAX_PATIENTS,
+    Censoring,
+    Scenario,
+    Setting,
+    StepFunction,
+    derive_setting,
+    longest_follow_up,
+)
 from .controls import Controls, controls_of, last_at_risk
 from .distribution import Cumulants, Distribution, Sums, rejection_rate, second_order, wu_2015
 from .estimation_error import EstimationError
@@ -92,7 +100,7 @@ class Plan:
 
     @functools.cached_property
     def setting(self) -> Setting:
-        return setting_of(self.scenario)
+        return derive_setting(self.scenario)
 
     @functools.cached_property
     def w(self) -> float:
@@ -156,7 +164,7 @@ class Plan:
     def period(self) -> tuple[float, float]:
         """The part of the trial's planned follow-up that the test counts."""
         first, last = self.counted_period
-        return first, min(last, horizon_of(self.setting.trial))
+        return first, min(last, longest_follow_up(self.setting.trial))
 
     def trial_rows(self, calendar: float | None = None) -> Cohort:
         """The trial that can be expected at a look or at the end, in all its follow-up."""
@@ -213,7 +221,7 @@ class Plan:
     @functools.cached_property
     def grid(self) -> Grid:
         censoring = self.setting.trial
-        if (entry := self.control_period[0]) >= (horizon := horizon_of(censoring)):
+        if (entry := self.control_period[0]) >= (horizon := longest_follow_up(censoring)):
             raise NoEvents(
                 f"The trial follows its patients from time 0 to {horizon:.4g}, but no control was "
                 f"at risk before the first entry, at {entry:.4g}. A design counts time from "
@@ -232,7 +240,7 @@ class Plan:
         return tabulate(self.curve, truth, ratios, censoring, scenario.data, null_ratio, first)
 
     @property
-    def _ratios_to_curve(self) -> Steps:
+    def _ratios_to_curve(self) -> StepFunction:
         factor = self.typical_ratio if self.scenario.trial is None else 1.0
         return tuple((start, factor * ratio) for start, ratio in self.setting.ratios)
 

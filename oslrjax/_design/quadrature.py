@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models import ParametricReference
-from .._simulation import Censoring, Patients, Steps, horizon_of, recruitment_of
+from .._simulation import Censoring, PatientMix, StepFunction, longest_follow_up, recruitment_curve
 from .._util import InputError
 
 # The midpoint rule's relative error is then near 1e-6.
@@ -67,7 +67,7 @@ def midpoints(values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def representative_kinds(
-    curve: ParametricReference, patients: Patients | None, horizon: float
+    curve: ParametricReference, patients: PatientMix | None, horizon: float
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """A few of the patients, weighted to have the others' moments (Carathéodory's theorem).
 
@@ -77,7 +77,7 @@ def representative_kinds(
 
     if patients is None:
         return None, np.ones(1)
-    kinds = patients.seen_by(curve)
+    kinds = patients.covariates_for(curve)
     x = np.column_stack([np.ones(len(kinds)), kinds - patients.shares @ kinds])
     x /= np.abs(x).max(axis=0) + 1e-300
     risks = np.exp(-curve.cumulative_on_grid(horizon * np.array([0, 0.1, 0.4, 1]), kinds)[0])
@@ -101,9 +101,9 @@ def cumulative_since(
 def tabulate(
     reference: ParametricReference,
     truth: ParametricReference,
-    ratios: Steps,
+    ratios: StepFunction,
     censoring: Censoring,
-    patients: Patients | None,
+    patients: PatientMix | None,
     null_ratio: float = 1.0,
     start: float = 0.0,
 ) -> Grid:
@@ -112,7 +112,7 @@ def tabulate(
     Its reference is `null_ratio` times the curve's from `start` on, as the test has it.
     """
     starts, levels = np.array(ratios).T
-    horizon = horizon_of(censoring)
+    horizon = longest_follow_up(censoring)
     kinds, shares = representative_kinds(reference, patients, horizon)
 
     def on(time: np.ndarray) -> Grid:
@@ -130,7 +130,7 @@ def tabulate(
 
     cells, early, even = (_CELLS, 220, 257) if kinds is None else (_CELLS_OF_A_KIND, 30, 33)
     closing = censoring.accrual + censoring.follow_up
-    kinks = np.concatenate([starts, [start], closing - recruitment_of(censoring)[0]])
+    kinks = np.concatenate([starts, [start], closing - recruitment_curve(censoring)[0]])
     spread = np.append(np.geomspace(1e-14, 1, early), np.linspace(0, 1, even))
     coarse = on(np.unique(np.clip(np.append(horizon * spread, kinks), 0, horizon)))
     left = np.nan_to_num(coarse.staying**0.25) @ shares
@@ -146,7 +146,7 @@ def tabulate(
 
 
 def control_grid(
-    curve: ParametricReference, censoring: Censoring, patients: Patients | None
+    curve: ParametricReference, censoring: Censoring, patients: PatientMix | None
 ) -> Grid:
     return tabulate(curve, curve, ((0.0, 1.0),), censoring, patients)
 
@@ -155,7 +155,7 @@ def enrolled_by(censoring: Censoring, calendar: np.ndarray | float) -> np.ndarra
     """The share of the cohort that has entered by these calendar times."""
     if censoring.accrual == 0:
         return 1.0 * (np.asarray(calendar) >= 0)
-    return np.interp(calendar, *recruitment_of(censoring))
+    return np.interp(calendar, *recruitment_curve(censoring))
 
 
 def at_outcomes(values: np.ndarray) -> np.ndarray:

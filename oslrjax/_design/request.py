@@ -12,7 +12,7 @@ from .._inference import Spec, build_spec
 from .._models import Curve, reference_of
 from .._protocol import Capability
 from .._references import NelsonAalen
-from .._simulation import Scenario, Steps, as_steps
+from .._simulation import Scenario, StepFunction, check_steps
 from .._util import Confirm, InputError, check_choice, check_flag, check_number
 from .cox_plan import ControlsInHand, CoxPlan
 from .milestone_plan import WITH_A_SHAPE, MilestonePlan
@@ -27,7 +27,7 @@ _FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name !=
 class Recruitment:
     """Patients in each unit of time, in steps; None if the accrual time is fixed instead."""
 
-    rates: Steps | None = None
+    rates: StepFunction | None = None
 
     def of(self, n: int) -> dict[str, Any]:
         """The fields of a scenario that change with its number of patients."""
@@ -77,7 +77,7 @@ def _describe(
                 "accrual_rate decides the accrual time and pattern, so leave those out. A changing "
                 "rate is given as pairs (from time, rate)."
             )
-        recruitment = Recruitment(rates := as_steps("accrual_rate", accrual_rate, pauses=True))
+        recruitment = Recruitment(rates := check_steps("accrual_rate", accrual_rate, pauses=True))
         if rates[-1][1] == 0:
             raise InputError(
                 "accrual_rate ends in a pause, so a larger trial would never be recruited. Leave "

@@ -11,7 +11,7 @@ import numpy as np
 from .._inference import ALTERNATIVES, Spec, Statistic
 from .._models import Curve
 from .._runtime import in_float64
-from .._simulation import Scenario, labelled_procedures, make_job, run_jobs
+from .._simulation import Scenario, make_job, parse_procedures, run_jobs
 from .._util import Displayed, InputError, Note, Table, cell, check_count
 from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan
@@ -211,7 +211,7 @@ def _rates(
     own_test = ((label, spec.replace(between_study_sd=None)),)
     # Kept statistics serve any level; counts serve the usual ones in constant memory.
     keep = plan.alpha not in (0.005, 0.01, 0.025, 0.05, 0.1, 0.2)
-    job = make_job(scenario, family, labelled_procedures(procedures) or own_test, seed)
+    job = make_job(scenario, family, parse_procedures(procedures) or own_test, seed)
 
     def assumed(own: Spec) -> dict[str, Any]:
         """The design's margin, in every test that does not set its own."""
@@ -225,7 +225,7 @@ def _rates(
         return {"null_ratio": margin * plan.typical_ratio}
 
     job = dataclasses.replace(job.with_options(assumed), errors=plan.setting.errors, quiet=True)
-    job = job.sharing_code() if one_of_many and job.is_short(check_count("runs", runs)) else job
+    job = job.with_padding() if one_of_many and job.is_short(check_count("runs", runs)) else job
     simulation = run_jobs([job], runs, keep_statistics=keep, **options)
     return dataclasses.replace(simulation, _is_grid=False).rates(plan.alpha, plan.alternative)
 

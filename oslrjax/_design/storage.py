@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._storage import checksum
-from .._references import save, stored_curve
 from .._inference import Counts, Outcome, Spec
 from .._models import Curve, Family, ParametricReference, reference_of
 from .._protocol import Contrast, StudyEffect, Uncertainty
-from .._references import restored
+from .._references import restored, save, stored_curve
 from .._runtime import in_float64
-from .._simulation import Censoring, Patients, Scenario
+from .._simulation import Censoring, PatientMix, Scenario
+from .._storage import checksum
 from .._util import Note, PathLike
 from .._version import __version__
 from .covariate_groups import group_patients, restore_patients
@@ -93,7 +92,7 @@ def restore_period(stored: list[Any] | None) -> tuple[float, float] | None:
     return None if stored is None else (stored[0], math.inf if stored[1] is None else stored[1])
 
 
-def _grouped(patients: Patients | None, plan: Plan) -> dict[str, Any] | None:
+def _grouped(patients: PatientMix | None, plan: Plan) -> dict[str, Any] | None:
     return None if patients is None else group_patients(patients, plan.curve, plan.period[1] / 2)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._models import diagnose_integration, reference_of
-from .._simulation import extrapolation, horizon_of
+from .._simulation import diagnose_extrapolation, longest_follow_up
 from .._util import Note, caveat, cell, require_confirmation, warn
 from .period import check_model
 from .plan import Plan
@@ -111,7 +111,11 @@ def _assumptions(plan: Plan) -> list[Note]:
 
 
 def _counted_period(plan: Plan) -> list[Note]:
-    scenario, (first, last), horizon = plan.scenario, plan.period, horizon_of(plan.setting.trial)
+    scenario, (first, last), horizon = (
+        plan.scenario,
+        plan.period,
+        longest_follow_up(plan.setting.trial),
+    )
     notes = []
     if first > 0 or last < horizon:
         covered = f"from time {first:.4g}, after their first entry, " if first else ""
@@ -131,7 +135,7 @@ def _counted_period(plan: Plan) -> list[Note]:
     if scenario.n_control is not None or scenario.trial is not None:
         # The true curves may still be followed beyond their data.
         capped = plan.changed(max_follow_up=last, control_censoring=None).scenario
-        notes += [note for part in extrapolation(capped) for note in part]
+        notes += [note for part in diagnose_extrapolation(capped) for note in part]
     return notes
 
 
@@ -158,14 +162,17 @@ def _extrapolation(plan: Plan) -> list[Note]:
             "of the expected events lie there and rest on the family's shape."
         )
         notes.append(Note("before_entry", text, is_warning=share > 0.1, share=share))
-    if controls and (share := _share_beyond(plan, last := horizon_of(controls.censoring))) > 0.05:
+    if (
+        controls
+        and (share := _share_beyond(plan, last := longest_follow_up(controls.censoring))) > 0.05
+    ):
         text = (
             f"{share:.0%} of the expected events lie beyond the controls' last time, "
             f"{cell(last)}, and rest on the family's shape. Consider max_follow_up."
         )
         return [*notes, Note("extrapolation", text, is_warning=share > 0.2, share=share)]
     # The true curves, too, may be followed beyond their data.
-    return notes + [note for part in extrapolation(plan.scenario) for note in part]
+    return notes + [note for part in diagnose_extrapolation(plan.scenario) for note in part]
 
 
 def _share_beyond(plan: Plan, time: float) -> float:

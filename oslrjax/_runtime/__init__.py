@@ -35,11 +35,13 @@ from .context import (
 )
 from .exported import source_digest
 from .fusion import compute_jointly, keep_in_loop, sum_jointly
+from .memory import OverMemoryBudget, is_out_of_memory, memory_budget
 from .threads import available_cores, thread_map, thread_pool
 
 __all__ = [
     "Array",
     "CompiledKernel",
+    "OverMemoryBudget",
     "PyTree",
     "Scalar",
     "T",
@@ -58,9 +60,11 @@ __all__ = [
     "in_float64",
     "is_compiling_for_speed",
     "is_on_cpu",
+    "is_out_of_memory",
     "is_traced",
     "keep_in_loop",
     "mark_varying_like",
+    "memory_budget",
     "namespace",
     "open_cache",
     "pad_rows",

@@ -46,7 +46,12 @@ def special_functions(*arrays: object) -> ModuleType:
 
 def to_numpy(tree: PyTree) -> PyTree:
     """Fetch every array to the host, waiting for any that is still being computed."""
-    return jax.tree.map(np.asarray, tree)
+    return jax.tree.map(_fetch, tree)
+
+
+def _fetch(array: ArrayLike) -> np.ndarray:
+    # Waiting raises an error if the array could not be allocated. Reading it would abort Python.
+    return np.asarray(array.block_until_ready() if isinstance(array, jax.Array) else array)
 
 
 def copy_read_only(values: ArrayLike) -> Any:

@@ -29,11 +29,19 @@ _LAST_CHECK = ".oslrjax-checked"
 def use_cache(folder: PathLike | None = None) -> None:
     """Keep compiled code on disk, as the command line does, so that later processes start sooner.
 
-    It turns on JAX's own cache for the whole process. A folder that others could write to is not
-    used, with a warning, since loading compiled code runs it.
+    It turns on JAX's own cache for the whole process, and keeps a fit's kernels in a form that
+    also skips tracing. A family of your own is recognised by its operations and numbers, so an
+    edit compiles again. The folder can be deleted at any time. Beyond 512 MB, the entries that were
+    used longest ago are removed, and a damaged one is removed at the next start.
+
+    Whoever can write to the folder can run code as you. So it is created with mode 0700, and is not
+    used, with a warning, if it belongs to someone else, is open to others, or lies where others
+    could replace it. On Windows these checks are not made.
 
     Args:
-        folder: By default `OSLRJAX_CACHE`, or else `oslrjax` in your cache folder.
+        folder: By default the absolute path in `OSLRJAX_CACHE`, which may also be `off`. Otherwise
+            it is `oslrjax` in `XDG_CACHE_HOME`, or in `~/.cache` on Linux, `~/Library/Caches` on
+            macOS and `LOCALAPPDATA` on Windows.
 
     >>> oj.use_cache()  # doctest: +SKIP
     """

@@ -20,6 +20,7 @@ import jax
 from .arrays import PyTree
 from .context import is_on_cpu
 from .exported import KernelStore
+from .memory import check_memory_budget
 from .threads import stop_if_pool_is_closing
 
 XlaOptions: TypeAlias = dict[str, str | int | bool]
@@ -167,7 +168,9 @@ class CompiledKernel:
         static = args[: self._static_count]
         if self._storable and self.store and is_on_cpu() and static[0].fingerprint:
             return functools.partial(self._jit_stored(self.store, *args), *static)
-        return functools.partial(self.jitted(*args), *static)
+        jitted = self.jitted(*args)
+        check_memory_budget(jitted, args)
+        return functools.partial(jitted, *static)
 
     bound = bind  # TEMPORARY
 
@@ -179,7 +182,8 @@ class CompiledKernel:
         # A kernel without a family serves them all and is compiled once, so it is optimised fully.
         # A storable one belongs to a single fit, which is never long work.
         quickly = bool(tunings) and (self._storable or not is_compiling_for_speed())
-        key = tuning, quickly
+        # Without our options, as on an accelerator, short and long studies share their code.
+        key = tuning, quickly and tuning != Tuning.NONE
         if key not in self._jitted:
             # Threads that share one jitted function wait for each other's compiling.
             self._jitted.setdefault(key, self._jit(self.function, tuning, quickly))

@@ -74,8 +74,6 @@ class KernelStore:
                 # JAX exports neither callbacks nor all of its linear algebra, which a user's
                 # family may call. Any other error comes back when the function is traced again.
                 return function
-            except ImportError:  # TEMPORARY, until flatbuffers is a dependency
-                return function
             self._write(path, serialised)
         # The first process runs the deserialised trace too, or JAX's cache would miss in the next.
         exported = jax.export.deserialize(bytearray(serialised))

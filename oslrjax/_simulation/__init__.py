@@ -1,50 +1,62 @@
-"""Simulated studies: scenarios, the compiled engine, and grids with checkpoints."""
+"""Simulated studies: from a scenario to a table of rejection rates.
 
-from . import forecast, local
-from .censoring import Censoring, Steps, as_steps, horizon_of, recruitment_of
-from .drawing import Arm, Draws, Shape, entry_times
-from .grid import grid
-from .job import Job, Runner, labelled_procedures, make_job
-from .levels import place_of
-from .patients import Patients, require_full_rank_of
+`scenario` and `recruitment` describe what is true, and `job` adds what is fitted and tested.
+`drawing` or a user's `generator` makes a batch of cohorts, and `runner` analyses it into a `tally`
+of `rejections` and of the `performance` of `estimands`. `simulate` shares the runs among threads
+(`local`) or a `cluster`, keeps them in a `checkpoint`, and returns the `result`.
+"""
+
+from . import local, progress
+from .drawing import Arm, ArmShape, ScenarioDraws, draw_entry_times, splitmix
+from .grids import grid, list_files_in_study, read_study, run_study
+from .job import Job, make_job, parse_procedures
 from .performance import MEASURES
-from .randomness import splitmix
+from .recruitment import (
+    Censoring,
+    PatientMix,
+    StepFunction,
+    check_covariate_rank,
+    check_steps,
+    longest_follow_up,
+    recruitment_curve,
+)
+from .rejections import find_level
 from .result import Simulation
-from .scenario import MAX_PATIENTS, Scenario, Setting, extrapolation, setting_of
+from .runner import Runner
+from .scenario import MAX_PATIENTS, Scenario, Setting, derive_setting, diagnose_extrapolation
 from .simulate import run_jobs, simulate
-from .study_file import files_named_in, read_study, run_study
 
 __all__ = [
     "MAX_PATIENTS",
     "MEASURES",
     "Arm",
+    "ArmShape",
     "Censoring",
-    "Draws",
     "Job",
-    "Patients",
+    "PatientMix",
     "Runner",
     "Scenario",
+    "ScenarioDraws",
     "Setting",
-    "Shape",
     "Simulation",
-    "Steps",
-    "as_steps",
-    "entry_times",
-    "extrapolation",
-    "files_named_in",
-    "forecast",
+    "StepFunction",
+    "check_covariate_rank",
+    "check_steps",
+    "derive_setting",
+    "diagnose_extrapolation",
+    "draw_entry_times",
+    "find_level",
     "grid",
-    "horizon_of",
-    "labelled_procedures",
+    "list_files_in_study",
     "local",
+    "longest_follow_up",
     "make_job",
-    "place_of",
+    "parse_procedures",
+    "progress",
     "read_study",
-    "recruitment_of",
-    "require_full_rank_of",
+    "recruitment_curve",
     "run_jobs",
     "run_study",
-    "setting_of",
     "simulate",
     "splitmix",
 ]

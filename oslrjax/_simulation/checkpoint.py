@@ -1,162 +1,165 @@
-"""A folder of finished chunks, from which a study resumes."""
+"""Keeping a study's finished chunks in a folder, and resuming from them.
 
-import io
-import json
-import math
-import re
+`_storage` has the format. This module converts tallies to and from it, and gives a study that was
+begun in an older version the definitions that its first runs had.
+"""
+
+import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._util import InputError, Note, PathLike, caveat, warn, write_atomically
-from .._version import __version__
-from .earlier_checkpoints import as_in_version_2
-from .fingerprint import Probes, curve_probes, description, first_difference, statistic_probes
+from .._inference import (
+    ALTERNATIVES,
+    Comparison,
+    Counts,
+    RestrictedMean,
+    Spec,
+    Statistic,
+    UserMethod,
+    standardise,
+)
+from .._models import Estimand
+from .._runtime import Scalar
+from .._storage import CheckpointFolder, ChunkRange, StoredChunk, StoredStudy
+from .._util import Note, PathLike, caveat, warn
+from .estimands import EstimandRequest
+from .fingerprint import describe_job, probe_curves, probe_statistics
 from .job import Job
-from .levels import LEVELS
-from .local import Chunk
-from .performance import Performance
-from .randomness import key_for
-from .rejections import Rejections
-
-# Version 2 added estimands. Version 3 counts refusals, and sums a curve's values.
-FORMAT, VERSION = "oslrjax-checkpoint", 3
-_VALUES_IN_A_SUM = 12
-_MANIFEST = "study.json"
-_REMEDY = "It was left as it is. Choose another checkpoint folder, or delete that one yourself."
+from .performance import Performance, Scale
+from .rejections import LEVELS, Rejections
+from .tally import Chunk, Tally
 
 
 class Checkpoint:
+    """The checkpoint of one study. A folder that holds anything else is refused.
+
+    Attributes:
+        jobs: The jobs to go on with, which may have older definitions than those passed in.
+        notes: The warnings on damaged chunks, once `read_finished` has met them.
+    """
+
     def __init__(self, folder: PathLike, jobs: Sequence[Job], runs: int, keep: bool) -> None:
-        """Open this study's folder, or start one. Any other content is refused."""
-        self.folder, self.jobs, self.runs, self.keep = Path(folder), jobs, runs, keep
+        # A folder of other things is refused here, before the probes, which take compiling.
+        self._folder = CheckpointFolder(folder)
+        if self._folder.begun_in_version < 3:
+            jobs = [_with_version_2_definitions(job) for job in jobs]
+        self.jobs = jobs
         self.notes: list[Note] = []
-        manifest = self.folder / _MANIFEST
-        # A folder of other things is refused before the probes, which compile.
-        stored = self._read_manifest(manifest) if self._holds_files() else None
-        if stored is not None and stored["version"] < 3:
-            self.jobs = jobs = [as_in_version_2(job) for job in jobs]
-        study = {"runs": runs, "keep_statistics": keep, "jobs": list(map(description, jobs))}
-        probes = _with_curves_summed(curve_probes(jobs)) | statistic_probes(jobs)
-        if stored is None:
-            header = {"format": FORMAT, "version": VERSION, "written_by": f"oslrjax {__version__}"}
-            write_atomically(manifest, json.dumps(header | {"study": study, "probes": probes}))
-            stored = self._read_manifest(manifest)
-        if changed := _changed(stored["study"], study):
-            raise InputError(f"{folder} is the checkpoint of another study: {changed}. {_REMEDY}")
-        earlier = stored["probes"]
-        if stored["version"] < 3:
-            earlier = _with_curves_summed(earlier)
-        if changed := first_difference(earlier, probes):
-            raise InputError(f"{changed} has been edited since {folder} was written. {_REMEDY}")
-        # Stamped on each chunk, so that one copied in from elsewhere is noticed.
-        self.stamp = key_for(stored["study"], stored["probes"])
+        study = StoredStudy(runs=runs, keep_statistics=keep, jobs=list(map(describe_job, jobs)))
+        self._folder.claim(study, probe_curves(jobs) | probe_statistics(jobs, runs))
 
-    def _holds_files(self) -> bool:
-        """Make the folder if there is none. Hidden files, such as .DS_Store, do not count."""
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            return any(not path.name.startswith(".") for path in self.folder.iterdir())
-        except OSError as error:
-            raise InputError(
-                f"Cannot use {self.folder} as a checkpoint folder: {error.strerror}. "
-                "Choose another."
-            ) from None
-
-    def _read_manifest(self, path: Path) -> dict[str, Any]:
-        try:
-            stored = json.loads(path.read_bytes())
-            version = stored["version"] if stored["format"] == FORMAT else None
-            known = version in range(1, VERSION + 1)
-            intact = not known or all(type(stored[k]) is dict for k in ("study", "probes"))
-        except (OSError, ValueError, KeyError, TypeError, RecursionError):
-            version, intact = None, False
-        if version is None or not intact:
-            raise InputError(f"{self.folder} holds other files and is no checkpoint. {_REMEDY}")
-        if not known:
-            raise InputError(
-                f"{self.folder} has checkpoint version {version!r}, and this release reads up to "
-                f"version {VERSION}. Upgrade oslrjax."
-            )
-        return stored
-
-    def finished(self) -> Iterator[tuple[Chunk, Rejections]]:
-        """The stored chunks in order, none overlapping another."""
-        names = (re.fullmatch(r"(\d+)-(\d+)-(\d+)\.npz", p.name) for p in self.folder.iterdir())
+    def read_finished(self) -> Iterator[tuple[Chunk, Tally]]:
+        """Yield the stored chunks in order, none overlapping another."""
         reached: dict[int, int] = {}
-        for chunk in sorted(Chunk(*map(int, name.groups())) for name in names if name):
-            # Overlaps come from runs with other chunk sizes; they hold the same replicates.
-            if chunk.first >= reached.get(chunk.job, 0) and (rejections := self._read(chunk)):
-                reached[chunk.job] = chunk.last
-                yield chunk, rejections
+        for runs in self._folder.list_chunks():
+            # An overlap comes from a try with other sizes of chunk, and holds the same runs.
+            if runs.first < reached.get(runs.job, 0):
+                continue
+            if tally := self._read(runs):
+                reached[runs.job] = runs.last
+                yield Chunk(job=runs.job, first=runs.first, last=runs.last), tally
 
-    def _path(self, chunk: Chunk) -> Path:
-        return self.folder / f"{chunk.job}-{chunk.first}-{chunk.last}.npz"
-
-    def _read(self, chunk: Chunk) -> Rejections | None:
-        path = self._path(chunk)
-        try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                if stored["stamp"] != self.stamp or tuple(stored["chunk"]) != chunk:
-                    raise InputError(f"{path} belongs to another study or chunk. Move it away.")
-                rejections = Rejections(
-                    runs=chunk.last - chunk.first,
-                    counts=stored["counts"],
-                    failed=stored["failed"],
-                    selected=stored["selected"],
-                    refused=stored.get("refused"),
-                    kept=stored["kept"] if self.keep else None,
-                    performance=Performance.read(stored, self.keep) if "sums" in stored else None,
-                )
-            if rejections.counts.shape == (len(self.jobs[chunk.job].procedures), 3, len(LEVELS)):
-                return rejections
-        except InputError:
-            raise
-        except Exception:  # zipfile, zlib and NumPy have many ways of saying that bytes are wrong
-            pass
-        text = f"The checkpoint's {path.name} is damaged, so its runs are simulated again."
-        self.notes.append(note := caveat("damaged_checkpoint", text, file=path.name))
+    def _read(self, runs: ChunkRange) -> Tally | None:
+        """Read a chunk, or warn that it is damaged."""
+        stored = self._folder.read_chunk(runs)
+        if stored is not None:
+            procedures = len(self.jobs[runs.job].procedures)
+            if stored["counts"].shape == (procedures, len(ALTERNATIVES), len(LEVELS)):
+                return _restore_tally(stored, runs.last - runs.first)
+        name = self._folder.chunk_path(runs).name
+        text = f"The checkpoint's {name} is damaged, so its runs are simulated again."
+        note = caveat("damaged_checkpoint", text, file=name)
+        self.notes.append(note)
         warn(note)
         return None
 
-    def write(self, chunk: Chunk, rejections: Rejections) -> None:
-        arrays: dict[str, Any] = {
-            "counts": rejections.counts,
-            "failed": rejections.failed,
-            "selected": rejections.selected,
-        }
-        if rejections.refused is not None:
-            arrays["refused"] = rejections.refused
-        if self.keep:
-            arrays["kept"] = rejections.kept
-        if rejections.performance:
-            arrays |= rejections.performance.stored()
-        content = io.BytesIO()
-        np.savez_compressed(content, stamp=self.stamp, chunk=np.array(chunk), **arrays)
-        # The folder is this study's, so a file of this name is a damaged copy of the chunk.
-        write_atomically(self._path(chunk), content.getvalue(), replace=True)
+    def write(self, chunk: Chunk, tally: Tally) -> None:
+        runs = ChunkRange(job=chunk.job, first=chunk.first, last=chunk.last)
+        self._folder.write_chunk(runs, _store_tally(tally))
 
 
-def _with_curves_summed(probes: Probes) -> Probes:
-    """A scenario's curve is probed at patients' covariates, which a single value would reveal."""
-    summed = dict(probes)
-    for key, values in probes.items():
-        if key.startswith(("the control curve", "the trial curve")):
-            starts = range(0, len(values), _VALUES_IN_A_SUM)
-            summed[key] = [math.fsum(values[start : start + _VALUES_IN_A_SUM]) for start in starts]
-    return summed
+def _store_tally(tally: Tally) -> StoredChunk:
+    rejections = tally.rejections
+    stored = StoredChunk(
+        counts=rejections.counts, failed=rejections.failed, selected=tally.selected
+    )
+    if rejections.refused is not None:
+        stored["refused"] = rejections.refused
+    if rejections.kept is not None:
+        stored["kept"] = rejections.kept
+    if performance := tally.performance:
+        stored["estimands"] = np.array(performance.labels)
+        stored["true"] = performance.true
+        scales = [(scale.low, scale.high, scale.is_log_log) for scale in performance.scales]
+        stored["scales"] = np.array(scales, float)
+        stored["sums"] = np.frompyfunc(hex, 1, 1)(performance.sums).astype(bytes)
+        stored["missed"] = performance.counts
+        if performance.kept is not None:
+            stored["estimates"] = performance.kept
+    return stored
 
 
-def _changed(stored: dict[str, Any], study: dict[str, Any]) -> str | None:
-    for name in ("runs", "keep_statistics"):
-        if stored.get(name) != study[name]:
-            return f"it has {name} = {stored.get(name)}"
-    if len(stored.get("jobs", ())) != len(study["jobs"]):
-        return f"it has {len(stored.get('jobs', ()))} scenarios"
-    for number, (old, new) in enumerate(zip(stored["jobs"], study["jobs"], strict=True), 1):
-        for name in (*new, "estimands"):
-            if not isinstance(old, dict) or old.get(name) != new.get(name):
-                return f"scenario {number} differs in its {name}"
-    return None
+def _restore_tally(stored: StoredChunk, runs: int) -> Tally:
+    rejections = Rejections(
+        counts=stored["counts"],
+        failed=stored["failed"],
+        refused=stored.get("refused"),
+        kept=stored.get("kept"),
+    )
+    performance = None
+    if "sums" in stored:
+        performance = Performance(
+            labels=tuple(stored["estimands"].tolist()),
+            true=stored["true"],
+            scales=tuple(
+                Scale(low=low, high=high, is_log_log=bool(is_log_log))
+                for low, high, is_log_log in stored["scales"].tolist()
+            ),
+            sums=np.frompyfunc(lambda digits: int(digits, 16), 1, 1)(stored["sums"]),
+            counts=stored["missed"],
+            kept=stored.get("estimates"),
+        )
+    return Tally(
+        runs=runs, rejections=rejections, selected=stored["selected"], performance=performance
+    )
+
+
+def _with_version_2_definitions(job: Job) -> Job:
+    """Migrate a job whose checkpoint has version 1 or 2.
+
+    Its stored runs are only counts, which cannot be converted, and one rate must not mix two
+    definitions. So its remaining runs take those versions' definitions: Wald's test of the
+    restricted mean, the squared contribution as a user's method's variance, and symmetric
+    intervals for all estimands.
+    """
+
+    def choose_method(spec: Spec) -> dict[str, object]:
+        if isinstance(spec.method, RestrictedMean):
+            return {"method": WaldRestrictedMean()}
+        if isinstance(spec.method, UserMethod):
+            contribution = dataclasses.replace(spec.method.contribution, variance_is_square=True)
+            return {"method": UserMethod(contribution)}
+        return {}
+
+    def with_symmetric_interval(request: EstimandRequest) -> EstimandRequest:
+        # Wrapped, an estimand that was given as text counts as a user's function.
+        function = functools.partial(request.estimand.function)
+        return request._replace(estimand=Estimand(function, request.estimand.name))
+
+    job = job.with_options(choose_method)
+    if not job.estimands:
+        return job
+    return dataclasses.replace(job, estimands=tuple(map(with_symmetric_interval, job.estimands)))
+
+
+class WaldRestrictedMean(RestrictedMean):
+    """The difference in restricted means over its standard error."""
+
+    def statistic(
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Scalar
+    ) -> Statistic:
+        counts, reference = self._against(spec, comparison, log_ratio)
+        precision = reference.slope**2 / (counts.by_events + counts.reference)[0, 0]
+        return Statistic(z=-standardise(counts, spec.w)[0], precision=precision)

@@ -1,11 +1,25 @@
-"""Drawing a scenario's cohorts, a batch of replicates at a time."""
+"""Drawing a scenario's cohorts, a batch of runs at a time.
+
+An event time comes by inversion: it is the time at which the patient's cumulative hazard reaches a
+standard exponential number. A patient is censored at the analysis, at the cap on follow-up or on
+dropping out, whichever comes first.
+
+Each random number is found from its position alone: the scenario's key, the run's index, what the
+number is for, and the patient's row. So a run is the same in any batch, on any worker, and with
+any padding. The generator is SplitMix64 (Steele, Lea and Flood, 2014), which passes a counter
+through a mixing function, in a few instructions that vectorise.
+"""
 
 import functools
+import hashlib
+import json
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 from jax.scipy.special import ndtri
 
 from .._data import Cohort, Times
@@ -20,247 +34,358 @@ from .._models import (
     patient_times,
     reference_of,
 )
-from .._runtime import Array, Scalar, compile_kernel
+from .._runtime import Array, Scalar, compile_kernel, namespace
 from .._special import log_of_normal
-from .censoring import Censoring, Steps, horizon_of, recruitment_of
-from .patients import Patients
-from .randomness import key_for, splitmix, uniforms
-from .scenario import Scenario, setting_of
+from .recruitment import Censoring, PatientMix, StepFunction, longest_follow_up, recruitment_curve
+from .scenario import Scenario, derive_setting
 
-_EVENT, _ENTRY, _DROPOUT, _STUDY, _PATIENT = 0, 1, 2, 3, 8
+# A cohort's stream of random numbers is its own offset plus that of their purpose. Checkpoints rely
+# on these, as they do on `scenario_key`: a change would change every result for a given seed.
+_CONTROL_STREAMS, _TRIAL_STREAMS = 0, 4
+_EVENT, _ENTRY, _DROPOUT, _STUDY, _KIND = 0, 1, 2, 3, 8
+
+# A time is kept above this, so that its logarithm and its square are ordinary floats.
+_SHORTEST_TIME = 1e-150
+_SMALLEST_PADDED_SIZE = 64
+# A sampler's table serves hazard ratios down to this, and study effects of up to so many SDs.
+_LOWEST_USUAL_RATIO, _MAX_STUDY_SDS = 0.25, 6
+# Where a true curve's compiled code is checked, as shares of the longest follow-up.
+_CHECKED_TIMES = np.linspace(0.02, 1, 45) ** 2
 
 
-class Polyline(NamedTuple):
-    """From the origin, a function that has slope `slopes[k]` after a jump at `corners[k]`."""
+def splitmix(seed: Array | np.uint64, position: Array | np.uint64) -> Array:
+    """Output number `position`, counted from 0, of SplitMix64 with this seed."""
+    bits = seed + (position + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))  # type: ignore[return-value]
 
-    corners: Array
+
+def draw_uniforms(seed: Array, stream: int, count: int) -> Array:
+    """Draw the first `count` numbers of one of a seed's streams, strictly between 0 and 1."""
+    positions = namespace(seed).arange(count, dtype=np.uint64) + np.uint64(stream << 32)
+    # 52 random bits under the exponent of 1.0 make a float in [1, 2).
+    mantissa = splitmix(seed, positions) >> np.uint64(12)
+    from_one_to_two = (mantissa | np.uint64(1023 << 52)).view(np.float64)
+    return from_one_to_two - (1 - 2.0**-53)
+
+
+def hash_to_key(*values: object) -> np.uint64:
+    """Make a key for random numbers from values that JSON can hold."""
+    digest = hashlib.sha256(json.dumps(values).encode()).digest()
+    return np.uint64(int.from_bytes(digest[:8], "little"))
+
+
+def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
+    """The key of a scenario's runs. Scenarios that differ in any number are independent."""
+    setting = derive_setting(scenario)
+    numbers = [scenario.n_control or 0, scenario.n_trial, *np.ravel(setting.ratios)]
+    for curve in scenario.curves.values():
+        for value in curve.params.values():
+            numbers.extend(np.ravel(value))
+    for censoring in (setting.controls, setting.trial):
+        numbers += [censoring.accrual, censoring.follow_up, censoring.dropout]
+        numbers += [censoring.max_follow_up or 0, *np.ravel(censoring.accrual_pattern or ())]
+    if setting.effect or scenario.n_studies:
+        numbers += [setting.effect.variance if setting.effect else 0, scenario.n_studies or 0]
+    numbers += [mix.digest for mix in (scenario.data, setting.control_patients) if mix]
+    # Rounded, so that the last bits of a fitted curve do not matter.
+    return hash_to_key(seed, [f"{number:.8g}" for number in numbers])
+
+
+class PiecewiseLinear(NamedTuple):
+    """A function from 0, which jumps by `jumps[k]` at `knots[k]` and then has slope `slopes[k]`."""
+
+    knots: Array
     slopes: Array
     jumps: Array | None = None
 
-    def at(self, x: Array) -> Array:
-        value = self.slopes[0] * x
-        for k in range(1, len(self.corners)):
-            value += (self.slopes[k] - self.slopes[k - 1]) * jnp.maximum(x - self.corners[k], 0.0)
+    def at(self, points: Array) -> Array:
+        value = self.slopes[0] * points
+        for k in range(1, len(self.knots)):
+            value += (self.slopes[k] - self.slopes[k - 1]) * jnp.maximum(points - self.knots[k], 0)
         if self.jumps is not None:
-            value += jnp.sum(jnp.where(x[..., None] >= self.corners, self.jumps, 0.0), axis=-1)
+            value += jnp.where(points[..., None] >= self.knots, self.jumps, 0.0).sum(axis=-1)
         return value
 
 
-class Mix(NamedTuple):
-    """A curve with covariates, and the kinds of patient that are drawn."""
+class PatientKinds(NamedTuple):
+    """The k kinds of a `PatientMix`, as compiled code takes them.
 
-    curve: ParametricReference
+    Attributes:
+        columns, covariates: The formulas' own columns, and the same in the true curve's basis.
+    """
+
+    cumulative_shares: Array
     columns: Array
-    seen: Array  # the columns in the curve's basis
-    shares: Array  # cumulative
+    covariates: Array
+    further_columns: Mapping[str, Array]
 
 
 class Arm(NamedTuple):
-    """One cohort as arrays, so that scenarios of one size share compiled code."""
+    """How one cohort is drawn. It holds only arrays, so scenarios of one size share their code.
 
-    sampler: Sampler | Mix
-    # From the arm's own Λ to that of the sampler's curve. For a mix, it has corners for each kind.
-    baseline: Polyline
-    entry: Polyline  # from the share recruited to calendar time
-    closing: Scalar
+    Attributes:
+        inverse: A table of the true curve's inverse. With covariates it is the curve itself, which
+            is then inverted for each patient.
+        to_baseline: From the arm's own Λ to the true curve's Λ at the same time, which undoes the
+            hazard ratio. With covariates its knots have shape (steps, kinds).
+        entry: From the share that has been recruited to the calendar time.
+        analysis_time: The calendar time at which follow-up ends.
+        horizon: The longest follow-up.
+        patients: If the cohort is padded, how many of its rows are patients.
+    """
+
+    inverse: Sampler | ParametricReference
+    kinds: PatientKinds | None
+    to_baseline: PiecewiseLinear
+    entry: PiecewiseLinear
+    analysis_time: Scalar
     horizon: Scalar
     dropout: Scalar | None
-    # How many of the rows are patients, if not all. The others are censored at time 0.
+    study_sd: Scalar | None
     patients: Scalar | None = None
-    study_sd: Scalar | None = None
 
 
-class Shape(NamedTuple):
-    """What decides an arm's compiled code."""
+class ArmShape(NamedTuple):
+    """What decides an arm's compiled code.
+
+    Attributes:
+        size: Its rows, with any padding.
+        streams: The offset of its streams of random numbers.
+        studies: Its rows belong to so many studies in turn, each with its own effect.
+        model: With covariates, the true curve's. It decides how the drawing may be compiled.
+    """
 
     size: int
-    stream: int
+    streams: int
     studies: int = 1
-    # Of a mix, whose code decides how the drawing may be compiled.
     model: Model | None = None
 
 
-def _uniforms(shape: Shape, seed: Array, purpose: int) -> Array:
-    return uniforms(seed, 4 * shape.stream + purpose, shape.size)
+def _draw_for_rows(shape: ArmShape, seed: Array, purpose: int) -> Array:
+    return draw_uniforms(seed, shape.streams + purpose, shape.size)
 
 
-def entry_times(shape: Shape, arm: Arm, seed: Array) -> Array:
-    """The calendar times at which a replicate's patients are recruited."""
-    return arm.entry.at(_uniforms(shape, seed, _ENTRY))
+def _draw_exponentials(shape: ArmShape, seed: Array, purpose: int) -> Array:
+    # Without such barriers, XLA repeats all the work before a value for each use after it.
+    return -log_of_normal(optimization_barrier(_draw_for_rows(shape, seed, purpose)))
 
 
-def _draw_arm(shape: Shape, arm: Arm, seed: Array) -> Cohort:
-    def exponential(purpose: int) -> Array:
-        return -log_of_normal(_uniforms(shape, seed, purpose))
+def draw_entry_times(shape: ArmShape, arm: Arm, seed: Array) -> Array:
+    """Draw the calendar times at which one run's patients are recruited, shape (size,)."""
+    return arm.entry.at(_draw_for_rows(shape, seed, _ENTRY))
 
-    cumulative, columns = exponential(_EVENT), None
+
+def _draw_event_times(shape: ArmShape, arm: Arm, seed: Array, kind: Array | None) -> Array:
+    """Draw the times of the events. One beyond the horizon is only known to be beyond it."""
+    cumulative = _draw_exponentials(shape, seed, _EVENT)
     if arm.study_sd is not None:
-        effects = arm.study_sd * ndtri(_uniforms(shape._replace(size=shape.studies), seed, _STUDY))
+        effects = arm.study_sd * ndtri(draw_uniforms(seed, shape.streams + _STUDY, shape.studies))
         cumulative *= jnp.exp(-effects)[np.arange(shape.size) % shape.studies]
-    if isinstance(mix := arm.sampler, Mix):
-        kind = jnp.searchsorted(mix.shares[:-1], _uniforms(shape, seed, _PATIENT))
-        cumulative = arm.baseline._replace(corners=arm.baseline.corners[:, kind]).at(cumulative)
-        event = patient_times(mix.curve, cumulative, mix.seen[kind], arm.horizon)
-        columns = mix.columns[kind]
-    else:
-        # Without the barriers, XLA repeats all the work before each of them for each use after it.
-        cumulative = jax.lax.optimization_barrier(arm.baseline.at(cumulative))
-        event = jax.lax.optimization_barrier(event_times(mix, cumulative))
-    censoring = jnp.minimum(arm.closing - entry_times(shape, arm, seed), arm.horizon)
+    if isinstance(arm.inverse, Sampler):
+        baseline = optimization_barrier(arm.to_baseline.at(cumulative))
+        return optimization_barrier(event_times(arm.inverse, baseline))
+    assert arm.kinds is not None
+    baseline = arm.to_baseline._replace(knots=arm.to_baseline.knots[:, kind]).at(cumulative)
+    return patient_times(arm.inverse, baseline, arm.kinds.covariates[kind], arm.horizon)
+
+
+def _draw_cohort(shape: ArmShape, arm: Arm, seed: Array) -> Cohort:
+    """Draw one run's cohort. A row of padding is censored at time 0."""
+    kind, covariates, columns = None, None, {}
+    if kinds := arm.kinds:
+        kind = jnp.searchsorted(kinds.cumulative_shares[:-1], _draw_for_rows(shape, seed, _KIND))
+        covariates = kinds.columns[kind]
+        columns = {name: values[kind] for name, values in kinds.further_columns.items()}
+
+    event_time = _draw_event_times(shape, arm, seed, kind)
+    follow_up = jnp.minimum(arm.analysis_time - draw_entry_times(shape, arm, seed), arm.horizon)
     if arm.dropout is not None:
-        censoring = jnp.minimum(censoring, exponential(_DROPOUT) / arm.dropout)
-    time = jnp.maximum(jnp.minimum(event, censoring), 1e-150)
-    if arm.patients is None:
-        return Cohort(
-            Times(time, log_of_normal(time), None), event <= censoring, covariates=columns
-        )
-    real = np.arange(shape.size) < arm.patients
-    time = jnp.where(real, time, time[0])
-    return Cohort(
-        Times(time, log_of_normal(time), real), real & (event <= censoring), covariates=columns
-    )
+        follow_up = jnp.minimum(follow_up, _draw_exponentials(shape, seed, _DROPOUT) / arm.dropout)
+    time = optimization_barrier(jnp.maximum(jnp.minimum(event_time, follow_up), _SHORTEST_TIME))
+    event = event_time <= time
+
+    is_patient = None
+    if arm.patients is not None:
+        is_patient = np.arange(shape.size) < arm.patients
+        time, event = jnp.where(is_patient, time, time[0]), event & is_patient
+    times = Times(value=time, log=log_of_normal(time), positive=is_patient)
+    return Cohort(times=times, event=event, covariates=covariates, columns=columns)
 
 
 @compile_kernel(static=1)
 def draw_batch(
-    shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
+    shapes: tuple[ArmShape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
 ) -> list[Cohort]:
-    def draw(seed: Array) -> list[Cohort]:
-        return [_draw_arm(shape, arm, seed) for shape, arm in zip(shapes, arms, strict=True)]
+    """Draw each arm's cohorts for the runs of these indices. Columns have shape (runs, size)."""
 
-    return jax.vmap(draw)(splitmix(key, indices))
+    def draw_run(seed: Array) -> list[Cohort]:
+        return [_draw_cohort(shape, arm, seed) for shape, arm in zip(shapes, arms, strict=True)]
+
+    return jax.vmap(draw_run)(splitmix(key, indices))
 
 
 @compile_kernel(static=1)
-def _entry_batch(
-    shapes: tuple[Shape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
+def _draw_entry_batch(
+    shapes: tuple[ArmShape, ...], arms: tuple[Arm, ...], key: Array, indices: Array
 ) -> list[Array]:
-    each = [functools.partial(entry_times, *own) for own in zip(shapes, arms, strict=True)]
-    return [jax.vmap(own)(splitmix(key, indices)) for own in each]
+    def draw_run(seed: Array) -> list[Array]:
+        return [draw_entry_times(shape, arm, seed) for shape, arm in zip(shapes, arms, strict=True)]
+
+    return jax.vmap(draw_run)(splitmix(key, indices))
+
+
+def padded_size(patients: int) -> int:
+    """The power of two to which a cohort is padded, so that many sizes share compiled code."""
+    if patients == 0:
+        return 0
+    return max(_SMALLEST_PADDED_SIZE, 1 << (patients - 1).bit_length())
+
+
+def _make_arm(
+    shape: ArmShape,
+    curve: ParametricReference,
+    *,
+    ratios: StepFunction,
+    censoring: Censoring,
+    patients: PatientMix | None,
+    study_sd: float,
+) -> tuple[ArmShape, Arm]:
+    """Prepare a cohort whose hazard is the curve's times `ratios`."""
+    horizon = longest_follow_up(censoring)
+    change_times, levels = np.array(ratios).T
+    # A change after the horizon is never seen, and the curve may not reach that far.
+    change_times = np.minimum(change_times, 2 * horizon)
+    inverse: Sampler | ParametricReference
+    if patients is None:
+        lowest_ratio = min(levels.min() * np.exp(-_MAX_STUDY_SDS * study_sd), _LOWEST_USUAL_RATIO)
+        inverse, kinds = _tabulate_inverse(curve, horizon, lowest_ratio), None
+        baseline_at_changes = curve.cumulative(change_times)[0]
+    else:
+        inverse, kinds = curve, _prepare_kinds(curve, horizon, patients)
+        baseline_at_changes = curve.cumulative_on_grid(change_times, kinds.covariates)[0]
+        shape = shape._replace(model=curve.model)
+    # Within a step, the arm's Λ rises by the hazard ratio times the rise in the curve's.
+    rises = (levels[:-1] * np.diff(baseline_at_changes.T)).T
+    knots = np.concatenate([0 * baseline_at_changes[:1], np.cumsum(rises, axis=0)])
+    return shape, Arm(
+        inverse=inverse,
+        kinds=kinds,
+        to_baseline=PiecewiseLinear(knots=knots, slopes=1 / levels),
+        entry=_invert_recruitment(censoring),
+        analysis_time=np.float64(censoring.accrual + censoring.follow_up),
+        horizon=np.float64(horizon),
+        dropout=np.float64(censoring.dropout) if censoring.dropout else None,
+        study_sd=np.float64(study_sd) if study_sd else None,
+    )
 
 
 @functools.lru_cache(maxsize=32)
-def _sampler(curve: ParametricReference, horizon: float, lowest_ratio: float) -> Sampler:
+def _tabulate_inverse(curve: ParametricReference, horizon: float, lowest_ratio: float) -> Sampler:
     check_drawable(curve, horizon)
     return make_sampler(curve, horizon, lowest_ratio)
 
 
 @functools.lru_cache(maxsize=32)
-def _mix(curve: ParametricReference, horizon: float, patients: Patients) -> Mix:
-    check_drawable(curve, horizon, seen := patients.seen_by(curve))
-    return Mix(curve, patients.columns, seen, np.cumsum(patients.shares))
-
-
-def make_arm(
-    curve: ParametricReference,
-    ratios: Steps,
-    censoring: Censoring,
-    shape: Shape,
-    patients: Patients | None,
-    study_sd: float,
-) -> tuple[Shape, Arm]:
-    starts, levels = np.array(ratios).T
-    horizon = horizon_of(censoring)
-    starts = np.minimum(starts, 2 * horizon)
-    sampler: Sampler | Mix
-    if patients is None:
-        sampler = _sampler(curve, horizon, min(levels.min() * np.exp(-6 * study_sd), 0.25))
-        at_changes = curve.cumulative(starts)[0]
-    else:
-        sampler, shape = _mix(curve, horizon, patients), shape._replace(model=curve.model)
-        at_changes = curve.cumulative_on_grid(starts, sampler.seen)[0]
-    rises = (levels[:-1] * np.diff(at_changes.T)).T
-    baseline = Polyline(np.concatenate([0 * at_changes[:1], np.cumsum(rises, axis=0)]), 1 / levels)
-    times, recruited = recruitment_of(censoring)
-    # A pause in recruitment is a jump in the calendar time of entry.
-    (open_,) = np.nonzero(np.diff(recruited))
-    pauses = times[open_] - np.append(0.0, times[open_[:-1] + 1])
-    slopes = np.diff(times)[open_] / np.diff(recruited)[open_]
-    arm = Arm(
-        sampler,
-        baseline,
-        Polyline(recruited[open_], slopes, pauses if pauses.any() else None),
-        np.float64(censoring.accrual + censoring.follow_up),
-        np.float64(horizon),
-        np.float64(censoring.dropout) if censoring.dropout else None,
-        study_sd=np.float64(study_sd) if study_sd else None,
+def _prepare_kinds(curve: ParametricReference, horizon: float, mix: PatientMix) -> PatientKinds:
+    covariates = mix.covariates_for(curve)
+    check_drawable(curve, horizon, covariates)
+    return PatientKinds(
+        cumulative_shares=np.cumsum(mix.shares),
+        columns=mix.columns,
+        covariates=covariates,
+        further_columns=dict(mix.further_columns),
     )
-    return shape, arm
 
 
-def room_for(patients: int) -> int:
-    return patients and max(64, 1 << (patients - 1).bit_length())
+def _invert_recruitment(censoring: Censoring) -> PiecewiseLinear:
+    """The calendar time by which a share has been recruited. A pause in recruitment is a jump."""
+    times, recruited = recruitment_curve(censoring)
+    (active,) = np.nonzero(np.diff(recruited))
+    pauses = times[active] - np.append(0.0, times[active[:-1] + 1])
+    return PiecewiseLinear(
+        knots=recruited[active],
+        slopes=np.diff(times)[active] / np.diff(recruited)[active],
+        jumps=pauses if pauses.any() else None,
+    )
 
 
-def _padded(shape: Shape, arm: Arm) -> tuple[Shape, Arm]:
-    """A patient's random numbers depend on their position alone, so the cohort stays the same."""
-    return shape._replace(size=room_for(shape.size)), arm._replace(patients=np.int64(shape.size))
+class ScenarioDraws:
+    """A scenario that is ready to be drawn: its curves are checked, and their inverses tabulated.
 
+    Attributes:
+        truth: The controls' true curve, as a reference for the drawn trials.
+        notes: What the check of the curves' compiled code found.
+        shapes, arms: Those of the controls, if any are drawn, and then the trial's.
+    """
 
-class Draws:
-    """A scenario made ready to draw: its curves guarded, and its samplers built."""
-
+    # Continuous times never tie, which makes the two-sample test much quicker.
     may_tie = False
 
     def __init__(self, scenario: Scenario, seed: int, padded: bool) -> None:
-        self.scenario, self.key = scenario, scenario_key(scenario, seed)
-        self.setting = setting = setting_of(scenario)
-        times = setting.horizon * np.linspace(0.02, 1, 45) ** 2
-        curve, patients = reference_of(scenario.control), scenario.data
-        some = (
-            None
-            if patients is None
-            else patients.seen_by(curve)[np.arange(45) % len(patients.shares)]
+        self.scenario = scenario
+        self.key = scenario_key(scenario, seed)
+        self.setting = setting = derive_setting(scenario)
+
+        times, curve = setting.horizon * _CHECKED_TIMES, reference_of(scenario.control)
+        covariates = scenario.data and scenario.data.cycle_covariates(curve, len(times))
+        self._control_curve, notes = guard_reference(curve, times, covariates)
+        trial_curve = self._control_curve
+        if scenario.trial is not None:
+            trial_curve, trial_notes = guard_reference(reference_of(scenario.trial), times)
+            notes = notes + trial_notes
+        self.truth = self._control_curve.for_new_trials(setting.mix)
+        self.notes = frozenset(notes)
+
+        arms = [self._make_control_arm(scenario.n_control)] if scenario.n_control else []
+        arms.append(
+            _make_arm(
+                ArmShape(size=scenario.n_trial, streams=_TRIAL_STREAMS),
+                trial_curve,
+                ratios=setting.ratios,
+                censoring=setting.trial,
+                patients=scenario.data,
+                study_sd=setting.study_sd,
+            )
         )
-        self._curve, notes = guard_reference(curve, times, some)
-        self.truth = self._curve.for_new_trials(setting.mix)
-        trial, more = (
-            guard_reference(reference_of(scenario.trial), times)
-            if scenario.trial
-            else (self._curve, [])
-        )
-        self.notes = frozenset(notes + more)
-        controls = [self._controls(scenario.n_control)] if scenario.n_control else []
-        observed = setting.ratios, setting.trial
-        own = make_arm(trial, *observed, Shape(scenario.n_trial, 1), patients, setting.study_sd)
-        arms = [_padded(*arm) if padded else arm for arm in (*controls, own)]
+        if padded:
+            arms = [_pad_arm(shape, arm) for shape, arm in arms]
         self.shapes, self.arms = zip(*arms, strict=True)
 
-    def _controls(self, size: int) -> tuple[Shape, Arm]:
-        studies, own = self.scenario.n_studies, self.setting
-        shape, sd = Shape(size, 0, studies or 1), own.study_sd if studies else 0.0
-        return make_arm(self._curve, ((0.0, 1.0),), own.controls, shape, own.control_patients, sd)
-
-    def entries(self, indices: np.ndarray) -> tuple[Array | None, Array]:
-        *controls, trials = _entry_batch(self.shapes, self.arms, self.key, indices)
-        return (controls[0] if controls else None), trials
+    def _make_control_arm(self, size: int) -> tuple[ArmShape, Arm]:
+        studies = self.scenario.n_studies
+        return _make_arm(
+            ArmShape(size=size, streams=_CONTROL_STREAMS, studies=studies or 1),
+            self._control_curve,
+            ratios=((0.0, 1.0),),
+            censoring=self.setting.controls,
+            patients=self.setting.control_patients,
+            study_sd=self.setting.study_sd if studies else 0.0,
+        )
 
     def __call__(self, indices: np.ndarray, checked: int = 0) -> tuple[Cohort | None, Cohort]:
-        *controls, trials = draw_batch(self.shapes, self.arms, self.key, indices)
-        return (controls[0] if controls else None), trials
+        """Draw any controls, and the trials, of these runs. Only a generator's need be checked."""
+        cohorts = draw_batch(self.shapes, self.arms, self.key, indices)
+        return (cohorts[0] if self.scenario.n_control else None), cohorts[-1]
 
-    def pilot(self, size: int) -> Cohort:
-        """One large cohort of controls, the same for every seed."""
-        shape, arm = self._controls(size)
-        (drawn,) = draw_batch((shape,), (arm,), np.uint64(0), np.zeros(1, np.uint64))
-        return jax.tree.map(lambda column: np.asarray(column)[0], drawn)
+    def draw_entry_times(self, indices: np.ndarray) -> tuple[Array | None, Array]:
+        """Draw the calendar times at which the patients of those cohorts were recruited."""
+        entries = _draw_entry_batch(self.shapes, self.arms, self.key, indices)
+        return (entries[0] if self.scenario.n_control else None), entries[-1]
+
+    def draw_pilot(self, size: int) -> Cohort:
+        """Draw one large cohort of controls, which is the same for every seed."""
+        shape, arm = self._make_control_arm(size)
+        (pilots,) = draw_batch((shape,), (arm,), np.uint64(0), np.zeros(1, np.uint64))
+        return jax.tree.map(lambda column: np.asarray(column)[0], pilots)
+
+    def draw_validation_sample(self, runs: int) -> Cohort:
+        """Draw the controls of so many runs, which are the same for every seed and every trial."""
+        indices = np.arange(runs, dtype=np.uint64)
+        return draw_batch(self.shapes, self.arms, np.uint64(1), indices)[0]
 
 
-def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
-    """A key of the scenario's numbers, so that scenarios that differ in one are independent.
-
-    Checkpoints rely on it: a change here changes every result for a given seed.
-    """
-    setting = setting_of(scenario)
-    numbers = [scenario.n_control or 0, scenario.n_trial, *np.ravel(setting.ratios)]
-    for curve in (scenario.control, scenario.trial):
-        for value in curve.params.values() if curve else ():
-            numbers.extend(np.ravel(value))
-    for own in (setting.controls, setting.trial):
-        numbers += [own.accrual, own.follow_up, own.dropout, own.max_follow_up or 0]
-        numbers.extend(np.ravel(own.accrual_pattern or ()))
-    if setting.effect or scenario.n_studies:
-        numbers += [(setting.effect or (0,))[0], scenario.n_studies or 0]
-    numbers += [own.digest for own in (scenario.data, setting.control_patients) if own]
-    # Rounded, so that the last bits of a fitted curve do not matter.
-    return key_for(seed, [f"{number:.8g}" for number in numbers])
+def _pad_arm(shape: ArmShape, arm: Arm) -> tuple[ArmShape, Arm]:
+    """A patient's random numbers depend on their row alone, so the cohort stays the same."""
+    return shape._replace(size=padded_size(shape.size)), arm._replace(patients=np.int64(shape.size))

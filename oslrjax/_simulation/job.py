@@ -1,405 +1,338 @@
-"""One scenario with its analysis, and the running of any range of its replicates."""
+"""A job: one scenario, with what is fitted and tested in each of its runs.
 
-import copy
+This module reads `simulate`'s `family` and `procedures`, fills in their defaults and refuses what
+cannot be done. A job is only a description, so it can be sent to a cluster; `runner.py` runs it.
+"""
+
 import dataclasses
-import functools
-import math
-import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
 from .._catalogue import MULTIPLE, make_proportional_family
-from .._data import Cohort
-from .._fitting import (
-    BatchFitter,
-    Fit,
-    Selection,
-    check_candidates,
-    check_targets,
-    fit_or_none,
-    get_fitter,
-    map_families,
-    take,
-    validation_size,
-)
+from .._fitting import FittedReference, check_candidates, check_targets
 from .._inference import (
-    ON_DEVICE,
-    ON_HOST,
     PAPER,
-    WITH_TIES,
-    Analyser,
     Custom,
-    HazardRatio,
     Method,
+    Replicate,
     Spec,
-    Statistic,
     Test,
     UserMethod,
     adapt_to_reference,
-    analyse,
     build_procedure,
+    is_users,
     memory_cost,
-    needs_fit,
-    resampled_pvalues,
-    specs_of,
 )
-from .._models import Family, Layout, ParametricReference, in_basis, reference_of
+from .._models import CovariateFormulas, Family, reference_of
 from .._protocol import VarianceComponent
 from .._references import PublishedCurve
-from .._runtime import in_float64, to_numpy
-from .._util import ConvergenceError, InputError, check_count
-from .drawing import Draws, room_for
-from .estimands import Asked, targets_of
-from .generator import Generated, GeneratedDraws, generated
-from .patients import require_full_rank_of
-from .performance import Performance
-from .randomness import splitmix
-from .rejections import Rejections
+from .._runtime import Array
+from .._util import InputError, check_count, option
+from .drawing import ScenarioDraws, padded_size
+from .estimands import EstimandRequest
+from .generator import CohortGenerator, GeneratorDraws, GeneratorFunction, check_generator
 from .scenario import Scenario
 
-# About as many simulated patients take as long as compiling for one more pair of sizes.
-_ROWS_IN_A_COMPILATION = 2e7
-_PILOT_SIZE, _FIRST_PACE = 4096, 16
+# A name, a dict of `oslr_test`'s options, a test from `oj.method`, or a function of a replicate.
+ProcedureArgument: TypeAlias = str | Mapping[str, Any] | UserMethod | Callable[[Replicate], Array]
+ProceduresArgument: TypeAlias = (
+    ProcedureArgument | Iterable[ProcedureArgument] | Mapping[str, ProcedureArgument] | None
+)
+# Each test with its label.
+Procedures: TypeAlias = tuple[tuple[str, Test], ...]
 
-Labelled = tuple[tuple[str, Test], ...]
+# Simulating about this many patients takes as long as compiling for one more pair of sizes.
+_PATIENTS_PER_COMPILATION = 2e7
 
 
 @dataclass(frozen=True)
 class Job:
-    scenario: Scenario | Generated
-    # Several are chosen between by AIC in each run. Empty if no controls are drawn.
+    """One scenario and its analysis.
+
+    Attributes:
+        families: What is fitted to the controls. Among several, each run chooses by AIC. There are
+            none if no controls are drawn.
+        padded: Whether cohorts are drawn into arrays of a few standard sizes, which share code.
+        errors: What the tests assume of every reference, as those of a design do.
+        quiet: Whether the caller has already warned of the scenario's extrapolation.
+        estimands: Unless this is None, the procedures' hazard ratios are measured too.
+    """
+
+    scenario: Scenario | CohortGenerator
     families: tuple[Family, ...]
-    procedures: Labelled
+    procedures: Procedures
     seed: int
-    # Whether cohorts are drawn into arrays of a few standard sizes, which share compiled code.
     padded: bool = False
-    # What the tests assume of every reference, as those of a design do.
     errors: tuple[VarianceComponent, ...] = ()
-    # Whether what the scenario deserves has been said already.
     quiet: bool = False
-    # Unless it is None, the procedures' hazard ratios are measured too.
-    estimands: tuple[Asked, ...] | None = None
+    estimands: tuple[EstimandRequest, ...] | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for label, _ in self.procedures]
+
+    @property
+    def tests(self) -> list[Test]:
+        return [test for _, test in self.procedures]
 
     @property
     def patients(self) -> int:
-        sizes = (self.scenario.n_trial, self.scenario.n_control or 0)
-        return sum(map(room_for, sizes)) if self.padded else sum(sizes)
-
-    def is_short(self, runs: int) -> bool:
-        return runs * self.patients * self.cost < _ROWS_IN_A_COMPILATION
-
-    def sharing_code(self) -> "Job":
-        """For one of many sizes. A user's function and a bootstrap need the cohorts as they are."""
-        plain = all(isinstance(x, Spec) and not x.resamples for _, x in self.procedures)
-        return dataclasses.replace(self, padded=plain and isinstance(self.scenario, Scenario))
-
-    def draws(self) -> Draws | GeneratedDraws:
-        if isinstance(self.scenario, Generated):
-            return GeneratedDraws(self.scenario, self.seed)
-        return Draws(self.scenario, self.seed, self.padded)
+        """The rows of one run's two cohorts, with any padding."""
+        sizes = self.scenario.n_trial, self.scenario.n_control or 0
+        return sum(map(padded_size, sizes)) if self.padded else sum(sizes)
 
     @property
     def cost(self) -> int:
-        size = max((len(family._model.domains) for family in self.families), default=1)
-        size += sum(len(design.names) for design in self.designs.values())
-        return memory_cost(size, (chosen for _, chosen in self.procedures), bool(self.designs))
+        """The memory for each patient, relative to that of the paper's tests on a Weibull fit."""
+        parameters = max((len(family.model.domains) for family in self.families), default=1)
+        parameters += sum(len(formula.names) for formula in self.formulas.values())
+        return memory_cost(parameters, self.tests, bool(self.formulas))
 
     @property
     def n_studies(self) -> int | None:
-        return getattr(self.scenario, "n_studies", None)
+        return self.scenario.n_studies if isinstance(self.scenario, Scenario) else None
 
     @property
-    def designs(self) -> Mapping[str, Any]:
-        """The covariates of the true curve, which each fit has too."""
-        patients = getattr(self.scenario, "data", None)
-        return patients.designs if patients else {}
-
-    def with_options(self, change: Callable[[Spec], Mapping[str, Any]]) -> "Job":
-        procedures = tuple(
-            (label, x.replace(**change(x)) if isinstance(x, Spec) else x)
-            for label, x in self.procedures
-        )
-        return dataclasses.replace(self, procedures=procedures)
+    def formulas(self) -> CovariateFormulas:
+        """The covariates of the true curve, which each run's fit has too."""
+        if isinstance(self.scenario, Scenario) and self.scenario.data:
+            return self.scenario.data.formulas
+        return {}
 
     @property
     def resamples(self) -> bool:
-        return any(getattr(chosen, "resamples", None) for _, chosen in self.procedures)
+        """Whether each run has a bootstrap."""
+        return any(isinstance(test, Spec) and test.resamples for test in self.tests)
+
+    @property
+    def has_user_code(self) -> bool:
+        """Whether a run calls a user's generator, test, weight or estimand."""
+        is_generated = isinstance(self.scenario, CohortGenerator)
+        return is_generated or bool(self.estimands) or any(map(calls_user_code, self.tests))
 
     @property
     def family_label(self) -> str:
-        names = [
-            family.name
-            + "".join(
-                f" {k}={np.round(v, 6)}" for k, v in family.fixed.items() if family.name != MULTIPLE
-            )
-            for family in self.families
-        ]
-        return f"aic({', '.join(names)})" if len(names) > 1 else "".join(names) or "none"
+        """What is fitted, for a table's column."""
+        names = [_label_family(family) for family in self.families]
+        if len(names) > 1:
+            return f"aic({', '.join(names)})"
+        return names[0] if names else "none"
+
+    def is_short(self, runs: int) -> bool:
+        """Whether so many runs take less time than compiling for this job's own sizes."""
+        return runs * self.patients * self.cost < _PATIENTS_PER_COMPILATION
+
+    def with_padding(self) -> "Job":
+        """Pad the cohorts, unless a user's function or a bootstrap needs them as they are."""
+        has_only_specs = all(isinstance(test, Spec) for test in self.tests)
+        can_pad = has_only_specs and not self.resamples and isinstance(self.scenario, Scenario)
+        return dataclasses.replace(self, padded=can_pad)
+
+    def with_options(self, choose_changes: Callable[[Spec], Mapping[str, Any]]) -> "Job":
+        """Change the options of every test that has any, as the function says for that test."""
+        procedures = []
+        for label, test in self.procedures:
+            changed = test.replace(**choose_changes(test)) if isinstance(test, Spec) else test
+            procedures.append((label, changed))
+        return dataclasses.replace(self, procedures=tuple(procedures))
+
+    def draws(self) -> ScenarioDraws | GeneratorDraws:
+        """The source of the job's cohorts."""
+        if isinstance(self.scenario, CohortGenerator):
+            return GeneratorDraws(self.scenario, self.seed)
+        return ScenarioDraws(self.scenario, self.seed, self.padded)
+
+
+def _label_family(family: Family) -> str:
+    # The fixed values of a multiple of a published curve are that whole curve.
+    if family.name == MULTIPLE:
+        return family.name
+    fixed = [f"{name}={np.round(value, 6)}" for name, value in family.fixed.items()]
+    return " ".join([family.name, *fixed])
+
+
+def calls_user_code(test: Test) -> bool:
+    """Whether a test is the user's own, or has a weight that is."""
+    if isinstance(test, Spec) and any(isinstance(weight, Custom) for weight in test.weights):
+        return True
+    return is_users(test)
+
+
+def estimates_variation(spec: Spec) -> bool:
+    """Whether a test allows for whatever variation between studies its fit has."""
+    return spec.between_study_sd is None and spec.correct and spec.reference == "fit"
+
+
+def parse_procedures(
+    procedures: ProceduresArgument, methods: Iterable[UserMethod] = ()
+) -> Procedures:
+    """Check what `simulate` takes as `procedures`. None gives none, for `make_job`'s default.
+
+    A study file can only name a user's test, so those `methods` are passed beside it.
+    """
+    if procedures is None:
+        return ()
+    labelled: list[tuple[Any, Any]]
+    if isinstance(procedures, Mapping):
+        labelled = list(procedures.items())
+    else:
+        is_list = isinstance(procedures, Iterable) and not isinstance(procedures, str)
+        listed = list(procedures) if is_list else [procedures]  # type: ignore[arg-type]
+        labelled = [(getattr(procedure, "__name__", procedure), procedure) for procedure in listed]
+    labels = [label for label, _ in labelled]
+    are_names = all(isinstance(label, str) for label in labels)
+    if not labels or not are_names or len(set(labels)) < len(labels):
+        raise InputError(
+            "procedures must be a list of distinct names or functions, or a dict from your own "
+            "labels to names, functions or dicts of oslr_test's options.",
+            option="procedures",
+        )
+    by_name = {method.__name__: method for method in methods}
+    return tuple((label, _parse_test(procedure, by_name)) for label, procedure in labelled)
+
+
+def _parse_test(procedure: ProcedureArgument, user_methods: Mapping[str, UserMethod]) -> Test:
+    if isinstance(procedure, str):
+        return build_procedure(user_methods.get(procedure, procedure))
+    if isinstance(procedure, Mapping) and isinstance(name := procedure.get("method"), str):
+        return build_procedure({**procedure, "method": user_methods.get(name, name)})
+    if callable(procedure) and not isinstance(procedure, UserMethod):
+        return Custom(procedure)
+    return build_procedure(procedure)
 
 
 def make_job(
-    scenario: Any,
-    family: Any,
-    procedures: Labelled,
-    seed: Any,
-    estimands: tuple[Asked, ...] | None = None,
+    scenario: Scenario | GeneratorFunction,
+    family: Family | Sequence[Family] | None,
+    procedures: Procedures,
+    seed: int,
+    estimands: tuple[EstimandRequest, ...] | None = None,
 ) -> Job:
-    if not isinstance(scenario, Scenario):
-        if not callable(scenario) or isinstance(scenario, Family):
-            raise InputError(
-                f"Expected an oj.Scenario or a generator, not {type(scenario).__name__}."
-            )
-        if family is None:
-            raise InputError("A generator has no true family to fit by default. Give family=.")
-        scenario = generated(scenario)
-    drawn = scenario.n_control is not None
-    if family is not None and not drawn:
-        raise InputError(
-            "family= is fitted to simulated controls, and this scenario has none. "
-            "Give it n_control, or leave family= out."
-        )
-    if family is None and drawn:
-        truth = reference_of(scenario.control)
-        family = getattr(truth, "requested", None) or scenario.control.family
-        family = make_proportional_family(family) if isinstance(truth, PublishedCurve) else family
-    listed = isinstance(family, list | tuple)
-    families = check_candidates(family if listed else [family]) if drawn else ()
-    for candidate in families:
-        if not candidate.parameters:
-            raise InputError(
-                f"Every parameter of {candidate.name} is fixed: nothing can be fitted."
-            )
-    known = isinstance(scenario, Scenario)
-    usual = [x for x in PAPER if (drawn or x != "two_sample") and (known or "true" not in x)]
-    if estimands and not drawn:
+    """Check that these go together. By default it fits the true family, with the paper's tests."""
+    source = _check_source(scenario)
+    families = _choose_families(source, family)
+    if estimands and not families:
         raise InputError(
             "An estimand is estimated from simulated controls. Give the scenario n_control, or "
-            "pass estimands={} for the hazard ratios alone."
+            "pass estimands={} for the hazard ratios alone.",
+            option="estimands",
         )
-    procedures, seed = procedures or labelled_procedures(usual), check_count("seed", seed, 0)
-    job = Job(scenario, families, procedures, seed, estimands=estimands)
-    if not drawn:
-        job = job.with_options(lambda spec: {"method": _without_controls(spec, scenario)})
-    for label, chosen in job.procedures:
-        if isinstance(chosen, Spec):
-            if chosen.reference == "true" and not known:
-                raise InputError(f"{label} needs the true curve, which a generator does not give.")
-            _check_possible(label, chosen, job)
+    job = Job(
+        scenario=source,
+        families=families,
+        procedures=procedures or _default_procedures(source),
+        seed=check_count("seed", seed, 0),
+        estimands=estimands,
+    )
+    if isinstance(source, Scenario) and not families:
+        job = job.with_options(lambda spec: {"method": _adapt_to_true_curve(spec, source)})
+    for label, test in job.procedures:
+        if isinstance(test, Spec):
+            _check_procedure(label, test, job)
     for candidate in families:
-        check_targets(candidate, job.designs)
+        check_targets(candidate, job.formulas)
     return job
 
 
-def _without_controls(spec: Spec, scenario: Scenario) -> Method:
+def _check_source(scenario: Scenario | GeneratorFunction) -> Scenario | CohortGenerator:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if not callable(scenario) or isinstance(scenario, Family):
+        raise InputError(
+            f"Expected an oj.Scenario or a generator, not {type(scenario).__name__}.",
+            option="scenario",
+        )
+    return check_generator(scenario)
+
+
+def _choose_families(
+    source: Scenario | CohortGenerator, family: Family | Sequence[Family] | None
+) -> tuple[Family, ...]:
+    if source.n_control is None:
+        if family is not None:
+            raise InputError(
+                f"{option('family')} is fitted to simulated controls, and this scenario has none. "
+                f"Give it n_control, or leave {option('family')} out.",
+                option="family",
+            )
+        return ()
+    if family is None:
+        family = _find_true_family(source)
+    candidates = check_candidates(family if isinstance(family, list | tuple) else [family])  # type: ignore[list-item]
+    for candidate in candidates:
+        if not candidate.parameters:
+            raise InputError(
+                f"Every parameter of {candidate.name} is fixed: nothing can be fitted.",
+                option="family",
+            )
+    return candidates
+
+
+def _find_true_family(source: Scenario | CohortGenerator) -> Family:
+    """The family of the true curve, as it would be fitted to new controls."""
+    if not isinstance(source, Scenario):
+        raise InputError(
+            "A generator has no true family to fit by default. Give family=.", option="family"
+        )
+    truth = reference_of(source.control)
+    if isinstance(truth, PublishedCurve):
+        return make_proportional_family(source.control.family)
+    if isinstance(truth, FittedReference) and truth.requested:
+        # Before its knots were placed, so that each run places its own.
+        return truth.requested
+    return source.control.family
+
+
+def _default_procedures(source: Scenario | CohortGenerator) -> Procedures:
+    """Those of the paper's seven tests that are possible."""
+    names = list(PAPER)
+    if source.n_control is None:
+        names.remove("two_sample")
+    if not isinstance(source, Scenario):
+        names = [name for name in names if not name.startswith("true_reference")]
+    return parse_procedures(names)
+
+
+def _adapt_to_true_curve(spec: Spec, scenario: Scenario) -> Method:
     """The method with which a real trial would be tested against the scenario's own curve."""
     if spec.reference == "fit":
         spec = adapt_to_reference(spec, reference_of(scenario.control))
     return spec.method.without_refitting()
 
 
-def estimates_variation(spec: Spec) -> bool:
-    """Whether it allows for whatever variation between studies a fit has."""
-    return spec.between_study_sd is None and spec.correct and spec.reference == "fit"
+def _check_procedure(label: str, spec: Spec, job: Job) -> None:
+    """Refuse a test that needs something which the job's runs do not have."""
 
+    def refuse(message: str) -> InputError:
+        return InputError(message, option="procedures")
 
-def labelled_procedures(procedures: Any, methods: Iterable[UserMethod] = ()) -> Labelled:
-    """What `simulate` takes as `procedures`, checked; empty for None. It may name `methods`."""
-    named = {method.__name__: method for method in methods}
-
-    def test(item: Any) -> Test:
-        if isinstance(item, Mapping) and isinstance(name := item.get("method"), str):
-            item = {**item, "method": named.get(name, name)}
-        item = named.get(item, item) if isinstance(item, str) else item
-        is_statistic = callable(item) and not isinstance(item, UserMethod)
-        return Custom(item) if is_statistic else build_procedure(item)
-
-    if procedures is None:
-        return ()
-    if isinstance(procedures, Mapping):
-        pairs = list(procedures.items())
-    else:
-        several = isinstance(procedures, Iterable) and not isinstance(procedures, str)
-        listed = list(procedures) if several else [procedures]
-        pairs = [(getattr(item, "__name__", item), item) for item in listed]
-    labels = [label for label, _ in pairs]
-    if not pairs or not all(isinstance(x, str) for x in labels) or len(set(labels)) < len(labels):
-        raise InputError(
-            "procedures must be a list of distinct names or functions, or a dict from your own "
-            "labels to names, functions or dicts of oslr_test's options."
-        )
-    return tuple((label, test(item)) for label, item in pairs)
-
-
-def _check_possible(label: str, chosen: Spec, job: Job) -> None:
-    needs_controls = (
-        chosen.reference in ("controls", "nelson_aalen")
-        or chosen.method.refits
-        or chosen.variance == "sandwich"
-    )
-    if needs_controls and not job.families:
-        raise InputError(f"{label} needs simulated controls. Give the scenario n_control.")
-    if chosen.method.uses_controls and not job.families:
-        rows = reference_of(job.scenario.control).controls  # type: ignore[union-attr]
-        if (
-            rows is None
-            or rows.upper is not None
-            or (rows.weight is not None and rows.sampling is None)
-        ):
-            raise InputError(
+    if not isinstance(job.scenario, Scenario):
+        if spec.reference == "true":
+            raise refuse(f"{label} needs the true curve, which a generator does not give.")
+    elif not job.families:
+        uses_drawn_rows = spec.reference in ("controls", "nelson_aalen")
+        if uses_drawn_rows or spec.method.refits or spec.variance == "sandwich":
+            raise refuse(f"{label} needs simulated controls. Give the scenario n_control.")
+        if spec.method.uses_controls and not _has_exact_controls(job.scenario):
+            raise refuse(
                 f"{label} needs a row with an exact time for each control. Give the scenario "
                 "n_control, or a fresh fit to such rows as its control."
             )
-    if chosen.method.uses_milestone and job.families:
-        raise InputError(f"{label} is for a published figure. Leave out the scenario's n_control.")
-    if chosen.reselect and len(job.families) < 2:
-        raise InputError(f"{label} repeats a selection. Give family= a list of candidates.")
-    if job.n_studies and chosen.resamples and estimates_variation(chosen):
-        raise InputError("A simulated bootstrap does not estimate a between_study_sd. Give it one.")
+    if spec.method.uses_milestone and job.families:
+        raise refuse(f"{label} is for a published figure. Leave out the scenario's n_control.")
+    if spec.reselect and len(job.families) < 2:
+        raise refuse(f"{label} repeats a selection. Give family= a list of candidates.")
+    if job.n_studies and spec.resamples and estimates_variation(spec):
+        raise refuse("A simulated bootstrap does not estimate a between_study_sd. Give it one.")
 
 
-class Runner:
-    """A job made ready for one batch size: its samplers built and its starts found."""
-
-    @in_float64
-    def __init__(self, job: Job, batch: int, accelerated: bool) -> None:
-        self.job, self.batch, self.draws = job, batch, job.draws()
-        self.notes = set(self.draws.notes)
-        statistics = tuple(_before_resampling(chosen) for _, chosen in job.procedures)
-        fitters: tuple[BatchFitter, ...] = ()
-        if job.families and (
-            job.estimands or any(needs_fit(x, bool(job.n_studies)) for x in statistics)
-        ):
-            fitters = self._fitters(accelerated)
-            self.notes.update(note for fitter in fitters for note in fitter.notes)
-            self.job = dataclasses.replace(self.job, families=tuple(f.family for f in fitters))
-        ranking = WITH_TIES if self.draws.may_tie else ON_DEVICE if accelerated else ON_HOST
-        errors = job.errors, job.n_studies
-        curves = self.draws.truth, list(map(_shape_of_fits, fitters))
-        self.targets = targets_of(job.estimands, job.procedures, job.scenario, *curves)
-        self.notes.update(self.targets.notes)
-        statistics += tuple(map(_before_resampling, self.targets.tests))
-        truth = self.draws.truth
-        checked = any(spec.method.checks_model for spec in specs_of(statistics))
-        if truth and checked and not job.families:
-            truth = truth.with_life_table(truth.controls)
-        if truth and truth.model.summed in (fitter.model for fitter in fitters):
-            truth = truth.replace(model=truth.model.summed)
-        self.analyse = Analyser(statistics, fitters, "aic", truth, ranking, *errors)
-        self.slow_because = [*filter(None, (fitter.slow_because for fitter in fitters))]
-        self.slow_because += ["each run has a bootstrap of its own"] * job.resamples
-        # Where runs are slow, only as many of a batch are used as take about a second, or four
-        # times what any batch costs. The results are the same.
-        self._pace, self._least = min(_FIRST_PACE, batch) if self.slow_because else batch, math.inf
-        self._check_methods()
-
-    def _check_methods(self) -> None:
-        """A user's method gets the check of its derivatives that a real analysis makes."""
-        for _, spec in self.job.procedures:
-            if isinstance(spec, Spec) and isinstance(own := spec.method, UserMethod):
-                curve = self.draws.truth
-                corrects = spec.correct and spec.reference == "fit"
-                if curve and corrects and own.contribution.may_jump:
-                    own.check_smooth(curve, in_basis(self.draws.pilot(256), curve.basis))
-
-    def _fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
-        pilot, designs = self.draws.pilot(_PILOT_SIZE), self.job.designs
-        patients = self.job.scenario.n_control or 1
-        if pilot.covariates is not None:
-            require_full_rank_of(designs, pilot.covariates)
-
-        @functools.cache
-        @in_float64
-        def audit() -> Cohort:
-            # The same cohorts whatever the batch size, which must not change the result. For a
-            # scenario they are also the same whatever the seed and the trial.
-            draws = copy.copy(self.draws)
-            draws.key = draws.key if isinstance(draws, GeneratedDraws) else np.uint64(1)
-            controls = draws(
-                np.arange(max(self.batch, validation_size(patients)), dtype=np.uint64)
-            )[0]
-            assert controls is not None
-            return controls
-
-        def prepared(family: Family) -> BatchFitter:
-            return get_fitter(family, pilot, (self.batch, patients), audit, accelerated, designs)
-
-        return tuple(map_families(prepared, self.job.families))
-
-    def draw(self, first: int, count: int, checked: int = 0) -> tuple[Any, Cohort]:
-        return self.draws(np.arange(first, first + count, dtype=np.uint64), checked)
-
-    @in_float64
-    def run(
-        self, first: int, last: int, keep: bool, seconds: float = math.inf, checked: bool = True
-    ) -> Rejections:
-        """Replicates `first` up to but not including `last`, or as many as take about this long."""
-        batches: list[tuple[list[Any], np.ndarray]] = []
-        asked = [*(chosen for _, chosen in self.job.procedures), *self.targets.tests]
-        start, began = first, time.monotonic()
-        while start < last and (not batches or time.monotonic() < began + seconds):
-            count, before = min(self._pace, last - start), time.monotonic()
-            controls, trials = self.draw(start, self.batch, count * checked)
-            entries: Any = None, None
-            if any(isinstance(own, Custom) for own in asked):
-                entries = self.draws.entries(np.arange(start, start + self.batch, dtype=np.uint64))
-            tested, chosen = self.analyse(controls, trials, count, entries)
-            for index, (test, own) in enumerate(zip(asked, tested, strict=True)):
-                if isinstance(spec := getattr(test, "spec", test), Spec) and spec.resamples:
-                    cohorts = to_numpy((controls, trials))
-                    drawn = self._resample(spec, getattr(own, "tested", own), cohorts, start)
-                    tested[index] = drawn if spec is test else own._replace(tested=drawn)
-            batches.append((tested, chosen))
-            start += count
-            if count > 1 and self.slow_because:
-                self._least = min(self._least, taken := max(time.monotonic() - before, 1e-6))
-                in_time = count * max(1, 4 * self._least) / taken
-                self._pace = int(min(max(in_time, _FIRST_PACE), 16 * self._pace, self.batch))
-        tested, chosen = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
-        tested, measured = tested[: (n := len(self.job.procedures))], tested[n:]
-        rejections = Rejections.of(tested, chosen, max(1, len(self.job.families)), keep)
-        performance = Performance.of(*self.targets[:2], measured, keep) if measured else None
-        return dataclasses.replace(rejections, notes=frozenset(self.notes), performance=performance)
-
-    def _resample(
-        self, procedure: Spec, tested: Statistic, cohorts: tuple[Cohort, Cohort], first: int
-    ) -> Statistic:
-        """Each replicate's own bootstrap, which is a batch of its own."""
-        pvalues = np.full((len(tested.z), 3), np.nan)
-        for index in np.flatnonzero(np.isfinite(tested.z)):
-            control, trial = (take(rows, index) for rows in cohorts)
-            seed = int(splitmix(~self.draws.key, np.uint64(first + index)))
-            try:
-                spec, selection = procedure.replace(seed=seed), self._select(control)
-                curve = reference_of(selection).with_components(*self.job.errors)
-                own = analyse(spec, curve, in_basis(trial, curve.basis))
-                resampler = spec.method.resampler(own, selection, trial, False)
-                drawn = resampler(math.log(spec.null_ratio))
-            except InputError:
-                continue
-            pvalues[index] = resampled_pvalues(tested.z[index], drawn)
-        return Statistic(tested.z, pvalues)
-
-    def _select(self, control: Cohort) -> Selection:
-        fits: list[Fit | None] = [
-            fit_or_none(family, control, False, self.job.designs) for family in self.job.families
-        ]
-        ranked = sorted((fit for fit in fits if fit and fit.converged), key=lambda fit: fit.aic)
-        if not ranked:
-            raise ConvergenceError("No candidate could be fitted.")
-        return Selection(tuple(ranked), {}, "aic", self.job.families)
-
-
-def _shape_of_fits(fitter: BatchFitter) -> tuple[ParametricReference, Layout]:
-    model = fitter.model
-    vectors = np.zeros(len(model.domains)), np.ones(sum(p.size for p in model.held))
-    return ParametricReference.known(model, *vectors), Layout.of(fitter.designs, fitter.basis)
-
-
-def _before_resampling(chosen: Any) -> Any:
-    if isinstance(chosen, HazardRatio):
-        return HazardRatio(_before_resampling(chosen.spec))
-    return chosen.method.before_resampling(chosen) if isinstance(chosen, Spec) else chosen
+def _has_exact_controls(scenario: Scenario) -> bool:
+    """Whether the true curve has its controls: a row for each, with no interval censoring."""
+    controls = reference_of(scenario.control).controls
+    if controls is None or controls.upper is not None:
+        return False
+    has_frequencies = controls.weight is not None and controls.sampling is None
+    return not has_frequencies

@@ -1,23 +1,23 @@
-"""The outcome of a simulation."""
+"""The result of a simulation, and the tables that a user asks of it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._inference import ALTERNATIVES
-from .._util import Displayed, InputError, Note, Table, check_choice, check_number
+from .._util import Displayed, InputError, Note, Table, check_choice, check_number, option
 from .job import Job
-from .performance import Performance
-from .rejections import Rejections
+from .performance import Columns, Performance
+from .tally import Tally
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Simulation(Displayed):
     """Rejection counts of one scenario or a grid. A grid's tables start with scenario columns.
 
@@ -27,12 +27,21 @@ class Simulation(Displayed):
     """
 
     runs: int
-    _jobs: tuple[Job, ...]
-    _counted: tuple[Rejections, ...]
-    _is_grid: bool
+    # For each scenario, what was simulated and what came of it.
+    jobs: tuple[Job, ...]
+    tallies: tuple[Tally, ...]
+    is_grid: bool
     # Runs the same study with its hazard ratios measured; None if that would take long.
-    _again: Callable[[], "Simulation"] | None = None
+    repeat_with_estimates: Callable[[], "Simulation"] | None = None
     notes: tuple[Note, ...] = ()
+
+    # TEMPORARY: from here to `rates`
+    _is_grid: bool = True
+    _jobs = property(lambda self: self.jobs)
+    _measured = property(lambda self: self.performances)
+    _has_estimates = property(lambda self: self.has_estimates)
+    _count_columns = property(lambda self: self.count_columns)
+    _rates = property(lambda self: self.rate_columns)
 
     def rates(self, alpha: float = 0.025, alternative: str = "less") -> "pd.DataFrame":
         """Each procedure's rejection `rate`, its `mc_se`, and the number of runs that `failed`.
@@ -41,18 +50,18 @@ class Simulation(Displayed):
         model, as the default test does, there is also the number of runs that it `refused`. Those
         reject nothing.
         """
-        return self._frame([self._rates(index, alpha, alternative) for index in self._indices])
+        scenarios = range(len(self.jobs))
+        return self._join([self.rate_columns(index, alpha, alternative) for index in scenarios])
 
     def statistics(self) -> "pd.DataFrame":
         """Each run's Z for each procedure, NaN where it failed. Needs `keep_statistics=True`."""
-        parts = []
-        for job, rejections in zip(self._jobs, self._counted, strict=True):
-            if rejections.kept is None:
-                raise InputError("No statistics were kept. Simulate with keep_statistics=True.")
-            labels = [label for label, _ in job.procedures]
-            own = dict(zip(labels, rejections.kept[:, :, 0].T, strict=True))
-            parts.append({"run": np.arange(self.runs), **own})
-        return self._frame(parts)
+        tables: list[Columns] = []
+        for job, tally in zip(self.jobs, self.tallies, strict=True):
+            if tally.rejections.kept is None:
+                raise _not_kept("statistics")
+            z_by_procedure = dict(zip(job.labels, tally.rejections.kept[:, :, 0].T, strict=True))
+            tables.append({"run": np.arange(self.runs), **z_by_procedure})
+        return self._join(tables)
 
     def performance(self, level: float = 0.95) -> "pd.DataFrame":
         """Each `estimand`'s `true` value, `bias`, `empirical_se`, `model_se`, `mse` and `coverage`.
@@ -63,121 +72,131 @@ class Simulation(Displayed):
         A short study that had no `estimands` is run again for those.
         """
         level = check_number("level", level, 0, 1)
-        return self._frame([own.table(self.runs, level) if own else {} for own in self._measured])
+        return self._join(
+            [sums.table(self.runs, level) if sums else {} for sums in self.performances]
+        )
 
     def estimates(self) -> "pd.DataFrame":
         """Each run's `estimate`, its `se`, and the two-sided `pvalue` of the true value.
 
         It needs `keep_statistics=True`.
         """
-        if self._counted[0].kept is None:
-            raise InputError("No estimates were kept. Simulate with keep_statistics=True.")
-        parts: list[dict[str, Any]] = []
-        for own in self._measured:
-            parts.append({})
-            if own and own.kept is not None:
-                parts[-1]["run"] = np.repeat(np.arange(self.runs), len(own.labels))
-                parts[-1]["estimand"] = own.labels * self.runs
-                parts[-1].update(
-                    zip(("estimate", "se", "pvalue"), own.kept.reshape(-1, 3).T, strict=True)
-                )
-        return self._frame(parts)
+        if self.tallies[0].rejections.kept is None:
+            raise _not_kept("estimates")
 
-    @functools.cached_property
-    def _measured(self) -> list[Performance | None]:
-        if self._jobs[0].estimands is None:
-            if self._again is None:
-                raise InputError(
-                    "No estimates were collected. Simulate with estimands=, which may be {} for "
-                    "the procedures' hazard ratios alone."
-                )
-            return self._again()._measured
-        if not any(found := [own.performance for own in self._counted]):
-            raise InputError(
-                "Nothing was estimated: a hazard ratio needs a procedure that has one, and a "
-                "constant true one. Simulate with estimands=."
-            )
-        return found
+        def list_runs(performance: Performance | None) -> Columns:
+            if performance is None or performance.kept is None:
+                return {}
+            estimate, se, pvalue = performance.kept.reshape(-1, 3).T
+            return {
+                "run": np.repeat(np.arange(self.runs), len(performance.labels)),
+                "estimand": performance.labels * self.runs,
+                "estimate": estimate,
+                "se": se,
+                "pvalue": pvalue,
+            }
+
+        return self._join([list_runs(performance) for performance in self.performances])
 
     def selections(self) -> "pd.DataFrame":
         """In how many `runs` each candidate `family` was fitted and had the lowest AIC."""
-        return self._frame(
-            [
-                {
-                    "family": [f.name for f in job.families],
-                    "runs": rejections.selected[: len(job.families)],
-                }
-                for job, rejections in zip(self._jobs, self._counted, strict=True)
-            ]
-        )
+        tables: list[Columns] = []
+        for job, tally in zip(self.jobs, self.tallies, strict=True):
+            names = [family.name for family in job.families]
+            tables.append({"family": names, "runs": tally.selected[: len(names)]})
+        return self._join(tables)
 
     @property
-    def _indices(self) -> range:
-        return range(len(self._jobs))
+    def has_estimates(self) -> bool:
+        """Whether anything was estimated in the runs that were made."""
+        return any(tally.performance for tally in self.tallies)
 
-    def _rates(self, index: int, alpha: float, alternative: str) -> dict[str, Any]:
+    @functools.cached_property
+    def performances(self) -> list[Performance | None]:
+        """Each scenario's sums for `performance`, for which a short study may be run again."""
+        if self.jobs[0].estimands is None:
+            if self.repeat_with_estimates is None:
+                raise InputError(
+                    f"No estimates were collected. Simulate with {option('estimands')}, which may "
+                    "be {} for the procedures' hazard ratios alone."
+                )
+            return self.repeat_with_estimates().performances
+        if not self.has_estimates:
+            raise InputError(
+                "Nothing was estimated: a hazard ratio needs a procedure that has one, and a "
+                f"constant true one. Simulate with {option('estimands')}."
+            )
+        return [tally.performance for tally in self.tallies]
+
+    @functools.cached_property
+    def count_columns(self) -> tuple[str, ...]:
+        """The names of the columns of `rates` that count runs without a p-value."""
+        can_refuse = any(tally.rejections.refused is not None for tally in self.tallies)
+        return ("failed", "refused") if can_refuse else ("failed",)
+
+    def rate_columns(self, index: int, alpha: float, alternative: str) -> Columns:
+        """The columns of `rates` for one scenario."""
         check_choice("alternative", alternative, ALTERNATIVES)
-        rejections = self._counted[index]
-        rejected = rejections.at(
-            check_number("alpha", alpha, 0, 1), ALTERNATIVES.index(alternative)
-        )
+        rejections = self.tallies[index].rejections
+        rejected = rejections.at(check_number("alpha", alpha, 0, 1), alternative)
+        usable_runs = self.runs - rejections.failed
         with np.errstate(invalid="ignore"):
-            rate = rejected / (self.runs - rejections.failed)
-            mc_se = np.sqrt(rate * (1 - rate) / (self.runs - rejections.failed))
-        labels = [label for label, _ in self._jobs[index].procedures]
-        columns = {"procedure": labels, "rate": rate, "mc_se": mc_se, "failed": rejections.failed}
-        if "refused" in self._count_columns:
+            rate = rejected / usable_runs
+            mc_se = np.sqrt(rate * (1 - rate) / usable_runs)
+        columns: Columns = {
+            "procedure": self.jobs[index].labels,
+            "rate": rate,
+            "mc_se": mc_se,
+            "failed": rejections.failed,
+        }
+        if "refused" in self.count_columns:
             never = np.zeros_like(rejections.failed)
             columns["refused"] = never if rejections.refused is None else rejections.refused
         return columns
 
-    @functools.cached_property
-    def _count_columns(self) -> tuple[str, ...]:
-        """The columns that count the runs which gave no p-value."""
-        can_refuse = any(rejections.refused is not None for rejections in self._counted)
-        return ("failed", "refused") if can_refuse else ("failed",)
-
-    def _frame(self, parts: list[dict[str, Any]]) -> "pd.DataFrame":
+    def _join(self, tables: Sequence[Columns]) -> "pd.DataFrame":
+        """Stack the scenarios' tables. In a grid, each row starts with its scenario's settings."""
         import pandas as pd
 
-        if not self._is_grid:
-            return pd.DataFrame(parts[0])
-        described = pd.DataFrame(
-            [job.scenario._columns() | {"fitted": job.family_label} for job in self._jobs]
+        frames = [pd.DataFrame(table) for table in tables]
+        if not (self.is_grid and self._is_grid):  # TEMPORARY
+            return frames[0]
+        settings = pd.DataFrame(
+            [job.scenario.describe() | {"fitted": job.family_label} for job in self.jobs]
         )
-        frames = list(map(pd.DataFrame, parts))
-        repeated = described.loc[described.index.repeat(list(map(len, frames)))]
-        tables = [
-            repeated.reset_index(names="scenario"),
-            pd.concat(filter(len, frames), ignore_index=True),
-        ]
-        return pd.concat(tables, axis=1).assign(scenario=lambda table: table["scenario"] + 1)
+        settings.insert(0, "scenario", settings.index + 1)
+        repeated = settings.loc[settings.index.repeat([len(frame) for frame in frames])]
+        stacked = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
+        return pd.concat([repeated.reset_index(drop=True), stacked], axis=1)
 
     def _table(self) -> Table:
-        if self._is_grid:
-            failures = sum(bool(rejections.failed.any()) for rejections in self._counted)
-            rows = [("scenarios", len(self._jobs)), ("scenarios with failed runs", failures)]
-            note = "rates(alpha, alternative) gives the table."
-            note += " performance() gives that of the estimates." * self._has_estimates
-            return Table(f"Simulation of {self.runs:,} runs for each scenario", (), rows, [note])
-        less, both = self._rates(0, 0.025, "less"), self._rates(0, 0.05, "two-sided")
-        columns = [less["procedure"]]
-        columns += [[f"{x:.4f}" for x in own[k]] for own in (less, both) for k in ("rate", "mc_se")]
-        columns += [less[name] for name in self._count_columns]
-        header = (
-            "procedure",
-            "less, 0.025",
-            "mc_se",
-            "two-sided, 0.05",
-            "mc_se",
-            *self._count_columns,
-        )
-        title = (
-            f"Rejection rates in {self.runs:,} simulated runs, fitting {self._jobs[0].family_label}"
-        )
-        notes = ["performance() gives the table of the estimates."] * self._has_estimates
-        return Table(title, header, list(zip(*columns, strict=True)), notes)
+        return self._summarise_grid() if self.is_grid else self._summarise_scenario()
 
-    @property
-    def _has_estimates(self) -> bool:
-        return any(own.performance for own in self._counted)
+    def _summarise_grid(self) -> Table:
+        with_failures = sum(bool(tally.rejections.failed.any()) for tally in self.tallies)
+        rows = [("scenarios", len(self.jobs)), ("scenarios with failed runs", with_failures)]
+        note = "rates(alpha, alternative) gives the table."
+        if self.has_estimates:
+            note += " performance() gives that of the estimates."
+        return Table(f"Simulation of {self.runs:,} runs for each scenario", (), rows, [note])
+
+    def _summarise_scenario(self) -> Table:
+        one_sided = self.rate_columns(0, 0.025, "less")
+        two_sided = self.rate_columns(0, 0.05, "two-sided")
+        columns = [one_sided["procedure"]]
+        for rates in (one_sided, two_sided):
+            columns.append([f"{rate:.4f}" for rate in rates["rate"]])
+            columns.append([f"{mc_se:.4f}" for mc_se in rates["mc_se"]])
+        columns += [one_sided[name] for name in self.count_columns]
+        header = ("procedure", "less, 0.025", "mc_se", "two-sided, 0.05", "mc_se")
+        fitted = self.jobs[0].family_label
+        return Table(
+            f"Rejection rates in {self.runs:,} simulated runs, fitting {fitted}",
+            (*header, *self.count_columns),
+            list(zip(*columns, strict=True)),
+            ["performance() gives the table of the estimates."] if self.has_estimates else [],
+        )
+
+
+def _not_kept(what: str) -> InputError:
+    return InputError(f"No {what} were kept. Simulate with {option('keep_statistics', True)}.")

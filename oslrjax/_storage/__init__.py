@@ -7,6 +7,17 @@ above convert their objects to and from these schemas, key by key, so that renam
 code changes no file. docs/stored-formats.md describes the formats for users.
 """
 
+from .checkpoint_folder import (
+    CheckpointFolder,
+    ChunkRange,
+    Probes,
+    StoredChunk,
+    StoredFittedFamily,
+    StoredJob,
+    StoredProcedure,
+    StoredStudy,
+    find_changed_probe,
+)
 from .design_file import DESIGN_FORMAT
 from .documents import checksum, read_document, write_document
 from .fit_file import (
@@ -33,31 +44,45 @@ from .fit_file import (
     write_fit,
 )
 from .schema import decode, encode
+from .study_toml import STUDY_TABLE_KEYS, StudyFile, list_study_inputs, read_study_file
 
 __all__ = [
     "DESIGN_FORMAT",
+    "STUDY_TABLE_KEYS",
+    "CheckpointFolder",
+    "ChunkRange",
+    "Probes",
     "StoredBasis",
+    "StoredChunk",
     "StoredComparability",
     "StoredDeparture",
     "StoredErrors",
     "StoredFamily",
     "StoredFit",
+    "StoredFittedFamily",
     "StoredFormula",
+    "StoredJob",
     "StoredLifeTable",
     "StoredMilestone",
     "StoredNoteKind",
     "StoredProbe",
+    "StoredProcedure",
+    "StoredStudy",
     "StoredStudyCounts",
     "StoredStudyLabels",
     "StoredTimeMetadata",
     "StoredVariation",
     "StoredWeightsForOneTrial",
     "StoredWorking",
+    "StudyFile",
     "checksum",
     "decode",
     "encode",
+    "find_changed_probe",
+    "list_study_inputs",
     "read_document",
     "read_fit",
+    "read_study_file",
     "seal_fit",
     "verify_and_migrate_fit",
     "write_document",

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._inference import TITLES
 from .._models import normal_quantile
-from .._simulation import Scenario, Simulation, setting_of
+from .._simulation import Scenario, Simulation, derive_setting
 from .._util import InputError, check_choice
 from ._panels import Settings, check_drawable, describe, matching, settings_of, split
 from ._style import (
@@ -190,7 +190,9 @@ def _is_null(simulation: Simulation, index: int) -> bool:
     scenario = simulation._jobs[index].scenario
     if not isinstance(scenario, Scenario):
         return False
-    return scenario.trial is None and all(ratio == 1 for _, ratio in setting_of(scenario).ratios)
+    return scenario.trial is None and all(
+        ratio == 1 for _, ratio in derive_setting(scenario).ratios
+    )
 
 
 def _title(settings: Mapping[str, Any], width: int) -> str:

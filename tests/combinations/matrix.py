@@ -31,7 +31,8 @@ from oslrjax._cli import main
 from oslrjax._inference.result import analysis_of
 from oslrjax._inference.statistic import Statistic
 from oslrjax._report.drawing import Picture
-from oslrjax._simulation.job import Runner, labelled_procedures, make_job
+from oslrjax._simulation.job import make_job, parse_procedures
+from oslrjax._simulation.runner import Runner
 
 F = oj.families
 PAGE = Path(__file__).resolve().parents[2] / "docs" / "combinations.md"
@@ -343,7 +344,7 @@ def as_procedure(cell):
 
 
 def simulation_checks(cell):
-    make_job(scenario_of(cell), None, labelled_procedures({cell.option: as_procedure(cell)}), 1)
+    make_job(scenario_of(cell), None, parse_procedures({cell.option: as_procedure(cell)}), 1)
 
 
 @functools.cache
@@ -353,7 +354,7 @@ def simulated(kind, options):
     procedures = {option: as_procedure(Cell(kind, option)) for option in options}
     runs = oj.simulate(scenario, runs=1, seed=1, procedures=procedures, keep_statistics=True)
     with jax.enable_x64(True):
-        job = make_job(scenario, None, labelled_procedures(procedures), 1)
+        job = make_job(scenario, None, parse_procedures(procedures), 1)
         drawn = jax.tree.map(lambda x: np.asarray(x)[0], Runner(job, 1, False).draw(0, 1)[1])
     trial = {"time": drawn.times.value, "event": drawn.event}
     trial |= {} if drawn.covariates is None else {"x": drawn.covariates[:, 0]}

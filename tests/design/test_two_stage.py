@@ -13,9 +13,9 @@ from oslrjax._design.joint import joint_law
 from oslrjax._design.looks import simulate_looks
 from oslrjax._runtime.arrays import to_numpy
 from oslrjax._runtime.context import in_float64
-from oslrjax._simulation.drawing import entry_times
-from oslrjax._simulation.job import Runner, labelled_procedures, make_job
-from oslrjax._simulation.randomness import splitmix
+from oslrjax._simulation.drawing import draw_entry_times, splitmix
+from oslrjax._simulation.job import make_job, parse_procedures
+from oslrjax._simulation.runner import Runner
 
 CURVE = oj.families.weibull.at(shape=1.3, scale=1.5)
 SETTING = {"hazard_ratio": 0.62, "accrual_rate": 40, "follow_up": 1, "n_control": 120}
@@ -82,11 +82,11 @@ def test_minimax_is_smaller_and_optimal_is_smaller_on_average():
 
 def simulated_studies(design, count):
     """The engine's first studies, as the data that a statistician would have at each look."""
-    job = make_job(design.scenario, None, labelled_procedures("corrected_wu"), 0)
+    job = make_job(design.scenario, None, parse_procedures("corrected_wu"), 0)
     runner = Runner(job, 512, False)
     controls, trials = to_numpy(runner.draw(0, 512))
     for run, seed in enumerate(splitmix(runner.draws.key, np.arange(count, dtype=np.uint64))):
-        entry = np.asarray(entry_times(runner.draws.shapes[-1], runner.draws.arms[-1], seed))
+        entry = np.asarray(draw_entry_times(runner.draws.shapes[-1], runner.draws.arms[-1], seed))
         time, event = trials.times.value[run], trials.event[run]
         # The entry times must be those behind the engine's own censoring.
         closing = design.accrual + design.follow_up

@@ -16,10 +16,10 @@ from oslrjax._fitting import batch
 from oslrjax._fitting.condensing import condense
 from oslrjax._inference import resampling as bootstrap
 from oslrjax._inference.uniforms import uniforms
-from oslrjax._runtime import is_on_cpu, requested_device
 from oslrjax._runtime.compile import CompiledKernel
 from oslrjax._runtime.context import in_float64
-from oslrjax._simulation.job import Runner, labelled_procedures, make_job
+from oslrjax._simulation.job import make_job, parse_procedures
+from oslrjax._simulation.runner import Runner
 
 F = oj.families
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
@@ -103,14 +103,14 @@ def test_an_accelerator_needs_few_programs_and_fetches_only_flags(monkeypatch):
         return call(kernel, *args)
 
     with jax.enable_x64(True):
-        runner = Runner(make_job(own, family, labelled_procedures(["corrected_wu"]), 0), 64, True)
+        runner = Runner(make_job(own, family, parse_procedures(["corrected_wu"]), 0), 64, True)
     monkeypatch.setattr(CompiledKernel, "__call__", counted)
     monkeypatch.setattr(batch, "to_numpy", lambda x: fetched.extend(jax.tree.leaves(x)) or fetch(x))
     compilations = []
     listener = lambda event, *_, **__: compilations.append("backend_compile" in event)  # noqa: E731
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
-        found = runner.run(0, 128, True).kept[:, 0, 0]
+        found = runner.run(0, 128, True).rejections.kept[:, 0, 0]
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     batches = names.count("draw_batch")
@@ -170,16 +170,6 @@ def test_a_bootstrap_drawn_on_the_device_has_the_same_resamples(monkeypatch, met
     control, trial = ([column[0] for column in cohort] for cohort in drawn(SCENARIO, 1))
     fit, options = oj.fit(F.weibull, *control), {"method": method, "resamples": 999, "seed": 5}
     expected, used = paper_test(fit, *trial, **options).pvalue, []
-    monkeypatch.setattr(bootstrap, "on_cpu", lambda: False)
+    monkeypatch.setattr(bootstrap, "is_on_cpu", lambda: False)
     monkeypatch.setattr(bootstrap, "uniforms", lambda *args: used.append(1) or uniforms(*args))
     assert paper_test(fit, *trial, **options).pvalue == expected and used
-
-
-def test_with_a_gpu_build_small_work_stays_on_the_cpu_unless_asked(monkeypatch):
-    cpu = jax.devices("cpu")[0]
-    chosen = in_float64(lambda: (jax.config.jax_default_device, requested_device()))
-    assert chosen() == (None, None)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert chosen() == (cpu, None) and not is_on_cpu()
-    with jax.default_device(cpu):
-        assert chosen() == (cpu, cpu)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import oslrjax as oj
-from oslrjax._simulation.job import Runner
+from oslrjax._simulation.runner import Runner
 
 FROZEN = Path(__file__).parents[1] / "samples" / "checkpoint-v3"
 OPTIONS = {"runs": 64, "seed": 3, "procedures": ["corrected_wu"]}

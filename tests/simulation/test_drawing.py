@@ -6,7 +6,7 @@ from scipy import stats
 import oslrjax as oj
 from oslrjax._models.curve import reference_of
 from oslrjax._models.sampler import event_times, make_sampler
-from oslrjax._simulation.randomness import splitmix, uniforms
+from oslrjax._simulation.drawing import draw_uniforms, splitmix
 
 RUNS = 4000
 
@@ -36,7 +36,7 @@ def test_splitmix_gives_its_published_sequence():
 
 def test_streams_and_replicates_are_uniform_and_uncorrelated():
     seeds = splitmix(np.uint64(1), np.arange(2, dtype=np.uint64))
-    draws = np.array([uniforms(seed, stream, 100_000) for seed in seeds for stream in (0, 1)])
+    draws = np.array([draw_uniforms(seed, stream, 100_000) for seed in seeds for stream in (0, 1)])
     assert stats.kstest(draws.ravel(), "uniform").pvalue > 0.001
     assert np.abs(np.corrcoef(draws) - np.eye(4)).max() < 4 / np.sqrt(100_000)
 

@@ -18,9 +18,10 @@ from simulation import stored_study
 from support import ROOT
 
 import oslrjax as oj
+from oslrjax._inference import Measured
 from oslrjax._models.estimand import Estimated
-from oslrjax._simulation.job import Runner
-from oslrjax._simulation.performance import Performance, Truth
+from oslrjax._simulation.performance import Performance, Target
+from oslrjax._simulation.runner import Runner
 
 WEIBULL, Z = oj.families.weibull, stats.norm.ppf(0.975)
 ESTIMANDS = {"median": lambda curve: curve.quantile(0.5), "shape": "shape"}
@@ -138,7 +139,7 @@ def test_an_estimand_in_text_has_the_interval_of_predict_or_of_the_summary():
                 interval = fit.summary(level).loc[name]
             end = "lower" if found["estimate"] > true[row] else "upper"
             assert interval[end] == pytest.approx(true[row], rel=1e-4)
-            scale, z = runs._measured[0].scales[row], stats.norm.isf(found["pvalue"] / 2)
+            scale, z = runs.performances[0].scales[row], stats.norm.isf(found["pvalue"] / 2)
             drawn_limits = scale.limits(found["estimate"], found["se"], z).ravel()
             assert list(drawn_limits) == pytest.approx(list(interval[["lower", "upper"]]), rel=1e-4)
 
@@ -167,9 +168,9 @@ def test_an_exponential_mean_has_its_exact_bias_and_coverage():
 def test_the_sums_do_not_depend_on_the_chunks(values, cut):
     def summed(part):
         column = np.array(part)[:, None]
-        found = [(Estimated(column, np.abs(column) + 1), None)]
+        found = [Measured(Estimated(column, np.abs(column) + 1))]
         with np.errstate(all="ignore"):
-            return Performance.of(("x",), [Truth(0.3)], found, False)
+            return Performance.measure([Target("x", 0.3)], found, False)
 
     whole, parts = summed(values), summed(values[cut:]) + summed(values[:cut])
     assert (whole.sums == parts.sums).all() and (whole.counts == parts.counts).all()

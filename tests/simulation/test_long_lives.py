@@ -1,11 +1,7 @@
 """Many sizes, interruptions, damage and odd processes."""
 
 import io
-import os
-import subprocess
 import sys
-import threading
-from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -13,7 +9,6 @@ from replicates import CURVE, SCENARIO, scenario
 
 import oslrjax as oj
 from oslrjax._runtime import compile as compiling
-from oslrjax._runtime import threads
 from oslrjax._simulation import local
 from oslrjax._simulation.drawing import draw_batch
 
@@ -44,25 +39,10 @@ def test_padding_changes_no_method():
 @pytest.mark.thorough
 def test_work_handed_in_piece_by_piece_gives_the_same_table(monkeypatch, tmp_path):
     whole = oj.simulate(SCENARIO, runs=1100).rates()
-    monkeypatch.setattr(local, "_SECONDS", 0)
+    monkeypatch.setattr(local, "_HAND_IN_SECONDS", 0)
     in_pieces = oj.simulate(SCENARIO, runs=1100, batch_size=64, checkpoint=tmp_path)
     assert in_pieces.rates().equals(whole)
     assert (tmp_path / "0-0-64.npz").exists() and (tmp_path / "0-64-128.npz").exists()
-
-
-def test_leaving_a_pool_stops_its_threads_at_their_next_kernel():
-    started = threading.Event()
-
-    def for_ever():
-        while True:
-            CURVE.survival(1)
-            started.set()
-
-    with threads.thread_pool(1) as pool:
-        future = pool.submit(for_ever)
-        started.wait()
-    with pytest.raises(CancelledError):
-        future.result()
 
 
 @pytest.mark.thorough
@@ -83,40 +63,6 @@ def test_a_chunk_with_a_damaged_directory_is_simulated_again(tmp_path, offset):
     path.write_bytes(content)
     with pytest.warns(oj.OslrWarning, match="damaged"):
         assert oj.simulate(SCENARIO, runs=10, checkpoint=tmp_path).rates().equals(whole)
-
-
-@pytest.mark.parametrize(
-    ("files", "limited"),
-    [
-        ({"cpu.max": "50000 100000"}, True),
-        ({"cpu.max": "max 100000"}, False),
-        ({"cpu/cpu.cfs_quota_us": "100000", "cpu/cpu.cfs_period_us": "100000"}, True),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, False),
-    ],
-)
-def test_a_containers_quota_limits_the_threads(monkeypatch, tmp_path, files, limited):
-    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    assert threads.available_cores() == (1 if limited else 64)
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.thorough
-def test_a_forked_child_is_told_to_spawn():
-    script = """
-import multiprocessing, oslrjax as oj
-def survival(t):
-    return oj.families.exponential.at(rate=1).survival(t)
-survival(1)
-multiprocessing.get_context("fork").Pool(1).apply(survival, [2])
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, timeout=90
-    )
-    assert "get_context('spawn')" in done.stderr
 
 
 def test_results_print_on_a_windows_console(monkeypatch):

@@ -24,9 +24,10 @@ from oslrjax._fitting.condensing import condense
 from oslrjax._inference.batch import Tests as Asked
 from oslrjax._inference.batch import compute_statistics
 from oslrjax._models.parametric import ParametricReference
-from oslrjax._simulation import forecast
+from oslrjax._simulation import progress
 from oslrjax._simulation.drawing import draw_batch
-from oslrjax._simulation.job import Runner, labelled_procedures, make_job
+from oslrjax._simulation.job import make_job, parse_procedures
+from oslrjax._simulation.runner import Runner
 
 NOTEBOOK_CELL = """
 import oslrjax as oj
@@ -86,7 +87,7 @@ SEVERAL_DEVICES = """
 import sys, jax, numpy as np
 import oslrjax as oj
 jax.config.update("jax_num_cpu_devices", 3)
-from oslrjax._simulation.job import Runner
+from oslrjax._simulation import Runner
 from replicates import SCENARIO
 
 used, draw = set(), Runner.draw
@@ -117,9 +118,9 @@ def test_the_accelerator_path_on_several_devices_gives_the_same_runs(tmp_path):
 @pytest.mark.thorough
 def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
     names = ["true_reference_wu", "corrected_wu", "two_sample", "calibrated", "max_combo"]
-    job = make_job(SCENARIO, None, labelled_procedures(names), 0)
+    job = make_job(SCENARIO, None, parse_procedures(names), 0)
     runner = Runner(job, 8, accelerated=True)
-    analyser = runner.analyse
+    analyser = runner.analyser
 
     def replicates(indices):
         controls, trials = draw_batch.function(
@@ -152,8 +153,8 @@ def test_an_absent_device_is_named():
 )
 def test_a_long_study_says_once_how_long_and_why(monkeypatch, capsys, runs, told):
     now = [0.0]
-    monkeypatch.setattr(forecast, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
-    watcher = forecast.Forecast(runs, lambda: ["it has a cut", "it has a cut"])
+    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    watcher = progress.Forecast(runs, lambda: ["it has a cut", "it has a cut"])
     for now[0] in range(30, 60):
         watcher.advance(100)
     line = told and f"The remaining {told}, at 100 a second: it has a cut.\n"

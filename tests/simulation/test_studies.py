@@ -12,7 +12,7 @@ from replicates import CURVE, SCENARIO, scenario
 from support import ROOT
 
 import oslrjax as oj
-from oslrjax._simulation.job import Runner
+from oslrjax._simulation.runner import Runner
 
 SAMPLES = ROOT / "tests" / "samples"
 STUDY = (SAMPLES / "study-v1.toml").read_text()

@@ -10,7 +10,7 @@ from support import ROOT
 
 import oslrjax as oj
 from oslrjax._inference.methods import METHODS
-from oslrjax._simulation.earlier_checkpoints import WaldRestrictedMean
+from oslrjax._simulation.checkpoint import WaldRestrictedMean
 
 SAMPLES = ROOT / "tests" / "samples"
 # Each folder is named after the commit that wrote it.
