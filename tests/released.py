@@ -62,15 +62,17 @@ def references():
     }
 
 
-def of_fit(fit):
+def figures_of_fit(fit):
     data = NEW if "ph:x" in fit.params else None
     options = ({"method": "asymptotic"} | chosen for chosen in TESTS)
-    found = [oj.oslr_test(fit, *TRIAL, data=data, **chosen) for chosen in options]
-    limits = found[0].confidence_interval()
-    return [x for own in found for x in (own.expected, own.v2, own.pvalue)] + list(limits)
+    results = [oj.oslr_test(fit, *TRIAL, data=data, **chosen) for chosen in options]
+    figures = []
+    for result in results:
+        figures += [result.expected, result.v2, result.pvalue]
+    return [*figures, *results[0].confidence_interval()]
 
 
-def of_design(design):
+def figures_of_design(design):
     data = NEW if "ph:x" in design.reference.params else None
     early = TRIAL[0].clip(max=6), TRIAL[1] & (TRIAL[0] <= 6)
     first = design.interim(design.reference, *early, data=data)
@@ -95,20 +97,20 @@ def simulated(folder):
         oj.Scenario(control=studies, **OBSERVED),
     ]
     options = {"runs": 8, "seed": 5, "keep_statistics": True, "checkpoint": folder}
-    found = oj.simulate(scenarios, procedures=procedures, **options).statistics()
-    return {label: found[label].tolist() for label in procedures}
+    statistics = oj.simulate(scenarios, procedures=procedures, **options).statistics()
+    return {label: statistics[label].tolist() for label in procedures}
 
 
-def of_study(path):
-    found = oj.run_study(path, keep_statistics=True).statistics()
-    return found[["margin", "plain"]].to_numpy().ravel().tolist()
+def figures_of_study(path):
+    statistics = oj.run_study(path, keep_statistics=True).statistics()
+    return statistics[["margin", "plain"]].to_numpy().ravel().tolist()
 
 
 def resampled():
     fit, options = oj.fit(F.exponential, *CONTROL), {"resamples": 199, "seed": 4}
     trial = TRIAL[0] * 0.7, TRIAL[1]
     methods = ("bootstrap", "parametric_bootstrap")
-    return [oj.oslr_test(fit, *trial, method=own, **options).pvalue for own in methods]
+    return [oj.oslr_test(fit, *trial, method=method, **options).pvalue for method in methods]
 
 
 def freeze(folder):
@@ -122,7 +124,7 @@ def freeze(folder):
     for name, fit in fits.items():
         fit.save(folder / f"fit-{name}.json")
     for path in sorted(folder.glob("fit-*.json")):
-        results[path.name] = of_fit(oj.load(path))
+        results[path.name] = figures_of_fit(oj.load(path))
     planned = {"hazard_ratio": 0.45, "accrual": 18, "follow_up": 12, "binding": False}
     for name, more in {
         "plain": {"efficacy_alpha": 0.001, "null_ratio": 1.05, "hazard_ratio": 0.65},
@@ -130,9 +132,9 @@ def freeze(folder):
         "studies": {"hazard_ratio": 0.3, "alpha": 0.1, "interim": 17},
     }.items():
         oj.two_stage(fits[name], **planned | more).save(path := folder / f"design-{name}.json")
-        results[path.name] = of_design(oj.load_design(path))
+        results[path.name] = figures_of_design(oj.load_design(path))
     (path := folder / "study.toml").write_text(STUDY_FILE)
-    results["study.toml"] = of_study(path)
+    results["study.toml"] = figures_of_study(path)
     results |= {"checkpoint": simulated(folder / "checkpoint"), "bootstraps": resampled()}
     (folder / "results.json").write_text(json.dumps(results, indent=1, default=float) + "\n")
 

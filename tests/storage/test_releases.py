@@ -48,9 +48,9 @@ def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path, as_release
     as_released(path.parent.name)
     oj.load(path).save(again := tmp_path / "again.json")
     for saved in (path, again):
-        found = released.of_fit(oj.load(saved))
-        assert_allclose(found, RESULTS[path.parent.name][path.name], rtol=1e-6)
-    old, new = (json.loads(own.read_text()) for own in (path, again))
+        figures = released.figures_of_fit(oj.load(saved))
+        assert_allclose(figures, RESULTS[path.parent.name][path.name], rtol=1e-6)
+    old, new = (json.loads(file.read_text()) for file in (path, again))
     rewritten = {"version", "written_by", "probe", "estimates", "comparability"}
     assert all(old[key] == new[key] for key in old.keys() - rewritten)
 
@@ -59,21 +59,26 @@ def test_a_saved_fit_gives_the_results_of_its_release(path, tmp_path, as_release
 def test_a_fresh_fit_gives_the_results_of_the_release(as_released):
     as_released("d33b07b")
     for name, fit in released.references().items():
-        found, right = released.of_fit(fit), RESULTS["d33b07b"][f"fit-{name}.json"]
+        figures, recorded = released.figures_of_fit(fit), RESULTS["d33b07b"][f"fit-{name}.json"]
         # With its rows, a fit has the other form of the calibrated test.
-        assert_allclose(found[:8] + found[9:], right[:8] + right[9:], rtol=1e-5, err_msg=name)
+        assert_allclose(
+            figures[:8] + figures[9:], recorded[:8] + recorded[9:], rtol=1e-5, err_msg=name
+        )
     assert released.resampled() == RESULTS["d33b07b"]["bootstraps"]
 
 
 @pytest.mark.parametrize("path", frozen("design-*.json", set()))
 def test_a_saved_design_gives_the_looks_and_the_simulated_trials_of_its_release(path):
-    found, right = released.of_design(oj.load_design(path)), RESULTS[path.parent.name][path.name]
+    figures, recorded = (
+        released.figures_of_design(oj.load_design(path)),
+        RESULTS[path.parent.name][path.name],
+    )
     if path.stem == "design-studies" and path.parent.name in BEFORE_0_4:
         # Those releases drew trials from the pooled curve, and tested them against a typical study.
         # Both must be that study, so of 64 trials about the design's 10% reject.
-        assert found[5] == pytest.approx(0.1, abs=0.06)
-        found, right = found[:5], right[:5]
-    assert_allclose(found, right, rtol=1e-6)
+        assert figures[5] == pytest.approx(0.1, abs=0.06)
+        figures, recorded = figures[:5], recorded[:5]
+    assert_allclose(figures, recorded, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -101,15 +106,15 @@ def test_a_checkpoint_resumes_and_a_seed_keeps_its_data(release, resumed, tmp_pa
     if not resumed:
         for chunk in folder.glob("*.npz"):
             chunk.unlink()
-    for label, found in released.simulated(folder).items():
-        assert_allclose(found, RESULTS[release]["checkpoint"][label], rtol=0 if resumed else 1e-5)
+    for label, figures in released.simulated(folder).items():
+        assert_allclose(figures, RESULTS[release]["checkpoint"][label], rtol=0 if resumed else 1e-5)
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_study_file_gives_the_runs_of_its_release(release):
-    found = released.of_study(SAMPLES / release / "study.toml")
-    assert_allclose(found, RESULTS[release]["study.toml"], rtol=1e-6)
+    figures = released.figures_of_study(SAMPLES / release / "study.toml")
+    assert_allclose(figures, RESULTS[release]["study.toml"], rtol=1e-6)
 
 
 def test_version_5_keeps_what_the_default_test_needs_of_the_controls():
@@ -117,10 +122,10 @@ def test_version_5_keeps_what_the_default_test_needs_of_the_controls():
         oj.families.weibull, *released.CONTROL, covariates={"ph": "x"}, data=released.OLD
     )
     summary = oj.published_summary(median=9, interval=(7.5, 11), n=200)
-    for name, right, data in [("fit-v5", fresh, released.NEW), ("fit-v5-median", summary, None)]:
+    for name, original, data in [("fit-v5", fresh, released.NEW), ("fit-v5-median", summary, None)]:
         stored = oj.load(SAMPLES / f"{name}.json")
         # So long a trial has its period set by the life table.
         trial = 1.5 * released.TRIAL[0], released.TRIAL[1]
-        found, right = (oj.oslr_test(x, *trial, data=data) for x in (stored, right))
-        assert found.pvalue == pytest.approx(right.pvalue, rel=1e-5)
-        assert (found.method, found.notes) == (right.method, right.notes)
+        result, expected = (oj.oslr_test(fit, *trial, data=data) for fit in (stored, original))
+        assert result.pvalue == pytest.approx(expected.pvalue, rel=1e-5)
+        assert (result.method, result.notes) == (expected.method, expected.notes)
