@@ -15,7 +15,7 @@ from common import ROOT, percent, print_table, run_parts
 
 import oslrjax as oj
 from oslrjax._data.cohort import Cohort, Times
-from oslrjax._data.weights import effective_size, tilted
+from oslrjax._data.weights import effective_size, estimate_weights
 from oslrjax._inference.options import build_spec
 from oslrjax._inference.outcome import analyse
 from oslrjax._protocol.estimated_weights import EstimatedWeights
@@ -141,7 +141,7 @@ def pair(n_control, n_trial, shift=0.0, weights=None, late=0.0, **options):
         elif weights == "in the trial":
             trial = with_weights(trial, np.exp(-shift * x1[:, 0]))
         elif weights == "estimated":
-            odds, estimation = tilted(("x",), x0, x1, logistic=True)
+            odds, estimation = estimate_weights(("x",), x0, x1, logistic=True)
             controls, errors = with_weights(controls, odds), (EstimatedWeights(0, 0, estimation),)
         return analyse(spec, NelsonAalen(controls, errors=errors), trial, controls).test().z
 

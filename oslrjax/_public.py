@@ -2,7 +2,7 @@
 
 from ._models import competing_risks
 from . import core, families, special, weights
-from ._data import Balance, balance, make_cohort
+from ._data import Balance, Cohort, balance, make_cohort
 from ._design import (
     Design,
     Look,
@@ -29,8 +29,7 @@ from ._inference import (
     method,
     oslr_test,
 )
-from ._io import FileCohort as Cohort
-from ._io import read_cohort
+from ._io import FileCohort, read_cohort
 from ._models import Between, Curve, Family, Positive, Real, Unit, family
 from ._protocol import Capability, Reference
 from ._reconstruction import Reconstruction, published_curve, reconstruct
@@ -64,6 +63,7 @@ __all__ = [
     "Design",
     "EValue",
     "Family",
+    "FileCohort",
     "Fit",
     "GoodnessOfFit",
     "Imputations",

@@ -18,12 +18,12 @@ from ._data import (
     Cohort,
     Columns,
     Times,
+    apply_weights,
     conversion_factor,
     cut_at,
-    named_columns,
     read_time_metadata,
-    terms_of,
-    weighted,
+    select_numeric_columns,
+    split_plain_formulas,
 )
 from ._fitting import Reason, check_targets, event_times, search_traced, timed_events
 from ._inference import (
@@ -102,7 +102,7 @@ def fit(
     >>> print(jax.vmap(rate)(jnp.array([[1.0, 3.0], [4.0, 4.0]])).round(3))
     [0.5  0.25]
     """
-    designs = {target: Names(own) for target, own in terms_of(covariates, data).items()}
+    designs = {target: Names(own) for target, own in split_plain_formulas(covariates, data).items()}
     check_targets(check_family(family), designs)
     layout = Layout.of(designs, None)
     if not (family._model.free or designs):
@@ -110,7 +110,7 @@ def fit(
     starts = dict(family._starts) | {
         family._parameter(name).name: x for name, x in (start or {}).items()
     }
-    named = named_columns(data, layout.names)
+    named = select_numeric_columns(data, layout.names)
     columns = Columns.of(time, event, mask, weights, entry, upper, covariates=named)
     kernel = functools.partial(_fit, layout.model_of(family._model), layout, family.from_data)
     return _call(kernel, family.fixed, starts, columns)
@@ -156,7 +156,7 @@ def oslr_test(
         if data is not None and not layout.designs:
             raise InputError("data= was given, but this estimate has no covariates. Leave it out.")
         model = layout.model_of(model)
-        columns = Columns.of(*given, covariates=named_columns(data, layout.names))
+        columns = Columns.of(*given, covariates=select_numeric_columns(data, layout.names))
         theta = np.zeros(len(model.domains))
         spec = _supported(spec, ParametricReference.known(model, theta, theta[:0]), columns)[0]
         coefficients = {name: x for name, x in estimate.params.items() if ":" in name}
@@ -190,7 +190,7 @@ def _covariates(reference: ParametricReference, data: Any) -> Any:
     if not (reference.formulas and isinstance(data, Mapping) and is_traced(dict(data))):
         rows = in_float64(reference.covariates)(data)
         return () if rows is None else rows.T
-    own = named_columns(data, column_names(reference.formulas))
+    own = select_numeric_columns(data, column_names(reference.formulas))
     return reference.basis.transform(jnp.stack(own, axis=-1)).T if reference.basis else own
 
 
@@ -295,7 +295,7 @@ def _test(
     if not reference.can(Capability.EXTRAPOLATE):
         last = outcome.comparison.trial.time.max()
         usable &= (spec.t_max if spec.method.needs_t_max else last) <= reference.scope.last
-    n = weighted(jnp.ones_like(rows.times.value), rows).sum()
+    n = apply_weights(jnp.ones_like(rows.times.value), rows).sum()
     per_patient = 1 / n if spec.method.effect == HAZARD_RATIO else n
     counts, (own, of_reference, _) = outcome.counts_at(0.0), outcome.variances()
     parts = counts.expected[0], own[0] * per_patient, spec.correct * of_reference[0] * per_patient

@@ -1,23 +1,43 @@
-"""A cohort as an analysis takes it: its rows, its weights and its unit."""
+"""The cohort: how it is made and checked, its unit of time, its weights and its risk sets."""
 
 from .aalen_johansen import AalenJohansen
-from .balance import NEGLIGIBLE, Balance, balance, overlap
-from .building import make_cohort, weight_warnings
-from .checks import (
+from .balance import NEGLIGIBLE_DIFFERENCE, Balance, balance
+from .building import (
+    check_column,
+    check_entry_times,
     check_event_after_zero,
-    column_like,
-    entry_times,
-    event_flags,
-    follow_up_times,
-    optional_column,
-    right_censored,
+    check_event_flags,
+    check_follow_up_times,
+    check_optional_column,
+    check_right_censored,
+    make_cohort,
+    note_cohort_weights,
 )
-from .cohort import COMPETING, STRATUM, Cohort, CohortMetadata, Times, for_variance, weighted
-from .follow_up import converted, cut_at, from_time, times_at_risk
-from .kaplan_meier import KaplanMeier
-from .risk_sets import at_risk, events_at, sort_keys, two_sample, two_sample_of_sorted, weight_from
-from .ties import TOLERANCE, tie_cohorts
-from .traced import Columns, named_columns, terms_of
+from .cohort import (
+    COMPETING,
+    STRATUM,
+    Cohort,
+    CohortMetadata,
+    Times,
+    apply_variance_weights,
+    apply_weights,
+    cut_at,
+    scale_times,
+    start_at,
+    times_at_risk,
+)
+from .covariate_ranges import check_overlap
+from .risk_sets import (
+    KaplanMeier,
+    at_risk,
+    events_at,
+    logrank_z_from_keys,
+    make_sort_keys,
+    sum_weights_from,
+    two_sample_logrank,
+)
+from .ties import TIE_TOLERANCE, tie_cohorts
+from .traced import Columns, select_numeric_columns, split_plain_formulas
 from .units import (
     TimeColumn,
     TimeMetadata,
@@ -27,52 +47,52 @@ from .units import (
     find_unit,
     read_time_metadata,
 )
-from .weights import Estimation
+from .weights import WeightEstimation
 
 __all__ = [
     "COMPETING",
-    "NEGLIGIBLE",
+    "NEGLIGIBLE_DIFFERENCE",
     "STRATUM",
-    "TOLERANCE",
+    "TIE_TOLERANCE",
     "AalenJohansen",
     "Balance",
     "Cohort",
     "CohortMetadata",
     "Columns",
-    "Estimation",
     "KaplanMeier",
     "TimeColumn",
     "TimeMetadata",
     "Times",
     "TimesWithUnit",
+    "WeightEstimation",
+    "apply_variance_weights",
+    "apply_weights",
     "at_risk",
     "balance",
+    "check_column",
+    "check_entry_times",
     "check_event_after_zero",
+    "check_event_flags",
+    "check_follow_up_times",
+    "check_optional_column",
+    "check_overlap",
+    "check_right_censored",
     "check_unit",
-    "column_like",
     "conversion_factor",
-    "converted",
     "cut_at",
-    "entry_times",
-    "event_flags",
     "events_at",
     "find_unit",
-    "follow_up_times",
-    "for_variance",
-    "from_time",
+    "logrank_z_from_keys",
     "make_cohort",
-    "named_columns",
-    "optional_column",
-    "overlap",
+    "make_sort_keys",
+    "note_cohort_weights",
     "read_time_metadata",
-    "right_censored",
-    "sort_keys",
-    "terms_of",
+    "scale_times",
+    "select_numeric_columns",
+    "split_plain_formulas",
+    "start_at",
+    "sum_weights_from",
     "tie_cohorts",
     "times_at_risk",
-    "two_sample",
-    "two_sample_of_sorted",
-    "weight_from",
-    "weight_warnings",
-    "weighted",
+    "two_sample_logrank",
 ]

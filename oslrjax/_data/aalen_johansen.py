@@ -8,9 +8,9 @@ pure, for NumPy and JAX alike, and takes O(n log n).
 from typing import NamedTuple
 
 from .._runtime import Array, Scalar, namespace
-from .cohort import Cohort, for_variance, weighted
+from .cohort import Cohort, apply_variance_weights, apply_weights
 from .risk_sets import at_risk, events_at
-from .ties import TOLERANCE, tie_cohorts
+from .ties import TIE_TOLERANCE, tie_cohorts
 
 
 class ObservedIncidence(NamedTuple):
@@ -47,12 +47,12 @@ class AalenJohansen:
         self._left = xp.where(self.at_risk - tied > 1e-12 * self.at_risk, self.at_risk - tied, 0.0)
 
         # Tied events share their step, so that each row can be treated alone.
-        share = weighted(1.0 * self._has_either, cohort) / xp.where(tied > 0, tied, 1.0)
+        share = apply_weights(1.0 * self._has_either, cohort) / xp.where(tied > 0, tied, 1.0)
         self._survival = xp.cumprod(xp.where(share > 0, (self._left / self._divisor) ** share, 1.0))
         first_tied = xp.searchsorted(self.time, self.time, side="left")
         self._after_tied = xp.searchsorted(self.time, self.time, side="right")
         self.survival_before = xp.append(1.0, self._survival)[first_tied]
-        steps = self.survival_before * weighted(1.0 * cohort.event, cohort) / self._divisor
+        steps = self.survival_before * apply_weights(1.0 * cohort.event, cohort) / self._divisor
         self.incidence = xp.cumsum(steps)
         self.incidence_before = xp.append(0.0, self.incidence)[first_tied]
 
@@ -70,7 +70,7 @@ class AalenJohansen:
 
     def at(self, t: Scalar) -> ObservedIncidence:
         xp, cohort = namespace(self.time), self.cohort
-        is_by_then = self.time <= t * (1 + TOLERANCE)
+        is_by_then = self.time <= t * (1 + TIE_TOLERANCE)
         value = xp.where(is_by_then, self.incidence, 0.0).max()
 
         # An event of the first cause adds a step, and one of either cause thins all later steps.
@@ -80,18 +80,18 @@ class AalenJohansen:
         jumps = xp.where(
             is_by_then, jumps - thinning / xp.where(self._left > 0, self._left, 1), 0.0
         )
-        expected = xp.append(0.0, xp.cumsum(weighted(jumps, cohort) / self._divisor))
+        expected = xp.append(0.0, xp.cumsum(apply_weights(jumps, cohort) / self._divisor))
         influence = jumps - expected[self._after_tied]
         if cohort.entry is not None:
             missed = expected[xp.searchsorted(self.time, cohort.entry, side="right")]
             influence += xp.where(cohort.entry > 0, missed, 0.0)
-        variance = for_variance(influence**2, cohort).sum()
+        variance = apply_variance_weights(influence**2, cohort).sum()
 
         # With an incidence of 0 or 1 there is no variance to tell the size, so those at risk do.
-        reaching = self.time >= xp.minimum(t, self.last) * (1 - TOLERANCE)
+        reaching = self.time >= xp.minimum(t, self.last) * (1 - TIE_TOLERANCE)
         followed = xp.where(reaching, self.at_risk / self.survival_before, 0.0)
         has_variance = variance > 1e-20
         binomial = value * (1 - value) / xp.where(has_variance, variance, 1.0)
         size = xp.where(has_variance, binomial, xp.nan_to_num(followed).max())
-        is_known = (self.last >= t * (1 - TOLERANCE)) | (self._survival[-1] == 0)
+        is_known = (self.last >= t * (1 - TIE_TOLERANCE)) | (self._survival[-1] == 0)
         return ObservedIncidence(xp.where(is_known, value, xp.nan), variance=variance, size=size)

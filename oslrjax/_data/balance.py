@@ -1,14 +1,23 @@
-"""How alike two cohorts are in their covariates, and weights that make them more so."""
+"""`oj.balance`: how alike two cohorts are in their covariates, and weights that make them more so.
+
+The measure is the standardised difference: the difference of the means over the trial's SD.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._formula import (
+    BalanceColumns,
+    TableLike,
+    confirm_doubts,
+    make_balance_columns,
+    respell_terms,
+)
 from .._runtime import copy_read_only
 from .._util import (
     Confirm,
@@ -16,29 +25,33 @@ from .._util import (
     InputError,
     Note,
     Table,
-    caveat,
+    by_interface,
     check_choice,
     check_number,
-    check_row_order,
     warn,
 )
-from .checks import optional_column
-from .weights import Estimation, check_reachable, effective_size, extreme_weights, tilted
+from .building import check_sampling_weights
+from .covariate_ranges import check_overlap
+from .weights import (
+    DerivedWeights,
+    WeightEstimation,
+    check_means_are_reachable,
+    effective_size,
+    estimate_weights,
+    note_extreme_weights,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The usual bound on a standardised difference that is of no concern.
-NEGLIGIBLE = 0.1
-_SOURCES = {
-    "propensity": "by the odds of their propensity score",
-    "matching": "to match the other cohort's means",
-    "given": "as given",
-}
+# The usual bound on a standardised difference that is of no concern (Austin 2009).
+NEGLIGIBLE_DIFFERENCE = 0.1
+# By this much, a paper's rounded shares of a factor's levels may fail to sum to 1.
+_SHARE_ROUNDING = 0.02
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Balance(Displayed):
+class Balance(DerivedWeights, Displayed):
     """The result of `oj.balance`.
 
     Attributes:
@@ -47,16 +60,10 @@ class Balance(Displayed):
         effective_sample_size: The number of unweighted patients that the cohort is worth.
     """
 
-    formula: str
-    weighted: str | None
-    weights: np.ndarray | None
     effective_sample_size: float
     notes: tuple[Note, ...]
-    _columns: dict[str, Any]
-    _source: str | None
-    _estimation: Estimation | None
-    # The pandas row labels of the weighted cohort, if it had any.
-    _labels: Any = None
+    # The columns of `summary`, each with a value for every covariate.
+    _columns: dict[str, np.ndarray | tuple[str, ...]]
 
     def summary(self) -> "pd.DataFrame":
         """Each covariate's means, and their difference in the trial's SDs `before` weighting.
@@ -68,38 +75,27 @@ class Balance(Displayed):
         return pd.DataFrame(self._columns).set_index("covariate")
 
     def _table(self) -> Table:
-        shown = {
-            name: [f"{x:z6.3f}" for x in own] if name in ("before", "after") else own
-            for name, own in self._columns.items()
-        }
-        words = {"before": "difference", "after": "difference after"}
+        difference_headings = {"before": "difference", "after": "difference after"}
+        header = [difference_headings.get(name, name) for name in self._columns]
+        columns = [
+            [f"{value:z6.3f}" for value in values] if name in difference_headings else values
+            for name, values in self._columns.items()
+        ]
         lines = ["A difference is the trial's mean less the controls', in the trial's SDs."]
         if self.weights is not None:
             lines.append(
-                f"{_how(self)}, and {len(self.weights):,} are worth "
+                f"{self._describe_method()}, and {len(self.weights):,} are worth "
                 f"{self.effective_sample_size:,.1f} (the effective sample size)."
             )
-        header, rows = [words.get(x, x) for x in shown], list(zip(*shown.values(), strict=True))
+        rows = list(zip(*columns, strict=True))
         return Table("Balance of covariates", header, rows, [*lines, *self.notes])
-
-
-def _how(own: Balance) -> str:
-    cohort = "controls" if own.weighted == "controls" else "trial's patients"
-    return f"The {cohort} were weighted {_SOURCES[own._source or 'given']}"
-
-
-def derivation(weights: Any) -> tuple[str | None, Estimation | None]:
-    """If these are a `Balance`: a sentence on where they came from, and how they were estimated."""
-    if not isinstance(weights, Balance):
-        return None, None
-    return f"{_how(weights)}, for {weights.formula}.", weights._estimation
 
 
 def balance(
     formula: str,
     *,
-    trial: Any,
-    controls: Any = None,
+    trial: TableLike,
+    controls: TableLike | None = None,
     means: Mapping[str, float] | None = None,
     weights: str | ArrayLike | None = None,
     confirm: Confirm = None,
@@ -122,180 +118,138 @@ def balance(
     >>> oj.balance("age", trial=trial, controls=controls).summary().loc["age"].to_dict()
     {'trial': 60.0, 'controls': 55.0, 'before': 0.5}
     """
-    from .._formula import confirm_doubts, make_balance_columns
-
     if (controls is None) == (means is None):
         raise InputError("Give the controls' table as controls=, or their published means=.")
-    names, of_trial, of_controls, derived, doubts = make_balance_columns(formula, trial, controls)
-    confirmed = confirm_doubts(doubts, confirm)
-    cohort, own, other = "controls", of_controls, of_trial
-    if means is not None:
-        of_controls = _published(names, derived, means)[None]
-        cohort, own, other = "trial", of_trial, of_controls
-    source, estimation, found = None if weights is None else "given", None, None
-    if isinstance(weights, str):
-        check_choice("weights", source := weights, ("propensity", "matching"))
-        if means is not None and source == "propensity":
-            raise InputError("A propensity score needs control rows. Use weights='matching'.")
-        terms = [index for index, name in enumerate(names) if name not in derived]
-        modelled = tuple(names[index] for index in terms), own[:, terms], other[:, terms]
-        if source == "matching":
-            check_reachable(names, own, other)
-        with np.errstate(all="ignore"):
-            found, estimation = tilted(*modelled, source == "propensity")
-        if means is not None:
-            # Signorovitch's weights are 1 for a patient who is at the published means.
-            found, estimation = found / np.exp(found @ np.log(found.clip(1e-300))), None
-    else:
-        found = checked_weights(weights, own[:, 0], cohort)
-
-    spread = of_trial.std(axis=0, ddof=len(of_trial) > 1)
-    # A covariate that does not vary in the trial, such as an excluded stage, has only their SD.
-    spread = np.where(np.ptp(of_trial, axis=0) > 0, spread, of_controls.std(axis=0))
-    columns = {"covariate": names, "trial": of_trial.mean(0), "controls": of_controls.mean(0)}
-
-    def differences(trial: np.ndarray, controls: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.where(np.isclose(trial, controls, 1e-12, 0), 0, (trial - controls) / spread)
-
-    both = {name: columns[name] for name in ("trial", "controls")}
-    columns["before"] = differences(**both)
-    serious: list[Note] = []
-    notes: list[Note] = []
+    columns = make_balance_columns(formula, trial, controls)
+    notes = confirm_doubts(columns.doubts, confirm)
     if means is None:
-        ranges = np.array([of_controls.min(axis=0), of_controls.max(axis=0)])
-        serious, notes = overlap(names, ranges, len(of_controls), of_trial)
-    if found is not None:
-        columns["weighted"] = np.average(own, axis=0, weights=found)
-        columns["after"] = differences(**both | {cohort: columns["weighted"]})
-        serious += extreme_weights(cohort, found)
-    left = np.abs(columns.get("after", columns["before"])) > NEGLIGIBLE
-    if left.any():
-        unlike = np.array(names)[left].tolist()
-        differ = "differ" if found is None else "still differ"
-        text = f"The cohorts {differ} by more than {NEGLIGIBLE:g} SD in {', '.join(unlike)}."
-        notes.append(Note("imbalance", text, covariates=unlike))
-    for message in serious:
-        warn(message)
+        weighted, source, target = "controls", columns.controls, columns.trial
+    else:
+        # Published means stand for the controls as a single row.
+        columns = columns._replace(controls=_read_published_means(columns, means)[None])
+        weighted, source, target = "trial", columns.trial, columns.controls
+
+    method: Literal["propensity", "matching", "given"] = "given"
+    estimation = None
+    if isinstance(weights, str):
+        option_name = by_interface(python="weights", shell="--weighting")
+        check_choice(option_name, weights, ("propensity", "matching"))
+        method = "propensity" if weights == "propensity" else "matching"
+        values, estimation = _derive_weights(
+            columns, source, target, method, is_published=means is not None
+        )
+    else:
+        values = check_sampling_weights(weights, source[:, 0], weighted)
+
+    warnings: list[Note] = []
+    if means is None:
+        ranges = np.array([columns.controls.min(axis=0), columns.controls.max(axis=0)])
+        warnings, overlap_notes = check_overlap(
+            columns.names, ranges, len(columns.controls), columns.trial
+        )
+        notes += overlap_notes
+    cohort_means = {"trial": columns.trial.mean(axis=0), "controls": columns.controls.mean(axis=0)}
+    differences = _standardised_differences(columns, cohort_means)
+    summary = {"covariate": columns.names, **cohort_means, "before": differences}
+    if values is not None:
+        weighted_means = np.average(source, axis=0, weights=values)
+        differences = _standardised_differences(columns, cohort_means | {weighted: weighted_means})
+        summary |= {"weighted": weighted_means, "after": differences}
+        warnings += note_extreme_weights(weighted, values)
+    notes += _note_imbalance(columns.names, differences, is_weighted=values is not None)
+    for warning in warnings:
+        warn(warning)
     return Balance(
         formula=formula,
-        weighted=None if found is None else cohort,
-        weights=None if found is None else copy_read_only(found),
-        effective_sample_size=float(len(own)) if found is None else effective_size(found),
-        notes=(*confirmed, *notes, *serious),
-        _columns=columns,
-        _source=source,
+        weighted=None if values is None else weighted,
+        weights=None if values is None else copy_read_only(values),
+        effective_sample_size=float(len(source)) if values is None else effective_size(values),
+        notes=(*notes, *warnings),
+        _columns=summary,
+        _method=method,
         _estimation=estimation,
-        _labels=getattr(trial if controls is None else controls, "index", None),
+        _row_labels=getattr(trial if controls is None else controls, "index", None),
     )
 
 
-def _published(
-    names: tuple[str, ...], derived: Mapping[str, list[str]], means: Mapping[str, float]
+def _derive_weights(
+    columns: BalanceColumns,
+    source: np.ndarray,
+    target: np.ndarray,
+    method: Literal["propensity", "matching"],
+    *,
+    is_published: bool,
+) -> tuple[np.ndarray, WeightEstimation | None]:
+    """Weight the `source` rows to be like the `target` rows, or like one row of published means."""
+    if method == "matching":
+        check_means_are_reachable(columns.names, source, target)
+    elif is_published:
+        remedy = by_interface(python="weights='matching'", shell="--weighting matching")
+        raise InputError(f"A propensity score needs control rows. Use {remedy}.")
+    # A factor's first level is implied by its others.
+    modelled = [index for index, name in enumerate(columns.names) if name not in columns.baselines]
+    with np.errstate(all="ignore"):
+        weights, estimation = estimate_weights(
+            [columns.names[index] for index in modelled],
+            source[:, modelled],
+            target[:, modelled],
+            logistic=method == "propensity",
+        )
+    if not is_published:
+        return weights, estimation
+    # The weights of Signorovitch et al. (2010) are 1 for a patient at the published means. Ours
+    # sum to 1 and match those means, so such a patient's log weight is the weighted mean of all.
+    log_weight_at_means = weights @ np.log(weights.clip(1e-300))
+    return weights / np.exp(log_weight_at_means), None
+
+
+def _standardised_differences(
+    columns: BalanceColumns, means: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    """A factor's first level may be left out, as the others imply it."""
-    from .._formula import respell_terms
-
-    means = respell_terms(dict(means), names) if hasattr(means, "keys") else {}
-    if set(means) - set(derived) != set(names) - set(derived):
-        raise InputError(
-            f"means needs one number for each of {[x for x in names if x not in derived]}, but has "
-            f"{list(means)}. For a level give its share, and for a square give mean² + SD²."
-        )
-    values = {k: check_number(f"The mean of {k}", x, -math.inf) for k, x in means.items()}
-    for name, others in derived.items():
-        rest = 1 - sum(values[other] for other in others)
-        if not -1e-9 < rest < 1 + 1e-9 or abs(values.get(name, rest) - rest) > 0.02:
-            raise InputError(
-                f"The shares of {', '.join([name, *others])} must lie from 0 to 1 and sum to 1. "
-                "Check them, and divide a percentage by 100."
-            )
-        values[name] = rest
-    return np.array([values[name] for name in names])
+    """The difference of the "trial" and the "controls" `means`, over the trial's unweighted SD."""
+    trial_sd = columns.trial.std(axis=0, ddof=1 if len(columns.trial) > 1 else 0)
+    # A covariate that does not vary in the trial, such as an excluded stage, has only their SD.
+    sd = np.where(np.ptp(columns.trial, axis=0) > 0, trial_sd, columns.controls.std(axis=0))
+    are_equal = np.isclose(means["trial"], means["controls"], rtol=1e-12, atol=0)
+    with np.errstate(all="ignore"):
+        return np.where(are_equal, 0, (means["trial"] - means["controls"]) / sd)
 
 
-def checked_weights(given: Any, time: np.ndarray, cohort: str) -> np.ndarray | None:
-    """The sampling weights of the "controls" or the "trial", from a column or a `Balance`."""
-    if isinstance(given, Balance):
-        if given.weighted != cohort:
-            where = {"controls": "oj.fit", "trial": "oj.oslr_test"}.get(given.weighted or "")
-            raise InputError(
-                f"These weights are for the {given.weighted}. Pass them to {where}."
-                if where
-                else "This balance has no weights. Ask for weights='propensity' or 'matching'."
-            )
-        check_row_order("the table given to oj.balance", SimpleNamespace(index=given._labels))
-        given = given.weights
-    weights = optional_column("sampling_weights", given, time)
-    if weights is not None and not weights.any():
-        raise InputError("sampling_weights is 0 for every patient. Check the column.")
-    return weights
-
-
-def overlap(
-    names: tuple[str, ...], ranges: np.ndarray, controls: float, trial: np.ndarray
-) -> tuple[list[Note], list[Note]]:
-    """Warnings and notes on trial patients outside the lowest and highest of the controls."""
-    serious: dict[str, str] = {}
-    slight: dict[str, str] = {}
-    by_chance = True
-    for name, low, high, column in zip(names, *ranges, trial.T, strict=True):
-        slack = 1e-9 * (high - low)
-        sides = column < low - slack, column > high + slack
-        if not (count := np.sum(sides)):
-            continue
-        # The chance that so many would be the most extreme of both cohorts, if those were alike.
-        places = len(column) - np.arange(max(map(np.sum, sides)))
-        chance = np.prod(places / (places + controls)) * len(names)
-        beyond = np.minimum(np.abs(column - column.clip(low, high)), high - low)
-        shifted = chance < 1e-3 and (count > len(column) / 2 or beyond.mean() > (high - low) / 10)
-        far = (
-            shifted
-            or _has_gross_outlier(column, low, high)
-            or _has_gross_outlier(-column, -high, -low)
-        )
-        by_chance &= far or chance >= 0.01
-        (serious if far else slight)[name] = (
-            f"{name} ({count:,} of {len(column):,}; the trial runs from about "
-            f"{_rough_range(column.min(), column.max())}, the controls from "
-            f"{_rough_range(low, high)})"
-        )
-    opening = "Trial patients lie outside the controls' range of "
-    warnings, notes = [], []
-    if serious:
-        text = (
-            f"{opening}{' and of '.join(serious.values())}. No control is like them, so their "
-            "comparison rests on extrapolation. Check the units and the coding, or apply the same "
-            "eligibility criteria to both cohorts."
-        )
-        warnings.append(caveat("covariate_range", text, covariates=list(serious)))
-    if slight:
-        ending = (
-            "as a few will by chance" if by_chance else "but not far. The model is extended to them"
-        )
-        text = f"{opening}{' and of '.join(slight.values())}, {ending}."
-        notes.append(Note("covariate_range", text, covariates=list(slight)))
-    return warnings, notes
-
-
-def _has_gross_outlier(column: np.ndarray, low: float, high: float) -> bool:
-    """Whether a value is above `high` by more than the controls' whole range, on a log scale.
-
-    On its own scale, a skewed marker's highest value is often several times another cohort's.
-    """
-    if column.max() <= high:
-        return False
-    above = column[column > low] - low
-    median, quartile, highest = np.quantile(above, [0.5, 0.75, 1], method="lower")
-    median, quartile, highest, width = np.log1p(
-        np.array([median, quartile, highest, high - low]) / median
+def _note_imbalance(
+    names: tuple[str, ...], differences: np.ndarray, *, is_weighted: bool
+) -> list[Note]:
+    unlike = np.array(names)[np.abs(differences) > NEGLIGIBLE_DIFFERENCE].tolist()
+    if not unlike:
+        return []
+    verb = "still differ" if is_weighted else "differ"
+    message = (
+        f"The cohorts {verb} by more than {NEGLIGIBLE_DIFFERENCE:g} SD in {', '.join(unlike)}."
     )
-    # Few controls can miss a long tail, which the trial's own quartiles then show.
-    return bool(highest > 2 * width and highest - median >= 10 * (quartile - median))
+    return [Note("imbalance", message, covariates=unlike)]
 
 
-def _rough_range(low: float, high: float) -> str:
-    """To two digits of its width, as each end is one patient's value and notes are shared."""
-    width = high - low or abs(high) or 1.0
-    decimals = 1 - math.floor(math.log10(width))
-    return " to ".join(f"{round(float(end), decimals):z.10g}" for end in (low, high))
+def _read_published_means(columns: BalanceColumns, means: Mapping[str, float]) -> np.ndarray:
+    """Return a mean for each column. A factor's first level may be left out, being implied."""
+    means = respell_terms(dict(means), columns.names) if hasattr(means, "keys") else {}
+    required = [name for name in columns.names if name not in columns.baselines]
+    if set(means) - set(columns.baselines) != set(required):
+        raise InputError(
+            f"{by_interface(python='means', shell='--mean')} needs one number for each of "
+            f"{required}, but has {list(means)}. For a level give its share, and for a square give "
+            "mean² + SD².",
+            option="means",
+        )
+    values = {
+        name: check_number(f"The mean of {name}", mean, -math.inf) for name, mean in means.items()
+    }
+    for baseline, others in columns.baselines.items():
+        implied = 1 - sum(values[other] for other in others)
+        is_share = -1e-9 < implied < 1 + 1e-9
+        if not is_share or abs(values.get(baseline, implied) - implied) > _SHARE_ROUNDING:
+            raise InputError(
+                f"The shares of {', '.join([baseline, *others])} must lie from 0 to 1 and sum to "
+                "1. Check them, and divide a percentage by 100.",
+                option="means",
+            )
+        values[baseline] = implied
+    return np.array([values[name] for name in columns.names])

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from .._runtime import Array, namespace
-from .._util import Note
+from .._runtime import Array, Scalar, namespace
+from .._util import Displayed, Note, Table
 from .units import TimeMetadata
-from .weights import Estimation
+from .weights import WeightEstimation
 
 if TYPE_CHECKING:
     from .._formula import Design, Doubt
@@ -26,11 +26,16 @@ COMPETING, STRATUM = "competing", "stratum"
 
 
 class Times(NamedTuple):
-    """Times with their logarithms, which are taken once, outside any loop over parameters."""
+    """Times with their logarithms, which are taken once, outside any loop over parameters.
+
+    Attributes:
+        value: The times, with a positive time in place of each 0.
+        log: The logarithm of `value`.
+        positive: False where the time is really 0, or None if it is nowhere.
+    """
 
     value: Array
     log: Array
-    # False where the time is really 0, and None if it is nowhere.
     positive: Any
 
     @classmethod
@@ -61,13 +66,13 @@ class CohortMetadata:
     time: TimeMetadata = field(default_factory=TimeMetadata)
     # The formulas that gave `covariates`, by what they act on.
     formulas: Mapping[str, "Design"] = field(default_factory=dict)
-    # The name of any column of strata, and its factor.
-    strata: tuple[str, "Design"] | None = None
     # For each of the further `columns` that holds codes 0, 1, ..., the labels that they stand for.
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # The name of any column of strata, and its factor.
+    strata: tuple[str, "Design"] | None = None
     # If `oj.balance` made the sampling weights: a sentence on that, and how they were estimated.
     derivation: str | None = None
-    estimation: Estimation | None = None
+    estimation: WeightEstimation | None = None
     # What looks like a mistake in the covariates. An analysis refuses each that is not confirmed.
     doubts: tuple["Doubt", ...] = ()
     notes: tuple[Note, ...] = ()
@@ -89,18 +94,28 @@ class CohortMetadata:
     meta_fields=[],
     drop_fields=["metadata"],
 )
-@dataclass(frozen=True, eq=False)
-class Cohort:
-    """The follow-up of n patients. A column that the cohort lacks is None, and costs nothing.
+@dataclass(frozen=True, eq=False, repr=False)
+class Cohort(Displayed):
+    """The follow-up of n patients, from `read_cohort` or `make_cohort`.
+
+    Your own `Reference` is handed its patients as one of these. Each column is an array with a row
+    for each patient. A column that the cohort lacks is None, and costs nothing.
 
     Attributes:
-        event: True for an event exactly at `time`, shape (n,).
+        time: The time of the event or of censoring.
+        event: True for an event exactly at `time`.
+        entry: The time of delayed entry. A patient is at risk in (entry, time].
+        competing: True where a competing event ended the follow-up. `event` is False there.
+        unit: The unit of time, if it is known.
         weight: How much each row counts: its number of patients times any sampling weight.
         background: Each patient's known population hazard.
         covariates: The columns of the model's formulas, shape (n, k).
         sampling: The factor of `weight` that is a sampling weight.
         columns: Any further numbers for each patient by name, such as a study's or a stratum's
             code. They pass through every step.
+
+    >>> oj.make_cohort([2, 5, 9], [1, 0, 1], unit="months").cut_at(6).time
+    array([2., 5., 6.])
     """
 
     times: Times
@@ -113,6 +128,12 @@ class Cohort:
     sampling: Array | None = None
     columns: Mapping[str, Array] = field(default_factory=dict)
     metadata: CohortMetadata = CohortMetadata()
+
+    def __init_subclass__(cls) -> None:
+        # What a subclass adds is no column, so JAX sees it as the plain cohort.
+        jax.tree_util.register_pytree_node(
+            cls, lambda cohort: ([Cohort(**cohort._get_fields())], None), lambda _, parts: parts[0]
+        )
 
     @property
     def time(self) -> Array:
@@ -131,29 +152,111 @@ class Cohort:
 
     @property
     def competing(self) -> Array | None:
-        """True where follow-up ended with an event that competes with `event`, if any can."""
+        """True where a competing event ended the follow-up, or None if none was recorded."""
         return self.columns.get(COMPETING)
 
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if it is known."""
+        return self.metadata.time.unit
+
     def replace(self, **changes: Any) -> Self:
+        """Return a copy with other values of some fields. They are not checked."""
         return dataclasses.replace(self, **changes)
 
     def with_metadata(self, **changes: Any) -> Self:
+        """Return a copy with other values in its `metadata`."""
         return self.replace(metadata=dataclasses.replace(self.metadata, **changes))
 
-    def take(self, rows: np.ndarray | slice) -> Self:
-        """These rows of every column."""
+    def take(self, rows: np.ndarray | slice) -> "Cohort":
+        """Return these rows of every column: indices, a slice, or a flag for each row."""
         return jax.tree.map(lambda column: column[rows], self).replace(metadata=self.metadata)
 
+    def cut_at(self, t_max: Scalar | None) -> "Cohort":
+        """Return the cohort as if follow-up had ended at `t_max`, with later events censored."""
+        return cut_at(self, t_max)
 
-def weighted(values: Array, cohort: Cohort) -> Array:
-    """A value or a vector for each row, times the rows' weights."""
-    return _times_each_row(values, cohort.weight)
+    def _get_fields(self) -> dict[str, Any]:
+        """The fields of `Cohort` itself by name, without those of a subclass."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Cohort)}
+
+    def _table(self) -> Table:
+        if not isinstance(self.event, np.ndarray) or self.event.ndim != 1:
+            # A batch of cohorts, or one that JAX is tracing, has no single count to show.
+            return Table("Cohort", (), [("shape", str(getattr(self.event, "shape", None)))])
+        rows: list[tuple[str, object]] = [
+            ("patients", len(self.event)),
+            ("events", int(self.event.sum())),
+        ]
+        if self.competing is not None:
+            rows.append(("competing events", int(self.competing.sum())))
+        rows.append(("longest time", float(self.time.max(initial=0))))
+        return Table("Cohort", (), rows)
 
 
-def for_variance(values: Array, cohort: Cohort) -> Array:
-    """`weighted` for the terms of a variance, in which a sampling weight is squared."""
-    return _times_each_row(weighted(values, cohort), cohort.sampling)
+def cut_at(cohort: Cohort, t_max: Scalar | None) -> Cohort:
+    """Return a right-censored cohort as if follow-up had ended at `t_max`."""
+    if t_max is None:
+        return cohort
+    xp = namespace(cohort.times.value, t_max)
+
+    def cut(times: Times) -> Times:
+        return Times(
+            value=xp.minimum(times.value, t_max),
+            log=xp.minimum(times.log, xp.log(t_max)),
+            positive=times.positive,
+        )
+
+    return _censor_unless(cohort, cohort.time <= t_max).replace(
+        times=cut(cohort.times),
+        entry_times=None if cohort.entry_times is None else cut(cohort.entry_times),
+    )
 
 
-def _times_each_row(values: Array, factors: Array | None) -> Array:
-    return values if factors is None else values * factors.reshape(-1, *[1] * (values.ndim - 1))
+def start_at(cohort: Cohort, start: Scalar | None) -> Cohort:
+    """Return a right-censored cohort as if nobody had been at risk until `start`."""
+    # A traced start cannot be tested, so it goes on even if it is 0.
+    if start is None or (namespace(start) is np and not start):
+        return cohort
+    xp = namespace(cohort.times.value, start)
+    entry = xp.maximum(start, 0.0 if cohort.entry is None else cohort.entry)
+    is_after_start = (cohort.time > start) | (start == 0)
+    return _censor_unless(cohort, is_after_start).replace(
+        entry_times=Times.of(xp.minimum(entry, cohort.time))
+    )
+
+
+def _censor_unless(cohort: Cohort, is_observed: Array) -> Cohort:
+    """Turn the events of either cause into censoring, in the rows that are not observed."""
+    columns = dict(cohort.columns)
+    if COMPETING in columns:
+        columns[COMPETING] = columns[COMPETING] & is_observed
+    return cohort.replace(event=cohort.event & is_observed, columns=columns)
+
+
+def scale_times(cohort: Cohort, factor: float) -> Cohort:
+    """Return a right-censored cohort with its times and entries multiplied by `factor`."""
+    entry_times = None if cohort.entry is None else Times.of(factor * cohort.entry)
+    return cohort.replace(times=Times.of(factor * cohort.time), entry_times=entry_times)
+
+
+def times_at_risk(cohort: Cohort) -> np.ndarray:
+    """The times of the patients who have any weight."""
+    return cohort.time if cohort.weight is None else cohort.time[cohort.weight > 0]
+
+
+def apply_weights(values: Array, cohort: Cohort) -> Array:
+    """Multiply values of shape (n, ...) by the rows' weights."""
+    return _scale_rows(values, cohort.weight)
+
+
+def apply_variance_weights(values: Array, cohort: Cohort) -> Array:
+    """Weight the terms of a variance, in which a count enters once and a sampling weight twice."""
+    return _scale_rows(apply_weights(values, cohort), cohort.sampling)
+
+
+def _scale_rows(values: Array, factors: Array | None) -> Array:
+    if factors is None:
+        return values
+    trailing_axes = (1,) * (values.ndim - 1)
+    return values * factors.reshape(-1, *trailing_axes)

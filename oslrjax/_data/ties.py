@@ -10,7 +10,7 @@ from .._runtime import Array, namespace
 from .cohort import Cohort, Times
 
 # R's tolerance: half of a double's digits.
-TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
 # R's rule would tie every time in a very small unit, or beside one huge time. So we never tie
 # times that differ by more than this share of the median.
 _LARGEST_SHARE_OF_MEDIAN = 1e-6
@@ -32,14 +32,14 @@ def tie_close_times(times: Array) -> Array:
     count = is_distinct.sum()
     mean = xp.where(is_distinct, ordered, 0.0).sum() / xp.maximum(count, 1)
     median = ordered[xp.argmax(xp.cumsum(is_distinct) > count // 2)]
-    tolerance = xp.minimum(TOLERANCE * xp.maximum(mean, 1.0), _LARGEST_SHARE_OF_MEDIAN * median)
+    tolerance = xp.minimum(TIE_TOLERANCE * xp.maximum(mean, 1.0), _LARGEST_SHARE_OF_MEDIAN * median)
     run_starts = xp.sort(xp.where(gaps > tolerance, ordered, np.inf))
     tied = run_starts[xp.searchsorted(run_starts, times, side="right") - 1]
     return xp.where(xp.isfinite(times), tied, times)
 
 
 def tie_entries_and_exits(entry: Array, time: Array) -> tuple[Array, Array]:
-    """`tie_close_times` for entries and exits together. No follow-up shrinks to nothing."""
+    """Tie entries and exits together, but let no patient's follow-up shrink to nothing."""
     xp = namespace(entry, time)
     tied = tie_close_times(xp.concatenate([entry, time]))
     tied_entry, tied_time = tied[: len(entry)], tied[len(entry) :]
@@ -49,21 +49,21 @@ def tie_entries_and_exits(entry: Array, time: Array) -> tuple[Array, Array]:
 
 
 def tie_cohorts(*cohorts: Cohort) -> list[Cohort]:
-    """The cohorts, with the close times and entries of all of them made equal."""
-    xp = namespace(*(rows.times.value for rows in cohorts))
-    time = xp.concatenate([rows.time for rows in cohorts])
-    if all(rows.entry is None for rows in cohorts):
+    """Return the cohorts with the close times and entries of all of them made equal."""
+    xp = namespace(*(cohort.times.value for cohort in cohorts))
+    time = xp.concatenate([cohort.time for cohort in cohorts])
+    if all(cohort.entry is None for cohort in cohorts):
         entry, time = xp.zeros_like(time), tie_close_times(time)
     else:
         entries = [
-            xp.zeros_like(rows.times.value) if rows.entry is None else rows.entry
-            for rows in cohorts
+            xp.zeros_like(cohort.times.value) if cohort.entry is None else cohort.entry
+            for cohort in cohorts
         ]
         entry, time = tie_entries_and_exits(xp.concatenate(entries), time)
-    ends = np.cumsum([len(rows.event) for rows in cohorts])
-    tied = []
-    for rows, end in zip(cohorts, ends, strict=True):
-        part = slice(end - len(rows.event), end)
-        tied_entry = None if rows.entry is None else Times.of(entry[part])
-        tied.append(rows.replace(times=Times.of(time[part]), entry_times=tied_entry))
+    tied, start = [], 0
+    for cohort in cohorts:
+        rows = slice(start, start + len(cohort.event))
+        entry_times = None if cohort.entry is None else Times.of(entry[rows])
+        tied.append(cohort.replace(times=Times.of(time[rows]), entry_times=entry_times))
+        start = rows.stop
     return tied

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, weighted
+from .._data import Cohort, apply_weights
 from .._models import Curve, ParametricReference, reference_of
 from .._protocol import Reference
 from .._simulation import MAX_PATIENTS, Censoring, PatientMix, Scenario, longest_follow_up
@@ -47,7 +47,10 @@ class ControlsInHand:
         rows = exact_rows(reference)
         size = sum(len(design.names) for design in reference.formulas.values())
         hazard = fit_piecewise(rows, size)
-        n, events = weighted(np.ones(len(rows.event)), rows).sum(), weighted(rows.event, rows).sum()
+        n, events = (
+            apply_weights(np.ones(len(rows.event)), rows).sum(),
+            apply_weights(rows.event, rows).sum(),
+        )
         return cls(hazard, hazard.as_curve(reference, n, events), control_totals(rows), rows)
 
     def require_same(self, reference: Reference) -> None:
@@ -88,7 +91,7 @@ def control_totals(rows: Cohort) -> np.ndarray:
     entry = 0 * time if rows.entry is None else rows.entry
     columns = np.zeros((len(time), 0)) if rows.covariates is None else rows.covariates
     outcomes = np.column_stack([ones, rows.event, time, time * rows.event, np.sqrt(time), entry])
-    return (weighted(outcomes, rows).T @ np.column_stack([ones, columns])).ravel()
+    return (apply_weights(outcomes, rows).T @ np.column_stack([ones, columns])).ravel()
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._data import Cohort, Times, weighted
+from .._data import Cohort, Times, apply_weights
 from .._inference import Spec, analyse, find_misfit
 from .._models import ParametricReference
 from .._protocol import (
@@ -39,7 +39,7 @@ def expected_rows(grid: Grid, n: float, calendar: float | None = None) -> Cohort
 def expected_life_table(controls: Cohort, last: float) -> LifeTable:
     """Of controls that are only planned, from their `expected_rows`."""
     edges = choose_edges(controls, np.array(0.0), np.array(last))
-    events = weighted(1.0 * controls.event, controls)
+    events = apply_weights(1.0 * controls.event, controls)
     expected = np.bincount(np.searchsorted(edges[1:-1], controls.time), events, len(edges) - 1)
     return LifeTable(edges=edges, person_time=person_time(controls, edges), expected=expected)
 

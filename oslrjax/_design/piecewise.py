@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._catalogue import piecewise_exponential
-from .._data import Cohort, weighted
+from .._data import Cohort, apply_weights
 from .._models import OFFSET, PROPORTIONAL_HAZARDS, Basis, Curve, reference_of
 from .._protocol import Reference
 
@@ -56,7 +56,7 @@ class PiecewiseHazard(NamedTuple):
 
 def fit_piecewise(rows: Cohort, size: int) -> PiecewiseHazard:
     """By maximum likelihood. The rows have the design's own columns, `size` with a coefficient."""
-    time, weights = rows.time, weighted(np.ones(len(rows.event)), rows)
+    time, weights = rows.time, apply_weights(np.ones(len(rows.event)), rows)
     # A short trial sees only the early periods, so they are the finer ones. But with delayed entry
     # the first also stands for the time before it, and needs its share of the events.
     crowding = 1.5 if rows.entry is None else 1.0

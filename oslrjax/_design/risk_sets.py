@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, for_variance, weighted
+from .._data import Cohort, apply_variance_weights, apply_weights
 from .._protocol import StudyEffect
 from .piecewise import PiecewiseHazard
 from .quadrature import Grid, midpoints, still_observed
@@ -77,7 +77,7 @@ def observed_risk_sets(
     """
     time, cells = rows.time, len(edges) - 1
     entry = np.zeros_like(time) if rows.entry is None else rows.entry
-    weights, risk = weighted(np.ones_like(time), rows), hazard.relative_risk(rows)
+    weights, risk = apply_weights(np.ones_like(time), rows), hazard.relative_risk(rows)
     size = len(hazard.centre)
     columns = np.zeros((len(time), 0)) if rows.covariates is None else rows.covariates
     columns = columns[:, :size] - hazard.centre
@@ -103,7 +103,7 @@ def observed_risk_sets(
                 exposed.sum(),
                 exposed @ columns,
                 columns.T * exposed @ columns,
-                for_variance(part * risk, rows).sum(),
+                apply_variance_weights(part * risk, rows).sum(),
             )
         )
     at_risk, *sums = map(np.array, zip(*by_cell, strict=True))

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data import Cohort, Times, weighted
+from .._data import Cohort, Times, apply_weights
 from .._models import NEAR_ZERO, Model
 from .._optimize import (
     MAX_EVALUATIONS,
@@ -293,7 +293,7 @@ def _crossings_function(index: int) -> CohortFunction:
         for times, counts in columns:
             rows = times.value, times.log, cohort.covariates
             values = crossing_values(model, index, theta, constants, last, rows)
-            parts.append(jnp.where(weighted(counts, cohort) > 0, values, jnp.nan).ravel())
+            parts.append(jnp.where(apply_weights(counts, cohort) > 0, values, jnp.nan).ravel())
         return jnp.concatenate(parts)
 
     return crossings
@@ -301,7 +301,7 @@ def _crossings_function(index: int) -> CohortFunction:
 
 def _score_products(model: Model, theta: Array, constants: Array, cohort: Cohort) -> Array:
     scores = model.row_scores(theta, constants, cohort)
-    return weighted(scores, cohort).T @ scores
+    return apply_weights(scores, cohort).T @ scores
 
 
 def _find_defects(model: Model, theta: Array, constants: Array, cohort: Cohort) -> Array:

@@ -5,7 +5,7 @@ The likelihood of two cause-specific hazards is the product of those two (Prenti
 
 import dataclasses
 
-from .._data import COMPETING, Cohort, check_event_after_zero, for_variance
+from .._data import COMPETING, Cohort, apply_variance_weights, check_event_after_zero
 from .._models import join_causes
 from .._util import InputError, option
 from .result import Fit
@@ -37,7 +37,7 @@ def join_fits(cause: Fit, competing: Fit) -> Fit:
         # Weighted scores of the two causes are correlated, since they are the same patients'.
         of_first = first.scores(first.controls) @ first.weighting.inverse_information
         of_second = second.scores(second.controls) @ second.weighting.inverse_information
-        cross_covariance = for_variance(of_first, first.controls).T @ of_second
+        cross_covariance = apply_variance_weights(of_first, first.controls).T @ of_second
     notes = [note.reworded(f"For the competing event: {note}") for note in competing.notes]
     reference = first.replace(notes=(*first.notes, *notes))
     cause = dataclasses.replace(cause, converged=converged, _reference=reference)

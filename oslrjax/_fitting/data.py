@@ -11,14 +11,14 @@ from .._data import (
     Balance,
     Cohort,
     Times,
+    check_column,
     check_event_after_zero,
-    column_like,
-    event_flags,
-    follow_up_times,
+    check_event_flags,
+    check_follow_up_times,
+    check_optional_column,
     make_cohort,
-    optional_column,
+    note_cohort_weights,
     read_time_metadata,
-    weight_warnings,
 )
 from .._models import (
     ACCELERATED_TIME,
@@ -102,7 +102,7 @@ def prepare_controls(
     confirm = confirmed_kinds(confirm)
     time_metadata = read_time_metadata(time, unit)
     controls = _read_follow_up(time, event, entry, upper, weights, sampling_weights, competing)
-    background = optional_column("background_hazard", background_hazard, controls.time)
+    background = check_optional_column("background_hazard", background_hazard, controls.time)
     if background is not None and controls.upper is not None:
         raise InputError(
             f"{option('background_hazard')} needs exact event times, as it is the rate at each "
@@ -135,7 +135,7 @@ def prepare_controls(
             f"The controls have no event: all {count} rows, from row 1 on, are censored"
             f"{or_weightless}, so no curve can be fitted. Check that 1 marks an event{or_known}."
         )
-    notes = weight_warnings(controls, "controls") + _confirm_whole_counts(controls, confirm)
+    notes = note_cohort_weights(controls, "controls") + _confirm_whole_counts(controls, confirm)
     if formulas:
         from .._formula import confirm_covariates
 
@@ -153,19 +153,19 @@ def _read_follow_up(
     competing: ArrayLike | None,
 ) -> Cohort:
     """Times, events and weights, with any censoring to the left or within intervals."""
-    times = follow_up_times("time", time)
-    is_event = None if event is None else event_flags("event", event, times)
+    times = check_follow_up_times("time", time)
+    is_event = None if event is None else check_event_flags("event", event, times)
     limits = None
     if upper is not None:
-        is_event, limits = _split_intervals(times, is_event, column_like("upper", upper, times))
+        is_event, limits = _split_intervals(times, is_event, check_column("upper", upper, times))
     if is_event is None:
         raise InputError("Give event: 1 for each observed event and 0 for each censored time.")
     check_event_after_zero("time", times, is_event)
     if entry is not None and limits is not None:
         # A left-censored patient was still free of the event on entering.
-        entry = column_like("entry", entry, times)
+        entry = check_column("entry", entry, times)
         times = np.where((times == 0) & (entry < limits) & (entry > 0), entry, times)
-    counts = optional_column("weights", weights, times)
+    counts = check_optional_column("weights", weights, times)
     cohort = make_cohort(
         times,
         is_event,

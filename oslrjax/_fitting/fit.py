@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Balance, Cohort, weighted
+from .._data import Balance, Cohort, apply_weights
 from .._models import (
     Basis,
     Family,
@@ -326,7 +326,7 @@ def _allow_for_sampling_weights(fit: FittedReference, controls: Cohort) -> Fitte
     """Replace the inverse information J⁻¹ by J⁻¹ (Σ a² s sᵀ) J⁻¹, for weights a and scores s."""
     assert controls.weight is not None and controls.sampling is not None
     if (estimation := controls.metadata.estimation) is not None:
-        influence = weighted(fit.scores(controls), controls) @ fit.covariance
+        influence = apply_weights(fit.scores(controls), controls) @ fit.covariance
         fit = fit.with_components(EstimatedWeights.from_influence(influence, estimation))
     weighting = Weighting(
         patients=float(np.sum(controls.weight / controls.sampling)),

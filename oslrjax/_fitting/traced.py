@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data import Cohort, weighted
+from .._data import Cohort, apply_weights
 from .._models import Model, ParametricReference, loglik_derivatives, with_gradient
 from .._optimize import (
     MAX_EVALUATIONS,
@@ -90,7 +90,7 @@ def search_traced(
     elements = range(sum(parameter.size for parameter in model.free))
     is_suggested = np.array([index in suggested for index in elements], bool)
     start = jnp.array([suggested.get(index, 0.0) for index in elements], dtype)
-    events = weighted(any_event(cohort).astype(dtype), cohort).sum()
+    events = apply_weights(any_event(cohort).astype(dtype), cohort).sum()
     batch, start = jax.tree.map(
         lambda array: jax.lax.stop_gradient(jnp.asarray(array))[None],
         (Batch(cohorts=cohort, constants=constants, events=events), start),
@@ -129,7 +129,7 @@ def search_traced(
     )
     if breakpoints.bends:
         scores = model.row_scores(theta, constants, cohort)
-        hessian = -weighted(scores, cohort).T @ scores
+        hessian = -apply_weights(scores, cohort).T @ scores
     else:
         _, _, hessian = loglik_derivatives(model, theta, constants, cohort)
     maximum = optimum.solution.loglik + _zero_with_derivatives(loglik(theta))

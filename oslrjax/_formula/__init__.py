@@ -24,12 +24,13 @@ from .evaluation import Evaluation
 from .grammar import ELEMENTWISE_FUNCTIONS, OPERATORS, respell_terms
 from .matrix import MAX_COLUMNS, require_full_rank, too_many_columns
 from .parsing import ParsedFormula
-from .stacking import make_balance_columns, stack_covariates
+from .stacking import BalanceColumns, make_balance_columns, stack_covariates
 
 __all__ = [
     "ELEMENTWISE_FUNCTIONS",
     "MAX_COLUMNS",
     "OPERATORS",
+    "BalanceColumns",
     "Covariate",
     "Design",
     "Doubt",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import entry_times, right_censored
+from .._data import check_entry_times, check_right_censored
 from .._io import FileCohort
 from .._util import Confirm, Displayed, InputError, Note, Table, check_count, match_rows
 from .hazard_model import FollowUp
@@ -219,8 +219,8 @@ def _read_follow_up(
             )
     try:
         with match_rows(rows):
-            times, events = right_censored(rows[time], rows[event])
-            entries = entry_times(rows.get(entry), times, events)
+            times, events = check_right_censored(rows[time], rows[event])
+            entries = check_entry_times(rows.get(entry), times, events)
     except InputError as error:
         raise InputError(f"In the {cohort}: {error} Times and events are never imputed.") from None
     return FollowUp.of(times, events, entries)

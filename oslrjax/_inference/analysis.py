@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, cut_at, times_at_risk, weight_warnings
+from .._data import Cohort, cut_at, note_cohort_weights, times_at_risk
 from .._fitting import FittedReference, Selection
 from .._protocol import Reference
 from .._references import ReferenceLike, as_reference
@@ -280,7 +280,7 @@ def run_analysis(
     spec = adapt_to_reference(spec, reference)
 
     # Before the test: the unit, what the reference can do, and whether the cohorts are alike.
-    diagnostics.warnings += weight_warnings(original_trial, "trial")
+    diagnostics.warnings += note_cohort_weights(original_trial, "trial")
     used, reference, converted = prepare_test(
         spec, reference, original_trial, diagnostics, is_primary
     )

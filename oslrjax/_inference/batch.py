@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data import Cohort, sort_keys, two_sample, two_sample_of_sorted
+from .._data import Cohort, logrank_z_from_keys, make_sort_keys, two_sample_logrank
 from .._fitting import BatchFitter, condense_on_demand
 from .._models import Basis, Estimand, Estimated, Layout, ParametricReference, in_basis
 from .._protocol import StudyCounts, VarianceComponent
@@ -27,7 +27,7 @@ from .user_method import UserMethod
 # How the two-sample test ranks the patients. The first two need times that never tie.
 ON_HOST, ON_DEVICE, WITH_TIES = "on the host", "on the device", "with ties"
 
-_two_sample = compile_kernel()(two_sample_of_sorted)
+_two_sample = compile_kernel()(logrank_z_from_keys)
 
 
 class HazardRatio(NamedTuple):
@@ -151,10 +151,10 @@ def compute_statistics(
             if test.reference != "controls":
                 return _tested(outcome(test))
             if ranking == WITH_TIES:
-                observed, expected, variance = two_sample(control, trial)
+                observed, expected, variance = two_sample_logrank(control, trial)
                 return Statistic((observed - expected) / jnp.sqrt(variance))
-            keys = sort_keys(control, trial)
-            return Statistic(keys if ranking == ON_HOST else two_sample_of_sorted(jnp.sort(keys)))
+            keys = make_sort_keys(control, trial)
+            return Statistic(keys if ranking == ON_HOST else logrank_z_from_keys(jnp.sort(keys)))
 
         def outcome(spec: Spec) -> Outcome:
             reference, *cohorts = fit, trial, control

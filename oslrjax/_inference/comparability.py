@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._data import Cohort, TimeMetadata, cut_at, times_at_risk, weighted
+from .._data import Cohort, TimeMetadata, apply_weights, cut_at, times_at_risk
 from .._protocol import Capability, Reference
 from .._util import InputError, Note, caveat, option, require_confirmation, shown_count
 from .method import Spec
@@ -60,7 +60,7 @@ def _doubt_unit(reference: Reference, trial: Cohort) -> list[Note]:
     """Another unit moves both the times and O / E far. An effect or a short trial moves one."""
     longest, last = times_at_risk(trial).max(), reference.scope.last
     expectation = reference.expectation(trial)
-    observed, expected = weighted(trial.event, trial).sum(), expectation.events
+    observed, expected = apply_weights(trial.event, trial).sum(), expectation.events
     is_short, is_long = _UNIT_FACTOR * longest <= last, longest >= _UNIT_FACTOR * last
     least_ratio = float(_UNIT_FACTOR)
     if np.isnan(last) and expectation.each is not None:
@@ -70,7 +70,7 @@ def _doubt_unit(reference: Reference, trial: Cohort) -> list[Note]:
     elif is_long:
         # Beyond the controls, E is the family's guess, and a far longer trial is no mistake.
         within = cut_at(trial, last)
-        observed = weighted(within.event, within).sum()
+        observed = apply_weights(within.event, within).sum()
         expected = reference.expectation(within).events
     # The ratio must be beyond chance too. The root of a count has a standard error of a half.
     too_many = observed >= least_ratio * expected
@@ -133,9 +133,9 @@ def describe_period(asked: Spec, outcome: Outcome, trial: Cohort) -> Note | None
         limits.append("only as far as the controls of each patient's stratum were followed")
     if not limits:
         return None
-    total = weighted(1.0 * offered.event, offered).sum()
+    total = apply_weights(1.0 * offered.event, offered).sum()
     compared = outcome.comparison.trial
-    left_out = total - weighted(1.0 * compared.event, compared).sum()
+    left_out = total - apply_weights(1.0 * compared.event, compared).sum()
     text = statement = (
         f"The trial was compared with the controls {', and '.join(limits)}. That left out "
         f"{shown_count(left_out)} of its {shown_count(total)} events."

@@ -9,7 +9,7 @@ where g is the gradient of E in the reference's parameters and C is their covari
 
 from typing import Any, NamedTuple
 
-from .._data import Cohort, for_variance, weighted
+from .._data import Cohort, apply_variance_weights, apply_weights
 from .._models import ParametricReference
 from .._protocol import Contrast, Reference, StudyEffect, Uncertainty, case_mix
 from .._runtime import Array, Scalar, namespace
@@ -87,14 +87,14 @@ def count_events(reference: Reference, trial: Cohort) -> Contrast:
     """O = Σ a δ against E = Σ a Λ, for the patients' weights a and event indicators δ."""
     expectation = reference.expectation(trial)
     xp, events = namespace(expectation.events), 1.0 * trial.event
-    observed, expected = weighted(events, trial).sum(), expectation.events
+    observed, expected = apply_weights(events, trial).sum(), expectation.events
     residuals = None
     if expectation.each is not None:
         residuals = (trial.event * expected / observed - expectation.each)[:, None]
     return Contrast(
         observed=xp.reshape(observed, (1,)),
         expected=xp.reshape(expected, (1,)),
-        by_events=xp.reshape(for_variance(events, trial).sum(), (1, 1)),
+        by_events=xp.reshape(apply_variance_weights(events, trial).sum(), (1, 1)),
         by_exposure=xp.reshape(expectation.variance, (1, 1)),
         gradient=expectation.gradient[None],
         slope=xp.reshape(expected, (1,)),

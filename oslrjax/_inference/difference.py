@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._data import TOLERANCE, at_risk, for_variance, weighted
+from .._data import TIE_TOLERANCE, apply_variance_weights, apply_weights, at_risk
 from .._protocol import StudyEffect
 from .._runtime import Array, Scalar, mark_varying_like, namespace, special_functions
 from .._special import log_betainc
@@ -49,8 +49,8 @@ class Jeffreys(NamedTuple):
         if estimate.variance > 0:
             # Greenwood's variance does not grow as patients are censored after the last event. The
             # lower limit allows for them, as Dorey & Korn (1987) do.
-            has_event = (curve.events > 0) & (curve.time <= t * (1 + TOLERANCE))
-            at_risk_now = at_risk(curve.rows, np.array([t * (1 - TOLERANCE)]))[0]
+            has_event = (curve.events > 0) & (curve.time <= t * (1 + TIE_TOLERANCE))
+            at_risk_now = at_risk(curve.rows, np.array([t * (1 - TIE_TOLERANCE)]))[0]
             still_followed = min(at_risk_now / curve.left[has_event][-1], 1.0)
             sizes = survival * (1 - survival) / estimate.variance * np.array([still_followed, 1])
         return cls(survival, 0.0, 1.0, sizes * survival + 0.5, sizes * (1 - survival) + 0.5)
@@ -98,11 +98,11 @@ def _peto_size(curve: ObservedCurve, t: Scalar) -> Array:
     """
     xp, rows = curve.xp, curve.rows
     end, ones = xp.minimum(t, curve.last), xp.ones(len(rows.event))
-    left = at_risk(rows, xp.reshape(end * (1 - TOLERANCE), 1))[0]
-    before = xp.where(curve.time < end * (1 - TOLERANCE), curve.steps, 1.0).min()
-    total, is_known = weighted(ones, rows).sum(), (left > 0) & (before > 0)
+    left = at_risk(rows, xp.reshape(end * (1 - TIE_TOLERANCE), 1))[0]
+    before = xp.where(curve.time < end * (1 - TIE_TOLERANCE), curve.steps, 1.0).min()
+    total, is_known = apply_weights(ones, rows).sum(), (left > 0) & (before > 0)
     size = xp.where(is_known, xp.minimum(left / xp.where(is_known, before, 1.0), total), total)
-    return size * total / for_variance(ones, rows).sum()
+    return size * total / apply_variance_weights(ones, rows).sum()
 
 
 def fitted_area_band(area: PointEstimate, z: float, effect: StudyEffect, t: float) -> Triple:

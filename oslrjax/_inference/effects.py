@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, from_time
+from .._data import Cohort, start_at
 from .._models import ParametricReference, normal_quantile
 from .._protocol import NO_EFFECT, Capability, StudyEffect
 from .._util import InputError, as_times, caveat, warn
@@ -132,7 +132,7 @@ class Curves(NamedTuple):
             )
             return cls(ObservedCurve(trial), other, outcome.effect, start)
         start = max(start, float(entered_from(control)))
-        both = (ObservedCurve(from_time(rows, start)) for rows in (trial, control))
+        both = (ObservedCurve(start_at(rows, start)) for rows in (trial, control))
         return cls(*both, outcome.effect, start)  # type: ignore[call-arg, arg-type]
 
     def reference(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data import Cohort, for_variance
+from .._data import Cohort, apply_variance_weights
 from .._fitting import Fit, row_weights, take
 from .._models import ParametricReference, guard_reference, reference_of
 from .._runtime import copy_read_only, in_float64
@@ -67,7 +67,7 @@ def goodness_of_fit(fit: Fit, *, seed: int = 0) -> GoodnessOfFit:
         process += weight[group] @ residuals
         slope += np.tensordot(weight[group], gradients, 1)
         joined = np.hstack([residuals, influence[group]])
-        products += for_variance(joined, some).T @ joined
+        products += apply_variance_weights(joined, some).T @ joined
     # Each patient's part in the process is their residual, less what they moved the fit by.
     effect = np.hstack([np.eye(len(grid)), -slope])
     variances, axes = np.linalg.eigh(effect @ products @ effect.T)

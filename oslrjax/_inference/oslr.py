@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._data import Balance, Cohort, make_cohort, optional_column
+from .._data import Balance, Cohort, check_optional_column, make_cohort
 from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import Confirm, InputError, match_rows, warn
@@ -163,5 +163,5 @@ def read_trial(
             unit=unit,
             role="trial",
         )
-        totals = optional_column("background_cumulative_hazard", background, trial.time)
+        totals = check_optional_column("background_cumulative_hazard", background, trial.time)
         return as_reference(reference).with_data(trial.replace(background=totals), data)

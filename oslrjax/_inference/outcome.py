@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, cut_at, from_time, times_at_risk
+from .._data import Cohort, cut_at, start_at, times_at_risk
 from .._models import ParametricReference
 from .._protocol import (
     NO_EFFECT,
@@ -119,7 +119,7 @@ def analyse(
         reference = reference.with_components(AssumedVariation(variance=None))
 
     trial = cut_at(cut_at(trial, find_last_times(spec, reference, trial)), spec.t_max)
-    comparison = Comparison(reference, trial=from_time(trial, spec.t_min), control=control)
+    comparison = Comparison(reference, trial=start_at(trial, spec.t_min), control=control)
     contrast = spec.method.contrast(spec, comparison)
     counts = Counts.of(contrast, reference.uncertainty(contrast))
     return Outcome(spec=spec, comparison=comparison, contrast=contrast, counts=counts)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._data import Cohort, Times, conversion_factor, converted, cut_at, times_at_risk
+from .._data import Cohort, Times, conversion_factor, cut_at, scale_times, times_at_risk
 from .._fitting import FittedReference
 from .._protocol import Capability, Reference
 from .._util import InputError, Note, caveat, option, require_confirmation
@@ -113,7 +113,7 @@ def convert_unit(trial: Cohort, unit: str | None, spec: Spec, diagnostics: Diagn
         f"time that is asked for or shown is in that one unit, {unit}."
     )
     diagnostics.add(caveat("unit_converted", text, trial=trial_unit, reference=unit))
-    return converted(trial, factor).with_metadata(time=trial.metadata.time._replace(unit=unit))
+    return scale_times(trial, factor).with_metadata(time=trial.metadata.time._replace(unit=unit))
 
 
 def _match_components(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, Times, weighted
+from .._data import Cohort, Times, apply_weights
 from .._protocol import Contrast, Reference, case_mix
 from .._util import InputError
 from .survival_curves import entered_from
@@ -65,7 +65,7 @@ class StepwiseCurve(NamedTuple):
 
     def _sum(self, times: np.ndarray, weights: np.ndarray, until: float) -> Contrast:
         """The weighted sum of the mean survival at these times, with its derivatives."""
-        shares = weighted(np.ones(len(self.patients.event)), self.patients)
+        shares = apply_weights(np.ones(len(self.patients.event)), self.patients)
         shares = shares / shares.sum()
         at_start = self._followed_to(self.start) if self.start else None
         before = 0.0 if at_start is None else self.curve.cumulative_hazard(at_start)

@@ -4,7 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import TOLERANCE, Cohort, at_risk, events_at, for_variance, tie_cohorts, weighted
+from .._data import (
+    TIE_TOLERANCE,
+    Cohort,
+    apply_variance_weights,
+    apply_weights,
+    at_risk,
+    events_at,
+    tie_cohorts,
+)
 from .._fitting import take
 from .._models import FEW_NODES, ParametricReference, unit_quadrature
 from .._protocol import Contrast, case_mix
@@ -34,20 +42,20 @@ class ObservedCurve:
         (rows,) = tie_cohorts(rows)
         self.order = xp.argsort(rows.time)
         self.rows = rows = take(rows, self.order)
-        self.time, self.events = rows.time, weighted(1.0 * rows.event, rows)
+        self.time, self.events = rows.time, apply_weights(1.0 * rows.event, rows)
         exposed, tied = at_risk(rows, self.time), events_at(self.time, rows.event, rows.weight)
         self.exposed = xp.where(self.events > 0, exposed, 1.0)
         self.left = xp.where(exposed - tied > 1e-12 * exposed, exposed - tied, 0.0)
         # Tied events share their step, so that each row can be treated alone.
         steps = (self.left / self.exposed) ** (self.events / xp.where(tied > 0, tied, 1.0))
         self.steps = xp.cumprod(xp.where(self.events > 0, steps, 1.0))
-        self.last = xp.where(weighted(xp.ones_like(self.time), rows) > 0, self.time, 0.0).max()
+        self.last = xp.where(apply_weights(xp.ones_like(self.time), rows) > 0, self.time, 0.0).max()
 
     def _estimate(self, t: Scalar, value: Array, remaining: Array, slope: Array) -> PointEstimate:
         """`remaining` is the part of the value that each row's step multiplies."""
         xp, rows = self.xp, self.rows
         jumps = xp.where(rows.event & (self.left > 0), remaining / self.left, 0.0)
-        is_reached = self.last >= t * (1 - TOLERANCE)
+        is_reached = self.last >= t * (1 - TIE_TOLERANCE)
         value = xp.where(is_reached | (self.steps[-1] == 0), value, xp.nan)
         shares = jumps * self.events / self.exposed
         expected = xp.append(0.0, xp.cumsum(shares))
@@ -56,11 +64,13 @@ class ObservedCurve:
             missed = expected[xp.searchsorted(self.time, rows.entry, side="right")]
             influence += xp.where(rows.entry > 0, missed, 0.0)
         jackknife = rows.sampling is not None
-        variance = for_variance(influence**2, rows).sum() if jackknife else shares @ remaining
+        variance = (
+            apply_variance_weights(influence**2, rows).sum() if jackknife else shares @ remaining
+        )
         return PointEstimate(value, variance, slope, -influence[xp.argsort(self.order)])
 
     def survival(self, t: Scalar) -> PointEstimate:
-        is_by_then = self.time <= t * (1 + TOLERANCE)
+        is_by_then = self.time <= t * (1 + TIE_TOLERANCE)
         value = self.xp.where(is_by_then, self.steps, 1.0).min()
         return self._estimate(t, value, self.xp.where(is_by_then, value, 0.0), _times_log(value))
 
@@ -76,7 +86,7 @@ def entered_from(rows: Cohort) -> Any:
     if rows.entry_times is None:
         return 0.0
     xp, counted = namespace(rows.entry_times.value), rows.time > rows.entry
-    counted &= weighted(xp.ones_like(rows.times.value), rows) > 0
+    counted &= apply_weights(xp.ones_like(rows.times.value), rows) > 0
     return xp.where(counted, rows.entry, rows.time.max()).min()
 
 
@@ -145,7 +155,7 @@ class StandardisedCurve(NamedTuple):
             found = self._at(xp.append(start, xp.maximum(times, start)))
             cumulative, gradient = (own[:, 1:] - own[:, :1] for own in found)
         if patients.covariates is not None:
-            shares = weighted(xp.ones(len(patients.event)), patients)
+            shares = apply_weights(xp.ones(len(patients.event)), patients)
             weights = xp.outer(shares, weights) / shares.sum()
         return self._of_curves(weights, cumulative, gradient)
 
@@ -178,7 +188,7 @@ class StandardisedCurve(NamedTuple):
         entered = xp.clip(
             (times[1:] - patients.entry_times.actual[:, None]) / (widths + 1e-300), 0, 1
         )
-        shares = weighted(entered * xp.exp(-xp.clip(since, 0.0, 600.0)), patients)
+        shares = apply_weights(entered * xp.exp(-xp.clip(since, 0.0, 600.0)), patients)
         shares /= shares.sum(axis=0) + 1e-300
         mean = xp.cumsum((shares * xp.diff(cumulative, axis=1)).sum(axis=0))
         slopes = xp.cumsum((shares[..., None] * xp.diff(gradient, axis=1)).sum(axis=0), axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort, cut_at, make_cohort, tie_cohorts, two_sample
+from .._data import Cohort, cut_at, make_cohort, tie_cohorts, two_sample_logrank
 from .._runtime import in_float64
 from .._util import Displayed, InputError, Table, shown, shown_p, warn
 from .method import Spec
@@ -66,7 +66,7 @@ def logrank_test(
 
 def compared(spec: Spec, control: Cohort, trial: Cohort) -> LogrankResult:
     control, trial = (cut_at(rows, spec.t_max) for rows in tie_cohorts(control, trial))
-    observed, expected, variance = two_sample(control, trial)
+    observed, expected, variance = two_sample_logrank(control, trial)
     if not variance > 0:
         raise InputError(
             "The cohorts cannot be compared: no event happened while both had patients at risk. "

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._data import Cohort, for_variance, weighted
+from .._data import Cohort, apply_variance_weights, apply_weights
 from .._models import ParametricReference
 from .._protocol import UNPUBLISHED, Capability, Contrast, case_mix
 from .._runtime import Array, Tuning, mark_varying_like, namespace
@@ -68,10 +68,12 @@ class UserMethod(Method):
         terms, trial = self._terms(comparison, log_ratio), comparison.trial
         xp, seen = namespace(terms.psi), terms.psi + terms.expected
         observed, expected, slope, gradient = (
-            weighted(own, trial).sum(axis=0)[None]
+            apply_weights(own, trial).sum(axis=0)[None]
             for own in (seen, terms.expected, terms.slope, terms.gradient)
         )
-        variance = for_variance(xp.where(terms.variance < 0, xp.nan, terms.variance), trial).sum()
+        variance = apply_variance_weights(
+            xp.where(terms.variance < 0, xp.nan, terms.variance), trial
+        ).sum()
         variance = variance.reshape(1, 1)
         # Where events count both ways, O / E says nothing of the trial's own hazard.
         one_way = (seen >= 0).all() | (seen <= 0).all()
@@ -105,7 +107,7 @@ class UserMethod(Method):
 
         def sums(at: Array) -> list[Array]:
             terms = self._terms(comparison, at)
-            return [weighted(own, trial).sum() for own in (terms.psi, terms.slope)]
+            return [apply_weights(own, trial).sum() for own in (terms.psi, terms.slope)]
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             low, high, at, _, turn = state

@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 
-from .._data import Times, for_variance, weighted
+from .._data import Times, apply_variance_weights, apply_weights
 from .._fitting import take
 from .._protocol import Contrast, case_mix
 from .._runtime import Array, namespace
@@ -103,9 +103,14 @@ def _sums(
                 low[:, None]
                 + (high - low)[:, None] * np.linspace(0, 1, cells + 1) ** grading[:, None]
             )
-            pieces.append(_integrals(comparison, weights, grid, weighted(xp.ones_like(low), trial)))
+            pieces.append(
+                _integrals(comparison, weights, grid, apply_weights(xp.ones_like(low), trial))
+            )
     expected, by_exposure, gradient, *each = jax.tree.map(lambda *each: sum(each), *pieces)
-    observed, by_events = weighted(at_events.T, trial), at_events @ for_variance(at_events.T, trial)
+    observed, by_events = (
+        apply_weights(at_events.T, trial),
+        at_events @ apply_variance_weights(at_events.T, trial),
+    )
     return observed.sum(axis=0), expected, by_events, by_exposure, gradient, at_events.T, *each
 
 

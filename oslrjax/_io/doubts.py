@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from .._util import Confirm, InputError, Note, by_interface, option
 from .cells import as_category
-from .events import find_coding
+from .events import OutcomeValues, find_coding
 from .messages import pluralize, quote, quote_all
 from .names import find_id_columns, find_named, simplify_name, split_words
 from .roles import ColumnRoles
-from .selection import Values
 from .table import DataTable
 
 # As SPSS and SAS, Stata's mi and ice, and mice's long format number their completed sets.
@@ -240,12 +239,7 @@ def drop_incomplete_rows(table: DataTable, names: list[str]) -> tuple[DataTable,
 
 
 def compare_dropped_outcomes(
-    eligible: DataTable,
-    kept: DataTable,
-    event_column: str,
-    *,
-    event_value: Values | None,
-    censored_value: Values | None,
+    eligible: DataTable, kept: DataTable, event_column: str, stated: OutcomeValues
 ) -> list[Note]:
     """Count the events of the `eligible` patients who were not `kept`, for an empty cell.
 
@@ -260,9 +254,7 @@ def compare_dropped_outcomes(
     if not (has_status & ~is_kept).any():
         return []
     try:
-        coding = find_coding(
-            eligible, event_column, event_value=event_value, censored_value=censored_value
-        )
+        coding = find_coding(eligible, event_column, stated)
     except InputError:
         message = (
             f"Some of those left out for an empty cell have other codes in {quote(event_column)}."

@@ -2,12 +2,18 @@
 
 A reversed coding gives a plausible, wrong result. So a coding is inferred only if the values, the
 column's name, its labels and any legend all agree, and otherwise the user is asked.
+
+Words such as "dead" and "alive" decide, as values, as value labels or in a legend. So do 1 and 0,
+true and false, or yes and no, unless the name or a label casts doubt, as "censored" does. Under
+CNSR, 0 is the event. 1 and 2 never decide. Of more than two values, each must be listed.
 """
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +38,7 @@ _AMBIGUOUS_NAME = re.compile(
     "cens|^cen$|cnsr|zens|alive|living|surviv|vital|free|outcome|noevent|lost"
 )
 _AMBIGUOUS_LABEL = re.compile("censor|alive|living|surviv(ed|or|ing)")
+_DEATH = re.compile("dea[dt]|died|decease")
 
 # For recognising a second column of events. "Living" is left out, since it is also what a donor
 # is, and its "liv" is also the liver.
@@ -47,57 +54,65 @@ _MAX_SAMPLE_VALUES = 8
 _MAX_CHANCE = 1e-4
 
 
+class OutcomeValues(NamedTuple):
+    """The options `event_value`, `censored_value` and `competing_value`, each None if not given."""
+
+    event: Values | None
+    censored: Values | None
+    competing: Values | None
+
+
 @dataclass(frozen=True)
 class EventCoding:
-    """The categories that are events, the coding in words, and any notes on it."""
+    """The categories that are events and competing events, the coding in words, and any notes."""
 
     events: frozenset[str]
+    competing: frozenset[str]
     description: str
     notes: tuple[Note, ...] = ()
 
 
 def read_events(
-    table: DataTable,
-    all_arms: DataTable,
-    roles: ColumnRoles,
-    *,
-    event_value: Values | None,
-    censored_value: Values | None,
-) -> tuple[RowMask, EventCoding]:
-    """Return who in `table` had an event, and the coding.
+    table: DataTable, all_arms: DataTable, roles: ColumnRoles, stated: OutcomeValues
+) -> tuple[RowMask, RowMask, EventCoding]:
+    """Return who in `table` had an event, who had a competing event, and the coding.
 
     The coding is judged on `all_arms`, since in a coding of 1 and 2 one arm may hold only 1.
     """
     is_empty = table.is_empty(roles.event)
     if is_empty.any():
         raise table.missing_value_error(roles.event, is_empty)
-    coding = find_coding(
-        all_arms, roles.event, event_value=event_value, censored_value=censored_value
-    )
+    coding = find_coding(all_arms, roles.event, stated)
     event = table.is_among(roles.event, coding.events)
+    competing = table.is_among(roles.event, coding.competing)
     if roles.implied_event and roles.implied_event != roles.event:
-        disagrees = event != (table.categories(roles.implied_event) != "censored")
+        # The times may mark a competing event either way.
+        disagrees = ~competing & (event != (table.categories(roles.implied_event) != "censored"))
         if disagrees.any():
             raise table.error(
                 f"The time says {roles.implied_rule}, but column {quote(roles.event)} disagrees in "
                 f"{table.describe_rows(disagrees, roles.event)}. Correct those rows."
             )
-    is_inferred = event_value is None and censored_value is None
+    is_inferred = stated.event is None and stated.censored is None
     if is_inferred and event.all() and coding.events == {"1"}:
         message = f"Every row has 1 in {quote(roles.event)}, so no patient is censored."
-        coding = replace(coding, notes=(Note("none_censored", message),))
-    return event, coding
+        coding = replace(coding, notes=(*coding.notes, Note("none_censored", message)))
+    return event, competing, coding
 
 
-def find_coding(
-    table: DataTable, name: str, *, event_value: Values | None, censored_value: Values | None
-) -> EventCoding:
-    """Take the coding that the user gave, or else the one that the file makes certain."""
+def find_coding(table: DataTable, name: str, stated: OutcomeValues) -> EventCoding:
+    """Take the coding that the user gave, or else the one that the file makes certain.
+
+    A competing event is never inferred. Its values are set aside, and the rest is read as usual.
+    """
+    _refuse_values_listed_twice(table, name, stated)
     present = table.distinct_categories(name)
+    competing = match_categories(table, name, stated.competing) & present
+    present -= competing
     inferred = _infer_events(table, name, present)
     notes = []
-    if event_value is not None or censored_value is not None:
-        events = _complete_coding(table, name, present, event_value, censored_value)
+    if stated.event is not None or stated.censored is not None:
+        events = _complete_coding(table, name, present, stated)
         if present and inferred is not None and events == present - inferred:
             message = (
                 f"Column {quote(name)} was read as you asked, but the other way round from its "
@@ -108,13 +123,65 @@ def find_coding(
         events = inferred
     else:
         raise _unclear_coding_error(table, name, present)
+    if stated.competing is not None and not competing:
+        message = (
+            f"No row has {option('competing_value')} in {quote(name)}, so no patient has a "
+            "competing event. Check its spelling."
+        )
+        notes.append(caveat("no_competing_events", message, column=name))
+    notes += _note_censored_outcomes(table, name, present - events)
 
+    meanings = {"event": events, "competing event": competing, "censored": present - events}
     parts = [
         f"{table.describe_categories(name, values)} = {meaning}"
-        for meaning, values in (("event", events), ("censored", present - events))
+        for meaning, values in meanings.items()
         if values
     ]
-    return EventCoding(events=frozenset(events), description="; ".join(parts), notes=tuple(notes))
+    return EventCoding(
+        events=frozenset(events),
+        competing=frozenset(competing),
+        description="; ".join(parts),
+        notes=tuple(notes),
+    )
+
+
+def _refuse_values_listed_twice(table: DataTable, name: str, stated: OutcomeValues) -> None:
+    listed = {
+        f"{outcome}_value": match_categories(table, name, values)
+        for outcome, values in stated._asdict().items()
+    }
+    for first, second in itertools.combinations(listed, 2):
+        if in_both := listed[first] & listed[second]:
+            raise table.error(
+                f"{quote_all(sorted(in_both))} cannot be both {option(first)} and "
+                f"{option(second)}.",
+                option=first,
+            )
+
+
+def _note_censored_outcomes(table: DataTable, name: str, censored: set[str]) -> list[Note]:
+    """Say what follows if one of several censored values is really a competing event.
+
+    That is a warning if the value's own words say that it is a death, which always competes.
+    """
+    if len(censored) < 2 or simplify_name(name) == "cnsr":
+        return []
+    labels = table.columns[name].value_labels
+    words = {value: as_category(labels.get(value, value)) for value in censored}
+    # 0, and words such as "alive" or "lost", plainly mean censoring.
+    others = [
+        value for value in censored if value != "0" and interpret_phrase(words[value]) is not False
+    ]
+    deaths = [value for value in others if _DEATH.search(words[value])]
+    if not others:
+        return []
+    message = (
+        f"Censoring in {quote(name)} includes {table.describe_categories(name, deaths or others)}. "
+        "If that is a competing event, which prevents the event, then a hazard ratio is "
+        "cause-specific and survival is not a share of patients. For the cumulative incidence, "
+        f"list it under {option('competing_value')}."
+    )
+    return [Note("censored_outcomes", message, is_warning=bool(deaths), column=name)]
 
 
 def _infer_events(table: DataTable, name: str, present: set[str]) -> set[str] | None:
@@ -211,8 +278,9 @@ def _unclear_coding_error(table: DataTable, name: str, present: set[str]) -> Inp
     remedy = f"Say which is the event with {option('event_value')}."
     if len(present) > 2:
         remedy = (
-            f"Say which are events with {option('event_value')} and which are censored with "
-            f"{option('censored_value')}, or correct the file."
+            f"Say which are events with {option('event_value')}, which are censored with "
+            f"{option('censored_value')}, and which compete with the event, as death does with "
+            f"relapse, with {option('competing_value')}. Or correct the file."
         )
     values = table.describe_categories(name, present)
     message = f"Column {quote(name)} holds {values}, and {cause}. {remedy}"
@@ -227,35 +295,25 @@ def _point_to_rarest(table: DataTable, name: str, values: Iterable[str]) -> str:
 
 
 def _complete_coding(
-    table: DataTable,
-    name: str,
-    present: set[str],
-    event_value: Values | None,
-    censored_value: Values | None,
+    table: DataTable, name: str, present: set[str], stated: OutcomeValues
 ) -> set[str]:
-    """Return the events, from a coding of which the user may have given only one side.
+    """Return the events among the `present` values, of which the user may have listed one side.
 
     One value that was not listed is the other side. Several may hide a typing error or a
     competing event, and are refused unless they plainly mean censoring.
     """
-    events = match_categories(table, name, event_value)
-    censored = match_categories(table, name, censored_value)
-    if events & censored:
-        raise table.error(
-            f"{quote_all(sorted(events & censored))} cannot be both {option('event_value')} and "
-            f"{option('censored_value')}.",
-            option="event_value",
-        )
+    events = match_categories(table, name, stated.event)
+    censored = match_categories(table, name, stated.censored)
     unlisted = present - events - censored
     if not unlisted:
         return events & present
     if (
-        event_value is None
+        stated.event is None
         and len(unlisted) == 1
         and (censored & present or unlisted <= EVENT_WORDS)
     ):
         return unlisted
-    if censored_value is None:
+    if stated.censored is None:
         is_other_side = len(unlisted) == 1 and bool(events & present)
         is_plain_censoring = unlisted <= CENSORING_WORDS or (unlisted == {"0"} and events == {"1"})
         # CNSR numbers the reasons for censoring from 1.
@@ -268,13 +326,19 @@ def _complete_coding(
         f"Column {quote(name)} holds {table.describe_categories(name, present)}, and the meaning "
         f"of {table.describe_categories(name, unlisted)} was not given "
         f"({_point_to_rarest(table, name, unlisted)}). List every value under "
-        f"{option('event_value')} or {option('censored_value')}.",
+        f"{option('event_value')} or {option('censored_value')}, or under "
+        f"{option('competing_value')} if it prevents the event, as death does a relapse.",
         option="event_value",
     )
 
 
 def refuse_second_event_column(table: DataTable, time: str, event: str) -> None:
-    """Ask for the event if another column could be it, as well as the one with a usual name."""
+    """Ask for the event if another column could be it, as well as the one with a usual name.
+
+    That is a column of two or three values that does not merely recode the events, and whose whole
+    name is about status, or that has words such as "alive", or that is constant where follow-up
+    ends for many patients while the usual column is not. "sex" or "er_status" is none of these.
+    """
     status = table.categories(event)
     at_end = _flag_unexplained_end(table, time, status)
     other_roles = (time, event, *find_candidates(table, "arm"))

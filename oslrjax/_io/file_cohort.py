@@ -14,7 +14,6 @@ from .._data import Cohort, TimeColumn, TimesWithUnit, read_time_metadata
 from .._util import (
     TIME_COLUMN_KEY,
     Confirm,
-    Displayed,
     Note,
     Table,
     mark_as_from_file,
@@ -38,13 +37,14 @@ _MIN_SHARE_OF_DISTINCT_TIMES = 0.9
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FileCohort(Displayed, Cohort):
+class FileCohort(Cohort):
     """A `Cohort` that `read_cohort` read, with its file's description and other columns.
 
     Attributes:
         time: Follow-up times. They keep their unit and endpoint when rows are chosen from them.
         event: True for an event, False for censoring.
         entry: Times of delayed entry, or None.
+        competing: True where a competing event ended the follow-up, or None.
         unit: The unit of time, if it is known.
         data: These patients' rows with all the file's columns, for covariates.
         path: The file.
@@ -69,7 +69,9 @@ class FileCohort(Displayed, Cohort):
     _completed: "pd.DataFrame | None" = None
 
     def __post_init__(self) -> None:
-        self.event.flags.writeable = False
+        for column in (self.event, *self.columns.values()):
+            if isinstance(column, np.ndarray):
+                column.flags.writeable = False
 
     @property
     def path(self) -> Path:
@@ -131,22 +133,11 @@ class FileCohort(Displayed, Cohort):
     def with_data(self, data: "pd.DataFrame") -> Self:
         """Replace `data` by a completed copy, and keep only the patients who are still in that."""
         keep = np.isin(np.arange(len(self.event)), data.index)
-        names = [field.name for field in dataclasses.fields(Cohort)]
-        kept = Cohort(**{name: getattr(self, name) for name in names}).take(keep)
-        columns = {name: getattr(kept, name) for name in names}
+        columns = self.take(keep)._get_fields()
         return self.replace(**columns, _file_rows=self._file_rows.take(keep), _completed=data)
 
     def _table(self) -> Table:
-        rows = [
-            ("patients", len(self.time)),
-            ("events", int(self.event.sum())),
-            ("longest time", float(self.time.max())),
-        ]
-        return Table("Cohort", (), rows, (self.description, *self.notes))
-
-    @property
-    def unit(self) -> str | None:
-        return self.metadata.time.unit
+        return dataclasses.replace(super()._table(), notes=(self.description, *self.notes))
 
     # TEMPORARY: the names that _workflow, _cli, _report and _imputation still use.
     _rows = property(lambda self: self._file_rows)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data import CohortMetadata, TimeColumn, TimeMetadata, Times
+from .._data import COMPETING, CohortMetadata, TimeColumn, TimeMetadata, Times
 from .._formula import TableLike
 from .._util import Confirm, InputError, Note, PathLike, by_interface, option, printable, warn
 from .cells import as_category, is_missing
@@ -22,7 +22,7 @@ from .doubts import (
     drop_incomplete_rows,
 )
 from .endpoints import check_same_endpoint, find_endpoint
-from .events import EventCoding, read_events, refuse_second_event_column
+from .events import EventCoding, OutcomeValues, read_events, refuse_second_event_column
 from .file_cohort import FileCohort
 from .files import read_table
 from .messages import pluralize, quote
@@ -63,6 +63,7 @@ class _Options:
     event: str | None = None
     event_value: Values | None = None
     censored_value: Values | None = None
+    competing_value: Values | None = None
     start: str | None = None
     end: str | None = None
     date_order: str | None = None
@@ -93,6 +94,7 @@ def read_cohort(
     event: str | None = None,
     event_value: Values | None = None,
     censored_value: Values | None = None,
+    competing_value: Values | None = None,
     start: str | None = None,
     end: str | None = None,
     date_order: str | None = None,
@@ -123,6 +125,8 @@ def read_cohort(
         event: The column that tells events from censoring.
         event_value: Its value, or list of values, for an event.
         censored_value: Its value, or list of values, for censoring.
+        competing_value: Its value, or list of values, for a competing event: one that prevents the
+            event, as death does a relapse.
         start: The column of dates at which time starts, in place of `time`.
         end: The column of dates of the event or censoring. Time is `end - start` in days.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2024.
@@ -332,13 +336,12 @@ def _make_cohort(whole: DataTable, options: _Options) -> FileCohort:
     # The times and the events, in the file's unit.
     follow_up = read_follow_up(table, roles, options.unit)
     notes += _check_event_column(table, all_arms, roles, options)
-    event, coding = read_events(
-        table,
-        all_arms,
-        roles,
-        event_value=options.event_value,
-        censored_value=options.censored_value,
+    stated = OutcomeValues(
+        event=options.event_value,
+        censored=options.censored_value,
+        competing=options.competing_value,
     )
+    event, competing, coding = read_events(table, all_arms, roles, stated)
     notes += confirm_unit(table, roles, options.unit, confirm)
     notes += confirm_coded_times(table, roles, follow_up, event, confirm)
     notes += confirm_unused_entry(table, roles, follow_up, confirm)
@@ -352,13 +355,8 @@ def _make_cohort(whole: DataTable, options: _Options) -> FileCohort:
 
     notes += [*follow_up.notes, *coding.notes]
     notes += note_analysis_populations(table, further_columns)
-    notes += compare_dropped_outcomes(
-        _find_eligible_rows(whole, roles, arm, options) or chosen.table,
-        table,
-        roles.event,
-        event_value=options.event_value,
-        censored_value=options.censored_value,
-    )
+    eligible = _find_eligible_rows(whole, roles, arm, options) or chosen.table
+    notes += compare_dropped_outcomes(eligible, table, roles.event, stated)
     notes += _note_assumptions(table, [*roles.columns, *further_columns])
     for note in notes:
         if note.is_warning:
@@ -368,6 +366,7 @@ def _make_cohort(whole: DataTable, options: _Options) -> FileCohort:
         times=Times.of(follow_up.time),
         event=event,
         entry_times=None if follow_up.entry is None else Times.of(follow_up.entry),
+        columns={} if stated.competing is None else {COMPETING: competing},
         metadata=CohortMetadata(time=in_file._replace(unit=follow_up.unit)),
         notes=tuple(notes),
         description=_describe_reading(chosen, roles, follow_up, event, coding),
@@ -454,7 +453,7 @@ def _describe_reading(
     if chosen.conditions:
         source += f", where {' and '.join(wording for _, wording in chosen.conditions)}"
     events = f"event from {quote(roles.event)} ({coding.description})"
-    if roles.event == roles.implied_event and coding.events <= {"event"}:
+    if roles.event == roles.implied_event and coding.events <= {"event"} and not coding.competing:
         events = roles.implied_rule
     return (
         f"Read {pluralize(len(event), 'patient')} with {pluralize(int(event.sum()), 'event')} from "

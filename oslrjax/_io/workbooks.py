@@ -6,9 +6,10 @@ A formula gives the result that was saved with it, and nothing is run.
 import io
 import re
 import zipfile
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._util import InputError, Note, option
 from . import limits
@@ -91,14 +92,17 @@ def _read_sheet(sheet: "CalamineSheet", *, fill_merged: bool) -> Grid:
     last_row, last_column = sheet.end or (0, 0)
     limits.check_shape(last_row, last_column + 1)
     rows: dict[int, list[str]] = {}
-    for line, values in enumerate(sheet.to_python(skip_empty_area=False, preserve_errors=True), 1):
+    all_rows: Sequence[Sequence[object]] = sheet.to_python(
+        skip_empty_area=False, preserve_errors=True
+    )
+    for line, values in enumerate(all_rows, 1):
         row = [_format_cell(value) for value in values]
         if "".join(row).strip():
             rows[line] = row
 
     # A cell that is merged downwards stands in each of its rows. One merged across is a heading.
     last_merged_lines: dict[int, int] = {}
-    merged_ranges: Any = sheet.merged_cell_ranges if fill_merged else []
+    merged_ranges = (sheet.merged_cell_ranges or []) if fill_merged else []
     for (top, column), (bottom, _) in merged_ranges:
         first_line, last_line = top + 1, min(bottom, last_row) + 1
         if first_line not in rows or column > last_column:

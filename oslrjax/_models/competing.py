@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, weighted
+from .._data import Cohort, apply_weights
 from .._protocol import Contrast, Reference, Uncertainty, VarianceComponent, case_mix
 from .._runtime import Array, Scalar, namespace
 from .parametric import ParametricReference
@@ -200,7 +200,7 @@ def mean_incidence(
         one = incidence_by_time(reference, times, log_ratio=log_ratio, start=start)
         return Incidence(*(part[0] for part in one)).as_contrast()
     xp, count = namespace(reference.theta, times), len(patients.event)
-    shares = weighted(xp.ones(count), patients)
+    shares = apply_weights(xp.ones(count), patients)
     covariates = patients.covariates, covariates_of_competing(reference, patients)
     sums = []
     for first in range(0, count, _PATIENTS_AT_ONCE):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._data import Cohort, Times, for_variance, weighted
+from .._data import Cohort, Times, apply_variance_weights, apply_weights
 from .._protocol import Departure, LifeTable, choose_edges, events_by_interval, person_time
 from .._runtime import Array, Scalar, namespace
 
@@ -60,7 +60,7 @@ def tabulate_fit(curve: Cumulative, controls: Cohort, first: Scalar, last: Scala
     """The controls' life table under a fitted curve, with their departure from it."""
     edges = choose_edges(controls, first, last)
     expected = sum(
-        weighted(_accrue(curve, part, edges).at_risk[..., 0], part).sum(axis=0)
+        apply_weights(_accrue(curve, part, edges).at_risk[..., 0], part).sum(axis=0)
         for part in _split(controls)
     )
     table = LifeTable(
@@ -129,7 +129,7 @@ def _standardise(controls: Cohort) -> tuple[Array | None, Array | None]:
     if controls.covariates is None:
         return None, None
     xp = namespace(controls.covariates)
-    weights = weighted(1.0 * (controls.time > 0), controls)
+    weights = apply_weights(1.0 * (controls.time > 0), controls)
     centre = weights @ controls.covariates / weights.sum()
     centred = controls.covariates - centre
     covariance = (weights * centred.T) @ centred / weights.sum()
@@ -155,17 +155,17 @@ def _make_cells(
             return values.sum(axis=0)
         return values.reshape(-1, *values.shape[2:])
 
-    expected = by_cell(weighted(accrual.at_risk[..., 0], cohort))
+    expected = by_cell(apply_weights(accrual.at_risk[..., 0], cohort))
     if cohort.covariates is None:
-        scores = by_cell(weighted(accrual.at_risk[..., 1:], cohort)) / expected[:, None]
+        scores = by_cell(apply_weights(accrual.at_risk[..., 1:], cohort)) / expected[:, None]
     else:
         # Over one patient's own time at risk, they would depend on that patient's event.
         scores = by_cell(accrual.throughout[..., 1:] / accrual.throughout[..., :1])
     standardised = None if cohort.covariates is None else (cohort.covariates - centre) @ whitening
     return _Cells(
-        events=by_cell(weighted(events_by_interval(cohort, table.edges), cohort)),
+        events=by_cell(apply_weights(events_by_interval(cohort, table.edges), cohort)),
         expected=expected,
-        variance=by_cell(for_variance(accrual.at_risk[..., 0], cohort)),
+        variance=by_cell(apply_variance_weights(accrual.at_risk[..., 0], cohort)),
         scores=xp.where((expected[:, None] > 1e-12) & xp.isfinite(scores), scores, 0.0),
         terms=_smooth_terms(table, standardised),
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import TimeMetadata, check_event_after_zero, check_unit, right_censored
+from .._data import TimeMetadata, check_event_after_zero, check_right_censored, check_unit
 from .._protocol import Scope
 from .._runtime import Array, copy_read_only, in_float64, is_traced, suspend_strict_flags, to_numpy
 from .._util import (
@@ -247,7 +247,7 @@ class Family(Displayed):
         values = self.complete_values(params)
         kernel = functools.partial(_likelihood_kernel, order, self.model, values)
         if not is_traced(time, event):
-            time, event = right_censored(time, event)
+            time, event = check_right_censored(time, event)
             check_event_after_zero("time", time, event)
         if is_traced(time, event, values):
             return suspend_strict_flags(kernel)(jnp.array(time), jnp.array(event))

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._data import Cohort, overlap
+from .._data import Cohort, check_overlap
 from .._protocol import (
     UNPUBLISHED,
     Capability,
@@ -134,7 +134,7 @@ class CurveReference(ParametricReference):
         if self.covariate_ranges is None or columns is None:
             return [], []
         patients = self.weighting.patients if self.weighting else self.n_controls
-        return overlap(column_names(self.formulas), self.covariate_ranges, patients, columns)
+        return check_overlap(column_names(self.formulas), self.covariate_ranges, patients, columns)
 
     def diagnose(self, trial: Cohort, offered: Cohort | None = None) -> list[Note]:
         extrapolation = self.scope.diagnose_extrapolation(trial, self.expectation)

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data import Cohort, Times, weighted
+from .._data import Cohort, Times, apply_weights
 from .._runtime import Array, PyTree, Tuning, in_float64, namespace
 from .._symbolic import TIME
 from .declaration import NATURAL_SUFFIX, Declaration
@@ -280,7 +280,7 @@ class Model:
         return event_term - exposure
 
     def loglik(self, theta: Array, constants: Array, cohort: Cohort) -> Array:
-        return weighted(self.row_logliks(theta, constants, cohort), cohort).sum()
+        return apply_weights(self.row_logliks(theta, constants, cohort), cohort).sum()
 
     def row_scores(self, theta: Array, constants: Array, cohort: Cohort) -> Array:
         """The gradient of each row's log-likelihood, shape (n, parameters), without its weight."""
@@ -409,7 +409,7 @@ def _differentiate_in_predictors(
         parameters, shifts = variables[:size], variables[size:]
         shifted = cohort.replace(covariates=jnp.hstack([predictors + shifts, offsets]))
         logliks = reduced.row_logliks(jnp.concatenate([parameters, ones]), constants, shifted)
-        return weighted(logliks, cohort)
+        return apply_weights(logliks, cohort)
 
     unshifted = jnp.concatenate([theta[:size], jnp.zeros_like(ones)])
     logliks, slopes, curvatures = with_hessian(row_logliks, unshifted)

@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 import jax
 import numpy as np
 
-from .._data import Cohort, Times, for_variance, weighted
+from .._data import Cohort, Times, apply_variance_weights, apply_weights
 from .._protocol import (
     Capability,
     Contrast,
@@ -180,7 +180,7 @@ class ParametricReference(Reference):
         each, gradient = self.exposure(trial)
         if trial.background is not None:
             each = each + trial.background
-        return sum_expected_events(trial, each, weighted(gradient, trial).sum(axis=0))
+        return sum_expected_events(trial, each, apply_weights(gradient, trial).sum(axis=0))
 
     def delta_variance(self, gradients: Array) -> Array:
         return _multiply(_multiply(gradients, self.covariance), gradients.T)
@@ -206,7 +206,7 @@ class ParametricReference(Reference):
         if controls is None:
             return None
         influence = self.scores(controls) @ self.covariance
-        return for_variance(influence, controls).T @ influence
+        return apply_variance_weights(influence, controls).T @ influence
 
     def with_sandwich(self, controls: Cohort | None = None) -> Self:
         return self.replace(covariance=self.sandwich(controls))

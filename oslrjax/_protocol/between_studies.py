@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._data import Cohort, for_variance, weighted
+from .._data import Cohort, apply_variance_weights, apply_weights
 from .._runtime import Array, Scalar, namespace
 from .contrast import Contrast
 from .reference import Reference
@@ -104,9 +104,12 @@ class StudyCounts(VarianceComponent):
         `coefficients` covariates are estimated; the rest are offsets.
         """
         xp = namespace(controls.event)
-        exposure, events = weighted(exposure, controls), weighted(1.0 * controls.event, controls)
+        exposure, events = (
+            apply_weights(exposure, controls),
+            apply_weights(1.0 * controls.event, controls),
+        )
         observed, expected = events @ members, exposure @ members
-        variance = for_variance(1.0 * controls.event, controls) @ members / observed**2
+        variance = apply_variance_weights(1.0 * controls.event, controls) @ members / observed**2
         # A study without events counts as having half of one.
         counts = cls(observed, expected, variance=xp.where(observed > 0, variance, 2.0))
         if controls.covariates is None or not coefficients:

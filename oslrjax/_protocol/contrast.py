@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, weighted
+from .._data import Cohort, apply_weights
 from .._runtime import Array, Scalar, namespace
 
 
@@ -83,5 +83,5 @@ def case_mix(cohort: Cohort) -> Array | None:
         return None
     ones = namespace(cohort.covariates).ones_like(cohort.times.value)
     # A row that only pads a simulated cohort has a time of 0.
-    weights = cohort.times.masked(weighted(ones, cohort))
+    weights = cohort.times.masked(apply_weights(ones, cohort))
     return weights @ cohort.covariates / (weights.sum() + 1e-300)

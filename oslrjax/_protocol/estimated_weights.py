@@ -8,7 +8,7 @@ observed ones. Stacking the weights' estimating equations with the fit's score a
 from dataclasses import dataclass
 from typing import Self
 
-from .._data import Cohort, Estimation
+from .._data import Cohort, WeightEstimation
 from .._runtime import Array, namespace
 from .._util import Note
 from .contrast import Contrast
@@ -31,10 +31,10 @@ class EstimatedWeights(VarianceComponent):
     by_patient = True
     change: Array
     of_trial: Array
-    estimation: Estimation | None = None
+    estimation: WeightEstimation | None = None
 
     @classmethod
-    def from_influence(cls, with_fixed_weights: Array, estimation: Estimation) -> Self:
+    def from_influence(cls, with_fixed_weights: Array, estimation: WeightEstimation) -> Self:
         """From each control's influence on the parameters if the weights were fixed."""
         through_weights = estimation.columns.T @ with_fixed_weights
         stacked = with_fixed_weights + estimation.of_controls @ through_weights
@@ -106,7 +106,7 @@ class WeightsForOneTrial(VarianceComponent):
         """A trial that is drawn may have any size."""
 
 
-def find_weight_estimation(reference: Reference) -> Estimation | None:
+def find_weight_estimation(reference: Reference) -> WeightEstimation | None:
     """The estimating equations of the controls' weights, if the reference still has them."""
     for component in reference.variance_components:
         if isinstance(component, EstimatedWeights):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Cohort, weighted
+from .._data import Cohort, apply_weights
 from .._runtime import Array, Scalar, namespace
 
 INTERVALS = 24
@@ -57,7 +57,7 @@ class LifeTable(NamedTuple):
 def build_life_table(controls: Cohort, first: Scalar, last: Scalar) -> LifeTable:
     """For a non-parametric reference, which expects of its controls the events that they had."""
     edges = choose_edges(controls, first, last)
-    events = weighted(events_by_interval(controls, edges), controls).sum(axis=0)
+    events = apply_weights(events_by_interval(controls, edges), controls).sum(axis=0)
     return LifeTable(edges=edges, person_time=person_time(controls, edges), expected=events)
 
 
@@ -67,7 +67,7 @@ def choose_edges(controls: Cohort, first: Scalar, last: Scalar) -> Array:
     Early intervals are the shorter ones, as a short trial sees no others.
     """
     xp = namespace(controls.times.value)
-    patients = weighted(1.0 * (controls.time > 0), controls)
+    patients = apply_weights(1.0 * (controls.time > 0), controls)
     if controls.sampling is not None:
         patients = xp.where(controls.sampling > 0, patients / controls.sampling, 0.0)
     order = xp.argsort(controls.time)
@@ -90,7 +90,7 @@ def person_time(cohort: Cohort, edges: Array) -> Array:
     until_edge = xp.minimum(cohort.time[:, None], edges)
     if cohort.entry is not None:
         until_edge = until_edge - xp.minimum(cohort.entry[:, None], edges)
-    return xp.maximum(xp.diff(weighted(until_edge, cohort).sum(axis=0)), 0.0)
+    return xp.maximum(xp.diff(apply_weights(until_edge, cohort).sum(axis=0)), 0.0)
 
 
 def events_by_interval(cohort: Cohort, edges: Array) -> Array:

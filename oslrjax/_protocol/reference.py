@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from .._data import Cohort, for_variance, weighted
+from .._data import Cohort, apply_variance_weights, apply_weights
 from .._runtime import Array, namespace
 from .._util import InputError, Note
 from .contrast import Contrast, Expectation
@@ -193,7 +193,7 @@ class Reference(abc.ABC):
         """With sampling weights it is the effective sample size. It is NaN if it is not known."""
         if self.controls is None:
             return math.nan
-        return float(weighted(np.ones(len(self.controls.event)), self.controls).sum())
+        return float(apply_weights(np.ones(len(self.controls.event)), self.controls).sum())
 
     @property
     def adjustments(self) -> Mapping[str, "Design"]:
@@ -222,7 +222,7 @@ class Reference(abc.ABC):
 
     def expectation(self, trial: Cohort) -> Expectation:
         """The events that are expected of these patients over their time at risk."""
-        weights = weighted(np.ones(len(trial.event)), trial)
+        weights = apply_weights(np.ones(len(trial.event)), trial)
         each, gradient = np.asarray(self.cumulative_hazard(trial)), self.gradient(trial, weights)
         if each.shape != weights.shape or np.ndim(gradient) != 1:
             raise InputError(
@@ -324,10 +324,10 @@ class Reference(abc.ABC):
 def sum_expected_events(trial: Cohort, each: Array, gradient: Array) -> Expectation:
     """From each patient's Λ over their time at risk, and the gradient of their weighted sum."""
     return Expectation(
-        events=weighted(each, trial).sum(),
-        variance=for_variance(each, trial).sum(),
+        events=apply_weights(each, trial).sum(),
+        variance=apply_variance_weights(each, trial).sum(),
         gradient=gradient,
-        half_squares=for_variance(each**2, trial).sum() / 2,
+        half_squares=apply_variance_weights(each**2, trial).sum() / 2,
         each=each,
     )
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from .._data import Cohort, TimeMetadata, cut_at, times_at_risk, weighted
+from .._data import Cohort, TimeMetadata, apply_weights, cut_at, times_at_risk
 from .._runtime import Array
 from .._util import Note, caveat, option
 from .contrast import Expectation
@@ -161,7 +161,7 @@ class Scope:
 
     def diagnose_uncovered_events(self, trial: Cohort, curve: str) -> list[Note]:
         """Warnings on a trial's events outside the span, for a `curve` that is flat there."""
-        event_times = trial.time[weighted(trial.event, trial) > 0]
+        event_times = trial.time[apply_weights(trial.event, trial) > 0]
         late = int(np.sum(event_times > self.last))
         early = int(np.sum(event_times <= self.first)) if self.first else 0
         notes = []

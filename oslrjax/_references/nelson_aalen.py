@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from .._data import (
     Balance,
     Cohort,
+    apply_variance_weights,
+    apply_weights,
     at_risk,
-    for_variance,
     make_cohort,
-    weight_from,
-    weight_warnings,
-    weighted,
+    note_cohort_weights,
+    sum_weights_from,
 )
 from .._protocol import Capability, Expectation, Reference, Scope, VarianceComponent
 from .._runtime import Array, namespace
@@ -55,27 +55,33 @@ class NelsonAalen(Reference, Displayed):
 
     @property
     def _steps(self) -> Array:
-        return weighted(self._inverse_at_risk, self.controls)
+        return apply_weights(self._inverse_at_risk, self.controls)
 
     def cumulative_hazard(self, patients: Cohort) -> Array:
-        later_steps = weight_from(self.controls.time, patients.time, self._steps, "right")
+        later_steps = sum_weights_from(self.controls.time, patients.time, self._steps, "right")
         return self._steps.sum() - later_steps
 
     def gradient(self, patients: Cohort, weights: Array) -> Array:
-        return weight_from(patients.time, self.controls.time, weights)
+        return sum_weights_from(patients.time, self.controls.time, weights)
 
     def delta_variance(self, gradients: Array) -> Array:
-        return gradients * for_variance(self._inverse_at_risk**2, self.controls) @ gradients.T
+        return (
+            gradients
+            * apply_variance_weights(self._inverse_at_risk**2, self.controls)
+            @ gradients.T
+        )
 
     def expectation(self, trial: Cohort) -> Expectation:
         """E = Σ Y_trial dN / Y, summed over the steps, which spares a simulation a second sort."""
         time, steps = self.controls.time, self._steps
         exposed = exposed_for_variance = at_risk(trial, time)
         if trial.sampling is not None:
-            squared_weights = for_variance(namespace(time).ones_like(trial.times.value), trial)
+            squared_weights = apply_variance_weights(
+                namespace(time).ones_like(trial.times.value), trial
+            )
             exposed_for_variance = at_risk(trial.replace(weight=squared_weights), time)
         # Λ² / 2 = ∫ Λ dΛ, with Λ taken midway through each step.
-        midway = steps.sum() - weight_from(time, time, steps) + steps / 2
+        midway = steps.sum() - sum_weights_from(time, time, steps) + steps / 2
         return Expectation(
             events=exposed @ steps,
             variance=exposed_for_variance @ steps,
@@ -109,8 +115,8 @@ def nelson_aalen(
     1.667
     """
     controls = make_cohort(time, event, entry=entry, sampling_weights=sampling_weights, unit=unit)
-    if not weighted(controls.event, controls).any():
+    if not apply_weights(controls.event, controls).any():
         raise InputError("The controls have no event, so no curve. Check that 1 marks an event.")
-    for note in weight_warnings(controls, "controls"):
+    for note in note_cohort_weights(controls, "controls"):
         warn(note)
     return NelsonAalen(controls, scope=Scope.of(controls))

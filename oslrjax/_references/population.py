@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort, follow_up_times, optional_column
+from .._data import Cohort, check_follow_up_times, check_optional_column
 from .._protocol import NO_CAPABILITY, Expectation, Reference, assumption, sum_expected_events
 from .._runtime import Array
 from .._util import Displayed, InputError, Table, option
@@ -41,7 +41,7 @@ class Population(Reference, Displayed):
             raise InputError(
                 f"A population is the whole hazard. Leave out {option(name)}.", option=name
             )
-        totals = optional_column("The population", self._totals, trial.time)
+        totals = check_optional_column("The population", self._totals, trial.time)
         return super().with_data(trial, data).replace(background=totals)
 
     def cumulative_hazard(self, patients: Cohort) -> Array:
@@ -86,4 +86,4 @@ def population(cumulative_hazard: ArrayLike) -> Population:
     >>> print(result.hazard_ratio)
     1.5
     """
-    return Population(follow_up_times("cumulative_hazard", cumulative_hazard))
+    return Population(check_follow_up_times("cumulative_hazard", cumulative_hazard))

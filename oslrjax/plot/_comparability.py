@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import NEGLIGIBLE, Balance
+from .._data import NEGLIGIBLE_DIFFERENCE, Balance
 from .._inference import Analysis, OslrResult, analysis_of, check_study_sd
 from .._models import normal_quantile, reference_of
 from .._protocol import find_study_counts
@@ -36,7 +36,14 @@ def balance(balance: Balance, *, ax: "Axes | None" = None) -> "Axes":
         raise InputError("balance draws the result of oj.balance. Pass that.")
     ax, columns = axes(ax), balance._columns
     lines = -np.arange(len(columns["covariate"]))
-    ax.axvspan(-NEGLIGIBLE, NEGLIGIBLE, color=GREY, alpha=0.15, lw=0, label="Within 0.1 SD")
+    ax.axvspan(
+        -NEGLIGIBLE_DIFFERENCE,
+        NEGLIGIBLE_DIFFERENCE,
+        color=GREY,
+        alpha=0.15,
+        lw=0,
+        label="Within 0.1 SD",
+    )
     ax.axvline(0, color=GREY, linewidth=0.6)
     ax.plot(columns["before"], lines, "o", color=VERMILION, mfc="white", label="As recorded")
     if "after" in columns:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort, KaplanMeier, Times, from_time, tie_cohorts, times_at_risk
+from .._data import Cohort, KaplanMeier, Times, start_at, tie_cohorts, times_at_risk
 from .._fitting import best_of, row_weights, take
 from .._inference import (
     Analysis,
@@ -102,7 +102,7 @@ def draw_survival(
     else:
         start = _draw_reference(ax, analysis, level)
     cohorts = [
-        (literal(name) + ", weighted" * (rows.sampling is not None), from_time(rows, start), colour)
+        (literal(name) + ", weighted" * (rows.sampling is not None), start_at(rows, start), colour)
         for name, rows, colour in (
             (names[0], drawable_controls(curve), BLUE),
             (names[1], trial, VERMILION),
@@ -197,7 +197,7 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
 
     def of_steps(t: float) -> tuple[float, ...]:
         # For one patient followed to t, E is Λ(t) and its variance that of Λ(t).
-        patient = from_time(Cohort(Times.of(np.array([t])), np.array([False])), curves.start)
+        patient = start_at(Cohort(Times.of(np.array([t])), np.array([False])), curves.start)
         contrast = count_events(own, patient)
         value, variance = np.exp(-contrast.expected[0]), own.uncertainty(contrast).variance[0, 0]
         return band(

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose, assert_array_equal
 
-from oslrjax._data.kaplan_meier import KaplanMeier
+from oslrjax._data.risk_sets import KaplanMeier
 
 ROWS = st.lists(st.tuples(st.integers(0, 8), st.booleans(), st.integers(1, 3)), min_size=1)
 GRID = np.arange(0, 10, 0.5)

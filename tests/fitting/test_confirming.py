@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from support import shared_table
 
 import oslrjax as oj
-from oslrjax._data.balance import overlap
+from oslrjax._data.covariate_ranges import check_overlap
 
 # The package exports a function with the name of this module.
 fitting = sys.modules[oj.fit.__module__]
@@ -83,7 +83,7 @@ def test_nothing_is_predicted_beyond_a_published_curve():
 
 def is_far_outside(controls, trial):
     ranges = np.array([[np.min(controls)], [np.max(controls)]], float)
-    return bool(overlap(("x",), ranges, len(controls), np.array(trial, float)[:, None])[0])
+    return bool(check_overlap(("x",), ranges, len(controls), np.array(trial, float)[:, None])[0])
 
 
 def test_covariates_far_outside_the_controls():

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._data import Cohort, weighted
+from ..._data import Cohort, apply_weights
 from ..._fitting import pad_cohort, real_parameters, row_capacity
 from ..._models import Model, with_gradient, with_hessian
 from ..._optimize import Solution, fix_parameters, maximise, symmetric_inverse
@@ -62,7 +62,7 @@ def _r_star(
 ) -> tuple[Array, ...]:
     cohorts = (control, trial)
     observed = counts.observed[0]
-    events = observed + weighted(1.0 * control.event, control).sum() + 1
+    events = observed + apply_weights(1.0 * control.event, control).sum() + 1
     real = np.concatenate([[False], real_parameters(model)])
     is_psi = np.arange(real.size) == 0
 
@@ -73,7 +73,7 @@ def _r_star(
 
     def loglik(joint: Array) -> Array:
         of_controls, of_trial = row_logliks(joint)
-        return weighted(of_controls, control).sum() + weighted(of_trial, trial).sum()
+        return apply_weights(of_controls, control).sum() + apply_weights(of_trial, trial).sum()
 
     def fit_joint(start: Array, held: Array) -> tuple[Array, tuple[Solution, list[Array]]]:
         def derivatives(joint: Array) -> tuple[Array, Array, Array]:
@@ -99,11 +99,11 @@ def _r_star(
     spread = crossing = jnp.zeros((real.size, real.size))
     rise = 0.0
     for rows, (hat, tilde), (score, null_score) in zip(cohorts, logliks, scores, strict=True):
-        counted = weighted(score.T, rows).T
+        counted = apply_weights(score.T, rows).T
         spread += counted @ score.T
         # Putting Q in S's column for ψ gives det S · (S⁻¹Q)_ψ, by Cramer's rule.
         crossing += counted @ jnp.where(is_psi[:, None], hat - tilde, null_score).T
-        rise += weighted(hat - tilde, rows).sum()
+        rise += apply_weights(hat - tilde, rows).sum()
     free, held, empirical = (
         symmetric_inverse(matrix, 1e-11) for matrix in (*fits.information, spread)
     )

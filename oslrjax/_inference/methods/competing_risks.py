@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._data import AalenJohansen, weighted
+from ..._data import AalenJohansen, apply_weights
 from ..._models import incidence_by_time, mean_incidence
 from ..._protocol import NO_EFFECT, UNPUBLISHED, Capability, Contrast
 from ..._runtime import Array, Scalar, namespace
@@ -61,7 +61,7 @@ class Gray(Method):
         at_risk = curve.subdistribution_at_risk
         leaving = at_risk - xp.append(at_risk[1:], 0.0)
         expected = xp.reshape(-leaving @ xp.log(free), 1)
-        observed = xp.reshape(weighted(1.0 * trial.event, trial).sum(), 1)
+        observed = xp.reshape(apply_weights(1.0 * trial.event, trial).sum(), 1)
         return Contrast(
             observed=observed,
             expected=expected,

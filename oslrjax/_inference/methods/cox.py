@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._data import Cohort, Estimation, cut_at, from_time, tie_cohorts, weighted
+from ..._data import Cohort, WeightEstimation, apply_weights, cut_at, start_at, tie_cohorts
 from ..._fitting import take
 from ..._models import OFFSET, PROPORTIONAL_HAZARDS, ParametricReference
 from ..._protocol import UNPUBLISHED, Capability, Contrast, case_mix, find_weight_estimation
@@ -54,7 +54,7 @@ class Cox(Method):
         """The trial's events, against those that the two cohorts together lead one to expect."""
         reference, trial, control = comparison
         assert control is not None
-        control = from_time(cut_at(control, spec.t_max), spec.t_min)
+        control = start_at(cut_at(control, spec.t_max), spec.t_min)
         xp, mix = namespace(trial.times.value, control.times.value), case_mix(trial)
         if xp is np:
             control, trial = tie_cohorts(_one_row_each(control), _one_row_each(trial))
@@ -189,7 +189,7 @@ def score_variance(
     return ScoreVariance(information, *variances)
 
 
-def _with_estimated_weights(residuals: Array, estimation: Estimation) -> Array:
+def _with_estimated_weights(residuals: Array, estimation: WeightEstimation) -> Array:
     """The factor on the variance once the weights' estimating equations are stacked with it."""
     xp = namespace(residuals)
     slope = estimation.columns.T @ residuals[: len(estimation.columns)]
@@ -232,7 +232,7 @@ def _offset_column(reference: Any) -> int | None:
 
 def _patients_in(rows: Cohort) -> np.ndarray:
     """How many patients each row stands for."""
-    counts = weighted(np.ones(len(rows.event)), rows)
+    counts = apply_weights(np.ones(len(rows.event)), rows)
     if rows.sampling is None:
         return counts
     return np.divide(counts, rows.sampling, out=np.ones_like(counts), where=rows.sampling > 0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._data import TOLERANCE, Cohort, at_risk, weighted
+from ..._data import TIE_TOLERANCE, Cohort, apply_weights, at_risk
 from ..._protocol import UNPUBLISHED, Contrast, Milestone
 from ..._runtime import Array, Scalar, namespace, special_functions
 from ..._util import InputError, Note
@@ -50,11 +50,11 @@ class AtMilestone(Method):
         curve = ObservedCurve(trial)
         estimate = curve.survival(time)
         survival, counted = estimate.value, 1.0 * ((trial.time > 0) | trial.event)
-        patients = weighted(counted, trial).sum()
+        patients = apply_weights(counted, trial).sum()
         followed = at_risk(trial, xp.full(1, np.nextafter(time, np.inf)))[0]
         # Where the follow-up ends at that very time, its survivors were followed to it.
-        followed += weighted(1.0 * ((trial.time == time) & ~trial.event), trial).sum()
-        is_step = (curve.events > 0) & (curve.time <= time * (1 + TOLERANCE))
+        followed += apply_weights(1.0 * ((trial.time == time) & ~trial.event), trial).sum()
+        is_step = (curve.events > 0) & (curve.time <= time * (1 + TIE_TOLERANCE))
         share = xp.where(is_step, curve.events / (curve.exposed - curve.left), 0.0)
         # Sampling weights are scaled until Greenwood's variance is the robust one.
         greenwood = xp.where(is_step, curve.events / (curve.exposed * curve.left), 0.0).sum()
@@ -158,8 +158,8 @@ def _variance_from_median(milestone: Milestone, trial: Cohort, survival: Array) 
     xp, time = namespace(trial.times.value), trial.time
     low, high = milestone.time * np.exp(np.array([-_REACH, _REACH]) * milestone.log_median_se)
     start = low if trial.entry is None else xp.clip(trial.entry, low, high)
-    log_time_at_risk = weighted(xp.log(xp.clip(time, low, high) / start), trial).sum()
-    events = weighted(1.0 * (trial.event & (time > low) & (time <= high)), trial).sum()
+    log_time_at_risk = apply_weights(xp.log(xp.clip(time, low, high) / start), trial).sum()
+    events = apply_weights(1.0 * (trial.event & (time > low) & (time <= high)), trial).sum()
     cumulative = -xp.log(xp.maximum(survival, 0.5 / len(time)))
     return (milestone.log_median_se * (events + 1) / (cumulative * log_time_at_risk + 1)) ** 2
 
