@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._data import STRATUM, Cohort
-from .._models import CovariateFormulas, Family, register_kind
+from .._models import BY_STRATUM, CovariateFormulas, Family, register_kind
 from .._protocol import Capability
 from .._runtime import Array
 from .._util import InputError, Note, option
 from .fitted import FittedReference
 
-BY_STRATUM = " by stratum"  # TEMPORARY
 
 
 @register_kind
