@@ -35,6 +35,7 @@ from .guard import (
 from .known import CurveReference, format_family_name
 from .model import (
     ACCELERATED_TIME,
+    BY_STRATUM,
     OFFSET,
     PROPORTIONAL_HAZARDS,
     Model,
@@ -76,6 +77,7 @@ from .view import Layout, Names, View, kind_of, span_of, traced_for_user
 
 __all__ = [
     "ACCELERATED_TIME",
+    "BY_STRATUM",
     "FEW_NODES",
     "NEAR_ZERO",
     "OFFSET",
