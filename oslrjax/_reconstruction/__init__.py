@@ -1,6 +1,11 @@
-"""Patient rows from a digitised Kaplan-Meier curve."""
+"""From a published Kaplan-Meier curve to patient rows, or straight to a reference.
 
-from .limits import published_curve
-from .result import Reconstruction, reconstruct
+`reconstruct` (in `reconstruction.py`) inverts the estimator with the help of the numbers at risk.
+`published_curve` (in `confidence_limits.py`) needs no rows, and takes the curve's error from its
+confidence limits. Both start from points that were read off a figure, and are cleaned first.
+"""
+
+from .confidence_limits import published_curve
+from .reconstruction import Reconstruction, reconstruct
 
 __all__ = ["Reconstruction", "published_curve", "reconstruct"]

@@ -1,224 +1,311 @@
-"""Invert the Kaplan-Meier estimator, after Guyot et al. (2012) and Liu et al. (2021).
+"""Inverting the Kaplan-Meier estimator, after Guyot et al. (2012) and Liu et al. (2021).
 
-Between two published numbers at risk, censoring starts out evenly spread, and each step of the
-curve gets the whole number of events that brings the estimate closest to it. Every search has a
-bounded length, so it ends whether or not the input has an exact solution.
+Between two published numbers at risk, censoring starts out evenly spread. With Y at risk and the
+estimate at S, a step of the curve down to the height h then gets round(Y (1 − h / S)) events. The
+amount of censoring that leaves the next number at risk is found by bisection. After the table ends,
+censoring goes on at the hazard of the interval before.
+
+One number, the `skew`, moves censoring earlier (if positive) or later. The earlier patients are
+censored, the fewer events the same fall of the curve takes. So a published total of events is met
+by one skew for all intervals, and an interval departs from that where its steps demand it.
+
+Every search has a bounded length, so it ends whether or not the input has an exact solution.
 """
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._data import KaplanMeier
 from .._util import InputError, Note
-from .curve import Curve
+from .points import StepCurve
+from .risk_table import RiskTable
 
-Cohort = tuple[NDArray[np.float64], NDArray[np.int64]]
-_BISECTIONS = 14
-_GRID = 1001
-_READING_ERROR = 0.01
+# The error in a step's height that digitising explains.
+_HEIGHT_ERROR = 0.01
+# The search for the skew that gives a total of events.
+_MAX_SKEW = 2.0
+_N_BISECTIONS = 14
+# What an interval may add to the skew, in the order in which it is tried.
 _DEPARTURES = [sign * size / 4 for size in range(1, 7) for sign in (1, -1)]
+# A total that is still missed by up to so many events, or this share, is met by changing statuses.
+_MAX_CHANGED_EVENTS = 2
+_MAX_CHANGED_SHARE = 0.02
+# The points on which censoring after the table's end is integrated.
+_GRID_POINTS = 1001
+
+
+class PatientRows(NamedTuple):
+    """A row for each patient, in order of time. `event` is 1 or 0."""
+
+    time: NDArray[np.float64]
+    event: NDArray[np.int64]
+
+    @property
+    def n_events(self) -> int:
+        return int(self.event.sum())
+
+    def errors(self, curve: StepCurve) -> NDArray[np.float64]:
+        """The rows' Kaplan-Meier estimate less the curve, at each of its points."""
+        return KaplanMeier(self.time, self.event).survival_at(curve.time) - curve.survival
 
 
 @dataclass(frozen=True)
-class _Walk:
-    """What one guess at the censoring in an interval leads to."""
+class _Allocation:
+    """What one guess at the censoring in an interval leads to.
+
+    Attributes:
+        events: The number of events at each step.
+        n_left, survival: The number at risk and the estimate, at the end of the interval.
+        errors: The estimate less the curve, at each step.
+    """
 
     events: list[int]
-    censored: NDArray[np.float64]
-    left: int
+    censoring_times: NDArray[np.float64]
+    n_left: int
     survival: float
     errors: NDArray[np.float64]
 
     @property
-    def misfit(self) -> float:
-        """The error that digitising does not explain."""
-        return float(np.sum(np.maximum(np.abs(self.errors) - _READING_ERROR, 0) ** 2))
+    def excess_error(self) -> float:
+        """The sum of squares of the errors that digitising does not explain."""
+        return float(np.sum(np.maximum(np.abs(self.errors) - _HEIGHT_ERROR, 0) ** 2))
 
 
 @dataclass(frozen=True)
 class _Interval:
-    """From one published number at risk to just before the next, or to the end of the curve."""
+    """From one published number at risk to just before the next, or to the end of the curve.
+
+    Attributes:
+        n_at_risk, survival: The number at risk and the estimate, at `start`.
+    """
 
     start: float
     stop: float
     step_times: NDArray[np.float64]
     step_heights: NDArray[np.float64]
-    at_risk: int
+    n_at_risk: int
     survival: float
 
-    def walk(self, censored: NDArray[np.float64], keep: int, may_end: bool = False) -> _Walk:
-        """Go through the steps and the censoring times, leaving at least `keep` at risk.
+    def allocate_to_leave(self, n_next: int, skew: float) -> _Allocation:
+        """Censor as many patients as leave `n_next` at risk, evenly if `skew` is 0."""
 
-        With `may_end`, those kept can have their event where the curve takes its final fall.
-        """
-        due = np.searchsorted(censored, self.step_times).tolist()
-        left, survival, gone = self.at_risk, self.survival, 0
-        events, fitted = [], []
-        for step, height in enumerate(self.step_heights.tolist()):
-            leaving = max(min(due[step] - gone, left - keep), 0)
-            left, gone = left - leaving, gone + leaving
-            most = (
-                left
-                if may_end and height <= self.step_heights[-1] + _READING_ERROR
-                else left - keep
-            )
-            deaths = 0
-            if height < survival and most > 0:
-                deaths = min(round(left * (1 - height / survival)), most)
-                survival *= 1 - deaths / left
-                left -= deaths
-            events.append(deaths)
-            fitted.append(survival)
-        leaving = max(min(len(censored) - gone, left - keep), 0)
-        errors = np.array(fitted) - self.step_heights
-        return _Walk(events, censored[: gone + leaving], left - leaving, survival, errors)
+        def allocate(n_censored: int, min_left: int) -> _Allocation:
+            shares = ((np.arange(n_censored) + 0.5) / max(n_censored, 1)) ** (4.0**skew)
+            return self._allocate(self._times_at(shares), min_left)
 
-    def down_to(self, keep: int, lean: float) -> _Walk:
-        """Censor as many as leave `keep` at risk: evenly, or earlier if `lean` is positive."""
-
-        def walk(censored: int, least: int) -> _Walk:
-            shares = ((np.arange(censored) + 0.5) / max(censored, 1)) ** (4.0**lean)
-            times = np.minimum(self.start + (self.stop - self.start) * shares, self.stop)
-            return self.walk(times, least)
-
-        most = self.at_risk - keep
-        enough = bisect_left(range(most), True, key=lambda guess: walk(guess, 0).left <= keep)
+        max_censored = self.n_at_risk - n_next
+        n_enough = bisect_left(
+            range(max_censored), True, key=lambda guess: allocate(guess, 0).n_left <= n_next
+        )
         # Whole numbers of events may jump over the target, so the neighbours compete.
-        guesses = [guess for guess in (enough, enough - 1, enough + 1) if 0 <= guess <= most]
-        return min((walk(guess, keep) for guess in guesses), key=lambda w: w.errors @ w.errors)
+        candidates = [
+            allocate(guess, n_next)
+            for guess in (n_enough, n_enough - 1, n_enough + 1)
+            if 0 <= guess <= max_censored
+        ]
+        return min(candidates, key=lambda allocation: allocation.errors @ allocation.errors)
 
-    def to_the_end(self, exposure: float, lean: float) -> _Walk:
-        """Censor at a constant hazard that sums to `exposure`, or to more if `lean` is positive.
+    def allocate_at_hazard(self, cumulative_hazard: float, skew: float) -> _Allocation:
+        """Censor at a constant hazard with this integral, or a larger one if `skew` is positive.
 
         Unlike an even spread, this leaves patients for the last steps however far the curve falls.
         """
-        exposure = exposure * 4.0**lean + np.sign(lean) * np.expm1(2 * abs(lean)) / 2
-        shares = np.linspace(0, 1, _GRID)
-        times = np.minimum(self.start + (self.stop - self.start) * shares, self.stop)
+        # The second term lets a skew bring in censoring where the table showed none.
+        skewed = cumulative_hazard * 4.0**skew + np.sign(skew) * np.expm1(2 * abs(skew)) / 2
+        shares = np.linspace(0, 1, _GRID_POINTS)
+        grid = self._times_at(shares)
         heights = np.append(self.survival, self.step_heights)
-        alive = heights[np.searchsorted(self.step_times, times[1:], "right")] / max(
-            heights[0], 1e-12
+        n_steps = np.searchsorted(self.step_times, grid[1:], side="right")
+        event_free = np.minimum(heights[n_steps] / max(self.survival, 1e-12), 1)
+        censoring_chance = -np.diff(np.exp(-max(skewed, 0) * shares)) * event_free
+        expected_censored = self.n_at_risk * np.append(0, np.cumsum(censoring_chance))
+        # The k-th patient is censored where k − 1/2 are expected to have been.
+        times = np.interp(np.arange(0.5, expected_censored[-1]), expected_censored, grid)
+        return self._allocate(times, min_left=1, is_last=True)
+
+    def _times_at(self, shares: np.ndarray) -> NDArray[np.float64]:
+        return np.minimum(self.start + (self.stop - self.start) * shares, self.stop)
+
+    def _allocate(
+        self, censoring_times: NDArray[np.float64], min_left: int, *, is_last: bool = False
+    ) -> _Allocation:
+        """Go through the steps and the rising censoring times, leaving at least `min_left`.
+
+        In the last interval, those too may have their event where the curve takes its final fall.
+        """
+        n_left, survival, n_censored = self.n_at_risk, self.survival, 0
+
+        def censor_up_to(n_due: int) -> None:
+            nonlocal n_left, n_censored
+            n_leaving = max(min(n_due - n_censored, n_left - min_left), 0)
+            n_left -= n_leaving
+            n_censored += n_leaving
+
+        events, estimates = [], []
+        n_due_by_step = np.searchsorted(censoring_times, self.step_times).tolist()
+        for n_due, height in zip(n_due_by_step, self.step_heights.tolist(), strict=True):
+            censor_up_to(n_due)
+            is_final_fall = is_last and height <= self.step_heights[-1] + _HEIGHT_ERROR
+            max_events = n_left if is_final_fall else n_left - min_left
+            n_events = 0
+            if height < survival and max_events > 0:
+                n_events = min(round(n_left * (1 - height / survival)), max_events)
+                survival *= 1 - n_events / n_left
+                n_left -= n_events
+            events.append(n_events)
+            estimates.append(survival)
+        censor_up_to(len(censoring_times))
+        return _Allocation(
+            events=events,
+            censoring_times=censoring_times[:n_censored],
+            n_left=n_left,
+            survival=survival,
+            errors=np.array(estimates) - self.step_heights,
         )
-        leaving = -np.diff(np.exp(-max(exposure, 0) * shares)) * np.minimum(alive, 1)
-        expected = self.at_risk * np.append(0, np.cumsum(leaving))
-        return self.walk(np.interp(np.arange(0.5, expected[-1]), expected, times), 1, may_end=True)
 
 
-def _best_near(walk: Callable[[float], _Walk], lean: float, departures: Sequence[float]) -> _Walk:
-    """Depart from `lean` only where the heights of the steps demand it, as when few are at risk.
+def invert_curve(
+    curve: StepCurve, table: RiskTable, n_events: int | None
+) -> tuple[PatientRows, list[Note]]:
+    """Return rows that have exactly the table's numbers at risk and, if given, this many events."""
+    if n_events is None:
+        return _make_rows(curve, table, _DEPARTURES, skew=0.0), []
+    candidates = [_search_skew(partial(_make_rows, curve, table, _DEPARTURES), n_events)]
+    if candidates[0].n_events != n_events:  # departures can hide the solution from a bisection
+        candidates.append(_search_skew(partial(_make_rows, curve, table, ()), n_events))
+
+    def miss(rows: PatientRows) -> int:
+        return abs(rows.n_events - n_events)
+
+    max_miss = max(_MAX_CHANGED_EVENTS, _MAX_CHANGED_SHARE * n_events)
+    close_enough = [rows for rows in candidates if miss(rows) <= max_miss]
+    if not close_enough:
+        raise InputError(
+            f"events is {n_events}, but the closest that the curve and the numbers at risk allow "
+            f"is about {min(candidates, key=miss).n_events}. Check that it counts this arm, "
+            "endpoint and period, or leave it out.",
+            option="events",
+        )
+    adjusted = [_change_statuses(curve, rows, n_events) for rows in close_enough]
+    errors = [rows.errors(curve) for rows in adjusted]
+    best = int(np.argmin([error @ error for error in errors]))
+    if not miss(close_enough[best]):
+        return adjusted[best], []
+    message = (
+        f"The curve gave {close_enough[best].n_events} events. To reach {n_events}, the status was "
+        "changed in the rows where that disturbs the curve least."
+    )
+    return adjusted[best], [Note("events_adjusted", message)]
+
+
+def _search_skew(make_rows: Callable[[float], PatientRows], n_events: int) -> PatientRows:
+    """Bisect for the skew whose rows have the number of events nearest to `n_events`."""
+    low, high = -_MAX_SKEW, _MAX_SKEW
+    tried = []
+    for _ in range(_N_BISECTIONS):
+        skew = (low + high) / 2
+        rows = make_rows(skew)
+        tried.append(rows)
+        if rows.n_events == n_events:
+            break
+        if rows.n_events > n_events:
+            low = skew
+        else:
+            high = skew
+    return min(tried, key=lambda rows: abs(rows.n_events - n_events))
+
+
+def _make_rows(
+    curve: StepCurve, table: RiskTable, departures: Sequence[float], skew: float
+) -> PatientRows:
+    """Allocate the events and the censoring in each interval of the table in turn."""
+    has_patients = table.counts > 0
+    starts, counts = table.times[has_patients].tolist(), table.counts[has_patients].tolist()
+    # Follow-up ends with the curve, or just before the table's first 0.
+    last_time = np.nextafter(table.times[~has_patients], 0).min(initial=max(curve.end, starts[-1]))
+    stops = [*np.nextafter(starts[1:], 0), last_time]
+    next_counts = [*counts[1:], 0]
+
+    event_times, censoring_times = [], []
+    survival = 1.0
+    previous_hazard, previous_length = 0.0, 0.0  # the cumulative hazard of censoring
+    for start, stop, count, n_next in zip(starts, stops, counts, next_counts, strict=True):
+        is_step = curve.is_fall & (curve.time >= start) & (curve.time <= stop)
+        interval = _Interval(
+            start=start,
+            stop=stop,
+            step_times=curve.time[is_step],
+            step_heights=curve.survival[is_step],
+            n_at_risk=count,
+            survival=survival,
+        )
+        if n_next:
+            allocation = _fit_steps(partial(interval.allocate_to_leave, n_next), skew, departures)
+            n_censored = count - n_next - sum(allocation.events)
+            previous_hazard, previous_length = n_censored / ((count + n_next) / 2), stop - start
+            # Anyone who is still too many leaves after the last step.
+            surplus_time = (interval.step_times.max(initial=start) + stop) / 2
+        else:
+            hazard = 0.0
+            if previous_length:
+                # The cap keeps the ratio of the lengths from overflowing.
+                length = min(stop - start, 1e6 * previous_length)
+                hazard = previous_hazard * length / previous_length
+            allocation = _fit_steps(partial(interval.allocate_at_hazard, hazard), skew, departures)
+            surplus_time = stop
+        survival = allocation.survival
+        event_times.append(np.repeat(interval.step_times, allocation.events))
+        censoring_times.append(allocation.censoring_times)
+        censoring_times.append(np.full(allocation.n_left - n_next, surplus_time))
+
+    time = np.concatenate(event_times + censoring_times)
+    event = (np.arange(len(time)) < sum(map(len, event_times))).astype(np.int64)
+    order = np.argsort(time, kind="stable")
+    return PatientRows(time=time[order], event=event[order])
+
+
+def _fit_steps(
+    allocate: Callable[[float], _Allocation], skew: float, departures: Sequence[float]
+) -> _Allocation:
+    """Depart from `skew` only where the heights of the steps demand it, as when few are at risk.
 
     Minimising every error would favour late censoring, whose smaller steps fit noise better.
     """
-    best = walk(lean)
+    best = allocate(skew)
     for departure in departures:
-        if best.misfit == 0:
+        if best.excess_error == 0:
             break
-        best = min(best, walk(lean + departure), key=lambda tried: tried.misfit)
+        candidate = allocate(skew + departure)
+        if candidate.excess_error < best.excess_error:
+            best = candidate
     return best
 
 
-def invert(
-    curve: Curve,
-    risk_times: NDArray[np.float64],
-    at_risk: NDArray[np.int64],
-    events: int | None,
-    notes: list[Note],
-) -> Cohort:
-    """Rows that have exactly these numbers at risk and, if given, this many events."""
-    rows = partial(_rows, curve, risk_times, at_risk)
-    if events is None:
-        return rows(_DEPARTURES, 0.0)
-    candidates = [_nearest_total(partial(rows, _DEPARTURES), events)]
-    if candidates[0][1].sum() != events:  # departures can hide the solution from a bisection
-        candidates.append(_nearest_total(partial(rows, ()), events))
-    totals = [int(event.sum()) for _, event in candidates]
-    finished = []
-    for (time, event), total in zip(candidates, totals, strict=True):
-        if abs(total - events) <= max(2, 0.02 * events):
-            for _ in range(abs(total - events)):
-                _change_one_status(curve, time, event, to=int(total < events))
-            errors = KaplanMeier(time, event).survival_at(curve.time) - curve.survival
-            finished.append((errors @ errors, total, (time, event)))
-    if not finished:
-        raise InputError(
-            f"events is {events}, but the closest that the curve and the numbers at risk allow "
-            f"is about {min(totals, key=lambda total: abs(total - events))}. Check that it counts "
-            "this arm, endpoint and period, or leave it out."
-        )
-    _, total, best = min(finished, key=lambda candidate: candidate[0])
-    if total != events:
-        notes.append(
-            Note(
-                "events_adjusted",
-                f"The curve gave {total} events. To reach {events}, the status was changed in the "
-                "rows where that disturbs the curve least.",
-            )
-        )
-    return best
+def _change_statuses(curve: StepCurve, rows: PatientRows, n_events: int) -> PatientRows:
+    """Reach `n_events` by changing, one at a time, the status that adds least squared error.
 
+    No time changes, and so no number at risk. From a row's time on, making it an event scales the
+    estimate S by about 1 + c, with c = −1 / Y, and censoring it does so with c = 1 / Y. That adds
+    2c Σ S (S − h) + c² Σ S² to the squared error, with sums over the later points and heights h.
+    """
+    event = rows.event.copy()
+    new_status = 1 if rows.n_events < n_events else 0
+    first_point = np.searchsorted(curve.time, rows.time)
 
-def _nearest_total(rows: Callable[[float], Cohort], events: int) -> Cohort:
-    """The earlier patients are censored, the fewer events the same fall of the curve takes."""
-    low, high, tried = -2.0, 2.0, []
-    for _ in range(_BISECTIONS):
-        lean = (low + high) / 2
-        tried.append(rows(lean))
-        if (total := tried[-1][1].sum()) == events:
-            break
-        low, high = (lean, high) if total > events else (low, lean)
-    return min(tried, key=lambda candidate: abs(candidate[1].sum() - events))
+    def sum_later(terms: np.ndarray) -> np.ndarray:
+        return np.append(np.cumsum(terms[::-1])[::-1], 0)[first_point]
 
-
-def _rows(
-    curve: Curve,
-    risk_times: NDArray[np.float64],
-    at_risk: NDArray[np.int64],
-    departures: Sequence[float],
-    lean: float,
-) -> Cohort:
-    starts, counts = risk_times[at_risk > 0].tolist(), at_risk[at_risk > 0].tolist()
-    end = np.nextafter(risk_times[at_risk == 0], 0).min(initial=max(curve.end, starts[-1]))
-    stops = [*np.nextafter(starts[1:], 0), end]
-    falls = np.diff(curve.survival, prepend=1.0) < 0
-    deaths, censored = [], []
-    survival, lost, span = 1.0, 0.0, 0.0
-    for start, stop, count, keep in zip(starts, stops, counts, [*counts[1:], 0], strict=True):
-        steps = falls & (curve.time >= start) & (curve.time <= stop)
-        interval = _Interval(start, stop, curve.time[steps], curve.survival[steps], count, survival)
-        if keep:
-            walk = _best_near(partial(interval.down_to, keep), lean, departures)
-            lost = (count - keep - sum(walk.events)) / ((count + keep) / 2)
-            span = stop - start
-            rest = (interval.step_times.max(initial=start) + stop) / 2
-        else:  # after the table ends, censoring goes on at the hazard of the interval before
-            exposure = lost * min(stop - start, 1e6 * span) / span if span else 0.0
-            walk, rest = _best_near(partial(interval.to_the_end, exposure), lean, departures), stop
-        survival = walk.survival
-        deaths.append(np.repeat(interval.step_times, walk.events))
-        censored += [walk.censored, np.full(walk.left - keep, rest)]
-    time = np.concatenate(deaths + censored)
-    event = (np.arange(len(time)) < sum(map(len, deaths))).astype(np.int64)
-    order = np.argsort(time, kind="stable")
-    return time[order], event[order]
-
-
-def _change_one_status(
-    curve: Curve, time: NDArray[np.float64], event: NDArray[np.int64], to: int
-) -> None:
-    """Change the status that adds least squared error. No number at risk is affected."""
-    estimate = KaplanMeier(time, event)
-    fitted = estimate.survival_at(curve.time)
-    # From a row's time on, its change scales the estimate by about 1 + change.
-    change = (1 - 2 * to) / estimate.at_risk(time)
-    first = np.searchsorted(curve.time, time)
-    cross, square = (
-        np.append(np.cumsum(terms[::-1])[::-1], 0)[first]
-        for terms in (fitted * (fitted - curve.survival), fitted**2)
-    )
-    added = np.where(event == to, np.inf, 2 * change * cross + change**2 * square)
-    event[added.argmin()] = to
+    for _ in range(abs(rows.n_events - n_events)):
+        estimate = KaplanMeier(rows.time, event)
+        survival = estimate.survival_at(curve.time)
+        change = (-1 if new_status else 1) / estimate.at_risk(rows.time)
+        added_error = 2 * change * sum_later(survival * (survival - curve.survival))
+        added_error += change**2 * sum_later(survival**2)
+        event[np.where(event == new_status, np.inf, added_error).argmin()] = new_status
+    return rows._replace(event=event)
