@@ -1,6 +1,5 @@
 """The public names, which `oslrjax` itself takes from here on first use."""
 
-from ._models import competing_risks
 from . import core, families, special, weights
 from ._data import Balance, Cohort, balance, make_cohort
 from ._design import (
@@ -21,8 +20,10 @@ from ._inference import (
     GoodnessOfFit,
     Interval,
     LogrankResult,
+    Method,
     OslrResult,
     Replicate,
+    Statistic,
     conformance,
     goodness_of_fit,
     logrank_test,
@@ -30,8 +31,8 @@ from ._inference import (
     oslr_test,
 )
 from ._io import FileCohort, read_cohort
-from ._models import Between, Curve, Family, Positive, Real, Unit, family
-from ._protocol import Capability, Reference
+from ._models import Between, Curve, Family, Positive, Real, Unit, competing_risks, family
+from ._protocol import Capability, Contrast, Reference
 from ._reconstruction import Reconstruction, published_curve, reconstruct
 from ._references import (
     NelsonAalen,
@@ -51,12 +52,12 @@ from ._workflow import analyze
 
 __all__ = [
     "Balance",
-    "competing_risks",
     "Between",
     "Capability",
     "Censoring",
     "Cohort",
     "Conformance",
+    "Contrast",
     "ConvergenceError",
     "Curve",
     "DeclarationError",
@@ -71,6 +72,7 @@ __all__ = [
     "Interval",
     "LogrankResult",
     "Look",
+    "Method",
     "NelsonAalen",
     "Note",
     "OslrResult",
@@ -88,6 +90,7 @@ __all__ = [
     "Selection",
     "SequentialDesign",
     "Simulation",
+    "Statistic",
     "Studies",
     "TrialAnalysis",
     "TwoStageDesign",
@@ -95,6 +98,7 @@ __all__ = [
     "__version__",
     "analyze",
     "balance",
+    "competing_risks",
     "conformance",
     "core",
     "families",

@@ -7,7 +7,7 @@ from typing import Any
 from .._data import Balance
 from .._design import Look, conduct_of
 from .._fitting import COLUMNS, Fit, studies
-from .._inference import BY_FAMILY, OslrResult, Spec, effects, weight_name
+from .._inference import FAMILY_COLUMNS, OslrResult, Spec, EFFECT_COLUMNS, weight_name
 from .._io import FileCohort
 from .._models import reference_of
 from .._report import Beside, Examined, Findings, conclusion, family_of, pooled
@@ -142,8 +142,8 @@ def findings_json(findings: Findings) -> dict[str, Any]:
         **_fields(result, "null_ratio", "between_study_sd", "between_study_share"),
         **_bias_json(result, 1 - findings.alpha),
         "balance": findings.balance and _balance_json(findings.balance),
-        "effects": _records(effects.COLUMNS, findings.effects),
-        "by_family": _records(BY_FAMILY, findings.families),
+        "effects": _records(EFFECT_COLUMNS, findings.effects),
+        "by_family": _records(FAMILY_COLUMNS, findings.families),
         "by_period": findings.periods
         and {
             "periods": [own._asdict() for own in findings.periods.rows],

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._inference import ALTERNATIVES, build_spec, is_users
+from .._inference import ALTERNATIVES, build_spec, is_user_defined
 from .._io import write_table
 from .._models import Family
 from .._simulation import (
@@ -56,7 +56,7 @@ def simulate(flags: SimulateFlags) -> None:
     estimands = estimands or (None if flags.performance is None else {})
     jobs, runs = read_study(flags.study, families, methods, estimands)
     _check_used(families, jobs)
-    if methods and not any(is_users(own) for job in jobs for _, own in job.procedures):
+    if methods and not any(is_user_defined(own) for job in jobs for _, own in job.procedures):
         raise InputError(
             "The study uses no method from --method. Name one in the study file, as in "
             f'procedures = ["{methods[0].name}"].'

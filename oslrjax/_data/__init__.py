@@ -37,7 +37,7 @@ from .risk_sets import (
     two_sample_logrank,
 )
 from .ties import TIE_TOLERANCE, tie_cohorts
-from .traced import Columns, select_numeric_columns, split_plain_formulas
+from .traced import as_traceable, make_traced_cohort, select_numeric_columns, split_plain_formulas
 from .units import (
     TimeColumn,
     TimeMetadata,
@@ -58,7 +58,6 @@ __all__ = [
     "Balance",
     "Cohort",
     "CohortMetadata",
-    "Columns",
     "KaplanMeier",
     "TimeColumn",
     "TimeMetadata",
@@ -67,6 +66,7 @@ __all__ = [
     "WeightEstimation",
     "apply_variance_weights",
     "apply_weights",
+    "as_traceable",
     "at_risk",
     "balance",
     "check_column",
@@ -85,6 +85,7 @@ __all__ = [
     "logrank_z_from_keys",
     "make_cohort",
     "make_sort_keys",
+    "make_traced_cohort",
     "note_cohort_weights",
     "read_time_metadata",
     "scale_times",

@@ -15,8 +15,8 @@ from .._inference import (
     Outcome,
     convert_unit,
     find_misfit,
+    make_result,
     read_trial,
-    result_of,
     run_analysis,
 )
 from .._models import Curve, check_family, reference_of
@@ -254,7 +254,7 @@ class MonitoredDesign(Displayed):
         information, correlation = _information_and_correlation(outcomes, schedule.w)
         numbers = [*(own.number for own in earlier), number]
         bound = schedule.bounds(numbers, [own.efficacy_bound for own in earlier], correlation)[-1]
-        test, futility = result_of(analysis)[0], schedule.futility[number - 1]
+        test, futility = make_result(analysis)[0], schedule.futility[number - 1]
         otherwise = "futility" if test.statistic >= futility else "continue"
         otherwise = "no efficacy" if is_final else otherwise
         future = (
@@ -273,7 +273,7 @@ class MonitoredDesign(Displayed):
             **{x: getattr(test, x) for x in ("statistic", "observed", "expected", "n", "notes")},
             _conduct=conduct,
         )
-        test, caveats_in_all = result_of(analysis.with_caveats(caveats + self._doubts(look)))
+        test, caveats_in_all = make_result(analysis.with_caveats(caveats + self._doubts(look)))
         for note in caveats_in_all:
             warn(note)
         return dataclasses.replace(look, notes=test.notes, _conduct=conduct._replace(test=test))

@@ -18,7 +18,6 @@ from .._util import InputError, Note, option
 from .fitted import FittedReference
 
 
-
 @register_kind
 @dataclass(frozen=True, eq=False)
 class StratifiedReference(FittedReference):

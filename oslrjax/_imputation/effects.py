@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inference import OslrResult, Period, Periods, analysis_of, by_period, effect_rows
+from .._inference import OslrResult, Period, Periods, by_period, get_analysis, tabulate_effects
 from .._runtime import in_float64
 from .rubin import pool_chi_squared, pool_intervals
 
@@ -17,7 +17,7 @@ def pooled_effect_rows(
     results: Sequence[OslrResult], at: ArrayLike, level: float
 ) -> list[EffectRow]:
     """As `effect_rows`. Shares are pooled as log(−log), and medians as logs (Marshall 2009)."""
-    tables = [effect_rows(analysis_of(result), at, level) for result in results]
+    tables = [tabulate_effects(get_analysis(result), at, level) for result in results]
     rows: list[EffectRow] = []
     for row_by_set in zip(*tables, strict=True):
         quantity, time = row_by_set[0][:2]
@@ -41,9 +41,11 @@ def pooled_periods(
     results: Sequence[OslrResult], at: ArrayLike, level: float, unit: str | None = None
 ) -> Periods:
     """As `by_period`. The first set chooses any default periods for all."""
-    first = by_period(analysis_of(results[0]), at, level, unit)
+    first = by_period(get_analysis(results[0]), at, level, unit)
     cuts = [period.end for period in first.rows[:-1]]
-    tables = [first] + [by_period(analysis_of(result), cuts, level, unit) for result in results[1:]]
+    tables = [first] + [
+        by_period(get_analysis(result), cuts, level, unit) for result in results[1:]
+    ]
     if not cuts:
         # Without cuts each set chooses its own, and another may find some.
         finest = max(tables, key=lambda table: len(table.rows))

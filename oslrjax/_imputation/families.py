@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fitting import Fit, Selection
-from .._inference import OslrResult, analysis_of, build_spec, result_of, run_analysis
+from .._inference import OslrResult, build_spec, get_analysis, make_result, run_analysis
 from .._runtime import in_float64
 from .._util import InputError
 from .notes import is_contradicted
@@ -25,7 +25,7 @@ def tests_by_family(results: Sequence[OslrResult]) -> list[FamilyTests]:
     fits: dict[str, list[Fit]] = {}
     deltas: dict[str, list[float]] = {}
     for result in results:
-        selection = analysis_of(result).source
+        selection = get_analysis(result).source
         if not isinstance(selection, Selection):
             raise InputError("by_family needs several families. Test the result of oj.select.")
         best = getattr(selection.best, selection.criterion)
@@ -43,17 +43,17 @@ def tests_by_family(results: Sequence[OslrResult]) -> list[FamilyTests]:
 def _test_fits(results: Sequence[OslrResult], fits: list[Fit]) -> list[OslrResult] | str:
     if len(fits) < len(results):
         return f"It could be fitted to only {len(fits)} of {len(results)} completed sets."
-    spec = analysis_of(results[0]).spec
+    spec = get_analysis(results[0]).spec
     if not spec.method.uses_curve:
         spec = spec.replace(method=build_spec().method)
     try:
         analyses = [
-            run_analysis(spec, fit, analysis_of(result).original_trial, is_primary=False)
+            run_analysis(spec, fit, get_analysis(result).original_trial, is_primary=False)
             for result, fit in zip(results, fits, strict=True)
         ]
         refusals = [analysis.refusal for analysis in analyses if analysis.refusal]
         if is_contradicted(len(refusals), len(results)):
             return refusals[0]
-        return [result_of(analysis)[0] for analysis in analyses]
+        return [make_result(analysis)[0] for analysis in analyses]
     except InputError as error:
         return str(error)

@@ -11,18 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inference import (
-    BY_FAMILY,
-    COLUMNS,
+    EFFECT_COLUMNS,
+    FAMILY_COLUMNS,
     EValue,
     Interval,
     Method,
     OslrResult,
     Period,
     UserMethod,
-    analysis_of,
-    at_level,
+    describe_tipping_point,
     e_value,
-    in_words,
+    get_analysis,
+    with_alpha,
 )
 from .._util import (
     Displayed,
@@ -134,7 +134,7 @@ class Pooled(Displayed):
         import pandas as pd
 
         rows = pooled_effect_rows(self.results, at, self._level(confidence_level))
-        return pd.DataFrame(rows, columns=COLUMNS)
+        return pd.DataFrame(rows, columns=EFFECT_COLUMNS)
 
     def by_period(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
         """The hazard ratio in periods that meet `at` these times, and whether it is constant."""
@@ -149,11 +149,11 @@ class Pooled(Displayed):
         import pandas as pd
 
         rows = pooled_family_rows(self, self._level(confidence_level))
-        return pd.DataFrame(rows, columns=list(BY_FAMILY))
+        return pd.DataFrame(rows, columns=list(FAMILY_COLUMNS))
 
     def _level(self, confidence_level: float | None = None) -> float:
         if confidence_level is None:
-            return 1 - analysis_of(self.results[0]).spec.level
+            return 1 - get_analysis(self.results[0]).spec.level
         return check_number("confidence_level", confidence_level, 0, 1)
 
     def _table(self) -> Table:
@@ -183,8 +183,10 @@ class Pooled(Displayed):
             rows.append(("complete cases", f"{test} ({complete.n:,} trial patients)"))
         notes: list[str] = [*missing_notes(self.missing or {}), *self.notes]
         if tipping_point := pooled_tipping_point(self):
-            notes.insert(0, in_words(tipping_point, self.null_ratio, 1 - self._level()))
-        title = analysis_of(self.results[0]).record.title
+            notes.insert(
+                0, describe_tipping_point(tipping_point, self.null_ratio, 1 - self._level())
+            )
+        title = get_analysis(self.results[0]).record.title
         title = f"{title[0].upper()}{title[1:]}, pooled over {len(self.results)} imputations"
         return Table(title, (), rows, notes)
 
@@ -249,7 +251,7 @@ def pool(results: Iterable[OslrResult], *, complete_case: OslrResult | None = No
 
 def pooled_at_level(pooled: Pooled, alpha: float | None) -> Pooled:
     """The same result, to be shown at this significance level."""
-    results = tuple(at_level(result, alpha) for result in pooled.results)
+    results = tuple(with_alpha(result, alpha) for result in pooled.results)
     return dataclasses.replace(pooled, results=results)
 
 
@@ -315,7 +317,7 @@ def _check(results: tuple[OslrResult, ...], complete_case: OslrResult | None) ->
         raise InputError("oj.pool needs a list of results, one for each of at least two sets.")
     first = results[0]
     for number, result in enumerate(results, 1):
-        spec = analysis_of(result).outcome.spec
+        spec = get_analysis(result).outcome.spec
         refuse_unless_poolable(spec.method, math.isnan(result.hazard_ratio))
         if not 0 < result.hazard_ratio < math.inf:
             raise InputError(

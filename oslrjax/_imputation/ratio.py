@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._inference import OslrResult, analysis_of
+from .._inference import OslrResult, get_analysis
 from .._runtime import in_float64
 from .._util import InputError
 from .rubin import Rubin, rubin
@@ -66,7 +66,7 @@ class RatioTest:
 
 @in_float64
 def _z_at(result: OslrResult, log_ratio: float) -> float:
-    z = float(analysis_of(result).outcome.test(log_ratio).z)
+    z = float(get_analysis(result).outcome.test(log_ratio).z)
     if math.isnan(z):
         raise InputError(
             f"A set's test fails at a hazard ratio of {math.exp(log_ratio):.3g}, so it cannot be "
@@ -82,7 +82,7 @@ def _find_centre(result: OslrResult) -> float:
         return estimate
     # Z is 0 at the limit that leaves out half.
     alpha = 1.0 if result.alternative == "two-sided" else 0.5
-    return math.log(analysis_of(result).limit(alpha, upper=result.alternative == "less"))
+    return math.log(get_analysis(result).limit(alpha, upper=result.alternative == "less"))
 
 
 def _variance(result: OslrResult, centre: float, log_ratio: float) -> float:

@@ -1,6 +1,5 @@
 """Test statistics. Each kernel serves a single analysis and a compiled batch alike."""
 
-from . import effects, resampling
 from .analysis import Analysis, Evidence, run_analysis
 from .batch import (
     ON_DEVICE,
@@ -11,19 +10,22 @@ from .batch import (
     Measured,
     Test,
     batch_size,
-    is_users,
+    is_user_defined,
+    list_specs,
     memory_cost,
     needs_fit,
-    specs_of,
 )
-from .conformance import conformance
 from .counts import Comparison, Counts, count_events, implied_precision, standardise
-from .effects import COLUMNS, Curves, band, effect_rows, observed_median
-from .estimate import Estimate, estimate_of, layout_of, reference_from
+from .effects import EFFECT_COLUMNS, Curves, tabulate_effects
+from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_reference, read_layout
+from .expected_curves import StandardisedCurve, StepwiseCurve
 from .goodness import GoodnessOfFit, goodness_of_fit
+from .likelihood_roots import r_star, signed_root
 from .method import Method, Spec
-from .methods.asymptotic import LogRank
+from .method_checks import conformance
+from .methods.calibrated import CalibratedFromCounts
 from .methods.cox import score_variance
+from .methods.log_rank import LogRank
 from .methods.restricted_mean import RestrictedMean
 from .model_check import find_misfit
 from .options import (
@@ -38,34 +40,40 @@ from .options import (
 from .oslr import ModelMisfitError, compare_trial, oslr_test, read_trial
 from .outcome import Outcome, analyse, choose_period, join_outcomes
 from .periods import Period, Periods, by_period, round_times
-from .poisson import CalibratedFromCounts, r_star, signed_root
 from .record import PAPER_CITATION
 from .replicate import Replicate
 from .requirements import Diagnostics, convert_unit, match_test
 from .result import (
-    BY_FAMILY,
+    FAMILY_COLUMNS,
+    EValue,
     Interval,
     OslrResult,
-    analysis_of,
-    at_level,
-    effect_in_words,
-    family_rows,
-    result_of,
-    usable_tipping_point,
-    varied,
+    describe_effect,
+    describe_tipping_point,
+    e_value,
+    find_tipping_point,
+    get_analysis,
+    make_result,
+    rerun_result,
+    tabulate_families,
+    with_alpha,
 )
-from .sensitivity import EValue, e_value, in_words
 from .statistic import ALTERNATIVES, HAZARD_RATIO, Statistic, resampled_pvalues
-from .stepwise_curve import StepwiseCurve
-from .survival_curves import ObservedCurve, PointEstimate, StandardisedCurve, entered_from
-from .two_sample import LogrankResult, compared, logrank_test
+from .survival_curves import (
+    ObservedCurve,
+    PointEstimate,
+    first_entry,
+    log_log_interval,
+    observed_median,
+)
+from .time_weights import Custom, Weight, delayed, early, fleming_harrington, middle, weight_name
+from .two_sample import LogrankResult, compare_two_samples, logrank_test
 from .user_method import UserMethod, method
-from .weight import Custom, delayed, early, fleming_harrington, middle, weight_name
 
 __all__ = [
     "ALTERNATIVES",
-    "BY_FAMILY",
-    "COLUMNS",
+    "EFFECT_COLUMNS",
+    "FAMILY_COLUMNS",
     "HAZARD_RATIO",
     "ON_DEVICE",
     "ON_HOST",
@@ -107,11 +115,9 @@ __all__ = [
     "StepwiseCurve",
     "Test",
     "UserMethod",
+    "Weight",
     "adapt_to_reference",
     "analyse",
-    "analysis_of",
-    "at_level",
-    "band",
     "batch_size",
     "build_procedure",
     "build_spec",
@@ -119,28 +125,31 @@ __all__ = [
     "check_study_sd",
     "choose_period",
     "compare_trial",
-    "compared",
+    "compare_two_samples",
     "conformance",
     "convert_unit",
     "count_events",
     "delayed",
+    "describe_effect",
+    "describe_tipping_point",
     "e_value",
     "early",
-    "effect_in_words",
-    "effect_rows",
-    "effects",
-    "entered_from",
-    "estimate_of",
-    "family_rows",
     "find_misfit",
+    "find_tipping_point",
+    "first_entry",
     "fleming_harrington",
+    "get_analysis",
     "goodness_of_fit",
     "implied_precision",
-    "in_words",
-    "is_users",
+    "is_coefficient",
+    "is_user_defined",
     "join_outcomes",
-    "layout_of",
+    "list_specs",
+    "log_log_interval",
     "logrank_test",
+    "make_estimate",
+    "make_estimate_reference",
+    "make_result",
     "match_test",
     "memory_cost",
     "method",
@@ -149,18 +158,17 @@ __all__ = [
     "observed_median",
     "oslr_test",
     "r_star",
+    "read_layout",
     "read_trial",
-    "reference_from",
+    "rerun_result",
     "resampled_pvalues",
-    "resampling",
-    "result_of",
     "round_times",
     "run_analysis",
     "score_variance",
     "signed_root",
-    "specs_of",
     "standardise",
-    "usable_tipping_point",
-    "varied",
+    "tabulate_effects",
+    "tabulate_families",
     "weight_name",
+    "with_alpha",
 ]

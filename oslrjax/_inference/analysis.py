@@ -29,7 +29,7 @@ from .outcome import Outcome, analyse
 from .record import Record, write_record
 from .requirements import Diagnostics, check_informative, prepare_test
 from .statistic import ALTERNATIVES, Statistic, resampled_pvalues
-from .weight import in_words
+from .time_weights import describe_weight
 
 # An interval whose limit is not within this of the log estimate is open on that side.
 _FARTHEST_LOG_RATIO = 32
@@ -144,7 +144,7 @@ class Analysis:
             all_tails = spec.method.each_tails(spec, outcome.counts, outcome.log_ratio())
         else:
             all_tails = [self.tails()]
-        periods = [in_words(weight) for weight in spec.weights] or [""]
+        periods = [describe_weight(weight) for weight in spec.weights] or [""]
         evidence = []
         for period, tails in zip(periods, all_tails, strict=True):
             side = spec.alternative

@@ -1,10 +1,14 @@
-"""Many pairs of cohorts analysed at once, for simulations and bootstraps."""
+"""Many pairs of cohorts analysed at once, for simulations and bootstraps.
+
+`Analyser` fits a batch of control cohorts and passes the fits to one compiled kernel, which maps
+the same `analyse` that a real trial takes over the runs.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +17,29 @@ import numpy as np
 from .._data import Cohort, logrank_z_from_keys, make_sort_keys, two_sample_logrank
 from .._fitting import BatchFitter, condense_on_demand
 from .._models import Basis, Estimand, Estimated, Layout, ParametricReference, in_basis
-from .._protocol import StudyCounts, VarianceComponent
+from .._protocol import Reference, StudyCounts, VarianceComponent
 from .._references import NelsonAalen
-from .._runtime import Array, Tuning, compile_kernel, to_numpy
+from .._runtime import Array, PyTree, Tuning, compile_kernel, to_numpy
 from .counts import Comparison
 from .method import Spec
 from .model_check import check_model
 from .outcome import Outcome, analyse
-from .replicate import Replicate, custom_statistic
+from .replicate import Replicate, evaluate_statistic
 from .statistic import Statistic
 from .user_method import UserMethod
 
 # How the two-sample test ranks the patients. The first two need times that never tie.
 ON_HOST, ON_DEVICE, WITH_TIES = "on the host", "on the device", "with ties"
+# A batch on a CPU has about this many patients: enough to hide the cost of dispatching it, and few
+# enough to stay in the cache.
+_PATIENTS_PER_BATCH, _MOST_RUNS_PER_BATCH = 128_000, 1024
 
-_two_sample = compile_kernel()(logrank_z_from_keys)
+_NO_COVARIATES = Layout()
+_two_sample_of_sorted = compile_kernel()(logrank_z_from_keys)
 
 
 class HazardRatio(NamedTuple):
-    """A test's estimate and its logarithm, beside its test of the null ratio."""
+    """Asks for a test's estimate and its logarithm, beside its test of the null ratio."""
 
     spec: Spec
 
@@ -41,244 +49,346 @@ class HazardRatio(NamedTuple):
 
 
 class Measured(NamedTuple):
+    """An estimate in one run. `tested` is None where its interval is symmetric."""
+
     estimated: Estimated
-    # None where the interval is the estimate ± z standard errors.
     tested: Statistic | None = None
 
 
+# One of our tests, or a user's statistic of the whole run.
 Test = Spec | Callable[[Replicate], Array]
+# Anything that is computed in each run.
+Request = Test | Estimand | HazardRatio
+# The calendar times at which the controls and the trial were recruited.
+Recruitment = tuple[Array | None, Array | None]
 
 
-def needs_fit(test: Any, with_studies: bool = False) -> bool:
+def _find_spec(request: Request) -> Spec | None:
+    if isinstance(request, HazardRatio):
+        return request.spec
+    return request if isinstance(request, Spec) else None
+
+
+def list_specs(requests: Iterable[Request]) -> list[Spec]:
+    return [spec for spec in map(_find_spec, requests) if spec is not None]
+
+
+def needs_fit(request: Request, with_studies: bool = False) -> bool:
     """A test on the controls' rows needs a fit only for the variation between their studies."""
-    spec = getattr(test, "spec", test)
-    if not isinstance(spec, Spec):
+    spec = _find_spec(request)
+    if spec is None:
         return True
     return spec.reference == "fit" and (with_studies or not spec.method.uses_controls)
 
 
-def specs_of(tests: Iterable[Any]) -> list[Spec]:
-    specs = (getattr(test, "spec", test) for test in tests)
-    return [spec for spec in specs if isinstance(spec, Spec)]
-
-
-def is_users(test: Any) -> bool:
+def is_user_defined(request: Request) -> bool:
     """Whether it is a user's method, statistic or estimand."""
-    spec = getattr(test, "spec", test)
-    return not isinstance(spec, Spec) or isinstance(spec.method, UserMethod)
-
-
-def _hazard_ratio(outcome: Outcome) -> Measured:
-    spec, tested = outcome.spec, outcome.test()
-    ratio = outcome.hazard_ratio(tested)
-    # The standard error is that at the estimate, which owes nothing to the hypothesis.
-    at = outcome.log_ratio(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.log(ratio), 0.0))
-    found = spec.method.without_refitting().statistic(spec, outcome.counts, outcome.comparison, at)
-    se = jnp.sqrt(1 / spec.precision(found, outcome.counts, at)[0] + outcome.effect.variance)
-    both: Any = jnp.stack([ratio, jnp.log(ratio)]), jnp.stack([ratio * se, se])
-    if (check := check_model(outcome)) is not None:
-        # A user who is refused gets no estimate.
-        both = tuple(jnp.where(check.contradicted.any(), jnp.nan, part) for part in both)
-    return Measured(Estimated(*both), Statistic(*tested[:2]))
-
-
-def _tested(outcome: Outcome) -> Statistic:
-    """Only what a simulation counts, so that the rest is never computed."""
-    tested, check = outcome.test(), check_model(outcome)
-    refused = None if check is None else check.contradicted.any()
-    return Statistic(tested.z, tested.pvalues, refused=refused)
+    spec = _find_spec(request)
+    return spec is None or not spec.method.is_built_in
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["tests", "errors"],
-    meta_fields=["n_studies", "layouts"],
+    data_fields=["requests", "components"],
+    meta_fields=["n_studies", "fit_layout", "true_layout"],
 )
 @dataclass(frozen=True)
-class Tests:
-    """What is computed in each run, and what is known of the errors of a run's own references."""
+class Requests:
+    """What is computed in each run, and what is known of the errors of its references.
 
-    tests: tuple[Test | Estimand | HazardRatio, ...]
-    # Assumed of every reference.
-    errors: tuple[VarianceComponent, ...] = ()
-    # The controls come in equal parts from this many studies, whose variation a fit estimates.
+    Attributes:
+        components: The variance components that are assumed of every reference.
+        n_studies: The controls come in equal parts from this many, whose variation a fit estimates.
+        fit_layout, true_layout: The covariates of the fits and of the truth, for a user's
+            functions.
+    """
+
+    requests: tuple[Request, ...]
+    components: tuple[VarianceComponent, ...] = ()
     n_studies: int | None = None
-    # Of the fits and of the truth, for a user's functions.
-    layouts: tuple[Layout, Layout] = (Layout(), Layout())
+    fit_layout: Layout = _NO_COVARIATES
+    true_layout: Layout = _NO_COVARIATES
 
     @property
     def tuning(self) -> Tuning:
-        return min(getattr(own, "tuning", Tuning.FULL) for own in self.tests)
+        return min(getattr(request, "tuning", Tuning.FULL) for request in self.requests)
 
 
-@compile_kernel(static=1, plain_loops=True)
+@dataclass(frozen=True)
+class Run:
+    """One run within the trace of a batch.
+
+    Attributes:
+        fit: The fit to its controls. If none are fitted, it is the true curve with its stated
+            error.
+        known: The true curve, taken as having no error.
+        trial, control: In the basis of the fit.
+        trial_for_known: In the basis of the true curve.
+        real_controls: The true curve's own rows, if no controls are drawn and a test needs some.
+    """
+
+    fit: ParametricReference | None
+    is_fitted: bool
+    known: ParametricReference | None
+    trial: Cohort
+    trial_for_known: Cohort
+    control: Cohort | None
+    real_controls: Cohort | None
+    recruitment: Recruitment
+    requests: Requests
+
+    def compute(self, request: Request, ranking: str) -> Statistic | Measured:
+        if isinstance(request, HazardRatio):
+            return _measure_hazard_ratio(self._analyse(request.spec))
+        if isinstance(request, Spec):
+            if request.reference == "controls":
+                return self._test_two_samples(ranking)
+            return _test(self._analyse(request))
+        assert self.fit is not None
+        layout = self.requests.fit_layout
+        if isinstance(request, Estimand):
+            return Measured(request.at(self.fit, layout)[0])
+        comparison = Comparison(self.fit, trial=self.trial, control=self.control)
+        has_failed = self.is_fitted and jnp.isnan(self.fit.loglik)
+        return Statistic(
+            evaluate_statistic(request, comparison, layout, self.recruitment, has_failed)
+        )
+
+    def _analyse(self, spec: Spec) -> Outcome:
+        reference: Reference | None = self.fit
+        trial, control = self.trial, self.control
+        if spec.reference == "true":
+            reference, trial, control = self.known, self.trial_for_known, None
+        elif spec.reference == "nelson_aalen":
+            assert control is not None
+            reference = NelsonAalen(control)
+        elif spec.method.uses_controls and control is None:
+            control = self.real_controls
+        elif spec.method.uses_controls and control is not None and not self.is_fitted:
+            # Such a test takes only the layout of the covariates from a reference.
+            reference = self.known or NelsonAalen(control)
+        assert reference is not None
+        return analyse(spec, reference.with_components(*self.requests.components), trial, control)
+
+    def _test_two_samples(self, ranking: str) -> Statistic:
+        """If the host ranks the patients, `z` holds their keys for it to sort."""
+        assert self.control is not None
+        if ranking == WITH_TIES:
+            observed, expected, variance = two_sample_logrank(self.control, self.trial)
+            return Statistic((observed - expected) / jnp.sqrt(variance))
+        keys = make_sort_keys(self.control, self.trial)
+        return Statistic(keys if ranking == ON_HOST else logrank_z_from_keys(jnp.sort(keys)))
+
+
+def _test(outcome: Outcome) -> Statistic:
+    """Only what a simulation counts, so that the rest is never computed."""
+    statistic, check = outcome.test(), check_model(outcome)
+    refused = None if check is None else check.contradicted.any()
+    return Statistic(statistic.z, pvalues=statistic.pvalues, refused=refused)
+
+
+def _measure_hazard_ratio(outcome: Outcome) -> Measured:
+    spec, counts, statistic = outcome.spec, outcome.counts, outcome.test()
+    ratio = outcome.hazard_ratio(statistic)
+    # The standard error is that at the estimate, which owes nothing to the hypothesis.
+    log_ratio = outcome.log_ratio(jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.log(ratio), 0.0))
+    method = spec.method.without_refitting()
+    at_estimate = method.statistic(spec, counts, outcome.comparison, log_ratio)
+    se = jnp.sqrt(1 / spec.precision(at_estimate, counts, log_ratio)[0] + outcome.effect.variance)
+    estimated = Estimated(value=jnp.stack([ratio, jnp.log(ratio)]), se=jnp.stack([ratio * se, se]))
+    if (check := check_model(outcome)) is not None:
+        # A user who is refused gets no estimate.
+        is_refused = check.contradicted.any()
+        estimated = jax.tree.map(lambda values: jnp.where(is_refused, jnp.nan, values), estimated)
+    return Measured(estimated, tested=Statistic(statistic.z, pvalues=statistic.pvalues))
+
+
+def _with_studies(fit: ParametricReference, control: Cohort, count: int) -> ParametricReference:
+    """With the variation between the studies, to which the controls belong in turn."""
+    members = np.eye(count)[np.arange(len(control.event)) % count]
+    exposure = fit.exposure(control)[0]
+    return fit.with_components(
+        StudyCounts.count(control, exposure, members, fit.model.coefficients)
+    )
+
+
+@compile_kernel(static=1, joint_loops=True)
 def compute_statistics(
     ranking: str,
-    asked: Tests,
+    requests: Requests,
     fits: ParametricReference | None,
     truth: ParametricReference | None,
     controls: Cohort | None,
     trials: Cohort,
-    bases: tuple[Basis | None, Basis | None] = (None, None),
-    entries: tuple[Array | None, Array | None] = (None, None),
+    fit_basis: Basis | None = None,
+    true_basis: Basis | None = None,
+    recruitment: Recruitment = (None, None),
     real_controls: Cohort | None = None,
-) -> list[Any]:
-    """Each test in each replicate. If the host ranks, the two-sample test gives its keys.
+) -> list[Statistic | Measured]:
+    """Each request in each run. `fits`, the cohorts and `recruitment` lead with an axis of runs."""
+    known = None
+    if truth is not None:
+        known = ParametricReference.known(truth.model, truth.theta, truth.constants)
+        known = requests.true_layout.restore(known)
 
-    `bases` are those of the fits' covariates and of the truth's. `entries` are the cohorts' times
-    of recruitment. `real_controls` are the truth's rows, if none are drawn and a test needs them.
-    """
+    def compute_run(
+        fit: ParametricReference | None,
+        control: Cohort | None,
+        trial: Cohort,
+        recruitment: Recruitment,
+    ) -> list[Statistic | Measured]:
+        if fit is not None:
+            fit = requests.fit_layout.restore(fit)
+        if control is not None:
+            control = in_basis(control, fit_basis)
+        if fits is not None and requests.n_studies:
+            assert fit is not None and control is not None
+            fit = _with_studies(fit, control, requests.n_studies)
+        run = Run(
+            fit=fit,
+            is_fitted=fits is not None,
+            known=known,
+            trial=in_basis(trial, fit_basis),
+            trial_for_known=in_basis(trial, true_basis),
+            control=control,
+            real_controls=real_controls,
+            recruitment=recruitment,
+            requests=requests,
+        )
+        return [run.compute(request, ranking) for request in requests.requests]
 
-    def replicate(fit: Any, control: Any, plain: Cohort, entries: Any) -> list[Any]:
-        fit = fit and layout.restored(fit)
-        trial, control = in_basis(plain, bases[0]), control and in_basis(control, bases[0])
-        if fits and (count := asked.n_studies):
-            members = np.eye(count)[np.arange(len(control.event)) % count]
-            fit = fit.with_components(
-                StudyCounts.count(
-                    control, fit.exposure(control)[0], members, fit.model.coefficients
-                )
-            )
-
-        def one(test: Any) -> Statistic | Measured:
-            if isinstance(test, Estimand):
-                return Measured(test.at(fit, layout)[0])
-            if isinstance(test, HazardRatio):
-                return _hazard_ratio(outcome(test.spec))
-            if not isinstance(test, Spec):
-                more = layout, entries, bool(fits) and jnp.isnan(fit.loglik)
-                return Statistic(custom_statistic(test, Comparison(fit, trial, control), *more))
-            if test.reference != "controls":
-                return _tested(outcome(test))
-            if ranking == WITH_TIES:
-                observed, expected, variance = two_sample_logrank(control, trial)
-                return Statistic((observed - expected) / jnp.sqrt(variance))
-            keys = make_sort_keys(control, trial)
-            return Statistic(keys if ranking == ON_HOST else logrank_z_from_keys(jnp.sort(keys)))
-
-        def outcome(spec: Spec) -> Outcome:
-            reference, *cohorts = fit, trial, control
-            if spec.reference == "true":
-                reference, *cohorts = known, in_basis(plain, bases[1])
-            elif spec.reference == "nelson_aalen":
-                reference = NelsonAalen(control)
-            elif spec.method.uses_controls and control is None:
-                cohorts = [trial, real_controls]
-            elif spec.method.uses_controls and not fits:
-                # It takes only the layout of the covariates from a reference.
-                reference = known or NelsonAalen(control)
-            return analyse(spec, reference.with_components(*asked.errors), *cohorts)
-
-        return [one(test) for test in asked.tests]
-
-    layout, of_truth = asked.layouts
-    known: Any = truth and ParametricReference.known(truth.model, truth.theta, truth.constants)
-    known = known and of_truth.restored(known)
-    # With no fits, the true curve is the reference of the whole batch.
-    return jax.vmap(replicate, (0 if fits else None, 0, 0, 0))(
-        fits or truth, controls, trials, entries
-    )
+    if fits is None:
+        # The true curve is then the reference of the whole batch.
+        return jax.vmap(compute_run, (None, 0, 0, 0))(truth, controls, trials, recruitment)
+    return jax.vmap(compute_run)(fits, controls, trials, recruitment)
 
 
 @dataclass(frozen=True)
 class Analyser:
-    """Fits each candidate family, keeps the best by `criterion`, and computes the statistics."""
+    """Fits each candidate family, keeps the best by `criterion`, and computes the statistics.
 
-    tests: tuple[Any, ...]
+    Attributes:
+        truth: The controls' true curve, and the reference itself if no controls are drawn.
+        errors, n_studies: The `components` and `n_studies` of `Requests`.
+    """
+
+    tests: tuple[Request, ...]
     fitters: tuple[BatchFitter, ...]
     criterion: str = "aic"
-    # The controls' true curve, and the reference itself if no controls are drawn.
     truth: ParametricReference | None = None
     ranking: str = ON_HOST
-    # As in `Tests`.
     errors: tuple[VarianceComponent, ...] = ()
     n_studies: int | None = None
 
     def __call__(
-        self, controls: Cohort | None, trials: Cohort, count: int, entries: Any = (None, None)
-    ) -> tuple[list[Any], Array]:
-        """The first `count` replicates' statistics, and which family each chose (−1: none)."""
-        drawn = controls, trials, entries, count
+        self,
+        controls: Cohort | None,
+        trials: Cohort,
+        count: int,
+        recruitment: Recruitment = (None, None),
+    ) -> tuple[list[PyTree], Array]:
+        """For the first `count` runs: each test's results, and the family chosen (−1 for none)."""
+        compute = functools.partial(self._compute, controls, trials, recruitment, count)
         if not self.fitters:
-            found = self._computed(self.tests, None, self._true_basis, *drawn)
-            return found, np.zeros(count, int)
+            return compute(self.tests, None, self._true_basis), np.zeros(count, int)
 
         assert controls is not None
         penalty = 2 if self.criterion == "aic" else math.log(controls.event.shape[1])
         lowest, chosen = np.full(count, np.inf), np.full(count, -1)
-        results: dict[int, Any] = {}
+        uses_fit = [needs_fit(test, bool(self.n_studies)) for test in self.tests]
+        results: dict[int, PyTree] = {}
         nodes = condense_on_demand(controls)
-        for index, fitter in enumerate(self.fitters):
+        for candidate, fitter in enumerate(self.fitters):
             fits = fitter(controls, count, nodes)
-            wanted = [k for k, s in enumerate(self.tests) if index == 0 or self._needs_fit(s)]
-            tests = tuple(self.tests[k] for k in wanted)
-            found = self._computed(tests, fits, fitter.basis, *drawn)
-            score = penalty * fits.theta.shape[1] - 2 * np.asarray(fits.loglik)[:count]
-            better = score < lowest
-            lowest[better], chosen[better] = score[better], index
-            for k, own in zip(wanted, found, strict=True):
-                dependent = self._needs_fit(self.tests[k]) and not better.all()
-                # A user's statistic knows for itself whether it needs a fit.
-                dependent &= index > 0 or not callable(self.tests[k])
-                results[k] = _where(better, own, results.get(k)) if dependent else own
+            wanted = [k for k in range(len(self.tests)) if candidate == 0 or uses_fit[k]]
+            computed = compute(tuple(self.tests[k] for k in wanted), fits, fitter.basis)
+            criterion = penalty * fits.theta.shape[1] - 2 * np.asarray(fits.loglik)[:count]
+            is_better = criterion < lowest
+            lowest[is_better], chosen[is_better] = criterion[is_better], candidate
+            for k, result in zip(wanted, computed, strict=True):
+                # A user's statistic knows for itself whether it fails when the fit does.
+                judges_itself = candidate == 0 and callable(self.tests[k])
+                if uses_fit[k] and not judges_itself and not is_better.all():
+                    result = _merge_runs(is_better, result, results.get(k))
+                results[k] = result
         return list(results.values()), chosen
-
-    def _needs_fit(self, test: Any) -> bool:
-        return needs_fit(test, bool(self.n_studies))
 
     @property
     def _true_basis(self) -> Basis | None:
         return self.truth.basis if self.truth else None
 
-    def _computed(
+    def _compute(
         self,
-        tests: tuple[Any, ...],
-        fits: ParametricReference | None,
-        basis: Basis | None,
         controls: Cohort | None,
         trials: Cohort,
-        entries: Any,
+        recruitment: Recruitment,
         count: int,
-    ) -> list[Any]:
-        bases = basis, self._true_basis
-        designs = self.truth.formulas if self.truth and any(map(is_users, tests)) else {}
-        layouts: Any = tuple(Layout.of(designs, own if designs else None) for own in bases)
-        asked = Tests(tests, self.errors, self.n_studies, layouts)
-        needs_rows = any(spec.method.uses_controls for spec in specs_of(tests))
-        real_controls = self.truth.controls if self.truth and needs_rows else None
-        given = fits, self.truth, controls, trials, bases, entries, real_controls
-        found = to_numpy(compute_statistics(self.ranking, asked, *given))
-        # NumPy sorts integers many times faster than XLA does on a CPU.
-        found = [
-            Statistic(_two_sample(np.sort(own.z))) if np.ndim(getattr(own, "z", 0)) == 2 else own
-            for own in found
-        ]
-        return jax.tree.map(lambda values: np.asarray(values)[:count], found)
+        tests: tuple[Request, ...],
+        fits: ParametricReference | None,
+        fit_basis: Basis | None,
+    ) -> list[PyTree]:
+        truth, true_basis = self.truth, self._true_basis
+        fit_layout = true_layout = _NO_COVARIATES
+        # A layout is a key for compiling, so it is given only to the functions that read it.
+        if truth and truth.formulas and any(map(is_user_defined, tests)):
+            fit_layout = Layout.of(truth.formulas, fit_basis)
+            true_layout = Layout.of(truth.formulas, true_basis)
+        requests = Requests(
+            requests=tests,
+            components=self.errors,
+            n_studies=self.n_studies,
+            fit_layout=fit_layout,
+            true_layout=true_layout,
+        )
+        needs_controls = any(spec.method.uses_controls for spec in list_specs(tests))
+        real_controls = truth.controls if truth and needs_controls else None
+        results = compute_statistics(
+            self.ranking,
+            requests,
+            fits,
+            truth,
+            controls,
+            trials,
+            fit_basis,
+            true_basis,
+            recruitment,
+            real_controls,
+        )
+        ranked = [_rank_on_host(result) for result in to_numpy(results)]
+        return jax.tree.map(lambda values: np.asarray(values)[:count], ranked)
 
 
-def _where(condition: np.ndarray, new: Any, old: Any) -> Any:
-    def merge(own: np.ndarray, other: Any = np.nan) -> np.ndarray:
-        other = False if own.dtype == bool and np.ndim(other) == 0 else other
-        return np.where(condition, own.T, np.transpose(other)).T
+def _rank_on_host(result: Statistic | Measured) -> Statistic | Measured:
+    """Finish a two-sample test. NumPy sorts integers many times faster than XLA does on a CPU."""
+    if isinstance(result, Statistic) and np.ndim(result.z) == 2:
+        return Statistic(_two_sample_of_sorted(np.sort(result.z)))
+    return result
 
-    return jax.tree.map(merge, new) if old is None else jax.tree.map(merge, new, old)
 
-
-def memory_cost(parameters: int, tests: Iterable[Test], covariates: bool) -> int:
-    """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
-    own = [test for test in tests if isinstance(test, Spec)]
-    integrated = any(test.weights or (covariates and test.method.needs_t_max) for test in own)
-    widths = [x.method.contribution.width for x in own if isinstance(x.method, UserMethod)]
-    return max(
-        1,
-        *(width * parameters // 8 for width in widths),
-        parameters // 3,
-        # The check of a model has a cell for each patient and interval.
-        any(test.method.checks_model for test in own) * (8 * parameters if covariates else 4),
-        integrated * (8 * parameters if covariates else 4),
+def _merge_runs(takes_new: np.ndarray, new: PyTree, old: PyTree | None) -> PyTree:
+    """The `new` results in these runs, and elsewhere the `old`, or with none a failure."""
+    if old is None:
+        old = jax.tree.map(lambda values: False if values.dtype == bool else np.nan, new)
+    # The runs are the first axis, which must be the last to broadcast.
+    return jax.tree.map(
+        lambda first, second: np.where(takes_new, first.T, np.transpose(second)).T, new, old
     )
 
 
+def memory_cost(parameters: int, tests: Iterable[Request], covariates: bool) -> int:
+    """Roughly, the memory for each patient relative to the paper's tests on a Weibull fit."""
+    costs = [1, parameters // 3]
+    for spec in (test for test in tests if isinstance(test, Spec)):
+        method = spec.method
+        # Each of these has a cell for each patient and interval of time.
+        if method.checks_model or spec.weights or (covariates and method.needs_t_max):
+            costs.append(8 * parameters if covariates else 4)
+        if isinstance(method, UserMethod):
+            costs.append(method.contribution.width * parameters // 8)
+    return max(costs)
+
+
 def batch_size(patients: int, cost: int = 1) -> int:
-    """Replicates in a batch on a CPU: enough to hide dispatch, few enough to stay in the cache."""
-    return int(np.clip(2 ** round(math.log2(128_000 / patients / cost)), 1, 1024))
+    """The runs in a batch on a CPU, which is a power of 2."""
+    runs = 2 ** round(math.log2(_PATIENTS_PER_BATCH / patients / cost))
+    return int(np.clip(runs, 1, _MOST_RUNS_PER_BATCH))

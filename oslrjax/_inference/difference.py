@@ -2,7 +2,8 @@
 
 Each side has an asymmetric interval of its own: Jeffreys' for a Kaplan-Meier curve, and the delta
 method's on an unbounded scale for a fitted one. Zou & Donner (2008) combine them. The test of a
-restricted mean inverts that interval, so the two always agree.
+restricted mean inverts that interval, so the two always agree. With covariates both are somewhat
+conservative, as the trial's variance includes that of its mix of patients.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,11 @@ from .._data import TIE_TOLERANCE, apply_variance_weights, apply_weights, at_ris
 from .._protocol import StudyEffect
 from .._runtime import Array, Scalar, mark_varying_like, namespace, special_functions
 from .._special import log_betainc
-from .survival_curves import ObservedCurve, PointEstimate
+from .survival_curves import ObservedCurve, PointEstimate, Quantity, Triple
 
-# An estimate with its lower and upper limits.
-Triple = tuple[float, float, float]
 # The mean and the mean square of the share of an area that one more event would cost a patient,
-# for the lower and the upper limit. For the lower it comes early, as few events seldom show how
-# much an early one costs. For the upper it comes at a uniform time.
+# for the lower and the upper limit. For the lower it comes early, at an eighth of the horizon on
+# average, as few events seldom show how much an early one costs. For the upper its time is uniform.
 _COST, _SQUARED_COST = np.array([7 / 8, 1 / 2]), np.array([7 / 9, 1 / 3])
 _BISECTIONS = 10
 # Beyond this normal score, a tail underflows.
@@ -31,18 +30,25 @@ class Jeffreys(NamedTuple):
     """Jeffreys' interval for a proportion, extended to censoring and areas by its two moments.
 
     Half a patient with an event and half of one without are added. The limits are then quantiles of
-    a beta law for where the quantity lies between `least` and `most`.
+    the beta law with that mean and variance, for where the value lies between `least` and `most`.
+
+    Attributes:
+        alive, lost: The beta law's two shapes, each for the lower and the upper limit; shape (2,).
     """
 
     value: Array
     least: Scalar
     most: Scalar
-    # The beta law's shapes, each for the lower and the upper limit.
     alive: Array
     lost: Array
 
     @classmethod
+    def of(cls, curve: ObservedCurve, quantity: Quantity, t: float, start: float) -> "Jeffreys":
+        return cls.of_area(curve, t, start) if quantity == "area" else cls.of_survival(curve, t)
+
+    @classmethod
     def of_survival(cls, curve: ObservedCurve, t: float) -> "Jeffreys":
+        """As for a binomial proportion of the size that Greenwood's variance implies."""
         estimate = curve.survival(t)
         survival = estimate.value
         sizes = np.full(2, _peto_size(curve, t))
@@ -50,10 +56,11 @@ class Jeffreys(NamedTuple):
             # Greenwood's variance does not grow as patients are censored after the last event. The
             # lower limit allows for them, as Dorey & Korn (1987) do.
             has_event = (curve.events > 0) & (curve.time <= t * (1 + TIE_TOLERANCE))
-            at_risk_now = at_risk(curve.rows, np.array([t * (1 - TIE_TOLERANCE)]))[0]
+            at_risk_now = at_risk(curve.cohort, np.array([t * (1 - TIE_TOLERANCE)]))[0]
             still_followed = min(at_risk_now / curve.left[has_event][-1], 1.0)
             sizes = survival * (1 - survival) / estimate.variance * np.array([still_followed, 1])
-        return cls(survival, 0.0, 1.0, sizes * survival + 0.5, sizes * (1 - survival) + 0.5)
+        alive, lost = sizes * survival + 0.5, sizes * (1 - survival) + 0.5
+        return cls(survival, least=0.0, most=1.0, alive=alive, lost=lost)
 
     @classmethod
     def of_area(cls, curve: ObservedCurve, t: Scalar, start: Scalar) -> "Jeffreys":
@@ -61,10 +68,11 @@ class Jeffreys(NamedTuple):
         xp, estimate, size = curve.xp, curve.area(t), _peto_size(curve, t)
         least = xp.minimum(start, t)
         lost, variance = (t - estimate.value) / (t - least), estimate.variance / (t - least) ** 2
+        # The moments of one patient's lost share, with the two half patients.
         mean = (size * lost + _COST / 2) / (size + 1)
         spread = (size * (lost**2 + size * variance) + _SQUARED_COST / 2) / (size + 1) - mean**2
         count = xp.maximum(mean * (1 - mean) * (size + 2) / spread - 1, 0.5)
-        return cls(estimate.value, least, t, count * (1 - mean), count * mean)
+        return cls(estimate.value, least=least, most=t, alive=count * (1 - mean), lost=count * mean)
 
     def interval(self, z: float) -> Triple:
         """With `z` as the normal score of each limit."""
@@ -80,14 +88,14 @@ class Jeffreys(NamedTuple):
         xp = namespace(limit, self.alive)
         share = xp.clip((limit - self.least) / (self.most - self.least), 1e-15, 1 - 1e-15)
         # The upper tail is the lower one of the share that is lost.
-        beta = xp.where(
+        arguments = xp.where(
             is_lower,
             xp.stack([self.alive[0], self.lost[0], share]),
             xp.stack([self.lost[1], self.alive[1], 1 - share]),
         )
-        special = special_functions(beta)
+        special = special_functions(arguments)
         # JAX's own has no derivatives in the shapes.
-        tail = special.betainc(*beta) if xp is np else xp.exp(log_betainc(*beta))
+        tail = special.betainc(*arguments) if xp is np else xp.exp(log_betainc(*arguments))
         return -special.ndtri(xp.clip(tail, 1e-300, 1 - 1e-15))
 
 
@@ -96,17 +104,18 @@ def _peto_size(curve: ObservedCurve, t: Scalar) -> Array:
 
     A curve that has fallen to 0 is judged where it did so, often with one patient at risk.
     """
-    xp, rows = curve.xp, curve.rows
-    end, ones = xp.minimum(t, curve.last), xp.ones(len(rows.event))
-    left = at_risk(rows, xp.reshape(end * (1 - TIE_TOLERANCE), 1))[0]
-    before = xp.where(curve.time < end * (1 - TIE_TOLERANCE), curve.steps, 1.0).min()
-    total, is_known = apply_weights(ones, rows).sum(), (left > 0) & (before > 0)
-    size = xp.where(is_known, xp.minimum(left / xp.where(is_known, before, 1.0), total), total)
-    return size * total / apply_variance_weights(ones, rows).sum()
+    xp, cohort = curve.xp, curve.cohort
+    just_before, ones = xp.minimum(t, curve.last) * (1 - TIE_TOLERANCE), xp.ones(len(cohort.event))
+    followed = at_risk(cohort, xp.reshape(just_before, 1))[0]
+    survival = xp.where(curve.time < just_before, curve.steps, 1.0).min()
+    total, is_known = apply_weights(ones, cohort).sum(), (followed > 0) & (survival > 0)
+    size = xp.minimum(followed / xp.where(is_known, survival, 1.0), total)
+    # Sampling weights scale it to their effective sample size.
+    return xp.where(is_known, size, total) * total / apply_variance_weights(ones, cohort).sum()
 
 
-def fitted_area_band(area: PointEstimate, z: float, effect: StudyEffect, t: float) -> Triple:
-    """Symmetric in the logit of the area's share of `t`, as in `Curve.predict`."""
+def logit_interval(area: PointEstimate, z: float, effect: StudyEffect, t: float) -> Triple:
+    """For a fitted area: symmetric in the logit of its share of `t`, as in `Curve.predict`."""
     from scipy.special import expit
 
     logit, se = _logit_and_se(area, effect, t)
@@ -129,11 +138,12 @@ def _logit_and_se(area: PointEstimate, effect: StudyEffect, t: Scalar) -> tuple[
 
 def difference_interval(trial: Triple, reference: Triple) -> Triple:
     """Each limit adds, in quadrature, the two sides' distances to the limits that lead to it."""
-    (value, low, high), (other, other_low, other_high) = np.array([trial, reference])
-    gap = value - other if np.isfinite(value + other) else np.nan
-    below = np.hypot(value - low, other_high - other)
-    above = np.hypot(high - value, other - other_low)
-    return gap, gap - below, gap + above
+    value, low, high = np.array(trial)
+    reference_value, reference_low, reference_high = np.array(reference)
+    difference = value - reference_value if np.isfinite(value + reference_value) else np.nan
+    below = np.hypot(value - low, reference_high - reference_value)
+    above = np.hypot(high - value, reference_value - reference_low)
+    return difference, difference - below, difference + above
 
 
 def difference_score(trial: Jeffreys, reference: PointEstimate, effect: StudyEffect) -> Array:
@@ -154,12 +164,15 @@ def difference_score(trial: Jeffreys, reference: PointEstimate, effect: StudyEff
         return xp.stack([of_trial, of_reference])
 
     def bisect(turn: Scalar, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The first two turns evaluate the ends themselves, so that `scores` is compiled once."""
-        angles, end_scores = bracket
+        """The first two turns evaluate the bracket itself, so that `scores` is compiled once."""
+        angles, scores_at_angles = bracket
         angle = xp.where(turn < 2, turn * np.pi / 2, angles.mean())
-        found = scores(angle)
-        is_moved = np.arange(2) == xp.where(turn < 2, turn, found[1] > found[0])
-        return xp.where(is_moved, angle, angles), xp.where(is_moved[:, None], found, end_scores)
+        new_scores = scores(angle)
+        is_replaced = np.arange(2) == xp.where(turn < 2, turn, new_scores[1] > new_scores[0])
+        return (
+            xp.where(is_replaced, angle, angles),
+            xp.where(is_replaced[:, None], new_scores, scores_at_angles),
+        )
 
     bracket = xp.zeros(2), xp.zeros((2, 2))
     if xp is np:

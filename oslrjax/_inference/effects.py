@@ -1,192 +1,230 @@
-"""Survival at a milestone, the restricted mean and the median, for the trial and the reference."""
+"""Survival at a milestone, the restricted mean and the median, for the trial and the reference.
 
-import bisect
-import functools
-import itertools
+These describe an effect without assuming one hazard ratio. With delayed entry, both curves are for
+patients who are alive at the trial's first entry. `difference.py` has the differences' intervals.
+"""
+
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data import Cohort, start_at
 from .._models import ParametricReference, normal_quantile
-from .._protocol import NO_EFFECT, Capability, StudyEffect
-from .._util import InputError, as_times, caveat, warn
+from .._protocol import Capability, StudyEffect
+from .._util import InputError, as_times, caveat, option, warn
 from .analysis import Analysis
-from .difference import Jeffreys, Triple, difference_interval, fitted_area_band
+from .difference import Jeffreys, difference_interval, logit_interval
+from .expected_curves import ExpectedCurve, make_expected_curve
+from .incidence import compare_incidence
 from .outcome import Outcome
-from .stepwise_curve import StepwiseCurve
 from .survival_curves import (
     ObservedCurve,
     PointEstimate,
-    StandardisedCurve,
-    against,
+    Quantity,
+    Triple,
     check_unbroken,
-    entered_from,
-    limits,
+    first_entry,
+    log_log_interval,
+    observed_median,
+    set_against,
 )
 
-COLUMNS = ["quantity", "time"] + [
-    side + part for side in ("trial", "reference", "difference") for part in ("", "_low", "_high")
-]
-_MOST_STEPS = 500
-# A median is looked for up to this many times the trial's follow-up.
-_FARTHEST = 16
+INCIDENCE = "cumulative incidence"
+_LABELS: dict[Quantity, str] = {"survival": "survival", "area": "restricted mean"}
 
 
-def band(
-    own: PointEstimate, z: float, effect: StudyEffect = NO_EFFECT, most: float = 1.0
-) -> Triple:
-    """For a survival, or an area that is at `most` this. No events give no limits."""
-    share = min(own.value / most, 1.0)
-    variance = np.maximum(own.variance, 0) + effect.variance * own.slope**2
-    spread = effect.t_quantile(z) * np.sqrt(variance)
-    low, high = limits(share, spread / most) if 0 < share < 1 else (np.nan,) * 2
-    return float(own.value), float(most * low), float(most * high)
+class EffectRow(NamedTuple):
+    """One quantity for the trial and the reference, and their difference. A median has no time."""
+
+    quantity: str
+    time: float
+    trial: float
+    trial_low: float
+    trial_high: float
+    reference: float
+    reference_low: float
+    reference_high: float
+    difference: float
+    difference_low: float
+    difference_high: float
+
+    @classmethod
+    def of(
+        cls, quantity: str, time: float, *, trial: Triple, reference: Triple, difference: Triple
+    ) -> "EffectRow":
+        return cls(quantity, time, *trial, *reference, *difference)
 
 
-def few_events_band(curve: ObservedCurve, name: str, t: float, z: float, start: float) -> Triple:
-    """Jeffreys' interval for a Kaplan-Meier curve's "survival" or "area"."""
-    law = Jeffreys.of_area(curve, t, start) if name == "area" else Jeffreys.of_survival(curve, t)
-    return law.interval(z)
-
-
-def median(survival: Callable[[float], Triple], times: np.ndarray, steps: bool) -> Triple:
-    """Where a curve and its limits reach a half (Brookmeyer & Crowley); ∞ if not at these times."""
-    from scipy.optimize import brentq
-
-    def excess(t: float) -> np.ndarray:
-        found = survival(t)
-        return np.where(found[0] > 1 - 1e-12, 1.0, found) - 0.5
-
-    values = np.reshape([excess(t) for t in times], (-1, 3)).T
-    if steps:
-        # As in R, a curve that stays at a half has its median in the middle of that stretch.
-        ends = [[times[own < x].min(initial=np.inf) for own in values] for x in (1e-9, -1e-9)]
-        return tuple(np.where(np.isfinite(ends[1]), np.mean(ends, axis=0), ends[0]))
-
-    def crossing(part: int) -> float:
-        # The last one, as a limit can swing widely where the curve has hardly left 1.
-        if (after := np.flatnonzero(values[part] > 0).max(initial=0) + 1) == len(times):
-            return math.inf
-        if np.isnan(values[part, after]):
-            return math.nan
-        within = times[after - 1 : after + 1]
-        return brentq(lambda t: excess(t)[part], *within, xtol=1e-12 * within[1])
-
-    return crossing(0), crossing(1), crossing(2)
-
-
-def observed_median(curve: ObservedCurve, z: float, effect: StudyEffect = NO_EFFECT) -> Triple:
-    @functools.cache
-    def survival(t: float) -> Triple:
-        return band(curve.survival(t), z, effect)
-
-    times = np.unique(curve.time[curve.events > 0])
-    if len(times) > _MOST_STEPS:
-        # Each time costs a pass over the patients, so only those beside a crossing are kept.
-        crossings = [_first_crossing(survival, part, times) for part in range(3)]
-        times = np.unique(np.concatenate([times[max(k - 1, 0) : k + 2] for k in crossings]))
-    return median(survival, times, True)
-
-
-def _first_crossing(survival: Callable[[float], Triple], part: int, times: np.ndarray) -> int:
-    """Where a curve or limit first reaches a half. A limit can rise again, so we scan first."""
-
-    def has_reached(t: float) -> bool:
-        return not survival(t)[part] > 0.5 + 1e-9
-
-    for start, end in itertools.pairwise(np.linspace(0, len(times) - 1, 17).astype(int)):
-        if has_reached(times[end]):
-            return bisect.bisect_left(times, True, start, end, key=has_reached)
-    return len(times) - 1
+EFFECT_COLUMNS = list(EffectRow._fields)
 
 
 class Curves(NamedTuple):
     """The trial's curve and the reference's, for patients who are alive at `start`."""
 
     trial: ObservedCurve
-    # A test that needs no family shows the controls' Kaplan-Meier curve, if it has no covariates.
-    other: ObservedCurve | StandardisedCurve | StepwiseCurve
+    reference_curve: ObservedCurve | ExpectedCurve
     effect: StudyEffect
     start: float
 
     @classmethod
     def of(cls, outcome: Outcome, trial: Cohort) -> "Curves":
-        reference, start = outcome.comparison.reference, float(entered_from(trial))
+        """A test that rests on no family shows the controls' Kaplan-Meier curve, if it can."""
+        if trial.competing is not None:
+            raise InputError(
+                "With a competing event, a Kaplan-Meier curve is no share of patients.",
+                remedy="Use the cumulative incidence.",
+                kind="capability",
+            )
+        reference, start = outcome.comparison.reference, float(first_entry(trial))
         remedy = "For a fit, predict gives the net survival." if reference.has_background else ""
         reference.require(Capability.CURVE, "Survival under the reference", remedy)
-        shift, control = outcome.effect.shift, reference.controls
-        is_smooth = isinstance(reference, ParametricReference)
-        is_free_of_family = reference.can(Capability.CONTROL_ROWS) and trial.covariates is None
-        if (
-            control is None
-            or not is_free_of_family
-            or (is_smooth and not outcome.spec.method.uses_controls)
-        ):
-            other = (
-                StandardisedCurve(reference, trial, shift)
-                if isinstance(reference, ParametricReference)
-                else StepwiseCurve.of(reference, trial, shift)
-            )
-            return cls(ObservedCurve(trial), other, outcome.effect, start)
-        start = max(start, float(entered_from(control)))
-        both = (ObservedCurve(start_at(rows, start)) for rows in (trial, control))
-        return cls(*both, outcome.effect, start)  # type: ignore[call-arg, arg-type]
+        controls = reference.controls
+        rests_on_family = (
+            isinstance(reference, ParametricReference) and not outcome.spec.method.uses_controls
+        )
+        are_comparable = reference.can(Capability.CONTROL_ROWS) and trial.covariates is None
+        if controls is None or rests_on_family or not are_comparable:
+            expected = make_expected_curve(reference, trial, outcome.effect.shift)
+            return cls(ObservedCurve(trial), expected, effect=outcome.effect, start=start)
+        start = max(start, float(first_entry(controls)))
+        return cls(
+            trial=ObservedCurve(start_at(trial, start)),
+            reference_curve=ObservedCurve(start_at(controls, start)),
+            effect=outcome.effect,
+            start=start,
+        )
 
-    def reference(
-        self, name: str, t: float, z: float, most: float = 1.0, own: PointEstimate | None = None
+    def reference_interval(
+        self, quantity: Quantity, t: float, z: float, beside: PointEstimate | None = None
     ) -> Triple:
-        """Its "survival" or "area". Beside the trial's `own`, errors that they share cancel."""
-        found = getattr(self.other, name)(t)
-        if not isinstance(self.other, ObservedCurve):
-            error = self.other.curve.uncertainty(found if own is None else against(own, found))
-            found = PointEstimate(found.expected[0], error.variance[0, 0], found.slope[0])
-            if name == "area":
-                return fitted_area_band(found, z, self.effect, t)
-        return band(found, z, self.effect, most)
+        """At the normal score `z`, less any error that it shares with the trial's, `beside`."""
+        curve, most = self.reference_curve, _largest_value(quantity, t)
+        if isinstance(curve, ObservedCurve):
+            return log_log_interval(curve.evaluate(quantity, t), z, self.effect, most)
+        contrast = curve.evaluate(quantity, t)
+        if beside is not None:
+            contrast = set_against(beside, contrast)
+        variance = curve.reference.uncertainty(contrast).variance[0, 0]
+        estimate = PointEstimate(contrast.expected[0], variance, slope=contrast.slope[0])
+        if quantity == "area":
+            return logit_interval(estimate, z, self.effect, t)
+        return log_log_interval(estimate, z, self.effect)
+
+    def reference_median(self, z: float) -> Triple:
+        if isinstance(self.reference_curve, ObservedCurve):
+            return observed_median(self.reference_curve, z, self.effect)
+        return self.reference_curve.find_median(
+            lambda t: self.reference_interval("survival", t, z), self.trial.last
+        )
+
+    @property
+    def other(self) -> ObservedCurve | ExpectedCurve:  # TEMPORARY
+        return self.reference_curve
+
+    def reference(self, quantity: Quantity, t: float, z: float) -> Triple:  # TEMPORARY
+        return self.reference_interval(quantity, t, z)
 
 
-def _milestone(curves: Curves, name: str, t: float, z: float, seen: float) -> tuple[float, ...]:
-    own, most = getattr(curves.trial, name)(t), t if name == "area" else 1.0
-    theirs = curves.reference(name, t, z, most)
-    if not t > curves.start or np.isnan(own.value + theirs[0]):
-        last = curves.trial.last if np.isnan(own.value) else min(curves.trial.last, seen)
+def _largest_value(quantity: Quantity, t: float) -> float:
+    return t if quantity == "area" else 1.0
+
+
+def tabulate_effects(analysis: Analysis, at: ArrayLike, level: float) -> list[EffectRow]:
+    """Survival and the restricted mean `at` each time, and then the median.
+
+    With a competing event it is the cumulative incidence alone.
+    """
+    z, times = normal_quantile(level), as_times("at", at).ravel()
+    if analysis.spec.method.uses_milestone:
+        return _tabulate_published(analysis, times, z)
+    if analysis.trial.competing is not None:
+        return _tabulate_incidence(analysis, times, z)
+    curves = Curves.of(analysis.outcome, analysis.trial)
+    trial_median = observed_median(curves.trial, z)
+    latest = max([*times, trial_median[0] if trial_median[0] < math.inf else curves.trial.last])
+    for curve in (curves.trial, curves.reference_curve):
+        if isinstance(curve, ObservedCurve):
+            check_unbroken(curve.cohort, latest)
+    rows = []
+    for t in times:
+        analysis.reference.check_within(t, "at")
+        rows += [_compare_at(curves, quantity, t, z) for quantity in _LABELS]
+        _check_extrapolation(analysis, t)
+    return [*rows, _compare_medians(trial_median, curves.reference_median(z))]
+
+
+def _compare_at(curves: Curves, quantity: Quantity, t: float, z: float) -> EffectRow:
+    observed, reference_curve = curves.trial.evaluate(quantity, t), curves.reference_curve
+    reference = curves.reference_interval(quantity, t, z)
+    if not t > curves.start or np.isnan(observed.value + reference[0]):
+        last = curves.trial.last
+        if not np.isnan(observed.value):
+            last = min(last, reference_curve.last)
         first = f"the first entry, {curves.start:.6g}," if curves.start else "0"
         raise InputError(
             f"A milestone must be above {first} and within the follow-up, which ends at "
-            f"{last:.6g}; {t:g} is not. Choose another."
+            f"{last:.6g}; {t:g} is not.",
+            remedy="Choose another.",
         )
-    if isinstance(curves.other, ObservedCurve) and not curves.effect.variance:
-        beside = few_events_band(curves.other, name, t, z, curves.start)
+    # In a difference, a Kaplan-Meier curve takes Jeffreys' interval, which holds with few events.
+    of_trial = Jeffreys.of(curves.trial, quantity, t, curves.start).interval(z)
+    if isinstance(reference_curve, ObservedCurve) and not curves.effect.variance:
+        of_reference = Jeffreys.of(reference_curve, quantity, t, curves.start).interval(z)
     else:
-        beside = curves.reference(name, t, z, most, own)
-    gap = difference_interval(few_events_band(curves.trial, name, t, z, curves.start), beside)
-    return *band(own, z, most=most), *theirs, *gap
+        of_reference = curves.reference_interval(quantity, t, z, beside=observed)
+    return EffectRow.of(
+        _LABELS[quantity],
+        t,
+        trial=log_log_interval(observed, z, most=_largest_value(quantity, t)),
+        reference=reference,
+        difference=difference_interval(of_trial, of_reference),
+    )
 
 
-def _published_rows(analysis: Analysis, times: np.ndarray, z: float) -> list[tuple[Any, ...]]:
+def _compare_medians(trial: Triple, reference: Triple) -> EffectRow:
+    difference = difference_interval(trial, reference)
+    return EffectRow.of("median", np.nan, trial=trial, reference=reference, difference=difference)
+
+
+def _tabulate_incidence(analysis: Analysis, times: np.ndarray, z: float) -> list[EffectRow]:
+    if not len(times):
+        return []
+    reference = analysis.reference
+    reference.check_within(times.max(), "at")
+    figures = compare_incidence(reference, analysis.trial, times, analysis.outcome.effect, z)
+    for t in times:
+        _check_extrapolation(analysis, t)
+    return [EffectRow(INCIDENCE, t, *row) for t, row in zip(times, figures, strict=True)]
+
+
+def _tabulate_published(analysis: Analysis, times: np.ndarray, z: float) -> list[EffectRow]:
     """Survival at the published time, and the median if that is what was published."""
     figure, effect = analysis.reference.scope.milestone, analysis.outcome.effect
+    assert figure is not None
     if not np.allclose(times, figure.time, rtol=1e-9, atol=0):
         raise InputError(
-            f"The controls' survival is known only at the published time, {figure.time:g}. Leave "
-            "out other milestones, or give the reference a shape= (--shape) to assume a curve."
+            f"The controls' survival is known only at the published time, {figure.time:g}.",
+            remedy=f"Leave out other milestones, or give the reference a {option('shape')} to "
+            "assume a curve.",
         )
-    curve, survival = ObservedCurve(analysis.trial), figure.survival
-    # The controls' effective size, as the test takes it.
-    variance = survival * (1 - survival) / analysis.outcome.counts.fitted.size[0]
-    published = band(PointEstimate(survival, variance, survival * np.log(survival)), z, effect)
-    gap = difference_interval(Jeffreys.of_survival(curve, figure.time).interval(z), published)
-    rows = [("survival", figure.time, *band(curve.survival(figure.time), z), *published, *gap)]
-    if survival == 0.5:
-        # Without a published interval, or between studies, a median's error needs the curve.
-        se = figure.log_median_se if figure.log_median_se and not effect.variance else np.nan
-        theirs = figure.time, figure.time * np.exp(-z * se), figure.time * np.exp(z * se)
-        ours = observed_median(curve, z)
-        rows.append(("median", np.nan, *ours, *theirs, *difference_interval(ours, theirs)))
-    return rows
+    curve = ObservedCurve(analysis.trial)
+    published = log_log_interval(analysis.outcome.counts.fitted.published_survival, z, effect)
+    of_trial = Jeffreys.of_survival(curve, figure.time).interval(z)
+    survival = EffectRow.of(
+        "survival",
+        figure.time,
+        trial=log_log_interval(curve.survival(figure.time), z),
+        reference=published,
+        difference=difference_interval(of_trial, published),
+    )
+    if figure.survival != 0.5:
+        return [survival]
+    # Without a published interval, or between studies, a median's error needs the curve.
+    se = figure.log_median_se if figure.log_median_se and not effect.variance else np.nan
+    median = figure.time, figure.time * np.exp(-z * se), figure.time * np.exp(z * se)
+    return [survival, _compare_medians(observed_median(curve, z), median)]
 
 
 def _check_extrapolation(analysis: Analysis, t: float) -> None:
@@ -196,38 +234,5 @@ def _check_extrapolation(analysis: Analysis, t: float) -> None:
         return
     text = f"The milestone {t:g} is after the controls' last time, {last:.6g}"
     if spec.method.keeps_to_controls and t > (spec.t_max or 0.0):
-        raise InputError(f"{text}. Choose an earlier one.")
+        raise InputError(f"{text}.", remedy="Choose an earlier one.")
     warn(caveat("extrapolation", f"{text}: extrapolation.", time=float(t), last=float(last)))
-
-
-def effect_rows(analysis: Analysis, at: Any, level: float) -> list[tuple[Any, ...]]:
-    """Rows of `COLUMNS`."""
-    z, times = normal_quantile(level), as_times("at", at).ravel()
-    if analysis.spec.method.uses_milestone:
-        return _published_rows(analysis, times, z)
-    curves, reference = Curves.of(analysis.outcome, analysis.trial), analysis.reference
-    rows, seen = [], reference.scope.last
-    if isinstance(curves.other, StepwiseCurve):
-        seen = curves.other.last
-    own = observed_median(curves.trial, z)
-    needed = max([*times, own[0] if own[0] < math.inf else curves.trial.last])
-    for curve in (curves.trial, curves.other):
-        if isinstance(curve, ObservedCurve):
-            check_unbroken(curve.rows, needed)
-    for t in times:
-        reference.check_within(t, "at")
-        for quantity, name in (("survival", "survival"), ("restricted mean", "area")):
-            rows.append((quantity, t, *_milestone(curves, name, t, z, seen)))
-        _check_extrapolation(analysis, t)
-    if isinstance(curves.other, ObservedCurve):
-        theirs = observed_median(curves.other, z, curves.effect)
-    elif isinstance(curves.other, StepwiseCurve):
-        steps = curves.other.times_until(min(seen, _FARTHEST * curves.trial.last))
-        theirs = median(lambda t: curves.reference("survival", t, z), steps, True)
-    else:
-        # A curve with no stated end is followed until its limits, too, have passed a half.
-        ends = [seen] if math.isfinite(seen) else curves.trial.last * 4.0 ** np.arange(1, 9)
-        last = next((x for x in ends if not curves.reference("survival", x, z)[2] > 0.5), ends[-1])
-        grid = curves.start + max(last - curves.start, 0.0) * np.linspace(0, 1, 33) ** 2
-        theirs = median(lambda t: curves.reference("survival", t, z), grid, False)
-    return [*rows, ("median", np.nan, *own, *theirs, *difference_interval(own, theirs))]

@@ -1,18 +1,34 @@
-"""An estimate on the natural scale, as `oj.core` and a user's own statistic have it."""
+"""`Estimate`: a fit on the natural scale, as `oj.core` and a user's own statistic have it.
+
+Our kernels work with a `ParametricReference`, on the working scale. This converts both ways.
+"""
 
 import collections
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._fitting import Reason, has_estimate
-from .._models import Layout, Names, ParametricReference, coefficient_names, natural_slopes, pack
-from .._runtime import Array
+from .._models import (
+    ColumnNames,
+    Layout,
+    Model,
+    ParametricReference,
+    natural_slopes,
+    pack,
+)
+from .._runtime import Array, PyTree
 
 
-class _Fields(NamedTuple):
+def is_coefficient(name: str) -> bool:
+    """Whether this key of `params` is a covariate's, as "ph:age" is."""
+    return ":" in name
+
+
+class _Unpacked(NamedTuple):
     params: dict[str, Array]
     cov: Array
     loglik: Array
@@ -20,7 +36,7 @@ class _Fields(NamedTuple):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Estimate(_Fields):
+class Estimate(_Unpacked):
     """`params` by name on the natural scale, with any fixed values, knots and coefficients.
 
     `cov` is in the order of `family.parameters`, and then of the coefficients in `params`. Unless
@@ -33,91 +49,95 @@ class Estimate(_Fields):
     """
 
     __module__ = "oslrjax.core"
-    reason: Any
-    undetermined: Any
+    reason: Array
+    undetermined: Array
 
     def __new__(
         cls,
-        params: Any,
-        cov: Any,
-        loglik: Any,
-        converged: Any,
-        reason: Any = None,
-        undetermined: Any = None,
+        params: PyTree,
+        cov: PyTree,
+        loglik: PyTree,
+        converged: PyTree,
+        reason: PyTree = None,
+        undetermined: PyTree = None,
     ) -> "Estimate":
-        if isinstance(params, dict) and any(":" in name for name in params):
+        if isinstance(params, dict) and any(map(is_coefficient, params)):
             # JAX would sort a plain dict, and `cov` follows the order of the coefficients.
             params = collections.OrderedDict(params)
-        own = tuple.__new__(cls, (params, cov, loglik, converged))
-        # What holds no arrays describes an estimate to JAX, as `in_axes` does.
+        # Fields that are no arrays describe an estimate to JAX, as `in_axes` does. The two further
+        # fields then get the same description.
         if reason is None:
             is_flag = isinstance(converged, bool | np.bool_ | np.ndarray | jax.Array)
             reason = Reason.NO_MAXIMUM.value * (1 - converged) if is_flag else converged
-        if undetermined is None:
+        if undetermined is None and isinstance(cov, list):
+            undetermined = np.zeros(np.shape(cov))
+        elif undetermined is None:
             undetermined = 0 * cov if isinstance(cov, np.ndarray | jax.Array) else cov
-            undetermined = np.zeros(np.shape(cov)) if isinstance(cov, list) else undetermined
-        own.reason, own.undetermined = reason, undetermined
-        return own
+        return cls.tree_unflatten(None, (params, cov, loglik, converged, reason, undetermined))
 
     @classmethod
-    def _make(cls, values: Any) -> "Estimate":  # type: ignore[override]
+    def _make(cls, values: Iterable[PyTree]) -> "Estimate":  # type: ignore[override]
         return cls(*values)
 
-    def _replace(self, **changes: Any) -> "Estimate":
-        kept = {} if "converged" in changes else {"reason": self.reason}
-        kept |= {} if "cov" in changes else {"undetermined": self.undetermined}
-        return Estimate(**self._asdict() | kept | changes)
+    def _replace(self, **changes: PyTree) -> "Estimate":
+        fields = self._asdict()
+        if "converged" not in changes:
+            fields["reason"] = self.reason
+        if "cov" not in changes:
+            fields["undetermined"] = self.undetermined
+        return Estimate(**fields | changes)
 
-    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+    def tree_flatten_with_keys(self) -> tuple[list[PyTree], None]:
         names = (*self._fields, "reason", "undetermined")
-        return [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in names], None
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> "Estimate":
-        own = tuple.__new__(cls, parts[:4])
-        own.reason, own.undetermined = parts[4:]
-        return own
+    def tree_unflatten(cls, _: None, children: Sequence[PyTree]) -> "Estimate":
+        estimate = tuple.__new__(cls, children[:4])
+        estimate.reason, estimate.undetermined = children[4:]
+        return estimate
 
 
-def estimate_of(curve: ParametricReference, layout: Layout, reason: Any) -> Estimate:
-    params, converged = layout.params(curve, curve.theta), has_estimate(reason)
-    back = np.eye(curve.theta.size)
+def make_estimate(curve: ParametricReference, layout: Layout, reason: Array) -> Estimate:
+    """The covariance goes to the natural scale, and out of any basis, by the delta method."""
+    converged, from_basis = has_estimate(reason), np.eye(curve.theta.size)
     if layout.basis:
-        back[-len(layout.names) :, -len(layout.names) :] = layout.basis[0]
-    change = natural_slopes(curve.model.domains, curve.theta)[:, None] * back.astype(
-        curve.theta.dtype
-    )
+        from_basis[-len(layout.names) :, -len(layout.names) :] = layout.basis[0]
+    from_basis = from_basis.astype(curve.theta.dtype)
+    jacobian = natural_slopes(curve.model.domains, curve.theta)[:, None] * from_basis
     return Estimate(
-        params,
-        jnp.where(converged, change @ curve.covariance @ change.T, jnp.nan),
-        jnp.where(converged, curve.loglik, jnp.nan),
-        converged,
-        reason,
-        curve.undetermined @ back.T.astype(curve.theta.dtype),
+        params=layout.params(curve),
+        cov=jnp.where(converged, jacobian @ curve.covariance @ jacobian.T, jnp.nan),
+        loglik=jnp.where(converged, curve.loglik, jnp.nan),
+        converged=converged,
+        reason=reason,
+        undetermined=curve.undetermined @ from_basis.T,
     )
 
 
-def reference_from(model: Any, layout: Layout, estimate: Estimate) -> ParametricReference:
-    """The inverse of `estimate_of`. The model has the layout's covariates."""
+def make_estimate_reference(
+    model: Model, layout: Layout, estimate: Estimate
+) -> ParametricReference:
+    """The inverse of `make_estimate`. The model has the layout's covariates."""
     params = {name: jnp.asarray(value, float) for name, value in estimate.params.items()}
-    theta, constants = (jnp.asarray(pack(own, params), float) for own in (model.free, model.held))
-    if names := coefficient_names(dict(layout.designs)):
+    theta = jnp.asarray(pack(model.free, params), float)
+    constants = jnp.asarray(pack(model.fixed_parameters, params), float)
+    if names := layout.coefficient_names:
         theta = jnp.append(theta, jnp.stack([params[name] for name in names]))
     # A parameter that has reached its limit, to the last bit, is put just inside it.
-    theta = jnp.where(
-        jnp.isinf(theta), jnp.sign(theta) * -jnp.log(jnp.finfo(theta.dtype).eps), theta
-    )
-    change = natural_slopes(model.domains, theta)
-    covariance = jnp.asarray(estimate.cov, float) / change[:, None] / change
-    own = ParametricReference.known(model, theta, constants)
-    return own.replace(
-        covariance=covariance, undetermined=jnp.asarray(estimate.undetermined, float)
+    farthest = -jnp.log(jnp.finfo(theta.dtype).eps)
+    theta = jnp.where(jnp.isinf(theta), jnp.sign(theta) * farthest, theta)
+    slopes = natural_slopes(model.domains, theta)
+    return ParametricReference.known(model, theta, constants).replace(
+        covariance=jnp.asarray(estimate.cov, float) / slopes[:, None] / slopes,
+        undetermined=jnp.asarray(estimate.undetermined, float),
     )
 
 
-def layout_of(estimate: Estimate) -> Layout:
+def read_layout(estimate: Estimate) -> Layout:
     """The covariates that its coefficients name."""
-    terms: dict[str, tuple[str, ...]] = {}
-    for target, _, name in (key.partition(":") for key in estimate.params if ":" in key):
-        terms[target] = (*terms.get(target, ()), name)
-    return Layout.of({target: Names(names) for target, names in terms.items()}, None)
+    columns: dict[str, list[str]] = {}
+    for key in filter(is_coefficient, estimate.params):
+        target, _, column = key.partition(":")
+        columns.setdefault(target, []).append(column)
+    return Layout.of({target: ColumnNames(tuple(names)) for target, names in columns.items()}, None)

@@ -13,7 +13,7 @@ from .._models import ParametricReference, mean_incidence
 from .._protocol import Capability, Reference, StudyEffect
 from .._runtime import Array, Scalar, namespace
 from .._util import InputError, option
-from .survival_curves import entered_from
+from .survival_curves import first_entry
 
 
 class IncidenceBand(NamedTuple):
@@ -48,7 +48,7 @@ def difference_from_arcsine(trial: float, reference: float, shift: float) -> flo
 
 def find_incidence_start(reference: Reference, trial: Cohort) -> Scalar:
     """The first entry. An Aalen-Johansen curve is that of the patients who are event-free then."""
-    start = entered_from(trial)
+    start = first_entry(trial)
     if trial.entry is not None and trial.covariates is not None and (trial.entry > start).any():
         raise InputError(
             "With delayed entry, the patients at risk are not like the whole trial, so a fit with "
@@ -87,7 +87,7 @@ def compare_incidence(
 ) -> list[tuple[float, ...]]:
     """For each time: the trial's incidence, the reference's and their difference, with limits."""
     observed = observe_incidence(trial, times)
-    start = float(entered_from(trial))
+    start = float(first_entry(trial))
     if (unknown := np.isnan(observed.value) | ~(times > start)).any():
         first = f"the first entry, {start:.6g}," if start else "0"
         raise InputError(

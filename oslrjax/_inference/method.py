@@ -14,7 +14,7 @@ from .._runtime import Array, Scalar, Tuning, namespace
 from .._util import InputError, Note, option
 from .counts import Comparison, Counts, count_events, implied_precision, standardise
 from .statistic import HAZARD_RATIO, Effect, Statistic
-from .weight import Custom, Weight, weight_name
+from .time_weights import Custom, Weight, weight_name
 
 
 class Resamples(Protocol):
@@ -29,11 +29,13 @@ class Resamples(Protocol):
 
 @dataclass(frozen=True)
 class Method:
-    """A test. A built-in one is a subclass in one file of `methods`, and is found there.
+    """A test. The built-in ones are subclasses, and so are those of `oj.method`, and your own.
 
     `contrast` reduces a trial to observed and expected values, once. `statistic` then tests any
     hazard ratio from them, and inverting it gives the confidence interval. Both are pure: they run
-    on NumPy for one trial, and are traced for a simulation.
+    on NumPy for one trial, and are traced for a simulation. As they stand they are the paper's
+    test, so a subclass needs a `name` and a `title`, and overrides only what it changes. Any
+    constants of its own must be fields of a frozen dataclass, as they key its compiled code.
 
     Attributes:
         options: Which of `oslr_test`'s options it takes besides `t_max`. "weights" is a list of
@@ -88,7 +90,8 @@ class Method:
         self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Statistic:
         """Test whether the log of the hazard ratio is `log_ratio`. Negative favours the trial."""
-        raise NotImplementedError
+        null = self.at_ratio(spec, counts, comparison, log_ratio)
+        return Statistic(standardise(null, spec.w)[0])
 
     def at_ratio(
         self, spec: "Spec", counts: Counts, comparison: Comparison, log_ratio: Scalar
@@ -102,7 +105,7 @@ class Method:
 
     def sentences(self, spec: "Spec") -> list[str]:
         """How the trial was tested, for the record."""
-        raise NotImplementedError
+        return [f"The trial was tested with the {self.title}."]
 
     def details(self, spec: "Spec") -> list[str]:
         """The title, and the settings that follow it."""
@@ -128,7 +131,21 @@ class Method:
 
     def as_option(self) -> "str | Method":
         """What `method=` takes for it."""
+        return self.name if self.is_built_in else self
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether its name alone stands for it, as in a saved design or a checkpoint."""
+        return type(self).__module__.startswith("oslrjax.")
+
+    @property
+    def __name__(self) -> str:
+        """Its label among a simulation's procedures, as a function's name is."""
         return self.name
+
+    def current(self) -> "Method":
+        """The method with the present values of any variables that it reads."""
+        return self
 
     def with_papers_statistic(self) -> "Method":
         """What the method becomes if `w`, `correct` or `variance` is given."""

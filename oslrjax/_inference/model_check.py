@@ -9,16 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models import covariates_of_competing, find_competing_cause
-from .._util import caveat
 from .._data import Cohort
-from .._models import ParametricReference, estimate_relative_bias, format_family_name
+from .._models import (
+    ParametricReference,
+    covariates_of_competing,
+    estimate_relative_bias,
+    find_competing_cause,
+    format_family_name,
+)
 from .._protocol import LifeTable, case_mix
 from .._runtime import Array, namespace, special_functions
-from .._util import Note, option, p_equals
+from .._util import Note, caveat, option, p_equals
 from .method import Spec
 from .outcome import Outcome
-from .weighted import weights_at
+from .time_weights import weights_at
 
 # In standard errors of the bias itself. A right model passes this 2.1% of the time.
 _BEYOND_CHANCE = 2.3

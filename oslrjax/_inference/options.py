@@ -19,8 +19,8 @@ from .max_combo import MaxCombo
 from .method import Method, Spec
 from .methods import METHODS
 from .statistic import ALTERNATIVES
+from .time_weights import as_weights
 from .user_method import UserMethod
-from .weight import as_weights
 
 DEFAULT_METHOD, PAPER_METHOD = "default", "asymptotic"
 
@@ -114,7 +114,10 @@ def build_spec(
 
 
 def _find_method(method: object) -> Method:
-    if isinstance(method, UserMethod):
+    if isinstance(method, type) and issubclass(method, Method):
+        raise InputError(f"method= takes an instance: {method.__name__}().", option="method")
+    if isinstance(method, Method):
+        _check_declaration(method)
         return method.current()
     if callable(method):
         raise InputError(
@@ -122,6 +125,17 @@ def _find_method(method: object) -> Method:
         )
     check_choice("method", method, METHODS)
     return METHODS[str(method)]
+
+
+def _check_declaration(method: Method) -> None:
+    """A user's subclass must be named, and not so that a result could pass for one of ours."""
+    if method.is_built_in or isinstance(method, UserMethod):
+        return
+    if not (hasattr(method, "name") and hasattr(method, "title")) or method.name in METHODS:
+        raise InputError(
+            f"{type(method).__name__} needs a `title`, and a `name` that no built-in test has.",
+            option="method",
+        )
 
 
 def _refuse_unused_options(spec: Spec) -> None:
@@ -246,9 +260,9 @@ TITLES |= {
 }
 
 
-def build_procedure(description: str | UserMethod | Mapping[str, Any]) -> Spec:
+def build_procedure(description: str | Method | Mapping[str, Any]) -> Spec:
     """A simulated test, from its name, a user's method or a dict of `oslr_test`'s options."""
-    if isinstance(description, UserMethod):
+    if isinstance(description, Method):
         return build_spec(method=description)
     if not isinstance(description, Mapping):
         check_choice("A procedure's name", description, NAMED)

@@ -16,7 +16,7 @@ from .._util import Confirm, InputError, match_rows, warn
 from .analysis import run_analysis
 from .method import Method, Spec
 from .options import build_spec
-from .result import OslrResult, result_of
+from .result import OslrResult, make_result
 
 
 class ModelMisfitError(InputError):
@@ -133,7 +133,7 @@ def oslr_test(
 def compare_trial(spec: Spec, reference: ReferenceLike, trial: Cohort) -> OslrResult:
     """Analyse a checked trial, refuse a model that the controls contradict, and issue warnings."""
     analysis = run_analysis(spec, reference, trial)
-    result, warnings = result_of(analysis)
+    result, warnings = make_result(analysis)
     if analysis.refusal:
         raise ModelMisfitError(analysis.refusal, result)
     for note in warnings:

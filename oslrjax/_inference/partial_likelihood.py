@@ -36,17 +36,20 @@ def sums_before(values: Array) -> Array:
 class RiskSets(NamedTuple):
     """Who is at risk at each row's time, for n rows that are sorted by time.
 
-    Both methods take and give arrays of shape (n, columns), in O(n).
+    The methods take and give arrays of shape (n, columns), in O(n).
+
+    Attributes:
+        tie_start, tie_end: The first row with the same time, and the first with a later one.
+        tied_before: Efron's k / d, for the event that has k of its d tied events before it.
+        entry_order: With delayed entry, the rows in order of entry.
+        entered: For each row, how many patients had entered before its time.
+        missed: For each row, how many times had passed when it entered.
     """
 
     event: Array
-    # The first row with the same time, and the first with a later one.
     tie_start: Array
     tie_end: Array
-    # Efron's k / d, for the event that has k of its d tied events before it.
     tied_before: Array
-    # With delayed entry: the rows in order of entry; for each row, how many had entered before
-    # its time; and how many times had passed when it entered.
     entry_order: Array | None = None
     entered: Array | None = None
     missed: Array | None = None
@@ -60,13 +63,16 @@ class RiskSets(NamedTuple):
         events_before = sums_before(event)
         tied = xp.maximum(events_before[tie_end] - events_before[tie_start], 1.0)
         tied_before = event * (events_before[:-1] - events_before[tie_start]) / tied
+        risk_sets = cls(event, tie_start=tie_start, tie_end=tie_end, tied_before=tied_before)
         if entry is None:
-            return cls(event, tie_start, tie_end, tied_before)
+            return risk_sets
         entry = xp.where(entry > 0, entry, -1.0)
         entry_order = xp.argsort(entry)
-        entered = xp.searchsorted(entry[entry_order], time, side="left")
-        missed = xp.searchsorted(time, entry, side="right")
-        return cls(event, tie_start, tie_end, tied_before, entry_order, entered, missed)
+        return risk_sets._replace(
+            entry_order=entry_order,
+            entered=xp.searchsorted(entry[entry_order], time, side="left"),
+            missed=xp.searchsorted(time, entry, side="right"),
+        )
 
     def sum_over_ties(self, values: Array) -> Array:
         """For each row, the sum over the events at its time."""
@@ -89,34 +95,42 @@ class RiskSets(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The partial likelihood at some coefficients (ψ, β)."""
+    """The partial likelihood at some coefficients (ψ, β).
+
+    Attributes:
+        risk: Each patient's relative hazard times their weight, shape (n,).
+        baseline_step: The step of the cumulative baseline hazard at each row, shape (n,).
+        mean: At each row, the mean of (g, x) over those at risk, by hazard; shape (n, 1 + k).
+    """
 
     coefficients: Array
     loglik: Array
     score: Array
     information: Array
-    # By row: the patient's relative hazard times their weight; the step of the cumulative
-    # baseline hazard; and the mean of (g, x) over those at risk, by hazard.
     risk: Array
     baseline_step: Array
     mean: Array
 
 
 class PartialLikelihood(NamedTuple):
-    """Both cohorts as one, sorted by time."""
+    """Both cohorts as one of n rows, sorted by time.
+
+    Attributes:
+        order: Each row's place among the controls followed by the trial.
+        columns: g, and then the k standardised covariates; shape (n, 1 + k).
+        event_weight: The patient's weight if their event is counted, and else 0.
+        mean_event_weight: The mean of those among tied events, which is what `coxph` gives each.
+        cohorts_at_risk: Without covariates, each cohort's sum at risk, shape (n, 2). No coefficient
+            changes it, so it is summed once.
+    """
 
     risk_sets: RiskSets
-    # Each row's place among the controls followed by the trial.
     order: Array
-    # Shape (n, 1 + covariates): g, and then the standardised covariates.
     columns: Array
     offset: Array
     weight: Array
-    # The patient's weight if their event is counted, and else 0.
     event_weight: Array
-    # The mean of those among the events at the same time, which is what `coxph` gives each.
     mean_event_weight: Array
-    # With no covariates: each cohort's sum at risk, which no coefficient changes.
     cohorts_at_risk: Array | None = None
 
     @classmethod
@@ -124,31 +138,35 @@ class PartialLikelihood(NamedTuple):
         """Each row is one patient, so any weight is a sampling weight."""
         xp = namespace(control.times.value, trial.times.value)
 
-        def stacked(column: Callable[[Cohort], Array | None], absent: float) -> Array:
-            parts = [(column(rows), len(rows.event)) for rows in (control, trial)]
-            return xp.concatenate([xp.full(n, absent) if x is None else x for x, n in parts])
+        def stack_cohorts(column: Callable[[Cohort], Array | None], absent: float) -> Array:
+            """A column of both cohorts, with `absent` for a cohort that lacks it."""
+            parts = []
+            for cohort in (control, trial):
+                values = column(cohort)
+                parts.append(xp.full(len(cohort.event), absent) if values is None else values)
+            return xp.concatenate(parts)
 
-        time = stacked(lambda rows: rows.time, 0.0)
+        time = stack_cohorts(lambda cohort: cohort.time, 0.0)
         order = xp.argsort(time)
-        weight = stacked(lambda rows: rows.weight, 1.0)[order]
-        event = stacked(lambda rows: 1.0 * rows.event, 0.0)[order] * (weight > 0)
+        weight = stack_cohorts(lambda cohort: cohort.weight, 1.0)[order]
+        event = stack_cohorts(lambda cohort: 1.0 * cohort.event, 0.0)[order] * (weight > 0)
         entry = None
         if control.entry_times is not None or trial.entry_times is not None:
-            entry = stacked(lambda rows: rows.entry if rows.entry_times else None, 0.0)[order]
+            entry = stack_cohorts(lambda cohort: cohort.entry, 0.0)[order]
         risk_sets = RiskSets.of(time[order], event, entry)
 
         in_trial = 1.0 * (order >= len(control.event))
-        cohort = xp.stack([1 - in_trial, in_trial], axis=1)
-        present = risk_sets.sum_at_risk(cohort * (weight > 0)[:, None], efron=False)
+        membership = xp.stack([1 - in_trial, in_trial], axis=1)
+        present = risk_sets.sum_at_risk(membership * (weight > 0)[:, None], efron=False)
         event_weight = event * weight * (present > 0.5).all(axis=1)
         tied = risk_sets.sum_over_ties(xp.stack([event_weight, event], axis=1))
         mean_event_weight = xp.where(event_weight > 0, tied[:, 0] / xp.maximum(tied[:, 1], 1), 0.0)
 
         columns, offset, cohorts_at_risk = in_trial[:, None], xp.zeros(len(time)), None
         if trial.covariates is None:
-            cohorts_at_risk = risk_sets.sum_at_risk(cohort * weight[:, None])
+            cohorts_at_risk = risk_sets.sum_at_risk(membership * weight[:, None])
         else:
-            covariates = stacked(lambda rows: rows.covariates, 0.0)[order]
+            covariates = stack_cohorts(lambda cohort: cohort.covariates, 0.0)[order]
             covariates = covariates - covariates.mean(axis=0)
             if offset_column is not None:
                 offset = covariates[:, offset_column]
@@ -171,6 +189,7 @@ class PartialLikelihood(NamedTuple):
         return self.columns[:, 0]
 
     def at(self, coefficients: Array) -> Point:
+        """The log-likelihood with its score and information."""
         xp, columns, counted = namespace(self.columns), self.columns, self.event_weight > 0
         predictor = self.offset + (columns * coefficients).sum(axis=1)
         risk = self.weight * xp.exp(predictor)
@@ -216,14 +235,15 @@ class PartialLikelihood(NamedTuple):
             coefficients, _, steps = state
             point = self.at(coefficients)
             score = point.score[first_free:]
-            step = solve(point.information[first_free:, first_free:], score)
+            step = solve_information(point.information[first_free:, first_free:], score)
             # Shortened so, a step never lowers a likelihood of this form (Bach 2010).
             reach = xp.ptp((self.columns[:, first_free:] * step).sum(axis=1)) + 1e-300
             move = xp.concatenate([xp.zeros(first_free), step * xp.log1p(reach) / reach])
             return coefficients + move, (score * step).sum(), steps + 1
 
         def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
-            return (state[1] > _TOLERANCE) & (state[2] < _MOST_STEPS)
+            _, expected_gain, steps = state
+            return (expected_gain > _TOLERANCE) & (steps < _MOST_STEPS)
 
         state = start, xp.asarray(np.inf), xp.asarray(0)
         if xp is np:
@@ -234,7 +254,7 @@ class PartialLikelihood(NamedTuple):
         return self.at(state[0])
 
 
-def solve(information: Array, right: Array) -> Array:
+def solve_information(information: Array, right: Array) -> Array:
     """For an information matrix of standardised columns, which may be singular."""
     xp = namespace(information, right)
     if len(right) < 2:

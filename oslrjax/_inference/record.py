@@ -12,7 +12,7 @@ from .method import Resamples, Spec
 from .outcome import Outcome
 from .requirements import Diagnostics
 from .statistic import HAZARD_RATIO
-from .weight import weight_name
+from .time_weights import weight_name
 
 PAPER_CITATION = "Danzer & Schmidt"
 

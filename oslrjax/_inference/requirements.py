@@ -11,7 +11,7 @@ from .._util import InputError, Note, caveat, option, require_confirmation
 from .counts import Comparison, Counts
 from .method import Spec
 from .outcome import Outcome
-from .weight import FlemingHarrington
+from .time_weights import FlemingHarrington
 
 
 @dataclass

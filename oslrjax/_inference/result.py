@@ -1,4 +1,8 @@
-"""The result of a one-sample test."""
+"""`OslrResult`: a one-sample test as the user sees it.
+
+It holds the numbers of an `Analysis`, and asks that analysis for whatever is computed on demand:
+intervals, other tests of the same hypothesis, and effects by time, period, subgroup or family.
+"""
 
 import dataclasses
 import functools
@@ -10,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._fitting import Selection
+from .._protocol import Capability
 from .._runtime import in_float64
 from .._util import (
     Displayed,
@@ -17,27 +22,52 @@ from .._util import (
     Note,
     Table,
     check_number,
+    option,
     p_equals,
     shown,
     shown_count,
     shown_p,
 )
-from . import effects, periods
 from .analysis import Analysis
+from .effects import EFFECT_COLUMNS, tabulate_effects
+from .method import Method
 from .options import PAPER_METHOD, build_spec
-from .sensitivity import EValue, e_value, in_words
+from .periods import Period, by_period
 from .statistic import ALTERNATIVES, HAZARD_RATIO
-from .weight import weight_name
+from .time_weights import weight_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
-BY_FAMILY = ("family", "delta", "expected", "hazard_ratio", "low", "high", "pvalue", "notes")
-
 
 class Interval(NamedTuple):
+    """The limits of a confidence interval. A side that is open is 0 or infinite."""
+
     low: float
     high: float
+
+
+class EValue(NamedTuple):
+    """For the estimated hazard ratio, and for its confidence limit nearer to the hypothesis."""
+
+    estimate: float
+    limit: float
+
+
+class FamilyRow(NamedTuple):
+    """The test under one candidate family. If it cannot be made, the `notes` say why."""
+
+    family: str
+    delta: float
+    expected: float = math.nan
+    hazard_ratio: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+    pvalue: float = math.nan
+    notes: str = ""
+
+
+FAMILY_COLUMNS = FamilyRow._fields
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -85,23 +115,40 @@ class OslrResult(Displayed):
 
     @functools.cached_property
     def _paper(self) -> "OslrResult | str":
-        ran = self._analysis.outcome.spec
-        return self._by_method(PAPER_METHOD, t_min=ran.t_min, t_max=ran.t_max)
+        used = self._analysis.outcome.spec
+        method = build_spec(method=PAPER_METHOD).method
+        if Capability.COMPETING in used.method.requires:
+            method = used.method.with_papers_statistic()
+            if "w" not in method.options:
+                return "The paper's test compares hazards, and this one the incidence at one time."
+        return self._retest(method, t_min=used.t_min, t_max=used.t_max)
 
     @functools.cached_property
     def _cox(self) -> "OslrResult | str":
-        return self._by_method("cox")
+        if Capability.COMPETING in self._analysis.spec.method.requires:
+            return "The cox test compares cause-specific hazards, and this one the incidence."
+        return self._retest(build_spec(method="cox").method)
 
-    def _by_method(self, method: str, **period: float | None) -> "OslrResult | str":
-        """The same hypothesis under another method, or why it cannot be tested so."""
-        if self.method == "milestone":
+    def _retest(self, method: Method, **period: float | None) -> "OslrResult | str":
+        """The same hypothesis under another method's usual settings, or why it cannot be tested."""
+        if self._analysis.spec.method.uses_milestone:
             return "It needs a curve, and a published figure is known at one time alone."
-        plain = {"w": 0.5, "correct": True, "variance": "model", "weights": (), "resamples": None}
-        chosen = {"method": build_spec(method=method).method, "reselect": False}
-        return varied(self, spec=self._analysis.spec.replace(**plain, **chosen, **period))
+        spec = self._analysis.spec.replace(
+            method=method,
+            w=0.5,
+            correct=True,
+            variance="model",
+            weights=(),
+            resamples=None,
+            reselect=False,
+            **period,
+        )
+        return rerun_result(self, spec=spec)
 
     def _alpha(self, confidence_level: float | None) -> float:
-        return self._analysis.spec.level if confidence_level is None else _alpha(confidence_level)
+        if confidence_level is None:
+            return self._analysis.spec.level
+        return 1 - check_confidence_level(confidence_level)
 
     @in_float64
     def confidence_interval(self, confidence_level: float | None = None) -> Interval:
@@ -110,10 +157,10 @@ class OslrResult(Displayed):
         The level is by default the one that is printed: 95%, or 97.5% for a one-sided test. For a
         restricted-mean test it is the interval of `observed − expected`.
         """
-        own, alpha = self._analysis, self._alpha(confidence_level)
-        if own.spec.method.effect != HAZARD_RATIO:
-            return Interval(*own.difference_interval(alpha))
-        return Interval(own.limit(alpha, upper=False), own.limit(alpha, upper=True))
+        analysis, alpha = self._analysis, self._alpha(confidence_level)
+        if analysis.spec.method.effect != HAZARD_RATIO:
+            return Interval(*analysis.difference_interval(alpha))
+        return Interval(analysis.limit(alpha, upper=False), analysis.limit(alpha, upper=True))
 
     @in_float64
     def tipping_point(self, confidence_level: float | None = None) -> float:
@@ -122,7 +169,8 @@ class OslrResult(Displayed):
         It is the least bias that explains the result away. 0.87 says that patients whose hazard
         was 13% lower than the controls' for other reasons than treatment would do so.
         """
-        lowest, highest = self._analysis.critical_values(alpha := self._alpha(confidence_level))
+        alpha = self._alpha(confidence_level)
+        lowest, highest = self._analysis.critical_values(alpha)
         self._analysis.check_one_ratio()
         if lowest < self.statistic < highest:
             return np.float64(math.nan)
@@ -135,9 +183,9 @@ class OslrResult(Displayed):
         trial and with the event, to move each to `null_ratio`. The second is 1 if the result is
         not significant.
         """
-        limit = self.tipping_point(confidence_level) / self.null_ratio
-        estimate = e_value(self.hazard_ratio / self.null_ratio)
-        return EValue(estimate, 1.0 if math.isnan(limit) else e_value(limit))
+        return compute_e_values(
+            self.hazard_ratio, self.tipping_point(confidence_level), self.null_ratio
+        )
 
     @in_float64
     def by_family(self, confidence_level: float | None = None) -> "pd.DataFrame":
@@ -148,8 +196,7 @@ class OslrResult(Displayed):
         """
         import pandas as pd
 
-        rows = family_rows(self, confidence_level)
-        return pd.DataFrame(rows, columns=list(BY_FAMILY))
+        return pd.DataFrame(tabulate_families(self, confidence_level), columns=list(FAMILY_COLUMNS))
 
     @in_float64
     def effects(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
@@ -158,12 +205,13 @@ class OslrResult(Displayed):
         The `trial` columns are from its Kaplan-Meier curve. The `reference` is standardised to the
         trial's patients. Its intervals, and those of the `difference`, include its sampling error
         and any variation between studies. They are two-sided. A median or limit that is not
-        reached within the follow-up is infinite, and one that cannot be estimated is NaN.
+        reached within the follow-up is infinite, and one that cannot be estimated is NaN. With a
+        competing event, the rows are the cumulative incidence at these times.
         """
         import pandas as pd
 
-        rows = effects.effect_rows(self._analysis, at, 1 - _alpha(confidence_level))
-        return pd.DataFrame(rows, columns=effects.COLUMNS)
+        rows = tabulate_effects(self._analysis, at, check_confidence_level(confidence_level))
+        return pd.DataFrame(rows, columns=EFFECT_COLUMNS)
 
     @in_float64
     def by_period(self, at: ArrayLike = (), confidence_level: float = 0.95) -> "pd.DataFrame":
@@ -174,156 +222,207 @@ class OslrResult(Displayed):
         """
         import pandas as pd
 
-        found = periods.by_period(self._analysis, at, 1 - _alpha(confidence_level))
-        table = pd.DataFrame(found.rows, columns=list(periods.Period._fields))
-        return table.assign(constant_pvalue=found.pvalue)
+        periods = by_period(self._analysis, at, check_confidence_level(confidence_level))
+        table = pd.DataFrame(periods.rows, columns=list(Period._fields))
+        return table.assign(constant_pvalue=periods.pvalue)
 
     def _table(self) -> Table:
         """The interval has the test's usual level: 95%, or 97.5% if it is one-sided."""
         spec, title = self._analysis.spec, self._analysis.record.title
-        is_default = spec.method.checks_model and not spec.weights
-        noun, level = spec.method.effect.counted, 1 - spec.level
-        effect, varying = [], []
-        if not spec.is_combination:
-            effect = [(spec.method.effect.label, effect_in_words(self))]
-        if sd := self.between_study_sd:
-            share = f"{self.between_study_share:.0%} of the full variance"
-            varying = [("between-study SD", f"{shown(sd)} ({share})")]
-        rows = [
+        counted = spec.method.effect.counted
+        rows: list[tuple[str, object]] = [
             ("patients", self.n),
-            (f"observed {noun}", shown_count(self.observed)),
-            (f"expected {noun}", shown(self.expected)),
+            (f"observed {counted}", shown_count(self.observed)),
+            (f"expected {counted}", shown(self.expected)),
             ("V1 (trial)", shown(self.v1)),
             ("V2 (reference)", shown(self.v2)),
             ("reference's share", f"{self.reference_share:.0%} of the full variance"),
-            *varying,
-            *([("Z of the paper's test", f"{_papers_z(self):.3f}")] if is_default else []),
-            ("Z from r*" if is_default else "Z", f"{self.statistic:.3f}"),
-            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
-            *effect,
         ]
+        if self.between_study_sd:
+            share = f"{self.between_study_share:.0%} of the full variance"
+            rows.append(("between-study SD", f"{shown(self.between_study_sd)} ({share})"))
+        # The default test is shown between the paper's, which it refines, and Cox's.
+        is_default = spec.method.checks_model and not spec.weights
+        if is_default and self.paper:
+            rows.append(("Z of the paper's test", f"{self.paper.statistic:.3f}"))
+        rows.append(("Z from r*" if is_default else "Z", f"{self.statistic:.3f}"))
+        rows.append(("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"))
+        if not spec.is_combination:
+            label = spec.method.effect.label
+            if self._analysis.trial.competing is not None and spec.method.effect == HAZARD_RATIO:
+                label = f"{spec.method.hazard} ratio"
+            rows.append((label, describe_effect(self)))
         if is_default and (cox := self.cox):
-            rows.append(("with no family (cox)", f"{effect_in_words(cox)}, {p_equals(cox.pvalue)}"))
-        tipping_point = usable_tipping_point(self)
-        bias = [in_words(tipping_point, self.null_ratio, level)] if tipping_point else []
-        return Table(title[0].upper() + title[1:], (), rows, [*bias, *self.notes])
+            rows.append(("with no family (cox)", f"{describe_effect(cox)}, {p_equals(cox.pvalue)}"))
+
+        notes: list[str] = list(self.notes)
+        if tipping_point := find_tipping_point(self):
+            notes.insert(0, describe_tipping_point(tipping_point, self.null_ratio, 1 - spec.level))
+        return Table(title[0].upper() + title[1:], (), rows, notes)
 
 
-@in_float64
-def _papers_z(result: OslrResult) -> float:
-    outcome = result._analysis.outcome
-    paper = outcome.spec.replace(method=build_spec(method=PAPER_METHOD).method)
-    return float(outcome._replace(spec=paper).test().z)
+def check_confidence_level(confidence_level: float) -> float:
+    return check_number("confidence_level", confidence_level, 0, 1)
 
 
-def analysis_of(result: OslrResult) -> Analysis:
+def get_analysis(result: OslrResult) -> Analysis:
+    """The analysis behind a result, for the packages that pool, plot and report it."""
     return result._analysis
 
 
-def at_level(result: OslrResult, alpha: float | None) -> OslrResult:
+def with_alpha(result: OslrResult, alpha: float | None) -> OslrResult:
     """The same result, to be shown at this significance level."""
-    own = result._analysis
-    changed = dataclasses.replace(own, spec=own.spec.replace(alpha=alpha))
+    analysis = result._analysis
+    changed = dataclasses.replace(analysis, spec=analysis.spec.replace(alpha=alpha))
     return dataclasses.replace(result, _analysis=changed)
 
 
-def result_of(analysis: Analysis) -> tuple[OslrResult, tuple[Note, ...]]:
+def make_result(analysis: Analysis) -> tuple[OslrResult, tuple[Note, ...]]:
     """The public result, and those of its notes that are warnings."""
-    outcome, record, n = analysis.outcome, analysis.record, len(analysis.trial.event)
-    spec, tested = outcome.spec, outcome.test()
-    if np.isnan(tested.z):
+    outcome, patients = analysis.outcome, len(analysis.trial.event)
+    spec, statistic = outcome.spec, outcome.test()
+    if np.isnan(statistic.z):
         raise InputError(
             f"The {spec.title} cannot be computed: the joint model of both cohorts has no regular "
-            "maximum. Use method='signed_root' or a simpler family."
+            f"maximum. Use {option('method', 'signed_root')} or a simpler family."
         )
-    index, notes, statistic = 0, [], tested.z
+    component, z, notes = 0, statistic.z, []
     if spec.is_combination:
-        z = spec.components(outcome.counts, outcome.log_ratio())[0]
-        index = int(np.argmax([-z, z, np.abs(z)][ALTERNATIVES.index(spec.alternative)]))
-        each = (f"{weight_name(w)} {x:.3f}" for w, x in zip(spec.weights, z, strict=True))
-        text = f"Z by weight: {', '.join(each)}. The table shows the most extreme."
-        notes.append(Note("z_by_weight", text, z=tuple(z)))
-        statistic = z[index]
-    own, reference, studies = (part[index] for part in outcome.variances())
-    counts, (ratio, biased) = outcome.counts_at(0.0), analysis.hazard_ratio(tested)
-    record = (analysis := analysis.with_caveats(biased)).record
+        z_by_weight = spec.components(outcome.counts, outcome.log_ratio())[0]
+        extremity = [-z_by_weight, z_by_weight, np.abs(z_by_weight)]
+        component = int(np.argmax(extremity[ALTERNATIVES.index(spec.alternative)]))
+        z = z_by_weight[component]
+        listed = ", ".join(
+            f"{weight_name(weight)} {value:.3f}"
+            for weight, value in zip(spec.weights, z_by_weight, strict=True)
+        )
+        text = f"Z by weight: {listed}. The table shows the most extreme."
+        notes.append(Note("z_by_weight", text, z=tuple(z_by_weight)))
+
+    hazard_ratio, warnings = analysis.hazard_ratio(statistic)
+    analysis = analysis.with_caveats(warnings)
+    counts = outcome.counts_at(0.0)
+    of_trial, of_reference, of_studies = (part[component] for part in outcome.variances())
+    variance = of_trial + of_reference + of_studies
     # Counts are sums over patients, and a restricted mean is an average.
-    per_patient = 1 / n if spec.method.effect == HAZARD_RATIO else n
+    per_patient = 1 / patients if spec.method.effect == HAZARD_RATIO else patients
     result = OslrResult(
-        observed=counts.observed[index],
-        expected=counts.expected[index],
-        v1=own * per_patient,
-        v2=reference * per_patient * spec.correct,
-        statistic=np.float64(statistic),
+        observed=counts.observed[component],
+        expected=counts.expected[component],
+        v1=of_trial * per_patient,
+        v2=of_reference * per_patient if spec.correct else np.float64(0.0),
+        statistic=np.float64(z),
         pvalue=analysis.pvalue(),
-        reference_share=reference / (own + reference + studies),
-        hazard_ratio=ratio,
-        n=n,
+        reference_share=of_reference / variance,
+        hazard_ratio=hazard_ratio,
+        n=patients,
         method=spec.method.name,
         alternative=spec.alternative,
-        failed_resamples=record.failed_resamples,
-        notes=(*notes, *record.notes),
+        failed_resamples=analysis.record.failed_resamples,
+        notes=(*notes, *analysis.record.notes),
         null_ratio=spec.null_ratio,
         between_study_sd=float(np.sqrt(outcome.effect.variance)),
-        between_study_share=studies / (own + reference + studies),
+        between_study_share=of_studies / variance,
         _analysis=analysis,
     )
-    return result, record.caveats
+    return result, analysis.record.caveats
 
 
 @in_float64
-def varied(result: OslrResult, **changes: Any) -> OslrResult | str:
-    """See `Analysis.rerun`."""
-    own = result._analysis.rerun(**changes)
+def rerun_result(result: OslrResult, **changes: Any) -> OslrResult | str:
+    """With another `spec` or `source` and no resampling; or why that cannot be done."""
+    analysis = result._analysis.rerun(**changes)
+    if isinstance(analysis, str):
+        return analysis
     try:
-        return own if isinstance(own, str) else result_of(own)[0]
+        return make_result(analysis)[0]
     except InputError as error:
-        return str(error)
+        return error.cause
 
 
-def family_rows(result: OslrResult, level: float | None) -> list[tuple[Any, ...]]:
-    if not isinstance(selection := result._analysis.source, Selection):
+def tabulate_families(result: OslrResult, confidence_level: float | None) -> list[FamilyRow]:
+    """The same test against each fit of the selection that was tested."""
+    selection, spec = result._analysis.source, result._analysis.spec
+    if not isinstance(selection, Selection):
         raise InputError("by_family needs several families. Test the result of oj.select.")
-    rows, criterion, spec = [], selection.criterion, result._analysis.spec
     if not spec.method.uses_curve:
         spec = spec.replace(method=build_spec().method)
+    lowest, rows = getattr(selection.best, selection.criterion), []
     for fit in selection.fits:
-        own, numbers = varied(result, source=fit, spec=spec), [math.nan] * 5
-        if isinstance(own, OslrResult):
-            limits = None if math.isnan(own.hazard_ratio) else interval_or_none(own, level)
-            numbers = [own.expected, own.hazard_ratio, *(limits or numbers[:2]), own.pvalue]
-        delta = getattr(fit, criterion) - getattr(selection.best, criterion)
-        notes = own if isinstance(own, str) else " ".join(own.notes)
-        rows.append((fit.family.name, delta, *numbers, notes))
+        row = FamilyRow(family=fit.family.name, delta=getattr(fit, selection.criterion) - lowest)
+        retested = rerun_result(result, source=fit, spec=spec)
+        if isinstance(retested, str):
+            rows.append(row._replace(notes=retested))
+            continue
+        row = row._replace(
+            expected=retested.expected,
+            hazard_ratio=retested.hazard_ratio,
+            pvalue=retested.pvalue,
+            notes=" ".join(retested.notes),
+        )
+        has_ratio = not math.isnan(retested.hazard_ratio)
+        if has_ratio and (interval := _find_interval(retested, confidence_level)):
+            row = row._replace(low=interval.low, high=interval.high)
+        rows.append(row)
     return rows
 
 
-def interval_or_none(result: OslrResult, level: float | None) -> Interval | None:
+def _find_interval(result: OslrResult, confidence_level: float | None) -> Interval | None:
     try:
-        return result.confidence_interval(level)
+        return result.confidence_interval(confidence_level)
     except InputError:
         return None
 
 
-def effect_in_words(result: OslrResult) -> str:
+def describe_effect(result: OslrResult) -> str:
     """The estimate with its interval, at the level of the analysis."""
     spec = result._analysis.spec
-    found = interval_or_none(result, 1 - spec.level)
-    limits = " to ".join(shown(x, "infinity") for x in found) if found else "not available"
-    means = spec.method.effect != HAZARD_RATIO
-    estimate = result.observed - result.expected if means else result.hazard_ratio
-    kind = "one-sided " * (result.alternative != "two-sided")
-    return f"{shown(estimate)} ({kind}{100 * (1 - spec.level):g}% interval {limits})"
+    limits = "not available"
+    if interval := _find_interval(result, 1 - spec.level):
+        limits = f"{shown(interval.low, 'infinity')} to {shown(interval.high, 'infinity')}"
+    is_ratio = spec.method.effect == HAZARD_RATIO
+    estimate = result.hazard_ratio if is_ratio else result.observed - result.expected
+    sided = "" if result.alternative == "two-sided" else "one-sided "
+    return f"{shown(estimate)} ({sided}{100 * (1 - spec.level):g}% interval {limits})"
 
 
-def usable_tipping_point(result: OslrResult) -> float | None:
-    """At the level of the analysis, if there is one."""
+def find_tipping_point(result: OslrResult) -> float | None:
+    """At the level of the analysis, if there is a finite one."""
     try:
-        found = result.tipping_point(1 - result._analysis.spec.level)
+        tipping_point = result.tipping_point(1 - result._analysis.spec.level)
     except InputError:
         return None
-    return found if 0 < found < math.inf else None
+    return tipping_point if 0 < tipping_point < math.inf else None
 
 
-def _alpha(confidence_level: float) -> float:
-    return 1 - check_number("confidence_level", confidence_level, 0, 1)
+def e_value(hazard_ratio: float) -> float:
+    """RR + √(RR (RR − 1)), after VanderWeele & Ding (2017).
+
+    For a common outcome they take the risk ratio as RR = (1 − 0.5^√HR) / (1 − 0.5^√(1 / HR)).
+    """
+    if not 0 < hazard_ratio < math.inf:
+        return math.nan if math.isnan(hazard_ratio) else math.inf
+    risk_ratio = math.expm1(-math.log(2) * hazard_ratio**0.5)
+    risk_ratio /= math.expm1(-math.log(2) * hazard_ratio**-0.5)
+    risk_ratio = max(risk_ratio, 1 / risk_ratio)
+    return risk_ratio + math.sqrt(risk_ratio * (risk_ratio - 1))
+
+
+def compute_e_values(hazard_ratio: float, tipping_point: float, null_ratio: float) -> EValue:
+    """`tipping_point` is NaN for a result that is not significant, which needs no bias to undo."""
+    of_limit = 1.0 if math.isnan(tipping_point) else e_value(tipping_point / null_ratio)
+    return EValue(estimate=e_value(hazard_ratio / null_ratio), limit=of_limit)
+
+
+def describe_tipping_point(tipping_point: float, null_ratio: float, confidence_level: float) -> str:
+    """How much bias would undo a significant result."""
+    bias = tipping_point / null_ratio
+    side = "lower" if bias < 1 else "higher"
+    beyond = "" if null_ratio == 1 else f", beyond the null ratio of {null_ratio:g},"
+    return (
+        f"The tipping point is {shown(tipping_point)}: at the {100 * (1 - confidence_level):g}% "
+        f"level the result would be lost if{beyond} the trial's patients had a "
+        f"{abs(bias - 1):.1%} {side} hazard than the controls without any treatment. The E-value "
+        f"is {shown(e_value(bias))}: to do that, an unrecorded difference would need a risk ratio "
+        "this large both with being in the trial and with the event."
+    )

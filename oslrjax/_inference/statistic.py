@@ -1,4 +1,4 @@
-"""A test statistic with its tails, and the words for what it estimates."""
+"""What every test gives: a normal score with its p-values, and the words for what it estimates."""
 
 from typing import NamedTuple
 
@@ -10,17 +10,25 @@ ALTERNATIVES = ("less", "greater", "two-sided")
 
 
 class Statistic(NamedTuple):
+    """A test of one hypothesis on the hazard ratio.
+
+    Attributes:
+        z: Standard normal under the hypothesis, and negative for a benefit.
+        pvalues: For "less", "greater" and "two-sided" along the last axis, if they do not follow
+            from `z`.
+        log_estimate: The estimated log hazard ratio, if it is not log(O / E).
+        precision: One over the variance of that estimate, if Z and O / E do not imply it.
+        refused: In a simulation, whether a real analysis would have been refused.
+    """
+
     z: Array
-    # For "less", "greater" and "two-sided" along the last axis; None if the statistic is normal.
     pvalues: Array | None = None
-    # The estimated log hazard ratio, where it is not log(O / E).
     log_estimate: Array | None = None
-    # One over the variance of that estimate, where Z and O / E do not imply it.
     precision: Array | None = None
-    # In a simulation, whether a real analysis would have been refused.
     refused: Array | np.bool_ | None = None
 
     def tails(self) -> Array:
+        """The p-values for "less", "greater" and "two-sided", along the last axis."""
         if self.pvalues is not None:
             return self.pvalues
         xp, z = namespace(self.z), self.z
@@ -30,21 +38,36 @@ class Statistic(NamedTuple):
 
 
 def resampled_pvalues(statistic: float, resampled: np.ndarray) -> np.ndarray:
-    """For "less", "greater" and "two-sided", counting the study itself as a resample."""
-    counts = np.array([np.sum(resampled <= statistic), np.sum(resampled >= statistic)])
-    tails = (1 + counts) / (1 + len(resampled))
+    """For "less", "greater" and "two-sided". The study itself counts as one more resample.
+
+    That makes each a valid p-value for any number of resamples (Davison & Hinkley 1997).
+    """
+    as_extreme = np.array([np.sum(resampled <= statistic), np.sum(resampled >= statistic)])
+    tails = (1 + as_extreme) / (1 + len(resampled))
     return np.append(tails, min(1.0, 2 * tails.min()))
 
 
 class Effect(NamedTuple):
-    """What a method estimates, and the words for it."""
+    """What a method estimates, in the words that results and reports use.
+
+    Attributes:
+        key: Its name in JSON.
+        label: Its name in a table.
+        counted: What is "observed" and "expected".
+        subject, directions: What the treatment changes, and how for a benefit and for harm.
+    """
 
     key: str
     label: str
     counted: str
     subject: str
-    # For a benefit and for harm.
     directions: tuple[str, str]
 
 
-HAZARD_RATIO = Effect("hazard_ratio", "hazard ratio", "events", "hazard", ("lower", "higher"))
+HAZARD_RATIO = Effect(
+    key="hazard_ratio",
+    label="hazard ratio",
+    counted="events",
+    subject="hazard",
+    directions=("lower", "higher"),
+)

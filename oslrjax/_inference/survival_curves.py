@@ -1,6 +1,15 @@
-"""Survival and its area, with variances: as a cohort shows them, and as the reference expects."""
+"""Survival and its area as a cohort shows them, with their variances and intervals.
 
-from typing import Any, NamedTuple
+`ObservedCurve` is the Kaplan-Meier curve as a pure function, so that a simulation can trace it.
+What a reference expects of the same patients is in `expected_curves.py`.
+"""
+
+import bisect
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,21 +22,32 @@ from .._data import (
     events_at,
     tie_cohorts,
 )
-from .._fitting import take
-from .._models import FEW_NODES, ParametricReference, unit_quadrature
-from .._protocol import Contrast, case_mix
+from .._protocol import NO_EFFECT, Contrast, StudyEffect
 from .._runtime import Array, Scalar, namespace
 from .._util import InputError
 
-_CELLS = np.linspace(0, 1, 129) ** 1.5
+# An estimate with its lower and upper limits.
+Triple = tuple[float, float, float]
+# What is read off a curve at a time. The area up to it is the restricted mean.
+Quantity = Literal["survival", "area"]
+
+# A curve with more steps than this is scanned for its median, in this many stretches.
+_MOST_STEPS, _STRETCHES = 500, 16
+# A curve that is this close to a half is at a half.
+_AT_HALF = 1e-9
 
 
 class PointEstimate(NamedTuple):
+    """Survival or its area at one time.
+
+    Attributes:
+        slope: The value's derivative in the log of a factor on the hazard.
+        influence: Each patient's influence on the value, shape (n,).
+    """
+
     value: Array
     variance: Array
-    # The derivative in the log of a factor on the hazard.
     slope: Array
-    # Each patient's influence on the value.
     influence: Array | None = None
 
 
@@ -35,39 +55,30 @@ class ObservedCurve:
     """A Kaplan-Meier curve, for NumPy or JAX. A value that it does not reach is NaN.
 
     The variance is Greenwood's, or with sampling weights the infinitesimal jackknife's.
+
+    Attributes:
+        cohort: The patients in order of time. Each array below has an element for each of them.
+        events: The patient's weight if they had an event, and else 0.
+        exposed, left: At an event, the weight at risk just before its time, and just after it.
+        steps: The curve's value after the row.
+        last: The last time of a patient who has any weight.
     """
 
-    def __init__(self, rows: Cohort) -> None:
-        self.xp = xp = namespace(rows.times.value)
-        (rows,) = tie_cohorts(rows)
-        self.order = xp.argsort(rows.time)
-        self.rows = rows = take(rows, self.order)
-        self.time, self.events = rows.time, apply_weights(1.0 * rows.event, rows)
-        exposed, tied = at_risk(rows, self.time), events_at(self.time, rows.event, rows.weight)
+    def __init__(self, cohort: Cohort) -> None:
+        self.xp = xp = namespace(cohort.times.value)
+        (cohort,) = tie_cohorts(cohort)
+        self.order = xp.argsort(cohort.time)
+        self.cohort = cohort = cohort.take(self.order)
+        self.time, self.events = cohort.time, apply_weights(1.0 * cohort.event, cohort)
+        exposed = at_risk(cohort, self.time)
+        tied = events_at(self.time, cohort.event, cohort.weight)
         self.exposed = xp.where(self.events > 0, exposed, 1.0)
         self.left = xp.where(exposed - tied > 1e-12 * exposed, exposed - tied, 0.0)
         # Tied events share their step, so that each row can be treated alone.
-        steps = (self.left / self.exposed) ** (self.events / xp.where(tied > 0, tied, 1.0))
-        self.steps = xp.cumprod(xp.where(self.events > 0, steps, 1.0))
-        self.last = xp.where(apply_weights(xp.ones_like(self.time), rows) > 0, self.time, 0.0).max()
-
-    def _estimate(self, t: Scalar, value: Array, remaining: Array, slope: Array) -> PointEstimate:
-        """`remaining` is the part of the value that each row's step multiplies."""
-        xp, rows = self.xp, self.rows
-        jumps = xp.where(rows.event & (self.left > 0), remaining / self.left, 0.0)
-        is_reached = self.last >= t * (1 - TIE_TOLERANCE)
-        value = xp.where(is_reached | (self.steps[-1] == 0), value, xp.nan)
-        shares = jumps * self.events / self.exposed
-        expected = xp.append(0.0, xp.cumsum(shares))
-        influence = jumps - expected[xp.searchsorted(self.time, self.time, side="right")]
-        if rows.entry is not None:
-            missed = expected[xp.searchsorted(self.time, rows.entry, side="right")]
-            influence += xp.where(rows.entry > 0, missed, 0.0)
-        jackknife = rows.sampling is not None
-        variance = (
-            apply_variance_weights(influence**2, rows).sum() if jackknife else shares @ remaining
-        )
-        return PointEstimate(value, variance, slope, -influence[xp.argsort(self.order)])
+        factors = (self.left / self.exposed) ** (self.events / xp.where(tied > 0, tied, 1.0))
+        self.steps = xp.cumprod(xp.where(self.events > 0, factors, 1.0))
+        has_weight = apply_weights(xp.ones_like(self.time), cohort) > 0
+        self.last = xp.where(has_weight, self.time, 0.0).max()
 
     def survival(self, t: Scalar) -> PointEstimate:
         is_by_then = self.time <= t * (1 + TIE_TOLERANCE)
@@ -80,24 +91,56 @@ class ObservedCurve:
         remaining = self.xp.cumsum((self.steps * widths)[::-1])[::-1]
         return self._estimate(t, time[0] + remaining[0], remaining, _times_log(self.steps) @ widths)
 
+    def evaluate(self, quantity: Quantity, t: Scalar) -> PointEstimate:
+        return self.area(t) if quantity == "area" else self.survival(t)
 
-def entered_from(rows: Cohort) -> Any:
-    """The first entry. A Kaplan-Meier curve is that of the patients who are alive then."""
-    if rows.entry_times is None:
+    def _estimate(self, t: Scalar, value: Array, remaining: Array, slope: Array) -> PointEstimate:
+        """`remaining` is the part of the value that each row's step multiplies."""
+        xp, cohort = self.xp, self.cohort
+        is_reached = self.last >= t * (1 - TIE_TOLERANCE)
+        value = xp.where(is_reached | (self.steps[-1] == 0), value, xp.nan)
+        # A patient's influence is the loss from their event, less that expected while at risk.
+        loss = xp.where(cohort.event & (self.left > 0), remaining / self.left, 0.0)
+        expected_loss = loss * self.events / self.exposed
+        accrued = xp.append(0.0, xp.cumsum(expected_loss))
+        influence = loss - accrued[xp.searchsorted(self.time, self.time, side="right")]
+        if cohort.entry is not None:
+            before_entry = accrued[xp.searchsorted(self.time, cohort.entry, side="right")]
+            influence += xp.where(cohort.entry > 0, before_entry, 0.0)
+        if cohort.sampling is None:
+            variance = expected_loss @ remaining
+        else:
+            variance = apply_variance_weights(influence**2, cohort).sum()
+        return PointEstimate(value, variance, slope, influence=-influence[xp.argsort(self.order)])
+
+
+def _times_log(survival: Array) -> Array:
+    """S log S, which is the derivative of S in the log of a factor on the hazard."""
+    xp = namespace(survival)
+    return survival * xp.log(xp.where(survival > 0, survival, 1.0))
+
+
+def first_entry(cohort: Cohort) -> Scalar:
+    """When the first patient entered. A Kaplan-Meier curve is that of those who are alive then."""
+    if cohort.entry_times is None:
         return 0.0
-    xp, counted = namespace(rows.entry_times.value), rows.time > rows.entry
-    counted &= apply_weights(xp.ones_like(rows.times.value), rows) > 0
-    return xp.where(counted, rows.entry, rows.time.max()).min()
+    xp, entry = namespace(cohort.entry_times.value), cohort.entry_times.actual
+    was_at_risk = (cohort.time > entry) & (
+        apply_weights(xp.ones_like(cohort.times.value), cohort) > 0
+    )
+    return xp.where(was_at_risk, entry, cohort.time.max()).min()
 
 
-def check_unbroken(rows: Cohort, until: float) -> None:
-    if rows.entry is None:
+def check_unbroken(cohort: Cohort, until: float) -> None:
+    """Refuse delayed entry that leaves nobody at risk for a while, where survival is unknown."""
+    if cohort.entry is None:
         return
-    (rows,) = tie_cohorts(rows)
-    assert rows.entry is not None
-    entry = rows.entry
-    later = entry[(entry > entered_from(rows)) & (entry < until) & (rows.time > entry)]
-    if len(gaps := later[at_risk(rows, later) <= 1e-12]):
+    (cohort,) = tie_cohorts(cohort)
+    entry = cohort.entry
+    assert entry is not None
+    later_entries = entry[(entry > first_entry(cohort)) & (entry < until) & (cohort.time > entry)]
+    gaps = later_entries[at_risk(cohort, later_entries) <= 1e-12]
+    if len(gaps):
         raise InputError(
             f"With this delayed entry nobody is at risk just before time {gaps.max():.6g}, so the "
             "Kaplan-Meier curve is broken there. Give the earlier patients that entry, and leave "
@@ -105,127 +148,100 @@ def check_unbroken(rows: Cohort, until: float) -> None:
         )
 
 
-def _times_log(survival: Array) -> Array:
-    xp = namespace(survival)
-    return survival * xp.log(xp.where(survival > 0, survival, 1.0))
-
-
-class StandardisedCurve(NamedTuple):
-    """What a reference, with its hazard times a ratio, expects of these patients' own curve.
-
-    That is the mean of their curves, from the first entry on.
-    """
-
-    curve: ParametricReference
-    patients: Cohort
-    log_ratio: Scalar = 0.0
-
-    def survival(self, t: Scalar) -> Contrast:
-        if self._has_changing_mix:
-            return self._of_entrants(t, area=False)
-        return self._sum(np.ones(1) * t, np.ones(1))
-
-    def area(self, t: Scalar) -> Contrast:
-        if self._has_changing_mix:
-            return self._of_entrants(t, area=True)
-        nodes, weights = unit_quadrature() if self.patients.covariates is None else FEW_NODES
-        start = namespace(self.curve.theta).minimum(entered_from(self.patients), t)
-        own = self._sum(start + (t - start) * nodes, (t - start) * weights)
-        return own._replace(expected=own.expected + start)
-
-    @property
-    def _has_changing_mix(self) -> bool:
-        return self.patients.entry is not None and self.patients.covariates is not None
-
-    def _at(self, times: Array) -> tuple[Array, Array]:
-        """Λ and its gradient, by patient and time. Without covariates one stands for all."""
-        xp, covariates = namespace(self.curve.theta), self.patients.covariates
-        count = 1 if covariates is None else len(covariates)
-        repeated = None if covariates is None else xp.repeat(covariates, len(times), axis=0)
-        found = self.curve.cumulative(xp.tile(xp.asarray(times), count), repeated)
-        value, gradient = (xp.exp(self.log_ratio) * own for own in found)
-        return value.reshape(count, -1), gradient.reshape(count, len(times), -1)
-
-    def _sum(self, times: Array, weights: Array) -> Contrast:
-        xp, patients = namespace(self.curve.theta), self.patients
-        if patients.entry is None:
-            cumulative, gradient = self._at(times)
-        else:
-            start = entered_from(patients)
-            found = self._at(xp.append(start, xp.maximum(times, start)))
-            cumulative, gradient = (own[:, 1:] - own[:, :1] for own in found)
-        if patients.covariates is not None:
-            shares = apply_weights(xp.ones(len(patients.event)), patients)
-            weights = xp.outer(shares, weights) / shares.sum()
-        return self._of_curves(weights, cumulative, gradient)
-
-    def along(self, times: np.ndarray) -> np.ndarray:
-        """Survival at each of these rising times."""
-        if not self._has_changing_mix:
-            return np.array([self.survival(t).expected[0] for t in times])
-        edges, cumulative, _ = self._entrants(times[-1])
-        return np.exp(-np.interp(times, edges, np.append(0.0, cumulative)))
-
-    def _entrants(self, t: Scalar) -> tuple[Array, Array, Array]:
-        """Cells of time up to `t`, and at the end of each the cumulative hazard and its gradient.
-
-        The hazard is the mean of the patients who are expected to be at risk in the cell.
-        """
-        xp, patients, start = (
-            namespace(self.curve.theta),
-            self.patients,
-            entered_from(self.patients),
-        )
-        assert patients.entry_times is not None
-        span, count = xp.maximum(t - start, 0.0), len(patients.event)
-        # The mix jumps where patients enter, so cells also end at some of the entries.
-        entries = xp.sort(patients.entry)[np.linspace(0, count - 1, 33).astype(int)]
-        times = start + xp.sort(xp.append(span * _CELLS, xp.clip(entries - start, 0.0, span)))
-        (cumulative, gradient), widths = self._at(times), xp.diff(times)
-        before = self.curve.cumulative(patients.entry_times, patients.covariates)[0]
-        since = (cumulative[:, 1:] + cumulative[:, :-1]) / 2
-        since -= xp.exp(self.log_ratio) * before[:, None]
-        entered = xp.clip(
-            (times[1:] - patients.entry_times.actual[:, None]) / (widths + 1e-300), 0, 1
-        )
-        shares = apply_weights(entered * xp.exp(-xp.clip(since, 0.0, 600.0)), patients)
-        shares /= shares.sum(axis=0) + 1e-300
-        mean = xp.cumsum((shares * xp.diff(cumulative, axis=1)).sum(axis=0))
-        slopes = xp.cumsum((shares[..., None] * xp.diff(gradient, axis=1)).sum(axis=0), axis=0)
-        return times, mean, slopes
-
-    def _of_entrants(self, t: Scalar, area: bool) -> Contrast:
-        xp, (times, mean, slopes) = namespace(self.curve.theta), self._entrants(t)
-        widths, start = xp.diff(times), times[0]
-        if not area:
-            return self._of_curves(np.ones(1), mean[-1:], slopes[-1:])
-        own = self._of_curves((widths + xp.append(widths[1:], 0.0)) / 2, mean, slopes)
-        return own._replace(expected=own.expected + xp.minimum(start, t) + widths[0] / 2)
-
-    def _of_curves(self, weights: Array, cumulative: Array, gradient: Array) -> Contrast:
-        xp = namespace(self.curve.theta)
-        mass = (weights * xp.exp(-cumulative)).ravel()[:, None]
-        moves, slope = (
-            -xp.where(mass > 0, mass * own.reshape(len(mass), -1), 0.0).sum(axis=0)
-            for own in (gradient, cumulative)
-        )
-        return Contrast.of_reference(mass.sum(axis=0), moves[None], slope, case_mix(self.patients))
-
-
-def against(own: PointEstimate, expected: Contrast) -> Contrast:
-    """A cohort's survival or area, set against what the reference expects of it."""
-    xp = namespace(own.value, expected.expected)
-    variance = xp.reshape(own.variance, (1, 1))
-    residuals = None if own.influence is None else own.influence[:, None]
+def set_against(observed: PointEstimate, expected: Contrast) -> Contrast:
+    """The contrast of a cohort's survival or area with what the reference expects of it."""
+    xp = namespace(observed.value, expected.expected)
+    variance = xp.reshape(observed.variance, (1, 1))
     return expected._replace(
-        observed=xp.reshape(own.value, (1,)),
+        observed=xp.reshape(observed.value, (1,)),
         by_events=variance,
         by_exposure=variance,
-        residuals=residuals,
+        residuals=None if observed.influence is None else observed.influence[:, None],
     )
 
 
-def limits(survival: Scalar, spread: Scalar) -> tuple[Array, Array]:
-    """An interval for a share that is symmetric in log(−log), from its half-width as it is."""
-    power = np.exp(np.where(spread == 0, 0.0, spread / (survival * np.log(survival))))
-    return survival ** (1 / power), survival**power
+def log_log_interval(
+    estimate: PointEstimate, z: float, effect: StudyEffect = NO_EFFECT, most: float = 1.0
+) -> Triple:
+    """An interval that is symmetric in log(−log), for survival or an area that is at `most` this.
+
+    `z` is the normal score of each limit. With no events or no survivors the limits are NaN.
+    """
+    value, share = float(estimate.value), min(float(estimate.value) / most, 1.0)
+    if not 0 < share < 1:
+        return value, math.nan, math.nan
+    variance = np.maximum(estimate.variance, 0) + effect.variance * estimate.slope**2
+    half_width = effect.t_quantile(z) * np.sqrt(variance) / most
+    power = np.exp(np.where(half_width == 0, 0.0, half_width / (share * np.log(share))))
+    return value, float(most * share ** (1 / power)), float(most * share**power)
+
+
+def _distances_from_half(survival: Callable[[float], Triple], t: float) -> np.ndarray:
+    """Of a curve and its two limits. Before the first event there are no limits, and all are 1."""
+    values = survival(t)
+    return np.where(values[0] > 1 - 1e-12, 1.0, values) - 0.5
+
+
+def find_step_median(survival: Callable[[float], Triple], times: np.ndarray) -> Triple:
+    """Where a step curve and its limits reach a half (Brookmeyer & Crowley 1982).
+
+    Each is infinite if it does not at these `times`. As in R, a curve that stays at a half has its
+    median in the middle of that stretch.
+    """
+    distances = np.reshape([_distances_from_half(survival, t) for t in times], (-1, 3)).T
+
+    def crossing(distance: np.ndarray) -> float:
+        reaches = times[distance < _AT_HALF].min(initial=np.inf)
+        passes = times[distance < -_AT_HALF].min(initial=np.inf)
+        return (reaches + passes) / 2 if np.isfinite(passes) else reaches
+
+    return crossing(distances[0]), crossing(distances[1]), crossing(distances[2])
+
+
+def find_smooth_median(survival: Callable[[float], Triple], times: np.ndarray) -> Triple:
+    """`find_step_median` for a continuous curve, whose crossings the `times` bracket."""
+    from scipy.optimize import brentq
+
+    distances = np.array([_distances_from_half(survival, t) for t in times]).T
+
+    def crossing(part: int) -> float:
+        # The last one, as a limit can swing widely where the curve has hardly left 1.
+        after = np.flatnonzero(distances[part] > 0).max(initial=0) + 1
+        if after == len(times):
+            return math.inf
+        if np.isnan(distances[part, after]):
+            return math.nan
+        low, high = times[after - 1], times[after]
+        return brentq(
+            lambda t: _distances_from_half(survival, t)[part], low, high, xtol=1e-12 * high
+        )
+
+    return crossing(0), crossing(1), crossing(2)
+
+
+def observed_median(curve: ObservedCurve, z: float, effect: StudyEffect = NO_EFFECT) -> Triple:
+    """A Kaplan-Meier curve's median, with the interval from its log-log limits."""
+
+    @functools.cache
+    def survival(t: float) -> Triple:
+        return log_log_interval(curve.survival(t), z, effect)
+
+    times = np.unique(curve.time[curve.events > 0])
+    if len(times) > _MOST_STEPS:
+        # Each time costs a pass over the patients, so only those beside a crossing are kept.
+        crossings = [_find_first_crossing(survival, part, times) for part in range(3)]
+        times = np.unique(np.concatenate([times[max(k - 1, 0) : k + 2] for k in crossings]))
+    return find_step_median(survival, times)
+
+
+def _find_first_crossing(survival: Callable[[float], Triple], part: int, times: np.ndarray) -> int:
+    """Where a curve or limit first reaches a half. A limit can rise again, so we scan first."""
+
+    def has_reached(t: float) -> bool:
+        return not survival(t)[part] > 0.5 + _AT_HALF
+
+    edges = np.linspace(0, len(times) - 1, _STRETCHES + 1).astype(int)
+    for start, end in itertools.pairwise(edges):
+        if has_reached(times[end]):
+            return bisect.bisect_left(times, True, start, end, key=has_reached)
+    return len(times) - 1

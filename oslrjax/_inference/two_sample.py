@@ -1,4 +1,7 @@
-"""The two-sample log-rank test."""
+"""The two-sample log-rank test (Mantel 1966), which reports show beside the one-sample tests.
+
+It needs the controls' rows and no model, and adjusts for nothing. Its sums are in `_data`.
+"""
 
 from dataclasses import dataclass
 
@@ -55,29 +58,31 @@ def logrank_test(
     >>> print(oj.logrank_test([1, 2, 3], [1, 1, 1], [4, 5, 6], [1, 1, 0]).pvalue.round(4))
     0.0246
     """
-    spec, said = build_spec(t_max=t_max, alternative=alternative), Diagnostics()
+    spec, diagnostics = build_spec(t_max=t_max, alternative=alternative), Diagnostics()
     control = make_cohort(control_time, control_event, entry=control_entry, role="control")
     trial = make_cohort(trial_time, trial_event, entry=trial_entry, role="trial")
-    result = compared(spec, control, convert_unit(trial, control.metadata.time.unit, spec, said))
-    for caveat in said.warnings:
-        warn(caveat)
+    trial = convert_unit(trial, control.metadata.time.unit, spec, diagnostics)
+    result = compare_two_samples(spec, control, trial)
+    for note in diagnostics.warnings:
+        warn(note)
     return result
 
 
-def compared(spec: Spec, control: Cohort, trial: Cohort) -> LogrankResult:
-    control, trial = (cut_at(rows, spec.t_max) for rows in tie_cohorts(control, trial))
+def compare_two_samples(spec: Spec, control: Cohort, trial: Cohort) -> LogrankResult:
+    """For checked cohorts in one unit of time. Of `spec`, only `t_max` and the side count."""
+    control, trial = (cut_at(cohort, spec.t_max) for cohort in tie_cohorts(control, trial))
     observed, expected, variance = two_sample_logrank(control, trial)
     if not variance > 0:
         raise InputError(
-            "The cohorts cannot be compared: no event happened while both had patients at risk. "
-            "Check that 1 marks an event, and that both use one unit of time."
+            "The cohorts cannot be compared: no event happened while both had patients at risk.",
+            remedy="Check that 1 marks an event, and that both use one unit of time.",
         )
-    tested = Statistic((observed - expected) / np.sqrt(variance))
+    statistic = Statistic((observed - expected) / np.sqrt(variance))
     return LogrankResult(
         observed=np.float64(observed),
         expected=np.float64(expected),
         variance=np.float64(variance),
-        statistic=np.float64(tested.z),
-        pvalue=tested.tails()[ALTERNATIVES.index(spec.alternative)],
+        statistic=np.float64(statistic.z),
+        pvalue=statistic.tails()[ALTERNATIVES.index(spec.alternative)],
         alternative=spec.alternative,
     )

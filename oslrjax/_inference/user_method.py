@@ -1,8 +1,12 @@
-"""`oj.method`: Z = Σψ / √(Σv + gᵀCg), with its interval and every allowance."""
+"""`oj.method`: the `Method` that a user's contribution ψ defines.
+
+Its Z = Σψ / √(Σv + gᵀCg) is the paper's statistic, with Σψ in the place of O − E. So it has the
+paper's correction and every other allowance, and shares the skew of that Z with few controls.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -10,17 +14,27 @@ import numpy as np
 from .._data import Cohort, apply_variance_weights, apply_weights
 from .._models import ParametricReference
 from .._protocol import UNPUBLISHED, Capability, Contrast, case_mix
-from .._runtime import Array, Tuning, mark_varying_like, namespace
+from .._runtime import Array, PyTree, Scalar, Tuning, mark_varying_like, namespace
 from .._util import InputError, Note, caveat
 from .contribution import Contribution, Terms
 from .counts import Comparison, Counts, standardise
 from .method import Method, Spec
 from .statistic import Statistic
 
-# In the log of the hazard ratio.
-_LONGEST_STEP, _FARTHEST = 3.0, 20.0
+# The search for the estimate, in the log of the hazard ratio.
+_LONGEST_STEP, _FARTHEST, _TOLERANCE, _MOST_STEPS = 3.0, 20.0, 1e-7, 60
 # Results and reports treat these tests specially, so a user's function must not pass for one.
-_BUILT_IN_NAMES = ("default", "cox", "milestone")
+_RESERVED_NAMES = ("default", "cox", "milestone")
+
+
+class _Search(NamedTuple):
+    """A bracket of the log hazard ratio, with the latest guess and the step that led to it."""
+
+    low: Array
+    high: Array
+    guess: Array
+    step: Array
+    steps: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,13 +42,13 @@ class UserMethod(Method):
     """A test from `oj.method`. Calling it calls the function."""
 
     contribution: Contribution
-    options = {"correct", "variance"}  # noqa: RUF012
+    options: ClassVar[set[str]] = {"correct", "variance"}
     requires = Capability.DIFFERENTIATE
 
     @property
     def name(self) -> str:  # type: ignore[override]
         name = self.contribution.name
-        return f"user_{name}" if name in _BUILT_IN_NAMES else name
+        return f"user_{name}" if name in _RESERVED_NAMES else name
 
     @property
     def __name__(self) -> str:
@@ -48,123 +62,148 @@ class UserMethod(Method):
     def tuning(self) -> Tuning:
         return self.contribution.tuning
 
+    @property
+    def is_built_in(self) -> bool:
+        return False
+
     def __repr__(self) -> str:
         return self.contribution.name
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.contribution.function(*args, **kwargs)
-
-    def as_option(self) -> Any:
-        return self
+    def __call__(self, *arguments: PyTree, **named: PyTree) -> PyTree:
+        return self.contribution.function(*arguments, **named)
 
     def current(self) -> "UserMethod":
         return UserMethod(self.contribution.current())
 
-    def _terms(self, comparison: Comparison, log_ratio: Any) -> Terms:
-        return self.contribution.terms(comparison.reference, comparison.trial, log_ratio)
+    def _terms(self, comparison: Comparison, log_ratio: Scalar) -> Terms:
+        return self.contribution.terms(comparison.curve, comparison.trial, log_ratio)
 
-    def contrast(self, spec: Spec, comparison: Comparison, log_ratio: Any = 0.0) -> Contrast:
-        """Σψ as O − E, where E is what the patients would give if all were censored."""
+    def contrast(self, spec: Spec, comparison: Comparison, log_ratio: Scalar = 0.0) -> Contrast:
+        """Σψ as O − E, where −E is what the patients would give if all were censored."""
         terms, trial = self._terms(comparison, log_ratio), comparison.trial
-        xp, seen = namespace(terms.psi), terms.psi + terms.expected
-        observed, expected, slope, gradient = (
-            apply_weights(own, trial).sum(axis=0)[None]
-            for own in (seen, terms.expected, terms.slope, terms.gradient)
-        )
-        variance = apply_variance_weights(
-            xp.where(terms.variance < 0, xp.nan, terms.variance), trial
-        ).sum()
-        variance = variance.reshape(1, 1)
+        xp, of_events = namespace(terms.psi), terms.psi + terms.expected
+
+        def total(values: Array) -> Array:
+            return apply_weights(values, trial).sum(axis=0)[None]
+
+        observed, expected = total(of_events), total(terms.expected)
+        variances = xp.where(terms.variance < 0, xp.nan, terms.variance)
+        variance = apply_variance_weights(variances, trial).sum().reshape(1, 1)
         # Where events count both ways, O / E says nothing of the trial's own hazard.
-        one_way = (seen >= 0).all() | (seen <= 0).all()
-        residuals = xp.where(one_way, seen * expected / observed - terms.expected, terms.psi)
-        more = case_mix(trial), residuals[:, None]
-        return Contrast(observed, expected, variance, variance, gradient, slope, *more)
+        counts_one_way = (of_events >= 0).all() | (of_events <= 0).all()
+        about_trial_hazard = of_events * expected / observed - terms.expected
+        return Contrast(
+            observed=observed,
+            expected=expected,
+            by_events=variance,
+            by_exposure=variance,
+            gradient=total(terms.gradient),
+            slope=total(terms.slope),
+            mix=case_mix(trial),
+            residuals=xp.where(counts_one_way, about_trial_hazard, terms.psi)[:, None],
+        )
 
-    def _against(self, spec: Spec, comparison: Comparison, log_ratio: Any) -> tuple[Counts, Array]:
+    def at_ratio(
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Scalar
+    ) -> Counts:
+        """ψ need not be linear in the ratio, so it is evaluated anew. `fitted` is the slope."""
         contrast = self.contrast(spec, comparison, log_ratio)
-        counts = Counts.of(contrast, comparison.reference.uncertainty(contrast))
-        return spec.under_null(counts), contrast.slope[0]
-
-    def at_ratio(self, spec: Spec, counts: Counts, *given: Any) -> Counts:
-        return self._against(spec, *given)[0]
+        null = spec.under_null(Counts.of(contrast, comparison.reference.uncertainty(contrast)))
+        return null._replace(fitted=contrast.slope[0])
 
     def statistic(
-        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Statistic:
-        counts, slope = self._against(spec, comparison, log_ratio)
-        xp, z = namespace(slope), standardise(counts, 0.5)[0]
-        estimate = self._estimate(comparison)
+        null = self.at_ratio(spec, counts, comparison, log_ratio)
+        z, log_estimate = standardise(null, spec.w)[0], self._estimate(comparison)
         # The slope of Σψ is taken between the hypothesis and the estimate, as in the paper's test.
-        apart = xp.isfinite(estimate) & (xp.abs(estimate - log_ratio) > 1e-6)
-        secant = (z / xp.where(apart, estimate - log_ratio, 1.0)) ** 2
-        tangent = slope**2 / (counts.by_events + counts.reference)[0, 0]
-        return Statistic(z, log_estimate=estimate, precision=xp.where(apart, secant, tangent))
+        xp, distance = namespace(z), log_estimate - log_ratio
+        is_apart = xp.isfinite(log_estimate) & (xp.abs(distance) > 1e-6)
+        by_secant = (z / xp.where(is_apart, distance, 1.0)) ** 2
+        by_tangent = null.fitted**2 / (null.by_events + null.reference)[0, 0]
+        precision = xp.where(is_apart, by_secant, by_tangent)
+        return Statistic(z, log_estimate=log_estimate, precision=precision)
 
     def _estimate(self, comparison: Comparison) -> Array:
         """The log ratio at which Σψ is 0, by bracketed Newton steps. NaN unless Σψ falls in it."""
-        trial, xp = comparison.trial, namespace(comparison.reference.theta)
+        trial, xp = comparison.trial, namespace(comparison.curve.theta)
 
-        def sums(at: Array) -> list[Array]:
-            terms = self._terms(comparison, at)
-            return [apply_weights(own, trial).sum() for own in (terms.psi, terms.slope)]
+        def sum_and_slope(log_ratio: Array) -> tuple[Array, Array]:
+            terms = self._terms(comparison, log_ratio)
+            return apply_weights(terms.psi, trial).sum(), apply_weights(terms.slope, trial).sum()
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            low, high, at, _, turn = state
-            value, slope = sums(at) if xp is np else jax.lax.stop_gradient(sums(at))
-            low, high = xp.where(value > 0, at, low), xp.where(value > 0, high, at)
+        def advance(search: _Search) -> _Search:
+            guess, sums = search.guess, sum_and_slope(search.guess)
+            total, slope = sums if xp is np else jax.lax.stop_gradient(sums)
+            low = xp.where(total > 0, guess, search.low)
+            high = xp.where(total > 0, search.high, guess)
             # A step in the ratio itself, which is exact for the paper's test.
-            newton = at + xp.log1p(xp.maximum(value / slope, -1.0))
-            inside = (slope > 0) & (low <= newton) & (newton <= high)
-            move = xp.where(inside, newton, (low + high) / 2) - at
-            failed = xp.isnan(value) | ((turn == 0) & ~(slope > 0))
-            move = xp.where(failed, xp.nan, xp.clip(move, -_LONGEST_STEP, _LONGEST_STEP))
-            return low, high, at + move, move, turn + 1
+            newton = guess + xp.log1p(xp.maximum(total / slope, -1.0))
+            is_inside = (slope > 0) & (low <= newton) & (newton <= high)
+            step = xp.where(is_inside, newton, (low + high) / 2) - guess
+            has_failed = xp.isnan(total) | ((search.steps == 0) & ~(slope > 0))
+            step = xp.where(has_failed, xp.nan, xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+            return _Search(low, high, guess=guess + step, step=step, steps=search.steps + 1)
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            return (xp.abs(state[3]) > 1e-7) & (xp.abs(state[2]) < _FARTHEST) & (state[4] < 60)
+        def is_unfinished(search: _Search) -> Array:
+            is_moving = (xp.abs(search.step) > _TOLERANCE) & (xp.abs(search.guess) < _FARTHEST)
+            return is_moving & (search.steps < _MOST_STEPS)
 
-        state: Any = tuple(xp.asarray(x, float) for x in (-np.inf, np.inf, 0, 1, 0))
+        start = {"low": -np.inf, "high": np.inf, "guess": 0.0, "step": 1.0, "steps": 0.0}
+        search = _Search(**{name: xp.asarray(value, float) for name, value in start.items()})
         if xp is np:
-            while unfinished(state):
-                state = step(state)
+            while is_unfinished(search):
+                search = advance(search)
         else:
-            state = jax.lax.while_loop(unfinished, step, mark_varying_like(state, comparison))
-        at, found = state[2], xp.abs(state[2]) < _FARTHEST
+            search = mark_varying_like(search, comparison)
+            search = jax.lax.while_loop(is_unfinished, advance, search)
+        root, is_finite = search.guess, xp.abs(search.guess) < _FARTHEST
         # A last step, outside the loop, gives the root its derivatives.
-        value, slope = sums(xp.where(found, at, 0.0))
-        return xp.where(found, at + xp.where(slope > 0, value / slope, 0.0), at * xp.inf)
+        total, slope = sum_and_slope(xp.where(is_finite, root, 0.0))
+        return xp.where(is_finite, root + xp.where(slope > 0, total / slope, 0.0), root * xp.inf)
 
     def check(self, spec: Spec, comparison: Comparison) -> None:
-        reference, terms = comparison.reference, self._terms(comparison, np.log(spec.null_ratio))
-        if not terms.sound.all():
-            row = int(terms.sound.argmin())
+        curve, terms = comparison.curve, self._terms(comparison, np.log(spec.null_ratio))
+        if not terms.is_valid.all():
+            row = int(terms.is_valid.argmin())
             raise InputError(
                 f"For patient {row + 1}, the method {self.name} gives {terms.psi[row]:g} with the "
                 f"variance {terms.variance[row]:g} and the slope {-terms.slope[row]:g}. All three "
                 "must be finite, and the variance not negative. Check it with oj.conformance."
             )
-        reference.check_within(terms.span[:, 1].max(), "t_max")
-        if spec.correct and not reference.is_known:
-            self.check_smooth(reference, comparison.trial)
+        curve.check_within(terms.span[:, 1].max(), "t_max")
+        if spec.correct and not curve.is_known:
+            self.check_smooth(curve, comparison.trial)
 
     def check_smooth(self, curve: ParametricReference, trial: Cohort) -> None:
-        """Differentiation does not see a jump, and the correction would leave it out."""
+        """Differentiation does not see a jump, and the correction would leave it out.
+
+        So ψ is followed over a grid of log ratios, and refused if more than 3% of its change comes
+        in steps that are twice what its slope explains.
+        """
         if not self.contribution.may_jump:
             return
-        each = [self.contribution.terms(curve, trial, at) for at in np.linspace(-0.4, 0.4, 17)]
-        psi, slope = np.array([(own.psi, own.slope) for own in each]).swapaxes(0, 1)
-        change = np.abs(np.diff(psi, axis=0))
-        jumps = change > 0.1 * np.abs([slope[1:], slope[:-1]]).max(axis=0) + 0.05 * psi.std()
-        if change[jumps].sum() > 0.03 * change.sum():
+        log_ratios, spacing = np.linspace(-0.4, 0.4, 17, retstep=True)
+        terms = [self.contribution.terms(curve, trial, log_ratio) for log_ratio in log_ratios]
+        psi = np.array([each.psi for each in terms])
+        slope = np.abs([each.slope for each in terms])
+        change, explained = (
+            np.abs(np.diff(psi, axis=0)),
+            spacing * np.maximum(slope[1:], slope[:-1]),
+        )
+        is_jump = change > 2 * explained + 0.05 * psi.std()
+        if change[is_jump].sum() > 0.03 * change.sum():
             raise InputError(
                 f"The method {self.name} jumps when the curve moves, as it would by comparing a "
                 "time with a quantile, so its correction cannot be derived. Use a fixed time, or "
                 "a smooth step such as jax.nn.sigmoid."
             )
 
-    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
-        if not (counts.by_events + spec.correct * counts.reference > 0).any():
+    def caveats(
+        self, spec: Spec, contrast: Contrast, counts: Counts, is_primary: bool
+    ) -> list[Note]:
+        variance = counts.by_events + counts.reference if spec.correct else counts.by_events
+        if not (variance > 0).any():
             raise InputError(
                 f"The method {self.name} has a variance of 0 in this trial, so there is no test. "
                 "Check its times against the trial's, and their unit."
@@ -186,7 +225,7 @@ class UserMethod(Method):
         ]
 
 
-def method(function: Callable[..., Any]) -> Any:
+def method(function: Callable[..., PyTree]) -> UserMethod:
     """Declare a test by one trial patient's contribution, to use as `method=` or as a procedure.
 
     The function takes the patient's `time`, their `event` (0.0 or 1.0) and the reference `curve`
@@ -196,6 +235,7 @@ def method(function: Callable[..., Any]) -> Any:
 
     It may also ask for `entry`, the time of delayed entry, and `covariates`, a dict of the
     reference's columns. Unless it asks for `entry`, the curve is conditional on surviving to it.
+    For a test that is no sum over patients, subclass `oj.Method`.
 
     >>> @oj.method
     ... def early(time, event, curve):

@@ -22,7 +22,7 @@ from .covariates import (
 from .curve import Curve, competing_risks, join_causes, normal_quantile, reference_of, with_unit
 from .declaration import Declaration, Guarantees, Part
 from .departure import estimate_relative_bias
-from .estimand import Estimand, Estimated, estimated
+from .estimand import Estimand, Estimated, evaluate_estimand
 from .family import Family, FromData, check_family, family, pack_starts
 from .guard import (
     choose_directions,
@@ -33,6 +33,7 @@ from .guard import (
     wrong_derivatives_error,
 )
 from .known import CurveReference, format_family_name
+from .layout import ColumnNames, Layout
 from .model import (
     ACCELERATED_TIME,
     BY_STRATUM,
@@ -72,8 +73,16 @@ from .soundness import (
     has_passed,
     record_pass,
 )
+from .traced_curve import (
+    PatientCurve,
+    TracedCurve,
+    describe_non_number,
+    explain_tracing_errors,
+    find_time_span,
+    is_tracing,
+    read_covariates,
+)
 from .validity import NEAR_ZERO
-from .view import Layout, Names, View, kind_of, span_of, traced_for_user
 
 __all__ = [
     "ACCELERATED_TIME",
@@ -88,6 +97,7 @@ __all__ = [
     "UNIT",
     "Basis",
     "Between",
+    "ColumnNames",
     "CompetingCause",
     "CovariateFormulas",
     "Curve",
@@ -101,16 +111,16 @@ __all__ = [
     "Guarantees",
     "Layout",
     "Model",
-    "Names",
     "Parameter",
     "ParametricReference",
     "Part",
+    "PatientCurve",
     "Positive",
     "Real",
     "Reported",
     "Sampler",
+    "TracedCurve",
     "Unit",
-    "View",
     "check_drawable",
     "check_family",
     "choose_directions",
@@ -119,26 +129,29 @@ __all__ = [
     "competing_risks",
     "covariates_of_competing",
     "cumulative_is_right",
+    "describe_non_number",
     "design_matrix",
     "diagnose_integration",
     "estimate_relative_bias",
-    "estimated",
+    "evaluate_estimand",
     "evaluate_on_grid",
     "evaluate_pointwise",
     "event_times",
     "expand_logliks",
+    "explain_tracing_errors",
     "fallback_note",
     "family",
     "find_competing_cause",
     "find_curve_defect",
+    "find_time_span",
     "format_family_name",
     "guard_reference",
     "has_many_coefficients",
     "has_passed",
     "in_basis",
     "incidence_by_time",
+    "is_tracing",
     "join_causes",
-    "kind_of",
     "list_effects",
     "loglik_derivatives",
     "loglik_if_smooth",
@@ -149,14 +162,13 @@ __all__ = [
     "pack",
     "pack_starts",
     "patient_times",
+    "read_covariates",
     "read_signature",
     "record_pass",
     "reference_of",
     "register_kind",
     "row_terms",
     "soundness",
-    "span_of",
-    "traced_for_user",
     "unit_quadrature",
     "unpack",
     "validity",

@@ -31,7 +31,7 @@ from .._util import (
 from . import functions
 from .competing import CompetingCause, find_competing_cause, incidence_by_patient
 from .covariates import coefficient_names, list_effects
-from .estimand import Estimand, estimated
+from .estimand import Estimand, evaluate_estimand
 from .functions import (
     GIVEN_SURVIVAL,
     LATEST_TIME,
@@ -41,10 +41,10 @@ from .functions import (
     survival_from_cumulative,
 )
 from .known import CurveReference
+from .layout import Layout
 from .model import Model, with_gradient
 from .parameters import unpack
 from .soundness import diagnose_integration, find_curve_defect
-from .view import Layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -217,8 +217,8 @@ class Curve(Displayed):
         self._refuse_if_competing("estimate")
         reference, z, estimand = reference_of(self), normal_quantile(level), Estimand(function)
         layout = Layout.of_curve(reference)
-        paths = estimand.described(reference, layout)[0]
-        (value, se), spans = to_numpy(estimated(estimand, layout, reference))
+        paths = estimand.list_outputs(reference, layout)[0]
+        (value, se), spans = to_numpy(evaluate_estimand(estimand, layout, reference))
         times = spans[spans[1] > 0].ravel()
         _check_within_curve(reference, times)
         for note in reference.scope.diagnose_times(times):

@@ -1,19 +1,23 @@
-"""Any function of a curve, with its standard error by the delta method."""
+"""Any function of a curve, with its standard error by the delta method.
+
+It serves `Curve.estimate` and a simulation's `estimands=` alike.
+"""
 
 import collections
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._protocol import Contrast
-from .._runtime import Array, Tuning, compile_kernel
+from .._runtime import Array, PyTree, Tuning, compile_kernel
 from .._util import InputError
+from .layout import Layout
 from .model import with_gradient
 from .parametric import ParametricReference
-from .view import Layout, View, kind_of, span_of, traced_for_user
+from .traced_curve import TracedCurve, describe_non_number, explain_tracing_errors, find_time_span
 
 _FORM = "It takes one curve, as in lambda curve: curve.quantile(0.5)"
 
@@ -27,65 +31,75 @@ class Estimated(NamedTuple):
 
 @jax.tree_util.register_static
 class Estimand:
-    """It is equal only to itself, and so is traced anew in case a variable in it has changed."""
+    """A user's function of a curve, which may return any nesting of arrays.
+
+    It is equal only to itself, and so is traced anew in case a variable in it has changed.
+    """
 
     tuning = Tuning.NARROW
 
-    def __init__(self, function: Callable[..., Any], name: str | None = None) -> None:
+    def __init__(self, function: Callable[..., PyTree], name: str | None = None) -> None:
         if not callable(function):
             raise InputError(f"An estimand is a function, not {function!r}. {_FORM}.")
         self.function = function
         self.name = name or str(getattr(function, "__name__", "The estimand"))
 
-    def _returned(self, view: View) -> list[tuple[str, Array]]:
+    def _call(self, curve: TracedCurve) -> list[tuple[str, Array]]:
         """Each array that it returns, with its place in any dict or tuple."""
-        with traced_for_user(self.name, _FORM):
-            found = jax.tree.leaves_with_path(_ordered(self.function(view)), lambda x: x is None)
-        for _, own in found or [((), None)]:
-            if kind := kind_of(own.sum(dtype=own.dtype) if hasattr(own, "dtype") else own):
-                raise InputError(f"{self.name} must return numbers, and returned {kind}.")
-        return [(jax.tree_util.keystr(at).replace("'", ""), own) for at, own in found]
+        with explain_tracing_errors(self.name, _FORM):
+            returned = _keep_order(self.function(curve))
+        leaves = jax.tree.leaves_with_path(returned, is_leaf=lambda value: value is None)
+        for _, leaf in leaves or [((), None)]:
+            # An array may have any shape here, so only one number of its type is judged.
+            number = leaf.sum(dtype=leaf.dtype) if hasattr(leaf, "dtype") else leaf
+            if description := describe_non_number(number):
+                raise InputError(f"{self.name} must return numbers, and returned {description}.")
+        return [(jax.tree_util.keystr(path).replace("'", ""), leaf) for path, leaf in leaves]
 
-    def described(self, curve: ParametricReference, layout: Layout) -> tuple[list[str], bool]:
+    def list_outputs(self, curve: ParametricReference, layout: Layout) -> tuple[list[str], bool]:
         """The place of each number, such as "[2]", and whether they read `curve.params`."""
-        places, views = list[str](), list[View]()
+        places, reads_params = [], False
 
-        def trace(own: ParametricReference) -> None:
-            views.append(View(own, layout))
-            for place, value in self._returned(views[0]):
-                places.extend(
-                    place + (str([*at]) if at else "") for at in np.ndindex(np.shape(value))
-                )
+        def trace(reference: ParametricReference) -> None:
+            nonlocal reads_params
+            traced = TracedCurve(reference, layout)
+            for place, value in self._call(traced):
+                for index in np.ndindex(np.shape(value)):
+                    places.append(f"{place}{list(index)}" if index else place)
+            reads_params = traced.params_used
 
         jax.eval_shape(trace, curve)
-        return places, views[0].params_used
+        return places, reads_params
 
     def at(self, curve: ParametricReference, layout: Layout) -> tuple[Estimated, Array]:
-        """It is pure. Beside the estimate is the span of the times that it used."""
+        """The estimate, and the span of the times that it used. It is pure."""
 
-        def values(point: Array) -> tuple[Any, Array]:
-            view = View(curve.replace(theta=point[:-1]), layout, jnp.exp(point[-1]))
-            each = [jnp.ravel(jnp.asarray(own, float)) for _, own in self._returned(view)]
-            return jnp.concatenate(each), span_of(view.times_used)
+        def evaluate(point: Array) -> tuple[Array, Array]:
+            """`point` is θ, and then the log of a factor on the hazard."""
+            traced = TracedCurve(curve.replace(theta=point[:-1]), layout, jnp.exp(point[-1]))
+            values = [jnp.ravel(jnp.asarray(value, float)) for _, value in self._call(traced)]
+            return jnp.concatenate(values), find_time_span(traced.times_used)
 
-        def variance(value: Array, slopes: Array) -> Array:
-            contrast = Contrast.of_reference(value[None], slopes[None, :-1], slopes[-1:])
+        def variance(value: Array, derivatives: Array) -> Array:
+            contrast = Contrast.of_reference(
+                expected=value[None], gradient=derivatives[None, :-1], slope=derivatives[-1:]
+            )
             return curve.uncertainty(contrast).variance[0, 0]
 
-        (value, span), (slopes, _) = with_gradient(values, jnp.append(curve.theta, 0.0))
-        se = jnp.sqrt(jnp.abs(jax.vmap(variance)(value, slopes)))
-        return Estimated(value, jnp.where(jnp.isfinite(value), se, jnp.nan)), span
+        (value, span), (derivatives, _) = with_gradient(evaluate, jnp.append(curve.theta, 0.0))
+        se = jnp.sqrt(jnp.abs(jax.vmap(variance)(value, derivatives)))
+        return Estimated(value, se=jnp.where(jnp.isfinite(value), se, jnp.nan)), span
 
 
-def _ordered(value: Any) -> Any:
+def _keep_order(value: PyTree) -> PyTree:
     """JAX would sort a plain dict."""
     if type(value) is not dict:
         return value
-    return collections.OrderedDict((name, _ordered(own)) for name, own in value.items())
+    return collections.OrderedDict((name, _keep_order(item)) for name, item in value.items())
 
 
 @compile_kernel(static=2)
-def estimated(
+def evaluate_estimand(
     estimand: Estimand, layout: Layout, curve: ParametricReference
 ) -> tuple[Estimated, Array]:
     return estimand.at(curve, layout)

@@ -10,10 +10,10 @@ from .._inference import (
     Interval,
     LogrankResult,
     OslrResult,
-    analysis_of,
     build_spec,
-    compared,
-    varied,
+    compare_two_samples,
+    get_analysis,
+    rerun_result,
 )
 from .._models import Curve
 from .._protocol import Capability
@@ -44,7 +44,7 @@ def cox_test(test: Test, interval: Interval | None) -> Beside:
     """`interval` is that of `test`, which may be Cox's already."""
     if test.method == "cox":
         return Beside(test, interval)
-    if not analysis_of(results_of(test)[0]).reference.can(Capability.CONTROL_ROWS):
+    if not get_analysis(results_of(test)[0]).reference.can(Capability.CONTROL_ROWS):
         return Beside(None, obstacle="It needs the control rows.")
     return _beside(test.cox, [result._cox for result in results_of(test)])
 
@@ -66,14 +66,14 @@ def first_sentence(refusal: str) -> str:
 
 def is_papers_test(test: Test) -> bool:
     """Whether it is the paper's corrected test with none of its settings changed."""
-    spec = analysis_of(results_of(test)[0]).spec
+    spec = get_analysis(results_of(test)[0]).spec
     settings = spec.method.name, spec.w, spec.correct, spec.variance, spec.weights
     return settings == (PAPER_METHOD, 0.5, True, "model", ())
 
 
 def family_of(test: Test) -> str | None:
     """The name of the reference's family; None if it has none, or imputed sets chose several."""
-    curves = [best_of(analysis_of(result).source) for result in results_of(test)]
+    curves = [best_of(get_analysis(result).source) for result in results_of(test)]
     if not all(isinstance(curve, Curve) for curve in curves):
         return None
     names = {curve.family.name for curve in curves if isinstance(curve, Curve)}
@@ -82,7 +82,7 @@ def family_of(test: Test) -> str | None:
 
 def curve_in_words(test: Test) -> str:
     """What the paper's test compares the trial with."""
-    titles = {analysis_of(result).reference.title for result in results_of(test)}
+    titles = {get_analysis(result).reference.title for result in results_of(test)}
     return titles.pop() if len(titles) == 1 else "each set's best family"
 
 
@@ -92,19 +92,19 @@ def standard_tests(result: OslrResult) -> dict[str, OslrResult | LogrankResult |
 
 
 def _standard_test(result: OslrResult, name: str) -> OslrResult | LogrankResult | str:
-    analysis = analysis_of(result)
+    analysis = get_analysis(result)
     spec, control = analysis.spec, analysis.control
     if name in FOUR_TESTS:
         if result.method == "milestone":
             return _NO_CURVE
         shared = {"t_max": spec.t_max, "alternative": spec.alternative}
-        return varied(result, spec=build_spec(**PAPER[name] | shared, between_study_sd=0))
+        return rerun_result(result, spec=build_spec(**PAPER[name] | shared, between_study_sd=0))
     if control is None:
         return "It needs the control rows, which this reference does not have."
     if control.upper is not None or (control.weight is not None and control.sampling is None):
         return "It needs one row for each control, with an exact time."
     try:
         cohorts = (rows.replace(weight=None, sampling=None) for rows in (control, analysis.trial))
-        return compared(spec, *cohorts)
+        return compare_two_samples(spec, *cohorts)
     except InputError as error:
         return str(error)

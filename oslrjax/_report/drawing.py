@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._fitting import Selection
-from .._inference import OslrResult, Spec, analysis_of
+from .._inference import OslrResult, Spec, get_analysis
 from .._util import InputError
 from ..plot import draw_panels, draw_process, draw_survival, is_slow_to_repeat, literal, rendered
 from .findings import Findings
@@ -63,7 +63,7 @@ def pictures(findings: Findings) -> dict[str, Picture]:
     elif not findings.pooled:
         analysis, is_slow = findings.analysis, is_slow_to_repeat(findings.analysis)
         if is_slow and isinstance(paper := findings.paper.test, OslrResult):
-            analysis = analysis_of(paper)
+            analysis = get_analysis(paper)
         if findings.result.method != "milestone":
             caption = _process_caption(analysis.spec)
             found["process"] = picture(caption, draw_process, analysis, level, steps=False)

@@ -21,13 +21,13 @@ from .._inference import (
     OslrResult,
     Periods,
     Spec,
-    analysis_of,
     by_period,
-    effect_rows,
-    entered_from,
-    family_rows,
+    first_entry,
+    get_analysis,
     goodness_of_fit,
     round_times,
+    tabulate_effects,
+    tabulate_families,
 )
 from .._io import FileCohort, expand_home
 from .._models import format_family_name, reference_of
@@ -190,7 +190,7 @@ class Findings:
 
     @property
     def analysis(self) -> Analysis:
-        return analysis_of(self.result)
+        return get_analysis(self.result)
 
     @property
     def spec(self) -> Spec:
@@ -235,7 +235,7 @@ def assess(
     """What is shown beside a result. Other families compile, so they come only `in_full`."""
     look, result = found if isinstance(found, Look) else None, test_of(found)
     pooled = found if isinstance(found, Pooled) else None
-    analysis = analysis_of(result)
+    analysis = get_analysis(result)
     words, spec = Words.of(analysis, control, trial, names), analysis.spec
     level, times = _two_sided_level(spec), milestones or _milestones(analysis, words.unit)
     effects: list[tuple[Any, ...]] | str | None = None
@@ -298,17 +298,21 @@ def assess(
 def _effects(test: Test, times: Sequence[float], level: float) -> list[tuple[Any, ...]]:
     if isinstance(test, Pooled):
         return pooled_effect_rows(test.results, times, level)
-    return effect_rows(analysis_of(test), times, level)
+    return tabulate_effects(get_analysis(test), times, level)
 
 
 def _periods(test: Test, cuts: Sequence[float], level: float, unit: str | None) -> Periods:
     if isinstance(test, Pooled):
         return pooled_periods(test.results, cuts, level, unit)
-    return by_period(analysis_of(test), cuts, level, unit)
+    return by_period(get_analysis(test), cuts, level, unit)
 
 
 def _by_family(test: Test, level: float) -> list[UnderFamily]:
-    rows = pooled_family_rows(test, level) if isinstance(test, Pooled) else family_rows(test, level)
+    rows = (
+        pooled_family_rows(test, level)
+        if isinstance(test, Pooled)
+        else tabulate_families(test, level)
+    )
     return [UnderFamily(*row) for row in rows]
 
 
@@ -366,7 +370,7 @@ def _milestones(analysis: Analysis, unit: str | None) -> list[float]:
         return [analysis.period[1]]
     trial = analysis.outcome.comparison.trial
     latest = np.fmin(np.quantile(times_at_risk(trial), 0.9), analysis.reference.scope.last)
-    start = entered_from(trial)
+    start = first_entry(trial)
     if not latest > 0 or not (times := [x for x in round_times(latest, unit) if x > start]):
         return []
     earlier = sorted(times[:-1], key=lambda x: abs(x - (start + times[-1]) / 2))

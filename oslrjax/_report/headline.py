@@ -4,7 +4,7 @@ import math
 
 from .._design import Look
 from .._imputation import pooled_tipping_point, ratio_in_words
-from .._inference import HAZARD_RATIO, Evidence, OslrResult, effect_in_words, usable_tipping_point
+from .._inference import HAZARD_RATIO, Evidence, OslrResult, describe_effect, find_tipping_point
 from .._models import format_family_name
 from .._util import p_equals, shown, with_interval
 from .beside import Test, curve_in_words
@@ -136,8 +136,8 @@ def _effect(findings: Findings) -> list[str]:
         estimate = ratio_in_words(pooled, 1 - findings.alpha)
         tipping_point = pooled_tipping_point(pooled)
     else:
-        estimate = effect_in_words(findings.result)
-        tipping_point = usable_tipping_point(findings.result)
+        estimate = describe_effect(findings.result)
+        tipping_point = find_tipping_point(findings.result)
     is_weighted = "sampling_weights" in findings.analysis.record.applied
     adjusted = "adjusted " if is_weighted or findings.analysis.trial.covariates is not None else ""
     sentences = [f"The {adjusted}{spec.method.effect.label} is {estimate}."]

@@ -7,7 +7,7 @@ from pathlib import Path
 from .._data import Balance
 from .._design import Look
 from .._imputation import Pooled, pooled_at_level
-from .._inference import Analysis, OslrResult, analysis_of, at_level
+from .._inference import Analysis, OslrResult, get_analysis, with_alpha
 from .._io import FileCohort, refuse_shared_patients
 from .._util import Confirm, InputError, PathLike, check_number, check_output, write_atomically
 from .findings import Findings, assess, examine, listed_times, sources_of, test_of
@@ -69,7 +69,7 @@ def report(
         )
     if alpha is not None:
         result = _at_level(result, check_number("alpha", alpha, 0, 0.5))
-    analysis = analysis_of(test_of(result))
+    analysis = get_analysis(test_of(result))
     _check_cohorts(analysis, control, trial)
     sources = earlier.sources if earlier else sources_of(control, trial)
     inputs = [source.path for source in sources]
@@ -122,7 +122,7 @@ def _at_level(result: OslrResult | Look | Pooled, alpha: float) -> OslrResult | 
         raise InputError("A design has its own alpha. Leave it out.")
     if isinstance(result, Pooled):
         return pooled_at_level(result, alpha)
-    return at_level(result, alpha)
+    return with_alpha(result, alpha)
 
 
 def _check_cohorts(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data import Cohort
-from .._inference import Curves, ObservedCurve, band, observed_median
+from .._inference import Curves, ObservedCurve, log_log_interval, observed_median
 from .._models import normal_quantile
 from .._runtime import in_float64
 from .._util import Table, p_equals, shown, shown_count, with_interval
@@ -26,7 +26,9 @@ def cohorts_table(findings: Findings) -> Table:
     def column(rows: Cohort) -> list[str]:
         curve = ObservedCurve(rows)
         censoring = ObservedCurve(rows.replace(event=~rows.event))
-        rates = (100 * np.array(band(curve.survival(t), z)) for t in findings.milestones)
+        rates = (
+            100 * np.array(log_log_interval(curve.survival(t), z)) for t in findings.milestones
+        )
         counted = 1 if rows.weight is None or rows.sampling is not None else rows.weight
         return [
             *(f"{np.sum(counted * x):,.0f}" for x in (np.ones(len(rows.event)), rows.event)),

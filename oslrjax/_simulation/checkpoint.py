@@ -160,6 +160,6 @@ class WaldRestrictedMean(RestrictedMean):
     def statistic(
         self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Statistic:
-        counts, reference = self._against(spec, comparison, log_ratio)
+        counts, reference = self.compare_areas(spec, comparison, log_ratio)
         precision = reference.slope**2 / (counts.by_events + counts.reference)[0, 0]
         return Statistic(z=-standardise(counts, spec.w)[0], precision=precision)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._fitting import BatchFitter
 from .._inference import HAZARD_RATIO, HazardRatio, Spec, Test
-from .._models import REAL, Estimand, Layout, ParametricReference, View, estimated
+from .._models import REAL, Estimand, Layout, ParametricReference, TracedCurve, evaluate_estimand
 from .._runtime import Array, PyTree
 from .._util import InputError, Note, by_interface, caveat
 from .generator import CohortGenerator
@@ -22,7 +22,7 @@ from .performance import Scale, Target
 from .scenario import Scenario, derive_setting
 
 # A function of a curve or a text such as "quantile(0.5)", alone or with its true value.
-_Function: TypeAlias = str | Callable[[View], PyTree]
+_Function: TypeAlias = str | Callable[[TracedCurve], PyTree]
 _EstimandArgument: TypeAlias = _Function | tuple[_Function, ArrayLike]
 EstimandsArgument: TypeAlias = (
     _Function | Sequence[_Function] | Mapping[str, _EstimandArgument] | None
@@ -48,7 +48,7 @@ class _NamedEstimand:
     name: str
     at: float | None
 
-    def __call__(self, curve: View) -> Array:
+    def __call__(self, curve: TracedCurve) -> Array:
         if self.at is not None:
             return getattr(curve, self.name)(self.at)
         if self.name not in curve.params:
@@ -170,7 +170,7 @@ def _list_targets(
     estimand = request.estimand
     fits = [_make_placeholder_fit(fitter) for fitter in fitters]
     descriptions = [
-        estimand.described(fit, Layout.of(fitter.designs, fitter.basis))
+        estimand.list_outputs(fit, Layout.of(fitter.designs, fitter.basis))
         for fit, fitter in zip(fits, fitters, strict=True)
     ]
     suffixes, reads_parameters = descriptions[0]
@@ -184,7 +184,9 @@ def _list_targets(
         # Two families may both have a `shape`, which then means two things.
         is_comparable = not reads_parameters or all(_are_one_family(truth, fit) for fit in fits)
         if is_comparable:
-            true_values = estimated(estimand, Layout.of_curve(truth), truth)[0].value.tolist()
+            true_values = evaluate_estimand(estimand, Layout.of_curve(truth), truth)[
+                0
+            ].value.tolist()
     if true_values is None:
         true_values = [np.nan] * len(suffixes)
     if len(true_values) != len(suffixes):

@@ -23,7 +23,7 @@ from .._inference import (
     UserMethod,
     adapt_to_reference,
     build_procedure,
-    is_users,
+    is_user_defined,
     memory_cost,
 )
 from .._models import CovariateFormulas, Family, reference_of
@@ -158,7 +158,7 @@ def calls_user_code(test: Test) -> bool:
     """Whether a test is the user's own, or has a weight that is."""
     if isinstance(test, Spec) and any(isinstance(weight, Custom) for weight in test.weights):
         return True
-    return is_users(test)
+    return is_user_defined(test)
 
 
 def estimates_variation(spec: Spec) -> bool:

@@ -35,9 +35,9 @@ from .._inference import (
     Test,
     UserMethod,
     analyse,
+    list_specs,
     needs_fit,
     resampled_pvalues,
-    specs_of,
 )
 from .._models import Estimand, Family, ParametricReference, reference_of
 from .._runtime import in_float64, to_numpy
@@ -139,7 +139,9 @@ class Runner:
         truth: ParametricReference | None = self.draws.truth
         if truth is None:
             return None
-        if not self.job.families and any(spec.method.checks_model for spec in specs_of(quantities)):
+        if not self.job.families and any(
+            spec.method.checks_model for spec in list_specs(quantities)
+        ):
             truth = truth.with_life_table(truth.controls)
         # If a running sum integrates this family's hazard well in the fits, it does so here too.
         if any(fitter.model == truth.model.with_running_sum for fitter in fitters):
@@ -151,7 +153,7 @@ class Runner:
         truth = self.draws.truth
         if truth is None:
             return
-        for spec in specs_of(self.job.tests):
+        for spec in list_specs(self.job.tests):
             method, is_corrected = spec.method, spec.correct and spec.reference == "fit"
             if isinstance(method, UserMethod) and is_corrected and method.contribution.may_jump:
                 method.check_smooth(truth, truth.in_basis(self.draws.draw_pilot(_CHECKED_PATIENTS)))

@@ -8,22 +8,27 @@ derivatives of a likelihood into a few vectorised loops.
 from . import simplifier, terms
 from .breakpoints import PieceFinder
 from .inspection import (
+    constants_in,
     digest_trace,
     explain_tracing_error,
     explain_unusable,
     find_composites,
+    largest_size,
     primitive_names,
+    used_arguments,
 )
 from .numpy_function import NumpyFunction, rearrange
 from .scalar_loops import compile_elementwise
 from .simplifier import differentiate_in_log_time, simplify, simplify_slope
 from .terms import TIME, Term, bounded, input_term, time_term
 from .tracing import (
+    COMPARISONS,
     Atom,
     Equation,
     Trace,
     all_equations,
     call_trace,
+    current_trace_state,
     flatten_trace,
     input_shapes,
     trace_flat,
@@ -31,6 +36,7 @@ from .tracing import (
 )
 
 __all__ = [
+    "COMPARISONS",
     "TIME",
     "Atom",
     "Equation",
@@ -42,6 +48,8 @@ __all__ = [
     "bounded",
     "call_trace",
     "compile_elementwise",
+    "constants_in",
+    "current_trace_state",
     "differentiate_in_log_time",
     "digest_trace",
     "explain_tracing_error",
@@ -50,6 +58,7 @@ __all__ = [
     "flatten_trace",
     "input_shapes",
     "input_term",
+    "largest_size",
     "primitive_names",
     "rearrange",
     "simplifier",
@@ -58,5 +67,6 @@ __all__ = [
     "terms",
     "time_term",
     "trace_flat",
+    "used_arguments",
     "walk",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._catalogue import exponential, standard
 from .._data import Balance, Times, conversion_factor
-from .._inference import OslrResult, Spec, analysis_of, compare_trial, read_trial
+from .._inference import OslrResult, Spec, compare_trial, get_analysis, read_trial
 from .._io import FileCohort
 from .._references import NelsonAalen, as_reference, nelson_aalen, population
 from .._report import warnings_of
@@ -69,7 +69,7 @@ def compare(
     result = compare_trial(spec, reference, sample)
     if controls is not None and spec.method.uses_controls:
         for note in warnings_of(result):
-            if note not in analysis_of(result).record.caveats:
+            if note not in get_analysis(result).record.caveats:
                 warn(note)
     return Compared(result, reference, balance, substitute)
 

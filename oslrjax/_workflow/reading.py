@@ -9,7 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .._io import FILE_BYTES, DataTable, FileCohort, expand_home, is_dataset_json, read_arms, read_patients
+from .._io import (
+    FILE_BYTES,
+    DataTable,
+    FileCohort,
+    expand_home,
+    is_dataset_json,
+    read_arms,
+    read_patients,
+)
 from .._references import ReferenceLike
 from .._util import InputError, option
 from .frames import frame_table, is_frame

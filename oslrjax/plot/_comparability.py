@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data import NEGLIGIBLE_DIFFERENCE, Balance
-from .._inference import Analysis, OslrResult, analysis_of, check_study_sd
+from .._inference import Analysis, OslrResult, check_study_sd, get_analysis
 from .._models import normal_quantile, reference_of
 from .._protocol import find_study_counts
 from .._runtime import in_float64
@@ -92,7 +92,7 @@ def sensitivity(
     result = getattr(result, "test", result)  # that of oj.analyze
     if not isinstance(result, OslrResult):
         raise InputError("sensitivity draws the result of oj.analyze or oj.oslr_test. Pass that.")
-    own = analysis_of(result)
+    own = get_analysis(result)
     alpha = own.spec.level if alpha is None else alpha
     tipping_point = result.tipping_point(1 - alpha)
     marks = np.array([result.null_ratio, tipping_point, result.hazard_ratio])

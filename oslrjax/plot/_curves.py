@@ -15,9 +15,9 @@ from .._inference import (
     PointEstimate,
     StandardisedCurve,
     StepwiseCurve,
-    band,
     build_spec,
     count_events,
+    log_log_interval,
     read_trial,
     run_analysis,
 )
@@ -149,7 +149,9 @@ def _draw_published_figure(ax: "Axes", analysis: Analysis, level: float) -> floa
         variance=survival * (1 - survival) / size,
         slope=survival * np.log(survival),
     )
-    estimate, low, high = band(published, normal_quantile(level), analysis.outcome.effect)
+    estimate, low, high = log_log_interval(
+        published, normal_quantile(level), analysis.outcome.effect
+    )
     label = f"Published survival, with its {100 * level:g}% interval"
     ax.plot([time], [estimate], "o", color=BLACK, label=label)
     ax.vlines(time, low, high, color=BLACK, linewidth=1.2)
@@ -200,7 +202,7 @@ def _reference_band(analysis: Analysis, times: np.ndarray, level: float) -> tupl
         patient = start_at(Cohort(Times.of(np.array([t])), np.array([False])), curves.start)
         contrast = count_events(own, patient)
         value, variance = np.exp(-contrast.expected[0]), own.uncertainty(contrast).variance[0, 0]
-        return band(
+        return log_log_interval(
             PointEstimate(value, value**2 * variance, -value * contrast.slope[0]), z, curves.effect
         )
 

@@ -28,7 +28,7 @@ from matplotlib.figure import Figure
 
 import oslrjax as oj
 from oslrjax._cli import main
-from oslrjax._inference.result import analysis_of
+from oslrjax._inference.result import get_analysis
 from oslrjax._inference.statistic import Statistic
 from oslrjax._report.drawing import Picture
 from oslrjax._simulation.job import make_job, parse_procedures
@@ -433,7 +433,7 @@ def process_plot(cell):
         # The bounds are those of the score.
         z = shown.observed - shown.expected
         z *= ((1 - shown.between_study_share) / (shown.n * (shown.v1 + shown.v2))) ** 0.5
-        level = 1 - Statistic(analysis_of(shown).outcome.effect.widen(z, 0.0)).tails()[2]
+        level = 1 - Statistic(get_analysis(shown).outcome.effect.widen(z, 0.0)).tails()[2]
     with (
         mock.patch("oslrjax.plot._curves._POINTS", 4),
         mock.patch("oslrjax.plot._process._MOST_STEPS", 0),

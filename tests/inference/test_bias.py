@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from support import ROOT, paper_test
 
 import oslrjax as oj
-from oslrjax._inference.sensitivity import e_value
+from oslrjax._inference.result import e_value
 
 F = oj.families
 METHODS = [

@@ -11,11 +11,10 @@ from scipy import stats
 from support import paper_test
 
 import oslrjax as oj
+import oslrjax._inference.resampling as bootstrap
 from oslrjax._data.cohort import Cohort, Times
 from oslrjax._fitting import batch
 from oslrjax._fitting.condensing import condense
-from oslrjax._inference import resampling as bootstrap
-from oslrjax._inference.uniforms import uniforms
 from oslrjax._runtime.compile import CompiledKernel
 from oslrjax._runtime.context import in_float64
 from oslrjax._simulation.job import make_job, parse_procedures
@@ -157,19 +156,11 @@ def test_a_crawl_towards_a_limit_is_never_taken_for_a_regular_maximum():
         assert (abs(fit.params["Q"]) < 2) == (run != 514)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (4, 4), (37, 101)])
-def test_an_accelerators_uniforms_are_numpys(shape):
-    ours, numpys = np.random.default_rng([1, 2]), np.random.default_rng([1, 2])
-    for _ in range(2):
-        assert (np.asarray(in_float64(uniforms)(ours, shape)) == numpys.random(shape)).all()
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["bootstrap", "parametric_bootstrap"])
-def test_a_bootstrap_drawn_on_the_device_has_the_same_resamples(monkeypatch, method):
+def test_a_bootstrap_fitted_as_on_a_device_has_the_same_resamples(monkeypatch, method):
     control, trial = ([column[0] for column in cohort] for cohort in drawn(SCENARIO, 1))
     fit, options = oj.fit(F.weibull, *control), {"method": method, "resamples": 999, "seed": 5}
-    expected, used = paper_test(fit, *trial, **options).pvalue, []
+    expected = paper_test(fit, *trial, **options).pvalue
     monkeypatch.setattr(bootstrap, "is_on_cpu", lambda: False)
-    monkeypatch.setattr(bootstrap, "uniforms", lambda *args: used.append(1) or uniforms(*args))
-    assert paper_test(fit, *trial, **options).pvalue == expected and used
+    assert paper_test(fit, *trial, **options).pvalue == expected

@@ -18,9 +18,9 @@ from ..._runtime import Array, Scalar, namespace
 from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts, standardise
 from ..incidence import arcsine, difference_from_arcsine, find_incidence_start
+from ..likelihood_roots import PoissonCounts, signed_root
 from ..method import Method, Spec
 from ..outcome import Outcome
-from ..poisson import as_poisson, signed_root
 from ..statistic import Effect, Statistic
 
 
@@ -78,7 +78,7 @@ class Gray(Method):
         null = spec.under_null(counts, log_ratio)
         if self.as_in_paper:
             return Statistic(standardise(null, spec.w)[0])
-        return Statistic(signed_root(*as_poisson(null)))
+        return Statistic(signed_root(*PoissonCounts.of(null)))
 
     def check(self, spec: Spec, comparison: Comparison) -> None:
         reference, trial = comparison.reference, comparison.trial

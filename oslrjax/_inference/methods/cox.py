@@ -2,37 +2,47 @@
 
 With r the signed root of the likelihood ratio, V the information and κ₃ the third cumulant of the
 score, Z = r + κ₃ / (6 V^1.5). The shift removes the mean that r has with few events or cohorts
-of unequal size. docs/methods.md has the formulas.
+of unequal size. `partial_likelihood.py` has the model.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..._data import Cohort, WeightEstimation, apply_weights, cut_at, start_at, tie_cohorts
-from ..._fitting import take
 from ..._models import OFFSET, PROPORTIONAL_HAZARDS, ParametricReference
-from ..._protocol import UNPUBLISHED, Capability, Contrast, case_mix, find_weight_estimation
-from ..._runtime import Array, namespace
-from ..._util import InputError, Note
+from ..._protocol import (
+    UNPUBLISHED,
+    Capability,
+    Contrast,
+    Reference,
+    case_mix,
+    find_weight_estimation,
+)
+from ..._runtime import Array, Scalar, namespace
+from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts
+from ..likelihood_roots import summarise_root
 from ..method import Method, Spec
-from ..partial_likelihood import PartialLikelihood, Point, solve, sums_before
-from ..poisson import at_extreme
+from ..partial_likelihood import PartialLikelihood, Point, solve_information, sums_before
 from ..statistic import Statistic
 
 # Rows that stand for several patients are repeated, up to this many in all.
 _MOST_PATIENTS = 5_000_000
+# No patient's residual is enlarged more than this leverage would have it.
 _MOST_LEVERAGE = 0.75
 
 
 class CoxFit(NamedTuple):
-    """What the tests of all hazard ratios share."""
+    """What the tests of all hazard ratios share.
+
+    Attributes:
+        log_estimate: The log hazard ratio, which is infinite if all events are in one cohort.
+    """
 
     likelihood: PartialLikelihood
     maximum: Point
-    # The log hazard ratio, which is infinite if all events are in one cohort.
-    estimate: Array
+    log_estimate: Array
 
 
 class ScoreVariance(NamedTuple):
@@ -44,7 +54,10 @@ class ScoreVariance(NamedTuple):
 
 
 class Cox(Method):
-    name, title = "cox", "Cox test against the controls' rows"
+    """The likelihood-ratio test of the trial's coefficient in a Cox model of both cohorts."""
+
+    name = "cox"
+    title = "Cox test against the controls' rows"
     options: ClassVar[set[str]] = set()
     requires = Capability.CONTROL_ROWS
     compares_with = "controls"
@@ -57,12 +70,13 @@ class Cox(Method):
         control = start_at(cut_at(control, spec.t_max), spec.t_min)
         xp, mix = namespace(trial.times.value, control.times.value), case_mix(trial)
         if xp is np:
-            control, trial = tie_cohorts(_one_row_each(control), _one_row_each(trial))
-        likelihood = PartialLikelihood.of(control, trial, _offset_column(reference))
+            control, trial = tie_cohorts(_expand_counts(control), _expand_counts(trial))
+        likelihood = PartialLikelihood.of(control, trial, _find_offset_column(reference))
         maximum, events = likelihood.maximise(), likelihood.event_weight
         observed = (events * likelihood.in_trial).sum()
-        estimate = xp.where(observed > 0, maximum.coefficients[0], -np.inf)
-        estimate = xp.where((events * (1 - likelihood.in_trial)).sum() > 0, estimate, np.inf)
+        log_estimate = xp.where(observed > 0, maximum.coefficients[0], -np.inf)
+        control_events = (events * (1 - likelihood.in_trial)).sum()
+        log_estimate = xp.where(control_events > 0, log_estimate, np.inf)
         null = likelihood.maximise(0.0, maximum)
         expected = xp.reshape(observed - null.score[0], 1)
         information = xp.reshape(_efficient_contrast(null) @ null.information[0], (1, 1))
@@ -74,32 +88,33 @@ class Cox(Method):
             gradient=None,
             slope=expected,
             mix=mix,
-            fitted=CoxFit(likelihood, maximum, estimate),
+            fitted=CoxFit(likelihood=likelihood, maximum=maximum, log_estimate=log_estimate),
         )
 
     def statistic(
-        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Statistic:
-        likelihood, maximum, estimate = counts.fitted
-        xp, null = namespace(estimate), likelihood.maximise(log_ratio, maximum)
+        likelihood, maximum, log_estimate = counts.fitted
+        xp, null = namespace(log_estimate), likelihood.maximise(log_ratio, maximum)
         root = xp.sign(null.score[0]) * xp.sqrt(xp.maximum(2 * (maximum.loglik - null.loglik), 0))
         variance = score_variance(likelihood, null, comparison)
         # Estimating k coefficients from D events spreads r by about √(1 + k / D).
         events, covariates = (likelihood.event_weight > 0).sum(), len(null.score) - 1
         inflation = (variance.controls + variance.trial) / variance.information
         root /= xp.sqrt(inflation * (1 + covariates / events))
-        z = root + _third_cumulant(likelihood, null) / (6 * null.information[0, 0] ** 1.5)
-        z = xp.where(xp.isinf(estimate), at_extreme(root), z)
-        gap = estimate - log_ratio
-        is_apart = xp.isfinite(gap) & (xp.abs(gap) > 1e-4)
-        precision = xp.where(is_apart, (root / gap) ** 2, variance.information / inflation)
+        shift = _third_cumulant(likelihood, null) / (6 * null.information[0, 0] ** 1.5)
+        information = variance.information / inflation
+        statistic = summarise_root(root, shift, log_estimate, log_ratio, information)
+        assert statistic.precision is not None
         # `counts.reference` is what any further error of the controls adds.
-        widening = 1 + counts.relative_variance * precision
-        z = xp.where(events > 0, z / xp.sqrt(widening), np.nan)
-        return Statistic(z, log_estimate=estimate, precision=precision / widening)
+        widening = 1 + counts.relative_variance * statistic.precision
+        return statistic._replace(
+            z=xp.where(events > 0, statistic.z / xp.sqrt(widening), np.nan),
+            precision=statistic.precision / widening,
+        )
 
     def at_ratio(
-        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Any
+        self, spec: Spec, counts: Counts, comparison: Comparison, log_ratio: Scalar
     ) -> Counts:
         """O − E is the score, and V1 and V2 are the two cohorts' parts of its variance."""
         likelihood, maximum, _ = counts.fitted
@@ -117,27 +132,32 @@ class Cox(Method):
         assert control is not None
         if control.upper is not None:
             raise InputError(
-                "method='cox' needs exact event times, and these controls are interval-censored. "
-                "Name a family, and leave method out."
+                f"{option('method', 'cox')} needs exact event times, and these controls are "
+                "interval-censored.",
+                remedy="Name a family, and leave method out.",
             )
-        counts = _patients_in(control)
+        counts = _count_patients(control)
         if (np.abs(counts - counts.round()) > 1e-6).any() or counts.sum() > _MOST_PATIENTS:
             raise InputError(
-                f"method='cox' needs weights= to count whole patients, at most {_MOST_PATIENTS:,} "
-                "in all. Pass other weights as sampling_weights=."
+                f"{option('method', 'cox')} needs {option('weights')} to count whole patients, at "
+                f"most {_MOST_PATIENTS:,} in all.",
+                remedy=f"Pass other weights as {option('sampling_weights')}.",
             )
 
-    def caveats(self, spec: Spec, contrast: Contrast, counts: Counts, alone: bool) -> list[Note]:
+    def caveats(
+        self, spec: Spec, contrast: Contrast, counts: Counts, is_primary: bool
+    ) -> list[Note]:
         if not counts.fitted.likelihood.event_weight.any():
             raise InputError(
                 "The cohorts cannot be compared: no event happened while both had patients at "
-                "risk. Check that 1 marks an event, and that both use one unit of time."
+                "risk.",
+                remedy="Check that 1 marks an event, and that both use one unit of time.",
             )
         if not counts.by_exposure[0, 0] > 1e-6:
             raise InputError(
-                "The covariates tell the trial from the controls completely, so method='cox' "
-                "cannot separate their effect from the trial's. Leave out a covariate that only "
-                "marks the cohort."
+                "The covariates tell the trial from the controls completely, so "
+                f"{option('method', 'cox')} cannot separate their effect from the trial's.",
+                remedy="Leave out a covariate that only marks the cohort.",
             )
         return []
 
@@ -150,46 +170,74 @@ class Cox(Method):
         ]
 
 
-def score_variance(
-    likelihood: PartialLikelihood, null: Point, comparison: Comparison
-) -> ScoreVariance:
-    """At the restricted maximum. A cohort with sampling weights gets a robust variance."""
+class ScoreParts(NamedTuple):
+    """The efficient score for ψ by patient, in the likelihood's order. Each has shape (n,).
+
+    A patient's part is the integral of (their value − the mean at risk) dM, for their martingale M.
+
+    Attributes:
+        variance: Its variance under the model.
+        residual: The part itself (Lin & Wei 1989), about each cohort's own level of hazard.
+        event_square: The square of the part at the patient's event, with their weight only once.
+        expected: The patient's expected events.
+    """
+
+    variance: Array
+    residual: Array
+    event_square: Array
+    expected: Array
+
+
+def split_score(likelihood: PartialLikelihood, null: Point) -> ScoreParts:
+    """At the restricted maximum `null`."""
     xp, contrast = namespace(null.score), _efficient_contrast(null)
-    information = contrast @ null.information[0]
-    # A patient's part in the score is the integral of (their value − the mean at risk) dM.
     value, mean = likelihood.columns @ contrast, null.mean @ contrast
     steps = null.baseline_step[:, None] * xp.stack([xp.ones_like(mean), mean, mean**2], axis=1)
     hazard, of_mean, of_square = likelihood.risk_sets.sum_while_at_risk(steps).T
-    by_patient = null.risk * (value**2 * hazard - 2 * value * of_mean + of_square)
-    members = 1 - likelihood.in_trial, likelihood.in_trial
-    variances = [(member * by_patient).sum() for member in members]
-    cohorts: tuple[Any, Any] = comparison.control, comparison.trial
-    if all(rows.sampling is None for rows in cohorts):
-        return ScoreVariance(information, *variances)
-
-    # The residuals of Lin & Wei (1989), about each cohort's own level of hazard. Their squares are
-    # set against those of the same events, so that chance in the number of events cancels.
-    at_event = likelihood.event_weight * (value - mean)
-    compensator = null.risk * (value * hazard - of_mean)
-    residuals = xp.zeros_like(value)
-    for index, (member, rows) in enumerate(zip(members, cohorts, strict=True)):
-        expected = member * null.risk * hazard
-        level = (member * likelihood.event_weight).sum() / expected.sum()
-        of_cohort = member * (at_event - level * compensator)
-        residuals = residuals + of_cohort
-        if rows.sampling is not None:
-            unweighted = (member * at_event * (value - mean)).sum()
-            # A heavy patient pulls the level towards themselves, which shrinks their residual.
-            leverage = xp.minimum(expected / expected.sum(), _MOST_LEVERAGE)
-            squares = ((of_cohort / (1 - leverage)) ** 2).sum()
-            variances[index] *= xp.where(unweighted > 0, squares / unweighted, 1.0)
-    if estimation := find_weight_estimation(comparison.reference):
-        factor = _with_estimated_weights(residuals[xp.argsort(likelihood.order)], estimation)
-        variances = [factor * variance for variance in variances]
-    return ScoreVariance(information, *variances)
+    at_event, expected = likelihood.event_weight * (value - mean), null.risk * hazard
+    level = xp.zeros_like(value)
+    for member in (1 - likelihood.in_trial, likelihood.in_trial):
+        level += member * (member * likelihood.event_weight).sum() / (member * expected).sum()
+    return ScoreParts(
+        variance=null.risk * (value**2 * hazard - 2 * value * of_mean + of_square),
+        residual=at_event - level * null.risk * (value * hazard - of_mean),
+        event_square=at_event * (value - mean),
+        expected=expected,
+    )
 
 
-def _with_estimated_weights(residuals: Array, estimation: WeightEstimation) -> Array:
+def score_variance(
+    likelihood: PartialLikelihood, null: Point, comparison: Comparison
+) -> ScoreVariance:
+    """At the restricted maximum `null`. A cohort with sampling weights gets a robust variance."""
+    xp, parts = namespace(null.score), split_score(likelihood, null)
+    control, trial = comparison.control, comparison.trial
+    assert control is not None
+
+    def sum_cohort(member: Array, cohort: Cohort) -> Array:
+        variance = (member * parts.variance).sum()
+        if cohort.sampling is None:
+            return variance
+        # A heavy patient pulls the level towards themselves, which shrinks their residual.
+        expected = member * parts.expected
+        leverage = xp.minimum(expected / expected.sum(), _MOST_LEVERAGE)
+        squares = ((member * parts.residual / (1 - leverage)) ** 2).sum()
+        # They are set against those of the same events, so that chance in their number cancels.
+        of_events = (member * parts.event_square).sum()
+        return variance * xp.where(of_events > 0, squares / of_events, 1.0)
+
+    factor: Scalar = 1.0
+    has_weights = control.sampling is not None or trial.sampling is not None
+    if has_weights and (estimation := find_weight_estimation(comparison.reference)):
+        factor = _estimated_weights_factor(parts.residual[xp.argsort(likelihood.order)], estimation)
+    return ScoreVariance(
+        information=_efficient_contrast(null) @ null.information[0],
+        controls=factor * sum_cohort(1 - likelihood.in_trial, control),
+        trial=factor * sum_cohort(likelihood.in_trial, trial),
+    )
+
+
+def _estimated_weights_factor(residuals: Array, estimation: WeightEstimation) -> Array:
     """The factor on the variance once the weights' estimating equations are stacked with it."""
     xp = namespace(residuals)
     slope = estimation.columns.T @ residuals[: len(estimation.columns)]
@@ -200,7 +248,7 @@ def _with_estimated_weights(residuals: Array, estimation: WeightEstimation) -> A
 def _efficient_contrast(null: Point) -> Array:
     """The combination of (g, x) that is uncorrelated with the covariates' scores."""
     xp, information = namespace(null.score), null.information
-    return xp.append(1.0, -solve(information[1:, 1:], information[1:, 0]))
+    return xp.append(1.0, -solve_information(information[1:, 1:], information[1:, 0]))
 
 
 def _third_cumulant(likelihood: PartialLikelihood, null: Point) -> Array:
@@ -221,27 +269,28 @@ def _third_cumulant(likelihood: PartialLikelihood, null: Point) -> Array:
     return (direct + 3 * step * (p**2 * thinning[:, 0] - q**2 * thinning[:, 1])).sum()
 
 
-def _offset_column(reference: Any) -> int | None:
+def _find_offset_column(reference: Reference) -> int | None:
     """That of an offset on the hazard. An offset on anything else gets a coefficient here."""
-    effects = reference.model.effects if isinstance(reference, ParametricReference) else ()
-    offsets = [target for target, _ in effects if target.startswith(OFFSET)]
+    if not isinstance(reference, ParametricReference):
+        return None
+    offsets = [target for target, _ in reference.model.effects if target.startswith(OFFSET)]
     if OFFSET + PROPORTIONAL_HAZARDS not in offsets:
         return None
     return reference.model.coefficients + offsets.index(OFFSET + PROPORTIONAL_HAZARDS)
 
 
-def _patients_in(rows: Cohort) -> np.ndarray:
+def _count_patients(cohort: Cohort) -> np.ndarray:
     """How many patients each row stands for."""
-    counts = apply_weights(np.ones(len(rows.event)), rows)
-    if rows.sampling is None:
+    counts = apply_weights(np.ones(len(cohort.event)), cohort)
+    if cohort.sampling is None:
         return counts
-    return np.divide(counts, rows.sampling, out=np.ones_like(counts), where=rows.sampling > 0)
+    return np.divide(counts, cohort.sampling, out=np.ones_like(counts), where=cohort.sampling > 0)
 
 
-def _one_row_each(rows: Cohort) -> Cohort:
+def _expand_counts(cohort: Cohort) -> Cohort:
     """Efron's rule needs each of several tied patients in a row of their own."""
-    counts = _patients_in(rows)
+    counts = _count_patients(cohort)
     if (counts == 1).all() or not np.allclose(counts, counts.round()):
-        return rows
-    repeated = take(rows, np.repeat(np.arange(len(counts)), counts.round().astype(int)))
+        return cohort
+    repeated = cohort.take(np.repeat(np.arange(len(counts)), counts.round().astype(int)))
     return repeated.replace(weight=repeated.sampling)
