@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from .._data import Times
 from .._data import STRATUM, Cohort
 from .._models import BY_STRATUM, CovariateFormulas, Family, register_kind
 from .._protocol import Capability
 from .._runtime import Array
 from .._util import InputError, Note, option
 from .fitted import FittedReference
+
 
 
 @register_kind
@@ -177,6 +179,25 @@ def _without_strata(formulas: CovariateFormulas) -> CovariateFormulas:
     return {target: f for target, f in formulas.items() if not target.endswith(BY_STRATUM)}
 
 
-def without_strata(cohort: Cohort) -> Cohort:
-    """The cohort with only the covariates that all strata share."""
-    return lay_out_strata(cohort, _without_strata(cohort.metadata.formulas))
+def separate_strata(controls: Cohort, trial: Cohort) -> tuple[Cohort, Cohort]:
+    """Two cohorts whose plain partial likelihood is the stratified one of these.
+
+    That likelihood reads only the order of the times. So they become ranks, and each stratum enters
+    after the last has left. The strata's own columns go from the covariates.
+    """
+    if controls.metadata.strata is None:
+        return controls, trial
+    cohorts = controls, trial
+    entries = [0 * cohort.time if cohort.entry is None else cohort.entry for cohort in cohorts]
+    distinct = np.unique(np.concatenate([controls.time, trial.time, *entries]))
+
+    def move(cohort: Cohort, entry: np.ndarray) -> Cohort:
+        origin = cohort.columns[STRATUM] * (len(distinct) + 1.0)
+        # An entry of 0 is at risk for an event at time 0 itself.
+        entry_rank = np.where(entry > 0, 1 + np.searchsorted(distinct, entry), 0)
+        return lay_out_strata(cohort, _without_strata(cohort.metadata.formulas)).replace(
+            times=Times.of(origin + 1 + np.searchsorted(distinct, cohort.time)),
+            entry_times=Times.of(origin + entry_rank),
+        )
+
+    return move(controls, entries[0]), move(trial, entries[1])
