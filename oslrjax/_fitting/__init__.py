@@ -23,7 +23,7 @@ from .selection import (
     select,
 )
 from .starts import start_count
-from .strata import StratifiedReference
+from .strata import StratifiedReference, separate_strata
 from .studies import Studies
 from .traced import search_traced
 
@@ -60,6 +60,7 @@ __all__ = [
     "row_weights",
     "search_traced",
     "select",
+    "separate_strata",
     "start_count",
     "store_curve",
     "store_family",

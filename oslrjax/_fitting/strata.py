@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Times
-from .._data import STRATUM, Cohort
+from .._data import STRATUM, Cohort, Times
 from .._models import BY_STRATUM, CovariateFormulas, Family, register_kind
 from .._protocol import Capability
 from .._runtime import Array
 from .._util import InputError, Note, option
 from .fitted import FittedReference
-
 
 
 @register_kind

@@ -17,7 +17,9 @@ SHAPES, SCALES = np.array([0.7, 1.2, 2.0]), np.array([10, 4, 6])
 def simulated(n, seed, shares=(0.4, 0.3, 0.3), ratio=1.0):
     random = np.random.default_rng(seed)
     site, x = random.choice(3, n, p=shares), random.normal(size=n)
-    death = SCALES[site] * (random.exponential(size=n) / ratio / np.exp(0.5 * x)) ** (1 / SHAPES[site])
+    death = SCALES[site] * (random.exponential(size=n) / ratio / np.exp(0.5 * x)) ** (
+        1 / SHAPES[site]
+    )
     end = random.uniform(6, 12, n)
     columns = {"time": np.minimum(death, end), "event": death < end, "x": x}
     return pd.DataFrame(columns | {"site": np.array(["a", "b", "c"])[site], "w": np.exp(x / 3)})
@@ -39,7 +41,9 @@ def compared(reference, rows=TRIAL, **options):
     return oj.oslr_test(reference, rows.time, rows.event, data=rows, **options)
 
 
-@pytest.mark.parametrize("family", [F.weibull, F.piecewise_exponential([2, 5])], ids=lambda f: f.name)
+@pytest.mark.parametrize(
+    "family", [F.weibull, F.piecewise_exponential([2, 5])], ids=lambda f: f.name
+)
 def test_without_covariates_the_strata_are_separate_fits(family):
     fit, separate = fitted(family), []
     for site, rows in CONTROLS.groupby("site"):
@@ -55,13 +59,22 @@ def test_without_covariates_the_strata_are_separate_fits(family):
 def test_the_shared_coefficient_equals_that_of_rs_survreg():
     # survreg(Surv(time, event) ~ x + site + strata(site)) has a shape and a scale for each site.
     fit = fitted(covariates={"aft": "x"})
-    assert_allclose([fit.loglik, fit.params["aft:x"], fit.se["aft:x"]], ( -583.574416602 , -0.363783838864 , 0.0598359277647 ), rtol=1e-6)
+    assert_allclose(
+        [fit.loglik, fit.params["aft:x"], fit.se["aft:x"]],
+        (-583.574416602, -0.363783838864, 0.0598359277647),
+        rtol=1e-6,
+    )
 
 
 @pytest.mark.parametrize(
     ("changes", "covariates", "right"),
     # The trial's coefficient in coxph with strata(site), over the period that both cohorts share.
-    [("plain", False, -0.136327176281), ("plain", True, -0.161702611749), ("tied", True, -0.174981504581), ("entry", True, -0.160585771653)],
+    [
+        ("plain", False, -0.136327176281),
+        ("plain", True, -0.161702611749),
+        ("tied", True, -0.174981504581),
+        ("entry", True, -0.160585771653),
+    ],
 )
 def test_the_cox_test_equals_rs_stratified_coxph(changes, covariates, right):
     controls, trial = (changed(rows, changes) for rows in (CONTROLS, TRIAL))
@@ -133,7 +146,10 @@ def test_with_competing_risks_each_cause_has_its_strata():
         (lambda: oj.oslr_test(adjusted(), TRIAL.time, TRIAL.event), "has strata"),
         (lambda: compared(adjusted(), method="bootstrap"), "fit with strata"),
         (lambda: oj.Scenario(control=adjusted(), n_trial=50, accrual=1, follow_up=1), "strata"),
-        (lambda: oj.power(adjusted(), n_trial=50, hazard_ratio=0.6, accrual=1, follow_up=1), "strata"),
+        (
+            lambda: oj.power(adjusted(), n_trial=50, hazard_ratio=0.6, accrual=1, follow_up=1),
+            "strata",
+        ),
         (lambda: fitted(covariates={"ph": "x + site"}), "does not vary within"),
         (lambda: fitted(rows=CONTROLS.assign(site="a")), "site"),
         (lambda: oj.fit(F.weibull, CONTROLS.time, CONTROLS.event, strata="site"), "column of data"),

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..._data import Cohort, WeightEstimation, apply_weights, cut_at, start_at, tie_cohorts
+from ..._fitting import separate_strata
 from ..._models import OFFSET, PROPORTIONAL_HAZARDS, ParametricReference
 from ..._protocol import (
     UNPUBLISHED,
@@ -71,6 +72,7 @@ class Cox(Method):
         xp, mix = namespace(trial.times.value, control.times.value), case_mix(trial)
         if xp is np:
             control, trial = tie_cohorts(_expand_counts(control), _expand_counts(trial))
+            control, trial = separate_strata(control, trial)
         likelihood = PartialLikelihood.of(control, trial, _find_offset_column(reference))
         maximum, events = likelihood.maximise(), likelihood.event_weight
         observed = (events * likelihood.in_trial).sum()
@@ -276,7 +278,8 @@ def _find_offset_column(reference: Reference) -> int | None:
     offsets = [target for target, _ in reference.model.effects if target.startswith(OFFSET)]
     if OFFSET + PROPORTIONAL_HAZARDS not in offsets:
         return None
-    return reference.model.coefficients + offsets.index(OFFSET + PROPORTIONAL_HAZARDS)
+    # Offsets come last, and the columns of any strata before them are dropped.
+    return offsets.index(OFFSET + PROPORTIONAL_HAZARDS) - len(offsets)
 
 
 def _count_patients(cohort: Cohort) -> np.ndarray:
