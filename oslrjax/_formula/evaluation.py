@@ -353,11 +353,9 @@ class FormulaEvaluator:
         """Read a column as the controls held it, and learn or check its kind and its levels."""
         is_new = name not in self.columns
         column = read_covariate(self._data, name, self.n_rows) if is_new else self.columns[name]
-        if (
-            self.is_learning
-            and column.kind == "text"
-            and name not in self.parsed.columns_with_levels
-        ):
+        wants_numbers = self.state["columns"].get(name, "numbers") == "numbers"
+        is_only_calculated = name not in self.parsed.columns_with_levels
+        if column.kind == "text" and is_only_calculated and (self.is_learning or wants_numbers):
             # Figures that are stored as text have no levels if the formula only calculates.
             column = column._replace(levels=None).to_numbers()
         kind = self.state["columns"].setdefault(name, column.kind)

@@ -85,6 +85,10 @@ def make_balance_columns(
     """Evaluate a formula on both cohorts. Without `controls`, their matrix has no rows."""
     tables = {"trial": trial} if controls is None else {"trial": trial, "controls": controls}
     evaluator = FormulaEvaluator.from_columns(formula, stack_covariates(formula, tables))
+    if not evaluator.parsed.terms:
+        raise InputError(
+            f"The formula {formula!r} names no covariate, so there is none to compare."
+        )
     with match_rows(*tables.values()):
         names, matrix = evaluator.make_matrix()
         doubts = evaluator.find_doubts()

@@ -4,12 +4,11 @@ These formats keep labels, which may give away how events are coded. They store 
 of days or of another step, and only the column's display format says that it is one.
 """
 
-import io
 import json
 import re
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._util import InputError, option
 from . import limits
@@ -17,6 +16,7 @@ from .cells import StoredNumber, as_category, as_text
 from .contents import Column, FileContents, choose_table, make_column, make_contents
 from .delimited import decode_text
 from .messages import report_damage
+from .readstat_process import read_in_child
 
 if TYPE_CHECKING:
     from pyreadstat import metadata_container
@@ -65,37 +65,26 @@ def read_statistical(content: bytes, file_format: str, *, encoding: str | None) 
     """Read a file in the format "xport", "sas7bdat", "dta", "sav" or "por"."""
     program = _PROGRAMS[file_format]
     with report_damage(f"{program} data"):
-        _, metadata = _call_pyreadstat(content, file_format, encoding, metadataonly=True)
-        n_columns = metadata.number_columns or 1
-        row_bytes = max(sum(metadata.variable_storage_width.values()), 1)
-        n_rows = metadata.number_rows or 0
-        if file_format == "xport":
-            # It does not record its rows, but they have one length, and at most a record pads them.
-            n_rows = (len(content) - _find_xport_data(content) - _XPORT_RECORD) // row_bytes
-        limits.check_shape(n_rows, n_columns)
-        # One row more than the limit is enough to refuse a file that understates its size.
-        row_limit = min(limits.ROWS, limits.CELLS // n_columns) + 1
-        data, metadata = _call_pyreadstat(content, file_format, encoding, row_limit=row_limit)
+        data, metadata = _call_pyreadstat(content, file_format, encoding)
+    limits.check_shape(metadata.number_rows or 0, metadata.number_columns or 1)
     columns = [_convert_variable(name, values, metadata, program) for name, values in data.items()]
     contents = make_contents(list(data), columns)
     if file_format == "xport":
+        row_bytes = sum(metadata.variable_storage_width.values())
         _check_xport_is_whole(content, bytes_read=len(contents.lines) * row_bytes)
     return contents
 
 
 def _call_pyreadstat(
-    content: bytes, file_format: str, encoding: str | None, **options: Any
+    content: bytes, file_format: str, encoding: str | None
 ) -> tuple[dict[str, list], "metadata_container"]:
-    import pyreadstat
+    from pyreadstat import ReadstatError
 
-    if encoding and file_format != "por":
-        options["encoding"] = encoding
-    read = getattr(pyreadstat, f"read_{file_format}")
     try:
-        return read(
-            io.BytesIO(content), output_format="dict", disable_datetime_conversion=True, **options
+        return read_in_child(
+            content, file_format, encoding=encoding, max_rows=limits.ROWS, max_cells=limits.CELLS
         )
-    except (UnicodeError, pyreadstat.ReadstatError) as error:
+    except (UnicodeError, ReadstatError) as error:
         # ReadStat's errors have no code, but only their text.
         if isinstance(error, UnicodeError) or "encoding" in str(error):
             raise InputError(
@@ -120,16 +109,12 @@ def _convert_variable(
     )
 
 
-def _find_xport_data(content: bytes) -> int:
-    """Return the position of a transport file's first row."""
-    return content.find(b"HEADER RECORD*******OBS") + _XPORT_RECORD
-
-
 def _check_xport_is_whole(content: bytes, bytes_read: int) -> None:
     """ReadStat reads a file that was cut short, or has a second data set, without complaint."""
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise InputError("The transport file holds several data sets. Export one on its own.")
-    unread = content[_find_xport_data(content) + bytes_read :]
+    first_row = content.find(b"HEADER RECORD*******OBS") + _XPORT_RECORD
+    unread = content[first_row + bytes_read :]
     if len(content) % _XPORT_RECORD or unread.strip(b" \0"):
         raise InputError("The transport file is damaged or incomplete. Copy or export it again.")
 

@@ -470,3 +470,13 @@ def test_the_limit_counts_levels_and_degrees_of_freedom():
     for formula in ("C(a) * C(b) + row", "C(c)", "ns(row, 30):ns(c, 30)", ":".join(names(30))):
         with pytest.raises(InputError, match="at most 500 columns"):
             Design.learn(formula, data)
+
+
+def test_figures_stored_as_text_have_no_levels_beside_a_negative_number():
+    design = Design.learn("I(change > -1)", {"change": ["-2", "0", "1"]})
+    assert_array_equal(design.matrix({"change": ["-3", "4"]}), [[0], [1]])
+
+
+def test_a_balance_needs_a_covariate():
+    with pytest.raises(InputError, match="names no covariate"):
+        oj.balance("1", trial=CONTROLS, controls=CONTROLS)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import oslrjax as oj
@@ -181,6 +181,7 @@ def labelled(path, name, label=None, codes=(0, 1), value_labels=None):
     st.sampled_from(["{}", "Status ({})", "Vital status: {}", "Status [{}] at 5 years"]),
     st.permutations([("0", "dead"), ("1", "living")]),
 )
+@example(") ", ", ", "Status ({})", [("0", "dead"), ("1", "living")])
 def test_a_legend_may_have_any_punctuation(within, between, around, pairs):
     legend = between.join(code + within + word for code, word in pairs)
     assert parse_legend(around.format(legend), {"0", "1"}) == dict(pairs)
