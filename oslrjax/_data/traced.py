@@ -5,7 +5,7 @@ as usual, but a wrong value can only be flagged, and the caller turns the flag i
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -137,23 +137,3 @@ def select_numeric_columns(data: Mapping[str, Any] | None, names: Iterable[str])
             )
         columns.append(column)
     return columns
-
-
-class Columns(NamedTuple):  # TEMPORARY, until core.py calls make_traced_cohort.
-    time: Any
-    event: Any
-    mask: Any
-    weights: Any
-    entry: Any
-    upper: Any = None
-    covariates: tuple[Any, ...] = ()
-
-    @classmethod
-    def of(cls, *columns: Any, covariates: Iterable[Any] = ()) -> "Columns":
-        arrays: list[Any] = list(map(as_traceable, columns))
-        result = cls(*arrays)._replace(covariates=tuple(map(as_traceable, covariates)))
-        _check_shapes(*arrays, *result.covariates)
-        return result
-
-    def rows(self) -> tuple[Cohort, Array]:
-        return make_traced_cohort(**self._asdict())

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._data import Cohort, Times
-from .._formula import Design
+from .._formula import CovariateDesign
 from .._models import (
     Basis,
     Family,
@@ -247,7 +247,7 @@ def fit_or_none(
     family: Family,
     cohort: Cohort,
     guard: bool = False,
-    designs: Mapping[str, Design] | None = None,
+    designs: Mapping[str, CovariateDesign] | None = None,
     rebased: bool = False,
 ) -> Fit | None:
     """A single fit with no explanatory notes, or None if the cohort allows none.
@@ -334,7 +334,7 @@ class BatchFitter:
 
     family: Family
     accelerated: bool
-    designs: Mapping[str, Design] = field(default_factory=dict)
+    designs: Mapping[str, CovariateDesign] = field(default_factory=dict)
     basis: Basis | None = None
     warm_start: np.ndarray | None = None
     trusted: tuple[MaximumKind, ...] = ()

@@ -246,9 +246,9 @@ def _learn_formulas(covariates: Mapping[str, str] | None, data: Any) -> Covariat
             "covariates={'ph': 'age + sex'}, data=frame; use 'ph', 'aft' or a parameter's name.",
             option="covariates",
         )
-    from .._formula import MAX_COLUMNS, Design, too_many_columns
+    from .._formula import MAX_COLUMNS, CovariateDesign, too_many_columns
 
-    formulas = {target: Design.learn(text, data) for target, text in covariates.items()}
+    formulas = {target: CovariateDesign.learn(text, data) for target, text in covariates.items()}
     columns = sum(len(formula.names) for formula in formulas.values())
     if columns > MAX_COLUMNS:
         raise too_many_columns(f"the formulas have {columns:,} together")

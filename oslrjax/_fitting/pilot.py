@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from .._data import Cohort, Times
-from .._formula import Design
+from .._formula import CovariateDesign
 from .._models import (
     Family,
     ParametricReference,
@@ -71,7 +71,7 @@ def get_fitter(
     shape: tuple[int, int],
     draw_validation: Callable[[], Cohort],
     accelerated: bool,
-    designs: Mapping[str, Design],
+    designs: Mapping[str, CovariateDesign],
 ) -> BatchFitter:
     """The fitter for batches of this shape, whose cohorts are drawn as the pilot was.
 
@@ -110,7 +110,7 @@ def make_fitter(
     pilot: Fit | None,
     draw_validation: Callable[[], Cohort],
     accelerated: bool,
-    designs: Mapping[str, Design],
+    designs: Mapping[str, CovariateDesign],
 ) -> BatchFitter:
     """A fitter for cohorts like the pilot's, which is None if it had no fit.
 

@@ -86,7 +86,7 @@ class StratifiedReference(FittedReference):
 
 def with_strata(controls: Cohort, strata: object, data: Any) -> Cohort:
     """The controls with a column of their strata's codes, and that factor among their formulas."""
-    from .._formula import Design
+    from .._formula import CovariateDesign
 
     if not isinstance(strata, str) or "`" in strata or data is None:
         raise InputError(
@@ -95,7 +95,7 @@ def with_strata(controls: Cohort, strata: object, data: Any) -> Cohort:
             option="strata",
         )
     name = strata if strata.isidentifier() else f"`{strata}`"
-    factor = Design.learn(f"factor({name})", data)
+    factor = CovariateDesign.learn(f"factor({name})", data)
     codes = _code(factor.matrix(data))
     if len(codes) != len(controls.event):
         raise InputError(

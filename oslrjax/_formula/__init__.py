@@ -1,6 +1,6 @@
 """Covariate formulas, written as in R: from "age + log(nodes) + sex" and a table to a matrix.
 
-`Design` is the way in. formulaic parses a formula, codes its contrasts and supplies most of the
+`CovariateDesign` is the way in. formulaic parses a formula, codes contrasts and supplies most
 transforms. It would pass the expressions to `eval`, so that opening a saved fit could run any code.
 They are therefore checked against a small grammar (`grammar.py`, `parsing.py`) and interpreted
 here (`evaluation.py`).
@@ -18,7 +18,7 @@ from .columns import (
     read_covariate,
     texts_to_numbers,
 )
-from .design import Design, confirm_covariates
+from .design import CovariateDesign, confirm_covariates
 from .doubts import Doubt, confirm_doubts
 from .evaluation import Evaluation
 from .grammar import ELEMENTWISE_FUNCTIONS, OPERATORS, respell_terms
@@ -32,7 +32,7 @@ __all__ = [
     "OPERATORS",
     "BalanceColumns",
     "Covariate",
-    "Design",
+    "CovariateDesign",
     "Doubt",
     "Evaluation",
     "ParsedFormula",

@@ -20,7 +20,7 @@ from .transforms import DAMAGED_DESIGN
 
 
 @dataclass(frozen=True)
-class Design:
+class CovariateDesign:
     """A formula with its levels and transforms, which gives any cohort the controls' columns.
 
     There is no column for the intercept: the family's own parameter is the intercept, so factors
@@ -127,7 +127,7 @@ def _separate_offsets(
 
 
 def confirm_covariates(
-    designs: Mapping[str, Design], data: TableLike, confirm: Confirm
+    designs: Mapping[str, CovariateDesign], data: TableLike, confirm: Confirm
 ) -> list[Note]:
     """Refuse a code for unknown among these patients' covariates, unless it is confirmed."""
     with match_rows(data):

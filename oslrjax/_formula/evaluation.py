@@ -37,7 +37,7 @@ from .grammar import (
     declares_levels,
 )
 from .matrix import (
-    Basis,
+    BasisColumns,
     Factor,
     check_column_count,
     make_model_matrix,
@@ -338,7 +338,7 @@ class FormulaEvaluator:
             days = np.floor(days)
         return days, np.full(self.n_rows, days_since_1970(moment))
 
-    def _apply_transform(self, call: ast.Call) -> np.ndarray | Basis:
+    def _apply_transform(self, call: ast.Call) -> np.ndarray | BasisColumns:
         function, label = ast.unparse(call.func), self.parsed.label(call)
         options = self.parsed.options(call)
         values = self._evaluate_numbers(call.args[0])

@@ -26,7 +26,7 @@ _CONSTANT_TOLERANCE = 1e-12
 _COLLINEAR_TOLERANCE = 1e-7
 
 # The columns of a spline or a polynomial, by their numbers. Each has shape (n,).
-Basis = dict[int, np.ndarray]
+BasisColumns = dict[int, np.ndarray]
 
 
 class Factor(NamedTuple):
@@ -38,7 +38,7 @@ class Factor(NamedTuple):
         is_logical: Whether its levels are FALSE and TRUE.
     """
 
-    values: np.ndarray | Basis
+    values: np.ndarray | BasisColumns
     levels: tuple[str, ...] = ()
     is_logical: bool = False
 
@@ -87,7 +87,7 @@ def make_model_matrix(
     return tuple(names), np.ascontiguousarray(matrix.to_numpy(np.float64)[:, kept])
 
 
-def _convert_for_formulaic(factor: Factor) -> "pd.Series | Basis":
+def _convert_for_formulaic(factor: Factor) -> "pd.Series | BasisColumns":
     import pandas as pd
 
     if isinstance(factor.values, dict):

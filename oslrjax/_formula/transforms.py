@@ -10,7 +10,7 @@ import numpy as np
 
 from .._util import InputError, describe_rows
 from .grammar import BASIS_FUNCTIONS
-from .matrix import Basis
+from .matrix import BasisColumns
 
 DAMAGED_DESIGN = "The stored covariate design is damaged. Fit the controls and save the fit again."
 
@@ -27,7 +27,7 @@ def apply_transform(
     *,
     label: str,
     is_learning: bool,
-) -> np.ndarray | Basis:
+) -> np.ndarray | BasisColumns:
     """Apply a transform to values of shape (n,). An empty `state` is filled, with JSON's types.
 
     `label` is the call as messages show it.
@@ -63,7 +63,7 @@ def apply_transform(
 
 def _apply_formulaic_transform(
     function: str, values: np.ndarray, options: dict[str, Any], state: dict[str, Any]
-) -> np.ndarray | Basis:
+) -> np.ndarray | BasisColumns:
     from formulaic.transforms import TRANSFORMS
 
     if function == "cr":
@@ -93,7 +93,7 @@ def _check_within_bounds(label: str, values: np.ndarray, settings: dict[str, Any
 
 def _apply_natural_spline(
     values: np.ndarray, options: dict[str, Any], state: dict[str, Any]
-) -> Basis:
+) -> BasisColumns:
     """As in R, the bounds default to the range, and the knots to quantiles within the bounds."""
     if not state:
         low, high = options.get("Boundary_knots") or (values.min(), values.max())
@@ -105,7 +105,9 @@ def _apply_natural_spline(
     return natural_spline_basis(values, state["knots"], low, high)
 
 
-def natural_spline_basis(values: np.ndarray, knots: list[float], low: float, high: float) -> Basis:
+def natural_spline_basis(
+    values: np.ndarray, knots: list[float], low: float, high: float
+) -> BasisColumns:
     """The basis of R's `splines::ns`, so that published coefficients carry over.
 
     It starts from the cubic B-splines on these knots, without the first. The natural splines are

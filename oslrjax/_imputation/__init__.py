@@ -1,7 +1,6 @@
 """Multiple imputation of missing covariates, and the pooling of tests over the completed sets."""
 
 from .effects import pooled_effect_rows, pooled_periods
-from .frames import as_frame
 from .pooling import (
     Pooled,
     pool,
@@ -16,7 +15,6 @@ from .sets import Imputations, impute
 __all__ = [
     "Imputations",
     "Pooled",
-    "as_frame",
     "impute",
     "pool",
     "pooled_at_level",

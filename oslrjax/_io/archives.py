@@ -30,7 +30,7 @@ _WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}
 _DSJC_HEADER = b"\x1f\x8b\x08" + bytes(5)
 
 
-def unpack(content: bytes) -> bytes:
+def decompress(content: bytes) -> bytes:
     """Return the one file within `content`, or `content` itself if it is not compressed."""
     for _ in range(_MAX_LAYERS):
         with report_damage("a compressed file or a workbook"):

@@ -1,7 +1,7 @@
 """What the reader of a format returns.
 
 A format with named, typed columns gives `FileContents` at once. A text file or a sheet gives a
-`Grid` of cells, in which `layout.py` has yet to find the table.
+`CellGrid` of cells, in which `layout.py` has yet to find the table.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -62,7 +62,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """The rows of a text file or of a sheet that are not blank.
 
     Attributes:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._util import Confirm, InputError, Note, option, require_confirmation
 from . import limits
 from .cells import is_figure
-from .contents import Grid
+from .contents import CellGrid
 from .layout import find_opening_comments
 from .messages import describe_lines, quote
 
@@ -35,7 +35,7 @@ _SAMPLE_LINE_LENGTH = 100_000
 
 def read_delimited(
     content: bytes, *, encoding: str | None, separator: str | None, confirm: Confirm
-) -> Grid:
+) -> CellGrid:
     """Split a text file into cells. An encoding or a separator that is None is inferred."""
     text, notes = decode_text(content, encoding)
     # DOS ends a file with Ctrl-Z.
@@ -68,7 +68,7 @@ def read_delimited(
         doubt = Note("quoted_rows", message, lines=suspect_lines)
         remedy = "A stray quotation mark hides them: remove it."
         notes.append(require_confirmation(doubt, confirm, remedy))
-    return Grid(rows=rows, lines=lines, notes=tuple(notes), separator=separator)
+    return CellGrid(rows=rows, lines=lines, notes=tuple(notes), separator=separator)
 
 
 def decode_text(content: bytes, encoding: str | None) -> tuple[str, list[Note]]:

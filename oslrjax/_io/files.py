@@ -13,7 +13,7 @@ from pathlib import Path
 from .._formula import TableLike
 from .._util import DATE_ORDERS, Confirm, InputError, PathLike, option, protect_input
 from . import limits
-from .archives import unpack
+from .archives import decompress
 from .contents import FileContents, convert_durations
 from .delimited import read_delimited
 from .frames import is_frame, read_frame, read_parquet
@@ -67,7 +67,7 @@ def read_table(
         try:
             stored = _read_bytes(path)
             contents = _read_contents(
-                unpack(stored),
+                decompress(stored),
                 sheet=sheet,
                 encoding=encoding,
                 separator=separator,

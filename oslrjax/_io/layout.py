@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._util import InputError, Note, option
 from . import limits
 from .cells import clean_text, is_figure, is_missing
-from .contents import Column, FileContents, Grid, make_names_distinct
+from .contents import CellGrid, Column, FileContents, make_names_distinct
 from .messages import describe_lines, pluralize, quote
 
 # Says whether a cell is a name that is expected in the header.
@@ -34,7 +34,7 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median):
 _FOOTNOTE = re.compile(r"[#*`]|(foot)?notes?\b|source\b", re.IGNORECASE)
 
 
-def find_table(grid: Grid, is_expected: HeaderTest | None) -> FileContents:
+def find_table(grid: CellGrid, is_expected: HeaderTest | None) -> FileContents:
     """Cut the table out of `grid`, with a note on every row that is left out."""
     if not grid.rows:
         raise InputError("The file is empty. Export the data again.")
@@ -189,7 +189,7 @@ def _is_row_of_units(row: list[str], rows_below: list[list[str]]) -> bool:
     return has_unit_above_figures
 
 
-def _find_bottom(grid: Grid, start: int, width: int) -> int:
+def _find_bottom(grid: CellGrid, start: int, width: int) -> int:
     """Return the index after the last row of data, going up past totals and footnotes.
 
     A lone cell may be the identifier of a patient without data. It stays, unless it reads as a

@@ -39,7 +39,7 @@ from .selection import (
 )
 from .table import DataTable, RowMask
 from .times import (
-    FollowUp,
+    FileTimes,
     confirm_coded_times,
     confirm_unit,
     confirm_unused_entry,
@@ -445,7 +445,11 @@ def _note_assumptions(table: DataTable, names: list[str]) -> list[Note]:
 
 
 def _describe_reading(
-    chosen: ChosenRows, roles: ColumnRoles, follow_up: FollowUp, event: RowMask, coding: EventCoding
+    chosen: ChosenRows,
+    roles: ColumnRoles,
+    follow_up: FileTimes,
+    event: RowMask,
+    coding: EventCoding,
 ) -> str:
     source = printable(chosen.table.path.name)
     if chosen.table.sheet:

@@ -25,7 +25,7 @@ _MIN_SHARE_WITHIN_FOLLOW_UP = 0.95
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FollowUp:
+class FileTimes:
     """The times of a table's patients.
 
     Attributes:
@@ -41,7 +41,7 @@ class FollowUp:
     unit_factor: float = 1.0
 
 
-def read_follow_up(table: DataTable, roles: ColumnRoles, unit: str | None) -> FollowUp:
+def read_follow_up(table: DataTable, roles: ColumnRoles, unit: str | None) -> FileTimes:
     """Read the times in the file's unit, which the user may have stated as `unit`."""
     unit = _check_unit_option(table, "unit", unit)
     if roles.start is not None:
@@ -59,7 +59,7 @@ def read_follow_up(table: DataTable, roles: ColumnRoles, unit: str | None) -> Fo
     return follow_up
 
 
-def convert_follow_up(table: DataTable, follow_up: FollowUp, to_unit: str | None) -> FollowUp:
+def convert_follow_up(table: DataTable, follow_up: FileTimes, to_unit: str | None) -> FileTimes:
     """Convert the times and the entries to another unit, with a note."""
     to_unit = _check_unit_option(table, "to_unit", to_unit)
     if to_unit is None or to_unit == follow_up.unit:
@@ -86,7 +86,7 @@ def convert_follow_up(table: DataTable, follow_up: FollowUp, to_unit: str | None
     )
 
 
-def replace_zero_times(table: DataTable, follow_up: FollowUp, zero_time: float) -> FollowUp:
+def replace_zero_times(table: DataTable, follow_up: FileTimes, zero_time: float) -> FileTimes:
     """Give patients with no follow-up a short one, since no curve allows an event at time 0."""
     zero_time = check_number("zero_time", zero_time)
     is_zero = follow_up.time == 0
@@ -112,7 +112,7 @@ def _check_unit_option(table: DataTable, option_name: str, unit: str | None) -> 
         raise table.error(message, option=option_name) from None
 
 
-def _read_from_dates(table: DataTable, *, start: str, end: str, entry: str | None) -> FollowUp:
+def _read_from_dates(table: DataTable, *, start: str, end: str, entry: str | None) -> FileTimes:
     names = [start, end] if entry is None else [start, end, entry]
     if len(set(names)) < len(names):
         raise table.error("The start, end and entry dates must be different columns.")
@@ -130,12 +130,12 @@ def _read_from_dates(table: DataTable, *, start: str, end: str, entry: str | Non
     if entry is not None:
         description += f", entry from {quote(entry)}"
         entry_time = days[entry] - days[start]
-    return FollowUp(time=time, entry=entry_time, unit="days", description=description, notes=notes)
+    return FileTimes(time=time, entry=entry_time, unit="days", description=description, notes=notes)
 
 
 def _read_from_numbers(
     table: DataTable, *, time: str, entry: str | None, unit: str | None
-) -> FollowUp:
+) -> FileTimes:
     values = table.numbers(time)
     if (values < 0).any():
         rows = table.describe_rows(values < 0, time)
@@ -158,7 +158,7 @@ def _read_from_numbers(
         description += f", entry from {quote(entry)}"
         entry_time, conversion_notes = read_times_in_unit(table, entry, unit)
         notes += conversion_notes
-    return FollowUp(time=values, entry=entry_time, unit=unit, description=description, notes=notes)
+    return FileTimes(time=values, entry=entry_time, unit=unit, description=description, notes=notes)
 
 
 def read_times_in_unit(
@@ -219,7 +219,7 @@ def confirm_unit(
 
 
 def confirm_coded_times(
-    table: DataTable, roles: ColumnRoles, follow_up: FollowUp, event: RowMask, confirm: Confirm
+    table: DataTable, roles: ColumnRoles, follow_up: FileTimes, event: RowMask, confirm: Confirm
 ) -> list[Note]:
     """Doubt times such as 9999, which registries write for "unknown"."""
     name = roles.time
@@ -240,7 +240,7 @@ def confirm_coded_times(
 
 
 def confirm_unused_entry(
-    table: DataTable, roles: ColumnRoles, follow_up: FollowUp, confirm: Confirm
+    table: DataTable, roles: ColumnRoles, follow_up: FileTimes, confirm: Confirm
 ) -> list[Note]:
     """Doubt leaving out a column of delayed entry, which would bias the hazard downwards."""
     if roles.entry is not None:

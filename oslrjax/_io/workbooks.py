@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from .._util import InputError, Note, option
 from . import limits
 from .cells import UNCALCULATED, as_category, as_text, is_figure
-from .contents import Grid
+from .contents import CellGrid
 from .messages import quote, quote_all, report_damage
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _FORMULA_CELL = re.compile(
 _ODS_DURATION = re.compile(r"PT(?P<hours>\d+)H(?P<minutes>\d+)M(?P<seconds>[\d.]+)S")
 
 
-def read_workbook(content: bytes, *, sheet: str | None) -> Grid:
+def read_workbook(content: bytes, *, sheet: str | None) -> CellGrid:
     """Read the sheet that was named, or else the only visible one with a table of numbers."""
     from python_calamine import CalamineWorkbook
 
@@ -67,10 +67,10 @@ def _find_candidate_sheets(book: "CalamineWorkbook", sheet: str | None) -> list[
     )
 
 
-def _choose_sheet(grids: list[Grid]) -> Grid:
+def _choose_sheet(grids: list[CellGrid]) -> CellGrid:
     """Among the sheets that are not empty, pass over those with only a title or remarks."""
     if len(grids) <= 1:
-        return grids[0] if grids else Grid(rows=[], lines=[])
+        return grids[0] if grids else CellGrid(rows=[], lines=[])
     tables = [grid for grid in grids if any(map(_is_data_row, grid.rows))]
     if len(tables) != 1:
         choices = quote_all(grid.sheet for grid in grids)
@@ -87,7 +87,7 @@ def _is_data_row(row: list[str]) -> bool:
     return len(cells) > 1 and any(is_figure(cell) or cell == UNCALCULATED for cell in cells)
 
 
-def _read_sheet(sheet: "CalamineSheet", *, fill_merged: bool) -> Grid:
+def _read_sheet(sheet: "CalamineSheet", *, fill_merged: bool) -> CellGrid:
     # calamine counts rows and columns from 0, and a spreadsheet numbers its lines from 1.
     last_row, last_column = sheet.end or (0, 0)
     limits.check_shape(last_row, last_column + 1)
@@ -111,7 +111,7 @@ def _read_sheet(sheet: "CalamineSheet", *, fill_merged: bool) -> Grid:
             if line in rows:
                 rows[line][column] = rows[first_line][column]
                 last_merged_lines[column] = max(line, last_merged_lines.get(column, 0))
-    return Grid(
+    return CellGrid(
         rows=list(rows.values()),
         lines=list(rows),
         sheet=sheet.name,

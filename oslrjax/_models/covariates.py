@@ -14,9 +14,9 @@ from .._runtime import Array, namespace
 from .model import OFFSET
 
 if TYPE_CHECKING:
-    from .._formula import Design
+    from .._formula import CovariateDesign
 
-CovariateFormulas = Mapping[str, "Design"]
+CovariateFormulas = Mapping[str, "CovariateDesign"]
 
 
 class Basis(NamedTuple):

@@ -24,7 +24,7 @@ from .scope import Scope
 from .variance import Uncertainty, VarianceComponent
 
 if TYPE_CHECKING:
-    from .._formula import Design
+    from .._formula import CovariateDesign
 
 
 class Capability(enum.Flag):
@@ -120,7 +120,7 @@ class Reference(abc.ABC):
     # The rest have defaults that suit most kinds.
     variance_components: tuple[VarianceComponent, ...] = ()
     # The formulas of its covariates, by what they act on.
-    formulas: Mapping[str, "Design"] = MappingProxyType({})
+    formulas: Mapping[str, "CovariateDesign"] = MappingProxyType({})
     # Whether a trial's expected events include a known total for each patient.
     has_background: bool = False
     # Whether it has no error at all, so that V2 is 0.
@@ -196,7 +196,7 @@ class Reference(abc.ABC):
         return float(apply_weights(np.ones(len(self.controls.event)), self.controls).sum())
 
     @property
-    def adjustments(self) -> Mapping[str, "Design"]:
+    def adjustments(self) -> Mapping[str, "CovariateDesign"]:
         """Those of the `formulas` that the user wrote, without any that stand for strata."""
         return self.formulas
 

@@ -19,7 +19,7 @@ _GROSS_LATENESS = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Candidate:
+class CandidateRows:
     """The rows for one way of reading the points.
 
     Attributes:
@@ -60,7 +60,7 @@ class Candidate:
         return max(self.rmse / _POOR_RMSE, self.max_error / _POOR_MAX_ERROR) / allowance
 
 
-def note_sparse_points(candidate: Candidate, lateness: float, steps: bool | None) -> list[Note]:
+def note_sparse_points(candidate: CandidateRows, lateness: float, steps: bool | None) -> list[Note]:
     """Warn if it matters where between the points the events are. `steps` is the user's option."""
     as_steps = by_interface(python="steps=True", shell="--steps")
     as_readings = by_interface(python="steps=False", shell="--no-steps")
@@ -90,7 +90,7 @@ def note_sparse_points(candidate: Candidate, lateness: float, steps: bool | None
 
 
 def diagnose_rows(
-    candidate: Candidate, table: RiskTable, n_events: int | None, confirm: Confirm
+    candidate: CandidateRows, table: RiskTable, n_events: int | None, confirm: Confirm
 ) -> list[Note]:
     """Return the notes on these rows. A table that contradicts the curve needs confirming."""
     notes = []
@@ -106,7 +106,7 @@ def diagnose_rows(
     return notes
 
 
-def _confirm_unit(candidate: Candidate, table: RiskTable, confirm: Confirm) -> list[Note]:
+def _confirm_unit(candidate: CandidateRows, table: RiskTable, confirm: Confirm) -> list[Note]:
     """A table in months beside a curve in days fits too, by censoring nearly everyone at once."""
     rows, curve, table_end = candidate.rows, candidate.curve, table.times[-1]
     n_censored = int(np.sum((rows.event == 0) & (rows.time < table_end)))
@@ -126,7 +126,7 @@ def _confirm_unit(candidate: Candidate, table: RiskTable, confirm: Confirm) -> l
 
 
 def _explain_misfit(
-    candidate: Candidate, table: RiskTable, n_events: int | None, confirm: Confirm
+    candidate: CandidateRows, table: RiskTable, n_events: int | None, confirm: Confirm
 ) -> Note:
     """Say whether the table, a small number at risk or the total causes the largest error."""
     curve, rmse = candidate.curve, candidate.rmse

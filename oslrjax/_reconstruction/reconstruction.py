@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._data import KaplanMeier
 from .._util import Confirm, Displayed, InputError, Note, Table, check_choice, check_flag, warn
 from .ambiguity import Gaps, list_alignments
-from .diagnosis import Candidate, diagnose_rows, note_sparse_points
+from .diagnosis import CandidateRows, diagnose_rows, note_sparse_points
 from .inversion import invert_curve
 from .points import StepCurve, check_finite_column, clean_points, convert_to_survival
 from .risk_table import RiskTable, check_patient_count, make_risk_table, require_consistent
@@ -22,7 +22,7 @@ from .risk_table import RiskTable, check_patient_count, make_risk_table, require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Below this `Candidate.misfit`, no other alignment of the steps is tried.
+# Below this `CandidateRows.misfit`, no other alignment of the steps is tried.
 _GOOD_MISFIT = 0.4
 # Above this `Gaps.lateness`, events are spread between the points.
 _NOTICEABLE_LATENESS = 0.3
@@ -146,21 +146,23 @@ def _choose_candidate(
     table: RiskTable,
     n_events: int | None,
     steps: bool | None,
-) -> Candidate:
+) -> CandidateRows:
     """Try the points as steps, and then as readings along the curve, as far as `steps` allows.
 
     If no way fits the table and the total, the first refusal is raised.
     """
     refusals = []
 
-    def invert(curve: StepCurve, notes: list[Note], *, spread: bool = False) -> Candidate | None:
+    def invert(
+        curve: StepCurve, notes: list[Note], *, spread: bool = False
+    ) -> CandidateRows | None:
         try:
             require_consistent(curve, table)
             rows, total_notes = invert_curve(gaps.fill() if spread else curve, table, n_events)
         except InputError as error:
             refusals.append(error)
             return None
-        return Candidate(curve=curve, rows=rows, notes=notes + total_notes, is_spread=spread)
+        return CandidateRows(curve=curve, rows=rows, notes=notes + total_notes, is_spread=spread)
 
     best = None
     if steps is not False:

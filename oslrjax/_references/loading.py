@@ -42,7 +42,7 @@ from .published_curve import PublishedCurve, PublishedCurveFit
 from .published_figure import PublishedFigure
 
 if TYPE_CHECKING:
-    from .._formula import Design
+    from .._formula import CovariateDesign
 
 _WITHOUT_MEANS = caveat(
     "studies_without_means",
@@ -166,13 +166,16 @@ def _as_stored_kind(reference: CurveReference, stored: StoredFit, family: Family
     return reference.as_kind(PublishedReference, rounding=rounding)
 
 
-def _restore_formulas(stored: StoredFit) -> dict[str, "Design"]:
+def _restore_formulas(stored: StoredFit) -> dict[str, "CovariateDesign"]:
     if not stored["covariates"]:
         return {}
     # Formulas need pandas and formulaic, which are slow to import.
-    from .._formula import Design
+    from .._formula import CovariateDesign
 
-    return {target: Design.from_json(formula) for target, formula in stored["covariates"].items()}
+    return {
+        target: CovariateDesign.from_json(formula)
+        for target, formula in stored["covariates"].items()
+    }
 
 
 def _restore_scope(stored: StoredFit) -> Scope:

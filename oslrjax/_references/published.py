@@ -297,10 +297,11 @@ def _read_formulas(
         )
     if not covariates:
         return {}
-    from .._formula import Design
+    from .._formula import CovariateDesign
 
     formulas = {
-        target: Design.learn(text, data, full_rank=False) for target, text in covariates.items()
+        target: CovariateDesign.learn(text, data, full_rank=False)
+        for target, text in covariates.items()
     }
     if any(formula.to_json()["transforms"] for formula in formulas.values()):
         raise InputError(

@@ -18,9 +18,9 @@ def is_frame(data: object) -> bool:
 
 def frame_table(data: Any, name: str, reading: Mapping[str, Any]) -> DataTable:
     """The table of a data frame or a dict of columns. Messages call it by `name`."""
-    from .._imputation import as_frame
+    from .._formula import as_data_frame
 
-    frame = as_frame(data)
+    frame = as_data_frame(data)
     if frame.empty:
         raise InputError(f"There are no rows in {name}.")
     if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):

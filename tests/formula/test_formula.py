@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import oslrjax as oj
-from oslrjax._formula import Design
+from oslrjax._formula import CovariateDesign
 from oslrjax._util.errors import InputError
 
 random = np.random.default_rng(1)
@@ -42,13 +42,13 @@ FORMULAS = [
 
 
 def reloaded(design):
-    return Design.from_json(json.loads(json.dumps(design.to_json(), allow_nan=False)))
+    return CovariateDesign.from_json(json.loads(json.dumps(design.to_json(), allow_nan=False)))
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_equals_formulaic_on_controls_and_after_json_on_new_rows(formula):
     theirs = formulaic.model_matrix(formula.replace("df=3", "df=3, constraints='center'"), CONTROLS)
-    design = Design.learn(formula, CONTROLS)
+    design = CovariateDesign.learn(formula, CONTROLS)
     matrix = design.matrix(CONTROLS)
     assert matrix.dtype == np.float64
     assert_allclose(matrix, theirs.to_numpy(float)[:, 1:], rtol=1e-12, atol=1e-14)
@@ -59,12 +59,12 @@ def test_equals_formulaic_on_controls_and_after_json_on_new_rows(formula):
 
 def test_polynomials_equal_r():
     # predict(poly(1:5, 2), 6)
-    design = Design.learn("poly(x, 2)", {"x": [1, 2, 3, 4, 5]})
+    design = CovariateDesign.learn("poly(x, 2)", {"x": [1, 2, 3, 4, 5]})
     assert_allclose(design.matrix({"x": 6}), [[0.9486833, 1.870829]], rtol=1e-6)
 
 
 def test_names_and_treatment_contrasts():
-    design = Design.learn("stage + C(grade) + I(age >= 60) + I(sex == 'f')", CONTROLS)
+    design = CovariateDesign.learn("stage + C(grade) + I(age >= 60) + I(sex == 'f')", CONTROLS)
     assert design.names == (
         *("stage[T.II]", "stage[T.III]", "C(grade)[T.2]", "C(grade)[T.3]"),
         *("I(age >= 60)", "I(sex == 'f')"),
@@ -77,13 +77,13 @@ def test_names_and_treatment_contrasts():
 
 def test_unusual_column_names():
     data = {"a b": [1, 2, 4, 3], "a b c": [1, 5, 2, 2], "ph.ecog": [1, 4, 9, 4], "C": [0, 1, 1, 9]}
-    design = reloaded(Design.learn("I(`a b` * `a b c`) + sqrt(ph.ecog) + C", data))
+    design = reloaded(CovariateDesign.learn("I(`a b` * `a b c`) + sqrt(ph.ecog) + C", data))
     assert design.names == ("I(a b * a b c)", "sqrt(ph.ecog)", "C")
     assert_array_equal(design.matrix(data)[2], [8, 3, 1])
 
 
 def test_intercept_alone_has_no_columns():
-    assert Design.learn("1", CONTROLS).matrix(CONTROLS).shape == (60, 0)
+    assert CovariateDesign.learn("1", CONTROLS).matrix(CONTROLS).shape == (60, 0)
 
 
 @pytest.mark.parametrize(
@@ -94,18 +94,18 @@ def test_intercept_alone_has_no_columns():
     ],
 )
 def test_declared_order_sets_the_reference_level(data):
-    assert Design.learn("x", data).names == ("x[T.high]",)
-    assert Design.learn("C(x)", data).names == ("C(x)[T.high]",)
+    assert CovariateDesign.learn("x", data).names == ("x[T.high]",)
+    assert CovariateDesign.learn("C(x)", data).names == ("C(x)[T.high]",)
 
 
 def test_numbers_declared_categorical_stay_a_factor():
-    design = reloaded(Design.learn("x", {"x": pd.Categorical([3, 1, 2])}))
+    design = reloaded(CovariateDesign.learn("x", {"x": pd.Categorical([3, 1, 2])}))
     assert_array_equal(design.matrix({"x": [3, 1]}), [[0, 1], [0, 0]])
 
 
 @given(st.lists(st.integers(0, 59), min_size=1, max_size=8), st.sampled_from(FORMULAS))
 def test_a_row_depends_on_neither_its_neighbours_nor_its_container(rows, formula):
-    design = Design.learn(formula, CONTROLS)
+    design = CovariateDesign.learn(formula, CONTROLS)
     chosen = CONTROLS.iloc[rows]
     for data in (chosen.convert_dtypes(), pl.from_pandas(chosen), chosen.to_dict("list")):
         assert_allclose(design.matrix(data), design.matrix(CONTROLS)[rows], atol=1e-14)
@@ -140,16 +140,20 @@ def test_a_row_depends_on_neither_its_neighbours_nor_its_container(rows, formula
 )
 def test_formulas_outside_the_grammar_are_refused_when_learnt_and_loaded(formula, message):
     with pytest.raises(InputError, match=message):
-        Design.learn(formula, CONTROLS)
+        CovariateDesign.learn(formula, CONTROLS)
     with pytest.raises(InputError, match=message):
-        Design.from_json(Design.learn("age", CONTROLS).to_json() | {"formula": formula})
+        CovariateDesign.from_json(
+            CovariateDesign.learn("age", CONTROLS).to_json() | {"formula": formula}
+        )
 
 
 def test_a_stored_formula_runs_no_code(tmp_path):
     marker = tmp_path / "marker"
-    stored = Design.learn("age", CONTROLS).to_json() | {"formula": f"I(open('{marker}', 'w'))"}
+    stored = CovariateDesign.learn("age", CONTROLS).to_json() | {
+        "formula": f"I(open('{marker}', 'w'))"
+    }
     with pytest.raises(InputError, match="not allowed"):
-        Design.from_json(stored)
+        CovariateDesign.from_json(stored)
     assert not marker.exists()
 
 
@@ -166,9 +170,9 @@ def test_a_stored_formula_runs_no_code(tmp_path):
     ],
 )
 def test_damaged_json_is_never_relearnt(change):
-    stored = Design.learn("scale(age) + sex", CONTROLS).to_json() | change
+    stored = CovariateDesign.learn("scale(age) + sex", CONTROLS).to_json() | change
     with pytest.raises(InputError, match="damaged"):
-        Design.from_json(stored).matrix(CONTROLS)
+        CovariateDesign.from_json(stored).matrix(CONTROLS)
 
 
 @pytest.mark.parametrize(
@@ -195,7 +199,7 @@ def test_damaged_json_is_never_relearnt(change):
     ],
 )
 def test_bad_new_data(formula, data, message):
-    design = Design.learn(formula, CONTROLS)
+    design = CovariateDesign.learn(formula, CONTROLS)
     with pytest.raises(InputError, match=message):
         design.matrix(data)
 
@@ -219,7 +223,7 @@ def test_bad_new_data(formula, data, message):
 )
 def test_bad_controls(formula, message):
     with pytest.raises(InputError, match=message):
-        Design.learn(formula, CONTROLS.assign(one=0.1, site="a"))
+        CovariateDesign.learn(formula, CONTROLS.assign(one=0.1, site="a"))
 
 
 # predict(FORMULA, c(-3, 9, 30)) in R 4.2, column by column.
@@ -244,15 +248,15 @@ NATURAL = {
 def test_natural_splines_equal_r():
     x = {"x": [1, 2, 4, 7, 11, 16, 22]}
     for formula, right in NATURAL.items():
-        design = reloaded(Design.learn(formula, x))
+        design = reloaded(CovariateDesign.learn(formula, x))
         assert_allclose(design.matrix({"x": [-3, 9, 30]}).T.ravel(), right, atol=1e-8)
     # With all its knots given it learns nothing, so it can stand in a published model.
     assert design.to_json()["transforms"] == {}
 
 
 def test_rs_factor():
-    design = Design.learn("as.factor(grade) + factor(sex, levels=c('m', 'f'))", CONTROLS)
-    theirs = Design.learn("C(grade) + C(sex, levels=['m', 'f'])", CONTROLS)
+    design = CovariateDesign.learn("as.factor(grade) + factor(sex, levels=c('m', 'f'))", CONTROLS)
+    theirs = CovariateDesign.learn("C(grade) + C(sex, levels=['m', 'f'])", CONTROLS)
     assert design.names[0] == "factor(grade)[T.2]"
     assert_array_equal(reloaded(design).matrix(CONTROLS), theirs.matrix(CONTROLS))
 
@@ -269,7 +273,7 @@ DATES = pd.to_datetime(["1970-01-03", "2020-01-01"])
     ],
 )
 def test_dates_and_durations_count_days(column):
-    design = reloaded(Design.learn("x", {"x": column}))
+    design = reloaded(CovariateDesign.learn("x", {"x": column}))
     assert design.matrix({"x": column}).ravel().tolist() == [2, 18262]
     with pytest.raises(InputError, match="holds numbers here"):
         design.matrix({"x": 2020})
@@ -277,7 +281,7 @@ def test_dates_and_durations_count_days(column):
 
 def test_a_date_is_not_compared_with_a_year():
     with pytest.raises(InputError, match="'2015-01-01'"):
-        Design.learn("I(x > 2015)", {"x": DATES})
+        CovariateDesign.learn("I(x > 2015)", {"x": DATES})
 
 
 @pytest.mark.parametrize(
@@ -290,14 +294,14 @@ def test_a_date_is_not_compared_with_a_year():
     ],
 )
 def test_any_categories(column, name):
-    design = reloaded(Design.learn("x", {"x": column}))
+    design = reloaded(CovariateDesign.learn("x", {"x": column}))
     assert design.names == (name,) and design.matrix({"x": column[0]}).tolist() == [[1]]
     table = oj.balance("x", trial={"x": column}, controls={"x": column}).summary()
     assert table["trial"].tolist() == [0.5, 0.5]
 
 
 def test_other_tables():
-    design = Design.learn("age + sex", CONTROLS)
+    design = CovariateDesign.learn("age + sex", CONTROLS)
     for data in (CONTROLS.to_records(), pa.Table.from_pandas(CONTROLS)):
         assert_array_equal(design.matrix(data), design.matrix(CONTROLS))
     for column in (np.ma.array([1, 2], mask=[0, 1]), np.int32([1, -(2**31)])):
@@ -324,9 +328,9 @@ AGES = [str(age) for age in range(40, 60)]
 )
 def test_text_that_is_hardly_a_factor_is_refused_unless_it_is_called_one(values, message):
     with pytest.raises(InputError, match=rf"{message}.*factor\("):
-        Design.learn("x", {"x": values})
+        CovariateDesign.learn("x", {"x": values})
     if len(values) < 100:
-        assert len(Design.learn("factor(x)", {"x": values}).names) == len(set(values)) - 1
+        assert len(CovariateDesign.learn("factor(x)", {"x": values}).names) == len(set(values)) - 1
 
 
 @pytest.mark.parametrize(
@@ -340,7 +344,7 @@ def test_text_that_is_hardly_a_factor_is_refused_unless_it_is_called_one(values,
     ],
 )
 def test_real_factors_pass(values):
-    assert len(Design.learn("x", {"x": values}).names) == len(set(values)) - 1
+    assert len(CovariateDesign.learn("x", {"x": values}).names) == len(set(values)) - 1
 
 
 @pytest.mark.parametrize("formula", ["x", "log(x)", "I(x > 50)", "I(x == 50)", "ns(x, 2)"])
@@ -348,19 +352,19 @@ def test_real_factors_pass(values):
 def test_a_cell_that_is_no_number_is_named(formula, cell):
     spoilt = {"x": [*AGES[:12], cell, *AGES[12:]]}
     with pytest.raises(InputError, match=rf"row 13 \('{cell}'\)"):
-        Design.learn(formula, spoilt)
+        CovariateDesign.learn(formula, spoilt)
     with pytest.raises(InputError, match=rf"row 13 \('{cell}'\)"):
-        Design.learn(formula, {"x": range(40, 60)}).matrix(spoilt)
+        CovariateDesign.learn(formula, {"x": range(40, 60)}).matrix(spoilt)
 
 
 def test_a_spreadsheets_error_is_no_level():
     with pytest.raises(InputError, match=r"spreadsheet's error in row 3 \('#REF!'\)"):
-        Design.learn("factor(sex)", {"sex": ["f", "m", "#REF!"]})
+        CovariateDesign.learn("factor(sex)", {"sex": ["f", "m", "#REF!"]})
 
 
 def test_a_comparison_does_not_miss_another_spelling():
     with pytest.raises(InputError, match="both 'Male' and 'male'"):
-        Design.learn("I(sex == 'Male')", {"sex": ["Male", "male", "Female"]})
+        CovariateDesign.learn("I(sex == 'Male')", {"sex": ["Male", "male", "Female"]})
 
 
 def test_a_code_for_unknown_must_be_confirmed():
@@ -375,7 +379,7 @@ def test_a_code_for_unknown_must_be_confirmed():
     (note,) = oj.fit(oj.families.exponential, time, event, **model, confirm="covariate_code").notes
     assert (note.kind, note.is_warning) == ("covariate_code", False)
     assert note.fields == {"column": "age", "rows": 1} and "9999" not in note
-    assert Design.learn("factor(age)", data).find_doubts(data) == []
+    assert CovariateDesign.learn("factor(age)", data).find_doubts(data) == []
 
 
 @pytest.mark.parametrize(
@@ -383,13 +387,13 @@ def test_a_code_for_unknown_must_be_confirmed():
     ["Ki.67", "CA19.9", "class", "lambda", "in.trial", ".x", "age.", "x.1e5", "...1", "µg", "df"],
 )
 def test_rs_names(name):
-    design = reloaded(Design.learn(f"{name} + I(log({name}) * 1e-1)", {name: [1, 2, 5]}))
+    design = reloaded(CovariateDesign.learn(f"{name} + I(log({name}) * 1e-1)", {name: [1, 2, 5]}))
     assert design.names == (name, f"I(log({name}) * 0.1)")
     assert_allclose(design.matrix({name: np.e}), [[np.e, 0.1]])
 
 
 def test_text_in_a_formula_stays_as_it_is():
-    design = Design.learn("I(x == 'as.factor(`a`)')", {"x": ["as.factor(`a`)", "b"]})
+    design = CovariateDesign.learn("I(x == 'as.factor(`a`)')", {"x": ["as.factor(`a`)", "b"]})
     assert design.matrix({"x": "as.factor(`a`)"}).tolist() == [[1]]
 
 
@@ -411,7 +415,7 @@ R_COLUMNS = {
 
 @pytest.mark.parametrize("formula", R_COLUMNS)
 def test_a_comparison_in_an_interaction_has_rs_columns(formula):
-    design = reloaded(Design.learn(formula, CROSSED))
+    design = reloaded(CovariateDesign.learn(formula, CROSSED))
     assert design.matrix(CROSSED).T.tolist() == R_COLUMNS[formula]
     last = {name: column[-1] for name, column in CROSSED.items()}
     assert design.matrix(last).ravel().tolist() == [column[-1] for column in R_COLUMNS[formula]]
@@ -420,7 +424,7 @@ def test_a_comparison_in_an_interaction_has_rs_columns(formula):
 def test_stored_formulas_keep_the_columns_that_they_were_fitted_with():
     stored = {"columns": {"x": "numbers", "z": "numbers"}, "levels": {}, "transforms": {}}
     stored |= {"formula": "z:I(x > 2) - offset(x)", "names": ["z:I(x > 2)"]}
-    assert Design.from_json(stored).matrix(CROSSED).ravel().tolist() == [0, 0, 7, 9]
+    assert CovariateDesign.from_json(stored).matrix(CROSSED).ravel().tolist() == [0, 0, 7, 9]
 
 
 @pytest.mark.parametrize(
@@ -445,7 +449,7 @@ def test_stored_formulas_keep_the_columns_that_they_were_fitted_with():
 )
 def test_nothing_is_dropped_in_silence(formula, message):
     with pytest.raises(InputError, match=message):
-        Design.learn(formula, CONTROLS)
+        CovariateDesign.learn(formula, CONTROLS)
 
 
 def names(count):
@@ -459,21 +463,21 @@ def names(count):
 )
 def test_too_many_terms_are_refused_before_any_column_is_read(formula):
     with pytest.raises(InputError, match="at most 500 columns"):
-        Design.learn(formula, {"y": [1]})
+        CovariateDesign.learn(formula, {"y": [1]})
 
 
 def test_the_limit_counts_levels_and_degrees_of_freedom():
     rows = np.arange(600)
     data = {name: np.where(rows >> k % 9 & 1, "u", "v") for k, name in enumerate(names(30))}
     data |= {"row": rows, "a": rows % 3, "b": rows % 167, "c": rows % 502}
-    assert len(Design.learn("C(a) * C(b)", data).names) == 500
+    assert len(CovariateDesign.learn("C(a) * C(b)", data).names) == 500
     for formula in ("C(a) * C(b) + row", "C(c)", "ns(row, 30):ns(c, 30)", ":".join(names(30))):
         with pytest.raises(InputError, match="at most 500 columns"):
-            Design.learn(formula, data)
+            CovariateDesign.learn(formula, data)
 
 
 def test_figures_stored_as_text_have_no_levels_beside_a_negative_number():
-    design = Design.learn("I(change > -1)", {"change": ["-2", "0", "1"]})
+    design = CovariateDesign.learn("I(change > -1)", {"change": ["-2", "0", "1"]})
     assert_array_equal(design.matrix({"change": ["-3", "4"]}), [[0], [1]])
 
 

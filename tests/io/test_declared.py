@@ -23,7 +23,7 @@ import pyreadstat
 import pytest
 
 import oslrjax as oj
-from oslrjax._formula import Design
+from oslrjax._formula import CovariateDesign
 from oslrjax._formula.stacking import make_balance_columns
 from oslrjax._io.files import read_table
 
@@ -222,7 +222,9 @@ def test_only_an_enum_of_polars_has_an_order(tmp_path):
     kinds = {"ordered": pl.Enum(["z", "a"]), "plain": pl.Categorical}
     columns = {name: pl.Series(["z", "a"], dtype=kind) for name, kind in kinds.items()}
     pl.DataFrame({"time": [1, 2], "event": [1, 0], **columns}).write_parquet(tmp_path / "a")
-    design = Design.learn("ordered + plain", oj.read_cohort(tmp_path / "a").data, full_rank=False)
+    design = CovariateDesign.learn(
+        "ordered + plain", oj.read_cohort(tmp_path / "a").data, full_rank=False
+    )
     assert design.names == ("ordered[T.a]", "plain[T.z]")
 
 
@@ -236,10 +238,10 @@ def test_declared_text_goes_with_a_file_that_declares_nothing(write, tmp_path, s
     write(frame.assign(AGE=["61", "50", "44", "70"]), tmp_path / "a")
     typed = oj.read_cohort(tmp_path / "a", missing="drop").data
     plain = oj.read_cohort(saved("time,event,site,age\n1,1,30,65\n2,1,07,40\n")).data
-    design = Design.learn("site + I(age)", typed, full_rank=False)
+    design = CovariateDesign.learn("site + I(age)", typed, full_rank=False)
     assert design.names == ("site[T.12]", "site[T.30]", "I(age)")
     np.testing.assert_array_equal(design.matrix(plain), [[0, 1, 65], [0, 0, 40]])
-    assert Design.learn("age", plain).matrix(typed).ravel().tolist() == [61, 50, 70]
+    assert CovariateDesign.learn("age", plain).matrix(typed).ravel().tolist() == [61, 50, 70]
     assert oj.balance("site", trial=plain, controls=typed).summary()["trial"].tolist() == [
         0.5,
         0,
@@ -354,9 +356,9 @@ def one_cohort(tmp_path_factory):
 def test_controls_in_one_format_go_with_a_trial_in_another(one_cohort, formula, right):
     rows, tables = one_cohort
     for controls in tables.values():
-        design = Design.learn(formula, controls)
+        design = CovariateDesign.learn(formula, controls)
         own = design.matrix(controls) if right is None else np.c_[right(rows)]
-        design = Design.from_json(json.loads(json.dumps(design.to_json())))
+        design = CovariateDesign.from_json(json.loads(json.dumps(design.to_json())))
         for trial in tables.values():
             np.testing.assert_array_equal(design.matrix(trial), own)
             first, second = make_balance_columns(formula, trial, controls)[1:3]
@@ -365,7 +367,7 @@ def test_controls_in_one_format_go_with_a_trial_in_another(one_cohort, formula, 
 
 def test_a_date_in_a_formula_has_one_meaning(one_cohort):
     with pytest.raises(oj.InputError, match="'01/02/2020' is not a whole date with one meaning"):
-        Design.learn("I(dx > '01/02/2020')", one_cohort[0])
+        CovariateDesign.learn("I(dx > '01/02/2020')", one_cohort[0])
 
 
 def test_a_level_is_imputed_as_its_own_cohort_writes_it(one_cohort):
@@ -385,4 +387,4 @@ def test_two_files_own_labels_are_not_matched_by_their_codes(one_cohort, tmp_pat
     labels = {"ecog": {0: "bettlägerig", 1: "eingeschränkt", 2: "gesund"}}
     pyreadstat.write_sav(rows, path := tmp_path / "a.sav", variable_value_labels=labels)
     with pytest.raises(oj.InputError, match="unknown level"):
-        Design.learn("ecog", tables[".sav"]).matrix(oj.read_cohort(path).data)
+        CovariateDesign.learn("ecog", tables[".sav"]).matrix(oj.read_cohort(path).data)

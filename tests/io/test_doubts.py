@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.stats import fisher_exact
 
 import oslrjax as oj
-from oslrjax._formula import Design
+from oslrjax._formula import CovariateDesign
 from oslrjax._io.curves import read_points
 from oslrjax._io.reading import read_patients
 from oslrjax._util.codes import find_unknown_codes
@@ -124,7 +124,11 @@ def test_dates_follow_one_rule_in_conditions_and_covariates(saved):
     with pytest.raises(oj.InputError, match="needs a whole date"):
         read("seen>2019")
     data = oj.read_cohort(path, date_order="dmy").data
-    assert Design.learn("I(seen > '2020-06-01')", data).matrix(data).ravel().tolist() == [0, 1, 1]
+    assert CovariateDesign.learn("I(seen > '2020-06-01')", data).matrix(data).ravel().tolist() == [
+        0,
+        1,
+        1,
+    ]
 
 
 def test_serial_days_need_their_origin(saved):
