@@ -6,10 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._models import Curve, Model, coefficient_names, natural_slopes, normal_quantile, reference_of
+from .._models import (
+    Curve,
+    Model,
+    coefficient_names,
+    find_competing_cause,
+    natural_slopes,
+    normal_quantile,
+    reference_of,
+)
 from .._protocol import find_study_counts
 from .._runtime import copy_read_only, in_float64
-from .._storage import StoredFit, write_fit
+from .._storage import StoredCompetingRisks, StoredFit, write_fit
 from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
 from .fitted import FittedReference
 from .profile import Profile, compute_profile
@@ -212,6 +220,12 @@ class Fit(Curve):
 
 def store_curve(curve: Curve) -> StoredFit:
     """What `save` writes of a fit. A known curve is stored as a published one with no error."""
+    if competing := find_competing_cause(reference_of(curve)):
+        stored, stored_competing = map(store_curve, curve.causes)
+        risks = StoredCompetingRisks(cross_covariance=competing.cross_covariance)
+        stored["comparability"]["competing_risks"] = risks
+        stored["competing_fit"] = stored_competing
+        return stored
     if isinstance(curve, Fit):
         return store_fit(curve, curve._information)
     known = reference_of(curve).replace(loglik=np.nan)

@@ -32,6 +32,7 @@ from .._storage import (
     StoredMilestone,
     StoredNoteKind,
     StoredProbe,
+    StoredStrata,
     StoredStudyCounts,
     StoredStudyLabels,
     StoredTimeMetadata,
@@ -41,11 +42,12 @@ from .._storage import (
 )
 from .._util import InputError, Note
 from .fitted import FittedReference
+from .strata import StratifiedReference
 
 
 @in_float64
 def store_fit(curve: Curve, information: np.ndarray) -> StoredFit:
-    """Describe a curve for a file. `information` is that of its working parameters, (p, p)."""
+    """Describe one cause's curve for a file. `information` is on the working scale, (p, p)."""
     reference = reference_of(curve)
     last_time = float(reference.scope.last)
     probe_times = _choose_probe_times(last_time)
@@ -166,6 +168,9 @@ def _store_comparability(reference: CurveReference) -> StoredComparability:
         stored["studies"] = StoredStudyLabels(labels=list(reference.study_labels))
     if errors:
         stored["errors"] = errors
+    if isinstance(reference, StratifiedReference):
+        assert reference.stratum_ends is not None
+        stored["strata"] = StoredStrata(column=reference.strata, last_times=reference.stratum_ends)
 
     scope = reference.with_life_table(reference.controls).scope
     if milestone := scope.milestone:

@@ -6,13 +6,22 @@ that it is the one that was fitted, and that the estimates and their covariance 
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._catalogue import PRINTED, parse_family
 from .._data import TimeMetadata
-from .._fitting import Fit, FittedReference, Reason, check_covariance, probe_curve, store_family
+from .._fitting import (
+    Fit,
+    FittedReference,
+    Reason,
+    StratifiedReference,
+    check_covariance,
+    probe_curve,
+    store_family,
+)
 from .._models import (
     Basis,
     CurveReference,
@@ -20,6 +29,7 @@ from .._models import (
     Reported,
     check_family,
     column_names,
+    join_causes,
     list_effects,
     pack,
 )
@@ -44,6 +54,9 @@ from .published_figure import PublishedFigure
 if TYPE_CHECKING:
     from .._formula import CovariateDesign
 
+# What a user passes for the code that a file lacks: a family, or one for each of two causes.
+Families = Family | Sequence[Family | None] | None
+
 _WITHOUT_MEANS = caveat(
     "studies_without_means",
     "This file does not hold its studies' mean covariates. If a covariate is constant within "
@@ -51,8 +64,10 @@ _WITHOUT_MEANS = caveat(
 )
 
 
-def load(path: PathLike, *, family: Family | None = None) -> Fit:
+def load(path: PathLike, *, family: Families = None) -> Fit:
     """Read a saved fit. A file holds no code, so a family of your own is passed as `family`.
+
+    With competing risks, `family` is for whichever cause has a family of your own, or is a pair.
 
     >>> oj.published_summary(median=12, n=100).save("reference.json")
     >>> print(oj.load("reference.json").quantile(0.5).round(6))
@@ -61,8 +76,34 @@ def load(path: PathLike, *, family: Family | None = None) -> Fit:
     return read_fit(path, lambda stored: restore_fit(stored, family))
 
 
-def restore_fit(stored: StoredFit, family: Family | None) -> Fit:
+def restore_fit(stored: StoredFit, family: Families) -> Fit:
     """Make the fit that `stored` describes. `family` is needed unless it is built in."""
+    causes = [stored, stored["competing_fit"]] if "competing_fit" in stored else [stored]
+    fits = list(map(_restore_cause, causes, _assign_families(causes, family)))
+    if len(fits) == 1:
+        return fits[0]
+    cross_covariance = stored["comparability"]["competing_risks"]["cross_covariance"]
+    if cross_covariance is not None:
+        cross_covariance = _check_array(cross_covariance, tuple(len(fit.names) for fit in fits))
+    return join_causes(fits[0], fits[1], cross_covariance)
+
+
+def _assign_families(causes: list[StoredFit], family: Families) -> Sequence[Family | None]:
+    """Say which family each cause gets. None stands for the built-in one that the file names."""
+    if isinstance(family, list | tuple):
+        if len(family) != len(causes):
+            remedy = "a pair of families" if len(causes) == 2 else "one family"
+            raise InputError(f"it takes {remedy}, not a list of {len(family)}.", option="family")
+        return family
+    single = None if family is None else check_family(family)
+    is_custom = [not cause["family"]["built_in"] for cause in causes]
+    if not any(is_custom):
+        # A family that is passed without need is still checked against the file.
+        is_custom[0] = True
+    return [single if custom else None for custom in is_custom]
+
+
+def _restore_cause(stored: StoredFit, family: Family | None) -> Fit:
     family = _restore_family(stored["family"], family)
     reference = _as_stored_kind(_restore_reference(stored, family), stored, family)
     information = _check_array(stored["working"]["information"], reference.covariance.shape)
@@ -153,11 +194,16 @@ def _as_stored_kind(reference: CurveReference, stored: StoredFit, family: Family
         sandwich, irregular = stored["working"]["sandwich"], stored["working"]["irregular"]
         if not all(0 <= position < reference.theta.size for position in irregular):
             raise ValueError("an irregular parameter is not among the parameters")
-        return reference.as_kind(
+        fitted = reference.as_kind(
             FittedReference,
             saved_sandwich=None if sandwich is None else _check_array(sandwich, square),
             irregular=tuple(irregular),
         )
+        if strata := stored["comparability"].get("strata"):
+            return fitted.as_kind(
+                StratifiedReference, strata=strata["column"], stratum_ends=strata["last_times"]
+            )
+        return fitted
     rounding = stored["rounding"].reshape(square) if "rounding" in stored else None
     if family.is_built_in and family.name.startswith(PRINTED):
         return reference.as_kind(PublishedCurve, rounding=rounding)

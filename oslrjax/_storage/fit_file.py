@@ -156,6 +156,19 @@ class StoredDeparture(TypedDict):
     whitening: NotRequired[np.ndarray]
 
 
+class StoredStrata(TypedDict):
+    """Each stratum's baseline is among the `covariates`, as a factor on every parameter."""
+
+    column: str
+    # The controls' last time in each stratum, in the order of that factor's levels.
+    last_times: np.ndarray
+
+
+class StoredCompetingRisks(TypedDict):
+    # Shape (p, q): of the two causes' parameters. None if they are independent.
+    cross_covariance: np.ndarray | None
+
+
 class StoredComparability(TypedDict, total=False):
     """What tests need to know of the controls in place of their rows."""
 
@@ -167,6 +180,9 @@ class StoredComparability(TypedDict, total=False):
     milestone: StoredMilestone
     life_table: StoredLifeTable
     departure: StoredDeparture
+    strata: StoredStrata
+    # This is here, under the checksum, if and only if there is a `competing_fit`.
+    competing_risks: StoredCompetingRisks
 
 
 class StoredFit(TypedDict):
@@ -199,6 +215,8 @@ class StoredFit(TypedDict):
     # Shape (2, c): the lowest and highest value of each column among the controls.
     covariate_ranges: NotRequired[np.ndarray]
     comparability: StoredComparability
+    # With competing risks, all the above is of the first cause, and this is the other's curve.
+    competing_fit: NotRequired["StoredFit"]
 
 
 def _fit_1_to_2(fit: Document) -> None:
@@ -230,10 +248,14 @@ def _fit_4_to_5(fit: Document) -> None:
     fit.setdefault("note_kinds", kinds)
 
 
+def _fit_5_to_6(fit: Document) -> None:
+    """Version 6 added strata and competing risks, which an older reader must not ignore."""
+
+
 FIT_FORMAT = Format(
     name="oslrjax-fit",
     noun="fit",
-    migrations={1: _fit_1_to_2, 2: _fit_2_to_3, 3: _fit_3_to_4, 4: _fit_4_to_5},
+    migrations={1: _fit_1_to_2, 2: _fit_2_to_3, 3: _fit_3_to_4, 4: _fit_4_to_5, 5: _fit_5_to_6},
 )
 
 
@@ -261,6 +283,8 @@ def seal_fit(fit: Document) -> Document:
     if "basis" in fit:
         sealed["basis"] = fit["basis"] | {"sha256": _checksum_basis(fit["basis"])}
     sealed["comparability"] = fit["comparability"] | {"sha256": checksum(fit["comparability"])}
+    if "competing_fit" in fit:
+        sealed["competing_fit"] = seal_fit(fit["competing_fit"])
     return sealed
 
 
@@ -278,6 +302,12 @@ def verify_and_migrate_fit(fit: Document) -> None:
         if unknown := comparability.get("errors", {}).keys() - StoredErrors.__optional_keys__:
             raise InputError(f"it has an error that this release lacks ({min(unknown)}). Upgrade.")
     FIT_FORMAT.migrate(fit)
+    if ("competing_fit" in fit) != ("competing_risks" in fit["comparability"]):
+        raise ValueError("the competing event's curve has been removed or added")
+    if "competing_fit" in fit:
+        if "competing_fit" in fit["competing_fit"]:
+            raise ValueError("it has more than two causes")
+        verify_and_migrate_fit(fit["competing_fit"])
 
 
 def _checksum_basis(basis: Document) -> str:
