@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from .._runtime import Array, Scalar, namespace
-from .._util import Displayed, Note, Table
+from .._util import Displayed, InputError, Note, Table, check_number
 from .units import TimeMetadata
 from .weights import WeightEstimation
 
@@ -174,6 +174,10 @@ class Cohort(Displayed):
 
     def cut_at(self, t_max: Scalar | None) -> "Cohort":
         """Return the cohort as if follow-up had ended at `t_max`, with later events censored."""
+        if self.upper_times is not None:
+            raise InputError("An interval-censored cohort cannot be cut within its intervals.")
+        if not (t_max is None or isinstance(t_max, jax.Array) or t_max == np.inf):
+            check_number("t_max", t_max)
         return cut_at(self, t_max)
 
     def _get_fields(self) -> dict[str, Any]:

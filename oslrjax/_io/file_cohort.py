@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._data import Cohort, TimeColumn, TimesWithUnit, read_time_metadata
+from .._runtime import Scalar
 from .._util import (
     TIME_COLUMN_KEY,
     Confirm,
@@ -121,6 +122,16 @@ class FileCohort(Cohort):
         if is_empty.any():
             raise self._file_rows.missing_value_error(name, is_empty)
         return self.data[name].to_numpy()
+
+    def cut_at(self, t_max: Scalar | None) -> Cohort:
+        """Cut the follow-up, with a note, since `description` and `data` still tell of the file."""
+        cohort = super().cut_at(t_max)
+        if t_max is None:
+            return cohort
+        message = f"Follow-up was then cut at {t_max:g}, which left {cohort.event.sum():,} events."
+        return cohort.replace(
+            notes=(*self.notes, Note("follow_up_cut", message, t_max=float(t_max)))
+        )
 
     def with_unit(self, unit: str | None) -> Self:
         """State the unit of times whose file did not. It is an error to contradict the file."""

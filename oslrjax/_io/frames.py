@@ -26,7 +26,7 @@ _BATCH_ROWS = 1024
 
 def is_frame(data: object) -> bool:
     """Whether this is a data frame of any library, or a dict of columns."""
-    return isinstance(data, Mapping) or hasattr(data, "columns")
+    return isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "__len__"))
 
 
 def read_frame(data: TableLike, frame_name: str) -> FileContents:

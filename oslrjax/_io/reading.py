@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data import COMPETING, CohortMetadata, TimeColumn, TimeMetadata, Times
+from .._data import (
+    COMPETING,
+    Cohort,
+    CohortMetadata,
+    TimeColumn,
+    TimeMetadata,
+    Times,
+    TimesWithUnit,
+    read_time_metadata,
+)
 from .._formula import TableLike
 from .._util import Confirm, InputError, Note, PathLike, by_interface, option, printable, warn
 from .cells import as_category, is_missing
@@ -156,8 +165,8 @@ def read_cohort(
     return read_patients(options.pop("path"), **options)
 
 
-def read_patients(source: PathLike | TableLike, **options: Any) -> FileCohort:
-    """Read a cohort for an analysis, from a file, a data frame or a dict of columns.
+def read_patients(source: PathLike | TableLike | Cohort, **options: Any) -> FileCohort:
+    """Read a cohort for an analysis, from a file, a data frame, a dict or a plain `Cohort`.
 
     It takes the options of `read_cohort`, and:
 
@@ -168,7 +177,36 @@ def read_patients(source: PathLike | TableLike, **options: Any) -> FileCohort:
         frame_name: What messages call a data frame, in place of a file's name.
     """
     settings = _Options(**options)
+    if isinstance(source, Cohort):
+        return _read_plain_cohort(source, settings)
     return _make_cohort(_open_table(source, settings), settings)
+
+
+def _read_plain_cohort(cohort: Cohort, options: _Options) -> FileCohort:
+    """Read a cohort that was made in memory as a table of its columns, to check and describe it."""
+    if any(
+        column is not None
+        for column in (cohort.weight, cohort.upper, cohort.background, cohort.covariates)
+    ):
+        raise InputError(
+            "This Cohort has weights, intervals, a background hazard or covariates, which would be "
+            "lost. Pass a data frame, and name those columns in the options."
+        )
+    metadata = read_time_metadata(TimesWithUnit(cohort.time, cohort.metadata.time), options.unit)
+    status = np.where(cohort.event, "event", "censored")
+    if cohort.competing is not None:
+        status = np.where(cohort.competing, "competing", status)
+    columns = {"time": cohort.time, "status": status}
+    if cohort.entry is not None:
+        columns["entry"] = cohort.entry
+    options = dataclasses.replace(
+        options,
+        entry=None if cohort.entry is None else "entry",
+        competing_value="competing" if "competing" in status else None,
+        unit=metadata.unit,
+    )
+    result = _make_cohort(_open_table(columns, options), options)
+    return result.with_metadata(time=metadata._replace(unit=result.unit))
 
 
 def read_arms(

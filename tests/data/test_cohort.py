@@ -94,3 +94,13 @@ def test_the_lines_of_a_file_travel_with_its_values(from_file):
     data.sort_values("age", inplace=True, ignore_index=True)
     for time in (from_file.time[::-1], renumbered["months"], data["months"]):
         assert "in row 3 (7.0)." in refusal(time)
+
+
+def test_cutting_checks_its_time_and_says_so_of_a_file(from_file):
+    cut = from_file.cut_at(6)
+    assert cut.time.tolist() == [2, 5, 0, 6] and cut.notes[-1].kind == "follow_up_cut"
+    assert cut.data["age"].tolist() == [61, 70, 55, 48] and from_file.cut_at(None) is from_file
+    with pytest.raises(oj.InputError, match="t_max must be"):
+        from_file.cut_at(-1)
+    with pytest.raises(oj.InputError, match="interval-censored"):
+        from_file.replace(upper_times=from_file.times).cut_at(3)

@@ -91,3 +91,15 @@ def test_a_damaged_spss_file_is_an_error_and_no_crash(tmp_path, seed):
     path.write_bytes(content)
     with pytest.raises(oj.InputError, match="cannot be read as SPSS data"):
         oj.read_cohort(path)
+
+
+def test_a_cohort_that_was_made_in_memory():
+    made = oj.make_cohort([2, 5, 9], [1, 0, 0], entry=[0, 1, 2], competing=[0, 1, 0], unit="weeks")
+    read = read_patients(made)
+    assert read.unit == "weeks"
+    for name in ("time", "event", "entry", "competing"):
+        np.testing.assert_array_equal(getattr(read, name), getattr(made, name))
+    with pytest.raises(oj.InputError, match="read in weeks"):
+        read_patients(made, unit="days")
+    with pytest.raises(oj.InputError, match="has weights"):
+        read_patients(oj.make_cohort([2, 5], [1, 0], sampling_weights=[1, 2]))
