@@ -1,30 +1,27 @@
-"""The `oslrjax` command. Each subcommand is a class in `flags` and a module that runs it."""
+"""The `oslrjax` command, which only turns flags into calls of the library and prints the results.
+
+`commands.py` makes each subcommand from a class in `flags` and a function in `analysis.py`,
+`design.py`, `look.py` or `research.py`. `running.py` wraps that function, so that it need only
+raise `InputError` and call `warn`.
+"""
 
 import sys
 from collections.abc import Sequence
 
-from .process import own_the_process
+from .process import take_over_process
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. It always ends by raising `SystemExit`.
 
-    Without `arguments` it is the program, and the process is its own. With them it is a guest in
+    Without `arguments` it is the program, and sets up the process. With them it is a guest in
     another program, and leaves the signals and streams as they are.
     """
-    if arguments is None:
-        own_the_process()
-    # Imported only now, so that Ctrl-C is already handled while they load.
+    is_program = arguments is None
+    if is_program:
+        take_over_process()
+    # Imported only here, so that Ctrl-C is already handled while Typer loads.
     from .commands import Invocation, app
 
     words = list(sys.argv[1:] if arguments is None else arguments)
-    app(arguments, prog_name="oslrjax", obj=Invocation(words, owns_process=arguments is None))
-
-
-def __getattr__(name: str) -> object:
-    """`app`, the Typer application, loads on first use."""
-    if name != "app":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .commands import app
-
-    return app
+    app(arguments, prog_name="oslrjax", obj=Invocation(words=words, is_program=is_program))

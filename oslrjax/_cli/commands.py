@@ -1,25 +1,47 @@
-"""The subcommands, made from their flags. The module that runs one is imported only to run it."""
+"""The subcommands, made from their flags, and how a message spells an option as one of those."""
 
 import functools
 import importlib
 import inspect
-from typing import Annotated, Any, NamedTuple
+import shlex
+from collections.abc import Collection
+from typing import Annotated, NamedTuple
 
 import typer
 
 from .._version import __version__
-from .flags.analyze import AnalyzeFlags
-from .flags.design import DesignFlags
-from .flags.families import FamiliesFlags
-from .flags.fit import FitFlags
-from .flags.look import LookFlags
-from .flags.published import PublishedFlags
-from .flags.reading import filled
-from .flags.reconstruct import ReconstructFlags
-from .flags.shared import FAMILIES
-from .flags.simulate import SimulateFlags
+from .flags.analysis import AnalyzeFlags, FitFlags, PublishedFlags, ReconstructFlags
+from .flags.design import DesignFlags, LookFlags
+from .flags.research import FamiliesFlags, SimulateFlags
+from .flags.shared import FAMILIES_HELP, Flags, fill_flags, list_parameters
 from .process import reserve_output_for_json
-from .spelling import spell_flag
+
+# For each command, its flags and the module that has `run_<command>`. That module loads JAX, so
+# it is imported only to run the command.
+_COMMANDS: dict[str, tuple[type[Flags], str]] = {
+    "analyze": (AnalyzeFlags, "analysis"),
+    "fit": (FitFlags, "analysis"),
+    "simulate": (SimulateFlags, "research"),
+    "design": (DesignFlags, "design"),
+    "look": (LookFlags, "look"),
+    "published": (PublishedFlags, "analysis"),
+    "reconstruct": (ReconstructFlags, "analysis"),
+    "families": (FamiliesFlags, "research"),
+}
+# The library's arguments whose flag has another name, where no flag has theirs.
+_RENAMED_OPTIONS = {
+    "client": "--scheduler",
+    "families": "--family",
+    "means": "--mean",
+    "milestones": "--milestone",
+    "params": "--at",
+    "periods": "--period",
+    "procedures": "--procedure",
+    "subgroups": "--subgroup",
+    "target": "--power",
+    "weights": "--weighting",
+}
+_NEGATED_OPTIONS = {"binding": "--non-binding"}
 
 app = typer.Typer(
     add_completion=False,
@@ -32,58 +54,73 @@ app = typer.Typer(
 
 
 class Invocation(NamedTuple):
-    """How the program was started."""
+    """How the command line was started: the words typed, and whether it is the whole program."""
 
     words: list[str]
-    owns_process: bool
+    is_program: bool
 
 
-def _flags_in_messages(context: typer.Context) -> set[str]:
-    """The flags that the running command's messages may name."""
+def spell_flag(flags: Collection[str], name: str, value: object) -> str | None:
+    """Spell a library's option as one of `flags`, as in `--method cox`; None if it is none."""
+    dashed = name.replace("_", "-")
+    if value is False:
+        candidates = [f"--no-{dashed}", _NEGATED_OPTIONS.get(name)]
+    else:
+        candidates = [f"--{dashed}", _RENAMED_OPTIONS.get(name)]
+    flag = next((flag for flag in candidates if flag in flags), None)
+    if flag is None or value is None or isinstance(value, bool):
+        return flag
+    return f"{flag} {shlex.quote(str(value))}"
+
+
+def _list_flags_for_messages(context: typer.Context, running: str) -> set[str]:
+    """Return the flags that the running command's messages may name."""
     commands = context.find_root().command.commands  # type: ignore[attr-defined]
 
     def list_flags(name: str) -> set[str]:
         options = commands[name].params
         return {flag for option in options for flag in (*option.opts, *option.secondary_opts)}
 
-    if context.command.name == "simulate":
+    if running == "simulate":
         # There these two only load code. Families and methods are chosen in the study file.
-        return list_flags("simulate") - {"--family", "--method"}
+        return list_flags(running) - {"--family", "--method"}
     # A remedy may be for the analysis that follows, as in a note on a fit.
-    return list_flags(str(context.command.name)) | list_flags("analyze")
+    return list_flags(running) | list_flags("analyze")
 
 
-def _register(name: str, flags: type) -> None:
-    def command(context: typer.Context, **options: Any) -> None:
+def _register(name: str) -> None:
+    flags_class, module_name = _COMMANDS[name]
+
+    def command(context: typer.Context, **parsed: object) -> None:
         from .running import run_command
 
         invocation: Invocation = context.obj
-        if invocation.owns_process and options["as_json"]:
+        if invocation.is_program and parsed["as_json"]:
             reserve_output_for_json()
-        function = getattr(importlib.import_module(f"{__package__}.{name}"), name)
-        spelling = functools.partial(spell_flag, _flags_in_messages(context))
-        run_command(function, filled(flags, options), invocation.words, spelling)
+        module = importlib.import_module(f".{module_name}", __package__)
+        run_command(
+            getattr(module, f"run_{name}"),
+            fill_flags(flags_class, parsed),
+            words=invocation.words,
+            spelling=functools.partial(spell_flag, _list_flags_for_messages(context, name)),
+        )
 
-    first = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
-    signature = inspect.Signature([first, *inspect.signature(flags).parameters.values()])
-    command.__signature__ = signature  # type: ignore[attr-defined]
-    command.__annotations__ = {p.name: p.annotation for p in signature.parameters.values()}
-    listed = FAMILIES if "family" in signature.parameters or name == "families" else None
-    app.command(name, help=flags.__doc__, epilog=listed)(command)
-
-
-_register("analyze", AnalyzeFlags)
-_register("fit", FitFlags)
-_register("simulate", SimulateFlags)
-_register("design", DesignFlags)
-_register("look", LookFlags)
-_register("published", PublishedFlags)
-_register("reconstruct", ReconstructFlags)
-_register("families", FamiliesFlags)
+    # Typer reads a command's flags from its signature and its annotations.
+    context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
+    parameters = [context, *list_parameters(flags_class)]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    takes_families = name == "families" or "family" in command.__annotations__
+    epilog = FAMILIES_HELP if takes_families else None
+    app.command(name, help=flags_class.__doc__, epilog=epilog)(command)
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
+for _name in _COMMANDS:
+    _register(_name)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
         print(f"oslrjax {__version__}")
         raise typer.Exit
 
@@ -94,4 +131,7 @@ def _program(
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """One-sample log-rank tests that allow for the error in an estimated reference curve."""
+    """One-sample log-rank tests that allow for the error in an estimated reference curve.
+
+    Ctrl-C ends a command at once, with status 130, and leaves no partial file.
+    """

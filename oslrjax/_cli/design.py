@@ -1,244 +1,235 @@
 """`oslrjax design`: power, sample size and designs with looks."""
 
-import dataclasses
-import re
 from typing import Any
 
-from .._design import Design, MonitoredDesign, sequential, single_stage
-from .._design import two_stage as find_two_stage
+from .. import plot
+from .._design import Design, MonitoredDesign, power, sample_size, sequential, two_stage
+from .._fitting import Selection
 from .._inference import build_spec
-from .._io import FileCohort, read_patients
-from .._models import Curve, reference_of
-from .._report import examine, reading_table, reference_tables, warnings_of, without_warnings
+from .._models import Curve
+from .._report import PlannedTrial, encode_design, tabulate_design
 from .._simulation import Censoring
-from .._util import InputError, Table, check_choice
-from .._workflow import covariate_columns, fit_cohort, formulas, is_saved_fit, labels
-from .family_option import (
-    chosen_families,
-    family_files,
-    parameter_values,
-    saved_fit,
-)
+from .._util import InputError, check_choice, refuse_options
+from .._workflow import ReadingOptions, choose_design_method, prepare_design_inputs
 from .flags.design import STEPS, DesignFlags
-from .json_parts import cohort_json, reference_json
-from .options import given, refuse
 from .output import (
-    check_json,
+    check_json_name,
     check_outputs,
-    check_picture,
-    new_figure,
-    save_figure,
-    show,
-    show_json,
+    check_plot_name,
+    print_json,
+    print_tables,
     tell,
+    tell_written,
+    write_plot,
 )
-from .reading import read_data
-
-_KEYWORDS = re.compile(
-    r"\b(n_trial|n_control|hazard_ratio|accrual_rate|accrual_pattern|max_follow_up|follow_up|"
-    r"efficacy_alpha|solve_for|^(?:looks|spending|futility|method(?= must))|"
-    r"(?:interim|conditional|alternative)(?==))\b(=True|=)?"
-)
+from .values import list_code_files, load_families, omit_none, parse_parameters
 
 
-def design(flags: DesignFlags) -> None:
-    alternative = flags.alternative
-    check_json(flags.output)
-    inputs = [flags.controls, flags.data, *family_files(flags.family)]
+def run_design(flags: DesignFlags) -> None:
+    """Call `oj.power`, `oj.sample_size`, `oj.two_stage` or `oj.sequential`."""
+    inputs = [flags.controls, flags.data, *list_code_files(flags.family)]
+    check_json_name(flags.output)
     check_outputs({"plot": flags.plot, "design": flags.output}, inputs, replace=flags.replace)
-    check_picture(flags.plot)
-    staging = given(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim)
-    spending = given(spending=flags.spending, futility=flags.futility)
-    staged = "--two-stage" if flags.two_stage else "--looks" if flags.looks is not None else None
-    if flags.two_stage is None:
-        refuse("needs --two-stage", **staging, non_binding=flags.non_binding)
+    check_plot_name(flags.plot)
+    _refuse_unused_flags(flags)
+    options = _parse_scenario(flags)
+
+    reading = ReadingOptions(flags.reading, flags.confirm)
+    prepared = prepare_design_inputs(
+        flags.controls,
+        reading,
+        families=load_families(flags.family),
+        parameters=parse_parameters(flags.at),
+        criterion=flags.criterion,
+        covariates=flags.covariates,
+        study=flags.study,
+        data=flags.data,
+    )
+    for note in prepared.data_notes:
+        tell(f"In --data: {note}")
+    options["method"] = choose_design_method(
+        flags.method,
+        has_control_rows=prepared.controls is not None,
+        is_about_family=bool(flags.family or flags.w is not None or flags.conditional),
+    )
+    options |= omit_none(data=prepared.data, unit=prepared.unit)
+    design = _find_design(prepared.reference, flags, options)
+
+    simulation = omit_none(runs=flags.runs, seed=flags.seed)
+    if flags.refine and isinstance(design, Design):
+        design = design.refine(procedure=flags.procedure, **simulation)
+        # The check needs other runs than those that chose the size.
+        simulation["seed"] = (flags.seed or 0) + 1
+    check = None
+    if flags.runs is not None:
+        check = design.simulate(**simulation, **omit_none(procedures=flags.procedure))
+
+    if flags.plot is not None:
+        draw: Any = plot.power if isinstance(design, Design) else plot.bounds
+        write_plot(
+            flags.plot, lambda figure: draw(design, ax=figure.subplots()), replace=flags.replace
+        )
+    if flags.output is not None and isinstance(design, MonitoredDesign):
+        design.save(flags.output, replace=flags.replace)
+    planned = PlannedTrial(
+        design=design,
+        reference=prepared.reference,
+        controls=prepared.controls,
+        runs=flags.runs,
+        simulated_check=check,
+    )
+    if flags.as_json:
+        print_json(planned.kind, encode_design(planned))
     else:
-        check_choice("--two-stage", flags.two_stage, ("optimal", "minimax"))
-        refuse("does not go with --two-stage", n_trial=flags.n_trial, looks=flags.looks)
+        print_tables(tabulate_design(planned))
+    tell_written(flags.plot, flags.output)
+
+
+def _name_staging_flag(flags: DesignFlags) -> str | None:
+    """Return the flag that asks for a design with looks, if one was given."""
+    if flags.two_stage:
+        return "--two-stage"
+    return None if flags.looks is None else "--looks"
+
+
+def _refuse_unused_flags(flags: DesignFlags) -> None:
+    """The flags choose among four functions, and each must be one that the chosen one takes."""
+    if flags.two_stage is None:
+        refuse_options(
+            "needs --two-stage",
+            efficacy_alpha=flags.efficacy_alpha,
+            interim=flags.interim,
+            non_binding=flags.non_binding,
+        )
+    else:
+        check_choice("two_stage", flags.two_stage, ("optimal", "minimax"))
+        refuse_options("does not go with --two-stage", n_trial=flags.n_trial, looks=flags.looks)
     if flags.looks is None:
-        refuse("needs --looks", **spending)
-    if staged:
-        single = {"solve_for": flags.solve_for, "procedure": flags.procedure}
-        refuse(f"does not go with {staged}", **single, refine=flags.refine)
-        if alternative not in (None, "less"):
+        refuse_options("needs --looks", spending=flags.spending, futility=flags.futility)
+    if staging_flag := _name_staging_flag(flags):
+        refuse_options(
+            f"does not go with {staging_flag}",
+            solve_for=flags.solve_for,
+            procedure=flags.procedure,
+            refine=flags.refine,
+        )
+        if flags.alternative not in (None, "less"):
             raise InputError(
-                f"With {staged} a design is one-sided, for less. Leave out --alternative."
+                f"With {staging_flag} a design is one-sided, for less. Leave out --alternative."
             )
     else:
-        refuse("needs --two-stage or --looks", output=flags.output)
+        refuse_options("needs --two-stage or --looks", output=flags.output)
     if flags.runs is None:
-        refuse("needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed)
-    alternative = alternative or ("less" if staged else "two-sided")
-    options = given(
-        hazard_ratio=_steps("--hazard-ratio", flags.hazard_ratio),
+        refuse_options(
+            "needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed
+        )
+
+
+def _choose_alternative(flags: DesignFlags) -> str:
+    return flags.alternative or ("less" if _name_staging_flag(flags) else "two-sided")
+
+
+def _parse_scenario(flags: DesignFlags) -> dict[str, Any]:
+    """Return the arguments that all four functions take."""
+    usual_alpha = build_spec(alternative=_choose_alternative(flags)).level
+    options = omit_none(
+        hazard_ratio=_parse_steps("--hazard-ratio", flags.hazard_ratio),
         n_trial=flags.n_trial,
         accrual=flags.accrual,
-        accrual_rate=_steps("--accrual-rate", flags.accrual_rate),
-        accrual_pattern=_steps("--accrual-pattern", flags.accrual_pattern),
+        accrual_rate=_parse_steps("--accrual-rate", flags.accrual_rate),
+        accrual_pattern=_parse_steps("--accrual-pattern", flags.accrual_pattern),
         follow_up=flags.follow_up,
         dropout=flags.dropout,
         max_follow_up=flags.max_follow_up,
         n_control=flags.n_control,
-        control_censoring=_censoring(
-            flags.control_accrual, flags.control_follow_up, flags.control_dropout
-        ),
-        alpha=build_spec(alternative=alternative).level if flags.alpha is None else flags.alpha,
-        w=flags.w and _number_or_word(flags.w),
-        confirm=flags.reading.confirm,
+        control_censoring=_parse_control_censoring(flags),
+        alpha=usual_alpha if flags.alpha is None else flags.alpha,
+        w=_parse_number_or_name(flags.w),
+        confirm=flags.confirm,
         conditional=flags.conditional,
         null_ratio=flags.null_ratio,
         between_study_sd=flags.between_study_sd,
     )
-    unknown = flags.solve_for and flags.solve_for.replace("-", "_")
-    if flags.hazard_ratio is None and unknown != "hazard_ratio":
+    if flags.hazard_ratio is None and _parse_unknown(flags) != "hazard_ratio":
         raise InputError("Give the effect as --hazard-ratio, or use --solve-for hazard-ratio.")
-    cohort, fitted = _reference(flags)
-    options["method"] = _method(flags, has_rows=cohort is not None)
-    options |= {} if cohort else given(unit=flags.reading.given.get("unit"))
-    if bool(reference_of(fitted).formulas) != (flags.data is not None):
-        raise InputError(
-            "Covariates and --data go together: --data is a table of patients like those whom the "
-            "trial will recruit. For patients like the controls, give the controls' file."
+    return options
+
+
+def _find_design(
+    reference: Curve | Selection, flags: DesignFlags, options: dict[str, Any]
+) -> Design | MonitoredDesign:
+    if flags.two_stage:
+        return two_stage(
+            reference,
+            power=flags.power,
+            criterion=flags.two_stage,
+            binding=not flags.non_binding,
+            **omit_none(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim),
+            **options,
         )
-    terms = [own.formula for own in reference_of(fitted).formulas.values()]
-    options |= given(data=read_data(flags.data, flags.reading, terms, cohort))
-    reference = None if flags.at else examine(fitted)
-
-    found: Design | MonitoredDesign
-    simulation = given(runs=flags.runs, seed=flags.seed)
-    try:
-        if flags.two_stage:
-            options |= staging | {"criterion": flags.two_stage, "binding": not flags.non_binding}
-            found = find_two_stage(fitted, power=flags.power, **options)
-        elif flags.looks is not None:
-            options |= {name: _number_or_word(own) for name, own in spending.items()}
-            found = sequential(fitted, looks=_looks(flags.looks), power=flags.power, **options)
-        elif flags.n_trial is not None and unknown is None:
-            found = single_stage.power(
-                fitted, target=flags.power, alternative=alternative, **options
-            )
-        else:
-            options |= {"alternative": alternative, "solve_for": unknown or "n_trial"}
-            found = single_stage.sample_size(fitted, power=flags.power, **options)
-        if flags.refine and isinstance(found, Design):
-            found = found.refine(procedure=flags.procedure, **simulation)
-            # Other runs than those that chose the size.
-            simulation["seed"] = (flags.seed or 0) + 1
-        simulation |= given(procedures=flags.procedure)
-        checked = None if flags.runs is None else found.simulate(**simulation).to_dict("records")
-    except InputError as error:
-        raise InputError(_in_flags(str(error))) from error
-
-    if flags.plot is not None:
-        from .. import plot
-
-        figure = new_figure()
-        draw: Any = plot.bounds if staged else plot.power
-        draw(found, ax=figure.subplots())
-        save_figure(figure, flags.plot, replace=flags.replace)
-    if flags.output is not None and isinstance(found, MonitoredDesign):
-        found.save(flags.output, replace=flags.replace)
-    warnings = warnings_of(cohort, fitted, found)
-    if flags.as_json:
-        names = [field.name for field in dataclasses.fields(found) if field.name[0] != "_"]
-        content = {name: getattr(found, name) for name in names}
-        content |= {
-            "scenario": found.scenario._columns(),
-            "runs": flags.runs,
-            "simulation": checked,
-        }
-        content |= {"control": cohort and cohort_json(cohort)}
-        content |= reference_json(reference) if reference else {}
-        kind = (
-            "two-stage-design" if flags.two_stage else "sequential-design" if staged else "design"
+    if flags.looks is not None:
+        spending = omit_none(
+            spending=_parse_number_or_name(flags.spending),
+            futility=_parse_number_or_name(flags.futility),
         )
-        show_json(kind, content | {"warnings": warnings})
-    else:
-        tables = [reading_table({"controls": cohort})] if cohort else []
-        # The cox test uses no family. Only its looks show the paper's test beside it.
-        if staged or found.method != "cox" or flags.n_control is not None:
-            tables += reference_tables(reference) if reference else [fitted._table()]
-        tables.append(found._table())
-        if checked:
-            rows = [list(row.values()) for row in checked]
-            tables.append(Table(f"Check in {flags.runs:,} simulated runs", list(checked[0]), rows))
-        show(*without_warnings(tables, warnings))
-    for path in filter(None, (flags.plot, flags.output)):
-        tell(f"Wrote {path}")
+        looks = _parse_looks(flags.looks)
+        return sequential(reference, looks=looks, power=flags.power, **spending, **options)
+    alternative, unknown = _choose_alternative(flags), _parse_unknown(flags)
+    if flags.n_trial is not None and unknown is None:
+        return power(reference, target=flags.power, alternative=alternative, **options)
+    return sample_size(
+        reference,
+        power=flags.power,
+        alternative=alternative,
+        solve_for=unknown or "n_trial",
+        **options,
+    )
 
 
-def _method(flags: DesignFlags, has_rows: bool) -> str | None:
-    """The cox test, unless the user has named a test or asked for something about a family."""
-    about_a_family = flags.family or flags.w is not None or flags.conditional
-    return flags.method or ("cox" if has_rows and not about_a_family else None)
+def _parse_unknown(flags: DesignFlags) -> str | None:
+    return None if flags.solve_for is None else flags.solve_for.replace("-", "_")
 
 
-def _number_or_word(text: str) -> float | str:
+def _parse_number_or_name(text: str | None) -> float | str | None:
+    if text is None:
+        return None
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _looks(text: str) -> Any:
+def _parse_looks(text: str) -> Any:
+    """Return a number of looks, or their fractions. The library checks that a number is whole."""
     try:
-        return [float(own) for own in text.split(",")] if "," in text else float(text)
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
     except ValueError:
         raise InputError(
             f"--looks takes a number, or fractions such as 0.4,0.7,1, not {text!r}."
         ) from None
 
 
-def _in_flags(message: str) -> str:
-    message = message.replace(", or use oj.power", "").replace("needs accrual", "needs --accrual")
-    return _KEYWORDS.sub(lambda m: f"--{m[1].replace('_', '-')}{' ' * (m[2] == '=')}", message)
-
-
-def _steps(flag: str, text: str | None) -> Any:
+def _parse_steps(flag: str, text: str | None) -> float | list[tuple[float, float]] | None:
+    """Parse one number, or steps in time such as 0:1,6:0.6."""
     if text is None:
         return None
     try:
-        pairs = (part.split(":") for part in text.split(","))
-        return [(float(a), float(b)) for a, b in pairs] if ":" in text else float(text)
+        if ":" not in text:
+            return float(text)
+        steps = [step.split(":") for step in text.split(",")]
+        return [(float(time), float(value)) for time, value in steps]
     except ValueError:
         raise InputError(f"{flag} takes a number, or {STEPS}, not {text!r}.") from None
 
 
-def _censoring(accrual: Any, follow_up: Any, dropout: Any) -> Censoring | None:
-    own = given(accrual=accrual, follow_up=follow_up, dropout=dropout)
-    if own and None in (accrual, follow_up):
-        raise InputError("Describe the controls with --control-accrual and --control-follow-up.")
-    return Censoring(**own) if own else None
-
-
-def _reference(flags: DesignFlags) -> tuple[FileCohort | None, Any]:
-    path, family, at, reading = flags.controls, flags.family, flags.at, flags.reading
-    if (path is None) == (not at):
-        raise InputError(
-            "Give CONTROL, or a known curve as in --family weibull --at shape=1.2 --at scale=10."
-        )
-    if path is not None and not is_saved_fit(path):
-        cohort = read_patients(
-            path,
-            needed=covariate_columns(formulas(flags.covariates).values(), flags.study),
-            **reading.options(),
-        )
-        own = chosen_families(family), cohort, formulas(flags.covariates), flags.criterion
-        return cohort, fit_cohort(
-            *own, study=labels(cohort, flags.study, "study"), confirm=reading.confirm
-        )
-    fitting = {"criterion": flags.criterion, "covariates": flags.covariates, "study": flags.study}
-    # Without a file, --unit is that of the curve and the scenario.
-    refuse(
-        "needs a data file",
-        **fitting,
-        **{k: x for k, x in reading.options().items() if k not in ("unit", "confirm")},
+def _parse_control_censoring(flags: DesignFlags) -> Censoring | None:
+    settings = omit_none(
+        accrual=flags.control_accrual,
+        follow_up=flags.control_follow_up,
+        dropout=flags.control_dropout,
     )
-    curve: Curve
-    if path is not None:
-        curve = saved_fit(path, family)
-    elif len(families := chosen_families(family)) == 1:
-        curve = families[0].at(**parameter_values(at or []))
-    else:
-        raise InputError("--at gives the parameters of one family. Name it with --family.")
-    return None, curve
+    if not settings:
+        return None
+    if flags.control_accrual is None or flags.control_follow_up is None:
+        raise InputError("Describe the controls with --control-accrual and --control-follow-up.")
+    return Censoring(**settings)

@@ -1,8 +1,9 @@
-"""What the command sets once and for good, when the whole process is its own."""
+"""What the command sets for good when it is the whole program, such as its handling of Ctrl-C."""
 
 import atexit
 import contextlib
 import gc
+import logging
 import os
 import signal
 import sys
@@ -14,6 +15,12 @@ from typing import NoReturn, TextIO
 INTERRUPTED = 130
 _STANDARD_ERROR = 2
 _SHOW_CURSOR = "\x1b[?25h"
+_DASK_LOGGERS = (
+    "distributed.client",
+    "distributed.batched",
+    "distributed.utils",
+    "tornado.application",
+)
 
 # A command that can resume says how.
 interruption_message = ContextVar("interruption_message", default="Interrupted.")
@@ -21,7 +28,8 @@ interruption_message = ContextVar("interruption_message", default="Interrupted."
 before_interruption: ContextVar[Callable[[], None]] = ContextVar("cleanup", default=lambda: None)
 
 
-def own_the_process() -> None:
+def take_over_process() -> None:
+    """Make Ctrl-C end the program at once, and collect garbage less often."""
     # A job that was started with Ctrl-C ignored, as in the background of a script, stays so.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _end_at_once)
@@ -30,6 +38,18 @@ def own_the_process() -> None:
     # Importing and tracing make many objects that stay; searching them slows a short run.
     gc.set_threshold(2_000_000, 20, 20)
     atexit.register(gc.freeze)
+    for name in _DASK_LOGGERS:
+        logging.getLogger(name).addFilter(_is_not_lost_connection)
+
+
+def _is_not_lost_connection(record: logging.LogRecord) -> bool:
+    """A lost scheduler gets one message from us, and not a traceback from each part of Dask."""
+    import asyncio  # Dask has loaded it by now.
+    import concurrent.futures
+
+    error = record.exc_info[1] if record.exc_info else None
+    lost = (OSError, asyncio.CancelledError, concurrent.futures.CancelledError)
+    return not isinstance(error, lost)
 
 
 def _end_at_once(signal_number: int, frame: FrameType | None) -> NoReturn:
@@ -50,9 +70,10 @@ def _end_at_once(signal_number: int, frame: FrameType | None) -> NoReturn:
 
 
 def reserve_output_for_json() -> None:
-    """From now on, whatever a user's code or its imports print goes to standard error."""
+    """Send whatever a user's code or its imports print to standard error."""
     sys.stdout = sys.stderr
 
 
-def json_stream() -> TextIO | None:
+def find_json_stream() -> TextIO | None:
+    """Return the real standard output, even if it has been reserved."""
     return sys.__stdout__ if sys.stdout is sys.stderr else sys.stdout

@@ -1,11 +1,18 @@
-"""What every subcommand shares: the cache, warnings shown once, and errors as plain messages."""
+"""What every subcommand shares: the cache, warnings shown once, and errors as plain messages.
 
+It also keeps the words that were typed, in the form in which a report may quote them.
+"""
+
+import dataclasses
 import io
+import re
+import shlex
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from pathlib import Path
+from typing import NoReturn
 
 import typer
 
@@ -18,79 +25,120 @@ from .._util import (
     separate_run,
     warnings_to,
 )
+from .flags.shared import Flags, FlagsT
 from .output import tell
 from .process import INTERRUPTED, before_interruption, interruption_message
-from .quoting import quote_command
-from .wording import in_flags
 
-if TYPE_CHECKING:
-    from _typeshed import DataclassInstance
+_BAD_INPUT = 2
+_CODE_FLAGS = ("--family", "--method", "--estimand")
+_PYTHON_FILE = re.compile(r".*\.py(:\w+)?", re.IGNORECASE)
+_THRESHOLD = re.compile(r"[^=<>!]+[<>]=?[\s\d.,/+-]+")
+_COLUMN_AND_OPERATOR = re.compile(r".*?([<>!=]?=|[<>])", re.DOTALL)
 
-Flags = TypeVar("Flags", bound="DataclassInstance")
+# The running command, as a report may quote it.
+quoted_command: ContextVar[str] = ContextVar("quoted_command")
 
-BAD_INPUT = 2
 
-_command_line: ContextVar[str] = ContextVar("command_line")
+def run_command(
+    command: Callable[[FlagsT], None],
+    flags: FlagsT,
+    *,
+    words: Sequence[str],
+    spelling: FlagSpelling,
+) -> None:
+    """Run a subcommand, and turn its refusal into one line and the exit status 2."""
+
+    def run() -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        quoted_command.set(quote_command(words, flags))
+        before_interruption.set(remove_partial_files)
+        terminal = _Terminal()
+        if cache_note := open_cache(lambda: terminal.show_note(describe_cache_damage())):
+            terminal.show_note(cache_note)
+        with options_as_flags(spelling), warnings_to(terminal.show_warning), separate_run():
+            command(flags)
+            sys.stdout.flush()
+
+    # What the command sets in its context ends with it.
+    context = copy_context()
+    try:
+        context.run(run)
+    except InputError as error:
+        _stop(_BAD_INPUT, f"Error: {error}")
+    except BrokenPipeError:
+        raise  # Typer ends quietly when a pager or `head` has gone.
+    except OSError as error:
+        file = f"{error.filename}: " if error.filename else ""
+        _stop(_BAD_INPUT, f"Error: {file}{error.strerror or error}.")
+    except KeyboardInterrupt:  # only as a guest in another program, which keeps its signals
+        _stop(INTERRUPTED, context.run(interruption_message.get))
+
+
+def _stop(status: int, message: str) -> NoReturn:
+    tell(message)
+    raise typer.Exit(status)
 
 
 class _Terminal:
     """Shows each warning or note when it first arises, in whichever thread."""
 
     def __init__(self) -> None:
-        self._shown: set[str] = set()
+        self._lines: set[str] = set()
         self._lock = threading.Lock()
 
-    def warning(self, message: str) -> None:
-        self._show_once(f"Warning: {in_flags(message)}")
+    def show_warning(self, message: str) -> None:
+        self._show_once(f"Warning: {message}")
 
-    def note(self, message: str) -> None:
+    def show_note(self, message: str) -> None:
         self._show_once(f"Note: {message}")
 
     def _show_once(self, line: str) -> None:
         with self._lock:
-            if line not in self._shown:
-                self._shown.add(line)
+            if line not in self._lines:
+                self._lines.add(line)
                 tell(line)
 
 
-def command_line() -> str:
-    """The running command as a report may quote it."""
-    return _command_line.get()
+def quote_command(words: Sequence[str], flags: Flags) -> str:
+    """Return the typed words without any folder or identifier, since a report is passed on.
+
+    Files keep only their names, and conditions on rows lose their values.
+    """
+    paths = _collect_paths(flags)
+    quoted = ["oslrjax"]
+    open_flag = ""  # the previous word, if this one can be its value
+    for word in words:
+        if word.startswith("--") and "=" in word:
+            flag, _, value = word.partition("=")
+            quoted.append(f"{flag}={_redact_value(flag, value, paths)}")
+            open_flag = ""
+        else:
+            quoted.append(_redact_value(open_flag, word, paths))
+            open_flag = word if word.startswith("--") else ""
+    return shlex.join(quoted)
 
 
-def run_command(
-    command: Callable[[Flags], None], flags: Flags, words: Sequence[str], spelling: FlagSpelling
-) -> None:
-    """Run a subcommand, which then only has to raise `InputError` and call `warn`."""
-    # What it sets in its context ends with it.
-    copy_context().run(_run, command, flags, words, spelling)
+def _collect_paths(flags: Flags) -> set[Path]:
+    paths = set()
+    for field in dataclasses.fields(flags):
+        value = getattr(flags, field.name)
+        values = value if isinstance(value, list | tuple) else [value]
+        paths |= {path for path in values if isinstance(path, Path)}
+    return paths
 
 
-def _run(
-    command: Callable[[Flags], None], flags: Flags, words: Sequence[str], spelling: FlagSpelling
-) -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    _command_line.set(quote_command(words, flags))
-    before_interruption.set(remove_partial_files)
-    terminal = _Terminal()
-    try:
-        if note := open_cache(lambda: terminal.note(describe_cache_damage())):
-            terminal.note(note)
-        with options_as_flags(spelling), warnings_to(terminal.warning), separate_run():
-            command(flags)
-            sys.stdout.flush()
-    except InputError as error:
-        _stop(BAD_INPUT, f"Error: {in_flags(str(error))}")
-    except BrokenPipeError:
-        raise  # typer ends quietly when a pager or `head` has gone
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        _stop(BAD_INPUT, f"Error: {place}{error.strerror or error}.")
-    except KeyboardInterrupt:  # only as a guest in another program, which keeps its own signals
-        _stop(INTERRUPTED, interruption_message.get())
+def _redact_value(flag: str, value: str, paths: set[Path]) -> str:
+    if flag.endswith("-where"):
+        return _redact_condition(value)
+    if Path(value) in paths or (flag in _CODE_FLAGS and _PYTHON_FILE.fullmatch(value)):
+        return Path(value).name
+    return value
 
 
-def _stop(status: int, message: str) -> NoReturn:
-    tell(message)
-    raise typer.Exit(status)
+def _redact_condition(condition: str) -> str:
+    """A threshold, as in age>=65, stays. Any value that is matched could be an identifier."""
+    if _THRESHOLD.fullmatch(condition):
+        return condition
+    start = _COLUMN_AND_OPERATOR.match(condition)
+    return f"{start[0]}..." if start else "..."

@@ -39,6 +39,7 @@ from .risk_sets import (
 from .ties import TIE_TOLERANCE, tie_cohorts
 from .traced import as_traceable, make_traced_cohort, select_numeric_columns, split_plain_formulas
 from .units import (
+    DAYS_IN,
     TimeColumn,
     TimeMetadata,
     TimesWithUnit,
@@ -51,6 +52,7 @@ from .weights import WeightEstimation
 
 __all__ = [
     "COMPETING",
+    "DAYS_IN",
     "NEGLIGIBLE_DIFFERENCE",
     "STRATUM",
     "TIE_TOLERANCE",

@@ -12,10 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._util import DAYS_IN, TIME_COLUMN_KEY, InputError, RowSource, option
+from .._util import TIME_COLUMN_KEY, InputError, RowSource, option
 
 if TYPE_CHECKING:
     import pandas as pd
+
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+DAYS_IN |= {"minutes": 1 / 1440, "seconds": 1 / 86_400}
 
 # Capping, shifting, rounding and pooling leave times in their unit. Scaling does not.
 _UNIT_KEEPING_UFUNCS = {"minimum", "maximum", "fmin", "fmax", "clip", "add", "subtract"}

@@ -10,7 +10,7 @@ from .._inference import Analysis, Counts, Outcome
 from .._models import ParametricReference
 from .._protocol import Contrast
 from .._simulation import MAX_PATIENTS
-from .._util import InputError, as_column, check_count, check_number, shown
+from .._util import InputError, as_column, check_count, check_number, format_number
 from .boundaries import correlation_of
 from .joint import events_by
 from .plan import Plan
@@ -145,7 +145,11 @@ def follow_up_to_come(
     columns = None if columns is None else np.vstack([columns, columns[like]])[kept]
     events = np.array([events_by(plan, time) for time in times])
     shares = np.append((events[1:-1] - events[0]) / max(events[-1] - events[0], 1e-300), 1.0)
-    left = f"{shown(remaining)} {own.unit}" if own.unit else f"a time of {shown(remaining)}"
+    left = (
+        f"{format_number(remaining)} {own.unit}"
+        if own.unit
+        else f"a time of {format_number(remaining)}"
+    )
     assumed = (
         f"Conditional power assumes {followed.sum():,.0f} patients still followed, {to_enter:,} "
         f"yet to enter, and {left} until the final analysis."

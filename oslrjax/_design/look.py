@@ -16,9 +16,9 @@ from .._util import (
     PathLike,
     Table,
     check_number,
-    shown,
-    shown_p,
-    with_interval,
+    format_estimate,
+    format_number,
+    format_pvalue,
 )
 from . import forecast, storage
 from .cox_look import CoxFuture, CoxProfile, cox_conditional_power
@@ -202,7 +202,7 @@ class Look(Displayed):
         rows = [
             ("patients", self.n),
             ("observed events", self.observed),
-            ("expected events", shown(self.expected)),
+            ("expected events", format_number(self.expected)),
             *((name, f"{x:.3f}") for name, x in scores.items() if math.isfinite(x)),
             ("decision", self.decision),
         ]
@@ -213,9 +213,9 @@ class Look(Displayed):
         elif self.decision == "continue" and not own.future:
             notes.insert(0, _OVERDUE)
         if self.decision != "continue":
-            ratio = with_interval(self.hazard_ratio, *self.confidence_interval(), "infinity")
+            ratio = format_estimate(self.hazard_ratio, *self.confidence_interval(), "infinity")
             rows += [
-                ("p-value, one-sided", shown_p(self.pvalue)),
+                ("p-value, one-sided", format_pvalue(self.pvalue)),
                 (f"hazard ratio ({100 - 200 * own.design.alpha:g}% interval)", ratio),
             ]
             notes.insert(0, "The p-value and the hazard ratio allow for the stopping rule.")

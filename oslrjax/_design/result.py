@@ -12,7 +12,7 @@ from .._inference import ALTERNATIVES, Spec, Statistic
 from .._models import Curve
 from .._runtime import in_float64
 from .._simulation import Scenario, make_job, parse_procedures, run_jobs
-from .._util import Displayed, InputError, Note, Table, cell, check_count
+from .._util import Displayed, InputError, Note, Table, check_count, format_cell
 from .milestone_plan import WITH_A_SHAPE, MilestonePlan
 from .plan import Plan
 from .request import Recruitment, check_effect
@@ -179,7 +179,7 @@ class Design(Displayed):
             other = "conditional" if self.basis == "averaged" else "averaged"
             if not math.isnan(value := getattr(self, f"{other}_power")):
                 rows.append((f"{other} power", f"{value:.4f}"))
-            needed = cell(self.controls_needed).replace("inf", "none are enough")
+            needed = format_cell(self.controls_needed).replace("inf", "none are enough")
             rows += [
                 ("highest power of any trial size", f"{self.ceiling:.4f}"),
                 *[(f"controls for that to be {self.target:g}", needed)] * (needed != "-"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._models import diagnose_integration, reference_of
 from .._simulation import diagnose_extrapolation, longest_follow_up
-from .._util import Note, caveat, cell, require_confirmation, warn
+from .._util import Note, caveat, format_cell, require_confirmation, warn
 from .period import check_model
 from .plan import Plan
 from .quadrature import outcomes
@@ -34,7 +34,7 @@ def scenario_rows(plan: Plan) -> list[tuple[str, Any]]:
     shown = [
         (name, value)
         for name, value in columns.items()
-        if cell(value) != "-" and not _is_parameter(plan, name)
+        if format_cell(value) != "-" and not _is_parameter(plan, name)
     ]
     shown += [("null_ratio", plan.null_ratio)] * (plan.null_ratio != 1)
     method = plan.method
@@ -168,7 +168,7 @@ def _extrapolation(plan: Plan) -> list[Note]:
     ):
         text = (
             f"{share:.0%} of the expected events lie beyond the controls' last time, "
-            f"{cell(last)}, and rest on the family's shape. Consider max_follow_up."
+            f"{format_cell(last)}, and rest on the family's shape. Consider max_follow_up."
         )
         return [*notes, Note("extrapolation", text, is_warning=share > 0.2, share=share)]
     # The true curves, too, may be followed beyond their data.

@@ -3,7 +3,7 @@
 from . import batch, studies
 from .batch import BatchFitter, condense_on_demand, fit_or_none
 from .conformance import Conformance, check_family_conformance
-from .data import check_targets, event_times, row_weights, take, timed_events
+from .data import check_targets, event_times, row_weights, timed_events
 from .derivatives import real_parameters
 from .fit import fit
 from .fitted import FittedReference
@@ -65,7 +65,6 @@ __all__ = [
     "store_curve",
     "store_family",
     "studies",
-    "take",
     "timed_events",
     "validation_size",
 ]

@@ -18,7 +18,16 @@ from .._models import (
 from .._protocol import find_study_counts
 from .._runtime import copy_read_only, in_float64
 from .._storage import StoredCompetingRisks, StoredFit, write_fit
-from .._util import Confirm, ConvergenceError, InputError, Note, PathLike, Table, cell, check_choice
+from .._util import (
+    Confirm,
+    ConvergenceError,
+    InputError,
+    Note,
+    PathLike,
+    Table,
+    check_choice,
+    format_cell,
+)
 from .fitted import FittedReference
 from .profile import Profile, compute_profile
 from .saving import store_fit
@@ -187,7 +196,7 @@ class Fit(Curve):
 
     def _table(self) -> Table:
         lines = [
-            f"{name} is fixed at {', '.join(map(cell, np.ravel(value)))}."
+            f"{name} is fixed at {', '.join(map(format_cell, np.ravel(value)))}."
             for name, value in self.family.fixed_values.items()
         ]
         weighting = self._reference.weighting

@@ -10,7 +10,7 @@ from .._data import Cohort
 from .._formula import read_covariate
 from .._models import CurveReference
 from .._protocol import StudyCounts
-from .._util import Displayed, InputError, Note, Table, caveat, cell, check_number, option
+from .._util import Displayed, InputError, Note, Table, caveat, check_number, format_cell, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,7 +118,7 @@ def _diagnose_studies(labels: tuple[str, ...], counts: StudyCounts, df_spent: in
     eventless = [label for label, count in zip(labels, counts.observed, strict=True) if count == 0]
     if eventless:
         text = (
-            f"{len(eventless)} of the studies had no event ({cell(', '.join(eventless)):.60}), and "
+            f"{len(eventless)} of the studies had no event ({format_cell(', '.join(eventless)):.60}), and "
             "each is shown with half of one."
         )
         notes.append(caveat("study_without_events", text, studies=len(eventless)))

@@ -30,10 +30,10 @@ from .._util import (
     Note,
     Table,
     check_number,
-    p_equals,
-    shown,
-    shown_count,
-    shown_p,
+    format_count,
+    format_number,
+    format_pvalue,
+    state_pvalue,
 )
 from .effects import pooled_effect_rows, pooled_periods
 from .families import tests_by_family
@@ -160,26 +160,26 @@ class Pooled(Displayed):
         df = f"{self.df:,.0f}" if self.df < 1e6 else "unlimited"
         rows: list[tuple[str, object]] = [
             ("patients", self.n),
-            ("observed events", shown_count(self.observed)),
-            ("expected events", shown(self.expected)),
-            ("V1 (trial)", shown(self.v1)),
-            ("V2 (reference)", shown(self.v2)),
+            ("observed events", format_count(self.observed)),
+            ("expected events", format_number(self.expected)),
+            ("V1 (trial)", format_number(self.v1)),
+            ("V2 (reference)", format_number(self.v2)),
             ("t", f"{self.statistic:.3f} ({df} degrees of freedom)"),
-            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
+            ("p-value", f"{format_pvalue(self.pvalue)} ({self.alternative})"),
         ]
         if self.null_ratio != 1:
-            rows.append(("null ratio", shown(self.null_ratio)))
+            rows.append(("null ratio", format_number(self.null_ratio)))
         rows.append(("hazard ratio", ratio_in_words(self, self._level())))
         rows.append(("missing information", f"{self.missing_information:.0%}"))
         if self.method == "default" and (paper := self.paper):
             rows.append(
-                ("the paper's test", f"t = {paper.statistic:.3f}, {p_equals(paper.pvalue)}")
+                ("the paper's test", f"t = {paper.statistic:.3f}, {state_pvalue(paper.pvalue)}")
             )
         if self.method == "default" and (cox := self.cox):
             ratio = ratio_in_words(cox, self._level())
-            rows.append(("with no family (cox)", f"{ratio}, {p_equals(cox.pvalue)}"))
+            rows.append(("with no family (cox)", f"{ratio}, {state_pvalue(cox.pvalue)}"))
         if complete := self.complete_case:
-            test = f"hazard ratio {shown(complete.hazard_ratio)}, {p_equals(complete.pvalue)}"
+            test = f"hazard ratio {format_number(complete.hazard_ratio)}, {state_pvalue(complete.pvalue)}"
             rows.append(("complete cases", f"{test} ({complete.n:,} trial patients)"))
         notes: list[str] = [*missing_notes(self.missing or {}), *self.notes]
         if tipping_point := pooled_tipping_point(self):
@@ -280,9 +280,9 @@ def pooled_family_rows(pooled: Pooled, level: float) -> list[tuple[str | float, 
 
 
 def ratio_in_words(pooled: Pooled, level: float) -> str:
-    limits = " to ".join(shown(x, "infinity") for x in pooled.confidence_interval(level))
+    limits = " to ".join(format_number(x, "infinity") for x in pooled.confidence_interval(level))
     kind = "" if pooled.alternative == "two-sided" else "one-sided "
-    return f"{shown(pooled.hazard_ratio)} ({kind}{100 * level:g}% interval {limits})"
+    return f"{format_number(pooled.hazard_ratio)} ({kind}{100 * level:g}% interval {limits})"
 
 
 def refuse_unless_poolable(method: Method, combined: bool) -> None:

@@ -16,10 +16,11 @@ from .batch import (
     needs_fit,
 )
 from .counts import Comparison, Counts, count_events, implied_precision, standardise
-from .effects import EFFECT_COLUMNS, Curves, tabulate_effects
+from .effects import EFFECT_COLUMNS, Curves, EffectRow, tabulate_effects
 from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_reference, read_layout
-from .expected_curves import StandardisedCurve, StepwiseCurve
+from .expected_curves import StandardisedCurve
 from .goodness import GoodnessOfFit, goodness_of_fit
+from .incidence import expect_incidence
 from .likelihood_roots import r_star, signed_root
 from .method import Method, Spec
 from .method_checks import conformance
@@ -46,6 +47,7 @@ from .requirements import Diagnostics, convert_unit, match_test
 from .result import (
     FAMILY_COLUMNS,
     EValue,
+    FamilyRow,
     Interval,
     OslrResult,
     describe_effect,
@@ -91,8 +93,10 @@ __all__ = [
     "Custom",
     "Diagnostics",
     "EValue",
+    "EffectRow",
     "Estimate",
     "Evidence",
+    "FamilyRow",
     "GoodnessOfFit",
     "HazardRatio",
     "Interval",
@@ -112,7 +116,6 @@ __all__ = [
     "Spec",
     "StandardisedCurve",
     "Statistic",
-    "StepwiseCurve",
     "Test",
     "UserMethod",
     "Weight",
@@ -134,6 +137,7 @@ __all__ = [
     "describe_tipping_point",
     "e_value",
     "early",
+    "expect_incidence",
     "find_misfit",
     "find_tipping_point",
     "first_entry",

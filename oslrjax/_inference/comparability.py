@@ -4,7 +4,7 @@ import numpy as np
 
 from .._data import Cohort, TimeMetadata, apply_weights, cut_at, times_at_risk
 from .._protocol import Capability, Reference
-from .._util import InputError, Note, caveat, option, require_confirmation, shown_count
+from .._util import InputError, Note, caveat, format_count, option, require_confirmation
 from .method import Spec
 from .outcome import Outcome, find_last_times
 from .requirements import Diagnostics
@@ -138,7 +138,7 @@ def describe_period(asked: Spec, outcome: Outcome, trial: Cohort) -> Note | None
     left_out = total - apply_weights(1.0 * compared.event, compared).sum()
     text = statement = (
         f"The trial was compared with the controls {', and '.join(limits)}. That left out "
-        f"{shown_count(left_out)} of its {shown_count(total)} events."
+        f"{format_count(left_out)} of its {format_count(total)} events."
     )
     if end is not None and spec.method.uses_curve and reference.can(Capability.EXTRAPOLATE):
         text += f" A later {option('t_max').removesuffix('=')} would rest on the family alone."

@@ -19,7 +19,7 @@ from .._models import (
 )
 from .._protocol import LifeTable, case_mix
 from .._runtime import Array, namespace, special_functions
-from .._util import Note, caveat, option, p_equals
+from .._util import Note, caveat, option, state_pvalue
 from .method import Spec
 from .outcome import Outcome
 from .time_weights import weights_at
@@ -81,7 +81,7 @@ def find_misfit(outcome: Outcome) -> tuple[Note, str] | None:
         "model_misfit",
         f"The controls contradict the {format_family_name(reference.name)} {model}: for patients "
         f"like the trial's, over their follow-up, they had about {abs(bias):.0%} {direction} "
-        f"events than it expects ({p_equals(pvalue)}). The test would take that for "
+        f"events than it expects ({state_pvalue(pvalue)}). The test would take that for "
         f"{mistaken_for}.",
         bias=bias,
         pvalue=pvalue,

@@ -22,11 +22,11 @@ from .._util import (
     Note,
     Table,
     check_number,
+    format_count,
+    format_number,
+    format_pvalue,
     option,
-    p_equals,
-    shown,
-    shown_count,
-    shown_p,
+    state_pvalue,
 )
 from .analysis import Analysis
 from .effects import EFFECT_COLUMNS, tabulate_effects
@@ -232,28 +232,30 @@ class OslrResult(Displayed):
         counted = spec.method.effect.counted
         rows: list[tuple[str, object]] = [
             ("patients", self.n),
-            (f"observed {counted}", shown_count(self.observed)),
-            (f"expected {counted}", shown(self.expected)),
-            ("V1 (trial)", shown(self.v1)),
-            ("V2 (reference)", shown(self.v2)),
+            (f"observed {counted}", format_count(self.observed)),
+            (f"expected {counted}", format_number(self.expected)),
+            ("V1 (trial)", format_number(self.v1)),
+            ("V2 (reference)", format_number(self.v2)),
             ("reference's share", f"{self.reference_share:.0%} of the full variance"),
         ]
         if self.between_study_sd:
             share = f"{self.between_study_share:.0%} of the full variance"
-            rows.append(("between-study SD", f"{shown(self.between_study_sd)} ({share})"))
+            rows.append(("between-study SD", f"{format_number(self.between_study_sd)} ({share})"))
         # The default test is shown between the paper's, which it refines, and Cox's.
         is_default = spec.method.checks_model and not spec.weights
         if is_default and self.paper:
             rows.append(("Z of the paper's test", f"{self.paper.statistic:.3f}"))
         rows.append(("Z from r*" if is_default else "Z", f"{self.statistic:.3f}"))
-        rows.append(("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"))
+        rows.append(("p-value", f"{format_pvalue(self.pvalue)} ({self.alternative})"))
         if not spec.is_combination:
             label = spec.method.effect.label
             if self._analysis.trial.competing is not None and spec.method.effect == HAZARD_RATIO:
                 label = f"{spec.method.hazard} ratio"
             rows.append((label, describe_effect(self)))
         if is_default and (cox := self.cox):
-            rows.append(("with no family (cox)", f"{describe_effect(cox)}, {p_equals(cox.pvalue)}"))
+            rows.append(
+                ("with no family (cox)", f"{describe_effect(cox)}, {state_pvalue(cox.pvalue)}")
+            )
 
         notes: list[str] = list(self.notes)
         if tipping_point := find_tipping_point(self):
@@ -379,11 +381,11 @@ def describe_effect(result: OslrResult) -> str:
     spec = result._analysis.spec
     limits = "not available"
     if interval := _find_interval(result, 1 - spec.level):
-        limits = f"{shown(interval.low, 'infinity')} to {shown(interval.high, 'infinity')}"
+        limits = f"{format_number(interval.low, 'infinity')} to {format_number(interval.high, 'infinity')}"
     is_ratio = spec.method.effect == HAZARD_RATIO
     estimate = result.hazard_ratio if is_ratio else result.observed - result.expected
     sided = "" if result.alternative == "two-sided" else "one-sided "
-    return f"{shown(estimate)} ({sided}{100 * (1 - spec.level):g}% interval {limits})"
+    return f"{format_number(estimate)} ({sided}{100 * (1 - spec.level):g}% interval {limits})"
 
 
 def find_tipping_point(result: OslrResult) -> float | None:
@@ -420,9 +422,9 @@ def describe_tipping_point(tipping_point: float, null_ratio: float, confidence_l
     side = "lower" if bias < 1 else "higher"
     beyond = "" if null_ratio == 1 else f", beyond the null ratio of {null_ratio:g},"
     return (
-        f"The tipping point is {shown(tipping_point)}: at the {100 * (1 - confidence_level):g}% "
+        f"The tipping point is {format_number(tipping_point)}: at the {100 * (1 - confidence_level):g}% "
         f"level the result would be lost if{beyond} the trial's patients had a "
         f"{abs(bias - 1):.1%} {side} hazard than the controls without any treatment. The E-value "
-        f"is {shown(e_value(bias))}: to do that, an unrecorded difference would need a risk ratio "
+        f"is {format_number(e_value(bias))}: to do that, an unrecorded difference would need a risk ratio "
         "this large both with being in the trial and with the event."
     )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._data import Cohort, cut_at, make_cohort, tie_cohorts, two_sample_logrank
 from .._runtime import in_float64
-from .._util import Displayed, InputError, Table, shown, shown_p, warn
+from .._util import Displayed, InputError, Table, format_number, format_pvalue, warn
 from .method import Spec
 from .options import build_spec
 from .requirements import Diagnostics, convert_unit
@@ -31,9 +31,9 @@ class LogrankResult(Displayed):
     def _table(self) -> Table:
         rows = [
             ("observed in the trial", self.observed),
-            ("expected in the trial", shown(self.expected)),
+            ("expected in the trial", format_number(self.expected)),
             ("Z", f"{self.statistic:.3f}"),
-            ("p-value", f"{shown_p(self.pvalue)} ({self.alternative})"),
+            ("p-value", f"{format_pvalue(self.pvalue)} ({self.alternative})"),
         ]
         return Table("Two-sample log-rank test", (), rows)
 

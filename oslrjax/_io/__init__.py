@@ -6,48 +6,37 @@ returns a `FileCohort`. Whatever could be read in two ways is refused, with the 
 settles it, and whatever was skipped or assumed becomes a note.
 """
 
-from . import cells, limits, names
-from .cells import as_text
-from .contents import Column, convert_durations, make_contents
+from . import limits
 from .curves import read_points
 from .delimited import decode_text
 from .export import write_table
-from .file_cohort import FileCohort, refuse_shared_patients, with_data
-from .files import expand_home, read_table
-from .limits import FILE_BYTES
+from .file_cohort import FileCohort, refuse_shared_patients
+from .files import expand_home, holds_dataset_json, read_table
 from .messages import quote
-from .reading import read_arms, read_cohort, read_patients
+from .reading import (
+    read_arms,
+    read_cohort,
+    read_covariate_table,
+    read_interval_censored,
+    read_patients,
+)
 from .selection import Values
-from .statistical import is_dataset_json
-from .table import DataTable
-from .temporary import apply_conditions, as_column, cohort_from_table, cohort_table
 
 __all__ = [
-    "FILE_BYTES",
-    "Column",
-    "DataTable",
     "FileCohort",
     "Values",
-    "apply_conditions",
-    "as_column",
-    "as_text",
-    "cells",
-    "cohort_from_table",
-    "cohort_table",
-    "convert_durations",
     "decode_text",
     "expand_home",
-    "is_dataset_json",
+    "holds_dataset_json",
     "limits",
-    "make_contents",
-    "names",
     "quote",
     "read_arms",
     "read_cohort",
+    "read_covariate_table",
+    "read_interval_censored",
     "read_patients",
     "read_points",
     "read_table",
     "refuse_shared_patients",
-    "with_data",
     "write_table",
 ]

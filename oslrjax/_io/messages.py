@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from .._util import InputError, printable
+from .._util import InputError, make_printable
 
 _MAX_QUOTED_CHARACTERS = 60
 # How many of the affected lines a message names.
@@ -20,7 +20,7 @@ def quote(value: object) -> str:
     """Put a user's text in quotation marks, shortened and with control characters spelt out."""
     text = str(value)
     ellipsis = "..." if len(text) > _MAX_QUOTED_CHARACTERS else ""
-    return f"'{printable(text[:_MAX_QUOTED_CHARACTERS])}{ellipsis}'"
+    return f"'{make_printable(text[:_MAX_QUOTED_CHARACTERS])}{ellipsis}'"
 
 
 def quote_all(values: Iterable[object], limit: int = 12) -> str:
@@ -51,7 +51,7 @@ def _describe_rest(count: int) -> str:
 
 def name_file(path: Path, error: InputError) -> InputError:
     """Return the same error, with the file that it is about before its message."""
-    return InputError(f"{printable(path)}: {error}", option=error.option, kind=error.kind)
+    return InputError(f"{make_printable(path)}: {error}", option=error.option, kind=error.kind)
 
 
 @contextmanager
@@ -67,6 +67,6 @@ def report_damage(format_name: str) -> Iterator[None]:
         raise
     except BaseException as error:
         raise InputError(
-            f"The file cannot be read as {format_name} ({printable(error)[:200]}). It may be "
+            f"The file cannot be read as {format_name} ({make_printable(error)[:200]}). It may be "
             "damaged, incomplete or protected by a password. Save it again, or as CSV."
         ) from error

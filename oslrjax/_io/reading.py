@@ -19,7 +19,7 @@ from .._data import (
     read_time_metadata,
 )
 from .._formula import TableLike
-from .._util import Confirm, InputError, Note, PathLike, by_interface, option, printable, warn
+from .._util import Confirm, InputError, Note, PathLike, by_interface, make_printable, option, warn
 from .cells import as_category, is_missing
 from .doubts import (
     compare_dropped_outcomes,
@@ -398,7 +398,7 @@ def _make_cohort(whole: DataTable, options: _Options) -> FileCohort:
     notes += _note_assumptions(table, [*roles.columns, *further_columns])
     for note in notes:
         if note.is_warning:
-            warn(note.reworded(f"{printable(table.path.name)}: {note}"))
+            warn(note.reworded(f"{make_printable(table.path.name)}: {note}"))
 
     return FileCohort(
         times=Times.of(follow_up.time),
@@ -489,7 +489,7 @@ def _describe_reading(
     event: RowMask,
     coding: EventCoding,
 ) -> str:
-    source = printable(chosen.table.path.name)
+    source = make_printable(chosen.table.path.name)
     if chosen.table.sheet:
         source += f", sheet {quote(chosen.table.sheet)}"
     if chosen.conditions:

@@ -20,10 +20,10 @@ from .._util import (
     Note,
     RowSource,
     is_date,
+    make_printable,
     mark_as_from_file,
     option,
     parse_date_column,
-    printable,
     require_confirmation,
 )
 from .cells import (
@@ -79,7 +79,9 @@ class DataTable(FileContents):
 
     @property
     def row_source(self) -> RowSource:
-        return RowSource(file=printable(self.path.name), line_word=self.line_word, lines=self.lines)
+        return RowSource(
+            file=make_printable(self.path.name), line_word=self.line_word, lines=self.lines
+        )
 
     def find_column(self, name: str, option_name: str) -> str:
         """Return the column that a user means by `name`, which they gave for that option."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._data import check_unit, conversion_factor, find_unit
-from .._util import DAYS_IN, Confirm, InputError, Note, check_number, flag_coded_times, option
+from .._data import DAYS_IN, check_unit, conversion_factor, find_unit
+from .._util import Confirm, InputError, Note, check_number, flag_coded_times, option
 from .cells import depends_on_decimal_mark
 from .dates import read_days
 from .messages import pluralize, quote, quote_all

@@ -21,9 +21,9 @@ from .._util import (
     Displayed,
     InputError,
     Table,
-    cell,
     check_choice,
     check_count,
+    format_cell,
     warn,
 )
 from . import functions
@@ -262,7 +262,9 @@ class Family(Displayed):
 
     def _status(self, parameter: Parameter) -> str:
         if parameter.name in self.fixed_values:
-            return "fixed at " + ", ".join(map(cell, np.ravel(self.fixed_values[parameter.name])))
+            return "fixed at " + ", ".join(
+                map(format_cell, np.ravel(self.fixed_values[parameter.name]))
+            )
         return "placed from the data" if parameter.setting else ""
 
 

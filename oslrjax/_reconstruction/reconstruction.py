@@ -57,16 +57,16 @@ class Reconstruction(Displayed):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the reconstructed curve over the points as they were given."""
-        from ..plot import BLUE, ORANGE, axes, legend_above
+        from .._plotting import BLUE, ORANGE, add_legend_above, prepare_axes
 
-        ax = axes(ax)
+        ax = prepare_axes(ax)
         times = np.unique(np.append(0.0, self.time))
         survival = KaplanMeier(self.time, self.event).survival_at(times)
         ax.plot(*self._points, "o", color=ORANGE, markersize=4, label="Digitised points")
         label = f"Reconstruction (RMSE {self.rmse:.2g})"
         ax.step(times, survival, where="post", color=BLUE, linewidth=1.3, label=label)
         ax.set(xlabel="Time", ylabel="Survival", ylim=(-0.02, 1.03))
-        legend_above(ax, 2)
+        add_legend_above(ax, 2)
         return ax
 
     def _table(self) -> Table:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._util import DAYS_IN, InputError, Note, describe_rows
+from .._data import DAYS_IN
+from .._util import InputError, Note, describe_rows
 from .points import DIGITISING_ERROR, StepCurve, check_finite_column
 
 _MAX_PATIENTS = 10_000_000

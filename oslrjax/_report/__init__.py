@@ -1,46 +1,72 @@
-"""What an analysis found, as tables, sentences and a page."""
+"""What an analysis found, as tables, sentences, JSON and a page.
 
-from . import pooled
-from .beside import Beside, family_of
-from .findings import (
-    Examined,
-    Findings,
-    Source,
-    assess,
-    examine,
-    listed_times,
-    sources_of,
-    warnings_of,
+findings.py computes everything once. The other modules only put those `Findings` into words and
+tables, so that the terminal, the JSON and the page cannot disagree.
+"""
+
+from .conclusion import write_conclusion
+from .designs import (
+    MonitoredTrial,
+    PlannedTrial,
+    encode_design,
+    encode_looks,
+    tabulate_design,
+    tabulate_looks,
 )
-from .headline import conclusion
-from .looks import path_table
-from .report import check_report, check_report_path, report, write_page
-from .result import TrialAnalysis, findings_of
-from .tables import all_tables, beside_tables, reading_table, reference_tables, without_warnings
+from .findings import (
+    InputFile,
+    Request,
+    check_reference,
+    collect_findings,
+    collect_warnings,
+    list_cohort_files,
+    list_times,
+)
+from .json_output import (
+    encode_cohort,
+    encode_findings,
+    encode_fit,
+    encode_reconstruction,
+    encode_reference,
+)
+from .labels import GivenLabels
+from .result import TrialAnalysis, unpack_findings
+from .simulations import Hypothesis, stack_rates, tabulate_performance, tabulate_rates
+from .tables import drop_warned_notes, tabulate_findings, tabulate_fitted_controls
+from .writing import check_report_name, check_report_path, report, write_page
 
 __all__ = [
-    "Beside",
-    "Examined",
-    "Findings",
-    "Source",
+    "GivenLabels",
+    "Hypothesis",
+    "InputFile",
+    "MonitoredTrial",
+    "PlannedTrial",
+    "Request",
     "TrialAnalysis",
-    "all_tables",
-    "assess",
-    "beside_tables",
-    "check_report",
+    "check_reference",
+    "check_report_name",
     "check_report_path",
-    "conclusion",
-    "examine",
-    "family_of",
-    "findings_of",
-    "listed_times",
-    "path_table",
-    "pooled",
-    "reading_table",
-    "reference_tables",
+    "collect_findings",
+    "collect_warnings",
+    "drop_warned_notes",
+    "encode_cohort",
+    "encode_design",
+    "encode_findings",
+    "encode_fit",
+    "encode_looks",
+    "encode_reconstruction",
+    "encode_reference",
+    "list_cohort_files",
+    "list_times",
     "report",
-    "sources_of",
-    "warnings_of",
-    "without_warnings",
+    "stack_rates",
+    "tabulate_design",
+    "tabulate_findings",
+    "tabulate_fitted_controls",
+    "tabulate_looks",
+    "tabulate_performance",
+    "tabulate_rates",
+    "unpack_findings",
+    "write_conclusion",
     "write_page",
 ]

@@ -1,23 +1,28 @@
-"""Everything that an analysis reports, computed once for the terminal, the JSON and the page."""
+"""Everything that an analysis reports, computed once for the terminal, the JSON and the page.
+
+What the user asked for by name is refused if it cannot be computed. What is shown unasked is left
+out instead, with the reason.
+"""
 
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._data import Balance, times_at_risk
-from .._design import Look, result_in
+from .._design import Look
 from .._fitting import Fit, Selection, best_of
 from .._imputation import Pooled, pooled_effect_rows, pooled_family_rows, pooled_periods
 from .._inference import (
     Analysis,
+    EffectRow,
+    FamilyRow,
     GoodnessOfFit,
     Interval,
-    LogrankResult,
     OslrResult,
     Periods,
     Spec,
@@ -39,152 +44,174 @@ from .._util import (
     Note,
     as_times,
     caveat,
-    p_equals,
-    printable,
+    make_printable,
+    option,
     require_confirmation,
+    state_pvalue,
     warn,
+    warnings_to,
 )
-from .beside import Beside, Test, cox_test, papers_test, standard_tests
-from .words import Words
+from .labels import GivenLabels, Labels, choose_labels
+from .other_tests import (
+    SecondaryTest,
+    StandardTest,
+    TestResult,
+    run_cox_test,
+    run_papers_test,
+    run_standard_tests,
+)
 
+# A family fits poorly if its goodness of fit has a p-value below this.
 _POOR_FIT = 0.05
-_UNUSED_WEIGHTS = Note(
-    "unused_weights",
-    "The weights of this balance were not used in the test.",
-)
-_USING_WEIGHTS = (
-    "To use them, pass the balance as sampling_weights=. To show the cohorts as they were tested, "
-    "make the balance without weights=."
-)
+# The last default milestone is one to which this share of the trial is still followed.
+_SHARE_AT_LAST_MILESTONE = 0.1
 
 
-class Source(NamedTuple):
+class InputFile(NamedTuple):
+    """A file that a result rests on, with its role, such as "controls" or "family"."""
+
     role: str
     path: Path
     sha256: str
 
     @classmethod
-    def of(cls, role: str, path: Path) -> "Source":
-        return cls(role, path, hashlib.sha256(expand_home(path).read_bytes()).hexdigest())
+    def read(cls, role: str, path: Path) -> Self:
+        checksum = hashlib.sha256(expand_home(path).read_bytes()).hexdigest()
+        return cls(role=role, path=path, sha256=checksum)
+
+    @classmethod
+    def of_cohort(cls, role: str, cohort: FileCohort) -> Self:
+        return cls(role=role, path=cohort.path, sha256=cohort.sha256)
 
 
-@dataclass(frozen=True)
-class Examined:
-    """What the trial is compared with, and how well it describes the controls."""
+def list_cohort_files(controls: FileCohort | None, trial: FileCohort | None) -> list[InputFile]:
+    cohorts = (("controls", controls), ("trial", trial))
+    return [InputFile.of_cohort(role, cohort) for role, cohort in cohorts if cohort is not None]
 
-    curve: ReferenceLike
-    goodness: GoodnessOfFit | None
-    # Why a fit has no goodness of fit.
-    unchecked: str | None
-    # Why the curve is not the one that was asked for.
-    substitute: Note | None = None
+
+@dataclass(frozen=True, kw_only=True)
+class CheckedReference:
+    """What the trial is compared with, and how well it describes the controls.
+
+    Attributes:
+        source: The reference as it was passed or made, which may be a selection.
+        why_unchecked: Why a fit has no goodness of fit.
+        substitution: Why the reference is not the one that was asked for.
+    """
+
+    source: ReferenceLike
+    goodness: GoodnessOfFit | None = None
+    why_unchecked: str | None = None
+    substitution: Note | None = None
 
     @property
     def selection(self) -> Selection | None:
-        return self.curve if isinstance(self.curve, Selection) else None
+        return self.source if isinstance(self.source, Selection) else None
 
     @property
     def fit(self) -> Fit | None:
-        curve = best_of(self.curve)
-        return curve if isinstance(curve, Fit) else None
+        best = best_of(self.source)
+        return best if isinstance(best, Fit) else None
 
     @property
     def fits_poorly(self) -> bool:
         return self.goodness is not None and self.goodness.pvalue < _POOR_FIT
 
 
-def sources_of(control: FileCohort | None, trial: FileCohort | None) -> list[Source]:
-    cohorts = {"controls": control, "trial": trial}
-    return [Source(role, x.path, x.sha256) for role, x in cohorts.items() if x is not None]
+def check_reference(source: ReferenceLike, substitution: Note | None = None) -> CheckedReference:
+    """Test a fit's goodness of fit, where it has the rows for that."""
+    goodness, why_unchecked = None, None
+    if isinstance(fit := best_of(source), Fit):
+        reference = reference_of(fit)
+        if reference.controls is None:
+            # A published reference has no likelihood, and never had rows.
+            if not np.isnan(fit.loglik):
+                why_unchecked = "Goodness of fit needs the control rows, which are not saved."
+        elif reference.controls.upper is not None or reference.has_background:
+            why_unchecked = "Goodness of fit needs exact event times and no background hazard."
+        else:
+            try:
+                goodness = goodness_of_fit(fit)
+            except InputError as error:
+                why_unchecked = error.cause
+    return CheckedReference(
+        source=source, goodness=goodness, why_unchecked=why_unchecked, substitution=substitution
+    )
 
 
-def warnings_of(*results: object) -> tuple[Note, ...]:
-    """The distinct warnings among the notes of cohorts, fits and results. None has none."""
+def collect_warnings(*results: object) -> tuple[Note, ...]:
+    """Return the distinct warnings among the notes of cohorts, fits and results. None has none."""
     warnings: list[Note] = []
     for result in results:
-        notes = getattr(best_of(result), "notes", ())
-        for note in (note for note in notes if getattr(note, "is_warning", False)):
+        for note in getattr(best_of(result), "notes", ()):
+            # The notes of a user's reference may be plain text.
+            if not (isinstance(note, Note) and note.is_warning):
+                continue
             if isinstance(result, FileCohort):
-                note = note.reworded(f"{printable(result.path.name)}: {note}")
+                note = note.reworded(f"{make_printable(result.path.name)}: {note}")
             warnings.append(note)
     return tuple(dict.fromkeys(warnings))
 
 
-def listed_times(name: str, times: Sequence[float] | None) -> list[float] | None:
+def list_times(name: str, times: Sequence[float] | None) -> list[float] | None:
     return None if times is None else as_times(name, times).ravel().tolist()
 
 
-def examine(curve: ReferenceLike) -> Examined:
-    fit = Examined(curve, None, None).fit
-    if fit is None:
-        return Examined(curve, None, None)
-    reference = reference_of(fit)
-    if reference.controls is None:
-        saved = "Goodness of fit needs the control rows, which are not saved."
-        return Examined(curve, None, None if np.isnan(fit.loglik) else saved)
-    if reference.controls.upper is not None or reference.has_background:
-        reason = "Goodness of fit needs exact event times and no background hazard."
-        return Examined(curve, None, reason)
-    try:
-        goodness = goodness_of_fit(fit)
-    except InputError as error:
-        return Examined(curve, None, str(error))
-    return Examined(curve, goodness, None)
+class Request(NamedTuple):
+    """What the user asked to be shown. A later report of the same analysis starts from it."""
 
+    labels: GivenLabels
+    milestones: Sequence[float] | None = None
+    periods: Sequence[float] | None = None
 
-class UnderFamily(NamedTuple):
-    """A row of `result.by_family`."""
-
-    family: str
-    delta: float
-    expected: float
-    hazard_ratio: float
-    low: float
-    high: float
-    pvalue: float
-    notes: str
-
-
-class Asked(NamedTuple):
-    """What `assess` was given, so that a later report of the same analysis can repeat it."""
-
-    names: Mapping[str, str | None]
-    milestones: Sequence[float] | None
-    periods: Sequence[float] | None
+    def fill_from(self, earlier: "Request") -> "Request":
+        labels = (new or old for new, old in zip(self.labels, earlier.labels, strict=True))
+        return Request(
+            labels=GivenLabels._make(labels),
+            milestones=self.milestones or earlier.milestones,
+            periods=self.periods or earlier.periods,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    asked: Asked
-    reference: Examined
-    control: FileCohort | None
+    """A test, with all that is shown beside it.
+
+    Attributes:
+        controls, trial: The cohorts as they were read, if they came from files or data frames.
+        result: The test. It is that of the first set if there is a `pooled` one, and ignores the
+            stopping rule if there is a `look`.
+        interval: The test's interval, where it has one and is no look.
+        balance_is_used: Whether the weights of `balance`, if it has any, are those of the test.
+        milestones: The times that were asked for, or else round ones.
+        effects: The comparison at those times. Text says why there is none.
+        families, periods: The result under each family and in each period, where there are several.
+        warnings: Those of the cohorts, the reference and the test, and any on the rest.
+    """
+
+    request: Request
+    labels: Labels
+    inputs: Sequence[InputFile]
+    controls: FileCohort | None
     trial: FileCohort | None
-    words: Words
+    reference: CheckedReference
     result: OslrResult
-    # If the result is one look of a design.
     look: Look | None
-    # If the result is only that of the first of several imputed sets.
     pooled: Pooled | None
-    milestones: Sequence[float]
     interval: Interval | None
-    # The paper's four tests and "two_sample"; text says why one is not available.
-    comparisons: Mapping[str, OslrResult | LogrankResult | str]
-    # The paper's corrected test and Cox's, of the result's own hypothesis.
-    paper: Beside
-    cox: Beside
-    sources: Sequence[Source]
+    paper: SecondaryTest
+    cox: SecondaryTest
+    standard_tests: Mapping[str, StandardTest]
     balance: Balance | None
-    # Whether the weights of `balance`, if it has any, are those of the analysis.
-    balance_used: bool
-    # Rows of `result.effects` and `result.by_family`, where they were asked for.
-    effects: list[tuple[Any, ...]] | str | None
-    families: list[UnderFamily] | None
+    balance_is_used: bool
+    milestones: Sequence[float]
+    effects: list[EffectRow] | str | None
+    families: list[FamilyRow] | None
     periods: Periods | None
-    # Those of the cohorts, the reference and the result, and any on what is shown beside it.
     warnings: tuple[Note, ...]
 
     @property
-    def test(self) -> Test:
+    def test(self) -> TestResult:
         """The test from which the conclusion comes."""
         return self.pooled or self.result
 
@@ -201,135 +228,155 @@ class Findings:
         return self.spec.level
 
     @property
-    def two_sided_level(self) -> float:
-        return _two_sided_level(self.spec)
+    def confidence_level(self) -> float:
+        """The level of the two-sided intervals in tables and plots."""
+        return _match_confidence_level(self.spec)
 
 
-def _two_sided_level(spec: Spec) -> float:
+def _match_confidence_level(spec: Spec) -> float:
     """A one-sided test at alpha has the bound of a two-sided test at twice that."""
-    return 1 - spec.level * (1 if spec.alternative == "two-sided" else 2)
+    return 1 - (spec.level if spec.alternative == "two-sided" else 2 * spec.level)
 
 
-def test_of(found: OslrResult | Look | Pooled) -> OslrResult:
-    if isinstance(found, Pooled):
-        return found.results[0]
-    return result_in(found) if isinstance(found, Look) else found
+def unwrap_result(outcome: OslrResult | Look | Pooled) -> OslrResult:
+    """Return the single test behind a look, or that of a pooled test's first set."""
+    if isinstance(outcome, Pooled):
+        return outcome.results[0]
+    return outcome.unadjusted_result() if isinstance(outcome, Look) else outcome
 
 
 @in_float64
-def assess(
-    found: OslrResult | Look | Pooled,
-    reference: Examined,
-    control: FileCohort | None,
-    trial: FileCohort | None,
-    names: dict[str, Any],
+def collect_findings(
+    outcome: OslrResult | Look | Pooled,
+    reference: CheckedReference,
+    request: Request,
     *,
-    sources: Sequence[Source],
+    controls: FileCohort | None,
+    trial: FileCohort | None,
+    inputs: Sequence[InputFile],
     balance: Balance | None = None,
-    milestones: Sequence[float] | None,
-    periods: Sequence[float] | None = None,
     in_full: bool,
-    notes: Sequence[Note] = (),
+    further_warnings: Sequence[Note] = (),
     confirm: Confirm = None,
 ) -> Findings:
-    """What is shown beside a result. Other families compile, so they come only `in_full`."""
-    look, result = found if isinstance(found, Look) else None, test_of(found)
-    pooled = found if isinstance(found, Pooled) else None
-    analysis = get_analysis(result)
-    words, spec = Words.of(analysis, control, trial, names), analysis.spec
-    level, times = _two_sided_level(spec), milestones or _milestones(analysis, words.unit)
-    effects: list[tuple[Any, ...]] | str | None = None
-    if in_full or milestones:
-        try:
-            effects = _effects(pooled or result, times, level)
-        except InputError as error:
-            if milestones:
-                raise
-            effects = str(error)
-    try:
-        by_time = _periods(pooled or result, periods or (), level, words.unit)
-    except InputError:
-        if periods:
-            raise
-        by_time = None
-    families = None
-    if in_full and reference.selection:
-        families = _by_family(pooled or result, 1 - spec.level)
-    new_notes = _poor_fit_caveats(reference, spec)
+    """Compute what is shown beside a test, and issue any warnings on that.
+
+    Only `in_full` are there default milestones and the test under each family, which compile.
+    """
+    look = outcome if isinstance(outcome, Look) else None
+    pooled = outcome if isinstance(outcome, Pooled) else None
+    result = unwrap_result(outcome)
+    test, analysis = pooled or result, get_analysis(result)
+    spec = analysis.spec
+    labels = choose_labels(request.labels, analysis, controls, trial)
+    balance_is_used = balance is None or _is_used(balance, analysis)
+    if not balance_is_used:
+        _confirm_unused_weights(confirm)
+
+    new_warnings = _warn_of_poor_fit(reference, spec)
     interval = None
-    try:
-        if not (look or spec.is_combination):
-            interval = (pooled or result).confidence_interval(1 - spec.level)
-    except InputError as error:
-        new_notes.append(caveat("no_interval", str(error)))
-    if not (balance_used := _is_used(balance, analysis)):
-        require_confirmation(_UNUSED_WEIGHTS, confirm, _USING_WEIGHTS)
-    for note in new_notes:
-        warn(note)
-    if isinstance(effects, list):
-        new_notes += _late_milestone_caveats(times, analysis)  # `effect_rows` has issued these
+    if look is None and not spec.is_combination:
+        try:
+            interval = test.confidence_interval(1 - spec.level)
+        except InputError as error:
+            new_warnings.append(caveat("no_interval", str(error)))
+    milestones = request.milestones or _choose_milestones(analysis, labels.unit)
+    effects: list[EffectRow] | str | None = None
+    if in_full or request.milestones:
+        try:
+            effects, effect_warnings = _compare_at_milestones(test, spec, milestones)
+            new_warnings += effect_warnings
+        except InputError as error:
+            if request.milestones:
+                raise
+            effects = error.cause
+    periods = _compare_by_period(test, spec, request.periods, labels.unit)
+    families = _test_each_family(test, spec) if in_full and reference.selection else None
+    for warning in new_warnings:
+        warn(warning)
+
     # A test's notes include those of its reference that bear on it.
-    warnings = warnings_of(control, trial, balance, pooled or result, look)
-    warnings += (*(note for note in notes if note.is_warning), *new_notes)
+    earlier_warnings = collect_warnings(controls, trial, balance, test, look)
     return Findings(
-        asked=Asked(names, milestones, periods),
-        reference=reference,
-        control=control,
+        request=request,
+        labels=labels,
+        inputs=inputs,
+        controls=controls,
         trial=trial,
+        reference=reference,
         result=result,
-        words=words,
         look=look,
         pooled=pooled,
-        milestones=times,
         interval=interval,
-        comparisons={} if look or pooled else standard_tests(result),
-        paper=papers_test(pooled or result),
-        cox=cox_test(pooled or result, interval),
-        sources=sources,
+        paper=run_papers_test(test),
+        cox=run_cox_test(test, interval),
+        standard_tests={} if look or pooled else run_standard_tests(result),
         balance=balance,
-        balance_used=balance_used,
+        balance_is_used=balance_is_used,
+        milestones=milestones,
         effects=effects,
         families=families,
-        periods=by_time if by_time and len(by_time.rows) > 1 else None,
-        warnings=tuple(dict.fromkeys(warnings)),
+        periods=periods,
+        warnings=tuple(dict.fromkeys([*earlier_warnings, *further_warnings, *new_warnings])),
     )
 
 
-def _effects(test: Test, times: Sequence[float], level: float) -> list[tuple[Any, ...]]:
+def _choose_milestones(analysis: Analysis, unit: str | None) -> list[float]:
+    """Return the last round time that is well observed, and one about half-way to it."""
+    if analysis.spec.method.uses_milestone:
+        return [analysis.period[1]]
+    trial = analysis.outcome.comparison.trial
+    well_observed = np.quantile(times_at_risk(trial), 1 - _SHARE_AT_LAST_MILESTONE)
+    latest, start = np.fmin(well_observed, analysis.reference.scope.last), first_entry(trial)
+    if not latest > 0:
+        return []
+    times = [time for time in round_times(latest, unit) if time > start]
+    if len(times) < 2:
+        return times
+    middle = (start + times[-1]) / 2
+    return [min(times[:-1], key=lambda time: abs(time - middle)), times[-1]]
+
+
+def _compare_at_milestones(
+    test: TestResult, spec: Spec, times: Sequence[float]
+) -> tuple[list[EffectRow], list[Note]]:
+    """Return the rows of `effects`, and the warnings that the public table would issue."""
+    level = _match_confidence_level(spec)
+    issued: list[str] = []
+    with warnings_to(issued.append):
+        if isinstance(test, Pooled):
+            rows = pooled_effect_rows(test.results, times, level)
+        else:
+            rows = tabulate_effects(get_analysis(test), times, level)
+    warnings = [text if isinstance(text, Note) else caveat("milestone", text) for text in issued]
+    return [EffectRow._make(row) for row in rows], list(dict.fromkeys(warnings))
+
+
+def _compare_by_period(
+    test: TestResult, spec: Spec, cuts: Sequence[float] | None, unit: str | None
+) -> Periods | None:
+    level = _match_confidence_level(spec)
+    try:
+        if isinstance(test, Pooled):
+            periods = pooled_periods(test.results, cuts or (), level, unit)
+        else:
+            periods = by_period(get_analysis(test), cuts or (), level, unit)
+    except InputError:
+        if cuts:
+            raise
+        return None
+    return periods if len(periods.rows) > 1 else None
+
+
+def _test_each_family(test: TestResult, spec: Spec) -> list[FamilyRow]:
     if isinstance(test, Pooled):
-        return pooled_effect_rows(test.results, times, level)
-    return tabulate_effects(get_analysis(test), times, level)
+        rows = pooled_family_rows(test, 1 - spec.level)
+    else:
+        rows = tabulate_families(test, 1 - spec.level)
+    return [FamilyRow._make(row) for row in rows]
 
 
-def _periods(test: Test, cuts: Sequence[float], level: float, unit: str | None) -> Periods:
-    if isinstance(test, Pooled):
-        return pooled_periods(test.results, cuts, level, unit)
-    return by_period(get_analysis(test), cuts, level, unit)
-
-
-def _by_family(test: Test, level: float) -> list[UnderFamily]:
-    rows = (
-        pooled_family_rows(test, level)
-        if isinstance(test, Pooled)
-        else tabulate_families(test, level)
-    )
-    return [UnderFamily(*row) for row in rows]
-
-
-def _late_milestone_caveats(times: Sequence[float], analysis: Analysis) -> list[Note]:
-    last = analysis.reference.scope.last
-    return [
-        caveat(
-            "extrapolation",
-            f"The milestone {time:g} is after the controls' last time, {last:.6g}: extrapolation.",
-            last=last,
-        )
-        for time in times
-        if time > last
-    ]
-
-
-def _poor_fit_caveats(reference: Examined, spec: Spec) -> list[Note]:
+def _warn_of_poor_fit(reference: CheckedReference, spec: Spec) -> list[Note]:
     """A poor fit is a warning only beside a test that relies on the family unchecked."""
     method = spec.method
     is_safe = not method.uses_curve or method.checks_model or method.frees_family
@@ -339,39 +386,38 @@ def _poor_fit_caveats(reference: Examined, spec: Spec) -> list[Note]:
     family, pvalue = reference.fit.family.name, reference.goodness.pvalue
     text = (
         f"The {format_family_name(family)} family describes the controls poorly (goodness of fit, "
-        f"{p_equals(pvalue)}), which can bias the expected events. Use method='cox', which needs "
-        "no family, or a more flexible one, such as spline_hazard_2."
+        f"{state_pvalue(pvalue)}), which can bias the expected events. Use "
+        f"{option('method', 'cox')}, which needs no family, or a more flexible one, such as "
+        "spline_hazard_2."
     )
     return [caveat("poor_fit", text, family=family, pvalue=pvalue)]
 
 
-def _is_used(balance: Balance | None, analysis: Analysis) -> bool:
-    if balance is None or balance.weights is None:
+def _is_used(balance: Balance, analysis: Analysis) -> bool:
+    """Whether the test had the weights of this balance, if it has any."""
+    if balance.weights is None:
         return True
-    rows = analysis.trial if balance.weighted == "trial" else analysis.control
-    if rows is None:
-        weighting = analysis.reference.weighting
-        used = bool(weighting) and math.isclose(
-            analysis.reference.n_controls, balance.effective_sample_size
+    cohort = analysis.trial if balance.weighted == "trial" else analysis.control
+    if cohort is None:
+        # A saved fit keeps only the effective size of its weights.
+        reference = analysis.reference
+        return reference.weighting is not None and math.isclose(
+            reference.n_controls, balance.effective_sample_size
         )
-    else:
-        own, given = (x[x > 0] / x.sum() for x in (_or_none(rows.sampling), balance.weights))
-        used = own.shape == given.shape and np.allclose(own, given, rtol=1e-6, atol=0)
-    return used
+    if cohort.sampling is None:
+        return False
+    tested, derived = _normalise(cohort.sampling), _normalise(balance.weights)
+    return tested.shape == derived.shape and np.allclose(tested, derived, rtol=1e-6, atol=0)
 
 
-def _or_none(weights: np.ndarray | None) -> np.ndarray:
-    return np.zeros(0) if weights is None else weights
+def _normalise(weights: np.ndarray) -> np.ndarray:
+    return weights[weights > 0] / weights.sum()
 
 
-def _milestones(analysis: Analysis, unit: str | None) -> list[float]:
-    """The last round time that a tenth of the trial is followed to, and one about half of that."""
-    if analysis.spec.method.uses_milestone:
-        return [analysis.period[1]]
-    trial = analysis.outcome.comparison.trial
-    latest = np.fmin(np.quantile(times_at_risk(trial), 0.9), analysis.reference.scope.last)
-    start = first_entry(trial)
-    if not latest > 0 or not (times := [x for x in round_times(latest, unit) if x > start]):
-        return []
-    earlier = sorted(times[:-1], key=lambda x: abs(x - (start + times[-1]) / 2))
-    return [*earlier[:1], times[-1]]
+def _confirm_unused_weights(confirm: Confirm) -> None:
+    doubt = Note("unused_weights", "The weights of this balance were not used in the test.")
+    remedy = (
+        "To use them, pass the balance as sampling_weights=. To show the cohorts as they were "
+        "tested, make the balance without weights=."
+    )
+    require_confirmation(doubt, confirm, remedy)

@@ -1,4 +1,4 @@
-"""The result of `oj.analyze`."""
+"""`TrialAnalysis`, the public face of the findings that `oj.analyze` returns."""
 
 import html
 import textwrap
@@ -10,10 +10,10 @@ from .._imputation import Pooled
 from .._inference import Interval, OslrResult
 from .._io import FileCohort
 from .._references import ReferenceLike
-from .._util import _LINE_WIDTH, Note, for_console, printable
+from .._util import LINE_WIDTH, Note, make_printable, spell_for_console
+from .conclusion import write_conclusion
 from .findings import Findings
-from .headline import conclusion
-from .tables import all_tables
+from .tables import tabulate_findings
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +25,7 @@ class TrialAnalysis:
     """
 
     _findings: Findings
-    # How it was made, for a report.
+    # The call that made it, as a report quotes it.
     _call: str
 
     @property
@@ -58,7 +58,7 @@ class TrialAnalysis:
     @property
     def conclusion(self) -> str:
         """What the result means, in a few sentences."""
-        return conclusion(self._findings)
+        return write_conclusion(self._findings)
 
     @property
     def warnings(self) -> tuple[Note, ...]:
@@ -68,12 +68,12 @@ class TrialAnalysis:
     @property
     def reference(self) -> ReferenceLike:
         """The fit, or the ranking of families. After imputation it is that of the first set."""
-        return self._findings.reference.curve
+        return self._findings.reference.source
 
     @property
     def controls(self) -> FileCohort | None:
         """The controls as they were read; None if a ready reference was given."""
-        return self._findings.control
+        return self._findings.controls
 
     @property
     def trial(self) -> FileCohort:
@@ -92,22 +92,22 @@ class TrialAnalysis:
         return getattr(self.test, name)
 
     def __dir__(self) -> list[str]:
-        of_test = (name for name in dir(self.test) if not name.startswith("_"))
-        return sorted({*super().__dir__(), *of_test})
+        test_names = (name for name in dir(self.test) if not name.startswith("_"))
+        return sorted({*super().__dir__(), *test_names})
 
-    def _paragraphs(self) -> list[str]:
+    def _list_paragraphs(self) -> list[str]:
         warnings = (f"Warning: {warning}" for warning in self.warnings)
-        return [printable(text) for text in (self.conclusion, *warnings)]
+        return [make_printable(text) for text in (self.conclusion, *warnings)]
 
     def __repr__(self) -> str:
-        tables = [table.text() for table in all_tables(self._findings)]
-        paragraphs = [textwrap.fill(text, _LINE_WIDTH) for text in self._paragraphs()]
-        return for_console("\n\n".join(tables + paragraphs))
+        tables = [table.text() for table in tabulate_findings(self._findings)]
+        paragraphs = [textwrap.fill(text, LINE_WIDTH) for text in self._list_paragraphs()]
+        return spell_for_console("\n\n".join(tables + paragraphs))
 
     def _repr_html_(self) -> str:
-        tables = [table.html() for table in all_tables(self._findings)]
-        return "".join(tables + [f"<p>{html.escape(text)}</p>" for text in self._paragraphs()])
+        tables = [table.html() for table in tabulate_findings(self._findings)]
+        return "".join(tables + [f"<p>{html.escape(text)}</p>" for text in self._list_paragraphs()])
 
 
-def findings_of(result: TrialAnalysis) -> Findings:
+def unpack_findings(result: TrialAnalysis) -> Findings:
     return result._findings

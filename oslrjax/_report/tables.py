@@ -1,4 +1,8 @@
-"""The tables of an analysis, the same in the terminal and on the page."""
+"""The tables of an analysis's data, reference and tests, the same in a terminal and on the page.
+
+After imputation, an interval or p-value from one completed set would leave out the imputation's
+error. So beside the pooled tests only what describes the first set is shown, and is marked as such.
+"""
 
 import dataclasses
 import math
@@ -6,157 +10,270 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from .._inference import TITLES, OslrResult
 from .._io import FileCohort
-from .._util import Displayed, Table, p_equals, shown, shown_count, shown_p, with_interval
-from .beside import Beside, curve_in_words, first_sentence, is_papers_test
-from .comparability import comparability_tables
-from .findings import Examined, Findings, warnings_of
-from .pooled import of_first_set
-from .survival import effects_table, periods_table
+from .._models import format_family_name
+from .._references import as_reference
+from .._util import (
+    Displayed,
+    Table,
+    format_count,
+    format_estimate,
+    format_number,
+    format_pvalue,
+    state_pvalue,
+    tabulate_result,
+)
+from .effect_tables import IGNORES_STOPPING, tabulate_milestones, tabulate_periods
+from .findings import CheckedReference, Findings, collect_warnings
+from .other_tests import SecondaryTest, is_papers_test, name_curve
+
+FIRST_SET = "This is from the first completed set, and does not allow for the imputation."
 
 
-def reading_table(cohorts: Mapping[str, FileCohort | None]) -> Table:
-    present = {name: cohort for name, cohort in cohorts.items() if cohort is not None}
-    rows = [(name, len(c.time), c.event.sum(), shown(c.time.max())) for name, c in present.items()]
-    notes = []
-    for name, cohort in present.items():
-        notes += [f"{name.capitalize()}: {cohort.description}", *cohort.notes]
-    return Table("Data", ("cohort", "patients", "events", "longest time") * bool(rows), rows, notes)
+def tabulate_findings(findings: Findings) -> list[Table]:
+    """Return every table in a terminal's order, which ends with the chosen test."""
+    tables = [
+        tabulate_data(findings),
+        *tabulate_used_reference(findings),
+        *tabulate_comparability(findings).values(),
+    ]
+    if findings.effects:
+        tables.append(tabulate_milestones(findings))
+    tables += [
+        *tabulate_periods(findings),
+        *tabulate_standard_tests(findings),
+        *tabulate_secondary_tests(findings),
+        tabulate_chosen_test(findings),
+    ]
+    return drop_warned_notes(tables, findings.warnings)
 
 
-def data_table(findings: Findings) -> Table:
-    table = reading_table({"controls": findings.control, "trial": findings.trial})
-    stored = [own for own in findings.sources if own.role in ("saved fit", "design")]
-    notes = [f"Controls: the {own.role} {own.path.name}." for own in stored[-1:]] + list(
-        table.notes
-    )
+def drop_warned_notes(tables: Iterable[Table], warnings: Sequence[str]) -> list[Table]:
+    """Leave out of the tables the notes that are shown as warnings."""
+    return [
+        dataclasses.replace(table, notes=[note for note in table.notes if note not in warnings])
+        for table in tables
+    ]
+
+
+def _add_notes(table: Table, *notes: str | None) -> Table:
+    return dataclasses.replace(table, notes=[*table.notes, *(note for note in notes if note)])
+
+
+def _mark_first_set(table: Table, findings: Findings) -> Table:
+    return _add_notes(table, FIRST_SET) if findings.pooled else table
+
+
+def tabulate_reading(cohorts: Mapping[str, FileCohort | None]) -> Table:
+    """Say what was read for each cohort. Its warnings are shown apart, with the file's name."""
+    rows, notes = [], []
+    for name, cohort in cohorts.items():
+        if cohort is None:
+            continue
+        rows.append((name, len(cohort.event), cohort.event.sum(), format_number(cohort.time.max())))
+        notes.append(f"{name.capitalize()}: {cohort.description}")
+        notes += [note for note in cohort.notes if not note.is_warning]
+    header = ("cohort", "patients", "events", "longest time") if rows else ()
+    return Table("Data", header, rows, notes)
+
+
+def tabulate_data(findings: Findings) -> Table:
+    table = tabulate_reading({"controls": findings.controls, "trial": findings.trial})
+    notes = list(table.notes)
+    # A look may have both, and the saved fit then stands for the controls.
+    stored = [file for file in findings.inputs if file.role in ("design", "saved fit")]
+    if stored and findings.controls is None:
+        notes.insert(0, f"Controls: the {stored[-1].role} {stored[-1].path.name}.")
     return dataclasses.replace(table, notes=notes or ["The data were given in Python."])
 
 
-def reference_tables(reference: Examined) -> list[Table]:
+def tabulate_reference(reference: CheckedReference) -> list[Table]:
+    """Return any ranking of families, and then the reference itself."""
     fit, tables = reference.fit, []
     if fit is None:
-        curve = reference.curve
-        if isinstance(curve, Displayed):
-            return [curve._table()]
+        if isinstance(reference.source, Displayed):
+            return [tabulate_result(reference.source)]
+        curve = as_reference(reference.source)
         return [Table(f"Reference: {curve.title}", (), [], [*curve.describe(), *curve.notes])]
     if reference.selection:
-        ranking = reference.selection._table()
-        # The chosen fit's own notes come first, and are shown with it.
+        ranking = tabulate_result(reference.selection)
+        # The best fit's notes come first, and are shown with that fit.
         tables.append(dataclasses.replace(ranking, notes=ranking.notes[len(fit.notes) :]))
-    table = fit._table()
-    notes = [*table.notes, *filter(None, [reference.unchecked])]
-    if goodness := reference.goodness:
-        verdict = ", which is a poor fit" if reference.fits_poorly else ""
-        notes.append(
-            f"Goodness of fit: the controls' largest gap between observed and expected events is "
-            f"{shown(goodness.statistic)}, at time {shown(goodness.time)} "
-            f"({p_equals(goodness.pvalue)}){verdict}."
-        )
-    return [*tables, dataclasses.replace(table, notes=notes)]
+    tables.append(
+        _add_notes(tabulate_result(fit), reference.why_unchecked, _describe_goodness(reference))
+    )
+    return tables
 
 
-def described_reference(findings: Findings) -> list[Table]:
-    tables = reference_tables(findings.reference)
+def _describe_goodness(reference: CheckedReference) -> str | None:
+    goodness = reference.goodness
+    if goodness is None:
+        return None
+    verdict = ", which is a poor fit" if reference.fits_poorly else ""
+    return (
+        "Goodness of fit: the controls' largest gap between observed and expected events is "
+        f"{format_number(goodness.statistic)}, at time {format_number(goodness.time)} "
+        f"({state_pvalue(goodness.pvalue)}){verdict}."
+    )
+
+
+def tabulate_fitted_controls(controls: FileCohort, reference: CheckedReference) -> list[Table]:
+    """Return the tables of controls that were fitted with no trial."""
+    tables = [tabulate_reading({"controls": controls}), *tabulate_reference(reference)]
+    if reference.fit is not None and reference.fit.studies:
+        tables.append(tabulate_result(reference.fit.studies))
+    return tables
+
+
+def tabulate_used_reference(findings: Findings) -> list[Table]:
+    """Return the reference's tables, with notes on its part in this analysis."""
+    tables = tabulate_reference(findings.reference)
     if findings.spec.method.uses_controls:
         role = "The conclusion assumes no family. This curve is the reference of the paper's test."
-        notes = [*tables[-1].notes, *filter(None, [findings.reference.substitute]), role]
-        tables[-1] = dataclasses.replace(tables[-1], notes=notes)
-    refitted = findings.analysis.control is not None
-    return [of_first_set(findings, table) if refitted else table for table in tables]
+        tables[-1] = _add_notes(tables[-1], findings.reference.substitution, role)
+    if findings.analysis.control is None:
+        return tables  # Every imputed set has this same reference.
+    return [_mark_first_set(table, findings) for table in tables]
 
 
-def comparison_tables(findings: Findings) -> list[Table]:
-    if all(isinstance(test, str) for test in findings.comparisons.values()):
-        return []
+def tabulate_comparability(findings: Findings) -> dict[str, Table]:
+    """Return whichever there are of "balance", "studies" and "families"."""
+    tables, fit = {}, findings.reference.fit
+    if findings.balance is not None:
+        table = tabulate_result(findings.balance)
+        if not findings.balance_is_used:
+            unused = (
+                "The test did not use these weights, so the differences after weighting do not "
+                "apply."
+            )
+            table = dataclasses.replace(table, notes=[table.notes[0], unused])
+        tables["balance"] = _mark_first_set(table, findings)
+    if fit is not None and fit.studies:
+        tables["studies"] = _mark_first_set(tabulate_result(fit.studies), findings)
+    if findings.families:
+        tables["families"] = _tabulate_families(findings)
+    return tables
+
+
+def _tabulate_families(findings: Findings) -> Table:
+    selection, spec = findings.reference.selection, findings.spec
+    assert selection is not None and findings.families is not None
+    has_ratio = not math.isnan(findings.result.hazard_ratio)
+    rows, notes = [], []
+    if not spec.method.uses_curve:
+        notes.append("Each is the default test against that family. The conclusion uses none.")
+    for row in findings.families:
+        if math.isnan(row.pvalue):
+            notes.append(f"Not available: {format_family_name(row.family)}. {row.notes}")
+            continue
+        cells = [row.family, f"{row.delta:.2f}", format_number(row.expected)]
+        if has_ratio:
+            cells.append(format_estimate(row.hazard_ratio, row.low, row.high))
+        rows.append([*cells, format_pvalue(row.pvalue)])
+    if spec.resamples:
+        notes.append("These p-values are from the normal distribution, not from a bootstrap.")
+    header = ["family", f"{selection.criterion.upper()} above best", "expected"]
+    if has_ratio:
+        header.append("hazard ratio")
+    return Table("The result under each family", [*header, "p-value"], rows, notes)
+
+
+def tabulate_standard_tests(findings: Findings) -> list[Table]:
+    """Return the paper's four tests and the two-sample test, unless none could be made."""
     rows: list[Sequence[object]] = []
     notes = ["A negative Z means a lower hazard in the trial."]
-    for name, own in findings.comparisons.items():
-        if isinstance(own, str):
-            notes.append(f"Not available: {TITLES[name]}. {first_sentence(own)}")
+    for name, test in findings.standard_tests.items():
+        if isinstance(test, str):
+            notes.append(f"Not available: {TITLES[name]}. {test}")
             continue
-        variances = (shown(own.v1), shown(own.v2)) if isinstance(own, OslrResult) else (None,) * 2
-        counts = shown_count(own.observed), shown(own.expected)
-        z = f"{own.statistic:.3f}"
-        rows.append((TITLES[name], *counts, *variances, z, shown_p(own.pvalue)))
-    result, trial, control = findings.result, findings.analysis.trial, findings.analysis.control
-    if control is not None:
-        if trial.covariates is not None:
+        rows.append(
+            (
+                TITLES[name],
+                format_count(test.observed),
+                format_number(test.expected),
+                format_number(test.v1) if isinstance(test, OslrResult) else None,
+                format_number(test.v2) if isinstance(test, OslrResult) else None,
+                f"{test.statistic:.3f}",
+                format_pvalue(test.pvalue),
+            )
+        )
+    if not rows:
+        return []
+    title = f"Standard tests, {_describe_sides(findings)}"
+    if findings.spec.t_max:
+        title += f", up to time {findings.spec.t_max:g}"
+    header = ("test", "observed", "expected", "V1", "V2", "Z", "p-value")
+    return [Table(title, header, rows, notes + _contrast_with_chosen_test(findings))]
+
+
+def _contrast_with_chosen_test(findings: Findings) -> list[str]:
+    """Say what the chosen test allows for and the standard tests do not."""
+    analysis, notes = findings.analysis, []
+    if analysis.control is not None:
+        if analysis.trial.covariates is not None:
             notes.append("The two-sample test is not adjusted for covariates.")
-        if not (trial.sampling is control.sampling is None):
+        if analysis.trial.sampling is not None or analysis.control.sampling is not None:
             notes.append("The two-sample test is not weighted.")
-    if result.null_ratio != 1 or "studies" in findings.analysis.record.applied:
+    if findings.result.null_ratio != 1 or "studies" in analysis.record.applied:
         notes.append("These test a hazard ratio of 1, and allow for no variation between studies.")
-    t_max, ran = findings.spec.t_max, findings.analysis.outcome.spec
-    if ran.t_min or ran.t_max != t_max:
+    applied = analysis.outcome.spec
+    if applied.t_min or applied.t_max != findings.spec.t_max:
         notes.append(
             "Unlike the chosen test, the one-sample tests here also count follow-up that the "
             "controls do not cover, where the curve may be far off."
         )
-    title = f"Standard tests, {_sides(findings)}" + (f", up to time {t_max:g}" if t_max else "")
-    header = ("test", "observed", "expected", "V1", "V2", "Z", "p-value")
-    return [Table(title, header, rows, notes)]
+    return notes
 
 
-def beside_tables(findings: Findings) -> list[Table]:
-    """The paper's corrected test and Cox's, unless that is the chosen one."""
-    paper = "the paper's corrected test"
-    if findings.paper.test:
-        paper += f" ({curve_in_words(findings.test).removeprefix('the ')})"
-    tests: dict[str, Beside] = {} if is_papers_test(findings.test) else {paper: findings.paper}
+def tabulate_secondary_tests(findings: Findings) -> list[Table]:
+    """Return the paper's corrected test and Cox's, each unless it is the chosen one."""
+    tests: dict[str, SecondaryTest] = {}
+    if not is_papers_test(findings.test):
+        name = "the paper's corrected test"
+        if findings.paper.test:
+            name += f" ({name_curve(findings.test).removeprefix('the ')})"
+        tests[name] = findings.paper
     if not findings.spec.method.uses_controls and findings.analysis.control is not None:
         tests["Cox's test"] = findings.cox
-    columns, notes = {}, []
+    if not tests:
+        return []
+
+    columns: dict[str, dict[str, str]] = {}
+    notes: list[str] = []
     for name, (test, interval, obstacle) in tests.items():
         if test is None:
             notes.append(f"Not available: {name}. {obstacle}")
             continue
-        limits = interval or (math.nan, math.nan)
+        low, high = interval or (math.nan, math.nan)
         columns[name] = {
-            "observed events": shown_count(test.observed),
-            "expected events": shown(test.expected),
-            "V1 (trial)": shown(test.v1),
-            "V2 (reference)": shown(test.v2),
+            "observed events": format_count(test.observed),
+            "expected events": format_number(test.expected),
+            "V1 (trial)": format_number(test.v1),
+            "V2 (reference)": format_number(test.v2),
             "t" if findings.pooled else "Z": f"{test.statistic:.3f}",
-            "p-value": shown_p(test.pvalue),
-            "hazard ratio": with_interval(test.hazard_ratio, *limits, "infinity"),
+            "p-value": format_pvalue(test.pvalue),
+            "hazard ratio": format_estimate(test.hazard_ratio, low, high, "infinity"),
         }
-        # Those of the chosen test are shown as warnings already.
-        notes += [x for x in warnings_of(test) if x not in (*findings.warnings, *notes)]
-    labels = next(iter(columns.values()), {})
-    rows = [(label, *(column[label] for column in columns.values())) for label in labels]
-    if findings.look and rows:
-        notes.append("These figures do not allow for the stopping rule.")
-    title = f"Beside the chosen test, {_sides(findings)}"
-    return [Table(title, ("", *columns) if rows else (), rows, notes)] if tests else []
+        notes += [warning for warning in collect_warnings(test) if warning not in notes]
+
+    title = f"Beside the chosen test, {_describe_sides(findings)}"
+    if not columns:
+        return [Table(title, (), [], notes)]
+    quantities = next(iter(columns.values()))
+    rows = [(name, *(column[name] for column in columns.values())) for name in quantities]
+    if findings.look:
+        notes.append(IGNORES_STOPPING)
+    return [Table(title, ("", *columns), rows, notes)]
 
 
-def _sides(findings: Findings) -> str:
+def _describe_sides(findings: Findings) -> str:
     alternative = findings.result.alternative
     return alternative if alternative == "two-sided" else f"one-sided ({alternative})"
 
 
-def chosen_table(findings: Findings) -> Table:
+def tabulate_chosen_test(findings: Findings) -> Table:
     if findings.look:
-        return findings.look._table()
+        return tabulate_result(findings.look)
     if findings.pooled:
-        return findings.pooled._table()
+        return tabulate_result(findings.pooled)
     title = f"Chosen test: {findings.analysis.record.title}"
-    return dataclasses.replace(findings.result._table(), title=title)
-
-
-def all_tables(findings: Findings) -> list[Table]:
-    tests = [*comparison_tables(findings), *beside_tables(findings), chosen_table(findings)]
-    effects = [effects_table(findings)] if findings.effects else []
-    effects += [periods_table(findings)] if findings.periods else []
-    described = [data_table(findings), *described_reference(findings)]
-    tables = [*described, *comparability_tables(findings).values(), *effects, *tests]
-    return without_warnings(tables, findings.warnings)
-
-
-def without_warnings(tables: Iterable[Table], warnings: Sequence[str]) -> list[Table]:
-    """The tables without the notes that are shown as warnings, perhaps after a file's name."""
-
-    def warned(note: str) -> bool:
-        return any(warning == note or warning.endswith(f": {note}") for warning in warnings)
-
-    return [dataclasses.replace(t, notes=[x for x in t.notes if not warned(x)]) for t in tables]
+    return dataclasses.replace(tabulate_result(findings.result), title=title)

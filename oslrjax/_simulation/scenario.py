@@ -23,7 +23,7 @@ from .._protocol import (
     find_study_counts,
 )
 from .._references import PublishedCurve
-from .._util import Displayed, InputError, Note, Table, cell, check_count
+from .._util import Displayed, InputError, Note, Table, check_count, format_cell
 from .recruitment import (
     Censoring,
     PatientMix,
@@ -235,7 +235,7 @@ def _format_cell(value: StepsArgument | np.ndarray) -> object:
     if isinstance(value, tuple):
         return ", ".join(f"{level:g} from {start:g}" for start, level in value)
     if np.ndim(value):
-        return ", ".join(cell(number) for number in np.ravel(value))
+        return ", ".join(format_cell(number) for number in np.ravel(value))
     return value
 
 

@@ -1,4 +1,7 @@
-"""Checks of the scalars and columns that callers pass in."""
+"""Checks of the scalars and columns that callers pass in.
+
+Each takes the name of the argument, for its message, and most return the value in a plain type.
+"""
 
 import datetime
 import math
@@ -15,10 +18,10 @@ from .rows import check_row_order, describe_rows
 R_MISSING = -(2**31)
 _R_CLASSES = {"factor", "difftime", "Date", "POSIXct", "integer64", "Surv"}
 # NumPy's durations pass for integers, whatever their unit.
-_OF_TIME = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
+_TIME_TYPES = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date)
 
 
-def _of_time(problem: str) -> InputError:
+def _time_type_error(problem: str) -> InputError:
     return InputError(
         f"{problem}. Convert to numbers in one unit, for example "
         "(end - start) / np.timedelta64(1, 'D')."
@@ -41,12 +44,12 @@ def _invalid_value(name: str, value: object, wanted: str) -> InputError:
     )
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise _invalid_value(name, value, f"one of {', '.join(map(repr, choices))}")
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise _invalid_value(name, value, "True or False")
     return bool(value)
@@ -54,27 +57,25 @@ def check_flag(name: str, value: Any) -> bool:
 
 def check_count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     """A whole number; 1e5 counts as one."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool | np.timedelta64) or not whole or not low <= value <= high:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool | np.timedelta64) or not is_whole or not low <= value <= high:
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
         raise _invalid_value(name, value, f"a whole number {limits}")
     return int(value)
 
 
 def check_number(
-    name: str, value: Any, low: float = 0, high: float = math.inf, *, inclusive: bool = False
+    name: str, value: object, low: float = 0, high: float = math.inf, *, inclusive: bool = False
 ) -> float:
     """A finite number between `low` and `high`, which are allowed only if `inclusive`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
-    if isinstance(value, _OF_TIME):
-        raise _of_time(f"{name} is a date or a duration")
-    number = (
-        _as_float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    )
-    if not math.isfinite(number) or not (
-        low <= number <= high if inclusive else low < number < high
-    ):
+    if isinstance(value, _TIME_TYPES):
+        raise _time_type_error(f"{name} is a date or a duration")
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    number = _as_float(value) if is_number else math.nan
+    is_within = low <= number <= high if inclusive else low < number < high
+    if not (math.isfinite(number) and is_within):
         if high == math.inf:
             limits = f"of at least {low:g}" if inclusive else f"above {low:g}"
         else:
@@ -84,15 +85,16 @@ def check_number(
 
 
 def refuse_rows(affected: np.ndarray, problem: str, remedy: str, values: Any = None) -> None:
+    """Refuse a column if any of its rows is `affected`, and quote the first of those `values`."""
     if affected.any():
         raise InputError(f"{problem} in {describe_rows(affected, values)}. {remedy}")
 
 
 def refuse_r_class(name: str, values: Any) -> None:
     """As rpy2 holds these, they would pass for bare numbers, without their levels or unit."""
-    for own in set(getattr(values, "rclass", ())) & _R_CLASSES:
+    for r_class in set(getattr(values, "rclass", ())) & _R_CLASSES:
         raise InputError(
-            f"{name} is an R {own}. Convert it in R, or save its data frame with saveRDS() and "
+            f"{name} is an R {r_class}. Convert it in R, or save its data frame with saveRDS() and "
             "read that with oj.read_cohort."
         )
 
@@ -120,12 +122,12 @@ def as_column(name: str, values: Any) -> np.ndarray:
             f"{column.shape}. Pass a list, a 1-D array or a single data frame column."
         )
     if column.dtype.kind in "mM" or (
-        column.dtype == object and any(isinstance(value, _OF_TIME) for value in column)
+        column.dtype == object and any(isinstance(value, _TIME_TYPES) for value in column)
     ):
-        raise _of_time(f"{name} holds dates or durations")
+        raise _time_type_error(f"{name} holds dates or durations")
     if column.dtype.kind in "biuf":
-        absent = column.dtype == np.int32 and column == R_MISSING
-        return np.where(absent, np.nan, column.astype(float))
+        is_missing = column.dtype == np.int32 and column == R_MISSING
+        return np.where(is_missing, np.nan, column.astype(float))
     numbers = [_as_number(value) for value in column.tolist()]
     refuse_rows(
         np.array([number is None for number in numbers], dtype=bool),
@@ -136,7 +138,8 @@ def as_column(name: str, values: Any) -> np.ndarray:
     return np.array(numbers, dtype=float)
 
 
-def _as_number(value: Any) -> float | None:
+def _as_number(value: object) -> float | None:
+    """Return a cell of a column of objects: NaN if it is missing, and None if it is no number."""
     if value is None or type(value).__name__ == "NAType":
         return math.nan
     return _as_float(value) if hasattr(value, "__float__") else None

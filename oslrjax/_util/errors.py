@@ -35,6 +35,12 @@ class InputError(ValueError):
         super().__init__(f"{message} {remedy}" if remedy else message)
         self.cause, self.option, self.kind = message, option, kind
 
+    def with_remedy(self, remedy: str) -> "InputError":
+        """Return the same refusal with a further remedy, which only the caller knows of."""
+        extended = InputError(f"{self} {remedy}", option=self.option, kind=self.kind)
+        extended.cause = self.cause
+        return extended
+
 
 class DeclarationError(InputError):
     """A declared function is not a cumulative hazard that JAX can differentiate."""
@@ -60,6 +66,13 @@ def option_name(name: str) -> str:
     """An option as the subject of a sentence: `t_max` in Python, `--t-max` in a shell."""
     spell_flag = _flag_spelling.get()
     return (spell_flag and spell_flag(name, None)) or name
+
+
+def refuse_options(reason: str, /, **options: object) -> None:
+    """Refuse the first of these options that was given, which is one that is not None or False."""
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise InputError(f"{option(name)} {reason}.", option=name)
 
 
 def by_interface(*, python: str, shell: str) -> str:
@@ -88,6 +101,11 @@ def warnings_to(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def suppress_warnings() -> contextlib.AbstractContextManager[None]:
+    """Within this block, and in this thread alone, `warn` shows nothing."""
+    return warnings_to(lambda message: None)
 
 
 def warn(message: str) -> None:

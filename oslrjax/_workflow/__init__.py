@@ -1,17 +1,21 @@
-"""The whole analysis of a trial, from data to a conclusion: `oj.analyze` and its steps."""
+"""From files to results: `oj.analyze`, and the steps on files that the other commands take.
 
-from . import comparison
-from .analyze import analyze
-from .fitting import covariate_columns, fit_cohort, formulas
-from .reading import is_saved_fit, labels, numbers
+analysis.py has the steps of an analysis in their order. controls.py fits a file of controls, and
+planning.py prepares a design and runs its looks.
+"""
+
+from .analysis import analyze
+from .controls import fit_file, list_families, read_published_model
+from .options import ReadingOptions
+from .planning import choose_design_method, prepare_design_inputs, run_looks
 
 __all__ = [
+    "ReadingOptions",
     "analyze",
-    "comparison",
-    "covariate_columns",
-    "fit_cohort",
-    "formulas",
-    "is_saved_fit",
-    "labels",
-    "numbers",
+    "choose_design_method",
+    "fit_file",
+    "list_families",
+    "prepare_design_inputs",
+    "read_published_model",
+    "run_looks",
 ]

@@ -1,138 +1,309 @@
-"""One comparison of complete cohorts: weight, fit and test."""
+"""The comparison of two cohorts that have been read: weight, fit and test.
 
-import dataclasses
-from typing import NamedTuple
+With missing covariates all three steps are repeated in each completed set, and the tests pooled.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._catalogue import exponential, standard
-from .._data import Balance, Times, conversion_factor
+from .._catalogue import exponential
+from .._data import Balance, Cohort, Times, balance, conversion_factor
+from .._imputation import Pooled, impute
 from .._inference import OslrResult, Spec, compare_trial, get_analysis, read_trial
 from .._io import FileCohort
-from .._references import NelsonAalen, as_reference, nelson_aalen, population
-from .._report import warnings_of
-from .._util import InputError, Note, check_choice, option, warn, warnings_to
-from .comparability import Weights, compare_covariates, sampling_weights
-from .fitting import fit_cohort
-from .options import Options, refuse
-from .reading import Reference, labels, numbers
+from .._models import Family
+from .._references import ReferenceLike, as_reference, nelson_aalen, population
+from .._report import collect_warnings
+from .._util import InputError, Note, check_count, option, suppress_warnings, warn
+from .controls import fit_cohort, join_formulas
+from .options import Options
+from .reading import read_labels, read_numbers
 
-# The share of the earliest other time that stands for a time of 0.
-_MOMENT = 1e-3
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DEFAULT_IMPUTATIONS = 20
+# Where an event at time 0 must be fitted, it is moved to this share of the earliest other time.
+_SHARE_FOR_TIME_ZERO = 1e-3
+
+_Weights = Balance | np.ndarray | None
 
 
-class Compared(NamedTuple):
-    result: OslrResult
-    reference: Reference
+class CohortComparison(NamedTuple):
+    """The test, and what it was made from. After imputation, that is from the first set.
+
+    Attributes:
+        substitution: Why the reference is not a fit of the families, if none could be fitted.
+        notes: What is to be said of the trial's data besides the notes from reading it.
+    """
+
+    test: OslrResult | Pooled
+    reference: ReferenceLike
     balance: Balance | None
-    # Why the reference is not a fit of the families, if none could be fitted.
-    substitute: Note | None = None
+    substitution: Note | None
+    notes: tuple[Note, ...] = ()
 
 
-def compare(
-    spec: Spec,
-    options: Options,
-    reference: Reference | None,
-    controls: FileCohort | None,
-    trial: FileCohort,
-) -> Compared:
-    """Test the trial against a ready `reference`, or else against one made from the controls."""
-    balance, substitute = compare_covariates(options, controls, trial), None
+class _Prepared(NamedTuple):
+    """All that a test takes. `trial` has its weights and the reference's covariates."""
+
+    reference: ReferenceLike
+    trial: Cohort
+    balance: Balance | None
+    substitution: Note | None
+
+    def with_test(self, test: OslrResult | Pooled) -> CohortComparison:
+        return CohortComparison(
+            test=test,
+            reference=self.reference,
+            balance=self.balance,
+            substitution=self.substitution,
+        )
+
+
+def run_comparison(
+    spec: Spec, options: Options, controls: FileCohort | None, trial: FileCohort
+) -> CohortComparison:
+    """Test the trial against the options' reference, or else against one made of the controls."""
+    if options.imputed_sides:
+        return _compare_imputed(spec, options, controls, trial)
+    return _compare_complete(spec, options, controls, trial)
+
+
+def _compare_complete(
+    spec: Spec, options: Options, controls: FileCohort | None, trial: FileCohort
+) -> CohortComparison:
+    prepared = _prepare_comparison(spec, options, controls, trial)
+    return prepared.with_test(_run_test(spec, prepared))
+
+
+def _prepare_comparison(
+    spec: Spec, options: Options, controls: FileCohort | None, trial: FileCohort
+) -> _Prepared:
+    """Weight the cohorts, make the reference, and give the trial the columns that it reads."""
+    balanced = _compare_covariates(options, controls, trial)
+    reference, substitution = options.reference, None
     if controls is not None:
-        _check_choice_of_families(spec, options)
-        weights = sampling_weights(balance, "controls", controls, options.control_sampling_weights)
-        if not spec.method.uses_controls:
-            reference = _fit_controls(options, controls, weights)
+        weights = _choose_weights(balanced, "controls", controls, options)
+        if spec.method.uses_controls:
+            reference, trial, substitution = _fit_for_cox(options, controls, trial, weights)
         else:
-            # Cox's test keeps only those of the fit's warnings that are about the rows.
-            with warnings_to(lambda message: None):
-                try:
-                    reference = _fit_controls(options, controls, weights)
-                except InputError:
-                    if options.covariates or options.study:
-                        controls, trial = _after_time_zero(controls, trial)
-                    reference, substitute = _without_family(options, controls, weights)
+            reference = _fit_controls(options, controls, weights)
     elif reference is None:
         assert options.population is not None
-        reference = population(np.asarray(numbers(trial, options.population, "population")))
-    sample = read_trial(
+        reference = population(trial.read_numbers(options.population, "population"))
+    background = options.background_cumulative_hazard
+    checked_trial = read_trial(
         reference,
         trial.time,
         trial.event,
         entry=trial.entry,
         data=trial.data if as_reference(reference).takes_data else None,
-        sampling_weights=sampling_weights(balance, "trial", trial, options.trial_sampling_weights),
-        background=numbers(
-            trial, options.background_cumulative_hazard, "background_cumulative_hazard"
-        ),
+        sampling_weights=_choose_weights(balanced, "trial", trial, options),
+        background=read_numbers(trial, background, "background_cumulative_hazard"),
     )
-    result = compare_trial(spec, reference, sample)
-    if controls is not None and spec.method.uses_controls:
-        for note in warnings_of(result):
-            if note not in get_analysis(result).record.caveats:
-                warn(note)
-    return Compared(result, reference, balance, substitute)
+    return _Prepared(
+        reference=reference, trial=checked_trial, balance=balanced, substitution=substitution
+    )
 
 
-def _check_choice_of_families(spec: Spec, options: Options) -> None:
-    if options.criterion is not None:
-        check_choice(option("criterion"), str(options.criterion).lower(), ("aic", "bic"))
-    if options.families and len(options.families) == 1:
-        refuse("needs several families. Give more, or leave it out", reselect=spec.reselect)
-        refuse("ranks several families. Give more, or leave it out", criterion=options.criterion)
+def _run_test(spec: Spec, prepared: _Prepared) -> OslrResult:
+    result = compare_trial(spec, prepared.reference, prepared.trial)
+    if spec.method.uses_controls:
+        # The fit was silent. Those of its warnings that are about the controls' rows still apply.
+        issued = get_analysis(result).record.caveats
+        for warning in collect_warnings(result):
+            if warning not in issued:
+                warn(warning)
+    return result
 
 
-def _fit_controls(options: Options, controls: FileCohort, weights: Weights) -> Reference:
-    if options.nelson_aalen:
-        return _nelson_aalen(controls, weights)
-    return fit_cohort(
-        options.families or list(standard),
-        controls,
-        options.covariates,
-        options.criterion,
-        sampling_weights=weights,
-        study=labels(controls, options.study, "study"),
+def _compare_covariates(
+    options: Options, controls: FileCohort | None, trial: FileCohort
+) -> Balance | None:
+    """Return the balance that was asked for, or else that of the covariates in the model."""
+    if options.balance is not None:
+        return _compute_balance(options.balance, options, controls, trial)
+    if not options.covariates or controls is None:
+        return None
+    try:
+        # The test raises the same doubts about these covariates, and can do without the table.
+        with suppress_warnings():
+            formula = join_formulas(options.covariates.values())
+            return _compute_balance(formula, options, controls, trial)
+    except InputError:
+        return None
+
+
+def _compute_balance(
+    formula: str, options: Options, controls: FileCohort | None, trial: FileCohort
+) -> Balance:
+    """Set the trial against the controls' published means, or else against their rows."""
+    if options.means:
+        control_data, weights = None, _read_weights("trial", trial, options)
+    elif controls is not None:
+        control_data, weights = controls.data, _read_weights("controls", controls, options)
+    else:
+        raise InputError(
+            f"This reference has no table of controls for {option('balance')}. Give each term's "
+            f"mean with {option('means')}.",
+            option="balance",
+        )
+    if options.weighting and weights is not None:
+        raise InputError(
+            f"{option('weighting')} derives the weights. Leave out the column of weights.",
+            option="weighting",
+        )
+    return balance(
+        formula,
+        controls=control_data,
+        means=options.means or None,
+        trial=trial.data,
+        weights=options.weighting or weights,
         confirm=options.confirm,
     )
 
 
-def _nelson_aalen(controls: FileCohort, weights: Weights) -> NelsonAalen:
+def _read_weights(role: str, cohort: FileCohort, options: Options) -> np.ndarray | None:
+    name = "trial_sampling_weights" if role == "trial" else "control_sampling_weights"
+    return read_numbers(cohort, getattr(options, name), name)
+
+
+def _choose_weights(
+    balanced: Balance | None, role: str, cohort: FileCohort, options: Options
+) -> _Weights:
+    """Return the sampling weights of the "controls" or the "trial", if they have any."""
+    if balanced is not None and balanced.weighted == role:
+        return balanced
+    return _read_weights(role, cohort, options)
+
+
+def _fit_controls(options: Options, controls: FileCohort, weights: _Weights) -> ReferenceLike:
+    if options.nelson_aalen:
+        return _estimate_nelson_aalen(controls, weights)
+    covariates = dict(options.covariates)
+    return _fit_families(
+        options.families, options.criterion, covariates, options, controls, weights
+    )
+
+
+def _fit_families(
+    families: list[Family] | None,
+    criterion: str | None,
+    covariates: dict[str, str],
+    options: Options,
+    controls: FileCohort,
+    weights: _Weights,
+) -> ReferenceLike:
+    return fit_cohort(
+        controls,
+        families=families,
+        criterion=criterion,
+        covariates=covariates,
+        sampling_weights=weights,
+        study=read_labels(controls, options.study, "study"),
+        confirm=options.confirm,
+    )
+
+
+def _estimate_nelson_aalen(controls: FileCohort, weights: _Weights) -> ReferenceLike:
     return nelson_aalen(
         controls.time, controls.event, entry=controls.entry, sampling_weights=weights
     )
 
 
-def _without_family(
-    options: Options, controls: FileCohort, weights: Weights
-) -> tuple[Reference, Note]:
-    """The simplest reference that holds the rows for Cox's test. It refuses faults in the data."""
-    reference: Reference
-    if options.covariates or options.study:
-        terms = " + ".join(text.strip().removeprefix("~") for text in options.covariates.values())
-        simplest = dataclasses.replace(
-            options,
-            families=[exponential],
-            criterion=None,
-            covariates={"ph": terms} if terms else {},
-        )
-        reference, curve = _fit_controls(simplest, controls, weights), "an exponential curve"
-    else:
-        reference, curve = _nelson_aalen(controls, weights), "their Nelson-Aalen curve"
+def _fit_for_cox(
+    options: Options, controls: FileCohort, trial: FileCohort, weights: _Weights
+) -> tuple[ReferenceLike, FileCohort, Note | None]:
+    """Return the reference of Cox's test, the trial to go with it, and any note on a substitute.
+
+    That test reads only the reference's control rows, and the curve is for the paper's test beside
+    it. So the fit's warnings are not the analysis's, and if no family can be fitted, the simplest
+    reference that holds the rows stands in. That one still refuses faults in the data.
+    """
+    with suppress_warnings():
+        try:
+            return _fit_controls(options, controls, weights), trial, None
+        except InputError:
+            if options.covariates or options.study:
+                controls, trial = _move_off_time_zero(controls, trial)
+                terms = join_formulas(options.covariates.values())
+                covariates = {"ph": terms} if terms else {}
+                reference = _fit_families(
+                    [exponential], None, covariates, options, controls, weights
+                )
+                curve = "an exponential curve"
+            else:
+                reference = _estimate_nelson_aalen(controls, weights)
+                curve = "their Nelson-Aalen curve"
     text = (
         f"The families could not be fitted to these controls, so {curve} stands in. To see why, "
         "name a family and no method."
     )
-    return reference, Note("no_family", text)
+    return reference, trial, Note("no_family", text)
 
 
-def _after_time_zero(controls: FileCohort, trial: FileCohort) -> tuple[FileCohort, FileCohort]:
+def _move_off_time_zero(controls: FileCohort, trial: FileCohort) -> tuple[FileCohort, FileCohort]:
     """A curve gives an event at time 0 no chance, but Cox's test needs only the times' order."""
     if not (controls.event & (controls.time == 0)).any():
         return controls, trial
-    factor = conversion_factor(trial.unit, controls.unit)
-    times = np.concatenate([controls.time, factor * trial.time])
-    moment = _MOMENT * float(times[times > 0].min(initial=1.0))
+    to_control_unit = conversion_factor(trial.unit, controls.unit)
+    control_times, trial_times = np.asarray(controls.time), np.asarray(trial.time)
+    all_times = np.concatenate([control_times, to_control_unit * trial_times])
+    earliest = _SHARE_FOR_TIME_ZERO * float(all_times[all_times > 0].min(initial=1.0))
     return (
-        controls.replace(times=Times.of(np.maximum(controls.time, moment))),
-        trial.replace(times=Times.of(np.maximum(trial.time, moment / factor))),
+        controls.replace(times=Times.of(np.maximum(control_times, earliest))),
+        trial.replace(times=Times.of(np.maximum(trial_times, earliest / to_control_unit))),
     )
+
+
+def _compare_imputed(
+    spec: Spec, options: Options, controls: FileCohort | None, trial: FileCohort
+) -> CohortComparison:
+    """Impute the covariates, compare the cohorts in each completed set, and pool the tests."""
+    if not options.formulas:
+        raise InputError(
+            f"{option('missing', 'impute')} is for covariates. Name some with "
+            f"{option('covariates')} or {option('balance')}.",
+            option="missing",
+        )
+    study = None
+    if controls is not None and options.study:
+        study = controls.find_column(options.study, "study")
+    n_sets = _DEFAULT_IMPUTATIONS if options.imputations is None else options.imputations
+    sets = impute(
+        join_formulas(options.formulas),
+        controls=controls,
+        trial=trial,
+        study=study,
+        m=check_count("imputations", n_sets, 2),
+        seed=spec.seed,
+        confirm=options.confirm,
+    )
+
+    has_gaps = False
+    for side, role in (("control", "controls"), ("trial", "trial")):
+        incomplete = [name for name, counts in sets.missing.items() if counts.get(role)]
+        if incomplete and side not in options.imputed_sides:
+            raise InputError(
+                f"{incomplete[0]!r} is missing in the {side} file too. Give "
+                f"{option(f'{side}_missing', 'impute')}.",
+                option=f"{side}_missing",
+            )
+        has_gaps = has_gaps or bool(incomplete)
+    if not has_gaps:
+        note = Note("nothing_imputed", "No covariate has a missing value, so nothing was imputed.")
+        return _compare_complete(spec, options, controls, trial)._replace(notes=(note,))
+
+    prepared_sets: list[_Prepared] = []
+
+    def test_set(control_data: "pd.DataFrame", trial_data: "pd.DataFrame") -> OslrResult:
+        completed = None if controls is None else controls.with_data(control_data)
+        prepared = _prepare_comparison(spec, options, completed, trial.with_data(trial_data))
+        # Kept before the test, which may refuse this set's model although the pool does not.
+        prepared_sets.append(prepared)
+        return _run_test(spec, prepared)
+
+    pooled = sets.pool(test_set)
+    return prepared_sets[0].with_test(pooled)

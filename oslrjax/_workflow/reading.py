@@ -1,169 +1,180 @@
-"""Reading the files, data frames or Cohorts that `oj.analyze` is given."""
+"""Reading the files, data frames or cohorts that an analysis is given.
+
+`_io` reads one table. This module decides which options and columns apply to which cohort.
+"""
 
 import contextlib
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._formula import ParsedFormula, TableLike
 from .._io import (
-    FILE_BYTES,
-    DataTable,
     FileCohort,
     expand_home,
-    is_dataset_json,
+    holds_dataset_json,
     read_arms,
+    read_covariate_table,
     read_patients,
 )
-from .._references import ReferenceLike
-from .._util import InputError, option
-from .frames import frame_table, is_frame
-from .options import READING_OPTIONS, SIDES, Options, refuse
+from .._util import InputError, Note, PathLike, option, refuse_options
+from .options import READING_OPTIONS, SIDES, Options, ReadingOptions
 
-Reference = ReferenceLike
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A file's name, a data frame, a dict of columns, or a cohort that has been read.
+Data = PathLike | TableLike | FileCohort
+
 _FRAME_NAMES = {"control": "the controls' data frame", "trial": "the trial's data frame"}
+# The options that say how a file is written, and not which of its rows and columns are wanted.
+_FORMAT_OPTIONS = ("sheet", "encoding", "separator", "decimal", "date_order")
 
 
-def is_path(data: object) -> bool:
-    return isinstance(data, str | os.PathLike)
+def as_path(source: object) -> Path | None:
+    return Path(source) if isinstance(source, str | os.PathLike) else None
 
 
 def is_saved_fit(path: Path) -> bool:
-    if path.suffix.lower() != ".json":
-        return False
-    with contextlib.suppress(OSError), expand_home(path).open("rb") as file:
-        return not is_dataset_json(file.read(FILE_BYTES))
-    return True
+    return path.suffix.lower() == ".json" and not holds_dataset_json(path)
+
+
+def list_needed_columns(formulas: Iterable[str], *columns: str | None) -> list[str]:
+    """Return the `columns` that were named, and those that the formulas use."""
+    needed = [column for column in columns if column]
+    for formula in formulas:
+        if formula:
+            needed += ParsedFormula(formula).columns
+    return needed
+
+
+def read_numbers(cohort: FileCohort, column: str | None, option_name: str) -> np.ndarray | None:
+    """Read the numeric column that an option names, if it was given."""
+    return None if column is None else cohort.read_numbers(column, option_name)
+
+
+def read_labels(cohort: FileCohort, column: str | None, option_name: str) -> np.ndarray | None:
+    """Read the column of labels that an option names, if it was given."""
+    return None if column is None else cohort.read_labels(column, option_name)
 
 
 def read_cohorts(
-    controls: Any, trial: Any, options: Options, needed: dict[str, list[str]]
+    controls: Data | None, trial: Data | None, options: Options
 ) -> tuple[FileCohort | None, FileCohort]:
-    """Both cohorts, or the trial alone if `controls` is None.
-
-    Without `trial`, the first holds both arms. `needed` has each side's further columns.
-    """
-    if all(isinstance(data, FileCohort | None) for data in (controls, trial)):
+    """Read both cohorts, or the trial alone. Without `trial`, the first table holds both arms."""
+    if all(isinstance(source, FileCohort | None) for source in (controls, trial)):
         for side in SIDES:
-            _refuse_reading_again(options.reading_for(side))
-    if trial is None:
-        return _read_arms(controls, options, needed)
-    if controls is not None:
-        controls = _read_side(controls, "control", options, needed["control"])
-    return controls, _read_side(trial, "trial", options, needed["trial"])
-
-
-def _refuse_reading_again(reading: dict[str, Any]) -> None:
-    refuse(
-        "does not go with a Cohort, which has been read already. Give it to oj.read_cohort, or "
-        "pass the file itself",
-        **{
-            name: True
-            for name, value in reading.items()
-            if name != "unit" and (name, value) not in (("missing", "impute"), ("missing", "error"))
-        },
+            _refuse_reading_again(options.reading.for_file(side))
+    control_columns = list_needed_columns(
+        options.formulas, options.study, options.control_sampling_weights
     )
+    trial_columns = list_needed_columns(
+        options.formulas,
+        options.trial_sampling_weights,
+        options.background_cumulative_hazard,
+        options.population,
+    )
+    if trial is None:
+        assert controls is not None
+        return _read_both_arms(controls, options.reading, (control_columns, trial_columns))
+    control_cohort = None
+    if controls is not None:
+        control_cohort = _read_side(controls, "control", options.reading, control_columns)
+    return control_cohort, _read_side(trial, "trial", options.reading, trial_columns)
 
 
-def _read_side(data: Any, side: str, options: Options, needed: list[str]) -> FileCohort:
-    reading = options.reading_for(side)
-    if isinstance(data, FileCohort):
-        _refuse_reading_again(options.reading_only_for(side))
-        if reading.get("unit") is None:
-            return data
-        return data.with_unit(reading["unit"])
-    source = _source(data, _FRAME_NAMES[side], reading)
-    with _naming_side(side), _keeping_gaps(reading) as reading:
-        return read_patients(source, needed=needed, confirm=options.confirm, **reading)
+def _read_side(source: Data, side: str, reading: ReadingOptions, needed: list[str]) -> FileCohort:
+    arguments = reading.for_file(side)
+    if isinstance(source, FileCohort):
+        _refuse_reading_again(reading.only_for(side))
+        return source if arguments.get("unit") is None else source.with_unit(arguments["unit"])
+    with _advise_option_for(side, "cohort"):
+        return read_patients(
+            source, frame_name=_FRAME_NAMES[side], needed=needed, **_keep_gaps(arguments)
+        )
 
 
-def _read_arms(
-    data: Any, options: Options, needed: dict[str, list[str]]
+def _read_both_arms(
+    source: Data, reading: ReadingOptions, needed: tuple[list[str], list[str]]
 ) -> tuple[FileCohort, FileCohort]:
-    if isinstance(data, FileCohort):
+    if isinstance(source, FileCohort):
         raise InputError("A Cohort is one arm. Give the trial's after that of the controls.")
-    arms = {side: options.reading_only_for(side) for side in SIDES}
-    if "arm_value" in options.reading or any(set(only) - {"arm_value"} for only in arms.values()):
+    control_options, trial_options = reading.only_for("control"), reading.only_for("trial")
+    if "arm_value" in reading.values or {*control_options, *trial_options} - {"arm_value"}:
         raise InputError(
             f"With one table, choose its arms with {option('control')} and {option('trial')}; the "
             "other reading options apply to both. To read the two differently, give it twice."
         )
-    reading = options.reading_for("control")
-    reading.pop("arm_value", None)
     try:
-        with _keeping_gaps(reading) as reading:
-            return read_arms(
-                _source(data, "the data frame", reading),
-                control=arms["control"].get("arm_value"),
-                trial=arms["trial"].get("arm_value"),
-                needed=(needed["control"], needed["trial"]),
-                confirm=options.confirm,
-                **reading,
-            )
+        return read_arms(
+            source,
+            control=control_options.get("arm_value"),
+            trial=trial_options.get("arm_value"),
+            needed=needed,
+            **_keep_gaps(reading.for_file()),
+        )
     except InputError as error:
-        if "usual name for the arm" not in str(error):
+        if (error.kind, error.option) != ("no_usual_column", "arm"):
             raise
-        raise InputError(f"{error} Or give two files: the controls', then the trial's.") from error
+        raise error.with_remedy("Or give two files: the controls', then the trial's.") from error
 
 
-def _source(data: Any, frame_name: str, reading: dict[str, Any]) -> Path | DataTable:
-    if is_path(data):
-        return Path(data)
-    if is_frame(data):
-        return frame_table(data, frame_name, reading)
-    raise InputError(
-        f"A cohort is a file's name, a data frame or a Cohort, not a {type(data).__name__}. For "
-        "columns of times and events, pass {'time': time, 'event': event}."
-    )
+def _keep_gaps(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Covariates that will be imputed stay missing while the file is read."""
+    if arguments.get("missing") != "impute":
+        return arguments
+    return arguments | {"missing": "error", "imputing": True}
+
+
+def _refuse_reading_again(arguments: dict[str, Any]) -> None:
+    """A cohort that has been read can still be given a unit, and have its covariates imputed."""
+    for name, value in arguments.items():
+        still_applies = name in ("unit", "confirm") or (name == "missing" and value != "drop")
+        if not still_applies:
+            refuse_options(
+                "does not go with a Cohort, which has been read already. Give it to "
+                "oj.read_cohort, or pass the file itself",
+                **{name: True},
+            )
 
 
 @contextlib.contextmanager
-def _naming_side(side: str) -> Iterator[None]:
-    """A refusal that names a reading option also says how to give it for one cohort."""
+def _advise_option_for(side: str, noun: str) -> Iterator[None]:
+    """Make a refusal that asks for a reading option also say how to give it for one file alone."""
     try:
         yield
     except InputError as error:
-        named = re.findall(r"(\w+)= \(--", str(error))
-        if not named or named[0] not in READING_OPTIONS:
+        if error.option not in READING_OPTIONS:
             raise
-        one_side = option(f"{side}_{named[0]}")
-        raise InputError(f"{error} For this cohort alone, write {one_side}.") from error
+        one_side = option(f"{side}_{error.option}")
+        raise error.with_remedy(f"For this {noun} alone, write {one_side}.") from error
 
 
-@contextlib.contextmanager
-def _keeping_gaps(reading: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The options with which a cohort is read. Covariates to be imputed stay missing for now."""
-    if reading.get("missing") != "impute":
-        yield reading
-        return
-    try:
-        yield reading | {"missing": "error"}
-    except InputError as error:
-        problem, advises_dropping, _ = str(error).partition(" Fill in the values, or impute")
-        if not advises_dropping:
-            raise
-        raise InputError(
-            f"{problem} Only covariates are imputed. Fill in the values from the records: leaving "
-            "those patients out biases the result if the gaps depend on the outcome."
-        ) from error
+def read_planned_patients(
+    path: Path | None,
+    reading: ReadingOptions,
+    formulas: Iterable[str],
+    controls: FileCohort | None = None,
+) -> tuple["pd.DataFrame | None", list[Note]]:
+    """Read a table of covariates, which needs no times, with notes on any rows left out.
 
-
-def labels(cohort: FileCohort, column: str | None, given_as: str) -> np.ndarray | None:
-    """A further column of a cohort's rows as text, if one was named."""
-    if column is None:
-        return None
-    rows = cohort._rows
-    name = rows.find(column, given_as)
-    if (missing := rows.categories(name) == "").any():
-        raise rows.missing_error(name, missing)
-    return cohort.data[name].to_numpy()
-
-
-def numbers(cohort: FileCohort, column: str | None, given_as: str) -> np.ndarray | None:
-    """A further numeric column of a cohort's rows, if one was named."""
-    if column is None:
-        return None
-    return cohort._rows.numbers(cohort._rows.find(column, given_as))
+    The controls' file stands for the controls that were read from it, unless the side "data" has
+    options that choose other rows.
+    """
+    if path is None:
+        reading.refuse_side("data", f"needs {option('data')}")
+        return None, []
+    arguments = reading.only_for("data")
+    if controls is not None and expand_home(path).resolve() == controls.path.resolve():
+        if not arguments:
+            return controls.data, []
+        for name, value in reading.for_file().items():
+            if name in _FORMAT_OPTIONS:
+                arguments.setdefault(name, value)
+    with _advise_option_for("data", "file"):
+        return read_covariate_table(
+            path, needed=list_needed_columns(formulas), confirm=reading.confirm, **arguments
+        )

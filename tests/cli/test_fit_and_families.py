@@ -5,7 +5,7 @@ import pytest
 
 import oslrjax as oj
 from oslrjax import _example
-from oslrjax._cli.family_option import chosen_families
+from oslrjax._cli.values import load_families
 
 OWN = """
 import oslrjax as oj
@@ -26,8 +26,8 @@ def rate(run, *arguments):
 
 
 def test_auto_is_the_default_and_no_family_is_fitted_twice():
-    assert chosen_families(None) == list(oj.families.standard)
-    names = [family.name for family in chosen_families(["Weibull", "auto", "spline_hazard_1"])]
+    assert load_families(["auto"]) == list(oj.families.standard) and load_families(None) is None
+    names = [family.name for family in load_families(["Weibull", "auto", "spline_hazard_1"])]
     assert sorted(names) == sorted(family.name for family in oj.families.standard)
 
 
@@ -61,7 +61,7 @@ def test_a_background_hazard_from_fit_to_test(run):
     assert "--background-cumulative-hazard" in run("analyze", "fit.json", "t.csv").error()
     flags = ("--background-cumulative-hazard", "total", "--json", "--report", "r.html")
     assert run("analyze", "fit.json", "t.csv", *flags).json()["expected"] == pytest.approx(1)
-    assert "No plot: A background or population hazard" in Path("r.html").read_text()
+    assert "a population or background hazard is known only" in Path("r.html").read_text()
 
 
 def test_a_family_file_is_run_only_when_named(run):

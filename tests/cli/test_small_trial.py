@@ -11,7 +11,7 @@ from support import ROOT
 
 import oslrjax as oj
 from oslrjax._catalogue.names import PATTERNS
-from oslrjax._cli.flags.shared import FAMILIES
+from oslrjax._cli.flags.shared import FAMILIES_HELP
 
 DESIGN = ROOT / "tests" / "samples" / "design-v1.json"
 
@@ -151,4 +151,4 @@ def test_help_has_an_example_what_is_needed_and_the_families(run, command):
     text = " ".join(run(command, "--help").out.split())
     assert f": oslrjax {command} " in text and ("It needs" in text or "are required" in text)
     assert ("Families: exponential" in text) == (command != "reconstruct")
-    assert all(name in FAMILIES for name in PATTERNS)
+    assert all(name in FAMILIES_HELP for name in PATTERNS)

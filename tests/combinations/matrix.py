@@ -30,7 +30,7 @@ import oslrjax as oj
 from oslrjax._cli import main
 from oslrjax._inference.result import get_analysis
 from oslrjax._inference.statistic import Statistic
-from oslrjax._report.drawing import Picture
+from oslrjax._report.pictures import Picture
 from oslrjax._simulation.job import make_job, parse_procedures
 from oslrjax._simulation.runner import Runner
 
@@ -435,8 +435,8 @@ def process_plot(cell):
         z *= ((1 - shown.between_study_share) / (shown.n * (shown.v1 + shown.v2))) ** 0.5
         level = 1 - Statistic(get_analysis(shown).outcome.effect.widen(z, 0.0)).tails()[2]
     with (
-        mock.patch("oslrjax.plot._curves._POINTS", 4),
-        mock.patch("oslrjax.plot._process._MOST_STEPS", 0),
+        mock.patch("oslrjax._plotting.curves._POINTS", 4),
+        mock.patch("oslrjax._plotting.process._MAX_STEPS", 0),
     ):
         call(draw, cell.reference, *cell.trial, level=level, ax=ax, **options, **cell.data)
     line, bound = (ax.lines[index].get_ydata()[-1] for index in (1, 2))
@@ -445,7 +445,7 @@ def process_plot(cell):
 
 def survival_plot(cell):
     options, ax = {k: x for k, x in cell.options.items() if k != "alternative"}, Figure().subplots()
-    with mock.patch("oslrjax.plot._curves._POINTS", 4):
+    with mock.patch("oslrjax._plotting.curves._POINTS", 4):
         call(oj.plot.survival, cell.reference, *cell.trial, ax=ax, **options, **cell.data)
     # A published figure is one point, and has a line for its interval.
     drawn = ax.lines[0].get_xydata()
@@ -465,7 +465,7 @@ def report_of(result, **options):
     blank = dict.fromkeys(("survival", "process"), Picture(None, ""))
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch("oslrjax._report.page.pictures", lambda _: blank),
+        mock.patch("oslrjax._report.page.draw_pictures", lambda _: blank),
     ):
         oj.report(result, path := Path(folder, "report.html"), **options)
         text = path.read_text(encoding="utf-8")
@@ -603,9 +603,11 @@ SLOW = {
     "a worker": Slow(lambda cell: pickle.dumps((cell.reference, cell.single)), 2),
     "`oj.core`": Slow(stopped_at("oslrjax.core._call", core), 1),
     "a simulation": Slow(simulation_checks, 1),
-    "the report": Slow(stopped_at("oslrjax._report.report.assess", report), 4),
-    "`oj.analyze`": Slow(stopped_at("oslrjax._workflow.analyze.assess", workflow), 2),
-    "the command line": Slow(stopped_at("oslrjax._workflow.analyze.assess", command_line), 2),
+    "the report": Slow(stopped_at("oslrjax._report.writing.collect_findings", report), 4),
+    "`oj.analyze`": Slow(stopped_at("oslrjax._workflow.analysis.collect_findings", workflow), 2),
+    "the command line": Slow(
+        stopped_at("oslrjax._workflow.analysis.collect_findings", command_line), 2
+    ),
 }
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import oslrjax as oj
 from oslrjax import _example
-from oslrjax.plot._style import literal, rendered
+from oslrjax._plotting.style import quote_for_plot, render_figure
 
 CONTROLS, TRIAL = map(oj.read_cohort, (_example.CONTROL, _example.TRIAL))
 PATIENTS = (TRIAL.time, TRIAL.event)
@@ -138,9 +138,9 @@ def test_the_process_over_its_bounds_is_the_test_at_each_time(fit, ax, nonparame
 
 
 def test_a_name_is_not_typeset_or_hidden(ax):
-    ax.plot([0, 1], label=literal("_a$\\nonsense$\x1b 生存"))
+    ax.plot([0, 1], label=quote_for_plot("_a$\\nonsense$\x1b 生存"))
     assert len(ax.legend().texts) == 1
-    assert rendered(ax.figure, "png").startswith(b"\x89PNG")
+    assert render_figure(ax.figure, "png").startswith(b"\x89PNG")
 
 
 @pytest.fixture(scope="module")

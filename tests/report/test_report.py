@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import oslrjax as oj
-import oslrjax._report.drawing as pictures
+import oslrjax._report.pictures as pictures
 from oslrjax import _example
 from oslrjax._cli import main
 
@@ -143,7 +143,9 @@ def test_users_text_stays_text_and_a_warning_appears_once(report, tmp_path):
     ],
 )
 def test_the_methods_follow_the_method(report, monkeypatch, flags, said, ours):
-    monkeypatch.setattr(pictures, "rendered", lambda figure, kind: b"")  # most of a report's time
+    monkeypatch.setattr(
+        pictures, "render_figure", lambda figure, kind: b""
+    )  # most of a report's time
     family = () if "nelson" in flags else ("--family", "weibull")
     methods = report("--example", *family, *flags.split()).text.partition(" Methods ")[2]
     assert said in methods
@@ -184,7 +186,7 @@ def test_reports_from_two_threads_are_what_each_is_alone(tmp_path):
 
 
 def test_a_report_of_analyze_names_no_folder_and_no_patient(tmp_path, monkeypatch):
-    monkeypatch.setattr(pictures, "rendered", lambda figure, kind: b"")
+    monkeypatch.setattr(pictures, "render_figure", lambda figure, kind: b"")
     trial = pd.read_csv(_example.TRIAL)
     trial.insert(0, "patient_id", [f"MRN{max(k, 1):04d}" for k in range(len(trial))])
     (folder := tmp_path / "sponsor").mkdir()

@@ -19,7 +19,7 @@ import pandas as pd
 import pytest
 
 import oslrjax as oj
-from oslrjax._cli.quoting import quote_command
+from oslrjax._cli.running import quote_command
 
 FOLDER = "MARKED_folder"
 CONTROLS, TRIAL = f"{FOLDER}/controls.csv", f"{FOLDER}/trial.csv"

@@ -11,10 +11,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import oslrjax as oj
-import oslrjax._cli.families as families_command
+import oslrjax._cli.research as families_command
 from oslrjax._runtime.threads import thread_map, thread_pool
 from oslrjax._util.errors import warn, warnings_to
-from oslrjax.plot._style import rendered
+from oslrjax._plotting.style import render_figure
 
 # Each of these changes something that all threads share.
 SWAPS = """
@@ -59,7 +59,7 @@ def test_the_command_line_shows_a_warning_at_once_and_once(run, monkeypatch):
         warn("Early.")
         raise oj.InputError("Late.")
 
-    monkeypatch.setattr(families_command, "families", command)
+    monkeypatch.setattr(families_command, "run_families", command)
     for _ in range(2):
         assert run("families") == (2, "", "Warning: Early.\nLong work\nError: Late.\n")
 
@@ -72,8 +72,8 @@ def test_a_name_that_the_font_lacks_is_drawn_without_a_warning():
     axes.plot([0, 1], label="对照")
     axes.set_xticks([0, 1], ["試験", "परीक्षण"])
     axes.legend()
-    assert rendered(figure, "png").startswith(b"\x89PNG")
-    assert "对照" in rendered(figure, "svg").decode()
+    assert render_figure(figure, "png").startswith(b"\x89PNG")
+    assert "对照" in render_figure(figure, "svg").decode()
 
 
 @pytest.mark.thorough

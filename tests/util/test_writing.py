@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import oslrjax as oj
+from oslrjax._plotting.style import render_figure
 from oslrjax._util.atomic import check_output, write_atomically
 from oslrjax._util.file_kinds import OUTPUT_KINDS, identify_output
-from oslrjax.plot._style import rendered
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX links and permissions")
@@ -115,7 +115,7 @@ def test_our_plots_are_told_from_other_pictures(kind):
     figure.subplots().set_title("oslrjax plot")
     figure.savefig(theirs, format=kind)
     assert identify_output(theirs.getvalue()) is None
-    assert identify_output(rendered(figure, kind)) == "plot"
+    assert identify_output(render_figure(figure, kind)) == "plot"
 
 
 @posix_only

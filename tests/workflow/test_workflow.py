@@ -8,9 +8,9 @@ import pytest
 from lifelines import CoxPHFitter
 
 import oslrjax as oj
+import oslrjax._workflow.controls as workflow_controls
 from oslrjax import _example
 from oslrjax._cli import main
-from oslrjax._workflow import comparison
 
 FILES = (_example.CONTROL, _example.TRIAL)
 CONTROLS, TRIAL = map(pd.read_csv, FILES)
@@ -23,7 +23,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:The exponential family describes
 @pytest.fixture(autouse=True)
 def few_families(monkeypatch):
     """The eight standard ones take long to compile."""
-    monkeypatch.setattr(comparison, "standard", [oj.families.exponential, oj.families.weibull])
+    monkeypatch.setattr(
+        workflow_controls, "standard", [oj.families.exponential, oj.families.weibull]
+    )
 
 
 def cox_ratio(controls, trial):
@@ -80,7 +82,7 @@ def test_a_frame_is_read_as_its_file_would_be():
 def test_one_table_holds_both_arms():
     assert oj.analyze(both_arms(), control="old", **QUICK).expected == pytest.approx(EXPECTED)
     three = pd.concat([both_arms(), TRIAL.assign(arm="third", months=1.0)])
-    with pytest.raises(oj.InputError, match=r"Choose with control= \(--control\) and trial="):
+    with pytest.raises(oj.InputError, match=r"Choose with control= and trial="):
         oj.analyze(three, control="old", **QUICK)
     result = oj.analyze(three, control="old", trial="new", **QUICK)
     assert result.expected == pytest.approx(EXPECTED)

@@ -1,1 +1,5 @@
-"""What each command takes. Nothing here imports JAX, so help and usage errors come at once."""
+"""What each command takes, as a dataclass whose docstring is the command's help.
+
+Nothing here imports JAX or NumPy, so help and usage errors come at once. The help is the flags'
+only documentation.
+"""

@@ -1,4 +1,4 @@
-"""The flags of `oslrjax design`."""
+"""The flags of the commands that plan and monitor a trial: design and look."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,23 +6,25 @@ from typing import Annotated
 
 import typer
 
-from .reading import Reading, reading_flags
 from .shared import (
+    ConfirmOption,
     CovariatesOption,
     CriterionOption,
     FamilyOption,
+    GivenFlags,
     JsonFlag,
     NullRatioOption,
+    ReadingFlags,
+    ReplaceFlag,
+    ReportFlags,
     StudyOption,
     StudySdOption,
     flag,
 )
-from .writing import ReplaceFlag
 
 STEPS = "steps such as 0:1,6:0.6"
 
 
-@reading_flags(data=True)
 @dataclass(frozen=True, kw_only=True)
 class DesignFlags:
     """Find a trial's size or power, from controls, a saved fit or a known curve.
@@ -66,7 +68,9 @@ class DesignFlags:
     dropout: Annotated[float | None, flag("HAZARD", "Of being lost to follow-up.")] = None
     max_follow_up: Annotated[float | None, flag("TIME", "For any one patient.")] = None
     n_control: Annotated[int | None, flag("N", "Controls that are yet to be collected.")] = None
-    control_accrual: Annotated[float | None, flag("TIME", "Theirs, if not the trial's.")] = None
+    control_accrual: Annotated[float | None, flag("TIME", "The controls', if not the trial's.")] = (
+        None
+    )
     control_follow_up: Annotated[float | None, flag("TIME", "Likewise.")] = None
     control_dropout: Annotated[float | None, flag("HAZARD", "With those two.")] = None
     power: Annotated[float, flag("P", "The target.")] = 0.8
@@ -82,13 +86,13 @@ class DesignFlags:
         typer.Option("--w", metavar="W", help="For the paper's Z: 0, 0.5 or uncorrelated."),
     ] = None
     conditional: Annotated[
-        bool, typer.Option("--conditional", help="Take the fit in hand to be exactly right.")
+        bool, typer.Option("--conditional", help="Plan for the power if the fit is exact.")
     ] = False
     solve_for: Annotated[
         str | None, flag("NAME", "n-trial (the default), follow-up, hazard-ratio or n-control.")
     ] = None
     two_stage: Annotated[str | None, flag("optimal|minimax", "Add an interim look.")] = None
-    efficacy_alpha: Annotated[float | None, flag("LEVEL", "Spent at the interim look.")] = None
+    efficacy_alpha: Annotated[float | None, flag("ALPHA", "Spent at the interim look.")] = None
     interim: Annotated[float | None, flag("TIME", "Of the look; by default the best.")] = None
     non_binding: Annotated[
         bool, typer.Option("--non-binding", help="The futility stop may be overruled.")
@@ -114,4 +118,59 @@ class DesignFlags:
     output: Annotated[Path | None, flag("FILE.json", "Save a design with looks, for look.")] = None
     replace: ReplaceFlag = False
     as_json: JsonFlag = False
-    reading: Reading
+    reading: Annotated[GivenFlags, ReadingFlags(has_data=True)]
+    confirm: ConfirmOption = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LookFlags(ReportFlags):
+    """Run a look of a saved sequential or two-stage design.
+
+    DESIGN and DATA are required. Each look follows the earlier ones: either save them with --output
+    and give that file as DESIGN, or give the data of every look, as they were at the time.
+    A design for the cox test also needs --controls. For that file alone, a reading flag is written
+    as in --control-where.
+
+    \b
+    Examples:
+      oslrjax look plan.json cut1.csv --controls control.csv --output look1.json
+      oslrjax look look1.json cut2.csv --controls control.csv --report report.html
+      oslrjax look design.json interim.csv final.csv
+    """
+
+    design: Annotated[
+        Path, typer.Argument(metavar="DESIGN", help="From the --output of design or look.")
+    ]
+    interim: Annotated[Path, typer.Argument(metavar="DATA", help="All patients' data at the look.")]
+    final: Annotated[
+        list[Path] | None, typer.Argument(metavar="[LATER]...", help="Those at later looks.")
+    ] = None
+    controls: Annotated[
+        Path | None,
+        flag("FILE", "For the cox test: the controls' data, as they were planned with."),
+    ] = None
+    study: Annotated[str | None, flag("COLUMN", "Their studies, if the design had --study.")] = None
+    number: Annotated[int | None, flag("N", "Which planned look this is, after a skip.")] = None
+    is_final: Annotated[
+        bool, typer.Option("--final", help="End the trial here, and spend all that is left.")
+    ] = False
+    hazard_ratio: Annotated[
+        list[float] | None, flag("RATIO", "Give conditional power at this too; repeatable.")
+    ] = None
+    remaining: Annotated[float | None, flag("TIME", "For that: until the final analysis.")] = None
+    to_enter: Annotated[int | None, flag("N", "For that: the patients yet to enter.")] = None
+    followed: Annotated[
+        str | None, flag("COLUMN", "For that: 1 if a patient is still followed, and else 0.")
+    ] = None
+    output: Annotated[Path | None, flag("FILE.json", "Save the design with its looks.")] = None
+    plot: Annotated[Path | None, flag("FILE", "Draw the bounds and the trial's path.")] = None
+    reference: Annotated[
+        Path | None, flag("FILE.json", "The saved fit, if the design only planned its controls.")
+    ] = None
+    family: Annotated[
+        list[str] | None, flag("FILE.py", "The reference's family, if it is your own.")
+    ] = None
+    replace: ReplaceFlag = False
+    as_json: JsonFlag = False
+    reading: Annotated[GivenFlags, ReadingFlags(sides=("control",))]
+    confirm: ConfirmOption = None

@@ -1,0 +1,122 @@
+"""The tables of what happened to the patients: each cohort's survival, and the trial's effect."""
+
+import numpy as np
+
+from .._data import Cohort
+from .._inference import Curves, EffectRow, ObservedCurve, log_log_interval, observed_median
+from .._models import normal_quantile
+from .._runtime import in_float64
+from .._util import Table, format_count, format_estimate, format_number, state_pvalue
+from .findings import Findings
+from .labels import Labels, round_time
+from .other_tests import name_curve
+
+IGNORES_STOPPING = "These figures do not allow for the stopping rule."
+
+
+def _title_with_level(subject: str, findings: Findings) -> str:
+    return f"{subject}, with {100 * findings.confidence_level:g}% intervals"
+
+
+@in_float64
+def tabulate_cohorts(findings: Findings) -> Table:
+    """Return the table with which a report opens. It has a column for each cohort."""
+    labels, analysis = findings.labels, findings.analysis
+    cohorts = [(labels.trial, analysis.trial)]
+    if analysis.control is not None and analysis.control.upper is None:
+        cohorts.append((labels.controls, analysis.control))
+    header, columns = [""], []
+    for name, cohort in cohorts:
+        header.append(name if cohort.sampling is None else f"{name}, weighted")
+        columns.append(_describe_cohort(cohort, findings))
+    rows = [(quantity, *(column[quantity] for column in columns)) for quantity in columns[0]]
+    return Table(_title_with_level("The cohorts", findings), header, rows)
+
+
+def _describe_cohort(cohort: Cohort, findings: Findings) -> dict[str, str]:
+    """The median follow-up is by the reverse Kaplan-Meier curve (Schemper & Smith 1996)."""
+    labels, z = findings.labels, normal_quantile(findings.confidence_level)
+    # A row may stand for several patients. A sampling weight does not make it do so.
+    patients = np.ones(len(cohort.event))
+    if cohort.weight is not None and cohort.sampling is None:
+        patients = cohort.weight
+    censoring = ObservedCurve(cohort.replace(event=~cohort.event))
+    survival = ObservedCurve(cohort)
+    cells = {
+        "Patients": f"{patients.sum():,.0f}",
+        "Events": f"{patients[cohort.event].sum():,.0f}",
+        labels.add_unit("Median follow-up"): format_estimate(*observed_median(censoring, z)),
+        labels.add_unit("Median survival"): format_estimate(*observed_median(survival, z)),
+    }
+    for time in findings.milestones:
+        percentages = 100 * np.array(log_log_interval(survival.survival(time), z))
+        cells[f"Survival at {labels.format_time(time)} (%)"] = format_estimate(*percentages)
+    return cells
+
+
+@in_float64
+def tabulate_milestones(findings: Findings) -> Table:
+    """Set the trial against the reference at the milestones."""
+    labels = findings.labels
+    title = _title_with_level("The trial against the reference", findings)
+    if isinstance(findings.effects, str):
+        return Table(title, (), [], [f"Not available. {findings.effects}"])
+    rows = [_format_effect(row, labels) for row in findings.effects or ()]
+    notes = [
+        "The reference's values are those expected of the trial's patients without the treatment, "
+        "and their intervals include the reference's error. NR means not reached."
+    ]
+    curves = Curves.of(findings.analysis.outcome, findings.analysis.trial)
+    if isinstance(curves.reference_curve, ObservedCurve):
+        notes.append("They are from the controls' Kaplan-Meier curve.")
+    elif findings.spec.method.uses_controls:
+        notes.append(f"Unlike the conclusion, they rest on {name_curve(findings.test)}.")
+    if curves.start:
+        first_entry = labels.format_time(curves.start)
+        notes.append(f"All are for patients who are alive at the first entry, {first_entry}.")
+    if findings.look:
+        notes.append(IGNORES_STOPPING)
+    return Table(title, ("", labels.trial, "Reference", "Difference"), rows, notes)
+
+
+def _format_effect(row: EffectRow, labels: Labels) -> tuple[str, str, str, str]:
+    if row.quantity == "survival":
+        name, scale = f"Survival at {labels.format_time(row.time)} (%)", 100
+    elif row.quantity == "restricted mean":
+        name, scale = f"Restricted mean to {labels.format_time(row.time)}", 1
+    else:
+        name, scale = labels.add_unit("Median survival"), 1
+
+    def format_scaled(estimate: float, low: float, high: float) -> str:
+        return format_estimate(scale * estimate, scale * low, scale * high)
+
+    difference = "-"
+    if np.isfinite(row.difference):
+        difference = format_scaled(row.difference, row.difference_low, row.difference_high)
+    return (
+        name,
+        format_scaled(row.trial, row.trial_low, row.trial_high),
+        format_scaled(row.reference, row.reference_low, row.reference_high),
+        difference,
+    )
+
+
+def tabulate_periods(findings: Findings) -> list[Table]:
+    """Return the hazard ratio by period, if there are several."""
+    periods = findings.periods
+    if periods is None:
+        return []
+    rows = [
+        (
+            f"{round_time(period.start):g} to {round_time(period.end):g}",
+            format_count(period.observed),
+            format_number(period.expected),
+            format_estimate(period.hazard_ratio, period.low, period.high, "infinity"),
+        )
+        for period in periods.rows
+    ]
+    notes = [f"The test of one ratio in all periods gives {state_pvalue(periods.pvalue)}."]
+    if findings.look:
+        notes.append(IGNORES_STOPPING)
+    header = (findings.labels.add_unit("period"), "observed", "expected", "hazard ratio")
+    return [Table(_title_with_level("The hazard ratio by period", findings), header, rows, notes)]

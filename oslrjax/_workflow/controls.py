@@ -1,0 +1,215 @@
+"""From the controls to a fit: which families, with which covariates, from which columns."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._catalogue import parse_family, standard
+from .._fitting import Fit, Selection, fit, select
+from .._io import (
+    FileCohort,
+    expand_home,
+    quote,
+    read_interval_censored,
+    read_patients,
+    read_table,
+)
+from .._models import Family, check_family, reference_of
+from .._references import load, published
+from .._report import collect_warnings
+from .._util import InputError, Note, option, refuse_options, warn
+from .options import ReadingOptions, check_criterion
+from .reading import list_needed_columns, read_labels, read_numbers, read_planned_patients
+
+Families = Family | str | Iterable[Family | str]
+Covariates = str | Iterable[str] | Mapping[str, str]
+
+# A formula with what it acts on, as in "aft=age". A comparison such as "sex==1" is none.
+_TARGETED_FORMULA = re.compile(r"\s*(\w+)\s*=(?!=)(.*)", re.DOTALL)
+
+
+def list_families(families: Families) -> list[Family]:
+    """Return each family once, from families and built-in names. "auto" is the standard list."""
+    is_several = isinstance(families, Iterable) and not isinstance(families, str)
+    entries: Iterable[Any] = families if is_several else [families]  # type: ignore[assignment]
+    listed: list[Family] = []
+    for entry in entries:
+        if not isinstance(entry, str):
+            listed.append(check_family(entry))
+        elif entry.strip().lower() == "auto":
+            listed += standard
+        else:
+            listed.append(parse_family(entry))
+    if not listed:
+        raise InputError(
+            f"{option('family')} is an empty list. Give a family, or leave it out.", option="family"
+        )
+    return list(dict.fromkeys(listed))
+
+
+def parse_covariates(covariates: Covariates | None) -> dict[str, str]:
+    """Return formulas by what they act on. "age + sex" is short for "ph=age + sex"."""
+    if isinstance(covariates, Mapping):
+        return dict(covariates)
+    formulas: dict[str, str] = {}
+    for text in [covariates] if isinstance(covariates, str) else covariates or ():
+        match = _TARGETED_FORMULA.fullmatch(text)
+        target, formula = match.groups() if match else ("ph", text)
+        if target in formulas:
+            raise InputError(
+                f"{option('covariates')} is given twice for {target}. Join the terms with +, as "
+                f"in '{formulas[target]} + {formula.strip()}'.",
+                option="covariates",
+            )
+        formulas[target] = formula.strip()
+    return formulas
+
+
+def join_formulas(formulas: Iterable[str]) -> str:
+    return " + ".join(formula.strip().removeprefix("~") for formula in formulas)
+
+
+def fit_cohort(
+    controls: FileCohort,
+    *,
+    families: list[Family] | None,
+    criterion: str | None,
+    covariates: Mapping[str, str],
+    **options: Any,
+) -> Fit | Selection:
+    """Fit one family, or rank several: by default the standard ones. It converges or raises.
+
+    The `options` are further arguments of `oj.fit`.
+    """
+    ranking = check_criterion(criterion, families)
+    options["entry"] = controls.entry
+    if covariates:
+        options |= {"covariates": covariates, "data": controls.data}
+    if families is None or len(families) > 1:
+        candidates = families or standard
+        return select(candidates, controls.time, controls.event, criterion=ranking, **options)
+    fitted = fit(families[0], controls.time, controls.event, **options)
+    reference_of(fitted)  # refuses a fit that did not converge
+    return fitted
+
+
+def fit_file(
+    path: Path,
+    reading: ReadingOptions,
+    *,
+    families: list[Family] | None,
+    criterion: str | None = None,
+    covariates: Covariates | None = None,
+    side: str | None = None,
+    upper: str | None = None,
+    weights: str | None = None,
+    sampling_weights: str | None = None,
+    study: str | None = None,
+    background_hazard: str | None = None,
+) -> tuple[FileCohort, Fit | Selection]:
+    """Read the controls' file and fit them.
+
+    The arguments from `upper` on are those of `oj.fit`, but name columns of the file. `side` is
+    the prefix of any reading options that apply to this file alone.
+    """
+    formulas = parse_covariates(covariates)
+    columns = {
+        "weights": weights,
+        "sampling_weights": sampling_weights,
+        "study": study,
+        "background_hazard": background_hazard,
+    }
+    arguments = reading.for_file(side)
+    arguments["needed"] = list_needed_columns(formulas.values(), *columns.values())
+    if upper is None:
+        controls, upper_limits = read_patients(path, **arguments), None
+    else:
+        refuse_options(
+            f"does not go with {option('upper')}, where 0 has a meaning",
+            zero_time=arguments.get("zero_time"),
+        )
+        controls, upper_limits = read_interval_censored(path, upper, **arguments)
+    controls = controls.with_notes([*_note_columns({"upper": upper, **columns}), *controls.notes])
+
+    background = read_numbers(controls, background_hazard, "background_hazard")
+    fitted = fit_cohort(
+        controls,
+        families=families,
+        criterion=criterion,
+        covariates=formulas,
+        upper=upper_limits,
+        weights=read_numbers(controls, weights, "weights"),
+        sampling_weights=read_numbers(controls, sampling_weights, "sampling_weights"),
+        study=read_labels(controls, study, "study"),
+        # A hazard is per unit of time, so it is converted the other way.
+        background_hazard=None if background is None else background / controls.unit_factor,
+        confirm=reading.confirm,
+    )
+    return controls, fitted
+
+
+def _note_columns(columns: Mapping[str, str | None]) -> list[Note]:
+    notes = []
+    for role, column in columns.items():
+        if column is not None:
+            text = f"{role.replace('_', ' ').capitalize()} from {quote(column)}."
+            notes.append(Note("column_used", text, role=role, column=column))
+    return notes
+
+
+def choose_custom_family(path: Path, families: list[Family] | None) -> Family | None:
+    """A stored reference holds no code, so a family can only be the custom one that was fitted."""
+    if families is not None and len(families) > 1:
+        raise InputError(
+            f"{path} is a saved fit, so there is nothing to choose between. Leave out "
+            f"{option('family')}, or give the one custom family that was fitted.",
+            option="family",
+        )
+    return families[0] if families else None
+
+
+def load_saved_fit(path: Path, families: list[Family] | None) -> Fit:
+    """Load a fit, and repeat the warnings that it was saved with."""
+    saved = load(expand_home(path), family=choose_custom_family(path, families))
+    for warning in collect_warnings(saved):
+        warn(warning)
+    return saved
+
+
+def read_published_model(
+    path: Path,
+    reading: ReadingOptions,
+    *,
+    family: Family,
+    covariates: Covariates | None,
+    data: Path | None,
+    **options: Any,
+) -> tuple[Fit, list[Note]]:
+    """Call `oj.published` on a table of estimates and their covariances.
+
+    Returns the reference, and notes on the table `data`. The `options` are its further arguments.
+    """
+    table = read_table(path, **reading.for_file())
+    parameters = [name.strip() for name in table.texts(table.names[0])]
+    if table.names[2:] != tuple(parameters) or table.names[1].casefold() != "estimate":
+        raise table.error(
+            "It needs a column of the parameters' names, then 'estimate', then a column of "
+            "covariances under each of those names, in the same order."
+        )
+    estimates = table.numbers(table.names[1])
+    covariance = np.column_stack([table.numbers(name) for name in parameters])
+    formulas = parse_covariates(covariates)
+    patients, notes = read_planned_patients(data, reading, formulas.values())
+    reference = published(
+        family,
+        dict(zip(parameters, estimates, strict=True)),
+        covariance,
+        covariates=formulas,
+        data=patients,
+        confirm=reading.confirm,
+        **options,
+    )
+    return reference, notes
