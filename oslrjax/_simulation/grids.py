@@ -20,12 +20,12 @@ from .._models import Curve, Family, check_family
 from .._references import load
 from .._storage import STUDY_TABLE_KEYS, StudyFile, list_study_inputs, read_study_file
 from .._util import InputError, PathLike, by_interface, check_choice, check_count, check_number
+from .engine import DEFAULT_RUNS, MAX_RUNS, MAX_SCENARIOS, run_jobs
 from .estimands import EstimandRequest, EstimandsArgument, parse_estimands
 from .job import Job, Procedures, ProceduresArgument, make_job, parse_procedures
 from .recruitment import Censoring
 from .result import Simulation
 from .scenario import Scenario
-from .simulate import DEFAULT_RUNS, MAX_RUNS, MAX_SCENARIOS, run_jobs
 
 if TYPE_CHECKING:
     import pandas as pd
