@@ -2,8 +2,8 @@
 
 `scenario` and `recruitment` describe what is true, and `job` adds what is fitted and tested.
 `drawing` or a user's `generator` makes a batch of cohorts, and `runner` analyses it into a `tally`
-of `rejections` and of the `performance` of `estimands`. The `engine` shares the runs among threads
-(`local`) or a `cluster`, keeps them in a `checkpoint`, and returns the `result`.
+of `rejections`, `failures` and the `performance` of `estimands`. The `engine` shares the runs among
+threads (`local`) or a `cluster`, keeps them in a `checkpoint`, and returns the `result`.
 """
 
 from . import local, progress

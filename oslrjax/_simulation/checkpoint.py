@@ -25,6 +25,7 @@ from .._runtime import Scalar
 from .._storage import CheckpointFolder, ChunkRange, StoredChunk, StoredStudy
 from .._util import Note, PathLike, caveat, warn
 from .estimands import EstimandRequest
+from .failures import Failures
 from .fingerprint import describe_job, probe_curves, probe_statistics
 from .job import Job
 from .performance import Performance, Scale
@@ -89,6 +90,8 @@ def _store_tally(tally: Tally) -> StoredChunk:
         stored["refused"] = rejections.refused
     if rejections.kept is not None:
         stored["kept"] = rejections.kept
+    if failures := tally.failures:
+        stored["failures"] = np.column_stack([failures.runs, failures.fit_reasons, failures.causes])
     if performance := tally.performance:
         stored["estimands"] = np.array(performance.labels)
         stored["true"] = performance.true
@@ -108,6 +111,10 @@ def _restore_tally(stored: StoredChunk, runs: int) -> Tally:
         refused=stored.get("refused"),
         kept=stored.get("kept"),
     )
+    failures = None
+    if "failures" in stored:
+        rows = stored["failures"]
+        failures = Failures(runs=rows[:, 0], fit_reasons=rows[:, 1], causes=rows[:, 2:])
     performance = None
     if "sums" in stored:
         performance = Performance(
@@ -122,7 +129,11 @@ def _restore_tally(stored: StoredChunk, runs: int) -> Tally:
             kept=stored.get("estimates"),
         )
     return Tally(
-        runs=runs, rejections=rejections, selected=stored["selected"], performance=performance
+        runs=runs,
+        rejections=rejections,
+        selected=stored["selected"],
+        failures=failures,
+        performance=performance,
     )
 
 

@@ -2,7 +2,9 @@
 
 An event time comes by inversion: it is the time at which the patient's cumulative hazard reaches a
 standard exponential number. A patient is censored at the analysis, at the cap on follow-up or on
-dropping out, whichever comes first.
+dropping out, whichever comes first. A competing event gets a time of its own in the same way, and
+the earlier of the two is seen. Independent times are only a device: they give any pair of
+cause-specific hazards, and nothing else can be observed (Tsiatis, 1975).
 
 Each random number is found from its position alone: the scenario's key, the run's index, what the
 number is for, and the patient's row. So a run is the same in any batch, on any worker, and with
@@ -10,6 +12,7 @@ any padding. The generator is SplitMix64 (Steele, Lea and Flood, 2014), which pa
 through a mixing function, in a few instructions that vectorise.
 """
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -22,13 +25,15 @@ import numpy as np
 from jax.lax import optimization_barrier
 from jax.scipy.special import ndtri
 
-from .._data import Cohort, Times
+from .._data import COMPETING, Cohort, Times
 from .._models import (
+    Curve,
     Model,
     ParametricReference,
     Sampler,
     check_drawable,
     event_times,
+    find_competing_cause,
     guard_reference,
     make_sampler,
     patient_times,
@@ -36,13 +41,14 @@ from .._models import (
 )
 from .._runtime import Array, Scalar, compile_kernel, namespace
 from .._special import log_of_normal
+from .._util import Note
 from .recruitment import Censoring, PatientMix, StepFunction, longest_follow_up, recruitment_curve
 from .scenario import Scenario, derive_setting
 
 # A cohort's stream of random numbers is its own offset plus that of their purpose. Checkpoints rely
 # on these, as they do on `scenario_key`: a change would change every result for a given seed.
 _CONTROL_STREAMS, _TRIAL_STREAMS = 0, 4
-_EVENT, _ENTRY, _DROPOUT, _STUDY, _KIND = 0, 1, 2, 3, 8
+_EVENT, _ENTRY, _DROPOUT, _STUDY, _KIND, _COMPETING_EVENT = 0, 1, 2, 3, 8, 9
 
 # A time is kept above this, so that its logarithm and its square are ordinary floats.
 _SHORTEST_TIME = 1e-150
@@ -81,8 +87,9 @@ def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
     setting = derive_setting(scenario)
     numbers = [scenario.n_control or 0, scenario.n_trial, *np.ravel(setting.ratios)]
     for curve in scenario.curves.values():
-        for value in curve.params.values():
-            numbers.extend(np.ravel(value))
+        for cause in curve.causes:
+            for value in cause.params.values():
+                numbers.extend(np.ravel(value))
     for censoring in (setting.controls, setting.trial):
         numbers += [censoring.accrual, censoring.follow_up, censoring.dropout]
         numbers += [censoring.max_follow_up or 0, *np.ravel(censoring.accrual_pattern or ())]
@@ -91,6 +98,11 @@ def scenario_key(scenario: Scenario, seed: int) -> np.uint64:
     numbers += [mix.digest for mix in (scenario.data, setting.control_patients) if mix]
     # Rounded, so that the last bits of a fitted curve do not matter.
     return hash_to_key(seed, [f"{number:.8g}" for number in numbers])
+
+
+def bootstrap_seed(key: np.uint64, run: int) -> int:
+    """The seed of one run's bootstrap. The key's complement keeps it apart from the cohorts'."""
+    return int(splitmix(~key, np.array([run], np.uint64))[0])
 
 
 class PiecewiseLinear(NamedTuple):
@@ -113,13 +125,19 @@ class PatientKinds(NamedTuple):
     """The k kinds of a `PatientMix`, as compiled code takes them.
 
     Attributes:
-        columns, covariates: The formulas' own columns, and the same in the true curve's basis.
+        columns: The formulas' own columns.
     """
 
     cumulative_shares: Array
     columns: Array
-    covariates: Array
     further_columns: Mapping[str, Array]
+
+
+class CurveByKind(NamedTuple):
+    """A true curve with covariates, and those of each kind of patient in its basis."""
+
+    curve: ParametricReference
+    covariates: Array
 
 
 class Arm(NamedTuple):
@@ -128,6 +146,7 @@ class Arm(NamedTuple):
     Attributes:
         inverse: A table of the true curve's inverse. With covariates it is the curve itself, which
             is then inverted for each patient.
+        competing_inverse: The same for any competing event, whose hazard has no ratio.
         to_baseline: From the arm's own Λ to the true curve's Λ at the same time, which undoes the
             hazard ratio. With covariates its knots have shape (steps, kinds).
         entry: From the share that has been recruited to the calendar time.
@@ -136,7 +155,8 @@ class Arm(NamedTuple):
         patients: If the cohort is padded, how many of its rows are patients.
     """
 
-    inverse: Sampler | ParametricReference
+    inverse: Sampler | CurveByKind
+    competing_inverse: Sampler | CurveByKind | None
     kinds: PatientKinds | None
     to_baseline: PiecewiseLinear
     entry: PiecewiseLinear
@@ -154,13 +174,13 @@ class ArmShape(NamedTuple):
         size: Its rows, with any padding.
         streams: The offset of its streams of random numbers.
         studies: Its rows belong to so many studies in turn, each with its own effect.
-        model: With covariates, the true curve's. It decides how the drawing may be compiled.
+        models: With covariates, those of the true curves. They decide the compiler's options.
     """
 
     size: int
     streams: int
     studies: int = 1
-    model: Model | None = None
+    models: tuple[Model, ...] = ()
 
 
 def _draw_for_rows(shape: ArmShape, seed: Array, purpose: int) -> Array:
@@ -183,12 +203,19 @@ def _draw_event_times(shape: ArmShape, arm: Arm, seed: Array, kind: Array | None
     if arm.study_sd is not None:
         effects = arm.study_sd * ndtri(draw_uniforms(seed, shape.streams + _STUDY, shape.studies))
         cumulative *= jnp.exp(-effects)[np.arange(shape.size) % shape.studies]
-    if isinstance(arm.inverse, Sampler):
-        baseline = optimization_barrier(arm.to_baseline.at(cumulative))
-        return optimization_barrier(event_times(arm.inverse, baseline))
-    assert arm.kinds is not None
-    baseline = arm.to_baseline._replace(knots=arm.to_baseline.knots[:, kind]).at(cumulative)
-    return patient_times(arm.inverse, baseline, arm.kinds.covariates[kind], arm.horizon)
+    to_baseline = arm.to_baseline
+    if kind is not None:
+        to_baseline = to_baseline._replace(knots=to_baseline.knots[:, kind])
+    return _invert(arm.inverse, to_baseline.at(cumulative), kind, arm.horizon)
+
+
+def _invert(
+    inverse: Sampler | CurveByKind, cumulative: Array, kind: Array | None, horizon: Scalar
+) -> Array:
+    """Find the times at which a true curve's Λ reaches these values."""
+    if isinstance(inverse, Sampler):
+        return optimization_barrier(event_times(inverse, optimization_barrier(cumulative)))
+    return patient_times(inverse.curve, cumulative, inverse.covariates[kind], horizon)
 
 
 def _draw_cohort(shape: ArmShape, arm: Arm, seed: Array) -> Cohort:
@@ -203,13 +230,22 @@ def _draw_cohort(shape: ArmShape, arm: Arm, seed: Array) -> Cohort:
     follow_up = jnp.minimum(arm.analysis_time - draw_entry_times(shape, arm, seed), arm.horizon)
     if arm.dropout is not None:
         follow_up = jnp.minimum(follow_up, _draw_exponentials(shape, seed, _DROPOUT) / arm.dropout)
+    if arm.competing_inverse is not None:
+        cumulative = _draw_exponentials(shape, seed, _COMPETING_EVENT)
+        competing_time = _invert(arm.competing_inverse, cumulative, kind, arm.horizon)
+        follow_up = jnp.minimum(follow_up, competing_time)
     time = optimization_barrier(jnp.maximum(jnp.minimum(event_time, follow_up), _SHORTEST_TIME))
-    event = event_time <= time
 
-    is_patient = None
-    if arm.patients is not None:
-        is_patient = np.arange(shape.size) < arm.patients
-        time, event = jnp.where(is_patient, time, time[0]), event & is_patient
+    is_patient = None if arm.patients is None else np.arange(shape.size) < arm.patients
+
+    def happens(at: Array) -> Array:
+        return at <= time if is_patient is None else (at <= time) & is_patient
+
+    event = happens(event_time)
+    if arm.competing_inverse is not None:
+        columns[COMPETING] = happens(competing_time) & ~event
+    if is_patient is not None:
+        time = jnp.where(is_patient, time, time[0])
     times = Times(value=time, log=log_of_normal(time), positive=is_patient)
     return Cohort(times=times, event=event, covariates=covariates, columns=columns)
 
@@ -257,20 +293,30 @@ def _make_arm(
     change_times, levels = np.array(ratios).T
     # A change after the horizon is never seen, and the curve may not reach that far.
     change_times = np.minimum(change_times, 2 * horizon)
-    inverse: Sampler | ParametricReference
+    lowest_ratio = min(levels.min() * np.exp(-_MAX_STUDY_SDS * study_sd), _LOWEST_USUAL_RATIO)
+    inverse = _prepare_inverse(curve, horizon, lowest_ratio, patients)
+    causes, competing_inverse = [curve], None
+    if competing := find_competing_cause(curve):
+        causes.append(competing.curve)
+        competing_inverse = _prepare_inverse(competing.curve, horizon, 1.0, patients)
+
     if patients is None:
-        lowest_ratio = min(levels.min() * np.exp(-_MAX_STUDY_SDS * study_sd), _LOWEST_USUAL_RATIO)
-        inverse, kinds = _tabulate_inverse(curve, horizon, lowest_ratio), None
-        baseline_at_changes = curve.cumulative(change_times)[0]
+        kinds, baseline_at_changes = None, curve.cumulative(change_times)[0]
     else:
-        inverse, kinds = curve, _prepare_kinds(curve, horizon, patients)
-        baseline_at_changes = curve.cumulative_on_grid(change_times, kinds.covariates)[0]
-        shape = shape._replace(model=curve.model)
+        kinds = PatientKinds(
+            cumulative_shares=np.cumsum(patients.shares),
+            columns=patients.columns,
+            further_columns=dict(patients.further_columns),
+        )
+        covariates = patients.covariates_for(curve)
+        baseline_at_changes = curve.cumulative_on_grid(change_times, covariates)[0]
+        shape = shape._replace(models=tuple(cause.model for cause in causes))
     # Within a step, the arm's Λ rises by the hazard ratio times the rise in the curve's.
     rises = (levels[:-1] * np.diff(baseline_at_changes.T)).T
     knots = np.concatenate([0 * baseline_at_changes[:1], np.cumsum(rises, axis=0)])
     return shape, Arm(
         inverse=inverse,
+        competing_inverse=competing_inverse,
         kinds=kinds,
         to_baseline=PiecewiseLinear(knots=knots, slopes=1 / levels),
         entry=_invert_recruitment(censoring),
@@ -282,21 +328,38 @@ def _make_arm(
 
 
 @functools.lru_cache(maxsize=32)
-def _tabulate_inverse(curve: ParametricReference, horizon: float, lowest_ratio: float) -> Sampler:
-    check_drawable(curve, horizon)
-    return make_sampler(curve, horizon, lowest_ratio)
-
-
-@functools.lru_cache(maxsize=32)
-def _prepare_kinds(curve: ParametricReference, horizon: float, mix: PatientMix) -> PatientKinds:
-    covariates = mix.covariates_for(curve)
+def _prepare_inverse(
+    curve: ParametricReference, horizon: float, lowest_ratio: float, patients: PatientMix | None
+) -> Sampler | CurveByKind:
+    """Check that times can be drawn from a curve, and tabulate it if it has no covariates."""
+    if patients is None:
+        check_drawable(curve, horizon)
+        return make_sampler(curve, horizon, lowest_ratio)
+    covariates = patients.covariates_for(curve)
     check_drawable(curve, horizon, covariates)
-    return PatientKinds(
-        cumulative_shares=np.cumsum(mix.shares),
-        columns=mix.columns,
-        covariates=covariates,
-        further_columns=dict(mix.further_columns),
-    )
+    return CurveByKind(curve=curve, covariates=covariates)
+
+
+def _guard_causes(
+    curve: Curve, times: np.ndarray, patients: PatientMix | None
+) -> tuple[ParametricReference, list[Note]]:
+    """Check the compiled code of a true curve, and of any competing event's, at these times."""
+
+    def guard(reference: ParametricReference) -> tuple[ParametricReference, list[Note]]:
+        covariates = None if patients is None else patients.cycle_covariates(reference, len(times))
+        return guard_reference(reference, times, covariates)
+
+    reference, notes = guard(reference_of(curve))
+    if competing := find_competing_cause(reference):
+        guarded, competing_notes = guard(competing.curve)
+        notes = notes + competing_notes
+        if guarded is not competing.curve:
+            components = [
+                dataclasses.replace(competing, curve=guarded) if each is competing else each
+                for each in reference.variance_components
+            ]
+            reference = reference.replace(variance_components=tuple(components))
+    return reference, notes
 
 
 def _invert_recruitment(censoring: Censoring) -> PiecewiseLinear:
@@ -328,12 +391,11 @@ class ScenarioDraws:
         self.key = scenario_key(scenario, seed)
         self.setting = setting = derive_setting(scenario)
 
-        times, curve = setting.horizon * _CHECKED_TIMES, reference_of(scenario.control)
-        covariates = scenario.data and scenario.data.cycle_covariates(curve, len(times))
-        self._control_curve, notes = guard_reference(curve, times, covariates)
+        times = setting.horizon * _CHECKED_TIMES
+        self._control_curve, notes = _guard_causes(scenario.control, times, scenario.data)
         trial_curve = self._control_curve
         if scenario.trial is not None:
-            trial_curve, trial_notes = guard_reference(reference_of(scenario.trial), times)
+            trial_curve, trial_notes = _guard_causes(scenario.trial, times, None)
             notes = notes + trial_notes
         self.truth = self._control_curve.for_new_trials(setting.mix)
         self.notes = frozenset(notes)

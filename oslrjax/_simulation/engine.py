@@ -61,6 +61,7 @@ def simulate(
             A time from it that is not finite stops the simulation with an error.
         family: What is fitted; by default the true family. From a list, each run chooses by AIC.
             Only a family with kinks in several parameters at once is fitted one run at a time.
+            With a competing event it serves both causes, and by default each has its true family.
         procedures: By default the paper's seven. A list of names, of tests from `oj.method` and of
             functions of an `oj.Replicate`; or a dict from labels to those, or to dicts of
             `oslr_test`'s options. A failed fit fails such a function only if it uses the fit.
@@ -239,7 +240,7 @@ def _diagnose(jobs: Sequence[Job], tallies: Sequence[Tally]) -> list[Note]:
     return notes + _diagnose_failures(jobs, tallies)
 
 
-class _Failures(NamedTuple):
+class _FailureCount(NamedTuple):
     failed_runs: int
     subject: str
     scenario_number: int
@@ -248,14 +249,14 @@ class _Failures(NamedTuple):
 def _diagnose_failures(jobs: Sequence[Job], tallies: Sequence[Tally]) -> list[Note]:
     """Warn of the procedure and of the estimand that failed most, if that was often."""
     runs = tallies[0].runs
-    procedures: list[_Failures] = []
-    estimands: list[_Failures] = []
+    procedures: list[_FailureCount] = []
+    estimands: list[_FailureCount] = []
     for number, (job, tally) in enumerate(zip(jobs, tallies, strict=True), 1):
         for label, failed in zip(job.labels, tally.rejections.failed, strict=True):
-            procedures.append(_Failures(int(failed), label, number))
+            procedures.append(_FailureCount(int(failed), label, number))
         if performance := tally.performance:
             for label, failed in zip(performance.labels, performance.failed(runs), strict=True):
-                estimands.append(_Failures(int(failed), f"The estimand {label!r}", number))
+                estimands.append(_FailureCount(int(failed), f"The estimand {label!r}", number))
 
     notes = []
     for candidates, affected in ((procedures, "Rates"), (estimands, "Its measures")):

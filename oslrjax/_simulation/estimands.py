@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from .._fitting import BatchFitter
 from .._inference import HAZARD_RATIO, HazardRatio, Spec, Test
 from .._models import REAL, Estimand, Layout, ParametricReference, TracedCurve, evaluate_estimand
+from .._protocol import Capability
 from .._runtime import Array, PyTree
 from .._util import InputError, Note, by_interface, caveat
 from .generator import CohortGenerator
@@ -227,5 +228,8 @@ def _find_true_ratio(scenario: Scenario | CohortGenerator) -> float | None:
 
 
 def _estimates_ratio(spec: Spec) -> bool:
+    """Whether a test estimates the scenario's ratio. Gray's is of subdistribution hazards."""
+    if Capability.COMPETING in spec.method.requires:
+        return False
     is_two_sample = spec.reference == "controls"
     return spec.method.effect == HAZARD_RATIO and not spec.is_combination and not is_two_sample

@@ -40,7 +40,7 @@ def describe_job(job: Job) -> StoredJob:
         key = hash_to_key(job.seed, job.scenario.n_control, job.scenario.n_trial)
     description: StoredJob = {
         "seed and scenario": f"{key:016x}",
-        "families": [_describe_family(family) for family in job.families],
+        "families": [_describe_family(family) for family in job.fitted_families],
         "procedures": [
             (label, _describe_test(test, job) if isinstance(test, Spec) else "custom")
             for label, test in job.procedures
@@ -111,7 +111,7 @@ def probe_curves(jobs: Sequence[Job]) -> Probes:
         else:
             horizon = _GENERATOR_HORIZON
             probes[f"the generator of scenario {number}"] = _probe_generator(job)
-        for family in job.families:
+        for family in job.fitted_families:
             name = f"the family {family.name} (up to time {horizon:g})"
             if not family.is_built_in and name not in probes:
                 probes[name] = _probe_family(family, horizon * _PROBED_TIMES)
@@ -121,14 +121,18 @@ def probe_curves(jobs: Sequence[Job]) -> Probes:
 def _probe_true_curves(scenario: Scenario, number: int, times: np.ndarray) -> Probes:
     """Take Λ, and its variance too if the trials are tested against the curve itself."""
     probes: Probes = {}
+    curves = {f"{role} curve": curve for role, curve in scenario.curves.items()}
     for role, curve in scenario.curves.items():
+        if len(curve.causes) > 1:
+            curves[f"{role} curve's competing event"] = curve.causes[1]
+    for role, curve in curves.items():
         reference = reference_of(curve)
         covariates = scenario.data and scenario.data.cycle_covariates(reference, len(times))
         values, gradients = reference.cumulative(times, covariates)
         if scenario.n_control is None:
             variances = np.sum(gradients @ reference.covariance * gradients, axis=1)
             values = np.concatenate([values, variances])
-        name = f"the {role} curve of scenario {number} ({curve.family.name})"
+        name = f"the {role} of scenario {number} ({curve.family.name})"
         probes[name] = _as_finite_list(values)
     return probes
 

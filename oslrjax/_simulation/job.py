@@ -23,11 +23,11 @@ from .._inference import (
     UserMethod,
     adapt_to_reference,
     build_procedure,
-    is_user_defined,
+    is_users,
     memory_cost,
 )
-from .._models import CovariateFormulas, Family, reference_of
-from .._protocol import VarianceComponent
+from .._models import CovariateFormulas, Curve, Family, reference_of
+from .._protocol import Capability, VarianceComponent
 from .._references import PublishedCurve
 from .._runtime import Array
 from .._util import InputError, check_count, option
@@ -46,6 +46,8 @@ Procedures: TypeAlias = tuple[tuple[str, Test], ...]
 
 # Simulating about this many patients takes as long as compiling for one more pair of sizes.
 _PATIENTS_PER_COMPILATION = 2e7
+# The `Job.cost` of a test that integrates the cumulative incidence and its gradient.
+_INCIDENCE_COST = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Job:
         errors: What the tests assume of every reference, as those of a design do.
         quiet: Whether the caller has already warned of the scenario's extrapolation.
         estimands: Unless this is None, the procedures' hazard ratios are measured too.
+        competing_family: What is fitted to the controls' competing events, if a test needs that.
     """
 
     scenario: Scenario | CohortGenerator
@@ -69,6 +72,12 @@ class Job:
     errors: tuple[VarianceComponent, ...] = ()
     quiet: bool = False
     estimands: tuple[EstimandRequest, ...] | None = None
+    competing_family: Family | None = None
+
+    @property
+    def fitted_families(self) -> tuple[Family, ...]:
+        """The candidates for the event, and then any family for the competing event."""
+        return (*self.families, self.competing_family) if self.competing_family else self.families
 
     @property
     def labels(self) -> list[str]:
@@ -89,7 +98,8 @@ class Job:
         """The memory for each patient, relative to that of the paper's tests on a Weibull fit."""
         parameters = max((len(family.model.domains) for family in self.families), default=1)
         parameters += sum(len(formula.names) for formula in self.formulas.values())
-        return memory_cost(parameters, self.tests, bool(self.formulas))
+        cost = memory_cost(parameters, self.tests, bool(self.formulas))
+        return max(cost, _INCIDENCE_COST) if any(map(needs_competing_curve, self.tests)) else cost
 
     @property
     def n_studies(self) -> int | None:
@@ -158,7 +168,12 @@ def calls_user_code(test: Test) -> bool:
     """Whether a test is the user's own, or has a weight that is."""
     if isinstance(test, Spec) and any(isinstance(weight, Custom) for weight in test.weights):
         return True
-    return is_user_defined(test)
+    return is_users(test)
+
+
+def needs_competing_curve(test: Test) -> bool:
+    """Whether a test is of the cumulative incidence. The others censor competing events."""
+    return isinstance(test, Spec) and Capability.COMPETING in test.method.requires
 
 
 def estimates_variation(spec: Spec) -> bool:
@@ -220,6 +235,12 @@ def make_job(
             "pass estimands={} for the hazard ratios alone.",
             option="estimands",
         )
+    if estimands and isinstance(source, Scenario) and source.has_competing_event:
+        raise InputError(
+            "With a competing event, an estimand would describe patients who cannot have that "
+            "event. Pass estimands={} for the cause-specific hazard ratios alone.",
+            option="estimands",
+        )
     job = Job(
         scenario=source,
         families=families,
@@ -232,8 +253,13 @@ def make_job(
     for label, test in job.procedures:
         if isinstance(test, Spec):
             _check_procedure(label, test, job)
+            _check_competing_risks(label, test, job)
     for candidate in families:
         check_targets(candidate, job.formulas)
+    if isinstance(source, Scenario) and families and any(map(needs_competing_curve, job.tests)):
+        # As in `oj.fit`, one family that is given serves both causes.
+        competing = _find_true_family(source.control.causes[1]) if family is None else families[0]
+        job = dataclasses.replace(job, competing_family=competing)
     return job
 
 
@@ -260,7 +286,11 @@ def _choose_families(
             )
         return ()
     if family is None:
-        family = _find_true_family(source)
+        if not isinstance(source, Scenario):
+            raise InputError(
+                "A generator has no true family to fit by default. Give family=.", option="family"
+            )
+        family = _find_true_family(source.control)
     candidates = check_candidates(family if isinstance(family, list | tuple) else [family])  # type: ignore[list-item]
     for candidate in candidates:
         if not candidate.parameters:
@@ -271,19 +301,15 @@ def _choose_families(
     return candidates
 
 
-def _find_true_family(source: Scenario | CohortGenerator) -> Family:
-    """The family of the true curve, as it would be fitted to new controls."""
-    if not isinstance(source, Scenario):
-        raise InputError(
-            "A generator has no true family to fit by default. Give family=.", option="family"
-        )
-    truth = reference_of(source.control)
+def _find_true_family(curve: Curve) -> Family:
+    """The family of a true curve, as it would be fitted to new controls."""
+    truth = reference_of(curve)
     if isinstance(truth, PublishedCurve):
-        return make_proportional_family(source.control.family)
+        return make_proportional_family(curve.family)
     if isinstance(truth, FittedReference) and truth.requested:
         # Before its knots were placed, so that each run places its own.
         return truth.requested
-    return source.control.family
+    return curve.family
 
 
 def _default_procedures(source: Scenario | CohortGenerator) -> Procedures:
@@ -327,6 +353,29 @@ def _check_procedure(label: str, spec: Spec, job: Job) -> None:
         raise refuse(f"{label} repeats a selection. Give family= a list of candidates.")
     if job.n_studies and spec.resamples and estimates_variation(spec):
         raise refuse("A simulated bootstrap does not estimate a between_study_sd. Give it one.")
+
+
+def _check_competing_risks(label: str, spec: Spec, job: Job) -> None:
+    """Refuse a test that does not go with the scenario's competing event, or with its lack."""
+    scenario, problem = job.scenario, None
+    if not needs_competing_curve(spec):
+        compares_survival = spec.method.uses_milestone or spec.method.needs_t_max
+        if compares_survival and isinstance(scenario, Scenario) and scenario.has_competing_event:
+            problem = (
+                "compares Kaplan-Meier curves, which are no shares of patients if an event "
+                "competes. Use the method 'incidence'."
+            )
+    elif not isinstance(scenario, Scenario) or len(scenario.control.causes) == 1:
+        problem = (
+            "needs a competing event. Give the scenario a control from oj.competing_risks, or a "
+            "fit with competing=."
+        )
+    elif job.formulas:
+        problem = "cannot be simulated with covariates. Use a cause-specific test."
+    elif len(job.families) > 1:
+        problem = "cannot be simulated with a choice between families. Give one family."
+    if problem:
+        raise InputError(f"{label} {problem}", option="procedures")
 
 
 def _has_exact_controls(scenario: Scenario) -> bool:

@@ -91,7 +91,7 @@ class Placement:
 
 
 def _has_many_starts(job: Job) -> bool:
-    return any(start_count(family.model) > 1 for family in job.families)
+    return any(start_count(family.model) > 1 for family in job.fitted_families)
 
 
 def choose_placement(device: DeviceChoice, batch: int | None = None) -> Placement:

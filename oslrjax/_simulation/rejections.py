@@ -84,6 +84,10 @@ class Rejections:
             refused=None if self.refused is None else self.refused + other.refused,
         )
 
+    def count_without_pvalue(self) -> int:
+        """Count the pairs of a run and a procedure that failed or were refused."""
+        return int(self.failed.sum() + (0 if self.refused is None else self.refused.sum()))
+
     def at(self, alpha: float, alternative: str) -> np.ndarray:
         """The runs in which each procedure rejects at the level `alpha`, shape (procedures,)."""
         side = ALTERNATIVES.index(alternative)

@@ -8,8 +8,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._inference import ALTERNATIVES
-from .._util import Displayed, InputError, Note, Table, check_choice, check_number, option
+from .._util import (
+    Displayed,
+    InputError,
+    Note,
+    Table,
+    check_choice,
+    check_count,
+    check_number,
+    option,
+    warn,
+)
+from .failures import MAX_LISTED_RUNS
 from .job import Job
+from .replay import tabulate_run
 from .performance import Columns, Performance
 from .tally import Tally
 
@@ -106,6 +118,50 @@ class Simulation(Displayed):
             tables.append({"family": names, "runs": tally.selected[: len(names)]})
         return self._join(tables)
 
+    def failures(self) -> "pd.DataFrame":
+        """Each `run` and `procedure` that gave no p-value, with the `reason`.
+
+        The reason is "no_control_events", "fit_failed", "competing_fit_failed",
+        "statistic_undefined" (as with a variance of 0, or a user's NaN), "bootstrap_failed" or
+        "model_refused". The column `fit` names the `oj.Reason` of that run's fit. The first 10,000
+        such runs of each scenario are listed, and `cohorts` gives the data of any.
+        """
+        tables: list[Columns] = []
+        for job, tally in zip(self.jobs, self.tallies, strict=True):
+            empty: Columns = {"run": [], "procedure": [], "reason": [], "fit": []}
+            tables.append(tally.failures.table(job.labels) if tally.failures else empty)
+        listed = sum(len(table["run"]) for table in tables)
+        counted = sum(tally.rejections.count_without_pvalue() for tally in self.tallies)
+        if listed < counted:
+            warn(
+                f"Only {listed:,} of {counted:,} failures are listed. The list ends after "
+                f"{MAX_LISTED_RUNS:,} runs of a scenario, and an older checkpoint has none."
+            )
+        return self._join(tables)
+
+    def cohorts(self, run: int, scenario: int = 1) -> "tuple[pd.DataFrame | None, pd.DataFrame]":
+        """One run's controls and trial, with which a single analysis gives that run's result.
+
+        Each table has `time`, `event` and, unless a generator made it, the calendar time
+        `recruited`. Where they apply, there are also `competing`, the controls' `study`, and each
+        column of the covariates' formulas. The controls are None if none were drawn. The trial's
+        `attrs["seed"]` is the `seed` of a bootstrap in that run.
+
+        Args:
+            run: Counted from 0, as in `statistics` and `failures`.
+            scenario: Counted from 1, as in a grid's tables.
+
+        >>> curve = oj.families.exponential.at(rate=0.7)
+        >>> scenario = oj.Scenario(control=curve, n_control=50, n_trial=50, accrual=2, follow_up=3)
+        >>> controls, trial = oj.simulate(scenario, runs=10).cohorts(run=7)
+        >>> list(trial)
+        ['time', 'event', 'recruited']
+        """
+        run = check_count("run", run, 0, self.runs - 1)
+        return tabulate_run(
+            self.jobs[check_count("scenario", scenario, 1, len(self.jobs)) - 1], run
+        )
+
     @property
     def has_estimates(self) -> bool:
         """Whether anything was estimated in the runs that were made."""
@@ -166,7 +222,8 @@ class Simulation(Displayed):
         )
         settings.insert(0, "scenario", settings.index + 1)
         repeated = settings.loc[settings.index.repeat([len(frame) for frame in frames])]
-        stacked = pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
+        with_rows = [frame for frame in frames if len(frame)]
+        stacked = pd.concat(with_rows or frames[:1], ignore_index=True)
         return pd.concat([repeated.reset_index(drop=True), stacked], axis=1)
 
     def _table(self) -> Table:

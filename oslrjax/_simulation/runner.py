@@ -7,13 +7,13 @@ the same `analyse` as a single real analysis does.
 import functools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from .._data import Cohort
+from .._data import COMPETING, Cohort
 from .._fitting import (
     BatchFitter,
     Selection,
@@ -35,15 +35,16 @@ from .._inference import (
     Test,
     UserMethod,
     analyse,
-    list_specs,
     needs_fit,
     resampled_pvalues,
+    specs_of,
 )
-from .._models import Estimand, Family, ParametricReference, reference_of
-from .._runtime import in_float64, to_numpy
+from .._models import CompetingCause, Estimand, Family, ParametricReference, reference_of
+from .._runtime import in_float64, namespace, to_numpy
 from .._util import ConvergenceError, InputError
-from .drawing import splitmix
+from .drawing import bootstrap_seed
 from .estimands import plan_measurements
+from .failures import NOT_FITTED, Failures, FitStatus
 from .job import Job
 from .performance import Performance
 from .recruitment import check_covariate_rank
@@ -64,6 +65,7 @@ class _BatchResult(NamedTuple):
 
     values: list[Statistic | Measured]
     chosen_family: np.ndarray
+    fits: FitStatus
 
 
 class Runner:
@@ -78,7 +80,14 @@ class Runner:
     @in_float64
     def __init__(self, job: Job, batch: int, accelerated: bool) -> None:
         self.job, self.batch, self.draws = job, batch, job.draws()
-        fitters = self._prepare_fitters(accelerated) if self._needs_fits() else ()
+        fitters: tuple[BatchFitter, ...] = ()
+        self._competing_fitter: BatchFitter | None = None
+        if self._needs_fits():
+            fitters = self._prepare_fitters(job.families, accelerated)
+            if job.competing_family:
+                (self._competing_fitter,) = self._prepare_fitters(
+                    (job.competing_family,), accelerated, _swap_causes
+                )
         # The check of a family's compiled code may have replaced it by its unsimplified form.
         self._families = tuple(fitter.family for fitter in fitters) or job.families
         self._measurements = plan_measurements(
@@ -95,6 +104,8 @@ class Runner:
             errors=job.errors,
             n_studies=job.n_studies,
         )
+        if self._competing_fitter:
+            fitters += (self._competing_fitter,)
         fit_notes = [note for fitter in fitters for note in fitter.notes]
         self._notes = frozenset([*self.draws.notes, *fit_notes, *self._measurements.notes])
         self.slow_because = [fitter.slow_because for fitter in fitters if fitter.slow_because]
@@ -113,9 +124,14 @@ class Runner:
         is_used = job.estimands or any(needs_fit(test, bool(job.n_studies)) for test in tests)
         return bool(job.families and is_used)
 
-    def _prepare_fitters(self, accelerated: bool) -> tuple[BatchFitter, ...]:
+    def _prepare_fitters(
+        self,
+        families: Sequence[Family],
+        accelerated: bool,
+        choose_events: Callable[[Cohort], Cohort] = lambda controls: controls,
+    ) -> tuple[BatchFitter, ...]:
         """Fit each family to a pilot, and validate on a sample that runs may start from there."""
-        pilot, formulas = self.draws.draw_pilot(_PILOT_PATIENTS), self.job.formulas
+        pilot, formulas = choose_events(self.draws.draw_pilot(_PILOT_PATIENTS)), self.job.formulas
         if pilot.covariates is not None:
             check_covariate_rank(formulas, pilot.covariates)
         n_control = self.job.scenario.n_control
@@ -125,13 +141,14 @@ class Runner:
         @in_float64
         def draw_sample() -> Cohort:
             # Only its first cohorts are used, whatever the batch size, which must change no result.
-            return self.draws.draw_validation_sample(max(self.batch, validation_size(n_control)))
+            runs = max(self.batch, validation_size(n_control))
+            return choose_events(self.draws.draw_validation_sample(runs))
 
         def prepare(family: Family) -> BatchFitter:
             shape = self.batch, n_control
             return get_fitter(family, pilot, shape, draw_sample, accelerated, formulas)
 
-        return tuple(map_families(prepare, self.job.families))
+        return tuple(map_families(prepare, families))
 
     def _prepare_truth(
         self, quantities: Sequence[Quantity], fitters: Sequence[BatchFitter]
@@ -139,9 +156,7 @@ class Runner:
         truth: ParametricReference | None = self.draws.truth
         if truth is None:
             return None
-        if not self.job.families and any(
-            spec.method.checks_model for spec in list_specs(quantities)
-        ):
+        if not self.job.families and any(spec.method.checks_model for spec in specs_of(quantities)):
             truth = truth.with_life_table(truth.controls)
         # If a running sum integrates this family's hazard well in the fits, it does so here too.
         if any(fitter.model == truth.model.with_running_sum for fitter in fitters):
@@ -153,7 +168,7 @@ class Runner:
         truth = self.draws.truth
         if truth is None:
             return
-        for spec in list_specs(self.job.tests):
+        for spec in specs_of(self.job.tests):
             method, is_corrected = spec.method, spec.correct and spec.reference == "fit"
             if isinstance(method, UserMethod) and is_corrected and method.contribution.may_jump:
                 method.check_smooth(truth, truth.in_basis(self.draws.draw_pilot(_CHECKED_PATIENTS)))
@@ -180,7 +195,8 @@ class Runner:
             batches.append(self._run_batch(start, count, checked))
             self._pace.record(count, time.monotonic() - began)
             start += count
-        return self._count(jax.tree.map(lambda *parts: np.concatenate(parts), *batches), keep)
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+        return self._count(joined, first, keep)
 
     def _run_batch(self, first: int, count: int, checked: bool) -> _BatchResult:
         """Draw a whole batch, since its size is compiled in, and analyse its first `count` runs."""
@@ -189,7 +205,13 @@ class Runner:
         if any(isinstance(quantity, Custom) for quantity in self._quantities):
             indices = np.arange(first, first + self.batch, dtype=np.uint64)
             entries = self.draws.draw_entry_times(indices)  # type: ignore[assignment]
-        values, chosen_family = self.analyser(controls, trials, count, entries)
+        fits = self.analyser.fit(controls, count)
+        competing_failed = np.zeros(count, bool)
+        if self._competing_fitter and controls is not None:
+            competing = self._competing_fitter(_swap_causes(controls), count)
+            fits = [_with_competing_cause(fit, competing) for fit in fits]
+            competing_failed = np.isnan(to_numpy(competing.loglik)[:count])
+        values, chosen_family = self.analyser.test(fits, controls, trials, count, entries)
 
         for position, quantity in enumerate(self._quantities):
             value = values[position]
@@ -198,9 +220,10 @@ class Runner:
             elif isinstance(quantity, HazardRatio) and quantity.spec.resamples:
                 tested = self._bootstrap(quantity.spec, value.tested.z, controls, trials, first)
                 values[position] = value._replace(tested=tested)
-        return _BatchResult(values=values, chosen_family=chosen_family)
+        status = _summarise_fits(fits, chosen_family, controls, competing_failed)
+        return _BatchResult(values=values, chosen_family=chosen_family, fits=status)
 
-    def _count(self, result: _BatchResult, keep: bool) -> Tally:
+    def _count(self, result: _BatchResult, first: int, keep: bool) -> Tally:
         procedures = len(self.job.procedures)
         statistics = [value for value in result.values[:procedures] if isinstance(value, Statistic)]
         estimates = [value for value in result.values[procedures:] if isinstance(value, Measured)]
@@ -209,6 +232,7 @@ class Runner:
             runs=len(chosen),
             rejections=Rejections.count(statistics, keep),
             selected=np.bincount(chosen[chosen >= 0], minlength=max(1, len(self._families))),
+            failures=Failures.find(self.job, first, statistics, result.fits),
             performance=Performance.measure(targets, estimates, keep) if estimates else None,
             notes=self._notes,
         )
@@ -221,8 +245,7 @@ class Runner:
         pvalues = np.full((len(z), 3), np.nan)
         for row in np.flatnonzero(np.isfinite(z)):
             control, trial = jax.tree.map(lambda column, row=row: column[row], cohorts)
-            # The complement of the key gives seeds that are apart from those of the cohorts.
-            seed = int(splitmix(~self.draws.key, np.uint64(first + row)))
+            seed = bootstrap_seed(self.draws.key, first + row)
             try:
                 resampled_z = self._resample(spec.replace(seed=seed), control, trial)
             except InputError:
@@ -246,6 +269,39 @@ class Runner:
         if not ranked:
             raise ConvergenceError("No candidate could be fitted.")
         return Selection(tuple(ranked), {}, "aic", self._families)
+
+
+def _swap_causes(controls: Cohort) -> Cohort:
+    """The controls with their competing events as the events, and the others as censoring."""
+    columns = {**controls.columns, COMPETING: controls.event}
+    return controls.replace(event=controls.competing, columns=columns)
+
+
+def _with_competing_cause(
+    fits: ParametricReference, competing: ParametricReference
+) -> ParametricReference:
+    """Join each run's two fits. If the second failed, only the tests that use it fail."""
+    xp = namespace(competing.loglik)
+    theta = xp.where(xp.isnan(competing.loglik)[:, None], np.nan, competing.theta)
+    return fits.with_components(CompetingCause(competing.replace(theta=theta)))
+
+
+def _summarise_fits(
+    fits: Sequence[ParametricReference],
+    chosen_family: np.ndarray,
+    controls: Cohort | None,
+    competing_failed: np.ndarray,
+) -> FitStatus:
+    count, failed = len(chosen_family), chosen_family < 0
+    reason, has_no_events = np.full(count, NOT_FITTED), np.zeros(count, bool)
+    if fits:
+        by_family = np.stack(to_numpy([fit.reason for fit in fits]))
+        reason = by_family[np.maximum(chosen_family, 0), np.arange(count)].astype(int)
+    if failed.any() and controls is not None:
+        has_no_events = ~to_numpy(controls.event.any(axis=1))[:count]
+    return FitStatus(
+        reason=reason, failed=failed, has_no_events=has_no_events, competing_failed=competing_failed
+    )
 
 
 def _without_resampling(quantity: Quantity) -> Quantity:

@@ -23,7 +23,7 @@ from .._protocol import (
     find_study_counts,
 )
 from .._references import PublishedCurve
-from .._util import Displayed, InputError, Note, Table, check_count, format_cell
+from .._util import Displayed, InputError, Note, Table, cell, check_count
 from .recruitment import (
     Censoring,
     PatientMix,
@@ -47,12 +47,14 @@ class Scenario(Displayed):
     """A single-arm trial and its historical controls.
 
     Args:
-        control: The controls' true curve: `family.at(...)` or a fit.
+        control: The controls' true curve: `family.at(...)` or a fit. With a competing event, as
+            from `oj.competing_risks`, both causes are drawn.
         n_control: Controls drawn anew in each run. With None, none are drawn, and every trial is
             compared with `control` itself, including its covariance if it is a fit.
         n_trial: Patients in the trial.
         hazard_ratio: Of the trial to `control`. Pairs (from time, ratio) give a delayed effect,
-            [(0, 1), (0.5, 0.6)], or a waning one, [(0, 0.5), (1, 0.8), (2, 1)].
+            [(0, 1), (0.5, 0.6)], or a waning one, [(0, 0.5), (1, 0.8), (2, 1)]. It leaves the hazard
+            of a competing event as it is.
         trial: The trial's own curve, in place of a hazard ratio.
         accrual, follow_up, accrual_pattern, dropout, max_follow_up: As in `Censoring`.
         control_censoring: How the controls were observed, if not as the trial is.
@@ -98,7 +100,8 @@ class Scenario(Displayed):
         self._check_unit()
         horizon = derive_setting(self).horizon
         for curve in self.curves.values():
-            reference_of(curve).check_within(horizon, "max_follow_up")
+            for cause in curve.causes:
+                reference_of(cause).check_within(horizon, "max_follow_up")
 
     def _store(self, **checked: object) -> None:
         """Replace arguments by their checked forms, while the frozen scenario is being made."""
@@ -138,6 +141,12 @@ class Scenario(Displayed):
                 "With covariates, describe the trial by a hazard_ratio, not a curve.",
                 option="trial",
             )
+        if len(self.trial.causes) < len(self.control.causes):
+            raise InputError(
+                "The controls have a competing event, so give the trial's curve one too, with "
+                "oj.competing_risks.",
+                option="trial",
+            )
         if self.hazard_ratio != 1:
             raise InputError(
                 "Give the trial its own curve or a hazard_ratio, not both.", option="trial"
@@ -160,6 +169,11 @@ class Scenario(Displayed):
         """The true curves that it has, by the names of their arguments."""
         curves = {"control": self.control, "trial": self.trial}
         return {name: curve for name, curve in curves.items() if curve is not None}
+
+    @property
+    def has_competing_event(self) -> bool:
+        """Whether the trial's patients can have one. The controls can only if they can."""
+        return any(len(curve.causes) > 1 for curve in self.curves.values())
 
     def describe(self) -> dict[str, object]:
         """The scenario as one row of a table, without the options that it leaves unused."""
@@ -205,6 +219,8 @@ def _check_true_curve(name: str, curve: object) -> None:
             "Use a fit without one, or family.at(...) for a typical patient.",
             option=name,
         )
+    for cause in curve.causes:
+        reference_of(cause).require(Capability.SAMPLE, "A scenario")
 
 
 def _trial_censoring(scenario: Scenario) -> Censoring:
@@ -212,6 +228,9 @@ def _trial_censoring(scenario: Scenario) -> Censoring:
 
 
 def _describe_curve(role: str, curve: Curve) -> dict[str, object]:
+    if len(curve.causes) > 1:
+        cause, competing = curve.causes
+        return _describe_curve(role, cause) | _describe_curve(f"{role}_competing", competing)
     # The parameters of a published curve would mean nothing to a reader.
     if isinstance(reference_of(curve), PublishedCurve):
         return {role: "published curve"}
@@ -235,7 +254,7 @@ def _format_cell(value: StepsArgument | np.ndarray) -> object:
     if isinstance(value, tuple):
         return ", ".join(f"{level:g} from {start:g}" for start, level in value)
     if np.ndim(value):
-        return ", ".join(format_cell(number) for number in np.ravel(value))
+        return ", ".join(cell(number) for number in np.ravel(value))
     return value
 
 
@@ -321,6 +340,7 @@ def _late_share_of_events(curve: ParametricReference, setting: Setting) -> float
     """The share of the trial's expected events that come after the curve's last observed time.
 
     It is computed on a grid of times, for the mean covariates and 16 evenly spread times of entry.
+    A competing event is left out, which can only overstate the share.
     """
     censoring, last = setting.trial, curve.scope.last
     longest = longest_follow_up(censoring)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util import Note
+from .failures import Failures
 from .performance import Performance
 from .rejections import Rejections
 
@@ -25,6 +26,7 @@ class Tally:
 
     Attributes:
         selected: How many runs chose each candidate family, shape (families,).
+        failures: None if the runs were read from a checkpoint that does not list them.
         performance: None unless something was estimated.
         notes: The diagnostics from wherever these runs were made, which may be another machine.
     """
@@ -32,6 +34,7 @@ class Tally:
     runs: int
     rejections: Rejections
     selected: np.ndarray
+    failures: Failures | None = None
     performance: Performance | None = None
     notes: frozenset[Note] = frozenset()
 
@@ -40,10 +43,14 @@ class Tally:
         performance = None
         if self.performance and other.performance:
             performance = self.performance + other.performance
+        failures = self.failures or other.failures
+        if self.failures and other.failures:
+            failures = self.failures + other.failures
         return Tally(
             runs=self.runs + other.runs,
             rejections=self.rejections + other.rejections,
             selected=self.selected + other.selected,
+            failures=failures,
             performance=performance,
             notes=self.notes | other.notes,
         )

@@ -94,6 +94,9 @@ class StoredChunk(TypedDict):
     # By procedure: the runs that failed, and those that a check of the model refused.
     failed: np.ndarray
     refused: NotRequired[np.ndarray]
+    # A row for each run without some p-value: its index, its fit's `Reason` or −1, and a code of
+    # the cause for each procedure (`_simulation/failures.py`). Older chunks lack it.
+    failures: NotRequired[np.ndarray]
     # By candidate family: the runs that selected it.
     selected: np.ndarray
     # Shape (runs, procedures, 4), if statistics are kept: Z and the three p-values.
