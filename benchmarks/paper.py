@@ -2,8 +2,8 @@
 
 python benchmarks/paper.py OUTPUT_FOLDER [PUBLISHED_RATES.csv]
 
-The same command resumes after an interruption. The published rates, if given, have the columns
-shape, n_control, n_trial, procedure, side and rate.
+It runs on a GPU if JAX finds one. The same command resumes after an interruption. The published
+rates, if given, have the columns shape, n_control, n_trial, procedure, side and rate.
 """
 
 import sys
@@ -19,6 +19,7 @@ from replicate import peak_megabytes
 import oslrjax as oj
 
 SIDES = {"one_sided_less": (0.025, "less"), "two_sided": (0.05, "two-sided")}
+PUBLISHED_RUNS = 100_000
 KEYS = ["shape", "n_control", "n_trial", "procedure", "side"]
 
 
@@ -29,13 +30,14 @@ def tidy(study):
 
 
 def summarise(table):
-    def extent(rows):
+    def extent(rates, ratio, side):
+        rows = rates[(rates["hazard_ratio"] == ratio) & (rates["side"] == side)]
         return f"{rows['rate'].min():.4f} to {rows['rate'].max():.4f}"
 
     columns = [(1, "one_sided_less"), (1, "two_sided"), (0.8, "one_sided_less")]
     rows = [
-        [name, *(extent(own[(own["hazard_ratio"] == r) & (own["side"] == s)]) for r, s in columns)]
-        for name, own in table[table["fitted"] == "weibull"].groupby("procedure", sort=False)
+        [name, *(extent(rates, *column) for column in columns)]
+        for name, rates in table[table["fitted"] == "weibull"].groupby("procedure", sort=False)
     ]
     print_table(["procedure", "level, one-sided", "level, two-sided", "power, one-sided"], rows)
     pairs = table.pivot(index=["hazard_ratio", *KEYS], columns="fitted", values="rate").dropna()
@@ -48,8 +50,9 @@ def summarise(table):
 def compare(table, published):
     null = table[(table["fitted"] == "weibull") & (table["hazard_ratio"] == 1)]
     both = null.merge(published, on=KEYS, suffixes=("", "_published"))
-    theirs = both["rate_published"]
-    both["z"] = (both["rate"] - theirs) / np.sqrt(both["mc_se"] ** 2 + theirs * (1 - theirs) / 1e5)
+    printed = both["rate_published"]
+    variance = both["mc_se"] ** 2 + printed * (1 - printed) / PUBLISHED_RUNS
+    both["z"] = (both["rate"] - printed) / np.sqrt(variance)
     # The 14 rates of a scenario share its runs, so only scenarios are independent.
     means = both.groupby(KEYS[:3])["z"].mean()
     print(
@@ -66,9 +69,9 @@ def draw(study, folder):
     panels = [("two_sided", 1), ("one_sided_less", 1), ("one_sided_less", 0.8)]
     for ax, (side, ratio) in zip(figure.subplots(1, 3), panels, strict=True):
         alpha, alternative = SIDES[side]
-        own = where | {"hazard_ratio": ratio}
+        chosen = where | {"hazard_ratio": ratio}
         oj.plot.rates(
-            study, alpha=alpha, alternative=alternative, x="allocation_ratio", where=own, ax=ax
+            study, alpha=alpha, alternative=alternative, x="allocation_ratio", where=chosen, ax=ax
         )
     titles = ("Two-sided level", "One-sided level", "Power at a hazard ratio of 0.8")
     for ax, title in zip(figure.axes, titles, strict=True):

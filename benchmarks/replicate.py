@@ -66,8 +66,8 @@ def lifelines(scale, device):
         g = np.array([-fit.rho_ / fit.lambda_ * h.sum(), h @ np.log(y / fit.lambda_)])
         expected = np.array([RATE * y.sum(), h.sum(), h.sum()])
         added = np.array([0, 0, g @ fit.variance_matrix_.to_numpy() @ g])
-        own = np.array([expected, (expected + e.sum()) / 2])
-        return (e.sum() - expected) / np.sqrt(own + added), logrank_test(x, y, d, e).p_value
+        variances = np.array([expected, (expected + e.sum()) / 2])
+        return (e.sum() - expected) / np.sqrt(variances + added), logrank_test(x, y, d, e).p_value
 
     return timed(lambda runs: [one() for _ in range(runs)], 2, 100)
 
@@ -104,7 +104,7 @@ def plain_vmap(scale, device):
     return timed(lambda runs: [np.asarray(batch(i)) for i in range(runs // 256)], 256, 20_480)
 
 
-def ours(name, runs):
+def oslrjax_weibull(name, runs):
     def measure(scale, device):
         import oslrjax as oj
 
@@ -130,10 +130,10 @@ CASES = {
     "R survreg + survdiff loop": (survreg, 1),
     "lifelines loop": (lifelines, 1),
     "plain vmap, no two-sample test": (plain_vmap, 1),
-    "oslrjax, Weibull": (ours("weibull", 100_000), 1),
-    "oslrjax, a user's (t / scale) ** shape": (ours("own", 100_000), 1),
+    "oslrjax, Weibull": (oslrjax_weibull("weibull", 100_000), 1),
+    "oslrjax, a user's (t / scale) ** shape": (oslrjax_weibull("own", 100_000), 1),
     "R loop, 10 times the patients": (survreg, 10),
-    "oslrjax, Weibull, 10 times the patients": (ours("weibull", 100_000), 10),
+    "oslrjax, Weibull, 10 times the patients": (oslrjax_weibull("weibull", 100_000), 10),
 }
 
 

@@ -1,16 +1,20 @@
 """`oslrjax analyze` as a whole process, beside a lifelines script that makes the same Weibull fit.
 
-python benchmarks/startup.py
+python benchmarks/startup.py [FAMILY ...] [--cpu] [--repeats N]
+
+Each figure is the median of the repeats. With --cpu it is CPU time, for a machine that is busy.
 """
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
-from common import median_seconds, print_table
+from common import print_table
 from single_fit import cohort
 
 LIFELINES = """
@@ -20,31 +24,44 @@ print(lifelines.WeibullFitter().fit(table["time"], table["event"]).summary)
 """
 
 
+def cpu_time_of_children():
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 def main(folder):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=["weibull", "gengamma", "auto"])
+    parser.add_argument("--cpu", action="store_true")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    clock = cpu_time_of_children if options.cpu else time.perf_counter
+
     files = [folder / "control.csv", folder / "trial.csv"]
-    for path, data in zip(files, (cohort(400), cohort(100, seed=1)), strict=True):
-        table = np.column_stack(data)
+    for path, columns in zip(files, (cohort(400), cohort(100, seed=1)), strict=True):
+        table = np.column_stack(columns)
         np.savetxt(path, table, fmt="%.8g", delimiter=",", header="time,event", comments="")
 
-    def seconds(*arguments, cache=""):
-        command, environment = [sys.executable, *arguments], os.environ | {"XDG_CACHE_HOME": cache}
-        return median_seconds(
-            lambda: subprocess.run(command, env=environment, check=True, capture_output=True), 1
-        )
+    def time_python(*arguments, cache="off"):
+        environment, start = os.environ | {"OSLRJAX_CACHE": cache}, clock()
+        command = [sys.executable, *arguments]
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        return clock() - start
 
-    def once(family):
-        """The peer runs between ours, as a shared machine changes its pace."""
+    def time_once(family):
+        """The peer runs between the two of oslrjax, as a shared machine changes its pace."""
         command = ("-m", "oslrjax", "analyze", *files, "--family", family)
         cache = tempfile.mkdtemp(dir=folder)
-        cold = seconds(*command, cache=cache)
-        return cold, seconds("-c", LIFELINES, files[0]), seconds(*command, cache=cache)
+        cold = time_python(*command, cache=cache)
+        return cold, time_python("-c", LIFELINES, files[0]), time_python(*command, cache=cache)
 
-    def cells(family):
-        cold, peer, warm = np.median([once(family) for _ in range(3)], axis=0)
-        return [family, *(f"{x:.1f}" for x in (peer, cold, cold / peer, warm, warm / peer))]
+    def make_row(family):
+        cold, peer, warm = np.median([time_once(family) for _ in range(options.repeats)], axis=0)
+        figures = peer, cold, cold / peer, warm, warm / peer
+        return [family, *(f"{figure:.1f}" for figure in figures)]
 
     header = ["`--family`", "lifelines s", "empty cache s", "ratio", "warm cache s", "ratio"]
-    print_table(header, map(cells, ("weibull", "gengamma", "auto")))
+    print_table(header, map(make_row, options.families))
 
 
 if __name__ == "__main__":

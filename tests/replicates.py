@@ -18,9 +18,9 @@ def scenario(**changes):
     return dataclasses.replace(SCENARIO, **changes)
 
 
-def drawn(own, runs, seed=0):
+def drawn(study, runs, seed=0):
     """The (time, event) arrays of the controls and the trials in a scenario's first runs."""
     procedures = (("true", build_spec(reference="true")),)
     with jax.enable_x64(True):
-        cohorts = Runner(make_job(own, None, procedures, seed), runs, False).draw(0, runs)
+        cohorts = Runner(make_job(study, None, procedures, seed), runs, False).draw(0, runs)
     return [rows and (np.asarray(rows.times.value), np.asarray(rows.event)) for rows in cohorts]

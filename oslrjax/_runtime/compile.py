@@ -28,7 +28,8 @@ ArrayFunction: TypeAlias = Callable[..., PyTree]
 
 # JAX keeps all compiled code, and each program takes memory and about 100 of the 65,530 memory
 # mappings that Linux allows a process. So JAX's caches are cleared after this many programs, and
-# what is still in use is compiled again.
+# what is still in use is compiled again. A program that is compiled quickly is one piece of code,
+# with a quarter of those mappings, and counts as half.
 MAX_PROGRAMS = 200
 
 _DISABLED_PASSES = (
@@ -142,7 +143,7 @@ class CompiledKernel:
     # Set while the compilation cache is on.
     store: ClassVar[KernelStore | None] = None
     # How many programs were traced since JAX's caches were last cleared.
-    programs: ClassVar[int] = 0
+    programs: ClassVar[float] = 0
 
     def __init__(
         self, function: ArrayFunction, *, static: int, storable: bool, joint_loops: bool
@@ -206,15 +207,18 @@ class CompiledKernel:
         return self._jitted[key]
 
     def _jit(self, function: ArrayFunction, tuning: Tuning, quickly: bool) -> ArrayFunction:
+        options = _options(tuning, quickly, self._joint_loops)
+        weight = 0.5 if "xla_cpu_parallel_codegen_split_count" in options else 1
+
         @functools.wraps(function)
         def count_and_trace(*args: PyTree) -> PyTree:
-            CompiledKernel.programs += 1
+            CompiledKernel.programs += weight
             return function(*args)
 
         return jax.jit(
             count_and_trace,
             static_argnums=tuple(range(self._static_count)),
-            compiler_options=_options(tuning, quickly, self._joint_loops),
+            compiler_options=options,
         )
 
 

@@ -1,9 +1,14 @@
+import dataclasses
+
 import numpy as np
 import pytest
+from external import TRIAL, adjusted
 from replicates import CURVE, drawn, scenario
 from scipy import stats
 
 import oslrjax as oj
+from oslrjax._runtime import in_float64, to_numpy
+from oslrjax._simulation import PatientMix, make_job
 from oslrjax._models.curve import reference_of
 from oslrjax._models.sampler import event_times, make_sampler
 from oslrjax._simulation.drawing import draw_uniforms, splitmix
@@ -92,14 +97,26 @@ def test_trial_arms_follow_their_curves(changes, survival):
     assert_follows(trials, survival, uniform_accrual)
 
 
+def test_further_columns_follow_their_patients_through_drawing_and_padding():
+    study = scenario(control=adjusted(), data=TRIAL)
+    mix = study.data
+    marks = {"mark": 10 * mix.columns[:, 0]}
+    marked = PatientMix.of(reference_of(study.control), mix.columns, mix.shares, marks)
+    study = dataclasses.replace(study, data=marked, control_data=marked)
+    draws = make_job(study, None, (), 0).with_padding().draws()
+    for cohorts in to_numpy(in_float64(draws)(np.arange(3, dtype=np.uint64))):
+        assert cohorts.columns["mark"].shape == (3, 64)
+        np.testing.assert_array_equal(cohorts.columns["mark"], 10 * cohorts.covariates[..., 0])
+
+
 def test_each_cohort_has_its_own_accrual_dropout_and_cap():
-    own = scenario(
+    study = scenario(
         accrual_pattern=[(0, 1), (1, 3)],
         follow_up=0.5,
         dropout=0.2,
         control_censoring=oj.Censoring(accrual=4, follow_up=0, max_follow_up=2),
     )
-    controls, trials = drawn(own, RUNS)
+    controls, trials = drawn(study, RUNS)
     assert_follows(controls, lambda t: 0.5**t, lambda t: (1 - t / 4) * (t < 2))
     assert_follows(
         trials,

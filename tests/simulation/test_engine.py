@@ -20,13 +20,13 @@ EXTENSIONS = {
 }
 
 
-def one_by_one(own, runs):
-    controls, trials = drawn(own, runs)
+def one_by_one(study, runs):
+    controls, trials = drawn(study, runs)
     return zip(zip(*controls, strict=True), zip(*trials, strict=True), strict=True)
 
 
-def kept(own, runs, **options):
-    return oj.simulate(own, runs=runs, keep_statistics=True, **options).statistics()
+def kept(study, runs, **options):
+    return oj.simulate(study, runs=runs, keep_statistics=True, **options).statistics()
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +54,7 @@ def test_so_does_every_extension():
     batched = kept(SCENARIO, 40, procedures=EXTENSIONS | {"nonparametric": "nelson_aalen"})
     for run, (control, trial) in enumerate(one_by_one(SCENARIO, 40)):
         fit = oj.fit(WEIBULL, *control)
-        single = [paper_test(fit, *trial, **own).statistic for own in EXTENSIONS.values()]
+        single = [paper_test(fit, *trial, **options).statistic for options in EXTENSIONS.values()]
         single.append(paper_test(oj.nelson_aalen(*control), *trial).statistic)
         assert batched.iloc[run, 1:].tolist() == pytest.approx(single, abs=1e-5)
 
@@ -83,8 +83,8 @@ def test_rates_agree_with_the_published_ones():
     scenarios = oj.grid(control=curves, n_control=[50, 400], n_trial=25, accrual=2, follow_up=3)
     result = oj.simulate(scenarios, runs=50_000, seed=1)
     for side, options in [("one_sided_less", (0.025, "less")), ("two_sided", (0.05, "two-sided"))]:
-        ours = result.rates(*options).rename(columns={"control_shape": "shape"})
-        both = ours.merge(
+        simulated = result.rates(*options).rename(columns={"control_shape": "shape"})
+        both = simulated.merge(
             published[published["side"] == side], on=["shape", "n_control", "n_trial", "procedure"]
         )
         se = np.sqrt(both["mc_se"] ** 2 + both["rate_y"] * (1 - both["rate_y"]) / 100_000)
@@ -105,8 +105,8 @@ def test_a_users_weibull_gives_the_same_runs():
     def mine(t, shape, scale):
         return (t / scale) ** shape
 
-    own = scenario(control=mine.at(**CURVE.params))
-    assert kept(own, 100).to_numpy() == pytest.approx(kept(SCENARIO, 100).to_numpy(), abs=1e-9)
+    study = scenario(control=mine.at(**CURVE.params))
+    assert kept(study, 100).to_numpy() == pytest.approx(kept(SCENARIO, 100).to_numpy(), abs=1e-9)
 
 
 def test_only_seed_scenario_and_index_decide_a_run():
@@ -154,26 +154,26 @@ def test_failed_fits_are_counted_and_shown():
 def test_a_users_statistic_sees_the_replicate_and_its_fit():
     share = 0.0
 
-    def own(replicate):
+    def by_hand(replicate):
         observed = replicate.trial_event.sum()
         expected = replicate.cumulative_hazard(replicate.trial_time).sum()
         return (observed - expected) / jnp.sqrt(share * observed + (1 - share) * expected)
 
-    first = kept(SCENARIO, 50, procedures=[own, "uncorrected_w0"])
-    assert first["own"].tolist() == pytest.approx(first["uncorrected_w0"].tolist())
+    first = kept(SCENARIO, 50, procedures=[by_hand, "uncorrected_w0"])
+    assert first["by_hand"].tolist() == pytest.approx(first["uncorrected_w0"].tolist())
     share = 0.5
-    again = kept(SCENARIO, 50, procedures=[own])
-    assert again["own"].tolist() == pytest.approx(kept(SCENARIO, 50)["uncorrected_wu"].tolist())
+    again = kept(SCENARIO, 50, procedures=[by_hand])
+    assert again["by_hand"].tolist() == pytest.approx(kept(SCENARIO, 50)["uncorrected_wu"].tolist())
 
 
 def test_without_controls_every_trial_meets_the_same_reference():
     reference = oj.published(WEIBULL, CURVE.params, np.diag([0.01, 0.04]), cov_scale="log")
-    own = scenario(control=reference, n_control=None)
-    trials = zip(*drawn(own, 40)[1], strict=True)
+    study = scenario(control=reference, n_control=None)
+    trials = zip(*drawn(study, 40)[1], strict=True)
     expected = [paper_test(reference, *trial).statistic for trial in trials]
-    assert kept(own, 40)["corrected_wu"].tolist() == pytest.approx(expected)
+    assert kept(study, 40)["corrected_wu"].tolist() == pytest.approx(expected)
     with pytest.raises(oj.InputError, match="needs simulated controls"):
-        oj.simulate(own, procedures=["two_sample"])
+        oj.simulate(study, procedures=["two_sample"])
 
 
 def test_a_simulated_bootstrap_agrees_with_the_asymptotic_test():

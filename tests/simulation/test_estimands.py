@@ -47,11 +47,13 @@ def test_an_estimate_has_the_delta_methods_interval():
 
 @pytest.mark.parametrize("survived", [None, 0.3])
 def test_an_estimands_curve_is_the_curve_of_predict(survived):
-    given = {"data": TRIAL[:2], "survived": survived}
+    patients = {"data": TRIAL[:2], "survived": survived}
     names = ("survival", "cumulative_hazard", "hazard", "quantile", "restricted_mean")
-    found = adjusted().estimate(lambda curve: [getattr(curve, x)(0.6, **given) for x in names])
-    right = pd.concat(adjusted().predict(x, 0.6, **given) for x in names)
-    np.testing.assert_allclose(found[["estimate", "se"]], right[["estimate", "se"]], rtol=1e-7)
+    estimated = adjusted().estimate(
+        lambda curve: [getattr(curve, x)(0.6, **patients) for x in names]
+    )
+    right = pd.concat(adjusted().predict(x, 0.6, **patients) for x in names)
+    np.testing.assert_allclose(estimated[["estimate", "se"]], right[["estimate", "se"]], rtol=1e-7)
 
 
 def test_params_are_those_of_the_fit_even_for_a_covariate_far_from_0():
@@ -102,9 +104,9 @@ def measures(estimate, se, true, covered):
 
 
 def test_performance_is_that_of_the_runs_own_estimates():
-    own = scenario(hazard_ratio=0.7)
-    runs = oj.simulate(own, **OPTIONS | {"runs": 40}, keep_statistics=True)
-    controls, trials = drawn(own, 40)
+    study = scenario(hazard_ratio=0.7)
+    runs = oj.simulate(study, **OPTIONS | {"runs": 40}, keep_statistics=True)
+    controls, trials = drawn(study, 40)
     medians, ratios = [], []
     for run in range(40):
         fit = oj.fit(WEIBULL, *(x[run] for x in controls))
@@ -130,26 +132,28 @@ def test_an_estimand_in_text_has_the_interval_of_predict_or_of_the_summary():
     for run in range(3):
         fit = oj.fit(WEIBULL, *(x[run] for x in controls))
         for row, text in enumerate(texts):
-            found = estimates[(estimates["run"] == run) & (estimates["estimand"] == text)].iloc[0]
+            estimate = estimates[(estimates["run"] == run) & (estimates["estimand"] == text)].iloc[
+                0
+            ]
             # At the level of its p-value, the interval ends on the true value.
-            level, name = 1 - found["pvalue"], text.partition("(")[0]
+            level, name = 1 - estimate["pvalue"], text.partition("(")[0]
             if name in asked:
                 interval = fit.predict(name, asked[name], level=level).iloc[0]
             else:
                 interval = fit.summary(level).loc[name]
-            end = "lower" if found["estimate"] > true[row] else "upper"
+            end = "lower" if estimate["estimate"] > true[row] else "upper"
             assert interval[end] == pytest.approx(true[row], rel=1e-4)
-            scale, z = runs.performances[0].scales[row], stats.norm.isf(found["pvalue"] / 2)
-            drawn_limits = scale.limits(found["estimate"], found["se"], z).ravel()
+            scale, z = runs.performances[0].scales[row], stats.norm.isf(estimate["pvalue"] / 2)
+            drawn_limits = scale.limits(estimate["estimate"], estimate["se"], z).ravel()
             assert list(drawn_limits) == pytest.approx(list(interval[["lower", "upper"]]), rel=1e-4)
 
 
 def test_an_exponential_mean_has_its_exact_bias_and_coverage():
     """With n complete times, the mean's estimate is gamma distributed."""
     curve, n = oj.families.exponential.at(rate=0.5), 20
-    own = oj.Scenario(control=curve, n_control=n, n_trial=5, accrual=1, follow_up=500)
+    study = oj.Scenario(control=curve, n_control=n, n_trial=5, accrual=1, follow_up=500)
     mean = {"mean": lambda curve: 1 / curve.params["rate"], "rate": "rate"}
-    table = oj.simulate(own, **OPTIONS | {"estimands": mean, "runs": 20_000}).performance()
+    table = oj.simulate(study, **OPTIONS | {"estimands": mean, "runs": 20_000}).performance()
     law = stats.gamma(n, scale=1 / n)
     covered = law.cdf(1 / (1 - Z / n**0.5)) - law.cdf(1 / (1 + Z / n**0.5))
     for row, name, right in (
@@ -168,9 +172,9 @@ def test_an_exponential_mean_has_its_exact_bias_and_coverage():
 def test_the_sums_do_not_depend_on_the_chunks(values, cut):
     def summed(part):
         column = np.array(part)[:, None]
-        found = [Measured(Estimated(column, np.abs(column) + 1))]
+        results = [Measured(Estimated(column, np.abs(column) + 1))]
         with np.errstate(all="ignore"):
-            return Performance.measure([Target("x", 0.3)], found, False)
+            return Performance.measure([Target("x", 0.3)], results, False)
 
     whole, parts = summed(values), summed(values[cut:]) + summed(values[:cut])
     assert (whole.sums == parts.sums).all() and (whole.counts == parts.counts).all()
@@ -181,8 +185,8 @@ def test_the_sums_do_not_depend_on_the_chunks(values, cut):
 def test_a_checkpoint_resumes_the_estimates_and_knows_them(tmp_path):
     right = oj.simulate(SCENARIO, **OPTIONS).performance()
     oj.simulate(SCENARIO, **OPTIONS, checkpoint=tmp_path)
-    found = oj.simulate(SCENARIO, **OPTIONS, checkpoint=tmp_path)
-    pd.testing.assert_frame_equal(found.performance(), right, check_exact=True)
+    repeated = oj.simulate(SCENARIO, **OPTIONS, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(repeated.performance(), right, check_exact=True)
     for changed in (None, ESTIMANDS | {"median": "quantile(0.4)"}):
         with pytest.raises(oj.InputError, match="estimand"):
             oj.simulate(SCENARIO, **OPTIONS | {"estimands": changed}, checkpoint=tmp_path)
@@ -200,8 +204,8 @@ def test_a_version_2_checkpoint_opens_whole_and_is_what_we_would_simulate(tmp_pa
         return run(self, first, last, *more, **options)
 
     monkeypatch.setattr(Runner, "run", only_probes)
-    found = oj.simulate(SCENARIO, **OPTIONS, checkpoint=folder).performance()
-    pd.testing.assert_frame_equal(found, fresh, rtol=1e-4)
+    repeated = oj.simulate(SCENARIO, **OPTIONS, checkpoint=folder).performance()
+    pd.testing.assert_frame_equal(repeated, fresh, rtol=1e-4)
 
 
 @pytest.mark.thorough
@@ -215,9 +219,9 @@ def test_a_cluster_gives_the_local_table_of_a_method_and_an_estimand():
     options = {"procedures": [residual], "estimands": {"two": lambda x: x.survival(2)}, "runs": 300}
     local = oj.simulate(SCENARIO, **options)
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
-        found = oj.simulate(SCENARIO, **options, client=client)
-    assert found.rates().equals(local.rates())
-    pd.testing.assert_frame_equal(found.performance(), local.performance(), rtol=1e-9)
+        repeated = oj.simulate(SCENARIO, **options, client=client)
+    assert repeated.rates().equals(local.rates())
+    pd.testing.assert_frame_equal(repeated.performance(), local.performance(), rtol=1e-9)
 
 
 def test_failed_runs_are_counted_and_left_out():
@@ -232,10 +236,12 @@ def test_failed_runs_are_counted_and_left_out():
 
 @pytest.mark.thorough
 def test_another_familys_parameter_has_no_true_value_unless_it_is_stated():
-    own = scenario(control=oj.families.loglogistic.at(shape=2, scale=1.5), hazard_ratio=1)
+    study = scenario(control=oj.families.loglogistic.at(shape=2, scale=1.5), hazard_ratio=1)
     estimands = ESTIMANDS | {"stated": ("shape", 1.4)}
     with pytest.warns(oj.OslrWarning, match="shape has no finite true value"):
-        table = oj.simulate(own, family=WEIBULL, **OPTIONS | {"estimands": estimands}).performance()
+        table = oj.simulate(
+            study, family=WEIBULL, **OPTIONS | {"estimands": estimands}
+        ).performance()
     assert list(table["true"][:3]) == pytest.approx([1.5, np.nan, 1.4], nan_ok=True)
     assert table.loc[1, ["bias", "mse", "coverage"]].isna().all()
     assert table["empirical_se"][1] == pytest.approx(table["empirical_se"][2])
@@ -254,7 +260,7 @@ def test_a_grid_has_rows_and_pictures_for_each_scenario():
     np.testing.assert_allclose(lengths, 2 * Z * rows["bias_mc_se"])
 
     ax = oj.plot.zip_plot(runs, "median", where={"hazard_ratio": 1}, ax=Figure().subplots())
-    covers, misses = (np.array(own.get_segments()) for own in ax.collections)
+    covers, misses = (np.array(lines.get_segments()) for lines in ax.collections)
     assert len(covers) == round(300 * table.query("estimand == 'median'")["coverage"].iloc[1])
     assert (np.prod(covers[:, :, 0] - 1, axis=1) < 0).all()
     assert (np.prod(misses[:, :, 0] - 1, axis=1) > 0).all()

@@ -35,7 +35,9 @@ def test_each_run_is_the_single_analysis_of_its_key_and_resumes(tmp_path):
             paper_test(oj.fit(exponential, *control), *trial),
             oj.logrank_test(*control, *trial),
         )
-        assert_allclose(runs.loc[run, PROCEDURES], [own.statistic for own in single], atol=1e-6)
+        assert_allclose(
+            runs.loc[run, PROCEDURES], [result.statistic for result in single], atol=1e-6
+        )
     next(tmp_path.glob("*.npz")).unlink()
     assert (
         oj.simulate(frail(1.0), exponential, checkpoint=tmp_path, **options)
@@ -56,7 +58,9 @@ def test_a_cluster_and_a_list_of_devices_give_the_local_table():
     local = table()
     assert set(local["generator"]) == {"generate"} and len(local) == 5
     assert table(device=jax.devices(), batch_size=64).equals(local)
-    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+    # A worker in this process needs no start of its own, and still gets a pickled study.
+    in_process = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=1, threads_per_worker=1, **in_process) as client:
         assert table(client=client).equals(local)
 
 

@@ -10,38 +10,38 @@ from replicates import SCENARIO, drawn, scenario
 import oslrjax as oj
 
 
-def statistics(own, runs, **procedures):
-    return oj.simulate(own, runs=runs, procedures=procedures, keep_statistics=True).statistics()
+def statistics(study, runs, **procedures):
+    return oj.simulate(study, runs=runs, procedures=procedures, keep_statistics=True).statistics()
 
 
 def test_it_has_the_estimate_its_covariance_and_the_times_of_entry():
     def by_core(r):
-        given = r.estimate, r.trial_time, r.trial_event
-        return oj.core.oslr_test(oj.families.weibull, *given).statistic
+        arguments = r.estimate, r.trial_time, r.trial_event
+        return oj.core.oslr_test(oj.families.weibull, *arguments).statistic
 
     def overrun(r):
         ends = jnp.append(r.trial_entry + r.trial_time, r.control_entry + r.control_time)
         return jnp.abs(jnp.where(jnp.append(r.trial_event, r.control_event), 0, ends - 5)).max()
 
-    own = {"core": by_core, "cov": lambda r: r.cov[0, 1], "overrun": overrun}
-    found = statistics(SCENARIO, 20, ours="corrected_wu", **own)
-    np.testing.assert_allclose(found["core"], found["ours"], atol=1e-9)
+    functions = {"core": by_core, "cov": lambda r: r.cov[0, 1], "overrun": overrun}
+    table = statistics(SCENARIO, 20, built_in="corrected_wu", **functions)
+    np.testing.assert_allclose(table["core"], table["built_in"], atol=1e-9)
     fit = oj.fit(oj.families.weibull, *(x[0] for x in drawn(SCENARIO, 1)[0]))
-    assert found["cov"][0] == pytest.approx(fit.cov[0, 1], rel=1e-4)
+    assert table["cov"][0] == pytest.approx(fit.cov[0, 1], rel=1e-4)
     # Whoever is censored was followed to the end of the study.
-    assert found["overrun"].max() < 1e-9
+    assert table["overrun"].max() < 1e-9
 
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 def test_it_has_the_covariates_by_name():
-    own = scenario(control=adjusted(), data=TRIAL, control_data=CONTROLS)
-    found = statistics(
-        own, 5, a=lambda r: r.trial_covariates["x"][0], b=lambda r: r.control_covariates["x"][0]
+    study = scenario(control=adjusted(), data=TRIAL, control_data=CONTROLS)
+    table = statistics(
+        study, 5, a=lambda r: r.trial_covariates["x"][0], b=lambda r: r.control_covariates["x"][0]
     )
     for label, cohort in (("a", TRIAL), ("b", CONTROLS)):
         assert (
-            np.abs(np.subtract.outer(found[label].values, cohort["x"].values)).min(1).max() < 1e-9
+            np.abs(np.subtract.outer(table[label].values, cohort["x"].values)).min(1).max() < 1e-9
         )
 
 

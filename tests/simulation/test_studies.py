@@ -43,8 +43,8 @@ def test_a_grid_is_every_combination():
 @pytest.mark.thorough
 def test_a_study_file_equals_the_same_call_in_python():
     table = oj.run_study(SAMPLES / "study-v1.toml").rates()
-    own = scenario(control=oj.families.weibull.at(shape=1, scale=1.5), hazard_ratio=0.6)
-    expected = oj.simulate(own, runs=2048, seed=7, procedures=["corrected_wu", "two_sample"])
+    study = scenario(control=oj.families.weibull.at(shape=1, scale=1.5), hazard_ratio=0.6)
+    expected = oj.simulate(study, runs=2048, seed=7, procedures=["corrected_wu", "two_sample"])
     assert table.query("scenario == 2")["rate"].tolist() == expected.rates()["rate"].tolist()
     assert table["fitted"].tolist() == ["weibull"] * 4 + ["aic(exponential, weibull)"]
 
@@ -114,16 +114,16 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_a_damaged_chunk_is_run_again_and_a_foreign_one_is_refused(tmp_path):
-    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
-    expected = oj.simulate(SCENARIO, runs=2048, checkpoint=ours).rates()
-    oj.simulate(SCENARIO, runs=2048, seed=1, checkpoint=theirs)
-    chunk = next(ours.glob("*.npz"))
+    folder, other = tmp_path / "folder", tmp_path / "other"
+    expected = oj.simulate(SCENARIO, runs=2048, checkpoint=folder).rates()
+    oj.simulate(SCENARIO, runs=2048, seed=1, checkpoint=other)
+    chunk = next(folder.glob("*.npz"))
     chunk.write_bytes(chunk.read_bytes()[:100])
     with pytest.warns(oj.OslrWarning, match="damaged"):
-        assert_frame_equal(oj.simulate(SCENARIO, runs=2048, checkpoint=ours).rates(), expected)
-    shutil.copy(theirs / chunk.name, chunk)
+        assert_frame_equal(oj.simulate(SCENARIO, runs=2048, checkpoint=folder).rates(), expected)
+    shutil.copy(other / chunk.name, chunk)
     with pytest.raises(oj.InputError, match="another study"):
-        oj.simulate(SCENARIO, runs=2048, checkpoint=ours)
+        oj.simulate(SCENARIO, runs=2048, checkpoint=folder)
 
 
 @pytest.mark.parametrize(
@@ -149,16 +149,16 @@ def test_another_studys_checkpoint_is_refused_and_left_alone(tmp_path, changes):
 @pytest.mark.thorough
 def test_an_edited_family_or_statistic_is_refused(tmp_path):
     def run(family, shift=0):
-        def own(replicate):
+        def log_rate(replicate):
             return jnp.log(replicate.params["rate"]) + shift
 
-        return oj.simulate(SCENARIO, family, runs=10, procedures=[own], checkpoint=tmp_path)
+        return oj.simulate(SCENARIO, family, runs=10, procedures=[log_rate], checkpoint=tmp_path)
 
     original = oj.family(lambda t, rate: rate * t, name="mine")
     run(original)
     with pytest.raises(oj.InputError, match=r"the family mine .* has been edited"):
         run(oj.family(lambda t, rate: rate * t**1.001, name="mine"))
-    with pytest.raises(oj.InputError, match=r"the procedure own .* has been edited"):
+    with pytest.raises(oj.InputError, match=r"the procedure log_rate .* has been edited"):
         run(original, shift=0.01)
 
 

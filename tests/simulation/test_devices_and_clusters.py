@@ -21,7 +21,7 @@ from oslrjax._fitting.batch import search_from_warm_start
 from oslrjax._fitting.batch_kernels import Batch
 from oslrjax._fitting.batch_likelihood import BatchLikelihoods, Schedule
 from oslrjax._fitting.condensing import condense
-from oslrjax._inference.batch import Requests as Asked
+from oslrjax._inference.batch import Tests as Asked
 from oslrjax._inference.batch import compute_statistics
 from oslrjax._models.parametric import ParametricReference
 from oslrjax._simulation import progress
@@ -71,6 +71,8 @@ def test_a_cluster_gives_the_local_table_although_a_worker_is_killed(tmp_path):
         )
         killer.join()
         assert victim not in client.run(os.getpid, on_error="ignore").values()
+        variable = "XLA_PYTHON_CLIENT_PREALLOCATE"
+        assert "false" in client.run(os.getenv, variable, on_error="ignore").values()
         with pytest.raises(oj.InputError, match="no 'gpu' device"):
             oj.simulate(SCENARIO, client=client, device="gpu", runs=10)
 
@@ -129,11 +131,11 @@ def test_a_whole_replicate_lowers_for_cuda_with_no_call_to_the_host():
         model, nothing = analyser.truth.model, jnp.zeros((8, 0))
         batch = Batch(controls, nothing, 1.0 * controls.event.sum(1), condense.function(controls))
         cohorts = BatchLikelihoods.for_all(model, batch, Schedule(8))
-        found = search_from_warm_start(cohorts, jnp.zeros((8, 2)), batch.events > 0)
-        fits = ParametricReference(model, found.theta, nothing, *found[1:4])
+        estimates = search_from_warm_start(cohorts, jnp.zeros((8, 2)), batch.events > 0)
+        fits = ParametricReference(model, estimates.theta, nothing, *estimates[1:4])
         truth, asked = jax.tree.map(jnp.asarray, analyser.truth), Asked(analyser.tests)
         tested = compute_statistics.function(analyser.ranking, asked, fits, truth, controls, trials)
-        return [own.tails() for own in tested]
+        return [statistic.tails() for statistic in tested]
 
     with jax.enable_x64(True):
         exported = jax.export.export(jax.jit(replicates), platforms=["cuda"])(
