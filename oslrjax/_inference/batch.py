@@ -16,7 +16,16 @@ import numpy as np
 
 from .._data import Cohort, logrank_z_from_keys, make_sort_keys, two_sample_logrank
 from .._fitting import BatchFitter, condense_on_demand
-from .._models import Basis, Estimand, Estimated, Layout, ParametricReference, in_basis
+from .._models import (
+    Basis,
+    CompetingCause,
+    Estimand,
+    Estimated,
+    Layout,
+    ParametricReference,
+    find_competing_cause,
+    in_basis,
+)
 from .._protocol import Reference, StudyCounts, VarianceComponent
 from .._references import NelsonAalen
 from .._runtime import Array, PyTree, Tuning, compile_kernel, to_numpy
@@ -212,6 +221,14 @@ def _with_studies(fit: ParametricReference, control: Cohort, count: int) -> Para
     )
 
 
+def _take_as_known(curve: ParametricReference) -> ParametricReference:
+    """The same curve, and that of any competing event, with no error."""
+    known = ParametricReference.known(curve.model, curve.theta, curve.constants)
+    if competing := find_competing_cause(curve):
+        return known.with_components(CompetingCause(_take_as_known(competing.curve)))
+    return known
+
+
 @compile_kernel(static=1, joint_loops=True)
 def compute_statistics(
     ranking: str,
@@ -228,8 +245,7 @@ def compute_statistics(
     """Each request in each run. `fits`, the cohorts and `recruitment` lead with an axis of runs."""
     known = None
     if truth is not None:
-        known = ParametricReference.known(truth.model, truth.theta, truth.constants)
-        known = requests.true_layout.restore(known)
+        known = requests.true_layout.restore(_take_as_known(truth))
 
     def compute_run(
         fit: ParametricReference | None,
@@ -288,6 +304,24 @@ class Analyser:
         recruitment: Recruitment = (None, None),
     ) -> tuple[list[PyTree], Array]:
         """For the first `count` runs: each test's results, and the family chosen (−1 for none)."""
+        return self.test(self.fit(controls, count), controls, trials, count, recruitment)
+
+    def fit(self, controls: Cohort | None, count: int) -> list[ParametricReference]:
+        """Each candidate family's fits to the first `count` cohorts."""
+        if controls is None:
+            return []
+        nodes = condense_on_demand(controls)
+        return [fitter(controls, count, nodes) for fitter in self.fitters]
+
+    def test(
+        self,
+        candidates: list[ParametricReference],
+        controls: Cohort | None,
+        trials: Cohort,
+        count: int,
+        recruitment: Recruitment = (None, None),
+    ) -> tuple[list[PyTree], Array]:
+        """The second half of a call, given the `candidates` from `fit`."""
         compute = functools.partial(self._compute, controls, trials, recruitment, count)
         if not self.fitters:
             return compute(self.tests, None, self._true_basis), np.zeros(count, int)
@@ -297,9 +331,7 @@ class Analyser:
         lowest, chosen = np.full(count, np.inf), np.full(count, -1)
         uses_fit = [needs_fit(test, bool(self.n_studies)) for test in self.tests]
         results: dict[int, PyTree] = {}
-        nodes = condense_on_demand(controls)
-        for candidate, fitter in enumerate(self.fitters):
-            fits = fitter(controls, count, nodes)
+        for candidate, (fitter, fits) in enumerate(zip(self.fitters, candidates, strict=True)):
             wanted = [k for k in range(len(self.tests)) if candidate == 0 or uses_fit[k]]
             computed = compute(tuple(self.tests[k] for k in wanted), fits, fitter.basis)
             criterion = penalty * fits.theta.shape[1] - 2 * np.asarray(fits.loglik)[:count]

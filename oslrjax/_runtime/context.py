@@ -71,9 +71,9 @@ def _run_with_flags(function: Callable[P, R], flags: Mapping[str, str | bool]) -
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         with contextlib.ExitStack() as stack:
-            for option, set_option, value in settings:
+            for option, set_flag, value in settings:
                 if getattr(jax.config, option) != value:
-                    stack.enter_context(set_option(value))
+                    stack.enter_context(set_flag(value))
             return function(*args, **kwargs)
 
     return run

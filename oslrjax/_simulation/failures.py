@@ -93,7 +93,7 @@ class Failures:
         causes, reasons = self.causes[rows, procedures], self.fit_reasons[rows]
         return {
             "run": self.runs[rows],
-            "procedure": [labels[procedure] for procedure in procedures],
+            "procedure": [labels[procedure] for procedure in procedures.tolist()],
             "reason": [Cause(cause).name.lower() for cause in causes],
             "fit": [None if code == NOT_FITTED else Reason(code).name for code in reasons],
         }

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._catalogue import parse_family, standard
-from .._inference import UserMethod
+from .._inference import Method
 from .._models import Curve, Family, check_family
 from .._references import load
 from .._storage import STUDY_TABLE_KEYS, StudyFile, list_study_inputs, read_study_file
@@ -104,7 +104,7 @@ def run_study(
     path: PathLike,
     *,
     families: Iterable[Family] = (),
-    methods: Iterable[UserMethod] = (),
+    methods: Iterable[Method] = (),
     estimands: EstimandsArgument = None,
     runs: int | None = None,
     **options: Any,
@@ -133,7 +133,7 @@ def run_study(
 def read_study(
     path: PathLike,
     families: Iterable[Family] = (),
-    methods: Iterable[UserMethod] = (),
+    methods: Iterable[Method] = (),
     estimands: EstimandsArgument = None,
 ) -> tuple[list[Job], int]:
     """Return the jobs of a study file, and its number of runs."""
@@ -187,11 +187,9 @@ class _GridReader:
         families, methods: The user's own.
     """
 
-    def __init__(
-        self, folder: Path, families: Iterable[Family], methods: Iterable[UserMethod]
-    ) -> None:
+    def __init__(self, folder: Path, families: Iterable[Family], methods: Iterable[Method]) -> None:
         self._folder, self._methods = folder, list(methods)
-        if not all(isinstance(method, UserMethod) for method in self._methods):
+        if not all(isinstance(method, Method) for method in self._methods):
             raise InputError(
                 "methods takes a list of declared tests. Put @oj.method above each.",
                 option="methods",
@@ -231,7 +229,7 @@ class _GridReader:
     def _read_table(self, file_name: object) -> "pd.DataFrame":
         from .._io import read_table
 
-        return read_table(self._folder / str(file_name)).frame()
+        return read_table(self._folder / str(file_name)).to_frame()
 
     def _read_procedures(self, entry: ProceduresArgument) -> Procedures:
         try:

@@ -20,10 +20,9 @@ from .._inference import (
     Replicate,
     Spec,
     Test,
-    UserMethod,
     adapt_to_reference,
     build_procedure,
-    is_users,
+    is_user_defined,
     memory_cost,
 )
 from .._models import CovariateFormulas, Curve, Family, reference_of
@@ -36,8 +35,8 @@ from .estimands import EstimandRequest
 from .generator import CohortGenerator, GeneratorDraws, GeneratorFunction, check_generator
 from .scenario import Scenario
 
-# A name, a dict of `oslr_test`'s options, a test from `oj.method`, or a function of a replicate.
-ProcedureArgument: TypeAlias = str | Mapping[str, Any] | UserMethod | Callable[[Replicate], Array]
+# A name, a dict of `oslr_test`'s options, a user's method, or a function of a replicate.
+ProcedureArgument: TypeAlias = str | Mapping[str, Any] | Method | Callable[[Replicate], Array]
 ProceduresArgument: TypeAlias = (
     ProcedureArgument | Iterable[ProcedureArgument] | Mapping[str, ProcedureArgument] | None
 )
@@ -168,7 +167,7 @@ def calls_user_code(test: Test) -> bool:
     """Whether a test is the user's own, or has a weight that is."""
     if isinstance(test, Spec) and any(isinstance(weight, Custom) for weight in test.weights):
         return True
-    return is_users(test)
+    return is_user_defined(test)
 
 
 def needs_competing_curve(test: Test) -> bool:
@@ -181,9 +180,7 @@ def estimates_variation(spec: Spec) -> bool:
     return spec.between_study_sd is None and spec.correct and spec.reference == "fit"
 
 
-def parse_procedures(
-    procedures: ProceduresArgument, methods: Iterable[UserMethod] = ()
-) -> Procedures:
+def parse_procedures(procedures: ProceduresArgument, methods: Iterable[Method] = ()) -> Procedures:
     """Check what `simulate` takes as `procedures`. None gives none, for `make_job`'s default.
 
     A study file can only name a user's test, so those `methods` are passed beside it.
@@ -196,7 +193,7 @@ def parse_procedures(
     else:
         is_list = isinstance(procedures, Iterable) and not isinstance(procedures, str)
         listed = list(procedures) if is_list else [procedures]  # type: ignore[arg-type]
-        labelled = [(getattr(procedure, "__name__", procedure), procedure) for procedure in listed]
+        labelled = [(_default_label(procedure), procedure) for procedure in listed]
     labels = [label for label, _ in labelled]
     are_names = all(isinstance(label, str) for label in labels)
     if not labels or not are_names or len(set(labels)) < len(labels):
@@ -205,16 +202,22 @@ def parse_procedures(
             "labels to names, functions or dicts of oslr_test's options.",
             option="procedures",
         )
-    by_name = {method.__name__: method for method in methods}
+    by_name = {_default_label(method): method for method in methods}
     return tuple((label, _parse_test(procedure, by_name)) for label, procedure in labelled)
 
 
-def _parse_test(procedure: ProcedureArgument, user_methods: Mapping[str, UserMethod]) -> Test:
+def _default_label(procedure: object) -> Any:
+    """A function's name, or a method's. A text is its own label."""
+    fallback = procedure.name if isinstance(procedure, Method) else procedure
+    return getattr(procedure, "__name__", fallback)
+
+
+def _parse_test(procedure: ProcedureArgument, user_methods: Mapping[str, Method]) -> Test:
     if isinstance(procedure, str):
         return build_procedure(user_methods.get(procedure, procedure))
     if isinstance(procedure, Mapping) and isinstance(name := procedure.get("method"), str):
         return build_procedure({**procedure, "method": user_methods.get(name, name)})
-    if callable(procedure) and not isinstance(procedure, UserMethod):
+    if callable(procedure) and not isinstance(procedure, Method):
         return Custom(procedure)
     return build_procedure(procedure)
 

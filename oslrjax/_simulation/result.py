@@ -21,8 +21,8 @@ from .._util import (
 )
 from .failures import MAX_LISTED_RUNS
 from .job import Job
-from .replay import tabulate_run
 from .performance import Columns, Performance
+from .replay import tabulate_run
 from .tally import Tally
 
 if TYPE_CHECKING:

@@ -35,11 +35,12 @@ from .._inference import (
     Test,
     UserMethod,
     analyse,
+    list_specs,
     needs_fit,
     resampled_pvalues,
-    specs_of,
 )
 from .._models import CompetingCause, Estimand, Family, ParametricReference, reference_of
+from .._protocol import Scope
 from .._runtime import in_float64, namespace, to_numpy
 from .._util import ConvergenceError, InputError
 from .drawing import bootstrap_seed
@@ -156,7 +157,9 @@ class Runner:
         truth: ParametricReference | None = self.draws.truth
         if truth is None:
             return None
-        if not self.job.families and any(spec.method.checks_model for spec in specs_of(quantities)):
+        if not self.job.families and any(
+            spec.method.checks_model for spec in list_specs(quantities)
+        ):
             truth = truth.with_life_table(truth.controls)
         # If a running sum integrates this family's hazard well in the fits, it does so here too.
         if any(fitter.model == truth.model.with_running_sum for fitter in fitters):
@@ -168,7 +171,7 @@ class Runner:
         truth = self.draws.truth
         if truth is None:
             return
-        for spec in specs_of(self.job.tests):
+        for spec in list_specs(self.job.tests):
             method, is_corrected = spec.method, spec.correct and spec.reference == "fit"
             if isinstance(method, UserMethod) and is_corrected and method.contribution.may_jump:
                 method.check_smooth(truth, truth.in_basis(self.draws.draw_pilot(_CHECKED_PATIENTS)))
@@ -209,7 +212,7 @@ class Runner:
         competing_failed = np.zeros(count, bool)
         if self._competing_fitter and controls is not None:
             competing = self._competing_fitter(_swap_causes(controls), count)
-            fits = [_with_competing_cause(fit, competing) for fit in fits]
+            fits = [_with_competing_cause(fit, competing, controls) for fit in fits]
             competing_failed = np.isnan(to_numpy(competing.loglik)[:count])
         values, chosen_family = self.analyser.test(fits, controls, trials, count, entries)
 
@@ -243,7 +246,7 @@ class Runner:
         """Give each run's Z the p-values of its own bootstrap, which is a batch of its own."""
         cohorts = to_numpy((controls, trials))
         pvalues = np.full((len(z), 3), np.nan)
-        for row in np.flatnonzero(np.isfinite(z)):
+        for row in np.flatnonzero(np.isfinite(z)).tolist():
             control, trial = jax.tree.map(lambda column, row=row: column[row], cohorts)
             seed = bootstrap_seed(self.draws.key, first + row)
             try:
@@ -278,11 +281,14 @@ def _swap_causes(controls: Cohort) -> Cohort:
 
 
 def _with_competing_cause(
-    fits: ParametricReference, competing: ParametricReference
+    fits: ParametricReference, competing: ParametricReference, controls: Cohort
 ) -> ParametricReference:
     """Join each run's two fits. If the second failed, only the tests that use it fail."""
     xp = namespace(competing.loglik)
     theta = xp.where(xp.isnan(competing.loglik)[:, None], np.nan, competing.theta)
+    # Gray's test keeps to the period that its run's controls cover.
+    last = controls.time.max(axis=1)
+    fits = fits.replace(scope=Scope(span=namespace(last).stack([0 * last, last], axis=1)))
     return fits.with_components(CompetingCause(competing.replace(theta=theta)))
 
 

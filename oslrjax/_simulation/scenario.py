@@ -23,7 +23,7 @@ from .._protocol import (
     find_study_counts,
 )
 from .._references import PublishedCurve
-from .._util import Displayed, InputError, Note, Table, cell, check_count
+from .._util import Displayed, InputError, Note, Table, check_count, format_cell
 from .recruitment import (
     Censoring,
     PatientMix,
@@ -53,8 +53,8 @@ class Scenario(Displayed):
             compared with `control` itself, including its covariance if it is a fit.
         n_trial: Patients in the trial.
         hazard_ratio: Of the trial to `control`. Pairs (from time, ratio) give a delayed effect,
-            [(0, 1), (0.5, 0.6)], or a waning one, [(0, 0.5), (1, 0.8), (2, 1)]. It leaves the hazard
-            of a competing event as it is.
+            [(0, 1), (0.5, 0.6)], or a waning one, [(0, 0.5), (1, 0.8), (2, 1)]. It leaves the
+            hazard of a competing event as it is.
         trial: The trial's own curve, in place of a hazard ratio.
         accrual, follow_up, accrual_pattern, dropout, max_follow_up: As in `Censoring`.
         control_censoring: How the controls were observed, if not as the trial is.
@@ -254,7 +254,7 @@ def _format_cell(value: StepsArgument | np.ndarray) -> object:
     if isinstance(value, tuple):
         return ", ".join(f"{level:g} from {start:g}" for start, level in value)
     if np.ndim(value):
-        return ", ".join(cell(number) for number in np.ravel(value))
+        return ", ".join(format_cell(number) for number in np.ravel(value))
     return value
 
 

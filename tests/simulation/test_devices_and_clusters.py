@@ -21,7 +21,7 @@ from oslrjax._fitting.batch import search_from_warm_start
 from oslrjax._fitting.batch_kernels import Batch
 from oslrjax._fitting.batch_likelihood import BatchLikelihoods, Schedule
 from oslrjax._fitting.condensing import condense
-from oslrjax._inference.batch import Tests as Asked
+from oslrjax._inference.batch import Requests as Asked
 from oslrjax._inference.batch import compute_statistics
 from oslrjax._models.parametric import ParametricReference
 from oslrjax._simulation import progress

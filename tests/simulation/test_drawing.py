@@ -7,10 +7,10 @@ from replicates import CURVE, drawn, scenario
 from scipy import stats
 
 import oslrjax as oj
-from oslrjax._runtime import in_float64, to_numpy
-from oslrjax._simulation import PatientMix, make_job
 from oslrjax._models.curve import reference_of
 from oslrjax._models.sampler import event_times, make_sampler
+from oslrjax._runtime import in_float64, to_numpy
+from oslrjax._simulation import PatientMix, make_job
 from oslrjax._simulation.drawing import draw_uniforms, splitmix
 
 RUNS = 4000

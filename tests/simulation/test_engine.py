@@ -166,6 +166,14 @@ def test_a_users_statistic_sees_the_replicate_and_its_fit():
     assert again["by_hand"].tolist() == pytest.approx(kept(SCENARIO, 50)["uncorrected_wu"].tolist())
 
 
+def test_a_users_subclass_of_method_is_labelled_by_its_name():
+    class Unchanged(oj.Method):
+        name, title = "unchanged", "test with every default"
+
+    table = kept(SCENARIO, 50, procedures=[Unchanged()])
+    assert table["unchanged"].tolist() == pytest.approx(kept(SCENARIO, 50)["corrected_wu"].tolist())
+
+
 def test_without_controls_every_trial_meets_the_same_reference():
     reference = oj.published(WEIBULL, CURVE.params, np.diag([0.01, 0.04]), cov_scale="log")
     study = scenario(control=reference, n_control=None)

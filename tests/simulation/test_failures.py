@@ -107,7 +107,7 @@ def test_a_run_with_covariates_and_studies_is_replayed():
     )
     runs = oj.simulate(study, runs=5, procedures=["corrected_wu"], keep_statistics=True)
     controls, trial = runs.cohorts(4)
-    formula = " + ".join(list(trial)[3:])
+    formula = " + ".join(f"`{name}`" for name in list(trial)[3:])
     fit = oj.fit(
         adjusted().family,
         controls["time"],
