@@ -1,14 +1,17 @@
-"""Power, sample size and two-stage designs."""
+"""Power, sample size, designs with interim looks, and the monitoring of a running trial.
 
-from .conduct import MonitoredDesign
-from .loading import load_design
+A `Plan` (plan.py) is a scenario with the test that will judge it. Each kind of test has a subclass
+that approximates the distribution of its Z, from one patient's possible outcomes (quadrature.py).
+The public functions search over plans, and return designs. A design with looks has `Boundaries`
+(boundaries.py), which monitoring.py applies to each cut of a real trial's data.
+"""
+
 from .look import Look
-from .result import Design
-from .sequential import sequential
-from .sequential_design import SequentialDesign
-from .single_stage import power, sample_size
-from .staged import TwoStageDesign
-from .two_stage import two_stage
+from .monitoring import MonitoredDesign
+from .saving import load_design
+from .sequential_design import SequentialDesign, sequential
+from .single_stage import Design, power, sample_size
+from .two_stage_design import TwoStageDesign, two_stage
 
 __all__ = [
     "Design",

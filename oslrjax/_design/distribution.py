@@ -1,136 +1,176 @@
-"""The distribution of Z from the first three cumulants of the sums that it is made of.
+"""The distribution of a statistic Z, from the first three cumulants of the errors in it.
 
-Z is a smooth function of six errors. Three are the relative errors of the trial's sums: its
-events O, its expected events E, and the part of Σ ∇Λ that decides V2. Two are the controls', as
-described in `estimation_error`. The last is the log of the factor on the trial's own hazard that
-comes from its being another study.
+Z is a smooth function of the errors of the trial's sums, of the errors that come from fitting the
+controls, and of the log of the factor on the trial's hazard that comes from its being another
+study. The second-order delta method gives its mean, variance and skewness. With the slopes g and
+the curvature H of Z in errors that have the cumulants κ₁, κ₂ and κ₃,
+
+    mean = Z(0) + g·κ₁ + tr(H κ₂) / 2,    variance = gᵀκ₂g,    third = κ₃[g, g, g] + 3 gᵀκ₂Hκ₂g.
+
+The expansion of Cornish and Fisher (1938) turns those into probabilities.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._inference import Counts, implied_precision, r_star, signed_root
 from .._protocol import StudyEffect
-from .._runtime import Array
-from .estimation_error import EstimationError
+from .._runtime import Array, Scalar
 
-# A likelihood root loses half its digits near 0.
-_STEP, _STEP_OF_A_ROOT = 1e-4, 2e-2
-_CORNER = 2.5 * _STEP_OF_A_ROOT
 # Skewness beyond this comes with a handful of events, where an expansion in it means nothing.
 _MOST_SKEWED = 1.5
 
 
 class Cumulants(NamedTuple):
-    """Of the relative errors of some sums."""
+    """Of k errors: shapes (k,), (k, k) and (k, k, k)."""
 
+    first: np.ndarray
     second: np.ndarray
     third: np.ndarray
 
     @classmethod
-    def of(cls, probability: np.ndarray, values: np.ndarray) -> "Cumulants":
-        """For one patient, whose outcomes have these rows of `values`."""
-        errors = values / (probability @ values) - 1
+    def zeros(cls, k: int) -> "Cumulants":
+        return cls(first=np.zeros(k), second=np.zeros((k, k)), third=np.zeros((k, k, k)))
+
+    @classmethod
+    def of_patient(cls, probability: np.ndarray, values: np.ndarray) -> "Cumulants":
+        """For the errors of one patient's `values`, which have shape (outcomes, k)."""
+        errors = values - probability @ values
         weighted = errors.T * probability
-        return cls(weighted @ errors, (weighted[:, None] * errors.T) @ errors)
+        return cls(
+            first=np.zeros(values.shape[1]),
+            second=weighted @ errors,
+            third=(weighted[:, None] * errors.T) @ errors,
+        )
 
     def over(self, patients: float) -> "Cumulants":
-        return Cumulants(self.second / patients, self.third / patients**2)
+        """From those of one patient to those of the mean of this many."""
+        return Cumulants(
+            first=self.first / patients,
+            second=self.second / patients,
+            third=self.third / patients**2,
+        )
 
 
-class Sums(NamedTuple):
-    """What an analysis can expect. `controls` is None if the reference does not vary."""
-
-    observed: float
-    expected: float
-    relative_variance: float  # Var(E) / E², as the test will estimate it
-    trial: Cumulants
-    controls: EstimationError | None
-    study: StudyEffect | None
-    # The derivative of log O in the log of a factor on the hazard. That of log E is 1 less.
-    steepness: float
-    spread: float = 0.0
+def sum_placements(tensor: np.ndarray) -> np.ndarray:
+    """The sum over the three places of the last of three indices."""
+    return tensor + np.moveaxis(tensor, 2, 1) + np.moveaxis(tensor, 2, 0)
 
 
-class Distribution(NamedTuple):
+def stop_at_event_count(
+    probability: np.ndarray, just_before: np.ndarray, event: np.ndarray, values: np.ndarray
+) -> tuple[Cumulants, np.ndarray]:
+    """One patient's cumulants if the analysis waits for a count of events, and not for a date.
+
+    Each event more than expected brings the analysis forward, and so takes from every sum what it
+    gains in the time of one event. Those `rates` are also returned. They come from the outcomes'
+    `probability` at the expected time and `just_before` it. The analysis also has less variance
+    when it is early, which skews the sums: for a Poisson process this gives the gamma's cumulants.
+    """
+    change = probability - just_before
+    events_gained = change @ event
+    rates = change @ values / events_gained
+    adjusted = values - np.outer(event, rates)
+    now, before = (
+        Cumulants.of_patient(chances, adjusted) for chances in (probability, just_before)
+    )
+    variance_per_event = (now.second - before.second) / events_gained
+    with_events = (probability * (event - probability @ event)) @ adjusted
+    third = now.third - sum_placements(variance_per_event[:, :, None] * with_events)
+    return now._replace(third=third), rates
+
+
+class ZDistribution(NamedTuple):
+    """The distribution of Z at one analysis.
+
+    Attributes:
+        study: If its variance is an estimate, Z is the normal score of a t statistic, and the
+            moments are those of that statistic.
+        trial_slopes, study_slope: Of Z, in the errors of the trial's sums and of its study.
+        controls_sd: The part of `sd` that is due to the controls.
+    """
+
     mean: float
     sd: float
-    skewness: float
-    # Of Z in the six errors, and the part of its standard deviation that is due to the controls.
-    slopes: Array = np.zeros(6)
-    controls_sd: float = 0.0
+    skewness: float = 0.0
     study: StudyEffect | None = None
+    trial_slopes: Array = np.zeros(0)
+    study_slope: float = 0.0
+    controls_sd: float = 0.0
 
-    def score(self, z: Any) -> Any:
-        """Φ⁻¹(P(Z ≤ z)), by a Cornish-Fisher expansion that its cubic term keeps increasing."""
+    def score(self, z: Scalar) -> Array:
+        """Φ⁻¹(P(Z ≤ z)). The cubic term keeps it increasing (Hall 1992)."""
         if np.all(np.isinf(z)):
-            return z
+            return np.asarray(z)[()]
         z = self.study.t_quantile(z) if self.study else z
-        u, bend = (z - self.mean) / self.sd, self.skewness / 6
-        return u - bend * (u**2 - 1) + bend**2 * u**3 / 3
+        standard, bend = (z - self.mean) / self.sd, self.skewness / 6
+        return np.asarray(standard - bend * (standard**2 - 1) + bend**2 * standard**3 / 3)[()]
+
+    def rejection_rate(self, alpha: float, alternative: str) -> float:
+        from scipy.special import ndtr, ndtri
+
+        critical = ndtri(alpha / 2 if alternative == "two-sided" else alpha)
+        below, above = ndtr(self.score(critical)), ndtr(-self.score(-critical))
+        return float({"less": below, "greater": above, "two-sided": below + above}[alternative])
 
 
-def _statistic(sums: Sums, w: float, correct: bool, method: str, errors: np.ndarray) -> np.ndarray:
-    events, exposure, gradient = np.moveaxis(1 + errors[..., :3], -1, 0)
-    a, b, study = np.moveaxis(errors[..., 3:], -1, 0)
-    observed = sums.observed * events * np.exp(sums.steepness * study)
-    fitted = sums.expected * np.exp(a + (sums.steepness - 1) * study)
-    expected = fitted * (exposure + a * (gradient - exposure))
-    reference = sums.relative_variance * np.exp(b) * (fitted * gradient) ** 2
-    own = Counts(observed, expected, observed, expected, reference).trial_variance(w)
-    z = (observed - expected) / np.sqrt(own + correct * reference)
-    if method == "signed_root":
-        z = signed_root(observed, expected, reference / expected**2)
-    elif method != "asymptotic":
-        z = r_star(observed, expected, reference / expected**2, sums.spread).z
-    if not (sums.study and correct):
-        return z
-    precision = implied_precision(z, observed, expected, own, reference)
-    return StudyEffect(sums.study.variance).widen(z, precision)
+class JointDistribution(NamedTuple):
+    """Z at each look, and their correlation. The looks' normal scores are jointly normal."""
+
+    looks: list[ZDistribution]
+    correlation: np.ndarray
 
 
-def second_order(
-    sums: Sums, w: float, correct: bool = True, method: str = "asymptotic"
-) -> Distribution:
-    """Mean, variance and skewness by the delta method, with Z's curvature."""
-    if method not in ("asymptotic", "signed_root") and abs(sums.observed - 1) < _CORNER:
-        # r* has a corner at one event, which differences across it would take for curvature.
-        factor = (1 + _CORNER) / sums.observed
-        sums = sums._replace(observed=factor * sums.observed, expected=factor * sums.expected)
-    first, second, third = np.zeros(6), np.zeros((6, 6)), np.zeros((6, 6, 6))
-    second[:3, :3], third[:3, :3, :3] = sums.trial
-    if sums.controls is not None:
-        own = sums.controls.cumulants(sums.relative_variance)
-        first[3:5], second[3:5, 3:5], third[3:5, 3:5, 3:5] = own
-    if sums.study:
-        second[5, 5] = sums.study.variance
-        # The trial's own variances fall as its events rise.
-        linked = -sums.steepness * sums.study.variance * sums.trial.second
-        third[5, :3, :3] = third[:3, 5, :3] = third[:3, :3, 5] = linked
-    step = _STEP if method == "asymptotic" else _STEP_OF_A_ROOT
-    steps = step * np.vstack([np.eye(6), -np.eye(6), np.zeros(6)])
-    z = _statistic(sums, w, correct, method, steps[:, None] + steps)
-    differences = (z[:6] - z[6:12]) / (2 * step)
-    slopes, curvature = differences[:, 12], (differences[:, :6] - differences[:, 6:12]) / 2 / step
-    along = second @ slopes
-    sd = np.sqrt(slopes @ along)
-    skewness = (third @ slopes @ slopes @ slopes + 3 * along @ curvature @ along) / sd**3
-    mean = z[12, 12] + slopes @ first + np.sum(curvature * second) / 2
-    skewness = np.clip(skewness, -_MOST_SKEWED, _MOST_SKEWED)
-    of_controls = np.sqrt(slopes[3:5] @ along[3:5])
-    return Distribution(mean, sd, skewness, slopes, of_controls, sums.study if correct else None)
+# From the errors of the trial, of the controls and of the study, each along the first axis, to Z.
+ZFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def wu_2015(sums: Sums) -> Distribution:
-    """For a known curve and w = 0: O − E is normal with its exact variance, and √E is constant."""
-    slopes = np.array([sums.observed, -sums.expected, 0.0]) / np.sqrt(sums.expected)
-    return Distribution(slopes.sum(), np.sqrt(slopes @ sums.trial.second @ slopes), 0.0)
+def expand_statistic(
+    statistic: ZFunction,
+    *,
+    trial: Cumulants,
+    controls: Cumulants,
+    study: StudyEffect | None,
+    event_elasticity: float,
+    step: float,
+) -> ZDistribution:
+    """The distribution of a `statistic`, whose derivatives are central differences over `step`.
 
+    `event_elasticity` is the derivative of the log of the trial's events in the study's error.
+    """
+    n_trial, n_controls = len(trial.first), len(controls.first)
+    of_trial, of_controls = slice(n_trial), slice(n_trial, n_trial + n_controls)
+    size = n_trial + n_controls + 1
+    first, second, third = Cumulants.zeros(size)
+    for part, cumulants in ((of_trial, trial), (of_controls, controls)):
+        first[part], second[part, part], third[part, part, part] = cumulants
+    if study:
+        second[-1, -1] = study.variance
+        # The trial's relative variances fall as its events rise.
+        linked = -event_elasticity * study.variance * trial.second
+        third[-1, of_trial, of_trial] = linked
+        third[of_trial, -1, of_trial] = linked
+        third[of_trial, of_trial, -1] = linked
 
-def rejection_rate(z: Distribution, alpha: float, alternative: str) -> float:
-    from scipy.special import ndtr, ndtri
+    # Z after every pair of moves, each of which is a step up or down in one error, or none.
+    moves = step * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
+    up, down, unmoved = slice(size), slice(size, 2 * size), -1
+    errors = np.moveaxis(moves[:, None] + moves, -1, 0)
+    z = statistic(errors[of_trial], errors[of_controls], errors[-1])
+    derivatives = (z[up] - z[down]) / (2 * step)
+    slopes = derivatives[:, unmoved]
+    curvature = (derivatives[:, up] - derivatives[:, down]) / (2 * step)
 
-    critical = ndtri(alpha / 2 if alternative == "two-sided" else alpha)
-    below, above = ndtr(z.score(critical)), ndtr(-z.score(-critical))
-    return float({"less": below, "greater": above, "two-sided": below + above}[alternative])
+    with_z = second @ slopes
+    sd = np.sqrt(slopes @ with_z)
+    skewness = (third @ slopes @ slopes @ slopes + 3 * with_z @ curvature @ with_z) / sd**3
+    return ZDistribution(
+        mean=z[unmoved, unmoved] + slopes @ first + np.sum(curvature * second) / 2,
+        sd=sd,
+        skewness=np.clip(skewness, -_MOST_SKEWED, _MOST_SKEWED),
+        study=study,
+        trial_slopes=slopes[of_trial],
+        study_slope=slopes[-1],
+        controls_sd=np.sqrt(slopes[of_controls] @ with_z[of_controls]),
+    )

@@ -1,7 +1,8 @@
-"""Checking what is asked for, and tying the accrual time to the patients at a given rate."""
+"""From the arguments that all designs share to a checked `Plan` of the right kind."""
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,180 +14,218 @@ from .._models import Curve, reference_of
 from .._protocol import Capability
 from .._references import NelsonAalen
 from .._simulation import Scenario, StepFunction, check_steps
-from .._util import Confirm, InputError, check_choice, check_flag, check_number
+from .._util import (
+    Confirm,
+    InputError,
+    by_interface,
+    check_choice,
+    check_flag,
+    check_number,
+    option,
+    option_name,
+)
 from .cox_plan import ControlsInHand, CoxPlan
-from .milestone_plan import WITH_A_SHAPE, MilestonePlan
+from .curve_plan import CountsPlan
+from .milestone_plan import PublishedFigurePlan, suggest_shape
 from .plan import Plan
 
+# What a design is planned from.
+DesignSource = Scenario | Curve | Selection | NelsonAalen
+# Patients in each unit of time, or pairs (from time, rate).
+AccrualRate = float | Sequence[tuple[float, float]]
+
 # Each but cox is tested from its counts, which is all that a saved look keeps.
-METHODS = ("default", "cox", "asymptotic", "signed_root", "calibrated")
-_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "control"]
+_METHODS = ("default", "cox", "asymptotic", "signed_root", "calibrated")
+_SCENARIO_KEYWORDS = [each.name for each in dataclasses.fields(Scenario) if each.name != "control"]
 
 
 @dataclass(frozen=True)
 class Recruitment:
-    """Patients in each unit of time, in steps; None if the accrual time is fixed instead."""
+    """How the accrual time follows the number of patients.
+
+    Attributes:
+        rates: Patients in each unit of time, in steps; None if the accrual time is fixed instead.
+    """
 
     rates: StepFunction | None = None
 
-    def of(self, n: int) -> dict[str, Any]:
+    def scenario_fields(self, n: int) -> dict[str, Any]:
         """The fields of a scenario that change with its number of patients."""
         if self.rates is None:
             return {"n_trial": n}
         starts, rates = np.array(self.rates).T
-        before = np.append(0.0, np.cumsum(rates[:-1] * np.diff(starts)))
-        used = int(np.sum(before < n - 1e-6))
-        accrual = starts[used - 1] + (n - before[used - 1]) / rates[used - 1]
-        pattern = self.rates[:used] if used > 1 else None
-        return {"n_trial": n, "accrual": accrual, "accrual_pattern": pattern}
+        enrolled_before = np.append(0.0, np.cumsum(rates[:-1] * np.diff(starts)))
+        last = int(np.sum(enrolled_before < n - 1e-6)) - 1
+        return {
+            "n_trial": n,
+            "accrual": starts[last] + (n - enrolled_before[last]) / rates[last],
+            "accrual_pattern": self.rates[: last + 1] if last else None,
+        }
 
-
-def _describe(
-    control: Any,
-    described: dict[str, Any],
-    unknown: dict[str, Any],
-    accrual_rate: Any,
-    keeps_to_controls: bool,
-) -> tuple[Scenario, Recruitment]:
-    """The scenario, with the `unknown` fields at these stand-in values."""
-    for name in described:
-        check_choice("A scenario's keyword", name, _FIELDS)
-        if name in unknown:
-            raise InputError(f"{name} is what is solved for. Leave it out, or use oj.power.")
-    if isinstance(control, Scenario):
-        fields = {name: getattr(control, name) for name in ("control", *_FIELDS)}
-    elif isinstance(control, Curve | Selection):
-        fields = {"control": best_of(control)}
-    else:
-        raise InputError(
-            f"Expected an oj.Scenario, a fit or a curve, not {type(control).__name__}. "
-            "family.at(...) makes a curve."
-        )
-    fields |= described | unknown
-    if keeps_to_controls and not (curve := reference_of(fields["control"])).can(
-        Capability.EXTRAPOLATE
-    ):
-        # Such a curve has no values after its end.
-        cap = fields.get("max_follow_up")
-        cap = math.inf if cap is None else check_number("max_follow_up", cap)
-        fields["max_follow_up"] = min(cap, float(curve.scope.last))
-    recruitment = Recruitment()
-    if accrual_rate is not None:
-        if "accrual" in described or fields.get("accrual_pattern") is not None:
-            raise InputError(
-                "accrual_rate decides the accrual time and pattern, so leave those out. A changing "
-                "rate is given as pairs (from time, rate)."
-            )
-        recruitment = Recruitment(rates := check_steps("accrual_rate", accrual_rate, pauses=True))
-        if rates[-1][1] == 0:
-            raise InputError(
-                "accrual_rate ends in a pause, so a larger trial would never be recruited. Leave "
-                "that step out: recruitment stops by itself when the trial is full."
-            )
-        fields["accrual"] = 1.0
-    if missing := [name for name in ("n_trial", "accrual", "follow_up") if name not in fields]:
-        names = ("accrual (or accrual_rate)" if name == "accrual" else name for name in missing)
-        raise InputError(f"The design needs {' and '.join(names)}.")
-    scenario = Scenario(**fields)
-    return dataclasses.replace(scenario, **recruitment.of(scenario.n_trial)), recruitment
+    def resize(self, plan: Plan, n: int) -> Plan:
+        return plan.with_scenario(**self.scenario_fields(n))
 
 
 def make_plan(
-    control: Any,
-    described: dict[str, Any],
-    unknown: dict[str, Any],
+    source: DesignSource,
+    keywords: Mapping[str, Any],
     *,
-    accrual_rate: Any,
-    alpha: Any,
+    unknown: Mapping[str, float],
+    accrual_rate: AccrualRate | None,
+    alpha: float,
     alternative: str,
     method: str | None,
-    w: Any,
-    conditional: Any,
-    null_ratio: Any,
+    w: float | str | None,
+    conditional: bool,
+    null_ratio: float,
     confirm: Confirm,
     has_looks: bool = False,
 ) -> tuple[Plan, Recruitment]:
-    """Check a design's arguments. The `unknown` fields of its scenario get these values."""
+    """Check a design's arguments, which `oj.power` describes.
+
+    `keywords` are the scenario's fields. Those that are `unknown` will be solved for, and have
+    these values meanwhile.
+    """
     if method is None:
         method = "default" if w is None else "asymptotic"
     # As in `oslr_test`, only the paper's test takes one published figure for a whole curve.
-    is_one_figure = _is_one_figure(control) and method != "asymptotic"
+    is_one_figure = _is_one_figure(source) and method != "asymptotic"
     if is_one_figure and method in ("default", "signed_root", "calibrated", "milestone"):
         method = "milestone"
     else:
-        check_choice("method", method, METHODS)
+        check_choice("method", method, _METHODS)
     if w is not None and method != "asymptotic":
         raise InputError(
-            f"w belongs to method='asymptotic', not {method!r}. Leave one of them out."
+            f"{option_name('w')} belongs to {option('method', 'asymptotic')}, not {method!r}. "
+            "Leave one of them out."
         )
     chooses_w = isinstance(w, str) and w == "uncorrelated"
+    fixed_w = None
     if w is not None and not chooses_w:
-        w = check_number("w, unless it is 'uncorrelated',", w, 0, 1, inclusive=True)
-    alpha = check_number("alpha", alpha, 0, 0.5)
-    spec = design_spec(method, None if chooses_w else w, alpha, alternative, null_ratio, confirm)
-
-    in_hand = None
-    if isinstance(control, NelsonAalen):
-        if method != "cox":
-            raise InputError(
-                "A design from a Nelson-Aalen reference needs method='cox'. For another test, fit "
-                "a family to its controls."
-            )
-        in_hand = ControlsInHand.of(control)
-        control = in_hand.curve
-    scenario, recruitment = _describe(
-        control, described, unknown, accrual_rate, spec.method.keeps_to_controls
-    )
-    _check_controls(scenario, method, check_flag("conditional", conditional))
-    if is_one_figure:
-        _check_one_figure(scenario, method, has_looks)
-        return MilestonePlan(scenario, spec, conditional=bool(conditional)), recruitment
-    if method != "cox":
-        return Plan(scenario, spec, chooses_w=chooses_w, conditional=bool(conditional)), recruitment
-    if scenario.n_control is not None:
-        return CoxPlan(scenario, spec), recruitment
-    curve = reference_of(scenario.control)
-    in_hand = in_hand or ControlsInHand.of(curve)
-    return CoxPlan(scenario, spec, in_hand=in_hand), recruitment
-
-
-def design_spec(
-    method: str,
-    w: float | None,
-    alpha: float,
-    alternative: str,
-    null_ratio: float,
-    confirm: Confirm,
-) -> Spec:
-    spec = build_spec(
+        subject = f"{option_name('w')}, unless it is 'uncorrelated',"
+        fixed_w = check_number(subject, w, 0, 1, inclusive=True)
+    spec = build_design_spec(
         method=method,
-        w=w,
-        alpha=alpha,
+        w=fixed_w,
+        alpha=check_number("alpha", alpha, 0, 0.5),
         alternative=alternative,
         null_ratio=null_ratio,
         confirm=confirm,
     )
-    return spec if method == "cox" else spec.replace(method=spec.method.without_refitting())
+
+    in_hand = None
+    if isinstance(source, NelsonAalen):
+        if method != "cox":
+            raise InputError(
+                f"A design from a Nelson-Aalen reference needs {option('method', 'cox')}. For "
+                "another test, fit a family to its controls."
+            )
+        in_hand = ControlsInHand.from_reference(source)
+        source = in_hand.curve
+    scenario, recruitment = _make_scenario(source, keywords, unknown, accrual_rate, spec)
+    conditional = check_flag("conditional", conditional)
+    _check_controls(scenario, method, conditional)
+
+    if is_one_figure:
+        _check_one_figure(scenario, method, has_looks)
+        return PublishedFigurePlan(scenario, spec, conditional=conditional), recruitment
+    if method == "cox":
+        if scenario.n_control is not None:
+            return CoxPlan(scenario, spec), recruitment
+        in_hand = in_hand or ControlsInHand.from_reference(reference_of(scenario.control))
+        return CoxPlan(scenario, spec, in_hand=in_hand), recruitment
+    return CountsPlan(scenario, spec, conditional=conditional, chooses_w=chooses_w), recruitment
 
 
-def _is_one_figure(control: Any) -> bool:
+def build_design_spec(**options: Any) -> Spec:
+    """`build_spec` for a design, whose looks cannot refit the controls."""
+    spec = build_spec(**options)
+    if spec.method.uses_controls:
+        return spec
+    return spec.replace(method=spec.method.without_refitting())
+
+
+def _make_scenario(
+    source: Scenario | Curve | Selection,
+    keywords: Mapping[str, Any],
+    unknown: Mapping[str, float],
+    accrual_rate: AccrualRate | None,
+    spec: Spec,
+) -> tuple[Scenario, Recruitment]:
+    for name in keywords:
+        check_choice("A scenario's keyword", name, _SCENARIO_KEYWORDS)
+        if name in unknown:
+            instead = by_interface(python=", or use oj.power", shell="")
+            raise InputError(
+                f"{option_name(name)} is what is solved for. Leave it out{instead}.", option=name
+            )
+    fields: dict[str, Any]
+    if isinstance(source, Scenario):
+        fields = {name: getattr(source, name) for name in ("control", *_SCENARIO_KEYWORDS)}
+    elif isinstance(source, Curve | Selection):
+        fields = {"control": best_of(source)}
+    else:
+        raise InputError(
+            f"Expected an oj.Scenario, a fit or a curve, not {type(source).__name__}. "
+            "family.at(...) makes a curve."
+        )
+    fields |= {**keywords, **unknown}
+
+    curve = reference_of(fields["control"])
+    if spec.method.keeps_to_controls and not curve.can(Capability.EXTRAPOLATE):
+        # Such a curve has no values after its end.
+        cap = fields.get("max_follow_up")
+        cap = math.inf if cap is None else check_number("max_follow_up", cap)
+        fields["max_follow_up"] = min(cap, float(curve.scope.last))
+
+    recruitment = Recruitment()
+    if accrual_rate is not None:
+        if "accrual" in keywords or fields.get("accrual_pattern") is not None:
+            raise InputError(
+                f"{option_name('accrual_rate')} decides the accrual time and pattern, so leave "
+                "those out. A changing rate is given as pairs (from time, rate)."
+            )
+        recruitment = _check_accrual_rate(accrual_rate)
+        fields["accrual"] = 1.0
+
+    required = {name: option_name(name) for name in ("n_trial", "accrual", "follow_up")}
+    required["accrual"] += f" (or {option_name('accrual_rate')})"
+    if missing := [words for name, words in required.items() if name not in fields]:
+        raise InputError(f"The design needs {' and '.join(missing)}.")
+    scenario = Scenario(**fields)
+    sized = dataclasses.replace(scenario, **recruitment.scenario_fields(scenario.n_trial))
+    return sized, recruitment
+
+
+def _check_accrual_rate(accrual_rate: AccrualRate) -> Recruitment:
+    rates = check_steps("accrual_rate", accrual_rate, pauses=True)
+    if rates[-1][1] == 0:
+        raise InputError(
+            f"{option_name('accrual_rate')} ends in a pause, so a larger trial would never be "
+            "recruited. Leave that step out: recruitment stops by itself when the trial is full."
+        )
+    return Recruitment(rates)
+
+
+def _is_one_figure(source: DesignSource) -> bool:
     """Whether all that is known of the controls is their survival at one time."""
-    curve = control.control if isinstance(control, Scenario) else control
+    curve = source.control if isinstance(source, Scenario) else source
     return isinstance(curve, Curve) and reference_of(curve).scope.milestone is not None
 
 
 def _check_one_figure(scenario: Scenario, method: str, has_looks: bool) -> None:
     needs_a_curve = {
         "a design with looks": has_looks,
-        f"method={method!r}": method != "milestone",
-        "n_control": scenario.n_control is not None,
+        option("method", method): method != "milestone",
+        option_name("n_control"): scenario.n_control is not None,
         "a hazard ratio that changes over time": isinstance(scenario.hazard_ratio, tuple),
     }
-    for option in filter(needs_a_curve.get, needs_a_curve):
-        raise InputError(
-            f"One published figure is tested at its own time alone, and {option} needs the "
-            f"controls' whole curve. {WITH_A_SHAPE}"
-        )
+    for feature, is_used in needs_a_curve.items():
+        if is_used:
+            raise InputError(
+                f"One published figure is tested at its own time alone, and {feature} needs the "
+                f"controls' whole curve. {suggest_shape()}"
+            )
 
 
 def _check_controls(scenario: Scenario, method: str, conditional: bool) -> None:
@@ -197,37 +236,37 @@ def _check_controls(scenario: Scenario, method: str, conditional: bool) -> None:
         )
     if conditional and scenario.n_control is not None:
         raise InputError(
-            "conditional=True is for a fit in hand, and n_control describes controls yet to be "
-            "drawn. Leave out one of them."
+            f"{option('conditional', True)} is for a fit in hand, and {option_name('n_control')} "
+            "describes controls yet to be drawn. Leave out one of them."
         )
     if conditional and method == "cox":
         raise InputError(
-            "conditional=True takes a fitted curve to be right, and method='cox' uses none. Leave "
-            "out one of them."
+            f"{option('conditional', True)} takes a fitted curve to be right, and "
+            f"{option('method', 'cox')} uses none. Leave out one of them."
         )
 
 
-def check_target(name: str, power: Any, alpha: float) -> float:
-    return check_number(name, power, alpha, 1)
+def check_effect(plan: Plan, *, is_timing_known: bool = True) -> None:
+    """Refuse to look for power where the test has nothing to find.
 
-
-def check_effect(plan: Plan, timing_known: bool = True) -> None:
-    """Refuse to look for power where the test has nothing to find."""
-    own = plan.scenario
-    if own.trial is None and len(plan.setting.ratios) == 1:
-        ratio = own.hazard_ratio / plan.null_ratio
+    The direction of an effect that changes over time is known only once the trial's timing is.
+    """
+    if plan.constant_ratio is not None:
+        ratio = plan.constant_ratio / plan.null_ratio
         if ratio == 1:
             raise InputError(
-                f"There is no effect to detect. Give a hazard_ratio other than {plan.null_ratio:g}."
+                f"There is no effect to detect. Give a {option_name('hazard_ratio')} other than "
+                f"{plan.null_ratio:g}."
             )
-    elif timing_known:
-        ratio = plan.final.observed / plan.final.expected
+    elif is_timing_known:
+        observed, expected = plan.counts_per_patient
+        ratio = observed / expected
     else:
         return
-    wrong = {"less": ratio > 1 + 1e-4, "greater": ratio < 1 - 1e-4}.get(plan.alternative)
-    if wrong:
+    is_wrong_side = {"less": ratio > 1 + 1e-4, "greater": ratio < 1 - 1e-4, "two-sided": False}
+    if is_wrong_side[plan.alternative]:
         raise InputError(
             f"The trial would have {ratio:.3g} times the events of the null hypothesis, which "
-            f"alternative={plan.alternative!r} cannot detect. The hazard ratio is the trial's "
-            "hazard over the controls'."
+            f"{option('alternative', plan.alternative)} cannot detect. The hazard ratio is the "
+            "trial's hazard over the controls'."
         )

@@ -1,4 +1,9 @@
-"""The least of one quantity that gives a target power, or the reason that none does."""
+"""The least of one quantity that gives a target power, or the reason that none does.
+
+Power need not keep rising with a quantity: more patients at a fixed rate also mean a later
+analysis, which dilutes an effect that wanes. So each search scans upwards for the first value that
+is enough, and then refines between that and the one before.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,188 +12,200 @@ import numpy as np
 
 from .._models import reference_of
 from .._simulation import MAX_PATIENTS
-from .._util import InputError
-from .plan import LEAST_CONTROL_EVENTS, Plan
-from .quadrature import NoEvents
+from .._util import InputError, option
+from .plan import MIN_CONTROL_EVENTS, Plan
 from .request import Recruitment
 
+# Each count of a scan is this many times the one before.
+SCAN_FACTOR = 1.4
 
-class Unreached(Exception):
-    """Its argument is the best power found."""
+
+class TargetUnreached(Exception):
+    """No value was enough. `best` is the most that any gave."""
+
+    def __init__(self, best: float) -> None:
+        super().__init__(best)
+        self.best = best
 
 
 def _bracket(
-    power: Callable[[float], float], target: float, values: Iterable[float]
+    function: Callable[[float], float], target: float, values: Iterable[float]
 ) -> tuple[float | None, float]:
-    """The first value that is enough, after the one before it. Power need not keep rising."""
+    """The last value before the `function` reaches the target, and the first at which it does."""
     previous, best = None, 0.0
     for value in values:
         try:
-            reached = power(value)
+            reached = function(value)
         except InputError:
-            # Far out, a curve may cease to be one; what came before still stands.
+            # Far out, a curve may cease to be one. What came before still stands.
             if previous is None:
                 raise
             break
         if reached >= target:
             return previous, value
         previous, best = value, max(best, reached)
-    raise Unreached(best)
+    raise TargetUnreached(best)
 
 
-def fewest(power: Callable[[int], float], target: float, first: int) -> int:
-    steps = math.ceil(math.log(MAX_PATIENTS / first, 1.4)) + 1
+def find_fewest(function: Callable[[int], float], target: float, first: int) -> int:
+    """The least count from `first` on at which the `function` reaches the target."""
+    steps = math.ceil(math.log(MAX_PATIENTS / first, SCAN_FACTOR)) + 1
     counts = np.unique(np.geomspace(first, MAX_PATIENTS, steps).round()).tolist()
-    before, after = _bracket(lambda count: power(int(count)), target, counts)
+    before, after = _bracket(lambda count: function(int(count)), target, counts)
     low, high = int(before or after - 1), int(after)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if power(middle) >= target else (middle, high)
+        if function(middle) >= target:
+            high = middle
+        else:
+            low = middle
     return high
 
 
-def _root(power: Callable[[float], float], target: float, values: Iterable[float]) -> float:
+def _find_least(function: Callable[[float], float], target: float, scan: Iterable[float]) -> float:
     from scipy.optimize import brentq
 
-    before, after = _bracket(power, target, values)
+    before, after = _bracket(function, target, scan)
     if before is None:
         return after
-    # Aiming just past the target keeps rounding from leaving the power under it.
-    aim = min(target + 1e-6, power(after))
-    return brentq(lambda value: power(value) - aim, before, after, xtol=1e-9 * abs(after))
+    # Aiming just past the target keeps rounding from leaving the result under it.
+    aim = min(target + 1e-6, function(after))
+    return brentq(lambda value: function(value) - aim, before, after, xtol=1e-9 * abs(after))
 
 
-def _controls_for(plans: list[Plan], target: float, n_trial: int | None) -> float:
-    """The fewest controls like their own with which one of the plans has the target power."""
+def solve_patients(plan: Plan, target: float, recruitment: Recruitment) -> Plan:
+    if recruitment.rates is None:
+        try:
+            return plan.with_scenario(n_trial=find_fewest(plan.power, target, plan.smallest_trial))
+        except TargetUnreached:
+            raise _refuse_size(plan, target, plan.ceiling(), count_controls(plan, target)) from None
+
+    usable = []
+
+    def power(n: int) -> float:
+        sized = recruitment.resize(plan, n)
+        if reached := sized.power_or_zero():
+            usable.append(sized)
+        return reached
+
+    try:
+        return recruitment.resize(plan, find_fewest(power, target, 1))
+    except TargetUnreached as unreached:
+        if not usable:
+            plan.require_events()
+        needed = _count_controls_for_any(usable, target, n_trial=None) if usable else math.inf
+        raise _refuse_size(plan, target, unreached.best, needed) from None
+
+
+def count_controls(plan: Plan, target: float) -> float:
+    """The fewest controls like the plan's with which some trial size has the target power."""
+    return _count_controls_for_any([plan], target, n_trial=MAX_PATIENTS)
+
+
+def _count_controls_for_any(plans: list[Plan], target: float, n_trial: int | None) -> float:
+    """It is NaN if the plans' number of controls is unknown, and infinite if none are enough."""
     present = plans[0].n_control
     if present is None or math.isnan(present):
         return math.nan
 
-    def power(count: int) -> float:
+    def best_power(count: int) -> float:
         factor = count / present
-        usable = (own for own in plans if factor * own.control_events >= LEAST_CONTROL_EVENTS)
-        return max((own.power(n_trial, factor) for own in usable), default=0.0)
+        usable = (plan for plan in plans if factor * plan.control_events >= MIN_CONTROL_EVENTS)
+        return max((plan.power(n_trial, more_controls=factor) for plan in usable), default=0.0)
 
     try:
-        return fewest(power, target, 1)
-    except Unreached:
+        return find_fewest(best_power, target, 1)
+    except TargetUnreached:
         return math.inf
 
 
-def controls_needed(plan: Plan, target: float) -> float:
-    return _controls_for([plan], target, MAX_PATIENTS)
-
-
-def _remedy(plan: Plan, needed: float) -> str:
-    if (study := plan.setting.effect) and (plan.n_control is None or math.isinf(needed)):
-        return (
-            f"A between-study SD of {study.variance**0.5:.3g} does not shrink with more patients "
+def _refuse_size(plan: Plan, target: float, ceiling: float, controls_needed: float) -> InputError:
+    controls_are_no_help = plan.n_control is None or math.isinf(controls_needed)
+    if controls_are_no_help and plan.setting.effect:
+        remedy = (
+            f"A between-study SD of {plan.setting.study_sd:.3g} does not shrink with more patients "
             "or controls. Plan for a larger effect, or randomise."
         )
-    if plan.n_control is None or math.isinf(needed):
-        return "The effect is too small. Plan for a larger one, or follow patients for longer."
-    controls = "more controls"
-    if not math.isnan(needed):
-        controls = f"at least {needed:,} controls in place of {plan.n_control:,.0f}"
-    return (
-        "The reference's own error does not shrink as the trial grows. "
-        f"The target needs {controls}, or a larger effect."
+    elif controls_are_no_help:
+        remedy = "The effect is too small. Plan for a larger one, or follow patients for longer."
+    else:
+        controls = "more controls"
+        if not math.isnan(controls_needed):
+            controls = f"at least {controls_needed:,} controls in place of {plan.n_control:,.0f}"
+        remedy = (
+            "The reference's own error does not shrink as the trial grows. "
+            f"The target needs {controls}, or a larger effect."
+        )
+    return InputError(
+        f"No trial size reaches a power of {target:g}: the ceiling is {ceiling:.3f}. {remedy}"
     )
 
 
-def power_or_zero(plan: Plan) -> float:
-    """Zero where either cohort is too small for the approximation to say anything."""
-    try:
-        enough = plan.scenario.n_trial >= plan.smallest_trial
-        return plan.power() if enough else 0.0
-    except NoEvents:
-        return 0.0
+def find_follow_up(plan: Plan, function: Callable[[Plan], float], target: float) -> Plan:
+    """The plan with the shortest follow-up at which the `function` of it reaches the target."""
+    scan = list(_time_scale(plan) * np.geomspace(2.0**-10, 2.0**14, 49))
+    if plan.scenario.accrual > 0:
+        scan.insert(0, 0.0)
+    shortest = _find_least(lambda time: function(plan.with_scenario(follow_up=time)), target, scan)
+    return plan.with_scenario(follow_up=shortest)
 
 
-def solve_patients(plan: Plan, target: float, recruitment: Recruitment) -> Plan:
-    tried = []
-
-    def at_the_rate(n: int) -> float:
-        sized = plan.changed(**recruitment.of(n))
-        if power := power_or_zero(sized):
-            tried.append(sized)
-        return power
-
-    try:
-        if recruitment.rates:
-            return plan.changed(**recruitment.of(fewest(at_the_rate, target, 1)))
-        return plan.changed(n_trial=fewest(plan.power, target, plan.smallest_trial))
-    except Unreached as unreached:
-        if recruitment.rates:
-            if not tried:
-                plan.require_events()
-            ceiling = unreached.args[0]
-            needed = _controls_for(tried, target, None) if tried else math.inf
-        else:
-            ceiling, needed = plan.ceiling(), controls_needed(plan, target)
-        raise InputError(
-            f"No trial size reaches a power of {target:g}: the ceiling is {ceiling:.3f}. "
-            + _remedy(plan, needed)
-        ) from None
+def _time_scale(plan: Plan) -> float:
+    """A time of the plan's own, or else that at which Λ is nearest to 0.1, in whatever unit."""
+    if scale := plan.scenario.accrual or plan.scenario.max_follow_up:
+        return scale
+    times, setting = np.geomspace(1e-12, 1e12, 256), plan.setting
+    mean_patient = None if setting.mix is None else setting.mix[None]
+    cumulative, _ = reference_of(plan.scenario.control).cumulative_on_grid(times, mean_patient)
+    return times[np.nanargmin(np.abs(cumulative[:, 0] - 0.1))]
 
 
 def solve_follow_up(plan: Plan, target: float) -> Plan:
-    own = plan.scenario
-    scale = own.accrual or own.max_follow_up or _typical_time(plan)
-
-    def power(follow_up: float) -> float:
-        return power_or_zero(plan.changed(follow_up=follow_up))
-
-    times = [0.0] * (own.accrual > 0) + list(scale * np.geomspace(2.0**-10, 2.0**14, 49))
     try:
-        return plan.changed(follow_up=_root(power, target, times))
-    except Unreached as unreached:
-        if not unreached.args[0]:
-            plan.changed(follow_up=scale).require_events()
+        return find_follow_up(plan, Plan.power_or_zero, target)
+    except TargetUnreached as unreached:
+        if not unreached.best:
+            plan.with_scenario(follow_up=_time_scale(plan)).require_events()
         raise InputError(
-            f"No follow-up gives {own.n_trial:,} patients a power of {target:g}: the most is "
-            f"{unreached.args[0]:.3f}. Solve for n_trial, or plan for a larger effect."
+            f"No follow-up gives {plan.scenario.n_trial:,} patients a power of {target:g}: the "
+            f"most is {unreached.best:.3f}. Use {option('solve_for', 'n_trial')}, or plan for a "
+            "larger effect."
         ) from None
 
 
-def _typical_time(plan: Plan) -> float:
-    """The time at which Λ is nearest to 0.1, in whatever unit the curve uses."""
-    times = np.geomspace(1e-12, 1e12, 256)
-    return times[
-        np.nanargmin(np.abs(reference_of(plan.scenario.control).cumulative(times)[0] - 0.1))
-    ]
-
-
 def solve_hazard_ratio(plan: Plan, target: float) -> Plan:
+    """The constant ratio nearest to that of the null hypothesis that is detected."""
     sign = 1 if plan.alternative == "greater" else -1
 
-    def at(effect: float) -> Plan:
-        return plan.changed(hazard_ratio=plan.null_ratio * math.exp(sign * effect))
+    def with_effect(size: float) -> Plan:
+        return plan.with_scenario(hazard_ratio=plan.null_ratio * math.exp(sign * size))
 
+    # Sizes of the log hazard ratio, up to that of 100.
+    scan = [0, *np.geomspace(0.05, 4.6, 14)]
     try:
-        return at(_root(lambda x: at(x).power(), target, [0, *np.geomspace(0.05, 4.6, 14)]))
-    except Unreached as unreached:
+        return with_effect(_find_least(lambda size: with_effect(size).power(), target, scan))
+    except TargetUnreached as unreached:
         raise InputError(
             f"No hazard ratio from 0.01 to 100 is detected with a power of {target:g}: the most "
-            f"is {unreached.args[0]:.3f}. Use more patients, more controls or longer follow-up."
+            f"is {unreached.best:.3f}. Use more patients, more controls or longer follow-up."
         ) from None
 
 
 def solve_controls(plan: Plan, target: float) -> Plan:
-    """`plan` has one control."""
-    fewest_usable = 1 if plan.has_safeguards else LEAST_CONTROL_EVENTS / plan.control_events
+    """The plan, which has one control, with as many as it needs."""
 
     def power(n: int) -> float:
-        # More controls also cover a longer period, which only these tests keep to.
-        return (
-            power_or_zero(plan.changed(n_control=n)) if plan.has_safeguards else plan.power(None, n)
-        )
+        if plan.has_safeguards:
+            # More controls also cover a longer period, which only these tests keep to.
+            return plan.with_scenario(n_control=n).power_or_zero()
+        return plan.power(more_controls=n)
 
+    too_few = 1 if plan.has_safeguards else MIN_CONTROL_EVENTS / plan.control_events
     try:
-        first = min(math.floor(fewest_usable) + 1, MAX_PATIENTS)
-        return plan.changed(n_control=fewest(power, target, first))
-    except Unreached as unreached:
+        first = min(math.floor(too_few) + 1, MAX_PATIENTS)
+        return plan.with_scenario(n_control=find_fewest(power, target, first))
+    except TargetUnreached as unreached:
         raise InputError(
             f"No number of controls gives {plan.scenario.n_trial:,} trial patients a power of "
-            f"{target:g}: the most is {unreached.args[0]:.3f}. Enlarge the trial."
+            f"{target:g}: the most is {unreached.best:.3f}. Enlarge the trial."
         ) from None

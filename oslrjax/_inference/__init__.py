@@ -15,7 +15,7 @@ from .batch import (
     memory_cost,
     needs_fit,
 )
-from .counts import Comparison, Counts, count_events, implied_precision, standardise
+from .counts import Comparison, Counts, count_events, implied_precision, join_contrasts, standardise
 from .effects import EFFECT_COLUMNS, Curves, EffectRow, tabulate_effects
 from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_reference, read_layout
 from .expected_curves import StandardisedCurve
@@ -39,7 +39,7 @@ from .options import (
     check_study_sd,
 )
 from .oslr import ModelMisfitError, compare_trial, oslr_test, read_trial
-from .outcome import Outcome, analyse, choose_period, join_outcomes
+from .outcome import Outcome, analyse, choose_period
 from .periods import Period, Periods, by_period, round_times
 from .record import PAPER_CITATION
 from .replicate import Replicate
@@ -147,7 +147,7 @@ __all__ = [
     "implied_precision",
     "is_coefficient",
     "is_user_defined",
-    "join_outcomes",
+    "join_contrasts",
     "list_specs",
     "log_log_interval",
     "logrank_test",

@@ -1,13 +1,12 @@
 """The kinds of reference that are not fitted to rows here, each in one file, and loading a fit."""
 
 from .argument import ReferenceLike, as_reference
-from .loading import load
+from .loading import load, restore_fit
 from .nelson_aalen import NelsonAalen, nelson_aalen
 from .population import Population, population
 from .published import published
 from .published_curve import PublishedCurve, make_published_curve
 from .published_figure import PublishedFigure, published_summary
-from .temporary import read_saved, restored, save, stored_curve
 
 __all__ = [
     "NelsonAalen",
@@ -22,8 +21,5 @@ __all__ = [
     "population",
     "published",
     "published_summary",
-    "read_saved",
-    "restored",
-    "save",
-    "stored_curve",
+    "restore_fit",
 ]

@@ -5,7 +5,7 @@ of a design, a scenario and a look's result mean what the public attributes of t
 """
 
 from collections.abc import Callable
-from typing import Any, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict, final
 
 import numpy as np
 
@@ -19,6 +19,8 @@ Steps = tuple[tuple[float, float], ...]
 # The start and the end of the follow-up that a test counts.
 Period = tuple[float, FloatOrInfinity]
 ByLook = tuple[FloatOrNan, ...]
+# A spending function's name or parameter, or what is spent by each look.
+Spending = str | float | tuple[float, ...]
 
 
 class StoredNote(TypedDict):
@@ -28,7 +30,7 @@ class StoredNote(TypedDict):
     fields: dict[str, Any]
 
 
-class _StoredPlan(TypedDict):
+class StoredPlan(TypedDict):
     """What both kinds of design have."""
 
     method: str
@@ -46,7 +48,8 @@ class _StoredPlan(TypedDict):
     n_single_stage: FloatOrNan
 
 
-class StoredTwoStage(_StoredPlan):
+@final
+class StoredTwoStage(StoredPlan):
     criterion: str
     interim_time: float
     n_interim: FloatOrNan
@@ -64,13 +67,17 @@ class StoredTwoStage(_StoredPlan):
     early_stop_with_effect: FloatOrNan
 
 
-class StoredSequential(_StoredPlan):
-    spending: str | float
-    futility: str | float | None
+@final
+class StoredSequential(StoredPlan):
+    spending: Spending
+    futility: Spending | None
     fractions: ByLook
     information: FloatOrNan
+    event_counts: tuple[int, ...] | None
     times: ByLook
+    times_with_effect: ByLook
     patients: ByLook
+    patients_with_effect: ByLook
     events: ByLook
     events_with_effect: ByLook
     alpha_spent: ByLook
@@ -95,6 +102,7 @@ class StoredCensoring(TypedDict):
     max_follow_up: float | None
 
 
+@final
 class StoredCovariateGroups(TypedDict):
     """The covariates of `count` patients, as the means of equal groups of them."""
 
@@ -105,6 +113,7 @@ class StoredCovariateGroups(TypedDict):
     covariance: np.ndarray
 
 
+@final
 class StoredCovariateRows(TypedDict):
     """Read from versions 1 to 3, but never written: the rows are patients' own covariates."""
 
@@ -203,26 +212,30 @@ class StoredSums(TypedDict):
     overfitting: float
 
 
-class StoredFuture(TypedDict):
+@final
+class StoredHazardForecast(TypedDict):
     """The inputs of conditional power: the hazard still to come, summed in bins."""
 
     preceding: np.ndarray
     hazard: np.ndarray
     covariance: np.ndarray
+    # The events still needed, if the trial ends at a count of them.
+    events: int | None
     shares: np.ndarray
     assumed: str
 
 
-class StoredCoxProfile(TypedDict):
-    """Z and the information of the cox test at some log hazard ratios."""
+class StoredProfile(TypedDict):
+    """Z and the information of the cox test or a user's test at some log hazard ratios."""
 
     log_ratios: np.ndarray
     z: np.ndarray
     information: np.ndarray
 
 
-class StoredCoxFuture(TypedDict):
-    """The inputs of the cox test's conditional power, at some true log hazard ratios."""
+@final
+class StoredTabulatedForecast(TypedDict):
+    """The inputs of such a test's conditional power, at some true log hazard ratios."""
 
     log_ratios: np.ndarray
     mean: np.ndarray
@@ -235,10 +248,14 @@ class StoredCoxFuture(TypedDict):
 
 
 class StoredLook(TypedDict):
-    """One look. That of the cox test has a `profile`, and any other has the three keys after it."""
+    """One look.
+
+    That of the cox test has a `profile`. That of a user's test also has its `sums` under the null
+    hypothesis. Any other has the three keys after `profile`.
+    """
 
     look: StoredLookResult
-    profile: NotRequired[StoredCoxProfile]
+    profile: NotRequired[StoredProfile]
     sums: NotRequired[StoredSums]
     reference_variance: NotRequired[np.ndarray]
     # A new study's log hazard ratio: its variance, its mean and the degrees of freedom.
@@ -247,7 +264,7 @@ class StoredLook(TypedDict):
     # Shape (looks so far, looks so far): of their statistics.
     correlations: np.ndarray
     cut: StoredDataCut
-    future: StoredFuture | StoredCoxFuture | None
+    future: StoredHazardForecast | StoredTabulatedForecast | None
 
 
 class StoredDesign(TypedDict):
@@ -286,6 +303,18 @@ def _design_3_to_4(document: Document) -> None:
         look["sums"]["overfitting"] = 0.0
 
 
+def _design_4_to_5(document: Document) -> None:
+    """Version 5 added looks at counts of events, lists of what is spent, and a user's test."""
+    design = document["design"]
+    if "fractions" in design:
+        design["event_counts"] = None
+        design["times_with_effect"] = design["times"]
+        design["patients_with_effect"] = design["patients"]
+    for look in document["looks"]:
+        if look["future"] is not None and "hazard" in look["future"]:
+            look["future"]["events"] = None
+
+
 def _give_notes_a_kind(texts: list[str]) -> list[StoredNote]:
     return [StoredNote(kind="stored", text=text, is_warning=False, fields={}) for text in texts]
 
@@ -293,7 +322,7 @@ def _give_notes_a_kind(texts: list[str]) -> list[StoredNote]:
 DESIGN_FORMAT = Format(
     name="oslrjax-saved-design",
     noun="design",
-    migrations={1: _design_1_to_2, 2: _design_2_to_3, 3: _design_3_to_4},
+    migrations={1: _design_1_to_2, 2: _design_2_to_3, 3: _design_3_to_4, 4: _design_4_to_5},
 )
 
 

@@ -388,7 +388,7 @@ def look(cell):
     planned = {"accrual": 12, "follow_up": 12, "binding": False, "interim": 16}
     planned["hazard_ratio"] = 0.3 * options.get("null_ratio", 1)
     # The search for bounds is not what is compared, and with few events it would simulate.
-    with mock.patch("oslrjax._design.two_stage.NORMAL_EVENTS", 1e-3):
+    with mock.patch("oslrjax._design.two_stage_design.NORMAL_EVENTS", 1e-3):
         design = oj.two_stage(cell.curve, **planned, **options, **cell.data)
     time, event = cell.trial
     first = design.interim(cell.reference, time.clip(max=6), event & (time <= 6), **cell.data)

@@ -232,9 +232,7 @@ def test_the_frozen_sample_goes_on_and_an_edited_look_is_refused(tmp_path):
     plan = oj.load_design(SAMPLE)
     assert [look.number for look in plan.history] == [1, 2]
     last = plan.look(plan.reference, *cuts(plan, 0.8, 0)(3))
-    fresh = conducted(
-        oj.load_design(SAMPLE).history[0]._conduct.design, cuts(plan, 0.8, 0), plan.reference
-    )
+    fresh = conducted(oj.load_design(SAMPLE).history[0].design, cuts(plan, 0.8, 0), plan.reference)
     assert figures(last) == pytest.approx(figures(fresh[-1]), rel=1e-4)
     assert figures(plan.history[1])[:3] == pytest.approx(figures(fresh[1])[:3], rel=1e-3)
     stored = json.loads(SAMPLE.read_text())

@@ -114,7 +114,7 @@ def test_ceiling_and_controls_needed_match_the_gamma_distribution():
 def test_power_from_a_fit_is_that_of_its_simulation(fit, conditional):
     design = oj.power(fit, n_trial=100, hazard_ratio=0.65, conditional=conditional, w=0.5, **TIMING)
     assert design.basis == ("conditional" if conditional else "averaged")
-    assert design.basis in repr(design)
+    assert ("(if the fit is exact)" if conditional else "(averaged)") in repr(design)
     assert design.power == getattr(design, f"{design.basis}_power")
     assert design.conditional_power > design.averaged_power + 0.03
     assert (design.scenario.n_control is None) == conditional

@@ -10,9 +10,8 @@ from scipy.stats import norm
 from support import shared_table
 
 import oslrjax as oj
-from oslrjax._design.boundaries import spending_bounds
-from oslrjax._design.looks import simulate_looks
-from oslrjax._design.spending import spent_by
+from oslrjax._design.boundaries import spend, spending_bounds
+from oslrjax._design.simulated_trials import simulate_looks
 from oslrjax._runtime.context import in_float64
 
 KNOWN = oj.families.exponential.at(rate=0.7)
@@ -63,7 +62,7 @@ def test_a_trial_that_ends_off_its_plan_has_rpacts_bounds(case, spending):
 )
 def test_bounds_spend_their_level_whatever_the_looks_share(percents, spending, shared):
     t = np.append(np.sort(percents) / 100, 1)
-    random, spent = np.random.default_rng(0), spent_by(spending, 0.1, t)
+    random, spent = np.random.default_rng(0), spend(spending, 0.1, t)
     # Independent increments, and one error in all that does not grow as they do.
     steps = random.standard_normal((200_000, len(t))) * np.sqrt(np.diff(t, prepend=0))
     sums = steps.cumsum(axis=1) + shared * t**2 * random.standard_normal((200_000, 1))
@@ -138,10 +137,10 @@ def test_one_look_is_a_single_stage(method):
 
 @pytest.mark.thorough
 def test_a_simulation_gives_each_run_its_own_bounds(plan):
-    schedule, null = plan._schedule, plan._plan.null
-    (looks,) = in_float64(simulate_looks)(null, None, [plan.times[:-1]], 4000, 0)
-    found = schedule.bounds_of_runs(looks.correlation)[:25]
-    exact = [schedule.bounds([1, 2, 3, 4], [], own) for own in looks.correlation[:25]]
+    schedule, null = plan.boundaries, plan._plan.null
+    looks = in_float64(simulate_looks)(null, plan.times, runs=4000, seed=0)
+    found = schedule.recompute_for_runs(looks.correlation)[:25]
+    exact = [schedule.recompute([1, 2, 3, 4], [], own) for own in looks.correlation[:25]]
     assert np.abs(found - exact).max() < 0.01 < np.ptp(exact, axis=0).max()
     assert np.abs(found - exact).mean() < 0.002
 
@@ -180,7 +179,7 @@ def test_too_few_events_for_a_named_statistic_are_a_warning():
         oj.sequential(KNOWN, looks=5, spending="pocock", **named | {"hazard_ratio": 0.4})
     with pytest.warns(oj.OslrWarning, match=r"worth only 2\d\.\d events, which are too few"):
         oj.sequential(KNOWN, n_control=35, n_trial=60, **named)
-    with pytest.warns(oj.OslrWarning, match=r"true level is about 0\.01"):
+    with pytest.warns(oj.OslrWarning, match=r"type I error rate is about 0\.01"):
         oj.sequential(KNOWN, w=0.5, n_control=50, **SETTING | {"hazard_ratio": 0.52})
 
 

@@ -103,7 +103,7 @@ def test_with_many_events_the_p_value_is_the_normal_stage_wise_one():
 
 
 def test_a_stored_design_is_analysed_without_a_search(monkeypatch):
-    monkeypatch.delattr("oslrjax._design.search.Search.run")
+    monkeypatch.delattr("oslrjax._design.two_stage_search.Search.run")
     design = oj.load_design(SAMPLE)
     assert (design.n_trial, design.futility_bound, design.final_bound) == (44, 0.44, -1.678)
     look = design.interim(design.reference, [0.5] * 30, [1] + [0] * 29)

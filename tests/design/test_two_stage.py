@@ -9,8 +9,7 @@ from scipy.stats import norm
 
 import oslrjax as oj
 from oslrjax._design.boundaries import final_bound
-from oslrjax._design.joint import joint_law
-from oslrjax._design.looks import simulate_looks
+from oslrjax._design.simulated_trials import simulate_looks
 from oslrjax._runtime.arrays import to_numpy
 from oslrjax._runtime.context import in_float64
 from oslrjax._simulation.drawing import draw_entry_times, splitmix
@@ -57,12 +56,13 @@ def test_level_and_power_hold_with_new_controls_each_time(design):
 
 @pytest.mark.thorough
 def test_correlations_include_the_shared_reference(design):
+    times = design.boundaries.times
     for plan in (design._plan.null, design._plan):
-        (looks,) = in_float64(simulate_looks)(plan, None, [[design.interim_time]], 10_000, 1)
-        analytic = in_float64(joint_law)(plan, [design.interim_time]).correlation[0, 1]
+        looks = in_float64(simulate_looks)(plan, times, runs=10_000, seed=1)
+        analytic = in_float64(plan.joint_distribution)(times).correlation[0, 1]
         assert np.corrcoef(looks.z.T)[0, 1] == pytest.approx(analytic, abs=0.02)
     null = design._plan.null
-    assert joint_law(null, [design.interim_time]).correlation[0, 1] == pytest.approx(
+    assert in_float64(null.joint_distribution)(times).correlation[0, 1] == pytest.approx(
         design.correlation, abs=1e-3
     )
     unshared = np.sqrt(design.interim_events / oj.power(null.scenario, w=0.5).events)
@@ -104,7 +104,9 @@ def studies(design):
 
 @pytest.mark.thorough
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
-    (looks,) = in_float64(simulate_looks)(design._plan, None, [[design.interim_time]], 12, 0)
+    looks = in_float64(simulate_looks)(
+        design._plan, design.boundaries.times, runs=12, seed=0, w=0.5
+    )
     decisions = set()
     for run, (fit, early, late) in enumerate(studies):
         interim = design.interim(fit, *early)
@@ -146,7 +148,7 @@ def test_analyses_refuse_what_would_break_the_level(design, studies):
         design.final(fit, late[0][:20], late[1][:20], interim=interim)
     with pytest.raises(oj.InputError, match="result of this design"):
         design.final(fit, *late, interim=interim.statistic)
-    with pytest.warns(oj.OslrWarning, match="may not keep the level"):
+    with pytest.warns(oj.OslrWarning, match="may not control the type I error"):
         design.interim(fit, early[0][:4], early[1][:4])
 
 
