@@ -31,6 +31,7 @@ _COMMANDS: dict[str, tuple[type[Flags], str]] = {
 # The library's arguments whose flag has another name, where no flag has theirs.
 _RENAMED_OPTIONS = {
     "client": "--scheduler",
+    "competing": "--competing-value",
     "families": "--family",
     "means": "--mean",
     "milestones": "--milestone",

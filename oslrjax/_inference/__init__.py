@@ -16,11 +16,11 @@ from .batch import (
     needs_fit,
 )
 from .counts import Comparison, Counts, count_events, implied_precision, join_contrasts, standardise
-from .effects import EFFECT_COLUMNS, Curves, EffectRow, tabulate_effects
+from .effects import EFFECT_COLUMNS, INCIDENCE, Curves, EffectRow, tabulate_effects
 from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_reference, read_layout
 from .expected_curves import StandardisedCurve
 from .goodness import GoodnessOfFit, goodness_of_fit
-from .incidence import expect_incidence
+from .incidence import expect_incidence, observe_incidence
 from .likelihood_roots import r_star, signed_root
 from .method import Method, Spec
 from .method_checks import conformance
@@ -77,6 +77,7 @@ __all__ = [
     "EFFECT_COLUMNS",
     "FAMILY_COLUMNS",
     "HAZARD_RATIO",
+    "INCIDENCE",
     "ON_DEVICE",
     "ON_HOST",
     "PAPER",
@@ -159,6 +160,7 @@ __all__ = [
     "method",
     "middle",
     "needs_fit",
+    "observe_incidence",
     "observed_median",
     "oslr_test",
     "r_star",

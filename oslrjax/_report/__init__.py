@@ -19,6 +19,7 @@ from .findings import (
     check_reference,
     collect_findings,
     collect_warnings,
+    has_competing_events,
     list_cohort_files,
     list_times,
 )
@@ -56,6 +57,7 @@ __all__ = [
     "encode_looks",
     "encode_reconstruction",
     "encode_reference",
+    "has_competing_events",
     "list_cohort_files",
     "list_times",
     "report",

@@ -15,6 +15,7 @@ from .._inference import (
     find_tipping_point,
 )
 from .._models import format_family_name
+from .._protocol import Capability
 from .._util import format_estimate, format_number, state_pvalue
 from .findings import Findings
 from .labels import round_time
@@ -32,6 +33,7 @@ def write_conclusion(findings: Findings) -> str:
     sentences = [
         f"{_state_evidence(findings)}, {_state_allowances(findings)}.",
         *_state_effect(findings),
+        *_state_incidence(findings),
         *_state_change_over_time(findings),
         *_state_complete_cases(findings),
         *_state_other_test(findings),
@@ -55,7 +57,8 @@ def _state_decision(findings: Findings) -> list[str]:
     low, high = (format_number(limit, "infinity") for limit in look.confidence_interval())
     return [
         f"At the {look.stage} analysis the bound for {bound} was {crossed}: there is {evidence} of "
-        f"a lower hazard in the trial than{margin} that of the {comparator} (one-sided "
+        f"a lower {findings.tested_hazard} in the trial than{margin} that of the {comparator} "
+        "(one-sided "
         f"{state_pvalue(look.pvalue)}, hazard ratio {format_number(look.hazard_ratio)}, "
         f"{100 * findings.confidence_level:g}% interval {low} to {high}, allowing for the "
         "stopping rule)."
@@ -66,6 +69,8 @@ def _state_evidence(findings: Findings) -> str:
     """The first half of the first sentence: whether the test rejects, and in which direction."""
     spec, pvalue = findings.spec, findings.test.pvalue
     subject, (less, greater) = spec.method.effect.subject, spec.method.effect.directions
+    if spec.method.effect == HAZARD_RATIO:
+        subject = findings.tested_hazard
     adjectives = {"less": less, "greater": greater, "two-sided": "different"}
     strongest, *others = _rank_components(findings)
     comparator = f"in the {findings.analysis.record.comparator}"
@@ -111,6 +116,8 @@ def _describe_period(findings: Findings) -> str:
     applied, labels = findings.analysis.outcome.spec, findings.labels
     if applied.method.uses_milestone:
         return f", judged by survival at {labels.format_time(findings.analysis.period[1])} alone"
+    if applied.method.name == "incidence":
+        return f", at {labels.format_time(applied.t_max or 0)}"
     limits = []
     if applied.t_min:
         limits.append(f"from {labels.format_time(round_time(applied.t_min))}")
@@ -176,6 +183,8 @@ def _state_effect(findings: Findings) -> list[str]:
         estimate = describe_effect(findings.result)
         tipping_point = find_tipping_point(findings.result)
     label = spec.method.effect.label
+    if spec.method.effect == HAZARD_RATIO:
+        label = f"{findings.tested_hazard} ratio"
     if "sampling_weights" in analysis.record.applied or analysis.trial.covariates is not None:
         label = f"adjusted {label}"
     sentences = [f"The {label} is {estimate}."]
@@ -186,6 +195,32 @@ def _state_effect(findings: Findings) -> list[str]:
             "hazard would undo the result."
         )
     return sentences
+
+
+def _state_incidence(findings: Findings) -> list[str]:
+    """With competing risks, give the share of patients with the event, and what moves it."""
+    if not findings.has_competing:
+        return []
+    sentences = []
+    if isinstance(findings.effects, list) and findings.effects:
+        row = max(findings.effects, key=lambda row: row.time)
+        low, high = (format_number(100 * end) for end in (row.difference_low, row.difference_high))
+        sentences.append(
+            f"By {findings.labels.format_time(row.time)} the cumulative incidence is "
+            f"{format_number(100 * row.trial)}% in the trial, where "
+            f"{format_number(100 * row.reference)}% is expected from the reference's curves "
+            f"(difference {format_number(100 * row.difference)} points, "
+            f"{100 * findings.confidence_level:g}% interval {low} to {high})."
+        )
+    if _tests_incidence(findings):
+        sentences.append("More competing events would lower the incidence too, so test those also.")
+    else:
+        sentences.append("The test says nothing of the competing event.")
+    return sentences
+
+
+def _tests_incidence(findings: Findings) -> bool:
+    return Capability.COMPETING in findings.spec.method.requires
 
 
 def _state_change_over_time(findings: Findings) -> list[str]:
@@ -201,8 +236,8 @@ def _state_change_over_time(findings: Findings) -> list[str]:
     is_one_ratio = findings.spec.method.effect == HAZARD_RATIO
     opening = "One ratio misleads here" if is_one_ratio else "Beside that"
     return [
-        f"{opening}: the hazard ratio changes over time ({state_pvalue(periods.pvalue)}), and is "
-        f"{' but '.join(extremes)}."
+        f"{opening}: the {findings.ordinary_hazard} ratio changes over time "
+        f"({state_pvalue(periods.pvalue)}), and is {' but '.join(extremes)}."
     ]
 
 
@@ -236,9 +271,10 @@ def _state_other_test(findings: Findings) -> list[str]:
         if _classify(findings, paper) != verdict:
             sentence += ", which would be another conclusion, but rests on that curve"
         return [f"{sentence}."]
-    # A weighted test or a restricted mean asks another question, so Cox's may rightly differ.
-    asks_the_same = not spec.weights and spec.method.effect == HAZARD_RATIO
-    if cox is None or not asks_the_same or _classify(findings, cox) == verdict:
+    # These ask another question, so Cox's test may rightly differ.
+    if spec.weights or spec.method.effect != HAZARD_RATIO or _tests_incidence(findings):
+        return []
+    if cox is None or _classify(findings, cox) == verdict:
         return []
     return [f"Cox's test, which needs no family, would conclude otherwise: {_summarise(cox)}."]
 

@@ -2,8 +2,17 @@
 
 import numpy as np
 
-from .._data import Cohort
-from .._inference import Curves, EffectRow, ObservedCurve, log_log_interval, observed_median
+from .._data import COMPETING, Cohort
+from .._inference import (
+    INCIDENCE,
+    Curves,
+    EffectRow,
+    ObservedCurve,
+    first_entry,
+    log_log_interval,
+    observe_incidence,
+    observed_median,
+)
 from .._models import normal_quantile
 from .._runtime import in_float64
 from .._util import Table, format_count, format_estimate, format_number, state_pvalue
@@ -29,8 +38,11 @@ def tabulate_cohorts(findings: Findings) -> Table:
     for name, cohort in cohorts:
         header.append(name if cohort.sampling is None else f"{name}, weighted")
         columns.append(_describe_cohort(cohort, findings))
-    rows = [(quantity, *(column[quantity] for column in columns)) for quantity in columns[0]]
-    return Table(_title_with_level("The cohorts", findings), header, rows)
+    rows = [
+        (quantity, *(column.get(quantity, "-") for column in columns)) for quantity in columns[0]
+    ]
+    notes = ["The incidences are Aalen-Johansen estimates."] if findings.has_competing else []
+    return Table(_title_with_level("The cohorts", findings), header, rows, notes)
 
 
 def _describe_cohort(cohort: Cohort, findings: Findings) -> dict[str, str]:
@@ -40,14 +52,40 @@ def _describe_cohort(cohort: Cohort, findings: Findings) -> dict[str, str]:
     patients = np.ones(len(cohort.event))
     if cohort.weight is not None and cohort.sampling is None:
         patients = cohort.weight
-    censoring = ObservedCurve(cohort.replace(event=~cohort.event))
-    survival = ObservedCurve(cohort)
+    has_outcome = cohort.event if cohort.competing is None else cohort.event | cohort.competing
+    censoring = ObservedCurve(cohort.replace(event=~has_outcome))
     cells = {
         "Patients": f"{patients.sum():,.0f}",
         "Events": f"{patients[cohort.event].sum():,.0f}",
-        labels.add_unit("Median follow-up"): format_estimate(*observed_median(censoring, z)),
-        labels.add_unit("Median survival"): format_estimate(*observed_median(survival, z)),
     }
+    if cohort.competing is not None:
+        cells["Competing events"] = f"{patients[cohort.competing].sum():,.0f}"
+    cells[labels.add_unit("Median follow-up")] = format_estimate(*observed_median(censoring, z))
+    if not findings.has_competing:
+        return cells | _describe_survival(cohort, findings, z)
+    if cohort.competing is None:
+        return cells  # These controls' competing events, if they had any, were censored.
+    return cells | _describe_incidence(cohort, findings, z)
+
+
+def _describe_incidence(cohort: Cohort, findings: Findings, z: float) -> dict[str, str]:
+    """Give the competing event's incidence too, since each limits the other."""
+    swapped = cohort.replace(
+        event=cohort.competing, columns={**cohort.columns, COMPETING: cohort.event}
+    )
+    cells = {}
+    for quantity, outcomes in (("Cumulative incidence", cohort), ("Competing incidence", swapped)):
+        for time in findings.milestones:
+            incidence = observe_incidence(outcomes, np.array([time]))
+            percentages = 100 * np.concatenate([incidence.value, *incidence.limits(z)])
+            name = f"{quantity} at {findings.labels.format_time(time)} (%)"
+            cells[name] = format_estimate(*percentages)
+    return cells
+
+
+def _describe_survival(cohort: Cohort, findings: Findings, z: float) -> dict[str, str]:
+    labels, survival = findings.labels, ObservedCurve(cohort)
+    cells = {labels.add_unit("Median survival"): format_estimate(*observed_median(survival, z))}
     for time in findings.milestones:
         percentages = 100 * np.array(log_log_interval(survival.survival(time), z))
         cells[f"Survival at {labels.format_time(time)} (%)"] = format_estimate(*percentages)
@@ -64,16 +102,23 @@ def tabulate_milestones(findings: Findings) -> Table:
     rows = [_format_effect(row, labels) for row in findings.effects or ()]
     notes = [
         "The reference's values are those expected of the trial's patients without the treatment, "
-        "and their intervals include the reference's error. NR means not reached."
+        "and their intervals include the reference's error."
     ]
-    curves = Curves.of(findings.analysis.outcome, findings.analysis.trial)
-    if isinstance(curves.reference_curve, ObservedCurve):
+    if findings.has_competing:
+        notes.append("They rest on both causes' curves. The trial's are Aalen-Johansen estimates.")
+        is_observed, start = False, float(first_entry(findings.analysis.trial))
+    else:
+        notes[0] += " NR means not reached."
+        curves = Curves.of(findings.analysis.outcome, findings.analysis.trial)
+        is_observed, start = isinstance(curves.reference_curve, ObservedCurve), curves.start
+    if is_observed:
         notes.append("They are from the controls' Kaplan-Meier curve.")
     elif findings.spec.method.uses_controls:
         notes.append(f"Unlike the conclusion, they rest on {name_curve(findings.test)}.")
-    if curves.start:
-        first_entry = labels.format_time(curves.start)
-        notes.append(f"All are for patients who are alive at the first entry, {first_entry}.")
+    if start:
+        state = "free of both events" if findings.has_competing else "alive"
+        entry = labels.format_time(start)
+        notes.append(f"All are for patients who are {state} at the first entry, {entry}.")
     if findings.look:
         notes.append(IGNORES_STOPPING)
     return Table(title, ("", labels.trial, "Reference", "Difference"), rows, notes)
@@ -82,6 +127,8 @@ def tabulate_milestones(findings: Findings) -> Table:
 def _format_effect(row: EffectRow, labels: Labels) -> tuple[str, str, str, str]:
     if row.quantity == "survival":
         name, scale = f"Survival at {labels.format_time(row.time)} (%)", 100
+    elif row.quantity == INCIDENCE:
+        name, scale = f"Cumulative incidence at {labels.format_time(row.time)} (%)", 100
     elif row.quantity == "restricted mean":
         name, scale = f"Restricted mean to {labels.format_time(row.time)}", 1
     else:
@@ -119,4 +166,5 @@ def tabulate_periods(findings: Findings) -> list[Table]:
     if findings.look:
         notes.append(IGNORES_STOPPING)
     header = (findings.labels.add_unit("period"), "observed", "expected", "hazard ratio")
-    return [Table(_title_with_level("The hazard ratio by period", findings), header, rows, notes)]
+    title = _title_with_level(f"The {findings.ordinary_hazard} ratio by period", findings)
+    return [Table(title, header, rows, notes)]

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._data import Balance, times_at_risk
+from .._data import Balance, Cohort, times_at_risk
 from .._design import Look
 from .._fitting import Fit, Selection, best_of
 from .._imputation import Pooled, pooled_effect_rows, pooled_family_rows, pooled_periods
@@ -43,6 +43,7 @@ from .._util import (
     InputError,
     Note,
     as_times,
+    by_interface,
     caveat,
     make_printable,
     option,
@@ -153,6 +154,10 @@ def collect_warnings(*results: object) -> tuple[Note, ...]:
     return tuple(dict.fromkeys(warnings))
 
 
+def has_competing_events(cohort: Cohort | None) -> bool:
+    return cohort is not None and cohort.competing is not None and bool(cohort.competing.any())
+
+
 def list_times(name: str, times: Sequence[float] | None) -> list[float] | None:
     return None if times is None else as_times(name, times).ravel().tolist()
 
@@ -224,6 +229,21 @@ class Findings:
         return self.analysis.spec
 
     @property
+    def has_competing(self) -> bool:
+        """Whether another event competes, so that nothing may be shown as survival."""
+        return self.analysis.trial.competing is not None
+
+    @property
+    def tested_hazard(self) -> str:
+        """The hazard that the chosen test is about: with competing risks there are two kinds."""
+        return self.spec.method.hazard if self.has_competing else "hazard"
+
+    @property
+    def ordinary_hazard(self) -> str:
+        """The hazard that the periods and the tests beside the chosen one are about."""
+        return "cause-specific hazard" if self.has_competing else "hazard"
+
+    @property
     def alpha(self) -> float:
         return self.spec.level
 
@@ -262,12 +282,23 @@ def collect_findings(
     """Compute what is shown beside a test, and issue any warnings on that.
 
     Only `in_full` are there default milestones and the test under each family, which compile.
+    The cumulative incidence is always shown, since no hazard ratio gives it.
     """
     look = outcome if isinstance(outcome, Look) else None
     pooled = outcome if isinstance(outcome, Pooled) else None
     result = unwrap_result(outcome)
     test, analysis = pooled or result, get_analysis(result)
     spec = analysis.spec
+    has_competing = analysis.trial.competing is not None
+    if has_competing_events(trial) and not has_competing:
+        raise InputError(
+            "The trial has competing events, but its test took them for censoring, so its survival "
+            "would be overstated.",
+            remedy=by_interface(
+                python="Pass competing=trial.competing to the test.",
+                shell="This command does not take --competing-value.",
+            ),
+        )
     labels = choose_labels(request.labels, analysis, controls, trial)
     balance_is_used = balance is None or _is_used(balance, analysis)
     if not balance_is_used:
@@ -282,7 +313,7 @@ def collect_findings(
             new_warnings.append(caveat("no_interval", str(error)))
     milestones = request.milestones or _choose_milestones(analysis, labels.unit)
     effects: list[EffectRow] | str | None = None
-    if in_full or request.milestones:
+    if in_full or request.milestones or has_competing:
         try:
             effects, effect_warnings = _compare_at_milestones(test, spec, milestones)
             new_warnings += effect_warnings

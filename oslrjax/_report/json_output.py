@@ -50,6 +50,7 @@ def encode_findings(findings: Findings) -> Json:
     return {
         **pick_attributes(test, *_TEST_KEYS, "reference_share", "hazard_ratio"),
         **pick_attributes(findings.result, "n", "method", "alternative", "failed_resamples"),
+        "hazard": findings.tested_hazard,
         "interval": interval,
         "alpha": findings.alpha,
         **pick_attributes(test, "null_ratio", "between_study_sd", "between_study_share"),
@@ -167,6 +168,7 @@ def encode_cohort(cohort: FileCohort | None) -> Json | None:
         "path": cohort.path.name,
         "n": len(cohort.event),
         "events": cohort.event.sum(),
+        "competing_events": None if cohort.competing is None else cohort.competing.sum(),
         **pick_attributes(cohort, "sha256", "description", "notes"),
     }
 
@@ -195,15 +197,19 @@ def encode_fit(fit: Fit) -> Json:
             "interval": fit.studies.confidence_interval(),
             "each": _as_records(studies.COLUMNS, fit.studies._rows()),
         }
-    formulas = reference_of(fit).formulas
+    reference, (_, *competing) = reference_of(fit), fit.causes
     return {
         "family": fit.family.name,
         "params": fit.params,
         "fixed": fit.family.fixed,
-        "covariates": {target: design.formula for target, design in formulas.items()},
+        "covariates": {target: design.formula for target, design in reference.adjustments.items()},
+        "strata": getattr(reference, "strata", None),
         "estimates": _as_records(_ESTIMATE_KEYS, fit._estimates()),
         **pick_attributes(fit, "cov", "loglik", "aic", "bic", "n", "events", "unit", "notes"),
         "studies": variation,
+        "competing": encode_fit(competing[0])
+        if competing and isinstance(competing[0], Fit)
+        else None,
     }
 
 

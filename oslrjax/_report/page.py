@@ -50,6 +50,8 @@ _PAPER = (
 _FURTHER_SOURCES = {
     "Breslow 1975": "Breslow (1975), for the one-sample log-rank test.",
     "Cox 1972": "Cox (1972), for the proportional hazards model.",
+    "Aalen & Johansen 1978": "Aalen and Johansen (1978), for the cumulative incidence.",
+    "Gray 1988": "Gray (1988), for the test of subdistribution hazards.",
     "Wu 2014": "Wu (2014), for the variance with w = 0.5.",
     "Danzer et al. 2022": "Danzer et al. (2022), for the correction of a non-parametric reference.",
     "White 1982": "White (1982), for the sandwich covariance.",
@@ -113,6 +115,7 @@ def render_trial_page(findings: Findings, command: str) -> bytes:
         comparability={name: prepare([table]) for name, table in comparability.items()},
         standard_tests=prepare(tabulate_standard_tests(findings)),
         pictures=draw_pictures(findings),
+        has_competing=findings.has_competing,
         is_cox=findings.spec.method.uses_controls,
         methods=methods,
         references=[_PAPER, *sources],
@@ -157,6 +160,11 @@ def _write_methods(findings: Findings) -> str:
         sentences.append(
             "The interval holds the constant hazard ratios that the test would not reject; this "
             "construction is oslrjax's own."
+        )
+    if findings.has_competing:
+        sentences.append(
+            "Each cohort's cumulative incidence was estimated with both events as outcomes (Aalen "
+            "& Johansen 1978)."
         )
     sentences += _describe_secondary_tests(findings)
     if findings.reference.goodness:

@@ -24,6 +24,7 @@ from .._plotting import (
     quote_for_plot,
     render_figure,
 )
+from .._protocol import Capability
 from .._util import InputError, tabulate_result
 from .findings import Findings
 from .tables import FIRST_SET
@@ -84,16 +85,19 @@ def _label_time(findings: Findings) -> str:
 
 def _draw_survival(findings: Findings) -> Picture:
     analysis, labels = findings.analysis, findings.labels
-    if analysis.outcome.spec.method.uses_milestone:
+    curves = "Aalen-Johansen curves" if findings.has_competing else "Kaplan-Meier curves"
+    if findings.has_competing and not analysis.reference.can(Capability.COMPETING):
+        caption = "The cumulative incidence by Aalen-Johansen, with numbers at risk."
+    elif analysis.outcome.spec.method.uses_milestone:
         caption = "The trial's Kaplan-Meier curve with numbers at risk, and the published figure."
     elif analysis.spec.method.uses_controls:
         unadjusted = "" if analysis.trial.covariates is None else ", not adjusted for covariates"
         caption = (
-            f"Kaplan-Meier curves with numbers at risk{unadjusted}. "
+            f"{curves} with numbers at risk{unadjusted}. "
             "The dashed curve and its band belong to the paper's test, and not to the conclusion."
         )
     else:
-        caption = "Kaplan-Meier curves with numbers at risk, over the reference and its band."
+        caption = f"{curves} with numbers at risk, over the reference and its band."
 
     def draw(figure: Figure) -> None:
         names = (labels.controls, labels.trial)
@@ -117,6 +121,8 @@ def _draw_process(findings: Findings) -> Picture:
         f"{_name_bounds(analysis.spec)}. They apply at one time chosen in advance, not to the "
         "whole line."
     )
+    if findings.has_competing:
+        caption += " The events are expected from the cause-specific hazard."
     return make_picture(caption, draw)
 
 
@@ -161,8 +167,10 @@ def _draw_comparability(findings: Findings) -> dict[str, Picture]:
 def _draw_fits(findings: Findings) -> dict[str, Picture]:
     pictures, selection, fit = {}, findings.reference.selection, findings.reference.fit
     if selection is not None:
+        has_two_causes = findings.analysis.reference.can(Capability.COMPETING)
+        curve = "cumulative cause-specific hazard" if has_two_causes else "Kaplan-Meier curve"
         pictures["candidates"] = make_picture(
-            "Each candidate family over the controls' Kaplan-Meier curve, from best to worst.",
+            f"Each candidate family over the controls' {curve}, from best to worst.",
             lambda figure: draw_candidate_panels(selection, figure, _label_time(findings)),
             height=0.7 + 1.5 * math.ceil(len(selection.fits) / 4),
         )

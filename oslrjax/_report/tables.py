@@ -8,9 +8,11 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from .._data import STRATUM
 from .._inference import TITLES, OslrResult
 from .._io import FileCohort
 from .._models import format_family_name
+from .._protocol import Capability
 from .._references import as_reference
 from .._util import (
     Displayed,
@@ -65,15 +67,18 @@ def _mark_first_set(table: Table, findings: Findings) -> Table:
 
 def tabulate_reading(cohorts: Mapping[str, FileCohort | None]) -> Table:
     """Say what was read for each cohort. Its warnings are shown apart, with the file's name."""
+    present = {name: cohort for name, cohort in cohorts.items() if cohort is not None}
+    has_competing = any(cohort.competing is not None for cohort in present.values())
     rows, notes = [], []
-    for name, cohort in cohorts.items():
-        if cohort is None:
-            continue
-        rows.append((name, len(cohort.event), cohort.event.sum(), format_number(cohort.time.max())))
+    for name, cohort in present.items():
+        counts = [len(cohort.event), cohort.event.sum()]
+        if has_competing:
+            counts.append(None if cohort.competing is None else cohort.competing.sum())
+        rows.append((name, *counts, format_number(cohort.time.max())))
         notes.append(f"{name.capitalize()}: {cohort.description}")
         notes += [note for note in cohort.notes if not note.is_warning]
-    header = ("cohort", "patients", "events", "longest time") if rows else ()
-    return Table("Data", header, rows, notes)
+    counted = ("patients", "events", "competing") if has_competing else ("patients", "events")
+    return Table("Data", ("cohort", *counted, "longest time") if rows else (), rows, notes)
 
 
 def tabulate_data(findings: Findings) -> Table:
@@ -161,6 +166,8 @@ def _tabulate_families(findings: Findings) -> Table:
     rows, notes = [], []
     if not spec.method.uses_curve:
         notes.append("Each is the default test against that family. The conclusion uses none.")
+    if findings.has_competing and as_reference(selection).can(Capability.COMPETING):
+        notes.append("The family of the competing event is the same in every row.")
     for row in findings.families:
         if math.isnan(row.pvalue):
             notes.append(f"Not available: {format_family_name(row.family)}. {row.notes}")
@@ -173,14 +180,14 @@ def _tabulate_families(findings: Findings) -> Table:
         notes.append("These p-values are from the normal distribution, not from a bootstrap.")
     header = ["family", f"{selection.criterion.upper()} above best", "expected"]
     if has_ratio:
-        header.append("hazard ratio")
+        header.append(f"{findings.tested_hazard} ratio")
     return Table("The result under each family", [*header, "p-value"], rows, notes)
 
 
 def tabulate_standard_tests(findings: Findings) -> list[Table]:
     """Return the paper's four tests and the two-sample test, unless none could be made."""
     rows: list[Sequence[object]] = []
-    notes = ["A negative Z means a lower hazard in the trial."]
+    notes = [f"A negative Z means a lower {findings.ordinary_hazard} in the trial."]
     for name, test in findings.standard_tests.items():
         if isinstance(test, str):
             notes.append(f"Not available: {TITLES[name]}. {test}")
@@ -198,7 +205,8 @@ def tabulate_standard_tests(findings: Findings) -> list[Table]:
         )
     if not rows:
         return []
-    title = f"Standard tests, {_describe_sides(findings)}"
+    subject = " of the cause-specific hazard" if findings.has_competing else ""
+    title = f"Standard tests{subject}, {_describe_sides(findings)}"
     if findings.spec.t_max:
         title += f", up to time {findings.spec.t_max:g}"
     header = ("test", "observed", "expected", "V1", "V2", "Z", "p-value")
@@ -209,8 +217,10 @@ def _contrast_with_chosen_test(findings: Findings) -> list[str]:
     """Say what the chosen test allows for and the standard tests do not."""
     analysis, notes = findings.analysis, []
     if analysis.control is not None:
+        is_stratified = STRATUM in analysis.trial.columns
         if analysis.trial.covariates is not None:
-            notes.append("The two-sample test is not adjusted for covariates.")
+            factors = "covariates or strata" if is_stratified else "covariates"
+            notes.append(f"The two-sample test is not adjusted for {factors}.")
         if analysis.trial.sampling is not None or analysis.control.sampling is not None:
             notes.append("The two-sample test is not weighted.")
     if findings.result.null_ratio != 1 or "studies" in analysis.record.applied:
@@ -251,7 +261,9 @@ def tabulate_secondary_tests(findings: Findings) -> list[Table]:
             "V2 (reference)": format_number(test.v2),
             "t" if findings.pooled else "Z": f"{test.statistic:.3f}",
             "p-value": format_pvalue(test.pvalue),
-            "hazard ratio": format_estimate(test.hazard_ratio, low, high, "infinity"),
+            f"{findings.ordinary_hazard} ratio": format_estimate(
+                test.hazard_ratio, low, high, "infinity"
+            ),
         }
         notes += [warning for warning in collect_warnings(test) if warning not in notes]
 

@@ -43,7 +43,7 @@ def report(
 ) -> None:
     """Write the report of `oslrjax analyze --report`: one HTML file with its pictures inside.
 
-    It has these sections:
+    With competing events, the cumulative incidence takes the place of survival. The sections are:
 
     - Result: the conclusion and any warnings; each cohort's median follow-up, median survival and
       survival at two milestones; the test, those beside it, and its hazard ratio by period.
@@ -170,7 +170,12 @@ def _quote_call(analysis: Analysis, result: OslrResult | Look | Pooled) -> str:
     if isinstance(result, Pooled):
         return "oj.report(oj.pool(results), ...)"
     trial = analysis.original_trial
-    columns = {"entry": trial.entry, "data": trial.covariates, "sampling_weights": trial.sampling}
+    columns = {
+        "competing": trial.competing,
+        "entry": trial.entry,
+        "data": trial.covariates,
+        "sampling_weights": trial.sampling,
+    }
     if analysis.record.comparator != "population":
         columns["background_cumulative_hazard"] = trial.background
     column_arguments = [f"{name}={name}" for name, column in columns.items() if column is not None]

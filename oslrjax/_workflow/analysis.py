@@ -49,6 +49,7 @@ def analyze(
     family: Families | None = None,
     criterion: str | None = None,
     covariates: Covariates | None = None,
+    strata: str | None = None,
     nelson_aalen: bool = False,
     method: str | Method | None = None,
     alternative: str = "two-sided",
@@ -93,6 +94,10 @@ def analyze(
     paper's corrected test against the best standard family stands beside it. If you name a family
     or give a fit, the trial is tested against that, as by `oj.oslr_test`.
 
+    If the reading option `competing_value` marks a competing event, each cause gets a curve. The
+    test is of the cause-specific hazard unless `method` is "gray" or "incidence", and the
+    cumulative incidence is shown in place of survival.
+
     Args:
         controls: A file's name, a data frame or a `Cohort`. It may also be a fit, a saved fit's
             file or any other reference of `oj.oslr_test`; or one table that holds both arms.
@@ -102,6 +107,7 @@ def analyze(
         criterion: "aic" or "bic", to rank several families.
         covariates: A formula such as "age + sex", which acts as proportional hazards, or a dict
             of formulas as in `oj.fit`.
+        strata: A column of both cohorts. Each of its values gets a baseline, as in `oj.fit`.
         nelson_aalen: Take the controls' own curve as the reference.
         method, alternative, t_max, null_ratio, between_study_sd: As in `oj.oslr_test`.
         w, correct, variance, weight, resamples, reselect: As in `oj.oslr_test`.
@@ -114,7 +120,7 @@ def analyze(
         background_cumulative_hazard: The trial's column, for a fit with a background hazard.
         imputations: The number of completed sets for `missing="impute"`; 20 by default.
         impute_from: A formula of further columns that predict the missing values.
-        milestones: Times at which survival is shown.
+        milestones: Times at which survival, or the cumulative incidence, is shown.
         periods: Times at which the periods of the hazard ratio meet; by default round ones.
         sensitivity: Also show survival at two milestones and the test under each family, as a
             report does.
@@ -158,6 +164,7 @@ def analyze(
         families=families,
         criterion=criterion,
         covariates=parse_covariates(covariates),
+        strata=strata,
         nelson_aalen=check_flag("nelson_aalen", nelson_aalen),
         population=population,
         background_cumulative_hazard=background_cumulative_hazard,

@@ -13,8 +13,9 @@ from .._imputation import Pooled, impute
 from .._inference import OslrResult, Spec, compare_trial, get_analysis, read_trial
 from .._io import FileCohort
 from .._models import Family
+from .._protocol import Capability
 from .._references import ReferenceLike, as_reference, nelson_aalen, population
-from .._report import collect_warnings
+from .._report import collect_warnings, has_competing_events
 from .._util import InputError, Note, check_count, option, suppress_warnings, warn
 from .controls import fit_cohort, join_formulas
 from .options import Options
@@ -98,6 +99,7 @@ def _prepare_comparison(
         reference,
         trial.time,
         trial.event,
+        competing=_choose_competing(reference, trial),
         entry=trial.entry,
         data=trial.data if as_reference(reference).takes_data else None,
         sampling_weights=_choose_weights(balanced, "trial", trial, options),
@@ -106,6 +108,19 @@ def _prepare_comparison(
     return _Prepared(
         reference=reference, trial=checked_trial, balance=balanced, substitution=substitution
     )
+
+
+def _choose_competing(reference: ReferenceLike, trial: FileCohort) -> np.ndarray | None:
+    """Return the trial's competing events, unless neither it nor the reference has any."""
+    if not as_reference(reference).can(Capability.COMPETING):
+        return trial.competing if has_competing_events(trial) else None
+    if trial.competing is None:
+        raise InputError(
+            "The reference has a competing event, and the trial was read without one.",
+            remedy=f"Say which of its values that is with {option('competing_value')}.",
+            option="competing_value",
+        )
+    return trial.competing
 
 
 def _run_test(spec: Spec, prepared: _Prepared) -> OslrResult:
@@ -201,6 +216,7 @@ def _fit_families(
         families=families,
         criterion=criterion,
         covariates=covariates,
+        strata=options.strata,
         sampling_weights=weights,
         study=read_labels(controls, options.study, "study"),
         confirm=options.confirm,
@@ -226,7 +242,8 @@ def _fit_for_cox(
         try:
             return _fit_controls(options, controls, weights), trial, None
         except InputError:
-            if options.covariates or options.study:
+            needs_model = options.covariates or options.strata or options.study
+            if needs_model or has_competing_events(controls):
                 controls, trial = _move_off_time_zero(controls, trial)
                 terms = join_formulas(options.covariates.values())
                 covariates = {"ph": terms} if terms else {}
@@ -246,7 +263,10 @@ def _fit_for_cox(
 
 def _move_off_time_zero(controls: FileCohort, trial: FileCohort) -> tuple[FileCohort, FileCohort]:
     """A curve gives an event at time 0 no chance, but Cox's test needs only the times' order."""
-    if not (controls.event & (controls.time == 0)).any():
+    has_outcome = controls.event
+    if controls.competing is not None:
+        has_outcome = has_outcome | controls.competing
+    if not (has_outcome & (controls.time == 0)).any():
         return controls, trial
     to_control_unit = conversion_factor(trial.unit, controls.unit)
     control_times, trial_times = np.asarray(controls.time), np.asarray(trial.time)
@@ -262,7 +282,7 @@ def _compare_imputed(
     spec: Spec, options: Options, controls: FileCohort | None, trial: FileCohort
 ) -> CohortComparison:
     """Impute the covariates, compare the cohorts in each completed set, and pool the tests."""
-    if not options.formulas:
+    if not (options.formulas or options.strata):
         raise InputError(
             f"{option('missing', 'impute')} is for covariates. Name some with "
             f"{option('covariates')} or {option('balance')}.",
@@ -272,8 +292,11 @@ def _compare_imputed(
     if controls is not None and options.study:
         study = controls.find_column(options.study, "study")
     n_sets = _DEFAULT_IMPUTATIONS if options.imputations is None else options.imputations
+    formulas = options.formulas
+    if controls is not None and options.strata:
+        formulas.append(f"factor(`{controls.find_column(options.strata, 'strata')}`)")
     sets = impute(
-        join_formulas(options.formulas),
+        join_formulas(formulas),
         controls=controls,
         trial=trial,
         study=study,

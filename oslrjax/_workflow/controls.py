@@ -19,7 +19,7 @@ from .._io import (
 )
 from .._models import Family, check_family, reference_of
 from .._references import load, published
-from .._report import collect_warnings
+from .._report import collect_warnings, has_competing_events
 from .._util import InputError, Note, option, refuse_options, warn
 from .options import ReadingOptions, check_criterion
 from .reading import list_needed_columns, read_labels, read_numbers, read_planned_patients
@@ -78,16 +78,22 @@ def fit_cohort(
     families: list[Family] | None,
     criterion: str | None,
     covariates: Mapping[str, str],
+    strata: str | None = None,
     **options: Any,
 ) -> Fit | Selection:
     """Fit one family, or rank several: by default the standard ones. It converges or raises.
 
-    The `options` are further arguments of `oj.fit`.
+    If any control had a competing event, each cause is fitted. The `options` are further arguments
+    of `oj.fit`.
     """
     ranking = check_criterion(criterion, families)
     options["entry"] = controls.entry
     if covariates:
         options |= {"covariates": covariates, "data": controls.data}
+    if strata is not None:
+        options |= {"strata": controls.find_column(strata, "strata"), "data": controls.data}
+    if has_competing_events(controls):
+        options["competing"] = controls.competing
     if families is None or len(families) > 1:
         candidates = families or standard
         return select(candidates, controls.time, controls.event, criterion=ranking, **options)
@@ -104,6 +110,7 @@ def fit_file(
     criterion: str | None = None,
     covariates: Covariates | None = None,
     side: str | None = None,
+    strata: str | None = None,
     upper: str | None = None,
     weights: str | None = None,
     sampling_weights: str | None = None,
@@ -112,11 +119,12 @@ def fit_file(
 ) -> tuple[FileCohort, Fit | Selection]:
     """Read the controls' file and fit them.
 
-    The arguments from `upper` on are those of `oj.fit`, but name columns of the file. `side` is
+    The arguments from `strata` on are those of `oj.fit`, but name columns of the file. `side` is
     the prefix of any reading options that apply to this file alone.
     """
     formulas = parse_covariates(covariates)
     columns = {
+        "strata": strata,
         "weights": weights,
         "sampling_weights": sampling_weights,
         "study": study,
@@ -140,6 +148,7 @@ def fit_file(
         families=families,
         criterion=criterion,
         covariates=formulas,
+        strata=strata,
         upper=upper_limits,
         weights=read_numbers(controls, weights, "weights"),
         sampling_weights=read_numbers(controls, sampling_weights, "sampling_weights"),
@@ -172,8 +181,14 @@ def choose_custom_family(path: Path, families: list[Family] | None) -> Family | 
 
 
 def load_saved_fit(path: Path, families: list[Family] | None) -> Fit:
-    """Load a fit, and repeat the warnings that it was saved with."""
-    saved = load(expand_home(path), family=choose_custom_family(path, families))
+    """Load a fit, and repeat the warnings that it was saved with.
+
+    Two custom families are those of the event and of the competing event, in this order.
+    """
+    if families and len(families) == 2 and not any(family.is_built_in for family in families):
+        saved = load(expand_home(path), family=(families[0], families[1]))
+    else:
+        saved = load(expand_home(path), family=choose_custom_family(path, families))
     for warning in collect_warnings(saved):
         warn(warning)
     return saved

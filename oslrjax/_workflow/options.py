@@ -19,6 +19,7 @@ READING_OPTIONS = tuple(
     name for name in inspect.signature(read_cohort).parameters if name not in ("path", "confirm")
 )
 _COLUMN_OPTIONS = (
+    "strata",
     "study",
     "population",
     "background_cumulative_hazard",
@@ -98,6 +99,7 @@ class Options:
     families: list[Family] | None
     criterion: str | None
     covariates: Mapping[str, str]
+    strata: str | None
     nelson_aalen: bool
     population: str | None
     background_cumulative_hazard: str | None
@@ -144,7 +146,7 @@ class Options:
         if self.reference is not None:
             designs = as_reference(self.reference).formulas.values()
             formulas += [design.formula for design in designs]
-        return [formula for formula in formulas if formula]
+        return list(dict.fromkeys(formula for formula in formulas if formula))
 
     def _check_types(self) -> None:
         for name in (*_COLUMN_OPTIONS, *_FORMULA_OPTIONS):
@@ -159,6 +161,7 @@ class Options:
         fitting = {
             "family": self.families,
             "covariates": self.covariates or None,
+            "strata": self.strata,
             "criterion": self.criterion,
             "study": self.study,
         }

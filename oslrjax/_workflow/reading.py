@@ -69,10 +69,11 @@ def read_cohorts(
         for side in SIDES:
             _refuse_reading_again(options.reading.for_file(side))
     control_columns = list_needed_columns(
-        options.formulas, options.study, options.control_sampling_weights
+        options.formulas, options.strata, options.study, options.control_sampling_weights
     )
     trial_columns = list_needed_columns(
         options.formulas,
+        options.strata,
         options.trial_sampling_weights,
         options.background_cumulative_hazard,
         options.population,

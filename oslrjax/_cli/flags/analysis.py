@@ -19,6 +19,7 @@ from .shared import (
     ReadingFlags,
     ReplaceFlag,
     ReportFlags,
+    StrataOption,
     StudyOption,
     StudySdOption,
     flag,
@@ -46,6 +47,9 @@ class AnalyzeFlags(ReportFlags):
     control rows, so there is no cox or two-sample test, goodness of fit or bootstrap. For a custom
     family, give its --family FILE.py again.
 
+    With --competing-value the tests are of the cause-specific hazard, unless --method is gray, or
+    incidence with --t-max. The cumulative incidence then takes the place of survival.
+
     A flag that the method cannot use is refused. --w, --no-correct and --variance select the
     paper's test. The table of standard tests takes --alternative and --t-max from the chosen one,
     and tests a ratio of 1.
@@ -70,6 +74,7 @@ class AnalyzeFlags(ReportFlags):
     family: FamilyOption = None
     criterion: CriterionOption = None
     covariates: CovariatesOption = None
+    strata: StrataOption = None
     use_nelson_aalen: Annotated[
         bool, typer.Option("--nelson-aalen", help="Use the controls' own curve, with no family.")
     ] = False
@@ -166,6 +171,7 @@ class FitFlags:
     family: FamilyOption = None
     criterion: CriterionOption = None
     covariates: CovariatesOption = None
+    strata: StrataOption = None
     upper: Annotated[
         str | None,
         flag(

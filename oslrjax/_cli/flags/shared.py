@@ -44,7 +44,8 @@ class ReportFlags:
     control_label: Annotated[str | None, flag("TEXT", "Its name for the controls.")] = None
     trial_label: Annotated[str | None, flag("TEXT", "Its name for the trial.")] = None
     milestone: Annotated[
-        list[float] | None, flag("TIME", "Show survival at this time; repeatable.")
+        list[float] | None,
+        flag("TIME", "Show survival, or the incidence, at this time; repeatable."),
     ] = None
 
 
@@ -69,6 +70,10 @@ CovariatesOption = Annotated[
 CriterionOption = Annotated[
     str | None,
     typer.Option("--criterion", metavar="aic|bic", help="Ranks several families.  [default: aic]"),
+]
+StrataOption = Annotated[
+    str | None,
+    flag("COLUMN", "Each of its values gets a baseline; covariates' effects are shared."),
 ]
 StudyOption = Annotated[
     str | None,
