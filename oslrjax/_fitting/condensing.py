@@ -22,7 +22,7 @@ from .._data import Cohort, Times
 from .._models import Model, ParametricReference
 from .._optimize import take_per_row
 from .._runtime import Array, Scalar, compile_kernel, namespace
-from .._symbolic import all_equations
+from .._symbolic import is_loop, all_equations
 from .data import row_weights
 
 NODE_COUNT = 32
@@ -250,7 +250,7 @@ def _operations(model: Model) -> frozenset[str]:
     covariates = np.ones((NODE_COUNT, model.columns))
     trace = jax.make_jaxpr(model.hazards)(theta, constants, times, covariates)
     return frozenset(
-        equation.primitive.name
+        "scan" if is_loop(equation) else equation.primitive.name
         for equation in all_equations(trace.jaxpr)
         if any(NODE_COUNT in result.aval.shape for result in equation.outvars)
     )

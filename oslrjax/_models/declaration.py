@@ -21,6 +21,7 @@ import numpy as np
 
 from .._runtime import Array, Tuning, choose_tuning, in_float64, is_traced, to_numpy
 from .._symbolic import (
+    TIME,
     NumpyFunction,
     Term,
     Trace,
@@ -79,8 +80,12 @@ class Part(NamedTuple):
 
     def select(self, values: Values) -> Values:
         """This part's values, under their own names."""
-        names = [parameter.name for parameter in self.declaration.parameters]
-        return {name: values[name + self.suffix] for name in names}
+        return {
+            parameter.name + ending: values[key]
+            for parameter in self.declaration.parameters
+            for ending in ("", NATURAL_SUFFIX)
+            if (key := parameter.name + self.suffix + ending) in values
+        }
 
 
 class Declaration:
@@ -280,14 +285,29 @@ class Declaration:
 
     def piece(self, time: Array, log_time: Array, working: Values) -> Array:
         """A number that changes whenever the time passes from one piece of Λ to another."""
-        steps = self.result_term(time, log_time, working).steps_in_time()
-        values = jnp.concatenate([jnp.ravel(jnp.asarray(step.value(), float)) for step in steps])
+        if self.integrated:
+            steps = [
+                part.declaration.piece(time, log_time, part.select(working))
+                for part in self.parts
+                if part.declaration.breakpoint_inputs
+            ]
+        else:
+            result = self.result_term(time, log_time, working)
+            steps = [step.value() for step in result.steps_in_time()]
+        values = jnp.concatenate([jnp.ravel(jnp.asarray(step, float)) for step in steps])
         # With irrational weights, changes in two steps do not cancel.
         return values @ np.sqrt(np.arange(2.0, 2 + values.size))
 
     @functools.cached_property
     def breakpoint_inputs(self) -> frozenset[str]:
         """The parameters that decide where one piece ends; with time, if there are pieces."""
+        if self.integrated:
+            # The parts are asked, since the comparisons within an integral make no pieces.
+            return frozenset(
+                name if name == TIME else name + part.suffix
+                for part in self.parts
+                for name in part.declaration.breakpoint_inputs
+            )
         # Terms are lazy, so no values are needed.
         unused = np.zeros(())
         working = {parameter.name: unused for parameter in self.parameters}

@@ -65,7 +65,7 @@ _TESTED_WITH_WIDE_VECTORS = """
     erf erfc lgamma igamma igammac regularized_incomplete_beta lt le gt ge eq ne and or xor not
     is_finite select_n clamp polynomial convert_element_type bitcast_convert_type broadcast_in_dim
     reshape slice squeeze dynamic_slice concatenate iota reduce_sum reduce_or stop_gradient
-    stack optimization_barrier jit custom_jvp_call scan while
+    stack optimization_barrier jit custom_jvp_call scan while taylor_expansion
 """
 
 _for_speed = contextvars.ContextVar("compile_for_speed", default=False)

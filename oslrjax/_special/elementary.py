@@ -1,7 +1,7 @@
 """Elementary functions whose slopes keep their digits in the tails.
 
-Each slope is written as an exponential. The simplifier then has its logarithm for nothing, and a
-log hazard does not underflow.
+A slope is written as an exponential where it can be. The simplifier then has its logarithm for
+nothing, and a log hazard does not underflow.
 """
 
 import jax
@@ -24,6 +24,39 @@ def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     (x,), (dx,) = primals, tangents
     value = softplus(x)
     return value, dx * jnp.exp(x - value)
+
+
+@jax.custom_jvp
+def stable_divide(x: Array, y: Array) -> Array:
+    """x / y. JAX's own derivatives have powers of y, which beyond 1e77 silently underflow to 0."""
+    return x / y
+
+
+def _divide_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array | SymbolicZero, ...]
+) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    quotient, inverse, changes = stable_divide(x, y), stable_divide(jnp.ones_like(y), y), []
+    if not isinstance(dx, SymbolicZero):
+        changes.append(dx * inverse)
+    if not isinstance(dy, SymbolicZero):
+        changes.append(-quotient * (dy * inverse))
+    return quotient, sum(changes[1:], changes[0])
+
+
+stable_divide.defjvp(_divide_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def stable_log(x: Array) -> Array:
+    """log x, with the derivatives of `stable_divide`."""
+    return jnp.log(x)
+
+
+@stable_log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return stable_log(x), dx * stable_divide(jnp.ones_like(x), x)
 
 
 @jax.custom_jvp

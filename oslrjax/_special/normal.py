@@ -1,4 +1,9 @@
-"""The normal distribution's tails, to full relative accuracy."""
+"""The normal distribution's tails, to full relative accuracy.
+
+Far out they come from the asymptotic series of Mills' ratio (Abramowitz and Stegun 1964, 26.2.12):
+
+    (1 − Φ(x)) / φ(x) = (1 − 1/x² + 3/x⁴ − 15/x⁶ + ...) / x.
+"""
 
 from math import comb, log, pi, prod, sqrt
 
@@ -9,7 +14,7 @@ from jax.typing import ArrayLike
 from .._runtime import keep_in_loop
 from . import jet
 from .jet import Jet
-from .lifting import floats, lift, with_slopes
+from .lifting import Kernel, as_floats, with_log_slopes
 
 LOG_ROOT_TWO_PI = log(2 * pi) / 2
 # From here 16 terms of the asymptotic series reach rounding error; erfc still fits a float32.
@@ -19,13 +24,13 @@ _MILLS_SERIES = [float((-1) ** n * prod(range(1, 2 * n, 2))) for n in range(16)]
 
 def log_ndtr(z: ArrayLike) -> Array:
     """log Φ(z)."""
-    return _log_ndtr(*floats(z))[0]
+    return _log_ndtr(*as_floats(z))[0]
 
 
 def mills_ratio(z: Jet) -> Jet:
-    """(1 − Φ(z)) / φ(z) for z ≥ 0."""
+    """M(z) = (1 − Φ(z)) / φ(z) for z ≥ 0. Its Taylor coefficients follow from M' = z M − 1."""
     x = z.value
-    near = [jet.apart(sqrt(pi / 2) * lax.erfc(x * sqrt(0.5)) * jnp.exp(x * x / 2))]
+    near = [jet.in_own_loop(sqrt(pi / 2) * lax.erfc(x * sqrt(0.5)) * jnp.exp(x * x / 2))]
     for k in range(z.order):
         near.append((x * near[k] + (near[k - 1] if k else -1)) / (k + 1))
     inverse = keep_in_loop(1 / x)
@@ -38,34 +43,39 @@ def mills_ratio(z: Jet) -> Jet:
 
 def _far_series(k: int, inverse: Array) -> Array:
     """The k-th Taylor coefficient of Mills' ratio at 1 / inverse, over its leading term."""
-    series = [comb(2 * n + k, k) * c for n, c in enumerate(_MILLS_SERIES)]
+    series = [comb(2 * n + k, k) * coefficient for n, coefficient in enumerate(_MILLS_SERIES)]
     return jet.horner(series, inverse * inverse)
 
 
-def _kernel(z: Jet) -> tuple[Jet, Jet]:
+def _log_ndtr_kernel(z: Jet) -> tuple[Jet, Jet]:
+    """log Φ(z), and the log of its slope r = φ(z) / Φ(z)."""
     x = z.value
-    far, inverse = x < -_FAR, -1 / x
+    is_far, inverse = x < -_FAR, -1 / x
     log_density = -x * x / 2 - LOG_ROOT_TWO_PI
-    tail = lax.erfc(abs(x) * sqrt(0.5)) / 2
+    smaller_tail = lax.erfc(abs(x) * sqrt(0.5)) / 2
     series = _far_series(0, inverse)
-    logged = jnp.log(jnp.where(far, inverse * series, tail))
-    value = jnp.where(far, log_density + logged, jnp.where(x < 0, logged, jnp.log1p(-tail)))
-    log_slope = jnp.where(far, -logged, log_density - value)
+    # One logarithm serves both sides: of Mills' ratio far out, and otherwise of the tail.
+    logged = jnp.log(jnp.where(is_far, inverse * series, smaller_tail))
+    near_value = jnp.where(x < 0, logged, jnp.log1p(-smaller_tail))
+    value = jnp.where(is_far, log_density + logged, near_value)
+    log_slope = jnp.where(is_far, -logged, log_density - value)
 
-    # The slope r = φ/Φ obeys (log r)' = −(z + r), which cancels in the far tail.
-    slope = [jnp.exp(log_slope)]
-    far_mills = {
-        (0,) * k: inverse**k * _far_series(k, inverse) / series for k in range(z.order + 1)
-    }
-    far_log_slope = -jet.log(Jet(far_mills, z.order))
-    values, log_slopes = [value], [log_slope]
-    for k in range(1, z.order + 1):
-        values.append(slope[k - 1] / k)
-        near = -(slope[k - 1] + (x if k == 1 else float(k == 2))) / k
-        log_slopes.append(jnp.where(far, far_log_slope.terms[(0,) * k], near))
-        change = sum(n / k * log_slopes[n] * slope[k - n] for n in range(1, k + 1))
-        slope.append(jnp.where(slope[0] == 0, 0, change))
+    # The Taylor coefficients follow from (log r)' = −(z + r). That cancels in the far tail, where
+    # they come from r = 1 / M(−z) instead.
+    orders = range(z.order + 1)
+    far_mills = Jet(
+        {(0,) * k: inverse**k * _far_series(k, inverse) / series for k in orders}, z.order
+    )
+    far_log_slope = -jet.log(far_mills)
+    values, log_slopes, slopes = [value], [log_slope], [jnp.exp(log_slope)]
+    of_z = {0: x, 1: 1.0}
+    for k in orders[1:]:
+        values.append(slopes[k - 1] / k)
+        near = -(slopes[k - 1] + of_z.get(k - 1, 0.0)) / k
+        log_slopes.append(jnp.where(is_far, far_log_slope.terms[(0,) * k], near))
+        slope = sum(n / k * log_slopes[n] * slopes[k - n] for n in range(1, k + 1))
+        slopes.append(jnp.where(slopes[0] == 0, 0, slope))
     return jet.compose(values, z), jet.compose(log_slopes, z)
 
 
-_log_ndtr = with_slopes(lift(_kernel, 1), argument=0, signs=[1])
+_log_ndtr = with_log_slopes(Kernel(_log_ndtr_kernel, variables=1, outputs=2), argument=0, signs=[1])

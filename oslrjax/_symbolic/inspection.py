@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
+from .._special import SPECIAL_FUNCTION, Kernel
 from .tracing import CALLS, Atom, Equation, Trace, all_equations, is_float, trace_flat
 
 # Primitives that only pick out or rearrange numbers, and so round nothing.
@@ -27,11 +28,18 @@ _KNOWN_SOURCES = tuple(
     f" at {folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
 )
 # Every composite function that is looked for has one of these, so most traces need no search.
-_SIGNS_OF_COMPOSITES = {"custom_jvp_call", "erf", "erfc", "lgamma"}
+_SIGNS_OF_COMPOSITES = {SPECIAL_FUNCTION, "custom_jvp_call", "erf", "erfc", "lgamma"}
 
 
 def primitive_names(trace: Trace) -> frozenset[str]:
     return frozenset(equation.primitive.name for equation in all_equations(trace.jaxpr))
+
+
+def is_loop(equation: Equation) -> bool:
+    """Whether it is a loop, or one of our special functions that has loops inside."""
+    if equation.primitive.name == SPECIAL_FUNCTION:
+        return equation.params["kernel"].has_loops
+    return equation.primitive.name in ("while", "scan")
 
 
 def constants_in(trace: Trace) -> list[np.ndarray]:
@@ -159,6 +167,8 @@ def _describe_params(equation: Equation) -> Iterator[str]:
         if not any(known in source for known in _KNOWN_SOURCES):
             raise _HiddenCode
         yield source
+    if equation.primitive.name == SPECIAL_FUNCTION:
+        yield repr(params.pop("kernel"))
     for name, param in sorted(params.items()):
         for part in param if type(param) is tuple else [param]:
             if hasattr(part, "eqns"):
@@ -258,5 +268,7 @@ def _is_same_atom(first: Atom, second: Atom) -> bool:
 def _is_same_param(first: object, second: object) -> bool:
     if hasattr(first, "eqns") and hasattr(second, "eqns"):
         return len(first.eqns) == len(second.eqns) and str(first) == str(second)
+    if isinstance(first, Kernel):
+        return first is second
     # A derivative rule is no part of the function's value.
     return callable(first) or hasattr(first, "call_wrapped") or bool(first == second)

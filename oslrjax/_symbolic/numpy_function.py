@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from .._runtime import apply_in_blocks, special_functions
+from .._special import SPECIAL_FUNCTION
 from .tracing import CALLS, Equation, Trace, bind, call_trace, walk
 
 _DISTURBANCE = 1e-14
@@ -122,6 +123,8 @@ class NumpyFunction:
                 return [round_off(_ROUNDING[name](*arguments))]
             if name == "integer_pow":
                 return [round_off(arguments[0] ** params["y"])]
+            if name == SPECIAL_FUNCTION and params["kernel"].in_scipy and not params["order"]:
+                return [round_off(output) for output in params["kernel"].in_scipy(*arguments[1:])]
             if name == "concatenate":
                 return [np.concatenate(arguments, params["dimension"])]
             if len(arguments) == 1 and (moved := rearrange(equation, arguments[0])) is not None:

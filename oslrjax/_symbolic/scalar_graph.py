@@ -20,7 +20,8 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from .._runtime import Array, keep_in_loop
-from .._special import VECTORISED
+from .._special import SPECIAL_FUNCTION, VECTORISED, expand_kernel
+from .inspection import is_loop
 from .tracing import Equation, Trace, bind, converts_nothing, is_float, walk
 
 # An array whose elements are `Node`s.
@@ -198,10 +199,10 @@ def _read_table(table: Array, turn: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(table, turn, keepdims=False)
 
 
-def _has_chosen_loops(trace: Trace) -> bool:
-    """Whether its loops were laid out with barriers, as those of our special functions are."""
-    names = {equation.primitive.name for equation in trace.jaxpr.eqns}
-    return "optimization_barrier" in names and "scan" in names
+def _trace_expansion(equation: Equation) -> Trace:
+    """The operations inside one of our special functions."""
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    return jax.make_jaxpr(functools.partial(expand_kernel, **equation.params))(*shapes)
 
 
 def _only_carries(scan: Equation) -> bool:
@@ -274,8 +275,10 @@ class Graph:
         avals = [variable.aval for variable in equation.outvars]
         if sum(array.size for array in (*args, *avals)) > _MOST_ELEMENTS:
             raise GraphTooLarge
-        if name in _CALLS and not _has_chosen_loops(params[_CALLS[name]]):
+        if name in _CALLS:
             return self.evaluate(params[_CALLS[name]], args)
+        if name == SPECIAL_FUNCTION and not is_loop(equation):
+            return self.evaluate(_trace_expansion(equation), args)
         if name in _MOVES:
             return [_MOVES[name](*args, **params)]
         if converts_nothing(equation):

@@ -21,12 +21,15 @@ from .._special import (
     log_beta_tails_of_logit,
     log_gamma_tails,
     log_ndtr,
+    stable_divide,
     stable_exp1,
+    stable_log,
     stable_tanh,
 )
 from . import terms
 from .breakpoints import BreakpointRules
 from .inspection import find_composites
+from .late_starts import LateStarts
 from .terms import Term
 from .tracing import Atom, Equation, Trace, bind, converts_nothing, is_float, walk
 
@@ -86,7 +89,7 @@ def simplify_slope(
     inputs = [positive_time, terms.input_term(terms.TIME, log_time)]
     # JAX flattens a dict in the order of its keys.
     inputs += [terms.input_term(name, parameters[name]) for name in sorted(parameters)]
-    value, slope_in_log_time = _interpret(trace, inputs, RULES)
+    value, slope_in_log_time = _interpret(trace, inputs, RULES | {"exp": terms.exponential})
     return ValueAndSlope(value=value, slope=terms.divide(slope_in_log_time, positive_time))
 
 
@@ -100,15 +103,28 @@ def _interpret(
         rules = {**rules, **breakpoints.by_primitive}
     # What was written twice becomes one term, so that a rule can see that it is the same.
     applied: dict[tuple, Term] = {}
+    late_starts = LateStarts()
 
     def apply(equation: Equation, args: list[Term], read: Callable[[Atom], Term]) -> list[Term]:
         name, params = equation.primitive.name, equation.params
         if name == "jit":
             return walk(params["jaxpr"], args, _from_constant, apply)
-        if equation.outvars and (composite := composites.get(equation.outvars[0])):
-            return [rules[composite.function](*map(read, composite.arguments))]
+        if name == "custom_jvp_call" and not breakpoints and _is_division_or_log(equation):
+            return walk(params["call_jaxpr"], args, _from_constant, apply)
         if converts_nothing(equation):
             return args
+        if equation.outvars and (composite := composites.get(equation.outvars[0])):
+            name, args = composite.function.__name__, list(map(read, composite.arguments))
+            results = [rules[composite.function](*args)]
+        else:
+            results = apply_primitive(equation, args)
+        if not breakpoints:
+            return results
+        exponent = params["y"] if name == "integer_pow" else 1
+        return [late_starts.protect(name, args, result, exponent) for result in results]
+
+    def apply_primitive(equation: Equation, args: list[Term]) -> list[Term]:
+        name, params = equation.primitive.name, equation.params
         if not all(is_float(atom.aval) for atom in equation.invars):
             return _apply_as_written(equation, args)
         if name == "convert_element_type" and breakpoints and params["new_dtype"].kind in "iu":
@@ -126,6 +142,12 @@ def _interpret(
         return [applied[key]]
 
     return walk(trace, inputs, _from_constant, apply)
+
+
+def _is_division_or_log(call: Equation) -> bool:
+    """Whether it is a call that the first pass made, in place of a primitive that has a rule."""
+    name = call.params["call_jaxpr"].jaxpr.debug_info.func_name
+    return name in (stable_divide.__name__, stable_log.__name__)
 
 
 def _from_constant(array: np.ndarray) -> Term:
@@ -197,6 +219,14 @@ def _beta_cdf(a: Term, b: Term, position: Term) -> Term:
         if position.positive and rest and rest.positive:
             logit = terms.subtract(terms.logarithm(position), terms.logarithm(rest))
             return log_beta_tails_of_logit(_array(a), _array(b), _array(logit))
+        if position.parts and rest:
+            # As in Student's t, df / (df + z²), which rounds to 1 as df grows.
+            odds = _array(terms.divide(position, rest))
+            of_logit = functools.partial(log_beta_tails_of_logit, _array(a), _array(b))
+            is_at_end = (odds == 0) | (odds == jnp.inf)
+            at_end = jnp.where(odds == 0, -jnp.inf, jnp.inf)
+            logit = jnp.where(is_at_end, at_end, jnp.log(jnp.where(is_at_end, 1.0, odds)))
+            return of_logit(logit)
         of_position = functools.partial(log_beta_tails, _array(a), _array(b))
         return _allow_zero(of_position, _array(position))
 
@@ -247,7 +277,7 @@ RULES: dict[str | Callable, Callable[..., Term]] = REPLACEMENTS | {
     "integer_pow": terms.integer_power,
     "sqrt": lambda base: terms.power(base, terms.constant(0.5)),
     "pow": terms.power,
-    "exp": terms.exponential,
+    "exp": terms.written_exponential,
     "expm1": terms.expm1,
     "log": terms.logarithm,
     "log1p": terms.log1p,

@@ -17,7 +17,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._special import expm1_ratio, log1mexp, log1p_ratio, softplus, stable_expm1
+from .._special import (
+    stable_divide,
+    stable_log,
+    expm1_ratio,
+    log1mexp,
+    log1p_ratio,
+    softplus,
+    stable_expm1,
+)
 
 # The name of time among a term's inputs. No parameter can have it.
 TIME = "<time>"
@@ -46,6 +54,7 @@ class Term:
         parts: For a product, its operands as they were written.
         exact: Whether the value is, to the last bit, that of the function as written.
         discrete: Whether it only takes steps, as a comparison or an index does.
+        explosive: Whether it can grow exponentially in time, and so overflow among the patients.
         ignoring_tie: For max(x, 0), a cheaper form that serves for its square or cube, whose slope
             at 0 is the same on both sides.
     """
@@ -74,6 +83,7 @@ class Term:
         self.parts: Powers = ()
         self.exact = exact
         self.discrete = False
+        self.explosive = False
         self.ignoring_tie: Thunk | None = None
 
     @property
@@ -182,11 +192,14 @@ def product(*parts: tuple[Term, int]) -> Term:
                 return earlier
     if factors != all_factors:
         parts = _regroup(coefficient, factors)
+    divides_by_explosive = any(term.explosive and power < 0 for term, power in factors.items())
 
     def value() -> jax.Array:
+        if result.positive and result.log and divides_by_explosive:
+            return jnp.exp(result.log())
         total: jax.Array = 1.0
         for term, power in parts:
-            total = total * term.value() if power > 0 else jnp.divide(total, term.value())
+            total = total * term.value() if power > 0 else _divide_values(total, term)
         return total
 
     with_logs = {factor: power for factor, power in factors.items() if _has_log(factor)}
@@ -208,7 +221,25 @@ def product(*parts: tuple[Term, int]) -> Term:
         exact=only_sign_changes and all(factor.exact for factor in factors),
     )
     result.coefficient, result.factors, result.parts = coefficient, factors, parts
+    result.explosive = any(term.explosive and power > 0 for term, power in factors.items())
     return result
+
+
+def _may_be_huge(term: Term) -> bool:
+    """Whether it depends on time, and is more than a multiple of time itself."""
+    return any(factor.depends_on_time and not factor.exact for factor in term.factors)
+
+
+def _divide_values(top: jax.Array, bottom: Term) -> jax.Array:
+    if not _may_be_huge(bottom):
+        return jnp.divide(top, bottom.value())
+    return stable_divide(jnp.asarray(top, float), jnp.asarray(bottom.value(), float))
+
+
+def _log_of_value(term: Term) -> jax.Array:
+    if not _may_be_huge(term):
+        return jnp.log(term.value())
+    return stable_log(jnp.asarray(term.value(), float))
 
 
 def _collect_factors(parts: Powers) -> tuple[float, dict[Term, int]]:
@@ -254,18 +285,43 @@ def _remove_singularity(factors: dict[Term, int]) -> dict[Term, int]:
         for divisor, inner_power in term.args[0].factors.items():
             if inner_power == 1 and factors.get(divisor) == -1 and not divisor.depends_on_time:
                 rest = {other: factors[other] for other in factors if other not in (term, divisor)}
-                return {**rest, _removable_ratio(term, divisor): 1}
+                ratio = _expm1_ratio if term.op == "expm1" else _log1p_ratio
+                return {**rest, ratio(divisor, divide(term.args[0], divisor)): 1}
     return factors
 
 
-def _removable_ratio(term: Term, divisor: Term) -> Term:
-    cofactor = divide(term.args[0], divisor)
-    ratio = expm1_ratio if term.op == "expm1" else log1p_ratio
-    return Term(
-        lambda: ratio(jnp.asarray(divisor.value()), jnp.asarray(cofactor.value())),
-        (divisor, cofactor),
-        positive=cofactor.positive,
+def _expm1_ratio(rate: Term, span: Term) -> Term:
+    """expm1(rate · span) / rate, which overflows long before its log does."""
+
+    def log() -> jax.Array:
+        # For a positive rate it is exp(rate · span) times the bounded ratio at minus that rate.
+        a, x = jnp.asarray(rate.value()), jnp.asarray(span.value())
+        return jnp.where(a > 0, a * x, 0.0) + stable_log(expm1_ratio(jnp.where(a > 0, -a, a), x))
+
+    result = Term(
+        lambda: expm1_ratio(jnp.asarray(rate.value()), jnp.asarray(span.value())),
+        (rate, span),
+        positive=span.positive,
+        log=log if span.positive else None,
     )
+    result.explosive = span.depends_on_time
+    return result
+
+
+def _log1p_ratio(rate: Term, span: Term) -> Term:
+    """log1p(rate · span) / rate, as in a gamma frailty, where an explosive span may overflow."""
+
+    def value() -> jax.Array:
+        a = jnp.asarray(rate.value())
+        if not (span.explosive and _has_log(span)):
+            return log1p_ratio(a, jnp.asarray(span.value()))
+        positive_a, log_span = jnp.where(a > 0, a, 1.0), logarithm(span).value()
+        log_product = jnp.log(positive_a) + log_span
+        is_large = (a > 0) & (log_product > 0)
+        if_small = log1p_ratio(a, jnp.exp(jnp.where(is_large, 0.0, log_span)))
+        return jnp.where(is_large, softplus(log_product) / positive_a, if_small)
+
+    return Term(value, (rate, span), positive=span.positive)
 
 
 def multiply(left: Term, right: Term) -> Term:
@@ -307,15 +363,19 @@ def integer_power(base: Term, exponent: int) -> Term:
         return operand**exponent
 
     log = (lambda: exponent * logarithm(base).value()) if _has_log(base) else None
-    return Term(value, (base,), positive=base.positive, log=log)
+    result = Term(value, (base,), positive=base.positive, log=log)
+    result.explosive = base.explosive and exponent > 0
+    return result
 
 
 def power(base: Term, exponent: Term) -> Term:
     small_exponents = range(-_LARGEST_SMALL_EXPONENT, _LARGEST_SMALL_EXPONENT + 1)
     if exponent.is_constant and exponent.coefficient in small_exponents:
         return integer_power(base, int(exponent.coefficient))
-    # 1 − exp(x) rounds to 1 long before a large power of it does. Below 0, few powers exist.
-    if base.positive or (not exponent.is_constant and negate(base).op == "expm1"):
+    # 1 − exp(x) rounds to 1 long before a large power of it does, and an explosive base overflows
+    # before a small power does. Neither need be proven positive, as few powers exist below 0.
+    needs_log = base.explosive or negate(base).op == "expm1"
+    if base.positive or (needs_log and not exponent.is_constant):
         return exponential(multiply(exponent, logarithm(base)))
 
     def value() -> jax.Array:
@@ -334,13 +394,28 @@ def add(left: Term, right: Term) -> Term:
         size = abs(number.coefficient)
         if number.is_constant and (size == 1 or 0 < abs(other.coefficient) == size <= 2):
             return scale(one_plus(divide(other, number)), number.coefficient)
-    return Term(
+    result = Term(
         lambda: left.value() + right.value(),
         (left, right),
         "add",
         positive=left.positive and right.positive,
         exact=left.exact and right.exact,
     )
+    result.explosive = left.explosive or right.explosive
+    if result.explosive:
+        result.log = functools.cache(lambda: _log_of_sum(left, right))
+    return result
+
+
+def _log_of_sum(*addends: Term) -> jax.Array:
+    """The log of a sum whose explosive addends may overflow, which are scaled down first."""
+    logs = {term: logarithm(term).value() for term in addends if term.explosive and _has_log(term)}
+    log_scale = jax.lax.stop_gradient(functools.reduce(jnp.maximum, logs.values(), 0.0))
+    scaled = [
+        jnp.exp(logs[term] - log_scale) if term in logs else term.value() * jnp.exp(-log_scale)
+        for term in addends
+    ]
+    return log_scale + stable_log(functools.reduce(operator.add, scaled))
 
 
 def subtract(left: Term, right: Term) -> Term:
@@ -352,7 +427,12 @@ def one_plus(term: Term) -> Term:
     if known := term.successor or opposite.complement:
         return known
     if opposite.op == "exp":
-        return negate(expm1(opposite.args[0]))
+        less_one = expm1(opposite.args[0])
+        if less_one.op == "expm1":
+            less_one.successor = opposite
+        return negate(less_one)
+    if complement := _complement_of_shares(opposite):
+        return complement
     result = Term(
         lambda: 1 + term.value(),
         (term,),
@@ -361,12 +441,35 @@ def one_plus(term: Term) -> Term:
         log=lambda: log1p(term).value(),
         exact=term.exact,
     )
-    result.complement = opposite
+    result.complement, result.explosive = opposite, term.explosive
     return result
+
+
+def _complement_of_shares(term: Term) -> Term | None:
+    """For a product of two probabilities, 1 − x y as (1 − x) + x (1 − y), which does not cancel.
+
+    x is the one that depends on time, as S does in the 1 − (1 − α) S of Marshall and Olkin (1997).
+    """
+    if list(term.factors.values()) != [1, 1]:
+        return None
+    _, (first, _) = _time_last(term.factors)
+    second = divide(term, first)
+    second_rest = second.complement or negate(second).successor
+    first_rest = one_plus(negate(first)) if first.op == "exp" else first.complement
+    if not (first_rest and second_rest and first.positive and first_rest.positive):
+        return None
+    return with_complement(add(first_rest, multiply(first, second_rest)), term)
 
 
 def exponential(term: Term) -> Term:
     return from_log(term.value, (term,), "exp")
+
+
+def written_exponential(term: Term) -> Term:
+    """An exponential in the user's own formula, unlike one that stands for a power of time."""
+    result = exponential(term)
+    result.explosive = term.depends_on_time and not negate(term).positive
+    return result
 
 
 def expm1(term: Term) -> Term:
@@ -380,9 +483,11 @@ def expm1(term: Term) -> Term:
         )
         return negate(with_complement(probability, exponential(term)))
     log = (lambda: term.value() + log1mexp(-term.value())) if term.positive else None
-    return Term(
+    result = Term(
         lambda: stable_expm1(term.value()), (term,), "expm1", positive=term.positive, log=log
     )
+    result.explosive = term.depends_on_time
+    return result
 
 
 def logistic(term: Term) -> Term:
@@ -399,7 +504,7 @@ def logarithm(term: Term) -> Term:
         return _log_near_one(term, excess=negate(term.complement))
     if term.op == "product" and (opposite := negate(term)).op == "expm1":
         return Term(lambda: log1mexp(opposite.args[0].value()), (term,), "log")
-    return Term(term.log or (lambda: jnp.log(term.value())), (term,), "log")
+    return Term(term.log or (lambda: _log_of_value(term)), (term,), "log")
 
 
 def log1p(term: Term) -> Term:
@@ -418,7 +523,7 @@ def _log_near_one(term: Term, excess: Term) -> Term:
 
     def value() -> jax.Array:
         is_near = jnp.abs(excess.value()) < 0.5
-        far = term.log() if term.log else jnp.log(term.value())
+        far = term.log() if term.log else _log_of_value(term)
         return jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess.value(), 0.0)), far)
 
     return Term(value, (term, excess), "log")

@@ -11,10 +11,13 @@ import pytest
 from mpmath.calculus.quadrature import GaussLegendre
 
 from oslrjax import families, special
-from oslrjax._special.beta import log_beta_tails
-from oslrjax._special.gamma import log_gamma_tails
 from oslrjax._special.normal import log_ndtr
-from oslrjax._special.prentice import genf_log_survival, gengamma_log_survival
+from oslrjax._special.tails import (
+    genf_log_survival,
+    gengamma_log_survival,
+    log_beta_tails,
+    log_gamma_tails,
+)
 
 mp = mpmath.mp.clone()
 mp.dps = 90

@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from oslrjax import special
-from oslrjax._special.gamma import log_gamma_tails
 from oslrjax._special.normal import log_ndtr
-from oslrjax._special.prentice import genf_log_survival, gengamma_log_survival
+from oslrjax._special.tails import genf_log_survival, gengamma_log_survival, log_gamma_tails
 from oslrjax._util.errors import InputError
 
 shapes = st.floats(-8, 12).map(lambda exponent: 10.0**exponent)
