@@ -138,7 +138,7 @@ def stratify(controls: Cohort, family: Family) -> Cohort:
 
 
 def lay_out_strata(cohort: Cohort, formulas: CovariateFormulas) -> Cohort:
-    """The cohort with the strata's columns that these formulas have, in place of any that it has."""
+    """The cohort with the strata's columns of these formulas, in place of any that it has."""
     present = cohort.metadata.formulas
     if list(present) == list(formulas):
         return cohort
