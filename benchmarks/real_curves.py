@@ -19,7 +19,7 @@ from oslrjax._data.weights import effective_size, estimate_weights
 from oslrjax._inference.options import build_spec
 from oslrjax._inference.outcome import analyse
 from oslrjax._protocol.estimated_weights import EstimatedWeights
-from oslrjax._references.nelson_aalen import NelsonAalen
+from oslrjax._references.nelson_aalen_curve import NelsonAalen
 
 F = oj.families
 # Years of accrual and of further follow-up, for a long and for a short study.

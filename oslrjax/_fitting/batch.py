@@ -55,7 +55,7 @@ from .condensing import (
     simpson_nodes,
 )
 from .data import any_event
-from .fit import fit_controls, fit_in_basis
+from .estimation import fit_controls, fit_in_basis
 from .result import Fit
 from .search import Reason, has_estimate, search_cohorts
 from .starts import start_count

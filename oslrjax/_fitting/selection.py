@@ -21,7 +21,7 @@ from .._util import (
 )
 from .causes import join_fits, swap_causes
 from .data import prepare_controls
-from .fit import confirm_covariance, fit_controls, issue_warnings
+from .estimation import confirm_covariance, fit_controls, issue_warnings
 from .result import Fit
 
 if TYPE_CHECKING:

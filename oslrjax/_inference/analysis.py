@@ -21,8 +21,8 @@ from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import InputError, Note, caveat, option, refusal_text
 from .comparability import check_comparable, describe_period, diagnose_follow_up
+from .interface import Method, Resamples, Spec
 from .max_combo import MaxCombo
-from .method import Method, Resamples, Spec
 from .model_check import diagnose_causes, find_misfit
 from .options import adapt_to_reference
 from .outcome import Outcome, analyse
@@ -60,7 +60,8 @@ class Analysis:
             `outcome.spec` has the method and the period that were used.
         trial: The whole trial in the reference's unit and basis.
         resamples: A bootstrap's distribution of the statistic.
-        refusal: Why it must not be shown as a result: the controls contradict the model.
+        refusal, misfit: Why it must not be shown as a result, with and without the remedy: the
+            controls contradict the model.
     """
 
     spec: Spec
@@ -71,6 +72,7 @@ class Analysis:
     record: Record
     resamples: Resamples | None = None
     refusal: str | None = None
+    misfit: Note | None = None
 
     @property
     def reference(self) -> Reference:
@@ -105,8 +107,8 @@ class Analysis:
         try:
             analysis = run_analysis(spec, changed.source, changed.original_trial, is_primary=False)
         except InputError as error:
-            return str(error)
-        return analysis.refusal or analysis
+            return error.cause
+        return analysis.misfit or analysis
 
     def with_caveats(self, caveats: list[Note]) -> "Analysis":
         record = self.record._replace(
@@ -298,13 +300,13 @@ def run_analysis(
         leading.append(period)
     diagnostics.notes[:0] = leading
     diagnostics.warnings += on_counts + diagnose_causes(outcome)
-    refusal = None
+    refusal = unconfirmed = None
     if misfit := find_misfit(outcome):
         doubt, remedy = misfit
         if doubt.kind in spec.confirm:
             diagnostics.notes.append(doubt.confirmed())
         else:
-            refusal = refusal_text(doubt, remedy)
+            refusal, unconfirmed = refusal_text(doubt, remedy), doubt
 
     resamples = used.method.resampler(outcome, source, converted, True) if used.resamples else None
     record = write_record(
@@ -323,6 +325,7 @@ def run_analysis(
         record=record,
         resamples=resamples,
         refusal=refusal,
+        misfit=unconfirmed,
     )
 
 

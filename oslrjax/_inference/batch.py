@@ -30,7 +30,7 @@ from .._protocol import Reference, StudyCounts, VarianceComponent
 from .._references import NelsonAalen
 from .._runtime import Array, PyTree, Tuning, compile_kernel, to_numpy
 from .counts import Comparison
-from .method import Spec
+from .interface import Spec
 from .model_check import check_model
 from .outcome import Outcome, analyse
 from .replicate import Replicate, evaluate_statistic

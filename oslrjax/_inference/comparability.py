@@ -5,7 +5,7 @@ import numpy as np
 from .._data import Cohort, TimeMetadata, apply_weights, cut_at, times_at_risk
 from .._protocol import Capability, Reference
 from .._util import InputError, Note, caveat, format_count, option, require_confirmation
-from .method import Spec
+from .interface import Spec
 from .outcome import Outcome, find_last_times
 from .requirements import Diagnostics
 

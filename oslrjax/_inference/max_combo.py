@@ -13,7 +13,7 @@ from .._protocol import Contrast
 from .._runtime import Array, Scalar, namespace, special_functions
 from .._util import Note
 from .counts import Comparison, Counts
-from .method import Method, Spec
+from .interface import Method, Spec
 from .statistic import Statistic
 
 # The base-2 logarithms of the numbers of points: 1,024 in a simulation and 131,072 in an analysis.

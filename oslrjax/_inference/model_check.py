@@ -20,7 +20,7 @@ from .._models import (
 from .._protocol import LifeTable, case_mix
 from .._runtime import Array, namespace, special_functions
 from .._util import Note, caveat, option, state_pvalue
-from .method import Spec
+from .interface import Spec
 from .outcome import Outcome
 from .time_weights import weights_at
 

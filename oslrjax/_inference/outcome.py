@@ -21,7 +21,7 @@ from .._protocol import (
 )
 from .._runtime import Array, Scalar, namespace
 from .counts import Comparison, Counts, join_contrasts
-from .method import Spec
+from .interface import Spec
 from .statistic import HAZARD_RATIO, Statistic
 
 

@@ -8,7 +8,7 @@ from .._models import CompetingCause
 from .._protocol import UNPUBLISHED, AssumedVariation, Capability, EstimatedWeights, Uncertainty
 from .._references import PublishedFigure
 from .._util import Note
-from .method import Resamples, Spec
+from .interface import Resamples, Spec
 from .outcome import Outcome
 from .requirements import Diagnostics
 from .statistic import HAZARD_RATIO

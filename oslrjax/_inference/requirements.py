@@ -9,7 +9,7 @@ from .._fitting import FittedReference
 from .._protocol import Capability, Reference
 from .._util import InputError, Note, caveat, option, require_confirmation
 from .counts import Comparison, Counts
-from .method import Spec
+from .interface import Spec
 from .outcome import Outcome
 from .time_weights import FlemingHarrington
 
@@ -220,20 +220,21 @@ def check_informative(outcome: Outcome) -> None:
     counts, t_max = outcome.counts, option("t_max")
     if not (np.isfinite(counts.expected).all() and (counts.by_exposure.diagonal() >= 0).all()):
         raise InputError(
-            "The reference's cumulative hazard is negative or not finite at some trial times. "
-            f"Check that both cohorts use one unit of time, or limit the test with {t_max}."
+            "The reference's cumulative hazard is negative or not finite at some trial times.",
+            remedy=f"Check that both cohorts use one unit of time, or limit the test with {t_max}.",
         )
     if np.isnan(counts.reference).any():
         raise InputError(
             "The trial's expected events depend on a parameter that the controls do not determine "
-            f"(see the fit's notes). Use a simpler family, or {t_max} within the controls' "
-            "follow-up."
+            "(see the fit's notes).",
+            remedy=f"Use a simpler family, or {t_max} within the controls' follow-up.",
         )
     null = outcome.spec.under_null(counts)
     if not ((null.trial_variance(outcome.spec.w) + null.reference).diagonal() > 0).all():
         raise InputError(
             "The variance is 0, because it is estimated from the trial's events and there are "
-            "none. Use the log-rank test with w below 1."
+            "none.",
+            remedy="Use the log-rank test with w below 1.",
         )
 
 
@@ -242,5 +243,6 @@ def check_trial_variance(spec: Spec, counts: Counts) -> None:
     if not (counts.trial_variance(spec.w).diagonal() > 0).all():
         raise InputError(
             "V1 is 0, because it is estimated from the trial's events and there are none, so a "
-            "p-value would be far too small. Use the log-rank test with w below 1."
+            "p-value would be far too small.",
+            remedy="Use the log-rank test with w below 1.",
         )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._data import Cohort, cut_at, make_cohort, tie_cohorts, two_sample_logrank
 from .._runtime import in_float64
 from .._util import Displayed, InputError, Table, format_number, format_pvalue, warn
-from .method import Spec
+from .interface import Spec
 from .options import build_spec
 from .requirements import Diagnostics, convert_unit
 from .statistic import ALTERNATIVES, Statistic

@@ -18,7 +18,7 @@ from .._runtime import Array, PyTree, Scalar, Tuning, mark_varying_like, namespa
 from .._util import InputError, Note, caveat
 from .contribution import Contribution, Terms
 from .counts import Comparison, Counts, standardise
-from .method import Method, Spec
+from .interface import Method, Spec
 from .statistic import Statistic
 
 # The search for the estimate, in the log of the hazard ratio.

@@ -212,7 +212,7 @@ class Reference(abc.ABC):
         """Refuse a use for which the reference lacks a capability. `purpose` names that use."""
         if missing := capabilities & ~self.capabilities:
             refusal = f"{purpose} needs {capability_in_words(missing)}, {self._lack(missing)}"
-            raise InputError(f"{refusal} {remedy}".rstrip(), kind="capability")
+            raise InputError(refusal, remedy=remedy, kind="capability")
 
     def _lack(self, missing: Capability) -> str:
         """The end of a refusal's first sentence."""

@@ -2,11 +2,11 @@
 
 from .argument import ReferenceLike, as_reference
 from .loading import load, restore_fit
-from .nelson_aalen import NelsonAalen, nelson_aalen
-from .population import Population, population
-from .published import published
+from .matched_population import Population, population
+from .nelson_aalen_curve import NelsonAalen, nelson_aalen
 from .published_curve import PublishedCurve, make_published_curve
 from .published_figure import PublishedFigure, published_summary
+from .published_model import published
 
 __all__ = [
     "NelsonAalen",

@@ -47,9 +47,9 @@ from .._protocol import (
 )
 from .._storage import StoredErrors, StoredFamily, StoredFit, StoredProbe, read_fit
 from .._util import InputError, Note, PathLike, by_interface, caveat, warn
-from .published import PublishedReference
 from .published_curve import PublishedCurve, PublishedCurveFit
 from .published_figure import PublishedFigure
+from .published_model import PublishedReference
 
 if TYPE_CHECKING:
     from .._formula import CovariateDesign

@@ -14,7 +14,7 @@ from .._fitting import Fit
 from .._models import Curve, register_kind
 from .._protocol import Capability, round_for_message
 from .._util import InputError, Note, Table, option
-from .published import PublishedReference, describe_controls, make_published_fit
+from .published_model import PublishedReference, describe_controls, make_published_fit
 
 
 @register_kind

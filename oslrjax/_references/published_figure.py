@@ -15,7 +15,7 @@ from .._fitting import Fit
 from .._models import normal_quantile, register_kind
 from .._protocol import Milestone, assumption, describe_assumptions
 from .._util import InputError, by_interface, check_number
-from .published import PublishedReference, describe_controls, make_published_fit
+from .published_model import PublishedReference, describe_controls, make_published_fit
 
 
 @register_kind

@@ -8,7 +8,7 @@ import importlib
 import inspect
 import pkgutil
 
-from ..method import Method
+from ..interface import Method
 
 
 def _find_methods() -> dict[str, Method]:

@@ -3,7 +3,7 @@
 from ..._protocol import Capability
 from ..._util import InputError, option
 from ..counts import Comparison
-from ..method import Spec
+from ..interface import Spec
 from ..resampling import Resampler
 from .log_rank import LogRank
 

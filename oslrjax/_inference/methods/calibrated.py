@@ -21,8 +21,8 @@ from ..._optimize import Solution, fix_parameters, maximise, symmetric_inverse
 from ..._protocol import NO_CAPABILITY, UNPUBLISHED, Capability
 from ..._runtime import Array, PyTree, Scalar, compile_kernel, namespace
 from ..counts import Comparison, Counts
+from ..interface import Method, Spec
 from ..likelihood_roots import NEAR_ZERO, r_star_from_counts, score_without_events
-from ..method import Method, Spec
 from ..statistic import Statistic
 
 # Real cohorts are padded to at least this many rows, so that most share one compiled program.

@@ -18,8 +18,8 @@ from ..._runtime import Array, Scalar, namespace
 from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts, standardise
 from ..incidence import arcsine, difference_from_arcsine, find_incidence_start
+from ..interface import Method, Spec
 from ..likelihood_roots import PoissonCounts, signed_root
-from ..method import Method, Spec
 from ..outcome import Outcome
 from ..statistic import Effect, Statistic
 

@@ -23,8 +23,8 @@ from ..._protocol import (
 from ..._runtime import Array, Scalar, namespace
 from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts
+from ..interface import Method, Spec
 from ..likelihood_roots import summarise_root
-from ..method import Method, Spec
 from ..partial_likelihood import PartialLikelihood, Point, solve_information, sums_before
 from ..statistic import Statistic
 

@@ -12,8 +12,8 @@ from ..._protocol import UNPUBLISHED, Contrast
 from ..._runtime import Scalar, special_functions
 from ..._util import Note, caveat
 from ..counts import Comparison, Counts
+from ..interface import Method, Spec
 from ..likelihood_roots import PoissonCounts, r_star, r_star_from_counts, signed_root
-from ..method import Method, Spec
 from ..requirements import check_trial_variance
 from ..statistic import Statistic
 from ..time_weights import weighted_contrast

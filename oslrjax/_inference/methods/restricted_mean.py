@@ -11,7 +11,7 @@ from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts
 from ..difference import Jeffreys, difference_interval, difference_score, logit_interval
 from ..expected_curves import StandardisedCurve
-from ..method import Method, Spec
+from ..interface import Method, Spec
 from ..outcome import Outcome
 from ..statistic import Effect, Statistic
 from ..survival_curves import ObservedCurve, PointEstimate, check_unbroken, first_entry, set_against
