@@ -6,7 +6,6 @@ returns a `FileCohort`. Whatever could be read in two ways is refused, with the 
 settles it, and whatever was skipped or assumed becomes a note.
 """
 
-from . import limits
 from .curves import read_points
 from .delimited import decode_text
 from .export import write_table
@@ -28,7 +27,6 @@ __all__ = [
     "decode_text",
     "expand_home",
     "holds_dataset_json",
-    "limits",
     "quote",
     "read_arms",
     "read_cohort",

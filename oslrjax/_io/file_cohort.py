@@ -150,16 +150,8 @@ class FileCohort(Cohort):
     def _table(self) -> Table:
         return dataclasses.replace(super()._table(), notes=(self.description, *self.notes))
 
-    # TEMPORARY: the names that _workflow, _cli, _report and _imputation still use.
-    _rows = property(lambda self: self._file_rows)
-    _endpoint = property(lambda self: self.endpoint)
-    _arm = property(lambda self: self.arm)
-    _factor = property(lambda self: self.unit_factor)
+    # TEMPORARY: _imputation still uses this name.
     _unit = property(lambda self: self.unit)
-
-
-def with_data(cohort: FileCohort, data: "pd.DataFrame") -> FileCohort:  # TEMPORARY
-    return cohort.with_data(data)
 
 
 def refuse_shared_patients(

@@ -69,9 +69,6 @@ def find_candidates(table: DataTable, role: str) -> list[str]:
     ]
 
 
-candidates = find_candidates  # TEMPORARY
-
-
 def find_id_columns(table: DataTable) -> list[str]:
     """Return the columns that identify a patient, by their names. CDISC's USUBJID overrules all."""
     usual = [name for name in table.names if _PATIENT_ID.fullmatch(simplify_name(name))]

@@ -307,19 +307,17 @@ def read_covariate_table(
 def _open_table(source: PathLike | TableLike, options: _Options, *columns: str) -> DataTable:
     """Read the table, whose header is expected to have the user's names and these `columns`."""
     named = [options.time, options.event, options.start, options.end, options.last_contact]
-    table: Any = source  # TEMPORARY: _workflow still makes a DataTable of a data frame itself.
-    if not isinstance(table, DataTable):
-        table = read_table(
-            source,
-            sheet=options.sheet,
-            encoding=options.encoding,
-            separator=options.separator,
-            decimal=options.decimal,
-            date_order=options.date_order,
-            confirm=options.confirm,
-            is_expected=make_header_test(*named, options.entry, options.arm, *columns),
-            frame_name=options.frame_name,
-        )
+    table = read_table(
+        source,
+        sheet=options.sheet,
+        encoding=options.encoding,
+        separator=options.separator,
+        decimal=options.decimal,
+        date_order=options.date_order,
+        confirm=options.confirm,
+        is_expected=make_header_test(*named, options.entry, options.arm, *columns),
+        frame_name=options.frame_name,
+    )
     table = dataclasses.replace(table, holds_patients=True, imputing=options.imputing)
     return convert_prism_layout(table)
 

@@ -285,8 +285,6 @@ class DataTable(FileContents):
         mark_as_from_file(frame, self.row_source)
         return frame
 
-    frame, find, missing_error = to_frame, find_column, missing_value_error  # TEMPORARY
-
     def _convert_for_pandas(self, name: str) -> "np.ndarray | pd.Categorical":
         import pandas as pd
 

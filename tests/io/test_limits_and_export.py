@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from oslrjax._io import limits
+import oslrjax._io.limits as limits
 from oslrjax._io.export import write_table
 from oslrjax._io.files import read_table
 from oslrjax._util.errors import InputError

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import oslrjax as oj
-from oslrjax._io import limits
+import oslrjax._io.limits as limits
 from oslrjax._io.reading import read_arms
 
 HERE = Path(__file__).parent
