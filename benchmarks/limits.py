@@ -97,7 +97,9 @@ def failed_runs(family, runs):
         table = cohort(name)
         try:
             truth = oj.fit(family, table["time"], table["event"])
-            scenario = oj.Scenario(control=truth, n_control=200, n_trial=100, accrual=2, follow_up=3)
+            scenario = oj.Scenario(
+                control=truth, n_control=200, n_trial=100, accrual=2, follow_up=3
+            )
             result = oj.simulate(scenario, runs=runs, procedures=["corrected_wu"])
             yield int(result.rates()["failed"].max())
         except (oj.InputError, oj.ConvergenceError):

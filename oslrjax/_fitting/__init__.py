@@ -22,7 +22,7 @@ from .selection import (
     map_families,
     select,
 )
-from .starts import start_count
+from .starts import has_few_parameters
 from .strata import StratifiedReference, separate_strata
 from .studies import Studies
 from .traced import search_traced
@@ -51,6 +51,7 @@ __all__ = [
     "fit_or_none",
     "get_fitter",
     "has_estimate",
+    "has_few_parameters",
     "make_fitter",
     "map_families",
     "pad_cohort",
@@ -61,7 +62,6 @@ __all__ = [
     "search_traced",
     "select",
     "separate_strata",
-    "start_count",
     "store_curve",
     "store_family",
     "studies",

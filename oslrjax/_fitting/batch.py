@@ -35,6 +35,7 @@ from .._optimize import (
     check_stationarity,
     classify_solutions,
     is_at_bound,
+    is_noisy,
     is_well_conditioned,
     on_host,
     symmetric_inverse,
@@ -58,7 +59,7 @@ from .data import any_event
 from .estimation import fit_controls, fit_in_basis
 from .result import Fit
 from .search import Reason, has_estimate, search_cohorts
-from .starts import start_count
+from .starts import has_few_parameters
 
 T = TypeVar("T")
 
@@ -156,13 +157,14 @@ def search_from_warm_start(
 
     def classify(likelihoods: BatchLikelihoods, solution: Solution, runner_up: Array) -> Estimates:
         is_maximum, is_stationary = check_stationarity(likelihoods, solution)
-        optimum = classify_solutions(likelihoods, solution, is_maximum, is_stationary)
-        # Short of its bound, a ridge was cut off by overflow, and other starts may get further.
-        cut_off = optimum.rising & ~is_at_bound(solution, likelihoods.is_real).any(axis=1)
+        # A ridge that noise or overflow cut off short of its bound is left to the full search.
+        at_bound = is_at_bound(solution, likelihoods.is_real).any(axis=1)
+        usable = is_maximum | (is_stationary & at_bound)
+        as_runs = jax.tree.map(lambda field: field[:, None], solution)
+        usable &= ~is_noisy(likelihoods, as_runs, usable[:, None])[:, 0]
+        optimum = classify_solutions(likelihoods, solution, is_maximum, usable)
         estimates = _to_estimates(optimum, runner_up)
-        return estimates._replace(
-            loglik=xp.where(optimum.valid & ~cut_off, estimates.loglik, np.nan)
-        )
+        return estimates._replace(loglik=xp.where(optimum.valid, estimates.loglik, np.nan))
 
     arguments = likelihoods, solution, if_regular.runner_up
     return apply_where(wanted & ~regular, classify, arguments, if_regular)
@@ -272,7 +274,7 @@ def _plan_schedule(model: Model, cohorts: int, rows: int | None, accelerated: bo
     """For a batch of so many cohorts of so many rows, which is None if they are condensed."""
     if accelerated:
         return Schedule(slots=min(cohorts, 4096))
-    many_tasks = start_count(model) > 1 or bool(model.breakpoint_elements)
+    many_tasks = not has_few_parameters(model) or bool(model.breakpoint_elements)
     uneven_runs = many_tasks or has_loops(model)
     slots = 32 if uneven_runs else 64
     if rows is not None:

@@ -59,7 +59,7 @@ class Tasks(NamedTuple):
     Attributes:
         cohort: The index of each task's cohort in the batch.
         points: Shape (tasks, ..., p).
-        fixed: The parameters that stay at their start, shape (tasks, p).
+        fixed: The parameters that stay at their start in Newton's method, shape (tasks, p).
     """
 
     used: Scalar
@@ -146,7 +146,7 @@ class _Slots(NamedTuple):
     states: Array
     derivatives: Array
     events: Array
-    fixed: Array | None
+    fixed: Array
 
 
 def _advance(is_real: tuple[bool, ...], settings: Settings, slots: _Slots) -> Array:
@@ -218,13 +218,14 @@ def maximise_tasks(
         return _fuse_advance(is_real, structure, shapes)(settings, slots)
 
     def iterate(states: Array, thetas: Array, task: Array) -> Array:
+        assert tasks.fixed is not None
         cohorts, busy = tasks.cohort[task], task < len(tasks.cohort)
         packed = _slot_derivatives(model, group, batch, settings.exact, busy, cohorts, thetas)
         inputs = _Slots(
             states=states,
             derivatives=packed.T,
             events=batch.events[cohorts],
-            fixed=None if tasks.fixed is None else tasks.fixed[task].T,
+            fixed=tasks.fixed[task].T,
         )
         return jax.lax.optimization_barrier(advance(jax.lax.optimization_barrier(inputs)))
 

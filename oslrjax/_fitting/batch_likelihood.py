@@ -89,7 +89,7 @@ class BatchLikelihoods:
         self,
         starts: Array,
         wanted: Array,
-        fixed: np.ndarray | None = None,
+        fixed: Array | None = None,
         max_evaluations: int = MAX_EVALUATIONS,
         tolerance: float = 0.0,
     ) -> Solution:
@@ -118,11 +118,13 @@ class BatchLikelihoods:
         *,
         max_evaluations: int,
         exact: bool,
-        fixed: np.ndarray | None = None,
+        fixed: Array | None = None,
         tolerance: float = 0.0,
     ) -> Solution:
         """Newton's method on the nodes, unless there are none or it must be `exact`."""
         xp, schedule = namespace(wanted), self.schedule
+        if fixed is None:
+            fixed = xp.zeros(starts.shape, bool)
         settings = Settings(
             stopping=Stopping(
                 max_evaluations=np.int32(max_evaluations), tolerance=tolerance or schedule.tolerance
@@ -176,8 +178,8 @@ class BatchLikelihoods:
     def crossings(self, theta: Array, wanted: Array, index: int) -> Array:
         return self._map(_crossings_function(index), theta, wanted)
 
-    def score_products(self, theta: Array, wanted: Array) -> Array:
-        return self._map(_score_products, theta, wanted)
+    def score_products(self, points: Array, wanted: Array) -> Array:
+        return self._map(_score_products, points, wanted)
 
     def choose_starts(self, suggested: Array, is_suggested: np.ndarray, wanted: Array) -> Starts:
         """The starts that each cohort would have in a single fit."""
@@ -227,7 +229,7 @@ class BatchLikelihoods:
         run: Callable[[Tasks], Array],
         points: Array,
         wanted: Array,
-        fixed: np.ndarray | None = None,
+        fixed: Array | None = None,
         multiple_of: int = 1,
     ) -> Array:
         """The result of `run` for each point that is wanted, and an arbitrary one for the others.
@@ -237,6 +239,7 @@ class BatchLikelihoods:
         """
         xp, flags = namespace(wanted), wanted.ravel()
         per_cohort = wanted.size // len(wanted)
+        fixed = None if fixed is None else fixed.reshape(flags.size, -1)
         points = points.reshape(flags.size, *points.shape[wanted.ndim :])
 
         def run_list(indices: Array, count: Scalar) -> Array:
@@ -244,7 +247,7 @@ class BatchLikelihoods:
                 used=count,
                 cohort=xp.asarray(self.members)[indices // per_cohort],
                 points=xp.take(points, indices, 0),
-                fixed=None if fixed is None else xp.asarray(fixed)[indices % per_cohort],
+                fixed=None if fixed is None else xp.take(fixed, indices, 0),
             )
             return run(tasks)
 

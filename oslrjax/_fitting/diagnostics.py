@@ -44,6 +44,14 @@ def describe_maximum(
             "treats a limit as known."
         )
         notes.append(caveat("ridge", text, parameters=ridge))
+    if diagnosis.cut_short:
+        stopped = [names[index] for index in diagnosis.cut_short]
+        text = (
+            f"The likelihood still rises in {', '.join(stopped)}, but further on the formula "
+            "overflows or loses its digits. The fit is the last curve that can be computed "
+            "accurately, and is treated as the limit."
+        )
+        notes.append(caveat("arithmetic_limit", text, parameters=stopped))
     if diagnosis.jumps:
         jumps = [names[index] for index in diagnosis.jumps]
         listed = ", ".join(jumps)

@@ -271,7 +271,7 @@ def kernels_are_right(likelihood: CohortLikelihood, solution: Solution, model: M
         ).evaluate(solution.theta)
         curvatures = -np.sum(moves @ computed.information * moves, axis=1)
         terms = (computed.loglik, moves @ computed.score, curvatures)
-        if written.summed(row_weights(sample)).rejects(*(np.reshape(t, (-1, 1)) for t in terms)):
+        if written.total(row_weights(sample)).rejects(*(np.reshape(t, (-1, 1)) for t in terms)):
             return False
     if written.trusted.mean() > 0.5:
         record_pass(model, "solve")

@@ -44,7 +44,8 @@ from .condensing import MISLEADING_ERROR, has_loops, is_worth_condensing
 from .fitted import FittedReference
 from .likelihood import CohortLikelihood
 from .result import Fit
-from .starts import score_candidates, start_count
+from .search import Reason
+from .starts import has_few_parameters, score_candidates
 
 # A second maximum within this of the first could be the higher one in another cohort.
 _CLOSE_SECOND = 2.0
@@ -92,7 +93,7 @@ def get_fitter(
     with _cache_lock:
         if key in _cached_fitters:
             return _cached_fitters[key]
-    is_quick = start_count(model) == 1 and not model.declaration.integrated
+    is_quick = has_few_parameters(model) and not model.declaration.integrated
     if not is_quick and not designs:
         pilot = pilot.take(slice(_SMALL_PILOT))
     pilot_fit = fit_or_none(family, pilot, guard=True, designs=designs)
@@ -127,7 +128,7 @@ def make_fitter(
         )
     else:
         fitter = _learn_from_pilot(fitter, pilot)
-    few_starts = start_count(fitter.model) == 1
+    few_starts = has_few_parameters(fitter.model)
     if fitter.fits_one_by_one or (few_starts and has_passed(fitter.model, "batch")):
         return fitter
 
@@ -250,7 +251,7 @@ def _agrees_with_single_kernels(
     That code should find the same log-likelihood, a score of 0, and the covariance's inverse.
     """
     fitted = np.isfinite(fits.loglik)
-    irregular = np.abs(fits.undetermined).sum(axis=(1, 2)) != 0
+    irregular = np.asarray(fits.reason) != Reason.REGULAR
     regular_first = np.lexsort((irregular, ~fitted))
     for index in regular_first[: min(2, fitted.sum())]:
         fit, cohort = tree_index((fits, cohorts), index)

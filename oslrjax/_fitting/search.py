@@ -76,9 +76,6 @@ class Likelihoods(Objective, Protocol):
     def crossings(self, theta: Array, wanted: Array, index: int) -> Array:
         """The values of one element at which an event changes its piece, padded with NaN."""
 
-    def score_products(self, theta: Array, wanted: Array) -> Array:
-        """The sum over the rows of each score's outer product with itself, shape (n, p, p)."""
-
 
 # Improves one cohort's θ in several elements at once, with some elements fixed.
 Polish = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -124,7 +121,8 @@ def _correct_covariance(
     both_estimated = estimated[:, :, None] & estimated[:, None, :]
     if breakpoints.bends:
         is_optimum = optimum.status < Status.NO_MAXIMUM.value
-        information = likelihoods.score_products(optimum.solution.theta, is_optimum)
+        points = optimum.solution.theta[:, None]
+        information = likelihoods.score_products(points, is_optimum[:, None])[:, 0]
         information = xp.where(both_estimated & xp.isfinite(information), information, 0.0)
         diagonal = information.diagonal(0, 1, 2)
         scale = xp.where(diagonal > 0, diagonal, 1.0) ** -0.5
@@ -282,7 +280,7 @@ def _fit_pieces(
     likelihoods: Likelihoods, starts: Array, wanted: Array, fixed: np.ndarray, positions: Array
 ) -> tuple[_PieceFit, Array]:
     """Fit the other parameters from each start. Returns the best fits and their positions."""
-    fixed = np.broadcast_to(fixed, starts.shape[1:])
+    fixed = np.broadcast_to(fixed, starts.shape)
     # A trace would have to compile the family once for the rough fits and again for the rest.
     if namespace(wanted) is np and wanted.shape[1] > _FINALISTS:
         rough = likelihoods.maximise(starts, wanted, fixed, _EVALUATIONS_IN_A_PIECE, tolerance=1e-3)
@@ -290,7 +288,7 @@ def _fit_pieces(
         starts, wanted, positions = take_per_row(
             (rough.theta, rough.loglik > -np.inf, positions), finalists
         )
-        fixed = fixed[:_FINALISTS]
+        fixed = fixed[:, :_FINALISTS]
     solutions = likelihoods.maximise(starts, wanted, fixed, _EVALUATIONS_IN_A_PIECE)
     fits = _PieceFit(
         loglik=solutions.loglik,

@@ -21,6 +21,7 @@ from .._optimize import (
     Solution,
     Starts,
     check_stationarity,
+    is_noisy,
     no_solution,
     tree_index,
 )
@@ -30,6 +31,9 @@ from .data import event_times
 from .likelihood import CohortLikelihood
 from .search import Polish, Reason, search_cohorts
 from .starts import choose_single_starts
+
+# A rise in the log-likelihood, for a unit of a parameter, that is worth telling the user of.
+_NOTICEABLE_SLOPE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,7 @@ class Diagnosis:
         ridge: The parameters that matter only in combination.
         jumps: Those at which the likelihood jumps or ends.
         bends: Those in which it only bends.
+        cut_short: Those that overflow or rounding stopped while the likelihood still rose.
     """
 
     covariance: np.ndarray
@@ -52,6 +57,7 @@ class Diagnosis:
     ridge: tuple[int, ...]
     jumps: tuple[int, ...]
     bends: tuple[int, ...]
+    cut_short: tuple[int, ...]
 
     @property
     def involved(self) -> list[int]:
@@ -115,7 +121,7 @@ class SingleCohort:
         solutions = no_solution(starts.copy())
         for column in np.flatnonzero(wanted):
             start = starts[0, column]
-            mask = fixed[column] if fixed is not None and fixed[column].any() else None
+            mask = fixed[0, column] if fixed is not None and fixed[0, column].any() else None
             solution = self.likelihood.newton(start, max_evaluations, mask, tolerance)
             for field, value in zip(jax.tree.leaves(solutions), solution, strict=True):
                 field[0, column] = value
@@ -148,9 +154,12 @@ class SingleCohort:
     def crossings(self, theta: np.ndarray, wanted: np.ndarray, index: int) -> np.ndarray:
         return find_crossings(self.likelihood, theta[0], index).values[None]
 
-    def score_products(self, theta: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        scores = self.likelihood.row_scores(theta[0])
-        return (scores.T @ scores)[None]
+    def score_products(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        products = np.zeros((*points.shape, points.shape[-1]))
+        for column in np.flatnonzero(wanted):
+            scores = self.likelihood.row_scores(points[0, column])
+            products[0, column] = scores.T @ scores
+        return products
 
 
 def maximise_likelihood(likelihood: CohortLikelihood, suggested: np.ndarray) -> SearchResult:
@@ -214,6 +223,7 @@ def _summarise(cohort: SingleCohort, optimum: Optimum, breakpoints: Breakpoints)
         return SearchResult(best=highest, reason=reason, highest_loglik=_loglik_of_run(runs[0]))
     geometry = optimum.geometry
     unidentified = np.flatnonzero(geometry.unidentified).tolist()
+    slopes = np.abs(optimum.solution.score) * cohort.likelihood.units(optimum.solution)
     diagnosis = Diagnosis(
         covariance=geometry.covariance,
         undetermined=geometry.undetermined,
@@ -221,6 +231,7 @@ def _summarise(cohort: SingleCohort, optimum: Optimum, breakpoints: Breakpoints)
         ridge=tuple(np.flatnonzero(geometry.in_ridge).tolist()),
         jumps=tuple(np.flatnonzero(optimum.fixed).tolist()),
         bends=tuple(sorted(breakpoints.bends)),
+        cut_short=tuple(np.flatnonzero(optimum.pinned & (slopes > _NOTICEABLE_SLOPE)).tolist()),
     )
     best = Attempt(
         start=optimum.start,
@@ -229,15 +240,21 @@ def _summarise(cohort: SingleCohort, optimum: Optimum, breakpoints: Breakpoints)
         defect=cohort.find_defect(optimum.solution.theta),
     )
     highest_loglik, higher_defective = float(optimum.solution.loglik), None
-    # Among breakpoints, an unconstrained run can end in a piece that shrinks to nothing.
-    for start, solution in [] if breakpoints.elements else runs:
+    # Among breakpoints, an unconstrained run can end in a piece that shrinks to nothing. And the
+    # runs above a limit are those that came back to it.
+    if breakpoints.elements or optimum.pinned.any():
+        runs = []
+    for start, solution in runs:
         if solution.loglik < highest_loglik + 1e-4:
             break
+        as_batch = tree_index(solution, None)
+        if is_noisy(cohort, tree_index(as_batch, None), np.ones((1, 1), bool)).all():
+            continue
         defect = cohort.find_defect(solution.theta)
         if not defect:
             highest_loglik = float(solution.loglik)
         elif higher_defective is None:
-            is_maximum, _ = check_stationarity(cohort, tree_index(solution, None))
+            is_maximum, _ = check_stationarity(cohort, as_batch)
             if is_maximum[0]:
                 higher_defective = Attempt(start=start, solution=solution, defect=defect)
     return SearchResult(

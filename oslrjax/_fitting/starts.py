@@ -44,15 +44,20 @@ _MOVE_SIZES = np.array([1.0] * 8 + [0.3, 0.3, 0.03, 0.03])
 Scorer = Callable[[Array], Array]
 
 
+def has_few_parameters(model: Model) -> bool:
+    """Whether the family has only one or two, so that it rarely has several maxima."""
+    return sum(parameter.size for parameter in model.free) <= 2
+
+
 def start_count(model: Model) -> int:
     """How many starts a search begins with.
 
-    One or two parameters rarely have several maxima. Mixtures, with five and more, often do.
+    The catalogue's families of one or two parameters are known to have one maximum. Mixtures, with
+    five parameters and more, often have several.
     """
-    parameters = sum(parameter.size for parameter in model.free)
-    if parameters <= 2:
+    if has_few_parameters(model) and model.identity:
         return 1
-    return 4 if parameters <= 4 else 16
+    return 4 if sum(parameter.size for parameter in model.free) <= 4 else 16
 
 
 def choose_starts(

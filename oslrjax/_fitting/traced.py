@@ -46,7 +46,7 @@ class _TracedCohort(BatchLikelihoods):
         self,
         starts: Array,
         wanted: Array,
-        fixed: np.ndarray | None = None,
+        fixed: Array | None = None,
         max_evaluations: int = MAX_EVALUATIONS,
         tolerance: float = 0.0,
     ) -> Solution:
@@ -57,18 +57,16 @@ class _TracedCohort(BatchLikelihoods):
             column = pending.argmax()
 
             def derivatives(theta: Array) -> tuple[Array, Array, Array]:
-                terms = loglik_derivatives(self.model, theta, batch.constants, batch.cohorts)
-                if fixed is None:
-                    return terms
-                return fix_parameters(jnp.asarray(fixed)[column], batch.events, *terms)
+                return loglik_derivatives(self.model, theta, batch.constants, batch.cohorts)
 
             solution = maximise(
                 derivatives,
                 starts[0, column],
-                self.is_real,
-                batch.events,
-                max_evaluations,
-                tolerance,
+                is_real=self.is_real,
+                sample_size=batch.events,
+                max_evaluations=max_evaluations,
+                tolerance=tolerance,
+                fixed=None if fixed is None else jnp.asarray(fixed)[0, column],
             )
             is_next = np.arange(len(pending)) == column
             return pending & ~is_next, tree_where(is_next, tree_index(solution, None), solutions)
@@ -102,7 +100,7 @@ def search_traced(
     optimum = tree_index(search_cohorts(likelihoods, starts, wanted, breakpoints)[0], 0)
 
     not_smooth = element_mask(breakpoints.jumps | breakpoints.bends, len(model.domains))
-    constant = optimum.fixed | optimum.geometry.unidentified | not_smooth
+    constant = optimum.fixed | optimum.pinned | optimum.geometry.unidentified | not_smooth
 
     def loglik(theta: Array) -> Array:
         return model.loglik(theta, constants, cohort)

@@ -8,6 +8,7 @@ The package knows no survival analysis. Read it in this order:
 - `drivers.py`: the loops that repeat that iteration, from the host or in compiled code.
 - `diagnosis.py`: whether a solution is a regular maximum, a boundary or a ridge, and its
   covariance.
+- `limits.py`: how a run ends when arithmetic gives out on the way to a limit.
 
 `control_flow.py` and `matrices.py` serve the others.
 """
@@ -41,6 +42,7 @@ from .drivers import (
     true_positions,
     unpack_solutions,
 )
+from .limits import is_noisy
 from .matrices import LARGE_MATRIX, symmetric_inverse
 from .multistart import (
     EXTRA_STARTS,
@@ -78,6 +80,7 @@ __all__ = [
     "fix_parameters",
     "gather",
     "is_at_bound",
+    "is_noisy",
     "is_well_conditioned",
     "lbfgs",
     "maximise",

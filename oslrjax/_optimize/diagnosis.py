@@ -88,7 +88,8 @@ def is_at_bound(solution: Solution, is_real: np.ndarray) -> Array:
     return ~(namespace(solution.theta).abs(solution.theta) < bounds - BOUND_MARGIN)
 
 
-def _is_spike(solution: Solution, is_real: np.ndarray, sample_size: Array) -> Array:
+def is_spike(solution: Solution, is_real: np.ndarray, sample_size: Array) -> Array:
+    """Whether the likelihood is so sharp that rounding hides any further rise."""
     steep = _diagonal(solution.information) > SPIKE_CURVATURE * sample_size[..., None]
     return (~is_real & steep).any(axis=-1)
 
@@ -97,7 +98,7 @@ def is_well_conditioned(objective: Objective, solution: Solution) -> Array:
     """Whether each solution is plainly a regular maximum, and needs no diagnosis."""
     sample_size = _sample_sizes(objective, solution)
     regular = solution.converged & (solution.total_variance * sample_size < 1 / WEAK_CURVATURE)
-    regular &= ~_is_spike(solution, objective.is_real, sample_size)
+    regular &= ~is_spike(solution, objective.is_real, sample_size)
     if objective.is_real.any():
         # A real parameter is scaled by its own curvature, so only a long run shows that it ran off.
         regular &= solution.evaluations <= _FEW_EVALUATIONS
@@ -130,7 +131,7 @@ def check_stationarity(objective: Objective, solution: Solution) -> tuple[Array,
             sample_size, 1.0
         )
 
-    usable = xp.isfinite(solution.loglik) & ~_is_spike(solution, is_real, sample_size)
+    usable = xp.isfinite(solution.loglik) & ~is_spike(solution, is_real, sample_size)
     converged = usable & solution.converged
     arguments = sample_size, solution.score, solution.information
     return apply_where(usable & ~converged, check, arguments, (converged, converged))

@@ -27,7 +27,6 @@ from .newton import (
     NewtonState,
     Stopping,
     final_solution,
-    fix_parameters,
     initial_state,
     newton_iteration,
 )
@@ -124,11 +123,11 @@ def _host_iteration(
     is_real, fixed, is_padding = settings[3:].reshape(3, -1) > 0
     # A stiff curvature keeps the padding at 0.
     hessian = bordered[1:, 1:] - jnp.diag(is_padding * sample_size * SPIKE_CURVATURE / 10)
-    trial = fix_parameters(fixed, sample_size, bordered[0, 0], bordered[0, 1:], hessian)
     state = newton_iteration(
         _unpack(packed, len(hessian)),
-        Derivatives(*trial),
+        Derivatives(loglik=bordered[0, 0], score=bordered[0, 1:], hessian=hessian),
         is_real,
+        fixed,
         sample_size,
         Stopping(max_evaluations=max_evaluations, tolerance=tolerance),
         cholesky_inverse if program.calls_lapack else symmetric_inverse,
@@ -179,6 +178,7 @@ def maximise(
     sample_size: Scalar,
     max_evaluations: Scalar,
     tolerance: Scalar,
+    fixed: Array | None = None,
 ) -> Solution:
     """Maximise from one start of shape (p,), within a trace.
 
@@ -186,10 +186,12 @@ def maximise(
     the compiled program. A start where they are not finite gives a log-likelihood of −∞.
     """
     stopping = Stopping(max_evaluations=max_evaluations, tolerance=tolerance)
+    if fixed is None:
+        fixed = np.zeros(len(start), bool)
 
     def iterate(state: NewtonState) -> NewtonState:
         trial = Derivatives(*derivatives(state.trial_point))
-        return newton_iteration(state, trial, is_real, sample_size, stopping)
+        return newton_iteration(state, trial, is_real, fixed, sample_size, stopping)
 
     initial = mark_varying_like(initial_state(start), sample_size)
     return final_solution(jax.lax.while_loop(lambda state: ~state.done, iterate, initial))
@@ -199,7 +201,7 @@ def advance_packed(
     packed: Array,
     trial: Derivatives,
     is_real: np.ndarray,
-    fixed: Array | None,
+    fixed: Array,
     sample_size: Array,
     stopping: Stopping,
     give_up: Callable[[NewtonState], Array],
@@ -208,12 +210,9 @@ def advance_packed(
 
     `give_up` says of the new state whether to stop early, as when an approximation is too rough.
     """
-    if fixed is not None:
-        _, score, hessian = fix_parameters(
-            fixed, sample_size, trial.loglik, trial.score, trial.hessian
-        )
-        trial = trial._replace(score=score, hessian=hessian)
-    state = newton_iteration(_unpack(packed, len(is_real)), trial, is_real, sample_size, stopping)
+    state = newton_iteration(
+        _unpack(packed, len(is_real)), trial, is_real, fixed, sample_size, stopping
+    )
     done = state.done | give_up(state)
     theta = jnp.where(done, final_solution(state).theta, state.best.theta)
     return _pack(state._replace(best=state.best._replace(theta=theta), done=done))

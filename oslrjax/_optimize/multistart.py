@@ -8,7 +8,8 @@ highest down, and keeps the best. What has been found so far decides the next ro
 3. More again, if no valid maximum has been found.
 4. Starts far out on both sides of a regular maximum that is poorly determined.
 
-A solution on a plateau is restarted from a higher point nearby before its stage ends. Each of the
+Before a stage ends, a solution on a plateau is restarted from a higher point nearby, and one that
+ran into overflow or rounding noise retreats to where it can be trusted (`limits.py`). Each of the
 n problems moves through the stages at its own pace. There is only one call of `Objective.maximise`,
 so that within a trace the Hessian is compiled once.
 """
@@ -27,10 +28,12 @@ from .diagnosis import (
     Geometry,
     check_stationarity,
     diagnose,
+    is_spike,
     is_well_conditioned,
     negligible_change,
     parameter_units,
 )
+from .limits import describe_limit, is_degenerate, is_near_limit, is_noisy, retreat
 from .newton import fix_parameters
 from .objective import Objective, Solution, Status, no_solution
 
@@ -38,6 +41,11 @@ from .objective import Objective, Solution, Status, no_solution
 EXTRA_STARTS = 6
 # Where the fourth stage starts, in standard errors along the least determined direction.
 _DISTANT_STEPS = np.array([3, -3, 7, -7], np.int8)
+# A run that is this far below the best optimum is not examined for noise or limits. One that
+# stalled without noise must be above it by the second margin, for its retreat to be of use.
+_WITHIN_REACH, _WORTH_A_RETREAT = 0.1, 1e-3
+# A stage has at most this many further rounds, and one more for each parameter.
+_EXTRA_ROUNDS = 8
 
 
 class _Stage(enum.IntEnum):
@@ -86,7 +94,9 @@ class Optimum(NamedTuple):
         start: Where the search for it began, shape (n, p).
         status: A `Status`, shape (n,).
         rising: Whether the log-likelihood still rose, ever more slowly, along a ridge.
+        degenerate: Whether that ridge leads to a spike or an edge: see `is_degenerate`.
         fixed: The parameters in which the log-likelihood is not smooth there, shape (n, p).
+        pinned: Those that were stopped on their way to a limit, as arithmetic gave out.
     """
 
     start: Array
@@ -94,7 +104,9 @@ class Optimum(NamedTuple):
     geometry: Geometry
     status: Array
     rising: Array
+    degenerate: Array
     fixed: Array
+    pinned: Array
 
     @property
     def regular(self) -> Array:
@@ -123,8 +135,21 @@ def _no_optimum(start: Array) -> Optimum:
         geometry=geometry,
         status=solution.evaluations + Status.NO_LIKELIHOOD.value,
         rising=solution.converged,
+        degenerate=solution.converged,
         fixed=no_parameter,
+        pinned=no_parameter,
     )
+
+
+def _without_fixed(objective: Objective, solution: Solution, fixed: Array) -> Solution:
+    """The solution with derivatives in which the `fixed` parameters look well determined."""
+    if on_host(fixed) and not fixed.any():
+        return solution
+    # Transposing puts the problems last, as Newton's method has them.
+    _, score, hessian = fix_parameters(
+        fixed.T, objective.sample_size, solution.loglik, solution.score.T, -solution.information.T
+    )
+    return solution._replace(score=score.T, information=-hessian.T)
 
 
 def classify_solutions(
@@ -133,25 +158,27 @@ def classify_solutions(
     is_maximum: Array,
     is_stationary: Array,
     fixed: Array | None = None,
+    pinned_side: Array | None = None,
 ) -> Optimum:
     """Give one solution of each problem its `Status`.
 
-    The masks are those of `check_stationarity`, of shape (n,). A plateau is no maximum, and its
-    geometry has a point to restart from.
+    A plateau is no maximum, and its geometry has a point to restart from.
+
+    Args:
+        is_maximum, is_stationary: As `check_stationarity` gives them, shape (n,).
+        fixed: The parameters in which the log-likelihood is not smooth, shape (n, p).
+        pinned_side: −1 or 1 for a parameter that is pinned on its way to that limit, or else 0.
     """
     xp = namespace(is_stationary)
     if fixed is None:
         fixed = xp.zeros(solution.theta.shape, bool)
-    else:
-        _, score, hessian = fix_parameters(
-            fixed.T,
-            objective.sample_size,
-            solution.loglik,
-            solution.score.T,
-            -solution.information.T,
-        )
-        solution = solution._replace(score=score.T, information=-hessian.T)
-    geometry = diagnose(objective, solution, is_stationary, fixed)
+    if pinned_side is None:
+        pinned_side = xp.zeros_like(solution.theta)
+    pinned = pinned_side != 0
+    free = _without_fixed(objective, solution, fixed | pinned)
+    geometry = diagnose(objective, free, is_stationary, fixed | pinned)
+    if not on_host(pinned) or pinned.any():
+        geometry = describe_limit(objective, solution, geometry, pinned_side)
     on_boundary, on_ridge = geometry.unidentified.any(axis=1), geometry.in_ridge.any(axis=1)
     on_plateau = ~xp.isnan(geometry.restart).any(axis=1)
     is_optimum = is_stationary & (is_maximum | on_boundary | on_ridge) & ~on_plateau
@@ -172,23 +199,26 @@ def classify_solutions(
         geometry=geometry,
         status=status,
         rising=~is_maximum,
+        degenerate=xp.zeros_like(is_maximum),
         fixed=fixed,
+        pinned=pinned,
     )
 
 
 class _Search(NamedTuple):
-    """The search between two rounds. The last three fields have a column for each start."""
+    """The search between two rounds. The last four fields have a column for each start."""
 
     best: Optimum
     # The log-likelihoods of the highest solution of any kind, and of the second best maximum.
     highest: Array
     runner_up: Array
     stage: Array
-    # How many rounds of this stage were restarts from a plateau.
+    # How many rounds of this stage were restarts or retreats.
     restarts: Array
-    # Where each run first began, where it goes on from, and whether it does.
+    # Where each run first began, where it goes on from, with what pinned, and whether it does.
     origins: Array
     starts: Array
+    pinned: Array
     queued: Array
 
 
@@ -205,15 +235,15 @@ def find_maximum(
     width = max(count, EXTRA_STARTS)
     origins = points = starts.first[:, np.arange(width) % count]
     in_first_round = np.arange(width) < count
-    fixed = non_smooth = None
+    on_edge = non_smooth = np.zeros((width, size), bool)
     if piecewise is not None:
         # A maximum can also lie inside a piece, so each point goes on both free and fixed.
         added = piecewise.points.shape[1]
         origins = xp.concatenate([origins, piecewise.origins, piecewise.origins], axis=1)
         points = xp.concatenate([points, piecewise.points, piecewise.points], axis=1)
-        fixed = np.zeros((width + 2 * added, size), bool)
-        fixed[-added:] = piecewise.on_edge
-        non_smooth = xp.asarray(fixed | piecewise.non_smooth)
+        on_edge = np.zeros((width + 2 * added, size), bool)
+        on_edge[-added:] = piecewise.on_edge
+        non_smooth = on_edge | piecewise.non_smooth
         in_first_round = np.append(in_first_round & (not piecewise.has_jumps), [True] * 2 * added)
     later_starts = functools.cache(starts.later)
     if not on_host(wanted):
@@ -221,8 +251,11 @@ def find_maximum(
 
     def run_round(search: _Search) -> _Search:
         queued = search.queued & xp.isfinite(search.starts).all(axis=-1)
+        fixed = search.pinned | on_edge
         solutions = objective.maximise(search.starts, queued, fixed)
-        search = _keep_best(objective, search, solutions, non_smooth)
+        runs = _inspect_runs(objective, search, solutions, fixed, is_smooth=piecewise is None)
+        search, failed = _keep_best(objective, search, runs, xp.asarray(non_smooth))
+        search = _queue_retreats(objective, search, runs, failed)
         has_jumps = piecewise is not None and piecewise.has_jumps
         search = _queue_later_starts(objective, search, later_starts, has_jumps)
         if count > 1 and piecewise is None:
@@ -240,6 +273,7 @@ def find_maximum(
         restarts=xp.zeros_like(stage),
         origins=origins,
         starts=points,
+        pinned=xp.zeros(points.shape, bool),
         queued=wanted[:, None] & in_first_round,
     )
     like = objective.sample_size + starts.first[:, 0, 0]
@@ -249,40 +283,100 @@ def find_maximum(
     return search.best._replace(status=status), search.runner_up
 
 
+class _Runs(NamedTuple):
+    """A round's solutions, shape (n, k, ...), and what is known of them short of a diagnosis.
+
+    Attributes:
+        is_stationary: False also for one that is noisy, or is pinned far short of its limit.
+        may_retreat: Whether it is worth a retreat, if it does not turn out a valid optimum.
+    """
+
+    solutions: Solution
+    is_maximum: Array
+    is_stationary: Array
+    well_conditioned: Array
+    noisy: Array
+    degenerate: Array
+    may_retreat: Array
+
+
+def _inspect_runs(
+    objective: Objective, search: _Search, solutions: Solution, fixed: Array, is_smooth: bool
+) -> _Runs:
+    """Unless the log-likelihood `is_smooth`, its derivatives cannot show noise or limits."""
+    xp, free = namespace(search.stage), _without_fixed(objective, solutions, fixed)
+    is_maximum, is_stationary = check_stationarity(objective, free)
+    has_retreated = search.pinned.any(axis=-1)
+    well_conditioned = is_well_conditioned(objective, free) & ~has_retreated
+    noisy = degenerate = may_retreat = xp.zeros_like(is_maximum)
+    if is_smooth:
+        to_beat = xp.where(search.best.valid, search.best.solution.loglik, -np.inf)[:, None]
+        doubtful = ~well_conditioned & (solutions.loglik > to_beat - _WITHIN_REACH)
+        doubtful &= ~is_spike(solutions, objective.is_real, objective.sample_size[:, None])
+        noisy = is_noisy(objective, solutions, doubtful)
+        is_maximum &= ~has_retreated
+        # The distant starts are meant to find sound optima, and often run to an edge instead.
+        at_limit = ~is_maximum | (search.stage == _Stage.DISTANT.value)[:, None]
+        degenerate = is_degenerate(objective, solutions, doubtful & at_limit & ~noisy)
+        near_limit = is_near_limit(objective, solutions, search.origins, search.pinned, degenerate)
+        # A run that was fitted well and still has far to go gains nothing by coming further back.
+        hopeless = is_stationary & ~noisy & ~near_limit
+        is_stationary &= ~noisy & near_limit
+        may_retreat = doubtful & ~hopeless
+    return _Runs(
+        solutions=solutions,
+        is_maximum=is_maximum,
+        is_stationary=is_stationary,
+        well_conditioned=well_conditioned,
+        noisy=noisy,
+        degenerate=degenerate,
+        may_retreat=may_retreat,
+    )
+
+
+class _Classifying(NamedTuple):
+    search: _Search
+    # By run: whether it is still to be classified, and whether it has turned out no valid optimum.
+    pending: Array
+    failed: Array
+
+
 def _keep_best(
-    objective: Objective, search: _Search, solutions: Solution, fixed: Array | None
-) -> _Search:
-    """Classify a round's solutions from the highest down, and queue restarts from any plateaus."""
-    xp, logliks = namespace(search.stage), solutions.loglik
+    objective: Objective, search: _Search, runs: _Runs, non_smooth: Array
+) -> tuple[_Search, Array]:
+    """Classify a round's solutions from the highest down, and queue restarts from any plateaus.
+
+    `non_smooth` has shape (k, p). The second result marks the runs that are no valid optimum.
+    """
+    xp, logliks = namespace(search.stage), runs.solutions.loglik
     columns = np.arange(logliks.shape[1])
     tie = negligible_change(objective.sample_size) / 10
-    is_maximum, is_stationary = check_stationarity(objective, solutions)
-    well_conditioned = is_well_conditioned(objective, solutions)
+    sides = xp.where(search.pinned, xp.sign(runs.solutions.theta - search.origins), 0.0)
 
     def drop_beaten(pending: Array, best: Optimum) -> Array:
         # A lower solution matters only if it may be a plateau. Among equal maxima the first wins,
         # so that rounding does not choose between mirror images.
         gap = logliks - best.solution.loglik[:, None]
-        beaten = (xp.abs(gap) <= tie[:, None]) | (
-            well_conditioned & (gap < 0) & ~best.rising[:, None]
-        )
+        lower_peak = runs.well_conditioned & (gap < 0) & ~best.degenerate[:, None]
+        beaten = (xp.abs(gap) <= tie[:, None]) | lower_peak
         return pending & ~(beaten & best.valid[:, None])
 
-    def classify_highest(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        search, pending = carry
+    def classify_highest(carry: _Classifying) -> _Classifying:
+        search, pending, failed = carry
         best, active = search.best, xp.any(pending, axis=1)
         candidates = xp.where(pending, logliks, -np.inf)
         column = (candidates >= (candidates.max(axis=1) - tie)[:, None]).argmax(axis=1)
-        origin, solution, maximum = take_per_row((search.origins, solutions, is_maximum), column)
-        arguments = objective, solution, maximum, active, None if fixed is None else fixed[column]
-        new = apply_where(active, classify_solutions, arguments, best)._replace(start=origin)
+        origin, run, side = take_per_row((search.origins, runs, sides), column)
+        arguments = objective, run.solutions, run.is_maximum, active, non_smooth[column], side
+        new = apply_where(active, classify_solutions, arguments, best)
+        new = new._replace(start=origin, degenerate=run.degenerate)
 
-        # A limit that the distant starts reach is only reported: the regular maximum stays.
         is_distant = search.stage == _Stage.DISTANT.value
-        eligible = active & xp.where(is_distant, new.regular, new.status < Status.NO_MAXIMUM.value)
+        is_sound = new.regular | (new.valid & ~new.degenerate)
+        eligible = active & xp.where(is_distant, is_sound, new.status < Status.NO_MAXIMUM.value)
         wins = eligible & _is_better(new, best, tie)
         loser = xp.where(wins & best.valid & ~best.rising, best.solution.loglik, -np.inf)
-        loser = xp.where(eligible & ~wins & new.valid & ~new.rising, solution.loglik, loser)
+        loser = xp.where(eligible & ~wins & new.valid & ~new.rising, new.solution.loglik, loser)
         classified = active[:, None] & (columns == column[:, None])
         restart = classified & ~xp.isnan(new.geometry.restart).any(axis=1, keepdims=True)
         search = search._replace(
@@ -291,25 +385,51 @@ def _keep_best(
             starts=xp.where(restart[..., None], new.geometry.restart[:, None], search.starts),
             queued=search.queued | restart,
         )
-        same = eligible[:, None] & (xp.abs(logliks - solution.loglik[:, None]) <= tie[:, None])
-        return search, drop_beaten(pending & ~classified & ~same, search.best)
+        same = eligible[:, None] & (xp.abs(logliks - new.solution.loglik[:, None]) <= tie[:, None])
+        return _Classifying(
+            search=search,
+            pending=drop_beaten(pending & ~classified & ~same, search.best),
+            failed=failed | (classified & ~restart & ~new.valid[:, None]),
+        )
 
     search = search._replace(
         highest=xp.maximum(search.highest, logliks.max(axis=1)),
-        queued=xp.zeros_like(is_stationary),
+        queued=xp.zeros_like(runs.is_stationary),
     )
-    initial = search, drop_beaten(is_stationary, search.best)
-    search, _ = while_any(lambda carry: carry[1], classify_highest, initial, logliks)
-    lower_maxima = well_conditioned & (logliks < (search.best.solution.loglik - tie)[:, None])
+    initial = _Classifying(
+        search=search,
+        pending=drop_beaten(runs.is_stationary, search.best),
+        failed=~runs.is_stationary,
+    )
+    search, _, failed = while_any(lambda carry: carry.pending, classify_highest, initial, logliks)
+    lower_maxima = runs.well_conditioned & (logliks < (search.best.solution.loglik - tie)[:, None])
     runner_up = xp.where(lower_maxima, logliks, -np.inf).max(axis=1)
-    return search._replace(runner_up=xp.maximum(search.runner_up, runner_up))
+    return search._replace(runner_up=xp.maximum(search.runner_up, runner_up)), failed
 
 
 def _is_better(new: Optimum, old: Optimum, tie: Array) -> Array:
-    """Validity comes first, and then the log-likelihood; but a rising ridge never beats a peak."""
-    higher = (new.solution.loglik > old.solution.loglik + tie) | (new.regular & old.rising)
-    higher &= ~(new.rising & old.regular)
+    """Validity comes first, and then the log-likelihood; but a peak beats a degenerate limit."""
+    higher = (new.solution.loglik > old.solution.loglik + tie) | (new.regular & old.degenerate)
+    higher &= ~(new.degenerate & old.regular)
     return namespace(tie).where(new.valid == old.valid, higher, new.valid)
+
+
+def _queue_retreats(objective: Objective, search: _Search, runs: _Runs, failed: Array) -> _Search:
+    """Queue a retreat for each run that failed, if it could still beat the best optimum."""
+    xp, best = namespace(failed), search.best
+    margin = xp.where(runs.noisy, _WITHIN_REACH, -_WORTH_A_RETREAT)
+    could_win = runs.solutions.loglik > best.solution.loglik[:, None] - margin
+    could_win &= ~(runs.degenerate & best.regular[:, None])
+    wanted = failed & runs.may_retreat & (could_win | ~best.valid[:, None])
+    if on_host(wanted) and not wanted.any():
+        return search
+    starts, pinned = retreat(objective, runs.solutions, search.origins, search.pinned, runs.noisy)
+    wanted &= pinned.any(axis=-1)
+    return search._replace(
+        starts=tree_where(wanted, starts, search.starts),
+        pinned=tree_where(wanted, pinned, search.pinned),
+        queued=search.queued | wanted,
+    )
 
 
 def _queue_later_starts(
@@ -318,7 +438,9 @@ def _queue_later_starts(
     """Move each problem that has no restarts left to the second or third stage, if it needs one."""
     xp, best = namespace(search.stage), search.best
     columns = np.arange(search.queued.shape[1])
-    restarting = search.queued.any(axis=1) & (search.restarts <= len(objective.is_real))
+    restarting = search.queued.any(axis=1) & (
+        search.restarts < len(objective.is_real) + _EXTRA_ROUNDS
+    )
     tie = negligible_change(objective.sample_size) / 10
     settled = (
         best.valid if has_jumps else best.regular & (best.solution.loglik >= search.highest - tie)
@@ -340,6 +462,7 @@ def _queue_later_starts(
         restarts=xp.where(restarting, search.restarts + 1, 0),
         origins=tree_where(restarting, search.origins, starts),
         starts=starts,
+        pinned=search.pinned & restarting[:, None, None],
         queued=queued,
     )
 

@@ -8,7 +8,7 @@ Likelihoods often have their supremum at infinity, which needs three additions:
 
 - A ridge that bends is followed by correcting a step sideways before it is judged.
 - Where successive steps are alike, as they are on the way to a limit, many are made at once.
-- A parameter that reaches the end of floating-point numbers is fixed there, and the others go on.
+- A parameter that reaches the end of floating-point numbers is pinned there, and the others go on.
 
 The functions here only turn one state into the next; `drivers.py` has the loops. Vectors have shape
 (p, ...), where the trailing axes are problems that run side by side.
@@ -180,13 +180,16 @@ class _Verdict(NamedTuple):
     rounding: Array
 
 
-def _judge_trial(state: NewtonState, trial: Derivatives, sample_size: Scalar) -> _Verdict:
+def _judge_trial(
+    state: NewtonState, trial: Derivatives, fixed: Array, sample_size: Scalar
+) -> _Verdict:
     best, predicted = state.best, state.predicted_rise
     relative_rounding = max(_RELATIVE_ROUNDING, 4 * jnp.finfo(state.step.dtype).eps)
     rounding = relative_rounding * (jnp.abs(trial.loglik) + sample_size)
     rise, length = trial.loglik - best.loglik, _norm(state.step, state.metric)
 
-    finite = jnp.isfinite(trial.loglik + (trial.score + trial.hessian.sum(axis=0)).sum(axis=0))
+    _, score, hessian = fix_parameters(fixed, sample_size, trial.loglik, trial.score, trial.hessian)
+    finite = jnp.isfinite(trial.loglik + (score + hessian.sum(axis=0)).sum(axis=0))
     # Far along a ridge, the function's own rounding can pass for a rise that nothing predicted.
     plausible_rise = jnp.where(state.multiple > 1, 2.5, 10) * predicted + rounding
     spurious = (rise > plausible_rise) & (predicted < 1e-2) & (best.total_variance < jnp.inf)
@@ -253,16 +256,20 @@ def newton_iteration(
     state: NewtonState,
     trial: Derivatives,
     is_real: np.ndarray,
+    fixed: Array,
     sample_size: Scalar,
     stopping: Stopping,
     invert: Invert = symmetric_inverse,
 ) -> NewtonState:
-    """Accept or reject the trial point, whose derivatives are `trial`, and choose the next."""
+    """Accept or reject the trial point, whose derivatives are `trial`, and choose the next.
+
+    The parameters that are `fixed` do not move, but the solution keeps their derivatives.
+    """
     previous, is_first = state.best, state.best.evaluations == 0
     is_real = with_batch_axes(is_real, state.step)
     # Without a barrier, XLA repeats the work before it for each use after it.
     trial = jax.lax.optimization_barrier(trial)
-    verdict = _judge_trial(state, trial, sample_size)
+    verdict = _judge_trial(state, trial, fixed, sample_size)
     accepted, correcting = verdict.accepted, verdict.correcting
     candidate = previous._replace(
         theta=state.trial_point,
@@ -274,7 +281,7 @@ def newton_iteration(
     best = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), candidate, previous)
     radius = _next_radius(state, verdict)
     # The metric falls gradually, as a curvature can pass through zero by chance.
-    curvatures = diagonal(best.information)
+    curvatures = jnp.where(fixed, sample_size, diagonal(best.information))
     least_metric = jnp.where(is_first, 0.0, jnp.where(accepted, state.metric / 4, state.metric))
     metric = jnp.maximum(squared_scales(curvatures, is_real, sample_size), least_metric)
 
@@ -287,7 +294,9 @@ def newton_iteration(
     at_bound = pinned.any(axis=0)
     along = jnp.where(correcting & ~at_bound, metric * state.step / verdict.length, 0.0)
     information = information + 10 * sample_size * along[:, None] * along[None, :]
-    _, score, hessian = fix_parameters(pinned, sample_size, trial.loglik, score, -information)
+    _, score, hessian = fix_parameters(
+        fixed | pinned, sample_size, trial.loglik, score, -information
+    )
     reach = jnp.where(correcting, verdict.length / 2, radius)
     proposal = _trust_region_step(score, hessian, metric, reach, sample_size, stopping, invert)
 

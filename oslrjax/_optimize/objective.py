@@ -79,7 +79,7 @@ class Status(enum.IntEnum):
 
 
 class Objective(Protocol):
-    """The log-likelihoods of n problems. Three methods make one that can be searched.
+    """The log-likelihoods of n problems. Four methods make one that can be searched.
 
     Each method takes a mask, `wanted`, and need not compute anything where that is false. None
     raises an error for a bad point, since one problem must not stop the others. On the host, an
@@ -98,7 +98,7 @@ class Objective(Protocol):
         self,
         starts: Array,
         wanted: Array,
-        fixed: np.ndarray | None = None,
+        fixed: Array | None = None,
         max_evaluations: int = MAX_EVALUATIONS,
         tolerance: float = 0.0,
     ) -> Solution:
@@ -107,7 +107,7 @@ class Objective(Protocol):
         Args:
             starts: Shape (n, k, p).
             wanted: Shape (n, k). The other solutions have a log-likelihood of −∞.
-            fixed: The parameters that stay at their start, shape (k, p).
+            fixed: The parameters that stay at their start, shape (n, k, p).
             max_evaluations: The most for one start.
             tolerance: For the Newton decrement, which is twice the rise that remains. With 0, the
                 objective uses its own.
@@ -115,6 +115,9 @@ class Objective(Protocol):
 
     def logliks(self, points: Array, wanted: Array) -> Array:
         """The log-likelihoods at points of shape (n, k, p); −∞ if not wanted or not finite."""
+
+    def score_products(self, points: Array, wanted: Array) -> Array:
+        """At points of shape (n, k, p), the sum of each observation's score times its transpose."""
 
     def check_validity(self, theta: Array, wanted: Array) -> tuple[Array, Array]:
         """Whether each point of shape (n, p) is flawed, and whether it is invalid.

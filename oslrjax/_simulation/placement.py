@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import jax
 
-from .._fitting import start_count
+from .._fitting import has_few_parameters
 from .._inference import batch_size
 from .._runtime import requested_device
 from .._util import InputError, option
@@ -91,7 +91,7 @@ class Placement:
 
 
 def _has_many_starts(job: Job) -> bool:
-    return any(start_count(family.model) > 1 for family in job.fitted_families)
+    return any(not has_few_parameters(family.model) for family in job.fitted_families)
 
 
 def choose_placement(device: DeviceChoice, batch: int | None = None) -> Placement:

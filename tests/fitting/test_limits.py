@@ -1,0 +1,118 @@
+"""A family that runs to a limit ends at that limiting curve, however its formula is written.
+
+Nesting is the oracle: a family can fit no worse than a simpler one that it contains. Some families
+are evaluated as written, so that no simplification keeps the search from their noise and overflow.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import limits
+import numpy as np
+import pytest
+from fitting.examples import censored
+from jax.scipy.special import ndtr
+from scipy import stats
+from scipy.optimize import minimize
+from support import shared_table
+
+import oslrjax as oj
+
+pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
+
+
+def resample(seed, size=200):
+    drawn = shared_table("data/colon/control.csv").sample(size, replace=True, random_state=seed)
+    return drawn["time"].to_numpy() / 365.25, drawn["event"].to_numpy() == 1
+
+
+@functools.cache
+def as_written(name):
+    family, contained = limits.generate(name)
+    return family.without_simplifying(), contained
+
+
+@pytest.mark.parametrize("name", ["marshall_olkin_weibull", "kumaraswamy_exponential"])
+def test_a_family_fits_no_worse_than_those_that_it_contains(name):
+    family, contained = as_written(name)
+    for seed in range(6):
+        time, event = resample(seed)
+        fit = oj.fit(family, time, event)
+        assert fit.loglik > max(oj.fit(simpler, time, event).loglik for simpler in contained) - 0.01
+        assert np.isfinite(oj.oslr_test(fit, time, event, method="asymptotic").statistic)
+
+
+def test_rounding_noise_is_not_a_higher_likelihood():
+    # As `a` and the rate fall to 0 together, this is log-logistic, and 1 − (1 − a)S cancels.
+    family, _ = as_written("marshall_olkin_weibull")
+    reached = 0
+    for seed in range(6):
+        time, event = censored(stats.fisk(1.5).rvs(200, random_state=seed), 8)
+        fit = oj.fit(family, time, event)
+        shape, scale, a = fit.params.values()
+        cumulative = (time / scale) ** shape
+        denominator = np.log(-np.expm1(-cumulative) + a * np.exp(-cumulative))
+        log_survival = np.log(a) - cumulative - denominator
+        log_hazard = np.log(shape * cumulative / time) - denominator
+        assert fit.loglik == pytest.approx(log_survival.sum() + log_hazard[event].sum(), abs=1e-4)
+        assert "local_maximum" not in [note.kind for note in fit.notes]
+        if fit.reason == oj.core.Reason.RIDGE:
+            limit = oj.fit(oj.families.loglogistic, time, event)
+            at_limit, simpler = (
+                oj.oslr_test(reference, time[:80] * 0.8, event[:80], method="asymptotic")
+                for reference in (fit, limit)
+            )
+            assert (at_limit.expected, at_limit.v2) == pytest.approx(
+                (simpler.expected, simpler.v2), 1e-2
+            )
+            reached += 1
+    assert reached
+
+
+def test_a_step_that_overflows_is_followed_as_far_as_it_can_be():
+    # With a large power, this is an exponential curve that starts late.
+    family, _ = as_written("kumaraswamy_exponential")
+    time, event = censored(1 + stats.expon(scale=4).rvs(200, random_state=0), 8)
+    fit = oj.fit(family, time, event)
+    exposure = (time - time.min()).sum()
+    supremum = event.sum() * (np.log(event.sum() / exposure) - 1)
+    assert fit.converged and oj.fit(oj.families.lognormal, time, event).loglik < fit.loglik
+    assert fit.loglik < supremum + 1
+    assert fit.reason in (oj.core.Reason.BOUNDARY, oj.core.Reason.RIDGE)
+
+
+@pytest.mark.thorough
+def test_batches_and_single_fits_reach_the_same_limits():
+    family, _ = as_written("marshall_olkin_weibull")
+
+    def cohorts(key):
+        uniform = jax.random.uniform(key, (260,))
+        time = (uniform / (1 - uniform)) ** (1 / 1.5)
+        return tuple((jnp.minimum(part, 8), part < 8) for part in (time[:200], time[200:]))
+
+    options = {"procedures": ["corrected_wu"], "keep_statistics": True}
+    simulated = oj.simulate(cohorts, family=family, runs=12, **options).statistics()["corrected_wu"]
+    for run, statistic in enumerate(simulated):
+        with jax.enable_x64(True):
+            key = jax.random.fold_in(jax.random.key(0), run)
+            controls, trial = jax.tree.map(np.asarray, cohorts(key))
+        single = oj.oslr_test(oj.fit(family, *controls), *trial, method="asymptotic")
+        assert statistic == pytest.approx(single.statistic, abs=5e-3)
+
+
+def test_two_parameters_get_several_starts():
+    @oj.family
+    def wave(t, rate, peak):
+        return rate * t + 0.5 * (ndtr(4 * (t / peak - 1)) - ndtr(-4.0))
+
+    def loss(logs, time, event):
+        rate, peak = np.exp(logs)
+        bump = stats.norm(peak, peak / 4)
+        cumulative = rate * time + 0.5 * (bump.cdf(time) - bump.cdf(0))
+        return cumulative.sum() - np.log(rate + 0.5 * bump.pdf(time[event])).sum()
+
+    for seed, peak in enumerate([1.0, 15.0] * 3):
+        cohort = censored(wave.at(rate=0.1, peak=peak).sample(150, seed=seed), 24)
+        best = min(minimize(loss, np.log([0.1, start]), cohort).fun for start in (1, 15))
+        assert oj.fit(wave, *cohort).loglik > -best - 1e-4
