@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.special import expit, log_ndtr, ndtr, stdtr
 
 import oslrjax as oj
-from oslrjax._imputation.rubin import rubin
+from oslrjax._imputation.rubin import pool_estimates
 
 CONFIRMED = ["covariate_range", "covariate_code"]
 
@@ -332,7 +332,7 @@ def one_run(case, options, random):
     )
     results = []
     for tests in by_test:
-        rules = rubin(*tests[2:].T)
+        rules = pool_estimates(*tests[2:].T)
         plain = [(q, ndtr(q / np.sqrt(variance))) for q, variance in tests[:2]]
         results.append([*plain, (rules.mean, stdtr(rules.df, rules.mean / rules.se))])
     return results

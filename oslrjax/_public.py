@@ -14,7 +14,7 @@ from ._design import (
     two_stage,
 )
 from ._fitting import Conformance, Fit, Profile, Reason, Selection, Studies, fit, select
-from ._imputation import Imputations, Pooled, impute, pool
+from ._imputation import Imputations, Pooled, impute, pool, pool_fits
 from ._inference import (
     EValue,
     GoodnessOfFit,
@@ -115,6 +115,7 @@ __all__ = [
     "nelson_aalen",
     "oslr_test",
     "pool",
+    "pool_fits",
     "population",
     "power",
     "published",

@@ -4,7 +4,6 @@ from .aalen_johansen import AalenJohansen
 from .balance import NEGLIGIBLE_DIFFERENCE, Balance, balance
 from .building import (
     check_column,
-    check_entry_times,
     check_event_after_zero,
     check_event_flags,
     check_follow_up_times,
@@ -48,7 +47,7 @@ from .units import (
     find_unit,
     read_time_metadata,
 )
-from .weights import WeightEstimation
+from .weights import WeightEstimation, estimate_weights
 
 __all__ = [
     "COMPETING",
@@ -72,7 +71,6 @@ __all__ = [
     "at_risk",
     "balance",
     "check_column",
-    "check_entry_times",
     "check_event_after_zero",
     "check_event_flags",
     "check_follow_up_times",
@@ -82,6 +80,7 @@ __all__ = [
     "check_unit",
     "conversion_factor",
     "cut_at",
+    "estimate_weights",
     "events_at",
     "find_unit",
     "logrank_z_from_keys",

@@ -37,11 +37,14 @@ class WeightEstimation(NamedTuple):
         columns: The controls' x, with an intercept, of shape (n_controls, k).
         of_controls, of_trial: Each patient's influence on the estimate of α, of shape (n, k). The
             estimate's error is about the sum of all these rows.
+        trial_columns, is_logistic: The trial's x, and the loss, to estimate them again for a part.
     """
 
     columns: np.ndarray
     of_controls: np.ndarray
     of_trial: np.ndarray
+    trial_columns: np.ndarray | None = None
+    is_logistic: bool = True
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -182,6 +185,8 @@ def estimate_weights(
         columns=source_x,
         of_controls=-source_slope[:, None] * source_x @ inverse,
         of_trial=target_slope[:, None] * target_x @ inverse,
+        trial_columns=target_x,
+        is_logistic=logistic,
     )
     return np.exp(source_x @ alpha), estimation
 

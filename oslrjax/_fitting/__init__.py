@@ -1,11 +1,12 @@
 """Maximum likelihood: starts, optimisers, diagnosis, and the fit that results."""
 
 from . import batch, studies
+from .basis import report_in_original_columns
 from .batch import BatchFitter, condense_on_demand, fit_or_none
 from .conformance import Conformance, check_family_conformance
 from .data import check_targets, event_times, row_weights, timed_events
 from .derivatives import real_parameters
-from .estimation import fit
+from .fit import fit, fit_in_basis
 from .fitted import FittedReference
 from .likelihood import pad_cohort, row_capacity
 from .pilot import get_fitter, make_fitter, validation_size
@@ -22,7 +23,7 @@ from .selection import (
     map_families,
     select,
 )
-from .starts import has_few_parameters
+from .starts import start_count
 from .strata import StratifiedReference, separate_strata
 from .studies import Studies
 from .traced import search_traced
@@ -48,20 +49,22 @@ __all__ = [
     "condense_on_demand",
     "event_times",
     "fit",
+    "fit_in_basis",
     "fit_or_none",
     "get_fitter",
     "has_estimate",
-    "has_few_parameters",
     "make_fitter",
     "map_families",
     "pad_cohort",
     "probe_curve",
     "real_parameters",
+    "report_in_original_columns",
     "row_capacity",
     "row_weights",
     "search_traced",
     "select",
     "separate_strata",
+    "start_count",
     "store_curve",
     "store_family",
     "studies",

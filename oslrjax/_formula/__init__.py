@@ -10,17 +10,14 @@ from .columns import (
     Covariate,
     TableLike,
     as_data_frame,
-    as_series,
-    count_rows,
     find_column,
     fold_text,
-    list_columns,
     read_covariate,
     texts_to_numbers,
 )
 from .design import CovariateDesign, confirm_covariates
 from .doubts import Doubt, confirm_doubts
-from .evaluation import Evaluation
+from .evaluation import FormulaEvaluator
 from .grammar import ELEMENTWISE_FUNCTIONS, OPERATORS, respell_terms
 from .matrix import MAX_COLUMNS, require_full_rank, too_many_columns
 from .parsing import ParsedFormula
@@ -34,17 +31,14 @@ __all__ = [
     "Covariate",
     "CovariateDesign",
     "Doubt",
-    "Evaluation",
+    "FormulaEvaluator",
     "ParsedFormula",
     "TableLike",
     "as_data_frame",
-    "as_series",
     "confirm_covariates",
     "confirm_doubts",
-    "count_rows",
     "find_column",
     "fold_text",
-    "list_columns",
     "make_balance_columns",
     "read_covariate",
     "require_full_rank",

@@ -1,27 +1,33 @@
-"""Multiple imputation of missing covariates, and the pooling of tests over the completed sets."""
+"""Multiple imputation of missing covariates, and the pooling of results over the completed sets.
 
-from .effects import pooled_effect_rows, pooled_periods
+`sets.py` has `oj.impute`, which runs the Gibbs sampler of `sampler.py` on the models of the other
+files. `pooling.py` combines the sets' tests by the rules of `rubin.py`, and `fits.py` their fits.
+"""
+
+from .fits import pool_fits
 from .pooling import (
     Pooled,
+    check_poolable,
+    describe_pooled_ratio,
+    find_pooled_tipping_point,
     pool,
-    pooled_at_level,
-    pooled_family_rows,
-    pooled_tipping_point,
-    ratio_in_words,
-    refuse_unless_poolable,
+    pool_families,
+    pooled_with_alpha,
 )
 from .sets import Imputations, impute
+from .tables import pool_effects, pool_periods
 
 __all__ = [
     "Imputations",
     "Pooled",
+    "check_poolable",
+    "describe_pooled_ratio",
+    "find_pooled_tipping_point",
     "impute",
     "pool",
-    "pooled_at_level",
-    "pooled_effect_rows",
-    "pooled_family_rows",
-    "pooled_periods",
-    "pooled_tipping_point",
-    "ratio_in_words",
-    "refuse_unless_poolable",
+    "pool_effects",
+    "pool_families",
+    "pool_fits",
+    "pool_periods",
+    "pooled_with_alpha",
 ]

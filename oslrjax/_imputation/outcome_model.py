@@ -3,14 +3,15 @@
 The model of the event has the formula's terms, and more, so it need not trust them. A covariate
 may be there only for weights, or act on accelerated time, or change the effect of treatment. So an
 incomplete one may curve, and its effect may differ by cohort and change with time. Censoring has a
-model too, since the time at which a patient was lost can tell of their covariates.
+model too, since the time at which a patient was lost can tell of their covariates, and so has any
+competing event. Narrow priors hold the departures from the formula near 0 unless the data insist.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from .hazard_model import Design, FollowUp, HazardModel
+from .hazard_model import FollowUp, HazardModel, Predictors
 from .terms import Donors, Terms, Whitening
 
 # Prior scales of log hazard ratios for one SD: of the formula's terms, and of departures from them.
@@ -31,8 +32,11 @@ class OutcomeModel:
     ) -> None:
         self.terms, self.rows, all_rows = terms, rows, np.hstack([*rows.values()])
         incomplete = [name for name, is_missing in terms.is_missing.items() if is_missing.any()]
-        self.imputed_terms = [x for x in terms.parsed.terms if terms.involves(x, incomplete)]
-        known = terms.matrix([x for x in terms.parsed.terms if x not in self.imputed_terms], donors)
+        self.imputed_terms = [
+            term for term in terms.parsed.terms if terms.involves(term, incomplete)
+        ]
+        known_terms = [term for term in terms.parsed.terms if term not in self.imputed_terms]
+        known = terms.matrix(known_terms, donors)
         if study is not None:
             studies = np.zeros((len(all_rows), study.max() + 1))
             studies[rows["controls"], study] = 1
@@ -48,39 +52,53 @@ class OutcomeModel:
         scales = np.repeat(
             [_TERM, _BY_COHORT, _CURVATURE], [self.formula_width, width, 2 * len(self.curves)]
         )
-        self.event_model = HazardModel(cohorts, Design(scales, np.full(width, _TREND)))
-        self.censoring_models = {}
-        for cohort, (time, event, entry) in cohorts.items():
+        self.event_model = HazardModel(cohorts, Predictors(scales, np.full(width, _TREND)))
+        # For each cohort with gaps, the models of the other ways in which follow-up can end.
+        self.exit_models: dict[str, list[HazardModel]] = {}
+        for cohort, follow_up in cohorts.items():
             if any(terms.is_missing[name][rows[cohort]].any() for name in incomplete):
-                # All who are left are censored at the end, whatever their covariates.
-                is_lost = ~event & (time < time.max()) & (time > entry)
-                self.censoring_models[cohort] = HazardModel(
-                    {cohort: FollowUp(time, is_lost, entry)},
-                    Design(np.full(self.formula_width, _CENSORING), np.zeros(0)),
-                )
+                self.exit_models[cohort] = self._make_exit_models(cohort, follow_up)
 
-    def draw_parameters(self, donors: Donors, random: np.random.Generator) -> None:
+    def _make_exit_models(self, cohort: str, follow_up: FollowUp) -> list[HazardModel]:
+        def make_model(exits: np.ndarray, prior_scale: float) -> HazardModel:
+            scales = Predictors(np.full(self.formula_width, prior_scale), changing=np.zeros(0))
+            return HazardModel({cohort: follow_up._replace(event=exits)}, scales)
+
+        time, competing = follow_up.time, follow_up.competing
+        # All who are left are censored at the end, whatever their covariates.
+        is_lost = ~follow_up.event & (time < time.max()) & (time > follow_up.entry)
+        if competing is None:
+            return [make_model(is_lost, _CENSORING)]
+        return [make_model(is_lost & ~competing, _CENSORING), make_model(competing, _TERM)]
+
+    def draw_parameters(self, donors: Donors, generator: np.random.Generator) -> None:
         """Given every patient's present donors."""
         of_event = {}
         for cohort, rows in self.rows.items():
-            of_cohort = {name: taken[rows] for name, taken in donors.items()}
-            of_event[cohort], of_censoring = self._designs(cohort, rows, of_cohort)
-            if model := self.censoring_models.get(cohort):
-                model.draw_parameters({cohort: of_censoring}, random)
-        self.event_model.draw_parameters(of_event, random)
+            of_cohort = {name: of_all[rows] for name, of_all in donors.items()}
+            of_event[cohort], of_exits = self._make_predictors(cohort, rows, of_cohort)
+            for model in self.exit_models.get(cohort, ()):
+                model.draw_parameters({cohort: of_exits}, generator)
+        self.event_model.draw_parameters(of_event, generator)
 
     def log_likelihoods(self, cohort: str, rows: np.ndarray, donors: Donors) -> np.ndarray:
         """For the patient in each of these rows, if they had the values of those donors."""
-        of_event, of_censoring = self._designs(cohort, rows, donors)
+        of_event, of_exits = self._make_predictors(cohort, rows, donors)
         patients = rows - self.rows[cohort][0]
-        event = self.event_model.log_likelihoods(cohort, patients, of_event)
-        return event + self.censoring_models[cohort].log_likelihoods(cohort, patients, of_censoring)
+        total = self.event_model.log_likelihoods(cohort, patients, of_event)
+        for model in self.exit_models[cohort]:
+            total = total + model.log_likelihoods(cohort, patients, of_exits)
+        return total
 
-    def _designs(self, cohort: str, rows: np.ndarray, donors: Donors) -> tuple[Design, Design]:
-        """Of the event, and of censoring."""
+    def _make_predictors(
+        self, cohort: str, rows: np.ndarray, donors: Donors
+    ) -> tuple[Predictors, Predictors]:
+        """Those of the event, and those of censoring and of a competing event."""
         imputed = self.whiten(self.terms.matrix(self.imputed_terms, donors))
         may_differ = cohort == "trial" and "controls" in self.rows
         by_cohort = imputed if may_differ else np.zeros_like(imputed)
         curves = [table[donors[name]] for name, table in self.curves.items()]
         columns = np.hstack([self.known[rows], imputed, by_cohort, *curves])
-        return Design(columns, imputed), Design(columns[:, : self.formula_width], imputed[:, :0])
+        return Predictors(columns, imputed), Predictors(
+            columns[:, : self.formula_width], imputed[:, :0]
+        )

@@ -32,7 +32,7 @@ class Coefficients:
         self.precision = prior_scales**-2.0
 
     def draw(
-        self, likelihood: Callable[[np.ndarray], Likelihood], random: np.random.Generator
+        self, likelihood: Callable[[np.ndarray], Likelihood], generator: np.random.Generator
     ) -> np.ndarray:
         """From the normal approximation to the posterior at its mode."""
         mode, current = self.mode, self._with_prior(likelihood, self.mode)
@@ -50,21 +50,21 @@ class Coefficients:
             else:
                 break
         root = np.linalg.cholesky(current.information)
-        drawn = mode + np.linalg.solve(root.T, random.standard_normal(len(mode)))
+        drawn = mode + np.linalg.solve(root.T, generator.standard_normal(len(mode)))
         # Student's law is a normal one whose precision has a gamma distribution.
         rate = (_PRIOR_DF * self.prior_scales**2 + drawn**2) / 2
-        self.mode, self.precision = mode, random.gamma((_PRIOR_DF + 1) / 2, 1 / rate)
+        self.mode, self.precision = mode, generator.gamma((_PRIOR_DF + 1) / 2, 1 / rate)
         return drawn
 
     def _with_prior(
-        self, likelihood: Callable[[np.ndarray], Likelihood], at: np.ndarray
+        self, likelihood: Callable[[np.ndarray], Likelihood], coefficients: np.ndarray
     ) -> Likelihood:
         # A step that is too long may overflow. Its value is then no higher, and it is halved.
         with np.errstate(all="ignore"):
-            value, score, information = likelihood(at)
+            value, score, information = likelihood(coefficients)
         return Likelihood(
-            value=value - self.precision @ at**2 / 2,
-            score=score - self.precision * at,
+            value=value - self.precision @ coefficients**2 / 2,
+            score=score - self.precision * coefficients,
             information=information + np.diag(self.precision),
         )
 
@@ -77,7 +77,9 @@ def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return weights / totals, (highest + np.log(totals))[:, 0]
 
 
-def choose(log_weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """For each row, `count` independent choices of a column."""
+def draw_categories(
+    log_weights: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """For each row, `count` independent draws of a column, in proportion to its weights."""
     cumulative = normalise(log_weights)[0].cumsum(axis=1)[:, None, :-1]
-    return (cumulative <= random.random((len(log_weights), count, 1))).sum(axis=2)
+    return (cumulative <= generator.random((len(log_weights), count, 1))).sum(axis=2)

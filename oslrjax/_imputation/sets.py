@@ -1,25 +1,49 @@
-"""`oj.impute`, and the completed data sets that it gives."""
+"""`oj.impute`, and the completed data sets that it gives.
+
+Each imputed value is that of a donor in the same cohort, so a set is stored as its donors' rows,
+and is made on request from the user's own tables, with the types that their columns had.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
 
-from .._data import check_entry_times, check_right_censored
+from .._data import make_cohort
+from .._formula import (
+    ParsedFormula,
+    TableLike,
+    as_data_frame,
+    confirm_doubts,
+    find_column,
+    fold_text,
+    read_covariate,
+    stack_covariates,
+)
 from .._io import FileCohort
-from .._util import Confirm, Displayed, InputError, Note, Table, check_count, match_rows
+from .._util import Confirm, Displayed, InputError, Note, Table, check_count, match_rows, option
 from .hazard_model import FollowUp
-from .notes import Missing
-from .pooling import Pooled
-from .repeating import Pair, Test, pool_analyses
+from .pooling import Missing, Pair, Pooled, SetTest, pool_analyses
+from .sampler import GibbsSampler
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # With fewer values than this in a cohort, at most half of them may be missing.
 _FEWEST_VALUES = 10
+# By cohort and covariate, whether each patient lacks it.
+Gaps = dict[str, dict[str, np.ndarray]]
+
+
+class OutcomeColumns(NamedTuple):
+    """The names of the tables' columns that hold the follow-up."""
+
+    time: str
+    event: str
+    entry: str | None
+    competing: str | None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,7 +59,7 @@ class Imputations(Displayed, Sequence[Pair]):
     missing: Missing
     notes: tuple[Note, ...] = ()
     _frames: dict[str, "pd.DataFrame"]
-    _lacking: dict[str, np.ndarray]
+    _is_incomplete: dict[str, np.ndarray]
     _donors: tuple[dict[str, np.ndarray], ...]
 
     def __len__(self) -> int:
@@ -44,21 +68,35 @@ class Imputations(Displayed, Sequence[Pair]):
     def __iter__(self) -> Iterator[Pair]:
         return map(self.__getitem__, range(len(self)))
 
-    def __getitem__(self, index: Any) -> Any:
-        from .frames import completed
+    @overload
+    def __getitem__(self, index: int) -> Pair: ...
 
+    @overload
+    def __getitem__(self, index: slice) -> "Imputations": ...
+
+    def __getitem__(self, index: int | slice) -> "Pair | Imputations":
         if isinstance(index, slice):
             return replace(self, _donors=self._donors[index])
-        frames = completed(self._frames, self._donors[index])
-        return frames.get("controls"), frames["trial"]
+        # The donors are numbered through the cohorts, one below the other.
+        completed, start = {}, 0
+        for cohort, frame in self._frames.items():
+            completed[cohort] = frame.copy()
+            for name, donors in self._donors[index].items():
+                column, rows = find_column(frame, name), donors[start : start + len(frame)] - start
+                completed[cohort][column] = frame[column].iloc[rows].set_axis(frame.index)
+            start += len(frame)
+        return completed.get("controls"), completed.get("trial")
 
     @property
     def complete_cases(self) -> Pair:
         """The patients who lack nothing."""
-        frames = {name: own[~self._lacking[name]].copy() for name, own in self._frames.items()}
-        return frames.get("controls"), frames["trial"]
+        frames = {
+            cohort: frame[~self._is_incomplete[cohort]].copy()
+            for cohort, frame in self._frames.items()
+        }
+        return frames.get("controls"), frames.get("trial")
 
-    def pool(self, test: Test) -> Pooled:
+    def pool(self, test: SetTest) -> Pooled:
         """`oj.pool` of `test(controls, trial)`, with what was missing and the complete cases.
 
         If the controls contradict the model in half of the sets or more, the test is refused.
@@ -70,21 +108,24 @@ class Imputations(Displayed, Sequence[Pair]):
     def _table(self) -> Table:
         counts = " and ".join(
             f"{np.sum(~lacking):,} of {len(lacking):,} in the {cohort}"
-            for cohort, lacking in self._lacking.items()
+            for cohort, lacking in self._is_incomplete.items()
         )
         done = f"Imputed {len(self)} times with seed {self.seed}. The complete cases are {counts}."
         rows = [(name, *by_cohort.values()) for name, by_cohort in self.missing.items()]
-        return Table("Missing values", ("covariate", *self._lacking), rows, [done, *self.notes])
+        return Table(
+            "Missing values", ("covariate", *self._is_incomplete), rows, [done, *self.notes]
+        )
 
 
 def impute(
     formula: str,
     *,
-    controls: Any,
-    trial: Any,
+    controls: TableLike | FileCohort | None = None,
+    trial: TableLike | FileCohort | None = None,
     time: str = "time",
     event: str = "event",
     entry: str | None = None,
+    competing: str | None = None,
     study: str | None = None,
     m: int = 20,
     seed: int,
@@ -95,13 +136,16 @@ def impute(
     A missing value is drawn from those of the same cohort, given the other covariates and the
     outcome, in a hazard model with the formula's terms (Bartlett et al. 2015). That is valid if,
     given those, whether a value is missing does not depend on the value. Times and events are never
-    imputed.
+    imputed. No value lies beyond those of its cohort, so a tail that is missing altogether is not
+    recovered.
 
     Args:
         formula: Every term of the later fit and balance, and any other that predicts the values.
         controls, trial: Each cohort's table, or its `Cohort`, which has its own times and events.
-            `controls` is None if the reference is a saved or a published fit.
+            Leave out `controls` if the reference is a saved or a published fit, and `trial` to
+            pool one reference with `oj.pool_fits`.
         time, event, entry: The tables' columns. A table without `entry` has no delayed entry.
+        competing: The tables' column that marks a competing event, which then has a model too.
         study: The controls' column of studies, if the fit will have `study=`.
         m: The number of completed sets.
         confirm: The kind of a refusal, or a list of them, whose input is as you intend.
@@ -111,61 +155,79 @@ def impute(
     >>> len(sets), sets.missing
     (5, {'age': {'controls': 1, 'trial': 1}})
     """
-    from .._formula import ParsedFormula, confirm_doubts, fold_text, stack_covariates
-    from .chained import Chain
-    from .frames import as_frame
-
     m, seed = check_count("m", m, 2, 10_000), check_count("seed", seed, 0)
-    given = {"trial": trial} | ({} if controls is None else {"controls": controls})
-    frames = {k: x.data if isinstance(x, FileCohort) else as_frame(x) for k, x in given.items()}
-    if not (names := ParsedFormula(formula).columns):
-        raise InputError("The formula has no covariate to impute. Name some, as in 'age + sex'.")
-    for name in (x for x in names if fold_text(x) in map(fold_text, (time, event, entry))):
-        raise InputError(
-            f"{name!r} is the outcome, which is always in the model and never imputed. Leave it "
-            "out of the formula."
-        )
-    if len(units := {x._unit for x in given.values() if isinstance(x, FileCohort)} - {None}) > 1:
-        raise InputError(
-            f"The cohorts' times are in {' and '.join(sorted(map(str, units)))}. Give both one "
-            "unit with to_unit= (--to-unit)."
-        )
-    cohorts = {
-        cohort: _read_follow_up(
-            cohort, x if isinstance(x, FileCohort) else frames[cohort], time, event, entry
-        )
-        for cohort, x in given.items()
+    cohorts = {"trial": trial, "controls": controls}
+    tables = {cohort: table for cohort, table in cohorts.items() if table is not None}
+    if not tables:
+        raise InputError("There is nothing to impute. Give controls=, trial= or both.")
+    frames = {
+        cohort: table.data if isinstance(table, FileCohort) else as_data_frame(table)
+        for cohort, table in tables.items()
     }
-    is_delayed = any(follow_up.entry.any() for follow_up in cohorts.values())
+    outcome = OutcomeColumns(time=time, event=event, entry=entry, competing=competing)
+    _check_formula(formula, outcome)
+    _check_units([table for table in tables.values() if isinstance(table, FileCohort)])
+    follow_ups = {
+        cohort: _read_follow_up(
+            cohort, table if isinstance(table, FileCohort) else frames[cohort], outcome
+        )
+        for cohort, table in tables.items()
+    }
+    is_delayed = any(follow_up.entry.any() for follow_up in follow_ups.values())
     if entry and not is_delayed and not any(entry in frame for frame in frames.values()):
-        raise InputError(f"Neither cohort has the column {entry!r}. Correct entry=.")
+        raise InputError(
+            f"Neither cohort has the column {entry!r}. Correct entry=.", option="entry"
+        )
+
     columns = stack_covariates(formula, frames, allow_missing=True)
     cohort_of_row = np.repeat(list(frames), [len(frame) for frame in frames.values()])
-    # By cohort and covariate, whether each patient lacks it.
-    gaps = {
-        cohort: {name: column.missing[cohort_of_row == cohort] for name, column in columns.items()}
-        for cohort in sorted(frames)
-    }
+    gaps: Gaps = {}
+    for cohort in sorted(frames):
+        in_cohort = cohort_of_row == cohort
+        gaps[cohort] = {name: column.missing[in_cohort] for name, column in columns.items()}
     _require_enough_values(gaps)
     studies = None if study is None else _read_studies(frames.get("controls"), study)
     with match_rows(*frames.values()):
-        chain = Chain(formula, columns, cohorts, studies, np.random.default_rng(seed))
-        notes = confirm_doubts(chain.terms.doubts(), confirm)
+        sampler = GibbsSampler(formula, columns, follow_ups, studies, np.random.default_rng(seed))
+        notes = confirm_doubts(sampler.terms.find_doubts(), confirm)
     if studies is not None:
-        notes += _notes_on_studies(gaps["controls"], studies)
+        notes += _diagnose_studies(gaps["controls"], studies)
+    missing = {name: {cohort: int(gaps[cohort][name].sum()) for cohort in gaps} for name in columns}
     return Imputations(
         formula=formula,
         seed=seed,
-        missing={name: {k: int(gaps[k][name].sum()) for k in gaps} for name in columns},
+        missing=missing,
         notes=tuple(notes),
         _frames=frames,
-        _lacking={cohort: np.any([*by_name.values()], axis=0) for cohort, by_name in gaps.items()},
+        _is_incomplete={cohort: np.any(list(gaps[cohort].values()), axis=0) for cohort in gaps},
         # The chain does not depend on m, so a larger m keeps the earlier sets.
-        _donors=tuple(itertools.islice(chain.completed_sets(), m)),
+        _donors=tuple(itertools.islice(sampler.generate_sets(), m)),
     )
 
 
-def _require_enough_values(gaps: dict[str, dict[str, np.ndarray]]) -> None:
+def _check_formula(formula: str, outcome: OutcomeColumns) -> None:
+    names = ParsedFormula(formula).columns
+    if not names:
+        raise InputError("The formula has no covariate to impute. Name some, as in 'age + sex'.")
+    outcome_names = {fold_text(name) for name in outcome if isinstance(name, str)}
+    for name in names:
+        if fold_text(name) in outcome_names:
+            raise InputError(
+                f"{name!r} is the outcome, which is always in the model and never imputed. Leave "
+                "it out of the formula."
+            )
+
+
+def _check_units(cohorts: list[FileCohort]) -> None:
+    units = sorted({cohort.unit for cohort in cohorts if cohort.unit})
+    if len(units) > 1:
+        raise InputError(
+            f"The cohorts' times are in {' and '.join(units)}. Give both one unit with "
+            f"{option('to_unit')}."
+        )
+
+
+def _require_enough_values(gaps: Gaps) -> None:
     for cohort, by_name in gaps.items():
         for name, is_missing in by_name.items():
             observed = int(np.sum(~is_missing))
@@ -184,17 +246,14 @@ def _require_enough_values(gaps: dict[str, dict[str, np.ndarray]]) -> None:
 
 def _read_studies(controls: "pd.DataFrame | None", study: str) -> np.ndarray:
     """A number for each control's study."""
-    from .._formula import read_covariate
-
     if controls is None:
         raise InputError("study= names a column of the controls. Give them, or leave it out.")
     with match_rows(controls):
-        return np.unique(
-            read_covariate(controls, study, len(controls)).values, return_inverse=True
-        )[1]
+        labels = read_covariate(controls, study, len(controls)).values
+    return np.unique(labels, return_inverse=True)[1]
 
 
-def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> list[Note]:
+def _diagnose_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> list[Note]:
     notes = []
     for name, is_missing in gaps.items():
         if count := int(np.sum(np.bincount(studies, ~is_missing) == 0)):
@@ -207,20 +266,28 @@ def _notes_on_studies(gaps: dict[str, np.ndarray], studies: np.ndarray) -> list[
 
 
 def _read_follow_up(
-    cohort: str, rows: "FileCohort | pd.DataFrame", time: str, event: str, entry: str | None
+    cohort: str, table: "FileCohort | pd.DataFrame", outcome: OutcomeColumns
 ) -> FollowUp:
-    if isinstance(rows, FileCohort):
-        return FollowUp.of(rows.time, rows.event, rows.entry)
-    for role, name in (("time", time), ("event", event)):
-        if not isinstance(name, str) or name not in rows:
+    if isinstance(table, FileCohort):
+        return FollowUp.of(table)
+    required = {"time": outcome.time, "event": outcome.event}
+    if outcome.competing is not None:
+        required["competing"] = outcome.competing
+    for role, name in required.items():
+        if not isinstance(name, str) or name not in table:
             raise InputError(
-                f"In the {cohort}: {role}= must name one of the columns {list(rows)!r:.300}, not "
-                f"{name!r:.40}."
+                f"In the {cohort}: {role}= must name one of the columns {list(table)!r:.300}, not "
+                f"{name!r:.40}.",
+                option=role,
             )
     try:
-        with match_rows(rows):
-            times, events = check_right_censored(rows[time], rows[event])
-            entries = check_entry_times(rows.get(entry), times, events)
+        with match_rows(table):
+            checked = make_cohort(
+                table[outcome.time],
+                table[outcome.event],
+                entry=table.get(outcome.entry),
+                competing=table.get(outcome.competing),
+            )
     except InputError as error:
         raise InputError(f"In the {cohort}: {error} Times and events are never imputed.") from None
-    return FollowUp.of(times, events, entries)
+    return FollowUp.of(checked)

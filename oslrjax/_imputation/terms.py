@@ -1,44 +1,29 @@
-"""A formula's columns for patients who take each covariate from a donor's row."""
+"""A formula's columns for patients who take each covariate from a donor's row.
+
+The sampler weighs many candidate donors for every patient in every sweep, so a term of one
+covariate is evaluated once and then looked up. Only a term of several is evaluated again.
+"""
 
 import ast
-import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
-import pandas as pd
 
 from .._formula import (
     ELEMENTWISE_FUNCTIONS,
     OPERATORS,
     Covariate,
     Doubt,
-    Evaluation,
+    FormulaEvaluator,
     ParsedFormula,
     texts_to_numbers,
 )
 from .._util import InputError
-from .covariate_model import Scores, scores_of
+from .covariate_model import Scores, make_scores
 
 # By covariate, the row from which each patient's value comes.
 Donors = Mapping[str, np.ndarray]
-
-
-class AnyLevels(Evaluation):
-    """A fit needs every level of a factor in its controls, but a trial alone may lack some."""
-
-    def factor(self, node: ast.expr) -> object:
-        try:
-            return super().factor(node)
-        except InputError:
-            label = self.parsed.label(node)
-            if len(self.learnt["levels"].get(label, ())) != 1:
-                raise
-            del self.learnt["levels"][label]
-            return pd.Series(np.ones(self.rows))
-
-    def _levels(self, label: str, values: np.ndarray, order: object, chosen: object = None) -> None:
-        super()._levels(label, values, order)
 
 
 class Terms:
@@ -51,42 +36,45 @@ class Terms:
     def __init__(self, formula: str, columns: Mapping[str, Covariate], donors: Donors) -> None:
         """Knots and levels are learnt with `donors`, in which an observed value is its own."""
         self.is_missing = {name: column.missing for name, column in columns.items()}
-        self.evaluation = AnyLevels.of_columns(formula, _take(columns, donors))
+        # A fit needs every level of a factor in its controls, but a trial alone may lack some.
+        learn = functools.partial(FormulaEvaluator.from_columns, formula, any_levels=True)
+        self.evaluator = learn(_take_donors(columns, donors))
         try:
-            self.evaluation.matrix()
+            self.evaluator.make_matrix()
         except InputError:
             # If it can, this names the rows that hold a bad value, and not those that took it.
-            AnyLevels.of_columns(formula, _fill_with_medians(columns, self.is_missing)).matrix()
+            learn(_fill_with_medians(columns, self.is_missing)).make_matrix()
             raise
-        self.parsed = self.evaluation.parsed
-        # As the formula has read them: figures that were stored as text are now numbers.
-        self.filled = dict(self.evaluation.columns)
+        self.parsed = self.evaluator.parsed
+        # As the formula has read them: figures that were stored as text are numbers here.
+        self.filled = dict(self.evaluator.columns)
+        # The covariates that each factor of the formula uses.
         self.uses = {
             factor: list(dict.fromkeys(self.parsed.columns_in(node)))
             for factor, node in self.parsed.factors.items()
         }
         # A function of one covariate is looked up in the donor's row.
         self.tables = {
-            factor: _evaluate(self.evaluation, factor)
+            factor: self.evaluator.evaluate_factor(factor).to_columns()
             for factor, names in self.uses.items()
             if len(names) == 1
         }
-        self.evaluation.learning = False
 
-    def doubts(self) -> list[Doubt]:
+    def find_doubts(self) -> list[Doubt]:
         """Of observed values, such as 9999, that would otherwise be imputed too."""
-        evaluation = copy.copy(self.evaluation)
-        evaluation.columns = _fill_with_medians(self.filled, self.is_missing)
-        return evaluation.doubts()
+        observed = _fill_with_medians(self.filled, self.is_missing)
+        return self.evaluator.with_columns(observed).find_doubts()
 
     def is_factor(self, name: str) -> bool:
+        """Whether the covariate is a set of levels, and not a quantity."""
         column = self.filled[name]
-        return column.kind == "text" or bool(column.order) or name not in self.parsed.calculated
+        is_quantity = name in self.parsed.quantitative_columns
+        return column.kind == "text" or bool(column.levels) or not is_quantity
 
     def scores(self, name: str, rows: np.ndarray) -> Scores:
         """Among those of these rows that have a value, as a table to look donors up in."""
         observed = rows[~self.is_missing[name][rows]]
-        scores = scores_of(self.filled[name].values[observed], self.is_factor(name))
+        scores = make_scores(self.filled[name].values[observed], self.is_factor(name))
         table = np.zeros((len(self.is_missing[name]), len(scores.scales)))
         table[observed] = scores.columns
         return Scores(table, scores.scales)
@@ -95,24 +83,23 @@ class Terms:
         return any(name in self.uses[factor] for factor in term for name in names)
 
     def matrix(self, terms: list[list[str]], donors: Donors) -> np.ndarray:
+        """The columns of these terms, each of which is the product of its factors."""
         rows = len(next(iter(donors.values())))
-        blocks = {factor: self._block(factor, donors, rows) for term in terms for factor in term}
+        blocks = {factor: self._evaluate(factor, donors) for term in terms for factor in term}
         products = [functools.reduce(_cross, map(blocks.__getitem__, term)) for term in terms]
         return np.hstack([np.empty((rows, 0)), *products])
 
     def are_defined(self, donors: Donors) -> np.ndarray:
         if len(self.tables) == len(self.uses):
             return np.ones(len(next(iter(donors.values()))), bool)
-        return are_defined(self.parsed, self.filled, donors, self.evaluation.learnt["transforms"])
+        return are_defined(self.parsed, self.filled, donors, self.evaluator.state["transforms"])
 
-    def _block(self, factor: str, donors: Donors, rows: int) -> np.ndarray:
+    def _evaluate(self, factor: str, donors: Donors) -> np.ndarray:
         names = self.uses[factor]
         if factor in self.tables:
             return self.tables[factor][donors[names[0]]]
-        evaluation = copy.copy(self.evaluation)
-        evaluation.rows = rows
-        evaluation.columns = _take(self.filled, {name: donors[name] for name in names})
-        return _evaluate(evaluation, factor)
+        columns = _take_donors(self.filled, {name: donors[name] for name in names})
+        return self.evaluator.with_columns(columns).evaluate_factor(factor).to_columns()
 
 
 def are_defined(
@@ -129,6 +116,7 @@ def are_defined(
 
     def calculate(node: ast.expr) -> np.ndarray | float | None:
         """None unless it is arithmetic on numbers."""
+        function: Callable[..., np.ndarray] | None
         match node:
             case ast.Constant(value=int(number) | float(number)):
                 return number
@@ -141,10 +129,8 @@ def are_defined(
             case ast.UnaryOp(op, operand):
                 function, arguments = OPERATORS[type(op)], [calculate(operand)]
             case ast.Call(name, [argument, *_]):
-                function, arguments = (
-                    ELEMENTWISE_FUNCTIONS.get(ast.unparse(name)),
-                    [calculate(argument)],
-                )
+                function = ELEMENTWISE_FUNCTIONS.get(ast.unparse(name))
+                arguments = [calculate(argument)]
                 if ast.unparse(name) == "bs" and (inner := arguments[0]) is not None:
                     bounds = {**transforms.get(parsed.label(node), {}), **parsed.options(node)}
                     defined[inner < bounds.get("lower_bound", -np.inf)] = False
@@ -179,7 +165,7 @@ class Whitening:
         return (matrix - self.mean) @ self.rotation
 
 
-def _take(columns: Mapping[str, Covariate], donors: Donors) -> dict[str, Covariate]:
+def _take_donors(columns: Mapping[str, Covariate], donors: Donors) -> dict[str, Covariate]:
     return {
         name: columns[name]._replace(values=columns[name].values[rows])
         for name, rows in donors.items()
@@ -197,17 +183,6 @@ def _fill_with_medians(
     return filled
 
 
-def _evaluate(evaluation: Evaluation, factor: str) -> np.ndarray:
-    node = evaluation.parsed.factors[factor]
-    values = evaluation.factor(node)
-    if isinstance(values, dict):
-        return np.column_stack(list(values.values()))
-    if values.dtype == "category":
-        return np.eye(len(values.cat.categories))[values.cat.codes]
-    if evaluation.parsed.label(node) in evaluation.learnt.get("logical", ()):
-        return np.column_stack([1 - values, values])
-    return values.to_numpy()[:, None]
-
-
 def _cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Every column of one times every column of the other."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)

@@ -119,13 +119,6 @@ class Curves(NamedTuple):
             lambda t: self.reference_interval("survival", t, z), self.trial.last
         )
 
-    @property
-    def other(self) -> ObservedCurve | ExpectedCurve:  # TEMPORARY
-        return self.reference_curve
-
-    def reference(self, quantity: Quantity, t: float, z: float) -> Triple:  # TEMPORARY
-        return self.reference_interval(quantity, t, z)
-
 
 def _largest_value(quantity: Quantity, t: float) -> float:
     return t if quantity == "area" else 1.0

@@ -136,7 +136,7 @@ class Method:
     @property
     def is_built_in(self) -> bool:
         """Whether its name alone stands for it, as in a saved design or a checkpoint."""
-        return type(self).__module__.startswith("oslrjax.")
+        return type(self) is not Method and type(self).__module__.startswith("oslrjax.")
 
     @property
     def __name__(self) -> str:

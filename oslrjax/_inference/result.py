@@ -27,13 +27,15 @@ from .._util import (
     format_pvalue,
     option,
     state_pvalue,
+    warn,
 )
 from .analysis import Analysis
 from .effects import EFFECT_COLUMNS, tabulate_effects
-from .interface import Method
+from .method import Method
 from .options import PAPER_METHOD, build_spec
 from .periods import Period, by_period
 from .statistic import ALTERNATIVES, HAZARD_RATIO
+from .subgroups import by_subgroup
 from .time_weights import weight_name
 
 if TYPE_CHECKING:
@@ -226,6 +228,22 @@ class OslrResult(Displayed):
         table = pd.DataFrame(periods.rows, columns=list(Period._fields))
         return table.assign(constant_pvalue=periods.pvalue)
 
+    @in_float64
+    def by_subgroup(self, groups: ArrayLike, confidence_level: float = 0.95) -> "pd.DataFrame":
+        """This test's hazard ratio in each subgroup, with its corrected two-sided interval.
+
+        `groups` has a label for each trial patient, in their order. `constant_pvalue`, which is the
+        same in every row, tests whether one ratio holds in all, allowing for their shared controls.
+        Patients with no label get a row "missing", which is not in that test.
+
+        The reference should adjust for what defines the subgroups, and you are warned if it does
+        not. Weights from `oj.balance` are estimated anew for each. A bootstrap is not repeated.
+        """
+        subgroups = by_subgroup(self._analysis, groups, check_confidence_level(confidence_level))
+        for note in subgroups.notes:
+            warn(note)
+        return subgroups.to_frame(getattr(groups, "name", None))
+
     def _table(self) -> Table:
         """The interval has the test's usual level: 95%, or 97.5% if it is one-sided."""
         spec, title = self._analysis.spec, self._analysis.record.title
@@ -259,7 +277,7 @@ class OslrResult(Displayed):
 
         notes: list[str] = list(self.notes)
         if tipping_point := find_tipping_point(self):
-            notes.insert(0, describe_tipping_point(tipping_point, self.null_ratio, 1 - spec.level))
+            notes.insert(0, describe_tipping_point(tipping_point, self.null_ratio, spec.level))
         return Table(title[0].upper() + title[1:], (), rows, notes)
 
 
@@ -381,7 +399,7 @@ def describe_effect(result: OslrResult) -> str:
     spec = result._analysis.spec
     limits = "not available"
     if interval := _find_interval(result, 1 - spec.level):
-        limits = f"{format_number(interval.low, 'infinity')} to {format_number(interval.high, 'infinity')}"
+        limits = " to ".join(format_number(limit, "infinity") for limit in interval)
     is_ratio = spec.method.effect == HAZARD_RATIO
     estimate = result.hazard_ratio if is_ratio else result.observed - result.expected
     sided = "" if result.alternative == "two-sided" else "one-sided "
@@ -416,15 +434,15 @@ def compute_e_values(hazard_ratio: float, tipping_point: float, null_ratio: floa
     return EValue(estimate=e_value(hazard_ratio / null_ratio), limit=of_limit)
 
 
-def describe_tipping_point(tipping_point: float, null_ratio: float, confidence_level: float) -> str:
-    """How much bias would undo a significant result."""
+def describe_tipping_point(tipping_point: float, null_ratio: float, alpha: float) -> str:
+    """How much bias would undo a result that is significant at the level `alpha`."""
     bias = tipping_point / null_ratio
     side = "lower" if bias < 1 else "higher"
     beyond = "" if null_ratio == 1 else f", beyond the null ratio of {null_ratio:g},"
     return (
-        f"The tipping point is {format_number(tipping_point)}: at the {100 * (1 - confidence_level):g}% "
-        f"level the result would be lost if{beyond} the trial's patients had a "
-        f"{abs(bias - 1):.1%} {side} hazard than the controls without any treatment. The E-value "
-        f"is {format_number(e_value(bias))}: to do that, an unrecorded difference would need a risk ratio "
-        "this large both with being in the trial and with the event."
+        f"The tipping point is {format_number(tipping_point)}: at the {100 * alpha:g}% level the "
+        f"result would be lost if{beyond} the trial's patients had a {abs(bias - 1):.1%} {side} "
+        "hazard than the controls without any treatment. The E-value is "
+        f"{format_number(e_value(bias))}: to do that, an unrecorded difference would need a risk "
+        "ratio this large both with being in the trial and with the event."
     )

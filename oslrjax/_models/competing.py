@@ -179,13 +179,13 @@ def incidence_by_patient(
     start: np.ndarray,
 ) -> Incidence:
     """F for n patients, each from their own start to their own time; shape (n,)."""
-    parts = []
+    xp, parts = namespace(reference.theta, times), []
     for first in range(0, len(times), _PATIENTS_AT_ONCE):
         rows = slice(first, first + _PATIENTS_AT_ONCE)
-        edges = start[rows, None] + np.maximum(times - start, 0.0)[rows, None] * _CELLS
+        edges = start[rows, None] + xp.maximum(times - start, 0.0)[rows, None] * _CELLS
         whole = integrate_incidence(reference, edges, _choose_rows(covariates, rows))
         parts.append([part[:, -1] for part in whole])
-    return Incidence(*map(np.concatenate, zip(*parts, strict=True)))
+    return Incidence(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
 def mean_incidence(

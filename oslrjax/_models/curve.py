@@ -1,7 +1,7 @@
 """`Curve`: one survival curve, known or estimated, as users see it.
 
 It checks its arguments, evaluates the kernels of `functions.py` for its reference, and gives
-intervals by the delta method.
+intervals by the delta method. Under a JAX transformation it passes the work to `TracedCurve`.
 """
 
 import dataclasses
@@ -11,12 +11,25 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._protocol import Capability
-from .._runtime import Array, apply_in_blocks, compile_kernel, copy_read_only, in_float64, to_numpy
+from .._runtime import (
+    Array,
+    PyTree,
+    apply_in_blocks,
+    compile_kernel,
+    copy_read_only,
+    in_float64,
+    is_traced,
+    namespace,
+    suspend_strict_flags,
+    to_numpy,
+)
 from .._util import (
+    ConvergenceError,
     Displayed,
     InputError,
     Note,
@@ -45,6 +58,7 @@ from .layout import Layout
 from .model import Model, with_gradient
 from .parameters import unpack
 from .soundness import diagnose_integration, find_curve_defect
+from .traced_curve import TracedCurve, is_tracing, read_covariates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,6 +95,29 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(below) if below < 1 else -NormalDist().inv_cdf((1 - level) / 2)
 
 
+@dataclass(frozen=True)
+class _Structure:
+    """What a curve keeps besides its arrays when JAX takes it apart. It keys compiled code.
+
+    Every curve has its own copy of its family, so families count as equal by what they compute.
+    """
+
+    family: "Family" = dataclasses.field(compare=False)
+    model: Model
+    fixed_values: tuple[tuple[str, bytes | int], ...]
+    layout: Layout
+    has_background: bool
+
+    @classmethod
+    def of(cls, family: "Family", layout: Layout, has_background: bool) -> "_Structure":
+        fixed_values = tuple(
+            (name, id(value) if is_traced(value) else np.asarray(value, float).tobytes())
+            for name, value in sorted(family.fixed_values.items())
+        )
+        return cls(family, family.model, fixed_values, layout, has_background)
+
+
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Curve(Displayed):
     """A survival curve. `family.at(...)` makes a known one, and a fit is an estimated one.
@@ -91,11 +128,43 @@ class Curve(Displayed):
 
     With a competing event, the parameters and the hazard are those of the first cause, and
     `cumulative_incidence` takes the place of survival.
+
+    A curve is a JAX pytree, and its functions and `params` work under `jit`, `vmap` and `grad`.
+    There they compute in JAX's own precision, and can neither check a value nor warn. What comes
+    out of a transformation is a `Curve` with the parameters and their errors, but no controls.
     """
 
     family: "Family"
     _reference: CurveReference
     _competing: "Curve | None" = None
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], _Structure]:
+        """Its arrays are all floats, so that `grad` takes it. A fit that failed has NaN."""
+        reference = self._reference.replace(reason=None)
+        try:
+            self._check_usable()
+        except ConvergenceError:
+            reference = reference.replace(theta=np.full_like(reference.theta, np.nan))
+        structure = _Structure.of(self.family, self._layout, reference.has_background)
+        return (jax.tree.map(_cast_to_float, reference), self._competing), structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: _Structure, children: tuple[PyTree, ...]) -> "Curve":
+        reference, competing = children
+        # JAX also rebuilds a tree around stand-ins for its parts, such as `in_axes`.
+        if isinstance(reference, CurveReference):
+            reference = structure.layout.restore(reference)
+            reference = reference.replace(has_background=structure.has_background)
+        curve = Curve(family=structure.family, _reference=reference, _competing=competing)
+        vars(curve)["_layout"] = structure.layout
+        return curve
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        return Layout.of_curve(self._reference)
 
     @property
     def causes(self) -> tuple["Curve", ...]:
@@ -115,11 +184,16 @@ class Curve(Displayed):
     @property
     def params(self) -> dict[str, Any]:
         """The parameters on their natural scale, and any coefficients."""
-        theta = self._reported_theta
+        reference, theta = self._reference, self._reported_theta
         with np.errstate(over="ignore"):
-            values = {**self.family.fixed_values, **unpack(self._reference.model.free, theta)}
-        declared = self.family.declaration.parameters
-        params = {p.name: copy_read_only(values[p.name]) for p in declared if not p.setting}
+            values = {**self.family.fixed_values, **unpack(reference.model.free, theta)}
+        if is_traced(reference.constants, values):
+            values |= unpack(reference.model.fixed_parameters, reference.constants)
+        params = {}
+        for parameter in self.family.declaration.parameters:
+            if not parameter.setting:
+                value = values[parameter.name]
+                params[parameter.name] = value if is_traced(value) else copy_read_only(value)
         names = coefficient_names(self._reference.formulas)
         return params | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
@@ -134,13 +208,18 @@ class Curve(Displayed):
     def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The chance of no event by `t`."""
         self._refuse_if_competing("survival")
+        if is_tracing():
+            return jax.numpy.exp(-self.cumulative_hazard(t, data=data, survived=survived))
         cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
         return survival_from_cumulative(cumulative, as_times("t", t))
 
     def cumulative_incidence(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
         """The chance of the event by `t`, and before any competing one."""
         if self._competing is None:
-            return -np.expm1(-self.cumulative_hazard(t, data=data, survived=survived))
+            cumulative = self.cumulative_hazard(t, data=data, survived=survived)
+            return -namespace(cumulative).expm1(-cumulative)
+        if is_tracing():
+            return self._trace_incidence(t, data, survived)
         return self._evaluate_incidence(t, data, survived)[0]
 
     def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
@@ -155,10 +234,17 @@ class Curve(Displayed):
         """The area under the survival curve from 0 to `t`."""
         return self._evaluate(functions.restricted_mean, t, data, survived)[0]
 
-    def sample(self, size: int, *, seed: int, data: Any = None, survived: Any = None) -> np.ndarray:
-        """Simulated event times; infinite for the cured."""
+    def sample(
+        self, size: int, *, seed: int | jax.Array, data: Any = None, survived: Any = None
+    ) -> np.ndarray:
+        """Simulated event times; infinite for the cured. `seed` may also be a key of JAX's."""
+        size = check_count("size", size, 1, MAX_SAMPLE)
+        if isinstance(seed, jax.Array):
+            draw = _draw_uniform if is_tracing() else in_float64(_draw_uniform)
+            shares = draw(seed, size)
+            return self._evaluate(functions.quantile, shares, data, survived, at_limits=False)[0]
         generator = np.random.default_rng(check_count("seed", seed, 0))
-        shares = generator.random(check_count("size", size, 1, MAX_SAMPLE))
+        shares = generator.random(size)
         return self._evaluate(functions.quantile, shares, data, survived, at_limits=False)[0]
 
     @in_float64
@@ -239,7 +325,10 @@ class Curve(Displayed):
 
     @property
     def _reported_theta(self) -> np.ndarray:
-        return (self._reference.reported or self._reference).theta
+        reference = self._reference
+        if reference.reported is not None:
+            return reference.reported.theta
+        return self._layout.report(reference.theta) if self._layout.reported else reference.theta
 
     def _refuse_if_competing(self, quantity: str) -> None:
         if self._competing is not None and quantity in (*_WITHOUT_COMPETING, "estimate"):
@@ -297,8 +386,41 @@ class Curve(Displayed):
     def _check_usable(self) -> None:
         """Raise if no number should be taken from this curve."""
 
-    @in_float64
     def _evaluate(
+        self,
+        function: Callable[..., Array],
+        at: ArrayLike,
+        data: Any,
+        survived: Any = None,
+        **options: bool,
+    ) -> Any:
+        """The values of one of `functions`, and any gradient."""
+        self._refuse_if_competing(function.__name__)
+        if not is_tracing():
+            return self._evaluate_on_host(function, at, data, survived, **options)
+        method = getattr(TracedCurve(reference_of(self), self._layout), function.__name__)
+        return suspend_strict_flags(method)(at, data=data, survived=survived), None
+
+    @suspend_strict_flags
+    def _trace_incidence(self, t: ArrayLike, data: Any, survived: Any) -> Array:
+        assert self._competing is not None
+        jnp, causes = jax.numpy, (reference_of(self), reference_of(self._competing))
+        rows = [read_covariates(cause, data) for cause in causes]
+        patients = () if rows[0] is None or len(rows[0]) == 1 else (len(rows[0]),)
+        start = 0.0 if survived is None else survived
+        shape = jnp.broadcast_shapes(jnp.shape(t), jnp.shape(start), patients)
+        times, start = (
+            jnp.broadcast_to(jnp.asarray(each, float), shape).ravel() for each in (t, start)
+        )
+        first, second = (
+            None if each is None else jnp.broadcast_to(each, (times.size, each.shape[1]))
+            for each in rows
+        )
+        reference = jax.tree.map(jnp.asarray, causes[0])
+        return incidence_by_patient(reference, times, (first, second), start).value.reshape(shape)
+
+    @in_float64
+    def _evaluate_on_host(
         self,
         function: Callable[..., Array],
         at: ArrayLike,
@@ -308,7 +430,6 @@ class Curve(Displayed):
         at_limits: bool = True,
     ) -> Any:
         """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
-        self._refuse_if_competing(function.__name__)
         reference = reference_of(self)
         points, covariates, start = _broadcast(
             check_argument(function, at), reference.covariates(data), survived
@@ -359,6 +480,19 @@ class Curve(Displayed):
         rows = [(f"competing: {name}", *figures) for name, *figures in other.rows]
         about = f"The rows marked competing are those of the competing event: {other.title}."
         return dataclasses.replace(table, rows=[*table.rows, *rows], notes=[about, *table.notes])
+
+
+def _cast_to_float(leaf: PyTree) -> PyTree:
+    is_whole = (
+        isinstance(leaf, int | np.ndarray | np.generic) and np.asarray(leaf).dtype.kind in "biu"
+    )
+    return np.asarray(leaf, float) if is_whole else leaf
+
+
+def _draw_uniform(seed: jax.Array, size: int) -> Array:
+    """From a key of either kind, or from an integer that may be traced."""
+    is_key = seed.ndim > 0 or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+    return jax.random.uniform(seed if is_key else jax.random.key(seed), (size,), float)
 
 
 def _standard_errors(
@@ -485,7 +619,12 @@ def reference_of(curve: object) -> CurveReference:
             "Use oj.fit(family, time, event), or family.at(...) for a known curve."
         )
     curve._check_usable()
-    return curve._reference
+    reference = curve._reference
+    if isinstance(reference.theta, jax.Array) and not is_traced(reference):
+        # It has come out of a transformation, and a single analysis runs on NumPy.
+        on_host = jax.tree.map(lambda leaf: np.asarray(leaf, float), reference)
+        return curve._layout.restore(on_host).replace(has_background=reference.has_background)
+    return reference
 
 
 def competing_risks(cause: C, competing: Curve) -> C:
