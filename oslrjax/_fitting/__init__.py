@@ -6,7 +6,7 @@ from .batch import BatchFitter, condense_on_demand, fit_or_none
 from .conformance import Conformance, check_family_conformance
 from .data import check_targets, event_times, row_weights, timed_events
 from .derivatives import real_parameters
-from .fit import fit, fit_in_basis
+from .estimation import fit, fit_in_basis
 from .fitted import FittedReference
 from .likelihood import pad_cohort, row_capacity
 from .pilot import get_fitter, make_fitter, validation_size
@@ -23,7 +23,7 @@ from .selection import (
     map_families,
     select,
 )
-from .starts import start_count
+from .starts import has_few_parameters
 from .strata import StratifiedReference, separate_strata
 from .studies import Studies
 from .traced import search_traced
@@ -53,6 +53,7 @@ __all__ = [
     "fit_or_none",
     "get_fitter",
     "has_estimate",
+    "has_few_parameters",
     "make_fitter",
     "map_families",
     "pad_cohort",
@@ -64,7 +65,6 @@ __all__ = [
     "search_traced",
     "select",
     "separate_strata",
-    "start_count",
     "store_curve",
     "store_family",
     "studies",

@@ -21,8 +21,8 @@ from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_ref
 from .expected_curves import StandardisedCurve
 from .goodness import GoodnessOfFit, goodness_of_fit
 from .incidence import expect_incidence, observe_incidence
+from .interface import Method, Spec
 from .likelihood_roots import r_star, signed_root
-from .method import Method, Spec
 from .method_checks import conformance
 from .methods.calibrated import CalibratedFromCounts
 from .methods.cox import score_variance

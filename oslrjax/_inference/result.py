@@ -31,7 +31,7 @@ from .._util import (
 )
 from .analysis import Analysis
 from .effects import EFFECT_COLUMNS, tabulate_effects
-from .method import Method
+from .interface import Method
 from .options import PAPER_METHOD, build_spec
 from .periods import Period, by_period
 from .statistic import ALTERNATIVES, HAZARD_RATIO

@@ -23,7 +23,7 @@ from .._references import NelsonAalen
 from .._util import InputError, Note, caveat, option
 from .analysis import Analysis
 from .counts import Comparison, join_contrasts
-from .method import Spec
+from .interface import Spec
 from .methods.cox import Cox, split_score
 from .model_check import find_misfit
 from .outcome import Outcome, analyse
