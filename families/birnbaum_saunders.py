@@ -1,6 +1,6 @@
 """Birnbaum-Saunders: F(t) = Φ((√(t / scale) − √(scale / t)) / shape).
 
-This is `scipy.stats.fatiguelife`, and scale is its median.
+This is `scipy.stats.fatiguelife`, and scale is its median. Its hazard peaks, then levels off.
 """
 
 import jax.numpy as jnp

@@ -1,7 +1,7 @@
 """Inverse Gaussian: the time at which a Brownian motion with drift first reaches a threshold.
 
 S(t) = Φ(r (1 − t / mean)) − exp(2 shape / mean) Φ(−r (1 + t / mean)), with r = √(shape / t).
-This is `scipy.stats.invgauss(mean / shape, scale=shape)`.
+This is `scipy.stats.invgauss(mean / shape, scale=shape)`. Its hazard peaks, then levels off.
 """
 
 import jax.numpy as jnp

@@ -1,7 +1,8 @@
 """A monotone network in log time: Λ(t) = Σₖ weightsₖ · softplus(slopesₖ · (log t − centresₖ)).
 
-Positive weights and slopes make Λ rise from 0. A network's parameters are often not determined one
-by one; the fit says so, and V2 uses the directions that are.
+Positive weights and slopes make Λ rise from 0. Each unit adds a log-logistic hazard, which falls or
+peaks. A network's parameters are often not determined one by one; the fit says so, and V2 uses the
+directions that are.
 """
 
 import jax.numpy as jnp

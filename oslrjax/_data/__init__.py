@@ -4,6 +4,7 @@ from .aalen_johansen import AalenJohansen
 from .balance import NEGLIGIBLE_DIFFERENCE, Balance, balance
 from .building import (
     check_column,
+    check_entry_times,
     check_event_after_zero,
     check_event_flags,
     check_follow_up_times,
@@ -71,6 +72,7 @@ __all__ = [
     "at_risk",
     "balance",
     "check_column",
+    "check_entry_times",
     "check_event_after_zero",
     "check_event_flags",
     "check_follow_up_times",

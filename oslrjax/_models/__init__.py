@@ -1,6 +1,5 @@
 """From a declared cumulative hazard to everything that follows from it."""
 
-from . import soundness, validity
 from .calculus import FEW_NODES, unit_quadrature
 from .competing import (
     CompetingCause,
@@ -168,10 +167,8 @@ __all__ = [
     "reference_of",
     "register_kind",
     "row_terms",
-    "soundness",
     "unit_quadrature",
     "unpack",
-    "validity",
     "with_gradient",
     "with_hessian",
     "with_unit",

@@ -343,13 +343,6 @@ class Declaration:
         )
         return _unpickle, (state,)
 
-    @property
-    def ours(self) -> bool:  # TEMPORARY
-        return self.guarantees.is_pure
-
-    def inaccuracy(self, time: np.ndarray, natural: Values) -> float:  # TEMPORARY
-        return self.integration_error(time, natural)
-
 
 class FromSurvival(Declaration):
     """A family that is declared by its survival function: Λ = −log S."""

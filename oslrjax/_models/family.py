@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import TimeMetadata, check_event_after_zero, check_right_censored, check_unit
+from .._data import TimeMetadata, check_unit
 from .._protocol import Scope
 from .._runtime import Array, copy_read_only, in_float64, is_traced, suspend_strict_flags, to_numpy
 from .._util import (
@@ -29,7 +29,7 @@ from .._util import (
 from . import functions
 from .curve import MAX_SAMPLE, Curve
 from .declaration import Declaration, FromDistribution, FromSurvival
-from .functions import LATEST_TIME, CurveFunction
+from .functions import LATEST_TIME, CurveFunction, FollowUp
 from .integration import FromDensity, FromHazard
 from .known import CurveReference
 from .model import Model, with_gradient, with_hessian
@@ -84,7 +84,7 @@ class Family(Displayed):
         return dict(self.fixed_values)
 
     def fix(self, /, **values: ArrayLike) -> "Family":
-        """This family with some parameters fixed at the given values."""
+        """This family with some parameters fixed at the given values, which may be traced."""
         return dataclasses.replace(self, fixed_values=self.fixed | self.check_values(values))
 
     def at(self, /, **params: ArrayLike) -> Curve:
@@ -105,9 +105,10 @@ class Family(Displayed):
         return self._evaluate_curve(functions.cumulative_hazard, t, params)
 
     def hazard(self, t: ArrayLike, params: Params) -> Array:
-        """The hazard. At a breakpoint it is that of the piece before, unless a test says otherwise.
+        """The hazard. At a breakpoint it is that of the piece before, as in intervals (a, b].
 
-        At time 0 it is the limit, which may be 0 or infinite.
+        A comparison in the function, such as `t < cut`, can put that time in the later piece. At
+        time 0 the hazard is its limit, which may be 0 or infinite.
         """
         return self._evaluate_curve(functions.hazard, t, params)
 
@@ -154,17 +155,41 @@ class Family(Displayed):
 
         return derive_formulas(self.declaration, self.fixed_values)
 
-    def loglik(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
-        """The log-likelihood of right-censored data."""
-        return self._evaluate_likelihood(params, time, event, order=0)
+    def loglik(
+        self,
+        params: Params,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Array:
+        """The log-likelihood of right-censored data, with `entry` and `weights` as in `oj.fit`."""
+        return self._evaluate_likelihood(params, FollowUp(time, event, entry, weights), order=0)
 
-    def score(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
+    def score(
+        self,
+        params: Params,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Array:
         """The gradient of `loglik`, as a vector in the order of `parameters`."""
-        return self._evaluate_likelihood(params, time, event, order=1)
+        return self._evaluate_likelihood(params, FollowUp(time, event, entry, weights), order=1)
 
-    def information(self, params: Params, time: ArrayLike, event: ArrayLike) -> Array:
+    def information(
+        self,
+        params: Params,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Array:
         """The observed information: minus the Hessian of `loglik`."""
-        return self._evaluate_likelihood(params, time, event, order=2)
+        return self._evaluate_likelihood(params, FollowUp(time, event, entry, weights), order=2)
 
     # The members from here on serve the rest of the library, and are not in the manual.
 
@@ -187,6 +212,7 @@ class Family(Displayed):
         )
 
     def check_values(self, values: Params) -> dict[str, np.ndarray]:
+        """The values as float64, checked as far as tracing allows."""
         return {name: self.parameter(name).check(value) for name, value in values.items()}
 
     def complete_values(self, params: Params, check: bool = True) -> dict[str, ArrayLike]:
@@ -196,7 +222,7 @@ class Family(Displayed):
         values: dict[str, ArrayLike] = dict(self.fixed_values)
         for name, value in params.items():
             parameter = self.parameter(name)
-            values[name] = parameter.check(value) if check and not is_traced(value) else value
+            values[name] = parameter.check(value) if check else value
         for parameter in self.declaration.parameters:
             if parameter.name not in values:
                 remedy = f"It has {', '.join(self.parameters)}."
@@ -204,13 +230,6 @@ class Family(Displayed):
                     remedy = "Give their positions, or use the family of a fit: fit.family."
                 raise InputError(f"{self.name} needs a value for {parameter.name}. {remedy}")
         return values
-
-    _fixed = property(lambda self: self.fixed_values)  # TEMPORARY
-    _starts = property(lambda self: self.starts)  # TEMPORARY
-    _model = property(lambda self: self.model)  # TEMPORARY
-    _parameter = parameter  # TEMPORARY
-    _checked = check_values  # TEMPORARY
-    _complete = complete_values  # TEMPORARY
 
     def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
@@ -241,17 +260,15 @@ class Family(Displayed):
                 warn(note)
         return results[()]
 
-    def _evaluate_likelihood(
-        self, params: Params, time: ArrayLike, event: ArrayLike, order: int
-    ) -> Array:
+    def _evaluate_likelihood(self, params: Params, columns: FollowUp, order: int) -> Array:
         values = self.complete_values(params)
         kernel = functools.partial(_likelihood_kernel, order, self.model, values)
-        if not is_traced(time, event):
-            time, event = check_right_censored(time, event)
-            check_event_after_zero("time", time, event)
-        if is_traced(time, event, values):
-            return suspend_strict_flags(kernel)(jnp.array(time), jnp.array(event))
-        return to_numpy(in_float64(kernel)(time, event))[()]
+        if not is_traced(*columns):
+            columns = columns.check()
+        if is_traced(*columns, values):
+            arrays = [None if column is None else jnp.array(column) for column in columns]
+            return suspend_strict_flags(kernel)(FollowUp(*arrays))
+        return to_numpy(in_float64(kernel)(columns))[()]
 
     def _table(self) -> Table:
         rows = []
@@ -281,15 +298,13 @@ def _curve_kernel(function: CurveFunction, model: Model, params: Params, at: Arr
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _likelihood_kernel(
-    order: int, model: Model, params: Params, time: Array, event: Array
-) -> Array:
+def _likelihood_kernel(order: int, model: Model, params: Params, columns: FollowUp) -> Array:
     """The log-likelihood, the score or the information, in the natural parameters."""
-    values, time = _as_floats(params), jnp.asarray(time, float)
+    values = _as_floats(params)
 
     def loglik(natural: Array) -> Array:
         theta = pack(model.free, split(model.free, natural))
-        return functions.loglik(model, theta, pack(model.fixed_parameters, values), time, event)
+        return functions.loglik(model, theta, pack(model.fixed_parameters, values), columns)
 
     free = [values[parameter.name].ravel() for parameter in model.free]
     natural = jnp.concatenate([jnp.zeros(0), *free])

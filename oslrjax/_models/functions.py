@@ -9,14 +9,21 @@ limit by then, and so is a quantile below 1e-150.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import Cohort, Times
+from .._data import (
+    Cohort,
+    Times,
+    check_entry_times,
+    check_event_after_zero,
+    check_optional_column,
+    check_right_censored,
+)
 from .._runtime import Array
 from .._util import InputError, as_times
 from .calculus import NOBODY_LEFT, area_under_survival, invert_cumulative_hazard
@@ -205,12 +212,35 @@ GIVEN_SURVIVAL: dict[CurveFunction, CurveFunction] = {
 }
 
 
-def loglik(model: Model, theta: Array, constants: Array, time: Array, event: Array) -> Array:
+class FollowUp(NamedTuple):
+    """Right-censored columns as a user gives them, each of shape (n,) and perhaps traced."""
+
+    time: ArrayLike
+    event: ArrayLike
+    entry: ArrayLike | None
+    weights: ArrayLike | None
+
+    def check(self) -> "FollowUp":
+        """The columns as NumPy arrays, unless a fit would refuse them."""
+        time, event = check_right_censored(self.time, self.event)
+        check_event_after_zero("time", time, event)
+        entry = check_entry_times(self.entry, time, event)
+        return FollowUp(time, event, entry, check_optional_column("weights", self.weights, time))
+
+
+def loglik(model: Model, theta: Array, constants: Array, columns: FollowUp) -> Array:
     """The log-likelihood of right-censored data."""
-    value = model.loglik(theta, constants, Cohort(times=Times.of(time), event=event != 0))
+    time, event = jnp.asarray(columns.time, float), jnp.asarray(columns.event)
+    cohort, entry = Cohort(times=Times.of(time), event=event != 0), 0.0
+    if columns.entry is not None:
+        entry = jnp.asarray(columns.entry, float)
+        cohort = cohort.replace(entry_times=Times.of(entry))
     # Traced data cannot raise an error, so what a fit would refuse gives NaN, in derivatives too.
-    is_valid = jnp.all((time >= 0) & ((event == 0) | ((event == 1) & (time > 0))))
-    return value * jnp.where(is_valid, 1.0, jnp.nan)
+    is_valid = (entry >= 0) & (time >= entry) & ((event == 0) | ((event == 1) & (time > entry)))
+    if columns.weights is not None:
+        cohort = cohort.replace(weight=jnp.asarray(columns.weights, float))
+        is_valid &= cohort.weight >= 0
+    return model.loglik(theta, constants, cohort) * jnp.where(jnp.all(is_valid), 1.0, jnp.nan)
 
 
 def check_argument(function: CurveFunction, at: ArrayLike) -> np.ndarray:

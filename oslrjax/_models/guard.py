@@ -20,7 +20,7 @@ import numpy as np
 from .._data import Cohort, Times
 from .._runtime import Array, apply_in_blocks, compile_kernel
 from .._util import DeclarationError, Note, caveat
-from .declaration import ROWS_TO_CHECK, Declaration
+from .declaration import Declaration
 from .model import Model, row_terms, with_gradient
 
 Columns = TypeVar("Columns")
@@ -84,8 +84,6 @@ class Expansion(NamedTuple):
             return (by_row[..., self.trusted] @ weight[self.trusted])[..., None]
 
         return Expansion(add_up(self.terms), add_up(self.allowed), trusted=np.ones(1, bool))
-
-    summed = total  # TEMPORARY
 
 
 def choose_directions(unit: np.ndarray) -> np.ndarray:
@@ -206,8 +204,17 @@ def evaluate_pointwise(
     return apply_in_blocks(kernel, (thetas, time, np.log(time), covariates))
 
 
+@compile_kernel(static=1)
+def _on_one_curve(model: Model, theta: Array, time: Array, log_time: Array) -> Array:
+    return model.hazards(theta, np.zeros(0), Times(value=time, log=log_time, positive=None))[0]
+
+
 def evaluate_on_grid(declaration: Declaration, vectors: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Λ for each vector of all the working parameters at each time, shape (vectors, times)."""
+    if declaration.integrated:
+        # This needs a program of its own, but finds a vector's breakpoints and mass only once.
+        curves = [_on_one_curve(Model(declaration), theta, time, np.log(time)) for theta in vectors]
+        return np.array(curves)
     thetas, times = np.repeat(vectors, len(time), axis=0), np.tile(time, len(vectors))
     (cumulative, _), _ = evaluate_pointwise(Model(declaration), thetas, np.zeros(0), times)
     return cumulative.reshape(len(vectors), -1)
@@ -228,7 +235,7 @@ def choose_evaluation(
     grid = evaluate_on_grid(declaration, vectors, time).ravel()
     # Half of the points are where patients can be, and half anywhere.
     anywhere = np.random.default_rng(0).permutation(grid.size)
-    usual, count = anywhere[_is_usual(grid[anywhere])], 5 * ROWS_TO_CHECK
+    usual, count = anywhere[_is_usual(grid[anywhere])], 5 * declaration.rows_to_check
     row, column = np.divmod(np.append(usual[:count], anywhere[:count]), len(time))
     points = _Points(Model(declaration), theta=vectors[row], constants=np.zeros(0))
     time, directions = time[column], choose_directions(np.ones(vectors.shape[1]))

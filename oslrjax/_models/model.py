@@ -286,11 +286,6 @@ class Model:
         """The gradient of each row's log-likelihood, shape (n, parameters), without its weight."""
         return with_gradient(lambda at: self.row_logliks(at, constants, cohort), theta)[1]
 
-    held = property(lambda self: self.fixed_parameters)  # TEMPORARY
-    plain = property(lambda self: self.unsimplified)  # TEMPORARY
-    summed = property(lambda self: self.with_running_sum)  # TEMPORARY
-    patient = patient_parameters  # TEMPORARY
-
 
 def row_terms(hazards: Hazards, cohort: Cohort) -> tuple[Array, Array]:
     """Each row's log-likelihood is the first of these (its event) less the second (its Λ)."""

@@ -14,10 +14,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._runtime import Array, copy_read_only, namespace
+from .._runtime import Array, copy_read_only, is_traced, namespace
 from .._util import DeclarationError, InputError
 
 
@@ -134,11 +135,17 @@ class Parameter:
         return [f"{self.name}[{','.join(map(str, index))}]" for index in np.ndindex(self.shape)]
 
     def check(self, value: ArrayLike) -> np.ndarray:
-        """`value` as read-only float64, if it has this parameter's shape and domain."""
+        """`value` as read-only float64, if it has this parameter's shape and domain.
+
+        Of a traced value only the shape can be checked. Outside the domain its results are NaN.
+        """
         try:
-            if np.asarray(value).dtype.kind in "mM":  # dates and durations
+            if is_traced(value):
+                array = jnp.asarray(value)
+            elif np.asarray(value).dtype.kind in "mM":  # dates and durations
                 raise TypeError
-            array = copy_read_only(value)
+            else:
+                array = copy_read_only(value)
         except (TypeError, ValueError):
             raise InputError(f"{self.name} must be numeric, not {value!r}.") from None
         except OverflowError:
@@ -146,6 +153,8 @@ class Parameter:
         if array.shape != self.shape:
             wanted = f"have shape {self.shape}" if self.shape else "be a single number"
             raise InputError(f"{self.name} must {wanted}, but has shape {array.shape}.")
+        if is_traced(array):
+            return array
         with np.errstate(all="ignore"):
             is_inside = np.isfinite(self.domain.working(array)).all()
         if not is_inside:

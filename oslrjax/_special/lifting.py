@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive  # noqa: TID251 (it defines one, and reads no trace)
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 

@@ -5,7 +5,6 @@ in the tails. `NumpyFunction` runs it as written, to check that. `compile_elemen
 derivatives of a likelihood into a few vectorised loops.
 """
 
-from . import simplifier, terms
 from .breakpoints import PieceFinder
 from .inspection import (
     constants_in,
@@ -63,10 +62,8 @@ __all__ = [
     "largest_size",
     "primitive_names",
     "rearrange",
-    "simplifier",
     "simplify",
     "simplify_slope",
-    "terms",
     "time_term",
     "trace_flat",
     "used_arguments",

@@ -173,10 +173,15 @@ def _describe_params(equation: Equation) -> Iterator[str]:
         for part in param if type(param) is tuple else [param]:
             if hasattr(part, "eqns"):
                 yield from (name, *_describe(part), "end")
-            elif callable(part) or " at 0x" in repr(part) or "..." in repr(part):
+            elif _is_code(part) or " at 0x" in repr(part) or "..." in repr(part):
                 raise _HiddenCode
             else:
                 yield f"{name}={part!r}"
+
+
+def _is_code(param: object) -> bool:
+    # A mesh of devices can be called too, as a decorator.
+    return callable(param) and not isinstance(param, jax.sharding.Mesh)
 
 
 def _describe_array(values: np.ndarray) -> str:

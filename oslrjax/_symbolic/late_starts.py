@@ -57,11 +57,10 @@ class LateStarts:
         self, name: str, args: Sequence[Term], result: Term, exponent: int
     ) -> Term | None:
         """The argument at whose 0 the operation, as it was simplified, is singular."""
+        is_singular_power = name == "pow" and (result.op == "exp" or not args[1].positive)
         if name == "div":
             pole = args[1]
-        elif name in ("log", "rsqrt") or exponent < 0:
-            pole = args[0]
-        elif name == "pow" and (result.op == "exp" or not args[1].positive):
+        elif name in ("log", "rsqrt") or exponent < 0 or is_singular_power:
             pole = args[0]
         else:
             return None

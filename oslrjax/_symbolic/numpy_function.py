@@ -30,6 +30,8 @@ def _from_scipy(name: str) -> Callable[..., np.ndarray]:
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    if len(cases) == 2:
+        return np.where(which, cases[1], cases[0])
     return np.choose(np.asarray(which, int), cases, mode="clip")
 
 
@@ -55,6 +57,8 @@ _EXACT: dict[str, Callable[..., np.ndarray]] = {
     "max": np.maximum,
     "lt": np.less,
     "le": np.less_equal,
+    "lt_to": np.less,
+    "le_to": np.less_equal,
     "gt": np.greater,
     "ge": np.greater_equal,
     "eq": np.equal,
@@ -68,10 +72,11 @@ _EXACT: dict[str, Callable[..., np.ndarray]] = {
     "convert_element_type": np.asarray,
     "select_n": _select,
 }
+_REDUCTIONS = {"reduce_sum": np.sum, "reduce_max": np.max, "reduce_or": np.any}
 
 
 def rearrange(equation: Equation, array: np.ndarray) -> np.ndarray | None:
-    """Apply an equation that only reshapes, repeats or slices an array; None for any other."""
+    """Apply an equation that only moves or repeats an array's elements; None for any other."""
     name, params = equation.primitive.name, equation.params
     shape = equation.outvars[0].aval.shape
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -79,6 +84,8 @@ def rearrange(equation: Equation, array: np.ndarray) -> np.ndarray | None:
     if name == "broadcast_in_dim":
         added = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
         return np.broadcast_to(np.expand_dims(array, added), shape)
+    if name == "transpose":
+        return array.transpose(params["permutation"])
     if name == "slice" and params["strides"] is None:
         slices = tuple(map(slice, params["start_indices"], params["limit_indices"]))
         return np.asarray(array[slices])
@@ -125,6 +132,9 @@ class NumpyFunction:
                 return [round_off(arguments[0] ** params["y"])]
             if name == SPECIAL_FUNCTION and params["kernel"].in_scipy and not params["order"]:
                 return [round_off(output) for output in params["kernel"].in_scipy(*arguments[1:])]
+            if name in _REDUCTIONS and arguments[0].size:
+                total = _REDUCTIONS[name](arguments[0], axis=tuple(params["axes"]))
+                return [round_off(total.astype(arguments[0].dtype))]
             if name == "concatenate":
                 return [np.concatenate(arguments, params["dimension"])]
             if len(arguments) == 1 and (moved := rearrange(equation, arguments[0])) is not None:

@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._special import (
-    stable_divide,
-    stable_log,
     expm1_ratio,
     log1mexp,
     log1p_ratio,
     softplus,
+    stable_divide,
     stable_expm1,
+    stable_log,
 )
 
 # The name of time among a term's inputs. No parameter can have it.

@@ -44,7 +44,7 @@ def betainc_regularized(a, b, low, high):
 def test_formulas_agree_with_automatic_differentiation(name):
     family = FAMILIES.get(name) or gallery(name)
     formulas, generator = family.formulas(), np.random.default_rng(0)
-    params = {p.name: generator.uniform(0.3, 0.9, p.shape) for p in family._model.free}
+    params = {p.name: generator.uniform(0.3, 0.9, p.shape) for p in family.model.free}
     params |= {"gamma2": 0.02} if "gamma2" in params else {}
     curve, times = family.at(**params), np.array([0.2, 0.7, 1, 1.5, 4])
     values = np.concatenate([np.ravel(value) for value in params.values()])

@@ -146,3 +146,23 @@ def test_bad_arguments_are_refused():
     ]:
         with pytest.raises(oj.InputError, match=message):
             function(value)
+
+
+def test_the_likelihood_takes_entry_and_weights_and_traced_fixed_values():
+    time, event, entry, weights = np.array([[2, 5, 9], [1, 0, 1], [0, 1, 4], [1, 3, 0.5]])
+    curve = stats.weibull_min(1.5, scale=6)
+    log_hazard = curve.logpdf(time) - curve.logsf(time)
+    expected = weights @ (event * log_hazard + curve.logsf(time) - curve.logsf(entry))
+
+    def loglik(shape, entry):
+        fixed = oj.families.weibull.fix(shape=shape)
+        return fixed.loglik({"scale": 6}, time, event, entry=entry, weights=weights)
+
+    assert loglik(1.5, entry) == pytest.approx(expected)
+    with pytest.raises(oj.InputError, match="entry"):
+        loglik(1.5, time + 1)
+    with jax.enable_x64(True):
+        traced = jax.jit(jax.value_and_grad(loglik))
+        difference = (loglik(1.5 + 1e-6, entry) - loglik(1.5 - 1e-6, entry)) / 2e-6
+        assert_allclose(traced(1.5, entry), [expected, difference], rtol=1e-7)
+        assert np.isnan(traced(1.5, time + 1)[0])

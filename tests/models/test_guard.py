@@ -10,11 +10,13 @@ from fitting.examples import EVENT, TIME
 from jax.extend.core import Primitive
 
 import oslrjax as oj
+import oslrjax._models.soundness as soundness
+import oslrjax._models.validity as validity
+import oslrjax._symbolic.terms as terms
 from oslrjax._fitting.batch_kernels import maximise_tasks
 from oslrjax._fitting.likelihood import block_derivatives
-from oslrjax._models import soundness, validity
 from oslrjax._runtime import compile as _compile
-from oslrjax._symbolic import simplifier, terms
+from oslrjax._symbolic.simplifier import RULES
 
 RATE = EVENT.sum() / TIME.sum()
 PLAIN_PATH = "evaluated as written"
@@ -45,7 +47,7 @@ def miscompile(monkeypatch, kernel, damage):
 
 
 def test_a_wrong_rule_is_caught_when_the_family_is_declared(monkeypatch):
-    monkeypatch.setitem(simplifier.RULES, "log1p", lambda x: terms.scale(terms.log1p(x), 1.001))
+    monkeypatch.setitem(RULES, "log1p", lambda x: terms.scale(terms.log1p(x), 1.001))
     with pytest.warns(oj.OslrWarning, match=f"when it was declared.*{PLAIN_PATH}"):
         lomax = oj.family(lambda t, shape: shape * jnp.log1p(t))
     cured = oj.families.mixture_cure(lomax).at(cure=0.5, shape=2)
@@ -62,7 +64,7 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
             (left, right),
         )
 
-    monkeypatch.setitem(simplifier.RULES, "mul", product)
+    monkeypatch.setitem(RULES, "mul", product)
     # As if no point that declaring tries had fallen there.
     monkeypatch.setattr(validity, "choose_evaluation", lambda declaration, *_: declaration)
     family = exponential()

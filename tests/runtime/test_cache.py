@@ -98,7 +98,7 @@ def test_work_on_the_cpu_is_stored_where_a_gpu_is_the_default(damage, monkeypatc
 
 def test_a_family_is_known_by_all_its_numbers_and_by_no_name():
     def known_as(function):
-        return oj.family(function)._model.fingerprint
+        return oj.family(function).model.fingerprint
 
     def with_weights(weights):
         return known_as(lambda t, rate: rate * t * jnp.sum(weights * jnp.exp(-1 / rate)))

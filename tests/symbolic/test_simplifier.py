@@ -12,8 +12,8 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from jax.scipy import special
 
+import oslrjax._symbolic.terms as terms
 from oslrjax._runtime.context import in_float64
-from oslrjax._symbolic import terms
 from oslrjax._symbolic.simplifier import simplify
 from oslrjax._symbolic.tracing import trace_flat
 
