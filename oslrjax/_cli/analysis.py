@@ -104,6 +104,7 @@ def run_analyze(flags: AnalyzeFlags) -> None:
         impute_from=flags.impute_from,
         milestones=flags.milestone or None,
         periods=flags.period or None,
+        subgroups=flags.subgroup or None,
         sensitivity=flags.sensitivity or flags.report is not None,
         confirm=flags.confirm,
         title=flags.title,

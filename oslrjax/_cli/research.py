@@ -13,7 +13,14 @@ from .._inference import ALTERNATIVES, UserMethod, build_spec, is_user_defined
 from .._io import write_table
 from .._models import Family
 from .._plotting import check_panel_count, rate_panels
-from .._report import Hypothesis, stack_rates, tabulate_performance, tabulate_rates
+from .._report import (
+    Hypothesis,
+    count_failures,
+    tabulate_failures,
+    stack_rates,
+    tabulate_performance,
+    tabulate_rates,
+)
 from .._simulation import (
     Job,
     Scenario,
@@ -178,8 +185,10 @@ def _show_simulation(
             replace=flags.replace,
         )
 
+    has_failures = rates[list(simulation.count_columns)].to_numpy().any()
+    failures = count_failures(simulation) if has_failures else []
     if flags.as_json:
-        content = {"runs": simulation.runs, "rates": rates.to_dict("records")}
+        content = {"runs": simulation.runs, "rates": rates.to_dict("records"), "failures": failures}
         if measures is not None:
             content["performance"] = measures.to_dict("records")
         content["warnings"] = [note for note in simulation.notes if note.is_warning]
@@ -188,7 +197,7 @@ def _show_simulation(
     table = tabulate_rates(simulation, hypotheses)
     if flags.output is not None and len(table.rows) > _MAX_ROWS_BESIDE_FILE:
         table = Table(table.title, (), tabulate_result(simulation).rows)
-    tables = [table]
+    tables = [table, tabulate_failures(failures)] if failures else [table]
     if measures is not None and (not flags.performance or len(measures) <= _MAX_ROWS_BESIDE_FILE):
         tables.append(tabulate_performance(simulation, measures))
     print_tables(tables)

@@ -5,7 +5,7 @@ Each function gives its sentences as a list, which is empty where it has nothing
 
 import math
 
-from .._imputation import describe_pooled_ratio, find_pooled_tipping_point
+from .._imputation import pooled_tipping_point, ratio_in_words
 from .._inference import (
     HAZARD_RATIO,
     Evidence,
@@ -35,6 +35,7 @@ def write_conclusion(findings: Findings) -> str:
         *_state_effect(findings),
         *_state_incidence(findings),
         *_state_change_over_time(findings),
+        *_state_interactions(findings),
         *_state_complete_cases(findings),
         *_state_other_test(findings),
         *_state_role_of_family(findings),
@@ -177,8 +178,8 @@ def _state_effect(findings: Findings) -> list[str]:
     if spec.is_combination:
         return []
     if findings.pooled:
-        estimate = describe_pooled_ratio(findings.pooled, 1 - findings.alpha)
-        tipping_point = find_pooled_tipping_point(findings.pooled)
+        estimate = ratio_in_words(findings.pooled, 1 - findings.alpha)
+        tipping_point = pooled_tipping_point(findings.pooled)
     else:
         estimate = describe_effect(findings.result)
         tipping_point = find_tipping_point(findings.result)
@@ -239,6 +240,20 @@ def _state_change_over_time(findings: Findings) -> list[str]:
         f"{opening}: the {findings.ordinary_hazard} ratio changes over time "
         f"({state_pvalue(periods.pvalue)}), and is {' but '.join(extremes)}."
     ]
+
+
+def _state_interactions(findings: Findings) -> list[str]:
+    """Name the variables whose subgroups differ beyond chance, out of all that were tested."""
+    pvalues = {variable: subgroups.pvalue for variable, subgroups in findings.subgroups.items()}
+    differing = [
+        f"{variable} ({state_pvalue(pvalue)})"
+        for variable, pvalue in pvalues.items()
+        if pvalue < _NOT_CONSTANT
+    ]
+    if not differing:
+        return []
+    among = f", of {len(pvalues)} variables that were tested" if len(pvalues) > 1 else ""
+    return [f"The ratio differs among the subgroups of {' and '.join(differing)}{among}."]
 
 
 def _state_complete_cases(findings: Findings) -> list[str]:

@@ -168,3 +168,33 @@ def tabulate_periods(findings: Findings) -> list[Table]:
     header = (findings.labels.add_unit("period"), "observed", "expected", "hazard ratio")
     title = _title_with_level(f"The {findings.ordinary_hazard} ratio by period", findings)
     return [Table(title, header, rows, notes)]
+
+
+def tabulate_subgroups(findings: Findings) -> list[Table]:
+    """Return a table for each variable whose subgroups were asked for."""
+    tables = []
+    for variable, subgroups in findings.subgroups.items():
+        rows = [
+            (
+                row.subgroup,
+                row.n,
+                format_count(row.observed),
+                format_number(row.expected),
+                format_estimate(row.hazard_ratio, row.low, row.high, "infinity"),
+            )
+            for row in subgroups.rows
+        ]
+        if np.isnan(subgroups.pvalue):
+            interaction = "Too few subgroups can be tested for a test of interaction."
+        else:
+            interaction = (
+                "The test of interaction, which allows for the shared reference, gives "
+                f"{state_pvalue(subgroups.pvalue)}."
+            )
+        notes = [interaction, "The intervals are not adjusted for multiplicity.", *subgroups.notes]
+        if findings.look:
+            notes.append(IGNORES_STOPPING)
+        title = _title_with_level(f"The {findings.tested_hazard} ratio by {variable}", findings)
+        header = ("subgroup", "patients", "observed", "expected", "hazard ratio")
+        tables.append(Table(title, header, rows, notes))
+    return tables

@@ -16,7 +16,7 @@ import numpy as np
 from .._data import Balance, Cohort, times_at_risk
 from .._design import Look
 from .._fitting import Fit, Selection, best_of
-from .._imputation import Pooled, pool_effects, pool_families, pool_periods
+from .._imputation import Pooled, pooled_effect_rows, pooled_family_rows, pooled_periods
 from .._inference import (
     Analysis,
     EffectRow,
@@ -26,6 +26,7 @@ from .._inference import (
     OslrResult,
     Periods,
     Spec,
+    Subgroups,
     by_period,
     first_entry,
     get_analysis,
@@ -61,6 +62,7 @@ from .other_tests import (
     run_papers_test,
     run_standard_tests,
 )
+from .subgroups import SubgroupChoice, compare_subgroups, read_subgroups
 
 # A family fits poorly if its goodness of fit has a p-value below this.
 _POOR_FIT = 0.05
@@ -168,6 +170,7 @@ class Request(NamedTuple):
     labels: GivenLabels
     milestones: Sequence[float] | None = None
     periods: Sequence[float] | None = None
+    subgroups: SubgroupChoice | None = None
 
     def fill_from(self, earlier: "Request") -> "Request":
         labels = (new or old for new, old in zip(self.labels, earlier.labels, strict=True))
@@ -175,6 +178,7 @@ class Request(NamedTuple):
             labels=GivenLabels._make(labels),
             milestones=self.milestones or earlier.milestones,
             periods=self.periods or earlier.periods,
+            subgroups=earlier.subgroups if self.subgroups is None else self.subgroups,
         )
 
 
@@ -191,6 +195,7 @@ class Findings:
         milestones: The times that were asked for, or else round ones.
         effects: The comparison at those times. Text says why there is none.
         families, periods: The result under each family and in each period, where there are several.
+        subgroups: For each variable that was asked for, the result in its subgroups.
         warnings: Those of the cohorts, the reference and the test, and any on the rest.
     """
 
@@ -213,6 +218,7 @@ class Findings:
     effects: list[EffectRow] | str | None
     families: list[FamilyRow] | None
     periods: Periods | None
+    subgroups: Mapping[str, Subgroups]
     warnings: tuple[Note, ...]
 
     @property
@@ -322,6 +328,11 @@ def collect_findings(
                 raise
             effects = error.cause
     periods = _compare_by_period(test, spec, request.periods, labels.unit)
+    subgroups = {
+        variable: compare_subgroups(test, groups, _match_confidence_level(spec), confirm)
+        for variable, groups in read_subgroups(request.subgroups, trial).items()
+    }
+    new_warnings += collect_warnings(*subgroups.values())
     families = _test_each_family(test, spec) if in_full and reference.selection else None
     for warning in new_warnings:
         warn(warning)
@@ -348,6 +359,7 @@ def collect_findings(
         effects=effects,
         families=families,
         periods=periods,
+        subgroups=subgroups,
         warnings=tuple(dict.fromkeys([*earlier_warnings, *further_warnings, *new_warnings])),
     )
 
@@ -376,7 +388,7 @@ def _compare_at_milestones(
     issued: list[str] = []
     with warnings_to(issued.append):
         if isinstance(test, Pooled):
-            rows = pool_effects(test.results, times, level)
+            rows = pooled_effect_rows(test.results, times, level)
         else:
             rows = tabulate_effects(get_analysis(test), times, level)
     warnings = [text if isinstance(text, Note) else caveat("milestone", text) for text in issued]
@@ -389,7 +401,7 @@ def _compare_by_period(
     level = _match_confidence_level(spec)
     try:
         if isinstance(test, Pooled):
-            periods = pool_periods(test.results, cuts or (), level, unit)
+            periods = pooled_periods(test.results, cuts or (), level, unit)
         else:
             periods = by_period(get_analysis(test), cuts or (), level, unit)
     except InputError:
@@ -401,7 +413,7 @@ def _compare_by_period(
 
 def _test_each_family(test: TestResult, spec: Spec) -> list[FamilyRow]:
     if isinstance(test, Pooled):
-        rows = pool_families(test, 1 - spec.level)
+        rows = pooled_family_rows(test, 1 - spec.level)
     else:
         rows = tabulate_families(test, 1 - spec.level)
     return [FamilyRow._make(row) for row in rows]

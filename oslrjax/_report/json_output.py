@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from .._data import Balance
 from .._fitting import COLUMNS, Fit, studies
-from .._imputation import Pooled, find_pooled_tipping_point
+from .._imputation import Pooled, pooled_tipping_point
 from .._inference import OslrResult, Spec, weight_name
 from .._io import FileCohort
 from .._models import reference_of
@@ -59,6 +59,15 @@ def encode_findings(findings: Findings) -> Json:
         "effects": effects,
         "by_family": families,
         "by_period": periods,
+        "by_subgroup": [
+            {
+                "variable": variable,
+                "subgroups": [row._asdict() for row in subgroups.rows],
+                "constant_pvalue": subgroups.pvalue,
+                "notes": subgroups.notes,
+            }
+            for variable, subgroups in findings.subgroups.items()
+        ],
         "unit": analysis.unit,
         "applied": analysis.record.applied,
         "options": _encode_options(findings.spec),
@@ -83,10 +92,7 @@ def encode_findings(findings: Findings) -> Json:
 
 def _encode_bias(test: TestResult, level: float) -> Json:
     if isinstance(test, Pooled):
-        return {
-            "tipping_point": find_pooled_tipping_point(test),
-            "e_value": test.e_value()._asdict(),
-        }
+        return {"tipping_point": pooled_tipping_point(test), "e_value": test.e_value()._asdict()}
     try:
         return {
             "tipping_point": test.tipping_point(level),

@@ -20,10 +20,15 @@ from .._util import Table, format_cell, make_printable, tabulate_result
 from .._version import __version__
 from .conclusion import write_conclusion
 from .designs import tabulate_history
-from .effect_tables import tabulate_cohorts, tabulate_milestones, tabulate_periods
+from .effect_tables import (
+    tabulate_cohorts,
+    tabulate_milestones,
+    tabulate_periods,
+    tabulate_subgroups,
+)
 from .findings import Findings, InputFile
 from .other_tests import is_papers_test, name_curve
-from .pictures import draw_pictures
+from .pictures import draw_forests, draw_pictures
 from .tables import (
     drop_warned_notes,
     tabulate_chosen_test,
@@ -108,6 +113,7 @@ def render_trial_page(findings: Findings, command: str) -> bytes:
         chosen=prepare([tabulate_chosen_test(findings)]),
         secondary=prepare(tabulate_secondary_tests(findings)),
         periods=prepare(tabulate_periods(findings)),
+        subgroups=zip(prepare(tabulate_subgroups(findings)), draw_forests(findings), strict=True),
         effects=prepare([tabulate_milestones(findings)]),
         design=prepare([tabulate_history(look), tabulate_result(look.design)] if look else []),
         data=prepare([tabulate_data(findings)]),
@@ -165,6 +171,12 @@ def _write_methods(findings: Findings) -> str:
         sentences.append(
             "Each cohort's cumulative incidence was estimated with both events as outcomes (Aalen "
             "& Johansen 1978)."
+        )
+    if findings.subgroups:
+        sentences.append(
+            f"The test was repeated in the subgroups of {' and '.join(findings.subgroups)}, with no "
+            "adjustment for multiplicity. The test of interaction allowed for their shared "
+            "reference; it is oslrjax's own."
         )
     sentences += _describe_secondary_tests(findings)
     if findings.reference.goodness:

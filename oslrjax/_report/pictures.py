@@ -147,6 +147,21 @@ def _fit_height_to(n_lines: int) -> float:
     return 1.2 + 0.22 * n_lines
 
 
+def draw_forests(findings: Findings) -> list[Picture]:
+    """Return a forest plot for each variable whose subgroups were asked for."""
+
+    def draw_forest(variable: str) -> Picture:
+        table = findings.subgroups[variable].to_frame(variable)
+        return make_picture(
+            f"The {findings.tested_hazard} ratio in each subgroup, with its "
+            f"{100 * findings.confidence_level:g}% interval.",
+            lambda figure: plot.forest(table, ax=figure.subplots()),
+            height=_fit_height_to(len(table) + 1),
+        )
+
+    return [draw_forest(variable) for variable in findings.subgroups]
+
+
 def _draw_comparability(findings: Findings) -> dict[str, Picture]:
     pictures, balance, fit = {}, findings.balance, findings.reference.fit
     if balance is not None:

@@ -1,8 +1,9 @@
 """The tables of a simulated study, as the command line prints and writes them."""
 
+import collections
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._plotting import describe_settings, find_varying, list_settings
 from .._simulation import MEASURES, Simulation
@@ -61,6 +62,23 @@ def tabulate_rates(simulation: Simulation, hypotheses: Sequence[Hypothesis]) -> 
         rows,
         [f"In every scenario: {', '.join(described)}."] if described else [],
     )
+
+
+def count_failures(simulation: Simulation) -> list[dict[str, Any]]:
+    """Return how many `runs` gave no p-value, for each `scenario`, `procedure` and `reason`."""
+    keys = ("scenario", "procedure", "reason")
+    failures = simulation.failures()
+    counts = collections.Counter(zip(*(failures[key] for key in keys), strict=True))
+    return [dict(zip(keys, values, strict=True), runs=runs) for values, runs in counts.items()]
+
+
+def tabulate_failures(counts: Sequence[dict[str, Any]]) -> Table:
+    """Sum those counts over the scenarios."""
+    totals: collections.Counter[tuple[str, str]] = collections.Counter()
+    for count in counts:
+        totals[count["procedure"], count["reason"]] += count["runs"]
+    rows = [(procedure, reason, runs) for (procedure, reason), runs in totals.items()]
+    return Table("Runs that gave no p-value", ("procedure", "reason", "runs"), rows)
 
 
 def tabulate_performance(simulation: Simulation, measures: "pd.DataFrame") -> Table:

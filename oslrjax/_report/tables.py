@@ -24,7 +24,12 @@ from .._util import (
     state_pvalue,
     tabulate_result,
 )
-from .effect_tables import IGNORES_STOPPING, tabulate_milestones, tabulate_periods
+from .effect_tables import (
+    IGNORES_STOPPING,
+    tabulate_milestones,
+    tabulate_periods,
+    tabulate_subgroups,
+)
 from .findings import CheckedReference, Findings, collect_warnings
 from .other_tests import SecondaryTest, is_papers_test, name_curve
 
@@ -42,6 +47,7 @@ def tabulate_findings(findings: Findings) -> list[Table]:
         tables.append(tabulate_milestones(findings))
     tables += [
         *tabulate_periods(findings),
+        *tabulate_subgroups(findings),
         *tabulate_standard_tests(findings),
         *tabulate_secondary_tests(findings),
         tabulate_chosen_test(findings),

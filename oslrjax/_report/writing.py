@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._data import Balance
 from .._design import Look
-from .._imputation import Pooled, pooled_with_alpha
+from .._imputation import Pooled, pooled_at_level
 from .._inference import Analysis, OslrResult, get_analysis, with_alpha
 from .._io import FileCohort, refuse_shared_patients
 from .._util import Confirm, InputError, PathLike, check_number, check_output, write_atomically
@@ -20,6 +20,7 @@ from .findings import (
     unwrap_result,
 )
 from .labels import GivenLabels
+from .subgroups import SubgroupChoice
 from .result import TrialAnalysis, unpack_findings
 
 
@@ -38,6 +39,7 @@ def report(
     balance: Balance | None = None,
     alpha: float | None = None,
     periods: Sequence[float] | None = None,
+    subgroups: SubgroupChoice | None = None,
     confirm: Confirm = None,
     replace: bool = False,
 ) -> None:
@@ -66,6 +68,8 @@ def report(
         balance: The result of `oj.balance`, to show it.
         alpha: The level of the conclusion: by default 0.05, or 0.025 for a one-sided test.
         periods: The times at which the periods of `result.by_period` meet; by default round ones.
+        subgroups: The trial's columns, as in `oj.analyze`, or each patient's label by the name of
+            its variable, as in `{"sex": trial["sex"]}`. Each gets a table and a forest plot.
         confirm: The kind, or list of kinds, of input to accept although it looks like a mistake.
         replace: Also replace a file of another kind.
 
@@ -83,6 +87,7 @@ def report(
         ),
         milestones=list_times("milestones", milestones),
         periods=list_times("periods", periods),
+        subgroups=subgroups,
     )
     earlier, call = None, None
     if isinstance(result, TrialAnalysis):
@@ -149,7 +154,7 @@ def _set_alpha(result: OslrResult | Look | Pooled, alpha: float) -> OslrResult |
     if isinstance(result, Look):
         raise InputError("A design has its own alpha. Leave it out.", option="alpha")
     if isinstance(result, Pooled):
-        return pooled_with_alpha(result, alpha)
+        return pooled_at_level(result, alpha)
     return with_alpha(result, alpha)
 
 

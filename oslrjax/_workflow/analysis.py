@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _example
-from .._imputation import check_poolable
+from .._imputation import refuse_unless_poolable
 from .._inference import Method, Spec, build_spec
 from .._io import FileCohort, Values, expand_home, refuse_shared_patients
 from .._references import NelsonAalen, ReferenceLike
@@ -24,6 +24,7 @@ from .._report import (
     GivenLabels,
     InputFile,
     Request,
+    SubgroupChoice,
     TrialAnalysis,
     check_reference,
     check_report_path,
@@ -76,6 +77,7 @@ def analyze(
     impute_from: str | None = None,
     milestones: Sequence[float] | None = None,
     periods: Sequence[float] | None = None,
+    subgroups: SubgroupChoice | None = None,
     sensitivity: bool = False,
     control: Values | None = None,
     confirm: Confirm = None,
@@ -122,6 +124,8 @@ def analyze(
         impute_from: A formula of further columns that predict the missing values.
         milestones: Times at which survival, or the cumulative incidence, is shown.
         periods: Times at which the periods of the hazard ratio meet; by default round ones.
+        subgroups: A column of the trial, or a threshold such as "age>=65", or a list of those. Each
+            gets the table of `by_subgroup`. It should be among the covariates or the strata too.
         sensitivity: Also show survival at two milestones and the test under each family, as a
             report does.
         control: In one table of both arms, the control arm, or a list of arms. If more than one
@@ -207,6 +211,7 @@ def analyze(
         ),
         milestones=list_times("milestones", milestones),
         periods=list_times("periods", periods),
+        subgroups=subgroups,
     )
 
     control_cohort, trial_cohort = read_cohorts(control_source, trial_source, options)
@@ -290,7 +295,7 @@ def _list_paths(*sources: object) -> list[Path]:
 
 def _check_test_suits_options(spec: Spec, options: Options) -> None:
     if options.imputed_sides:
-        check_poolable(spec.method, spec.is_combination)
+        refuse_unless_poolable(spec.method, spec.is_combination)
     elif spec.seed and not spec.resamples:
         raise InputError(
             f"{option('seed')} is for a bootstrap or {option('missing', 'impute')}. Leave it out.",
@@ -304,14 +309,15 @@ def _check_test_suits_options(spec: Spec, options: Options) -> None:
 
 
 def _quote_call(arguments: Mapping[str, Any]) -> str:
-    """Write the call for a report, without folders or a `where`, which may name a patient."""
+    """Write the call for a report, without folders, patients' labels or a `where`'s values."""
     parameters = inspect.signature(analyze).parameters
     quoted = [name for name in ("controls", "trial") if arguments[name] is not None]
     for name, value in {**arguments, **arguments["reading"]}.items():
         default = parameters[name].default if name in parameters else None
         is_default = isinstance(value, str | int | float | None) and value == default
         if not is_default and name not in _UNQUOTED_ARGUMENTS:
-            quoted.append(f"{name}={'...' if name.endswith('where') else _quote_value(value)}")
+            is_private = name.endswith("where") or (name == "subgroups" and isinstance(value, dict))
+            quoted.append(f"{name}={'...' if is_private else _quote_value(value)}")
     return f"oj.analyze({', '.join(quoted)})"
 
 
@@ -320,4 +326,4 @@ def _quote_value(value: object) -> str:
         return f"[{', '.join(_quote_value(item) for item in value)}]"
     if isinstance(value, str | int | float | dict):
         return repr(value)
-    return getattr(value, "name", "...")  # a family or a method
+    return str(getattr(value, "name", "..."))  # a family or a method

@@ -145,6 +145,10 @@ class AnalyzeFlags(ReportFlags):
     period: Annotated[
         list[float] | None, flag("TIME", "Where periods of the hazard ratio meet; repeatable.")
     ] = None
+    subgroup: Annotated[
+        list[str] | None,
+        flag("COLUMN", 'The ratio in each subgroup of the trial, or by "age>=65"; repeatable.'),
+    ] = None
     sensitivity: Annotated[
         bool, typer.Option("--sensitivity", help="Also test under each family, as a report does.")
     ] = False
