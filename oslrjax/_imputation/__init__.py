@@ -15,7 +15,7 @@ from .pooling import (
     pooled_with_alpha,
 )
 from .sets import Imputations, impute
-from .tables import pool_effects, pool_periods
+from .tables import pool_effects, pool_periods, pool_subgroups
 
 __all__ = [
     "Imputations",
@@ -29,5 +29,6 @@ __all__ = [
     "pool_families",
     "pool_fits",
     "pool_periods",
+    "pool_subgroups",
     "pooled_with_alpha",
 ]

@@ -108,7 +108,7 @@ def _to_drawn_scale(survival: np.ndarray, controls: Cohort) -> np.ndarray:
 
 
 def _name_drawn_scale(controls: Cohort) -> str:
-    return "Survival" if controls.competing is None else "Cumulative cause-specific hazard"
+    return "Survival" if controls.competing is None else "Cumulative\ncause-specific hazard"
 
 
 def _limit_drawn_scale(controls: Cohort) -> tuple[float, float | None]:

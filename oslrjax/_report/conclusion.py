@@ -5,7 +5,7 @@ Each function gives its sentences as a list, which is empty where it has nothing
 
 import math
 
-from .._imputation import pooled_tipping_point, ratio_in_words
+from .._imputation import describe_pooled_ratio, find_pooled_tipping_point
 from .._inference import (
     HAZARD_RATIO,
     Evidence,
@@ -178,8 +178,8 @@ def _state_effect(findings: Findings) -> list[str]:
     if spec.is_combination:
         return []
     if findings.pooled:
-        estimate = ratio_in_words(findings.pooled, 1 - findings.alpha)
-        tipping_point = pooled_tipping_point(findings.pooled)
+        estimate = describe_pooled_ratio(findings.pooled, 1 - findings.alpha)
+        tipping_point = find_pooled_tipping_point(findings.pooled)
     else:
         estimate = describe_effect(findings.result)
         tipping_point = find_tipping_point(findings.result)

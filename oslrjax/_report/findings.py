@@ -16,7 +16,7 @@ import numpy as np
 from .._data import Balance, Cohort, times_at_risk
 from .._design import Look
 from .._fitting import Fit, Selection, best_of
-from .._imputation import Pooled, pooled_effect_rows, pooled_family_rows, pooled_periods
+from .._imputation import Pooled, pool_effects, pool_families, pool_periods
 from .._inference import (
     Analysis,
     EffectRow,
@@ -58,6 +58,7 @@ from .other_tests import (
     SecondaryTest,
     StandardTest,
     TestResult,
+    name_hazard,
     run_cox_test,
     run_papers_test,
     run_standard_tests,
@@ -241,12 +242,11 @@ class Findings:
 
     @property
     def tested_hazard(self) -> str:
-        """The hazard that the chosen test is about: with competing risks there are two kinds."""
-        return self.spec.method.hazard if self.has_competing else "hazard"
+        return name_hazard(self.result)
 
     @property
     def ordinary_hazard(self) -> str:
-        """The hazard that the periods and the tests beside the chosen one are about."""
+        """The hazard that the periods and the standard tests are about."""
         return "cause-specific hazard" if self.has_competing else "hazard"
 
     @property
@@ -388,7 +388,7 @@ def _compare_at_milestones(
     issued: list[str] = []
     with warnings_to(issued.append):
         if isinstance(test, Pooled):
-            rows = pooled_effect_rows(test.results, times, level)
+            rows = pool_effects(test.results, times, level)
         else:
             rows = tabulate_effects(get_analysis(test), times, level)
     warnings = [text if isinstance(text, Note) else caveat("milestone", text) for text in issued]
@@ -401,7 +401,7 @@ def _compare_by_period(
     level = _match_confidence_level(spec)
     try:
         if isinstance(test, Pooled):
-            periods = pooled_periods(test.results, cuts or (), level, unit)
+            periods = pool_periods(test.results, cuts or (), level, unit)
         else:
             periods = by_period(get_analysis(test), cuts or (), level, unit)
     except InputError:
@@ -413,7 +413,7 @@ def _compare_by_period(
 
 def _test_each_family(test: TestResult, spec: Spec) -> list[FamilyRow]:
     if isinstance(test, Pooled):
-        rows = pooled_family_rows(test, 1 - spec.level)
+        rows = pool_families(test, 1 - spec.level)
     else:
         rows = tabulate_families(test, 1 - spec.level)
     return [FamilyRow._make(row) for row in rows]

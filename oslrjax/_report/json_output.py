@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from .._data import Balance
 from .._fitting import COLUMNS, Fit, studies
-from .._imputation import Pooled, pooled_tipping_point
+from .._imputation import Pooled, find_pooled_tipping_point
 from .._inference import OslrResult, Spec, weight_name
 from .._io import FileCohort
 from .._models import reference_of
@@ -92,7 +92,10 @@ def encode_findings(findings: Findings) -> Json:
 
 def _encode_bias(test: TestResult, level: float) -> Json:
     if isinstance(test, Pooled):
-        return {"tipping_point": pooled_tipping_point(test), "e_value": test.e_value()._asdict()}
+        return {
+            "tipping_point": find_pooled_tipping_point(test),
+            "e_value": test.e_value()._asdict(),
+        }
     try:
         return {
             "tipping_point": test.tipping_point(level),

@@ -92,6 +92,12 @@ def name_curve(test: TestResult) -> str:
     return titles.pop() if len(titles) == 1 else "each set's best family"
 
 
+def name_hazard(test: TestResult) -> str:
+    """Say which hazard a test is about. With competing risks there are two kinds."""
+    analysis = _list_analyses(test)[0]
+    return "hazard" if analysis.trial.competing is None else analysis.spec.method.hazard
+
+
 def run_standard_tests(result: OslrResult) -> dict[str, StandardTest]:
     """Run the paper's four one-sample tests and "two_sample", by their names in a simulation."""
     tests: dict[str, StandardTest] = {

@@ -211,7 +211,11 @@ def _describe_imputation(pooled: Pooled) -> str:
 
 def _describe_secondary_tests(findings: Findings) -> list[str]:
     sentences, is_cox = [], findings.spec.method.uses_controls
-    if findings.paper.test and not is_papers_test(findings.test):
+    if findings.paper.test and findings.paper.test.method == "gray":
+        sentences.append(
+            f"The same test with the statistic of {PAPER_CITATION} is shown beside it."
+        )
+    elif findings.paper.test and not is_papers_test(findings.test):
         sentences.append(
             f"The corrected one-sample log-rank test of {PAPER_CITATION}, against "
             f"{name_curve(findings.test)}, is shown beside it."

@@ -31,7 +31,7 @@ from .effect_tables import (
     tabulate_subgroups,
 )
 from .findings import CheckedReference, Findings, collect_warnings
-from .other_tests import SecondaryTest, is_papers_test, name_curve
+from .other_tests import SecondaryTest, is_papers_test, name_curve, name_hazard
 
 FIRST_SET = "This is from the first completed set, and does not allow for the imputation."
 
@@ -267,17 +267,15 @@ def tabulate_secondary_tests(findings: Findings) -> list[Table]:
             "V2 (reference)": format_number(test.v2),
             "t" if findings.pooled else "Z": f"{test.statistic:.3f}",
             "p-value": format_pvalue(test.pvalue),
-            f"{findings.ordinary_hazard} ratio": format_estimate(
-                test.hazard_ratio, low, high, "infinity"
-            ),
+            f"{name_hazard(test)} ratio": format_estimate(test.hazard_ratio, low, high, "infinity"),
         }
         notes += [warning for warning in collect_warnings(test) if warning not in notes]
 
     title = f"Beside the chosen test, {_describe_sides(findings)}"
     if not columns:
         return [Table(title, (), [], notes)]
-    quantities = next(iter(columns.values()))
-    rows = [(name, *(column[name] for column in columns.values())) for name in quantities]
+    quantities = dict.fromkeys(name for column in columns.values() for name in column)
+    rows = [(name, *(column.get(name) for column in columns.values())) for name in quantities]
     if findings.look:
         notes.append(IGNORES_STOPPING)
     return [Table(title, ("", *columns), rows, notes)]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._data import Balance
 from .._design import Look
-from .._imputation import Pooled, pooled_at_level
+from .._imputation import Pooled, pooled_with_alpha
 from .._inference import Analysis, OslrResult, get_analysis, with_alpha
 from .._io import FileCohort, refuse_shared_patients
 from .._util import Confirm, InputError, PathLike, check_number, check_output, write_atomically
@@ -20,8 +20,8 @@ from .findings import (
     unwrap_result,
 )
 from .labels import GivenLabels
-from .subgroups import SubgroupChoice
 from .result import TrialAnalysis, unpack_findings
+from .subgroups import SubgroupChoice
 
 
 def report(
@@ -154,7 +154,7 @@ def _set_alpha(result: OslrResult | Look | Pooled, alpha: float) -> OslrResult |
     if isinstance(result, Look):
         raise InputError("A design has its own alpha. Leave it out.", option="alpha")
     if isinstance(result, Pooled):
-        return pooled_at_level(result, alpha)
+        return pooled_with_alpha(result, alpha)
     return with_alpha(result, alpha)
 
 

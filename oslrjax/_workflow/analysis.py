@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _example
-from .._imputation import refuse_unless_poolable
+from .._imputation import check_poolable
 from .._inference import Method, Spec, build_spec
 from .._io import FileCohort, Values, expand_home, refuse_shared_patients
 from .._references import NelsonAalen, ReferenceLike
@@ -295,7 +295,7 @@ def _list_paths(*sources: object) -> list[Path]:
 
 def _check_test_suits_options(spec: Spec, options: Options) -> None:
     if options.imputed_sides:
-        refuse_unless_poolable(spec.method, spec.is_combination)
+        check_poolable(spec.method, spec.is_combination)
     elif spec.seed and not spec.resamples:
         raise InputError(
             f"{option('seed')} is for a bootstrap or {option('missing', 'impute')}. Leave it out.",

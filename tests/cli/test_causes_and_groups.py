@@ -76,6 +76,7 @@ def test_the_incidence_and_grays_test_are_those_of_r():
     )
     assert (result.observed, result.expected) == pytest.approx((35, 33.13), abs=0.005)
     assert result.n * result.v2 == pytest.approx(20.75, abs=0.005)
+    assert "cause-specific hazard ratio" not in repr(result)
     assert "The subdistribution hazard ratio is" in result.conclusion
     assert "cumulative incidence is 5.99% in the trial, where 6.19%" in result.conclusion
 
