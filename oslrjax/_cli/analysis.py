@@ -159,6 +159,9 @@ def run_fit(flags: FitFlags) -> None:
         sampling_weights=flags.sampling_weights,
         study=flags.study,
         background_hazard=flags.background_hazard,
+        imputations=flags.imputations,
+        impute_from=flags.impute_from,
+        seed=flags.seed,
     )
 
     reference = check_reference(fitted)

@@ -16,8 +16,8 @@ from .._plotting import check_panel_count, rate_panels
 from .._report import (
     Hypothesis,
     count_failures,
-    tabulate_failures,
     stack_rates,
+    tabulate_failures,
     tabulate_performance,
     tabulate_rates,
 )

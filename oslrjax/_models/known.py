@@ -120,7 +120,9 @@ class CurveReference(ParametricReference):
                 f"data has {len(columns)} rows for {len(trial.event)} patients. They must match.",
                 option="data",
             )
-        doubts = [doubt for formula in self.formulas.values() for doubt in formula.find_doubts(data)]
+        doubts = [
+            doubt for formula in self.formulas.values() for doubt in formula.find_doubts(data)
+        ]
         return trial.replace(covariates=columns).with_metadata(doubts=tuple(doubts))
 
     def verify(self, trial: Cohort) -> tuple[Self, list[Note]]:

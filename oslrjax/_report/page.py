@@ -174,8 +174,8 @@ def _write_methods(findings: Findings) -> str:
         )
     if findings.subgroups:
         sentences.append(
-            f"The test was repeated in the subgroups of {' and '.join(findings.subgroups)}, with no "
-            "adjustment for multiplicity. The test of interaction allowed for their shared "
+            f"The test was repeated in the subgroups of {' and '.join(findings.subgroups)}, with "
+            "no adjustment for multiplicity. The test of interaction allowed for their shared "
             "reference; it is oslrjax's own."
         )
     sentences += _describe_secondary_tests(findings)

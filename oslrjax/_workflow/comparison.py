@@ -9,22 +9,21 @@ import numpy as np
 
 from .._catalogue import exponential
 from .._data import Balance, Cohort, Times, balance, conversion_factor
-from .._imputation import Pooled, impute
+from .._imputation import Pooled
 from .._inference import OslrResult, Spec, compare_trial, get_analysis, read_trial
 from .._io import FileCohort
 from .._models import Family
 from .._protocol import Capability
 from .._references import ReferenceLike, as_reference, nelson_aalen, population
 from .._report import collect_warnings, has_competing_events
-from .._util import InputError, Note, check_count, option, suppress_warnings, warn
-from .controls import fit_cohort, join_formulas
+from .._util import InputError, Note, option, suppress_warnings, warn
+from .controls import NOTHING_IMPUTED, fit_cohort, impute_covariates, join_formulas
 from .options import Options
 from .reading import read_labels, read_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_DEFAULT_IMPUTATIONS = 20
 # Where an event at time 0 must be fitted, it is moved to this share of the earliest other time.
 _SHARE_FOR_TIME_ZERO = 1e-3
 
@@ -282,25 +281,13 @@ def _compare_imputed(
     spec: Spec, options: Options, controls: FileCohort | None, trial: FileCohort
 ) -> CohortComparison:
     """Impute the covariates, compare the cohorts in each completed set, and pool the tests."""
-    if not (options.formulas or options.strata):
-        raise InputError(
-            f"{option('missing', 'impute')} is for covariates. Name some with "
-            f"{option('covariates')} or {option('balance')}.",
-            option="missing",
-        )
-    study = None
-    if controls is not None and options.study:
-        study = controls.find_column(options.study, "study")
-    n_sets = _DEFAULT_IMPUTATIONS if options.imputations is None else options.imputations
-    formulas = options.formulas
-    if controls is not None and options.strata:
-        formulas.append(f"factor(`{controls.find_column(options.strata, 'strata')}`)")
-    sets = impute(
-        join_formulas(formulas),
+    sets = impute_covariates(
+        options.formulas,
         controls=controls,
         trial=trial,
-        study=study,
-        m=check_count("imputations", n_sets, 2),
+        strata=options.strata,
+        study=options.study,
+        imputations=options.imputations,
         seed=spec.seed,
         confirm=options.confirm,
     )
@@ -316,8 +303,7 @@ def _compare_imputed(
             )
         has_gaps = has_gaps or bool(incomplete)
     if not has_gaps:
-        note = Note("nothing_imputed", "No covariate has a missing value, so nothing was imputed.")
-        return _compare_complete(spec, options, controls, trial)._replace(notes=(note,))
+        return _compare_complete(spec, options, controls, trial)._replace(notes=(NOTHING_IMPUTED,))
 
     prepared_sets: list[_Prepared] = []
 

@@ -94,7 +94,7 @@ def _read_side(source: Data, side: str, reading: ReadingOptions, needed: list[st
         return source if arguments.get("unit") is None else source.with_unit(arguments["unit"])
     with _advise_option_for(side, "cohort"):
         return read_patients(
-            source, frame_name=_FRAME_NAMES[side], needed=needed, **_keep_gaps(arguments)
+            source, frame_name=_FRAME_NAMES[side], needed=needed, **keep_gaps(arguments)
         )
 
 
@@ -115,7 +115,7 @@ def _read_both_arms(
             control=control_options.get("arm_value"),
             trial=trial_options.get("arm_value"),
             needed=needed,
-            **_keep_gaps(reading.for_file()),
+            **keep_gaps(reading.for_file()),
         )
     except InputError as error:
         if (error.kind, error.option) != ("no_usual_column", "arm"):
@@ -123,7 +123,7 @@ def _read_both_arms(
         raise error.with_remedy("Or give two files: the controls', then the trial's.") from error
 
 
-def _keep_gaps(arguments: dict[str, Any]) -> dict[str, Any]:
+def keep_gaps(arguments: dict[str, Any]) -> dict[str, Any]:
     """Covariates that will be imputed stay missing while the file is read."""
     if arguments.get("missing") != "impute":
         return arguments

@@ -142,8 +142,36 @@ def test_refusals(run, frames, flags, message):
     assert message in run(*IMPUTE[:-2], *flags.split()).error()
 
 
-def test_other_commands_do_not_impute(run, frames):
-    assert "oslrjax analyze" in run("fit", "controls.csv", "--missing", "impute").error()
+def test_fit_pools_the_completed_sets_into_one_saved_reference(run, frames):
+    words = "fit controls.csv --missing impute --covariates AGE --imputations 4 --seed 7"
+    families = "--family exponential --family weibull --criterion bic"
+    printed = run(*f"{words} {families} --output fit.json".split()).out
+    assert f"imputed 4 times with seed 7: {frames[0]['AGE'].isna().sum()} of 'AGE'" in printed
+    assert "exponential had the lowest mean BIC" in printed
+    fits = [
+        oj.fit(
+            oj.families.exponential, rows.months, rows.event, covariates={"ph": "AGE"}, data=rows
+        )
+        for rows, _ in oj.impute("AGE", controls=frames[0], time="months", m=4, seed=7)
+    ]
+    # Rubin's rules.
+    estimates = [fit.params["ph:AGE"] for fit in fits]
+    variance = np.mean([fit.se["ph:AGE"] ** 2 for fit in fits]) + 1.25 * np.var(estimates, ddof=1)
+    saved = oj.load("fit.json")
+    assert saved.params["ph:AGE"] == pytest.approx(np.mean(estimates), rel=1e-6)
+    assert saved.se["ph:AGE"] == pytest.approx(variance**0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--missing impute", "Name some with --covariates."),
+        ("--missing impute --covariates age --weights w", "--weights does not go with --missing"),
+        ("--seed 0", "--seed needs --missing impute"),
+    ],
+)
+def test_fit_refuses_what_imputation_cannot_use(run, frames, flags, words):
+    assert words in run("fit", "controls.csv", *flags.split()).error()
 
 
 def test_dropping_covers_each_arms_own_columns_in_one_file(run, frames):

@@ -113,8 +113,10 @@ def test_refusals_are_shown_and_survive_a_resumption(run):
     refused = [row["refused"] for row in first.json()["rates"]]
     assert refused[0] >= 45 and refused[1:] == [0, 0]
     assert first.json()["rates"][0]["rate"] <= 1 - refused[0] / 50
+    reasons = {"scenario": 1, "procedure": "default", "reason": "model_refused", "runs": refused[0]}
+    assert first.json()["failures"] == [reasons]
     resumed = run("simulate", "study.toml", "--output", "rates.csv")
-    assert "failed  refused" in resumed.out
+    assert "failed  refused" in resumed.out and "model_refused" in resumed.out
     assert (
         pd.read_csv("rates.csv").drop_duplicates(["scenario", "procedure"])["refused"].tolist()
         == refused

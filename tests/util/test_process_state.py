@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 import oslrjax as oj
 import oslrjax._cli.research as families_command
+from oslrjax._plotting.style import render_figure
 from oslrjax._runtime.threads import thread_map, thread_pool
 from oslrjax._util.errors import warn, warnings_to
-from oslrjax._plotting.style import render_figure
 
 # Each of these changes something that all threads share.
 SWAPS = """

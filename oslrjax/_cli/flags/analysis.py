@@ -14,6 +14,8 @@ from .shared import (
     CurveOption,
     FamilyOption,
     GivenFlags,
+    ImputationsOption,
+    ImputeFromOption,
     JsonFlag,
     NullRatioOption,
     ReadingFlags,
@@ -107,10 +109,8 @@ class AnalyzeFlags(ReportFlags):
     ] = None
     resamples: Annotated[int | None, flag("N", "For a bootstrap.  [default: 9999]")] = None
     seed: Annotated[int, flag("N", "For a bootstrap or imputation.")] = 0
-    imputations: Annotated[int | None, flag("N", "For --missing impute.  [default: 20]")] = None
-    impute_from: Annotated[
-        str | None, flag("FORMULA", "Further columns that predict the missing values.")
-    ] = None
+    imputations: ImputationsOption = None
+    impute_from: ImputeFromOption = None
     reselect: Annotated[
         bool, typer.Option("--reselect", help="Choose the family again in every resample.")
     ] = False
@@ -164,7 +164,8 @@ class AnalyzeFlags(ReportFlags):
 class FitFlags:
     """Fit a family to the controls, or rank several.
 
-    It needs CONTROL. Without --family it compares eight families.
+    It needs CONTROL. Without --family it compares eight families. With --missing impute it pools
+    the fits to completed sets into one reference, which analyze and design take.
 
     \b
     Example:
@@ -188,6 +189,9 @@ class FitFlags:
     background_hazard: Annotated[
         str | None, flag("COLUMN", "The population hazard at each time.")
     ] = None
+    imputations: ImputationsOption = None
+    impute_from: ImputeFromOption = None
+    seed: Annotated[int | None, flag("N", "For imputation.  [default: 0]")] = None
     output: Annotated[Path | None, flag("FILE.json", "Save the best fit, for analyze.")] = None
     replace: ReplaceFlag = False
     as_json: JsonFlag = False

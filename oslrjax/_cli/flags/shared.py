@@ -71,6 +71,10 @@ CriterionOption = Annotated[
     str | None,
     typer.Option("--criterion", metavar="aic|bic", help="Ranks several families.  [default: aic]"),
 ]
+ImputationsOption = Annotated[int | None, flag("N", "For --missing impute.  [default: 20]")]
+ImputeFromOption = Annotated[
+    str | None, flag("FORMULA", "Further columns that predict the missing values.")
+]
 StrataOption = Annotated[
     str | None,
     flag("COLUMN", "Each of its values gets a baseline; covariates' effects are shared."),
@@ -118,7 +122,7 @@ _READING_FLAGS = {
     "where": ("CONDITION", 'Read only these rows, as in sex=F or "age>=65"; repeatable.'),
     "missing": (
         "drop|impute",
-        "impute fills in covariates (analyze only); drop leaves patients out, which can bias.",
+        "impute fills in covariates (analyze, fit); drop leaves patients out, which can bias.",
     ),
     "zero_time": ("TIME", "Replace every time of 0 by this."),
     "unit": ("UNIT", "The file's unit of time, such as days, if it does not state one."),
