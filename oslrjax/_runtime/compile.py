@@ -173,8 +173,6 @@ class CompiledKernel:
         check_memory_budget(jitted, args)
         return functools.partial(jitted, *static)
 
-    bound = bind  # TEMPORARY
-
     def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
         """The `jax.jit` function that serves these arguments."""
         holders = [*jax.tree.leaves(args[: self._static_count]), *args]

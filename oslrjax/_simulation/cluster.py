@@ -26,7 +26,7 @@ from .._version import __version__
 from .fingerprint import probe_curves
 from .job import Job
 from .local import Worker
-from .placement import choose_placement
+from .placement import choose_placement, is_long_study
 from .tally import Chunk, Tally
 
 if TYPE_CHECKING:
@@ -176,4 +176,5 @@ def _receive_study(payload: bytes) -> Worker:
             f"On a worker, {function} gives other values than here. Give the workers the same "
             "versions of the modules that it imports."
         )
-    return Worker(study.jobs, study.runs, choose_placement(study.device, study.batch), study.keep)
+    placement = choose_placement(study.device, study.batch, is_long_study(study.jobs, study.runs))
+    return Worker(study.jobs, study.runs, placement, study.keep)

@@ -19,7 +19,7 @@ from .estimands import EstimandsArgument, parse_estimands
 from .generator import GeneratorFunction
 from .job import Job, ProceduresArgument, make_job, parse_procedures
 from .local import Worker, run_locally
-from .placement import DeviceChoice, choose_placement
+from .placement import DeviceChoice, choose_placement, is_long_study
 from .progress import Forecast, progress_bar
 from .result import Simulation
 from .scenario import Scenario, diagnose_extrapolation
@@ -135,10 +135,11 @@ def run_jobs(
         _check_room_to_keep(jobs, runs)
     if client is not None and (threads or not isinstance(device, str | None)):
         raise InputError("A cluster has its own workers. Leave out workers, and name the device.")
-    # The devices of a cluster are not this machine's, which then only decides the chunks.
-    placement = choose_placement(device if client is None else "cpu", batch)
-
     jobs = _pad_short_jobs(jobs, runs)
+    # The devices of a cluster are not this machine's, which then only decides the chunks.
+    local_device = device if client is None else "cpu"
+    placement = choose_placement(local_device, batch, is_long_study(jobs, runs))
+
     store = None if checkpoint is None else Checkpoint(checkpoint, jobs, runs, keep)
     totals = [RunningTotal(runs) for _ in jobs]
     stored_chunks: list[list[Chunk]] = [[] for _ in jobs]

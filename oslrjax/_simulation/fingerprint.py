@@ -20,7 +20,7 @@ from .._storage import Probes, StoredFittedFamily, StoredJob, StoredProcedure
 from .drawing import hash_to_key, scenario_key
 from .job import Job, calls_user_code, estimates_variation
 from .local import Worker
-from .placement import choose_placement
+from .placement import choose_placement, is_long_study
 from .scenario import Scenario, derive_setting
 from .tally import Chunk
 
@@ -155,7 +155,9 @@ def _probe_family(family: Family, times: np.ndarray) -> list[float]:
 
 def probe_statistics(jobs: Sequence[Job], runs: int) -> Probes:
     """Probe the user's own tests, weights and estimands, on the first runs of each job."""
-    worker = Worker(jobs, runs, choose_placement("cpu"), keep=True)
+    worker = Worker(
+        jobs, runs, choose_placement("cpu", is_long=is_long_study(jobs, runs)), keep=True
+    )
     probes: Probes = {}
     for index, job in enumerate(jobs):
         if not (job.estimands or any(map(calls_user_code, job.tests))):

@@ -35,8 +35,6 @@ class CohortGenerator:
             "n_trial": self.n_trial,
         }
 
-    _columns = describe  # TEMPORARY
-
 
 @in_float64
 def check_generator(function: GeneratorFunction) -> CohortGenerator:

@@ -31,8 +31,6 @@ from .tally import Chunk, Tally
 _RUNNERS_KEPT = 16
 # What a thread has done is handed in this often, so that an interruption loses no more.
 _HAND_IN_SECONDS = 3.0
-# From about this many runs of up to so many patients, faster code repays its longer compiling.
-_LONG_STUDY_RUNS, _TYPICAL_PATIENTS = 100_000, 500
 # Just under the largest size at which glibc adapts; see `_keep_freed_memory`.
 _ALLOCATOR_HINT_BYTES = 30 * 2**20
 
@@ -47,8 +45,6 @@ class Worker:
 
     def __init__(self, jobs: Sequence[Job], runs: int, placement: Placement, keep: bool) -> None:
         self.jobs, self.runs, self.placement, self.keep = jobs, runs, placement, keep
-        work = runs * sum(max(1, job.patients / _TYPICAL_PATIENTS) for job in jobs)
-        self.is_long = work >= _LONG_STUDY_RUNS
         self._batches = [placement.choose_batch(job) for job in jobs]
         # The jobs whose programs have not been compared with the budget of memory yet. Our own
         # code is allowed for in the batch size, and the user's `batch_size` is taken as it is.
@@ -105,7 +101,7 @@ class Worker:
     def _on_this_threads_device(self) -> Iterator[None]:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._next_device)
-        with use_device(self._thread.device), compile_for_speed(self.is_long):
+        with use_device(self._thread.device), compile_for_speed(self.placement.is_long):
             yield
 
     def _prepare(self, index: int, batch: int) -> Runner:
@@ -171,6 +167,6 @@ def _count_threads(worker: Worker, jobs: int) -> int:
         return len(worker.placement.devices)
     # A spare thread fills the gaps while another waits for the interpreter or the compiler. In a
     # short study it would only leave the last of its few chunks to run alone.
-    if worker.is_long or jobs > 1:
+    if worker.placement.is_long or jobs > 1:
         return available_cores() + 1
     return available_cores()

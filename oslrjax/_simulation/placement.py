@@ -20,6 +20,11 @@ from .job import Job
 # None for JAX's default, a backend's name such as "gpu", or JAX's devices themselves.
 DeviceChoice: TypeAlias = "str | jax.Device | Sequence[jax.Device] | None"
 
+# From about this many runs of up to so many patients, faster code repays its longer compiling.
+_LONG_STUDY_RUNS, _TYPICAL_PATIENTS = 100_000, 500
+# In a long study a CPU's batch is this many times larger, since the time that Python takes for each
+# batch is then a fifth of a Weibull's. A short study would only be left with too few to share out.
+_LONG_BATCH_FACTOR = 4
 # What one program may take on a CPU, where every thread runs one.
 _CPU_BUDGET_BYTES = 2**30
 # An accelerator's memory is divided by this, to leave room for a batch's other arrays.
@@ -42,11 +47,13 @@ class Placement:
         accelerated: Whether every step stays on the device. Otherwise NumPy does the steps at
             which it is quicker, such as sorting.
         requested_batch: The user's `batch_size`.
+        is_long: Whether the study is long enough to be compiled for speed.
     """
 
     devices: tuple[jax.Device, ...]
     accelerated: bool
     requested_batch: int | None = None
+    is_long: bool = False
 
     @property
     def _device_bytes(self) -> int | None:
@@ -62,13 +69,17 @@ class Placement:
     def choose_batch(self, job: Job) -> int:
         """Fit a batch to a CPU's cache or to an accelerator's memory.
 
-        It does not depend on the number of runs, so a short try compiles what the real study uses.
+        An accelerator's does not depend on the number of runs, so a short try compiles what the
+        real study uses.
         """
         if self.requested_batch:
             return self.requested_batch
         # A bootstrap's runs are taken one by one, and it is their resamples that fill the device.
-        if self._device_bytes is None or job.resamples:
+        if job.resamples:
             return batch_size(job.patients, job.cost)
+        if self._device_bytes is None:
+            factor = _LONG_BATCH_FACTOR if self.is_long else 1
+            return batch_size(math.ceil(job.patients / factor), job.cost)
         bytes_per_run = _BYTES_PER_PATIENT * job.cost * job.patients
         if _has_many_starts(job):
             bytes_per_run += _BYTES_FOR_STARTS
@@ -94,7 +105,13 @@ def _has_many_starts(job: Job) -> bool:
     return any(not has_few_parameters(family.model) for family in job.fitted_families)
 
 
-def choose_placement(device: DeviceChoice, batch: int | None = None) -> Placement:
+def is_long_study(jobs: Sequence[Job], runs: int) -> bool:
+    return runs * sum(max(1, job.patients / _TYPICAL_PATIENTS) for job in jobs) >= _LONG_STUDY_RUNS
+
+
+def choose_placement(
+    device: DeviceChoice, batch: int | None = None, is_long: bool = False
+) -> Placement:
     """Resolve `simulate`'s `device`. Devices that are listed are all used as accelerators."""
     if device is None and (default := requested_device()) is not None:
         devices, accelerated = [default], default.platform != "cpu"
@@ -110,7 +127,9 @@ def choose_placement(device: DeviceChoice, batch: int | None = None) -> Placemen
             raise InputError(
                 "device must be 'cpu', 'gpu' or a list from jax.devices().", option="device"
             )
-    return Placement(devices=tuple(devices), accelerated=accelerated, requested_batch=batch)
+    return Placement(
+        devices=tuple(devices), accelerated=accelerated, requested_batch=batch, is_long=is_long
+    )
 
 
 def _find_devices(backend: str | None) -> list[jax.Device]:

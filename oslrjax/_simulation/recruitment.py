@@ -125,10 +125,6 @@ class PatientMix:
     count: int
     further_columns: Mapping[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
-    @property
-    def designs(self) -> CovariateFormulas:  # TEMPORARY
-        return self.formulas
-
     @classmethod
     def of(
         cls,

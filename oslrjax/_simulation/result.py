@@ -47,14 +47,6 @@ class Simulation(Displayed):
     repeat_with_estimates: Callable[[], "Simulation"] | None = None
     notes: tuple[Note, ...] = ()
 
-    # TEMPORARY: from here to `rates`
-    _is_grid: bool = True
-    _jobs = property(lambda self: self.jobs)
-    _measured = property(lambda self: self.performances)
-    _has_estimates = property(lambda self: self.has_estimates)
-    _count_columns = property(lambda self: self.count_columns)
-    _rates = property(lambda self: self.rate_columns)
-
     def rates(self, alpha: float = 0.025, alternative: str = "less") -> "pd.DataFrame":
         """Each procedure's rejection `rate`, its `mc_se`, and the number of runs that `failed`.
 
@@ -215,7 +207,7 @@ class Simulation(Displayed):
         import pandas as pd
 
         frames = [pd.DataFrame(table) for table in tables]
-        if not (self.is_grid and self._is_grid):  # TEMPORARY
+        if not self.is_grid:
             return frames[0]
         settings = pd.DataFrame(
             [job.scenario.describe() | {"fitted": job.family_label} for job in self.jobs]

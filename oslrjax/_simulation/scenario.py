@@ -197,8 +197,6 @@ class Scenario(Displayed):
         }
         return row | {name: value for name, value in optional.items() if value}
 
-    _columns = describe  # TEMPORARY
-
     def _table(self) -> Table:
         warnings, notes = diagnose_extrapolation(self)
         return Table("Scenario", (), list(self.describe().items()), [*warnings, *notes])

@@ -49,7 +49,7 @@ def test_each_run_is_the_single_analysis_of_its_key_and_resumes(tmp_path):
 
 
 @pytest.mark.thorough
-def test_a_cluster_and_a_list_of_devices_give_the_local_table():
+def test_a_cluster_and_a_list_of_devices_give_the_local_table(monkeypatch):
     from distributed import Client
 
     def table(**where):
@@ -59,7 +59,13 @@ def test_a_cluster_and_a_list_of_devices_give_the_local_table():
     assert set(local["generator"]) == {"generate"} and len(local) == 5
     assert table(device=jax.devices(), batch_size=64).equals(local)
     # A worker in this process needs no start of its own, and still gets a pickled study.
-    in_process = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    in_process = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1"}
+    in_process |= {
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    # The worker sets this for its process.
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     with Client(n_workers=1, threads_per_worker=1, **in_process) as client:
         assert table(client=client).equals(local)
 

@@ -28,8 +28,9 @@ def test_the_command_needs_only_jax_and_runs_on_forced_cpu_devices(tmp_path):
     assert "| weibull | 2 × cpu |" in done.stdout and "| 0 of 512 |" in done.stdout
 
 
+# The other two take a minute to compile, and `.ci/release-check` runs all five.
 @pytest.mark.thorough
-@pytest.mark.parametrize("case", list(gpu.CASES)[1:])
+@pytest.mark.parametrize("case", ["own-test", "bootstrap"])
 def test_the_accelerators_code_agrees_with_the_cpus(monkeypatch, case):
     monkeypatch.setattr(gpu, "in_new_process", lambda function, *given, **_: function(*given))
     assert (
