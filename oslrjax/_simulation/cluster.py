@@ -5,7 +5,6 @@ scheduler repeats the chunks of a worker that is lost. Only the submitting proce
 results and writes the checkpoint.
 """
 
-import asyncio
 import contextlib
 import itertools
 import os
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
 
 _MAX_TASKS_IN_FLIGHT = 2000
 _STUDIES_KEPT = 4
-_CONNECTION_ERRORS = (OSError, CancelledError, asyncio.CancelledError)
+_CONNECTION_ERRORS = (OSError, CancelledError)
 
 # On a worker, its latest studies by their tokens. A family that was unpickled anew for each chunk
 # would be compiled each time.
@@ -64,6 +63,8 @@ def run_on_cluster(
     keep: bool,
 ) -> Generator[tuple[Chunk, Tally]]:
     """Yield finished chunks in any order. `client` may be a scheduler's address."""
+    import asyncio
+
     try:
         import cloudpickle
         import distributed
@@ -94,7 +95,8 @@ def run_on_cluster(
                 submit(1)
         finally:
             # If the scheduler has gone too, that must not hide why the study ended.
-            with contextlib.suppress(*_CONNECTION_ERRORS, AttributeError, RuntimeError):
+            after_closing = asyncio.CancelledError, AttributeError, RuntimeError
+            with contextlib.suppress(*_CONNECTION_ERRORS, *after_closing):
                 connection.cancel(list(running))
 
 
