@@ -112,6 +112,7 @@ class Runner:
         self.slow_because = [fitter.slow_because for fitter in fitters if fitter.slow_because]
         if job.resamples:
             self.slow_because.append("each run has a bootstrap of its own")
+        self._needs_span = any(map(_needs_span, list_specs(job.tests)))
         self._pace = _Pace(batch, is_slow=bool(self.slow_because))
         self._check_user_methods()
 
@@ -209,10 +210,12 @@ class Runner:
             indices = np.arange(first, first + self.batch, dtype=np.uint64)
             entries = self.draws.draw_entry_times(indices)  # type: ignore[assignment]
         fits = self.analyser.fit(controls, count)
+        if self._needs_span and controls is not None:
+            fits = [_with_span(fit, controls) for fit in fits]
         competing_failed = np.zeros(count, bool)
         if self._competing_fitter and controls is not None:
             competing = self._competing_fitter(_swap_causes(controls), count)
-            fits = [_with_competing_cause(fit, competing, controls) for fit in fits]
+            fits = [_with_competing_cause(fit, competing) for fit in fits]
             competing_failed = np.isnan(to_numpy(competing.loglik)[:count])
         values, chosen_family = self.analyser.test(fits, controls, trials, count, entries)
 
@@ -280,15 +283,23 @@ def _swap_causes(controls: Cohort) -> Cohort:
     return controls.replace(event=controls.competing, columns=columns)
 
 
+def _needs_span(spec: Spec) -> bool:
+    """Whether a test keeps to the controls' period, and has no life table from which to take it."""
+    return spec.method.keeps_to_controls and spec.method.uses_curve and not spec.method.checks_model
+
+
+def _with_span(fits: ParametricReference, controls: Cohort) -> ParametricReference:
+    """Give each run's fit the period that its controls cover, as a single fit has it."""
+    last = controls.time.max(axis=1)
+    return fits.replace(scope=Scope(span=namespace(last).stack([0 * last, last], axis=1)))
+
+
 def _with_competing_cause(
-    fits: ParametricReference, competing: ParametricReference, controls: Cohort
+    fits: ParametricReference, competing: ParametricReference
 ) -> ParametricReference:
     """Join each run's two fits. If the second failed, only the tests that use it fail."""
     xp = namespace(competing.loglik)
     theta = xp.where(xp.isnan(competing.loglik)[:, None], np.nan, competing.theta)
-    # Gray's test keeps to the period that its run's controls cover.
-    last = controls.time.max(axis=1)
-    fits = fits.replace(scope=Scope(span=namespace(last).stack([0 * last, last], axis=1)))
     return fits.with_components(CompetingCause(competing.replace(theta=theta)))
 
 

@@ -174,6 +174,18 @@ def test_a_users_subclass_of_method_is_labelled_by_its_name():
     assert table["unchanged"].tolist() == pytest.approx(kept(SCENARIO, 50)["corrected_wu"].tolist())
 
 
+def test_a_method_that_keeps_to_the_controls_period_does_so_in_every_run():
+    class WithinControls(oj.Method):
+        name, title = "within", "test within the controls' follow-up"
+        keeps_to_controls = True
+
+    short = scenario(control_censoring=oj.Censoring(accrual=1, follow_up=1))
+    table = kept(short, 50, procedures=[WithinControls()])
+    control, trial = next(one_by_one(short, 50))
+    single = paper_test(oj.fit(WEIBULL, *control), *trial, t_max=control[0].max())
+    assert table["within"][0] == pytest.approx(single.statistic, abs=1e-6)
+
+
 def test_without_controls_every_trial_meets_the_same_reference():
     reference = oj.published(WEIBULL, CURVE.params, np.diag([0.01, 0.04]), cov_scale="log")
     study = scenario(control=reference, n_control=None)
