@@ -1,29 +1,30 @@
 """Conditional power: what is still to come after a look, and the chance that it will be enough.
 
-The look first lays out the follow-up that the final analysis will add. It reduces that to a
-forecast, which holds no patient's row and gives the conditional power at any true hazard ratio.
+A look reduces the follow-up that the final analysis will add (remaining_trial.py) to a forecast,
+which holds no patient's row and gives the conditional power at any true hazard ratio.
 Stops at the looks in between are ignored (Lan, Simon & Halperin 1982), but what they spend is not.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._data import Cohort, Times
 from .._inference import Analysis, Counts
 from .._models import ParametricReference
 from .._protocol import Contrast
-from .._simulation import MAX_PATIENTS
-from .._util import InputError, as_column, check_count, check_number, format_number, option_name
-from .boundaries import Boundaries, canonical_correlation, to_correlation
+from .._runtime import Array
+from .boundaries import canonical_correlation, to_correlation
 from .cox_plan import ControlsInHand, CoxPlan
-from .look_summary import CountsSummary, LookSummary
-from .plan import Period, Plan
-from .quadrature import TINY, midpoints, share_enrolled
+from .look_summary import CountsSummary, LookSummary, user_contrast
+from .plan import Plan
+from .quadrature import TINY, PatientValue, midpoints
+from .remaining_trial import FollowUpToCome
 from .risk_sets import count_risk_sets, expect_cox
+from .user_plan import UserPlan, tabulate_terms
 
 # From the correlation of the looks so far and to come, to the last bound for efficacy.
 LastBound = Callable[[np.ndarray], float]
@@ -31,49 +32,11 @@ LastBound = Callable[[np.ndarray], float]
 # The cells of each patient's follow-up to come, and the bins in which their hazard is summed.
 _CELLS, _BINS = 32, 20
 _COX_CELLS = 48
-# These many stand in for the patients yet to enter.
-_ENTRANTS, _ENTRANTS_WITH_COVARIATES = 32, 512
 # Beyond this much further hazard, nobody is left.
 _NOBODY_LEFT = 60.0
 # The true log hazard ratios of a tabulated forecast, about the null.
 _TABULATED = np.sinh(np.linspace(-1, 1, 17) * 2.5) / np.sinh(2.5) * 4
 _FARTHEST_LOG_RATIO = 30
-
-
-class ConditionalPowerInputs(NamedTuple):
-    """What the caller knows of the rest of the trial, as `SequentialDesign.look` takes it."""
-
-    remaining: float | None = None
-    to_enter: int | None = None
-    followed: ArrayLike | None = None
-
-    @property
-    def has_any(self) -> bool:
-        return any(value is not None for value in self)
-
-
-class FollowUpToCome(NamedTuple):
-    """What the final analysis will add: a row for each present patient, and some for new ones.
-
-    Attributes:
-        start, end: Each row's times since entry.
-        weights: How many patients each row stands for.
-        is_followed: Which of the present patients may go on.
-        period: The times that count.
-        events: The events still needed, if the trial ends at a count of them.
-        shares: The share of the events to come that is before each later look.
-        assumed: A sentence on all this.
-    """
-
-    start: np.ndarray
-    end: np.ndarray
-    covariates: np.ndarray | None
-    weights: np.ndarray
-    is_followed: np.ndarray
-    period: Period
-    events: int | None
-    shares: np.ndarray
-    assumed: str
 
 
 class HazardForecast(NamedTuple):
@@ -225,115 +188,18 @@ def make_forecast(
     plan: Plan, analysis: Analysis, earlier: Sequence[LookSummary], to_come: FollowUpToCome
 ) -> Forecast:
     if isinstance(plan, CoxPlan):
-        return _forecast_cox(analysis, to_come, plan.scenario.dropout)
-    return _forecast_counts(analysis, earlier, to_come, plan.scenario.dropout)
-
-
-def lay_out_follow_up(
-    plan: Plan,
-    boundaries: Boundaries,
-    analysis: Analysis,
-    inputs: ConditionalPowerInputs,
-    *,
-    number: int,
-    period: Period,
-) -> FollowUpToCome | None:
-    """What comes after look `number`, or None if the final analysis is overdue.
-
-    Unless the `inputs` say otherwise, the patients without an event are still followed, less the
-    planned drop-out, and the trial goes on to its planned size and its planned end.
-    """
-    scenario, trial, times = plan.scenario, analysis.trial, boundaries.times[number - 1 :]
-    time, cap = trial.time, min(scenario.max_follow_up or math.inf, period[1])
-    followed = np.where(time < cap, _chance_still_followed(plan, analysis, inputs.followed), 0.0)
-
-    remaining, events = times[-1] - _guess_calendar_time(plan, times[0], time.max()), None
-    if inputs.remaining is not None:
-        remaining = check_number("remaining", inputs.remaining)
-        longest = min(time[followed > 0].max(initial=0) + remaining, cap)
-        if not isinstance(plan, CoxPlan):
-            analysis.reference.check_within(longest, "max_follow_up")
-    elif boundaries.event_counts is not None:
-        events = boundaries.event_counts[-1] - count_trial_events(analysis)
-        # The count decides how much is to come, and this time only how that is spread.
-        remaining = max(remaining, (times[-1] - times[0]) / 2) if events > 0 else 0.0
-    recruiting = max(remaining - (times[-1] - scenario.accrual), 0.0)
-    to_enter = max(scenario.n_trial - len(time), 0) if recruiting else 0
-    if inputs.to_enter is not None:
-        to_enter = check_count("to_enter", inputs.to_enter, 0, MAX_PATIENTS)
-    if remaining <= 0:
-        return None
-
-    # New patients are like the present ones, and enter evenly but in no order.
-    n_entrants = _ENTRANTS if trial.covariates is None else _ENTRANTS_WITH_COVARIATES
-    evenly = (np.arange(n_entrants) + 0.5) / n_entrants
-    weights = np.append(followed, np.full(n_entrants, to_enter / n_entrants))
-    (kept,) = np.nonzero(weights)
-    covariates = None
-    if trial.covariates is not None:
-        alike = np.random.default_rng(0).permutation((evenly * len(time)).astype(int))
-        covariates = np.vstack([trial.covariates, trial.covariates[alike]])[kept]
-
-    planned_events = np.array([plan.null_events_by(calendar) for calendar in times])
-    gains = planned_events[1:] - planned_events[0]
-    if events is not None:
-        wait = f"{events:,} more events"
-    else:
-        wait = format_number(remaining)
-        wait = f"{wait} {scenario.unit}" if scenario.unit else f"a time of {wait}"
-    return FollowUpToCome(
-        start=np.append(time, np.zeros(n_entrants))[kept],
-        end=np.append(time + remaining, remaining - evenly * recruiting)[kept].clip(max=cap),
-        covariates=covariates,
-        weights=weights[kept],
-        is_followed=followed > 0,
-        period=(analysis.spec.t_min or 0.0, cap),
-        events=events,
-        shares=np.append(gains[:-1] / max(gains[-1], TINY), 1.0),
-        assumed=(
-            f"Conditional power assumes {followed.sum():,.0f} patients still followed, "
-            f"{to_enter:,} yet to enter, and {wait} until the final analysis."
-        ),
-    )
-
-
-def count_trial_events(analysis: Analysis) -> int:
-    """The trial's events in the period that the test counts."""
-    trial, (first, last) = analysis.outcome.comparison.trial, analysis.period
-    return int(np.sum(trial.event & (trial.time >= first) & (trial.time <= last)))
-
-
-def _guess_calendar_time(plan: Plan, planned: float, longest: float) -> float:
-    """The longest time in the data, unless the look may be on time and the first patients gone."""
-    grid = plan.grid
-    staying = np.interp(longest * (1 + 1e-6), grid.time, grid.staying @ grid.shares, right=0.0)
-    entered_earlier = plan.scenario.n_trial * share_enrolled(plan.setting.trial, planned - longest)
-    # If fewer than three should have been followed for longer, it may well be that none is.
-    return max(longest, planned) if entered_earlier * staying < 3 else longest
-
-
-def _chance_still_followed(
-    plan: Plan, analysis: Analysis, followed: ArrayLike | None
-) -> np.ndarray:
-    """For each patient. The data do not say which of the censored were lost."""
-    event = analysis.trial.event
-    if followed is None:
-        lost = plan.scenario.dropout * analysis.outcome.comparison.trial.time.sum()
-        return np.where(event, 0.0, max(1 - lost / max(np.sum(~event), 1), 0.0))
-    column = as_column("followed", followed)
-    if column.shape != event.shape or not np.isin(column, (0, 1)).all():
-        raise InputError(
-            f"{option_name('followed')} must be True or False for each of the trial's patients."
-        )
-    return np.where(event, 0.0, column)
+        return _forecast_cox(analysis, to_come)
+    if isinstance(plan, UserPlan):
+        return _forecast_user_test(plan, analysis, to_come)
+    return _forecast_counts(analysis, earlier, to_come)
 
 
 def _forecast_counts(
-    analysis: Analysis, earlier: Sequence[LookSummary], to_come: FollowUpToCome, dropout: float
+    analysis: Analysis, earlier: Sequence[LookSummary], to_come: FollowUpToCome
 ) -> HazardForecast:
     curve = analysis.reference
     assert isinstance(curve, ParametricReference)
-    preceding, hazard, gradient = _bin_hazard(curve, to_come, dropout)
+    preceding, hazard, gradient = _bin_hazard(curve, to_come)
     looks = [each.outcome.contrast for each in earlier if isinstance(each, CountsSummary)]
     looks.append(analysis.outcome.contrast)
     expected = np.concatenate([*(look.expected for look in looks), hazard])
@@ -354,7 +220,7 @@ def _forecast_counts(
 
 
 def _bin_hazard(
-    curve: ParametricReference, to_come: FollowUpToCome, dropout: float
+    curve: ParametricReference, to_come: FollowUpToCome
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rise of Λ that is to come, in bins: the mean rise before it, its sum and its gradient."""
     hazard, preceding = np.zeros((2, _BINS))
@@ -363,12 +229,9 @@ def _bin_hazard(
         return preceding, hazard, gradient
     # Each array is by cell or edge, and then by row.
     edges = _cut_into_cells(to_come)
-    covariates = to_come.covariates
-    tiled = None if covariates is None else np.tile(covariates, (len(edges), 1))
-    cumulative, slopes = curve.cumulative(edges.ravel(), tiled)
-    cumulative, slopes = cumulative.reshape(edges.shape), slopes.reshape(*edges.shape, -1)
+    cumulative, slopes = _evaluate_at_edges(curve, edges, to_come.covariates)
     before = midpoints(cumulative) - cumulative[0]
-    weights = to_come.weights * np.exp(-dropout * (midpoints(edges) - to_come.start))
+    weights = to_come.weights * np.exp(-to_come.loss * (midpoints(edges) - to_come.start))
     counts = (before < _NOBODY_LEFT) & (midpoints(edges) >= to_come.period[0])
     rises, before = (weights * np.diff(cumulative, axis=0))[counts], before[counts].clip(min=0)
 
@@ -387,7 +250,16 @@ def _cut_into_cells(to_come: FollowUpToCome) -> np.ndarray:
     return to_come.start + (to_come.end - to_come.start) * shares
 
 
-def _forecast_cox(analysis: Analysis, to_come: FollowUpToCome, dropout: float) -> TabulatedForecast:
+def _evaluate_at_edges(
+    curve: ParametricReference, edges: np.ndarray, covariates: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Λ and its gradient, by edge and row."""
+    tiled = None if covariates is None else np.tile(covariates, (len(edges), 1))
+    cumulative, gradient = curve.cumulative(edges.ravel(), tiled)
+    return cumulative.reshape(edges.shape), gradient.reshape(*edges.shape, -1)
+
+
+def _forecast_cox(analysis: Analysis, to_come: FollowUpToCome) -> TabulatedForecast:
     outcome, controls = analysis.outcome, ControlsInHand.from_reference(analysis.reference)
     hazard, basis = controls.hazard, getattr(analysis.reference, "basis", None)
     assert controls.cohort is not None
@@ -417,7 +289,7 @@ def _forecast_cox(analysis: Analysis, to_come: FollowUpToCome, dropout: float) -
     def forecast(gap: float) -> tuple[float, ...]:
         """A row of the table, for a true log ratio that is `gap` above the null."""
         ratio = math.exp(log_null + gap)
-        added = count_risk_sets(later, hazard, edges, future_ratio=ratio, dropout=dropout)
+        added = count_risk_sets(later, hazard, edges, future_ratio=ratio, dropout=to_come.loss)
         if to_come.events is not None:
             added = added.scale(to_come.events / max(ratio * added.exposure.sum(), TINY))
         now, final = (
@@ -435,6 +307,83 @@ def _forecast_cox(analysis: Analysis, to_come: FollowUpToCome, dropout: float) -
             true_now.information / true_final.information,
             null_now.information / null_final.information,
         )
+
+    return _tabulate_forecast(forecast, outcome.spec.null_ratio, to_come)
+
+
+def _forecast_user_test(
+    plan: UserPlan, analysis: Analysis, to_come: FollowUpToCome
+) -> TabulatedForecast:
+    """The final sums are the present ones plus what the patients who stay can be expected to add.
+
+    The final analysis succeeds if Σψ − c √(Σv + V2) ≤ 0, where c is near the bound of a single
+    analysis. That is taken as linear in what is added, which is a sum over the events to come.
+    """
+    from scipy.special import exprel
+
+    outcome, curve = analysis.outcome, analysis.outcome.comparison.curve
+    log_null, now = float(outcome.log_ratio()), user_contrast(outcome)
+    edges, critical = _cut_into_cells(to_come), NormalDist().inv_cdf(plan.alpha)
+    terms = tabulate_terms(plan.user_method, curve, edges, to_come.covariates, log_null)
+    cumulative, gradient = _evaluate_at_edges(curve, edges, to_come.covariates)
+    hazard, hazard_gradient = np.diff(cumulative, axis=0), np.diff(gradient, axis=0)
+
+    def reference_covariance(gradients: list[Array], slopes: list[float]) -> np.ndarray:
+        """Of sums with these derivatives, from the reference and from the trial's study."""
+        sizes = np.full(len(slopes), np.abs(slopes).sum())
+        contrast = Contrast.of_reference(sizes, np.vstack(gradients), np.array(slopes), now.mix)
+        return curve.uncertainty(contrast).variance + outcome.effect.variance * np.outer(
+            slopes, slopes
+        )
+
+    def total_variance(contrast: Contrast) -> float:
+        assert contrast.gradient is not None
+        shared = reference_covariance([contrast.gradient], [contrast.slope[0]])
+        return float(contrast.by_exposure[0, 0] + shared[0, 0])
+
+    def forecast(gap: float) -> tuple[float, ...]:
+        """A row of the table, for a true log ratio that is `gap` above the null."""
+        ratio = math.exp(log_null + gap)
+        leaving = ratio * (cumulative - cumulative[0]) + to_come.loss * (edges - to_come.start)
+        leaving = np.minimum(leaving, _NOBODY_LEFT)
+        at_risk = to_come.weights * np.exp(-leaving[:-1]) * exprel(-np.diff(leaving, axis=0))
+        if to_come.events is not None:
+            at_risk *= to_come.events / max(np.sum(at_risk * ratio * hazard), TINY)
+
+        def gains(value: PatientValue) -> np.ndarray:
+            """What is added in each cell of each row."""
+            per_patient = (value.jump.T * ratio * hazard.T).T + np.diff(value.censored, axis=0)
+            return (per_patient.T * at_risk.T).T
+
+        psi, variance, slope, g = (gains(term).sum(axis=(0, 1)) for term in terms)
+        final = now._replace(
+            by_exposure=now.by_exposure + variance,
+            slope=now.slope + slope,
+            gradient=now.gradient + g,
+        )
+        sd = math.sqrt(total_variance(final))
+        # The variance from the reference grows with the slope, in proportion to its square.
+        shared = sd**2 - final.by_exposure[0, 0]
+        weights = np.array([1.0, -critical / (2 * sd), -critical * shared / (sd * final.slope[0])])
+        deciding = PatientValue.combine(weights, [terms.psi, terms.variance, terms.slope])
+        # An event adds its jump, and forgoes what the patient could still have expected to add.
+        gained = gains(deciding)
+        forgone = (np.cumsum(gained[::-1], axis=0)[::-1] - gained / 2) / (at_risk + TINY)
+        per_event = deciding.jump - forgone
+        per_hazard = ratio * at_risk * per_event
+
+        # At the true ratio the present sum is all error, which tells of the reference's.
+        true = user_contrast(outcome, math.log(outcome.spec.null_ratio) + gap)
+        errors = reference_covariance(
+            [np.asarray(true.gradient), np.tensordot(per_hazard, hazard_gradient, 2)],
+            [true.slope[0], np.sum(per_hazard * hazard)],
+        )
+        regression = errors[0, 1] / (true.by_exposure[0, 0] + errors[0, 0] + TINY)
+        psi += regression * (true.observed - true.expected)[0] + (now.observed - now.expected)[0]
+        spread = np.sum(per_hazard * per_event * hazard) + errors[1, 1] - regression * errors[0, 1]
+        null_share = (now.slope[0] / final.slope[0]) ** 2 * sd**2 / total_variance(now)
+        # The mean is conditional on the data already, so no part of it is left to their Z.
+        return psi / sd, math.sqrt(max(spread, TINY)) / sd, 0.0, 0.0, null_share
 
     return _tabulate_forecast(forecast, outcome.spec.null_ratio, to_come)
 

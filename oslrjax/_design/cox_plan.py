@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import Cohort, apply_weights
-from .._models import Curve, CurveReference, reference_of
+from .._models import Curve, CurveReference, join_causes, reference_of
 from .._protocol import Reference
 from .._simulation import MAX_PATIENTS, Censoring, PatientMix, Scenario, longest_follow_up
 from .._util import InputError, option
@@ -22,7 +22,7 @@ from .boundaries import canonical_correlation
 from .curve_error import imitate_censoring
 from .distribution import JointDistribution, ZDistribution
 from .plan import Plan
-from .quadrature import Grid, choose_patterns
+from .quadrature import Grid, choose_patterns, tabulate_competing
 from .risk_sets import (
     CoxMoments,
     PiecewiseHazard,
@@ -78,7 +78,11 @@ class ControlsInHand:
                 "controls after seeing the trial would not control the type I error rate."
             )
 
-    # A search over sizes asks for the same cells again and again.
+    # A search over sizes asks for the same curve and the same cells again and again.
+    @functools.lru_cache(maxsize=8)  # noqa: B019
+    def with_competing(self, competing: Curve) -> Curve:
+        return join_causes(self.curve, competing)
+
     @functools.lru_cache(maxsize=8)  # noqa: B019
     def risk_sets(self, edges: tuple[float, ...]) -> RiskSets:
         assert self.cohort is not None
@@ -125,9 +129,17 @@ class CoxPlan(Plan):
     def curve_error(self) -> None:
         """No curve is estimated. The controls' error is in their risk sets."""
 
+    @functools.cached_property
+    def _control_curve(self) -> Curve:
+        """For controls in hand, only a competing event still follows its fitted family."""
+        if self.in_hand is None:
+            return self.scenario.control
+        _, *competing = self.scenario.control.causes
+        return self.in_hand.with_competing(*competing) if competing else self.in_hand.curve
+
     @property
     def curve(self) -> CurveReference:
-        return reference_of(self.in_hand.curve if self.in_hand else self.scenario.control)
+        return reference_of(self._control_curve)
 
     @property
     def n_control(self) -> float:
@@ -202,6 +214,7 @@ class CoxPlan(Plan):
             censoring=controls.censoring,
             patterns=patterns,
             shares=shares,
+            competing=tabulate_competing(self.curve, time.clip(max=horizon), patterns),
         )
         return plan_risk_sets(grid, _count_coefficients(self.curve)).scale(controls.n)
 
@@ -232,7 +245,7 @@ class CoxPlan(Plan):
         curve = self.curve.with_components(*self.setting.errors)
         return dataclasses.replace(
             self.scenario,
-            control=dataclasses.replace(self.in_hand.curve, _reference=curve),
+            control=dataclasses.replace(self._control_curve, _reference=curve),
             n_control=self.stand_in.n,
             control_censoring=self.stand_in.censoring,
             control_data=self.stand_in.patients,

@@ -15,7 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._models import CurveReference, ParametricReference, reference_of
+from .._models import (
+    CompetingCause,
+    CurveReference,
+    ParametricReference,
+    find_competing_cause,
+    reference_of,
+)
 from .._protocol import Contrast
 from .._references import PublishedCurve
 from .._simulation import (
@@ -28,7 +34,7 @@ from .._simulation import (
 )
 from .._util import InputError, option
 from .distribution import Cumulants, sum_placements
-from .quadrature import Grid, TooFewEvents, at_outcomes, tabulate_controls
+from .quadrature import TINY, Grid, TooFewEvents, at_outcomes, tabulate_controls
 
 # Of differences, in standard deviations of one control's estimate.
 _STEP = 1e-2
@@ -64,6 +70,12 @@ class OneControl:
     @property
     def covariance(self) -> np.ndarray:
         return self.axes.T @ self.axes
+
+    def as_fitted_to(self, n: int) -> ParametricReference:
+        """The curve with the error of a fit to this many controls, and no other."""
+        return self.curve.replace(
+            covariance=self.covariance / n, undetermined=self.undetermined, variance_components=()
+        )
 
     # Most moves are the same at every look of a trial.
     @functools.lru_cache(maxsize=48)  # noqa: B019
@@ -137,17 +149,23 @@ class CurveError(NamedTuple):
         curve: The reference, with the covariance that the test will use.
         n: The number of controls; NaN if a publication does not say.
         censoring: How they were observed, or a censoring that is like it.
+        competing_control: `one_control` for the competing event, if the test rests on both causes.
+            A gradient then has that cause's parameters after the first's.
     """
 
     curve: ParametricReference
     n: float
     censoring: Censoring
     one_control: OneControl
+    competing_control: OneControl | None = None
 
     def covariance(self, gradients: np.ndarray, size: float) -> np.ndarray:
         """Of k expected values of about this `size`, from their gradients of shape (k, p)."""
         sizes = np.full(len(gradients), size)
-        contrast = Contrast.of_reference(expected=sizes, gradient=gradients, slope=sizes)
+        of_cause, of_competing = np.split(gradients, [self.curve.theta.size], axis=1)
+        contrast = Contrast.of_reference(expected=sizes, gradient=of_cause, slope=sizes)
+        if self.competing_control is not None:
+            contrast = contrast._replace(competing_gradient=of_competing)
         covariance = self.curve.uncertainty(contrast).variance
         if np.isnan(covariance).any():
             raise InputError(
@@ -157,29 +175,61 @@ class CurveError(NamedTuple):
             )
         return covariance
 
+    @property
+    def parameter_covariance(self) -> np.ndarray:
+        from scipy.linalg import block_diag
 
-def find_curve_error(scenario: Scenario, setting: Setting) -> CurveError | None:
+        competing = find_competing_cause(self.curve)
+        if competing is None or self.competing_control is None:
+            return self.curve.covariance
+        return block_diag(self.curve.covariance, competing.curve.covariance)
+
+    def count_equivalent_controls(self, gradient: np.ndarray, variance: float) -> float:
+        """How many controls with this `censoring` give this variance to a value."""
+        from scipy.linalg import block_diag
+
+        causes = filter(None, (self.one_control, self.competing_control))
+        of_one = gradient @ block_diag(*(cause.covariance for cause in causes)) @ gradient
+        return float(of_one / max(variance, TINY))
+
+
+def find_curve_error(
+    scenario: Scenario, setting: Setting, *, of_both_causes: bool = False
+) -> CurveError | None:
     """The error of the scenario's reference, or None for a known curve."""
     curve, patients = reference_of(scenario.control), setting.control_patients
-    if (n := scenario.n_control) is not None:
-        if patients is not None:
-            check_covariate_rank(patients.formulas, patients.columns)
-        one_control = expand_likelihood(curve, setting.controls, patients)
-        planned = curve.replace(
-            covariance=one_control.covariance / n,
-            undetermined=one_control.undetermined,
-            variance_components=(),
-        )
-        return CurveError(planned, n=n, censoring=setting.controls, one_control=one_control)
-    if curve.is_known:
+    causes: list[ParametricReference] = [curve, _swap_causes(curve)] if of_both_causes else [curve]
+    n = scenario.n_control
+    if n is None and all(cause.is_known for cause in causes):
         return None
-    censoring = imitate_censoring(curve, patients) or setting.trial
+    if n is not None and patients is not None:
+        check_covariate_rank(patients.formulas, patients.columns)
+    censoring = setting.controls
+    if n is None:
+        censoring = imitate_censoring(curve, patients) or setting.trial
+    one_control, *competing = (expand_likelihood(cause, censoring, patients) for cause in causes)
+
+    if n is None:
+        reference: ParametricReference = curve.for_new_trials(setting.mix)
+    else:
+        components = [CompetingCause(cause.as_fitted_to(n)) for cause in competing]
+        reference = one_control.as_fitted_to(n).with_components(*components)
     return CurveError(
-        curve.for_new_trials(setting.mix),
-        n=curve.n_controls,
+        curve=reference,
+        n=curve.n_controls if n is None else n,
         censoring=censoring,
-        one_control=expand_likelihood(curve, censoring, patients),
+        one_control=one_control,
+        competing_control=competing[0] if competing else None,
     )
+
+
+@functools.lru_cache(maxsize=8)
+def _swap_causes(curve: ParametricReference) -> ParametricReference:
+    """The competing event's curve, with the first cause as the event that competes."""
+    competing = find_competing_cause(curve)
+    assert competing is not None
+    first = CompetingCause(curve.replace(variance_components=()))
+    return competing.curve.replace(variance_components=(first,))
 
 
 def typical_last_time(

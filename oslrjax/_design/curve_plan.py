@@ -27,7 +27,7 @@ from .distribution import (
     expand_statistic,
     stop_at_event_count,
 )
-from .plan import Plan, count_equivalent_controls
+from .plan import Plan
 from .quadrature import TINY, Grid, PatientValue, TooFewEvents, at_outcomes, cumulative_since
 
 # The steps of differences. A likelihood root loses half its digits near 0, so it needs long ones.
@@ -116,7 +116,7 @@ class CurvePlan(Plan):
         if error is not None:
             variance = error.covariance(sums.gradient[None], size=sums.slope)[0, 0]
         if error is not None and variance > 0:
-            direction = error.curve.covariance @ sums.gradient / variance
+            direction = error.parameter_covariance @ sums.gradient / variance
             if not self.conditional:
                 controls = self.controls_cumulants(error.one_control, calendar)
 
@@ -165,7 +165,7 @@ class CurvePlan(Plan):
         assert self.curve_error is not None
         relative_gradient = self.final.sums.gradient / self.final.sums.slope
         variance = self.final.relative_variance
-        return count_equivalent_controls(self.curve_error, relative_gradient, variance)
+        return self.curve_error.count_equivalent_controls(relative_gradient, variance)
 
     def final_distribution(self, n: float, more_controls: float = 1.0) -> ZDistribution:
         return self.expand(self.final, n, more_controls)
@@ -214,10 +214,7 @@ class CurvePlan(Plan):
         ]
         looks = [self.expand(look, n) for look in moments]
         influences = [
-            PatientValue(
-                censored=np.tensordot(z.trial_slopes, [v.censored for v in look.values], 1),
-                jump=np.tensordot(z.trial_slopes, [v.jump for v in look.values], 1),
-            )
+            PatientValue.combine(z.trial_slopes, look.values)
             for look, z in zip(moments, looks, strict=True)
         ]
         covariance = np.diag([z.sd**2 for z in looks])
@@ -266,8 +263,13 @@ class CountsPlan(CurvePlan):
         return round(float(events @ outcomes.cumulative / max(events.sum(), TINY)), 2)
 
     @property
+    def statistic(self) -> str:
+        """The paper's, which is "asymptotic", or "signed_root" or "r_star"."""
+        return self.method if self.method in ("asymptotic", "signed_root") else "r_star"
+
+    @property
     def correlation_w(self) -> float:
-        return self.w if self.method == "asymptotic" else 0.0
+        return self.w if self.statistic == "asymptotic" else 0.0
 
     @property
     def follows_wu(self) -> bool:
@@ -303,12 +305,10 @@ class CountsPlan(CurvePlan):
         self, moments: Moments, n: float, more_controls: float = 1.0, *, correct: bool = True
     ) -> ZDistribution:
         # The test without V2 is the paper's.
-        method = self.method if correct else "asymptotic"
+        method = self.statistic if correct else "asymptotic"
         study = self.setting.effect
         mean_observed, mean_expected, _ = n * moments.means
-        if method not in ("asymptotic", "signed_root") and (
-            abs(mean_observed - 1) < _NEAR_THE_CORNER
-        ):
+        if method == "r_star" and abs(mean_observed - 1) < _NEAR_THE_CORNER:
             factor = (1 + _NEAR_THE_CORNER) / mean_observed
             mean_observed, mean_expected = factor * mean_observed, factor * mean_expected
         relative_variance = moments.relative_variance / more_controls

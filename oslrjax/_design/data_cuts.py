@@ -33,7 +33,7 @@ class DataCut(NamedTuple):
 
     Attributes:
         family, reference: The reference's name and numbers; or "cox" and the controls' totals.
-        exposure: A measure of the follow-up: E, or for the cox test the time at risk.
+        exposure: A measure of the follow-up: E, or the time at risk for a test that has none.
         events, censored: The patients' times.
         slack: How far those may be from the true ones.
     """
@@ -55,7 +55,8 @@ class DataCut(NamedTuple):
         else:
             curve, trial = analysis.reference, outcome.comparison.trial
             assert isinstance(curve, ParametricReference)
-            family, exposure = curve.name, outcome.contrast.slope[0]
+            family, has_counts = curve.name, outcome.spec.method.is_built_in
+            exposure = outcome.counts.expected[0] if has_counts else trial.time.sum()
             parts = curve.theta, curve.constants, curve.covariance, outcome.effect.df or 0.0
             numbers = [np.ravel(part) for part in parts]
         return cls(

@@ -181,13 +181,17 @@ class Look(Displayed):
 
     @property
     def suggested_ratios(self) -> list[float]:
-        """At which to show conditional power: the planned ratio if it is constant, and O / E."""
+        """At which to show conditional power: a constant planned ratio, and the one seen."""
         if self._state.forecast is None or self.decision == "efficacy":
             return []
         planned = self.design._plan.constant_ratio
         ratios = [] if planned is None else [planned]
-        seen = float(f"{self.observed / self.expected:.2g}")
-        if seen > 0 and seen not in ratios:
+        if self.design._plan.requested.method.is_built_in:
+            seen = self.observed / self.expected
+        else:
+            seen = _invert(self._state.summary.test, 0.0)
+        seen = float(f"{seen:.2g}")
+        if 0 < seen < math.inf and seen not in ratios:
             ratios.append(seen)
         return ratios
 
@@ -250,7 +254,8 @@ class Look(Displayed):
         confidence, notes = f"{100 - 200 * self.design.alpha:g}%", list[str](self.notes)
         if self.stage == "interim" and math.isfinite(self.efficacy_bound):
             low, high = self.repeated_confidence_interval()
-            limits = f"{format_number(low)} to {format_number(high) if math.isfinite(high) else 'infinity'}"
+            upper = format_number(high) if math.isfinite(high) else "infinity"
+            limits = f"{format_number(low)} to {upper}"
             rows.append((f"repeated {confidence} interval", f"hazard ratio {limits}"))
         if ratios := self.suggested_ratios:
             powers = (f"{self.conditional_power(r):.3f} at a ratio of {r:.3g}" for r in ratios)

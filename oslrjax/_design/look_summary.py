@@ -15,6 +15,7 @@ from .._inference import (
     CalibratedFromCounts,
     Counts,
     Outcome,
+    UserMethod,
     join_contrasts,
     score_variance,
 )
@@ -117,14 +118,42 @@ LookSummary = CountsSummary | ProfileSummary
 
 
 def summarise_look(outcome: Outcome) -> LookSummary:
-    if not outcome.spec.method.uses_controls:
+    method = outcome.spec.method
+    if method.is_built_in and not method.uses_controls:
         return CountsSummary(outcome)
     log_ratios = math.log(outcome.spec.null_ratio) + _PROFILED
+    z = np.array([float(outcome.test(at).z) for at in log_ratios])
+    if method.uses_controls:
+        information = np.array([float(cox_information(outcome, at)) for at in log_ratios])
+        return ProfileSummary(log_ratios=log_ratios, z=z, information=information)
+    # Far from the data, a user's function may overflow or stop following the ratio.
+    information = np.array([_user_information(outcome, at) for at in log_ratios])
+    is_usable = np.isfinite(z) & (information > 0)
+    is_usable[len(z) // 2] = True
     return ProfileSummary(
         log_ratios=log_ratios,
-        z=np.array([float(outcome.test(at).z) for at in log_ratios]),
-        information=np.array([float(cox_information(outcome, at)) for at in log_ratios]),
+        z=np.interp(log_ratios, log_ratios[is_usable], z[is_usable]),
+        information=np.where(is_usable, information, 0.0),
+        contrast=null_contrast(outcome),
     )
+
+
+def _user_information(outcome: Outcome, at: float) -> float:
+    """The square of the slope of Σψ over its variance, or 0 if Σψ does not fall there."""
+    contrast = user_contrast(outcome, at)
+    slope = contrast.slope[0]
+    if not slope > 0:
+        return 0.0
+    variance = contrast.by_exposure + outcome.comparison.reference.uncertainty(contrast).variance
+    return float(1 / (variance[0, 0] / slope**2 + outcome.effect.variance))
+
+
+def user_contrast(outcome: Outcome, at: float | None = None) -> Contrast:
+    """The sums of a user's test against this log hazard ratio, without the patients' residuals."""
+    method = outcome.spec.method
+    assert isinstance(method, UserMethod)
+    contrast = method.contrast(outcome.spec, outcome.comparison, outcome.log_ratio(at))
+    return contrast._replace(residuals=None)
 
 
 def cox_information(outcome: Outcome, at: float | None = None) -> Array:
@@ -140,6 +169,8 @@ def cox_information(outcome: Outcome, at: float | None = None) -> Array:
 
 def null_contrast(outcome: Outcome) -> Contrast:
     """The look's sums under the null hypothesis."""
+    if not outcome.spec.method.is_built_in:
+        return user_contrast(outcome)
     ratio, contrast = namespace(outcome.counts.expected).exp(outcome.log_ratio()), outcome.contrast
     assert contrast.gradient is not None
     # A saved look has no patient's residual, and must give what it gave before it was saved.

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort
-from .._inference import Spec, analyse
+from .._inference import KNOWN_SURVIVAL_SIZE, Spec, analyse
 from .._models import ParametricReference
 from .._protocol import Milestone
 from .._runtime import Array, compile_kernel, namespace, to_numpy
 from .._simulation import MAX_PATIENTS, Scenario, ScenarioDraws, longest_follow_up
-from .._util import option
+from .._util import Note, option
 from .distribution import ZDistribution
 from .plan import Plan
 from .quadrature import TINY, TooFewEvents, midpoints
@@ -46,11 +46,14 @@ class _TrialSurvival(NamedTuple):
     Attributes:
         effective_share: Its effective size, for each of its patients.
         at_risk: The chance that a patient is still at risk then.
+        chance_share: The share of Greenwood's variance that is left in the comparison. The rest
+            comes from the patients' covariates, which move the reference's survival as well.
     """
 
     survival: float
     effective_share: float
     at_risk: float
+    chance_share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +98,14 @@ class MilestonePlan(Plan):
         uncensored, survival = grid.uncensored() @ grid.shares, surviving[-1]
         # Greenwood's formula, at the expected numbers at risk.
         variance = survival**2 * (np.diff(1 / surviving) / midpoints(uncensored)).sum()
+        in_trial = np.exp(-grid.truth[-1]) - survival
+        by_reference = np.exp(-grid.reference[-1]) - np.exp(-grid.reference[-1]) @ grid.shares
+        explained = grid.shares @ (in_trial**2 - (in_trial - by_reference) ** 2)
         return _TrialSurvival(
             survival=survival,
             effective_share=survival * (1 - survival) / variance,
             at_risk=survival * uncensored[-1],
+            chance_share=1 - explained / variance,
         )
 
     def require_events(self, n: float | None = None, more_controls: float = 1.0) -> None:
@@ -126,7 +133,7 @@ class MilestonePlan(Plan):
             return _signed_root(_perturb(survival, sizes, errors), sizes, log_null)
 
         root = _signed_root(survival, sizes, log_null)
-        varying = np.eye(2)[1:] if self.conditional else np.eye(2)
+        varying = np.diag([0.0 if self.conditional else 1.0, math.sqrt(self._trial.chance_share)])
         variance = sum(((root_with(error) - root_with(-error)) / 2) ** 2 for error in varying)
 
         # Variation between studies counts as a share of the variance of the log hazard ratio.
@@ -141,6 +148,59 @@ class MilestonePlan(Plan):
             sd=math.sqrt((variance + inflation) / (1 + inflation)),
             study=self.setting.effect,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalPlan(MilestonePlan):
+    """For a curve, whose mean over the trial's patients is tested at the requested `t_max`."""
+
+    @property
+    def milestone_time(self) -> float:
+        assert self.requested.t_max is not None
+        return self.requested.t_max
+
+    @functools.cached_property
+    def spec(self) -> Spec:
+        return self.requested.replace(between_study_sd=self.scenario.between_study_sd)
+
+    @functools.cached_property
+    def _expected(self) -> tuple[float, np.ndarray]:
+        """The controls' survival, and its gradient."""
+        grid, ratio = self.grid, self.null_ratio_to_curve
+        surviving = grid.shares * np.exp(-grid.reference[-1] / ratio)
+        return float(surviving.sum()), -surviving @ grid.gradient[-1] / ratio
+
+    @functools.cached_property
+    def _variance(self) -> float:
+        survival, gradient = self._expected
+        if self.curve_error is None:
+            return 0.0
+        return float(self.curve_error.covariance(gradient[None], size=survival)[0, 0])
+
+    @property
+    def control_survival(self) -> float:
+        return self._expected[0]
+
+    @property
+    def control_size(self) -> float:
+        binomial = self.control_survival * (1 - self.control_survival)
+        return min(binomial / (self._variance + TINY), KNOWN_SURVIVAL_SIZE)
+
+    def equivalent_controls(self) -> float:
+        assert self.curve_error is not None
+        return self.curve_error.count_equivalent_controls(self._expected[1], self._variance)
+
+    def simulation_test(self) -> tuple[Scenario, Spec]:
+        scenario, spec = super().simulation_test()
+        return scenario, spec.replace(t_max=self.milestone_time)
+
+    def diagnose(self) -> list[Note]:
+        time, trial, controls = self.milestone_time, self._trial.survival, self.control_survival
+        text = (
+            f"The trial's survival is tested at time {time:.4g} alone. It is taken to be "
+            f"{trial:.1%} then, against the controls' {controls:.1%}."
+        )
+        return [Note("milestone", text, time=time, trial=float(trial), controls=controls)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +241,13 @@ class PublishedFigurePlan(MilestonePlan):
 
     def _suggest_remedy(self) -> str:
         return suggest_shape()
+
+    def diagnose(self) -> list[Note]:
+        text = (
+            f"The trial's survival is tested at time {self.milestone_time:.4g} alone. Only to "
+            "plan, the controls' hazard until then is taken to be constant."
+        )
+        return [Note("milestone", text, time=self.milestone_time)]
 
     def simulation_scenario(self) -> Scenario:
         return self.scenario

@@ -46,12 +46,13 @@ from .._util import (
     warn,
 )
 from .boundaries import Boundaries
-from .conditional_power import ConditionalPowerInputs, lay_out_follow_up, make_forecast
+from .conditional_power import make_forecast
 from .cox_plan import CoxPlan
 from .data_cuts import DataCut, check_continuation
 from .look import Look, MonitoringState
 from .look_summary import correlate_looks, summarise_look
 from .plan import Period, Plan, covered_period, supported_period
+from .remaining_trial import ConditionalPowerInputs, lay_out_follow_up
 from .simulated_trials import MAX_RUNS, simulate_looks
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ class TrialData(NamedTuple):
 
     time: ArrayLike
     event: ArrayLike
+    competing: ArrayLike | None
     data: Any
     unit: str | None
     confirm: Confirm
@@ -131,6 +133,11 @@ class MonitoredDesign(Displayed, abc.ABC):
         return self._plan.scenario.n_control is not None
 
     @property
+    def n_control(self) -> float:
+        """NaN for a known curve, and if a publication does not say."""
+        return math.nan if self._plan.n_control is None else self._plan.n_control
+
+    @property
     def unit(self) -> str | None:
         """The unit of time, if the reference or the scenario stated one."""
         return self.scenario.unit
@@ -148,6 +155,10 @@ class MonitoredDesign(Displayed, abc.ABC):
         from .saving import save_design  # which imports the subclasses of this class
 
         save_design(self, path, replace=replace)
+
+    def describe_test(self) -> str:
+        """The name of the test, with its settings."""
+        return self._plan.spec.title
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self.tables())
@@ -310,7 +321,14 @@ class MonitoredDesign(Displayed, abc.ABC):
     def _analyse(self, source: Curve | NelsonAalen, trial: TrialData, period: Period) -> Analysis:
         spec, diagnostics = self._plan.spec_within(period), Diagnostics()
         spec = spec.replace(confirm=spec.confirm | confirmed_kinds(trial.confirm))
-        cohort = read_trial(source, trial.time, trial.event, data=trial.data, unit=trial.unit)
+        cohort = read_trial(
+            source,
+            trial.time,
+            trial.event,
+            competing=trial.competing,
+            data=trial.data,
+            unit=trial.unit,
+        )
         if self.unit and cohort.metadata.time.unit:
             # The unit of the design's own t_max is in no doubt.
             cohort = convert_unit(cohort, self.unit, spec.replace(t_max=None), diagnostics)

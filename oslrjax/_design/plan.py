@@ -36,10 +36,10 @@ from .._simulation import (
     derive_setting,
     longest_follow_up,
 )
-from .._util import option_name
+from .._util import Note, option_name
 from .curve_error import CurveError, find_curve_error, typical_last_time
 from .distribution import JointDistribution, ZDistribution
-from .quadrature import TINY, Grid, TooFewEvents, tabulate, tabulate_controls
+from .quadrature import Grid, TooFewEvents, tabulate, tabulate_controls
 
 # Controls that are worth fewer events are beyond an expansion in their error.
 MIN_CONTROL_EVENTS = 2
@@ -82,6 +82,10 @@ class Plan(abc.ABC):
     def equivalent_controls(self) -> float:
         """How many controls with `curve_error.censoring` are as informative as the real ones."""
         raise NotImplementedError
+
+    def diagnose(self) -> list[Note]:
+        """Notes on the finished plan that belong to its kind of test."""
+        return []
 
     # What a test that can have looks also provides. `times` are the calendar times of the looks.
 
@@ -240,7 +244,7 @@ class Plan(abc.ABC):
             return self.fixed_period
         if not self.has_safeguards:
             return 0.0, math.inf
-        if self.requested.method.uses_controls or self.n_control is None:
+        if not self.requested.method.checks_model or self.n_control is None:
             return self.control_period
         if self.scenario.n_control is None:
             return supported_period(self.curve, self.expected_trial())
@@ -379,11 +383,6 @@ class Plan(abc.ABC):
             first, last = self.period
             spec = spec.replace(t_min=first or None, t_max=last)
         return scenario, spec
-
-
-def count_equivalent_controls(error: CurveError, gradient: np.ndarray, variance: float) -> float:
-    """How many controls give this `variance` to a value that has this `gradient`."""
-    return float(gradient @ error.one_control.covariance @ gradient / max(variance, TINY))
 
 
 @functools.lru_cache(maxsize=8)

@@ -10,7 +10,7 @@ from .._protocol import case_mix
 from .._simulation import diagnose_extrapolation, longest_follow_up
 from .._util import Note, caveat, format_cell, option, require_confirmation, warn
 from .curve_plan import CountsPlan
-from .milestone_plan import MilestonePlan, PublishedFigurePlan
+from .milestone_plan import PublishedFigurePlan, SurvivalPlan
 from .plan import Plan, attach_life_table
 
 # Under these counts of events the power of a named statistic is rough, and then unreliable. That of
@@ -52,8 +52,14 @@ def describe_setting(plan: Plan) -> list[tuple[str, object]]:
     if plan.null_ratio != 1:
         columns["null_ratio"] = plan.null_ratio
     test = f"w = {plan.w:.3g}" if plan.method == "asymptotic" else plan.method.replace("_", " ")
+    if isinstance(plan, SurvivalPlan):
+        test += f" at {plan.milestone_time:g}"
     columns["test"] = f"{test}, alpha = {plan.alpha:g} ({plan.alternative})"
-    parameters = {f"control_{name}" for name in (*curve.params, *curve.family.fixed)}
+    parameters = {
+        f"{prefix}_{name}"
+        for prefix, cause in zip(("control", "control_competing"), curve.causes, strict=False)
+        for name in (*cause.params, *cause.family.fixed)
+    }
     return [
         (name, value)
         for name, value in columns.items()
@@ -103,13 +109,11 @@ def _state_assumptions(plan: Plan) -> list[Note]:
             "estimate uncorrelated with O − E (Danzer, Faldum & Schmidt 2023)."
         )
         notes.append(Note("chosen_w", text, w=plan.w))
-    if isinstance(plan, MilestonePlan):
-        text = (
-            f"The trial's survival is tested at time {plan.milestone_time:.4g} alone. Only to "
-            "plan, the controls' hazard until then is taken to be constant."
-        )
-        notes.append(Note("milestone", text, time=plan.milestone_time))
-    elif plan.curve.scope.milestone is not None:
+    notes += plan.diagnose()
+    if scenario.has_competing_event and plan.method != "gray":
+        text = "The test is of the cause-specific hazard. A competing event ends follow-up."
+        notes.append(Note("cause_specific", text))
+    if plan.curve.scope.milestone is not None and not isinstance(plan, PublishedFigurePlan):
         text = (
             "This design takes the controls' hazard as constant, which one published figure cannot "
             f"show. Leave out {option('w')} and {option('method')}, to compare at the published "
@@ -197,7 +201,8 @@ def _diagnose_extrapolation(plan: Plan) -> list[Note]:
         if (share := _share_expected_after(plan, last)) > _NOTED_SHARE:
             text = (
                 f"{share:.0%} of the expected events lie beyond the controls' last time, "
-                f"{format_cell(last)}, and rest on the family's shape. Consider {option('max_follow_up')}."
+                f"{format_cell(last)}, and rest on the family's shape. Consider "
+                f"{option('max_follow_up')}."
             )
             return [*notes, Note("extrapolation", text, is_warning=share > 0.2, share=share)]
     return notes + _diagnose_true_curves(plan)

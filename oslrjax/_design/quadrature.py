@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data import Cohort, Times
-from .._models import ParametricReference
+from .._models import ParametricReference, covariates_of_competing, find_competing_cause
 from .._simulation import Censoring, PatientMix, StepFunction, longest_follow_up, recruitment_curve
 from .._util import InputError, option
 
@@ -76,9 +76,18 @@ class PatientValue(NamedTuple):
     censored: np.ndarray
     jump: np.ndarray
 
+    @classmethod
+    def combine(cls, weights: np.ndarray, values: "list[PatientValue]") -> "PatientValue":
+        """The weighted sum of several."""
+        return cls(
+            censored=np.tensordot(weights, np.array([value.censored for value in values]), 1),
+            jump=np.tensordot(weights, np.array([value.jump for value in values]), 1),
+        )
+
     def at_outcomes(self) -> np.ndarray:
         values = at_outcomes(self.censored)
-        values[: self.jump.size] += self.jump.ravel()
+        jumps = _merge_patterns(self.jump)
+        values[: len(jumps)] += jumps
         return values
 
 
@@ -94,6 +103,7 @@ class Grid:
         patterns: The covariates of each pattern in the reference's basis, if there are any.
         shares: Each pattern's share of the patients.
         start: Until this time the test counts neither events nor the reference's Λ.
+        competing: The true Λ of a competing event, which censors, shape (edges, patterns).
     """
 
     time: np.ndarray
@@ -104,6 +114,7 @@ class Grid:
     patterns: np.ndarray | None
     shares: np.ndarray
     start: float = 0.0
+    competing: np.ndarray | None = None
 
     def take(self, edges: np.ndarray | slice) -> "Grid":
         return dataclasses.replace(
@@ -112,6 +123,7 @@ class Grid:
             reference=self.reference[edges],
             gradient=self.gradient[edges],
             truth=self.truth[edges],
+            competing=None if self.competing is None else self.competing[edges],
         )
 
     @functools.cached_property
@@ -130,7 +142,8 @@ class Grid:
     @property
     def loss(self) -> np.ndarray:
         """The cumulative hazard of leaving without the event, by edge and pattern."""
-        return self.censoring.dropout * self.time[:, None] + np.zeros_like(self.truth)
+        competing = np.zeros_like(self.truth) if self.competing is None else self.competing
+        return self.censoring.dropout * self.time[:, None] + competing
 
     @property
     def staying(self) -> np.ndarray:
@@ -271,6 +284,20 @@ def cumulative_since(
     return cumulative - cumulative[0], gradient - gradient[0]
 
 
+def tabulate_competing(
+    curve: ParametricReference, time: np.ndarray, patterns: np.ndarray | None
+) -> np.ndarray | None:
+    """The Λ of any event that competes with the curve's, by time and pattern."""
+    competing = find_competing_cause(curve)
+    if competing is None:
+        return None
+    if patterns is not None:
+        ones = np.ones(len(patterns))
+        patients = Cohort(times=Times.of(ones), event=ones > 0, covariates=patterns)
+        patterns = covariates_of_competing(curve, patients)
+    return competing.curve.cumulative_on_grid(time, patterns)[0]
+
+
 @functools.lru_cache(maxsize=16)
 def tabulate(
     reference: ParametricReference,
@@ -308,6 +335,7 @@ def tabulate(
             patterns=patterns,
             shares=shares,
             start=start,
+            competing=tabulate_competing(truth, time, patterns),
         )
         (empty,) = np.nonzero((grid.truth + grid.loss).min(axis=1) > _NOBODY_LEFT)
         return grid.take(slice(empty[0] + 1)) if len(empty) else grid

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._fitting import Selection, best_of
-from .._inference import Spec, build_spec
+from .._inference import Method, Spec, UserMethod, build_spec
 from .._models import Curve, reference_of
 from .._protocol import Capability
 from .._references import NelsonAalen
-from .._simulation import Scenario, StepFunction, check_steps
+from .._simulation import Scenario, StepFunction, check_steps, derive_setting
 from .._util import (
     Confirm,
     InputError,
@@ -26,16 +26,19 @@ from .._util import (
 )
 from .cox_plan import ControlsInHand, CoxPlan
 from .curve_plan import CountsPlan
-from .milestone_plan import PublishedFigurePlan, suggest_shape
+from .gray_plan import GrayPlan
+from .milestone_plan import PublishedFigurePlan, SurvivalPlan, suggest_shape
 from .plan import Plan
+from .user_plan import UserPlan
 
 # What a design is planned from.
 DesignSource = Scenario | Curve | Selection | NelsonAalen
 # Patients in each unit of time, or pairs (from time, rate).
 AccrualRate = float | Sequence[tuple[float, float]]
+# A test's name, or a test from `oj.method`.
+DesignMethod = str | UserMethod
 
-# Each but cox is tested from its counts, which is all that a saved look keeps.
-_METHODS = ("default", "cox", "asymptotic", "signed_root", "calibrated")
+_METHODS = ("default", "cox", "asymptotic", "signed_root", "calibrated", "survival", "gray")
 _SCENARIO_KEYWORDS = [each.name for each in dataclasses.fields(Scenario) if each.name != "control"]
 
 
@@ -74,11 +77,12 @@ def make_plan(
     accrual_rate: AccrualRate | None,
     alpha: float,
     alternative: str,
-    method: str | None,
+    method: DesignMethod | None,
     w: float | str | None,
     conditional: bool,
     null_ratio: float,
     confirm: Confirm,
+    t_max: float | None = None,
     has_looks: bool = False,
 ) -> tuple[Plan, Recruitment]:
     """Check a design's arguments, which `oj.power` describes.
@@ -86,20 +90,8 @@ def make_plan(
     `keywords` are the scenario's fields. Those that are `unknown` will be solved for, and have
     these values meanwhile.
     """
-    if method is None:
-        method = "default" if w is None else "asymptotic"
-    # As in `oslr_test`, only the paper's test takes one published figure for a whole curve.
-    is_one_figure = _is_one_figure(source) and method != "asymptotic"
-    if is_one_figure and method in ("default", "signed_root", "calibrated", "milestone"):
-        method = "milestone"
-    else:
-        check_choice("method", method, _METHODS)
-    if w is not None and method != "asymptotic":
-        raise InputError(
-            f"{option_name('w')} belongs to {option('method', 'asymptotic')}, not {method!r}. "
-            "Leave one of them out."
-        )
     chooses_w = isinstance(w, str) and w == "uncorrelated"
+    method = _choose_method(method, source, has_w=w is not None, has_t_max=t_max is not None)
     fixed_w = None
     if w is not None and not chooses_w:
         subject = f"{option_name('w')}, unless it is 'uncorrelated',"
@@ -107,11 +99,18 @@ def make_plan(
     spec = build_design_spec(
         method=method,
         w=fixed_w,
+        t_max=t_max,
         alpha=check_number("alpha", alpha, 0, 0.5),
         alternative=alternative,
         null_ratio=null_ratio,
         confirm=confirm,
     )
+    if has_looks and method in ("survival", "gray"):
+        raise InputError(
+            f"{option('method', method)} is for a trial with one analysis, and takes no looks. "
+            "Leave out the looks, or use another test.",
+            option="method",
+        )
 
     in_hand = None
     if isinstance(source, NelsonAalen):
@@ -126,15 +125,55 @@ def make_plan(
     conditional = check_flag("conditional", conditional)
     _check_controls(scenario, method, conditional)
 
-    if is_one_figure:
+    _check_competing(scenario, spec, in_hand)
+
+    plan: Plan
+    if _is_one_figure(source) and method != "asymptotic":
         _check_one_figure(scenario, method, has_looks)
-        return PublishedFigurePlan(scenario, spec, conditional=conditional), recruitment
-    if method == "cox":
-        if scenario.n_control is not None:
-            return CoxPlan(scenario, spec), recruitment
-        in_hand = in_hand or ControlsInHand.from_reference(reference_of(scenario.control))
-        return CoxPlan(scenario, spec, in_hand=in_hand), recruitment
-    return CountsPlan(scenario, spec, conditional=conditional, chooses_w=chooses_w), recruitment
+        plan = PublishedFigurePlan(scenario, spec, conditional=conditional)
+    elif isinstance(method, UserMethod):
+        plan = UserPlan(scenario, spec, conditional=conditional)
+    elif method == "cox":
+        if in_hand is None and scenario.n_control is None:
+            in_hand = ControlsInHand.from_reference(reference_of(scenario.control))
+        plan = CoxPlan(scenario, spec, in_hand=None if scenario.n_control else in_hand)
+    elif method == "survival":
+        plan = SurvivalPlan(scenario, spec, conditional=conditional)
+    elif method == "gray":
+        plan = GrayPlan(scenario, spec, conditional=conditional)
+    else:
+        plan = CountsPlan(scenario, spec, conditional=conditional, chooses_w=chooses_w)
+    return plan, recruitment
+
+
+def _choose_method(
+    method: DesignMethod | None, source: DesignSource, *, has_w: bool, has_t_max: bool
+) -> DesignMethod:
+    if method is None:
+        method = "asymptotic" if has_w else "default"
+    # As in `oslr_test`, only a test that is named takes one published figure for a whole curve.
+    if _is_one_figure(source) and method in ("default", "signed_root", "calibrated", "milestone"):
+        method = "milestone"
+    elif isinstance(method, Method) and not isinstance(method, UserMethod):
+        raise InputError(
+            f"The power of {method.name} cannot be derived, since it is no sum over patients. "
+            "Declare it with @oj.method, or pass it to design.refine(procedure=...).",
+            option="method",
+        )
+    elif not callable(method):
+        check_choice("method", method, _METHODS)
+    if has_w and method != "asymptotic":
+        raise InputError(
+            f"{option_name('w')} belongs to {option('method', 'asymptotic')}, not {method!r}. "
+            "Leave one of them out."
+        )
+    if has_t_max and method != "survival":
+        raise InputError(
+            f"In a design, {option_name('t_max')} is the time of {option('method', 'survival')}. "
+            f"To limit another test's follow-up, use {option('max_follow_up')}.",
+            option="t_max",
+        )
+    return method
 
 
 def build_design_spec(**options: Any) -> Spec:
@@ -213,7 +252,7 @@ def _is_one_figure(source: DesignSource) -> bool:
     return isinstance(curve, Curve) and reference_of(curve).scope.milestone is not None
 
 
-def _check_one_figure(scenario: Scenario, method: str, has_looks: bool) -> None:
+def _check_one_figure(scenario: Scenario, method: DesignMethod, has_looks: bool) -> None:
     needs_a_curve = {
         "a design with looks": has_looks,
         option("method", method): method != "milestone",
@@ -228,7 +267,7 @@ def _check_one_figure(scenario: Scenario, method: str, has_looks: bool) -> None:
             )
 
 
-def _check_controls(scenario: Scenario, method: str, conditional: bool) -> None:
+def _check_controls(scenario: Scenario, method: DesignMethod, conditional: bool) -> None:
     if scenario.n_studies:
         raise InputError(
             "A design takes an assumed between_study_sd, or a fit with study=. For the power with "
@@ -244,6 +283,39 @@ def _check_controls(scenario: Scenario, method: str, conditional: bool) -> None:
             f"{option('conditional', True)} takes a fitted curve to be right, and "
             f"{option('method', 'cox')} uses none. Leave out one of them."
         )
+
+
+def _check_competing(scenario: Scenario, spec: Spec, in_hand: ControlsInHand | None) -> None:
+    """Refuse what cannot be planned with a competing event, or without one."""
+    curve, name = reference_of(scenario.control), option("method", spec.method.name)
+    competing = in_hand.cohort.competing if in_hand and in_hand.cohort else None
+    if competing is not None and competing.any():
+        raise InputError(
+            "A design needs a curve for the competing event, which a Nelson-Aalen reference does "
+            f"not have. Fit a family with {option('competing')}."
+        )
+    if scenario.has_competing_event and (spec.method.needs_t_max or curve.scope.milestone):
+        raise InputError(
+            "Survival at a time is no share of the patients if an event competes. Plan "
+            f"{option('method', 'gray')} or the cause-specific test, or count both events as one.",
+            option="method",
+        )
+    if Capability.COMPETING not in spec.method.requires:
+        return
+    curve.require(Capability.COMPETING, name, f"Fit the controls with {option('competing')}.")
+    obstacles = {
+        "covariates": bool(curve.formulas),
+        "sampling weights": curve.weighting is not None,
+        "delayed entry": bool(curve.scope.first),
+        option_name("null_ratio"): spec.null_ratio != 1,
+        "variation between studies": derive_setting(scenario).effect is not None,
+    }
+    for obstacle, is_present in obstacles.items():
+        if is_present:
+            raise InputError(
+                f"A design for {name} takes no {obstacle}. Plan the cause-specific test.",
+                option="method",
+            )
 
 
 def check_effect(plan: Plan, *, is_timing_known: bool = True) -> None:

@@ -7,8 +7,10 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, cast
 
+import numpy as np
+
 from .._fitting import store_curve
-from .._inference import Comparison, Counts, Outcome, Spec
+from .._inference import Comparison, Counts, Outcome, Spec, UserMethod
 from .._models import Curve, Family, ParametricReference, reference_of
 from .._protocol import Contrast, StudyEffect, Uncertainty
 from .._references import restore_fit
@@ -36,7 +38,7 @@ from .._storage import (
     read_design,
     write_design,
 )
-from .._util import Note, PathLike
+from .._util import InputError, Note, PathLike, by_interface, option
 from .conditional_power import Forecast, HazardForecast, TabulatedForecast
 from .covariate_groups import group_patients, restore_patients
 from .cox_plan import ControlsInHand, CoxPlan, DrawnControls
@@ -50,6 +52,10 @@ from .request import build_design_spec
 from .risk_sets import PiecewiseHazard
 from .sequential_design import SequentialDesign
 from .two_stage_design import TwoStageDesign
+from .user_plan import UserPlan
+
+# A user's family, or one for each of two causes, as `oj.load` takes them.
+OwnFamily = Family | tuple[Family | None, Family | None] | None
 
 
 @in_float64
@@ -63,12 +69,16 @@ def save_design(design: MonitoredDesign, path: PathLike, *, replace: bool) -> No
         controls=_store_controls(plan) if isinstance(plan, CoxPlan) else None,
         looks=[_store_look(look) for look in design.history],
     )
+    if isinstance(plan, UserPlan):
+        stored["method_probe"] = plan.probe_method()
     write_design(path, stored, replace=replace)
 
 
 @in_float64
-def load_design(path: PathLike, *, family: Family | None = None) -> Any:
-    """Read a design that was saved. A family of your own is passed as `family`.
+def load_design(
+    path: PathLike, *, family: OwnFamily = None, method: UserMethod | None = None
+) -> Any:
+    """Read a design that was saved. It holds no code, so pass your own `family` or `method` again.
 
     It is a `TwoStageDesign` or a `SequentialDesign`, with any looks so far in its `history`.
 
@@ -80,7 +90,7 @@ def load_design(path: PathLike, *, family: Family | None = None) -> Any:
     """
 
     def restore(stored: StoredDesign) -> MonitoredDesign:
-        design = _restore_figures(stored["design"], _restore_plan(stored, family))
+        design = _restore_figures(stored["design"], _restore_plan(stored, family, method))
         look = None
         for stored_look in stored["looks"]:
             look = _restore_look(stored_look, design, previous=look)
@@ -241,12 +251,18 @@ def _restore_notes(stored: list[StoredNote]) -> tuple[Note, ...]:
 # The plan.
 
 
-def _restore_plan(stored: StoredDesign, family: Family | None) -> Plan:
+def _restore_plan(stored: StoredDesign, family: OwnFamily, method: UserMethod | None) -> Plan:
     figures, period = stored["design"], stored["period"]
     scenario = _restore_scenario(stored["scenario"], family)
+    name, is_users = figures["method"], "method_probe" in stored
+    if is_users and method is None:
+        how = by_interface(python="method=", shell="--method FILE.py")
+        raise InputError(f"Its test is your own method {name}. Pass that as {how}.")
+    if method is not None and not is_users:
+        raise InputError(f"Its test is {name}, which is built in. Leave out {option('method')}.")
     spec = build_design_spec(
-        method=figures["method"],
-        w=figures["w"] if figures["method"] == "asymptotic" else None,
+        method=method or name,
+        w=figures["w"] if name == "asymptotic" and not is_users else None,
         alpha=figures["alpha"],
         alternative="less",
         null_ratio=figures["null_ratio"],
@@ -258,7 +274,16 @@ def _restore_plan(stored: StoredDesign, family: Family | None) -> Plan:
             in_hand = _restore_controls(stored["controls"], reference_of(scenario.control))
         return CoxPlan(scenario, spec, fixed_period=period, in_hand=in_hand)
     conditional = figures["basis"] == "conditional"
-    return CountsPlan(scenario, spec, conditional=conditional, fixed_period=period)
+    if not is_users:
+        return CountsPlan(scenario, spec, conditional=conditional, fixed_period=period)
+    plan = UserPlan(scenario, spec, conditional=conditional, fixed_period=period)
+    probe, planned = plan.probe_method(), stored["method_probe"]
+    if probe.shape != planned.shape or not np.allclose(probe, planned, rtol=1e-6, equal_nan=True):
+        raise InputError(
+            f"It was planned with a method {name} that gives other values than this one. Pass the "
+            "function of the protocol, unchanged."
+        )
+    return plan
 
 
 def _store_scenario(plan: Plan) -> StoredScenario:
@@ -280,9 +305,11 @@ def _store_scenario(plan: Plan) -> StoredScenario:
     )
 
 
-def _restore_scenario(stored: StoredScenario, family: Family | None) -> Scenario:
+def _restore_scenario(stored: StoredScenario, family: OwnFamily) -> Scenario:
     def restore_curve(curve: StoredFit) -> Curve:
-        return restore_fit(curve, None if curve["family"]["built_in"] else family)
+        causes = filter(None, (curve, curve.get("competing_fit")))
+        is_built_in = all(cause["family"]["built_in"] for cause in causes)
+        return restore_fit(curve, None if is_built_in else family)
 
     control, censoring = restore_curve(stored["control"]), stored["control_censoring"]
     data, control_data = (

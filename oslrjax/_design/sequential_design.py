@@ -28,14 +28,14 @@ from .._util import (
     warn,
 )
 from .boundaries import NO_EARLY_SPENDING, Boundaries, Spending, check_spending, describe_spending
-from .conditional_power import ConditionalPowerInputs, count_trial_events
 from .distribution import JointDistribution
 from .look import Look
 from .monitoring import LookReference, MonitoredDesign, TrialData, format_by_look
 from .plan import Plan
 from .plan_notes import describe_setting, diagnose_plan, label_power
 from .quadrature import share_enrolled
-from .request import AccrualRate, DesignSource, Recruitment, check_effect, make_plan
+from .remaining_trial import ConditionalPowerInputs, count_trial_events
+from .request import AccrualRate, DesignMethod, DesignSource, Recruitment, check_effect, make_plan
 from .sequential_search import (
     SpendingRule,
     TimedPlan,
@@ -67,7 +67,7 @@ def sequential(
     futility: str | float | Sequence[float] | bool | None = None,
     power: float = 0.8,
     alpha: float = 0.025,
-    method: str | None = None,
+    method: DesignMethod | None = None,
     w: float | str | None = None,
     conditional: bool = False,
     accrual_rate: AccrualRate | None = None,
@@ -381,6 +381,7 @@ class SequentialDesign(MonitoredDesign):
         after: Look | None = None,
         number: int | None = None,
         final: bool = False,
+        competing: ArrayLike | None = None,
         data: Any = None,
         unit: str | None = None,
         remaining: float | None = None,
@@ -400,7 +401,7 @@ class SequentialDesign(MonitoredDesign):
             number: Which planned look this is, if some were skipped. It then also spends what they
                 left. By default it is the next.
             final: Make this the last look, which spends all that is left.
-            data, unit, confirm: As in `oj.oslr_test`.
+            competing, data, unit, confirm: As in `oj.oslr_test`.
             remaining: For conditional power, the time until the final analysis. By default it is
                 the planned end less the longest time in the data, or less the look's planned time
                 if the first patients may have left. A design with `event_counts` waits for its
@@ -421,7 +422,9 @@ class SequentialDesign(MonitoredDesign):
         elif number is None:
             number = following
         number = check_count("The look's number", number, following, n_planned)
-        trial = TrialData(time=time, event=event, data=data, unit=unit, confirm=confirm)
+        trial = TrialData(
+            time=time, event=event, competing=competing, data=data, unit=unit, confirm=confirm
+        )
         inputs = ConditionalPowerInputs(remaining=remaining, to_enter=to_enter, followed=followed)
         return self._run_look(reference, trial, inputs, number=number, previous=previous)
 

@@ -1,6 +1,7 @@
 """Power and sample size of a trial with one analysis, and their check by simulation."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._models import Curve, reference_of
+from .._models import Curve, join_causes, reference_of
 from .._runtime import in_float64
 from .._simulation import Scenario, StepFunction
 from .._util import (
@@ -22,10 +23,10 @@ from .._util import (
     check_number,
     format_cell,
 )
-from .curve_plan import CountsPlan
+from .curve_plan import CountsPlan, CurvePlan
 from .plan import Plan
 from .plan_notes import describe_setting, diagnose_plan, label_power, suggest_default_test
-from .request import AccrualRate, DesignSource, Recruitment, check_effect, make_plan
+from .request import AccrualRate, DesignMethod, DesignSource, Recruitment, check_effect, make_plan
 from .simulated_trials import Families, Procedures, simulate_rates
 from .solving import (
     count_controls,
@@ -52,8 +53,9 @@ def power(
     *,
     alpha: float = 0.05,
     alternative: str = "two-sided",
-    method: str | None = None,
+    method: DesignMethod | None = None,
     w: float | str | None = None,
+    t_max: float | None = None,
     conditional: bool = False,
     target: float = 0.8,
     accrual_rate: AccrualRate | None = None,
@@ -70,7 +72,9 @@ def power(
             allows for the scenario's `between_study_sd`.
         method: The test, by default that of `oslr_test`. "cox" takes a fresh fit or a Nelson-Aalen
             reference, of which it uses only the rows, or any curve with `n_control`. The others
-            are "asymptotic", "signed_root" and "calibrated".
+            are "asymptotic", "signed_root", "calibrated", "survival", "gray" for a curve with a
+            competing event, and any test from `oj.method`.
+        t_max: The time at which "survival" is tested.
         w: Selects the paper's Z, with this w. With "uncorrelated", it is that of Danzer, Faldum &
             Schmidt (2023) for the planned censoring, and the result has it.
         conditional: By default, power is averaged over the historical cohorts that the curve could
@@ -95,6 +99,7 @@ def power(
         alternative=alternative,
         method=method,
         w=w,
+        t_max=t_max,
         conditional=conditional,
         null_ratio=null_ratio,
         confirm=confirm,
@@ -110,8 +115,9 @@ def sample_size(
     power: float = 0.8,
     alpha: float = 0.05,
     alternative: str = "two-sided",
-    method: str | None = None,
+    method: DesignMethod | None = None,
     w: float | str | None = None,
+    t_max: float | None = None,
     conditional: bool = False,
     solve_for: str = "n_trial",
     accrual_rate: AccrualRate | None = None,
@@ -140,6 +146,7 @@ def sample_size(
         alternative=alternative,
         method=method,
         w=w,
+        t_max=t_max,
         conditional=conditional,
         null_ratio=null_ratio,
         confirm=confirm,
@@ -211,6 +218,11 @@ class Design(Displayed):
     def unit(self) -> str | None:
         """The unit of time, if the reference or the scenario stated one."""
         return self.scenario.unit
+
+    @property
+    def reference(self) -> Curve:
+        """The curve that the design was planned with."""
+        return self._plan.scenario.control
 
     @property
     def has_accrual_rate(self) -> bool:
@@ -327,6 +339,13 @@ class Design(Displayed):
                 break
         return tried
 
+    def describe_test(self) -> str:
+        """The name of the test, with its settings."""
+        return self._plan.spec.title
+
+    def tables(self) -> list[Table]:
+        return [self._table()]
+
     def _table(self) -> Table:
         error = "" if math.isnan(self.power_mc_se) else f" ± {self.power_mc_se:.4f}"
         rows = [
@@ -350,12 +369,14 @@ class Design(Displayed):
 
 
 def _take_curve_as_known(plan: Plan) -> Plan:
-    control = plan.scenario.control
-    fit = reference_of(control)
-    no_error = np.zeros_like(fit.covariance)
-    known = fit.replace(covariance=no_error, undetermined=np.zeros_like(fit.undetermined))
+    known = []
+    for cause in plan.scenario.control.causes:
+        fit = reference_of(cause)
+        no_error = np.zeros_like(fit.covariance)
+        exact = fit.replace(covariance=no_error, undetermined=np.zeros_like(fit.undetermined))
+        known.append(Curve(family=cause.family, _reference=exact))
     return plan.with_scenario(
-        control=Curve(family=control.family, _reference=known),
+        control=functools.reduce(join_causes, known),
         n_control=None,
         control_censoring=None,
         control_data=None,
@@ -364,7 +385,7 @@ def _take_curve_as_known(plan: Plan) -> Plan:
 
 def _summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
     scenario, power, notes = plan.scenario, plan.power(), diagnose_plan(plan)
-    if isinstance(plan, CountsPlan):
+    if isinstance(plan, CurvePlan):
         notes += _diagnose_statistic(plan)
     averaged = conditional = math.nan
     if plan.n_control is not None:
@@ -401,7 +422,7 @@ def _summarise(plan: Plan, target: float, recruitment: Recruitment) -> Design:
     )
 
 
-def _diagnose_statistic(plan: CountsPlan) -> list[Note]:
+def _diagnose_statistic(plan: CurvePlan) -> list[Note]:
     """Notes on a statistic that the user named."""
     notes = []
     if not plan.has_safeguards:
@@ -412,7 +433,7 @@ def _diagnose_statistic(plan: CountsPlan) -> list[Note]:
                 + suggest_default_test()
             )
             notes.append(Note("named_test_level", text, level=error_rate))
-    if plan.follows_wu:
+    if isinstance(plan, CountsPlan) and plan.follows_wu:
         text = (
             "This is Wu's (2015) formula, which holds the statistic's denominator constant. "
             f"Without that simplification the power is {plan.second_order_power():.3f}."

@@ -26,12 +26,12 @@ from .._util import (
     option_name,
 )
 from .boundaries import Boundaries
-from .conditional_power import ConditionalPowerInputs
 from .look import Look
 from .monitoring import LookReference, MonitoredDesign, TrialData, format_by_look
 from .plan_notes import describe_setting, diagnose_plan, label_power
 from .quadrature import share_enrolled
-from .request import AccrualRate, DesignSource, check_effect, make_plan
+from .remaining_trial import ConditionalPowerInputs
+from .request import AccrualRate, DesignMethod, DesignSource, check_effect, make_plan
 from .solving import solve_patients
 from .two_stage_search import NORMAL_EVENTS, Candidate, NoDesign, Search, SimulatedSearch
 
@@ -47,7 +47,7 @@ def two_stage(
     efficacy_alpha: float = 0.0,
     binding: bool = True,
     interim: float | None = None,
-    method: str | None = None,
+    method: DesignMethod | None = None,
     w: float | str | None = None,
     conditional: bool = False,
     accrual_rate: AccrualRate | None = None,
@@ -221,6 +221,7 @@ class TwoStageDesign(MonitoredDesign):
         time: ArrayLike,
         event: ArrayLike,
         *,
+        competing: ArrayLike | None = None,
         data: Any = None,
         unit: str | None = None,
         remaining: float | None = None,
@@ -232,7 +233,9 @@ class TwoStageDesign(MonitoredDesign):
 
         The arguments are those of `SequentialDesign.look`.
         """
-        trial = TrialData(time=time, event=event, data=data, unit=unit, confirm=confirm)
+        trial = TrialData(
+            time=time, event=event, competing=competing, data=data, unit=unit, confirm=confirm
+        )
         inputs = ConditionalPowerInputs(remaining=remaining, to_enter=to_enter, followed=followed)
         return self._run_look(reference, trial, inputs, number=1, previous=None)
 
@@ -243,6 +246,7 @@ class TwoStageDesign(MonitoredDesign):
         event: ArrayLike,
         *,
         interim: Look | None = None,
+        competing: ArrayLike | None = None,
         data: Any = None,
         unit: str | None = None,
         confirm: Confirm = None,
@@ -255,7 +259,9 @@ class TwoStageDesign(MonitoredDesign):
         previous = self._find_previous("interim", interim)
         if previous is None:
             raise InputError("interim must be the result of this design's interim(...).")
-        trial = TrialData(time=time, event=event, data=data, unit=unit, confirm=confirm)
+        trial = TrialData(
+            time=time, event=event, competing=competing, data=data, unit=unit, confirm=confirm
+        )
         inputs = ConditionalPowerInputs()
         return self._run_look(reference, trial, inputs, number=2, previous=previous)
 

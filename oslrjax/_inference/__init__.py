@@ -21,13 +21,14 @@ from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_ref
 from .expected_curves import StandardisedCurve
 from .goodness import GoodnessOfFit, goodness_of_fit
 from .incidence import expect_incidence, observe_incidence
-from .interface import Method, Spec
 from .likelihood_roots import r_star, signed_root
+from .method import Method, Spec
 from .method_checks import conformance
 from .methods.calibrated import CalibratedFromCounts
 from .methods.cox import score_variance
 from .methods.log_rank import LogRank
 from .methods.restricted_mean import RestrictedMean
+from .methods.survival import KNOWN_SURVIVAL_SIZE
 from .model_check import find_misfit
 from .options import (
     PAPER,
@@ -50,10 +51,9 @@ from .result import (
     FamilyRow,
     Interval,
     OslrResult,
-    check_confidence_level,
-    compute_e_values,
     describe_effect,
     describe_tipping_point,
+    e_value,
     find_tipping_point,
     get_analysis,
     make_result,
@@ -62,7 +62,6 @@ from .result import (
     with_alpha,
 )
 from .statistic import ALTERNATIVES, HAZARD_RATIO, Statistic, resampled_pvalues
-from .subgroups import Subgroup, Subgroups, by_subgroup
 from .survival_curves import (
     ObservedCurve,
     PointEstimate,
@@ -80,6 +79,7 @@ __all__ = [
     "FAMILY_COLUMNS",
     "HAZARD_RATIO",
     "INCIDENCE",
+    "KNOWN_SURVIVAL_SIZE",
     "ON_DEVICE",
     "ON_HOST",
     "PAPER",
@@ -119,8 +119,6 @@ __all__ = [
     "Spec",
     "StandardisedCurve",
     "Statistic",
-    "Subgroup",
-    "Subgroups",
     "Test",
     "UserMethod",
     "Weight",
@@ -130,19 +128,17 @@ __all__ = [
     "build_procedure",
     "build_spec",
     "by_period",
-    "by_subgroup",
-    "check_confidence_level",
     "check_study_sd",
     "choose_period",
     "compare_trial",
     "compare_two_samples",
-    "compute_e_values",
     "conformance",
     "convert_unit",
     "count_events",
     "delayed",
     "describe_effect",
     "describe_tipping_point",
+    "e_value",
     "early",
     "expect_incidence",
     "find_misfit",

@@ -15,8 +15,8 @@ from .._util import (
     confirmed_kinds,
     option,
 )
-from .interface import Method, Spec
 from .max_combo import MaxCombo
+from .method import Method, Spec
 from .methods import METHODS
 from .statistic import ALTERNATIVES
 from .time_weights import as_weights
@@ -200,7 +200,8 @@ def adapt_to_reference(spec: Spec, reference: Reference) -> Spec:
         if spec.method.uses_milestone:
             raise InputError(
                 f"{option('method', 'milestone')} is for a published median or rate that has no "
-                "shape. Leave method out; result.effects() compares survival at a time.",
+                "shape. To test survival at a time of your choice, use "
+                f"{option('method', 'survival')} with {option('t_max')}.",
                 option="method",
             )
         return spec

@@ -14,7 +14,7 @@ from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import Confirm, InputError, match_rows, warn
 from .analysis import run_analysis
-from .interface import Method, Spec
+from .method import Method, Spec
 from .options import build_spec
 from .result import OslrResult, make_result
 
@@ -73,9 +73,10 @@ def oslr_test(
         alternative: "less" (the trial's hazard is lower), "greater" or "two-sided".
         t_max: Compare up to this time, even if it is beyond the controls' follow-up.
         method: "default", "cox" (the fit's rows and covariates, and no family), "asymptotic" (the
-            paper's), "calibrated", "signed_root", "rmst", "bootstrap", "parametric_bootstrap", or
-            your own from `oj.method`. With `competing` these compare the cause-specific hazard,
-            "gray" the cumulative incidence, and "incidence" its value at `t_max`.
+            paper's), "calibrated", "signed_root", "rmst", "survival" (at `t_max`), "bootstrap",
+            "parametric_bootstrap", or your own from `oj.method`. With `competing` these compare the
+            cause-specific hazard, "gray" the cumulative incidence, and "incidence" its value at
+            `t_max`.
         variance: "sandwich" makes V2 robust to a wrong family.
         weight: One of `oj.weights` or a function `weight(t, survival)`; a list gives a max-combo.
         resamples: For a bootstrap; 9,999 by default. `seed` seeds it.

@@ -115,7 +115,7 @@ def _rank_components(findings: Findings) -> list[Evidence]:
 def _describe_period(findings: Findings) -> str:
     """A clause on the follow-up that was compared, unless that is all of the trial's."""
     applied, labels = findings.analysis.outcome.spec, findings.labels
-    if applied.method.uses_milestone:
+    if applied.method.uses_milestone or applied.method.name == "survival":
         return f", judged by survival at {labels.format_time(findings.analysis.period[1])} alone"
     if applied.method.name == "incidence":
         return f", at {labels.format_time(applied.t_max or 0)}"

@@ -366,7 +366,7 @@ def collect_findings(
 
 def _choose_milestones(analysis: Analysis, unit: str | None) -> list[float]:
     """Return the last round time that is well observed, and one about half-way to it."""
-    if analysis.spec.method.uses_milestone:
+    if analysis.spec.method.uses_milestone or analysis.spec.method.name == "survival":
         return [analysis.period[1]]
     trial = analysis.outcome.comparison.trial
     well_observed = np.quantile(times_at_risk(trial), 1 - _SHARE_AT_LAST_MILESTONE)

@@ -277,6 +277,8 @@ class StoredDesign(TypedDict):
     period: Period | None
     controls: StoredControls | None
     looks: list[StoredLook]
+    # For a user's test, which is not stored: some of its values, by which it is recognised.
+    method_probe: NotRequired[np.ndarray]
 
 
 def _design_1_to_2(document: Document) -> None:

@@ -30,7 +30,7 @@ from .shared import (
 # Listed here, as finding them would import JAX.
 _METHODS = (
     "cox, default, asymptotic (the paper's), milestone, bootstrap, parametric_bootstrap, "
-    "calibrated, rmst, signed_root, gray, incidence, FILE.py."
+    "calibrated, rmst, survival, signed_root, gray, incidence, FILE.py."
 )
 
 

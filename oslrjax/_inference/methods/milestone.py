@@ -17,8 +17,8 @@ from ..._protocol import UNPUBLISHED, Contrast, Milestone
 from ..._runtime import Array, Scalar, namespace, special_functions
 from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts
-from ..interface import Method, Spec
 from ..likelihood_roots import summarise_root
+from ..method import Method, Spec
 from ..statistic import Statistic
 from ..survival_curves import ObservedCurve, PointEstimate, check_unbroken, first_entry
 
@@ -153,7 +153,7 @@ def _estimate_proportions(trial: Cohort, milestone: Milestone, patients: Array) 
     curve = ObservedCurve(trial)
     estimate = curve.survival(time)
     survival, has_variance = estimate.value, estimate.variance > 0
-    followed = at_risk(trial, xp.full(1, np.nextafter(time, np.inf)))[0]
+    followed = at_risk(trial, xp.full(1, xp.nextafter(time, np.inf)))[0]
     # Where the follow-up ends at that very time, its survivors were followed to it.
     followed += apply_weights(1.0 * ((trial.time == time) & ~trial.event), trial).sum()
     is_step = (curve.events > 0) & (curve.time <= time * (1 + TIE_TOLERANCE))
