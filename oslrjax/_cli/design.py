@@ -7,7 +7,14 @@ from .._design import Design, MonitoredDesign, power, sample_size, sequential, t
 from .._fitting import Selection
 from .._inference import build_spec
 from .._models import Curve
-from .._report import PlannedTrial, encode_design, tabulate_design
+from .._report import (
+    InputFile,
+    PlannedTrial,
+    check_report_name,
+    encode_design,
+    tabulate_design,
+    write_design_page,
+)
 from .._simulation import Censoring
 from .._util import InputError, check_choice, refuse_options
 from .._workflow import ReadingOptions, choose_design_method, prepare_design_inputs
@@ -22,14 +29,29 @@ from .output import (
     tell_written,
     write_plot,
 )
-from .values import list_code_files, load_families, omit_none, parse_parameters
+from .running import quoted_command
+from .values import (
+    list_code_files,
+    load_families,
+    load_method,
+    omit_none,
+    parse_number_list,
+    parse_parameters,
+)
 
 
 def run_design(flags: DesignFlags) -> None:
     """Call `oj.power`, `oj.sample_size`, `oj.two_stage` or `oj.sequential`."""
-    inputs = [flags.controls, flags.data, *list_code_files(flags.family)]
+    inputs = [
+        ("controls", flags.controls),
+        ("patients", flags.data),
+        *(("family", file) for file in list_code_files(flags.family)),
+        *(("method", file) for file in list_code_files(flags.method)),
+    ]
+    outputs = {"report": flags.report, "plot": flags.plot, "design": flags.output}
     check_json_name(flags.output)
-    check_outputs({"plot": flags.plot, "design": flags.output}, inputs, replace=flags.replace)
+    check_outputs(outputs, [path for _, path in inputs], replace=flags.replace)
+    check_report_name(flags.report)
     check_plot_name(flags.plot)
     _refuse_unused_flags(flags)
     options = _parse_scenario(flags)
@@ -42,13 +64,14 @@ def run_design(flags: DesignFlags) -> None:
         parameters=parse_parameters(flags.at),
         criterion=flags.criterion,
         covariates=flags.covariates,
+        sampling_weights=flags.sampling_weights,
         study=flags.study,
         data=flags.data,
     )
     for note in prepared.data_notes:
         tell(f"In --data: {note}")
     options["method"] = choose_design_method(
-        flags.method,
+        load_method(flags.method),
         has_control_rows=prepared.controls is not None,
         is_about_family=bool(flags.family or flags.w is not None or flags.conditional),
     )
@@ -78,10 +101,21 @@ def run_design(flags: DesignFlags) -> None:
         runs=flags.runs,
         simulated_check=check,
     )
+    if flags.report is not None:
+        write_design_page(
+            flags.report,
+            planned,
+            quoted_command.get(),
+            title=flags.title,
+            inputs=[InputFile.read(role, path) for role, path in inputs if path is not None],
+            replace=flags.replace,
+        )
     if flags.as_json:
         print_json(planned.kind, encode_design(planned))
     else:
         print_tables(tabulate_design(planned))
+    if flags.report is not None:
+        tell(f"Wrote the report to {flags.report}")
     tell_written(flags.plot, flags.output)
 
 
@@ -89,6 +123,8 @@ def _name_staging_flag(flags: DesignFlags) -> str | None:
     """Return the flag that asks for a design with looks, if one was given."""
     if flags.two_stage:
         return "--two-stage"
+    if flags.events is not None:
+        return "--events"
     return None if flags.looks is None else "--looks"
 
 
@@ -103,8 +139,13 @@ def _refuse_unused_flags(flags: DesignFlags) -> None:
         )
     else:
         check_choice("two_stage", flags.two_stage, ("optimal", "minimax"))
-        refuse_options("does not go with --two-stage", n_trial=flags.n_trial, looks=flags.looks)
-    if flags.looks is None:
+        refuse_options(
+            "does not go with --two-stage",
+            n_trial=flags.n_trial,
+            looks=flags.looks,
+            events=flags.events,
+        )
+    if flags.looks is None and flags.events is None:
         refuse_options("needs --looks", spending=flags.spending, futility=flags.futility)
     if staging_flag := _name_staging_flag(flags):
         refuse_options(
@@ -112,6 +153,7 @@ def _refuse_unused_flags(flags: DesignFlags) -> None:
             solve_for=flags.solve_for,
             procedure=flags.procedure,
             refine=flags.refine,
+            t_max=flags.t_max,
         )
         if flags.alternative not in (None, "less"):
             raise InputError(
@@ -119,6 +161,8 @@ def _refuse_unused_flags(flags: DesignFlags) -> None:
             )
     else:
         refuse_options("needs --two-stage or --looks", output=flags.output)
+    if flags.report is None:
+        refuse_options("needs --report", title=flags.title)
     if flags.runs is None:
         refuse_options(
             "needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed
@@ -167,13 +211,15 @@ def _find_design(
             **omit_none(efficacy_alpha=flags.efficacy_alpha, interim=flags.interim),
             **options,
         )
-    if flags.looks is not None:
-        spending = omit_none(
-            spending=_parse_number_or_name(flags.spending),
-            futility=_parse_number_or_name(flags.futility),
+    if _name_staging_flag(flags):
+        staging = omit_none(
+            looks=None if flags.looks is None else _parse_looks(flags.looks),
+            events=True if flags.events == "auto" else parse_number_list("events", flags.events),
+            spending=_parse_spending("spending", flags.spending),
+            futility=_parse_spending("futility", flags.futility),
         )
-        looks = _parse_looks(flags.looks)
-        return sequential(reference, looks=looks, power=flags.power, **spending, **options)
+        return sequential(reference, power=flags.power, **staging, **options)
+    options = options | omit_none(t_max=flags.t_max)
     alternative, unknown = _choose_alternative(flags), _parse_unknown(flags)
     if flags.n_trial is not None and unknown is None:
         return power(reference, target=flags.power, alternative=alternative, **options)
@@ -197,6 +243,10 @@ def _parse_number_or_name(text: str | None) -> float | str | None:
         return float(text)
     except ValueError:
         return text
+
+
+def _parse_spending(name: str, text: str | None) -> list[float] | float | str | None:
+    return parse_number_list(name, text) if text and "," in text else _parse_number_or_name(text)
 
 
 def _parse_looks(text: str) -> Any:

@@ -23,12 +23,14 @@ from .output import (
     write_plot,
 )
 from .running import quoted_command
-from .values import list_code_files, load_families, omit_none
+from .values import list_code_files, load_families, load_method, omit_none
 
 
 def run_look(flags: LookFlags) -> None:
     """Run a look on each data file in turn, and show the last."""
-    code_files = list_code_files(flags.family)
+    code = [("family", file) for file in list_code_files(flags.family)]
+    code += [("method", file) for file in list_code_files(flags.method)]
+    code_files = [file for _, file in code]
     data_files = [flags.interim, *(flags.final or ())]
     inputs = [flags.design, flags.reference, flags.controls, *code_files, *data_files]
     outputs = {"report": flags.report, "look": flags.output, "plot": flags.plot}
@@ -42,9 +44,11 @@ def run_look(flags: LookFlags) -> None:
         data_files,
         ReadingOptions(flags.reading, flags.confirm),
         families=load_families(flags.family),
+        method=load_method(flags.method),
         controls=flags.controls,
         saved_fit=flags.reference,
         study=flags.study,
+        sampling_weights=flags.sampling_weights,
         followed=flags.followed,
         last_options=omit_none(
             remaining=flags.remaining,
@@ -59,7 +63,7 @@ def run_look(flags: LookFlags) -> None:
             trial_label=flags.trial_label,
         ),
         milestones=flags.milestone,
-        code=[InputFile.read("family", file) for file in code_files],
+        code=[InputFile.read(role, file) for role, file in code],
         in_full=flags.report is not None,
     )
     look, findings = monitored.look, monitored.findings

@@ -298,6 +298,9 @@ def _forecast_cox(analysis: Analysis, to_come: FollowUpToCome) -> TabulatedForec
         )
         null_now = expect_cox(of_controls, now, log_null, study)
         null_final = expect_cox(of_controls, final, log_null, study)
+        if to_come.events is not None:
+            gain = null_final.log_likelihood_ratio - null_now.log_likelihood_ratio
+            null_final = expect_cox(of_controls, final, log_null, study, gain / to_come.events)
         true_now = expect_cox(of_controls, now, log_null + gap, study)
         true_final = expect_cox(of_controls, final, log_null + gap, study)
         return (
@@ -366,6 +369,11 @@ def _forecast_user_test(
         shared = sd**2 - final.by_exposure[0, 0]
         weights = np.array([1.0, -critical / (2 * sd), -critical * shared / (sd * final.slope[0])])
         deciding = PatientValue.combine(weights, [terms.psi, terms.variance, terms.slope])
+        if to_come.events is not None:
+            # Each event brings the end forward, by the time in which one is expected.
+            deciding = deciding._replace(
+                jump=deciding.jump - gains(deciding).sum() / to_come.events
+            )
         # An event adds its jump, and forgoes what the patient could still have expected to add.
         gained = gains(deciding)
         forgone = (np.cumsum(gained[::-1], axis=0)[::-1] - gained / 2) / (at_risk + TINY)

@@ -20,9 +20,9 @@ from .._simulation import MAX_PATIENTS, Censoring, PatientMix, Scenario, longest
 from .._util import InputError, option
 from .boundaries import canonical_correlation
 from .curve_error import imitate_censoring
-from .distribution import JointDistribution, ZDistribution
+from .distribution import INSTANT, JointDistribution, ZDistribution
 from .plan import Plan
-from .quadrature import Grid, choose_patterns, tabulate_competing
+from .quadrature import TINY, Grid, choose_patterns, tabulate_competing
 from .risk_sets import (
     CoxMoments,
     PiecewiseHazard,
@@ -155,8 +155,8 @@ class CoxPlan(Plan):
     def joint_distribution(
         self, times: Sequence[float], *, event_driven: bool = False
     ) -> JointDistribution:
-        """The approximation is of first order in the time of a look, so events and dates agree."""
-        moments = [self._expect(time) for time in times]
+        expect = self._expect_at_event_count if event_driven else self._expect
+        moments = [expect(time) for time in times]
         information = np.array([look.information for look in moments])
         looks = [self._as_normal(look) for look in moments]
         return JointDistribution(looks, canonical_correlation(information))
@@ -170,12 +170,25 @@ class CoxPlan(Plan):
     def _as_normal(self, moments: CoxMoments) -> ZDistribution:
         return ZDistribution(mean=moments.mean, sd=moments.sd, study=self.setting.effect)
 
+    def _expect_at_event_count(self, calendar: float) -> CoxMoments:
+        """At the count of events that is due at this time."""
+        now, before = self._expect(calendar), self._expect((1 - INSTANT) * calendar)
+        gain = now.log_likelihood_ratio - before.log_likelihood_ratio
+        events = now.trial_events
+        moments = self._expect(
+            calendar, gain_per_event=gain / (events - before.trial_events + TINY)
+        )
+        # Z is centred for a cut at a date. One that ends on an event has half an event more.
+        half_an_event = math.sqrt(min(moments.information, events)) / (2 * events + TINY)
+        return moments._replace(mean=moments.mean + half_an_event)
+
     def _expect(
         self,
         calendar: float | None = None,
         *,
         n: float | None = None,
         controls: RiskSets | None = None,
+        gain_per_event: float = 0.0,
     ) -> CoxMoments:
         """At a look or at the end; by default with the planned patients and controls."""
         one_patient = plan_risk_sets(self._cells, _count_coefficients(self.curve), calendar)
@@ -184,6 +197,7 @@ class CoxPlan(Plan):
             trial=one_patient.scale(n or self.scenario.n_trial),
             log_null=math.log(self.null_ratio_to_curve),
             study=self.setting.effect,
+            gain_per_event=gain_per_event,
         )
 
     @functools.cached_property

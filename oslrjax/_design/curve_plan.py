@@ -21,6 +21,7 @@ from .._protocol import StudyEffect
 from .boundaries import to_correlation
 from .curve_error import OneControl
 from .distribution import (
+    INSTANT,
     Cumulants,
     JointDistribution,
     ZDistribution,
@@ -34,8 +35,6 @@ from .quadrature import TINY, Grid, PatientValue, TooFewEvents, at_outcomes, cum
 DIFFERENCE_STEP, _STEP_OF_A_ROOT = 1e-4, 2e-2
 # r* has a corner at one event, which differences within this distance would take for curvature.
 _NEAR_THE_CORNER = 2.5 * _STEP_OF_A_ROOT
-# The rates at a look are measured over this share of its calendar time.
-_INSTANT = 1e-3
 
 
 class Sums(NamedTuple):
@@ -125,7 +124,7 @@ class CurvePlan(Plan):
         means = probability @ by_outcome
         scales = self.scales(means)
         if event_driven:
-            just_before = grid.outcomes((1 - _INSTANT) * (calendar or self.end)).probability
+            just_before = grid.outcomes((1 - INSTANT) * (calendar or self.end)).probability
             trial, rates = stop_at_event_count(
                 probability, just_before, outcomes.event, by_outcome / scales
             )

@@ -126,7 +126,8 @@ def check_continuation(
             "Leaving patients out because of their results would bias the test."
         )
         doubt = Note("withdrawn_patients", text, patients=withdrawn)
-        notes.append(require_confirmation(doubt, confirm, _REMEDY))
+        confirmed = require_confirmation(doubt, confirm, _REMEDY)
+        notes.append(caveat(confirmed.kind, confirmed, patients=withdrawn))
     # Late in a trial, the follow-up that a withdrawn patient takes away can exceed all that is new.
     missing = max(withdrawn, min(changed, _ALWAYS_ACCEPTED))
     if late.exposure < early.exposure * (1 - 1e-9 - _LONGEST_FOLLOWED * missing / early.n):
@@ -145,7 +146,7 @@ def check_continuation(
             "These data have no more follow-up than those of the earlier look. Pass the new cut of "
             "the data."
         )
-    if changed:
+    if changed > (withdrawn if notes else 0):
         text = (
             f"{finding}. The looks must be cuts of one trial: if these are corrections or "
             "withdrawals, the earlier decision stands as it was made."

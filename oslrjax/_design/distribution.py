@@ -20,6 +20,8 @@ from .._runtime import Array, Scalar
 
 # Skewness beyond this comes with a handful of events, where an expansion in it means nothing.
 _MOST_SKEWED = 1.5
+# The rates at which sums grow at a look are measured over this share of its calendar time.
+INSTANT = 1e-3
 
 
 class Cumulants(NamedTuple):

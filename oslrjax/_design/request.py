@@ -92,6 +92,12 @@ def make_plan(
     """
     chooses_w = isinstance(w, str) and w == "uncorrelated"
     method = _choose_method(method, source, has_w=w is not None, has_t_max=t_max is not None)
+    if has_looks and method in ("survival", "gray"):
+        raise InputError(
+            f"{option('method', method)} is for a trial with one analysis, and takes no looks. "
+            "Leave out the looks, or use another test.",
+            option="method",
+        )
     fixed_w = None
     if w is not None and not chooses_w:
         subject = f"{option_name('w')}, unless it is 'uncorrelated',"
@@ -105,12 +111,6 @@ def make_plan(
         null_ratio=null_ratio,
         confirm=confirm,
     )
-    if has_looks and method in ("survival", "gray"):
-        raise InputError(
-            f"{option('method', method)} is for a trial with one analysis, and takes no looks. "
-            "Leave out the looks, or use another test.",
-            option="method",
-        )
 
     in_hand = None
     if isinstance(source, NelsonAalen):

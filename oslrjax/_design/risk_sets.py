@@ -227,18 +227,29 @@ class CoxMoments(NamedTuple):
     Attributes:
         information: V = Σ pq over the events at the null ratio, less what other errors take.
         control_events: The events that the controls are worth.
+        trial_events, log_likelihood_ratio: At the expected risk sets.
     """
 
     mean: float
     sd: float
     information: float
     control_events: float
+    trial_events: float = 0.0
+    log_likelihood_ratio: float = 0.0
 
 
 def expect_cox(
-    controls: RiskSets, trial: RiskSets, log_null: float, study: StudyEffect | None
+    controls: RiskSets,
+    trial: RiskSets,
+    log_null: float,
+    study: StudyEffect | None,
+    gain_per_event: float = 0.0,
 ) -> CoxMoments:
-    """For a test of the log hazard ratio `log_null`."""
+    """For a test of the log hazard ratio `log_null`.
+
+    If the analysis waits for a count of the trial's events, each of them brings it forward. The log
+    likelihood ratio then loses what it gains in the time of one event, which is `gain_per_event`.
+    """
     from scipy.optimize import brentq
     from scipy.special import expit
 
@@ -265,20 +276,26 @@ def expect_cox(
     information = 1 / (1 / null_information + added_variance(null_p))
     control_events = null_information**2 / (controls.by_weight[is_shared] @ null_p[is_shared] ** 2)
     if abs(gap) < 1e-3:
-        return CoxMoments(gap * math.sqrt(information), 1.0, information, control_events)
+        return CoxMoments(
+            gap * math.sqrt(information), 1.0, information, control_events, trial_events
+        )
 
     # The log likelihood ratio has a term for each event, and `gap` more for each of the trial's.
     per_event = np.where(is_shared, -np.log1p(null_p * math.expm1(gap)), 0.0)
     root = math.sqrt(2 * (gap * trial_events + events @ per_event))
     of_risk_set = events * (p - null_p)
     variance = _variance_of_sum(controls, per_event, of_risk_set)
-    variance += _variance_of_sum(trial, np.where(is_shared, per_event + gap, 0.0), -of_risk_set)
+    variance += _variance_of_sum(
+        trial, np.where(is_shared, per_event + gap - gain_per_event, 0.0), -of_risk_set
+    )
     inflation = added_variance((p + null_p) / 2) * (root / gap) ** 2
     return CoxMoments(
         mean=math.copysign(root, gap) / math.sqrt(1 + inflation),
         sd=math.sqrt((variance / root**2 + inflation) / (1 + inflation)),
         information=information,
         control_events=control_events,
+        trial_events=trial_events,
+        log_likelihood_ratio=root**2 / 2,
     )
 
 

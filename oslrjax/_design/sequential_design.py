@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -185,7 +186,7 @@ def _check_event_counts(
             f"{name} must be up to {_MAX_LOOKS} whole numbers that rise, one for each look and the "
             f"last for the final analysis, such as [40, 70, 100]; not {events!r:.80}."
         )
-    if not (isinstance(looks, int) and looks in (_DEFAULT_LOOKS, len(counts))):
+    if not (isinstance(looks, Real) and looks in (_DEFAULT_LOOKS, len(counts))):
         raise InputError(f"{name} lists the looks already. Leave out {option('looks')}.")
     return tuple(check_count("events", count, 1, 10**6) for count in counts)
 
@@ -464,18 +465,18 @@ class SequentialDesign(MonitoredDesign):
         timing = f"{fractions} of the information"
         if self.event_counts is not None:
             timing = f"{', '.join(map(str, self.event_counts))} events, or {timing}"
-        sentences = [f"The design had looks at {timing}."]
+        sentences = [f"The design has looks at {timing}."]
         if self.spending == NO_EARLY_SPENDING:
-            sentences.append("It could not stop early for efficacy.")
+            sentences.append("It cannot stop early for efficacy.")
         else:
             sentences += [
-                f"It spent alpha {_describe_rule(self.spending)}.",
-                "Each bound was set under the correlation that the data showed between the looks, "
+                f"It spends alpha {_describe_rule(self.spending)}.",
+                "Each bound is set under the correlation that the data show between the looks, "
                 f"which share one reference; this extension is {UNPUBLISHED}.",
             ]
         if self.futility is not None:
             sentences.append(
-                "Bounds for futility, which did not bind, spent the type II error "
+                "Bounds for futility, which do not bind, spend the type II error "
                 f"{_describe_rule(self.futility)}."
             )
         return " ".join(sentences)
@@ -548,5 +549,5 @@ class SequentialDesign(MonitoredDesign):
 
 def _describe_rule(spending: Spending) -> str:
     if isinstance(spending, tuple):
-        return f"as its protocol set out ({describe_spending(spending)})"
+        return f"as its protocol sets out ({describe_spending(spending)})"
     return f"by the {describe_spending(spending)} function of the planned information"

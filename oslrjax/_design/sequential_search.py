@@ -139,6 +139,11 @@ def recruit_for_events(plan: Plan, count: int, recruitment: Recruitment) -> Plan
 def follow_until_events(plan: Plan, count: int) -> Plan:
     """The plan with the follow-up after which this many events are expected."""
     n = plan.scenario.n_trial
+    if count >= n:
+        raise InputError(
+            f"The trial would wait for {count:,} events among {n:,} patients. Raise "
+            f"{option('n_trial')}."
+        )
     try:
         followed = find_follow_up(plan, Plan.events_by, count)
     except TargetUnreached as unreached:

@@ -322,7 +322,7 @@ class TwoStageDesign(MonitoredDesign):
 
     def describe(self) -> str:
         source = "simulation" if self.bounds_simulated else "a normal approximation"
-        return f"The design had one interim look, with bounds set by {source}."
+        return f"The design has one interim look, with bounds set by {source}."
 
     @in_float64
     def tables(self) -> list[Table]:

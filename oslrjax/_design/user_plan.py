@@ -198,7 +198,7 @@ class UserPlan(CurvePlan):
     def probe_method(self) -> np.ndarray:
         """ψ and its variance at a few times, by which a saved design recognises its function."""
         edges = self.end * np.linspace(0, 1, 17)[:, None] ** 2
-        edges = edges.clip(max=self.scenario.max_follow_up)
+        edges = np.minimum(edges, self.scenario.max_follow_up or np.inf)
         mix = self.setting.mix
         covariates = None if mix is None else mix[None]
         terms = tabulate_terms(self.user_method, self.curve, edges, covariates, log_ratio=0.0)

@@ -32,17 +32,9 @@ from .json_output import (
 )
 from .labels import GivenLabels
 from .result import TrialAnalysis, unpack_findings
-from .simulations import (
-    Hypothesis,
-    count_failures,
-    stack_rates,
-    tabulate_failures,
-    tabulate_performance,
-    tabulate_rates,
-)
-from .subgroups import SubgroupChoice
+from .simulations import Hypothesis, stack_rates, tabulate_performance, tabulate_rates
 from .tables import drop_warned_notes, tabulate_findings, tabulate_fitted_controls
-from .writing import check_report_name, check_report_path, report, write_page
+from .writing import check_report_name, check_report_path, report, write_design_page, write_page
 
 __all__ = [
     "GivenLabels",
@@ -51,14 +43,12 @@ __all__ = [
     "MonitoredTrial",
     "PlannedTrial",
     "Request",
-    "SubgroupChoice",
     "TrialAnalysis",
     "check_reference",
     "check_report_name",
     "check_report_path",
     "collect_findings",
     "collect_warnings",
-    "count_failures",
     "drop_warned_notes",
     "encode_cohort",
     "encode_design",
@@ -73,7 +63,6 @@ __all__ = [
     "report",
     "stack_rates",
     "tabulate_design",
-    "tabulate_failures",
     "tabulate_findings",
     "tabulate_fitted_controls",
     "tabulate_looks",
@@ -81,5 +70,6 @@ __all__ = [
     "tabulate_rates",
     "unpack_findings",
     "write_conclusion",
+    "write_design_page",
     "write_page",
 ]

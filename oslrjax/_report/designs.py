@@ -9,7 +9,7 @@ from .._design import Design, Look, MonitoredDesign, SequentialDesign, TwoStageD
 from .._fitting import Fit, Selection
 from .._io import FileCohort
 from .._models import Curve
-from .._util import Note, Table, tabulate_result
+from .._util import Note, Table, format_number, tabulate_result
 from .conclusion import write_conclusion
 from .findings import Findings, check_reference, collect_warnings
 from .json_output import (
@@ -47,6 +47,11 @@ class PlannedTrial(NamedTuple):
         return "sequential-design" if isinstance(self.design, SequentialDesign) else "design"
 
     @property
+    def uses_curve(self) -> bool:
+        """The cox test uses no family, unless controls are drawn from it."""
+        return self.design.method != "cox" or self.design.scenario.n_control is not None
+
+    @property
     def warnings(self) -> tuple[Note, ...]:
         return collect_warnings(self.controls, self.reference, self.design)
 
@@ -68,15 +73,18 @@ def tabulate_design(planned: PlannedTrial) -> list[Table]:
     design, tables = planned.design, []
     if planned.controls is not None:
         tables.append(tabulate_reading({"controls": planned.controls}))
-    # The cox test uses no family, unless controls are drawn from it. Looks show the paper's test.
-    uses_curve = design.method != "cox" or design.scenario.n_control is not None
-    if uses_curve or isinstance(design, MonitoredDesign):
+    # A look shows the paper's test beside any other.
+    if planned.uses_curve or isinstance(design, MonitoredDesign):
         tables += tabulate_reference(check_reference(planned.reference))
-    tables.append(tabulate_result(design))
-    if (check := planned.simulated_check) is not None:
-        rows = [list(row.values()) for row in check.to_dict("records")]
-        tables.append(Table(f"Check in {planned.runs:,} simulated runs", list(check), rows))
+    tables += [tabulate_result(design), *tabulate_check(planned)]
     return drop_warned_notes(tables, planned.warnings)
+
+
+def tabulate_check(planned: PlannedTrial) -> list[Table]:
+    if (check := planned.simulated_check) is None:
+        return []
+    rows = [list(row.values()) for row in check.to_dict("records")]
+    return [Table(f"Check in {planned.runs:,} simulated runs", list(check), rows)]
 
 
 def encode_design(planned: PlannedTrial) -> Json:
@@ -99,7 +107,14 @@ def tabulate_history(look: Look) -> Table:
     def format_score(value: float) -> str | None:
         return f"{value:.3f}" if math.isfinite(value) else None
 
+    def format_limits(past: Look) -> str | None:
+        if not math.isfinite(past.efficacy_bound):
+            return None
+        low, high = past.repeated_confidence_interval()
+        return f"{format_number(low)} to {format_number(high) if high < math.inf else 'infinity'}"
+
     header = ["look", "patients", "events", "information", "Z", "efficacy", "futility", "decision"]
+    header.append(f"repeated {100 - 200 * look.design.alpha:g}% interval")
     rows = [
         [
             past.number,
@@ -110,6 +125,7 @@ def tabulate_history(look: Look) -> Table:
             format_score(past.efficacy_bound),
             format_score(past.futility_bound),
             past.decision,
+            format_limits(past),
         ]
         for past in look.history
     ]
@@ -152,10 +168,12 @@ def encode_looks(trial: MonitoredTrial, conditional_powers: Mapping[float, float
 
 
 def _encode_look(look: Look) -> Json:
+    level = 1 - 2 * look.design.alpha
     return {
         **_pick_public_fields(look),
         **pick_attributes(look, "pvalue", "hazard_ratio"),
-        "interval": {"level": 1 - 2 * look.design.alpha, **look.confidence_interval()._asdict()},
+        "interval": {"level": level, **look.confidence_interval()._asdict()},
+        "repeated_interval": {"level": level, **look.repeated_confidence_interval()._asdict()},
     }
 
 

@@ -16,7 +16,7 @@ import jinja2
 from .._imputation import Pooled
 from .._inference import HAZARD_RATIO, PAPER_CITATION
 from .._models import format_family_name
-from .._util import Table, format_cell, make_printable, tabulate_result
+from .._util import Table, format_cell, make_printable
 from .._version import __version__
 from .conclusion import write_conclusion
 from .designs import tabulate_history
@@ -115,7 +115,7 @@ def render_trial_page(findings: Findings, command: str) -> bytes:
         periods=prepare(tabulate_periods(findings)),
         subgroups=zip(prepare(tabulate_subgroups(findings)), draw_forests(findings), strict=True),
         effects=prepare([tabulate_milestones(findings)]),
-        design=prepare([tabulate_history(look), tabulate_result(look.design)] if look else []),
+        design=prepare([tabulate_history(look), *look.design.tables()] if look else []),
         data=prepare([tabulate_data(findings)]),
         reference=prepare(_tabulate_reference_in_words(findings)),
         comparability={name: prepare([table]) for name, table in comparability.items()},

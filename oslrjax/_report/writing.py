@@ -4,14 +4,23 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from .._data import Balance
-from .._design import Look
+from .._design import Design, Look, MonitoredDesign
 from .._imputation import Pooled, pooled_with_alpha
 from .._inference import Analysis, OslrResult, get_analysis, with_alpha
 from .._io import FileCohort, refuse_shared_patients
-from .._util import Confirm, InputError, PathLike, check_number, check_output, write_atomically
-from .designs import quote_look_call
+from .._util import (
+    Confirm,
+    InputError,
+    PathLike,
+    check_number,
+    check_output,
+    refuse_options,
+    write_atomically,
+)
+from .designs import PlannedTrial, quote_look_call
 from .findings import (
     Findings,
+    InputFile,
     Request,
     check_reference,
     collect_findings,
@@ -25,7 +34,7 @@ from .subgroups import SubgroupChoice
 
 
 def report(
-    result: TrialAnalysis | OslrResult | Look | Pooled,
+    result: TrialAnalysis | OslrResult | Look | Pooled | Design | MonitoredDesign,
     path: PathLike,
     *,
     control: FileCohort | None = None,
@@ -60,7 +69,8 @@ def report(
 
     Args:
         result: From `oj.analyze`, `oj.oslr_test` or `oj.pool`, or a look of a design. That of
-            `oj.analyze` brings its own cohorts, balance, words, milestones and periods.
+            `oj.analyze` brings its own cohorts, balance, words, milestones and periods. A design
+            gets a page for its protocol instead, which takes only `control` and `title`.
         control, trial: The results of `oj.read_cohort`, if the data came from files. The report
             then says what was read, and takes its names and its unit of time from them.
         title, endpoint, control_label, trial_label, unit: Words for the page.
@@ -77,6 +87,25 @@ def report(
     >>> result = oj.oslr_test(reference, [3, 9, 14, 24, 24], [1, 1, 1, 0, 0], method="calibrated")
     >>> oj.report(result, "report.html", endpoint="overall survival", unit="months")
     """
+    if isinstance(result, Design | MonitoredDesign):
+        refuse_options(
+            "does not go with a design",
+            trial=trial,
+            endpoint=endpoint,
+            control_label=control_label,
+            trial_label=trial_label,
+            unit=unit,
+            milestones=milestones,
+            balance=balance,
+            alpha=alpha,
+            periods=periods,
+        )
+        files = list_cohort_files(control, None)
+        check_report_path(path, [file.path for file in files], replace=replace)
+        planned = PlannedTrial(result, result.reference, control, runs=None, simulated_check=None)
+        made_by = "oj.report(design, ...)"
+        write_design_page(path, planned, made_by, title=title, inputs=files, replace=replace)
+        return
     request = Request(
         labels=GivenLabels(
             title=title,
@@ -98,7 +127,7 @@ def report(
         balance = earlier.balance if balance is None else balance
     if not isinstance(result, OslrResult | Look | Pooled):
         raise InputError(
-            "report takes the result of oj.analyze or oj.oslr_test, or of a design's analysis."
+            "report takes the result of oj.analyze or oj.oslr_test, a design, or one of its looks."
         )
     if alpha is not None:
         result = _set_alpha(result, check_number("alpha", alpha, 0, 0.5))
@@ -137,6 +166,21 @@ def write_page(
     from .page import render_trial_page  # Jinja and matplotlib are slow to import.
 
     write_atomically(path, render_trial_page(findings, made_by), inputs, replace=replace)
+
+
+def write_design_page(
+    path: PathLike,
+    planned: PlannedTrial,
+    made_by: str,
+    *,
+    title: str | None,
+    inputs: Sequence[InputFile],
+    replace: bool = False,
+) -> None:
+    from .design_page import render_design_page  # Jinja and matplotlib are slow to import.
+
+    page = render_design_page(planned, title=title, command=made_by, inputs=inputs)
+    write_atomically(path, page, [file.path for file in inputs], replace=replace)
 
 
 def check_report_path(path: PathLike, inputs: Iterable[PathLike], *, replace: bool) -> None:

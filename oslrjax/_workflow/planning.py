@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._design import Look, MonitoredDesign, SequentialDesign, load_design
 from .._fitting import Selection
+from .._inference import UserMethod
 from .._io import FileCohort, expand_home, read_patients
 from .._models import Curve, Family
 from .._references import as_reference
@@ -52,6 +53,7 @@ def prepare_design_inputs(
     parameters: Mapping[str, Any],
     criterion: str | None,
     covariates: Covariates | None,
+    sampling_weights: str | None,
     study: str | None,
     data: Path | None,
 ) -> DesignInputs:
@@ -69,6 +71,7 @@ def prepare_design_inputs(
             families=families,
             criterion=criterion,
             covariates=covariates,
+            sampling_weights=sampling_weights,
             study=study,
         )
     else:
@@ -76,7 +79,12 @@ def prepare_design_inputs(
         unused.pop("confirm", None)
         unit = unused.pop("unit", None)  # Without a file, it is that of the curve and the scenario.
         refuse_options(
-            "needs a data file", criterion=criterion, covariates=covariates, study=study, **unused
+            "needs a data file",
+            criterion=criterion,
+            covariates=covariates,
+            sampling_weights=sampling_weights,
+            study=study,
+            **unused,
         )
         if path is not None:
             reference = load_saved_fit(path, families)
@@ -98,8 +106,8 @@ def prepare_design_inputs(
 
 
 def choose_design_method(
-    method: str | None, *, has_control_rows: bool, is_about_family: bool
-) -> str | None:
+    method: str | UserMethod | None, *, has_control_rows: bool, is_about_family: bool
+) -> str | UserMethod | None:
     """As in an analysis, control rows give the cox test unless the user asked about a family."""
     if method is None and has_control_rows and not is_about_family:
         return "cox"
@@ -116,9 +124,11 @@ def run_looks(
     reading: ReadingOptions,
     *,
     families: list[Family] | None,
+    method: str | UserMethod | None,
     controls: Path | None,
     saved_fit: Path | None,
     study: str | None,
+    sampling_weights: str | None,
     followed: str | None,
     last_options: Mapping[str, Any],
     labels: GivenLabels,
@@ -129,21 +139,28 @@ def run_looks(
     """Run a look on each data file in turn, after any looks that were saved with the design.
 
     Args:
-        controls, study: The controls' file and their column of studies, for the cox test.
+        method: The design's test, if it is the user's own.
+        controls, study, sampling_weights: The controls' file and its columns, for the cox test.
         saved_fit: The controls' fit, for a design that only planned its controls.
         followed: The last file's column that says who is still followed.
         last_options: Further arguments of the last look.
-        code: The user's files of families, to be listed among the inputs.
+        code: The user's files of families and methods, to be listed among the inputs.
     """
-    design = load_design(
-        expand_home(design_file), family=choose_custom_family(design_file, families)
-    )
+    if isinstance(method, str):
+        raise InputError(
+            f"The design has its test already. Here {option('method')} takes only the file of a "
+            "test of your own."
+        )
+    family = choose_custom_family(design_file, families)
+    design = load_design(expand_home(design_file), family=family, method=method)
     if design.method == "cox":
         refuse_options("does not go with a design for the cox test", reference=saved_fit)
-        control_cohort, reference = _refit_controls(design.reference, controls, reading, study)
+        control_cohort, reference = _refit_controls(
+            design.reference, controls, reading, study, sampling_weights
+        )
     else:
         reason = "is for a design that uses the cox test"
-        refuse_options(reason, controls=controls, study=study)
+        refuse_options(reason, controls=controls, study=study, sampling_weights=sampling_weights)
         reading.refuse_side("control", reason)
         control_cohort, reference = None, _choose_fit(design, saved_fit, families)
 
@@ -164,6 +181,7 @@ def run_looks(
         _refuse_unused_options(design, look, options)
         if formulas:
             options["data"] = trial.data
+        options["competing"] = trial.competing
         look = _run_look(design, look, reference, trial, confirm=reading.confirm, **options)
         name = f"look {look.number}" if isinstance(design, SequentialDesign) else look.stage
         cohorts[name] = trial
@@ -211,7 +229,11 @@ def _choose_fit(
 
 
 def _refit_controls(
-    planned: Curve, path: Path | None, reading: ReadingOptions, study: str | None
+    planned: Curve,
+    path: Path | None,
+    reading: ReadingOptions,
+    study: str | None,
+    sampling_weights: str | None,
 ) -> tuple[FileCohort, Curve | Selection]:
     """The fit has the design's covariates, and its family, which only the paper's test uses."""
     if path is None:
@@ -225,6 +247,7 @@ def _refit_controls(
         side="control",
         families=[planned.family],
         covariates=_list_formulas(planned),
+        sampling_weights=sampling_weights,
         study=study,
     )
 

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -67,3 +68,43 @@ def test_checking_by_simulation(run, options):
 )
 def test_refusals(run, options, message):
     assert message in run(*KNOWN, *TIMING, *options).error()
+
+
+def test_a_protocols_looks_on_weighted_controls_from_the_plan_to_its_report(run, tmp_path):
+    time, weights = CURVE.sample(300, seed=1), np.linspace(0.5, 2, 300)
+    table = {"time": time.clip(max=4), "event": 1 * (time < 4), "odds": weights}
+    pd.DataFrame(table).to_csv("c.csv", index=False)
+    weighted = ("--sampling-weights", "odds")
+    rule = ("--events", "30,70", "--spending", "0.005,0.025", "--hazard-ratio", 0.6, *TIMING)
+    outputs = ("--output", "plan.json", "--report", "plan.html", "--json")
+    plan = run("design", "c.csv", *weighted, *rule, *outputs).json()
+    fit = oj.fit(CURVE.family, time.clip(max=4), time < 4, sampling_weights=weights)
+    options = {"events": [30, 70], "spending": [0.005, 0.025], "method": "cox"}
+    right = oj.sequential(fit, hazard_ratio=0.6, accrual=2, follow_up=1, **options)
+    assert (plan["n_trial"], plan["power"]) == (right.n_trial, pytest.approx(right.power))
+    page = (tmp_path / "plan.html").read_text(encoding="utf-8")
+    assert "Events</th><td>30</td><td>70</td>" in page and "c.csv" in page
+
+    death = CURVE.sample(90, seed=2)
+    pd.DataFrame({"time": death.clip(max=0.8), "event": 1 * (death < 0.8)}).to_csv("t.csv")
+    look = run("look", "plan.json", "t.csv", "--controls", "c.csv", *weighted, "--json").json()
+    limits = right.look(fit, death.clip(max=0.8), death < 0.8).repeated_confidence_interval()
+    assert [look["repeated_interval"][end] for end in ("low", "high")] == pytest.approx(limits)
+
+
+def test_survival_at_a_milestone_and_a_test_from_a_file(run, tmp_path):
+    asked = (*KNOWN, "--hazard-ratio", 0.6, *TIMING, "--json")
+    design = run(*asked, "--method", "survival", "--t-max", 1).json()
+    planned = {"hazard_ratio": 0.6, "accrual": 2, "follow_up": 1}
+    assert design["n_trial"] == oj.sample_size(CURVE, method="survival", t_max=1, **planned).n_trial
+
+    (tmp_path / "mine.py").write_text(
+        "import oslrjax as oj\n\n@oj.method\ndef mine(time, event, curve):\n"
+        "    expected = curve.cumulative_hazard(time)\n    return event - expected, expected\n"
+    )
+    run(*asked, "--method", "mine.py", "--looks", 2, "--output", "plan.json").json()
+    death = CURVE.sample(50, seed=2)
+    pd.DataFrame({"time": death.clip(max=1), "event": 1 * (death < 1)}).to_csv("t.csv")
+    look = run("look", "plan.json", "t.csv", "--method", "mine.py", "--json").json()
+    right = oj.oslr_test(CURVE, death.clip(max=1), death < 1, w=0)
+    assert look["statistic"] == pytest.approx(right.statistic)

@@ -51,6 +51,9 @@ class DesignFlags:
     data: Annotated[
         Path | None, flag("FILE", "With covariates: patients like those of the planned trial.")
     ] = None
+    sampling_weights: Annotated[
+        str | None, flag("COLUMN", "The controls', such as propensity weights.")
+    ] = None
     study: StudyOption = None
     between_study_sd: StudySdOption = None
     null_ratio: NullRatioOption = 1.0
@@ -79,8 +82,13 @@ class DesignFlags:
         str | None, flag("SIDE", "less, greater or two-sided (the default, in one stage).")
     ] = None
     method: Annotated[
-        str | None, flag("NAME", "The test: cox, default, asymptotic, signed_root or calibrated.")
+        str | None,
+        flag(
+            "NAME",
+            "The test: cox, default, asymptotic, signed_root, calibrated, survival, gray, FILE.py.",
+        ),
     ] = None
+    t_max: Annotated[float | None, flag("TIME", "At which --method survival tests.")] = None
     w: Annotated[
         str | None,
         typer.Option("--w", metavar="W", help="For the paper's Z: 0, 0.5 or uncorrelated."),
@@ -100,8 +108,17 @@ class DesignFlags:
     looks: Annotated[
         str | None, flag("N|FRACTIONS", "Plan several looks, such as 3 or 0.4,0.7,1.")
     ] = None
+    events: Annotated[
+        str | None,
+        flag("COUNTS|auto", "Look at events such as 40,70,100; auto finds them for --looks."),
+    ] = None
     spending: Annotated[
-        str | None, flag("NAME", "obrien_fleming (the default), pocock or a number gamma.")
+        str | None,
+        flag(
+            "NAME",
+            "obrien_fleming (the default), pocock, a number gamma, the cumulative alpha as in "
+            "0.001,0.01,0.025, or none to stop for futility only.",
+        ),
     ] = None
     futility: Annotated[
         str | None, flag("NAME", "Likewise, for futility bounds that do not bind.")
@@ -116,6 +133,8 @@ class DesignFlags:
         Path | None, flag("FILE", "Draw the power, or the bounds: .png, .svg, .pdf.")
     ] = None
     output: Annotated[Path | None, flag("FILE.json", "Save a design with looks, for look.")] = None
+    report: Annotated[Path | None, flag("FILE.html", "Write a page for the protocol.")] = None
+    title: Annotated[str | None, flag("TEXT", "Of that page.")] = None
     replace: ReplaceFlag = False
     as_json: JsonFlag = False
     reading: Annotated[GivenFlags, ReadingFlags(has_data=True)]
@@ -150,6 +169,7 @@ class LookFlags(ReportFlags):
         flag("FILE", "For the cox test: the controls' data, as they were planned with."),
     ] = None
     study: Annotated[str | None, flag("COLUMN", "Their studies, if the design had --study.")] = None
+    sampling_weights: Annotated[str | None, flag("COLUMN", "Likewise, their weights.")] = None
     number: Annotated[int | None, flag("N", "Which planned look this is, after a skip.")] = None
     is_final: Annotated[
         bool, typer.Option("--final", help="End the trial here, and spend all that is left.")
@@ -170,6 +190,7 @@ class LookFlags(ReportFlags):
     family: Annotated[
         list[str] | None, flag("FILE.py", "The reference's family, if it is your own.")
     ] = None
+    method: Annotated[str | None, flag("FILE.py", "The design's test, if it is your own.")] = None
     replace: ReplaceFlag = False
     as_json: JsonFlag = False
     reading: Annotated[GivenFlags, ReadingFlags(sides=("control",))]
