@@ -66,13 +66,18 @@ def run_design(flags: DesignFlags) -> None:
         covariates=flags.covariates,
         sampling_weights=flags.sampling_weights,
         study=flags.study,
+        imputation=omit_none(
+            imputations=flags.imputations,
+            impute_from=flags.impute_from,
+            seed=flags.seed if _is_imputing(flags) else None,
+        ),
         data=flags.data,
     )
     for note in prepared.data_notes:
         tell(f"In --data: {note}")
     options["method"] = choose_design_method(
         load_method(flags.method),
-        has_control_rows=prepared.controls is not None,
+        has_control_rows=prepared.has_control_rows,
         is_about_family=bool(flags.family or flags.w is not None or flags.conditional),
     )
     options |= omit_none(data=prepared.data, unit=prepared.unit)
@@ -164,9 +169,12 @@ def _refuse_unused_flags(flags: DesignFlags) -> None:
     if flags.report is None:
         refuse_options("needs --report", title=flags.title)
     if flags.runs is None:
-        refuse_options(
-            "needs --runs", procedure=flags.procedure, refine=flags.refine, seed=flags.seed
-        )
+        seed = None if _is_imputing(flags) else flags.seed
+        refuse_options("needs --runs", procedure=flags.procedure, refine=flags.refine, seed=seed)
+
+
+def _is_imputing(flags: DesignFlags) -> bool:
+    return ReadingOptions(flags.reading, flags.confirm).for_file().get("missing") == "impute"
 
 
 def _choose_alternative(flags: DesignFlags) -> str:

@@ -21,8 +21,8 @@ from .estimate import Estimate, is_coefficient, make_estimate, make_estimate_ref
 from .expected_curves import StandardisedCurve
 from .goodness import GoodnessOfFit, goodness_of_fit
 from .incidence import expect_incidence, observe_incidence
+from .interface import Method, Spec
 from .likelihood_roots import r_star, signed_root
-from .method import Method, Spec
 from .method_checks import conformance
 from .methods.calibrated import CalibratedFromCounts
 from .methods.cox import score_variance
@@ -51,9 +51,10 @@ from .result import (
     FamilyRow,
     Interval,
     OslrResult,
+    check_confidence_level,
+    compute_e_values,
     describe_effect,
     describe_tipping_point,
-    e_value,
     find_tipping_point,
     get_analysis,
     make_result,
@@ -62,6 +63,7 @@ from .result import (
     with_alpha,
 )
 from .statistic import ALTERNATIVES, HAZARD_RATIO, Statistic, resampled_pvalues
+from .subgroups import Subgroup, Subgroups, by_subgroup
 from .survival_curves import (
     ObservedCurve,
     PointEstimate,
@@ -119,6 +121,8 @@ __all__ = [
     "Spec",
     "StandardisedCurve",
     "Statistic",
+    "Subgroup",
+    "Subgroups",
     "Test",
     "UserMethod",
     "Weight",
@@ -128,17 +132,19 @@ __all__ = [
     "build_procedure",
     "build_spec",
     "by_period",
+    "by_subgroup",
+    "check_confidence_level",
     "check_study_sd",
     "choose_period",
     "compare_trial",
     "compare_two_samples",
+    "compute_e_values",
     "conformance",
     "convert_unit",
     "count_events",
     "delayed",
     "describe_effect",
     "describe_tipping_point",
-    "e_value",
     "early",
     "expect_incidence",
     "find_misfit",

@@ -15,8 +15,8 @@ from .._util import (
     confirmed_kinds,
     option,
 )
+from .interface import Method, Spec
 from .max_combo import MaxCombo
-from .method import Method, Spec
 from .methods import METHODS
 from .statistic import ALTERNATIVES
 from .time_weights import as_weights

@@ -14,7 +14,7 @@ from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import Confirm, InputError, match_rows, warn
 from .analysis import run_analysis
-from .method import Method, Spec
+from .interface import Method, Spec
 from .options import build_spec
 from .result import OslrResult, make_result
 

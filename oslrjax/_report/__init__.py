@@ -32,7 +32,15 @@ from .json_output import (
 )
 from .labels import GivenLabels
 from .result import TrialAnalysis, unpack_findings
-from .simulations import Hypothesis, stack_rates, tabulate_performance, tabulate_rates
+from .simulations import (
+    Hypothesis,
+    count_failures,
+    stack_rates,
+    tabulate_failures,
+    tabulate_performance,
+    tabulate_rates,
+)
+from .subgroups import SubgroupChoice
 from .tables import drop_warned_notes, tabulate_findings, tabulate_fitted_controls
 from .writing import check_report_name, check_report_path, report, write_design_page, write_page
 
@@ -43,12 +51,14 @@ __all__ = [
     "MonitoredTrial",
     "PlannedTrial",
     "Request",
+    "SubgroupChoice",
     "TrialAnalysis",
     "check_reference",
     "check_report_name",
     "check_report_path",
     "collect_findings",
     "collect_warnings",
+    "count_failures",
     "drop_warned_notes",
     "encode_cohort",
     "encode_design",
@@ -63,6 +73,7 @@ __all__ = [
     "report",
     "stack_rates",
     "tabulate_design",
+    "tabulate_failures",
     "tabulate_findings",
     "tabulate_fitted_controls",
     "tabulate_looks",

@@ -1,6 +1,6 @@
 """From files to a design's inputs, and from a saved design and the trial's files to its looks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -44,6 +44,11 @@ class DesignInputs(NamedTuple):
     data_notes: list[Note]
     unit: str | None
 
+    @property
+    def has_control_rows(self) -> bool:
+        """A fit that is saved, or pooled over imputed sets, has none."""
+        return as_reference(self.reference).controls is not None
+
 
 def prepare_design_inputs(
     path: Path | None,
@@ -55,9 +60,13 @@ def prepare_design_inputs(
     covariates: Covariates | None,
     sampling_weights: str | None,
     study: str | None,
+    imputation: Mapping[str, Any],
     data: Path | None,
 ) -> DesignInputs:
-    """Fit the controls in `path`, or load its saved fit, or take a family at known `parameters`."""
+    """Fit the controls in `path`, or load its saved fit, or take a family at known `parameters`.
+
+    `imputation` has the arguments of `fit_file` for controls whose gaps are imputed.
+    """
     if (path is None) == (not parameters):
         raise InputError(
             "Give CONTROL, or a known curve as in --family weibull --at shape=1.2 --at scale=10."
@@ -73,6 +82,7 @@ def prepare_design_inputs(
             covariates=covariates,
             sampling_weights=sampling_weights,
             study=study,
+            **imputation,
         )
     else:
         unused = reading.for_file()
@@ -84,6 +94,7 @@ def prepare_design_inputs(
             covariates=covariates,
             sampling_weights=sampling_weights,
             study=study,
+            **imputation,
             **unused,
         )
         if path is not None:
@@ -100,9 +111,23 @@ def prepare_design_inputs(
             "trial will recruit. For patients like the controls, give the controls' file."
         )
     patients, notes = read_planned_patients(data, reading, formulas.values(), controls)
+    if controls is not None and patients is controls.data and patients is not None:
+        patients, notes = _drop_incomplete(patients, formulas.values())
     return DesignInputs(
         reference=reference, controls=controls, data=patients, data_notes=notes, unit=unit
     )
+
+
+def _drop_incomplete(
+    patients: "pd.DataFrame", formulas: Iterable[str]
+) -> tuple["pd.DataFrame", list[Note]]:
+    """Controls whose gaps were imputed for the fit still have them as planned patients."""
+    columns = [name for name in list_needed_columns(formulas) if name in patients]
+    complete = patients.dropna(subset=columns)
+    if len(complete) == len(patients):
+        return patients, []
+    text = f"The trial's patients are taken to be like the {len(complete):,} complete controls."
+    return complete, [Note("complete_rows", text, rows=len(complete))]
 
 
 def choose_design_method(

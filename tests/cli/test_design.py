@@ -108,3 +108,21 @@ def test_survival_at_a_milestone_and_a_test_from_a_file(run, tmp_path):
     look = run("look", "plan.json", "t.csv", "--method", "mine.py", "--json").json()
     right = oj.oslr_test(CURVE, death.clip(max=1), death < 1, w=0)
     assert look["statistic"] == pytest.approx(right.statistic)
+
+
+def test_imputed_controls_give_the_design_of_their_pooled_fit(run):
+    random = np.random.default_rng(0)
+    age = random.normal(size=200)
+    time = random.exponential(np.exp(-0.3 * age))
+    controls = pd.DataFrame({"time": time.clip(max=3), "event": 1 * (time < 3), "age": age})
+    controls[["age"]].to_csv("patients.csv", index=False)
+    controls.assign(age=controls["age"].mask(random.random(200) < 0.3)).to_csv("c.csv", index=False)
+    fitting = ("c.csv", "--family", "exponential", "--covariates", "age", "--missing", "impute")
+    fitting += ("--imputations", 5, "--seed", 3)
+    asked = ("--data", "patients.csv", "--hazard-ratio", 0.6, *TIMING, "--json")
+    run("fit", *fitting, "--output", "fit.json", "--json").json()
+    direct, saved = (run("design", *source, *asked).json() for source in (fitting, ["fit.json"]))
+    assert (direct["method"], direct["n_trial"]) == ("default", saved["n_trial"])
+    assert direct["power"] == pytest.approx(saved["power"])
+    alike = run("design", *fitting, "--data", "c.csv", *asked[2:]).json()
+    assert alike["n_trial"] == pytest.approx(saved["n_trial"], abs=3)

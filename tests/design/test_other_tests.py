@@ -87,8 +87,15 @@ def test_the_papers_test_as_a_users_function_has_its_looks(events, tmp_path):
     first.save(path := tmp_path / "look.json")
     last = oj.load_design(path, method=log_rank).look(fitted(), *cuts[1])
     right = built_in.look(fitted(), *cuts[1], after=right)
-    assert (last.statistic, last.efficacy_bound) == pytest.approx(
-        (right.statistic, right.efficacy_bound), abs=0.01
+    assert last.statistic == pytest.approx(right.statistic)
+    # The looks share the function's own variance, and the error of a rate from so many events.
+    observed = np.array([right.previous.observed, right.observed])
+    expected = 1.1 * np.array([right.previous.expected, right.expected])
+    variance = (observed + expected) / 2
+    covariance = np.minimum.outer(variance, variance)
+    covariance += np.outer(expected, expected) / np.sum(KNOWN.sample(300, seed=1) < 4)
+    assert last.correlation == pytest.approx(
+        covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
     )
     assert (last.hazard_ratio, *last.confidence_interval()) == pytest.approx(
         (right.hazard_ratio, *right.confidence_interval()), rel=0.02

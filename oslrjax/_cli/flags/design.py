@@ -12,6 +12,8 @@ from .shared import (
     CriterionOption,
     FamilyOption,
     GivenFlags,
+    ImputationsOption,
+    ImputeFromOption,
     JsonFlag,
     NullRatioOption,
     ReadingFlags,
@@ -54,6 +56,8 @@ class DesignFlags:
     sampling_weights: Annotated[
         str | None, flag("COLUMN", "The controls', such as propensity weights.")
     ] = None
+    imputations: ImputationsOption = None
+    impute_from: ImputeFromOption = None
     study: StudyOption = None
     between_study_sd: StudySdOption = None
     null_ratio: NullRatioOption = 1.0
@@ -128,7 +132,7 @@ class DesignFlags:
     refine: Annotated[
         bool, typer.Option("--refine", help="Adjust the size until simulated power is on target.")
     ] = False
-    seed: Annotated[int | None, flag("N", "For the simulation.  [default: 0]")] = None
+    seed: Annotated[int | None, flag("N", "For simulation and imputation.  [default: 0]")] = None
     plot: Annotated[
         Path | None, flag("FILE", "Draw the power, or the bounds: .png, .svg, .pdf.")
     ] = None

@@ -17,8 +17,8 @@ from ..._protocol import UNPUBLISHED, Contrast, Milestone
 from ..._runtime import Array, Scalar, namespace, special_functions
 from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts
+from ..interface import Method, Spec
 from ..likelihood_roots import summarise_root
-from ..method import Method, Spec
 from ..statistic import Statistic
 from ..survival_curves import ObservedCurve, PointEstimate, check_unbroken, first_entry
 

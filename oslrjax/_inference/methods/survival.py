@@ -12,7 +12,7 @@ from ..._runtime import namespace
 from ..._util import InputError, Note, option
 from ..counts import Comparison, Counts
 from ..expected_curves import make_expected_curve
-from ..method import Spec
+from ..interface import Spec
 from ..survival_curves import ObservedCurve, check_unbroken, set_against
 from .milestone import AtMilestone
 
