@@ -22,7 +22,7 @@ from .._data import Cohort, Times
 from .._models import Model, ParametricReference
 from .._optimize import take_per_row
 from .._runtime import Array, Scalar, compile_kernel, namespace
-from .._symbolic import is_loop, all_equations
+from .._symbolic import all_equations, is_loop
 from .data import row_weights
 
 NODE_COUNT = 32

@@ -86,17 +86,18 @@ def is_degenerate(objective: Objective, solutions: Solution, wanted: Array) -> A
     In a regular model the information is about the sum of the observations' squared scores (White,
     1982). A feature that clings to one observation has a far greater curvature than that.
     """
-    xp = namespace(wanted)
+    xp, curvatures = namespace(wanted), _curvatures(solutions)
+    # A small curvature is no sign of one, however small the scores are.
+    least = xp.where(objective.is_real, 0.0, objective.sample_size[:, None, None])
+    is_large = (curvatures > _DEGENERATE_CURVATURE * least) & (curvatures * solutions.theta**2 > 1)
+    suspect = wanted & is_large.any(axis=-1)
 
     def compare() -> Array:
-        squares = objective.score_products(solutions.theta, wanted).diagonal(0, -2, -1)
-        # The curvature of a parameter that has stopped mattering is small, whatever its ratio.
-        least = xp.where(objective.is_real, 0.0, objective.sample_size[:, None, None])
-        flat = _curvatures(solutions) * solutions.theta**2 < 1
-        is_usual = flat | (_curvatures(solutions) < _DEGENERATE_CURVATURE * (squares + least))
-        return wanted & ~is_usual.all(axis=-1)
+        squares = objective.score_products(solutions.theta, suspect).diagonal(0, -2, -1)
+        is_usual = curvatures < _DEGENERATE_CURVATURE * (squares + least)
+        return suspect & (is_large & ~is_usual).any(axis=-1)
 
-    return compute_if_any(wanted, compare, wanted)
+    return compute_if_any(suspect, compare, suspect)
 
 
 def retreat(

@@ -94,7 +94,7 @@ class Optimum(NamedTuple):
         start: Where the search for it began, shape (n, p).
         status: A `Status`, shape (n,).
         rising: Whether the log-likelihood still rose, ever more slowly, along a ridge.
-        degenerate: Whether that ridge leads to a spike or an edge: see `is_degenerate`.
+        degenerate: Whether it is a limit with a spike or an edge: see `is_degenerate`.
         fixed: The parameters in which the log-likelihood is not smooth there, shape (n, p).
         pinned: Those that were stopped on their way to a limit, as arithmetic gave out.
     """
@@ -116,6 +116,11 @@ class Optimum(NamedTuple):
     @property
     def valid(self) -> Array:
         return self.status <= Status.RIDGE.value
+
+    @property
+    def is_contender(self) -> Array:
+        """Whether it is a maximum that could be the best one for slightly different data."""
+        return self.valid & ~self.rising & ~self.degenerate
 
 
 def _no_optimum(start: Array) -> Optimum:
@@ -315,9 +320,7 @@ def _inspect_runs(
         doubtful &= ~is_spike(solutions, objective.is_real, objective.sample_size[:, None])
         noisy = is_noisy(objective, solutions, doubtful)
         is_maximum &= ~has_retreated
-        # The distant starts are meant to find sound optima, and often run to an edge instead.
-        at_limit = ~is_maximum | (search.stage == _Stage.DISTANT.value)[:, None]
-        degenerate = is_degenerate(objective, solutions, doubtful & at_limit & ~noisy)
+        degenerate = is_degenerate(objective, solutions, doubtful & ~noisy)
         near_limit = is_near_limit(objective, solutions, search.origins, search.pinned, degenerate)
         # A run that was fitted well and still has far to go gains nothing by coming further back.
         hopeless = is_stationary & ~noisy & ~near_limit
@@ -369,14 +372,14 @@ def _keep_best(
         origin, run, side = take_per_row((search.origins, runs, sides), column)
         arguments = objective, run.solutions, run.is_maximum, active, non_smooth[column], side
         new = apply_where(active, classify_solutions, arguments, best)
-        new = new._replace(start=origin, degenerate=run.degenerate)
+        new = new._replace(start=origin, degenerate=run.degenerate & ~new.regular)
 
         is_distant = search.stage == _Stage.DISTANT.value
         is_sound = new.regular | (new.valid & ~new.degenerate)
         eligible = active & xp.where(is_distant, is_sound, new.status < Status.NO_MAXIMUM.value)
         wins = eligible & _is_better(new, best, tie)
-        loser = xp.where(wins & best.valid & ~best.rising, best.solution.loglik, -np.inf)
-        loser = xp.where(eligible & ~wins & new.valid & ~new.rising, new.solution.loglik, loser)
+        loser = xp.where(wins & best.is_contender, best.solution.loglik, -np.inf)
+        loser = xp.where(eligible & ~wins & new.is_contender, new.solution.loglik, loser)
         classified = active[:, None] & (columns == column[:, None])
         restart = classified & ~xp.isnan(new.geometry.restart).any(axis=1, keepdims=True)
         search = search._replace(
