@@ -6,7 +6,6 @@ is not enough get the full search of a single fit. `pilot.py` finds out what is 
 """
 
 import dataclasses
-import enum
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -67,13 +66,26 @@ T = TypeVar("T")
 _BRIDGING_STEPS = 88
 
 
-class MaximumKind(enum.IntEnum):
-    """The kinds of solution, for each of which a warm start may or may not be enough."""
+class Trust(NamedTuple):
+    """The solutions for which one run from a warm start is enough.
 
-    # Regular, with small or with large variances.
-    NARROW = 0
-    WIDE = 1
-    IRREGULAR = 2
+    Attributes:
+        max_variance: A regular maximum is trusted if its total variance is below this. The flatter
+            a maximum is, the likelier it is that a higher one lies elsewhere.
+        irregular: Whether a boundary or a ridge is trusted.
+    """
+
+    max_variance: float
+    irregular: bool
+
+    def covers(self, total_variance: np.ndarray) -> np.ndarray:
+        return np.where(
+            np.isinf(total_variance), self.irregular, total_variance < self.max_variance
+        )
+
+
+NO_TRUST = Trust(max_variance=0.0, irregular=False)
+FULL_TRUST = Trust(max_variance=np.inf, irregular=True)
 
 
 class Estimates(NamedTuple):
@@ -82,7 +94,7 @@ class Estimates(NamedTuple):
     Attributes:
         loglik: NaN where there is no estimate.
         reason: A `Reason`.
-        kind: A `MaximumKind`.
+        total_variance: As in a `Solution`, and infinite unless the maximum is regular.
         runner_up: The log-likelihood of the next best maximum that was seen, or −∞.
     """
 
@@ -91,7 +103,7 @@ class Estimates(NamedTuple):
     undetermined: Array
     loglik: Array
     reason: Array
-    kind: Array
+    total_variance: Array
     runner_up: Array
 
 
@@ -103,7 +115,7 @@ def _to_estimates(optimum: Optimum, runner_up: Array) -> Estimates:
         undetermined=optimum.geometry.undetermined,
         loglik=xp.where(has_estimate(optimum.status), solution.loglik, np.nan),
         reason=optimum.status,
-        kind=xp.where(optimum.regular, _regular_kind(solution), MaximumKind.IRREGULAR.value),
+        total_variance=xp.where(optimum.regular, solution.total_variance, np.inf),
         runner_up=runner_up,
     )
 
@@ -115,15 +127,8 @@ def _no_estimates(count: int, size: int) -> Estimates:
         undetermined=np.zeros((count, size, size)),
         loglik=np.full(count, np.nan),
         reason=np.full(count, Reason.NO_LIKELIHOOD.value, np.int32),
-        kind=np.zeros(count, int),
+        total_variance=np.full(count, np.inf),
         runner_up=np.full(count, np.nan),
-    )
-
-
-def _regular_kind(solution: Solution) -> Array:
-    is_narrow = solution.total_variance < WIDE_VARIANCE
-    return namespace(solution.theta).where(
-        is_narrow, MaximumKind.NARROW.value, MaximumKind.WIDE.value
     )
 
 
@@ -151,7 +156,7 @@ def search_from_warm_start(
         undetermined=xp.zeros_like(covariance),
         loglik=xp.where(regular, solution.loglik, np.nan),
         reason=xp.where(regular, Reason.REGULAR.value, Reason.NO_MAXIMUM.value).astype(np.int32),
-        kind=_regular_kind(solution),
+        total_variance=xp.asarray(solution.total_variance),
         runner_up=xp.full(wanted.shape, -np.inf),
     )
 
@@ -327,7 +332,7 @@ class BatchFitter:
         designs: The covariates' formulas. Cohorts come with their columns as they are.
         basis: That of the covariates in which estimates are given.
         warm_start: Where like cohorts end.
-        trusted: The kinds of solution for which one run from there is enough.
+        trust: The solutions for which one run from there is enough.
         condensed: Whether cohorts are condensed to nodes.
         sum_hazard: Whether a family's hazard is integrated by one running sum for a cohort.
         has_sharp_peaks: Whether some maxima are peaks between the nodes, so that a full search
@@ -339,7 +344,7 @@ class BatchFitter:
     designs: Mapping[str, CovariateDesign] = field(default_factory=dict)
     basis: Basis | None = None
     warm_start: np.ndarray | None = None
-    trusted: tuple[MaximumKind, ...] = ()
+    trust: Trust = NO_TRUST
     breakpoints: Breakpoints = field(default_factory=Breakpoints)
     condensed: bool = False
     sum_hazard: bool = False
@@ -364,7 +369,7 @@ class BatchFitter:
             return f"{name} is not smooth in several parameters, so each run is fitted by itself"
         if self.breakpoints.elements:
             return f"{name} has a cut that is tried at every event"
-        if MaximumKind.WIDE not in self.trusted:
+        if self.trust.max_variance <= WIDE_VARIANCE:
             return f"{name} can have several maxima here, so runs are searched from many starts"
         if not self.sum_hazard and has_loops(self.model):
             return f"{name} takes a loop or an integral for each time"
@@ -380,7 +385,7 @@ class BatchFitter:
         prepared = self.prepare(in_basis(cohorts, self.basis), nodes)
         if self.fits_one_by_one:
             return self._fit_one_by_one(prepared, count)
-        return self.to_references(prepared, self.search(prepared, count, self.trusted))
+        return self.to_references(prepared, self.search(prepared, count, self.trust))
 
     def _run_in_place(self, kernel: CompiledKernel, cohorts: Cohort) -> PyTree:
         """On the accelerator, or else by NumPy, which compiles nothing."""
@@ -424,16 +429,14 @@ class BatchFitter:
             is_suggested=tuple(name in values for name in names),
         )
 
-    def search(
-        self, prepared: PreparedBatch, count: int, trusted: tuple[MaximumKind, ...]
-    ) -> Estimates:
-        """Fit the first `count` cohorts, in full unless the warm start ends at a `trusted` kind."""
+    def search(self, prepared: PreparedBatch, count: int, trust: Trust) -> Estimates:
+        """Fit the first `count` cohorts, in full unless the warm start gives what is trusted."""
         likelihoods = prepared.likelihoods
         wanted = (prepared.events > 0) & (np.arange(len(prepared.events)) < count)
-        if trusted:
+        if trust != NO_TRUST:
             estimates = run_stage(search_from_warm_start, likelihoods, prepared.warm_starts, wanted)
-            loglik, kind = to_numpy((estimates.loglik, estimates.kind))
-            wanted &= np.isnan(loglik) | ~np.isin(kind, trusted)
+            loglik, total_variance = to_numpy((estimates.loglik, estimates.total_variance))
+            wanted &= np.isnan(loglik) | ~trust.covers(total_variance)
         else:
             estimates = _no_estimates(*prepared.warm_starts.shape)
         if not wanted.any():

@@ -2,7 +2,7 @@
 
 The single fit of the pilot shows any breakpoints, whether to condense, and a warm start. The
 validation cohorts are then fitted both from that start and by the full search. The warm start is
-trusted only with the kinds of solution at which the two agree, and at which the full search saw no
+trusted only with solutions like those at which the two agree, and at which the full search saw no
 close second maximum.
 """
 
@@ -26,13 +26,15 @@ from .._models import (
     list_effects,
     record_pass,
 )
-from .._optimize import tree_index
+from .._optimize import WIDE_VARIANCE, tree_index
 from .._runtime import in_float64, is_compiling_for_speed, to_numpy
 from .batch import (
+    FULL_TRUST,
+    NO_TRUST,
     BatchFitter,
     Estimates,
-    MaximumKind,
     PreparedBatch,
+    Trust,
     exact_hazard_nodes,
     fit_or_none,
     run_stage,
@@ -49,6 +51,8 @@ from .starts import has_few_parameters, score_candidates
 
 # A second maximum within this of the first could be the higher one in another cohort.
 _CLOSE_SECOND = 2.0
+# A warm start is trusted up to this share of the least variance at which it was seen to fail.
+_SAFETY_FACTOR = 0.8
 # Where a search has many starts, a pilot of this size saves more than its rougher estimate costs.
 _SMALL_PILOT = 1024
 _MOST_CACHED = 64
@@ -143,7 +147,7 @@ def make_fitter(
         count = min(count, 32)
     for _ in range(2):
         prepared = fitter.prepare(cohorts)
-        estimates = fitter.search(prepared, count, fitter.trusted if unimodal else ())
+        estimates = fitter.search(prepared, count, fitter.trust if unimodal else NO_TRUST)
         references = fitter.to_references(prepared, estimates)
         if _agrees_with_single_kernels(fitter, to_numpy(references), to_numpy(cohorts)):
             break
@@ -177,9 +181,7 @@ def _learn_from_pilot(fitter: BatchFitter, pilot: Fit) -> BatchFitter:
     condensed = is_worth_condensing(fitter.model, curve.controls, curve)
     if condensed and fitter.sum_hazard and curve.model.declaration.breakpoint_inputs:
         condensed = _nodes_sum_accurately(likelihood, points)
-    return dataclasses.replace(
-        fitter, warm_start=warm_start, trusted=tuple(MaximumKind), condensed=condensed
-    )
+    return dataclasses.replace(fitter, warm_start=warm_start, trust=FULL_TRUST, condensed=condensed)
 
 
 def _nodes_sum_accurately(likelihood: CohortLikelihood, points: np.ndarray) -> bool:
@@ -193,7 +195,7 @@ def _nodes_sum_accurately(likelihood: CohortLikelihood, points: np.ndarray) -> b
 def _validate_warm_start(
     fitter: BatchFitter, prepared: PreparedBatch, count: int, full: Estimates
 ) -> BatchFitter:
-    """Trust the warm start with the kinds of solution at which the `full` search found no other."""
+    """Trust the warm start with solutions like those at which the `full` search found no other."""
     if fitter.warm_start is None:
         return fitter
     wanted = np.arange(len(prepared.events)) < count
@@ -202,16 +204,30 @@ def _validate_warm_start(
     differs = ~(np.abs(warm.loglik - full.loglik) < 1e-4)
     # So few cohorts can miss a rare difference, but not the second maxima that would cause it.
     contested = full.runner_up > full.loglik - _CLOSE_SECOND
-    trusted, any_is_common = [], False
-    for kind in MaximumKind:
-        of_kind = np.isfinite(warm.loglik) & (warm.kind == kind)
-        is_common = of_kind.sum() >= count // 16
-        agrees = not differs[of_kind].any() and contested[of_kind].sum() <= count // 32
-        if agrees and (is_common or kind == MaximumKind.NARROW):
-            trusted.append(kind)
-            any_is_common |= is_common
-    # A rare narrow maximum is safe, but alone it is not worth a first run for every cohort.
-    return dataclasses.replace(fitter, trusted=tuple(trusted) if any_is_common else ())
+    variance, ended = warm.total_variance, np.isfinite(warm.loglik)
+    regular, irregular = ended & np.isfinite(variance), ended & np.isinf(variance)
+    # A kind of solution is common from this many on, and so many second maxima are let pass.
+    common, tolerated = count // 16, count // 32
+
+    trust_irregular = (
+        irregular.sum() >= common
+        and not differs[irregular].any()
+        and contested[irregular].sum() <= tolerated
+    )
+    # Regular maxima are trusted up to the variance at which trouble begins, so that one awkward
+    # cohort in the sample does not send every run to the full search.
+    first_difference = variance[regular & differs].min(initial=np.inf)
+    too_contested = np.sort(variance[regular & contested])[tolerated:].min(initial=np.inf)
+    max_variance = min(_SAFETY_FACTOR * first_difference, too_contested)
+    covered = regular & (variance < max_variance)
+    # Trouble that begins early has little to do with the variance. And wide maxima must be seen.
+    begins_early = covered.sum() < regular.sum() / 2
+    if begins_early or (covered & (variance > WIDE_VARIANCE)).sum() < common:
+        max_variance = WIDE_VARIANCE if max_variance >= WIDE_VARIANCE else 0.0
+    trust = Trust(max_variance=float(max_variance), irregular=bool(trust_irregular))
+    # What is rare is not worth a first run for every cohort, however safe it is.
+    is_worthwhile = (ended & trust.covers(variance)).sum() >= common
+    return dataclasses.replace(fitter, trust=trust if is_worthwhile else NO_TRUST)
 
 
 def _validate_nodes(fitter: BatchFitter, prepared: PreparedBatch, full: Estimates) -> BatchFitter:
@@ -231,7 +247,7 @@ def _validate_nodes(fitter: BatchFitter, prepared: PreparedBatch, full: Estimate
             constants, cohort = tree_index(to_numpy((batch.constants, batch.cohorts)), index)
             single = CohortLikelihood(unsummed, constants, cohort)
             if not abs(single.integrated_loglik(full.theta[index]) - full.loglik[index]) < 1e-3:
-                return dataclasses.replace(fitter, condensed=False, trusted=())
+                return dataclasses.replace(fitter, condensed=False, trust=NO_TRUST)
     return dataclasses.replace(fitter, has_sharp_peaks=len(missed) > fitted.sum() / 16)
 
 
