@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from combinations.matrix import COHORTS, Cell, reloaded, report_of
+from combinations.cells import COHORTS, Cell, reloaded
+from combinations.entry_points import report_of
 from matplotlib.figure import Figure
 from scipy import integrate, optimize, stats
 from support import ROOT, shared_cohort

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from combinations import matrix
-from combinations.matrix import COHORTS, ENTRIES, OPTIONS, REFERENCES, Cell, figures, same
+from combinations import entry_points, matrix
+from combinations.cells import COHORTS, OPTIONS, REFERENCES, Cell, Cohorts, usual_cell
+from combinations.entry_points import ENTRIES, SLOW, figures, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -25,7 +26,7 @@ def names(message, kind, option):
 
 def check_in_manual(row):
     if row not in MANUAL:
-        pytest.fail(f"Run python tests/combinations/matrix.py. The manual lacks\n{row}", False)
+        pytest.fail(f"Run python -m combinations.matrix in tests/. The manual lacks\n{row}", False)
 
 
 @pytest.mark.thorough
@@ -49,7 +50,7 @@ def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", matrix.SLOW)
+@pytest.mark.parametrize("name", SLOW)
 def test_a_slow_entry_point_agrees_with_it(name, pytestconfig):
     matrix.compare(name, matrix.compared_cells(name, pytestconfig.getoption("--every-cell")))
 
@@ -64,11 +65,13 @@ def test_every_entry_point_has_a_references_further_errors(kind, name):
 
 def check_unchanged(kind, option, cohorts):
     if not matrix.refusal(matrix.single, kind, option):
-        usual = matrix.usual_cell(kind, option).single
-        found = Cell(kind, option, cohorts, REFERENCES[kind].make(cohorts)).single
-        same([found.statistic, found.pvalue], [usual.statistic, usual.pvalue], 2e-5)
+        usual = usual_cell(kind, option).single
+        changed = Cell(kind, option, cohorts, REFERENCES[kind].make(cohorts)).single
+        same([changed.statistic, changed.pvalue], [usual.statistic, usual.pvalue], 2e-5)
         # A restricted mean is a time.
-        same(*(figures(x)[6:] if x.method == "rmst" else figures(x) for x in (found, usual)), 2e-5)
+        same(
+            *(figures(x)[6:] if x.method == "rmst" else figures(x) for x in (changed, usual)), 2e-5
+        )
 
 
 @given(CELLS, st.sampled_from([1 / 12, 30.4375, 1e4]), st.integers(0, 99), st.floats(1e-4, 1e4))
@@ -92,13 +95,13 @@ def test_they_change_nothing_in_any_cell(kind):
 @given(CELLS, st.integers(0, 999), st.floats(0.5, 2), st.sampled_from([0.01, 0.05, 0.2]))
 def test_the_p_value_the_interval_and_the_conclusion_agree(cell, seed, ratio, alpha):
     if not matrix.refusal(matrix.single, *cell):
-        cohorts = matrix.Cohorts.drawn(seed, ratio)
+        cohorts = Cohorts.drawn(seed, ratio)
         # By chance, some of these controls contradict their own model.
         result = Cell(*cell, cohorts, REFERENCES[cell[0]].make(cohorts)).test(
             confirm="model_misfit"
         )
-        conclusion, _, made_by = matrix.report_of(result, alpha=alpha)
-        matrix.check_agreement(result, conclusion, alpha)
+        conclusion, _, made_by = entry_points.report_of(result, alpha=alpha)
+        entry_points.check_agreement(result, conclusion, alpha)
         assert made_by.endswith(f"alpha={alpha})")
 
 
@@ -109,11 +112,11 @@ def test_options_in_pairs_agree_in_traced_code_or_are_refused_by_name():
         kind, (first, second) = random.choice(list(REFERENCES)), random.choice(usable, 2, False)
         cell = Cell(kind, first)
         cell.options = Cell(kind, second).options | cell.options
-        for entry in (matrix.single, matrix.sent_to_a_worker, matrix.core):
+        for entry in (matrix.single, entry_points.sent_to_a_worker, entry_points.core):
             try:
                 cell.option = "max-combo" if isinstance(cell.options.get("weight"), list) else first
                 entry(cell)
-            except (oj.InputError, matrix.Absent) as error:
+            except (oj.InputError, entry_points.Absent) as error:
                 parts = (REFERENCES[kind], OPTIONS[first], OPTIONS[second])
-                assert any(re.search(own.words, str(error)) for own in parts), error
+                assert any(re.search(part.words, str(error)) for part in parts), error
                 break

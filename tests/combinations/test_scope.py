@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from combinations.matrix import COHORTS, reloaded
+from combinations.cells import COHORTS, reloaded
 from matplotlib.figure import Figure
 from support import shared_cohort
 

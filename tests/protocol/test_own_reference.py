@@ -1,25 +1,18 @@
 """The Cox reference of docs/own-reference.md, which knows nothing but the public protocol."""
 
-import re
-
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from external import CONTROLS, TRIAL, breast, columns, expected
+from guides import StratifiedCox
 from lifelines import NelsonAalenFitter
 from numpy.testing import assert_allclose
-from support import ROOT, paper_test
+from support import paper_test
 
 import oslrjax as oj
 
 matplotlib.use("agg")
-GUIDE = {}
-exec(
-    re.search(r"```python\n(.*?)```", (ROOT / "docs/own-reference.md").read_text("utf-8"), re.S)[1],
-    GUIDE,
-)
-StratifiedCox = GUIDE["StratifiedCox"]
 BY_SEX = StratifiedCox(CONTROLS, ["x"], "sex")
 
 
