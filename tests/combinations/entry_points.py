@@ -289,10 +289,12 @@ def check_agreement(result, conclusion, alpha):
     if "max-combo" in repr(result).lower():
         return
     low, high = result.confidence_interval(1 - alpha)
-    estimate, null, benefit = result.hazard_ratio, result.null_ratio, "a lower hazard"
+    estimate, null, benefit = result.hazard_ratio, result.null_ratio, "a lower"
     if result.method == "rmst":
         estimate, null, benefit = result.expected - result.observed, 0, "a longer"
         low, high = -high, -low
+    if result.method == "incidence":
+        estimate, null = result.difference, 0
     assert low < estimate < high and (not low < null < high) == significant
     if significant:
         assert (f"is evidence of {benefit}" in conclusion) == (high < null)
