@@ -2,8 +2,8 @@
 
 python benchmarks/strata.py [--runs N]
 
-Three sites have Weibull baselines of other shapes, and share a covariate's effect. The trial recruits
-mostly from the site with the highest hazard. Each run is a single analysis.
+Three sites have Weibull baselines of other shapes, and share a covariate's effect. The trial
+recruits mostly from the site with the highest hazard. Each run is a single analysis.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """Maximum likelihood: starts, optimisers, diagnosis, and the fit that results."""
 
-from . import batch, studies
+from . import batch
 from .basis import report_in_original_columns
 from .batch import BatchFitter, condense_on_demand, fit_or_none
 from .conformance import Conformance, check_family_conformance
@@ -67,7 +67,6 @@ __all__ = [
     "separate_strata",
     "store_curve",
     "store_family",
-    "studies",
     "timed_events",
     "validation_size",
 ]

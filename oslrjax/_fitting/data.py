@@ -1,9 +1,8 @@
 """A control cohort for the likelihood: its columns checked, and its formulas learnt."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -41,8 +40,6 @@ from .._util import (
 from .strata import with_strata
 from .studies import with_study_column
 
-T = TypeVar("T")
-
 # An upper limit more than this many times the longest time is a code, such as 9999.
 _FARTHEST_UPPER_LIMIT = 4
 
@@ -75,10 +72,6 @@ def event_times(cohort: Cohort) -> np.ndarray:
 
 def row_weights(cohort: Cohort) -> np.ndarray:
     return np.ones(len(cohort.event)) if cohort.weight is None else cohort.weight
-
-
-def take(rows: T, index: Any) -> T:  # TEMPORARY
-    return jax.tree.map(lambda column: column[index], rows)
 
 
 def prepare_controls(

@@ -221,7 +221,7 @@ class Fit(Curve):
         if self.unit:
             lines.append(f"Times are in {self.unit}.")
         if self.studies:
-            lines.append(self.studies._sentence)
+            lines.append(self.studies.describe())
         columns = ("parameter", "estimate", "se", "95% lower", "95% upper")
         table = Table(title, columns, self._estimates(), [*lines, *self.notes])
         return self._with_competing_rows(table)

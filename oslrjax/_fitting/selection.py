@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from numpy.typing import ArrayLike
 
 from .._data import Cohort
 from .._models import Family, check_family
-from .._runtime import T, thread_map
+from .._runtime import thread_map
 from .._util import (
     Confirm,
     ConvergenceError,
@@ -26,6 +26,8 @@ from .result import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 COLUMNS = ("family", "parameters", "loglik", "aic", "bic", "delta")
 

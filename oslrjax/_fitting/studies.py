@@ -1,7 +1,7 @@
 """The studies behind a fit with `study=`: their labels, their variation, and their table."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,16 @@ if TYPE_CHECKING:
 _Kind = TypeVar("_Kind", bound=CurveReference)
 STUDY = "study"
 _FEW_STUDIES = 5
-COLUMNS = ("study", "observed", "expected", "ratio", "se_log_ratio")
+
+
+class StudyRow(NamedTuple):
+    """One study's events against the pooled curve."""
+
+    study: str
+    observed: float
+    expected: float
+    ratio: float
+    se_log_ratio: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,15 +62,17 @@ class Studies(Displayed):
         """Each study's observed and expected events, their ratio, and the error of its log."""
         import pandas as pd
 
-        return pd.DataFrame(self._rows(), columns=list(COLUMNS))
+        return pd.DataFrame(self.rows(), columns=list(StudyRow._fields))
 
-    def _rows(self) -> list[tuple[str, float, float, float, float]]:
+    def rows(self) -> list[StudyRow]:
+        """The rows of `summary`, without pandas."""
         counts = self._counts
         ratios, se = np.exp(counts.log_ratios), counts.variance**0.5
-        return list(zip(self.labels, counts.observed, counts.expected, ratios, se, strict=True))
+        columns = zip(self.labels, counts.observed, counts.expected, ratios, se, strict=True)
+        return [StudyRow(*row) for row in columns]
 
-    @property
-    def _sentence(self) -> str:
+    def describe(self) -> str:
+        """A sentence on the SD and its interval."""
         low, high = self.confidence_interval()
         return (
             f"Between the {len(self.labels)} studies, the SD of the log hazard is {self.sd:.3f} "
@@ -70,7 +81,7 @@ class Studies(Displayed):
 
     def _table(self) -> Table:
         header = ("study", "observed", "expected", "ratio", "se of its log")
-        return Table("Variation between studies", header, self._rows(), [self._sentence])
+        return Table("Variation between studies", header, self.rows(), [self.describe()])
 
 
 def with_study_column(controls: Cohort, study: ArrayLike) -> Cohort:
@@ -117,8 +128,9 @@ def _diagnose_studies(labels: tuple[str, ...], counts: StudyCounts, df_spent: in
     notes = []
     eventless = [label for label, count in zip(labels, counts.observed, strict=True) if count == 0]
     if eventless:
+        names = format_cell(", ".join(eventless))
         text = (
-            f"{len(eventless)} of the studies had no event ({format_cell(', '.join(eventless)):.60}), and "
+            f"{len(eventless)} of the studies had no event ({names:.60}), and "
             "each is shown with half of one."
         )
         notes.append(caveat("study_without_events", text, studies=len(eventless)))

@@ -73,8 +73,6 @@ class CovariateDesign:
                 evaluator.evaluate_factor(key)
         return evaluator.find_doubts()
 
-    doubts = find_doubts  # TEMPORARY
-
     def to_json(self) -> dict[str, Any]:
         return {"formula": self.formula, "names": list(self.names), **self._state}
 

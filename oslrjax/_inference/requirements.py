@@ -84,6 +84,8 @@ def check_capabilities(spec: Spec, reference: Reference) -> None:
     """Refuse, by its name, any setting of a test that needs more than the reference offers."""
     method = spec.method
     remedy = "Leave method out, or fit a family to the controls."
+    if Capability.COMPETING in method.requires:
+        remedy = f"Fit the controls with {option('competing')}."
     reference.require(method.requires, option("method", method.name), remedy)
     if spec.weights:
         reference.require(Capability.DIFFERENTIATE, "A weight", "Leave it out.")

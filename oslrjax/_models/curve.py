@@ -592,7 +592,7 @@ def _diagnose_prediction(
     if not _are_like_controls(reference, covariates):
         # A value such as 999 may be a code for unknown.
         for formula in reference.formulas.values():
-            doubts = (doubt.note for doubt in formula.doubts(data))
+            doubts = (doubt.note for doubt in formula.find_doubts(data))
             notes += [caveat(note.kind, note, **note.fields) for note in doubts]
     # A fit has checked its own patients, and these may be unlike them.
     if defect := find_curve_defect(reference, times[times < np.inf], covariates):

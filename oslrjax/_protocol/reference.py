@@ -285,12 +285,15 @@ class Reference(abc.ABC):
         if controls.upper is not None or controls.background is not None:
             # Their time at risk, or the share of their events that is excess, is not observed.
             return self
-        scope = self.scope
-        if scope.span is None:
-            # Controls that a simulation drew, who have no weights and no delayed entry.
-            last = controls.time.max()
-            scope = Scope(span=namespace(last).stack([0 * last, last]))
-        return self.replace(scope=self._tabulate(controls, scope))
+        return self.replace(scope=self._tabulate(controls, self.with_span(controls).scope))
+
+    def with_span(self, controls: Cohort | None) -> Self:
+        """With the times that these controls cover, if it has none, as a fit in a batch has not."""
+        if controls is None or self.scope.span is not None:
+            return self
+        # Controls that a simulation drew have no weights and no delayed entry.
+        last = controls.time.max()
+        return self.replace(scope=Scope(span=namespace(last).stack([0 * last, last])))
 
     def _tabulate(self, controls: Cohort, scope: Scope) -> Scope:
         return scope.replace(life_table=build_life_table(controls, scope.first, scope.last))

@@ -6,7 +6,7 @@ Values may be NumPy's, and NaN or infinite. The command line converts those as i
 from collections.abc import Iterable, Sequence
 
 from .._data import Balance
-from .._fitting import COLUMNS, Fit, studies
+from .._fitting import COLUMNS, Fit
 from .._imputation import Pooled, find_pooled_tipping_point
 from .._inference import OslrResult, Spec, weight_name
 from .._io import FileCohort
@@ -207,7 +207,7 @@ def encode_fit(fit: Fit) -> Json:
         variation = {
             "sd": fit.studies.sd,
             "interval": fit.studies.confidence_interval(),
-            "each": _as_records(studies.COLUMNS, fit.studies._rows()),
+            "each": [row._asdict() for row in fit.studies.rows()],
         }
     reference, (_, *competing) = reference_of(fit), fit.causes
     return {

@@ -40,7 +40,6 @@ from .._inference import (
     resampled_pvalues,
 )
 from .._models import CompetingCause, Estimand, Family, ParametricReference, reference_of
-from .._protocol import Scope
 from .._runtime import in_float64, namespace, to_numpy
 from .._util import ConvergenceError, InputError
 from .drawing import bootstrap_seed

@@ -86,7 +86,7 @@ def pooled(cell):
 
 def core(cell):
     options = {k: x for k, x in cell.options.items() if k not in ("alternative", *RESAMPLED)}
-    family, options = getattr(cell.curve, "family", F.weibull), options | cell.further
+    family, options = getattr(cell.curve, "family", F.weibull), options | cell.data
     # Where no method is named, this is the paper's test.
     options.setdefault("method", "default" if cell.option == "default" else "asymptotic")
 
@@ -243,15 +243,9 @@ def process_plot(cell):
 
 def survival_plot(cell):
     options, ax = {k: x for k, x in cell.options.items() if k != "alternative"}, Figure().subplots()
+    draw = oj.plot.incidence if "competing" in cell.further else oj.plot.survival
     with mock.patch("oslrjax._plotting.curves._POINTS", 4):
-        call(
-            oj.plot.survival,
-            cell.reference,
-            *cell.trial,
-            ax=ax,
-            **options,
-            **cell.further,
-        )
+        call(draw, cell.reference, *cell.trial, ax=ax, **options, **cell.further)
     # A published figure is one point, and has a line for its interval.
     drawn = ax.lines[0].get_xydata()
     time, height = drawn[min(2, len(drawn) - 1)]
@@ -294,7 +288,7 @@ def check_agreement(result, conclusion, alpha):
         estimate, null, benefit = result.expected - result.observed, 0, "a longer"
         low, high = -high, -low
     if result.method == "incidence":
-        estimate, null = result.difference, 0
+        estimate, null = result.observed - result.expected, 0
     assert low < estimate < high and (not low < null < high) == significant
     if significant:
         assert (f"is evidence of {benefit}" in conclusion) == (high < null)
@@ -391,7 +385,7 @@ ENTRIES = {
     "a sequential look": sequential_look,
     "subgroups": subgroups,
     "the plot of O − E": process_plot,
-    "the survival plot": survival_plot,
+    "the plot of the curves": survival_plot,
     "the report": report,
     "`oj.analyze`": workflow,
     "the command line": command_line,

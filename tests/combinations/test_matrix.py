@@ -59,7 +59,7 @@ def test_a_slow_entry_point_agrees_with_it(name, pytestconfig):
 @pytest.mark.parametrize("kind", ["with propensity weights", "with studies"])
 def test_every_entry_point_has_a_references_further_errors(kind, name):
     if name != "a simulation":
-        option = "default" if name == "the survival plot" else "`null_ratio`"
+        option = "default" if name == "the plot of the curves" else "`null_ratio`"
         assert matrix.refusal(ENTRIES[name], kind, option) is None
 
 

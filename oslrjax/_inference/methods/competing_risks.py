@@ -92,7 +92,7 @@ class Gray(Method):
         if obstacle:
             raise InputError(
                 f"{option('method', self.name)} takes no {obstacle}. Leave method out for the "
-                f"cause-specific test, or compare at one time with {option('method', 'incidence')}.",
+                f"cause-specific test, or compare at a time with {option('method', 'incidence')}.",
                 option="method",
             )
 
