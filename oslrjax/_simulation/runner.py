@@ -111,7 +111,6 @@ class Runner:
         self.slow_because = [fitter.slow_because for fitter in fitters if fitter.slow_because]
         if job.resamples:
             self.slow_because.append("each run has a bootstrap of its own")
-        self._needs_span = any(map(_needs_span, list_specs(job.tests)))
         self._pace = _Pace(batch, is_slow=bool(self.slow_because))
         self._check_user_methods()
 
@@ -209,8 +208,6 @@ class Runner:
             indices = np.arange(first, first + self.batch, dtype=np.uint64)
             entries = self.draws.draw_entry_times(indices)  # type: ignore[assignment]
         fits = self.analyser.fit(controls, count)
-        if self._needs_span and controls is not None:
-            fits = [_with_span(fit, controls) for fit in fits]
         competing_failed = np.zeros(count, bool)
         if self._competing_fitter and controls is not None:
             competing = self._competing_fitter(_swap_causes(controls), count)
@@ -280,17 +277,6 @@ def _swap_causes(controls: Cohort) -> Cohort:
     """The controls with their competing events as the events, and the others as censoring."""
     columns = {**controls.columns, COMPETING: controls.event}
     return controls.replace(event=controls.competing, columns=columns)
-
-
-def _needs_span(spec: Spec) -> bool:
-    """Whether a test keeps to the controls' period, and has no life table from which to take it."""
-    return spec.method.keeps_to_controls and spec.method.uses_curve and not spec.method.checks_model
-
-
-def _with_span(fits: ParametricReference, controls: Cohort) -> ParametricReference:
-    """Give each run's fit the period that its controls cover, as a single fit has it."""
-    last = controls.time.max(axis=1)
-    return fits.replace(scope=Scope(span=namespace(last).stack([0 * last, last], axis=1)))
 
 
 def _with_competing_cause(
