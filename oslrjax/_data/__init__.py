@@ -1,7 +1,7 @@
 """The cohort: how it is made and checked, its unit of time, its weights and its risk sets."""
 
 from .aalen_johansen import AalenJohansen
-from .balance import NEGLIGIBLE_DIFFERENCE, Balance, balance
+from .balancing import NEGLIGIBLE_DIFFERENCE, Balance, balance
 from .building import (
     check_column,
     check_entry_times,

@@ -75,8 +75,6 @@ class Covariate(NamedTuple):
     codes: ValueCodes | None = None
     is_logical: bool = False
 
-    order = property(lambda self: self.levels)  # TEMPORARY
-
     @property
     def missing(self) -> NDArray[np.bool_]:
         if self.kind == "text":

@@ -395,22 +395,3 @@ def _code_logical(label: str, values: np.ndarray) -> Factor:
         values,
     )
     return Factor(values=values.astype(int), levels=("FALSE", "TRUE"), is_logical=True)
-
-
-class Evaluation(FormulaEvaluator):  # TEMPORARY, all of it: _imputation/terms.py subclasses it.
-    learnt = property(lambda self: self.state)
-    rows = property(lambda self: self.n_rows, lambda self, n: setattr(self, "n_rows", n))
-    learning = property(None, lambda self, flag: setattr(self, "is_learning", flag))
-    matrix = FormulaEvaluator.make_matrix
-    doubts = FormulaEvaluator.find_doubts
-
-    @classmethod
-    def of_columns(cls, formula: str, columns: Mapping[str, Covariate]) -> Self:
-        return cls.from_columns(formula, columns, any_levels=True)
-
-    def factor(self, node: ast.expr) -> Any:
-        key = next(key for key, other in self.parsed.factors.items() if other is node)
-        return dict(enumerate(self.evaluate_factor(key).to_columns().T))
-
-    def _levels(self, *arguments: Any) -> None:
-        pass

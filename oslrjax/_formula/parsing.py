@@ -110,8 +110,6 @@ class ParsedFormula:
         factors = [node for node in self.factors.values() if not declares_levels(node)]
         return {name for node in factors for name in self.columns_in(node)}
 
-    calculated = property(lambda self: self.quantitative_columns)  # TEMPORARY
-
     def options(self, call: ast.Call) -> dict[str, Any]:
         """A function's arguments after the first, which must be literals, by their names."""
         function = ast.unparse(call.func)

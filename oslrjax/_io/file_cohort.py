@@ -150,9 +150,6 @@ class FileCohort(Cohort):
     def _table(self) -> Table:
         return dataclasses.replace(super()._table(), notes=(self.description, *self.notes))
 
-    # TEMPORARY: _imputation still uses this name.
-    _unit = property(lambda self: self.unit)
-
 
 def refuse_shared_patients(
     controls: FileCohort, trial: FileCohort, confirm: Confirm = None

@@ -418,9 +418,9 @@ def _check_missing_option(table: DataTable, missing: str | None) -> None:
     if missing == "impute":
         remedy = by_interface(
             python="oj.analyze with missing='impute', or oj.impute",
-            shell="oslrjax analyze --missing impute",
+            shell="oslrjax analyze or oslrjax fit with --missing impute",
         )
-        raise table.error(f"Only an analysis of both cohorts imputes: {remedy}.")
+        raise table.error(f"Reading alone does not impute. Use {remedy}.")
     if missing not in (None, "error", "drop"):
         message = f"{option('missing')} must be 'drop' or 'error', not {quote(missing)}."
         raise table.error(message, option="missing")

@@ -188,7 +188,7 @@ def test_estimated_weights_give_the_variance_of_the_stacked_equations(weights, t
 def test_a_weighted_fit_is_saved(tmp_path):
     fit = oj.fit(F.weibull, *columns(CONTROLS), sampling_weights=WEIGHTS)
     fit.save(path := tmp_path / "fit.json")
-    assert json.loads(path.read_text())["version"] == 5 and repr(oj.load(path)) == repr(fit)
+    assert json.loads(path.read_text())["version"] == 6 and repr(oj.load(path)) == repr(fit)
     assert oj.oslr_test(oj.load(path), *columns(TRIAL)).v2 == pytest.approx(
         oj.oslr_test(fit, *columns(TRIAL)).v2
     )
