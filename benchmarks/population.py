@@ -70,9 +70,11 @@ def timed(scenario, family, runs, seconds, at_once):
 @in_float64
 def batch_logliks(scenario, family, runs):
     job = make_job(scenario, family, (), 0)
-    runner = Runner(job, batch := choose_placement("cpu", None).batch(job, runs), accelerated=False)
+    runner = Runner(
+        job, batch := choose_placement("cpu", None).choose_batch(job), accelerated=False
+    )
     fits = [
-        runner.analyse.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
+        runner.analyser.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
         for first in range(0, runs, batch)
     ]
     return np.concatenate([own.loglik for own in fits])[:runs]

@@ -221,10 +221,7 @@ class CompiledKernel:
 
 
 def compile_kernel(
-    static: int = 0,
-    storable: bool = False,
-    joint_loops: bool = False,
-    plain_loops: bool = False,  # TEMPORARY
+    static: int = 0, storable: bool = False, joint_loops: bool = False
 ) -> Callable[[ArrayFunction], CompiledKernel]:
     """Decorate a pure function of arrays, to be compiled as by `jax.jit`.
 
@@ -239,5 +236,5 @@ def compile_kernel(
         joint_loops: The kernel relies on `fusion.py` to compute several results in one loop.
     """
     return functools.partial(
-        CompiledKernel, static=static, storable=storable, joint_loops=joint_loops or plain_loops
+        CompiledKernel, static=static, storable=storable, joint_loops=joint_loops
     )

@@ -86,9 +86,6 @@ class Placement:
         affordable = max(1, self.budget_bytes // bytes_per_run)
         return min(2 ** int(math.log2(affordable)), _LARGEST_BATCH)
 
-    def batch(self, job: Job, runs: int) -> int:  # TEMPORARY
-        return self.choose_batch(job)
-
     def choose_chunk(self, job: Job, runs: int) -> int:
         """Make a chunk small enough to share out, and to lose if the process is killed."""
         if job.resamples:

@@ -114,10 +114,6 @@ class Runner:
         self._pace = _Pace(batch, is_slow=bool(self.slow_because))
         self._check_user_methods()
 
-    @property
-    def analyse(self) -> Analyser:  # TEMPORARY
-        return self.analyser
-
     def _needs_fits(self) -> bool:
         job = self.job
         tests = map(_without_resampling, job.tests)

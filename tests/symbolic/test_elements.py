@@ -25,7 +25,7 @@ def rewritten(function, shared, *columns):
         shared,
         [own[:1] for own in columns],
     )
-    return np.array(compile_kernel(plain_loops=True)(evaluate)(shared, list(columns)))
+    return np.array(compile_kernel(joint_loops=True)(evaluate)(shared, list(columns)))
 
 
 def test_each_row_leaves_a_loop_at_its_own_turn():
