@@ -2,23 +2,28 @@
 
     python benchmarks/subgroups.py [--runs 2000] [--only WORD ...]
 
-Every run is a whole analysis of simulated cohorts, through the public functions. In the cases of
-subgroups the treatment multiplies the hazard by 0.7 in every one of them.
+The data are simulated. In the cases of subgroups the treatment multiplies the hazard by 0.7 in
+each, and to save time only the test of interaction is computed, with no intervals or checks. A
+pooled reference is costly, so one is made for every ten runs, which makes their error a little
+larger.
 """
 
 import argparse
 import warnings
 import zlib
 from collections import defaultdict
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import oslrjax as oj
-from oslrjax._inference.periods import PartSummary
+from oslrjax._inference import analyse, build_spec, read_trial
+from oslrjax._inference.subgroups import _reweight, _test_interaction
+from oslrjax._models import reference_of
+from oslrjax._runtime import in_float64
 
 WEIBULL = oj.families.weibull
+TRIALS_PER_REFERENCE = 10
 
 
 def simulate(random, n, shift=0.0, ratio=1.0):
@@ -29,25 +34,32 @@ def simulate(random, n, shift=0.0, ratio=1.0):
     return {"age": age, "sex": sex, "site": random.integers(4, size=n), **columns}
 
 
-def interactions(random, n_control, n_trial, weighted=False):
+@in_float64
+def interactions(random, n_control, n_trial, groups, weighted=False):
     controls, trial = simulate(random, n_control), simulate(random, n_trial, 0.3, 0.7)
     options, data = {"covariates": {"ph": "age + sex"}, "data": controls}, trial
     if weighted:
         weights = oj.balance("age + sex", controls=controls, trial=trial, weights="propensity")
         options, data = {"sampling_weights": weights}, None
-    fit = oj.fit(WEIBULL, controls["time"], controls["event"], confirm="covariate_code", **options)
-    for method in ("default", "cox"):
-        confirm = ["model_misfit", "covariate_range"]
-        result = oj.oslr_test(
-            fit, trial["time"], trial["event"], data=data, method=method, confirm=confirm
-        )
-        for groups in ("sex",) if weighted else ("sex", "site"):
-            yield f"{method}, by {groups}", result.by_subgroup(trial[groups]).constant_pvalue[0]
+    fit = oj.fit(WEIBULL, controls["time"], controls["event"], **options)
+    whole = reference_of(fit)
+    cohort = whole.in_basis(read_trial(fit, trial["time"], trial["event"], data=data))
+    parts = []
+    for label in np.unique(trial[groups]):
+        members = np.flatnonzero(trial[groups] == label)
+        estimation = whole.controls.metadata.estimation
+        reference = _reweight(whole, estimation, members) if weighted else whole
+        parts.append((reference, cohort.take(members), reference.controls))
+    pvalues = []
+    for method in ("default", "asymptotic", "cox"):
+        outcomes = [analyse(build_spec(method=method), *part) for part in parts]
+        pvalues.append((method, _test_interaction(outcomes, shares_curve=not weighted)))
+    return pvalues
 
 
 def imputed_reference(random):
     """Age is missing in 20% of the dead and 60% of the living."""
-    controls, trial = pd.DataFrame(simulate(random, 300)), simulate(random, 80, 0.3)
+    controls = pd.DataFrame(simulate(random, 300))
     is_missing = random.random(300) < np.where(controls.event, 0.2, 0.6)
     controls["age"] = controls.age.mask(is_missing)
     sets = oj.impute("age + sex", controls=controls, m=10, seed=int(random.integers(2**31)))
@@ -55,16 +67,23 @@ def imputed_reference(random):
         oj.fit(WEIBULL, rows.time, rows.event, covariates={"ph": "age + sex"}, data=rows)
         for rows, _ in sets
     ]
-    options = {"data": trial, "alternative": "less", "confirm": ["model_misfit", "covariate_range"]}
-    less = oj.oslr_test(oj.pool_fits(fits), trial["time"], trial["event"], **options).pvalue
-    return [("benefit", less), ("harm", 1 - less)]
+    pooled, confirm = oj.pool_fits(fits), ["model_misfit", "covariate_range"]
+    for _ in range(TRIALS_PER_REFERENCE):
+        trial = simulate(random, 80, 0.3)
+        time, event = trial["time"], trial["event"]
+        less = oj.oslr_test(
+            pooled, time, event, data=trial, alternative="less", confirm=confirm
+        ).pvalue
+        yield from [("default, for a benefit", less), ("default, for harm", 1 - less)]
 
 
 CASES = {
-    "subgroups, 100 + 60": lambda random: interactions(random, 100, 60),
-    "subgroups, 300 + 150": lambda random: interactions(random, 300, 150),
-    "weights, 300 + 150": lambda random: interactions(random, 300, 150, weighted=True),
+    "2 subgroups, 100 + 60": lambda random: interactions(random, 100, 60, "sex"),
+    "2 subgroups with propensity weights, 300 + 150": lambda random: interactions(
+        random, 300, 150, "sex", weighted=True
+    ),
     "imputed controls, 300 + 80": imputed_reference,
+    "4 subgroups, 300 + 150": lambda random: interactions(random, 300, 150, "site"),
 }
 
 
@@ -79,15 +98,12 @@ def main():
         if not any(word in case for word in arguments.only):
             continue
         random, pvalues = np.random.default_rng(zlib.crc32(case.encode())), defaultdict(list)
-        # The subgroups' own intervals take most of the time, and play no part in the test.
-        nothing = PartSummary(*[np.nan] * 5)
-        with mock.patch("oslrjax._inference.subgroups.summarise_part", lambda *_: nothing):
-            for _ in range(arguments.runs):
-                try:
-                    for test, pvalue in run(random):
-                        pvalues[test].append(pvalue)
-                except oj.InputError:
-                    continue  # The column of runs shows how many were refused.
+        for _ in range(arguments.runs // (TRIALS_PER_REFERENCE if run is imputed_reference else 1)):
+            try:
+                for test, pvalue in run(random):
+                    pvalues[test].append(pvalue)
+            except oj.InputError:
+                continue  # The column of runs shows how many were refused.
         for test, values in pvalues.items():
             rates = " | ".join(f"{np.mean(np.array(values) <= a):.1%}" for a in (0.025, 0.05))
             print(f"| {case} | {test} | {np.isfinite(values).sum():,} | {rates} |", flush=True)

@@ -44,7 +44,6 @@ from ._inference import (
     read_layout,
 )
 from ._models import (
-    BY_STRATUM,
     ColumnNames,
     Curve,
     Family,
@@ -219,12 +218,12 @@ def _check_curve(curve: Curve, family: Family) -> ParametricReference:
     reference = as_reference(curve)
     if not isinstance(reference, ParametricReference) or reference.has_background:
         raise InputError(
-            "oj.core takes an Estimate, or a curve with no population or background hazard, and "
-            "no Nelson-Aalen reference. Use oj.oslr_test for this one."
+            "oj.core takes an Estimate, or a family's curve with no population or background "
+            f"hazard, so not {reference.title}. Use oj.oslr_test for this one.",
+            kind="capability",
         )
-    if BY_STRATUM in reference.formulas or reference.can(Capability.COMPETING):
-        feature = "strata" if BY_STRATUM in reference.formulas else "competing event"
-        raise InputError(f"oj.core takes no {feature}. Use oj.oslr_test.", kind="capability")
+    if reference.can(Capability.COMPETING):
+        raise InputError("oj.core takes no competing event. Use oj.oslr_test.", kind="capability")
 
     def list_parameters(model: Model) -> list[str]:
         return [parameter.name for parameter in model.declaration.parameters]

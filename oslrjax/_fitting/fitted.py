@@ -47,7 +47,7 @@ class FittedReference(CurveReference):
     @property
     def _source(self) -> str:
         if self.controls is None:
-            return "read with its covariance from a saved fit"
+            return "taken with its covariance from a saved or pooled fit"
         return "fitted to the controls by maximum likelihood"
 
     @property

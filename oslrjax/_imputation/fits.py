@@ -1,35 +1,64 @@
 """`oj.pool_fits`: one reference from the fits to several completed sets of controls.
 
-On the working scale, with m estimates θ and their covariances C, Rubin's (1987) rules give
+With m estimates θ and their covariances C, Rubin's (1987) rules give
 
     θ̄ = mean θ,    C̄ = mean C + (1 + 1/m) cov θ.
 
-That is an ordinary fit, like one that was saved, so tests, designs and looks need nothing new. It
-is for gaps in the controls alone: a trial with gaps of its own needs `oj.pool`.
+They need parameters in which the curve is about linear, and a family's own may be far from that, as
+with a covariate whose origin is distant. So the rules are applied to the controls' log Λ: θ̄ is
+fitted to its mean, and each set's error is carried to θ̄ by least squares. Where log Λ is linear in
+θ this is the formula itself, and elsewhere it is the same for any parameters.
+
+The result is an ordinary fit, like one that was saved, so tests, designs and looks need nothing
+new. It is for gaps in the controls alone: a trial with gaps of its own needs `oj.pool`.
 """
 
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from .._data import apply_weights
 from .._fitting import (
     Fit,
     FittedReference,
     event_times,
-    fit_in_basis,
     report_in_original_columns,
 )
-from .._models import CompetingCause, find_competing_cause, join_causes, reference_of
+from .._models import find_competing_cause, in_basis, join_causes, reference_of
 from .._protocol import LifeTable, VarianceComponent, assumption
 from .._runtime import PyTree, in_float64
-from .._util import InputError, Note, warn
-from .rubin import advise_imputations, merge_notes, pool_estimates
+from .._util import InputError, Note
+from .rubin import advise_imputations, merge_notes
 
-# In standard errors of the controls' count of events: how far the mean parameters may be from
-# expecting the events that the sets' own parameters do.
-_MOST_DISTORTION = 1.0
+# The Gauss-Newton search for θ̄ stops at a step that changes log Λ by this, in root mean square.
+_TOLERANCE, _MOST_STEPS = 1e-9, 100
+# By this much, likewise, the family may miss the sets' mean log Λ.
+_MOST_MISFIT = 0.02
+
+
+class _Pooling(NamedTuple):
+    """m fits with p parameters, as seen from their pooled `theta`.
+
+    Attributes:
+        deviations: Each set's departure from it, shape (m, p).
+        jacobians: The change in it for a change in each set's own parameters, shape (m, p, p).
+    """
+
+    theta: np.ndarray
+    deviations: np.ndarray
+    jacobians: np.ndarray
+
+    def covariance_with(self, other: "_Pooling", within: Sequence[np.ndarray | None]) -> np.ndarray:
+        """Of its `theta` and the other's, from that in each set, where None stands for 0."""
+        m = len(self.deviations)
+        covariance = (1 + 1 / m) * self.deviations.T @ other.deviations / (m - 1)
+        for left, of_set, right in zip(self.jacobians, within, other.jacobians, strict=True):
+            if of_set is not None:
+                covariance += left @ of_set @ right.T / m
+        return covariance
 
 
 @in_float64
@@ -54,18 +83,14 @@ def pool_fits(fits: Iterable[Fit]) -> Fit:
     """
     listed = list(fits) if isinstance(fits, Iterable) else []
     _check_fits(listed)
-    by_cause = list(zip(*(fit.causes for fit in listed), strict=True))
-    references = [_share_basis(causes) for causes in by_cause]
-    pooled = [
-        _pool_cause(causes[0], each) for causes, each in zip(by_cause, references, strict=True)
-    ]
-    fit = pooled[0]
-    if len(pooled) > 1:
-        fit = join_causes(fit, pooled[1], _pool_cross_covariance(listed, references))
-    for note in fit.notes:
-        if note.kind == "few_imputations":
-            warn(note)
-    return fit
+    by_cause = [_pool_cause(causes) for causes in zip(*(fit.causes for fit in listed), strict=True)]
+    if len(by_cause) == 1:
+        return by_cause[0][0]
+    # Two causes are fitted to the same imputed values, so their estimates move together.
+    (first, of_first), (second, of_second) = by_cause
+    causes = [find_competing_cause(reference_of(fit)) for fit in listed]
+    within = [None if cause is None else cause.cross_covariance for cause in causes]
+    return join_causes(first, second, of_first.covariance_with(of_second, within))
 
 
 def _check_fits(fits: Sequence[object]) -> None:
@@ -87,21 +112,6 @@ def _get_reference(fit: object, number: int) -> FittedReference:
             "tests with oj.pool."
         )
     return reference
-
-
-def _share_basis(fits: Sequence[object]) -> list[FittedReference]:
-    """The fits' references, with parameters that mean the same in all."""
-    references = [_get_reference(fit, number) for number, fit in enumerate(fits, 1)]
-    first, shared = references[0], []
-    for number, reference in enumerate(references, 1):
-        _check_alike(first, reference, number)
-        if not _are_equal(reference.basis, first.basis):
-            # Each fit rescales badly conditioned covariates by its own set's values.
-            assert reference.requested is not None and reference.original_controls is not None
-            refit = fit_in_basis(reference.requested, reference.original_controls, first.basis)
-            reference = _get_reference(refit, number)
-        shared.append(reference)
-    return shared
 
 
 def _are_equal(first: PyTree, second: PyTree) -> bool:
@@ -139,42 +149,81 @@ def _average(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *values: np.mean(values, axis=0), *trees)
 
 
-def _covariance_between(
-    first: Sequence[FittedReference], second: Sequence[FittedReference]
-) -> np.ndarray:
-    """(1 + 1/m) times the covariance from set to set of two fits' parameters."""
-    m = len(first)
-    left, right = (np.array([fit.theta for fit in fits]) for fits in (first, second))
-    return (1 + 1 / m) * (left - left.mean(axis=0)).T @ (right - right.mean(axis=0)) / (m - 1)
-
-
-def _pool_cause(template: object, references: list[FittedReference]) -> Fit:
-    """`template` is the first set's fit, which has the family with its knots."""
-    assert isinstance(template, Fit)
-    first, between = references[0], _covariance_between(references, references)
-    covariance = _average([each.covariance for each in references]) + between
-    weighting = first.weighting and first.weighting._replace(inverse_information=None)
-    pooled = first.replace(
-        theta=_average([each.theta for each in references]),
+def _pool_cause(fits: Sequence[object]) -> tuple[Fit, _Pooling]:
+    """The pooled fit has the basis of the median set, and is checked against the controls by it."""
+    references = [_get_reference(fit, number) for number, fit in enumerate(fits, 1)]
+    for number, reference in enumerate(references, 1):
+        _check_alike(references[0], reference, number)
+    median, life_table = _find_median_set(references)
+    base, template = references[median], fits[median]
+    assert isinstance(template, Fit) and base.controls is not None
+    pooling = _pool_parameters(references, base)
+    covariance = pooling.covariance_with(pooling, [each.covariance for each in references])
+    if life_table is not None and life_table.departure is not None:
+        explained = pooling.jacobians[median] @ life_table.departure.explained
+        life_table = life_table._replace(
+            departure=life_table.departure._replace(explained=explained)
+        )
+    pooled = base.replace(
+        theta=pooling.theta,
         covariance=covariance,
-        saved_sandwich=_average([each.sandwich() for each in references]) + between,
+        saved_sandwich=pooling.covariance_with(pooling, [each.sandwich() for each in references]),
         loglik=_average([each.loglik for each in references]),
         n_controls=float(_average([each.n_controls for each in references])),
         n_events=float(_average([each.n_events for each in references])),
         variance_components=_pool_components(references),
-        scope=first.scope.replace(life_table=_choose_life_table(references)),
+        scope=base.scope.replace(life_table=life_table),
         covariate_ranges=_join_ranges(references),
-        weighting=weighting,
-        notes=_write_notes(references),
+        weighting=base.weighting and base.weighting._replace(inverse_information=None),
+        notes=_write_notes(references, pooling, covariance),
         controls=None,
         start=None,
     )
-    _check_mean_is_typical(pooled, references)
-    if first.basis is not None:
-        assert first.controls is not None and first.controls.covariates is not None
-        times, covariates = event_times(first.controls), first.controls.covariates
+    if base.basis is not None and base.controls.covariates is not None:
+        times, covariates = event_times(base.controls), base.controls.covariates
         pooled = pooled.replace(reported=report_in_original_columns(pooled, times, covariates))
-    return dataclasses.replace(template, _reference=pooled, _information=np.linalg.inv(covariance))
+    fit = dataclasses.replace(template, _reference=pooled, _information=np.linalg.inv(covariance))
+    return fit, pooling
+
+
+def _pool_parameters(references: list[FittedReference], base: FittedReference) -> _Pooling:
+    """By least squares on log Λ of the `base` set's controls, weighted by their expected events."""
+    controls = base.original_controls
+    assert controls is not None and base.controls is not None
+    times = event_times(controls)
+    expected = apply_weights(base.cumulative(times, base.controls.covariates)[0], controls)
+    counts = expected > 1e-12 * expected.sum()
+    weights = np.sqrt(expected[counts] / expected.sum())
+
+    def evaluate(reference: FittedReference) -> tuple[np.ndarray, np.ndarray]:
+        """log Λ and its gradient, each times the weights."""
+        value, gradient = reference.cumulative(
+            times, in_basis(controls, reference.basis).covariates
+        )
+        value, gradient = value[counts], gradient[counts]
+        return weights * np.log(value), (weights / value)[:, None] * gradient
+
+    def project(gradient: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """The changes in the parameters that best give these in log Λ."""
+        scale = np.linalg.norm(gradient, axis=0) + 1e-300
+        return np.linalg.pinv(gradient / scale) / scale[:, None] @ changes
+
+    values, gradients = map(np.array, zip(*map(evaluate, references), strict=True))
+    mean, theta = values.mean(axis=0), base.theta
+    for _ in range(_MOST_STEPS):
+        value, gradient = evaluate(base.replace(theta=theta))
+        if not np.isfinite(gradient).all() or not np.isfinite(value - mean).all():
+            break
+        step = project(gradient, mean - value)
+        if np.linalg.norm(gradient @ step) > _TOLERANCE:
+            theta = theta + step
+        elif np.linalg.norm(mean - value) < _MOST_MISFIT:
+            deviations = project(gradient, (values - mean).T).T
+            return _Pooling(theta, deviations=deviations, jacobians=project(gradient, gradients))
+    raise InputError(
+        "The sets' curves differ so much that the family has none like their mean. Use a simpler "
+        "family, or pool the sets' tests with oj.pool."
+    )
 
 
 def _pool_components(references: list[FittedReference]) -> tuple[VarianceComponent, ...]:
@@ -186,25 +235,8 @@ def _pool_components(references: list[FittedReference]) -> tuple[VarianceCompone
     return tuple(_average(by_set))
 
 
-def _pool_cross_covariance(fits: list[Fit], references: list[list[FittedReference]]) -> np.ndarray:
-    """Two causes are fitted to the same imputed values, so their estimates move together."""
-    covariance = _covariance_between(references[0], references[1])
-    causes = [find_competing_cause(reference_of(fit)) for fit in fits]
-    within = [
-        cause.cross_covariance
-        for cause in causes
-        if isinstance(cause, CompetingCause) and cause.cross_covariance is not None
-    ]
-    if within and any(each[0].basis is not None for each in references):
-        raise InputError(
-            "With sampling weights and a competing event, fits can be pooled only if their "
-            "covariates need no rescaling. Centre them in the formula, as in I(year - 2010)."
-        )
-    return covariance + _average(within) if within else covariance
-
-
-def _choose_life_table(references: list[FittedReference]) -> LifeTable | None:
-    """That of the set whose controls depart from the model by the median amount.
+def _find_median_set(references: list[FittedReference]) -> tuple[int, LifeTable | None]:
+    """The set whose controls depart from the model by the median amount, and its life table.
 
     The default test then checks the model as `Imputations.pool` does, by the median set.
     """
@@ -216,7 +248,8 @@ def _choose_life_table(references: list[FittedReference]) -> LifeTable | None:
         return float(coefficients @ np.linalg.pinv(covariance, hermitian=True) @ coefficients)
 
     tables = [each.with_life_table(each.controls).scope.life_table for each in references]
-    return sorted(tables, key=chi_squared)[len(tables) // 2]
+    median = int(np.argsort([chi_squared(table) for table in tables])[len(tables) // 2])
+    return median, tables[median]
 
 
 def _join_ranges(references: list[FittedReference]) -> np.ndarray | None:
@@ -226,31 +259,16 @@ def _join_ranges(references: list[FittedReference]) -> np.ndarray | None:
     return np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
 
 
-def _write_notes(references: list[FittedReference]) -> tuple[Note, ...]:
-    m, thetas = len(references), np.array([each.theta for each in references])
-    variances = np.array([each.covariance.diagonal() for each in references])
-    missing_information = max(
-        pool_estimates(estimates, within).missing_information
-        for estimates, within in zip(thetas.T, variances.T, strict=True)
-    )
-    pooling = assumption(
+def _write_notes(
+    references: list[FittedReference], pooling: _Pooling, covariance: np.ndarray
+) -> tuple[Note, ...]:
+    m = len(references)
+    between = pooling.covariance_with(pooling, [None] * m)
+    # Its mean over all directions of the parameters.
+    missing_information = np.trace(np.linalg.solve(covariance, between)) / len(covariance)
+    statement = assumption(
         "the controls' covariates were missing at random. The curve's parameters and their "
         f"covariance were pooled over {m} imputations of them, by Rubin's rules."
     )
     of_sets = merge_notes([reference.notes for reference in references])
-    return (pooling, *of_sets, *advise_imputations(missing_information, m))
-
-
-def _check_mean_is_typical(pooled: FittedReference, references: list[FittedReference]) -> None:
-    """Parameters from different maxima, as when a mixture's labels swap, have no useful mean."""
-    differences = []
-    for reference in references:
-        assert reference.controls is not None
-        controls = reference.controls.replace(background=None)
-        events = reference.expectation(controls).events
-        differences.append((pooled.expectation(controls).events - events) / np.sqrt(events))
-    if not abs(np.mean(differences)) < _MOST_DISTORTION:
-        raise InputError(
-            "The sets' parameters differ so much that their mean describes none of the sets. Use a "
-            "simpler family, or pool the sets' tests with oj.pool."
-        )
+    return (statement, *of_sets, *advise_imputations(missing_information, m))

@@ -22,10 +22,11 @@ from .._protocol import Reference, Scope
 from .._references import NelsonAalen
 from .._util import InputError, Note, caveat, option
 from .analysis import Analysis
-from .counts import Comparison, join_contrasts
+from .counts import Counts, count_events, join_contrasts
 from .interface import Spec
 from .methods.cox import Cox, split_score
 from .model_check import find_misfit
+from .options import PAPER_METHOD
 from .outcome import Outcome, analyse
 from .periods import common_ratio_pvalue, summarise_part
 from .requirements import check_informative
@@ -37,8 +38,9 @@ if TYPE_CHECKING:
 MISSING = "missing"
 # More labels than this are the values of a measurement.
 _MOST_SUBGROUPS = 30
-# The step in the log hazard ratio by which a score is differentiated.
-_STEP = 1e-4
+# In the log hazard ratio: the step by which a score is differentiated, and the limits of the search
+# for a common ratio. That need not be exact, as the test is blind to a change in all the subgroups.
+_STEP, _TOLERANCE, _FARTHEST, _MOST_STEPS = 1e-4, 1e-2, 20.0, 50
 
 
 class Subgroup(NamedTuple):
@@ -211,9 +213,8 @@ def _analyse_subgroup(
         warnings += note_cohort_weights(reference.controls, "controls")
         # These controls may support another period than all of them did.
         spec = spec.replace(t_min=analysis.spec.t_min, t_max=analysis.spec.t_max)
-    if spec.method.uses_milestone:
-        spec.method.check(spec, Comparison(reference, trial=trial))
     outcome = analyse(spec, reference, trial, reference.controls)
+    spec.method.check(outcome.spec, outcome.comparison)
     spec.method.caveats(outcome.spec, outcome.contrast, outcome.counts, is_primary=False)
     check_informative(outcome)
     if "model_misfit" not in spec.confirm and (misfit := find_misfit(outcome)):
@@ -243,35 +244,47 @@ def _reweight(reference: Reference, estimation: WeightEstimation, members: np.nd
 def _test_interaction(outcomes: list[Outcome], shares_curve: bool) -> float:
     """The score test at the common ratio, with each subgroup's own variance.
 
-    Against one curve, the reference's part of two subgroups' covariance is G_aᵀ C G_b.
+    Against one curve, the reference's part of two subgroups' covariance is G_aᵀ C G_b. O − E is
+    skewed with few controls, which makes the test liberal. So each subgroup's own Z, times its SD,
+    takes the place of its score, except after the paper's test, which is asked for as it stands.
     """
     if len(outcomes) < 2:
         return math.nan
 
-    def compute_scores(log_ratio: float) -> np.ndarray:
+    def count_at(log_ratio: float) -> tuple[list[Counts], np.ndarray]:
         nulls = [outcome.counts_at(log_ratio) for outcome in outcomes]
-        return np.array([null.observed[0] - null.expected[0] for null in nulls])
+        return nulls, np.array([null.observed[0] - null.expected[0] for null in nulls])
 
-    def compute_slopes(log_ratio: float) -> np.ndarray:
-        return (compute_scores(log_ratio - _STEP) - compute_scores(log_ratio + _STEP)) / (2 * _STEP)
-
-    # The common ratio makes the scores sum to 0. For counts it is ΣO / ΣE, after one such step.
+    # The common ratio makes the scores sum to 0. These are Newton's steps in the ratio itself, so
+    # for counts the first gives ΣO / ΣE.
     common = 0.0
-    for _ in range(50):
-        share = compute_scores(common).sum() / compute_slopes(common).sum()
-        step = float(np.clip(np.log1p(max(share, -0.95)), -3, 3))
-        common += step
-        if not abs(step) > 1e-7:
+    for steps in range(_MOST_STEPS):
+        nulls, scores = count_at(common)
+        slopes = (scores - count_at(common + _STEP)[1]) / math.expm1(_STEP)
+        step = float(np.log1p(np.clip(scores.sum() / slopes.sum(), -0.95, 20)))
+        if steps and abs(step) < _TOLERANCE:
             break
-    if not abs(step) <= 1e-7 or abs(common) > 20:
-        return math.nan  # There is no finite common ratio, as with no events at all.
+        common += step
+        if not abs(common) < _FARTHEST:
+            return math.nan  # There is no finite common ratio, as with no events at all.
+    else:
+        return math.nan
 
-    nulls = [outcome.counts_at(common) for outcome in outcomes]
     covariance = np.diag([null.by_exposure[0, 0] for null in nulls])
     if outcomes[0].spec.correct:
         sd = np.sqrt(np.maximum([null.reference[0, 0] for null in nulls], 0.0))
         covariance += _correlate_references(outcomes, common, shares_curve) * np.outer(sd, sd)
-    return common_ratio_pvalue(compute_scores(common), covariance, compute_slopes(common))
+    if outcomes[0].spec.method.name != PAPER_METHOD:
+        scores = np.sqrt(covariance.diagonal()) * [_test_alone(each, common) for each in outcomes]
+    return common_ratio_pvalue(scores, covariance, slopes)
+
+
+def _test_alone(outcome: Outcome, log_ratio: float) -> float:
+    """The subgroup's Z, without any variation between studies, which all subgroups share."""
+    spec, counts = outcome.spec, outcome.counts._replace(effect=None)
+    return float(
+        spec.method.statistic(spec, counts, outcome.comparison, outcome.log_ratio(log_ratio)).z
+    )
 
 
 def _correlate_references(outcomes: list[Outcome], common: float, shares_curve: bool) -> np.ndarray:
@@ -280,7 +293,14 @@ def _correlate_references(outcomes: list[Outcome], common: float, shares_curve: 
     if method.uses_milestone:
         return np.ones((len(outcomes), len(outcomes)))
     if method.uses_curve and shares_curve:
-        joined = join_contrasts([outcome.contrast for outcome in outcomes], nested=False)
+        # A test with no gradient of its own goes by that of the subgroups' expected events.
+        contrasts = [
+            count_events(outcome.comparison.reference, outcome.comparison.trial)
+            if outcome.contrast.gradient is None
+            else outcome.contrast
+            for outcome in outcomes
+        ]
+        joined = join_contrasts(contrasts, nested=False)
         covariance = outcomes[0].comparison.reference.uncertainty(joined).variance
     else:
         influence = np.array([_find_control_influence(outcome, common) for outcome in outcomes])

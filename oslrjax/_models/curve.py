@@ -272,7 +272,9 @@ class Curve(Displayed):
         self._refuse_if_competing(quantity)
         function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
         points = np.ravel(check_argument(function, at))
-        estimate, gradient = self._evaluate(function, points, data, survived, with_slopes=True)
+        estimate, gradient = self._evaluate_on_host(
+            function, points, data, survived, with_slopes=True
+        )
         se = _standard_errors(self._reference, estimate, gradient)
         table = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
         # The time already survived is certain, so the interval is that of the rest.

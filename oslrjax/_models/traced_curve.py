@@ -23,7 +23,9 @@ from .covariates import column_names
 from .layout import Layout
 from .parametric import ParametricReference
 
-_OUTSIDE_ANY_TRACE = current_trace_state()
+# The package loads on first use, which may itself be within a user's trace.
+with jax.core.eval_context():
+    _OUTSIDE_ANY_TRACE = current_trace_state()
 
 
 def is_tracing() -> bool:

@@ -98,8 +98,10 @@ def test_gradients_match_differences_in_both_modes(family):
 
     data = np.stack([CONTROL[0], np.ones(len(CONTROL[0]))])
     move = data * np.random.default_rng(0).normal(size=data.shape)
-    difference = (z(data + 1e-5 * move) - z(data - 1e-5 * move)) / 2e-5
-    assert jax.jvp(z, (data,), (move,))[1] == pytest.approx(difference, rel=1e-5)
+    # The forward mode also gives the values, which spares compiling z alone.
+    forward = jax.jit(lambda at: jax.jvp(z, (at,), (move,)))
+    difference = (forward(data + 1e-5 * move)[0] - forward(data - 1e-5 * move)[0]) / 2e-5
+    assert forward(data)[1] == pytest.approx(difference, rel=1e-5)
     assert jnp.sum(jax.grad(z)(data) * move) == pytest.approx(difference, rel=1e-5)
 
 

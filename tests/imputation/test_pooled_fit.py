@@ -34,7 +34,7 @@ def completed():
     return [controls for controls, _ in oj.impute("x", controls=GAPS, m=5, seed=1)]
 
 
-def fit_each(formula="x", family=WEIBULL, **columns):
+def fit_each(formula="x", family=WEIBULL, strata=None, **columns):
     return [
         oj.fit(
             family,
@@ -42,38 +42,41 @@ def fit_each(formula="x", family=WEIBULL, **columns):
             rows.event,
             covariates={"ph": formula},
             data=rows,
+            strata=strata,
             **{name: rows[column] for name, column in columns.items()},
         )
         for rows in completed()
     ]
 
 
-def test_it_follows_rubins_rules_on_the_unconstrained_scale():
+def test_it_follows_rubins_rules_in_the_parameters_that_make_the_curve_linear():
+    def linearise(fit):
+        """A Weibull's log Λ is shape · log t − shape · log scale + β x."""
+        shape, scale, effect = fit.params.values()
+        jacobian = np.array([[1, 0, 0], [-np.log(scale), -shape / scale, 0], [0, 0, 1]])
+        return np.array([shape, -shape * np.log(scale), effect]), jacobian @ fit.cov @ jacobian.T
+
     fits = fit_each()
-    natural = np.array([list(fit.params.values()) for fit in fits])
-    working = np.column_stack([np.log(natural[:, :2]), natural[:, 2]])
-    slopes = np.column_stack([natural[:, :2], np.ones(5)])
-    within = np.mean(
-        [fit.cov / np.outer(s, s) for fit, s in zip(fits, slopes, strict=True)], axis=0
-    )
-    mean, pooled = working.mean(axis=0), oj.pool_fits(fits)
-    assert list(pooled.params.values()) == pytest.approx([*np.exp(mean[:2]), mean[2]])
-    scale = np.append(np.exp(mean[:2]), 1)
-    expected = (within + 1.2 * np.cov(working.T)) * np.outer(scale, scale)
-    np.testing.assert_allclose(pooled.cov, expected, rtol=1e-8)
+    estimates, within = map(np.array, zip(*map(linearise, fits), strict=True))
+    pooled = oj.pool_fits(fits)
+    mean, covariance = linearise(pooled)
+    np.testing.assert_allclose(mean, estimates.mean(axis=0), atol=1e-8)
+    expected = within.mean(axis=0) + 1.2 * np.cov(estimates.T)
+    np.testing.assert_allclose(covariance, expected, rtol=1e-6)
     np.testing.assert_allclose(pooled.information @ pooled.cov, np.eye(3), atol=1e-9)
     assert "pooled over 5 imputations" in str(pooled)
 
 
-def test_an_origin_far_from_zero_changes_no_test():
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_an_origin_far_from_zero_changes_no_test(strata):
     def test(formula):
-        fit = oj.pool_fits(fit_each(formula))
-        return fit, oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL)
+        fit = oj.pool_fits(fit_each(formula, strata=strata))
+        return fit, oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL, confirm="model_misfit")
 
     (fit, result), (shifted, of_shifted) = test("x"), test("I(x + 50)")
-    assert of_shifted.statistic == pytest.approx(result.statistic, abs=0.01)
-    assert list(shifted.params.values())[2] == pytest.approx(fit.params["ph:x"])
-    assert list(shifted.se.values())[2] == pytest.approx(fit.se["ph:x"])
+    assert of_shifted.statistic == pytest.approx(result.statistic, abs=1e-5)
+    assert shifted.params["ph:I(x + 50)"] == pytest.approx(fit.params["ph:x"], rel=1e-5)
+    assert shifted.se["ph:I(x + 50)"] == pytest.approx(fit.se["ph:x"], rel=1e-5)
 
 
 @pytest.mark.parametrize("columns", [{}, {"study": "site"}])
@@ -158,3 +161,38 @@ def test_a_pooled_tipping_point_states_the_level_that_a_single_one_does():
     result = oj.oslr_test(oj.families.exponential.at(rate=3), TRIAL.time, TRIAL.event)
     for printed in (result, oj.pool([result, result])):
         assert "at the 5% level" in " ".join(str(printed).split())
+
+
+@pytest.mark.parametrize("feature", ["strata", "weights"])
+def test_strata_and_estimated_weights_are_pooled_and_saved(tmp_path, feature):
+    def fit(rows):
+        options = {"strata": "site", "covariates": {"ph": "I(x + 50)"}, "data": rows}
+        if feature == "weights":
+            weights = oj.balance("x", controls=rows, trial=TRIAL, weights="propensity")
+            options = {"sampling_weights": weights}
+        return oj.fit(WEIBULL, rows.time, rows.event, **options)
+
+    def test(curve):
+        data = TRIAL if feature == "strata" else None
+        return oj.oslr_test(curve, TRIAL.time, TRIAL.event, data=data, confirm="model_misfit")
+
+    fits = [fit(rows) for rows in completed()]
+    pooled = oj.pool_fits(fits)
+    pooled.save(tmp_path / "fit.json")
+    assert test(oj.load(tmp_path / "fit.json")).pvalue == pytest.approx(test(pooled).pvalue)
+    assert test(pooled).expected == pytest.approx(
+        np.mean([test(f).expected for f in fits]), rel=0.01
+    )
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["lognormal", "spline"])
+def test_other_families_agree_with_their_pooled_tests(name):
+    def test(fit):
+        return oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL, method="asymptotic")
+
+    family = oj.families.spline(2) if name == "spline" else oj.families.lognormal
+    fits = fit_each("I(10 * x + 60)", family)
+    result, by_tests = test(oj.pool_fits(fits)), oj.pool(map(test, fits))
+    assert result.hazard_ratio == pytest.approx(by_tests.hazard_ratio, rel=0.01)
+    assert result.statistic == pytest.approx(by_tests.statistic, abs=0.03)

@@ -340,13 +340,14 @@ def test_conformance_finds_what_is_wrong_with_a_method(function, failing):
 def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
     methods = own_methods.early, own_methods.milestone, own_methods.time_lost
     planned = oj.Scenario(control=own_methods.CURVES["Weibull"], **own_methods.SIZES)
-    procedures = {own.name: own for own in methods}
-    procedures |= {f"plain {own.name}": {"method": own, "correct": False} for own in methods}
-    runs = oj.simulate(planned, runs=10_000, procedures=procedures)
+    corrected = oj.simulate(planned, runs=10_000, procedures=methods)
+    # Without the correction the rates are far too high, which fewer runs show.
+    plain = {method.name: {"method": method, "correct": False} for method in methods}
+    uncorrected = oj.simulate(planned, runs=2000, procedures=plain)
     for side in ("less", "greater"):
-        table = runs.rates(0.025, side)
-        assert (np.abs(table["rate"] - 0.025) < 0.005 + 2 * table["mc_se"])[:3].all()
-        assert (table["rate"][3:] > 0.03).all()
+        table = corrected.rates(0.025, side)
+        assert (np.abs(table["rate"] - 0.025) < 0.005 + 2 * table["mc_se"]).all()
+        assert (uncorrected.rates(0.025, side)["rate"] > 0.03).all()
 
 
 @pytest.mark.thorough

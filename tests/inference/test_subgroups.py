@@ -54,6 +54,11 @@ def test_the_colon_trial_is_as_in_r(endpoint):
         assert table.expected.tolist() == pytest.approx(expected.E.tolist(), rel=1e-5)
         pvalue = tests.p[f"{endpoint} interaction {column}"]
         assert table.constant_pvalue.tolist() == pytest.approx([pvalue] * 2, rel=1e-4)
+        # The default test has r* in the place of each O − E, which matters little with so many
+        # events.
+        default = oj.oslr_test(fit, trial.time, trial.event, data=trial, confirm="model_misfit")
+        z = chi2.isf(default.by_subgroup(trial[column]).constant_pvalue[0], 1) ** 0.5
+        assert z == pytest.approx(tests.value[f"{endpoint} interaction {column}"] ** 0.5, abs=0.1)
 
 
 @oj.method
@@ -121,7 +126,7 @@ def test_the_cox_interaction_is_near_that_of_a_model_with_a_term_for_each_subgro
     statistic = 2 * (loglik(np.column_stack([common, both.treated * both.male])) - loglik(common))
     result = oj.oslr_test(adjusted(), trial.time, trial.event, data=trial, method="cox", t_max=2)
     pvalue = result.by_subgroup(trial.male).constant_pvalue[0]
-    assert chi2.isf(pvalue, 1) ** 0.5 == pytest.approx(statistic**0.5, abs=0.1)
+    assert chi2.isf(pvalue, 1) ** 0.5 == pytest.approx(statistic**0.5, rel=0.04)
 
 
 @pytest.mark.parametrize("kind", ["propensity", "matching"])
@@ -264,3 +269,39 @@ def test_pooled_subgroups_take_one_column_or_one_for_each_set():
     assert (np.log(table.high / table.low) > widths).all() and table.attrs["variable"] == "male"
     with pytest.raises(oj.InputError, match="2 columns of labels for 4"):
         pooled.by_subgroup([TRIAL.male] * 2)
+
+
+def test_a_users_reference_and_a_population_have_the_interaction_of_their_like():
+    class Steps(oj.Reference):
+        """The Nelson-Aalen curve, with a parameter for each event."""
+
+        controls = oj.make_cohort(CONTROLS.time, CONTROLS.event)
+        times = CONTROLS.time[CONTROLS.event].to_numpy()
+        steps = 1 / (CONTROLS.time.to_numpy()[:, None] >= times).sum(axis=0)
+
+        def cumulative_hazard(self, patients):
+            return (patients.time[:, None] >= self.times) @ self.steps
+
+        def gradient(self, patients, weights):
+            return weights @ (patients.time[:, None] >= self.times)
+
+        def delta_variance(self, gradients):
+            return gradients * self.steps**2 @ gradients.T
+
+    pairs = [
+        (Steps(), oj.nelson_aalen(CONTROLS.time, CONTROLS.event)),
+        (oj.population(0.8 * TRIAL.time), oj.families.exponential.at(rate=0.8)),
+    ]
+    for pair in pairs:
+        tables = [
+            paper_test(each, TRIAL.time, TRIAL.event).by_subgroup(TRIAL.site) for each in pair
+        ]
+        pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.thorough
+def test_a_bootstrap_gives_way_to_its_own_z():
+    fit = oj.fit(WEIBULL, CONTROLS.time, CONTROLS.event)
+    resampled = oj.oslr_test(fit, TRIAL.time, TRIAL.event, method="bootstrap", resamples=19)
+    expected = paper_test(fit, TRIAL.time, TRIAL.event).by_subgroup(TRIAL.site)
+    pd.testing.assert_frame_equal(resampled.by_subgroup(TRIAL.site), expected)

@@ -1,8 +1,11 @@
 """Curves and fits as pytrees, inside a user's own JAX code."""
 
+import concurrent.futures
 import dataclasses
 import functools
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -171,3 +174,19 @@ def test_the_constants_of_a_weight_or_a_method_may_be_traced(options):
     assert slopes[1] == pytest.approx(
         (plain(1.1 + step) - plain(1.1 - step)) / (2 * step), abs=2e-3
     )
+
+
+@pytest.mark.thorough
+def test_the_package_may_first_be_loaded_within_a_trace():
+    program = (
+        "import jax, oslrjax as oj\n"
+        "jax.jit(lambda t: oj.families.exponential.at(rate=1.0).survival(t))(1.0)\n"
+        "print(type(oj.families.exponential.at(rate=1.0).survival(1.0)).__name__)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.strip() == "float64", done.stderr[-2000:]
+
+
+def test_another_thread_is_in_no_trace():
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert isinstance(pool.submit(TRUTH.survival, 1.0).result(), np.float64)
