@@ -130,6 +130,7 @@ def balance(
         weighted, source, target = "trial", columns.trial, columns.controls
 
     method: Literal["propensity", "matching", "given"] = "given"
+    values: np.ndarray | None
     estimation = None
     if isinstance(weights, str):
         option_name = by_interface(python="weights", shell="--weighting")

@@ -202,7 +202,7 @@ def require_full_rank(names: Sequence[str], matrix: NDArray[np.float64]) -> None
     for index, name in enumerate(names):
         if index >= max_rank or abs(triangle[index, index]) < _COLLINEAR_TOLERANCE:
             coefficients = np.linalg.solve(triangle[:index, :index], triangle[:index, index])
-            involved = np.flatnonzero(np.abs(coefficients) > 10 * _COLLINEAR_TOLERANCE)
+            involved = np.flatnonzero(np.abs(coefficients) > 10 * _COLLINEAR_TOLERANCE).tolist()
             raise InputError(
                 f"{name!r} is collinear with {', '.join(repr(names[other]) for other in involved)} "
                 "in the controls, so their effects cannot be told apart. Remove one of them from "

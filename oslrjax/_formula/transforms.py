@@ -41,6 +41,7 @@ def apply_transform(
                 f"{label!r} needs {n_needed} distinct values in the controls, but its column is "
                 "constant or has too few. Simplify the term or remove it."
             )
+    result: np.ndarray | BasisColumns
     try:
         if function == "bs":
             _check_within_bounds(label, values, options | state)

@@ -1,7 +1,7 @@
 """What the reader of a format returns.
 
 A format with named, typed columns gives `FileContents` at once. A text file or a sheet gives a
-`CellGrid` of cells, in which `layout.py` has yet to find the table.
+`CellGrid` of cells, in which `formats/layout.py` has yet to find the table.
 """
 
 from collections.abc import Iterable, Mapping, Sequence

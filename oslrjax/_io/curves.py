@@ -17,7 +17,7 @@ from .._util import Note, option
 from .cells import as_category, is_figure
 from .files import read_table
 from .messages import pluralize, quote, quote_all
-from .names import make_header_test, simplify_name
+from .roles import make_header_test, simplify_name
 from .table import DataTable
 
 _TIME_NAMES = r"x|t|trisk|(?:risk)?time\w*|(?:day|week|month|year)s?"

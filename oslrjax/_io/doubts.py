@@ -15,8 +15,7 @@ from .._util import Confirm, InputError, Note, by_interface, option
 from .cells import as_category
 from .events import OutcomeValues, find_coding
 from .messages import pluralize, quote, quote_all
-from .names import find_id_columns, find_named, simplify_name, split_words
-from .roles import ColumnRoles
+from .roles import ColumnRoles, find_id_columns, find_named, simplify_name, split_words
 from .table import DataTable
 
 # As SPSS and SAS, Stata's mi and ice, and mice's long format number their completed sets.

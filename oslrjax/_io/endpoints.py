@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from .._util import Note, caveat, option
 from .messages import quote
-from .names import find_id_columns, find_named, is_usual_name, simplify_name, split_words
+from .roles import find_id_columns, find_named, is_usual_name, simplify_name, split_words
 from .table import DataTable
 
 # For each endpoint, its abbreviations. The first endpoint that fits counts.

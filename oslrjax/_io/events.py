@@ -28,8 +28,7 @@ from .legends import (
     parse_legend,
 )
 from .messages import quote, quote_all
-from .names import find_candidates, simplify_name, split_words
-from .roles import ColumnRoles
+from .roles import ColumnRoles, find_candidates, simplify_name, split_words
 from .selection import Values, match_categories
 from .table import DataTable, RowMask
 

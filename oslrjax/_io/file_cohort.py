@@ -22,7 +22,7 @@ from .._util import (
     require_confirmation,
 )
 from .endpoints import Endpoint
-from .names import find_id_columns
+from .roles import find_id_columns
 from .table import DataTable
 
 if TYPE_CHECKING:

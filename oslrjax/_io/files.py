@@ -1,7 +1,7 @@
 """Opening a data file: its format is told from its content, and its reader makes a `DataTable`.
 
-A data frame in memory becomes a `DataTable` here too. To add a format, write a reader that returns
-`FileContents`, and give it a signature and a branch in `_read_contents`.
+A data frame in memory becomes a `DataTable` here too. To add a format, write a reader in `formats/`
+that returns `FileContents`, and give it a signature and a branch in `_read_contents`.
 """
 
 import hashlib
@@ -13,17 +13,17 @@ from pathlib import Path
 from .._formula import TableLike
 from .._util import DATE_ORDERS, Confirm, InputError, PathLike, option, protect_input
 from . import limits
-from .archives import decompress
 from .contents import FileContents, convert_durations
-from .delimited import read_delimited
-from .frames import is_frame, read_frame, read_parquet
-from .layout import HeaderTest, find_table
+from .formats.archives import decompress
+from .formats.delimited import read_delimited
+from .formats.frames import is_frame, read_frame, read_parquet
+from .formats.layout import HeaderTest, find_table
+from .formats.r_data import read_r_data
+from .formats.r_objects import R_SIGNATURE
+from .formats.statistical import is_dataset_json, read_dataset_json, read_statistical
+from .formats.workbooks import read_workbook
 from .messages import name_file, quote, quote_all
-from .r_data import read_r_data
-from .r_objects import R_SIGNATURE
-from .statistical import is_dataset_json, read_dataset_json, read_statistical
 from .table import DataTable
-from .workbooks import read_workbook
 
 # How a file of each format begins.
 _SIGNATURES = {

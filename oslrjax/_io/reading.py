@@ -35,8 +35,14 @@ from .events import EventCoding, OutcomeValues, read_events, refuse_second_event
 from .file_cohort import FileCohort
 from .files import read_table
 from .messages import pluralize, quote
-from .names import choose_column, find_candidates, make_header_test
-from .roles import ColumnRoles, convert_prism_layout, find_roles
+from .roles import (
+    ColumnRoles,
+    choose_column,
+    convert_prism_layout,
+    find_candidates,
+    find_roles,
+    make_header_test,
+)
 from .selection import (
     ChosenRows,
     Conditions,

@@ -19,7 +19,7 @@ from .cells import as_category, as_text, is_missing, parse_numbers
 from .dates import are_serial_days, count_days, read_datetimes
 from .endpoints import find_endpoint_column
 from .messages import pluralize, quote, quote_all
-from .names import find_id_columns, find_named
+from .roles import find_id_columns, find_named
 from .table import DataTable, RowMask
 
 # One value of a column, or several.

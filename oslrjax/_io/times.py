@@ -14,8 +14,7 @@ from .._util import Confirm, InputError, Note, check_number, flag_coded_times, o
 from .cells import depends_on_decimal_mark
 from .dates import read_days
 from .messages import pluralize, quote, quote_all
-from .names import find_named, simplify_name
-from .roles import ColumnRoles, find_entry_candidates
+from .roles import ColumnRoles, find_entry_candidates, find_named, simplify_name
 from .table import DataTable, RowMask
 
 # Between two dates, a longer time shows that one is a code, such as 9999-12-31.

@@ -6,12 +6,12 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .._util import Confirm, InputError, Note, option, require_confirmation
-from . import limits
-from .cells import is_figure
-from .contents import CellGrid
+from ..._util import Confirm, InputError, Note, option, require_confirmation
+from .. import limits
+from ..cells import is_figure
+from ..contents import CellGrid
+from ..messages import describe_lines, quote
 from .layout import find_opening_comments
-from .messages import describe_lines, quote
 
 # The encodings that a byte-order mark declares.
 _MARKED_ENCODINGS = ["utf-8-sig", "utf-16", "utf-32"]

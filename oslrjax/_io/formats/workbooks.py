@@ -11,11 +11,11 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import TYPE_CHECKING
 
-from .._util import InputError, Note, option
-from . import limits
-from .cells import UNCALCULATED, as_category, as_text, is_figure
-from .contents import CellGrid
-from .messages import quote, quote_all, report_damage
+from ..._util import InputError, Note, option
+from .. import limits
+from ..cells import UNCALCULATED, as_category, as_text, is_figure
+from ..contents import CellGrid
+from ..messages import quote, quote_all, report_damage
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook

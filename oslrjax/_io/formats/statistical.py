@@ -10,12 +10,12 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING
 
-from .._util import InputError, option
-from . import limits
-from .cells import StoredNumber, as_category, as_text
-from .contents import Column, FileContents, choose_table, make_column, make_contents
+from ..._util import InputError, option
+from .. import limits
+from ..cells import StoredNumber, as_category, as_text
+from ..contents import Column, FileContents, choose_table, make_column, make_contents
+from ..messages import report_damage
 from .delimited import decode_text
-from .messages import report_damage
 from .readstat_process import read_in_child
 
 if TYPE_CHECKING:

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from .._util import InputError, Note, option
-from . import limits
-from .cells import clean_text, is_figure, is_missing
-from .contents import CellGrid, Column, FileContents, make_names_distinct
-from .messages import describe_lines, pluralize, quote
+from ..._util import InputError, Note, option
+from .. import limits
+from ..cells import clean_text, is_figure, is_missing
+from ..contents import CellGrid, Column, FileContents, make_names_distinct
+from ..messages import describe_lines, pluralize, quote
 
 # Says whether a cell is a name that is expected in the header.
 HeaderTest = Callable[[str], bool]

@@ -14,9 +14,9 @@ import zlib
 from collections.abc import Callable, Iterable
 from typing import IO, TypeAlias
 
-from .._util import InputError
-from . import limits
-from .messages import quote_all, report_damage
+from ..._util import InputError
+from .. import limits
+from ..messages import quote_all, report_damage
 
 _Stream: TypeAlias = IO[bytes] | io.BufferedIOBase
 

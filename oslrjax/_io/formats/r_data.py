@@ -11,11 +11,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from .._util import Note
-from . import limits
-from .cells import as_category, as_text
-from .contents import Column, FileContents, choose_table, make_column, make_contents
-from .messages import quote, quote_all, report_damage
+from ..._util import Note
+from .. import limits
+from ..cells import as_category, as_text
+from ..contents import Column, FileContents, choose_table, make_column, make_contents
+from ..messages import quote, quote_all, report_damage
 from .r_objects import RFile, RObject
 
 _EPOCH = datetime(1970, 1, 1)

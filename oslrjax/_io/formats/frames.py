@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._formula import TableLike, as_data_frame
-from .._util import InputError
-from . import limits
-from .cells import as_text
-from .contents import Column, FileContents, make_column, make_contents
-from .messages import report_damage
+from ..._formula import TableLike, as_data_frame
+from ..._util import InputError
+from .. import limits
+from ..cells import as_text
+from ..contents import Column, FileContents, make_column, make_contents
+from ..messages import report_damage
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -17,10 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from .._util import R_MISSING, InputError, Note
-from . import limits
+from ..._util import R_MISSING, InputError, Note
+from .. import limits
+from ..messages import quote
 from .delimited import decode_text
-from .messages import quote
 
 # A workspace's mark, if it is one. Then X for XDR, B for the machine's byte order, or A for text.
 R_SIGNATURE = re.compile(
