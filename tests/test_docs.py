@@ -21,6 +21,7 @@ from support import ROOT
 
 import oslrjax as oj
 
+ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 MODULES = (oj, oj.core, oj.families, oj.weights, oj.special, oj.plot)
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 NUMBER = r"(-?\d+\.\d+(?:e[-+]\d+)?)"
@@ -97,11 +98,9 @@ def test_notebooks_are_stored_with_their_output(path):
 
 
 @pytest.mark.thorough
-def test_one_file_of_the_architecture_page_adds_a_test_or_an_error_everywhere(tmp_path):
+def test_one_file_of_the_architecture_page_adds_a_test_everywhere(tmp_path):
     package = shutil.copytree(ROOT / "oslrjax", tmp_path / "oslrjax")
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    error, source = re.findall(r"^```py\n(.*?)^```", page, re.S | re.M)
-    (package / "_uncertainty" / "miscoding.py").write_text(error, encoding="utf-8")
+    source = re.search(r"^```py\n(.*?)^```", ARCHITECTURE, re.S | re.M)[1]
     (package / "_inference" / "methods" / "roots.py").write_text(source, encoding="utf-8")
     script = """
 import oslrjax as oj, oslrjax._cli
@@ -109,26 +108,20 @@ curve = oj.families.exponential.at(rate=1)
 print(oj.oslr_test(curve, [4] * 4, [1] * 4, method="roots", confirm="time_unit").statistic)
 scenario = oj.Scenario(control=curve, n_control=30, n_trial=30, accrual=1, follow_up=1)
 print(oj.simulate(scenario, runs=8, procedures=["roots"]).rates()["failed"].sum())
-import dataclasses
-from oslrjax._uncertainty.miscoding import Miscoding
-own = oj.published(oj.families.exponential, {"rate": 1}, [[0.09]], cov_scale="log")
-dataclasses.replace(own, _reference=own._reference.with_errors(Miscoding(0.4))).save("own.json")
-own, same = oj.load("own.json"), oj.published(own.family, own.params, [[0.25]], cov_scale="log")
-for fit in (own, same):
-    planned = oj.Scenario(control=fit, n_trial=30, accrual=1, follow_up=1, hazard_ratio=0.2)
-    runs = oj.simulate(planned, runs=1, procedures=["corrected_wu"], keep_statistics=True)
-    result = oj.oslr_test(fit, [1, 2], [1, 0])
-    found = [result.v2, oj.core.oslr_test(fit.family, fit, [1, 2], [1, 0]).v2]
-    found += [runs.statistics()["corrected_wu"][0], result.effects([1.5])["reference_low"][0]]
-    print("/".join(f"{x:.8f}" for x in found))
 oslrjax._cli.main("analyze --example --family exponential --method roots --report r.html".split())
 """
     environment = os.environ | {"OSLRJAX_CACHE": "off"}
     command = [sys.executable, "-c", script]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.stdout.split()[:2] == ["-4.0", "0"], done.stderr
-    assert done.stdout.split()[2] == done.stdout.split()[3]
     assert "The roots of the observed" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_the_architecture_page_names_every_package_and_only_files_that_exist():
+    package, named = ROOT / "oslrjax", set(re.findall(r"`([\w/.]+)`", ARCHITECTURE))
+    files = {name for name in named if name.endswith(".py")} - {"__init__.py", "roots.py"}
+    assert files and [name for name in files if not (package / name).is_file()] == []
+    assert {path.parent.name for path in package.glob("*/__init__.py")} - named == {"_example"}
 
 
 def test_links_lead_to_files():

@@ -2,7 +2,7 @@
 
 A trial goes from its columns to its p-value in four steps. `build_spec` checks the options, and
 `read_trial` the columns. `run_analysis` checks the trial against the reference and analyses it.
-`result_of` turns that analysis into the result that the user sees.
+`make_result` turns that analysis into the result that the user sees.
 """
 
 from typing import Any
