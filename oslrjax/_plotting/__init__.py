@@ -4,7 +4,7 @@ matplotlib is imported only to draw, since it is slow to load.
 """
 
 from .comparability import balance, forest, is_slow_to_repeat, sensitivity, studies
-from .curves import draw_curves, incidence, survival
+from .curves import draw_curves, find_drawable_controls, incidence, survival
 from .designs import bounds, power
 from .fits import candidates, draw_candidate_panels, hazards, profile
 from .grids import check_panel_count, describe_settings, find_varying, list_settings
@@ -24,6 +24,7 @@ __all__ = [
     "draw_candidate_panels",
     "draw_curves",
     "draw_process",
+    "find_drawable_controls",
     "find_varying",
     "forest",
     "hazards",

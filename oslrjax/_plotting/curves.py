@@ -111,7 +111,7 @@ def survival(
     analysis = analyse_for_plot(
         reference, trial, method, t_max=t_max, between_study_sd=between_study_sd, confirm=confirm
     )
-    return draw_curves(analysis, level, ax)
+    return draw_curves(analysis, find_drawable_controls(as_reference(reference)), level, ax)
 
 
 def incidence(
@@ -151,7 +151,7 @@ def incidence(
     analysis = analyse_for_plot(
         reference, trial, None, t_max=t_max, between_study_sd=between_study_sd, confirm=confirm
     )
-    return draw_curves(analysis, level, ax)
+    return draw_curves(analysis, find_drawable_controls(as_reference(reference)), level, ax)
 
 
 def check_has_curve(reference: Reference) -> None:
@@ -180,12 +180,13 @@ def analyse_for_plot(
 @in_float64
 def draw_curves(
     analysis: Analysis,
+    controls: Cohort | None,
     level: float,
     ax: "Axes | None",
     names: tuple[str, str] = ("Controls", "Trial"),
 ) -> "Axes":
     """Draw `survival`, or `incidence` if the trial has competing events."""
-    trial, controls = analysis.trial, find_drawable_controls(as_reference(analysis.source))
+    trial = analysis.trial
     check_has_curve(analysis.reference)
     has_competing = trial.competing is not None
     last = times_at_risk(trial).max()

@@ -1,7 +1,8 @@
 """How well families fit the controls: their survival and hazard, and a profile likelihood.
 
 With competing risks a fit is that of one cause's hazard. Its exp(−Λ) is then no share of patients,
-so the plots show Λ itself.
+so the plots show Λ itself. With covariates, a mean curve matches the controls' Kaplan-Meier curve
+only as far as censoring and any competing event do not depend on them.
 """
 
 import math

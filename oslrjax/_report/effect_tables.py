@@ -32,8 +32,8 @@ def tabulate_cohorts(findings: Findings) -> Table:
     """Return the table with which a report opens. It has a column for each cohort."""
     labels, analysis = findings.labels, findings.analysis
     cohorts = [(labels.trial, analysis.trial)]
-    if analysis.control is not None and analysis.control.upper is None:
-        cohorts.append((labels.controls, analysis.control))
+    if (controls := findings.shown_controls) is not None:
+        cohorts.append((labels.controls, controls))
     header, columns = [""], []
     for name, cohort in cohorts:
         header.append(name if cohort.sampling is None else f"{name}, weighted")

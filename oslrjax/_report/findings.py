@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._data import Balance, Cohort, times_at_risk
+from .._data import COMPETING, Balance, Cohort, times_at_risk
 from .._design import Look
 from .._fitting import Fit, Selection, best_of
 from .._imputation import Pooled, pool_effects, pool_families, pool_periods
@@ -37,7 +37,8 @@ from .._inference import (
 )
 from .._io import FileCohort, expand_home
 from .._models import format_family_name, reference_of
-from .._references import ReferenceLike
+from .._plotting import find_drawable_controls
+from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import (
     Confirm,
@@ -239,6 +240,19 @@ class Findings:
     def has_competing(self) -> bool:
         """Whether another event competes, so that nothing may be shown as survival."""
         return self.analysis.trial.competing is not None
+
+    @property
+    def shown_controls(self) -> Cohort | None:
+        """The tested controls, for tables and plots of their outcomes; None without exact times.
+
+        A reference of one cause drops their competing events, which are put back from the file.
+        """
+        controls, read = find_drawable_controls(as_reference(self.analysis.source)), self.controls
+        if controls is None or controls.competing is not None or not self.has_competing:
+            return controls
+        if read is None or read.competing is None or not np.array_equal(read.event, controls.event):
+            return controls
+        return controls.replace(columns={**controls.columns, COMPETING: read.competing})
 
     @property
     def tested_hazard(self) -> str:

@@ -108,10 +108,9 @@ def _encode_bias(test: TestResult, level: float) -> Json:
 def _encode_balance(balance: Balance | None) -> Json | None:
     if balance is None:
         return None
-    columns = balance._columns
     return {
         **pick_attributes(balance, "formula", "weighted", "effective_sample_size", "notes"),
-        "covariates": _as_records(list(columns), zip(*columns.values(), strict=True)),
+        "covariates": balance.summary().reset_index().to_dict("records"),
     }
 
 

@@ -101,7 +101,8 @@ def _draw_survival(findings: Findings) -> Picture:
 
     def draw(figure: Figure) -> None:
         names = (labels.controls, labels.trial)
-        ax = draw_curves(analysis, findings.confidence_level, figure.subplots(), names)
+        level, controls = findings.confidence_level, findings.shown_controls
+        ax = draw_curves(analysis, controls, level, figure.subplots(), names)
         ax.set_xlabel(_label_time(findings))
 
     return make_picture(caption, draw, height=4.2)

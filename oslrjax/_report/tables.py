@@ -26,6 +26,7 @@ from .._util import (
 )
 from .effect_tables import (
     IGNORES_STOPPING,
+    tabulate_cohorts,
     tabulate_milestones,
     tabulate_periods,
     tabulate_subgroups,
@@ -43,6 +44,8 @@ def tabulate_findings(findings: Findings) -> list[Table]:
         *tabulate_used_reference(findings),
         *tabulate_comparability(findings).values(),
     ]
+    if findings.has_competing:
+        tables.append(tabulate_cohorts(findings))
     if findings.effects:
         tables.append(tabulate_milestones(findings))
     tables += [

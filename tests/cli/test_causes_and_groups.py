@@ -124,8 +124,10 @@ def test_a_saved_fit_of_both_causes_gives_the_closed_form(command):
     assert "with --competing-value" in command(f"analyze f.json t.csv {censoring}", status=2)
 
 
-def test_a_reference_of_one_cause_shows_only_the_trials_incidence(tmp_path):
+def test_a_reference_of_one_cause_shows_only_the_cohorts_incidences(tmp_path):
     result = oj.analyze(CONTROLS, TRIAL, nelson_aalen=True, report=tmp_path / "r.html", **CAUSES)
+    share = np.mean((CONTROLS["status"] == "relapse") & (CONTROLS["months"] <= 12))
+    assert re.search(rf"Cumulative incidence at 12 months .*\) +{100 * share:.1f} \(", repr(result))
     assert "cause-specific hazard ratio" in result.conclusion
     assert "surviv" not in " ".join(read_page(tmp_path / "r.html")).lower()
 
