@@ -6,9 +6,9 @@ The public functions search over plans, and return designs. A design with looks 
 (boundaries.py), which monitoring.py applies to each cut of a real trial's data.
 """
 
+from .loading import load_design
 from .look import Look
 from .monitoring import MonitoredDesign
-from .saving import load_design
 from .sequential_design import SequentialDesign, sequential
 from .single_stage import Design, power, sample_size
 from .two_stage_design import TwoStageDesign, two_stage

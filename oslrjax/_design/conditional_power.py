@@ -16,7 +16,6 @@ from .._data import Cohort, Times
 from .._inference import Analysis, Counts
 from .._models import ParametricReference
 from .._protocol import Contrast
-from .._runtime import Array
 from .boundaries import canonical_correlation, to_correlation
 from .cox_plan import ControlsInHand, CoxPlan
 from .look_summary import CountsSummary, LookSummary, user_contrast
@@ -225,8 +224,6 @@ def _bin_hazard(
     """The rise of Λ that is to come, in bins: the mean rise before it, its sum and its gradient."""
     hazard, preceding = np.zeros((2, _BINS))
     gradient = np.zeros((_BINS, curve.theta.size))
-    if not len(to_come.start):
-        return preceding, hazard, gradient
     # Each array is by cell or edge, and then by row.
     edges = _cut_into_cells(to_come)
     cumulative, slopes = _evaluate_at_edges(curve, edges, to_come.covariates)
@@ -314,6 +311,41 @@ def _forecast_cox(analysis: Analysis, to_come: FollowUpToCome) -> TabulatedForec
     return _tabulate_forecast(forecast, outcome.spec.null_ratio, to_come)
 
 
+class _TimeAtRisk(NamedTuple):
+    """The follow-up to come under one true hazard ratio, by cell and row.
+
+    Attributes:
+        patients: How many are expected to be at risk.
+        hazard: The true Λ of the cell.
+    """
+
+    patients: np.ndarray
+    hazard: np.ndarray
+
+    @classmethod
+    def expect(cls, to_come: FollowUpToCome, true_cumulative: np.ndarray) -> "_TimeAtRisk":
+        from scipy.special import exprel
+
+        losses = to_come.loss * (_cut_into_cells(to_come) - to_come.start)
+        leaving = np.minimum(true_cumulative - true_cumulative[0] + losses, _NOBODY_LEFT)
+        patients = to_come.weights * np.exp(-leaving[:-1]) * exprel(-np.diff(leaving, axis=0))
+        hazard = np.diff(true_cumulative, axis=0)
+        if to_come.events is not None:
+            patients *= to_come.events / max(np.sum(patients * hazard), TINY)
+        return cls(patients, hazard)
+
+    def gains(self, value: PatientValue) -> np.ndarray:
+        """What the sum of this value can be expected to gain in each cell."""
+        per_patient = (value.jump.T * self.hazard.T).T + np.diff(value.censored, axis=0)
+        return (per_patient.T * self.patients.T).T
+
+    def event_effects(self, value: PatientValue) -> np.ndarray:
+        """An event adds its jump, and forgoes what the patient could still have expected to add."""
+        gains = self.gains(value)
+        forgone = np.cumsum(gains[::-1], axis=0)[::-1] - gains / 2
+        return value.jump - forgone / (self.patients + TINY)
+
+
 def _forecast_user_test(
     plan: UserPlan, analysis: Analysis, to_come: FollowUpToCome
 ) -> TabulatedForecast:
@@ -322,76 +354,55 @@ def _forecast_user_test(
     The final analysis succeeds if Σψ − c √(Σv + V2) ≤ 0, where c is near the bound of a single
     analysis. That is taken as linear in what is added, which is a sum over the events to come.
     """
-    from scipy.special import exprel
-
     outcome, curve = analysis.outcome, analysis.outcome.comparison.curve
     log_null, now = float(outcome.log_ratio()), user_contrast(outcome)
     edges, critical = _cut_into_cells(to_come), NormalDist().inv_cdf(plan.alpha)
     terms = tabulate_terms(plan.user_method, curve, edges, to_come.covariates, log_null)
     cumulative, gradient = _evaluate_at_edges(curve, edges, to_come.covariates)
-    hazard, hazard_gradient = np.diff(cumulative, axis=0), np.diff(gradient, axis=0)
 
-    def reference_covariance(gradients: list[Array], slopes: list[float]) -> np.ndarray:
-        """Of sums with these derivatives, from the reference and from the trial's study."""
+    def shared_errors(gradients: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The covariance that the reference and the study give to sums with these derivatives."""
         sizes = np.full(len(slopes), np.abs(slopes).sum())
-        contrast = Contrast.of_reference(sizes, np.vstack(gradients), np.array(slopes), now.mix)
-        return curve.uncertainty(contrast).variance + outcome.effect.variance * np.outer(
-            slopes, slopes
-        )
+        contrast = Contrast.of_reference(sizes, gradients, slopes, now.mix)
+        of_study = outcome.effect.variance * np.outer(slopes, slopes)
+        return curve.uncertainty(contrast).variance + of_study
 
-    def total_variance(contrast: Contrast) -> float:
-        assert contrast.gradient is not None
-        shared = reference_covariance([contrast.gradient], [contrast.slope[0]])
-        return float(contrast.by_exposure[0, 0] + shared[0, 0])
+    now_gradient = np.asarray(now.gradient)
+    now_variance = now.by_exposure[0, 0] + shared_errors(now_gradient, now.slope)[0, 0]
 
     def forecast(gap: float) -> tuple[float, ...]:
         """A row of the table, for a true log ratio that is `gap` above the null."""
         ratio = math.exp(log_null + gap)
-        leaving = ratio * (cumulative - cumulative[0]) + to_come.loss * (edges - to_come.start)
-        leaving = np.minimum(leaving, _NOBODY_LEFT)
-        at_risk = to_come.weights * np.exp(-leaving[:-1]) * exprel(-np.diff(leaving, axis=0))
-        if to_come.events is not None:
-            at_risk *= to_come.events / max(np.sum(at_risk * ratio * hazard), TINY)
+        future = _TimeAtRisk.expect(to_come, ratio * cumulative)
+        psi, variance, slope, more_gradient = (future.gains(t).sum(axis=(0, 1)) for t in terms)
+        final_psi, final_slope = psi + (now.observed - now.expected)[0], now.slope + slope
+        shared = shared_errors(now_gradient + more_gradient, final_slope)[0, 0]
+        sd = math.sqrt(now.by_exposure[0, 0] + variance + shared)
 
-        def gains(value: PatientValue) -> np.ndarray:
-            """What is added in each cell of each row."""
-            per_patient = (value.jump.T * ratio * hazard.T).T + np.diff(value.censored, axis=0)
-            return (per_patient.T * at_risk.T).T
-
-        psi, variance, slope, g = (gains(term).sum(axis=(0, 1)) for term in terms)
-        final = now._replace(
-            by_exposure=now.by_exposure + variance,
-            slope=now.slope + slope,
-            gradient=now.gradient + g,
-        )
-        sd = math.sqrt(total_variance(final))
-        # The variance from the reference grows with the slope, in proportion to its square.
-        shared = sd**2 - final.by_exposure[0, 0]
-        weights = np.array([1.0, -critical / (2 * sd), -critical * shared / (sd * final.slope[0])])
+        # The shared variance grows with the square of the slope.
+        weights = np.array([1.0, -critical / (2 * sd), -critical * shared / (sd * final_slope[0])])
         deciding = PatientValue.combine(weights, [terms.psi, terms.variance, terms.slope])
         if to_come.events is not None:
             # Each event brings the end forward, by the time in which one is expected.
-            deciding = deciding._replace(
-                jump=deciding.jump - gains(deciding).sum() / to_come.events
-            )
-        # An event adds its jump, and forgoes what the patient could still have expected to add.
-        gained = gains(deciding)
-        forgone = (np.cumsum(gained[::-1], axis=0)[::-1] - gained / 2) / (at_risk + TINY)
-        per_event = deciding.jump - forgone
-        per_hazard = ratio * at_risk * per_event
+            per_event = future.gains(deciding).sum() / to_come.events
+            deciding = deciding._replace(jump=deciding.jump - per_event)
+        effects = future.event_effects(deciding)
+        by_chance = np.sum(future.patients * future.hazard * effects**2)
 
         # At the true ratio the present sum is all error, which tells of the reference's.
         true = user_contrast(outcome, math.log(outcome.spec.null_ratio) + gap)
-        errors = reference_covariance(
-            [np.asarray(true.gradient), np.tensordot(per_hazard, hazard_gradient, 2)],
-            [true.slope[0], np.sum(per_hazard * hazard)],
+        exposed = future.patients * effects
+        in_parameters = ratio * np.tensordot(exposed, np.diff(gradient, axis=0), 2)
+        errors = shared_errors(
+            np.vstack([np.asarray(true.gradient), in_parameters]),
+            np.append(true.slope, np.sum(exposed * future.hazard)),
         )
         regression = errors[0, 1] / (true.by_exposure[0, 0] + errors[0, 0] + TINY)
-        psi += regression * (true.observed - true.expected)[0] + (now.observed - now.expected)[0]
-        spread = np.sum(per_hazard * per_event * hazard) + errors[1, 1] - regression * errors[0, 1]
-        null_share = (now.slope[0] / final.slope[0]) ** 2 * sd**2 / total_variance(now)
+        mean = final_psi + regression * (true.observed - true.expected)[0]
+        spread = math.sqrt(max(by_chance + errors[1, 1] - regression * errors[0, 1], TINY))
+        null_share = (now.slope[0] / final_slope[0]) ** 2 * sd**2 / now_variance
         # The mean is conditional on the data already, so no part of it is left to their Z.
-        return psi / sd, math.sqrt(max(spread, TINY)) / sd, 0.0, 0.0, null_share
+        return mean / sd, spread / sd, 0.0, 0.0, null_share
 
     return _tabulate_forecast(forecast, outcome.spec.null_ratio, to_come)
 

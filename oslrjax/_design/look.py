@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,13 +33,32 @@ from .boundaries import Boundaries, crossing_chances, probit, spending_bounds
 from .conditional_power import Forecast
 from .data_cuts import DataCut
 from .look_summary import LookSummary, OfLogRatio
-from .plan import Period
-
-if TYPE_CHECKING:
-    from .monitoring import MonitoredDesign
+from .plan import Period, Plan
 
 # A limit that is not within this log hazard ratio is 0 or infinite. Most are within the second.
 _FARTHEST_LOG_RATIO, _USUAL_LOG_RATIO = 30, 2
+
+
+class DesignOfLook(Protocol):
+    """What a look and its report ask of the design. It is a `MonitoredDesign`."""
+
+    @property
+    def alpha(self) -> float: ...
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def boundaries(self) -> Boundaries: ...
+
+    @property
+    def _plan(self) -> Plan: ...
+
+    def tables(self) -> list[Table]: ...
+
+    def _boundaries_after(self, look: "Look | None") -> Boundaries: ...
+
+    def _save_with(self, looks: "Sequence[Look]", path: PathLike, *, replace: bool) -> None: ...
 
 
 class MonitoringState(NamedTuple):
@@ -53,7 +72,7 @@ class MonitoringState(NamedTuple):
         result: The test of these data alone. A look that was loaded has none.
     """
 
-    design: "MonitoredDesign"
+    design: DesignOfLook
     previous: "Look | None"
     boundaries: Boundaries
     summary: LookSummary
@@ -96,7 +115,7 @@ class Look(Displayed):
     _state: MonitoringState
 
     @property
-    def design(self) -> "MonitoredDesign":
+    def design(self) -> DesignOfLook:
         return self._state.design
 
     @property
@@ -218,7 +237,7 @@ class Look(Displayed):
         `oj.load_design` reads it, and the next look of that design follows this one. `replace`
         also replaces a file of another kind, or another look.
         """
-        dataclasses.replace(self.design, _last_look=self).save(path, replace=replace)
+        self.design._save_with(self.history, path, replace=replace)
 
     @in_float64
     def _solve_ratio(self, pvalue: float) -> float:

@@ -7,6 +7,7 @@ arguments of their looks.
 import abc
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,10 +26,11 @@ from .._inference import (
     run_analysis,
 )
 from .._models import Curve, Family, check_family, reference_of
-from .._protocol import UNPUBLISHED
+from .._protocol import UNPUBLISHED, Capability
 from .._references import NelsonAalen, as_reference
 from .._runtime import in_float64
 from .._simulation import Scenario
+from .._storage import StoredPlan, StoredSequential, StoredTwoStage
 from .._util import (
     Confirm,
     Displayed,
@@ -53,6 +55,7 @@ from .look import Look, MonitoringState
 from .look_summary import correlate_looks, summarise_look
 from .plan import Period, Plan, covered_period, supported_period
 from .remaining_trial import ConditionalPowerInputs, lay_out_follow_up
+from .saving import save_design, store_notes
 from .simulated_trials import MAX_RUNS, simulate_looks
 
 if TYPE_CHECKING:
@@ -115,6 +118,10 @@ class MonitoredDesign(Displayed, abc.ABC):
         """The design as a whole, and then its looks, with a column for each."""
 
     @abc.abstractmethod
+    def _store(self) -> StoredTwoStage | StoredSequential:
+        """The design's bounds and figures as a file has them."""
+
+    @abc.abstractmethod
     def _diagnose_timing(self, look: Look, analysis: Analysis) -> list[Note]:
         """Warnings on a look that is unlike the planned one."""
 
@@ -133,11 +140,6 @@ class MonitoredDesign(Displayed, abc.ABC):
         return self._plan.scenario.n_control is not None
 
     @property
-    def n_control(self) -> float:
-        """NaN for a known curve, and if a publication does not say."""
-        return math.nan if self._plan.n_control is None else self._plan.n_control
-
-    @property
     def unit(self) -> str | None:
         """The unit of time, if the reference or the scenario stated one."""
         return self.scenario.unit
@@ -152,9 +154,27 @@ class MonitoredDesign(Displayed, abc.ABC):
 
         `oj.load_design` reads it. `replace` also replaces a file of another kind, or a look.
         """
-        from .saving import save_design  # which imports the subclasses of this class
+        self._save_with(self.history, path, replace=replace)
 
-        save_design(self, path, replace=replace)
+    def _save_with(self, looks: Sequence[Look], path: PathLike, *, replace: bool) -> None:
+        save_design(self._store(), self._plan, looks, path, replace=replace)
+
+    def _store_common(self) -> StoredPlan:
+        return StoredPlan(
+            method=self.method,
+            n_trial=self.n_trial,
+            accrual=self.accrual,
+            follow_up=self.follow_up,
+            alpha=self.alpha,
+            nominal_alpha=self.nominal_alpha,
+            w=self.w,
+            null_ratio=self.null_ratio,
+            power=self.power,
+            basis=self.basis,
+            expected_n=self.expected_n,
+            n_single_stage=self.n_single_stage,
+            notes=store_notes(self.notes),
+        )
 
     def describe_test(self) -> str:
         """The name of the test, with its settings."""
@@ -297,6 +317,8 @@ class MonitoredDesign(Displayed, abc.ABC):
                 "A design's looks take no population or background hazard. Pass the curve that "
                 "it was planned with."
             )
+        if isinstance(source, Curve):
+            controls.require(Capability.SAMPLE, "A design's look", "Pass a fit without strata.")
         if conversion_factor(source.unit, self.unit) != 1:
             raise InputError(
                 f"The design is in {self.unit} but this reference in {source.unit}. Fit the "

@@ -99,7 +99,8 @@ def lay_out_follow_up(
     n_entrants = _ENTRANTS if trial.covariates is None else _ENTRANTS_WITH_COVARIATES
     evenly = (np.arange(n_entrants) + 0.5) / n_entrants
     weights = np.append(followed, np.full(n_entrants, to_enter / n_entrants))
-    (kept,) = np.nonzero(weights)
+    # The last row stays even with a weight of 0, so that there is always one.
+    kept = np.append(np.flatnonzero(weights[:-1]), len(weights) - 1)
     covariates = None
     if trial.covariates is not None:
         alike = np.random.default_rng(0).permutation((evenly * len(time)).astype(int))

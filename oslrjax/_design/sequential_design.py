@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .._inference import Analysis
 from .._protocol import UNPUBLISHED
 from .._runtime import in_float64
+from .._storage import StoredSequential
 from .._util import (
     Confirm,
     InputError,
@@ -29,18 +30,17 @@ from .._util import (
     warn,
 )
 from .boundaries import NO_EARLY_SPENDING, Boundaries, Spending, check_spending, describe_spending
-from .distribution import JointDistribution
 from .look import Look
 from .monitoring import LookReference, MonitoredDesign, TrialData, format_by_look
 from .plan import Plan
 from .plan_notes import describe_setting, diagnose_plan, label_power
-from .quadrature import share_enrolled
 from .remaining_trial import ConditionalPowerInputs, count_trial_events
 from .request import AccrualRate, DesignMethod, DesignSource, Recruitment, check_effect, make_plan
 from .sequential_search import (
     SpendingRule,
     TimedPlan,
     calibrate,
+    characterise,
     diagnose_error_rate,
     follow_until_events,
     needs_calibration,
@@ -226,34 +226,6 @@ def _size_single_stage(
         return math.nan
 
 
-class _OperatingCharacteristics(NamedTuple):
-    """How the trial goes under one truth. Each tuple has one value for each look."""
-
-    patients: tuple[float, ...]
-    events: tuple[float, ...]
-    efficacy_stops: tuple[float, ...]
-    futility_stops: tuple[float, ...]
-    expected_n: float
-    expected_duration: float
-
-
-def _characterise(
-    plan: Plan, times: Sequence[float], joint: JointDistribution, boundaries: Boundaries
-) -> _OperatingCharacteristics:
-    patients = plan.scenario.n_trial * share_enrolled(plan.setting.trial, np.array(times))
-    efficacy, futility = boundaries.efficacy_chances(joint), boundaries.futility_chances(joint)
-    early = (efficacy + futility)[:-1]
-    endings = np.append(early, 1 - early.sum())
-    return _OperatingCharacteristics(
-        patients=tuple(patients.tolist()),
-        events=tuple(plan.events_by(time) for time in times),
-        efficacy_stops=tuple(efficacy.tolist()),
-        futility_stops=(*futility[:-1].tolist(), math.nan),
-        expected_n=endings @ patients,
-        expected_duration=endings @ np.array(times),
-    )
-
-
 def _summarise(
     timed: TimedPlan, rule: SpendingRule, n_single_stage: float, notes: list[Note]
 ) -> "SequentialDesign":
@@ -261,8 +233,8 @@ def _summarise(
 
     plan, scenario = timed.plan, timed.plan.scenario
     boundaries, drift = rule.set_bounds(timed)
-    null = _characterise(plan.null, timed.times, timed.null_distribution(), boundaries)
-    effect = _characterise(plan, timed.times_with_effect, timed.with_effect, boundaries)
+    null = characterise(plan.null, timed.times, timed.null_distribution(), boundaries)
+    effect = characterise(plan, timed.times_with_effect, timed.with_effect, boundaries)
     power = np.sum(effect.efficacy_stops)
     notes = notes + diagnose_plan(plan, timed.times[:-1])
     if not plan.has_safeguards:
@@ -459,6 +431,34 @@ class SequentialDesign(MonitoredDesign):
                 )
             return [caveat("late_look", text, information=reached, planned=planned)]
         return []
+
+    def _store(self) -> StoredSequential:
+        return StoredSequential(
+            **self._store_common(),
+            spending=self.spending,
+            futility=self.futility,
+            fractions=self.fractions,
+            information=self.information,
+            event_counts=self.event_counts,
+            times=self.times,
+            times_with_effect=self.times_with_effect,
+            patients=self.patients,
+            patients_with_effect=self.patients_with_effect,
+            events=self.events,
+            events_with_effect=self.events_with_effect,
+            alpha_spent=self.alpha_spent,
+            efficacy_bounds=self.efficacy_bounds,
+            futility_bounds=self.futility_bounds,
+            efficacy_stops=self.efficacy_stops,
+            futility_stops=self.futility_stops,
+            efficacy_stops_with_effect=self.efficacy_stops_with_effect,
+            futility_stops_with_effect=self.futility_stops_with_effect,
+            expected_n_with_effect=self.expected_n_with_effect,
+            expected_duration=self.expected_duration,
+            expected_duration_with_effect=self.expected_duration_with_effect,
+            inflation=self.inflation,
+            ceiling=self.ceiling,
+        )
 
     def describe(self) -> str:
         fractions = ", ".join(f"{fraction:.3g}" for fraction in self.fractions)

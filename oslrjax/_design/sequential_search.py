@@ -19,7 +19,7 @@ from .boundaries import Boundaries, Spending, futility_bounds, spend, spending_b
 from .distribution import JointDistribution
 from .plan import Plan
 from .plan_notes import suggest_default_test
-from .quadrature import TooFewEvents
+from .quadrature import TooFewEvents, share_enrolled
 from .request import Recruitment
 from .simulated_trials import CALIBRATION_SEED, count_affordable_runs, simulate_looks
 from .solving import SCAN_FACTOR, TargetUnreached, find_fewest, find_follow_up
@@ -251,6 +251,35 @@ def solve_size(
     while power(bounds(n), n) < rule.target and step <= n:
         n, step = n + step, 2 * step
     return timed(n)
+
+
+class OperatingCharacteristics(NamedTuple):
+    """How the trial goes under one truth. Each tuple has one value for each look."""
+
+    patients: tuple[float, ...]
+    events: tuple[float, ...]
+    efficacy_stops: tuple[float, ...]
+    futility_stops: tuple[float, ...]
+    expected_n: float
+    expected_duration: float
+
+
+def characterise(
+    plan: Plan, times: Sequence[float], joint: JointDistribution, boundaries: Boundaries
+) -> OperatingCharacteristics:
+    """At the looks' expected `times`, under the plan's truth."""
+    patients = plan.scenario.n_trial * share_enrolled(plan.setting.trial, np.array(times))
+    efficacy, futility = boundaries.efficacy_chances(joint), boundaries.futility_chances(joint)
+    early = (efficacy + futility)[:-1]
+    endings = np.append(early, 1 - early.sum())
+    return OperatingCharacteristics(
+        patients=tuple(patients.tolist()),
+        events=tuple(plan.events_by(time) for time in times),
+        efficacy_stops=tuple(efficacy.tolist()),
+        futility_stops=(*futility[:-1].tolist(), math.nan),
+        expected_n=endings @ patients,
+        expected_duration=endings @ np.array(times),
+    )
 
 
 def needs_calibration(timed: TimedPlan, rule: SpendingRule) -> bool:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._inference import Analysis
 from .._runtime import in_float64
+from .._storage import StoredTwoStage
 from .._util import (
     Confirm,
     InputError,
@@ -319,6 +320,25 @@ class TwoStageDesign(MonitoredDesign):
                 f"It has less power, and the final bound {risk}."
             )
         return [caveat("named_test_level", text, share=float(share))] if is_off_plan else []
+
+    def _store(self) -> StoredTwoStage:
+        return StoredTwoStage(
+            **self._store_common(),
+            criterion=self.criterion,
+            interim_time=self.interim_time,
+            n_interim=self.n_interim,
+            interim_events=self.interim_events,
+            futility_bound=self.futility_bound,
+            efficacy_bound=self.efficacy_bound,
+            efficacy_alpha=self.efficacy_alpha,
+            final_bound=self.final_bound,
+            bounds_simulated=self.bounds_simulated,
+            binding=self.binding,
+            correlation=self.correlation,
+            information=self.information,
+            early_stop=self.early_stop,
+            early_stop_with_effect=self.early_stop_with_effect,
+        )
 
     def describe(self) -> str:
         source = "simulation" if self.bounds_simulated else "a normal approximation"

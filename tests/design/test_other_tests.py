@@ -118,6 +118,14 @@ def test_a_weighted_test_has_the_chances_of_plain_trials(ratio, suffix):
     assert planned == pytest.approx(crossed, abs=0.012 if suffix else 0.0025)
 
 
+@pytest.mark.parametrize("method", ["default", "cox", log_rank])
+def test_with_nothing_left_to_come_conditional_power_is_all_or_nothing(method):
+    plan = oj.sequential(fitted(), looks=2, n_trial=90, method=method, **PLANNED)
+    time, event = enrolled(*draw_cuts(plan, 1.5)[0])
+    look = plan.look(fitted(), time, event, to_enter=0, followed=np.zeros(len(time)))
+    assert look.statistic > 0 and look.conditional_power(0.5) == pytest.approx(0, abs=1e-6)
+
+
 def test_a_function_that_is_no_test_of_a_benefit_is_refused():
     def ignores_censoring(time, event, curve):
         return curve.survival(time) - 0.5

@@ -44,12 +44,18 @@ def cut_at_event(count, entry, death):
 @pytest.mark.parametrize(
     ("spending", "futility", "efficacy_bounds", "futility_bounds", "inflation"),
     [
-        ([0.001, 0.008, 0.025], [0.02, 0.08, 0.2], [3.090232, 2.438202, 2.009869], [-0.47637, 0.942321], 1.05668),
+        (
+            [0.001, 0.008, 0.025],
+            [0.02, 0.08, 0.2],
+            [3.090232, 2.438202, 2.009869],
+            [-0.47637, 0.942321],
+            1.05668,
+        ),
         ("none", True, [math.inf, math.inf, 1.959964], [-0.45934, 1.2822], 1.099743),
         ([0, 0.01, 0.025], None, [math.inf, 2.326348, 2.02865], [math.nan] * 2, 1.026421),
         ("obrien_fleming", "pocock", [3.928573, 2.438742, 2.000009], [0.331273, 1.428594], 1.24981),
     ],
-)  # fmt: skip
+)
 def test_with_a_known_curve_the_bounds_are_rpacts(
     timing, spending, futility, efficacy_bounds, futility_bounds, inflation
 ):
@@ -206,9 +212,9 @@ def test_a_withdrawn_patient_does_not_block_a_later_look(is_saved, tmp_path):
 
     # A whole site may have to go, but that is more often the wrong file.
     time, event = (column[40:] for column in cut_at(3.5))
-    with pytest.raises(oj.InputError, match="100 for 140.*confirm='withdrawn_patients'"):
+    with pytest.raises(oj.InputError, match=r"100 for 140.*confirm='withdrawn_patients'"):
         plan.look(KNOWN, time, event, after=first)
-    with pytest.warns(oj.OslrWarning, match="100 for 140.*confirmed"):
+    with pytest.warns(oj.OslrWarning, match=r"100 for 140.*confirmed"):
         assert plan.look(KNOWN, time, event, after=first, confirm="withdrawn_patients").n == 100
 
 

@@ -28,7 +28,7 @@ class SurvivalAtTime(AtMilestone):
 
     name = "survival"
     title = "test of survival at a milestone"
-    compares_with = "curve"
+    compares_with = "curve"  # type: ignore[assignment]
     requires = Capability.CURVE
     needs_t_max = True
 

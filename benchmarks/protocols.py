@@ -3,7 +3,7 @@
 It covers looks at counts of events, a protocol's own spending, survival at a milestone, a user's
 test, and competing risks. The controls are drawn and fitted anew in each run.
 
-    python benchmarks/design_methods.py [RUNS] [WORD]
+    python benchmarks/protocols.py [RUNS] [WORD]
 
 WORD keeps the cases whose name has it.
 """
