@@ -151,7 +151,7 @@ def test_the_frozen_sample_goes_on():
 
 @pytest.mark.thorough
 def test_covariates_and_two_stages_have_their_simulated_power():
-    options = {"data": TRIAL, "hazard_ratio": 0.55, "interim": 1.6, **TIMING}
+    options = {"data": TRIAL, "hazard_ratio": 0.6, "interim": 1.8, **TIMING}
     design = oj.two_stage(adjusted(), **options)
     level, power = design.simulate(runs=4000)["rate"]
     assert level < 0.032 and power == pytest.approx(design.power, abs=0.025)

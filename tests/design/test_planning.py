@@ -147,9 +147,9 @@ def test_designs_with_covariates_have_their_simulated_power(options):
     common = {"hazard_ratio": 0.55, "alpha": 0.025, "w": 0.5, **FOLLOWED, **options}
     design = oj.sample_size(adjusted(), alternative="less", **common)
     assert design.simulate(runs=8000)["power"][0] == pytest.approx(design.power, abs=0.02)
-    # One case searches for the time of its look, which takes many simulations.
-    timing = {} if "conditional" in options else {"interim": 1.8}
-    staged = oj.two_stage(adjusted(), **common, **timing)
+    # One case searches for the time of its look, with enough events not to simulate every size.
+    timing = {"hazard_ratio": 0.63} if "conditional" in options else {"interim": 1.8}
+    staged = oj.two_stage(adjusted(), **common | timing)
     level, power = staged.simulate(runs=8000)["rate"]
     assert level < 0.031 and power == pytest.approx(staged.power, abs=0.02)
     early = TRIAL[:16]

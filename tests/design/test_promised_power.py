@@ -38,12 +38,22 @@ def late_entry():
     return oj.fit(EXPONENTIAL, death.clip(max=3), death < 3, entry=entry)
 
 
-@pytest.fixture(scope="module")
-def studies():
+def fit_studies(largest, others):
     """One large study has a high hazard, so a typical one has less than the pooled curve."""
-    random, study = np.random.default_rng(5), np.repeat(np.arange(12), [2000] + [150] * 11)
+    random, study = np.random.default_rng(5), np.repeat(np.arange(12), [largest] + [others] * 11)
     death = random.exponential(np.where(study == 0, 1.4, 2.0))
     return oj.fit(EXPONENTIAL, death.clip(max=4), death < 4, study=study)
+
+
+@pytest.fixture(scope="module")
+def studies():
+    return fit_studies(2000, 150)
+
+
+@pytest.fixture(scope="module")
+def small_studies():
+    """Every simulated run draws as many controls."""
+    return fit_studies(400, 40)
 
 
 @pytest.mark.parametrize("method", ["default", "cox"])
@@ -123,7 +133,7 @@ def test_the_hazard_ratio_is_to_a_typical_study(studies, method):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["default", "cox"])
-@pytest.mark.parametrize("controls", ["studies", "late_entry"])
+@pytest.mark.parametrize("controls", ["small_studies", "late_entry"])
 def test_simulations_draw_the_trial_that_was_planned(request, controls, method):
     options = {"hazard_ratio": 0.58, "accrual": 2, "follow_up": 2, "method": method}
     fit = request.getfixturevalue(controls)

@@ -71,7 +71,7 @@ def test_correlations_include_the_shared_reference(design):
 
 @pytest.mark.thorough
 def test_minimax_is_smaller_and_optimal_is_smaller_on_average():
-    known = SETTING | {"n_control": None}
+    known = SETTING | {"n_control": None, "hazard_ratio": 0.72}
     optimal, minimax = (oj.two_stage(CURVE, criterion=x, **known) for x in ("optimal", "minimax"))
     assert minimax.n_trial < optimal.n_trial
     assert optimal.expected_n < minimax.expected_n < minimax.n_trial
