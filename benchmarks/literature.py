@@ -224,8 +224,8 @@ def main(names):
             right = told if np.isnan(error) else abs(gap) < 1e-5 and error < 1e-3
             wrong += not right
             limit = "a local maximum, noted" if cited else "at a limit, noted"
-            found = limit if np.isnan(error) else f"{abs(gap):.0e}, {error:.0e}"
-            cells.append(found if right else f"WRONG {gap:.2g}, {error:.2g}, {notes}")
+            computed = limit if np.isnan(error) else f"{abs(gap):.0e}, {error:.0e}"
+            cells.append(computed if right else f"WRONG {gap:.2g}, {error:.2g}, {notes}")
         rows.append([name, *cells])
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     print_table(["gaps in log-likelihood and V2", *cohorts()], rows)

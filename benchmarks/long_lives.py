@@ -70,11 +70,11 @@ def main():
         return
 
     def cells(case):
-        command, found = [sys.executable, __file__, "--here", case], [CASES[case][0]]
+        command, computed = [sys.executable, __file__, "--here", case], [CASES[case][0]]
         for root in filter(None, (ROOT, options.against)):
             environment = os.environ | {"PYTHONPATH": str(root)}
-            found += subprocess.check_output(command, env=environment, text=True).split()
-        return found
+            computed += subprocess.check_output(command, env=environment, text=True).split()
+        return computed
 
     header = ["", "s", "peak MB", *["peer's s", "peer's MB"] * bool(options.against)]
     print_table(header, map(cells, options.cases or CASES))

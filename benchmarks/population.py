@@ -5,7 +5,7 @@ python benchmarks/population.py [--agreement RUNS] [--seconds S] [GROUP or FAMIL
 The groups are catalogue, gallery and further. Each family has a process of its own. The truth is
 its own fit to a real cohort, and a study has 200 controls, 100 trial patients and the default
 procedures. The cold study of 10,000 runs is the first in the process. Each warm one of 2,000 runs
-has a truth that the process has not seen, so it pays for its own sampler, pilot and audit.
+has a truth that the process has not seen, so it pays for its own sampler, pilot and validation.
 
 A study whose runs would take over S seconds is cut short. Its speed, marked *, then counts all of
 its fixed costs, and the rest of its runs at the pace of those that were made.
@@ -70,14 +70,13 @@ def timed(scenario, family, runs, seconds, at_once):
 @in_float64
 def batch_logliks(scenario, family, runs):
     job = make_job(scenario, family, (), 0)
-    runner = Runner(
-        job, batch := choose_placement("cpu", None).choose_batch(job), accelerated=False
-    )
+    batch = choose_placement("cpu", None).choose_batch(job)
+    runner = Runner(job, batch, accelerated=False)
     fits = [
         runner.analyser.fitters[0](runner.draw(first, batch)[0], min(batch, runs - first))
         for first in range(0, runs, batch)
     ]
-    return np.concatenate([own.loglik for own in fits])[:runs]
+    return np.concatenate([fit.loglik for fit in fits])[:runs]
 
 
 def agreement(scenario, family, runs, seconds):
@@ -87,7 +86,7 @@ def agreement(scenario, family, runs, seconds):
     same, *failed = agreeing(result.statistics()["corrected_wu"].to_numpy(), single)
     gaps = batch_logliks(scenario, family, len(single)) - logliks
     pairs = ((gaps < -1e-3).sum(), (gaps > 1e-3).sum()), failed
-    return [f"{same} of {len(single)}", *("{}, {}".format(*own) for own in pairs)]
+    return [f"{same} of {len(single)}", *("{}, {}".format(*pair) for pair in pairs)]
 
 
 def measure(name, options):
@@ -96,15 +95,15 @@ def measure(name, options):
     family, (first, *others) = member.family(), options.cohorts.split(",")
     # Another length of follow-up gives other controls, as another truth does.
     cold = study(member, family, first, options.data, follow_up=2.5)
-    found = {"cold": timed(cold, family, 10_000, seconds, False), "warm": []}
-    quick = 2000 * found["cold"].pace < seconds
-    for own in (first, *others):
-        if scenario := study(member, family, own, options.data):
-            found["warm"].append(timed(scenario, family, 2000, seconds, quick))
+    results = {"cold": timed(cold, family, 10_000, seconds, False), "warm": []}
+    quick = 2000 * results["cold"].pace < seconds
+    for cohort_name in (first, *others):
+        if scenario := study(member, family, cohort_name, options.data):
+            results["warm"].append(timed(scenario, family, 2000, seconds, quick))
     if options.agreement and not member.covariates:
         scenario = study(member, family, first, options.data)
-        found["agreement"] = agreement(scenario, family, options.agreement, 2 * seconds)
-    return found
+        results["agreement"] = agreement(scenario, family, options.agreement, 2 * seconds)
+    return results
 
 
 def main():
@@ -120,22 +119,22 @@ def main():
         print(json.dumps(measure(options.here, options)))
         return
     members, wanted = population(), set(options.names)
-    names = [x for x, own in members.items() if not wanted or {x, own.group} & wanted]
+    names = [name for name in members if not wanted or {name, members[name].group} & wanted]
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     timer, peers, speeds = peer_timer(), [], []
 
     def cells(name):
         command = [sys.executable, __file__, *sys.argv[1:], "--here", name]
-        found = json.loads(subprocess.check_output(command, env=environment))
+        results = json.loads(subprocess.check_output(command, env=environment))
         peers.append(peer := timer())
-        speeds.extend(peer / own[0] for own in found["warm"])
+        speeds.extend(peer / timing[0] for timing in results["warm"])
 
         def shown(seconds, whole, *_):
             return f"{float(f'{peer / seconds:.2g}'):g}" + "*" * (not whole)
 
-        warm, failed = (shown(*x) for x in found["warm"]), max(x[2] for x in found["warm"])
-        row = [f"`{name}`", ", ".join(warm), shown(*found["cold"]), f"{100 * failed:.1f}"]
-        return [*row, *found.get("agreement", [""] * 3 * bool(options.agreement))]
+        warm, failed = (shown(*x) for x in results["warm"]), max(x[2] for x in results["warm"])
+        row = [f"`{name}`", ", ".join(warm), shown(*results["cold"]), f"{100 * failed:.1f}"]
+        return [*row, *results.get("agreement", [""] * 3 * bool(options.agreement))]
 
     header = ["family", "warm", "cold", "most % failed"]
     header += ["same Z", "lower, higher", "failed, and singly"] * bool(options.agreement)

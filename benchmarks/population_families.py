@@ -32,13 +32,15 @@ def _catalogue():
         "nonmixture_cure": [(F.lognormal,)],
     }
     for name in F.__all__:
-        own = getattr(F, name)
-        if isinstance(own, oj.Family):
-            yield own
-        elif callable(own):
+        entry = getattr(F, name)
+        if isinstance(entry, oj.Family):
+            yield entry
+        elif callable(entry):
             # A combinator that is not named above is made of Weibulls.
-            needed = [p for p in inspect.signature(own).parameters.values() if p.default is p.empty]
-            yield from (own(*x) for x in settings.get(name, [[F.weibull] * len(needed)]))
+            needed = [
+                p for p in inspect.signature(entry).parameters.values() if p.default is p.empty
+            ]
+            yield from (entry(*x) for x in settings.get(name, [[F.weibull] * len(needed)]))
 
 
 def _in_file(path):
@@ -76,15 +78,17 @@ _FURTHER = {
 
 
 def population():
-    members = {own.name: Member("catalogue", lambda own=own: own) for own in _catalogue()}
+    members = {
+        family.name: Member("catalogue", lambda family=family: family) for family in _catalogue()
+    }
     members["weibull+covariates"] = Member("catalogue", lambda: F.weibull, {"ph": FORMULA})
     for path in sorted((ROOT / "families").glob("*.py")):
         members[path.stem] = Member("gallery", functools.partial(_in_file, path))
     members["bathtub"] = Member("gallery", functools.partial(oj.family, bathtub, given="hazard"))
     for given, functions in _FURTHER.items():
-        for own in functions:
-            members[own.__name__] = Member(
-                "further", functools.partial(oj.family, own, given=given)
+        for function in functions:
+            members[function.__name__] = Member(
+                "further", functools.partial(oj.family, function, given=given)
             )
     return members
 

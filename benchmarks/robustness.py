@@ -104,7 +104,7 @@ def reference(formula, time, event):
     starts = [[0.0, 0.0], [log_mean, -1.0], [-log_mean, 0.0], [log_mean, 1.0]]
     if formula is gengamma:
         starts = [[log_mean / 2, 0.0, q] for q in (-3.0, -1.0, 0.3, 1.0, 3.0)]
-    rough = min((descend(np.array(start), 1e-2) for start in starts), key=lambda found: found.fun)
+    rough = min((descend(np.array(start), 1e-2) for start in starts), key=lambda result: result.fun)
     best = descend(descend(rough.x, 1e-5).x, 1e-7)
     steps = 1e-3 * np.eye(len(best.x))
     hessian = [

@@ -78,18 +78,18 @@ def one_at_a_time(scenario, family, runs, weight=None, seconds=math.inf):
     with jax.enable_x64(True):
         cohorts = make_job(scenario, family, (), 0).draws()(np.arange(runs, dtype=np.uint64))
     columns = [np.asarray(x) for rows in cohorts for x in (rows.times.value, rows.event)]
-    fit, found = oj.select if isinstance(family, list) else oj.fit, np.full((2, runs), np.nan)
+    fit, results = oj.select if isinstance(family, list) else oj.fit, np.full((2, runs), np.nan)
     start = time.perf_counter()
-    for run, own in enumerate(zip(*columns, strict=True)):
+    for run, data in enumerate(zip(*columns, strict=True)):
         if run > 1 and time.perf_counter() > start + seconds:
-            return found[:, :run]
+            return results[:, :run]
         try:
-            fitted = fit(family, *own[:2])
-            z = oj.oslr_test(fitted, *own[2:], method="asymptotic", weight=weight).statistic
-            found[:, run] = z, getattr(fitted, "best", fitted).loglik
+            fitted = fit(family, *data[:2])
+            z = oj.oslr_test(fitted, *data[2:], method="asymptotic", weight=weight).statistic
+            results[:, run] = z, getattr(fitted, "best", fitted).loglik
         except (oj.InputError, oj.ConvergenceError):
             continue
-    return found
+    return results
 
 
 def agreeing(z, single):
@@ -127,13 +127,13 @@ def measure(row, device, runs, compared):
     cold, (warm, result) = timed(runs)[0], timed(runs)
     # A call of a second or two is too noisy by itself.
     warm = np.median([warm, *(timed(runs)[0] for _ in range(2 * (warm < 2)))])
-    found = [warm / runs, cold - warm, result.rates()["failed"].max() / runs]
+    results = [warm / runs, cold - warm, result.rates()["failed"].max() / runs]
     if compared:
         # The single analyses run on the CPU, so this also checks another device against it.
         z = timed(compared, keep_statistics=True)[1].statistics()[procedure].to_numpy()
         weight = MAX_COMBO if row == "max-combo" else None
-        found += agreeing(z, one_at_a_time(scenario, family, compared, weight)[0])
-    return found
+        results += agreeing(z, one_at_a_time(scenario, family, compared, weight)[0])
+    return results
 
 
 def main():

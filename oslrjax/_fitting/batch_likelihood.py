@@ -160,8 +160,8 @@ class BatchLikelihoods:
         if self.batch.nodes is None:
             return rough.loglik
         # Far below the highest point, a few digits are enough.
-        highest = np.where(rough.error < ACCEPTABLE_ERROR, rough.loglik, -np.inf).max(axis=1)
-        allowed = np.maximum(ACCEPTABLE_ERROR, 1e-3 * (highest[:, None] - rough.loglik))
+        highest = np.where(rough.error < ACCEPTABLE_ERROR, rough.loglik, -np.inf).max(axis=-1)
+        allowed = np.maximum(ACCEPTABLE_ERROR, 1e-3 * (highest[..., None] - rough.loglik))
         inaccurate = np.isfinite(rough.loglik) & ~(rough.error < allowed)
         if not inaccurate.any():
             return rough.loglik

@@ -52,7 +52,7 @@ def is_noisy(objective: Objective, solutions: Solution, wanted: Array) -> Array:
     is right. That shows in the mean of two longer moves, in which the third derivatives cancel.
     A move that itself overflows says nothing.
     """
-    xp, (count, runs, size) = namespace(wanted), solutions.theta.shape
+    xp, size = namespace(wanted), solutions.theta.shape[-1]
     dtype = solutions.theta.dtype
 
     def measure() -> Array:
@@ -62,9 +62,7 @@ def is_noisy(objective: Objective, solutions: Solution, wanted: Array) -> Array:
         move = _NOISE_STEP * lengths * factors.astype(dtype)
         multiples = np.array([0, 1, -1, 10, -10], dtype)
         points = solutions.theta[:, :, None] + multiples[:, None] * move[:, :, None]
-        logliks = objective.logliks(
-            points.reshape(count, -1, size), xp.repeat(wanted, len(multiples), axis=1)
-        ).reshape(count, runs, len(multiples))
+        logliks = objective.logliks(points, wanted[..., None] & np.ones(len(multiples), bool))
         linear = (solutions.score * move).sum(axis=-1, keepdims=True)
         terms = move[..., None] * solutions.information * move[..., None, :]
         quadratic = terms.sum(axis=(-2, -1))[..., None] / 2

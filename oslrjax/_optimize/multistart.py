@@ -46,6 +46,8 @@ _DISTANT_STEPS = np.array([3, -3, 7, -7], np.int8)
 _WITHIN_REACH, _WORTH_A_RETREAT = 0.1, 1e-3
 # A stage has at most this many further rounds, and one more for each parameter.
 _EXTRA_ROUNDS = 8
+# Of the runs that could retreat in one round, only this many of the highest do.
+_MOST_RETREATS = 2
 
 
 class _Stage(enum.IntEnum):
@@ -428,6 +430,9 @@ def _queue_retreats(objective: Objective, search: _Search, runs: _Runs, failed: 
         return search
     starts, pinned = retreat(objective, runs.solutions, search.origins, search.pinned, runs.noisy)
     wanted &= pinned.any(axis=-1)
+    # Most such runs are on one ridge, and each retreat from it costs as much as a new start.
+    logliks = xp.where(wanted, runs.solutions.loglik, -np.inf)
+    wanted &= logliks >= xp.sort(logliks, axis=1)[:, -_MOST_RETREATS, None]
     return search._replace(
         starts=tree_where(wanted, starts, search.starts),
         pinned=tree_where(wanted, pinned, search.pinned),

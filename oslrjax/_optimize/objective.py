@@ -114,7 +114,11 @@ class Objective(Protocol):
         """
 
     def logliks(self, points: Array, wanted: Array) -> Array:
-        """The log-likelihoods at points of shape (n, k, p); −∞ if not wanted or not finite."""
+        """The log-likelihoods at points of shape (n, ..., k, p); −∞ if not wanted or not finite.
+
+        The k points are compared with each other. One that is far below the highest of them needs
+        only a few digits.
+        """
 
     def score_products(self, points: Array, wanted: Array) -> Array:
         """At points of shape (n, k, p), the sum of each observation's score times its transpose."""

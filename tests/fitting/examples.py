@@ -20,8 +20,8 @@ GALLERY = sorted(path.stem for path in (ROOT / "families").glob("*.py"))
 
 @functools.cache
 def gallery(name):
-    found = runpy.run_path(str(ROOT / "families" / f"{name}.py")).values()
-    (family,) = [value for value in found if isinstance(value, oj.Family)]
+    names = runpy.run_path(str(ROOT / "families" / f"{name}.py")).values()
+    (family,) = [value for value in names if isinstance(value, oj.Family)]
     return family
 
 

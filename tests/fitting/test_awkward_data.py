@@ -42,9 +42,9 @@ def with_years(family, covariates, year):
     ],
 )
 def test_calendar_years_give_the_test_of_centred_ones(family, covariates):
-    (raw, found), (centred, right) = (with_years(family, covariates, YEAR - x) for x in (0, 2020))
+    (raw, result), (centred, right) = (with_years(family, covariates, YEAR - x) for x in (0, 2020))
     assert raw.loglik == pytest.approx(centred.loglik, abs=1e-7)
-    assert (found.expected, found.v2) == pytest.approx((right.expected, right.v2), rel=1e-7)
+    assert (result.expected, result.v2) == pytest.approx((right.expected, right.v2), rel=1e-7)
 
 
 def test_timestamps_do_too_and_the_parameters_keep_their_meaning():
@@ -86,8 +86,8 @@ def test_a_fit_in_a_basis_is_saved_whole(tmp_path):
     # The sample is this fit, frozen: never write it again.
     for path in (tmp_path / "fit.json", ROOT / "tests" / "samples" / "fit-v2.json"):
         again = oj.load(path)
-        found = a_year_later(again, YEAR)
-        assert (found.v2, again.params["ph:x"]) == pytest.approx((test.v2, fit.params["ph:x"]))
+        result = a_year_later(again, YEAR)
+        assert (result.v2, again.params["ph:x"]) == pytest.approx((test.v2, fit.params["ph:x"]))
     text = (tmp_path / "fit.json").read_text()
     (tmp_path / "fit.json").write_text(text.replace('"offset": [\n   -', '"offset": [\n   '))
     with pytest.raises(oj.InputError, match="damaged"):

@@ -59,8 +59,8 @@ def test_a_redundant_parameter_is_named_and_gives_the_right_v2():
     for unit in (1, 1e6):
         with pytest.warns(oj.OslrWarning, match="combination of scale, factor:"):
             fit = oj.fit(redundant, TIME * unit, EVENT)
-        found = oj.oslr_test(fit, TRIAL[0] * unit, TRIAL[1], method="asymptotic").v2
-        assert found == pytest.approx(v2(oj.fit(families.weibull, TIME, EVENT)), rel=1e-4)
+        result = oj.oslr_test(fit, TRIAL[0] * unit, TRIAL[1], method="asymptotic").v2
+        assert result == pytest.approx(v2(oj.fit(families.weibull, TIME, EVENT)), rel=1e-4)
 
 
 def test_a_boundary_is_named_and_gives_the_limiting_family():

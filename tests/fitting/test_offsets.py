@@ -53,8 +53,8 @@ def test_for_an_exponential_it_rescales_time(covariates, tmp_path):
     assert_allclose(list(fit.params.values()), list(right.params.values()), rtol=1e-5)
     assert_allclose(fit.cov, right.cov, rtol=1e-4)
     fit.save(tmp_path / "fit.json")
-    for own in (fit, oj.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
-        assert_allclose(outcome(own), outcome(right, TRIAL.time * TRIAL.risk), rtol=1e-6)
+    for copy in (fit, oj.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
+        assert_allclose(outcome(copy), outcome(right, TRIAL.time * TRIAL.risk), rtol=1e-6)
     assert json.loads((tmp_path / "fit.json").read_text())["version"] == 5
 
 
@@ -96,7 +96,7 @@ def test_simulation_design_and_bootstrap(formula, tmp_path):
         right = 80 * np.mean([1 - fit.survival(t, data=data) for t in followed])
         events.append((oj.power(fit, hazard_ratio=0.999, data=data, **sizes).events, right))
     assert_allclose(*zip(*events, strict=True), rtol=5e-3)
-    assert all(0.015 < own["rate"] < 0.035 and own["failed"] == 0 for own in rates)
+    assert all(0.015 < row["rate"] < 0.035 and row["failed"] == 0 for row in rates)
     options = {"data": TRIAL, "method": "bootstrap", "resamples": 999}
     normal = oj.oslr_test(fit, TRIAL.time, TRIAL.event, data=TRIAL, method="asymptotic").pvalue
     assert oj.oslr_test(fit, TRIAL.time, TRIAL.event, **options).pvalue == pytest.approx(

@@ -20,9 +20,9 @@ from oslrjax.families import exponential, genf, lognormal, weibull
 
 def scipy_maximum(loglik, start):
     options = {"xatol": 1e-8, "fatol": 1e-10, "maxfev": 5000}
-    found = optimize.minimize(lambda x: -loglik(*x), start, method="Nelder-Mead", options=options)
-    assert found.success
-    return -found.fun, found.x
+    result = optimize.minimize(lambda x: -loglik(*x), start, method="Nelder-Mead", options=options)
+    assert result.success
+    return -result.fun, result.x
 
 
 @pytest.fixture(scope="module")
@@ -64,8 +64,8 @@ def test_proportional_hazards_is_the_same_weibull_model_wherever_a_covariate_sta
     expected = oj.oslr_test(
         regression, TIME[:60], EVENT[:60], data=LUNG[:60], method="asymptotic"
     ).v2
-    found = oj.oslr_test(fit, TIME[:60], EVENT[:60], data=data[:60], method="asymptotic").v2
-    assert found == pytest.approx(expected, rel=1e-5)
+    result = oj.oslr_test(fit, TIME[:60], EVENT[:60], data=data[:60], method="asymptotic").v2
+    assert result == pytest.approx(expected, rel=1e-5)
 
 
 def test_covariates_on_a_real_parameter_match_survreg():

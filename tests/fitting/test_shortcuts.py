@@ -99,33 +99,33 @@ def test_one_cohorts_nodes_have_the_likelihood_of_its_weighted_rows(seed, centre
 
 @pytest.mark.thorough
 def test_a_hazard_gives_the_fit_and_the_runs_of_its_closed_form():
-    own = oj.family(lambda t, shape, scale: shape / t * (t / scale) ** shape, given="hazard")
+    by_hazard = oj.family(lambda t, shape, scale: shape / t * (t / scale) ** shape, given="hazard")
     time = stats.weibull_min(0.6, scale=3).rvs(900, random_state=1)
     shape, _, scale = stats.weibull_min.fit(time, floc=0)
-    assert oj.fit(own, time, time > 0).params == pytest.approx(
+    assert oj.fit(by_hazard, time, time > 0).params == pytest.approx(
         {"shape": shape, "scale": scale}, rel=1e-4
     )
     study = scenario(control=F.weibull.at(shape=0.6, scale=3))
-    found, expected = (
+    simulated, expected = (
         oj.simulate(study, family, runs=200, keep_statistics=True).statistics()
-        for family in (own, F.weibull)
+        for family in (by_hazard, F.weibull)
     )
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    np.testing.assert_allclose(simulated, expected, atol=1e-5)
 
 
 @pytest.mark.thorough
 def test_a_hazard_that_jumps_gives_the_runs_of_its_closed_form():
-    own = oj.family(lambda t, early, late: jnp.where(t < 1, early, late), given="hazard")
+    by_hazard = oj.family(lambda t, early, late: jnp.where(t < 1, early, late), given="hazard")
     closed = oj.family(
         lambda t, early, late: early * jnp.minimum(t, 1) + late * jnp.maximum(t - 1, 0)
     )
     # In the truth there is no jump, but each cohort's estimate has one.
     study = scenario(control=F.exponential.at(rate=0.3))
-    found, expected = (
+    simulated, expected = (
         oj.simulate(study, family, runs=50, keep_statistics=True).statistics()
-        for family in (own, closed)
+        for family in (by_hazard, closed)
     )
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    np.testing.assert_allclose(simulated, expected, atol=1e-5)
 
 
 @pytest.mark.thorough
@@ -252,7 +252,7 @@ def test_slots_that_are_evaluated_in_groups_end_at_their_own_maxima(busy):
     cohorts = BatchLikelihoods.for_all(F.weibull.model, batch, Schedule(8, 16, group=2))
     ends = in_float64(cohorts.maximise)(generator.normal(size=(11, 1, 2)), wanted)
     np.testing.assert_array_equal(ends.converged, wanted)
-    expected = [weibull_shape(own) for own in time[wanted[:, 0]]]
+    expected = [weibull_shape(times) for times in time[wanted[:, 0]]]
     np.testing.assert_allclose(np.exp(ends.theta[wanted][:, 0]), expected, rtol=1e-7)
 
 
@@ -268,5 +268,5 @@ def test_runs_on_blocks_of_rows_end_at_their_own_maxima(patients):
         F.weibull.model, batch, Schedule(8, 16, group=8, always_exact=True)
     )
     ends = in_float64(cohorts.maximise)(generator.normal(size=(11, 1, 2)), wanted)
-    expected = [weibull_shape(own) for own in time[wanted[:, 0]]]
+    expected = [weibull_shape(times) for times in time[wanted[:, 0]]]
     np.testing.assert_allclose(np.exp(ends.theta[wanted][:, 0]), expected, rtol=1e-7)
