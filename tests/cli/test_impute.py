@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import oslrjax as oj
+import oslrjax._workflow.comparison as comparison
+from oslrjax._inference import ModelMisfitError
 
 IMPUTE = ["analyze", "controls.csv", "trial.csv", "--family", "exponential", "--missing", "impute"]
 
@@ -181,3 +183,20 @@ def test_dropping_covers_each_arms_own_columns_in_one_file(run, frames):
     flags = ["--control", "a", "--family", "exponential", "--control-sampling-weights", "age"]
     found = run("analyze", "both.csv", *flags, "--missing", "drop", "--json").json()
     assert (found["control"]["n"], found["trial"]["n"]) == (frames[0].AGE.count(), 70)
+
+
+def test_the_fit_that_is_shown_is_the_first_sets_even_if_that_set_alone_misfits(
+    frames, monkeypatch
+):
+    options = {"family": "exponential", "covariates": "AGE", "missing": "impute", "imputations": 4}
+    undisturbed = oj.analyze(*frames, **options)
+    compare_trial, results = comparison.compare_trial, []
+
+    def misfit_once(*arguments):
+        results.append(compare_trial(*arguments))
+        if len(results) == 1:
+            raise ModelMisfitError("The controls contradict the curve.", results[0])
+        return results[-1]
+
+    monkeypatch.setattr(comparison, "compare_trial", misfit_once)
+    assert oj.analyze(*frames, **options).reference.params == undisturbed.reference.params

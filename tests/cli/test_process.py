@@ -46,7 +46,8 @@ def test_a_whole_run_is_cached_and_imports_nothing_heavy(tmp_path):
     assert len(cached) >= 4  # the short compilations too
     second, _, cached_then = analyse()
     assert (second, cached_then) == (first, cached)
-    next(path for path in cached if path.name.startswith("derivatives-")).write_bytes(b"cut short")
+    traces = sorted(path for path in cached if not path.name.startswith(("jit_", ".")))
+    max(traces, key=lambda path: path.stat().st_size).write_bytes(b"cut short")
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout) == first and "Note: Some compiled code" in done.stderr
     mended = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
