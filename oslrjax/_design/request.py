@@ -126,6 +126,11 @@ def make_plan(
     _check_controls(scenario, method, conditional)
 
     _check_competing(scenario, spec, in_hand)
+    if reference_of(scenario.control).scope.stratum_ends is not None:
+        raise InputError(
+            "A design takes no strata. For its power, simulate an oj.Scenario with this fit.",
+            option="strata",
+        )
 
     plan: Plan
     if _is_one_figure(source) and method != "asymptotic":

@@ -3,10 +3,10 @@
 from . import batch
 from .basis import report_in_original_columns
 from .batch import BatchFitter, condense_on_demand, fit_or_none
+from .conformance import Conformance, check_family_conformance
 from .data import check_targets, event_times, row_weights, timed_events
 from .derivatives import real_parameters
 from .estimation import fit, fit_in_basis
-from .family_conformance import Conformance, check_family_conformance
 from .fitted import FittedReference
 from .likelihood import pad_cohort, row_capacity
 from .pilot import get_fitter, make_fitter, validation_size
@@ -24,7 +24,7 @@ from .selection import (
     select,
 )
 from .starts import has_few_parameters
-from .strata import StratifiedReference, separate_strata
+from .strata import StratifiedReference, list_strata_targets, separate_strata
 from .studies import Studies
 from .traced import search_traced
 
@@ -54,6 +54,7 @@ __all__ = [
     "get_fitter",
     "has_estimate",
     "has_few_parameters",
+    "list_strata_targets",
     "make_fitter",
     "map_families",
     "pad_cohort",

@@ -169,8 +169,9 @@ def _store_comparability(reference: CurveReference) -> StoredComparability:
     if errors:
         stored["errors"] = errors
     if isinstance(reference, StratifiedReference):
-        assert reference.stratum_ends is not None
-        stored["strata"] = StoredStrata(column=reference.strata, last_times=reference.stratum_ends)
+        ends = reference.scope.stratum_ends
+        assert ends is not None
+        stored["strata"] = StoredStrata(column=reference.strata, last_times=ends)
 
     scope = reference.with_life_table(reference.controls).scope
     if milestone := scope.milestone:

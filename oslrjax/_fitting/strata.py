@@ -6,16 +6,18 @@ columns once for each element, and then any offsets.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data import STRATUM, Cohort, Times
-from .._models import BY_STRATUM, CovariateFormulas, Family, register_kind
-from .._protocol import Capability
-from .._runtime import Array
+from .._models import BY_STRATUM, CovariateFormulas, Family, Model, register_kind
+from .._runtime import Array, namespace
 from .._util import InputError, Note, option
 from .fitted import FittedReference
+
+if TYPE_CHECKING:
+    from .._formula import CovariateDesign
 
 
 @register_kind
@@ -25,21 +27,9 @@ class StratifiedReference(FittedReference):
 
     Attributes:
         strata: The name of the column.
-        stratum_ends: The controls' last time in each stratum.
     """
 
     strata: str = ""
-    stratum_ends: np.ndarray | None = None
-
-    @property
-    def capabilities(self) -> Capability:  # type: ignore[override]
-        # A draw or a resample could leave a stratum without controls.
-        return super().capabilities & ~(Capability.SAMPLE | Capability.REFIT)
-
-    def _lack(self, missing: Capability) -> str:
-        if missing & (Capability.SAMPLE | Capability.REFIT) and not self.has_background:
-            return "which a fit with strata does not have."
-        return super()._lack(missing)
 
     @property
     def adjustments(self) -> CovariateFormulas:
@@ -49,8 +39,9 @@ class StratifiedReference(FittedReference):
         sentence = f"Each stratum of {self.strata} had its own baseline curve."
         return [*super().describe(), sentence]
 
-    def _factor(self) -> Any:
-        return next(f for target, f in self.formulas.items() if target.endswith(BY_STRATUM))
+    def _factor(self) -> "CovariateDesign":
+        targets = [target for target in self.formulas if target.endswith(BY_STRATUM)]
+        return self.formulas[targets[0]]
 
     def columns(self, data: Any) -> np.ndarray | None:
         if data is None:
@@ -77,11 +68,6 @@ class StratifiedReference(FittedReference):
 
     def compare_covariates(self, trial: Cohort) -> tuple[list[Note], list[Note]]:
         return super().compare_covariates(lay_out_strata(trial, self.formulas))
-
-    def last_times(self, patients: Cohort) -> Array | None:
-        if self.stratum_ends is None or STRATUM not in patients.columns:
-            return None
-        return self.stratum_ends[patients.columns[STRATUM]]
 
 
 def with_strata(controls: Cohort, strata: object, data: Any) -> Cohort:
@@ -123,6 +109,11 @@ def _check_varies_within(controls: Cohort, codes: np.ndarray) -> None:
             )
 
 
+def list_strata_targets(family: Family) -> list[str]:
+    """What the strata act on in this family, which is every free element of its parameters."""
+    return [label + BY_STRATUM for parameter in family.model.free for label in parameter.labels]
+
+
 def stratify(controls: Cohort, family: Family) -> Cohort:
     """The controls with the formulas and the columns that give this family a baseline for each."""
     if controls.metadata.strata is None:
@@ -130,8 +121,7 @@ def stratify(controls: Cohort, family: Family) -> Cohort:
     from .._formula import MAX_COLUMNS, too_many_columns
 
     factor = controls.metadata.strata[1]
-    labels = [label for parameter in family.model.free for label in parameter.labels]
-    formulas = {**controls.metadata.formulas, **{label + BY_STRATUM: factor for label in labels}}
+    formulas = {**controls.metadata.formulas, **dict.fromkeys(list_strata_targets(family), factor)}
     if (count := sum(len(formula.names) for formula in formulas.values())) > MAX_COLUMNS:
         raise too_many_columns(f"the strata and the covariates of {family.name} need {count:,}")
     return lay_out_strata(controls, formulas)
@@ -165,7 +155,7 @@ def as_stratified(fit: FittedReference, controls: Cohort) -> FittedReference:
     np.maximum.at(ends, controls.columns[STRATUM], controls.time)
     if controls.upper is not None:
         ends[:] = fit.scope.last
-    return fit.as_kind(StratifiedReference, strata=name, stratum_ends=ends)
+    return fit.as_kind(StratifiedReference, strata=name, scope=fit.scope.replace(stratum_ends=ends))
 
 
 def _code(indicators: np.ndarray) -> np.ndarray:
@@ -177,25 +167,35 @@ def _without_strata(formulas: CovariateFormulas) -> CovariateFormulas:
     return {target: f for target, f in formulas.items() if not target.endswith(BY_STRATUM)}
 
 
-def separate_strata(controls: Cohort, trial: Cohort) -> tuple[Cohort, Cohort]:
-    """Two cohorts whose plain partial likelihood is the stratified one of these.
+def separate_strata(controls: Cohort, trial: Cohort, model: Model | None) -> tuple[Cohort, Cohort]:
+    """Two cohorts whose plain partial likelihood is the stratified one of these. It is pure.
 
     That likelihood reads only the order of the times. So they become ranks, and each stratum enters
-    after the last has left. The strata's own columns go from the covariates.
+    after the last has left. The columns that the `model` has for the strata go from the covariates.
     """
-    if controls.metadata.strata is None:
+    if STRATUM not in controls.columns:
         return controls, trial
-    cohorts = controls, trial
-    entries = [0 * cohort.time if cohort.entry is None else cohort.entry for cohort in cohorts]
-    distinct = np.unique(np.concatenate([controls.time, trial.time, *entries]))
+    xp = namespace(controls.time, trial.time)
+    entries = [0 * each.time if each.entry is None else each.entry for each in (controls, trial)]
+    in_order = xp.sort(xp.concatenate([controls.time, trial.time, *entries]))
 
-    def move(cohort: Cohort, entry: np.ndarray) -> Cohort:
-        origin = cohort.columns[STRATUM] * (len(distinct) + 1.0)
+    def move(cohort: Cohort, entry: Array) -> Cohort:
+        origin = cohort.columns[STRATUM] * (len(in_order) + 1.0)
         # An entry of 0 is at risk for an event at time 0 itself.
-        entry_rank = np.where(entry > 0, 1 + np.searchsorted(distinct, entry), 0)
-        return lay_out_strata(cohort, _without_strata(cohort.metadata.formulas)).replace(
-            times=Times.of(origin + 1 + np.searchsorted(distinct, cohort.time)),
+        entry_rank = xp.where(entry > 0, 1 + xp.searchsorted(in_order, entry), 0)
+        return cohort.replace(
+            times=Times.of(origin + 1 + xp.searchsorted(in_order, cohort.time)),
             entry_times=Times.of(origin + entry_rank),
+            covariates=_drop_strata_columns(cohort.covariates, model),
         )
 
     return move(controls, entries[0]), move(trial, entries[1])
+
+
+def _drop_strata_columns(covariates: Array | None, model: Model | None) -> Array | None:
+    if covariates is None or model is None:
+        return covariates
+    targets = [target for target, count in model.effects for _ in range(count)]
+    of_strata = [index for index, target in enumerate(targets) if target.endswith(BY_STRATUM)]
+    kept = np.delete(np.arange(model.columns), of_strata)
+    return covariates[:, kept] if len(kept) else None

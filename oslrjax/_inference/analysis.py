@@ -279,6 +279,10 @@ def run_analysis(
             "reselect=True needs the candidates. Pass the result of oj.select.", option="reselect"
         )
     diagnostics, reference = diagnostics or Diagnostics(), as_reference(source)
+    if spec.reselect and reference.scope.stratum_ends is not None:
+        raise InputError(
+            f"{option('reselect')} does not go with strata. Leave it out.", option="reselect"
+        )
     spec = adapt_to_reference(spec, reference)
 
     # Before the test: the unit, what the reference can do, and whether the cohorts are alike.

@@ -109,7 +109,8 @@ def analyse(
     if spec.method.checks_model and spec.reference != "true":
         reference = reference.with_life_table(control)
     if spec.method.keeps_to_controls and not spec.has_period:
-        spec = choose_period(spec, reference.with_span(control), trial, control)
+        reference = reference.with_span(control)
+        spec = choose_period(spec, reference, trial, control)
     if spec.variance == "sandwich":
         assert isinstance(reference, ParametricReference)
         reference = reference.with_sandwich(control)

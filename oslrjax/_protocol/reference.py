@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from .._data import Cohort, apply_variance_weights, apply_weights
+from .._data import STRATUM, Cohort, apply_variance_weights, apply_weights
 from .._runtime import Array, namespace
 from .._util import InputError, Note
 from .contrast import Contrast, Expectation
@@ -165,7 +165,10 @@ class Reference(abc.ABC):
 
         Tests cut each patient's follow-up there, unless they extrapolate on purpose.
         """
-        return None
+        if self.scope.stratum_ends is None or STRATUM not in patients.columns:
+            return None
+        codes = patients.columns[STRATUM]
+        return namespace(codes).asarray(self.scope.stratum_ends)[codes]
 
     @property
     def title(self) -> str:
@@ -291,9 +294,7 @@ class Reference(abc.ABC):
         """With the times that these controls cover, if it has none, as a fit in a batch has not."""
         if controls is None or self.scope.span is not None:
             return self
-        # Controls that a simulation drew have no weights and no delayed entry.
-        last = controls.time.max()
-        return self.replace(scope=Scope(span=namespace(last).stack([0 * last, last])))
+        return self.replace(scope=Scope.of_drawn(controls))
 
     def _tabulate(self, controls: Cohort, scope: Scope) -> Scope:
         return scope.replace(life_table=build_life_table(controls, scope.first, scope.last))

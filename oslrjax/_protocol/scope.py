@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from .._data import Cohort, TimeMetadata, apply_weights, cut_at, times_at_risk
-from .._runtime import Array
+from .._data import STRATUM, Cohort, TimeMetadata, apply_weights, cut_at, times_at_risk
+from .._runtime import Array, namespace
 from .._util import Note, caveat, option
 from .contrast import Expectation
 from .life_table import LifeTable
@@ -43,7 +43,7 @@ class Milestone(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["span", "life_table"],
+    data_fields=["span", "life_table", "stratum_ends"],
     meta_fields=["time_metadata", "milestone"],
 )
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,14 @@ class Scope:
         time_metadata: The unit of their times, and their endpoint.
         life_table: A saved fit has one. Other references make it when a test needs it.
         milestone: Set if that one point is all that is known of them.
+        stratum_ends: If they are in strata, their last time in each, by its code.
     """
 
     span: Array | None = None
     time_metadata: TimeMetadata = TimeMetadata()
     life_table: LifeTable | None = None
     milestone: Milestone | None = None
+    stratum_ends: Array | None = None
 
     @classmethod
     def between(cls, first: float, last: float, time_metadata: TimeMetadata) -> Self:
@@ -82,6 +84,18 @@ class Scope:
 
         first, last = earliest_with_weight(entry), -earliest_with_weight(-time)
         return cls.between(first, last, controls.metadata.time)
+
+    @classmethod
+    def of_drawn(cls, controls: Cohort) -> Self:
+        """From simulated controls, who have no weights and no delayed entry. It is pure."""
+        time, xp = controls.time, namespace(controls.time)
+        scope = cls(span=xp.stack([0 * time.max(), time.max()]))
+        if STRATUM not in controls.columns:
+            return scope
+        # A trace cannot count the strata, but there are no more of them than there are controls.
+        ends = jax.ops.segment_max(time, controls.columns[STRATUM], len(time))
+        # A trial with a patient in a stratum that has no controls fails, as a real one is refused.
+        return scope.replace(stratum_ends=xp.where(ends > 0, ends, np.nan))
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

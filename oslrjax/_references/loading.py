@@ -200,9 +200,8 @@ def _as_stored_kind(reference: CurveReference, stored: StoredFit, family: Family
             irregular=tuple(irregular),
         )
         if strata := stored["comparability"].get("strata"):
-            return fitted.as_kind(
-                StratifiedReference, strata=strata["column"], stratum_ends=strata["last_times"]
-            )
+            scope = fitted.scope.replace(stratum_ends=strata["last_times"])
+            return fitted.as_kind(StratifiedReference, strata=strata["column"], scope=scope)
         return fitted
     rounding = stored["rounding"].reshape(square) if "rounding" in stored else None
     if family.is_built_in and family.name.startswith(PRINTED):

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._catalogue import MULTIPLE, make_proportional_family
-from .._fitting import FittedReference, check_candidates, check_targets
+from .._fitting import FittedReference, check_candidates, check_targets, list_strata_targets
 from .._inference import (
     PAPER,
     Custom,
@@ -25,7 +25,7 @@ from .._inference import (
     is_user_defined,
     memory_cost,
 )
-from .._models import CovariateFormulas, Curve, Family, reference_of
+from .._models import BY_STRATUM, CovariateFormulas, Curve, Family, reference_of
 from .._protocol import Capability, VarianceComponent
 from .._references import PublishedCurve
 from .._runtime import Array
@@ -258,12 +258,24 @@ def make_job(
             _check_procedure(label, test, job)
             _check_competing_risks(label, test, job)
     for candidate in families:
-        check_targets(candidate, job.formulas)
+        _check_formulas(candidate, job.formulas)
     if isinstance(source, Scenario) and families and any(map(needs_competing_curve, job.tests)):
         # As in `oj.fit`, one family that is given serves both causes.
         competing = _find_true_family(source.control.causes[1]) if family is None else families[0]
         job = dataclasses.replace(job, competing_family=competing)
     return job
+
+
+def _check_formulas(family: Family, formulas: CovariateFormulas) -> None:
+    """Refuse a family that cannot be fitted with the true curve's covariates and strata."""
+    of_strata = [target for target in formulas if target.endswith(BY_STRATUM)]
+    check_targets(family, {target: formulas[target] for target in formulas.keys() - of_strata})
+    if of_strata and of_strata != list_strata_targets(family):
+        raise InputError(
+            f"With strata, the family that is fitted needs the true curve's parameters, and "
+            f"{family.name} has others. Leave {option('family')} out.",
+            option="family",
+        )
 
 
 def _check_source(scenario: Scenario | GeneratorFunction) -> Scenario | CohortGenerator:

@@ -138,16 +138,47 @@ def test_with_competing_risks_each_cause_has_its_strata():
     assert compared(fit, trial, **options).pvalue == pytest.approx(right.pvalue, rel=1e-5)
 
 
+def scenario(**options):
+    return oj.Scenario(
+        control=adjusted(), data=TRIAL, n_trial=60, accrual=4, follow_up=4, **options
+    )
+
+
+@pytest.mark.thorough
+def test_a_simulated_run_equals_the_single_analysis_of_its_cohorts():
+    # The controls are followed for less time, so that each stratum's end cuts the trial.
+    planned = scenario(n_control=150, control_censoring=oj.Censoring(accrual=4, follow_up=2))
+    methods = ["default", "cox", "calibrated"]
+    runs = oj.simulate(planned, runs=3, procedures=methods, keep_statistics=True)
+    for run, simulated_z in runs.statistics().iterrows():
+        controls, trial = (rows.rename(columns={"stratum": "site"}) for rows in runs.cohorts(run))
+        fit = fitted(rows=controls, covariates={"ph": "x"})
+        single = [compared(fit, trial, method=method).statistic for method in methods]
+        assert_allclose(simulated_z[methods].astype(float), single, rtol=1e-5)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["bootstrap", "parametric_bootstrap"])
+def test_a_bootstrap_keeps_each_patients_stratum(method):
+    resampled = compared(adjusted(), method=method, resamples=999, seed=1)
+    # Its Monte Carlo error is 0.015, and the normal approximation is good at these sizes.
+    calibrated = compared(adjusted(), method="calibrated")
+    assert resampled.pvalue == pytest.approx(calibrated.pvalue, abs=0.06)
+    assert not resampled.failed_resamples
+
+
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
         (lambda: compared(adjusted(), TRIAL.assign(site="z")), "stratum .* that has controls"),
         (lambda: compared(adjusted(), TRIAL.assign(site="z"), method="cox"), "that has controls"),
         (lambda: oj.oslr_test(adjusted(), TRIAL.time, TRIAL.event), "has strata"),
-        (lambda: compared(adjusted(), method="bootstrap"), "fit with strata"),
         (lambda: oj.Scenario(control=adjusted(), n_trial=50, accrual=1, follow_up=1), "strata"),
+        (lambda: oj.simulate(scenario(n_control=99), F.lognormal, runs=1), "With strata.*others"),
         (
-            lambda: oj.power(adjusted(), n_trial=50, hazard_ratio=0.6, accrual=1, follow_up=1),
+            lambda: oj.power(
+                adjusted(), n_trial=50, hazard_ratio=0.6, accrual=1, follow_up=1, data=TRIAL
+            ),
             "strata",
         ),
         (lambda: fitted(covariates={"ph": "x + site"}), "does not vary within"),

@@ -72,7 +72,8 @@ class Cox(Method):
         xp, mix = namespace(trial.times.value, control.times.value), case_mix(trial)
         if xp is np:
             control, trial = tie_cohorts(_expand_counts(control), _expand_counts(trial))
-            control, trial = separate_strata(control, trial)
+        model = reference.model if isinstance(reference, ParametricReference) else None
+        control, trial = separate_strata(control, trial, model)
         likelihood = PartialLikelihood.of(control, trial, _find_offset_column(reference))
         maximum, events = likelihood.maximise(), likelihood.event_weight
         observed = (events * likelihood.in_trial).sum()
