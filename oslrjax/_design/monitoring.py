@@ -354,7 +354,7 @@ class MonitoredDesign(Displayed, abc.ABC):
         if self.unit and cohort.metadata.time.unit:
             # The unit of the design's own t_max is in no doubt.
             cohort = convert_unit(cohort, self.unit, spec.replace(t_max=None), diagnostics)
-        if spec.t_min is not None and cohort.time.max() <= (spec.t_max or 0):
+        if spec.has_period and cohort.time.max() <= (spec.t_max or 0):
             # The record does not mention a limit that cuts nobody.
             spec = spec.replace(t_max=None)
         diagnostics.applied["design"] = (

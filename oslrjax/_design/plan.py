@@ -153,7 +153,7 @@ class Plan(abc.ABC):
         if not self.has_safeguards or self.requested.method.uses_controls:
             return self.spec
         last = min(period[1], self.scenario.max_follow_up or math.inf)
-        return self.spec.replace(t_min=period[0], t_max=last if last < math.inf else None)
+        return self.spec.within(period[0], last if last < math.inf else None)
 
     # The scenario and its reference.
 
@@ -381,7 +381,7 @@ class Plan(abc.ABC):
         if self.has_safeguards and self.scenario.n_control is None:
             # Controls that stand in for those in hand do not cover quite the same period.
             first, last = self.period
-            spec = spec.replace(t_min=first or None, t_max=last)
+            spec = spec.within(first, last) if first else spec.replace(t_max=last)
         return scenario, spec
 
 

@@ -167,7 +167,16 @@ class Method:
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["w", "t_max", "t_min", "null_ratio", "between_study_sd"],
-    meta_fields=["method", "correct", "variance", "weights", "resamples", "reselect", "reference"],
+    meta_fields=[
+        "method",
+        "correct",
+        "variance",
+        "weights",
+        "resamples",
+        "reselect",
+        "reference",
+        "has_period",
+    ],
     drop_fields=["alternative", "alpha", "seed", "confirm"],
 )
 @dataclass(frozen=True)
@@ -180,8 +189,9 @@ class Spec:
         reference: The `key` of the kind of reference; in a simulation, what each trial meets.
         between_study_sd: None for any that the reference has.
         alpha: None for the usual significance level.
-        t_min: Where the comparison starts, if the controls entered late. It is None until the
-            period has been chosen, by `analyse` or by a design.
+        t_min: Where the comparison starts, if the controls entered late.
+        has_period: Whether `analyse` or a design has chosen `t_min` and `t_max`, in the reference's
+            unit, as the period that the controls cover.
         confirm: The kinds of doubt that the user has settled.
     """
 
@@ -200,6 +210,7 @@ class Spec:
     alpha: float | None = None
     seed: int = 0
     t_min: float | None = None
+    has_period: bool = False
     confirm: frozenset[str] = frozenset()
 
     def replace(self, **changes: Any) -> "Spec":
@@ -220,10 +231,9 @@ class Spec:
         """Whether it is a max-combo test of several weights."""
         return len(self.weights) > 1
 
-    @property
-    def has_period(self) -> bool:
-        """Whether the period of the comparison has been chosen, in the reference's unit."""
-        return self.t_min is not None
+    def within(self, t_min: Scalar | None, t_max: Scalar | None) -> "Spec":
+        """With this period of comparison, which `analyse` then takes as it is."""
+        return self.replace(t_min=t_min, t_max=t_max, has_period=True)
 
     def options(self) -> dict[str, Any]:
         """The arguments of `oslr_test` that give this again, without those that do not apply."""

@@ -146,11 +146,11 @@ def choose_period(spec: Spec, reference: Reference, trial: Cohort, control: Coho
         # is known to be 0 is left out, as it would cost a second evaluation of Λ in every run.
         starts_at_zero = control is not None and control.entry is None
         last = xp.where(xp.isnan(last), np.inf, last) if spec.t_max is None else spec.t_max
-        return spec.replace(t_min=None if starts_at_zero else first, t_max=last)
+        return spec.within(None if starts_at_zero else first, last)
     if spec.t_max is None and times_at_risk(trial).max() > last:
         spec = spec.replace(t_max=float(last))
     first_entry = 0.0 if trial.entry is None else trial.entry.min()
-    return spec.replace(t_min=float(first) if first > first_entry else 0.0)
+    return spec.within(float(first) if first > first_entry else 0.0, spec.t_max)
 
 
 def join_outcomes(outcomes: list[Outcome], nested: bool) -> Counts:

@@ -91,7 +91,7 @@ def by_period(analysis: Analysis, at: ArrayLike, level: float, unit: str | None 
     )
     rows, outcomes = [], []
     for start, end in itertools.pairwise([first, *cuts, last]):
-        outcome = analyse(spec.replace(t_min=start, t_max=end), reference, trial, control)
+        outcome = analyse(spec.within(start, end), reference, trial, control)
         if not outcome.counts.by_exposure[0, 0] > 0:
             raise InputError(
                 f"The reference expects no events from time {start:g} to {end:g}. Choose other "

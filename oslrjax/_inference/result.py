@@ -123,7 +123,7 @@ class OslrResult(Displayed):
             method = used.method.with_papers_statistic()
             if "w" not in method.options:
                 return "The paper's test compares hazards, and this one the incidence at one time."
-        return self._retest(method, t_min=used.t_min, t_max=used.t_max)
+        return self._retest(method, t_min=used.t_min, t_max=used.t_max, has_period=used.has_period)
 
     @functools.cached_property
     def _cox(self) -> "OslrResult | str":
@@ -131,7 +131,7 @@ class OslrResult(Displayed):
             return "The cox test compares cause-specific hazards, and this one the incidence."
         return self._retest(build_spec(method="cox").method)
 
-    def _retest(self, method: Method, **period: float | None) -> "OslrResult | str":
+    def _retest(self, method: Method, **period: float | bool | None) -> "OslrResult | str":
         """The same hypothesis under another method's usual settings, or why it cannot be tested."""
         if self._analysis.spec.method.uses_milestone:
             return "It needs a curve, and a published figure is known at one time alone."

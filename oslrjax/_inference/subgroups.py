@@ -212,7 +212,8 @@ def _analyse_subgroup(
         assert reference.controls is not None
         warnings += note_cohort_weights(reference.controls, "controls")
         # These controls may support another period than all of them did.
-        spec = spec.replace(t_min=analysis.spec.t_min, t_max=analysis.spec.t_max)
+        asked = analysis.spec
+        spec = spec.replace(t_min=asked.t_min, t_max=asked.t_max, has_period=asked.has_period)
     outcome = analyse(spec, reference, trial, reference.controls)
     spec.method.check(outcome.spec, outcome.comparison)
     spec.method.caveats(outcome.spec, outcome.contrast, outcome.counts, is_primary=False)
