@@ -3,10 +3,10 @@
 from . import batch
 from .basis import report_in_original_columns
 from .batch import BatchFitter, condense_on_demand, fit_or_none
-from .conformance import Conformance, check_family_conformance
 from .data import check_targets, event_times, row_weights, timed_events
 from .derivatives import real_parameters
 from .estimation import fit, fit_in_basis
+from .family_conformance import Conformance, check_family_conformance
 from .fitted import FittedReference
 from .likelihood import pad_cohort, row_capacity
 from .pilot import get_fitter, make_fitter, validation_size

@@ -17,7 +17,6 @@ from unittest import mock
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from combinations.cells import COHORTS, OPTIONS, REFERENCES, RESAMPLED, Cell, F, early, reloaded
 from matplotlib.figure import Figure
@@ -28,7 +27,6 @@ from oslrjax._inference.result import get_analysis
 from oslrjax._inference.statistic import Statistic
 from oslrjax._report.pictures import Picture
 from oslrjax._simulation.job import make_job, parse_procedures
-from oslrjax._simulation.runner import Runner
 
 
 def same(actual, right, tolerance=1e-7):
@@ -120,15 +118,10 @@ def simulated(kind, options):
     scenario = scenario_of(Cell(kind, "default"))
     procedures = {option: as_procedure(Cell(kind, option)) for option in options}
     runs = oj.simulate(scenario, runs=1, seed=1, procedures=procedures, keep_statistics=True)
-    with jax.enable_x64(True):
-        job = make_job(scenario, None, parse_procedures(procedures), 1)
-        drawn = jax.tree.map(lambda x: np.asarray(x)[0], Runner(job, 1, False).draw(0, 1)[1])
-    trial = {"time": drawn.times.value, "event": drawn.event}
-    if drawn.covariates is not None:
-        trial["x"] = drawn.covariates[:, 0]
-    if drawn.competing is not None:
-        trial["k"] = drawn.event + 2 * drawn.competing
-    return runs.statistics().iloc[0], COHORTS._replace(trial=pd.DataFrame(trial))
+    trial = runs.cohorts(0)[1].rename(columns={"stratum": "ward"})
+    if "competing" in trial:
+        trial["k"] = trial["event"] + 2 * trial["competing"]
+    return runs.statistics().iloc[0], COHORTS._replace(trial=trial)
 
 
 def simulation(cell, alongside=()):
