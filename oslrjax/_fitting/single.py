@@ -21,6 +21,7 @@ from .._optimize import (
     Solution,
     Starts,
     check_stationarity,
+    is_degenerate,
     is_noisy,
     no_solution,
     tree_index,
@@ -248,7 +249,10 @@ def _summarise(cohort: SingleCohort, optimum: Optimum, breakpoints: Breakpoints)
         if solution.loglik < highest_loglik + 1e-4:
             break
         as_batch = tree_index(solution, None)
-        if is_noisy(cohort, tree_index(as_batch, None), np.ones((1, 1), bool)).all():
+        as_runs = tree_index(as_batch, None)
+        noisy = is_noisy(cohort, as_runs, np.ones((1, 1), bool))
+        # A spike or an edge can be too sharp for the test of noise, although its rise is real.
+        if noisy.all() and not is_degenerate(cohort, as_runs, noisy).all():
             continue
         defect = cohort.find_defect(solution.theta)
         if not defect:

@@ -42,7 +42,7 @@ from .drivers import (
     true_positions,
     unpack_solutions,
 )
-from .limits import is_noisy
+from .limits import is_degenerate, is_noisy
 from .matrices import LARGE_MATRIX, symmetric_inverse
 from .multistart import (
     EXTRA_STARTS,
@@ -80,6 +80,7 @@ __all__ = [
     "fix_parameters",
     "gather",
     "is_at_bound",
+    "is_degenerate",
     "is_noisy",
     "is_well_conditioned",
     "lbfgs",
