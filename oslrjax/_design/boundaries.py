@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._runtime import Array, Scalar, namespace
-from .._util import InputError, as_column, check_number
+from .._util import InputError, as_column, check_number, option_name
 from .distribution import JointDistribution
 
 Floats = Sequence[float] | np.ndarray
@@ -153,19 +153,20 @@ def check_spending(name: str, spending: object, total: float, n_looks: int) -> S
         return check_number(name, spending, -40, 40, inclusive=True)
     if isinstance(spending, str) or np.ndim(np.array(spending, object)) != 1:
         raise InputError(
-            f"{name} must be 'obrien_fleming', 'pocock', 'none', the number γ of a "
-            "Hwang-Shih-DeCani function, such as -4, or a list of what is spent by each look; not "
-            f"{spending!r:.80}."
+            f"{option_name(name)} must be 'obrien_fleming', 'pocock', 'none', the number γ of "
+            "a Hwang-Shih-DeCani function, such as -4, or a list of what is spent by each look; "
+            f"not {spending!r:.80}."
         )
     spent = as_column(name, spending)
     never_falls = len(spent) == n_looks and (np.diff(spent, prepend=0) >= 0).all()
     if not (never_falls and math.isclose(spent[-1], total, rel_tol=1e-6)):
         raise InputError(
-            f"{name} must be the cumulative error that is spent by each of the {n_looks} looks: "
-            f"it starts at 0 or more, never falls, and ends in {total:g}. It is {spending!r:.80}."
+            f"{option_name(name)} must be the cumulative error that is spent by each of the "
+            f"{n_looks} looks: it starts at 0 or more, never falls, and ends in {total:g}. It is "
+            f"{spending!r:.80}."
         )
     if n_looks > 1 and spent[-2] >= total * (1 - 1e-6):
-        raise InputError(f"{name} leaves nothing for the last look. Spend less before it.")
+        raise InputError(f"{option_name(name)} leaves nothing for the last look. Spend less.")
     return (*map(float, spent[:-1]), total)
 
 
