@@ -21,6 +21,7 @@ from ._special import (
     log_betaincc,
     log_gammainc,
     log_gammaincc,
+    solve_ode,
 )
 
 __all__ = [
@@ -31,4 +32,5 @@ __all__ = [
     "log_betaincc",
     "log_gammainc",
     "log_gammaincc",
+    "solve_ode",
 ]

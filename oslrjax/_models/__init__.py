@@ -22,7 +22,7 @@ from .curve import Curve, competing_risks, join_causes, normal_quantile, referen
 from .declaration import Declaration, Guarantees, Part
 from .departure import estimate_relative_bias
 from .estimand import Estimand, Estimated, evaluate_estimand
-from .family import Family, FromData, check_family, family, pack_starts
+from .families import Family, FromData, check_family, family, pack_starts
 from .guard import (
     choose_directions,
     evaluate_on_grid,

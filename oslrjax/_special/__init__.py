@@ -20,6 +20,7 @@ from .elementary import (
 from .lifting import SPECIAL_FUNCTION, Kernel, expand_kernel
 from .log_gamma import betaln
 from .normal import log_ndtr
+from .ode import solve_ode
 from .removable import expm1_ratio, log1p_ratio
 from .tails import (
     genf_log_survival,
@@ -56,6 +57,7 @@ __all__ = [
     "log_of_normal",
     "mixture_cumulative_hazard",
     "softplus",
+    "solve_ode",
     "stable_divide",
     "stable_exp1",
     "stable_expm1",

@@ -19,7 +19,7 @@ from jax.extend.core import Primitive  # noqa: TID251 (it defines one, and reads
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
-from .._runtime import in_float64, suspend_strict_flags
+from .._runtime import PyTree, in_float64, suspend_strict_flags
 from .._util import InputError
 from .jet import Jet, Monomial, monomials
 
@@ -136,24 +136,35 @@ def with_log_slopes(
         return tuple(evaluate(*args)[: len(signs)])
 
     def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[tuple, tuple]:
-        moving = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        if moving == [argument]:
+        if _find_moving(tangents) == [argument]:
             results = evaluate(*primals)
             changes = []
             for sign, log_slope in zip(signs, results[len(signs) :], strict=True):
                 change = _times_slope(tangents[argument], jnp.exp(log_slope))
                 changes.append(change if sign > 0 else -change)
             return tuple(results[: len(signs)]), tuple(changes)
-
-        def of_moving(*moved: Array) -> tuple[Array, ...]:
-            replaced = dict(zip(moving, moved, strict=True))
-            return values(*(replaced.get(n, primal) for n, primal in enumerate(primals)))
-
-        return jax.jvp(of_moving, [primals[n] for n in moving], [tangents[n] for n in moving])
+        return jvp_in_moving(values, primals, tangents)
 
     function = jax.custom_jvp(values)
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def _find_moving(tangents: Sequence[Array]) -> list[int]:
+    return [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+
+def jvp_in_moving(
+    function: Callable[..., PyTree], primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` for a custom rule, in only those arguments whose tangents are not known to be 0."""
+    moving = _find_moving(tangents)
+
+    def of_moving(*moved: Array) -> PyTree:
+        replaced = dict(zip(moving, moved, strict=True))
+        return function(*(replaced.get(n, primal) for n, primal in enumerate(primals)))
+
+    return jax.jvp(of_moving, [primals[n] for n in moving], [tangents[n] for n in moving])
 
 
 def _times_slope(tangent: Array, slope: Array) -> Array:
@@ -176,16 +187,21 @@ def as_floats(*args: ArrayLike) -> list[Array]:
     ]
 
 
+def is_tracing(*arguments: object) -> bool:
+    """Whether a call with these arguments is inside a transformation of JAX's."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        return True
+    # Inside jit even an operation on constants gives a tracer.
+    with jax.transfer_guard("allow"):
+        return isinstance(lax.neg(np.int32(0)), jax.core.Tracer)
+
+
 def public_function(function: Callable[Arguments, Array]) -> Callable[Arguments, Array]:
     """Compute concrete calls in float64 and return NumPy; leave traced calls to the caller."""
 
     @wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Array:
-        leaves = jax.tree.leaves((args, kwargs))
-        # Inside jit even an operation on constants gives a tracer.
-        with jax.transfer_guard("allow"):
-            leaves.append(lax.neg(np.float32(0)))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if is_tracing(args, kwargs):
             return suspend_strict_flags(function)(*args, **kwargs)
         named = {name: _as_float64(value) for name, value in kwargs.items()}
         return np.array(in_float64(_jit_once(function))(*map(_as_float64, args), **named))[()]

@@ -81,3 +81,8 @@ print(jax.device_count(), jax.numpy.ones(1).dtype, fit.params["rate"].dtype)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.split() == ["3", "float32", "float64"], done.stderr
+
+
+def test_a_family_may_call_our_special_functions():
+    gompertz = oj.family(lambda t, shape, rate: rate * oj.special.expm1_ratio(shape, t))
+    assert gompertz.at(shape=0.5, rate=2).cumulative_hazard(3) == pytest.approx(4 * math.expm1(1.5))
