@@ -63,7 +63,7 @@ from .traced_curve import TracedCurve, is_tracing, read_covariates
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .family import Family
+    from .families import Family
 
 C = TypeVar("C", bound="Curve")
 _QUANTITIES = ("survival", "cumulative_hazard", "hazard", "quantile", "restricted_mean")

@@ -58,7 +58,7 @@ def differences(function, x, step=1e-4):
 @in_float64
 def test_value_hazard_and_gradient(library, name, limits, arguments):
     def call(module, x):
-        return getattr(module, name)(*(x if own is None else own for own in arguments))
+        return getattr(module, name)(*(x if fixed is None else fixed for fixed in arguments))
 
     def exact(x):
         return call(np if library is jnp else scipy.special, x)
@@ -118,12 +118,14 @@ def test_a_random_expression_is_right_wherever_numpy_is(seed):
     declaration = Declaration("random", lambda t, a, b: function(jnp, t, a, b), PARAMETERS)
     thetas, time = generator.normal(0, 2, (512, 2)), np.exp(generator.normal(0, 4, 512))
     (value, _), _ = evaluate_pointwise(Model(declaration), thetas, np.zeros(0), time)
-    plain, *shaken = (
+    in_numpy, *shaken = (
         function(np, time * factor, np.exp(thetas[:, 0]) / factor, thetas[:, 1] * factor)
         for factor in (1, 1 + 1e-13, 1 - 1e-13)
     )
-    jittered = declaration.in_numpy(time, [np.exp(thetas[:, 0]), thetas[:, 1]], disturb=True)
-    sound = np.isclose([*shaken, jittered], plain, rtol=1e-9, atol=0).all(axis=0)
-    assert_allclose(value[sound & np.isfinite(plain)], plain[sound & np.isfinite(plain)], rtol=1e-7)
+    disturbed = declaration.in_numpy(time, [np.exp(thetas[:, 0]), thetas[:, 1]], disturb=True)
+    sound = np.isclose([*shaken, disturbed], in_numpy, rtol=1e-9, atol=0).all(axis=0)
+    assert_allclose(
+        value[sound & np.isfinite(in_numpy)], in_numpy[sound & np.isfinite(in_numpy)], rtol=1e-7
+    )
     # Derivatives too: the guard finds no reason to leave the simplified path.
     assert choose_evaluation(declaration, thetas[:64], np.geomspace(1e-6, 1e6, 128)) is declaration

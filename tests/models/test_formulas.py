@@ -54,14 +54,14 @@ def test_formulas_agree_with_automatic_differentiation(name):
         function = sp.lambdify([formulas.t, *formulas.symbols.values()], expression, modules)
         return [float(function(t, *values)) for t in times]
 
-    own = reference_of(curve)
-    cumulative, gradient = own.cumulative(times)
+    reference = reference_of(curve)
+    cumulative, gradient = reference.cumulative(times)
     assert_allclose(at_times(formulas.cumulative_hazard), cumulative, rtol=1e-9)
     assert_allclose(at_times(formulas.hazard), curve.hazard(times), rtol=1e-9)
     missing = {name for name, slope in formulas.gradient.items() if slope is None}
     assert missing == NO_CLOSED_FORM.get(name, set())
     assert ("no closed form" in str(formulas)) == bool(missing)
-    natural = gradient / natural_slopes(own.model.domains, own.theta)
+    natural = gradient / natural_slopes(reference.model.domains, reference.theta)
     for slope, column in zip(formulas.gradient.values(), natural.T, strict=True):
         if slope is not None:
             assert_allclose(at_times(slope), column, rtol=1e-8, atol=1e-12)

@@ -34,26 +34,26 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_a_family_is_the_distribution_of_its_name(name):
     family = getattr(families, name, None) or gallery(name)
-    values, theirs = CASES[name]
-    params, time = dict(zip(family.parameters, values, strict=True)), theirs.ppf(SHARES)
-    assert_allclose(family.density(time, params), theirs.pdf(time), 1e-8)
-    assert_allclose(family.at(**params).survival(time), theirs.sf(time), 1e-8)
+    values, in_scipy = CASES[name]
+    params, time = dict(zip(family.parameters, values, strict=True)), in_scipy.ppf(SHARES)
+    assert_allclose(family.density(time, params), in_scipy.pdf(time), 1e-8)
+    assert_allclose(family.at(**params).survival(time), in_scipy.sf(time), 1e-8)
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.5, 30])
 def test_every_derived_function_matches_scipy(shape):
     family, params = families.weibull, {"shape": shape, "scale": 2.0}
-    theirs = stats.weibull_min(shape, scale=2)
-    time, event = theirs.ppf(SHARES), np.array([1, 0, 1, 1, 0])
-    assert_allclose(family.cumulative_hazard(time, params), -theirs.logsf(time))
-    assert_allclose(family.hazard(time, params), theirs.pdf(time) / theirs.sf(time))
+    in_scipy = stats.weibull_min(shape, scale=2)
+    time, event = in_scipy.ppf(SHARES), np.array([1, 0, 1, 1, 0])
+    assert_allclose(family.cumulative_hazard(time, params), -in_scipy.logsf(time))
+    assert_allclose(family.hazard(time, params), in_scipy.pdf(time) / in_scipy.sf(time))
     assert_allclose(family.survival([0, np.inf], params), [1, 0])
     assert_allclose(family.quantile([0, *SHARES, 1], params), [0, *time, np.inf])
-    areas = [integrate.quad(theirs.sf, 0, end, points=[0.4, 2])[0] for end in (3, 50)]
+    areas = [integrate.quad(in_scipy.sf, 0, end, points=[0.4, 2])[0] for end in (3, 50)]
     assert_allclose(family.restricted_mean([3, 50], params), areas)
-    loglik = np.where(event, theirs.logpdf(time), theirs.logsf(time)).sum()
+    loglik = np.where(event, in_scipy.logpdf(time), in_scipy.logsf(time)).sum()
     assert family.loglik(params, time, event) == pytest.approx(loglik)
-    assert stats.kstest(family.sample(1, params, 2000), theirs.cdf).pvalue > 0.01
+    assert stats.kstest(family.sample(1, params, 2000), in_scipy.cdf).pvalue > 0.01
 
 
 def test_score_and_information_match_the_closed_form():
@@ -86,9 +86,9 @@ def test_functions_work_inside_jit_vmap_and_grad(x64):
         )
 
     with jax.enable_x64(x64):
-        found = jax.jit(jax.vmap(jax.jacrev(summaries)))(jnp.array([1.0, 2.0]))
-    assert found.dtype == (np.float64 if x64 else np.float32)
-    for scale, row in zip((1, 2), np.asarray(found), strict=True):
+        jacobians = jax.jit(jax.vmap(jax.jacrev(summaries)))(jnp.array([1.0, 2.0]))
+    assert jacobians.dtype == (np.float64 if x64 else np.float32)
+    for scale, row in zip((1, 2), np.asarray(jacobians), strict=True):
         survival = np.sum(time / scale**2 * np.exp(-time / scale))
         expected = [survival, np.log(2), 1, 4 / scale**2 - 2 / scale, 1 / scale]
         assert_allclose(row, expected, tolerance, tolerance)

@@ -28,7 +28,7 @@ def test_each_form_of_the_weibull_is_the_weibull(given):
     for shape in (0.01, 0.3, 1, 30):
         curve = family.at(shape=shape, scale=3)
         assert_allclose(curve.cumulative_hazard(times), (times / 3) ** shape, rtol=1e-8)
-    fit, right = (oj.fit(own, TIME, EVENT) for own in (family, families.weibull))
+    fit, right = (oj.fit(each, TIME, EVENT) for each in (family, families.weibull))
     # survreg(Surv(time, status) ~ 1, lung)
     assert fit.loglik == pytest.approx(-1153.851188, abs=1e-6)
     assert_allclose(fit.cov, right.cov, rtol=1e-7)
@@ -45,7 +45,7 @@ def test_a_hazard_with_steps_is_integrated_piece_by_piece():
     assert_allclose(truth.cumulative_hazard([3, 7, 30]), [0.6, 1.4, 1.4 + 0.69], rtol=1e-12)
     assert_allclose(truth.hazard([7, 7.001]), [0.2, 0.03])
     cohort = censored(gallery("change_point").at(**truth.params).sample(80, seed=1), 40)
-    fit, right = (quiet_fit(own, *cohort) for own in (steps, gallery("change_point")))
+    fit, right = (quiet_fit(each, *cohort) for each in (steps, gallery("change_point")))
     assert fit.params == pytest.approx(right.params)
 
 

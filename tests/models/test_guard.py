@@ -1,4 +1,4 @@
-"""Planted faults in the simplifier and the compiler are noticed, and the plain path is right."""
+"""Planted faults in the simplifier and the compiler are noticed, and the fallback is right."""
 
 import pickle
 
@@ -19,7 +19,7 @@ from oslrjax._runtime import compile as _compile
 from oslrjax._symbolic.simplifier import RULES
 
 RATE = EVENT.sum() / TIME.sum()
-PLAIN_PATH = "evaluated as written"
+AS_WRITTEN = "evaluated as written"
 
 
 def exponential():
@@ -37,9 +37,9 @@ def miscompile(monkeypatch, kernel, damage):
     """As a bad option would: only where this kernel is compiled with options of ours."""
     original = _compile.CompiledKernel._jit
 
-    def jit(self, function, tuning, hasty):
-        right = original(self, function, tuning, hasty)
-        wrong = self is kernel and _compile._options(tuning, hasty)
+    def jit(self, function, tuning, quickly):
+        right = original(self, function, tuning, quickly)
+        wrong = self is kernel and _compile._options(tuning, quickly)
         return (lambda *args: damage(right(*args))) if wrong else right
 
     monkeypatch.setattr(_compile.CompiledKernel, "_jit", jit)
@@ -48,7 +48,7 @@ def miscompile(monkeypatch, kernel, damage):
 
 def test_a_wrong_rule_is_caught_when_the_family_is_declared(monkeypatch):
     monkeypatch.setitem(RULES, "log1p", lambda x: terms.scale(terms.log1p(x), 1.001))
-    with pytest.warns(oj.OslrWarning, match=f"when it was declared.*{PLAIN_PATH}"):
+    with pytest.warns(oj.OslrWarning, match=f"when it was declared.*{AS_WRITTEN}"):
         lomax = oj.family(lambda t, shape: shape * jnp.log1p(t))
     cured = oj.families.mixture_cure(lomax).at(cure=0.5, shape=2)
     assert cured.survival(3) == pytest.approx(0.5 + 0.5 / 16, rel=1e-12)
@@ -68,26 +68,28 @@ def test_a_rule_that_is_wrong_only_near_the_estimate_is_caught_there(monkeypatch
     # As if no point that declaring tries had fallen there.
     monkeypatch.setattr(validity, "choose_evaluation", lambda declaration, *_: declaration)
     family = exponential()
-    with pytest.warns(oj.OslrWarning, match=f"at the estimate.*{PLAIN_PATH}"):
+    with pytest.warns(oj.OslrWarning, match=f"at the estimate.*{AS_WRITTEN}"):
         fit = oj.fit(family, TIME, EVENT)
     assert_exponential_fit(fit)
     fit.save(tmp_path / "fit.json")
     assert_exponential_fit(oj.load(tmp_path / "fit.json", family=family))
-    with pytest.warns(oj.OslrWarning, match=f"at these parameters.*{PLAIN_PATH}"):
+    with pytest.warns(oj.OslrWarning, match=f"at these parameters.*{AS_WRITTEN}"):
         known = oj.oslr_test(family.at(rate=RATE), TIME, EVENT, method="asymptotic")
     assert known.expected == pytest.approx(EVENT.sum())
     scenario = oj.Scenario(control=family.at(rate=RATE), n_trial=200, accrual=0, follow_up=1e4)
-    with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):
+    with pytest.warns(oj.OslrWarning, match=AS_WRITTEN):
         oj.simulate(scenario, runs=8, procedures=["true_reference_wu"])
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("part", [(0, 0), (1, 1)], ids=["loglik", "information"])
-@pytest.mark.parametrize("family", [oj.families.exponential, exponential()], ids=["ours", "own"])
+@pytest.mark.parametrize(
+    "family", [oj.families.exponential, exponential()], ids=["built in", "declared"]
+)
 def test_a_wrong_option_is_caught_at_the_estimate(monkeypatch, family, part):
     monkeypatch.setattr(soundness, "_verified", set())
-    miscompile(monkeypatch, block_derivatives, lambda found: found.at[part].multiply(1.05))
-    with pytest.warns(oj.OslrWarning, match=PLAIN_PATH):
+    miscompile(monkeypatch, block_derivatives, lambda hessian: hessian.at[part].multiply(1.05))
+    with pytest.warns(oj.OslrWarning, match=AS_WRITTEN):
         assert_exponential_fit(oj.fit(family, TIME, EVENT))
 
 
@@ -100,9 +102,9 @@ def test_a_wrong_option_is_caught_in_a_pilot(monkeypatch):
     right = oj.simulate(scenario, **options).statistics()
     # With one parameter, a solution's fourth column is its information.
     miscompile(monkeypatch, maximise_tasks, lambda rows: rows.at[:, 3].multiply(2))
-    with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{PLAIN_PATH}"):
-        found = oj.simulate(scenario, exponential(), **options).statistics()
-    np.testing.assert_allclose(found["corrected_wu"], right["corrected_wu"], atol=1e-6)
+    with pytest.warns(oj.OslrWarning, match=f"in a pilot run.*{AS_WRITTEN}"):
+        statistics = oj.simulate(scenario, exponential(), **options).statistics()
+    np.testing.assert_allclose(statistics["corrected_wu"], right["corrected_wu"], atol=1e-6)
 
 
 @jax.custom_jvp

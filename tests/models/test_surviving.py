@@ -21,8 +21,8 @@ def test_equals_scipys_truncated_weibull(start):
 
 
 def test_before_that_time_nothing_happens():
-    found = [f(3, survived=4) for f in (CURVE.survival, CURVE.hazard, CURVE.restricted_mean)]
-    assert found == [1, 0, 3]
+    values = [f(3, survived=4) for f in (CURVE.survival, CURVE.hazard, CURVE.restricted_mean)]
+    assert values == [1, 0, 3]
     assert_allclose(CURVE.survival(10, survived=[0, 10]), [np.exp(-1), 1])
     for survived in ([1, 2], -1, np.inf):
         with pytest.raises(oj.InputError, match="survived"):

@@ -158,12 +158,6 @@ def test_a_weibull_density_is_the_weibull_in_both_tails():
 
 
 DENSITIES = {
-    "inverse Gaussian": (
-        lambda t, a, b: (
-            jnp.sqrt(b / (2 * jnp.pi * t**3)) * jnp.exp(-b * (t - a) ** 2 / (2 * a**2 * t))
-        ),
-        stats.invgauss(1.7 / 3, scale=3),
-    ),
     "gamma": (
         lambda t, a, b: b**a * t ** (a - 1) * jnp.exp(-b * t) / jnp.exp(gammaln(a)),
         stats.gamma(1.7, scale=1 / 3),

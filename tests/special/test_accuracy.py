@@ -118,8 +118,10 @@ def exact_derivatives(function, point):
 
     rows = [at(), *((at((i, 1)) - at((i, -1))) / (2 * STEP) for i in axes)]
     for i, j in combinations_with_replacement(axes, 2):
-        own = curvature((i, 1))
-        rows.append(own if i == j else (curvature((i, 1), (j, 1)) - own - curvature((j, 1))) / 2)
+        along_i = curvature((i, 1))
+        rows.append(
+            along_i if i == j else (curvature((i, 1), (j, 1)) - along_i - curvature((j, 1))) / 2
+        )
     return np.array(rows, dtype=float)
 
 

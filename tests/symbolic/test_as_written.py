@@ -148,7 +148,7 @@ def test_a_family_keeps_what_it_captured():
 
     family, params = oj.family(function), {"rate": 1.0}
     cuts[:], power = [5.0, 6.0], 2.0
-    found = [
+    values = [
         family.cumulative_hazard(3, params),
         jax.jit(lambda t: family.cumulative_hazard(t, params))(3.0),
         families.mixture_cure(family).cumulative_hazard(3, params | {"cure": 1e-30}),
@@ -156,7 +156,7 @@ def test_a_family_keeps_what_it_captured():
         oj.family(lambda t, r: family(t, rate=r)).cumulative_hazard(3, {"r": 1}),
         *family(np.array([3, 4]), rate=1),
     ]
-    assert_allclose(found, 3, rtol=1e-6)
+    assert_allclose(values, 3, rtol=1e-6)
 
 
 def test_a_pickle_that_cannot_keep_it_says_so(monkeypatch):

@@ -21,9 +21,9 @@ X = np.linspace(0.2, 3, 7)
 @in_float64
 def rewritten(function, shared, *columns):
     evaluate = compile_elementwise(
-        lambda own, row: jnp.stack(function(own, *(x[0] for x in row))),
+        lambda shared, row: jnp.stack(function(shared, *(x[0] for x in row))),
         shared,
-        [own[:1] for own in columns],
+        [column[:1] for column in columns],
     )
     return np.array(compile_kernel(joint_loops=True)(evaluate)(shared, list(columns)))
 
@@ -74,7 +74,7 @@ def test_derivatives_pass_through_loops_within_loops():
         return jax.lax.fori_loop(0, 14, inner, theta[1])
 
     def expansion(theta, x):
-        value, slopes, curvatures = with_hessian(lambda own: grown(own, x), theta)
+        value, slopes, curvatures = with_hessian(lambda at: grown(at, x), theta)
         return [value, *slopes, *curvatures[0]]
 
     base = 1 + 0.7 * X / 182
@@ -99,13 +99,15 @@ def test_a_power_is_numpys_at_every_kind_of_number():
     x, y = np.array(list(itertools.product(bases, [-3, -2, -0.5, 0, 0.5, 1, 2, 3, np.inf]))).T
     with np.errstate(all="ignore"):
         expected = x**y
-    found = rewritten(lambda _, x, y: [jax.lax.pow(x, y)], np.array(0.0), x, y)[0]
-    np.testing.assert_allclose(found, expected, rtol=1e-13)
+    computed = rewritten(lambda _, x, y: [jax.lax.pow(x, y)], np.array(0.0), x, y)[0]
+    np.testing.assert_allclose(computed, expected, rtol=1e-13)
 
 
 def test_a_huge_power_of_nearly_one_keeps_its_digits():
-    own = oj.family(lambda t, a, b, lam: 1 - (1 - (1 - jnp.exp(-lam * t)) ** a) ** b, given="cdf")
+    family = oj.family(
+        lambda t, a, b, lam: 1 - (1 - (1 - jnp.exp(-lam * t)) ** a) ** b, given="cdf"
+    )
     with mpmath.workdps(60):
         expected = [float(-1e12 * mpmath.log1p(-((-mpmath.expm1(-1e-13 * t)) ** 0.95))) for t in X]
-    found = own.at(a=0.95, b=1e12, lam=1e-13).cumulative_hazard(X)
-    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    computed = family.at(a=0.95, b=1e12, lam=1e-13).cumulative_hazard(X)
+    np.testing.assert_allclose(computed, expected, rtol=1e-10)
