@@ -26,7 +26,7 @@ from .._inference import (
     run_analysis,
 )
 from .._models import Curve, Family, check_family, reference_of
-from .._protocol import UNPUBLISHED, Capability
+from .._protocol import UNPUBLISHED
 from .._references import NelsonAalen, as_reference
 from .._runtime import in_float64
 from .._simulation import Scenario
@@ -317,8 +317,8 @@ class MonitoredDesign(Displayed, abc.ABC):
                 "A design's looks take no population or background hazard. Pass the curve that "
                 "it was planned with."
             )
-        if isinstance(source, Curve):
-            controls.require(Capability.SAMPLE, "A design's look", "Pass a fit without strata.")
+        if controls.scope.stratum_ends is not None:
+            raise InputError("A design's looks take no strata. Pass a fit without them.")
         if conversion_factor(source.unit, self.unit) != 1:
             raise InputError(
                 f"The design is in {self.unit} but this reference in {source.unit}. Fit the "

@@ -124,13 +124,7 @@ def make_plan(
     scenario, recruitment = _make_scenario(source, keywords, unknown, accrual_rate, spec)
     conditional = check_flag("conditional", conditional)
     _check_controls(scenario, method, conditional)
-
     _check_competing(scenario, spec, in_hand)
-    if reference_of(scenario.control).scope.stratum_ends is not None:
-        raise InputError(
-            "A design takes no strata. For its power, simulate an oj.Scenario with this fit.",
-            option="strata",
-        )
 
     plan: Plan
     if _is_one_figure(source) and method != "asymptotic":
@@ -273,6 +267,11 @@ def _check_one_figure(scenario: Scenario, method: DesignMethod, has_looks: bool)
 
 
 def _check_controls(scenario: Scenario, method: DesignMethod, conditional: bool) -> None:
+    if reference_of(scenario.control).scope.stratum_ends is not None:
+        raise InputError(
+            "A design takes no strata. For its power, simulate an oj.Scenario with this fit.",
+            option="strata",
+        )
     if scenario.n_studies:
         raise InputError(
             "A design takes an assumed between_study_sd, or a fit with study=. For the power with "

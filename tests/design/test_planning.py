@@ -171,6 +171,14 @@ def test_a_design_expects_the_events_of_its_patients():
     )
 
 
+def test_a_look_refuses_a_fit_with_strata_that_its_design_could_not_have():
+    planned = {"n_control": 200, "n_trial": 80, "hazard_ratio": 0.6, "looks": 2, **FOLLOWED}
+    plan = oj.sequential(F.exponential.at(rate=0.7), **planned)
+    fit = oj.fit(F.exponential, *columns(CONTROLS), strata="sex", data=CONTROLS)
+    with pytest.raises(oj.InputError, match="take no strata"):
+        plan.look(fit, *columns(TRIAL), data=TRIAL)
+
+
 def test_covariates_need_a_table_of_patients():
     with pytest.raises(oj.InputError, match="Pass their values as data="):
         with_covariates(adjusted(), data=None)
