@@ -10,7 +10,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from numpy.typing import ArrayLike
 
 from .._models import UNIT, Declaration, Family, FromData, Guarantees, Parameter, Part, check_family
 from .._runtime import Array
@@ -144,5 +143,5 @@ def _merge(values_by_part: Sequence[Mapping[str, Value]]) -> dict[str, Value]:
     }
 
 
-def _place_settings(placers: tuple[FromData | None, ...], *columns: Array) -> dict[str, ArrayLike]:
+def _place_settings(placers: tuple[FromData | None, ...], *columns: Array) -> dict[str, Array]:
     return _merge([place(*columns) if place else {} for place in placers])

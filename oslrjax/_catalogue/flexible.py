@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 
 from .._models import POSITIVE, REAL, Declaration, Family, Guarantees, Parameter
-from .._runtime import Array, Scalar, namespace
+from .._runtime import Array, namespace
 from .._util import InputError, as_column, check_choice, check_count
 
 MAX_KNOTS = 20
@@ -129,11 +129,11 @@ def _straight_line(count: int) -> dict[str, float]:
 
 def _place_knots(
     count: int, time: Array, event: Array, weight: Array | None = None
-) -> dict[str, Scalar]:
+) -> dict[str, Array]:
     """The knots for a cohort, with its exponential fit as the starting curve."""
     xp = namespace(time)
     return {
-        **_straight_line(count),
+        **{name: np.array(slope) for name, slope in _straight_line(count).items()},
         "knots": xp.exp(_event_quantiles(xp.log(time), event, weight, count + 1)),
         "gamma0": xp.log(_event_rate(time, event, weight)),
     }

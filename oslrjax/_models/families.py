@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 # Parameters by name, on their natural scale.
 Params: TypeAlias = Mapping[str, ArrayLike]
 # Gives settings and starts from a cohort's times, its events and, if there are any, its weights.
-FromData: TypeAlias = Callable[..., Mapping[str, ArrayLike]]
+FromData: TypeAlias = Callable[..., dict[str, Array]]
 
 _DECLARATIONS = {
     kind.given: kind
@@ -267,7 +267,7 @@ class Family(Displayed):
             columns = columns.check()
         if is_traced(*columns, values):
             arrays = [None if column is None else jnp.array(column) for column in columns]
-            return suspend_strict_flags(kernel)(FollowUp(*arrays))
+            return suspend_strict_flags(kernel)(FollowUp._make(arrays))
         return to_numpy(in_float64(kernel)(columns))[()]
 
     def _table(self) -> Table:

@@ -238,8 +238,9 @@ def loglik(model: Model, theta: Array, constants: Array, columns: FollowUp) -> A
     # Traced data cannot raise an error, so what a fit would refuse gives NaN, in derivatives too.
     is_valid = (entry >= 0) & (time >= entry) & ((event == 0) | ((event == 1) & (time > entry)))
     if columns.weights is not None:
-        cohort = cohort.replace(weight=jnp.asarray(columns.weights, float))
-        is_valid &= cohort.weight >= 0
+        weight = jnp.asarray(columns.weights, float)
+        cohort = cohort.replace(weight=weight)
+        is_valid &= weight >= 0
     return model.loglik(theta, constants, cohort) * jnp.where(jnp.all(is_valid), 1.0, jnp.nan)
 
 

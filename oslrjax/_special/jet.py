@@ -299,4 +299,4 @@ def _negate(x: Coefficient) -> Coefficient:
 
 
 def _reciprocal(x: Array) -> Array:
-    return keep_in_loop(_apply(operator.truediv, lax.div, 1.0, x))
+    return keep_in_loop(lax.div(x.dtype.type(1), x))

@@ -81,8 +81,8 @@ class BreakpointRules:
         return BreakpointRules(self._log_time, belongs_after)
 
     @property
-    def by_primitive(self) -> dict[str, Callable[..., Term]]:
-        comparisons = {
+    def by_primitive(self) -> dict[str | Callable, Callable[..., Term]]:
+        comparisons: dict[str | Callable, Callable[..., Term]] = {
             name: functools.partial(self._compare, getattr(operator, name.removesuffix("_to")))
             for name in COMPARISONS
         }

@@ -72,7 +72,11 @@ _EXACT: dict[str, Callable[..., np.ndarray]] = {
     "convert_element_type": np.asarray,
     "select_n": _select,
 }
-_REDUCTIONS = {"reduce_sum": np.sum, "reduce_max": np.max, "reduce_or": np.any}
+_REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    "reduce_sum": np.sum,
+    "reduce_max": np.max,
+    "reduce_or": np.any,
+}
 
 
 def rearrange(equation: Equation, array: np.ndarray) -> np.ndarray | None:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
-from .._runtime import Array, keep_in_loop
+from .._runtime import Array, PyTree, keep_in_loop
 from .._special import SPECIAL_FUNCTION, VECTORISED, expand_kernel
 from .inspection import is_loop
 from .tracing import Equation, Trace, bind, converts_nothing, is_float, walk
@@ -83,7 +83,7 @@ class Node:
     """One number: an input, a constant, or an operation that is made only if it is needed."""
 
     # A function of the values of `args`, or a whole loop. An input and a constant have none.
-    compute: "Callable[..., Array] | Loop | None" = None
+    compute: "Callable[..., PyTree] | Loop | None" = None
     args: tuple["Node", ...] = ()
     constant: np.ndarray | None = None
     operation: Operation | None = None
@@ -140,8 +140,8 @@ def _reshape(array: Nodes, new_sizes: tuple, dimensions: tuple | None, **_: obje
 def _slice(
     array: Nodes, start_indices: Iterable, limit_indices: Iterable, strides: tuple | None
 ) -> Nodes:
-    slices = map(slice, start_indices, limit_indices, strides or [1] * array.ndim)
-    return array[(*slices, ...)]
+    slices = tuple(map(slice, start_indices, limit_indices, strides or [1] * array.ndim))
+    return array[slices] if slices else array
 
 
 # Primitives that only move elements, called with their arguments and JAX's own parameters.

@@ -203,7 +203,7 @@ class _Evaluation:
         def known_values(state: list[Array]) -> dict[Node, Array]:
             return invariant | dict(zip(loop.variables, state, strict=True))
 
-        def turn(counter: jax.Array | None, state: list[Array]) -> list[Array]:
+        def turn(counter: jax.Array, state: list[Array]) -> list[Array]:
             values = known_values(state) | {loop.counter: counter}
             after = _Evaluation(values, columns, self._row_count).compute(following)
             after = [jnp.broadcast_to(value, shape) for value in after]
@@ -215,6 +215,6 @@ class _Evaluation:
             return jax.lax.fori_loop(0, loop.turns, turn, initial)
         return jax.lax.while_loop(
             lambda state: jnp.any(known_values(state)[condition]),
-            functools.partial(turn, None),
+            functools.partial(turn, 0),  # a while loop reads no counter
             initial,
         )

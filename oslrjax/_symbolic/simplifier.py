@@ -7,7 +7,7 @@ what JAX cannot differentiate twice. A primitive with no rule is applied as it w
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ from .tracing import Atom, Equation, Trace, bind, converts_nothing, is_float, wa
 Rules: TypeAlias = Mapping[str | Callable, Callable[..., Term]]
 # The logs of a distribution's lower and upper tails.
 LogTails: TypeAlias = tuple[Array, ...]
+Result = TypeVar("Result")
 
 _REARRANGEMENTS = {"broadcast_in_dim", "reshape", "slice", "squeeze", "transpose", "rev"}
 
@@ -61,8 +62,8 @@ class ValueAndSlope(NamedTuple):
 
 
 def differentiate_in_log_time(
-    function: Callable[[Array, Array], Array], time: Array, log_time: Array
-) -> tuple[Array, Array]:
+    function: Callable[[Array, Array], Result], time: Array, log_time: Array
+) -> tuple[Result, Result]:
     """A function of (t, log t), and its derivative in log t."""
     return jax.jvp(function, (time, log_time), (time, jnp.ones_like(time)))
 

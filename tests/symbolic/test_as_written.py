@@ -1,5 +1,6 @@
 """Rewriting loses nothing: no look-alikes, overflow, moved cuts, changed captures or lost tails."""
 
+import gc
 import pickle
 import sys
 import types
@@ -180,7 +181,16 @@ def test_the_hazard_at_zero_is_its_limit():
     assert_allclose(fit.predict("hazard", 0)[["estimate", "se"]], [[0.4, 0.2]])
 
 
+@pytest.fixture
+def quick_collection():
+    """Checking for leaks collects garbage after each trace, through all that other tests made."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.thorough
+@pytest.mark.usefixtures("quick_collection")
 def test_debugging_and_strict_flags_do_not_break_a_call():
     time = np.random.default_rng(0).exponential(size=60)
     strict = jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise")
