@@ -111,7 +111,8 @@ def prepare_design_inputs(
             "trial will recruit. For patients like the controls, give the controls' file."
         )
     patients, notes = read_planned_patients(data, reading, formulas.values(), controls)
-    if controls is not None and patients is controls.data and patients is not None:
+    is_imputed = controls is not None and as_reference(reference).controls is None
+    if is_imputed and patients is not None:
         patients, notes = _drop_incomplete(patients, formulas.values())
     return DesignInputs(
         reference=reference, controls=controls, data=patients, data_notes=notes, unit=unit
