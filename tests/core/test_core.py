@@ -92,15 +92,18 @@ def test_the_exponential_has_its_closed_form_with_weights_and_entry():
 @pytest.mark.parametrize("family", [weibull, spline([5, 200, 900])])
 @pytest.mark.thorough
 def test_gradients_match_differences_in_both_modes(family):
+    # JAX remembers the type of an array that a jit closed over, and other tests use float32.
+    event, trial = np.copy(CONTROL[1]), [np.copy(column) for column in TRIAL]
+
     def z(data):
-        estimate = oj.core.fit(family, data[0], CONTROL[1], weights=data[1])
-        return oj.core.oslr_test(family, estimate, *TRIAL).statistic
+        estimate = oj.core.fit(family, data[0], event, weights=data[1])
+        return oj.core.oslr_test(family, estimate, *trial).statistic
 
     data = np.stack([CONTROL[0], np.ones(len(CONTROL[0]))])
     move = data * np.random.default_rng(0).normal(size=data.shape)
     # The forward mode also gives the values, which spares compiling z alone.
     forward = jax.jit(lambda at: jax.jvp(z, (at,), (move,)))
-    difference = (forward(data + 1e-5 * move)[0] - forward(data - 1e-5 * move)[0]) / 2e-5
+    difference = float(forward(data + 1e-5 * move)[0] - forward(data - 1e-5 * move)[0]) / 2e-5
     assert forward(data)[1] == pytest.approx(difference, rel=1e-5)
     assert jnp.sum(jax.grad(z)(data) * move) == pytest.approx(difference, rel=1e-5)
 

@@ -183,6 +183,9 @@ def test_strata_competing_events_and_published_figures_have_subgroups():
         lambda rows: with_causes(rows, t_max=2, method="gray"),
         lambda rows: oj.oslr_test(strata, rows.time, rows.event, data=rows, t_max=2),
         lambda rows: oj.oslr_test(strata, rows.time, rows.event, data=rows, t_max=2, method="cox"),
+        lambda rows: oj.oslr_test(
+            adjusted(), rows.time, rows.event, data=rows, t_max=1, method="survival"
+        ),
         lambda rows: oj.oslr_test(figure, rows.time, rows.event),
     ]
     for test in tests:
