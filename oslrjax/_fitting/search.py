@@ -26,7 +26,7 @@ from .._optimize import (
     tree_where,
     while_any,
 )
-from .._runtime import Array, namespace
+from .._runtime import Array, namespace, pinvh
 from .breakpoints import Breakpoints, either_side, element_mask, set_element
 
 # Up to the first number of positions are all tried. Of more, an even grid of the second number is.
@@ -127,7 +127,7 @@ def _correct_covariance(
         diagonal = information.diagonal(0, 1, 2)
         scale = xp.where(diagonal > 0, diagonal, 1.0) ** -0.5
         scales = scale[:, :, None] * scale[:, None, :]
-        covariance = xp.linalg.pinv(information * scales, rtol=1e-11, hermitian=True) * scales
+        covariance = pinvh(information * scales, rtol=1e-11) * scales
     return optimum._replace(
         solution=optimum.solution._replace(information=information),
         geometry=optimum.geometry._replace(covariance=covariance * both_estimated),

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._protocol import Contrast
-from .._runtime import Array, Scalar, namespace, special_functions
+from .._runtime import Array, Scalar, eigh, namespace, special_functions
 from .._util import Note
 from .counts import Comparison, Counts
 from .interface import Method, Spec
@@ -83,7 +83,7 @@ def max_combo_pvalues(z: Array, covariance: Array, log2_points: int) -> Array:
     xp, special = namespace(z), special_functions(z)
     sd = covariance.diagonal() ** 0.5
     correlation = xp.nan_to_num(covariance / (sd[:, None] * sd[None, :]))
-    eigenvalues, eigenvectors = xp.linalg.eigh(correlation)
+    eigenvalues, eigenvectors = eigh(correlation)
     uniform, normal = _make_points(len(z), log2_points)
     draws = (eigenvectors * xp.sqrt(xp.maximum(eigenvalues, 0.0))) @ eigenvectors.T @ normal
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._data import Cohort
-from .._runtime import Array, Scalar, mark_varying_like, namespace
+from .._runtime import Array, Scalar, mark_varying_like, namespace, solve
 
 _MOST_STEPS = 200
 # Newton's method stops once it expects to gain less than this in log-likelihood.
@@ -259,4 +259,4 @@ def solve_information(information: Array, right: Array) -> Array:
     xp = namespace(information, right)
     if len(right) < 2:
         return right / (information.diagonal() + _RIDGE)
-    return xp.linalg.solve(information + _RIDGE * xp.eye(len(right)), right)
+    return solve(information + _RIDGE * xp.eye(len(right)), right)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._data import Cohort, Times, apply_variance_weights, apply_weights
 from .._protocol import Departure, LifeTable, choose_edges, events_by_interval, person_time
-from .._runtime import Array, Scalar, namespace
+from .._runtime import Array, Scalar, eigh, namespace, solve
 
 # From times and their rows of covariates to Λ and its gradient, of shapes (n,) and (n, p).
 Cumulative = Callable[[Array | Times, Array | None], tuple[Array, Array]]
@@ -111,10 +111,10 @@ def _estimate_departure(curve: Cumulative, controls: Cohort, table: LifeTable) -
     size = cells.scores.shape[1]
     scale = 1 / xp.sqrt(total_information.diagonal()[:size] + 1e-300)[:, None]
     of_model = scale * total_information[:size, :size] * scale.T + 1e-9 * xp.eye(size)
-    explained = scale * xp.linalg.solve(of_model, scale * total_information[:size, size:])
+    explained = scale * solve(of_model, scale * total_information[:size, size:])
     unexplained = xp.hstack([-explained.T, xp.eye(explained.shape[1])])
     penalised = unexplained @ total_information @ unexplained.T + xp.eye(len(unexplained))
-    newton_step = xp.linalg.solve(penalised, unexplained)
+    newton_step = solve(penalised, unexplained)
     return Departure(
         coefficients=newton_step @ sum(score),
         covariance=newton_step @ sum(variance) @ newton_step.T,
@@ -134,7 +134,7 @@ def _standardise(controls: Cohort) -> tuple[Array | None, Array | None]:
     centred = controls.covariates - centre
     covariance = (weights * centred.T) @ centred / weights.sum()
     scale = 1 / xp.sqrt(xp.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    variances, axes = xp.linalg.eigh(scale[:, None] * covariance * scale)
+    variances, axes = eigh(scale[:, None] * covariance * scale)
     # A covariate that acts in two ways has two like columns.
     inverse_sd = xp.where(variances > 1e-9, xp.maximum(variances, 1e-9) ** -0.5, 0.0)
     return centre, scale[:, None] * axes * inverse_sd

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import Array, namespace
+from .._runtime import Array, eigh, namespace
 from .control_flow import apply_where, compute_if_any, on_host
 from .newton import BOUND_MARGIN, SPIKE_CURVATURE, WEAK_CURVATURE, parameter_bounds, squared_scales
 from .objective import Objective, Solution
@@ -123,7 +123,7 @@ def check_stationarity(objective: Objective, solution: Solution) -> tuple[Array,
         dampings = xp.stack([xp.full_like(size, 1e-10), WEAK_CURVATURE * typical / size + 1e-10])
         damped = information * _outer(size**-0.5) + _identity(score) * dampings[..., None]
         finite = xp.isfinite(damped.sum(axis=(-2, -1)))
-        eigenvalues, eigenvectors = xp.linalg.eigh(_or_identity(finite, damped))
+        eigenvalues, eigenvectors = eigh(_or_identity(finite, damped))
         slopes = ((score * size**-0.5)[..., None] * eigenvectors).sum(axis=-2)
         definite = finite & (eigenvalues[..., 0] > 0)
         strict, lenient = xp.where(definite, (slopes**2 / eigenvalues).sum(axis=-1), np.inf)
@@ -168,7 +168,7 @@ def diagnose(objective: Objective, solution: Solution, wanted: Array, fixed: Arr
     identified = ~single.unidentified
 
     # Among the other parameters, a ridge is an eigenvector with no curvature to speak of.
-    curvatures, vectors = xp.linalg.eigh(single.information)
+    curvatures, vectors = eigh(single.information)
     vectors = vectors * identified[..., None]
     present = wanted[..., None] & (np.arange(size) < identified.sum(axis=-1, keepdims=True))
     slopes = (score[..., None] * vectors).sum(axis=-2)

@@ -93,7 +93,7 @@ def symmetric_inverse(matrix: Array, tolerance: float = 0.0) -> Inverse:
 def cholesky_inverse(matrix: Array) -> Inverse:
     """Invert one large matrix by LAPACK. The inverse means nothing unless it is definite.
 
-    It is not for batches: within a loop, a call for many matrices can hang on two cores.
+    It is not for batches, which can hang; see `_runtime/linear_algebra.py`.
     """
     factor = jnp.linalg.cholesky(matrix)
     log_determinant = 2 * jnp.log(jnp.diagonal(factor)).sum()

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime import Array, namespace
+from .._runtime import Array, eigh, namespace
 from .control_flow import apply_where, on_host, take_per_row, tree_where, while_any
 from .diagnosis import (
     WIDE_VARIANCE,
@@ -505,7 +505,7 @@ def _distant_starts(
     xp = namespace(covariance)
     unit = parameter_units(solution, objective.is_real, objective.sample_size)
     scaled = covariance / (unit[..., :, None] * unit[..., None, :])
-    variances, directions = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
+    variances, directions = eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
     move = unit * directions[..., -1] * xp.minimum(variances[..., -1:] ** 0.5, 2.0)
     starts = solution.theta[..., None, :] + _DISTANT_STEPS[:, None] * move[..., None, :]
     return starts, variances[..., -1] > WIDE_VARIANCE

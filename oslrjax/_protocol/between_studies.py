@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._data import Cohort, apply_variance_weights, apply_weights
-from .._runtime import Array, Scalar, namespace
+from .._runtime import Array, Scalar, inv, namespace, slogdet, solve
 from .contrast import Contrast
 from .reference import Reference
 from .variance import (
@@ -147,15 +147,15 @@ class StudyCounts(VarianceComponent):
         centre = weights @ self.means * mean_variance[..., None]
         centred = self.means - centre[..., None, :]
         between = xp.einsum("...k,...ki,...kj->...ij", weights, centred, centred)
-        covariance = xp.linalg.inv(between + self.information)
+        covariance = inv(between + self.information)
         score = xp.einsum("...k,...ki->...i", weights * residuals, centred) + self.score
         slopes = xp.einsum("...ij,...j->...i", covariance, score)
-        q += self.score @ xp.linalg.solve(self.information, self.score) - (slopes * score).sum(-1)
+        q += self.score @ solve(self.information, self.score) - (slopes * score).sum(-1)
         return MetaRegression(
             mean=mean,
             mean_variance=mean_variance,
             q=q,
-            deviance=log_determinants + (q - xp.linalg.slogdet(covariance)[1]),
+            deviance=log_determinants + (q - slogdet(covariance)[1]),
             centre=centre,
             slopes=slopes,
             covariance=covariance,

@@ -1,6 +1,6 @@
 """Running on JAX: precision, devices, compiling, the compilation cache and threads."""
 
-from . import cache, compile, threads
+from . import cache, compile, linear_algebra, threads
 from .arrays import (
     Array,
     PyTree,
@@ -34,6 +34,7 @@ from .context import (
 )
 from .exported import source_digest
 from .fusion import compute_jointly, keep_in_loop, sum_jointly
+from .linear_algebra import det, eigh, inv, pinvh, slogdet, solve
 from .memory import OverMemoryBudget, is_out_of_memory, memory_budget
 from .threads import available_cores, thread_map, thread_pool
 
@@ -55,18 +56,25 @@ __all__ = [
     "compute_jointly",
     "copy_read_only",
     "describe_cache_damage",
+    "det",
+    "eigh",
     "in_float64",
+    "inv",
     "is_compiling_for_speed",
     "is_on_cpu",
     "is_out_of_memory",
     "is_traced",
     "keep_in_loop",
+    "linear_algebra",
     "mark_varying_like",
     "memory_budget",
     "namespace",
     "open_cache",
     "pad_rows",
+    "pinvh",
     "requested_device",
+    "slogdet",
+    "solve",
     "source_digest",
     "special_functions",
     "sum_jointly",

@@ -19,7 +19,7 @@ from ..._fitting import pad_cohort, real_parameters, row_capacity
 from ..._models import Model, with_gradient, with_hessian
 from ..._optimize import Solution, fix_parameters, maximise, symmetric_inverse
 from ..._protocol import NO_CAPABILITY, UNPUBLISHED, Capability
-from ..._runtime import Array, PyTree, Scalar, compile_kernel, namespace
+from ..._runtime import Array, PyTree, Scalar, compile_kernel, det, namespace
 from ..counts import Comparison, Counts
 from ..interface import Method, Spec
 from ..likelihood_roots import NEAR_ZERO, r_star_from_counts, score_without_events
@@ -149,7 +149,7 @@ def _joint_r_star(
     )
     estimate, tested = fits.theta[:, 0]
     r = jnp.sign(estimate - tested) * jnp.sqrt(2 * log_likelihood_ratio)
-    u = jnp.linalg.det(empirical.inverse @ cross_covariance)
+    u = det(empirical.inverse @ cross_covariance)
     u *= jnp.exp((free.log_determinant - restricted.log_determinant) / 2)
     # Within the band about 0, r is interpolated linearly.
     z = r * (estimate - log_ratio) / (estimate - tested) + jnp.log(u / r) / r
