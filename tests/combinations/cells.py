@@ -220,6 +220,9 @@ OPTIONS = {
     "restricted mean": Option(
         lambda cohorts: {"method": "rmst", "t_max": 15 * cohorts.scale}, "rmst|method"
     ),
+    "survival at a time": Option(
+        lambda cohorts: {"method": "survival", "t_max": 15 * cohorts.scale}, "survival|method"
+    ),
     "your own method": Option({"method": early}, "early|method", "--method early.py"),
     "weight": Option({"weight": "fh(0,1)"}, "weight"),
     "window": Option(lambda cohorts: {"weight": f"delayed({5 * cohorts.scale!r})"}, "weight"),

@@ -181,7 +181,7 @@ def sequential_look(cell):
     first = plan.look(cell.reference, **cut_at(cell, 3))
     with tempfile.TemporaryDirectory() as folder:
         first.save(path := Path(folder, "look.json"))
-        loaded = oj.load_design(path)
+        loaded = oj.load_design(path, method=early if "own method" in cell.option else None)
     finals = [
         design.look(cell.reference, time, event, after=after, **cell.further)
         for design, after in ((plan, first), (loaded, None))
@@ -277,8 +277,9 @@ def check_agreement(result, conclusion, alpha):
         return
     low, high = result.confidence_interval(1 - alpha)
     estimate, null, benefit = result.hazard_ratio, result.null_ratio, "a lower"
-    if result.method == "rmst":
-        estimate, null, benefit = result.expected - result.observed, 0, "a longer"
+    if result.method in ("rmst", "survival"):
+        estimate, null = result.expected - result.observed, 0
+        benefit = "a longer" if result.method == "rmst" else "a higher"
         low, high = -high, -low
     if result.method == "incidence":
         estimate, null = result.observed - result.expected, 0
