@@ -315,11 +315,12 @@ def _has_estimates(fit: Fit, stored: StoredFit) -> bool:
 def _matches_probe(reference: CurveReference, probe: StoredProbe) -> bool:
     if not (probe["times"] > 0).all():
         raise ValueError("the times of the probe are not positive")
-    # An element of the gradient that should be 0 has rounding errors in proportion to Λ.
-    cumulative_hazard = probe["values"][:, :1]
-    tolerance = 1e-9 * (np.abs(cumulative_hazard) + 1e-3)
-    values = probe_curve(reference, probe["times"])
-    return np.allclose(values, probe["values"], rtol=1e-6, atol=tolerance)
+    # A family that is solved numerically gives the same curve only to its solver's accuracy. The
+    # gradient's errors are in proportion to Λ, also where it should be 0.
+    saved, values = probe["values"], probe_curve(reference, probe["times"])
+    size = np.abs(saved[:, :1])
+    same_curve = np.allclose(values[:, :1], saved[:, :1], rtol=1e-5, atol=1e-12)
+    return same_curve and np.allclose(values, saved, rtol=1e-5, atol=1e-4 * size + 1e-12)
 
 
 def _make_edited_error(family: Family) -> InputError:

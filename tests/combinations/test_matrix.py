@@ -5,7 +5,15 @@ import re
 import numpy as np
 import pytest
 from combinations import entry_points, matrix
-from combinations.cells import COHORTS, OPTIONS, REFERENCES, Cell, Cohorts, usual_cell
+from combinations.cells import (
+    COHORTS,
+    NEED_COMPETING,
+    OPTIONS,
+    REFERENCES,
+    Cell,
+    Cohorts,
+    usual_cell,
+)
 from combinations.entry_points import ENTRIES, SLOW, figures, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,7 +29,9 @@ CELLS = st.tuples(st.sampled_from(list(REFERENCES)), st.sampled_from(QUICK))
 
 
 def names(message, kind, option):
-    return [bool(re.search(x.words, message)) for x in (REFERENCES[kind], OPTIONS[option])]
+    """Whether a refusal names the reference, or what it lacks, and whether it names the option."""
+    of_reference = "competing event" if option in NEED_COMPETING else REFERENCES[kind].words
+    return [bool(re.search(words, message)) for words in (of_reference, OPTIONS[option].words)]
 
 
 def check_in_manual(row):

@@ -1,8 +1,11 @@
 """What earlier releases stored opens, and gives what it gave. See released.py."""
 
 import json
+import runpy
 import shutil
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 import released
 from numpy.testing import assert_allclose
@@ -129,3 +132,21 @@ def test_version_5_keeps_what_the_default_test_needs_of_the_controls():
         result, expected = (oj.oslr_test(fit, *trial, data=data) for fit in (stored, original))
         assert result.pvalue == pytest.approx(expected.pvalue, rel=1e-5)
         assert (result.method, result.notes) == (expected.method, expected.notes)
+
+
+@pytest.mark.thorough
+def test_a_fit_opens_with_another_solver_of_its_family_but_not_with_another_curve():
+    """Release 0.3 fitted the gallery's `logistic_ode`, which then had a solver of its own."""
+    path = SAMPLES / "gallery-ode-v4.json"
+    family = runpy.run_path(str(ROOT / "families" / "logistic_ode.py"))["logistic_ode"]
+    fit = oj.load(path, family=family)
+    initial, ceiling, growth = fit.params.values()
+    # The equation's closed form.
+    right = ceiling / growth * np.log1p(initial / ceiling * np.expm1(growth * 2))
+    assert fit.cumulative_hazard(2) == pytest.approx(right, rel=1e-5)
+
+    def logistic_ode(t, initial, ceiling, growth):
+        return 1.0001 * ceiling / growth * jnp.log1p(initial / ceiling * jnp.expm1(growth * t))
+
+    with pytest.raises(oj.InputError, match="does not give the saved curve"):
+        oj.load(path, family=oj.family(logistic_ode))
