@@ -11,7 +11,7 @@ import numpy as np
 from .._fitting import Selection, best_of
 from .._inference import Method, Spec, UserMethod, build_spec
 from .._models import Curve, reference_of
-from .._protocol import Capability
+from .._protocol import Capability, Reference
 from .._references import NelsonAalen
 from .._simulation import Scenario, StepFunction, check_steps, derive_setting
 from .._util import (
@@ -197,6 +197,8 @@ def _make_scenario(
             raise InputError(
                 f"{option_name(name)} is what is solved for. Leave it out{instead}.", option=name
             )
+    if isinstance(source, Reference):
+        source.require(Capability.SAMPLE, "A design", "Fit a family, such as a spline.")
     fields: dict[str, Any]
     if isinstance(source, Scenario):
         fields = {name: getattr(source, name) for name in ("control", *_SCENARIO_KEYWORDS)}

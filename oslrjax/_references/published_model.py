@@ -1,6 +1,6 @@
 """A published model as a reference: someone else's estimates and their covariance.
 
-No data vouch for such figures, and papers round them. So they are checked for what copying and
+No data come with such figures, and papers round them. So they are checked for what copying and
 rounding can do, both when they are given and against each trial.
 """
 
