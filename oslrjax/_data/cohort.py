@@ -8,18 +8,16 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from .._formula import CovariateDesign, Doubt
 from .._runtime import Array, Scalar, namespace
 from .._util import Displayed, InputError, Note, Table, check_number
 from .units import TimeMetadata
 from .weights import WeightEstimation
-
-if TYPE_CHECKING:
-    from .._formula import CovariateDesign, Doubt
 
 # The further columns that the package itself gives a meaning.
 COMPETING, STRATUM = "competing", "stratum"
@@ -65,11 +63,11 @@ class CohortMetadata:
 
     time: TimeMetadata = field(default_factory=TimeMetadata)
     # The formulas that gave `covariates`, by what they act on.
-    formulas: Mapping[str, "CovariateDesign"] = field(default_factory=dict)
+    formulas: Mapping[str, CovariateDesign] = field(default_factory=dict)
     # For each of the further `columns` that holds codes 0, 1, ..., the labels that they stand for.
     labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # The name of any column of strata, and its factor.
-    strata: tuple[str, "CovariateDesign"] | None = None
+    strata: tuple[str, CovariateDesign] | None = None
     # If `oj.balance` made the sampling weights: a sentence on that, and how they were estimated.
     derivation: str | None = None
     estimation: WeightEstimation | None = None

@@ -9,13 +9,14 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import conversion_factor
 from .._fitting import Selection, best_of
+from .._formula import TableLike
 from .._inference import (
     Analysis,
     Diagnostics,
@@ -70,7 +71,7 @@ class TrialData(NamedTuple):
     time: ArrayLike
     event: ArrayLike
     competing: ArrayLike | None
-    data: Any
+    data: TableLike | None
     unit: str | None
     confirm: Confirm
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._formula import TableLike
 from .._inference import Analysis
 from .._protocol import UNPUBLISHED
 from .._runtime import in_float64
@@ -355,7 +356,7 @@ class SequentialDesign(MonitoredDesign):
         number: int | None = None,
         final: bool = False,
         competing: ArrayLike | None = None,
-        data: Any = None,
+        data: TableLike | None = None,
         unit: str | None = None,
         remaining: float | None = None,
         to_enter: int | None = None,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._formula import TableLike
 from .._inference import Analysis
 from .._runtime import in_float64
 from .._storage import StoredTwoStage
@@ -223,7 +224,7 @@ class TwoStageDesign(MonitoredDesign):
         event: ArrayLike,
         *,
         competing: ArrayLike | None = None,
-        data: Any = None,
+        data: TableLike | None = None,
         unit: str | None = None,
         remaining: float | None = None,
         to_enter: int | None = None,
@@ -248,7 +249,7 @@ class TwoStageDesign(MonitoredDesign):
         *,
         interim: Look | None = None,
         competing: ArrayLike | None = None,
-        data: Any = None,
+        data: TableLike | None = None,
         unit: str | None = None,
         confirm: Confirm = None,
     ) -> Look:

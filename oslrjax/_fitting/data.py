@@ -1,7 +1,6 @@
 """A control cohort for the likelihood: its columns checked, and its formulas learnt."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +18,7 @@ from .._data import (
     note_cohort_weights,
     read_time_metadata,
 )
+from .._formula import MAX_COLUMNS, CovariateDesign, TableLike, confirm_covariates, too_many_columns
 from .._models import (
     ACCELERATED_TIME,
     PROPORTIONAL_HAZARDS,
@@ -83,7 +83,7 @@ def prepare_controls(
     weights: ArrayLike | None = None,
     background_hazard: ArrayLike | None = None,
     covariates: Mapping[str, str] | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
     sampling_weights: ArrayLike | Balance | None = None,
     study: ArrayLike | None = None,
     competing: ArrayLike | None = None,
@@ -129,9 +129,7 @@ def prepare_controls(
             f"{or_weightless}, so no curve can be fitted. Check that 1 marks an event{or_known}."
         )
     notes = note_cohort_weights(controls, "controls") + _confirm_whole_counts(controls, confirm)
-    if formulas:
-        from .._formula import confirm_covariates
-
+    if formulas and data is not None:
         notes += confirm_covariates(formulas, data, confirm)
     return controls.with_metadata(time=time_metadata, notes=tuple(notes))
 
@@ -229,7 +227,9 @@ def _confirm_whole_counts(controls: Cohort, confirm: Confirm) -> list[Note]:
     return [require_confirmation(doubt, confirm, remedy)]
 
 
-def _learn_formulas(covariates: Mapping[str, str] | None, data: Any) -> CovariateFormulas:
+def _learn_formulas(
+    covariates: Mapping[str, str] | None, data: TableLike | None
+) -> CovariateFormulas:
     """Each formula with the levels, knots and centres that it takes from the controls."""
     if covariates is None and data is None:
         return {}
@@ -239,8 +239,6 @@ def _learn_formulas(covariates: Mapping[str, str] | None, data: Any) -> Covariat
             "covariates={'ph': 'age + sex'}, data=frame; use 'ph', 'aft' or a parameter's name.",
             option="covariates",
         )
-    from .._formula import MAX_COLUMNS, CovariateDesign, too_many_columns
-
     formulas = {target: CovariateDesign.learn(text, data) for target, text in covariates.items()}
     columns = sum(len(formula.names) for formula in formulas.values())
     if columns > MAX_COLUMNS:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Balance, Cohort, apply_weights
+from .._formula import TableLike
 from .._models import (
     Basis,
     Family,
@@ -56,7 +57,7 @@ def fit(
     weights: ArrayLike | None = None,
     background_hazard: ArrayLike | None = None,
     covariates: Mapping[str, str] | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
     start: Mapping[str, ArrayLike] | None = None,
     sampling_weights: ArrayLike | Balance | None = None,
     study: ArrayLike | None = None,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._formula import respell_terms
 from .._models import (
     Curve,
     Model,
@@ -139,8 +140,6 @@ class Fit(Curve):
         `confirm` that.
         """
         if isinstance(parameter, str) and ":" in parameter:
-            from .._formula import respell_terms
-
             (parameter,) = respell_terms({parameter: None}, self.names)
         check_choice("parameter", parameter, self.names)
         reference = reference_of(self)

@@ -6,18 +6,15 @@ columns once for each element, and then any offsets.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._data import STRATUM, Cohort, Times
+from .._formula import MAX_COLUMNS, CovariateDesign, TableLike, too_many_columns
 from .._models import BY_STRATUM, CovariateFormulas, Family, Model, register_kind
 from .._runtime import Array, namespace
 from .._util import InputError, Note, option
 from .fitted import FittedReference
-
-if TYPE_CHECKING:
-    from .._formula import CovariateDesign
 
 
 @register_kind
@@ -39,11 +36,11 @@ class StratifiedReference(FittedReference):
         sentence = f"Each stratum of {self.strata} had its own baseline curve."
         return [*super().describe(), sentence]
 
-    def _factor(self) -> "CovariateDesign":
+    def _factor(self) -> CovariateDesign:
         targets = [target for target in self.formulas if target.endswith(BY_STRATUM)]
         return self.formulas[targets[0]]
 
-    def columns(self, data: Any) -> np.ndarray | None:
+    def columns(self, data: TableLike | None) -> np.ndarray | None:
         if data is None:
             raise InputError(
                 f"This fit has strata. Pass a table with the column {self.strata!r} as data=.",
@@ -58,8 +55,9 @@ class StratifiedReference(FittedReference):
             ) from None
         return super().columns(data)
 
-    def with_data(self, trial: Cohort, data: Any) -> Cohort:
+    def with_data(self, trial: Cohort, data: TableLike | None) -> Cohort:
         trial = super().with_data(trial, data).with_metadata(formulas=self.formulas)
+        assert data is not None
         return trial.replace(columns={**trial.columns, STRATUM: _code(self._factor().matrix(data))})
 
     def in_basis(self, cohort: Cohort) -> Cohort:
@@ -70,10 +68,8 @@ class StratifiedReference(FittedReference):
         return super().compare_covariates(lay_out_strata(trial, self.formulas))
 
 
-def with_strata(controls: Cohort, strata: object, data: Any) -> Cohort:
+def with_strata(controls: Cohort, strata: object, data: TableLike | None) -> Cohort:
     """The controls with a column of their strata's codes, and that factor among their formulas."""
-    from .._formula import CovariateDesign
-
     if not isinstance(strata, str) or "`" in strata or data is None:
         raise InputError(
             f"{option('strata')} takes the name of one column of data. For the combinations of "
@@ -118,8 +114,6 @@ def stratify(controls: Cohort, family: Family) -> Cohort:
     """The controls with the formulas and the columns that give this family a baseline for each."""
     if controls.metadata.strata is None:
         return controls
-    from .._formula import MAX_COLUMNS, too_many_columns
-
     factor = controls.metadata.strata[1]
     formulas = {**controls.metadata.formulas, **dict.fromkeys(list_strata_targets(family), factor)}
     if (count := sum(len(formula.names) for formula in formulas.values())) > MAX_COLUMNS:

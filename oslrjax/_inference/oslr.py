@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._data import Balance, Cohort, check_optional_column, make_cohort
+from .._formula import TableLike
 from .._references import ReferenceLike, as_reference
 from .._runtime import in_float64
 from .._util import Confirm, InputError, match_rows, warn
@@ -47,7 +48,7 @@ def oslr_test(
     seed: int = 0,
     reselect: bool = False,
     entry: ArrayLike | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
     background_cumulative_hazard: ArrayLike | None = None,
     null_ratio: float = 1.0,
     between_study_sd: float | None = None,
@@ -147,7 +148,7 @@ def read_trial(
     time: ArrayLike,
     event: ArrayLike,
     entry: ArrayLike | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
     sampling_weights: ArrayLike | Balance | None = None,
     unit: str | None = None,
     background: ArrayLike | None = None,

@@ -18,7 +18,7 @@ from .covariates import (
     in_basis,
     list_effects,
 )
-from .curve import Curve, competing_risks, join_causes, normal_quantile, reference_of, with_unit
+from .curve import Curve, competing_risks, join_causes, reference_of, with_unit
 from .declaration import Declaration, Guarantees, Part
 from .departure import estimate_relative_bias
 from .estimand import Estimand, Estimated, evaluate_estimand
@@ -62,6 +62,7 @@ from .parameters import (
     unpack,
 )
 from .parametric import ParametricReference, register_kind
+from .predictions import normal_quantile
 from .sampler import Sampler, check_drawable, event_times, make_sampler, patient_times
 from .soundness import (
     SOME_PATIENTS,

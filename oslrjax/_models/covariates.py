@@ -5,18 +5,16 @@ are those of each formula in turn, and then the formulas' offsets.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._data import Cohort
+from .._formula import CovariateDesign, TableLike
 from .._runtime import Array, namespace
 from .model import OFFSET
 
-if TYPE_CHECKING:
-    from .._formula import CovariateDesign
-
-CovariateFormulas = Mapping[str, "CovariateDesign"]
+CovariateFormulas = Mapping[str, CovariateDesign]
 
 
 class Basis(NamedTuple):
@@ -59,10 +57,11 @@ def in_basis(cohort: Cohort, basis: Basis | None) -> Cohort:
     return cohort.replace(covariates=basis.transform(cohort.covariates))
 
 
-def design_matrix(formulas: CovariateFormulas, data: Any) -> np.ndarray | None:
+def design_matrix(formulas: CovariateFormulas, data: TableLike | None) -> np.ndarray | None:
     """The model's columns for the patients in `data`; None if it has no formula."""
     if not formulas:
         return None
+    assert data is not None
     estimated, offsets = [], []
     for formula in formulas.values():
         matrix, width = formula.matrix(data), len(formula.names)

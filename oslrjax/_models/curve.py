@@ -1,26 +1,24 @@
 """`Curve`: one survival curve, known or estimated, as users see it.
 
-It checks its arguments, evaluates the kernels of `functions.py` for its reference, and gives
-intervals by the delta method. Under a JAX transformation it passes the work to `TracedCurve`.
+Its values and intervals come from `predictions.py`, and under a JAX transformation from
+`TracedCurve`.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._formula import TableLike
 from .._protocol import Capability
 from .._runtime import (
     Array,
     PyTree,
-    apply_in_blocks,
-    compile_kernel,
     copy_read_only,
     in_float64,
     is_traced,
@@ -32,33 +30,33 @@ from .._util import (
     ConvergenceError,
     Displayed,
     InputError,
-    Note,
     Table,
     as_times,
-    caveat,
     check_choice,
     check_count,
-    check_number,
     warn,
 )
 from . import functions
-from .competing import CompetingCause, find_competing_cause, incidence_by_patient
+from .competing import CompetingCause
 from .covariates import coefficient_names, list_effects
 from .estimand import Estimand, evaluate_estimand
 from .functions import (
-    GIVEN_SURVIVAL,
-    LATEST_TIME,
-    apply_limits,
-    check_argument,
-    check_defined,
     survival_from_cumulative,
 )
 from .known import CurveReference
 from .layout import Layout
-from .model import Model, with_gradient
+from .model import Model
 from .parameters import unpack
-from .soundness import diagnose_integration, find_curve_defect
-from .traced_curve import TracedCurve, is_tracing, read_covariates
+from .predictions import (
+    check_within_curve,
+    evaluate_incidence,
+    evaluate_on_host,
+    form_intervals,
+    normal_quantile,
+    tabulate_prediction,
+    trace_incidence,
+)
+from .traced_curve import TracedCurve, is_tracing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,28 +69,6 @@ _INCIDENCE = "cumulative_incidence"
 # Of a curve with a competing event, these would describe a world without that event.
 _WITHOUT_COMPETING = ("survival", "density", "quantile", "restricted_mean")
 MAX_SAMPLE = 10**8
-
-
-@compile_kernel(static=2)
-def _evaluate_with_gradient(
-    function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
-) -> tuple[Array, Array]:
-    return with_gradient(lambda at: function(model, at, constants, *rows), theta)
-
-
-@compile_kernel(static=2)
-def _evaluate_alone(
-    function: Callable[..., Array], model: Model, theta: Array, constants: Array, rows: Any
-) -> tuple[Array, None]:
-    return function(model, theta, constants, *rows), None
-
-
-def normal_quantile(level: float) -> float:
-    """The multiple of a standard error for a two-sided interval."""
-    level = check_number("level", level, 0, 1)
-    below = 0.5 + level / 2
-    # For a level next to 1, that sum is rounded to 1.
-    return NormalDist().inv_cdf(below) if below < 1 else -NormalDist().inv_cdf((1 - level) / 2)
 
 
 @dataclass(frozen=True)
@@ -197,15 +173,21 @@ class Curve(Displayed):
         names = coefficient_names(self._reference.formulas)
         return params | dict(zip(names, theta[theta.size - len(names) :], strict=True))
 
-    def cumulative_hazard(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def cumulative_hazard(
+        self, t: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """Λ(t), which is −log S(t)."""
         return self._evaluate(functions.cumulative_hazard, t, data, survived)[0]
 
-    def hazard(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def hazard(
+        self, t: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """The rate of events at `t` among those who have reached it."""
         return self._evaluate(functions.hazard, t, data, survived)[0]
 
-    def survival(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def survival(
+        self, t: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """The chance of no event by `t`."""
         self._refuse_if_competing("survival")
         if is_tracing():
@@ -213,29 +195,43 @@ class Curve(Displayed):
         cumulative = functools.partial(self.cumulative_hazard, data=data, survived=survived)
         return survival_from_cumulative(cumulative, as_times("t", t))
 
-    def cumulative_incidence(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def cumulative_incidence(
+        self, t: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """The chance of the event by `t`, and before any competing one."""
         if self._competing is None:
             cumulative = self.cumulative_hazard(t, data=data, survived=survived)
             return -namespace(cumulative).expm1(-cumulative)
+        cause, other = reference_of(self), reference_of(self._competing)
         if is_tracing():
-            return self._trace_incidence(t, data, survived)
-        return self._evaluate_incidence(t, data, survived)[0]
+            return trace_incidence(cause, other, t, data, survived)
+        return evaluate_incidence(cause, other, t, data, survived)[0]
 
-    def density(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def density(
+        self, t: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """The density of the event's time, which is the hazard times survival."""
         return self._evaluate(functions.density, t, data, survived)[0]
 
-    def quantile(self, p: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def quantile(
+        self, p: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """The time by which a share `p` has had the event; infinite if that never happens."""
         return self._evaluate(functions.quantile, p, data, survived)[0]
 
-    def restricted_mean(self, t: ArrayLike, *, data: Any = None, survived: Any = None) -> Any:
+    def restricted_mean(
+        self, t: ArrayLike, *, data: TableLike | None = None, survived: ArrayLike | None = None
+    ) -> Array:
         """The area under the survival curve from 0 to `t`."""
         return self._evaluate(functions.restricted_mean, t, data, survived)[0]
 
     def sample(
-        self, size: int, *, seed: int | jax.Array, data: Any = None, survived: Any = None
+        self,
+        size: int,
+        *,
+        seed: int | jax.Array,
+        data: TableLike | None = None,
+        survived: ArrayLike | None = None,
     ) -> np.ndarray:
         """Simulated event times; infinite for the cured. `seed` may also be a key of JAX's."""
         size = check_count("size", size, 1, MAX_SAMPLE)
@@ -253,9 +249,9 @@ class Curve(Displayed):
         quantity: str,
         at: ArrayLike,
         *,
-        data: Any = None,
+        data: TableLike | None = None,
         level: float = 0.95,
-        survived: Any = None,
+        survived: ArrayLike | None = None,
     ) -> "pd.DataFrame":
         """A table of estimates with standard errors and delta-method intervals.
 
@@ -270,23 +266,8 @@ class Curve(Displayed):
         if quantity == _INCIDENCE:
             return pd.DataFrame(self._predict_incidence(at, data, survived, level))
         self._refuse_if_competing(quantity)
-        function = getattr(functions, "cumulative_hazard" if quantity == "survival" else quantity)
-        points = np.ravel(check_argument(function, at))
-        estimate, gradient = self._evaluate_on_host(
-            function, points, data, survived, with_slopes=True
-        )
-        se = _standard_errors(self._reference, estimate, gradient)
-        table = {"p" if quantity == "quantile" else "time": np.broadcast_to(points, se.shape)}
-        # The time already survived is certain, so the interval is that of the rest.
-        certain = np.zeros(())
-        if survived is not None and quantity in ("quantile", "restricted_mean"):
-            certain = np.minimum(as_times("survived", survived).ravel(), estimate)
-        horizon = np.minimum(points, LATEST_TIME) - certain
-        estimate, se, lower, upper = _form_intervals(
-            quantity, estimate - certain, se, normal_quantile(level), horizon
-        )
-        table |= {"estimate": estimate + certain, "se": se}
-        return pd.DataFrame(table | {"lower": lower + certain, "upper": upper + certain})
+        columns = tabulate_prediction(reference_of(self), quantity, at, data, survived, level)
+        return pd.DataFrame(columns)
 
     @in_float64
     def estimate(self, function: Callable[..., Any], *, level: float = 0.95) -> "pd.DataFrame":
@@ -308,7 +289,7 @@ class Curve(Displayed):
         paths = estimand.list_outputs(reference, layout)[0]
         (value, se), spans = to_numpy(evaluate_estimand(estimand, layout, reference))
         times = spans[spans[1] > 0].ravel()
-        _check_within_curve(reference, times)
+        check_within_curve(reference, times)
         for note in reference.scope.diagnose_times(times):
             warn(note)
         columns = {"estimate": value, "se": se, "lower": value - z * se, "upper": value + z * se}
@@ -340,48 +321,18 @@ class Curve(Displayed):
                 kind="competing",
             )
 
-    @in_float64
-    def _evaluate_incidence(
-        self, t: ArrayLike, data: Any, survived: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The incidence and its standard error, from both causes' curves."""
-        assert self._competing is not None
-        reference, other = reference_of(self), reference_of(self._competing)
-        times, covariates, start = _broadcast(
-            as_times("t", t), reference.covariates(data), survived
-        )
-        if np.isinf(times).any():
-            raise InputError("The cumulative incidence needs a finite time.", option="t")
-        if times.size == 0:
-            return times, times
-        both = covariates, _broadcast(times, other.covariates(data), None)[1]
-        for cause, rows in zip((reference, other), both, strict=True):
-            _check_within_curve(cause, times)
-            if defect := find_curve_defect(cause, times.ravel(), rows):
-                raise InputError(f"Up to these times {cause.title} is no curve: its Λ {defect}.")
-        for note in _diagnose_prediction(reference, times.ravel(), data, covariates):
-            warn(note)
-        start = np.zeros(times.size) if start is None else start
-        incidence = incidence_by_patient(reference, times.ravel(), both, start)
-        variance = _standard_errors(reference, incidence.value, incidence.gradient) ** 2
-        variance += _standard_errors(other, incidence.value, incidence.competing_gradient) ** 2
-        competing = find_competing_cause(reference)
-        if competing is not None and competing.cross_covariance is not None:
-            cross = incidence.gradient @ competing.cross_covariance * incidence.competing_gradient
-            variance += 2 * cross.sum(axis=1)
-        return incidence.value.reshape(times.shape)[()], np.sqrt(np.maximum(variance, 0.0))
-
     def _predict_incidence(
-        self, at: ArrayLike, data: Any, survived: Any, level: float
+        self, at: ArrayLike, data: TableLike | None, survived: ArrayLike | None, level: float
     ) -> dict[str, Any]:
         times = np.ravel(as_times("at", at))
         if self._competing is None:
             table = self.predict("survival", times, data=data, survived=survived, level=level)
             free, se, least, most = (table[name] for name in ("estimate", "se", "lower", "upper"))
         else:
-            incidence, se = self._evaluate_incidence(times, data, survived)
+            cause, other = reference_of(self), reference_of(self._competing)
+            incidence, se = evaluate_incidence(cause, other, times, data, survived)
             free, z = 1 - incidence, normal_quantile(level)
-            *_, least, most = _form_intervals("survival", -np.log(free), se / free, z, times)
+            *_, least, most = form_intervals("survival", -np.log(free), se / free, z, times)
         columns = {"estimate": 1 - free, "se": se, "lower": 1 - most, "upper": 1 - least}
         return {"time": np.broadcast_to(times, len(free))} | columns
 
@@ -392,80 +343,16 @@ class Curve(Displayed):
         self,
         function: Callable[..., Array],
         at: ArrayLike,
-        data: Any,
-        survived: Any = None,
+        data: TableLike | None,
+        survived: ArrayLike | None = None,
         **options: bool,
-    ) -> Any:
+    ) -> tuple[Array, Array | None]:
         """The values of one of `functions`, and any gradient."""
         self._refuse_if_competing(function.__name__)
         if not is_tracing():
-            return self._evaluate_on_host(function, at, data, survived, **options)
+            return evaluate_on_host(reference_of(self), function, at, data, survived, **options)
         method = getattr(TracedCurve(reference_of(self), self._layout), function.__name__)
         return suspend_strict_flags(method)(at, data=data, survived=survived), None
-
-    @suspend_strict_flags
-    def _trace_incidence(self, t: ArrayLike, data: Any, survived: Any) -> Array:
-        assert self._competing is not None
-        jnp, causes = jax.numpy, (reference_of(self), reference_of(self._competing))
-        rows = [read_covariates(cause, data) for cause in causes]
-        patients = () if rows[0] is None or len(rows[0]) == 1 else (len(rows[0]),)
-        start = 0.0 if survived is None else survived
-        shape = jnp.broadcast_shapes(jnp.shape(t), jnp.shape(start), patients)
-        times, start = (
-            jnp.broadcast_to(jnp.asarray(each, float), shape).ravel() for each in (t, start)
-        )
-        first, second = (
-            None if each is None else jnp.broadcast_to(each, (times.size, each.shape[1]))
-            for each in rows
-        )
-        reference = jax.tree.map(jnp.asarray, causes[0])
-        return incidence_by_patient(reference, times, (first, second), start).value.reshape(shape)
-
-    @in_float64
-    def _evaluate_on_host(
-        self,
-        function: Callable[..., Array],
-        at: ArrayLike,
-        data: Any,
-        survived: Any = None,
-        with_slopes: bool = False,
-        at_limits: bool = True,
-    ) -> Any:
-        """The values and any gradient. Without `at_limits`, extreme ones are left as they come."""
-        reference = reference_of(self)
-        points, covariates, start = _broadcast(
-            check_argument(function, at), reference.covariates(data), survived
-        )
-        if points.size == 0:
-            return points, np.zeros((0, reference.theta.size))
-        if start is not None:
-            _check_reachable(reference, start, covariates)
-
-        def evaluate(arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if function is functions.cumulative_hazard and start is None:
-                # This kernel is the tests' too, so it is compiled already.
-                return reference.cumulative(arguments, covariates)
-            kernel = functools.partial(
-                _evaluate_with_gradient if with_slopes else _evaluate_alone,
-                function if start is None else GIVEN_SURVIVAL[function],
-                *(reference.model, reference.theta, reference.constants),
-            )
-            rows = (arguments, covariates) if start is None else (arguments, covariates, start)
-            # Each restricted mean is an integral, so a block has few of them.
-            return apply_in_blocks(
-                kernel, rows, 4 if function is functions.restricted_mean else 256
-            )
-
-        name, flat = self.family.name, points.ravel()
-        values, gradient = evaluate(np.minimum(flat, LATEST_TIME))
-        check_defined(name, flat, values)
-        times = functions.times_used(function, points, values)
-        _check_within_curve(reference, times)
-        if at_limits:
-            values = apply_limits(name, function, flat, values, lambda at: evaluate(at)[0])
-        for note in _diagnose_prediction(reference, times, data, covariates):
-            warn(note)
-        return values.reshape(points.shape)[()], gradient
 
     def _table(self) -> Table:
         rows = [
@@ -495,121 +382,6 @@ def _draw_uniform(seed: jax.Array, size: int) -> Array:
     """From a key of either kind, or from an integer that may be traced."""
     is_key = seed.ndim > 0 or jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
     return jax.random.uniform(seed if is_key else jax.random.key(seed), (size,), float)
-
-
-def _standard_errors(
-    reference: CurveReference, estimate: np.ndarray, gradient: np.ndarray
-) -> np.ndarray:
-    """By the delta method; NaN for a value that is infinite, or that the data leave open."""
-    # The square of a huge or tiny gradient would leave the floating-point numbers.
-    size = np.abs(gradient).max(axis=1, initial=0.0)
-    direction = gradient / np.where(size > 0, size, 1.0)[:, None]
-    se = size * np.sqrt(np.abs(np.sum(direction @ reference.covariance * direction, axis=1)))
-    drift = np.abs(gradient @ reference.undetermined.T).sum(axis=1)
-    # A value that underflows to 0, or is 0 in the limit, has no error left to show.
-    se = np.where(estimate == 0, 0.0, se)
-    return np.where((drift > 1e-4 * estimate + 1e-9) | np.isinf(estimate), np.nan, se)
-
-
-def _form_intervals(
-    quantity: str, estimate: np.ndarray, se: np.ndarray, z: float, horizon: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The estimate, its standard error and its limits. Survival comes in as Λ."""
-    se = np.where((estimate == 0) & ~np.isnan(se), 0.0, se)
-    log_width = np.where(se == 0, 0.0, z * se / estimate)
-    lower, upper = estimate * np.exp(-log_width), estimate * np.exp(log_width)
-    if quantity == "survival":
-        # An infinite Λ leaves nobody, whatever its error.
-        survival, is_infinite = np.exp(-estimate), np.isinf(estimate)
-        least = np.where(is_infinite, 0.0, np.exp(-upper))
-        most = np.where(is_infinite, 0.0, np.exp(-lower))
-        return survival, np.where(survival == 0, 0.0, se * survival), least, most
-    if quantity == "restricted_mean":
-        odds_lost = np.where(horizon > 0, np.maximum(horizon / estimate - 1, 1e-16), 0.0)
-        logit_width = np.where(log_width == 0, 0.0, log_width * (1 + 1 / odds_lost))
-        lower = horizon / (1 + odds_lost * np.exp(logit_width))
-        upper = horizon / (1 + odds_lost * np.exp(-logit_width))
-    return estimate, se, lower, upper
-
-
-def _broadcast(
-    points: np.ndarray, covariates: np.ndarray | None, survived: ArrayLike | None
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """The points, with a row of covariates and a time survived for each."""
-    patients = 1 if covariates is None else len(covariates)
-    start = None if survived is None else as_times("survived", survived).ravel()
-    if start is not None:
-        count = max(points.size, patients)
-        if np.isinf(start).any() or not start.size or (count > 1 and start.size not in (1, count)):
-            raise InputError(
-                f"survived must be one finite time, or one for each of the {count} values.",
-                option="survived",
-            )
-        if start.size > 1 and points.size == 1:
-            points = np.broadcast_to(points.ravel(), start.size)
-    if patients > 1:
-        if points.size not in (1, patients):
-            raise InputError(
-                f"data has {patients} rows for {points.size} values. Give one row of data, one "
-                "value, or one row for each value.",
-                option="data",
-            )
-        points = np.broadcast_to(points.ravel(), patients)
-    if points.size and covariates is not None:
-        covariates = np.broadcast_to(covariates, (points.size, covariates.shape[1]))
-    if points.size and start is not None:
-        start = np.broadcast_to(start, points.size)
-    return points, covariates, start
-
-
-def _check_reachable(
-    reference: CurveReference, survived: np.ndarray, covariates: np.ndarray | None
-) -> None:
-    """Λ(t) − Λ(survived) keeps eight digits only if the second is not too large."""
-    reached = reference.cumulative(np.minimum(survived, LATEST_TIME), covariates)[0]
-    if (is_too_far := (reached > 1e8) | (survived > LATEST_TIME)).any():
-        raise InputError(
-            f"survived is {survived[is_too_far][0]:g}, too far out on this curve to go on from. "
-            "Check its unit of time.",
-            option="survived",
-        )
-
-
-def _check_within_curve(reference: CurveReference, times: np.ndarray) -> None:
-    if not reference.can(Capability.EXTRAPOLATE) and reference.scope.is_beyond(times):
-        raise InputError(
-            f"That needs times beyond the end of {reference.title}, {reference.scope.last:.10g}, "
-            "after which its hazard is unknown. Stay within the curve, and check the unit of time."
-        )
-
-
-def _diagnose_prediction(
-    reference: CurveReference, times: np.ndarray, data: Any, covariates: np.ndarray | None
-) -> list[Note]:
-    """Warnings on the times and the patients for which the curve was evaluated."""
-    notes = diagnose_integration(reference, times, covariates)
-    notes += reference.scope.diagnose_times(times)
-    if covariates is None:
-        return notes
-    if not _are_like_controls(reference, covariates):
-        # A value such as 999 may be a code for unknown.
-        for formula in reference.formulas.values():
-            doubts = (doubt.note for doubt in formula.find_doubts(data))
-            notes += [caveat(note.kind, note, **note.fields) for note in doubts]
-    # A fit has checked its own patients, and these may be unlike them.
-    if defect := find_curve_defect(reference, times[times < np.inf], covariates):
-        text = f"Up to these times the cumulative hazard {defect}, so it is no survival curve."
-        notes.append(caveat("not_a_curve", text))
-    return notes
-
-
-def _are_like_controls(reference: CurveReference, covariates: np.ndarray) -> bool:
-    """Whether every value is within the controls' range of it, give or take 1%."""
-    if reference.covariate_ranges is None:
-        return False
-    columns = covariates if reference.basis is None else reference.basis.untransform(covariates)
-    low, high = reference.covariate_ranges
-    return bool((np.abs(columns - (low + high) / 2) <= 0.51 * (high - low)).all())
 
 
 def reference_of(curve: object) -> CurveReference:

@@ -6,11 +6,12 @@ Fitted and published curves extend it with their error and their source, as `Fit
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from .._data import Cohort, check_overlap
+from .._formula import TableLike
 from .._protocol import (
     UNPUBLISHED,
     Capability,
@@ -111,9 +112,9 @@ class CurveReference(ParametricReference):
         """Where the parameters came from, as the end of a sentence."""
         return "with given parameters"
 
-    def with_data(self, trial: Cohort, data: Any) -> Cohort:
+    def with_data(self, trial: Cohort, data: TableLike | None) -> Cohort:
         columns = self.columns(data)
-        if columns is None:
+        if columns is None or data is None:
             return trial
         if len(columns) != len(trial.event):
             raise InputError(

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from .._data import Cohort, Times, apply_variance_weights, apply_weights
+from .._formula import TableLike
 from .._protocol import (
     Capability,
     Contrast,
@@ -218,14 +219,14 @@ class ParametricReference(Reference):
     def in_basis(self, cohort: Cohort) -> Cohort:
         return in_basis(cohort, self.basis)
 
-    def covariates(self, data: Any) -> np.ndarray | None:
+    def covariates(self, data: TableLike | None) -> np.ndarray | None:
         """The rows that `cumulative` takes for the patients in `data`."""
         columns = self.columns(data)
         if self.basis is None or columns is None:
             return columns
         return self.basis.transform(columns)
 
-    def columns(self, data: Any) -> np.ndarray | None:
+    def columns(self, data: TableLike | None) -> np.ndarray | None:
         """The formulas' own columns for the patients in `data`."""
         if data is None and self.formulas:
             texts = " and ".join(repr(formula.formula) for formula in self.formulas.values())

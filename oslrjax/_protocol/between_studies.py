@@ -144,6 +144,7 @@ class StudyCounts(VarianceComponent):
         if self.means is None or self.score is None:
             return MetaRegression(mean, mean_variance, q=q, deviance=log_determinants + q)
 
+        assert self.information is not None
         centre = weights @ self.means * mean_variance[..., None]
         centred = self.means - centre[..., None, :]
         between = xp.einsum("...k,...ki,...kj->...ij", weights, centred, centred)

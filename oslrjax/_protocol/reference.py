@@ -11,20 +11,18 @@ import functools
 import math
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._data import STRATUM, Cohort, apply_variance_weights, apply_weights
+from .._formula import CovariateDesign, TableLike
 from .._runtime import Array, namespace
 from .._util import InputError, Note
 from .contrast import Contrast, Expectation
 from .life_table import build_life_table
 from .scope import Scope
 from .variance import Uncertainty, VarianceComponent
-
-if TYPE_CHECKING:
-    from .._formula import CovariateDesign
 
 
 class Capability(enum.Flag):
@@ -120,7 +118,7 @@ class Reference(abc.ABC):
     # The rest have defaults that suit most kinds.
     variance_components: tuple[VarianceComponent, ...] = ()
     # The formulas of its covariates, by what they act on.
-    formulas: Mapping[str, "CovariateDesign"] = MappingProxyType({})
+    formulas: Mapping[str, CovariateDesign] = MappingProxyType({})
     # Whether a trial's expected events include a known total for each patient.
     has_background: bool = False
     # Whether it has no error at all, so that V2 is 0.
@@ -147,7 +145,7 @@ class Reference(abc.ABC):
         """Sentences on the reference, for a report's paragraph on methods."""
         return [f"The reference was {self.title}."]
 
-    def with_data(self, trial: Cohort, data: Any) -> Cohort:
+    def with_data(self, trial: Cohort, data: TableLike | None) -> Cohort:
         """The trial with the `covariates` and `columns` that this reference reads from `data`.
 
         Raise `InputError` for patients of whom the reference can say nothing.
@@ -199,7 +197,7 @@ class Reference(abc.ABC):
         return float(apply_weights(np.ones(len(self.controls.event)), self.controls).sum())
 
     @property
-    def adjustments(self) -> Mapping[str, "CovariateDesign"]:
+    def adjustments(self) -> Mapping[str, CovariateDesign]:
         """Those of the `formulas` that the user wrote, without any that stand for strata."""
         return self.formulas
 

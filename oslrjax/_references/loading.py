@@ -7,7 +7,6 @@ that it is the one that was fitted, and that the estimates and their covariance 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from .._fitting import (
     probe_curve,
     store_family,
 )
+from .._formula import CovariateDesign
 from .._models import (
     Basis,
     CurveReference,
@@ -50,9 +50,6 @@ from .._util import InputError, Note, PathLike, by_interface, caveat, warn
 from .published_curve import PublishedCurve, PublishedCurveFit
 from .published_figure import PublishedFigure
 from .published_model import PublishedReference
-
-if TYPE_CHECKING:
-    from .._formula import CovariateDesign
 
 # What a user passes for the code that a file lacks: a family, or one for each of two causes.
 Families = Family | Sequence[Family | None] | None
@@ -211,12 +208,10 @@ def _as_stored_kind(reference: CurveReference, stored: StoredFit, family: Family
     return reference.as_kind(PublishedReference, rounding=rounding)
 
 
-def _restore_formulas(stored: StoredFit) -> dict[str, "CovariateDesign"]:
+def _restore_formulas(stored: StoredFit) -> dict[str, CovariateDesign]:
     if not stored["covariates"]:
         return {}
     # Formulas need pandas and formulaic, which are slow to import.
-    from .._formula import CovariateDesign
-
     return {
         target: CovariateDesign.from_json(formula)
         for target, formula in stored["covariates"].items()

@@ -5,12 +5,13 @@ no parameters, and so no V2.
 """
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Cohort, check_follow_up_times, check_optional_column
+from .._formula import TableLike
 from .._protocol import NO_CAPABILITY, Expectation, Reference, assumption, sum_expected_events
 from .._runtime import Array
 from .._util import Displayed, InputError, Table, option
@@ -35,7 +36,7 @@ class Population(Reference, Displayed):
     def title(self) -> str:
         return "the population"
 
-    def with_data(self, trial: Cohort, data: Any) -> Cohort:
+    def with_data(self, trial: Cohort, data: TableLike | None) -> Cohort:
         if trial.background is not None:
             name = "background_cumulative_hazard"
             raise InputError(

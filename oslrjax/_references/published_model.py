@@ -8,13 +8,13 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data import Cohort, TimeMetadata, check_unit
 from .._fitting import Fit, check_covariance, check_targets
+from .._formula import CovariateDesign, TableLike, respell_terms
 from .._models import (
     CovariateFormulas,
     Curve,
@@ -103,7 +103,7 @@ class PublishedReference(CurveReference):
             return [caveat(DOUBTFUL_COVARIANCE, text)]
         return []
 
-    def doubt_precision(self, data: Any) -> list[Note]:
+    def doubt_precision(self, data: TableLike | None) -> list[Note]:
         """A doubt if the covariance is smaller than the controls' events allow, at any time."""
         count, noun = self._most_events
         if math.isnan(count) or self.rounding is None or self.is_known:
@@ -178,7 +178,7 @@ def published(
     max_time: float | None = None,
     events: int | None = None,
     covariates: Mapping[str, str] | None = None,
-    data: Any = None,
+    data: TableLike | None = None,
     unit: str | None = None,
     confirm: Confirm = None,
 ) -> Fit:
@@ -287,7 +287,7 @@ def make_published_fit(
 
 
 def _read_formulas(
-    family: Family, covariates: Mapping[str, str] | None, data: Any
+    family: Family, covariates: Mapping[str, str] | None, data: TableLike | None
 ) -> CovariateFormulas:
     if (not covariates) != (data is None) or not isinstance(covariates or {}, Mapping):
         raise InputError(
@@ -295,10 +295,8 @@ def _read_formulas(
             "those columns.",
             option="covariates",
         )
-    if not covariates:
+    if not covariates or data is None:
         return {}
-    from .._formula import CovariateDesign
-
     formulas = {
         target: CovariateDesign.learn(text, data, full_rank=False)
         for target, text in covariates.items()
@@ -317,8 +315,6 @@ def _match_coefficients(
     params: Mapping[str, ArrayLike], names: list[str]
 ) -> Mapping[str, ArrayLike]:
     """The estimates with their coefficients spelt as ours, however R would spell them."""
-    from .._formula import respell_terms
-
     params = respell_terms(params, names)
     if set(names) != {name for name in params if ":" in name}:
         raise InputError(
@@ -349,8 +345,6 @@ def _order_covariance(
     wanted += coefficients
     labels = [str(label) for label in getattr(cov, "columns", ())]
     if coefficients:
-        from .._formula import respell_terms
-
         labels = list(respell_terms(dict.fromkeys(labels), coefficients))
     if sorted(labels) != sorted(wanted):
         labels = []

@@ -197,11 +197,15 @@ def subgroups(cell):
     """Each subgroup has the test of its own patients, within the whole trial's period."""
     table = cell.single.by_subgroup(cell.cohorts.trial["ward"])
     assert 0 < table["constant_pvalue"][0] <= 1 and np.isfinite(table["hazard_ratio"]).all()
-    if "propensity" in cell.kind or cell.single.method == "cox":
-        # Weights are estimated anew for each, and Cox's risk sets are each subgroup's own.
-        same(table["n"].sum(), cell.single.n)
-    elif "weights" not in cell.option:
-        same(table[["observed", "expected"]].sum(), figures(cell.single)[:2])
+    if "propensity" in cell.kind or "bootstrap" in cell.option:
+        # Weights are estimated anew for each subgroup, and a bootstrap is not repeated.
+        assert table["n"].sum() == cell.single.n
+        return
+    cohorts = cell.cohorts._replace(trial=cell.cohorts.trial.query("ward == 0"))
+    reference = REFERENCES[cell.kind].make(cohorts) if cell.kind == "population" else None
+    end = get_analysis(cell.single).outcome.spec.t_max
+    alone = Cell(cell.kind, cell.option, cohorts, reference).test(t_max=end)
+    same(table["hazard_ratio"][0], alone.hazard_ratio, 1e-6)
 
 
 def process_plot(cell):
