@@ -18,7 +18,7 @@ else:
             return _importlib.import_module(f".{name}", __name__)
         if name == "__all__" or not name.startswith("_"):
             public = _importlib.import_module("._public", __name__)
-            globals().update({own: getattr(public, own) for own in public.__all__})
+            globals().update({each: getattr(public, each) for each in public.__all__})
             globals()["__all__"] = sorted([*public.__all__, "plot"])
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,16 +12,3 @@ from .monitoring import MonitoredDesign
 from .sequential_design import SequentialDesign, sequential
 from .single_stage import Design, power, sample_size
 from .two_stage_design import TwoStageDesign, two_stage
-
-__all__ = [
-    "Design",
-    "Look",
-    "MonitoredDesign",
-    "SequentialDesign",
-    "TwoStageDesign",
-    "load_design",
-    "power",
-    "sample_size",
-    "sequential",
-    "two_stage",
-]

@@ -22,28 +22,3 @@ from .grammar import ELEMENTWISE_FUNCTIONS, OPERATORS, respell_terms
 from .matrix import MAX_COLUMNS, require_full_rank, too_many_columns
 from .parsing import ParsedFormula
 from .stacking import BalanceColumns, make_balance_columns, stack_covariates
-
-__all__ = [
-    "ELEMENTWISE_FUNCTIONS",
-    "MAX_COLUMNS",
-    "OPERATORS",
-    "BalanceColumns",
-    "Covariate",
-    "CovariateDesign",
-    "Doubt",
-    "FormulaEvaluator",
-    "ParsedFormula",
-    "TableLike",
-    "as_data_frame",
-    "confirm_covariates",
-    "confirm_doubts",
-    "find_column",
-    "fold_text",
-    "make_balance_columns",
-    "read_covariate",
-    "require_full_rank",
-    "respell_terms",
-    "stack_covariates",
-    "texts_to_numbers",
-    "too_many_columns",
-]

@@ -16,19 +16,3 @@ from .pooling import (
 )
 from .sets import Imputations, impute
 from .tables import pool_effects, pool_periods, pool_subgroups
-
-__all__ = [
-    "Imputations",
-    "Pooled",
-    "check_poolable",
-    "describe_pooled_ratio",
-    "find_pooled_tipping_point",
-    "impute",
-    "pool",
-    "pool_effects",
-    "pool_families",
-    "pool_fits",
-    "pool_periods",
-    "pool_subgroups",
-    "pooled_with_alpha",
-]

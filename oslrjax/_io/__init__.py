@@ -20,21 +20,3 @@ from .reading import (
     read_patients,
 )
 from .selection import Values
-
-__all__ = [
-    "FileCohort",
-    "Values",
-    "decode_text",
-    "expand_home",
-    "holds_dataset_json",
-    "quote",
-    "read_arms",
-    "read_cohort",
-    "read_covariate_table",
-    "read_interval_censored",
-    "read_patients",
-    "read_points",
-    "read_table",
-    "refuse_shared_patients",
-    "write_table",
-]

@@ -7,5 +7,3 @@ confidence limits. Both start from points that were read off a figure, and are c
 
 from .confidence_limits import published_curve
 from .reconstruction import Reconstruction, reconstruct
-
-__all__ = ["Reconstruction", "published_curve", "reconstruct"]

@@ -7,19 +7,3 @@ from .nelson_aalen_curve import NelsonAalen, nelson_aalen
 from .published_curve import PublishedCurve, make_published_curve
 from .published_figure import PublishedFigure, published_summary
 from .published_model import published
-
-__all__ = [
-    "NelsonAalen",
-    "Population",
-    "PublishedCurve",
-    "PublishedFigure",
-    "ReferenceLike",
-    "as_reference",
-    "load",
-    "make_published_curve",
-    "nelson_aalen",
-    "population",
-    "published",
-    "published_summary",
-    "restore_fit",
-]

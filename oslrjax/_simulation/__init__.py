@@ -25,38 +25,3 @@ from .rejections import find_level
 from .result import Simulation
 from .runner import Runner
 from .scenario import MAX_PATIENTS, Scenario, Setting, derive_setting, diagnose_extrapolation
-
-__all__ = [
-    "MAX_PATIENTS",
-    "MEASURES",
-    "Arm",
-    "ArmShape",
-    "Censoring",
-    "Job",
-    "PatientMix",
-    "Runner",
-    "Scenario",
-    "ScenarioDraws",
-    "Setting",
-    "Simulation",
-    "StepFunction",
-    "check_covariate_rank",
-    "check_steps",
-    "derive_setting",
-    "diagnose_extrapolation",
-    "draw_entry_times",
-    "find_level",
-    "grid",
-    "list_files_in_study",
-    "local",
-    "longest_follow_up",
-    "make_job",
-    "parse_procedures",
-    "progress",
-    "read_study",
-    "recruitment_curve",
-    "run_jobs",
-    "run_study",
-    "simulate",
-    "splitmix",
-]

@@ -34,33 +34,3 @@ from .tails import (
     log_gammaincc,
 )
 from .vectorised import VECTORISED, log_of_normal
-
-__all__ = [
-    "SPECIAL_FUNCTION",
-    "VECTORISED",
-    "Kernel",
-    "betaln",
-    "expand_kernel",
-    "expm1_ratio",
-    "genf_log_survival",
-    "gengamma_log_survival",
-    "log1mexp",
-    "log1p_ratio",
-    "log_beta_tails",
-    "log_beta_tails_of_logit",
-    "log_betainc",
-    "log_betaincc",
-    "log_gamma_tails",
-    "log_gammainc",
-    "log_gammaincc",
-    "log_ndtr",
-    "log_of_normal",
-    "mixture_cumulative_hazard",
-    "softplus",
-    "solve_ode",
-    "stable_divide",
-    "stable_exp1",
-    "stable_expm1",
-    "stable_log",
-    "stable_tanh",
-]

@@ -8,14 +8,3 @@ from .analysis import analyze
 from .controls import fit_file, list_families, read_published_model
 from .options import ReadingOptions
 from .planning import choose_design_method, prepare_design_inputs, run_looks
-
-__all__ = [
-    "ReadingOptions",
-    "analyze",
-    "choose_design_method",
-    "fit_file",
-    "list_families",
-    "prepare_design_inputs",
-    "read_published_model",
-    "run_looks",
-]
