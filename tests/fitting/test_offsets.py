@@ -55,7 +55,7 @@ def test_for_an_exponential_it_rescales_time(covariates, tmp_path):
     fit.save(tmp_path / "fit.json")
     for copy in (fit, oj.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
         assert_allclose(outcome(copy), outcome(right, TRIAL.time * TRIAL.risk), rtol=1e-6)
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 5
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 6
 
 
 @pytest.mark.thorough

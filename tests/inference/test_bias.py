@@ -189,7 +189,7 @@ def test_an_estimate_is_used_unless_another_is_assumed_and_survives_saving(tmp_p
     limit = result.confidence_interval().high
     assert paper_test(fit, *trial, null_ratio=limit).pvalue == pytest.approx(0.05)
     stored = json.loads(path.read_text())
-    assert stored["version"] == 5
+    assert stored["version"] == 6
     stored["comparability"]["errors"]["studies"]["observed"][0] += 1
     path.write_text(json.dumps(stored))
     with pytest.raises(oj.InputError, match="damaged"):

@@ -121,6 +121,6 @@ def test_the_uncorrelated_w_is_the_mean_cumulative_hazard_of_an_event():
     assert design.w == round(moment(1) / moment(0), 2) == 0.21
     assert design.simulate(runs=40_000)["level"][0] == pytest.approx(0.022, abs=0.002)
     of_paper = oj.power(SMALL["control"], w=0.5, **options)
-    assert "true level is about 0.031" in " ".join(of_paper.notes)
+    assert "type I error rate is about 0.031" in " ".join(of_paper.notes)
     with pytest.raises(oj.InputError, match="'uncorrelated'"):
         oj.power(SMALL["control"], w="best", **options)

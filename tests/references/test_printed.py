@@ -131,7 +131,7 @@ def test_each_scale_of_limits_gives_the_double_sum(scale, limit):
 def test_a_curve_ends_with_its_points_and_survives_saving(tmp_path):
     reference = oj.published_curve(**YEARLY)
     reference.save(tmp_path / "curve.json")
-    assert json.loads((tmp_path / "curve.json").read_text())["version"] == 5
+    assert json.loads((tmp_path / "curve.json").read_text())["version"] == 6
     for path in (tmp_path / "curve.json", ROOT / "tests" / "samples" / "fit-v3-curve.json"):
         loaded = oj.load(path)
         assert worth(loaded) == pytest.approx(worth(reference)) and "Published curve" in repr(
