@@ -19,18 +19,10 @@ export OPENBLAS_NUM_THREADS=1
 # back to the kernel each time, and let it use large pages.
 export MALLOC_MMAP_THRESHOLD_=$((32 << 20)) MALLOC_TRIM_THRESHOLD_=$((1 << 30))
 export MALLOC_TOP_PAD_=$((64 << 20)) GLIBC_TUNABLES=glibc.malloc.hugetlb=1
+# XLA splits a program to compile it on several cores, which only adds work when all are busy.
+export XLA_FLAGS="${XLA_FLAGS:-} --xla_cpu_parallel_codegen_split_count=1"
 
 step() { printf '== %d:%02d %s\n' $((SECONDS / 60)) $((SECONDS % 60)) "$1"; }
-
-with_xla_flags() { XLA_FLAGS="${XLA_FLAGS:-} $1" "${@:2}"; }
-
-# XLA splits a program to compile it on several cores, which only adds work when all are busy.
-unsplit() { with_xla_flags --xla_cpu_parallel_codegen_split_count=1 "$@"; }
-
-# For tests that compile many programs and run each once. Compiling then takes half as long.
-unoptimised() {
-    unsplit with_xla_flags "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true" "$@"
-}
 
 oldest_jax() { grep -om 1 'jax>=[0-9.]*' pyproject.toml | tr '>' '='; }
 

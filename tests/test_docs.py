@@ -27,6 +27,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 NUMBER = r"(-?\d+\.\d+(?:e[-+]\d+)?)"
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "page",
     [
@@ -71,6 +72,7 @@ def code_cells(notebook):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

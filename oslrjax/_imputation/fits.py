@@ -73,12 +73,12 @@ def pool_fits(fits: Iterable[Fit]) -> Fit:
         fits: What `oj.fit` gave in each set, with one family and one formula. A transform that is
             learnt from the data, as a spline's knots are, must be given so that all have the same.
 
-    >>> rows = {"time": range(1, 41), "event": [1, 0] * 20, "age": [None, 70, 50, 60] * 10}
+    >>> rows = {"time": range(1, 41), "event": [1, 0] * 20, "age": [None, 70, 50, 60, 55] * 8}
     >>> fits = [
     ...     oj.fit(oj.families.weibull, c.time, c.event, covariates={"ph": "age"}, data=c)
     ...     for c, _ in oj.impute("age", controls=rows, m=20, seed=1)
     ... ]
-    >>> bool(oj.pool_fits(fits).se["ph:age"] > np.mean([fit.se["ph:age"] for fit in fits]))
+    >>> bool(oj.pool_fits(fits).se["ph:age"] > sum(fit.se["ph:age"] for fit in fits) / 20)
     True
     """
     listed = list(fits) if isinstance(fits, Iterable) else []

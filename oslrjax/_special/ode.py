@@ -30,7 +30,7 @@ def solve_ode(slope: Slope, initial: Sequence[ArrayLike], grid: ArrayLike, t: Ar
     grid may depend on the parameters but should not depend on `t`: the equation is then solved once
     for a whole cohort. It must be fine enough wherever a search may go, since nothing checks that.
 
-    >>> print(oj.special.solve_ode(lambda time, y: -y, [1], np.linspace(0, 2, 50), 1).round(5))
+    >>> print(oj.special.solve_ode(lambda time, y: -y, [1], jnp.linspace(0, 2, 50), 1).round(5))
     [0.36788]
     """
 

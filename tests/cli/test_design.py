@@ -70,6 +70,7 @@ def test_refusals(run, options, message):
     assert message in run(*KNOWN, *TIMING, *options).error()
 
 
+@pytest.mark.thorough
 def test_a_protocols_looks_on_weighted_controls_from_the_plan_to_its_report(run, tmp_path):
     time, weights = CURVE.sample(300, seed=1), np.linspace(0.5, 2, 300)
     table = {"time": time.clip(max=4), "event": 1 * (time < 4), "odds": weights}

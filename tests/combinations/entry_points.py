@@ -281,9 +281,8 @@ def check_agreement(result, conclusion, alpha):
         return
     low, high = result.confidence_interval(1 - alpha)
     estimate, null, benefit = result.hazard_ratio, result.null_ratio, "a lower"
-    if result.method in ("rmst", "survival"):
-        estimate, null = result.expected - result.observed, 0
-        benefit = "a longer" if result.method == "rmst" else "a higher"
+    if result.method == "rmst":
+        estimate, null, benefit = result.expected - result.observed, 0, "a longer"
         low, high = -high, -low
     if result.method == "incidence":
         estimate, null = result.observed - result.expected, 0
@@ -413,6 +412,10 @@ SLOW = {
     "a worker": Slow(lambda cell: pickle.dumps((cell.reference, cell.single)), 2),
     "`oj.core`": Slow(stopped_at("oslrjax.core._call", core), 1),
     "a simulation": Slow(simulation_checks, 1),
+    "a two-stage look": Slow(stopped_at("oslrjax._design.two_stage_design.check_effect", look), 2),
+    "a sequential look": Slow(
+        stopped_at("oslrjax._design.sequential_design.check_effect", sequential_look), 2
+    ),
     "the report": Slow(stopped_at("oslrjax._report.writing.collect_findings", report), 4),
     "`oj.analyze`": Slow(stopped_at("oslrjax._workflow.analysis.collect_findings", workflow), 2),
     "the command line": Slow(

@@ -2,8 +2,8 @@
 
 To write the manual's table of what works with what, run `python -m combinations.matrix` in tests/.
 
-Every cell is tried for a refusal. The slow entry points have their numbers compared in a covering
-set of cells, and in all only with `pytest --every-cell`.
+The single analysis is tried in every cell. Slow entry points are compared with it in covering sets
+of cells, and in all only with `pytest --every-cell`.
 """
 
 import functools
@@ -19,6 +19,13 @@ import oslrjax as oj
 from oslrjax._references import as_reference
 
 PAGE = ROOT / "docs" / "combinations.md"
+TRIED_IN_A_SAMPLE = (
+    "subgroups",
+    "the plot of O − E",
+    "the plot of the curves",
+    "`oj.analyze`",
+    "the command line",
+)
 
 
 def refusal(entry, kind, option):
@@ -83,18 +90,26 @@ def entry_row(name, refused):
     return f"| {name} | {listed(kinds)} | {'; '.join(parts)} |"
 
 
+def tried_cells(name, every_cell):
+    """Those in which an entry point is tried: all, unless even its refusals are slow."""
+    if every_cell or name not in TRIED_IN_A_SAMPLE:
+        return analysed_cells()
+    return covering_sets(analysed_cells(), name, 3)
+
+
 @functools.cache
-def refused_cells(name):
+def refused_cells(name, every_cell=True):
     """With their messages. A quick entry point has its numbers compared on the way."""
     entry = SLOW[name].checks if name in SLOW else ENTRIES[name]
-    return {cell: message for cell in analysed_cells() if (message := refusal(entry, *cell))}
+    cells = tried_cells(name, every_cell)
+    return {cell: message for cell in cells if (message := refusal(entry, *cell))}
 
 
 def covering(cells, seed):
     """A few of these cells, among which each of their references and each option occurs.
 
-    The quick entry points compare every pair of a reference and an option, so with these, every
-    pair of a reference, an option and an entry point is compared.
+    The quickest entry points compare every pair of a reference and an option, so with these, every
+    two of a reference, an option and an entry point are compared together.
     """
     shuffled = [cells[index] for index in np.random.default_rng(seed).permutation(len(cells))]
     kinds, options = map(set, zip(*cells, strict=True))
@@ -107,13 +122,17 @@ def covering(cells, seed):
     return chosen
 
 
+def covering_sets(cells, name, count):
+    """So many covering sets together, which differ from one entry point to the next."""
+    seeds = ([*name.encode(), turn] for turn in range(count))
+    return sorted({cell for seed in seeds for cell in covering(cells, seed)})
+
+
 def compared_cells(name, every_cell):
     """Those in which a slow entry point's numbers are compared."""
-    cells = [cell for cell in analysed_cells() if cell not in refused_cells(name)]
-    if every_cell:
-        return cells
-    seeds = ([*name.encode(), turn] for turn in range(SLOW[name].coverings))
-    return sorted({cell for seed in seeds for cell in covering(cells, seed)})
+    refused = refused_cells(name, every_cell)
+    cells = [cell for cell in tried_cells(name, every_cell) if cell not in refused]
+    return cells if every_cell else covering_sets(cells, name, SLOW[name].coverings)
 
 
 def compare(name, cells):

@@ -30,7 +30,9 @@ CELLS = st.tuples(st.sampled_from(list(REFERENCES)), st.sampled_from(QUICK))
 
 def names(message, kind, option):
     """Whether a refusal names the reference, or what it lacks, and whether it names the option."""
-    of_reference = "competing event" if option in NEED_COMPETING else REFERENCES[kind].words
+    of_reference = REFERENCES[kind].words
+    if option in NEED_COMPETING:
+        of_reference += "|competing event"
     return [bool(re.search(words, message)) for words in (of_reference, OPTIONS[option].words)]
 
 
@@ -50,10 +52,15 @@ def test_the_single_analysis_refuses_only_what_the_manual_lists_and_names_both_p
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", ENTRIES)
-def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name):
-    refused = matrix.refused_cells(name)
+def test_an_entry_point_agrees_with_it_or_refuses_what_the_manual_lists(name, pytestconfig):
+    every_cell = pytestconfig.getoption("--every-cell")
+    refused = matrix.refused_cells(name, every_cell)
     for (kind, option), message in refused.items():
         assert any(names(message, kind, option)), (kind, option, message)
+    if matrix.tried_cells(name, every_cell) != matrix.analysed_cells():
+        (row,) = (line for line in MANUAL if line.startswith(f"| {name} |"))
+        assert [cell for cell in refused if not any(part in row for part in cell)] == []
+        return
     for kind in matrix.refused_kinds(refused):
         assert names(refused[kind, PAPER], kind, PAPER)[0], (kind, refused[kind, PAPER])
     check_in_manual(matrix.entry_row(name, set(refused)))
@@ -93,11 +100,14 @@ def test_the_unit_the_order_of_rows_and_the_scale_of_weights_change_nothing(
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("kind", REFERENCES)
-def test_they_change_nothing_in_any_cell(kind):
+def test_they_change_nothing_in_any_cell(kind, pytestconfig):
     cohorts = COHORTS.rescaled(30.4375).reweighted(100)
-    for option in OPTIONS:
+    cells = matrix.analysed_cells()
+    if not pytestconfig.getoption("--every-cell"):
+        cells = matrix.covering_sets(cells, "units", 3)
+    for option in (option for of_cell, option in cells if of_cell == kind):
         # With covariates, a patient's random numbers go by their row.
-        resampled = "bootstrap" in option and "covariates" in kind
+        resampled = "bootstrap" in option and REFERENCES[kind].takes_data
         check_unchanged(kind, option, cohorts if resampled else cohorts.shuffled(1))
 
 

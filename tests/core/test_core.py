@@ -58,7 +58,10 @@ def test_under_vmap_it_equals_a_single_analysis_of_each_reference_cohort(name):
     controls, trials = (
         [shared_cohort(f"{x}/{arm}") for x in pairs] for arm in ("control", "trial")
     )
-    estimates, tests = jax.jit(jax.vmap(analysis(family)))(ragged(controls), ragged(trials))
+    # Without any optimising, the generalised gamma's loops run for longer than they compile.
+    options = {"xla_backend_optimization_level": 1} if name == "gengamma" else {}
+    analyse = jax.jit(jax.vmap(analysis(family)), compiler_options=options)
+    estimates, tests = analyse(ragged(controls), ragged(trials))
     assert len(pairs) == 7 and estimates.converged.all()
     for index, (control, trial) in enumerate(zip(controls, trials, strict=True)):
         fit = quiet_fit(family, *control)
@@ -71,6 +74,7 @@ def test_under_vmap_it_equals_a_single_analysis_of_each_reference_cohort(name):
             assert values[index] == pytest.approx(getattr(single, field), rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_exponential_has_its_closed_form_with_weights_and_entry():
     time, event = CONTROL
     weights, entry = np.arange(len(time)) % 3, time / 4

@@ -100,6 +100,7 @@ def test_a_single_look_has_the_results_of_the_test(plan, controls):
     assert look.confidence_interval() == pytest.approx(test.confidence_interval(), rel=1e-4)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_final_results_and_conditional_power_are_calibrated(plan):
     random, predicted, at_truth = np.random.default_rng(6), [], []
@@ -149,6 +150,7 @@ def test_the_frozen_sample_goes_on():
     assert 0.5 < plan.history[0].conditional_power(0.6) < 1
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_covariates_and_two_stages_have_their_simulated_power():
     options = {"data": TRIAL, "hazard_ratio": 0.6, "interim": 1.8, **TIMING}

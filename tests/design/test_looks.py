@@ -196,6 +196,7 @@ def figures(look):
     return [look.statistic, look.efficacy_bound, look.conditional_power(0.7), *ending]
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 @pytest.mark.parametrize(
     "kind", [pytest.param("sequential", marks=pytest.mark.thorough), "two stages"]

@@ -186,6 +186,7 @@ def test_the_size_for_survival_is_that_of_two_proportions(n_control):
     assert design.n_trial == pytest.approx(needed, abs=2)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_survival_with_covariates_and_censoring_has_its_simulated_power():
     options = {"method": "survival", "t_max": 1.5, "data": TRIAL, **PLANNED, **LESS}

@@ -49,6 +49,7 @@ def test_each_patient_is_drawn_from_their_own_curve(target):
     assert set(trial["x"]) == set(TRIAL["x"]) and set(controls["x"]) <= set(CONTROLS["x"])
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:scale describes a patient")
 @pytest.mark.parametrize("formula", ["x + sex", "I(x + 2000) + sex"])
@@ -103,6 +104,7 @@ def test_a_scenario_draws_a_study_effect_for_the_trial_or_for_every_study():
     assert stats.kstest(first - second, stats.norm(0, 0.3 * 2**0.5).cdf).pvalue > 0.01
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_each_run_estimates_the_variation_as_a_single_analysis_does():
     own = scenario(n_control=120, n_studies=6, between_study_sd=0.4)
@@ -133,6 +135,7 @@ def test_a_margin_is_a_reference_with_that_much_more_hazard():
     assert (margin.n_trial, margin.power) == pytest.approx((plain.n_trial, plain.power))
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
@@ -188,6 +191,7 @@ def test_covariates_need_a_table_of_patients():
         oj.power(with_covariates(adjusted(), control_data=CONTROLS.assign(sex="f")))
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize(("sd", "ratio"), [(0.1, 0.6), (0.25, 0.4)])
 def test_a_design_with_variation_between_studies_has_its_simulated_power(sd, ratio):

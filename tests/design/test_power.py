@@ -109,6 +109,7 @@ def test_ceiling_and_controls_needed_match_the_gamma_distribution():
         oj.sample_size(EXPONENTIAL, n_control=60, **described)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("conditional", [False, True])
 @pytest.mark.thorough
 def test_power_from_a_fit_is_that_of_its_simulation(fit, conditional):
@@ -141,6 +142,7 @@ def test_a_published_fit_of_unknown_size(fit):
         oj.sample_size(curve, hazard_ratio=0.9, **TIMING)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_refining_finds_the_size_of_another_test(fit):
     design = oj.sample_size(fit, hazard_ratio=0.65, conditional=True, w=0.5, **TIMING, **LESS)

@@ -131,6 +131,7 @@ def test_the_hazard_ratio_is_to_a_typical_study(studies, method):
     assert design.power == pytest.approx(share, abs=0.07)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize("method", ["default", "cox"])
 @pytest.mark.parametrize("controls", ["small_studies", "late_entry"])
@@ -144,6 +145,7 @@ def test_simulations_draw_the_trial_that_was_planned(request, controls, method):
     assert level < 0.033 and power == pytest.approx(plan.power, abs=0.03)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_bounds_for_few_events_are_tightened_until_they_keep_the_level():
     curve, timing = EXPONENTIAL.at(rate=1.0), {"accrual": 0, "follow_up": 1, "n_trial": 12}
@@ -238,6 +240,7 @@ def test_one_published_figure_is_planned_at_its_own_time():
             )
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_median_with_censoring_before_it_has_its_simulated_power():
     reference = oj.published_summary(median=12, interval=(9.5, 15.2))

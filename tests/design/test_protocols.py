@@ -104,6 +104,7 @@ def test_the_counts_or_the_patients_are_solved_for():
     assert (listed.n_trial, listed.power) == (plan.n_trial, pytest.approx(plan.power))
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_simulation_waits_for_the_events():
     plan = event_driven()

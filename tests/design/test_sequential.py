@@ -135,6 +135,7 @@ def test_one_look_is_a_single_stage(method):
     assert (plan.n_trial, plan.power) == pytest.approx((single.n_trial, single.power))
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_simulation_gives_each_run_its_own_bounds(plan):
     schedule, null = plan.boundaries, plan._plan.null
@@ -145,6 +146,7 @@ def test_a_simulation_gives_each_run_its_own_bounds(plan):
     assert np.abs(found - exact).mean() < 0.002
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "changes",

@@ -36,6 +36,7 @@ def plain_rates(design, ratio, runs=400_000):
     return np.mean(early | (~futile & (last <= design.final_bound))), sizes.mean(), early.mean()
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_onearm2stages_example_is_beaten():
     design = oj.two_stage(CURVE, w=0.5, **ONE_ARM)
@@ -45,6 +46,7 @@ def test_onearm2stages_example_is_beaten():
     assert design.bounds_simulated and design.expected_n < design.n_single_stage
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_simulated_bounds_with_an_early_stop_for_efficacy_and_with_a_vague_reference():
     design = oj.two_stage(CURVE, efficacy_alpha=0.01, binding=False, interim=2, w=0.5, **ONE_ARM)
@@ -89,6 +91,7 @@ def test_the_p_value_and_the_interval_agree_with_the_decision_and_cover():
     assert pickle.loads(pickle.dumps(looks[0])).pvalue == looks[0].pvalue
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_with_many_events_the_p_value_is_the_normal_stage_wise_one():
     design = oj.two_stage(

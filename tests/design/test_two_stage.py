@@ -43,6 +43,7 @@ def test_the_final_bound_spends_the_level(alpha, efficacy, futility, rho):
     assert level(efficacy, futility, bound, rho) == pytest.approx(alpha, abs=1e-7)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_level_and_power_hold_with_new_controls_each_time(design):
     null, effect = design.simulate(runs=20_000).itertuples()
@@ -54,6 +55,7 @@ def test_level_and_power_hold_with_new_controls_each_time(design):
         assert row.early_futility + row.early_efficacy == pytest.approx(stop, abs=0.015)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_correlations_include_the_shared_reference(design):
     times = design.boundaries.times
@@ -69,6 +71,7 @@ def test_correlations_include_the_shared_reference(design):
     assert design.correlation > unshared + 0.03
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_minimax_is_smaller_and_optimal_is_smaller_on_average():
     known = SETTING | {"n_control": None, "hazard_ratio": 0.72}
@@ -102,6 +105,7 @@ def studies(design):
     return in_float64(list)(simulated_studies(design, 12))
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_analyses_of_real_data_are_those_that_are_simulated(design, studies):
     looks = in_float64(simulate_looks)(

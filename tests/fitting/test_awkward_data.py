@@ -136,7 +136,7 @@ def test_a_kink_keeps_its_share_of_the_variance():
     b = np.abs(logs - np.median(logs)).mean()
     assert fit.params == pytest.approx({"mu": np.median(logs), "b": b})
     assert fit.se["mu"] == pytest.approx(b / np.sqrt(1001), rel=0.01)
-    assert "a kink" in oj.oslr_test(fit, [1, 2], [1, 1], method="calibrated").notes[-1]
+    assert "not smooth" in oj.oslr_test(fit, [1, 2], [1, 1], method="calibrated").notes[-1]
 
     # With a covariate this is least absolute deviations, which is a linear programme.
     x, logs = np.random.default_rng(1).normal(size=(1, 80)), logs[:80]

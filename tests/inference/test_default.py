@@ -209,6 +209,7 @@ def test_a_simulation_has_the_single_analysis_and_counts_its_refusals():
     assert rates[["rate", "failed", "refused"]].to_numpy().tolist() == [[1, 0, 0], [0, 0, 3]]
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_right_model_with_covariates_is_seldom_refused():
     random = np.random.default_rng(0)

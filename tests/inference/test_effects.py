@@ -161,6 +161,7 @@ def test_the_median_of_many_patients_is_that_of_lifelines():
     np.testing.assert_allclose(part(row, "trial"), [peer.median_survival_time_, *limits])
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_the_restricted_mean_test_keeps_its_level_with_few_events():
     sizes = {"n_control": 100, "n_trial": 15, "accrual": 2, "follow_up": 3}

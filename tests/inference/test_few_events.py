@@ -70,6 +70,7 @@ def test_every_reference_can_be_calibrated(tmp_path):
     assert "no control rows" in calibrated(UNIT, *trial).notes[0]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("n_control", [None, pytest.param(50, marks=pytest.mark.thorough)])
 def test_the_level_holds_with_few_events(n_control):
     own = {"saved": {"method": "calibrated", "reference": "saved"}, "named": "calibrated"}

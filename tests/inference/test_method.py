@@ -336,6 +336,7 @@ def test_conformance_finds_what_is_wrong_with_a_method(function, failing):
     assert found.passed == (not failing)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
     methods = own_methods.early, own_methods.milestone, own_methods.time_lost
@@ -350,6 +351,7 @@ def test_tests_of_three_kinds_hold_their_level_only_with_the_correction():
         assert (uncorrected.rates(0.025, side)["rate"] > 0.03).all()
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_late_weights_hold_their_level_in_a_small_trial():
     """With ψ² as the variance, the levels are 0.4 and 7.7%."""

@@ -13,7 +13,7 @@ from oslrjax._models.model import Model
 from oslrjax._models.parameters import POSITIVE, REAL, Parameter
 from oslrjax._runtime.context import in_float64
 
-pytestmark = pytest.mark.thorough
+pytestmark = [pytest.mark.thorough, pytest.mark.optimised]
 
 # By the library, the range of x and the arguments, in which None stands for x.
 UNIT, WIDE, ABOVE_ONE = (0.02, 0.95), (0.05, 6.0), (1.1, 9.0)

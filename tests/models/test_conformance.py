@@ -37,6 +37,7 @@ INTERIOR = {
 QUICK = ("weibull", "gompertz", "spline_hazard_2", "piecewise_exponential_2", "lomax")
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "name",
     [pytest.param(x, marks=[] if x in QUICK else pytest.mark.thorough) for x in BUILT_IN + GALLERY],

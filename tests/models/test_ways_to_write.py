@@ -47,6 +47,7 @@ def fitted(function):
     return oj.fit(declared(function), TIME, EVENT)
 
 
+@pytest.mark.thorough
 def test_a_hazard_in_a_table_has_the_closed_form():
     events = np.bincount(np.searchsorted(CUTS, TIME[EVENT == 1]))
     rates, fit = events / exposure(TIME).sum(axis=0), fitted(table)
@@ -145,6 +146,7 @@ def test_a_late_lognormal_reaches_scipys_likelihood():
     assert fit.hazard(50) == pytest.approx(base)
 
 
+@pytest.mark.thorough
 def test_a_weibull_density_is_the_weibull_in_both_tails():
     for shape in (0.05, 1, 20):
         times = 3 * np.geomspace(1e-12, 500, 30) ** (1 / shape)
@@ -199,6 +201,7 @@ def test_what_does_not_integrate_to_one_is_refused(function):
         oj.family(function, given="density")
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize("function", [table, late_lognormal, weibull_density])
 def test_each_way_is_tested_saved_combined_and_simulated(function, tmp_path):

@@ -162,6 +162,7 @@ def test_a_curve_that_cannot_be_used(change, message):
         oj.published_curve(**YEARLY | change)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["median", "rates", "steps"])
 def test_designs_from_print_have_their_simulated_power(kind):

@@ -50,6 +50,7 @@ def test_padding_keeps_the_competing_events_and_adds_none():
         assert not padded.competing[:, size:].any()
 
 
+@pytest.mark.thorough
 def test_each_run_is_the_single_analysis_of_both_causes():
     runs = oj.simulate(COMPETING, runs=20, procedures=TESTS, keep_statistics=True)
     for run in (0, 7, 19):

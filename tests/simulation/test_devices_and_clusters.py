@@ -38,6 +38,7 @@ def mine(t, rate):
 """
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_cluster_gives_the_local_table_although_a_worker_is_killed(tmp_path):
     # As in a notebook, no worker can import this family.

@@ -76,6 +76,7 @@ def test_so_does_selection_among_a_spline_and_a_family_that_often_hits_a_boundar
     assert result.selections()["runs"].tolist() == [40 - splines, splines]
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_rates_agree_with_the_published_ones():
     published = shared_table("expected/published_type1_rates.csv")
@@ -220,6 +221,7 @@ def test_bad_requests_are_refused(options, message):
         oj.simulate(SCENARIO, **options)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_adjustment_holds_the_level_under_a_shift_in_case_mix():
     generator, rejected = np.random.default_rng(0), []

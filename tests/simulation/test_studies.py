@@ -81,6 +81,7 @@ def test_bad_study_files_are_refused(tmp_path, old, new, message):
         oj.run_study(tmp_path / "study.toml")
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_killed_study_resumes_to_the_same_table(tmp_path):
     study, folder = tmp_path / "study.toml", tmp_path / "checkpoint"
