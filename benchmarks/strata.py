@@ -50,4 +50,4 @@ def error_rates(runs):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {error_rates: 10_000})
+    run_parts(__doc__, {error_rates: 5000})

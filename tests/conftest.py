@@ -21,10 +21,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 CACHE_FOLDER = "JAX_COMPILATION_CACHE_DIR"
-UNOPTIMISED = (
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false"
-)
 
 
 def pytest_addoption(parser):
@@ -34,9 +30,10 @@ def pytest_addoption(parser):
         help="compare the numbers of every cell of tests/combinations/matrix.py",
     )
     parser.addoption(
-        "--unoptimised",
-        action="store_true",
-        help="compile without LLVM's optimiser, in half the time; not for tests marked optimised",
+        "--xla-level",
+        type=int,
+        choices=[0, 1],
+        help="optimise compiled code less, which takes about half the time to compile",
     )
     parser.addoption(
         "--cpu",
@@ -54,19 +51,24 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     jax.config.update("jax_compilation_cache_dir", os.environ[CACHE_FOLDER])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if config.getoption("--unoptimised"):
-        turn_off_the_optimiser()
+    if (level := config.getoption("--xla-level")) is not None:
+        optimise_less(level)
     # One process may read an entry while another writes it, and then compiles for itself.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
-def turn_off_the_optimiser():
+def optimise_less(level):
     """XLA reads its flags when it starts. Our kernels have a level of their own."""
     from oslrjax._runtime.compile import _QUICK_COMPILATION
 
-    _QUICK_COMPILATION[0]["xla_backend_optimization_level"] = 0
-    if UNOPTIMISED not in (flags := os.environ.get("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} {UNOPTIMISED}".strip()
+    _QUICK_COMPILATION[0]["xla_backend_optimization_level"] = level
+    added = (
+        f"--xla_backend_optimization_level={level} --xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_use_fusion_emitters=false"
+    )
+    # A worker of xdist has them from its parent.
+    if added not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{flags} {added}".strip()
 
 
 @pytest.fixture(scope="session", autouse=True)

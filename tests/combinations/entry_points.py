@@ -412,7 +412,7 @@ SLOW = {
     "a worker": Slow(lambda cell: pickle.dumps((cell.reference, cell.single)), 2),
     "`oj.core`": Slow(stopped_at("oslrjax.core._call", core), 1),
     "a simulation": Slow(simulation_checks, 1),
-    "a two-stage look": Slow(stopped_at("oslrjax._design.two_stage_design.check_effect", look), 2),
+    "a two-stage look": Slow(stopped_at("oslrjax._design.two_stage_design.check_effect", look), 1),
     "a sequential look": Slow(
         stopped_at("oslrjax._design.sequential_design.check_effect", sequential_look), 2
     ),
