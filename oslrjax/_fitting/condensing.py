@@ -39,10 +39,11 @@ _LOOPS = frozenset({"while", "scan"})
 
 # Rows are first summed in panels, within which a low degree is as accurate as the nodes.
 _PANELS, _POWERS = 24, 8
-_ANGLES = np.pi * (np.arange(NODE_COUNT) + 0.5) / NODE_COUNT
+# The nodes, from 1 down to −1. They include both ends, since a sharp edge of the hazard tends to
+# settle at a cohort's first or last time, where nodes that stop short of it would not see it.
+_POSITIONS = chebyshev.chebpts2(NODE_COUNT)[::-1]
 # The matrix from values at the nodes to Chebyshev coefficients.
-_TO_COEFFICIENTS = np.cos(np.arange(NODE_COUNT)[:, None] * _ANGLES) * 2 / NODE_COUNT
-_TO_COEFFICIENTS[0] /= 2
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_POSITIONS, NODE_COUNT - 1))
 _TO_LAST_COEFFICIENTS = _TO_COEFFICIENTS[-2:].T
 
 # A hazard is integrated from time 0 to a cohort's first time by a double exponential rule (Takahasi
@@ -123,7 +124,7 @@ def _from_logs(log_time: Array) -> Times:
 
 
 def _node_log_times(lowest: Scalar, width: Scalar) -> Array:
-    return lowest + width * (1 + np.cos(_ANGLES)) / 2
+    return lowest + width * (1 + _POSITIONS) / 2
 
 
 def _log_time_range(log_time: Array, is_patient: Array | bool) -> tuple[Array, Array]:
@@ -174,13 +175,13 @@ def condense(cohorts: Cohort) -> Nodes:
 def nodes_for_hazard(nodes: Nodes) -> Nodes:
     """A batch's nodes, changed to weigh t λ(t) in place of Λ, with as many more before them."""
     assert nodes.patients is not None
-    positions, log_time = np.cos(_ANGLES), nodes.times.log
+    log_time = nodes.times.log
     # From a function's values at the nodes to those of its integral from the lowest log time.
-    integrate = chebyshev.chebvander(positions, NODE_COUNT) @ chebyshev.chebint(
+    integrate = chebyshev.chebvander(_POSITIONS, NODE_COUNT) @ chebyshev.chebint(
         _TO_COEFFICIENTS, lbnd=-1
     )
-    half_width = (log_time[:, :1] - log_time[:, -1:]) / (2 * positions[0])
-    lowest = log_time[:, :1] - half_width * (1 + positions[0])
+    lowest = log_time[:, -1:]
+    half_width = (log_time[:, :1] - lowest) / 2
     early_weights = nodes.patients.sum(axis=1)[:, None] * _EARLY_WEIGHTS
     return Nodes(
         times=_from_logs(jnp.hstack([log_time, lowest - _EARLY_DEPTHS])),

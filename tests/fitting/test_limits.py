@@ -18,6 +18,8 @@ from scipy.optimize import minimize
 from support import shared_table
 
 import oslrjax as oj
+from oslrjax._data import Cohort, Times
+from oslrjax._fitting.condensing import condense
 
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 
@@ -80,6 +82,21 @@ def test_a_step_that_overflows_is_followed_as_far_as_it_can_be():
     assert fit.converged and oj.fit(oj.families.lognormal, time, event).loglik < fit.loglik
     assert fit.loglik < supremum + 1
     assert fit.reason in (oj.core.Reason.BOUNDARY, oj.core.Reason.RIDGE)
+
+
+def test_a_condensed_cohort_sees_an_edge_at_its_first_or_last_time():
+    """A hazard that switches on at the first event is a limit of many families."""
+    time = np.sort(np.random.default_rng(0).weibull(1.2, 150))
+    with jax.enable_x64(True):
+        cohorts = Cohort(Times.of(time[None]), np.ones((1, 150), bool))
+        nodes = jax.tree.map(lambda column: np.asarray(column)[0], condense(cohorts))
+    for end in np.log(time[[0, -1]]):
+        at_nodes, at_rows = (
+            np.exp(-1e4 * np.abs(log_time - end)) for log_time in (nodes.times.log, np.log(time))
+        )
+        shown_error = np.abs(at_nodes @ nodes.error_weights).sum()
+        assert at_rows.sum() == pytest.approx(1)
+        assert abs(nodes.events @ at_nodes - 1) < 20 * shown_error
 
 
 @pytest.mark.thorough
