@@ -42,6 +42,10 @@ def main(folder):
         table = np.column_stack(columns)
         np.savetxt(path, table, fmt="%.8g", delimiter=",", header="time,event", comments="")
 
+    # Both programs start from bytecode, as they do once installed. A clone may have none.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
+
     def time_python(*arguments, cache="off"):
         environment, start = os.environ | {"OSLRJAX_CACHE": cache}, clock()
         command = [sys.executable, *arguments]
@@ -60,6 +64,7 @@ def main(folder):
         figures = peer, cold, cold / peer, warm, warm / peer
         return [family, *(f"{figure:.1f}" for figure in figures)]
 
+    time_once(options.families[0])
     header = ["`--family`", "lifelines s", "empty cache s", "ratio", "warm cache s", "ratio"]
     print_table(header, map(make_row, options.families))
 
