@@ -321,12 +321,13 @@ def _inspect_runs(
         doubtful = ~well_conditioned & (solutions.loglik > to_beat - _WITHIN_REACH)
         doubtful &= ~is_spike(solutions, objective.is_real, objective.sample_size[:, None])
         noisy = is_noisy(objective, solutions, doubtful)
-        is_maximum &= ~has_retreated
+        # Not in place, since on the host it may be the same array as `is_stationary`.
+        is_maximum = is_maximum & ~has_retreated
         degenerate = is_degenerate(objective, solutions, doubtful & ~noisy)
         near_limit = is_near_limit(objective, solutions, search.origins, search.pinned, degenerate)
         # A run that was fitted well and still has far to go gains nothing by coming further back.
         hopeless = is_stationary & ~noisy & ~near_limit
-        is_stationary &= ~noisy & near_limit
+        is_stationary = is_stationary & ~noisy & near_limit
         may_retreat = doubtful & ~hopeless
     return _Runs(
         solutions=solutions,

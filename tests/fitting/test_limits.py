@@ -9,6 +9,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import limits
+import new_families
 import numpy as np
 import pytest
 from fitting.examples import censored
@@ -116,6 +117,32 @@ def test_batches_and_single_fits_reach_the_same_limits():
             controls, trial = jax.tree.map(np.asarray, cohorts(key))
         single = oj.oslr_test(oj.fit(family, *controls), *trial, method="asymptotic")
         assert statistic == pytest.approx(single.statistic, abs=5e-3)
+
+
+@pytest.mark.thorough
+def test_a_run_that_retreats_from_noise_stays_near_its_limit():
+    """With a huge shape, this family tends to Λ = c((t / s)ᵏ − 1) from the first event s on."""
+    function, form = new_families.FAMILIES["power_variance_frailty_weibull"]
+    family = oj.family(function, given=form)
+
+    def loss(logs, time, event):
+        c, k = np.exp(logs)
+        power = (time / time.min()) ** k
+        return c * (power - 1).sum() - np.log(c * k * power / time)[event].sum()
+
+    at_limit = 0
+    for seed in range(4):
+        exponential = np.random.default_rng(seed).exponential(size=200)
+        cohort = censored(0.5 * (1 + exponential / 0.1) ** 1.25, 5)
+        limit = -minimize(loss, np.log([0.1, 0.8]), cohort).fun
+        fit = oj.fit(family, *cohort)
+        if fit.reason == oj.core.Reason.REGULAR:
+            # A peak is preferred to an edge that clings to one event, and the fit says so.
+            assert "local_maximum" in [note.kind for note in fit.notes]
+        else:
+            assert fit.loglik == pytest.approx(limit, abs=0.05)
+            at_limit += 1
+    assert at_limit
 
 
 def test_two_parameters_get_several_starts():
