@@ -110,7 +110,10 @@ def retreat(
     xp, unit = namespace(noisy), _units(objective, solutions)
     moved = solutions.theta - origins
     distances = xp.abs(moved) / unit
-    furthest = xp.where(pinned, 0.0, distances).argmax(axis=-1)
+    # A real parameter that locates a sharp edge has a tiny unit, and has not run off for that.
+    growth = xp.log1p(xp.abs(moved) / (xp.abs(origins) + 1e-30))
+    run_off = xp.where(objective.is_real, xp.minimum(distances, growth), distances)
+    furthest = xp.where(pinned, 0.0, run_off).argmax(axis=-1)
     is_furthest = np.arange(moved.shape[-1]) == furthest[..., None]
     weak = WEAK_CURVATURE * objective.sample_size[:, None, None]
     matters = xp.abs(_curvatures(solutions)) * unit**2 > weak

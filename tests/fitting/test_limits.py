@@ -12,7 +12,7 @@ import limits
 import new_families
 import numpy as np
 import pytest
-from fitting.examples import censored
+from fitting.examples import censored, gallery
 from jax.scipy.special import ndtr
 from scipy import stats
 from scipy.optimize import minimize
@@ -143,6 +143,21 @@ def test_a_run_that_retreats_from_noise_stays_near_its_limit():
             assert fit.loglik == pytest.approx(limit, abs=0.05)
             at_limit += 1
     assert at_limit
+
+
+@pytest.mark.thorough
+def test_a_run_towards_a_step_in_the_hazard_ends_at_a_curve():
+    """The step's position then has the greatest curvature, but it is its slope that ran off."""
+    family = gallery("neural_hazard")
+    truth = family.at(weights=[0.01, 0.1], slopes=[6, 4], centres=[-0.9, 0.3])
+    for seed in (15, 23, 33):
+        time, event = censored(truth.sample(200, seed=seed), 4)
+        fit = oj.fit(family, time, event)
+        # One of its units alone is Burr's curve.
+        data = stats.CensoredData.right_censored(time, ~event)
+        burr = stats.burr12(*stats.burr12.fit(data, 4, 0.1, floc=0))
+        one_unit = burr.logpdf(time[event]).sum() + burr.logsf(time[~event]).sum()
+        assert fit.converged and fit.loglik > one_unit
 
 
 def test_two_parameters_get_several_starts():
