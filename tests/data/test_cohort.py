@@ -80,6 +80,7 @@ def test_a_file_gives_the_same_type(from_file):
     assert type(part) is oj.Cohort and part.unit == "months" and part.time.tolist() == [5, 9]
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # pandas 3.1 deprecates it.
 def test_the_lines_of_a_file_travel_with_its_values(from_file):
     def refusal(time):
         with pytest.raises(oj.InputError) as caught:

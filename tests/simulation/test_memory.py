@@ -32,9 +32,9 @@ def statistics(**options):
 
 
 def fail_to_allocate():
-    """Raise XLA's own error, by asking it for 2 EB."""
+    """Raise XLA's own error, by asking it for 9 PB."""
     with jax.enable_x64(True):
-        jax.jit(lambda factor: jnp.arange(2**58, dtype=float) * factor)(1.0).block_until_ready()
+        jax.jit(lambda factor: jnp.arange(2**50, dtype=float) * factor)(1.0).block_until_ready()
 
 
 def test_running_out_of_memory_halves_the_batch_and_keeps_the_runs(monkeypatch, finished_batches):
