@@ -35,6 +35,7 @@ from ._inference import (
     Method,
     Spec,
     Weight,
+    adapt_to_reference,
     analyse,
     build_spec,
     is_coefficient,
@@ -193,7 +194,7 @@ def oslr_test(
     columns = gather_trial(() if covariates is None else covariates.T)
     if conversion_factor(read_time_metadata(time).unit, reference.unit) != 1:
         raise InputError("The reference and the trial have different units of time. Convert one.")
-    spec, reference = _match_test(spec, reference, columns)
+    spec, reference = _match_test(adapt_to_reference(spec, reference), reference, columns)
     if reference.on_host and not is_traced(columns, spec):
         _warn_outside_scope(reference, spec, columns)
     if spec.variance == "sandwich":

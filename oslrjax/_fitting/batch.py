@@ -370,7 +370,9 @@ class BatchFitter:
         if self.breakpoints.elements:
             return f"{name} has a cut that is tried at every event"
         if self.trust.max_variance <= WIDE_VARIANCE:
-            return f"{name} may have several maxima here, so some runs are searched from many starts"
+            return (
+                f"{name} may have several maxima here, so some runs are searched from many starts"
+            )
         if not self.sum_hazard and has_loops(self.model):
             return f"{name} takes a loop or an integral for each time"
         return None

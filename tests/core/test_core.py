@@ -235,6 +235,15 @@ def test_it_runs_sharded_over_several_devices(name):
     assert done.stdout.splitlines() == ["4 (2,)"] * 3, done.stderr[-2000:]
 
 
+@pytest.mark.thorough
+def test_a_published_median_is_compared_at_its_own_time_as_in_a_single_analysis():
+    published = oj.published_summary(median=300, n=200)
+    traced = oj.core.oslr_test(published.family, published, *TRIAL, method="signed_root")
+    single = oj.oslr_test(published, *TRIAL, method="signed_root")
+    assert traced.expected == pytest.approx(len(TRIAL[0]) / 2)
+    assert traced.statistic == pytest.approx(single.statistic)
+
+
 def test_the_friendly_functions_point_here_under_a_trace():
     with pytest.raises(oj.InputError, match=r"use oj\.core\.fit"):
         jax.vmap(functools.partial(oj.fit, weibull))(np.ones((2, 3)), np.ones((2, 3)))
