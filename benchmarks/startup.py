@@ -64,7 +64,7 @@ def main(folder):
         figures = peer, cold, cold / peer, warm, warm / peer
         return [family, *(f"{figure:.1f}" for figure in figures)]
 
-    time_once(options.families[0])
+    time_once(options.families[0])  # This writes the bytecode, and is not counted.
     header = ["`--family`", "lifelines s", "empty cache s", "ratio", "warm cache s", "ratio"]
     print_table(header, map(make_row, options.families))
 

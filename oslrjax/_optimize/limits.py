@@ -110,10 +110,11 @@ def retreat(
     xp, unit = namespace(noisy), _units(objective, solutions)
     moved = solutions.theta - origins
     distances = xp.abs(moved) / unit
-    # A real parameter that locates a sharp edge has a tiny unit, and has not run off for that.
-    growth = xp.log1p(xp.abs(moved) / (xp.abs(origins) + 1e-30))
-    run_off = xp.where(objective.is_real, xp.minimum(distances, growth), distances)
-    furthest = xp.where(pinned, 0.0, run_off).argmax(axis=-1)
+    # A real parameter that locates a sharp edge has a tiny unit, so any move of it seems long. Its
+    # distance is therefore capped at the log of its relative change, as the others are on logs.
+    log_change = xp.log1p(xp.abs(moved) / (xp.abs(origins) + 1e-30))
+    capped_distances = xp.where(objective.is_real, xp.minimum(distances, log_change), distances)
+    furthest = xp.where(pinned, 0.0, capped_distances).argmax(axis=-1)
     is_furthest = np.arange(moved.shape[-1]) == furthest[..., None]
     weak = WEAK_CURVATURE * objective.sample_size[:, None, None]
     matters = xp.abs(_curvatures(solutions)) * unit**2 > weak
