@@ -23,6 +23,7 @@ from .._optimize import (
     check_stationarity,
     is_degenerate,
     is_noisy,
+    measure_sharpness,
     no_solution,
     tree_index,
 )
@@ -252,7 +253,7 @@ def _summarise(cohort: SingleCohort, optimum: Optimum, breakpoints: Breakpoints)
         as_runs = tree_index(as_batch, None)
         noisy = is_noisy(cohort, as_runs, np.ones((1, 1), bool))
         # A spike or an edge can be too sharp for the test of noise, although its rise is real.
-        if noisy.all() and not is_degenerate(cohort, as_runs, noisy).all():
+        if noisy.all() and not is_degenerate(measure_sharpness(cohort, as_runs, noisy)).all():
             continue
         defect = cohort.find_defect(solution.theta)
         if not defect:

@@ -42,7 +42,7 @@ from .drivers import (
     true_positions,
     unpack_solutions,
 )
-from .limits import is_degenerate, is_noisy
+from .limits import is_degenerate, is_noisy, measure_sharpness
 from .matrices import LARGE_MATRIX, symmetric_inverse
 from .multistart import (
     EXTRA_STARTS,

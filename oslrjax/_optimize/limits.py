@@ -16,7 +16,7 @@ Solutions here have shape (n, k, ...), for k runs of each of n problems, unless 
 
 import numpy as np
 
-from .._runtime import Array, namespace
+from .._runtime import Array, Scalar, namespace
 from .control_flow import compute_if_any
 from .diagnosis import Geometry, negligible_change, parameter_units
 from .newton import WEAK_CURVATURE
@@ -44,19 +44,23 @@ def _units(objective: Objective, solutions: Solution) -> Array:
     return parameter_units(solutions, objective.is_real, objective.sample_size[:, None])
 
 
-def is_noisy(objective: Objective, solutions: Solution, wanted: Array) -> Array:
+def is_noisy(
+    objective: Objective, solutions: Solution, wanted: Array, sharpness: Scalar = 1.0
+) -> Array:
     """Whether rounding has spoilt the log-likelihood or its derivatives, at each solution.
 
     After a move δ that is far too short for third derivatives to matter, ℓ(θ ± δ) − ℓ(θ) must be
     ±gᵀδ − δᵀJδ / 2. What it lacks is noise. Just short of overflow, J can also be wrong where ℓ
     is right. That shows in the mean of two longer moves, in which the third derivatives cancel.
-    A move that itself overflows says nothing.
+    A move that itself overflows says nothing. Given the `sharpness` of an edge, the moves keep
+    within its width.
     """
     xp, size = namespace(wanted), solutions.theta.shape[-1]
     dtype = solutions.theta.dtype
 
     def measure() -> Array:
-        lengths = xp.minimum(xp.abs(_curvatures(solutions)) ** -0.5, _units(objective, solutions))
+        widths = xp.abs(_curvatures(solutions) * sharpness) ** -0.5
+        lengths = xp.minimum(widths, _units(objective, solutions))
         # Uneven factors keep the move off any direction in which errors would cancel.
         factors = (-1) ** np.arange(size) * np.linspace(1, 0.6, size)
         move = _NOISE_STEP * lengths * factors.astype(dtype)
@@ -78,8 +82,8 @@ def is_noisy(objective: Objective, solutions: Solution, wanted: Array) -> Array:
     return compute_if_any(wanted, measure, wanted)
 
 
-def is_degenerate(objective: Objective, solutions: Solution, wanted: Array) -> Array:
-    """Whether each solution has a spike or an edge that is narrower than the gaps in the data.
+def measure_sharpness(objective: Objective, solutions: Solution, wanted: Array) -> Array:
+    """Each parameter's curvature over what a regular model would have, or 1 if it is no greater.
 
     In a regular model the information is about the sum of the observations' squared scores (White,
     1982). A feature that clings to one observation has a far greater curvature than that.
@@ -88,14 +92,19 @@ def is_degenerate(objective: Objective, solutions: Solution, wanted: Array) -> A
     # A small curvature is no sign of one, however small the scores are.
     least = xp.where(objective.is_real, 0.0, objective.sample_size[:, None, None])
     is_large = (curvatures > _DEGENERATE_CURVATURE * least) & (curvatures * solutions.theta**2 > 1)
-    suspect = wanted & is_large.any(axis=-1)
+    suspect = wanted[..., None] & is_large
 
     def compare() -> Array:
-        squares = objective.score_products(solutions.theta, suspect).diagonal(0, -2, -1)
-        is_usual = curvatures < _DEGENERATE_CURVATURE * (squares + least)
-        return suspect & (is_large & ~is_usual).any(axis=-1)
+        products = objective.score_products(solutions.theta, suspect.any(axis=-1))
+        ratios = curvatures / (products.diagonal(0, -2, -1) + least)
+        return xp.where(suspect & ~(ratios < 1), ratios, 1.0)
 
-    return compute_if_any(suspect, compare, suspect)
+    return compute_if_any(suspect, compare, xp.ones_like(curvatures))
+
+
+def is_degenerate(sharpness: Array) -> Array:
+    """Whether each solution has a spike or an edge that is narrower than the gaps in the data."""
+    return ~(sharpness < _DEGENERATE_CURVATURE).all(axis=-1)
 
 
 def retreat(

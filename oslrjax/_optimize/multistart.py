@@ -33,7 +33,14 @@ from .diagnosis import (
     negligible_change,
     parameter_units,
 )
-from .limits import describe_limit, is_degenerate, is_near_limit, is_noisy, retreat
+from .limits import (
+    describe_limit,
+    is_degenerate,
+    is_near_limit,
+    is_noisy,
+    measure_sharpness,
+    retreat,
+)
 from .newton import fix_parameters
 from .objective import Objective, Solution, Status, no_solution
 
@@ -119,10 +126,9 @@ class Optimum(NamedTuple):
     def valid(self) -> Array:
         return self.status <= Status.RIDGE.value
 
-    @property
-    def is_contender(self) -> Array:
-        """Whether it is a maximum that could be the best one for slightly different data."""
-        return self.valid & ~self.rising & ~self.degenerate
+    def is_rival_of(self, best: "Optimum") -> Array:
+        """Whether it is a maximum that could beat `best` for slightly different data."""
+        return self.valid & ~self.rising & ~(self.degenerate & best.regular)
 
 
 def _no_optimum(start: Array) -> Optimum:
@@ -320,10 +326,16 @@ def _inspect_runs(
         to_beat = xp.where(search.best.valid, search.best.solution.loglik, -np.inf)[:, None]
         doubtful = ~well_conditioned & (solutions.loglik > to_beat - _WITHIN_REACH)
         doubtful &= ~is_spike(solutions, objective.is_real, objective.sample_size[:, None])
-        noisy = is_noisy(objective, solutions, doubtful)
+        # A lower edge must be known as one too, or it would pass for a rival of the best.
+        suspect = doubtful | (is_stationary & ~well_conditioned)
+        sharpness = measure_sharpness(objective, solutions, suspect)
+        is_sharp, is_rough = is_degenerate(sharpness), is_noisy(objective, solutions, doubtful)
+        # An edge bends within the usual move, and so passes for noise. It gets a shorter one.
+        noisy = is_rough & ~is_sharp
+        noisy |= is_noisy(objective, solutions, is_rough & is_sharp, sharpness)
+        degenerate = is_sharp & ~noisy
         # Not in place, since on the host it may be the same array as `is_stationary`.
-        is_maximum = is_maximum & ~has_retreated
-        degenerate = is_degenerate(objective, solutions, doubtful & ~noisy)
+        is_maximum = is_maximum & ~has_retreated & ~is_rough
         near_limit = is_near_limit(objective, solutions, search.origins, search.pinned, degenerate)
         # A run that was fitted well and still has far to go gains nothing by coming further back.
         hopeless = is_stationary & ~noisy & ~near_limit
@@ -381,8 +393,8 @@ def _keep_best(
         is_sound = new.regular | (new.valid & ~new.degenerate)
         eligible = active & xp.where(is_distant, is_sound, new.status < Status.NO_MAXIMUM.value)
         wins = eligible & _is_better(new, best, tie)
-        loser = xp.where(wins & best.is_contender, best.solution.loglik, -np.inf)
-        loser = xp.where(eligible & ~wins & new.is_contender, new.solution.loglik, loser)
+        loser = xp.where(wins & best.is_rival_of(new), best.solution.loglik, -np.inf)
+        loser = xp.where(eligible & ~wins & new.is_rival_of(best), new.solution.loglik, loser)
         classified = active[:, None] & (columns == column[:, None])
         restart = classified & ~xp.isnan(new.geometry.restart).any(axis=1, keepdims=True)
         search = search._replace(

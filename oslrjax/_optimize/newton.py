@@ -37,10 +37,13 @@ _INITIAL_RADIUS, _MIN_RADIUS = 2, 1e-13
 # Added to the diagonal, relative to its size, so that a redundant parameter can converge.
 _REGULARISATION = 1e-12
 _RELATIVE_ROUNDING = 1e-13
-_SHORT_STEP = 1e-2
+_SHORT_STEP, _LONG_STEP = 1e-2, 0.2
+# A ridge is level if a long step along it gains less than this.
+_LEVEL_RISE = 1e-5
 _MAX_CORRECTIONS = 5
 _MAX_DAMPINGS = 100
-# A step that only crawls adds 1 to the stagnation, and one that is lost in rounding adds 10.
+# A step that only crawls adds 1 to the stagnation, one that is lost in rounding adds 10, and one
+# along a level ridge adds 20.
 _MAX_STAGNATION = 40
 
 Invert = Callable[[Array], Inverse]
@@ -320,9 +323,11 @@ def newton_iteration(
     # Near overflow, the derivatives are not finite, or are wrong and allow only tiny steps.
     tiny = accepted & (verdict.length < _SHORT_STEP / 3) & (proposal.decrement == jnp.inf)
     lost_in_rounding = accepted & (predicted < verdict.rounding)
-    stagnation = (
-        state.stagnation + 10 * lost_in_rounding.astype(np.int32) + (~verdict.usable | tiny)
-    )
+    # A ridge that bends takes many steps for each digit, so it is not followed down to rounding.
+    levelled_out = accepted & (state.corrections > 0) & (verdict.length > _LONG_STEP)
+    levelled_out &= verdict.rise < _LEVEL_RISE
+    stagnation = state.stagnation + (~verdict.usable | tiny)
+    stagnation += 10 * lost_in_rounding.astype(np.int32) + 20 * levelled_out.astype(np.int32)
     # Far below its maximum, a likelihood can be as steep as a spike without being one.
     spike = (~is_real & (curvatures > SPIKE_CURVATURE * sample_size)).any(axis=0)
     spike &= best.loglik > -1e3 * sample_size
