@@ -128,7 +128,9 @@ class Optimum(NamedTuple):
 
     def is_rival_of(self, best: "Optimum") -> Array:
         """Whether it is a maximum that could beat `best` for slightly different data."""
-        return self.valid & ~self.rising & ~(self.degenerate & best.regular)
+        # An edge never beats a peak. A ridge that still rises may be `best` itself, cut off sooner.
+        is_other_kind = self.degenerate & ~best.degenerate
+        return self.valid & namespace(self.status).where(is_other_kind, ~best.regular, ~self.rising)
 
 
 def _no_optimum(start: Array) -> Optimum:

@@ -20,7 +20,9 @@ from support import shared_table
 
 import oslrjax as oj
 from oslrjax._data import Cohort, Times
+from oslrjax._fitting import single
 from oslrjax._fitting.condensing import condense
+from oslrjax._fitting.likelihood import CohortLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::oslrjax.OslrWarning")
 
@@ -83,6 +85,55 @@ def test_a_step_that_overflows_is_followed_as_far_as_it_can_be():
     assert fit.converged and oj.fit(oj.families.lognormal, time, event).loglik < fit.loglik
     assert fit.loglik < supremum + 1
     assert fit.reason in (oj.core.Reason.BOUNDARY, oj.core.Reason.RIDGE)
+
+
+def laplace_loglik(log_time):
+    """The maximum for an asymmetric Laplace distribution, whose mode is at one of the log times."""
+    gaps, n = log_time[:, None] - log_time, len(log_time)
+    roots = np.sqrt(np.maximum(gaps, 0).sum(axis=0)) + np.sqrt(np.maximum(-gaps, 0).sum(axis=0))
+    return n * np.log(n) - n - 2 * n * np.log(roots.min()) - log_time.sum()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(4))
+def test_an_edge_is_not_taken_for_noise_and_is_reached_in_few_steps(seed, monkeypatch):
+    """The generalised gamma's limit is a Pareto distribution that begins at the first event."""
+    log_time, runs = np.random.default_rng(seed).exponential(size=40), []
+    newton = CohortLikelihood.newton
+    monkeypatch.setattr(
+        CohortLikelihood, "newton", lambda *x, **k: runs.append(x) or newton(*x, **k)
+    )
+    fit = oj.fit(oj.families.gengamma, np.exp(log_time), np.ones(40))
+    pareto = stats.pareto.fit(np.exp(log_time), floc=0)
+    assert fit.loglik == pytest.approx(
+        stats.pareto.logpdf(np.exp(log_time), *pareto).sum(), abs=1e-4
+    )
+    assert not any(len(run) > 3 and run[3] is not None for run in runs), "a run retreated"
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [0, 7, 10, 14])
+def test_the_generalised_f_reaches_its_laplace_limit(seed):
+    log_time = np.random.default_rng(seed).logistic(size=40)
+    fit = oj.fit(oj.families.genf, np.exp(log_time), np.ones(40))
+    assert fit.loglik == pytest.approx(laplace_loglik(log_time), abs=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("seed", "reason"), [(4, "BOUNDARY"), (5, "REGULAR"), (13, "REGULAR")])
+def test_a_lower_edge_is_a_rival_of_a_boundary_but_not_of_a_peak(seed, reason, monkeypatch):
+    """A rival sends a study's runs to the whole search, and an edge never beats a peak."""
+    log_time, results = np.random.default_rng(seed).logistic(size=40), []
+    search = single.search_cohorts
+    monkeypatch.setattr(
+        single, "search_cohorts", lambda *x: results.append(search(*x)) or results[-1]
+    )
+    fit = oj.fit(oj.families.genf, np.exp(log_time), np.ones(40))
+    ((_, runner_up),) = results
+    assert fit.reason.name == reason
+    assert fit.loglik - 2 < laplace_loglik(log_time) < fit.loglik
+    expected = -np.inf if reason == "REGULAR" else laplace_loglik(log_time)
+    assert runner_up[0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_condensed_cohort_sees_an_edge_at_its_first_or_last_time():
