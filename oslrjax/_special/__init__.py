@@ -9,6 +9,8 @@ so extreme arguments take no longer than ordinary ones.
 
 from .elementary import (
     log1mexp,
+    log_inverse_cloglog,
+    log_minus_log,
     mixture_cumulative_hazard,
     softplus,
     stable_divide,

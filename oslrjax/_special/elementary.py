@@ -12,6 +12,9 @@ from jax.scipy import special
 
 from .vectorised import log1p_of_share
 
+# The log of a number that is lost when it is added to 1.
+_LOG_ROUNDING = -37.0
+
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
@@ -82,6 +85,25 @@ def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     (x,), (dx,) = primals, tangents
     value = log1mexp(x)
     return value, -dx * jnp.exp(x - value)
+
+
+@jax.custom_jvp
+def log_inverse_cloglog(x: Array) -> Array:
+    """log(1 − exp(−exp(x))), which is x itself long before exp(x) underflows."""
+    return jnp.where(x < _LOG_ROUNDING, x, log1mexp(-jnp.exp(x)))
+
+
+@log_inverse_cloglog.defjvp
+def _log_inverse_cloglog_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    value = log_inverse_cloglog(x)
+    return value, dx * jnp.exp(x - value - jnp.exp(x))
+
+
+def log_minus_log(log_p: Array, log_complement: Array) -> Array:
+    """log(−log p), which is log(1 − p) where p rounds to 1."""
+    is_far = log_complement < _LOG_ROUNDING
+    return jnp.where(is_far, log_complement, stable_log(-jnp.where(is_far, -1.0, log_p)))
 
 
 @jax.custom_jvp

@@ -21,6 +21,8 @@ from .._special import (
     expm1_ratio,
     log1mexp,
     log1p_ratio,
+    log_inverse_cloglog,
+    log_minus_log,
     softplus,
     stable_divide,
     stable_expm1,
@@ -472,14 +474,44 @@ def written_exponential(term: Term) -> Term:
     return result
 
 
+def _is_distribution_function(term: Term) -> bool:
+    """Whether it is a probability in time whose two tails have logs, and no plain exponential."""
+    has_tails = term.complement is not None and _has_log(term) and _has_log(term.complement)
+    return has_tails and term.depends_on_time and term.op != "exp"
+
+
+def _minus_log(probability: Term) -> Term:
+    """−log F. In the far tail it underflows, but its own log does not."""
+    assert probability.complement is not None
+    log_p, log_complement = logarithm(probability), logarithm(probability.complement)
+    return Term(
+        lambda: -log_p.value(),
+        (probability,),
+        "minus_log",
+        positive=True,
+        log=lambda: log_minus_log(log_p.value(), log_complement.value()),
+    )
+
+
+def _negate_exponent(term: Term) -> Term:
+    """−x. For the x = a log F of a power Fᵃ it is a (−log F), which keeps the tail of 1 − Fᵃ."""
+    for factor, power in term.factors.items():
+        if power == 1 and factor.op == "log" and _is_distribution_function(factor.args[0]):
+            return multiply(divide(term, factor), _minus_log(factor.args[0]))
+    return negate(term)
+
+
 def expm1(term: Term) -> Term:
-    if negate(term).positive:
+    if (size := _negate_exponent(term)).positive:
+
+        def log_probability() -> jax.Array:
+            if any(factor.op == "minus_log" for factor in size.factors):
+                return log_inverse_cloglog(logarithm(size).value())
+            return log1mexp(term.value())
+
         # 1 − exp(−x) is a probability, which keeps its digits near 1 only through its complement.
         probability = Term(
-            lambda: -stable_expm1(term.value()),
-            (term,),
-            positive=True,
-            log=lambda: log1mexp(term.value()),
+            lambda: -stable_expm1(term.value()), (term,), positive=True, log=log_probability
         )
         return negate(with_complement(probability, exponential(term)))
     log = (lambda: term.value() + log1mexp(-term.value())) if term.positive else None
@@ -512,6 +544,8 @@ def log1p(term: Term) -> Term:
     if total := term.successor or opposite.complement:
         return _log_near_one(total, excess=term) if total.parts else logarithm(total)
     if opposite.op == "exp":
+        if _negate_exponent(opposite.args[0]).positive:
+            return logarithm(one_plus(term))
         return Term(lambda: log1mexp(opposite.args[0].value()), (term,), "log1p")
     if term.positive and term.depends_on_time and (log := term.log):
         return Term(lambda: softplus(log()), (term,), "log1p", positive=True)

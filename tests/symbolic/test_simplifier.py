@@ -12,6 +12,7 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from jax.scipy import special
 
+import oslrjax as oj
 import oslrjax._symbolic.terms as terms
 from oslrjax._runtime.context import in_float64
 from oslrjax._symbolic.simplifier import simplify
@@ -109,3 +110,48 @@ def test_naive_spellings_keep_their_far_tails():
     # Far out, 1 − (1 − exp(−t))³ is 3 exp(−t); near 0 it is 1 − t³.
     curve = gallery("exponentiated_weibull").at(shape=1, scale=1, power=3)
     np.testing.assert_allclose(curve.cumulative_hazard([1e-20, 300]), [1e-60, 300 - np.log(3)])
+
+
+def kumaraswamy(t, a, b):
+    return 1 - (1 - (1 - jnp.exp(-t)) ** a) ** b
+
+
+def kumaraswamy_by_logs(t, a, b):
+    return -jnp.expm1(b * jnp.log1p(-jnp.exp(a * jnp.log1p(-jnp.exp(-t)))))
+
+
+def exponentiated_gamma(t, a, b):
+    return special.gammainc(b, t) ** a
+
+
+def power_normal(t, a, b):
+    return special.ndtr(b * jnp.log(t)) ** a
+
+
+def burr_iii(t, a, b):
+    return (t**b / (1 + t**b)) ** a
+
+
+@pytest.mark.parametrize(
+    ("cdf", "b", "exact"),
+    [
+        (kumaraswamy, 0.01, lambda t, a, b: 1 - (1 - (1 - mpmath.exp(-t)) ** a) ** b),
+        (kumaraswamy_by_logs, 0.01, lambda t, a, b: 1 - (1 - (1 - mpmath.exp(-t)) ** a) ** b),
+        (exponentiated_gamma, 2, lambda t, a, b: mpmath.gammainc(b, 0, t, regularized=True) ** a),
+        (power_normal, 6, lambda t, a, b: mpmath.ncdf(b * mpmath.log(t)) ** a),
+        (burr_iii, 120, lambda t, a, b: (t**b / (1 + t**b)) ** a),
+    ],
+)
+def test_a_power_of_a_distribution_function_keeps_its_tail_where_that_underflows(cdf, b, exact):
+    times, a = [0.7, 3.0, 36.0, 38.0, 400.0, 1000.0], 2.5
+    curve = oj.family(cdf, given="cdf").at(a=a, b=b)
+
+    def cumulative(t):
+        return -mpmath.log(1 - exact(mpmath.mpf(t), mpmath.mpf(a), mpmath.mpf(b)))
+
+    with mpmath.workdps(520):
+        step = mpmath.mpf(10) ** -20
+        values = [float(cumulative(t)) for t in times]
+        slopes = [float((cumulative(t + step) - cumulative(t)) / step) for t in times]
+    np.testing.assert_allclose(curve.cumulative_hazard(times), values, rtol=1e-10)
+    np.testing.assert_allclose(curve.hazard(times), slopes, rtol=1e-9)
