@@ -267,7 +267,10 @@ def _match_test(
     ones = np.ones(np.shape(columns["time"]))
     has_weights = columns["mask"] is not None or columns["weights"] is not None
     trial = Cohort(times=Times.of(ones), event=ones > 0, weight=ones if has_weights else None)
-    spec, matched = match_test(spec, reference, trial, Diagnostics(), is_primary=True)
+    diagnostics = Diagnostics()
+    spec, matched = match_test(spec, reference, trial, diagnostics, is_primary=True)
+    for note in diagnostics.warnings:
+        warn(note)
     assert isinstance(matched, ParametricReference)
     return spec, matched
 

@@ -38,12 +38,6 @@ def prepare_test(
     trial = convert_unit(trial, reference.unit, spec, diagnostics)
     spec, reference = match_test(spec, reference, trial, diagnostics, is_primary)
     method = spec.method
-    if reference.scope.milestone and method.uses_curve:
-        text = (
-            "This test takes the controls' hazard as constant, which one published figure cannot "
-            "show. Leave the method and its options out, to compare at the published time alone."
-        )
-        diagnostics.add(caveat("constant_hazard", text))
     if method.refits and reference.controls is not None:
         trial = _move_events_from_zero(trial, reference.controls, diagnostics)
     compared = reference.in_basis(cut_at(trial, spec.t_max))
@@ -77,6 +71,12 @@ def match_test(
             "the fit.",
             option="method",
         )
+    if reference.scope.milestone and spec.method.uses_curve:
+        text = (
+            "This test takes the controls' hazard as constant, which one published figure cannot "
+            "show. Leave the method and its options out, to compare at the published time alone."
+        )
+        diagnostics.add(caveat("constant_hazard", text))
     return spec, _match_components(spec, reference, trial, diagnostics, is_primary)
 
 

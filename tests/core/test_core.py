@@ -244,6 +244,13 @@ def test_a_published_median_is_compared_at_its_own_time_as_in_a_single_analysis(
     assert traced.statistic == pytest.approx(single.statistic)
 
 
+def test_the_papers_test_of_a_published_median_warns_that_it_takes_a_constant_hazard():
+    published = oj.published_summary(median=300, n=200)
+    with pytest.warns(oj.OslrWarning, match="hazard as constant"):
+        traced = oj.core.oslr_test(published.family, published, *TRIAL)
+    assert traced.expected == pytest.approx(np.sum(TRIAL[0]) * np.log(2) / 300)
+
+
 def test_the_friendly_functions_point_here_under_a_trace():
     with pytest.raises(oj.InputError, match=r"use oj\.core\.fit"):
         jax.vmap(functools.partial(oj.fit, weibull))(np.ones((2, 3)), np.ones((2, 3)))
