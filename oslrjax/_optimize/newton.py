@@ -40,6 +40,8 @@ _RELATIVE_ROUNDING = 1e-13
 _SHORT_STEP, _LONG_STEP = 1e-2, 0.2
 # A ridge is level if a long step along it gains less than this.
 _LEVEL_RISE = 1e-5
+# A curvature, as above, that only an edge or a spike has.
+_EDGE_CURVATURE = 1e4
 _MAX_CORRECTIONS = 5
 _MAX_DAMPINGS = 100
 # A step that only crawls adds 1 to the stagnation, one that is lost in rounding adds 10, and one
@@ -297,6 +299,10 @@ def newton_iteration(
     at_bound = pinned.any(axis=0)
     along = jnp.where(correcting & ~at_bound, metric * state.step / verdict.length, 0.0)
     information = information + 10 * sample_size * along[:, None] * along[None, :]
+    # Beside a ridge, its weak curvatures are wrong by about the shortfall. Damping by that much
+    # keeps the correction to the steep directions.
+    shortfall = state.predicted_rise - verdict.rise
+    information += identity_like(score) * jnp.where(correcting, 10 * shortfall * metric, 0.0)
     _, score, hessian = fix_parameters(
         fixed | pinned, sample_size, trial.loglik, score, -information
     )
@@ -324,13 +330,14 @@ def newton_iteration(
     tiny = accepted & (verdict.length < _SHORT_STEP / 3) & (proposal.decrement == jnp.inf)
     lost_in_rounding = accepted & (predicted < verdict.rounding)
     # A ridge that bends takes many steps for each digit, so it is not followed down to rounding.
-    levelled_out = accepted & (state.corrections > 0) & (verdict.length > _LONG_STEP)
-    levelled_out &= verdict.rise < _LEVEL_RISE
+    # Nor is one that narrows to an edge, which would end as steep as a spike.
+    steepest = jnp.where(is_real, 0.0, curvatures).max(axis=0) / sample_size
+    levelled_out = accepted & ((state.corrections > 0) | (steepest > _EDGE_CURVATURE))
+    levelled_out &= (verdict.length > _LONG_STEP) & (verdict.rise < _LEVEL_RISE)
     stagnation = state.stagnation + (~verdict.usable | tiny)
     stagnation += 10 * lost_in_rounding.astype(np.int32) + 20 * levelled_out.astype(np.int32)
     # Far below its maximum, a likelihood can be as steep as a spike without being one.
-    spike = (~is_real & (curvatures > SPIKE_CURVATURE * sample_size)).any(axis=0)
-    spike &= best.loglik > -1e3 * sample_size
+    spike = (steepest > SPIKE_CURVATURE) & (best.loglik > -1e3 * sample_size)
     stuck = (is_first & ~verdict.usable) | (stagnation >= _MAX_STAGNATION) | ~(radius > _MIN_RADIUS)
     return NewtonState(
         best=best,
@@ -341,7 +348,7 @@ def newton_iteration(
         stagnation=stagnation,
         multiple=multiple,
         corrections=jnp.where(correcting, state.corrections + 1, 0),
-        shortfall=jnp.where(correcting, state.predicted_rise - verdict.rise, jnp.inf),
+        shortfall=jnp.where(correcting, shortfall, jnp.inf),
         done=stationary | stuck | spike | (best.evaluations >= stopping.max_evaluations),
     )
 

@@ -36,7 +36,7 @@ _BYTES_PER_PATIENT, _BYTES_FOR_STARTS = 32 * 8, 2**19
 _PATIENTS_IN_A_CHUNK, _FEWEST_CHUNKS = 4_000_000, 8
 _CHUNK_OF_BOOTSTRAPS = 16
 # A short study with a long search is split in so many parts, of at least so many runs.
-_SEARCH_PARTS, _SMALLEST_PART = 3, 64
+_SEARCH_PARTS, _SMALLEST_PART = 4, 32
 
 
 @dataclass(frozen=True, kw_only=True)

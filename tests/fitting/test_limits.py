@@ -15,7 +15,7 @@ import pytest
 from fitting.examples import censored, gallery
 from jax.scipy.special import ndtr
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from support import shared_table
 
 import oslrjax as oj
@@ -109,6 +109,22 @@ def test_an_edge_is_not_taken_for_noise_and_is_reached_in_few_steps(seed, monkey
         stats.pareto.logpdf(np.exp(log_time), *pareto).sum(), abs=1e-4
     )
     assert not any(len(run) > 3 and run[3] is not None for run in runs), "a run retreated"
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(6))
+def test_an_edge_in_a_positive_parameter_is_not_taken_for_a_spike(seed):
+    """Burr's family tends to a Pareto, and this Weibull's to Λ = (t / first event)ᵏ − 1."""
+    time = np.exp(np.random.default_rng(seed).exponential(size=30))
+    pareto = stats.pareto.logpdf(time, *stats.pareto.fit(time, floc=0)).sum()
+    ratio = time / time.min()
+    truncated = -minimize_scalar(
+        lambda k: -np.sum(np.log(k / time) + k * np.log(ratio) - ratio**k + 1), bounds=(0.01, 9)
+    ).fun
+    for name, limit in [("burr_xii", pareto), ("power_generalised_weibull", truncated)]:
+        fit = oj.fit(gallery(name), time, np.ones(30))
+        assert fit.converged
+        assert fit.loglik == pytest.approx(limit, abs=1e-4)
 
 
 @pytest.mark.thorough
