@@ -97,7 +97,7 @@ def time_ours(family, truth, size, seeds, seconds):
         return np.array([time.perf_counter() - wall, time.process_time() - cpu, failed]) / runs
 
     measure(64, 0)
-    runs = int(np.clip(seconds / measure(64, 0)[0], 64, 8192))
+    runs = int(np.clip(seconds / measure(64, 0)[0], 512, 8192))
     measure(runs, 0)  # A longer study can reach a step that still has to be compiled.
     results = np.array([measure(runs, seed) for seed in range(1, seeds + 1)])
     return results[:, 0].max(), results[:, 1].max(), results[:, 2].mean()

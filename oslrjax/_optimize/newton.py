@@ -4,10 +4,11 @@ The step s maximises the quadratic model gᵀs − sᵀJs / 2, for the score g a
 subject to ‖s‖ ≤ radius. That is s = (J + μI)⁻¹g for some damping μ ≥ 0 (Moré and Sorensen, 1983).
 The radius grows while the model predicts the rise well, and shrinks when it does not.
 
-Likelihoods often have their supremum at infinity, which needs three additions:
+Likelihoods often have their supremum at infinity, which needs four additions:
 
 - A ridge that bends is followed by correcting a step sideways before it is judged.
 - Where successive steps are alike, as they are on the way to a limit, many are made at once.
+- A ridge that narrows to an edge of the hazard is left once it has levelled out.
 - A parameter that reaches the end of floating-point numbers is pinned there, and the others go on.
 
 The functions here only turn one state into the next; `drivers.py` has the loops. Vectors have shape
@@ -40,12 +41,12 @@ _RELATIVE_ROUNDING = 1e-13
 _SHORT_STEP, _LONG_STEP = 1e-2, 0.2
 # A ridge is level if a long step along it gains less than this.
 _LEVEL_RISE = 1e-5
-# A curvature, as above, that only an edge or a spike has.
-_EDGE_CURVATURE = 1e4
+# Only an edge or a spike has this curvature, for each observation, in the log of a parameter.
+_EDGE_CURVATURE = 1e6
 _MAX_CORRECTIONS = 5
 _MAX_DAMPINGS = 100
 # A step that only crawls adds 1 to the stagnation, one that is lost in rounding adds 10, and one
-# along a level ridge adds 20.
+# along a level edge adds 20.
 _MAX_STAGNATION = 40
 
 Invert = Callable[[Array], Inverse]
@@ -329,15 +330,17 @@ def newton_iteration(
     # Near overflow, the derivatives are not finite, or are wrong and allow only tiny steps.
     tiny = accepted & (verdict.length < _SHORT_STEP / 3) & (proposal.decrement == jnp.inf)
     lost_in_rounding = accepted & (predicted < verdict.rounding)
-    # A ridge that bends takes many steps for each digit, so it is not followed down to rounding.
-    # Nor is one that narrows to an edge, which would end as steep as a spike.
-    steepest = jnp.where(is_real, 0.0, curvatures).max(axis=0) / sample_size
-    levelled_out = accepted & ((state.corrections > 0) | (steepest > _EDGE_CURVATURE))
+    # A ridge that narrows to an edge takes many steps for each digit, and would end as steep as a
+    # spike. Others are followed down to rounding, where their parameters no longer move the curve.
+    is_edge = curvatures * jnp.where(is_real, best.theta**2, 1.0) > _EDGE_CURVATURE * sample_size
+    # The padding that `drivers.py` adds is as steep, but stays at 0.
+    levelled_out = accepted & (is_edge & (best.theta != 0)).any(axis=0)
     levelled_out &= (verdict.length > _LONG_STEP) & (verdict.rise < _LEVEL_RISE)
     stagnation = state.stagnation + (~verdict.usable | tiny)
     stagnation += 10 * lost_in_rounding.astype(np.int32) + 20 * levelled_out.astype(np.int32)
     # Far below its maximum, a likelihood can be as steep as a spike without being one.
-    spike = (steepest > SPIKE_CURVATURE) & (best.loglik > -1e3 * sample_size)
+    spike = (~is_real & (curvatures > SPIKE_CURVATURE * sample_size)).any(axis=0)
+    spike &= best.loglik > -1e3 * sample_size
     stuck = (is_first & ~verdict.usable) | (stagnation >= _MAX_STAGNATION) | ~(radius > _MIN_RADIUS)
     return NewtonState(
         best=best,

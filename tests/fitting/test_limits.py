@@ -38,7 +38,15 @@ def as_written(name):
     return family.without_simplifying(), contained
 
 
-@pytest.mark.parametrize("name", ["marshall_olkin_weibull", "kumaraswamy_exponential"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "marshall_olkin_weibull",
+        "kumaraswamy_exponential",
+        # Its likelihood is level long before its curve has stopped changing.
+        pytest.param("poisson_loglogistic", marks=pytest.mark.thorough),
+    ],
+)
 def test_a_family_fits_no_worse_than_those_that_it_contains(name):
     family, contained = as_written(name)
     for seed in range(6):
