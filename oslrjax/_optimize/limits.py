@@ -104,7 +104,7 @@ def measure_sharpness(objective: Objective, solutions: Solution, wanted: Array) 
 
 def is_degenerate(sharpness: Array) -> Array:
     """Whether each solution has a spike or an edge that is narrower than the gaps in the data."""
-    return ~(sharpness < _DEGENERATE_CURVATURE).all(axis=-1)
+    return ~(sharpness.max(axis=-1) < _DEGENERATE_CURVATURE)
 
 
 def retreat(
