@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._models import SOME_PATIENTS, find_curve_defect
+from .._models import ROUNDING_BELOW_ZERO, SOME_PATIENTS, find_curve_defect
 from .._optimize import (
     EXTRA_STARTS,
     MAX_EVALUATIONS,
@@ -141,7 +141,9 @@ class SingleCohort:
         key, cohort = theta.tobytes(), self.likelihood.cohort
         if not self.likelihood.model.declaration.always_rises and key not in self._defects:
             curve = self.likelihood.curve(theta)
-            self._defects[key] = find_curve_defect(curve, event_times(cohort), cohort.covariates)
+            self._defects[key] = find_curve_defect(
+                curve, event_times(cohort), cohort.covariates, ROUNDING_BELOW_ZERO
+            )
         return self._defects.get(key)
 
     def check_validity(

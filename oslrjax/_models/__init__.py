@@ -38,6 +38,7 @@ from .model import (
     BY_STRATUM,
     OFFSET,
     PROPORTIONAL_HAZARDS,
+    ROUNDING_BELOW_ZERO,
     Model,
     has_many_coefficients,
     loglik_derivatives,

@@ -27,7 +27,7 @@ from .._data import (
 from .._runtime import Array
 from .._util import InputError, as_times
 from .calculus import NOBODY_LEFT, area_under_survival, invert_cumulative_hazard
-from .model import ROUNDING_BELOW_ZERO, Model
+from .model import ROUNDING_IN_USE, Model
 
 # One of the kernels below.
 CurveFunction: TypeAlias = Callable[..., Array]
@@ -264,7 +264,7 @@ def times_used(function: CurveFunction, at: np.ndarray, values: np.ndarray) -> n
 
 
 def check_defined(family_name: str, at: np.ndarray, values: np.ndarray) -> None:
-    is_undefined = ~(values >= -ROUNDING_BELOW_ZERO)
+    is_undefined = ~(values >= -ROUNDING_IN_USE)
     if is_undefined.any():
         raise InputError(
             f"{family_name} is negative or undefined at {at[is_undefined][0]:g} with these "

@@ -37,6 +37,9 @@ BY_STRATUM = " by stratum"
 _FEW_COEFFICIENTS = 8
 # Rounding may leave a Λ of 0 this far below it.
 ROUNDING_BELOW_ZERO = 1e-9
+# A fit near a limit can pass that check at its own times with noise that would fail it at others.
+# So a curve in use is allowed this much, which changes no expected count.
+ROUNDING_IN_USE = 1e-6
 
 # (times, covariates) → (Λ, log λ), each of shape (n,).
 Hazards: TypeAlias = Callable[[Times, Array | None], tuple[Array, Array]]

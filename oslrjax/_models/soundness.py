@@ -13,7 +13,7 @@ from .._runtime import Array, CompiledKernel, in_float64
 from .._util import Note, caveat
 from .declaration import ROWS_TO_CHECK
 from .guard import choose_directions, expand_hazards, fallback_note
-from .model import OFFSET, PROPORTIONAL_HAZARDS, Model
+from .model import OFFSET, PROPORTIONAL_HAZARDS, ROUNDING_IN_USE, Model
 from .parametric import ParametricReference
 from .validity import DECREASING, NEAR_ZERO, NOT_ZERO, find_defect
 
@@ -45,7 +45,10 @@ def record_pass(model: Model, kernel: str) -> None:
 
 @in_float64
 def find_curve_defect(
-    reference: ParametricReference, time: Array, covariates: Array | None = None
+    reference: ParametricReference,
+    time: Array,
+    covariates: Array | None = None,
+    rounding: float = ROUNDING_IN_USE,
 ) -> str | None:
     """Why this is no cumulative hazard from 0 to the last of these times, for any of the rows."""
     model, first = reference.model, np.min(time, where=time > 0, initial=np.inf)
@@ -55,25 +58,25 @@ def find_curve_defect(
     early = np.geomspace(1e-12 * first, first, 40, endpoint=False)
     grid = np.concatenate([NEAR_ZERO, early, np.geomspace(first, time.max(), 214)])
     if covariates is None:
-        return _find_patient_defect(reference, grid, None)
-    if defect := _find_patient_defect(reference, grid, covariates.mean(axis=0)):
+        return _find_patient_defect(reference, grid, None, rounding)
+    if defect := _find_patient_defect(reference, grid, covariates.mean(axis=0), rounding):
         return defect
     # A factor on the hazard cannot spoil a curve that is sound for the average patient.
     if {target.removeprefix(OFFSET) for target, _ in model.effects} <= {PROPORTIONAL_HAZARDS}:
         return None
     for patient in _choose_patients(model, reference.theta, covariates):
-        if defect := _find_patient_defect(reference, grid, patient):
+        if defect := _find_patient_defect(reference, grid, patient, rounding):
             return defect + SOME_PATIENTS
     return None
 
 
 def _find_patient_defect(
-    reference: ParametricReference, grid: Array, patient: Array | None
+    reference: ParametricReference, grid: Array, patient: Array | None, rounding: float
 ) -> str | None:
     rows = None if patient is None else np.broadcast_to(patient, (grid.size, patient.size))
     values = reference.cumulative(grid, rows)[0]
-    defect = find_defect(values)
-    if defect is DECREASING and values[0] >= values[1] > 1e-9:
+    defect = find_defect(values, rounding)
+    if defect is DECREASING and values[0] >= values[1] > rounding:
         defect = NOT_ZERO
     if defect is None or (defect is NOT_ZERO and values[0] < values[1]):
         # A curve that still falls towards time 0 may only be slow to get there.

@@ -29,21 +29,21 @@ NOT_FINITE = "is NaN or infinite. Check its logs, roots and divisions, and annot
 CONSTANT = "never rises above 0. Return Λ(t) = −log S(t)."
 
 
-def find_defect(cumulative: np.ndarray) -> str | None:
+def find_defect(cumulative: np.ndarray, rounding: float = ROUNDING_BELOW_ZERO) -> str | None:
     """What is wrong with Λ at `NEAR_ZERO` followed by increasing times, if anything."""
     (nearest, near), values = cumulative[:2], cumulative[2:]
     # Overflow in the far tail is no fault of the function.
     values = values[np.isfinite(values)]
     if len(values) < 3:
         return NOT_FINITE
-    if (values < -ROUNDING_BELOW_ZERO).any():
+    if (values < -rounding).any():
         return NEGATIVE
-    if (np.diff(values) < -ROUNDING_BELOW_ZERO - 1e-6 * values[1:]).any():
+    if (np.diff(values) < -rounding - 1e-6 * values[1:]).any():
         return DECREASING
     at_zero = next((value for value in (nearest, near) if np.isfinite(value)), 0.0)
     # A tiny power of t is still far from 0 at any time, but it is on its way there.
     still_falls = 0 < nearest < 0.999 * near
-    if abs(at_zero) > ROUNDING_BELOW_ZERO and not still_falls:
+    if abs(at_zero) > rounding and not still_falls:
         return NOT_ZERO
     return None if values[-1] > 0 else CONSTANT
 

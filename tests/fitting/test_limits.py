@@ -95,6 +95,27 @@ def test_a_step_that_overflows_is_followed_as_far_as_it_can_be():
     assert fit.reason in (oj.core.Reason.BOUNDARY, oj.core.Reason.RIDGE)
 
 
+def test_rounding_near_a_limit_does_not_spoil_a_curve_but_a_real_dip_does():
+    """Towards its limit this formula multiplies a rounding error by `nu`, and dips to −1e-8."""
+
+    @oj.family(given="survival")
+    def clonal(t, nu, a, b):
+        return ((a + b) / (b * jnp.exp(-a * t) + a * jnp.exp(b * t))) ** nu
+
+    time, a, limit = np.linspace(5, 800, 60), 0.2, 0.002
+    curve = clonal.at(nu=7e7, a=a, b=limit / 7e7)
+    assert curve.cumulative_hazard(np.geomspace(1e-12, 1, 500)).min() < -1e-9
+    result = oj.oslr_test(curve, time, np.ones(60), method="asymptotic")
+    assert result.expected == pytest.approx(limit * np.sum(time + np.expm1(-a * time) / a))
+
+    @oj.family
+    def dipping(t, dip: oj.Real):
+        return t * (t - dip) / 2e5
+
+    with pytest.raises(oj.InputError, match="no survival curve"):
+        oj.oslr_test(dipping.at(dip=2), time, np.ones(60), method="asymptotic")
+
+
 def laplace_loglik(log_time):
     """The maximum for an asymmetric Laplace distribution, whose mode is at one of the log times."""
     gaps, n = log_time[:, None] - log_time, len(log_time)
