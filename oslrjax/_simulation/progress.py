@@ -1,12 +1,13 @@
 """Telling the user how a simulation is getting on: a bar if asked, and a forecast if it is long."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
 
-# The pace is judged over this many seconds, and is mentioned if so many more are needed.
-_WATCHED_SECONDS, _LONG_SECONDS = 5.0, 60.0
+# The pace is timed over spans of this many seconds, and is mentioned if so many more are needed.
+_WATCHED_SECONDS, _LONG_SECONDS = 3.0, 60.0
 _SECONDS_IN = {"days": 86_400, "hours": 3600, "minutes": 60}
 
 
@@ -38,6 +39,7 @@ class Forecast:
         self._remaining, self._explain = remaining, explain
         self._start_time: float | None = None
         self._timed_runs = 0
+        self._last_pace = math.inf
         self._has_spoken = False
 
     def advance(self, runs: int) -> None:
@@ -51,17 +53,25 @@ class Forecast:
         elapsed = time.monotonic() - self._start_time
         if self._has_spoken or elapsed < _WATCHED_SECONDS:
             return
-        runs_a_second = self._timed_runs / elapsed
+        # So may a later one's be, on another device or at a step that few runs reach. The quicker
+        # of two spans in a row is therefore taken.
+        pace = self._timed_runs / elapsed
+        runs_a_second, self._last_pace = max(pace, self._last_pace), pace
+        self._start_time, self._timed_runs = time.monotonic(), 0
         seconds_needed = self._remaining / runs_a_second
         if seconds_needed > _LONG_SECONDS:
             self._has_spoken = True
             message = (
                 f"The remaining {self._remaining:,} runs will take about "
-                f"{_format_duration(seconds_needed)}, at {runs_a_second:,.0f} a second"
+                f"{_format_duration(seconds_needed)}, at {_format_pace(runs_a_second)} a second"
             )
             if reasons := dict.fromkeys(self._explain()):
                 message += ": " + "; ".join(reasons)
             print(f"{message}.", file=sys.stderr)
+
+
+def _format_pace(runs_a_second: float) -> str:
+    return f"{runs_a_second:,.0f}" if runs_a_second >= 10 else f"{runs_a_second:.2g}"
 
 
 def _format_duration(seconds: float) -> str:

@@ -151,14 +151,24 @@ def test_an_absent_device_is_named():
         oj.simulate(SCENARIO, device="tpu")
 
 
-@pytest.mark.parametrize(
-    ("runs", "told"), [(100_000, "99,400 runs will take about 17 minutes"), (5000, "")]
-)
-def test_a_long_study_says_once_how_long_and_why(monkeypatch, capsys, runs, told):
+def forecast(monkeypatch, capsys, runs, chunk, finishing_times):
     now = [0.0]
     monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
     watcher = progress.Forecast(runs, lambda: ["it has a cut", "it has a cut"])
-    for now[0] in range(30, 60):
-        watcher.advance(100)
-    line = told and f"The remaining {told}, at 100 a second: it has a cut.\n"
-    assert capsys.readouterr().err == line
+    for now[0] in finishing_times:
+        watcher.advance(chunk)
+    return capsys.readouterr().err
+
+
+def test_a_long_study_says_once_how_long_and_why(monkeypatch, capsys):
+    assert forecast(monkeypatch, capsys, 100_000, 100, range(30, 60)) == (
+        "The remaining 99,300 runs will take about 17 minutes, at 100 a second: it has a cut.\n"
+    )
+    assert "at 0.4 a second" in forecast(monkeypatch, capsys, 1000, 16, range(30, 300, 40))
+    assert not forecast(monkeypatch, capsys, 5000, 100, range(30, 60))
+
+
+@pytest.mark.parametrize("before", [1, 10])
+def test_a_pause_for_compiling_is_not_taken_for_the_pace(monkeypatch, capsys, before):
+    times = [*range(30, 30 + before), *range(90, 110)]
+    assert not forecast(monkeypatch, capsys, 5000, 100, times)
