@@ -102,11 +102,14 @@ def test_rounding_near_a_limit_does_not_spoil_a_curve_but_a_real_dip_does():
     def clonal(t, nu, a, b):
         return ((a + b) / (b * jnp.exp(-a * t) + a * jnp.exp(b * t))) ** nu
 
-    time, a, limit = np.linspace(5, 800, 60), 0.2, 0.002
-    curve = clonal.at(nu=7e7, a=a, b=limit / 7e7)
-    assert curve.cumulative_hazard(np.geomspace(1e-12, 1, 500)).min() < -1e-9
-    result = oj.oslr_test(curve, time, np.ones(60), method="asymptotic")
-    assert result.expected == pytest.approx(limit * np.sum(time + np.expm1(-a * time) / a))
+    time, limit, lowest = np.linspace(5, 800, 60), 0.002, 0.0
+    # Which way an error falls depends on the value and on the compiler, so many are tried.
+    for a in np.linspace(0.11, 0.3, 20):
+        curve = clonal.at(nu=7e7, a=a, b=limit / 7e7)
+        lowest = min(lowest, curve.cumulative_hazard(np.geomspace(1e-12, 1, 500)).min())
+        result = oj.oslr_test(curve, time, np.ones(60), method="asymptotic")
+        assert result.expected == pytest.approx(limit * np.sum(time + np.expm1(-a * time) / a))
+    assert lowest < -1e-9
 
     @oj.family
     def dipping(t, dip: oj.Real):
