@@ -288,7 +288,7 @@ def _plan_schedule(model: Model, cohorts: int, rows: int | None, accelerated: bo
         slots = min(slots, fit_in_cache)
     # A group has a fixed cost of its own, which matters the less, the more each slot costs.
     group = 16 if uneven_runs else slots
-    if rows is not None and is_costly(model):
+    if rows is not None and is_costly(model) and has_loops(model):
         group = 2
     tasks_per_call = 2048 if many_tasks else slots * -(-cohorts // slots)
     return Schedule(slots=slots, tasks_per_call=tasks_per_call, group=min(group, slots))

@@ -263,13 +263,23 @@ def has_loops(model: Model) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
+def _longest_own_loop(model: Model) -> float:
+    """The most turns of any loop that the user wrote. A while loop has no known end."""
+    if model.declaration.is_tested:
+        return 0
+    written = all_equations(model.declaration.trace().jaxpr)
+    loops = [equation for equation in written if equation.primitive.name in _LOOPS]
+    return max((loop.params.get("length", np.inf) for loop in loops), default=0)
+
+
 def is_costly(model: Model) -> bool:
-    """Whether each time takes an integral or a loop of the user's own, as an ODE's solver is."""
-    declaration = model.declaration
-    if declaration.integrated or declaration.is_tested:
-        return declaration.integrated
-    written = all_equations(declaration.trace().jaxpr)
-    return any(equation.primitive.name in _LOOPS for equation in written)
+    """Whether it takes an integral or a loop of the user's own."""
+    return model.declaration.integrated or _longest_own_loop(model) > 0
+
+
+def _has_shared_loop(model: Model) -> bool:
+    """Whether most of its work is one loop that serves all times, as an ODE's solver does."""
+    return is_costly(model) and not has_loops(model) and _longest_own_loop(model) > NODE_COUNT
 
 
 def is_worth_condensing(model: Model, cohort: Cohort, pilot: ParametricReference | None) -> bool:
@@ -279,6 +289,9 @@ def is_worth_condensing(model: Model, cohort: Cohort, pilot: ParametricReference
     """
     is_quick = not model.declaration.integrated and _operations(model) <= _QUICK_OPERATIONS
     if is_quick or cohort.weight is not None or not is_right_censored_only(cohort):
+        return False
+    # Beside nodes, the rows are read in blocks, and each block would repeat such a loop.
+    if _has_shared_loop(model):
         return False
     if not model.declaration.breakpoint_inputs:
         return True

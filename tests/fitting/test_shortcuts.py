@@ -20,6 +20,7 @@ from oslrjax._fitting.condensing import (
     ACCEPTABLE_ERROR,
     condense,
     condense_to_cohort,
+    is_worth_condensing,
     nodes_for_hazard,
     simpson_nodes,
 )
@@ -111,6 +112,25 @@ def test_a_hazard_gives_the_fit_and_the_runs_of_its_closed_form():
         for family in (by_hazard, F.weibull)
     )
     np.testing.assert_allclose(simulated, expected, atol=1e-5)
+
+
+@pytest.mark.thorough
+def test_an_equation_is_solved_once_for_a_cohort_and_gives_the_runs_of_its_closed_form():
+    def solved(t, rate, decay):
+        grid = np.linspace(0, 8, 100)
+        return oj.special.solve_ode(lambda _, y: (-decay * y[0], y[0]), [rate, 0], grid, t)[1]
+
+    closed = oj.family(lambda t, rate, decay: -rate / decay * jnp.expm1(-decay * t))
+    study = scenario(control=closed.at(rate=0.8, decay=0.7), n_control=200)
+    simulated, expected = (
+        oj.simulate(study, family, runs=20, keep_statistics=True).statistics()
+        for family in (oj.family(solved), closed)
+    )
+    np.testing.assert_allclose(simulated, expected, atol=1e-3)
+    # Beside nodes, the rows would be read in blocks, with a solution for each.
+    cohort = Cohort(Times.of(np.ones(200)), np.ones(200, bool))
+    assert not in_float64(is_worth_condensing)(oj.family(solved).model, cohort, None)
+    assert in_float64(is_worth_condensing)(closed.model, cohort, None)
 
 
 @pytest.mark.thorough
