@@ -238,7 +238,10 @@ class Graph:
 
     def _apply(self, operation: Operation, *args: Node) -> Node:
         """One elementwise operation, or what it simplifies to."""
-        name = "add" if operation.primitive.name == "add_any" else operation.primitive.name
+        # JAX's sum of two tangents, unlike its usual one, cannot add a number to a column.
+        if operation.primitive.name == "add_any":
+            operation = Operation(jax.lax.add_p, {})
+        name = operation.primitive.name
         if name in _FOLDABLE and all(arg.constant is not None for arg in args):
             params = [
                 operation.params[key] for key in ("y", "new_dtype") if key in operation.params

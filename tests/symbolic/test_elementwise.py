@@ -28,6 +28,13 @@ def rewritten(function, shared, *columns):
     return np.array(compile_kernel(joint_loops=True)(evaluate)(shared, list(columns)))
 
 
+def test_a_derivative_that_all_rows_share_is_added_to_each_rows_own():
+    def product_rule(rate, x):
+        return jax.jvp(lambda rate: (rate + x) * rate, (rate,), (1.0,))
+
+    np.testing.assert_allclose(rewritten(product_rule, np.array(2.0), X), [4 + 2 * X, 4 + X])
+
+
 def test_each_row_leaves_a_loop_at_its_own_turn():
     def halvings(limit, x):
         return jax.lax.while_loop(lambda s: s[0] > limit, lambda s: (s[0] / 2, s[1] + 1), (x, 0.0))
