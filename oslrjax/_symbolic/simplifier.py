@@ -256,6 +256,13 @@ def _tanh(operand: Term) -> Term:
     return _centred_cdf(stable_tanh, terms.logistic(terms.scale(operand, 2.0)), operand)
 
 
+def _cosine(operand: Term) -> Term:
+    """1 − cos x is 2 sin²(x / 2), which keeps its digits at early times."""
+    cosine = Term(lambda: jnp.cos(_array(operand)), (operand,))
+    rest = Term(lambda: 2 * jnp.sin(_array(operand) / 2) ** 2, (operand,))
+    return terms.with_complement(cosine, rest)
+
+
 def _exponential_integral(operand: Term) -> Term:
     return Term(lambda: stable_exp1(_array(operand)), (operand,), positive=operand.positive)
 
@@ -284,6 +291,7 @@ RULES: dict[str | Callable, Callable[..., Term]] = REPLACEMENTS | {
     "log1p": terms.log1p,
     "logistic": terms.logistic,
     "tanh": _tanh,
+    "cos": _cosine,
     "erf": _erf,
     "erfc": lambda operand: _upper_tail(_erf(operand)),
     special.ndtr: _normal_cdf,

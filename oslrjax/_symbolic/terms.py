@@ -501,20 +501,24 @@ def _negate_exponent(term: Term) -> Term:
     return negate(term)
 
 
+def _log_one_minus_exp(size: Term) -> jax.Array:
+    """log(1 − exp(−x)). A high power of time underflows among the patients, but not its log."""
+    if _may_be_huge(size) and size.log:
+        return log_inverse_cloglog(logarithm(size).value())
+    return log1mexp(-size.value())
+
+
 def expm1(term: Term) -> Term:
     if (size := _negate_exponent(term)).positive:
-
-        def log_probability() -> jax.Array:
-            if any(factor.op == "minus_log" for factor in size.factors):
-                return log_inverse_cloglog(logarithm(size).value())
-            return log1mexp(term.value())
-
         # 1 − exp(−x) is a probability, which keeps its digits near 1 only through its complement.
         probability = Term(
-            lambda: -stable_expm1(term.value()), (term,), positive=True, log=log_probability
+            lambda: -stable_expm1(term.value()),
+            (term,),
+            positive=True,
+            log=lambda: _log_one_minus_exp(size),
         )
         return negate(with_complement(probability, exponential(term)))
-    log = (lambda: term.value() + log1mexp(-term.value())) if term.positive else None
+    log = (lambda: term.value() + _log_one_minus_exp(term)) if term.positive else None
     result = Term(
         lambda: stable_expm1(term.value()), (term,), "expm1", positive=term.positive, log=log
     )

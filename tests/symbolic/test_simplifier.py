@@ -23,7 +23,7 @@ OPERATIONS = {
     **{name: (getattr(operator, name),) * 2 for name in ("add", "sub", "mul", "truediv", "neg")},
     **{
         name: (getattr(jnp, name), getattr(mpmath, name))
-        for name in ("exp", "expm1", "log", "log1p", "sqrt", "power")
+        for name in ("exp", "expm1", "log", "log1p", "sqrt", "power", "cos")
     },
     "square": (lambda x: x**2,) * 2,
     "inverse cube": (lambda x: x**-3,) * 2,
@@ -155,3 +155,34 @@ def test_a_power_of_a_distribution_function_keeps_its_tail_where_that_underflows
         slopes = [float((cumulative(t + step) - cumulative(t)) / step) for t in times]
     np.testing.assert_allclose(curve.cumulative_hazard(times), values, rtol=1e-10)
     np.testing.assert_allclose(curve.hazard(times), slopes, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "cdf",
+    [
+        lambda t, a, b, exp=jnp.exp: (1 - exp(-(t**a))) ** b,
+        lambda t, a, b, exp=jnp.exp: 1 - 1 / (1 + (exp(t**a) - 1) ** b),
+    ],
+)
+def test_a_small_power_keeps_the_early_times_at_which_its_base_underflows(cdf):
+    times, a, b = [1e-3, 0.02, 0.5, 0.99], 200, 0.007
+    curve = oj.family(lambda t, a, b: cdf(t, a, b), given="cdf").at(a=a, b=b)
+
+    def cumulative(t):
+        return -mpmath.log(1 - cdf(mpmath.mpf(t), a, mpmath.mpf(b), mpmath.exp))
+
+    with mpmath.workdps(700):
+        step = mpmath.mpf(10) ** -20
+        values = [float(cumulative(t)) for t in times]
+        slopes = [float((cumulative(t + step) - cumulative(t)) / step) for t in times]
+    np.testing.assert_allclose(curve.cumulative_hazard(times), values, rtol=1e-10)
+    np.testing.assert_allclose(curve.hazard(times), slopes, rtol=1e-9)
+
+
+def test_one_minus_a_cosine_keeps_its_digits_at_early_times():
+    curve = oj.family(lambda t, a: (1 - jnp.cos(jnp.pi / 2 * t / (1 + t))) ** a, given="cdf")
+    times = [1e-12, 1e-7, 0.5]
+    with mpmath.workdps(60):
+        rest = [1 - mpmath.cos(mpmath.pi / 2 * t / (1 + mpmath.mpf(t))) for t in times]
+        expected = [float(-mpmath.log(1 - each**0.25)) for each in rest]
+    np.testing.assert_allclose(curve.at(a=0.25).cumulative_hazard(times), expected, rtol=1e-12)
