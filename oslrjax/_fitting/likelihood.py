@@ -47,6 +47,8 @@ _LEAST_CAPACITY = 4096
 _LARGEST_BLOCK = 2048
 # With more rows than this, each taking an integral or a loop, Newton's method begins on nodes.
 _WORTH_CONDENSING = 512
+# The guard's unit for a parameter is at most so many times the move that one event can tell.
+_MOST_WIDTHS = 10
 
 
 class Blocks(NamedTuple):
@@ -257,7 +259,9 @@ def kernels_are_right(likelihood: CohortLikelihood, solution: Solution, model: M
     order = np.argsort(event_times(likelihood.cohort))
     spread = np.linspace(0, len(order) - 1, model.declaration.rows_to_check).astype(int)
     sample = likelihood.cohort.take(order[np.unique(spread)])
-    moves = choose_directions(likelihood.units(solution))
+    # Far along a ridge, a step of the usual size in a steep parameter would leave the curve behind.
+    widths = (np.abs(solution.information.diagonal()) / likelihood.events + 1e-300) ** -0.5
+    moves = choose_directions(np.fmin(likelihood.units(solution), _MOST_WIDTHS * widths))
     curve = likelihood.curve(solution.theta).replace(model=model)
     written = expand_logliks(curve, moves, sample)
     if written.trusted.any():

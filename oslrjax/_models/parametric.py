@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._data import Cohort, Times, apply_variance_weights, apply_weights
@@ -55,7 +56,8 @@ def _cumulative(
     model: Model, theta: Array, constants: Array, rows: tuple[Times, Array | None]
 ) -> tuple[Array, Array]:
     value, gradient = with_gradient(lambda at: model.hazards(at, constants, *rows)[0], theta, 0)
-    return value, gradient.T
+    # Λ can underflow before the controls' first time. It is then at its least, and has no slope.
+    return value, jnp.where(value == 0, 0.0, gradient).T
 
 
 @compile_kernel(static=1, storable=True)

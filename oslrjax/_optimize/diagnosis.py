@@ -24,6 +24,9 @@ WIDE_VARIANCE = 0.1
 _FEW_EVALUATIONS = 12
 # How far a flat parameter is moved to each side, in its units.
 _PROBE_DISTANCES = (1, 2, 4, 7, 10, 14, 18, 22, 26, 30, 35, 40, 50, 70)
+# A move along a ridge is shortened until it changes the observations' log hazards by the first of
+# these, in the root mean square, but it keeps at least the second share of its length.
+_UNFELT, _SHORTEST_MOVE = 1e-5, 0.01
 _SIDES = np.array([-1, 1], np.int8)
 
 
@@ -191,7 +194,10 @@ def diagnose(objective: Objective, solution: Solution, wanted: Array, fixed: Arr
     if on_host(is_open) and not is_open.any():
         undetermined, in_ridge = np.zeros_like(covariance), is_ridge
     else:
-        moves = xp.concatenate([identity * single.step_lengths[..., None], directions], axis=-2)
+        along_ridges = compute_if_any(
+            is_ridge, lambda: _shorten_moves(objective, solution, directions, is_ridge), directions
+        )
+        moves = xp.concatenate([identity * single.step_lengths[..., None], along_ridges], axis=-2)
         open_first = xp.argsort(~is_open, stable=True)[..., :size, None]
         undetermined = xp.take_along_axis(
             xp.where(is_open[..., None], moves, 0.0), open_first, axis=-2
@@ -205,6 +211,19 @@ def diagnose(objective: Objective, solution: Solution, wanted: Array, fixed: Arr
         in_ridge=in_ridge,
         restart=single.restart,
     )
+
+
+def _shorten_moves(objective: Objective, solution: Solution, moves: Array, wanted: Array) -> Array:
+    """Moves of shape (n, k, p) along a ridge, made so short that the data hardly feel them.
+
+    A ridge that was left before its limit still changes the curve a little everywhere. That must
+    not pass for a value that the data leave open, which changes far more than the data's own.
+    """
+    xp = namespace(moves)
+    products = objective.score_products(solution.theta[:, None], xp.any(wanted, 1)[:, None])[:, 0]
+    felt = (xp.abs((moves @ products * moves).sum(axis=-1)) / objective.sample_size[:, None]) ** 0.5
+    factor = xp.where(felt > _UNFELT, xp.maximum(_UNFELT / felt, _SHORTEST_MOVE), 1.0)
+    return moves * factor[..., None]
 
 
 def _find_unidentified(

@@ -28,6 +28,9 @@ _NEAR, _FAR, _VERY_FAR = 0.5, 3.0, 20.0
 # retreat is usually enough, while noise grows gradually. The long one is for a run that is very
 # far.
 _SHORT_RETREAT, _RETREAT, _LONG_RETREAT = 0.95, 0.85, 0.7
+# A parameter is slow if it went under this share of the way that the furthest did. It may change as
+# the log of the others' distances, times one of these.
+_SLOW_SHARE, _BENDS = 0.4, np.array([2, 1, 0.5, 0])
 # The move by which noise is measured, in standard errors. Its cubic term is near 1e-8.
 _NOISE_STEP = 0.003
 # A move ten times as long costs 4.5e-4, and this is the error that is allowed in that.
@@ -108,7 +111,12 @@ def is_degenerate(sharpness: Array) -> Array:
 
 
 def retreat(
-    objective: Objective, solutions: Solution, origins: Array, pinned: Array, noisy: Array
+    objective: Objective,
+    solutions: Solution,
+    origins: Array,
+    pinned: Array,
+    noisy: Array,
+    wanted: Array,
 ) -> tuple[Array, Array]:
     """New starts part of the way back to the `origins`, and the parameters to pin there.
 
@@ -117,7 +125,7 @@ def retreat(
     that is near its start is never pinned.
     """
     xp, unit = namespace(noisy), _units(objective, solutions)
-    moved = solutions.theta - origins
+    moved, dtype = solutions.theta - origins, solutions.theta.dtype
     distances = xp.abs(moved) / unit
     # A real parameter that locates a sharp edge has a tiny unit, so any move of it seems long. Its
     # distance is therefore capped at the log of its relative change, as the others are on logs.
@@ -134,7 +142,20 @@ def retreat(
     # Noise is proof that arithmetic has given out. A run that only stalled must have gone far.
     least_distance = xp.where(pinned | (is_first & noisy)[..., None], _NEAR, _FAR)
     pinned = (pinned | (is_furthest & needs_another)) & (distances > least_distance)
-    return origins + share[..., None] * moved, pinned
+    # A ridge often bends like a logarithm: as one parameter doubles, the log of another changes by
+    # only a fixed step. The straight way back then leaves it, so such steps are tried too.
+    straight = (1 - share[..., None]) * moved
+    is_slow = ~pinned & (distances < _SLOW_SHARE * distances.max(axis=-1, keepdims=True))
+    longest = -xp.log(share)[..., None, None] * unit[..., None, :] * _BENDS[:, None].astype(dtype)
+    bent = xp.clip(straight[..., None, :], -longest, longest)
+    back = xp.where(is_slow[..., None, :], bent, straight[..., None, :])
+    points = solutions.theta[..., None, :] - xp.concatenate([straight[..., None, :], back], axis=-2)
+    wanted = (wanted & pinned.any(axis=-1))[..., None] & np.ones(points.shape[-2], bool)
+    logliks = compute_if_any(
+        wanted, lambda: objective.logliks(points, wanted), xp.zeros_like(points[..., 0])
+    )
+    highest = logliks.argmax(axis=-1)[..., None, None]
+    return xp.take_along_axis(points, highest, axis=-2)[..., 0, :], pinned
 
 
 def is_near_limit(

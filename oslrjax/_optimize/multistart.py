@@ -327,11 +327,14 @@ def _inspect_runs(
     if is_smooth:
         to_beat = xp.where(search.best.valid, search.best.solution.loglik, -np.inf)[:, None]
         doubtful = ~well_conditioned & (solutions.loglik > to_beat - _WITHIN_REACH)
-        doubtful &= ~is_spike(solutions, objective.is_real, objective.sample_size[:, None])
         # A lower edge must be known as one too, or it would pass for a rival of the best.
         suspect = doubtful | (is_stationary & ~well_conditioned)
         sharpness = measure_sharpness(objective, solutions, suspect)
-        is_sharp, is_rough = is_degenerate(sharpness), is_noisy(objective, solutions, doubtful)
+        is_sharp = is_degenerate(sharpness)
+        # A parameter can be as steep as a spike on a sound curve, if all observations feel it.
+        is_steep = is_spike(solutions, objective.is_real, objective.sample_size[:, None])
+        doubtful &= ~(is_steep & is_sharp)
+        is_rough = is_noisy(objective, solutions, doubtful)
         # An edge bends within the usual move, and so passes for noise. It gets a shorter one.
         noisy = is_rough & ~is_sharp
         noisy |= is_noisy(objective, solutions, is_rough & is_sharp, sharpness)
@@ -443,7 +446,9 @@ def _queue_retreats(objective: Objective, search: _Search, runs: _Runs, failed: 
     wanted = failed & runs.may_retreat & (could_win | ~best.valid[:, None])
     if on_host(wanted) and not wanted.any():
         return search
-    starts, pinned = retreat(objective, runs.solutions, search.origins, search.pinned, runs.noisy)
+    starts, pinned = retreat(
+        objective, runs.solutions, search.origins, search.pinned, runs.noisy, wanted
+    )
     wanted &= pinned.any(axis=-1)
     # Most such runs are on one ridge, and each retreat from it costs as much as a new start.
     logliks = xp.where(wanted, runs.solutions.loglik, -np.inf)

@@ -327,8 +327,10 @@ def newton_iteration(
         total_variance=jnp.where(correcting | at_bound, jnp.inf, proposal.total_variance),
     )
 
-    # Near overflow, the derivatives are not finite, or are wrong and allow only tiny steps.
-    tiny = accepted & (verdict.length < _SHORT_STEP / 3) & (proposal.decrement == jnp.inf)
+    # Near overflow, the derivatives are not finite, or are wrong and allow only steps that are
+    # tiny, by themselves or beside the trust region.
+    tiny_length = jnp.clip(radius / 10, _SHORT_STEP / 3, _LONG_STEP)
+    tiny = accepted & (verdict.length < tiny_length) & (proposal.decrement == jnp.inf)
     lost_in_rounding = accepted & (predicted < verdict.rounding)
     # A ridge that narrows to an edge takes many steps for each digit, and would end as steep as a
     # spike. Others are followed down to rounding, where their parameters no longer move the curve.

@@ -13,7 +13,7 @@ import new_families
 import numpy as np
 import pytest
 from fitting.examples import censored, gallery
-from jax.scipy.special import ndtr
+from jax.scipy.special import betainc, ndtr
 from scipy import stats
 from scipy.optimize import minimize, minimize_scalar
 from support import shared_table
@@ -117,6 +117,118 @@ def test_rounding_near_a_limit_does_not_spoil_a_curve_but_a_real_dip_does():
 
     with pytest.raises(oj.InputError, match="no survival curve"):
         oj.oslr_test(dipping.at(dip=2), time, np.ones(60), method="asymptotic")
+
+
+def odd_weibull(t, a, b, scale):
+    return 1 - 1 / (1 + (jnp.exp((t / scale) ** a) - 1) ** b)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("simplified", [True, False])
+def test_a_ridge_that_is_left_before_its_limit_gives_the_test_of_that_limit(simplified):
+    """As `a` grows this family becomes log-logistic up to `scale`, until its power underflows."""
+    family = oj.family(odd_weibull, given="cdf")
+    family = family if simplified else family.without_simplifying()
+    trial = np.r_[1e-4, np.linspace(0.1, 4.8, 59)], np.arange(60) % 3 == 0
+    compared = 0
+    for seed in range(12):
+        generator = np.random.default_rng(seed)
+        time = stats.fisk(1.4, scale=5).rvs(200, random_state=generator)
+        end = generator.uniform(3, 5, 200)
+        controls = np.minimum(time, end), time < end
+        fit, limit = (oj.fit(each, *controls) for each in (family, oj.families.loglogistic))
+        z = oj.oslr_test(fit, *trial, method="asymptotic").statistic
+        assert np.isfinite(z)
+        if abs(fit.loglik - limit.loglik) < 0.01:
+            compared += 1
+            expected = oj.oslr_test(limit, *trial, method="asymptotic").statistic
+            assert z == pytest.approx(expected, abs=0.01)
+    assert compared >= 3
+
+
+@pytest.mark.thorough
+def test_a_ridge_that_still_moves_the_whole_curve_a_little_gives_a_test():
+    @oj.family(given="cdf")
+    def sinh_arcsinh(t, mu: oj.Real, sigma, skew: oj.Real, tails):
+        return ndtr(jnp.sinh(tails * jnp.arcsinh((jnp.log(t) - mu) / sigma) - skew))
+
+    truth = sinh_arcsinh.at(mu=0.73, sigma=1.6, skew=0.63, tails=1.1)
+    study = oj.Scenario(control=truth, n_control=200, n_trial=100, accrual=2, follow_up=3)
+    runs = oj.simulate(study, runs=100, seed=1, procedures=["corrected_wu"], keep_statistics=True)
+    assert runs.failures().empty
+    # The generalised gamma follows the same controls closely, and has a regular maximum.
+    other = oj.simulate(
+        study,
+        oj.families.gengamma,
+        runs=100,
+        seed=1,
+        procedures=["corrected_wu"],
+        keep_statistics=True,
+    )
+    np.testing.assert_allclose(runs.statistics(), other.statistics(), atol=0.25)
+
+
+@pytest.mark.thorough
+def test_a_run_does_not_crawl_where_its_second_derivatives_have_overflowed(monkeypatch):
+    """This family's limit is an exponential that begins at the first event."""
+    family = oj.family(lambda t, a, b, rate: betainc(a, b, 1 - jnp.exp(-rate * t)), given="cdf")
+    time, solutions = 0.2 + np.random.default_rng(0).exponential(3, 40), []
+    newton = CohortLikelihood.newton
+
+    def recorded(*arguments, **options):
+        solutions.append(newton(*arguments, **options))
+        return solutions[-1]
+
+    monkeypatch.setattr(CohortLikelihood, "newton", recorded)
+    oj.fit(family, time, np.ones(40))
+    limit = stats.expon.logpdf(time, *stats.expon.fit(time)).sum()
+    assert max(solution.loglik for solution in solutions) == pytest.approx(limit, abs=0.1)
+    assert max(solution.evaluations for solution in solutions) < 250
+
+
+def power_lindley(t, shape, rate):
+    return 1 - (1 + rate * t**shape / (rate + 1)) * jnp.exp(-rate * t**shape)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "cdf",
+    [
+        lambda t, a, k, s: jnp.sin(jnp.pi / 2 * (1 - jnp.exp(-((t / s) ** k)))) ** a,
+        lambda t, a, k, s: jnp.tanh((t / s) ** k) ** a,
+        lambda t, a, k, s: power_lindley(t, k, s) ** a,
+    ],
+)
+def test_a_retreat_keeps_to_a_ridge_that_bends(cdf):
+    """These tend to a Fréchet distribution, but so slowly that rounding stops them short of it."""
+    family = oj.family(cdf, given="cdf")
+    for seed in range(6):
+        time = stats.invweibull(0.8).rvs(100, random_state=seed)
+        fit = oj.fit(family, time, np.ones(100))
+        limit = stats.invweibull.logpdf(time, *stats.invweibull.fit(time, floc=0)).sum()
+        assert fit.converged
+        assert fit.loglik > limit - 1.5
+
+
+@pytest.mark.thorough
+def test_a_steep_parameter_of_a_sound_curve_is_not_taken_for_a_spike():
+    """Towards its Weibull limit, this family's `rate` must make the odds 1 ever more exactly."""
+
+    @oj.family(given="cdf")
+    def odd_weibull_lindley(t, shape, rate, a):
+        cdf = power_lindley(t, shape, rate)
+        return 1 - jnp.exp(-((cdf / (1 - cdf)) ** a))
+
+    table = shared_table("data/external/rotterdam_node_positive.csv")
+    for seed in (4, 50, 68):
+        rows = table.query("hormon == 0").sample(200, replace=True, random_state=seed)
+        controls, trial = (rows["time"] / 365.25, rows["event"]), resample(seed)
+        fit, limit = (
+            oj.fit(each, *controls) for each in (odd_weibull_lindley, oj.families.weibull)
+        )
+        assert fit.loglik == pytest.approx(limit.loglik, abs=1e-3)
+        z, expected = (oj.oslr_test(each, *trial, method="asymptotic") for each in (fit, limit))
+        assert z.statistic == pytest.approx(expected.statistic, abs=1e-3)
 
 
 def laplace_loglik(log_time):
