@@ -133,8 +133,10 @@ def _find_jump(declaration: Declaration, vector: np.ndarray) -> float | None:
     log_time = np.log(_TIMES)
     for zoom in range(7):
         values = evaluate_on_grid(declaration, vector[None], np.exp(log_time))[0]
-        # Rounding makes steps of its own where Λ, or a survival taken as 1 − F, is near 0.
+        # Rounding makes steps of its own where Λ, or a survival taken as 1 − F, is near 0. The
+        # root of such a survival, as an arcsine takes it, has them at half that Λ.
         is_usable = (values > 1e-4) & (values < 1e12) & ~((values > 32) & (values < 38))
+        is_usable &= ~((values > 16) & (values < 19))
         steps = np.diff(np.log(np.where(is_usable, values, np.nan)))
         neighbours = (steps[:-2] + steps[2:]) / 2
         oddness = np.nan_to_num(np.abs(steps[1:-1] - neighbours) / (np.abs(neighbours) + 0.1))
