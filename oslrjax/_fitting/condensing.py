@@ -279,7 +279,7 @@ def is_costly(model: Model) -> bool:
 
 def _has_shared_loop(model: Model) -> bool:
     """Whether most of its work is one loop that serves all times, as an ODE's solver does."""
-    return is_costly(model) and not has_loops(model) and _longest_own_loop(model) > NODE_COUNT
+    return _longest_own_loop(model) > NODE_COUNT and not has_loops(model)
 
 
 def is_worth_condensing(model: Model, cohort: Cohort, pilot: ParametricReference | None) -> bool:

@@ -26,7 +26,7 @@ _FEW_EVALUATIONS = 12
 _PROBE_DISTANCES = (1, 2, 4, 7, 10, 14, 18, 22, 26, 30, 35, 40, 50, 70)
 # A move along a ridge is shortened until it changes the observations' log hazards by the first of
 # these, in the root mean square, but it keeps at least the second share of its length.
-_UNFELT, _SHORTEST_MOVE = 1e-5, 0.01
+_NEGLIGIBLE_RMS, _LEAST_SHARE = 1e-5, 0.01
 _SIDES = np.array([-1, 1], np.int8)
 
 
@@ -214,16 +214,17 @@ def diagnose(objective: Objective, solution: Solution, wanted: Array, fixed: Arr
 
 
 def _shorten_moves(objective: Objective, solution: Solution, moves: Array, wanted: Array) -> Array:
-    """Moves of shape (n, k, p) along a ridge, made so short that the data hardly feel them.
+    """Moves of shape (n, k, p) along a ridge, shortened until the log hazards hardly change.
 
     A ridge that was left before its limit still changes the curve a little everywhere. That must
     not pass for a value that the data leave open, which changes far more than the data's own.
     """
     xp = namespace(moves)
     products = objective.score_products(solution.theta[:, None], xp.any(wanted, 1)[:, None])[:, 0]
-    felt = (xp.abs((moves @ products * moves).sum(axis=-1)) / objective.sample_size[:, None]) ** 0.5
-    factor = xp.where(felt > _UNFELT, xp.maximum(_UNFELT / felt, _SHORTEST_MOVE), 1.0)
-    return moves * factor[..., None]
+    squared_scores = xp.abs((moves @ products * moves).sum(axis=-1))
+    rms = (squared_scores / objective.sample_size[:, None]) ** 0.5
+    share = xp.where(rms > _NEGLIGIBLE_RMS, xp.maximum(_NEGLIGIBLE_RMS / rms, _LEAST_SHARE), 1.0)
+    return moves * share[..., None]
 
 
 def _find_unidentified(

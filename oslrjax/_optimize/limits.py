@@ -30,7 +30,7 @@ _NEAR, _FAR, _VERY_FAR = 0.5, 3.0, 20.0
 _SHORT_RETREAT, _RETREAT, _LONG_RETREAT = 0.95, 0.85, 0.7
 # A parameter is slow if it went under this share of the way that the furthest did. It may change as
 # the log of the others' distances, times one of these.
-_SLOW_SHARE, _BENDS = 0.4, np.array([2, 1, 0.5, 0])
+_SLOW_SHARE, _LOG_SLOPES = 0.4, np.array([2, 1, 0.5, 0])
 # The move by which noise is measured, in standard errors. Its cubic term is near 1e-8.
 _NOISE_STEP = 0.003
 # A move ten times as long costs 4.5e-4, and this is the error that is allowed in that.
@@ -146,7 +146,8 @@ def retreat(
     # only a fixed step. The straight way back then leaves it, so such steps are tried too.
     straight = (1 - share[..., None]) * moved
     is_slow = ~pinned & (distances < _SLOW_SHARE * distances.max(axis=-1, keepdims=True))
-    longest = -xp.log(share)[..., None, None] * unit[..., None, :] * _BENDS[:, None].astype(dtype)
+    slopes = _LOG_SLOPES[:, None].astype(dtype)
+    longest = -xp.log(share)[..., None, None] * unit[..., None, :] * slopes
     bent = xp.clip(straight[..., None, :], -longest, longest)
     back = xp.where(is_slow[..., None, :], bent, straight[..., None, :])
     points = solutions.theta[..., None, :] - xp.concatenate([straight[..., None, :], back], axis=-2)

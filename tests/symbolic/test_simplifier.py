@@ -112,6 +112,15 @@ def test_naive_spellings_keep_their_far_tails():
     np.testing.assert_allclose(curve.cumulative_hazard([1e-20, 300]), [1e-60, 300 - np.log(3)])
 
 
+def assert_matches_mpmath(curve, cumulative, times, digits):
+    with mpmath.workdps(digits):
+        step = mpmath.mpf(10) ** -20
+        values = [float(cumulative(t)) for t in times]
+        slopes = [float((cumulative(t + step) - cumulative(t)) / step) for t in times]
+    np.testing.assert_allclose(curve.cumulative_hazard(times), values, rtol=1e-10)
+    np.testing.assert_allclose(curve.hazard(times), slopes, rtol=1e-9)
+
+
 def kumaraswamy(t, a, b):
     return 1 - (1 - (1 - jnp.exp(-t)) ** a) ** b
 
@@ -149,12 +158,7 @@ def test_a_power_of_a_distribution_function_keeps_its_tail_where_that_underflows
     def cumulative(t):
         return -mpmath.log(1 - exact(mpmath.mpf(t), mpmath.mpf(a), mpmath.mpf(b)))
 
-    with mpmath.workdps(520):
-        step = mpmath.mpf(10) ** -20
-        values = [float(cumulative(t)) for t in times]
-        slopes = [float((cumulative(t + step) - cumulative(t)) / step) for t in times]
-    np.testing.assert_allclose(curve.cumulative_hazard(times), values, rtol=1e-10)
-    np.testing.assert_allclose(curve.hazard(times), slopes, rtol=1e-9)
+    assert_matches_mpmath(curve, cumulative, times, digits=520)
 
 
 @pytest.mark.parametrize(
@@ -171,12 +175,7 @@ def test_a_small_power_keeps_the_early_times_at_which_its_base_underflows(cdf):
     def cumulative(t):
         return -mpmath.log(1 - cdf(mpmath.mpf(t), a, mpmath.mpf(b), mpmath.exp))
 
-    with mpmath.workdps(700):
-        step = mpmath.mpf(10) ** -20
-        values = [float(cumulative(t)) for t in times]
-        slopes = [float((cumulative(t + step) - cumulative(t)) / step) for t in times]
-    np.testing.assert_allclose(curve.cumulative_hazard(times), values, rtol=1e-10)
-    np.testing.assert_allclose(curve.hazard(times), slopes, rtol=1e-9)
+    assert_matches_mpmath(curve, cumulative, times, digits=700)
 
 
 def test_one_minus_a_cosine_keeps_its_digits_at_early_times():
